@@ -1,0 +1,620 @@
+import type {
+  AggregateOptions,
+  BulkWriteOptions,
+  ClientSession,
+  CountDocumentsOptions,
+  Db,
+  DeleteOptions,
+  DeleteResult,
+  Document,
+  Filter,
+  FindOneAndDeleteOptions,
+  FindOneAndReplaceOptions,
+  FindOneAndUpdateOptions,
+  FindOptions,
+  Flatten,
+  InsertManyResult,
+  InsertOneOptions,
+  InsertOneResult,
+  ModifyResult,
+  MongoClient,
+  OptionalUnlessRequiredId,
+  ReplaceOptions,
+  Sort,
+  SortDirection,
+  UpdateFilter,
+  UpdateOptions,
+  UpdateResult,
+  WithId,
+  WithoutId,
+} from "mongodb";
+
+// Only what is marked `export` is public.
+export {};
+
+// ---------------------------------------------------------------------------------------------- Config
+
+/** Bit flags for a role's `document` and `fields`. Combine them with `|`. */
+export declare const AccessPermissions: {
+  /** Nothing. A role that can read nothing makes its documents invisible. */
+  readonly None: 0;
+  /** See the field. */
+  readonly Read: 1;
+  /** Give the field in a new document. */
+  readonly Create: 2;
+  /** Change or remove the field. */
+  readonly Update: 4;
+  /** `Read | Update`. */
+  readonly ReadUpdate: 5;
+  /** `Read | Create | Update`. */
+  readonly ReadWrite: 7;
+};
+/** Any combination of the {@link AccessPermissions} flags, from 0 to 7. */
+export type AccessPermissions = number;
+
+/** What your backend knows about the user. A `%%` placeholder is a path into it. */
+export type AccessPayload = Record<string, any>;
+
+type Scalar = string | number | boolean | bigint | Date | Uint8Array | RegExp | { _bsontype: string };
+
+type PathsOf<T, Depth extends unknown[] = []> = Depth["length"] extends 5
+  ? string
+  : T extends Scalar | null | undefined
+    ? never
+    : T extends readonly unknown[]
+      ? "length" | `${number}` | `${number}.${string}`
+      : string extends keyof T
+        ? string
+        : {
+            [K in keyof T & string]: 0 extends 1 & T[K]
+              ? K | `${K}.${string}`
+              : T[K] extends (...args: never[]) => unknown
+                ? never
+                : K | `${K}.${PathsOf<T[K], [...Depth, unknown]>}`;
+          }[keyof T & string];
+
+type Placeholder<Payload> = `%%${0 extends 1 & Payload ? string : PathsOf<Payload>}`;
+
+type RootField<T> = (T extends unknown ? keyof T & string : never) | "_id";
+
+// `string & {}` keeps the editor's completions, which a plain `string` would swallow.
+type Operand<V, Payload> =
+  | Placeholder<Payload>
+  | null
+  | (unknown extends V
+      ? (string & {}) | number | boolean | bigint | object
+      : V extends string
+        ? string extends V
+          ? string & {}
+          : V
+        : V extends Scalar
+          ? V
+          : V extends readonly (infer Item)[]
+            ? Operand<Item, Payload> | readonly Operand<Item, Payload>[]
+            : V extends object
+              ? { [K in keyof V]: Operand<V[K], Payload> }
+              : never);
+
+type List<V, Payload> = readonly Operand<V, Payload>[] | Placeholder<Payload>;
+
+/** The operators of a role's filter. Each means what it means in `find`. */
+interface Operators<V, Payload> {
+  /** Equals the value. */
+  $eq?: Operand<V, Payload>;
+  /** Does not equal the value. */
+  $ne?: Operand<V, Payload>;
+  /** Is greater than the value. */
+  $gt?: Operand<V, Payload>;
+  /** Is at least the value. */
+  $gte?: Operand<V, Payload>;
+  /** Is less than the value. */
+  $lt?: Operand<V, Payload>;
+  /** Is at most the value. */
+  $lte?: Operand<V, Payload>;
+  /** Equals one of the values. */
+  $in?: List<V, Payload>;
+  /** Equals none of the values. */
+  $nin?: List<V, Payload>;
+  /** Holds every one of the values. */
+  $all?: List<V, Payload> | readonly Pick<Operators<V, Payload>, "$elemMatch">[];
+  /** The field is there, or is not. */
+  $exists?: boolean | Placeholder<Payload>;
+  /** Is an array of this length. */
+  $size?: number | Placeholder<Payload>;
+  /** One element passes all of these conditions. */
+  $elemMatch?: Operators<unknown, Payload> | AccessFilter<Document, Payload>;
+  /** The opposite of these operators. */
+  $not?: Operators<V, Payload>;
+}
+
+type Condition<V, Payload> = Operand<V, Payload> | Operators<V, Payload>;
+
+type Comparison<Payload> = readonly [left: Operand<unknown, Payload>, right: Operand<unknown, Payload>];
+
+interface Clauses<T, Payload> {
+  /** Every filter holds. */
+  $and?: readonly AccessFilter<T, Payload>[];
+  /** Some filter holds. */
+  $or?: readonly AccessFilter<T, Payload>[];
+  /** No filter holds. */
+  $nor?: readonly AccessFilter<T, Payload>[];
+  /** Two constants or placeholders are equal. Against a literal `null`, it tests for null. */
+  $$eq?: Comparison<Payload>;
+  /** Two constants or placeholders differ. */
+  $$ne?: Comparison<Payload>;
+  /** The left value, or one of its elements, is in the array on the right. */
+  $$in?: Comparison<Payload>;
+  /** Neither the left value nor any of its elements is in the array on the right. */
+  $$nin?: Comparison<Payload>;
+}
+
+/** A role's condition on a document: a MongoDB filter in which `"%%user.id"` stands for a payload value. */
+export type AccessFilter<T = Document, Payload = AccessPayload> = Clauses<T, Payload> &
+  (string extends RootField<T>
+    ? { [path: string]: Condition<unknown, Payload> | undefined }
+    : { [K in RootField<T>]?: Condition<K extends keyof T ? T[K] : unknown, Payload> } & {
+        [path: `${string}.${string}`]: Condition<unknown, Payload>;
+      });
+
+interface RelationFields<T> {
+  /** The collection to look in. It need not be in the policy, unless `targetRoles` is given. */
+  target: string;
+  /** The field of the target that holds the key. It may be a dotted path, or an array. */
+  targetField: string;
+  /** The array of the target whose elements each have `targetField`. */
+  targetFieldArrayPath?: string | undefined;
+  /** The field of this document that holds the key. It may be a dotted path, or an array. */
+  localField: RootField<T> | `${RootField<T>}.${string}`;
+}
+
+/** A relation: it holds when some document of `target` qualifies, and shares a key with this one. */
+export type AccessAlternativeCollection<T = Document, Payload = AccessPayload> = RelationFields<T> &
+  (
+    | {
+        /** What the target must pass. */
+        targetFilter: AccessFilter<Document, Payload>;
+        /** The target's own role must be one of these. */
+        targetRoles?: readonly string[] | undefined;
+      }
+    | {
+        /** What the target must pass, besides having one of `targetRoles`. */
+        targetFilter?: AccessFilter<Document, Payload> | undefined;
+        /** The target's own role must be one of these. */
+        targetRoles: readonly string[];
+      }
+  );
+
+/** What a validator is told about the write. */
+export interface AccessValidatorContext<Payload = AccessPayload> {
+  /** The database's name. */
+  database: string;
+  /** The collection's name. */
+  collection: string;
+  /** An upsert that inserts is a `"create"`; a replacement is an `"update"`. */
+  action: "create" | "update";
+  /** The payload that was given to `guard`. */
+  accessData: Payload;
+  /** The unguarded client. */
+  client: MongoClient;
+  /** The write's session, if it has one. Pass it to any query that the validator makes. */
+  session?: ClientSession;
+}
+
+/** `true` or nothing accepts. `false`, or throwing an {@link AccessValidatorError}, refuses. */
+type Verdict = boolean | void | Promise<boolean | void>;
+
+/** A role's own check of updates. {@link defineUpdateAccessValidator} builds one with exact types. */
+export interface UpdateAccessValidator<T = Document, Payload = AccessPayload> {
+  /** The stored root fields that `validator` is given, besides `_id`. Without it, all of them. */
+  validatorFields?: readonly RootField<T>[] | undefined;
+  /** Judges `update` for one stored document. It may be called more than once for a write. */
+  validator(context: AccessValidatorContext<Payload>, doc: WithId<T>, update: UpdateFilter<T>): Verdict;
+}
+
+/** Builds an update validator whose `doc` is typed to hold just `fields` and `_id`. */
+export declare function defineUpdateAccessValidator<T = Document, Payload = AccessPayload>(): <
+  const Field extends RootField<T>,
+>(
+  fields: readonly Field[],
+  validator: (
+    context: AccessValidatorContext<Payload>,
+    doc: Pick<WithId<T>, (Field | "_id") & keyof WithId<T>>,
+    update: UpdateFilter<T>,
+  ) => Verdict,
+) => UpdateAccessValidator<T, Payload>;
+
+/** One role. A document gets the first role whose `filter` and `collection` both hold. */
+export interface AccessDefinition<T = Document, Payload = AccessPayload> {
+  /** Its name, unique in the collection. */
+  role: string;
+  /** The condition on the document. Absent or `{}` is true. */
+  filter?: AccessFilter<T, Payload> | undefined;
+  /** The condition on a related document. */
+  collection?: AccessAlternativeCollection<T, Payload> | undefined;
+  /** What the role may do with every field that `fields` does not name. */
+  document?: AccessPermissions | undefined;
+  /** What the role may do with single root fields. */
+  fields?: { [K in RootField<T>]?: AccessPermissions } | undefined;
+  /** Whether the role may delete the document. */
+  delete?: boolean | undefined;
+  /** Lets an update leave the document with a role that could not have made it, or with none. */
+  allowTransfer?: boolean | undefined;
+  /** The role's own checks of writes. They run after the permissions and the schema. */
+  validators?:
+    | {
+        /** Judges one new document. */
+        create?(context: AccessValidatorContext<Payload>, doc: T): Verdict;
+        /** Judges updates and replacements. */
+        update?: UpdateAccessValidator<T, Payload> | undefined;
+      }
+    | undefined;
+}
+
+/** A collection's roles, in order. `[]` gives every document the `accessDefaults`. */
+export type AccessConfig<T = Document, Payload = AccessPayload> = AccessDefinition<T, Payload>[];
+
+/** Any Standard Schema, such as one from Zod, Valibot or ArkType. */
+interface StandardSchema<Output = unknown> {
+  readonly "~standard": {
+    readonly validate: (value: unknown) => unknown;
+    readonly types?: { readonly output: Output } | undefined;
+  };
+}
+
+/** The rules of one collection, whose documents are `T`. */
+export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
+  /** Checks writes. Documents are stored as given: its defaults and transforms are not applied. */
+  schema?: StandardSchema | undefined;
+  /** The roles, in order. */
+  access: AccessConfig<T, Payload>;
+  /** Never set. It lets {@link compile} see the two type arguments. */
+  readonly "~types"?: { document: T; payload: Payload };
+}
+
+/** The collections of a policy, by name. */
+export type MongalayerCollections = Record<string, MongalayerCollection<any, any>>;
+
+/** The second argument of {@link compile}. */
+export interface CompileOptions {
+  /** What a role gets for the properties that it leaves out. */
+  accessDefaults?:
+    | {
+        /** `Read` unless given. */
+        document?: AccessPermissions | undefined;
+        /** `false` unless given. */
+        delete?: boolean | undefined;
+      }
+    | undefined;
+}
+
+/**
+ * Checks the roles once, and gives the policy that applies them.
+ * @throws {@link ConfigError}
+ */
+export declare function compile<Collections extends MongalayerCollections>(
+  collections: Collections,
+  options?: CompileOptions,
+): Policy<Collections>;
+
+// ---------------------------------------------------------------------------------------------- Policy
+
+type Declared<C> = "~types" extends keyof C ? NonNullable<C["~types"]> : unknown;
+
+type DocumentOf<C> =
+  Declared<C> extends { document: infer T extends Document }
+    ? T
+    : C extends { schema: StandardSchema<infer T extends Document> }
+      ? T
+      : Document;
+
+type OwnPayload<C> = Declared<C> extends { payload: infer Payload } ? Payload : AccessPayload;
+
+type PayloadOf<Collections> = {
+  [K in keyof Collections]: (payload: OwnPayload<Collections[K]>) => void;
+}[keyof Collections] extends (payload: infer Payload) => void
+  ? Payload
+  : AccessPayload;
+
+/** What `find` takes, as one object. */
+export interface FindQuery<T = Document> {
+  /** Sees only readable fields. `%%` in it is ordinary text. */
+  filter?: Filter<T> | undefined;
+  /** In any form that the driver accepts. */
+  sort?: Sort | undefined;
+  /** How many documents to pass over. */
+  skip?: number | undefined;
+  /** The most documents to give. 0 is no limit. */
+  limit?: number | undefined;
+  /** A find projection. */
+  projection?: Document | undefined;
+}
+
+/** Chooses the shape of a plan. Every shape gives the same documents. */
+export interface PlanOptions {
+  /**
+   * `"perDocument"` looks up each document's relations. `"fromTarget"` gathers the user's keys first.
+   * `"auto"`, the default, picks by the query.
+   */
+  strategy?: "auto" | "perDocument" | "fromTarget" | undefined;
+}
+
+/** The last argument of {@link Policy.pipeline}. */
+export interface PipelineOptions extends PlanOptions {
+  /** Use only the stages that a transaction allows. */
+  inTransaction?: boolean | undefined;
+}
+
+/** An index that the plans need: `db.collection(collection).createIndex(key)`. */
+export interface IndexAdvice {
+  /** Where it belongs. It may be a relation's target that the policy does not name. */
+  collection: string;
+  /** The key for `createIndex`. */
+  key: Record<string, 1>;
+  /** The role that wants it, and what for. */
+  reason: string;
+}
+
+/** Something in a valid config that is probably not what was meant. */
+export interface LintWarning {
+  /** The kind of warning. Later releases may add kinds. */
+  code:
+    | "SHADOWED_ROLE"
+    | "ROLE_ESCALATION"
+    | "WRITABLE_TARGET_FIELD"
+    | "UNKNOWN_FIELD"
+    | "EMPTY_TARGET_FILTER"
+    | (string & {});
+  /** Its place in the config, such as `assets.access[1]`. */
+  path: string;
+  /** What is wrong. */
+  message: string;
+}
+
+/** Compiled roles. It holds no user's data, so one serves every request. */
+export interface Policy<Collections extends MongalayerCollections = MongalayerCollections> {
+  /**
+   * The pipeline that gives what `query` would give if the collection held only what this user may read.
+   * It does no I/O. Run it on the named collection, with nothing before it and without a `collation`.
+   * @throws {@link PayloadError}, {@link QueryError}
+   */
+  pipeline<Name extends keyof Collections & string>(
+    collection: Name,
+    payload: PayloadOf<Collections>,
+    query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
+    options?: PipelineOptions,
+  ): Document[];
+  /** The same as {@link Policy.pipeline}, as Extended JSON text that loses no type. */
+  pipelineJSON<Name extends keyof Collections & string>(
+    collection: Name,
+    payload: PayloadOf<Collections>,
+    query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
+    options?: PipelineOptions,
+  ): string;
+  /** The database as one user may read and write it. It is cheap: make one for each request. */
+  guard(db: Db, payload: PayloadOf<Collections>): GuardedDb<Collections>;
+  /** The indexes that the plans need, without duplicates or redundant prefixes. */
+  indexes(): IndexAdvice[];
+  /** Warnings about the config. */
+  lint(): LintWarning[];
+}
+
+// ----------------------------------------------------------------------------------------------- Guard
+
+/** A database with one user's rules applied. */
+export interface GuardedDb<Collections extends MongalayerCollections = MongalayerCollections> {
+  /** @throws {@link QueryError} for a collection that the policy does not name. */
+  collection<Name extends keyof Collections & string>(name: Name): GuardedCollection<DocumentOf<Collections[Name]>>;
+}
+
+/** The driver's options, without those that could change who sees what. */
+type Safe<Options> = Omit<
+  Options,
+  "collation" | "hint" | "explain" | "min" | "max" | "returnKey" | "showRecordId" | "tailable" | "awaitData" | "out"
+> & {
+  /** Stops the operation. */
+  signal?: AbortSignal | undefined;
+};
+
+type ReadOptions<Options> = Safe<Options> & PlanOptions;
+
+/** A lazy, streaming cursor. Nothing is planned or sent until it is first read, and errors come then. */
+export interface GuardedCursor<T> extends AsyncIterable<T> {
+  /** Passes each document through `transform`. */
+  map<U>(transform: (doc: T) => U): GuardedCursor<U>;
+  /** All the remaining documents. */
+  toArray(): Promise<T[]>;
+  /** The next document, or null at the end. */
+  next(): Promise<T | null>;
+  /** Whether there is another document. */
+  hasNext(): Promise<boolean>;
+  /** Frees the cursor on the server. Reading to the end, or leaving a `for await`, does so too. */
+  close(): Promise<void>;
+}
+
+/** The cursor of {@link GuardedCollection.find}. It can be changed until it is first read. */
+export interface GuardedFindCursor<T> extends GuardedCursor<T> {
+  /** Replaces the filter. */
+  filter(filter: Document): this;
+  /** Replaces the sort. */
+  sort(sort: Sort | string, direction?: SortDirection): this;
+  /** Passes over this many documents. */
+  skip(count: number): this;
+  /** Gives at most this many documents. 0 is no limit. */
+  limit(count: number): this;
+  /** Replaces the projection. */
+  project<U extends Document = Document>(projection: Document): GuardedFindCursor<U>;
+  /** Passes each document through `transform`. */
+  map<U>(transform: (doc: T) => U): GuardedFindCursor<U>;
+}
+
+/** Why a user has the access to one document that they have. */
+export interface AccessExplanation {
+  /** The role that won, or null. It is null under `access: []` too. */
+  role: string | null;
+  /** Every role in order: whether it holds, and which condition or hop failed. */
+  roles: { role: string; matched: boolean; reason: string }[];
+  /** The document's root fields that the user may read. */
+  read: string[];
+  /** The root fields that the user may update, of those in the document, the schema and `fields`. */
+  update: string[];
+  /** Whether the user may delete it. */
+  delete: boolean;
+}
+
+type FindAndModify<Arguments extends unknown[], Options, T> = {
+  (...args: [...Arguments, options: Safe<Options> & { includeResultMetadata: true }]): Promise<ModifyResult<T>>;
+  (...args: [...Arguments, options?: Safe<Options>]): Promise<WithId<T> | null>;
+};
+
+/**
+ * The driver's `Collection` methods, with one user's rules applied. Documents are typed as `T`, though
+ * the fields that the user may not read are absent.
+ */
+export interface GuardedCollection<T extends Document = Document> {
+  /** The collection's name. */
+  readonly collectionName: string;
+
+  /** The visible documents that pass `filter`. */
+  find<U extends Document = WithId<T>>(filter?: Filter<T>, options?: ReadOptions<FindOptions>): GuardedFindCursor<U>;
+  /** The first visible document that passes `filter`, or null. */
+  findOne<U = WithId<T>>(filter?: Filter<T>, options?: ReadOptions<FindOptions>): Promise<U | null>;
+  /** How many visible documents pass `filter`. */
+  countDocuments(filter?: Filter<T>, options?: ReadOptions<CountDocumentsOptions>): Promise<number>;
+  /** The distinct readable values of a field. */
+  distinct<Key extends keyof WithId<T>>(
+    key: Key,
+    filter?: Filter<T>,
+    options?: ReadOptions<AggregateOptions>,
+  ): Promise<Flatten<WithId<T>[Key]>[]>;
+  /** The distinct readable values at a dotted path. */
+  distinct(key: string, filter?: Filter<T>, options?: ReadOptions<AggregateOptions>): Promise<any[]>;
+  /** Runs stages on the user's view. Each collection that they reach is seen through its own view. */
+  aggregate<U extends Document = Document>(
+    pipeline?: readonly Document[],
+    options?: ReadOptions<AggregateOptions>,
+  ): GuardedCursor<U>;
+
+  /** Inserts a document whose role may create it and each of its fields. */
+  insertOne(doc: OptionalUnlessRequiredId<T>, options?: Safe<InsertOneOptions>): Promise<InsertOneResult<T>>;
+  /** Inserts documents. If one is refused, none is written. */
+  insertMany(
+    docs: readonly OptionalUnlessRequiredId<T>[],
+    options?: Safe<BulkWriteOptions>,
+  ): Promise<InsertManyResult<T>>;
+  /** Updates the first visible document that passes `filter`. Pipeline updates are refused. */
+  updateOne(
+    filter: Filter<T>,
+    update: UpdateFilter<T>,
+    options?: Safe<UpdateOptions> & Pick<FindQuery, "sort">,
+  ): Promise<UpdateResult<T>>;
+  /** Updates every visible document that passes `filter`. If one is refused, none is written. */
+  updateMany(filter: Filter<T>, update: UpdateFilter<T>, options?: Safe<UpdateOptions>): Promise<UpdateResult<T>>;
+  /** Replaces a document. It is judged by the fields that it changes, and keeps the hidden ones. */
+  replaceOne(filter: Filter<T>, replacement: WithoutId<T>, options?: Safe<ReplaceOptions>): Promise<UpdateResult<T>>;
+  /** Deletes the first visible document that passes `filter` and whose role has `delete`. */
+  deleteOne(filter?: Filter<T>, options?: Safe<DeleteOptions>): Promise<DeleteResult>;
+  /** Deletes the visible documents that pass `filter` and whose role has `delete`, and counts only those. */
+  deleteMany(filter?: Filter<T>, options?: Safe<DeleteOptions>): Promise<DeleteResult>;
+  /** As `updateOne`, and gives the document as the user may see it. */
+  findOneAndUpdate: FindAndModify<[filter: Filter<T>, update: UpdateFilter<T>], FindOneAndUpdateOptions, T>;
+  /** As `replaceOne`, and gives the document as the user may see it. */
+  findOneAndReplace: FindAndModify<[filter: Filter<T>, replacement: WithoutId<T>], FindOneAndReplaceOptions, T>;
+  /** As `deleteOne`, and gives the document as the user could see it. */
+  findOneAndDelete: FindAndModify<[filter: Filter<T>], FindOneAndDeleteOptions, T>;
+
+  /**
+   * A plain filter for the documents that the action may reach, for Mongoose or the driver's `find`.
+   * It restricts rows only: it hides no field and checks no write.
+   */
+  accessFilter(
+    action?: "read" | "update" | "delete",
+    options?: Safe<Pick<AggregateOptions, "session" | "maxTimeMS" | "comment" | "readPreference" | "readConcern">>,
+  ): Promise<Document>;
+  /** Why the user has this access to one document. It tells of hidden documents: never show it to users. */
+  explainAccess(
+    id: unknown,
+    options?: Safe<Pick<AggregateOptions, "session" | "maxTimeMS" | "comment" | "readPreference" | "readConcern">>,
+  ): Promise<AccessExplanation>;
+}
+
+// ---------------------------------------------------------------------------------------------- Errors
+
+/** The stable codes of rolepipe's errors. Later releases may add codes. */
+export type ErrorCode =
+  | "INVALID_CONFIG"
+  | "RELATION_CYCLE"
+  | "MISSING_PAYLOAD_VALUE"
+  | "INVALID_PAYLOAD_VALUE"
+  | "INVALID_QUERY"
+  | "UNKNOWN_COLLECTION"
+  | "UNSAFE_QUERY"
+  | "UNSUPPORTED_OPTION"
+  | "UNKNOWN_OUTCOME"
+  | "TOO_LARGE"
+  | "UNAUTHORIZED"
+  | "SCHEMA_REJECTED"
+  | "VALIDATOR_REFUSED"
+  | "WRITE_CONFLICT"
+  | "ADDON_NOT_FOUND"
+  | "INTERNAL";
+
+/** Every error of rolepipe's own. The driver's errors pass through unchanged. */
+export declare class RolepipeError extends Error {
+  /** Made by rolepipe. */
+  constructor(code: ErrorCode, message: string, path?: string);
+  /** What went wrong. Unlike the message, it is stable. */
+  readonly code: ErrorCode;
+  /** Where in the config, payload or query, if there is such a place. */
+  readonly path?: string;
+}
+
+/** A bad config, at {@link compile}. `path` is like `assets.access[1].collection.localField`. */
+export declare class ConfigError extends RolepipeError {}
+
+/** A missing or unusable `%%` value. `path` is its place in the payload, like `user.id`. */
+export declare class PayloadError extends RolepipeError {}
+
+/** A query, stage, option or collection that is malformed or cannot be made safe. */
+export declare class QueryError extends RolepipeError {}
+
+/** One refused document of a write. */
+export interface UnauthorizedDocument {
+  /** Its place among the inserted or matched documents. */
+  index: number;
+  /** Its `_id`, unless it is new and the caller gave none. */
+  id?: unknown;
+  /** Why it was refused. `field` is set where `type` is `"field"`. */
+  issues: { type: "document" | "field"; field?: string; issue: string }[];
+}
+
+/** A refused write. Nothing was written. */
+export declare class AuthorizationError extends RolepipeError {
+  /** Made by rolepipe. */
+  constructor(unauthorizedDocuments: UnauthorizedDocument[]);
+  /** The refused documents. `updateMany` stops looking after the first thousand. */
+  readonly unauthorizedDocuments: UnauthorizedDocument[];
+}
+
+/** One thing that the schema rejects. */
+export interface SchemaIssue {
+  /** The document's place among the inserted or matched documents. */
+  index: number;
+  /** The keys that lead to the value. Empty for the whole document. */
+  path: (string | number)[];
+  /** The schema's message, unless that could quote a field that the user may not read. */
+  message: string;
+}
+
+/** A write that the schema rejects. Nothing was written. */
+export declare class SchemaError extends RolepipeError {
+  /** Made by rolepipe. */
+  constructor(issues: SchemaIssue[]);
+  /** What it rejects. */
+  readonly issues: SchemaIssue[];
+}
+
+/** Throw it from a validator to refuse the write. Its message goes into the {@link AuthorizationError}. */
+export declare class AccessValidatorError extends RolepipeError {
+  /** @param message Shown to the caller, so keep hidden data out of it. */
+  constructor(message?: string);
+}

@@ -1,0 +1,61 @@
+// Parts a config in two: the roles, for the core, and the schemas and validators, which only JavaScript can run.
+
+import { types } from "node:util";
+import type { Document } from "mongodb";
+import type { AccessValidatorContext } from "../index";
+import { ConfigError } from "./errors";
+import { Schema } from "./schema";
+import { docText, type Encoder, hidesFields, Mode } from "./wire/encode";
+import { keyFault } from "./wire/values";
+
+export interface Validators {
+  create?: ((context: AccessValidatorContext, doc: Document) => unknown) | undefined;
+  update?: ((context: AccessValidatorContext, doc: Document, update: Document) => unknown) | undefined;
+  updateFields?: readonly string[] | undefined;
+}
+
+export interface Hooks {
+  schema: Schema | undefined;
+  /** By the role's index. */
+  validators: Validators[];
+}
+
+interface GivenCollection {
+  schema?: unknown;
+  access?: {
+    validators?: {
+      create?: Validators["create"];
+      update?: { validator: NonNullable<Validators["update"]>; validatorFields?: string[] };
+    };
+  }[];
+}
+
+function isRecord(value: unknown): value is Record<string, GivenCollection> {
+  const isObject = typeof value === "object" && value !== null && !Array.isArray(value) && !types.isMap(value);
+  return isObject && !hidesFields(value) && !Object.keys(value).some(keyFault);
+}
+
+/** Whatever is not an object here goes to the core as it is, to be reported there. */
+export function configText(collections: unknown, options: unknown, encoder: Encoder): string {
+  if (!isRecord(collections))
+    throw new ConfigError("INVALID_CONFIG", "expected a plain object of collections, by name");
+  const each = Object.entries(collections).map(([name, collection]) => {
+    if (!isRecord(collection)) throw new ConfigError("INVALID_CONFIG", "expected a plain object with access", name);
+    const schema = Schema.from(collection.schema, `${name}.schema`);
+    return [name, encoder.encode({ ...collection, schema: schema && { keys: schema.keys } }, Mode.Syntax)] as const;
+  });
+  return docText([
+    ["collections", docText(each)],
+    ["options", encoder.encode(options, Mode.Syntax)],
+  ]);
+}
+
+/** For a collection that the core has accepted. */
+export function hooksOf(collection: GivenCollection): Hooks {
+  const validators = (collection.access ?? []).map(({ validators: given }) => ({
+    create: given?.create?.bind(given),
+    update: given?.update?.validator.bind(given.update),
+    updateFields: given?.update?.validatorFields?.slice(),
+  }));
+  return { schema: Schema.from(collection.schema, "schema"), validators };
+}

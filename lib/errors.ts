@@ -1,0 +1,64 @@
+import type { ErrorCode, SchemaIssue, UnauthorizedDocument } from "../index";
+
+export class RolepipeError extends Error {
+  readonly code: ErrorCode;
+  declare readonly path?: string;
+
+  constructor(code: ErrorCode, message: string, path?: string) {
+    super(path ? `${path}: ${message}` : message);
+    this.name = new.target.name;
+    this.code = code;
+    if (path) this.path = path;
+  }
+}
+
+export class ConfigError extends RolepipeError {}
+
+export class PayloadError extends RolepipeError {}
+
+export class QueryError extends RolepipeError {}
+
+// The two messages below name fields only: an `_id` or a schema's text can be a payload value.
+
+export class AuthorizationError extends RolepipeError {
+  constructor(readonly unauthorizedDocuments: UnauthorizedDocument[]) {
+    const reasons = unauthorizedDocuments.flatMap(({ issues }) =>
+      issues.map(({ field, issue }) => (field === undefined ? issue : `${field}: ${issue}`)),
+    );
+    super("UNAUTHORIZED", `the write is refused for ${unauthorizedDocuments.length} document(s): ${summary(reasons)}`);
+  }
+}
+
+export class SchemaError extends RolepipeError {
+  constructor(readonly issues: SchemaIssue[]) {
+    const places = issues.map(({ path }) => String(path[0] ?? "the document"));
+    super("SCHEMA_REJECTED", `the schema rejects ${summary(places)}; see the error's issues`);
+  }
+}
+
+export class AccessValidatorError extends RolepipeError {
+  constructor(message = "the role's validator refused it") {
+    super("VALIDATOR_REFUSED", message);
+  }
+}
+
+function summary(items: string[]): string {
+  const distinct = [...new Set(items)];
+  return distinct.slice(0, 5).join("; ") + (distinct.length > 5 ? "; and more" : "");
+}
+
+const CLASS_OF_CODE: Partial<Record<ErrorCode, typeof RolepipeError>> = {
+  INVALID_CONFIG: ConfigError,
+  RELATION_CYCLE: ConfigError,
+  MISSING_PAYLOAD_VALUE: PayloadError,
+  INVALID_PAYLOAD_VALUE: PayloadError,
+  INTERNAL: RolepipeError,
+};
+
+/** The addon throws `[code, path, message]` as JSON. Anything else from it is a bug. */
+export function fromAddon(thrown: unknown): RolepipeError {
+  const text = String((thrown as Error).message);
+  if (!text.startsWith('["')) return new RolepipeError("INTERNAL", `internal error: ${text}`);
+  const [code, path, message] = JSON.parse(text) as [ErrorCode, string, string];
+  return new (CLASS_OF_CODE[code] ?? QueryError)(code, message, path);
+}

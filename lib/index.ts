@@ -1,0 +1,34 @@
+import type * as Api from "../index";
+import { Policy } from "./policy";
+
+export {
+  AccessValidatorError,
+  AuthorizationError,
+  ConfigError,
+  PayloadError,
+  QueryError,
+  RolepipeError,
+  SchemaError,
+} from "./errors";
+
+export const AccessPermissions = Object.freeze({
+  None: 0,
+  Read: 1,
+  Create: 2,
+  Update: 4,
+  ReadUpdate: 5,
+  ReadWrite: 7,
+} as const);
+
+export const compile: typeof Api.compile = <Collections extends Api.MongalayerCollections>(
+  collections: Collections,
+  options?: Api.CompileOptions,
+) => new Policy(collections, options) as Api.Policy<Collections>;
+
+export const defineUpdateAccessValidator: typeof Api.defineUpdateAccessValidator =
+  () => (validatorFields, validator) => ({ validatorFields, validator });
+
+// The type checker fails here when the exports and `index.d.ts` drift apart, in either direction.
+type Exports = typeof import("./index");
+type Covers<Declared, _Actual extends Declared> = never;
+export type Checked = Covers<typeof Api, Exports> | Covers<keyof typeof Api, keyof Exports>;

@@ -1,0 +1,56 @@
+// Brings the forms of a find query that the driver accepts to the one that the core reads.
+
+import { types } from "node:util";
+import { type Encoder, hidesFields, Mode } from "./wire/encode";
+import { Tag } from "./wire/format";
+import { entriesOf, keyFault } from "./wire/values";
+
+const DIRECTIONS = new Map<unknown, number>([
+  ...["1", "asc", "ascending"].map((name) => [name, 1] as const),
+  ...["-1", "desc", "descending"].map((name) => [name, -1] as const),
+]);
+
+/** A find query or an array of stages, as wire text. */
+export function queryText(query: unknown, encoder: Encoder): string {
+  const isFind = typeof query === "object" && query !== null && !Array.isArray(query) && !types.isMap(query);
+  if (!isFind || hidesFields(query) || Object.keys(query).some(keyFault)) {
+    encoder.showsData ||= query !== undefined;
+    return encoder.encode(query, Mode.Syntax);
+  }
+  let text = `[${Tag.Doc}`;
+  for (const key of Object.keys(query)) {
+    const value = (query as Record<string, unknown>)[key];
+    text +=
+      key === "filter"
+        ? `,"filter",${encoder.encode(value, Mode.Filter)}`
+        : `,${JSON.stringify(key)},${encoder.encode(normalized(key, value), Mode.Syntax)}`;
+  }
+  return `${text}]`;
+}
+
+function normalized(key: string, value: unknown): unknown {
+  if (value === null || value === undefined) return undefined;
+  if (key === "sort") return sortKeys(value);
+  if (key === "projection" && Array.isArray(value)) {
+    return new Map((value.length === 0 ? ["_id"] : value).map((field: unknown) => [field, 1]));
+  }
+  return value;
+}
+
+function sortKeys(sort: unknown): unknown {
+  if (typeof sort === "string") return new Map([[sort, 1]]);
+  if (typeof sort !== "object" || sort === null) return sort;
+  const pairs = Array.isArray(sort) ? pairsOf(sort) : entriesOf(sort);
+  return new Map(pairs.map(([field, given]) => [field, direction(given) ?? given]));
+}
+
+/** `[["a", 1], ...]`, `["a", -1]` or `["a", "b"]`. */
+function pairsOf(sort: unknown[]): unknown[][] {
+  const isOnePair =
+    sort.length === 2 && !Array.isArray(sort[0]) && (direction(sort[1]) !== undefined || typeof sort[1] !== "string");
+  return isOnePair ? [sort] : sort.map((item) => (Array.isArray(item) ? item : [item, 1]));
+}
+
+function direction(given: unknown): number | undefined {
+  return typeof given === "string" ? DIRECTIONS.get(given.toLowerCase()) : undefined;
+}

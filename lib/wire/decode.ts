@@ -1,0 +1,51 @@
+import { Tag } from "./format";
+import { copyScalar, documentOf, isAwkwardKey } from "./values";
+
+/** Parsed wire text. */
+export type Template = null | boolean | number | string | readonly Template[];
+
+/** What a template's slots stand for. */
+export interface Fillings {
+  request: readonly unknown[];
+  config: readonly unknown[];
+  stored: readonly unknown[];
+}
+
+/** A new value every time: it shares nothing with the template or the policy. */
+export function fill(template: Template, fillings: Fillings): unknown {
+  if (typeof template !== "object" || template === null) return template;
+  switch (template[0] as Tag) {
+    case Tag.Doc: {
+      const document: Record<string, unknown> = {};
+      for (let index = 1; index < template.length; index += 2) {
+        const key = template[index] as string;
+        if (isAwkwardKey(key)) return fillAwkward(template, fillings, index, Object.entries(document));
+        document[key] = fill(template[index + 1]!, fillings);
+      }
+      return document;
+    }
+    case Tag.Array: {
+      const items: unknown[] = [];
+      for (let index = 1; index < template.length; index++) items.push(fill(template[index]!, fillings));
+      return items;
+    }
+    case Tag.RequestSlot:
+      return fillings.request[template[1] as number];
+    case Tag.ConfigSlot:
+      return copyScalar(fillings.config[template[1] as number]);
+    default:
+      return fillings.stored[template[1] as number];
+  }
+}
+
+function fillAwkward(
+  template: readonly Template[],
+  fillings: Fillings,
+  from: number,
+  entries: [string, unknown][],
+): unknown {
+  for (let index = from; index < template.length; index += 2) {
+    entries.push([template[index] as string, fill(template[index + 1]!, fillings)]);
+  }
+  return documentOf(entries);
+}

@@ -1,0 +1,129 @@
+import { Kind, MOST_LEVELS, MOST_VALUES, Tag, TOO_DEEP, TOO_MANY } from "./format";
+import { classify, isPlain, keyFault, primitiveFault, Scalar, serialize, Unusable, unwrapped } from "./values";
+import { types } from "node:util";
+
+/** Which strings, numbers and booleans the core is shown. The others become slots. */
+export const enum Mode {
+  /** All of them: they may be syntax. */
+  Syntax,
+  /** Those of a filter that are not compared with a field. */
+  Filter,
+  /** None. */
+  Data,
+}
+
+/** In a filter, these operators hold further filters or plain values. Any other may hold syntax. */
+// prettier-ignore
+const PLAIN_OPERATORS = new Set([
+  "$and", "$or", "$nor", "$not", "$elemMatch", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$in", "$nin", "$all",
+]);
+const SLOT_TEXTS = Array.from({ length: Kind.Syntax + 1 }, (_, kind) => `[${Tag.RequestSlot},${kind}]`);
+const SIMPLE_KEY = /^[\w$.]*$/;
+const NO_BYTES = new Uint8Array();
+
+/**
+ * Writes values as wire text. It never throws for a bad value: it marks it, and the core reports it
+ * with its path if it is used.
+ */
+export class Encoder {
+  /** The values behind the text's slots. */
+  readonly slots: unknown[];
+  /** Whether the text holds something that may be a user's data. Such text is never kept. */
+  showsData = false;
+  #budget = MOST_VALUES;
+
+  constructor(slots: readonly unknown[] = []) {
+    this.slots = [...slots];
+  }
+
+  encode(value: unknown, mode: Mode): string {
+    const slotCount = this.slots.length;
+    try {
+      return this.#value(value, mode, 0);
+    } catch (error) {
+      if (!(error instanceof Unusable)) throw error;
+      this.slots.length = slotCount;
+      return unusable(error.reason);
+    }
+  }
+
+  slotBytes(): Uint8Array {
+    return this.slots.length === 0 ? NO_BYTES : serialize({ values: this.slots });
+  }
+
+  #slot(value: unknown, kind: Kind): string {
+    this.slots.push(value);
+    return SLOT_TEXTS[kind]!;
+  }
+
+  #value(given: unknown, mode: Mode, level: number): string {
+    if (--this.#budget < 0) throw new Unusable(TOO_MANY);
+    const value = typeof given === "object" ? unwrapped(given) : given;
+    if (typeof value !== "object") return this.#primitive(value, mode);
+    if (value === null) return "null";
+    const leaf = Array.isArray(value) ? undefined : classify(value);
+    if (leaf) return leaf instanceof Scalar ? this.#slot(leaf.value, leaf.kind) : unusable(leaf.reason);
+    if (level === MOST_LEVELS) throw new Unusable(TOO_DEEP);
+    if (!Array.isArray(value)) return this.#document(value, mode, level + 1);
+    let text = `[${Tag.Array}`;
+    for (let index = 0; index < value.length; index++) text += `,${this.#value(value[index], mode, level + 1)}`;
+    return `${text}]`;
+  }
+
+  #primitive(value: unknown, mode: Mode): string {
+    if (value === undefined) return `[${Tag.Undefined}]`;
+    if (typeof value === "function") return `[${Tag.Function}]`;
+    const fault = primitiveFault(value);
+    if (fault) return unusable(fault);
+    const isExactInJson =
+      typeof value === "number" ? Number.isFinite(value) && !Object.is(value, -0) : typeof value !== "bigint";
+    if (mode !== Mode.Syntax || !isExactInJson) {
+      const isCount = typeof value === "number" && Object.is(value, value & 0x7fff_ffff);
+      return this.#slot(value, isCount ? Kind.Count : typeof value === "boolean" ? Kind.Bool : Kind.Other);
+    }
+    if (typeof value === "string") {
+      this.showsData = true;
+      this.#budget -= value.length >> 3;
+    }
+    return JSON.stringify(value);
+  }
+
+  #document(document: object, mode: Mode, level: number): string {
+    const map = isPlain(document) || !types.isMap(document) ? undefined : (document as Map<string, unknown>);
+    if (!map && hidesFields(document))
+      return unusable("is a class instance whose fields are not its own; pass a plain object");
+    const keys = map ? [...map.keys()] : Object.keys(document);
+    const fault = keys.map(keyFault).find(Boolean);
+    if (fault) return unusable(fault);
+    let text = `[${Tag.Doc}`;
+    for (const key of keys) {
+      const isSyntax = mode === Mode.Filter && key.startsWith("$") && !PLAIN_OPERATORS.has(key);
+      this.showsData ||= mode === Mode.Data || (isSyntax && key !== "$exists" && key !== "$size");
+      this.#budget -= key.length >> 3;
+      const value = map ? map.get(key) : (document as Record<string, unknown>)[key];
+      text += `,${SIMPLE_KEY.test(key) ? `"${key}"` : JSON.stringify(key)},${this.#value(value, isSyntax ? Mode.Syntax : mode, level)}`;
+    }
+    return `${text}]`;
+  }
+}
+
+/** The driver sends own fields only. Dropping a getter or an inherited field could drop a condition. */
+export function hidesFields(document: object): boolean {
+  if (Object.getPrototypeOf(document) === Object.prototype) return false;
+  for (let type: unknown = Object.getPrototypeOf(document); type; type = Object.getPrototypeOf(type)) {
+    const properties = Object.entries(Object.getOwnPropertyDescriptors(type));
+    if (properties.some(([name, { get, enumerable }]) => enumerable || (get && name !== "__proto__"))) return true;
+  }
+  return !isPlain(document) && Object.keys(document).length === 0;
+}
+
+function unusable(reason: string): string {
+  return `[${Tag.Unusable},${JSON.stringify(reason)}]`;
+}
+
+/** A document whose values are wire text already. Slots are numbered in order, so encode in this order. */
+export function docText(fields: Iterable<readonly [string, string]>): string {
+  let text = `[${Tag.Doc}`;
+  for (const [key, value] of fields) text += `,${JSON.stringify(key)},${value}`;
+  return `${text}]`;
+}

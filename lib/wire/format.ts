@@ -1,0 +1,31 @@
+// The numbers of the wire text. `src/value/wire.rs` is the other half, and describes it.
+
+export const enum Tag {
+  Doc,
+  Array,
+  RequestSlot,
+  Undefined,
+  Function,
+  Unusable,
+  ConfigSlot,
+  Stored,
+}
+
+export const enum Kind {
+  Other,
+  Count,
+  Bool,
+  Regex,
+  MinKey,
+  MaxKey,
+  Syntax,
+}
+
+/** MongoDB's own limit for a document. It also bounds every recursion in the addon. */
+export const MOST_LEVELS = 100;
+/** More than a 16 MB command can hold. It stops a small object that repeats itself from growing without end. */
+export const MOST_VALUES = 4_000_000;
+export const MOST_BSON_BYTES = 16 * 1024 * 1024;
+
+export const TOO_DEEP = `is nested more than ${MOST_LEVELS} levels deep, or contains itself`;
+export const TOO_MANY = "is larger than a MongoDB command can be";

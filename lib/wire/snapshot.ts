@@ -1,0 +1,56 @@
+import { QueryError } from "../errors";
+import { MOST_LEVELS, MOST_VALUES, TOO_DEEP, TOO_MANY } from "./format";
+import {
+  classify,
+  documentOf,
+  entriesOf,
+  isAwkwardKey,
+  keyFault,
+  primitiveFault,
+  Scalar,
+  Unusable,
+  unwrapped,
+} from "./values";
+
+/**
+ * A private copy of what the driver would send for `value`. A write checks the copy and sends the copy,
+ * so no getter and no later change can come between the two.
+ */
+export function snapshot<T>(value: T, path: string, ignoreUndefined = false): T {
+  const trail: (string | number)[] = [];
+  let budget = MOST_VALUES;
+
+  function refuse(reason: string, below = trail): never {
+    const place = below.map((key) => (typeof key === "number" ? `[${key}]` : `.${key}`)).join("");
+    throw new QueryError("INVALID_QUERY", `the value ${reason}`, path + place);
+  }
+
+  function part(key: string | number, item: unknown): unknown {
+    if (trail.push(key) > MOST_LEVELS) refuse(TOO_DEEP, []);
+    const result = copy(item);
+    trail.pop();
+    return result;
+  }
+
+  function copy(given: unknown): unknown {
+    if (--budget < 0) refuse(TOO_MANY, []);
+    const item = (typeof given === "object" ? unwrapped(given) : given) ?? null;
+    if (item === null) return null;
+    if (typeof item !== "object") {
+      const fault = primitiveFault(item);
+      return fault ? refuse(fault) : item;
+    }
+    if (Array.isArray(item)) return Array.from(item, (element, index) => part(index, element));
+    const leaf = classify(item);
+    if (leaf instanceof Scalar) return leaf.value;
+    if (leaf instanceof Unusable) refuse(leaf.reason);
+    const entries = entriesOf(item).filter(([, field]) => field !== undefined || !ignoreUndefined);
+    for (const entry of entries) {
+      const fault = keyFault(entry[0]);
+      entry[1] = fault ? refuse(fault) : part(entry[0], entry[1]);
+    }
+    return entries.some(([key]) => isAwkwardKey(key)) ? documentOf(entries) : Object.fromEntries(entries);
+  }
+
+  return copy(value) as T;
+}

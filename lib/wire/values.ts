@@ -1,0 +1,133 @@
+// How JavaScript values map to BSON. The encoder and `snapshot` both go by this, so what is checked is
+// what the driver sends.
+
+import { types } from "node:util";
+import { BSON } from "mongodb";
+import { QueryError } from "../errors";
+import { Kind, MOST_BSON_BYTES, TOO_MANY } from "./format";
+
+const VERSION = Symbol.for("@@mdb.bson.version");
+const DRIVER_VERSION = (new BSON.MinKey() as unknown as BsonValue)[VERSION];
+
+/** Deserializes without changing any value's BSON type. */
+export const EXACT = { promoteValues: false, promoteLongs: false, useBigInt64: false, bsonRegExp: true } as const;
+
+interface BsonValue {
+  _bsontype: string;
+  [VERSION]?: number;
+  toExtendedJSON(options: { relaxed: boolean }): BSON.Document;
+}
+
+/** A value that has no BSON form, or whose form would not be what it seems. */
+export class Unusable {
+  constructor(readonly reason: string) {}
+}
+
+/** A value with no parts of its own, in a form that the installed driver can send. */
+export class Scalar {
+  constructor(
+    readonly value: unknown,
+    readonly kind: Kind = Kind.Other,
+  ) {}
+}
+
+const KIND_OF_TYPE: Record<string, Kind> = {
+  BSONRegExp: Kind.Regex,
+  MinKey: Kind.MinKey,
+  MaxKey: Kind.MaxKey,
+  DBRef: Kind.Syntax,
+  Code: Kind.Syntax,
+};
+
+/** A plain object of any realm, or one without a prototype. */
+export function isPlain(value: object): boolean {
+  const prototype: unknown = Object.getPrototypeOf(value);
+  return prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null;
+}
+
+/** The driver asks an object for its `toBSON` form, once. Mongoose documents have one. */
+export function unwrapped(value: unknown): unknown {
+  const { toBSON } = (value ?? {}) as { toBSON?: unknown };
+  return typeof toBSON === "function" ? toBSON.call(value) : value;
+}
+
+/** For anything but an array: what it is, or `undefined` for a document with fields. */
+export function classify(value: object): Scalar | Unusable | undefined {
+  const bson = value as BsonValue;
+  const version = bson[VERSION];
+  if (version !== undefined) return adopt(bson, version);
+  if (isPlain(value) || types.isMap(value)) return undefined;
+  if (types.isDate(value)) {
+    const time = value.getTime();
+    return Number.isNaN(time) ? new Unusable("is an invalid Date") : new Scalar(new Date(time));
+  }
+  if (types.isRegExp(value)) return new Scalar(new RegExp(value.source, value.flags), Kind.Regex);
+  if (types.isUint8Array(value)) return new Scalar(value);
+  if (bson._bsontype !== undefined) return new Unusable("comes from a version of bson older than 5");
+  const tag = Object.prototype.toString.call(value).slice(8, -1);
+  return tag === "Object" ? undefined : new Unusable(`is a ${tag}, which BSON cannot hold`);
+}
+
+/** The driver refuses the values of another major version of bson, so they are made anew. */
+function adopt(value: BsonValue, version: number): Scalar | Unusable {
+  const kind = KIND_OF_TYPE[value._bsontype];
+  if (version === DRIVER_VERSION) return new Scalar(value, kind);
+  if (kind === Kind.Syntax)
+    return new Unusable("is a DBRef or Code from another major version of bson than the driver's");
+  return new Scalar(BSON.EJSON.deserialize(value.toExtendedJSON({ relaxed: false }), { relaxed: false }), kind);
+}
+
+/** Why the driver would send something other than this primitive, if it would. */
+export function primitiveFault(value: unknown): string | undefined {
+  switch (typeof value) {
+    case "string":
+      return value.isWellFormed() ? undefined : "holds a lone surrogate, which UTF-8 cannot encode";
+    case "bigint":
+      return BigInt.asIntN(64, value) === value ? undefined : "is a bigint that does not fit in 64 bits";
+    case "symbol":
+      return "is a symbol";
+    case "function":
+      return "is a function";
+    default:
+      return undefined;
+  }
+}
+
+export function keyFault(key: unknown): string | undefined {
+  const isUsable = typeof key === "string" && key.isWellFormed() && !key.includes("\0");
+  return isUsable ? undefined : "has a key that is not a string, or that holds NUL or a lone surrogate";
+}
+
+export function entriesOf(document: object): [string, unknown][] {
+  return types.isMap(document) ? ([...document] as [string, unknown][]) : Object.entries(document);
+}
+
+/** An object with these fields, or a Map where the driver would reorder or misread an object's. */
+export function documentOf(entries: [string, unknown][]): BSON.Document {
+  const document = Object.fromEntries(entries);
+  const keepsOrder = Object.keys(document).every((key, index) => key === entries[index]?.[0]);
+  return keepsOrder && !Object.hasOwn(document, "_bsontype") ? document : new Map(entries);
+}
+
+/** Whether a key cannot simply be assigned to an object: see {@link documentOf}. */
+export function isAwkwardKey(key: string): boolean {
+  const first = key.charCodeAt(0);
+  return (first >= 48 && first <= 57) || key === "__proto__" || key === "_bsontype";
+}
+
+export function serialize(document: BSON.Document): Uint8Array {
+  try {
+    const bytes = BSON.serialize(document, { ignoreUndefined: false });
+    // The serializer cuts a long string short at the end of its buffer, without a word.
+    if (bytes.length <= MOST_BSON_BYTES + 16 * 1024) return bytes;
+  } catch (error) {
+    if ((error as Error).name !== "RangeError") throw error;
+  }
+  throw new QueryError("TOO_LARGE", `the request ${TOO_MANY}`);
+}
+
+/** A copy of a scalar that shares nothing with it. */
+export function copyScalar(value: unknown): unknown {
+  if (typeof value !== "object") return value;
+  return value instanceof Date ? new Date(value) : BSON.deserialize(serialize({ value }), EXACT).value;
+}

@@ -1,0 +1,100 @@
+//! A policy's roles as they stand for one payload.
+
+pub mod cases;
+pub mod lookups;
+pub mod plain_filter;
+
+use crate::config::permissions::READ;
+use crate::config::{Collection, Policy, Relation, Role};
+use crate::error::Result;
+use crate::filter::bind::Payload;
+use crate::filter::{Filter, RelationId};
+use cases::Case;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+pub struct Access<'a> {
+    pub policy: &'a Policy,
+    pub payload: Payload<'a>,
+    relations: Vec<BoundRelation<'a>>,
+    roles: BTreeMap<&'a str, Rc<[BoundRole<'a>]>>,
+}
+
+pub struct BoundRole<'a> {
+    pub role: &'a Role,
+    /// False too when no target can satisfy the role's relation.
+    pub filter: Filter,
+    pub relation: Option<RelationId>,
+}
+
+pub struct BoundRelation<'a> {
+    pub config: &'a Relation,
+    pub target_filter: Filter,
+    /// Admits the targets whose own role `targetRoles` names: all of them, without `targetRoles`.
+    pub target_cases: Vec<Case>,
+}
+
+impl<'a> Access<'a> {
+    pub fn new(policy: &'a Policy, payload: Payload<'a>) -> Self {
+        Access { policy, payload, relations: Vec::new(), roles: BTreeMap::new() }
+    }
+
+    /// Every role is bound, reachable or not, so a faulty payload fails whatever the query.
+    pub fn roles(&mut self, collection: &'a Collection) -> Result<Rc<[BoundRole<'a>]>> {
+        if let Some(bound) = self.roles.get(collection.name.as_str()) {
+            return Ok(bound.clone());
+        }
+        let bound: Rc<[_]> = self.bind_roles(&collection.roles)?.into();
+        self.roles.insert(&collection.name, bound.clone());
+        Ok(bound)
+    }
+
+    pub fn relation(&self, id: RelationId) -> &BoundRelation<'a> {
+        &self.relations[id.0]
+    }
+
+    pub fn bind_roles(&mut self, roles: &'a [Role]) -> Result<Vec<BoundRole<'a>>> {
+        roles.iter().map(|role| self.bind_role(role)).collect()
+    }
+
+    fn bind_role(&mut self, role: &'a Role) -> Result<BoundRole<'a>> {
+        let filter = self.payload.bind(&role.filter)?;
+        let relation = role.relation.as_ref().map(|relation| self.bind_relation(relation)).transpose()?;
+        let has_no_target = relation.map(|id| self.relation(id)).is_some_and(|relation| {
+            relation.target_filter == Filter::FALSE || relation.target_cases.is_empty()
+        });
+        Ok(BoundRole { role, filter: if has_no_target { Filter::FALSE } else { filter }, relation })
+    }
+
+    /// Roles that spell the same relation share it, so that a plan looks it up once.
+    fn bind_relation(&mut self, config: &'a Relation) -> Result<RelationId> {
+        if let Some(index) = self.relations.iter().position(|bound| bound.config == config) {
+            return Ok(RelationId(index));
+        }
+        let target_filter = self.payload.bind(&config.target_filter)?;
+        let target_cases = match config.target_roles {
+            None => vec![Case::EVERYONE],
+            Some(_) => {
+                let roles = self.bind_roles(self.policy.deciding_roles(config))?;
+                cases::unmasked(cases::admitting(&roles, |role| config.accepts(role)))
+            }
+        };
+        self.relations.push(BoundRelation { config, target_filter, target_cases });
+        Ok(RelationId(self.relations.len() - 1))
+    }
+}
+
+impl BoundRole<'_> {
+    pub fn holds(&self) -> Filter {
+        Filter::and([self.filter.clone()].into_iter().chain(self.relation.map(Filter::Related)))
+    }
+}
+
+pub fn can_read(role: &Role) -> bool {
+    role.permissions.allows_any(READ)
+}
+
+/// A delete chooses its documents through the view, so it never reaches an invisible one.
+pub fn can_delete(role: &Role) -> bool {
+    role.can_delete && can_read(role)
+}

@@ -1,0 +1,42 @@
+//! `accessFilter`: the rows that an action may reach, as a filter with its relations resolved.
+
+use super::lookups::{Lookups, Step};
+use super::{Access, can_delete, can_read, cases};
+use crate::config::permissions::UPDATE;
+use crate::config::{Collection, Role};
+use crate::error::{Code, unknown};
+use crate::filter::{Filter, Test};
+use crate::plan::Planner;
+use crate::value::{Value, doc, list};
+use std::collections::BTreeMap;
+
+pub fn plain_filter<'a>(
+    access: &mut Access<'a>,
+    collection: &'a Collection,
+    action: &str,
+    lookups: &mut Lookups,
+) -> Step<Value> {
+    let admit: fn(&Role) -> bool = match action {
+        "read" => can_read,
+        "update" => |role| role.permissions.allows_any(UPDATE),
+        "delete" => can_delete,
+        _ => Err(Code::InvalidQuery.at("action", unknown("action", action, ["read", "update", "delete"])))?,
+    };
+    let condition = cases::condition(&cases::admitting(&access.roles(collection)?, admit));
+    let relations = condition.relations();
+    let planner = Planner::nested(access);
+    let queries =
+        relations.iter().map(|id| (access.relation(*id).config.target.as_str(), planner.keys(*id, &[])));
+    let found = lookups.run(queries.collect())?;
+    let keys: BTreeMap<_, _> = relations.iter().zip(found).collect();
+    let resolved = condition.with_relations(|id| {
+        let keys = keys.get(&id)?.iter().filter_map(|row| row.get("_id"));
+        Some(Filter::field(&access.relation(id).config.local_path, Test::In(keys.collect())))
+    });
+    // Under `$and`, a condition that the caller adds on the same field cannot replace this one.
+    Ok(if resolved == Filter::TRUE {
+        doc! {}
+    } else {
+        doc! { "$and" => list![resolved.to_query()] }
+    })
+}

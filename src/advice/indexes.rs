@@ -1,0 +1,84 @@
+//! The indexes that the plans need.
+
+use crate::config::{Policy, Role};
+use crate::filter::{Filter, Test};
+use crate::value::{Value, doc};
+
+struct Index<'a> {
+    collection: &'a str,
+    fields: Vec<String>,
+    reason: String,
+}
+
+pub fn indexes(policy: &Policy) -> Value {
+    let mut wanted = Vec::new();
+    for collection in policy.collections.values() {
+        collection.roles.iter().for_each(|role| wanted.extend(for_role(&collection.name, role)));
+    }
+    wanted.retain(|index| index.fields[0] != "_id");
+    let is_redundant = |(position, index): &(usize, &Index)| {
+        wanted.iter().enumerate().any(|(other_position, other)| {
+            let is_preferred = other.fields.len() > index.fields.len() || other_position < *position;
+            other.collection == index.collection && other.fields.starts_with(&index.fields) && is_preferred
+        })
+    };
+    let entry = |(_, index): (usize, &Index)| {
+        let key = Value::Doc(index.fields.iter().map(|field| (field.to_string(), 1.into())).collect());
+        doc! { "collection" => index.collection, "key" => key, "reason" => &index.reason }
+    };
+    wanted.iter().enumerate().filter(|index| !is_redundant(index)).map(entry).collect()
+}
+
+/// Each index has one field, or that and `_id`: an index on two arrays would make the server refuse writes.
+fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
+    let index = |collection, fields, purpose: &str| Index {
+        collection,
+        fields,
+        reason: format!("{purpose}, for {} (\"{}\")", role.at, role.label()),
+    };
+    let Some(relation) = &role.relation else {
+        let by_filter = |field| index(collection, vec![field], "finds the documents that pass the filter");
+        return ways_in(&role.filter).into_iter().map(by_filter).collect();
+    };
+    let covering = (relation.target_path == "_id").then(|| "_id".to_owned());
+    let by_target_filter = |field| {
+        index(
+            &relation.target,
+            [field].into_iter().chain(covering.clone()).collect(),
+            "finds the targets that pass targetFilter",
+        )
+    };
+    let by_key = [
+        index(collection, vec![relation.local_path.clone()], "finds the documents by the user's keys"),
+        index(&relation.target, vec![relation.target_path.clone()], "finds the targets of one document"),
+    ];
+    ways_in(&relation.target_filter).into_iter().map(by_target_filter).chain(by_key).collect()
+}
+
+/// Fields whose indexes together find every document that passes the filter.
+fn ways_in(filter: &Filter) -> Vec<String> {
+    match filter {
+        Filter::Field(field, Test::ElementWith(inner)) => ways_in(&inner.under(field)),
+        Filter::Field(field, _) => vec![field.clone()],
+        Filter::Or(parts) => parts.iter().flat_map(ways_in).collect(),
+        Filter::And(parts) => {
+            parts.iter().rev().max_by_key(|part| selectivity(part)).map_or_else(Vec::new, ways_in)
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// A guess: an equality with the payload picks out one user's documents, and a negation picks out none.
+fn selectivity(filter: &Filter) -> u8 {
+    let has_placeholder = |value: &Value| value.contains(&|part| matches!(part, Value::Placeholder(_)));
+    match filter {
+        Filter::Field(_, Test::Ne(_) | Test::Nin(_) | Test::Not(_) | Test::Exists(_) | Test::Size(_)) => 1,
+        Filter::Field(_, test) => {
+            let is_equality = test.listed_values().is_some() || matches!(test, Test::In(_) | Test::All(_));
+            2 + u8::from(is_equality) + 2 * u8::from(has_placeholder(&Value::Doc(test.to_operators())))
+        }
+        Filter::Or(parts) => parts.iter().map(selectivity).min().unwrap_or(0),
+        Filter::And(parts) => parts.iter().map(selectivity).max().unwrap_or(0),
+        _ => 0,
+    }
+}

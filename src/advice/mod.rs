@@ -1,0 +1,6 @@
+//! Tools that tell a developer about a policy. None of them takes part in enforcing it.
+
+mod describe;
+pub mod explain;
+pub mod indexes;
+pub mod lint;

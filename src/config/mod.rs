@@ -1,0 +1,105 @@
+//! The checked form of a policy's config.
+
+mod chains;
+mod parse;
+pub mod permissions;
+
+use crate::error::{Code, Result, unknown};
+use crate::filter::Filter;
+use crate::filter::parse::Symbols;
+use bson::Bson;
+use permissions::Permissions;
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Debug)]
+pub struct Policy {
+    pub(crate) collections: BTreeMap<String, Collection>,
+    pub(crate) symbols: Symbols,
+    /// The data behind the config's slots.
+    pub(crate) constants: Vec<Bson>,
+}
+
+#[derive(Debug)]
+pub struct Collection {
+    pub name: String,
+    /// Never empty: `access: []` stands as one nameless role.
+    pub roles: Vec<Role>,
+    pub has_schema: bool,
+    /// The schema's root fields, where it shows them.
+    pub schema_keys: Option<Vec<String>>,
+    /// What binding its roles needs, those that it reaches by `targetRoles` included.
+    pub needs: Needs,
+}
+
+/// Placeholders and comparisons, by their place in the policy's [`Symbols`].
+#[derive(Clone, Debug, Default)]
+pub struct Needs {
+    pub placeholders: BTreeSet<usize>,
+    pub comparisons: BTreeSet<usize>,
+}
+
+#[derive(Debug)]
+pub struct Role {
+    pub name: Option<String>,
+    /// Its place in the config, such as `assets.access[1]`.
+    pub at: String,
+    pub filter: Filter,
+    pub relation: Option<Relation>,
+    pub permissions: Permissions,
+    pub can_delete: bool,
+    pub allows_transfer: bool,
+    pub update_validator: Option<UpdateValidator>,
+}
+
+#[derive(Debug)]
+pub struct UpdateValidator {
+    /// The root fields that it is given. `None` is the whole document.
+    pub fields: Option<Vec<String>>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Relation {
+    pub target: String,
+    pub target_filter: Filter,
+    /// `targetField`, under `targetFieldArrayPath`.
+    pub target_path: String,
+    pub local_path: String,
+    pub target_roles: Option<Vec<String>>,
+}
+
+impl Policy {
+    pub(crate) fn collection(&self, name: &str, at: &str) -> Result<&Collection> {
+        self.collections.get(name).ok_or_else(|| {
+            let problem = unknown("collection", name, self.collections.keys());
+            Code::UnknownCollection.at(at, format!("the policy does not cover it: {problem}"))
+        })
+    }
+
+    /// The target's roles that decide whether a relation's `targetRoles` holds: the last one named, and
+    /// all before it. Empty for a relation without `targetRoles`.
+    pub(crate) fn deciding_roles(&self, relation: &Relation) -> &[Role] {
+        let roles = self.collections.get(&relation.target).map_or(&[][..], |target| &target.roles);
+        let last = roles.iter().rposition(|role| relation.accepts(role));
+        &roles[..last.map_or(0, |index| index + 1)]
+    }
+}
+
+impl Relation {
+    /// Whether `targetRoles` names this role of the target.
+    pub fn accepts(&self, role: &Role) -> bool {
+        self.target_roles.iter().flatten().any(|name| Some(name) == role.name.as_ref())
+    }
+}
+
+impl Role {
+    pub fn label(&self) -> &str {
+        self.name.as_deref().unwrap_or("(default)")
+    }
+
+    /// The root fields of the document that decide whether it holds.
+    pub fn roots(&self) -> BTreeSet<&str> {
+        let mut roots = self.filter.roots();
+        roots.extend(self.relation.iter().map(|relation| crate::filter::path::root(&relation.local_path)));
+        roots
+    }
+}

@@ -1,0 +1,263 @@
+//! Checks a config once, and refuses whatever it does not know: a typo must never widen access.
+
+use super::permissions::{self, Permissions};
+use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
+use crate::error::{Code, Error, Result, child, unknown};
+use crate::filter::parse::{Symbols, role_filter};
+use crate::filter::{Filter, path};
+use crate::value::Value;
+use bson::Bson;
+use std::collections::BTreeMap;
+
+/// With the limit on relations in `chains`, this keeps every plan under the server's 1,000 stages.
+const MOST_ROLES: usize = 500;
+const INVALID: Code = Code::InvalidConfig;
+
+impl Policy {
+    /// `config` is `{ collections, options }`. Each `schema` in it has been replaced by `{ keys }`.
+    pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
+        let mut parser = Parser { defaults: defaults(config.get("options"))?, symbols: Symbols::default() };
+        let given = config.get("collections").unwrap_or(&Value::Undefined);
+        let given = given.as_doc().ok_or_else(|| given.mismatch(INVALID, "", "an object of collections"))?;
+        let mut collections = BTreeMap::new();
+        for (name, collection) in given {
+            collections.insert(name.clone(), parser.collection(name, collection)?);
+        }
+        let mut policy = Policy { collections, symbols: parser.symbols, constants };
+        chains::link(&mut policy)?;
+        Ok(policy)
+    }
+}
+
+struct Defaults {
+    document: u8,
+    can_delete: bool,
+}
+
+fn defaults(options: Option<&Value>) -> Result<Defaults> {
+    let mut defaults = Defaults { document: permissions::READ, can_delete: false };
+    let Some(options) = options else { return Ok(defaults) };
+    if let Some(given) =
+        Object::new(options, "", &["accessDefaults"])?.object("accessDefaults", &["document", "delete"])?
+    {
+        defaults.document = given.optional("document", flags)?.unwrap_or(defaults.document);
+        defaults.can_delete = given.optional("delete", boolean)?.unwrap_or(defaults.can_delete);
+    }
+    Ok(defaults)
+}
+
+struct Parser {
+    defaults: Defaults,
+    symbols: Symbols,
+}
+
+/// The root fields of a schema that shows them.
+type SchemaKeys<'a> = Option<&'a [String]>;
+
+impl Parser {
+    fn collection(&mut self, name: &str, config: &Value) -> Result<Collection> {
+        collection_name(&name.into(), name)?;
+        let config = Object::new(config, name, &["schema", "access"])?;
+        let schema = config.object("schema", &["keys"])?;
+        let schema_keys =
+            schema.as_ref().map(|schema| schema.optional("keys", strings)).transpose()?.flatten();
+        let at = child(name, "access");
+        let given = config.required("access", |value, at| {
+            value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of roles"))
+        })?;
+        if given.len() > MOST_ROLES {
+            return Err(INVALID.at(&at, format!("a collection can have at most {MOST_ROLES} roles")));
+        }
+        let mut roles: Vec<Role> = Vec::new();
+        for (index, role) in given.iter().enumerate() {
+            let role = self.role(role, &format!("{at}[{index}]"), schema_keys.as_deref())?;
+            if roles.iter().any(|earlier| earlier.name == role.name) {
+                return Err(
+                    INVALID.at(&child(&role.at, "role"), format!("\"{}\" is used twice", role.label()))
+                );
+            }
+            roles.push(role);
+        }
+        if roles.is_empty() {
+            roles.push(self.default_role(&at));
+        }
+        let has_schema = schema.is_some();
+        Ok(Collection { name: name.to_owned(), roles, has_schema, schema_keys, needs: Needs::default() })
+    }
+
+    fn default_role(&self, at: &str) -> Role {
+        Role {
+            name: None,
+            at: at.to_owned(),
+            filter: Filter::TRUE,
+            relation: None,
+            permissions: Permissions { document: self.defaults.document, fields: BTreeMap::new() },
+            can_delete: self.defaults.can_delete,
+            allows_transfer: false,
+            update_validator: None,
+        }
+    }
+
+    fn role(&mut self, config: &Value, at: &str, keys: SchemaKeys) -> Result<Role> {
+        let known =
+            ["role", "filter", "collection", "document", "fields", "delete", "allowTransfer", "validators"];
+        let config = Object::new(config, at, &known)?;
+        Ok(Role {
+            name: Some(config.required("role", string)?),
+            at: at.to_owned(),
+            filter: self.filter(&config, "filter")?.unwrap_or(Filter::TRUE),
+            relation: config.optional("collection", |value, at| self.relation(value, at, keys))?,
+            permissions: Permissions {
+                document: config.optional("document", flags)?.unwrap_or(self.defaults.document),
+                fields: config
+                    .optional("fields", |value, at| field_flags(value, at, keys))?
+                    .unwrap_or_default(),
+            },
+            can_delete: config.optional("delete", boolean)?.unwrap_or(self.defaults.can_delete),
+            allows_transfer: config.optional("allowTransfer", boolean)?.unwrap_or(false),
+            update_validator: config
+                .optional("validators", |value, at| validators(value, at, keys))?
+                .flatten(),
+        })
+    }
+
+    fn filter(&mut self, config: &Object, key: &str) -> Result<Option<Filter>> {
+        config.optional(key, |value, at| role_filter(value, at, &mut self.symbols))
+    }
+
+    fn relation(&mut self, config: &Value, at: &str, keys: SchemaKeys) -> Result<Relation> {
+        let known =
+            ["target", "targetFilter", "targetField", "targetFieldArrayPath", "localField", "targetRoles"];
+        let config = Object::new(config, at, &known)?;
+        let target = config.required("target", collection_name)?;
+        let target_roles = config.optional("targetRoles", strings)?;
+        let target_filter = match self.filter(&config, "targetFilter")? {
+            None if target_roles.is_none() => {
+                return Err(
+                    INVALID.at(&child(at, "targetFilter"), "it is required, unless targetRoles is given")
+                );
+            }
+            filter => filter.unwrap_or(Filter::TRUE),
+        };
+        let array_path = config.optional("targetFieldArrayPath", relation_path)?.unwrap_or_default();
+        let target_path = child(&array_path, &config.required("targetField", relation_path)?);
+        let local_path = config.required("localField", relation_path)?;
+        require_in_schema(path::root(&local_path), &child(at, "localField"), keys)?;
+        Ok(Relation { target, target_filter, target_path, local_path, target_roles })
+    }
+}
+
+fn field_flags(config: &Value, at: &str, keys: SchemaKeys) -> Result<BTreeMap<String, u8>> {
+    let fields = config.as_doc().ok_or_else(|| config.mismatch(INVALID, at, "an object of permissions"))?;
+    // `undefined` is refused here: it is what a mistyped `AccessPermissions.None` gives.
+    let entry = |(name, value): &(String, Value)| {
+        let at = child(at, name);
+        root_field(name, &at, keys)?;
+        Ok((name.clone(), flags(value, &at)?))
+    };
+    fields.iter().map(entry).collect()
+}
+
+fn validators(config: &Value, at: &str, keys: SchemaKeys) -> Result<Option<UpdateValidator>> {
+    let config = Object::new(config, at, &["create", "update"])?;
+    config.optional("create", function)?;
+    let Some(update) = config.object("update", &["validatorFields", "validator"])? else { return Ok(None) };
+    update.required("validator", function)?;
+    let fields = update.optional("validatorFields", strings)?;
+    for (index, name) in fields.iter().flatten().enumerate() {
+        root_field(name, &format!("{}.validatorFields[{index}]", update.at), keys)?;
+    }
+    Ok(Some(UpdateValidator { fields }))
+}
+
+fn root_field(name: &str, at: &str, keys: SchemaKeys) -> Result<()> {
+    match path::fault(name) {
+        Some(fault) => Err(INVALID.at(at, fault)),
+        None if name.contains('.') => {
+            Err(INVALID.at(at, "only root fields can be named here, not dotted paths"))
+        }
+        None => require_in_schema(name, at, keys),
+    }
+}
+
+fn require_in_schema(root: &str, at: &str, keys: SchemaKeys) -> Result<()> {
+    match keys {
+        Some(keys) if root != "_id" && !keys.iter().any(|key| key == root) => {
+            Err(INVALID.at(at, format!("the schema lacks it: {}", unknown("field", root, keys))))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn relation_path(value: &Value, at: &str) -> Result<String> {
+    const MOST_PARTS: usize = 8;
+    let field = string(value, at)?;
+    match path::fault(&field) {
+        Some(fault) => Err(INVALID.at(at, fault)),
+        None if field.starts_with("%%") => Err(INVALID.at(at, "a placeholder cannot be a field name")),
+        None if path::has_numeric_part(&field) => {
+            Err(INVALID.at(at, "a relation's field cannot have a numeric part; arrays match by any element"))
+        }
+        None if field.split('.').count() > MOST_PARTS => {
+            Err(INVALID.at(at, format!("a relation's field can have at most {MOST_PARTS} parts")))
+        }
+        None => Ok(field),
+    }
+}
+
+fn collection_name(value: &Value, at: &str) -> Result<String> {
+    let name = string(value, at)?;
+    if name.contains(['$', '\0']) {
+        return Err(INVALID.at(at, "a collection's name cannot hold $ or NUL"));
+    }
+    Ok(name)
+}
+
+fn string(value: &Value, at: &str) -> Result<String> {
+    let text = value.as_str().filter(|text| !text.is_empty());
+    text.map(str::to_owned).ok_or_else(|| value.mismatch(INVALID, at, "a non-empty string"))
+}
+
+fn strings(value: &Value, at: &str) -> Result<Vec<String>> {
+    let items = value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of strings"))?;
+    items.iter().enumerate().map(|(index, item)| string(item, &format!("{at}[{index}]"))).collect()
+}
+
+fn boolean(value: &Value, at: &str) -> Result<bool> {
+    if let Value::Bool(flag) = value { Ok(*flag) } else { Err(value.mismatch(INVALID, at, "true or false")) }
+}
+
+fn function(value: &Value, at: &str) -> Result<()> {
+    if *value == Value::Function { Ok(()) } else { Err(value.mismatch(INVALID, at, "a function")) }
+}
+
+fn flags(value: &Value, at: &str) -> Result<u8> {
+    let flags = value.as_count().and_then(|n| u8::try_from(n).ok()).filter(|n| *n <= permissions::ALL);
+    flags.ok_or_else(|| value.mismatch(INVALID, at, "AccessPermissions flags, a whole number from 0 to 7"))
+}
+
+/// An object of the config whose property names have been checked.
+struct Object<'a> {
+    value: &'a Value,
+    at: String,
+}
+
+impl<'a> Object<'a> {
+    fn new(value: &'a Value, at: &str, known: &[&str]) -> Result<Self> {
+        value.require_properties(INVALID, at, known)?;
+        Ok(Object { value, at: at.to_owned() })
+    }
+
+    fn optional<T>(&self, key: &str, read: impl FnOnce(&'a Value, &str) -> Result<T>) -> Result<Option<T>> {
+        self.value.get(key).map(|value| read(value, &child(&self.at, key))).transpose()
+    }
+
+    fn required<T>(&self, key: &str, read: impl FnOnce(&'a Value, &str) -> Result<T>) -> Result<T> {
+        let missing = || -> Error { INVALID.at(&child(&self.at, key), "it is required") };
+        self.optional(key, read)?.ok_or_else(missing)
+    }
+
+    fn object(&self, key: &str, known: &[&str]) -> Result<Option<Object<'a>>> {
+        self.optional(key, |value, at| Object::new(value, at, known))
+    }
+}

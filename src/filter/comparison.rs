@@ -1,0 +1,110 @@
+//! `$$eq`, `$$ne`, `$$in` and `$$nin`: comparisons that the payload alone settles.
+
+use super::bind::Payload;
+use crate::error::{Code, Result};
+use crate::value::Value;
+use crate::value::order::{compare, equal};
+use crate::value::slots::Slots;
+use bson::Bson;
+use std::collections::BTreeSet;
+
+pub const OPERATORS: [&str; 4] = ["$$eq", "$$ne", "$$in", "$$nin"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Comparison {
+    is_membership: bool,
+    negated: bool,
+    left: Value,
+    right: Value,
+}
+
+/// True, false, or `None` for unknown, as in SQL.
+pub type Truth = Option<bool>;
+
+impl Comparison {
+    pub fn new(operator: &str, operands: Value, at: &str) -> Result<Comparison> {
+        let Some([left, right]) = operands.as_array() else {
+            return Err(Code::InvalidConfig.at(at, "expected [left, right]"));
+        };
+        let is_membership = operator.ends_with("in");
+        if is_membership && !matches!(right, Value::Array(_) | Value::Placeholder(_)) {
+            return Err(Code::InvalidConfig.at(&format!("{at}[1]"), "expected an array or a placeholder"));
+        }
+        let negated = operator.starts_with("$$n");
+        Ok(Comparison { is_membership, negated, left: left.clone(), right: right.clone() })
+    }
+
+    pub fn operator(&self) -> &'static str {
+        OPERATORS[usize::from(self.is_membership) * 2 + usize::from(self.negated)]
+    }
+
+    pub fn operands(&self) -> [&Value; 2] {
+        [&self.left, &self.right]
+    }
+
+    /// Fails where the payload lacks an operand or holds an unusable one. It needs no slot data.
+    pub fn check(&self, payload: &Payload) -> Result<()> {
+        payload.fill(&self.left)?;
+        if self.is_membership {
+            payload.fill_list(&self.right).map(drop)
+        } else {
+            payload.fill(&self.right).map(drop)
+        }
+    }
+
+    fn settle(&self, payload: &Payload, slots: Slots) -> Result<Truth> {
+        let truth =
+            if self.is_membership { self.is_member(payload, slots) } else { self.is_equal(payload, slots) };
+        Ok(truth?.map(|holds| holds != self.negated))
+    }
+
+    fn is_equal(&self, payload: &Payload, slots: Slots) -> Result<Truth> {
+        Ok(match (&self.left, &self.right) {
+            (Value::Null, other @ Value::Placeholder(_)) | (other @ Value::Placeholder(_), Value::Null) => {
+                Some(payload.fill(other)?.is_none())
+            }
+            (left, right) => match (payload.fill(left)?, payload.fill(right)?) {
+                (Some(left), Some(right)) => Some(equal(&slots.resolve(&left)?, &slots.resolve(&right)?)),
+                _ => None,
+            },
+        })
+    }
+
+    fn is_member(&self, payload: &Payload, slots: Slots) -> Result<Truth> {
+        let (left, left_unknown) = match payload.fill(&self.left)? {
+            Some(single) if single.as_array().is_none() => (vec![single], false),
+            _ => payload.fill_list(&self.left)?,
+        };
+        let (right, right_unknown) = payload.fill_list(&self.right)?;
+        let resolve =
+            |values: &[Value]| values.iter().map(|v| slots.resolve(v)).collect::<Result<Vec<Bson>>>();
+        let mut right = resolve(&right)?;
+        right.sort_by(compare);
+        if resolve(&left)?.iter().any(|item| right.binary_search_by(|other| compare(other, item)).is_ok()) {
+            return Ok(Some(true));
+        }
+        Ok((!left_unknown && !right_unknown).then_some(false))
+    }
+}
+
+/// The outcomes are all that a plan learns from the payload's values, so they travel as part of its key.
+impl Payload<'_> {
+    pub fn settle(&mut self, comparisons: &BTreeSet<usize>, slots: Slots) -> Result<()> {
+        for index in comparisons {
+            let comparison = &self.symbols.comparisons[*index];
+            // A faulty operand is reported when its role is bound, and only if that is.
+            let truth = if comparison.check(self).is_ok() { comparison.settle(self, slots)? } else { None };
+            self.settled.insert(*index, truth);
+        }
+        Ok(())
+    }
+
+    pub fn settled_text(&self) -> String {
+        self.settled.values().map(|truth| truth.map_or('?', |holds| if holds { 'y' } else { 'n' })).collect()
+    }
+
+    pub fn read_settled(&mut self, comparisons: &BTreeSet<usize>, text: &str) {
+        let truths = text.chars().map(|letter| (letter != '?').then_some(letter == 'y'));
+        self.settled = comparisons.iter().copied().zip(truths).collect();
+    }
+}

@@ -1,0 +1,106 @@
+//! Writes the filter tree as a query document, which the server reads exactly as `find` would.
+
+use super::{Comparator, Filter, RelationId, Test};
+use crate::query::expression::rebase;
+use crate::value::{Fields, Kind, Value, doc, list};
+use std::collections::HashSet;
+
+/// The field of a plan's row that says whether a relation holds.
+pub fn relation_flag(id: RelationId) -> String {
+    format!("r{}", id.0)
+}
+
+impl Filter {
+    pub fn to_query(&self) -> Value {
+        self.to_query_under("")
+    }
+
+    /// The query for rows that hold the document under `prefix`, which is empty or ends with a dot.
+    pub fn to_query_under(&self, prefix: &str) -> Value {
+        let each =
+            |parts: &[Filter]| parts.iter().map(|part| part.to_query_under(prefix)).collect::<Vec<_>>();
+        match self {
+            Filter::Const(true) => doc! {},
+            // Unlike `$expr: false`, this is answered from the index on every server version.
+            Filter::Const(false) => doc! { "_id" => doc! { "$in" => list![] } },
+            Filter::And(parts) => merge(each(parts)),
+            Filter::Or(parts) => doc! { "$or" => each(parts) },
+            Filter::Not(inner) => match &**inner {
+                Filter::Or(parts) => doc! { "$nor" => each(parts) },
+                other => doc! { "$nor" => list![other.to_query_under(prefix)] },
+            },
+            Filter::Field(path, Test::Compare(Comparator::Eq, value)) if is_plain(value) => {
+                doc! { format!("{prefix}{path}") => value }
+            }
+            Filter::Field(path, test) => {
+                doc! { format!("{prefix}{path}") => Value::Doc(test.to_operators()) }
+            }
+            Filter::Related(id) => doc! { relation_flag(*id) => true },
+            Filter::Opaque(opaque) if opaque.operator == "$expr" => {
+                doc! { "$expr" => rebase(&opaque.operand, prefix) }
+            }
+            Filter::Opaque(opaque) => doc! { opaque.operator => &opaque.operand },
+            // The wire refuses to carry this, so an unbound filter cannot reach the server.
+            Filter::Comparison(_) => Value::Undefined,
+        }
+    }
+}
+
+/// Whether the server reads `{ field: value }` as an equality.
+fn is_plain(value: &Value) -> bool {
+    !matches!(value, Value::Doc(_) | Value::Stored(_))
+        && !value.is_kind(Kind::Regex)
+        && !value.is_kind(Kind::Syntax)
+}
+
+/// One document where no key repeats, else `$and`.
+fn merge(queries: Vec<Value>) -> Value {
+    let mut seen = HashSet::new();
+    let mut adds_new_keys = |fields: &Fields| fields.iter().all(|(key, _)| seen.insert(key.clone()));
+    let distinct = queries.iter().all(|query| query.as_doc().is_some_and(&mut adds_new_keys));
+    if !distinct {
+        return doc! { "$and" => queries };
+    }
+    let fields = |query| if let Value::Doc(fields) = query { fields } else { Vec::new() };
+    Value::Doc(queries.into_iter().flat_map(fields).collect())
+}
+
+impl Test {
+    pub fn operator(&self) -> &str {
+        match self {
+            Test::Compare(Comparator::Eq, _) => "$eq",
+            Test::Compare(Comparator::Gt, _) => "$gt",
+            Test::Compare(Comparator::Gte, _) => "$gte",
+            Test::Compare(Comparator::Lt, _) => "$lt",
+            Test::Compare(Comparator::Lte, _) => "$lte",
+            Test::Ne(_) => "$ne",
+            Test::In(_) => "$in",
+            Test::Nin(_) => "$nin",
+            Test::All(_) | Test::AllMatch(_) => "$all",
+            Test::Size(_) => "$size",
+            Test::Exists(_) => "$exists",
+            Test::ElementWith(_) | Test::ElementIs(_) => "$elemMatch",
+            Test::Not(_) => "$not",
+            Test::Other(fields) => fields.first().map_or("", |(operator, _)| operator),
+        }
+    }
+
+    pub fn to_operators(&self) -> Fields {
+        let operand = match self {
+            Test::Compare(_, value)
+            | Test::Ne(value)
+            | Test::In(value)
+            | Test::Nin(value)
+            | Test::All(value)
+            | Test::Size(value)
+            | Test::Exists(value) => value.clone(),
+            Test::AllMatch(tests) => tests.iter().map(|test| Value::Doc(test.to_operators())).collect(),
+            Test::ElementWith(filter) => filter.to_query(),
+            Test::ElementIs(tests) | Test::Not(tests) => {
+                Value::Doc(tests.iter().flat_map(Test::to_operators).collect())
+            }
+            Test::Other(fields) => return fields.clone(),
+        };
+        vec![(self.operator().to_owned(), operand)]
+    }
+}

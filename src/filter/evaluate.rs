@@ -1,0 +1,201 @@
+//! Decides a filter for one document, as the server's matcher does. Write checks rest on it, and the
+//! differential test holds it to the server.
+
+use super::{Comparator, Filter, RelationId, Test, path};
+use crate::error::{Code, Error, Result};
+use crate::value::order::{compare, equal, is_nan, rank};
+use crate::value::slots::Slots;
+use crate::value::{Kind, Value};
+use bson::{Bson, Document};
+
+/// What a path yields. `None` stands for a missing field.
+type Found<'a> = Option<&'a Bson>;
+
+/// A filter with its operands resolved, ready for many documents.
+pub enum Matcher {
+    Const(bool),
+    And(Vec<Matcher>),
+    Or(Vec<Matcher>),
+    Not(Box<Matcher>),
+    Field(Vec<String>, Check),
+    Related(RelationId),
+}
+
+pub enum Check {
+    Compare(Comparator, Bson),
+    /// Sorted.
+    In(Vec<Bson>),
+    Exists,
+    Size(usize),
+    ElementWith(Box<Matcher>),
+    ElementIs(Box<Check>),
+    And(Vec<Check>),
+    Not(Box<Check>),
+}
+
+fn beyond_reach(operator: &str) -> Error {
+    Code::UnknownOutcome.at("", format!("only the server can evaluate {operator}"))
+}
+
+impl Matcher {
+    pub fn new(filter: &Filter, slots: Slots) -> Result<Matcher> {
+        let each =
+            |parts: &[Filter]| parts.iter().map(|part| Matcher::new(part, slots)).collect::<Result<_>>();
+        Ok(match filter {
+            Filter::Const(value) => Matcher::Const(*value),
+            Filter::And(parts) => Matcher::And(each(parts)?),
+            Filter::Or(parts) => Matcher::Or(each(parts)?),
+            Filter::Not(inner) => Matcher::Not(Box::new(Matcher::new(inner, slots)?)),
+            Filter::Field(field, test) => {
+                Matcher::Field(field.split('.').map(str::to_owned).collect(), Check::new(test, slots)?)
+            }
+            Filter::Related(id) => Matcher::Related(*id),
+            Filter::Opaque(opaque) => return Err(beyond_reach(&opaque.operator)),
+            Filter::Comparison(_) => return Err(Error::internal("an unbound filter was evaluated")),
+        })
+    }
+
+    /// For a filter without relations.
+    pub fn matches(&self, document: &Document) -> bool {
+        self.matches_given(document, &|_| false)
+    }
+
+    pub fn matches_given(&self, document: &Document, related: &dyn Fn(RelationId) -> bool) -> bool {
+        match self {
+            Matcher::Const(value) => *value,
+            Matcher::And(parts) => parts.iter().all(|part| part.matches_given(document, related)),
+            Matcher::Or(parts) => parts.iter().any(|part| part.matches_given(document, related)),
+            Matcher::Not(inner) => !inner.matches_given(document, related),
+            Matcher::Field(parts, check) => check.holds_at(document, parts),
+            Matcher::Related(id) => related(*id),
+        }
+    }
+}
+
+impl Check {
+    fn new(test: &Test, slots: Slots) -> Result<Check> {
+        let not = |check| Check::Not(Box::new(check));
+        let all = |tests: &[Test]| {
+            tests.iter().map(|t| Check::new(t, slots)).collect::<Result<_>>().map(Check::And)
+        };
+        let members = |list: &Value| -> Result<Vec<Bson>> {
+            let items = list.as_array().ok_or_else(|| Error::internal("an unbound list was evaluated"))?;
+            if items.iter().any(|item| item.is_kind(Kind::Regex)) {
+                return Err(beyond_reach("a RegExp"));
+            }
+            let mut members = items.iter().map(|item| slots.resolve(item)).collect::<Result<Vec<_>>>()?;
+            members.sort_by(compare);
+            Ok(members)
+        };
+        Ok(match test {
+            Test::Compare(comparator, value) => Check::Compare(*comparator, slots.resolve(value)?),
+            Test::Ne(value) => not(Check::Compare(Comparator::Eq, slots.resolve(value)?)),
+            Test::In(list) => Check::In(members(list)?),
+            Test::Nin(list) => not(Check::In(members(list)?)),
+            Test::All(list) => match members(list)? {
+                none if none.is_empty() => Check::In(none),
+                some => {
+                    Check::And(some.into_iter().map(|value| Check::Compare(Comparator::Eq, value)).collect())
+                }
+            },
+            Test::AllMatch(tests) => all(tests)?,
+            Test::Size(size) => {
+                let size = slots.resolve(size)?.as_i32().and_then(|n| usize::try_from(n).ok());
+                Check::Size(size.ok_or_else(|| Error::internal("$size is not a count"))?)
+            }
+            Test::Exists(wanted) if slots.resolve(wanted)? == Bson::Boolean(true) => Check::Exists,
+            Test::Exists(_) => not(Check::Exists),
+            Test::ElementWith(filter) => Check::ElementWith(Box::new(Matcher::new(filter, slots)?)),
+            Test::ElementIs(tests) => Check::ElementIs(Box::new(all(tests)?)),
+            Test::Not(tests) => not(all(tests)?),
+            Test::Other(_) => return Err(beyond_reach(test.operator())),
+        })
+    }
+
+    fn holds_at(&self, document: &Document, parts: &[String]) -> bool {
+        match self {
+            Check::And(checks) => checks.iter().all(|check| check.holds_at(document, parts)),
+            Check::Not(check) => !check.holds_at(document, parts),
+            _ => {
+                let opens_arrays =
+                    !matches!(self, Check::Size(_) | Check::ElementWith(_) | Check::ElementIs(_));
+                Walk { opens_arrays, accepts: &|found| self.holds_for(found) }.document(document, parts)
+            }
+        }
+    }
+
+    fn holds_for(&self, found: Found) -> bool {
+        let elements = || found.and_then(Bson::as_array);
+        match self {
+            Check::Compare(comparator, operand) => compares(found, *comparator, operand),
+            Check::In(members) => members.binary_search_by(|member| compare(member, or_null(found))).is_ok(),
+            Check::Exists => found.is_some(),
+            Check::Size(size) => elements().is_some_and(|items| items.len() == *size),
+            Check::ElementIs(check) => {
+                elements().into_iter().flatten().any(|item| check.holds_for(Some(item)))
+            }
+            Check::ElementWith(matcher) => elements().into_iter().flatten().any(|item| match item {
+                Bson::Document(fields) => matcher.matches(fields),
+                Bson::Array(items) => matcher
+                    .matches(&items.iter().enumerate().map(|(i, v)| (i.to_string(), v.clone())).collect()),
+                _ => false,
+            }),
+            Check::And(checks) => checks.iter().all(|check| check.holds_for(found)),
+            Check::Not(check) => !check.holds_for(found),
+        }
+    }
+}
+
+fn or_null(found: Found<'_>) -> &Bson {
+    found.filter(|value| **value != Bson::Undefined).unwrap_or(&Bson::Null)
+}
+
+fn compares(found: Found, comparator: Comparator, operand: &Bson) -> bool {
+    let value = or_null(found);
+    let is_comparable = rank(value) == rank(operand) || matches!(operand, Bson::MinKey | Bson::MaxKey);
+    if !is_comparable || (rank(value) == rank(operand) && is_nan(value) != is_nan(operand)) {
+        return false;
+    }
+    match comparator {
+        Comparator::Eq => equal(value, operand),
+        Comparator::Gt => compare(value, operand).is_gt(),
+        Comparator::Gte => compare(value, operand).is_ge(),
+        Comparator::Lt => compare(value, operand).is_lt(),
+        Comparator::Lte => compare(value, operand).is_le(),
+    }
+}
+
+/// Offers `accepts` each value that the server finds at a path, until it takes one.
+struct Walk<'a> {
+    /// Whether an array at the end of the path offers its elements as well as itself.
+    opens_arrays: bool,
+    accepts: &'a dyn Fn(Found) -> bool,
+}
+
+impl Walk<'_> {
+    fn document(&self, document: &Document, parts: &[String]) -> bool {
+        let Some((first, rest)) = parts.split_first() else { return false };
+        match document.get(first) {
+            whole @ Some(Bson::Array(items)) if rest.is_empty() => {
+                (self.opens_arrays && items.iter().any(|item| (self.accepts)(Some(item))))
+                    || (self.accepts)(whole)
+            }
+            found if rest.is_empty() => (self.accepts)(found),
+            Some(Bson::Array(items)) => self.array(items, rest),
+            Some(Bson::Document(inner)) => self.document(inner, rest),
+            _ => (self.accepts)(None),
+        }
+    }
+
+    /// The next part is a field of each element, and may be a position too.
+    fn array(&self, items: &[Bson], parts: &[String]) -> bool {
+        let Some((first, rest)) = parts.split_first() else { return false };
+        items.iter().filter_map(Bson::as_document).any(|item| self.document(item, parts))
+            || match path::position(first).and_then(|index| items.get(index)) {
+                Some(item) if rest.is_empty() => (self.accepts)(Some(item)),
+                Some(Bson::Document(item)) => self.document(item, rest),
+                Some(Bson::Array(inner)) => self.array(inner, rest),
+                _ => false,
+            }
+    }
+}

@@ -1,0 +1,72 @@
+//! Writes a filter as an aggregation expression, for the tests whose meaning an expression keeps exactly.
+
+use super::emit::relation_flag;
+use super::{Filter, Test, path};
+use crate::value::{Kind, Value, doc, list};
+
+/// An expression compares with each value in turn, so a long list is better left to a query.
+const LONGEST_LIST: usize = 32;
+
+impl Filter {
+    /// The expression for rows that hold the document under `prefix`. It cannot fail on any document.
+    pub fn to_expression(&self, prefix: &str) -> Option<Value> {
+        let each =
+            |parts: &[Filter]| parts.iter().map(|part| part.to_expression(prefix)).collect::<Option<Value>>();
+        Some(match self {
+            Filter::Const(value) => Value::Bool(*value),
+            Filter::And(parts) => doc! { "$and" => each(parts)? },
+            Filter::Or(parts) => doc! { "$or" => each(parts)? },
+            Filter::Not(inner) => doc! { "$not" => list![inner.to_expression(prefix)?] },
+            Filter::Related(id) => format!("${}", relation_flag(*id)).into(),
+            Filter::Field(field, test) => has_listed_value(prefix, field, test)?,
+            Filter::Comparison(_) | Filter::Opaque(_) => return None,
+        })
+    }
+}
+
+fn has_listed_value(prefix: &str, field: &str, test: &Test) -> Option<Value> {
+    // A query also matches null to a missing field, and an array to the whole field.
+    let is_element =
+        |value: &Value| !matches!(value, Value::Null | Value::Array(_)) && !value.is_kind(Kind::Syntax);
+    let wanted = test
+        .listed_values()
+        .filter(|values| values.len() <= LONGEST_LIST && values.iter().all(is_element))?;
+    if path::has_numeric_part(field) {
+        return None;
+    }
+    let found = values_at(prefix, field);
+    Some(match wanted {
+        [one] => doc! { "$in" => list![doc! { "$literal" => one }, found] },
+        _ => {
+            let is_wanted = doc! { "$in" => list!["$$this", doc! { "$literal" => wanted.to_vec() }] };
+            any(found, is_wanted)
+        }
+    })
+}
+
+/// Whether `condition` holds for some `$$this` of the array `items`.
+pub fn any(items: Value, condition: Value) -> Value {
+    doc! { "$anyElementTrue" => list![doc! { "$map" => doc! { "input" => items, "in" => condition } }] }
+}
+
+/// The array of values that a query finds at a path without numeric parts: it opens one array at each
+/// step, and no array inside that. A missing root field gives `[null]`.
+pub fn values_at(prefix: &str, field: &str) -> Value {
+    let mut parts = field.split('.');
+    let root = format!("${prefix}{}", parts.next().unwrap_or_default());
+    let first = if path::root(field) == "_id" { list![&root] } else { as_array(&root) };
+    parts.fold(first, |values, part| {
+        let found = doc! { "$let" => doc! { "vars" => doc! { "values" => values }, "in" => format!("$$values.{part}") } };
+        concatenate(found, as_array("$$this"))
+    })
+}
+
+/// The arrays that `each` gives for every `$$this` of `items`, end to end.
+pub fn concatenate(items: Value, each: Value) -> Value {
+    let append = doc! { "$concatArrays" => list!["$$value", each] };
+    doc! { "$reduce" => doc! { "input" => items, "initialValue" => list![], "in" => append } }
+}
+
+fn as_array(reference: &str) -> Value {
+    doc! { "$cond" => list![doc! { "$isArray" => reference }, reference, list![reference]] }
+}

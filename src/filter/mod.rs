@@ -1,0 +1,245 @@
+//! The one filter tree. Role filters and callers' filters are parsed into it, folded as they are bound,
+//! and then emitted as a query, emitted as an expression, or evaluated.
+
+pub mod bind;
+pub mod comparison;
+pub mod emit;
+pub mod evaluate;
+pub mod expression;
+pub mod parse;
+pub mod path;
+
+use crate::query::expression::Reads;
+use crate::value::{Fields, Kind, Value};
+use std::collections::BTreeSet;
+
+/// A relation as bound for one request. See [`crate::access::Access::relation`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RelationId(pub usize);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Filter {
+    Const(bool),
+    And(Vec<Filter>),
+    Or(Vec<Filter>),
+    Not(Box<Filter>),
+    Field(String, Test),
+    /// A `$$` comparison, until the payload is bound. It indexes the policy's comparisons.
+    Comparison(usize),
+    /// The document has a target under this relation.
+    Related(RelationId),
+    /// A caller's `$expr`, `$text` or the like, which only the server can evaluate.
+    Opaque(Box<Opaque>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Opaque {
+    pub operator: String,
+    pub operand: Value,
+    pub reads: Reads,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Test {
+    Compare(Comparator, Value),
+    Ne(Value),
+    In(Value),
+    Nin(Value),
+    All(Value),
+    /// `$all` over `$elemMatch` tests.
+    AllMatch(Vec<Test>),
+    Size(Value),
+    Exists(Value),
+    /// `$elemMatch` with conditions on an element's fields.
+    ElementWith(Box<Filter>),
+    /// `$elemMatch` with tests of the element itself.
+    ElementIs(Vec<Test>),
+    Not(Vec<Test>),
+    /// A caller's `$regex`, `$type`, `$near` or the like, with its modifiers. None matches a missing field.
+    Other(Fields),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Comparator {
+    Eq,
+    Gt,
+    Gte,
+    Lt,
+    Lte,
+}
+
+impl Filter {
+    pub const TRUE: Filter = Filter::Const(true);
+    pub const FALSE: Filter = Filter::Const(false);
+
+    pub fn and(parts: impl IntoIterator<Item = Filter>) -> Filter {
+        Filter::join(parts, true)
+    }
+
+    pub fn or(parts: impl IntoIterator<Item = Filter>) -> Filter {
+        Filter::join(parts, false)
+    }
+
+    fn join(parts: impl IntoIterator<Item = Filter>, is_and: bool) -> Filter {
+        let mut kept = Vec::new();
+        for part in parts {
+            match part {
+                Filter::Const(value) if value == is_and => {}
+                Filter::Const(value) => return Filter::Const(value),
+                Filter::And(inner) if is_and => kept.extend(inner),
+                Filter::Or(inner) if !is_and => kept.extend(inner),
+                other => kept.push(other),
+            }
+        }
+        kept.dedup();
+        match kept.len() {
+            0 | 1 => kept.pop().unwrap_or(Filter::Const(is_and)),
+            _ if is_and => Filter::And(kept),
+            _ => Filter::Or(kept),
+        }
+    }
+
+    pub fn negated(self) -> Filter {
+        match self {
+            Filter::Const(value) => Filter::Const(!value),
+            Filter::Not(inner) => *inner,
+            other => Filter::Not(Box::new(other)),
+        }
+    }
+
+    pub fn field(path: &str, test: Test) -> Filter {
+        match &test {
+            Test::In(Value::Array(items)) | Test::All(Value::Array(items)) if items.is_empty() => {
+                Filter::FALSE
+            }
+            Test::Nin(Value::Array(items)) if items.is_empty() => Filter::TRUE,
+            _ => Filter::Field(path.to_owned(), test),
+        }
+    }
+
+    /// The parts that must all hold.
+    pub fn conjuncts(&self) -> &[Filter] {
+        match self {
+            Filter::Const(true) => &[],
+            Filter::And(parts) => parts,
+            other => std::slice::from_ref(other),
+        }
+    }
+
+    /// The conjuncts that pass `test`, and the others.
+    pub fn split(&self, test: impl Fn(&Filter) -> bool) -> (Filter, Filter) {
+        let (passing, others): (Vec<_>, Vec<_>) = self.conjuncts().iter().cloned().partition(test);
+        (Filter::and(passing), Filter::and(others))
+    }
+
+    /// Everything below the logical operators.
+    pub fn leaves(&self) -> Vec<&Filter> {
+        match self {
+            Filter::Const(_) => Vec::new(),
+            Filter::And(parts) | Filter::Or(parts) => parts.iter().flat_map(Filter::leaves).collect(),
+            Filter::Not(inner) => inner.leaves(),
+            leaf => vec![leaf],
+        }
+    }
+
+    /// Replaces the leaves for which `replace` has an answer, and folds what that settles.
+    pub fn substitute(&self, replace: &impl Fn(&Filter) -> Option<Filter>) -> Filter {
+        match self {
+            Filter::And(parts) => Filter::and(parts.iter().map(|part| part.substitute(replace))),
+            Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.substitute(replace))),
+            Filter::Not(inner) => inner.substitute(replace).negated(),
+            leaf => replace(leaf).unwrap_or_else(|| leaf.clone()),
+        }
+    }
+
+    /// The same tests, on a document that is the field `parent` of another.
+    pub fn under(&self, parent: &str) -> Filter {
+        self.substitute(&|leaf| match leaf {
+            Filter::Field(field, test) => Some(Filter::Field(format!("{parent}.{field}"), test.clone())),
+            _ => None,
+        })
+    }
+
+    /// Replaces the relations for which `replace` has an answer.
+    pub fn with_relations(&self, replace: impl Fn(RelationId) -> Option<Filter>) -> Filter {
+        self.substitute(&|leaf| if let Filter::Related(id) = leaf { replace(*id) } else { None })
+    }
+
+    pub fn relations(&self) -> BTreeSet<RelationId> {
+        let related = |leaf: &Filter| if let Filter::Related(id) = leaf { Some(*id) } else { None };
+        self.leaves().into_iter().filter_map(related).collect()
+    }
+
+    /// Whether the document alone decides it.
+    pub fn is_local(&self) -> bool {
+        self.relations().is_empty()
+    }
+
+    pub fn opaques(&self) -> impl Iterator<Item = &Opaque> {
+        self.leaves()
+            .into_iter()
+            .filter_map(|leaf| if let Filter::Opaque(o) = leaf { Some(&**o) } else { None })
+    }
+
+    pub fn uses(&self, operator: &str) -> bool {
+        self.opaques().any(|opaque| opaque.operator == operator)
+    }
+
+    /// The root fields that it names.
+    pub fn roots(&self) -> BTreeSet<&str> {
+        let mut roots = BTreeSet::new();
+        for leaf in self.leaves() {
+            match leaf {
+                Filter::Field(field, _) => roots.extend([path::root(field)]),
+                Filter::Opaque(opaque) => roots.extend(opaque.reads.roots.iter().map(String::as_str)),
+                _ => {}
+            }
+        }
+        roots
+    }
+
+    /// The values that a conjunct requires `field` to have one of: the shortest such list.
+    pub fn pinned_values(&self, field: &str) -> Option<&[Value]> {
+        let lists = self.conjuncts().iter().filter_map(|part| match part {
+            Filter::Field(path, test) if path == field => test.listed_values(),
+            _ => None,
+        });
+        lists.min_by_key(|values| values.len())
+    }
+}
+
+impl Test {
+    /// The values of an equality or `$in` test that holds no pattern.
+    pub fn listed_values(&self) -> Option<&[Value]> {
+        let values = match self {
+            Test::Compare(Comparator::Eq, value) => std::slice::from_ref(value),
+            Test::In(values) => values.as_array()?,
+            _ => return None,
+        };
+        values.iter().all(|value| !value.is_kind(Kind::Regex)).then_some(values)
+    }
+
+    /// What a caller's test makes of a document that lacks the field.
+    pub fn holds_when_missing(&self) -> bool {
+        let lists_null = |list: &Value| list.as_array().is_some_and(|items| items.contains(&Value::Null));
+        match self {
+            Test::Compare(comparator, Value::Null) => !matches!(comparator, Comparator::Gt | Comparator::Lt),
+            Test::Compare(Comparator::Gt | Comparator::Gte, bound) => bound.is_kind(Kind::MinKey),
+            Test::Compare(Comparator::Lt | Comparator::Lte, bound) => bound.is_kind(Kind::MaxKey),
+            Test::Ne(value) => *value != Value::Null,
+            Test::In(list) => lists_null(list),
+            Test::Nin(list) => !lists_null(list),
+            Test::All(list) => {
+                lists_null(list) && list.as_array().into_iter().flatten().all(|v| *v == Value::Null)
+            }
+            Test::Exists(wanted) => *wanted == Value::Bool(false),
+            Test::Not(tests) => !tests.iter().all(Test::holds_when_missing),
+            Test::Compare(Comparator::Eq, _)
+            | Test::AllMatch(_)
+            | Test::Size(_)
+            | Test::ElementWith(_)
+            | Test::ElementIs(_)
+            | Test::Other(_) => false,
+        }
+    }
+}

@@ -1,0 +1,284 @@
+//! Reads a query document into the filter tree.
+
+use super::comparison::{self, Comparison};
+use super::{Comparator, Filter, Opaque, Test, path};
+use crate::error::{Code, Error, Result, child, unknown};
+use crate::query::expression::Reads;
+use crate::value::{Fields, Kind, Value};
+
+const LOGICAL: [&str; 3] = ["$and", "$or", "$nor"];
+const CALLER_TOP_LEVEL: [&str; 5] = ["$expr", "$text", "$jsonSchema", "$comment", "$sampleRate"];
+const TESTS: [&str; 13] = [
+    "$eq",
+    "$ne",
+    "$gt",
+    "$gte",
+    "$lt",
+    "$lte",
+    "$in",
+    "$nin",
+    "$exists",
+    "$all",
+    "$size",
+    "$elemMatch",
+    "$not",
+];
+#[rustfmt::skip]
+const CALLER_TESTS: [&str; 11] = [
+    "$regex", "$type", "$mod", "$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear",
+    "$geoWithin", "$geoIntersects", "$near", "$nearSphere",
+];
+
+/// The placeholders and `$$` comparisons that role filters use, each numbered once for the policy.
+#[derive(Debug, Default)]
+pub struct Symbols {
+    pub placeholders: Vec<String>,
+    pub comparisons: Vec<Comparison>,
+}
+
+/// A role's `filter` or `targetFilter`: a closed set of operators, with placeholders.
+pub fn role_filter(filter: &Value, at: &str, symbols: &mut Symbols) -> Result<Filter> {
+    filter.require_usable(Code::InvalidConfig, at)?;
+    Parser { symbols: Some(symbols) }.filter(filter, at)
+}
+
+/// A caller's filter: every query operator that can be made safe, and `%%` is ordinary text.
+pub fn caller_filter(filter: &Value, at: &str) -> Result<Filter> {
+    filter.require_usable(Code::InvalidQuery, at)?;
+    Parser { symbols: None }.filter(filter, at)
+}
+
+/// A caller's condition on array elements, as `$elemMatch` and `$pull` take it.
+pub fn caller_element_test(condition: &Value, at: &str) -> Result<Test> {
+    condition.require_usable(Code::InvalidQuery, at)?;
+    Parser { symbols: None }.element_test(condition, at)
+}
+
+struct Parser<'a> {
+    /// Present for a role's filter.
+    symbols: Option<&'a mut Symbols>,
+}
+
+impl Parser<'_> {
+    fn is_role(&self) -> bool {
+        self.symbols.is_some()
+    }
+
+    fn code(&self) -> Code {
+        if self.is_role() { Code::InvalidConfig } else { Code::InvalidQuery }
+    }
+
+    fn expected(&self, at: &str, wanted: &str) -> Error {
+        self.code().at(at, format!("expected {wanted}"))
+    }
+
+    fn filter(&mut self, filter: &Value, at: &str) -> Result<Filter> {
+        let fields = filter.as_doc().ok_or_else(|| self.expected(at, "a filter object"))?;
+        let parts = fields.iter().map(|(key, value)| self.clause(key, value, &child(at, key)));
+        Ok(Filter::and(parts.collect::<Result<Vec<_>>>()?))
+    }
+
+    fn clause(&mut self, key: &str, value: &Value, at: &str) -> Result<Filter> {
+        if !key.starts_with('$') {
+            return self.field(key, value, at);
+        }
+        if LOGICAL.contains(&key) {
+            let items = value.as_array().filter(|items| !items.is_empty());
+            let items = items.ok_or_else(|| self.expected(at, "a non-empty array of filters"))?;
+            let parts = items.iter().enumerate().map(|(i, item)| self.filter(item, &format!("{at}[{i}]")));
+            let parts = parts.collect::<Result<Vec<_>>>()?;
+            return Ok(match key {
+                "$and" => Filter::and(parts),
+                "$or" => Filter::or(parts),
+                _ => Filter::or(parts).negated(),
+            });
+        }
+        let extra: &[&str] = if self.is_role() { &comparison::OPERATORS } else { &CALLER_TOP_LEVEL };
+        if extra.contains(&key) {
+            return if self.is_role() { self.comparison(key, value, at) } else { opaque(key, value, at) };
+        }
+        Err(if TESTS.contains(&key) {
+            self.code().at(at, format!("{key} belongs under a field, as in {{ field: {{ {key}: ... }} }}"))
+        } else {
+            self.unknown_operator(key, at, LOGICAL.iter().chain(extra))
+        })
+    }
+
+    fn unknown_operator<'k>(&self, key: &str, at: &str, known: impl Iterator<Item = &'k &'k str>) -> Error {
+        if key == "$where" && !self.is_role() {
+            return Code::UnsafeQuery.at(at, "$where runs JavaScript on the server, which is refused");
+        }
+        self.code().at(at, unknown("operator", key, known))
+    }
+
+    fn comparison(&mut self, operator: &str, operands: &Value, at: &str) -> Result<Filter> {
+        let comparison = Comparison::new(operator, self.operand(operands, at)?, at)?;
+        let symbols = self.symbols.as_mut().ok_or_else(|| Error::internal("a comparison outside a role"))?;
+        Ok(Filter::Comparison(intern(&mut symbols.comparisons, comparison)))
+    }
+
+    fn field(&mut self, field: &str, condition: &Value, at: &str) -> Result<Filter> {
+        if let Some(fault) = path::fault(field) {
+            return Err(self.code().at(at, fault));
+        }
+        if self.is_role() && field.starts_with("%%") {
+            return Err(self
+                .code()
+                .at(at, "a placeholder cannot be a field name; compare it with $$eq or $$in"));
+        }
+        let tests = match operators(condition) {
+            Some(fields) => self.tests(fields, at)?,
+            None => vec![self.implicit_test(condition, at)?],
+        };
+        Ok(Filter::and(tests.into_iter().map(|test| Filter::field(field, test))))
+    }
+
+    fn implicit_test(&mut self, value: &Value, at: &str) -> Result<Test> {
+        let value = self.operand(value, at)?;
+        Ok(match value.is_kind(Kind::Regex) {
+            true => Test::Other(vec![("$regex".to_owned(), value)]),
+            false => Test::Compare(Comparator::Eq, value),
+        })
+    }
+
+    fn tests(&mut self, fields: &Fields, at: &str) -> Result<Vec<Test>> {
+        let modifies = |key: &str, operator: &str| match key {
+            "$options" => operator == "$regex",
+            "$maxDistance" | "$minDistance" => operator.starts_with("$near"),
+            _ => false,
+        };
+        let mut tests = Vec::new();
+        for (key, value) in fields {
+            if !self.is_role() && CALLER_TESTS.contains(&key.as_str()) {
+                let modifiers = fields.iter().filter(|(other, _)| modifies(other, key)).cloned();
+                tests
+                    .push(Test::Other([(key.clone(), value.clone())].into_iter().chain(modifiers).collect()));
+            } else if self.is_role() || !fields.iter().any(|(operator, _)| modifies(key, operator)) {
+                tests.push(self.test(key, value, &child(at, key))?);
+            }
+        }
+        Ok(tests)
+    }
+
+    fn test(&mut self, operator: &str, value: &Value, at: &str) -> Result<Test> {
+        Ok(match operator {
+            "$eq" => Test::Compare(Comparator::Eq, self.operand(value, at)?),
+            "$gt" => Test::Compare(Comparator::Gt, self.operand(value, at)?),
+            "$gte" => Test::Compare(Comparator::Gte, self.operand(value, at)?),
+            "$lt" => Test::Compare(Comparator::Lt, self.operand(value, at)?),
+            "$lte" => Test::Compare(Comparator::Lte, self.operand(value, at)?),
+            "$ne" => Test::Ne(self.operand(value, at)?),
+            "$in" => Test::In(self.list(value, at)?),
+            "$nin" => Test::Nin(self.list(value, at)?),
+            "$all" => self.all(value, at)?,
+            "$elemMatch" => self.element_test(value, at)?,
+            "$size" => match self.operand(value, at)? {
+                size @ Value::Placeholder(_) => Test::Size(size),
+                size if size.is_kind(Kind::Count) => Test::Size(size),
+                size if size.as_count().is_some_and(|n| n <= i32::MAX as u64) => Test::Size(size),
+                _ => return Err(self.expected(at, "a whole number, 0 or more")),
+            },
+            "$exists" => match self.operand(value, at)? {
+                wanted @ (Value::Bool(_) | Value::Placeholder(_)) => Test::Exists(wanted),
+                Value::Number(n) => Test::Exists(Value::Bool(n != 0.0)),
+                _ => return Err(self.expected(at, "true or false")),
+            },
+            "$not" => match operators(value) {
+                Some(fields) => Test::Not(self.tests(fields, at)?),
+                None if value.is_kind(Kind::Regex) => Test::Not(vec![self.implicit_test(value, at)?]),
+                None => return Err(self.expected(at, "an object of operators, as in { $not: { $gt: 1 } }")),
+            },
+            _ => {
+                let extra: &[&str] = if self.is_role() { &[] } else { &CALLER_TESTS };
+                return Err(self.unknown_operator(operator, at, TESTS.iter().chain(extra)));
+            }
+        })
+    }
+
+    fn list(&mut self, value: &Value, at: &str) -> Result<Value> {
+        match self.operand(value, at)? {
+            list @ (Value::Array(_) | Value::Placeholder(_)) => Ok(list),
+            _ => Err(self.expected(at, "an array")),
+        }
+    }
+
+    fn all(&mut self, value: &Value, at: &str) -> Result<Test> {
+        let items = value.as_array().unwrap_or_default();
+        if items.iter().all(|item| operators(item).is_none()) {
+            return Ok(Test::All(self.list(value, at)?));
+        }
+        let tests = items.iter().enumerate().map(|(i, item)| match item.as_doc().map(Vec::as_slice) {
+            Some([(key, condition)]) if key == "$elemMatch" => {
+                self.element_test(condition, &format!("{at}[{i}].$elemMatch"))
+            }
+            _ => Err(self.expected(at, "either values or { $elemMatch } objects")),
+        });
+        Ok(Test::AllMatch(tests.collect::<Result<_>>()?))
+    }
+
+    fn element_test(&mut self, condition: &Value, at: &str) -> Result<Test> {
+        let is_clause = |key: &str| LOGICAL.contains(&key) || key.starts_with("$$");
+        if let Some(fields) = operators(condition).filter(|fields| !is_clause(&fields[0].0)) {
+            return Ok(Test::ElementIs(self.tests(fields, at)?));
+        }
+        let filter = self.filter(condition, at)?;
+        if let Some(opaque) = filter.opaques().next() {
+            return Err(self
+                .code()
+                .at(at, format!("{} cannot be used on an array element", opaque.operator)));
+        }
+        Ok(Test::ElementWith(Box::new(filter)))
+    }
+
+    /// A value to compare with. In a role it may hold placeholders, and nothing that looks like syntax.
+    fn operand(&mut self, value: &Value, at: &str) -> Result<Value> {
+        let Some(symbols) = &mut self.symbols else { return Ok(value.clone()) };
+        let invalid = |message: &str| Err(Code::InvalidConfig.at(at, message));
+        match value {
+            Value::String(text) => match text.strip_prefix("%%") {
+                Some(name) if name.split('.').any(|part| part.is_empty() || part.trim() != part) => {
+                    invalid("a placeholder is %% and a dotted path into the payload, as in \"%%user.id\"")
+                }
+                Some(name) => Ok(Value::Placeholder(intern(&mut symbols.placeholders, name.to_owned()))),
+                None => Ok(value.clone()),
+            },
+            Value::Array(items) => items.iter().map(|item| self.operand(item, at)).collect(),
+            Value::Doc(fields) if fields.iter().any(|(key, _)| key.starts_with('$')) => {
+                invalid("an operator cannot stand inside a value; to test a nested field, use a dotted path")
+            }
+            Value::Doc(fields) => {
+                let fields = fields.iter().map(|(key, value)| Ok((key.clone(), self.operand(value, at)?)));
+                Ok(Value::Doc(fields.collect::<Result<_>>()?))
+            }
+            _ if value.is_kind(Kind::Regex) || value.is_kind(Kind::Syntax) => {
+                invalid("a role's filter cannot hold a RegExp, a DBRef or code")
+            }
+            _ => Ok(value.clone()),
+        }
+    }
+}
+
+/// The fields of an object that the server reads as operators: its first key decides.
+fn operators(value: &Value) -> Option<&Fields> {
+    let is_operator = |key: &str| key.starts_with('$') && !matches!(key, "$ref" | "$id" | "$db");
+    value.as_doc().filter(|fields| fields.first().is_some_and(|(key, _)| is_operator(key)))
+}
+
+fn opaque(operator: &str, operand: &Value, at: &str) -> Result<Filter> {
+    let reads = match operator {
+        "$expr" => Reads::of(operand, at)?,
+        "$text" | "$jsonSchema" => Reads { whole_document: true, ..Reads::default() },
+        // It cannot fail, but it must be drawn once for each visible document.
+        "$sampleRate" => Reads { can_fail: true, ..Reads::default() },
+        _ => Reads::default(),
+    };
+    Ok(Filter::Opaque(Box::new(Opaque { operator: operator.to_owned(), operand: operand.clone(), reads })))
+}
+
+/// The position of `item` in `table`, where it is added if it is new.
+pub fn intern<T: PartialEq>(table: &mut Vec<T>, item: T) -> usize {
+    table.iter().position(|known| *known == item).unwrap_or_else(|| {
+        table.push(item);
+        table.len() - 1
+    })
+}

@@ -1,0 +1,208 @@
+//! Plans that gather the user's keys first, so that their cost follows what the user can see.
+
+use super::drivers::{Driver, drivers};
+use super::key_sets::{drop_repeats, holds_key, key_set, slices};
+use super::per_document::local_part;
+use super::rows::{Rows, lookup, replace_with, seed, sum};
+use super::window::Window;
+use super::{FEW, Output, Planner, Selection};
+use crate::filter::emit::relation_flag;
+use crate::filter::{Filter, RelationId, path};
+use crate::value::{Value, doc, list};
+use std::collections::BTreeSet;
+
+/// Each branch of a union gathers the keys of those before it, which pays only while they are few.
+const MOST_UNION_BRANCHES: usize = 6;
+
+impl Planner<'_> {
+    pub(super) fn starting_from_targets(&self, selection: &Selection) -> Vec<Value> {
+        let drivers = drivers(self.access, &selection.cases);
+        let is_pinned =
+            |field| selection.common.pinned_values(field).is_some_and(|values| values.len() <= FEW);
+        let is_bounded =
+            selection.window.limit.is_some() || drivers.iter().filter_map(|d| d.local_path).any(is_pinned);
+        match &drivers[..] {
+            [only] => self.stream(selection, only, Filter::TRUE),
+            several if self.may_union && !is_bounded && several.len() <= MOST_UNION_BRANCHES => {
+                self.union(selection, several)
+            }
+            several => self.through_ids(selection, several),
+        }
+    }
+
+    /// The documents that one driver finds and that pass `extra`, as they are found.
+    fn stream(&self, selection: &Selection, driver: &Driver, extra: Filter) -> Vec<Value> {
+        let certain = driver.certain();
+        let condition = Filter::and([selection.common.clone(), driver.filter.clone(), extra])
+            .with_relations(|id| (Some(id) == certain).then_some(Filter::TRUE));
+        let (mut fetch, remaining) = self.fetch(&condition, &selection.window);
+        let mut window = selection.window.clone();
+        if driver.local_path.is_none() && remaining == Filter::TRUE {
+            // One lookup keeps its order, so it can take the whole window.
+            fetch = self.probed(&condition, &std::mem::take(&mut window)).into_documents();
+        }
+        let views = selection.views().given(certain);
+        let flagged = &remaining.relations() | &selection.shown_relations(&views);
+        if driver.local_path.is_none() && flagged.is_empty() {
+            return Rows { stages: fetch, ..Rows::default() }.finish(&views, &selection.output);
+        }
+
+        let repeatable = driver.local_path.filter(|field| *field != "_id");
+        let grouping = self.count_grouping(selection, &remaining, repeatable);
+        let prefix = if grouping.is_some() { "d._id." } else { "d." };
+        fetch.extend(grouping.clone());
+
+        let mut stages = self.key_row(selection, driver.relations.iter().copied(), &flagged, certain);
+        if driver.local_path.is_some() {
+            stages.extend(slices(driver_keys(driver), false));
+        }
+        stages.push(lookup(selection.collection, driver.local_path.map(|field| ("keys", field)), fetch, "d"));
+        stages.push(doc! { "$unwind" => "$d" });
+        stages.extend(repeatable.map(|field| drop_repeats(prefix, field)));
+
+        let mut rows = self.flagged_rows(stages, prefix, flagged, certain, grouping.is_some());
+        rows.keep(&remaining);
+        if grouping.is_some() {
+            rows.stages.push(sum("$d.n"));
+            return rows.stages;
+        }
+        rows.window(&window);
+        rows.finish(&views, &selection.output)
+    }
+
+    /// Stages that fetch candidates, and what is left to test on them. A page must be filled with
+    /// documents that stay, so it settles relations that turn documents away by a lookup for each.
+    fn fetch(&self, condition: &Filter, window: &Window) -> (Vec<Value>, Filter) {
+        if window.limit.is_some() {
+            return (self.probed(condition, &window.top()).into_documents(), Filter::TRUE);
+        }
+        let (local, related) = local_part(condition);
+        (self.probed(&local, &Window::default()).into_documents(), related)
+    }
+
+    /// A count can add up documents with the same keys where they are fetched, often from the index alone.
+    fn count_grouping(
+        &self,
+        selection: &Selection,
+        remaining: &Filter,
+        repeatable: Option<&str>,
+    ) -> Option<Value> {
+        let fields =
+            remaining.relations().into_iter().map(|id| self.access.relation(id).config.local_path.as_str());
+        let roots: BTreeSet<&str> = fields.chain(repeatable).map(path::root).collect();
+        let key =
+            Value::Doc(roots.iter().map(|root| (root.to_string(), format!("${root}").into())).collect());
+        (selection.output == Output::Count && remaining.roots().is_empty() && !roots.contains("_id"))
+            .then(|| doc! { "$group" => doc! { "_id" => key, "n" => doc! { "$sum" => 1 } } })
+    }
+
+    /// Stages that give the one row with the key sets: those to fetch by, and those to set flags by.
+    fn key_row(
+        &self,
+        selection: &Selection,
+        fetched: impl Iterator<Item = RelationId>,
+        flagged: &BTreeSet<RelationId>,
+        certain: Option<RelationId>,
+    ) -> Vec<Value> {
+        let searched: BTreeSet<_> = flagged.iter().copied().filter(|id| Some(*id) != certain).collect();
+        let all = &fetched.collect() | &searched;
+        let scopes = all.into_iter().map(|id| (id, self.scope(selection, id, Some(id) == certain)));
+        [seed(), self.gather(selection.collection, scopes.collect(), &searched)].concat()
+    }
+
+    /// Reduces rows that hold the key sets and a document `d` to that document and its flags.
+    pub(super) fn flagged_rows(
+        &self,
+        mut stages: Vec<Value>,
+        prefix: &str,
+        flags: BTreeSet<RelationId>,
+        certain: Option<RelationId>,
+        stays_wrapped: bool,
+    ) -> Rows {
+        let flag = |id: &RelationId| match Some(*id) == certain {
+            true => (relation_flag(*id), true.into()),
+            false => {
+                (relation_flag(*id), holds_key(prefix, &self.access.relation(*id).config.local_path, *id))
+            }
+        };
+        let is_wrapped = stays_wrapped || !flags.is_empty();
+        let row =
+            Value::Doc([("d".to_owned(), "$d".into())].into_iter().chain(flags.iter().map(flag)).collect());
+        stages.push(replace_with(if is_wrapped { row } else { "$d".into() }));
+        Rows { stages, is_wrapped, flags }
+    }
+
+    /// One stream after another, each without what those before it found.
+    fn union(&self, selection: &Selection, drivers: &[Driver]) -> Vec<Value> {
+        let whole = Selection { window: Window::default(), ..selection.clone() };
+        let mut stages = Vec::new();
+        for (index, driver) in drivers.iter().enumerate() {
+            let branch =
+                self.stream(&whole, driver, Filter::or(drivers[..index].iter().map(Driver::finds)).negated());
+            match index {
+                0 => stages = branch,
+                _ => stages.push(
+                    doc! { "$unionWith" => doc! { "coll" => selection.collection, "pipeline" => branch } },
+                ),
+            }
+        }
+        match selection.output {
+            Output::Count => stages.push(sum("$n")),
+            Output::Documents => stages.extend(selection.window.stages("")),
+            Output::Facts { .. } => stages.extend(selection.window.stages("d.")),
+        }
+        stages
+    }
+
+    /// Each driver names its best candidates by `_id`. They are then fetched once, and judged afresh.
+    fn through_ids(&self, selection: &Selection, drivers: &[Driver]) -> Vec<Value> {
+        let flagged = selection.relations();
+        let fetched = drivers.iter().flat_map(|driver| driver.relations.iter().copied());
+        let mut stages = self.key_row(selection, fetched, &flagged, None);
+        for driver in drivers {
+            stages.extend(self.add_ids(selection, driver));
+        }
+        let (local, related) = local_part(&selection.condition());
+        let (fetch, _) = self.fetch(&local, &selection.window);
+        stages.extend(slices("$ids".into(), false));
+        stages.extend([
+            lookup(selection.collection, Some(("keys", "_id")), fetch, "d"),
+            doc! { "$unwind" => "$d" },
+        ]);
+        let mut rows = self.flagged_rows(stages, "d.", flagged, None, false);
+        rows.keep(&related);
+        rows.window(&selection.window);
+        rows.finish(&selection.views(), &selection.output)
+    }
+
+    fn add_ids(&self, selection: &Selection, driver: &Driver) -> Vec<Value> {
+        let (mut fetch, _) =
+            self.fetch(&Filter::and([selection.common.clone(), driver.filter.clone()]), &selection.window);
+        fetch.push(doc! { "$project" => doc! { "_id" => 1 } });
+        let find =
+            lookup(selection.collection, driver.local_path.map(|field| ("keys", field)), fetch, "found");
+        let earlier = doc! { "$ifNull" => list!["$ids", list![]] };
+        let row = |ids| replace_with(doc! { "s" => "$s", "ids" => ids });
+        if driver.local_path.is_none() {
+            return vec![find, row(doc! { "$setUnion" => list![earlier, "$found._id"] })];
+        }
+        let found = doc! { "$cond" => list![doc! { "$size" => "$c.all" }, "$found._id", list![]] };
+        let rejoin = doc! { "$group" => doc! {
+            "_id" => Value::Null,
+            "s" => doc! { "$first" => "$s" },
+            "ids" => doc! { "$first" => "$ids" },
+            "found" => doc! { "$push" => found },
+        } };
+        let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
+        let ids =
+            doc! { "$reduce" => doc! { "input" => "$found", "initialValue" => earlier, "in" => merge } };
+        [slices(driver_keys(driver), true), vec![find, rejoin, row(ids)]].concat()
+    }
+}
+
+fn driver_keys(driver: &Driver) -> Value {
+    match driver.certain() {
+        Some(id) => key_set(id).into(),
+        None => doc! { "$setUnion" => driver.relations.iter().copied().map(key_set).collect::<Value>() },
+    }
+}

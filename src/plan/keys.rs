@@ -1,0 +1,83 @@
+//! The keys of a relation: the values by which documents and their targets are matched.
+
+use super::rows::replace_with;
+use super::{Planner, Selection};
+use crate::filter::expression::values_at;
+use crate::filter::{Filter, RelationId, Test};
+use crate::value::{Value, doc, list};
+use bson::{Bson, Document};
+
+/// Values of these types match nothing. The server would read them as "missing", as a list or as a pattern.
+const NOT_KEYS: [&str; 5] = ["null", "undefined", "array", "regex", "minKey"];
+
+/// The keys of a document at a path, as an expression.
+pub fn keys_at(prefix: &str, field: &str) -> Value {
+    only_keys(values_at(prefix, field))
+}
+
+pub fn only_keys(values: Value) -> Value {
+    let is_not_key =
+        doc! { "$in" => list![doc! { "$type" => "$$this" }, NOT_KEYS.into_iter().collect::<Value>()] };
+    doc! { "$filter" => doc! { "input" => values, "cond" => doc! { "$not" => list![is_not_key] } } }
+}
+
+/// The keys of a document at a path, as [`keys_at`] finds them on the server.
+pub fn keys_of<'a>(document: &'a Document, field: &str) -> Vec<&'a Bson> {
+    let open = |value: &'a Bson| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+    let mut holders = vec![document];
+    let mut values = Vec::new();
+    for part in field.split('.') {
+        values = holders.iter().filter_map(|holder| holder.get(part)).flat_map(open).collect();
+        holders = values.iter().filter_map(|value| value.as_document()).collect();
+    }
+    values.retain(|value| {
+        !matches!(
+            value,
+            Bson::Null | Bson::Undefined | Bson::Array(_) | Bson::RegularExpression(_) | Bson::MinKey
+        )
+    });
+    values
+}
+
+impl<'a> Planner<'a> {
+    /// The targets that qualify under a relation.
+    pub(super) fn targets(&self, id: RelationId) -> Selection<'a> {
+        let relation = self.access.relation(id);
+        Selection::new(&relation.config.target, relation.target_filter.clone(), relation.target_cases.clone())
+    }
+
+    /// Stages for the target collection that give each key of a relation once, as `{ _id: key }`. Only
+    /// keys that pass `narrowing` are given; those tests must be positive ones.
+    pub fn keys(&self, id: RelationId, narrowing: &[Test]) -> Vec<Value> {
+        let mut stages = self.key_rows(id, narrowing);
+        let is_key = doc! { "$not" => doc! { "$type" => NOT_KEYS.into_iter().collect::<Value>() } };
+        stages.push(doc! { "$group" => doc! { "_id" => "$k" } });
+        stages.push(doc! { "$match" => doc! { "_id" => is_key } });
+        stages
+    }
+
+    /// The same as rows `{ k: key }`, with repeats, and with values that are not keys.
+    pub(super) fn key_rows(&self, id: RelationId, narrowing: &[Test]) -> Vec<Value> {
+        let field = &self.access.relation(id).config.target_path;
+        let narrowed = |field| Filter::and(narrowing.iter().map(|test| Filter::field(field, test.clone())));
+        let mut targets = self.targets(id);
+        targets.common = Filter::and([targets.common, narrowed(field)]);
+        let mut stages = Planner { may_union: false, ..*self }.select(&targets);
+
+        let mut parts = field.split('.');
+        let root = parts.next().unwrap_or_default();
+        stages.push(doc! { "$project" => doc! { "_id" => 0, "k" => format!("${root}") } });
+        if field != "_id" {
+            // `$unwind` opens one array and follows no path through another, just as a query does.
+            let mut path = "$k".to_owned();
+            stages.push(doc! { "$unwind" => &path });
+            for part in parts {
+                path = format!("{path}.{part}");
+                stages.push(doc! { "$unwind" => &path });
+            }
+            stages.extend((path != "$k").then(|| replace_with(doc! { "k" => path })));
+            stages.extend((!narrowing.is_empty()).then(|| doc! { "$match" => narrowed("k").to_query() }));
+        }
+        stages
+    }
+}

@@ -1,0 +1,111 @@
+//! Removes the fields that a document's role may not read.
+
+use super::rows::Rows;
+use crate::access::cases::{Case, first_match};
+use crate::config::permissions::Mask;
+use crate::filter::parse::intern;
+use crate::filter::{Comparator, Filter, RelationId, Test};
+use crate::value::{Value, doc, list};
+use std::collections::BTreeSet;
+
+/// `$unsetField` nests once for each field, so longer lists are filtered in one pass.
+const MOST_UNSET: usize = 4;
+
+/// Which mask a chosen document gets: that of the first branch to hold, or else the fallback.
+#[derive(Clone)]
+pub struct Views {
+    branches: Vec<(Filter, Mask)>,
+    fallback: Mask,
+}
+
+impl Views {
+    /// A chosen document's first case admits it, so the others need no test, and neither does the last.
+    pub fn of(cases: &[Case]) -> Views {
+        Views::new(cases.iter().filter(|case| case.admits()).map(|case| (case.holds(), case.mask.clone())))
+    }
+
+    fn new(branches: impl Iterator<Item = (Filter, Mask)>) -> Views {
+        let mut branches: Vec<_> = branches.filter(|(test, _)| *test != Filter::FALSE).collect();
+        if let Some(last) = branches.iter().position(|(test, _)| *test == Filter::TRUE) {
+            branches.truncate(last + 1);
+        }
+        let fallback = branches.last().map_or(Mask::EVERYTHING, |(_, mask)| mask.clone());
+        branches
+            .truncate(branches.iter().rposition(|(_, mask)| *mask != fallback).map_or(0, |last| last + 1));
+        Views { branches, fallback }
+    }
+
+    /// For documents for which `relation` is known to hold.
+    pub fn given(&self, relation: Option<RelationId>) -> Views {
+        let settle = |test: &Filter| test.with_relations(|id| (Some(id) == relation).then_some(Filter::TRUE));
+        let branches = self.branches.iter().map(|(test, mask)| (settle(test), mask.clone()));
+        Views::new(branches.chain([(Filter::TRUE, self.fallback.clone())]))
+    }
+
+    pub fn relations(&self) -> BTreeSet<RelationId> {
+        self.branches.iter().flat_map(|(test, _)| test.relations()).collect()
+    }
+
+    pub fn hides_nothing(&self) -> bool {
+        self.branches.is_empty() && self.fallback.shows_everything()
+    }
+
+    /// The masked document. It is an expression because the optimizer may move a later `$match` ahead of
+    /// `$project` or `$unset`, and never ahead of a computed root.
+    pub fn expression(&self, rows: &mut Rows) -> Value {
+        let tests: Option<Vec<Value>> =
+            self.branches.iter().map(|(test, _)| test.to_expression(rows.prefix())).collect();
+        let branches: Vec<(Value, &Mask)> = match tests {
+            Some(tests) => tests.into_iter().zip(self.branches.iter().map(|(_, mask)| mask)).collect(),
+            None => self.tag(rows),
+        };
+        let fallback = masked(&self.fallback, rows.document());
+        if branches.is_empty() {
+            return fallback;
+        }
+        let branch = |(test, mask)| doc! { "case" => test, "then" => masked(mask, rows.document()) };
+        doc! { "$switch" => doc! { "branches" => branches.into_iter().map(branch).collect::<Value>(), "default" => fallback } }
+    }
+
+    /// For filters that no expression can match exactly: copies each row once for each mask, and lets a
+    /// query keep the one copy whose tag is right.
+    fn tag(&self, rows: &mut Rows) -> Vec<(Value, &Mask)> {
+        let mut masks = vec![&self.fallback];
+        let all = self
+            .branches
+            .iter()
+            .map(|(test, mask)| (test.clone(), mask))
+            .chain([(Filter::TRUE, &self.fallback)]);
+        let tagged: Vec<_> = all
+            .map(|(test, mask)| {
+                let tag = Test::Compare(Comparator::Eq, intern(&mut masks, mask).into());
+                (test.under("d"), Filter::field("tag", tag))
+            })
+            .collect();
+        rows.add(vec![("tag".to_owned(), (0..masks.len()).collect())]);
+        rows.stages
+            .extend([doc! { "$unwind" => "$tag" }, doc! { "$match" => first_match(tagged).to_query() }]);
+        masks
+            .into_iter()
+            .enumerate()
+            .skip(1)
+            .map(|(tag, mask)| (doc! { "$eq" => list!["$tag", tag] }, mask))
+            .collect()
+    }
+}
+
+fn masked(mask: &Mask, document: &str) -> Value {
+    if mask.shows_rest && mask.exceptions.len() <= MOST_UNSET {
+        let unset = |input, field| doc! { "$unsetField" => doc! { "field" => field, "input" => input } };
+        return mask.exceptions.iter().fold(document.into(), unset);
+    }
+    let is_named = doc! { "$in" => list!["$$this.k", mask.named().collect::<Value>()] };
+    let is_shown = if mask.shows_rest {
+        doc! { "$not" => list![is_named] }
+    } else {
+        is_named
+    };
+    let shown =
+        doc! { "$filter" => doc! { "input" => doc! { "$objectToArray" => document }, "cond" => is_shown } };
+    doc! { "$arrayToObject" => shown }
+}

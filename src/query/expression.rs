@@ -1,0 +1,93 @@
+//! What a caller's aggregation expression reads, and whether it may run at all.
+
+use crate::error::{Code, Result};
+use crate::filter::path;
+use crate::value::Value;
+use std::collections::BTreeSet;
+
+/// Operators that give a result for any input. Every other one is taken to be able to fail.
+const TOTAL: [&str; 10] = ["$and", "$or", "$not", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$cmp"];
+/// Other metadata, such as `indexKey` and `sortKey`, holds stored values that no mask removes.
+const HARMLESS_METADATA: [&str; 3] = ["textScore", "geoNearDistance", "geoNearPoint"];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Reads {
+    pub roots: BTreeSet<String>,
+    /// It may read fields that `roots` does not name.
+    pub whole_document: bool,
+    pub variables: bool,
+    /// An error could quote, or just betray, the document that it ran on.
+    pub can_fail: bool,
+}
+
+impl Reads {
+    /// Also takes the whole operand of a stage, and refuses whatever in it cannot be made safe.
+    pub fn of(expression: &Value, at: &str) -> Result<Reads> {
+        let mut reads = Reads::default();
+        reads.scan(expression, at)?;
+        Ok(reads)
+    }
+
+    fn scan(&mut self, expression: &Value, at: &str) -> Result<()> {
+        match expression {
+            Value::String(text) => self.reference(text),
+            Value::Array(items) => items.iter().try_for_each(|item| self.scan(item, at))?,
+            Value::Doc(fields) => {
+                for (key, operand) in fields.iter().filter(|(key, _)| !is_literal(key)) {
+                    refuse_unsafe(key, operand, at)?;
+                    self.can_fail |= key.starts_with('$') && !TOTAL.contains(&key.as_str());
+                    self.whole_document |= key == "CURRENT"
+                        || (key == "as" && operand.as_str() == Some("CURRENT"))
+                        || (key == "$getField" && operand.get("input").is_none());
+                    self.scan(operand, at)?;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn reference(&mut self, text: &str) {
+        if let Some(field) = text.strip_prefix("$$") {
+            let is_document = matches!(path::root(field), "ROOT" | "CURRENT");
+            self.whole_document |= is_document;
+            self.variables |= field.starts_with(|first: char| !first.is_ascii_uppercase());
+        } else if let Some(field) = text.strip_prefix('$') {
+            self.roots.insert(path::root(field).to_owned());
+        }
+    }
+}
+
+fn is_literal(operator: &str) -> bool {
+    matches!(operator, "$literal" | "$const")
+}
+
+fn refuse_unsafe(key: &str, operand: &Value, at: &str) -> Result<()> {
+    let reason = match key {
+        "$function" | "$accumulator" | "$where" => "runs JavaScript on the server".to_owned(),
+        "$meta" if !operand.as_str().is_some_and(|name| HARMLESS_METADATA.contains(&name)) => {
+            format!("could show a hidden field with anything but {}", HARMLESS_METADATA.join(", "))
+        }
+        _ if key.starts_with("$_") => "is internal to the server".to_owned(),
+        _ => return Ok(()),
+    };
+    Err(Code::UnsafeQuery.at(at, format!("{key} is refused: it {reason}")))
+}
+
+/// The expression for rows that hold the document under `prefix`. It must not read the whole document.
+pub fn rebase(expression: &Value, prefix: &str) -> Value {
+    match expression {
+        Value::String(text) => match text.strip_prefix('$') {
+            Some(field) if !field.starts_with('$') => format!("${prefix}{field}").into(),
+            _ => expression.clone(),
+        },
+        Value::Array(items) => items.iter().map(|item| rebase(item, prefix)).collect(),
+        Value::Doc(fields) => {
+            let each = |(key, operand): &(String, Value)| {
+                (key.clone(), if is_literal(key) { operand.clone() } else { rebase(operand, prefix) })
+            };
+            Value::Doc(fields.iter().map(each).collect())
+        }
+        constant => constant.clone(),
+    }
+}

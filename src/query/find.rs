@@ -1,0 +1,85 @@
+//! The parts of a find query.
+
+use super::expression::Reads;
+use super::{Read, projection};
+use crate::error::{Code, Result, child};
+use crate::filter::parse::caller_filter;
+use crate::filter::{Filter, path};
+use crate::plan::rows::replace_with;
+use crate::plan::window::Window;
+use crate::value::{EMPTY, Fields, Value, doc, list};
+
+const INVALID: Code = Code::InvalidQuery;
+
+/// The query, and the stages of its projection.
+pub fn parse(query: Option<&Value>) -> Result<(Read, Vec<Value>)> {
+    let query = query.unwrap_or(&EMPTY);
+    if query.as_doc().is_none() {
+        return Err(query.mismatch(
+            INVALID,
+            "query",
+            "{ filter, sort, skip, limit, projection } or an array of stages",
+        ));
+    }
+    query.require_properties(INVALID, "", &["filter", "sort", "skip", "limit", "projection"])?;
+    let filter = query.get("filter").map_or(Ok(Filter::TRUE), |filter| caller_filter(filter, "filter"))?;
+    let count = |key| {
+        let wrong = |value: &Value| value.mismatch(INVALID, key, "a whole number, 0 or more");
+        query.get(key).map_or(Ok(0), |value| value.as_count().ok_or_else(|| wrong(value)))
+    };
+    let window = Window {
+        sort: query.get("sort").map_or(Ok(Fields::new()), |keys| sort(keys, "sort"))?,
+        skip: count("skip")?,
+        limit: Some(count("limit")?).filter(|limit| *limit > 0),
+    };
+    Ok((Read { filter, window }, query.get("projection").map_or(Ok(Vec::new()), projection::stages)?))
+}
+
+pub fn sort(keys: &Value, at: &str) -> Result<Fields> {
+    let fields =
+        keys.as_doc().ok_or_else(|| keys.mismatch(INVALID, at, "an object of fields and directions"))?;
+    for (field, direction) in fields {
+        let at = child(at, field);
+        field_path(field, &at)?;
+        if direction.get("$meta").is_some() {
+            Reads::of(direction, &at)?;
+        } else if !matches!(direction.as_integer(), Some(1 | -1)) {
+            return Err(direction.mismatch(INVALID, &at, "1 or -1"));
+        }
+    }
+    Ok(fields.clone())
+}
+
+pub fn field_path<'a>(field: &'a str, at: &str) -> Result<&'a str> {
+    path::fault(field).map_or(Ok(field), |fault| Err(INVALID.at(at, fault)))
+}
+
+/// A value that must name a field.
+pub fn field_name<'a>(value: &'a Value, at: &str) -> Result<&'a str> {
+    field_path(value.as_str().ok_or_else(|| value.mismatch(INVALID, at, "a field name"))?, at)
+}
+
+/// Stages that give each value at `key` once, as the `distinct` command finds them.
+pub fn distinct_values(key: &Value) -> Result<Vec<Value>> {
+    let mut parts = field_name(key, "key")?.split('.');
+    let open = || doc! { "$unwind" => doc! { "path" => "$v", "preserveNullAndEmptyArrays" => true } };
+    let mut stages = vec![replace_with(doc! { "v" => format!("${}", parts.next().unwrap_or_default()) })];
+    for part in parts {
+        let in_array = match path::position(part).filter(|index| *index <= i32::MAX as usize) {
+            Some(index) => doc! { "$arrayElemAt" => list!["$v", index] },
+            None => {
+                stages.push(open());
+                "$$REMOVE".into()
+            }
+        };
+        let next = doc! { "$cond" => list![doc! { "$isArray" => "$v" }, in_array, format!("$v.{part}")] };
+        stages.push(replace_with(doc! { "v" => next }));
+    }
+    stages.extend([
+        open(),
+        doc! { "$match" => doc! { "v" => doc! { "$exists" => true } } },
+        doc! { "$group" => doc! { "_id" => "$v" } },
+        doc! { "$sort" => doc! { "_id" => 1 } },
+    ]);
+    Ok(stages)
+}

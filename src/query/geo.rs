@@ -1,0 +1,146 @@
+//! `$geoNear`, and `$near` and `$nearSphere`, which a pipeline can only have as `$geoNear`.
+
+use super::expression::Reads;
+use super::find::field_name;
+use crate::access::cases::{Case, masks};
+use crate::error::{Code, Result, child};
+use crate::filter::parse::caller_filter;
+use crate::filter::{Filter, Test, path};
+use crate::value::{Fields, Value, doc};
+use std::hash::{BuildHasher, RandomState};
+
+/// The properties that name a field to write, and so must not be written before the roles are judged.
+const OUTPUTS: [&str; 2] = ["distanceField", "includeLocs"];
+
+pub struct Near {
+    at: String,
+    /// The stage's properties, without `query` and the outputs.
+    settings: Fields,
+    /// Each output property that the caller gave, with the field that it names.
+    outputs: Vec<(&'static str, String)>,
+    /// The server writes its outputs into the stored document. Under a random name, they replace nothing.
+    scratch: String,
+}
+
+pub fn near_test(leaf: &Filter) -> Option<(&str, &Fields)> {
+    match leaf {
+        Filter::Field(field, test @ Test::Other(operators)) if test.operator().starts_with("$near") => {
+            Some((field, operators))
+        }
+        _ => None,
+    }
+}
+
+pub fn refuse_near(filter: &Filter, at: &str) -> Result<()> {
+    match filter.leaves().into_iter().find_map(near_test) {
+        Some((field, _)) => {
+            let message = "$near and $nearSphere work once, at the top level of a read's filter; in stages, use $geoNear";
+            Err(Code::InvalidQuery.at(&child(at, field), message))
+        }
+        None => Ok(()),
+    }
+}
+
+impl Near {
+    fn new(at: String, settings: Fields, outputs: Vec<(&'static str, String)>) -> Near {
+        Near { at, settings, outputs, scratch: format!("near{:016x}", RandomState::new().hash_one(0)) }
+    }
+
+    /// Takes a `$near` or `$nearSphere` condition out of a find filter.
+    pub fn take_from(filter: &mut Filter) -> Result<Option<Near>> {
+        let mut parts = filter.conjuncts().to_vec();
+        let taken = parts.iter().position(|part| near_test(part).is_some()).map(|index| parts.remove(index));
+        *filter = Filter::and(parts);
+        refuse_near(filter, "filter")?;
+        let Some((field, operators)) = taken.as_ref().and_then(near_test) else { return Ok(None) };
+
+        let at = child("filter", field);
+        let (operator, operand) = &operators[0];
+        let geometry = operand.get("$geometry");
+        let is_spherical = operator == "$nearSphere" || geometry.is_some() || operand.get("type").is_some();
+        let point = geometry.unwrap_or(operand);
+        Reads::of(point, &at)?;
+        let mut settings =
+            vec![("near", point.clone()), ("key", field.into()), ("spherical", is_spherical.into())];
+        if geometry.is_some() {
+            operand.require_properties(
+                Code::InvalidQuery,
+                &at,
+                &["$geometry", "$minDistance", "$maxDistance"],
+            )?;
+        }
+        let bounds = operators.iter().chain(operand.as_doc().into_iter().flatten());
+        settings.extend(
+            bounds
+                .filter(|(key, _)| key.ends_with("Distance"))
+                .map(|(key, v)| (key.trim_start_matches('$'), v.clone())),
+        );
+        Ok(Some(Near::new(
+            at,
+            settings.into_iter().map(|(key, value)| (key.to_owned(), value)).collect(),
+            Vec::new(),
+        )))
+    }
+
+    /// A `$geoNear` stage, and its `query`.
+    pub fn from_stage(stage: &Value, at: &str) -> Result<(Near, Filter)> {
+        let settings = ["near", "key", "spherical", "minDistance", "maxDistance", "distanceMultiplier"];
+        stage.require_properties(Code::InvalidQuery, at, &[&settings[..], &OUTPUTS, &["query"]].concat())?;
+        let query =
+            stage.get("query").map_or(Ok(Filter::TRUE), |query| caller_filter(query, &child(at, "query")))?;
+        refuse_near(&query, at)?;
+        let given = |key: &'static str| stage.get(key).map(|value| (key, value));
+        let output = |(key, field)| Ok((key, field_name(field, &child(at, key))?.to_owned()));
+        let outputs = OUTPUTS.into_iter().filter_map(given).map(output).collect::<Result<_>>()?;
+        let setting =
+            |(key, value): (&str, &Value)| Reads::of(value, at).map(|_| (key.to_owned(), value.clone()));
+        let settings = settings.into_iter().filter_map(given).map(setting).collect::<Result<_>>()?;
+        Ok((Near::new(at.to_owned(), settings, outputs), query))
+    }
+
+    /// Refuses a search that could measure a hidden field, and lets the outputs through the masks.
+    pub fn admit(&self, cases: Vec<Case>) -> Result<Vec<Case>> {
+        let reason = match self
+            .settings
+            .iter()
+            .find_map(|(key, value)| value.as_str().filter(|_| key == "key"))
+        {
+            Some(field) if !masks(&cases).all(|mask| mask.shows(path::root(field))) => {
+                format!("a role of this user hides \"{}\", and distances would reveal it", path::root(field))
+            }
+            None if !masks(&cases).all(|mask| mask.shows_everything()) => {
+                "a role of this user hides fields, and the index may be on one; name a readable field as key"
+                    .to_owned()
+            }
+            _ => {
+                return Ok(cases
+                    .into_iter()
+                    .map(|case| Case { mask: case.mask.showing(&self.scratch), ..case })
+                    .collect());
+            }
+        };
+        Err(Code::UnsafeQuery.at(&self.at, format!("the search by distance is refused: {reason}")))
+    }
+
+    /// Puts the `$geoNear` before `stages`, with their leading `$match` as its query.
+    pub fn leading(&self, mut stages: Vec<Value>) -> Vec<Value> {
+        let mut settings = self.settings.clone();
+        let wanted =
+            |key: &&str| *key == "distanceField" || self.outputs.iter().any(|(given, _)| given == key);
+        settings.extend(
+            OUTPUTS.into_iter().filter(wanted).map(|key| (key.to_owned(), child(&self.scratch, key).into())),
+        );
+        if let Some(query) = stages.first().and_then(|stage| stage.get("$match")).cloned() {
+            settings.push(("query".to_owned(), query));
+            stages.remove(0);
+        }
+        stages.insert(0, doc! { "$geoNear" => Value::Doc(settings) });
+        stages
+    }
+
+    /// Moves the outputs to where the caller wants them.
+    pub fn closing_stages(&self) -> Vec<Value> {
+        let moved = |(key, field): &(&str, String)| doc! { "$set" => doc! { field => format!("${}.{key}", self.scratch) } };
+        self.outputs.iter().map(moved).chain([doc! { "$unset" => &self.scratch }]).collect()
+    }
+}

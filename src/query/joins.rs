@@ -1,0 +1,167 @@
+//! The stages that reach another collection. Each sees it through its own view.
+
+use super::expression::Reads;
+use super::find::field_name;
+use super::geo::refuse_near;
+use super::restrict::reads_alike;
+use super::stages::{self, as_stages};
+use super::{Reader, Source, View};
+use crate::access::cases::{self, masks};
+use crate::config::Collection;
+use crate::config::permissions::Mask;
+use crate::error::{Code, Result, child};
+use crate::filter::parse::caller_filter;
+use crate::filter::{Filter, path};
+use crate::plan::JOINED;
+use crate::plan::rows::barrier;
+use crate::value::{Fields, Value, doc};
+
+const INVALID: Code = Code::InvalidQuery;
+/// The server's limit. A view's own sub-pipelines count towards it too.
+const MOST_NESTED: usize = 20;
+
+impl<'a> Reader<'a> {
+    pub(super) fn lookup(&mut self, stage: &Value, at: &str) -> Result<Value> {
+        stage.require_properties(
+            INVALID,
+            at,
+            &["from", "localField", "foreignField", "let", "pipeline", "as"],
+        )?;
+        let from = self.named_collection(stage.get("from"), &child(at, "from"))?;
+        let field = |key| stage.get(key).map(|name| field_name(name, &child(at, key))).transpose();
+        let on = match (field("localField")?, field("foreignField")?) {
+            (Some(local), Some(foreign)) => Some((local, foreign)),
+            (None, None) if stage.get("pipeline").is_some() => None,
+            _ => return Err(INVALID.at(at, "expected localField with foreignField, a pipeline, or both")),
+        };
+        let into = field("as")?.ok_or_else(|| INVALID.at(&child(at, "as"), "it is required"))?;
+        let mut variables =
+            stage.get("let").map_or(Ok(Fields::new()), |given| variables(given, &child(at, "let")))?;
+        let view = self.sub_pipeline(from, stage, at, on)?;
+
+        let mut fields = vec![("from", Value::from(&from.name))];
+        match on {
+            Some((local, _)) if view.makes_join => {
+                variables.push((JOINED.to_owned(), format!("${}", path::root(local)).into()))
+            }
+            Some((local, foreign)) => {
+                fields.extend([("localField", local.into()), ("foreignField", foreign.into())])
+            }
+            None => {}
+        }
+        fields.extend((!variables.is_empty()).then_some(("let", Value::Doc(variables))));
+        if !view.stages.is_empty() || stage.get("pipeline").is_some() || stage.get("let").is_some() {
+            fields.push(("pipeline", view.stages.into()));
+        }
+        fields.push(("as", into.into()));
+        Ok(Value::Doc(fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()))
+    }
+
+    pub(super) fn union_with(&mut self, stage: &Value, at: &str) -> Result<Value> {
+        if self.options.in_transaction {
+            return Err(INVALID.at(at, "the server does not allow $unionWith in a transaction"));
+        }
+        let stage = if stage.as_str().is_some() { &doc! { "coll" => stage } } else { stage };
+        stage.require_properties(INVALID, at, &["coll", "pipeline"])?;
+        let collection = self.named_collection(stage.get("coll"), &child(at, "coll"))?;
+        Ok(
+            doc! { "coll" => &collection.name, "pipeline" => self.sub_pipeline(collection, stage, at, None)?.stages },
+        )
+    }
+
+    pub(super) fn graph_lookup(&mut self, stage: &Value, at: &str) -> Result<Value> {
+        const RESTRICTION: &str = "restrictSearchWithMatch";
+        let known = [
+            "from",
+            "startWith",
+            "connectFromField",
+            "connectToField",
+            "as",
+            "maxDepth",
+            "depthField",
+            RESTRICTION,
+        ];
+        stage.require_properties(INVALID, at, &known)?;
+        let from = self.named_collection(stage.get("from"), &child(at, "from"))?;
+        let own = stage
+            .get(RESTRICTION)
+            .map_or(Ok(Filter::TRUE), |given| caller_filter(given, &child(at, RESTRICTION)))?;
+        refuse_near(&own, at)?;
+        let cases = self.readable(from)?;
+        let view = cases::condition(&cases);
+        let reason = if !view.is_local() {
+            "this user's roles there depend on another collection"
+        } else if !masks(&cases).all(Mask::shows_everything) {
+            "a role of this user hides fields there"
+        } else if view != Filter::TRUE && !reads_alike(&own, &Mask::EVERYTHING) {
+            "an expression in it could fail on a hidden document"
+        } else {
+            let mut fields: Fields =
+                stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
+            Reads::of(&Value::Doc(fields.clone()), at)?;
+            fields.push((RESTRICTION.to_owned(), Filter::and([view, own]).to_query()));
+            return Ok(Value::Doc(fields));
+        };
+        let message = format!(
+            "$graphLookup is refused: {RESTRICTION} cannot express the view of \"{}\", as {reason}",
+            from.name
+        );
+        Err(Code::UnsafeQuery.at(at, message))
+    }
+
+    fn named_collection(&self, name: Option<&Value>, at: &str) -> Result<&'a Collection> {
+        let name = name
+            .and_then(Value::as_str)
+            .ok_or_else(|| INVALID.at(at, "expected the name of a collection"))?;
+        self.access.policy.collection(name, at)
+    }
+
+    /// The `pipeline` of a stage, on the view of `from`. `on` is its `(localField, foreignField)`.
+    fn sub_pipeline(
+        &mut self,
+        from: &'a Collection,
+        stage: &Value,
+        at: &str,
+        on: Option<(&str, &str)>,
+    ) -> Result<View> {
+        if self.depth == MOST_NESTED {
+            return Err(INVALID.at(at, format!("sub-pipelines can nest at most {MOST_NESTED} deep")));
+        }
+        let at = child(at, "pipeline");
+        let stages = stage.get("pipeline").map_or(Ok(&[][..]), |pipeline| as_stages(pipeline, &at))?;
+        let cases = self.readable(from)?;
+        self.depth += 1;
+        let view = match on {
+            None => self.stages(from, stages, &at, Source::Collection)?,
+            Some((local, foreign)) if masks(&cases).all(|mask| mask.shows(path::root(foreign))) => {
+                self.stages(from, stages, &at, Source::Join(local, foreign))?
+            }
+            Some((local, _)) if path::has_numeric_part(local) => {
+                return Err(Code::UnsafeQuery
+                    .at(&at, "a join to a hidden field cannot have a numeric part in localField"));
+            }
+            Some((local, foreign)) => {
+                let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
+                let own = self.later_stages(&stages::parse(stages, &at)?)?;
+                View { stages: [joined, vec![barrier()], own].concat(), makes_join: true }
+            }
+        };
+        self.depth -= 1;
+        Ok(view)
+    }
+}
+
+/// The `let` of a `$lookup` or a command. The server would let it rebind `CURRENT`, and with it every field that the
+/// view's own stages read.
+pub fn variables(given: &Value, at: &str) -> Result<Fields> {
+    let fields = given.as_doc().ok_or_else(|| given.mismatch(INVALID, at, "an object of variables"))?;
+    given.require_usable(INVALID, at)?;
+    let is_reserved =
+        |name: &str| name == JOINED || name.starts_with(|first: char| first.is_ascii_uppercase());
+    if let Some((name, _)) = fields.iter().find(|(name, _)| is_reserved(name)) {
+        return Err(Code::UnsafeQuery
+            .at(&child(at, name), "this name is reserved; start a variable with a lower-case letter"));
+    }
+    Reads::of(given, at)?;
+    Ok(fields.clone())
+}

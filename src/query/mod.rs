@@ -1,0 +1,169 @@
+//! A caller's query or stages: what they read, what is safe, and how they meet the user's view.
+
+pub mod expression;
+pub mod find;
+pub mod geo;
+pub mod joins;
+pub mod projection;
+pub mod restrict;
+mod stages;
+
+use crate::access::cases::{self, Case};
+use crate::access::{Access, can_read};
+use crate::config::Collection;
+use crate::error::{Code, Result, unknown};
+use crate::filter::Filter;
+use crate::plan::rows::barrier;
+use crate::plan::window::Window;
+use crate::plan::{Output, Planner, Selection, Strategy};
+use crate::value::{EMPTY, Value, doc};
+use geo::Near;
+use restrict::restrict;
+
+/// The part of a query that can reach the indexes.
+#[derive(Clone)]
+pub struct Read {
+    pub filter: Filter,
+    pub window: Window,
+}
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub strategy: Strategy,
+    pub in_transaction: bool,
+}
+
+impl Options {
+    pub fn parse(options: Option<&Value>) -> Result<Options> {
+        let options = options.unwrap_or(&EMPTY);
+        options.require_properties(Code::InvalidQuery, "options", &["inTransaction", "strategy"])?;
+        let strategy = match options.get("strategy").map_or(Some("auto"), Value::as_str).unwrap_or_default() {
+            "auto" => Strategy::Auto,
+            "perDocument" => Strategy::PerDocument,
+            "fromTarget" => Strategy::FromTarget,
+            other => {
+                let problem = unknown("strategy", other, ["auto", "perDocument", "fromTarget"]);
+                return Err(Code::InvalidQuery.at("options.strategy", problem));
+            }
+        };
+        match options.get("inTransaction") {
+            None | Some(Value::Bool(_)) => {
+                Ok(Options { strategy, in_transaction: options.is_true("inTransaction") })
+            }
+            Some(other) => Err(other.mismatch(Code::InvalidQuery, "options.inTransaction", "true or false")),
+        }
+    }
+}
+
+pub struct Reader<'a> {
+    access: Access<'a>,
+    options: Options,
+    /// How many `$lookup` and `$unionWith` stages enclose the pipeline at hand.
+    depth: usize,
+}
+
+/// Where the documents of a view come from.
+enum Source<'s> {
+    Collection,
+    Near(Near),
+    /// A `$lookup`, by its `localField` and a `foreignField` that every role shows.
+    Join(&'s str, &'s str),
+}
+
+struct View {
+    stages: Vec<Value>,
+    /// The stages do the join themselves. See [`crate::plan::JOINED`].
+    makes_join: bool,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(access: Access<'a>, options: Options) -> Self {
+        Reader { access, options, depth: 0 }
+    }
+
+    /// `query` is absent, a find query, or an array of stages.
+    pub fn pipeline(&mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
+        if let Some(stages) = query.and_then(Value::as_array) {
+            return Ok(self.stages(collection, stages, "pipeline", Source::Collection)?.stages);
+        }
+        let (read, projection) = find::parse(query)?;
+        Ok([self.find(collection, read)?, projection].concat())
+    }
+
+    /// The rows `{ _id: value }` for the driver's `distinct`.
+    pub fn distinct(
+        &mut self,
+        collection: &'a Collection,
+        query: Option<&Value>,
+        key: &Value,
+    ) -> Result<Vec<Value>> {
+        Ok([self.find(collection, find::parse(query)?.0)?, find::distinct_values(key)?].concat())
+    }
+
+    fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Vec<Value>> {
+        let source = Near::take_from(&mut read.filter)?.map_or(Source::Collection, Source::Near);
+        Ok(self.view(collection, read, source, None)?.stages)
+    }
+
+    fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
+        Ok(cases::admitting(&self.access.roles(collection)?, can_read))
+    }
+
+    fn planner(&self) -> Planner<'_> {
+        let may_union = !self.options.in_transaction && self.depth == 0;
+        Planner { access: &self.access, strategy: self.options.strategy, may_union }
+    }
+
+    /// What `read` gives on the user's view, or its count as `count_as`. Any stage may follow.
+    fn view(
+        &mut self,
+        collection: &'a Collection,
+        read: Read,
+        source: Source,
+        count_as: Option<&str>,
+    ) -> Result<View> {
+        let mut cases = self.readable(collection)?;
+        if let Source::Near(near) = &source {
+            cases = near.admit(cases)?;
+        }
+        let (mut selection, residual) = restrict(&collection.name, cases, read)?;
+        let counts_early = count_as.is_some()
+            && residual.is_empty()
+            && selection.window.without_sort() == Window::default()
+            && !matches!(source, Source::Near(_));
+        if counts_early {
+            (selection.output, selection.window) = (Output::Count, Window::default());
+        }
+        let mut view = self.select(&selection, &source);
+        if let Some(name) = count_as.filter(|_| counts_early) {
+            view.stages.push(doc! { "$replaceWith" => doc! { name => "$n" } });
+            return Ok(view);
+        }
+        if selection.window.limit.is_none() && !view.stages.is_empty() {
+            view.stages.push(barrier());
+        }
+        view.stages.extend(residual.stages(""));
+        if let Source::Near(near) = source {
+            view.stages.extend(near.closing_stages());
+        }
+        view.stages.extend(count_as.map(|name| doc! { "$count" => name }));
+        Ok(view)
+    }
+
+    fn select(&self, selection: &Selection, source: &Source) -> View {
+        let planner = self.planner();
+        // A text search or a variable of an enclosing `$lookup` is the best way in, and must come first.
+        let starts_here = selection.common.uses("$text")
+            || (self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables));
+        let plain = |stages| View { stages, makes_join: false };
+        match source {
+            Source::Near(near) => plain(near.leading(planner.per_document(selection))),
+            _ if starts_here => plain(planner.per_document(selection)),
+            Source::Collection => plain(planner.select(selection)),
+            Source::Join(local, foreign) => match planner.joined_by_key(selection, local, foreign) {
+                Some(stages) => View { stages, makes_join: true },
+                None => plain(planner.per_document(selection)),
+            },
+        }
+    }
+}

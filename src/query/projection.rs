@@ -1,0 +1,159 @@
+//! A find projection as stages. `$project` lacks find's `$slice` and `$elemMatch`.
+
+use super::expression::Reads;
+use super::find::field_path;
+use crate::error::{Code, Result, child};
+use crate::filter::parse::caller_element_test;
+use crate::filter::{Filter, Test, path};
+use crate::plan::rows::replace_with;
+use crate::value::{Fields, Value, doc, list};
+
+const INVALID: Code = Code::InvalidQuery;
+
+enum Entry {
+    Include,
+    Exclude,
+    Computed(Value),
+    Metadata(Value),
+    Slice(Vec<Value>),
+    FirstMatch(Test),
+}
+
+pub fn stages(projection: &Value) -> Result<Vec<Value>> {
+    projection.require_usable(INVALID, "projection")?;
+    let mut entries = Vec::new();
+    flatten(projection, "", &mut entries)?;
+    let includes = is_inclusion(&entries)?;
+
+    let projected = |(field, entry): &(String, Entry)| {
+        let value = match entry {
+            Entry::Exclude => 0.into(),
+            Entry::Computed(expression) | Entry::Metadata(expression) if includes => expression.clone(),
+            _ if includes => 1.into(),
+            _ => return None,
+        };
+        Some((field.clone(), value))
+    };
+    let projected: Fields = entries.iter().filter_map(projected).collect();
+    let mut stages: Vec<Value> =
+        (!projected.is_empty()).then(|| doc! { "$project" => Value::Doc(projected) }).into_iter().collect();
+    for (field, entry) in entries {
+        match entry {
+            Entry::Metadata(expression) if !includes => {
+                stages.push(doc! { "$set" => doc! { field => expression } })
+            }
+            Entry::Slice(bounds) => {
+                let parts: Vec<&str> = field.split('.').collect();
+                let value = sliced(&format!("${}", parts[0]), &parts[1..], &bounds);
+                stages.push(doc! { "$set" => doc! { parts[0] => value } });
+            }
+            Entry::FirstMatch(test) => stages.extend(first_match(&field, test)),
+            _ => {}
+        }
+    }
+    Ok(stages)
+}
+
+fn flatten(projection: &Value, parent: &str, entries: &mut Vec<(String, Entry)>) -> Result<()> {
+    let fields =
+        projection.as_doc().ok_or_else(|| projection.mismatch(INVALID, "projection", "an object"))?;
+    for (key, value) in fields {
+        let field = child(parent, key);
+        let at = child("projection", &field);
+        if field.ends_with(".$") {
+            return Err(INVALID.at(&at, "the positional projection is not supported; use $elemMatch"));
+        }
+        field_path(&field, &at)?;
+        if value.as_doc().and_then(|fields| fields.first()).is_some_and(|(key, _)| !key.starts_with('$')) {
+            flatten(value, &field, entries)?;
+        } else {
+            entries.push((field.clone(), entry(&field, value, &at)?));
+        }
+    }
+    Ok(())
+}
+
+fn entry(field: &str, value: &Value, at: &str) -> Result<Entry> {
+    if let Some(condition) = value.get("$elemMatch") {
+        if field.contains('.') {
+            return Err(INVALID.at(at, "$elemMatch can only project a root field"));
+        }
+        return caller_element_test(condition, at).map(Entry::FirstMatch);
+    }
+    let bounds = value.get("$slice").map(|bounds| bounds.as_array().unwrap_or(std::slice::from_ref(bounds)));
+    if let Some(bounds) = bounds.filter(|bounds| bounds.iter().all(|bound| bound.as_integer().is_some())) {
+        return match bounds {
+            [_] => Ok(Entry::Slice(bounds.to_vec())),
+            [_, limit] if limit.as_integer() > Some(0) => Ok(Entry::Slice(bounds.to_vec())),
+            _ => Err(INVALID.at(at, "$slice takes a number, or [skip, limit] with a limit above 0")),
+        };
+    }
+    Reads::of(value, at)?;
+    Ok(match value {
+        Value::Bool(false) | Value::Number(0.0) => Entry::Exclude,
+        Value::Bool(true) | Value::Number(_) => Entry::Include,
+        Value::Slot(_) => {
+            return Err(INVALID.at(at, "expected 0, 1 or an expression; put a constant in $literal"));
+        }
+        _ if value.get("$meta").is_some() => Entry::Metadata(value.clone()),
+        _ => Entry::Computed(value.clone()),
+    })
+}
+
+/// Whether only the named fields are kept.
+fn is_inclusion(entries: &[(String, Entry)]) -> Result<bool> {
+    if let Some((outer, inner)) = path::first_overlap(entries.iter().map(|(field, _)| field.as_str())) {
+        return Err(INVALID.at(&child("projection", inner), format!("it overlaps \"{outer}\"")));
+    }
+    let has = |test: fn(&str, &Entry) -> bool| entries.iter().any(|(field, entry)| test(field, entry));
+    let includes = has(|field, entry| {
+        matches!(entry, Entry::Computed(_)) || (field != "_id" && matches!(entry, Entry::Include))
+    });
+    let excludes = has(|field, entry| field != "_id" && matches!(entry, Entry::Exclude));
+    if includes && excludes {
+        return Err(
+            INVALID.at("projection", "a projection cannot both include and exclude fields, _id aside")
+        );
+    }
+    let includes_id = has(|_, entry| matches!(entry, Entry::Include));
+    let picks_element = has(|_, entry| matches!(entry, Entry::FirstMatch(_)))
+        && !has(|_, entry| matches!(entry, Entry::Slice(_)));
+    Ok(includes || (!excludes && (includes_id || picks_element)))
+}
+
+/// The value at `reference`, with the arrays at the path `below` it sliced.
+fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
+    let is_array = doc! { "$isArray" => reference };
+    let Some((part, rest)) = below.split_first() else {
+        let arguments: Value = [reference.into()].iter().chain(bounds).collect();
+        return doc! { "$cond" => list![is_array, doc! { "$slice" => arguments }, reference] };
+    };
+    let is_object = |value: &str| doc! { "$eq" => list![doc! { "$type" => value }, "object"] };
+    let item = format!("item{}", rest.len());
+    let this = format!("$${item}");
+    let changed = doc! { "$mergeObjects" => list![&this, doc! { part => sliced(&format!("{this}.{part}"), rest, bounds) }] };
+    let each = doc! { "$map" => doc! {
+        "input" => doc! { "$cond" => list![&is_array, reference, list![reference]] },
+        "as" => item,
+        "in" => doc! { "$cond" => list![is_object(&this), changed, &this] },
+    } };
+    let single = doc! { "$cond" => list![is_object(reference), doc! { "$first" => "$$each" }, reference] };
+    doc! { "$let" => doc! { "vars" => doc! { "each" => each }, "in" => doc! { "$cond" => list![is_array, "$$each", single] } } }
+}
+
+/// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents.
+fn first_match(field: &str, test: Test) -> [Value; 4] {
+    let field = format!("d.{}", path::root(field));
+    let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
+    let pipeline = list![
+        doc! { "$documents" => doc! { "$map" => doc! { "input" => items, "in" => doc! { "one" => list!["$$this"] } } } },
+        doc! { "$match" => Filter::field("one", test).to_query() },
+        doc! { "$limit" => 1 },
+    ];
+    [
+        replace_with(doc! { "d" => "$$ROOT" }),
+        doc! { "$lookup" => doc! { "let" => doc! { "items" => format!("${field}") }, "pipeline" => pipeline, "as" => "found" } },
+        doc! { "$set" => doc! { field => doc! { "$first" => "$found.one" } } },
+        replace_with("$d"),
+    ]
+}

@@ -1,0 +1,92 @@
+//! Decides how much of a caller's filter, sort and limit can run on the stored documents, where the
+//! indexes are, and still mean what it means on the view.
+
+use super::Read;
+use super::expression::Reads;
+use crate::access::cases::{Case, masks, pruned};
+use crate::config::permissions::Mask;
+use crate::error::{Code, Result};
+use crate::filter::{Filter, Opaque, path};
+use crate::plan::Selection;
+use crate::plan::window::Window;
+use crate::value::{Value, doc};
+
+/// What must wait for the masked documents, behind a barrier.
+pub struct Residual {
+    pub filter: Filter,
+    pub window: Window,
+}
+
+impl Residual {
+    pub fn is_empty(&self) -> bool {
+        self.filter == Filter::TRUE && self.window == Window::default()
+    }
+
+    pub fn stages(&self, prefix: &str) -> Vec<Value> {
+        let filter =
+            (self.filter != Filter::TRUE).then(|| doc! { "$match" => self.filter.to_query_under(prefix) });
+        filter.into_iter().chain(self.window.stages(prefix)).collect()
+    }
+}
+
+pub fn restrict<'a>(collection: &'a str, cases: Vec<Case>, read: Read) -> Result<(Selection<'a>, Residual)> {
+    let (shown, rest) = read.filter.split(|part| masks(&cases).all(|mask| reads_alike(part, mask)));
+    if rest.uses("$text") {
+        let reason = match masks(&cases).all(Mask::shows_everything) {
+            true => "$text cannot share an $or with $expr",
+            false => "$text is refused: a role of this user hides fields, and the text index may cover them",
+        };
+        return Err(Code::UnsafeQuery.at("filter.$text", reason));
+    }
+    let (by_role, residual) = rest.split(|part| part.opaques().next().is_none());
+    let (hoisted, cases) = specialise(cases, &by_role);
+    let implied = residual.conjuncts().iter().flat_map(implied_parts);
+    let implied: Vec<Filter> =
+        implied.filter(|part| masks(&cases).all(|mask| reads_alike(part, mask))).collect();
+    let common = Filter::and([shown, hoisted].into_iter().chain(implied));
+
+    let mut window = read.window;
+    let shows = |field: &str, mask: &Mask| mask.shows(path::root(field));
+    let is_by_field = |direction: &Value| direction.as_integer().is_some();
+    window
+        .sort
+        .retain(|(field, direction)| !is_by_field(direction) || masks(&cases).any(|mask| shows(field, mask)));
+    let sorts_alike =
+        window.sort.iter().all(|(field, d)| is_by_field(d) && masks(&cases).all(|mask| shows(field, mask)));
+    let (early, late) = match residual == Filter::TRUE && sorts_alike {
+        true => (window, Window::default()),
+        false => (Window::default(), window),
+    };
+    let selection = Selection { window: early, ..Selection::new(collection, common, cases) };
+    Ok((selection, Residual { filter: residual, window: late }))
+}
+
+/// Whether it cannot fail, and gives the same on a stored document as on the masked one.
+pub fn reads_alike(filter: &Filter, mask: &Mask) -> bool {
+    filter.roots().into_iter().all(|root| mask.shows(root))
+        && filter.opaques().all(|o| !o.reads.can_fail && (!o.reads.whole_document || mask.shows_everything()))
+}
+
+/// Gives each case its own reading of `filter`. A reading that all the surviving cases share is returned
+/// instead, since there it can narrow the whole plan.
+fn specialise(cases: Vec<Case>, filter: &Filter) -> (Filter, Vec<Case>) {
+    let own = |case: Case| Case { then: Filter::and([case.then, case.mask.specialise(filter)]), ..case };
+    let mut cases = pruned(cases.into_iter().map(own));
+    let shared = cases.last().map_or(Filter::TRUE, |case| case.then.clone());
+    if cases.iter().any(|case| case.admits() && case.then != shared) {
+        return (Filter::TRUE, cases);
+    }
+    cases.iter_mut().filter(|case| case.admits()).for_each(|case| case.then = Filter::TRUE);
+    (shared, cases)
+}
+
+/// The terms of `$expr: { $and }`. A join's equality among them can use an index though another term must wait.
+fn implied_parts(filter: &Filter) -> Vec<Filter> {
+    let Filter::Opaque(opaque) = filter else { return Vec::new() };
+    let terms = opaque.operand.get("$and").and_then(Value::as_array).filter(|_| opaque.operator == "$expr");
+    let as_filter = |term: &Value| {
+        let reads = Reads::of(term, "").ok()?;
+        Some(Filter::Opaque(Box::new(Opaque { operator: "$expr".to_owned(), operand: term.clone(), reads })))
+    };
+    terms.into_iter().flatten().filter_map(as_filter).collect()
+}

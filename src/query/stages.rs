@@ -1,0 +1,155 @@
+//! A caller's aggregation stages. They are allowed by list.
+
+use super::expression::Reads;
+use super::geo::{Near, refuse_near};
+use super::{Read, Reader, Source, View, find};
+use crate::config::Collection;
+use crate::error::{Code, Error, Result, child, unknown};
+use crate::filter::Filter;
+use crate::filter::parse::caller_filter;
+use crate::plan::window::Window;
+use crate::value::{EMPTY, MAX_SAFE_INTEGER, Value, doc};
+
+/// Stages that see nothing but the documents that come in.
+#[rustfmt::skip]
+const SELF_CONTAINED: [&str; 20] = [
+    "$project", "$set", "$addFields", "$unset", "$sort", "$skip", "$limit", "$count", "$group", "$unwind",
+    "$bucket", "$bucketAuto", "$sortByCount", "$sample", "$replaceRoot", "$replaceWith", "$redact",
+    "$setWindowFields", "$densify", "$fill",
+];
+const REWRITTEN: [&str; 6] = ["$match", "$facet", "$lookup", "$unionWith", "$graphLookup", "$geoNear"];
+
+pub(super) struct Stage<'s> {
+    name: &'s str,
+    operand: &'s Value,
+    at: String,
+}
+
+pub(super) fn parse<'s>(stages: &'s [Value], at: &str) -> Result<Vec<Stage<'s>>> {
+    let stage = |(index, stage): (usize, &'s Value)| {
+        let at = format!("{at}[{index}]");
+        stage.require_usable(Code::InvalidQuery, &at)?;
+        match stage.as_doc().map(Vec::as_slice) {
+            Some([(name, operand)]) => Ok(Stage { name, operand, at: child(&at, name) }),
+            _ => Err(Code::InvalidQuery.at(&at, "a stage is an object with exactly one property")),
+        }
+    };
+    stages.iter().enumerate().map(stage).collect()
+}
+
+pub(super) fn as_stages<'s>(pipeline: &'s Value, at: &str) -> Result<&'s [Value]> {
+    pipeline.as_array().ok_or_else(|| pipeline.mismatch(Code::InvalidQuery, at, "an array of stages"))
+}
+
+impl<'a> Reader<'a> {
+    /// The caller's stages, on the user's view of a collection.
+    pub(super) fn stages(
+        &mut self,
+        collection: &'a Collection,
+        stages: &[Value],
+        at: &str,
+        source: Source,
+    ) -> Result<View> {
+        let stages = parse(stages, at)?;
+        let (read, source, mut rest) = match (stages.split_first(), source) {
+            (Some((first, rest)), Source::Collection) if first.name == "$geoNear" => {
+                let (near, filter) = Near::from_stage(first.operand, &first.at)?;
+                (Read { filter, window: Window::default() }, Source::Near(near), rest)
+            }
+            (_, source) => {
+                let (read, rest) = leading_read(&stages)?;
+                (read, source, rest)
+            }
+        };
+        let count = rest.first().filter(|stage| stage.name == "$count");
+        let count_as = count.map(|stage| count_name(stage.operand, &stage.at)).transpose()?;
+        rest = &rest[usize::from(count.is_some())..];
+        let mut view = self.view(collection, read, source, count_as)?;
+        view.stages.extend(self.later_stages(rest)?);
+        Ok(view)
+    }
+
+    /// Stages whose input is already a view.
+    pub(super) fn later_stages(&mut self, stages: &[Stage]) -> Result<Vec<Value>> {
+        stages.iter().map(|stage| Ok(doc! { stage.name => self.operand(stage)? })).collect()
+    }
+
+    fn operand(&mut self, &Stage { name, operand, ref at }: &Stage) -> Result<Value> {
+        match name {
+            "$match" if match_filter(operand, at)?.uses("$text") => {
+                Err(Code::InvalidQuery.at(at, "$text must be in the first stage"))
+            }
+            "$match" => Ok(operand.clone()),
+            "$geoNear" => Err(Code::InvalidQuery
+                .at(at, "$geoNear must be the first stage, and cannot follow a join by fields")),
+            "$lookup" => self.lookup(operand, at),
+            "$unionWith" => self.union_with(operand, at),
+            "$graphLookup" => self.graph_lookup(operand, at),
+            "$facet" => self.facet(operand, at),
+            _ if SELF_CONTAINED.contains(&name) => Reads::of(operand, at).map(|_| operand.clone()),
+            _ => Err(refusal(name, at)),
+        }
+    }
+
+    fn facet(&mut self, facets: &Value, at: &str) -> Result<Value> {
+        let facets = facets
+            .as_doc()
+            .ok_or_else(|| facets.mismatch(Code::InvalidQuery, at, "an object of pipelines"))?;
+        let facet = |(name, pipeline): &(String, Value)| {
+            let at = child(at, name);
+            Ok((name.clone(), self.later_stages(&parse(as_stages(pipeline, &at)?, &at)?)?.into()))
+        };
+        facets.iter().map(facet).collect::<Result<_>>().map(Value::Doc)
+    }
+}
+
+/// Takes the stages at the front that amount to a find query.
+fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> {
+    let mut filters = Vec::new();
+    let mut window = Window::default();
+    let mut taken = 0;
+    for Stage { name, operand, at } in stages {
+        let is_unsliced = window.skip == 0 && window.limit.is_none();
+        match (*name, operand.as_count()) {
+            ("$match", _) if is_unsliced => filters.push(match_filter(operand, at)?),
+            ("$sort", _) if is_unsliced && window.sort.is_empty() && **operand != EMPTY => {
+                window.sort = find::sort(operand, at)?;
+            }
+            ("$skip", Some(skip)) if window.limit.is_none() => {
+                window.skip = (window.skip + skip).min(MAX_SAFE_INTEGER)
+            }
+            ("$limit", Some(limit @ 1..)) => {
+                window.limit = Some(window.limit.map_or(limit, |known| known.min(limit)))
+            }
+            _ => break,
+        }
+        taken += 1;
+    }
+    Ok((Read { filter: Filter::and(filters), window }, &stages[taken..]))
+}
+
+fn match_filter(filter: &Value, at: &str) -> Result<Filter> {
+    let filter = caller_filter(filter, at)?;
+    refuse_near(&filter, at)?;
+    Ok(filter)
+}
+
+fn count_name<'s>(name: &'s Value, at: &str) -> Result<&'s str> {
+    match find::field_name(name, at)? {
+        name if name.contains('.') => Err(Code::InvalidQuery.at(at, "the name of a count cannot hold a dot")),
+        name => Ok(name),
+    }
+}
+
+fn refusal(name: &str, at: &str) -> Error {
+    let reason = match name {
+        "$out" | "$merge" => "it writes without the write checks",
+        "$search" | "$searchMeta" | "$vectorSearch" => "a search index sees hidden documents and fields",
+        "$collStats" | "$indexStats" | "$planCacheStats" | "$currentOp" | "$listSessions"
+        | "$listLocalSessions" => "server statistics describe hidden documents too",
+        _ => {
+            return Code::UnsafeQuery.at(at, unknown("stage", name, SELF_CONTAINED.iter().chain(&REWRITTEN)));
+        }
+    };
+    Code::UnsafeQuery.at(at, format!("{name} is refused: {reason}"))
+}

@@ -1,0 +1,119 @@
+//! The core's interface: wire text in, wire text out. `lib/core.ts` is the caller.
+
+use crate::access::Access;
+use crate::access::lookups::{Lookups, Step, Stop};
+use crate::access::plain_filter::plain_filter;
+use crate::advice::explain::Explainer;
+use crate::advice::{indexes::indexes, lint::lint};
+use crate::config::{Collection, Needs, Policy};
+use crate::error::{Code, Error, Result};
+use crate::filter::bind::Payload;
+use crate::query::{Options, Reader, joins};
+use crate::value::slots::{Slots, read_documents, read_slots};
+use crate::value::wire::{Encoded, decode, encode};
+use crate::value::{Origin, Value, doc};
+use crate::write::{Write, insert};
+use bson::Bson;
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Default)]
+pub struct Request<'a> {
+    /// `{ operation, collection, payload, ... }`. `payload` lists a value for each placeholder that the
+    /// collection needs, or for each of the policy's when `wide` is set.
+    pub text: &'a str,
+    /// The data behind the request's slots. Pipelines are planned without it.
+    pub slots: &'a [u8],
+    /// The documents to judge, end to end.
+    pub rows: &'a [u8],
+    /// The results of the lookups that earlier calls wanted.
+    pub answers: &'a [&'a [u8]],
+}
+
+impl Policy {
+    pub fn compile(text: &str, slots: &[u8]) -> Result<Policy> {
+        Policy::parse(&decode(text, Origin::Config)?, read_slots(slots)?)
+    }
+
+    /// Gives `{ result }`, or `{ wanted }` when pipelines must be run first.
+    pub fn answer(&self, request: &Request) -> Result<Encoded> {
+        let given = decode(request.text, Origin::Request)?;
+        let slots = Slots { config: &self.constants, request: &read_slots(request.slots)? };
+        match self.perform(&given, request, slots) {
+            Ok(result) => encode(&doc! { "result" => result }),
+            Err(Stop::Wanted(lookups)) => encode(&doc! { "wanted" => lookups }),
+            Err(Stop::Failed(error)) => Err(error),
+        }
+    }
+
+    fn perform(&self, given: &Value, request: &Request, slots: Slots) -> Step<Value> {
+        let text = |key| given.get(key).and_then(Value::as_str).unwrap_or_default();
+        let argument = |key| given.get(key).unwrap_or(&Value::Undefined);
+        match text("operation") {
+            "outline" => return Ok(self.outline()),
+            "indexes" => return Ok(indexes(self)),
+            "lint" => return Ok(lint(self)),
+            _ => {}
+        }
+        let name = argument("collection");
+        let name = name
+            .as_str()
+            .ok_or_else(|| name.mismatch(Code::InvalidQuery, "collection", "the name of a collection"))?;
+        let collection = self.collection(name, "collection")?;
+        let payload = self.payload(collection, given, slots)?;
+        if text("operation") == "settle" {
+            return Ok(payload.settled_text().into());
+        }
+        let mut access = Access::new(self, payload);
+        let mut lookups = Lookups(request.answers);
+        let reader =
+            |access| Options::parse(given.get("options")).map(|options| Reader::new(access, options));
+        let write = |access| Write::new(access, collection, given, slots);
+        Ok(match text("operation") {
+            "variables" => Value::Doc(joins::variables(argument("let"), "options.let")?),
+            "pipeline" => reader(access)?.pipeline(collection, given.get("query"))?.into(),
+            "distinct" => reader(access)?.distinct(collection, given.get("query"), argument("key"))?.into(),
+            "accessFilter" => plain_filter(&mut access, collection, text("action"), &mut lookups)?,
+            "explain" => Explainer { access, slots, lookups }.explain(collection, argument("id"))?,
+            "checkInsert" => {
+                insert::check(access, collection, read_documents(request.rows)?, slots, &mut lookups)?
+            }
+            "planWrite" => write(access)?.plan()?,
+            "checkWrite" => write(access)?.check(read_documents(request.rows)?, &mut lookups)?,
+            "upserted" => Value::Stored(Box::new(Bson::Document(write(access)?.upserted()?))),
+            other => Err(Error::internal(format!("unknown operation {other}")))?,
+        })
+    }
+
+    fn payload<'a>(&'a self, collection: &Collection, given: &'a Value, slots: Slots) -> Result<Payload<'a>> {
+        let everything = || Needs {
+            placeholders: (0..self.symbols.placeholders.len()).collect(),
+            comparisons: (0..self.symbols.comparisons.len()).collect(),
+        };
+        let needs = if given.is_true("wide") { &everything() } else { &collection.needs };
+        let values = given.get("payload").and_then(Value::as_array).unwrap_or_default();
+        let values = needs.placeholders.iter().copied().zip(values).collect();
+        let mut payload = Payload { symbols: &self.symbols, values, settled: BTreeMap::new() };
+        match given.get("settled").and_then(Value::as_str) {
+            Some(text) => payload.read_settled(&needs.comparisons, text),
+            None => payload.settle(&needs.comparisons, slots)?,
+        }
+        Ok(payload)
+    }
+
+    /// What JavaScript must know in order to send no more than is needed.
+    fn outline(&self) -> Value {
+        let collection = |collection: &Collection| {
+            let roots: BTreeSet<&str> = collection.roles.iter().flat_map(|role| role.roots()).collect();
+            doc! {
+                "name" => &collection.name,
+                "placeholders" => collection.needs.placeholders.iter().copied().collect::<Value>(),
+                "compares" => !collection.needs.comparisons.is_empty(),
+                "roots" => roots.into_iter().collect::<Value>(),
+            }
+        };
+        doc! {
+            "placeholders" => self.symbols.placeholders.iter().collect::<Value>(),
+            "collections" => self.collections.values().map(collection).collect::<Value>(),
+        }
+    }
+}

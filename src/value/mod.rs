@@ -1,0 +1,215 @@
+//! The values that configs, queries and pipelines are made of.
+//!
+//! Data that planning has no need to see stays in JavaScript and stands here as a [`Slot`]. So a plan
+//! cannot depend on it, and one plan serves every request of the same shape.
+
+pub mod order;
+pub mod slots;
+pub mod wire;
+
+use crate::error::{Code, Result, child};
+use bson::Bson;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value {
+    Null,
+    Bool(bool),
+    Number(f64),
+    String(String),
+    Array(Vec<Value>),
+    Doc(Fields),
+    Slot(Slot),
+    /// Stored data on its way back to JavaScript.
+    Stored(Box<Bson>),
+    /// A `%%` path in a role, until the payload is bound. It indexes the policy's placeholders.
+    Placeholder(usize),
+    Undefined,
+    Function,
+    /// Input that has no BSON form, with the reason.
+    Unusable(String),
+}
+
+pub type Fields = Vec<(String, Value)>;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Slot {
+    pub origin: Origin,
+    pub index: usize,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Origin {
+    Config,
+    Request,
+}
+
+/// All that planning knows of a slot's value. It is never null, an array or a plain object.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    /// A whole number that `$size` accepts.
+    Count,
+    Bool,
+    Regex,
+    MinKey,
+    MaxKey,
+    /// A DBRef or Code: BSON that is, or holds, syntax.
+    Syntax,
+    Other,
+}
+
+/// Builds a [`Value::Doc`].
+macro_rules! document {
+    ($($key:expr => $value:expr),* $(,)?) => {
+        $crate::value::Value::Doc(vec![$(($key.to_string(), $crate::value::Value::from($value))),*])
+    };
+}
+
+/// Builds a [`Value::Array`].
+macro_rules! list {
+    ($($value:expr),* $(,)?) => {
+        $crate::value::Value::Array(vec![$($crate::value::Value::from($value)),*])
+    };
+}
+pub(crate) use {document as doc, list};
+
+pub static EMPTY: Value = Value::Doc(Vec::new());
+
+impl Value {
+    /// A property of a document. `undefined` counts as absent.
+    pub fn get(&self, key: &str) -> Option<&Value> {
+        let (_, value) = self.as_doc()?.iter().find(|(k, _)| k == key)?;
+        (*value != Value::Undefined).then_some(value)
+    }
+
+    pub fn as_doc(&self) -> Option<&Fields> {
+        if let Value::Doc(fields) = self { Some(fields) } else { None }
+    }
+
+    pub fn as_array(&self) -> Option<&[Value]> {
+        if let Value::Array(items) = self { Some(items) } else { None }
+    }
+
+    pub fn as_str(&self) -> Option<&str> {
+        if let Value::String(text) = self { Some(text) } else { None }
+    }
+
+    /// A whole number that JavaScript holds exactly.
+    pub fn as_integer(&self) -> Option<i64> {
+        match self {
+            Value::Number(n) if n.fract() == 0.0 && n.abs() <= MAX_SAFE_INTEGER as f64 => Some(*n as i64),
+            _ => None,
+        }
+    }
+
+    pub fn as_count(&self) -> Option<u64> {
+        u64::try_from(self.as_integer()?).ok()
+    }
+
+    pub fn is_true(&self, key: &str) -> bool {
+        self.get(key) == Some(&Value::Bool(true))
+    }
+
+    pub fn is_kind(&self, kind: Kind) -> bool {
+        matches!(self, Value::Slot(slot) if slot.kind == kind)
+    }
+
+    /// Whether this value, or one at any depth inside it, passes `test`.
+    pub fn contains(&self, test: &impl Fn(&Value) -> bool) -> bool {
+        test(self)
+            || match self {
+                Value::Array(items) => items.iter().any(|item| item.contains(test)),
+                Value::Doc(fields) => fields.iter().any(|(_, value)| value.contains(test)),
+                _ => false,
+            }
+    }
+
+    /// The first part with no BSON form: its path below this value, and why.
+    pub fn first_unusable(&self) -> Option<(String, &str)> {
+        match self {
+            Value::Undefined => Some((String::new(), "is undefined; leave the property out, or use null")),
+            Value::Function => Some((String::new(), "is a function")),
+            Value::Unusable(reason) => Some((String::new(), reason)),
+            Value::Array(items) => items.iter().enumerate().find_map(|(i, item)| {
+                item.first_unusable().map(|(below, reason)| (format!("[{i}]{below}"), reason))
+            }),
+            Value::Doc(fields) => fields.iter().find_map(|(key, value)| {
+                value.first_unusable().map(|(below, reason)| (format!(".{key}{below}"), reason))
+            }),
+            _ => None,
+        }
+    }
+
+    pub fn require_usable(&self, code: Code, path: &str) -> Result<()> {
+        match self.first_unusable() {
+            Some((below, reason)) => Err(code.at(&format!("{path}{below}"), format!("the value {reason}"))),
+            None => Ok(()),
+        }
+    }
+
+    /// The error for a value that is not of the `wanted` kind.
+    pub fn mismatch(&self, code: Code, path: &str, wanted: &str) -> crate::Error {
+        match self {
+            Value::Unusable(reason) => code.at(path, format!("the value {reason}")),
+            _ => code.at(path, format!("expected {wanted}")),
+        }
+    }
+
+    /// Requires a document whose properties are all among `known`.
+    pub fn require_properties(&self, code: Code, path: &str, known: &[&str]) -> Result<()> {
+        let fields = self.as_doc().ok_or_else(|| self.mismatch(code, path, "an object"))?;
+        match fields.iter().find(|(key, _)| !known.contains(&key.as_str())) {
+            Some((key, _)) => Err(code.at(&child(path, key), crate::error::unknown("property", key, known))),
+            None => Ok(()),
+        }
+    }
+}
+
+pub const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;
+
+/// Spells out documents and arrays, because JavaScript objects would reorder numeric keys.
+impl From<&Bson> for Value {
+    fn from(bson: &Bson) -> Value {
+        match bson {
+            Bson::Null => Value::Null,
+            Bson::String(text) => Value::String(text.clone()),
+            Bson::Array(items) => items.iter().map(Value::from).collect(),
+            Bson::Document(fields) => Value::Doc(fields.iter().map(|(k, v)| (k.clone(), v.into())).collect()),
+            other => Value::Stored(Box::new(other.clone())),
+        }
+    }
+}
+
+macro_rules! value_from {
+    ($($type:ty: $input:ident => $output:expr;)*) => {
+        $(impl From<$type> for Value {
+            fn from($input: $type) -> Value {
+                $output
+            }
+        })*
+    };
+}
+
+value_from! {
+    bool: flag => Value::Bool(flag);
+    i32: n => Value::Number(n.into());
+    u64: n => Value::Number(n as f64);
+    usize: n => Value::Number(n as f64);
+    &str: text => Value::String(text.to_owned());
+    &String: text => Value::String(text.clone());
+    String: text => Value::String(text);
+    Vec<Value>: items => Value::Array(items);
+    &Value: value => value.clone();
+}
+
+impl<T: Into<Value>> From<Option<T>> for Value {
+    fn from(value: Option<T>) -> Value {
+        value.map_or(Value::Null, Into::into)
+    }
+}
+
+impl<T: Into<Value>> FromIterator<T> for Value {
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Value {
+        Value::Array(items.into_iter().map(Into::into).collect())
+    }
+}

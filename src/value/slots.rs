@@ -1,0 +1,58 @@
+//! The data behind slots, for the work that needs it: `$$` comparisons and write checks.
+
+use super::{Origin, Value};
+use crate::error::{Code, Error, Result};
+use bson::{Bson, Document, RawDocument};
+
+#[derive(Clone, Copy)]
+pub struct Slots<'a> {
+    pub config: &'a [Bson],
+    pub request: &'a [Bson],
+}
+
+impl Slots<'_> {
+    /// The BSON that the driver sends for `value`.
+    pub fn resolve(&self, value: &Value) -> Result<Bson> {
+        Ok(match value {
+            Value::Null => Bson::Null,
+            Value::Bool(flag) => Bson::Boolean(*flag),
+            Value::Number(n) => {
+                value.as_integer().and_then(|n| i32::try_from(n).ok()).map_or(Bson::Double(*n), Bson::Int32)
+            }
+            Value::String(text) => Bson::String(text.clone()),
+            Value::Array(items) => Bson::Array(items.iter().map(|v| self.resolve(v)).collect::<Result<_>>()?),
+            Value::Doc(fields) => Bson::Document(
+                fields.iter().map(|(k, v)| Ok((k.clone(), self.resolve(v)?))).collect::<Result<_>>()?,
+            ),
+            Value::Stored(bson) => (**bson).clone(),
+            Value::Slot(slot) => {
+                let table = if slot.origin == Origin::Config { self.config } else { self.request };
+                table.get(slot.index).cloned().ok_or_else(|| Error::internal("a slot has no data"))?
+            }
+            Value::Placeholder(_) | Value::Undefined | Value::Function | Value::Unusable(_) => {
+                return Err(Error::internal("an unchecked value was evaluated"));
+            }
+        })
+    }
+}
+
+/// Reads BSON documents laid end to end. They come from the driver's serializer or from the server,
+/// and both bound their depth.
+pub fn read_documents(mut bytes: &[u8]) -> Result<Vec<Document>> {
+    let unreadable = |_| Code::UnknownOutcome.at("", "a document is not valid BSON, so it cannot be checked");
+    let mut documents = Vec::new();
+    while let Some(length) = bytes.first_chunk().map(|header| u32::from_le_bytes(*header) as usize) {
+        let (one, rest) = bytes.split_at_checked(length).ok_or_else(|| Error::internal("truncated BSON"))?;
+        documents.push(RawDocument::from_bytes(one).and_then(Document::try_from).map_err(unreadable)?);
+        bytes = rest;
+    }
+    Ok(documents)
+}
+
+/// Reads slot data, which travels as `{ values: [...] }`.
+pub fn read_slots(bytes: &[u8]) -> Result<Vec<Bson>> {
+    match read_documents(bytes)?.pop().and_then(|mut holder| holder.remove("values")) {
+        Some(Bson::Array(values)) => Ok(values),
+        _ => Ok(Vec::new()),
+    }
+}

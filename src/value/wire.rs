@@ -1,0 +1,131 @@
+//! The text that crosses to and from JavaScript. `lib/wire/` is the other half.
+//!
+//! It is JSON in which every array starts with a tag and no object occurs. So keys keep their order,
+//! and nothing that a user writes can be mistaken for a marker.
+
+use super::{Kind, Origin, Slot, Value};
+use crate::error::{Error, Result};
+use bson::{Bson, Document};
+use serde::ser::{Error as _, Serialize, SerializeSeq, Serializer};
+use serde_json::Value as Json;
+use std::cell::RefCell;
+
+const DOC: u64 = 0;
+const ARRAY: u64 = 1;
+/// Incoming: `[tag, kind]`, numbered in order of appearance. Outgoing: `[tag, index]`.
+const REQUEST_SLOT: u64 = 2;
+const UNDEFINED: u64 = 3;
+const FUNCTION: u64 = 4;
+const UNUSABLE: u64 = 5;
+const CONFIG_SLOT: u64 = 6;
+const STORED: u64 = 7;
+
+const KINDS: [Kind; 7] =
+    [Kind::Other, Kind::Count, Kind::Bool, Kind::Regex, Kind::MinKey, Kind::MaxKey, Kind::Syntax];
+
+/// The JSON parser's own nesting limit bounds every recursion over the result.
+pub fn decode(text: &str, origin: Origin) -> Result<Value> {
+    let json = serde_json::from_str(text).map_err(Error::internal)?;
+    Decoder { origin, slots: 0 }.value(json).ok_or_else(|| Error::internal("malformed wire text"))
+}
+
+struct Decoder {
+    origin: Origin,
+    slots: usize,
+}
+
+impl Decoder {
+    fn value(&mut self, json: Json) -> Option<Value> {
+        let mut items = match json {
+            Json::Null => return Some(Value::Null),
+            Json::Bool(flag) => return Some(Value::Bool(flag)),
+            Json::Number(n) => return n.as_f64().map(Value::Number),
+            Json::String(text) => return Some(Value::String(text)),
+            Json::Object(_) => return None,
+            Json::Array(items) => items.into_iter(),
+        };
+        Some(match items.next()?.as_u64()? {
+            DOC => {
+                let mut fields = Vec::with_capacity(items.len() / 2);
+                while let Some(key) = items.next() {
+                    let Json::String(key) = key else { return None };
+                    fields.push((key, self.value(items.next()?)?));
+                }
+                Value::Doc(fields)
+            }
+            ARRAY => Value::Array(items.map(|item| self.value(item)).collect::<Option<_>>()?),
+            REQUEST_SLOT => {
+                let kind = *KINDS.get(usize::try_from(items.next()?.as_u64()?).ok()?)?;
+                self.slots += 1;
+                Value::Slot(Slot { origin: self.origin, index: self.slots - 1, kind })
+            }
+            UNDEFINED => Value::Undefined,
+            FUNCTION => Value::Function,
+            UNUSABLE => Value::Unusable(items.next()?.as_str()?.to_owned()),
+            _ => return None,
+        })
+    }
+}
+
+/// A value as wire text, with the BSON of the stored values that the text refers to.
+pub struct Encoded {
+    pub text: String,
+    pub stored: Option<Vec<u8>>,
+}
+
+pub fn encode(value: &Value) -> Result<Encoded> {
+    let stored = RefCell::default();
+    let text = serde_json::to_string(&Wire { value, stored: &stored }).map_err(Error::internal)?;
+    let stored: Vec<Bson> = stored.into_inner();
+    if stored.is_empty() {
+        return Ok(Encoded { text, stored: None });
+    }
+    let mut holder = Document::new();
+    holder.insert("values", stored);
+    Ok(Encoded { text, stored: Some(holder.to_vec().map_err(Error::internal)?) })
+}
+
+struct Wire<'a> {
+    value: &'a Value,
+    stored: &'a RefCell<Vec<Bson>>,
+}
+
+impl Serialize for Wire<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let inner = |value| Wire { value, stored: self.stored };
+        match self.value {
+            Value::Null => out.serialize_unit(),
+            Value::Bool(flag) => out.serialize_bool(*flag),
+            Value::Number(n) => match self.value.as_integer() {
+                Some(whole) => out.serialize_i64(whole),
+                None => out.serialize_f64(*n),
+            },
+            Value::String(text) => out.serialize_str(text),
+            Value::Array(items) => {
+                let mut seq = out.serialize_seq(None)?;
+                seq.serialize_element(&ARRAY)?;
+                items.iter().try_for_each(|item| seq.serialize_element(&inner(item)))?;
+                seq.end()
+            }
+            Value::Doc(fields) => {
+                let mut seq = out.serialize_seq(None)?;
+                seq.serialize_element(&DOC)?;
+                for (key, value) in fields {
+                    seq.serialize_element(key)?;
+                    seq.serialize_element(&inner(value))?;
+                }
+                seq.end()
+            }
+            Value::Slot(Slot { origin: Origin::Request, index, .. }) => (REQUEST_SLOT, index).serialize(out),
+            Value::Slot(Slot { origin: Origin::Config, index, .. }) => (CONFIG_SLOT, index).serialize(out),
+            Value::Stored(bson) => {
+                let mut stored = self.stored.borrow_mut();
+                stored.push((**bson).clone());
+                (STORED, stored.len() - 1).serialize(out)
+            }
+            Value::Placeholder(_) | Value::Undefined | Value::Function | Value::Unusable(_) => {
+                Err(S::Error::custom("an unchecked value reached the output"))
+            }
+        }
+    }
+}

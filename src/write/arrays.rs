@@ -1,0 +1,144 @@
+//! The update operators that change an array.
+
+use super::apply::{Applier, get};
+use super::update::{Operation, Operator};
+use crate::error::Result;
+use crate::filter::evaluate::Matcher;
+use crate::filter::parse::{caller_element_test, caller_filter};
+use crate::filter::{Filter, Test};
+use crate::value::order::{as_i64, compare, equal, first_difference};
+use crate::value::{Kind, doc};
+use bson::{Bson, Document};
+use std::cmp::Ordering;
+
+/// The server's sort keeps equal elements in order only up to this length.
+const LONGEST_STABLE_SORT: usize = 16;
+
+impl Applier<'_> {
+    pub fn changed_array(
+        &self,
+        operation: &Operation,
+        operand: Bson,
+        mut items: Vec<Bson>,
+    ) -> Result<Vec<Bson>> {
+        match operation.operator {
+            Operator::Push => return push(operation, operand, items),
+            Operator::AddToSet => {
+                for value in each(operation, &operand, &["$each"])? {
+                    if !items.iter().any(|item| equal(item, value)) {
+                        items.push(value.clone());
+                    }
+                }
+            }
+            Operator::PullAll => {
+                let values = operand.as_array().ok_or_else(|| operation.fails("expected an array"))?;
+                items.retain(|item| !values.iter().any(|value| equal(item, value)));
+            }
+            Operator::Pop => match whole(&operand) {
+                Some(1) => drop(items.pop()),
+                Some(-1) => drop(items.drain(..items.len().min(1))),
+                _ => return Err(operation.fails("expected 1 or -1")),
+            },
+            _ => self.pull(operation, &operand, &mut items)?,
+        }
+        Ok(items)
+    }
+
+    fn pull(&self, operation: &Operation, operand: &Bson, items: &mut Vec<Bson>) -> Result<()> {
+        let condition = operation.operand;
+        if condition.as_doc().is_none() && !condition.is_kind(Kind::Regex) && !condition.is_kind(Kind::Syntax)
+        {
+            items.retain(|item| !equal(item, operand));
+            return Ok(());
+        }
+        let test = condition.as_doc().map(|_| caller_element_test(condition, &operation.at)).transpose()?;
+        if let Some(Test::ElementWith(filter)) = test {
+            let matcher = self.matcher(operation, &filter)?;
+            items.retain(|item| !item.as_document().is_some_and(|fields| matcher.matches(fields)));
+        } else {
+            let matcher =
+                self.matcher(operation, &caller_filter(&doc! { "item" => condition }, &operation.at)?)?;
+            items.retain(|item| !matcher.matches(&holding("item", item)));
+        }
+        Ok(())
+    }
+
+    pub fn matcher(&self, operation: &Operation, filter: &Filter) -> Result<Matcher> {
+        Matcher::new(filter, self.slots).map_err(|error| operation.is_unknown(&error.message))
+    }
+}
+
+/// The document `{ name: value }`.
+pub fn holding(name: &str, value: &Bson) -> Document {
+    [(name.to_owned(), value.clone())].into_iter().collect()
+}
+
+fn whole(value: &Bson) -> Option<i64> {
+    as_i64(value).or(value.as_f64().filter(|n| n.fract() == 0.0).map(|n| n as i64))
+}
+
+fn modifiers(operand: &Bson) -> Option<&Document> {
+    operand.as_document().filter(|fields| fields.contains_key("$each"))
+}
+
+/// The values to add: those of `$each`, or the operand itself.
+fn each<'a>(operation: &Operation, operand: &'a Bson, known: &[&str]) -> Result<&'a [Bson]> {
+    let Some(modifiers) = modifiers(operand) else { return Ok(std::slice::from_ref(operand)) };
+    if modifiers.keys().any(|key| !known.contains(&key.as_str())) {
+        return Err(operation.fails(&format!("its modifiers are {}", known.join(", "))));
+    }
+    modifiers.get_array("$each").map(Vec::as_slice).map_err(|_| operation.fails("$each takes an array"))
+}
+
+fn push(operation: &Operation, operand: Bson, mut items: Vec<Bson>) -> Result<Vec<Bson>> {
+    let values = each(operation, &operand, &["$each", "$position", "$sort", "$slice"])?;
+    let modifier = |name| modifiers(&operand).and_then(|fields| fields.get(name));
+    // Where a count from the front, or a negative one from the back, falls in `length` items.
+    let offset = |name, length: usize| {
+        let Some(given) = modifier(name) else { return Ok(None) };
+        let count = whole(given).ok_or_else(|| operation.fails(&format!("{name} takes a whole number")))?;
+        let within = usize::try_from(count.unsigned_abs()).map_or(length, |count| count.min(length));
+        Ok(Some((count < 0, if count < 0 { length - within } else { within })))
+    };
+    let position = offset("$position", items.len())?.map_or(items.len(), |(_, position)| position);
+    items.splice(position..position, values.iter().cloned());
+    if let Some(pattern) = modifier("$sort") {
+        sort(operation, pattern, &mut items)?;
+    }
+    match offset("$slice", items.len())? {
+        Some((true, start)) => drop(items.drain(..start)),
+        Some((false, end)) => items.truncate(end),
+        None => {}
+    }
+    Ok(items)
+}
+
+fn sort(operation: &Operation, pattern: &Bson, items: &mut [Bson]) -> Result<()> {
+    let keys: Vec<(Vec<&str>, &Bson)> = match pattern.as_document() {
+        Some(fields) => {
+            fields.iter().map(|(field, direction)| (field.split('.').collect(), direction)).collect()
+        }
+        None => vec![(Vec::new(), pattern)],
+    };
+    if keys.is_empty() || keys.iter().any(|(_, direction)| !matches!(whole(direction), Some(1 | -1))) {
+        return Err(operation.fails("$sort takes 1, -1 or an object of them"));
+    }
+    fn key<'a>(item: &'a Bson, parts: &[&str]) -> &'a Bson {
+        get(item, parts).filter(|_| parts.is_empty() || item.as_document().is_some()).unwrap_or(&Bson::Null)
+    }
+    let order = |a: &Bson, b: &Bson| -> Ordering {
+        first_difference(keys.iter().map(|(parts, direction)| {
+            let order = compare(key(a, parts), key(b, parts));
+            if whole(direction) == Some(1) { order } else { order.reverse() }
+        }))
+    };
+    items.sort_by(order);
+    let has_tie =
+        || items.windows(2).any(|pair| order(&pair[0], &pair[1]).is_eq() && !equal(&pair[0], &pair[1]));
+    if items.len() > LONGEST_STABLE_SORT && has_tie() {
+        return Err(
+            operation.is_unknown("$sort leaves the order of equal elements open; add a key that settles it")
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,94 @@
+//! Resolves `$`, `$[]` and `$[name]` to positions in the stored document.
+
+use super::apply::{Applier, get, set};
+use super::arrays::holding;
+use super::update::{Operation, is_positional};
+use crate::error::Result;
+use crate::filter::{Filter, Test, path};
+use bson::{Bson, Document};
+
+/// The paths that an operation stands for in `before`, each as its parts.
+pub fn concrete_paths(
+    applier: &Applier,
+    before: &Document,
+    operation: &Operation,
+) -> Result<Vec<Vec<String>>> {
+    let root = path::root(operation.path);
+    let holder = || Bson::Document(before.get(root).map_or_else(Document::new, |value| holding(root, value)));
+    let holder = if operation.path.split('.').any(is_positional) { holder() } else { Bson::Null };
+    let mut paths = vec![Vec::new()];
+    for part in operation.path.split('.') {
+        if !is_positional(part) {
+            paths.iter_mut().for_each(|parts| parts.push(part.to_owned()));
+            continue;
+        }
+        let mut longer = Vec::new();
+        for parts in paths {
+            let names: Vec<&str> = parts.iter().map(String::as_str).collect();
+            let items = get(&holder, &names).and_then(Bson::as_array);
+            let items = items.ok_or_else(|| operation.fails("a positional part needs an array"))?;
+            let positions = match part.trim_start_matches("$[").trim_end_matches(']') {
+                "$" => vec![first_match(applier, before, &names, items, operation)?],
+                "" => (0..items.len()).collect(),
+                name => filtered(applier, name, items, operation)?,
+            };
+            longer.extend(positions.into_iter().map(|index| [&parts[..], &[index.to_string()]].concat()));
+        }
+        paths = longer;
+    }
+    Ok(paths)
+}
+
+fn filtered(applier: &Applier, name: &str, items: &[Bson], operation: &Operation) -> Result<Vec<usize>> {
+    let filter = applier.update.array_filters.iter().find(|filter| filter.roots().contains(name));
+    let filter = filter
+        .ok_or_else(|| operation.is_unknown(&format!("no array filter has a condition on \"{name}\"")))?;
+    let matcher = applier.matcher(operation, filter)?;
+    Ok((0..items.len()).filter(|index| matcher.matches(&holding(name, &items[*index]))).collect())
+}
+
+/// The server takes `$` from whichever condition last met an array. That is certain only when one did.
+fn first_match(
+    applier: &Applier,
+    before: &Document,
+    array: &[&str],
+    items: &[Bson],
+    operation: &Operation,
+) -> Result<usize> {
+    let unknown = || {
+        operation
+            .is_unknown("$ needs exactly one plain condition on an array; use $elemMatch or arrayFilters")
+    };
+    let stored = Bson::Document(before.clone());
+    let first_array = |field: &str| {
+        let parts: Vec<&str> = field.split('.').collect();
+        (1..=parts.len()).find(|end| matches!(get(&stored, &parts[..*end]), Some(Bson::Array(_))))
+    };
+    let meets_array =
+        |leaf: &&Filter| matches!(leaf, Filter::Field(field, _) if first_array(field).is_some());
+    let leaves: Vec<&Filter> = applier.filter.leaves().into_iter().filter(meets_array).collect();
+    let [leaf @ Filter::Field(field, test)] = leaves[..] else { return Err(unknown()) };
+
+    let is_element = |values: &[crate::value::Value]| values.iter().all(|value| value.as_array().is_none());
+    let picks_element = match test {
+        Test::Compare(_, value) => is_element(std::slice::from_ref(value)),
+        Test::In(values) => values.as_array().is_some_and(is_element),
+        _ => matches!(test, Test::ElementWith(_) | Test::ElementIs(_)),
+    };
+    let is_on_this_array =
+        path::is_within(field, &array.join(".")) && first_array(field) == Some(array.len());
+    if !picks_element
+        || !is_on_this_array
+        || path::has_numeric_part(field)
+        || !applier.filter.conjuncts().contains(leaf)
+    {
+        return Err(unknown());
+    }
+    let matcher = applier.matcher(operation, leaf)?;
+    let matches_alone = |item: &Bson| {
+        let mut alone = Bson::Document(Document::new());
+        set(&mut alone, array, Bson::Array(vec![item.clone()])).is_ok()
+            && alone.as_document().is_some_and(|d| matcher.matches(d))
+    };
+    items.iter().position(matches_alone).ok_or_else(unknown)
+}

@@ -1,0 +1,205 @@
+//! An update document, and the fields that it touches.
+
+use super::issue;
+use crate::config::Role;
+use crate::config::permissions::UPDATE;
+use crate::error::{Code, Result, child, unknown};
+use crate::filter::parse::caller_filter;
+use crate::filter::{Filter, path};
+use crate::value::{Fields, Value};
+use std::collections::BTreeSet;
+
+const INVALID: Code = Code::InvalidQuery;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Operator {
+    Set,
+    SetOnInsert,
+    Unset,
+    Inc,
+    Mul,
+    Min,
+    Max,
+    CurrentDate,
+    Push,
+    AddToSet,
+    Pull,
+    PullAll,
+    Pop,
+    Rename,
+}
+
+const OPERATORS: [(&str, Operator); 14] = [
+    ("$set", Operator::Set),
+    ("$setOnInsert", Operator::SetOnInsert),
+    ("$unset", Operator::Unset),
+    ("$inc", Operator::Inc),
+    ("$mul", Operator::Mul),
+    ("$min", Operator::Min),
+    ("$max", Operator::Max),
+    ("$currentDate", Operator::CurrentDate),
+    ("$push", Operator::Push),
+    ("$addToSet", Operator::AddToSet),
+    ("$pull", Operator::Pull),
+    ("$pullAll", Operator::PullAll),
+    ("$pop", Operator::Pop),
+    ("$rename", Operator::Rename),
+];
+
+pub struct Operation<'a> {
+    pub operator: Operator,
+    /// The path that it writes: for `$rename`, the new name.
+    pub path: &'a str,
+    /// The old name, for `$rename`.
+    pub source: Option<&'a str>,
+    pub operand: &'a Value,
+    pub at: String,
+}
+
+pub struct Update<'a> {
+    /// In the order in which the server applies them.
+    pub operations: Vec<Operation<'a>>,
+    pub array_filters: Vec<Filter>,
+}
+
+impl<'a> Operation<'a> {
+    fn parse(operator: Operator, field: &'a str, operand: &'a Value, at: String) -> Result<Self> {
+        let (path, source) = match operator {
+            Operator::Rename => {
+                (operand.as_str().ok_or_else(|| INVALID.at(&at, "expected the new name"))?, Some(field))
+            }
+            _ => (field, None),
+        };
+        let operation = Operation { operator, path, source, operand, at };
+        for field in operation.paths() {
+            let is_named =
+                |(index, part): &(usize, &str)| *index == 0 || source.is_some() || !is_positional(part);
+            let named: Vec<&str> =
+                field.split('.').enumerate().filter(is_named).map(|(_, part)| part).collect();
+            if let Some(fault) =
+                path::fault(&named.join(".")).or(field.split('.').nth(100).map(|_| "the path is too long"))
+            {
+                return Err(INVALID.at(&operation.at, fault));
+            }
+        }
+        Ok(operation)
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.source.into_iter().chain([self.path])
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.paths().map(path::root)
+    }
+
+    /// Whether it replaces a root field, whatever that held.
+    fn overwrites(&self) -> bool {
+        matches!(self.operator, Operator::Set | Operator::Unset | Operator::CurrentDate)
+            && !self.path.contains('.')
+    }
+}
+
+pub fn is_positional(part: &str) -> bool {
+    part == "$" || (part.starts_with("$[") && part.ends_with(']'))
+}
+
+impl<'a> Update<'a> {
+    pub fn parse(update: Option<&'a Value>, array_filters: Option<&Value>) -> Result<Self> {
+        let update = update.unwrap_or(&Value::Undefined);
+        if update.as_array().is_some() {
+            return Err(Code::UnsafeQuery
+                .at("update", "a pipeline update is refused: what it touches cannot be checked"));
+        }
+        let groups = update.as_doc().filter(|groups| !groups.is_empty());
+        let groups =
+            groups.ok_or_else(|| update.mismatch(INVALID, "update", "an object of update operators"))?;
+        update.require_usable(INVALID, "update")?;
+        let mut operations = Vec::new();
+        for (name, fields) in groups {
+            let at = child("update", name);
+            let operator = OPERATORS.iter().find(|(known, _)| known == name);
+            let (_, operator) = operator
+                .ok_or_else(|| INVALID.at(&at, unknown("update operator", name, OPERATORS.map(|o| o.0))))?;
+            for (field, operand) in
+                fields.as_doc().ok_or_else(|| INVALID.at(&at, "expected an object of fields"))?
+            {
+                operations.push(Operation::parse(*operator, field, operand, child(&at, field))?);
+            }
+        }
+        refuse_overlap(operations.iter().flat_map(Operation::paths), "update")?;
+        let order = |part: &'a str| (path::position(part).unwrap_or(usize::MAX), part);
+        operations.sort_by(|a, b| a.path.split('.').map(order).cmp(b.path.split('.').map(order)));
+
+        let given = array_filters.map_or(Some(&[][..]), Value::as_array);
+        let given = given.ok_or_else(|| INVALID.at("arrayFilters", "expected an array of filters"))?;
+        let filters = given
+            .iter()
+            .enumerate()
+            .map(|(index, filter)| caller_filter(filter, &format!("arrayFilters[{index}]")));
+        Ok(Update { operations, array_filters: filters.collect::<Result<_>>()? })
+    }
+
+    /// The operations that act on a document which already exists.
+    pub fn changes(&self) -> impl Iterator<Item = &Operation<'a>> {
+        self.operations.iter().filter(|operation| operation.operator != Operator::SetOnInsert)
+    }
+
+    pub fn roots(&self) -> BTreeSet<&'a str> {
+        self.changes().flat_map(Operation::roots).collect()
+    }
+
+    /// The touched root fields whose old value has a say in the result.
+    pub fn dependent_roots(&self) -> BTreeSet<&'a str> {
+        self.changes().filter(|operation| !operation.overwrites()).flat_map(Operation::roots).collect()
+    }
+
+    /// The touched paths, each cut off before its first positional part.
+    pub fn fixed_paths(&self) -> impl Iterator<Item = &'a str> {
+        self.changes().flat_map(Operation::paths).map(|field| field.split(".$").next().unwrap_or(field))
+    }
+
+    /// Whether a path has `$`, which stands for the element that the statement's filter matched.
+    pub fn uses_first_match(&self) -> bool {
+        self.changes().any(|operation| operation.path.split('.').any(|part| part == "$"))
+    }
+
+    /// Why `role` may not make this update.
+    pub fn refusals(&self, role: &Role) -> Vec<Value> {
+        let mask = role.permissions.mask();
+        let unreadable =
+            self.changes().filter_map(|o| o.source).map(path::root).filter(|root| !mask.shows(root));
+        let unreadable = unreadable.map(|root| issue(Some(root), "$rename needs Read on its source"));
+        field_refusals(role, &self.roots()).into_iter().chain(unreadable).collect()
+    }
+}
+
+/// Why `role` may not change these root fields.
+pub fn field_refusals(role: &Role, roots: &BTreeSet<&str>) -> Vec<Value> {
+    if roots.is_empty() && !role.permissions.allows_any(UPDATE) {
+        return vec![issue(None, "the role may not update this document")];
+    }
+    let refused = roots.iter().filter(|root| !role.permissions.allows(UPDATE, root));
+    refused.map(|root| issue(Some(root), "the role may not update this field")).collect()
+}
+
+pub fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {
+    match path::first_overlap(paths) {
+        Some((outer, inner)) => {
+            Err(INVALID.at(at, format!("the paths \"{outer}\" and \"{inner}\" conflict")))
+        }
+        None => Ok(()),
+    }
+}
+
+pub fn replacement(document: Option<&Value>) -> Result<&Fields> {
+    let document = document.unwrap_or(&Value::Undefined);
+    let fields = document.as_doc().ok_or_else(|| document.mismatch(INVALID, "replacement", "a document"))?;
+    document.require_usable(INVALID, "replacement")?;
+    match fields.iter().find(|(key, _)| key.starts_with('$')) {
+        Some((key, _)) => {
+            Err(INVALID.at(&child("replacement", key), "a replacement cannot hold update operators"))
+        }
+        None => Ok(fields),
+    }
+}
