@@ -40,9 +40,10 @@ const NO_BYTES = new Uint8Array();
 
 /** The arguments of a call, as wire text. */
 export class Request {
-  text = "";
-
-  constructor(readonly encoder = new Encoder()) {}
+  constructor(
+    readonly encoder = new Encoder(),
+    public text = "",
+  ) {}
 
   /** `text` must be the last that this request's encoder made. */
   addText(name: string, text: string): this {
@@ -55,7 +56,7 @@ export class Request {
   }
 
   copy(): Request {
-    return Object.assign(new Request(new Encoder(this.encoder.slots)), { text: this.text });
+    return new Request(new Encoder(this.encoder.slots), this.text);
   }
 }
 

@@ -26,10 +26,8 @@ export class Pipelines {
     const isWide = Array.isArray(query);
     const scope = isWide ? this.#core.everything : rules;
     let text = `${isWide ? ',"wide",true' : ""},"payload",${payloadText(payload, scope.paths, encoder)}`;
-    if (scope.compares) {
-      const request = Object.assign(new Request(encoder), { text: named(rules) + text });
-      text += `,"settled","${this.#core.call<string>("settle", request)}"`;
-    }
+    const settled = scope.compares ? this.#core.call<string>("settle", new Request(encoder, named(rules) + text)) : "";
+    text += `,"settled","${settled}"`;
     text += `,"query",${queryText(query, encoder)}`;
     const isRemembered = !encoder.showsData;
     if (options !== undefined) text += `,"options",${encoder.encode(options, Mode.Syntax)}`;

@@ -64,6 +64,9 @@ export function allowed(method: Method, given: unknown): Options {
       const message = `a guarded ${method} does not take this option; it takes ${ALLOWED[method].join(", ")}`;
       throw new QueryError("UNSUPPORTED_OPTION", message, `options.${name}`);
     }
+    if (name === "upsert" && typeof value !== "boolean") {
+      throw new QueryError("INVALID_QUERY", "expected true or false", "options.upsert");
+    }
     options[name] = value;
   }
   return options;

@@ -132,8 +132,11 @@ fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
     let item = format!("item{}", rest.len());
     let this = format!("$${item}");
     let changed = doc! { "$mergeObjects" => list![&this, doc! { part => sliced(&format!("{this}.{part}"), rest, bounds) }] };
+    // An inclusion leaves holes where it drops an array's scalars, and `$map` would make nulls of them.
+    let is_there = doc! { "$ne" => list![doc! { "$type" => "$$this" }, "missing"] };
+    let items = doc! { "$filter" => doc! { "input" => reference, "cond" => is_there } };
     let each = doc! { "$map" => doc! {
-        "input" => doc! { "$cond" => list![&is_array, reference, list![reference]] },
+        "input" => doc! { "$cond" => list![&is_array, items, list![reference]] },
         "as" => item,
         "in" => doc! { "$cond" => list![is_object(&this), changed, &this] },
     } };

@@ -1,0 +1,123 @@
+// Every plan shape must give what the same query gives on the user's view. `CASES=20000` runs more.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { inspect } from "node:util";
+import { compile } from "rolepipe";
+import { canonical, EXACT, ids, load, SHAPES, stored, testDatabase } from "./support/database.mjs";
+import { oracle } from "./support/oracle.mjs";
+import { callerFilter, findQuery, pipeline } from "./support/queries.mjs";
+import { seeded, seeds } from "./support/random.mjs";
+import { COLLECTIONS, FIELDS, world } from "./support/worlds.mjs";
+
+const CASES_PER_WORLD = 8;
+const [{ db: plain }, { db: indexed }, { db: views }] = [
+  await testDatabase(),
+  await testDatabase(),
+  await testDatabase(),
+];
+for (const name of COLLECTIONS) {
+  await indexed.collection(name).createIndexes([{ key: { k: 1 } }]);
+}
+
+/** Calls `check` for each seed, with its world stored and the user's view of it in `views`. */
+async function eachWorld(count, check) {
+  for (const seed of seeds(count, CASES_PER_WORLD)) {
+    const r = seeded(seed);
+    const { config, payload, data } = world(r);
+    const db = seed % 2 ? plain : indexed;
+    await load(db, data);
+    const expected = oracle(db, config, payload);
+    for (const name of COLLECTIONS) await load(views, { [name]: await expected.viewOf(name) });
+    const describe = (details) =>
+      inspect({ seed, ...details, config, payload }, { depth: null, breakLength: 160, compact: 20 });
+    await check({ r, db, config, payload, data, expected, policy: compile(config), describe });
+  }
+}
+
+/** `$elemMatch` moves its field to the end in `find`, so projected fields are compared by name. */
+const byName = (document) => Object.fromEntries(Object.entries(document).sort(([a], [b]) => a.localeCompare(b)));
+
+/** Compares every shape with `onView`, and requires that a fair share of the cases had documents. */
+async function compareShapes(t, makeQuery, onView) {
+  let [cases, nonEmpty] = [0, 0];
+  await eachWorld(40, async ({ r, db, payload, policy, describe }) => {
+    for (let index = 0; index < CASES_PER_WORLD; index++) {
+      const [name, query] = [r.pick(["a", ...COLLECTIONS]), makeQuery(r)];
+      const text = (documents) =>
+        documents.map((document) => canonical(query.projection ? byName(document) : document));
+      const wanted = text(await onView(views.collection(name), query).toArray());
+      for (const shape of SHAPES.filter(
+        ({ inTransaction }) => !inTransaction || !canonical(query).includes("$unionWith"),
+      )) {
+        const found = db
+          .collection(name)
+          .aggregate(policy.pipeline(name, payload, query, shape), EXACT)
+          .toArray();
+        const actual = await found.then(text, (error) => [error.message]);
+        if (actual.join() !== wanted.join()) assert.fail(describe({ name, shape, query, actual, wanted }));
+      }
+      cases++;
+      nonEmpty += Math.min(wanted.length, 1);
+    }
+  });
+  t.diagnostic(`${cases} cases, ${nonEmpty} with documents`);
+  assert.ok(nonEmpty > cases / 3);
+}
+
+test("find queries", (t) =>
+  compareShapes(t, findQuery, (view, { filter, ...options }) => view.find(filter, { ...options, ...EXACT })));
+
+test("pipelines over several collections", (t) =>
+  compareShapes(
+    t,
+    (r) => pipeline(r, { canUnion: true }),
+    (view, stages) => view.aggregate(stages, EXACT),
+  ));
+
+test("countDocuments, distinct and accessFilter", () =>
+  eachWorld(30, async ({ r, db, payload, policy, describe }) => {
+    for (const name of COLLECTIONS) {
+      const [guarded, view] = [policy.guard(db, payload).collection(name), views.collection(name)];
+      const [filter, key] = [callerFilter(r), r.pick([...FIELDS, "d.p", "p.0", "d.p.q"])];
+      const message = describe({ name, filter, key });
+      assert.equal(await guarded.countDocuments(filter), await view.countDocuments(filter), message);
+      // 1 and Decimal128("1.0") are one value, and either may stand for it.
+      const loosely = (values) =>
+        values.map((one) => canonical([one]).replace(/\$number\w+":"(-?\d+(\.[1-9])?)(\.0)?/g, "$1")).sort();
+      assert.deepEqual(
+        loosely(await guarded.distinct(key, filter)),
+        loosely(await view.distinct(key, filter)),
+        message,
+      );
+      const rows = await db
+        .collection(name)
+        .find(await guarded.accessFilter("read"), { sort: { _id: 1 } })
+        .toArray();
+      assert.deepEqual(ids(rows), ids(await stored(views, name)), message);
+    }
+  }));
+
+test("a write check and explainAccess give each document the role that a read gives it", () =>
+  eachWorld(60, async ({ r, db, config, payload, data, expected, describe }) => {
+    // Every role may create, and its validator says which role it is by refusing.
+    const roleOf = new Map();
+    const telling = ({ role, filter, collection }) => {
+      const create = (_, { _id }) => !roleOf.set(_id, role);
+      return { role, filter, collection, document: 7, validators: { create } };
+    };
+    const policy = compile(
+      Object.fromEntries(COLLECTIONS.map((name) => [name, { access: config[name].access.map(telling) }])),
+    );
+    for (const name of COLLECTIONS.filter((one) => config[one].access.length > 0)) {
+      const [guarded, roles] = [policy.guard(db, payload).collection(name), await expected.rolesOf(name)];
+      roleOf.clear();
+      for (const document of data[name]) {
+        await assert.rejects(guarded.insertOne(document), { name: "AuthorizationError" });
+        const wanted = roles.get(String(document._id))?.role;
+        if (roleOf.get(document._id) !== wanted)
+          assert.fail(describe({ name, document, wanted, actual: roleOf.get(document._id) }));
+        if (r.chance(0.15))
+          assert.equal((await guarded.explainAccess(document._id)).role, wanted ?? null, describe({ name, document }));
+      }
+    }
+  }));

@@ -1,0 +1,89 @@
+// What a user cannot see must make no difference to what they get, error messages included.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { inspect } from "node:util";
+import { compile } from "rolepipe";
+import { canonical, load, SHAPES, testDatabase } from "./support/database.mjs";
+import { allows, masked, oracle } from "./support/oracle.mjs";
+import { failing, findQuery, pipeline } from "./support/queries.mjs";
+import { seeded, seeds } from "./support/random.mjs";
+import { COLLECTIONS, FIELDS, FREE_FIELDS, world } from "./support/worlds.mjs";
+
+const QUERIES_PER_WORLD = 8;
+const { db } = await testDatabase();
+
+/** `x` and `y` convert to numbers, so that a query fails only if it meets what `scrambled` puts there. */
+function tame(documents) {
+  return documents.map((document) => ({ ...document, x: document._id % 3, y: 1 }));
+}
+
+function scrambled(r, documents, roles, isTarget) {
+  const poison = () => r.pick([`secret${r.int(0, 999)}`, [`secret${r.int(0, 999)}`, 2], { p: [1, 2] }]);
+  return documents.flatMap((document) => {
+    const role = roles.get(String(document._id));
+    const isHidden = !masked(document, role);
+    if (isHidden && !isTarget && r.chance(0.3)) return [];
+    const changed = FREE_FIELDS.filter((field) => isHidden || !allows(role, 1, field));
+    return [{ ...document, ...Object.fromEntries(changed.map((field) => [field, poison()])) }];
+  });
+}
+
+function query(r) {
+  const onFreeField = { $expr: failing(`$${r.pick(FREE_FIELDS)}`) };
+  const join = {
+    from: r.pick(COLLECTIONS),
+    localField: r.pick(FIELDS),
+    foreignField: r.pick(["_id", "k", "x"]),
+    as: "j",
+  };
+  return r.one(
+    () => findQuery(r, true),
+    () => ({ filter: { $expr: failing(`$${r.pick(FIELDS)}`) }, sort: { _id: 1 } }),
+    () => pipeline(r, { canFail: true }),
+    () => ({ filter: onFreeField, sort: { x: 1, y: 1, _id: 1 }, limit: r.int(0, 3) }),
+    () => ({ sort: { x: 1, y: 1, _id: 1 }, limit: r.int(0, 3) }),
+    () => [{ $unionWith: r.pick(COLLECTIONS) }, { $match: onFreeField }, { $count: "n" }],
+    () => [{ $lookup: { ...join, pipeline: [{ $match: onFreeField }] } }, { $unwind: "$j" }, { $count: "n" }],
+  );
+}
+
+test("changing hidden documents and hidden fields changes no result and no error", async (t) => {
+  let [errors, results] = [0, 0];
+  for (const seed of seeds(30, QUERIES_PER_WORLD)) {
+    const r = seeded(seed);
+    const { config, payload, data } = world(r);
+    const policy = compile(config);
+    const reads = r.many(QUERIES_PER_WORLD, QUERIES_PER_WORLD, () => ({
+      name: r.pick(COLLECTIONS),
+      query: query(r),
+      shape: r.pick(SHAPES.slice(0, 3)),
+    }));
+    const outcome = ({ name, query: asked, shape }) =>
+      db
+        .collection(name)
+        .aggregate(policy.pipeline(name, payload, asked, shape))
+        .toArray()
+        .then(canonical, (error) => `error ${error.message}`);
+
+    await load(db, Object.fromEntries(COLLECTIONS.map((name) => [name, tame(data[name])])));
+    const before = await Promise.all(reads.map(outcome));
+    const { rolesOf } = oracle(db, config, payload);
+    const targets = COLLECTIONS.flatMap((name) => config[name].access.map((role) => role.collection?.target));
+    const changed = {};
+    for (const name of COLLECTIONS)
+      changed[name] = scrambled(r, tame(data[name]), await rolesOf(name), targets.includes(name));
+    await load(db, changed);
+
+    for (const [index, read] of reads.entries()) {
+      assert.equal(
+        await outcome(read),
+        before[index],
+        inspect({ seed, read, before: before[index], after: await outcome(read), config, payload }, { depth: null }),
+      );
+      if (before[index].startsWith("error")) errors++;
+      else results++;
+    }
+  }
+  t.diagnostic(`${results} results and ${errors} errors compared`);
+  assert.ok(errors > 0 && results > errors);
+});

@@ -1,0 +1,75 @@
+import assert from "node:assert/strict";
+import { after } from "node:test";
+import { BSON } from "mongodb";
+import { scratchDatabase } from "../../scripts/mongod.mjs";
+
+/** A database for one test file, dropped when the file is done. */
+export async function testDatabase(clientOptions) {
+  const scratch = await scratchDatabase(clientOptions);
+  after(() => scratch.close());
+  return scratch;
+}
+
+const QUICK = { writeConcern: { w: 1 } };
+
+/** Replaces the documents of each named collection. */
+export async function load(db, collections) {
+  for (const [name, documents] of Object.entries(collections)) {
+    await db.collection(name).deleteMany({}, QUICK);
+    if (documents.length > 0)
+      await db.collection(name).insertMany(
+        documents.map((document) => ({ ...document })),
+        QUICK,
+      );
+  }
+}
+
+export const stored = (db, name, options) =>
+  db
+    .collection(name)
+    .find({}, { sort: { _id: 1 }, ...options })
+    .toArray();
+
+export const ids = (documents) => documents.map(({ _id }) => _id);
+
+/** Reads values with their BSON types. */
+export const EXACT = { promoteValues: false, promoteLongs: false };
+
+export const canonical = (value) => BSON.EJSON.stringify(value, { relaxed: false });
+
+/** Every way to plan a read. */
+export const SHAPES = [
+  {},
+  { strategy: "perDocument" },
+  { strategy: "fromTarget" },
+  { strategy: "fromTarget", inTransaction: true },
+];
+
+/** The result of a query, once every shape has given the same. Documents come in `_id` order unless it sorts. */
+export async function readAll(db, policy, name, payload, query = {}) {
+  const ordered = Array.isArray(query) ? query : { sort: { _id: 1 }, ...query };
+  const results = [];
+  for (const shape of SHAPES) {
+    results.push(
+      await db
+        .collection(name)
+        .aggregate(policy.pipeline(name, payload, ordered, shape))
+        .toArray(),
+    );
+    assert.deepEqual(results.at(-1), results[0], JSON.stringify(shape));
+  }
+  return results[0];
+}
+
+/** The commands that `action` sends. The client must have `monitorCommands`. */
+export async function commandsOf(client, action) {
+  const commands = [];
+  const note = ({ commandName, command }) => commands.push({ name: commandName, command });
+  client.on("commandStarted", note);
+  try {
+    await action();
+  } finally {
+    client.off("commandStarted", note);
+  }
+  return commands;
+}

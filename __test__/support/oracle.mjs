@@ -1,0 +1,128 @@
+// Builds a user's view from the documented rules and the server's plain `find`. It shares nothing with rolepipe.
+import { EXACT } from "./database.mjs";
+
+const NOTHING = { _id: { $exists: false } };
+const UNKNOWN = { yes: NOTHING, no: NOTHING };
+
+// A condition is two plain filters: where it is true, and where it is false. Elsewhere it is unknown.
+const known = (filter) => ({ yes: filter, no: { $nor: [filter] } });
+const settled = (truth) => (truth === null ? UNKNOWN : known(truth ? {} : NOTHING));
+const not = ({ yes, no }) => ({ yes: no, no: yes });
+const all = (parts) => ({
+  yes: { $and: [{}, ...parts.map(({ yes }) => yes)] },
+  no: { $or: [NOTHING, ...parts.map(({ no }) => no)] },
+});
+const any = (parts) => not(all(parts.map(not)));
+
+const isPlaceholder = (value) => typeof value === "string" && value.startsWith("%%");
+const isOperators = (value) => value?.constructor === Object && Object.keys(value)[0]?.startsWith("$");
+
+function conditionOf(filter, payload) {
+  const lookUp = (path) =>
+    path
+      .slice(2)
+      .split(".")
+      .reduce((holder, key) => holder?.[key] ?? null, payload);
+  // `undefined` stands for an unknown value.
+  const resolve = (value) => (isPlaceholder(value) ? (lookUp(value) ?? undefined) : value);
+  const members = (list) =>
+    isPlaceholder(list) ? (lookUp(list) ?? [null]).map((item) => item ?? undefined) : list.map(resolve);
+  const compare = (path, operator, value) => (value === undefined ? UNKNOWN : known({ [path]: { [operator]: value } }));
+
+  function test(path, operator, operand) {
+    const equalities = () => members(operand).map((member) => compare(path, "$eq", member));
+    if (operator === "$in") return any(equalities());
+    if (operator === "$nin") return not(any(equalities()));
+    if (operator === "$all") return equalities().length === 0 ? settled(false) : all(equalities());
+    if (operator === "$not") return not(field(path, operand));
+    return compare(path, operator, resolve(operand));
+  }
+
+  function field(path, condition) {
+    const tests = Object.entries(isOperators(condition) ? condition : { $eq: condition });
+    return all(tests.map(([operator, operand]) => test(path, operator, operand)));
+  }
+
+  function isEqual([left, right]) {
+    if (right === null) return resolve(left) === undefined;
+    return resolve(left) === undefined || resolve(right) === undefined ? null : resolve(left) === resolve(right);
+  }
+
+  function isMember([left, right]) {
+    const lefts = Array.isArray(resolve(left)) ? members(left) : [resolve(left)];
+    if (lefts.some((item) => item !== undefined && members(right).includes(item))) return true;
+    return [...lefts, ...members(right)].includes(undefined) ? null : false;
+  }
+
+  function clause([key, value]) {
+    const parts = () => value.map((part) => conditionOf(part, payload));
+    const clauses = {
+      $and: () => all(parts()),
+      $or: () => any(parts()),
+      $nor: () => not(any(parts())),
+      $$eq: () => settled(isEqual(value)),
+      $$ne: () => not(settled(isEqual(value))),
+      $$in: () => settled(isMember(value)),
+      $$nin: () => not(settled(isMember(value))),
+    };
+    return clauses[key]?.() ?? field(key, value);
+  }
+
+  return all(Object.entries(filter ?? {}).map(clause));
+}
+
+function keysAt(value, parts) {
+  const items = Array.isArray(value) ? value : [value];
+  if (parts.length === 0) return items.filter((item) => item !== null && item !== undefined && !Array.isArray(item));
+  return items.filter((item) => item?.constructor === Object).flatMap((item) => keysAt(item[parts[0]], parts.slice(1)));
+}
+
+export function oracle(db, config, payload) {
+  const find = (name, filter) =>
+    db
+      .collection(name)
+      .find(filter, { ...EXACT, hint: { $natural: 1 } })
+      .toArray();
+  const cache = new Map();
+
+  async function related({ target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles }) {
+    let targets = await find(target, conditionOf(targetFilter, payload).yes);
+    if (targetRoles) {
+      const roles = await rolesOf(target);
+      targets = targets.filter(({ _id }) => targetRoles.includes(roles.get(String(_id))?.role));
+    }
+    const parts = [targetFieldArrayPath, targetField].filter(Boolean).join(".").split(".");
+    return { [localField]: { $in: targets.flatMap((document) => keysAt(document, parts)) } };
+  }
+
+  /** The role of each document that has one, by its `_id` as text. */
+  async function rolesOf(name) {
+    if (cache.has(name)) return cache.get(name);
+    const roles = new Map();
+    for (const role of config[name].access.length > 0 ? config[name].access : [{}]) {
+      const conditions = [conditionOf(role.filter, payload).yes, role.collection ? await related(role.collection) : {}];
+      for (const { _id } of await find(name, { $and: conditions }))
+        if (!roles.has(String(_id))) roles.set(String(_id), role);
+    }
+    cache.set(name, roles);
+    return roles;
+  }
+
+  async function viewOf(name) {
+    const roles = await rolesOf(name);
+    return (await find(name, {})).map((document) => masked(document, roles.get(String(document._id)))).filter(Boolean);
+  }
+
+  return { rolesOf, viewOf };
+}
+
+export const allows = (role, flag, field) => ((role.fields?.[field] ?? role.document ?? 1) & flag) !== 0;
+
+export const allowsAny = (role, flag) =>
+  [undefined, ...Object.keys(role.fields ?? {})].some((field) => allows(role, flag, field));
+
+/** The document as its role may read it, or nothing. */
+export function masked(document, role) {
+  if (!role || !allowsAny(role, 1)) return undefined;
+  return Object.fromEntries(Object.entries(document).filter(([field]) => field === "_id" || allows(role, 1, field)));
+}

@@ -1,0 +1,138 @@
+// Random policies, payloads and awkward documents, over three collections.
+import { Decimal128, Double, Long, ObjectId } from "mongodb";
+
+export const COLLECTIONS = ["a", "b", "c"];
+/** Roles read only the first four of these. */
+export const FIELDS = ["p", "q", "k", "d", "x", "y"];
+export const FREE_FIELDS = ["x", "y"];
+export const RULE_PATHS = ["p", "p", "q", "q", "k", "d", "d.p", "d.q", "p.p", "p.0", "d.0.p", "d.p.1", "q.p.q", "_id"];
+export const KEY_PATHS = ["k", "k", "k", "_id", "_id", "d.p", "p"];
+
+const OBJECT_ID = new ObjectId("0123456789abcdef01234567");
+// prettier-ignore
+const RARE = [
+  3, -1, 1.5, NaN, "", "$p", "1", true, false, Long.fromInt(1), new Double(2), Decimal128.fromString("1.0"),
+  Decimal128.fromString("1.5"), new Date(0), new Date(5), OBJECT_ID, OBJECT_ID.toHexString(),
+];
+
+export const scalar = (r) => (r.chance(0.75) ? r.pick([0, 1, 1, 2, "u"]) : r.pick(RARE));
+
+export function value(r, depth = 2) {
+  if (depth === 0 || r.chance(0.55)) return r.chance(0.12) ? null : scalar(r);
+  if (r.chance(0.6)) return r.many(0, 3, () => value(r, depth - 1));
+  return Object.fromEntries(r.some(["0", "p", "q"], 0.6).map((key) => [key, value(r, depth - 1)]));
+}
+
+function documents(r) {
+  const field = (name) => [name, value(r, { k: 1, d: 3 }[name] ?? 2)];
+  return r.many(r.chance(0.05) ? 0 : 6, 14, (_id) => ({ _id, ...Object.fromEntries(r.some(FIELDS, 0.8).map(field)) }));
+}
+
+/** `operand` and `list` make what a test compares with. */
+function filter(r, options, depth = 2) {
+  const { paths, extra } = options;
+  if (depth > 0 && r.chance(0.3)) {
+    return { [r.pick(["$and", "$or", "$or", "$nor"])]: r.many(1, 3, () => filter(r, options, depth - 1)) };
+  }
+  if (extra && r.chance(0.12)) return extra();
+  const condition = () => (r.chance(0.35) ? options.operand() : operators(r, options, depth));
+  return Object.fromEntries(r.many(1, r.chance(0.2) ? 2 : 1, () => [r.pick(paths), condition()]));
+}
+
+/** Most random filters match little, which would leave most views and results empty. */
+export function broadFilter(r, options) {
+  const narrow = () => filter(r, options);
+  return r.one(
+    narrow,
+    () => ({ $nor: [narrow()] }),
+    () => ({ $or: [narrow(), narrow(), narrow()] }),
+  );
+}
+
+export function operators(r, options, depth) {
+  const { operand, list, inner = options, extraOperator } = options;
+  const elementFilter = () => filter(r, { ...inner, paths: ["p", "q", "0", "p.q"], extra: undefined }, depth - 1);
+  const one = () =>
+    r.one(
+      () => ({ [r.pick(["$eq", "$ne", "$ne"])]: operand() }),
+      () => ({ [r.pick(["$gt", "$gte", "$lt", "$lte"])]: operand() }),
+      () => ({ [r.pick(["$in", "$in", "$nin", "$all"])]: list() }),
+      () => ({ [r.pick(["$in", "$nin"])]: list() }),
+      () => (r.chance(0.6) ? { $exists: r.chance(0.5) } : { $size: r.int(0, 2) }),
+      () => (depth > 0 ? { $not: operators(r, options, depth - 1) } : { $exists: true }),
+      () =>
+        depth > 0 ? { $elemMatch: r.chance(0.5) ? operators(r, inner, depth - 1) : elementFilter() } : { $ne: null },
+      ...(extraOperator ? [extraOperator] : []),
+    );
+  return r.chance(0.15) ? { ...one(), ...one() } : one();
+}
+
+export function constants(r) {
+  return {
+    operand: () => value(r, r.chance(0.2) ? 2 : 0),
+    list: () => r.many(0, 4, () => value(r, r.chance(0.1) ? 1 : 0)),
+  };
+}
+
+function roleFilter(r) {
+  const inner = constants(r);
+  const placeholder = () => r.pick(["%%user.one", "%%user.one", "%%user.two", "%%other.id"]);
+  const operand = () => (r.chance(0.4) ? placeholder() : inner.operand());
+  const list = () => (r.chance(0.4) ? "%%user.list" : r.many(0, 3, operand));
+  const plain = () => r.one(placeholder, () => r.pick([0, 1, "u"]));
+  const extra = () =>
+    r.one(
+      () => ({ [r.pick(["$$eq", "$$ne"])]: [placeholder(), r.chance(0.3) ? null : plain()] }),
+      () => ({
+        [r.pick(["$$in", "$$nin"])]: [
+          r.one(plain, () => "%%user.list"),
+          r.one(
+            () => "%%user.list",
+            () => r.many(0, 2, plain),
+          ),
+        ],
+      }),
+    );
+  return broadFilter(r, { paths: RULE_PATHS, operand, list, inner, extra });
+}
+
+function relation(r, earlier, name) {
+  const targets = COLLECTIONS.filter((target) => earlier[target]?.access.length > 0);
+  const isChain = targets.length > 0 && r.chance(0.35);
+  const target = isChain ? r.pick(targets) : r.pick([...COLLECTIONS, name === "a" ? "b" : "a"]);
+  const targetPath = r.pick(KEY_PATHS);
+  const spelled =
+    targetPath === "d.p" && r.chance(0.5)
+      ? { targetFieldArrayPath: "d", targetField: "p" }
+      : { targetField: targetPath };
+  const config = { target, localField: r.pick(KEY_PATHS), ...spelled };
+  if (!isChain || r.chance(0.3)) config.targetFilter = r.chance(0.1) ? {} : roleFilter(r);
+  if (isChain) config.targetRoles = r.many(1, 2, () => r.pick(earlier[target].access).role);
+  return config;
+}
+
+function roles(r, earlier, name) {
+  const relations = r.many(1, 3, () => relation(r, earlier, name));
+  const hides = r.chance(0.65);
+  return r.many(r.chance(0.05) ? 0 : 1, 5, (index) => {
+    const role = { role: `role${index}` };
+    if (r.chance(0.6)) role.collection = r.pick(relations);
+    if (r.chance(role.collection ? 0.3 : 0.93)) role.filter = roleFilter(r);
+    if (r.chance(0.14)) return { ...role, document: r.pick([0, 0, 4]) };
+    if (!hides) return role;
+    const flags = r.chance(0.2) ? 1 : 0;
+    const named = r.some(FIELDS, flags || r.chance(0.1) ? 0.7 : 0.2);
+    return { ...role, document: 1 - flags, fields: Object.fromEntries(named.map((field) => [field, flags])) };
+  });
+}
+
+export function world(r) {
+  const config = {};
+  for (const name of COLLECTIONS.toReversed()) config[name] = { access: roles(r, config, name) };
+  const known = () => (r.chance(0.15) ? null : r.pick([0, 1, 1, 2, "u", "$p", "%%user.two"]));
+  const payload = {
+    user: { one: known(), two: known(), list: r.chance(0.1) ? null : r.many(0, 3, known) },
+    other: r.chance(0.3) ? null : { id: known() },
+  };
+  return { config, payload, data: Object.fromEntries(COLLECTIONS.map((name) => [name, documents(r)])) };
+}

@@ -1,0 +1,21 @@
+const via = (member, fields) => ({ target: "projects", targetFilter: { [member]: "%%user.id" }, ...fields });
+const FOREIGN_KEY = { targetField: "_id", localField: "projectID" };
+const PENDING = { targetField: "id", targetFieldArrayPath: "pendingAssets", localField: "_id" };
+
+export const owner = { role: "owner", collection: via("owner", FOREIGN_KEY) };
+export const uploader = { role: "uploader", filter: { uploaderID: "%%user.id" } };
+
+export const ROLE_SETS = {
+  "foreign key": [owner],
+  "array on target": [{ role: "owner", collection: via("owner", { targetField: "ownerAssets", localField: "_id" }) }],
+  "nested in array": [{ role: "owner", collection: via("owner", PENDING) }],
+  "with source filter": [{ ...owner, filter: uploader.filter }],
+  "two roles": [owner, { ...uploader, fields: { cost: 0 } }],
+  "five roles": [
+    owner,
+    { role: "editor", collection: via("editors", FOREIGN_KEY), fields: { cost: 0 } },
+    { ...uploader, fields: { notes: 0 } },
+    { role: "approver", collection: via("owner", PENDING), fields: { cost: 0, notes: 0 } },
+    { role: "viewer", collection: via("viewers", FOREIGN_KEY), fields: { cost: 0, notes: 0, name: 0 } },
+  ],
+};

@@ -1,0 +1,56 @@
+// Guarded writes beside the bare driver's. `w: 1` keeps the disk out of both, so the check shows in full.
+import { ObjectId } from "mongodb";
+import { compile } from "rolepipe";
+import { owner, uploader } from "./roles.mjs";
+import { USERS } from "./workload.mjs";
+
+/** More than the turns that a race takes. */
+const SPARE_DOCUMENTS = 300;
+
+export async function writeCases(client, name, ownedBy) {
+  const db = client.db(name, { writeConcern: { w: 1 } });
+  const bare = db.collection("written");
+  await bare.drop().catch(() => {});
+  await bare.createIndexes([
+    { key: { projectID: 1, createdAt: -1 } },
+    { key: { createdAt: -1 } },
+    { key: { uploaderID: 1 } },
+  ]);
+  const asset = () => ({
+    _id: new ObjectId(),
+    projectID: ownedBy("light").project,
+    uploaderID: USERS.light,
+    createdAt: new Date(),
+    name: "asset",
+    cost: 1,
+    notes: "n".repeat(160),
+  });
+  const batch = (length) => Array.from({ length }, asset);
+
+  const cases = [];
+  for (const [roles, role] of Object.entries({ "local role": uploader, "foreign key": owner })) {
+    const policy = compile({ written: { access: [{ ...role, document: 7, delete: true }] } });
+    const spare = batch(SPARE_DOCUMENTS);
+    await bare.insertMany(spare);
+    const [{ _id }] = spare;
+    const writes = {
+      insertOne: [(to) => to.insertOne(asset()), role.collection ? 2.5 : 1.3],
+      updateOne: [(to) => to.updateOne({ _id }, { $inc: { cost: 1 } }), role.collection ? 3.5 : 1.3],
+      deleteOne: [(to) => to.deleteOne({ _id: spare.pop()._id }), role.collection ? 3.5 : 1.3],
+      "insertMany of 1,000": [(to) => to.insertMany(batch(1000)), 2],
+    };
+    for (const [query, [write, target]] of Object.entries(writes)) {
+      const effect = async (to) =>
+        write(to).then((result) => result.modifiedCount ?? result.deletedCount ?? result.insertedCount ?? 1);
+      const guarded = () => policy.guard(db, { user: { id: USERS.light } }).collection("written");
+      cases.push({
+        roles,
+        user: "light",
+        query,
+        target,
+        contenders: { rolepipe: () => effect(guarded()), byHand: () => effect(bare) },
+      });
+    }
+  }
+  return cases;
+}
