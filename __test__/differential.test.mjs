@@ -74,6 +74,50 @@ test("pipelines over several collections", (t) =>
     (view, stages) => view.aggregate(stages, EXACT),
   ));
 
+test("key sets that need several slices", () =>
+  eachWorld(8, async ({ r, db, config, payload, policy, describe }) => {
+    // One key this long leaves room for two keys in a slice.
+    const long = "x".repeat(3_000_000);
+    for (const name of COLLECTIONS) {
+      for (const { _id, k } of r.some(await stored(db, name), 0.15))
+        await db.collection(name).updateOne({ _id }, { $set: { k: [k, long].flat() } });
+    }
+    const view = await oracle(db, config, payload).viewOf("a");
+    for (const limit of [0, 3]) {
+      const query = { sort: { _id: 1 }, limit, projection: { k: 0 } };
+      const wanted = canonical(view.slice(0, limit || undefined).map(({ k: _, ...rest }) => rest));
+      for (const shape of SHAPES) {
+        const found = await db
+          .collection("a")
+          .aggregate(policy.pipeline("a", payload, query, shape), EXACT)
+          .toArray();
+        assert.equal(canonical(found), wanted, describe({ shape, query }));
+      }
+    }
+  }));
+
+test("the server can explain every plan", () =>
+  eachWorld(15, async ({ r, db, payload, policy }) => {
+    const union = [
+      {
+        $unionWith: {
+          coll: "b",
+          pipeline: [{ $match: { p: { $ne: 0 } } }, r.pick([{ $count: "n" }, { $limit: 2 }, { $skip: 1 }])],
+        },
+      },
+      { $match: callerFilter(r) },
+    ];
+    for (const query of [{}, [{ $count: "n" }], findQuery(r), union, pipeline(r, {})]) {
+      for (const shape of SHAPES.slice(0, 3)) {
+        const plan = await db
+          .collection("a")
+          .aggregate(policy.pipeline("a", payload, query, shape))
+          .explain("executionStats");
+        assert.equal(plan.ok, 1);
+      }
+    }
+  }));
+
 test("countDocuments, distinct and accessFilter", () =>
   eachWorld(30, async ({ r, db, payload, policy, describe }) => {
     for (const name of COLLECTIONS) {

@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { examined } from "../scripts/examined.mjs";
 
 const SECONDS_PER_CASE = 1.5;
 const [FEWEST_ROUNDS, MOST_ROUNDS] = [3, 101];
@@ -12,12 +13,6 @@ async function timed(action) {
   return { ms: performance.now() - start, result };
 }
 
-/** The server's own counters, which take in every sub-pipeline and every round trip. */
-async function examined(db) {
-  const { scanned, scannedObjects } = (await db.admin().serverStatus()).metrics.queryExecutor;
-  return { keys: scanned, documents: scannedObjects };
-}
-
 function digest(result, isOrdered) {
   const lines = [result].flat().map((document) => JSON.stringify(document));
   return createHash("sha256")
@@ -29,7 +24,10 @@ function digest(result, isOrdered) {
  * Runs the contenders in turns, and gives each one's median. All must give the same result.
  * One that passes its time limit is left out.
  */
-export async function race(db, contenders, { isOrdered = true, compares = true } = {}) {
+export async function race(db, contenders, { isOrdered = true, compares = true, warmUps = 0 } = {}) {
+  // A plan cached for the last case's user would slow both sides, and by chance.
+  await db.command({ planCacheClear: "assets" });
+  for (let round = 0; round < warmUps; round++) for (const action of Object.values(contenders)) await action();
   const entries = {};
   for (const [name, action] of Object.entries(contenders)) {
     try {
@@ -48,14 +46,10 @@ export async function race(db, contenders, { isOrdered = true, compares = true }
   for (let round = 0; round < rounds; round++) {
     // A contender that is far slower gets fewer turns.
     const running = names.filter((name) => round < FEWEST_ROUNDS || entries[name].first < 10 * perRound);
-    for (const name of round % 2 ? running.toReversed() : running) {
-      const before = round === 0 && (await examined(db));
+    for (const name of round % 2 ? running.toReversed() : running)
       entries[name].times.push((await timed(contenders[name])).ms);
-      const after = before && (await examined(db));
-      if (after)
-        Object.assign(entries[name], { keys: after.keys - before.keys, documents: after.documents - before.documents });
-    }
   }
+  for (const name of ["rolepipe", "byHand"]) Object.assign(entries[name], await examined(db, contenders[name]));
   for (const entry of Object.values(entries)) entry.ms = median(entry.times);
   return { ...entries, ratio: entries.rolepipe.ms / entries.byHand.ms };
 }

@@ -98,11 +98,16 @@ try {
     const results = await section(`Reads at ${whole(size)} assets`, db, readCases(db, ownedBy));
     const title = `Time against hand-written code at ${whole(size)} assets. Each dot is one set of roles.`;
     if (options.write) writeFileSync(new URL("../docs/benchmark.svg", import.meta.url), chart(title, results));
-    if (databases.length === 1)
-      await section("Writes", db, await writeCases(client, db.databaseName, ownedBy), ["guarded ms", "bare driver ms"]);
+    // "majority" is the server's default. `w: 1` keeps the disk out of both sides, so the check shows in full.
+    for (const w of databases.length === 1 ? ["majority", 1] : []) {
+      await section(`Writes with w: ${w}`, db, await writeCases(client, db.databaseName, ownedBy, w), [
+        "guarded ms",
+        "bare driver ms",
+      ]);
+    }
   }
   if (databases.length > 1)
-    await section("Growth", scratch, growthCases(databases[0], databases.at(-1)), [
+    await section("Growth", databases.at(-1), growthCases(databases[0], databases.at(-1)), [
       "larger size ms",
       "smaller size ms",
     ]);

@@ -1,14 +1,16 @@
-// Guarded writes beside the bare driver's. `w: 1` keeps the disk out of both, so the check shows in full.
+// Guarded writes beside the bare driver's.
 import { ObjectId } from "mongodb";
 import { compile } from "rolepipe";
 import { owner, uploader } from "./roles.mjs";
 import { USERS } from "./workload.mjs";
 
 /** More than the turns that a race takes. */
-const SPARE_DOCUMENTS = 300;
+const SPARE_DOCUMENTS = 5000;
+/** Loading the data has warmed up the driver's code, and not yet rolepipe's. */
+const WARM_UPS = 1000;
 
-export async function writeCases(client, name, ownedBy) {
-  const db = client.db(name, { writeConcern: { w: 1 } });
+export async function writeCases(client, name, ownedBy, w) {
+  const db = client.db(name, { writeConcern: { w } });
   const bare = db.collection("written");
   await bare.drop().catch(() => {});
   await bare.createIndexes([
@@ -32,11 +34,11 @@ export async function writeCases(client, name, ownedBy) {
     const policy = compile({ written: { access: [{ ...role, document: 7, delete: true }] } });
     const spare = batch(SPARE_DOCUMENTS);
     await bare.insertMany(spare);
-    const [{ _id }] = spare;
+    const { _id } = spare.pop();
     const writes = {
       insertOne: [(to) => to.insertOne(asset()), role.collection ? 2.5 : 1.3],
       updateOne: [(to) => to.updateOne({ _id }, { $inc: { cost: 1 } }), role.collection ? 3.5 : 1.3],
-      deleteOne: [(to) => to.deleteOne({ _id: spare.pop()._id }), role.collection ? 3.5 : 1.3],
+      deleteOne: [(to) => to.deleteOne({ _id: spare.shift()._id }), role.collection ? 3.5 : 1.3],
       "insertMany of 1,000": [(to) => to.insertMany(batch(1000)), 2],
     };
     for (const [query, [write, target]] of Object.entries(writes)) {
@@ -48,6 +50,7 @@ export async function writeCases(client, name, ownedBy) {
         user: "light",
         query,
         target,
+        warmUps: query.endsWith("One") ? WARM_UPS : 10,
         contenders: { rolepipe: () => effect(guarded()), byHand: () => effect(bare) },
       });
     }

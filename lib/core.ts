@@ -5,13 +5,14 @@ import { addon, type NativePolicy } from "./addon";
 import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "./errors";
 import { payloadText } from "./payload";
+import { Request } from "./request";
 import { fill, type Template } from "./wire/decode";
-import { Encoder, Mode } from "./wire/encode";
+import { Encoder } from "./wire/encode";
 import { Tag } from "./wire/format";
-import { copyScalar } from "./wire/values";
+import { copyScalar, NO_BYTES } from "./wire/values";
 
 /** The payload values that a request may need. */
-export interface Scope {
+interface Scope {
   paths: string[][];
   /** Some `$$` comparison reads them. */
   compares: boolean;
@@ -19,6 +20,8 @@ export interface Scope {
 
 export interface Rules extends Hooks, Scope {
   name: string;
+  /** How every request about it begins. */
+  nameText: string;
   /** The root fields on which the roles depend. */
   roots: string[];
 }
@@ -36,35 +39,15 @@ export interface Lookup {
 /** Runs a pipeline, and gives its documents' BSON end to end. */
 export type RunLookup = (lookup: Lookup) => Promise<Uint8Array>;
 
-const NO_BYTES = new Uint8Array();
-
-/** The arguments of a call, as wire text. */
-export class Request {
-  constructor(
-    readonly encoder = new Encoder(),
-    public text = "",
-  ) {}
-
-  /** `text` must be the last that this request's encoder made. */
-  addText(name: string, text: string): this {
-    this.text += `,"${name}",${text}`;
-    return this;
-  }
-
-  add(name: string, value: unknown): this {
-    return this.addText(name, this.encoder.encode(value, Mode.Syntax));
-  }
-
-  copy(): Request {
-    return new Request(new Encoder(this.encoder.slots), this.text);
-  }
-}
+const MOST_PLANS = 1024;
+const LONGEST_PLAN_KEY = 2000;
 
 export class Core {
   readonly #native: NativePolicy;
   readonly #constants: unknown[];
   readonly #rules = new Map<unknown, Rules>();
-  readonly everything: Scope;
+  readonly #plans = new Map<string, Template>();
+  readonly #everything: Scope;
 
   constructor(collections: unknown, options: unknown) {
     const encoder = new Encoder();
@@ -81,9 +64,16 @@ export class Core {
     const paths = outline.placeholders.map((path) => path.split("."));
     for (const { name, placeholders, compares, roots } of outline.collections) {
       const hooks = hooksOf((collections as Record<string, object>)[name]!);
-      this.#rules.set(name, { name, paths: placeholders.map((index) => paths[index]!), compares, roots, ...hooks });
+      this.#rules.set(name, {
+        name,
+        nameText: new Request().add("collection", name).text,
+        paths: placeholders.map((index) => paths[index]!),
+        compares,
+        roots,
+        ...hooks,
+      });
     }
-    this.everything = { paths, compares: outline.collections.some(({ compares }) => compares) };
+    this.#everything = { paths, compares: outline.collections.some(({ compares }) => compares) };
   }
 
   rules(collection: unknown): Rules {
@@ -91,10 +81,33 @@ export class Core {
     return this.#rules.get(collection) ?? this.call<never>("pipeline", new Request().add("collection", collection));
   }
 
-  /** A request about one collection, for one user. */
-  request(rules: Rules, payload: unknown): Request {
-    const request = new Request().add("collection", rules.name);
-    return request.addText("payload", payloadText(payload, rules.paths, request.encoder));
+  /** A request about one collection, for one user. A wide one may reach every collection of the policy. */
+  request(rules: Rules, payload: unknown, isWide = false): Request {
+    const { paths, compares } = isWide ? this.#everything : rules;
+    const request = new Request(isWide ? `${rules.nameText},"wide",true` : rules.nameText);
+    request.addText("payload", payloadText(payload, paths, request.encoder));
+    return compares ? request.addText("settled", `"${this.call<string>("settle", request)}"`) : request;
+  }
+
+  /** `query` is a find query or an array of stages. */
+  pipeline(rules: Rules, payload: unknown, query: unknown, options: unknown): Document[] {
+    const request = this.request(rules, payload, Array.isArray(query));
+    return this.plan("pipeline", request.addQuery(query).addSetting("options", options));
+  }
+
+  /**
+   * For an operation that is not shown the slots' data. The key is all that it was shown, so a remembered
+   * answer is the one that it would give again, and holds no payload value.
+   */
+  plan<T>(operation: string, { text, encoder }: Request): T {
+    const key = encoder.showsData || text.length > LONGEST_PLAN_KEY ? undefined : operation + text;
+    let template = key === undefined ? undefined : this.#plans.get(key);
+    if (template === undefined) {
+      template = (JSON.parse(this.#send(operation, text, NO_BYTES, NO_BYTES, []).text) as Template[])[2]!;
+      if (key !== undefined) this.#plans.set(key, template);
+      if (this.#plans.size > MOST_PLANS) this.#plans.delete(this.#plans.keys().next().value!);
+    }
+    return this.#fill(template, encoder.slots);
   }
 
   /** For an operation that needs no lookups. */
@@ -117,13 +130,7 @@ export class Core {
     }
   }
 
-  /** For an operation that is not shown the slots' data, so that its result serves any. */
-  template(operation: string, text: string): Template {
-    const [, , result] = JSON.parse(this.#send(operation, text, NO_BYTES, NO_BYTES, []).text) as Template[];
-    return result!;
-  }
-
-  fill<T>(template: Template, request: readonly unknown[], stored: readonly unknown[] = []): T {
+  #fill<T>(template: Template, request: readonly unknown[], stored: readonly unknown[] = []): T {
     return fill(template, { request, config: this.#constants, stored }) as T;
   }
 
@@ -136,7 +143,7 @@ export class Core {
   ): { result: T; wanted?: Lookup[] } {
     const reply = this.#send(operation, request.text, request.encoder.slotBytes(), rows, answers);
     const stored = reply.stored && (BSON.deserialize(reply.stored, storedAs).values as unknown[]);
-    return this.fill(JSON.parse(reply.text) as Template, request.encoder.slots, stored);
+    return this.#fill(JSON.parse(reply.text) as Template, request.encoder.slots, stored);
   }
 
   #send(

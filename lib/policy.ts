@@ -1,22 +1,20 @@
 import type { Db, Document } from "mongodb";
 import type * as Api from "../index";
-import { Core, Request } from "./core";
+import { Core } from "./core";
 import { QueryError } from "./errors";
 import { GuardedCollection } from "./guard/collection";
-import { Pipelines } from "./pipelines";
+import { Request } from "./request";
 import { toExtendedJson } from "./wire/extended-json";
 
 export class Policy implements Api.Policy {
   readonly #core: Core;
-  readonly #pipelines: Pipelines;
 
   constructor(collections: unknown, options: unknown) {
     this.#core = new Core(collections, options);
-    this.#pipelines = new Pipelines(this.#core);
   }
 
   pipeline(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): Document[] {
-    return this.#pipelines.build(this.#core.rules(collection), payload, query, options);
+    return this.#core.pipeline(this.#core.rules(collection), payload, query, options);
   }
 
   pipelineJSON(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): string {
@@ -36,7 +34,6 @@ export class Policy implements Api.Policy {
         const rules = this.#core.rules(name);
         return new GuardedCollection({
           core: this.#core,
-          pipelines: this.#pipelines,
           rules,
           db,
           collection: db.collection(name),

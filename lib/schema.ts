@@ -60,14 +60,19 @@ export class Schema {
     return (await this.#issues(withoutId(document))).length === 0 ? [] : issues;
   }
 
-  /** The issues in what the update touches, and those that it newly causes elsewhere. */
+  /** The issues in the root fields that the update touches, and those that it newly causes elsewhere. */
   async issuesOfUpdate(before: () => Document, { after, touched, hidden }: UpdateResult): Promise<Issue[]> {
-    const issues = await this.#issues(after);
+    // A library may stop at the first key that it does not know, so old ones must not stand in the way.
+    const isJudged = ([name]: [string, unknown]): boolean =>
+      touched.includes(name) || (this.keys?.includes(name) ?? true);
+    const issuesOf = (document: Document): Promise<Issue[]> =>
+      this.#issues(Object.fromEntries(Object.entries(document).filter(isJudged)));
+    const issues = await issuesOf(after);
     if (issues.length === 0) return issues;
-    const old = new Set((await this.#issues(before())).map((issue) => JSON.stringify(issue)));
+    const old = new Set((await issuesOf(before())).map((issue) => JSON.stringify(issue)));
     // A union that fails as a whole has not looked at the touched fields, so its old failure excuses nothing.
     const isTouched = ({ path }: Issue): boolean =>
-      path.length === 0 ? !this.#isObject : touched.some((field) => overlaps(field.split("."), path));
+      path.length === 0 ? !this.#isObject : touched.includes(String(path[0]));
     return issues
       .filter((issue) => isTouched(issue) || !old.has(JSON.stringify(issue)))
       .map((issue) => {
@@ -103,8 +108,4 @@ function takesOtherKeys({ type, _def: definition }: KnownSchema): boolean {
 
 function withoutId({ _id, ...rest }: Document): Document {
   return rest;
-}
-
-function overlaps(parts: string[], path: Issue["path"]): boolean {
-  return parts.slice(0, path.length).every((part, index) => part === String(path[index]));
 }

@@ -59,10 +59,15 @@ impl Policy {
             .as_str()
             .ok_or_else(|| name.mismatch(Code::InvalidQuery, "collection", "the name of a collection"))?;
         let collection = self.collection(name, "collection")?;
-        let payload = self.payload(collection, given, slots)?;
+        let needs = if given.is_true("wide") { &self.every_need() } else { &collection.needs };
+        let values =
+            needs.placeholders.iter().copied().zip(argument("payload").as_array().unwrap_or_default());
+        let mut payload =
+            Payload { symbols: &self.symbols, values: values.collect(), settled: BTreeMap::new() };
         if text("operation") == "settle" {
-            return Ok(payload.settled_text().into());
+            return Ok(payload.settle(&needs.comparisons, slots)?.into());
         }
+        payload.read_settled(&needs.comparisons, text("settled"));
         let mut access = Access::new(self, payload);
         let mut lookups = Lookups(request.answers);
         let reader =
@@ -71,6 +76,7 @@ impl Policy {
         Ok(match text("operation") {
             "variables" => Value::Doc(joins::variables(argument("let"), "options.let")?),
             "pipeline" => reader(access)?.pipeline(collection, given.get("query"))?.into(),
+            "count" => reader(access)?.count(collection, given.get("query"))?.into(),
             "distinct" => reader(access)?.distinct(collection, given.get("query"), argument("key"))?.into(),
             "accessFilter" => plain_filter(&mut access, collection, text("action"), &mut lookups)?,
             "explain" => Explainer { access, slots, lookups }.explain(collection, argument("id"))?,
@@ -84,20 +90,11 @@ impl Policy {
         })
     }
 
-    fn payload<'a>(&'a self, collection: &Collection, given: &'a Value, slots: Slots) -> Result<Payload<'a>> {
-        let everything = || Needs {
+    fn every_need(&self) -> Needs {
+        Needs {
             placeholders: (0..self.symbols.placeholders.len()).collect(),
             comparisons: (0..self.symbols.comparisons.len()).collect(),
-        };
-        let needs = if given.is_true("wide") { &everything() } else { &collection.needs };
-        let values = given.get("payload").and_then(Value::as_array).unwrap_or_default();
-        let values = needs.placeholders.iter().copied().zip(values).collect();
-        let mut payload = Payload { symbols: &self.symbols, values, settled: BTreeMap::new() };
-        match given.get("settled").and_then(Value::as_str) {
-            Some(text) => payload.read_settled(&needs.comparisons, text),
-            None => payload.settle(&needs.comparisons, slots)?,
         }
-        Ok(payload)
     }
 
     /// What JavaScript must know in order to send no more than is needed.

@@ -30,7 +30,7 @@ export class GuardedCollection implements Api.GuardedCollection {
     return found ?? null;
   }
 
-  countDocuments(filter: unknown = {}, options?: unknown): Promise<number> {
+  countDocuments(filter?: unknown, options?: unknown): Promise<number> {
     return countDocuments(this.#target, filter, options);
   }
 

@@ -1,6 +1,5 @@
 import { type AggregationCursor, BSON, type Document } from "mongodb";
 import type { AccessExplanation, FindQuery, PipelineOptions } from "../../index";
-import { queryText } from "../query";
 import { MOST_BSON_BYTES } from "../wire/format";
 import { allowed, type Options } from "./options";
 import { inTransaction, lookupRunner, type Target, tooManyKeys } from "./target";
@@ -21,7 +20,7 @@ function run(
 
 /** `query` is a find query or an array of stages. */
 export function read(target: Target, query: unknown, options: Options): AggregationCursor {
-  return run(target, options, (how) => target.pipelines.build(target.rules, target.payload, query, how));
+  return run(target, options, (how) => target.core.pipeline(target.rules, target.payload, query, how));
 }
 
 export function find(target: Target, filter: unknown, given: unknown, changes: FindQuery): AggregationCursor {
@@ -34,21 +33,17 @@ export function find(target: Target, filter: unknown, given: unknown, changes: F
 
 export async function countDocuments(target: Target, filter: unknown, given: unknown): Promise<number> {
   const { skip, limit, ...options } = allowed("countDocuments", given);
-  const stages = [
-    { $match: filter },
-    ...(skip ? [{ $skip: skip }] : []),
-    ...(limit ? [{ $limit: limit }] : []),
-    { $count: "n" },
-  ];
-  const [row] = await read(target, stages, options).toArray();
+  const request = target.core.request(target.rules, target.payload).addQuery({ filter, skip, limit });
+  const [row] = await run(target, options, (how) =>
+    target.core.plan("count", request.addSetting("options", how)),
+  ).toArray();
   return Number(row?.n ?? 0);
 }
 
 export async function distinct(target: Target, key: unknown, filter: unknown, given: unknown): Promise<unknown[]> {
-  const request = target.core.request(target.rules, target.payload).add("key", key);
-  request.addText("query", queryText({ filter }, request.encoder));
+  const request = target.core.request(target.rules, target.payload).add("key", key).addQuery({ filter });
   const cursor = run(target, allowed("distinct", given), (how) =>
-    target.core.call("distinct", request.add("options", how)),
+    target.core.plan("distinct", request.addSetting("options", how)),
   );
   return (await cursor.toArray()).map((row): unknown => row._id);
 }

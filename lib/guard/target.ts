@@ -2,13 +2,11 @@ import type { AggregateOptions, Collection, Db, Document } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Core, Lookup, Rules, RunLookup } from "../core";
 import { QueryError } from "../errors";
-import type { Pipelines } from "../pipelines";
 import { type Options, pick } from "./options";
 
 /** One collection, for one user. */
 export interface Target {
   core: Core;
-  pipelines: Pipelines;
   rules: Rules;
   db: Db;
   collection: Collection;

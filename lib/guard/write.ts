@@ -1,8 +1,8 @@
 import { BSON, type Document } from "mongodb";
-import type { Request } from "../core";
 import { QueryError } from "../errors";
-import { queryText } from "../query";
+import type { Request } from "../request";
 import type { UpdateResult } from "../schema";
+import { Mode } from "../wire/encode";
 import { snapshot } from "../wire/snapshot";
 import { ignoresUndefined } from "./insert";
 import { type Options, pick, statementOptions } from "./options";
@@ -65,7 +65,7 @@ export class Write {
     readonly call: WriteCall,
     readonly request: Request,
   ) {
-    this.plan = target.core.call("planWrite", request);
+    this.plan = target.core.plan("planWrite", request);
   }
 
   static prepare(target: Target, given: WriteCall): Write {
@@ -87,21 +87,20 @@ export class Write {
     );
     const request = target.core
       .request(target.rules, target.payload)
-      .add("kind", kind)
-      .add("many", many)
-      .add("returns", returns);
-    request.addText("query", queryText({ filter, ...pick(options, ["sort", "projection"]) }, request.encoder));
-    request
-      .add("update", change)
-      .add("arrayFilters", options.arrayFilters)
-      .add("inTransaction", inTransaction(options));
+      .addSetting("kind", kind)
+      .addSetting("many", many)
+      .addSetting("returns", returns)
+      .addSetting("inTransaction", inTransaction(options))
+      .addQuery({ filter, ...pick(options, ["sort", "projection"]) })
+      .add("update", change, Mode.Filter)
+      .add("arrayFilters", options.arrayFilters, Mode.Filter);
     options.arrayFilters &&= snapshot(options.arrayFilters, "arrayFilters");
     return new Write(target, { ...given, change: change!, options }, request);
   }
 
   /** The same write, for one of the documents that it chose. */
   narrowedTo(id: unknown): Write {
-    return new Write(this.target, { ...this.call, many: false }, this.request.copy().add("only", id));
+    return new Write(this.target, { ...this.call, many: false }, this.request.copy().add("only", id, Mode.Data));
   }
 
   get statementOptions(): Options {

@@ -1,25 +1,36 @@
 import { Kind, MOST_LEVELS, MOST_VALUES, Tag, TOO_DEEP, TOO_MANY } from "./format";
-import { classify, isPlain, keyFault, primitiveFault, Scalar, serialize, Unusable, unwrapped } from "./values";
+import {
+  classify,
+  isPlain,
+  keyFault,
+  NO_BYTES,
+  primitiveFault,
+  Scalar,
+  serialize,
+  Unusable,
+  unwrapped,
+} from "./values";
 import { types } from "node:util";
 
 /** Which strings, numbers and booleans the core is shown. The others become slots. */
 export const enum Mode {
   /** All of them: they may be syntax. */
   Syntax,
-  /** Those of a filter that are not compared with a field. */
+  /** Those of a filter or an update that are not plain values for a field. */
   Filter,
   /** None. */
   Data,
 }
 
-/** In a filter, these operators hold further filters or plain values. Any other may hold syntax. */
+/** In a filter or an update, these operators hold further filters or plain values. Any other may hold syntax. */
 // prettier-ignore
 const PLAIN_OPERATORS = new Set([
   "$and", "$or", "$nor", "$not", "$elemMatch", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$in", "$nin", "$all",
+  "$set", "$setOnInsert", "$unset", "$inc", "$mul", "$min", "$max", "$push", "$each", "$addToSet", "$pull", "$pullAll",
 ]);
 const SLOT_TEXTS = Array.from({ length: Kind.Syntax + 1 }, (_, kind) => `[${Tag.RequestSlot},${kind}]`);
+const NOTHING_SERIALIZED: { count: number; bytes: Uint8Array } = { count: 0, bytes: NO_BYTES };
 const SIMPLE_KEY = /^[\w$.]*$/;
-const NO_BYTES = new Uint8Array();
 
 /**
  * Writes values as wire text. It never throws for a bad value: it marks it, and the core reports it
@@ -27,13 +38,14 @@ const NO_BYTES = new Uint8Array();
  */
 export class Encoder {
   /** The values behind the text's slots. */
-  readonly slots: unknown[];
+  slots: unknown[] = [];
   /** Whether the text holds something that may be a user's data. Such text is never kept. */
   showsData = false;
   #budget = MOST_VALUES;
+  #serialized = NOTHING_SERIALIZED;
 
-  constructor(slots: readonly unknown[] = []) {
-    this.slots = [...slots];
+  copy(): Encoder {
+    return Object.assign(new Encoder(), { slots: [...this.slots], showsData: this.showsData });
   }
 
   encode(value: unknown, mode: Mode): string {
@@ -42,13 +54,21 @@ export class Encoder {
       return this.#value(value, mode, 0);
     } catch (error) {
       if (!(error instanceof Unusable)) throw error;
-      this.slots.length = slotCount;
-      return unusable(error.reason);
+      return this.#instead(slotCount, error.reason);
     }
   }
 
   slotBytes(): Uint8Array {
-    return this.slots.length === 0 ? NO_BYTES : serialize({ values: this.slots });
+    if (this.#serialized.count !== this.slots.length) {
+      this.#serialized = { count: this.slots.length, bytes: serialize({ values: this.slots }) };
+    }
+    return this.#serialized.bytes;
+  }
+
+  /** Takes back the slots of a value that turned out to be unusable. */
+  #instead(slotCount: number, reason: string): string {
+    this.slots.length = slotCount;
+    return unusable(reason);
   }
 
   #slot(value: unknown, kind: Kind): string {
@@ -93,15 +113,17 @@ export class Encoder {
     if (!map && hidesFields(document))
       return unusable("is a class instance whose fields are not its own; pass a plain object");
     const keys = map ? [...map.keys()] : Object.keys(document);
-    const fault = keys.map(keyFault).find(Boolean);
-    if (fault) return unusable(fault);
+    const slotCount = this.slots.length;
     let text = `[${Tag.Doc}`;
     for (const key of keys) {
+      const isSimple = typeof key === "string" && SIMPLE_KEY.test(key);
+      const fault = isSimple ? undefined : keyFault(key);
+      if (fault) return this.#instead(slotCount, fault);
       const isSyntax = mode === Mode.Filter && key.startsWith("$") && !PLAIN_OPERATORS.has(key);
       this.showsData ||= mode === Mode.Data || (isSyntax && key !== "$exists" && key !== "$size");
       this.#budget -= key.length >> 3;
       const value = map ? map.get(key) : (document as Record<string, unknown>)[key];
-      text += `,${SIMPLE_KEY.test(key) ? `"${key}"` : JSON.stringify(key)},${this.#value(value, isSyntax ? Mode.Syntax : mode, level)}`;
+      text += `,${isSimple ? `"${key}"` : JSON.stringify(key)},${this.#value(value, isSyntax ? Mode.Syntax : mode, level)}`;
     }
     return `${text}]`;
   }

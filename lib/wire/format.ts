@@ -23,9 +23,9 @@ export const enum Kind {
 
 /** MongoDB's own limit for a document. It also bounds every recursion in the addon. */
 export const MOST_LEVELS = 100;
-/** More than a 16 MB command can hold. It stops a small object that repeats itself from growing without end. */
-export const MOST_VALUES = 4_000_000;
+/** About what a 16 MB command can hold. It stops a small object that repeats itself from growing without end. */
+export const MOST_VALUES = 1_500_000;
 export const MOST_BSON_BYTES = 16 * 1024 * 1024;
 
 export const TOO_DEEP = `is nested more than ${MOST_LEVELS} levels deep, or contains itself`;
-export const TOO_MANY = "is larger than a MongoDB command can be";
+export const TOO_MANY = "has more than 1,500,000 values, or too much text for a MongoDB command";

@@ -4,10 +4,12 @@
 import { types } from "node:util";
 import { BSON } from "mongodb";
 import { QueryError } from "../errors";
-import { Kind, MOST_BSON_BYTES, TOO_MANY } from "./format";
+import { Kind, MOST_BSON_BYTES } from "./format";
 
 const VERSION = Symbol.for("@@mdb.bson.version");
 const DRIVER_VERSION = (new BSON.MinKey() as unknown as BsonValue)[VERSION];
+
+export const NO_BYTES = new Uint8Array();
 
 /** Deserializes without changing any value's BSON type. */
 export const EXACT = { promoteValues: false, promoteLongs: false, useBigInt64: false, bsonRegExp: true } as const;
@@ -123,7 +125,7 @@ export function serialize(document: BSON.Document): Uint8Array {
   } catch (error) {
     if ((error as Error).name !== "RangeError") throw error;
   }
-  throw new QueryError("TOO_LARGE", `the request ${TOO_MANY}`);
+  throw new QueryError("TOO_LARGE", "the request is larger than a 16 MB MongoDB command can be");
 }
 
 /** A copy of a scalar that shares nothing with it. */

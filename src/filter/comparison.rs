@@ -89,18 +89,15 @@ impl Comparison {
 
 /// The outcomes are all that a plan learns from the payload's values, so they travel as part of its key.
 impl Payload<'_> {
-    pub fn settle(&mut self, comparisons: &BTreeSet<usize>, slots: Slots) -> Result<()> {
-        for index in comparisons {
+    /// A letter for each comparison: `y`, `n`, or `?` for unknown.
+    pub fn settle(&self, comparisons: &BTreeSet<usize>, slots: Slots) -> Result<String> {
+        let letter = |index: &usize| {
             let comparison = &self.symbols.comparisons[*index];
             // A faulty operand is reported when its role is bound, and only if that is.
             let truth = if comparison.check(self).is_ok() { comparison.settle(self, slots)? } else { None };
-            self.settled.insert(*index, truth);
-        }
-        Ok(())
-    }
-
-    pub fn settled_text(&self) -> String {
-        self.settled.values().map(|truth| truth.map_or('?', |holds| if holds { 'y' } else { 'n' })).collect()
+            Ok(truth.map_or('?', |holds| if holds { 'y' } else { 'n' }))
+        };
+        comparisons.iter().map(letter).collect()
     }
 
     pub fn read_settled(&mut self, comparisons: &BTreeSet<usize>, text: &str) {

@@ -1,23 +1,24 @@
 //! Writes a filter as an aggregation expression, for the tests whose meaning an expression keeps exactly.
 
-use super::emit::relation_flag;
-use super::{Filter, Test, path};
+use super::{Filter, RelationId, Test, path};
 use crate::value::{Kind, Value, doc, list};
 
 /// An expression compares with each value in turn, so a long list is better left to a query.
 const LONGEST_LIST: usize = 32;
 
 impl Filter {
-    /// The expression for rows that hold the document under `prefix`. It cannot fail on any document.
-    pub fn to_expression(&self, prefix: &str) -> Option<Value> {
-        let each =
-            |parts: &[Filter]| parts.iter().map(|part| part.to_expression(prefix)).collect::<Option<Value>>();
+    /// The expression for rows that hold the document under `prefix`, with `related` as the test of each
+    /// relation. It cannot fail on any document.
+    pub fn to_expression(&self, prefix: &str, related: &dyn Fn(RelationId) -> Value) -> Option<Value> {
+        let each = |parts: &[Filter]| {
+            parts.iter().map(|part| part.to_expression(prefix, related)).collect::<Option<Value>>()
+        };
         Some(match self {
             Filter::Const(value) => Value::Bool(*value),
             Filter::And(parts) => doc! { "$and" => each(parts)? },
             Filter::Or(parts) => doc! { "$or" => each(parts)? },
-            Filter::Not(inner) => doc! { "$not" => list![inner.to_expression(prefix)?] },
-            Filter::Related(id) => format!("${}", relation_flag(*id)).into(),
+            Filter::Not(inner) => doc! { "$not" => list![inner.to_expression(prefix, related)?] },
+            Filter::Related(id) => related(*id),
             Filter::Field(field, test) => has_listed_value(prefix, field, test)?,
             Filter::Comparison(_) | Filter::Opaque(_) => return None,
         })
@@ -56,15 +57,15 @@ pub fn values_at(prefix: &str, field: &str) -> Value {
     let root = format!("${prefix}{}", parts.next().unwrap_or_default());
     let first = if path::root(field) == "_id" { list![&root] } else { as_array(&root) };
     parts.fold(first, |values, part| {
-        let found = doc! { "$let" => doc! { "vars" => doc! { "values" => values }, "in" => format!("$$values.{part}") } };
-        concatenate(found, as_array("$$this"))
+        let found = bind("values", values, format!("$$values.{part}").into());
+        let append = doc! { "$concatArrays" => list!["$$value", as_array("$$this")] };
+        doc! { "$reduce" => doc! { "input" => found, "initialValue" => list![], "in" => append } }
     })
 }
 
-/// The arrays that `each` gives for every `$$this` of `items`, end to end.
-pub fn concatenate(items: Value, each: Value) -> Value {
-    let append = doc! { "$concatArrays" => list!["$$value", each] };
-    doc! { "$reduce" => doc! { "input" => items, "initialValue" => list![], "in" => append } }
+/// `body`, with `value` as the variable `name`.
+pub fn bind(name: &str, value: Value, body: Value) -> Value {
+    doc! { "$let" => doc! { "vars" => doc! { name => value }, "in" => body } }
 }
 
 fn as_array(reference: &str) -> Value {

@@ -1,12 +1,14 @@
 //! Plans that gather the user's keys first, so that their cost follows what the user can see.
 
 use super::drivers::{Driver, drivers};
-use super::key_sets::{drop_repeats, holds_key, key_set, slices};
+use super::key_sets::key_set;
+use super::keyed_rows::KeyedRows;
 use super::per_document::local_part;
-use super::rows::{Rows, lookup, replace_with, seed, sum};
+use super::rows::{Rows, enclosed, lookup, replace_with, seed, sum};
+use super::search::Search;
+use super::slices::{drop_repeats, slices};
 use super::window::Window;
 use super::{FEW, Output, Planner, Selection};
-use crate::filter::emit::relation_flag;
 use crate::filter::{Filter, RelationId, path};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
@@ -42,7 +44,7 @@ impl Planner<'_> {
             fetch = self.probed(&condition, &std::mem::take(&mut window)).into_documents();
         }
         let views = selection.views().given(certain);
-        let flagged = &remaining.relations() | &selection.shown_relations(&views);
+        let flagged = &remaining.relations() | &selection.output.relations(&views);
         if driver.local_path.is_none() && flagged.is_empty() {
             return Rows { stages: fetch, ..Rows::default() }.finish(&views, &selection.output);
         }
@@ -52,22 +54,20 @@ impl Planner<'_> {
         let prefix = if grouping.is_some() { "d._id." } else { "d." };
         fetch.extend(grouping.clone());
 
+        let search = Search::within(&selection.window);
         let mut stages = self.key_row(selection, driver.relations.iter().copied(), &flagged, certain);
         if driver.local_path.is_some() {
-            stages.extend(slices(driver_keys(driver), false));
+            stages.extend(slices(driver_keys(driver), repeatable.map_or(Search::Linear, |_| search), false));
         }
         stages.push(lookup(selection.collection, driver.local_path.map(|field| ("keys", field)), fetch, "d"));
         stages.push(doc! { "$unwind" => "$d" });
-        stages.extend(repeatable.map(|field| drop_repeats(prefix, field)));
+        stages.extend(repeatable.map(|field| drop_repeats(prefix, field, search)));
 
-        let mut rows = self.flagged_rows(stages, prefix, flagged, certain, grouping.is_some());
-        rows.keep(&remaining);
-        if grouping.is_some() {
-            rows.stages.push(sum("$d.n"));
-            return rows.stages;
+        let rows = KeyedRows { planner: self, stages, prefix, search, certain };
+        match grouping {
+            Some(_) => [rows.flagged(&remaining, flagged).stages, vec![sum("$d.n")]].concat(),
+            None => rows.finish(&remaining, &window, &views, &selection.output),
         }
-        rows.window(&window);
-        rows.finish(&views, &selection.output)
     }
 
     /// Stages that fetch candidates, and what is left to test on them. A page must be filled with
@@ -106,30 +106,12 @@ impl Planner<'_> {
     ) -> Vec<Value> {
         let searched: BTreeSet<_> = flagged.iter().copied().filter(|id| Some(*id) != certain).collect();
         let all = &fetched.collect() | &searched;
-        let scopes = all.into_iter().map(|id| (id, self.scope(selection, id, Some(id) == certain)));
-        [seed(), self.gather(selection.collection, scopes.collect(), &searched)].concat()
-    }
-
-    /// Reduces rows that hold the key sets and a document `d` to that document and its flags.
-    pub(super) fn flagged_rows(
-        &self,
-        mut stages: Vec<Value>,
-        prefix: &str,
-        flags: BTreeSet<RelationId>,
-        certain: Option<RelationId>,
-        stays_wrapped: bool,
-    ) -> Rows {
-        let flag = |id: &RelationId| match Some(*id) == certain {
-            true => (relation_flag(*id), true.into()),
-            false => {
-                (relation_flag(*id), holds_key(prefix, &self.access.relation(*id).config.local_path, *id))
-            }
+        let set = |id| {
+            let search =
+                if searched.contains(&id) { Search::within(&selection.window) } else { Search::Linear };
+            (id, self.scope(selection, id, Some(id) == certain), search)
         };
-        let is_wrapped = stays_wrapped || !flags.is_empty();
-        let row =
-            Value::Doc([("d".to_owned(), "$d".into())].into_iter().chain(flags.iter().map(flag)).collect());
-        stages.push(replace_with(if is_wrapped { row } else { "$d".into() }));
-        Rows { stages, is_wrapped, flags }
+        [seed(), self.gather(selection.collection, all.into_iter().map(set).collect())].concat()
     }
 
     /// One stream after another, each without what those before it found.
@@ -139,12 +121,14 @@ impl Planner<'_> {
         for (index, driver) in drivers.iter().enumerate() {
             let branch =
                 self.stream(&whole, driver, Filter::or(drivers[..index].iter().map(Driver::finds)).negated());
-            match index {
-                0 => stages = branch,
-                _ => stages.push(
-                    doc! { "$unionWith" => doc! { "coll" => selection.collection, "pipeline" => branch } },
-                ),
+            if index == 0 {
+                stages = branch;
+                continue;
             }
+            let is_count = selection.output == Output::Count;
+            let branch = if is_count { enclosed(selection.collection, branch) } else { branch };
+            stages
+                .push(doc! { "$unionWith" => doc! { "coll" => selection.collection, "pipeline" => branch } });
         }
         match selection.output {
             Output::Count => stages.push(sum("$n")),
@@ -164,15 +148,14 @@ impl Planner<'_> {
         }
         let (local, related) = local_part(&selection.condition());
         let (fetch, _) = self.fetch(&local, &selection.window);
-        stages.extend(slices("$ids".into(), false));
+        stages.extend(slices("$ids".into(), Search::Linear, false));
         stages.extend([
             lookup(selection.collection, Some(("keys", "_id")), fetch, "d"),
             doc! { "$unwind" => "$d" },
         ]);
-        let mut rows = self.flagged_rows(stages, "d.", flagged, None, false);
-        rows.keep(&related);
-        rows.window(&selection.window);
-        rows.finish(&selection.views(), &selection.output)
+        let search = Search::within(&selection.window);
+        let rows = KeyedRows { planner: self, stages, prefix: "d.", search, certain: None };
+        rows.finish(&related, &selection.window, &selection.views(), &selection.output)
     }
 
     fn add_ids(&self, selection: &Selection, driver: &Driver) -> Vec<Value> {
@@ -196,7 +179,7 @@ impl Planner<'_> {
         let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
         let ids =
             doc! { "$reduce" => doc! { "input" => "$found", "initialValue" => earlier, "in" => merge } };
-        [slices(driver_keys(driver), true), vec![find, rejoin, row(ids)]].concat()
+        [slices(driver_keys(driver), Search::Linear, true), vec![find, rejoin, row(ids)]].concat()
     }
 }
 

@@ -4,8 +4,10 @@
 //! variable [`JOINED`], and join to it from a row of their own.
 
 use super::key_sets::Scope;
+use super::keyed_rows::KeyedRows;
 use super::per_document::local_part;
 use super::rows::{lookup, replace_with, seed};
+use super::search::Search;
 use super::window::Window;
 use super::{Planner, SHORT_PAGE, Selection, Strategy};
 use crate::access::cases::{Case, pruned};
@@ -36,8 +38,8 @@ impl Planner<'_> {
             return None;
         }
         let (mut stages, local) = joining_row(local);
-        let scopes = relations.iter().map(|id| (*id, Scope::JoinedTo(&local))).collect();
-        stages.extend(self.gather(selection.collection, scopes, &relations));
+        let sets = relations.iter().map(|id| (*id, Scope::JoinedTo(&local), Search::Linear)).collect();
+        stages.extend(self.gather(selection.collection, sets));
 
         let (certain, related) = local_part(&selection.condition());
         let sorts_first = !selection.window.sort_can_fail();
@@ -47,10 +49,9 @@ impl Planner<'_> {
             lookup(selection.collection, Some((&local, foreign)), fetch, "d"),
             doc! { "$unwind" => "$d" },
         ]);
-        let mut rows = self.flagged_rows(stages, "d.", relations, None, false);
-        rows.keep(&related);
-        rows.window(&if sorts_first { selection.window.without_sort() } else { selection.window.clone() });
-        Some(rows.finish(&selection.views(), &selection.output))
+        let rows = KeyedRows { planner: self, stages, prefix: "d.", search: Search::Linear, certain: None };
+        let window = if sorts_first { selection.window.without_sort() } else { selection.window.clone() };
+        Some(rows.finish(&related, &window, &selection.views(), &selection.output))
     }
 
     /// Where some roles hide `foreignField`. Their documents lack it in the view, so they join only to a

@@ -2,7 +2,7 @@
 
 use super::rows::replace_with;
 use super::{Planner, Selection};
-use crate::filter::expression::values_at;
+use crate::filter::expression::{bind, values_at};
 use crate::filter::{Filter, RelationId, Test};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
@@ -15,7 +15,24 @@ pub fn keys_at(prefix: &str, field: &str) -> Value {
     only_keys(values_at(prefix, field))
 }
 
-pub fn only_keys(values: Value) -> Value {
+/// The keys among the values that were gathered from `field`, sparing most sets the full test of each.
+pub fn keys_among(values: Value, field: &str) -> Value {
+    if field == "_id" {
+        // An `_id` can be null or MinKey, and none of the other things that are no keys.
+        return doc! { "$filter" => doc! { "input" => values, "cond" => doc! { "$gt" => list!["$$this", Value::Null] } } };
+    }
+    let has_no_null = doc! { "$not" => doc! { "$in" => list![Value::Null, "$$all"] } };
+    let are_keys = doc! { "$and" => list![are_object_ids("$$all"), has_no_null] };
+    bind("all", values, doc! { "$cond" => list![are_keys, "$$all", only_keys("$$all".into())] })
+}
+
+/// Whether all of an array but its nulls are ObjectIds. BSON orders by type first, so its two ends tell.
+pub fn are_object_ids(array: &str) -> Value {
+    let type_of = |end: &str| doc! { "$type" => doc! { end => array } };
+    doc! { "$eq" => list![list![type_of("$min"), type_of("$max")], doc! { "$literal" => list!["objectId", "objectId"] }] }
+}
+
+fn only_keys(values: Value) -> Value {
     let is_not_key =
         doc! { "$in" => list![doc! { "$type" => "$$this" }, NOT_KEYS.into_iter().collect::<Value>()] };
     doc! { "$filter" => doc! { "input" => values, "cond" => doc! { "$not" => list![is_not_key] } } }
@@ -47,9 +64,15 @@ impl<'a> Planner<'a> {
     }
 
     /// Stages for the target collection that give each key of a relation once, as `{ _id: key }`. Only
-    /// keys that pass `narrowing` are given; those tests must be positive ones.
+    /// keys that pass `narrowing` are given; those tests must list keys.
     pub fn keys(&self, id: RelationId, narrowing: &[Test]) -> Vec<Value> {
         let mut stages = self.key_rows(id, narrowing);
+        if self.access.relation(id).config.target_path == "_id" && !narrowing.is_empty() {
+            // Each is there once already, so the last stage, which only renames it, can give way.
+            stages.pop();
+            stages.push(doc! { "$project" => doc! { "_id" => 1 } });
+            return stages;
+        }
         let is_key = doc! { "$not" => doc! { "$type" => NOT_KEYS.into_iter().collect::<Value>() } };
         stages.push(doc! { "$group" => doc! { "_id" => "$k" } });
         stages.push(doc! { "$match" => doc! { "_id" => is_key } });

@@ -3,6 +3,7 @@
 use super::rows::Rows;
 use crate::access::cases::{Case, first_match};
 use crate::config::permissions::Mask;
+use crate::filter::emit::relation_flag;
 use crate::filter::parse::intern;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::value::{Value, doc, list};
@@ -53,18 +54,33 @@ impl Views {
     /// The masked document. It is an expression because the optimizer may move a later `$match` ahead of
     /// `$project` or `$unset`, and never ahead of a computed root.
     pub fn expression(&self, rows: &mut Rows) -> Value {
-        let tests: Option<Vec<Value>> =
-            self.branches.iter().map(|(test, _)| test.to_expression(rows.prefix())).collect();
-        let branches: Vec<(Value, &Mask)> = match tests {
-            Some(tests) => tests.into_iter().zip(self.branches.iter().map(|(_, mask)| mask)).collect(),
-            None => self.tag(rows),
-        };
-        let fallback = masked(&self.fallback, rows.document());
+        let flag = |id| format!("${}", relation_flag(id)).into();
+        self.as_expression(rows.prefix(), rows.document(), &flag).unwrap_or_else(|| {
+            let branches = self.tag(rows);
+            self.switch(branches, rows.document())
+        })
+    }
+
+    /// The same without a stage of its own, where every branch's test has an expression.
+    pub fn as_expression(
+        &self,
+        prefix: &str,
+        document: &str,
+        related: &dyn Fn(RelationId) -> Value,
+    ) -> Option<Value> {
+        let branches =
+            self.branches.iter().map(|(test, mask)| Some((test.to_expression(prefix, related)?, mask)));
+        Some(self.switch(branches.collect::<Option<_>>()?, document))
+    }
+
+    fn switch(&self, branches: Vec<(Value, &Mask)>, document: &str) -> Value {
+        let fallback = masked(&self.fallback, document);
         if branches.is_empty() {
             return fallback;
         }
-        let branch = |(test, mask)| doc! { "case" => test, "then" => masked(mask, rows.document()) };
-        doc! { "$switch" => doc! { "branches" => branches.into_iter().map(branch).collect::<Value>(), "default" => fallback } }
+        let branch = |(test, mask)| doc! { "case" => test, "then" => masked(mask, document) };
+        let branches: Value = branches.into_iter().map(branch).collect();
+        doc! { "$switch" => doc! { "branches" => branches, "default" => fallback } }
     }
 
     /// For filters that no expression can match exactly: copies each row once for each mask, and lets a

@@ -8,10 +8,13 @@ mod drivers;
 mod from_target;
 mod joined;
 mod key_sets;
+mod keyed_rows;
 pub mod keys;
 mod masking;
 mod per_document;
 pub mod rows;
+mod search;
+mod slices;
 pub mod window;
 
 pub use joined::JOINED;
@@ -66,6 +69,16 @@ pub struct Planner<'a> {
     pub may_union: bool,
 }
 
+impl Output {
+    /// The relations whose flags it needs.
+    fn relations(&self, views: &Views) -> BTreeSet<RelationId> {
+        match self {
+            Output::Facts { relations, .. } => relations | &views.relations(),
+            _ => views.relations(),
+        }
+    }
+}
+
 impl<'a> Selection<'a> {
     pub fn new(collection: &'a str, common: Filter, cases: Vec<Case>) -> Self {
         Selection { collection, common, cases, window: Window::default(), output: Output::Documents }
@@ -89,17 +102,8 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// The relations whose flags the output needs.
-    fn shown_relations(&self, views: &Views) -> BTreeSet<RelationId> {
-        let mut relations = views.relations();
-        if let Output::Facts { relations: asked, .. } = &self.output {
-            relations.extend(asked);
-        }
-        relations
-    }
-
     fn relations(&self) -> BTreeSet<RelationId> {
-        &self.condition().relations() | &self.shown_relations(&self.views())
+        &self.condition().relations() | &self.output.relations(&self.views())
     }
 
     fn is_small(&self) -> bool {
@@ -130,7 +134,7 @@ impl<'a> Planner<'a> {
     pub fn per_document(&self, selection: &Selection) -> Vec<Value> {
         let views = selection.views();
         let mut rows = self.probed(&selection.condition(), &selection.window);
-        self.probe(&mut rows, &selection.shown_relations(&views));
+        self.probe(&mut rows, &selection.output.relations(&views));
         rows.finish(&views, &selection.output)
     }
 }

@@ -8,7 +8,7 @@ use super::masking::Views;
 use super::window::Window;
 use crate::filter::emit::relation_flag;
 use crate::filter::{Filter, RelationId};
-use crate::value::{Fields, MAX_SAFE_INTEGER, Value, doc};
+use crate::value::{Fields, MAX_SAFE_INTEGER, Value, doc, list};
 use std::collections::BTreeSet;
 
 #[derive(Default)]
@@ -82,6 +82,11 @@ pub fn replace_with(expression: impl Into<Value>) -> Value {
     doc! { "$replaceWith" => expression.into() }
 }
 
+/// A `$match` by an expression. Unlike `$match`, it does not serialize the fields that it reads.
+pub fn keep_if(test: Value) -> Value {
+    doc! { "$redact" => doc! { "$cond" => list![test, "$$KEEP", "$$PRUNE"] } }
+}
+
 /// One row, `{ n }`, that adds up `each` of every row.
 pub fn sum(each: impl Into<Value>) -> Value {
     doc! { "$group" => doc! { "_id" => Value::Null, "n" => doc! { "$sum" => each.into() } } }
@@ -110,4 +115,16 @@ pub fn lookup(from: &str, on: Option<(&str, &str)>, pipeline: Vec<Value>, into: 
     let names = [("from", from)].into_iter().chain(fields).map(|(key, name)| (key.to_owned(), name.into()));
     let rest = [("pipeline".to_owned(), pipeline.into()), ("as".to_owned(), into.into())];
     doc! { "$lookup" => Value::Doc(names.chain(rest).collect()) }
+}
+
+/// The same documents, with `stages` run inside a `$lookup`.
+///
+/// MongoDB 6.0.5 crashes when it explains, with `executionStats`, a `$unionWith` whose own stages reshape
+/// documents and then group or limit them. One level down, they do no harm.
+pub fn enclosed(collection: &str, stages: Vec<Value>) -> Vec<Value> {
+    if !stages.iter().any(|stage| stage.get("$replaceWith").is_some()) {
+        return stages;
+    }
+    [seed(), vec![lookup(collection, None, stages, "d"), doc! { "$unwind" => "$d" }, replace_with("$d")]]
+        .concat()
 }

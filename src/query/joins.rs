@@ -37,7 +37,12 @@ impl<'a> Reader<'a> {
         let into = field("as")?.ok_or_else(|| INVALID.at(&child(at, "as"), "it is required"))?;
         let mut variables =
             stage.get("let").map_or(Ok(Fields::new()), |given| variables(given, &child(at, "let")))?;
-        let view = self.sub_pipeline(from, stage, at, on)?;
+        let view = self.sub_pipeline(
+            from,
+            stage,
+            at,
+            on.map_or(Source::Collection, |(local, foreign)| Source::Join(local, foreign)),
+        )?;
 
         let mut fields = vec![("from", Value::from(&from.name))];
         match on {
@@ -64,9 +69,8 @@ impl<'a> Reader<'a> {
         let stage = if stage.as_str().is_some() { &doc! { "coll" => stage } } else { stage };
         stage.require_properties(INVALID, at, &["coll", "pipeline"])?;
         let collection = self.named_collection(stage.get("coll"), &child(at, "coll"))?;
-        Ok(
-            doc! { "coll" => &collection.name, "pipeline" => self.sub_pipeline(collection, stage, at, None)?.stages },
-        )
+        let view = self.sub_pipeline(collection, stage, at, Source::Union)?;
+        Ok(doc! { "coll" => &collection.name, "pipeline" => view.stages })
     }
 
     pub(super) fn graph_lookup(&mut self, stage: &Value, at: &str) -> Result<Value> {
@@ -116,13 +120,13 @@ impl<'a> Reader<'a> {
         self.access.policy.collection(name, at)
     }
 
-    /// The `pipeline` of a stage, on the view of `from`. `on` is its `(localField, foreignField)`.
+    /// The `pipeline` of a stage, on the view of `from`.
     fn sub_pipeline(
         &mut self,
         from: &'a Collection,
         stage: &Value,
         at: &str,
-        on: Option<(&str, &str)>,
+        source: Source,
     ) -> Result<View> {
         if self.depth == MOST_NESTED {
             return Err(INVALID.at(at, format!("sub-pipelines can nest at most {MOST_NESTED} deep")));
@@ -131,20 +135,18 @@ impl<'a> Reader<'a> {
         let stages = stage.get("pipeline").map_or(Ok(&[][..]), |pipeline| as_stages(pipeline, &at))?;
         let cases = self.readable(from)?;
         self.depth += 1;
-        let view = match on {
-            None => self.stages(from, stages, &at, Source::Collection)?,
-            Some((local, foreign)) if masks(&cases).all(|mask| mask.shows(path::root(foreign))) => {
-                self.stages(from, stages, &at, Source::Join(local, foreign))?
-            }
-            Some((local, _)) if path::has_numeric_part(local) => {
+        let is_hidden = |field| !masks(&cases).all(|mask| mask.shows(path::root(field)));
+        let view = match source {
+            Source::Join(local, foreign) if is_hidden(foreign) && path::has_numeric_part(local) => {
                 return Err(Code::UnsafeQuery
                     .at(&at, "a join to a hidden field cannot have a numeric part in localField"));
             }
-            Some((local, foreign)) => {
+            Source::Join(local, foreign) if is_hidden(foreign) => {
                 let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
                 let own = self.later_stages(&stages::parse(stages, &at)?)?;
                 View { stages: [joined, vec![barrier()], own].concat(), makes_join: true }
             }
+            source => self.stages(from, stages, &at, source)?,
         };
         self.depth -= 1;
         Ok(view)

@@ -13,7 +13,7 @@ use crate::access::{Access, can_read};
 use crate::config::Collection;
 use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
-use crate::plan::rows::barrier;
+use crate::plan::rows::{barrier, enclosed};
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, Strategy};
 use crate::value::{EMPTY, Value, doc};
@@ -65,8 +65,10 @@ pub struct Reader<'a> {
 /// Where the documents of a view come from.
 enum Source<'s> {
     Collection,
+    /// The whole collection too, in a `$unionWith`.
+    Union,
     Near(Near),
-    /// A `$lookup`, by its `localField` and a `foreignField` that every role shows.
+    /// A `$lookup`, by its `localField` and `foreignField`.
     Join(&'s str, &'s str),
 }
 
@@ -88,6 +90,13 @@ impl<'a> Reader<'a> {
         }
         let (read, projection) = find::parse(query)?;
         Ok([self.find(collection, read)?, projection].concat())
+    }
+
+    /// The row `{ n }`, or none, for the driver's `countDocuments`.
+    pub fn count(&mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
+        let (read, _) = find::parse(query)?;
+        geo::refuse_near(&read.filter, "filter")?;
+        Ok(self.view(collection, read, Source::Collection, Some("n"))?.stages)
     }
 
     /// The rows `{ _id: value }` for the driver's `distinct`.
@@ -160,6 +169,7 @@ impl<'a> Reader<'a> {
             Source::Near(near) => plain(near.leading(planner.per_document(selection))),
             _ if starts_here => plain(planner.per_document(selection)),
             Source::Collection => plain(planner.select(selection)),
+            Source::Union => plain(enclosed(selection.collection, planner.select(selection))),
             Source::Join(local, foreign) => match planner.joined_by_key(selection, local, foreign) {
                 Some(stages) => View { stages, makes_join: true },
                 None => plain(planner.per_document(selection)),

@@ -3,6 +3,7 @@
 use super::expression::Reads;
 use super::find::field_path;
 use crate::error::{Code, Result, child};
+use crate::filter::expression::bind;
 use crate::filter::parse::caller_element_test;
 use crate::filter::{Filter, Test, path};
 use crate::plan::rows::replace_with;
@@ -141,7 +142,7 @@ fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
         "in" => doc! { "$cond" => list![is_object(&this), changed, &this] },
     } };
     let single = doc! { "$cond" => list![is_object(reference), doc! { "$first" => "$$each" }, reference] };
-    doc! { "$let" => doc! { "vars" => doc! { "each" => each }, "in" => doc! { "$cond" => list![is_array, "$$each", single] } } }
+    bind("each", each, doc! { "$cond" => list![is_array, "$$each", single] })
 }
 
 /// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents.

@@ -52,7 +52,7 @@ impl<'a> Reader<'a> {
     ) -> Result<View> {
         let stages = parse(stages, at)?;
         let (read, source, mut rest) = match (stages.split_first(), source) {
-            (Some((first, rest)), Source::Collection) if first.name == "$geoNear" => {
+            (Some((first, rest)), Source::Collection | Source::Union) if first.name == "$geoNear" => {
                 let (near, filter) = Near::from_stage(first.operand, &first.at)?;
                 (Read { filter, window: Window::default() }, Source::Near(near), rest)
             }

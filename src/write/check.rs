@@ -218,10 +218,7 @@ impl Write<'_> {
                 .chain(&mask.exceptions)
                 .filter(|name| !mask.shows(name))
                 .collect();
-            let touched: Value = match &self.change {
-                Change::Update(update) => update.fixed_paths().collect(),
-                _ => effect.touched.iter().collect(),
-            };
+            let touched: Value = effect.touched.iter().collect();
             let hidden: Value = hidden.into_iter().collect();
             let after = Value::Stored(Box::new(Bson::Document(after)));
             verdict.push(("result", doc! { "after" => after, "touched" => touched, "hidden" => hidden }));

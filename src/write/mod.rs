@@ -23,7 +23,7 @@ use crate::query::geo::refuse_near;
 use crate::query::restrict::{Residual, restrict};
 use crate::query::{Read, find};
 use crate::value::slots::Slots;
-use crate::value::{Fields, Value, doc};
+use crate::value::{Fields, Value, doc, list};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use update::Update;
@@ -105,7 +105,14 @@ impl<'a> Write<'a> {
         let direct = self.direct(&selection, &residual);
         let is_conclusive = direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
         let select = if is_conclusive { None } else { Some(self.select(selection, &residual)?) };
-        let direct = direct.map(|(filter, _)| filter.to_query());
+        let direct = direct.map(|(filter, _)| match filter.split(statement::is_on_id) {
+            (by_id, rest)
+                if by_id.pinned_values("_id").is_some() && rest != Filter::TRUE && !rest.uses("$text") =>
+            {
+                doc! { "$and" => list![by_id.to_query(), statement::unindexed(vec![rest.to_query()])] }
+            }
+            _ => filter.to_query(),
+        });
         Ok(doc! { "direct" => direct, "select" => select, "projection" => self.projection.clone() })
     }
 

@@ -35,10 +35,7 @@ impl<'w, 'a> Statements<'w, 'a> {
         let write = self.write;
         let mask = write.roles[role].role.permissions.mask();
         // `_id` cannot change, and the statement names its documents by it.
-        let (_, own) = write
-            .read
-            .filter
-            .split(|part| part.opaques().next().is_none() && part.roots().into_iter().eq(["_id"]));
+        let (_, own) = write.read.filter.split(is_on_id);
         let own = mask.specialise(&own);
         let (carried, by_value) = own.split(|part| reads_alike(part, &mask));
         let mut pinned = effect.pinned.clone();
@@ -63,10 +60,7 @@ impl<'w, 'a> Statements<'w, 'a> {
         let seen = (role, before.related.clone(), pinned.clone(), values.to_vec().map_err(Error::internal)?);
         let statement = self.by_seen.entry(seen).or_insert_with(|| {
             let by_role = if pins_role { Filter::TRUE } else { has_role(&write.roles, role, before) };
-            let filters = [carried, by_role]
-                .into_iter()
-                .filter(|filter| *filter != Filter::TRUE)
-                .map(|filter| filter.to_query());
+            let as_query = |filter: Filter| (filter != Filter::TRUE).then(|| filter.to_query());
             let pins = pinned.iter().map(|root| match values.get(root) {
                 Some(value) => equals(format!("${root}").into(), value.into()),
                 None => doc! { root => doc! { "$exists" => false } },
@@ -75,7 +69,9 @@ impl<'w, 'a> Statements<'w, 'a> {
             let field_count = doc! { "$size" => doc! { "$objectToArray" => "$$ROOT" } };
             let same_fields =
                 effect.update.as_ref().map(|_| equals(field_count, before.document.len().into()));
-            let conditions = filters.chain(pins).chain(same_fields).collect();
+            let checked: Vec<Value> = as_query(by_role).into_iter().chain(pins).chain(same_fields).collect();
+            let checked = (!checked.is_empty()).then(|| unindexed(checked));
+            let conditions = as_query(carried).into_iter().chain(checked).collect();
             Statement { rows: Vec::new(), conditions, update: effect.update.clone(), is_fragile }
         });
         statement.rows.push(row);
@@ -89,6 +85,16 @@ impl<'w, 'a> Statements<'w, 'a> {
         };
         self.by_seen.into_values().map(each).collect()
     }
+}
+
+pub fn is_on_id(filter: &Filter) -> bool {
+    filter.opaques().next().is_none() && filter.roots().into_iter().eq(["_id"])
+}
+
+/// Conditions for a statement that names its documents by `_id`. Under two negations they offer the server's
+/// planner no other index, which it would spend time on and might even choose.
+pub fn unindexed(conditions: Vec<Value>) -> Value {
+    doc! { "$nor" => list![doc! { "$nor" => list![doc! { "$and" => conditions }] }] }
 }
 
 /// Unlike a query's equality, this tells an array from its elements and null from a missing field.

@@ -154,11 +154,6 @@ impl<'a> Update<'a> {
         self.changes().filter(|operation| !operation.overwrites()).flat_map(Operation::roots).collect()
     }
 
-    /// The touched paths, each cut off before its first positional part.
-    pub fn fixed_paths(&self) -> impl Iterator<Item = &'a str> {
-        self.changes().flat_map(Operation::paths).map(|field| field.split(".$").next().unwrap_or(field))
-    }
-
     /// Whether a path has `$`, which stands for the element that the statement's filter matched.
     pub fn uses_first_match(&self) -> bool {
         self.changes().any(|operation| operation.path.split('.').any(|part| part == "$"))

@@ -1,0 +1,103 @@
+// The package as a user gets it.
+import assert from "node:assert/strict";
+import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, symlinkSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { after, test } from "node:test";
+import { root } from "../scripts/commands.mjs";
+import { load, testDatabase } from "./support/database.mjs";
+import { SAMPLE } from "./support/policies.mjs";
+import { output } from "./support/processes.mjs";
+
+const { db, uri } = await testDatabase();
+const folder = mkdtempSync(join(tmpdir(), "rolepipe-package-"));
+after(() => rmSync(folder, { recursive: true, force: true }));
+
+// `npm pack` always runs `prepare`, which would rebuild under the other tests. A copy without it packs the same.
+const copy = join(folder, "source");
+for (const name of readdirSync(root).filter((one) => !["node_modules", "target", "fuzz", ".git"].includes(one))) {
+  cpSync(join(root, name), join(copy, name), { recursive: true });
+}
+output("npm", ["pkg", "delete", "scripts"], { cwd: copy });
+const tarball = join(copy, output("npm", ["pack", "--silent"], { cwd: copy }).trim());
+
+/** A project outside the checkout, with the tarball and one major version of the driver. */
+function project(name, driver) {
+  const modules = join(folder, name, "node_modules");
+  mkdirSync(join(modules, "rolepipe"), { recursive: true });
+  output("tar", ["-xzf", tarball, "--strip-components=1", "-C", join(modules, "rolepipe")]);
+  symlinkSync(join(root, "node_modules", driver), join(modules, "mongodb"));
+  return { cwd: join(folder, name), env: { PATH: "" }, modules };
+}
+
+const USE = `(async () => {
+  const client = await new MongoClient(${JSON.stringify(uri)}).connect();
+  const collection = { target: "projects", targetFilter: { owner: "%%id" }, targetField: "_id", localField: "projectID" };
+  const policy = compile({ assets: { access: [{ role: "owner", collection, document: AccessPermissions.ReadWrite, delete: true }] } });
+  const assets = policy.guard(client.db(${JSON.stringify(db.databaseName)}), { id: "ann" }).collection("assets");
+  const { insertedId } = await assets.insertOne({ projectID: 1, name: "new" });
+  const { name } = await assets.findOneAndUpdate({ _id: new ObjectId(String(insertedId)) }, { $set: { name: "newer" } }, { returnDocument: "after" });
+  const refusal = await assets.updateMany({}, { $set: { projectID: 2 } }).catch((error) => error instanceof AuthorizationError);
+  const { deletedCount } = await assets.deleteMany({ name });
+  console.log(JSON.stringify([name, refusal, deletedCount, await assets.distinct("name")]));
+  await client.close();
+})()`;
+const NAMES = "{ compile, AccessPermissions, AuthorizationError }";
+const PROGRAMS = {
+  module: `import ${NAMES} from "rolepipe"; import { MongoClient, ObjectId } from "mongodb"; ${USE}`,
+  commonjs: `const ${NAMES} = require("rolepipe"); const { MongoClient, ObjectId } = require("mongodb"); ${USE}`,
+};
+const run = (type, where) =>
+  JSON.parse(output(process.execPath, [`--input-type=${type}`, "-e", PROGRAMS[type]], where));
+const EXPECTED = ["newer", true, 1, ["banner", "logo"]];
+
+for (const driver of ["mongodb", "mongodb6"]) {
+  test(`the tarball works under import and require, with ${driver} and no Rust`, async () => {
+    await load(db, SAMPLE);
+    const where = project(driver, driver);
+    for (const type of Object.keys(PROGRAMS)) assert.deepEqual(run(type, where), EXPECTED);
+  });
+}
+
+test("the addon is also found in its platform package, and its absence is explained", async () => {
+  await load(db, SAMPLE);
+  const where = project("split", "mongodb");
+  const addon = readdirSync(join(where.modules, "rolepipe")).find((name) => name.endsWith(".node"));
+  const platform = addon.split(".")[1];
+  const own = join(where.modules, `rolepipe-${platform}`);
+  cpSync(join(root, "npm", platform), own, { recursive: true });
+  renameSync(join(where.modules, "rolepipe", addon), join(own, addon));
+  assert.deepEqual(run("commonjs", where), EXPECTED);
+  rmSync(own, { recursive: true });
+  assert.throws(() => run("commonjs", where), /no native addon for .* Install it from git/);
+});
+
+test("every platform package has the main package's version", () => {
+  const version = (path) => JSON.parse(readFileSync(join(root, path, "package.json"), "utf8")).version;
+  assert.deepEqual(
+    new Set(readdirSync(join(root, "npm")).map((platform) => version(join("npm", platform)))),
+    new Set([version(".")]),
+  );
+});
+
+test("npm start prints who sees which asset", () => {
+  const rows = output(process.execPath, ["examples/assets.mjs"])
+    .split("\n")
+    .filter((line) => line.startsWith("│"));
+  assert.deepEqual(
+    rows.map((row) =>
+      row
+        .split("│")
+        .slice(1, -1)
+        .map((cell) => cell.trim().replaceAll("'", ""))
+        .join(" | "),
+    ),
+    [
+      "(index) | alice | bob | carol",
+      "foreign key | banner, logo | trailer | -",
+      "array on target | logo | banner, trailer | -",
+      "nested in array | sketch | - | -",
+      "with source filter | logo | trailer | -",
+    ],
+  );
+});

@@ -1,0 +1,159 @@
+// Another client writes at the worst moment: after the check, before the statement.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { compile } from "rolepipe";
+import { z } from "zod";
+import { commandsOf, load, stored, testDatabase } from "./support/database.mjs";
+import { ann, owner, ReadWrite, SAMPLE, uploader } from "./support/policies.mjs";
+
+const { db, client } = await testDatabase({ monitorCommands: true });
+const bare = db.collection("assets");
+const STATEMENTS = [
+  "updateOne",
+  "updateMany",
+  "deleteOne",
+  "deleteMany",
+  "findOneAndUpdate",
+  "findOneAndDelete",
+  "bulkWrite",
+  "insertOne",
+];
+
+const policyOf = (role, schema) =>
+  compile({ assets: { schema, access: [{ ...role, document: ReadWrite, delete: true }] } });
+
+/** The real collection, except that `meddle` runs once, just before the first write statement. */
+function meddling(policy, meddle) {
+  const pending = [meddle];
+  const collection = (name) => {
+    const real = db.collection(name);
+    for (const method of STATEMENTS) {
+      const send = real[method].bind(real);
+      real[method] = async (...args) => (await pending.pop()?.(), send(...args));
+    }
+    return real;
+  };
+  return policy.guard(Object.assign(Object.create(db), { collection }), ann).collection("assets");
+}
+
+const WRITES = {
+  updateOne: (assets) => assets.updateOne({ _id: 1 }, { $set: { name: "x" } }),
+  updateMany: (assets) => assets.updateMany({ name: "logo" }, { $set: { name: "x" } }),
+  replaceOne: (assets) => assets.replaceOne({ _id: 1 }, { projectID: 1, uploaderID: "ann" }),
+  findOneAndUpdate: (assets) => assets.findOneAndUpdate({ _id: 1 }, { $set: { name: "x" } }),
+  deleteOne: (assets) => assets.deleteOne({ _id: 1 }),
+  deleteMany: (assets) => assets.deleteMany({ name: "logo" }),
+  findOneAndDelete: (assets) => assets.findOneAndDelete({ _id: 1 }),
+};
+
+for (const [method, write] of Object.entries(WRITES)) {
+  test(`${method} does not write a document that changed owner after the check`, async () => {
+    const banned = { role: "banned", collection: { ...owner.collection, targetFilter: { owner: "ben" } }, document: 0 };
+    const behindBan = compile({ assets: { access: [banned, { role: "all", document: ReadWrite, delete: true }] } });
+    const moves = [
+      [policyOf(owner), { projectID: 2 }],
+      [policyOf(uploader), { uploaderID: "ben" }],
+      [behindBan, { projectID: [1, 2] }],
+    ];
+    for (const [policy, move] of moves) {
+      await load(db, SAMPLE);
+      const result = await write(meddling(policy, () => bare.updateOne({ _id: 1 }, { $set: move })));
+      assert.equal(result?.matchedCount ?? result?.deletedCount ?? result ?? 0, 0);
+      assert.deepEqual(await bare.findOne({ _id: 1 }), { ...SAMPLE.assets[0], ...move });
+    }
+  });
+}
+
+test("a change that leaves the right to write makes the write check again", async () => {
+  await load(db, SAMPLE);
+  const capped = policyOf(owner, z.looseObject({ cost: z.number().max(10) }));
+  await assert.rejects(
+    meddling(capped, () => bare.updateOne({ _id: 1 }, { $set: { cost: 10 } })).updateOne(
+      { _id: 1 },
+      { $inc: { cost: 1 } },
+    ),
+    { name: "SchemaError" },
+  );
+  await meddling(capped, () => bare.updateOne({ _id: 2 }, { $set: { cost: 0, added: 1 } })).replaceOne(
+    { _id: 2 },
+    { projectID: 1, cost: 7 },
+  );
+  assert.deepEqual((await stored(db, "assets")).slice(0, 2), [
+    { ...SAMPLE.assets[0], cost: 10 },
+    { _id: 2, projectID: 1, cost: 7 },
+  ]);
+});
+
+test("the caller's own filter holds at the moment of the write", async () => {
+  await load(db, SAMPLE);
+  const assets = meddling(policyOf(owner), () => bare.updateOne({ _id: 1 }, { $inc: { cost: 1 } }));
+  assert.equal((await assets.updateOne({ _id: 1, cost: 5 }, { $inc: { cost: 100 } })).matchedCount, 0);
+});
+
+test("thirty concurrent $inc calls all land", async () => {
+  const schema = z.looseObject({ cost: z.number().max(1000) });
+  const byCost = { role: "cheap", filter: { cost: { $lt: 1000 } } };
+  for (const policy of [policyOf(uploader), policyOf(owner), policyOf(owner, schema), policyOf(byCost)]) {
+    for (const method of ["updateOne", "updateMany"]) {
+      await load(db, SAMPLE);
+      const assets = policy.guard(db, ann).collection("assets");
+      const results = await Promise.all(
+        Array.from({ length: 30 }, () => assets[method]({ _id: 1 }, { $inc: { cost: 1 } })),
+      );
+      assert.ok(results.every(({ modifiedCount }) => modifiedCount === 1));
+      assert.equal((await bare.findOne({ _id: 1 })).cost, 35);
+    }
+  }
+});
+
+test("a large updateMany says so when a concurrent change makes it miss", async () => {
+  await load(db, { assets: Array.from({ length: 150 }, (_, _id) => ({ _id, uploaderID: "ann", cost: 0 })) });
+  const assets = meddling(policyOf(uploader, z.looseObject({ cost: z.number().max(10) })), () =>
+    bare.updateOne({ _id: 7 }, { $set: { cost: 10 } }),
+  );
+  await assert.rejects(assets.updateMany({}, { $inc: { cost: 1 } }), {
+    code: "WRITE_CONFLICT",
+    message: /^1 document.*149 were/,
+  });
+  assert.deepEqual(await bare.distinct("cost"), [1, 10]);
+});
+
+test("an upsert that loses the race to insert updates instead", async () => {
+  await load(db, SAMPLE);
+  const assets = meddling(policyOf(owner), () => bare.insertOne({ _id: 9, projectID: 1, cost: 1 }));
+  assert.equal(
+    (await assets.updateOne({ _id: 9, projectID: 1 }, { $inc: { cost: 1 } }, { upsert: true })).modifiedCount,
+    1,
+  );
+  assert.equal((await bare.findOne({ _id: 9 })).cost, 2);
+});
+
+test("in a transaction every read of the check uses the session, and a rollback undoes all", async () => {
+  await load(db, SAMPLE);
+  const assets = compile({
+    assets: { access: [owner, uploader].map((role) => ({ ...role, document: ReadWrite, delete: true })) },
+  })
+    .guard(db, ann)
+    .collection("assets");
+  await client.withSession(async (session) => {
+    session.startTransaction();
+    const sent = await commandsOf(client, async () => {
+      await db.collection("projects").insertOne({ _id: 3, owner: "ann" }, { session });
+      await assets.insertOne({ _id: 5, projectID: 3 }, { session });
+      assert.equal((await assets.updateMany({}, { $set: { projectID: 3 } }, { session })).matchedCount, 4);
+      assert.deepEqual(
+        await assets.findOneAndUpdate(
+          { _id: 6, projectID: 3 },
+          { $set: { a: 1 } },
+          { session, upsert: true, returnDocument: "after", projection: { a: 1 } },
+        ),
+        { _id: 6, a: 1 },
+      );
+      assert.deepEqual(await assets.findOneAndDelete({ _id: 6 }, { session, projection: { a: 1 } }), { _id: 6, a: 1 });
+      assert.equal((await assets.deleteMany({}, { session })).deletedCount, 4);
+    });
+    assert.ok(sent.every(({ command }) => command.autocommit === false));
+    await session.abortTransaction();
+  });
+  assert.deepEqual(await stored(db, "assets"), SAMPLE.assets);
+});

@@ -1,0 +1,161 @@
+// Compiled under `strict` by types.test.mjs. Each `@ts-expect-error` fails if the line below it compiles.
+import { type Db, ObjectId } from "mongodb";
+import {
+  type AccessDefinition,
+  type AccessFilter,
+  AccessPermissions,
+  compile,
+  defineUpdateAccessValidator,
+  type MongalayerCollection,
+  type MongalayerCollections,
+} from "rolepipe";
+import * as v from "valibot";
+import { z } from "zod";
+
+const assetSchema = z.object({
+  _id: z.instanceof(ObjectId),
+  projectID: z.instanceof(ObjectId),
+  uploaderID: z.string(),
+  cost: z.number(),
+  tags: z.array(z.string()).optional(),
+  meta: z.object({ level: z.number() }),
+});
+type Asset = z.infer<typeof assetSchema>;
+interface Payload {
+  user: { id: string; projects: ObjectId[] } | null;
+}
+declare const db: Db;
+
+const targetFilter = { owner: { $eq: "%%user.id" } };
+export const theFourConfigs: MongalayerCollection<Asset>[] = [
+  {
+    schema: assetSchema,
+    access: [
+      {
+        role: "owner",
+        filter: {},
+        collection: {
+          target: "projects",
+          targetFilter: { owner: { $eq: "%%user.id" } },
+          targetField: "_id",
+          localField: "projectID",
+        },
+      },
+    ],
+  },
+  {
+    schema: assetSchema,
+    access: [
+      {
+        role: "owner",
+        filter: {},
+        collection: { target: "projects", targetFilter, targetField: "ownerAssets", localField: "_id" },
+      },
+    ],
+  },
+  {
+    schema: assetSchema,
+    access: [
+      {
+        role: "owner",
+        filter: {},
+        collection: {
+          target: "projects",
+          targetFilter,
+          targetField: "id",
+          targetFieldArrayPath: "pendingAssets",
+          localField: "_id",
+        },
+      },
+    ],
+  },
+  {
+    schema: assetSchema,
+    access: [
+      {
+        role: "creator",
+        filter: { uploaderID: "%%user.id" },
+        collection: { target: "projects", targetFilter, targetField: "_id", localField: "projectID" },
+      },
+    ],
+  },
+];
+
+const relation = { target: "projects", targetFilter, targetField: "_id" };
+export const roles: AccessDefinition<Asset, Payload>[] = [
+  {
+    role: "a",
+    filter: { projectID: { $in: "%%user.projects" }, "meta.level": { $gt: 1 }, tags: "x", $$ne: ["%%user", null] },
+  },
+  { role: "a", document: AccessPermissions.Read | AccessPermissions.Create, fields: { cost: AccessPermissions.None } },
+  {
+    role: "a",
+    collection: { target: "projects", targetRoles: ["owner"], targetField: "_id", localField: "meta.level" },
+  },
+  { role: "a", validators: { create: (context, doc) => doc.uploaderID === context.accessData.user?.id } },
+  { role: "a", validators: { update: defineUpdateAccessValidator<Asset>()(["cost"], async (_, doc) => doc.cost < 5) } },
+  // @ts-expect-error: the validator did not ask for this field
+  { role: "a", validators: { update: defineUpdateAccessValidator<Asset>()(["cost"], (_, doc) => !doc.uploaderID) } },
+  // @ts-expect-error: not a field
+  { role: "a", collection: { ...relation, localField: "projectId" } },
+  // @ts-expect-error: neither targetFilter nor targetRoles
+  { role: "a", collection: { target: "projects", targetField: "_id", localField: "projectID" } },
+  // @ts-expect-error: not a field
+  { role: "a", fields: { price: AccessPermissions.None } },
+  // @ts-expect-error: not a property
+  { role: "a", filtre: {} },
+  // @ts-expect-error: not an operator
+  { role: "a", filter: { cost: { $eqq: 1 } } },
+  // @ts-expect-error: not a path into the payload
+  { role: "a", filter: { projectID: "%%user.project" } },
+  // @ts-expect-error: not flags
+  { role: "a", document: "read" },
+];
+
+// An editor completes the string literals of a union, so they must not have collapsed into `string`.
+type Literals<T> = T extends string ? (string extends T ? never : T) : never;
+export const completion: Literals<AccessFilter<Asset, Payload>["uploaderID"]> = "%%user.id";
+// @ts-expect-error: not among the completions
+export const noCompletion: Literals<AccessFilter<Asset, Payload>["uploaderID"]> = "%%user.name";
+
+const assets: MongalayerCollection<Asset, Payload> = { schema: assetSchema, access: roles };
+const policy = compile({
+  assets,
+  projects: { schema: v.object({ owner: v.string() }), access: [{ role: "owner", filter: { owner: "%%user.id" } }] },
+  notes: { access: [{ role: "a", collection: { ...relation, localField: "projectID" }, fields: { text: 0 } }] },
+});
+const payload: Payload = { user: null };
+
+export async function use(loose: MongalayerCollections): Promise<unknown[]> {
+  await db
+    .collection("assets")
+    .aggregate(policy.pipeline("assets", payload, { filter: { cost: 1 }, sort: { cost: -1 } }))
+    .toArray();
+  policy.pipeline("notes", payload, [{ $group: { _id: "$kind" } }], { inTransaction: true });
+  compile(loose).pipeline("anything", { any: 1 });
+  compile({ assets: theFourConfigs[0]! }).pipeline("assets", payload);
+  // @ts-expect-error: not a collection of the policy
+  policy.pipeline("asets", payload);
+  // @ts-expect-error: not the payload
+  policy.pipeline("assets", { user: { id: 1 } });
+  // @ts-expect-error: not a collection of the policy
+  policy.guard(db, payload).collection("secrets");
+
+  const guarded = policy.guard(db, payload).collection("assets");
+  const costs: number[] = await guarded
+    .find({ cost: { $gt: 1 } })
+    .sort({ cost: 1 })
+    .map((asset) => asset.cost)
+    .limit(1)
+    .toArray();
+  const owner: string | undefined = (await policy.guard(db, payload).collection("projects").findOne())?.owner;
+  const tags: (string | undefined)[] = await guarded.distinct("tags");
+  const changed: Asset | null = await guarded.findOneAndUpdate({}, { $inc: { cost: 1 } }, { returnDocument: "after" });
+  const { value } = await guarded.findOneAndDelete({}, { includeResultMetadata: true });
+  await db.collection<Asset>("assets").findOne(await guarded.accessFilter("read"));
+  // @ts-expect-error: not an asset
+  await guarded.insertOne({ cost: "much" });
+  // @ts-expect-error: refused
+  guarded.find({}, { collation: { locale: "en" } });
+  return [costs, owner, tags, changed, value];
+}

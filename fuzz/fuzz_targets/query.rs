@@ -1,0 +1,35 @@
+#![no_main]
+
+use rolepipe::Policy;
+use rolepipe_fuzz::{answer, collections, compile, edited, settled};
+use serde_json::json;
+use std::sync::LazyLock;
+
+static POLICY: LazyLock<Policy> = LazyLock::new(|| compile(&collections()).expect("the config is valid"));
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let Some((first, edits)) = data.split_first() else { return };
+    let filter = json!({ "a": { "$gt": 1 }, "$or": [{ "b": { "$in": [1, "<regex>"] } }, { "$expr": { "$eq": ["$x", 1] } }] });
+    let query = match first % 4 {
+        0 => {
+            json!({ "filter": filter, "sort": { "b": 1 }, "skip": 1, "limit": 2, "projection": { "a.b": { "$slice": [1, 2] }, "x": { "$elemMatch": { "b": 1 } } } })
+        }
+        1 => {
+            json!({ "filter": { "x": { "$near": { "$geometry": { "type": "Point" }, "$maxDistance": 1 } } } })
+        }
+        2 => {
+            json!([{ "$match": filter }, { "$sort": { "x": 1 } }, { "$limit": 1 }, { "$facet": { "a": [{ "$lookup": { "from": "assets", "localField": "b", "foreignField": "b", "let": { "v": "$a" }, "pipeline": [{ "$count": "n" }], "as": "x" } }] } }])
+        }
+        _ => {
+            json!([{ "$geoNear": { "near": [0, 0], "key": "x", "distanceField": "a" } }, { "$unionWith": { "coll": "assets", "pipeline": [{ "$graphLookup": { "from": "projects", "startWith": "$a" } }] } }])
+        }
+    };
+    let input = edited(edits, json!({ "query": query, "options": { "strategy": "auto" }, "key": "a.0.b" }));
+    for operation in ["pipeline", "count", "distinct"] {
+        let request = json!({
+            "operation": operation, "collection": "assets", "wide": true, "payload": [["ann"], "ann"],
+            "query": input.get("query"), "options": input.get("options"), "key": input.get("key"),
+        });
+        settled(answer(&POLICY, &request, &[]));
+    }
+});

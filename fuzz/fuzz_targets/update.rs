@@ -1,0 +1,36 @@
+#![no_main]
+
+use rolepipe::Policy;
+use rolepipe_fuzz::{answer, collections, compile, edited, settled};
+use serde_json::json;
+use std::sync::LazyLock;
+
+static POLICY: LazyLock<Policy> = LazyLock::new(|| compile(&collections()).expect("the config is valid"));
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let Some((first, edits)) = data.split_first() else { return };
+    let update = match first % 5 {
+        0 => {
+            json!({ "$set": { "a.$[x].b": 1, "owner": "ben" }, "$inc": { "b": "<long>" }, "$currentDate": { "at": true } })
+        }
+        1 => {
+            json!({ "$push": { "a": { "$each": [1], "$position": -1, "$sort": { "b": 1 }, "$slice": 2 } }, "$rename": { "b": "c.d" } })
+        }
+        2 => json!({ "$pull": { "a": { "b": { "$gt": 0 } } }, "$addToSet": { "x": 1 }, "$mul": { "b": 2 } }),
+        3 => json!({ "$unset": { "a.$.b": 1 }, "$pop": { "x": 1 }, "$setOnInsert": { "c.1": 1 } }),
+        _ => json!({ "owner": "ann", "a": [], "b": 3 }),
+    };
+    let input = edited(
+        edits,
+        json!({ "update": update, "query": { "filter": { "a.b": 1 } }, "arrayFilters": [{ "x.b": 1 }] }),
+    );
+    let row = bson::doc! { "d": { "_id": 1, "owner": "ann", "a": [{ "b": 1 }, { "b": [2] }, 3], "b": 0, "x": [1] }, "r0": false, "r1": false };
+    for operation in ["planWrite", "checkWrite", "upserted"] {
+        let request = json!({
+            "operation": operation, "collection": "assets", "payload": [["ann"], "ann"], "returns": "after",
+            "kind": if first % 5 == 4 { "replace" } else { "update" },
+            "query": input.get("query"), "update": input.get("update"), "arrayFilters": input.get("arrayFilters"),
+        });
+        settled(answer(&POLICY, &request, std::slice::from_ref(&row)));
+    }
+});

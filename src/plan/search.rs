@@ -1,0 +1,70 @@
+//! Tests a document's keys against a key set that its row carries.
+
+use super::window::Window;
+use crate::filter::expression::{any, bind, values_at};
+use crate::value::{Value, doc, list};
+
+/// For up to this many documents, reading through a key set costs less than ordering it.
+const MOST_SCANNING_DOCUMENTS: u64 = 64;
+/// A binary search ends in a scan of this many keys, which is faster than its last steps.
+const SCANNED_KEYS: i32 = 32;
+/// Enough for 8 million keys, more than the server can gather.
+const STEPS: i32 = 18;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Search {
+    Linear,
+    Binary,
+}
+
+impl Search {
+    /// For the documents that one fetch gives under `window`.
+    pub fn within(window: &Window) -> Search {
+        let is_short = window.top().limit.is_some_and(|limit| limit <= MOST_SCANNING_DOCUMENTS);
+        if is_short { Search::Linear } else { Search::Binary }
+    }
+
+    /// The keys in the order that this search needs.
+    pub fn prepare(self, keys: Value) -> Value {
+        match self {
+            Search::Linear => keys,
+            Search::Binary => doc! { "$sortArray" => doc! { "input" => keys, "sortBy" => -1 } },
+        }
+    }
+
+    /// Whether the document under `prefix` has, at `field`, one of the prepared `keys`: or, with `before`,
+    /// one of that many at their front.
+    pub fn finds(self, prefix: &str, field: &str, keys: &str, before: Option<&str>) -> Value {
+        // `$indexOfArray` copies its array on every call, so it is never given a long one many times.
+        let is_among = |keys: Value, end: Option<Value>| match end {
+            Some(end) => {
+                doc! { "$gte" => list![doc! { "$indexOfArray" => list![keys, "$$this", 0, end] }, 0] }
+            }
+            None => doc! { "$in" => list!["$$this", keys] },
+        };
+        let is_there = match self {
+            Search::Linear => is_among(keys.into(), before.map(Value::from)),
+            Search::Binary => {
+                let block = doc! { "$slice" => list![keys, "$$from", SCANNED_KEYS] };
+                let end = before
+                    .map(|end| doc! { "$max" => list![0, doc! { "$subtract" => list![end, "$$from"] }] });
+                bind("from", bind("key", "$$this".into(), block_start(keys)), is_among(block, end))
+            }
+        };
+        any(values_at(prefix, field), is_there)
+    }
+}
+
+/// Where the block that would hold `$$key` starts in a descending array. Past the end, `$arrayElemAt` gives
+/// a missing value, which is less than any key; so a step never leaves the array.
+fn block_start(keys: &str) -> Value {
+    let blocks =
+        doc! { "$max" => list![1, doc! { "$divide" => list![doc! { "$size" => keys }, SCANNED_KEYS] }] };
+    let minus_halvings = doc! { "$floor" => doc! { "$log" => list![blocks, Value::Number(0.5)] } };
+    let all_steps: Value = (0..STEPS).rev().map(|power| SCANNED_KEYS << power).collect();
+    let steps = doc! { "$slice" => list![doc! { "$literal" => all_steps }, minus_halvings] };
+    let next = || doc! { "$add" => list!["$$value", "$$this"] };
+    let is_at_or_after = doc! { "$gte" => list![doc! { "$arrayElemAt" => list![keys, next()] }, "$$key"] };
+    let step = doc! { "$cond" => list![is_at_or_after, next(), "$$value"] };
+    doc! { "$reduce" => doc! { "input" => steps, "initialValue" => 0, "in" => step } }
+}
