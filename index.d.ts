@@ -77,15 +77,17 @@ type Placeholder<Payload> = `%%${0 extends 1 & Payload ? string : PathsOf<Payloa
 
 type RootField<T> = (T extends unknown ? keyof T & string : never) | "_id";
 
-// `string & {}` keeps the editor's completions, which a plain `string` would swallow.
+/** Any string. Unlike `string`, it does not swallow the literals beside it, so the editor still offers them. */
+type AnyString = string & Record<never, never>;
+
 type Operand<V, Payload> =
   | Placeholder<Payload>
   | null
   | (unknown extends V
-      ? (string & {}) | number | boolean | bigint | object
+      ? AnyString | number | boolean | bigint | object
       : V extends string
         ? string extends V
-          ? string & {}
+          ? AnyString
           : V
         : V extends Scalar
           ? V
@@ -358,12 +360,7 @@ export interface IndexAdvice {
 export interface LintWarning {
   /** The kind of warning. Later releases may add kinds. */
   code:
-    | "SHADOWED_ROLE"
-    | "ROLE_ESCALATION"
-    | "WRITABLE_TARGET_FIELD"
-    | "UNKNOWN_FIELD"
-    | "EMPTY_TARGET_FILTER"
-    | (string & {});
+    "SHADOWED_ROLE" | "ROLE_ESCALATION" | "WRITABLE_TARGET_FIELD" | "UNKNOWN_FIELD" | "EMPTY_TARGET_FILTER" | AnyString;
   /** Its place in the config, such as `assets.access[1]`. */
   path: string;
   /** What is wrong. */
@@ -409,7 +406,17 @@ export interface GuardedDb<Collections extends MongalayerCollections = Mongalaye
 /** The driver's options, without those that could change who sees what. */
 type Safe<Options> = Omit<
   Options,
-  "collation" | "hint" | "explain" | "min" | "max" | "returnKey" | "showRecordId" | "tailable" | "awaitData" | "out"
+  | "collation"
+  | "hint"
+  | "explain"
+  | "min"
+  | "max"
+  | "returnKey"
+  | "showRecordId"
+  | "tailable"
+  | "awaitData"
+  | "out"
+  | "timeoutMS"
 > & {
   /** Stops the operation. */
   signal?: AbortSignal | undefined;

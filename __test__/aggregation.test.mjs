@@ -69,6 +69,7 @@ test("what cannot be made safe is refused by name, at any depth", () => {
     [{ $match: { $or: [{ $where: "1" }] } }, "$where"],
     [{ $group: { _id: 1, a: { $accumulator: {} } } }, "$accumulator"],
     [{ $set: { a: { $meta: "indexKey" } } }, "$meta"],
+    [{ $set: { a: "$$USER_ROLES.role" } }, "$$USER_ROLES"],
     [{ $set: { a: { $_internalJsEmit: {} } } }, "$_internalJsEmit"],
     [{ $lookup: { from: "assets", let: { CURRENT: { uploaderID: "ann" } }, pipeline: [], as: "a" } }, "reserved"],
     [{ $lookup: { from: "assets", let: { a: code }, pipeline: [], as: "a" } }, "$function"],

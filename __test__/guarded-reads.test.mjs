@@ -114,6 +114,7 @@ test("options pass through, or are refused", async () => {
       assert.deepEqual([error.name, error.path], ["QueryError", `options.${name}`]);
     }
   }
+  await assert.rejects(assets.findOne({}, { readConcern: { level: "available" } }), { code: "UNSAFE_QUERY" });
   await assert.rejects(assets.findOne({}, { let: { CURRENT: { uploaderID: "ann" } } }), { code: "UNSAFE_QUERY" });
 });
 

@@ -42,6 +42,21 @@ test("null, missing and [] match nothing, on either side", async () => {
     assert.deepEqual(await visible(through({ targetField: "key", localField: "key" }), payload), []);
 });
 
+test("a stored object that looks like an operator is no key, and breaks no read", async () => {
+  const odd = { $ne: 1 };
+  await load(db, {
+    projects: [{ owner: "ann", key: [1, odd, { a: 1 }, {}] }],
+    assets: [[2, odd], [1, odd], { a: 1 }, {}].map((projectID, _id) => ({ _id, projectID })),
+  });
+  const role = through({ targetField: "key" });
+  assert.deepEqual(await visible(role, ann), [1, 2, 3]);
+  const filter = await compile({ assets: { access: [role] } })
+    .guard(db, ann)
+    .collection("assets")
+    .accessFilter();
+  assert.equal(await db.collection("assets").countDocuments(filter), 3);
+});
+
 test("equality is BSON's", async () => {
   const id = new ObjectId();
   await load(db, {

@@ -260,6 +260,41 @@ describe("updates", () => {
     assert.equal(await assets.findOneAndDelete({ _id: 4 }), null);
   });
 
+  test("a position with a leading zero cannot slip past the check", async () => {
+    const role = writer({ role: "member", filter: { members: "%%user.id" } }, { fields: { secret: Update } });
+    const assets = await guarded([role], { assets: [{ _id: 1, members: ["ann"], note: "a" }] });
+    const update = { $set: { "members.1": "ben" }, $unset: { "members.00": "" } };
+    await refused(() => assets.updateOne({ _id: 1 }, update), { name: "QueryError", message: /leading zeros/ });
+    await assets.updateOne({ _id: 1 }, { $set: { "secret.2026.01": 1 } });
+    await assets.updateOne({ _id: 1 }, { $rename: { note: "secret.note" } });
+    assert.deepEqual((await asset(1)).secret, { 2026: { "01": 1 }, note: "a" });
+  });
+
+  test("a document that is its own target cannot be given away", async () => {
+    const collection = {
+      target: "assets",
+      targetFilter: { owner: "%%user.id" },
+      targetField: "_id",
+      localField: "path",
+    };
+    const tree = [
+      { _id: 1, path: [1], owner: "ann" },
+      { _id: 2, path: [1, 2], owner: "ben" },
+    ];
+    const assets = await guarded([writer({ role: "owner", collection })], { assets: tree });
+    await refused(() => assets.updateOne({ _id: 1 }, { $set: { owner: "ben" } }), { code: "UNKNOWN_OUTCOME" });
+    assert.equal((await assets.updateOne({ _id: 2 }, { $set: { owner: "cy" } })).modifiedCount, 1);
+  });
+
+  test("an unacknowledged update is refused, however w: 0 is spelled", async () => {
+    const assets = await guarded([writer(owner)]);
+    for (const w of [0, "0", false]) {
+      await refused(() => assets.updateOne({}, { $inc: { cost: 1 } }, { writeConcern: { w } }), {
+        code: "UNSUPPORTED_OPTION",
+      });
+    }
+  });
+
   test("a write under a local role is one command", async () => {
     const assets = await guarded([writer(uploader)]);
     const sent = await commandsOf(client, async () => {

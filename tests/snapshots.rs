@@ -86,3 +86,11 @@ fn a_write_statement_carries_what_was_checked() -> Result<(), Error> {
     ));
     Ok(())
 }
+
+#[test]
+fn a_check_does_not_guess_what_the_server_makes_of_undefined() {
+    let role = json!({ "role": "r", "filter": { "owner": null }, "document": 7 });
+    let request = json!({ "operation": "checkWrite", "update": { "$set": { "a": 1 } } });
+    let row = bson::doc! { "d": { "_id": 1, "owner": [bson::Bson::Undefined] } };
+    assert_eq!(reply(&[role], request, &[row]).map_err(|error| error.code.as_str()), Err("UNKNOWN_OUTCOME"));
+}

@@ -5,7 +5,7 @@ import { QueryError } from "../errors";
 
 export type Options = { session?: ClientSession; signal?: AbortSignal } & Record<string, any>;
 
-const COMMAND = ["session", "maxTimeMS", "timeoutMS", "comment", "signal", "ignoreUndefined"];
+const COMMAND = ["session", "maxTimeMS", "comment", "signal", "ignoreUndefined"];
 export const DECODING = [
   "promoteLongs",
   "promoteValues",
@@ -15,7 +15,7 @@ export const DECODING = [
   "enableUtf8Validation",
 ];
 const LOOKUP = [...COMMAND, "readPreference", "readConcern"];
-const READ = [...LOOKUP, ...DECODING, "batchSize", "allowDiskUse", "timeoutMode", "let", "strategy"];
+const READ = [...LOOKUP, ...DECODING, "batchSize", "allowDiskUse", "let", "strategy"];
 const WRITE = [...COMMAND, "writeConcern"];
 const STORE = [...WRITE, "bypassDocumentValidation"];
 const RETURN = [...DECODING, "sort", "projection", "includeResultMetadata"];
@@ -64,6 +64,10 @@ export function allowed(method: Method, given: unknown): Options {
       const message = `a guarded ${method} does not take this option; it takes ${ALLOWED[method].join(", ")}`;
       throw new QueryError("UNSUPPORTED_OPTION", message, `options.${name}`);
     }
+    if (name === "readConcern" && (value?.level ?? value) === "available") {
+      const message = "available is refused: on a sharded cluster it reads stale copies, with their old owners";
+      throw new QueryError("UNSAFE_QUERY", message, "options.readConcern");
+    }
     if (name === "upsert" && typeof value !== "boolean") {
       throw new QueryError("INVALID_QUERY", "expected true or false", "options.upsert");
     }
@@ -81,5 +85,5 @@ export function pick(options: Options, names: readonly string[]): Options {
 /** Those that go with every statement of a write. The driver's writes take no signal, so it is heeded here. */
 export function statementOptions(options: Options): Options {
   options.signal?.throwIfAborted();
-  return pick(options, ["session", "maxTimeMS", "timeoutMS", "comment", "writeConcern", "bypassDocumentValidation"]);
+  return pick(options, ["session", "maxTimeMS", "comment", "writeConcern", "bypassDocumentValidation"]);
 }

@@ -13,6 +13,8 @@ function run(
   plan: (how: PipelineOptions) => Document[],
 ): AggregationCursor {
   const { core, rules, payload } = target;
+  // Early releases of driver 6 know no signal.
+  options.signal?.throwIfAborted();
   if (options.let !== undefined)
     options.let = core.call("variables", core.request(rules, payload).add("let", options.let));
   return target.collection.aggregate(plan({ strategy, inTransaction: inTransaction(options) }), options);

@@ -20,10 +20,13 @@ export function inTransaction(options: Options): boolean {
 /** The options for the reads of a write's check: in its session, and of the primary's newest data. */
 export function checkOptions(options: Options): AggregateOptions {
   const newest = inTransaction(options) ? {} : ({ readPreference: "primary", readConcern: "local" } as const);
-  return { ...pick(options, ["session", "maxTimeMS", "timeoutMS", "comment", "signal"]), ...newest };
+  return { ...pick(options, ["session", "maxTimeMS", "comment", "signal"]), ...newest };
 }
 
-/** A pipeline's documents as BSON, so that the core judges exactly what is stored. */
+/**
+ * A pipeline's documents as BSON, so that the core judges exactly what is stored. The `raw` option would
+ * also leave the server's errors unread, and then the driver cannot retry after an election.
+ */
 export function rawRows(
   db: Db,
   { collection, pipeline }: Lookup,
@@ -31,7 +34,12 @@ export function rawRows(
 ): AsyncIterable<Uint8Array> {
   return db
     .collection(collection)
-    .aggregate<Document>(pipeline, { ...options, raw: true }) as AsyncIterable<Uint8Array>;
+    .aggregate([...pipeline, { $replaceWith: { unread: ["$$ROOT"] } }], {
+      ...options,
+      raw: false,
+      fieldsAsRaw: { unread: true },
+    })
+    .map(({ unread }: Document): Uint8Array => unread[0]);
 }
 
 /** `mostBytes` bounds all of its answers together. */

@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Document } from "mongodb";
 import { RolepipeError } from "../errors";
-import { EXACT } from "../wire/values";
 import { DECODING, pick } from "./options";
 import { checkOptions } from "./target";
 import { Refusals } from "./validators";
@@ -10,6 +9,9 @@ import { type Counts, filterOf, type Statement, type Write } from "./write";
 /** Every miss means that another write landed, so this many writers to one document all get through. */
 const MOST_ATTEMPTS = 200;
 const LONGEST_PAUSE_MS = 50;
+
+/** Keeps what the driver would otherwise send back as something else. */
+const TO_SEND_AGAIN = { promoteLongs: false, useBigInt64: false, promoteBuffers: false, bsonRegExp: true };
 
 export interface Outcome extends Counts {
   /** Set when an upsert inserted. */
@@ -44,7 +46,11 @@ export async function sendOne(write: Write, statement: Statement): Promise<Outco
   const { view } = statement.verdicts[0]!;
   const decoding = pick(call.options, DECODING);
   const isProjected = plan.projection.length > 0;
-  const options = { ...write.statementOptions, ...(isProjected ? EXACT : decoding), projection: view ?? { _id: 1 } };
+  const options = {
+    ...write.statementOptions,
+    ...(isProjected ? TO_SEND_AGAIN : decoding),
+    projection: view ?? { _id: 1 },
+  };
   const found = await (call.kind === "delete"
     ? target.collection.findOneAndDelete(filter, options)
     : target.collection.findOneAndUpdate(filter, statement.update, { ...options, returnDocument: call.returns }));

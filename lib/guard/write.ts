@@ -1,4 +1,4 @@
-import { BSON, type Document } from "mongodb";
+import { BSON, type Document, WriteConcern } from "mongodb";
 import { QueryError } from "../errors";
 import type { Request } from "../request";
 import type { UpdateResult } from "../schema";
@@ -72,7 +72,7 @@ export class Write {
     const { kind, filter, many, returns } = given;
     const options = { ...given.options };
     // Without an answer, a statement that missed could not be told from one that landed.
-    if ((options.writeConcern ?? target.collection.writeConcern)?.w === 0) {
+    if ((WriteConcern.fromOptions({ writeConcern: options.writeConcern }) ?? target.collection.writeConcern)?.w === 0) {
       throw new QueryError(
         "UNSUPPORTED_OPTION",
         "a guarded update or delete must be acknowledged",

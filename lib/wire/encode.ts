@@ -50,6 +50,7 @@ export class Encoder {
 
   encode(value: unknown, mode: Mode): string {
     const slotCount = this.slots.length;
+    this.#budget = MOST_VALUES;
     try {
       return this.#value(value, mode, 0);
     } catch (error) {

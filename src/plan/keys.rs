@@ -1,6 +1,6 @@
 //! The keys of a relation: the values by which documents and their targets are matched.
 
-use super::rows::replace_with;
+use super::rows::{keep_if, replace_with};
 use super::{Planner, Selection};
 use crate::filter::expression::{bind, values_at};
 use crate::filter::{Filter, RelationId, Test};
@@ -33,9 +33,18 @@ pub fn are_object_ids(array: &str) -> Value {
 }
 
 fn only_keys(values: Value) -> Value {
-    let is_not_key =
-        doc! { "$in" => list![doc! { "$type" => "$$this" }, NOT_KEYS.into_iter().collect::<Value>()] };
-    doc! { "$filter" => doc! { "input" => values, "cond" => doc! { "$not" => list![is_not_key] } } }
+    doc! { "$filter" => doc! { "input" => values, "cond" => is_key("$$this") } }
+}
+
+/// An object whose first name starts with `$` is no key either: `$in` would fail on it as an operator.
+fn is_key(value: &str) -> Value {
+    let kind = || doc! { "$type" => value };
+    let first_name = doc! { "$getField" => doc! { "field" => "k", "input" => doc! { "$first" => doc! { "$objectToArray" => value } } } };
+    let is_no_operator =
+        doc! { "$ne" => list![doc! { "$indexOfBytes" => list![first_name, doc! { "$literal" => "$" }] }, 0] };
+    let has_key_type =
+        doc! { "$not" => doc! { "$in" => list![kind(), NOT_KEYS.into_iter().collect::<Value>()] } };
+    doc! { "$cond" => list![doc! { "$eq" => list![kind(), "object"] }, is_no_operator, has_key_type] }
 }
 
 /// The keys of a document at a path, as [`keys_at`] finds them on the server.
@@ -47,11 +56,10 @@ pub fn keys_of<'a>(document: &'a Document, field: &str) -> Vec<&'a Bson> {
         values = holders.iter().filter_map(|holder| holder.get(part)).flat_map(open).collect();
         holders = values.iter().filter_map(|value| value.as_document()).collect();
     }
-    values.retain(|value| {
-        !matches!(
-            value,
-            Bson::Null | Bson::Undefined | Bson::Array(_) | Bson::RegularExpression(_) | Bson::MinKey
-        )
+    values.retain(|value| match value {
+        Bson::Null | Bson::Undefined | Bson::Array(_) | Bson::RegularExpression(_) | Bson::MinKey => false,
+        Bson::Document(fields) => !fields.keys().next().is_some_and(|name| name.starts_with('$')),
+        _ => true,
     });
     values
 }
@@ -73,9 +81,8 @@ impl<'a> Planner<'a> {
             stages.push(doc! { "$project" => doc! { "_id" => 1 } });
             return stages;
         }
-        let is_key = doc! { "$not" => doc! { "$type" => NOT_KEYS.into_iter().collect::<Value>() } };
         stages.push(doc! { "$group" => doc! { "_id" => "$k" } });
-        stages.push(doc! { "$match" => doc! { "_id" => is_key } });
+        stages.push(keep_if(is_key("$_id")));
         stages
     }
 

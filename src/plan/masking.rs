@@ -52,7 +52,7 @@ impl Views {
     }
 
     /// The masked document. It is an expression because the optimizer may move a later `$match` ahead of
-    /// `$project` or `$unset`, and never ahead of a computed root.
+    /// `$project` or `$unset`, and never ahead of a root that operators compute.
     pub fn expression(&self, rows: &mut Rows) -> Value {
         let flag = |id| format!("${}", relation_flag(id)).into();
         self.as_expression(rows.prefix(), rows.document(), &flag).unwrap_or_else(|| {

@@ -60,9 +60,9 @@ impl Search {
 fn block_start(keys: &str) -> Value {
     let blocks =
         doc! { "$max" => list![1, doc! { "$divide" => list![doc! { "$size" => keys }, SCANNED_KEYS] }] };
-    let minus_halvings = doc! { "$floor" => doc! { "$log" => list![blocks, Value::Number(0.5)] } };
+    let halvings = doc! { "$ceil" => doc! { "$log" => list![blocks, 2] } };
     let all_steps: Value = (0..STEPS).rev().map(|power| SCANNED_KEYS << power).collect();
-    let steps = doc! { "$slice" => list![doc! { "$literal" => all_steps }, minus_halvings] };
+    let steps = doc! { "$slice" => list![doc! { "$literal" => all_steps }, doc! { "$subtract" => list![0, halvings] }] };
     let next = || doc! { "$add" => list!["$$value", "$$this"] };
     let is_at_or_after = doc! { "$gte" => list![doc! { "$arrayElemAt" => list![keys, next()] }, "$$key"] };
     let step = doc! { "$cond" => list![is_at_or_after, next(), "$$value"] };

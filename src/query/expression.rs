@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 const TOTAL: [&str; 10] = ["$and", "$or", "$not", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$cmp"];
 /// Other metadata, such as `indexKey` and `sortKey`, holds stored values that no mask removes.
 const HARMLESS_METADATA: [&str; 3] = ["textScore", "geoNearDistance", "geoNearPoint"];
+const HARMLESS_VARIABLES: [&str; 6] = ["NOW", "CLUSTER_TIME", "REMOVE", "KEEP", "PRUNE", "DESCEND"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reads {
@@ -30,7 +31,7 @@ impl Reads {
 
     fn scan(&mut self, expression: &Value, at: &str) -> Result<()> {
         match expression {
-            Value::String(text) => self.reference(text),
+            Value::String(text) => self.reference(text, at)?,
             Value::Array(items) => items.iter().try_for_each(|item| self.scan(item, at))?,
             Value::Doc(fields) => {
                 for (key, operand) in fields.iter().filter(|(key, _)| !is_literal(key)) {
@@ -47,14 +48,18 @@ impl Reads {
         Ok(())
     }
 
-    fn reference(&mut self, text: &str) {
-        if let Some(field) = text.strip_prefix("$$") {
-            let is_document = matches!(path::root(field), "ROOT" | "CURRENT");
-            self.whole_document |= is_document;
-            self.variables |= field.starts_with(|first: char| !first.is_ascii_uppercase());
-        } else if let Some(field) = text.strip_prefix('$') {
-            self.roots.insert(path::root(field).to_owned());
+    fn reference(&mut self, text: &str, at: &str) -> Result<()> {
+        match text.strip_prefix("$$").map(path::root) {
+            Some("ROOT" | "CURRENT") => self.whole_document = true,
+            Some(name) if HARMLESS_VARIABLES.contains(&name) => {}
+            Some(name) if name.starts_with(|first: char| first.is_ascii_uppercase()) => {
+                return Err(Code::UnsafeQuery
+                    .at(at, format!("$${name} is refused: it could tell of the server or its users")));
+            }
+            Some(_) => self.variables = true,
+            None => self.roots.extend(text.strip_prefix('$').map(|field| path::root(field).to_owned())),
         }
+        Ok(())
     }
 }
 

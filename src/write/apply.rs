@@ -2,7 +2,7 @@
 //!
 //! The errors here never quote a stored value, as the server's own would.
 
-use super::positional::concrete_paths;
+use super::positional::{as_names, concrete_paths};
 use super::update::{Operation, Operator, Update};
 use crate::error::{Code, Error, Result};
 use crate::filter::{Filter, path};
@@ -45,7 +45,7 @@ impl Applier<'_> {
                 continue;
             }
             for parts in concrete_paths(self, before, operation)? {
-                let parts: Vec<&str> = parts.iter().map(String::as_str).collect();
+                let parts = as_names(&parts);
                 match self.result(operation, get(&after, &parts))? {
                     Some(value) => {
                         set(&mut after, &parts, value).map_err(|reason| operation.fails(reason))?

@@ -10,7 +10,9 @@ use crate::access::lookups::{Lookups, Step};
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result, child};
+use crate::filter::evaluate::Matcher;
 use crate::filter::path;
+use crate::plan::keys::keys_of;
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc};
 use bson::{Bson, Document};
@@ -35,10 +37,18 @@ impl Write<'_> {
     /// `{ verdicts, statements }` for the rows that the plan's `select` gave.
     pub fn check(&self, rows: Vec<Document>, lookups: &mut Lookups) -> Step<Value> {
         let judge = Judge::new(&self.access, &self.roles, self.slots)?;
+        let role_roots = self.role_roots();
         let mut judged = Vec::new();
         let mut results = Vec::new();
         for row in rows {
             let before = Subject::from_row(row, &self.roles)?;
+            if let Some(root) =
+                role_roots.iter().find(|root| before.document.get(root).is_some_and(holds_undefined))
+            {
+                let message =
+                    format!("a role reads \"{root}\", which holds the deprecated BSON type undefined");
+                return Err(Code::UnknownOutcome.at("", message).into());
+            }
             let index =
                 judge.role_of(&before).ok().flatten().filter(|index| self.reaches(self.roles[*index].role));
             let index = index.ok_or_else(|| {
@@ -87,6 +97,9 @@ impl Write<'_> {
         };
         effect.is_rejudged =
             effect.issues.is_empty() && self.rejudges(role, effect.touched.iter().map(String::as_str));
+        if effect.issues.is_empty() && (!role.allows_transfer || self.returns == Returns::After) {
+            self.refuse_own_target(role, before, &effect.touched)?;
+        }
         if effect.is_rejudged {
             effect.pinned.extend(self.role_roots().into_iter().map(str::to_owned));
         }
@@ -96,6 +109,29 @@ impl Write<'_> {
                 .extend(validator.fields.clone().unwrap_or_else(|| before.keys().cloned().collect()));
         }
         Ok(effect)
+    }
+
+    /// A lookup finds a document as it is before the write. That misleads where it is its own target.
+    fn refuse_own_target(&self, role: &Role, before: &Document, touched: &BTreeSet<String>) -> Result<()> {
+        for relation in self.own_relations() {
+            let config = relation.config;
+            let mut read = &config.target_filter.roots() | &BTreeSet::from([path::root(&config.target_path)]);
+            read.extend(self.access.policy.deciding_roles(config).iter().flat_map(Role::roots));
+            let Some(root) = touched.iter().find(|root| read.contains(root.as_str())) else { continue };
+            let own_keys = keys_of(before, &config.target_path);
+            if keys_of(before, &config.local_path)
+                .iter()
+                .any(|key| own_keys.iter().any(|own| equal(own, key)))
+                && (config.target_roles.is_none() || config.accepts(role))
+                && Matcher::new(&relation.target_filter, self.slots)?.matches(before)
+            {
+                let message = format!(
+                    "the document is its own target, so its role after a change of \"{root}\" cannot be looked up"
+                );
+                return Err(Code::UnknownOutcome.at("update", message));
+            }
+        }
+        Ok(())
     }
 
     fn rejudges<'r>(&self, role: &Role, mut touched: impl Iterator<Item = &'r str>) -> bool {
@@ -224,6 +260,15 @@ impl Write<'_> {
             verdict.push(("result", doc! { "after" => after, "touched" => touched, "hidden" => hidden }));
         }
         Value::Doc(verdict.into_iter().map(|(key, value)| (key.to_owned(), value)).collect())
+    }
+}
+
+/// Whether null equals it depends on the server: it does before 8.0.
+fn holds_undefined(value: &Bson) -> bool {
+    match value {
+        Bson::Array(items) => items.iter().any(holds_undefined),
+        Bson::Document(fields) => fields.values().any(holds_undefined),
+        other => *other == Bson::Undefined,
     }
 }
 

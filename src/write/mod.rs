@@ -11,7 +11,7 @@ mod update;
 mod upsert;
 
 use crate::access::cases::{self, Case, masks};
-use crate::access::{Access, BoundRole, can_delete, can_read};
+use crate::access::{Access, BoundRelation, BoundRole, can_delete, can_read};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
@@ -104,15 +104,14 @@ impl<'a> Write<'a> {
         let (selection, residual) = self.restricted()?;
         let direct = self.direct(&selection, &residual);
         let is_conclusive = direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
-        let select = if is_conclusive { None } else { Some(self.select(selection, &residual)?) };
-        let direct = direct.map(|(filter, _)| match filter.split(statement::is_on_id) {
-            (by_id, rest)
-                if by_id.pinned_values("_id").is_some() && rest != Filter::TRUE && !rest.uses("$text") =>
-            {
-                doc! { "$and" => list![by_id.to_query(), statement::unindexed(vec![rest.to_query()])] }
+        // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
+        let direct = direct.map(|(by_role, _)| match selection.common.pinned_values("_id") {
+            Some(_) if by_role != Filter::TRUE => {
+                doc! { "$and" => list![selection.common.to_query(), statement::unindexed(vec![by_role.to_query()])] }
             }
-            _ => filter.to_query(),
+            _ => Filter::and([selection.common.clone(), by_role]).to_query(),
         });
+        let select = if is_conclusive { None } else { Some(self.select(selection, &residual)?) };
         Ok(doc! { "direct" => direct, "select" => select, "projection" => self.projection.clone() })
     }
 
@@ -143,11 +142,23 @@ impl<'a> Write<'a> {
             .collect()
     }
 
-    /// The filter of the documents that can be written unseen, and whether no others could be refused.
+    /// The relations whose target is this same collection.
+    fn own_relations(&self) -> impl Iterator<Item = &BoundRelation<'a>> {
+        let relations = self
+            .roles
+            .iter()
+            .filter(|bound| bound.filter != Filter::FALSE)
+            .filter_map(|bound| bound.relation);
+        relations
+            .map(|id| self.access.relation(id))
+            .filter(|relation| relation.config.target == self.collection.name)
+    }
+
+    /// What the roles ask of the documents that can be written unseen, and whether no others could be refused.
     fn direct(&self, selection: &Selection, residual: &Residual) -> Option<(Filter, bool)> {
         let is_plain =
             residual.is_empty() && selection.window.sort.is_empty() && self.returns == Returns::Nothing;
-        let whole = selection.condition();
+        let whole = cases::condition(&selection.cases);
         if !is_plain || !whole.is_local() {
             return None;
         }
@@ -211,10 +222,13 @@ impl<'a> Write<'a> {
         roots.insert("_id");
         match &self.change {
             Change::Delete => {}
-            Change::Update(update) if !self.collection.has_schema => {
+            Change::Update(update)
+                if !self.collection.has_schema && self.own_relations().next().is_none() =>
+            {
                 let is_shown = |root: &&str| masks(&selection.cases).all(|mask| mask.shows(root));
-                let moves = update.roots().iter().any(|root| roots.contains(root));
-                roots.extend(update.roots().into_iter().filter(|root| moves || !is_shown(root)));
+                if update.roots().iter().any(|root| roots.contains(root) || !is_shown(root)) {
+                    roots.extend(update.roots());
+                }
                 for validator in
                     self.collection.roles.iter().filter_map(|role| role.update_validator.as_ref())
                 {

@@ -15,16 +15,28 @@ pub fn concrete_paths(
 ) -> Result<Vec<Vec<String>>> {
     let root = path::root(operation.path);
     let holder = || Bson::Document(before.get(root).map_or_else(Document::new, |value| holding(root, value)));
-    let holder = if operation.path.split('.').any(is_positional) { holder() } else { Bson::Null };
+    let holder = if operation.path.split('.').any(|part| is_positional(part) || is_odd_position(part)) {
+        holder()
+    } else {
+        Bson::Null
+    };
     let mut paths = vec![Vec::new()];
     for part in operation.path.split('.') {
         if !is_positional(part) {
+            // The server would read "00" as a position in an update, though not in a query.
+            let is_array =
+                |parts: &Vec<String>| matches!(get(&holder, &as_names(parts)), Some(Bson::Array(_)));
+            if is_odd_position(part) && paths.iter().any(is_array) {
+                return Err(
+                    operation.fails("write an array position as a plain number, without leading zeros")
+                );
+            }
             paths.iter_mut().for_each(|parts| parts.push(part.to_owned()));
             continue;
         }
         let mut longer = Vec::new();
         for parts in paths {
-            let names: Vec<&str> = parts.iter().map(String::as_str).collect();
+            let names = as_names(&parts);
             let items = get(&holder, &names).and_then(Bson::as_array);
             let items = items.ok_or_else(|| operation.fails("a positional part needs an array"))?;
             let positions = match part.trim_start_matches("$[").trim_end_matches(']') {
@@ -37,6 +49,14 @@ pub fn concrete_paths(
         paths = longer;
     }
     Ok(paths)
+}
+
+pub fn as_names(parts: &[String]) -> Vec<&str> {
+    parts.iter().map(String::as_str).collect()
+}
+
+fn is_odd_position(part: &str) -> bool {
+    path::has_numeric_part(part) && path::position(part).is_none()
 }
 
 fn filtered(applier: &Applier, name: &str, items: &[Bson], operation: &Operation) -> Result<Vec<usize>> {

@@ -6,16 +6,22 @@ use super::{Change, Write};
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId, path};
 use crate::query::restrict::reads_alike;
+use crate::value::order::{compare, equal};
 use crate::value::{Value, doc, list};
-use bson::Document;
+use bson::{Bson, Document};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Documents whose checks saw the same share one statement.
+/// Documents share a statement when their role, their relations and their pinned values are the same.
 type Seen = (usize, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>);
 
 struct Statement {
     rows: Vec<usize>,
-    conditions: Vec<Value>,
+    /// The caller's own filter, as far as a statement can carry it.
+    carried: Filter,
+    checked: Vec<Value>,
+    /// The values that its documents hold in each root field that a relation reads. Any of them gives the
+    /// same role, and another one might not.
+    keys: BTreeMap<String, Vec<Bson>>,
     update: Option<Value>,
     /// It can miss through a concurrent change that leaves the user's rights as they were.
     is_fragile: bool,
@@ -36,58 +42,77 @@ impl<'w, 'a> Statements<'w, 'a> {
         let mask = write.roles[role].role.permissions.mask();
         // `_id` cannot change, and the statement names its documents by it.
         let (_, own) = write.read.filter.split(is_on_id);
-        let own = mask.specialise(&own);
-        let (carried, by_value) = own.split(|part| reads_alike(part, &mask));
+        let (carried, by_value) = mask.specialise(&own).split(|part| reads_alike(part, &mask));
         let mut pinned = effect.pinned.clone();
         pinned.extend(by_value.roots().into_iter().filter(|root| mask.shows(root)).map(str::to_owned));
-        let deciding = &write.roles[..=role];
+        let deciding = || write.roles[..=role].iter().filter(|bound| bound.filter != Filter::FALSE);
         // A condition on an array could change what `$` stands for; a pinned value cannot.
         let pins_role = matches!(&write.change, Change::Update(update) if update.uses_first_match());
         if pins_role {
-            pinned.extend(deciding.iter().flat_map(|bound| bound.filter.roots()).map(str::to_owned));
+            pinned.extend(deciding().flat_map(|bound| bound.filter.roots()).map(str::to_owned));
         }
-        pinned.remove("_id");
-        let is_fragile = !pinned.is_empty();
-        let keys =
-            deciding.iter().filter_map(|bound| bound.relation.filter(|_| bound.filter != Filter::FALSE));
-        pinned.extend(keys.map(|id| path::root(&write.access.relation(id).config.local_path).to_owned()));
         pinned.retain(|root| root != "_id" && !root.contains('.') && path::fault(root).is_none());
 
-        let values: Document = pinned
-            .iter()
-            .filter_map(|root| Some((root.clone(), before.document.get(root)?.clone())))
-            .collect();
+        let stored = |root: &String| Some((root.clone(), before.document.get(root)?.clone()));
+        let values: Document = pinned.iter().filter_map(stored).collect();
         let seen = (role, before.related.clone(), pinned.clone(), values.to_vec().map_err(Error::internal)?);
         let statement = self.by_seen.entry(seen).or_insert_with(|| {
-            let by_role = if pins_role { Filter::TRUE } else { has_role(&write.roles, role, before) };
-            let as_query = |filter: Filter| (filter != Filter::TRUE).then(|| filter.to_query());
+            let by_role = (!pins_role).then(|| has_role(&write.roles, role, before)).and_then(as_query);
             let pins = pinned.iter().map(|root| match values.get(root) {
-                Some(value) => equals(format!("${root}").into(), value.into()),
+                Some(value) => compares("$eq", format!("${root}").into(), value.into()),
                 None => doc! { root => doc! { "$exists" => false } },
             });
             // A replacement must also notice a field that was added meanwhile.
             let field_count = doc! { "$size" => doc! { "$objectToArray" => "$$ROOT" } };
             let same_fields =
-                effect.update.as_ref().map(|_| equals(field_count, before.document.len().into()));
-            let checked: Vec<Value> = as_query(by_role).into_iter().chain(pins).chain(same_fields).collect();
-            let checked = (!checked.is_empty()).then(|| unindexed(checked));
-            let conditions = as_query(carried).into_iter().chain(checked).collect();
-            Statement { rows: Vec::new(), conditions, update: effect.update.clone(), is_fragile }
+                effect.update.as_ref().map(|_| compares("$eq", field_count, before.document.len().into()));
+            Statement {
+                rows: Vec::new(),
+                carried,
+                checked: by_role.into_iter().chain(pins).chain(same_fields).collect(),
+                keys: BTreeMap::new(),
+                update: effect.update.clone(),
+                is_fragile: !pinned.is_empty(),
+            }
         });
         statement.rows.push(row);
+        let key_roots =
+            deciding().filter_map(|bound| bound.role.relation.as_ref()).map(|r| path::root(&r.local_path));
+        for root in key_roots.filter(|root| *root != "_id" && !pinned.contains(*root)) {
+            let value = before.document.get(root).cloned().unwrap_or(Bson::Null);
+            statement.keys.entry(root.to_owned()).or_default().push(value);
+        }
         Ok(())
     }
 
     pub fn finish(self) -> Value {
-        let each = |Statement { rows, conditions, update, is_fragile }| {
-            let rows: Value = Vec::into_iter(rows).collect();
-            doc! { "rows" => rows, "conditions" => conditions, "update" => update, "fragile" => is_fragile }
-        };
-        self.by_seen.into_values().map(each).collect()
+        self.by_seen.into_values().map(Statement::into_value).collect()
     }
 }
 
-pub fn is_on_id(filter: &Filter) -> bool {
+impl Statement {
+    fn into_value(mut self) -> Value {
+        for (root, mut values) in self.keys {
+            values.sort_by(compare);
+            values.dedup_by(|a, b| equal(a, b));
+            let held = doc! { "$ifNull" => list![format!("${root}"), Value::Null] };
+            self.checked.push(compares("$in", held, values.iter().collect()));
+        }
+        let checked = (!self.checked.is_empty()).then(|| unindexed(self.checked));
+        doc! {
+            "rows" => self.rows.into_iter().collect::<Value>(),
+            "conditions" => as_query(self.carried).into_iter().chain(checked).collect::<Value>(),
+            "update" => self.update,
+            "fragile" => self.is_fragile,
+        }
+    }
+}
+
+fn as_query(filter: Filter) -> Option<Value> {
+    (filter != Filter::TRUE).then(|| filter.to_query())
+}
+
+fn is_on_id(filter: &Filter) -> bool {
     filter.opaques().next().is_none() && filter.roots().into_iter().eq(["_id"])
 }
 
@@ -97,7 +122,7 @@ pub fn unindexed(conditions: Vec<Value>) -> Value {
     doc! { "$nor" => list![doc! { "$nor" => list![doc! { "$and" => conditions }] }] }
 }
 
-/// Unlike a query's equality, this tells an array from its elements and null from a missing field.
-fn equals(expression: Value, value: Value) -> Value {
-    doc! { "$expr" => doc! { "$eq" => list![expression, doc! { "$literal" => value }] } }
+/// Unlike a query, this tells an array from its elements and null from a missing field.
+fn compares(operator: &str, expression: Value, value: Value) -> Value {
+    doc! { "$expr" => doc! { operator => list![expression, doc! { "$literal" => value }] } }
 }
