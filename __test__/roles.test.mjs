@@ -173,6 +173,15 @@ describe("fields", () => {
     }
   });
 
+  test("setting a hidden field does not show where it was", async () => {
+    await load(db, SAMPLE);
+    const [first] = await read([{ ...owner, fields: { name: None } }], ann, [
+      { $sort: { _id: 1 } },
+      { $set: { name: 1 } },
+    ]);
+    assert.deepEqual(Object.keys(first), ["_id", "projectID", "uploaderID", "cost", "name"]);
+  });
+
   test("fields named like a plan's helpers come back whole", async () => {
     const helpers = Object.fromEntries(
       ["d", "s", "c", "j", "k", "k0", "f0", "r0", "n", "v", "tag", "keys", "ids", "found"].map((name) => [

@@ -389,6 +389,18 @@ test("a schema's rule across fields holds for an update of either, even beside a
   assert.equal((await assets.updateOne({ _id: 2 }, { $set: { from: 0 } })).modifiedCount, 1);
 });
 
+test("a schema sees a value as the caller gave it, or else as the client reads it", async () => {
+  const schema = z.object({ big: z.bigint(), raw: z.instanceof(Buffer).optional() });
+  const assets = await guarded([writer({ role: "all" })], { schema, assets: [{ _id: 1, big: 1n }] });
+  await assets.updateOne({}, { $set: { big: 2n, raw: Buffer.from("a") } });
+  const readingBigInts = client.db(db.databaseName, { useBigInt64: true });
+  await compile({ assets: { schema, access: [writer({ role: "all" })] } })
+    .guard(readingBigInts, ann)
+    .collection("assets")
+    .updateOne({}, { $inc: { big: 1 } });
+  assert.equal((await asset(1)).big, 3);
+});
+
 test("validators see the context, may be async, and refuse by false or AccessValidatorError", async () => {
   const calls = [];
   const update = defineUpdateAccessValidator()(["cost"], async (context, document, change) => {

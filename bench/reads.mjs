@@ -6,7 +6,7 @@ import { USERS } from "./workload.mjs";
 export const LOOKUP_LIMIT_MS = 2000;
 const PAGE = { sort: { createdAt: -1 }, limit: 20 };
 
-export function guardedAssets(db, access, user, others = {}) {
+function guardedAssets(db, access, user, others = {}) {
   return compile({ assets: { access }, ...others })
     .guard(db, { user: { id: USERS[user] } })
     .collection("assets");

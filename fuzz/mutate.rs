@@ -54,7 +54,10 @@ fn edit(bytes: &mut Unstructured, place: &mut Json) -> Result<()> {
         Json::Object(fields) if !fields.is_empty() && choice > 0 => {
             let key = fields.keys().nth(bytes.choose_index(fields.len())?).cloned().unwrap_or_default();
             let moved = match choice {
-                1 => return Ok(drop(fields.remove(&key))),
+                1 => {
+                    fields.remove(&key);
+                    return Ok(());
+                }
                 2 => fields.remove(&key).unwrap_or_default(),
                 3 => value(bytes, 3)?,
                 _ => return edit(bytes, &mut fields[&key]),

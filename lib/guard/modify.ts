@@ -1,11 +1,11 @@
 // The course of an update, a replacement or a delete, upserts included.
 
-import { BSON, type Document } from "mongodb";
+import type { Document } from "mongodb";
 import { EXACT, serialize } from "../wire/values";
 import { checkNew, newDocument } from "./insert";
 import { DECODING, pick, statementOptions } from "./options";
 import { read } from "./read";
-import { checkOptions, inTransaction, type Target } from "./target";
+import { asRead, checkOptions, inTransaction, type Target } from "./target";
 import { Write, type WriteCall } from "./write";
 import { writeMany } from "./write-many";
 import { type Outcome, writeOne } from "./write-one";
@@ -39,10 +39,11 @@ async function writeExisting(write: Write): Promise<Outcome> {
 /** The server's own upsert is never used: it would insert a document that nothing has checked. */
 async function insertInstead({ target, request, call }: Write): Promise<Outcome> {
   const { options } = call;
+  const shown = (document: Document): Document => asRead(target, serialize(document));
   const fresh = newDocument(target, target.core.call("upserted", request, EXACT), "update", options);
-  await checkNew(target, [fresh], options, (document) => BSON.deserialize(serialize(document)));
+  await checkNew(target, [fresh], options, shown);
   await target.collection.insertOne(fresh.document, statementOptions(options));
-  const { _id } = BSON.deserialize(serialize({ _id: fresh.document._id }));
+  const { _id } = shown({ _id: fresh.document._id });
   const outcome = { matched: 0, modified: 0, upserted: { id: _id } };
   if (call.returns !== "after") return outcome;
   const query: Document = { filter: { _id: { $eq: fresh.document._id } }, ...pick(options, ["projection"]) };

@@ -1,8 +1,8 @@
-import type { AggregateOptions, Collection, Db, Document } from "mongodb";
+import { type AggregateOptions, BSON, type Collection, type Db, type Document } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Core, Lookup, Rules, RunLookup } from "../core";
 import { QueryError } from "../errors";
-import { type Options, pick } from "./options";
+import { DECODING, type Options, pick } from "./options";
 
 /** One collection, for one user. */
 export interface Target {
@@ -59,4 +59,9 @@ export function tooManyKeys(): QueryError {
   const message =
     "this user's keys do not fit in one 16 MB command; use the guarded collection or pipeline(), which have no such limit";
   return new QueryError("TOO_LARGE", message);
+}
+
+/** Reads BSON as the application's own client would. */
+export function asRead({ collection }: Target, bytes: Uint8Array): Document {
+  return BSON.deserialize(bytes, pick(collection.bsonOptions, DECODING) as BSON.DeserializeOptions);
 }

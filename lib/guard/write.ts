@@ -1,12 +1,13 @@
-import { BSON, type Document, WriteConcern } from "mongodb";
+import { type BSON, type Document, WriteConcern } from "mongodb";
 import { QueryError } from "../errors";
 import type { Request } from "../request";
 import type { UpdateResult } from "../schema";
 import { Mode } from "../wire/encode";
 import { snapshot } from "../wire/snapshot";
+import { entriesOf } from "../wire/values";
 import { ignoresUndefined } from "./insert";
 import { type Options, pick, statementOptions } from "./options";
-import { checkOptions, inTransaction, lookupRunner, rawRows, type Target } from "./target";
+import { asRead, checkOptions, inTransaction, lookupRunner, rawRows, type Target } from "./target";
 import { contextOf, type Issues, issuesOfValidator, type Refusals } from "./validators";
 
 export interface WriteCall {
@@ -34,7 +35,7 @@ export interface Verdict {
   issues: Issues;
   /** The projection for the returned document. Absent where the user may not see it. */
   view?: Document;
-  result?: UpdateResult;
+  result?: Omit<UpdateResult, "after"> & { after: BSON.Binary };
 }
 
 /** Documents that passed the check, and the conditions under which they did. */
@@ -150,15 +151,20 @@ export class Write {
   ): Promise<boolean> {
     if (this.call.kind === "delete") return false;
     const { schema, validators } = this.target.rules;
-    const stored = (): Document => BSON.deserialize(row, { bsonRegExp: true }).d;
-    if (schema && refusals.addInvalid(index, await schema.issuesOfUpdate(stored, verdict.result!))) return true;
+    const stored = (): Document => asRead(this.target, row).d;
+    const change = (): Document => snapshot(update ?? this.call.change!, "update");
+    if (schema) {
+      const { after: bytes, touched, hidden } = verdict.result!;
+      const after = asRead(this.target, bytes.buffer);
+      // A field that is set whole is shown as the caller gave it, as in an insert: a bigint stays one.
+      for (const [name, value] of entriesOf(change().$set ?? {})) if (touched.includes(name)) after[name] = value;
+      if (refusals.addInvalid(index, await schema.issuesOfUpdate(stored, { after, touched, hidden }))) return true;
+    }
     const { update: validator, updateFields } = validators[verdict.role] ?? {};
     if (!validator) return false;
     const document = updateFields ? pick(stored(), ["_id", ...updateFields]) : stored();
     const context = contextOf(this.target, "update", this.call.options);
-    const issues = await issuesOfValidator(() =>
-      validator(context, document, snapshot(update ?? this.call.change!, "update")),
-    );
+    const issues = await issuesOfValidator(() => validator(context, document, change()));
     return refusals.addUnauthorized({ index, id: verdict.id, issues });
   }
 

@@ -111,9 +111,13 @@ impl Views {
 }
 
 fn masked(mask: &Mask, document: &str) -> Value {
+    if mask.shows_everything() {
+        return document.into();
+    }
     if mask.shows_rest && mask.exceptions.len() <= MOST_UNSET {
         let unset = |input, field| doc! { "$unsetField" => doc! { "field" => field, "input" => input } };
-        return mask.exceptions.iter().fold(document.into(), unset);
+        // An unset field keeps its place, and a later `$set` of it would show that it was there. A copy has none.
+        return doc! { "$mergeObjects" => mask.exceptions.iter().fold(document.into(), unset) };
     }
     let is_named = doc! { "$in" => list!["$$this.k", mask.named().collect::<Value>()] };
     let is_shown = if mask.shows_rest {

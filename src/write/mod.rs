@@ -3,6 +3,7 @@
 mod apply;
 mod arrays;
 mod check;
+mod effect;
 pub mod insert;
 pub mod judge;
 mod positional;

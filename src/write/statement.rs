@@ -1,6 +1,6 @@
 //! The conditions that a write statement carries, so that it acts only on what was checked.
 
-use super::check::Effect;
+use super::effect::Effect;
 use super::judge::{Subject, has_role};
 use super::{Change, Write};
 use crate::error::{Error, Result};
