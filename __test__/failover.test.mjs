@@ -67,5 +67,5 @@ test("guarded reads and writes survive a step-down with nothing lost or leaked",
   const bare = db.collection("assets");
   assert.equal((await bare.findOne({ _id: 1 })).cost, SAMPLE.assets[0].cost + done.increments);
   assert.equal(await bare.countDocuments({ name: "new" }), done.inserts);
-  assert.deepEqual(await bare.find({ projectID: 2 }).toArray(), SAMPLE.assets.slice(2));
+  assert.deepEqual(await bare.find({ projectID: 2 }).sort({ _id: 1 }).toArray(), SAMPLE.assets.slice(2));
 });
