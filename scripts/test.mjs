@@ -11,7 +11,9 @@ const all = readdirSync(join(root, "__test__")).filter((name) => name.endsWith("
 const files = given.length > 0 ? given : all.map((name) => join("__test__", name));
 
 const server = await findServer().catch((error) => fail(error.message));
-const tests = spawn(process.execPath, ["--test", "--test-concurrency=2", "--test-reporter=spec", ...files], {
+// Random policies often fail open, and compile() warns of each.
+const flags = ["--disable-warning=RolepipeWarning", "--test", "--test-concurrency=2", "--test-reporter=spec"];
+const tests = spawn(process.execPath, [...flags, ...files], {
   cwd: root,
   stdio: "inherit",
   env: { ...process.env, MONGODB_URI: server.uri },
