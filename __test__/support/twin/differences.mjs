@@ -1,0 +1,50 @@
+// How a guarded write may differ from the driver's, and how it did.
+import { isDeepStrictEqual } from "node:util";
+import { BSON } from "mongodb";
+
+/** The answers that are allowed beside the driver's. Nothing may be written with them. */
+function isStatedAnswer({ flaw, filter, documents }, guarded) {
+  if (flaw === "malformed" || flaw === "leadingZeros") return guarded.answer === "QueryError INVALID_QUERY";
+  const matchesNothing = !documents.some(({ _id }) => _id === filter._id);
+  return flaw === "operand" && matchesNothing && guarded.result?.matchedCount === 0;
+}
+
+function allowedContents({ method }, driver) {
+  if (!driver.error) return [driver.after];
+  // The server stops part-way through many documents. A check that meets the failure first writes none of them.
+  if (method === "updateMany") return [driver.after, driver.before];
+  // This holds even where the driver writes, and only then fails on the projection.
+  return [driver.before];
+}
+
+/** A schema may be shown a value as it was given or as the client reads it, so both are compared as read. */
+function schemaSawAll({ before }, guarded) {
+  const asRead = (bytes) => BSON.deserialize(bytes);
+  const known = [...(guarded.before ?? before).raw, ...guarded.seen.map((one) => BSON.serialize(one))].map(asRead);
+  return guarded.after.raw.map(asRead).every((stored) => known.some((one) => isDeepStrictEqual(one, stored)));
+}
+
+/** A few words for the kind of difference, or nothing if there is none. */
+export function differenceOf(write, driver, guarded) {
+  const stores = (contents) => contents.bytes === guarded.after.bytes;
+  if (guarded.answer !== driver.answer) {
+    if (isStatedAnswer(write, guarded)) return stores(driver.before) ? undefined : "a refused write is stored";
+    const [wanted, actual] = [driver, guarded].map(({ error, answer }) => (error ? answer : "success"));
+    if (wanted !== actual) return `${actual} in place of ${wanted}`;
+  }
+  if (!allowedContents(write, driver).some(stores)) {
+    if (driver.error) return "a failed write is stored";
+    const [wanted, actual] = [driver, guarded].map(({ after }) => after.raw.map(withoutOrder));
+    return isDeepStrictEqual(wanted, actual) ? "fields are stored in another order" : "other values are stored";
+  }
+  // The server counts any replacement without `_id` as a change, even where the bytes stay the same.
+  if (guarded.result?.modifiedCount !== driver.result?.modifiedCount) return "another modifiedCount";
+  if (guarded.answer !== driver.answer) return "another result";
+  if (guarded.seen && !schemaSawAll(driver, guarded)) return "the schema did not see what is stored";
+  return undefined;
+}
+
+function withoutOrder(bytes) {
+  const document = BSON.deserialize(bytes, { promoteValues: false });
+  return document._id?._bsontype === "ObjectId" ? { ...document, _id: "generated" } : document;
+}

@@ -1,0 +1,69 @@
+// Runs one case on one collection, and records what came of it.
+import { inspect } from "node:util";
+import { load } from "../database.mjs";
+import { guardedBy, POLICIES, RELATED } from "./policies.mjs";
+
+export const show = (value) => inspect(value, { depth: null, breakLength: Infinity, compact: true });
+
+// No case holds an ObjectId, so each one was generated, and differs between the sides.
+const withoutIdText = (text) => text.replaceAll(/ObjectId\('\w+'\)/g, "ObjectId()");
+const OBJECT_ID_FIELD = Buffer.from("\x07_id\0");
+
+function withoutIdBytes(bytes) {
+  const at = bytes.indexOf(OBJECT_ID_FIELD) + OBJECT_ID_FIELD.length;
+  return at < OBJECT_ID_FIELD.length ? bytes : Buffer.from(bytes).fill(0, at, at + 12);
+}
+
+async function contents(collection) {
+  const raw = (await collection.find({}, { raw: true }).toArray()).map((bytes) => Buffer.from(bytes));
+  const hex = raw.map((bytes) => withoutIdBytes(bytes).toString("hex"));
+  return { raw, bytes: hex.sort().join() };
+}
+
+const sorted = (object) => Object.fromEntries(Object.entries(object).sort(([a], [b]) => a.localeCompare(b)));
+
+/** The order of fields counts in a document, and not in the reply around it. Nor do the cluster's clocks count. */
+function resultText({ method, options }, result) {
+  if (!method.startsWith("find")) return show(sorted(result));
+  if (!options?.includeResultMetadata) return show(result);
+  const { lastErrorObject: last, value, ok } = result;
+  return show({ lastErrorObject: sorted({ ...last, n: Number(last.n) }), value, ok: Number(ok) });
+}
+
+async function attempt(writer, write) {
+  const { method, filter, change, options } = write;
+  try {
+    const result = await writer[method](filter, ...(change ? [change] : []), { ...options });
+    return { result, answer: withoutIdText(resultText(write, result)) };
+  } catch (error) {
+    return { error, answer: `${error.name} ${error.code}` };
+  }
+}
+
+/** Gives `run(side, write)`, where a side is "driver" or a policy. It answers with one outcome for each time. */
+export async function openSides(db) {
+  const sides = new Map();
+  await load(db, RELATED);
+  for (const side of ["driver", ...POLICIES]) {
+    await db.collection(`${side}_unique`).createIndex({ a: 1 }, { unique: true });
+    await db.createCollection(side);
+    for (const name of [side, `${side}_unique`])
+      sides.set(name, side === "driver" ? { writer: db.collection(name) } : guardedBy(side, db, name));
+  }
+
+  return async function run(side, write) {
+    const name = write.isUnique ? `${side}_unique` : side;
+    const { writer, seen } = sides.get(name);
+    await load(db, { [name]: write.documents });
+    const outcomes = [];
+    // One read of the start serves every side.
+    let before = side === "driver" ? await contents(db.collection(name)) : undefined;
+    while (outcomes.length < (write.times ?? 1)) {
+      const answer = await attempt(writer, write);
+      const after = await contents(db.collection(name));
+      outcomes.push({ ...answer, before, after, seen: seen?.splice(0) });
+      before = after;
+    }
+    return outcomes;
+  };
+}
