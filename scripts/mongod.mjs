@@ -15,7 +15,7 @@ import { homedir, tmpdir } from "node:os";
 import { delimiter, dirname, join } from "node:path";
 import { unzipSync } from "fflate";
 import { MongoClient } from "mongodb";
-import { MongoMemoryReplSet } from "mongodb-memory-server-core";
+import { MongoMemoryReplSet, MongoMemoryServer } from "mongodb-memory-server-core";
 import { works } from "./commands.mjs";
 
 /** A PyPI wheel that holds MongoDB 6.0.5 for Linux x64. It needs OpenSSL 3 and libcurl4. */
@@ -75,11 +75,11 @@ function findBinary() {
   return { systemBinary, version };
 }
 
-/** Starts a replica set on loopback. */
-export async function startReplicaSet({ members = 1, args = [] } = {}) {
+const INSTANCE = { ip: "127.0.0.1", storageEngine: "wiredTiger" };
+
+async function start(create) {
   try {
-    const replSet = { count: members, ip: "127.0.0.1", storageEngine: "wiredTiger", args };
-    const server = await MongoMemoryReplSet.create({ binary: findBinary(), replSet });
+    const server = await create(findBinary());
     return { uri: server.getUri(), stop: () => server.stop() };
   } catch (cause) {
     throw new Error(
@@ -89,6 +89,18 @@ export async function startReplicaSet({ members = 1, args = [] } = {}) {
       { cause },
     );
   }
+}
+
+/** Starts a replica set on loopback. With `root`, a user name and password, it demands authentication. */
+export function startReplicaSet({ members = 1, args = [], root } = {}) {
+  const auth = root && { enable: true, customRootName: root.username, customRootPwd: root.password };
+  const replSet = { ...INSTANCE, count: members, args, ...(auth && { auth }) };
+  return start((binary) => MongoMemoryReplSet.create({ binary, replSet }));
+}
+
+/** Starts a server on loopback that has no replication, and so no transactions. */
+export function startStandalone() {
+  return start((binary) => MongoMemoryServer.create({ binary, instance: INSTANCE }));
 }
 
 /** The server of `MONGODB_URI`, or else one of our own. */

@@ -1,13 +1,32 @@
 import assert from "node:assert/strict";
 import { after } from "node:test";
-import { BSON } from "mongodb";
+import { BSON, MongoClient } from "mongodb";
 import { scratchDatabase } from "../../scripts/mongod.mjs";
+import { SET_UPS } from "./set-ups/definitions.mjs";
+
+/** The name of the set-up that set-ups.test.mjs runs this process under, if any. */
+export const SET_UP = process.env.ROLEPIPE_SET_UP;
+const setUp = SET_UP ? SET_UPS[SET_UP] : {};
+assert.ok(setUp, `ROLEPIPE_SET_UP must be one of: ${Object.keys(SET_UPS).join(", ")}`);
 
 /** A database for one test file, dropped when the file is done. */
 export async function testDatabase(clientOptions) {
-  const scratch = await scratchDatabase(clientOptions);
+  const scratch = await scratchDatabase({ ...clientOptions, ...setUp.clientOptions });
   after(() => scratch.close());
-  return scratch;
+  if (!setUp.userUri) return scratch;
+  // The first client stays, since this user may not drop the database.
+  const uri = setUp.userUri(scratch.uri);
+  const client = await new MongoClient(uri, clientOptions).connect();
+  after(() => client.close());
+  return { uri, client, db: client.db(scratch.db.databaseName) };
+}
+
+const created = new Set();
+
+async function createCollated(db, name) {
+  const { namespace } = db.collection(name);
+  if (!created.has(namespace)) await db.createCollection(name, { collation: setUp.collation });
+  created.add(namespace);
 }
 
 const QUICK = { writeConcern: { w: 1 } };
@@ -15,6 +34,7 @@ const QUICK = { writeConcern: { w: 1 } };
 /** Replaces the documents of each named collection. */
 export async function load(db, collections) {
   for (const [name, documents] of Object.entries(collections)) {
+    if (setUp.collation) await createCollated(db, name);
     await db.collection(name).deleteMany({}, QUICK);
     if (documents.length > 0)
       await db.collection(name).insertMany(
@@ -43,7 +63,7 @@ export const SHAPES = [
   { strategy: "perDocument" },
   { strategy: "fromTarget" },
   { strategy: "fromTarget", inTransaction: true },
-];
+].map((shape) => (setUp.collation ? { ...shape, collated: true } : shape));
 
 /** The result of a query, once every shape has given the same. Documents come in `_id` order unless it sorts. */
 export async function readAll(db, policy, name, payload, query = {}) {

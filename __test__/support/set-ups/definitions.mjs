@@ -1,0 +1,75 @@
+// Ordinary ways to deploy, under which the rule and write tests must pass too.
+//
+// startServer    a server of its own, in place of the shared one
+// preload        a module for `node --import`
+// clientOptions  for every client of the tests
+// userUri        the address by which the tests and the guard connect, from the administrator's
+// collation      the default of every collection
+// leftOut        for each reason, the names of the tests that cannot apply
+import { startStandalone } from "../../../scripts/mongod.mjs";
+import { restrictedUri, startRestricted, startSlotBased } from "./servers.mjs";
+
+const SEARCHES = [
+  "$text",
+  "$near and $nearSphere",
+  "$geoNear, whose outputs cannot stand in for a field that a role reads",
+];
+const READS_IN_TRANSACTION = "inside a transaction, reads use a plan that is allowed there and see its writes";
+
+export const SET_UPS = {
+  "oldest-driver": {
+    preload: new URL("oldest-driver.mjs", import.meta.url).href,
+    leftOut: {
+      "Mongoose brings a newer driver, whose BSON values the oldest refuses": [
+        "accessFilter gives a plain filter for each action, which Mongoose takes",
+      ],
+      "this driver's own cursors throw on next() once they are exhausted": [
+        "find is a lazy cursor with the driver's methods",
+      ],
+    },
+  },
+  "strict-api": {
+    clientOptions: { serverApi: { version: "1", strict: true } },
+    leftOut: {
+      "the Stable API has no text indexes, and the data of these tests needs one": SEARCHES,
+      "one of its stages is $fill, which the Stable API lacks": ["the everyday stages give what they give on the view"],
+      "the test itself sends `distinct`, which the Stable API lacks": [
+        "a large updateMany says so when a concurrent change makes it miss",
+      ],
+    },
+  },
+  "secondary-preferred": {
+    clientOptions: { readPreference: "secondaryPreferred" },
+    leftOut: { "the driver refuses the test's own unguarded read in a transaction": [READS_IN_TRANSACTION] },
+  },
+  "restricted-user": {
+    startServer: startRestricted,
+    userUri: restrictedUri,
+    leftOut: { "this user may not create indexes": SEARCHES },
+  },
+  collated: {
+    collation: { locale: "en", strength: 2 },
+    leftOut: {
+      "text and 2d indexes cannot have the collection's collation": SEARCHES,
+      "the guard needs more commands to learn of the collation": [
+        "a batch asks once for each relation, about its own keys only",
+        "a write under a local role is one command",
+        "iteration streams, and leaving it frees the server's cursor",
+      ],
+      "it calls pipeline() without `collated`": [
+        "a failing expression never meets a hidden document, even in a stage added afterwards",
+      ],
+    },
+  },
+  "slot-based-engine": { startServer: startSlotBased },
+  standalone: {
+    startServer: startStandalone,
+    leftOut: {
+      "a standalone server has no transactions": [
+        "in a transaction every read of the check uses the session, and a rollback undoes all",
+        READS_IN_TRANSACTION,
+      ],
+      "the driver sends no read preference to a standalone server": ["options pass through, or are refused"],
+    },
+  },
+};
