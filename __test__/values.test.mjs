@@ -138,8 +138,10 @@ test("a sort in each form that the driver accepts", async () => {
       String(sort),
     );
   }
-  const text = policyOf().pipelineJSON("assets", {}, { sort: sorts[5] });
-  assert.match(text, /"\$sort":\{"b":-1,"2":-1\}/);
+  assert.throws(() => policyOf().pipelineJSON("assets", {}, { sort: sorts[5] }), {
+    name: "QueryError",
+    message: /order/,
+  });
 });
 
 test("odd strings and numbers match what the driver would match", async () => {

@@ -1,28 +1,95 @@
-import { BSON } from "mongodb";
+import { BSON, type Document } from "mongodb";
 import { QueryError } from "../errors";
-import { classify, entriesOf } from "./values";
+import { MOST_BSON_BYTES } from "./format";
+import { classify, copyScalar, entriesOf, tooLarge } from "./values";
 
 /** A reader of Extended JSON would turn an object with one of these keys into another value. */
 // prettier-ignore
 const TYPE_KEYS = new Set([
   "$oid", "$date", "$binary", "$uuid", "$symbol", "$code", "$timestamp", "$regularExpression", "$dbPointer",
-  "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal", "$minKey", "$maxKey", "$undefined",
+  "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal", "$minKey", "$maxKey", "$undefined", "_bsontype",
 ]);
 
-/** Plain numbers stay readable. Everything else is canonical, because the relaxed form rounds a Long. */
-export function toExtendedJson(value: unknown): string {
-  if (Array.isArray(value)) return `[${value.map(toExtendedJson).join(",")}]`;
-  if (typeof value === "number" && !(Math.abs(value) <= Number.MAX_SAFE_INTEGER && !Object.is(value, -0))) {
+/** What a value is to the server. Only among a filter's operators is `$regex` a pattern. */
+const enum Place {
+  Stages,
+  Filter,
+  Data,
+}
+
+const HOLDS_FILTER = new Set(["$match", "query", "restrictSearchWithMatch"]);
+const HOLDS_STAGES = new Set(["$lookup", "$unionWith", "$graphLookup", "$geoNear", "pipeline"]);
+const STAYS_FILTER = new Set(["$and", "$or", "$nor", "$not", "$elemMatch", "$all"]);
+
+/** Text that `EJSON.parse` with `relaxed: false` turns into a pipeline of the same meaning, or an error. */
+export function toExtendedJson(pipeline: Document[]): string {
+  let length = 0;
+  const counted = (text: string): string => {
+    if ((length += text.length) > 4 * MOST_BSON_BYTES) throw tooLarge();
+    return text;
+  };
+
+  function write(value: unknown, place: Place, parent = ""): string {
+    if (Array.isArray(value)) return `[${value.map((item) => write(item, place)).join(",")}]`;
+    if (typeof value !== "object" || value === null || classify(value)) return counted(scalarText(value));
+    const entries = entriesOf(value);
+    requireReadable(value, entries, place);
+    const fields = entries.map(([key, field]) => {
+      // As a string, it would make the reader take the whole object for one pattern, and drop the other operators.
+      const isPattern = key === "$regex" && typeof field === "string";
+      const text = isPattern ? counted(patternText(field)) : write(field, placeOf(key, field, place, parent), key);
+      return `${counted(JSON.stringify(key))}:${text}`;
+    });
+    return `{${fields.join(",")}}`;
+  }
+
+  return write(pipeline, Place.Stages);
+}
+
+function placeOf(key: string, value: unknown, holder: Place, parent: string): Place {
+  if (holder === Place.Stages) {
+    if (key === "$facet" || parent === "$facet" || HOLDS_STAGES.has(key)) return Place.Stages;
+    return HOLDS_FILTER.has(key) ? Place.Filter : Place.Data;
+  }
+  if (holder === Place.Data || key.startsWith("$")) return STAYS_FILTER.has(key) ? holder : Place.Data;
+  const isObject = typeof value === "object" && value !== null && !Array.isArray(value);
+  return isObject && entriesOf(value)[0]?.[0].startsWith("$") ? Place.Filter : Place.Data;
+}
+
+function requireReadable(document: object, entries: [string, unknown][], place: Place): void {
+  const refuse = (what: string): never => {
+    throw new QueryError("INVALID_QUERY", `Extended JSON cannot hold ${what}; use pipeline()`);
+  };
+  const keys = entries.map(([key]) => key);
+  for (const [key, value] of entries) {
+    const isText = key === "$regex" && typeof value === "string" && (place !== Place.Filter || value.includes("\0"));
+    if (TYPE_KEYS.has(key) || isText) refuse(`an object with the key ${key}`);
+  }
+  if (document instanceof Map && Object.keys(Object.fromEntries(entries)).some((key, at) => key !== keys[at])) {
+    refuse("the order of these fields, since JavaScript puts numeric names first");
+  }
+  // The reader makes a DBRef of it, which has an order of its own and splits a name at its dot.
+  if (keys.includes("$ref") && keys.includes("$id")) {
+    const isInOrder = keys[0] === "$ref" && keys[1] === "$id" && [-1, 2].includes(keys.indexOf("$db"));
+    if (!isInOrder || String(entries[0]![1]).includes(".")) refuse("this object with the keys $ref and $id");
+  }
+}
+
+function patternText(pattern: string): string {
+  return JSON.stringify({ $regularExpression: { pattern, options: "" } });
+}
+
+/** 32-bit integers and fractions stay readable. The reader would give any other number another type or value. */
+function scalarText(value: unknown): string {
+  if (
+    typeof value === "number" &&
+    !Object.is(value, value | 0) &&
+    (Number.isInteger(value) || !Number.isFinite(value))
+  ) {
     return BSON.EJSON.stringify(new BSON.Double(value), { relaxed: false });
   }
   if (value === null || (typeof value !== "object" && typeof value !== "bigint")) return JSON.stringify(value);
-  if (value instanceof Uint8Array) return toExtendedJson(new BSON.Binary(value));
-  if (typeof value === "bigint" || classify(value)) return BSON.EJSON.stringify(value, { relaxed: false });
-  const fields = entriesOf(value).map(([key, field]) => {
-    if (TYPE_KEYS.has(key)) {
-      throw new QueryError("INVALID_QUERY", `Extended JSON cannot hold an object with the key ${key}; use pipeline()`);
-    }
-    return `${JSON.stringify(key)}:${toExtendedJson(field)}`;
-  });
-  return `{${fields.join(",")}}`;
+  // The driver sends a RegExp with other flags than its own.
+  const isSentOtherwise = value instanceof RegExp || value instanceof Uint8Array;
+  return BSON.EJSON.stringify(isSentOtherwise ? copyScalar(value) : value, { relaxed: false });
 }

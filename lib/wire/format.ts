@@ -9,6 +9,8 @@ export const enum Tag {
   Unusable,
   ConfigSlot,
   Stored,
+  Pattern,
+  Sum,
 }
 
 export const enum Kind {
@@ -19,6 +21,7 @@ export const enum Kind {
   MinKey,
   MaxKey,
   Syntax,
+  Text,
 }
 
 /** MongoDB's own limit for a document. It also bounds every recursion in the addon. */

@@ -34,12 +34,25 @@ export class Scalar {
 }
 
 const KIND_OF_TYPE: Record<string, Kind> = {
+  BSONSymbol: Kind.Text,
   BSONRegExp: Kind.Regex,
   MinKey: Kind.MinKey,
   MaxKey: Kind.MaxKey,
   DBRef: Kind.Syntax,
   Code: Kind.Syntax,
 };
+
+/** The caller can change these in place, after the check has seen them. */
+const HAS_PARTS = new Set(["Binary", "DBRef", "Code"]);
+
+function detached(value: BsonValue): unknown {
+  if (value._bsontype !== "Binary") return copyScalar(value);
+  const { buffer, position, sub_type: subtype } = value as unknown as BSON.Binary;
+  const bytes = Buffer.from(buffer.subarray(0, position));
+  return subtype === BSON.Binary.SUBTYPE_UUID && position === 16
+    ? new BSON.UUID(bytes)
+    : new BSON.Binary(bytes, subtype);
+}
 
 /** A plain object of any realm, or one without a prototype. */
 export function isPlain(value: object): boolean {
@@ -64,7 +77,7 @@ export function classify(value: object): Scalar | Unusable | undefined {
     return Number.isNaN(time) ? new Unusable("is an invalid Date") : new Scalar(new Date(time));
   }
   if (types.isRegExp(value)) return new Scalar(new RegExp(value.source, value.flags), Kind.Regex);
-  if (types.isUint8Array(value)) return new Scalar(value);
+  if (types.isUint8Array(value)) return new Scalar(Buffer.from(value));
   if (bson._bsontype !== undefined) return new Unusable("comes from a version of bson older than 5");
   const tag = Object.prototype.toString.call(value).slice(8, -1);
   return tag === "Object" ? undefined : new Unusable(`is a ${tag}, which BSON cannot hold`);
@@ -73,7 +86,7 @@ export function classify(value: object): Scalar | Unusable | undefined {
 /** The driver refuses the values of another major version of bson, so they are made anew. */
 function adopt(value: BsonValue, version: number): Scalar | Unusable {
   const kind = KIND_OF_TYPE[value._bsontype];
-  if (version === DRIVER_VERSION) return new Scalar(value, kind);
+  if (version === DRIVER_VERSION) return new Scalar(HAS_PARTS.has(value._bsontype) ? detached(value) : value, kind);
   if (kind === Kind.Syntax)
     return new Unusable("is a DBRef or Code from another major version of bson than the driver's");
   return new Scalar(BSON.EJSON.deserialize(value.toExtendedJSON({ relaxed: false }), { relaxed: false }), kind);
@@ -125,7 +138,11 @@ export function serialize(document: BSON.Document): Uint8Array {
   } catch (error) {
     if ((error as Error).name !== "RangeError") throw error;
   }
-  throw new QueryError("TOO_LARGE", "the request is larger than a 16 MB MongoDB command can be");
+  throw tooLarge();
+}
+
+export function tooLarge(): QueryError {
+  return new QueryError("TOO_LARGE", "the request is larger than a 16 MB MongoDB command can be");
 }
 
 /** A copy of a scalar that shares nothing with it. */
