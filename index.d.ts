@@ -2,6 +2,7 @@ import type {
   AggregateOptions,
   BulkWriteOptions,
   ClientSession,
+  CollectionOptions,
   CountDocumentsOptions,
   Db,
   DeleteOptions,
@@ -140,9 +141,9 @@ interface Clauses<T, Payload> {
   $or?: readonly AccessFilter<T, Payload>[];
   /** No filter holds. */
   $nor?: readonly AccessFilter<T, Payload>[];
-  /** Two constants or placeholders are equal. Against a literal `null`, it tests for null. */
+  /** Two constants, placeholders or `"$field"`s are equal. A placeholder against a literal `null` tests for null. */
   $$eq?: Comparison<Payload>;
-  /** Two constants or placeholders differ. */
+  /** Two constants, placeholders or `"$field"`s differ. */
   $$ne?: Comparison<Payload>;
   /** The left value, or one of its elements, is in the array on the right. */
   $$in?: Comparison<Payload>;
@@ -194,7 +195,9 @@ export interface AccessValidatorContext<Payload = AccessPayload> {
   collection: string;
   /** An upsert that inserts is a `"create"`; a replacement is an `"update"`. */
   action: "create" | "update";
-  /** The payload that was given to `guard`. */
+  /** The name of the role whose validator this is. */
+  role: string;
+  /** The payload that was given to `guard`, as it was when the method was called. */
   accessData: Payload;
   /** The unguarded client. */
   client: MongoClient;
@@ -207,7 +210,7 @@ type Verdict = boolean | void | Promise<boolean | void>;
 
 /** A role's own check of updates. {@link defineUpdateAccessValidator} builds one with exact types. */
 export interface UpdateAccessValidator<T = Document, Payload = AccessPayload> {
-  /** The stored root fields that `validator` is given, besides `_id`. Without it, all of them. */
+  /** The stored root fields that `validator` is given, besides `_id` and those that other roles name. Without it, all of them. */
   validatorFields?: readonly RootField<T>[] | undefined;
   /** Judges `update` for one stored document. It may be called more than once for a write. */
   validator(context: AccessValidatorContext<Payload>, doc: WithId<T>, update: UpdateFilter<T>): Verdict;
@@ -233,13 +236,20 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
   filter?: AccessFilter<T, Payload> | undefined;
   /** The condition on a related document. */
   collection?: AccessAlternativeCollection<T, Payload> | undefined;
+  /**
+   * What a null in the payload does to the role. `"skip"`, the default, makes that condition fail. `"apply"` makes it
+   * hold, so that a null cannot lift a ban.
+   */
+  onUnknown?: "skip" | "apply" | undefined;
+  /** What an updated document must pass, with `collection`, in place of getting a role that could make the update. */
+  after?: AccessFilter<T, Payload> | undefined;
   /** What the role may do with every field that `fields` does not name. */
   document?: AccessPermissions | undefined;
   /** What the role may do with single root fields. */
   fields?: { [K in RootField<T>]?: AccessPermissions } | undefined;
   /** Whether the role may delete the document. */
   delete?: boolean | undefined;
-  /** Lets an update leave the document with a role that could not have made it, or with none. */
+  /** Lets an update leave the document with a role that could not have made it, or with none. Prefer `after`. */
   allowTransfer?: boolean | undefined;
   /** The role's own checks of writes. They run after the permissions and the schema. */
   validators?:
@@ -290,7 +300,8 @@ export interface CompileOptions {
 }
 
 /**
- * Checks the roles once, and gives the policy that applies them.
+ * Checks the roles once, and gives the policy that applies them. Each warning of {@link Policy.lint} that can give a user
+ * more than was meant is also emitted as a process warning of type `RolepipeWarning`.
  * @throws {@link ConfigError}
  */
 export declare function compile<Collections extends MongalayerCollections>(
@@ -344,6 +355,11 @@ export interface PlanOptions {
 export interface PipelineOptions extends PlanOptions {
   /** Use only the stages that a transaction allows. */
   inTransaction?: boolean | undefined;
+  /**
+   * Keep the roles exact under a collation: the collection's default, or the command's. Relations are then looked up
+   * for each document. Without it, a pipeline that a collation would change fails under one.
+   */
+  collated?: boolean | undefined;
 }
 
 /** An index that the plans need: `db.collection(collection).createIndex(key)`. */
@@ -360,7 +376,15 @@ export interface IndexAdvice {
 export interface LintWarning {
   /** The kind of warning. Later releases may add kinds. */
   code:
-    "SHADOWED_ROLE" | "ROLE_ESCALATION" | "WRITABLE_TARGET_FIELD" | "UNKNOWN_FIELD" | "EMPTY_TARGET_FILTER" | AnyString;
+    | "SHADOWED_ROLE"
+    | "ROLE_ESCALATION"
+    | "WRITABLE_TARGET_FIELD"
+    | "UNKNOWN_FIELD"
+    | "EMPTY_TARGET_FILTER"
+    | "LITERAL_TEXT"
+    | "UNKNOWN_LIFTS_ROLE"
+    | "TRANSFERABLE_KEY"
+    | AnyString;
   /** Its place in the config, such as `assets.access[1]`. */
   path: string;
   /** What is wrong. */
@@ -371,7 +395,7 @@ export interface LintWarning {
 export interface Policy<Collections extends MongalayerCollections = MongalayerCollections> {
   /**
    * The pipeline that gives what `query` would give if the collection held only what this user may read.
-   * It does no I/O. Run it on the named collection, with nothing before it and without a `collation`.
+   * It does no I/O. Run it on the named collection, with nothing before it.
    * @throws {@link PayloadError}, {@link QueryError}
    */
   pipeline<Name extends keyof Collections & string>(
@@ -400,23 +424,16 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
 /** A database with one user's rules applied. */
 export interface GuardedDb<Collections extends MongalayerCollections = MongalayerCollections> {
   /** @throws {@link QueryError} for a collection that the policy does not name. */
-  collection<Name extends keyof Collections & string>(name: Name): GuardedCollection<DocumentOf<Collections[Name]>>;
+  collection<Name extends keyof Collections & string>(
+    name: Name,
+    options?: CollectionOptions,
+  ): GuardedCollection<DocumentOf<Collections[Name]>>;
 }
 
 /** The driver's options, without those that could change who sees what. */
 type Safe<Options> = Omit<
   Options,
-  | "collation"
-  | "hint"
-  | "explain"
-  | "min"
-  | "max"
-  | "returnKey"
-  | "showRecordId"
-  | "tailable"
-  | "awaitData"
-  | "out"
-  | "timeoutMS"
+  "collation" | "hint" | "explain" | "min" | "max" | "returnKey" | "showRecordId" | "tailable" | "awaitData" | "out"
 > & {
   /** Stops the operation. */
   signal?: AbortSignal | undefined;
@@ -565,7 +582,17 @@ export type ErrorCode =
   | "ADDON_NOT_FOUND"
   | "INTERNAL";
 
-/** Every error of rolepipe's own. The driver's errors pass through unchanged. */
+/** What an error has when its write had begun, whether the error is rolepipe's, the driver's or a validator's. */
+export interface WriteProgress {
+  /** The `_id`s of the documents that were written. */
+  writtenIds: unknown[];
+  /** Those whose statement's reply was lost. They may have been written. */
+  uncertainIds: unknown[];
+  /** Those that changed after the check, and were not written. */
+  conflictIds: unknown[];
+}
+
+/** Every error of rolepipe's own. The driver's errors pass through, without any hidden value. */
 export declare class RolepipeError extends Error {
   /** Made by rolepipe. */
   constructor(code: ErrorCode, message: string, path?: string);

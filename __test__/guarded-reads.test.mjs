@@ -121,7 +121,7 @@ test("options pass through, or are refused", async () => {
 test("inside a transaction, reads use a plan that is allowed there and see its writes", async () => {
   await load(db, SAMPLE);
   await client.withSession(async (session) => {
-    session.startTransaction();
+    session.startTransaction({ readPreference: "primary" });
     await db.collection("projects").updateOne({ _id: 2 }, { $set: { owner: "ann" } }, { session });
     assert.deepEqual(ids(await assets.find({}, { session, sort: { _id: 1 } }).toArray()), [1, 2, 3, 4]);
     assert.equal(await assets.countDocuments({}, { session }), 4);

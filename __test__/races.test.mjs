@@ -115,7 +115,7 @@ test("a large updateMany says so when a concurrent change makes it miss", async 
     code: "WRITE_CONFLICT",
     message: /^1 document.*149 were/,
   });
-  assert.deepEqual(await bare.distinct("cost"), [1, 10]);
+  assert.deepEqual([...new Set((await stored(db, "assets")).map(({ cost }) => cost))], [1, 10]);
 });
 
 test("an upsert that loses the race to insert updates instead", async () => {

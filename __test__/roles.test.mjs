@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { Binary, BSON, Decimal128, Long, ObjectId, UUID } from "mongodb";
 import { compile } from "rolepipe";
-import { ids, load, readAll, testDatabase } from "./support/database.mjs";
+import { ids, load, readAll, SHAPES, testDatabase } from "./support/database.mjs";
 import { ann, as, ben, None, owner, Read, SAMPLE, Update, uploader } from "./support/policies.mjs";
 
 const { db } = await testDatabase();
@@ -141,7 +141,12 @@ describe("placeholders", () => {
       assert.deepEqual(await passing({ v }, {}), [_id]);
       assert.deepEqual(await passing({ v: "%%v" }, { v }), [_id]);
       assert.deepEqual(ids(await read([], {}, { filter: { v } })), [_id]);
-      const text = compile({ assets: { access: [{ role: "r", filter: { v: "%%v" } }] } }).pipelineJSON("assets", { v });
+      const text = compile({ assets: { access: [{ role: "r", filter: { v: "%%v" } }] } }).pipelineJSON(
+        "assets",
+        { v },
+        {},
+        SHAPES[0],
+      );
       assert.deepEqual(
         ids(
           await db
@@ -201,7 +206,7 @@ describe("fields", () => {
     await load(db, { ...SAMPLE, assets: [...SAMPLE.assets, { _id: 5, projectID: 2, cost: "top secret" }] });
     const filter = { $expr: { $gt: [{ $toInt: "$cost" }, 5] } };
     assert.deepEqual(ids(await read([owner], ann, { filter })), [2]);
-    const pipeline = compile({ assets: { access: [owner] } }).pipeline("assets", ann, {}, { strategy: "perDocument" });
+    const pipeline = compile({ assets: { access: [owner] } }).pipeline("assets", ann, {}, SHAPES[1]);
     assert.deepEqual(ids(await db.collection("assets").aggregate(pipeline).match(filter).toArray()), [2]);
   });
 });

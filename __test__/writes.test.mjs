@@ -4,7 +4,7 @@ import { Decimal128, Double, Long, ObjectId } from "mongodb";
 import { AccessValidatorError, AuthorizationError, compile, defineUpdateAccessValidator } from "rolepipe";
 import * as v from "valibot";
 import { z } from "zod";
-import { commandsOf, EXACT, ids, load, stored, testDatabase } from "./support/database.mjs";
+import { commandsOf, EXACT, ids, load, SET_UP, stored, testDatabase } from "./support/database.mjs";
 import {
   ann,
   ben,
@@ -35,6 +35,12 @@ async function refused(write, expected = { name: "AuthorizationError", code: "UN
   assert.deepEqual(await stored(db, "assets"), before);
   return attempt.catch((error) => error);
 }
+
+/** Runs a write where the server cannot try it out first: on a standalone server, or in the caller's transaction. */
+const unrehearsed = (write) =>
+  SET_UP === "standalone"
+    ? write({})
+    : client.withSession((session) => session.withTransaction(() => write({ session }), { readPreference: "primary" }));
 
 const asset = (_id) => db.collection("assets").findOne({ _id });
 const fieldsOf = (error) =>
@@ -182,9 +188,9 @@ describe("updates", () => {
       items: [{ id: 1 }, { id: 2, done: true }],
     });
     await refused(() => assets.updateOne({ members: "ann" }, { $set: { "members.$": "dee" } }));
-    await refused(() => assets.updateOne({ members: "cy", "items.id": 1 }, { $set: { "members.$": "x" } }), {
-      code: "UNKNOWN_OUTCOME",
-    });
+    const ambiguous = (options) =>
+      assets.updateOne({ members: "cy", "items.id": 1 }, { $set: { "members.$": "x" } }, options);
+    await refused(() => unrehearsed(ambiguous), { code: "UNKNOWN_OUTCOME" });
   });
 
   test("a result that must be known and cannot be is refused with the reason", async () => {
@@ -196,7 +202,11 @@ describe("updates", () => {
       [{ $pull: { tags: /a/ } }, /\$regex/],
     ];
     for (const [update, message] of cases)
-      await refused(() => assets.updateOne({}, update), { name: "QueryError", code: "UNKNOWN_OUTCOME", message });
+      await refused(() => unrehearsed((options) => assets.updateOne({}, update, options)), {
+        name: "QueryError",
+        code: "UNKNOWN_OUTCOME",
+        message,
+      });
     await refused(() => assets.updateOne({}, [{ $set: { a: 1 } }]), { code: "UNSAFE_QUERY", message: /pipeline/ });
     await refused(() => assets.updateOne({}, { $sett: { a: 1 } }), {
       code: "INVALID_QUERY",
@@ -282,7 +292,7 @@ describe("updates", () => {
       { _id: 2, path: [1, 2], owner: "ben" },
     ];
     const assets = await guarded([writer({ role: "owner", collection })], { assets: tree });
-    await refused(() => assets.updateOne({ _id: 1 }, { $set: { owner: "ben" } }), { code: "UNKNOWN_OUTCOME" });
+    await refused(() => assets.updateOne({ _id: 1 }, { $set: { owner: "ben" } }));
     assert.equal((await assets.updateOne({ _id: 2 }, { $set: { owner: "cy" } })).modifiedCount, 1);
   });
 
@@ -420,6 +430,7 @@ test("validators see the context, may be async, and refuse by false or AccessVal
       database: db.databaseName,
       collection: "assets",
       action: "update",
+      role: "uploader",
       accessData: ann,
       client,
       session,

@@ -9,23 +9,29 @@ import { docText, type Encoder, hidesFields, Mode } from "./wire/encode";
 import { keyFault } from "./wire/values";
 
 export interface Validators {
+  role: string;
   create?: ((context: AccessValidatorContext, doc: Document) => unknown) | undefined;
   update?: ((context: AccessValidatorContext, doc: Document, update: Document) => unknown) | undefined;
   updateFields?: readonly string[] | undefined;
+  /** One of them has changed its argument, and the process has been warned. */
+  hasWarned?: boolean;
 }
 
 export interface Hooks {
   schema: Schema | undefined;
   /** By the role's index. */
   validators: Validators[];
+  /** There is a schema, or some role has an update validator. */
+  judgesUpdates: boolean;
 }
 
 interface GivenCollection {
   schema?: unknown;
   access?: {
+    role: string;
     validators?: {
       create?: Validators["create"];
-      update?: { validator: NonNullable<Validators["update"]>; validatorFields?: string[] };
+      update?: { validator: NonNullable<Validators["update"]> };
     };
   }[];
 }
@@ -51,11 +57,13 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
 }
 
 /** For a collection that the core has accepted. */
-export function hooksOf(collection: GivenCollection): Hooks {
-  const validators = (collection.access ?? []).map(({ validators: given }) => ({
+export function hooksOf(collection: GivenCollection, roles: { validatorFields: string[] | null }[]): Hooks {
+  const validators = (collection.access ?? []).map(({ role, validators: given }, index) => ({
+    role,
     create: given?.create?.bind(given),
     update: given?.update?.validator.bind(given.update),
-    updateFields: given?.update?.validatorFields?.slice(),
+    updateFields: roles[index]!.validatorFields ?? undefined,
   }));
-  return { schema: Schema.from(collection.schema, "schema"), validators };
+  const schema = Schema.from(collection.schema, "schema");
+  return { schema, validators, judgesUpdates: schema !== undefined || validators.some(({ update }) => update) };
 }

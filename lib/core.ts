@@ -5,6 +5,7 @@ import { addon, type NativePolicy } from "./addon";
 import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "./errors";
 import { payloadText } from "./payload";
+import { PlanCache } from "./plan-cache";
 import { Request } from "./request";
 import { fill, type Template } from "./wire/decode";
 import { Encoder } from "./wire/encode";
@@ -28,7 +29,13 @@ export interface Rules extends Hooks, Scope {
 
 interface Outline {
   placeholders: string[];
-  collections: { name: string; placeholders: number[]; compares: boolean; roots: string[] }[];
+  collections: {
+    name: string;
+    placeholders: number[];
+    compares: boolean;
+    roots: string[];
+    roles: { validatorFields: string[] | null }[];
+  }[];
 }
 
 export interface Lookup {
@@ -36,17 +43,23 @@ export interface Lookup {
   pipeline: Document[];
 }
 
-/** Runs a pipeline, and gives its documents' BSON end to end. */
-export type RunLookup = (lookup: Lookup) => Promise<Uint8Array>;
+/** Runs what the core wants, and gives the documents' BSON end to end. */
+export type RunLookup<Wanted = Lookup> = (wanted: Wanted) => Promise<Uint8Array>;
 
-const MOST_PLANS = 1024;
+interface CallOptions {
+  /** The documents to judge, end to end. */
+  rows?: Uint8Array;
+  /** How to read the stored values in the answer. */
+  storedAs?: BSON.DeserializeOptions;
+}
+
 const LONGEST_PLAN_KEY = 2000;
 
 export class Core {
   readonly #native: NativePolicy;
   readonly #constants: unknown[];
   readonly #rules = new Map<unknown, Rules>();
-  readonly #plans = new Map<string, Template>();
+  readonly #plans = new PlanCache();
   readonly #everything: Scope;
 
   constructor(collections: unknown, options: unknown) {
@@ -62,8 +75,8 @@ export class Core {
 
     const outline = this.call<Outline>("outline", new Request());
     const paths = outline.placeholders.map((path) => path.split("."));
-    for (const { name, placeholders, compares, roots } of outline.collections) {
-      const hooks = hooksOf((collections as Record<string, object>)[name]!);
+    for (const { name, placeholders, compares, roots, roles } of outline.collections) {
+      const hooks = hooksOf((collections as Record<string, object>)[name]!, roles);
       this.#rules.set(name, {
         name,
         nameText: new Request().add("collection", name).text,
@@ -103,28 +116,29 @@ export class Core {
     const key = encoder.showsData || text.length > LONGEST_PLAN_KEY ? undefined : operation + text;
     let template = key === undefined ? undefined : this.#plans.get(key);
     if (template === undefined) {
-      template = (JSON.parse(this.#send(operation, text, NO_BYTES, NO_BYTES, []).text) as Template[])[2]!;
-      if (key !== undefined) this.#plans.set(key, template);
-      if (this.#plans.size > MOST_PLANS) this.#plans.delete(this.#plans.keys().next().value!);
+      const reply = this.#send(operation, text, NO_BYTES, NO_BYTES, []).text;
+      template = (JSON.parse(reply) as Template[])[2]!;
+      if (key !== undefined) this.#plans.add(key, template, reply.length);
     }
     return this.#fill(template, encoder.slots);
   }
 
   /** For an operation that needs no lookups. */
-  call<T>(operation: string, request: Request, storedAs?: BSON.DeserializeOptions): T {
-    return this.#answer<T>(operation, request, NO_BYTES, [], storedAs).result;
+  call<T>(operation: string, request: Request, options: CallOptions = {}): T {
+    return this.#answer<T, never>(operation, request, [], options).result;
   }
 
-  async callWithLookups<T>(
+  /** `size` is that of the answer, in bytes of text and BSON. */
+  async callWithLookups<T, Wanted = Lookup>(
     operation: string,
     request: Request,
-    run: RunLookup,
-    rows: Uint8Array = NO_BYTES,
-  ): Promise<T> {
+    run: RunLookup<Wanted>,
+    options: CallOptions = {},
+  ): Promise<{ result: T; size: number }> {
     const answers: Uint8Array[] = [];
     for (;;) {
-      const { result, wanted } = this.#answer<T>(operation, request, rows, answers);
-      if (!wanted) return result;
+      const { wanted, ...answer } = this.#answer<T, Wanted>(operation, request, answers, options);
+      if (!wanted) return answer;
       // One at a time: a session allows no more.
       for (const lookup of wanted) answers.push(await run(lookup));
     }
@@ -134,16 +148,16 @@ export class Core {
     return fill(template, { request, config: this.#constants, stored }) as T;
   }
 
-  #answer<T>(
+  #answer<T, Wanted>(
     operation: string,
     request: Request,
-    rows: Uint8Array,
     answers: Uint8Array[],
-    storedAs: BSON.DeserializeOptions = { bsonRegExp: true },
-  ): { result: T; wanted?: Lookup[] } {
+    { rows = NO_BYTES, storedAs = { bsonRegExp: true } }: CallOptions,
+  ): { result: T; wanted?: Wanted[]; size: number } {
     const reply = this.#send(operation, request.text, request.encoder.slotBytes(), rows, answers);
     const stored = reply.stored && (BSON.deserialize(reply.stored, storedAs).values as unknown[]);
-    return this.#fill(JSON.parse(reply.text) as Template, request.encoder.slots, stored);
+    const answer = this.#fill<{ result: T }>(JSON.parse(reply.text) as Template, request.encoder.slots, stored);
+    return { ...answer, size: reply.text.length + (reply.stored?.length ?? 0) };
   }
 
   #send(

@@ -59,6 +59,15 @@ const CLASS_OF_CODE: Partial<Record<ErrorCode, typeof RolepipeError>> = {
 export function fromAddon(thrown: unknown): RolepipeError {
   const text = String((thrown as Error).message);
   if (!text.startsWith('["')) return new RolepipeError("INTERNAL", `internal error: ${text}`);
-  const [code, path, message] = JSON.parse(text) as [ErrorCode, string, string];
+  return fromCore(JSON.parse(text) as CoreError);
+}
+
+export type CoreError = [code: ErrorCode, path: string, message: string];
+
+export function fromCore([code, path, message]: CoreError): RolepipeError {
   return new (CLASS_OF_CODE[code] ?? QueryError)(code, message, path);
+}
+
+export function warn(code: string, message: string): void {
+  process.emitWarning(message, { type: "RolepipeWarning", code });
 }

@@ -2,22 +2,33 @@ import { types } from "node:util";
 import { type Encoder, Mode } from "./wire/encode";
 import { Tag } from "./wire/format";
 
-/** The values at `paths`, as wire text. Nothing else in the payload is looked at. */
+/** The values at `paths`, as wire text. Nothing else in the payload is looked at, and nothing twice. */
 export function payloadText(payload: unknown, paths: readonly (readonly string[])[], encoder: Encoder): string {
+  const read = paths.length > 1 ? readingOnce() : property;
   let text = `[${Tag.Array}`;
-  for (const path of paths) text += `,${encoder.encode(valueAt(payload, path), Mode.Data)}`;
+  for (const path of paths) text += `,${encoder.encode(valueAt(payload, path, read), Mode.Data)}`;
   return `${text}]`;
 }
 
-function valueAt(payload: unknown, path: readonly string[]): unknown {
+function valueAt(payload: unknown, path: readonly string[], read: typeof property): unknown {
   // A null payload is a mistake, not an anonymous user.
   let value: unknown = payload ?? undefined;
   for (const key of path) {
     if (value === null) return null;
     if (typeof value !== "object") return undefined;
-    value = property(value, key);
+    value = read(value, key);
   }
   return value;
+}
+
+/** Otherwise a getter for `user` could give one user's `id` and another's `roles`. */
+function readingOnce(): typeof property {
+  const known: { holder: object; key: string; value: unknown }[] = [];
+  return (holder, key) => {
+    let entry = known.find((one) => one.holder === holder && one.key === key);
+    if (!entry) known.push((entry = { holder, key, value: property(holder, key) }));
+    return entry.value;
+  };
 }
 
 /** Getters of a class count. What every object inherits does not, so a polluted prototype grants nothing. */

@@ -1,16 +1,22 @@
 import type { Db, Document } from "mongodb";
 import type * as Api from "../index";
 import { Core } from "./core";
-import { QueryError } from "./errors";
+import { QueryError, warn } from "./errors";
 import { GuardedCollection } from "./guard/collection";
+import { targetOf } from "./guard/target";
 import { Request } from "./request";
 import { toExtendedJson } from "./wire/extended-json";
+
+const MOST_EMITTED = 20;
 
 export class Policy implements Api.Policy {
   readonly #core: Core;
 
   constructor(collections: unknown, options: unknown) {
     this.#core = new Core(collections, options);
+    const dangers = this.#warnings().filter(({ failsOpen }) => failsOpen);
+    for (const { code, path, message } of dangers.slice(0, MOST_EMITTED)) warn(code, `${path}: ${message}`);
+    if (dangers.length > MOST_EMITTED) warn("MORE_WARNINGS", "policy.lint() lists more warnings than these");
   }
 
   pipeline(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): Document[] {
@@ -30,16 +36,8 @@ export class Policy implements Api.Policy {
       );
     }
     return {
-      collection: (name: string) => {
-        const rules = this.#core.rules(name);
-        return new GuardedCollection({
-          core: this.#core,
-          rules,
-          db,
-          collection: db.collection(name),
-          payload,
-        });
-      },
+      collection: (name: string, options?: unknown) =>
+        new GuardedCollection(targetOf(this.#core, db, name, payload, options)),
     };
   }
 
@@ -48,6 +46,10 @@ export class Policy implements Api.Policy {
   }
 
   lint(): Api.LintWarning[] {
+    return this.#warnings().map(({ code, path, message }) => ({ code, path, message }));
+  }
+
+  #warnings(): (Api.LintWarning & { failsOpen: boolean })[] {
     return this.#core.call("lint", new Request());
   }
 }

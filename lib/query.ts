@@ -1,8 +1,8 @@
 // Brings the forms of a find query that the driver accepts to the one that the core reads.
 
 import { types } from "node:util";
-import { type Encoder, hidesFields, Mode } from "./wire/encode";
-import { Tag } from "./wire/format";
+import { type Encoder, hidesFields, Mode, modeOfSkip } from "./wire/encode";
+import { MOST_VALUES, Tag } from "./wire/format";
 import { entriesOf, keyFault } from "./wire/values";
 
 const DIRECTIONS = new Map<unknown, number>([
@@ -20,10 +20,11 @@ export function queryText(query: unknown, encoder: Encoder): string {
   let text = `[${Tag.Doc}`;
   for (const key of Object.keys(query)) {
     const value = (query as Record<string, unknown>)[key];
+    const mode = key === "skip" ? modeOfSkip(value, Mode.Syntax) : Mode.Syntax;
     text +=
       key === "filter"
         ? `,"filter",${encoder.encode(value, Mode.Filter)}`
-        : `,${JSON.stringify(key)},${encoder.encode(normalized(key, value), Mode.Syntax)}`;
+        : `,${JSON.stringify(key)},${encoder.encode(normalized(key, value), mode)}`;
   }
   return `${text}]`;
 }
@@ -40,7 +41,7 @@ function normalized(key: string, value: unknown): unknown {
 function sortKeys(sort: unknown): unknown {
   if (typeof sort === "string") return new Map([[sort, 1]]);
   if (typeof sort !== "object" || sort === null) return sort;
-  const pairs = Array.isArray(sort) ? pairsOf(sort) : entriesOf(sort);
+  const pairs = Array.isArray(sort) ? pairsOf(sort.slice(0, MOST_VALUES)) : entriesOf(sort);
   return new Map(pairs.map(([field, given]) => [field, direction(given) ?? given]));
 }
 

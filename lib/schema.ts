@@ -1,6 +1,7 @@
 import type { Document } from "mongodb";
 import type { SchemaIssue } from "../index";
 import { ConfigError } from "./errors";
+import { applyPaths, type Paths, shows, showsEverything } from "./paths";
 
 type Issue = Omit<SchemaIssue, "index">;
 
@@ -26,20 +27,27 @@ interface KnownSchema {
 export interface UpdateResult {
   after: Document;
   touched: string[];
-  hidden: string[];
+  /** The role's mask. */
+  shown: Paths;
 }
+
+/** For one document. A long array can have an issue in each element. */
+const MOST_ISSUES = 1000;
+/** No field's schema accepts it, unless that accepts anything. */
+const ALIEN = Symbol("no value");
 
 export class Schema {
   readonly #standard: Standard;
   /** The root fields, where the schema shows them and takes no others. */
   readonly keys: string[] | undefined;
-  readonly #isObject: boolean;
+  /** The root fields, where the schema shows them. */
+  readonly #fields: string[] | undefined;
 
   private constructor(schema: KnownSchema) {
     this.#standard = schema["~standard"] as Standard;
     const fields = schema.shape ?? schema.entries;
-    this.#isObject = typeof fields === "object" && fields !== null;
-    this.keys = this.#isObject && !takesOtherKeys(schema) ? Object.keys(fields as object) : undefined;
+    this.#fields = typeof fields === "object" && fields !== null ? Object.keys(fields) : undefined;
+    this.keys = takesOtherKeys(schema) ? undefined : this.#fields;
   }
 
   static from(schema: unknown, path: string): Schema | undefined {
@@ -55,30 +63,66 @@ export class Schema {
 
   /** `_id` may be left to the driver, so a schema need not mention it. */
   async issuesOfNew(document: Document, isIdGenerated: boolean): Promise<Issue[]> {
-    const issues = await this.#issues(document);
+    const issues = (await this.#issues(document)).slice(0, MOST_ISSUES);
     if (issues.length === 0 || !isIdGenerated || this.keys) return issues;
     return (await this.#issues(withoutId(document))).length === 0 ? [] : issues;
   }
 
   /** The issues in the root fields that the update touches, and those that it newly causes elsewhere. */
-  async issuesOfUpdate(before: () => Document, { after, touched, hidden }: UpdateResult): Promise<Issue[]> {
+  async issuesOfUpdate(before: () => Document, { after, touched: names, shown }: UpdateResult): Promise<Issue[]> {
+    const touched = new Set(names);
     // A library may stop at the first key that it does not know, so old ones must not stand in the way.
-    const isJudged = ([name]: [string, unknown]): boolean =>
-      touched.includes(name) || (this.keys?.includes(name) ?? true);
-    const issuesOf = (document: Document): Promise<Issue[]> =>
-      this.#issues(Object.fromEntries(Object.entries(document).filter(isJudged)));
-    const issues = await issuesOf(after);
-    if (issues.length === 0) return issues;
-    const old = new Set((await issuesOf(before())).map((issue) => JSON.stringify(issue)));
+    const judged = (document: Document): Document =>
+      Object.fromEntries(
+        Object.entries(document).filter(([name]) => touched.has(name) || (this.keys?.includes(name) ?? true)),
+      );
+    const all = await this.#issues(judged(after));
+    if (all.length === 0) return all;
     // A union that fails as a whole has not looked at the touched fields, so its old failure excuses nothing.
-    const isTouched = ({ path }: Issue): boolean =>
-      path.length === 0 ? !this.#isObject : touched.includes(String(path[0]));
-    return issues
-      .filter((issue) => isTouched(issue) || !old.has(JSON.stringify(issue)))
-      .map((issue) => {
-        const mayQuoteHidden = issue.path.length === 0 ? hidden.length > 0 : hidden.includes(String(issue.path[0]));
-        return mayQuoteHidden ? { path: issue.path.slice(0, 1), message: "the schema rejects the result" } : issue;
+    const isTouched = ({ path }: Issue): boolean => (path.length === 0 ? !this.#fields : touched.has(String(path[0])));
+    const old = all.every(isTouched) ? undefined : textsOf(await this.#issues(judged(before())));
+    let issues = all.filter((issue) => isTouched(issue) || !old?.has(textOf(issue)));
+    if (issues.length === 0 && !(await this.#looksAt(judged(after), names))) issues = all;
+    issues = issues.slice(0, MOST_ISSUES);
+    if (issues.length === 0 || showsEverything(shown)) return issues;
+    return this.#withoutHidden(issues, judged(applyPaths(after, shown)), (root) => shows(shown, root), touched);
+  }
+
+  /** An old fault, such as a union's missing tag, can stop a schema before it gets to these root fields. */
+  async #looksAt(document: Document, roots: string[]): Promise<boolean> {
+    const faultyAmong = async (spoiled: string[]): Promise<Set<unknown>> => {
+      const issues = await this.#issuesOrNone({
+        ...document,
+        ...Object.fromEntries(spoiled.map((root) => [root, ALIEN])),
       });
+      return new Set(issues.map(({ path }) => path[0]));
+    };
+    // An object's schema that reports two fields goes through them all.
+    if (this.#fields && (await faultyAmong(this.#fields)).size > 1) return true;
+    const faulty = await faultyAmong(roots);
+    return roots.every((root) => faulty.has(root));
+  }
+
+  /** A rule can quote any field in any issue. So an issue is passed on only if the user's own view causes it too. */
+  async #withoutHidden(
+    issues: Issue[],
+    view: Document,
+    isShown: (root: string) => boolean,
+    touched: Set<string>,
+  ): Promise<Issue[]> {
+    const harmless = textsOf(await this.#issuesOrNone(view));
+    const told = issues.map((issue) => {
+      const root = String(issue.path[0]);
+      if ((issue.path.length === 0 || isShown(root)) && harmless.has(textOf(issue))) return issue;
+      const isKnown = touched.has(root) || Object.hasOwn(view, root) || this.#fields?.includes(root);
+      return { path: isKnown ? issue.path.slice(0, 1) : [], message: "the schema rejects the result" };
+    });
+    return [...new Map(told.map((issue) => [textOf(issue), issue])).values()];
+  }
+
+  /** For a document that was never meant to be valid, and on which a rule of the schema may throw. */
+  #issuesOrNone(document: Document): Promise<Issue[]> {
+    return this.#issues(document).catch(() => []);
   }
 
   /** Only the message and the keys are kept: a library's own issue can hold the whole document. */
@@ -94,6 +138,14 @@ export class Schema {
       }),
     }));
   }
+}
+
+function textOf({ path, message }: Issue): string {
+  return JSON.stringify([path, message]);
+}
+
+function textsOf(issues: Issue[]): Set<string> {
+  return new Set(issues.map(textOf));
 }
 
 function takesOtherKeys({ type, _def: definition }: KnownSchema): boolean {

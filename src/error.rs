@@ -11,6 +11,7 @@ pub enum Code {
     UnknownCollection,
     UnsafeQuery,
     UnknownOutcome,
+    TooLarge,
     Internal,
 }
 
@@ -25,6 +26,7 @@ impl Code {
             Code::UnknownCollection => "UNKNOWN_COLLECTION",
             Code::UnsafeQuery => "UNSAFE_QUERY",
             Code::UnknownOutcome => "UNKNOWN_OUTCOME",
+            Code::TooLarge => "TOO_LARGE",
             Code::Internal => "INTERNAL",
         }
     }
@@ -51,9 +53,14 @@ impl Error {
     }
 }
 
-/// The path of a property of the value at `path`.
+/// The path of a property of the value at `path`. It is cut short, since every value below copies it.
 pub fn child(path: &str, key: &str) -> String {
-    if path.is_empty() { key.to_owned() } else { format!("{path}.{key}") }
+    const LONGEST: usize = 1000;
+    let dot = if path.is_empty() { "" } else { "." };
+    if path.len() + key.len() < LONGEST {
+        return [path, dot, key].concat();
+    }
+    path.chars().chain(dot.chars()).chain(key.chars()).take(LONGEST).collect()
 }
 
 /// `unknown {what} "{name}"`, followed by the nearest known name or else the first few of them.

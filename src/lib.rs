@@ -5,6 +5,7 @@
 
 mod access;
 mod advice;
+mod budget;
 mod config;
 mod error;
 mod filter;

@@ -4,10 +4,13 @@ use crate::access::Access;
 use crate::access::lookups::{Lookups, Step, Stop};
 use crate::access::plain_filter::plain_filter;
 use crate::advice::explain::Explainer;
-use crate::advice::{indexes::indexes, lint::lint};
+use crate::advice::indexes::indexes;
+use crate::advice::lint::{Warning, lint};
+use crate::budget::Budget;
 use crate::config::{Collection, Needs, Policy};
 use crate::error::{Code, Error, Result};
 use crate::filter::bind::Payload;
+use crate::plan::collation;
 use crate::query::{Options, Reader, joins};
 use crate::value::slots::{Slots, read_documents, read_slots};
 use crate::value::wire::{Encoded, decode, encode};
@@ -51,7 +54,12 @@ impl Policy {
         match text("operation") {
             "outline" => return Ok(self.outline()),
             "indexes" => return Ok(indexes(self)),
-            "lint" => return Ok(lint(self)),
+            "lint" => {
+                let entry = |w: Warning| doc! { "code" => w.code, "path" => w.path, "message" => w.message, "failsOpen" => w.fails_open };
+                return Ok(lint(self).into_iter().map(entry).collect());
+            }
+            "askCollation" => return Ok(collation::ask().into()),
+            "spellOut" => return Ok(Value::from(&Bson::Document(only_row(request.rows)?))),
             _ => {}
         }
         let name = argument("collection");
@@ -62,17 +70,19 @@ impl Policy {
         let needs = if given.is_true("wide") { &self.every_need() } else { &collection.needs };
         let values =
             needs.placeholders.iter().copied().zip(argument("payload").as_array().unwrap_or_default());
+        let budget = &Budget::for_plan();
         let mut payload =
-            Payload { symbols: &self.symbols, values: values.collect(), settled: BTreeMap::new() };
+            Payload { symbols: &self.symbols, values: values.collect(), settled: BTreeMap::new(), budget };
         if text("operation") == "settle" {
             return Ok(payload.settle(&needs.comparisons, slots)?.into());
         }
         payload.read_settled(&needs.comparisons, text("settled"));
-        let mut access = Access::new(self, payload);
+        let mut access = Access::new(self, payload, given.is_true("collated"));
         let mut lookups = Lookups(request.answers);
         let reader =
             |access| Options::parse(given.get("options")).map(|options| Reader::new(access, options));
-        let write = |access| Write::new(access, collection, given, slots);
+        let write =
+            |access| Write::new(access, collection, given, slots, request.slots.len() + request.text.len());
         Ok(match text("operation") {
             "variables" => Value::Doc(joins::variables(argument("let"), "options.let")?),
             "pipeline" => reader(access)?.pipeline(collection, given.get("query"))?.into(),
@@ -84,8 +94,9 @@ impl Policy {
                 insert::check(access, collection, read_documents(request.rows)?, slots, &mut lookups)?
             }
             "planWrite" => write(access)?.plan()?,
-            "checkWrite" => write(access)?.check(read_documents(request.rows)?, &mut lookups)?,
-            "upserted" => Value::Stored(Box::new(Bson::Document(write(access)?.upserted()?))),
+            "viewOfNew" => insert::view(access, collection, only_row(request.rows)?, slots, &mut lookups)?,
+            "checkWrite" => write(access)?.check(request.rows, &mut lookups)?,
+            "upserted" => Value::from(&Bson::Document(write(access)?.upserted(&mut lookups)?)),
             other => Err(Error::internal(format!("unknown operation {other}")))?,
         })
     }
@@ -100,11 +111,16 @@ impl Policy {
     /// What JavaScript must know in order to send no more than is needed.
     fn outline(&self) -> Value {
         let collection = |collection: &Collection| {
-            let roots: BTreeSet<&str> = collection.roles.iter().flat_map(|role| role.roots()).collect();
+            let roots: BTreeSet<&str> =
+                collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect();
+            let validator_fields =
+                |role| collection.validator_fields(role).flatten().map(|f| f.into_iter().collect::<Value>());
+            let role = |role| doc! { "validatorFields" => validator_fields(role) };
             doc! {
                 "name" => &collection.name,
                 "placeholders" => collection.needs.placeholders.iter().copied().collect::<Value>(),
                 "compares" => !collection.needs.comparisons.is_empty(),
+                "roles" => collection.roles.iter().map(role).collect::<Value>(),
                 "roots" => roots.into_iter().collect::<Value>(),
             }
         };
@@ -113,4 +129,8 @@ impl Policy {
             "collections" => self.collections.values().map(collection).collect::<Value>(),
         }
     }
+}
+
+fn only_row(rows: &[u8]) -> Result<bson::Document> {
+    read_documents(rows)?.pop().ok_or_else(|| Error::internal("the request has no row"))
 }

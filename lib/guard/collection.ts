@@ -1,15 +1,14 @@
 import type { DeleteResult, Document, InsertManyResult, InsertOneResult, ObjectId, UpdateResult } from "mongodb";
 import type * as Api from "../../index";
 import { QueryError } from "../errors";
+import { Call, type CapturedPayload, captureForRead, captureForWrite } from "./call";
 import { GuardedCursor, GuardedFindCursor } from "./cursor";
 import { insertMany, insertOne } from "./insert";
 import { modify } from "./modify";
 import { allowed, type Method } from "./options";
-import { accessFilter, countDocuments, distinct, explainAccess, find, read } from "./read";
+import { accessFilter, aggregate, countDocuments, distinct, explainAccess, find } from "./read";
 import type { Target } from "./target";
-import type { WriteCall } from "./write";
-
-type Change = Omit<WriteCall, "options">;
+import type { Change } from "./write";
 
 /** The driver's signatures and results. The work is in the files beside this one. */
 export class GuardedCollection implements Api.GuardedCollection {
@@ -22,7 +21,8 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   find<U>(filter?: unknown, options?: unknown): GuardedFindCursor<U> {
-    return new GuardedFindCursor((changes) => find(this.#target, filter, options, changes));
+    const payload = this.#payloadOfCursor(false);
+    return new GuardedFindCursor((changes) => find(this.#target, payload(), filter, options, changes));
   }
 
   async findOne<U>(filter?: unknown, options?: unknown): Promise<U | null> {
@@ -39,10 +39,8 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   aggregate<U>(pipeline: unknown = [], options?: unknown): GuardedCursor<U> {
-    return new GuardedCursor(() => {
-      if (!Array.isArray(pipeline)) throw new QueryError("INVALID_QUERY", "expected an array of stages", "pipeline");
-      return read(this.#target, pipeline, allowed("aggregate", options));
-    });
+    const payload = this.#payloadOfCursor(true);
+    return new GuardedCursor(() => aggregate(this.#target, payload(), pipeline, options));
   }
 
   accessFilter(action: unknown = "read", options?: unknown): Promise<Document> {
@@ -53,24 +51,24 @@ export class GuardedCollection implements Api.GuardedCollection {
     return explainAccess(this.#target, id, options);
   }
 
-  insertOne(doc: Document, options?: unknown): Promise<InsertOneResult> {
-    return insertOne(this.#target, doc, options);
+  async insertOne(doc: Document, options?: unknown): Promise<InsertOneResult> {
+    return insertOne(this.#write("insertOne", options), doc);
   }
 
-  insertMany(docs: readonly Document[], options?: unknown): Promise<InsertManyResult> {
-    return insertMany(this.#target, docs, options);
+  async insertMany(docs: readonly Document[], options?: unknown): Promise<InsertManyResult> {
+    return insertMany(this.#write("insertMany", options), docs);
   }
 
-  updateOne(filter: unknown, change: Document, options?: unknown): Promise<UpdateResult> {
-    return this.#update("updateOne", { kind: "update", filter, change }, options);
+  updateOne(filter: unknown, update: Document, options?: unknown): Promise<UpdateResult> {
+    return this.#update("updateOne", { kind: "update", filter, update }, options);
   }
 
-  updateMany(filter: unknown, change: Document, options?: unknown): Promise<UpdateResult> {
-    return this.#update("updateMany", { kind: "update", filter, change, many: true }, options);
+  updateMany(filter: unknown, update: Document, options?: unknown): Promise<UpdateResult> {
+    return this.#update("updateMany", { kind: "update", filter, update, many: true }, options);
   }
 
-  replaceOne(filter: unknown, change: Document, options?: unknown): Promise<UpdateResult> {
-    return this.#update("replaceOne", { kind: "replace", filter, change }, options);
+  replaceOne(filter: unknown, update: Document, options?: unknown): Promise<UpdateResult> {
+    return this.#update("replaceOne", { kind: "replace", filter, update }, options);
   }
 
   deleteOne(filter: unknown = {}, options?: unknown): Promise<DeleteResult> {
@@ -81,20 +79,36 @@ export class GuardedCollection implements Api.GuardedCollection {
     return this.#delete("deleteMany", { kind: "delete", filter, many: true }, options);
   }
 
-  findOneAndUpdate(filter: unknown, change: Document, options?: unknown): Promise<any> {
-    return this.#findAndModify("findOneAndUpdate", { kind: "update", filter, change }, options);
+  findOneAndUpdate(filter: unknown, update: Document, options?: unknown): Promise<any> {
+    return this.#findAndModify("findOneAndUpdate", { kind: "update", filter, update }, options);
   }
 
-  findOneAndReplace(filter: unknown, change: Document, options?: unknown): Promise<any> {
-    return this.#findAndModify("findOneAndReplace", { kind: "replace", filter, change }, options);
+  findOneAndReplace(filter: unknown, update: Document, options?: unknown): Promise<any> {
+    return this.#findAndModify("findOneAndReplace", { kind: "replace", filter, update }, options);
   }
 
   findOneAndDelete(filter: unknown, options?: unknown): Promise<any> {
     return this.#findAndModify("findOneAndDelete", { kind: "delete", filter }, options);
   }
 
+  /** The payload is read now. As with all of a cursor's errors, a failure shows when the cursor is read. */
+  #payloadOfCursor(isWide: boolean): () => CapturedPayload {
+    try {
+      const payload = captureForRead(this.#target, isWide);
+      return () => payload;
+    } catch (error) {
+      return () => {
+        throw error;
+      };
+    }
+  }
+
+  #write(method: Method, options: unknown): Call {
+    return new Call(this.#target, allowed(method, options), captureForWrite(this.#target));
+  }
+
   async #update(method: Method, change: Change, given: unknown): Promise<UpdateResult> {
-    const { matched, modified, upserted } = await modify(this.#target, { ...change, options: allowed(method, given) });
+    const { matched, modified, upserted } = await modify(this.#write(method, given), change);
     return {
       acknowledged: true,
       matchedCount: matched,
@@ -105,17 +119,18 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   async #delete(method: Method, change: Change, given: unknown): Promise<DeleteResult> {
-    const { matched } = await modify(this.#target, { ...change, options: allowed(method, given) });
+    const { matched } = await modify(this.#write(method, given), change);
     return { acknowledged: true, deletedCount: matched };
   }
 
   async #findAndModify(method: Method, change: Change, given: unknown): Promise<Document | null> {
-    const options = allowed(method, given);
+    const call = this.#write(method, given);
+    const { options } = call;
     const returns: unknown = options.returnDocument ?? "before";
     if (returns !== "before" && returns !== "after") {
       throw new QueryError("INVALID_QUERY", 'expected "before" or "after"', "options.returnDocument");
     }
-    const { matched, upserted, value = null } = await modify(this.#target, { ...change, returns, options });
+    const { matched, upserted, value = null } = await modify(call, { ...change, returns });
     if (!options.includeResultMetadata) return value;
     const lastErrorObject = {
       n: upserted ? 1 : matched,

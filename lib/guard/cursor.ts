@@ -1,15 +1,16 @@
-import type { AggregationCursor, Document, Sort, SortDirection } from "mongodb";
+import type { Document, Sort, SortDirection } from "mongodb";
 import type * as Api from "../../index";
 import { QueryError } from "../errors";
+import type { Opened } from "./read";
 
 /** The driver's cursor stays private: its own methods could add stages that nothing has checked. */
 export class GuardedCursor<T> implements Api.GuardedCursor<T> {
-  readonly #open: () => AggregationCursor;
+  readonly #open: () => Opened;
   readonly #transforms: ((doc: any) => unknown)[] = [];
-  #cursor: AggregationCursor | undefined;
+  #cursor: Opened | undefined;
   #isClosed = false;
 
-  constructor(open: () => AggregationCursor) {
+  constructor(open: () => Opened) {
     this.#open = open;
   }
 
@@ -20,35 +21,36 @@ export class GuardedCursor<T> implements Api.GuardedCursor<T> {
   }
 
   async toArray(): Promise<T[]> {
-    const documents = (await this.#started()?.toArray()) ?? [];
+    const documents = (await (await this.#started())?.toArray()) ?? [];
     return this.#transforms.length === 0
       ? (documents as T[])
       : documents.map((document) => this.#transformed(document));
   }
 
   async next(): Promise<T | null> {
-    const document = await this.#started()?.next();
+    const document = await (await this.#started())?.next();
     return document ? this.#transformed(document) : null;
   }
 
   async hasNext(): Promise<boolean> {
-    return this.#started()?.hasNext() ?? false;
+    return (await this.#started())?.hasNext() ?? false;
   }
 
   async close(): Promise<void> {
     this.#isClosed = true;
-    await this.#cursor?.close();
+    // Whoever began to read has been given the error.
+    await (await this.#cursor?.catch(() => undefined))?.close();
   }
 
   async *[Symbol.asyncIterator](): AsyncGenerator<T, void, void> {
-    for await (const document of this.#started() ?? []) yield this.#transformed(document);
+    for await (const document of (await this.#started()) ?? []) yield this.#transformed(document);
   }
 
   protected requireUnread(): void {
     if (this.#cursor) throw new QueryError("INVALID_QUERY", "a cursor cannot be changed once it has been read");
   }
 
-  #started(): AggregationCursor | undefined {
+  #started(): Opened | undefined {
     return this.#isClosed ? undefined : (this.#cursor ??= this.#open());
   }
 
@@ -61,7 +63,7 @@ export class GuardedFindCursor<T> extends GuardedCursor<T> implements Api.Guarde
   readonly #changes: Api.FindQuery;
 
   /** `open` is given what the cursor's methods have set. */
-  constructor(open: (changes: Api.FindQuery) => AggregationCursor) {
+  constructor(open: (changes: Api.FindQuery) => Opened) {
     const changes: Api.FindQuery = {};
     super(() => open(changes));
     this.#changes = changes;

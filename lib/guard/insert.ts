@@ -1,99 +1,136 @@
 import { type Document, type InsertManyResult, type InsertOneResult, ObjectId } from "mongodb";
+import type { Validators } from "../config";
 import { QueryError } from "../errors";
-import { snapshot } from "../wire/snapshot";
-import { classify, serialize } from "../wire/values";
-import { allowed, type Options, pick, statementOptions } from "./options";
-import { checkOptions, lookupRunner, type Target } from "./target";
-import { contextOf, type Issues, issuesOfValidator, Refusals } from "./validators";
+import { asObjects, type OnUndefined, snapshot } from "../wire/snapshot";
+import { classify, entriesOf, serialize } from "../wire/values";
+import type { Call } from "./call";
+import { lookupRunner } from "./lookups";
+import { pick } from "./options";
+import { contextOf, type Issues, issuesOfValidator, Refusals, warnIfChanged, withRole } from "./validators";
 
-/** A private copy of a document to insert, with its `_id`. */
+const ROWS_PER_CHECK = 10_000;
+
+/** A private copy of a document to insert. It is a Map where the driver would reorder or misread an object. */
 export interface NewDocument {
   document: Document;
+  id: unknown;
   isIdGenerated: boolean;
 }
 
-export function ignoresUndefined(target: Target, options: Options): boolean {
-  return options.ignoreUndefined ?? target.collection.bsonOptions.ignoreUndefined ?? false;
+/** The index of its role, or why it is refused. With both, the refusal comes after the schema and the validator. */
+type Verdict = number | { role?: number; issues: Issues };
+
+export function onUndefined({ options, target }: Call): OnUndefined {
+  return (options.ignoreUndefined ?? target.collection.bsonOptions.ignoreUndefined) ? "drop" : "null";
 }
 
-export function newDocument(target: Target, given: unknown, path: string, options: Options): NewDocument {
-  const copy = snapshot(given, path, ignoresUndefined(target, options));
+function newDocument(call: Call, given: unknown, path: string): NewDocument {
+  const copy = snapshot(given, path, onUndefined(call));
   if (typeof copy !== "object" || copy === null || Array.isArray(copy) || classify(copy)) {
     throw new QueryError("INVALID_QUERY", "expected a document", path);
   }
-  const document: Document = copy instanceof Map ? Object.fromEntries(copy) : copy;
-  const isIdGenerated = document._id === undefined || document._id === null;
-  // A role may depend on `_id`, so it must be known before the check.
-  if (isIdGenerated) document._id = target.db.options?.pkFactory?.createPk() ?? new ObjectId();
-  return { document, isIdGenerated };
+  // As to the driver, null is no `_id` here. To an upsert it is one.
+  return withId(call, copy, idOf(copy) ?? undefined);
+}
+
+export function idOf(document: Document): unknown {
+  return document instanceof Map ? document.get("_id") : document._id;
+}
+
+/** A role may depend on `_id`, so it must be known before the check. */
+export function withId({ target }: Call, document: Document, given: unknown): NewDocument {
+  const id = given === undefined ? (target.db.options?.pkFactory?.createPk() ?? new ObjectId()) : given;
+  if (document instanceof Map) document.set("_id", id);
+  // The driver looks for the property, on a Map too.
+  document._id = id;
+  return { document, id, isIdGenerated: given === undefined };
+}
+
+/** What the core needs of a new document. */
+export function rowOf({ target }: Call, { document, isIdGenerated }: NewDocument): Uint8Array {
+  const entries = entriesOf(document);
+  const read = entries.filter(([name]) => target.rules.roots.includes(name));
+  const fields = entries.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id");
+  return serialize({ d: new Map(read), fields });
+}
+
+async function verdictsOf(call: Call, documents: NewDocument[]): Promise<Verdict[]> {
+  const lookups = lookupRunner(call.target, () => call.checkOptions());
+  const verdicts: Verdict[][] = [];
+  for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
+    if (start > 0) await call.giveWay();
+    const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
+    const { result } = await call.target.core.callWithLookups<Verdict[]>("checkInsert", call.payload.request, lookups, {
+      rows,
+    });
+    verdicts.push(result);
+  }
+  return verdicts.flat();
 }
 
 /** Throws unless every document may be created. `shown` gives a copy for a schema or validator to see. */
 export async function checkNew(
-  target: Target,
+  call: Call,
   documents: NewDocument[],
-  options: Options,
-  shown = (document: Document): Document => snapshot(document, "document"),
+  shown: (document: Document) => Document = asObjects,
 ): Promise<void> {
-  const { core, rules, payload, db } = target;
-  const rows = documents.map(({ document, isIdGenerated }) => {
-    const fields = Object.keys(document);
-    const read = rules.roots
-      .filter((root) => Object.hasOwn(document, root))
-      .map((root) => [root, document[root]] as const);
-    return serialize({ d: new Map(read), fields: isIdGenerated ? fields.filter((name) => name !== "_id") : fields });
-  });
-  const lookups = lookupRunner(db, checkOptions(options));
-  const verdicts = await core.callWithLookups<(number | { issues: Issues })[]>(
-    "checkInsert",
-    core.request(rules, payload),
-    lookups,
-    Buffer.concat(rows),
-  );
-
+  const { schema, validators } = call.target.rules;
+  const verdicts = await verdictsOf(call, documents);
   const refusals = new Refusals();
   const refuse = (index: number, issues: Issues): void => {
-    const { document, isIdGenerated } = documents[index]!;
-    refusals.addUnauthorized(isIdGenerated ? { index, issues } : { index, id: document._id, issues });
+    const { id, isIdGenerated } = documents[index]!;
+    refusals.addUnauthorized(isIdGenerated ? { index, issues } : { index, id: asObjects(id), issues });
   };
-  verdicts.forEach((verdict, index) => typeof verdict === "object" && refuse(index, verdict.issues));
+  verdicts.forEach(
+    (verdict, index) => typeof verdict === "object" && verdict.role === undefined && refuse(index, verdict.issues),
+  );
   refusals.throwAny();
-  for (const [index, { document, isIdGenerated }] of documents.entries()) {
-    if (rules.schema) refusals.addInvalid(index, await rules.schema.issuesOfNew(shown(document), isIdGenerated));
+  for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
+    refusals.addInvalid(index, await schema!.issuesOfNew(shown(document), isIdGenerated));
+    if (refusals.hasEnough) break;
+    await call.giveWay();
   }
   refusals.throwAny();
   for (const [index, { document }] of documents.entries()) {
-    const validator = rules.validators[verdicts[index] as number]?.create;
-    if (validator)
-      refuse(index, await issuesOfValidator(() => validator(contextOf(target, "create", options), shown(document))));
+    const verdict = verdicts[index]!;
+    const { role, issues } = typeof verdict === "object" ? verdict : { role: verdict, issues: [] };
+    const own = validators[role!];
+    refuse(index, own?.create ? [...issues, ...(await issuesOfCreating(call, own, () => shown(document)))] : issues);
   }
   refusals.throwAny();
 }
 
+async function issuesOfCreating(call: Call, own: Validators, shown: () => Document): Promise<Issues> {
+  await call.giveWay();
+  const copy = (): Document => withRole(shown(), own);
+  const given = copy();
+  const issues = await issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
+  warnIfChanged(call, own, given, copy);
+  return issues;
+}
+
 /** As the driver does, this tells the caller's own object its new `_id`. */
-function shareId(given: Document, { document, isIdGenerated }: NewDocument): void {
-  if (isIdGenerated) Reflect.set(given, "_id", document._id);
+function shareId(given: Document, { id, isIdGenerated }: NewDocument): void {
+  if (isIdGenerated) Reflect.set(given, "_id", id);
 }
 
-export async function insertOne(target: Target, given: Document, givenOptions: unknown): Promise<InsertOneResult> {
-  const options = allowed("insertOne", givenOptions);
-  const fresh = newDocument(target, given, "document", options);
-  await checkNew(target, [fresh], options);
+export async function insertOne(call: Call, given: Document): Promise<InsertOneResult> {
+  const fresh = newDocument(call, given, "document");
+  await checkNew(call, [fresh]);
   shareId(given, fresh);
-  return target.collection.insertOne(fresh.document, statementOptions(options));
+  return call.target.collection.insertOne(fresh.document, call.statementOptions());
 }
 
-export async function insertMany(
-  target: Target,
-  given: readonly Document[],
-  givenOptions: unknown,
-): Promise<InsertManyResult> {
-  const options = allowed("insertMany", givenOptions);
+export async function insertMany(call: Call, given: readonly Document[]): Promise<InsertManyResult> {
   if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
   const originals: Document[] = Array.from(given);
-  const fresh = originals.map((document, index) => newDocument(target, document, `documents[${index}]`, options));
-  await checkNew(target, fresh, options);
+  const fresh = originals.map((document, index) => newDocument(call, document, `documents[${index}]`));
+  await checkNew(call, fresh);
   fresh.forEach((one, index) => shareId(originals[index]!, one));
   const documents = fresh.map(({ document }) => document);
-  return target.collection.insertMany(documents, { ...statementOptions(options), ...pick(options, ["ordered"]) });
+  await call.giveWay();
+  return call.target.collection.insertMany(documents, {
+    ...call.statementOptions(),
+    ...pick(call.options, ["ordered"]),
+  });
 }

@@ -2,10 +2,12 @@
 
 import type { ClientSession } from "mongodb";
 import { QueryError } from "../errors";
+import { snapshot } from "../wire/snapshot";
+import { isPlain } from "../wire/values";
 
 export type Options = { session?: ClientSession; signal?: AbortSignal } & Record<string, any>;
 
-const COMMAND = ["session", "maxTimeMS", "comment", "signal", "ignoreUndefined"];
+const COMMAND = ["session", "maxTimeMS", "timeoutMS", "comment", "signal", "ignoreUndefined"];
 export const DECODING = [
   "promoteLongs",
   "promoteValues",
@@ -56,8 +58,9 @@ export function allowed(method: Method, given: unknown): Options {
   if (typeof given !== "object" || Array.isArray(given))
     throw new QueryError("INVALID_QUERY", "expected an object", "options");
   const options: Options = {};
-  for (const [name, value] of Object.entries(given)) {
-    if (value === undefined) continue;
+  for (const [name, original] of Object.entries(given)) {
+    if (original === undefined) continue;
+    const value = privateCopy(name, original);
     const danger = UNSAFE.get(name);
     if (danger) throw new QueryError("UNSAFE_QUERY", `${name} is refused: ${danger}`, `options.${name}`);
     if (!ALLOWED[method].includes(name)) {
@@ -76,14 +79,18 @@ export function allowed(method: Method, given: unknown): Options {
   return options;
 }
 
+/** These are read more than once: here and by the driver, or for several commands. */
+function privateCopy(name: string, value: any): any {
+  if (typeof value !== "object" || value === null) return value;
+  if (name === "comment") return snapshot(value, "options.comment");
+  if (name === "arrayFilters") return snapshot(value, name, "keep");
+  if (name === "readConcern") return { level: value.level };
+  const isSettings = name === "writeConcern" || (name === "readPreference" && isPlain(value));
+  return isSettings ? snapshot(value, `options.${name}`, "drop") : value;
+}
+
 export function pick(options: Options, names: readonly string[]): Options {
   const picked: Options = {};
   for (const name of names) if (options[name] !== undefined) picked[name] = options[name];
   return picked;
-}
-
-/** Those that go with every statement of a write. The driver's writes take no signal, so it is heeded here. */
-export function statementOptions(options: Options): Options {
-  options.signal?.throwIfAborted();
-  return pick(options, ["session", "maxTimeMS", "comment", "writeConcern", "bypassDocumentValidation"]);
 }

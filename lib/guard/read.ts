@@ -1,75 +1,90 @@
 import { type AggregationCursor, BSON, type Document } from "mongodb";
-import type { AccessExplanation, FindQuery, PipelineOptions } from "../../index";
+import type { AccessExplanation, FindQuery } from "../../index";
+import { QueryError } from "../errors";
+import type { Request } from "../request";
 import { MOST_BSON_BYTES } from "../wire/format";
+import { Call, type CapturedPayload, captureForRead } from "./call";
+import { hasCollation, underCollation } from "./collation";
+import { lookupRunner, tooManyKeys } from "./lookups";
 import { allowed, type Options } from "./options";
-import { inTransaction, lookupRunner, type Target, tooManyKeys } from "./target";
+import type { Target } from "./target";
 
 /** Room for the rest of the command that an access filter goes into. */
 const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
 
-function run(
-  target: Target,
-  { strategy, ...options }: Options,
-  plan: (how: PipelineOptions) => Document[],
-): AggregationCursor {
-  const { core, rules, payload } = target;
+/** A cursor with its first batch, or nothing where there are no documents. */
+export type Opened = Promise<AggregationCursor | undefined>;
+
+function open(call: Call, operation: string, request: Request, more: Options = {}): Opened {
+  const { core, collection } = call.target;
+  const { strategy, ...options } = call.options;
   // Early releases of driver 6 know no signal.
   options.signal?.throwIfAborted();
-  if (options.let !== undefined)
-    options.let = core.call("variables", core.request(rules, payload).add("let", options.let));
-  return target.collection.aggregate(plan({ strategy, inTransaction: inTransaction(options) }), options);
+  if (options.let !== undefined) options.let = core.call("variables", call.request().add("let", options.let));
+  return underCollation(
+    call,
+    () => call.readOptions(),
+    async (collated) => {
+      const how = { strategy, inTransaction: call.inTransaction, collated };
+      const pipeline = core.plan<Document[]>(operation, request.copy().addSetting("options", how));
+      const cursor = collection.aggregate(pipeline, { ...options, ...more });
+      return (await cursor.hasNext()) ? cursor : undefined;
+    },
+  );
 }
 
-/** `query` is a find query or an array of stages. */
-export function read(target: Target, query: unknown, options: Options): AggregationCursor {
-  return run(target, options, (how) => target.core.pipeline(target.rules, target.payload, query, how));
-}
-
-export function find(target: Target, filter: unknown, given: unknown, changes: FindQuery): AggregationCursor {
+export function find(
+  target: Target,
+  payload: CapturedPayload,
+  filter: unknown,
+  given: unknown,
+  changes: FindQuery,
+): Opened {
   const { sort, skip, limit, projection, ...options } = allowed("find", given);
   const query = { filter, sort, skip, limit, projection, ...changes };
   // To the driver, a negative limit is that many in one batch.
   if (typeof query.limit === "number") query.limit = Math.abs(query.limit);
-  return read(target, query, options);
+  const call = new Call(target, options, payload);
+  return open(call, "pipeline", call.request().addQuery(query));
+}
+
+export function aggregate(target: Target, payload: CapturedPayload, stages: unknown, given: unknown): Opened {
+  if (!Array.isArray(stages)) throw new QueryError("INVALID_QUERY", "expected an array of stages", "pipeline");
+  const call = new Call(target, allowed("aggregate", given), payload);
+  return open(call, "pipeline", call.request().addQuery(stages));
 }
 
 export async function countDocuments(target: Target, filter: unknown, given: unknown): Promise<number> {
   const { skip, limit, ...options } = allowed("countDocuments", given);
-  const request = target.core.request(target.rules, target.payload).addQuery({ filter, skip, limit });
-  const [row] = await run(target, options, (how) =>
-    target.core.plan("count", request.addSetting("options", how)),
-  ).toArray();
-  return Number(row?.n ?? 0);
+  const call = new Call(target, options, captureForRead(target));
+  const cursor = await open(call, "count", call.request().addQuery({ filter, skip, limit }), { raw: false });
+  return Number((await cursor?.toArray())?.[0]?.n ?? 0);
 }
 
 export async function distinct(target: Target, key: unknown, filter: unknown, given: unknown): Promise<unknown[]> {
-  const request = target.core.request(target.rules, target.payload).add("key", key).addQuery({ filter });
-  const cursor = run(target, allowed("distinct", given), (how) =>
-    target.core.plan("distinct", request.addSetting("options", how)),
-  );
-  return (await cursor.toArray()).map((row): unknown => row._id);
+  const call = new Call(target, allowed("distinct", given), captureForRead(target));
+  const cursor = await open(call, "distinct", call.request().add("key", key).addQuery({ filter }), { raw: false });
+  return ((await cursor?.toArray()) ?? []).map((row): unknown => row._id);
 }
 
-export async function accessFilter(
-  { core, rules, db, payload }: Target,
-  action: unknown,
-  given: unknown,
-): Promise<Document> {
-  const lookups = lookupRunner(db, allowed("accessFilter", given), 2 * MOST_FILTER_BYTES);
-  const filter = await core.callWithLookups<Document>(
-    "accessFilter",
-    core.request(rules, payload).add("action", action),
-    lookups,
-  );
+export async function accessFilter(target: Target, action: unknown, given: unknown): Promise<Document> {
+  const call = new Call(target, allowed("accessFilter", given), captureForRead(target));
+  const make = async (collated: boolean): Promise<{ filter: Document; comparesText: boolean }> => {
+    const request = call.request().add("action", action).addSetting("collated", collated);
+    const lookups = lookupRunner(target, () => call.readOptions(), 2 * MOST_FILTER_BYTES);
+    return (await target.core.callWithLookups<Awaited<ReturnType<typeof make>>>("accessFilter", request, lookups))
+      .result;
+  };
+  let { filter, comparesText } = await make(false);
+  // Nothing checks this filter when it runs, so a guess will not do.
+  if (comparesText && (await hasCollation(call, call.readOptions()))) ({ filter } = await make(true));
   if (BSON.calculateObjectSize(filter) > MOST_FILTER_BYTES) throw tooManyKeys();
   return filter;
 }
 
-export async function explainAccess(
-  { core, rules, db, payload }: Target,
-  id: unknown,
-  given: unknown,
-): Promise<AccessExplanation> {
-  const lookups = lookupRunner(db, allowed("explainAccess", given));
-  return core.callWithLookups("explain", core.request(rules, payload).add("id", id), lookups);
+export async function explainAccess(target: Target, id: unknown, given: unknown): Promise<AccessExplanation> {
+  const call = new Call(target, allowed("explainAccess", given), captureForRead(target));
+  const lookups = lookupRunner(target, () => call.readOptions());
+  return (await target.core.callWithLookups<AccessExplanation>("explain", call.request().add("id", id), lookups))
+    .result;
 }

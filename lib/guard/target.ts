@@ -1,8 +1,9 @@
-import { type AggregateOptions, BSON, type Collection, type Db, type Document } from "mongodb";
+import { BSON, type Collection, type CollectionOptions, type Db, type Document } from "mongodb";
 import type { AccessPayload } from "../../index";
-import type { Core, Lookup, Rules, RunLookup } from "../core";
-import { QueryError } from "../errors";
-import { DECODING, type Options, pick } from "./options";
+import type { Core, Rules } from "../core";
+import { Request } from "../request";
+import { asObjects } from "../wire/snapshot";
+import { DECODING, pick } from "./options";
 
 /** One collection, for one user. */
 export interface Target {
@@ -10,58 +11,30 @@ export interface Target {
   rules: Rules;
   db: Db;
   collection: Collection;
+  /** Those of `collection`, and of any other that is read on its behalf. */
+  collectionOptions: CollectionOptions | undefined;
   payload: AccessPayload;
 }
 
-export function inTransaction(options: Options): boolean {
-  return options.session?.inTransaction() ?? false;
+export function targetOf(core: Core, db: Db, name: string, payload: AccessPayload, given: unknown): Target {
+  const rules = core.rules(name);
+  let collectionOptions = given ? { ...(given as CollectionOptions) } : undefined;
+  let collection = db.collection(name, collectionOptions);
+  // On a sharded cluster, "available" reads stale copies, with their old owners.
+  if (collection.readConcern?.level === "available") {
+    collectionOptions = { ...collectionOptions, readConcern: { level: "local" } };
+    collection = db.collection(name, collectionOptions);
+  }
+  return { core, rules, db, collection, collectionOptions, payload };
 }
 
-/** The options for the reads of a write's check: in its session, and of the primary's newest data. */
-export function checkOptions(options: Options): AggregateOptions {
-  const newest = inTransaction(options) ? {} : ({ readPreference: "primary", readConcern: "local" } as const);
-  return { ...pick(options, ["session", "maxTimeMS", "comment", "signal"]), ...newest };
-}
+const DBREF_KEY = Buffer.from("$ref\0");
 
-/**
- * A pipeline's documents as BSON, so that the core judges exactly what is stored. The `raw` option would
- * also leave the server's errors unread, and then the driver cannot retry after an election.
- */
-export function rawRows(
-  db: Db,
-  { collection, pipeline }: Lookup,
-  options: AggregateOptions,
-): AsyncIterable<Uint8Array> {
-  return db
-    .collection(collection)
-    .aggregate([...pipeline, { $replaceWith: { unread: ["$$ROOT"] } }], {
-      ...options,
-      raw: false,
-      fieldsAsRaw: { unread: true },
-    })
-    .map(({ unread }: Document): Uint8Array => unread[0]);
-}
-
-/** `mostBytes` bounds all of its answers together. */
-export function lookupRunner(db: Db, options: AggregateOptions, mostBytes = Infinity): RunLookup {
-  let bytes = 0;
-  return async (lookup) => {
-    const rows: Uint8Array[] = [];
-    for await (const row of rawRows(db, lookup, { batchSize: 100_000, ...options })) {
-      rows.push(row);
-      if ((bytes += row.length) > mostBytes) throw tooManyKeys();
-    }
-    return Buffer.concat(rows);
-  };
-}
-
-export function tooManyKeys(): QueryError {
-  const message =
-    "this user's keys do not fit in one 16 MB command; use the guarded collection or pipeline(), which have no such limit";
-  return new QueryError("TOO_LARGE", message);
-}
-
-/** Reads BSON as the application's own client would. */
-export function asRead({ collection }: Target, bytes: Uint8Array): Document {
-  return BSON.deserialize(bytes, pick(collection.bsonOptions, DECODING) as BSON.DeserializeOptions);
+/** Reads BSON for a schema or a validator: objects as objects, and other values as the application's client would. */
+export function asRead({ core, collection }: Target, bytes: Uint8Array): Document {
+  const storedAs = pick(collection.bsonOptions, DECODING) as BSON.DeserializeOptions;
+  // The driver would make a DBRef of any object with `$ref` and `$id`, and so hide its other fields.
+  const mayHoldDBRef = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).includes(DBREF_KEY);
+  if (!mayHoldDBRef) return BSON.deserialize(bytes, storedAs);
+  return asObjects(core.call("spellOut", new Request(), { rows: bytes, storedAs }));
 }

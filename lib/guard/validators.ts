@@ -1,18 +1,54 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Document } from "mongodb";
 import type { AccessValidatorContext, SchemaIssue, UnauthorizedDocument } from "../../index";
-import { AccessValidatorError, AuthorizationError, SchemaError } from "../errors";
-import type { Options } from "./options";
-import type { Target } from "./target";
+import type { Validators } from "../config";
+import { AccessValidatorError, AuthorizationError, SchemaError, warn } from "../errors";
+import type { Call } from "./call";
+
+const MOST_REFUSALS = 1000;
 
 export type Issues = UnauthorizedDocument["issues"];
 
 export function contextOf(
-  target: Target,
+  call: Call,
   action: AccessValidatorContext["action"],
-  { session }: Options,
+  { role }: Validators,
 ): AccessValidatorContext {
-  const { db, rules, payload } = target;
-  const context = { database: db.databaseName, collection: rules.name, action, accessData: payload, client: db.client };
+  const {
+    target: { db, rules },
+    payload,
+    callerSession: session,
+  } = call;
+  const context = {
+    database: db.databaseName,
+    collection: rules.name,
+    action,
+    role,
+    accessData: payload.accessData(),
+    client: db.client,
+  };
   return session ? { ...context, session } : context;
+}
+
+/** Mongalayer's validators find the role there. It is no field, so it is not enumerable. */
+export function withRole(document: Document, { role }: Validators): Document {
+  const isField = Object.hasOwn(document, "__mongalayer_role");
+  return Object.defineProperty(document, "__mongalayer_role", {
+    value: role,
+    enumerable: isField,
+    configurable: true,
+    writable: true,
+  });
+}
+
+/** Mongalayer stores what a validator writes into its argument. Here that is dropped, which must not pass unnoticed. */
+export function warnIfChanged(call: Call, validators: Validators, given: Document, original: () => Document): void {
+  if (validators.hasWarned || isDeepStrictEqual(given, original())) return;
+  validators.hasWarned = true;
+  const message =
+    `a validator of the role "${validators.role}" of ${call.target.rules.name} changed its argument. That change is ` +
+    'not stored. Set stamps such as createdBy before the write: see "Stamps" in docs/writing.md';
+  warn("VALIDATOR_CHANGED_ARGUMENT", message);
 }
 
 /** Why a validator refuses. `return doc.owner && ...` can give null, 0 or "", and those refuse too. */
@@ -32,8 +68,9 @@ export class Refusals {
   readonly #unauthorized: UnauthorizedDocument[] = [];
   readonly #invalid: SchemaIssue[] = [];
 
-  get count(): number {
-    return this.#unauthorized.length + this.#invalid.length;
+  /** Looking further would only make the error longer. */
+  get hasEnough(): boolean {
+    return this.#unauthorized.length + this.#invalid.length >= MOST_REFUSALS;
   }
 
   /** Each of these says whether there was anything to add. */

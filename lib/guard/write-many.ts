@@ -1,69 +1,63 @@
-import { type AnyBulkWriteOperation, BSON } from "mongodb";
-import { AuthorizationError, RolepipeError, SchemaError } from "../errors";
-import { statementOptions, pick } from "./options";
-import { inTransaction } from "./target";
+// The course of a checked `updateMany` or `deleteMany`: choose and check the documents, then send them in batches.
+
+import { serialize } from "../wire/values";
+import { BatchWriter } from "./batch-writer";
+import { untilUnchanged } from "./retry";
+import type { Counts, Statement } from "./statements";
 import { Refusals } from "./validators";
-import { type Counts, filterOf, type Statement, type Write } from "./write";
-import { sendOne, writeOne } from "./write-one";
+import type { Checked, Write } from "./write";
 
 const BATCH_ROWS = 1000;
 const BATCH_BYTES = 4 * 1024 * 1024;
-const MOST_REFUSALS = 1000;
-/** A bulk write does not say which statement missed. Up to this many documents, each gets its own. */
-const MOST_SENT_SINGLY = 100;
+/** An update of more than this is checked whole, and then checked again as it is written. */
+const MOST_HELD_ROWS = 10_000;
+const MOST_HELD_BYTES = 8 * 1024 * 1024;
 
-/** Holds one batch at a time. A write of more than one is checked whole, and then again as it is made. */
 export async function writeMany(write: Write): Promise<Counts> {
-  const total = { matched: 0, modified: 0 };
-  const add = ({ matched, modified }: Counts): void => {
-    total.matched += matched;
-    total.modified += modified;
-  };
-  const canMiss = !inTransaction(write.call.options);
-  let missed = 0;
-  const sendBatch = async (statements: Statement[]): Promise<void> => {
-    const counts = await sendInBulk(write, statements);
-    if (statements.some(({ fragile }) => fragile)) missed += countOf(statements) - counts.matched;
-    add(counts);
-  };
-
+  const writer = new BatchWriter(write);
   // A delete refuses nothing: it passes over what it may not remove.
-  const checked = write.call.kind === "delete" ? undefined : await checkAll(write);
-  if (!checked) {
-    for await (const rows of batches(write)) await sendBatch(await write.check(rows, new Refusals()));
-  } else if (canMiss && countOf(checked) <= MOST_SENT_SINGLY && checked.some(({ fragile }) => fragile)) {
-    for (const statement of checked) {
-      for (const verdict of statement.verdicts) add(await sendOrRetry(write, { ...statement, verdicts: [verdict] }));
-    }
-  } else {
-    await sendBatch(checked);
+  const held = write.change.kind === "delete" ? undefined : await untilUnchanged(() => checkAll(write));
+  if (held) {
+    const isNew = remembering(Infinity);
+    for (const statements of held) await writer.write(withoutRepeats(statements, isNew));
+    return writer.finish();
   }
-  if (missed > 0) {
-    const message =
-      `${missed} document(s) changed between the check and the write, and were not written; ${total.matched} were. ` +
-      "Use a transaction to write all or none";
-    throw new RolepipeError("WRITE_CONFLICT", message);
+  // In `_id` order, a document can only be repeated next to itself.
+  const isNew = remembering(1);
+  for await (const { statements, refusedIds } of checkEach(write.streamed(), () => new Refusals())) {
+    write.progress.conflicts.add(refusedIds);
+    await writer.write(write.change.kind === "delete" ? statements : withoutRepeats(statements, isNew));
   }
-  return total;
+  return writer.finish();
 }
 
-function countOf(statements: Statement[]): number {
-  return statements.reduce((count, { verdicts }) => count + verdicts.length, 0);
-}
-
-/** Throws if any document is refused. Gives the statements if there was no more than one batch. */
-async function checkAll(write: Write): Promise<Statement[] | undefined> {
+/** Throws if any document is refused. Gives the statements of each batch, unless they are too many to hold. */
+async function checkAll(write: Write): Promise<Statement[][] | undefined> {
   const refusals = new Refusals();
-  let statements: Statement[] | undefined = [];
-  let seen = 0;
-  for await (const rows of batches(write)) {
-    const passed = await write.check(rows, refusals, seen);
-    statements = seen === 0 ? passed : undefined;
-    seen += rows.length;
-    if (refusals.count >= MOST_REFUSALS) break;
+  let held: Statement[][] | undefined = [];
+  let [rows, bytes] = [0, 0];
+  for await (const { verdicts, statements, size } of checkEach(write, () => refusals)) {
+    if (refusals.hasEnough) break;
+    rows += verdicts.length;
+    bytes += size;
+    // One batch is in memory anyway.
+    if (held?.length !== 0 && (rows > MOST_HELD_ROWS || bytes > MOST_HELD_BYTES)) held = undefined;
+    held?.push(statements);
   }
   refusals.throwAny();
-  return statements;
+  return held;
+}
+
+async function* checkEach(write: Write, refusals: () => Refusals): AsyncGenerator<Checked> {
+  let index = 0;
+  for await (const rows of batches(write)) {
+    while (rows.length > 0) {
+      await write.call.giveWay();
+      const checked = await write.check(rows, refusals(), index);
+      index += rows.splice(0, checked.verdicts.length).length;
+      yield checked;
+    }
+  }
 }
 
 async function* batches(write: Write): AsyncGenerator<Uint8Array[]> {
@@ -80,40 +74,19 @@ async function* batches(write: Write): AsyncGenerator<Uint8Array[]> {
   if (rows.length > 0) yield rows;
 }
 
-async function sendOrRetry(write: Write, statement: Statement): Promise<Counts> {
-  const counts = await sendOne(write, statement);
-  if (counts.matched > 0) return counts;
-  try {
-    return await writeOne(write.narrowedTo(statement.verdicts[0]!.id));
-  } catch (error) {
-    // Others may be written already, and these two errors promise that nothing was.
-    if (error instanceof AuthorizationError || error instanceof SchemaError) return counts;
-    throw error;
-  }
+/** A cursor gives a document twice when another client moves it in an index. It must be written once. */
+function withoutRepeats(statements: Statement[], isNew: (id: unknown) => boolean): Statement[] {
+  return statements.map((one) => ({ ...one, ids: one.ids.filter(isNew) })).filter(({ ids }) => ids.length > 0);
 }
 
-async function sendInBulk(write: Write, statements: Statement[]): Promise<Counts> {
-  const { call, target } = write;
-  const commands: AnyBulkWriteOperation[][] = [];
-  let bytes = Infinity;
-  for (const statement of statements) {
-    const filter = filterOf(statement);
-    const operation =
-      call.kind === "delete"
-        ? { deleteMany: { filter } }
-        : { updateMany: { filter, update: statement.update, ...pick(call.options, ["arrayFilters"]) } };
-    const size = BSON.calculateObjectSize(operation);
-    if ((bytes += size) > 2 * BATCH_BYTES) {
-      commands.push([]);
-      bytes = size;
-    }
-    commands.at(-1)!.push(operation);
-  }
-  const counts = { matched: 0, modified: 0 };
-  for (const operations of commands) {
-    const result = await target.collection.bulkWrite(operations, statementOptions(call.options));
-    counts.matched += result.matchedCount + result.deletedCount;
-    counts.modified += result.modifiedCount;
-  }
-  return counts;
+/** Tells whether an `_id` is not among the last `most` that it was asked about. */
+function remembering(most: number): (id: unknown) => boolean {
+  const seen = new Set<string>();
+  return (id) => {
+    const key = Buffer.from(serialize({ id })).toString("latin1");
+    if (seen.has(key)) return false;
+    if (seen.size === most) seen.clear();
+    seen.add(key);
+    return true;
+  };
 }

@@ -1,17 +1,14 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Document } from "mongodb";
-import { RolepipeError } from "../errors";
-import { DECODING, pick } from "./options";
-import { checkOptions } from "./target";
+import { QueryError } from "../errors";
+import { applyPaths } from "../paths";
+import { entriesOf } from "../wire/values";
+import { Progress } from "./progress";
+import { changedSinceCheck, untilUnchanged } from "./retry";
+import { decodingFor, project } from "./returned";
+import type { Counts, Statement, Verdict } from "./statements";
+import { canTransact, inOwnTransaction, isTransient } from "./transactions";
 import { Refusals } from "./validators";
-import { type Counts, filterOf, type Statement, type Write } from "./write";
-
-/** Every miss means that another write landed, so this many writers to one document all get through. */
-const MOST_ATTEMPTS = 200;
-const LONGEST_PAUSE_MS = 50;
-
-/** Keeps what the driver would otherwise send back as something else. */
-const TO_SEND_AGAIN = { promoteLongs: false, useBigInt64: false, promoteBuffers: false, bsonRegExp: true };
+import type { Change, Write } from "./write";
 
 export interface Outcome extends Counts {
   /** Set when an upsert inserted. */
@@ -20,45 +17,59 @@ export interface Outcome extends Counts {
 }
 
 /** Chooses a document, checks it and writes it; and starts again if it changed in between. */
-export async function writeOne(write: Write): Promise<Outcome> {
-  for (let attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
-    const rows: Uint8Array[] = [];
-    for await (const row of write.rows(2)) rows.push(row);
-    if (rows.length === 0) return { matched: 0, modified: 0 };
-    const refusals = new Refusals();
-    const [statement] = await write.check(rows, refusals);
-    refusals.throwAny();
-    const outcome = await sendOne(write, statement!);
-    if (outcome.matched > 0) return outcome;
-    if (attempt > 0) await sleep(Math.random() * Math.min(2 ** attempt, LONGEST_PAUSE_MS));
-  }
-  throw new RolepipeError(
-    "WRITE_CONFLICT",
-    "the document kept changing between the check and the write; nothing was written",
-  );
+export function writeOne(write: Write): Promise<Outcome> {
+  return untilUnchanged(() => attempt(write));
 }
 
-export async function sendOne(write: Write, statement: Statement): Promise<Outcome> {
-  const { call, plan, target } = write;
-  const filter = filterOf(statement);
-  if (!call.returns) return write.send(filter, statement.update, false);
+async function attempt(write: Write): Promise<Outcome> {
+  const rows: Uint8Array[] = [];
+  for await (const row of write.rows(2)) rows.push(row);
+  if (rows.length === 0) return { matched: 0, modified: 0 };
+  const refusals = new Refusals();
+  const { statements, verdicts } = await write.check(rows, refusals);
+  refusals.throwAny();
+  const [statement, verdict] = [statements[0]!, verdicts[0]!];
+  if (statement.needsTransaction) return attemptInTransaction(write);
+  const outcome = await (write.change.returns ? sendAndReturn(write, statement, verdict) : sendOne(write, statement));
+  if (outcome.matched === 0) throw changedSinceCheck();
+  return isAlwaysCounted(write.change) ? { ...outcome, modified: 1 } : outcome;
+}
 
-  const { view } = statement.verdicts[0]!;
-  const decoding = pick(call.options, DECODING);
-  const isProjected = plan.projection.length > 0;
-  const options = {
-    ...write.statementOptions,
-    ...(isProjected ? TO_SEND_AGAIN : decoding),
-    projection: view ?? { _id: 1 },
-  };
-  const found = await (call.kind === "delete"
-    ? target.collection.findOneAndDelete(filter, options)
-    : target.collection.findOneAndUpdate(filter, statement.update, { ...options, returnDocument: call.returns }));
-  const counts = { matched: found ? 1 : 0, modified: 0 };
-  if (!found || !view) return counts;
-  if (!isProjected) return { ...counts, value: found };
-  // The caller's projection can compute, so it runs only on the masked document.
-  const pipeline = [{ $documents: { $literal: [found] } }, ...plan.projection];
-  const [value] = await target.db.aggregate(pipeline, { ...checkOptions(call.options), ...decoding }).toArray();
-  return { ...counts, value: value ?? null };
+/** The server counts a replacement as a change unless it has the stored bytes, which start with `_id`. */
+function isAlwaysCounted({ kind, update }: Change): boolean {
+  return kind === "replace" && entriesOf(update!)[0]?.[0] !== "_id";
+}
+
+/** For a document so large that its statement cannot say what was checked. */
+async function attemptInTransaction(write: Write): Promise<Outcome> {
+  if (!(await canTransact(write.call))) {
+    const message =
+      "the write and the values that its check relies on do not fit in one 16 MB command. That needs a replica set";
+    throw new QueryError("TOO_LARGE", message);
+  }
+  return inOwnTransaction(write.call, async (call, commit) => {
+    const uncommitted = new Progress();
+    const outcome = await attempt(write.within(call, uncommitted));
+    const ids = uncommitted.written.read(call);
+    await write.progress.sending(ids, commit);
+    write.progress.written.add(ids);
+    return outcome;
+  }).catch((error: unknown) => Promise.reject(isTransient(error) ? changedSinceCheck() : error));
+}
+
+export async function sendOne({ sender, progress }: Write, statement: Statement): Promise<Counts> {
+  const counts = await progress.sending(statement.ids, () => sender.sendOne(statement));
+  if (counts.matched > 0) progress.written.add(statement.ids);
+  return counts;
+}
+
+async function sendAndReturn(write: Write, statement: Statement, { view, trial }: Verdict): Promise<Outcome> {
+  const { call, change, plan, sender, progress } = write;
+  const projection = plan.projection!;
+  if (trial) await project(call, projection, trial);
+  const options = { ...decodingFor(call, projection), ...(change.update && { returnDocument: change.returns }) };
+  const found = await progress.sending(statement.ids, () => sender.findAndModify(statement, view, options));
+  if (!found) return { matched: 0, modified: 0 };
+  progress.written.add(statement.ids);
+  return { matched: 1, modified: 0, value: view ? await project(call, projection, applyPaths(found, view)) : null };
 }

@@ -1,23 +1,28 @@
-import { type BSON, type Document, WriteConcern } from "mongodb";
+import { type Document, WriteConcern } from "mongodb";
+import type { Lookup } from "../core";
 import { QueryError } from "../errors";
 import type { Request } from "../request";
-import type { UpdateResult } from "../schema";
 import { Mode } from "../wire/encode";
-import { snapshot } from "../wire/snapshot";
-import { entriesOf } from "../wire/values";
-import { ignoresUndefined } from "./insert";
-import { type Options, pick, statementOptions } from "./options";
-import { asRead, checkOptions, inTransaction, lookupRunner, rawRows, type Target } from "./target";
-import { contextOf, type Issues, issuesOfValidator, type Refusals } from "./validators";
+import { asObjects, snapshot } from "../wire/snapshot";
+import type { Call } from "./call";
+import { onUndefined } from "./insert";
+import { rawRows } from "./lookups";
+import { pick } from "./options";
+import type { Progress } from "./progress";
+import { checkRunner, type Rehearsal } from "./rehearsal";
+import type { PlannedProjection } from "./returned";
+import type { Secrecy } from "./server-errors";
+import { type PlannedStatement, Sender, type Statement, type Verdict } from "./statements";
+import { isRefusedByHooks } from "./update-hooks";
+import type { Refusals } from "./validators";
 
-export interface WriteCall {
+export interface Change {
   kind: "update" | "replace" | "delete";
   filter: unknown;
   /** The update or the replacement. */
-  change?: Document;
+  update?: Document;
   many?: boolean;
   returns?: "before" | "after";
-  options: Options;
 }
 
 export interface Plan {
@@ -25,162 +30,124 @@ export interface Plan {
   direct: Document | null;
   /** The pipeline of the documents to check, unless `direct` settles the write. */
   select: Document[] | null;
-  /** The stages of the caller's projection. */
-  projection: Document[];
+  projection: PlannedProjection | null;
+  secrecy: Secrecy | null;
+  /** Writing one document can change the role of another. */
+  readsItself: boolean;
 }
 
-export interface Verdict {
-  id: unknown;
-  role: number;
-  issues: Issues;
-  /** The projection for the returned document. Absent where the user may not see it. */
-  view?: Document;
-  result?: Omit<UpdateResult, "after"> & { after: BSON.Binary };
-}
-
-/** Documents that passed the check, and the conditions under which they did. */
-export interface Statement {
+/** The outcome of the check, for the first of the rows that it was given. */
+export interface Checked {
   verdicts: Verdict[];
-  conditions: Document[];
-  update: Document;
-  /** A concurrent change can make it miss, though the user may still write. */
-  fragile: boolean;
+  statements: Statement[];
+  refusedIds: unknown[];
+  /** About the bytes that it takes to keep. */
+  size: number;
 }
 
-interface Checked {
-  verdicts: Verdict[];
-  statements: { rows: number[]; conditions: Document[]; update: Document | null; fragile: boolean }[];
-}
-
-export interface Counts {
-  matched: number;
-  modified: number;
-}
-
-/** An update, replacement or delete: its private copy of the arguments, its plan and its check. */
-export class Write {
-  readonly plan: Plan;
-
-  private constructor(
-    readonly target: Target,
-    readonly call: WriteCall,
-    readonly request: Request,
-  ) {
-    this.plan = target.core.plan("planWrite", request);
+/** Reads a write's arguments, each of them once. */
+export function readChange(call: Call, given: Change): { change: Change; request: Request } {
+  const { kind, filter, many, returns } = given;
+  const { options, target } = call;
+  // Without an answer, a statement that missed could not be told from one that landed.
+  if ((WriteConcern.fromOptions({ writeConcern: options.writeConcern }) ?? target.collection.writeConcern)?.w === 0) {
+    const message = "a guarded update or delete must be acknowledged";
+    throw new QueryError("UNSUPPORTED_OPTION", message, "options.writeConcern");
   }
+  if (filter === undefined) throw new QueryError("INVALID_QUERY", "expected a filter object", "filter");
+  const update =
+    kind === "delete"
+      ? undefined
+      : snapshot(given.update, kind === "replace" ? "replacement" : "update", onUndefined(call));
+  const request = call
+    .request()
+    .addSetting("kind", kind)
+    .addSetting("many", many)
+    .addSetting("returns", returns)
+    .addSetting("upsert", options.upsert)
+    .addQuery({ filter, ...pick(options, ["sort", "projection"]) })
+    .add("update", update, Mode.Filter)
+    .add("arrayFilters", options.arrayFilters, Mode.Filter);
+  return { change: { ...given, update }, request };
+}
 
-  static prepare(target: Target, given: WriteCall): Write {
-    const { kind, filter, many, returns } = given;
-    const options = { ...given.options };
-    // Without an answer, a statement that missed could not be told from one that landed.
-    if ((WriteConcern.fromOptions({ writeConcern: options.writeConcern }) ?? target.collection.writeConcern)?.w === 0) {
-      throw new QueryError(
-        "UNSUPPORTED_OPTION",
-        "a guarded update or delete must be acknowledged",
-        "options.writeConcern",
-      );
-    }
-    if (filter === undefined) throw new QueryError("INVALID_QUERY", "expected a filter object", "filter");
-    const change = snapshot(
-      given.change,
-      kind === "replace" ? "replacement" : "update",
-      ignoresUndefined(target, options),
-    );
-    const request = target.core
-      .request(target.rules, target.payload)
-      .addSetting("kind", kind)
-      .addSetting("many", many)
-      .addSetting("returns", returns)
-      .addSetting("inTransaction", inTransaction(options))
-      .addQuery({ filter, ...pick(options, ["sort", "projection"]) })
-      .add("update", change, Mode.Filter)
-      .add("arrayFilters", options.arrayFilters, Mode.Filter);
-    options.arrayFilters &&= snapshot(options.arrayFilters, "arrayFilters");
-    return new Write(target, { ...given, change: change!, options }, request);
+/** An update, replacement or delete: its plan and its check. */
+export class Write {
+  readonly request: Request;
+  readonly plan: Plan;
+  readonly sender: Sender;
+  readonly #given: Request;
+
+  constructor(
+    readonly call: Call,
+    readonly change: Change,
+    given: Request,
+    readonly progress: Progress,
+  ) {
+    this.#given = given;
+    this.request = call.inTransaction ? given.copy().addSetting("inTransaction", true) : given;
+    this.plan = call.target.core.plan("planWrite", this.request);
+    this.sender = new Sender(call, change.update, this.plan.secrecy);
   }
 
   /** The same write, for one of the documents that it chose. */
   narrowedTo(id: unknown): Write {
-    return new Write(this.target, { ...this.call, many: false }, this.request.copy().add("only", id, Mode.Data));
+    const request = this.#given.copy().add("only", id, Mode.Data);
+    return new Write(this.call, { ...this.change, many: false }, request, this.progress);
   }
 
-  get statementOptions(): Options {
-    return { ...statementOptions(this.call.options), ...pick(this.call.options, ["arrayFilters"]) };
+  /** The same write, for when documents are written while later ones are still to be read. */
+  streamed(): Write {
+    return new Write(this.call, this.change, this.#given.copy().addSetting("streamed", true), this.progress);
+  }
+
+  /** The same write, in a transaction of ours. It is written only once that commits, so it has its own progress. */
+  within(call: Call, progress: Progress): Write {
+    return new Write(call, this.change, this.#given, progress);
   }
 
   rows(batchSize: number): AsyncIterable<Uint8Array> | Uint8Array[] {
-    const { db, rules } = this.target;
-    const options = { ...checkOptions(this.call.options), batchSize };
-    return this.plan.select ? rawRows(db, { collection: rules.name, pipeline: this.plan.select }, options) : [];
+    const { target } = this.call;
+    const options = { ...this.call.checkOptions(), batchSize };
+    return this.plan.select
+      ? rawRows(target, { collection: target.rules.name, pipeline: this.plan.select }, options)
+      : [];
   }
 
-  /** The statements for the rows that pass. The others go to `refusals`, numbered from `firstIndex`. */
-  async check(rows: Uint8Array[], refusals: Refusals, firstIndex = 0): Promise<Statement[]> {
-    const { core, db } = this.target;
-    const lookups = lookupRunner(db, checkOptions(this.call.options));
-    const { verdicts, statements } = await core.callWithLookups<Checked>(
+  /** Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`. */
+  async check(rows: Uint8Array[], refusals: Refusals, firstIndex = 0): Promise<Checked> {
+    const { call, change } = this;
+    type Answer = { verdicts: Verdict[]; statements: PlannedStatement[] };
+    const { result, size } = await call.target.core.callWithLookups<Answer, Lookup | Rehearsal>(
       "checkWrite",
       this.request,
-      lookups,
-      Buffer.concat(rows),
+      checkRunner(this),
+      { rows: Buffer.concat(rows) },
     );
-    const passed = new Set<number>();
-    for (const { rows: members, update } of statements) {
-      for (const row of members) {
-        const isRefused = await this.#isRefusedByHooks(rows[row]!, verdicts[row]!, update, refusals, firstIndex + row);
-        if (!isRefused) passed.add(row);
+    const { verdicts, statements } = result;
+    const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
+    const refused = new Set<number>();
+    for (const [row, verdict] of verdicts.entries()) {
+      const [index, { id, issues }] = [firstIndex + row, verdict];
+      if (issues.length > 0) {
+        refusals.addUnauthorized({ index, id: asObjects(id), issues });
+        refused.add(row);
+      } else if (change.update && call.target.rules.judgesUpdates) {
+        await call.giveWay();
+        const candidate = {
+          index,
+          row: rows[row]!,
+          verdict,
+          update: differences.get(row) ?? change.update,
+          isReplacement: change.kind === "replace",
+        };
+        if (await isRefusedByHooks(call, candidate, refusals)) refused.add(row);
       }
     }
-    verdicts.forEach(({ id, issues }, row) => refusals.addUnauthorized({ index: firstIndex + row, id, issues }));
-    return statements
-      .map(({ rows: members, conditions, update, fragile }) => ({
-        verdicts: members.filter((row) => passed.has(row)).map((row) => verdicts[row]!),
-        conditions,
-        update: update ?? this.call.change!,
-        fragile,
-      }))
-      .filter((statement) => statement.verdicts.length > 0);
+    const passed = statements.flatMap(({ rows: members, ...statement }) => {
+      const ids = members.filter((row) => !refused.has(row)).map((row) => verdicts[row]!.id);
+      return ids.length > 0 ? [{ ...statement, ids }] : [];
+    });
+    return { verdicts, statements: passed, refusedIds: [...refused].map((row) => verdicts[row]!.id), size };
   }
-
-  async #isRefusedByHooks(
-    row: Uint8Array,
-    verdict: Verdict,
-    update: Document | null,
-    refusals: Refusals,
-    index: number,
-  ): Promise<boolean> {
-    if (this.call.kind === "delete") return false;
-    const { schema, validators } = this.target.rules;
-    const stored = (): Document => asRead(this.target, row).d;
-    const change = (): Document => snapshot(update ?? this.call.change!, "update");
-    if (schema) {
-      const { after: bytes, touched, hidden } = verdict.result!;
-      const after = asRead(this.target, bytes.buffer);
-      // A field that is set whole is shown as the caller gave it, as in an insert: a bigint stays one.
-      for (const [name, value] of entriesOf(change().$set ?? {})) if (touched.includes(name)) after[name] = value;
-      if (refusals.addInvalid(index, await schema.issuesOfUpdate(stored, { after, touched, hidden }))) return true;
-    }
-    const { update: validator, updateFields } = validators[verdict.role] ?? {};
-    if (!validator) return false;
-    const document = updateFields ? pick(stored(), ["_id", ...updateFields]) : stored();
-    const context = contextOf(this.target, "update", this.call.options);
-    const issues = await issuesOfValidator(() => validator(context, document, change()));
-    return refusals.addUnauthorized({ index, id: verdict.id, issues });
-  }
-
-  /** Sends one statement as it is. */
-  async send(filter: Document, update = this.call.change!, many = this.call.many): Promise<Counts> {
-    const { collection } = this.target;
-    if (this.call.kind === "delete") {
-      const { deletedCount } = await collection[many ? "deleteMany" : "deleteOne"](filter, this.statementOptions);
-      return { matched: Number(deletedCount), modified: 0 };
-    }
-    const result = await collection[many ? "updateMany" : "updateOne"](filter, update, this.statementOptions);
-    return { matched: Number(result.matchedCount), modified: Number(result.modifiedCount) };
-  }
-}
-
-export function filterOf({ verdicts, conditions }: Pick<Statement, "verdicts" | "conditions">): Document {
-  const ids = verdicts.map(({ id }) => id);
-  return { _id: ids.length === 1 ? { $eq: ids[0] } : { $in: ids }, ...(conditions.length > 0 && { $and: conditions }) };
 }

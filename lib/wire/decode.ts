@@ -1,3 +1,4 @@
+import { BSON } from "mongodb";
 import { Tag } from "./format";
 import { copyScalar, documentOf, isAwkwardKey } from "./values";
 
@@ -33,9 +34,19 @@ export function fill(template: Template, fillings: Fillings): unknown {
       return fillings.request[template[1] as number];
     case Tag.ConfigSlot:
       return copyScalar(fillings.config[template[1] as number]);
+    case Tag.Pattern:
+      return exactPattern(String(fill(template[1]!, fillings)));
+    case Tag.Sum:
+      return (fillings.request[template[1] as number] as number) + (template[2] as number);
     default:
       return fillings.stored[template[1] as number];
   }
+}
+
+/** Matches this text and no other. `$` would also match before a final newline. */
+function exactPattern(text: string): BSON.BSONRegExp {
+  const escaped = text.replace(/[^\w\u0080-\uffff]/g, (mark) => `\\x{${mark.charCodeAt(0).toString(16)}}`);
+  return new BSON.BSONRegExp(`^${escaped}\\z`);
 }
 
 function fillAwkward(

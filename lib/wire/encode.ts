@@ -28,7 +28,7 @@ const PLAIN_OPERATORS = new Set([
   "$and", "$or", "$nor", "$not", "$elemMatch", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$in", "$nin", "$all",
   "$set", "$setOnInsert", "$unset", "$inc", "$mul", "$min", "$max", "$push", "$each", "$addToSet", "$pull", "$pullAll",
 ]);
-const SLOT_TEXTS = Array.from({ length: Kind.Syntax + 1 }, (_, kind) => `[${Tag.RequestSlot},${kind}]`);
+const SLOT_TEXTS = Array.from({ length: Kind.Text + 1 }, (_, kind) => `[${Tag.RequestSlot},${kind}]`);
 const NOTHING_SERIALIZED: { count: number; bytes: Uint8Array } = { count: 0, bytes: NO_BYTES };
 const SIMPLE_KEY = /^[\w$.]*$/;
 
@@ -87,7 +87,8 @@ export class Encoder {
     if (level === MOST_LEVELS) throw new Unusable(TOO_DEEP);
     if (!Array.isArray(value)) return this.#document(value, mode, level + 1);
     let text = `[${Tag.Array}`;
-    for (let index = 0; index < value.length; index++) text += `,${this.#value(value[index], mode, level + 1)}`;
+    for (let index = 0, { length } = value; index < length; index++)
+      text += `,${this.#value(value[index], mode, level + 1)}`;
     return `${text}]`;
   }
 
@@ -99,8 +100,8 @@ export class Encoder {
     const isExactInJson =
       typeof value === "number" ? Number.isFinite(value) && !Object.is(value, -0) : typeof value !== "bigint";
     if (mode !== Mode.Syntax || !isExactInJson) {
-      const isCount = typeof value === "number" && Object.is(value, value & 0x7fff_ffff);
-      return this.#slot(value, isCount ? Kind.Count : typeof value === "boolean" ? Kind.Bool : Kind.Other);
+      if (typeof value === "string") return this.#slot(value, Kind.Text);
+      return this.#slot(value, isCount(value) ? Kind.Count : typeof value === "boolean" ? Kind.Bool : Kind.Other);
     }
     if (typeof value === "string") {
       this.showsData = true;
@@ -124,10 +125,20 @@ export class Encoder {
       this.showsData ||= mode === Mode.Data || (isSyntax && key !== "$exists" && key !== "$size");
       this.#budget -= key.length >> 3;
       const value = map ? map.get(key) : (document as Record<string, unknown>)[key];
-      text += `,${isSimple ? `"${key}"` : JSON.stringify(key)},${this.#value(value, isSyntax ? Mode.Syntax : mode, level)}`;
+      const own = key === "$skip" ? modeOfSkip(value, mode) : isSyntax ? Mode.Syntax : mode;
+      text += `,${isSimple ? `"${key}"` : JSON.stringify(key)},${this.#value(value, own, level)}`;
     }
     return `${text}]`;
   }
+}
+
+function isCount(value: unknown): boolean {
+  return typeof value === "number" && Object.is(value, value & 0x7fff_ffff);
+}
+
+/** A number of documents to skip becomes a slot, so that one plan serves every later page. */
+export function modeOfSkip(skip: unknown, otherwise: Mode): Mode {
+  return skip !== 0 && isCount(skip) ? Mode.Data : otherwise;
 }
 
 /** The driver sends own fields only. Dropping a getter or an inherited field could drop a condition. */

@@ -12,11 +12,14 @@ import {
   unwrapped,
 } from "./values";
 
+/** The driver sends `undefined` as null, or drops the field. In a filter it is kept, for the core to refuse. */
+export type OnUndefined = "null" | "drop" | "keep";
+
 /**
  * A private copy of what the driver would send for `value`. A write checks the copy and sends the copy,
  * so no getter and no later change can come between the two.
  */
-export function snapshot<T>(value: T, path: string, ignoreUndefined = false): T {
+export function snapshot<T>(value: T, path: string, onUndefined: OnUndefined = "null"): T {
   const trail: (string | number)[] = [];
   let budget = MOST_VALUES;
 
@@ -34,6 +37,7 @@ export function snapshot<T>(value: T, path: string, ignoreUndefined = false): T 
 
   function copy(given: unknown): unknown {
     if (--budget < 0) refuse(TOO_MANY, []);
+    if (given === undefined && onUndefined === "keep") return given;
     const item = (typeof given === "object" ? unwrapped(given) : given) ?? null;
     if (item === null) return null;
     if (typeof item !== "object") {
@@ -44,7 +48,7 @@ export function snapshot<T>(value: T, path: string, ignoreUndefined = false): T 
     const leaf = classify(item);
     if (leaf instanceof Scalar) return leaf.value;
     if (leaf instanceof Unusable) refuse(leaf.reason);
-    const entries = entriesOf(item).filter(([, field]) => field !== undefined || !ignoreUndefined);
+    const entries = entriesOf(item).filter(([, field]) => field !== undefined || onUndefined !== "drop");
     for (const entry of entries) {
       const fault = keyFault(entry[0]);
       entry[1] = fault ? refuse(fault) : part(entry[0], entry[1]);
@@ -53,4 +57,16 @@ export function snapshot<T>(value: T, path: string, ignoreUndefined = false): T 
   }
 
   return copy(value) as T;
+}
+
+/**
+ * A copy of a snapshot, or of what the core gave, for a schema or a validator. They know only objects, so
+ * the Maps that stand for some documents become objects here.
+ */
+export function asObjects<T>(value: T): T {
+  if (typeof value !== "object" || value === null) return value;
+  if (Array.isArray(value)) return value.map(asObjects) as T;
+  const leaf = classify(value);
+  if (leaf) return leaf instanceof Scalar ? (leaf.value as T) : value;
+  return Object.fromEntries(entriesOf(value).map(([key, field]) => [key, asObjects(field)])) as T;
 }

@@ -4,6 +4,7 @@ use super::BoundRole;
 use crate::config::Role;
 use crate::config::permissions::Mask;
 use crate::filter::{Filter, RelationId};
+use std::collections::BTreeSet;
 
 /// One role's part in choosing documents. A document belongs to the first case that holds for it.
 #[derive(Clone, Debug, PartialEq)]
@@ -59,6 +60,10 @@ pub fn pruned(cases: impl IntoIterator<Item = Case>) -> Vec<Case> {
 
 pub fn masks(cases: &[Case]) -> impl Iterator<Item = &Mask> {
     cases.iter().filter(|case| case.admits()).map(|case| &case.mask)
+}
+
+pub fn relations(cases: &[Case]) -> BTreeSet<RelationId> {
+    cases.iter().filter_map(|case| case.relation).collect()
 }
 
 /// Holds for exactly the documents that the cases choose.

@@ -9,7 +9,7 @@ use crate::value::{Value, doc};
 use bson::Document;
 
 pub enum Stop {
-    /// Pipelines to run, as `{ collection, pipeline }`.
+    /// What to run: `{ collection, pipeline }`, or a rehearsal.
     Wanted(Vec<Value>),
     Failed(Error),
 }
@@ -25,13 +25,17 @@ pub type Step<T> = Result<T, Stop>;
 /// The answers so far, each the BSON of one pipeline's documents, in the order that they were asked for.
 pub struct Lookups<'a>(pub &'a [&'a [u8]]);
 
-impl Lookups<'_> {
-    pub fn run(&mut self, queries: Vec<(&str, Vec<Value>)>) -> Step<Vec<Vec<Document>>> {
-        let Some((answers, later)) = self.0.split_at_checked(queries.len()) else {
-            let wanted = |(collection, pipeline)| doc! { "collection" => collection, "pipeline" => pipeline };
-            return Err(Stop::Wanted(queries.into_iter().map(wanted).collect()));
-        };
+impl<'a> Lookups<'a> {
+    /// The answer to each of `wanted`, as bytes.
+    pub fn ask(&mut self, wanted: Vec<Value>) -> Step<&'a [&'a [u8]]> {
+        let (answers, later) = self.0.split_at_checked(wanted.len()).ok_or(Stop::Wanted(wanted))?;
         self.0 = later;
+        Ok(answers)
+    }
+
+    pub fn run(&mut self, queries: Vec<(&str, Vec<Value>)>) -> Step<Vec<Vec<Document>>> {
+        let wanted = |(collection, pipeline)| doc! { "collection" => collection, "pipeline" => pipeline };
+        let answers = self.ask(queries.into_iter().map(wanted).collect())?;
         Ok(answers.iter().map(|bytes| read_documents(bytes)).collect::<Result<_, _>>()?)
     }
 

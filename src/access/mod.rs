@@ -4,10 +4,11 @@ pub mod cases;
 pub mod lookups;
 pub mod plain_filter;
 
+use crate::budget::Weigh;
 use crate::config::permissions::READ;
 use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::Result;
-use crate::filter::bind::Payload;
+use crate::filter::bind::{OnUnknown, Payload};
 use crate::filter::{Filter, RelationId};
 use cases::Case;
 use std::collections::BTreeMap;
@@ -16,6 +17,8 @@ use std::rc::Rc;
 pub struct Access<'a> {
     pub policy: &'a Policy,
     pub payload: Payload<'a>,
+    /// The server may compare strings under a collation, and the roles must stay exact.
+    pub is_collated: bool,
     relations: Vec<BoundRelation<'a>>,
     roles: BTreeMap<&'a str, Rc<[BoundRole<'a>]>>,
 }
@@ -35,8 +38,8 @@ pub struct BoundRelation<'a> {
 }
 
 impl<'a> Access<'a> {
-    pub fn new(policy: &'a Policy, payload: Payload<'a>) -> Self {
-        Access { policy, payload, relations: Vec::new(), roles: BTreeMap::new() }
+    pub fn new(policy: &'a Policy, payload: Payload<'a>, is_collated: bool) -> Self {
+        Access { policy, payload, is_collated, relations: Vec::new(), roles: BTreeMap::new() }
     }
 
     /// Every role is bound, reachable or not, so a faulty payload fails whatever the query.
@@ -57,9 +60,32 @@ impl<'a> Access<'a> {
         roles.iter().map(|role| self.bind_role(role)).collect()
     }
 
+    /// The weight of all that a plan must spell out to decide these cases, their relations included.
+    pub fn weight_of(&self, cases: &[Case]) -> usize {
+        let of_relation = |id| {
+            let relation = self.relation(id);
+            relation.target_filter.weight() + self.weight_of(&relation.target_cases)
+        };
+        let relations = cases::relations(cases).into_iter().map(of_relation);
+        cases.iter().map(|case| case.when.weight()).chain(relations).sum()
+    }
+
+    /// Whether looking the relation up reads `collection`, at any hop.
+    pub fn reaches(&self, id: RelationId, collection: &str) -> bool {
+        let relation = self.relation(id);
+        relation.config.target == collection
+            || cases::relations(&relation.target_cases).into_iter().any(|next| self.reaches(next, collection))
+    }
+
+    fn bind(&self, filter: &Filter, on_unknown: OnUnknown, role: &Role) -> Result<Filter> {
+        let bound = self.payload.bind(filter, on_unknown)?;
+        if self.is_collated { bound.exact(&role.at) } else { Ok(bound) }
+    }
+
     fn bind_role(&mut self, role: &'a Role) -> Result<BoundRole<'a>> {
-        let filter = self.payload.bind(&role.filter)?;
-        let relation = role.relation.as_ref().map(|relation| self.bind_relation(relation)).transpose()?;
+        let filter = self.bind(&role.filter, role.on_unknown(), role)?;
+        let relation =
+            role.relation.as_ref().map(|relation| self.bind_relation(relation, role)).transpose()?;
         let has_no_target = relation.map(|id| self.relation(id)).is_some_and(|relation| {
             relation.target_filter == Filter::FALSE || relation.target_cases.is_empty()
         });
@@ -67,11 +93,11 @@ impl<'a> Access<'a> {
     }
 
     /// Roles that spell the same relation share it, so that a plan looks it up once.
-    fn bind_relation(&mut self, config: &'a Relation) -> Result<RelationId> {
+    fn bind_relation(&mut self, config: &'a Relation, role: &Role) -> Result<RelationId> {
         if let Some(index) = self.relations.iter().position(|bound| bound.config == config) {
             return Ok(RelationId(index));
         }
-        let target_filter = self.payload.bind(&config.target_filter)?;
+        let target_filter = self.bind(&config.target_filter, config.on_unknown, role)?;
         let target_cases = match config.target_roles {
             None => vec![Case::EVERYONE],
             Some(_) => {
@@ -88,6 +114,11 @@ impl BoundRole<'_> {
     pub fn holds(&self) -> Filter {
         Filter::and([self.filter.clone()].into_iter().chain(self.relation.map(Filter::Related)))
     }
+}
+
+/// The roles that the payload has not ruled out.
+pub fn live<'r, 'a>(roles: &'r [BoundRole<'a>]) -> impl Iterator<Item = &'r BoundRole<'a>> {
+    roles.iter().filter(|bound| bound.filter != Filter::FALSE)
 }
 
 pub fn can_read(role: &Role) -> bool {

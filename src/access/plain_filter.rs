@@ -28,15 +28,18 @@ pub fn plain_filter<'a>(
     let queries =
         relations.iter().map(|id| (access.relation(*id).config.target.as_str(), planner.keys(*id, &[])));
     let found = lookups.run(queries.collect())?;
-    let keys: BTreeMap<_, _> = relations.iter().zip(found).collect();
-    let resolved = condition.with_relations(|id| {
-        let keys = keys.get(&id)?.iter().filter_map(|row| row.get("_id"));
-        Some(Filter::field(&access.relation(id).config.local_path, Test::In(keys.collect())))
-    });
+    let mut by_keys = BTreeMap::new();
+    for (id, rows) in relations.iter().zip(found) {
+        let keys = rows.iter().filter_map(|row| row.get("_id")).collect();
+        let filter = Filter::field(&access.relation(*id).config.local_path, Test::In(keys));
+        by_keys.insert(*id, if access.is_collated { filter.exact(&collection.name)? } else { filter });
+    }
+    let resolved = condition.with_relations(|id| by_keys.get(&id).cloned());
     // Under `$and`, a condition that the caller adds on the same field cannot replace this one.
-    Ok(if resolved == Filter::TRUE {
+    let filter = if resolved == Filter::TRUE {
         doc! {}
     } else {
         doc! { "$and" => list![resolved.to_query()] }
-    })
+    };
+    Ok(doc! { "filter" => filter, "comparesText" => resolved.compares_text() })
 }

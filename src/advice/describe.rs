@@ -22,6 +22,14 @@ impl Policy {
                     joined(comparison.operands().map(|v| self.text(v)))
                 )
             }
+            Filter::Fields(comparison) => {
+                let operator = if comparison.is_membership { "$$in" } else { "$$eq" };
+                format!(
+                    "{{ {operator}: [{}, {}] }}",
+                    self.text(&comparison.left),
+                    self.text(&comparison.right)
+                )
+            }
             other => self.text(&other.to_query()),
         }
     }
@@ -33,6 +41,7 @@ impl Policy {
             Value::Number(n) => n.to_string(),
             Value::String(text) => format!("{text:?}"),
             Value::Placeholder(index) => format!("\"%%{}\"", self.symbols.placeholders[*index]),
+            Value::Field(field) => format!("\"${field}\""),
             Value::Array(items) => format!("[{}]", joined(items.iter().map(|item| self.text(item)))),
             Value::Doc(fields) => {
                 format!("{{ {} }}", joined(fields.iter().map(|(key, v)| format!("{key}: {}", self.text(v)))))

@@ -7,6 +7,7 @@ use crate::access::{Access, BoundRole, can_delete, can_read};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
+use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::plan::keys::keys_of;
@@ -78,7 +79,7 @@ impl<'a> Explainer<'a, '_> {
     /// One stored document that passes `filter`, with the relations of `roles` settled.
     fn one(&mut self, collection: &str, filter: Filter, roles: &[BoundRole]) -> Step<Option<Subject>> {
         let selection = Selection {
-            window: Window { limit: Some(1), ..Window::default() },
+            window: Window::FIRST,
             output: Output::Facts {
                 relations: roles.iter().filter_map(|role| role.relation).collect(),
                 with_view: false,
@@ -92,16 +93,23 @@ impl<'a> Explainer<'a, '_> {
 
     /// Why the role does not hold, if it does not.
     fn failure(&mut self, bound: &BoundRole<'a>, subject: &Subject) -> Step<Option<String>> {
-        if let Some(condition) = self.failed_condition(&bound.role.filter, &subject.document)? {
+        if let Some(condition) =
+            self.failed_condition(&bound.role.filter, bound.role.on_unknown(), &subject.document)?
+        {
             return Ok(Some(format!("filter fails at {condition}")));
         }
         let failed = bound.relation.filter(|id| subject.related.get(id) != Some(&true));
         failed.map(|id| self.failed_hop(id, &subject.document)).transpose()
     }
 
-    fn failed_condition(&self, filter: &Filter, document: &Document) -> Result<Option<String>> {
+    fn failed_condition(
+        &self,
+        filter: &Filter,
+        on_unknown: OnUnknown,
+        document: &Document,
+    ) -> Result<Option<String>> {
         for part in filter.conjuncts() {
-            let bound = self.access.payload.bind(part)?;
+            let bound = self.access.payload.bind(part, on_unknown)?;
             if !Matcher::new(&bound, self.slots)?.matches(document) {
                 let note = if bound == Filter::FALSE {
                     ", which no document can pass with this payload"
@@ -128,7 +136,9 @@ impl<'a> Explainer<'a, '_> {
         let Some(target) = self.one(&relation.target, passing, &roles)? else {
             let target = self.one(&relation.target, linked, &[])?;
             let condition = target
-                .map(|target| self.failed_condition(&relation.target_filter, &target.document))
+                .map(|target| {
+                    self.failed_condition(&relation.target_filter, relation.on_unknown, &target.document)
+                })
                 .transpose()?;
             return Ok(match condition.flatten() {
                 Some(condition) => format!("{hop}: targetFilter fails at {condition}"),

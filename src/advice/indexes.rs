@@ -60,6 +60,9 @@ fn ways_in(filter: &Filter) -> Vec<String> {
     match filter {
         Filter::Field(field, Test::ElementWith(inner)) => ways_in(&inner.under(field)),
         Filter::Field(field, _) => vec![field.clone()],
+        Filter::Fields(comparison) if !comparison.is_membership && comparison.fields().count() == 1 => {
+            comparison.fields().map(str::to_owned).collect()
+        }
         Filter::Or(parts) => parts.iter().flat_map(ways_in).collect(),
         Filter::And(parts) => {
             parts.iter().rev().max_by_key(|part| selectivity(part)).map_or_else(Vec::new, ways_in)

@@ -3,8 +3,10 @@
 
 use super::{Needs, Policy, Relation, Role};
 use crate::error::{Code, Result, unknown};
-use crate::filter::{Filter, Test};
+use crate::filter::Filter;
+use crate::filter::walk::Part;
 use crate::value::Value;
+use std::collections::BTreeSet;
 
 /// Each hop nests up to two sub-pipelines, and the server allows 20.
 const MOST_HOPS: usize = 8;
@@ -21,10 +23,19 @@ pub fn link(policy: &mut Policy) -> Result<()> {
     for collection in policy.collections.values() {
         let mut walk = Walk { policy, chain: Vec::new(), relations: 0, needs: Needs::default() };
         walk.roles(&collection.name, &collection.roles)?;
+        collection.roles.iter().filter_map(|role| role.after.as_ref()).for_each(|after| walk.filter(after));
         all_needs.push(walk.needs);
     }
+    let relations =
+        policy.collections.values().flat_map(|c| &c.roles).filter_map(|role| role.relation.as_ref());
+    let granting: BTreeSet<_> = relations.map(|r| (r.target.clone(), r.target_path.clone())).collect();
     for (collection, needs) in policy.collections.values_mut().zip(all_needs) {
         collection.needs = needs;
+        for role in &mut collection.roles {
+            let key =
+                role.relation.as_ref().map(|relation| (collection.name.clone(), relation.local_path.clone()));
+            role.key_grants_access = key.is_some_and(|key| granting.contains(&key));
+        }
     }
     Ok(())
 }
@@ -98,37 +109,15 @@ impl<'a> Walk<'a> {
     }
 
     fn filter(&mut self, filter: &Filter) {
-        for leaf in filter.leaves() {
-            match leaf {
-                Filter::Field(_, test) => self.test(test),
-                Filter::Comparison(index) => {
-                    self.needs.comparisons.insert(*index);
-                    self.policy.symbols.comparisons[*index]
-                        .operands()
-                        .into_iter()
-                        .for_each(|v| self.operand(v));
-                }
-                _ => {}
+        let Needs { placeholders, comparisons } = &mut self.needs;
+        filter.walk(&mut |part, _| match part {
+            Part::Path(_) => {}
+            Part::Operand(operand) => placeholders.extend(operand.placeholders()),
+            Part::Comparison(index) => {
+                comparisons.insert(index);
+                let operands = self.policy.symbols.comparisons[index].operands();
+                placeholders.extend(operands.into_iter().flat_map(Value::placeholders));
             }
-        }
-    }
-
-    fn test(&mut self, test: &Test) {
-        match test {
-            Test::ElementWith(filter) => self.filter(filter),
-            Test::AllMatch(tests) | Test::ElementIs(tests) | Test::Not(tests) => {
-                tests.iter().for_each(|test| self.test(test));
-            }
-            leaf => leaf.to_operators().iter().for_each(|(_, operand)| self.operand(operand)),
-        }
-    }
-
-    fn operand(&mut self, operand: &Value) {
-        match operand {
-            Value::Placeholder(index) => self.needs.placeholders.extend([*index]),
-            Value::Array(items) => items.iter().for_each(|item| self.operand(item)),
-            Value::Doc(fields) => fields.iter().for_each(|(_, value)| self.operand(value)),
-            _ => {}
-        }
+        });
     }
 }

@@ -6,6 +6,7 @@ pub mod permissions;
 
 use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
+use crate::filter::bind::OnUnknown;
 use crate::filter::parse::Symbols;
 use bson::Bson;
 use permissions::Permissions;
@@ -45,9 +46,15 @@ pub struct Role {
     pub at: String,
     pub filter: Filter,
     pub relation: Option<Relation>,
+    /// `None` where the config does not say, which skips.
+    pub on_unknown: Option<OnUnknown>,
+    /// What an updated document must pass, in place of getting a role that could make the update.
+    pub after: Option<Filter>,
     pub permissions: Permissions,
     pub can_delete: bool,
     pub allows_transfer: bool,
+    /// Its relation's `localField` is also the `targetField` of some relation, so writing it grants access.
+    pub key_grants_access: bool,
     pub update_validator: Option<UpdateValidator>,
 }
 
@@ -61,6 +68,8 @@ pub struct UpdateValidator {
 pub struct Relation {
     pub target: String,
     pub target_filter: Filter,
+    /// Its role's.
+    pub on_unknown: OnUnknown,
     /// `targetField`, under `targetFieldArrayPath`.
     pub target_path: String,
     pub local_path: String,
@@ -84,7 +93,30 @@ impl Policy {
     }
 }
 
+impl Collection {
+    /// The root fields of a document that decide whether the role holds, also where it is its own target.
+    pub fn roots_of<'r>(&self, role: &'r Role) -> BTreeSet<&'r str> {
+        let own = role.relation.iter().filter(|relation| relation.target == self.name);
+        own.flat_map(Relation::target_roots).chain(role.roots()).collect()
+    }
+
+    /// The stored root fields that the role's update validator is given: `Some(None)` for all of them. As in
+    /// Mongalayer, a validator that names its fields also gets those that the others name.
+    pub fn validator_fields(&self, role: &Role) -> Option<Option<BTreeSet<&str>>> {
+        let validators = self.roles.iter().filter_map(|role| role.update_validator.as_ref());
+        let named = || validators.filter_map(|v| v.fields.as_ref()).flatten().map(String::as_str).collect();
+        role.update_validator.as_ref().map(|own| own.fields.is_some().then(named))
+    }
+}
+
 impl Relation {
+    /// The root fields of a target that decide whether it qualifies, its own role aside.
+    pub fn target_roots(&self) -> BTreeSet<&str> {
+        let mut roots = self.target_filter.roots();
+        roots.insert(crate::filter::path::root(&self.target_path));
+        roots
+    }
+
     /// Whether `targetRoles` names this role of the target.
     pub fn accepts(&self, role: &Role) -> bool {
         self.target_roles.iter().flatten().any(|name| Some(name) == role.name.as_ref())
@@ -94,6 +126,10 @@ impl Relation {
 impl Role {
     pub fn label(&self) -> &str {
         self.name.as_deref().unwrap_or("(default)")
+    }
+
+    pub fn on_unknown(&self) -> OnUnknown {
+        self.on_unknown.unwrap_or(OnUnknown::Skip)
     }
 
     /// The root fields of the document that decide whether it holds.

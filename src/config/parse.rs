@@ -3,6 +3,7 @@
 use super::permissions::{self, Permissions};
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
 use crate::error::{Code, Error, Result, child, unknown};
+use crate::filter::bind::OnUnknown;
 use crate::filter::parse::{Symbols, role_filter};
 use crate::filter::{Filter, path};
 use crate::value::Value;
@@ -91,22 +92,39 @@ impl Parser {
             at: at.to_owned(),
             filter: Filter::TRUE,
             relation: None,
+            on_unknown: None,
+            after: None,
             permissions: Permissions { document: self.defaults.document, fields: BTreeMap::new() },
             can_delete: self.defaults.can_delete,
             allows_transfer: false,
+            key_grants_access: false,
             update_validator: None,
         }
     }
 
     fn role(&mut self, config: &Value, at: &str, keys: SchemaKeys) -> Result<Role> {
-        let known =
-            ["role", "filter", "collection", "document", "fields", "delete", "allowTransfer", "validators"];
+        let known = [
+            "role",
+            "filter",
+            "collection",
+            "document",
+            "fields",
+            "delete",
+            "allowTransfer",
+            "validators",
+            "onUnknown",
+            "after",
+        ];
         let config = Object::new(config, at, &known)?;
+        let on_unknown = config.optional("onUnknown", on_unknown)?;
         Ok(Role {
             name: Some(config.required("role", string)?),
             at: at.to_owned(),
             filter: self.filter(&config, "filter")?.unwrap_or(Filter::TRUE),
-            relation: config.optional("collection", |value, at| self.relation(value, at, keys))?,
+            relation: config
+                .optional("collection", |value, at| self.relation(value, at, keys, on_unknown))?,
+            on_unknown,
+            after: self.filter(&config, "after")?,
             permissions: Permissions {
                 document: config.optional("document", flags)?.unwrap_or(self.defaults.document),
                 fields: config
@@ -115,6 +133,7 @@ impl Parser {
             },
             can_delete: config.optional("delete", boolean)?.unwrap_or(self.defaults.can_delete),
             allows_transfer: config.optional("allowTransfer", boolean)?.unwrap_or(false),
+            key_grants_access: false,
             update_validator: config
                 .optional("validators", |value, at| validators(value, at, keys))?
                 .flatten(),
@@ -125,7 +144,13 @@ impl Parser {
         config.optional(key, |value, at| role_filter(value, at, &mut self.symbols))
     }
 
-    fn relation(&mut self, config: &Value, at: &str, keys: SchemaKeys) -> Result<Relation> {
+    fn relation(
+        &mut self,
+        config: &Value,
+        at: &str,
+        keys: SchemaKeys,
+        on_unknown: Option<OnUnknown>,
+    ) -> Result<Relation> {
         let known =
             ["target", "targetFilter", "targetField", "targetFieldArrayPath", "localField", "targetRoles"];
         let config = Object::new(config, at, &known)?;
@@ -140,10 +165,11 @@ impl Parser {
             filter => filter.unwrap_or(Filter::TRUE),
         };
         let array_path = config.optional("targetFieldArrayPath", relation_path)?.unwrap_or_default();
-        let target_path = child(&array_path, &config.required("targetField", relation_path)?);
+        let target_path = path::join(&array_path, &config.required("targetField", relation_path)?);
         let local_path = config.required("localField", relation_path)?;
         require_in_schema(path::root(&local_path), &child(at, "localField"), keys)?;
-        Ok(Relation { target, target_filter, target_path, local_path, target_roles })
+        let on_unknown = on_unknown.unwrap_or(OnUnknown::Skip);
+        Ok(Relation { target, target_filter, on_unknown, target_path, local_path, target_roles })
     }
 }
 
@@ -225,6 +251,14 @@ fn strings(value: &Value, at: &str) -> Result<Vec<String>> {
 
 fn boolean(value: &Value, at: &str) -> Result<bool> {
     if let Value::Bool(flag) = value { Ok(*flag) } else { Err(value.mismatch(INVALID, at, "true or false")) }
+}
+
+fn on_unknown(value: &Value, at: &str) -> Result<OnUnknown> {
+    match string(value, at)?.as_str() {
+        "skip" => Ok(OnUnknown::Skip),
+        "apply" => Ok(OnUnknown::Apply),
+        other => Err(INVALID.at(at, unknown("choice", other, ["skip", "apply"]))),
+    }
 }
 
 fn function(value: &Value, at: &str) -> Result<()> {

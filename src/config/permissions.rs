@@ -1,7 +1,6 @@
 //! What a role may do with each root field.
 
 use crate::filter::{Filter, path};
-use crate::value::Value;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub const READ: u8 = 1;
@@ -69,8 +68,13 @@ impl Mask {
         (!self.shows_rest).then_some("_id").into_iter().chain(self.exceptions.iter().map(String::as_str))
     }
 
-    pub fn to_projection(&self) -> Value {
-        Value::Doc(self.named().map(|name| (name.to_owned(), i32::from(!self.shows_rest).into())).collect())
+    /// The mask that shows only what both do.
+    pub fn intersection(&self, other: &Mask) -> Mask {
+        let shows_rest = self.shows_rest && other.shows_rest;
+        let named = self.exceptions.union(&other.exceptions);
+        let exceptions =
+            named.filter(|root| (self.shows(root) && other.shows(root)) != shows_rest).cloned().collect();
+        Mask { shows_rest, exceptions }
     }
 
     /// The same mask, with one more field shown.

@@ -1,11 +1,14 @@
 //! Puts a request's payload into a role's filter, and folds what that settles.
 //!
 //! A null from the payload is unknown, and a role holds only when its filter is true. So each unknown
-//! comparison is replaced by whichever constant makes the whole filter less true.
+//! comparison is replaced by whichever constant makes the whole filter less true: or more true, under
+//! `onUnknown: "apply"`.
 
 use super::comparison::Truth;
+use super::fields::FieldComparison;
 use super::parse::Symbols;
 use super::{Filter, Test};
+use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Error, Result};
 use crate::value::{Kind, Value};
 use std::collections::BTreeMap;
@@ -16,11 +19,19 @@ pub struct Payload<'a> {
     pub values: BTreeMap<usize, &'a Value>,
     /// By comparison.
     pub settled: BTreeMap<usize, Truth>,
+    pub budget: &'a Budget,
+}
+
+/// What a filter makes of a document when only an unknown value could decide.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum OnUnknown {
+    Skip,
+    Apply,
 }
 
 impl Payload<'_> {
-    pub fn bind(&self, filter: &Filter) -> Result<Filter> {
-        Binder { payload: self, unknowns: 0 }.filter(filter, false)
+    pub fn bind(&self, filter: &Filter, on_unknown: OnUnknown) -> Result<Filter> {
+        Binder { payload: self, unknowns: 0 }.filter(filter, on_unknown == OnUnknown::Apply)
     }
 
     fn invalid(&self, placeholder: usize, problem: &str) -> Error {
@@ -37,6 +48,7 @@ impl Payload<'_> {
             }
             Some(value) => *value,
         };
+        self.budget.spend(value.weight())?;
         let has_operator = |v: &Value| v.as_doc().into_iter().flatten().any(|(key, _)| key.starts_with('$'));
         if let Some((below, reason)) = value.first_unusable() {
             let subject = if below.is_empty() { "" } else { "has a part that " };
@@ -82,6 +94,14 @@ impl Payload<'_> {
         Ok((members.into_iter().flatten().collect(), has_unknown))
     }
 
+    /// The same for the left of `$$in`, where any other value than an array is a list of one.
+    pub fn fill_items(&self, operand: &Value) -> Result<(Vec<Value>, bool)> {
+        match self.fill(operand)? {
+            Some(single) if single.as_array().is_none() => Ok((vec![single], false)),
+            _ => self.fill_list(operand),
+        }
+    }
+
     fn fill_as(&self, operand: &Value, kind: Kind, wanted: &str) -> Result<Option<Value>> {
         match (operand, self.fill(operand)?) {
             (Value::Placeholder(index), Some(value)) if !value.is_kind(kind) => {
@@ -100,7 +120,7 @@ struct Binder<'a> {
     unknowns: usize,
 }
 
-// `negated` says that an odd number of negations stand above. It is also what an unknown turns into.
+// `negated` is what an unknown turns into. Each negation above it flips that.
 impl Binder<'_> {
     fn filter(&mut self, filter: &Filter, negated: bool) -> Result<Filter> {
         let mut each =
@@ -119,8 +139,26 @@ impl Binder<'_> {
                 self.unknowns += usize::from(truth.is_none());
                 Filter::Const(truth.unwrap_or(negated))
             }
+            Filter::Fields(comparison) => self.fields(comparison, negated)?,
             other => other.clone(),
         })
+    }
+
+    fn fields(&self, given: &FieldComparison, negated: bool) -> Result<Filter> {
+        let payload = self.payload;
+        let list = |operand: &Value, (members, has_unknown): (Vec<Value>, bool)| match operand {
+            Value::Field(_) => Some(operand.clone()),
+            _ if has_unknown && (negated || members.is_empty()) => None,
+            _ => Some(Value::Array(members)),
+        };
+        let operands = if given.is_membership {
+            let left = list(&given.left, payload.fill_items(&given.left)?);
+            left.zip(list(&given.right, payload.fill_list(&given.right)?))
+        } else {
+            payload.fill(&given.left)?.zip(payload.fill(&given.right)?)
+        };
+        let bound = |(left, right)| Filter::Fields(Box::new(FieldComparison { left, right, ..*given }));
+        Ok(operands.map_or(Filter::Const(negated), bound))
     }
 
     fn known(&mut self, value: Option<Value>, negated: bool) -> Bound<Value> {

@@ -1,9 +1,11 @@
 //! `$$eq`, `$$ne`, `$$in` and `$$nin`: comparisons that the payload alone settles.
 
+use super::Filter;
 use super::bind::Payload;
+use super::fields::{FieldComparison, has_field};
 use crate::error::{Code, Result};
 use crate::value::Value;
-use crate::value::order::{compare, equal};
+use crate::value::order::{equal, intersect};
 use crate::value::slots::Slots;
 use bson::Bson;
 use std::collections::BTreeSet;
@@ -27,11 +29,29 @@ impl Comparison {
             return Err(Code::InvalidConfig.at(at, "expected [left, right]"));
         };
         let is_membership = operator.ends_with("in");
-        if is_membership && !matches!(right, Value::Array(_) | Value::Placeholder(_)) {
-            return Err(Code::InvalidConfig.at(&format!("{at}[1]"), "expected an array or a placeholder"));
+        if is_membership && !matches!(right, Value::Array(_) | Value::Placeholder(_) | Value::Field(_)) {
+            return Err(Code::InvalidConfig
+                .at(&format!("{at}[1]"), "expected an array, a placeholder or a \"$field\""));
         }
         let negated = operator.starts_with("$$n");
         Ok(Comparison { is_membership, negated, left: left.clone(), right: right.clone() })
+    }
+
+    /// For one that reads the document, which the payload alone cannot settle.
+    pub fn into_filter(self) -> Filter {
+        let Comparison { is_membership, negated, left, right } = self;
+        let filter =
+            Filter::Fields(Box::new(FieldComparison { is_membership, left, right, is_collated: false }));
+        if negated { filter.negated() } else { filter }
+    }
+
+    pub fn is_negated(&self) -> bool {
+        self.negated
+    }
+
+    /// Whether it asks if a payload value is null, which is never unknown.
+    pub fn tests_for_null(&self) -> bool {
+        !self.is_membership && self.operands().contains(&&Value::Null)
     }
 
     pub fn operator(&self) -> &'static str {
@@ -53,6 +73,10 @@ impl Comparison {
     }
 
     fn settle(&self, payload: &Payload, slots: Slots) -> Result<Truth> {
+        // Only under `$elemMatch` does one with a field get here. No query can read the document from there.
+        if self.operands().into_iter().any(has_field) {
+            return Ok(None);
+        }
         let truth =
             if self.is_membership { self.is_member(payload, slots) } else { self.is_equal(payload, slots) };
         Ok(truth?.map(|holds| holds != self.negated))
@@ -71,16 +95,11 @@ impl Comparison {
     }
 
     fn is_member(&self, payload: &Payload, slots: Slots) -> Result<Truth> {
-        let (left, left_unknown) = match payload.fill(&self.left)? {
-            Some(single) if single.as_array().is_none() => (vec![single], false),
-            _ => payload.fill_list(&self.left)?,
-        };
+        let (left, left_unknown) = payload.fill_items(&self.left)?;
         let (right, right_unknown) = payload.fill_list(&self.right)?;
         let resolve =
             |values: &[Value]| values.iter().map(|v| slots.resolve(v)).collect::<Result<Vec<Bson>>>();
-        let mut right = resolve(&right)?;
-        right.sort_by(compare);
-        if resolve(&left)?.iter().any(|item| right.binary_search_by(|other| compare(other, item)).is_ok()) {
+        if intersect(&resolve(&left)?, &resolve(&right)?) {
             return Ok(Some(true));
         }
         Ok((!left_unknown && !right_unknown).then_some(false))

@@ -35,6 +35,7 @@ impl Filter {
             Filter::Field(path, test) => {
                 doc! { format!("{prefix}{path}") => Value::Doc(test.to_operators()) }
             }
+            Filter::Fields(comparison) => doc! { "$expr" => comparison.to_expression(prefix) },
             Filter::Related(id) => doc! { relation_flag(*id) => true },
             Filter::Opaque(opaque) if opaque.operator == "$expr" => {
                 doc! { "$expr" => rebase(&opaque.operand, prefix) }

@@ -1,6 +1,7 @@
 //! Decides a filter for one document, as the server's matcher does. Write checks rest on it, and the
 //! differential test holds it to the server.
 
+use super::fields::ResolvedComparison;
 use super::{Comparator, Filter, RelationId, Test, path};
 use crate::error::{Code, Error, Result};
 use crate::value::order::{compare, equal, is_nan, rank};
@@ -18,6 +19,7 @@ pub enum Matcher {
     Or(Vec<Matcher>),
     Not(Box<Matcher>),
     Field(Vec<String>, Check),
+    Fields(Box<ResolvedComparison>),
     Related(RelationId),
 }
 
@@ -49,6 +51,7 @@ impl Matcher {
             Filter::Field(field, test) => {
                 Matcher::Field(field.split('.').map(str::to_owned).collect(), Check::new(test, slots)?)
             }
+            Filter::Fields(comparison) => Matcher::Fields(Box::new(comparison.resolved(slots)?)),
             Filter::Related(id) => Matcher::Related(*id),
             Filter::Opaque(opaque) => return Err(beyond_reach(&opaque.operator)),
             Filter::Comparison(_) => return Err(Error::internal("an unbound filter was evaluated")),
@@ -67,6 +70,7 @@ impl Matcher {
             Matcher::Or(parts) => parts.iter().any(|part| part.matches_given(document, related)),
             Matcher::Not(inner) => !inner.matches_given(document, related),
             Matcher::Field(parts, check) => check.holds_at(document, parts),
+            Matcher::Fields(comparison) => comparison.holds(document),
             Matcher::Related(id) => related(*id),
         }
     }

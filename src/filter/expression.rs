@@ -20,6 +20,7 @@ impl Filter {
             Filter::Not(inner) => doc! { "$not" => list![inner.to_expression(prefix, related)?] },
             Filter::Related(id) => related(*id),
             Filter::Field(field, test) => has_listed_value(prefix, field, test)?,
+            Filter::Fields(comparison) => comparison.to_expression(prefix),
             Filter::Comparison(_) | Filter::Opaque(_) => return None,
         })
     }
@@ -48,6 +49,37 @@ fn has_listed_value(prefix: &str, field: &str, test: &Test) -> Option<Value> {
 /// Whether `condition` holds for some `$$this` of the array `items`.
 pub fn any(items: Value, condition: Value) -> Value {
     doc! { "$anyElementTrue" => list![doc! { "$map" => doc! { "input" => items, "in" => condition } }] }
+}
+
+/// Whether two values are equal under the simple collation, whichever one is in force.
+///
+/// Strings are compared by their bytes. Nothing does that for strings inside other values, but the hash
+/// that indexes use ignores the collation too.
+pub fn exactly_equal(left: Value, right: Value) -> Value {
+    let text = |value: &str| {
+        doc! { "$cond" => list![doc! { "$eq" => list![doc! { "$type" => value }, "string"] }, value, ""] }
+    };
+    let starts = |a, b| doc! { "$eq" => list![doc! { "$indexOfBytes" => list![text(a), text(b)] }, 0] };
+    let hashes = ["$$a", "$$b"].map(|value| doc! { "$toHashedIndexKey" => value });
+    let tests = list![
+        doc! { "$eq" => list!["$$a", "$$b"] },
+        starts("$$a", "$$b"),
+        starts("$$b", "$$a"),
+        doc! { "$eq" => hashes.to_vec() },
+    ];
+    doc! { "$let" => doc! { "vars" => doc! { "a" => left, "b" => right }, "in" => doc! { "$and" => tests } } }
+}
+
+/// Whether `value` is [`exactly_equal`] to an element of the array `members`.
+pub fn is_exactly_among(value: Value, members: Value) -> Value {
+    bind("wanted", value, any(members, exactly_equal("$$wanted".into(), "$$this".into())))
+}
+
+/// Whether `$$this` of an `$objectToArray` has one of these names, under any collation. No name holds NUL.
+pub fn names_field<'n>(names: impl Iterator<Item = &'n str>) -> Value {
+    let all: String = names.flat_map(|name| ["\0", name]).chain(["\0"]).collect();
+    let own = doc! { "$concat" => list!["\0", "$$this.k", "\0"] };
+    doc! { "$gte" => list![doc! { "$indexOfBytes" => list![all, own] }, 0] }
 }
 
 /// The array of values that a query finds at a path without numeric parts: it opens one array at each

@@ -2,15 +2,19 @@
 //! and then emitted as a query, emitted as an expression, or evaluated.
 
 pub mod bind;
+mod collation;
 pub mod comparison;
 pub mod emit;
 pub mod evaluate;
 pub mod expression;
+pub mod fields;
 pub mod parse;
 pub mod path;
+pub mod walk;
 
 use crate::query::expression::Reads;
 use crate::value::{Fields, Kind, Value};
+use fields::FieldComparison;
 use std::collections::BTreeSet;
 
 /// A relation as bound for one request. See [`crate::access::Access::relation`].
@@ -26,6 +30,8 @@ pub enum Filter {
     Field(String, Test),
     /// A `$$` comparison, until the payload is bound. It indexes the policy's comparisons.
     Comparison(usize),
+    /// A `$$` comparison that reads the document.
+    Fields(Box<FieldComparison>),
     /// The document has a target under this relation.
     Related(RelationId),
     /// A caller's `$expr`, `$text` or the like, which only the server can evaluate.
@@ -156,6 +162,7 @@ impl Filter {
     pub fn under(&self, parent: &str) -> Filter {
         self.substitute(&|leaf| match leaf {
             Filter::Field(field, test) => Some(Filter::Field(format!("{parent}.{field}"), test.clone())),
+            Filter::Fields(comparison) => Some(Filter::Fields(Box::new(comparison.under(parent)))),
             _ => None,
         })
     }
@@ -191,6 +198,7 @@ impl Filter {
         for leaf in self.leaves() {
             match leaf {
                 Filter::Field(field, _) => roots.extend([path::root(field)]),
+                Filter::Fields(comparison) => roots.extend(comparison.fields().map(path::root)),
                 Filter::Opaque(opaque) => roots.extend(opaque.reads.roots.iter().map(String::as_str)),
                 _ => {}
             }
@@ -216,7 +224,8 @@ impl Test {
             Test::In(values) => values.as_array()?,
             _ => return None,
         };
-        values.iter().all(|value| !value.is_kind(Kind::Regex)).then_some(values)
+        let is_pattern = |value: &Value| value.is_kind(Kind::Regex) || matches!(value, Value::Pattern(_));
+        (!values.iter().any(is_pattern)).then_some(values)
     }
 
     /// What a caller's test makes of a document that lacks the field.

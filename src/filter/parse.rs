@@ -1,6 +1,8 @@
 //! Reads a query document into the filter tree.
 
 use super::comparison::{self, Comparison};
+use super::fields::{has_field, with_fields};
+use super::walk::Part;
 use super::{Comparator, Filter, Opaque, Test, path};
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::query::expression::Reads;
@@ -36,27 +38,42 @@ pub struct Symbols {
     pub comparisons: Vec<Comparison>,
 }
 
+impl Symbols {
+    /// Visits each operand of a role's filter that can be unknown, with whether it stands negated.
+    pub fn each_operand(&self, filter: &Filter, visit: &mut impl FnMut(&Value, bool)) {
+        filter.walk(&mut |part, negated| match part {
+            Part::Operand(operand) => visit(operand, negated),
+            Part::Comparison(index) if !self.comparisons[index].tests_for_null() => {
+                let comparison = &self.comparisons[index];
+                comparison.operands().into_iter().for_each(|v| visit(v, negated != comparison.is_negated()))
+            }
+            _ => {}
+        });
+    }
+}
+
 /// A role's `filter` or `targetFilter`: a closed set of operators, with placeholders.
 pub fn role_filter(filter: &Value, at: &str, symbols: &mut Symbols) -> Result<Filter> {
     filter.require_usable(Code::InvalidConfig, at)?;
-    Parser { symbols: Some(symbols) }.filter(filter, at)
+    Parser { symbols: Some(symbols), in_element: false }.filter(filter, at)
 }
 
 /// A caller's filter: every query operator that can be made safe, and `%%` is ordinary text.
 pub fn caller_filter(filter: &Value, at: &str) -> Result<Filter> {
     filter.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None }.filter(filter, at)
+    Parser { symbols: None, in_element: false }.filter(filter, at)
 }
 
 /// A caller's condition on array elements, as `$elemMatch` and `$pull` take it.
 pub fn caller_element_test(condition: &Value, at: &str) -> Result<Test> {
     condition.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None }.element_test(condition, at)
+    Parser { symbols: None, in_element: false }.element_test(condition, at)
 }
 
 struct Parser<'a> {
     /// Present for a role's filter.
     symbols: Option<&'a mut Symbols>,
+    in_element: bool,
 }
 
 impl Parser<'_> {
@@ -112,7 +129,10 @@ impl Parser<'_> {
     }
 
     fn comparison(&mut self, operator: &str, operands: &Value, at: &str) -> Result<Filter> {
-        let comparison = Comparison::new(operator, self.operand(operands, at)?, at)?;
+        let comparison = Comparison::new(operator, with_fields(&self.operand(operands, at)?), at)?;
+        if comparison.operands().into_iter().any(has_field) && !self.in_element {
+            return Ok(comparison.into_filter());
+        }
         let symbols = self.symbols.as_mut().ok_or_else(|| Error::internal("a comparison outside a role"))?;
         Ok(Filter::Comparison(intern(&mut symbols.comparisons, comparison)))
     }
@@ -221,7 +241,9 @@ impl Parser<'_> {
         if let Some(fields) = operators(condition).filter(|fields| !is_clause(&fields[0].0)) {
             return Ok(Test::ElementIs(self.tests(fields, at)?));
         }
+        let was_in_element = std::mem::replace(&mut self.in_element, true);
         let filter = self.filter(condition, at)?;
+        self.in_element = was_in_element;
         if let Some(opaque) = filter.opaques().next() {
             return Err(self
                 .code()
@@ -259,7 +281,7 @@ impl Parser<'_> {
 }
 
 /// The fields of an object that the server reads as operators: its first key decides.
-fn operators(value: &Value) -> Option<&Fields> {
+pub fn operators(value: &Value) -> Option<&Fields> {
     let is_operator = |key: &str| key.starts_with('$') && !matches!(key, "$ref" | "$id" | "$db");
     value.as_doc().filter(|fields| fields.first().is_some_and(|(key, _)| is_operator(key)))
 }

@@ -7,6 +7,11 @@ pub fn root(path: &str) -> &str {
     path.split_once('.').map_or(path, |(root, _)| root)
 }
 
+/// `field` inside `parent`, which is empty for the root.
+pub fn join(parent: &str, field: &str) -> String {
+    if parent.is_empty() { field.to_owned() } else { format!("{parent}.{field}") }
+}
+
 /// The array position that a part of a path can stand for.
 pub fn position(part: &str) -> Option<usize> {
     part.parse().ok().filter(|index: &usize| index.to_string() == part)

@@ -4,7 +4,7 @@ use super::drivers::{Driver, drivers};
 use super::key_sets::key_set;
 use super::keyed_rows::KeyedRows;
 use super::per_document::local_part;
-use super::rows::{Rows, enclosed, lookup, replace_with, seed, sum};
+use super::rows::{Rows, enclosed, lookup, replace_with, seed, sum, with_variable};
 use super::search::Search;
 use super::slices::{drop_repeats, slices};
 use super::window::Window;
@@ -43,7 +43,7 @@ impl Planner<'_> {
             // One lookup keeps its order, so it can take the whole window.
             fetch = self.probed(&condition, &std::mem::take(&mut window)).into_documents();
         }
-        let views = selection.views().given(certain);
+        let views = selection.views(self.access.is_collated).given(certain);
         let flagged = &remaining.relations() | &selection.output.relations(&views);
         if driver.local_path.is_none() && flagged.is_empty() {
             return Rows { stages: fetch, ..Rows::default() }.finish(&views, &selection.output);
@@ -147,7 +147,8 @@ impl Planner<'_> {
             stages.extend(self.add_ids(selection, driver));
         }
         let (local, related) = local_part(&selection.condition());
-        let (fetch, _) = self.fetch(&local, &selection.window);
+        // No limit yet: in a view or a time series, documents that are not chosen may share an `_id` with one that is.
+        let (fetch, _) = self.fetch(&local, &Window::default());
         stages.extend(slices("$ids".into(), Search::Linear, false));
         stages.extend([
             lookup(selection.collection, Some(("keys", "_id")), fetch, "d"),
@@ -155,15 +156,26 @@ impl Planner<'_> {
         ]);
         let search = Search::within(&selection.window);
         let rows = KeyedRows { planner: self, stages, prefix: "d.", search, certain: None };
-        rows.finish(&related, &selection.window, &selection.views(), &selection.output)
+        rows.finish(&related, &selection.window, &selection.views(self.access.is_collated), &selection.output)
     }
 
     fn add_ids(&self, selection: &Selection, driver: &Driver) -> Vec<Value> {
         let (mut fetch, _) =
             self.fetch(&Filter::and([selection.common.clone(), driver.filter.clone()]), &selection.window);
-        fetch.push(doc! { "$project" => doc! { "_id" => 1 } });
-        let find =
-            lookup(selection.collection, driver.local_path.map(|field| ("keys", field)), fetch, "found");
+        // There, `_id` can be missing too. Null then joins to all that lack it.
+        fetch.push(doc! { "$project" => doc! { "_id" => doc! { "$ifNull" => list!["$_id", Value::Null] } } });
+        let on = driver.local_path.map(|field| ("keys", field));
+        let find = if on.is_some() && selection.window.sort_can_fail() {
+            // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
+            fetch.insert(0, doc! { "$match" => doc! { "$expr" => "$$hasKeys" } });
+            with_variable(
+                lookup(selection.collection, on, fetch, "found"),
+                "hasKeys",
+                doc! { "$size" => "$c.all" },
+            )
+        } else {
+            lookup(selection.collection, on, fetch, "found")
+        };
         let earlier = doc! { "$ifNull" => list!["$ids", list![]] };
         let row = |ids| replace_with(doc! { "s" => "$s", "ids" => ids });
         if driver.local_path.is_none() {

@@ -31,10 +31,10 @@ impl Planner<'_> {
         let relations = selection.relations();
         let shares_key =
             |id: &_| self.access.relation(*id).config.local_path == foreign && selection.can_overlook(*id);
-        let is_short = selection.window.limit.is_some_and(|limit| limit <= SHORT_PAGE / 5);
+        let is_short = selection.window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE / 5));
         let pays = self.strategy == Strategy::FromTarget
             || (self.strategy == Strategy::Auto && !is_short && foreign != "_id");
-        if !pays || relations.is_empty() || !relations.iter().all(shares_key) {
+        if !pays || self.access.is_collated || relations.is_empty() || !relations.iter().all(shares_key) {
             return None;
         }
         let (mut stages, local) = joining_row(local);
@@ -51,7 +51,7 @@ impl Planner<'_> {
         ]);
         let rows = KeyedRows { planner: self, stages, prefix: "d.", search: Search::Linear, certain: None };
         let window = if sorts_first { selection.window.without_sort() } else { selection.window.clone() };
-        Some(rows.finish(&related, &window, &selection.views(), &selection.output))
+        Some(rows.finish(&related, &window, &selection.views(self.access.is_collated), &selection.output))
     }
 
     /// Where some roles hide `foreignField`. Their documents lack it in the view, so they join only to a

@@ -4,12 +4,13 @@ use super::rows::Rows;
 use crate::access::cases::{Case, first_match};
 use crate::config::permissions::Mask;
 use crate::filter::emit::relation_flag;
+use crate::filter::expression::names_field;
 use crate::filter::parse::intern;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
 
-/// `$unsetField` nests once for each field, so longer lists are filtered in one pass.
+/// `$setField` nests once for each field, so longer lists are filtered in one pass.
 const MOST_UNSET: usize = 4;
 
 /// Which mask a chosen document gets: that of the first branch to hold, or else the fallback.
@@ -17,15 +18,17 @@ const MOST_UNSET: usize = 4;
 pub struct Views {
     branches: Vec<(Filter, Mask)>,
     fallback: Mask,
+    is_collated: bool,
 }
 
 impl Views {
     /// A chosen document's first case admits it, so the others need no test, and neither does the last.
-    pub fn of(cases: &[Case]) -> Views {
-        Views::new(cases.iter().filter(|case| case.admits()).map(|case| (case.holds(), case.mask.clone())))
+    pub fn of(cases: &[Case], is_collated: bool) -> Views {
+        let admitting = cases.iter().filter(|case| case.admits());
+        Views::new(admitting.map(|case| (case.holds(), case.mask.clone())), is_collated)
     }
 
-    fn new(branches: impl Iterator<Item = (Filter, Mask)>) -> Views {
+    fn new(branches: impl Iterator<Item = (Filter, Mask)>, is_collated: bool) -> Views {
         let mut branches: Vec<_> = branches.filter(|(test, _)| *test != Filter::FALSE).collect();
         if let Some(last) = branches.iter().position(|(test, _)| *test == Filter::TRUE) {
             branches.truncate(last + 1);
@@ -33,14 +36,14 @@ impl Views {
         let fallback = branches.last().map_or(Mask::EVERYTHING, |(_, mask)| mask.clone());
         branches
             .truncate(branches.iter().rposition(|(_, mask)| *mask != fallback).map_or(0, |last| last + 1));
-        Views { branches, fallback }
+        Views { branches, fallback, is_collated }
     }
 
     /// For documents for which `relation` is known to hold.
     pub fn given(&self, relation: Option<RelationId>) -> Views {
         let settle = |test: &Filter| test.with_relations(|id| (Some(id) == relation).then_some(Filter::TRUE));
         let branches = self.branches.iter().map(|(test, mask)| (settle(test), mask.clone()));
-        Views::new(branches.chain([(Filter::TRUE, self.fallback.clone())]))
+        Views::new(branches.chain([(Filter::TRUE, self.fallback.clone())]), self.is_collated)
     }
 
     pub fn relations(&self) -> BTreeSet<RelationId> {
@@ -74,11 +77,12 @@ impl Views {
     }
 
     fn switch(&self, branches: Vec<(Value, &Mask)>, document: &str) -> Value {
-        let fallback = masked(&self.fallback, document);
+        let fallback = masked(&self.fallback, document, self.is_collated);
         if branches.is_empty() {
             return fallback;
         }
-        let branch = |(test, mask)| doc! { "case" => test, "then" => masked(mask, document) };
+        let branch =
+            |(test, mask)| doc! { "case" => test, "then" => masked(mask, document, self.is_collated) };
         let branches: Value = branches.into_iter().map(branch).collect();
         doc! { "$switch" => doc! { "branches" => branches, "default" => fallback } }
     }
@@ -110,16 +114,26 @@ impl Views {
     }
 }
 
-fn masked(mask: &Mask, document: &str) -> Value {
+/// Whether applying it compares field names as strings, to which a collation applies.
+pub fn compares_names(mask: &Mask) -> bool {
+    !mask.shows_rest || mask.exceptions.len() > MOST_UNSET
+}
+
+fn masked(mask: &Mask, document: &str, is_collated: bool) -> Value {
     if mask.shows_everything() {
         return document.into();
     }
-    if mask.shows_rest && mask.exceptions.len() <= MOST_UNSET {
-        let unset = |input, field| doc! { "$unsetField" => doc! { "field" => field, "input" => input } };
+    if !compares_names(mask) {
+        // The Stable API has this, and not its shorthand `$unsetField`.
+        let unset = |input, field| doc! { "$setField" => doc! { "field" => field, "input" => input, "value" => "$$REMOVE" } };
         // An unset field keeps its place, and a later `$set` of it would show that it was there. A copy has none.
         return doc! { "$mergeObjects" => mask.exceptions.iter().fold(document.into(), unset) };
     }
-    let is_named = doc! { "$in" => list!["$$this.k", mask.named().collect::<Value>()] };
+    let is_named = if is_collated {
+        names_field(mask.named())
+    } else {
+        doc! { "$in" => list!["$$this.k", mask.named().collect::<Value>()] }
+    };
     let is_shown = if mask.shows_rest {
         doc! { "$not" => list![is_named] }
     } else {

@@ -4,6 +4,7 @@
 //! - [`from_target`] gathers the keys that the user holds, and fetches the documents by them.
 //! - [`joined`] is for a `$lookup` whose `foreignField` is also the relations' `localField`.
 
+pub mod collation;
 mod drivers;
 mod from_target;
 mod joined;
@@ -95,21 +96,21 @@ impl<'a> Selection<'a> {
         Filter::and([self.common.clone(), chosen])
     }
 
-    fn views(&self) -> Views {
+    fn views(&self, is_collated: bool) -> Views {
         match self.output {
-            Output::Documents | Output::Facts { with_view: true, .. } => Views::of(&self.cases),
-            _ => Views::of(&[Case::EVERYONE]),
+            Output::Documents | Output::Facts { with_view: true, .. } => Views::of(&self.cases, is_collated),
+            _ => Views::of(&[Case::EVERYONE], is_collated),
         }
     }
 
     fn relations(&self) -> BTreeSet<RelationId> {
-        &self.condition().relations() | &self.output.relations(&self.views())
+        &self.condition().relations() | &self.output.relations(&self.views(false))
     }
 
     fn is_small(&self) -> bool {
         let needs_no_keys = || self.cases.iter().all(|case| !case.admits() || case.relation.is_none());
         self.common.pinned_values("_id").is_some_and(|ids| ids.len() <= FEW)
-            || (self.window.limit.is_some_and(|limit| limit <= SHORT_PAGE)
+            || (self.window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE))
                 && (needs_no_keys() || self.cases.iter().any(Case::always_holds)))
     }
 }
@@ -124,6 +125,8 @@ impl<'a> Planner<'a> {
     pub fn select(&self, selection: &Selection) -> Vec<Value> {
         let by_document = match self.strategy {
             _ if selection.condition() == Filter::FALSE || selection.relations().is_empty() => true,
+            // A key set would merge the keys that the collation takes to be equal.
+            _ if self.access.is_collated => true,
             Strategy::Auto => selection.is_small(),
             forced => forced == Strategy::PerDocument,
         };
@@ -132,7 +135,7 @@ impl<'a> Planner<'a> {
 
     /// Stages that work on whatever documents of the collection come in.
     pub fn per_document(&self, selection: &Selection) -> Vec<Value> {
-        let views = selection.views();
+        let views = selection.views(self.access.is_collated);
         let mut rows = self.probed(&selection.condition(), &selection.window);
         self.probe(&mut rows, &selection.output.relations(&views));
         rows.finish(&views, &selection.output)

@@ -1,10 +1,11 @@
 //! Settles relations with one `$lookup` for each document.
 
 use super::keys::keys_at;
-use super::rows::{Rows, lookup};
+use super::rows::{Rows, lookup, with_variable};
 use super::window::Window;
 use super::{Planner, Selection};
 use crate::filter::emit::relation_flag;
+use crate::filter::expression::{any, is_exactly_among};
 use crate::filter::{Filter, RelationId};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
@@ -51,13 +52,27 @@ impl Planner<'_> {
         rows.flags.extend(wanted);
     }
 
+    /// Stages for the target collection that give one qualifying target that passes `filter`, as `{ _id }`.
+    pub fn any_target(&self, id: RelationId, filter: Filter) -> Vec<Value> {
+        let targets = self.targets(id);
+        let common = Filter::and([targets.common, filter]);
+        let mut stages = self.per_document(&Selection { common, window: Window::FIRST, ..targets });
+        stages.push(doc! { "$project" => doc! { "_id" => 1 } });
+        stages
+    }
+
     /// A `$lookup` that leaves one qualifying target for the keys at `keys` in `into`, if there is one.
     pub(super) fn first_target(&self, id: RelationId, keys: &str, into: &str) -> Value {
         let relation = self.access.relation(id);
-        let window = Window { limit: Some(1), ..Window::default() };
-        let mut stages = self.per_document(&Selection { window, ..self.targets(id) });
-        stages.push(doc! { "$project" => doc! { "_id" => 1 } });
-        lookup(&relation.config.target, Some((keys, &relation.config.target_path)), stages, into)
+        let mut stages = self.any_target(id, Filter::TRUE);
+        let (target, field) = (&relation.config.target, &relation.config.target_path);
+        if !self.access.is_collated {
+            return lookup(target, Some((keys, field)), stages, into);
+        }
+        // The join finds every target whose key the collation takes to be equal.
+        let shares_key = any(keys_at("", field), is_exactly_among("$$this".into(), "$$keys".into()));
+        stages.insert(0, doc! { "$match" => doc! { "$expr" => shares_key } });
+        with_variable(lookup(target, Some((keys, field)), stages, into), "keys", format!("${keys}").into())
     }
 }
 

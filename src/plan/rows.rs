@@ -102,6 +102,14 @@ pub fn seed() -> Vec<Value> {
     ]
 }
 
+/// One row, even from an empty collection. `$documents` would need a privilege on the whole database.
+pub fn one_row() -> Vec<Value> {
+    vec![
+        doc! { "$match" => Filter::FALSE.to_query() },
+        doc! { "$facet" => doc! { "none" => list![doc! { "$limit" => 1 }] } },
+    ]
+}
+
 /// The optimizer moves a `$match` ahead of most stages, where it could fail on a hidden document and quote
 /// it. It can never move one ahead of a `$limit`.
 pub fn barrier() -> Value {
@@ -115,6 +123,13 @@ pub fn lookup(from: &str, on: Option<(&str, &str)>, pipeline: Vec<Value>, into: 
     let names = [("from", from)].into_iter().chain(fields).map(|(key, name)| (key.to_owned(), name.into()));
     let rest = [("pipeline".to_owned(), pipeline.into()), ("as".to_owned(), into.into())];
     doc! { "$lookup" => Value::Doc(names.chain(rest).collect()) }
+}
+
+/// The same `$lookup`, with a variable for its pipeline.
+pub fn with_variable(lookup: Value, name: &str, value: Value) -> Value {
+    let mut fields = lookup.get("$lookup").and_then(Value::as_doc).cloned().unwrap_or_default();
+    fields.push(("let".to_owned(), doc! { name => value }));
+    doc! { "$lookup" => Value::Doc(fields) }
 }
 
 /// The same documents, with `stages` run inside a `$lookup`.

@@ -20,7 +20,7 @@ pub enum Search {
 impl Search {
     /// For the documents that one fetch gives under `window`.
     pub fn within(window: &Window) -> Search {
-        let is_short = window.top().limit.is_some_and(|limit| limit <= MOST_SCANNING_DOCUMENTS);
+        let is_short = window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_SCANNING_DOCUMENTS));
         if is_short { Search::Linear } else { Search::Binary }
     }
 

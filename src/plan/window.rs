@@ -1,29 +1,64 @@
 //! Sort, skip and limit.
 
 use crate::filter::path;
-use crate::value::{Fields, MAX_SAFE_INTEGER, Value, doc};
+use crate::value::{Fields, MAX_SAFE_INTEGER, Slot, Value, doc};
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Window {
     pub sort: Fields,
-    pub skip: u64,
-    pub limit: Option<u64>,
+    pub skip: Count,
+    pub limit: Option<Count>,
+}
+
+/// A number of rows. A caller's `skip` stays in its slot, so that one plan serves every page.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Count {
+    pub known: u64,
+    /// It holds more than 0.
+    pub slot: Option<Slot>,
+}
+
+impl Count {
+    pub const fn of(known: u64) -> Count {
+        Count { known, slot: None }
+    }
+
+    pub fn is_zero(self) -> bool {
+        self == Count::of(0)
+    }
+
+    pub fn is_at_most(self, most: u64) -> bool {
+        self.slot.is_none() && self.known <= most
+    }
+
+    /// At most one of the two may have a slot.
+    pub fn plus(self, other: Count) -> Count {
+        Count { known: (self.known + other.known).min(MAX_SAFE_INTEGER), slot: self.slot.or(other.slot) }
+    }
+}
+
+impl From<Count> for Value {
+    fn from(Count { known, slot }: Count) -> Value {
+        slot.map_or(known.into(), |slot| Value::Sum(slot, known))
+    }
 }
 
 impl Window {
+    pub const FIRST: Window = Window { sort: Fields::new(), skip: Count::of(0), limit: Some(Count::of(1)) };
+
     /// For rows that hold the document under `prefix`.
     pub fn stages(&self, prefix: &str) -> Vec<Value> {
         let keys = self.sort.iter().map(|(field, direction)| (format!("{prefix}{field}"), direction.clone()));
         let sort = (!self.sort.is_empty()).then(|| doc! { "$sort" => Value::Doc(keys.collect()) });
-        let skip = (self.skip > 0).then(|| doc! { "$skip" => self.skip });
+        let skip = (!self.skip.is_zero()).then(|| doc! { "$skip" => self.skip });
         let limit = self.limit.map(|limit| doc! { "$limit" => limit });
         sort.into_iter().chain(skip).chain(limit).collect()
     }
 
     /// Every row up to the end of this window: all that one of several sources can contribute to it.
     pub fn top(&self) -> Window {
-        let limit = self.limit.map(|limit| limit.saturating_add(self.skip).min(MAX_SAFE_INTEGER));
-        Window { sort: self.sort.clone(), skip: 0, limit }
+        let limit = self.limit.map(|limit| limit.plus(self.skip));
+        Window { limit, ..self.sort_only() }
     }
 
     pub fn sort_only(&self) -> Window {

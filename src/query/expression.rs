@@ -29,7 +29,8 @@ impl Reads {
         Ok(reads)
     }
 
-    fn scan(&mut self, expression: &Value, at: &str) -> Result<()> {
+    /// Adds what another expression reads.
+    pub fn scan(&mut self, expression: &Value, at: &str) -> Result<()> {
         match expression {
             Value::String(text) => self.reference(text, at)?,
             Value::Array(items) => items.iter().try_for_each(|item| self.scan(item, at))?,

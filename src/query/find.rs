@@ -1,18 +1,19 @@
 //! The parts of a find query.
 
+use super::Read;
 use super::expression::Reads;
-use super::{Read, projection};
+use super::projection::Projection;
+use crate::budget::Budget;
 use crate::error::{Code, Result, child};
 use crate::filter::parse::caller_filter;
 use crate::filter::{Filter, path};
 use crate::plan::rows::replace_with;
-use crate::plan::window::Window;
-use crate::value::{EMPTY, Fields, Value, doc, list};
+use crate::plan::window::{Count, Window};
+use crate::value::{EMPTY, Fields, Kind, Value, doc, list};
 
 const INVALID: Code = Code::InvalidQuery;
 
-/// The query, and the stages of its projection.
-pub fn parse(query: Option<&Value>) -> Result<(Read, Vec<Value>)> {
+pub fn parse(query: Option<&Value>, budget: &Budget) -> Result<(Read, Projection)> {
     let query = query.unwrap_or(&EMPTY);
     if query.as_doc().is_none() {
         return Err(query.mismatch(
@@ -25,14 +26,21 @@ pub fn parse(query: Option<&Value>) -> Result<(Read, Vec<Value>)> {
     let filter = query.get("filter").map_or(Ok(Filter::TRUE), |filter| caller_filter(filter, "filter"))?;
     let count = |key| {
         let wrong = |value: &Value| value.mismatch(INVALID, key, "a whole number, 0 or more");
-        query.get(key).map_or(Ok(0), |value| value.as_count().ok_or_else(|| wrong(value)))
+        query.get(key).map_or(Ok(Count::of(0)), |value| as_count(value).ok_or_else(|| wrong(value)))
     };
     let window = Window {
         sort: query.get("sort").map_or(Ok(Fields::new()), |keys| sort(keys, "sort"))?,
         skip: count("skip")?,
-        limit: Some(count("limit")?).filter(|limit| *limit > 0),
+        limit: Some(count("limit")?).filter(|limit| !limit.is_zero()),
     };
-    Ok((Read { filter, window }, query.get("projection").map_or(Ok(Vec::new()), projection::stages)?))
+    Ok((Read { filter, window }, Projection::parse(query.get("projection").unwrap_or(&EMPTY), budget)?))
+}
+
+pub fn as_count(value: &Value) -> Option<Count> {
+    match value {
+        Value::Slot(slot) if slot.kind == Kind::Count => Some(Count { known: 0, slot: Some(*slot) }),
+        other => other.as_count().map(Count::of),
+    }
 }
 
 pub fn sort(keys: &Value, at: &str) -> Result<Fields> {

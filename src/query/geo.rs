@@ -15,7 +15,7 @@ const OUTPUTS: [&str; 2] = ["distanceField", "includeLocs"];
 pub struct Near {
     at: String,
     /// The stage's properties, without `query` and the outputs.
-    settings: Fields,
+    settings: Value,
     /// Each output property that the caller gave, with the field that it names.
     outputs: Vec<(&'static str, String)>,
     /// The server writes its outputs into the stored document. Under a random name, they replace nothing.
@@ -42,7 +42,7 @@ pub fn refuse_near(filter: &Filter, at: &str) -> Result<()> {
 }
 
 impl Near {
-    fn new(at: String, settings: Fields, outputs: Vec<(&'static str, String)>) -> Near {
+    fn new(at: String, settings: Value, outputs: Vec<(&'static str, String)>) -> Near {
         Near { at, settings, outputs, scratch: format!("near{:016x}", RandomState::new().hash_one(0)) }
     }
 
@@ -75,11 +75,7 @@ impl Near {
                 .filter(|(key, _)| key.ends_with("Distance"))
                 .map(|(key, v)| (key.trim_start_matches('$'), v.clone())),
         );
-        Ok(Some(Near::new(
-            at,
-            settings.into_iter().map(|(key, value)| (key.to_owned(), value)).collect(),
-            Vec::new(),
-        )))
+        Ok(Some(Near::new(at, Value::object(settings), Vec::new())))
     }
 
     /// A `$geoNear` stage, and its `query`.
@@ -95,16 +91,12 @@ impl Near {
         let setting =
             |(key, value): (&str, &Value)| Reads::of(value, at).map(|_| (key.to_owned(), value.clone()));
         let settings = settings.into_iter().filter_map(given).map(setting).collect::<Result<_>>()?;
-        Ok((Near::new(at.to_owned(), settings, outputs), query))
+        Ok((Near::new(at.to_owned(), Value::Doc(settings), outputs), query))
     }
 
     /// Refuses a search that could measure a hidden field, and lets the outputs through the masks.
     pub fn admit(&self, cases: Vec<Case>) -> Result<Vec<Case>> {
-        let reason = match self
-            .settings
-            .iter()
-            .find_map(|(key, value)| value.as_str().filter(|_| key == "key"))
-        {
+        let reason = match self.settings.get("key").and_then(Value::as_str) {
             Some(field) if !masks(&cases).all(|mask| mask.shows(path::root(field))) => {
                 format!("a role of this user hides \"{}\", and distances would reveal it", path::root(field))
             }
@@ -124,7 +116,7 @@ impl Near {
 
     /// Puts the `$geoNear` before `stages`, with their leading `$match` as its query.
     pub fn leading(&self, mut stages: Vec<Value>) -> Vec<Value> {
-        let mut settings = self.settings.clone();
+        let mut settings = self.settings.as_doc().cloned().unwrap_or_default();
         let wanted =
             |key: &&str| *key == "distanceField" || self.outputs.iter().any(|(given, _)| given == key);
         settings.extend(

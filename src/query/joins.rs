@@ -7,6 +7,7 @@ use super::restrict::reads_alike;
 use super::stages::{self, as_stages};
 use super::{Reader, Source, View};
 use crate::access::cases::{self, masks};
+use crate::budget::Weigh;
 use crate::config::Collection;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result, child};
@@ -59,7 +60,7 @@ impl<'a> Reader<'a> {
             fields.push(("pipeline", view.stages.into()));
         }
         fields.push(("as", into.into()));
-        Ok(Value::Doc(fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()))
+        Ok(Value::object(fields))
     }
 
     pub(super) fn union_with(&mut self, stage: &Value, at: &str) -> Result<Value> {
@@ -104,7 +105,8 @@ impl<'a> Reader<'a> {
                 stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
             Reads::of(&Value::Doc(fields.clone()), at)?;
             fields.push((RESTRICTION.to_owned(), Filter::and([view, own]).to_query()));
-            return Ok(Value::Doc(fields));
+            let stage = Value::Doc(fields);
+            return self.spend(stage.weight()).map(|()| stage);
         };
         let message = format!(
             "$graphLookup is refused: {RESTRICTION} cannot express the view of \"{}\", as {reason}",
@@ -142,7 +144,9 @@ impl<'a> Reader<'a> {
                     .at(&at, "a join to a hidden field cannot have a numeric part in localField"));
             }
             Source::Join(local, foreign) if is_hidden(foreign) => {
+                self.spend(self.access.weight_of(&cases) * cases::relations(&cases).len())?;
                 let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
+                self.spend(joined.weight())?;
                 let own = self.later_stages(&stages::parse(stages, &at)?)?;
                 View { stages: [joined, vec![barrier()], own].concat(), makes_join: true }
             }

@@ -10,12 +10,13 @@ mod stages;
 
 use crate::access::cases::{self, Case};
 use crate::access::{Access, can_read};
+use crate::budget::Weigh;
 use crate::config::Collection;
-use crate::error::{Code, Result, unknown};
+use crate::error::{Code, Result, child, unknown};
 use crate::filter::Filter;
 use crate::plan::rows::{barrier, enclosed};
 use crate::plan::window::Window;
-use crate::plan::{Output, Planner, Selection, Strategy};
+use crate::plan::{Output, Planner, Selection, Strategy, collation};
 use crate::value::{EMPTY, Value, doc};
 use geo::Near;
 use restrict::restrict;
@@ -31,12 +32,17 @@ pub struct Read {
 pub struct Options {
     pub strategy: Strategy,
     pub in_transaction: bool,
+    pub is_collated: bool,
 }
 
 impl Options {
     pub fn parse(options: Option<&Value>) -> Result<Options> {
         let options = options.unwrap_or(&EMPTY);
-        options.require_properties(Code::InvalidQuery, "options", &["inTransaction", "strategy"])?;
+        options.require_properties(
+            Code::InvalidQuery,
+            "options",
+            &["inTransaction", "strategy", "collated"],
+        )?;
         let strategy = match options.get("strategy").map_or(Some("auto"), Value::as_str).unwrap_or_default() {
             "auto" => Strategy::Auto,
             "perDocument" => Strategy::PerDocument,
@@ -46,12 +52,11 @@ impl Options {
                 return Err(Code::InvalidQuery.at("options.strategy", problem));
             }
         };
-        match options.get("inTransaction") {
-            None | Some(Value::Bool(_)) => {
-                Ok(Options { strategy, in_transaction: options.is_true("inTransaction") })
-            }
-            Some(other) => Err(other.mismatch(Code::InvalidQuery, "options.inTransaction", "true or false")),
-        }
+        let flag = |name| match options.get(name) {
+            None | Some(Value::Bool(_)) => Ok(options.is_true(name)),
+            Some(other) => Err(other.mismatch(Code::InvalidQuery, &child("options", name), "true or false")),
+        };
+        Ok(Options { strategy, in_transaction: flag("inTransaction")?, is_collated: flag("collated")? })
     }
 }
 
@@ -60,6 +65,8 @@ pub struct Reader<'a> {
     options: Options,
     /// How many `$lookup` and `$unionWith` stages enclose the pipeline at hand.
     depth: usize,
+    /// Some view so far is right only under the simple collation.
+    needs_simple_collation: bool,
 }
 
 /// Where the documents of a view come from.
@@ -79,34 +86,46 @@ struct View {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(access: Access<'a>, options: Options) -> Self {
-        Reader { access, options, depth: 0 }
+    pub fn new(mut access: Access<'a>, options: Options) -> Self {
+        access.is_collated = options.is_collated;
+        Reader { access, options, depth: 0, needs_simple_collation: false }
     }
 
     /// `query` is absent, a find query, or an array of stages.
-    pub fn pipeline(&mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
-        if let Some(stages) = query.and_then(Value::as_array) {
-            return Ok(self.stages(collection, stages, "pipeline", Source::Collection)?.stages);
-        }
-        let (read, projection) = find::parse(query)?;
-        Ok([self.find(collection, read)?, projection].concat())
+    pub fn pipeline(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
+        let stages = match query.and_then(Value::as_array) {
+            Some(stages) => self.stages(collection, stages, "pipeline", Source::Collection)?.stages,
+            None => {
+                let (read, projection) = find::parse(query, self.access.payload.budget)?;
+                [self.find(collection, read)?, projection.stages(&collection.name)].concat()
+            }
+        };
+        Ok(self.finish(stages))
     }
 
     /// The row `{ n }`, or none, for the driver's `countDocuments`.
-    pub fn count(&mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
-        let (read, _) = find::parse(query)?;
+    pub fn count(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
+        let (read, _) = find::parse(query, self.access.payload.budget)?;
         geo::refuse_near(&read.filter, "filter")?;
-        Ok(self.view(collection, read, Source::Collection, Some("n"))?.stages)
+        let stages = self.view(collection, read, Source::Collection, Some("n"))?.stages;
+        Ok(self.finish(stages))
     }
 
     /// The rows `{ _id: value }` for the driver's `distinct`.
     pub fn distinct(
-        &mut self,
+        mut self,
         collection: &'a Collection,
         query: Option<&Value>,
         key: &Value,
     ) -> Result<Vec<Value>> {
-        Ok([self.find(collection, find::parse(query)?.0)?, find::distinct_values(key)?].concat())
+        let (read, _) = find::parse(query, self.access.payload.budget)?;
+        let stages = [self.find(collection, read)?, find::distinct_values(key)?].concat();
+        Ok(self.finish(stages))
+    }
+
+    fn finish(self, mut stages: Vec<Value>) -> Vec<Value> {
+        stages.extend(self.needs_simple_collation.then(collation::require_simple));
+        stages
     }
 
     fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Vec<Value>> {
@@ -115,7 +134,14 @@ impl<'a> Reader<'a> {
     }
 
     fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
-        Ok(cases::admitting(&self.access.roles(collection)?, can_read))
+        let cases = cases::admitting(&self.access.roles(collection)?, can_read);
+        self.needs_simple_collation |= !self.options.is_collated && collation::is_sensitive(&cases);
+        self.spend(self.access.weight_of(&cases))?;
+        Ok(cases)
+    }
+
+    fn spend(&self, units: usize) -> Result<()> {
+        self.access.payload.budget.spend(units)
     }
 
     fn planner(&self) -> Planner<'_> {
@@ -135,7 +161,7 @@ impl<'a> Reader<'a> {
         if let Source::Near(near) = &source {
             cases = near.admit(cases)?;
         }
-        let (mut selection, residual) = restrict(&collection.name, cases, read)?;
+        let (mut selection, residual) = restrict(&self.access, &collection.name, cases, read)?;
         let counts_early = count_as.is_some()
             && residual.is_empty()
             && selection.window.without_sort() == Window::default()
@@ -144,6 +170,7 @@ impl<'a> Reader<'a> {
             (selection.output, selection.window) = (Output::Count, Window::default());
         }
         let mut view = self.select(&selection, &source);
+        self.spend(view.stages.weight())?;
         if let Some(name) = count_as.filter(|_| counts_early) {
             view.stages.push(doc! { "$replaceWith" => doc! { name => "$n" } });
             return Ok(view);

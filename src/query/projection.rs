@@ -2,11 +2,12 @@
 
 use super::expression::Reads;
 use super::find::field_path;
+use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Result, child};
 use crate::filter::expression::bind;
 use crate::filter::parse::caller_element_test;
 use crate::filter::{Filter, Test, path};
-use crate::plan::rows::replace_with;
+use crate::plan::rows::{lookup, one_row, replace_with, with_variable};
 use crate::value::{Fields, Value, doc, list};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -20,61 +21,109 @@ enum Entry {
     FirstMatch(Test),
 }
 
-pub fn stages(projection: &Value) -> Result<Vec<Value>> {
-    projection.require_usable(INVALID, "projection")?;
-    let mut entries = Vec::new();
-    flatten(projection, "", &mut entries)?;
-    let includes = is_inclusion(&entries)?;
-
-    let projected = |(field, entry): &(String, Entry)| {
-        let value = match entry {
-            Entry::Exclude => 0.into(),
-            Entry::Computed(expression) | Entry::Metadata(expression) if includes => expression.clone(),
-            _ if includes => 1.into(),
-            _ => return None,
-        };
-        Some((field.clone(), value))
-    };
-    let projected: Fields = entries.iter().filter_map(projected).collect();
-    let mut stages: Vec<Value> =
-        (!projected.is_empty()).then(|| doc! { "$project" => Value::Doc(projected) }).into_iter().collect();
-    for (field, entry) in entries {
-        match entry {
-            Entry::Metadata(expression) if !includes => {
-                stages.push(doc! { "$set" => doc! { field => expression } })
-            }
-            Entry::Slice(bounds) => {
-                let parts: Vec<&str> = field.split('.').collect();
-                let value = sliced(&format!("${}", parts[0]), &parts[1..], &bounds);
-                stages.push(doc! { "$set" => doc! { parts[0] => value } });
-            }
-            Entry::FirstMatch(test) => stages.extend(first_match(&field, test)),
-            _ => {}
-        }
-    }
-    Ok(stages)
+pub struct Projection {
+    /// By dotted path.
+    entries: Vec<(String, Entry)>,
+    /// Only the named fields are kept.
+    includes: bool,
+    pub reads: Reads,
 }
 
-fn flatten(projection: &Value, parent: &str, entries: &mut Vec<(String, Entry)>) -> Result<()> {
+impl Projection {
+    pub fn parse(projection: &Value, budget: &Budget) -> Result<Projection> {
+        projection.require_usable(INVALID, "projection")?;
+        let mut entries = Vec::new();
+        flatten(projection, "", &mut entries, budget)?;
+        let mut reads = Reads::default();
+        for (field, entry) in &entries {
+            reads.roots.insert(path::root(field).to_owned());
+            if let Entry::Computed(expression) | Entry::Metadata(expression) = entry {
+                reads.scan(expression, &child("projection", field))?;
+            }
+        }
+        Ok(Projection { includes: is_inclusion(&entries)?, entries, reads })
+    }
+
+    /// Whether it only keeps or drops fields, and so cannot fail.
+    pub fn is_plain(&self) -> bool {
+        self.entries.iter().all(|(_, entry)| matches!(entry, Entry::Include | Entry::Exclude))
+    }
+
+    /// For a plain one: whether it keeps the fields that it names or drops them, and their paths.
+    pub fn as_paths(&self) -> (bool, Vec<&str>) {
+        let named = self.entries.iter().filter(|(_, entry)| matches!(entry, Entry::Include) == self.includes);
+        let keeps_id = self.includes && self.entries.iter().all(|(field, _)| path::root(field) != "_id");
+        (self.includes, named.map(|(field, _)| field.as_str()).chain(keeps_id.then_some("_id")).collect())
+    }
+
+    /// For a pipeline that runs on `collection`.
+    pub fn stages(&self, collection: &str) -> Vec<Value> {
+        let includes = self.includes;
+        let projected = |(field, entry): &(String, Entry)| {
+            let value = match entry {
+                Entry::Exclude => 0.into(),
+                Entry::Computed(expression) | Entry::Metadata(expression) if includes => expression.clone(),
+                _ if includes => 1.into(),
+                _ => return None,
+            };
+            Some((field.clone(), value))
+        };
+        let projected: Fields = self.entries.iter().filter_map(projected).collect();
+        let mut stages: Vec<Value> = (!projected.is_empty())
+            .then(|| doc! { "$project" => Value::Doc(projected) })
+            .into_iter()
+            .collect();
+        for (field, entry) in &self.entries {
+            match entry {
+                Entry::Metadata(expression) if !includes => {
+                    stages.push(doc! { "$set" => doc! { field => expression } })
+                }
+                Entry::Slice(bounds) => {
+                    let parts: Vec<&str> = field.split('.').collect();
+                    let value = sliced(&format!("${}", parts[0]), &parts[1..], bounds);
+                    stages.push(doc! { "$set" => doc! { parts[0] => value } });
+                }
+                Entry::FirstMatch(test) => stages.extend(first_match(collection, field, test.clone())),
+                _ => {}
+            }
+        }
+        stages
+    }
+}
+
+fn flatten(
+    projection: &Value,
+    parent: &str,
+    entries: &mut Vec<(String, Entry)>,
+    budget: &Budget,
+) -> Result<()> {
+    /// About what the stages of a `$slice` or an `$elemMatch` weigh, for each part of its path.
+    const STAGES_WEIGHT: usize = 250;
     let fields =
         projection.as_doc().ok_or_else(|| projection.mismatch(INVALID, "projection", "an object"))?;
     for (key, value) in fields {
-        let field = child(parent, key);
+        let field = path::join(parent, key);
+        budget.spend(field.weight())?;
         let at = child("projection", &field);
         if field.ends_with(".$") {
             return Err(INVALID.at(&at, "the positional projection is not supported; use $elemMatch"));
         }
         field_path(&field, &at)?;
         if value.as_doc().and_then(|fields| fields.first()).is_some_and(|(key, _)| !key.starts_with('$')) {
-            flatten(value, &field, entries)?;
-        } else {
-            entries.push((field.clone(), entry(&field, value, &at)?));
+            flatten(value, &field, entries, budget)?;
+            continue;
         }
+        let entry = entry(&field, value, &at)?;
+        if matches!(entry, Entry::Slice(_) | Entry::FirstMatch(_)) {
+            budget.spend(field.split('.').map(|part| STAGES_WEIGHT + 10 * part.weight()).sum())?;
+        }
+        entries.push((field, entry));
     }
     Ok(())
 }
 
 fn entry(field: &str, value: &Value, at: &str) -> Result<Entry> {
+    const MOST: i64 = i32::MAX as i64;
     if let Some(condition) = value.get("$elemMatch") {
         if field.contains('.') {
             return Err(INVALID.at(at, "$elemMatch can only project a root field"));
@@ -83,13 +132,17 @@ fn entry(field: &str, value: &Value, at: &str) -> Result<Entry> {
     }
     let bounds = value.get("$slice").map(|bounds| bounds.as_array().unwrap_or(std::slice::from_ref(bounds)));
     if let Some(bounds) = bounds.filter(|bounds| bounds.iter().all(|bound| bound.as_integer().is_some())) {
+        // `find` takes any whole number, and the expression only 32 bits.
+        let clamped =
+            |bound: &Value| Value::Number(bound.as_integer().unwrap_or(0).clamp(-MOST, MOST) as f64);
         return match bounds {
-            [_] => Ok(Entry::Slice(bounds.to_vec())),
-            [_, limit] if limit.as_integer() > Some(0) => Ok(Entry::Slice(bounds.to_vec())),
+            [_] => Ok(Entry::Slice(bounds.iter().map(clamped).collect())),
+            [_, limit] if limit.as_integer() > Some(0) => {
+                Ok(Entry::Slice(bounds.iter().map(clamped).collect()))
+            }
             _ => Err(INVALID.at(at, "$slice takes a number, or [skip, limit] with a limit above 0")),
         };
     }
-    Reads::of(value, at)?;
     Ok(match value {
         Value::Bool(false) | Value::Number(0.0) => Entry::Exclude,
         Value::Bool(true) | Value::Number(_) => Entry::Include,
@@ -146,17 +199,20 @@ fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
 }
 
 /// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents.
-fn first_match(field: &str, test: Test) -> [Value; 4] {
+fn first_match(collection: &str, field: &str, test: Test) -> [Value; 4] {
     let field = format!("d.{}", path::root(field));
     let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
-    let pipeline = list![
-        doc! { "$documents" => doc! { "$map" => doc! { "input" => items, "in" => doc! { "one" => list!["$$this"] } } } },
+    let each_alone = doc! { "$map" => doc! { "input" => items, "in" => list!["$$this"] } };
+    let first = vec![
+        replace_with(doc! { "one" => each_alone }),
+        doc! { "$unwind" => "$one" },
         doc! { "$match" => Filter::field("one", test).to_query() },
         doc! { "$limit" => 1 },
     ];
+    let find = lookup(collection, None, [one_row(), first].concat(), "found");
     [
         replace_with(doc! { "d" => "$$ROOT" }),
-        doc! { "$lookup" => doc! { "let" => doc! { "items" => format!("${field}") }, "pipeline" => pipeline, "as" => "found" } },
+        with_variable(find, "items", format!("${field}").into()),
         doc! { "$set" => doc! { field => doc! { "$first" => "$found.one" } } },
         replace_with("$d"),
     ]

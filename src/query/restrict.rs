@@ -3,7 +3,9 @@
 
 use super::Read;
 use super::expression::Reads;
-use crate::access::cases::{Case, masks, pruned};
+use crate::access::Access;
+use crate::access::cases::{Case, masks, pruned, relations};
+use crate::budget::Weigh;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Opaque, path};
@@ -29,7 +31,19 @@ impl Residual {
     }
 }
 
-pub fn restrict<'a>(collection: &'a str, cases: Vec<Case>, read: Read) -> Result<(Selection<'a>, Residual)> {
+pub fn restrict<'a>(
+    access: &Access,
+    collection: &'a str,
+    cases: Vec<Case>,
+    read: Read,
+) -> Result<(Selection<'a>, Residual)> {
+    // Each part of the query is held against each mask, and a plan repeats it for each way in.
+    let budget = access.payload.budget;
+    let sort_weight: usize = read.window.sort.iter().map(|(field, _)| field.weight()).sum();
+    let parts = read.filter.leaves().len() + read.filter.roots().len() + read.window.sort.len();
+    budget.spend(parts * cases.len())?;
+    budget
+        .spend((read.filter.weight() + sort_weight + access.weight_of(&cases)) * relations(&cases).len())?;
     let (shown, rest) = read.filter.split(|part| masks(&cases).all(|mask| reads_alike(part, mask)));
     if rest.uses("$text") {
         let reason = match masks(&cases).all(Mask::shows_everything) {
@@ -39,10 +53,13 @@ pub fn restrict<'a>(collection: &'a str, cases: Vec<Case>, read: Read) -> Result
         return Err(Code::UnsafeQuery.at("filter.$text", reason));
     }
     let (by_role, residual) = rest.split(|part| part.opaques().next().is_none());
+    // Each case gets its own reading, and a plan compares them with each other.
+    budget.spend(by_role.weight() * cases.len() * (2 + cases.len() / 64))?;
     let (hoisted, cases) = specialise(cases, &by_role);
-    let implied = residual.conjuncts().iter().flat_map(implied_parts);
+    let implied: Vec<Filter> = residual.conjuncts().iter().flat_map(implied_parts).collect();
+    budget.spend(implied.len() * cases.len())?;
     let implied: Vec<Filter> =
-        implied.filter(|part| masks(&cases).all(|mask| reads_alike(part, mask))).collect();
+        implied.into_iter().filter(|part| masks(&cases).all(|mask| reads_alike(part, mask))).collect();
     let common = Filter::and([shown, hoisted].into_iter().chain(implied));
 
     let mut window = read.window;

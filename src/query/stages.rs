@@ -7,8 +7,8 @@ use crate::config::Collection;
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
-use crate::plan::window::Window;
-use crate::value::{EMPTY, MAX_SAFE_INTEGER, Value, doc};
+use crate::plan::window::{Count, Window};
+use crate::value::{EMPTY, Value, doc};
 
 /// Stages that see nothing but the documents that come in.
 #[rustfmt::skip]
@@ -109,17 +109,17 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
     let mut window = Window::default();
     let mut taken = 0;
     for Stage { name, operand, at } in stages {
-        let is_unsliced = window.skip == 0 && window.limit.is_none();
-        match (*name, operand.as_count()) {
+        let is_unsliced = window.skip.is_zero() && window.limit.is_none();
+        match (*name, find::as_count(operand)) {
             ("$match", _) if is_unsliced => filters.push(match_filter(operand, at)?),
             ("$sort", _) if is_unsliced && window.sort.is_empty() && **operand != EMPTY => {
                 window.sort = find::sort(operand, at)?;
             }
-            ("$skip", Some(skip)) if window.limit.is_none() => {
-                window.skip = (window.skip + skip).min(MAX_SAFE_INTEGER)
+            ("$skip", Some(skip)) if window.limit.is_none() && window.skip.slot.is_none() => {
+                window.skip = window.skip.plus(skip)
             }
-            ("$limit", Some(limit @ 1..)) => {
-                window.limit = Some(window.limit.map_or(limit, |known| known.min(limit)))
+            ("$limit", Some(Count { known: limit @ 1.., slot: None })) => {
+                window.limit = Some(Count::of(window.limit.map_or(limit, |earlier| earlier.known.min(limit))))
             }
             _ => break,
         }

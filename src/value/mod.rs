@@ -23,6 +23,12 @@ pub enum Value {
     Stored(Box<Bson>),
     /// A `%%` path in a role, until the payload is bound. It indexes the policy's placeholders.
     Placeholder(usize),
+    /// A `"$name"` in a `$$` comparison: the document's field at that path.
+    Field(String),
+    /// The regular expression that matches this string and no other. JavaScript makes it.
+    Pattern(Box<Value>),
+    /// A slot's count, plus a number. JavaScript adds them up.
+    Sum(Slot, u64),
     Undefined,
     Function,
     /// Input that has no BSON form, with the reason.
@@ -55,6 +61,8 @@ pub enum Kind {
     MaxKey,
     /// A DBRef or Code: BSON that is, or holds, syntax.
     Syntax,
+    /// A string or a symbol, which a collation applies to.
+    Text,
     Other,
 }
 
@@ -76,6 +84,11 @@ pub(crate) use {document as doc, list};
 pub static EMPTY: Value = Value::Doc(Vec::new());
 
 impl Value {
+    /// A document of these fields.
+    pub fn object<K: Into<String>>(fields: impl IntoIterator<Item = (K, Value)>) -> Value {
+        Value::Doc(fields.into_iter().map(|(key, value)| (key.into(), value)).collect())
+    }
+
     /// A property of a document. `undefined` counts as absent.
     pub fn get(&self, key: &str) -> Option<&Value> {
         let (_, value) = self.as_doc()?.iter().find(|(k, _)| k == key)?;
@@ -112,6 +125,37 @@ impl Value {
 
     pub fn is_kind(&self, kind: Kind) -> bool {
         matches!(self, Value::Slot(slot) if slot.kind == kind)
+    }
+
+    pub fn is_text(&self) -> bool {
+        match self {
+            Value::Stored(stored) => matches!(**stored, Bson::String(_) | Bson::Symbol(_)),
+            other => other.as_str().is_some() || other.is_kind(Kind::Text),
+        }
+    }
+
+    /// Everything in it that is neither an array nor a document.
+    pub fn scalars(&self) -> Vec<&Value> {
+        match self {
+            Value::Array(items) => items.iter().flat_map(Value::scalars).collect(),
+            Value::Doc(fields) => fields.iter().flat_map(|(_, value)| value.scalars()).collect(),
+            scalar => vec![scalar],
+        }
+    }
+
+    pub fn placeholders(&self) -> impl Iterator<Item = usize> {
+        self.scalars()
+            .into_iter()
+            .filter_map(|v| if let Value::Placeholder(index) = v { Some(*index) } else { None })
+    }
+
+    /// A copy, with each part replaced for which `replacement` has an answer.
+    pub fn replace(&self, replacement: &impl Fn(&Value) -> Option<Value>) -> Value {
+        replacement(self).unwrap_or_else(|| match self {
+            Value::Array(items) => items.iter().map(|item| item.replace(replacement)).collect(),
+            Value::Doc(fields) => Value::object(fields.iter().map(|(key, v)| (key, v.replace(replacement)))),
+            scalar => scalar.clone(),
+        })
     }
 
     /// Whether this value, or one at any depth inside it, passes `test`.

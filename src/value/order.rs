@@ -30,6 +30,40 @@ pub fn equal(a: &Bson, b: &Bson) -> bool {
     compare(a, b).is_eq()
 }
 
+/// Values in order, to look others up among.
+pub struct ValueSet<'a>(Vec<&'a Bson>);
+
+impl<'a> FromIterator<&'a Bson> for ValueSet<'a> {
+    fn from_iter<I: IntoIterator<Item = &'a Bson>>(values: I) -> Self {
+        let mut values: Vec<_> = values.into_iter().collect();
+        values.sort_by(|a, b| compare(a, b));
+        values.dedup_by(|a, b| equal(a, b));
+        ValueSet(values)
+    }
+}
+
+impl<'a> ValueSet<'a> {
+    pub fn position(&self, value: &Bson) -> Option<usize> {
+        self.0.binary_search_by(|member| compare(member, value)).ok()
+    }
+
+    pub fn contains(&self, value: &Bson) -> bool {
+        self.position(value).is_some()
+    }
+
+    /// Each distinct value once.
+    pub fn values(&self) -> &[&'a Bson] {
+        &self.0
+    }
+}
+
+/// Whether the two lists share a value.
+pub fn intersect(a: &[Bson], b: &[Bson]) -> bool {
+    let (few, many) = if a.len() < b.len() { (a, b) } else { (b, a) };
+    let few: ValueSet = few.iter().collect();
+    many.iter().any(|value| few.contains(value))
+}
+
 pub fn compare(a: &Bson, b: &Bson) -> Ordering {
     use Bson::*;
     rank(a).cmp(&rank(b)).then_with(|| match (a, b) {

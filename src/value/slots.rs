@@ -29,24 +29,39 @@ impl Slots<'_> {
                 let table = if slot.origin == Origin::Config { self.config } else { self.request };
                 table.get(slot.index).cloned().ok_or_else(|| Error::internal("a slot has no data"))?
             }
-            Value::Placeholder(_) | Value::Undefined | Value::Function | Value::Unusable(_) => {
+            // To a check, which knows no collation, it is still that string.
+            Value::Pattern(text) => self.resolve(text)?,
+            Value::Placeholder(_)
+            | Value::Field(_)
+            | Value::Sum(..)
+            | Value::Undefined
+            | Value::Function
+            | Value::Unusable(_) => {
                 return Err(Error::internal("an unchecked value was evaluated"));
             }
         })
     }
 }
 
-/// Reads BSON documents laid end to end. They come from the driver's serializer or from the server,
+/// Finds BSON documents laid end to end. They come from the driver's serializer or from the server,
 /// and both bound their depth.
-pub fn read_documents(mut bytes: &[u8]) -> Result<Vec<Document>> {
-    let unreadable = |_| Code::UnknownOutcome.at("", "a document is not valid BSON, so it cannot be checked");
+pub fn split_documents(mut bytes: &[u8]) -> Result<Vec<&RawDocument>> {
     let mut documents = Vec::new();
     while let Some(length) = bytes.first_chunk().map(|header| u32::from_le_bytes(*header) as usize) {
         let (one, rest) = bytes.split_at_checked(length).ok_or_else(|| Error::internal("truncated BSON"))?;
-        documents.push(RawDocument::from_bytes(one).and_then(Document::try_from).map_err(unreadable)?);
+        documents.push(RawDocument::from_bytes(one).map_err(unreadable)?);
         bytes = rest;
     }
     Ok(documents)
+}
+
+pub fn read_documents(bytes: &[u8]) -> Result<Vec<Document>> {
+    split_documents(bytes)?.into_iter().map(|raw| Document::try_from(raw).map_err(unreadable)).collect()
+}
+
+/// The parser's own message could quote the document.
+pub fn unreadable<E>(_: E) -> Error {
+    Code::UnknownOutcome.at("", "a document is not valid BSON, so it cannot be checked")
 }
 
 /// Reads slot data, which travels as `{ values: [...] }`.

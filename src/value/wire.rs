@@ -19,9 +19,12 @@ const FUNCTION: u64 = 4;
 const UNUSABLE: u64 = 5;
 const CONFIG_SLOT: u64 = 6;
 const STORED: u64 = 7;
+const PATTERN: u64 = 8;
+/// `[tag, index of a request slot, number]`.
+const SUM: u64 = 9;
 
-const KINDS: [Kind; 7] =
-    [Kind::Other, Kind::Count, Kind::Bool, Kind::Regex, Kind::MinKey, Kind::MaxKey, Kind::Syntax];
+const KINDS: [Kind; 8] =
+    [Kind::Other, Kind::Count, Kind::Bool, Kind::Regex, Kind::MinKey, Kind::MaxKey, Kind::Syntax, Kind::Text];
 
 /// The JSON parser's own nesting limit bounds every recursion over the result.
 pub fn decode(text: &str, origin: Origin) -> Result<Value> {
@@ -123,9 +126,13 @@ impl Serialize for Wire<'_> {
                 stored.push((**bson).clone());
                 (STORED, stored.len() - 1).serialize(out)
             }
-            Value::Placeholder(_) | Value::Undefined | Value::Function | Value::Unusable(_) => {
-                Err(S::Error::custom("an unchecked value reached the output"))
-            }
+            Value::Pattern(text) => (PATTERN, inner(text)).serialize(out),
+            Value::Sum(slot, more) => (SUM, slot.index, more).serialize(out),
+            Value::Placeholder(_)
+            | Value::Field(_)
+            | Value::Undefined
+            | Value::Function
+            | Value::Unusable(_) => Err(S::Error::custom("an unchecked value reached the output")),
         }
     }
 }

@@ -1,23 +1,31 @@
-//! Works out the document after an update, as the server will. Where it cannot be sure, it refuses.
+//! Works out the document after an update, as the server will. Where it cannot be sure, it says so.
 //!
 //! The errors here never quote a stored value, as the server's own would.
 
 use super::positional::{as_names, concrete_paths};
+use super::stored::{holds_text, values_in};
 use super::update::{Operation, Operator, Update};
+use crate::budget::Budget;
 use crate::error::{Code, Error, Result};
 use crate::filter::{Filter, path};
 use crate::value::order::{as_i64, compare, rank};
 use crate::value::slots::Slots;
 use bson::{Bson, DateTime, Document, Timestamp};
 
-/// The server refuses to pad an array with more nulls than this.
-const MOST_PADDING: usize = 1_500_000;
+/// What a null that pads an array is charged. A few bytes ask for any number, and a schema rejects each.
+const PADDING_VALUES: usize = 5;
+/// Comparisons and moves, for one document. More is left to the server.
+pub const MOST_STEPS: usize = 5_000_000;
 
 pub struct Applier<'a> {
     pub update: &'a Update<'a>,
     /// The statement's filter, which decides what `$` stands for.
     pub filter: &'a Filter,
     pub slots: Slots<'a>,
+    pub is_collated: bool,
+    /// For the values that it makes.
+    pub values: &'a Budget,
+    pub steps: Budget,
 }
 
 impl Operation<'_> {
@@ -33,24 +41,24 @@ impl Operation<'_> {
 }
 
 impl Applier<'_> {
-    pub fn apply<'o>(
-        &self,
-        before: &Document,
-        operations: impl Iterator<Item = &'o Operation<'o>>,
-    ) -> Result<Document> {
+    /// `before` has at least the root fields whose old value matters to `operations`.
+    pub fn apply<'o>(&self, before: &Document, operations: &[&'o Operation<'o>]) -> Result<Document> {
         let mut after = Bson::Document(before.clone());
-        for operation in operations {
+        // Positions are those of the stored document, whatever an earlier operation has done to it.
+        let paths = operations.iter().map(|operation| concrete_paths(self, &after, operation));
+        for (operation, paths) in operations.iter().zip(paths.collect::<Result<Vec<_>>>()?) {
             if let Some(source) = operation.source {
-                rename(&mut after, source, operation)?;
+                self.rename(&mut after, source, operation)?;
                 continue;
             }
-            for parts in concrete_paths(self, before, operation)? {
+            let operand = self.slots.resolve(operation.operand)?;
+            let size = values_in(&operand);
+            for parts in paths {
                 let parts = as_names(&parts);
-                match self.result(operation, get(&after, &parts))? {
-                    Some(value) => {
-                        set(&mut after, &parts, value).map_err(|reason| operation.fails(reason))?
-                    }
-                    None => unset(&mut after, &parts),
+                self.values.spend(size)?;
+                match self.result(operation, operand.clone(), get(&after, &parts))? {
+                    Some(value) => set(&mut after, &parts, value, self.values, &|why| operation.fails(why))?,
+                    None => self.unset(&mut after, &parts, operation)?,
                 }
             }
         }
@@ -61,9 +69,66 @@ impl Applier<'_> {
         }
     }
 
+    pub fn take_steps(&self, operation: &Operation, steps: usize) -> Result<()> {
+        self.steps.spend(steps).map_err(|_| operation.is_unknown("it takes too many steps"))
+    }
+
+    /// For an operation that compares these values.
+    pub fn require_no_collation(
+        &self,
+        operation: &Operation,
+        compares_text: impl FnOnce() -> bool,
+    ) -> Result<()> {
+        match self.is_collated && compares_text() {
+            true => Err(operation.is_unknown("it compares strings under the collection's collation")),
+            false => Ok(()),
+        }
+    }
+
+    fn rename(&self, root: &mut Bson, source: &str, operation: &Operation) -> Result<()> {
+        let [from, to] = [source, operation.path].map(|field| field.split('.').collect::<Vec<_>>());
+        let holder = |parts: &[&str], end: usize| get(root, &parts[..end]);
+        let Some(value) = get(root, &from).cloned() else {
+            // The server passes over a missing source, but not one that lies under a scalar or an array.
+            let is_blocked =
+                (1..from.len()).any(|end| holder(&from, end).is_some_and(|v| v.as_document().is_none()));
+            return if is_blocked {
+                Err(operation.fails("the source lies under a value that is no object"))
+            } else {
+                Ok(())
+            };
+        };
+        let crosses_array =
+            |parts: &[&str]| (1..parts.len()).any(|end| matches!(holder(parts, end), Some(Bson::Array(_))));
+        if crosses_array(&from) || crosses_array(&to) {
+            return Err(operation.fails("$rename cannot reach into an array"));
+        }
+        set(root, &to, value, self.values, &|why| operation.fails(why))?;
+        self.unset(root, &from, operation)
+    }
+
+    fn unset(&self, holder: &mut Bson, parts: &[&str], operation: &Operation) -> Result<()> {
+        let Some((part, rest)) = parts.split_first() else {
+            *holder = Bson::Null;
+            return Ok(());
+        };
+        let inner = match holder {
+            Bson::Document(fields) if rest.is_empty() => {
+                let moved = fields.remove(part).map_or(0, |_| fields.len());
+                return self.take_steps(operation, moved);
+            }
+            Bson::Document(fields) => fields.get_mut(part),
+            Bson::Array(items) => path::position(part).and_then(|index| items.get_mut(index)),
+            _ => None,
+        };
+        inner.map_or(Ok(()), |inner| self.unset(inner, rest, operation))
+    }
+
     /// The new value, or `None` for none.
-    fn result(&self, operation: &Operation, old: Option<&Bson>) -> Result<Option<Bson>> {
-        let operand = self.slots.resolve(operation.operand)?;
+    fn result(&self, operation: &Operation, operand: Bson, old: Option<&Bson>) -> Result<Option<Bson>> {
+        use Operator::{AddToSet, Max, Min, Pull, PullAll};
+        let compares = matches!(operation.operator, Min | Max | AddToSet | Pull | PullAll);
+        self.require_no_collation(operation, || compares && holds_text(&operand))?;
         Ok(Some(match (operation.operator, old) {
             (Operator::Unset, _) => return Ok(None),
             (Operator::Min, Some(old)) if compare(old, &operand).is_le() => old.clone(),
@@ -117,19 +182,6 @@ fn now(operation: &Operation, operand: &Bson) -> Result<Bson> {
     }
 }
 
-fn rename(root: &mut Bson, source: &str, operation: &Operation) -> Result<()> {
-    let [from, to] = [source, operation.path].map(|field| field.split('.').collect::<Vec<_>>());
-    let Some(value) = get(root, &from).cloned() else { return Ok(()) };
-    let crosses_array =
-        |parts: &[&str]| (1..parts.len()).any(|end| matches!(get(root, &parts[..end]), Some(Bson::Array(_))));
-    if crosses_array(&from) || crosses_array(&to) {
-        return Err(operation.fails("$rename cannot reach into an array"));
-    }
-    set(root, &to, value).map_err(|reason| operation.fails(reason))?;
-    unset(root, &from);
-    Ok(())
-}
-
 /// The value at a path of names and positions. Unlike a query, it does not search arrays.
 pub fn get<'a>(root: &'a Bson, parts: &[&str]) -> Option<&'a Bson> {
     parts.iter().try_fold(root, |holder, part| match holder {
@@ -139,35 +191,31 @@ pub fn get<'a>(root: &'a Bson, parts: &[&str]) -> Option<&'a Bson> {
     })
 }
 
-pub fn set(root: &mut Bson, parts: &[&str], value: Bson) -> Result<(), &'static str> {
+/// `fails` makes the error for a path that cannot be made.
+pub fn set(
+    root: &mut Bson,
+    parts: &[&str],
+    value: Bson,
+    values: &Budget,
+    fails: &dyn Fn(&str) -> Error,
+) -> Result<()> {
     let mut place = root;
+    values.spend(parts.len())?;
     for part in parts {
         let fresh = || Bson::Document(Document::new());
         place = match (place, path::position(part)) {
             (Bson::Document(fields), _) => fields.entry(*part).or_insert_with(fresh),
-            (Bson::Array(items), Some(index)) if index <= items.len() + MOST_PADDING => {
+            (Bson::Array(items), Some(index)) => {
                 if index >= items.len() {
+                    values.spend((index - items.len()).saturating_mul(PADDING_VALUES))?;
                     items.resize(index, Bson::Null);
                     items.push(fresh());
                 }
                 &mut items[index]
             }
-            _ => return Err("the path leads through a value that cannot hold it"),
+            _ => return Err(fails("the path leads through a value that cannot hold it")),
         };
     }
     *place = value;
     Ok(())
-}
-
-fn unset(holder: &mut Bson, parts: &[&str]) {
-    let Some((part, rest)) = parts.split_first() else { return *holder = Bson::Null };
-    let inner = match holder {
-        Bson::Document(fields) if rest.is_empty() => return drop(fields.remove(part)),
-        Bson::Document(fields) => fields.get_mut(part),
-        Bson::Array(items) => path::position(part).and_then(|index| items.get_mut(index)),
-        _ => None,
-    };
-    if let Some(inner) = inner {
-        unset(inner, rest);
-    }
 }

@@ -1,12 +1,14 @@
 //! The update operators that change an array.
 
 use super::apply::{Applier, get};
+use super::stored::{holding, holds_text, values_in};
 use super::update::{Operation, Operator};
+use crate::budget::Weigh;
 use crate::error::Result;
 use crate::filter::evaluate::Matcher;
 use crate::filter::parse::{caller_element_test, caller_filter};
 use crate::filter::{Filter, Test};
-use crate::value::order::{as_i64, compare, equal, first_difference};
+use crate::value::order::{ValueSet, as_i64, compare, equal, first_difference};
 use crate::value::{Kind, doc};
 use bson::{Bson, Document};
 use std::cmp::Ordering;
@@ -22,17 +24,30 @@ impl Applier<'_> {
         mut items: Vec<Bson>,
     ) -> Result<Vec<Bson>> {
         match operation.operator {
-            Operator::Push => return push(operation, operand, items),
-            Operator::AddToSet => {
-                for value in each(operation, &operand, &["$each"])? {
-                    if !items.iter().any(|item| equal(item, value)) {
-                        items.push(value.clone());
-                    }
+            Operator::Push => {
+                if let Some(pattern) = modifiers(&operand).and_then(|fields| fields.get("$sort")) {
+                    let size = values_in(&operand) + items.iter().map(values_in).sum::<usize>();
+                    self.take_steps(operation, size.saturating_mul(values_in(pattern)))?;
+                    self.require_no_collation(operation, || {
+                        holds_text(&operand) || items.iter().any(holds_text)
+                    })?;
                 }
+                return push(operation, operand, items);
+            }
+            Operator::AddToSet => {
+                let values = each(operation, &operand, &["$each"])?;
+                let given: ValueSet = values.iter().collect();
+                let mut is_there = vec![false; given.values().len()];
+                items.iter().filter_map(|item| given.position(item)).for_each(|at| is_there[at] = true);
+                let mut is_new = |value: &&Bson| {
+                    given.position(value).is_some_and(|at| !std::mem::replace(&mut is_there[at], true))
+                };
+                items.extend(values.iter().filter(&mut is_new).cloned());
             }
             Operator::PullAll => {
                 let values = operand.as_array().ok_or_else(|| operation.fails("expected an array"))?;
-                items.retain(|item| !values.iter().any(|value| equal(item, value)));
+                let values: ValueSet = values.iter().collect();
+                items.retain(|item| !values.contains(item));
             }
             Operator::Pop => match whole(&operand) {
                 Some(1) => drop(items.pop()),
@@ -53,24 +68,26 @@ impl Applier<'_> {
         }
         let test = condition.as_doc().map(|_| caller_element_test(condition, &operation.at)).transpose()?;
         if let Some(Test::ElementWith(filter)) = test {
-            let matcher = self.matcher(operation, &filter)?;
+            let matcher = self.matcher(operation, &filter, items)?;
             items.retain(|item| !item.as_document().is_some_and(|fields| matcher.matches(fields)));
         } else {
-            let matcher =
-                self.matcher(operation, &caller_filter(&doc! { "item" => condition }, &operation.at)?)?;
+            let matcher = self.matcher(
+                operation,
+                &caller_filter(&doc! { "item" => condition }, &operation.at)?,
+                items,
+            )?;
             items.retain(|item| !matcher.matches(&holding("item", item)));
         }
         Ok(())
     }
 
-    pub fn matcher(&self, operation: &Operation, filter: &Filter) -> Result<Matcher> {
+    /// For a filter that will be tried on each of `items`.
+    pub fn matcher(&self, operation: &Operation, filter: &Filter, items: &[Bson]) -> Result<Matcher> {
+        let size = 1 + items.iter().map(values_in).sum::<usize>();
+        self.take_steps(operation, size.saturating_mul(filter.weight().div_ceil(4)))?;
+        self.require_no_collation(operation, || filter.compares_text())?;
         Matcher::new(filter, self.slots).map_err(|error| operation.is_unknown(&error.message))
     }
-}
-
-/// The document `{ name: value }`.
-pub fn holding(name: &str, value: &Bson) -> Document {
-    [(name.to_owned(), value.clone())].into_iter().collect()
 }
 
 fn whole(value: &Bson) -> Option<i64> {

@@ -2,136 +2,253 @@
 
 use super::effect::Effect;
 use super::judge::{Judge, Subject};
+use super::own_target::OwnTargets;
 use super::statement::Statements;
-use super::{Returns, Write, issue};
-use crate::access::can_read;
+use super::stored::{MOST_VALUES, Stored, holds};
+use super::{Change, Returns, Write, as_paths, issue, view_of};
 use crate::access::lookups::{Lookups, Step};
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::error::{Code, Error, Result};
+use crate::filter::bind::OnUnknown;
+use crate::filter::evaluate::Matcher;
 use crate::filter::path;
 use crate::value::order::equal;
+use crate::value::slots::{split_documents, unreadable};
 use crate::value::{Value, doc};
 use bson::spec::BinarySubtype;
-use bson::{Binary, Bson, Document};
-use std::collections::BTreeSet;
+use bson::{Binary, Bson, Document, RawDocument};
+use std::collections::{BTreeMap, BTreeSet};
+
+const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
+
+/// One chosen document, as the check goes on.
+pub(super) struct Row<'r> {
+    pub stored: Stored<'r>,
+    /// The root fields that have been read of it.
+    pub before: Subject,
+    /// The index of its role.
+    pub role: usize,
+    pub effect: Effect,
+}
 
 impl Write<'_> {
-    /// `{ verdicts, statements }` for the rows that the plan's `select` gave.
-    pub fn check(&self, rows: Vec<Document>, lookups: &mut Lookups) -> Step<Value> {
+    /// `{ verdicts, statements }` for the rows that the plan's `select` gave. When they take much work, only
+    /// the first are judged, and JavaScript calls again for the rest.
+    pub fn check(&self, rows: &[u8], lookups: &mut Lookups) -> Step<Value> {
         let judge = Judge::new(&self.access, &self.roles, self.slots)?;
-        let role_roots = self.role_roots();
-        let mut judged = Vec::new();
-        let mut results = Vec::new();
-        for row in rows {
-            let before = Subject::from_row(row, &self.roles)?;
-            if let Some(root) =
-                role_roots.iter().find(|root| before.document.get(root).is_some_and(holds_undefined))
-            {
-                let message =
-                    format!("a role reads \"{root}\", which holds the deprecated BSON type undefined");
-                return Err(Code::UnknownOutcome.at("", message).into());
-            }
-            let index =
-                judge.role_of(&before).ok().flatten().filter(|index| self.reaches(self.roles[*index].role));
-            let index = index.ok_or_else(|| {
-                Code::UnknownOutcome.at(
-                    "",
-                    "the server and the check disagree on a role; does the collection have a collation?",
-                )
-            })?;
-            let effect = self.effect(self.roles[index].role, &before.document)?;
-            results.extend(
-                effect
-                    .after
-                    .as_ref()
-                    .filter(|_| effect.is_rejudged)
-                    .map(|after| self.result_of(&before, after)),
-            );
-            judged.push((before, index, effect));
-        }
-        let mut new_roles = judge.roles_of(&mut results, lookups)?.into_iter();
+        let mut rows = self.read_rows(&judge, split_documents(rows)?)?;
+        self.rehearse(&mut rows, lookups)?;
+        let viewers = self.judge_results(&judge, &mut rows, lookups)?;
 
         let mut statements = Statements::new(self);
         let mut verdicts = Vec::new();
-        for (row, (before, index, mut effect)) in judged.into_iter().enumerate() {
-            let role = self.roles[index].role;
-            let new_role = if effect.is_rejudged {
-                new_roles.next().flatten().map(|i| self.roles[i].role)
-            } else {
-                Some(role)
-            };
-            if effect.is_rejudged && !role.allows_transfer {
-                effect.issues = self.transfer_refusals(new_role, &effect.touched);
+        for (number, (row, viewer)) in rows.iter().zip(viewers).enumerate() {
+            if row.effect.issues.is_empty() {
+                statements.add(number, row)?;
             }
-            if effect.issues.is_empty() {
-                statements.add(row, index, &before, &effect)?;
-            }
-            verdicts.push(self.verdict(index, new_role, &before.document, effect)?);
+            verdicts.push(self.verdict(row, viewer)?);
         }
         Ok(doc! { "verdicts" => verdicts, "statements" => statements.finish() })
     }
 
+    fn read_rows<'r>(&self, judge: &Judge, given: Vec<&'r RawDocument>) -> Result<Vec<Row<'r>>> {
+        let mut rows = Vec::new();
+        let mut statement_weights = BTreeMap::new();
+        let mut work = 0;
+        for raw in given {
+            let row = self.read_row(judge, raw)?;
+            work += *statement_weights.entry(row.role).or_insert_with(|| self.statement_weight(row.role));
+            work += row.stored.budget.spent()
+                + row.stored.size_of(row.effect.pinned.iter().map(String::as_str)).0;
+            work += 10 * (row.effect.pinned.len() + row.effect.touched.len()) + row.effect.steps / 10;
+            rows.push(row);
+            if work > MOST_VALUES / 2 {
+                break;
+            }
+        }
+        Ok(rows)
+    }
+
+    fn read_row<'r>(&self, judge: &Judge, raw: &'r RawDocument) -> Result<Row<'r>> {
+        let stored = Stored::new(raw.get_document("d").map_err(unreadable)?)?;
+        let mut document = Document::new();
+        stored.read_into(&mut document, self.role_roots.iter().copied().chain(["_id"]))?;
+        let mut before = Subject::new(document, &self.roles, |name| raw.get_bool(name).ok());
+        require_defined(&before.document, &self.role_roots)?;
+        let role =
+            judge.role_of(&before).ok().flatten().filter(|index| self.reaches(self.roles[*index].role));
+        let role =
+            role.ok_or_else(|| Code::UnknownOutcome.at("", "the server and the check disagree on a role"))?;
+        if let Some(after) =
+            self.roles[role].role.after.as_ref().filter(|_| !matches!(self.change, Change::Delete))
+        {
+            stored.read_into(&mut before.document, after.roots())?;
+            require_defined(&before.document, &after.roots())?;
+        }
+        if self.tries_projection() && self.projection.reads.can_fail {
+            let roots = self.projected_roots().unwrap_or_else(|| stored.names.iter().copied().collect());
+            // In their stored order, which an expression can see.
+            stored.read_into(
+                &mut before.document,
+                stored.names.iter().copied().filter(|name| roots.contains(name)),
+            )?;
+        }
+        let effect = self.effect(self.roles[role].role, &stored, &mut before.document)?;
+        Ok(Row { stored, before, role, effect })
+    }
+
+    /// Refuses the results that the user may not leave behind. Gives the role of each once it is written.
+    fn judge_results(
+        &self,
+        judge: &Judge,
+        rows: &mut [Row],
+        lookups: &mut Lookups,
+    ) -> Step<Vec<Option<&Role>>> {
+        let own = OwnTargets::new(&self.access, self.collection, &self.roles, self.slots)?;
+        let mut viewers: Vec<_> = rows.iter().map(|row| Some(self.roles[row.role].role)).collect();
+        let is_judged = |row: &Row| {
+            let has_after =
+                self.roles[row.role].role.after.is_some() && !matches!(self.change, Change::Delete);
+            row.effect.issues.is_empty() && (row.effect.is_rejudged || has_after)
+        };
+        let judged: Vec<usize> = (0..rows.len()).filter(|number| is_judged(&rows[*number])).collect();
+        let mut results: Vec<Subject> =
+            judged.iter().map(|number| self.result_of(&mut rows[*number])).collect();
+        let open = |(number, result): (&usize, &Subject)| {
+            let Row { before, role, effect, .. } = &rows[*number];
+            let mut open = match effect.is_rejudged {
+                true => own.relations_to_settle(judge, Some(&before.document), result),
+                false => Vec::new(),
+            };
+            open.extend(self.roles[*role].relation.filter(|_| self.roles[*role].role.after.is_some()));
+            open
+        };
+        let open: Vec<_> = judged.iter().zip(&results).map(open).collect();
+        judge.settle(results.iter_mut().zip(open).collect(), lookups)?;
+
+        let rejudged = judged.iter().zip(&results).filter(|(number, _)| rows[**number].effect.is_rejudged);
+        let changes: Vec<_> =
+            rejudged.map(|(number, result)| (Some(&rows[*number].before.document), result)).collect();
+        let mut as_changed = own.as_changed(&changes, lookups)?.into_iter();
+        let mut after_filters = BTreeMap::new();
+        for (number, result) in judged.into_iter().zip(results) {
+            let row = &mut rows[number];
+            let bound = &self.roles[row.role];
+            if row.effect.is_rejudged {
+                let by_old_targets = judge.settled_role(&result)?.map(|index| &self.roles[index]);
+                let written = as_changed.next().flatten();
+                viewers[number] =
+                    judge.settled_role(written.as_ref().unwrap_or(&result))?.map(|i| self.roles[i].role);
+                if bound.role.after.is_none() && !bound.role.allows_transfer {
+                    let by_old_targets =
+                        by_old_targets.filter(|new| !result.adds_foreign_key(new, &row.before.document));
+                    let new_roles = [by_old_targets.map(|new| new.role), viewers[number]];
+                    row.effect.issues = transfer_refusals(new_roles, &row.effect.touched);
+                }
+            }
+            if let Some(after) = &bound.role.after {
+                if !after_filters.contains_key(&row.role) {
+                    // An unknown value never lets a write through, whatever the role's `onUnknown`.
+                    let filter = self.access.payload.bind(after, OnUnknown::Skip)?;
+                    after_filters.insert(row.role, Matcher::new(&filter, self.slots)?);
+                }
+                let passes =
+                    after_filters.get(&row.role).is_some_and(|filter| filter.matches(&result.document))
+                        && bound.relation.is_none_or(|id| result.related.get(&id) == Some(&true))
+                        && !result.adds_foreign_key(bound, &row.before.document);
+                if !passes {
+                    row.effect.issues = vec![issue(
+                        None,
+                        "the changed document would not pass the role's after filter or its relation",
+                    )];
+                }
+            }
+            row.effect.after = result.document;
+        }
+        Ok(viewers)
+    }
+
     /// The changed document, keeping what is known of the relations whose keys stay.
-    fn result_of(&self, before: &Subject, after: &Document) -> Subject {
-        let mut related = before.related.clone();
+    fn result_of(&self, row: &mut Row) -> Subject {
+        let document = std::mem::take(&mut row.effect.after);
+        let mut related = row.before.related.clone();
         related.retain(|id, _| {
             let root = path::root(&self.access.relation(*id).config.local_path);
-            before.document.get(root).zip(after.get(root)).is_some_and(|(old, new)| equal(old, new))
+            row.before.document.get(root).zip(document.get(root)).is_some_and(|(old, new)| equal(old, new))
         });
-        Subject { document: after.clone(), related }
+        Subject { document, related, ..Subject::default() }
     }
 
-    fn transfer_refusals(&self, new_role: Option<&Role>, touched: &BTreeSet<String>) -> Vec<Value> {
-        let is_refused = |root: &&String| !new_role.is_some_and(|role| role.permissions.allows(UPDATE, root));
-        let fields: Vec<_> = touched.iter().filter(is_refused).collect();
-        let whole = (!fields.is_empty())
-            .then(|| issue(None, "the change would put the document beyond the user's right to make it"));
-        let each = fields
-            .into_iter()
-            .map(|root| issue(Some(root), "after the change, the user may not update this field"));
-        whole.into_iter().chain(each).collect()
-    }
-
-    fn verdict(
-        &self,
-        index: usize,
-        new_role: Option<&Role>,
-        before: &Document,
-        effect: Effect,
-    ) -> Result<Value> {
-        let role = self.roles[index].role;
-        let mut verdict =
-            vec![("id", before.get("_id").into()), ("role", index.into()), ("issues", effect.issues.into())];
-        let viewer = if self.returns == Returns::After { new_role } else { Some(role) };
-        if let Some(viewer) = viewer.filter(|viewer| self.returns != Returns::Nothing && can_read(viewer)) {
-            verdict.push(("view", viewer.permissions.mask().to_projection()));
+    fn verdict(&self, row: &Row, later_role: Option<&Role>) -> Result<Value> {
+        let Row { before, effect, .. } = row;
+        let role = self.roles[row.role].role;
+        let mut verdict = vec![
+            ("id", before.document.get("_id").into()),
+            ("role", row.role.into()),
+            ("issues", effect.issues.clone().into()),
+        ];
+        if !effect.issues.is_empty() {
+            return Ok(Value::object(verdict));
         }
-        if let Some(after) = effect.after.filter(|_| self.collection.has_schema) {
-            let mask = role.permissions.mask();
-            let hidden: BTreeSet<&String> = before
-                .keys()
-                .chain(after.keys())
-                .chain(&mask.exceptions)
-                .filter(|name| !mask.shows(name))
-                .collect();
-            let touched: Value = effect.touched.iter().collect();
-            let hidden: Value = hidden.into_iter().collect();
-            // As bytes, for JavaScript to read as the application's own client would.
-            let bytes = after.to_vec().map_err(Error::internal)?;
-            let after =
-                Value::Stored(Box::new(Bson::Binary(Binary { subtype: BinarySubtype::Generic, bytes })));
-            verdict.push(("result", doc! { "after" => after, "touched" => touched, "hidden" => hidden }));
+        let (viewer, viewed) = match self.returns {
+            Returns::Nothing => (None, &before.document),
+            Returns::Before => (Some(role), &before.document),
+            Returns::After => (later_role, &effect.after),
+        };
+        if let Some((viewer, view)) = viewer.and_then(|viewer| Some((viewer, view_of(viewer)?))) {
+            verdict.push(("view", view));
+            let mask = viewer.permissions.mask();
+            let shown = viewed.iter().filter(|(name, _)| mask.shows(name) && self.projection.reads.can_fail);
+            verdict.extend(
+                self.tries_projection().then(|| ("trial", Value::object(shown.map(|(k, v)| (k, v.into()))))),
+            );
         }
-        Ok(Value::Doc(verdict.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()))
+        if self.collection.has_schema && !matches!(self.change, Change::Delete) {
+            let changed = effect
+                .worked_out
+                .iter()
+                .filter_map(|root| Some((root.clone(), effect.after.get(root)?.clone())));
+            let result = doc! {
+                "changed" => as_bytes(&changed.collect())?,
+                "touched" => effect.touched.iter().collect::<Value>(),
+                "shown" => as_paths(&role.permissions.mask()),
+            };
+            verdict.push(("result", result));
+        }
+        Ok(Value::object(verdict))
     }
 }
 
-/// Whether null equals it depends on the server: it does before 8.0.
-fn holds_undefined(value: &Bson) -> bool {
-    match value {
-        Bson::Array(items) => items.iter().any(holds_undefined),
-        Bson::Document(fields) => fields.values().any(holds_undefined),
-        other => *other == Bson::Undefined,
+/// The changed document must get a role that could have made the change, by the old targets and by the new.
+fn transfer_refusals(new_roles: [Option<&Role>; 2], touched: &BTreeSet<String>) -> Vec<Value> {
+    let allows =
+        |root: &str, role: &Option<&Role>| role.is_some_and(|role| role.permissions.allows(UPDATE, root));
+    let fields: Vec<_> =
+        touched.iter().filter(|root| !new_roles.iter().all(|role| allows(root, role))).collect();
+    let whole = (!fields.is_empty())
+        .then(|| issue(None, "the change would put the document beyond the user's right to make it"));
+    let each = fields
+        .into_iter()
+        .map(|root| issue(Some(root), "after the change, the user may not update this field"));
+    whole.into_iter().chain(each).collect()
+}
+
+/// For JavaScript to read as the application's own client would.
+fn as_bytes(document: &Document) -> Result<Value> {
+    let bytes = document.to_vec().map_err(Error::internal)?;
+    if bytes.len() > MOST_DOCUMENT_BYTES {
+        return Err(Code::TooLarge.at("update", "the document would be larger than 16 MB"));
+    }
+    Ok(Value::Stored(Box::new(Bson::Binary(Binary { subtype: BinarySubtype::Generic, bytes }))))
+}
+
+/// Whether null equals the deprecated type undefined depends on the server: it does before 8.0.
+fn require_defined(document: &Document, roots: &BTreeSet<&str>) -> Result<()> {
+    let is_undefined = |value: &Bson| *value == Bson::Undefined;
+    match roots.iter().find(|root| document.get(root).is_some_and(|value| holds(value, &is_undefined))) {
+        Some(root) => Err(Code::UnknownOutcome
+            .at("", format!("a role reads \"{root}\", which holds the deprecated BSON type undefined"))),
+        None => Ok(()),
     }
 }

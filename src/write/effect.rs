@@ -1,15 +1,16 @@
 //! What an update or a replacement does to one stored document.
 
-use super::apply::Applier;
-use super::update::{Operator, Update, field_refusals};
+use super::apply::{Applier, MOST_STEPS};
+use super::positional::LEADING_ZEROS;
+use super::stored::Stored;
+use super::update::{Operation, Operator, Update};
 use super::{Change, Returns, Write};
+use crate::budget::{Budget, Weigh};
 use crate::config::Role;
-use crate::error::{Code, Result, child};
-use crate::filter::evaluate::Matcher;
-use crate::filter::path;
-use crate::plan::keys::keys_of;
-use crate::value::order::equal;
-use crate::value::{Fields, Value, doc};
+use crate::config::permissions::Mask;
+use crate::error::{Code, Error, Result};
+use crate::filter::{Filter, path};
+use crate::value::Value;
 use bson::Document;
 use std::collections::BTreeSet;
 
@@ -17,146 +18,166 @@ use std::collections::BTreeSet;
 pub(super) struct Effect {
     pub issues: Vec<Value>,
     pub touched: BTreeSet<String>,
-    /// The result, in the fields that the check depends on. With a schema, that is all of them.
-    pub after: Option<Document>,
+    /// The result, in the root fields that the check depends on.
+    pub after: Document,
+    /// The touched root fields that `after` accounts for.
+    pub worked_out: BTreeSet<String>,
+    /// Why `after` lacks them so far. The server can still be asked.
+    pub doubt: Option<Error>,
+    /// How many steps that took.
+    pub steps: usize,
     /// The role must be judged again on the result.
     pub is_rejudged: bool,
     /// The root fields that must still hold what the check saw.
     pub pinned: BTreeSet<String>,
-    /// For a replacement: the update that makes it.
-    pub update: Option<Value>,
+    /// Of the root fields that this shows, the document must have gained none.
+    pub closed: Option<Mask>,
+    pub replacement: Option<Replacement>,
+}
+
+pub(super) struct Replacement {
+    /// The update to send.
+    pub update: Value,
+    /// What it changes, as `$set` and `$unset`, for the schema and the validator.
+    pub difference: Value,
 }
 
 impl Write<'_> {
-    pub(super) fn effect(&self, role: &Role, before: &Document) -> Result<Effect> {
+    /// `before` gains the root fields that had to be read.
+    pub(super) fn effect(&self, role: &Role, stored: &Stored, before: &mut Document) -> Result<Effect> {
         let mut effect = match &self.change {
-            Change::Delete => return Ok(Effect::default()),
-            Change::Update(update) => self.updated(update, role, before)?,
-            Change::Replace(fields) => self.replaced(fields, role, before)?,
+            Change::Delete => Effect::default(),
+            Change::Update(update) => self.updated(update, role, stored, before)?,
+            Change::Replace(fields) => self.replaced(fields, role, stored, before)?,
         };
-        effect.is_rejudged =
-            effect.issues.is_empty() && self.rejudges(role, effect.touched.iter().map(String::as_str));
-        if effect.issues.is_empty() && (!role.allows_transfer || self.returns == Returns::After) {
-            self.refuse_own_target(role, before, &effect.touched)?;
+        if !matches!(self.change, Change::Delete) {
+            effect.pin(self.judged_roots(role, effect.is_rejudged));
+            match self.collection.validator_fields(role) {
+                Some(Some(fields)) => effect.pin(fields),
+                Some(None) => effect.pin_all(stored, Mask::EVERYTHING),
+                None => {}
+            }
         }
-        if effect.is_rejudged {
-            effect.pinned.extend(self.role_roots().into_iter().map(str::to_owned));
-        }
-        if let Some(validator) = &role.update_validator {
-            effect
-                .pinned
-                .extend(validator.fields.clone().unwrap_or_else(|| before.keys().cloned().collect()));
+        if self.tries_projection() && self.projection.reads.can_fail {
+            match self.projected_roots() {
+                Some(roots) => effect.pin(roots),
+                None => effect.pin_all(stored, Mask::EVERYTHING),
+            }
         }
         Ok(effect)
     }
 
-    /// A lookup finds a document as it is before the write. That misleads where it is its own target.
-    fn refuse_own_target(&self, role: &Role, before: &Document, touched: &BTreeSet<String>) -> Result<()> {
-        for relation in self.own_relations() {
-            let config = relation.config;
-            let mut read = &config.target_filter.roots() | &BTreeSet::from([path::root(&config.target_path)]);
-            read.extend(self.access.policy.deciding_roles(config).iter().flat_map(Role::roots));
-            let Some(root) = touched.iter().find(|root| read.contains(root.as_str())) else { continue };
-            let own_keys = keys_of(before, &config.target_path);
-            if keys_of(before, &config.local_path)
-                .iter()
-                .any(|key| own_keys.iter().any(|own| equal(own, key)))
-                && (config.target_roles.is_none() || config.accepts(role))
-                && Matcher::new(&relation.target_filter, self.slots)?.matches(before)
-            {
-                let message = format!(
-                    "the document is its own target, so its role after a change of \"{root}\" cannot be looked up"
-                );
-                return Err(Code::UnknownOutcome.at("update", message));
-            }
+    pub(super) fn rejudges<'r>(&self, role: &Role, mut touched: impl Iterator<Item = &'r str>) -> bool {
+        let must_get_role = !role.allows_transfer && role.after.is_none();
+        (must_get_role || self.returns == Returns::After)
+            && touched.any(|root| self.role_roots.contains(root))
+    }
+
+    /// The root fields of the result that decide whether the role may leave it so.
+    pub(super) fn judged_roots<'r>(&'r self, role: &'r Role, is_rejudged: bool) -> BTreeSet<&'r str> {
+        let mut roots = if is_rejudged { self.role_roots.clone() } else { BTreeSet::new() };
+        if let Some(after) = &role.after {
+            roots.extend(after.roots());
+            roots.extend(role.relation.iter().map(|relation| path::root(&relation.local_path)));
         }
-        Ok(())
+        roots
     }
 
-    fn rejudges<'r>(&self, role: &Role, mut touched: impl Iterator<Item = &'r str>) -> bool {
-        let role_roots = self.role_roots();
-        (!role.allows_transfer || self.returns == Returns::After)
-            && touched.any(|root| role_roots.contains(root))
-    }
-
-    fn updated(&self, update: &Update, role: &Role, before: &Document) -> Result<Effect> {
+    fn updated(
+        &self,
+        update: &Update,
+        role: &Role,
+        stored: &Stored,
+        before: &mut Document,
+    ) -> Result<Effect> {
         let touched = update.roots();
         let mut effect =
             Effect { issues: update.refusals(role), touched: owned(&touched), ..Effect::default() };
         if !effect.issues.is_empty() {
             return Ok(effect);
         }
+        effect.is_rejudged = self.rejudges(role, touched.iter().copied());
         let mask = role.permissions.mask();
-        let dependent = update.dependent_roots();
-        let judged =
-            if self.rejudges(role, touched.iter().copied()) { self.role_roots() } else { BTreeSet::new() };
-        // A hidden field is tried out here first, because the server's error would quote its value.
-        let must_know = |root| {
-            self.collection.has_schema
-                || judged.contains(root)
-                || (dependent.contains(root) && !mask.shows(root))
+        let judged = self.judged_roots(role, effect.is_rejudged);
+        let is_projected_later =
+            self.returns == Returns::After && self.tries_projection() && self.projection.reads.can_fail;
+        let projected = is_projected_later.then(|| self.projected_roots());
+        let must_know = |operation: &&Operation| {
+            // JavaScript shows a schema the caller's own value for a field that is set whole.
+            (self.collection.has_schema && !operation.sets_whole_field())
+                || operation.roots().any(|root| {
+                    judged.contains(root)
+                        || projected.as_ref().is_some_and(|roots| roots.as_ref().is_none_or(|roots| roots.contains(root)))
+                        // A hidden field is tried out here first, because the server's error would quote its value.
+                        || (!operation.overwrites() && !mask.shows(root))
+                })
         };
-        let operations: Vec<_> =
-            update.changes().filter(|operation| operation.roots().any(must_know)).collect();
-        if let Some(timed) = operations
-            .iter()
-            .find(|o| o.operator == Operator::CurrentDate && judged.contains(path::root(o.path)))
-        {
+        let operations = update.with_same_roots(update.changes().filter(must_know));
+        let is_timed =
+            |o: &&&Operation| o.operator == Operator::CurrentDate && judged.contains(path::root(o.path));
+        if let Some(timed) = operations.iter().find(is_timed) {
             return Err(
                 timed.is_unknown("a role depends on the field, and the server's clock is unknown; use $set")
             );
         }
-        if !operations.is_empty() || self.collection.has_schema {
-            let applier = Applier { update, filter: &mask.specialise(&self.read.filter), slots: self.slots };
-            effect.after = Some(applier.apply(before, operations.iter().copied())?);
-            effect.pinned =
-                owned(&(&dependent & &operations.iter().flat_map(|operation| operation.roots()).collect()));
+        let filter =
+            if update.uses_first_match() { mask.specialise(&self.read.filter) } else { Filter::TRUE };
+        let mut read: BTreeSet<&str> =
+            operations.iter().filter(|o| !o.overwrites()).flat_map(|o| o.roots()).collect();
+        if !operations.is_empty() {
+            read.extend(filter.roots());
+        }
+        stored.read_into(before, read.iter().copied())?;
+        effect.pin(read);
+        effect.worked_out = owned(&operations.iter().flat_map(|operation| operation.roots()).collect());
+        let applier = self.applier(update, &filter, &stored.budget);
+        let applied = applier.apply(before, &operations);
+        effect.steps = applier.steps.spent() + filter.weight() + 10 * update.operations.len();
+        match applied {
+            Ok(after) => effect.after = after,
+            Err(error) => {
+                let is_on_hidden =
+                    |o: &&Operation| o.at == error.path && !o.roots().all(|root| mask.shows(root));
+                let is_hidden = operations.iter().any(is_on_hidden);
+                (effect.after, effect.doubt) = (before.clone(), Some(as_doubt(error, is_hidden)?));
+            }
         }
         Ok(effect)
     }
 
-    /// A replacement becomes an update of the fields that it changes, so the hidden ones stay.
-    fn replaced(&self, fields: &Fields, role: &Role, before: &Document) -> Result<Effect> {
-        let mask = role.permissions.mask();
-        let mut after = before.clone();
-        let (mut set, mut unset) = (Fields::new(), Fields::new());
-        for (name, value) in fields {
-            let new = self.slots.resolve(value)?;
-            // A hidden field counts as changed whatever it holds, or a refusal would tell a right guess.
-            if !mask.shows(name) || !before.get(name).is_some_and(|old| equal(old, &new)) {
-                after.insert(name, new);
-                set.push((name.clone(), value.clone()));
-            }
-        }
-        let given: BTreeSet<&str> = fields.iter().map(|(name, _)| name.as_str()).chain(["_id"]).collect();
-        for name in before.keys().filter(|name| mask.shows(name) && !given.contains(name.as_str())) {
-            after.remove(name);
-            unset.push((name.clone(), true.into()));
-        }
-        let touched: BTreeSet<&str> = set.iter().chain(&unset).map(|(name, _)| name.as_str()).collect();
-        if let Some(name) =
-            touched.iter().find(|name| **name == "_id" || name.contains('.') || path::fault(name).is_some())
-        {
-            let message =
-                "a replacement cannot change _id, or a root field with a dot or a leading $ in its name";
-            return Err(Code::InvalidQuery.at(&child("replacement", name), message));
-        }
-        Ok(Effect {
-            issues: field_refusals(role, &touched),
-            touched: owned(&touched),
-            after: Some(after),
-            is_rejudged: false,
-            pinned: before
-                .keys()
-                .filter(|name| mask.shows(name))
-                .chain(set.iter().map(|(name, _)| name))
-                .cloned()
-                .collect(),
-            update: Some(doc! { "$set" => Value::Doc(set.clone()), "$unset" => Value::Doc(unset.clone()) }),
-        })
+    pub(super) fn applier<'w>(
+        &'w self,
+        update: &'w Update,
+        filter: &'w Filter,
+        values: &'w Budget,
+    ) -> Applier<'w> {
+        let steps = Budget::new(MOST_STEPS, "");
+        Applier { update, filter, slots: self.slots, is_collated: self.access.is_collated, values, steps }
     }
 }
 
-fn owned(roots: &BTreeSet<&str>) -> BTreeSet<String> {
+/// Keeps an error that is final. The server is asked about the rest, even a failure: it has the right error
+/// code for that. But its error for a hidden field would tell more than ours.
+pub(super) fn as_doubt(error: Error, is_about_hidden: bool) -> Result<Error> {
+    match error.code {
+        Code::UnknownOutcome => Ok(error),
+        Code::InvalidQuery if !is_about_hidden && error.message != LEADING_ZEROS => Ok(error),
+        _ => Err(error),
+    }
+}
+
+impl Effect {
+    pub fn pin<'r>(&mut self, roots: impl IntoIterator<Item = &'r str>) {
+        self.pinned.extend(roots.into_iter().map(str::to_owned));
+    }
+
+    /// Pins all that `mask` shows of the document, the absence of other fields included.
+    pub fn pin_all(&mut self, stored: &Stored, mask: Mask) {
+        self.pin(stored.names.iter().copied().filter(|name| mask.shows(name)));
+        self.closed = Some(mask);
+    }
+}
+
+pub(super) fn owned(roots: &BTreeSet<&str>) -> BTreeSet<String> {
     roots.iter().map(|root| root.to_string()).collect()
 }

@@ -1,17 +1,20 @@
 //! Who may create which documents.
 
-use super::issue;
 use super::judge::{Judge, Subject};
-use crate::access::Access;
+use super::own_target::OwnTargets;
+use super::{issue, view_of};
 use crate::access::lookups::{Lookups, Step};
+use crate::access::{Access, BoundRole};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
+use crate::filter::path;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
 
 /// Each row is `{ d, fields }`: the parts of a new document that roles read, and the names of all the root
-/// fields that the caller gave. The answer has, for each, the index of its role or `{ issues }`.
+/// fields that the caller gave. The answer has, for each, the index of its role or `{ issues }`. With
+/// `role` beside them, the role may create it, and only its keys are at fault.
 pub fn check<'a>(
     mut access: Access<'a>,
     collection: &'a Collection,
@@ -20,20 +23,52 @@ pub fn check<'a>(
     lookups: &mut Lookups,
 ) -> Step<Value> {
     let roles = access.roles(collection)?;
+    let judge = Judge::new(&access, &roles, slots)?;
     let (mut subjects, mut fields) = (Vec::new(), Vec::new());
     for mut row in rows {
         fields.push(row.remove("fields"));
         subjects.push(Subject::from_row(row, &[])?);
     }
-    let found = Judge::new(&access, &roles, slots)?.roles_of(&mut subjects, lookups)?;
-    let verdict = |(role, fields): (Option<usize>, Option<Bson>)| {
+    let open: Vec<_> = subjects.iter().map(|subject| judge.open_relations(subject)).collect();
+    judge.settle(subjects.iter_mut().zip(open).collect(), lookups)?;
+    let mut verdicts = Vec::new();
+    for (subject, fields) in subjects.iter().zip(fields) {
+        let role = judge.settled_role(subject)?;
         let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
-        match refusals(role.map(|index| roles[index].role), names) {
-            issues if issues.is_empty() => role.into(),
-            issues => doc! { "issues" => issues },
-        }
-    };
-    Ok(found.into_iter().zip(fields).map(verdict).collect())
+        let bound = role.map(|index| &roles[index]);
+        let issues = refusals(bound.map(|bound| bound.role), names);
+        let is_overreaching = |bound: &&BoundRole| {
+            !bound.role.allows_transfer && subject.adds_foreign_key(bound, &Document::new())
+        };
+        verdicts.push(match bound.filter(is_overreaching).and_then(|bound| bound.role.relation.as_ref()) {
+            _ if !issues.is_empty() => doc! { "issues" => issues },
+            Some(relation) => {
+                let text = "this field grants access, so the role must hold for each of its keys";
+                doc! { "role" => role, "issues" => vec![issue(Some(path::root(&relation.local_path)), text)] }
+            }
+            None => role.into(),
+        });
+    }
+    Ok(verdicts.into())
+}
+
+/// What the user will see of a new document once it is stored, or null. The row is as for [`check`].
+pub fn view<'a>(
+    mut access: Access<'a>,
+    collection: &'a Collection,
+    row: Document,
+    slots: Slots,
+    lookups: &mut Lookups,
+) -> Step<Value> {
+    let roles = access.roles(collection)?;
+    let judge = Judge::new(&access, &roles, slots)?;
+    let own = OwnTargets::new(&access, collection, &roles, slots)?;
+    let mut subject = Subject::from_row(row, &[])?;
+    let open = own.relations_to_settle(&judge, None, &subject);
+    judge.settle(vec![(&mut subject, open)], lookups)?;
+    let stored = own.as_changed(&[(None, &subject)], lookups)?.pop().flatten();
+    let role = judge.settled_role(stored.as_ref().unwrap_or(&subject))?;
+    Ok(role.and_then(|index| view_of(roles[index].role)).into())
 }
 
 fn refusals<'n>(role: Option<&Role>, fields: impl Iterator<Item = &'n str>) -> Vec<Value> {

@@ -1,14 +1,15 @@
 //! Finds the role of a document at hand: the one that a read would give it.
 
+use super::stored::holding;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
 use crate::error::{Error, Result};
 use crate::filter::emit::relation_flag;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::Planner;
 use crate::plan::keys::keys_of;
-use crate::value::order::{compare, equal};
+use crate::plan::{Planner, Strategy};
+use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
 use std::collections::BTreeMap;
@@ -17,19 +18,38 @@ use std::collections::BTreeMap;
 const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
 
 /// A document, with what is known so far of its relations.
+#[derive(Clone, Default)]
 pub struct Subject {
     pub document: Document,
     pub related: BTreeMap<RelationId, bool>,
+    /// For each relation that [`Judge::settle`] found to hold: the keys for which it does not.
+    pub foreign_keys: BTreeMap<RelationId, Vec<Bson>>,
 }
 
 impl Subject {
-    /// From a row of [`crate::plan::Output::Facts`].
+    /// `flag` reads a row of [`crate::plan::Output::Facts`].
+    pub fn new(document: Document, roles: &[BoundRole], flag: impl Fn(&str) -> Option<bool>) -> Subject {
+        let known = |id| Some((id, flag(&relation_flag(id))?));
+        let related = roles.iter().filter_map(|role| known(role.relation?)).collect();
+        Subject { document, related, foreign_keys: BTreeMap::new() }
+    }
+
     pub fn from_row(mut row: Document, roles: &[BoundRole]) -> Result<Subject> {
         let Some(Bson::Document(document)) = row.remove("d") else {
             return Err(Error::internal("a row has no document"));
         };
-        let flag = |id| Some((id, row.get_bool(relation_flag(id)).ok()?));
-        Ok(Subject { document, related: roles.iter().filter_map(|role| flag(role.relation?)).collect() })
+        Ok(Subject::new(document, roles, |name| row.get_bool(name).ok()))
+    }
+
+    /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID`
+    /// does, a second key in an array would open what the user has no role on.
+    pub fn adds_foreign_key(&self, bound: &BoundRole, before: &Document) -> bool {
+        let relation = bound.role.relation.as_ref().filter(|_| bound.role.key_grants_access);
+        let foreign = bound.relation.and_then(|id| self.foreign_keys.get(&id));
+        relation.zip(foreign).is_some_and(|(relation, foreign)| {
+            let old: ValueSet = keys_of(before, &relation.local_path).into_iter().collect();
+            foreign.iter().any(|key| !old.contains(key))
+        })
     }
 }
 
@@ -60,24 +80,38 @@ impl<'a> Judge<'a> {
         if open.is_empty() { Ok(None) } else { Err(open) }
     }
 
-    /// The role of each subject. It asks only about their own keys, in one query for each relation.
-    pub fn roles_of(&self, subjects: &mut [Subject], lookups: &mut Lookups) -> Step<Vec<Option<usize>>> {
+    /// The relations that stand between the subject and its role.
+    pub fn open_relations(&self, subject: &Subject) -> Vec<RelationId> {
+        self.role_of(subject).err().unwrap_or_default()
+    }
+
+    /// For a subject whose open relations have been settled.
+    pub fn settled_role(&self, subject: &Subject) -> Result<Option<usize>> {
+        self.role_of(subject).map_err(|_| Error::internal("a relation is unsettled"))
+    }
+
+    /// Looks up the given relations of each subject. It asks only about their own keys, in one query for each relation.
+    pub fn settle(
+        &self,
+        mut subjects: Vec<(&mut Subject, Vec<RelationId>)>,
+        lookups: &mut Lookups,
+    ) -> Step<()> {
         let mut askers: BTreeMap<RelationId, Vec<usize>> = BTreeMap::new();
-        for (index, subject) in subjects.iter().enumerate() {
-            self.role_of(subject)
-                .err()
-                .into_iter()
-                .flatten()
-                .for_each(|id| askers.entry(id).or_default().push(index));
+        for (index, (subject, relations)) in subjects.iter().enumerate() {
+            for id in relations.iter().filter(|id| !subject.related.contains_key(id)) {
+                askers.entry(*id).or_default().push(index);
+            }
         }
-        let planner =
-            Planner { strategy: crate::plan::Strategy::PerDocument, ..Planner::nested(self.access) };
+        askers.values_mut().for_each(Vec::dedup);
+        let planner = Planner { strategy: Strategy::PerDocument, ..Planner::nested(self.access) };
         let (mut asked, mut queries) = (Vec::new(), Vec::new());
         for (id, indexes) in &askers {
             let relation = self.access.relation(*id).config;
             let keys =
-                indexes.iter().flat_map(|index| keys_of(&subjects[*index].document, &relation.local_path));
+                indexes.iter().flat_map(|index| keys_of(&subjects[*index].0.document, &relation.local_path));
             for batch in in_batches(keys.collect()) {
+                // Each lookup spells its keys out, and each answer may too.
+                self.access.payload.budget.spend(2 * batch.len())?;
                 asked.push(*id);
                 queries.push((
                     relation.target.as_str(),
@@ -89,30 +123,28 @@ impl<'a> Judge<'a> {
         for (id, indexes) in askers {
             let rows =
                 asked.iter().zip(&answers).filter(|(about, _)| **about == id).flat_map(|(_, rows)| rows);
-            let mut granted: Vec<&Bson> = rows.filter_map(|row| row.get("_id")).collect();
-            granted.sort_by(|a, b| compare(a, b));
+            let granted: ValueSet = rows.filter_map(|row| row.get("_id")).collect();
             for index in indexes {
-                let subject = &mut subjects[index];
+                let subject = &mut *subjects[index].0;
                 let keys = keys_of(&subject.document, &self.access.relation(id).config.local_path);
-                let holds =
-                    keys.iter().any(|key| granted.binary_search_by(|known| compare(known, key)).is_ok());
-                subject.related.insert(id, holds);
+                let (held, foreign): (Vec<&Bson>, Vec<&Bson>) =
+                    keys.into_iter().partition(|key| granted.contains(key));
+                subject.related.insert(id, !held.is_empty());
+                if !held.is_empty() && !foreign.is_empty() {
+                    subject.foreign_keys.insert(id, foreign.into_iter().cloned().collect());
+                }
             }
         }
-        let settled =
-            |subject: &Subject| self.role_of(subject).map_err(|_| Error::internal("a relation is unsettled"));
-        Ok(subjects.iter().map(settled).collect::<Result<_>>()?)
+        Ok(())
     }
 }
 
 /// The distinct keys, in lists that each fit one query.
-fn in_batches(mut keys: Vec<&Bson>) -> Vec<Vec<&Bson>> {
-    keys.sort_by(|a, b| compare(a, b));
-    keys.dedup_by(|a, b| equal(a, b));
+fn in_batches(keys: ValueSet<'_>) -> Vec<Vec<&Bson>> {
     let mut batches: Vec<Vec<&Bson>> = Vec::new();
     let mut bytes = 0;
-    for key in keys {
-        let size = super::arrays::holding("0000000", key).to_vec().map_or(0, |bytes| bytes.len());
+    for key in keys.values() {
+        let size = holding("0000000", key).to_vec().map_or(0, |bytes| bytes.len());
         bytes += size;
         match batches.last_mut() {
             Some(batch) if bytes <= KEY_BYTES_PER_LOOKUP => batch.push(key),

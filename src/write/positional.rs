@@ -1,49 +1,41 @@
 //! Resolves `$`, `$[]` and `$[name]` to positions in the stored document.
 
-use super::apply::{Applier, get, set};
-use super::arrays::holding;
+use super::apply::{Applier, get};
+use super::stored::holding;
 use super::update::{Operation, is_positional};
-use crate::error::Result;
+use crate::budget::Weigh;
+use crate::error::{Code, Result};
 use crate::filter::{Filter, Test, path};
-use bson::{Bson, Document};
+use bson::Bson;
+
+pub const LEADING_ZEROS: &str = "write an array position as a plain number, without leading zeros";
 
 /// The paths that an operation stands for in `before`, each as its parts.
-pub fn concrete_paths(
-    applier: &Applier,
-    before: &Document,
-    operation: &Operation,
-) -> Result<Vec<Vec<String>>> {
-    let root = path::root(operation.path);
-    let holder = || Bson::Document(before.get(root).map_or_else(Document::new, |value| holding(root, value)));
-    let holder = if operation.path.split('.').any(|part| is_positional(part) || is_odd_position(part)) {
-        holder()
-    } else {
-        Bson::Null
-    };
+pub fn concrete_paths(applier: &Applier, before: &Bson, operation: &Operation) -> Result<Vec<Vec<String>>> {
     let mut paths = vec![Vec::new()];
     for part in operation.path.split('.') {
         if !is_positional(part) {
             // The server would read "00" as a position in an update, though not in a query.
             let is_array =
-                |parts: &Vec<String>| matches!(get(&holder, &as_names(parts)), Some(Bson::Array(_)));
+                |parts: &Vec<String>| matches!(get(before, &as_names(parts)), Some(Bson::Array(_)));
             if is_odd_position(part) && paths.iter().any(is_array) {
-                return Err(
-                    operation.fails("write an array position as a plain number, without leading zeros")
-                );
+                return Err(Code::InvalidQuery.at(&operation.at, LEADING_ZEROS));
             }
+            applier.take_steps(operation, paths.len() * part.weight())?;
             paths.iter_mut().for_each(|parts| parts.push(part.to_owned()));
             continue;
         }
         let mut longer = Vec::new();
         for parts in paths {
             let names = as_names(&parts);
-            let items = get(&holder, &names).and_then(Bson::as_array);
+            let items = get(before, &names).and_then(Bson::as_array);
             let items = items.ok_or_else(|| operation.fails("a positional part needs an array"))?;
             let positions = match part.trim_start_matches("$[").trim_end_matches(']') {
                 "$" => vec![first_match(applier, before, &names, items, operation)?],
                 "" => (0..items.len()).collect(),
                 name => filtered(applier, name, items, operation)?,
             };
+            applier.take_steps(operation, positions.len() * (operation.path.weight() + parts.len() * 5))?;
             longer.extend(positions.into_iter().map(|index| [&parts[..], &[index.to_string()]].concat()));
         }
         paths = longer;
@@ -60,17 +52,17 @@ fn is_odd_position(part: &str) -> bool {
 }
 
 fn filtered(applier: &Applier, name: &str, items: &[Bson], operation: &Operation) -> Result<Vec<usize>> {
-    let filter = applier.update.array_filters.iter().find(|filter| filter.roots().contains(name));
+    let filter = applier.update.array_filters.get(name);
     let filter = filter
         .ok_or_else(|| operation.is_unknown(&format!("no array filter has a condition on \"{name}\"")))?;
-    let matcher = applier.matcher(operation, filter)?;
+    let matcher = applier.matcher(operation, filter, items)?;
     Ok((0..items.len()).filter(|index| matcher.matches(&holding(name, &items[*index]))).collect())
 }
 
 /// The server takes `$` from whichever condition last met an array. That is certain only when one did.
 fn first_match(
     applier: &Applier,
-    before: &Document,
+    before: &Bson,
     array: &[&str],
     items: &[Bson],
     operation: &Operation,
@@ -79,10 +71,10 @@ fn first_match(
         operation
             .is_unknown("$ needs exactly one plain condition on an array; use $elemMatch or arrayFilters")
     };
-    let stored = Bson::Document(before.clone());
+    applier.take_steps(operation, applier.filter.weight() * 4 + items.len() * array.len() * 5)?;
     let first_array = |field: &str| {
         let parts: Vec<&str> = field.split('.').collect();
-        (1..=parts.len()).find(|end| matches!(get(&stored, &parts[..*end]), Some(Bson::Array(_))))
+        (1..=parts.len()).find(|end| matches!(get(before, &parts[..*end]), Some(Bson::Array(_))))
     };
     let meets_array =
         |leaf: &&Filter| matches!(leaf, Filter::Field(field, _) if first_array(field).is_some());
@@ -104,11 +96,11 @@ fn first_match(
     {
         return Err(unknown());
     }
-    let matcher = applier.matcher(operation, leaf)?;
+    let matcher = applier.matcher(operation, leaf, items)?;
     let matches_alone = |item: &Bson| {
-        let mut alone = Bson::Document(Document::new());
-        set(&mut alone, array, Bson::Array(vec![item.clone()])).is_ok()
-            && alone.as_document().is_some_and(|d| matcher.matches(d))
+        let nest = |inner, part: &&str| Bson::Document([(part.to_string(), inner)].into_iter().collect());
+        let alone = array.iter().rev().fold(Bson::Array(vec![item.clone()]), nest);
+        alone.as_document().is_some_and(|document| matcher.matches(document))
     };
     items.iter().position(matches_alone).ok_or_else(unknown)
 }

@@ -1,111 +1,204 @@
 //! The conditions that a write statement carries, so that it acts only on what was checked.
 
-use super::effect::Effect;
-use super::judge::{Subject, has_role};
+use super::check::Row;
+use super::judge::has_role;
+use super::replace::{root_fields, shows_field};
+use super::stored::{MOST_VALUES, holds_text};
 use super::{Change, Write};
+use crate::access::live;
+use crate::budget::Weigh;
+use crate::config::permissions::Mask;
 use crate::error::{Error, Result};
+use crate::filter::expression::names_field;
 use crate::filter::{Filter, RelationId, path};
 use crate::query::restrict::reads_alike;
-use crate::value::order::{compare, equal};
+use crate::value::order::{ValueSet, compare};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Documents share a statement when their role, their relations and their pinned values are the same.
-type Seen = (usize, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>);
+/// Leaves room in a 16 MB command for what is not counted.
+const MOST_BYTES: usize = 15_000_000;
+/// A heavier filter is not repeated in each statement. The values that passed it are pinned instead.
+const HEAVIEST_CARRIED: usize = 500;
+
+/// Documents can share a statement when their role, their relations and their pinned values are the same.
+type Seen = (usize, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>, bool);
 
 struct Statement {
     rows: Vec<usize>,
+    last_id: Bson,
     /// The caller's own filter, as far as a statement can carry it.
     carried: Filter,
     checked: Vec<Value>,
     /// The values that its documents hold in each root field that a relation reads. Any of them gives the
     /// same role, and another one might not.
     keys: BTreeMap<String, Vec<Bson>>,
-    update: Option<Value>,
-    /// It can miss through a concurrent change that leaves the user's rights as they were.
-    is_fragile: bool,
+    replacement: Option<Value>,
+    /// Its pins would not fit in a command. Only a transaction can keep the document as it was checked.
+    needs_transaction: bool,
 }
 
 pub(super) struct Statements<'w, 'a> {
     write: &'w Write<'a>,
-    by_seen: BTreeMap<Seen, Statement>,
+    /// In the order of their rows. A unique index can allow one order and refuse another.
+    all: Vec<Statement>,
+    latest: BTreeMap<Seen, usize>,
+    /// By role: the part of the caller's filter to carry, and the root fields to pin for the rest.
+    filters: BTreeMap<usize, (Filter, BTreeSet<String>)>,
 }
 
 impl<'w, 'a> Statements<'w, 'a> {
     pub fn new(write: &'w Write<'a>) -> Self {
-        Statements { write, by_seen: BTreeMap::new() }
+        Statements { write, all: Vec::new(), latest: BTreeMap::new(), filters: BTreeMap::new() }
     }
 
-    pub fn add(&mut self, row: usize, role: usize, before: &Subject, effect: &Effect) -> Result<()> {
+    pub fn add(&mut self, number: usize, row: &Row) -> Result<()> {
         let write = self.write;
-        let mask = write.roles[role].role.permissions.mask();
-        // `_id` cannot change, and the statement names its documents by it.
-        let (_, own) = write.read.filter.split(is_on_id);
-        let (carried, by_value) = mask.specialise(&own).split(|part| reads_alike(part, &mask));
-        let mut pinned = effect.pinned.clone();
-        pinned.extend(by_value.roots().into_iter().filter(|root| mask.shows(root)).map(str::to_owned));
-        let deciding = || write.roles[..=role].iter().filter(|bound| bound.filter != Filter::FALSE);
+        let (carried, by_value) =
+            self.filters.entry(row.role).or_insert_with(|| write.carried_filter(row.role));
+        let mut pinned = &row.effect.pinned | &*by_value;
+        let deciding = || live(&write.roles[..=row.role]);
         // A condition on an array could change what `$` stands for; a pinned value cannot.
-        let pins_role = matches!(&write.change, Change::Update(update) if update.uses_first_match());
+        let pins_role = write.uses_first_match();
         if pins_role {
             pinned.extend(deciding().flat_map(|bound| bound.filter.roots()).map(str::to_owned));
         }
-        pinned.retain(|root| root != "_id" && !root.contains('.') && path::fault(root).is_none());
+        // `_id` cannot change, and the statement names its documents by it.
+        pinned.remove("_id");
+        let (count, bytes) = row.stored.size_of(pinned.iter().map(String::as_str));
+        let copies = 1 + usize::from(write.access.is_collated);
+        // The expression for each field takes some bytes of its own.
+        let is_oversized =
+            count > MOST_VALUES || copies * (bytes + 100 * pinned.len()) + write.request_bytes > MOST_BYTES;
+        if is_oversized {
+            pinned.clear();
+        }
+        let mut values = Document::new();
+        for root in &pinned {
+            values.extend(row.stored.get(root)?.map(|value| (root.clone(), value)));
+        }
 
-        let stored = |root: &String| Some((root.clone(), before.document.get(root)?.clone()));
-        let values: Document = pinned.iter().filter_map(stored).collect();
-        let seen = (role, before.related.clone(), pinned.clone(), values.to_vec().map_err(Error::internal)?);
-        let statement = self.by_seen.entry(seen).or_insert_with(|| {
-            let by_role = (!pins_role).then(|| has_role(&write.roles, role, before)).and_then(as_query);
-            let pins = pinned.iter().map(|root| match values.get(root) {
-                Some(value) => compares("$eq", format!("${root}").into(), value.into()),
-                None => doc! { root => doc! { "$exists" => false } },
-            });
-            // A replacement must also notice a field that was added meanwhile.
-            let field_count = doc! { "$size" => doc! { "$objectToArray" => "$$ROOT" } };
-            let same_fields =
-                effect.update.as_ref().map(|_| compares("$eq", field_count, before.document.len().into()));
-            Statement {
-                rows: Vec::new(),
-                carried,
-                checked: by_role.into_iter().chain(pins).chain(same_fields).collect(),
-                keys: BTreeMap::new(),
-                update: effect.update.clone(),
-                is_fragile: !pinned.is_empty(),
+        let id = row.before.document.get("_id").cloned().unwrap_or(Bson::Null);
+        let bytes = values.to_vec().map_err(Error::internal)?;
+        let seen = (row.role, row.before.related.clone(), pinned.clone(), bytes, is_oversized);
+        // The server takes the documents of one statement in `_id` order.
+        let keeps_order =
+            |index: usize| index + 1 == self.all.len() && compare(&self.all[index].last_id, &id).is_lt();
+        let shared = self.latest.get(&seen).copied();
+        let index = match shared.filter(|index| matches!(write.change, Change::Delete) || keeps_order(*index))
+        {
+            Some(index) => index,
+            None => {
+                let by_role =
+                    (!pins_role).then(|| has_role(&write.roles, row.role, &row.before)).and_then(as_query);
+                let pins =
+                    pinned.iter().flat_map(|root| pin(root, values.get(root), write.access.is_collated));
+                let closed = row
+                    .effect
+                    .closed
+                    .as_ref()
+                    .filter(|_| !is_oversized)
+                    .map(|mask| gains_no_field(row, mask));
+                let replacement = row.effect.replacement.as_ref();
+                self.all.push(Statement {
+                    rows: Vec::new(),
+                    last_id: Bson::Null,
+                    carried: carried.clone(),
+                    checked: by_role.into_iter().chain(pins).chain(closed).collect(),
+                    keys: BTreeMap::new(),
+                    replacement: replacement
+                        .map(|r| doc! { "update" => &r.update, "difference" => &r.difference }),
+                    needs_transaction: is_oversized && !write.in_transaction,
+                });
+                self.latest.insert(seen, self.all.len() - 1);
+                self.all.len() - 1
             }
-        });
-        statement.rows.push(row);
+        };
+        let statement = &mut self.all[index];
+        statement.rows.push(number);
+        statement.last_id = id;
         let key_roots =
             deciding().filter_map(|bound| bound.role.relation.as_ref()).map(|r| path::root(&r.local_path));
-        for root in key_roots.filter(|root| *root != "_id" && !pinned.contains(*root)) {
-            let value = before.document.get(root).cloned().unwrap_or(Bson::Null);
-            statement.keys.entry(root.to_owned()).or_default().push(value);
+        for root in key_roots.collect::<BTreeSet<_>>() {
+            if root != "_id" && !pinned.contains(root) && !is_oversized {
+                let value = row.before.document.get(root).cloned().unwrap_or(Bson::Null);
+                statement.keys.entry(root.to_owned()).or_default().push(value);
+            }
         }
         Ok(())
     }
 
     pub fn finish(self) -> Value {
-        self.by_seen.into_values().map(Statement::into_value).collect()
+        let is_collated = self.write.access.is_collated;
+        self.all.into_iter().map(|statement| statement.into_value(is_collated)).collect()
+    }
+}
+
+impl Write<'_> {
+    fn carried_filter(&self, role: usize) -> (Filter, BTreeSet<String>) {
+        let mask = self.roles[role].role.permissions.mask();
+        let (_, own) = self.read.filter.split(is_on_id);
+        let is_light = own.weight() <= HEAVIEST_CARRIED || self.uses_first_match();
+        let can_pin = |part: &Filter| part.opaques().all(|opaque| !opaque.reads.whole_document);
+        let (carried, by_value) =
+            mask.specialise(&own).split(|part| reads_alike(part, &mask) && (is_light || !can_pin(part)));
+        (carried, by_value.roots().into_iter().filter(|root| mask.shows(root)).map(str::to_owned).collect())
+    }
+
+    /// About what each statement of this role spells out, besides its pins.
+    pub(super) fn statement_weight(&self, role: usize) -> usize {
+        let by_roles: usize = live(&self.roles[..=role]).map(|bound| bound.filter.weight()).sum();
+        by_roles + self.carried_filter(role).0.weight()
     }
 }
 
 impl Statement {
-    fn into_value(mut self) -> Value {
-        for (root, mut values) in self.keys {
-            values.sort_by(compare);
-            values.dedup_by(|a, b| equal(a, b));
+    fn into_value(mut self, is_collated: bool) -> Value {
+        for (root, values) in &self.keys {
+            let distinct: ValueSet = values.iter().collect();
             let held = doc! { "$ifNull" => list![format!("${root}"), Value::Null] };
-            self.checked.push(compares("$in", held, values.iter().collect()));
+            self.checked.push(compares("$in", held, distinct.values().iter().copied().collect()));
+            self.checked.extend(is_collated.then(|| holds_one_exactly(root, distinct.values())).flatten());
         }
         let checked = (!self.checked.is_empty()).then(|| unindexed(self.checked));
         doc! {
             "rows" => self.rows.into_iter().collect::<Value>(),
             "conditions" => as_query(self.carried).into_iter().chain(checked).collect::<Value>(),
-            "update" => self.update,
-            "fragile" => self.is_fragile,
+            "replacement" => self.replacement,
+            "needsTransaction" => self.needs_transaction,
         }
     }
+}
+
+fn pin(root: &str, value: Option<&Bson>, is_collated: bool) -> Vec<Value> {
+    let is_plain = !root.contains('.') && path::fault(root).is_none();
+    let field = if is_plain {
+        format!("${root}").into()
+    } else {
+        doc! { "$getField" => doc! { "$literal" => root } }
+    };
+    let Some(value) = value else {
+        return vec![compares("$eq", doc! { "$type" => field }, "missing".into())];
+    };
+    let exact = (is_collated && is_plain).then(|| holds_one_exactly(root, &[value])).flatten();
+    [compares("$eq", field, value.into())].into_iter().chain(exact).collect()
+}
+
+/// `$jsonSchema` ignores the collation.
+fn holds_one_exactly(root: &str, values: &[&Bson]) -> Option<Value> {
+    let allowed = || doc! { "enum" => values.iter().copied().collect::<Value>() };
+    let schema = || doc! { "$jsonSchema" => doc! { "properties" => doc! { root => allowed() } } };
+    values.iter().any(|value| holds_text(value)).then(schema)
+}
+
+/// The pinned fields are known to be there, so counting them is enough. Any others are few, and are named.
+fn gains_no_field(row: &Row, mask: &Mask) -> Value {
+    let shown = row.stored.names.iter().copied().filter(|name| mask.shows(name));
+    let (pinned, loose): (Vec<&str>, Vec<&str>) = shown.partition(|name| row.effect.pinned.contains(*name));
+    let is_counted =
+        doc! { "$and" => list![shows_field(mask), doc! { "$not" => list![names_field(loose.into_iter())] }] };
+    compares("$eq", doc! { "$size" => root_fields(is_counted) }, pinned.len().into())
 }
 
 fn as_query(filter: Filter) -> Option<Value> {

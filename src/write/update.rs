@@ -7,7 +7,7 @@ use crate::error::{Code, Result, child, unknown};
 use crate::filter::parse::caller_filter;
 use crate::filter::{Filter, path};
 use crate::value::{Fields, Value};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 const INVALID: Code = Code::InvalidQuery;
 
@@ -59,7 +59,8 @@ pub struct Operation<'a> {
 pub struct Update<'a> {
     /// In the order in which the server applies them.
     pub operations: Vec<Operation<'a>>,
-    pub array_filters: Vec<Filter>,
+    /// By the name that each gives to an element.
+    pub array_filters: BTreeMap<&'a str, Filter>,
 }
 
 impl<'a> Operation<'a> {
@@ -93,11 +94,23 @@ impl<'a> Operation<'a> {
         self.paths().map(path::root)
     }
 
+    pub fn sets_whole_field(&self) -> bool {
+        self.operator == Operator::Set && self.overwrites()
+    }
+
     /// Whether it replaces a root field, whatever that held.
-    fn overwrites(&self) -> bool {
+    pub fn overwrites(&self) -> bool {
         matches!(self.operator, Operator::Set | Operator::Unset | Operator::CurrentDate)
             && !self.path.contains('.')
     }
+}
+
+/// Read from the filter as given, since the parsed one may have folded its conditions away.
+fn element_name(filter: &Value) -> Option<&str> {
+    filter.as_doc()?.iter().find_map(|(key, operand)| match key.starts_with('$') {
+        true => operand.as_array()?.iter().find_map(element_name),
+        false => Some(path::root(key)),
+    })
 }
 
 pub fn is_positional(part: &str) -> bool {
@@ -105,7 +118,7 @@ pub fn is_positional(part: &str) -> bool {
 }
 
 impl<'a> Update<'a> {
-    pub fn parse(update: Option<&'a Value>, array_filters: Option<&Value>) -> Result<Self> {
+    pub fn parse(update: Option<&'a Value>, array_filters: Option<&'a Value>) -> Result<Self> {
         let update = update.unwrap_or(&Value::Undefined);
         if update.as_array().is_some() {
             return Err(Code::UnsafeQuery
@@ -133,11 +146,12 @@ impl<'a> Update<'a> {
 
         let given = array_filters.map_or(Some(&[][..]), Value::as_array);
         let given = given.ok_or_else(|| INVALID.at("arrayFilters", "expected an array of filters"))?;
-        let filters = given
-            .iter()
-            .enumerate()
-            .map(|(index, filter)| caller_filter(filter, &format!("arrayFilters[{index}]")));
-        Ok(Update { operations, array_filters: filters.collect::<Result<_>>()? })
+        let mut array_filters = BTreeMap::new();
+        for (index, filter) in given.iter().enumerate() {
+            let parsed = caller_filter(filter, &format!("arrayFilters[{index}]"))?;
+            array_filters.insert(element_name(filter).unwrap_or_default(), parsed);
+        }
+        Ok(Update { operations, array_filters })
     }
 
     /// The operations that act on a document which already exists.
@@ -147,6 +161,20 @@ impl<'a> Update<'a> {
 
     pub fn roots(&self) -> BTreeSet<&'a str> {
         self.changes().flat_map(Operation::roots).collect()
+    }
+
+    /// These changes, and the others on their root fields, in order. A root field is worked out whole.
+    pub fn with_same_roots<'u>(
+        &'u self,
+        some: impl Iterator<Item = &'u Operation<'a>>,
+    ) -> Vec<&'u Operation<'a>> {
+        let mut roots: BTreeSet<&str> = some.flat_map(Operation::roots).collect();
+        let renames = || self.changes().filter(|operation| operation.source.is_some());
+        // A rename ties two root fields together. Rather than follow a chain of them, take them all.
+        if renames().any(|rename| rename.roots().any(|root| roots.contains(root))) {
+            roots.extend(renames().flat_map(Operation::roots));
+        }
+        self.changes().filter(|operation| roots.contains(path::root(operation.path))).collect()
     }
 
     /// The touched root fields whose old value has a say in the result.

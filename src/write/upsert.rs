@@ -1,32 +1,77 @@
 //! The document that an upsert inserts when it finds none.
 
-use super::apply::{Applier, set};
+use super::apply::set;
+use super::effect::as_doubt;
+use super::rehearsal::rehearsal;
+use super::stored::{document_budget, holds_text};
 use super::update::refuse_overlap;
 use super::{Change, Write};
+use crate::access::lookups::{Lookups, Step};
+use crate::budget::Budget;
 use crate::error::{Code, Error, Result, child};
-use crate::filter::{Filter, Test};
-use crate::value::Value;
+use crate::filter::parse::operators;
+use crate::filter::{Filter, path};
 use crate::value::order::equal;
+use crate::value::slots::read_documents;
+use crate::value::{Kind, Value, doc, list};
 use bson::{Bson, Document};
 
+type Equality<'f> = (&'f str, Bson);
+
 impl Write<'_> {
-    pub fn upserted(&self) -> Result<Document> {
-        let mut start = self.filter_equalities()?;
-        let id = start.remove("_id");
-        let with_id = |rest: Document| {
-            id.iter().map(|id| ("_id".to_owned(), id.clone())).chain(rest).collect::<Document>()
+    pub fn upserted(&self, lookups: &mut Lookups) -> Step<Document> {
+        let doubt = match self.work_out_upsert() {
+            Ok(document) => return Ok(document),
+            Err(error) => as_doubt(error, false)?,
         };
+        // No `_id` lies above MaxKey, so the server inserts, and looks at no document.
+        let matches_none = doc! { "_id" => doc! { "$gt" => &Bson::MaxKey } };
+        let what = doc! { "upsert" => doc! { "$and" => list![self.given_filter, matches_none] } };
+        let answers = lookups.ask(vec![rehearsal(what, &doubt, false)])?;
+        let inserted = read_documents(answers[0])?.pop().filter(|_| !self.is_invalid_upsert());
+        let mut inserted = inserted.ok_or(doubt)?;
+        // An `_id` that the server made up needs no permission, so it is left to JavaScript as usual.
+        let names_id =
+            |part: &Value| part.as_doc().into_iter().flatten().any(|(key, _)| path::root(key) == "_id");
+        let sets_id = match &self.change {
+            Change::Update(update) => {
+                update.operations.iter().any(|operation| path::root(operation.path) == "_id")
+            }
+            Change::Replace(fields) => fields.iter().any(|(name, _)| name == "_id"),
+            Change::Delete => false,
+        };
+        if !sets_id && !self.given_filter.contains(&names_id) {
+            inserted.remove("_id");
+        }
+        Ok(inserted)
+    }
+
+    /// The server refuses it, even where a document matches.
+    pub(super) fn is_invalid_upsert(&self) -> bool {
+        self.is_upsert && self.given_filter.contains(&|part| part.get("$expr").is_some())
+    }
+
+    fn work_out_upsert(&self) -> Result<Document> {
+        if self.is_invalid_upsert() {
+            return Err(Code::InvalidQuery.at("filter.$expr", "the filter of an upsert cannot have $expr"));
+        }
+        let budget = document_budget();
+        let start = self.filter_document(&budget)?;
+        let id = start.get("_id").cloned();
         let document = match &self.change {
             Change::Update(update) => {
-                let applier = Applier { update, filter: &Filter::TRUE, slots: self.slots };
-                applier.apply(&with_id(start), update.operations.iter())?
+                let operations: Vec<_> = update.operations.iter().collect();
+                self.applier(update, &Filter::TRUE, &budget).apply(&start, &operations)?
             }
             Change::Replace(fields) => {
                 let field = |(name, value): &(String, Value)| Ok((name.clone(), self.slots.resolve(value)?));
-                with_id(fields.iter().map(field).collect::<Result<_>>()?)
+                start.into_iter().map(Ok).chain(fields.iter().map(field)).collect::<Result<_>>()?
             }
             Change::Delete => return Err(Error::internal("a delete cannot upsert")),
         };
+        if document.get("_id").is_some_and(|id| matches!(id, Bson::Array(_) | Bson::RegularExpression(_))) {
+            return Err(Code::InvalidQuery.at("update", "an _id cannot be an array or a regular expression"));
+        }
         if id.is_some_and(|id| !document.get("_id").is_some_and(|new| equal(new, &id))) {
             return Err(
                 Code::InvalidQuery.at("update", "an upsert cannot change the _id that its filter gives")
@@ -35,21 +80,106 @@ impl Write<'_> {
         Ok(document)
     }
 
-    /// The fields that the filter sets equal to one value.
-    fn filter_equalities(&self) -> Result<Document> {
-        let equalities = self.read.filter.conjuncts().iter().filter_map(|part| match part {
-            Filter::Field(field, Test::All(values)) => Some((field, values.as_array()?)),
-            Filter::Field(field, test) => Some((field, test.listed_values()?)),
-            _ => None,
-        });
-        let mut equalities: Vec<_> = equalities.filter(|(_, values)| values.len() == 1).collect();
-        equalities.sort_by_key(|(field, _)| *field);
-        refuse_overlap(equalities.iter().map(|(field, _)| field.as_str()), "filter")?;
-        let mut document = Bson::Document(Document::new());
-        for (field, values) in equalities {
-            set(&mut document, &field.split('.').collect::<Vec<_>>(), self.slots.resolve(&values[0])?)
-                .map_err(|reason| Code::InvalidQuery.at(&child("filter", field), reason))?;
+    /// The fields that the filter sets equal to one value. A replacement takes only `_id` from it.
+    fn filter_document(&self, budget: &Budget) -> Result<Document> {
+        let mut equalities = Vec::new();
+        self.find_equalities(self.given_filter, &mut equalities)?;
+        if matches!(self.change, Change::Replace(_)) {
+            equalities.retain(|(field, _)| path::root(field) == "_id");
+            if let Some((field, _)) = equalities.iter().find(|(field, _)| *field != "_id") {
+                return Err(
+                    Code::InvalidQuery.at(&child("filter", field), "a replacement needs the whole _id")
+                );
+            }
         }
-        Ok(document.as_document().cloned().unwrap_or_default())
+        equalities.sort_by_key(|(field, _)| *field);
+        refuse_overlap(equalities.iter().map(|(field, _)| *field), "filter")?;
+        let mut document = Bson::Document(Document::new());
+        for (field, value) in equalities {
+            let fails = |reason: &str| Code::InvalidQuery.at(&child("filter", field), reason);
+            set(&mut document, &field.split('.').collect::<Vec<_>>(), value, budget, &fails)?;
+        }
+        Ok(if let Bson::Document(document) = document { document } else { Document::new() })
     }
+
+    /// It reads the filter as given. The server simplifies filters too, but not as the parser here does.
+    fn find_equalities<'f>(&self, filter: &'f Value, found: &mut Vec<Equality<'f>>) -> Result<()> {
+        for (key, condition) in filter.as_doc().into_iter().flatten() {
+            match (key.as_str(), condition.as_array().unwrap_or_default()) {
+                ("$and", parts) | ("$or", parts @ [_]) => {
+                    parts.iter().try_for_each(|part| self.find_equalities(part, found))?
+                }
+                ("$or", parts) if self.may_collapse(parts)? => return Err(is_unknown("this $or")),
+                _ if key.starts_with('$') => {}
+                _ => self.field_equalities(key, condition, found)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn field_equalities<'f>(
+        &self,
+        field: &'f str,
+        condition: &Value,
+        found: &mut Vec<Equality<'f>>,
+    ) -> Result<()> {
+        let is_value = |value: &&Value| !value.is_kind(Kind::Regex) && operators(value).is_none();
+        let mut values: Vec<&Value> = [condition].into_iter().filter(is_value).collect();
+        for (operator, operand) in operators(condition).into_iter().flatten() {
+            match (operator.as_str(), operand.as_array().unwrap_or_default()) {
+                ("$eq", _) => values.push(operand),
+                ("$all", []) => return Err(is_unknown("an empty $all")),
+                ("$all", items) => values.extend(items.iter().filter(is_value)),
+                ("$in", items @ [first, ..])
+                    if items.iter().all(|item| is_value(&item)) && self.are_one(items)? =>
+                {
+                    values.push(first)
+                }
+                _ => {}
+            }
+        }
+        for value in values {
+            found.push((field, self.slots.resolve(value)?));
+        }
+        Ok(())
+    }
+
+    fn are_one(&self, items: &[Value]) -> Result<bool> {
+        let items = items.iter().map(|item| self.slots.resolve(item)).collect::<Result<Vec<_>>>()?;
+        let are_one = items.windows(2).all(|pair| equal(&pair[0], &pair[1]));
+        if !are_one && self.access.is_collated && items.iter().all(holds_text) {
+            return Err(is_unknown("an $in of strings under a collation"));
+        }
+        Ok(are_one)
+    }
+
+    /// Whether the server might reduce an `$or` to one branch: it merges equal ones, and drops one that
+    /// it knows to be false. Two branches with different equalities always stay.
+    fn may_collapse(&self, branches: &[Value]) -> Result<bool> {
+        let is_empty_list = |part: &Value| part.as_array().is_some_and(<[Value]>::is_empty);
+        let may_be_false =
+            |branch: &Value| branch.contains(&|part| is_empty_list(part) || part.get("$nor").is_some());
+        let mut lasting = Vec::new();
+        let mut has_equality = false;
+        for branch in branches {
+            let mut found = Vec::new();
+            self.find_equalities(branch, &mut found)?;
+            found.sort_by_key(|(field, _)| *field);
+            has_equality |= !found.is_empty();
+            lasting.extend((!may_be_false(branch)).then_some(found));
+        }
+        let is_alike = |(field, a): &Equality, (other, b): &Equality| {
+            field == other && (equal(a, b) || (self.access.is_collated && holds_text(a)))
+        };
+        let are_alike = |pair: &[Vec<Equality>]| {
+            pair[0].len() == pair[1].len() && pair[0].iter().zip(&pair[1]).all(|(a, b)| is_alike(a, b))
+        };
+        Ok(has_equality && lasting.windows(2).all(are_alike))
+    }
+}
+
+fn is_unknown(part: &str) -> Error {
+    let message =
+        format!("what the server takes for the new document from a filter with {part} cannot be worked out");
+    Code::UnknownOutcome.at("filter", message)
 }

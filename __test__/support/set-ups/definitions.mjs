@@ -33,14 +33,10 @@ export const SET_UPS = {
     leftOut: {
       "the Stable API has no text indexes, and the data of these tests needs one": SEARCHES,
       "one of its stages is $fill, which the Stable API lacks": ["the everyday stages give what they give on the view"],
-      "the test itself sends `distinct`, which the Stable API lacks": [
-        "a large updateMany says so when a concurrent change makes it miss",
-      ],
     },
   },
   "secondary-preferred": {
     clientOptions: { readPreference: "secondaryPreferred" },
-    leftOut: { "the driver refuses the test's own unguarded read in a transaction": [READS_IN_TRANSACTION] },
   },
   "restricted-user": {
     startServer: startRestricted,
@@ -55,9 +51,6 @@ export const SET_UPS = {
         "a batch asks once for each relation, about its own keys only",
         "a write under a local role is one command",
         "iteration streams, and leaving it frees the server's cursor",
-      ],
-      "it calls pipeline() without `collated`": [
-        "a failing expression never meets a hidden document, even in a stage added afterwards",
       ],
     },
   },

@@ -104,7 +104,6 @@ const FLAWED = {
     { $sett: { n: 1 } },
     { $set: { n: 1 }, $inc: { n: 1 } },
     { $set: { meta: 1, "meta.q": 1 } },
-    { $set: { "tags.$[]": 1, "tags.0": 2 } },
     { $set: { "meta..q": 1 } },
     { $set: { "": 1 } },
     { $set: { "$[].q": 1 } },
@@ -112,6 +111,7 @@ const FLAWED = {
   ],
   leadingZeros: [{ $set: { "tags.01": 5 } }, { $unset: { "tags.00": "" } }],
   operand: [
+    { $set: { "tags.$[]": 1, "tags.0": 2 } },
     { $inc: { n: "1" } },
     { $mul: { n: null } },
     { $pop: { tags: 2 } },

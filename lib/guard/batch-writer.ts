@@ -1,0 +1,145 @@
+// Writes checked batches, and finds out what became of each document. The server's counts alone do not say which
+// one a statement missed, or which were written before an error.
+
+import { MongoServerError } from "mongodb";
+import { AuthorizationError, RolepipeError, SchemaError } from "../errors";
+import { leavesDoubt } from "./progress";
+import { isMiss } from "./retry";
+import { type Counts, idsOf, type Statement } from "./statements";
+import { canTransact, inOwnTransaction, isTransient } from "./transactions";
+import type { Write } from "./write";
+import { sendOne, writeOne } from "./write-one";
+
+export class BatchWriter {
+  readonly #write: Write;
+  readonly #total: Counts = { matched: 0, modified: 0 };
+  #firstRefusal: unknown;
+
+  constructor(write: Write) {
+    this.#write = write;
+  }
+
+  async write(statements: Statement[]): Promise<void> {
+    const { call, change } = this.#write;
+    const ids = idsOf(statements);
+    if (ids.length === 0) return;
+    if (ids.length === 1) return this.#writeAlone(statements[0]!);
+    const isSendable = !statements.some(({ needsTransaction }) => needsTransaction);
+    if (isSendable && change.kind === "delete") return this.#delete(statements, ids);
+    if (isSendable && call.inTransaction) return this.#updateInTransaction(statements, ids);
+    if (isSendable && (await canTransact(call)) && (await this.#updateAllOrNone(statements, ids))) return;
+    for (const half of halves(statements, ids.length >> 1)) await this.write(half);
+  }
+
+  finish(): Counts {
+    const { conflicts, written } = this.#write.progress;
+    if (conflicts.count === 0) return this.#total;
+    if (written.count === 0 && this.#firstRefusal) throw this.#firstRefusal;
+    const message =
+      `${conflicts.count} document(s) changed between the check and the write, and were not written; ${written.count} were. ` +
+      "See conflictIds and writtenIds. Use a transaction to write all or none";
+    throw new RolepipeError("WRITE_CONFLICT", message);
+  }
+
+  #add({ matched, modified }: Counts): void {
+    this.#total.matched += matched;
+    this.#total.modified += modified;
+  }
+
+  async #writeAlone(statement: Statement): Promise<void> {
+    const counts = statement.needsTransaction ? undefined : await sendOne(this.#write, statement);
+    if (counts?.matched) this.#add(counts);
+    else await this.#checkAgain(statement.ids[0]);
+  }
+
+  async #checkAgain(id: unknown): Promise<void> {
+    const { plan, progress } = this.#write;
+    try {
+      const counts = await writeOne(this.#write.narrowedTo(id));
+      this.#add(counts);
+      // It may have lost its role only through what this write has done to its target.
+      const isInDoubt = counts.matched === 0 && plan.readsItself && progress.written.count > 0;
+      if (isInDoubt) progress.conflicts.add(await this.#remaining([id]));
+    } catch (error) {
+      // Others may be written already, and a refusal promises that nothing was.
+      const isRefusal = error instanceof AuthorizationError || error instanceof SchemaError;
+      if (!isRefusal && !isMiss(error)) throw error;
+      this.#firstRefusal ??= error;
+      progress.conflicts.add([id]);
+    }
+  }
+
+  /** False if nothing was written, because a statement missed or the server refused one. */
+  async #updateAllOrNone(statements: Statement[], ids: unknown[]): Promise<boolean> {
+    const { call, sender, progress } = this.#write;
+    return inOwnTransaction(call, async (inner, commit) => {
+      const counts = await sender.within(inner).sendAll(statements).catch(passOver);
+      if (counts?.matched !== ids.length) return false;
+      try {
+        await commit();
+      } catch (error) {
+        if (error instanceof MongoServerError && isTransient(error)) return false;
+        progress.uncertain.add(ids);
+        throw error;
+      }
+      progress.written.add(ids);
+      this.#add(counts);
+      return true;
+    });
+  }
+
+  /** No other client can make a statement miss here. The caller's own writes in the transaction can. */
+  async #updateInTransaction(statements: Statement[], ids: unknown[]): Promise<void> {
+    const { sender, progress } = this.#write;
+    const counts = await progress.sending(ids, () => sender.sendAll(statements));
+    if (counts.matched < ids.length) {
+      progress.uncertain.add(ids);
+      throw new RolepipeError(
+        "WRITE_CONFLICT",
+        "the transaction changed a document between the check and the write; abort it",
+      );
+    }
+    progress.written.add(ids);
+    this.#add(counts);
+  }
+
+  /** A delete that missed shows: its document is still there. */
+  async #delete(statements: Statement[], ids: unknown[]): Promise<void> {
+    const { sender, progress } = this.#write;
+    let remaining: unknown[];
+    try {
+      const counts = await sender.sendAll(statements);
+      this.#add(counts);
+      remaining = counts.matched < ids.length ? await this.#remaining(ids) : [];
+    } catch (error) {
+      progress.uncertain.add(ids);
+      throw error;
+    }
+    progress.written.add(remaining.length === 0 ? ids : ids.filter((id) => !remaining.includes(id)));
+    for (const id of remaining) await this.#checkAgain(id);
+  }
+
+  /** Those of `ids` that are still stored. */
+  async #remaining(ids: unknown[]): Promise<unknown[]> {
+    const { call } = this.#write;
+    const place = { $indexOfArray: [{ $literal: ids }, "$_id"] };
+    const pipeline = [{ $match: { _id: { $in: ids } } }, { $project: { _id: 0, place } }];
+    const rows = await call.target.collection.aggregate(pipeline, call.checkOptions()).toArray();
+    return rows.map(({ place: index }) => ids[Number(index)]);
+  }
+}
+
+/** Smaller batches will show which document the server refuses. An interruption would only be repeated. */
+function passOver(error: unknown): undefined {
+  if (leavesDoubt(error)) throw error;
+  return undefined;
+}
+
+/** The statements for the first `count` documents, and those for the rest. */
+function halves(statements: Statement[], count: number): Statement[][] {
+  let start = 0;
+  const cuts = statements.map(({ ids }) => Math.max(0, count - ((start += ids.length) - ids.length)));
+  const part = (slice: (ids: unknown[], cut: number) => unknown[]): Statement[] =>
+    statements.map((one, index) => ({ ...one, ids: slice(one.ids, cuts[index]!) })).filter(({ ids }) => ids.length > 0);
+  return [part((ids, cut) => ids.slice(0, cut)), part((ids, cut) => ids.slice(cut))];
+}

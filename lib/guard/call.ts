@@ -1,0 +1,92 @@
+import { setImmediate } from "node:timers/promises";
+import type { AggregateOptions, ClientSession } from "mongodb";
+import type { AccessPayload } from "../../index";
+import type { Request } from "../request";
+import { rememberPayload } from "./access-data";
+import { type Options, pick } from "./options";
+import type { Target } from "./target";
+
+const LONGEST_TURN_MS = 50;
+
+/** The payload as it was when a method was called. */
+export interface CapturedPayload {
+  /** How every request to the core begins. */
+  request: Request;
+  accessData: () => AccessPayload;
+}
+
+/** For a read, which runs no validator. A wide one may reach every collection of the policy. */
+export function captureForRead({ core, rules, payload }: Target, isWide = false): CapturedPayload {
+  return { request: core.request(rules, payload, isWide), accessData: () => payload };
+}
+
+export function captureForWrite(target: Target): CapturedPayload {
+  const captured = captureForRead(target);
+  const hasValidator = target.rules.validators.some(({ create, update }) => create ?? update);
+  return hasValidator ? { ...captured, accessData: rememberPayload(target.payload) } : captured;
+}
+
+/** One call of a guarded method, and the options of the commands that it sends. */
+export class Call {
+  #turnStart: number;
+
+  constructor(
+    readonly target: Target,
+    readonly options: Options,
+    readonly payload: CapturedPayload,
+    /** The caller's, even while `options` has one of ours. */
+    readonly callerSession = options.session,
+    private readonly start = performance.now(),
+  ) {
+    this.#turnStart = start;
+  }
+
+  request(): Request {
+    return this.payload.request.copy();
+  }
+
+  get inTransaction(): boolean {
+    return this.options.session?.inTransaction() ?? false;
+  }
+
+  /** The same call, inside a transaction of ours. That has the write concern. */
+  within(session: ClientSession): Call {
+    const { writeConcern: _, ...options } = this.options;
+    return new Call(this.target, { ...options, session }, this.payload, this.callerSession, this.start);
+  }
+
+  /** For a command that reads on the caller's behalf. */
+  readOptions(): AggregateOptions {
+    return { ...this.#commandOptions(), ...pick(this.options, ["signal", "readPreference", "readConcern"]) };
+  }
+
+  /** For the reads of a write's check: in its session, and of the primary's newest data. */
+  checkOptions(): AggregateOptions {
+    const options = { ...this.readOptions(), readPreference: "primary" } as const;
+    return this.inTransaction ? options : { ...options, readConcern: "local" };
+  }
+
+  statementOptions(): Options {
+    return { ...this.#commandOptions(), ...pick(this.options, ["writeConcern", "bypassDocumentValidation"]) };
+  }
+
+  /** Lets other work run, if this call has kept the event loop for a while. */
+  async giveWay(): Promise<void> {
+    if (performance.now() - this.#turnStart < LONGEST_TURN_MS) return;
+    await setImmediate();
+    this.#turnStart = performance.now();
+  }
+
+  #commandOptions(): Options {
+    // The driver's writes take no signal, nor do the reads of its early releases.
+    this.options.signal?.throwIfAborted();
+    const options = pick(this.options, ["session", "maxTimeMS", "comment"]);
+    options.raw = false;
+    // `timeoutMS` is for the whole call. A session or a transaction may have its own, which the driver applies.
+    const inherited = this.callerSession ? undefined : this.target.collection.timeoutMS;
+    const limit: number | undefined = this.options.timeoutMS ?? inherited;
+    if (limit !== undefined)
+      options.timeoutMS = limit && Math.max(1, Math.ceil(this.start + limit - performance.now()));
+    return options;
+  }
+}

@@ -1,0 +1,46 @@
+// A collection's default collation needs other plans. Asking for it would cost every call a command, so a
+// plan that cannot stand one fails before it does anything, and is then made again.
+
+import type { AggregateOptions, Db, Document } from "mongodb";
+import { QueryError } from "../errors";
+import { Request } from "../request";
+import type { Call } from "./call";
+
+/** How the error of `src/plan/collation.rs` begins. */
+const REFUSAL = "rolepipe: a collation is in force";
+
+/** What the server last said, by namespace. It is only a first guess: a wrong one never gives a wrong result. */
+const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
+
+export async function hasCollation({ target }: Call, options: AggregateOptions): Promise<boolean> {
+  const { core, collection, db } = target;
+  const pipeline = core.plan<Document[]>("askCollation", new Request());
+  const [row] = await collection.aggregate(pipeline, options).toArray();
+  const answers = lastAnswers.get(db.client) ?? new Map<string, boolean>();
+  lastAnswers.set(db.client, answers.set(collection.namespace, row!.collated === true));
+  return row!.collated === true;
+}
+
+/** Runs `action`, which must do nothing before the first command whose plan depends on its argument. */
+export async function underCollation<T>(
+  call: Call,
+  options: () => AggregateOptions,
+  action: (isCollated: boolean) => Promise<T>,
+): Promise<T> {
+  const { db, collection } = call.target;
+  const answers = lastAnswers.get(db.client);
+  // A failed command would abort the caller's transaction.
+  const guess = answers?.get(collection.namespace) ?? (call.inTransaction && (await hasCollation(call, options())));
+  try {
+    return await action(guess);
+  } catch (error) {
+    const { message = "", writtenIds } = (error ?? {}) as { message?: unknown; writtenIds?: unknown };
+    const mayBeWrong = guess
+      ? error instanceof QueryError && error.message.includes("collation")
+      : String(message).includes(REFUSAL);
+    if (!mayBeWrong || writtenIds) throw error;
+    if (call.inTransaction && !guess) answers?.delete(collection.namespace);
+    else if ((await hasCollation(call, options())) !== guess) return action(!guess);
+    throw error;
+  }
+}

@@ -1,0 +1,56 @@
+// Reads documents as BSON, so that the core judges exactly what is stored.
+
+import type { AggregateOptions, Db, Document } from "mongodb";
+import type { Lookup, RunLookup } from "../core";
+import { QueryError } from "../errors";
+import type { Target } from "./target";
+
+/** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
+const clientsWithoutRawFields = new WeakSet<Db["client"]>();
+
+/**
+ * The `raw` option would be the plain way. But it also leaves the server's errors unread, and then the driver
+ * cannot retry after an election.
+ */
+export async function* rawRows(
+  target: Target,
+  lookup: Lookup,
+  options: AggregateOptions,
+): AsyncGenerator<Uint8Array, void, void> {
+  const { db, rules, collectionOptions } = target;
+  const { collection: name, pipeline } = lookup;
+  const collection = name === rules.name ? target.collection : db.collection(name, collectionOptions);
+  if (clientsWithoutRawFields.has(db.client)) {
+    // Told where the documents are, as their own `find` tells them, those drivers read the rest of a reply.
+    const raw = { ...options, raw: true, documentsReturnedIn: "firstBatch" };
+    return yield* collection.aggregate(pipeline, raw) as AsyncIterable<Uint8Array>;
+  }
+  const stages: Document[] = [...pipeline, { $replaceWith: { unread: ["$$ROOT"] } }];
+  for await (const { unread } of collection.aggregate(stages, { ...options, fieldsAsRaw: { unread: true } })) {
+    if (!(unread[0] instanceof Uint8Array)) {
+      clientsWithoutRawFields.add(db.client);
+      return yield* rawRows(target, lookup, options);
+    }
+    yield unread[0];
+  }
+}
+
+/** Looks up keys exactly, whatever the collection's collation. `mostBytes` bounds all of its answers together. */
+export function lookupRunner(target: Target, options: () => AggregateOptions, mostBytes = Infinity): RunLookup {
+  let bytes = 0;
+  return async (lookup) => {
+    const rows: Uint8Array[] = [];
+    const exact = { ...options(), batchSize: 100_000, collation: { locale: "simple" } };
+    for await (const row of rawRows(target, lookup, exact)) {
+      rows.push(row);
+      if ((bytes += row.length) > mostBytes) throw tooManyKeys();
+    }
+    return Buffer.concat(rows);
+  };
+}
+
+export function tooManyKeys(): QueryError {
+  const message =
+    "this user's keys do not fit in one 16 MB command; use the guarded collection or pipeline(), which have no such limit";
+  return new QueryError("TOO_LARGE", message);
+}

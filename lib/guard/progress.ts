@@ -1,0 +1,77 @@
+import { MongoServerError } from "mongodb";
+import type { WriteProgress } from "../../index";
+import { RolepipeError } from "../errors";
+import { serialize } from "../wire/values";
+import type { Call } from "./call";
+import { asRead } from "./target";
+
+const IDS_PER_CHUNK = 1000;
+
+/** The server was stopped, or was no longer the primary. That says nothing of this attempt or an earlier one. */
+const INTERRUPTIONS = new Set([6, 7, 50, 64, 89, 91, 189, 262, 9001, 10107, 11600, 11601, 11602, 13435, 13436]);
+
+/** Whether a statement that failed so may have been carried out all the same. */
+export function leavesDoubt(error: unknown): boolean {
+  if (!(error instanceof MongoServerError) || error.name === "MongoWriteConcernError") return true;
+  return error.hasErrorLabel("RetryableWriteError") || INTERRUPTIONS.has(Number(error.code));
+}
+
+/** A list of `_id`s that is kept as BSON, since a write can have millions. */
+class Ids {
+  count = 0;
+  readonly #chunks: Uint8Array[] = [];
+  #latest: unknown[] = [];
+
+  add(ids: unknown[]): void {
+    this.count += ids.length;
+    for (const id of ids) if (this.#latest.push(id) === IDS_PER_CHUNK) this.#pack();
+  }
+
+  read(call: Call): unknown[] {
+    this.#pack();
+    return this.#chunks.flatMap((chunk): unknown[] => asRead(call.target, chunk).ids);
+  }
+
+  #pack(): void {
+    this.#chunks.push(serialize({ ids: this.#latest }));
+    this.#latest = [];
+  }
+}
+
+/** What a write has done so far, so that no error hides it. */
+export class Progress {
+  readonly written = new Ids();
+  /** Their statement's reply was lost. */
+  readonly uncertain = new Ids();
+  /** They changed after the check, and were not written. */
+  readonly conflicts = new Ids();
+
+  /** Runs a statement that writes these documents, or none of them. */
+  async sending<T>(ids: unknown[], send: () => Promise<T>): Promise<T> {
+    try {
+      return await send();
+    } catch (error) {
+      if (leavesDoubt(error)) this.uncertain.add(ids);
+      throw error;
+    }
+  }
+
+  /** The error, which now says which documents were written. */
+  explain(call: Call, error: unknown): unknown {
+    const { written, uncertain, conflicts } = this;
+    // The server's error has aborted the caller's transaction.
+    const isUndone = call.inTransaction && error instanceof MongoServerError;
+    if (isUndone || written.count + uncertain.count + conflicts.count === 0) return error;
+    const progress: WriteProgress = {
+      writtenIds: written.read(call),
+      uncertainIds: uncertain.read(call),
+      conflictIds: conflicts.read(call),
+    };
+    // A signal's reason can be shared between calls, and a validator can throw anything.
+    if (error instanceof Error && Object.isExtensible(error) && error !== call.options.signal?.reason) {
+      return Object.assign(error, progress);
+    }
+    const stopped = new RolepipeError("WRITE_CONFLICT", `the write was stopped after ${written.count} document(s)`);
+    return Object.assign(stopped, progress, { cause: error });
+  }
+}

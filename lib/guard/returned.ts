@@ -1,0 +1,28 @@
+// The document that a `findOneAnd*` gives back: masked here, and only then projected.
+
+import type { Document } from "mongodb";
+import { applyPaths, type Paths } from "../paths";
+import { snapshot } from "../wire/snapshot";
+import { EXACT } from "../wire/values";
+import type { Call } from "./call";
+import { DECODING, type Options, pick } from "./options";
+
+/** Paths where the projection only keeps or drops fields. Otherwise its stages, and those that give a row to run them on. */
+export type PlannedProjection = Paths | { start: Document[]; stages: Document[] };
+
+/** How to read the stored document. One that goes back to the server must keep its types. */
+export function decodingFor({ options }: Call, projection: PlannedProjection): Options {
+  return "stages" in projection ? { ...EXACT, promoteBuffers: false } : pick(options, DECODING);
+}
+
+export async function project(call: Call, projection: PlannedProjection, masked: Document): Promise<Document | null> {
+  if (!("stages" in projection)) return applyPaths(masked, projection);
+  const pipeline = [
+    ...projection.start,
+    { $replaceWith: { $literal: snapshot(masked, "document") } },
+    ...projection.stages,
+  ];
+  const options = { ...call.checkOptions(), ...pick(call.options, DECODING) };
+  const [value] = await call.target.collection.aggregate(pipeline, options).toArray();
+  return value ?? null;
+}

@@ -1,0 +1,59 @@
+// The server quotes stored values in some errors, and the driver adds the statement, which has them too.
+
+import { type Document, MongoBulkWriteError, MongoServerError } from "mongodb";
+import { type Paths, shows } from "../paths";
+
+/** What a write's errors may quote. The core gives none for a user from whom no field is hidden. */
+export interface Secrecy {
+  shown: Paths;
+  /** The update reads a field that `shown` lacks. */
+  touchesHidden: boolean;
+}
+
+export const DUPLICATE_KEY = 11000;
+
+/** The update cannot be applied. These quote only `_id` and the field that it touches. */
+const ABOUT_TOUCHED_FIELDS = new Set([2, 9, 14, 28, 40, 52, 54, 55, 56, 57, 66]);
+/** These are about the command, the session or the server, and quote no document. */
+// prettier-ignore
+const ABOUT_NO_DOCUMENT = new Set([
+  6, 7, 13, 18, 20, 24, 26, 43, 50, 61, 64, 72, 79, 89, 91, 100, 112, 166, 189, 224, 225, 244, 246, 251, 262, 263, 323,
+  9001, 10107, 11600, 11601, 11602, 13435, 13436,
+]);
+
+/** A statement's error as the driver's own single write would throw it, without what the user may not read. */
+export function withoutHidden(error: unknown, secrecy: Secrecy | null): unknown {
+  if (!(error instanceof MongoServerError) || error.name === "MongoWriteConcernError") return error;
+  const single = error instanceof MongoBulkWriteError ? asSingle(error) : error;
+  const code = Number(single.code);
+  // The text of a constant expression that fails, such as the one that refuses a collation.
+  const isConstant = code === 241 && single.message.startsWith("Failed to optimize");
+  if (!secrecy || isConstant || ABOUT_NO_DOCUMENT.has(code)) return single;
+  if (ABOUT_TOUCHED_FIELDS.has(code) && !secrecy.touchesHidden) return single;
+  if (code === DUPLICATE_KEY) return duplicateKey(single, secrecy.shown);
+  const errmsg =
+    code === 121
+      ? "Document failed validation"
+      : `the server refused the write with code ${code}. Its message is left out, as it can quote a hidden field`;
+  return rebuilt(single, { errmsg });
+}
+
+function asSingle(error: MongoBulkWriteError): MongoServerError {
+  const [first] = [error.writeErrors].flat();
+  return rebuilt(error, { errmsg: error.message, ...(first?.errInfo && { errInfo: first.errInfo }) });
+}
+
+function duplicateKey(error: MongoServerError, shown: Paths): MongoServerError {
+  const { keyPattern, keyValue = {} } = error as { keyPattern?: Document; keyValue?: Document };
+  // A text index's key is made of words from the fields that it covers.
+  const isShown = (path: string): boolean => !path.startsWith("_fts") && shows(shown, path.split(".", 1)[0]!);
+  if (keyPattern && Object.keys(keyPattern).every(isShown)) return error;
+  const errmsg = error.message.split(/ (?:collation|dup key): /, 1)[0];
+  const values = Object.fromEntries(Object.entries(keyValue).filter(([path]) => isShown(path)));
+  return rebuilt(error, keyPattern ? { errmsg, keyPattern, keyValue: values } : { errmsg });
+}
+
+/** A new error, since the old one has its message in its stack too. */
+function rebuilt({ code, codeName, errorLabels }: MongoServerError, fields: Document): MongoServerError {
+  return new MongoServerError({ code, ...(codeName && { codeName }), errorLabels, ...fields });
+}

@@ -1,0 +1,57 @@
+// The insert that an upsert makes when it finds no document. The server's own upsert is never left to stand:
+// it would insert a document that nothing has checked.
+
+import { BSON, type Document } from "mongodb";
+import type { Lookup } from "../core";
+import { applyPaths, type Paths } from "../paths";
+import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
+import { checkNew, idOf, type NewDocument, rowOf, withId } from "./insert";
+import { lookupRunner } from "./lookups";
+import { DECODING, pick } from "./options";
+import { checkRunner, type Rehearsal } from "./rehearsal";
+import { untilUnchanged } from "./retry";
+import { project } from "./returned";
+import { asRead } from "./target";
+import type { Write } from "./write";
+import type { Outcome } from "./write-one";
+
+export async function insertInstead(write: Write): Promise<Outcome> {
+  const { call, change, request, progress } = write;
+  const { core, collection } = call.target;
+  const { result: document } = await untilUnchanged(() =>
+    core.callWithLookups<Document, Lookup | Rehearsal>("upserted", request, checkRunner(write), { storedAs: EXACT }),
+  );
+  const fresh = withId(call, document, idOf(document));
+  const shown = (one: Document): Document => asRead(call.target, serialize(one));
+  await checkNew(call, [fresh], shown);
+  // Made first, so that a projection that fails writes nothing, and a later write does not show.
+  const value = change.returns === "after" ? await returned(write, fresh) : null;
+  // Otherwise the driver would replace an `_id` of null.
+  const options = { ...call.statementOptions(), forceServerObjectId: true };
+  await progress.sending([fresh.id], () => collection.insertOne(fresh.document, options));
+  return { matched: 0, modified: 0, upserted: { id: decoded(write, { id: fresh.id }).id }, value };
+}
+
+async function returned(write: Write, fresh: NewDocument): Promise<Document | null> {
+  const { call, plan } = write;
+  const lookups = lookupRunner(call.target, () => call.checkOptions());
+  const { result: view } = await call.target.core.callWithLookups<Paths | null>(
+    "viewOfNew",
+    call.payload.request,
+    lookups,
+    {
+      rows: rowOf(call, fresh),
+    },
+  );
+  if (!view) return null;
+  const stored = documentOf([["_id", fresh.id], ...entriesOf(fresh.document).filter(([name]) => name !== "_id")]);
+  const projection = plan.projection!;
+  const document = "stages" in projection ? BSON.deserialize(serialize(stored), EXACT) : decoded(write, stored);
+  return project(call, projection, applyPaths(document, view));
+}
+
+/** As the driver would read it from a reply. */
+function decoded({ call }: Write, document: Document): Document {
+  const options = { ...pick(call.target.collection.bsonOptions, DECODING), ...pick(call.options, DECODING) };
+  return BSON.deserialize(serialize(document), options as BSON.DeserializeOptions);
+}

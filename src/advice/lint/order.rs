@@ -1,0 +1,71 @@
+//! Faults in the order of a collection's roles.
+
+use super::{Warning, grants_more};
+use crate::config::permissions::UPDATE;
+use crate::config::{Relation, Role};
+use crate::filter::Filter;
+
+pub fn shadowed(role: &Role, earlier: &[Role]) -> Option<Warning> {
+    let covers = |wider: &Relation| {
+        role.relation.as_ref().is_some_and(|own| {
+            let names = |relation: &Relation, name: &String| {
+                relation.target_roles.iter().flatten().any(|n| n == name)
+            };
+            let has_roles =
+                own.target_roles.as_ref().is_some_and(|own| own.iter().all(|name| names(wider, name)));
+            (&own.target, &own.target_path, &own.local_path)
+                == (&wider.target, &wider.target_path, &wider.local_path)
+                && implies(&own.target_filter, &wider.target_filter)
+                && (wider.target_roles.is_none() || has_roles)
+        })
+    };
+    let first = earlier
+        .iter()
+        .find(|other| implies(&role.filter, &other.filter) && other.relation.as_ref().is_none_or(covers))?;
+    let message = format!(
+        "\"{}\" is never used: \"{}\" comes first and holds whenever it does",
+        role.label(),
+        first.label()
+    );
+    // It fails open where the role that is never used was meant to restrict.
+    Some(Warning { fails_open: grants_more(first, role), ..Warning::new("SHADOWED_ROLE", &role.at, message) })
+}
+
+/// Whether `narrow` holding means that `wide` holds, as far as their form shows.
+fn implies(narrow: &Filter, wide: &Filter) -> bool {
+    match (narrow, wide) {
+        (_, Filter::Const(true)) | (Filter::Const(false), _) => true,
+        (_, Filter::And(parts)) => parts.iter().all(|part| implies(narrow, part)),
+        (Filter::Or(parts), _) => parts.iter().all(|part| implies(part, wide)),
+        (Filter::And(parts), _) if parts.iter().any(|part| implies(part, wide)) => true,
+        (_, Filter::Or(parts)) => parts.iter().any(|part| implies(narrow, part)),
+        (Filter::Field(field, test), Filter::Field(same, other)) if field == same && test != other => test
+            .listed_values()
+            .zip(other.listed_values())
+            .is_some_and(|(few, many)| few.iter().all(|v| many.contains(v))),
+        _ => narrow == wide,
+    }
+}
+
+pub fn escalations(role: &Role, earlier: &Role) -> Vec<Warning> {
+    // The write check lets the change through only if the new role could have made it too, or by `after`.
+    let opens = |root: &&str| {
+        let is_let_through = match &role.after {
+            Some(after) => !after.roots().contains(root),
+            None => role.allows_transfer || earlier.permissions.allows(UPDATE, root),
+        };
+        *root != "_id" && role.permissions.allows(UPDATE, root) && is_let_through
+    };
+    let warn = |root| {
+        let message = format!(
+            "\"{}\" may update \"{root}\", and so give itself the stronger role \"{}\"",
+            role.label(),
+            earlier.label()
+        );
+        Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
+    };
+    if !grants_more(earlier, role) {
+        return Vec::new();
+    }
+    earlier.roots().into_iter().filter(opens).map(warn).collect()
+}

@@ -1,0 +1,51 @@
+//! Restrictions that a null in the payload lifts.
+
+use super::{Warning, grants_more};
+use crate::config::{Collection, Policy, Role};
+use crate::filter::Filter;
+
+/// For the role at `index`. "Not one of the user's tenants" is meant to hold for a user who has none, and
+/// by default it does not.
+pub fn lifted_restriction(policy: &Policy, collection: &Collection, index: usize) -> Option<Warning> {
+    let role = &collection.roles[index];
+    let later = &collection.roles[index + 1..];
+    let is_passed_over_for = |later: &Role| {
+        // A chain that accepts only the later role is restricted by this one too, whatever the two grant here.
+        let relations =
+            policy.collections.values().flat_map(|c| &c.roles).filter_map(|r| r.relation.as_ref());
+        let mut into_here = relations.filter(|relation| relation.target == collection.name);
+        grants_more(later, role)
+            || into_here.any(|relation| relation.accepts(later) && !relation.accepts(role))
+    };
+    let (undecided, placeholder) = undecided(policy, role)?;
+    let restricted = later.iter().find(|later| is_passed_over_for(later))?;
+    let message = format!(
+        "\"{}\" restricts \"{}\", but does not hold when %%{placeholder} is null or has a null in it. Give {} \
+         onUnknown: \"apply\" to make it hold then, or onUnknown: \"skip\" if that is meant",
+        role.label(),
+        restricted.label(),
+        undecided.at
+    );
+    Some(Warning::new("UNKNOWN_LIFTS_ROLE", &role.at, message))
+}
+
+/// This role, or one that its `targetRoles` name, that has a negated placeholder and no `onUnknown`.
+fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p str)> {
+    let filters =
+        [&role.filter].into_iter().chain(role.relation.iter().map(|relation| &relation.target_filter));
+    let own =
+        filters.filter(|_| role.on_unknown.is_none()).find_map(|filter| negated_placeholder(policy, filter));
+    own.map(|placeholder| (role, placeholder)).or_else(|| {
+        let relation = role.relation.as_ref()?;
+        let mut accepted = policy.deciding_roles(relation).iter().filter(|role| relation.accepts(role));
+        accepted.find_map(|role| undecided(policy, role))
+    })
+}
+
+fn negated_placeholder<'p>(policy: &'p Policy, filter: &'p Filter) -> Option<&'p str> {
+    let mut found = None;
+    policy.symbols.each_operand(filter, &mut |operand, negated| {
+        found = found.or(operand.placeholders().next().filter(|_| negated));
+    });
+    found.map(|index| policy.symbols.placeholders[index].as_str())
+}

@@ -1,0 +1,78 @@
+//! Keeps a role's filter exact under a collation. A regular expression ignores the collation, so each
+//! string that the filter tests for becomes a pattern that matches only itself.
+
+use super::fields::FieldComparison;
+use super::walk::Part;
+use super::{Comparator, Filter, Test};
+use crate::error::{Code, Error, Result};
+use crate::value::Value;
+use std::collections::BTreeSet;
+
+impl Filter {
+    /// Whether a collation can change what it matches.
+    pub fn compares_text(&self) -> bool {
+        let is_text = |value: &Value| value.is_text() || matches!(value, Value::Field(_));
+        let mut found = false;
+        self.walk(&mut |part, _| found |= matches!(part, Part::Operand(value) if value.contains(&is_text)));
+        found
+    }
+
+    /// The bound filter of a role, in a form that matches the same under every collation.
+    pub fn exact(&self, at: &str) -> Result<Filter> {
+        let each = |parts: &[Filter]| parts.iter().map(|part| part.exact(at)).collect::<Result<Vec<_>>>();
+        Ok(match self {
+            _ if !self.compares_text() => self.clone(),
+            Filter::And(parts) => Filter::and(each(parts)?),
+            Filter::Or(parts) => Filter::or(each(parts)?),
+            Filter::Not(inner) => inner.exact(at)?.negated(),
+            Filter::Fields(comparison) => {
+                Filter::Fields(Box::new(FieldComparison { is_collated: true, ..(**comparison).clone() }))
+            }
+            Filter::Field(field, test) => {
+                // The looser test changes nothing, but can use a collated index.
+                let looser = test.listed_values().map(|_| self.clone());
+                Filter::and(looser.into_iter().chain([Filter::Field(field.clone(), test.exact(at)?)]))
+            }
+            other => other.clone(),
+        })
+    }
+}
+
+impl Test {
+    fn exact(&self, at: &str) -> Result<Test> {
+        let pattern = |value: &Value| match value {
+            text if text.is_text() => Ok(Value::Pattern(Box::new(text.clone()))),
+            other if other.contains(&Value::is_text) => Err(refusal(at, "strings inside an object or array")),
+            other => Ok(other.clone()),
+        };
+        let patterns = |values: &[Value]| values.iter().map(pattern).collect::<Result<Value>>();
+        let members = |list: &Value| patterns(list.as_array().unwrap_or_default());
+        let each = |tests: &[Test]| tests.iter().map(|test| test.exact(at)).collect::<Result<Vec<_>>>();
+        let in_one_object = |tests: &[Test]| {
+            let tests = each(tests)?;
+            let is_distinct = tests.iter().map(Test::operator).collect::<BTreeSet<_>>().len() == tests.len();
+            is_distinct
+                .then_some(tests)
+                .ok_or_else(|| refusal(at, "strings by $eq and $in, or $ne and $nin, at once"))
+        };
+        Ok(match self {
+            Test::Compare(_, value) | Test::Ne(value) if !value.contains(&Value::is_text) => self.clone(),
+            Test::Compare(Comparator::Eq, value) => Test::In(patterns(std::slice::from_ref(value))?),
+            Test::Compare(..) => return Err(refusal(at, "strings by their order")),
+            Test::Ne(value) => Test::Nin(patterns(std::slice::from_ref(value))?),
+            Test::In(list) => Test::In(members(list)?),
+            Test::Nin(list) => Test::Nin(members(list)?),
+            Test::All(list) => Test::All(members(list)?),
+            Test::AllMatch(tests) => Test::AllMatch(each(tests)?),
+            Test::ElementIs(tests) => Test::ElementIs(in_one_object(tests)?),
+            Test::Not(tests) => Test::Not(in_one_object(tests)?),
+            Test::ElementWith(filter) => Test::ElementWith(Box::new(filter.exact(at)?)),
+            Test::Size(_) | Test::Exists(_) | Test::Other(_) => self.clone(),
+        })
+    }
+}
+
+fn refusal(at: &str, what: &str) -> Error {
+    Code::UnsafeQuery
+        .at(at, format!("the role compares {what}, which cannot be kept exact under a collation"))
+}

@@ -1,0 +1,182 @@
+//! How a write chooses its documents: in the statement itself, or by a read that the check then judges.
+
+use super::{Change, Returns, Write, as_paths, statement};
+use crate::access::cases::{self, masks};
+use crate::budget::Weigh;
+use crate::config::Role;
+use crate::config::permissions::Mask;
+use crate::error::{Code, Result};
+use crate::filter::emit::relation_flag;
+use crate::filter::{Filter, path};
+use crate::plan::rows::{barrier, one_row};
+use crate::plan::{Output, Planner, Selection, collation};
+use crate::query::restrict::{Residual, restrict};
+use crate::value::{Value, doc};
+use std::collections::BTreeSet;
+
+impl Write<'_> {
+    /// `direct` is a filter under which the write needs no earlier read, and `select` gives the rows for
+    /// [`Write::check`]. Where `select` is null, `direct` is the whole story.
+    pub fn plan(&self) -> Result<Value> {
+        let reached = cases::admitting(&self.roles, |role| self.reaches(role));
+        let (selection, residual) =
+            restrict(&self.access, &self.collection.name, reached, self.read.clone())?;
+        let shown = masks(&selection.cases).fold(Mask::EVERYTHING, |shown, mask| shown.intersection(mask));
+        let reads_itself = self.reads_itself(&selection);
+        let direct = self.direct(&selection, &residual).filter(|_| !self.is_invalid_upsert());
+        let is_conclusive =
+            self.is_invalid_upsert() || direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
+        let direct = direct.map(|(by_role, _)| self.direct_filter(&selection, by_role));
+        let select = if is_conclusive { None } else { Some(self.select(selection, &residual)?) };
+        let plan = doc! {
+            "direct" => direct,
+            "select" => select,
+            "projection" => (self.returns != Returns::Nothing).then(|| self.planned_projection()),
+            "secrecy" => (!shown.shows_everything()).then(|| self.secrecy(&shown)),
+            "readsItself" => reads_itself,
+        };
+        self.access.payload.budget.spend(plan.weight())?;
+        Ok(plan)
+    }
+
+    /// A plain projection is paths for JavaScript to apply. Any other is stages, and those that give a row to run them on.
+    fn planned_projection(&self) -> Value {
+        if self.projection.is_plain() {
+            let (keeps, paths) = self.projection.as_paths();
+            return doc! { "keeps" => keeps, "paths" => paths.into_iter().collect::<Value>() };
+        }
+        doc! { "start" => one_row(), "stages" => self.projection.stages(&self.collection.name) }
+    }
+
+    /// What the server's errors may quote: the fields that every role shows.
+    fn secrecy(&self, shown: &Mask) -> Value {
+        let touches_hidden = match &self.change {
+            Change::Update(update) => update.dependent_roots().iter().any(|root| !shown.shows(root)),
+            _ => false,
+        };
+        doc! { "shown" => as_paths(shown), "touchesHidden" => touches_hidden }
+    }
+
+    /// Whether writing one document can change the role of another.
+    fn reads_itself(&self, selection: &Selection) -> bool {
+        cases::relations(&selection.cases)
+            .into_iter()
+            .any(|id| self.access.reaches(id, &self.collection.name))
+    }
+
+    /// What the roles ask of the documents that can be written unseen, and whether no others could be refused.
+    fn direct(&self, selection: &Selection, residual: &Residual) -> Option<(Filter, bool)> {
+        let is_plain =
+            residual.is_empty() && selection.window.sort.is_empty() && self.returns == Returns::Nothing;
+        let whole = cases::condition(&selection.cases);
+        if !is_plain || !whole.is_local() {
+            return None;
+        }
+        let update = match &self.change {
+            Change::Delete => return Some((whole, true)),
+            Change::Update(update) if !self.collection.has_schema && !update.uses_first_match() => update,
+            _ => return None,
+        };
+        let (touched, dependent) = (update.roots(), update.dependent_roots());
+        self.access.payload.budget.spend(touched.len() * self.roles.len()).ok()?;
+        let moves = touched.iter().any(|root| self.role_roots.contains(root));
+        let needs_no_read = |role: &Role| {
+            let mask = role.permissions.mask();
+            let may_leave = match &role.after {
+                Some(after) => *after == Filter::TRUE && role.relation.is_none(),
+                None => role.allows_transfer || !moves,
+            };
+            may_leave
+                && role.update_validator.is_none()
+                && dependent.iter().all(|root| mask.shows(root))
+                && update.refusals(role).is_empty()
+        };
+        let reached = cases::admitting(&self.roles, |role| self.reaches(role));
+        let unseen = cases::admitting(&self.roles, |role| self.reaches(role) && needs_no_read(role));
+        if unseen == reached {
+            return Some((whole, true));
+        }
+        // One document is all that is asked for, so any that may be written will do.
+        let filter = Filter::and([whole, cases::condition(&unseen)]);
+        (!self.is_many && filter != Filter::FALSE && filter.is_local()).then_some((filter, false))
+    }
+
+    fn direct_filter(&self, selection: &Selection, by_role: Filter) -> Value {
+        let is_sensitive =
+            !self.access.is_collated && selection.cases.iter().any(|case| case.when.compares_text());
+        let requirement = is_sensitive.then(|| doc! { "$expr" => collation::is_simple_or_fails() });
+        // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
+        let (indexed, others) = match selection.common.pinned_values("_id") {
+            Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),
+            _ => (Filter::and([selection.common.clone(), by_role]), None),
+        };
+        match others.into_iter().chain(requirement).collect::<Vec<_>>() {
+            none if none.is_empty() => indexed.to_query(),
+            others => doc! { "$and" => vec![indexed.to_query(), statement::unindexed(others)] },
+        }
+    }
+
+    fn select(&self, mut selection: Selection, residual: &Residual) -> Result<Vec<Value>> {
+        let reads_everything =
+            residual.filter.opaques().any(|o| o.reads.whole_document || o.operator != "$expr");
+        if reads_everything {
+            let message =
+                "a write's filter cannot sample, or read the whole document as $$ROOT and $jsonSchema do";
+            return Err(Code::UnsafeQuery.at("filter", message));
+        }
+        let relations = cases::relations(&selection.cases);
+        selection.output = Output::Facts { relations: relations.clone(), with_view: !residual.is_empty() };
+        // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
+        if self.is_streamed && !matches!(self.change, Change::Delete) {
+            selection.window.sort = vec![("_id".to_owned(), 1.into())];
+        }
+        let planner = Planner { may_union: !self.in_transaction, ..Planner::nested(&self.access) };
+        let mut stages = if selection.common.uses("$text") {
+            planner.per_document(&selection)
+        } else {
+            planner.select(&selection)
+        };
+        if !residual.is_empty() {
+            stages.extend([vec![barrier()], residual.stages("v."), vec![doc! { "$unset" => "v" }]].concat());
+        }
+        if let Some(roots) = self.needed_roots(&selection) {
+            let fields =
+                roots.into_iter().filter(|root| path::fault(root).is_none()).map(|root| format!("d.{root}"));
+            let fields = fields.chain(relations.into_iter().map(relation_flag));
+            stages.push(doc! { "$project" => Value::object(fields.map(|field| (field, 1.into()))) });
+        }
+        // No index serves this sort, so every role is settled before the first document is written.
+        if self.is_streamed && self.reads_itself(&selection) {
+            stages.push(doc! { "$sort" => doc! { "d._id" => 1 } });
+        }
+        // The check itself compares strings, whatever the roles do.
+        stages.extend((!self.access.is_collated).then(collation::require_simple));
+        Ok(stages)
+    }
+
+    /// The root fields that the check reads, or `None` for all of them.
+    fn needed_roots(&self, selection: &Selection) -> Option<BTreeSet<&str>> {
+        let mut roots = &self.role_roots | &self.read.filter.roots();
+        roots.insert("_id");
+        if self.tries_projection() && self.projection.reads.can_fail {
+            roots.extend(self.projected_roots()?);
+        }
+        match &self.change {
+            Change::Delete => {}
+            Change::Update(update) if !self.collection.has_schema => {
+                let roles = || self.collection.roles.iter();
+                roots.extend(roles().filter_map(|role| role.after.as_ref()).flat_map(Filter::roots));
+                let shown =
+                    masks(&selection.cases).fold(Mask::EVERYTHING, |shown, mask| shown.intersection(mask));
+                if update.roots().iter().any(|root| roots.contains(root) || !shown.shows(root)) {
+                    roots.extend(update.roots());
+                }
+                for validator in roles().filter_map(|role| role.update_validator.as_ref()) {
+                    roots.extend(validator.fields.as_ref()?.iter().map(String::as_str));
+                }
+            }
+            _ => return None,
+        }
+        Some(roots)
+    }
+}

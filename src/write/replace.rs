@@ -1,0 +1,131 @@
+//! A replacement. It is judged by the root fields that it changes, and keeps those that the user cannot see.
+
+use super::Write;
+use super::effect::{Effect, Replacement, owned};
+use super::stored::Stored;
+use super::update::field_refusals;
+use crate::config::Role;
+use crate::config::permissions::{Mask, READ, UPDATE};
+use crate::error::{Code, Result};
+use crate::filter::expression::names_field;
+use crate::value::order::equal;
+use crate::value::{Fields, Value, doc, list};
+use bson::Document;
+use std::collections::BTreeSet;
+
+impl Write<'_> {
+    pub(super) fn replaced(
+        &self,
+        fields: &Fields,
+        role: &Role,
+        stored: &Stored,
+        before: &mut Document,
+    ) -> Result<Effect> {
+        let mask = role.permissions.mask();
+        let mut set = Fields::new();
+        for (name, value) in fields {
+            let new = self.slots.resolve(value)?;
+            let is_fixed = !role.permissions.allows(UPDATE, name);
+            // A hidden field counts as changed whatever it holds, or a refusal would tell a right guess.
+            let mut is_same = mask.shows(name) && stored.holds_exactly(name, &new)?;
+            // JavaScript reads a Double 1.0 and sends back an Int32. That is no attempt to change a field.
+            if !is_same && is_fixed && mask.shows(name) {
+                stored.read_into(before, [name.as_str()])?;
+                is_same = before.get(name).is_some_and(|old| equal(old, &new));
+            }
+            set.extend((!is_same).then(|| (name.clone(), value.clone())));
+        }
+        let given: BTreeSet<&str> = fields.iter().map(|(name, _)| name.as_str()).chain(["_id"]).collect();
+        let shown = || stored.names.iter().copied().filter(|name| mask.shows(name));
+        let unset: Vec<&str> = shown().filter(|name| !given.contains(name)).collect();
+        let touched: BTreeSet<&str> =
+            set.iter().map(|(name, _)| name.as_str()).chain(unset.iter().copied()).collect();
+        let mut effect =
+            Effect { issues: field_refusals(role, &touched), touched: owned(&touched), ..Effect::default() };
+        let new_id = fields
+            .iter()
+            .find(|(name, _)| name == "_id")
+            .map(|(_, id)| self.slots.resolve(id))
+            .transpose()?;
+        if new_id.zip(before.get("_id")).is_some_and(|(new, old)| !equal(&new, old)) {
+            let error = Code::InvalidQuery.at("replacement._id", "a replacement cannot change _id");
+            effect.doubt = Some(if effect.issues.is_empty() { error } else { return Err(error) });
+        }
+        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(role, touched.iter().copied());
+
+        let is_read =
+            |root: &str| self.role_roots.contains(root) || self.tries_projection() || role.after.is_some();
+        effect.after =
+            before.clone().into_iter().filter(|(name, _)| !touched.contains(name.as_str())).collect();
+        for (name, value) in set.iter().filter(|(name, _)| is_read(name)) {
+            effect.after.insert(name, self.slots.resolve(value)?);
+        }
+
+        // A concurrent change can make it touch more than it was judged by. That matters unless anything goes.
+        let permissions = &role.permissions;
+        let mut flags = permissions.fields.values().chain([&permissions.document]);
+        let has_read_only = flags.any(|flags| flags & (READ | UPDATE) == READ);
+        let is_exact = role.update_validator.is_some() || effect.is_rejudged;
+        let names = fields.iter().map(|(name, _)| name.as_str());
+        let is_unchanged =
+            touched.is_empty() && shown().filter(|n| *n != "_id").eq(names.filter(|n| *n != "_id"));
+        let keeps_stored = is_exact || has_read_only || (is_unchanged && !mask.shows_everything());
+        if keeps_stored {
+            effect.pin(shown().filter(|name| !touched.contains(name)));
+            effect.closed = Some(mask.clone());
+        }
+        if role.update_validator.is_some() {
+            effect.pin(touched.iter().copied());
+        }
+        effect.pin(self.role_roots.iter().copied());
+
+        let is_kept = |name: &str| (keeps_stored || name == "_id") && !touched.contains(name);
+        let update = match is_unchanged && keeps_stored {
+            // Moving the hidden fields to the end would count as a change, and so tell of them.
+            true => doc! { "$set" => doc! {} },
+            false => list![doc! { "$replaceWith" => replacing(fields, is_kept, &mask, &given) }],
+        };
+        let unset = Value::object(unset.into_iter().map(|name| (name, true.into())));
+        let difference = doc! { "$set" => Value::Doc(set.clone()), "$unset" => unset };
+        effect.replacement = Some(Replacement { update, difference });
+        Ok(effect)
+    }
+}
+
+/// The new document: the given fields in their order, then the hidden ones. The server takes the hidden ones
+/// and those that `is_kept` names from the stored document, so they are never sent.
+fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &Mask, given: &BTreeSet<&str>) -> Value {
+    let mut parts = vec![doc! { "_id" => "$_id" }];
+    for run in fields.chunk_by(|(a, _), (b, _)| is_kept(a) == is_kept(b)) {
+        let stored = |(name, _): &(String, Value)| {
+            let name = doc! { "$literal" => name };
+            list![&name, doc! { "$getField" => name }]
+        };
+        parts.push(match is_kept(&run[0].0) {
+            true => doc! { "$arrayToObject" => list![run.iter().map(stored).collect::<Value>()] },
+            false => doc! { "$literal" => Value::Doc(run.to_vec()) },
+        });
+    }
+    if !mask.shows_everything() {
+        let is_hidden = doc! { "$not" => list![shows_field(mask)] };
+        let is_given = names_field(given.iter().copied().filter(|name| !mask.shows(name)));
+        let stays = doc! { "$and" => list![is_hidden, doc! { "$not" => list![is_given] }] };
+        parts.push(doc! { "$arrayToObject" => root_fields(stays) });
+    }
+    doc! { "$mergeObjects" => parts }
+}
+
+/// The document's root fields, as `$objectToArray` gives them, for which `condition` holds.
+pub(super) fn root_fields(condition: Value) -> Value {
+    doc! { "$filter" => doc! { "input" => doc! { "$objectToArray" => "$$ROOT" }, "cond" => condition } }
+}
+
+/// Whether the mask shows `$$this` of [`root_fields`].
+pub(super) fn shows_field(mask: &Mask) -> Value {
+    let is_named = names_field(mask.named());
+    if mask.shows_rest {
+        doc! { "$not" => list![is_named] }
+    } else {
+        is_named
+    }
+}

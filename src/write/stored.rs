@@ -1,0 +1,121 @@
+//! A stored document under check. It stays as bytes, and only the root fields that are needed are read.
+
+use crate::budget::Budget;
+use crate::error::{Error, Result};
+use crate::value::slots::unreadable;
+use bson::{Bson, Document, RawBsonRef, RawDocument};
+use std::collections::BTreeMap;
+
+/// How many values a check may read or work out for one document. Each takes over 100 bytes of memory.
+pub const MOST_VALUES: usize = 500_000;
+const BYTES_PER_VALUE: usize = 128;
+
+pub fn document_budget() -> Budget {
+    let refusal = "the check would have to read or work out more than 500,000 values of one document";
+    Budget::new(MOST_VALUES, refusal)
+}
+
+pub struct Stored<'r> {
+    /// The root fields, in their stored order.
+    pub names: Vec<&'r str>,
+    /// Each with its size in bytes.
+    fields: BTreeMap<&'r str, (RawBsonRef<'r>, usize)>,
+    pub budget: Budget,
+}
+
+impl<'r> Stored<'r> {
+    pub fn new(document: &'r RawDocument) -> Result<Self> {
+        let mut stored = Stored { names: Vec::new(), fields: BTreeMap::new(), budget: document_budget() };
+        for element in document.iter_elements() {
+            let element = element.map_err(unreadable)?;
+            let name = element.key().as_str();
+            if !stored.fields.contains_key(name) {
+                stored.names.push(name);
+                stored
+                    .fields
+                    .insert(name, (element.value().map_err(unreadable)?, element.size() + name.len()));
+            }
+        }
+        Ok(stored)
+    }
+
+    /// Adds to `document` those of `roots` that it lacks.
+    pub fn read_into<'n>(
+        &self,
+        document: &mut Document,
+        roots: impl IntoIterator<Item = &'n str>,
+    ) -> Result<()> {
+        for root in roots {
+            if let Some((value, _)) = self.fields.get(root).filter(|_| !document.contains_key(root)) {
+                self.budget.spend(raw_values_in(*value))?;
+                document.insert(root, Bson::try_from(*value).map_err(unreadable)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// For a field whose size has been checked.
+    pub fn get(&self, root: &str) -> Result<Option<Bson>> {
+        self.fields.get(root).map(|(value, _)| Bson::try_from(*value).map_err(unreadable)).transpose()
+    }
+
+    /// The values and the bytes of these fields together.
+    pub fn size_of<'n>(&self, roots: impl Iterator<Item = &'n str>) -> (usize, usize) {
+        let fields = roots.filter_map(|root| self.fields.get(root));
+        fields
+            .fold((0, 0), |(values, bytes), (value, size)| (values + 1 + raw_values_in(*value), bytes + size))
+    }
+
+    /// Whether the field holds `value` byte for byte, so with the same types too.
+    pub fn holds_exactly(&self, root: &str, value: &Bson) -> Result<bool> {
+        let Some((stored, _)) = self.fields.get(root) else { return Ok(false) };
+        let given = holding("v", value).to_vec().map_err(Error::internal)?;
+        Ok(bson::rawdoc! { "v": bson::RawBson::from(*stored) }.as_bytes() == given)
+    }
+}
+
+/// The document `{ name: value }`.
+pub fn holding(name: &str, value: &Bson) -> Document {
+    [(name.to_owned(), value.clone())].into_iter().collect()
+}
+
+/// A field's name counts as a value, and long text as several.
+pub fn values_in(value: &Bson) -> usize {
+    1 + match value {
+        Bson::Array(items) => items.iter().map(values_in).sum(),
+        Bson::Document(fields) => {
+            fields.iter().map(|(k, v)| 1 + k.len() / BYTES_PER_VALUE + values_in(v)).sum()
+        }
+        Bson::String(text) | Bson::Symbol(text) | Bson::JavaScriptCode(text) => text.len() / BYTES_PER_VALUE,
+        Bson::Binary(binary) => binary.bytes.len() / BYTES_PER_VALUE,
+        Bson::RegularExpression(regex) => regex.pattern.len() / BYTES_PER_VALUE,
+        Bson::JavaScriptCodeWithScope(code) => {
+            code.code.len() + code.scope.values().map(values_in).sum::<usize>()
+        }
+        _ => 0,
+    }
+}
+
+fn raw_values_in(value: RawBsonRef) -> usize {
+    1 + match value {
+        RawBsonRef::Array(items) => items.into_iter().flatten().map(raw_values_in).sum(),
+        RawBsonRef::Document(fields) => fields.iter().flatten().map(|(_, v)| 1 + raw_values_in(v)).sum(),
+        RawBsonRef::String(text) => text.len() / BYTES_PER_VALUE,
+        RawBsonRef::Binary(binary) => binary.bytes.len() / BYTES_PER_VALUE,
+        _ => 0,
+    }
+}
+
+/// Whether a collation can change how it compares.
+pub fn holds_text(value: &Bson) -> bool {
+    holds(value, &|part| matches!(part, Bson::String(_) | Bson::Symbol(_)))
+}
+
+/// Whether the value, or one at any depth inside it, passes `test`.
+pub fn holds(value: &Bson, test: &impl Fn(&Bson) -> bool) -> bool {
+    match value {
+        Bson::Array(items) => items.iter().any(|item| holds(item, test)),
+        Bson::Document(fields) => fields.values().any(|item| holds(item, test)),
+        other => test(other),
+    }
+}
