@@ -1,9 +1,9 @@
-// Brings the forms of a find query that the driver accepts to the one that the core reads.
+// Brings the forms of a query or an update that the driver accepts to the one that the core reads.
 
 import { types } from "node:util";
-import { type Encoder, hidesFields, Mode, modeOfSkip } from "./wire/encode";
+import { docText, type Encoder, hidesFields, Mode, modeOfSkip, modeUnder } from "./wire/encode";
 import { MOST_VALUES, Tag } from "./wire/format";
-import { entriesOf, keyFault } from "./wire/values";
+import { classify, entriesOf, keyFault } from "./wire/values";
 
 const DIRECTIONS = new Map<unknown, number>([
   ...["1", "asc", "ascending"].map((name) => [name, 1] as const),
@@ -54,4 +54,20 @@ function pairsOf(sort: unknown[]): unknown[][] {
 
 function direction(given: unknown): number | undefined {
   return typeof given === "string" ? DIRECTIONS.get(given.toLowerCase()) : undefined;
+}
+
+/** The snapshot of an update or a replacement, as wire text. The values that it sets are not spelled out. */
+export function changeText(change: unknown, isReplacement: boolean, encoder: Encoder): string {
+  if (!isDocument(change)) return encoder.encode(change, Mode.Filter);
+  if (isReplacement) return encoder.encodeFields(change);
+  const text = ([operator, fields]: [string, unknown]): [string, string] => {
+    if ((operator === "$set" || operator === "$setOnInsert") && isDocument(fields))
+      return [operator, encoder.encodeFields(fields)];
+    return [operator, encoder.encode(fields, modeUnder(operator))];
+  };
+  return docText(entriesOf(change).map(text));
+}
+
+function isDocument(value: unknown): value is object {
+  return typeof value === "object" && value !== null && !Array.isArray(value) && !classify(value);
 }

@@ -130,14 +130,24 @@ export class Schema {
     const { issues } = await this.#standard.validate(
       this.keys?.includes("_id") === false ? withoutId(document) : document,
     );
-    return Array.from(issues ?? [], ({ message, path }) => ({
-      message,
-      path: Array.from(path ?? [], (step) => {
-        const key = typeof step === "object" ? step.key : step;
-        return typeof key === "number" ? key : String(key);
-      }),
-    }));
+    const kept: Issue[] = [];
+    const counts = new Map<string | number | undefined, number>();
+    for (const { message, path = [] } of issues ?? []) {
+      const root = path[0] === undefined ? undefined : keyOf(path[0]);
+      counts.set(root, (counts.get(root) ?? 0) + 1);
+      if (counts.get(root)! <= MOST_ISSUES) kept.push({ message, path: Array.from(path, keyOf) });
+    }
+    // With their number, the issues that are left out cannot pass for old ones.
+    for (const [root, count] of counts) {
+      if (count > MOST_ISSUES) kept.push({ message: `${count} issues in all`, path: root === undefined ? [] : [root] });
+    }
+    return kept;
   }
+}
+
+function keyOf(step: PropertyKey | { key: unknown }): string | number {
+  const key = typeof step === "object" ? step.key : step;
+  return typeof key === "number" ? key : String(key);
 }
 
 function textOf({ path, message }: Issue): string {

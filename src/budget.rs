@@ -5,7 +5,7 @@
 use crate::error::{Code, Result};
 use crate::filter::Filter;
 use crate::filter::walk::Part;
-use crate::value::Value;
+use crate::value::{Kind, Slot, Value};
 use std::cell::Cell;
 
 /// A field costs an allocation at every step, and an array's element does not.
@@ -26,12 +26,17 @@ impl Budget {
     /// For binding a payload and planning one query.
     pub fn for_plan() -> Budget {
         let refusal = "the plan would be too large; use fewer stages, or a shorter filter or payload list";
-        Budget::new(3_000_000, refusal)
+        Budget::new(1_500_000, refusal)
     }
 
     pub fn spend(&self, units: usize) -> Result<()> {
-        self.spent.set(self.spent().saturating_add(units));
+        self.record(units);
         if self.spent() > self.most { Err(Code::TooLarge.at("", self.refusal)) } else { Ok(()) }
+    }
+
+    /// For work that is done already. Only the next charge can fail for it.
+    pub fn record(&self, units: usize) {
+        self.spent.set(self.spent().saturating_add(units));
     }
 
     pub fn spent(&self) -> usize {
@@ -56,6 +61,9 @@ impl Weigh for Value {
             Value::String(text) => text.len() / BYTES_PER_UNIT,
             Value::Array(items) => items.weight(),
             Value::Doc(fields) => fields.iter().map(|(key, value)| key.weight() + value.weight()).sum(),
+            // The core copies it for nothing, and the driver for little.
+            Value::Slot(Slot { kind: Kind::Run { power, .. }, .. }) => (1 << power) / 2,
+            Value::Pattern(text) => 10 * text.weight(),
             _ => 0,
         }
     }
@@ -67,7 +75,7 @@ impl Weigh for Filter {
         self.walk(&mut |part, _| {
             weight += match part {
                 Part::Path(field) => field.weight(),
-                Part::Operand(value) => FIELD + value.weight(),
+                Part::Operand(value) => 3 * FIELD + value.weight(),
                 Part::Comparison(_) => 1,
             }
         });

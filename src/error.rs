@@ -60,7 +60,10 @@ pub fn child(path: &str, key: &str) -> String {
     if path.len() + key.len() < LONGEST {
         return [path, dot, key].concat();
     }
-    path.chars().chain(dot.chars()).chain(key.chars()).take(LONGEST).collect()
+    fn cut(text: &str, most: usize) -> &str {
+        &text[..(0..=most.min(text.len())).rfind(|end| text.is_char_boundary(*end)).unwrap_or(0)]
+    }
+    [cut(path, LONGEST), dot, cut(key, LONGEST.saturating_sub(path.len()))].concat()
 }
 
 /// `unknown {what} "{name}"`, followed by the nearest known name or else the first few of them.

@@ -12,7 +12,7 @@ use crate::error::{Code, Error, Result};
 use crate::filter::bind::Payload;
 use crate::plan::collation;
 use crate::query::{Options, Reader, joins};
-use crate::value::slots::{Slots, read_documents, read_slots};
+use crate::value::slots::{Slots, read_documents, read_slots, unreadable};
 use crate::value::wire::{Encoded, decode, encode};
 use crate::value::{Origin, Value, doc};
 use crate::write::{Write, insert};
@@ -34,7 +34,8 @@ pub struct Request<'a> {
 
 impl Policy {
     pub fn compile(text: &str, slots: &[u8]) -> Result<Policy> {
-        Policy::parse(&decode(text, Origin::Config)?, read_slots(slots)?)
+        let constants = read_slots(slots)?.into_iter().map(|raw| Bson::try_from(raw).map_err(unreadable));
+        Policy::parse(&decode(text, Origin::Config)?, constants.collect::<Result<_>>()?)
     }
 
     /// Gives `{ result }`, or `{ wanted }` when pipelines must be run first.
@@ -71,8 +72,13 @@ impl Policy {
         let values =
             needs.placeholders.iter().copied().zip(argument("payload").as_array().unwrap_or_default());
         let budget = &Budget::for_plan();
-        let mut payload =
-            Payload { symbols: &self.symbols, values: values.collect(), settled: BTreeMap::new(), budget };
+        let mut payload = Payload {
+            symbols: &self.symbols,
+            values: values.collect(),
+            settled: BTreeMap::new(),
+            budget,
+            bound_weight: 0.into(),
+        };
         if text("operation") == "settle" {
             return Ok(payload.settle(&needs.comparisons, slots)?.into());
         }

@@ -81,7 +81,6 @@ export class Call {
     // The driver's writes take no signal, nor do the reads of its early releases.
     this.options.signal?.throwIfAborted();
     const options = pick(this.options, ["session", "maxTimeMS", "comment"]);
-    options.raw = false;
     // `timeoutMS` is for the whole call. A session or a transaction may have its own, which the driver applies.
     const inherited = this.callerSession ? undefined : this.target.collection.timeoutMS;
     const limit: number | undefined = this.options.timeoutMS ?? inherited;

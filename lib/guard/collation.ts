@@ -7,7 +7,7 @@ import { Request } from "../request";
 import type { Call } from "./call";
 
 /** How the error of `src/plan/collation.rs` begins. */
-const REFUSAL = "rolepipe: a collation is in force";
+export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
 
 /** What the server last said, by namespace. It is only a first guess: a wrong one never gives a wrong result. */
 const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
@@ -19,6 +19,11 @@ export async function hasCollation({ target }: Call, options: AggregateOptions):
   const answers = lastAnswers.get(db.client) ?? new Map<string, boolean>();
   lastAnswers.set(db.client, answers.set(collection.namespace, row!.collated === true));
   return row!.collated === true;
+}
+
+/** Fails as a plan would. */
+export async function requireNoCollation(call: Call): Promise<void> {
+  if (await hasCollation(call, call.checkOptions())) throw new QueryError("UNSAFE_QUERY", COLLATION_REFUSAL);
 }
 
 /** Runs `action`, which must do nothing before the first command whose plan depends on its argument. */
@@ -37,7 +42,7 @@ export async function underCollation<T>(
     const { message = "", writtenIds } = (error ?? {}) as { message?: unknown; writtenIds?: unknown };
     const mayBeWrong = guess
       ? error instanceof QueryError && error.message.includes("collation")
-      : String(message).includes(REFUSAL);
+      : String(message).includes(COLLATION_REFUSAL);
     if (!mayBeWrong || writtenIds) throw error;
     if (call.inTransaction && !guess) answers?.delete(collection.namespace);
     else if ((await hasCollation(call, options())) !== guess) return action(!guess);

@@ -1,7 +1,7 @@
 import { type Document, type InsertManyResult, type InsertOneResult, ObjectId } from "mongodb";
 import type { Validators } from "../config";
 import { QueryError } from "../errors";
-import { asObjects, type OnUndefined, snapshot } from "../wire/snapshot";
+import { asObjects, snapshot } from "../wire/snapshot";
 import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { lookupRunner } from "./lookups";
@@ -20,12 +20,14 @@ export interface NewDocument {
 /** The index of its role, or why it is refused. With both, the refusal comes after the schema and the validator. */
 type Verdict = number | { role?: number; issues: Issues };
 
-export function onUndefined({ options, target }: Call): OnUndefined {
-  return (options.ignoreUndefined ?? target.collection.bsonOptions.ignoreUndefined) ? "drop" : "null";
+/** The snapshot of a document or an update that is to be stored. */
+export function copyToStore<T>({ options, target }: Call, given: T, path: string): T {
+  const onUndefined = (options.ignoreUndefined ?? target.collection.bsonOptions.ignoreUndefined) ? "drop" : "null";
+  return snapshot(given, path, { onUndefined, isForSchema: target.rules.schema !== undefined });
 }
 
 function newDocument(call: Call, given: unknown, path: string): NewDocument {
-  const copy = snapshot(given, path, onUndefined(call));
+  const copy = copyToStore(call, given, path);
   if (typeof copy !== "object" || copy === null || Array.isArray(copy) || classify(copy)) {
     throw new QueryError("INVALID_QUERY", "expected a document", path);
   }

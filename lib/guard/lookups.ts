@@ -3,16 +3,29 @@
 import type { AggregateOptions, Db, Document } from "mongodb";
 import type { Lookup, RunLookup } from "../core";
 import { QueryError } from "../errors";
+import { rethrowTooLarge } from "../wire/values";
 import type { Target } from "./target";
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
 const clientsWithoutRawFields = new WeakSet<Db["client"]>();
 
+export async function* rawRows(
+  target: Target,
+  lookup: Lookup,
+  options: AggregateOptions,
+): AsyncGenerator<Uint8Array, void, void> {
+  try {
+    yield* readRaw(target, lookup, options);
+  } catch (error) {
+    rethrowTooLarge(error);
+  }
+}
+
 /**
  * The `raw` option would be the plain way. But it also leaves the server's errors unread, and then the driver
  * cannot retry after an election.
  */
-export async function* rawRows(
+async function* readRaw(
   target: Target,
   lookup: Lookup,
   options: AggregateOptions,
@@ -29,7 +42,7 @@ export async function* rawRows(
   for await (const { unread } of collection.aggregate(stages, { ...options, fieldsAsRaw: { unread: true } })) {
     if (!(unread[0] instanceof Uint8Array)) {
       clientsWithoutRawFields.add(db.client);
-      return yield* rawRows(target, lookup, options);
+      return yield* readRaw(target, lookup, options);
     }
     yield unread[0];
   }

@@ -1,7 +1,7 @@
 // The course of an update, a replacement or a delete, upserts included.
 
 import type { Call } from "./call";
-import { underCollation } from "./collation";
+import { requireNoCollation, underCollation } from "./collation";
 import { Progress } from "./progress";
 import { DUPLICATE_KEY } from "./server-errors";
 import { insertInstead } from "./upsert";
@@ -41,9 +41,10 @@ async function writeOrInsert(write: Write): Promise<Outcome> {
 }
 
 async function writeExisting(write: Write): Promise<Outcome> {
-  const { direct, select } = write.plan;
+  const { direct, directMayMiss, select } = write.plan;
   if (direct) {
     const counts = await write.sender.send(direct, write.change.many ?? false);
+    if (counts.matched === 0 && directMayMiss) await requireNoCollation(write.call);
     if (counts.matched > 0 || !select) return counts;
   }
   return write.change.many ? writeMany(write) : writeOne(write);

@@ -83,10 +83,10 @@ export function allowed(method: Method, given: unknown): Options {
 function privateCopy(name: string, value: any): any {
   if (typeof value !== "object" || value === null) return value;
   if (name === "comment") return snapshot(value, "options.comment");
-  if (name === "arrayFilters") return snapshot(value, name, "keep");
+  if (name === "arrayFilters") return snapshot(value, name, { onUndefined: "keep" });
   if (name === "readConcern") return { level: value.level };
   const isSettings = name === "writeConcern" || (name === "readPreference" && isPlain(value));
-  return isSettings ? snapshot(value, `options.${name}`, "drop") : value;
+  return isSettings ? snapshot(value, `options.${name}`, { onUndefined: "drop" }) : value;
 }
 
 export function pick(options: Options, names: readonly string[]): Options {

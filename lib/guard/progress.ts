@@ -12,6 +12,7 @@ const INTERRUPTIONS = new Set([6, 7, 50, 64, 89, 91, 189, 262, 9001, 10107, 1160
 
 /** Whether a statement that failed so may have been carried out all the same. */
 export function leavesDoubt(error: unknown): boolean {
+  if (error instanceof RolepipeError) return false;
   if (!(error instanceof MongoServerError) || error.name === "MongoWriteConcernError") return true;
   return error.hasErrorLabel("RetryableWriteError") || INTERRUPTIONS.has(Number(error.code));
 }

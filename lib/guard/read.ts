@@ -3,10 +3,11 @@ import type { AccessExplanation, FindQuery } from "../../index";
 import { QueryError } from "../errors";
 import type { Request } from "../request";
 import { MOST_BSON_BYTES } from "../wire/format";
+import { rethrowTooLarge } from "../wire/values";
 import { Call, type CapturedPayload, captureForRead } from "./call";
 import { hasCollation, underCollation } from "./collation";
 import { lookupRunner, tooManyKeys } from "./lookups";
-import { allowed, type Options } from "./options";
+import { allowed } from "./options";
 import type { Target } from "./target";
 
 /** Room for the rest of the command that an access filter goes into. */
@@ -15,9 +16,10 @@ const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
 /** A cursor with its first batch, or nothing where there are no documents. */
 export type Opened = Promise<AggregationCursor | undefined>;
 
-function open(call: Call, operation: string, request: Request, more: Options = {}): Opened {
-  const { core, collection } = call.target;
+function open(call: Call, operation: string, request: Request): Opened {
+  const { core, collection, isRaw } = call.target;
   const { strategy, ...options } = call.options;
+  if (isRaw && operation === "pipeline") options.raw = true;
   // Early releases of driver 6 know no signal.
   options.signal?.throwIfAborted();
   if (options.let !== undefined) options.let = core.call("variables", call.request().add("let", options.let));
@@ -27,8 +29,9 @@ function open(call: Call, operation: string, request: Request, more: Options = {
     async (collated) => {
       const how = { strategy, inTransaction: call.inTransaction, collated };
       const pipeline = core.plan<Document[]>(operation, request.copy().addSetting("options", how));
-      const cursor = collection.aggregate(pipeline, { ...options, ...more });
-      return (await cursor.hasNext()) ? cursor : undefined;
+      await call.giveWay();
+      const cursor = collection.aggregate(pipeline, options);
+      return (await cursor.hasNext().catch(rethrowTooLarge)) ? cursor : undefined;
     },
   );
 }
@@ -57,13 +60,13 @@ export function aggregate(target: Target, payload: CapturedPayload, stages: unkn
 export async function countDocuments(target: Target, filter: unknown, given: unknown): Promise<number> {
   const { skip, limit, ...options } = allowed("countDocuments", given);
   const call = new Call(target, options, captureForRead(target));
-  const cursor = await open(call, "count", call.request().addQuery({ filter, skip, limit }), { raw: false });
+  const cursor = await open(call, "count", call.request().addQuery({ filter, skip, limit }));
   return Number((await cursor?.toArray())?.[0]?.n ?? 0);
 }
 
 export async function distinct(target: Target, key: unknown, filter: unknown, given: unknown): Promise<unknown[]> {
   const call = new Call(target, allowed("distinct", given), captureForRead(target));
-  const cursor = await open(call, "distinct", call.request().add("key", key).addQuery({ filter }), { raw: false });
+  const cursor = await open(call, "distinct", call.request().add("key", key).addQuery({ filter }));
   return ((await cursor?.toArray()) ?? []).map((row): unknown => row._id);
 }
 

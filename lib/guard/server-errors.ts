@@ -2,6 +2,7 @@
 
 import { type Document, MongoBulkWriteError, MongoServerError } from "mongodb";
 import { type Paths, shows } from "../paths";
+import { COLLATION_REFUSAL } from "./collation";
 
 /** What a write's errors may quote. The core gives none for a user from whom no field is hidden. */
 export interface Secrecy {
@@ -26,9 +27,8 @@ export function withoutHidden(error: unknown, secrecy: Secrecy | null): unknown 
   if (!(error instanceof MongoServerError) || error.name === "MongoWriteConcernError") return error;
   const single = error instanceof MongoBulkWriteError ? asSingle(error) : error;
   const code = Number(single.code);
-  // The text of a constant expression that fails, such as the one that refuses a collation.
-  const isConstant = code === 241 && single.message.startsWith("Failed to optimize");
-  if (!secrecy || isConstant || ABOUT_NO_DOCUMENT.has(code)) return single;
+  if (!secrecy || ABOUT_NO_DOCUMENT.has(code)) return single;
+  if (code === 241 && single.message.includes(COLLATION_REFUSAL)) return rebuilt(single, { errmsg: COLLATION_REFUSAL });
   if (ABOUT_TOUCHED_FIELDS.has(code) && !secrecy.touchesHidden) return single;
   if (code === DUPLICATE_KEY) return duplicateKey(single, secrecy.shown);
   const errmsg =

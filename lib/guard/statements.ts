@@ -3,7 +3,7 @@
 import type { AnyBulkWriteOperation, Document } from "mongodb";
 import type { Paths } from "../paths";
 import type { UpdateResult } from "../schema";
-import { documentOf, serialize } from "../wire/values";
+import { documentOf, rethrowTooLarge, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { type Options, pick } from "./options";
 import { type Secrecy, withoutHidden } from "./server-errors";
@@ -98,9 +98,9 @@ export class Sender {
   async sendAll(statements: Statement[]): Promise<Counts> {
     const counts = { matched: 0, modified: 0 };
     for (const operations of this.#commands(statements)) {
-      const result = await this.#cleared(
-        this.#call.target.collection.bulkWrite(operations, this.#call.statementOptions()),
-      );
+      // The driver does not add up counts that it has read as Int32 objects.
+      const options = { ...this.#call.statementOptions(), promoteValues: true };
+      const result = await this.#cleared(this.#call.target.collection.bulkWrite(operations, options));
       counts.matched += Number(result.matchedCount) + Number(result.deletedCount);
       counts.modified += Number(result.modifiedCount);
     }
@@ -130,6 +130,6 @@ export class Sender {
   }
 
   #cleared<T>(command: Promise<T>): Promise<T> {
-    return command.catch((error: unknown) => Promise.reject(withoutHidden(error, this.#secrecy)));
+    return command.catch((error: unknown) => rethrowTooLarge(withoutHidden(error, this.#secrecy)));
   }
 }

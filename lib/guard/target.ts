@@ -13,6 +13,8 @@ export interface Target {
   collection: Collection;
   /** Those of `collection`, and of any other that is read on its behalf. */
   collectionOptions: CollectionOptions | undefined;
+  /** The caller reads documents as BSON. `collection` does not, since its replies must be understood. */
+  isRaw: boolean;
   payload: AccessPayload;
 }
 
@@ -21,11 +23,13 @@ export function targetOf(core: Core, db: Db, name: string, payload: AccessPayloa
   let collectionOptions = given ? { ...(given as CollectionOptions) } : undefined;
   let collection = db.collection(name, collectionOptions);
   // On a sharded cluster, "available" reads stale copies, with their old owners.
-  if (collection.readConcern?.level === "available") {
-    collectionOptions = { ...collectionOptions, readConcern: { level: "local" } };
+  const isStale = collection.readConcern?.level === "available";
+  const isRaw = collection.bsonOptions.raw === true;
+  if (isStale || isRaw) {
+    collectionOptions = { ...collectionOptions, raw: false, ...(isStale && { readConcern: { level: "local" } }) };
     collection = db.collection(name, collectionOptions);
   }
-  return { core, rules, db, collection, collectionOptions, payload };
+  return { core, rules, db, collection, collectionOptions, isRaw, payload };
 }
 
 const DBREF_KEY = Buffer.from("$ref\0");

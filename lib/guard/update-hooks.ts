@@ -37,11 +37,13 @@ export async function isRefusedByHooks(
       if (values.has(name)) after.set(name, values.get(name));
       else after.delete(name);
     }
+    await call.giveWay();
     const issues = await schema.issuesOfUpdate(stored, { ...result, after: Object.fromEntries(after) });
     if (refusals.addInvalid(index, issues)) return true;
   }
   const own = validators[verdict.role];
   if (!own?.update) return false;
+  await call.giveWay();
   const isGiven = ([name]: [string, unknown]): boolean => name === "_id" || (own.updateFields?.includes(name) ?? true);
   const document = withRole(Object.fromEntries(Object.entries(stored()).filter(isGiven)), own);
   const given = asObjects(update);

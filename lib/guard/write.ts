@@ -1,11 +1,12 @@
 import { type Document, WriteConcern } from "mongodb";
 import type { Lookup } from "../core";
 import { QueryError } from "../errors";
+import { changeText } from "../query";
 import type { Request } from "../request";
 import { Mode } from "../wire/encode";
-import { asObjects, snapshot } from "../wire/snapshot";
+import { asObjects } from "../wire/snapshot";
 import type { Call } from "./call";
-import { onUndefined } from "./insert";
+import { copyToStore } from "./insert";
 import { rawRows } from "./lookups";
 import { pick } from "./options";
 import type { Progress } from "./progress";
@@ -28,6 +29,8 @@ export interface Change {
 export interface Plan {
   /** The filter of the documents that can be written without a read. */
   direct: Document | null;
+  /** Under a collation, `direct` could match nothing where it should, and then would not fail. */
+  directMayMiss: boolean;
   /** The pipeline of the documents to check, unless `direct` settles the write. */
   select: Document[] | null;
   projection: PlannedProjection | null;
@@ -56,9 +59,7 @@ export function readChange(call: Call, given: Change): { change: Change; request
   }
   if (filter === undefined) throw new QueryError("INVALID_QUERY", "expected a filter object", "filter");
   const update =
-    kind === "delete"
-      ? undefined
-      : snapshot(given.update, kind === "replace" ? "replacement" : "update", onUndefined(call));
+    kind === "delete" ? undefined : copyToStore(call, given.update, kind === "replace" ? "replacement" : "update");
   const request = call
     .request()
     .addSetting("kind", kind)
@@ -66,8 +67,8 @@ export function readChange(call: Call, given: Change): { change: Change; request
     .addSetting("returns", returns)
     .addSetting("upsert", options.upsert)
     .addQuery({ filter, ...pick(options, ["sort", "projection"]) })
-    .add("update", update, Mode.Filter)
     .add("arrayFilters", options.arrayFilters, Mode.Filter);
+  if (kind !== "delete") request.addText("update", changeText(update, kind === "replace", request.encoder));
   return { change: { ...given, update }, request };
 }
 
@@ -124,6 +125,7 @@ export class Write {
       checkRunner(this),
       { rows: Buffer.concat(rows) },
     );
+    await call.giveWay();
     const { verdicts, statements } = result;
     const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
     const refused = new Set<number>();
@@ -144,6 +146,7 @@ export class Write {
         if (await isRefusedByHooks(call, candidate, refusals)) refused.add(row);
       }
     }
+    await call.giveWay();
     const passed = statements.flatMap(({ rows: members, ...statement }) => {
       const ids = members.filter((row) => !refused.has(row)).map((row) => verdicts[row]!.id);
       return ids.length > 0 ? [{ ...statement, ids }] : [];

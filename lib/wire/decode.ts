@@ -36,11 +36,19 @@ export function fill(template: Template, fillings: Fillings): unknown {
       return copyScalar(fillings.config[template[1] as number]);
     case Tag.Pattern:
       return exactPattern(String(fill(template[1]!, fillings)));
+    case Tag.Run: {
+      const values = fillings.request[template[1] as number] as unknown[];
+      return template[2] ? values.map((value) => (isText(value) ? exactPattern(String(value)) : value)) : values;
+    }
     case Tag.Sum:
       return (fillings.request[template[1] as number] as number) + (template[2] as number);
     default:
       return fillings.stored[template[1] as number];
   }
+}
+
+function isText(value: unknown): boolean {
+  return typeof value === "string" || (value as { _bsontype?: unknown })._bsontype === "BSONSymbol";
 }
 
 /** Matches this text and no other. `$` would also match before a final newline. */

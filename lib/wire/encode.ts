@@ -1,6 +1,7 @@
 import { Kind, MOST_LEVELS, MOST_VALUES, Tag, TOO_DEEP, TOO_MANY } from "./format";
 import {
   classify,
+  entriesOf,
   isPlain,
   keyFault,
   NO_BYTES,
@@ -29,6 +30,9 @@ const PLAIN_OPERATORS = new Set([
   "$set", "$setOnInsert", "$unset", "$inc", "$mul", "$min", "$max", "$push", "$each", "$addToSet", "$pull", "$pullAll",
 ]);
 const SLOT_TEXTS = Array.from({ length: Kind.Text + 1 }, (_, kind) => `[${Tag.RequestSlot},${kind}]`);
+const RUN_TEXTS = [Kind.Other, Kind.Count, Kind.Bool, Kind.Text].map((kind) => SLOT_TEXTS[kind]!);
+/** Above every length at which the planner counts a list's values. */
+const LONGEST_SPELLED_LIST = 32;
 const NOTHING_SERIALIZED: { count: number; bytes: Uint8Array } = { count: 0, bytes: NO_BYTES };
 const SIMPLE_KEY = /^[\w$.]*$/;
 
@@ -86,10 +90,29 @@ export class Encoder {
     if (leaf) return leaf instanceof Scalar ? this.#slot(leaf.value, leaf.kind) : unusable(leaf.reason);
     if (level === MOST_LEVELS) throw new Unusable(TOO_DEEP);
     if (!Array.isArray(value)) return this.#document(value, mode, level + 1);
+    const { length } = value;
+    if (length > this.#budget) throw new Unusable(TOO_MANY);
+    if (mode !== Mode.Syntax && length > LONGEST_SPELLED_LIST) return this.#longList(value, length, mode, level + 1);
     let text = `[${Tag.Array}`;
-    for (let index = 0, { length } = value; index < length; index++)
-      text += `,${this.#value(value[index], mode, level + 1)}`;
+    for (let index = 0; index < length; index++) text += `,${this.#value(value[index], mode, level + 1)}`;
     return `${text}]`;
+  }
+
+  /** A list of plain values becomes one slot, so that a plan's cost and its key do not depend on the length. */
+  #longList(list: unknown[], length: number, mode: Mode, level: number): string {
+    const start = this.slots.length;
+    const texts: string[] = [];
+    for (let index = 0; index < length; index++) texts.push(this.#value(list[index], mode, level));
+    if (!texts.every((text) => RUN_TEXTS.includes(text))) return `[${Tag.Array},${texts.join()}]`;
+    this.slots.push(this.slots.splice(start));
+    return `[${Tag.Run},${Math.ceil(Math.log2(length))},${texts.includes(SLOT_TEXTS[Kind.Text]!)}]`;
+  }
+
+  /** For a snapshot that the core needs only as data: each of its fields is one slot. */
+  encodeFields(document: object): string {
+    return docText(
+      entriesOf(document).map(([key, value]) => [key, value === null ? "null" : this.#slot(value, Kind.Other)]),
+    );
   }
 
   #primitive(value: unknown, mode: Mode): string {
@@ -130,6 +153,11 @@ export class Encoder {
     }
     return `${text}]`;
   }
+}
+
+/** For what an operator of a filter or an update holds. */
+export function modeUnder(operator: string): Mode {
+  return PLAIN_OPERATORS.has(operator) ? Mode.Filter : Mode.Syntax;
 }
 
 function isCount(value: unknown): boolean {

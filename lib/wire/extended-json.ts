@@ -1,6 +1,6 @@
 import { BSON, type Document } from "mongodb";
 import { QueryError } from "../errors";
-import { MOST_BSON_BYTES } from "./format";
+import { MOST_BSON_BYTES, MOST_VALUES } from "./format";
 import { classify, copyScalar, entriesOf, tooLarge } from "./values";
 
 /** A reader of Extended JSON would turn an object with one of these keys into another value. */
@@ -23,9 +23,9 @@ const STAYS_FILTER = new Set(["$and", "$or", "$nor", "$not", "$elemMatch", "$all
 
 /** Text that `EJSON.parse` with `relaxed: false` turns into a pipeline of the same meaning, or an error. */
 export function toExtendedJson(pipeline: Document[]): string {
-  let length = 0;
+  let [length, values] = [0, 0];
   const counted = (text: string): string => {
-    if ((length += text.length) > 4 * MOST_BSON_BYTES) throw tooLarge();
+    if ((length += text.length) > 4 * MOST_BSON_BYTES || ++values > MOST_VALUES) throw tooLarge();
     return text;
   };
 

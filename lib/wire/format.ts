@@ -11,6 +11,7 @@ export const enum Tag {
   Stored,
   Pattern,
   Sum,
+  Run,
 }
 
 export const enum Kind {

@@ -13,13 +13,25 @@ import {
 } from "./values";
 
 /** The driver sends `undefined` as null, or drops the field. In a filter it is kept, for the core to refuse. */
-export type OnUndefined = "null" | "drop" | "keep";
+type OnUndefined = "null" | "drop" | "keep";
+
+export interface SnapshotOptions {
+  onUndefined?: OnUndefined;
+  isForSchema?: boolean;
+}
+
+/** A schema library can take a second to reject this many. `src/write/stored.rs` has the same limit. */
+const MOST_FOR_SCHEMA = 250_000;
 
 /**
  * A private copy of what the driver would send for `value`. A write checks the copy and sends the copy,
  * so no getter and no later change can come between the two.
  */
-export function snapshot<T>(value: T, path: string, onUndefined: OnUndefined = "null"): T {
+export function snapshot<T>(
+  value: T,
+  path: string,
+  { onUndefined = "null", isForSchema = false }: SnapshotOptions = {},
+): T {
   const trail: (string | number)[] = [];
   let budget = MOST_VALUES;
 
@@ -56,7 +68,9 @@ export function snapshot<T>(value: T, path: string, onUndefined: OnUndefined = "
     return entries.some(([key]) => isAwkwardKey(key)) ? documentOf(entries) : Object.fromEntries(entries);
   }
 
-  return copy(value) as T;
+  const result = copy(value) as T;
+  if (!isForSchema || MOST_VALUES - budget <= MOST_FOR_SCHEMA) return result;
+  throw new QueryError("TOO_LARGE", "a schema can be shown at most 250,000 values of one document", path);
 }
 
 /**

@@ -136,9 +136,14 @@ export function serialize(document: BSON.Document): Uint8Array {
     // The serializer cuts a long string short at the end of its buffer, without a word.
     if (bytes.length <= MOST_BSON_BYTES + 16 * 1024) return bytes;
   } catch (error) {
-    if ((error as Error).name !== "RangeError") throw error;
+    rethrowTooLarge(error);
   }
   throw tooLarge();
+}
+
+/** For an error of the serializer, or of the driver, which runs past the end of a buffer when a command is too large. */
+export function rethrowTooLarge(error: unknown): never {
+  throw (error as Error | undefined)?.name === "RangeError" ? tooLarge() : error;
 }
 
 export function tooLarge(): QueryError {

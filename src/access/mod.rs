@@ -4,7 +4,6 @@ pub mod cases;
 pub mod lookups;
 pub mod plain_filter;
 
-use crate::budget::Weigh;
 use crate::config::permissions::READ;
 use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::Result;
@@ -60,14 +59,11 @@ impl<'a> Access<'a> {
         roles.iter().map(|role| self.bind_role(role)).collect()
     }
 
-    /// The weight of all that a plan must spell out to decide these cases, their relations included.
-    pub fn weight_of(&self, cases: &[Case]) -> usize {
-        let of_relation = |id| {
-            let relation = self.relation(id);
-            relation.target_filter.weight() + self.weight_of(&relation.target_cases)
-        };
-        let relations = cases::relations(cases).into_iter().map(of_relation);
-        cases.iter().map(|case| case.when.weight()).chain(relations).sum()
+    /// Charges for a plan of these cases, which spells out the payload's values and a query of this weight
+    /// once for each way into the collection. What the config alone adds is bounded when it is compiled.
+    pub fn spend_on_plan(&self, cases: &[Case], query_weight: usize) -> Result<()> {
+        let copies = 1 + 2 * cases::relations(cases).len();
+        self.payload.budget.spend((query_weight + self.payload.bound_weight.get()) * copies)
     }
 
     /// Whether looking the relation up reads `collection`, at any hop.

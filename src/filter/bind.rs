@@ -11,6 +11,7 @@ use super::{Filter, Test};
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Error, Result};
 use crate::value::{Kind, Value};
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 pub struct Payload<'a> {
@@ -20,6 +21,8 @@ pub struct Payload<'a> {
     /// By comparison.
     pub settled: BTreeMap<usize, Truth>,
     pub budget: &'a Budget,
+    /// The weight of the values that have been put into filters so far.
+    pub bound_weight: Cell<usize>,
 }
 
 /// What a filter makes of a document when only an unknown value could decide.
@@ -48,7 +51,9 @@ impl Payload<'_> {
             }
             Some(value) => *value,
         };
-        self.budget.spend(value.weight())?;
+        let weight = value.weight();
+        self.bound_weight.set(self.bound_weight.get() + weight);
+        self.budget.spend(weight)?;
         let has_operator = |v: &Value| v.as_doc().into_iter().flatten().any(|(key, _)| key.starts_with('$'));
         if let Some((below, reason)) = value.first_unusable() {
             let subject = if below.is_empty() { "" } else { "has a part that " };

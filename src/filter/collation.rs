@@ -11,10 +11,18 @@ use std::collections::BTreeSet;
 impl Filter {
     /// Whether a collation can change what it matches.
     pub fn compares_text(&self) -> bool {
-        let is_text = |value: &Value| value.is_text() || matches!(value, Value::Field(_));
         let mut found = false;
-        self.walk(&mut |part, _| found |= matches!(part, Part::Operand(value) if value.contains(&is_text)));
+        self.walk(&mut |part, _| found |= matches!(part, Part::Operand(value) if may_be_text(value)));
         found
+    }
+
+    /// Whether a collation can make it match fewer documents. An equality only matches more.
+    pub fn can_lose_matches(&self) -> bool {
+        let mut is_negated = false;
+        self.walk(&mut |part, negated| {
+            is_negated |= negated && matches!(part, Part::Operand(value) if may_be_text(value))
+        });
+        is_negated || self.exact("").is_err()
     }
 
     /// The bound filter of a role, in a form that matches the same under every collation.
@@ -70,6 +78,10 @@ impl Test {
             Test::Size(_) | Test::Exists(_) | Test::Other(_) => self.clone(),
         })
     }
+}
+
+fn may_be_text(operand: &Value) -> bool {
+    operand.contains(&|value| value.is_text() || matches!(value, Value::Field(_)))
 }
 
 fn refusal(at: &str, what: &str) -> Error {

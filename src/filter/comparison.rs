@@ -7,7 +7,6 @@ use crate::error::{Code, Result};
 use crate::value::Value;
 use crate::value::order::{equal, intersect};
 use crate::value::slots::Slots;
-use bson::Bson;
 use std::collections::BTreeSet;
 
 pub const OPERATORS: [&str; 4] = ["$$eq", "$$ne", "$$in", "$$nin"];
@@ -97,9 +96,7 @@ impl Comparison {
     fn is_member(&self, payload: &Payload, slots: Slots) -> Result<Truth> {
         let (left, left_unknown) = payload.fill_items(&self.left)?;
         let (right, right_unknown) = payload.fill_list(&self.right)?;
-        let resolve =
-            |values: &[Value]| values.iter().map(|v| slots.resolve(v)).collect::<Result<Vec<Bson>>>();
-        if intersect(&resolve(&left)?, &resolve(&right)?) {
+        if intersect(&slots.resolve_all(&left)?, &slots.resolve_all(&right)?) {
             return Ok(Some(true));
         }
         Ok((!left_unknown && !right_unknown).then_some(false))

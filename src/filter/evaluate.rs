@@ -87,7 +87,7 @@ impl Check {
             if items.iter().any(|item| item.is_kind(Kind::Regex)) {
                 return Err(beyond_reach("a RegExp"));
             }
-            let mut members = items.iter().map(|item| slots.resolve(item)).collect::<Result<Vec<_>>>()?;
+            let mut members = slots.resolve_all(items)?;
             members.sort_by(compare);
             Ok(members)
         };

@@ -1,7 +1,7 @@
 //! Writes a filter as an aggregation expression, for the tests whose meaning an expression keeps exactly.
 
 use super::{Filter, RelationId, Test, path};
-use crate::value::{Kind, Value, doc, list};
+use crate::value::{Kind, Value, doc, is_short, list};
 
 /// An expression compares with each value in turn, so a long list is better left to a query.
 const LONGEST_LIST: usize = 32;
@@ -32,7 +32,7 @@ fn has_listed_value(prefix: &str, field: &str, test: &Test) -> Option<Value> {
         |value: &Value| !matches!(value, Value::Null | Value::Array(_)) && !value.is_kind(Kind::Syntax);
     let wanted = test
         .listed_values()
-        .filter(|values| values.len() <= LONGEST_LIST && values.iter().all(is_element))?;
+        .filter(|values| is_short(values, LONGEST_LIST) && values.iter().all(is_element))?;
     if path::has_numeric_part(field) {
         return None;
     }

@@ -212,7 +212,7 @@ impl Filter {
             Filter::Field(path, test) if path == field => test.listed_values(),
             _ => None,
         });
-        lists.min_by_key(|values| values.len())
+        lists.min_by_key(|values| (values.iter().any(Value::is_run), values.len()))
     }
 }
 

@@ -18,21 +18,31 @@ pub fn is_sensitive(cases: &[Case]) -> bool {
 }
 
 /// Every collation but the simple one, at any strength, takes two spellings of "é" to be equal.
-fn is_in_force() -> Value {
-    doc! { "$eq" => list!["\u{e9}", "e\u{301}"] }
+fn is_in_force(composed: Value) -> Value {
+    doc! { "$eq" => list![composed, "e\u{301}"] }
 }
 
-/// True, or else an error. It is constant, so the server decides it before it reads anything.
-pub fn is_simple_or_fails() -> Value {
-    doc! { "$toBool" => doc! { "$toInt" => doc! { "$cond" => list![is_in_force(), REFUSAL, "1"] } } }
+const COMPOSED: &str = "\u{e9}";
+
+/// True, or else an error.
+fn is_simple_or_fails(composed: Value) -> Value {
+    doc! { "$toBool" => doc! { "$toInt" => doc! { "$cond" => list![is_in_force(composed), REFUSAL, "1"] } } }
 }
 
-/// The same as a last stage. There it hinders no optimization.
+/// A last stage, where it hinders no optimization. It is constant, so it fails before anything is read.
 pub fn require_simple() -> Value {
-    keep_if(is_simple_or_fails())
+    keep_if(is_simple_or_fails(COMPOSED.into()))
+}
+
+/// The same as a condition of an update or a delete, which fails at the first document that it would write.
+/// It must not be constant: those commands fold constants before they know the collection's collation.
+pub fn require_simple_to_write() -> Value {
+    let nothing = doc! { "$substrBytes" => list![doc! { "$type" => "$_id" }, 0, 0] };
+    doc! { "$expr" => is_simple_or_fails(doc! { "$concat" => list![COMPOSED, nothing] }) }
 }
 
 /// Stages that give `{ collated }` for the collection that they run on, and fail under no collation.
 pub fn ask() -> Vec<Value> {
-    [super::rows::one_row(), vec![doc! { "$project" => doc! { "collated" => is_in_force() } }]].concat()
+    [super::rows::one_row(), vec![doc! { "$project" => doc! { "collated" => is_in_force(COMPOSED.into()) } }]]
+        .concat()
 }

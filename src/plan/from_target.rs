@@ -10,7 +10,7 @@ use super::slices::{drop_repeats, slices};
 use super::window::Window;
 use super::{FEW, Output, Planner, Selection};
 use crate::filter::{Filter, RelationId, path};
-use crate::value::{Value, doc, list};
+use crate::value::{Value, doc, is_short, list};
 use std::collections::BTreeSet;
 
 /// Each branch of a union gathers the keys of those before it, which pays only while they are few.
@@ -20,7 +20,7 @@ impl Planner<'_> {
     pub(super) fn starting_from_targets(&self, selection: &Selection) -> Vec<Value> {
         let drivers = drivers(self.access, &selection.cases);
         let is_pinned =
-            |field| selection.common.pinned_values(field).is_some_and(|values| values.len() <= FEW);
+            |field| selection.common.pinned_values(field).is_some_and(|values| is_short(values, FEW));
         let is_bounded =
             selection.window.limit.is_some() || drivers.iter().filter_map(|d| d.local_path).any(is_pinned);
         match &drivers[..] {

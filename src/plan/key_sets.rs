@@ -10,7 +10,7 @@ use super::rows::{lookup, replace_with};
 use super::search::Search;
 use super::{FEW, Output, Planner, Selection};
 use crate::filter::{Filter, RelationId, Test, path};
-use crate::value::{Value, doc, list};
+use crate::value::{Value, doc, is_short, list};
 
 /// Which of the user's keys a plan needs.
 pub enum Scope<'a> {
@@ -55,7 +55,7 @@ impl Planner<'_> {
         if local == "_id" {
             return Scope::Passing(tests.collect());
         }
-        let is_pinned = selection.common.pinned_values(local).is_some_and(|values| values.len() <= FEW);
+        let is_pinned = selection.common.pinned_values(local).is_some_and(|values| is_short(values, FEW));
         if is_pinned && (is_certain || selection.can_overlook(id)) {
             return Scope::HeldBy(Filter::and(tests.map(|test| Filter::field(local, test))));
         }

@@ -7,7 +7,6 @@ use super::restrict::reads_alike;
 use super::stages::{self, as_stages};
 use super::{Reader, Source, View};
 use crate::access::cases::{self, masks};
-use crate::budget::Weigh;
 use crate::config::Collection;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result, child};
@@ -105,8 +104,7 @@ impl<'a> Reader<'a> {
                 stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
             Reads::of(&Value::Doc(fields.clone()), at)?;
             fields.push((RESTRICTION.to_owned(), Filter::and([view, own]).to_query()));
-            let stage = Value::Doc(fields);
-            return self.spend(stage.weight()).map(|()| stage);
+            return Ok(Value::Doc(fields));
         };
         let message = format!(
             "$graphLookup is refused: {RESTRICTION} cannot express the view of \"{}\", as {reason}",
@@ -144,9 +142,9 @@ impl<'a> Reader<'a> {
                     .at(&at, "a join to a hidden field cannot have a numeric part in localField"));
             }
             Source::Join(local, foreign) if is_hidden(foreign) => {
-                self.spend(self.access.weight_of(&cases) * cases::relations(&cases).len())?;
+                self.access.spend_on_plan(&cases, 0)?;
                 let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
-                self.spend(joined.weight())?;
+                self.record(&joined);
                 let own = self.later_stages(&stages::parse(stages, &at)?)?;
                 View { stages: [joined, vec![barrier()], own].concat(), makes_join: true }
             }

@@ -136,12 +136,13 @@ impl<'a> Reader<'a> {
     fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
         let cases = cases::admitting(&self.access.roles(collection)?, can_read);
         self.needs_simple_collation |= !self.options.is_collated && collation::is_sensitive(&cases);
-        self.spend(self.access.weight_of(&cases))?;
+        self.access.payload.budget.spend(cases.iter().map(|case| case.when.weight()).sum())?;
         Ok(cases)
     }
 
-    fn spend(&self, units: usize) -> Result<()> {
-        self.access.payload.budget.spend(units)
+    /// Any config that compiles can plan one view, however large. It is the next one that is refused.
+    fn record(&self, stages: &[Value]) {
+        self.access.payload.budget.record(stages.weight());
     }
 
     fn planner(&self) -> Planner<'_> {
@@ -170,7 +171,7 @@ impl<'a> Reader<'a> {
             (selection.output, selection.window) = (Output::Count, Window::default());
         }
         let mut view = self.select(&selection, &source);
-        self.spend(view.stages.weight())?;
+        self.record(&view.stages);
         if let Some(name) = count_as.filter(|_| counts_early) {
             view.stages.push(doc! { "$replaceWith" => doc! { name => "$n" } });
             return Ok(view);

@@ -4,7 +4,7 @@
 use super::Read;
 use super::expression::Reads;
 use crate::access::Access;
-use crate::access::cases::{Case, masks, pruned, relations};
+use crate::access::cases::{Case, masks, pruned};
 use crate::budget::Weigh;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result};
@@ -39,11 +39,10 @@ pub fn restrict<'a>(
 ) -> Result<(Selection<'a>, Residual)> {
     // Each part of the query is held against each mask, and a plan repeats it for each way in.
     let budget = access.payload.budget;
-    let sort_weight: usize = read.window.sort.iter().map(|(field, _)| field.weight()).sum();
+    let sort_weight: usize = read.window.sort.iter().map(|(field, _)| 2 * field.weight()).sum();
     let parts = read.filter.leaves().len() + read.filter.roots().len() + read.window.sort.len();
     budget.spend(parts * cases.len())?;
-    budget
-        .spend((read.filter.weight() + sort_weight + access.weight_of(&cases)) * relations(&cases).len())?;
+    access.spend_on_plan(&cases, read.filter.weight() + sort_weight)?;
     let (shown, rest) = read.filter.split(|part| masks(&cases).all(|mask| reads_alike(part, mask)));
     if rest.uses("$text") {
         let reason = match masks(&cases).all(Mask::shows_everything) {

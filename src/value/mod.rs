@@ -50,7 +50,8 @@ pub enum Origin {
     Request,
 }
 
-/// All that planning knows of a slot's value. It is never null, an array or a plain object.
+/// All that planning knows of a slot's value. It is never null. It is an array or an object only
+/// as a value that an update sets.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     /// A whole number that `$size` accepts.
@@ -64,6 +65,12 @@ pub enum Kind {
     /// A string or a symbol, which a collation applies to.
     Text,
     Other,
+    /// All the elements of a long array of `Count`, `Bool`, `Text` and `Other` values: at most 2 to this power.
+    /// It only ever stands as that array's one element.
+    Run {
+        power: u8,
+        has_text: bool,
+    },
 }
 
 /// Builds a [`Value::Doc`].
@@ -80,6 +87,11 @@ macro_rules! list {
     };
 }
 pub(crate) use {document as doc, list};
+
+/// Whether a list has at most `most` values.
+pub fn is_short(values: &[Value], most: usize) -> bool {
+    values.len() <= most && !values.iter().any(Value::is_run)
+}
 
 pub static EMPTY: Value = Value::Doc(Vec::new());
 
@@ -127,9 +139,14 @@ impl Value {
         matches!(self, Value::Slot(slot) if slot.kind == kind)
     }
 
+    pub fn is_run(&self) -> bool {
+        matches!(self, Value::Slot(Slot { kind: Kind::Run { .. }, .. }))
+    }
+
     pub fn is_text(&self) -> bool {
         match self {
             Value::Stored(stored) => matches!(**stored, Bson::String(_) | Bson::Symbol(_)),
+            Value::Slot(Slot { kind: Kind::Run { has_text, .. }, .. }) => *has_text,
             other => other.as_str().is_some() || other.is_kind(Kind::Text),
         }
     }
@@ -217,11 +234,19 @@ impl From<&Bson> for Value {
         match bson {
             Bson::Null => Value::Null,
             Bson::String(text) => Value::String(text.clone()),
+            // A long list of numbers or the like is cheaper as one value.
+            Bson::Array(items) if items.len() > 32 && items.iter().all(is_opaque) => {
+                Value::Stored(Box::new(bson.clone()))
+            }
             Bson::Array(items) => items.iter().map(Value::from).collect(),
             Bson::Document(fields) => Value::Doc(fields.iter().map(|(k, v)| (k.clone(), v.into())).collect()),
             other => Value::Stored(Box::new(other.clone())),
         }
     }
+}
+
+fn is_opaque(value: &Bson) -> bool {
+    !matches!(value, Bson::Array(_) | Bson::Document(_) | Bson::String(_) | Bson::Symbol(_))
 }
 
 macro_rules! value_from {

@@ -1,13 +1,14 @@
 //! The data behind slots, for the work that needs it: `$$` comparisons and write checks.
 
-use super::{Origin, Value};
+use super::{Origin, Slot, Value};
 use crate::error::{Code, Error, Result};
-use bson::{Bson, Document, RawDocument};
+use bson::{Bson, Document, RawBsonRef, RawDocument};
 
 #[derive(Clone, Copy)]
 pub struct Slots<'a> {
     pub config: &'a [Bson],
-    pub request: &'a [Bson],
+    /// Each is read only when it is needed. A value that an update sets often never is.
+    pub request: &'a [RawBsonRef<'a>],
 }
 
 impl Slots<'_> {
@@ -20,15 +21,15 @@ impl Slots<'_> {
                 value.as_integer().and_then(|n| i32::try_from(n).ok()).map_or(Bson::Double(*n), Bson::Int32)
             }
             Value::String(text) => Bson::String(text.clone()),
-            Value::Array(items) => Bson::Array(items.iter().map(|v| self.resolve(v)).collect::<Result<_>>()?),
+            Value::Array(items) => Bson::Array(self.resolve_all(items)?),
             Value::Doc(fields) => Bson::Document(
                 fields.iter().map(|(k, v)| Ok((k.clone(), self.resolve(v)?))).collect::<Result<_>>()?,
             ),
             Value::Stored(bson) => (**bson).clone(),
-            Value::Slot(slot) => {
-                let table = if slot.origin == Origin::Config { self.config } else { self.request };
-                table.get(slot.index).cloned().ok_or_else(|| Error::internal("a slot has no data"))?
+            Value::Slot(slot) if value.is_run() => {
+                return Err(Error::internal(format!("run {} has left its array", slot.index)));
             }
+            Value::Slot(slot) => self.data(slot)?,
             // To a check, which knows no collation, it is still that string.
             Value::Pattern(text) => self.resolve(text)?,
             Value::Placeholder(_)
@@ -40,6 +41,31 @@ impl Slots<'_> {
                 return Err(Error::internal("an unchecked value was evaluated"));
             }
         })
+    }
+
+    /// The elements of an array.
+    pub fn resolve_all(&self, items: &[Value]) -> Result<Vec<Bson>> {
+        match items {
+            [Value::Pattern(only)] => self.resolve_all(std::slice::from_ref(only)),
+            [run @ Value::Slot(slot)] if run.is_run() => match self.data(slot)? {
+                Bson::Array(items) => Ok(items),
+                _ => Err(Error::internal("a run is no array")),
+            },
+            _ => items.iter().map(|item| self.resolve(item)).collect(),
+        }
+    }
+
+    fn data(&self, slot: &Slot) -> Result<Bson> {
+        let data = match slot.origin {
+            Origin::Config => self.config.get(slot.index).cloned(),
+            Origin::Request => self
+                .request
+                .get(slot.index)
+                .map(|raw| Bson::try_from(*raw))
+                .transpose()
+                .map_err(unreadable)?,
+        };
+        data.ok_or_else(|| Error::internal("a slot has no data"))
     }
 }
 
@@ -65,9 +91,12 @@ pub fn unreadable<E>(_: E) -> Error {
 }
 
 /// Reads slot data, which travels as `{ values: [...] }`.
-pub fn read_slots(bytes: &[u8]) -> Result<Vec<Bson>> {
-    match read_documents(bytes)?.pop().and_then(|mut holder| holder.remove("values")) {
-        Some(Bson::Array(values)) => Ok(values),
-        _ => Ok(Vec::new()),
-    }
+pub fn read_slots(bytes: &[u8]) -> Result<Vec<RawBsonRef<'_>>> {
+    let Some(holder) = split_documents(bytes)?.pop() else { return Ok(Vec::new()) };
+    holder
+        .get_array("values")
+        .map_err(unreadable)?
+        .into_iter()
+        .map(|value| value.map_err(unreadable))
+        .collect()
 }

@@ -22,6 +22,8 @@ const STORED: u64 = 7;
 const PATTERN: u64 = 8;
 /// `[tag, index of a request slot, number]`.
 const SUM: u64 = 9;
+/// A long array as one slot. Incoming: `[tag, power, has text]`. Outgoing: `[tag, index, as patterns]`.
+const RUN: u64 = 10;
 
 const KINDS: [Kind; 8] =
     [Kind::Other, Kind::Count, Kind::Bool, Kind::Regex, Kind::MinKey, Kind::MaxKey, Kind::Syntax, Kind::Text];
@@ -38,6 +40,11 @@ struct Decoder {
 }
 
 impl Decoder {
+    fn slot(&mut self, kind: Kind) -> Value {
+        self.slots += 1;
+        Value::Slot(Slot { origin: self.origin, index: self.slots - 1, kind })
+    }
+
     fn value(&mut self, json: Json) -> Option<Value> {
         let mut items = match json {
             Json::Null => return Some(Value::Null),
@@ -57,10 +64,10 @@ impl Decoder {
                 Value::Doc(fields)
             }
             ARRAY => Value::Array(items.map(|item| self.value(item)).collect::<Option<_>>()?),
-            REQUEST_SLOT => {
-                let kind = *KINDS.get(usize::try_from(items.next()?.as_u64()?).ok()?)?;
-                self.slots += 1;
-                Value::Slot(Slot { origin: self.origin, index: self.slots - 1, kind })
+            REQUEST_SLOT => self.slot(*KINDS.get(usize::try_from(items.next()?.as_u64()?).ok()?)?),
+            RUN => {
+                let power = u8::try_from(items.next()?.as_u64()?).ok().filter(|power| *power < 32)?;
+                Value::Array(vec![self.slot(Kind::Run { power, has_text: items.next()?.as_bool()? })])
             }
             UNDEFINED => Value::Undefined,
             FUNCTION => Value::Function,
@@ -105,6 +112,9 @@ impl Serialize for Wire<'_> {
             },
             Value::String(text) => out.serialize_str(text),
             Value::Array(items) => {
+                if let Some((index, as_patterns)) = as_run(items) {
+                    return (RUN, index, as_patterns).serialize(out);
+                }
                 let mut seq = out.serialize_seq(None)?;
                 seq.serialize_element(&ARRAY)?;
                 items.iter().try_for_each(|item| seq.serialize_element(&inner(item)))?;
@@ -118,6 +128,9 @@ impl Serialize for Wire<'_> {
                     seq.serialize_element(&inner(value))?;
                 }
                 seq.end()
+            }
+            Value::Slot(Slot { kind: Kind::Run { .. }, .. }) => {
+                Err(S::Error::custom("a run of values has left its array"))
             }
             Value::Slot(Slot { origin: Origin::Request, index, .. }) => (REQUEST_SLOT, index).serialize(out),
             Value::Slot(Slot { origin: Origin::Config, index, .. }) => (CONFIG_SLOT, index).serialize(out),
@@ -134,5 +147,17 @@ impl Serialize for Wire<'_> {
             | Value::Function
             | Value::Unusable(_) => Err(S::Error::custom("an unchecked value reached the output")),
         }
+    }
+}
+
+fn as_run(items: &[Value]) -> Option<(usize, bool)> {
+    let (value, as_patterns) = match items {
+        [Value::Pattern(inner)] => (&**inner, true),
+        [only] => (only, false),
+        _ => return None,
+    };
+    match value {
+        Value::Slot(slot) if value.is_run() => Some((slot.index, as_patterns)),
+        _ => None,
     }
 }

@@ -63,7 +63,7 @@ impl Write<'_> {
                 + row.stored.size_of(row.effect.pinned.iter().map(String::as_str)).0;
             work += 10 * (row.effect.pinned.len() + row.effect.touched.len()) + row.effect.steps / 10;
             rows.push(row);
-            if work > MOST_VALUES / 2 {
+            if work > MOST_VALUES {
                 break;
             }
         }

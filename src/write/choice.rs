@@ -2,7 +2,6 @@
 
 use super::{Change, Returns, Write, as_paths, statement};
 use crate::access::cases::{self, masks};
-use crate::budget::Weigh;
 use crate::config::Role;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result};
@@ -26,17 +25,20 @@ impl Write<'_> {
         let direct = self.direct(&selection, &residual).filter(|_| !self.is_invalid_upsert());
         let is_conclusive =
             self.is_invalid_upsert() || direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
+        // With no document to fail on, the statement cannot tell that a collation has turned some away.
+        let may_miss = direct.as_ref().is_some_and(|(by_role, _)| {
+            self.is_collation_sensitive(&selection) && by_role.can_lose_matches()
+        });
         let direct = direct.map(|(by_role, _)| self.direct_filter(&selection, by_role));
         let select = if is_conclusive { None } else { Some(self.select(selection, &residual)?) };
-        let plan = doc! {
+        Ok(doc! {
             "direct" => direct,
+            "directMayMiss" => may_miss,
             "select" => select,
             "projection" => (self.returns != Returns::Nothing).then(|| self.planned_projection()),
             "secrecy" => (!shown.shows_everything()).then(|| self.secrecy(&shown)),
             "readsItself" => reads_itself,
-        };
-        self.access.payload.budget.spend(plan.weight())?;
-        Ok(plan)
+        })
     }
 
     /// A plain projection is paths for JavaScript to apply. Any other is stages, and those that give a row to run them on.
@@ -78,7 +80,6 @@ impl Write<'_> {
             _ => return None,
         };
         let (touched, dependent) = (update.roots(), update.dependent_roots());
-        self.access.payload.budget.spend(touched.len() * self.roles.len()).ok()?;
         let moves = touched.iter().any(|root| self.role_roots.contains(root));
         let needs_no_read = |role: &Role| {
             let mask = role.permissions.mask();
@@ -101,10 +102,12 @@ impl Write<'_> {
         (!self.is_many && filter != Filter::FALSE && filter.is_local()).then_some((filter, false))
     }
 
+    fn is_collation_sensitive(&self, selection: &Selection) -> bool {
+        !self.access.is_collated && selection.cases.iter().any(|case| case.when.compares_text())
+    }
+
     fn direct_filter(&self, selection: &Selection, by_role: Filter) -> Value {
-        let is_sensitive =
-            !self.access.is_collated && selection.cases.iter().any(|case| case.when.compares_text());
-        let requirement = is_sensitive.then(|| doc! { "$expr" => collation::is_simple_or_fails() });
+        let requirement = self.is_collation_sensitive(selection).then(collation::require_simple_to_write);
         // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
         let (indexed, others) = match selection.common.pinned_values("_id") {
             Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),

@@ -31,6 +31,9 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 use update::Update;
 
+/// What the check does for each field of an update or a replacement, in the units of a plan's budget.
+const FIELD_WEIGHT: usize = 45;
+
 enum Change<'a> {
     Update(Update<'a>),
     Replace(&'a Fields),
@@ -84,6 +87,10 @@ impl<'a> Write<'a> {
         let is_many = request.is_true("many") && only.is_none();
         read.filter = Filter::and([read.filter].into_iter().chain(only));
         read.window.limit = (!is_many).then_some(Count::of(1));
+        access
+            .payload
+            .budget
+            .spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(request.get("update")))?;
         let change = match request.get("kind").and_then(Value::as_str) {
             Some("delete") => Change::Delete,
             Some("replace") => Change::Replace(update::replacement(request.get("update"))?),
@@ -139,6 +146,12 @@ impl<'a> Write<'a> {
         let reads = &self.projection.reads;
         (!reads.whole_document).then(|| reads.roots.iter().map(String::as_str).collect())
     }
+}
+
+/// The root fields of a replacement, or the paths of an update.
+fn fields_in(change: Option<&Value>) -> usize {
+    let fields = change.and_then(Value::as_doc).into_iter().flatten();
+    fields.map(|(_, value)| value.as_doc().map_or(1, Vec::len)).sum()
 }
 
 /// What a role shows of a returned document, unless that is nothing.

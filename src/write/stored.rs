@@ -7,11 +7,11 @@ use bson::{Bson, Document, RawBsonRef, RawDocument};
 use std::collections::BTreeMap;
 
 /// How many values a check may read or work out for one document. Each takes over 100 bytes of memory.
-pub const MOST_VALUES: usize = 500_000;
-const BYTES_PER_VALUE: usize = 128;
+pub const MOST_VALUES: usize = 250_000;
+const BYTES_PER_VALUE: usize = 256;
 
 pub fn document_budget() -> Budget {
-    let refusal = "the check would have to read or work out more than 500,000 values of one document";
+    let refusal = "the check would have to read or work out more than 250,000 values of one document";
     Budget::new(MOST_VALUES, refusal)
 }
 

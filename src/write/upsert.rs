@@ -124,33 +124,34 @@ impl Write<'_> {
         found: &mut Vec<Equality<'f>>,
     ) -> Result<()> {
         let is_value = |value: &&Value| !value.is_kind(Kind::Regex) && operators(value).is_none();
-        let mut values: Vec<&Value> = [condition].into_iter().filter(is_value).collect();
-        for (operator, operand) in operators(condition).into_iter().flatten() {
-            match (operator.as_str(), operand.as_array().unwrap_or_default()) {
-                ("$eq", _) => values.push(operand),
-                ("$all", []) => return Err(is_unknown("an empty $all")),
-                ("$all", items) => values.extend(items.iter().filter(is_value)),
-                ("$in", items @ [first, ..])
-                    if items.iter().all(|item| is_value(&item)) && self.are_one(items)? =>
-                {
-                    values.push(first)
-                }
-                _ => {}
-            }
+        if is_value(&condition) {
+            found.push((field, self.slots.resolve(condition)?));
         }
-        for value in values {
-            found.push((field, self.slots.resolve(value)?));
+        for (operator, operand) in operators(condition).into_iter().flatten() {
+            let items = operand.as_array().unwrap_or_default();
+            let listed =
+                || self.slots.resolve_all(&items.iter().filter(is_value).cloned().collect::<Vec<_>>());
+            let values = match operator.as_str() {
+                "$eq" => vec![self.slots.resolve(operand)?],
+                "$all" if items.is_empty() => return Err(is_unknown("an empty $all")),
+                "$all" => listed()?,
+                "$in" if items.iter().all(|item| is_value(&item)) => {
+                    self.only_value(listed()?)?.into_iter().collect()
+                }
+                _ => continue,
+            };
+            found.extend(values.into_iter().map(|value| (field, value)));
         }
         Ok(())
     }
 
-    fn are_one(&self, items: &[Value]) -> Result<bool> {
-        let items = items.iter().map(|item| self.slots.resolve(item)).collect::<Result<Vec<_>>>()?;
-        let are_one = items.windows(2).all(|pair| equal(&pair[0], &pair[1]));
-        if !are_one && self.access.is_collated && items.iter().all(holds_text) {
+    /// The first of the values, if they are all equal.
+    fn only_value(&self, values: Vec<Bson>) -> Result<Option<Bson>> {
+        let are_equal = values.windows(2).all(|pair| equal(&pair[0], &pair[1]));
+        if !are_equal && self.access.is_collated && values.iter().all(holds_text) {
             return Err(is_unknown("an $in of strings under a collation"));
         }
-        Ok(are_one)
+        Ok(values.into_iter().next().filter(|_| are_equal))
     }
 
     /// Whether the server might reduce an `$or` to one branch: it merges equal ones, and drops one that
