@@ -74,6 +74,32 @@ test("pipelines over several collections", (t) =>
     (view, stages) => view.aggregate(stages, EXACT),
   ));
 
+test("find queries and pipelines under a collation", async (t) => {
+  const options = { ...EXACT, collation: { locale: "en", strength: 1 } };
+  const tally = { same: 0, refused: 0 };
+  await eachWorld(60, async ({ r, db, payload, policy, describe }) => {
+    for (let index = 0; index < CASES_PER_WORLD; index++) {
+      const name = r.pick(COLLECTIONS);
+      const query = index % 2 ? pipeline(r, { canUnion: true }) : [{ $match: callerFilter(r) }, { $sort: { _id: 1 } }];
+      const wanted = canonical(await views.collection(name).aggregate(query, options).toArray());
+      for (const collated of [true, false]) {
+        const run = async () =>
+          db
+            .collection(name)
+            .aggregate(policy.pipeline(name, payload, query, { collated }), options)
+            .toArray();
+        const actual = await run().then(canonical, (error) =>
+          /collation/.test(error.message) ? undefined : error.message,
+        );
+        assert.equal(actual ?? wanted, wanted, describe({ name, query, collated }));
+        if (collated) tally[actual ? "same" : "refused"]++;
+      }
+    }
+  });
+  t.diagnostic(inspect(tally));
+  assert.ok(tally.same > tally.refused / 2);
+});
+
 test("key sets that need several slices", () =>
   eachWorld(8, async ({ r, db, config, payload, policy, describe }) => {
     // One key this long leaves room for two keys in a slice.
@@ -145,9 +171,9 @@ test("a write check and explainAccess give each document the role that a read gi
   eachWorld(60, async ({ r, db, config, payload, data, expected, describe }) => {
     // Every role may create, and its validator says which role it is by refusing.
     const roleOf = new Map();
-    const telling = ({ role, filter, collection }) => {
+    const telling = ({ role, filter, collection, onUnknown }) => {
       const create = (_, { _id }) => !roleOf.set(_id, role);
-      return { role, filter, collection, document: 7, validators: { create } };
+      return { role, filter, collection, onUnknown, document: 7, validators: { create } };
     };
     const policy = compile(
       Object.fromEntries(COLLECTIONS.map((name) => [name, { access: config[name].access.map(telling) }])),

@@ -38,6 +38,8 @@ test("a bad role", () => {
     [{ filter: { a: "%%user..id" } }, "filter.a", /dotted path into the payload/],
     [{ filter: { "%%user.admin": true } }, "filter.%%user.admin", /\$\$eq/],
     [{ filter: Object.create({ a: 1 }) }, "filter", /plain object/],
+    [{ onUnknown: "aply" }, "onUnknown", /did you mean "apply"/],
+    [{ after: { a: { $gtt: 1 } } }, "after.a.$gtt", /did you mean "\$gt"/],
     [{ document: 8 }, "document", /0 to 7/],
     [{ delete: "no" }, "delete", /true or false/],
     [{ fields: { "a.b": 0 } }, "fields.a.b", /root fields/],

@@ -4,37 +4,16 @@ import { test } from "node:test";
 import { compile } from "rolepipe";
 import { z } from "zod";
 import { commandsOf, load, stored, testDatabase } from "./support/database.mjs";
-import { ann, owner, ReadWrite, SAMPLE, uploader } from "./support/policies.mjs";
+import { meddled } from "./support/meddling.mjs";
+import { ann, None, owner, Read, ReadWrite, SAMPLE, uploader } from "./support/policies.mjs";
 
 const { db, client } = await testDatabase({ monitorCommands: true });
 const bare = db.collection("assets");
-const STATEMENTS = [
-  "updateOne",
-  "updateMany",
-  "deleteOne",
-  "deleteMany",
-  "findOneAndUpdate",
-  "findOneAndDelete",
-  "bulkWrite",
-  "insertOne",
-];
 
 const policyOf = (role, schema) =>
   compile({ assets: { schema, access: [{ ...role, document: ReadWrite, delete: true }] } });
 
-/** The real collection, except that `meddle` runs once, just before the first write statement. */
-function meddling(policy, meddle) {
-  const pending = [meddle];
-  const collection = (name) => {
-    const real = db.collection(name);
-    for (const method of STATEMENTS) {
-      const send = real[method].bind(real);
-      real[method] = async (...args) => (await pending.pop()?.(), send(...args));
-    }
-    return real;
-  };
-  return policy.guard(Object.assign(Object.create(db), { collection }), ann).collection("assets");
-}
+const meddling = (policy, meddle) => policy.guard(meddled(db, meddle), ann).collection("assets");
 
 const WRITES = {
   updateOne: (assets) => assets.updateOne({ _id: 1 }, { $set: { name: "x" } }),
@@ -84,6 +63,74 @@ test("a change that leaves the right to write makes the write check again", asyn
   ]);
 });
 
+test("a validator is asked again when a field that it was shown, or found absent, has changed", async () => {
+  const validator = (_, { locked }) => !locked;
+  const writes = [
+    (assets) => assets.updateOne({ _id: 1 }, { $set: { name: "x" } }),
+    (assets) => assets.updateMany({ _id: 1 }, { $set: { name: "x" } }),
+    (assets) => assets.findOneAndReplace({ _id: 1 }, { projectID: 1, uploaderID: "ann" }),
+  ];
+  // The second leaves the number of fields as it was.
+  const changes = [{ $set: { locked: true } }, { $rename: { cost: "locked" } }];
+  for (const update of [{ validator }, { validator, validatorFields: ["locked"] }]) {
+    for (const [write, change] of writes.flatMap((one) => changes.map((other) => [one, other]))) {
+      await load(db, SAMPLE);
+      const policy = policyOf({ ...uploader, validators: { update }, fields: { locked: None } });
+      await assert.rejects(write(meddling(policy, () => bare.updateOne({ _id: 1 }, change))), { code: "UNAUTHORIZED" });
+      assert.equal((await bare.findOne({ _id: 1 })).name, "logo");
+    }
+  }
+});
+
+test("a replacement neither undoes nor drops a concurrent change to a field that it may not change", async () => {
+  const policy = policyOf({ ...uploader, fields: { cost: Read, secret: None, seal: Read } });
+  const replace = (change) =>
+    meddling(policy, () => bare.updateOne({ _id: 1 }, change)).replaceOne({ _id: 1 }, { uploaderID: "ann", cost: 5 });
+  for (const change of [{ $set: { cost: 6 } }, { $set: { seal: 1 } }]) {
+    await load(db, SAMPLE);
+    await assert.rejects(replace(change), { code: "UNAUTHORIZED" });
+  }
+  await load(db, SAMPLE);
+  await replace({ $set: { secret: 1 } });
+  assert.deepEqual(await bare.findOne({ _id: 1 }), { _id: 1, uploaderID: "ann", cost: 5, secret: 1 });
+});
+
+test("updateMany and deleteMany reach a document that moves between two of the user's projects meanwhile", async () => {
+  const projects = [1, 2].map((_id) => ({ _id, owner: "ann" }));
+  const assets = Array.from({ length: 150 }, (_, _id) => ({ _id, projectID: 1, cost: 0 }));
+  const moving = () => meddling(policyOf(owner), () => bare.updateOne({ _id: 70 }, { $set: { projectID: 2 } }));
+  await load(db, { projects, assets });
+  assert.equal((await moving().updateMany({}, { $inc: { cost: 1 } })).modifiedCount, 150);
+  assert.equal(await bare.countDocuments({ cost: 1 }), 150);
+  await load(db, { projects, assets });
+  assert.equal((await moving().deleteMany({})).deletedCount, 150);
+  assert.deepEqual(await stored(db, "assets"), []);
+});
+
+test("a small updateMany does not pass over a document that a concurrent change has made it refuse", async () => {
+  await load(db, SAMPLE);
+  const policy = policyOf(owner, z.looseObject({ cost: z.number().max(10) }));
+  const assets = meddling(policy, () => bare.updateOne({ _id: 2 }, { $set: { cost: 10 } }));
+  await assert.rejects(assets.updateMany({}, { $inc: { cost: 1 } }), {
+    code: "WRITE_CONFLICT",
+    writtenIds: [1],
+    conflictIds: [2],
+  });
+});
+
+test("concurrent upserts of a counter each get their own number", async () => {
+  await load(db, { assets: [] });
+  const assets = policyOf(uploader).guard(db, ann).collection("assets");
+  const next = () =>
+    assets.findOneAndUpdate(
+      { _id: 1, uploaderID: "ann" },
+      { $inc: { n: 1 } },
+      { upsert: true, returnDocument: "after" },
+    );
+  const numbers = (await Promise.all(Array.from({ length: 9 }, next))).map(({ n }) => n);
+  assert.deepEqual(numbers.sort(), [1, 2, 3, 4, 5, 6, 7, 8, 9]);
+});
+
 test("the caller's own filter holds at the moment of the write", async () => {
   await load(db, SAMPLE);
   const assets = meddling(policyOf(owner), () => bare.updateOne({ _id: 1 }, { $inc: { cost: 1 } }));
@@ -114,6 +161,8 @@ test("a large updateMany says so when a concurrent change makes it miss", async 
   await assert.rejects(assets.updateMany({}, { $inc: { cost: 1 } }), {
     code: "WRITE_CONFLICT",
     message: /^1 document.*149 were/,
+    conflictIds: [7],
+    writtenIds: Array.from({ length: 150 }, (_, _id) => _id).toSpliced(7, 1),
   });
   assert.deepEqual([...new Set((await stored(db, "assets")).map(({ cost }) => cost))], [1, 10]);
 });

@@ -117,6 +117,53 @@ describe("placeholders", () => {
     assert.deepEqual(await passing({ by: { $nin: "%%list" } }, { list: [null, "ann"] }), []);
   });
 
+  test('onUnknown: "apply" keeps a ban in force', async () => {
+    await load(db, {
+      projects: [{ _id: 1, tenant: "b" }],
+      assets: [
+        { _id: 1, tenant: "a" },
+        { _id: 2, tenant: "b", projectID: 1 },
+      ],
+    });
+    const filter = { tenant: { $nin: "%%tenants" } };
+    for (const condition of [{ filter }, { collection: { ...owner.collection, targetFilter: filter } }]) {
+      const seen = async (onUnknown, tenants) =>
+        ids(await read([{ role: "outsider", ...condition, document: None, onUnknown }, { role: "all" }], { tenants }));
+      assert.deepEqual(
+        [await seen("apply", ["a"]), await seen("apply", ["a", null]), await seen("apply", ["a", "b"])],
+        [[1], [1], [1, 2]],
+      );
+      assert.deepEqual(await seen("apply", null), condition.filter ? [] : [1]);
+      assert.deepEqual(
+        [await seen("skip", null), await seen(undefined, ["a", null])],
+        [
+          [1, 2],
+          [1, 2],
+        ],
+      );
+    }
+  });
+
+  test('"$name" in a $$ comparison is the document\'s field', async () => {
+    await load(db, {
+      assets: [
+        { _id: 1, by: "ann", to: "ann", list: ["ann"] },
+        { _id: 2, by: "ben", to: "ann", list: "ann" },
+        { _id: 3, by: ["ann"] },
+      ],
+    });
+    const cases = [
+      [{ $$eq: ["$by", "%%user.id"] }, [1]],
+      [{ $$ne: ["$by", "%%user.id"] }, [2, 3]],
+      [{ $$ne: ["$by", "$to"] }, [2, 3]],
+      [{ $$in: ["%%user.id", "$list"] }, [1]],
+      [{ $$nin: ["%%user.id", ["$by", "$to"]] }, [3]],
+      [{ $$in: ["$by", ["%%user.id"]] }, [1, 3]],
+    ];
+    for (const [filter, wanted] of cases) assert.deepEqual(await passing(filter, ann), wanted, JSON.stringify(filter));
+    assert.deepEqual([await passing(cases[1][0], as(null)), await passing(cases[0][0], as("$by"))], [[], []]);
+  });
+
   test("$$in matches by any element of an array on its left", async () => {
     await load(db, { assets: [{ _id: 1 }] });
     assert.deepEqual(await passing({ $$in: ["%%roles", ["admin", "staff"]] }, { roles: ["x", "staff"] }), [1]);

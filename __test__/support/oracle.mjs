@@ -15,6 +15,7 @@ const all = (parts) => ({
 const any = (parts) => not(all(parts.map(not)));
 
 const isPlaceholder = (value) => typeof value === "string" && value.startsWith("%%");
+const isField = (value) => typeof value === "string" && value.startsWith("$");
 const isOperators = (value) => value?.constructor === Object && Object.keys(value)[0]?.startsWith("$");
 
 function conditionOf(filter, payload) {
@@ -54,6 +55,27 @@ function conditionOf(filter, payload) {
     return [...lefts, ...members(right)].includes(undefined) ? null : false;
   }
 
+  /** One with a `"$field"`, by the server's own `$eq`. */
+  function ofFields(operator, [left, right]) {
+    const own = (value) =>
+      isPlaceholder(value) && resolve(value) !== undefined ? { $literal: resolve(value) } : value;
+    const among = (value, field) => {
+      const list = { $cond: [{ $isArray: field }, field, []] };
+      return value === undefined ? UNKNOWN : known({ $expr: { $in: [{ $literal: value }, list] } });
+    };
+    if (operator === "$eq") {
+      const [a, b] = [left, right].map((value) =>
+        isPlaceholder(value) && resolve(value) === undefined ? undefined : own(value),
+      );
+      return a === undefined || b === undefined ? UNKNOWN : known({ $expr: { $eq: [a, b] } });
+    }
+    if (isField(right))
+      return any((Array.isArray(resolve(left)) ? members(left) : [resolve(left)]).map((one) => among(one, right)));
+    const isItem = (one) =>
+      one === undefined ? UNKNOWN : any([among(one, left), known({ $expr: { $eq: [left, { $literal: one }] } })]);
+    return any(members(right).map(isItem));
+  }
+
   function clause([key, value]) {
     const parts = () => value.map((part) => conditionOf(part, payload));
     const clauses = {
@@ -65,10 +87,20 @@ function conditionOf(filter, payload) {
       $$in: () => settled(isMember(value)),
       $$nin: () => not(settled(isMember(value))),
     };
+    if (key.startsWith("$$") && value.some(isField)) {
+      const positive = ofFields(key.endsWith("in") ? "$in" : "$eq", value);
+      return key.startsWith("$$n") ? not(positive) : positive;
+    }
     return clauses[key]?.() ?? field(key, value);
   }
 
   return all(Object.entries(filter ?? {}).map(clause));
+}
+
+/** Where a role's condition holds. */
+function holding(filter, payload, onUnknown) {
+  const { yes, no } = conditionOf(filter, payload);
+  return onUnknown === "apply" ? { $nor: [no] } : yes;
 }
 
 function keysAt(value, parts) {
@@ -81,12 +113,15 @@ export function oracle(db, config, payload) {
   const find = (name, filter) =>
     db
       .collection(name)
-      .find(filter, { ...EXACT, hint: { $natural: 1 } })
+      .find(filter, { ...EXACT, hint: { $natural: 1 }, collation: { locale: "simple" } })
       .toArray();
   const cache = new Map();
 
-  async function related({ target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles }) {
-    let targets = await find(target, conditionOf(targetFilter, payload).yes);
+  async function related(
+    { target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles },
+    onUnknown,
+  ) {
+    let targets = await find(target, holding(targetFilter, payload, onUnknown));
     if (targetRoles) {
       const roles = await rolesOf(target);
       targets = targets.filter(({ _id }) => targetRoles.includes(roles.get(String(_id))?.role));
@@ -100,7 +135,10 @@ export function oracle(db, config, payload) {
     if (cache.has(name)) return cache.get(name);
     const roles = new Map();
     for (const role of config[name].access.length > 0 ? config[name].access : [{}]) {
-      const conditions = [conditionOf(role.filter, payload).yes, role.collection ? await related(role.collection) : {}];
+      const conditions = [
+        holding(role.filter, payload, role.onUnknown),
+        role.collection ? await related(role.collection, role.onUnknown) : {},
+      ];
       for (const { _id } of await find(name, { $and: conditions }))
         if (!roles.has(String(_id))) roles.set(String(_id), role);
     }

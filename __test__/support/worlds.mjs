@@ -11,7 +11,7 @@ export const KEY_PATHS = ["k", "k", "k", "_id", "_id", "d.p", "p"];
 const OBJECT_ID = new ObjectId("0123456789abcdef01234567");
 // prettier-ignore
 const RARE = [
-  3, -1, 1.5, NaN, "", "$p", "1", true, false, Long.fromInt(1), new Double(2), Decimal128.fromString("1.0"),
+  3, -1, 1.5, NaN, "", "U", "U", "u\u0001", "$p", "1", true, false, Long.fromInt(1), new Double(2), Decimal128.fromString("1.0"),
   Decimal128.fromString("1.5"), new Date(0), new Date(5), OBJECT_ID, OBJECT_ID.toHexString(),
 ];
 
@@ -56,12 +56,15 @@ export function operators(r, options, depth) {
     r.one(
       () => ({ [r.pick(["$eq", "$ne", "$ne"])]: operand() }),
       () => ({ [r.pick(["$gt", "$gte", "$lt", "$lte"])]: operand() }),
-      () => ({ [r.pick(["$in", "$in", "$nin", "$all"])]: list() }),
+      // MongoDB 6.0 fails on `$elemMatch: { $all }` whenever it merges or splits the `$match` that has it.
+      () => ({ [r.pick(["$in", "$in", "$nin", options.isOnElement ? "$in" : "$all"])]: list() }),
       () => ({ [r.pick(["$in", "$nin"])]: list() }),
       () => (r.chance(0.6) ? { $exists: r.chance(0.5) } : { $size: r.int(0, 2) }),
       () => (depth > 0 ? { $not: operators(r, options, depth - 1) } : { $exists: true }),
       () =>
-        depth > 0 ? { $elemMatch: r.chance(0.5) ? operators(r, inner, depth - 1) : elementFilter() } : { $ne: null },
+        depth > 0
+          ? { $elemMatch: r.chance(0.5) ? operators(r, { ...inner, isOnElement: true }, depth - 1) : elementFilter() }
+          : { $ne: null },
       ...(extraOperator ? [extraOperator] : []),
     );
   return r.chance(0.15) ? { ...one(), ...one() } : one();
@@ -70,7 +73,7 @@ export function operators(r, options, depth) {
 export function constants(r) {
   return {
     operand: () => value(r, r.chance(0.2) ? 2 : 0),
-    list: () => r.many(0, 4, () => value(r, r.chance(0.1) ? 1 : 0)),
+    list: () => r.many(0, r.chance(0.1) ? 40 : 4, () => value(r, r.chance(0.1) ? 1 : 0)),
   };
 }
 
@@ -80,8 +83,17 @@ function roleFilter(r) {
   const operand = () => (r.chance(0.4) ? placeholder() : inner.operand());
   const list = () => (r.chance(0.4) ? "%%user.list" : r.many(0, 3, operand));
   const plain = () => r.one(placeholder, () => r.pick([0, 1, "u"]));
+  const field = () => `$${r.pick(RULE_PATHS)}`;
   const extra = () =>
     r.one(
+      () => ({ [r.pick(["$$eq", "$$ne"])]: [field(), r.one(plain, field, () => null)] }),
+      () => ({
+        [r.pick(["$$in", "$$nin"])]: r.pick([
+          [field(), "%%user.list"],
+          [plain(), field()],
+          ["%%user.list", field()],
+        ]),
+      }),
       () => ({ [r.pick(["$$eq", "$$ne"])]: [placeholder(), r.chance(0.3) ? null : plain()] }),
       () => ({
         [r.pick(["$$in", "$$nin"])]: [
@@ -118,6 +130,7 @@ function roles(r, earlier, name) {
     const role = { role: `role${index}` };
     if (r.chance(0.6)) role.collection = r.pick(relations);
     if (r.chance(role.collection ? 0.3 : 0.93)) role.filter = roleFilter(r);
+    if (r.chance(0.15)) role.onUnknown = "apply";
     if (r.chance(0.14)) return { ...role, document: r.pick([0, 0, 4]) };
     if (!hides) return role;
     const flags = r.chance(0.2) ? 1 : 0;
@@ -130,8 +143,10 @@ export function world(r) {
   const config = {};
   for (const name of COLLECTIONS.toReversed()) config[name] = { access: roles(r, config, name) };
   const known = () => (r.chance(0.15) ? null : r.pick([0, 1, 1, 2, "u", "$p", "%%user.two"]));
+  // A long list crosses to the core in another form than a short one.
+  const filler = r.chance(0.15) ? r.many(35, 35, (index) => 100 + index) : [];
   const payload = {
-    user: { one: known(), two: known(), list: r.chance(0.1) ? null : r.many(0, 3, known) },
+    user: { one: known(), two: known(), list: r.chance(0.1) ? null : [...r.many(0, 3, known), ...filler] },
     other: r.chance(0.3) ? null : { id: known() },
   };
   return { config, payload, data: Object.fromEntries(COLLECTIONS.map((name) => [name, documents(r)])) };

@@ -7,7 +7,16 @@ import { SAMPLE } from "../policies.mjs";
 import { LEFT_OUT, met } from "./chosen-tests.mjs";
 import { PROOFS } from "./proofs.mjs";
 
-const FILES = ["roles", "relations", "writes", "races", "write-model", "guarded-reads", "aggregation"];
+const FILES = [
+  "roles",
+  "relations",
+  "writes",
+  "results-of-updates",
+  "races",
+  "write-model",
+  "guarded-reads",
+  "aggregation",
+];
 
 register("./chosen-tests-hooks.mjs", import.meta.url);
 for (const file of FILES) describe(file, () => import(`../../${file}.test.mjs`));

@@ -1,0 +1,112 @@
+// Writes of many documents, and of large ones.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { compile } from "rolepipe";
+import { z } from "zod";
+import { ids, load, stored, testDatabase } from "./support/database.mjs";
+import { meddled } from "./support/meddling.mjs";
+import { ann, None, Read, ReadWrite, uploader } from "./support/policies.mjs";
+
+const { db, client } = await testDatabase({ w: 1 });
+const bare = db.collection("assets");
+const writer = (role) => ({ ...role, document: ReadWrite, delete: true });
+const guarded = (rules, on = db) => compile({ assets: rules }).guard(on, ann).collection("assets");
+const times = (length, make) => Array.from({ length }, (_, index) => make(index));
+const anything = z.looseObject({});
+
+test("a write chooses its documents before it changes the parents that give them their role", async () => {
+  const collection = { target: "assets", targetFilter: uploader.filter, targetField: "_id", localField: "parent" };
+  const child = writer({ role: "child", collection });
+  const family = (count) =>
+    times(2 * count, (_id) => (_id < count ? { _id, uploaderID: "ann" } : { _id, parent: _id - count }));
+  await bare.createIndexes([{ key: { parent: 1 } }, { key: { uploaderID: 1 } }]);
+  for (const access of [
+    [writer(uploader), child],
+    [child, writer(uploader)],
+  ]) {
+    await load(db, { assets: family(3000) });
+    assert.equal((await guarded({ access }).deleteMany({})).deletedCount, 6000);
+    assert.equal(await bare.countDocuments(), 0);
+  }
+  await load(db, { assets: family(3000) });
+  await client.withSession(async (session) => {
+    const { deletedCount } = await session.withTransaction(() =>
+      guarded({ access: [writer(uploader), child] }).deleteMany({}, { session }),
+    );
+    assert.equal(deletedCount, 6000);
+  });
+  // More than are held in memory, so they are read a second time.
+  await load(db, { assets: family(6000) });
+  const access = [writer(uploader), child].map((role) => ({ ...role, after: {} }));
+  assert.equal((await guarded({ access }).updateMany({}, { $set: { uploaderID: "ben" } })).modifiedCount, 12_000);
+  await bare.dropIndexes();
+});
+
+test("an error part-way through says which documents were written", async (t) => {
+  await load(db, { assets: times(40, (_id) => ({ _id, uploaderID: "ann", a: _id === 30 ? 1025 : _id })) });
+  await bare.createIndex({ a: 1 }, { unique: true });
+  t.after(() => bare.dropIndexes());
+  const error = await guarded({ schema: anything, access: [writer(uploader)] })
+    .updateMany({}, { $inc: { a: 1000 } })
+    .catch((thrown) => thrown);
+  assert.deepEqual([error.name, error.code, error.keyPattern], ["MongoServerError", 11000, { a: 1 }]);
+  assert.deepEqual(error.writtenIds, times(25, Number));
+  assert.deepEqual(ids(await bare.find({ a: { $gte: 1000, $lt: 1025 } }).toArray()), error.writtenIds);
+});
+
+test("a document that only the second check refuses is named, and so is all that a validator's error leaves written", async () => {
+  const count = 10_500;
+  const assets = times(count, (_id) => ({ _id, uploaderID: "ann" }));
+  const validated = (validator, meddle) =>
+    guarded(
+      { access: [writer({ ...uploader, validators: { update: { validator, validatorFields: ["locked"] } } })] },
+      meddled(db, meddle),
+    );
+  const lock = () => bare.updateOne({ _id: count - 1 }, { $set: { locked: true } });
+  const failure = (write) => write.updateMany({}, { $inc: { n: 1 } }).catch((error) => error);
+
+  await load(db, { assets });
+  const conflict = await failure(validated((_, { locked }) => !locked, lock));
+  assert.deepEqual(
+    [conflict.code, conflict.conflictIds, conflict.writtenIds.length],
+    ["WRITE_CONFLICT", [count - 1], count - 1],
+  );
+
+  await load(db, { assets });
+  const bug = await failure(validated((_, { locked }) => (locked ? null.oops : true), lock));
+  assert.ok(bug instanceof TypeError && bug.writtenIds.length > 0);
+  assert.deepEqual(bug.writtenIds, ids(await bare.find({ n: 1 }).sort({ _id: 1 }).toArray()));
+});
+
+test("a 9 MB document can be replaced and updated, whatever its check relies on", async () => {
+  const [before, after] = ["a", "b"].map((letter) => letter.repeat(9_000_000));
+  const validators = { update: { validator: () => true } };
+  for (const more of [{}, { fields: { secret: None, seal: Read } }, { validators, fields: { secret: None } }]) {
+    for (const schema of [undefined, anything]) {
+      const assets = guarded({ schema, access: [writer({ ...uploader, ...more })] });
+      const original = { _id: 1, uploaderID: "ann", seal: 1, text: before };
+      await load(db, { assets: [original] });
+      assert.equal((await assets.replaceOne({ _id: 1 }, { ...original, text: after })).modifiedCount, 1);
+      assert.equal(
+        (await assets.findOneAndReplace({ _id: 1 }, { ...original, text: after, n: 1 })).text.length,
+        after.length,
+      );
+      assert.equal((await assets.updateMany({}, { $set: { text: before }, $inc: { n: 1 } })).modifiedCount, 1);
+      const [{ text, n }] = await stored(db, "assets");
+      assert.ok(text === before && n === 2);
+    }
+  }
+});
+
+test("a document too large to pin is still not written once it has changed", async () => {
+  await load(db, { assets: [{ _id: 1, uploaderID: "ann", text: "a".repeat(9_000_000) }] });
+  const access = [writer({ ...uploader, validators: { update: { validator: (_, { locked }) => !locked } } })];
+  const assets = guarded(
+    { access },
+    meddled(db, () => bare.updateOne({ _id: 1 }, { $set: { locked: true } })),
+  );
+  await assert.rejects(assets.updateOne({ _id: 1 }, { $set: { text: "b".repeat(9_000_000) } }), {
+    code: "UNAUTHORIZED",
+  });
+  assert.equal((await bare.findOne()).text[0], "a");
+});
