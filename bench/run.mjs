@@ -10,6 +10,8 @@ import { againstCasl, memory, scaling } from "./planning.mjs";
 import { race } from "./race.mjs";
 import { growthCases, LOOKUP_LIMIT_MS, readCases } from "./reads.mjs";
 import { workload } from "./workload.mjs";
+import { measure } from "./worst/measure.mjs";
+import { WORST_REQUESTS } from "./worst/requests.mjs";
 import { writeCases } from "./writes.mjs";
 
 const flag = { type: "boolean" };
@@ -79,7 +81,16 @@ function planning() {
     row(input, figure(compiling), figure(ms), figure(kilobytes));
 }
 
-const { client, db: scratch, close } = await scratchDatabase({}, { args: ["--wiredTigerCacheSizeGB", "4"] });
+async function worstRequests(uri, db) {
+  table("Worst requests", "request", "kB", "outcome", "longest hold on the event loop, ms", "MB");
+  for (const name of Object.keys(WORST_REQUESTS)) {
+    const { bytes, outcome, longestTurnMs, megabytes } = await measure(uri, db, name);
+    const cost = [verdict(`${name}: ms`, longestTurnMs, 1000), verdict(`${name}: MB`, megabytes, 500)];
+    row(name.replace(/\$\w+/g, "`$&`"), figure(bytes / 1000), outcome.split(" ").at(-1), ...cost);
+  }
+}
+
+const { uri, client, db: scratch, close } = await scratchDatabase({}, { args: ["--wiredTigerCacheSizeGB", "4"] });
 const databases = [];
 try {
   const { version } = await scratch.admin().serverInfo();
@@ -90,6 +101,7 @@ try {
     `MongoDB ${version} and Node ${process.versions.node}, sharing ${cpus().length} cores (${cpus()[0].model}), ${process.platform} ${process.arch}.`,
   );
   if (only.test("Planning")) planning();
+  if (only.test("Worst requests")) await worstRequests(uri, scratch);
   for (const size of options.sizes.split(",").map(Number)) {
     const db = client.db(`${options.keep ? "rolepipe_bench" : scratch.databaseName}_${size}`);
     const { load, ownedBy } = workload(size);
