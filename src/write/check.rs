@@ -18,6 +18,7 @@ use crate::value::slots::{split_documents, unreadable};
 use crate::value::{Value, doc};
 use bson::spec::BinarySubtype;
 use bson::{Binary, Bson, Document, RawDocument};
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
@@ -148,10 +149,10 @@ impl Write<'_> {
                 }
             }
             if let Some(after) = &bound.role.after {
-                if !after_filters.contains_key(&row.role) {
+                if let Entry::Vacant(entry) = after_filters.entry(row.role) {
                     // An unknown value never lets a write through, whatever the role's `onUnknown`.
                     let filter = self.access.payload.bind(after, OnUnknown::Skip)?;
-                    after_filters.insert(row.role, Matcher::new(&filter, self.slots)?);
+                    entry.insert(Matcher::new(&filter, self.slots)?);
                 }
                 let passes =
                     after_filters.get(&row.role).is_some_and(|filter| filter.matches(&result.document))
