@@ -94,10 +94,10 @@ export class Core {
     return this.#rules.get(collection) ?? this.call<never>("pipeline", new Request().add("collection", collection));
   }
 
-  /** A request about one collection, for one user. A wide one may reach every collection of the policy. */
-  request(rules: Rules, payload: unknown, isWide = false): Request {
-    const { paths, compares } = isWide ? this.#everything : rules;
-    const request = new Request(isWide ? `${rules.nameText},"wide",true` : rules.nameText);
+  /** A request about one collection, for one user. With `reachesAll`, it may reach every collection of the policy. */
+  request(rules: Rules, payload: unknown, reachesAll = false): Request {
+    const { paths, compares } = reachesAll ? this.#everything : rules;
+    const request = new Request(reachesAll ? `${rules.nameText},"wide",true` : rules.nameText);
     request.addText("payload", payloadText(payload, paths, request.encoder));
     return compares ? request.addText("settled", `"${this.call<string>("settle", request)}"`) : request;
   }

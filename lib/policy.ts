@@ -3,7 +3,7 @@ import type * as Api from "../index";
 import { Core } from "./core";
 import { QueryError, warn } from "./errors";
 import { GuardedCollection } from "./guard/collection";
-import { targetOf } from "./guard/target";
+import { guardOf } from "./guard/guard";
 import { Request } from "./request";
 import { toExtendedJson } from "./wire/extended-json";
 
@@ -37,7 +37,7 @@ export class Policy implements Api.Policy {
     }
     return {
       collection: (name: string, options?: unknown) =>
-        new GuardedCollection(targetOf(this.#core, db, name, payload, options)),
+        new GuardedCollection(guardOf(this.#core, db, name, payload, options)),
     };
   }
 

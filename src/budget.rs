@@ -3,14 +3,11 @@
 //! Work is counted by the weight of what is copied or walked, and is charged before it is done.
 
 use crate::error::{Code, Result};
-use crate::filter::Filter;
-use crate::filter::walk::Part;
-use crate::value::{Kind, Slot, Value};
 use std::cell::Cell;
 
 /// A field costs an allocation at every step, and an array's element does not.
-const FIELD: usize = 5;
-const BYTES_PER_UNIT: usize = 16;
+pub const FIELD: usize = 5;
+pub const BYTES_PER_UNIT: usize = 16;
 
 pub struct Budget {
     spent: Cell<usize>,
@@ -52,34 +49,6 @@ pub trait Weigh {
 impl Weigh for str {
     fn weight(&self) -> usize {
         FIELD + self.len() / BYTES_PER_UNIT
-    }
-}
-
-impl Weigh for Value {
-    fn weight(&self) -> usize {
-        1 + match self {
-            Value::String(text) => text.len() / BYTES_PER_UNIT,
-            Value::Array(items) => items.weight(),
-            Value::Doc(fields) => fields.iter().map(|(key, value)| key.weight() + value.weight()).sum(),
-            // The core copies it for nothing, and the driver for little.
-            Value::Slot(Slot { kind: Kind::Run { power, .. }, .. }) => (1 << power) / 2,
-            Value::Pattern(text) => 10 * text.weight(),
-            _ => 0,
-        }
-    }
-}
-
-impl Weigh for Filter {
-    fn weight(&self) -> usize {
-        let mut weight = 1;
-        self.walk(&mut |part, _| {
-            weight += match part {
-                Part::Path(field) => field.weight(),
-                Part::Operand(value) => 3 * FIELD + value.weight(),
-                Part::Comparison(_) => 1,
-            }
-        });
-        weight
     }
 }
 

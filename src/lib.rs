@@ -8,9 +8,11 @@ mod advice;
 mod budget;
 mod config;
 mod error;
+mod expression;
 mod filter;
 #[cfg(feature = "node")]
 mod node;
+mod path;
 mod plan;
 mod query;
 mod request;

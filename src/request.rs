@@ -2,15 +2,15 @@
 
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step, Stop};
-use crate::access::plain_filter::plain_filter;
 use crate::advice::explain::Explainer;
 use crate::advice::indexes::indexes;
 use crate::advice::lint::{Warning, lint};
 use crate::budget::Budget;
 use crate::config::{Collection, Needs, Policy};
 use crate::error::{Code, Error, Result};
-use crate::filter::bind::Payload;
+use crate::filter::payload::Payload;
 use crate::plan::collation;
+use crate::query::access_filter::access_filter;
 use crate::query::{Options, Reader, joins};
 use crate::value::slots::{Slots, read_documents, read_slots, unreadable};
 use crate::value::wire::{Encoded, decode, encode};
@@ -75,14 +75,14 @@ impl Policy {
         let mut payload = Payload {
             symbols: &self.symbols,
             values: values.collect(),
-            settled: BTreeMap::new(),
+            outcomes: BTreeMap::new(),
             budget,
             bound_weight: 0.into(),
         };
         if text("operation") == "settle" {
-            return Ok(payload.settle(&needs.comparisons, slots)?.into());
+            return Ok(payload.decide(&needs.comparisons, slots)?.into());
         }
-        payload.read_settled(&needs.comparisons, text("settled"));
+        payload.take_outcomes(&needs.comparisons, text("settled"));
         let mut access = Access::new(self, payload, given.is_true("collated"));
         let mut lookups = Lookups(request.answers);
         let reader =
@@ -94,7 +94,7 @@ impl Policy {
             "pipeline" => reader(access)?.pipeline(collection, given.get("query"))?.into(),
             "count" => reader(access)?.count(collection, given.get("query"))?.into(),
             "distinct" => reader(access)?.distinct(collection, given.get("query"), argument("key"))?.into(),
-            "accessFilter" => plain_filter(&mut access, collection, text("action"), &mut lookups)?,
+            "accessFilter" => access_filter(&mut access, collection, text("action"), &mut lookups)?,
             "explain" => Explainer { access, slots, lookups }.explain(collection, argument("id"))?,
             "checkInsert" => {
                 insert::check(access, collection, read_documents(request.rows)?, slots, &mut lookups)?

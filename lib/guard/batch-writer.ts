@@ -124,7 +124,7 @@ export class BatchWriter {
     const { call } = this.#write;
     const place = { $indexOfArray: [{ $literal: ids }, "$_id"] };
     const pipeline = [{ $match: { _id: { $in: ids } } }, { $project: { _id: 0, place } }];
-    const rows = await call.target.collection.aggregate(pipeline, call.checkOptions()).toArray();
+    const rows = await call.guard.collection.aggregate(pipeline, call.checkOptions()).toArray();
     return rows.map(({ place: index }) => ids[Number(index)]);
   }
 }

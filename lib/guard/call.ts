@@ -4,7 +4,7 @@ import type { AccessPayload } from "../../index";
 import type { Request } from "../request";
 import { rememberPayload } from "./access-data";
 import { type Options, pick } from "./options";
-import type { Target } from "./target";
+import type { Guard } from "./guard";
 
 const LONGEST_TURN_MS = 50;
 
@@ -15,15 +15,15 @@ export interface CapturedPayload {
   accessData: () => AccessPayload;
 }
 
-/** For a read, which runs no validator. A wide one may reach every collection of the policy. */
-export function captureForRead({ core, rules, payload }: Target, isWide = false): CapturedPayload {
-  return { request: core.request(rules, payload, isWide), accessData: () => payload };
+/** For a read, which runs no validator. With `reachesAll`, it may reach every collection of the policy. */
+export function captureForRead({ core, rules, payload }: Guard, reachesAll = false): CapturedPayload {
+  return { request: core.request(rules, payload, reachesAll), accessData: () => payload };
 }
 
-export function captureForWrite(target: Target): CapturedPayload {
-  const captured = captureForRead(target);
-  const hasValidator = target.rules.validators.some(({ create, update }) => create ?? update);
-  return hasValidator ? { ...captured, accessData: rememberPayload(target.payload) } : captured;
+export function captureForWrite(guard: Guard): CapturedPayload {
+  const captured = captureForRead(guard);
+  const hasValidator = guard.rules.validators.some(({ create, update }) => create ?? update);
+  return hasValidator ? { ...captured, accessData: rememberPayload(guard.payload) } : captured;
 }
 
 /** One call of a guarded method, and the options of the commands that it sends. */
@@ -31,7 +31,7 @@ export class Call {
   #turnStart: number;
 
   constructor(
-    readonly target: Target,
+    readonly guard: Guard,
     readonly options: Options,
     readonly payload: CapturedPayload,
     /** The caller's, even while `options` has one of ours. */
@@ -52,7 +52,7 @@ export class Call {
   /** The same call, inside a transaction of ours. That has the write concern. */
   within(session: ClientSession): Call {
     const { writeConcern: _, ...options } = this.options;
-    return new Call(this.target, { ...options, session }, this.payload, this.callerSession, this.start);
+    return new Call(this.guard, { ...options, session }, this.payload, this.callerSession, this.start);
   }
 
   /** For a command that reads on the caller's behalf. */
@@ -82,7 +82,7 @@ export class Call {
     this.options.signal?.throwIfAborted();
     const options = pick(this.options, ["session", "maxTimeMS", "comment"]);
     // `timeoutMS` is for the whole call. A session or a transaction may have its own, which the driver applies.
-    const inherited = this.callerSession ? undefined : this.target.collection.timeoutMS;
+    const inherited = this.callerSession ? undefined : this.guard.collection.timeoutMS;
     const limit: number | undefined = this.options.timeoutMS ?? inherited;
     if (limit !== undefined)
       options.timeoutMS = limit && Math.max(1, Math.ceil(this.start + limit - performance.now()));

@@ -12,8 +12,8 @@ export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
 /** What the server last said, by namespace. It is only a first guess: a wrong one never gives a wrong result. */
 const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
 
-export async function hasCollation({ target }: Call, options: AggregateOptions): Promise<boolean> {
-  const { core, collection, db } = target;
+export async function hasCollation({ guard }: Call, options: AggregateOptions): Promise<boolean> {
+  const { core, collection, db } = guard;
   const pipeline = core.plan<Document[]>("askCollation", new Request());
   const [row] = await collection.aggregate(pipeline, options).toArray();
   const answers = lastAnswers.get(db.client) ?? new Map<string, boolean>();
@@ -32,7 +32,7 @@ export async function underCollation<T>(
   options: () => AggregateOptions,
   action: (isCollated: boolean) => Promise<T>,
 ): Promise<T> {
-  const { db, collection } = call.target;
+  const { db, collection } = call.guard;
   const answers = lastAnswers.get(db.client);
   // A failed command would abort the caller's transaction.
   const guess = answers?.get(collection.namespace) ?? (call.inTransaction && (await hasCollation(call, options())));

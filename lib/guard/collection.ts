@@ -7,22 +7,22 @@ import { insertMany, insertOne } from "./insert";
 import { modify } from "./modify";
 import { allowed, type Method } from "./options";
 import { accessFilter, aggregate, countDocuments, distinct, explainAccess, find } from "./read";
-import type { Target } from "./target";
+import type { Guard } from "./guard";
 import type { Change } from "./write";
 
 /** The driver's signatures and results. The work is in the files beside this one. */
 export class GuardedCollection implements Api.GuardedCollection {
-  readonly #target: Target;
+  readonly #guard: Guard;
   readonly collectionName: string;
 
-  constructor(target: Target) {
-    this.#target = target;
-    this.collectionName = target.rules.name;
+  constructor(guard: Guard) {
+    this.#guard = guard;
+    this.collectionName = guard.rules.name;
   }
 
   find<U>(filter?: unknown, options?: unknown): GuardedFindCursor<U> {
     const payload = this.#payloadOfCursor(false);
-    return new GuardedFindCursor((changes) => find(this.#target, payload(), filter, options, changes));
+    return new GuardedFindCursor((changes) => find(this.#guard, payload(), filter, options, changes));
   }
 
   async findOne<U>(filter?: unknown, options?: unknown): Promise<U | null> {
@@ -31,24 +31,24 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   countDocuments(filter?: unknown, options?: unknown): Promise<number> {
-    return countDocuments(this.#target, filter, options);
+    return countDocuments(this.#guard, filter, options);
   }
 
   distinct(key: unknown, filter?: unknown, options?: unknown): Promise<any[]> {
-    return distinct(this.#target, key, filter, options);
+    return distinct(this.#guard, key, filter, options);
   }
 
   aggregate<U>(pipeline: unknown = [], options?: unknown): GuardedCursor<U> {
     const payload = this.#payloadOfCursor(true);
-    return new GuardedCursor(() => aggregate(this.#target, payload(), pipeline, options));
+    return new GuardedCursor(() => aggregate(this.#guard, payload(), pipeline, options));
   }
 
   accessFilter(action: unknown = "read", options?: unknown): Promise<Document> {
-    return accessFilter(this.#target, action, options);
+    return accessFilter(this.#guard, action, options);
   }
 
   explainAccess(id: unknown, options?: unknown): Promise<Api.AccessExplanation> {
-    return explainAccess(this.#target, id, options);
+    return explainAccess(this.#guard, id, options);
   }
 
   async insertOne(doc: Document, options?: unknown): Promise<InsertOneResult> {
@@ -92,9 +92,9 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   /** The payload is read now. As with all of a cursor's errors, a failure shows when the cursor is read. */
-  #payloadOfCursor(isWide: boolean): () => CapturedPayload {
+  #payloadOfCursor(reachesAll: boolean): () => CapturedPayload {
     try {
-      const payload = captureForRead(this.#target, isWide);
+      const payload = captureForRead(this.#guard, reachesAll);
       return () => payload;
     } catch (error) {
       return () => {
@@ -104,7 +104,7 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   #write(method: Method, options: unknown): Call {
-    return new Call(this.#target, allowed(method, options), captureForWrite(this.#target));
+    return new Call(this.#guard, allowed(method, options), captureForWrite(this.#guard));
   }
 
   async #update(method: Method, change: Change, given: unknown): Promise<UpdateResult> {

@@ -21,9 +21,9 @@ export interface NewDocument {
 type Verdict = number | { role?: number; issues: Issues };
 
 /** The snapshot of a document or an update that is to be stored. */
-export function copyToStore<T>({ options, target }: Call, given: T, path: string): T {
-  const onUndefined = (options.ignoreUndefined ?? target.collection.bsonOptions.ignoreUndefined) ? "drop" : "null";
-  return snapshot(given, path, { onUndefined, isForSchema: target.rules.schema !== undefined });
+export function copyToStore<T>({ options, guard }: Call, given: T, path: string): T {
+  const onUndefined = (options.ignoreUndefined ?? guard.collection.bsonOptions.ignoreUndefined) ? "drop" : "null";
+  return snapshot(given, path, { onUndefined, isForSchema: guard.rules.schema !== undefined });
 }
 
 function newDocument(call: Call, given: unknown, path: string): NewDocument {
@@ -40,8 +40,8 @@ export function idOf(document: Document): unknown {
 }
 
 /** A role may depend on `_id`, so it must be known before the check. */
-export function withId({ target }: Call, document: Document, given: unknown): NewDocument {
-  const id = given === undefined ? (target.db.options?.pkFactory?.createPk() ?? new ObjectId()) : given;
+export function withId({ guard }: Call, document: Document, given: unknown): NewDocument {
+  const id = given === undefined ? (guard.db.options?.pkFactory?.createPk() ?? new ObjectId()) : given;
   if (document instanceof Map) document.set("_id", id);
   // The driver looks for the property, on a Map too.
   document._id = id;
@@ -49,20 +49,20 @@ export function withId({ target }: Call, document: Document, given: unknown): Ne
 }
 
 /** What the core needs of a new document. */
-export function rowOf({ target }: Call, { document, isIdGenerated }: NewDocument): Uint8Array {
+export function rowOf({ guard }: Call, { document, isIdGenerated }: NewDocument): Uint8Array {
   const entries = entriesOf(document);
-  const read = entries.filter(([name]) => target.rules.roots.includes(name));
+  const read = entries.filter(([name]) => guard.rules.roots.includes(name));
   const fields = entries.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id");
   return serialize({ d: new Map(read), fields });
 }
 
 async function verdictsOf(call: Call, documents: NewDocument[]): Promise<Verdict[]> {
-  const lookups = lookupRunner(call.target, () => call.checkOptions());
+  const lookups = lookupRunner(call.guard, () => call.checkOptions());
   const verdicts: Verdict[][] = [];
   for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
     if (start > 0) await call.giveWay();
     const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
-    const { result } = await call.target.core.callWithLookups<Verdict[]>("checkInsert", call.payload.request, lookups, {
+    const { result } = await call.guard.core.callWithLookups<Verdict[]>("checkInsert", call.payload.request, lookups, {
       rows,
     });
     verdicts.push(result);
@@ -76,7 +76,7 @@ export async function checkNew(
   documents: NewDocument[],
   shown: (document: Document) => Document = asObjects,
 ): Promise<void> {
-  const { schema, validators } = call.target.rules;
+  const { schema, validators } = call.guard.rules;
   const verdicts = await verdictsOf(call, documents);
   const refusals = new Refusals();
   const refuse = (index: number, issues: Issues): void => {
@@ -120,7 +120,7 @@ export async function insertOne(call: Call, given: Document): Promise<InsertOneR
   const fresh = newDocument(call, given, "document");
   await checkNew(call, [fresh]);
   shareId(given, fresh);
-  return call.target.collection.insertOne(fresh.document, call.statementOptions());
+  return call.guard.collection.insertOne(fresh.document, call.statementOptions());
 }
 
 export async function insertMany(call: Call, given: readonly Document[]): Promise<InsertManyResult> {
@@ -131,7 +131,7 @@ export async function insertMany(call: Call, given: readonly Document[]): Promis
   fresh.forEach((one, index) => shareId(originals[index]!, one));
   const documents = fresh.map(({ document }) => document);
   await call.giveWay();
-  return call.target.collection.insertMany(documents, {
+  return call.guard.collection.insertMany(documents, {
     ...call.statementOptions(),
     ...pick(call.options, ["ordered"]),
   });

@@ -4,18 +4,18 @@ import type { AggregateOptions, Db, Document } from "mongodb";
 import type { Lookup, RunLookup } from "../core";
 import { QueryError } from "../errors";
 import { rethrowTooLarge } from "../wire/values";
-import type { Target } from "./target";
+import type { Guard } from "./guard";
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
 const clientsWithoutRawFields = new WeakSet<Db["client"]>();
 
 export async function* rawRows(
-  target: Target,
+  guard: Guard,
   lookup: Lookup,
   options: AggregateOptions,
 ): AsyncGenerator<Uint8Array, void, void> {
   try {
-    yield* readRaw(target, lookup, options);
+    yield* readRaw(guard, lookup, options);
   } catch (error) {
     rethrowTooLarge(error);
   }
@@ -26,13 +26,13 @@ export async function* rawRows(
  * cannot retry after an election.
  */
 async function* readRaw(
-  target: Target,
+  guard: Guard,
   lookup: Lookup,
   options: AggregateOptions,
 ): AsyncGenerator<Uint8Array, void, void> {
-  const { db, rules, collectionOptions } = target;
+  const { db, rules, collectionOptions } = guard;
   const { collection: name, pipeline } = lookup;
-  const collection = name === rules.name ? target.collection : db.collection(name, collectionOptions);
+  const collection = name === rules.name ? guard.collection : db.collection(name, collectionOptions);
   if (clientsWithoutRawFields.has(db.client)) {
     // Told where the documents are, as their own `find` tells them, those drivers read the rest of a reply.
     const raw = { ...options, raw: true, documentsReturnedIn: "firstBatch" };
@@ -42,19 +42,19 @@ async function* readRaw(
   for await (const { unread } of collection.aggregate(stages, { ...options, fieldsAsRaw: { unread: true } })) {
     if (!(unread[0] instanceof Uint8Array)) {
       clientsWithoutRawFields.add(db.client);
-      return yield* readRaw(target, lookup, options);
+      return yield* readRaw(guard, lookup, options);
     }
     yield unread[0];
   }
 }
 
 /** Looks up keys exactly, whatever the collection's collation. `mostBytes` bounds all of its answers together. */
-export function lookupRunner(target: Target, options: () => AggregateOptions, mostBytes = Infinity): RunLookup {
+export function lookupRunner(guard: Guard, options: () => AggregateOptions, mostBytes = Infinity): RunLookup {
   let bytes = 0;
   return async (lookup) => {
     const rows: Uint8Array[] = [];
     const exact = { ...options(), batchSize: 100_000, collation: { locale: "simple" } };
-    for await (const row of rawRows(target, lookup, exact)) {
+    for await (const row of rawRows(guard, lookup, exact)) {
       rows.push(row);
       if ((bytes += row.length) > mostBytes) throw tooManyKeys();
     }

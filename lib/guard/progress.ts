@@ -3,7 +3,7 @@ import type { WriteProgress } from "../../index";
 import { RolepipeError } from "../errors";
 import { serialize } from "../wire/values";
 import type { Call } from "./call";
-import { asRead } from "./target";
+import { asRead } from "./guard";
 
 const IDS_PER_CHUNK = 1000;
 
@@ -30,7 +30,7 @@ class Ids {
 
   read(call: Call): unknown[] {
     this.#pack();
-    return this.#chunks.flatMap((chunk): unknown[] => asRead(call.target, chunk).ids);
+    return this.#chunks.flatMap((chunk): unknown[] => asRead(call.guard, chunk).ids);
   }
 
   #pack(): void {

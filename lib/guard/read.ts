@@ -8,7 +8,7 @@ import { Call, type CapturedPayload, captureForRead } from "./call";
 import { hasCollation, underCollation } from "./collation";
 import { lookupRunner, tooManyKeys } from "./lookups";
 import { allowed } from "./options";
-import type { Target } from "./target";
+import type { Guard } from "./guard";
 
 /** Room for the rest of the command that an access filter goes into. */
 const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
@@ -17,7 +17,7 @@ const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
 export type Opened = Promise<AggregationCursor | undefined>;
 
 function open(call: Call, operation: string, request: Request): Opened {
-  const { core, collection, isRaw } = call.target;
+  const { core, collection, isRaw } = call.guard;
   const { strategy, ...options } = call.options;
   if (isRaw && operation === "pipeline") options.raw = true;
   // Early releases of driver 6 know no signal.
@@ -37,7 +37,7 @@ function open(call: Call, operation: string, request: Request): Opened {
 }
 
 export function find(
-  target: Target,
+  guard: Guard,
   payload: CapturedPayload,
   filter: unknown,
   given: unknown,
@@ -47,35 +47,35 @@ export function find(
   const query = { filter, sort, skip, limit, projection, ...changes };
   // To the driver, a negative limit is that many in one batch.
   if (typeof query.limit === "number") query.limit = Math.abs(query.limit);
-  const call = new Call(target, options, payload);
+  const call = new Call(guard, options, payload);
   return open(call, "pipeline", call.request().addQuery(query));
 }
 
-export function aggregate(target: Target, payload: CapturedPayload, stages: unknown, given: unknown): Opened {
+export function aggregate(guard: Guard, payload: CapturedPayload, stages: unknown, given: unknown): Opened {
   if (!Array.isArray(stages)) throw new QueryError("INVALID_QUERY", "expected an array of stages", "pipeline");
-  const call = new Call(target, allowed("aggregate", given), payload);
+  const call = new Call(guard, allowed("aggregate", given), payload);
   return open(call, "pipeline", call.request().addQuery(stages));
 }
 
-export async function countDocuments(target: Target, filter: unknown, given: unknown): Promise<number> {
+export async function countDocuments(guard: Guard, filter: unknown, given: unknown): Promise<number> {
   const { skip, limit, ...options } = allowed("countDocuments", given);
-  const call = new Call(target, options, captureForRead(target));
+  const call = new Call(guard, options, captureForRead(guard));
   const cursor = await open(call, "count", call.request().addQuery({ filter, skip, limit }));
   return Number((await cursor?.toArray())?.[0]?.n ?? 0);
 }
 
-export async function distinct(target: Target, key: unknown, filter: unknown, given: unknown): Promise<unknown[]> {
-  const call = new Call(target, allowed("distinct", given), captureForRead(target));
+export async function distinct(guard: Guard, key: unknown, filter: unknown, given: unknown): Promise<unknown[]> {
+  const call = new Call(guard, allowed("distinct", given), captureForRead(guard));
   const cursor = await open(call, "distinct", call.request().add("key", key).addQuery({ filter }));
   return ((await cursor?.toArray()) ?? []).map((row): unknown => row._id);
 }
 
-export async function accessFilter(target: Target, action: unknown, given: unknown): Promise<Document> {
-  const call = new Call(target, allowed("accessFilter", given), captureForRead(target));
+export async function accessFilter(guard: Guard, action: unknown, given: unknown): Promise<Document> {
+  const call = new Call(guard, allowed("accessFilter", given), captureForRead(guard));
   const make = async (collated: boolean): Promise<{ filter: Document; comparesText: boolean }> => {
     const request = call.request().add("action", action).addSetting("collated", collated);
-    const lookups = lookupRunner(target, () => call.readOptions(), 2 * MOST_FILTER_BYTES);
-    return (await target.core.callWithLookups<Awaited<ReturnType<typeof make>>>("accessFilter", request, lookups))
+    const lookups = lookupRunner(guard, () => call.readOptions(), 2 * MOST_FILTER_BYTES);
+    return (await guard.core.callWithLookups<Awaited<ReturnType<typeof make>>>("accessFilter", request, lookups))
       .result;
   };
   let { filter, comparesText } = await make(false);
@@ -85,9 +85,8 @@ export async function accessFilter(target: Target, action: unknown, given: unkno
   return filter;
 }
 
-export async function explainAccess(target: Target, id: unknown, given: unknown): Promise<AccessExplanation> {
-  const call = new Call(target, allowed("explainAccess", given), captureForRead(target));
-  const lookups = lookupRunner(target, () => call.readOptions());
-  return (await target.core.callWithLookups<AccessExplanation>("explain", call.request().add("id", id), lookups))
-    .result;
+export async function explainAccess(guard: Guard, id: unknown, given: unknown): Promise<AccessExplanation> {
+  const call = new Call(guard, allowed("explainAccess", given), captureForRead(guard));
+  const lookups = lookupRunner(guard, () => call.readOptions());
+  return (await guard.core.callWithLookups<AccessExplanation>("explain", call.request().add("id", id), lookups)).result;
 }

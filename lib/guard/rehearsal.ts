@@ -31,7 +31,7 @@ export interface Rehearsal {
 
 /** Answers all that the core can want during a write's check. */
 export function checkRunner(write: Write): RunLookup<Lookup | Rehearsal> {
-  const lookUp = lookupRunner(write.call.target, () => write.call.checkOptions());
+  const lookUp = lookupRunner(write.call.guard, () => write.call.checkOptions());
   return (wanted) => ("rehearse" in wanted ? rehearse(write, wanted) : lookUp(wanted));
 }
 
@@ -41,11 +41,7 @@ async function rehearse(write: Write, { rehearse: what, doubt, mayTellDuplicate 
     return await inOwnTransaction(write.call, async (call) => {
       const pipeline = await ("upsert" in what ? tryUpsert(write, call, what.upsert) : tryUpdate(write, call, what));
       const rows: Uint8Array[] = [];
-      for await (const row of rawRows(
-        call.target,
-        { collection: call.target.rules.name, pipeline },
-        call.checkOptions(),
-      ))
+      for await (const row of rawRows(call.guard, { collection: call.guard.rules.name, pipeline }, call.checkOptions()))
         rows.push(row);
       return Buffer.concat(rows);
     });
@@ -66,7 +62,7 @@ async function tryUpdate(write: Write, call: Call, { ids, statements, roots }: U
 }
 
 async function tryUpsert({ change }: Write, call: Call, filter: Document): Promise<Document[]> {
-  const { collection } = call.target;
+  const { collection } = call.guard;
   const options = { ...call.statementOptions(), ...pick(call.options, ["arrayFilters"]), ...EXACT, upsert: true };
   const { upsertedId } = await collection[change.kind === "replace" ? "replaceOne" : "updateOne"](
     filter,

@@ -23,6 +23,6 @@ export async function project(call: Call, projection: PlannedProjection, masked:
     ...projection.stages,
   ];
   const options = { ...call.checkOptions(), ...pick(call.options, DECODING) };
-  const [value] = await call.target.collection.aggregate(pipeline, options).toArray();
+  const [value] = await call.guard.collection.aggregate(pipeline, options).toArray();
   return value ?? null;
 }

@@ -68,7 +68,7 @@ export class Sender {
 
   /** The caller's own change, for one document or for all that pass `filter`. */
   async send(filter: Document, many: boolean, update = this.#update): Promise<Counts> {
-    const { collection } = this.#call.target;
+    const { collection } = this.#call.guard;
     if (!update) {
       const { deletedCount } = await this.#cleared(
         collection[many ? "deleteMany" : "deleteOne"](filter, this.#options()),
@@ -85,7 +85,7 @@ export class Sender {
 
   /** The result can hold any field: a retried command gives the stored document without its projection. */
   findAndModify(statement: Statement, view: Paths | undefined, more: Options): Promise<Document | null> {
-    const { collection } = this.#call.target;
+    const { collection } = this.#call.guard;
     const { keeps, paths } = view ?? { keeps: true, paths: ["_id"] };
     const options = { ...this.#options(), ...more, projection: documentOf(paths.map((path) => [path, Number(keeps)])) };
     const [filter, update] = [filterOf(statement), statement.replacement?.update ?? this.#update];
@@ -100,7 +100,7 @@ export class Sender {
     for (const operations of this.#commands(statements)) {
       // The driver does not add up counts that it has read as Int32 objects.
       const options = { ...this.#call.statementOptions(), promoteValues: true };
-      const result = await this.#cleared(this.#call.target.collection.bulkWrite(operations, options));
+      const result = await this.#cleared(this.#call.guard.collection.bulkWrite(operations, options));
       counts.matched += Number(result.matchedCount) + Number(result.deletedCount);
       counts.modified += Number(result.modifiedCount);
     }

@@ -8,7 +8,7 @@ const clientsWithTransactions = new WeakMap<Db["client"], boolean>();
 /** False on a standalone server, and inside the caller's transaction, since transactions do not nest. */
 export async function canTransact(call: Call): Promise<boolean> {
   if (call.inTransaction) return false;
-  const { db } = call.target;
+  const { db } = call.guard;
   if (!clientsWithTransactions.has(db.client)) {
     const { setName, msg } = await db.command({ hello: 1 }, { raw: false });
     clientsWithTransactions.set(db.client, setName !== undefined || msg === "isdbgrid");
@@ -21,12 +21,12 @@ export async function inOwnTransaction<T>(
   call: Call,
   action: (inner: Call, commit: () => Promise<void>) => Promise<T>,
 ): Promise<T> {
-  const { options, target, callerSession } = call;
+  const { options, guard, callerSession } = call;
   // Not the caller's session: a validator, or other work of theirs, may be using it.
-  const session = target.db.client.startSession();
+  const session = guard.db.client.startSession();
   try {
     follow(session, callerSession);
-    const writeConcern = options.writeConcern ?? target.collection.writeConcern;
+    const writeConcern = options.writeConcern ?? guard.collection.writeConcern;
     session.startTransaction({
       readPreference: "primary",
       readConcern: "local",

@@ -5,7 +5,7 @@ import { asObjects } from "../wire/snapshot";
 import { entriesOf } from "../wire/values";
 import type { Call } from "./call";
 import type { Verdict } from "./statements";
-import { asRead } from "./target";
+import { asRead } from "./guard";
 import { contextOf, issuesOfValidator, type Refusals, warnIfChanged, withRole } from "./validators";
 
 export interface Candidate {
@@ -24,13 +24,13 @@ export async function isRefusedByHooks(
   { index, row, verdict, update, isReplacement }: Candidate,
   refusals: Refusals,
 ): Promise<boolean> {
-  const { schema, validators } = call.target.rules;
-  const stored = (): Document => asRead(call.target, row).d;
+  const { schema, validators } = call.guard.rules;
+  const stored = (): Document => asRead(call.guard, row).d;
   if (schema) {
     const { changed, ...result } = verdict.result!;
     const after = new Map(Object.entries(stored()));
     const values = new Map([
-      ...Object.entries(asRead(call.target, changed.buffer)),
+      ...Object.entries(asRead(call.guard, changed.buffer)),
       ...wholeFields(update, isReplacement),
     ]);
     for (const name of result.touched) {

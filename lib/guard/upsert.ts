@@ -11,18 +11,18 @@ import { DECODING, pick } from "./options";
 import { checkRunner, type Rehearsal } from "./rehearsal";
 import { untilUnchanged } from "./retry";
 import { project } from "./returned";
-import { asRead } from "./target";
+import { asRead } from "./guard";
 import type { Write } from "./write";
 import type { Outcome } from "./write-one";
 
 export async function insertInstead(write: Write): Promise<Outcome> {
   const { call, change, request, progress } = write;
-  const { core, collection } = call.target;
+  const { core, collection } = call.guard;
   const { result: document } = await untilUnchanged(() =>
     core.callWithLookups<Document, Lookup | Rehearsal>("upserted", request, checkRunner(write), { storedAs: EXACT }),
   );
   const fresh = withId(call, document, idOf(document));
-  const shown = (one: Document): Document => asRead(call.target, serialize(one));
+  const shown = (one: Document): Document => asRead(call.guard, serialize(one));
   await checkNew(call, [fresh], shown);
   // Made first, so that a projection that fails writes nothing, and a later write does not show.
   const value = change.returns === "after" ? await returned(write, fresh) : null;
@@ -34,8 +34,8 @@ export async function insertInstead(write: Write): Promise<Outcome> {
 
 async function returned(write: Write, fresh: NewDocument): Promise<Document | null> {
   const { call, plan } = write;
-  const lookups = lookupRunner(call.target, () => call.checkOptions());
-  const { result: view } = await call.target.core.callWithLookups<Paths | null>(
+  const lookups = lookupRunner(call.guard, () => call.checkOptions());
+  const { result: view } = await call.guard.core.callWithLookups<Paths | null>(
     "viewOfNew",
     call.payload.request,
     lookups,
@@ -52,6 +52,6 @@ async function returned(write: Write, fresh: NewDocument): Promise<Document | nu
 
 /** As the driver would read it from a reply. */
 function decoded({ call }: Write, document: Document): Document {
-  const options = { ...pick(call.target.collection.bsonOptions, DECODING), ...pick(call.options, DECODING) };
+  const options = { ...pick(call.guard.collection.bsonOptions, DECODING), ...pick(call.options, DECODING) };
   return BSON.deserialize(serialize(document), options as BSON.DeserializeOptions);
 }

@@ -15,7 +15,7 @@ export function contextOf(
   { role }: Validators,
 ): AccessValidatorContext {
   const {
-    target: { db, rules },
+    guard: { db, rules },
     payload,
     callerSession: session,
   } = call;
@@ -46,7 +46,7 @@ export function warnIfChanged(call: Call, validators: Validators, given: Documen
   if (validators.hasWarned || isDeepStrictEqual(given, original())) return;
   validators.hasWarned = true;
   const message =
-    `a validator of the role "${validators.role}" of ${call.target.rules.name} changed its argument. That change is ` +
+    `a validator of the role "${validators.role}" of ${call.guard.rules.name} changed its argument. That change is ` +
     'not stored. Set stamps such as createdBy before the write: see "Stamps" in docs/writing.md';
   warn("VALIDATOR_CHANGED_ARGUMENT", message);
 }

@@ -31,7 +31,7 @@ export interface Plan {
   direct: Document | null;
   /** Under a collation, `direct` could match nothing where it should, and then would not fail. */
   directMayMiss: boolean;
-  /** The pipeline of the documents to check, unless `direct` settles the write. */
+  /** The pipeline of the documents to check, unless `direct` is the whole write. */
   select: Document[] | null;
   projection: PlannedProjection | null;
   secrecy: Secrecy | null;
@@ -51,9 +51,9 @@ export interface Checked {
 /** Reads a write's arguments, each of them once. */
 export function readChange(call: Call, given: Change): { change: Change; request: Request } {
   const { kind, filter, many, returns } = given;
-  const { options, target } = call;
+  const { options, guard } = call;
   // Without an answer, a statement that missed could not be told from one that landed.
-  if ((WriteConcern.fromOptions({ writeConcern: options.writeConcern }) ?? target.collection.writeConcern)?.w === 0) {
+  if ((WriteConcern.fromOptions({ writeConcern: options.writeConcern }) ?? guard.collection.writeConcern)?.w === 0) {
     const message = "a guarded update or delete must be acknowledged";
     throw new QueryError("UNSUPPORTED_OPTION", message, "options.writeConcern");
   }
@@ -87,7 +87,7 @@ export class Write {
   ) {
     this.#given = given;
     this.request = call.inTransaction ? given.copy().addSetting("inTransaction", true) : given;
-    this.plan = call.target.core.plan("planWrite", this.request);
+    this.plan = call.guard.core.plan("planWrite", this.request);
     this.sender = new Sender(call, change.update, this.plan.secrecy);
   }
 
@@ -108,10 +108,10 @@ export class Write {
   }
 
   rows(batchSize: number): AsyncIterable<Uint8Array> | Uint8Array[] {
-    const { target } = this.call;
+    const { guard } = this.call;
     const options = { ...this.call.checkOptions(), batchSize };
     return this.plan.select
-      ? rawRows(target, { collection: target.rules.name, pipeline: this.plan.select }, options)
+      ? rawRows(guard, { collection: guard.rules.name, pipeline: this.plan.select }, options)
       : [];
   }
 
@@ -119,7 +119,7 @@ export class Write {
   async check(rows: Uint8Array[], refusals: Refusals, firstIndex = 0): Promise<Checked> {
     const { call, change } = this;
     type Answer = { verdicts: Verdict[]; statements: PlannedStatement[] };
-    const { result, size } = await call.target.core.callWithLookups<Answer, Lookup | Rehearsal>(
+    const { result, size } = await call.guard.core.callWithLookups<Answer, Lookup | Rehearsal>(
       "checkWrite",
       this.request,
       checkRunner(this),
@@ -134,7 +134,7 @@ export class Write {
       if (issues.length > 0) {
         refusals.addUnauthorized({ index, id: asObjects(id), issues });
         refused.add(row);
-      } else if (change.update && call.target.rules.judgesUpdates) {
+      } else if (change.update && call.guard.rules.judgesUpdates) {
         await call.giveWay();
         const candidate = {
           index,

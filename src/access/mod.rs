@@ -2,12 +2,12 @@
 
 pub mod cases;
 pub mod lookups;
-pub mod plain_filter;
 
 use crate::config::permissions::READ;
 use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::Result;
-use crate::filter::bind::{OnUnknown, Payload};
+use crate::filter::bind::OnUnknown;
+use crate::filter::payload::Payload;
 use crate::filter::{Filter, RelationId};
 use cases::Case;
 use std::collections::BTreeMap;

@@ -1,5 +1,5 @@
-//! `explainAccess`: why one document has the role that it has. The planner's own stages settle the
-//! relations, and the write check's evaluator settles the filters.
+//! `explainAccess`: why one document has the role that it has. The planner's own stages decide the
+//! relations, and the write check's evaluator decides the filters.
 
 use crate::access::cases::Case;
 use crate::access::lookups::{Lookups, Step};
@@ -7,10 +7,10 @@ use crate::access::{Access, BoundRole, can_delete, can_read};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
+use crate::expression::keys::keys_of;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Comparator, Filter, RelationId, Test};
-use crate::plan::keys::keys_of;
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection};
 use crate::value::slots::Slots;
@@ -76,7 +76,7 @@ impl<'a> Explainer<'a, '_> {
         })
     }
 
-    /// One stored document that passes `filter`, with the relations of `roles` settled.
+    /// One stored document that passes `filter`, with the relations of `roles` looked up.
     fn one(&mut self, collection: &str, filter: Filter, roles: &[BoundRole]) -> Step<Option<Subject>> {
         let selection = Selection {
             window: Window::FIRST,

@@ -7,7 +7,7 @@ pub mod permissions;
 use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
-use crate::filter::parse::Symbols;
+use crate::filter::symbols::Symbols;
 use bson::Bson;
 use permissions::Permissions;
 use std::collections::{BTreeMap, BTreeSet};
@@ -113,7 +113,7 @@ impl Relation {
     /// The root fields of a target that decide whether it qualifies, its own role aside.
     pub fn target_roots(&self) -> BTreeSet<&str> {
         let mut roots = self.target_filter.roots();
-        roots.insert(crate::filter::path::root(&self.target_path));
+        roots.insert(crate::path::root(&self.target_path));
         roots
     }
 
@@ -135,7 +135,7 @@ impl Role {
     /// The root fields of the document that decide whether it holds.
     pub fn roots(&self) -> BTreeSet<&str> {
         let mut roots = self.filter.roots();
-        roots.extend(self.relation.iter().map(|relation| crate::filter::path::root(&relation.local_path)));
+        roots.extend(self.relation.iter().map(|relation| crate::path::root(&relation.local_path)));
         roots
     }
 }

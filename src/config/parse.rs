@@ -3,9 +3,11 @@
 use super::permissions::{self, Permissions};
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
 use crate::error::{Code, Error, Result, child, unknown};
+use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
-use crate::filter::parse::{Symbols, role_filter};
-use crate::filter::{Filter, path};
+use crate::filter::parse::role_filter;
+use crate::filter::symbols::Symbols;
+use crate::path;
 use crate::value::Value;
 use bson::Bson;
 use std::collections::BTreeMap;

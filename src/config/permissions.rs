@@ -1,6 +1,7 @@
 //! What a role may do with each root field.
 
-use crate::filter::{Filter, path};
+use crate::filter::Filter;
+use crate::path;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub const READ: u8 = 1;

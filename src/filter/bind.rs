@@ -1,29 +1,14 @@
-//! Puts a request's payload into a role's filter, and folds what that settles.
+//! Puts a request's payload into a role's filter, and folds what that decides.
 //!
 //! A null from the payload is unknown, and a role holds only when its filter is true. So each unknown
 //! comparison is replaced by whichever constant makes the whole filter less true: or more true, under
 //! `onUnknown: "apply"`.
 
-use super::comparison::Truth;
 use super::fields::FieldComparison;
-use super::parse::Symbols;
+use super::payload::Payload;
 use super::{Filter, Test};
-use crate::budget::{Budget, Weigh};
-use crate::error::{Code, Error, Result};
+use crate::error::{Error, Result};
 use crate::value::{Kind, Value};
-use std::cell::Cell;
-use std::collections::BTreeMap;
-
-pub struct Payload<'a> {
-    pub symbols: &'a Symbols,
-    /// By placeholder.
-    pub values: BTreeMap<usize, &'a Value>,
-    /// By comparison.
-    pub settled: BTreeMap<usize, Truth>,
-    pub budget: &'a Budget,
-    /// The weight of the values that have been put into filters so far.
-    pub bound_weight: Cell<usize>,
-}
 
 /// What a filter makes of a document when only an unknown value could decide.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,85 +20,6 @@ pub enum OnUnknown {
 impl Payload<'_> {
     pub fn bind(&self, filter: &Filter, on_unknown: OnUnknown) -> Result<Filter> {
         Binder { payload: self, unknowns: 0 }.filter(filter, on_unknown == OnUnknown::Apply)
-    }
-
-    fn invalid(&self, placeholder: usize, problem: &str) -> Error {
-        let name = &self.symbols.placeholders[placeholder];
-        Code::InvalidPayloadValue.at(name, format!("the payload's value for %%{name} {problem}"))
-    }
-
-    fn value(&self, placeholder: usize) -> Result<&Value> {
-        let value = match self.values.get(&placeholder) {
-            None | Some(Value::Undefined) => {
-                let name = &self.symbols.placeholders[placeholder];
-                let message = format!("the payload has no value for %%{name}; pass null where there is none");
-                return Err(Code::MissingPayloadValue.at(name, message));
-            }
-            Some(value) => *value,
-        };
-        let weight = value.weight();
-        self.bound_weight.set(self.bound_weight.get() + weight);
-        self.budget.spend(weight)?;
-        let has_operator = |v: &Value| v.as_doc().into_iter().flatten().any(|(key, _)| key.starts_with('$'));
-        if let Some((below, reason)) = value.first_unusable() {
-            let subject = if below.is_empty() { "" } else { "has a part that " };
-            Err(self.invalid(placeholder, &format!("{subject}{reason}")))
-        } else if value.contains(&|v| v.is_kind(Kind::Regex)) {
-            Err(self.invalid(placeholder, "is or holds a RegExp"))
-        } else if value.contains(&|v| has_operator(v) || v.is_kind(Kind::Syntax)) {
-            Err(self.invalid(placeholder, "holds a key that starts with $"))
-        } else {
-            Ok(value)
-        }
-    }
-
-    /// The operand with its placeholders filled in, or `None` when one of them is null.
-    pub fn fill(&self, operand: &Value) -> Result<Option<Value>> {
-        Ok(match operand {
-            Value::Placeholder(index) => Some(self.value(*index)?).filter(|v| **v != Value::Null).cloned(),
-            Value::Array(items) => {
-                let items = items.iter().map(|item| self.fill(item)).collect::<Result<Vec<_>>>()?;
-                items.into_iter().collect()
-            }
-            Value::Doc(fields) => {
-                let fields =
-                    fields.iter().map(|(key, value)| Ok(self.fill(value)?.map(|v| (key.clone(), v))));
-                fields.collect::<Result<Vec<_>>>()?.into_iter().collect::<Option<_>>().map(Value::Doc)
-            }
-            constant => Some(constant.clone()),
-        })
-    }
-
-    /// The known members of a list, and whether it has unknown ones too.
-    pub fn fill_list(&self, list: &Value) -> Result<(Vec<Value>, bool)> {
-        let members: Vec<Option<Value>> = match list {
-            Value::Placeholder(index) => match self.value(*index)? {
-                Value::Null => vec![None],
-                Value::Array(items) => items.iter().map(|v| (*v != Value::Null).then(|| v.clone())).collect(),
-                _ => return Err(self.invalid(*index, "must be an array")),
-            },
-            Value::Array(items) => items.iter().map(|item| self.fill(item)).collect::<Result<_>>()?,
-            other => vec![self.fill(other)?],
-        };
-        let has_unknown = members.contains(&None);
-        Ok((members.into_iter().flatten().collect(), has_unknown))
-    }
-
-    /// The same for the left of `$$in`, where any other value than an array is a list of one.
-    pub fn fill_items(&self, operand: &Value) -> Result<(Vec<Value>, bool)> {
-        match self.fill(operand)? {
-            Some(single) if single.as_array().is_none() => Ok((vec![single], false)),
-            _ => self.fill_list(operand),
-        }
-    }
-
-    fn fill_as(&self, operand: &Value, kind: Kind, wanted: &str) -> Result<Option<Value>> {
-        match (operand, self.fill(operand)?) {
-            (Value::Placeholder(index), Some(value)) if !value.is_kind(kind) => {
-                Err(self.invalid(*index, wanted))
-            }
-            (_, filled) => Ok(filled),
-        }
     }
 }
 
@@ -139,8 +45,11 @@ impl Binder<'_> {
             }
             Filter::Comparison(index) => {
                 self.payload.symbols.comparisons[*index].check(self.payload)?;
-                let truth =
-                    self.payload.settled.get(index).ok_or_else(|| Error::internal("unsettled comparison"))?;
+                let truth = self
+                    .payload
+                    .outcomes
+                    .get(index)
+                    .ok_or_else(|| Error::internal("a comparison has no outcome"))?;
                 self.unknowns += usize::from(truth.is_none());
                 Filter::Const(truth.unwrap_or(negated))
             }
@@ -171,12 +80,12 @@ impl Binder<'_> {
         value.ok_or(negated)
     }
 
-    /// An unknown member settles the test when it counts as `decisive`, and drops out otherwise.
+    /// An unknown member decides the test when it counts as `decisive`, and drops out otherwise.
     fn list(&mut self, list: &Value, decisive: bool, negated: bool) -> Result<Bound<Value>> {
         let (members, has_unknown) = self.payload.fill_list(list)?;
         self.unknowns += usize::from(has_unknown);
-        let is_settled = has_unknown && (negated == decisive || members.is_empty());
-        Ok(if is_settled { Err(negated) } else { Ok(Value::Array(members)) })
+        let is_decided = has_unknown && (negated == decisive || members.is_empty());
+        Ok(if is_decided { Err(negated) } else { Ok(Value::Array(members)) })
     }
 
     fn test(&mut self, test: &Test, negated: bool) -> Result<Bound<Test>> {

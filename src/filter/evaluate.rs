@@ -2,8 +2,9 @@
 //! differential test holds it to the server.
 
 use super::fields::ResolvedComparison;
-use super::{Comparator, Filter, RelationId, Test, path};
+use super::{Comparator, Filter, RelationId, Test};
 use crate::error::{Code, Error, Result};
+use crate::path;
 use crate::value::order::{compare, equal, is_nan, rank};
 use crate::value::slots::Slots;
 use crate::value::{Kind, Value};
@@ -18,21 +19,21 @@ pub enum Matcher {
     And(Vec<Matcher>),
     Or(Vec<Matcher>),
     Not(Box<Matcher>),
-    Field(Vec<String>, Check),
+    Field(Vec<String>, Predicate),
     Fields(Box<ResolvedComparison>),
     Related(RelationId),
 }
 
-pub enum Check {
+pub enum Predicate {
     Compare(Comparator, Bson),
     /// Sorted.
     In(Vec<Bson>),
     Exists,
     Size(usize),
     ElementWith(Box<Matcher>),
-    ElementIs(Box<Check>),
-    And(Vec<Check>),
-    Not(Box<Check>),
+    ElementIs(Box<Predicate>),
+    And(Vec<Predicate>),
+    Not(Box<Predicate>),
 }
 
 fn beyond_reach(operator: &str) -> Error {
@@ -49,7 +50,7 @@ impl Matcher {
             Filter::Or(parts) => Matcher::Or(each(parts)?),
             Filter::Not(inner) => Matcher::Not(Box::new(Matcher::new(inner, slots)?)),
             Filter::Field(field, test) => {
-                Matcher::Field(field.split('.').map(str::to_owned).collect(), Check::new(test, slots)?)
+                Matcher::Field(field.split('.').map(str::to_owned).collect(), Predicate::new(test, slots)?)
             }
             Filter::Fields(comparison) => Matcher::Fields(Box::new(comparison.resolved(slots)?)),
             Filter::Related(id) => Matcher::Related(*id),
@@ -76,11 +77,11 @@ impl Matcher {
     }
 }
 
-impl Check {
-    fn new(test: &Test, slots: Slots) -> Result<Check> {
-        let not = |check| Check::Not(Box::new(check));
+impl Predicate {
+    fn new(test: &Test, slots: Slots) -> Result<Predicate> {
+        let not = |check| Predicate::Not(Box::new(check));
         let all = |tests: &[Test]| {
-            tests.iter().map(|t| Check::new(t, slots)).collect::<Result<_>>().map(Check::And)
+            tests.iter().map(|t| Predicate::new(t, slots)).collect::<Result<_>>().map(Predicate::And)
         };
         let members = |list: &Value| -> Result<Vec<Bson>> {
             let items = list.as_array().ok_or_else(|| Error::internal("an unbound list was evaluated"))?;
@@ -92,25 +93,25 @@ impl Check {
             Ok(members)
         };
         Ok(match test {
-            Test::Compare(comparator, value) => Check::Compare(*comparator, slots.resolve(value)?),
-            Test::Ne(value) => not(Check::Compare(Comparator::Eq, slots.resolve(value)?)),
-            Test::In(list) => Check::In(members(list)?),
-            Test::Nin(list) => not(Check::In(members(list)?)),
+            Test::Compare(comparator, value) => Predicate::Compare(*comparator, slots.resolve(value)?),
+            Test::Ne(value) => not(Predicate::Compare(Comparator::Eq, slots.resolve(value)?)),
+            Test::In(list) => Predicate::In(members(list)?),
+            Test::Nin(list) => not(Predicate::In(members(list)?)),
             Test::All(list) => match members(list)? {
-                none if none.is_empty() => Check::In(none),
-                some => {
-                    Check::And(some.into_iter().map(|value| Check::Compare(Comparator::Eq, value)).collect())
-                }
+                none if none.is_empty() => Predicate::In(none),
+                some => Predicate::And(
+                    some.into_iter().map(|value| Predicate::Compare(Comparator::Eq, value)).collect(),
+                ),
             },
             Test::AllMatch(tests) => all(tests)?,
             Test::Size(size) => {
                 let size = slots.resolve(size)?.as_i32().and_then(|n| usize::try_from(n).ok());
-                Check::Size(size.ok_or_else(|| Error::internal("$size is not a count"))?)
+                Predicate::Size(size.ok_or_else(|| Error::internal("$size is not a count"))?)
             }
-            Test::Exists(wanted) if slots.resolve(wanted)? == Bson::Boolean(true) => Check::Exists,
-            Test::Exists(_) => not(Check::Exists),
-            Test::ElementWith(filter) => Check::ElementWith(Box::new(Matcher::new(filter, slots)?)),
-            Test::ElementIs(tests) => Check::ElementIs(Box::new(all(tests)?)),
+            Test::Exists(wanted) if slots.resolve(wanted)? == Bson::Boolean(true) => Predicate::Exists,
+            Test::Exists(_) => not(Predicate::Exists),
+            Test::ElementWith(filter) => Predicate::ElementWith(Box::new(Matcher::new(filter, slots)?)),
+            Test::ElementIs(tests) => Predicate::ElementIs(Box::new(all(tests)?)),
             Test::Not(tests) => not(all(tests)?),
             Test::Other(_) => return Err(beyond_reach(test.operator())),
         })
@@ -118,11 +119,11 @@ impl Check {
 
     fn holds_at(&self, document: &Document, parts: &[String]) -> bool {
         match self {
-            Check::And(checks) => checks.iter().all(|check| check.holds_at(document, parts)),
-            Check::Not(check) => !check.holds_at(document, parts),
+            Predicate::And(checks) => checks.iter().all(|check| check.holds_at(document, parts)),
+            Predicate::Not(check) => !check.holds_at(document, parts),
             _ => {
                 let opens_arrays =
-                    !matches!(self, Check::Size(_) | Check::ElementWith(_) | Check::ElementIs(_));
+                    !matches!(self, Predicate::Size(_) | Predicate::ElementWith(_) | Predicate::ElementIs(_));
                 Walk { opens_arrays, accepts: &|found| self.holds_for(found) }.document(document, parts)
             }
         }
@@ -131,21 +132,23 @@ impl Check {
     fn holds_for(&self, found: Found) -> bool {
         let elements = || found.and_then(Bson::as_array);
         match self {
-            Check::Compare(comparator, operand) => compares(found, *comparator, operand),
-            Check::In(members) => members.binary_search_by(|member| compare(member, or_null(found))).is_ok(),
-            Check::Exists => found.is_some(),
-            Check::Size(size) => elements().is_some_and(|items| items.len() == *size),
-            Check::ElementIs(check) => {
+            Predicate::Compare(comparator, operand) => compares(found, *comparator, operand),
+            Predicate::In(members) => {
+                members.binary_search_by(|member| compare(member, or_null(found))).is_ok()
+            }
+            Predicate::Exists => found.is_some(),
+            Predicate::Size(size) => elements().is_some_and(|items| items.len() == *size),
+            Predicate::ElementIs(check) => {
                 elements().into_iter().flatten().any(|item| check.holds_for(Some(item)))
             }
-            Check::ElementWith(matcher) => elements().into_iter().flatten().any(|item| match item {
+            Predicate::ElementWith(matcher) => elements().into_iter().flatten().any(|item| match item {
                 Bson::Document(fields) => matcher.matches(fields),
                 Bson::Array(items) => matcher
                     .matches(&items.iter().enumerate().map(|(i, v)| (i.to_string(), v.clone())).collect()),
                 _ => false,
             }),
-            Check::And(checks) => checks.iter().all(|check| check.holds_for(found)),
-            Check::Not(check) => !check.holds_for(found),
+            Predicate::And(checks) => checks.iter().all(|check| check.holds_for(found)),
+            Predicate::Not(check) => !check.holds_for(found),
         }
     }
 }

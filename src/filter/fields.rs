@@ -2,9 +2,9 @@
 //!
 //! They mean what aggregation's `$eq` and `$in` mean: an array is one value, and a missing field is not null.
 
-use super::expression::{any, exactly_equal};
-use super::path;
 use crate::error::Result;
+use crate::expression::{any, exactly_equal};
+use crate::path;
 use crate::value::order::equal;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc, list};
@@ -65,7 +65,7 @@ impl FieldComparison {
         let alone = doc! { "$cond" => list![is_missing, list![], list![&left]] };
         let members = as_list(&self.right, right, list![]);
         let is_member = if self.is_collated {
-            super::expression::is_exactly_among("$$this".into(), members)
+            crate::expression::is_exactly_among("$$this".into(), members)
         } else {
             doc! { "$in" => list!["$$this", members] }
         };

@@ -1,18 +1,20 @@
 //! The one filter tree. Role filters and callers' filters are parsed into it, folded as they are bound,
 //! and then emitted as a query, emitted as an expression, or evaluated.
 
+mod as_expression;
+pub mod as_query;
 pub mod bind;
 mod collation;
 pub mod comparison;
-pub mod emit;
 pub mod evaluate;
-pub mod expression;
 pub mod fields;
 pub mod parse;
-pub mod path;
+pub mod payload;
+pub mod symbols;
 pub mod walk;
 
-use crate::query::expression::Reads;
+use crate::expression::reads::Reads;
+use crate::path;
 use crate::value::{Fields, Kind, Value};
 use fields::FieldComparison;
 use std::collections::BTreeSet;
@@ -148,7 +150,7 @@ impl Filter {
         }
     }
 
-    /// Replaces the leaves for which `replace` has an answer, and folds what that settles.
+    /// Replaces the leaves for which `replace` has an answer, and folds what that decides.
     pub fn substitute(&self, replace: &impl Fn(&Filter) -> Option<Filter>) -> Filter {
         match self {
             Filter::And(parts) => Filter::and(parts.iter().map(|part| part.substitute(replace))),
@@ -207,7 +209,7 @@ impl Filter {
     }
 
     /// The values that a conjunct requires `field` to have one of: the shortest such list.
-    pub fn pinned_values(&self, field: &str) -> Option<&[Value]> {
+    pub fn required_values(&self, field: &str) -> Option<&[Value]> {
         let lists = self.conjuncts().iter().filter_map(|part| match part {
             Filter::Field(path, test) if path == field => test.listed_values(),
             _ => None,

@@ -2,10 +2,11 @@
 
 use super::comparison::{self, Comparison};
 use super::fields::{has_field, with_fields};
-use super::walk::Part;
-use super::{Comparator, Filter, Opaque, Test, path};
+use super::symbols::{Symbols, intern};
+use super::{Comparator, Filter, Opaque, Test};
 use crate::error::{Code, Error, Result, child, unknown};
-use crate::query::expression::Reads;
+use crate::expression::reads::Reads;
+use crate::path;
 use crate::value::{Fields, Kind, Value};
 
 const LOGICAL: [&str; 3] = ["$and", "$or", "$nor"];
@@ -30,27 +31,6 @@ const CALLER_TESTS: [&str; 11] = [
     "$regex", "$type", "$mod", "$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear",
     "$geoWithin", "$geoIntersects", "$near", "$nearSphere",
 ];
-
-/// The placeholders and `$$` comparisons that role filters use, each numbered once for the policy.
-#[derive(Debug, Default)]
-pub struct Symbols {
-    pub placeholders: Vec<String>,
-    pub comparisons: Vec<Comparison>,
-}
-
-impl Symbols {
-    /// Visits each operand of a role's filter that can be unknown, with whether it stands negated.
-    pub fn each_operand(&self, filter: &Filter, visit: &mut impl FnMut(&Value, bool)) {
-        filter.walk(&mut |part, negated| match part {
-            Part::Operand(operand) => visit(operand, negated),
-            Part::Comparison(index) if !self.comparisons[index].tests_for_null() => {
-                let comparison = &self.comparisons[index];
-                comparison.operands().into_iter().for_each(|v| visit(v, negated != comparison.is_negated()))
-            }
-            _ => {}
-        });
-    }
-}
 
 /// A role's `filter` or `targetFilter`: a closed set of operators, with placeholders.
 pub fn role_filter(filter: &Value, at: &str, symbols: &mut Symbols) -> Result<Filter> {
@@ -295,12 +275,4 @@ fn opaque(operator: &str, operand: &Value, at: &str) -> Result<Filter> {
         _ => Reads::default(),
     };
     Ok(Filter::Opaque(Box::new(Opaque { operator: operator.to_owned(), operand: operand.clone(), reads })))
-}
-
-/// The position of `item` in `table`, where it is added if it is new.
-pub fn intern<T: PartialEq>(table: &mut Vec<T>, item: T) -> usize {
-    table.iter().position(|known| *known == item).unwrap_or_else(|| {
-        table.push(item);
-        table.len() - 1
-    })
 }

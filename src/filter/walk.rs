@@ -1,6 +1,7 @@
 //! Visits every name and value of a filter, those under `$elemMatch` and `$not` too.
 
 use super::{Filter, Test};
+use crate::budget::{FIELD, Weigh};
 use crate::value::Value;
 
 pub enum Part<'a> {
@@ -51,5 +52,19 @@ impl Test {
             Test::Not(tests) => tests.iter().for_each(|test| test.walk_under(!negated, visit)),
             Test::Other(fields) => fields.iter().for_each(|(_, value)| visit(Part::Operand(value), negated)),
         }
+    }
+}
+
+impl Weigh for Filter {
+    fn weight(&self) -> usize {
+        let mut weight = 1;
+        self.walk(&mut |part, _| {
+            weight += match part {
+                Part::Path(field) => field.weight(),
+                Part::Operand(value) => 3 * FIELD + value.weight(),
+                Part::Comparison(_) => 1,
+            }
+        });
+        weight
     }
 }

@@ -9,7 +9,8 @@ use super::search::Search;
 use super::slices::{drop_repeats, slices};
 use super::window::Window;
 use super::{FEW, Output, Planner, Selection};
-use crate::filter::{Filter, RelationId, path};
+use crate::filter::{Filter, RelationId};
+use crate::path;
 use crate::value::{Value, doc, is_short, list};
 use std::collections::BTreeSet;
 
@@ -19,10 +20,10 @@ const MOST_UNION_BRANCHES: usize = 6;
 impl Planner<'_> {
     pub(super) fn starting_from_targets(&self, selection: &Selection) -> Vec<Value> {
         let drivers = drivers(self.access, &selection.cases);
-        let is_pinned =
-            |field| selection.common.pinned_values(field).is_some_and(|values| is_short(values, FEW));
+        let is_named =
+            |field| selection.common.required_values(field).is_some_and(|values| is_short(values, FEW));
         let is_bounded =
-            selection.window.limit.is_some() || drivers.iter().filter_map(|d| d.local_path).any(is_pinned);
+            selection.window.limit.is_some() || drivers.iter().filter_map(|d| d.local_path).any(is_named);
         match &drivers[..] {
             [only] => self.stream(selection, only, Filter::TRUE),
             several if self.may_union && !is_bounded && several.len() <= MOST_UNION_BRANCHES => {
@@ -71,7 +72,7 @@ impl Planner<'_> {
     }
 
     /// Stages that fetch candidates, and what is left to test on them. A page must be filled with
-    /// documents that stay, so it settles relations that turn documents away by a lookup for each.
+    /// documents that stay, so it decides relations that turn documents away by a lookup for each.
     fn fetch(&self, condition: &Filter, window: &Window) -> (Vec<Value>, Filter) {
         if window.limit.is_some() {
             return (self.probed(condition, &window.top()).into_documents(), Filter::TRUE);

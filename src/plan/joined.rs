@@ -11,8 +11,9 @@ use super::search::Search;
 use super::window::Window;
 use super::{Planner, SHORT_PAGE, Selection, Strategy};
 use crate::access::cases::{Case, pruned};
-use crate::filter::expression::values_at;
-use crate::filter::{Filter, path};
+use crate::expression::values_at;
+use crate::filter::Filter;
+use crate::path;
 use crate::value::{Value, doc, list};
 
 pub const JOINED: &str = "rolepipeJoined";
@@ -26,7 +27,7 @@ fn joining_row(local: &str) -> (Vec<Value>, String) {
 
 impl Planner<'_> {
     /// Where the joined documents share the key of their relations, such as the assets of one project,
-    /// this settles each relation once for all of them.
+    /// this decides each relation once for all of them.
     pub fn joined_by_key(&self, selection: &Selection, local: &str, foreign: &str) -> Option<Vec<Value>> {
         let relations = selection.relations();
         let shares_key =

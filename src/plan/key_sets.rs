@@ -4,12 +4,13 @@
 //! sub-pipeline as a variable, because the server serializes those. Documents are fetched by slices of
 //! it, and tested against it by a search.
 
-use super::keys::{keys_among, keys_at};
 use super::per_document::is_not_empty;
 use super::rows::{lookup, replace_with};
 use super::search::Search;
 use super::{FEW, Output, Planner, Selection};
-use crate::filter::{Filter, RelationId, Test, path};
+use crate::expression::keys::{keys_among, keys_at};
+use crate::filter::{Filter, RelationId, Test};
+use crate::path;
 use crate::value::{Value, doc, is_short, list};
 
 /// Which of the user's keys a plan needs.
@@ -55,8 +56,8 @@ impl Planner<'_> {
         if local == "_id" {
             return Scope::Passing(tests.collect());
         }
-        let is_pinned = selection.common.pinned_values(local).is_some_and(|values| is_short(values, FEW));
-        if is_pinned && (is_certain || selection.can_overlook(id)) {
+        let is_named = selection.common.required_values(local).is_some_and(|values| is_short(values, FEW));
+        if is_named && (is_certain || selection.can_overlook(id)) {
             return Scope::HeldBy(Filter::and(tests.map(|test| Filter::field(local, test))));
         }
         Scope::All

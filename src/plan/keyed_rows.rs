@@ -6,7 +6,7 @@ use super::rows::{Rows, keep_if, replace_with};
 use super::search::Search;
 use super::window::Window;
 use super::{Output, Planner};
-use crate::filter::emit::relation_flag;
+use crate::filter::as_query::relation_flag;
 use crate::filter::{Filter, RelationId};
 use crate::value::Value;
 use std::collections::BTreeSet;

@@ -3,9 +3,9 @@
 use super::rows::Rows;
 use crate::access::cases::{Case, first_match};
 use crate::config::permissions::Mask;
-use crate::filter::emit::relation_flag;
-use crate::filter::expression::names_field;
-use crate::filter::parse::intern;
+use crate::expression::names_field;
+use crate::filter::as_query::relation_flag;
+use crate::filter::symbols::intern;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
@@ -41,8 +41,8 @@ impl Views {
 
     /// For documents for which `relation` is known to hold.
     pub fn given(&self, relation: Option<RelationId>) -> Views {
-        let settle = |test: &Filter| test.with_relations(|id| (Some(id) == relation).then_some(Filter::TRUE));
-        let branches = self.branches.iter().map(|(test, mask)| (settle(test), mask.clone()));
+        let decide = |test: &Filter| test.with_relations(|id| (Some(id) == relation).then_some(Filter::TRUE));
+        let branches = self.branches.iter().map(|(test, mask)| (decide(test), mask.clone()));
         Views::new(branches.chain([(Filter::TRUE, self.fallback.clone())]), self.is_collated)
     }
 

@@ -109,7 +109,7 @@ impl<'a> Selection<'a> {
 
     fn is_small(&self) -> bool {
         let needs_no_keys = || self.cases.iter().all(|case| !case.admits() || case.relation.is_none());
-        self.common.pinned_values("_id").is_some_and(|ids| is_short(ids, FEW))
+        self.common.required_values("_id").is_some_and(|ids| is_short(ids, FEW))
             || (self.window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE))
                 && (needs_no_keys() || self.cases.iter().any(Case::always_holds)))
     }

@@ -1,11 +1,11 @@
 //! Settles relations with one `$lookup` for each document.
 
-use super::keys::keys_at;
 use super::rows::{Rows, lookup, with_variable};
 use super::window::Window;
 use super::{Planner, Selection};
-use crate::filter::emit::relation_flag;
-use crate::filter::expression::{any, is_exactly_among};
+use crate::expression::keys::keys_at;
+use crate::expression::{any, is_exactly_among};
+use crate::filter::as_query::relation_flag;
 use crate::filter::{Filter, RelationId};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;

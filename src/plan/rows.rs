@@ -6,7 +6,7 @@
 use super::Output;
 use super::masking::Views;
 use super::window::Window;
-use crate::filter::emit::relation_flag;
+use crate::filter::as_query::relation_flag;
 use crate::filter::{Filter, RelationId};
 use crate::value::{Fields, MAX_SAFE_INTEGER, Value, doc, list};
 use std::collections::BTreeSet;

@@ -1,7 +1,7 @@
 //! Tests a document's keys against a key set that its row carries.
 
 use super::window::Window;
-use crate::filter::expression::{any, bind, values_at};
+use crate::expression::{any, bind, values_at};
 use crate::value::{Value, doc, list};
 
 /// For up to this many documents, reading through a key set costs less than ordering it.

@@ -1,9 +1,9 @@
 //! Cuts a key set into slices that each fit one query.
 
-use super::keys::are_object_ids;
 use super::rows::keep_if;
 use super::search::Search;
-use crate::filter::expression::bind;
+use crate::expression::bind;
+use crate::expression::keys::are_object_ids;
 use crate::value::{Value, doc, list};
 
 /// The size of the `$in` that one slice becomes: half of what a query may be.

@@ -1,6 +1,6 @@
 //! Sort, skip and limit.
 
-use crate::filter::path;
+use crate::path;
 use crate::value::{Fields, MAX_SAFE_INTEGER, Slot, Value, doc};
 
 #[derive(Clone, Default, PartialEq)]

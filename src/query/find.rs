@@ -1,12 +1,14 @@
 //! The parts of a find query.
 
 use super::Read;
-use super::expression::Reads;
+use super::names::{field_name, field_path};
 use super::projection::Projection;
 use crate::budget::Budget;
 use crate::error::{Code, Result, child};
+use crate::expression::reads::Reads;
+use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
-use crate::filter::{Filter, path};
+use crate::path;
 use crate::plan::rows::replace_with;
 use crate::plan::window::{Count, Window};
 use crate::value::{EMPTY, Fields, Kind, Value, doc, list};
@@ -56,15 +58,6 @@ pub fn sort(keys: &Value, at: &str) -> Result<Fields> {
         }
     }
     Ok(fields.clone())
-}
-
-pub fn field_path<'a>(field: &'a str, at: &str) -> Result<&'a str> {
-    path::fault(field).map_or(Ok(field), |fault| Err(INVALID.at(at, fault)))
-}
-
-/// A value that must name a field.
-pub fn field_name<'a>(value: &'a Value, at: &str) -> Result<&'a str> {
-    field_path(value.as_str().ok_or_else(|| value.mismatch(INVALID, at, "a field name"))?, at)
 }
 
 /// Stages that give each value at `key` once, as the `distinct` command finds them.

@@ -1,11 +1,12 @@
 //! `$geoNear`, and `$near` and `$nearSphere`, which a pipeline can only have as `$geoNear`.
 
-use super::expression::Reads;
-use super::find::field_name;
+use super::names::field_name;
 use crate::access::cases::{Case, masks};
 use crate::error::{Code, Result, child};
+use crate::expression::reads::Reads;
 use crate::filter::parse::caller_filter;
-use crate::filter::{Filter, Test, path};
+use crate::filter::{Filter, Test};
+use crate::path;
 use crate::value::{Fields, Value, doc};
 use std::hash::{BuildHasher, RandomState};
 

@@ -1,8 +1,7 @@
 //! The stages that reach another collection. Each sees it through its own view.
 
-use super::expression::Reads;
-use super::find::field_name;
 use super::geo::refuse_near;
+use super::names::field_name;
 use super::restrict::reads_alike;
 use super::stages::{self, as_stages};
 use super::{Reader, Source, View};
@@ -10,8 +9,10 @@ use crate::access::cases::{self, masks};
 use crate::config::Collection;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result, child};
+use crate::expression::reads::Reads;
+use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
-use crate::filter::{Filter, path};
+use crate::path;
 use crate::plan::JOINED;
 use crate::plan::rows::barrier;
 use crate::value::{Fields, Value, doc};

@@ -1,9 +1,10 @@
 //! A caller's query or stages: what they read, what is safe, and how they meet the user's view.
 
-pub mod expression;
+pub mod access_filter;
 pub mod find;
 pub mod geo;
 pub mod joins;
+mod names;
 pub mod projection;
 pub mod restrict;
 mod stages;

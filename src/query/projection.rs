@@ -1,12 +1,13 @@
 //! A find projection as stages. `$project` lacks find's `$slice` and `$elemMatch`.
 
-use super::expression::Reads;
-use super::find::field_path;
+use super::names::field_path;
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Result, child};
-use crate::filter::expression::bind;
+use crate::expression::bind;
+use crate::expression::reads::Reads;
 use crate::filter::parse::caller_element_test;
-use crate::filter::{Filter, Test, path};
+use crate::filter::{Filter, Test};
+use crate::path;
 use crate::plan::rows::{lookup, one_row, replace_with, with_variable};
 use crate::value::{Fields, Value, doc, list};
 

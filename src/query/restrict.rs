@@ -2,13 +2,14 @@
 //! indexes are, and still mean what it means on the view.
 
 use super::Read;
-use super::expression::Reads;
 use crate::access::Access;
 use crate::access::cases::{Case, masks, pruned};
 use crate::budget::Weigh;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result};
-use crate::filter::{Filter, Opaque, path};
+use crate::expression::reads::Reads;
+use crate::filter::{Filter, Opaque};
+use crate::path;
 use crate::plan::Selection;
 use crate::plan::window::Window;
 use crate::value::{Value, doc};

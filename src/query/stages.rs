@@ -1,10 +1,11 @@
 //! A caller's aggregation stages. They are allowed by list.
 
-use super::expression::Reads;
 use super::geo::{Near, refuse_near};
+use super::names::field_name;
 use super::{Read, Reader, Source, View, find};
 use crate::config::Collection;
 use crate::error::{Code, Error, Result, child, unknown};
+use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::plan::window::{Count, Window};
@@ -135,7 +136,7 @@ fn match_filter(filter: &Value, at: &str) -> Result<Filter> {
 }
 
 fn count_name<'s>(name: &'s Value, at: &str) -> Result<&'s str> {
-    match find::field_name(name, at)? {
+    match field_name(name, at)? {
         name if name.contains('.') => Err(Code::InvalidQuery.at(at, "the name of a count cannot hold a dot")),
         name => Ok(name),
     }

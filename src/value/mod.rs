@@ -7,6 +7,7 @@ pub mod order;
 pub mod slots;
 pub mod wire;
 
+use crate::budget::{BYTES_PER_UNIT, Weigh};
 use crate::error::{Code, Result, child};
 use bson::Bson;
 
@@ -280,5 +281,19 @@ impl<T: Into<Value>> From<Option<T>> for Value {
 impl<T: Into<Value>> FromIterator<T> for Value {
     fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Value {
         Value::Array(items.into_iter().map(Into::into).collect())
+    }
+}
+
+impl Weigh for Value {
+    fn weight(&self) -> usize {
+        1 + match self {
+            Value::String(text) => text.len() / BYTES_PER_UNIT,
+            Value::Array(items) => items.weight(),
+            Value::Doc(fields) => fields.iter().map(|(key, value)| key.weight() + value.weight()).sum(),
+            // The core copies it for nothing, and the driver for little.
+            Value::Slot(Slot { kind: Kind::Run { power, .. }, .. }) => (1 << power) / 2,
+            Value::Pattern(text) => 10 * text.weight(),
+            _ => 0,
+        }
     }
 }

@@ -2,43 +2,15 @@
 //!
 //! The errors here never quote a stored value, as the server's own would.
 
+use super::applier::Applier;
+use super::places::{get, set};
 use super::positional::{as_names, concrete_paths};
 use super::stored::{holds_text, values_in};
-use super::update::{Operation, Operator, Update};
-use crate::budget::Budget;
-use crate::error::{Code, Error, Result};
-use crate::filter::{Filter, path};
+use super::update::{Operation, Operator};
+use crate::error::{Error, Result};
+use crate::path;
 use crate::value::order::{as_i64, compare, rank};
-use crate::value::slots::Slots;
 use bson::{Bson, DateTime, Document, Timestamp};
-
-/// What a null that pads an array is charged. A few bytes ask for any number, and a schema rejects each.
-const PADDING_VALUES: usize = 5;
-/// Comparisons and moves, for one document. More is left to the server.
-pub const MOST_STEPS: usize = 5_000_000;
-
-pub struct Applier<'a> {
-    pub update: &'a Update<'a>,
-    /// The statement's filter, which decides what `$` stands for.
-    pub filter: &'a Filter,
-    pub slots: Slots<'a>,
-    pub is_collated: bool,
-    /// For the values that it makes.
-    pub values: &'a Budget,
-    pub steps: Budget,
-}
-
-impl Operation<'_> {
-    pub fn fails(&self, reason: &str) -> Error {
-        Code::InvalidQuery.at(&self.at, format!("the update cannot be applied: {reason}"))
-    }
-
-    pub fn is_unknown(&self, reason: &str) -> Error {
-        let message =
-            format!("the check needs the result of this update, which cannot be worked out: {reason}");
-        Code::UnknownOutcome.at(&self.at, message)
-    }
-}
 
 impl Applier<'_> {
     /// `before` has at least the root fields whose old value matters to `operations`.
@@ -66,22 +38,6 @@ impl Applier<'_> {
             Ok(after)
         } else {
             Err(Error::internal("the root was replaced"))
-        }
-    }
-
-    pub fn take_steps(&self, operation: &Operation, steps: usize) -> Result<()> {
-        self.steps.spend(steps).map_err(|_| operation.is_unknown("it takes too many steps"))
-    }
-
-    /// For an operation that compares these values.
-    pub fn require_no_collation(
-        &self,
-        operation: &Operation,
-        compares_text: impl FnOnce() -> bool,
-    ) -> Result<()> {
-        match self.is_collated && compares_text() {
-            true => Err(operation.is_unknown("it compares strings under the collection's collation")),
-            false => Ok(()),
         }
     }
 
@@ -180,42 +136,4 @@ fn now(operation: &Operation, operand: &Bson) -> Result<Bson> {
         }
         _ => Err(operation.fails("expected true, { $type: \"date\" } or { $type: \"timestamp\" }")),
     }
-}
-
-/// The value at a path of names and positions. Unlike a query, it does not search arrays.
-pub fn get<'a>(root: &'a Bson, parts: &[&str]) -> Option<&'a Bson> {
-    parts.iter().try_fold(root, |holder, part| match holder {
-        Bson::Document(fields) => fields.get(part),
-        Bson::Array(items) => items.get(path::position(part)?),
-        _ => None,
-    })
-}
-
-/// `fails` makes the error for a path that cannot be made.
-pub fn set(
-    root: &mut Bson,
-    parts: &[&str],
-    value: Bson,
-    values: &Budget,
-    fails: &dyn Fn(&str) -> Error,
-) -> Result<()> {
-    let mut place = root;
-    values.spend(parts.len())?;
-    for part in parts {
-        let fresh = || Bson::Document(Document::new());
-        place = match (place, path::position(part)) {
-            (Bson::Document(fields), _) => fields.entry(*part).or_insert_with(fresh),
-            (Bson::Array(items), Some(index)) => {
-                if index >= items.len() {
-                    values.spend((index - items.len()).saturating_mul(PADDING_VALUES))?;
-                    items.resize(index, Bson::Null);
-                    items.push(fresh());
-                }
-                &mut items[index]
-            }
-            _ => return Err(fails("the path leads through a value that cannot hold it")),
-        };
-    }
-    *place = value;
-    Ok(())
 }

@@ -1,13 +1,12 @@
 //! The update operators that change an array.
 
-use super::apply::{Applier, get};
+use super::applier::Applier;
+use super::places::get;
 use super::stored::{holding, holds_text, values_in};
 use super::update::{Operation, Operator};
-use crate::budget::Weigh;
 use crate::error::Result;
-use crate::filter::evaluate::Matcher;
+use crate::filter::Test;
 use crate::filter::parse::{caller_element_test, caller_filter};
-use crate::filter::{Filter, Test};
 use crate::value::order::{ValueSet, as_i64, compare, equal, first_difference};
 use crate::value::{Kind, doc};
 use bson::{Bson, Document};
@@ -80,14 +79,6 @@ impl Applier<'_> {
         }
         Ok(())
     }
-
-    /// For a filter that will be tried on each of `items`.
-    pub fn matcher(&self, operation: &Operation, filter: &Filter, items: &[Bson]) -> Result<Matcher> {
-        let size = 1 + items.iter().map(values_in).sum::<usize>();
-        self.take_steps(operation, size.saturating_mul(filter.weight().div_ceil(4)))?;
-        self.require_no_collation(operation, || filter.compares_text())?;
-        Matcher::new(filter, self.slots).map_err(|error| operation.is_unknown(&error.message))
-    }
 }
 
 fn whole(value: &Bson) -> Option<i64> {
@@ -154,7 +145,7 @@ fn sort(operation: &Operation, pattern: &Bson, items: &mut [Bson]) -> Result<()>
         || items.windows(2).any(|pair| order(&pair[0], &pair[1]).is_eq() && !equal(&pair[0], &pair[1]));
     if items.len() > LONGEST_STABLE_SORT && has_tie() {
         return Err(
-            operation.is_unknown("$sort leaves the order of equal elements open; add a key that settles it")
+            operation.is_unknown("$sort leaves the order of equal elements open; add a key that decides it")
         );
     }
     Ok(())

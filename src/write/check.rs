@@ -1,6 +1,6 @@
 //! Judges an update, a replacement or a delete, for the documents that it has chosen.
 
-use super::effect::Effect;
+use super::effect::Candidate;
 use super::judge::{Judge, Subject};
 use super::own_target::OwnTargets;
 use super::statement::Statements;
@@ -12,7 +12,7 @@ use crate::config::permissions::UPDATE;
 use crate::error::{Code, Error, Result};
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
-use crate::filter::path;
+use crate::path;
 use crate::value::order::equal;
 use crate::value::slots::{split_documents, unreadable};
 use crate::value::{Value, doc};
@@ -22,16 +22,6 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
-
-/// One chosen document, as the check goes on.
-pub(super) struct Row<'r> {
-    pub stored: Stored<'r>,
-    /// The root fields that have been read of it.
-    pub before: Subject,
-    /// The index of its role.
-    pub role: usize,
-    pub effect: Effect,
-}
 
 impl Write<'_> {
     /// `{ verdicts, statements }` for the rows that the plan's `select` gave. When they take much work, only
@@ -53,7 +43,7 @@ impl Write<'_> {
         Ok(doc! { "verdicts" => verdicts, "statements" => statements.finish() })
     }
 
-    fn read_rows<'r>(&self, judge: &Judge, given: Vec<&'r RawDocument>) -> Result<Vec<Row<'r>>> {
+    fn read_rows<'r>(&self, judge: &Judge, given: Vec<&'r RawDocument>) -> Result<Vec<Candidate<'r>>> {
         let mut rows = Vec::new();
         let mut statement_weights = BTreeMap::new();
         let mut work = 0;
@@ -71,7 +61,7 @@ impl Write<'_> {
         Ok(rows)
     }
 
-    fn read_row<'r>(&self, judge: &Judge, raw: &'r RawDocument) -> Result<Row<'r>> {
+    fn read_row<'r>(&self, judge: &Judge, raw: &'r RawDocument) -> Result<Candidate<'r>> {
         let stored = Stored::new(raw.get_document("d").map_err(unreadable)?)?;
         let mut document = Document::new();
         stored.read_into(&mut document, self.role_roots.iter().copied().chain(["_id"]))?;
@@ -96,19 +86,19 @@ impl Write<'_> {
             )?;
         }
         let effect = self.effect(self.roles[role].role, &stored, &mut before.document)?;
-        Ok(Row { stored, before, role, effect })
+        Ok(Candidate { stored, before, role, effect })
     }
 
     /// Refuses the results that the user may not leave behind. Gives the role of each once it is written.
     fn judge_results(
         &self,
         judge: &Judge,
-        rows: &mut [Row],
+        rows: &mut [Candidate],
         lookups: &mut Lookups,
     ) -> Step<Vec<Option<&Role>>> {
         let own = OwnTargets::new(&self.access, self.collection, &self.roles, self.slots)?;
         let mut viewers: Vec<_> = rows.iter().map(|row| Some(self.roles[row.role].role)).collect();
-        let is_judged = |row: &Row| {
+        let is_judged = |row: &Candidate| {
             let has_after =
                 self.roles[row.role].role.after.is_some() && !matches!(self.change, Change::Delete);
             row.effect.issues.is_empty() && (row.effect.is_rejudged || has_after)
@@ -117,16 +107,16 @@ impl Write<'_> {
         let mut results: Vec<Subject> =
             judged.iter().map(|number| self.result_of(&mut rows[*number])).collect();
         let open = |(number, result): (&usize, &Subject)| {
-            let Row { before, role, effect, .. } = &rows[*number];
+            let Candidate { before, role, effect, .. } = &rows[*number];
             let mut open = match effect.is_rejudged {
-                true => own.relations_to_settle(judge, Some(&before.document), result),
+                true => own.relations_to_look_up(judge, Some(&before.document), result),
                 false => Vec::new(),
             };
             open.extend(self.roles[*role].relation.filter(|_| self.roles[*role].role.after.is_some()));
             open
         };
         let open: Vec<_> = judged.iter().zip(&results).map(open).collect();
-        judge.settle(results.iter_mut().zip(open).collect(), lookups)?;
+        judge.look_up(results.iter_mut().zip(open).collect(), lookups)?;
 
         let rejudged = judged.iter().zip(&results).filter(|(number, _)| rows[**number].effect.is_rejudged);
         let changes: Vec<_> =
@@ -137,10 +127,10 @@ impl Write<'_> {
             let row = &mut rows[number];
             let bound = &self.roles[row.role];
             if row.effect.is_rejudged {
-                let by_old_targets = judge.settled_role(&result)?.map(|index| &self.roles[index]);
+                let by_old_targets = judge.known_role(&result)?.map(|index| &self.roles[index]);
                 let written = as_changed.next().flatten();
                 viewers[number] =
-                    judge.settled_role(written.as_ref().unwrap_or(&result))?.map(|i| self.roles[i].role);
+                    judge.known_role(written.as_ref().unwrap_or(&result))?.map(|i| self.roles[i].role);
                 if bound.role.after.is_none() && !bound.role.allows_transfer {
                     let by_old_targets =
                         by_old_targets.filter(|new| !result.adds_foreign_key(new, &row.before.document));
@@ -171,7 +161,7 @@ impl Write<'_> {
     }
 
     /// The changed document, keeping what is known of the relations whose keys stay.
-    fn result_of(&self, row: &mut Row) -> Subject {
+    fn result_of(&self, row: &mut Candidate) -> Subject {
         let document = std::mem::take(&mut row.effect.after);
         let mut related = row.before.related.clone();
         related.retain(|id, _| {
@@ -181,8 +171,8 @@ impl Write<'_> {
         Subject { document, related, ..Subject::default() }
     }
 
-    fn verdict(&self, row: &Row, later_role: Option<&Role>) -> Result<Value> {
-        let Row { before, effect, .. } = row;
+    fn verdict(&self, row: &Candidate, later_role: Option<&Role>) -> Result<Value> {
+        let Candidate { before, effect, .. } = row;
         let role = self.roles[row.role].role;
         let mut verdict = vec![
             ("id", before.document.get("_id").into()),

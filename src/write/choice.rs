@@ -5,8 +5,9 @@ use crate::access::cases::{self, masks};
 use crate::config::Role;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result};
-use crate::filter::emit::relation_flag;
-use crate::filter::{Filter, path};
+use crate::filter::Filter;
+use crate::filter::as_query::relation_flag;
+use crate::path;
 use crate::plan::rows::{barrier, one_row};
 use crate::plan::{Output, Planner, Selection, collation};
 use crate::query::restrict::{Residual, restrict};
@@ -109,7 +110,7 @@ impl Write<'_> {
     fn direct_filter(&self, selection: &Selection, by_role: Filter) -> Value {
         let requirement = self.is_collation_sensitive(selection).then(collation::require_simple_to_write);
         // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
-        let (indexed, others) = match selection.common.pinned_values("_id") {
+        let (indexed, others) = match selection.common.required_values("_id") {
             Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),
             _ => (Filter::and([selection.common.clone(), by_role]), None),
         };
@@ -148,7 +149,7 @@ impl Write<'_> {
             let fields = fields.chain(relations.into_iter().map(relation_flag));
             stages.push(doc! { "$project" => Value::object(fields.map(|field| (field, 1.into()))) });
         }
-        // No index serves this sort, so every role is settled before the first document is written.
+        // No index serves this sort, so every role is decided before the first document is written.
         if self.is_streamed && self.reads_itself(&selection) {
             stages.push(doc! { "$sort" => doc! { "d._id" => 1 } });
         }

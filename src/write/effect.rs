@@ -1,6 +1,7 @@
 //! What an update or a replacement does to one stored document.
 
-use super::apply::{Applier, MOST_STEPS};
+use super::applier::{Applier, MOST_STEPS};
+use super::judge::Subject;
 use super::positional::LEADING_ZEROS;
 use super::stored::Stored;
 use super::update::{Operation, Operator, Update};
@@ -9,7 +10,8 @@ use crate::budget::{Budget, Weigh};
 use crate::config::Role;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Error, Result};
-use crate::filter::{Filter, path};
+use crate::filter::Filter;
+use crate::path;
 use crate::value::Value;
 use bson::Document;
 use std::collections::BTreeSet;
@@ -33,6 +35,16 @@ pub(super) struct Effect {
     /// Of the root fields that this shows, the document must have gained none.
     pub closed: Option<Mask>,
     pub replacement: Option<Replacement>,
+}
+
+/// One chosen document, as the check goes on.
+pub(super) struct Candidate<'r> {
+    pub stored: Stored<'r>,
+    /// The root fields that have been read of it.
+    pub before: Subject,
+    /// The index of its role.
+    pub role: usize,
+    pub effect: Effect,
 }
 
 pub(super) struct Replacement {

@@ -7,7 +7,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
-use crate::filter::path;
+use crate::path;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
@@ -30,10 +30,10 @@ pub fn check<'a>(
         subjects.push(Subject::from_row(row, &[])?);
     }
     let open: Vec<_> = subjects.iter().map(|subject| judge.open_relations(subject)).collect();
-    judge.settle(subjects.iter_mut().zip(open).collect(), lookups)?;
+    judge.look_up(subjects.iter_mut().zip(open).collect(), lookups)?;
     let mut verdicts = Vec::new();
     for (subject, fields) in subjects.iter().zip(fields) {
-        let role = judge.settled_role(subject)?;
+        let role = judge.known_role(subject)?;
         let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
         let bound = role.map(|index| &roles[index]);
         let issues = refusals(bound.map(|bound| bound.role), names);
@@ -64,10 +64,10 @@ pub fn view<'a>(
     let judge = Judge::new(&access, &roles, slots)?;
     let own = OwnTargets::new(&access, collection, &roles, slots)?;
     let mut subject = Subject::from_row(row, &[])?;
-    let open = own.relations_to_settle(&judge, None, &subject);
-    judge.settle(vec![(&mut subject, open)], lookups)?;
+    let open = own.relations_to_look_up(&judge, None, &subject);
+    judge.look_up(vec![(&mut subject, open)], lookups)?;
     let stored = own.as_changed(&[(None, &subject)], lookups)?.pop().flatten();
-    let role = judge.settled_role(stored.as_ref().unwrap_or(&subject))?;
+    let role = judge.known_role(stored.as_ref().unwrap_or(&subject))?;
     Ok(role.and_then(|index| view_of(roles[index].role)).into())
 }
 

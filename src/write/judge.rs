@@ -4,10 +4,10 @@ use super::stored::holding;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
 use crate::error::{Error, Result};
-use crate::filter::emit::relation_flag;
+use crate::expression::keys::keys_of;
+use crate::filter::as_query::relation_flag;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::keys::keys_of;
 use crate::plan::{Planner, Strategy};
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
@@ -22,7 +22,7 @@ const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
 pub struct Subject {
     pub document: Document,
     pub related: BTreeMap<RelationId, bool>,
-    /// For each relation that [`Judge::settle`] found to hold: the keys for which it does not.
+    /// For each relation that [`Judge::look_up`] found to hold: the keys for which it does not.
     pub foreign_keys: BTreeMap<RelationId, Vec<Bson>>,
 }
 
@@ -85,13 +85,13 @@ impl<'a> Judge<'a> {
         self.role_of(subject).err().unwrap_or_default()
     }
 
-    /// For a subject whose open relations have been settled.
-    pub fn settled_role(&self, subject: &Subject) -> Result<Option<usize>> {
-        self.role_of(subject).map_err(|_| Error::internal("a relation is unsettled"))
+    /// For a subject whose open relations have been looked up.
+    pub fn known_role(&self, subject: &Subject) -> Result<Option<usize>> {
+        self.role_of(subject).map_err(|_| Error::internal("a relation was not looked up"))
     }
 
     /// Looks up the given relations of each subject. It asks only about their own keys, in one query for each relation.
-    pub fn settle(
+    pub fn look_up(
         &self,
         mut subjects: Vec<(&mut Subject, Vec<RelationId>)>,
         lookups: &mut Lookups,

@@ -1,5 +1,6 @@
 //! Guarded writes: what one touches, who may do that, and the statements that carry the check.
 
+mod applier;
 mod apply;
 mod arrays;
 mod check;
@@ -8,6 +9,7 @@ mod effect;
 pub mod insert;
 pub mod judge;
 mod own_target;
+mod places;
 mod positional;
 mod rehearsal;
 mod replace;
@@ -124,7 +126,7 @@ impl<'a> Write<'a> {
     /// Whether the write can choose documents of this role.
     fn reaches(&self, role: &Role) -> bool {
         let is_addressed =
-            || role.permissions.allows_any(UPDATE) && self.read.filter.pinned_values("_id").is_some();
+            || role.permissions.allows_any(UPDATE) && self.read.filter.required_values("_id").is_some();
         match self.change {
             Change::Delete => can_delete(role),
             _ => can_read(role) || is_addressed(),

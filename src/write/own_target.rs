@@ -8,10 +8,10 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole, live};
 use crate::config::{Collection, Relation};
 use crate::error::Result;
+use crate::expression::keys::keys_of;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
 use crate::plan::Planner;
-use crate::plan::keys::keys_of;
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::Document;
@@ -77,7 +77,7 @@ impl<'a> OwnTargets<'a> {
     }
 
     /// What must be looked up for a changed document, before [`OwnTargets::as_changed`].
-    pub fn relations_to_settle(
+    pub fn relations_to_look_up(
         &self,
         judge: &Judge,
         before: Option<&Document>,

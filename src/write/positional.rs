@@ -1,11 +1,13 @@
 //! Resolves `$`, `$[]` and `$[name]` to positions in the stored document.
 
-use super::apply::{Applier, get};
+use super::applier::Applier;
+use super::places::get;
 use super::stored::holding;
 use super::update::{Operation, is_positional};
 use crate::budget::Weigh;
 use crate::error::{Code, Result};
-use crate::filter::{Filter, Test, path};
+use crate::filter::{Filter, Test};
+use crate::path;
 use bson::Bson;
 
 pub const LEADING_ZEROS: &str = "write an array position as a plain number, without leading zeros";
@@ -59,7 +61,7 @@ fn filtered(applier: &Applier, name: &str, items: &[Bson], operation: &Operation
     Ok((0..items.len()).filter(|index| matcher.matches(&holding(name, &items[*index]))).collect())
 }
 
-/// The server takes `$` from whichever condition last met an array. That is certain only when one did.
+/// The server takes `$` from whichever condition last met an array. That is known only when one did.
 fn first_match(
     applier: &Applier,
     before: &Bson,

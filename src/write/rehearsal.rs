@@ -4,7 +4,7 @@
 //! pins every value that the result depends on, so it gives the same result.
 
 use super::Write;
-use super::check::Row;
+use super::effect::Candidate;
 use super::statement::Statements;
 use super::stored::Stored;
 use crate::access::lookups::{Lookups, Step};
@@ -23,15 +23,15 @@ pub(super) fn rehearsal(what: Value, doubt: &Error, may_tell_duplicate: bool) ->
 
 impl Write<'_> {
     /// Gives the rows that are in doubt the results that the server works out.
-    pub(super) fn rehearse(&self, rows: &mut [Row], lookups: &mut Lookups) -> Step<()> {
-        let mut doubtful: Vec<&mut Row> = rows
+    pub(super) fn rehearse(&self, rows: &mut [Candidate], lookups: &mut Lookups) -> Step<()> {
+        let mut doubtful: Vec<&mut Candidate> = rows
             .iter_mut()
             .filter(|row| row.effect.doubt.is_some() && row.effect.issues.is_empty())
             .collect();
         let Some(doubt) = doubtful.first().and_then(|row| row.effect.doubt.clone()) else { return Ok(()) };
         let mut statements = Statements::new(self);
         doubtful.iter().enumerate().try_for_each(|(number, row)| statements.add(number, row))?;
-        let id_of = |row: &Row| row.before.document.get("_id").cloned().unwrap_or(Bson::Null);
+        let id_of = |row: &Candidate| row.before.document.get("_id").cloned().unwrap_or(Bson::Null);
         let ids: Value = doubtful.iter().map(|row| Value::from(&id_of(row))).collect();
         // A write that will be refused must not learn which keys another tenant has taken.
         let can_be_refused = doubtful.iter().any(|row| {
@@ -59,7 +59,7 @@ impl Write<'_> {
     }
 }
 
-fn take_result(row: &mut Row, result: &Stored) -> Result<()> {
+fn take_result(row: &mut Candidate, result: &Stored) -> Result<()> {
     let effect = &mut row.effect;
     let untouched = std::mem::take(&mut effect.after).into_iter();
     effect.after = untouched.filter(|(root, _)| !effect.worked_out.contains(root)).collect();

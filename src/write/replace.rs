@@ -7,7 +7,7 @@ use super::update::field_refusals;
 use crate::config::Role;
 use crate::config::permissions::{Mask, READ, UPDATE};
 use crate::error::{Code, Result};
-use crate::filter::expression::names_field;
+use crate::expression::names_field;
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc, list};
 use bson::Document;

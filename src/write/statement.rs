@@ -1,6 +1,6 @@
 //! The conditions that a write statement carries, so that it acts only on what was checked.
 
-use super::check::Row;
+use super::effect::Candidate;
 use super::judge::has_role;
 use super::replace::{root_fields, shows_field};
 use super::stored::{MOST_VALUES, holds_text};
@@ -9,8 +9,9 @@ use crate::access::live;
 use crate::budget::Weigh;
 use crate::config::permissions::Mask;
 use crate::error::{Error, Result};
-use crate::filter::expression::names_field;
-use crate::filter::{Filter, RelationId, path};
+use crate::expression::names_field;
+use crate::filter::{Filter, RelationId};
+use crate::path;
 use crate::query::restrict::reads_alike;
 use crate::value::order::{ValueSet, compare};
 use crate::value::{Value, doc, list};
@@ -53,7 +54,7 @@ impl<'w, 'a> Statements<'w, 'a> {
         Statements { write, all: Vec::new(), latest: BTreeMap::new(), filters: BTreeMap::new() }
     }
 
-    pub fn add(&mut self, number: usize, row: &Row) -> Result<()> {
+    pub fn add(&mut self, number: usize, row: &Candidate) -> Result<()> {
         let write = self.write;
         let (carried, by_value) =
             self.filters.entry(row.role).or_insert_with(|| write.carried_filter(row.role));
@@ -193,7 +194,7 @@ fn holds_one_exactly(root: &str, values: &[&Bson]) -> Option<Value> {
 }
 
 /// The pinned fields are known to be there, so counting them is enough. Any others are few, and are named.
-fn gains_no_field(row: &Row, mask: &Mask) -> Value {
+fn gains_no_field(row: &Candidate, mask: &Mask) -> Value {
     let shown = row.stored.names.iter().copied().filter(|name| mask.shows(name));
     let (pinned, loose): (Vec<&str>, Vec<&str>) = shown.partition(|name| row.effect.pinned.contains(*name));
     let is_counted =

@@ -4,8 +4,9 @@ use super::issue;
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result, child, unknown};
+use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
-use crate::filter::{Filter, path};
+use crate::path;
 use crate::value::{Fields, Value};
 use std::collections::{BTreeMap, BTreeSet};
 

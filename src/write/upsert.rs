@@ -1,7 +1,7 @@
 //! The document that an upsert inserts when it finds none.
 
-use super::apply::set;
 use super::effect::as_doubt;
+use super::places::set;
 use super::rehearsal::rehearsal;
 use super::stored::{document_budget, holds_text};
 use super::update::refuse_overlap;
@@ -9,8 +9,9 @@ use super::{Change, Write};
 use crate::access::lookups::{Lookups, Step};
 use crate::budget::Budget;
 use crate::error::{Code, Error, Result, child};
+use crate::filter::Filter;
 use crate::filter::parse::operators;
-use crate::filter::{Filter, path};
+use crate::path;
 use crate::value::order::equal;
 use crate::value::slots::read_documents;
 use crate::value::{Kind, Value, doc, list};

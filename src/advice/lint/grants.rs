@@ -3,7 +3,8 @@
 use super::Warning;
 use crate::config::permissions::{CREATE, UPDATE};
 use crate::config::{Collection, Policy, Relation, Role};
-use crate::filter::{Filter, path};
+use crate::filter::Filter;
+use crate::path;
 use crate::value::Value;
 
 /// `relation` is that of `role`, and leads to `target`.

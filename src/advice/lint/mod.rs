@@ -8,7 +8,8 @@ mod unknowns;
 use crate::config::permissions::{CREATE, READ, UPDATE};
 use crate::config::{Collection, Policy, Role};
 use crate::error::unknown;
-use crate::filter::{Filter, path};
+use crate::filter::Filter;
+use crate::path;
 
 pub struct Warning {
     pub code: &'static str,

@@ -1,50 +1,10 @@
-//! Writes a filter as an aggregation expression, for the tests whose meaning an expression keeps exactly.
+//! Aggregation expressions: the parts that ours are built from, and what a caller's read.
 
-use super::{Filter, RelationId, Test, path};
-use crate::value::{Kind, Value, doc, is_short, list};
+pub mod keys;
+pub mod reads;
 
-/// An expression compares with each value in turn, so a long list is better left to a query.
-const LONGEST_LIST: usize = 32;
-
-impl Filter {
-    /// The expression for rows that hold the document under `prefix`, with `related` as the test of each
-    /// relation. It cannot fail on any document.
-    pub fn to_expression(&self, prefix: &str, related: &dyn Fn(RelationId) -> Value) -> Option<Value> {
-        let each = |parts: &[Filter]| {
-            parts.iter().map(|part| part.to_expression(prefix, related)).collect::<Option<Value>>()
-        };
-        Some(match self {
-            Filter::Const(value) => Value::Bool(*value),
-            Filter::And(parts) => doc! { "$and" => each(parts)? },
-            Filter::Or(parts) => doc! { "$or" => each(parts)? },
-            Filter::Not(inner) => doc! { "$not" => list![inner.to_expression(prefix, related)?] },
-            Filter::Related(id) => related(*id),
-            Filter::Field(field, test) => has_listed_value(prefix, field, test)?,
-            Filter::Fields(comparison) => comparison.to_expression(prefix),
-            Filter::Comparison(_) | Filter::Opaque(_) => return None,
-        })
-    }
-}
-
-fn has_listed_value(prefix: &str, field: &str, test: &Test) -> Option<Value> {
-    // A query also matches null to a missing field, and an array to the whole field.
-    let is_element =
-        |value: &Value| !matches!(value, Value::Null | Value::Array(_)) && !value.is_kind(Kind::Syntax);
-    let wanted = test
-        .listed_values()
-        .filter(|values| is_short(values, LONGEST_LIST) && values.iter().all(is_element))?;
-    if path::has_numeric_part(field) {
-        return None;
-    }
-    let found = values_at(prefix, field);
-    Some(match wanted {
-        [one] => doc! { "$in" => list![doc! { "$literal" => one }, found] },
-        _ => {
-            let is_wanted = doc! { "$in" => list!["$$this", doc! { "$literal" => wanted.to_vec() }] };
-            any(found, is_wanted)
-        }
-    })
-}
+use crate::path;
+use crate::value::{Value, doc, list};
 
 /// Whether `condition` holds for some `$$this` of the array `items`.
 pub fn any(items: Value, condition: Value) -> Value {

@@ -6,7 +6,7 @@ import { asObjects } from "../wire/snapshot";
 import { DECODING, pick } from "./options";
 
 /** One collection, for one user. */
-export interface Target {
+export interface Guard {
   core: Core;
   rules: Rules;
   db: Db;
@@ -18,7 +18,7 @@ export interface Target {
   payload: AccessPayload;
 }
 
-export function targetOf(core: Core, db: Db, name: string, payload: AccessPayload, given: unknown): Target {
+export function guardOf(core: Core, db: Db, name: string, payload: AccessPayload, given: unknown): Guard {
   const rules = core.rules(name);
   let collectionOptions = given ? { ...(given as CollectionOptions) } : undefined;
   let collection = db.collection(name, collectionOptions);
@@ -35,7 +35,7 @@ export function targetOf(core: Core, db: Db, name: string, payload: AccessPayloa
 const DBREF_KEY = Buffer.from("$ref\0");
 
 /** Reads BSON for a schema or a validator: objects as objects, and other values as the application's client would. */
-export function asRead({ core, collection }: Target, bytes: Uint8Array): Document {
+export function asRead({ core, collection }: Guard, bytes: Uint8Array): Document {
   const storedAs = pick(collection.bsonOptions, DECODING) as BSON.DeserializeOptions;
   // The driver would make a DBRef of any object with `$ref` and `$id`, and so hide its other fields.
   const mayHoldDBRef = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).includes(DBREF_KEY);

@@ -1,7 +1,7 @@
 //! Writes the filter tree as a query document, which the server reads exactly as `find` would.
 
 use super::{Comparator, Filter, RelationId, Test};
-use crate::query::expression::rebase;
+use crate::expression::reads::rebase;
 use crate::value::{Fields, Kind, Value, doc, list};
 use std::collections::HashSet;
 

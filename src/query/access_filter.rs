@@ -1,7 +1,7 @@
 //! `accessFilter`: the rows that an action may reach, as a filter with its relations resolved.
 
-use super::lookups::{Lookups, Step};
-use super::{Access, can_delete, can_read, cases};
+use crate::access::lookups::{Lookups, Step};
+use crate::access::{Access, can_delete, can_read, cases};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, unknown};
@@ -10,7 +10,7 @@ use crate::plan::Planner;
 use crate::value::{Value, doc, list};
 use std::collections::BTreeMap;
 
-pub fn plain_filter<'a>(
+pub fn access_filter<'a>(
     access: &mut Access<'a>,
     collection: &'a Collection,
     action: &str,

@@ -1,7 +1,7 @@
 //! What a caller's aggregation expression reads, and whether it may run at all.
 
 use crate::error::{Code, Result};
-use crate::filter::path;
+use crate::path;
 use crate::value::Value;
 use std::collections::BTreeSet;
 
