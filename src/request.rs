@@ -9,7 +9,7 @@ use crate::budget::Budget;
 use crate::config::{Collection, Needs, Policy};
 use crate::error::{Code, Error, Result};
 use crate::filter::payload::Payload;
-use crate::plan::collation;
+use crate::plan::emit::collation;
 use crate::query::access_filter::access_filter;
 use crate::query::{Options, Reader, joins};
 use crate::value::slots::{Slots, read_documents, read_slots, unreadable};
@@ -91,9 +91,12 @@ impl Policy {
             |access| Write::new(access, collection, given, slots, request.slots.len() + request.text.len());
         Ok(match text("operation") {
             "variables" => Value::Doc(joins::variables(argument("let"), "options.let")?),
-            "pipeline" => reader(access)?.pipeline(collection, given.get("query"))?.into(),
-            "count" => reader(access)?.count(collection, given.get("query"))?.into(),
-            "distinct" => reader(access)?.distinct(collection, given.get("query"), argument("key"))?.into(),
+            "pipeline" => reader(access)?.pipeline(collection, given.get("query"))?.stages()?.into(),
+            "explainPlan" => reader(access)?.pipeline(collection, given.get("query"))?.tree().into(),
+            "count" => reader(access)?.count(collection, given.get("query"))?.stages()?.into(),
+            "distinct" => {
+                reader(access)?.distinct(collection, given.get("query"), argument("key"))?.stages()?.into()
+            }
             "accessFilter" => access_filter(&mut access, collection, text("action"), &mut lookups)?,
             "explain" => Explainer { access, slots, lookups }.explain(collection, argument("id"))?,
             "checkInsert" => {

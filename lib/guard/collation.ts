@@ -6,7 +6,7 @@ import { QueryError } from "../errors";
 import { Request } from "../request";
 import type { Call } from "./call";
 
-/** How the error of `src/plan/collation.rs` begins. */
+/** How the error of `src/plan/emit/collation.rs` begins. */
 export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
 
 /** What the server last said, by namespace. It is only a first guess: a wrong one never gives a wrong result. */

@@ -12,7 +12,7 @@ use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::plan::window::Window;
-use crate::plan::{Output, Planner, Selection};
+use crate::plan::{Output, Planner, Selection, emit};
 use crate::value::slots::Slots;
 use crate::value::{Value, doc};
 use crate::write::judge::Subject;
@@ -86,8 +86,8 @@ impl<'a> Explainer<'a, '_> {
             },
             ..Selection::new(collection, filter, vec![Case::EVERYONE])
         };
-        let row =
-            self.lookups.run_one(collection, Planner::nested(&self.access).per_document(&selection))?.pop();
+        let stages = emit::stages(&Planner::nested(&self.access).scanning(&selection), &self.access)?;
+        let row = self.lookups.run_one(collection, stages)?.pop();
         Ok(row.map(|row| Subject::from_row(row, roles)).transpose()?)
     }
 

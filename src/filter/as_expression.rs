@@ -9,6 +9,10 @@ use crate::value::{Kind, Value, doc, is_short, list};
 const LONGEST_LIST: usize = 32;
 
 impl Filter {
+    pub fn has_expression(&self) -> bool {
+        self.to_expression("", &|_| Value::Null).is_some()
+    }
+
     /// The expression for rows that hold the document under `prefix`, with `related` as the test of each
     /// relation. It cannot fail on any document.
     pub fn to_expression(&self, prefix: &str, related: &dyn Fn(RelationId) -> Value) -> Option<Value> {

@@ -5,20 +5,18 @@ use crate::expression::reads::rebase;
 use crate::value::{Fields, Kind, Value, doc, list};
 use std::collections::HashSet;
 
-/// The field of a plan's row that says whether a relation holds.
-pub fn relation_flag(id: RelationId) -> String {
-    format!("r{}", id.0)
-}
-
 impl Filter {
+    /// For a filter without relations.
     pub fn to_query(&self) -> Value {
-        self.to_query_under("")
+        self.to_query_under("", &|_| Value::Undefined)
     }
 
-    /// The query for rows that hold the document under `prefix`, which is empty or ends with a dot.
-    pub fn to_query_under(&self, prefix: &str) -> Value {
-        let each =
-            |parts: &[Filter]| parts.iter().map(|part| part.to_query_under(prefix)).collect::<Vec<_>>();
+    /// The query for rows that hold the document under `prefix`, which is empty or ends with a dot. `related`
+    /// gives the query for a relation.
+    pub fn to_query_under(&self, prefix: &str, related: &dyn Fn(RelationId) -> Value) -> Value {
+        let each = |parts: &[Filter]| {
+            parts.iter().map(|part| part.to_query_under(prefix, related)).collect::<Vec<_>>()
+        };
         match self {
             Filter::Const(true) => doc! {},
             // Unlike `$expr: false`, this is answered from the index on every server version.
@@ -27,7 +25,7 @@ impl Filter {
             Filter::Or(parts) => doc! { "$or" => each(parts) },
             Filter::Not(inner) => match &**inner {
                 Filter::Or(parts) => doc! { "$nor" => each(parts) },
-                other => doc! { "$nor" => list![other.to_query_under(prefix)] },
+                other => doc! { "$nor" => list![other.to_query_under(prefix, related)] },
             },
             Filter::Field(path, Test::Compare(Comparator::Eq, value)) if is_plain(value) => {
                 doc! { format!("{prefix}{path}") => value }
@@ -36,7 +34,7 @@ impl Filter {
                 doc! { format!("{prefix}{path}") => Value::Doc(test.to_operators()) }
             }
             Filter::Fields(comparison) => doc! { "$expr" => comparison.to_expression(prefix) },
-            Filter::Related(id) => doc! { relation_flag(*id) => true },
+            Filter::Related(id) => related(*id),
             Filter::Opaque(opaque) if opaque.operator == "$expr" => {
                 doc! { "$expr" => rebase(&opaque.operand, prefix) }
             }

@@ -2,7 +2,7 @@
 //! and then emitted as a query, emitted as an expression, or evaluated.
 
 mod as_expression;
-pub mod as_query;
+mod as_query;
 pub mod bind;
 mod collation;
 pub mod comparison;
@@ -125,6 +125,11 @@ impl Filter {
         }
     }
 
+    /// `field` passes every test.
+    pub fn all_on(field: &str, tests: &[Test]) -> Filter {
+        Filter::and(tests.iter().map(|test| Filter::field(field, test.clone())))
+    }
+
     /// The parts that must all hold.
     pub fn conjuncts(&self) -> &[Filter] {
         match self {
@@ -138,6 +143,23 @@ impl Filter {
     pub fn split(&self, test: impl Fn(&Filter) -> bool) -> (Filter, Filter) {
         let (passing, others): (Vec<_>, Vec<_>) = self.conjuncts().iter().cloned().partition(test);
         (Filter::and(passing), Filter::and(others))
+    }
+
+    /// What the document alone must pass, and what remains for its relations.
+    pub fn split_local(&self) -> (Filter, Filter) {
+        let (local, related) = self.split(Filter::is_local);
+        (Filter::and([local, related.at_best(true)]), related)
+    }
+
+    /// The filter as it would be if every relation turned out in its favour.
+    fn at_best(&self, favourable: bool) -> Filter {
+        match self {
+            Filter::And(parts) => Filter::and(parts.iter().map(|part| part.at_best(favourable))),
+            Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.at_best(favourable))),
+            Filter::Not(inner) => inner.at_best(!favourable).negated(),
+            Filter::Related(_) => Filter::Const(favourable),
+            leaf => leaf.clone(),
+        }
     }
 
     /// Everything below the logical operators.
@@ -172,6 +194,11 @@ impl Filter {
     /// Replaces the relations for which `replace` has an answer.
     pub fn with_relations(&self, replace: impl Fn(RelationId) -> Option<Filter>) -> Filter {
         self.substitute(&|leaf| if let Filter::Related(id) = leaf { replace(*id) } else { None })
+    }
+
+    /// For documents for which `relation` is known to hold.
+    pub fn given(&self, relation: Option<RelationId>) -> Filter {
+        self.with_relations(|id| (Some(id) == relation).then_some(Filter::TRUE))
     }
 
     pub fn relations(&self) -> BTreeSet<RelationId> {

@@ -1,7 +1,7 @@
 //! Sort, skip and limit.
 
 use crate::path;
-use crate::value::{Fields, MAX_SAFE_INTEGER, Slot, Value, doc};
+use crate::value::{Fields, MAX_SAFE_INTEGER, Slot, Value};
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Window {
@@ -46,27 +46,27 @@ impl From<Count> for Value {
 impl Window {
     pub const FIRST: Window = Window { sort: Fields::new(), skip: Count::of(0), limit: Some(Count::of(1)) };
 
-    /// For rows that hold the document under `prefix`.
-    pub fn stages(&self, prefix: &str) -> Vec<Value> {
-        let keys = self.sort.iter().map(|(field, direction)| (format!("{prefix}{field}"), direction.clone()));
-        let sort = (!self.sort.is_empty()).then(|| doc! { "$sort" => Value::Doc(keys.collect()) });
-        let skip = (!self.skip.is_zero()).then(|| doc! { "$skip" => self.skip });
-        let limit = self.limit.map(|limit| doc! { "$limit" => limit });
-        sort.into_iter().chain(skip).chain(limit).collect()
-    }
-
     /// Every row up to the end of this window: all that one of several sources can contribute to it.
     pub fn top(&self) -> Window {
         let limit = self.limit.map(|limit| limit.plus(self.skip));
         Window { limit, ..self.sort_only() }
     }
 
-    pub fn sort_only(&self) -> Window {
+    fn sort_only(&self) -> Window {
         Window { sort: self.sort.clone(), ..Window::default() }
     }
 
     pub fn without_sort(&self) -> Window {
         Window { sort: Fields::new(), ..*self }
+    }
+
+    /// What may be applied before the last documents are turned away, and what must wait until then.
+    pub fn split_at_sort(&self) -> (Window, Window) {
+        if self.sort_can_fail() {
+            (Window::default(), self.clone())
+        } else {
+            (self.sort_only(), self.without_sort())
+        }
     }
 
     /// The server fails on a document with arrays in two sort keys, or with an ambiguous numeric path.

@@ -4,9 +4,9 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, can_delete, can_read, cases};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
-use crate::error::{Code, unknown};
-use crate::filter::{Filter, Test};
-use crate::plan::Planner;
+use crate::error::{Code, Result, unknown};
+use crate::filter::{Filter, RelationId, Test};
+use crate::plan::{Planner, emit};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeMap;
 
@@ -25,9 +25,10 @@ pub fn access_filter<'a>(
     let condition = cases::condition(&cases::admitting(&access.roles(collection)?, admit));
     let relations = condition.relations();
     let planner = Planner::nested(access);
-    let queries =
-        relations.iter().map(|id| (access.relation(*id).config.target.as_str(), planner.keys(*id, &[])));
-    let found = lookups.run(queries.collect())?;
+    let query = |id: &RelationId| {
+        Ok((access.relation(*id).config.target.as_str(), emit::stages(&planner.keys(*id, &[]), access)?))
+    };
+    let found = lookups.run(relations.iter().map(query).collect::<Result<_>>()?)?;
     let mut by_keys = BTreeMap::new();
     for (id, rows) in relations.iter().zip(found) {
         let keys = rows.iter().filter_map(|row| row.get("_id")).collect();

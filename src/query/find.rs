@@ -9,7 +9,7 @@ use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::path;
-use crate::plan::rows::replace_with;
+use crate::plan::emit::stage::replace_with;
 use crate::plan::window::{Count, Window};
 use crate::value::{EMPTY, Fields, Kind, Value, doc, list};
 

@@ -115,20 +115,15 @@ impl Near {
         Err(Code::UnsafeQuery.at(&self.at, format!("the search by distance is refused: {reason}")))
     }
 
-    /// Puts the `$geoNear` before `stages`, with their leading `$match` as its query.
-    pub fn leading(&self, mut stages: Vec<Value>) -> Vec<Value> {
+    /// Those of the stage, with its outputs under the scratch name.
+    pub fn settings(&self) -> Fields {
         let mut settings = self.settings.as_doc().cloned().unwrap_or_default();
         let wanted =
             |key: &&str| *key == "distanceField" || self.outputs.iter().any(|(given, _)| given == key);
         settings.extend(
             OUTPUTS.into_iter().filter(wanted).map(|key| (key.to_owned(), child(&self.scratch, key).into())),
         );
-        if let Some(query) = stages.first().and_then(|stage| stage.get("$match")).cloned() {
-            settings.push(("query".to_owned(), query));
-            stages.remove(0);
-        }
-        stages.insert(0, doc! { "$geoNear" => Value::Doc(settings) });
-        stages
+        settings
     }
 
     /// Moves the outputs to where the caller wants them.

@@ -4,7 +4,7 @@ use super::geo::refuse_near;
 use super::names::field_name;
 use super::restrict::reads_alike;
 use super::stages::{self, as_stages};
-use super::{Reader, Source, View};
+use super::{Reader, Source, View, own_stages};
 use crate::access::cases::{self, masks};
 use crate::config::Collection;
 use crate::config::permissions::Mask;
@@ -13,8 +13,8 @@ use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::path;
-use crate::plan::JOINED;
-use crate::plan::rows::barrier;
+use crate::plan::Node;
+use crate::plan::row::JOINED_VARIABLE;
 use crate::value::{Fields, Value, doc};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -22,7 +22,7 @@ const INVALID: Code = Code::InvalidQuery;
 const MOST_NESTED: usize = 20;
 
 impl<'a> Reader<'a> {
-    pub(super) fn lookup(&mut self, stage: &Value, at: &str) -> Result<Value> {
+    pub(super) fn lookup(&mut self, stage: &Value, at: &str) -> Result<Node> {
         stage.require_properties(
             INVALID,
             at,
@@ -45,25 +45,23 @@ impl<'a> Reader<'a> {
             on.map_or(Source::Collection, |(local, foreign)| Source::Join(local, foreign)),
         )?;
 
-        let mut fields = vec![("from", Value::from(&from.name))];
-        match on {
-            Some((local, _)) if view.makes_join => {
-                variables.push((JOINED.to_owned(), format!("${}", path::root(local)).into()))
-            }
-            Some((local, foreign)) => {
-                fields.extend([("localField", local.into()), ("foreignField", foreign.into())])
-            }
-            None => {}
+        if let Some((local, _)) = on.filter(|_| view.makes_join) {
+            variables.push((JOINED_VARIABLE.to_owned(), format!("${}", path::root(local)).into()));
         }
-        fields.extend((!variables.is_empty()).then_some(("let", Value::Doc(variables))));
-        if !view.stages.is_empty() || stage.get("pipeline").is_some() || stage.get("let").is_some() {
-            fields.push(("pipeline", view.stages.into()));
-        }
-        fields.push(("as", into.into()));
-        Ok(Value::object(fields))
+        let has_pipeline =
+            !view.plan.changes_nothing() || stage.get("pipeline").is_some() || stage.get("let").is_some();
+        Ok(Node::Join {
+            from: from.name.clone(),
+            on: on
+                .filter(|_| !view.makes_join)
+                .map(|(local, foreign)| (local.to_owned(), foreign.to_owned())),
+            variables,
+            view: has_pipeline.then_some(view.plan),
+            into: into.to_owned(),
+        })
     }
 
-    pub(super) fn union_with(&mut self, stage: &Value, at: &str) -> Result<Value> {
+    pub(super) fn union_with(&mut self, stage: &Value, at: &str) -> Result<Node> {
         if self.options.in_transaction {
             return Err(INVALID.at(at, "the server does not allow $unionWith in a transaction"));
         }
@@ -71,10 +69,10 @@ impl<'a> Reader<'a> {
         stage.require_properties(INVALID, at, &["coll", "pipeline"])?;
         let collection = self.named_collection(stage.get("coll"), &child(at, "coll"))?;
         let view = self.sub_pipeline(collection, stage, at, Source::Union)?;
-        Ok(doc! { "coll" => &collection.name, "pipeline" => view.stages })
+        Ok(Node::Union { collection: collection.name.clone(), branches: vec![view.plan] })
     }
 
-    pub(super) fn graph_lookup(&mut self, stage: &Value, at: &str) -> Result<Value> {
+    pub(super) fn graph_lookup(&mut self, stage: &Value, at: &str) -> Result<Node> {
         const RESTRICTION: &str = "restrictSearchWithMatch";
         let known = [
             "from",
@@ -105,7 +103,10 @@ impl<'a> Reader<'a> {
                 stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
             Reads::of(&Value::Doc(fields.clone()), at)?;
             fields.push((RESTRICTION.to_owned(), Filter::and([view, own]).to_query()));
-            return Ok(Value::Doc(fields));
+            return Ok(own_stages(
+                &format!("$graphLookup {}", from.name),
+                vec![doc! { "$graphLookup" => Value::Doc(fields) }],
+            ));
         };
         let message = format!(
             "$graphLookup is refused: {RESTRICTION} cannot express the view of \"{}\", as {reason}",
@@ -147,7 +148,7 @@ impl<'a> Reader<'a> {
                 let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
                 self.record(&joined);
                 let own = self.later_stages(&stages::parse(stages, &at)?)?;
-                View { stages: [joined, vec![barrier()], own].concat(), makes_join: true }
+                View { plan: joined.then(Node::Barrier).followed_by(own), makes_join: true }
             }
             source => self.stages(from, stages, &at, source)?,
         };
@@ -162,7 +163,7 @@ pub fn variables(given: &Value, at: &str) -> Result<Fields> {
     let fields = given.as_doc().ok_or_else(|| given.mismatch(INVALID, at, "an object of variables"))?;
     given.require_usable(INVALID, at)?;
     let is_reserved =
-        |name: &str| name == JOINED || name.starts_with(|first: char| first.is_ascii_uppercase());
+        |name: &str| name == JOINED_VARIABLE || name.starts_with(|first: char| first.is_ascii_uppercase());
     if let Some((name, _)) = fields.iter().find(|(name, _)| is_reserved(name)) {
         return Err(Code::UnsafeQuery
             .at(&child(at, name), "this name is reserved; start a variable with a lower-case letter"));

@@ -15,9 +15,9 @@ use crate::budget::Weigh;
 use crate::config::Collection;
 use crate::error::{Code, Result, child, unknown};
 use crate::filter::Filter;
-use crate::plan::rows::{barrier, enclosed};
+use crate::plan::choose::is_collation_sensitive;
 use crate::plan::window::Window;
-use crate::plan::{Output, Planner, Selection, Strategy, collation};
+use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, display, emit};
 use crate::value::{EMPTY, Value, doc};
 use geo::Near;
 use restrict::restrict;
@@ -81,9 +81,25 @@ enum Source<'s> {
 }
 
 struct View {
-    stages: Vec<Value>,
-    /// The stages do the join themselves. See [`crate::plan::JOINED`].
+    plan: Plan,
+    /// The plan does the join itself, from [`crate::plan::row::JOINED_VARIABLE`].
     makes_join: bool,
+}
+
+/// The plan of a whole read.
+pub struct PlannedRead<'a> {
+    access: Access<'a>,
+    plan: Plan,
+}
+
+impl PlannedRead<'_> {
+    pub fn stages(&self) -> Result<Vec<Value>> {
+        emit::stages(&self.plan, &self.access)
+    }
+
+    pub fn tree(&self) -> String {
+        display::tree(&self.plan, &self.access)
+    }
 }
 
 impl<'a> Reader<'a> {
@@ -93,23 +109,24 @@ impl<'a> Reader<'a> {
     }
 
     /// `query` is absent, a find query, or an array of stages.
-    pub fn pipeline(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
-        let stages = match query.and_then(Value::as_array) {
-            Some(stages) => self.stages(collection, stages, "pipeline", Source::Collection)?.stages,
+    pub fn pipeline(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<PlannedRead<'a>> {
+        let plan = match query.and_then(Value::as_array) {
+            Some(stages) => self.stages(collection, stages, "pipeline", Source::Collection)?.plan,
             None => {
                 let (read, projection) = find::parse(query, self.access.payload.budget)?;
-                [self.find(collection, read)?, projection.stages(&collection.name)].concat()
+                self.find(collection, read)?
+                    .then(own_stages("projection", projection.stages(&collection.name)))
             }
         };
-        Ok(self.finish(stages))
+        Ok(self.finish(plan))
     }
 
     /// The row `{ n }`, or none, for the driver's `countDocuments`.
-    pub fn count(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<Vec<Value>> {
+    pub fn count(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<PlannedRead<'a>> {
         let (read, _) = find::parse(query, self.access.payload.budget)?;
         geo::refuse_near(&read.filter, "filter")?;
-        let stages = self.view(collection, read, Source::Collection, Some("n"))?.stages;
-        Ok(self.finish(stages))
+        let plan = self.view(collection, read, Source::Collection, Some("n"))?.plan;
+        Ok(self.finish(plan))
     }
 
     /// The rows `{ _id: value }` for the driver's `distinct`.
@@ -118,32 +135,34 @@ impl<'a> Reader<'a> {
         collection: &'a Collection,
         query: Option<&Value>,
         key: &Value,
-    ) -> Result<Vec<Value>> {
+    ) -> Result<PlannedRead<'a>> {
         let (read, _) = find::parse(query, self.access.payload.budget)?;
-        let stages = [self.find(collection, read)?, find::distinct_values(key)?].concat();
-        Ok(self.finish(stages))
+        let plan = self.find(collection, read)?.then(own_stages("distinct", find::distinct_values(key)?));
+        Ok(self.finish(plan))
     }
 
-    fn finish(self, mut stages: Vec<Value>) -> Vec<Value> {
-        stages.extend(self.needs_simple_collation.then(collation::require_simple));
-        stages
+    fn finish(self, mut plan: Plan) -> PlannedRead<'a> {
+        if self.needs_simple_collation {
+            plan.push(Node::RequireSimpleCollation);
+        }
+        PlannedRead { access: self.access, plan }
     }
 
-    fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Vec<Value>> {
+    fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Plan> {
         let source = Near::take_from(&mut read.filter)?.map_or(Source::Collection, Source::Near);
-        Ok(self.view(collection, read, source, None)?.stages)
+        Ok(self.view(collection, read, source, None)?.plan)
     }
 
     fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
         let cases = cases::admitting(&self.access.roles(collection)?, can_read);
-        self.needs_simple_collation |= !self.options.is_collated && collation::is_sensitive(&cases);
+        self.needs_simple_collation |= !self.options.is_collated && is_collation_sensitive(&cases);
         self.access.payload.budget.spend(cases.iter().map(|case| case.when.weight()).sum())?;
         Ok(cases)
     }
 
     /// Any config that compiles can plan one view, however large. It is the next one that is refused.
-    fn record(&self, stages: &[Value]) {
-        self.access.payload.budget.record(stages.weight());
+    fn record(&self, plan: &Plan) {
+        self.access.payload.budget.record(plan.weight());
     }
 
     fn planner(&self) -> Planner<'_> {
@@ -172,19 +191,22 @@ impl<'a> Reader<'a> {
             (selection.output, selection.window) = (Output::Count, Window::default());
         }
         let mut view = self.select(&selection, &source);
-        self.record(&view.stages);
+        let plan = &mut view.plan;
+        self.record(plan);
         if let Some(name) = count_as.filter(|_| counts_early) {
-            view.stages.push(doc! { "$replaceWith" => doc! { name => "$n" } });
+            plan.push(Node::NameCount(name.to_owned()));
             return Ok(view);
         }
-        if selection.window.limit.is_none() && !view.stages.is_empty() {
-            view.stages.push(barrier());
+        // A limit is a barrier already.
+        if selection.window.limit.is_none() && !plan.changes_nothing() {
+            plan.push(Node::Barrier);
         }
-        view.stages.extend(residual.stages(""));
+        plan.push(Node::Filter(residual.filter));
+        plan.push(Node::Window(residual.window));
         if let Source::Near(near) = source {
-            view.stages.extend(near.closing_stages());
+            plan.push(own_stages("$geoNear outputs", near.closing_stages()));
         }
-        view.stages.extend(count_as.map(|name| doc! { "$count" => name }));
+        plan.push(own_stages("$count", count_as.map(|name| doc! { "$count" => name }).into_iter().collect()));
         Ok(view)
     }
 
@@ -193,16 +215,25 @@ impl<'a> Reader<'a> {
         // A text search or a variable of an enclosing `$lookup` is the best way in, and must come first.
         let starts_here = selection.common.uses("$text")
             || (self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables));
-        let plain = |stages| View { stages, makes_join: false };
-        match source {
-            Source::Near(near) => plain(near.leading(planner.per_document(selection))),
-            _ if starts_here => plain(planner.per_document(selection)),
-            Source::Collection => plain(planner.select(selection)),
-            Source::Union => plain(enclosed(selection.collection, planner.select(selection))),
-            Source::Join(local, foreign) => match planner.joined_by_key(selection, local, foreign) {
-                Some(stages) => View { stages, makes_join: true },
-                None => plain(planner.per_document(selection)),
-            },
-        }
+        let plan = match source {
+            Source::Near(near) => planner.nearest(selection, near.settings()),
+            Source::Join(local, foreign) => {
+                match (!starts_here).then(|| planner.joined_by_key(selection, local, foreign)).flatten() {
+                    Some(plan) => return View { plan, makes_join: true },
+                    None => planner.per_document(selection),
+                }
+            }
+            _ if starts_here => planner.scanning(selection),
+            Source::Collection => planner.select(selection),
+            Source::Union => Plan::of(Node::Branch {
+                collection: selection.collection.to_owned(),
+                plan: planner.select(selection),
+            }),
+        };
+        View { plan, makes_join: false }
     }
+}
+
+fn own_stages(label: &str, stages: Vec<Value>) -> Node {
+    Node::Stages { label: label.to_owned(), stages }
 }

@@ -8,7 +8,8 @@ use crate::expression::reads::Reads;
 use crate::filter::parse::caller_element_test;
 use crate::filter::{Filter, Test};
 use crate::path;
-use crate::plan::rows::{lookup, one_row, replace_with, with_variable};
+use crate::plan::emit::stage::{Join, one_row, replace_with};
+use crate::plan::row::{self, DOCUMENT, FOUND};
 use crate::value::{Fields, Value, doc, list};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -201,7 +202,7 @@ fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
 
 /// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents.
 fn first_match(collection: &str, field: &str, test: Test) -> [Value; 4] {
-    let field = format!("d.{}", path::root(field));
+    let field = row::inside(DOCUMENT) + path::root(field);
     let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
     let each_alone = doc! { "$map" => doc! { "input" => items, "in" => list!["$$this"] } };
     let first = vec![
@@ -210,11 +211,11 @@ fn first_match(collection: &str, field: &str, test: Test) -> [Value; 4] {
         doc! { "$match" => Filter::field("one", test).to_query() },
         doc! { "$limit" => 1 },
     ];
-    let find = lookup(collection, None, [one_row(), first].concat(), "found");
+    let find = Join::new(collection, None, [one_row(), first].concat(), FOUND);
     [
-        replace_with(doc! { "d" => "$$ROOT" }),
-        with_variable(find, "items", format!("${field}").into()),
-        doc! { "$set" => doc! { field => doc! { "$first" => "$found.one" } } },
-        replace_with("$d"),
+        replace_with(doc! { DOCUMENT => "$$ROOT" }),
+        find.with_variable("items", row::read(&field)).stage(),
+        doc! { "$set" => doc! { field => doc! { "$first" => row::read(&format!("{FOUND}.one")) } } },
+        replace_with(row::read(DOCUMENT)),
     ]
 }

@@ -12,7 +12,7 @@ use crate::filter::{Filter, Opaque};
 use crate::path;
 use crate::plan::Selection;
 use crate::plan::window::Window;
-use crate::value::{Value, doc};
+use crate::value::Value;
 
 /// What must wait for the masked documents, behind a barrier.
 pub struct Residual {
@@ -23,12 +23,6 @@ pub struct Residual {
 impl Residual {
     pub fn is_empty(&self) -> bool {
         self.filter == Filter::TRUE && self.window == Window::default()
-    }
-
-    pub fn stages(&self, prefix: &str) -> Vec<Value> {
-        let filter =
-            (self.filter != Filter::TRUE).then(|| doc! { "$match" => self.filter.to_query_under(prefix) });
-        filter.into_iter().chain(self.window.stages(prefix)).collect()
     }
 }
 

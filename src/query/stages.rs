@@ -2,13 +2,14 @@
 
 use super::geo::{Near, refuse_near};
 use super::names::field_name;
-use super::{Read, Reader, Source, View, find};
+use super::{Read, Reader, Source, View, find, own_stages};
 use crate::config::Collection;
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::plan::window::{Count, Window};
+use crate::plan::{Node, Plan};
 use crate::value::{EMPTY, Value, doc};
 
 /// Stages that see nothing but the documents that come in.
@@ -66,41 +67,42 @@ impl<'a> Reader<'a> {
         let count_as = count.map(|stage| count_name(stage.operand, &stage.at)).transpose()?;
         rest = &rest[usize::from(count.is_some())..];
         let mut view = self.view(collection, read, source, count_as)?;
-        view.stages.extend(self.later_stages(rest)?);
+        view.plan = view.plan.followed_by(self.later_stages(rest)?);
         Ok(view)
     }
 
     /// Stages whose input is already a view.
-    pub(super) fn later_stages(&mut self, stages: &[Stage]) -> Result<Vec<Value>> {
-        stages.iter().map(|stage| Ok(doc! { stage.name => self.operand(stage)? })).collect()
+    pub(super) fn later_stages(&mut self, stages: &[Stage]) -> Result<Plan> {
+        Ok(Plan { nodes: stages.iter().map(|stage| self.later_stage(stage)).collect::<Result<_>>()? })
     }
 
-    fn operand(&mut self, &Stage { name, operand, ref at }: &Stage) -> Result<Value> {
+    fn later_stage(&mut self, &Stage { name, operand, ref at }: &Stage) -> Result<Node> {
+        let as_given = || own_stages(name, vec![doc! { name => operand }]);
         match name {
             "$match" if match_filter(operand, at)?.uses("$text") => {
                 Err(Code::InvalidQuery.at(at, "$text must be in the first stage"))
             }
-            "$match" => Ok(operand.clone()),
+            "$match" => Ok(as_given()),
             "$geoNear" => Err(Code::InvalidQuery
                 .at(at, "$geoNear must be the first stage, and cannot follow a join by fields")),
             "$lookup" => self.lookup(operand, at),
             "$unionWith" => self.union_with(operand, at),
             "$graphLookup" => self.graph_lookup(operand, at),
             "$facet" => self.facet(operand, at),
-            _ if SELF_CONTAINED.contains(&name) => Reads::of(operand, at).map(|_| operand.clone()),
+            _ if SELF_CONTAINED.contains(&name) => Reads::of(operand, at).map(|_| as_given()),
             _ => Err(refusal(name, at)),
         }
     }
 
-    fn facet(&mut self, facets: &Value, at: &str) -> Result<Value> {
+    fn facet(&mut self, facets: &Value, at: &str) -> Result<Node> {
         let facets = facets
             .as_doc()
             .ok_or_else(|| facets.mismatch(Code::InvalidQuery, at, "an object of pipelines"))?;
         let facet = |(name, pipeline): &(String, Value)| {
             let at = child(at, name);
-            Ok((name.clone(), self.later_stages(&parse(as_stages(pipeline, &at)?, &at)?)?.into()))
+            Ok((name.clone(), self.later_stages(&parse(as_stages(pipeline, &at)?, &at)?)?))
         };
-        facets.iter().map(facet).collect::<Result<_>>().map(Value::Doc)
+        facets.iter().map(facet).collect::<Result<_>>().map(Node::Facet)
     }
 }
 

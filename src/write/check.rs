@@ -13,6 +13,7 @@ use crate::error::{Code, Error, Result};
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::path;
+use crate::plan::row::DOCUMENT;
 use crate::value::order::equal;
 use crate::value::slots::{split_documents, unreadable};
 use crate::value::{Value, doc};
@@ -62,7 +63,7 @@ impl Write<'_> {
     }
 
     fn read_row<'r>(&self, judge: &Judge, raw: &'r RawDocument) -> Result<Candidate<'r>> {
-        let stored = Stored::new(raw.get_document("d").map_err(unreadable)?)?;
+        let stored = Stored::new(raw.get_document(DOCUMENT).map_err(unreadable)?)?;
         let mut document = Document::new();
         stored.read_into(&mut document, self.role_roots.iter().copied().chain(["_id"]))?;
         let mut before = Subject::new(document, &self.roles, |name| raw.get_bool(name).ok());

@@ -6,10 +6,10 @@ use crate::config::Role;
 use crate::config::permissions::Mask;
 use crate::error::{Code, Result};
 use crate::filter::Filter;
-use crate::filter::as_query::relation_flag;
 use crate::path;
-use crate::plan::rows::{barrier, one_row};
-use crate::plan::{Output, Planner, Selection, collation};
+use crate::plan::emit::{self, collation, stage::one_row};
+use crate::plan::window::Window;
+use crate::plan::{Node, Output, Plan, Planner, Selection};
 use crate::query::restrict::{Residual, restrict};
 use crate::value::{Value, doc};
 use std::collections::BTreeSet;
@@ -31,7 +31,11 @@ impl Write<'_> {
             self.is_collation_sensitive(&selection) && by_role.can_lose_matches()
         });
         let direct = direct.map(|(by_role, _)| self.direct_filter(&selection, by_role));
-        let select = if is_conclusive { None } else { Some(self.select(selection, &residual)?) };
+        let select = if is_conclusive {
+            None
+        } else {
+            Some(emit::stages(&self.select(selection, residual)?, &self.access)?)
+        };
         Ok(doc! {
             "direct" => direct,
             "directMayMiss" => may_miss,
@@ -120,7 +124,7 @@ impl Write<'_> {
         }
     }
 
-    fn select(&self, mut selection: Selection, residual: &Residual) -> Result<Vec<Value>> {
+    fn select(&self, mut selection: Selection, residual: Residual) -> Result<Plan> {
         let reads_everything =
             residual.filter.opaques().any(|o| o.reads.whole_document || o.operator != "$expr");
         if reads_everything {
@@ -129,33 +133,35 @@ impl Write<'_> {
             return Err(Code::UnsafeQuery.at("filter", message));
         }
         let relations = cases::relations(&selection.cases);
-        selection.output = Output::Facts { relations: relations.clone(), with_view: !residual.is_empty() };
+        selection.output = Output::Facts { relations, with_view: !residual.is_empty() };
         // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
         if self.is_streamed && !matches!(self.change, Change::Delete) {
-            selection.window.sort = vec![("_id".to_owned(), 1.into())];
+            selection.window = by_id();
         }
         let planner = Planner { may_union: !self.in_transaction, ..Planner::nested(&self.access) };
-        let mut stages = if selection.common.uses("$text") {
-            planner.per_document(&selection)
+        let mut plan = if selection.common.uses("$text") {
+            planner.scanning(&selection)
         } else {
             planner.select(&selection)
         };
         if !residual.is_empty() {
-            stages.extend([vec![barrier()], residual.stages("v."), vec![doc! { "$unset" => "v" }]].concat());
+            plan.push(Node::Barrier);
+            plan.push(Node::ChooseByView { filter: residual.filter, window: residual.window });
         }
         if let Some(roots) = self.needed_roots(&selection) {
-            let fields =
-                roots.into_iter().filter(|root| path::fault(root).is_none()).map(|root| format!("d.{root}"));
-            let fields = fields.chain(relations.into_iter().map(relation_flag));
-            stages.push(doc! { "$project" => Value::object(fields.map(|field| (field, 1.into()))) });
+            plan.push(Node::KeepRoots(
+                roots.into_iter().filter(|root| path::fault(root).is_none()).map(str::to_owned).collect(),
+            ));
         }
         // No index serves this sort, so every role is decided before the first document is written.
         if self.is_streamed && self.reads_itself(&selection) {
-            stages.push(doc! { "$sort" => doc! { "d._id" => 1 } });
+            plan.push(Node::Window(by_id()));
         }
         // The check itself compares strings, whatever the roles do.
-        stages.extend((!self.access.is_collated).then(collation::require_simple));
-        Ok(stages)
+        if !self.access.is_collated {
+            plan.push(Node::RequireSimpleCollation);
+        }
+        Ok(plan)
     }
 
     /// The root fields that the check reads, or `None` for all of them.
@@ -183,4 +189,8 @@ impl Write<'_> {
         }
         Some(roots)
     }
+}
+
+fn by_id() -> Window {
+    Window { sort: vec![("_id".to_owned(), 1.into())], ..Window::default() }
 }

@@ -5,10 +5,9 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
 use crate::error::{Error, Result};
 use crate::expression::keys::keys_of;
-use crate::filter::as_query::relation_flag;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::{Planner, Strategy};
+use crate::plan::{Planner, Strategy, emit, row};
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
@@ -29,13 +28,13 @@ pub struct Subject {
 impl Subject {
     /// `flag` reads a row of [`crate::plan::Output::Facts`].
     pub fn new(document: Document, roles: &[BoundRole], flag: impl Fn(&str) -> Option<bool>) -> Subject {
-        let known = |id| Some((id, flag(&relation_flag(id))?));
+        let known = |id| Some((id, flag(&row::flag(id))?));
         let related = roles.iter().filter_map(|role| known(role.relation?)).collect();
         Subject { document, related, foreign_keys: BTreeMap::new() }
     }
 
     pub fn from_row(mut row: Document, roles: &[BoundRole]) -> Result<Subject> {
-        let Some(Bson::Document(document)) = row.remove("d") else {
+        let Some(Bson::Document(document)) = row.remove(row::DOCUMENT) else {
             return Err(Error::internal("a row has no document"));
         };
         Ok(Subject::new(document, roles, |name| row.get_bool(name).ok()))
@@ -115,7 +114,7 @@ impl<'a> Judge<'a> {
                 asked.push(*id);
                 queries.push((
                     relation.target.as_str(),
-                    planner.keys(*id, &[Test::In(batch.into_iter().collect())]),
+                    emit::stages(&planner.keys(*id, &[Test::In(batch.into_iter().collect())]), self.access)?,
                 ));
             }
         }

@@ -11,7 +11,8 @@ use crate::error::Result;
 use crate::expression::keys::keys_of;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::Planner;
+use crate::plan::{Planner, emit};
+use crate::value::Value;
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::Document;
@@ -109,7 +110,7 @@ impl<'a> OwnTargets<'a> {
                 {
                     queries.push((
                         own.config.target.as_str(),
-                        self.other_target(own, before, &subject.document),
+                        self.other_target(own, before, &subject.document)?,
                     ));
                     doubtful.push(subject);
                 }
@@ -121,15 +122,13 @@ impl<'a> OwnTargets<'a> {
         Ok(changed)
     }
 
-    fn other_target(
-        &self,
-        own: &OwnRelation,
-        before: &Document,
-        after: &Document,
-    ) -> Vec<crate::value::Value> {
+    fn other_target(&self, own: &OwnRelation, before: &Document, after: &Document) -> Result<Vec<Value>> {
         let keys = keys_of(after, &own.config.local_path).into_iter().collect();
         let is_other = Filter::field("_id", Test::Ne(before.get("_id").into()));
         let linked = Filter::field(&own.config.target_path, Test::In(keys));
-        Planner::nested(self.access).any_target(own.id, Filter::and([linked, is_other]))
+        emit::stages(
+            &Planner::nested(self.access).any_target(own.id, Filter::and([linked, is_other])),
+            self.access,
+        )
     }
 }

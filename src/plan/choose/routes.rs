@@ -3,50 +3,56 @@
 use crate::access::Access;
 use crate::access::cases::{self, Case, first_match};
 use crate::filter::{Filter, RelationId};
+use crate::plan::node::ByKeys;
 
 /// One way into the collection. Every document that it finds is chosen, and every chosen document is
-/// found by some driver.
-pub struct Driver<'a> {
-    /// The relations whose keys it fetches by. With none, it goes by `filter` alone.
-    pub relations: Vec<RelationId>,
-    /// The `localField` that they share.
-    pub local_path: Option<&'a str>,
+/// found by some route.
+pub struct Route {
+    /// Without keys, it goes by `filter` alone.
+    pub by: Option<ByKeys>,
     /// What else its documents pass. Any relation left in it turns documents away.
     pub filter: Filter,
 }
 
-impl Driver<'_> {
-    /// The relation that holds for every document that it finds, if one does.
-    pub fn certain(&self) -> Option<RelationId> {
-        if let [only] = self.relations[..] { Some(only) } else { None }
+impl Route {
+    pub fn relations(&self) -> impl Iterator<Item = RelationId> {
+        self.by.iter().flat_map(|by| by.relations.iter().copied())
     }
 
+    pub fn field(&self) -> Option<&str> {
+        self.by.as_ref().map(|by| by.field.as_str())
+    }
+
+    /// Holds for exactly its documents.
     pub fn finds(&self) -> Filter {
-        let by_key = self.local_path.map(|_| Filter::or(self.relations.iter().copied().map(Filter::Related)));
+        let by_key = self.by.as_ref().map(|_| Filter::or(self.relations().map(Filter::Related)));
         Filter::and(by_key.into_iter().chain([self.filter.clone()]))
     }
 }
 
-pub fn drivers<'a>(access: &'a Access, cases: &[Case]) -> Vec<Driver<'a>> {
+pub fn routes(access: &Access, cases: &[Case]) -> Vec<Route> {
     // A role that takes every document reads them all anyway.
     if cases.iter().any(Case::always_holds) {
-        return vec![Driver { relations: Vec::new(), local_path: None, filter: cases::condition(cases) }];
+        return vec![Route { by: None, filter: cases::condition(cases) }];
     }
-    let mut drivers: Vec<Driver> = Vec::new();
+    let mut routes: Vec<Route> = Vec::new();
     let mut seen = Vec::new();
     for relation in cases.iter().filter(|case| case.admits()).map(|case| case.relation) {
         if seen.contains(&relation) {
             continue;
         }
         seen.push(relation);
-        let filter = filter_for(cases, relation);
-        let local_path = relation.map(|id| access.relation(id).config.local_path.as_str());
-        match drivers.iter_mut().find(|driver| driver.local_path == local_path && driver.filter == filter) {
-            Some(same) => same.relations.extend(relation),
-            None => drivers.push(Driver { relations: relation.into_iter().collect(), local_path, filter }),
+        let by = relation
+            .map(|id| ByKeys { relations: vec![id], field: access.relation(id).config.local_path.clone() });
+        let route = Route { by, filter: filter_for(cases, relation) };
+        let same =
+            routes.iter_mut().find(|other| other.field() == route.field() && other.filter == route.filter);
+        match same.and_then(|same| same.by.as_mut()) {
+            Some(shared) => shared.relations.extend(relation),
+            None => routes.push(route),
         }
     }
-    drivers
+    routes
 }
 
 /// What the cases with this relation ask of a document, once the relation holds.

@@ -1,21 +1,12 @@
 //! A plan cannot know the collation that it will run under. One that needs the simple collation says so
 //! with an expression that fails under any other.
 
-use super::masking::compares_names;
-use super::rows::keep_if;
-use crate::access::cases::Case;
+use super::stage::{keep_if, one_row};
 use crate::value::{Value, doc, list};
 
 /// `lib/guard/collation.ts` knows the error by its first words.
 const REFUSAL: &str = "rolepipe: a collation is in force, and would change which documents the roles match. Use \
     the guarded collection, or give pipeline() the option collated: true";
-
-/// Whether a collation could change what a plan makes of these cases.
-pub fn is_sensitive(cases: &[Case]) -> bool {
-    cases.iter().any(|case| {
-        case.relation.is_some() || case.when.compares_text() || (case.admits() && compares_names(&case.mask))
-    })
-}
 
 /// Every collation but the simple one, at any strength, takes two spellings of "é" to be equal.
 fn is_in_force(composed: Value) -> Value {
@@ -43,6 +34,5 @@ pub fn require_simple_to_write() -> Value {
 
 /// Stages that give `{ collated }` for the collection that they run on, and fail under no collation.
 pub fn ask() -> Vec<Value> {
-    [super::rows::one_row(), vec![doc! { "$project" => doc! { "collated" => is_in_force(COMPOSED.into()) } }]]
-        .concat()
+    [one_row(), vec![doc! { "$project" => doc! { "collated" => is_in_force(COMPOSED.into()) } }]].concat()
 }

@@ -1,29 +1,15 @@
 //! Tests a document's keys against a key set that its row carries.
 
-use super::window::Window;
 use crate::expression::{any, bind, values_at};
+use crate::plan::node::Search;
 use crate::value::{Value, doc, list};
 
-/// For up to this many documents, reading through a key set costs less than ordering it.
-const MOST_SCANNING_DOCUMENTS: u64 = 64;
 /// A binary search ends in a scan of this many keys, which is faster than its last steps.
 const SCANNED_KEYS: i32 = 32;
 /// Enough for 8 million keys, more than the server can gather.
 const STEPS: i32 = 18;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Search {
-    Linear,
-    Binary,
-}
-
 impl Search {
-    /// For the documents that one fetch gives under `window`.
-    pub fn within(window: &Window) -> Search {
-        let is_short = window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_SCANNING_DOCUMENTS));
-        if is_short { Search::Linear } else { Search::Binary }
-    }
-
     /// The keys in the order that this search needs.
     pub fn prepare(self, keys: Value) -> Value {
         match self {

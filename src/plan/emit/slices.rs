@@ -1,9 +1,10 @@
 //! Cuts a key set into slices that each fit one query.
 
-use super::rows::keep_if;
-use super::search::Search;
+use super::stage::{keep_if, unwind};
 use crate::expression::bind;
 use crate::expression::keys::are_object_ids;
+use crate::plan::node::Search;
+use crate::plan::row::{self, KEY_LIST, SLICING};
 use crate::value::{Value, doc, list};
 
 /// The size of the `$in` that one slice becomes: half of what a query may be.
@@ -11,8 +12,8 @@ const SLICE_BYTES: i32 = 8_000_000;
 /// An ObjectId as an element of a long array.
 const OBJECT_ID_BYTES: i32 = 26;
 
-/// Stages that turn one row into one for each slice of `keys`, with the slice in `keys`. With no keys
-/// there is no row, unless `keeps_row`; then there is one whose `c.all` is empty.
+/// Stages that turn one row into one for each slice of `keys`, with the slice as its key list. With no keys
+/// there is no row, unless `keeps_row`; then there is one whose [`key_count`] is 0.
 pub fn slices(keys: Value, search: Search, keeps_row: bool) -> Vec<Value> {
     let count = || doc! { "$size" => "$$all" };
     let size = doc! { "$bsonSize" => doc! { "element" => "$$this" } };
@@ -28,23 +29,32 @@ pub fn slices(keys: Value, search: Search, keeps_row: bool) -> Vec<Value> {
         }
     };
     let mut end = count();
-    let mut slice = doc! { "$slice" => list!["$c.all", "$c.at", "$c.length"] };
+    let mut slice = doc! { "$slice" => list![slicing("all"), slicing("at"), slicing("length")] };
     if keeps_row {
         end = doc! { "$max" => list![end, 1] };
         // An empty list would join to every document that lacks the field; any one value is cheaper.
-        slice = doc! { "$cond" => list![doc! { "$size" => "$c.all" }, slice, false] };
+        slice = doc! { "$cond" => list![key_count(), slice, false] };
     }
     let cuts =
         doc! { "all" => all, "length" => "$$length", "at" => doc! { "$range" => list![0, end, "$$length"] } };
     vec![
-        doc! { "$set" => doc! { "c" => bind("all", keys, bind("length", length, cuts)) } },
-        doc! { "$unwind" => "$c.at" },
-        doc! { "$set" => doc! { "keys" => slice } },
+        doc! { "$set" => doc! { SLICING => bind("all", keys, bind("length", length, cuts)) } },
+        unwind(slicing("at")),
+        doc! { "$set" => doc! { KEY_LIST => slice } },
     ]
 }
 
 /// Drops a document that an earlier slice has fetched too, by another of its keys.
 pub fn drop_repeats(prefix: &str, field: &str, search: Search) -> Value {
-    let is_repeat = doc! { "$and" => list!["$c.at", search.finds(prefix, field, "$c.all", Some("$c.at"))] };
+    let is_repeat = doc! { "$and" => list![slicing("at"), search.finds(prefix, field, &slicing("all"), Some(&slicing("at")))] };
     keep_if(doc! { "$not" => is_repeat })
+}
+
+/// The number of keys in all the slices.
+pub fn key_count() -> Value {
+    doc! { "$size" => slicing("all") }
+}
+
+fn slicing(part: &str) -> String {
+    row::read(&format!("{SLICING}.{part}"))
 }

@@ -1,0 +1,169 @@
+//! Plans that gather the user's keys first, so that their cost follows what the user can see.
+
+use super::routes::{Route, routes};
+use super::{Planner, names_few, output_node};
+use crate::filter::{Filter, RelationId};
+use crate::path;
+use crate::plan::masks::Masks;
+use crate::plan::node::{ByKeys, FetchBy, KeySet, Node, Plan, Search};
+use crate::plan::selection::{Output, Selection};
+use crate::plan::window::Window;
+use std::collections::BTreeSet;
+
+/// Each branch of a union gathers the keys of those before it, which pays only while they are few.
+const MOST_UNION_BRANCHES: usize = 6;
+/// For up to this many documents, reading through a key set costs less than sorting it.
+const MOST_FOR_LINEAR_SEARCH: u64 = 64;
+
+impl Planner<'_> {
+    pub(super) fn starting_from_targets(&self, selection: &Selection) -> Plan {
+        let routes = routes(self.access, &selection.cases);
+        let is_bounded = selection.window.limit.is_some()
+            || routes.iter().filter_map(Route::field).any(|field| names_few(selection, field));
+        match &routes[..] {
+            [only] => self.by_one_route(selection, only, Filter::TRUE),
+            several if self.may_union && !is_bounded && several.len() <= MOST_UNION_BRANCHES => {
+                self.union(selection, several)
+            }
+            several => self.through_ids(selection, several),
+        }
+    }
+
+    /// The documents that one route finds and that pass `extra`, as they are found.
+    fn by_one_route(&self, selection: &Selection, route: &Route, extra: Filter) -> Plan {
+        let Selection { collection, output, .. } = selection;
+        let sole = route.by.as_ref().and_then(ByKeys::sole_relation);
+        let condition = Filter::and([selection.common.clone(), route.filter.clone(), extra]).given(sole);
+        let (mut documents, remaining) = self.candidates(&condition, &selection.window);
+        let mut window = selection.window.clone();
+        if route.by.is_none() && remaining == Filter::TRUE {
+            // Without slices there is one fetch, which keeps its order, so it can take the whole window.
+            documents = self.documents(&condition, &std::mem::take(&mut window));
+        }
+        let masks = selection.masks().given(sole);
+        let searched = &remaining.relations() | &output.relations(&masks);
+        if route.by.is_none() && searched.is_empty() {
+            let scan = Plan::of(Node::Scan { collection: collection.to_string() });
+            return scan.followed_by(documents).then(output_node(output, masks));
+        }
+
+        if let Some(roots) = self.count_grouping(selection, route, &remaining) {
+            documents.push(Node::GroupForCount(roots));
+        }
+        let by = route.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
+        Plan::of(self.gather(selection, route.relations(), &searched, sole))
+            .then(Node::Fetch {
+                collection: collection.to_string(),
+                by,
+                documents,
+                search: search_for(&selection.window),
+            })
+            .followed_by(from_keyed_rows(remaining, window, masks, output))
+    }
+
+    /// One route after another, each without what those before it found.
+    fn union(&self, selection: &Selection, routes: &[Route]) -> Plan {
+        let whole = Selection { window: Window::default(), ..selection.clone() };
+        let collection = || selection.collection.to_owned();
+        let mut plans = routes.iter().enumerate().map(|(index, route)| {
+            self.by_one_route(&whole, route, Filter::or(routes[..index].iter().map(Route::finds)).negated())
+        });
+        let first = plans.next().unwrap_or_default();
+        let (branches, last) = match selection.output {
+            Output::Count => (
+                plans.map(|plan| Plan::of(Node::Branch { collection: collection(), plan })).collect(),
+                Node::Count,
+            ),
+            _ => (plans.collect(), Node::Window(selection.window.clone())),
+        };
+        first.then(Node::Union { collection: collection(), branches }).then(last)
+    }
+
+    /// Each route names its best candidates by `_id`. They are then fetched once, and judged afresh.
+    fn through_ids(&self, selection: &Selection, routes: &[Route]) -> Plan {
+        let Selection { window, output, .. } = selection;
+        let collection = || selection.collection.to_owned();
+        let fetching = routes.iter().flat_map(Route::relations);
+        let mut plan = Plan::of(self.gather(selection, fetching, &selection.relations(), None));
+        for route in routes {
+            let (documents, _) =
+                self.candidates(&Filter::and([selection.common.clone(), route.filter.clone()]), window);
+            let (by, sort_can_fail) = (route.by.clone(), window.sort_can_fail());
+            plan.push(Node::CollectIds { collection: collection(), by, documents, sort_can_fail });
+        }
+        // No limit yet: in a view or a time series, documents that are not chosen may share an `_id` with one that is.
+        let (local, related) = selection.condition().split_local();
+        let documents = Plan::of(Node::Filter(local));
+        plan.then(Node::Fetch {
+            collection: collection(),
+            by: FetchBy::Ids,
+            documents,
+            search: search_for(window),
+        })
+        .followed_by(from_keyed_rows(related, window.clone(), selection.masks(), output))
+    }
+
+    /// The documents to fetch, and what is left to test on them. A page must be filled with documents that
+    /// stay, so it probes the relations that could turn one away.
+    fn candidates(&self, condition: &Filter, window: &Window) -> (Plan, Filter) {
+        if window.limit.is_some() {
+            return (self.documents(condition, &window.top()), Filter::TRUE);
+        }
+        let (local, related) = condition.split_local();
+        (Plan::of(Node::Filter(local)), related)
+    }
+
+    /// A count can add up documents with the same keys where they are fetched, often from the index alone.
+    fn count_grouping(
+        &self,
+        selection: &Selection,
+        route: &Route,
+        remaining: &Filter,
+    ) -> Option<BTreeSet<String>> {
+        let searched =
+            remaining.relations().into_iter().map(|id| self.access.relation(id).config.local_path.as_str());
+        let fields = searched.chain(route.field().filter(|field| *field != "_id"));
+        let roots: BTreeSet<String> = fields.map(|field| path::root(field).to_owned()).collect();
+        (selection.output == Output::Count && remaining.roots().is_empty() && !roots.contains("_id"))
+            .then_some(roots)
+    }
+
+    /// The key sets to fetch by, and those to search. Every document is fetched by `sole`, so it needs no search.
+    fn gather(
+        &self,
+        selection: &Selection,
+        fetching: impl Iterator<Item = RelationId>,
+        searched: &BTreeSet<RelationId>,
+        sole: Option<RelationId>,
+    ) -> Node {
+        let set = |relation| {
+            let is_sole = Some(relation) == sole;
+            let search = if searched.contains(&relation) && !is_sole {
+                search_for(&selection.window)
+            } else {
+                Search::Linear
+            };
+            KeySet { relation, source: self.key_source(selection, relation, is_sole), search }
+        };
+        let sets = (&fetching.collect() | searched).into_iter().map(set).collect();
+        Node::GatherKeys { collection: selection.collection.to_owned(), joins_on: None, sets }
+    }
+}
+
+/// For the documents that one fetch gives under `window`.
+fn search_for(window: &Window) -> Search {
+    let is_short = window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_SEARCH));
+    if is_short { Search::Linear } else { Search::Binary }
+}
+
+/// From keyed rows to the output, for those that pass `condition`.
+pub(super) fn from_keyed_rows(condition: Filter, window: Window, masks: Masks, output: &Output) -> Plan {
+    // Without flags, a search runs only until a document's role is known.
+    if *output == Output::Documents && condition.has_expression() && masks.have_expression() {
+        return Plan::of(Node::Filter(condition)).then(output_node(output, masks)).then(Node::Window(window));
+    }
+    Plan::of(Node::Flag(&condition.relations() | &output.relations(&masks)))
+        .then(Node::Filter(condition))
+        .then(Node::Window(window))
+        .then(output_node(output, masks))
+}

@@ -1,0 +1,69 @@
+//! The foreign side of a caller's `$lookup`, where the server's own join will not do.
+//!
+//! These plans replace `localField` and `foreignField`. They take the root field of `localField` from a
+//! variable, and join to it from a row of their own.
+
+use super::from_target::from_keyed_rows;
+use super::{Planner, SHORT_PAGE, Strategy};
+use crate::access::cases::{Case, pruned};
+use crate::filter::{Filter, RelationId};
+use crate::path;
+use crate::plan::node::{FetchBy, KeySet, KeySource, Node, Plan, Search};
+use crate::plan::selection::Selection;
+
+impl Planner<'_> {
+    /// Where the joined documents share the key of their relations, such as the assets of one project,
+    /// this decides each relation once for all of them.
+    pub fn joined_by_key(&self, selection: &Selection, local: &str, foreign: &str) -> Option<Plan> {
+        let relations = selection.relations();
+        let shares_key =
+            |id: &_| self.access.relation(*id).config.local_path == foreign && selection.can_overlook(*id);
+        let is_short = selection.window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE / 5));
+        let pays = self.strategy == Strategy::FromTarget
+            || (self.strategy == Strategy::Auto && !is_short && foreign != "_id");
+        if !pays || self.access.is_collated || relations.is_empty() || !relations.iter().all(shares_key) {
+            return None;
+        }
+        let set = |relation: RelationId| KeySet {
+            relation,
+            source: KeySource::Documents { filter: None, targets: self.any_target(relation, Filter::TRUE) },
+            search: Search::Linear,
+        };
+        let collection = || selection.collection.to_owned();
+        let sets = relations.into_iter().map(set).collect();
+        let (own, related) = selection.condition().split_local();
+        let (early, late) = selection.window.split_at_sort();
+        let fetch = Node::Fetch {
+            collection: collection(),
+            by: FetchBy::Join { local: local.to_owned(), foreign: foreign.to_owned() },
+            documents: Plan::of(Node::Filter(own)).then(Node::Window(early)),
+            search: Search::Linear,
+        };
+        let plan =
+            Plan::of(Node::GatherKeys { collection: collection(), joins_on: Some(local.to_owned()), sets });
+        Some(plan.then(fetch).followed_by(from_keyed_rows(
+            related,
+            late,
+            selection.masks(),
+            &selection.output,
+        )))
+    }
+
+    /// Where some roles hide `foreignField`.
+    pub fn joined_on_hidden(&self, collection: &str, cases: &[Case], local: &str, foreign: &str) -> Plan {
+        let part = |shows: bool| {
+            let only = |case: &Case| match case.mask.shows(path::root(foreign)) == shows {
+                true => case.clone(),
+                false => Case { then: Filter::FALSE, ..case.clone() },
+            };
+            Selection::new(collection, Filter::TRUE, pruned(cases.iter().map(only)))
+        };
+        Plan::of(Node::JoinOnHidden {
+            local: local.to_owned(),
+            collection: collection.to_owned(),
+            foreign: foreign.to_owned(),
+            showing: self.per_document(&part(true)),
+            hiding: self.select(&part(false)),
+        })
+    }
+}

@@ -1,0 +1,52 @@
+//! Plans that find the keys that a user holds under a relation.
+
+use super::{Planner, names_few};
+use crate::filter::{Filter, RelationId, Test};
+use crate::plan::node::{KeySource, Node, Plan};
+use crate::plan::selection::Selection;
+
+impl Planner<'_> {
+    /// For the target collection: each key once, as `{ _id: key }`. Only keys that pass `tests` are given, and
+    /// those tests must list keys.
+    pub fn keys(&self, id: RelationId, tests: &[Test]) -> Plan {
+        // Each listed `_id` is a key, and is there once already.
+        if self.access.relation(id).config.target_path == "_id" && !tests.is_empty() {
+            return self.targets_with(id, tests).then(Node::Ids);
+        }
+        self.key_values(id, tests).then(Node::DistinctKeys)
+    }
+
+    fn key_values(&self, id: RelationId, tests: &[Test]) -> Plan {
+        let field = self.access.relation(id).config.target_path.clone();
+        self.targets_with(id, tests).then(Node::Values { field, tests: tests.to_vec() })
+    }
+
+    /// The qualifying targets that have a key which passes `tests`.
+    fn targets_with(&self, id: RelationId, tests: &[Test]) -> Plan {
+        let filter = Filter::all_on(&self.access.relation(id).config.target_path, tests);
+        Planner { may_union: false, ..*self }.select(&self.targets(id, filter))
+    }
+
+    /// Where to get no more keys than the caller's filter makes necessary. `fetches_all` says that every
+    /// document is fetched by this relation.
+    pub(super) fn key_source(&self, selection: &Selection, id: RelationId, fetches_all: bool) -> KeySource {
+        let local = &self.access.relation(id).config.local_path;
+        let on_local = |part: &Filter| match part {
+            Filter::Field(field, test @ (Test::Compare(..) | Test::In(_))) if field == local => {
+                Some(test.clone())
+            }
+            _ => None,
+        };
+        let tests: Vec<Test> = selection.common.conjuncts().iter().filter_map(on_local).collect();
+        if local == "_id" {
+            return KeySource::Targets(self.key_values(id, &tests));
+        }
+        // A filter that names one key still matches a document that holds others too, and it may be visible
+        // through any of them. So the keys come from the documents, and not from the filter.
+        if names_few(selection, local) && (fetches_all || selection.can_overlook(id)) {
+            let filter = Some(Filter::all_on(local, &tests));
+            return KeySource::Documents { filter, targets: self.any_target(id, Filter::TRUE) };
+        }
+        KeySource::Targets(self.key_values(id, &[]))
+    }
+}

@@ -1,0 +1,86 @@
+//! Chooses the plan that costs least. Each file below makes one family of shapes.
+
+mod from_target;
+mod joins;
+mod keys;
+mod per_document;
+mod routes;
+
+use super::masks::{Masks, compares_names};
+use super::node::{Node, Plan};
+use super::selection::{Output, Selection};
+use crate::access::Access;
+use crate::access::cases::Case;
+use crate::filter::Filter;
+use crate::value::is_short;
+
+/// Up to this many documents, a probe for each costs less than gathering the user's keys.
+const FEW: usize = 16;
+/// The same, for a page that roles without relations can fill.
+const SHORT_PAGE: u64 = 25;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Strategy {
+    Auto,
+    PerDocument,
+    FromTarget,
+}
+
+#[derive(Clone, Copy)]
+pub struct Planner<'a> {
+    pub access: &'a Access<'a>,
+    pub strategy: Strategy,
+    /// `$unionWith` is refused in a transaction, and inside a `$lookup` it may not name a sharded collection.
+    pub may_union: bool,
+}
+
+impl<'a> Planner<'a> {
+    /// A planner whose plans can run anywhere: in a transaction, or inside a `$lookup`.
+    pub fn nested(access: &'a Access<'a>) -> Self {
+        Planner { access, strategy: Strategy::Auto, may_union: false }
+    }
+
+    /// A plan for a pipeline that it begins.
+    pub fn select(&self, selection: &Selection) -> Plan {
+        let probes = match self.strategy {
+            _ if selection.condition() == Filter::FALSE || selection.relations().is_empty() => true,
+            // A key set would merge the keys that the collation takes to be equal.
+            _ if self.access.is_collated => true,
+            Strategy::Auto => is_small(selection),
+            forced => forced == Strategy::PerDocument,
+        };
+        if probes { self.scanning(selection) } else { self.starting_from_targets(selection) }
+    }
+}
+
+/// Whether a collation could change what a plan makes of these cases.
+pub fn is_collation_sensitive(cases: &[Case]) -> bool {
+    cases.iter().any(|case| {
+        case.relation.is_some() || case.when.compares_text() || (case.admits() && compares_names(&case.mask))
+    })
+}
+
+fn is_small(selection: &Selection) -> bool {
+    let Selection { cases, window, .. } = selection;
+    let needs_no_keys = || cases.iter().all(|case| !case.admits() || case.relation.is_none());
+    let is_short_page = window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE));
+    names_few(selection, "_id")
+        || (is_short_page && (needs_no_keys() || cases.iter().any(Case::always_holds)))
+}
+
+/// Whether the caller's filter names a few values, one of which `field` must have.
+fn names_few(selection: &Selection, field: &str) -> bool {
+    selection.common.required_values(field).is_some_and(|values| is_short(values, FEW))
+}
+
+/// The last node of a plan whose rows hold the chosen documents.
+fn output_node(output: &Output, masks: Masks) -> Node {
+    match output {
+        Output::Count => Node::Count,
+        Output::Documents if masks.hide_nothing() => Node::Unwrap,
+        Output::Documents => Node::Mask(masks),
+        Output::Facts { relations, with_view } => {
+            Node::Facts { relations: relations.clone(), view: with_view.then_some(masks) }
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! A plan as a short indented tree. A value of the payload is a slot, and so only ever shows as `?`.
+
+use super::masks::Masks;
+use super::node::{ByKeys, FetchBy, KeySource, Node, Plan};
+use super::window::{Count, Window};
+use crate::access::Access;
+use crate::config::permissions::Mask;
+use crate::filter::{Comparator, Filter, RelationId, Test};
+use crate::value::Value;
+
+const LONGEST_LINE: usize = 160;
+
+pub fn tree(plan: &Plan, access: &Access) -> String {
+    let mut printer = Printer { access, text: String::new() };
+    printer.plan(plan, 0);
+    printer.text
+}
+
+struct Printer<'a> {
+    access: &'a Access<'a>,
+    text: String,
+}
+
+impl Printer<'_> {
+    fn line(&mut self, depth: usize, text: &str) {
+        let cut = text.char_indices().nth(LONGEST_LINE).map_or(text.len(), |(end, _)| end);
+        let rest = if cut < text.len() { " ..." } else { "" };
+        self.text += &format!("{}{}{rest}\n", "  ".repeat(depth), &text[..cut]);
+    }
+
+    fn plan(&mut self, plan: &Plan, depth: usize) {
+        plan.nodes.iter().for_each(|node| self.node(node, depth));
+    }
+
+    fn titled(&mut self, title: &str, plan: &Plan, depth: usize) {
+        self.line(depth, title);
+        self.plan(plan, depth + 1);
+    }
+
+    fn node(&mut self, node: &Node, depth: usize) {
+        let text = match node {
+            Node::GatherKeys { sets, .. } => {
+                for set in sets {
+                    let (how, targets) = match &set.source {
+                        KeySource::Targets(targets) => ("", targets),
+                        KeySource::Documents { targets, .. } => {
+                            (", by probing the keys of the documents asked for", targets)
+                        }
+                    };
+                    self.titled(
+                        &format!("gather keys of {}{how}", self.relation(set.relation)),
+                        targets,
+                        depth,
+                    );
+                }
+                return;
+            }
+            Node::JoinOnHidden { collection, foreign, showing, hiding, .. } => {
+                self.titled(&format!("fetch {collection} by {foreign}, where it is shown"), showing, depth);
+                return self.titled(
+                    &format!("fetch {collection} for null, where {foreign} is hidden"),
+                    hiding,
+                    depth,
+                );
+            }
+            Node::CollectIds { collection, by, documents, .. } => {
+                return self.titled(
+                    &format!("collect ids of {collection}{}", by.as_ref().map_or_else(String::new, by_keys)),
+                    documents,
+                    depth,
+                );
+            }
+            Node::Fetch { collection, by, documents, .. } => {
+                let how = match by {
+                    FetchBy::Nothing => String::new(),
+                    FetchBy::Keys(by) => by_keys(by),
+                    FetchBy::Ids => " by those ids".to_owned(),
+                    FetchBy::Join { foreign, .. } => format!(" by the join on {foreign}"),
+                };
+                return self.titled(&format!("fetch {collection}{how}"), documents, depth);
+            }
+            Node::Probe(probes) => {
+                return probes.iter().for_each(|probe| {
+                    self.titled(&format!("probe {}", self.relation(probe.relation)), &probe.targets, depth)
+                });
+            }
+            Node::Union { branches, .. } => {
+                return branches.iter().for_each(|branch| self.titled("union", branch, depth));
+            }
+            Node::Branch { plan, .. } => return self.plan(plan, depth),
+            Node::Mask(masks) => return self.masks("mask", masks, depth),
+            Node::Facts { view: Some(masks), .. } => {
+                return self.masks("give to the check, with a view", masks, depth);
+            }
+            Node::Join { from, view, into, .. } => {
+                return self.titled(
+                    &format!("$lookup {from} as {into}"),
+                    view.as_ref().unwrap_or(&Plan::default()),
+                    depth,
+                );
+            }
+            Node::Facet(facets) => {
+                return facets
+                    .iter()
+                    .for_each(|(name, plan)| self.titled(&format!("$facet {name}"), plan, depth));
+            }
+            // These only move fields about.
+            Node::Unwrap | Node::NameCount(_) | Node::Ids | Node::Values { .. } | Node::KeepRoots(_) => {
+                return;
+            }
+            Node::Flag(relations) if relations.is_empty() => return,
+            Node::Flag(relations) => {
+                format!("search keys of {}", joined(relations.iter().map(|id| self.relation(*id))))
+            }
+            Node::Scan { collection } => format!("scan {collection}"),
+            Node::Near { collection, filter, .. } => {
+                format!("search {collection} by distance, where {}", self.filter(filter))
+            }
+            Node::Filter(filter) => format!("filter {}", self.filter(filter)),
+            Node::Window(window) => format!("window {}", window_text(window)),
+            Node::Barrier => "barrier".to_owned(),
+            Node::GroupForCount(roots) => format!("count by [{}]", joined(roots.iter().cloned())),
+            Node::Count => "count".to_owned(),
+            Node::Facts { view: None, .. } => "give to the check".to_owned(),
+            Node::ChooseByView { filter, window } => {
+                format!("filter the view: {}; {}", self.filter(filter), window_text(window))
+            }
+            Node::DistinctKeys => "distinct keys".to_owned(),
+            Node::Stages { label, .. } => label.clone(),
+            Node::RequireSimpleCollation => "fail under a collation".to_owned(),
+        };
+        self.line(depth, &text);
+    }
+
+    fn masks(&mut self, title: &str, masks: &Masks, depth: usize) {
+        if masks.branches.is_empty() {
+            return self.line(depth, &format!("{title}: {}", mask_text(&masks.fallback)));
+        }
+        self.line(depth, title);
+        for (test, mask) in &masks.branches {
+            self.line(depth + 1, &format!("if {}: {}", self.filter(test), mask_text(mask)));
+        }
+        self.line(depth + 1, &format!("else: {}", mask_text(&masks.fallback)));
+    }
+
+    /// Numbered, since two relations can differ in their `targetFilter` alone.
+    fn relation(&self, id: RelationId) -> String {
+        let relation = self.access.relation(id).config;
+        format!("#{} ({} -> {}.{})", id.0 + 1, relation.local_path, relation.target, relation.target_path)
+    }
+
+    fn filter(&self, filter: &Filter) -> String {
+        let each = |parts: &[Filter], word| {
+            parts.iter().map(|part| self.grouped(part)).collect::<Vec<_>>().join(word)
+        };
+        match filter {
+            Filter::Const(value) => value.to_string(),
+            Filter::And(parts) => each(parts, " and "),
+            Filter::Or(parts) => each(parts, " or "),
+            Filter::Not(inner) => format!("not {}", self.grouped(inner)),
+            Filter::Field(field, test) => format!("{field} {}", test_text(test)),
+            Filter::Fields(comparison) => {
+                let operator = if comparison.is_membership { "in" } else { "=" };
+                format!("{} {operator} {}", value_text(&comparison.left), value_text(&comparison.right))
+            }
+            Filter::Related(id) => format!("#{}", id.0 + 1),
+            Filter::Opaque(opaque) => opaque.operator.clone(),
+            Filter::Comparison(_) => "?".to_owned(),
+        }
+    }
+
+    fn grouped(&self, filter: &Filter) -> String {
+        let text = self.filter(filter);
+        if matches!(filter, Filter::And(_) | Filter::Or(_)) { format!("({text})") } else { text }
+    }
+}
+
+fn by_keys(by: &ByKeys) -> String {
+    format!(
+        " by {} in the keys of {}",
+        by.field,
+        joined(by.relations.iter().map(|id| format!("#{}", id.0 + 1)))
+    )
+}
+
+fn test_text(test: &Test) -> String {
+    let (operator, value) = match test {
+        Test::Compare(Comparator::Eq, value) => ("=", value),
+        Test::Compare(Comparator::Gt, value) => (">", value),
+        Test::Compare(Comparator::Gte, value) => (">=", value),
+        Test::Compare(Comparator::Lt, value) => ("<", value),
+        Test::Compare(Comparator::Lte, value) => ("<=", value),
+        Test::Ne(value) => ("!=", value),
+        Test::Exists(value) | Test::Size(value) => (test.operator(), value),
+        _ => return format!("{} ...", test.operator()),
+    };
+    format!("{operator} {}", value_text(value))
+}
+
+/// Not even the form of an array or an object is shown, since it may be the payload's.
+fn value_text(value: &Value) -> String {
+    match value {
+        Value::Null => "null".to_owned(),
+        Value::Bool(flag) => flag.to_string(),
+        Value::Number(n) => n.to_string(),
+        Value::String(text) => format!("{text:?}"),
+        Value::Field(field) => field.clone(),
+        _ => "?".to_owned(),
+    }
+}
+
+fn window_text(Window { sort, skip, limit }: &Window) -> String {
+    let count = |count: &Count| match count.slot {
+        None => count.known.to_string(),
+        Some(_) if count.known == 0 => "?".to_owned(),
+        Some(_) => format!("? + {}", count.known),
+    };
+    let key = |(field, direction): &(String, Value)| {
+        if direction.as_integer() == Some(1) { field.clone() } else { format!("{field} desc") }
+    };
+    let sort = (!sort.is_empty()).then(|| format!("sort {}", joined(sort.iter().map(key))));
+    let skip = (!skip.is_zero()).then(|| format!("skip {}", count(skip)));
+    sort.into_iter()
+        .chain(skip)
+        .chain(limit.map(|limit| format!("limit {}", count(&limit))))
+        .collect::<Vec<_>>()
+        .join("; ")
+}
+
+fn mask_text(mask: &Mask) -> String {
+    let named = joined(mask.named().map(str::to_owned));
+    match mask.shows_rest {
+        true if named.is_empty() => "all fields".to_owned(),
+        true => format!("without {named}"),
+        false => format!("only {named}"),
+    }
+}
+
+fn joined(parts: impl Iterator<Item = String>) -> String {
+    parts.collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,118 @@
+//! Finds documents from the row that has the key sets, or from the row of a caller's join.
+
+use super::key_sets::{joined_path, joining_row, key_set};
+use super::rows::{Layout, Rows};
+use super::slices::{drop_repeats, key_count, slices};
+use super::stage::{Join, replace_with, unwind};
+use super::{Emitter, each_of};
+use crate::error::Result;
+use crate::expression::values_at;
+use crate::plan::node::{ByKeys, FetchBy, Plan, Search};
+use crate::plan::row::{self, DOCUMENT, FOUND, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING};
+use crate::value::{Value, doc, list};
+
+impl Emitter<'_> {
+    pub(super) fn fetch(
+        &self,
+        rows: &mut Rows,
+        collection: &str,
+        by: &FetchBy,
+        documents: &Plan,
+        search: Search,
+    ) -> Result<()> {
+        let documents = self.rows(documents)?;
+        let by_keys = if let FetchBy::Keys(by) = by { Some(by) } else { None };
+        // A document can have a key in each of two slices, but it has only one `_id`.
+        let repeatable = by_keys.map(|by| by.field.as_str()).filter(|field| *field != "_id");
+        let (cutting, on) = match by {
+            FetchBy::Nothing => (Vec::new(), None),
+            FetchBy::Keys(by) => (
+                slices(keys_of(by), repeatable.map_or(Search::Linear, |_| search), false),
+                Some((KEY_LIST.to_owned(), by.field.as_str())),
+            ),
+            FetchBy::Ids => {
+                (slices(row::read(IDS).into(), Search::Linear, false), Some((KEY_LIST.to_owned(), "_id")))
+            }
+            FetchBy::Join { local, foreign } => (Vec::new(), Some((joined_path(local), foreign.as_str()))),
+        };
+        let on = on.as_ref().map(|(local, foreign)| (local.as_str(), *foreign));
+        let layout = Layout::Keyed {
+            search,
+            sole: by_keys.and_then(ByKeys::sole_relation),
+            of_groups: documents.layout == Layout::Groups,
+        };
+        let join = Join::new(collection, on, documents.stages, DOCUMENT).stage();
+        rows.reshape(cutting.into_iter().chain([join, unwind(row::read(DOCUMENT))]), layout);
+        let repeats = repeatable.map(|field| drop_repeats(&rows.prefix(), field, search));
+        rows.stages.extend(repeats);
+        Ok(())
+    }
+
+    pub(super) fn collect_ids(
+        &self,
+        collection: &str,
+        by: Option<&ByKeys>,
+        documents: &Plan,
+        sort_can_fail: bool,
+    ) -> Result<Vec<Value>> {
+        let mut finding = self.stages(documents)?;
+        // In a view or a time series, `_id` can be missing. Null then joins to all that lack it.
+        finding
+            .push(doc! { "$project" => doc! { "_id" => doc! { "$ifNull" => list!["$_id", Value::Null] } } });
+        let found_ids = row::read(&format!("{FOUND}._id"));
+        let earlier = doc! { "$ifNull" => list![row::read(IDS), list![]] };
+        let with_ids = |ids| replace_with(doc! { KEY_SETS => row::read(KEY_SETS), IDS => ids });
+        let Some(by) = by else {
+            let find = Join::new(collection, None, finding, FOUND).stage();
+            return Ok(vec![find, with_ids(doc! { "$setUnion" => list![earlier, found_ids] })]);
+        };
+
+        let join = |stages| Join::new(collection, Some((KEY_LIST, &by.field)), stages, FOUND);
+        let find = if sort_can_fail {
+            // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
+            let only_with_keys = doc! { "$match" => doc! { "$expr" => "$$hasKeys" } };
+            join([vec![only_with_keys], finding].concat()).with_variable("hasKeys", key_count())
+        } else {
+            join(finding)
+        };
+        let rejoin = doc! { "$group" => doc! {
+            "_id" => Value::Null,
+            KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },
+            IDS => doc! { "$first" => row::read(IDS) },
+            FOUND => doc! { "$push" => doc! { "$cond" => list![key_count(), found_ids, list![]] } },
+        } };
+        let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
+        let ids = doc! { "$reduce" => doc! { "input" => row::read(FOUND), "initialValue" => earlier, "in" => merge } };
+        Ok([slices(keys_of(by), Search::Linear, true), vec![find.stage(), rejoin, with_ids(ids)]].concat())
+    }
+
+    pub(super) fn join_on_hidden(
+        &self,
+        collection: &str,
+        (local, foreign): (&str, &str),
+        showing: &Plan,
+        hiding: &Plan,
+    ) -> Result<Vec<Value>> {
+        let local = joined_path(local);
+        let values = values_at("", &local);
+        let is_null = doc! { "$or" => list![doc! { "$in" => list![Value::Null, &values] }, doc! { "$eq" => list![values, list![]] }] };
+        let all_hiding = [
+            joining_row(),
+            vec![doc! { "$match" => doc! { "$expr" => is_null } }],
+            each_of(Join::new(collection, None, self.stages(hiding)?, DOCUMENT).stage()),
+        ];
+        let both = vec![
+            Join::new(collection, Some((&local, foreign)), self.stages(showing)?, SHOWING).stage(),
+            Join::new(collection, None, all_hiding.concat(), HIDING).stage(),
+        ];
+        let together = doc! { "$concatArrays" => list![row::read(SHOWING), row::read(HIDING)] };
+        Ok([joining_row(), both, each_of(replace_with(doc! { DOCUMENT => together }))].concat())
+    }
+}
+
+fn keys_of(by: &ByKeys) -> Value {
+    match by.sole_relation() {
+        Some(id) => key_set(id).into(),
+        None => doc! { "$setUnion" => by.relations.iter().copied().map(key_set).collect::<Value>() },
+    }
+}

@@ -1,0 +1,121 @@
+//! Key sets: all the keys that a user holds under a relation, as an array in one row.
+//!
+//! That row lives only in the server's memory, where it may pass 16 MB. It is never given to a
+//! sub-pipeline as a variable, because the server serializes those. Documents are fetched by slices of
+//! it, and tested against it by a search.
+
+use super::Emitter;
+use super::rows::matching;
+use super::stage::{Join, keep_if, replace_with, seed, unwind};
+use crate::error::Result;
+use crate::expression::keys::{is_key, keys_among, keys_at};
+use crate::filter::{Filter, RelationId, Test};
+use crate::path;
+use crate::plan::node::{KeySet, KeySource, Plan};
+use crate::plan::row::{self, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
+use crate::value::{Value, doc, list};
+
+/// The expression for a relation's key set.
+pub fn key_set(id: RelationId) -> String {
+    row::read(&format!("{KEY_SETS}.{}", row::keys(id)))
+}
+
+/// Stages that give the one row from which a caller's join is made.
+pub fn joining_row() -> Vec<Value> {
+    [seed(), vec![replace_with(doc! { JOINED => format!("$${JOINED_VARIABLE}") })]].concat()
+}
+
+/// The caller's `localField`, as a path in that row.
+pub fn joined_path(local: &str) -> String {
+    local.replacen(path::root(local), JOINED, 1)
+}
+
+impl Emitter<'_> {
+    pub(super) fn gather_keys(
+        &self,
+        collection: &str,
+        joins_on: Option<&str>,
+        sets: &[KeySet],
+    ) -> Result<Vec<Value>> {
+        let mut stages = if joins_on.is_some() { joining_row() } else { seed() };
+        let mut prepared = Vec::new();
+        for KeySet { relation: id, source, search } in sets {
+            let (relation, into) = (self.relation(*id), row::keys(*id));
+            let found = doc! { "$ifNull" => list![doc! { "$first" => row::read(&format!("{into}.{KEY_LIST}")) }, list![]] };
+            let (join, keys) = match source {
+                KeySource::Targets(targets) => {
+                    let accumulator = if relation.target_path == "_id" { "$push" } else { "$addToSet" };
+                    let gathering = [self.stages(targets)?, vec![collect(accumulator, KEY)]].concat();
+                    (
+                        Join::new(&relation.target, None, gathering, &into).stage(),
+                        keys_among(found, &relation.target_path),
+                    )
+                }
+                KeySource::Documents { filter, targets } => {
+                    let joined = joins_on.map(joined_path);
+                    let on = joined.as_deref().map(|local| (local, relation.local_path.as_str()));
+                    let chosen = filter.iter().filter_map(|filter| matching(filter, ""));
+                    (
+                        Join::new(
+                            collection,
+                            on,
+                            chosen.chain(self.held_keys(*id, targets)?).collect(),
+                            &into,
+                        )
+                        .stage(),
+                        found,
+                    )
+                }
+            };
+            stages.push(join);
+            prepared.push((into, search.prepare(keys)));
+        }
+        stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), JOINED => row::read(JOINED) }));
+        Ok(stages)
+    }
+
+    /// Stages that gather those keys of the incoming documents for which `targets` finds a target.
+    fn held_keys(&self, id: RelationId, targets: &Plan) -> Result<Vec<Value>> {
+        let local = &self.relation(id).local_path;
+        let root = path::root(local);
+        let is_found = doc! { "$gt" => list![doc! { "$size" => row::read(FOUND) }, 0] };
+        Ok(vec![
+            // In this form, the server reads one index key for each distinct value.
+            doc! { "$group" => doc! { "_id" => row::read(root) } },
+            replace_with(doc! { row::ROOT_VALUE => "$_id" }),
+            replace_with(doc! { KEY => keys_at("", &local.replacen(root, row::ROOT_VALUE, 1)) }),
+            unwind(row::read(KEY)),
+            doc! { "$group" => doc! { "_id" => row::read(KEY) } },
+            self.find_target(id, targets, "_id", FOUND)?,
+            doc! { "$match" => doc! { "$expr" => is_found } },
+            collect("$push", "_id"),
+        ])
+    }
+}
+
+fn collect(accumulator: &str, field: &str) -> Value {
+    doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => doc! { accumulator => row::read(field) } } }
+}
+
+pub fn values(field: &str, tests: &[Test]) -> Vec<Value> {
+    let mut parts = field.split('.');
+    let root = parts.next().unwrap_or_default();
+    let mut stages = vec![doc! { "$project" => doc! { "_id" => 0, KEY => row::read(root) } }];
+    if field == "_id" {
+        return stages;
+    }
+    // `$unwind` opens one array and follows no path through another, just as a query does.
+    let mut path = row::read(KEY);
+    stages.push(unwind(&path));
+    for part in parts {
+        path = format!("{path}.{part}");
+        stages.push(unwind(&path));
+    }
+    stages.extend((root != field).then(|| replace_with(doc! { KEY => path })));
+    stages.extend(matching(&Filter::all_on(KEY, tests), ""));
+    stages
+}
+
+pub fn distinct_keys() -> [Value; 2] {
+    [doc! { "$group" => doc! { "_id" => row::read(KEY) } }, keep_if(is_key("$_id"))]
+}

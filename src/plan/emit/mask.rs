@@ -1,0 +1,81 @@
+//! Removes the fields that a document's role may not read.
+
+use super::Emitter;
+use super::rows::{Layout, Rows, matching};
+use super::stage::unwind;
+use crate::access::cases::first_match;
+use crate::config::permissions::Mask;
+use crate::error::{Error, Result};
+use crate::expression::names_field;
+use crate::filter::symbols::intern;
+use crate::filter::{Comparator, Filter, Test};
+use crate::plan::masks::{Masks, compares_names};
+use crate::plan::row::{self, DOCUMENT, MASK_NUMBER};
+use crate::value::{Value, doc, list};
+
+impl Emitter<'_> {
+    /// The masked document. It is an expression because the optimizer may move a later `$match` ahead of
+    /// `$project` or `$unset`, and never ahead of a root that operators compute.
+    pub(super) fn masked(&self, rows: &mut Rows, masks: &Masks) -> Result<Value> {
+        let as_expression =
+            |(test, _): &(Filter, Mask)| test.to_expression(&rows.prefix(), &|id| self.holds(rows, id));
+        let branches = match masks.branches.iter().map(as_expression).collect::<Option<Vec<_>>>() {
+            Some(tests) => tests.into_iter().zip(masks.branches.iter().map(|(_, mask)| mask)).collect(),
+            None if matches!(rows.layout, Layout::Keyed { .. }) => {
+                return Err(Error::internal("the masks of keyed rows have no expression"));
+            }
+            None => try_each(rows, masks),
+        };
+        let apply = |mask| through(mask, &rows.document(), self.access.is_collated);
+        if branches.is_empty() {
+            return Ok(apply(&masks.fallback));
+        }
+        let branches: Value =
+            branches.into_iter().map(|(test, mask)| doc! { "case" => test, "then" => apply(mask) }).collect();
+        Ok(doc! { "$switch" => doc! { "branches" => branches, "default" => apply(&masks.fallback) } })
+    }
+}
+
+/// For filters that no expression can match exactly: copies each row once for each mask, and lets a query
+/// keep the one copy whose number is right. Gives the test for each mask but the fallback.
+fn try_each<'m>(rows: &mut Rows, masks: &'m Masks) -> Vec<(Value, &'m Mask)> {
+    let mut distinct = vec![&masks.fallback];
+    let all =
+        masks.branches.iter().map(|(test, mask)| (test, mask)).chain([(&Filter::TRUE, &masks.fallback)]);
+    let numbered: Vec<_> = all
+        .map(|(test, mask)| {
+            let has_number = Test::Compare(Comparator::Eq, intern(&mut distinct, mask).into());
+            (test.under(DOCUMENT), Filter::field(MASK_NUMBER, has_number))
+        })
+        .collect();
+    rows.add(vec![(MASK_NUMBER.to_owned(), (0..distinct.len()).collect())]);
+    rows.stages.push(unwind(row::read(MASK_NUMBER)));
+    rows.stages.extend(matching(&first_match(numbered), ""));
+    let test = |number| doc! { "$eq" => list![row::read(MASK_NUMBER), number] };
+    distinct.into_iter().enumerate().skip(1).map(|(number, mask): (usize, _)| (test(number), mask)).collect()
+}
+
+fn through(mask: &Mask, document: &str, is_collated: bool) -> Value {
+    if mask.shows_everything() {
+        return document.into();
+    }
+    if !compares_names(mask) {
+        // The Stable API has this, and not its shorthand `$unsetField`.
+        let unset = |input, field| doc! { "$setField" => doc! { "field" => field, "input" => input, "value" => "$$REMOVE" } };
+        // An unset field keeps its place, and a later `$set` of it would show that it was there. A copy has none.
+        return doc! { "$mergeObjects" => mask.exceptions.iter().fold(document.into(), unset) };
+    }
+    let is_named = if is_collated {
+        names_field(mask.named())
+    } else {
+        doc! { "$in" => list!["$$this.k", mask.named().collect::<Value>()] }
+    };
+    let is_shown = if mask.shows_rest {
+        doc! { "$not" => list![is_named] }
+    } else {
+        is_named
+    };
+    let shown =
+        doc! { "$filter" => doc! { "input" => doc! { "$objectToArray" => document }, "cond" => is_shown } };
+    doc! { "$arrayToObject" => shown }
+}

@@ -1,0 +1,240 @@
+//! Turns a plan into stages.
+
+pub mod collation;
+mod fetch;
+mod key_sets;
+mod mask;
+mod probe;
+mod rows;
+mod search;
+mod slices;
+pub mod stage;
+
+use super::masks::Masks;
+use super::node::{Node, Plan};
+use super::row::{self, COUNT, DOCUMENT, VIEW};
+use crate::access::Access;
+use crate::config::Relation;
+use crate::error::{Error, Result};
+use crate::filter::{Filter, RelationId};
+use crate::value::{Value, doc};
+use rows::{Layout, Rows, matching, windowing};
+use stage::{Join, barrier, keep_if, only_ids, replace_with, seed, unwind};
+use std::collections::BTreeSet;
+
+pub fn stages(plan: &Plan, access: &Access) -> Result<Vec<Value>> {
+    Emitter { access }.stages(plan)
+}
+
+struct Emitter<'a> {
+    access: &'a Access<'a>,
+}
+
+impl Emitter<'_> {
+    fn stages(&self, plan: &Plan) -> Result<Vec<Value>> {
+        Ok(self.rows(plan)?.stages)
+    }
+
+    fn rows(&self, plan: &Plan) -> Result<Rows> {
+        let mut rows = Rows::default();
+        plan.nodes.iter().try_for_each(|node| self.node(node, &mut rows))?;
+        Ok(rows)
+    }
+
+    fn relation(&self, id: RelationId) -> &Relation {
+        self.access.relation(id).config
+    }
+
+    fn node(&self, node: &Node, rows: &mut Rows) -> Result<()> {
+        if !takes(node, rows) {
+            return Err(Error::internal("a node of the plan is given rows that it does not take"));
+        }
+        match node {
+            Node::Scan { .. } => {}
+            Node::Near { settings, filter, .. } => {
+                let query = (*filter != Filter::TRUE).then(|| ("query".to_owned(), filter.to_query()));
+                rows.stages.push(doc! { "$geoNear" => Value::object(settings.iter().cloned().chain(query)) });
+            }
+            Node::GatherKeys { collection, joins_on, sets } => {
+                rows.reshape(self.gather_keys(collection, joins_on.as_deref(), sets)?, Layout::KeySets)
+            }
+            Node::JoinOnHidden { local, collection, foreign, showing, hiding } => {
+                rows.stages.extend(self.join_on_hidden(collection, (local, foreign), showing, hiding)?)
+            }
+            Node::CollectIds { collection, by, documents, sort_can_fail } => {
+                rows.stages.extend(self.collect_ids(collection, by.as_ref(), documents, *sort_can_fail)?)
+            }
+            Node::Fetch { collection, by, documents, search } => {
+                self.fetch(rows, collection, by, documents, *search)?
+            }
+            Node::Flag(relations) => self.flag(rows, relations),
+            Node::Probe(probes) => self.probe(rows, probes)?,
+            Node::Filter(filter) => self.filter(rows, filter)?,
+            Node::Window(window) => rows.stages.extend(windowing(window, &rows.prefix())),
+            Node::Union { collection, branches } => {
+                for branch in branches {
+                    rows.stages.push(doc! { "$unionWith" => doc! { "coll" => collection, "pipeline" => self.stages(branch)? } });
+                }
+            }
+            Node::Branch { collection, plan } => {
+                let inner = self.rows(plan)?;
+                rows.reshape(enclosed(collection, inner.stages), inner.layout);
+            }
+            Node::Barrier => rows.stages.push(barrier()),
+            Node::Unwrap => rows.unwrap(),
+            Node::Mask(masks) => {
+                let masked = self.masked(rows, masks)?;
+                rows.reshape([replace_with(masked)], Layout::Documents);
+            }
+            Node::GroupForCount(roots) => {
+                let key = Value::object(roots.iter().map(|root| (root, row::read(root).into())));
+                rows.reshape([sum(key, 1.into())], Layout::Groups);
+            }
+            Node::Count => {
+                let each = match rows.layout {
+                    Layout::Counts => row::read(COUNT).into(),
+                    Layout::Flagged { of_groups: true, .. } => {
+                        row::read(&format!("{DOCUMENT}.{COUNT}")).into()
+                    }
+                    _ => 1.into(),
+                };
+                rows.reshape([sum(Value::Null, each)], Layout::Counts);
+            }
+            Node::NameCount(name) => {
+                rows.reshape([replace_with(doc! { name => row::read(COUNT) })], Layout::Documents)
+            }
+            Node::Facts { relations, view } => self.facts(rows, relations, view.as_ref())?,
+            Node::ChooseByView { filter, window } => {
+                rows.stages.extend(matching(filter, &row::inside(VIEW)));
+                rows.stages.extend(windowing(window, &row::inside(VIEW)));
+                rows.stages.push(doc! { "$unset" => VIEW });
+            }
+            Node::KeepRoots(roots) => {
+                let fields = roots
+                    .iter()
+                    .map(|root| rows.prefix() + root)
+                    .chain(rows.flags().into_iter().map(row::flag));
+                let kept = Value::object(fields.map(|field| (field, 1.into())));
+                rows.stages.push(doc! { "$project" => kept });
+            }
+            Node::Ids => rows.stages.push(only_ids()),
+            Node::Values { field, tests } => rows.reshape(key_sets::values(field, tests), Layout::Keys),
+            Node::DistinctKeys => rows.reshape(key_sets::distinct_keys(), Layout::Documents),
+            Node::Stages { stages, .. } => rows.stages.extend(stages.iter().cloned()),
+            Node::Join { from, on, variables, view, into } => {
+                let on = on.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
+                let pipeline = view.as_ref().map(|view| self.stages(view)).transpose()?;
+                rows.stages.push(Join { from, on, variables: variables.clone(), pipeline, into }.stage());
+            }
+            Node::Facet(facets) => {
+                let facet = |(name, plan): &(String, Plan)| Ok((name.clone(), self.stages(plan)?.into()));
+                rows.stages
+                    .push(doc! { "$facet" => Value::Doc(facets.iter().map(facet).collect::<Result<_>>()?) });
+            }
+            Node::RequireSimpleCollation => rows.stages.push(collation::require_simple()),
+        }
+        Ok(())
+    }
+
+    fn filter(&self, rows: &mut Rows, filter: &Filter) -> Result<()> {
+        if !matches!(rows.layout, Layout::Keyed { .. }) {
+            rows.stages.extend(matching(filter, &rows.prefix()));
+            return Ok(());
+        }
+        // A `$match` would serialize the key sets for each row.
+        let test = filter.to_expression(&rows.prefix(), &|id| self.holds(rows, id));
+        rows.stages
+            .push(keep_if(test.ok_or_else(|| Error::internal("a filter of keyed rows has no expression"))?));
+        Ok(())
+    }
+
+    /// The expression for whether a relation holds: by a search of keyed rows, or else by a flag.
+    fn holds(&self, rows: &Rows, id: RelationId) -> Value {
+        match rows.layout {
+            Layout::Keyed { sole, .. } if sole == Some(id) => true.into(),
+            Layout::Keyed { search, .. } => {
+                search.finds(&rows.prefix(), &self.relation(id).local_path, &key_sets::key_set(id), None)
+            }
+            _ => row::read(&row::flag(id)).into(),
+        }
+    }
+
+    fn flag(&self, rows: &mut Rows, relations: &BTreeSet<RelationId>) {
+        let of_groups = matches!(rows.layout, Layout::Keyed { of_groups: true, .. });
+        let row = self.flagged_row(rows, relations, None);
+        rows.reshape([row], Layout::Flagged { flags: relations.clone(), of_groups });
+    }
+
+    fn facts(&self, rows: &mut Rows, relations: &BTreeSet<RelationId>, masks: Option<&Masks>) -> Result<()> {
+        let view = masks.map(|masks| self.masked(rows, masks)).transpose()?;
+        let row = self.flagged_row(rows, relations, view);
+        rows.reshape([row], Layout::Flagged { flags: relations.clone(), of_groups: false });
+        Ok(())
+    }
+
+    /// The stage that leaves a row nothing but its document, these flags and `view`.
+    fn flagged_row(&self, rows: &Rows, relations: &BTreeSet<RelationId>, view: Option<Value>) -> Value {
+        let flags = relations.iter().map(|id| (row::flag(*id), self.holds(rows, *id)));
+        let document = (DOCUMENT.to_owned(), rows.document().into());
+        replace_with(Value::object(
+            [document].into_iter().chain(flags).chain(view.map(|view| (VIEW.to_owned(), view))),
+        ))
+    }
+}
+
+/// Holds a plan to what [`Node`] says of its input. A flag that is missing would read as false, and lift a ban.
+fn takes(node: &Node, rows: &Rows) -> bool {
+    use Layout::*;
+    let can_tell = |relations: &BTreeSet<RelationId>| {
+        matches!(rows.layout, Keyed { .. }) || relations.is_subset(&rows.flags())
+    };
+    let holds_document = matches!(rows.layout, Documents | Flagged { .. } | Keyed { .. });
+    match node {
+        Node::Scan { .. }
+        | Node::Near { .. }
+        | Node::GatherKeys { .. }
+        | Node::JoinOnHidden { .. }
+        | Node::Branch { .. } => rows.stages.is_empty(),
+        Node::CollectIds { .. } | Node::Fetch { .. } => rows.layout == KeySets,
+        Node::Flag(_) => matches!(rows.layout, Keyed { .. }),
+        Node::Probe(_) | Node::Window(_) => matches!(rows.layout, Documents | Flagged { .. }),
+        Node::Filter(filter) => holds_document && can_tell(&filter.relations()),
+        Node::Mask(masks) => holds_document && can_tell(&masks.relations()),
+        Node::Facts { relations, view } => {
+            holds_document && can_tell(relations) && view.iter().all(|masks| can_tell(&masks.relations()))
+        }
+        Node::Unwrap => holds_document,
+        Node::Count => matches!(rows.layout, Documents | Flagged { .. } | Counts),
+        Node::NameCount(_) => rows.layout == Counts,
+        Node::ChooseByView { .. } | Node::KeepRoots(_) => matches!(rows.layout, Flagged { .. }),
+        Node::DistinctKeys => rows.layout == Keys,
+        Node::GroupForCount(_)
+        | Node::Ids
+        | Node::Values { .. }
+        | Node::Stages { .. }
+        | Node::Join { .. }
+        | Node::Facet(_) => rows.layout == Documents,
+        Node::Union { .. } | Node::Barrier | Node::RequireSimpleCollation => true,
+    }
+}
+
+/// One row for each value of `key`, which adds up `each` of its rows.
+fn sum(key: Value, each: Value) -> Value {
+    doc! { "$group" => doc! { "_id" => key, COUNT => doc! { "$sum" => each } } }
+}
+
+/// The same rows, with `stages` run inside a `$lookup`.
+///
+/// MongoDB 6.0.5 crashes when it explains, with `executionStats`, a `$unionWith` whose own stages reshape
+/// documents and then group or limit them. One level down, they do no harm.
+fn enclosed(collection: &str, stages: Vec<Value>) -> Vec<Value> {
+    if !stages.iter().any(|stage| stage.get("$replaceWith").is_some()) {
+        return stages;
+    }
+    [seed(), each_of(Join::new(collection, None, stages, DOCUMENT).stage())].concat()
+}
+
+/// Runs a stage that leaves an array in the row's document field, and gives each element as a row.
+fn each_of(stage: Value) -> Vec<Value> {
+    vec![stage, unwind(row::read(DOCUMENT)), replace_with(row::read(DOCUMENT))]
+}

@@ -1,0 +1,58 @@
+//! Which mask each chosen document gets.
+
+use crate::access::cases::Case;
+use crate::config::permissions::Mask;
+use crate::filter::{Filter, RelationId};
+use std::collections::BTreeSet;
+
+/// Removing a field by name nests one expression for each, so longer lists are filtered in one pass.
+const MOST_REMOVED_BY_NAME: usize = 4;
+
+/// The mask of the first branch to hold, or else the fallback.
+#[derive(Clone)]
+pub struct Masks {
+    pub branches: Vec<(Filter, Mask)>,
+    pub fallback: Mask,
+}
+
+impl Masks {
+    /// A chosen document's first case admits it, so the others need no test, and neither does the last.
+    pub fn of(cases: &[Case]) -> Masks {
+        Masks::new(cases.iter().filter(|case| case.admits()).map(|case| (case.holds(), case.mask.clone())))
+    }
+
+    fn new(branches: impl Iterator<Item = (Filter, Mask)>) -> Masks {
+        let mut branches: Vec<_> = branches.filter(|(test, _)| *test != Filter::FALSE).collect();
+        if let Some(last) = branches.iter().position(|(test, _)| *test == Filter::TRUE) {
+            branches.truncate(last + 1);
+        }
+        let fallback = branches.last().map_or(Mask::EVERYTHING, |(_, mask)| mask.clone());
+        branches
+            .truncate(branches.iter().rposition(|(_, mask)| *mask != fallback).map_or(0, |last| last + 1));
+        Masks { branches, fallback }
+    }
+
+    /// For documents for which `relation` is known to hold.
+    pub fn given(&self, relation: Option<RelationId>) -> Masks {
+        let branches = self.branches.iter().map(|(test, mask)| (test.given(relation), mask.clone()));
+        Masks::new(branches.chain([(Filter::TRUE, self.fallback.clone())]))
+    }
+
+    pub fn relations(&self) -> BTreeSet<RelationId> {
+        self.branches.iter().flat_map(|(test, _)| test.relations()).collect()
+    }
+
+    pub fn hide_nothing(&self) -> bool {
+        self.branches.is_empty() && self.fallback.shows_everything()
+    }
+
+    /// Whether one expression can choose among them.
+    pub fn have_expression(&self) -> bool {
+        self.branches.iter().all(|(test, _)| test.has_expression())
+    }
+}
+
+/// Whether applying the mask compares field names as strings, to which a collation applies.
+pub fn compares_names(mask: &Mask) -> bool {
+    !mask.shows_rest || mask.exceptions.len() > MOST_REMOVED_BY_NAME
+}
