@@ -411,6 +411,16 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
     query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
     options?: PipelineOptions,
   ): string;
+  /**
+   * The plan behind {@link Policy.pipeline}, as a short indented tree without the payload's values. It is for people to
+   * read, and its wording may change.
+   */
+  explainPlan<Name extends keyof Collections & string>(
+    collection: Name,
+    payload: PayloadOf<Collections>,
+    query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
+    options?: PipelineOptions,
+  ): string;
   /** The database as one user may read and write it. It is cheap: make one for each request. */
   guard(db: Db, payload: PayloadOf<Collections>): GuardedDb<Collections>;
   /** The indexes that the plans need, without duplicates or redundant prefixes. */

@@ -78,6 +78,23 @@ test("a document that only the second check refuses is named, and so is all that
   assert.deepEqual(bug.writtenIds, ids(await bare.find({ n: 1 }).sort({ _id: 1 }).toArray()));
 });
 
+test("checking the document with a null _id again leaves no trace in the plan of the next write", async () => {
+  await db.command({ delete: "assets", deletes: [{ q: {}, limit: 0 }] });
+  await db.command({ insert: "assets", documents: [null, 1, 2].map((_id) => ({ _id, uploaderID: "ann", n: 0 })) });
+  const policy = compile({ assets: { schema: anything, access: [writer(uploader)] } });
+  const add = (on) =>
+    policy
+      .guard(on, ann)
+      .collection("assets")
+      .updateMany({}, { $inc: { n: 1 } });
+  await add(meddled(db, () => bare.updateOne({ _id: null }, { $set: { n: 10 } })));
+  await add(db);
+  assert.deepEqual(
+    (await stored(db, "assets")).map(({ n }) => n),
+    [12, 2, 2],
+  );
+});
+
 test("a 9 MB document can be replaced and updated, whatever its check relies on", async () => {
   const [before, after] = ["a", "b"].map((letter) => letter.repeat(9_000_000));
   const validators = { update: { validator: () => true } };

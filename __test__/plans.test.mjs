@@ -90,6 +90,26 @@ for (const [roles, access] of Object.entries(ROLE_SETS)) {
   });
 }
 
+test("explainPlan prints the plan as a tree, without the payload's values", () => {
+  const policy = compile({ assets: { access: [{ ...owner, fields: { cost: None } }] } });
+  const page = { filter: { rank: 3 }, sort: { cost: -1, rank: 1 }, limit: 20 };
+  const tree = [
+    "gather keys of #1 (projectID -> projects._id)",
+    "  scan projects",
+    "  filter owner = ?",
+    "fetch assets by projectID in the keys of #1",
+    "  filter rank = ?",
+    "  window sort rank; limit 20",
+    "mask: without cost",
+    "window sort rank; limit 20",
+    "fail under a collation",
+  ];
+  for (const id of ["hush", 77, { hush: ["hush"] }, Array.from({ length: 40 }, () => "hush")])
+    assert.equal(policy.explainPlan("assets", as(id), page), `${tree.join("\n")}\n`);
+  assert.match(policy.explainPlan("assets", payload, page, { strategy: "perDocument" }), /^probe #1/m);
+  assert.throws(() => policy.explainPlan("assets", {}), { code: "MISSING_PAYLOAD_VALUE" });
+});
+
 test("the check above can fail: a forced lookup per document reads every asset", async () => {
   const pipeline = (await indexedPolicy([owner])).pipeline("assets", payload, {}, { strategy: "perDocument" });
   await assert.rejects(assertBounded("assets", pipeline, 300, "forced"), { name: "AssertionError" });

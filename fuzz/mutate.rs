@@ -4,13 +4,18 @@
 mod support;
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
-use rolepipe::{Code, Error};
+use rolepipe::{Code, Error, Policy};
 use serde_json::{Value as Json, json};
-pub use support::{answer, compile};
+use std::time::{Duration, Instant};
+pub use support::{Operation, compile, reply, user, write_request};
 
-const WORDS: &str = "a b a.b a.0 a.$ a.$[] a.$[x].b x x.b _id 0 . .. $ $$ é assets projects member owner %% %%id %%ids %%a.b \
-    $a $$ROOT $$v <date> <long> <count> <regex> <maxKey> <undefined> <function> role filter collection document fields \
-    delete allowTransfer validators create update validator validatorFields target targetFilter targetField localField \
+/// The promise is for requests up to this size. `-rss_limit_mb=500` holds the other half of it.
+const MOST_BYTES: usize = 1_000_000;
+const LONGEST: Duration = Duration::from_secs(1);
+
+const WORDS: &str = "a b a.b a.0 a.40000 a.1400000 x.9000000 a.$ a.$[] a.$[x].b x x.b _id 0 . .. $ $$ é assets projects member owner %% %%id %%ids %%a.b \
+    $a $$ROOT $$v <date> <long> <count> <regex> <maxKey> <text> <undefined> <function> role filter collection document fields \
+    delete after onUnknown apply collated allowTransfer validators create update validator validatorFields target targetFilter targetField localField \
     targetFieldArrayPath targetRoles access schema keys sort skip limit projection from foreignField let pipeline as \
     coll near key distanceField query strategy perDocument fromTarget inTransaction CURRENT textScore $and $or $nor \
     $not $eq $ne $gt $lte $in $nin $all $size $exists $elemMatch $$eq $$ne $$in $$nin $regex $options $near $geometry \
@@ -48,7 +53,29 @@ fn value(bytes: &mut Unstructured, depth: u8) -> Result<Json> {
     })
 }
 
+/// Makes a part up to a megabyte long, by repeating what it has.
+fn inflate(bytes: &mut Unstructured, place: &mut Json) -> Result<()> {
+    let copies = (MOST_BYTES >> bytes.int_in_range(0..=10)?) / (place.to_string().len() + 8);
+    match place {
+        Json::String(text) => *text = text.repeat(copies.max(1)),
+        Json::Array(items) => {
+            *items = items.iter().cycle().take(items.len() * copies.max(1)).cloned().collect()
+        }
+        Json::Object(fields) => {
+            let renamed =
+                |copy| fields.iter().map(move |(key, value)| (format!("{key}{copy}"), value.clone()));
+            let more: Vec<_> = (0..copies).flat_map(renamed).collect();
+            fields.extend(more);
+        }
+        scalar => *scalar = vec![scalar.clone(); copies].into(),
+    }
+    Ok(())
+}
+
 fn edit(bytes: &mut Unstructured, place: &mut Json) -> Result<()> {
+    if bytes.int_in_range(0..=63)? == 63 {
+        return inflate(bytes, place);
+    }
     let choice = bytes.int_in_range(0..=9)?;
     match place {
         Json::Object(fields) if !fields.is_empty() && choice > 0 => {
@@ -77,19 +104,32 @@ fn edit(bytes: &mut Unstructured, place: &mut Json) -> Result<()> {
     Ok(())
 }
 
-pub fn edited(data: &[u8], mut input: Json) -> Json {
+/// Nothing where the result is larger than a request that the budgets are for.
+pub fn edited(data: &[u8], mut input: Json) -> Option<Json> {
     let mut bytes = Unstructured::new(data);
     for _ in 0..16 {
         if bytes.is_empty() || edit(&mut bytes, &mut input).is_err() {
             break;
         }
+        if input.to_string().len() > MOST_BYTES {
+            return None;
+        }
     }
-    input
+    Some(input)
 }
 
 /// Any input may be refused, but never as an internal error.
-pub fn settled<T>(outcome: std::result::Result<T, Error>) -> Option<T> {
+pub fn accepted<T>(outcome: std::result::Result<T, Error>) -> Option<T> {
     outcome.inspect_err(|error| assert_ne!(error.code, Code::Internal, "{error:?}")).ok()
+}
+
+/// And it must not take long.
+pub fn attempt(policy: &Policy, operation: Operation, request: &Json, rows: &[bson::Document]) {
+    support::with_input(request, rows, |input| {
+        let start = Instant::now();
+        accepted(operation(policy, input));
+        assert!(start.elapsed() < LONGEST, "it took {:?}", start.elapsed());
+    });
 }
 
 /// A config with every kind of role. Its payload is `[id, ids]`.
@@ -100,7 +140,7 @@ pub fn collections() -> Json {
     json!({
         "assets": { "schema": { "keys": ["a", "b", "x", "owner"] }, "access": [
             { "role": "banned", "filter": { "x": { "$not": { "$elemMatch": { "b": { "$in": "%%ids" } } }, "$size": 9 } }, "document": 0 },
-            { "role": "owner", "filter": { "owner": "%%id" }, "document": 7, "delete": true, "validators": { "update": { "validatorFields": ["x"], "validator": "<function>" } } },
+            { "role": "owner", "filter": { "owner": "%%id" }, "document": 7, "after": { "b": { "$lt": 9 } }, "delete": true, "validators": { "update": { "validatorFields": ["x"], "validator": "<function>" } } },
             { "role": "member", "collection": to_projects, "fields": { "a": 4, "b": 5 } },
             { "role": "listed", "collection": listed, "filter": { "$or": [{ "a.b": { "$gt": "<date>" } }, { "a": { "$all": ["%%id", 1] } }] } },
         ] },

@@ -1,15 +1,19 @@
 import { RolepipeError } from "./errors";
 import { platformName } from "./platform";
+import type { Operations } from "./protocol";
 
-/** What `src/node/mod.rs` exports. */
-export interface NativePolicy {
-  answer(
-    text: string,
-    slots: Uint8Array,
-    rows: Uint8Array,
-    answers: Uint8Array[],
-  ): { text: string; stored?: Uint8Array };
+export interface NativeAnswer {
+  /** `{ reply }` or `{ wanted }`, as JSON. */
+  text: string;
+  /** The BSON of the stored values that it refers to. */
+  stored?: Uint8Array;
 }
+
+/** What `src/node/mod.rs` exports. `request` is JSON. */
+export type NativePolicy = Record<
+  keyof Operations,
+  (request: string, slots: Uint8Array, rows: Uint8Array, answers: Uint8Array[]) => NativeAnswer
+>;
 
 interface Addon {
   NativePolicy: new (text: string, slots: Uint8Array) => NativePolicy;

@@ -57,12 +57,12 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
 }
 
 /** For a collection that the core has accepted. */
-export function hooksOf(collection: GivenCollection, roles: { validatorFields: string[] | null }[]): Hooks {
+export function hooksOf(collection: GivenCollection, validatorFields: (string[] | null)[]): Hooks {
   const validators = (collection.access ?? []).map(({ role, validators: given }, index) => ({
     role,
     create: given?.create?.bind(given),
     update: given?.update?.validator.bind(given.update),
-    updateFields: roles[index]!.validatorFields ?? undefined,
+    updateFields: validatorFields[index] ?? undefined,
   }));
   const schema = Schema.from(collection.schema, "schema");
   return { schema, validators, judgesUpdates: schema !== undefined || validators.some(({ update }) => update) };

@@ -1,66 +1,58 @@
-// The calls into the Rust core. `src/request.rs` is the other side.
+// The calls into the Rust core. `src/operations.rs` is the other side.
 
-import { BSON, type Document } from "mongodb";
-import { addon, type NativePolicy } from "./addon";
+import { BSON } from "mongodb";
+import { addon, type NativeAnswer, type NativePolicy } from "./addon";
 import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "./errors";
 import { payloadText } from "./payload";
-import { PlanCache } from "./plan-cache";
-import { Request } from "./request";
-import { fill, type Template } from "./wire/decode";
-import { Encoder } from "./wire/encode";
-import { Tag } from "./wire/format";
+import { keyOf, PlanCache } from "./plan-cache";
+import type { Operations, ReadRequest, User, Wanted } from "./protocol";
+import { queryText } from "./query";
+import { fillReply, type ReplyTemplate } from "./wire/decode";
+import { Encoder, Mode } from "./wire/encode";
 import { copyScalar, NO_BYTES } from "./wire/values";
 
+type Operation = keyof Operations;
+type RequestOf<Name extends Operation> = Operations[Name]["request"];
+type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
+
 /** The payload values that a request may need. */
-interface Scope {
+interface Needs {
   paths: string[][];
   /** Some `$$` comparison reads them. */
   compares: boolean;
 }
 
-export interface Rules extends Hooks, Scope {
+export interface Rules extends Hooks, Needs {
   name: string;
-  /** How every request about it begins. */
-  nameText: string;
   /** The root fields on which the roles depend. */
   roots: string[];
 }
 
-interface Outline {
-  placeholders: string[];
-  collections: {
-    name: string;
-    placeholders: number[];
-    compares: boolean;
-    roots: string[];
-    roles: { validatorFields: string[] | null }[];
-  }[];
-}
-
-export interface Lookup {
-  collection: string;
-  pipeline: Document[];
+/** A user, and the encoder that holds the slots of their payload. The rest of a request goes through it too. */
+export interface Asker {
+  user: User;
+  encoder: Encoder;
 }
 
 /** Runs what the core wants, and gives the documents' BSON end to end. */
-export type RunLookup<Wanted = Lookup> = (wanted: Wanted) => Promise<Uint8Array>;
+export type RunWanted = (wanted: Wanted) => Promise<Uint8Array>;
 
 interface CallOptions {
+  /** The one that made the request's wire text. */
+  encoder?: Encoder;
   /** The documents to judge, end to end. */
   rows?: Uint8Array;
-  /** How to read the stored values in the answer. */
+  /** How to read the stored values in the reply. */
   storedAs?: BSON.DeserializeOptions;
 }
-
-const LONGEST_PLAN_KEY = 2000;
 
 export class Core {
   readonly #native: NativePolicy;
   readonly #constants: unknown[];
   readonly #rules = new Map<unknown, Rules>();
   readonly #plans = new PlanCache();
-  readonly #everything: Scope;
+  readonly #everything: Needs;
 
   constructor(collections: unknown, options: unknown) {
     const encoder = new Encoder();
@@ -73,102 +65,105 @@ export class Core {
     }
     this.#constants = encoder.slots.map(copyScalar);
 
-    const outline = this.call<Outline>("outline", new Request());
-    const paths = outline.placeholders.map((path) => path.split("."));
-    for (const { name, placeholders, compares, roots, roles } of outline.collections) {
-      const hooks = hooksOf((collections as Record<string, object>)[name]!, roles);
-      this.#rules.set(name, {
-        name,
-        nameText: new Request().add("collection", name).text,
-        paths: placeholders.map((index) => paths[index]!),
-        compares,
-        roots,
-        ...hooks,
-      });
+    const outline = this.call("outline", {});
+    const allPaths = outline.placeholders.map((path) => path.split("."));
+    for (const { name, placeholders, compares, roots, validatorFields } of outline.collections) {
+      const hooks = hooksOf((collections as Record<string, object>)[name]!, validatorFields);
+      this.#rules.set(name, { name, paths: placeholders.map((index) => allPaths[index]!), compares, roots, ...hooks });
     }
-    this.#everything = { paths, compares: outline.collections.some(({ compares }) => compares) };
+    this.#everything = { paths: allPaths, compares: outline.collections.some(({ compares }) => compares) };
   }
 
   rules(collection: unknown): Rules {
+    const known = this.#rules.get(collection);
+    if (known) return known;
     // The core words the error.
-    return this.#rules.get(collection) ?? this.call<never>("pipeline", new Request().add("collection", collection));
+    return this.#rules.get(this.call("findCollection", { name: new Encoder().encode(collection, Mode.Syntax) }))!;
   }
 
-  /** A request about one collection, for one user. With `reachesAll`, it may reach every collection of the policy. */
-  request(rules: Rules, payload: unknown, reachesAll = false): Request {
+  /** Reads the payload, for a request about one collection or, with `reachesAll`, one that may reach any. */
+  asker(rules: Rules, payload: unknown, reachesAll = false): Asker {
     const { paths, compares } = reachesAll ? this.#everything : rules;
-    const request = new Request(reachesAll ? `${rules.nameText},"wide",true` : rules.nameText);
-    request.addText("payload", payloadText(payload, paths, request.encoder));
-    return compares ? request.addText("settled", `"${this.call<string>("settle", request)}"`) : request;
+    const encoder = new Encoder();
+    const user = { collection: rules.name, payload: payloadText(payload, paths, encoder), reachesAll, outcomes: "" };
+    if (compares) user.outcomes = this.call("decideComparisons", user, { encoder });
+    return { user, encoder };
   }
 
   /** `query` is a find query or an array of stages. */
-  pipeline(rules: Rules, payload: unknown, query: unknown, options: unknown): Document[] {
-    const request = this.request(rules, payload, Array.isArray(query));
-    return this.plan("pipeline", request.addQuery(query).addSetting("options", options));
+  planRead<Name extends "pipeline" | "explainPlan">(
+    operation: Name,
+    collection: unknown,
+    payload: unknown,
+    query: unknown,
+    options: unknown,
+  ): ReplyOf<Name> {
+    const { user, encoder } = this.asker(this.rules(collection), payload, Array.isArray(query));
+    const request: ReadRequest = { user, query: queryText(query, encoder), options: encoder.encodeSetting(options) };
+    return this.plan(operation, request, encoder);
   }
 
   /**
    * For an operation that is not shown the slots' data. The key is all that it was shown, so a remembered
-   * answer is the one that it would give again, and holds no payload value.
+   * reply is the one that it would give again, and holds no payload value.
    */
-  plan<T>(operation: string, { text, encoder }: Request): T {
-    const key = encoder.showsData || text.length > LONGEST_PLAN_KEY ? undefined : operation + text;
+  plan<Name extends Operation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
+    const key = encoder?.showsData ? undefined : keyOf(operation, request);
     let template = key === undefined ? undefined : this.#plans.get(key);
     if (template === undefined) {
-      const reply = this.#send(operation, text, NO_BYTES, NO_BYTES, []).text;
-      template = (JSON.parse(reply) as Template[])[2]!;
-      if (key !== undefined) this.#plans.add(key, template, reply.length);
+      const { text } = this.#send(operation, request, NO_BYTES, NO_BYTES, []);
+      template = (JSON.parse(text) as { reply: ReplyTemplate }).reply;
+      if (key !== undefined) this.#plans.add(key, template, text.length);
     }
-    return this.#fill(template, encoder.slots);
+    return fillReply(template, { request: encoder?.slots ?? [], config: this.#constants, stored: [] }) as ReplyOf<Name>;
   }
 
-  /** For an operation that needs no lookups. */
-  call<T>(operation: string, request: Request, options: CallOptions = {}): T {
-    return this.#answer<T, never>(operation, request, [], options).result;
+  /** For an operation that needs nothing of the database. */
+  call<Name extends Operation>(operation: Name, request: RequestOf<Name>, options: CallOptions = {}): ReplyOf<Name> {
+    return this.#answer(operation, request, [], options).reply;
   }
 
-  /** `size` is that of the answer, in bytes of text and BSON. */
-  async callWithLookups<T, Wanted = Lookup>(
-    operation: string,
-    request: Request,
-    run: RunLookup<Wanted>,
-    options: CallOptions = {},
-  ): Promise<{ result: T; size: number }> {
+  /** `size` is that of the reply, in bytes of text and BSON. */
+  async callWithDatabase<Name extends Operation>(
+    operation: Name,
+    request: RequestOf<Name>,
+    run: RunWanted,
+    options: CallOptions,
+  ): Promise<{ reply: ReplyOf<Name>; size: number }> {
     const answers: Uint8Array[] = [];
     for (;;) {
-      const { wanted, ...answer } = this.#answer<T, Wanted>(operation, request, answers, options);
-      if (!wanted) return answer;
+      const { wanted, reply, size } = this.#answer(operation, request, answers, options);
+      if (!wanted) return { reply, size };
       // One at a time: a session allows no more.
-      for (const lookup of wanted) answers.push(await run(lookup));
+      for (const one of wanted) answers.push(await run(one));
     }
   }
 
-  #fill<T>(template: Template, request: readonly unknown[], stored: readonly unknown[] = []): T {
-    return fill(template, { request, config: this.#constants, stored }) as T;
-  }
-
-  #answer<T, Wanted>(
-    operation: string,
-    request: Request,
+  #answer<Name extends Operation>(
+    operation: Name,
+    request: RequestOf<Name>,
     answers: Uint8Array[],
-    { rows = NO_BYTES, storedAs = { bsonRegExp: true } }: CallOptions,
-  ): { result: T; wanted?: Wanted[]; size: number } {
-    const reply = this.#send(operation, request.text, request.encoder.slotBytes(), rows, answers);
-    const stored = reply.stored && (BSON.deserialize(reply.stored, storedAs).values as unknown[]);
-    const answer = this.#fill<{ result: T }>(JSON.parse(reply.text) as Template, request.encoder.slots, stored);
-    return { ...answer, size: reply.text.length + (reply.stored?.length ?? 0) };
+    { encoder, rows = NO_BYTES, storedAs = { bsonRegExp: true } }: CallOptions,
+  ): { reply: ReplyOf<Name>; wanted?: Wanted[]; size: number } {
+    const { text, stored: bytes } = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, rows, answers);
+    const stored = bytes ? (BSON.deserialize(bytes, storedAs).values as unknown[]) : [];
+    const fillings = { request: encoder?.slots ?? [], config: this.#constants, stored };
+    const { reply, wanted } = fillReply(JSON.parse(text) as ReplyTemplate, fillings) as {
+      reply: ReplyOf<Name>;
+      wanted?: Wanted[];
+    };
+    return { reply, wanted, size: text.length + (bytes?.length ?? 0) };
   }
 
   #send(
-    operation: string,
-    text: string,
+    operation: Operation,
+    request: object,
     slots: Uint8Array,
     rows: Uint8Array,
     answers: Uint8Array[],
-  ): ReturnType<NativePolicy["answer"]> {
+  ): NativeAnswer {
     try {
-      return this.#native.answer(`[${Tag.Doc},"operation","${operation}"${text}]`, slots, rows, answers);
+      return this.#native[operation](JSON.stringify(request), slots, rows, answers);
     } catch (error) {
       throw fromAddon(error);
     }

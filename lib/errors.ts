@@ -59,12 +59,11 @@ const CLASS_OF_CODE: Partial<Record<ErrorCode, typeof RolepipeError>> = {
 export function fromAddon(thrown: unknown): RolepipeError {
   const text = String((thrown as Error).message);
   if (!text.startsWith('["')) return new RolepipeError("INTERNAL", `internal error: ${text}`);
-  return fromCore(JSON.parse(text) as CoreError);
+  return fromCore(JSON.parse(text) as [string, string, string]);
 }
 
-export type CoreError = [code: ErrorCode, path: string, message: string];
-
-export function fromCore([code, path, message]: CoreError): RolepipeError {
+export function fromCore([name, path, message]: [code: string, path: string, message: string]): RolepipeError {
+  const code = name as ErrorCode;
   return new (CLASS_OF_CODE[code] ?? QueryError)(code, message, path);
 }
 

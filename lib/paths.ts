@@ -1,11 +1,6 @@
 import type { Document } from "mongodb";
+import type { Paths } from "./protocol";
 import { isPlain } from "./wire/values";
-
-/** A mask or a plain projection, as the core gives it: the dotted paths to keep, or those to drop. */
-export interface Paths {
-  keeps: boolean;
-  paths: string[];
-}
 
 /** By name: what lies below it, or null where a path ends. */
 type Tree = Map<string, Tree | null>;

@@ -4,7 +4,6 @@ import { Core } from "./core";
 import { QueryError, warn } from "./errors";
 import { GuardedCollection } from "./guard/collection";
 import { guardOf } from "./guard/guard";
-import { Request } from "./request";
 import { toExtendedJson } from "./wire/extended-json";
 
 const MOST_EMITTED = 20;
@@ -14,17 +13,21 @@ export class Policy implements Api.Policy {
 
   constructor(collections: unknown, options: unknown) {
     this.#core = new Core(collections, options);
-    const dangers = this.#warnings().filter(({ failsOpen }) => failsOpen);
+    const dangers = this.#core.call("lint", {}).filter(({ failsOpen }) => failsOpen);
     for (const { code, path, message } of dangers.slice(0, MOST_EMITTED)) warn(code, `${path}: ${message}`);
     if (dangers.length > MOST_EMITTED) warn("MORE_WARNINGS", "policy.lint() lists more warnings than these");
   }
 
   pipeline(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): Document[] {
-    return this.#core.pipeline(this.#core.rules(collection), payload, query, options);
+    return this.#core.planRead("pipeline", collection, payload, query, options);
   }
 
   pipelineJSON(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): string {
     return toExtendedJson(this.pipeline(collection, payload, query, options));
+  }
+
+  explainPlan(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): string {
+    return this.#core.planRead("explainPlan", collection, payload, query, options);
   }
 
   guard(db: Db, payload: Api.AccessPayload): Api.GuardedDb {
@@ -42,14 +45,10 @@ export class Policy implements Api.Policy {
   }
 
   indexes(): Api.IndexAdvice[] {
-    return this.#core.call("indexes", new Request());
+    return this.#core.call("indexes", {});
   }
 
   lint(): Api.LintWarning[] {
-    return this.#warnings().map(({ code, path, message }) => ({ code, path, message }));
-  }
-
-  #warnings(): (Api.LintWarning & { failsOpen: boolean })[] {
-    return this.#core.call("lint", new Request());
+    return this.#core.call("lint", {}).map(({ code, path, message }) => ({ code, path, message }));
   }
 }

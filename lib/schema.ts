@@ -1,7 +1,8 @@
 import type { Document } from "mongodb";
 import type { SchemaIssue } from "../index";
 import { ConfigError } from "./errors";
-import { applyPaths, type Paths, shows, showsEverything } from "./paths";
+import { applyPaths, shows, showsEverything } from "./paths";
+import type { Paths } from "./protocol";
 
 type Issue = Omit<SchemaIssue, "index">;
 
@@ -24,7 +25,7 @@ interface KnownSchema {
 }
 
 /** What an update does, as the core reports it. */
-export interface UpdateResult {
+interface UpdateResult {
   after: Document;
   touched: string[];
   /** The role's mask. */

@@ -1,7 +1,7 @@
 //! The core of rolepipe: it compiles roles into MongoDB pipelines, and judges writes.
 //!
-//! It does no I/O and knows no N-API. [`Policy::compile`] and [`Policy::answer`] are its whole interface,
-//! and `docs/architecture.md` is the map.
+//! It does no I/O and knows no N-API. [`Policy::compile`] and a method for each operation are its whole
+//! interface, and `docs/architecture.md` is the map.
 
 mod access;
 mod advice;
@@ -12,14 +12,15 @@ mod expression;
 mod filter;
 #[cfg(feature = "node")]
 mod node;
+mod operations;
 mod path;
 mod plan;
+mod protocol;
 mod query;
-mod request;
 mod value;
 mod write;
 
 pub use config::Policy;
 pub use error::{Code, Error};
-pub use request::Request;
+pub use operations::Input;
 pub use value::wire::Encoded;

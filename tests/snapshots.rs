@@ -4,9 +4,9 @@
 mod support;
 
 use insta::assert_snapshot;
-use rolepipe::Error;
+use rolepipe::{Error, Policy};
 use serde_json::{Value as Json, json};
-use support::{answer, compile};
+use support::{compile, reply, user, write_request};
 
 fn owner() -> Json {
     let relation = json!({ "target": "projects", "targetFilter": { "owner": "%%id" }, "targetField": "_id", "localField": "projectID" });
@@ -17,18 +17,35 @@ fn uploader() -> Json {
     json!({ "role": "uploader", "filter": { "uploaderID": "%%id" }, "fields": { "cost": 0 } })
 }
 
-fn reply(access: &[Json], mut request: Json, rows: &[bson::Document]) -> Result<Json, Error> {
-    request["collection"] = json!("assets");
-    request["payload"] = json!(["ann"]);
-    answer(&compile(&json!({ "assets": { "access": access } }))?, &request, rows)
+fn policy(access: &[Json]) -> Result<Policy, Error> {
+    compile(&json!({ "assets": { "access": access } }))
 }
 
-/// A stage or an error on each line.
+fn ann() -> Json {
+    user(&json!(["<text>"]))
+}
+
+/// The tree and then a stage on each line, or the error.
 fn plan(access: &[Json], query: Json) -> String {
-    match reply(access, json!({ "operation": "pipeline", "query": query }), &[]) {
-        Ok(stages) => stages.as_array().into_iter().flatten().map(|stage| format!("{stage}\n")).collect(),
+    let request = json!({ "user": ann(), "query": query, "options": {} });
+    let both = policy(access).and_then(|policy| {
+        Ok((
+            reply(&policy, Policy::explain_plan, &request, &[])?,
+            reply(&policy, Policy::pipeline, &request, &[])?,
+        ))
+    });
+    match both {
+        Ok((tree, stages)) => {
+            let stages: String =
+                stages.as_array().into_iter().flatten().map(|stage| format!("{stage}\n")).collect();
+            format!("{}\n{stages}", tree.as_str().unwrap_or_default())
+        }
         Err(error) => format!("{} at {}: {}\n", error.code.as_str(), error.path, error.message),
     }
+}
+
+fn check(access: &[Json], write: Json, row: bson::Document) -> Result<Json, Error> {
+    reply(&policy(access)?, Policy::check_write, &write_request(ann(), write), &[row])
 }
 
 #[test]
@@ -41,17 +58,19 @@ fn plan_shapes() {
     assert_snapshot!("through_ids", plan(&[owner(), uploader()], page()));
     assert_snapshot!("union", plan(&[owner(), uploader()], json!({})));
     assert_snapshot!("count", plan(&[owner()], json!([{ "$count": "n" }])));
+    let join = |foreign| json!([{ "$limit": 5 }, { "$lookup": { "from": "assets", "localField": "a", "foreignField": foreign, "as": "b" } }]);
+    assert_snapshot!("join_by_key", plan(&[owner()], join("projectID")));
+    assert_snapshot!("join_on_hidden", plan(&[uploader()], join("cost")));
 }
 
 #[test]
-fn a_filter_on_a_hidden_field_is_settled_before_the_server_sees_it() {
+fn a_filter_on_a_hidden_field_is_decided_before_the_server_sees_it() {
     assert_eq!(
         plan(&[uploader()], json!({ "filter": { "cost": { "$ne": 1 } } })),
         plan(&[uploader()], json!({}))
     );
     assert!(
-        plan(&[uploader()], json!({ "filter": { "cost": 1 } }))
-            .starts_with(r#"{"$match":{"_id":{"$in":[]}}}"#)
+        plan(&[uploader()], json!({ "filter": { "cost": 1 } })).contains(r#"{"$match":{"_id":{"$in":[]}}}"#)
     );
 }
 
@@ -75,9 +94,7 @@ fn error_messages() {
 fn a_write_statement_carries_what_was_checked() -> Result<(), Error> {
     let row = bson::doc! { "d": { "_id": 1, "projectID": "p1" }, "r0": true };
     let check = |update: Json| {
-        let request =
-            json!({ "operation": "checkWrite", "query": { "filter": { "version": 3 } }, "update": update });
-        reply(&[owner()], request, std::slice::from_ref(&row))
+        check(&[owner()], json!({ "query": { "filter": { "version": 3 } }, "update": update }), row.clone())
     };
     assert_snapshot!(format!(
         "{}\n{}",
@@ -90,7 +107,24 @@ fn a_write_statement_carries_what_was_checked() -> Result<(), Error> {
 #[test]
 fn a_check_does_not_guess_what_the_server_makes_of_undefined() {
     let role = json!({ "role": "r", "filter": { "owner": null }, "document": 7 });
-    let request = json!({ "operation": "checkWrite", "update": { "$set": { "a": 1 } } });
     let row = bson::doc! { "d": { "_id": 1, "owner": [bson::Bson::Undefined] } };
-    assert_eq!(reply(&[role], request, &[row]).map_err(|error| error.code.as_str()), Err("UNKNOWN_OUTCOME"));
+    assert_eq!(
+        check(&[role], json!({ "update": { "$set": { "a": 1 } } }), row).map_err(|error| error.code.as_str()),
+        Err("UNKNOWN_OUTCOME")
+    );
+}
+
+#[test]
+fn a_misspelt_or_missing_property_of_a_request_is_an_error() -> Result<(), Error> {
+    let policy = policy(&[owner()])?;
+    let planned = |request: &Json| {
+        reply(&policy, Policy::plan_write, request, &[]).map(drop).map_err(|error| error.message)
+    };
+    let mut request = write_request(ann(), json!({ "kind": "delete" }));
+    assert_eq!(planned(&request), Ok(()));
+    request.as_object_mut().map(|properties| properties.remove("isMany"));
+    assert!(planned(&request).is_err_and(|message| message.contains("missing field `isMany`")));
+    request["many"] = json!(true);
+    assert!(planned(&request).is_err_and(|message| message.contains("unknown field `many`")));
+    Ok(())
 }

@@ -1,18 +1,40 @@
 #![no_main]
 
-use rolepipe_fuzz::{answer, collections, compile, edited, settled};
+use rolepipe::Policy;
+use rolepipe_fuzz::{accepted, attempt, collections, compile, edited, reply, user};
 use serde_json::json;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut collections = collections();
     collections["projects"]["access"][0]["filter"]["$$in"] = json!(["%%id", "%%ids"]);
-    let input = edited(data, json!({ "collections": collections, "payload": [["ann", null], "ann"] }));
-    let Some(policy) = input.get("collections").and_then(|given| settled(compile(given))) else { return };
-    let mut request = json!({ "operation": "settle", "collection": "assets", "payload": input.get("payload"), "action": "read", "id": 1 });
-    request["settled"] = settled(answer(&policy, &request, &[])).into();
-    for operation in ["outline", "lint", "indexes", "pipeline", "accessFilter", "explain", "checkInsert"] {
-        request["operation"] = json!(operation);
-        let row = bson::doc! { "d": { "_id": 1, "a": [{ "b": [1, null] }, [2]], "b": 2, "x": [] }, "fields": ["a"] };
-        settled(answer(&policy, &request, &[row]));
+    collections["projects"]["access"][0]["filter"]["$$ne"] = json!(["$a", "%%id"]);
+    let Some(input) = edited(data, json!({ "collections": collections, "payload": [["ann", null], "ann"] }))
+    else {
+        return;
+    };
+    let Some(policy) = input.get("collections").and_then(|given| accepted(compile(given))) else { return };
+    let mut user = user(&json!(input.get("payload")));
+    user["outcomes"] = accepted(reply(&policy, Policy::decide_comparisons, &user, &[])).unwrap_or(json!(""));
+    let row =
+        [bson::doc! { "d": { "_id": 1, "a": [{ "b": [1, null] }, [2]], "b": 2, "x": [] }, "fields": ["a"] }];
+    for operation in [Policy::outline, Policy::lint, Policy::indexes] {
+        attempt(&policy, operation, &json!({}), &[]);
     }
+    for collated in [false, true] {
+        attempt(
+            &policy,
+            Policy::pipeline,
+            &json!({ "user": user, "query": {}, "options": { "collated": collated } }),
+            &[],
+        );
+        attempt(
+            &policy,
+            Policy::access_filter,
+            &json!({ "user": user, "action": "read", "isCollated": collated }),
+            &[],
+        );
+    }
+    attempt(&policy, Policy::explain_access, &json!({ "user": user, "id": 1 }), &[]);
+    attempt(&policy, Policy::check_insert, &user, &row);
+    attempt(&policy, Policy::view_of_new, &user, &row);
 });

@@ -1,7 +1,7 @@
 #![no_main]
 
 use rolepipe::Policy;
-use rolepipe_fuzz::{answer, collections, compile, edited, settled};
+use rolepipe_fuzz::{attempt, collections, compile, edited, user};
 use serde_json::json;
 use std::sync::LazyLock;
 
@@ -24,12 +24,13 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             json!([{ "$geoNear": { "near": [0, 0], "key": "x", "distanceField": "a" } }, { "$unionWith": { "coll": "assets", "pipeline": [{ "$graphLookup": { "from": "projects", "startWith": "$a" } }] } }])
         }
     };
-    let input = edited(edits, json!({ "query": query, "options": { "strategy": "auto" }, "key": "a.0.b" }));
-    for operation in ["pipeline", "count", "distinct"] {
-        let request = json!({
-            "operation": operation, "collection": "assets", "wide": true, "payload": [["ann"], "ann"],
-            "query": input.get("query"), "options": input.get("options"), "key": input.get("key"),
-        });
-        settled(answer(&POLICY, &request, &[]));
+    let given = json!({ "query": query, "options": { "strategy": "auto" }, "key": "a.0.b", "payload": [["ann"], "ann"] });
+    let Some(input) = edited(edits, given) else { return };
+    let mut user = user(&json!(input.get("payload")));
+    user["reachesAll"] = json!(true);
+    let read = json!({ "user": user, "query": input.get("query"), "options": input.get("options") });
+    for operation in [Policy::pipeline, Policy::explain_plan, Policy::count] {
+        attempt(&POLICY, operation, &read, &[]);
     }
+    attempt(&POLICY, Policy::distinct, &json!({ "read": read, "key": input.get("key") }), &[]);
 });

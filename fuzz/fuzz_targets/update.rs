@@ -1,7 +1,7 @@
 #![no_main]
 
 use rolepipe::Policy;
-use rolepipe_fuzz::{answer, collections, compile, edited, settled};
+use rolepipe_fuzz::{attempt, collections, compile, edited, user, write_request};
 use serde_json::json;
 use std::sync::LazyLock;
 
@@ -20,17 +20,19 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         3 => json!({ "$unset": { "a.$.b": 1 }, "$pop": { "x": 1 }, "$setOnInsert": { "c.1": 1 } }),
         _ => json!({ "owner": "ann", "a": [], "b": 3 }),
     };
-    let input = edited(
-        edits,
-        json!({ "update": update, "query": { "filter": { "a.b": 1 } }, "arrayFilters": [{ "x.b": 1 }] }),
-    );
+    let query = json!({ "filter": { "a.b": 1 }, "projection": { "n": { "$size": "$x" } } });
+    let Some(input) =
+        edited(edits, json!({ "update": update, "query": query, "arrayFilters": [{ "x.b": 1 }] }))
+    else {
+        return;
+    };
     let row = bson::doc! { "d": { "_id": 1, "owner": "ann", "a": [{ "b": 1 }, { "b": [2] }, 3], "b": 0, "x": [1] }, "r0": false, "r1": false };
-    for operation in ["planWrite", "checkWrite", "upserted"] {
-        let request = json!({
-            "operation": operation, "collection": "assets", "payload": [["ann"], "ann"], "returns": "after",
-            "kind": if first % 5 == 4 { "replace" } else { "update" },
-            "query": input.get("query"), "update": input.get("update"), "arrayFilters": input.get("arrayFilters"),
-        });
-        settled(answer(&POLICY, &request, std::slice::from_ref(&row)));
+    let write = json!({
+        "kind": if first % 5 == 4 { "replace" } else { "update" }, "returns": "after", "isCollated": first % 7 == 0,
+        "query": input.get("query"), "update": input.get("update"), "arrayFilters": input.get("arrayFilters"),
+    });
+    let request = write_request(user(&json!([["ann"], "ann"])), write);
+    for operation in [Policy::plan_write, Policy::check_write, Policy::upserted] {
+        attempt(&POLICY, operation, &request, std::slice::from_ref(&row));
     }
 });

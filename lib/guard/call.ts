@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import type { AggregateOptions, ClientSession } from "mongodb";
 import type { AccessPayload } from "../../index";
-import type { Request } from "../request";
+import type { Asker } from "../core";
 import { rememberPayload } from "./access-data";
 import { type Options, pick } from "./options";
 import type { Guard } from "./guard";
@@ -9,15 +9,13 @@ import type { Guard } from "./guard";
 const LONGEST_TURN_MS = 50;
 
 /** The payload as it was when a method was called. */
-export interface CapturedPayload {
-  /** How every request to the core begins. */
-  request: Request;
+export interface CapturedPayload extends Asker {
   accessData: () => AccessPayload;
 }
 
 /** For a read, which runs no validator. With `reachesAll`, it may reach every collection of the policy. */
 export function captureForRead({ core, rules, payload }: Guard, reachesAll = false): CapturedPayload {
-  return { request: core.request(rules, payload, reachesAll), accessData: () => payload };
+  return { ...core.asker(rules, payload, reachesAll), accessData: () => payload };
 }
 
 export function captureForWrite(guard: Guard): CapturedPayload {
@@ -41,8 +39,9 @@ export class Call {
     this.#turnStart = start;
   }
 
-  request(): Request {
-    return this.payload.request.copy();
+  /** For a request of its own. */
+  asker(): Asker {
+    return { user: this.payload.user, encoder: this.payload.encoder.copy() };
   }
 
   get inTransaction(): boolean {

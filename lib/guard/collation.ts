@@ -1,9 +1,8 @@
 // A collection's default collation needs other plans. Asking for it would cost every call a command, so a
 // plan that cannot stand one fails before it does anything, and is then made again.
 
-import type { AggregateOptions, Db, Document } from "mongodb";
+import type { AggregateOptions, Db } from "mongodb";
 import { QueryError } from "../errors";
-import { Request } from "../request";
 import type { Call } from "./call";
 
 /** How the error of `src/plan/emit/collation.rs` begins. */
@@ -14,7 +13,7 @@ const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
 
 export async function hasCollation({ guard }: Call, options: AggregateOptions): Promise<boolean> {
   const { core, collection, db } = guard;
-  const pipeline = core.plan<Document[]>("askCollation", new Request());
+  const pipeline = core.plan("askCollation", {});
   const [row] = await collection.aggregate(pipeline, options).toArray();
   const answers = lastAnswers.get(db.client) ?? new Map<string, boolean>();
   lastAnswers.set(db.client, answers.set(collection.namespace, row!.collated === true));

@@ -1,7 +1,6 @@
 import { BSON, type Collection, type CollectionOptions, type Db, type Document } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Core, Rules } from "../core";
-import { Request } from "../request";
 import { asObjects } from "../wire/snapshot";
 import { DECODING, pick } from "./options";
 
@@ -40,5 +39,5 @@ export function asRead({ core, collection }: Guard, bytes: Uint8Array): Document
   // The driver would make a DBRef of any object with `$ref` and `$id`, and so hide its other fields.
   const mayHoldDBRef = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).includes(DBREF_KEY);
   if (!mayHoldDBRef) return BSON.deserialize(bytes, storedAs);
-  return asObjects(core.call("spellOut", new Request(), { rows: bytes, storedAs }));
+  return asObjects(core.call("spellOut", {}, { rows: bytes, storedAs }));
 }

@@ -1,6 +1,7 @@
 import { type Document, type InsertManyResult, type InsertOneResult, ObjectId } from "mongodb";
 import type { Validators } from "../config";
 import { QueryError } from "../errors";
+import type { InsertVerdict } from "../protocol";
 import { asObjects, snapshot } from "../wire/snapshot";
 import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
@@ -16,9 +17,6 @@ export interface NewDocument {
   id: unknown;
   isIdGenerated: boolean;
 }
-
-/** The index of its role, or why it is refused. With both, the refusal comes after the schema and the validator. */
-type Verdict = number | { role?: number; issues: Issues };
 
 /** The snapshot of a document or an update that is to be stored. */
 export function copyToStore<T>({ options, guard }: Call, given: T, path: string): T {
@@ -56,18 +54,19 @@ export function rowOf({ guard }: Call, { document, isIdGenerated }: NewDocument)
   return serialize({ d: new Map(read), fields });
 }
 
-async function verdictsOf(call: Call, documents: NewDocument[]): Promise<Verdict[]> {
-  const lookups = lookupRunner(call.guard, () => call.checkOptions());
-  const verdicts: Verdict[][] = [];
+async function verdictsOf(call: Call, documents: NewDocument[]): Promise<InsertVerdict[]> {
+  const {
+    guard,
+    payload: { user, encoder },
+  } = call;
+  const lookups = lookupRunner(guard, () => call.checkOptions());
+  const verdicts: InsertVerdict[] = [];
   for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
     if (start > 0) await call.giveWay();
     const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
-    const { result } = await call.guard.core.callWithLookups<Verdict[]>("checkInsert", call.payload.request, lookups, {
-      rows,
-    });
-    verdicts.push(result);
+    verdicts.push(...(await guard.core.callWithDatabase("checkInsert", user, lookups, { encoder, rows })).reply);
   }
-  return verdicts.flat();
+  return verdicts;
 }
 
 /** Throws unless every document may be created. `shown` gives a copy for a schema or validator to see. */
@@ -83,9 +82,7 @@ export async function checkNew(
     const { id, isIdGenerated } = documents[index]!;
     refusals.addUnauthorized(isIdGenerated ? { index, issues } : { index, id: asObjects(id), issues });
   };
-  verdicts.forEach(
-    (verdict, index) => typeof verdict === "object" && verdict.role === undefined && refuse(index, verdict.issues),
-  );
+  verdicts.forEach(({ role, issues }, index) => role === null && refuse(index, issues));
   refusals.throwAny();
   for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
     refusals.addInvalid(index, await schema!.issuesOfNew(shown(document), isIdGenerated));
@@ -94,8 +91,7 @@ export async function checkNew(
   }
   refusals.throwAny();
   for (const [index, { document }] of documents.entries()) {
-    const verdict = verdicts[index]!;
-    const { role, issues } = typeof verdict === "object" ? verdict : { role: verdict, issues: [] };
+    const { role, issues } = verdicts[index]!;
     const own = validators[role!];
     refuse(index, own?.create ? [...issues, ...(await issuesOfCreating(call, own, () => shown(document)))] : issues);
   }

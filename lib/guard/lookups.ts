@@ -1,8 +1,9 @@
 // Reads documents as BSON, so that the core judges exactly what is stored.
 
 import type { AggregateOptions, Db, Document } from "mongodb";
-import type { Lookup, RunLookup } from "../core";
-import { QueryError } from "../errors";
+import type { RunWanted } from "../core";
+import { QueryError, RolepipeError } from "../errors";
+import type { Lookup } from "../protocol";
 import { rethrowTooLarge } from "../wire/values";
 import type { Guard } from "./guard";
 
@@ -49,9 +50,10 @@ async function* readRaw(
 }
 
 /** Looks up keys exactly, whatever the collection's collation. `mostBytes` bounds all of its answers together. */
-export function lookupRunner(guard: Guard, options: () => AggregateOptions, mostBytes = Infinity): RunLookup {
+export function lookupRunner(guard: Guard, options: () => AggregateOptions, mostBytes = Infinity): RunWanted {
   let bytes = 0;
   return async (lookup) => {
+    if ("rehearse" in lookup) throw new RolepipeError("INTERNAL", "internal error: only an update can be rehearsed");
     const rows: Uint8Array[] = [];
     const exact = { ...options(), batchSize: 100_000, collation: { locale: "simple" } };
     for await (const row of rawRows(guard, lookup, exact)) {

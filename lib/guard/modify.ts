@@ -5,20 +5,20 @@ import { requireNoCollation, underCollation } from "./collation";
 import { Progress } from "./progress";
 import { DUPLICATE_KEY } from "./server-errors";
 import { insertInstead } from "./upsert";
-import { type Change, readChange, Write } from "./write";
+import { type Change, readArguments, Write } from "./write";
 import { writeMany } from "./write-many";
 import { type Outcome, writeOne } from "./write-one";
 
 export function modify(call: Call, given: Change): Promise<Outcome> {
-  const { change, request } = readChange(call, given);
+  const read = readArguments(call, given);
   return underCollation(
     call,
     () => call.checkOptions(),
     async (isCollated) => {
       const progress = new Progress();
       try {
-        const own = isCollated ? request.copy().addSetting("collated", true) : request;
-        return await writeOrInsert(new Write(call, change, own, progress));
+        const own = isCollated ? { ...read, request: { ...read.request, isCollated } } : read;
+        return await writeOrInsert(new Write(call, own, progress));
       } catch (error) {
         throw progress.explain(call, error);
       }

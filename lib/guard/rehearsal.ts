@@ -1,47 +1,43 @@
 // Lets the server work out an update that the core cannot: in a transaction, which is then aborted.
 
 import { type Document, MongoServerError } from "mongodb";
-import type { Lookup, RunLookup } from "../core";
-import { type CoreError, fromCore } from "../errors";
-import { documentOf, EXACT } from "../wire/values";
+import type { RunWanted } from "../core";
+import { fromCore } from "../errors";
+import type { Rehearsal, RehearsedWrite } from "../protocol";
+import { documentOf } from "../wire/values";
 import type { Call } from "./call";
 import { lookupRunner, rawRows } from "./lookups";
-import { pick } from "./options";
 import { changedSinceCheck } from "./retry";
 import { DUPLICATE_KEY } from "./server-errors";
-import type { PlannedStatement } from "./statements";
+import type { Sender } from "./statements";
 import { canTransact, inOwnTransaction, isTransient } from "./transactions";
-import type { Write } from "./write";
 
 const NOT_IN_TRANSACTION = 263;
 
-interface UpdateRehearsal {
-  ids: unknown[];
-  statements: PlannedStatement[];
-  /** The root fields to read back. */
-  roots: string[];
-}
-
-export interface Rehearsal {
-  rehearse: UpdateRehearsal | { upsert: Document };
-  /** The error for where there can be none. */
-  doubt: CoreError;
-  mayTellDuplicate: boolean;
-}
+type UpdateRehearsal = Extract<RehearsedWrite, { ids: unknown }>;
 
 /** Answers all that the core can want during a write's check. */
-export function checkRunner(write: Write): RunLookup<Lookup | Rehearsal> {
-  const lookUp = lookupRunner(write.call.guard, () => write.call.checkOptions());
-  return (wanted) => ("rehearse" in wanted ? rehearse(write, wanted) : lookUp(wanted));
+export function checkRunner(call: Call, sender: Sender): RunWanted {
+  const lookUp = lookupRunner(call.guard, () => call.checkOptions());
+  return (wanted) => ("rehearse" in wanted ? rehearse(call, sender, wanted) : lookUp(wanted));
 }
 
-async function rehearse(write: Write, { rehearse: what, doubt, mayTellDuplicate }: Rehearsal): Promise<Uint8Array> {
-  if (!(await canTransact(write.call))) throw fromCore(doubt);
+async function rehearse(
+  call: Call,
+  sender: Sender,
+  { rehearse: what, doubt, mayTellDuplicate }: Rehearsal,
+): Promise<Uint8Array> {
+  if (!(await canTransact(call))) throw fromCore(doubt);
   try {
-    return await inOwnTransaction(write.call, async (call) => {
-      const pipeline = await ("upsert" in what ? tryUpsert(write, call, what.upsert) : tryUpdate(write, call, what));
+    return await inOwnTransaction(call, async (inner) => {
+      const own = sender.within(inner);
+      const pipeline = await ("upsert" in what ? tryUpsert(own, what.upsert) : tryUpdate(own, what));
       const rows: Uint8Array[] = [];
-      for await (const row of rawRows(call.guard, { collection: call.guard.rules.name, pipeline }, call.checkOptions()))
+      for await (const row of rawRows(
+        call.guard,
+        { collection: call.guard.rules.name, pipeline },
+        inner.checkOptions(),
+      ))
         rows.push(row);
       return Buffer.concat(rows);
     });
@@ -54,20 +50,12 @@ async function rehearse(write: Write, { rehearse: what, doubt, mayTellDuplicate 
 }
 
 /** Each of these two gives the pipeline that reads its result. */
-async function tryUpdate(write: Write, call: Call, { ids, statements, roots }: UpdateRehearsal): Promise<Document[]> {
+async function tryUpdate(sender: Sender, { ids, statements, roots }: UpdateRehearsal): Promise<Document[]> {
   const named = statements.map((statement) => ({ ...statement, ids: statement.rows.map((row) => ids[row]) }));
-  const { matched } = await write.sender.within(call).sendAll(named);
-  if (matched < ids.length) throw changedSinceCheck();
+  if ((await sender.sendAll(named)).matched < ids.length) throw changedSinceCheck();
   return [{ $match: { _id: { $in: ids } } }, { $project: documentOf(roots.map((root) => [root, 1])) }];
 }
 
-async function tryUpsert({ change }: Write, call: Call, filter: Document): Promise<Document[]> {
-  const { collection } = call.guard;
-  const options = { ...call.statementOptions(), ...pick(call.options, ["arrayFilters"]), ...EXACT, upsert: true };
-  const { upsertedId } = await collection[change.kind === "replace" ? "replaceOne" : "updateOne"](
-    filter,
-    change.update!,
-    options,
-  );
-  return [{ $match: { _id: { $eq: upsertedId } } }];
+async function tryUpsert(sender: Sender, filter: Document): Promise<Document[]> {
+  return [{ $match: { _id: { $eq: await sender.upsert(filter) } } }];
 }

@@ -1,14 +1,12 @@
 // The document that a `findOneAnd*` gives back: masked here, and only then projected.
 
 import type { Document } from "mongodb";
-import { applyPaths, type Paths } from "../paths";
+import { applyPaths } from "../paths";
+import type { PlannedProjection } from "../protocol";
 import { snapshot } from "../wire/snapshot";
 import { EXACT } from "../wire/values";
 import type { Call } from "./call";
 import { DECODING, type Options, pick } from "./options";
-
-/** Paths where the projection only keeps or drops fields. Otherwise its stages, and those that give a row to run them on. */
-export type PlannedProjection = Paths | { start: Document[]; stages: Document[] };
 
 /** How to read the stored document. One that goes back to the server must keep its types. */
 export function decodingFor({ options }: Call, projection: PlannedProjection): Options {

@@ -1,15 +1,9 @@
 // The server quotes stored values in some errors, and the driver adds the statement, which has them too.
 
 import { type Document, MongoBulkWriteError, MongoServerError } from "mongodb";
-import { type Paths, shows } from "../paths";
+import { shows } from "../paths";
+import type { Paths, Secrecy } from "../protocol";
 import { COLLATION_REFUSAL } from "./collation";
-
-/** What a write's errors may quote. The core gives none for a user from whom no field is hidden. */
-export interface Secrecy {
-  shown: Paths;
-  /** The update reads a field that `shown` lacks. */
-  touchesHidden: boolean;
-}
 
 export const DUPLICATE_KEY = 11000;
 

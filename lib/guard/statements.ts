@@ -1,35 +1,13 @@
 // Sends a write's statements to the server.
 
 import type { AnyBulkWriteOperation, Document } from "mongodb";
-import type { Paths } from "../paths";
-import type { UpdateResult } from "../schema";
-import { documentOf, rethrowTooLarge, serialize } from "../wire/values";
+import type { Paths, PlannedStatement, Secrecy } from "../protocol";
+import { documentOf, entriesOf, EXACT, rethrowTooLarge, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { type Options, pick } from "./options";
-import { type Secrecy, withoutHidden } from "./server-errors";
-import type { Issues } from "./validators";
+import { withoutHidden } from "./server-errors";
 
 const BYTES_PER_COMMAND = 8 * 1024 * 1024;
-
-export interface Verdict {
-  id: unknown;
-  role: number;
-  issues: Issues;
-  /** The mask of the returned document. Absent where the user may not see it. */
-  view?: Paths;
-  /** What the caller's projection is tried on. */
-  trial?: Document;
-  result?: Omit<UpdateResult, "after"> & { changed: { buffer: Uint8Array } };
-}
-
-/** As the core gives it. `rows` are places in its list of verdicts. */
-export interface PlannedStatement {
-  rows: number[];
-  conditions: Document[];
-  replacement: { update: Document; difference: Document } | null;
-  /** Only a transaction can keep its document as it was checked. */
-  needsTransaction: boolean;
-}
 
 /** Documents that passed the check, and the conditions under which they did. */
 export interface Statement extends Omit<PlannedStatement, "rows"> {
@@ -83,8 +61,20 @@ export class Sender {
     return this.send(filterOf(statement), false, statement.replacement?.update);
   }
 
+  /** The server's own upsert, for a rehearsal. It gives the new `_id`. */
+  async upsert(filter: Document): Promise<unknown> {
+    const isReplacement = !entriesOf(this.#update!)[0]?.[0].startsWith("$");
+    const options = { ...this.#options(), ...EXACT, upsert: true };
+    const sent = this.#call.guard.collection[isReplacement ? "replaceOne" : "updateOne"](
+      filter,
+      this.#update!,
+      options,
+    );
+    return (await this.#cleared(sent)).upsertedId;
+  }
+
   /** The result can hold any field: a retried command gives the stored document without its projection. */
-  findAndModify(statement: Statement, view: Paths | undefined, more: Options): Promise<Document | null> {
+  findAndModify(statement: Statement, view: Paths | null, more: Options): Promise<Document | null> {
     const { collection } = this.#call.guard;
     const { keeps, paths } = view ?? { keeps: true, paths: ["_id"] };
     const options = { ...this.#options(), ...more, projection: documentOf(paths.map((path) => [path, Number(keeps)])) };

@@ -1,10 +1,10 @@
 // Shows an update or a replacement of one stored document to the schema and to the role's validator.
 
 import type { Document } from "mongodb";
+import type { Verdict } from "../protocol";
 import { asObjects } from "../wire/snapshot";
 import { entriesOf } from "../wire/values";
 import type { Call } from "./call";
-import type { Verdict } from "./statements";
 import { asRead } from "./guard";
 import { contextOf, issuesOfValidator, type Refusals, warnIfChanged, withRole } from "./validators";
 
@@ -27,7 +27,7 @@ export async function isRefusedByHooks(
   const { schema, validators } = call.guard.rules;
   const stored = (): Document => asRead(call.guard, row).d;
   if (schema) {
-    const { changed, ...result } = verdict.result!;
+    const { changed, ...result } = verdict.forSchema!;
     const after = new Map(Object.entries(stored()));
     const values = new Map([
       ...Object.entries(asRead(call.guard, changed.buffer)),

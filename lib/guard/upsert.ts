@@ -2,13 +2,12 @@
 // it would insert a document that nothing has checked.
 
 import { BSON, type Document } from "mongodb";
-import type { Lookup } from "../core";
-import { applyPaths, type Paths } from "../paths";
+import { applyPaths } from "../paths";
 import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
 import { checkNew, idOf, type NewDocument, rowOf, withId } from "./insert";
 import { lookupRunner } from "./lookups";
 import { DECODING, pick } from "./options";
-import { checkRunner, type Rehearsal } from "./rehearsal";
+import { checkRunner } from "./rehearsal";
 import { untilUnchanged } from "./retry";
 import { project } from "./returned";
 import { asRead } from "./guard";
@@ -16,10 +15,10 @@ import type { Write } from "./write";
 import type { Outcome } from "./write-one";
 
 export async function insertInstead(write: Write): Promise<Outcome> {
-  const { call, change, request, progress } = write;
+  const { call, change, request, encoder, sender, progress } = write;
   const { core, collection } = call.guard;
-  const { result: document } = await untilUnchanged(() =>
-    core.callWithLookups<Document, Lookup | Rehearsal>("upserted", request, checkRunner(write), { storedAs: EXACT }),
+  const { reply: document } = await untilUnchanged(() =>
+    core.callWithDatabase("upserted", request, checkRunner(call, sender), { encoder, storedAs: EXACT }),
   );
   const fresh = withId(call, document, idOf(document));
   const shown = (one: Document): Document => asRead(call.guard, serialize(one));
@@ -35,14 +34,11 @@ export async function insertInstead(write: Write): Promise<Outcome> {
 async function returned(write: Write, fresh: NewDocument): Promise<Document | null> {
   const { call, plan } = write;
   const lookups = lookupRunner(call.guard, () => call.checkOptions());
-  const { result: view } = await call.guard.core.callWithLookups<Paths | null>(
-    "viewOfNew",
-    call.payload.request,
-    lookups,
-    {
-      rows: rowOf(call, fresh),
-    },
-  );
+  const { user, encoder } = call.payload;
+  const { reply: view } = await call.guard.core.callWithDatabase("viewOfNew", user, lookups, {
+    encoder,
+    rows: rowOf(call, fresh),
+  });
   if (!view) return null;
   const stored = documentOf([["_id", fresh.id], ...entriesOf(fresh.document).filter(([name]) => name !== "_id")]);
   const projection = plan.projection!;

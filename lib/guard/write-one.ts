@@ -1,11 +1,12 @@
 import type { Document } from "mongodb";
 import { QueryError } from "../errors";
 import { applyPaths } from "../paths";
+import type { Verdict } from "../protocol";
 import { entriesOf } from "../wire/values";
 import { Progress } from "./progress";
 import { changedSinceCheck, untilUnchanged } from "./retry";
 import { decodingFor, project } from "./returned";
-import type { Counts, Statement, Verdict } from "./statements";
+import type { Counts, Statement } from "./statements";
 import { canTransact, inOwnTransaction, isTransient } from "./transactions";
 import { Refusals } from "./validators";
 import type { Change, Write } from "./write";
@@ -30,7 +31,7 @@ async function attempt(write: Write): Promise<Outcome> {
   refusals.throwAny();
   const [statement, verdict] = [statements[0]!, verdicts[0]!];
   if (statement.needsTransaction) return attemptInTransaction(write);
-  const outcome = await (write.change.returns ? sendAndReturn(write, statement, verdict) : sendOne(write, statement));
+  const outcome = await (write.plan.projection ? sendAndReturn(write, statement, verdict) : sendOne(write, statement));
   if (outcome.matched === 0) throw changedSinceCheck();
   return isAlwaysCounted(write.change) ? { ...outcome, modified: 1 } : outcome;
 }

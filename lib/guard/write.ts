@@ -1,19 +1,16 @@
 import { type Document, WriteConcern } from "mongodb";
-import type { Lookup } from "../core";
 import { QueryError } from "../errors";
-import { changeText } from "../query";
-import type { Request } from "../request";
-import { Mode } from "../wire/encode";
+import type { Verdict, WritePlan, WriteRequest } from "../protocol";
+import { changeText, queryText } from "../query";
+import { type Encoder, Mode } from "../wire/encode";
 import { asObjects } from "../wire/snapshot";
 import type { Call } from "./call";
 import { copyToStore } from "./insert";
 import { rawRows } from "./lookups";
 import { pick } from "./options";
 import type { Progress } from "./progress";
-import { checkRunner, type Rehearsal } from "./rehearsal";
-import type { PlannedProjection } from "./returned";
-import type { Secrecy } from "./server-errors";
-import { type PlannedStatement, Sender, type Statement, type Verdict } from "./statements";
+import { checkRunner } from "./rehearsal";
+import { Sender, type Statement } from "./statements";
 import { isRefusedByHooks } from "./update-hooks";
 import type { Refusals } from "./validators";
 
@@ -26,17 +23,11 @@ export interface Change {
   returns?: "before" | "after";
 }
 
-export interface Plan {
-  /** The filter of the documents that can be written without a read. */
-  direct: Document | null;
-  /** Under a collation, `direct` could match nothing where it should, and then would not fail. */
-  directMayMiss: boolean;
-  /** The pipeline of the documents to check, unless `direct` is the whole write. */
-  select: Document[] | null;
-  projection: PlannedProjection | null;
-  secrecy: Secrecy | null;
-  /** Writing one document can change the role of another. */
-  readsItself: boolean;
+/** A write's arguments, each read once. */
+export interface Arguments {
+  change: Change;
+  request: WriteRequest;
+  encoder: Encoder;
 }
 
 /** The outcome of the check, for the first of the rows that it was given. */
@@ -48,8 +39,7 @@ export interface Checked {
   size: number;
 }
 
-/** Reads a write's arguments, each of them once. */
-export function readChange(call: Call, given: Change): { change: Change; request: Request } {
+export function readArguments(call: Call, given: Change): Arguments {
   const { kind, filter, many, returns } = given;
   const { options, guard } = call;
   // Without an answer, a statement that missed could not be told from one that landed.
@@ -60,51 +50,59 @@ export function readChange(call: Call, given: Change): { change: Change; request
   if (filter === undefined) throw new QueryError("INVALID_QUERY", "expected a filter object", "filter");
   const update =
     kind === "delete" ? undefined : copyToStore(call, given.update, kind === "replace" ? "replacement" : "update");
-  const request = call
-    .request()
-    .addSetting("kind", kind)
-    .addSetting("many", many)
-    .addSetting("returns", returns)
-    .addSetting("upsert", options.upsert)
-    .addQuery({ filter, ...pick(options, ["sort", "projection"]) })
-    .add("arrayFilters", options.arrayFilters, Mode.Filter);
-  if (kind !== "delete") request.addText("update", changeText(update, kind === "replace", request.encoder));
-  return { change: { ...given, update }, request };
+  const { user, encoder } = call.asker();
+  const request: WriteRequest = {
+    user,
+    kind,
+    query: queryText({ filter, ...pick(options, ["sort", "projection"]) }, encoder),
+    update: changeText(update, kind === "replace", encoder),
+    arrayFilters: encoder.encode(options.arrayFilters, Mode.Filter),
+    returns: returns ?? "nothing",
+    isMany: many ?? false,
+    isUpsert: options.upsert ?? false,
+    isCollated: false,
+    inTransaction: call.inTransaction,
+    isStreamed: false,
+    only: null,
+  };
+  return { change: { ...given, update }, request, encoder };
 }
 
 /** An update, replacement or delete: its plan and its check. */
-export class Write {
-  readonly request: Request;
-  readonly plan: Plan;
+export class Write implements Arguments {
+  readonly change: Change;
+  readonly request: WriteRequest;
+  readonly encoder: Encoder;
+  readonly plan: WritePlan;
   readonly sender: Sender;
-  readonly #given: Request;
 
   constructor(
     readonly call: Call,
-    readonly change: Change,
-    given: Request,
+    { change, request, encoder }: Arguments,
     readonly progress: Progress,
   ) {
-    this.#given = given;
-    this.request = call.inTransaction ? given.copy().addSetting("inTransaction", true) : given;
-    this.plan = call.guard.core.plan("planWrite", this.request);
+    this.change = change;
+    this.request = request;
+    this.encoder = encoder;
+    this.plan = call.guard.core.plan("planWrite", request, encoder);
     this.sender = new Sender(call, change.update, this.plan.secrecy);
   }
 
   /** The same write, for one of the documents that it chose. */
   narrowedTo(id: unknown): Write {
-    const request = this.#given.copy().add("only", id, Mode.Data);
-    return new Write(this.call, { ...this.change, many: false }, request, this.progress);
+    const encoder = this.encoder.copy();
+    const request = { ...this.request, only: encoder.encode(id, Mode.Data) };
+    return new Write(this.call, { change: { ...this.change, many: false }, request, encoder }, this.progress);
   }
 
   /** The same write, for when documents are written while later ones are still to be read. */
   streamed(): Write {
-    return new Write(this.call, this.change, this.#given.copy().addSetting("streamed", true), this.progress);
+    return new Write(this.call, { ...this, request: { ...this.request, isStreamed: true } }, this.progress);
   }
 
   /** The same write, in a transaction of ours. It is written only once that commits, so it has its own progress. */
   within(call: Call, progress: Progress): Write {
-    return new Write(call, this.change, this.#given, progress);
+    return new Write(call, { ...this, request: { ...this.request, inTransaction: true } }, progress);
   }
 
   rows(batchSize: number): AsyncIterable<Uint8Array> | Uint8Array[] {
@@ -118,15 +116,15 @@ export class Write {
   /** Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`. */
   async check(rows: Uint8Array[], refusals: Refusals, firstIndex = 0): Promise<Checked> {
     const { call, change } = this;
-    type Answer = { verdicts: Verdict[]; statements: PlannedStatement[] };
-    const { result, size } = await call.guard.core.callWithLookups<Answer, Lookup | Rehearsal>(
+    const options = { encoder: this.encoder, rows: Buffer.concat(rows) };
+    const { reply, size } = await call.guard.core.callWithDatabase(
       "checkWrite",
       this.request,
-      checkRunner(this),
-      { rows: Buffer.concat(rows) },
+      checkRunner(call, this.sender),
+      options,
     );
     await call.giveWay();
-    const { verdicts, statements } = result;
+    const { verdicts, statements } = reply;
     const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
     const refused = new Set<number>();
     for (const [row, verdict] of verdicts.entries()) {

@@ -3,7 +3,10 @@ import { Tag } from "./format";
 import { copyScalar, documentOf, isAwkwardKey } from "./values";
 
 /** Parsed wire text. */
-export type Template = null | boolean | number | string | readonly Template[];
+type Template = null | boolean | number | string | readonly Template[];
+
+/** A reply as JSON. A value in it is `{ $: template }`. */
+export type ReplyTemplate = null | boolean | number | string | ReplyTemplate[] | { [name: string]: ReplyTemplate };
 
 /** What a template's slots stand for. */
 export interface Fillings {
@@ -12,8 +15,17 @@ export interface Fillings {
   stored: readonly unknown[];
 }
 
-/** A new value every time: it shares nothing with the template or the policy. */
-export function fill(template: Template, fillings: Fillings): unknown {
+/** A new reply every time: it shares nothing with the template or the policy. */
+export function fillReply(template: ReplyTemplate, fillings: Fillings): unknown {
+  if (typeof template !== "object" || template === null) return template;
+  if (Array.isArray(template)) return template.map((item) => fillReply(item, fillings));
+  if (Object.hasOwn(template, "$")) return fill(template.$ as Template, fillings);
+  const reply: Record<string, unknown> = {};
+  for (const name of Object.keys(template)) reply[name] = fillReply(template[name]!, fillings);
+  return reply;
+}
+
+function fill(template: Template, fillings: Fillings): unknown {
   if (typeof template !== "object" || template === null) return template;
   switch (template[0] as Tag) {
     case Tag.Doc: {

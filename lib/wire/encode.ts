@@ -29,8 +29,8 @@ const PLAIN_OPERATORS = new Set([
   "$and", "$or", "$nor", "$not", "$elemMatch", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$in", "$nin", "$all",
   "$set", "$setOnInsert", "$unset", "$inc", "$mul", "$min", "$max", "$push", "$each", "$addToSet", "$pull", "$pullAll",
 ]);
-const SLOT_TEXTS = Array.from({ length: Kind.Text + 1 }, (_, kind) => `[${Tag.RequestSlot},${kind}]`);
-const RUN_TEXTS = [Kind.Other, Kind.Count, Kind.Bool, Kind.Text].map((kind) => SLOT_TEXTS[kind]!);
+const SLOT_START = `[${Tag.RequestSlot},`;
+const RUN_KINDS = new Set([Kind.Other, Kind.Count, Kind.Bool, Kind.Text]);
 /** Above every length at which the planner counts a list's values. */
 const LONGEST_SPELLED_LIST = 32;
 const NOTHING_SERIALIZED: { count: number; bytes: Uint8Array } = { count: 0, bytes: NO_BYTES };
@@ -46,6 +46,7 @@ export class Encoder {
   /** Whether the text holds something that may be a user's data. Such text is never kept. */
   showsData = false;
   #budget = MOST_VALUES;
+  #lastKind = Kind.Other;
   #serialized = NOTHING_SERIALIZED;
 
   copy(): Encoder {
@@ -63,6 +64,14 @@ export class Encoder {
     }
   }
 
+  /** For a value that the core accepts only as one of a few known words, and that is so nobody's data. */
+  encodeSetting(value: unknown): string {
+    const { showsData } = this;
+    const text = this.encode(value, Mode.Syntax);
+    this.showsData = showsData;
+    return text;
+  }
+
   slotBytes(): Uint8Array {
     if (this.#serialized.count !== this.slots.length) {
       this.#serialized = { count: this.slots.length, bytes: serialize({ values: this.slots }) };
@@ -77,8 +86,8 @@ export class Encoder {
   }
 
   #slot(value: unknown, kind: Kind): string {
-    this.slots.push(value);
-    return SLOT_TEXTS[kind]!;
+    this.#lastKind = kind;
+    return `[${Tag.RequestSlot},${this.slots.push(value) - 1},${kind}]`;
   }
 
   #value(given: unknown, mode: Mode, level: number): string {
@@ -102,10 +111,16 @@ export class Encoder {
   #longList(list: unknown[], length: number, mode: Mode, level: number): string {
     const start = this.slots.length;
     const texts: string[] = [];
-    for (let index = 0; index < length; index++) texts.push(this.#value(list[index], mode, level));
-    if (!texts.every((text) => RUN_TEXTS.includes(text))) return `[${Tag.Array},${texts.join()}]`;
+    let [isRun, hasText] = [true, false];
+    for (let index = 0; index < length; index++) {
+      const text = this.#value(list[index], mode, level);
+      texts.push(text);
+      isRun &&= text.startsWith(SLOT_START) && RUN_KINDS.has(this.#lastKind);
+      hasText ||= this.#lastKind === Kind.Text;
+    }
+    if (!isRun) return `[${Tag.Array},${texts.join()}]`;
     this.slots.push(this.slots.splice(start));
-    return `[${Tag.Run},${Math.ceil(Math.log2(length))},${texts.includes(SLOT_TEXTS[Kind.Text]!)}]`;
+    return `[${Tag.Run},${start},${Math.ceil(Math.log2(length))},${hasText}]`;
   }
 
   /** For a snapshot that the core needs only as data: each of its fields is one slot. */
@@ -183,7 +198,7 @@ function unusable(reason: string): string {
   return `[${Tag.Unusable},${JSON.stringify(reason)}]`;
 }
 
-/** A document whose values are wire text already. Slots are numbered in order, so encode in this order. */
+/** A document whose values are wire text already. */
 export function docText(fields: Iterable<readonly [string, string]>): string {
   let text = `[${Tag.Doc}`;
   for (const [key, value] of fields) text += `,${JSON.stringify(key)},${value}`;

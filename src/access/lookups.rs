@@ -4,13 +4,13 @@
 //! and says what it wants; JavaScript runs those and calls again with every answer so far.
 
 use crate::error::Error;
+use crate::protocol::replies::{Lookup, Wanted};
+use crate::value::Value;
 use crate::value::slots::read_documents;
-use crate::value::{Value, doc};
 use bson::Document;
 
 pub enum Stop {
-    /// What to run: `{ collection, pipeline }`, or a rehearsal.
-    Wanted(Vec<Value>),
+    Wanted(Vec<Wanted>),
     Failed(Error),
 }
 
@@ -27,14 +27,16 @@ pub struct Lookups<'a>(pub &'a [&'a [u8]]);
 
 impl<'a> Lookups<'a> {
     /// The answer to each of `wanted`, as bytes.
-    pub fn ask(&mut self, wanted: Vec<Value>) -> Step<&'a [&'a [u8]]> {
+    pub fn ask(&mut self, wanted: Vec<Wanted>) -> Step<&'a [&'a [u8]]> {
         let (answers, later) = self.0.split_at_checked(wanted.len()).ok_or(Stop::Wanted(wanted))?;
         self.0 = later;
         Ok(answers)
     }
 
     pub fn run(&mut self, queries: Vec<(&str, Vec<Value>)>) -> Step<Vec<Vec<Document>>> {
-        let wanted = |(collection, pipeline)| doc! { "collection" => collection, "pipeline" => pipeline };
+        let wanted = |(collection, stages): (&str, Vec<Value>)| {
+            Wanted::Lookup(Lookup { collection: collection.to_owned(), pipeline: stages.into() })
+        };
         let answers = self.ask(queries.into_iter().map(wanted).collect())?;
         Ok(answers.iter().map(|bytes| read_documents(bytes)).collect::<Result<_, _>>()?)
     }

@@ -13,8 +13,9 @@ use crate::filter::evaluate::Matcher;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, emit};
+use crate::protocol::replies::{Explanation, RoleExplanation};
+use crate::value::Value;
 use crate::value::slots::Slots;
-use crate::value::{Value, doc};
 use crate::write::judge::Subject;
 use bson::Document;
 use std::collections::BTreeSet;
@@ -26,7 +27,7 @@ pub struct Explainer<'a, 'l> {
 }
 
 impl<'a> Explainer<'a, '_> {
-    pub fn explain(&mut self, collection: &'a Collection, id: &Value) -> Step<Value> {
+    pub fn explain(&mut self, collection: &'a Collection, id: &Value) -> Step<Explanation> {
         id.require_usable(Code::InvalidQuery, "_id")?;
         let roles = self.access.roles(collection)?;
         let subject = self.one(
@@ -48,13 +49,7 @@ impl<'a> Explainer<'a, '_> {
                 None => "it is the first role that holds, and it can read nothing".to_owned(),
             });
             winner = winner.or(matched.then_some(bound.role));
-            entries.extend(
-                bound
-                    .role
-                    .name
-                    .as_ref()
-                    .map(|name| doc! { "role" => name, "matched" => matched, "reason" => reason }),
-            );
+            entries.extend(bound.role.name.clone().map(|role| RoleExplanation { role, matched, reason }));
         }
 
         let stored: Vec<&String> = subject.iter().flat_map(|subject| subject.document.keys()).collect();
@@ -67,12 +62,12 @@ impl<'a> Explainer<'a, '_> {
         let update = known.filter(|name| {
             seen.insert(name) && winner.is_some_and(|role| role.permissions.allows(UPDATE, name))
         });
-        Ok(doc! {
-            "role" => winner.and_then(|role| role.name.as_ref()),
-            "roles" => entries,
-            "read" => read.copied().collect::<Value>(),
-            "update" => update.collect::<Value>(),
-            "delete" => winner.is_some_and(can_delete),
+        Ok(Explanation {
+            role: winner.and_then(|role| role.name.clone()),
+            roles: entries,
+            read: read.copied().cloned().collect(),
+            update: update.cloned().collect(),
+            delete: winner.is_some_and(can_delete),
         })
     }
 

@@ -2,7 +2,8 @@
 
 use crate::config::{Policy, Role};
 use crate::filter::{Filter, Test};
-use crate::value::{Value, doc};
+use crate::protocol::replies::{Doc, IndexAdvice};
+use crate::value::Value;
 
 struct Index<'a> {
     collection: &'a str,
@@ -10,7 +11,7 @@ struct Index<'a> {
     reason: String,
 }
 
-pub fn indexes(policy: &Policy) -> Value {
+pub fn indexes(policy: &Policy) -> Vec<IndexAdvice> {
     let mut wanted = Vec::new();
     for collection in policy.collections.values() {
         collection.roles.iter().for_each(|role| wanted.extend(for_role(&collection.name, role)));
@@ -24,7 +25,7 @@ pub fn indexes(policy: &Policy) -> Value {
     };
     let entry = |(_, index): (usize, &Index)| {
         let key = Value::Doc(index.fields.iter().map(|field| (field.to_string(), 1.into())).collect());
-        doc! { "collection" => index.collection, "key" => key, "reason" => &index.reason }
+        IndexAdvice { collection: index.collection.to_owned(), key: Doc(key), reason: index.reason.clone() }
     };
     wanted.iter().enumerate().filter(|index| !is_redundant(index)).map(entry).collect()
 }

@@ -84,6 +84,14 @@ impl Policy {
         })
     }
 
+    /// For a request that may reach any collection.
+    pub(crate) fn every_need(&self) -> Needs {
+        Needs {
+            placeholders: (0..self.symbols.placeholders.len()).collect(),
+            comparisons: (0..self.symbols.comparisons.len()).collect(),
+        }
+    }
+
     /// The target's roles that decide whether a relation's `targetRoles` holds: the last one named, and
     /// all before it. Empty for a relation without `targetRoles`.
     pub(crate) fn deciding_roles(&self, relation: &Relation) -> &[Role] {

@@ -22,7 +22,11 @@ pub struct Payload<'a> {
     pub bound_weight: Cell<usize>,
 }
 
-impl Payload<'_> {
+impl<'a> Payload<'a> {
+    pub fn new(symbols: &'a Symbols, values: BTreeMap<usize, &'a Value>, budget: &'a Budget) -> Self {
+        Payload { symbols, values, outcomes: BTreeMap::new(), budget, bound_weight: Cell::new(0) }
+    }
+
     fn invalid(&self, placeholder: usize, problem: &str) -> Error {
         let name = &self.symbols.placeholders[placeholder];
         Code::InvalidPayloadValue.at(name, format!("the payload's value for %%{name} {problem}"))

@@ -7,7 +7,8 @@ use crate::config::{Collection, Role};
 use crate::error::{Code, Result, unknown};
 use crate::filter::{Filter, RelationId, Test};
 use crate::plan::{Planner, emit};
-use crate::value::{Value, doc, list};
+use crate::protocol::replies::{AccessFilter, Doc};
+use crate::value::{doc, list};
 use std::collections::BTreeMap;
 
 pub fn access_filter<'a>(
@@ -15,7 +16,7 @@ pub fn access_filter<'a>(
     collection: &'a Collection,
     action: &str,
     lookups: &mut Lookups,
-) -> Step<Value> {
+) -> Step<AccessFilter> {
     let admit: fn(&Role) -> bool = match action {
         "read" => can_read,
         "update" => |role| role.permissions.allows_any(UPDATE),
@@ -42,5 +43,5 @@ pub fn access_filter<'a>(
     } else {
         doc! { "$and" => list![resolved.to_query()] }
     };
-    Ok(doc! { "filter" => filter, "comparesText" => resolved.compares_text() })
+    Ok(AccessFilter { filter: Doc(filter), compares_text: resolved.compares_text() })
 }

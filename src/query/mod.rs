@@ -103,8 +103,7 @@ impl PlannedRead<'_> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(mut access: Access<'a>, options: Options) -> Self {
-        access.is_collated = options.is_collated;
+    pub fn new(access: Access<'a>, options: Options) -> Self {
         Reader { access, options, depth: 0, needs_simple_collation: false }
     }
 

@@ -8,7 +8,7 @@ pub mod slots;
 pub mod wire;
 
 use crate::budget::{BYTES_PER_UNIT, Weigh};
-use crate::error::{Code, Result, child};
+use crate::error::{Code, Error, Result, child};
 use bson::Bson;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -210,7 +210,7 @@ impl Value {
     }
 
     /// The error for a value that is not of the `wanted` kind.
-    pub fn mismatch(&self, code: Code, path: &str, wanted: &str) -> crate::Error {
+    pub fn mismatch(&self, code: Code, path: &str, wanted: &str) -> Error {
         match self {
             Value::Unusable(reason) => code.at(path, format!("the value {reason}")),
             _ => code.at(path, format!("expected {wanted}")),

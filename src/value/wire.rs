@@ -12,7 +12,7 @@ use std::cell::RefCell;
 
 const DOC: u64 = 0;
 const ARRAY: u64 = 1;
-/// Incoming: `[tag, kind]`, numbered in order of appearance. Outgoing: `[tag, index]`.
+/// Incoming: `[tag, index, kind]`. Outgoing: `[tag, index]`.
 const REQUEST_SLOT: u64 = 2;
 const UNDEFINED: u64 = 3;
 const FUNCTION: u64 = 4;
@@ -22,7 +22,7 @@ const STORED: u64 = 7;
 const PATTERN: u64 = 8;
 /// `[tag, index of a request slot, number]`.
 const SUM: u64 = 9;
-/// A long array as one slot. Incoming: `[tag, power, has text]`. Outgoing: `[tag, index, as patterns]`.
+/// A long array as one slot. Incoming: `[tag, index, power, has text]`. Outgoing: `[tag, index, as patterns]`.
 const RUN: u64 = 10;
 
 const KINDS: [Kind; 8] =
@@ -31,21 +31,19 @@ const KINDS: [Kind; 8] =
 /// The JSON parser's own nesting limit bounds every recursion over the result.
 pub fn decode(text: &str, origin: Origin) -> Result<Value> {
     let json = serde_json::from_str(text).map_err(Error::internal)?;
-    Decoder { origin, slots: 0 }.value(json).ok_or_else(|| Error::internal("malformed wire text"))
+    Decoder { origin }.value(json).ok_or_else(|| Error::internal("malformed wire text"))
 }
 
 struct Decoder {
     origin: Origin,
-    slots: usize,
 }
 
 impl Decoder {
-    fn slot(&mut self, kind: Kind) -> Value {
-        self.slots += 1;
-        Value::Slot(Slot { origin: self.origin, index: self.slots - 1, kind })
+    fn slot(&self, index: usize, kind: Kind) -> Value {
+        Value::Slot(Slot { origin: self.origin, index, kind })
     }
 
-    fn value(&mut self, json: Json) -> Option<Value> {
+    fn value(&self, json: Json) -> Option<Value> {
         let mut items = match json {
             Json::Null => return Some(Value::Null),
             Json::Bool(flag) => return Some(Value::Bool(flag)),
@@ -64,10 +62,11 @@ impl Decoder {
                 Value::Doc(fields)
             }
             ARRAY => Value::Array(items.map(|item| self.value(item)).collect::<Option<_>>()?),
-            REQUEST_SLOT => self.slot(*KINDS.get(usize::try_from(items.next()?.as_u64()?).ok()?)?),
+            REQUEST_SLOT => self.slot(number(&mut items)?, *KINDS.get(number(&mut items)?)?),
             RUN => {
-                let power = u8::try_from(items.next()?.as_u64()?).ok().filter(|power| *power < 32)?;
-                Value::Array(vec![self.slot(Kind::Run { power, has_text: items.next()?.as_bool()? })])
+                let index = number(&mut items)?;
+                let power = u8::try_from(number(&mut items)?).ok().filter(|power| *power < 32)?;
+                Value::Array(vec![self.slot(index, Kind::Run { power, has_text: items.next()?.as_bool()? })])
             }
             UNDEFINED => Value::Undefined,
             FUNCTION => Value::Function,
@@ -77,16 +76,25 @@ impl Decoder {
     }
 }
 
-/// A value as wire text, with the BSON of the stored values that the text refers to.
+fn number(items: &mut impl Iterator<Item = Json>) -> Option<usize> {
+    usize::try_from(items.next()?.as_u64()?).ok()
+}
+
+/// A reply as JSON, with the BSON of the stored values that it refers to.
 pub struct Encoded {
     pub text: String,
     pub stored: Option<Vec<u8>>,
 }
 
-pub fn encode(value: &Value) -> Result<Encoded> {
-    let stored = RefCell::default();
-    let text = serde_json::to_string(&Wire { value, stored: &stored }).map_err(Error::internal)?;
-    let stored: Vec<Bson> = stored.into_inner();
+thread_local! {
+    /// The stored values of the reply that is being encoded. A serializer can carry no state of ours.
+    static STORED_VALUES: RefCell<Vec<Bson>> = RefCell::default();
+}
+
+pub fn encode(reply: &impl Serialize) -> Result<Encoded> {
+    STORED_VALUES.take();
+    let text = serde_json::to_string(reply);
+    let (stored, text) = (STORED_VALUES.take(), text.map_err(Error::internal)?);
     if stored.is_empty() {
         return Ok(Encoded { text, stored: None });
     }
@@ -95,14 +103,20 @@ pub fn encode(value: &Value) -> Result<Encoded> {
     Ok(Encoded { text, stored: Some(holder.to_vec().map_err(Error::internal)?) })
 }
 
+/// In a reply, a value stands as `{ "$": wire }`.
+impl Serialize for Value {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_map([("$", Wire { value: self })])
+    }
+}
+
 struct Wire<'a> {
     value: &'a Value,
-    stored: &'a RefCell<Vec<Bson>>,
 }
 
 impl Serialize for Wire<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let inner = |value| Wire { value, stored: self.stored };
+        let inner = |value| Wire { value };
         match self.value {
             Value::Null => out.serialize_unit(),
             Value::Bool(flag) => out.serialize_bool(*flag),
@@ -134,11 +148,10 @@ impl Serialize for Wire<'_> {
             }
             Value::Slot(Slot { origin: Origin::Request, index, .. }) => (REQUEST_SLOT, index).serialize(out),
             Value::Slot(Slot { origin: Origin::Config, index, .. }) => (CONFIG_SLOT, index).serialize(out),
-            Value::Stored(bson) => {
-                let mut stored = self.stored.borrow_mut();
+            Value::Stored(bson) => STORED_VALUES.with_borrow_mut(|stored| {
                 stored.push((**bson).clone());
                 (STORED, stored.len() - 1).serialize(out)
-            }
+            }),
             Value::Pattern(text) => (PATTERN, inner(text)).serialize(out),
             Value::Sum(slot, more) => (SUM, slot.index, more).serialize(out),
             Value::Placeholder(_)

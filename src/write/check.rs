@@ -5,7 +5,8 @@ use super::judge::{Judge, Subject};
 use super::own_target::OwnTargets;
 use super::statement::Statements;
 use super::stored::{MOST_VALUES, Stored, holds};
-use super::{Change, Returns, Write, as_paths, issue, view_of};
+use super::{Change, Returns, Write, as_paths, view_of};
+use crate::access::can_read;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
@@ -14,9 +15,10 @@ use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::path;
 use crate::plan::row::DOCUMENT;
+use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, Issue, UpdateOutcome, Verdict};
+use crate::value::Value;
 use crate::value::order::equal;
 use crate::value::slots::{split_documents, unreadable};
-use crate::value::{Value, doc};
 use bson::spec::BinarySubtype;
 use bson::{Binary, Bson, Document, RawDocument};
 use std::collections::btree_map::Entry;
@@ -25,9 +27,9 @@ use std::collections::{BTreeMap, BTreeSet};
 const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
 
 impl Write<'_> {
-    /// `{ verdicts, statements }` for the rows that the plan's `select` gave. When they take much work, only
+    /// For the rows that the plan's `select` gave. When they take much work, only
     /// the first are judged, and JavaScript calls again for the rest.
-    pub fn check(&self, rows: &[u8], lookups: &mut Lookups) -> Step<Value> {
+    pub fn check(&self, rows: &[u8], lookups: &mut Lookups) -> Step<CheckedWrite> {
         let judge = Judge::new(&self.access, &self.roles, self.slots)?;
         let mut rows = self.read_rows(&judge, split_documents(rows)?)?;
         self.rehearse(&mut rows, lookups)?;
@@ -41,7 +43,7 @@ impl Write<'_> {
             }
             verdicts.push(self.verdict(row, viewer)?);
         }
-        Ok(doc! { "verdicts" => verdicts, "statements" => statements.finish() })
+        Ok(CheckedWrite { verdicts, statements: statements.finish() })
     }
 
     fn read_rows<'r>(&self, judge: &Judge, given: Vec<&'r RawDocument>) -> Result<Vec<Candidate<'r>>> {
@@ -150,10 +152,9 @@ impl Write<'_> {
                         && bound.relation.is_none_or(|id| result.related.get(&id) == Some(&true))
                         && !result.adds_foreign_key(bound, &row.before.document);
                 if !passes {
-                    row.effect.issues = vec![issue(
-                        None,
-                        "the changed document would not pass the role's after filter or its relation",
-                    )];
+                    row.effect.issues = vec![Issue::Document {
+                        issue: "the changed document would not pass the role's after filter or its relation",
+                    }];
                 }
             }
             row.effect.after = result.document;
@@ -172,67 +173,62 @@ impl Write<'_> {
         Subject { document, related, ..Subject::default() }
     }
 
-    fn verdict(&self, row: &Candidate, later_role: Option<&Role>) -> Result<Value> {
-        let Candidate { before, effect, .. } = row;
-        let role = self.roles[row.role].role;
-        let mut verdict = vec![
-            ("id", before.document.get("_id").into()),
-            ("role", row.role.into()),
-            ("issues", effect.issues.clone().into()),
-        ];
-        if !effect.issues.is_empty() {
-            return Ok(Value::object(verdict));
-        }
+    fn verdict(&self, candidate: &Candidate, later_role: Option<&Role>) -> Result<Verdict> {
+        let Candidate { before, effect, .. } = candidate;
+        let role = self.roles[candidate.role].role;
+        let is_allowed = effect.issues.is_empty();
         let (viewer, viewed) = match self.returns {
-            Returns::Nothing => (None, &before.document),
-            Returns::Before => (Some(role), &before.document),
-            Returns::After => (later_role, &effect.after),
+            Returns::Before if is_allowed => (Some(role), &before.document),
+            Returns::After if is_allowed => (later_role, &effect.after),
+            _ => (None, &before.document),
         };
-        if let Some((viewer, view)) = viewer.and_then(|viewer| Some((viewer, view_of(viewer)?))) {
-            verdict.push(("view", view));
+        let trial = |viewer: &Role| {
             let mask = viewer.permissions.mask();
             let shown = viewed.iter().filter(|(name, _)| mask.shows(name) && self.projection.reads.can_fail);
-            verdict.extend(
-                self.tries_projection().then(|| ("trial", Value::object(shown.map(|(k, v)| (k, v.into()))))),
-            );
-        }
-        if self.collection.has_schema && !matches!(self.change, Change::Delete) {
+            Doc(Value::object(shown.map(|(name, value)| (name, value.into()))))
+        };
+        let outcome = || {
             let changed = effect
                 .worked_out
                 .iter()
                 .filter_map(|root| Some((root.clone(), effect.after.get(root)?.clone())));
-            let result = doc! {
-                "changed" => as_bytes(&changed.collect())?,
-                "touched" => effect.touched.iter().collect::<Value>(),
-                "shown" => as_paths(&role.permissions.mask()),
-            };
-            verdict.push(("result", result));
-        }
-        Ok(Value::object(verdict))
+            let (touched, shown) =
+                (effect.touched.iter().cloned().collect(), as_paths(&role.permissions.mask()));
+            as_bytes(&changed.collect()).map(|changed| UpdateOutcome { touched, changed, shown })
+        };
+        let has_schema = self.collection.has_schema && !matches!(self.change, Change::Delete);
+        Ok(Verdict {
+            id: Id(before.document.get("_id").into()),
+            role: candidate.role,
+            issues: effect.issues.clone(),
+            view: viewer.and_then(view_of),
+            trial: viewer.filter(|viewer| can_read(viewer) && self.tries_projection()).map(trial),
+            for_schema: (is_allowed && has_schema).then(outcome).transpose()?,
+        })
     }
 }
 
 /// The changed document must get a role that could have made the change, by the old targets and by the new.
-fn transfer_refusals(new_roles: [Option<&Role>; 2], touched: &BTreeSet<String>) -> Vec<Value> {
+fn transfer_refusals(new_roles: [Option<&Role>; 2], touched: &BTreeSet<String>) -> Vec<Issue> {
     let allows =
         |root: &str, role: &Option<&Role>| role.is_some_and(|role| role.permissions.allows(UPDATE, root));
     let fields: Vec<_> =
         touched.iter().filter(|root| !new_roles.iter().all(|role| allows(root, role))).collect();
-    let whole = (!fields.is_empty())
-        .then(|| issue(None, "the change would put the document beyond the user's right to make it"));
+    let whole = (!fields.is_empty()).then_some(Issue::Document {
+        issue: "the change would put the document beyond the user's right to make it",
+    });
     let each = fields
         .into_iter()
-        .map(|root| issue(Some(root), "after the change, the user may not update this field"));
+        .map(|root| Issue::of_field(root, "after the change, the user may not update this field"));
     whole.into_iter().chain(each).collect()
 }
 
-/// For JavaScript to read as the application's own client would.
-fn as_bytes(document: &Document) -> Result<Value> {
+fn as_bytes(document: &Document) -> Result<Bytes> {
     let bytes = document.to_vec().map_err(Error::internal)?;
     if bytes.len() > MOST_DOCUMENT_BYTES {
         return Err(Code::TooLarge.at("update", "the document would be larger than 16 MB"));
     }
-    Ok(Value::Stored(Box::new(Bson::Binary(Binary { subtype: BinarySubtype::Generic, bytes }))))
+    Ok(Bytes(Value::from(&Bson::Binary(Binary { subtype: BinarySubtype::Generic, bytes }))))
 }
 
 /// Whether null equals the deprecated type undefined depends on the server: it does before 8.0.

@@ -10,14 +10,13 @@ use crate::path;
 use crate::plan::emit::{self, collation, stage::one_row};
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection};
+use crate::protocol::replies::{Doc, Paths, PlannedProjection, Secrecy, WritePlan};
 use crate::query::restrict::{Residual, restrict};
 use crate::value::{Value, doc};
 use std::collections::BTreeSet;
 
 impl Write<'_> {
-    /// `direct` is a filter under which the write needs no earlier read, and `select` gives the rows for
-    /// [`Write::check`]. Where `select` is null, `direct` is the whole story.
-    pub fn plan(&self) -> Result<Value> {
+    pub fn plan(&self) -> Result<WritePlan> {
         let reached = cases::admitting(&self.roles, |role| self.reaches(role));
         let (selection, residual) =
             restrict(&self.access, &self.collection.name, reached, self.read.clone())?;
@@ -36,32 +35,33 @@ impl Write<'_> {
         } else {
             Some(emit::stages(&self.select(selection, residual)?, &self.access)?)
         };
-        Ok(doc! {
-            "direct" => direct,
-            "directMayMiss" => may_miss,
-            "select" => select,
-            "projection" => (self.returns != Returns::Nothing).then(|| self.planned_projection()),
-            "secrecy" => (!shown.shows_everything()).then(|| self.secrecy(&shown)),
-            "readsItself" => reads_itself,
+        Ok(WritePlan {
+            direct: direct.map(Doc),
+            direct_may_miss: may_miss,
+            select: select.map(Into::into),
+            projection: (self.returns != Returns::Nothing).then(|| self.planned_projection()),
+            secrecy: (!shown.shows_everything()).then(|| self.secrecy(&shown)),
+            reads_itself,
         })
     }
 
-    /// A plain projection is paths for JavaScript to apply. Any other is stages, and those that give a row to run them on.
-    fn planned_projection(&self) -> Value {
+    fn planned_projection(&self) -> PlannedProjection {
         if self.projection.is_plain() {
             let (keeps, paths) = self.projection.as_paths();
-            return doc! { "keeps" => keeps, "paths" => paths.into_iter().collect::<Value>() };
+            return PlannedProjection::Plain(Paths::new(keeps, paths));
         }
-        doc! { "start" => one_row(), "stages" => self.projection.stages(&self.collection.name) }
+        PlannedProjection::Computed {
+            start: one_row().into(),
+            stages: self.projection.stages(&self.collection.name).into(),
+        }
     }
 
-    /// What the server's errors may quote: the fields that every role shows.
-    fn secrecy(&self, shown: &Mask) -> Value {
+    fn secrecy(&self, shown: &Mask) -> Secrecy {
         let touches_hidden = match &self.change {
             Change::Update(update) => update.dependent_roots().iter().any(|root| !shown.shows(root)),
             _ => false,
         };
-        doc! { "shown" => as_paths(shown), "touchesHidden" => touches_hidden }
+        Secrecy { shown: as_paths(shown), touches_hidden }
     }
 
     /// Whether writing one document can change the role of another.

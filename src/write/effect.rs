@@ -12,13 +12,13 @@ use crate::config::permissions::Mask;
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::path;
-use crate::value::Value;
+use crate::protocol::replies::{Issue, Replacement};
 use bson::Document;
 use std::collections::BTreeSet;
 
 #[derive(Default)]
 pub(super) struct Effect {
-    pub issues: Vec<Value>,
+    pub issues: Vec<Issue>,
     pub touched: BTreeSet<String>,
     /// The result, in the root fields that the check depends on.
     pub after: Document,
@@ -45,13 +45,6 @@ pub(super) struct Candidate<'r> {
     /// The index of its role.
     pub role: usize,
     pub effect: Effect,
-}
-
-pub(super) struct Replacement {
-    /// The update to send.
-    pub update: Value,
-    /// What it changes, as `$set` and `$unset`, for the schema and the validator.
-    pub difference: Value,
 }
 
 impl Write<'_> {

@@ -2,26 +2,25 @@
 
 use super::judge::{Judge, Subject};
 use super::own_target::OwnTargets;
-use super::{issue, view_of};
+use super::view_of;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::path;
+use crate::protocol::replies::{InsertVerdict, Issue, Paths};
 use crate::value::slots::Slots;
-use crate::value::{Value, doc};
 use bson::{Bson, Document};
 
 /// Each row is `{ d, fields }`: the parts of a new document that roles read, and the names of all the root
-/// fields that the caller gave. The answer has, for each, the index of its role or `{ issues }`. With
-/// `role` beside them, the role may create it, and only its keys are at fault.
+/// fields that the caller gave.
 pub fn check<'a>(
     mut access: Access<'a>,
     collection: &'a Collection,
     rows: Vec<Document>,
     slots: Slots,
     lookups: &mut Lookups,
-) -> Step<Value> {
+) -> Step<Vec<InsertVerdict>> {
     let roles = access.roles(collection)?;
     let judge = Judge::new(&access, &roles, slots)?;
     let (mut subjects, mut fields) = (Vec::new(), Vec::new());
@@ -41,15 +40,15 @@ pub fn check<'a>(
             !bound.role.allows_transfer && subject.adds_foreign_key(bound, &Document::new())
         };
         verdicts.push(match bound.filter(is_overreaching).and_then(|bound| bound.role.relation.as_ref()) {
-            _ if !issues.is_empty() => doc! { "issues" => issues },
+            _ if !issues.is_empty() => InsertVerdict { role: None, issues },
             Some(relation) => {
                 let text = "this field grants access, so the role must hold for each of its keys";
-                doc! { "role" => role, "issues" => vec![issue(Some(path::root(&relation.local_path)), text)] }
+                InsertVerdict { role, issues: vec![Issue::of_field(path::root(&relation.local_path), text)] }
             }
-            None => role.into(),
+            None => InsertVerdict { role, issues },
         });
     }
-    Ok(verdicts.into())
+    Ok(verdicts)
 }
 
 /// What the user will see of a new document once it is stored, or null. The row is as for [`check`].
@@ -59,7 +58,7 @@ pub fn view<'a>(
     row: Document,
     slots: Slots,
     lookups: &mut Lookups,
-) -> Step<Value> {
+) -> Step<Option<Paths>> {
     let roles = access.roles(collection)?;
     let judge = Judge::new(&access, &roles, slots)?;
     let own = OwnTargets::new(&access, collection, &roles, slots)?;
@@ -68,16 +67,16 @@ pub fn view<'a>(
     judge.look_up(vec![(&mut subject, open)], lookups)?;
     let stored = own.as_changed(&[(None, &subject)], lookups)?.pop().flatten();
     let role = judge.known_role(stored.as_ref().unwrap_or(&subject))?;
-    Ok(role.and_then(|index| view_of(roles[index].role)).into())
+    Ok(role.and_then(|index| view_of(roles[index].role)))
 }
 
-fn refusals<'n>(role: Option<&Role>, fields: impl Iterator<Item = &'n str>) -> Vec<Value> {
+fn refusals<'n>(role: Option<&Role>, fields: impl Iterator<Item = &'n str>) -> Vec<Issue> {
     match role.map(|role| &role.permissions) {
         Some(permissions) if permissions.document & CREATE != 0 => {
             let refused = fields.filter(|field| !permissions.allows(CREATE, field));
-            refused.map(|field| issue(Some(field), "the role may not set this field")).collect()
+            refused.map(|field| Issue::of_field(field, "the role may not set this field")).collect()
         }
         // One text for "no role" and "a role without Create", so that a ban cannot be told from a stranger.
-        _ => vec![issue(None, "no role may create this document")],
+        _ => vec![Issue::Document { issue: "no role may create this document" }],
     }
 }

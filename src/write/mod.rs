@@ -24,11 +24,13 @@ use crate::config::{Collection, Role};
 use crate::error::Result;
 use crate::filter::{Comparator, Filter, Test};
 use crate::plan::window::Count;
+use crate::protocol::replies::Paths;
+use crate::protocol::requests::{Returns, WriteKind, WriteRequest};
 use crate::query::geo::refuse_near;
 use crate::query::projection::Projection;
 use crate::query::{Read, find};
 use crate::value::slots::Slots;
-use crate::value::{EMPTY, Fields, Value, doc};
+use crate::value::{EMPTY, Fields, Value};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use update::Update;
@@ -40,14 +42,6 @@ enum Change<'a> {
     Update(Update<'a>),
     Replace(&'a Fields),
     Delete,
-}
-
-/// Which state of the document goes back to the caller.
-#[derive(Clone, Copy, PartialEq)]
-enum Returns {
-    Nothing,
-    Before,
-    After,
 }
 
 /// An update, a replacement or a delete.
@@ -73,43 +67,35 @@ pub struct Write<'a> {
 }
 
 impl<'a> Write<'a> {
-    /// `request` has `query`, `update` unless it deletes, and the options that matter here.
     pub fn new(
         mut access: Access<'a>,
         collection: &'a Collection,
-        request: &'a Value,
+        request: &'a WriteRequest,
         slots: Slots<'a>,
         request_bytes: usize,
     ) -> Result<Self> {
-        let (mut read, projection) = find::parse(request.get("query"), access.payload.budget)?;
+        let (mut read, projection) = find::parse(request.query.get(), access.payload.budget)?;
         refuse_near(&read.filter, "filter")?;
-        // A write to many documents retries one of them by naming it.
-        let only = request.as_doc().into_iter().flatten().find(|(key, _)| key == "only");
-        let only = only.map(|(_, id)| Filter::field("_id", Test::Compare(Comparator::Eq, id.clone())));
-        let is_many = request.is_true("many") && only.is_none();
+        let only =
+            request.only.as_ref().map(|id| Filter::field("_id", Test::Compare(Comparator::Eq, id.0.clone())));
+        let is_many = request.is_many && only.is_none();
         read.filter = Filter::and([read.filter].into_iter().chain(only));
         read.window.limit = (!is_many).then_some(Count::of(1));
-        access
-            .payload
-            .budget
-            .spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(request.get("update")))?;
-        let change = match request.get("kind").and_then(Value::as_str) {
-            Some("delete") => Change::Delete,
-            Some("replace") => Change::Replace(update::replacement(request.get("update"))?),
-            _ => Change::Update(Update::parse(request.get("update"), request.get("arrayFilters"))?),
-        };
-        let returns = match request.get("returns").and_then(Value::as_str) {
-            Some("before") => Returns::Before,
-            Some("after") => Returns::After,
-            _ => Returns::Nothing,
+        let update = request.update.get();
+        access.payload.budget.spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(update))?;
+        let change = match request.kind {
+            WriteKind::Update => Change::Update(Update::parse(update, request.array_filters.get())?),
+            WriteKind::Replace => Change::Replace(update::replacement(update)?),
+            WriteKind::Delete => Change::Delete,
         };
         let roles = access.roles(collection)?;
         Ok(Write {
             role_roots: live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect(),
-            is_streamed: is_many && (request.is_true("streamed") || matches!(change, Change::Delete)),
-            given_filter: request.get("query").and_then(|query| query.get("filter")).unwrap_or(&EMPTY),
-            is_upsert: request.is_true("upsert"),
-            in_transaction: request.is_true("inTransaction"),
+            is_streamed: is_many && request.is_streamed,
+            given_filter: request.query.0.get("filter").unwrap_or(&EMPTY),
+            is_upsert: request.is_upsert,
+            in_transaction: request.in_transaction,
+            returns: request.returns,
             access,
             collection,
             roles,
@@ -118,7 +104,6 @@ impl<'a> Write<'a> {
             read,
             projection,
             change,
-            returns,
             is_many,
         })
     }
@@ -157,19 +142,10 @@ fn fields_in(change: Option<&Value>) -> usize {
 }
 
 /// What a role shows of a returned document, unless that is nothing.
-fn view_of(role: &Role) -> Option<Value> {
+fn view_of(role: &Role) -> Option<Paths> {
     can_read(role).then(|| as_paths(&role.permissions.mask()))
 }
 
-/// In the form of [`Projection::as_paths`].
-fn as_paths(mask: &Mask) -> Value {
-    doc! { "keeps" => !mask.shows_rest, "paths" => mask.named().collect::<Value>() }
-}
-
-/// One entry of `issues` in an `AuthorizationError`.
-fn issue(field: Option<&str>, text: &str) -> Value {
-    match field {
-        Some(field) => doc! { "type" => "field", "field" => field, "issue" => text },
-        None => doc! { "type" => "document", "issue" => text },
-    }
+fn as_paths(mask: &Mask) -> Paths {
+    Paths::new(!mask.shows_rest, mask.named())
 }

@@ -9,16 +9,16 @@ use super::statement::Statements;
 use super::stored::Stored;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::{Error, Result};
+use crate::protocol::replies::{Id, Rehearsal, RehearsedWrite, Wanted};
+use crate::value::Value;
 use crate::value::order::compare;
 use crate::value::slots::split_documents;
-use crate::value::{Value, doc, list};
 use bson::Bson;
 use std::collections::BTreeSet;
 
-/// `doubt` is the error to throw where there can be no rehearsal.
-pub(super) fn rehearsal(what: Value, doubt: &Error, may_tell_duplicate: bool) -> Value {
-    let doubt = list![doubt.code.as_str(), &doubt.path, &doubt.message];
-    doc! { "rehearse" => what, "doubt" => doubt, "mayTellDuplicate" => may_tell_duplicate }
+pub(super) fn rehearsal(rehearse: RehearsedWrite, doubt: &Error, may_tell_duplicate: bool) -> Wanted {
+    let doubt = (doubt.code.as_str(), doubt.path.clone(), doubt.message.clone());
+    Wanted::Rehearsal(Rehearsal { rehearse, doubt, may_tell_duplicate })
 }
 
 impl Write<'_> {
@@ -32,7 +32,7 @@ impl Write<'_> {
         let mut statements = Statements::new(self);
         doubtful.iter().enumerate().try_for_each(|(number, row)| statements.add(number, row))?;
         let id_of = |row: &Candidate| row.before.document.get("_id").cloned().unwrap_or(Bson::Null);
-        let ids: Value = doubtful.iter().map(|row| Value::from(&id_of(row))).collect();
+        let ids = doubtful.iter().map(|row| Id(Value::from(&id_of(row)))).collect();
         // A write that will be refused must not learn which keys another tenant has taken.
         let can_be_refused = doubtful.iter().any(|row| {
             let role = self.roles[row.role].role;
@@ -40,7 +40,11 @@ impl Write<'_> {
         });
         let roots = doubtful.iter().flat_map(|row| &row.effect.worked_out).map(String::as_str).chain(["_id"]);
         let roots: BTreeSet<&str> = roots.collect();
-        let what = doc! { "ids" => ids, "statements" => statements.finish(), "roots" => roots.into_iter().collect::<Value>() };
+        let what = RehearsedWrite::Update {
+            ids,
+            statements: statements.finish(),
+            roots: roots.into_iter().map(str::to_owned).collect(),
+        };
         let answers = lookups.ask(vec![rehearsal(what, &doubt, !can_be_refused)])?;
 
         let mut results = Vec::new();

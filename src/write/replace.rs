@@ -1,13 +1,14 @@
 //! A replacement. It is judged by the root fields that it changes, and keeps those that the user cannot see.
 
 use super::Write;
-use super::effect::{Effect, Replacement, owned};
+use super::effect::{Effect, owned};
 use super::stored::Stored;
 use super::update::field_refusals;
 use crate::config::Role;
 use crate::config::permissions::{Mask, READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::expression::names_field;
+use crate::protocol::replies::{Doc, Replacement};
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc, list};
 use bson::Document;
@@ -87,7 +88,7 @@ impl Write<'_> {
         };
         let unset = Value::object(unset.into_iter().map(|name| (name, true.into())));
         let difference = doc! { "$set" => Value::Doc(set.clone()), "$unset" => unset };
-        effect.replacement = Some(Replacement { update, difference });
+        effect.replacement = Some(Replacement { update: Doc(update), difference: Doc(difference) });
         Ok(effect)
     }
 }

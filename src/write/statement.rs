@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::expression::names_field;
 use crate::filter::{Filter, RelationId};
 use crate::path;
+use crate::protocol::replies::{Documents, PlannedStatement, Replacement};
 use crate::query::restrict::reads_alike;
 use crate::value::order::{ValueSet, compare};
 use crate::value::{Value, doc, list};
@@ -35,8 +36,7 @@ struct Statement {
     /// The values that its documents hold in each root field that a relation reads. Any of them gives the
     /// same role, and another one might not.
     keys: BTreeMap<String, Vec<Bson>>,
-    replacement: Option<Value>,
-    /// Its pins would not fit in a command. Only a transaction can keep the document as it was checked.
+    replacement: Option<Replacement>,
     needs_transaction: bool,
 }
 
@@ -101,15 +101,13 @@ impl<'w, 'a> Statements<'w, 'a> {
                     .as_ref()
                     .filter(|_| !is_oversized)
                     .map(|mask| gains_no_field(row, mask));
-                let replacement = row.effect.replacement.as_ref();
                 self.all.push(Statement {
                     rows: Vec::new(),
                     last_id: Bson::Null,
                     carried: carried.clone(),
                     checked: by_role.into_iter().chain(pins).chain(closed).collect(),
                     keys: BTreeMap::new(),
-                    replacement: replacement
-                        .map(|r| doc! { "update" => &r.update, "difference" => &r.difference }),
+                    replacement: row.effect.replacement.clone(),
                     needs_transaction: is_oversized && !write.in_transaction,
                 });
                 self.latest.insert(seen, self.all.len() - 1);
@@ -130,9 +128,9 @@ impl<'w, 'a> Statements<'w, 'a> {
         Ok(())
     }
 
-    pub fn finish(self) -> Value {
+    pub fn finish(self) -> Vec<PlannedStatement> {
         let is_collated = self.write.access.is_collated;
-        self.all.into_iter().map(|statement| statement.into_value(is_collated)).collect()
+        self.all.into_iter().map(|statement| statement.planned(is_collated)).collect()
     }
 }
 
@@ -155,7 +153,7 @@ impl Write<'_> {
 }
 
 impl Statement {
-    fn into_value(mut self, is_collated: bool) -> Value {
+    fn planned(mut self, is_collated: bool) -> PlannedStatement {
         for (root, values) in &self.keys {
             let distinct: ValueSet = values.iter().collect();
             let held = doc! { "$ifNull" => list![format!("${root}"), Value::Null] };
@@ -163,11 +161,11 @@ impl Statement {
             self.checked.extend(is_collated.then(|| holds_one_exactly(root, distinct.values())).flatten());
         }
         let checked = (!self.checked.is_empty()).then(|| unindexed(self.checked));
-        doc! {
-            "rows" => self.rows.into_iter().collect::<Value>(),
-            "conditions" => as_query(self.carried).into_iter().chain(checked).collect::<Value>(),
-            "replacement" => self.replacement,
-            "needsTransaction" => self.needs_transaction,
+        PlannedStatement {
+            rows: self.rows,
+            conditions: Documents(as_query(self.carried).into_iter().chain(checked).collect()),
+            replacement: self.replacement,
+            needs_transaction: self.needs_transaction,
         }
     }
 }

@@ -12,6 +12,7 @@ use crate::error::{Code, Error, Result, child};
 use crate::filter::Filter;
 use crate::filter::parse::operators;
 use crate::path;
+use crate::protocol::replies::{Doc, RehearsedWrite};
 use crate::value::order::equal;
 use crate::value::slots::read_documents;
 use crate::value::{Kind, Value, doc, list};
@@ -27,7 +28,8 @@ impl Write<'_> {
         };
         // No `_id` lies above MaxKey, so the server inserts, and looks at no document.
         let matches_none = doc! { "_id" => doc! { "$gt" => &Bson::MaxKey } };
-        let what = doc! { "upsert" => doc! { "$and" => list![self.given_filter, matches_none] } };
+        let what =
+            RehearsedWrite::Upsert { upsert: Doc(doc! { "$and" => list![self.given_filter, matches_none] }) };
         let answers = lookups.ask(vec![rehearsal(what, &doubt, false)])?;
         let inserted = read_documents(answers[0])?.pop().filter(|_| !self.is_invalid_upsert());
         let mut inserted = inserted.ok_or(doubt)?;

@@ -1,8 +1,13 @@
 //! Drives the core from JSON, as `lib/` does from JavaScript. The fuzz targets share it.
 
 use bson::{Bson, DateTime, Document};
-use rolepipe::{Error, Policy, Request};
+use rolepipe::{Encoded, Error, Input, Policy};
 use serde_json::{Value as Json, json};
+
+pub type Operation = fn(&Policy, &Input) -> Result<Encoded, Error>;
+
+const WIRE_TEXTS: [&str; 8] =
+    ["payload", "query", "options", "key", "action", "id", "update", "arrayFilters"];
 
 /// Writes wire text. A string such as `"<date>"` stands for a value that JSON lacks.
 #[derive(Default)]
@@ -13,7 +18,7 @@ struct Encoder {
 impl Encoder {
     fn slot(&mut self, kind: u8, data: Bson) -> Json {
         self.slots.push(data);
-        json!([2, kind])
+        json!([2, self.slots.len() - 1, kind])
     }
 
     fn wire(&mut self, value: &Json) -> Json {
@@ -30,17 +35,26 @@ impl Encoder {
             (_, "<count>") => self.slot(1, Bson::Int32(2)),
             (_, "<regex>") => self.slot(3, Bson::String("stands in for a pattern".to_owned())),
             (_, "<maxKey>") => self.slot(5, Bson::MaxKey),
+            (_, "<text>") => self.slot(7, Bson::String("ann".to_owned())),
             (_, "<undefined>") => json!([3]),
             (_, "<function>") => json!([4]),
             _ => value.clone(),
         }
     }
-}
 
-fn encode(value: &Json) -> (String, Vec<u8>) {
-    let mut encoder = Encoder::default();
-    let text = encoder.wire(value).to_string();
-    (text, bytes(&bson::doc! { "values": encoder.slots }))
+    /// The request, with each property that holds a user's value as wire text.
+    fn request(&mut self, given: &Json) -> Json {
+        let property = |(name, value): (&String, &Json)| match name.as_str() {
+            "user" | "read" => (name.clone(), self.request(value)),
+            wired if WIRE_TEXTS.contains(&wired) => (name.clone(), self.wire(value).to_string().into()),
+            _ => (name.clone(), value.clone()),
+        };
+        given.as_object().into_iter().flatten().map(property).collect()
+    }
+
+    fn slot_bytes(self) -> Vec<u8> {
+        bytes(&bson::doc! { "values": self.slots })
+    }
 }
 
 fn bytes(document: &Document) -> Vec<u8> {
@@ -60,16 +74,53 @@ fn decode(wire: &Json) -> Json {
     }
 }
 
-pub fn compile(collections: &Json) -> Result<Policy, Error> {
-    let (text, slots) = encode(&json!({ "collections": collections }));
-    Policy::compile(&text, &slots)
+fn decode_reply(reply: &Json) -> Json {
+    match reply {
+        Json::Object(fields) if fields.contains_key("$") => decode(&fields["$"]),
+        Json::Object(fields) => {
+            fields.iter().map(|(name, value)| (name.clone(), decode_reply(value))).collect()
+        }
+        Json::Array(items) => items.iter().map(decode_reply).collect(),
+        scalar => scalar.clone(),
+    }
 }
 
-/// The reply to a request about `rows`. Every lookup finds nothing.
-pub fn answer(policy: &Policy, request: &Json, rows: &[Document]) -> Result<Json, Error> {
-    let (text, slots) = encode(request);
+pub fn compile(collections: &Json) -> Result<Policy, Error> {
+    let mut encoder = Encoder::default();
+    let text = encoder.wire(&json!({ "collections": collections })).to_string();
+    Policy::compile(&text, &encoder.slot_bytes())
+}
+
+/// Someone who asks about the collection `assets`.
+pub fn user(payload: &Json) -> Json {
+    json!({ "collection": "assets", "payload": payload, "reachesAll": false, "outcomes": "" })
+}
+
+/// A request for an update of one document, with `more` laid over it.
+pub fn write_request(user: Json, more: Json) -> Json {
+    let mut request = json!({
+        "user": user, "kind": "update", "query": {}, "update": "<undefined>", "arrayFilters": "<undefined>",
+        "returns": "nothing", "isMany": false, "isUpsert": false, "isCollated": false, "inTransaction": false,
+        "isStreamed": false,
+    });
+    more.as_object().into_iter().flatten().for_each(|(name, value)| request[name] = value.clone());
+    request
+}
+
+/// Gives `run` the input for a request about `rows`. Every lookup finds nothing.
+pub fn with_input<T>(request: &Json, rows: &[Document], run: impl FnOnce(&Input) -> T) -> T {
+    let mut encoder = Encoder::default();
+    let request = encoder.request(request).to_string();
     let rows: Vec<u8> = rows.iter().flat_map(bytes).collect();
-    let reply =
-        policy.answer(&Request { text: &text, slots: &slots, rows: &rows, answers: &[&[][..]; 64] })?;
-    Ok(serde_json::from_str(&reply.text).map_or(Json::Null, |wire| decode(&wire)["result"].take()))
+    run(&Input { request: &request, slots: &encoder.slot_bytes(), rows: &rows, answers: &[&[][..]; 64] })
+}
+
+pub fn reply(
+    policy: &Policy,
+    operation: Operation,
+    request: &Json,
+    rows: &[Document],
+) -> Result<Json, Error> {
+    let answer = with_input(request, rows, |input| operation(policy, input))?;
+    Ok(serde_json::from_str(&answer.text).map_or(Json::Null, |answer: Json| decode_reply(&answer["reply"])))
 }

@@ -10,14 +10,7 @@ use crate::config::{Collection, Policy, Role};
 use crate::error::unknown;
 use crate::filter::Filter;
 use crate::path;
-
-pub struct Warning {
-    pub code: &'static str,
-    pub path: String,
-    pub message: String,
-    /// The mistake can give a user more than was meant. `compile` emits these as process warnings.
-    pub fails_open: bool,
-}
+use crate::protocol::replies::Warning;
 
 impl Warning {
     fn new(code: &'static str, path: &str, message: String) -> Warning {

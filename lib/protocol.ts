@@ -1,0 +1,225 @@
+// Generated from src/protocol/, which explains these types. `UPDATE_PROTOCOL=1 cargo test` rewrites it.
+
+import type { Document } from "mongodb";
+
+export interface Operations {
+  outline: { request: NoRequest; reply: Outline };
+  indexes: { request: NoRequest; reply: Array<IndexAdvice> };
+  lint: { request: NoRequest; reply: Array<Warning> };
+  findCollection: { request: CollectionRequest; reply: string };
+  askCollation: { request: NoRequest; reply: Documents };
+  spellOut: { request: NoRequest; reply: Doc };
+  decideComparisons: { request: User; reply: string };
+  variables: { request: VariablesRequest; reply: Doc };
+  pipeline: { request: ReadRequest; reply: Documents };
+  explainPlan: { request: ReadRequest; reply: string };
+  count: { request: ReadRequest; reply: Documents };
+  distinct: { request: DistinctRequest; reply: Documents };
+  accessFilter: { request: AccessFilterRequest; reply: AccessFilter };
+  explainAccess: { request: ExplainAccessRequest; reply: Explanation };
+  checkInsert: { request: User; reply: Array<InsertVerdict> };
+  viewOfNew: { request: User; reply: Paths | null };
+  planWrite: { request: WriteRequest; reply: WritePlan };
+  checkWrite: { request: WriteRequest; reply: CheckedWrite };
+  upserted: { request: WriteRequest; reply: Doc };
+}
+
+export type AccessFilter = { filter: Doc, 
+/**
+ * A collation could change what it matches.
+ */
+comparesText: boolean, };
+
+export type AccessFilterRequest = { user: User, action: WireText, isCollated: boolean, };
+
+export type Bytes = { buffer: Uint8Array };
+
+export type CheckedWrite = { verdicts: Array<Verdict>, statements: Array<PlannedStatement>, };
+
+export type CollectionOutline = { name: string, 
+/**
+ * Places in the policy's list.
+ */
+placeholders: Array<number>, 
+/**
+ * Some `$$` comparison reads them.
+ */
+compares: boolean, 
+/**
+ * The root fields on which the roles depend.
+ */
+roots: Array<string>, 
+/**
+ * By role: the root fields that its update validator is given, where that is not all of them.
+ */
+validatorFields: Array<Array<string> | null>, };
+
+export type CollectionRequest = { name: WireText, };
+
+export type DistinctRequest = { read: ReadRequest, key: WireText, };
+
+export type Doc = Document;
+
+export type Documents = Document[];
+
+export type ExplainAccessRequest = { user: User, id: WireText, };
+
+export type Explanation = { role: string | null, roles: Array<RoleExplanation>, read: Array<string>, update: Array<string>, delete: boolean, };
+
+export type Id = unknown;
+
+export type IndexAdvice = { collection: string, key: Doc, reason: string, };
+
+export type InsertVerdict = { role: number | null, issues: Array<Issue>, };
+
+export type Issue = { "type": "document", issue: string, } | { "type": "field", field: string, issue: string, };
+
+export type Lookup = { collection: string, pipeline: Documents, };
+
+export type NoRequest = Record<symbol, never>;
+
+export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, };
+
+export type Paths = { keeps: boolean, paths: Array<string>, };
+
+export type PlannedProjection = Paths | { start: Documents, stages: Documents, };
+
+export type PlannedStatement = { 
+/**
+ * Places in the list of verdicts.
+ */
+rows: Array<number>, conditions: Documents, replacement: Replacement | null, 
+/**
+ * Its pins would not fit in a command. Only a transaction can keep its document as it was checked.
+ */
+needsTransaction: boolean, };
+
+export type ReadRequest = { user: User, 
+/**
+ * A find query or an array of stages.
+ */
+query: WireText, options: WireText, };
+
+export type Rehearsal = { rehearse: RehearsedWrite, 
+/**
+ * The error for where there can be none, as its code, path and message.
+ */
+doubt: [string, string, string], mayTellDuplicate: boolean, };
+
+export type RehearsedWrite = { ids: Array<Id>, statements: Array<PlannedStatement>, roots: Array<string>, } | { upsert: Doc, };
+
+export type Replacement = { 
+/**
+ * The update to send.
+ */
+update: Doc, 
+/**
+ * What it changes, as `$set` and `$unset`, for the schema and the validator.
+ */
+difference: Doc, };
+
+export type Returns = "nothing" | "before" | "after";
+
+export type RoleExplanation = { role: string, matched: boolean, reason: string, };
+
+export type Secrecy = { 
+/**
+ * The fields that every role shows.
+ */
+shown: Paths, 
+/**
+ * The update reads a field that `shown` lacks.
+ */
+touchesHidden: boolean, };
+
+export type UpdateOutcome = { touched: Array<string>, 
+/**
+ * The touched root fields that remain, apart from those that are set whole.
+ */
+changed: Bytes, 
+/**
+ * The role's mask.
+ */
+shown: Paths, };
+
+export type User = { collection: string, 
+/**
+ * A value for each placeholder that the collection needs.
+ */
+payload: WireText, 
+/**
+ * The request may reach any collection, so `payload` is for every placeholder of the policy.
+ */
+reachesAll: boolean, 
+/**
+ * The reply to `decideComparisons`.
+ */
+outcomes: string, };
+
+export type VariablesRequest = { variables: WireText, };
+
+export type Verdict = { id: Id, role: number, issues: Array<Issue>, 
+/**
+ * The mask of the returned document, if the user may see it.
+ */
+view: Paths | null, 
+/**
+ * What the caller's projection is tried on.
+ */
+trial: Doc | null, forSchema: UpdateOutcome | null, };
+
+export type Wanted = Lookup | Rehearsal;
+
+export type Warning = { code: string, path: string, message: string, 
+/**
+ * The mistake can give a user more than was meant.
+ */
+failsOpen: boolean, };
+
+export type WireText = string;
+
+export type WriteKind = "update" | "replace" | "delete";
+
+export type WritePlan = { 
+/**
+ * The filter of the documents that can be written without a read.
+ */
+direct: Doc | null, 
+/**
+ * Under a collation, `direct` could match nothing where it should, and then would not fail.
+ */
+directMayMiss: boolean, 
+/**
+ * The pipeline of the documents to check, unless `direct` is the whole write.
+ */
+select: Documents | null, 
+/**
+ * For a write that returns a document.
+ */
+projection: PlannedProjection | null, 
+/**
+ * Absent where no field is hidden from the user.
+ */
+secrecy: Secrecy | null, 
+/**
+ * Writing one document can change the role of another.
+ */
+readsItself: boolean, };
+
+export type WriteRequest = { user: User, kind: WriteKind, 
+/**
+ * The filter, the sort and the projection, as a find query.
+ */
+query: WireText, 
+/**
+ * The update or the replacement.
+ */
+update: WireText, arrayFilters: WireText, returns: Returns, isMany: boolean, isUpsert: boolean, isCollated: boolean, inTransaction: boolean, 
+/**
+ * Documents are written while the cursor that gives them is still open.
+ */
+isStreamed: boolean, 
+/**
+ * The `_id` of the one document to check again, out of a write to many.
+ */
+only: WireText | null, };

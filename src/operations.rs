@@ -1,0 +1,234 @@
+//! Performs the operations of [`crate::protocol`]. Each becomes a method of [`Policy`], from JSON to JSON.
+
+use crate::access::Access;
+use crate::access::lookups::{Lookups, Step, Stop};
+use crate::advice;
+use crate::advice::explain::Explainer;
+use crate::budget::Budget;
+use crate::config::{Collection, Needs, Policy};
+use crate::error::{Code, Error, Result};
+use crate::filter::payload::Payload;
+use crate::plan::emit::collation;
+use crate::protocol::replies::*;
+use crate::protocol::requests::*;
+use crate::protocol::with_operations;
+use crate::query::{Options, PlannedRead, Reader, access_filter, joins};
+use crate::value::slots::{Slots, read_documents, read_slots, unreadable};
+use crate::value::wire::{Encoded, decode, encode};
+use crate::value::{Origin, Value};
+use crate::write::{Write, insert};
+use bson::{Bson, Document};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::collections::BTreeSet;
+
+#[derive(Default)]
+pub struct Input<'a> {
+    /// The operation's request, as JSON.
+    pub request: &'a str,
+    /// The data behind the request's slots. Pipelines are planned without it.
+    pub slots: &'a [u8],
+    /// The documents to judge, end to end.
+    pub rows: &'a [u8],
+    /// The answers to what earlier calls wanted.
+    pub answers: &'a [&'a [u8]],
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+enum Answer<T> {
+    Reply(T),
+    Wanted(Vec<Wanted>),
+}
+
+impl Policy {
+    /// `config` is `{ collections, options }` as wire text.
+    pub fn compile(config: &str, slots: &[u8]) -> Result<Policy> {
+        let constants = read_slots(slots)?.into_iter().map(|raw| Bson::try_from(raw).map_err(unreadable));
+        Policy::parse(&decode(config, Origin::Config)?, constants.collect::<Result<_>>()?)
+    }
+
+    fn answer<Request: DeserializeOwned, Reply: Serialize>(
+        &self,
+        input: &Input,
+        perform: impl for<'c> FnOnce(&'c Context<'c>, &'c Request) -> Step<Reply>,
+    ) -> Result<Encoded> {
+        let request = serde_json::from_str(input.request).map_err(Error::internal)?;
+        let slots = Slots { config: &self.constants, request: &read_slots(input.slots)? };
+        match perform(&Context { policy: self, input, slots, budget: Budget::for_plan() }, &request) {
+            Ok(reply) => encode(&Answer::Reply(reply)),
+            Err(Stop::Wanted(wanted)) => encode(&Answer::<Reply>::Wanted(wanted)),
+            Err(Stop::Failed(error)) => Err(error),
+        }
+    }
+}
+
+macro_rules! methods {
+    ($($name:ident: $request:ty => $reply:ty,)*) => {
+        impl Policy {$(
+            /// Gives `{ reply }`, or `{ wanted }` when the database must be asked first.
+            pub fn $name(&self, input: &Input) -> Result<Encoded> {
+                self.answer::<$request, $reply>(input, |context, request| context.$name(request))
+            }
+        )*}
+    };
+}
+with_operations!(methods);
+
+/// One call of an operation.
+struct Context<'a> {
+    policy: &'a Policy,
+    input: &'a Input<'a>,
+    slots: Slots<'a>,
+    budget: Budget,
+}
+
+impl<'a> Context<'a> {
+    fn outline(&self, _: &NoRequest) -> Step<Outline> {
+        let owned = |names: BTreeSet<&str>| names.into_iter().map(str::to_owned).collect();
+        let outline = |collection: &Collection| CollectionOutline {
+            name: collection.name.clone(),
+            placeholders: collection.needs.placeholders.iter().copied().collect(),
+            compares: !collection.needs.comparisons.is_empty(),
+            roots: owned(collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect()),
+            validator_fields: collection
+                .roles
+                .iter()
+                .map(|role| collection.validator_fields(role).flatten().map(owned))
+                .collect(),
+        };
+        let placeholders = self.policy.symbols.placeholders.clone();
+        Ok(Outline { placeholders, collections: self.policy.collections.values().map(outline).collect() })
+    }
+
+    fn indexes(&self, _: &NoRequest) -> Step<Vec<IndexAdvice>> {
+        Ok(advice::indexes::indexes(self.policy))
+    }
+
+    fn lint(&self, _: &NoRequest) -> Step<Vec<Warning>> {
+        Ok(advice::lint::lint(self.policy))
+    }
+
+    /// JavaScript knows the names, and asks only for the error.
+    fn find_collection(
+        &self,
+        CollectionRequest { name: WireText(name) }: &CollectionRequest,
+    ) -> Step<String> {
+        let wrong = || name.mismatch(Code::InvalidQuery, "collection", "the name of a collection");
+        Ok(self.policy.collection(name.as_str().ok_or_else(wrong)?, "collection")?.name.clone())
+    }
+
+    fn ask_collation(&self, _: &NoRequest) -> Step<Documents> {
+        Ok(collation::ask().into())
+    }
+
+    /// The one row, with every object as an object.
+    fn spell_out(&self, _: &NoRequest) -> Step<Doc> {
+        Ok(spelled_out(self.only_row()?))
+    }
+
+    fn decide_comparisons(&'a self, user: &'a User) -> Step<String> {
+        let (_, needs, payload) = self.payload(user)?;
+        Ok(payload.decide(&needs.comparisons, self.slots)?)
+    }
+
+    fn variables(&self, request: &VariablesRequest) -> Step<Doc> {
+        Ok(Doc(Value::Doc(joins::variables(&request.variables.0, "options.let")?)))
+    }
+
+    fn pipeline(&'a self, request: &'a ReadRequest) -> Step<Documents> {
+        Ok(self.planned(request)?.stages()?.into())
+    }
+
+    fn explain_plan(&'a self, request: &'a ReadRequest) -> Step<String> {
+        Ok(self.planned(request)?.tree())
+    }
+
+    fn count(&'a self, request: &'a ReadRequest) -> Step<Documents> {
+        let (collection, reader) = self.reader(request)?;
+        Ok(reader.count(collection, request.query.get())?.stages()?.into())
+    }
+
+    fn distinct(&'a self, DistinctRequest { read, key }: &'a DistinctRequest) -> Step<Documents> {
+        let (collection, reader) = self.reader(read)?;
+        Ok(reader.distinct(collection, read.query.get(), &key.0)?.stages()?.into())
+    }
+
+    fn access_filter(&'a self, request: &'a AccessFilterRequest) -> Step<AccessFilter> {
+        let (collection, mut access) = self.access(&request.user, request.is_collated)?;
+        let action = request.action.0.as_str().unwrap_or_default();
+        access_filter::access_filter(&mut access, collection, action, &mut self.lookups())
+    }
+
+    fn explain_access(&'a self, request: &'a ExplainAccessRequest) -> Step<Explanation> {
+        let (collection, access) = self.access(&request.user, false)?;
+        Explainer { access, slots: self.slots, lookups: self.lookups() }.explain(collection, &request.id.0)
+    }
+
+    fn check_insert(&'a self, user: &'a User) -> Step<Vec<InsertVerdict>> {
+        let (collection, access) = self.access(user, false)?;
+        insert::check(access, collection, read_documents(self.input.rows)?, self.slots, &mut self.lookups())
+    }
+
+    fn view_of_new(&'a self, user: &'a User) -> Step<Option<Paths>> {
+        let (collection, access) = self.access(user, false)?;
+        insert::view(access, collection, self.only_row()?, self.slots, &mut self.lookups())
+    }
+
+    fn plan_write(&'a self, request: &'a WriteRequest) -> Step<WritePlan> {
+        Ok(self.write(request)?.plan()?)
+    }
+
+    fn check_write(&'a self, request: &'a WriteRequest) -> Step<CheckedWrite> {
+        self.write(request)?.check(self.input.rows, &mut self.lookups())
+    }
+
+    fn upserted(&'a self, request: &'a WriteRequest) -> Step<Doc> {
+        Ok(spelled_out(self.write(request)?.upserted(&mut self.lookups())?))
+    }
+}
+
+// What the operations share.
+impl<'a> Context<'a> {
+    fn payload(&'a self, user: &'a User) -> Result<(&'a Collection, Needs, Payload<'a>)> {
+        let collection = self.policy.collection(&user.collection, "collection")?;
+        let needs = if user.reaches_all { self.policy.every_need() } else { collection.needs.clone() };
+        let values = needs.placeholders.iter().copied().zip(user.payload.0.as_array().unwrap_or_default());
+        let payload = Payload::new(&self.policy.symbols, values.collect(), &self.budget);
+        Ok((collection, needs, payload))
+    }
+
+    fn access(&'a self, user: &'a User, is_collated: bool) -> Result<(&'a Collection, Access<'a>)> {
+        let (collection, needs, mut payload) = self.payload(user)?;
+        payload.take_outcomes(&needs.comparisons, &user.outcomes);
+        Ok((collection, Access::new(self.policy, payload, is_collated)))
+    }
+
+    fn reader(&'a self, request: &'a ReadRequest) -> Result<(&'a Collection, Reader<'a>)> {
+        let options = Options::parse(request.options.get())?;
+        let (collection, access) = self.access(&request.user, options.is_collated)?;
+        Ok((collection, Reader::new(access, options)))
+    }
+
+    fn planned(&'a self, request: &'a ReadRequest) -> Result<PlannedRead<'a>> {
+        let (collection, reader) = self.reader(request)?;
+        reader.pipeline(collection, request.query.get())
+    }
+
+    fn write(&'a self, request: &'a WriteRequest) -> Result<Write<'a>> {
+        let (collection, access) = self.access(&request.user, request.is_collated)?;
+        Write::new(access, collection, request, self.slots, self.input.slots.len() + self.input.request.len())
+    }
+
+    fn lookups(&self) -> Lookups<'a> {
+        Lookups(self.input.answers)
+    }
+
+    fn only_row(&self) -> Result<Document> {
+        read_documents(self.input.rows)?.pop().ok_or_else(|| Error::internal("the request has no row"))
+    }
+}
+
+fn spelled_out(document: Document) -> Doc {
+    Doc(Value::from(&Bson::Document(document)))
+}

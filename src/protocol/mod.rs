@@ -1,0 +1,56 @@
+//! What crosses between JavaScript and the core: for each operation, a request type and a reply type.
+//!
+//! Both travel as JSON. A value of the user's stands inside them as wire text, so that its data can stay in
+//! JavaScript. `lib/protocol.ts` is generated from these types, and a test fails when it is out of date.
+
+/// An unknown property is an error, so a misspelt one cannot pass for false.
+macro_rules! requests {
+    ($($item:item)*) => {$(
+        #[derive(serde::Deserialize)]
+        #[cfg_attr(test, derive(ts_rs::TS))]
+        #[serde(rename_all = "camelCase", deny_unknown_fields)]
+        $item
+    )*};
+}
+
+macro_rules! replies {
+    ($($item:item)*) => {$(
+        #[derive(Clone, Debug, PartialEq, serde::Serialize)]
+        #[cfg_attr(test, derive(ts_rs::TS))]
+        #[serde(rename_all = "camelCase")]
+        $item
+    )*};
+}
+
+pub mod replies;
+pub mod requests;
+#[cfg(test)]
+mod typescript;
+
+/// Calls a macro with every operation, as `name: request => reply`. `src/operations.rs` performs them.
+macro_rules! with_operations {
+    ($each:ident) => {
+        $each! {
+            outline: NoRequest => Outline,
+            indexes: NoRequest => Vec<IndexAdvice>,
+            lint: NoRequest => Vec<Warning>,
+            find_collection: CollectionRequest => String,
+            ask_collation: NoRequest => Documents,
+            spell_out: NoRequest => Doc,
+            decide_comparisons: User => String,
+            variables: VariablesRequest => Doc,
+            pipeline: ReadRequest => Documents,
+            explain_plan: ReadRequest => String,
+            count: ReadRequest => Documents,
+            distinct: DistinctRequest => Documents,
+            access_filter: AccessFilterRequest => AccessFilter,
+            explain_access: ExplainAccessRequest => Explanation,
+            check_insert: User => Vec<InsertVerdict>,
+            view_of_new: User => Option<Paths>,
+            plan_write: WriteRequest => WritePlan,
+            check_write: WriteRequest => CheckedWrite,
+            upserted: WriteRequest => Doc,
+        }
+    };
+}
+pub(crate) use with_operations;

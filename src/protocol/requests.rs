@@ -1,0 +1,103 @@
+//! What JavaScript asks.
+
+use crate::value::wire::decode;
+use crate::value::{Origin, Value};
+use serde::de::{Deserialize, Deserializer, Error};
+
+/// A value as the user gave it, in wire text. Nothing about it has been checked.
+#[cfg_attr(test, derive(ts_rs::TS), ts(type = "string"))]
+pub struct WireText(pub Value);
+
+impl WireText {
+    /// `undefined` counts as absent.
+    pub fn get(&self) -> Option<&Value> {
+        Some(&self.0).filter(|value| !matches!(value, Value::Undefined))
+    }
+}
+
+impl<'de> Deserialize<'de> for WireText {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        decode(&text, Origin::Request).map(WireText).map_err(|error| D::Error::custom(error.message))
+    }
+}
+
+requests! {
+    pub struct NoRequest {}
+
+    pub struct CollectionRequest {
+        pub name: WireText,
+    }
+
+    /// Who asks, and about which collection.
+    pub struct User {
+        pub collection: String,
+        /// A value for each placeholder that the collection needs.
+        pub payload: WireText,
+        /// The request may reach any collection, so `payload` is for every placeholder of the policy.
+        pub reaches_all: bool,
+        /// The reply to `decideComparisons`.
+        pub outcomes: String,
+    }
+
+    pub struct VariablesRequest {
+        pub variables: WireText,
+    }
+
+    pub struct ReadRequest {
+        pub user: User,
+        /// A find query or an array of stages.
+        pub query: WireText,
+        pub options: WireText,
+    }
+
+    pub struct DistinctRequest {
+        pub read: ReadRequest,
+        pub key: WireText,
+    }
+
+    pub struct AccessFilterRequest {
+        pub user: User,
+        pub action: WireText,
+        pub is_collated: bool,
+    }
+
+    pub struct ExplainAccessRequest {
+        pub user: User,
+        pub id: WireText,
+    }
+
+    #[derive(Clone, Copy, PartialEq)]
+    pub enum WriteKind {
+        Update,
+        Replace,
+        Delete,
+    }
+
+    /// Which state of the document goes back to the caller.
+    #[derive(Clone, Copy, PartialEq)]
+    pub enum Returns {
+        Nothing,
+        Before,
+        After,
+    }
+
+    pub struct WriteRequest {
+        pub user: User,
+        pub kind: WriteKind,
+        /// The filter, the sort and the projection, as a find query.
+        pub query: WireText,
+        /// The update or the replacement.
+        pub update: WireText,
+        pub array_filters: WireText,
+        pub returns: Returns,
+        pub is_many: bool,
+        pub is_upsert: bool,
+        pub is_collated: bool,
+        pub in_transaction: bool,
+        /// Documents are written while the cursor that gives them is still open.
+        pub is_streamed: bool,
+        /// The `_id` of the one document to check again, out of a write to many.
+        pub only: Option<WireText>,
+    }
+}
