@@ -17,6 +17,8 @@ mod path;
 mod plan;
 mod protocol;
 mod query;
+#[cfg(test)]
+mod testing;
 mod value;
 mod write;
 

@@ -2,6 +2,8 @@
 
 pub mod cases;
 pub mod lookups;
+#[cfg(test)]
+mod tests;
 
 use crate::config::permissions::READ;
 use crate::config::{Collection, Policy, Relation, Role};

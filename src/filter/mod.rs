@@ -11,6 +11,8 @@ pub mod fields;
 pub mod parse;
 pub mod payload;
 pub mod symbols;
+#[cfg(test)]
+mod tests;
 pub mod walk;
 
 use crate::expression::reads::Reads;

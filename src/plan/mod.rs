@@ -12,6 +12,8 @@ pub mod masks;
 pub mod node;
 pub mod row;
 mod selection;
+#[cfg(test)]
+mod tests;
 pub mod window;
 
 pub use choose::{Planner, Strategy};

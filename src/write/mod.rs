@@ -15,6 +15,8 @@ mod rehearsal;
 mod replace;
 mod statement;
 mod stored;
+#[cfg(test)]
+mod tests;
 mod update;
 mod upsert;
 

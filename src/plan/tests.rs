@@ -1,0 +1,110 @@
+use super::masks::Masks;
+use super::node::Search;
+use super::window::{Count, Window};
+use super::{Node, Output, Plan, Planner, Selection, display, emit};
+use crate::access::{can_read, cases};
+use crate::filter::{Filter, RelationId};
+use crate::testing::{filter, owned_project, with_access};
+use serde_json::{Value as Json, json};
+
+fn owner() -> Json {
+    json!({ "role": "owner", "collection": owned_project("p") })
+}
+
+fn uploader() -> Json {
+    json!({ "role": "uploader", "filter": { "by": "%%id" }, "fields": { "cost": 0 } })
+}
+
+fn page(sort: &[&str], limit: u64) -> Window {
+    let sort = sort.iter().map(|field| (field.to_string(), 1.into())).collect();
+    Window { sort, limit: Some(Count::of(limit)), ..Window::default() }
+}
+
+/// The plan, once `adjust` has had its say. Every plan must turn into stages.
+fn planned(roles: Json, adjust: impl FnOnce(&mut Planner, &mut Selection)) -> (Plan, String) {
+    with_access(json!({ "access": roles }), json!({ "id": "ann" }), |mut access, assets| {
+        let cases = cases::admitting(&access.roles(assets).unwrap(), can_read);
+        let mut selection = Selection::new("assets", Filter::TRUE, cases);
+        let mut planner = Planner { may_union: true, ..Planner::nested(&access) };
+        adjust(&mut planner, &mut selection);
+        let plan = planner.select(&selection);
+        emit::stages(&plan, &access).unwrap();
+        let tree = display::tree(&plan, &access);
+        (plan, tree)
+    })
+}
+
+/// The first word of each step at the top of the tree.
+fn steps(roles: Json, adjust: impl FnOnce(&mut Planner, &mut Selection)) -> String {
+    let (_, tree) = planned(roles, adjust);
+    let words = tree.lines().filter_map(|line| line.split([' ', ':']).next().filter(|word| !word.is_empty()));
+    words.collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn roles_without_relations_need_only_a_scan() {
+    assert_eq!(steps(json!([uploader()]), |_, s| s.window = page(&["a"], 100)), "scan filter window mask");
+}
+
+#[test]
+fn a_few_ids_are_probed_and_more_are_fetched_by_keys() {
+    let by_ids = |count: usize| {
+        steps(json!([owner()]), |_, s| s.common = filter(json!({ "_id": { "$in": vec![1; count] } })))
+    };
+    assert_eq!(by_ids(16), "scan filter probe filter");
+    assert_eq!(by_ids(17), "gather fetch");
+}
+
+#[test]
+fn several_routes_are_united_unless_the_read_is_a_page_or_may_not_be() {
+    let roles = || json!([owner(), uploader()]);
+    assert_eq!(steps(roles(), |_, _| {}), "gather fetch union");
+    assert_eq!(
+        steps(roles(), |_, s| s.window = page(&["a"], 20)),
+        "gather collect collect fetch filter mask window"
+    );
+    assert_eq!(steps(roles(), |p, _| p.may_union = false), "gather collect collect fetch filter mask");
+}
+
+#[test]
+fn relations_on_one_field_share_a_route() {
+    let mut editor = json!({ "role": "editor", "collection": owned_project("p") });
+    editor["collection"]["targetFilter"] = json!({ "editors": "%%id" });
+    let (_, tree) = planned(json!([owner(), editor]), |_, _| {});
+    assert!(tree.ends_with("fetch assets by p in the keys of #1, #2\n"), "{tree}");
+}
+
+#[test]
+fn a_sort_that_can_fail_waits_until_hidden_documents_are_gone() {
+    let sorted = |sort: &[&str]| {
+        steps(json!([owner()]), |_, s| (s.common, s.window) = (filter(json!({ "_id": 1 })), page(sort, 5)))
+    };
+    assert_eq!(sorted(&["a", "_id"]), "scan filter window probe filter window");
+    assert_eq!(sorted(&["a", "b"]), "scan filter probe filter window");
+}
+
+#[test]
+fn a_count_groups_documents_where_they_are_fetched() {
+    let (_, tree) = planned(json!([owner()]), |_, s| s.output = Output::Count);
+    assert!(tree.ends_with("  count by [p]\ncount\n"), "{tree}");
+}
+
+#[test]
+fn a_key_set_is_sorted_only_for_many_documents() {
+    let search = |limit| {
+        let (plan, _) = planned(json!([owner(), uploader()]), |_, s| s.window = page(&[], limit));
+        matches!(&plan.nodes[0], Node::GatherKeys { sets, .. } if sets[0].search == Search::Binary)
+    };
+    assert_eq!([search(64), search(65)], [false, true]);
+}
+
+#[test]
+fn the_emitter_refuses_a_node_whose_input_lacks_what_it_reads() {
+    with_access(json!({ "access": [owner(), uploader()] }), json!({ "id": 1 }), |mut access, assets| {
+        let masks = Masks::of(&cases::admitting(&access.roles(assets).unwrap(), can_read));
+        let unprobed_ban = Node::Filter(Filter::Related(RelationId(0)).negated());
+        for node in [unprobed_ban, Node::Mask(masks), Node::Flag([].into()), Node::DistinctKeys] {
+            assert!(emit::stages(&Plan::of(node), &access).is_err());
+        }
+    });
+}
