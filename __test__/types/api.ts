@@ -94,6 +94,9 @@ export const roles: AccessDefinition<Asset, Payload>[] = [
   },
   { role: "a", validators: { create: (context, doc) => doc.uploaderID === context.accessData.user?.id } },
   { role: "a", validators: { update: defineUpdateAccessValidator<Asset>()(["cost"], async (_, doc) => doc.cost < 5) } },
+  { role: "a", onUnknown: "apply", after: { cost: { $lt: 5 } }, validators: { create: ({ role }) => role === "a" } },
+  // @ts-expect-error: neither "apply" nor "skip"
+  { role: "a", onUnknown: "deny" },
   // @ts-expect-error: the validator did not ask for this field
   { role: "a", validators: { update: defineUpdateAccessValidator<Asset>()(["cost"], (_, doc) => !doc.uploaderID) } },
   // @ts-expect-error: not a field
@@ -132,6 +135,7 @@ export async function use(loose: MongalayerCollections): Promise<unknown[]> {
     .aggregate(policy.pipeline("assets", payload, { filter: { cost: 1 }, sort: { cost: -1 } }))
     .toArray();
   policy.pipeline("notes", payload, [{ $group: { _id: "$kind" } }], { inTransaction: true });
+  policy.explainPlan("assets", payload, { limit: 1 }, { collated: true }).split("\n");
   compile(loose).pipeline("anything", { any: 1 });
   compile({ assets: theFourConfigs[0]! }).pipeline("assets", payload);
   // @ts-expect-error: not a collection of the policy
