@@ -4,7 +4,8 @@ import { accessibleBy } from "@casl/mongoose";
 import { compile } from "rolepipe";
 import { median } from "./race.mjs";
 import { owner } from "./roles.mjs";
-import { assetId, userId } from "./workload.mjs";
+import { assetId } from "./assets.mjs";
+import { userId } from "./data.mjs";
 
 const users = Array.from({ length: 1000 }, (_, index) => userId(index));
 const byId = { filter: { _id: assetId(1) } };
@@ -25,10 +26,12 @@ function casl(id) {
 
 export function againstCasl() {
   const policy = compile({ assets: { access: [owner] } });
-  const rolepipe = (id) => policy.pipeline("assets", { user: { id } }, byId);
-  const rounds = Array.from({ length: 15 }, () => [microseconds(20_000, rolepipe), microseconds(20_000, casl)]);
-  const [ours, theirs] = [0, 1].map((side) => median(rounds.map((round) => round[side])));
-  return { ours, theirs };
+  return Object.entries({ "by `_id`": byId, "a page": { sort: { createdAt: -1 }, limit: 20 } }).map(([query, find]) => {
+    const rolepipe = (id) => policy.pipeline("assets", { user: { id } }, find);
+    const rounds = Array.from({ length: 15 }, () => [microseconds(20_000, rolepipe), microseconds(20_000, casl)]);
+    const [ours, theirs] = [0, 1].map((side) => median(rounds.map((round) => round[side])));
+    return { query, ours, theirs };
+  });
 }
 
 /** Memory in MB after each quarter of a million calls. Every user differs, and one query in ten is new. */

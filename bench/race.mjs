@@ -1,9 +1,11 @@
 import { createHash } from "node:crypto";
-import { examined } from "../scripts/examined.mjs";
+import { TIME_LIMIT_EXPIRED } from "./rivals.mjs";
 
-const SECONDS_PER_CASE = 1.5;
+const SECONDS_PER_CASE = 1.2;
 const [FEWEST_ROUNDS, MOST_ROUNDS] = [3, 101];
-const TIME_LIMIT_EXPIRED = 50;
+/** A rival that takes this many times as long as the quickest cannot be the best, and gets no more turns. */
+const HOPELESS = 4;
+const SHORTEST_LIMIT_MS = 100;
 
 export const median = (numbers) => numbers.toSorted((a, b) => a - b)[numbers.length >> 1];
 
@@ -21,35 +23,57 @@ function digest(result, isOrdered) {
 }
 
 /**
- * Runs the contenders in turns, and gives each one's median. All must give the same result.
- * One that passes its time limit is left out.
+ * Runs `ours` and `rivals` in turns, and gives each one's median time by name, with the name of the best rival. All must
+ * give the same result. Each rival after the first is given a time limit, and has no figure if it passes that.
  */
-export async function race(db, contenders, { isOrdered = true, compares = true, warmUps = 0 } = {}) {
-  // A plan cached for the last case's user would slow both sides, and by chance.
-  await db.command({ planCacheClear: "assets" });
+export async function race({ ours, rivals, isOrdered = true, compares = true, warmUps = 0 }) {
+  const contenders = { ...rivals, ...ours };
   for (let round = 0; round < warmUps; round++) for (const action of Object.values(contenders)) await action();
-  const entries = {};
-  for (const [name, action] of Object.entries(contenders)) {
+  const [times, digests] = [{}, new Set()];
+  const quickest = () => Math.min(...Object.keys(rivals).flatMap((name) => times[name] ?? []));
+  const turn = async (name) => {
+    const limit = Math.ceil(Math.min(60_000, Math.max(SHORTEST_LIMIT_MS, HOPELESS * quickest())));
     try {
-      const { ms, result } = await timed(action);
-      entries[name] = { first: ms, times: [], digest: compares && digest(result, isOrdered), count: result?.length };
+      const { ms, result } = await timed(() => contenders[name](limit));
+      if (compares && !times[name]) digests.add(digest(result, isOrdered));
+      (times[name] ??= []).push(ms);
     } catch (error) {
       if (error.code !== TIME_LIMIT_EXPIRED) throw error;
     }
-  }
-  if (new Set(Object.values(entries).map((entry) => entry.digest)).size > 1)
-    throw new Error("the contenders' results differ");
+  };
+  for (const name of Object.keys(contenders)) await turn(name);
+  if (digests.size > 1) throw new Error("the contenders' results differ");
 
-  const names = Object.keys(entries);
-  const perRound = entries.rolepipe.first + entries.byHand.first;
-  const rounds = Math.max(FEWEST_ROUNDS, Math.min(MOST_ROUNDS, Math.floor((SECONDS_PER_CASE * 1000) / perRound) | 1));
-  for (let round = 0; round < rounds; round++) {
-    // A contender that is far slower gets fewer turns.
-    const running = names.filter((name) => round < FEWEST_ROUNDS || entries[name].first < 10 * perRound);
-    for (const name of round % 2 ? running.toReversed() : running)
-      entries[name].times.push((await timed(contenders[name])).ms);
+  const hasChance = (name) =>
+    name in ours || times[name].length < 2 || Math.min(...times[name]) < HOPELESS * quickest();
+  const end = performance.now() + SECONDS_PER_CASE * 1000;
+  for (let round = 0; round < FEWEST_ROUNDS || (round < MOST_ROUNDS && performance.now() < end); round++) {
+    const running = Object.keys(times).filter(hasChance);
+    for (const index of running.keys()) await turn(running[(index + round) % running.length]);
   }
-  for (const name of ["rolepipe", "byHand"]) Object.assign(entries[name], await examined(db, contenders[name]));
-  for (const entry of Object.values(entries)) entry.ms = median(entry.times);
-  return { ...entries, ratio: entries.rolepipe.ms / entries.byHand.ms };
+  // The first turn only warms up.
+  const ms = Object.fromEntries(Object.entries(times).map(([name, all]) => [name, median(all.slice(1)) ?? all[0]]));
+  const [best] = Object.keys(rivals)
+    .filter((name) => name in ms)
+    .sort((a, b) => ms[a] - ms[b]);
+  return { ms, best };
+}
+
+const [IN_FLIGHT, BURST_MS, BURSTS] = [32, 700, 3];
+
+/** Each contender's median number of requests a second, with 32 of them in flight. */
+export async function throughput(contenders) {
+  const rates = {};
+  for (let burst = 0; burst < BURSTS; burst++) {
+    for (const [name, action] of Object.entries(contenders)) {
+      const start = performance.now();
+      let done = 0;
+      const client = async () => {
+        for (; performance.now() < start + BURST_MS; done++) await action(60_000);
+      };
+      await Promise.all(Array.from({ length: IN_FLIGHT }, client));
+      (rates[name] ??= []).push((1000 * done) / (performance.now() - start));
+    }
+  }
+  return Object.fromEntries(Object.entries(rates).map(([name, all]) => [name, median(all)]));
 }

@@ -1,20 +1,60 @@
-import { compile } from "rolepipe";
-import { byHand, fetchIds, lookupPerDocument } from "./rivals.mjs";
-import { owner, ROLE_SETS } from "./roles.mjs";
-import { USERS } from "./workload.mjs";
+// The read cases. Each is `{ roles, user, query, target, ours, rivals }`.
+import { USERS } from "./assets.mjs";
+import { documentsFirst, heldKeys, keysFirst, lookupPerDocument } from "./rivals.mjs";
+import { owner, ROLE_SETS, TWO_HOPS } from "./roles.mjs";
+import { TENANT_CONFIG, TENANT_USERS } from "./tenants.mjs";
 
-export const LOOKUP_LIMIT_MS = 2000;
 const PAGE = { sort: { createdAt: -1 }, limit: 20 };
+/** For a guarded read, against the best rival. */
+const [ONE_ROLE, SEVERAL_ROLES] = [1.25, 1.5];
 
-function guardedAssets(db, access, user, others = {}) {
-  return compile({ assets: { access }, ...others })
-    .guard(db, { user: { id: USERS[user] } })
-    .collection("assets");
+/** A read through `pipeline()`, whose own time counts, and through the guarded collection. */
+function ourWays(compile, { db, config, name, user, query }) {
+  const [policy, payload] = [compile(config), { user: { id: user } }];
+  const run = (asked) =>
+    db
+      .collection(name)
+      .aggregate(policy.pipeline(name, payload, asked))
+      .toArray();
+  const guarded = () => policy.guard(db, payload).collection(name);
+  if (Array.isArray(query)) return { pipeline: () => run(query), guarded: () => guarded().aggregate(query).toArray() };
+
+  const { gives, filter = {}, ...window } = query;
+  const [page, count] = [() => guarded().find(filter, window).toArray(), () => guarded().countDocuments(filter)];
+  const counting = [{ $count: "n" }];
+  if (gives === "count")
+    return { pipeline: async () => (await run([{ $match: filter }, ...counting]))[0]?.n ?? 0, guarded: count };
+  if (!gives) return { pipeline: () => run(query), guarded: page };
+  const facets = { page: [{ $sort: window.sort }, { $limit: window.limit }], total: counting };
+  const pipeline = async () => {
+    const [found] = await run([{ $match: filter }, { $facet: facets }]);
+    return [found.page, found.total[0]?.n ?? 0];
+  };
+  return { pipeline, guarded: () => Promise.all([page(), count()]) };
 }
 
-function* findCases(db, ownedBy) {
+/** `builds` has the `compile` of this build as `current`, and perhaps another's as `other`. */
+function readCase(builds, labels, read, rivals) {
+  const { config, name, query } = read;
+  const other = builds.other && ourWays(builds.other, read);
+  return {
+    ...labels,
+    target: config[name].access.length === 1 && !rivals ? ONE_ROLE : SEVERAL_ROLES,
+    isOrdered: Array.isArray(query) || "sort" in query,
+    ours: {
+      ...ourWays(builds.current, read),
+      ...(other && { otherPipeline: other.pipeline, otherGuarded: other.guarded }),
+    },
+    rivals: rivals ?? {
+      "keys first": () => keysFirst(read),
+      "documents first": (limit) => documentsFirst(read, limit),
+      $lookup: (limit) => lookupPerDocument(read, limit),
+    },
+  };
+}
+
+function* findCases(builds, db, ownedBy) {
   for (const [roles, access] of Object.entries(ROLE_SETS)) {
-    const policy = compile({ assets: { access } });
     for (const [user, id] of Object.entries(USERS)) {
       const own = ownedBy(user);
       const [_id, projectID] =
@@ -25,80 +65,39 @@ function* findCases(db, ownedBy) {
         "first page": PAGE,
         "deep page": { ...PAGE, skip: roles === "nested in array" && user === "light" ? 80 : 400 },
         everything: {},
+        ...(roles === "foreign key" && { count: { gives: "count" } }),
       };
-      for (const [query, find] of Object.entries(user === "nobody" ? { "first page": PAGE } : queries)) {
-        const contenders = {
-          rolepipe: () =>
-            db
-              .collection("assets")
-              .aggregate(policy.pipeline("assets", { user: { id } }, find))
-              .toArray(),
-          byHand: () => byHand(db, access, id, find),
-          lookup: () => lookupPerDocument(db, access, id, find, LOOKUP_LIMIT_MS),
-        };
-        yield { roles, user, query, target: access.length === 1 ? 1.5 : 2, contenders, isOrdered: "sort" in find };
-      }
+      const read = { db, config: { assets: { access } }, name: "assets", user: id };
+      for (const [label, query] of Object.entries(user === "nobody" ? { "first page": PAGE } : queries))
+        yield readCase(builds, { roles, user, query: label }, { ...read, query });
     }
   }
 }
 
-function* otherCases(db) {
-  const [assets, projects, organisations] = ["assets", "projects", "organisations"].map((name) => db.collection(name));
-  const member = {
-    target: "organisations",
-    targetFilter: { members: "%%user.id" },
-    targetField: "_id",
-    localField: "organisationID",
+function* joinCases(builds, db) {
+  const config = {
+    assets: { access: [owner] },
+    projects: { access: [{ role: "owner", filter: { owner: "%%user.id" } }] },
   };
-  const viaProject = {
-    role: "member",
-    collection: { target: "projects", targetRoles: ["member"], targetField: "_id", localField: "projectID" },
-  };
-  const ownProjects = { projects: { access: [{ role: "owner", filter: { owner: "%%user.id" } }] } };
-  const policy = compile({ assets: { access: [owner] }, ...ownProjects });
-
   for (const user of ["light", "heavy"]) {
-    const id = USERS[user];
-    const guard = policy.guard(db, { user: { id } });
-    const chained = guardedAssets(db, [viaProject], user, {
-      projects: { access: [{ role: "member", collection: member }] },
-    });
-    const owned = async () => ({ projectID: { $in: await fetchIds(projects, { owner: id }) } });
-    const one = (roles, query, rolepipe, hand) => ({
-      roles,
-      user,
-      query,
-      target: 2,
-      contenders: { rolepipe, byHand: hand },
-    });
-
-    yield one(
-      "foreign key",
-      "count",
-      () => guard.collection("assets").countDocuments(),
-      async () => assets.countDocuments(await owned()),
-    );
+    const read = { db, config, name: "assets", user: USERS[user] };
+    const labels = (query) => ({ roles: "foreign key", user, query });
+    const owned = { $match: { owner: read.user } };
+    const run = (name, stages) => db.collection(name).aggregate(stages).toArray();
 
     const page = [{ $sort: PAGE.sort }, { $limit: PAGE.limit }];
-    const toProject = (...first) => ({
-      $lookup: {
-        from: "projects",
-        localField: "projectID",
-        foreignField: "_id",
-        pipeline: [...first, { $project: { name: 1 } }],
-        as: "project",
+    const toProject = (...first) => {
+      const pipeline = [...first, { $project: { name: 1 } }];
+      return { $lookup: { from: "projects", localField: "projectID", foreignField: "_id", pipeline, as: "project" } };
+    };
+    const byKeys = async () => ({ $match: { projectID: { $in: await heldKeys(read, owner.collection) } } });
+    yield readCase(
+      builds,
+      labels("page joined to projects"),
+      { ...read, query: [...page, toProject()] },
+      {
+        "keys first": async () => run("assets", [await byKeys(), ...page, toProject(owned)]),
       },
-    });
-    yield one(
-      "foreign key",
-      "page joined to projects",
-      () =>
-        guard
-          .collection("assets")
-          .aggregate([...page, toProject()])
-          .toArray(),
-      async () =>
-        assets.aggregate([{ $match: await owned() }, ...page, toProject({ $match: { owner: id } })]).toArray(),
     );
 
     const toAssets = [
@@ -107,35 +106,32 @@ function* otherCases(db) {
       { $project: { name: 1 } },
       { $lookup: { from: "assets", localField: "_id", foreignField: "projectID", as: "assets" } },
     ];
-    yield one(
-      "foreign key",
-      "10 projects joined to assets",
-      () => guard.collection("projects").aggregate(toAssets).toArray(),
-      () => projects.aggregate([{ $match: { owner: id } }, ...toAssets]).toArray(),
+    yield readCase(
+      builds,
+      labels("10 projects joined to assets"),
+      { ...read, name: "projects", query: toAssets },
+      {
+        $lookup: () => run("projects", [owned, ...toAssets]),
+      },
     );
 
-    yield one(
-      "two hops",
-      "first page",
-      () => chained.find({}, PAGE).toArray(),
-      async () => {
-        const inOrganisations = { organisationID: { $in: await fetchIds(organisations, { members: id }) } };
-        return assets.find({ projectID: { $in: await fetchIds(projects, inOrganisations) } }, PAGE).toArray();
-      },
+    yield readCase(
+      builds,
+      { roles: "two hops", user, query: "first page" },
+      { ...read, config: TWO_HOPS, query: PAGE },
     );
   }
 }
 
-export const readCases = (db, ownedBy) => [...findCases(db, ownedBy), ...otherCases(db)];
+export const assetCases = (builds, db, ownedBy) => [...findCases(builds, db, ownedBy), ...joinCases(builds, db)];
 
-/** The light user's first page at two sizes, to be run in turns. */
-export function growthCases(small, large) {
-  return Object.entries(ROLE_SETS).map(([roles, access]) => {
-    const [before, after] = [small, large].map((db) => guardedAssets(db, access, "light"));
-    const contenders = {
-      rolepipe: () => after.find({}, PAGE).toArray(),
-      byHand: () => before.find({}, PAGE).toArray(),
-    };
-    return { roles, user: "light", query: "first page", target: 1.5, contenders, compares: false };
-  });
-}
+export const tenantCases = (builds, db, queriesOf) =>
+  Object.entries(TENANT_USERS).flatMap(([user, id]) =>
+    Object.entries(queriesOf(user)).map(([label, query]) =>
+      readCase(
+        builds,
+        { roles: "two hops", user, query: label },
+        { db, config: TENANT_CONFIG, name: "tasks", user: id, query },
+      ),
+    ),
+  );

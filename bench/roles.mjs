@@ -19,3 +19,14 @@ export const ROLE_SETS = {
     { role: "viewer", collection: via("viewers", FOREIGN_KEY), fields: { cost: 0, notes: 0, name: 0 } },
   ],
 };
+
+const member = {
+  target: "organisations",
+  targetFilter: { members: "%%user.id" },
+  targetField: "_id",
+  localField: "organisationID",
+};
+export const TWO_HOPS = {
+  assets: { access: [{ role: "member", collection: { target: "projects", targetRoles: ["member"], ...FOREIGN_KEY } }] },
+  projects: { access: [{ role: "member", collection: member }] },
+};

@@ -2,7 +2,7 @@
 import { ObjectId } from "mongodb";
 import { compile } from "rolepipe";
 import { owner, uploader } from "./roles.mjs";
-import { USERS } from "./workload.mjs";
+import { USERS } from "./assets.mjs";
 
 /** More than the turns that a race takes. */
 const SPARE_DOCUMENTS = 5000;
@@ -51,7 +51,8 @@ export async function writeCases(client, name, ownedBy, w) {
         query,
         target,
         warmUps: query.endsWith("One") ? WARM_UPS : 10,
-        contenders: { rolepipe: () => effect(guarded()), byHand: () => effect(bare) },
+        ours: { guarded: () => effect(guarded()) },
+        rivals: { bare: () => effect(bare) },
       });
     }
   }

@@ -1,12 +1,10 @@
 // Projects of 100 assets each. The light user owns 10 projects at either size, and the heavy user a quarter.
-import { ObjectId } from "mongodb";
+import { fill, numbered, userId } from "./data.mjs";
 
 const ASSETS_PER_PROJECT = 100;
 const PROJECTS_PER_ORGANISATION = 10;
-const BATCH = 10_000;
 
-const numbered = (kind) => (index) => new ObjectId(kind + index.toString(16).padStart(22, "0"));
-export const [assetId, projectId, organisationId, userId] = ["a0", "b0", "c0", "d0"].map(numbered);
+export const [assetId, projectId, organisationId] = ["a0", "b0", "c0"].map(numbered);
 
 export const USERS = { light: userId(1), heavy: userId(2), nobody: userId(3) };
 
@@ -23,7 +21,7 @@ const INDEXES = {
   organisations: [{ members: 1, _id: 1 }],
 };
 
-export function workload(assetCount) {
+export function assetWorkload(assetCount) {
   const projectCount = assetCount / ASSETS_PER_PROJECT;
   const stranger = (index) => userId(10 + (index % (projectCount / 2)));
   const isLight = (project, offset) => project % (projectCount / 10) === offset;
@@ -78,22 +76,8 @@ export function workload(assetCount) {
       projects: projectCount,
       assets: assetCount,
     };
-    for (const [name, make] of Object.entries({ organisations: organisation, projects: project, assets: asset })) {
-      if ((await db.collection(name).estimatedDocumentCount()) === counts[name]) continue;
-      await db
-        .collection(name)
-        .drop()
-        .catch(() => {});
-      for (let done = 0; done < counts[name]; done += BATCH) {
-        const batch = Array.from({ length: Math.min(BATCH, counts[name] - done) }, (_, index) => make(done + index));
-        await db.collection(name).insertMany(batch, { writeConcern: { w: 1 } });
-        process.stderr.write(
-          `\rLoading ${name}: ${(done + batch.length).toLocaleString("en")} of ${counts[name].toLocaleString("en")}`,
-        );
-      }
-      process.stderr.write(", indexing\n");
-      await db.collection(name).createIndexes(INDEXES[name].map((key) => ({ key })));
-    }
+    for (const [name, make] of Object.entries({ organisations: organisation, projects: project, assets: asset }))
+      await fill(db.collection(name), counts[name], make, INDEXES[name]);
   }
 
   /** A project that the user owns, and an asset that they have under any of the relations. */
