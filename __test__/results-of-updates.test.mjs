@@ -209,3 +209,26 @@ test("a validator is shown the fields that any role's validator names, and its r
     ["second", "second", { _id: 1, a: 1, b: 2 }],
   ]);
 });
+
+test("an old fault in one field does not switch off a rule across two others", async () => {
+  const isFair = ({ price, discount }) => discount <= price;
+  const zod = z.object({ title: z.string(), price: z.number(), discount: z.number() });
+  const valibot = v.object({ title: v.string(), price: v.number(), discount: v.number() });
+  const schemas = [
+    zod.refine(isFair, { path: ["discount"] }),
+    zod.refine(async (item) => isFair(item)),
+    v.pipe(valibot, v.check(isFair)),
+    v.pipe(valibot, v.forward(v.check(isFair), ["price"])),
+  ];
+  const access = [{ role: "all", document: ReadWrite }];
+  for (const old of [{}, { title: 5 }]) {
+    for (const schema of schemas) {
+      const assets = await guarded({ schema, access }, [{ _id: 1, ...old, price: 10, discount: 0 }]);
+      await refused(() => assets.updateOne({}, { $set: { discount: 11 } }), "SCHEMA_REJECTED");
+      assert.equal((await assets.updateOne({}, { $set: { discount: 9 } })).modifiedCount, 1);
+    }
+    const schema = zod.refine((item) => item.title.trim() && isFair(item));
+    const assets = await guarded({ schema, access }, [{ _id: 1, ...old, price: 10, discount: 0 }]);
+    await refused(() => assets.updateOne({}, { $set: { discount: 11 } }), "SCHEMA_REJECTED");
+  }
+});

@@ -3,6 +3,7 @@ import type { SchemaIssue } from "../index";
 import { ConfigError } from "./errors";
 import { applyPaths, shows, showsEverything } from "./paths";
 import type { Paths } from "./protocol";
+import { rulesInSpiteOf } from "./schema-rules";
 
 type Issue = Omit<SchemaIssue, "index">;
 
@@ -38,6 +39,7 @@ const MOST_ISSUES = 1000;
 const ALIEN = Symbol("no value");
 
 export class Schema {
+  readonly #given: KnownSchema;
   readonly #standard: Standard;
   /** The root fields, where the schema shows them and takes no others. */
   readonly keys: string[] | undefined;
@@ -45,6 +47,7 @@ export class Schema {
   readonly #fields: string[] | undefined;
 
   private constructor(schema: KnownSchema) {
+    this.#given = schema;
     this.#standard = schema["~standard"] as Standard;
     const fields = schema.shape ?? schema.entries;
     this.#fields = typeof fields === "object" && fields !== null ? Object.keys(fields) : undefined;
@@ -77,16 +80,33 @@ export class Schema {
       Object.fromEntries(
         Object.entries(document).filter(([name]) => touched.has(name) || (this.keys?.includes(name) ?? true)),
       );
-    const all = await this.#issues(judged(after));
-    if (all.length === 0) return all;
-    // A union that fails as a whole has not looked at the touched fields, so its old failure excuses nothing.
-    const isTouched = ({ path }: Issue): boolean => (path.length === 0 ? !this.#fields : touched.has(String(path[0])));
-    const old = all.every(isTouched) ? undefined : textsOf(await this.#issues(judged(before())));
-    let issues = all.filter((issue) => isTouched(issue) || !old?.has(textOf(issue)));
-    if (issues.length === 0 && !(await this.#looksAt(judged(after), names))) issues = all;
+    let issues = await this.#causedIssues(() => judged(before()), judged(after), touched);
     issues = issues.slice(0, MOST_ISSUES);
     if (issues.length === 0 || showsEverything(shown)) return issues;
     return this.#withoutHidden(issues, judged(applyPaths(after, shown)), (root) => shows(shown, root), touched);
+  }
+
+  async #causedIssues(before: () => Document, after: Document, touched: Set<string>): Promise<Issue[]> {
+    const all = await this.#issues(after);
+    const issues = await this.#withoutOld(all, before, touched);
+    if (issues.length > 0 || all.length === 0) return issues;
+    if (!(await this.#looksAt(after, [...touched]))) return all;
+    const given = rulesInSpiteOf(this.#given, after, new Set(all.map(({ path }) => String(path[0]))));
+    if (!given) return [];
+    const rules = new Schema(given as KnownSchema);
+    // A rule that throws on the old fault has not judged the update.
+    return rules.#issues(after).then(
+      (broken) => rules.#withoutOld(broken, before, touched),
+      () => all,
+    );
+  }
+
+  async #withoutOld(issues: Issue[], before: () => Document, touched: Set<string>): Promise<Issue[]> {
+    // A union that fails as a whole has not looked at the touched fields, so its old failure excuses nothing.
+    const isTouched = ({ path }: Issue): boolean => (path.length === 0 ? !this.#fields : touched.has(String(path[0])));
+    if (issues.every(isTouched)) return issues;
+    const old = textsOf(await this.#issuesOrNone(before()));
+    return issues.filter((issue) => isTouched(issue) || !old.has(textOf(issue)));
   }
 
   /** An old fault, such as a union's missing tag, can stop a schema before it gets to these root fields. */
