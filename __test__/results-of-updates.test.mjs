@@ -1,6 +1,7 @@
 // What an updated document must still be: `after`, documents that are their own target, and keys that grant access.
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
+import { inspect } from "node:util";
 import { Decimal128 } from "mongodb";
 import { compile } from "rolepipe";
 import * as v from "valibot";
@@ -230,5 +231,19 @@ test("an old fault in one field does not switch off a rule across two others", a
     const schema = zod.refine((item) => item.title.trim() && isFair(item));
     const assets = await guarded({ schema, access }, [{ _id: 1, ...old, price: 10, discount: 0 }]);
     await refused(() => assets.updateOne({}, { $set: { discount: 11 } }), "SCHEMA_REJECTED");
+  }
+});
+
+test("what a schema throws on a hidden field does not reach the caller", async () => {
+  const throwing = [z.string().transform(BigInt), z.string().refine((text) => new URL(text))];
+  for (const field of throwing) {
+    const rules = { schema: z.looseObject({ rate: field, own: field.optional() }) };
+    const access = [{ role: "all", document: ReadWrite, fields: { rate: None } }];
+    const assets = await guarded({ ...rules, access }, [{ _id: 1, rate: "hush" }]);
+    for (const $set of [{ name: "x" }, { own: "mine" }]) {
+      const error = await assets.updateOne({}, { $set }).then(assert.fail, (thrown) => thrown);
+      assert.doesNotMatch(inspect(error), /hush/);
+      assert.equal(error.code === "SCHEMA_REJECTED", !$set.own);
+    }
   }
 });

@@ -35,6 +35,7 @@ interface UpdateResult {
 
 /** For one document. A long array can have an issue in each element. */
 const MOST_ISSUES = 1000;
+const REJECTED = "the schema rejects the result";
 /** No field's schema accepts it, unless that accepts anything. */
 const ALIEN = Symbol("no value");
 
@@ -80,10 +81,17 @@ export class Schema {
       Object.fromEntries(
         Object.entries(document).filter(([name]) => touched.has(name) || (this.keys?.includes(name) ?? true)),
       );
-    let issues = await this.#causedIssues(() => judged(before()), judged(after), touched);
-    issues = issues.slice(0, MOST_ISSUES);
+    const view = (): Document => judged(applyPaths(after, shown));
+    const causing = this.#causedIssues(() => judged(before()), judged(after), touched);
+    const all = await causing.catch(async (error: unknown) => {
+      if (showsEverything(shown)) throw error;
+      // What a rule throws can quote a hidden field. What it throws on the user's own view cannot.
+      await this.#issues(view());
+      return [{ path: [], message: REJECTED }];
+    });
+    const issues = all.slice(0, MOST_ISSUES);
     if (issues.length === 0 || showsEverything(shown)) return issues;
-    return this.#withoutHidden(issues, judged(applyPaths(after, shown)), (root) => shows(shown, root), touched);
+    return this.#withoutHidden(issues, view(), (root) => shows(shown, root), touched);
   }
 
   async #causedIssues(before: () => Document, after: Document, touched: Set<string>): Promise<Issue[]> {
@@ -136,7 +144,7 @@ export class Schema {
       const root = String(issue.path[0]);
       if ((issue.path.length === 0 || isShown(root)) && harmless.has(textOf(issue))) return issue;
       const isKnown = touched.has(root) || Object.hasOwn(view, root) || this.#fields?.includes(root);
-      return { path: isKnown ? issue.path.slice(0, 1) : [], message: "the schema rejects the result" };
+      return { path: isKnown ? issue.path.slice(0, 1) : [], message: REJECTED };
     });
     return [...new Map(told.map((issue) => [textOf(issue), issue])).values()];
   }
