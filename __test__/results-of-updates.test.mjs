@@ -76,6 +76,24 @@ describe("membership rows, which are their own targets", () => {
     }
   });
 
+  test("a row that already names another tenant cannot be given to someone else", async () => {
+    for (const more of [{}, { after: {} }]) {
+      const shared = [
+        ["a", "b"],
+        ["a", "c"],
+      ].map((org, index) => ({ _id: 5 + index, org, user: "zed" }));
+      const rows = await guarded({ access: [{ ...admin, ...more }, member] }, [
+        ...ROWS,
+        { ...ROWS[0], _id: 4, org: "c" },
+        ...shared,
+      ]);
+      for (const change of [{ user: "ann" }, { role: "admin" }]) await refused(set(rows, 5, change));
+      await refused(() => rows.replaceOne({ _id: 5 }, { org: ["a", "b"], user: "ann" }));
+      assert.equal((await set(rows, 5, { note: "n" })()).modifiedCount, 1);
+      assert.equal((await set(rows, 6, { user: "ann" })()).modifiedCount, 1);
+    }
+  });
+
   test("a document that becomes its own ban is refused", async () => {
     const banned = { role: "banned", collection: through({ banned: "%%user.id" }), document: None };
     const rows = await guarded({ access: [banned, { role: "all", document: ReadWrite }] }, ROWS);

@@ -6,7 +6,7 @@ use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
 use crate::filter::walk::Part;
 use crate::value::Value;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Each hop nests up to two sub-pipelines, and the server allows 20.
 const MOST_HOPS: usize = 8;
@@ -28,13 +28,18 @@ pub fn link(policy: &mut Policy) -> Result<()> {
     }
     let relations =
         policy.collections.values().flat_map(|c| &c.roles).filter_map(|role| role.relation.as_ref());
-    let granting: BTreeSet<_> = relations.map(|r| (r.target.clone(), r.target_path.clone())).collect();
+    let mut granting: BTreeMap<_, BTreeSet<String>> = BTreeMap::new();
+    for relation in relations {
+        let by_roles = policy.deciding_roles(relation).iter().flat_map(Role::roots);
+        let roots = granting.entry((relation.target.clone(), relation.target_path.clone())).or_default();
+        roots.extend(by_roles.chain(relation.target_roots()).map(str::to_owned));
+    }
     for (collection, needs) in policy.collections.values_mut().zip(all_needs) {
         collection.needs = needs;
         for role in &mut collection.roles {
             let key =
                 role.relation.as_ref().map(|relation| (collection.name.clone(), relation.local_path.clone()));
-            role.key_grants_access = key.is_some_and(|key| granting.contains(&key));
+            role.granting_roots = key.and_then(|key| granting.get(&key)).cloned().unwrap_or_default();
         }
     }
     Ok(())

@@ -53,8 +53,9 @@ pub struct Role {
     pub permissions: Permissions,
     pub can_delete: bool,
     pub allows_transfer: bool,
-    /// Its relation's `localField` is also the `targetField` of some relation, so writing it grants access.
-    pub key_grants_access: bool,
+    /// Where its relation's `localField` is also the `targetField` of some relation: the root fields that decide
+    /// whom a document grants access. Otherwise empty.
+    pub granting_roots: BTreeSet<String>,
     pub update_validator: Option<UpdateValidator>,
 }
 

@@ -99,7 +99,7 @@ impl Parser {
             permissions: Permissions { document: self.defaults.document, fields: BTreeMap::new() },
             can_delete: self.defaults.can_delete,
             allows_transfer: false,
-            key_grants_access: false,
+            granting_roots: Default::default(),
             update_validator: None,
         }
     }
@@ -135,7 +135,7 @@ impl Parser {
             },
             can_delete: config.optional("delete", boolean)?.unwrap_or(self.defaults.can_delete),
             allows_transfer: config.optional("allowTransfer", boolean)?.unwrap_or(false),
-            key_grants_access: false,
+            granting_roots: Default::default(),
             update_validator: config
                 .optional("validators", |value, at| validators(value, at, keys))?
                 .flatten(),

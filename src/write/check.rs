@@ -11,6 +11,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::error::{Code, Error, Result};
+use crate::expression::keys::keys_of;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::path;
@@ -32,6 +33,7 @@ impl Write<'_> {
     pub fn check(&self, rows: &[u8], lookups: &mut Lookups) -> Step<CheckedWrite> {
         let judge = Judge::new(&self.access, &self.roles, self.slots)?;
         let mut rows = self.read_rows(&judge, split_documents(rows)?)?;
+        self.refuse_foreign_grants(&judge, &mut rows, lookups)?;
         self.rehearse(&mut rows, lookups)?;
         let viewers = self.judge_results(&judge, &mut rows, lookups)?;
 
@@ -90,6 +92,36 @@ impl Write<'_> {
         }
         let effect = self.effect(self.roles[role].role, &stored, &mut before.document)?;
         Ok(Candidate { stored, before, role, effect })
+    }
+
+    /// A membership row with two organisations grants access to both. The admin of one may not choose to whom.
+    fn refuse_foreign_grants(
+        &self,
+        judge: &Judge,
+        rows: &mut [Candidate],
+        lookups: &mut Lookups,
+    ) -> Step<()> {
+        let mut shared = Vec::new();
+        for row in rows.iter_mut().filter(|row| row.effect.issues.is_empty()) {
+            let bound = &self.roles[row.role];
+            let Some(id) = bound.relation.filter(|_| !bound.role.allows_transfer) else { continue };
+            let local = &self.access.relation(id).config.local_path;
+            let changes_holder =
+                |root: &String| bound.role.granting_roots.contains(root) && root != path::root(local);
+            if keys_of(&row.before.document, local).len() > 1 && row.effect.touched.iter().any(changes_holder)
+            {
+                let subject = Subject { document: row.before.document.clone(), ..Subject::default() };
+                shared.push((row, id, subject));
+            }
+        }
+        judge.look_up(shared.iter_mut().map(|(_, id, subject)| (subject, vec![*id])).collect(), lookups)?;
+        for (row, id, subject) in shared {
+            if subject.foreign_keys.contains_key(&id) || subject.related.get(&id) != Some(&true) {
+                let issue = "the change grants access, so the role must hold for each of the document's keys";
+                row.effect.issues = vec![Issue::Document { issue }];
+            }
+        }
+        Ok(())
     }
 
     /// Refuses the results that the user may not leave behind. Gives the role of each once it is written.

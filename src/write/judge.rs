@@ -43,7 +43,7 @@ impl Subject {
     /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID`
     /// does, a second key in an array would open what the user has no role on.
     pub fn adds_foreign_key(&self, bound: &BoundRole, before: &Document) -> bool {
-        let relation = bound.role.relation.as_ref().filter(|_| bound.role.key_grants_access);
+        let relation = bound.role.relation.as_ref().filter(|_| !bound.role.granting_roots.is_empty());
         let foreign = bound.relation.and_then(|id| self.foreign_keys.get(&id));
         relation.zip(foreign).is_some_and(|(relation, foreign)| {
             let old: ValueSet = keys_of(before, &relation.local_path).into_iter().collect();
