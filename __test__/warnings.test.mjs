@@ -70,6 +70,7 @@ test("a negated placeholder in a role that restricts a later one, until onUnknow
     { tenant: { $nin: "%%user.tenants" } },
     { tenant: { $not: { $eq: "%%user.tenant" } } },
     { $nor: [{ tenant: "%%user.tenant" }] },
+    { tenant: { $gt: "%%user.clearance" } },
     { $$nin: ["staff", "%%user.roles"] },
     { $$ne: ["$tenant", "%%user.tenant"] },
   ];
@@ -98,6 +99,39 @@ test("a negated placeholder in a role that restricts a later one, until onUnknow
     (await warningsOf([byChain, generous], { projects }))[0].message,
     /Give projects\.access\[0\] onUnknown/,
   );
+});
+
+test("a role that restricts a later one only by its validator or its after", async () => {
+  const outsider = { role: "outsider", filter: { tenant: { $ne: "%%user.tenant" } }, document: ReadWrite };
+  for (const limit of [{ validators: { update: { validator: () => false } } }, { after: { tenant: "none" } }])
+    assert.deepEqual(
+      await codesOf([
+        { ...outsider, ...limit },
+        { role: "all", document: ReadWrite },
+      ]),
+      ["UNKNOWN_LIFTS_ROLE"],
+    );
+});
+
+test("an after that leaves the role's key free", async () => {
+  const codes = (after, role = uploader) => codesOf([{ ...role, document: ReadWrite, after }]);
+  assert.deepEqual([await codes({}), await codes({ cost: 1 })], [["TRANSFERABLE_KEY"], ["TRANSFERABLE_KEY"]]);
+  assert.deepEqual([await codes(uploader.filter), await codes({}, owner)], [[], []]);
+});
+
+test("a member who may write the role in their own row", async () => {
+  const own = { userID: "%%user.id" };
+  const through = (targetFilter) => ({ target: "members", targetFilter, targetField: "orgID", localField: "orgID" });
+  for (const row of [{ filter: own }, { collection: through(own) }]) {
+    const self = { role: "self", ...row, document: 5, fields: { orgID: Read, userID: Read } };
+    const codes = (more) =>
+      codesOf([{ role: "admin", collection: through({ ...own, role: "admin" }) }], {
+        members: { access: [{ ...self, ...more }] },
+      });
+    assert.deepEqual(await codes(), ["WRITABLE_TARGET_FIELD"]);
+    assert.deepEqual(await codes({ fields: { ...self.fields, role: Read } }), []);
+    assert.deepEqual(await codes({ after: { role: "member" } }), []);
+  }
 });
 
 test("allowTransfer on a role that may update its own key", async () => {

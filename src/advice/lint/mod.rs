@@ -58,7 +58,10 @@ fn of_relation(policy: &Policy, role: &Role) -> Vec<Warning> {
         warnings.push(Warning::new("EMPTY_TARGET_FILTER", &at("targetFilter"), message));
     }
     let Some(target) = policy.collections.get(&relation.target) else { return warnings };
-    warnings.extend(grants::writable_target_field(role, relation, target));
+    warnings.extend(
+        grants::writable_target_field(role, relation, target)
+            .or_else(|| grants::writable_target_filter(policy, role, relation, target)),
+    );
     warnings.extend(unknown_fields(target, relation.target_filter.roots(), &at("targetFilter")));
     warnings.extend(unknown_fields(target, [path::root(&relation.target_path)], &at("targetField")));
     warnings

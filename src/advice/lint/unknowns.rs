@@ -1,8 +1,9 @@
 //! Restrictions that a null in the payload lifts.
 
 use super::{Warning, grants_more};
+use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Policy, Role};
-use crate::filter::Filter;
+use crate::filter::{Comparator, Filter, Test};
 
 /// For the role at `index`. "Not one of the user's tenants" is meant to hold for a user who has none, and
 /// by default it does not.
@@ -15,6 +16,7 @@ pub fn lifted_restriction(policy: &Policy, collection: &Collection, index: usize
             policy.collections.values().flat_map(|c| &c.roles).filter_map(|r| r.relation.as_ref());
         let mut into_here = relations.filter(|relation| relation.target == collection.name);
         grants_more(later, role)
+            || updates_more_freely(later, role)
             || into_here.any(|relation| relation.accepts(later) && !relation.accepts(role))
     };
     let (undecided, placeholder) = undecided(policy, role)?;
@@ -29,12 +31,20 @@ pub fn lifted_restriction(policy: &Policy, collection: &Collection, index: usize
     Some(Warning::new("UNKNOWN_LIFTS_ROLE", &role.at, message))
 }
 
-/// This role, or one that its `targetRoles` name, that has a negated placeholder and no `onUnknown`.
+fn updates_more_freely(role: &Role, other: &Role) -> bool {
+    let is_limited = |role: &Role| {
+        role.update_validator.is_some() || role.after.as_ref().is_some_and(|after| *after != Filter::TRUE)
+    };
+    role.permissions.allows_any(UPDATE) && is_limited(other) && !is_limited(role)
+}
+
+/// This role, or one that its `targetRoles` name, that has an excluding placeholder and no `onUnknown`.
 fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p str)> {
     let filters =
         [&role.filter].into_iter().chain(role.relation.iter().map(|relation| &relation.target_filter));
-    let own =
-        filters.filter(|_| role.on_unknown.is_none()).find_map(|filter| negated_placeholder(policy, filter));
+    let own = filters
+        .filter(|_| role.on_unknown.is_none())
+        .find_map(|filter| excluding_placeholder(policy, filter));
     own.map(|placeholder| (role, placeholder)).or_else(|| {
         let relation = role.relation.as_ref()?;
         let mut accepted = policy.deciding_roles(relation).iter().filter(|role| relation.accepts(role));
@@ -42,8 +52,14 @@ fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p st
     })
 }
 
-fn negated_placeholder<'p>(policy: &'p Policy, filter: &'p Filter) -> Option<&'p str> {
-    let mut found = None;
+/// One that says what the user does not have: it is negated, or it is a bound, as in "above the user's clearance".
+fn excluding_placeholder<'p>(policy: &'p Policy, filter: &'p Filter) -> Option<&'p str> {
+    let mut found = filter.leaves().into_iter().find_map(|leaf| match leaf {
+        Filter::Field(_, Test::Compare(comparator, bound)) if *comparator != Comparator::Eq => {
+            bound.placeholders().next()
+        }
+        _ => None,
+    });
     policy.symbols.each_operand(filter, &mut |operand, negated| {
         found = found.or(operand.placeholders().next().filter(|_| negated));
     });
