@@ -1,6 +1,7 @@
 // Options of the client and of the collection, and collections that are not plain ones.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { inspect } from "node:util";
 import { BSON, Long, MongoClient } from "mongodb";
 import { compile } from "rolepipe";
@@ -98,6 +99,24 @@ test("timeoutMS is for the whole call, so each command gets what is left of it",
   await guard.collection("assets").updateOne({ _id: 1 }, { $inc: { cost: 1 } }, limit);
   assert.equal(limits.length, 4);
   for (const [read, write] of [limits.slice(0, 2), limits.slice(2)]) assert.ok(read <= 60_000 && write < read - 20);
+});
+
+test("timeoutMS and a signal end a write in mid-check, before anything is written", async () => {
+  await load(db, { assets: Array.from({ length: 200 }, (_, _id) => ({ _id })) });
+  const aborter = new AbortController();
+  const stops = [
+    [{ timeoutMS: 300 }, "MongoOperationTimeoutError"],
+    [{ signal: aborter.signal }, "AbortError"],
+  ];
+  for (const [options, name] of stops) {
+    let calls = 0;
+    const validator = () => (++calls === 3 && options.signal && aborter.abort(), sleep(15, true));
+    const access = [{ role: "all", document: ReadWrite, validators: { update: { validator } } }];
+    const assets = compile({ assets: { access } }).guard(db, ann).collection("assets");
+    await assert.rejects(assets.updateMany({}, { $set: { n: 1 } }, options), { name });
+    assert.ok(calls < 30);
+    assert.equal(await db.collection("assets").countDocuments({ n: 1 }), 0);
+  }
 });
 
 test("a view or a time series may lack _id, or repeat it", async () => {

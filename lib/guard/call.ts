@@ -1,5 +1,5 @@
 import { setImmediate } from "node:timers/promises";
-import type { AggregateOptions, ClientSession } from "mongodb";
+import { type AggregateOptions, type ClientSession, MongoOperationTimeoutError } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Asker } from "../core";
 import { rememberPayload } from "./access-data";
@@ -69,8 +69,12 @@ export class Call {
     return { ...this.#commandOptions(), ...pick(this.options, ["writeConcern", "bypassDocumentValidation"]) };
   }
 
-  /** Lets other work run, if this call has kept the event loop for a while. */
+  /** Lets other work run, if this call has kept the event loop for a while. It ends a call that is over. */
   async giveWay(): Promise<void> {
+    this.options.signal?.throwIfAborted();
+    // The drivers that ignore `timeoutMS` lack this class.
+    if (MongoOperationTimeoutError && (this.#timeLeft() ?? 0) < 0)
+      throw new MongoOperationTimeoutError("the guarded call has passed its timeoutMS");
     if (performance.now() - this.#turnStart < LONGEST_TURN_MS) return;
     await setImmediate();
     this.#turnStart = performance.now();
@@ -80,11 +84,15 @@ export class Call {
     // The driver's writes take no signal, nor do the reads of its early releases.
     this.options.signal?.throwIfAborted();
     const options = pick(this.options, ["session", "maxTimeMS", "comment"]);
-    // `timeoutMS` is for the whole call. A session or a transaction may have its own, which the driver applies.
+    const left = this.#timeLeft();
+    if (left !== undefined) options.timeoutMS = left === Infinity ? 0 : Math.max(1, Math.ceil(left));
+    return options;
+  }
+
+  /** `timeoutMS` is for the whole call, and 0 is none. A session may have its own, which the driver applies. */
+  #timeLeft(): number | undefined {
     const inherited = this.callerSession ? undefined : this.guard.collection.timeoutMS;
     const limit: number | undefined = this.options.timeoutMS ?? inherited;
-    if (limit !== undefined)
-      options.timeoutMS = limit && Math.max(1, Math.ceil(this.start + limit - performance.now()));
-    return options;
+    return limit === undefined ? undefined : this.start + (limit || Infinity) - performance.now();
   }
 }
