@@ -201,3 +201,13 @@ test("pipelineJSON gives what pipeline() gives, or an error", async () => {
     assert.throws(() => asText(query), { name: "QueryError", message: /use pipeline\(\)/ });
   }
 });
+
+test("an insert takes its _id from the client's pkFactory, and an upsert does not, as on the driver", async () => {
+  await load(db, SAMPLE);
+  const assets = policy
+    .guard(client.db(db.databaseName, { pkFactory: { createPk: () => "made" } }), ann)
+    .collection("assets");
+  assert.equal((await assets.insertOne({ projectID: 1 })).insertedId, "made");
+  const { upsertedId } = await assets.updateOne({ name: "new" }, { $set: { projectID: 1 } }, { upsert: true });
+  assert.equal(upsertedId._bsontype, "ObjectId");
+});

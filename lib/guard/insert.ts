@@ -30,7 +30,7 @@ function newDocument(call: Call, given: unknown, path: string): NewDocument {
     throw new QueryError("INVALID_QUERY", "expected a document", path);
   }
   // As to the driver, null is no `_id` here. To an upsert it is one.
-  return withId(call, copy, idOf(copy) ?? undefined);
+  return withId(copy, idOf(copy) ?? undefined, () => call.guard.db.options?.pkFactory?.createPk() ?? new ObjectId());
 }
 
 export function idOf(document: Document): unknown {
@@ -38,8 +38,8 @@ export function idOf(document: Document): unknown {
 }
 
 /** A role may depend on `_id`, so it must be known before the check. */
-export function withId({ guard }: Call, document: Document, given: unknown): NewDocument {
-  const id = given === undefined ? (guard.db.options?.pkFactory?.createPk() ?? new ObjectId()) : given;
+export function withId(document: Document, given: unknown, generate: () => unknown): NewDocument {
+  const id = given === undefined ? generate() : given;
   if (document instanceof Map) document.set("_id", id);
   // The driver looks for the property, on a Map too.
   document._id = id;

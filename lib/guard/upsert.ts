@@ -1,7 +1,7 @@
 // The insert that an upsert makes when it finds no document. The server's own upsert is never left to stand:
 // it would insert a document that nothing has checked.
 
-import { BSON, type Document } from "mongodb";
+import { BSON, type Document, ObjectId } from "mongodb";
 import { applyPaths } from "../paths";
 import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
 import { checkNew, idOf, type NewDocument, rowOf, withId } from "./insert";
@@ -20,7 +20,8 @@ export async function insertInstead(write: Write): Promise<Outcome> {
   const { reply: document } = await untilUnchanged(() =>
     core.callWithDatabase("upserted", request, checkRunner(call, sender), { encoder, storedAs: EXACT }),
   );
-  const fresh = withId(call, document, idOf(document));
+  // The server makes this `_id`, and knows no `pkFactory`.
+  const fresh = withId(document, idOf(document), () => new ObjectId());
   const shown = (one: Document): Document => asRead(call.guard, serialize(one));
   await checkNew(call, [fresh], shown);
   // Made first, so that a projection that fails writes nothing, and a later write does not show.
