@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect, isDeepStrictEqual } from "node:util";
-import { Binary, MongoServerError } from "mongodb";
+import { Binary, Long, MongoServerError, Timestamp } from "mongodb";
 import { compile, QueryError } from "rolepipe";
 import { z } from "zod";
 import { CALL_DATA, CALLS, perform } from "./support/calls.mjs";
@@ -357,4 +357,15 @@ test("bytes in the payload count as they were at the call", async () => {
     const found = await perform(guarded({ access: [author] }, as(hold(bytes))), "find", [], () => bytes.write("bob"));
     assert.deepEqual(ids(found), ["ann"]);
   }
+});
+
+test("a value that would be stored as another is refused", async () => {
+  await load(db, { things: [] });
+  const early = { role: "early", filter: { at: { $lt: new Timestamp({ t: 5, i: 0 }) } }, document: ReadWrite };
+  const things = guarded({ access: [early] });
+  const at = new Timestamp({ t: 1, i: 0 });
+  await assert.rejects(things.insertOne({ at, n: Long.MAX_UNSIGNED_VALUE }), { code: "INVALID_QUERY" });
+  await assert.rejects(things.insertOne({ at: new Timestamp({ t: 0, i: 0 }) }), { code: "UNKNOWN_OUTCOME" });
+  await things.insertOne({ _id: 1, at, n: Long.fromNumber(7, true) });
+  assert.deepEqual(await stored(db, "things"), [{ _id: 1, at, n: 7 }]);
 });

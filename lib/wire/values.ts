@@ -86,6 +86,8 @@ export function classify(value: object): Scalar | Unusable | undefined {
 /** The driver refuses the values of another major version of bson, so they are made anew. */
 function adopt(value: BsonValue, version: number): Scalar | Unusable {
   const kind = KIND_OF_TYPE[value._bsontype];
+  const { unsigned, high } = value as unknown as BSON.Long;
+  if (value._bsontype === "Long" && unsigned && high < 0) return new Unusable("is an unsigned Long past 63 bits");
   if (version === DRIVER_VERSION) return new Scalar(HAS_PARTS.has(value._bsontype) ? detached(value) : value, kind);
   if (kind === Kind.Syntax)
     return new Unusable("is a DBRef or Code from another major version of bson than the driver's");

@@ -7,6 +7,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
+use crate::error::Code;
 use crate::path;
 use crate::protocol::replies::{InsertVerdict, Issue, Paths};
 use crate::value::slots::Slots;
@@ -26,7 +27,17 @@ pub fn check<'a>(
     let (mut subjects, mut fields) = (Vec::new(), Vec::new());
     for mut row in rows {
         fields.push(row.remove("fields"));
-        subjects.push(Subject::from_row(row, &[])?);
+        let subject = Subject::from_row(row, &[])?;
+        let is_unset =
+            |value: &Bson| value.as_timestamp().is_some_and(|at| (at.time, at.increment) == (0, 0));
+        if let Some((root, _)) =
+            subject.document.iter().find(|(root, value)| *root != "_id" && is_unset(value))
+        {
+            let message =
+                format!("a role reads \"{root}\", and the server replaces Timestamp(0, 0) with its own time");
+            return Err(Code::UnknownOutcome.at("", message).into());
+        }
+        subjects.push(subject);
     }
     let open: Vec<_> = subjects.iter().map(|subject| judge.open_relations(subject)).collect();
     judge.look_up(subjects.iter_mut().zip(open).collect(), lookups)?;
