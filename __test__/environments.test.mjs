@@ -211,3 +211,12 @@ test("an insert takes its _id from the client's pkFactory, and an upsert does no
   const { upsertedId } = await assets.updateOne({ name: "new" }, { $set: { projectID: 1 } }, { upsert: true });
   assert.equal(upsertedId._bsontype, "ObjectId");
 });
+
+test("a time series can be written by its metaField, under a role without a relation", async () => {
+  const readings = await db.createCollection("readings", { timeseries: { timeField: "at", metaField: "by" } });
+  await readings.insertMany(["ann", "Ann", "ben"].map((by) => ({ at: new Date(), by })));
+  const access = [{ role: "own", filter: { by: "%%user.id" }, delete: true }];
+  const guarded = compile({ readings: { access } }).guard(db, ann).collection("readings");
+  assert.equal((await guarded.deleteMany({})).deletedCount, 1);
+  assert.deepEqual((await readings.distinct("by")).sort(), ["Ann", "ben"]);
+});

@@ -1,5 +1,6 @@
 // The course of an update, a replacement or a delete, upserts included.
 
+import { MongoServerError } from "mongodb";
 import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
 import { Progress } from "./progress";
@@ -9,6 +10,8 @@ import { type Change, readArguments, Write } from "./write";
 import { writeMany } from "./write-many";
 import { type Outcome, writeOne } from "./write-one";
 
+const INVALID_OPTIONS = 72;
+
 export function modify(call: Call, given: Change): Promise<Outcome> {
   const read = readArguments(call, given);
   return underCollation(
@@ -17,12 +20,24 @@ export function modify(call: Call, given: Change): Promise<Outcome> {
     async (isCollated) => {
       const progress = new Progress();
       try {
-        const own = isCollated ? { ...read, request: { ...read.request, isCollated } } : read;
-        return await writeOrInsert(new Write(call, own, progress));
+        const exact = (): Write =>
+          new Write(call, { ...read, request: { ...read.request, isCollated: true } }, progress);
+        if (isCollated) return await writeOrInsert(exact());
+        const write = new Write(call, read, progress);
+        // A time series refuses the `$expr` that tests for a collation. The plan for one has no need of it.
+        return await writeOrInsert(write).catch((error: unknown) =>
+          write.plan.select || !isExprOnTimeSeries(error) ? Promise.reject(error) : writeOrInsert(exact()),
+        );
       } catch (error) {
         throw progress.explain(call, error);
       }
     },
+  );
+}
+
+function isExprOnTimeSeries(error: unknown): boolean {
+  return (
+    error instanceof MongoServerError && error.code === INVALID_OPTIONS && /\$expr.*time-series/.test(error.message)
   );
 }
 
