@@ -102,7 +102,7 @@ test("explainPlan prints the plan as a tree, without the payload's values", () =
     "  window sort rank; limit 20",
     "mask: without cost",
     "window sort rank; limit 20",
-    "fail under a collation",
+    "require the simple collation",
   ];
   for (const id of ["hush", 77, { hush: ["hush"] }, Array.from({ length: 40 }, () => "hush")])
     assert.equal(policy.explainPlan("assets", as(id), page), `${tree.join("\n")}\n`);
@@ -110,7 +110,19 @@ test("explainPlan prints the plan as a tree, without the payload's values", () =
   assert.throws(() => policy.explainPlan("assets", {}), { code: "MISSING_PAYLOAD_VALUE" });
 });
 
-test("the check above can fail: a forced lookup per document reads every asset", async () => {
+test("explainPlan keeps the roles in sight, and a caller's text out of its lines", () => {
+  const many = (value) => Array.from({ length: 40 }, (_, index) => ({ [`field${index}`]: value }));
+  const editor = { role: "editor", filter: { $or: many("%%user.id") }, fields: { cost: None } };
+  const policy = compile({ assets: { access: [editor, uploader] }, orgs: { access: [uploader] } });
+  const tree = (name, query) => policy.explainPlan(name, payload, query);
+  assert.match(tree("assets"), /if .*33 more.*: without cost\n/);
+  assert.match(tree("orgs", { filter: { $or: many(1) } }), /33 more.* and uploaderID = \?\n/);
+  assert.doesNotMatch(tree("orgs", [{ $match: { "a\nmask: only _id": "hush" } }]), /^mask|hush/m);
+  const $graphLookup = { from: "orgs", startWith: "$a", connectFromField: "a", connectToField: "_id", as: "all" };
+  assert.match(tree("orgs", [{ $graphLookup }]), /^\$graphLookup orgs where uploaderID = \?$/m);
+});
+
+test("the check of what is read can fail: a forced lookup per document reads every asset", async () => {
   const pipeline = (await indexedPolicy([owner])).pipeline("assets", payload, {}, { strategy: "perDocument" });
   await assert.rejects(assertBounded("assets", pipeline, 300, "forced"), { name: "AssertionError" });
 });

@@ -1,4 +1,5 @@
-//! A plan as a short indented tree. A value of the payload is a slot, and so only ever shows as `?`.
+//! A plan as a short indented tree. A value shows as `?`, unless it is null or a flag: the payload's are slots anyway,
+//! and a caller's may be as private.
 
 use super::masks::Masks;
 use super::node::{ByKeys, FetchBy, KeySource, Node, Plan};
@@ -8,7 +9,8 @@ use crate::config::permissions::Mask;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::value::Value;
 
-const LONGEST_LINE: usize = 160;
+/// Of a list of conditions or fields. Those at its end are kept, since the roles' come after the caller's.
+const MOST_LISTED: usize = 8;
 
 pub fn tree(plan: &Plan, access: &Access) -> String {
     let mut printer = Printer { access, text: String::new() };
@@ -23,9 +25,9 @@ struct Printer<'a> {
 
 impl Printer<'_> {
     fn line(&mut self, depth: usize, text: &str) {
-        let cut = text.char_indices().nth(LONGEST_LINE).map_or(text.len(), |(end, _)| end);
-        let rest = if cut < text.len() { " ..." } else { "" };
-        self.text += &format!("{}{}{rest}\n", "  ".repeat(depth), &text[..cut]);
+        // A field's name could otherwise forge a line.
+        let escaped = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+        self.text += &format!("{}{}\n", "  ".repeat(depth), text.chars().map(escaped).collect::<String>());
     }
 
     fn plan(&mut self, plan: &Plan, depth: usize) {
@@ -44,7 +46,7 @@ impl Printer<'_> {
                     let (how, targets) = match &set.source {
                         KeySource::Targets(targets) => ("", targets),
                         KeySource::Documents { targets, .. } => {
-                            (", by probing the keys of the documents asked for", targets)
+                            (", among the keys of the documents asked for", targets)
                         }
                     };
                     self.titled(
@@ -92,9 +94,12 @@ impl Printer<'_> {
             Node::Facts { view: Some(masks), .. } => {
                 return self.masks("give to the check, with a view", masks, depth);
             }
-            Node::Join { from, view, into, .. } => {
+            Node::Join { from, on, view, into, .. } => {
+                let on = on
+                    .as_ref()
+                    .map_or_else(String::new, |(local, foreign)| format!(" on {local} = {foreign}"));
                 return self.titled(
-                    &format!("$lookup {from} as {into}"),
+                    &format!("$lookup {from}{on} as {into}"),
                     view.as_ref().unwrap_or(&Plan::default()),
                     depth,
                 );
@@ -114,12 +119,15 @@ impl Printer<'_> {
             }
             Node::Scan { collection } => format!("scan {collection}"),
             Node::Near { collection, filter, .. } => {
-                format!("search {collection} by distance, where {}", self.filter(filter))
+                format!("nearest {collection}{}", self.condition(filter))
             }
+            Node::GraphJoin { from, filter, .. } => format!("$graphLookup {from}{}", self.condition(filter)),
             Node::Filter(filter) => format!("filter {}", self.filter(filter)),
             Node::Window(window) => format!("window {}", window_text(window)),
             Node::Barrier => "barrier".to_owned(),
-            Node::GroupForCount(roots) => format!("count by [{}]", joined(roots.iter().cloned())),
+            Node::GroupForCount(roots) => {
+                format!("group for the count by [{}]", joined(roots.iter().cloned()))
+            }
             Node::Count => "count".to_owned(),
             Node::Facts { view: None, .. } => "give to the check".to_owned(),
             Node::ChooseByView { filter, window } => {
@@ -127,7 +135,7 @@ impl Printer<'_> {
             }
             Node::DistinctKeys => "distinct keys".to_owned(),
             Node::Stages { label, .. } => label.clone(),
-            Node::RequireSimpleCollation => "fail under a collation".to_owned(),
+            Node::RequireSimpleCollation => "require the simple collation".to_owned(),
         };
         self.line(depth, &text);
     }
@@ -151,7 +159,7 @@ impl Printer<'_> {
 
     fn filter(&self, filter: &Filter) -> String {
         let each = |parts: &[Filter], word| {
-            parts.iter().map(|part| self.grouped(part)).collect::<Vec<_>>().join(word)
+            shortened(parts.iter().map(|part| self.grouped(part)).collect()).join(word)
         };
         match filter {
             Filter::Const(value) => value.to_string(),
@@ -167,6 +175,10 @@ impl Printer<'_> {
             Filter::Opaque(opaque) => opaque.operator.clone(),
             Filter::Comparison(_) => "?".to_owned(),
         }
+    }
+
+    fn condition(&self, filter: &Filter) -> String {
+        if *filter == Filter::TRUE { String::new() } else { format!(" where {}", self.filter(filter)) }
     }
 
     fn grouped(&self, filter: &Filter) -> String {
@@ -192,6 +204,7 @@ fn test_text(test: &Test) -> String {
         Test::Compare(Comparator::Lte, value) => ("<=", value),
         Test::Ne(value) => ("!=", value),
         Test::Exists(value) | Test::Size(value) => (test.operator(), value),
+        Test::Not(tests) => return format!("not {}", joined(tests.iter().map(test_text))),
         _ => return format!("{} ...", test.operator()),
     };
     format!("{operator} {}", value_text(value))
@@ -202,8 +215,6 @@ fn value_text(value: &Value) -> String {
     match value {
         Value::Null => "null".to_owned(),
         Value::Bool(flag) => flag.to_string(),
-        Value::Number(n) => n.to_string(),
-        Value::String(text) => format!("{text:?}"),
         Value::Field(field) => field.clone(),
         _ => "?".to_owned(),
     }
@@ -237,5 +248,13 @@ fn mask_text(mask: &Mask) -> String {
 }
 
 fn joined(parts: impl Iterator<Item = String>) -> String {
-    parts.collect::<Vec<_>>().join(", ")
+    shortened(parts.collect()).join(", ")
+}
+
+fn shortened(mut parts: Vec<String>) -> Vec<String> {
+    if parts.len() > MOST_LISTED {
+        let left_out = MOST_LISTED / 2 - 1..parts.len() - MOST_LISTED / 2;
+        parts.splice(left_out.clone(), [format!("... {} more ...", left_out.len())]);
+    }
+    parts
 }

@@ -6,6 +6,7 @@
 //! | flagged   | a stored document, and for some relations whether they hold                       |
 //! | key sets  | all of the user's keys under some relations. There is one such row                |
 //! | keyed     | the key sets, and a stored document                                               |
+//! | groups    | a number of documents, and the values that they share in some root fields         |
 //! | counts    | a number of documents                                                             |
 //! | facts     | a flagged row for a write's check, perhaps with the document's view               |
 //! | keys      | one value of a relation's field                                                   |
@@ -17,7 +18,7 @@ use crate::filter::{Filter, RelationId, Test};
 use crate::value::{Fields, Value};
 use std::collections::BTreeSet;
 
-/// The rows of each node go into the next. A plan that begins with no source takes the documents that the
+/// The rows of each node go into the next. A plan that has no start takes the documents that the
 /// enclosing node finds.
 #[derive(Clone, Default)]
 pub struct Plan {
@@ -26,7 +27,7 @@ pub struct Plan {
 
 #[derive(Clone)]
 pub enum Node {
-    // Sources.
+    // Starts.
     /// → documents. The collection, by whichever index serves the filter and the window that follow.
     Scan { collection: String },
     /// → documents. Those that pass `filter`, nearest first. `settings` are those of `$geoNear`.
@@ -64,7 +65,7 @@ pub enum Node {
     Unwrap,
     /// Documents, flagged or keyed → documents, each through its mask.
     Mask(Masks),
-    /// Documents → documents that each stand for all with the same values in these root fields. They are only counted.
+    /// Documents → groups, by these root fields. It ends the plan of a [`Node::Fetch`], whose rows are then counted.
     GroupForCount(BTreeSet<String>),
     /// Documents, flagged or counts → one count, or none for no rows.
     Count,
@@ -88,6 +89,8 @@ pub enum Node {
     Stages { label: String, stages: Vec<Value> },
     /// Documents → documents. A `$lookup` of `view`, or of the stored documents where the roles ask nothing.
     Join { from: String, on: Option<(String, String)>, variables: Fields, view: Option<Plan>, into: String },
+    /// Documents → documents. A `$graphLookup` with these settings, among the documents that pass `filter`.
+    GraphJoin { from: String, settings: Fields, filter: Filter },
     /// Documents → one document, with the results of each plan under its name.
     Facet(Vec<(String, Plan)>),
 
@@ -225,7 +228,21 @@ impl Weigh for Plan {
             Node::Union { branches, .. } => branches.weight(),
             Node::Branch { plan, .. } => plan.weight(),
             Node::Mask(masks) | Node::Facts { view: Some(masks), .. } => of_masks(masks),
-            _ => 20,
+            // Each view inside these is weighed when it is planned.
+            Node::Join { .. } | Node::GraphJoin { .. } | Node::Facet(_) | Node::Stages { .. } => 20,
+            Node::Scan { .. }
+            | Node::Window(_)
+            | Node::Barrier
+            | Node::Unwrap
+            | Node::GroupForCount(_)
+            | Node::Count
+            | Node::NameCount(_)
+            | Node::Facts { view: None, .. }
+            | Node::KeepRoots(_)
+            | Node::Ids
+            | Node::Values { .. }
+            | Node::DistinctKeys
+            | Node::RequireSimpleCollation => 20,
         };
         self.nodes.iter().map(of_node).sum()
     }

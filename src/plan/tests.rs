@@ -86,7 +86,7 @@ fn a_sort_that_can_fail_waits_until_hidden_documents_are_gone() {
 #[test]
 fn a_count_groups_documents_where_they_are_fetched() {
     let (_, tree) = planned(json!([owner()]), |_, s| s.output = Output::Count);
-    assert!(tree.ends_with("  count by [p]\ncount\n"), "{tree}");
+    assert!(tree.ends_with("  group for the count by [p]\ncount\n"), "{tree}");
 }
 
 #[test]

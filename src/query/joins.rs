@@ -4,7 +4,7 @@ use super::geo::refuse_near;
 use super::names::field_name;
 use super::restrict::reads_alike;
 use super::stages::{self, as_stages};
-use super::{Reader, Source, View, own_stages};
+use super::{Reader, Source, View};
 use crate::access::cases::{self, masks};
 use crate::config::Collection;
 use crate::config::permissions::Mask;
@@ -99,14 +99,14 @@ impl<'a> Reader<'a> {
         } else if view != Filter::TRUE && !reads_alike(&own, &Mask::EVERYTHING) {
             "an expression in it could fail on a hidden document"
         } else {
-            let mut fields: Fields =
+            let settings: Fields =
                 stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
-            Reads::of(&Value::Doc(fields.clone()), at)?;
-            fields.push((RESTRICTION.to_owned(), Filter::and([view, own]).to_query()));
-            return Ok(own_stages(
-                &format!("$graphLookup {}", from.name),
-                vec![doc! { "$graphLookup" => Value::Doc(fields) }],
-            ));
+            Reads::of(&Value::Doc(settings.clone()), at)?;
+            return Ok(Node::GraphJoin {
+                from: from.name.clone(),
+                settings,
+                filter: Filter::and([own, view]),
+            });
         };
         let message = format!(
             "$graphLookup is refused: {RESTRICTION} cannot express the view of \"{}\", as {reason}",

@@ -73,7 +73,12 @@ impl Emitter<'_> {
             Node::Window(window) => rows.stages.extend(windowing(window, &rows.prefix())),
             Node::Union { collection, branches } => {
                 for branch in branches {
-                    rows.stages.push(doc! { "$unionWith" => doc! { "coll" => collection, "pipeline" => self.stages(branch)? } });
+                    let Rows { stages, layout } = self.rows(branch)?;
+                    if layout != rows.layout {
+                        return Err(Error::internal("the branches of a union give different rows"));
+                    }
+                    rows.stages
+                        .push(doc! { "$unionWith" => doc! { "coll" => collection, "pipeline" => stages } });
                 }
             }
             Node::Branch { collection, plan } => {
@@ -125,6 +130,12 @@ impl Emitter<'_> {
                 let on = on.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
                 let pipeline = view.as_ref().map(|view| self.stages(view)).transpose()?;
                 rows.stages.push(Join { from, on, variables: variables.clone(), pipeline, into }.stage());
+            }
+            Node::GraphJoin { settings, filter, .. } => {
+                let restriction = ("restrictSearchWithMatch".to_owned(), filter.to_query());
+                rows.stages.push(
+                    doc! { "$graphLookup" => Value::object(settings.iter().cloned().chain([restriction])) },
+                );
             }
             Node::Facet(facets) => {
                 let facet = |(name, plan): &(String, Plan)| Ok((name.clone(), self.stages(plan)?.into()));
@@ -213,6 +224,7 @@ fn takes(node: &Node, rows: &Rows) -> bool {
         | Node::Values { .. }
         | Node::Stages { .. }
         | Node::Join { .. }
+        | Node::GraphJoin { .. }
         | Node::Facet(_) => rows.layout == Documents,
         Node::Union { .. } | Node::Barrier | Node::RequireSimpleCollation => true,
     }
