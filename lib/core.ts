@@ -13,6 +13,10 @@ import { Encoder, Mode } from "./wire/encode";
 import { copyScalar, NO_BYTES } from "./wire/values";
 
 type Operation = keyof Operations;
+/** These may want lookups before they reply. */
+type DatabaseOperation = "accessFilter" | "explainAccess" | "checkInsert" | "maskOfNew" | "checkWrite" | "upserted";
+/** These reply from the request's text alone. */
+type PlanOperation = "pipeline" | "explainPlan" | "count" | "distinct" | "planWrite" | "askCollation";
 type RequestOf<Name extends Operation> = Operations[Name]["request"];
 type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
 
@@ -107,7 +111,7 @@ export class Core {
    * For an operation that is not shown the slots' data. The key is all that it was shown, so a remembered
    * reply is the one that it would give again, and holds no payload value.
    */
-  plan<Name extends Operation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
+  plan<Name extends PlanOperation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
     const key = encoder?.showsData ? undefined : keyOf(operation, request);
     let template = key === undefined ? undefined : this.#plans.get(key);
     if (template === undefined) {
@@ -119,12 +123,16 @@ export class Core {
   }
 
   /** For an operation that needs nothing of the database. */
-  call<Name extends Operation>(operation: Name, request: RequestOf<Name>, options: CallOptions = {}): ReplyOf<Name> {
+  call<Name extends Exclude<Operation, DatabaseOperation>>(
+    operation: Name,
+    request: RequestOf<Name>,
+    options: CallOptions = {},
+  ): ReplyOf<Name> {
     return this.#answer(operation, request, [], options).reply;
   }
 
   /** `size` is that of the reply, in bytes of text and BSON. */
-  async callWithDatabase<Name extends Operation>(
+  async callWithDatabase<Name extends DatabaseOperation>(
     operation: Name,
     request: RequestOf<Name>,
     run: RunWanted,

@@ -2,6 +2,8 @@
 
 import type { Document } from "mongodb";
 
+export const DOCUMENT_FIELD = "d";
+
 export interface Operations {
   outline: { request: NoRequest; reply: Outline };
   indexes: { request: NoRequest; reply: Array<IndexAdvice> };
@@ -18,7 +20,7 @@ export interface Operations {
   accessFilter: { request: AccessFilterRequest; reply: AccessFilter };
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
   checkInsert: { request: User; reply: Array<InsertVerdict> };
-  viewOfNew: { request: User; reply: Paths | null };
+  maskOfNew: { request: User; reply: Paths | null };
   planWrite: { request: WriteRequest; reply: WritePlan };
   checkWrite: { request: WriteRequest; reply: CheckedWrite };
   upserted: { request: WriteRequest; reply: Doc };
@@ -162,7 +164,7 @@ export type Verdict = { id: Id, role: number, issues: Array<Issue>,
 /**
  * The mask of the returned document, if the user may see it.
  */
-view: Paths | null, 
+mask: Paths | null, 
 /**
  * What the caller's projection is tried on.
  */

@@ -170,9 +170,9 @@ impl<'a> Context<'a> {
         insert::check(access, collection, read_documents(self.input.rows)?, self.slots, &mut self.lookups())
     }
 
-    fn view_of_new(&'a self, user: &'a User) -> Step<Option<Paths>> {
+    fn mask_of_new(&'a self, user: &'a User) -> Step<Option<Paths>> {
         let (collection, access) = self.access(user, false)?;
-        insert::view(access, collection, self.only_row()?, self.slots, &mut self.lookups())
+        insert::mask(access, collection, self.only_row()?, self.slots, &mut self.lookups())
     }
 
     fn plan_write(&'a self, request: &'a WriteRequest) -> Step<WritePlan> {

@@ -22,7 +22,7 @@ const LAYERS: [&str; 15] = [
     "node",
 ];
 
-/// Each module's path, such as `["plan", "emit"]`, with its source up to its tests.
+/// Each module's path, such as `["plan", "emit"]`, with its source. Those that only tests compile are left out.
 fn modules() -> std::io::Result<BTreeMap<Vec<String>, String>> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let mut open: Vec<PathBuf> = vec![root.clone()];
@@ -35,7 +35,7 @@ fn modules() -> std::io::Result<BTreeMap<Vec<String>, String>> {
         let relative = path.strip_prefix(&root).unwrap_or(&path).with_extension("");
         let name: Vec<String> =
             relative.iter().map(|part| part.to_string_lossy().into()).filter(|part| part != "mod").collect();
-        if !name.iter().any(|part| ["lib", "testing", "tests"].contains(&part.as_str())) {
+        if !name.iter().any(|part| ["lib", "testing", "tests", "typescript"].contains(&part.as_str())) {
             modules.insert(name, std::fs::read_to_string(path)?);
         }
     }

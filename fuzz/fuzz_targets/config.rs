@@ -36,5 +36,5 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     }
     attempt(&policy, Policy::explain_access, &json!({ "user": user, "id": 1 }), &[]);
     attempt(&policy, Policy::check_insert, &user, &row);
-    attempt(&policy, Policy::view_of_new, &user, &row);
+    attempt(&policy, Policy::mask_of_new, &user, &row);
 });

@@ -1,7 +1,7 @@
 import { type Document, type InsertManyResult, type InsertOneResult, ObjectId } from "mongodb";
 import type { Validators } from "../config";
 import { QueryError } from "../errors";
-import type { InsertVerdict } from "../protocol";
+import { DOCUMENT_FIELD, type InsertVerdict } from "../protocol";
 import { asObjects, snapshot } from "../wire/snapshot";
 import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
@@ -51,7 +51,7 @@ export function rowOf({ guard }: Call, { document, isIdGenerated }: NewDocument)
   const entries = entriesOf(document);
   const read = entries.filter(([name]) => guard.rules.roots.includes(name));
   const fields = entries.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id");
-  return serialize({ d: new Map(read), fields });
+  return serialize({ [DOCUMENT_FIELD]: new Map(read), fields });
 }
 
 async function verdictsOf(call: Call, documents: NewDocument[]): Promise<InsertVerdict[]> {

@@ -74,9 +74,9 @@ export class Sender {
   }
 
   /** The result can hold any field: a retried command gives the stored document without its projection. */
-  findAndModify(statement: Statement, view: Paths | null, more: Options): Promise<Document | null> {
+  findAndModify(statement: Statement, mask: Paths | null, more: Options): Promise<Document | null> {
     const { collection } = this.#call.guard;
-    const { keeps, paths } = view ?? { keeps: true, paths: ["_id"] };
+    const { keeps, paths } = mask ?? { keeps: true, paths: ["_id"] };
     const options = { ...this.#options(), ...more, projection: documentOf(paths.map((path) => [path, Number(keeps)])) };
     const [filter, update] = [filterOf(statement), statement.replacement?.update ?? this.#update];
     return this.#cleared(

@@ -1,7 +1,7 @@
 // Shows an update or a replacement of one stored document to the schema and to the role's validator.
 
 import type { Document } from "mongodb";
-import type { Verdict } from "../protocol";
+import { DOCUMENT_FIELD, type Verdict } from "../protocol";
 import { asObjects } from "../wire/snapshot";
 import { entriesOf } from "../wire/values";
 import type { Call } from "./call";
@@ -25,7 +25,7 @@ export async function isRefusedByHooks(
   refusals: Refusals,
 ): Promise<boolean> {
   const { schema, validators } = call.guard.rules;
-  const stored = (): Document => asRead(call.guard, row).d;
+  const stored = (): Document => asRead(call.guard, row)[DOCUMENT_FIELD];
   if (schema) {
     const { changed, ...result } = verdict.forSchema!;
     const after = new Map(Object.entries(stored()));

@@ -36,15 +36,15 @@ async function returned(write: Write, fresh: NewDocument): Promise<Document | nu
   const { call, plan } = write;
   const lookups = lookupRunner(call.guard, () => call.checkOptions());
   const { user, encoder } = call.payload;
-  const { reply: view } = await call.guard.core.callWithDatabase("viewOfNew", user, lookups, {
+  const { reply: mask } = await call.guard.core.callWithDatabase("maskOfNew", user, lookups, {
     encoder,
     rows: rowOf(call, fresh),
   });
-  if (!view) return null;
+  if (!mask) return null;
   const stored = documentOf([["_id", fresh.id], ...entriesOf(fresh.document).filter(([name]) => name !== "_id")]);
   const projection = plan.projection!;
   const document = "stages" in projection ? BSON.deserialize(serialize(stored), EXACT) : decoded(write, stored);
-  return project(call, projection, applyPaths(document, view));
+  return project(call, projection, applyPaths(document, mask));
 }
 
 /** As the driver would read it from a reply. */

@@ -64,13 +64,13 @@ export async function sendOne({ sender, progress }: Write, statement: Statement)
   return counts;
 }
 
-async function sendAndReturn(write: Write, statement: Statement, { view, trial }: Verdict): Promise<Outcome> {
+async function sendAndReturn(write: Write, statement: Statement, { mask, trial }: Verdict): Promise<Outcome> {
   const { call, change, plan, sender, progress } = write;
   const projection = plan.projection!;
   if (trial) await project(call, projection, trial);
   const options = { ...decodingFor(call, projection), ...(change.update && { returnDocument: change.returns }) };
-  const found = await progress.sending(statement.ids, () => sender.findAndModify(statement, view, options));
+  const found = await progress.sending(statement.ids, () => sender.findAndModify(statement, mask, options));
   if (!found) return { matched: 0, modified: 0 };
   progress.written.add(statement.ids);
-  return { matched: 1, modified: 0, value: view ? await project(call, projection, applyPaths(found, view)) : null };
+  return { matched: 1, modified: 0, value: mask ? await project(call, projection, applyPaths(found, mask)) : null };
 }

@@ -2,7 +2,7 @@
 //! and a caller's may be as private.
 
 use super::masks::Masks;
-use super::node::{ByKeys, FetchBy, KeySource, Node, Plan};
+use super::node::{ByKeys, FetchBy, KeysFrom, Node, Plan};
 use super::window::{Count, Window};
 use crate::access::Access;
 use crate::config::permissions::Mask;
@@ -43,9 +43,9 @@ impl Printer<'_> {
         let text = match node {
             Node::GatherKeys { sets, .. } => {
                 for set in sets {
-                    let (how, targets) = match &set.source {
-                        KeySource::Targets(targets) => ("", targets),
-                        KeySource::Documents { targets, .. } => {
+                    let (how, targets) = match &set.from {
+                        KeysFrom::Targets(targets) => ("", targets),
+                        KeysFrom::Documents { targets, .. } => {
                             (", among the keys of the documents asked for", targets)
                         }
                     };

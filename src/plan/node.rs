@@ -108,13 +108,13 @@ pub struct Probe {
 #[derive(Clone)]
 pub struct KeySet {
     pub relation: RelationId,
-    pub source: KeySource,
+    pub from: KeysFrom,
     /// The search that it is prepared for.
     pub search: Search,
 }
 
 #[derive(Clone)]
-pub enum KeySource {
+pub enum KeysFrom {
     /// The keys rows of this plan, which runs on the target.
     Targets(Plan),
     /// The keys of the documents that pass `filter`, or else of those that the caller's join finds, for which
@@ -212,8 +212,8 @@ impl Weigh for Plan {
                 of_filter(filter)
             }
             Node::GatherKeys { sets, .. } => {
-                let of_set = |set: &KeySet| match &set.source {
-                    KeySource::Targets(targets) | KeySource::Documents { targets, .. } => {
+                let of_set = |set: &KeySet| match &set.from {
+                    KeysFrom::Targets(targets) | KeysFrom::Documents { targets, .. } => {
                         KEY_WORK + targets.weight()
                     }
                 };

@@ -27,6 +27,8 @@ pub const KEY_LIST: &str = "keys";
 pub const SLICING: &str = "c";
 /// The `_id`s that the routes have named so far.
 pub const IDS: &str = "ids";
+/// One value of a field, or one element of an array.
+pub const ELEMENT: &str = "e";
 /// What a `$lookup` has just found.
 pub const FOUND: &str = "found";
 

@@ -46,7 +46,7 @@ macro_rules! with_operations {
             access_filter: AccessFilterRequest => AccessFilter,
             explain_access: ExplainAccessRequest => Explanation,
             check_insert: User => Vec<InsertVerdict>,
-            view_of_new: User => Option<Paths>,
+            mask_of_new: User => Option<Paths>,
             plan_write: WriteRequest => WritePlan,
             check_write: WriteRequest => CheckedWrite,
             upserted: WriteRequest => Doc,

@@ -141,7 +141,7 @@ replies! {
         pub role: usize,
         pub issues: Vec<Issue>,
         /// The mask of the returned document, if the user may see it.
-        pub view: Option<Paths>,
+        pub mask: Option<Paths>,
         /// What the caller's projection is tried on.
         pub trial: Option<Doc>,
         pub for_schema: Option<UpdateOutcome>,

@@ -51,7 +51,8 @@ fn generated() -> String {
     types.visit::<Wanted>();
     let declarations: String =
         types.by_name.values().map(|declaration| format!("\nexport {declaration}\n")).collect();
-    format!("{HEADER}\nexport interface Operations {{\n{operations}}}\n{declarations}")
+    let field = format!("export const DOCUMENT_FIELD = \"{}\";", crate::plan::row::DOCUMENT);
+    format!("{HEADER}\n{field}\n\nexport interface Operations {{\n{operations}}}\n{declarations}")
 }
 
 #[test]

@@ -1,19 +1,23 @@
 //! The parts of a find query.
 
-use super::Read;
-use super::names::{field_name, field_path};
+use super::names::field_path;
 use super::projection::Projection;
 use crate::budget::Budget;
 use crate::error::{Code, Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
-use crate::path;
-use crate::plan::emit::stage::replace_with;
 use crate::plan::window::{Count, Window};
-use crate::value::{EMPTY, Fields, Kind, Value, doc, list};
+use crate::value::{EMPTY, Fields, Kind, Value};
 
 const INVALID: Code = Code::InvalidQuery;
+
+/// The part of a query that can reach the indexes.
+#[derive(Clone)]
+pub struct Read {
+    pub filter: Filter,
+    pub window: Window,
+}
 
 pub fn parse(query: Option<&Value>, budget: &Budget) -> Result<(Read, Projection)> {
     let query = query.unwrap_or(&EMPTY);
@@ -58,29 +62,4 @@ pub fn sort(keys: &Value, at: &str) -> Result<Fields> {
         }
     }
     Ok(fields.clone())
-}
-
-/// Stages that give each value at `key` once, as the `distinct` command finds them.
-pub fn distinct_values(key: &Value) -> Result<Vec<Value>> {
-    let mut parts = field_name(key, "key")?.split('.');
-    let open = || doc! { "$unwind" => doc! { "path" => "$v", "preserveNullAndEmptyArrays" => true } };
-    let mut stages = vec![replace_with(doc! { "v" => format!("${}", parts.next().unwrap_or_default()) })];
-    for part in parts {
-        let in_array = match path::position(part).filter(|index| *index <= i32::MAX as usize) {
-            Some(index) => doc! { "$arrayElemAt" => list!["$v", index] },
-            None => {
-                stages.push(open());
-                "$$REMOVE".into()
-            }
-        };
-        let next = doc! { "$cond" => list![doc! { "$isArray" => "$v" }, in_array, format!("$v.{part}")] };
-        stages.push(replace_with(doc! { "v" => next }));
-    }
-    stages.extend([
-        open(),
-        doc! { "$match" => doc! { "v" => doc! { "$exists" => true } } },
-        doc! { "$group" => doc! { "_id" => "$v" } },
-        doc! { "$sort" => doc! { "_id" => 1 } },
-    ]);
-    Ok(stages)
 }

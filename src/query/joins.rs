@@ -4,7 +4,7 @@ use super::geo::refuse_near;
 use super::names::field_name;
 use super::restrict::reads_alike;
 use super::stages::{self, as_stages};
-use super::{Reader, Source, View};
+use super::{Reader, Start, View};
 use crate::access::cases::{self, masks};
 use crate::config::Collection;
 use crate::config::permissions::Mask;
@@ -22,7 +22,7 @@ const INVALID: Code = Code::InvalidQuery;
 const MOST_NESTED: usize = 20;
 
 impl<'a> Reader<'a> {
-    pub(super) fn lookup(&mut self, stage: &Value, at: &str) -> Result<Node> {
+    pub(super) fn join(&mut self, stage: &Value, at: &str) -> Result<Node> {
         stage.require_properties(
             INVALID,
             at,
@@ -42,7 +42,7 @@ impl<'a> Reader<'a> {
             from,
             stage,
             at,
-            on.map_or(Source::Collection, |(local, foreign)| Source::Join(local, foreign)),
+            on.map_or(Start::Collection, |(local, foreign)| Start::Join(local, foreign)),
         )?;
 
         if let Some((local, _)) = on.filter(|_| view.makes_join) {
@@ -68,11 +68,11 @@ impl<'a> Reader<'a> {
         let stage = if stage.as_str().is_some() { &doc! { "coll" => stage } } else { stage };
         stage.require_properties(INVALID, at, &["coll", "pipeline"])?;
         let collection = self.named_collection(stage.get("coll"), &child(at, "coll"))?;
-        let view = self.sub_pipeline(collection, stage, at, Source::Union)?;
+        let view = self.sub_pipeline(collection, stage, at, Start::Union)?;
         Ok(Node::Union { collection: collection.name.clone(), branches: vec![view.plan] })
     }
 
-    pub(super) fn graph_lookup(&mut self, stage: &Value, at: &str) -> Result<Node> {
+    pub(super) fn graph_join(&mut self, stage: &Value, at: &str) -> Result<Node> {
         const RESTRICTION: &str = "restrictSearchWithMatch";
         let known = [
             "from",
@@ -123,13 +123,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The `pipeline` of a stage, on the view of `from`.
-    fn sub_pipeline(
-        &mut self,
-        from: &'a Collection,
-        stage: &Value,
-        at: &str,
-        source: Source,
-    ) -> Result<View> {
+    fn sub_pipeline(&mut self, from: &'a Collection, stage: &Value, at: &str, start: Start) -> Result<View> {
         if self.depth == MOST_NESTED {
             return Err(INVALID.at(at, format!("sub-pipelines can nest at most {MOST_NESTED} deep")));
         }
@@ -138,19 +132,19 @@ impl<'a> Reader<'a> {
         let cases = self.readable(from)?;
         self.depth += 1;
         let is_hidden = |field| !masks(&cases).all(|mask| mask.shows(path::root(field)));
-        let view = match source {
-            Source::Join(local, foreign) if is_hidden(foreign) && path::has_numeric_part(local) => {
+        let view = match start {
+            Start::Join(local, foreign) if is_hidden(foreign) && path::has_numeric_part(local) => {
                 return Err(Code::UnsafeQuery
                     .at(&at, "a join to a hidden field cannot have a numeric part in localField"));
             }
-            Source::Join(local, foreign) if is_hidden(foreign) => {
+            Start::Join(local, foreign) if is_hidden(foreign) => {
                 self.access.spend_on_plan(&cases, 0)?;
                 let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
                 self.record(&joined);
                 let own = self.later_stages(&stages::parse(stages, &at)?)?;
                 View { plan: joined.then(Node::Barrier).followed_by(own), makes_join: true }
             }
-            source => self.stages(from, stages, &at, source)?,
+            start => self.stages(from, stages, &at, start)?,
         };
         self.depth -= 1;
         Ok(view)

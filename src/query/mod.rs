@@ -14,20 +14,13 @@ use crate::access::{Access, can_read};
 use crate::budget::Weigh;
 use crate::config::Collection;
 use crate::error::{Code, Result, child, unknown};
-use crate::filter::Filter;
 use crate::plan::choose::is_collation_sensitive;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, display, emit};
 use crate::value::{EMPTY, Value, doc};
+use find::Read;
 use geo::Near;
 use restrict::restrict;
-
-/// The part of a query that can reach the indexes.
-#[derive(Clone)]
-pub struct Read {
-    pub filter: Filter,
-    pub window: Window,
-}
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -71,7 +64,7 @@ pub struct Reader<'a> {
 }
 
 /// Where the documents of a view come from.
-enum Source<'s> {
+enum Start<'s> {
     Collection,
     /// The whole collection too, in a `$unionWith`.
     Union,
@@ -110,7 +103,7 @@ impl<'a> Reader<'a> {
     /// `query` is absent, a find query, or an array of stages.
     pub fn pipeline(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<PlannedRead<'a>> {
         let plan = match query.and_then(Value::as_array) {
-            Some(stages) => self.stages(collection, stages, "pipeline", Source::Collection)?.plan,
+            Some(stages) => self.stages(collection, stages, "pipeline", Start::Collection)?.plan,
             None => {
                 let (read, projection) = find::parse(query, self.access.payload.budget)?;
                 self.find(collection, read)?
@@ -124,7 +117,7 @@ impl<'a> Reader<'a> {
     pub fn count(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<PlannedRead<'a>> {
         let (read, _) = find::parse(query, self.access.payload.budget)?;
         geo::refuse_near(&read.filter, "filter")?;
-        let plan = self.view(collection, read, Source::Collection, Some("n"))?.plan;
+        let plan = self.view(collection, read, Start::Collection, Some("n"))?.plan;
         Ok(self.finish(plan))
     }
 
@@ -136,7 +129,9 @@ impl<'a> Reader<'a> {
         key: &Value,
     ) -> Result<PlannedRead<'a>> {
         let (read, _) = find::parse(query, self.access.payload.budget)?;
-        let plan = self.find(collection, read)?.then(own_stages("distinct", find::distinct_values(key)?));
+        let plan = self
+            .find(collection, read)?
+            .then(own_stages("distinct", emit::elements::distinct_values(names::field_name(key, "key")?)));
         Ok(self.finish(plan))
     }
 
@@ -148,8 +143,8 @@ impl<'a> Reader<'a> {
     }
 
     fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Plan> {
-        let source = Near::take_from(&mut read.filter)?.map_or(Source::Collection, Source::Near);
-        Ok(self.view(collection, read, source, None)?.plan)
+        let start = Near::take_from(&mut read.filter)?.map_or(Start::Collection, Start::Near);
+        Ok(self.view(collection, read, start, None)?.plan)
     }
 
     fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
@@ -174,22 +169,22 @@ impl<'a> Reader<'a> {
         &mut self,
         collection: &'a Collection,
         read: Read,
-        source: Source,
+        start: Start,
         count_as: Option<&str>,
     ) -> Result<View> {
         let mut cases = self.readable(collection)?;
-        if let Source::Near(near) = &source {
+        if let Start::Near(near) = &start {
             cases = near.admit(cases)?;
         }
         let (mut selection, residual) = restrict(&self.access, &collection.name, cases, read)?;
         let counts_early = count_as.is_some()
             && residual.is_empty()
             && selection.window.without_sort() == Window::default()
-            && !matches!(source, Source::Near(_));
+            && !matches!(start, Start::Near(_));
         if counts_early {
             (selection.output, selection.window) = (Output::Count, Window::default());
         }
-        let mut view = self.select(&selection, &source);
+        let mut view = self.select(&selection, &start);
         let plan = &mut view.plan;
         self.record(plan);
         if let Some(name) = count_as.filter(|_| counts_early) {
@@ -202,29 +197,29 @@ impl<'a> Reader<'a> {
         }
         plan.push(Node::Filter(residual.filter));
         plan.push(Node::Window(residual.window));
-        if let Source::Near(near) = source {
+        if let Start::Near(near) = start {
             plan.push(own_stages("$geoNear outputs", near.closing_stages()));
         }
         plan.push(own_stages("$count", count_as.map(|name| doc! { "$count" => name }).into_iter().collect()));
         Ok(view)
     }
 
-    fn select(&self, selection: &Selection, source: &Source) -> View {
+    fn select(&self, selection: &Selection, start: &Start) -> View {
         let planner = self.planner();
         // A text search or a variable of an enclosing `$lookup` is the best way in, and must come first.
         let starts_here = selection.common.uses("$text")
             || (self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables));
-        let plan = match source {
-            Source::Near(near) => planner.nearest(selection, near.settings()),
-            Source::Join(local, foreign) => {
+        let plan = match start {
+            Start::Near(near) => planner.nearest(selection, near.settings()),
+            Start::Join(local, foreign) => {
                 match (!starts_here).then(|| planner.joined_by_key(selection, local, foreign)).flatten() {
                     Some(plan) => return View { plan, makes_join: true },
                     None => planner.per_document(selection),
                 }
             }
             _ if starts_here => planner.scanning(selection),
-            Source::Collection => planner.select(selection),
-            Source::Union => Plan::of(Node::Branch {
+            Start::Collection => planner.select(selection),
+            Start::Union => Plan::of(Node::Branch {
                 collection: selection.collection.to_owned(),
                 plan: planner.select(selection),
             }),

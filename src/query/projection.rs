@@ -5,11 +5,10 @@ use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Result, child};
 use crate::expression::bind;
 use crate::expression::reads::Reads;
+use crate::filter::Test;
 use crate::filter::parse::caller_element_test;
-use crate::filter::{Filter, Test};
 use crate::path;
-use crate::plan::emit::stage::{Join, one_row, replace_with};
-use crate::plan::row::{self, DOCUMENT, FOUND};
+use crate::plan::emit::elements::first_match;
 use crate::value::{Fields, Value, doc, list};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -198,24 +197,4 @@ fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
     } };
     let single = doc! { "$cond" => list![is_object(reference), doc! { "$first" => "$$each" }, reference] };
     bind("each", each, doc! { "$cond" => list![is_array, "$$each", single] })
-}
-
-/// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents.
-fn first_match(collection: &str, field: &str, test: Test) -> [Value; 4] {
-    let field = row::inside(DOCUMENT) + path::root(field);
-    let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
-    let each_alone = doc! { "$map" => doc! { "input" => items, "in" => list!["$$this"] } };
-    let first = vec![
-        replace_with(doc! { "one" => each_alone }),
-        doc! { "$unwind" => "$one" },
-        doc! { "$match" => Filter::field("one", test).to_query() },
-        doc! { "$limit" => 1 },
-    ];
-    let find = Join::new(collection, None, [one_row(), first].concat(), FOUND);
-    [
-        replace_with(doc! { DOCUMENT => "$$ROOT" }),
-        find.with_variable("items", row::read(&field)).stage(),
-        doc! { "$set" => doc! { field => doc! { "$first" => row::read(&format!("{FOUND}.one")) } } },
-        replace_with(row::read(DOCUMENT)),
-    ]
 }

@@ -1,7 +1,7 @@
 //! Decides how much of a caller's filter, sort and limit can run on the stored documents, where the
 //! indexes are, and still mean what it means on the view.
 
-use super::Read;
+use super::find::Read;
 use crate::access::Access;
 use crate::access::cases::{Case, masks, pruned};
 use crate::budget::Weigh;

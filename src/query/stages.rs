@@ -1,8 +1,9 @@
 //! A caller's aggregation stages. They are allowed by list.
 
+use super::find::Read;
 use super::geo::{Near, refuse_near};
 use super::names::field_name;
-use super::{Read, Reader, Source, View, find, own_stages};
+use super::{Reader, Start, View, find, own_stages};
 use crate::config::Collection;
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::expression::reads::Reads;
@@ -50,23 +51,23 @@ impl<'a> Reader<'a> {
         collection: &'a Collection,
         stages: &[Value],
         at: &str,
-        source: Source,
+        start: Start,
     ) -> Result<View> {
         let stages = parse(stages, at)?;
-        let (read, source, mut rest) = match (stages.split_first(), source) {
-            (Some((first, rest)), Source::Collection | Source::Union) if first.name == "$geoNear" => {
+        let (read, start, mut rest) = match (stages.split_first(), start) {
+            (Some((first, rest)), Start::Collection | Start::Union) if first.name == "$geoNear" => {
                 let (near, filter) = Near::from_stage(first.operand, &first.at)?;
-                (Read { filter, window: Window::default() }, Source::Near(near), rest)
+                (Read { filter, window: Window::default() }, Start::Near(near), rest)
             }
-            (_, source) => {
+            (_, start) => {
                 let (read, rest) = leading_read(&stages)?;
-                (read, source, rest)
+                (read, start, rest)
             }
         };
         let count = rest.first().filter(|stage| stage.name == "$count");
         let count_as = count.map(|stage| count_name(stage.operand, &stage.at)).transpose()?;
         rest = &rest[usize::from(count.is_some())..];
-        let mut view = self.view(collection, read, source, count_as)?;
+        let mut view = self.view(collection, read, start, count_as)?;
         view.plan = view.plan.followed_by(self.later_stages(rest)?);
         Ok(view)
     }
@@ -85,9 +86,9 @@ impl<'a> Reader<'a> {
             "$match" => Ok(as_given()),
             "$geoNear" => Err(Code::InvalidQuery
                 .at(at, "$geoNear must be the first stage, and cannot follow a join by fields")),
-            "$lookup" => self.lookup(operand, at),
+            "$lookup" => self.join(operand, at),
             "$unionWith" => self.union_with(operand, at),
-            "$graphLookup" => self.graph_lookup(operand, at),
+            "$graphLookup" => self.graph_join(operand, at),
             "$facet" => self.facet(operand, at),
             _ if SELF_CONTAINED.contains(&name) => Reads::of(operand, at).map(|_| as_given()),
             _ => Err(refusal(name, at)),

@@ -5,7 +5,7 @@ use super::judge::{Judge, Subject};
 use super::own_target::OwnTargets;
 use super::statement::Statements;
 use super::stored::{MOST_VALUES, Stored, holds};
-use super::{Change, Returns, Write, as_paths, view_of};
+use super::{Change, Returns, Write, as_paths, mask_of};
 use crate::access::can_read;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::Role;
@@ -233,7 +233,7 @@ impl Write<'_> {
             id: Id(before.document.get("_id").into()),
             role: candidate.role,
             issues: effect.issues.clone(),
-            view: viewer.and_then(view_of),
+            mask: viewer.and_then(mask_of),
             trial: viewer.filter(|viewer| can_read(viewer) && self.tries_projection()).map(trial),
             for_schema: (is_allowed && has_schema).then(outcome).transpose()?,
         })

@@ -1,8 +1,8 @@
 //! Who may create which documents.
 
 use super::judge::{Judge, Subject};
+use super::mask_of;
 use super::own_target::OwnTargets;
-use super::view_of;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
 use crate::config::permissions::CREATE;
@@ -63,7 +63,7 @@ pub fn check<'a>(
 }
 
 /// What the user will see of a new document once it is stored, or null. The row is as for [`check`].
-pub fn view<'a>(
+pub fn mask<'a>(
     mut access: Access<'a>,
     collection: &'a Collection,
     row: Document,
@@ -78,7 +78,7 @@ pub fn view<'a>(
     judge.look_up(vec![(&mut subject, open)], lookups)?;
     let stored = own.as_changed(&[(None, &subject)], lookups)?.pop().flatten();
     let role = judge.known_role(stored.as_ref().unwrap_or(&subject))?;
-    Ok(role.and_then(|index| view_of(roles[index].role)))
+    Ok(role.and_then(|index| mask_of(roles[index].role)))
 }
 
 fn refusals<'n>(role: Option<&Role>, fields: impl Iterator<Item = &'n str>) -> Vec<Issue> {

@@ -28,9 +28,9 @@ use crate::filter::{Comparator, Filter, Test};
 use crate::plan::window::Count;
 use crate::protocol::replies::Paths;
 use crate::protocol::requests::{Returns, WriteKind, WriteRequest};
+use crate::query::find::{self, Read};
 use crate::query::geo::refuse_near;
 use crate::query::projection::Projection;
-use crate::query::{Read, find};
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
 use std::collections::BTreeSet;
@@ -144,7 +144,7 @@ fn fields_in(change: Option<&Value>) -> usize {
 }
 
 /// What a role shows of a returned document, unless that is nothing.
-fn view_of(role: &Role) -> Option<Paths> {
+fn mask_of(role: &Role) -> Option<Paths> {
     can_read(role).then(|| as_paths(&role.permissions.mask()))
 }
 

@@ -143,7 +143,7 @@ impl Planner<'_> {
             } else {
                 Search::Linear
             };
-            KeySet { relation, source: self.key_source(selection, relation, is_sole), search }
+            KeySet { relation, from: self.keys_from(selection, relation, is_sole), search }
         };
         let sets = (&fetching.collect() | searched).into_iter().map(set).collect();
         Node::GatherKeys { collection: selection.collection.to_owned(), joins_on: None, sets }

@@ -8,7 +8,7 @@ use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
 use crate::filter::{Filter, RelationId};
 use crate::path;
-use crate::plan::node::{FetchBy, KeySet, KeySource, Node, Plan, Search};
+use crate::plan::node::{FetchBy, KeySet, KeysFrom, Node, Plan, Search};
 use crate::plan::selection::Selection;
 
 impl Planner<'_> {
@@ -26,7 +26,7 @@ impl Planner<'_> {
         }
         let set = |relation: RelationId| KeySet {
             relation,
-            source: KeySource::Documents { filter: None, targets: self.any_target(relation, Filter::TRUE) },
+            from: KeysFrom::Documents { filter: None, targets: self.any_target(relation, Filter::TRUE) },
             search: Search::Linear,
         };
         let collection = || selection.collection.to_owned();

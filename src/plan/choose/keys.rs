@@ -2,7 +2,7 @@
 
 use super::{Planner, names_few};
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::node::{KeySource, Node, Plan};
+use crate::plan::node::{KeysFrom, Node, Plan};
 use crate::plan::selection::Selection;
 
 impl Planner<'_> {
@@ -29,7 +29,7 @@ impl Planner<'_> {
 
     /// Where to get no more keys than the caller's filter makes necessary. `fetches_all` says that every
     /// document is fetched by this relation.
-    pub(super) fn key_source(&self, selection: &Selection, id: RelationId, fetches_all: bool) -> KeySource {
+    pub(super) fn keys_from(&self, selection: &Selection, id: RelationId, fetches_all: bool) -> KeysFrom {
         let local = &self.access.relation(id).config.local_path;
         let on_local = |part: &Filter| match part {
             Filter::Field(field, test @ (Test::Compare(..) | Test::In(_))) if field == local => {
@@ -39,14 +39,14 @@ impl Planner<'_> {
         };
         let tests: Vec<Test> = selection.common.conjuncts().iter().filter_map(on_local).collect();
         if local == "_id" {
-            return KeySource::Targets(self.key_values(id, &tests));
+            return KeysFrom::Targets(self.key_values(id, &tests));
         }
         // A filter that names one key still matches a document that holds others too, and it may be visible
         // through any of them. So the keys come from the documents, and not from the filter.
         if names_few(selection, local) && (fetches_all || selection.can_overlook(id)) {
             let filter = Some(Filter::all_on(local, &tests));
-            return KeySource::Documents { filter, targets: self.any_target(id, Filter::TRUE) };
+            return KeysFrom::Documents { filter, targets: self.any_target(id, Filter::TRUE) };
         }
-        KeySource::Targets(self.key_values(id, &[]))
+        KeysFrom::Targets(self.key_values(id, &[]))
     }
 }

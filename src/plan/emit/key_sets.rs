@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::expression::keys::{is_key, keys_among, keys_at};
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
-use crate::plan::node::{KeySet, KeySource, Plan};
+use crate::plan::node::{KeySet, KeysFrom, Plan};
 use crate::plan::row::{self, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
 use crate::value::{Value, doc, list};
 
@@ -39,11 +39,11 @@ impl Emitter<'_> {
     ) -> Result<Vec<Value>> {
         let mut stages = if joins_on.is_some() { joining_row() } else { seed() };
         let mut prepared = Vec::new();
-        for KeySet { relation: id, source, search } in sets {
+        for KeySet { relation: id, from, search } in sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
             let found = doc! { "$ifNull" => list![doc! { "$first" => row::read(&format!("{into}.{KEY_LIST}")) }, list![]] };
-            let (join, keys) = match source {
-                KeySource::Targets(targets) => {
+            let (join, keys) = match from {
+                KeysFrom::Targets(targets) => {
                     let accumulator = if relation.target_path == "_id" { "$push" } else { "$addToSet" };
                     let gathering = [self.stages(targets)?, vec![collect(accumulator, KEY)]].concat();
                     (
@@ -51,7 +51,7 @@ impl Emitter<'_> {
                         keys_among(found, &relation.target_path),
                     )
                 }
-                KeySource::Documents { filter, targets } => {
+                KeysFrom::Documents { filter, targets } => {
                     let joined = joins_on.map(joined_path);
                     let on = joined.as_deref().map(|local| (local, relation.local_path.as_str()));
                     let chosen = filter.iter().filter_map(|filter| matching(filter, ""));

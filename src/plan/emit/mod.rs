@@ -1,6 +1,7 @@
 //! Turns a plan into stages.
 
 pub mod collation;
+pub mod elements;
 mod fetch;
 mod key_sets;
 mod mask;

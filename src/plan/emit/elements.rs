@@ -1,0 +1,54 @@
+//! Reaches into the arrays of the user's view, for what `find` and `distinct` can do and no one stage can.
+
+use super::stage::{Join, one_row, replace_with, unwind};
+use crate::filter::{Filter, Test};
+use crate::path;
+use crate::plan::row::{self, DOCUMENT, ELEMENT, FOUND};
+use crate::value::{Value, doc, list};
+
+/// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents.
+pub fn first_match(collection: &str, field: &str, test: Test) -> [Value; 4] {
+    let field = row::inside(DOCUMENT) + path::root(field);
+    let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
+    let each_alone = doc! { "$map" => doc! { "input" => items, "in" => list!["$$this"] } };
+    let first = vec![
+        replace_with(doc! { ELEMENT => each_alone }),
+        unwind(row::read(ELEMENT)),
+        doc! { "$match" => Filter::field(ELEMENT, test).to_query() },
+        doc! { "$limit" => 1 },
+    ];
+    let find = Join::new(collection, None, [one_row(), first].concat(), FOUND);
+    [
+        replace_with(doc! { DOCUMENT => "$$ROOT" }),
+        find.with_variable("items", row::read(&field)).stage(),
+        doc! { "$set" => doc! { field => doc! { "$first" => row::read(&format!("{FOUND}.{ELEMENT}")) } } },
+        replace_with(row::read(DOCUMENT)),
+    ]
+}
+
+/// Stages that give each value at `field` once, as the `distinct` command finds them.
+pub fn distinct_values(field: &str) -> Vec<Value> {
+    let value = row::read(ELEMENT);
+    let mut parts = field.split('.');
+    let open = || doc! { "$unwind" => doc! { "path" => &value, "preserveNullAndEmptyArrays" => true } };
+    let mut stages = vec![replace_with(doc! { ELEMENT => row::read(parts.next().unwrap_or_default()) })];
+    for part in parts {
+        let in_array = match path::position(part).filter(|index| *index <= i32::MAX as usize) {
+            Some(index) => doc! { "$arrayElemAt" => list![&value, index] },
+            None => {
+                stages.push(open());
+                "$$REMOVE".into()
+            }
+        };
+        let next =
+            doc! { "$cond" => list![doc! { "$isArray" => &value }, in_array, format!("{value}.{part}")] };
+        stages.push(replace_with(doc! { ELEMENT => next }));
+    }
+    stages.extend([
+        open(),
+        doc! { "$match" => doc! { ELEMENT => doc! { "$exists" => true } } },
+        doc! { "$group" => doc! { "_id" => &value } },
+        doc! { "$sort" => doc! { "_id" => 1 } },
+    ]);
+    stages
+}
