@@ -9,6 +9,13 @@ const SHORTEST_LIMIT_MS = 100;
 
 export const median = (numbers) => numbers.toSorted((a, b) => a - b)[numbers.length >> 1];
 
+/** Whoever always follows a slow rival would always find the caches cold. */
+const shuffled = (items) =>
+  items
+    .map((item) => [Math.random(), item])
+    .sort(([a], [b]) => a - b)
+    .map(([, item]) => item);
+
 async function timed(action) {
   const start = performance.now();
   const result = await action();
@@ -48,8 +55,7 @@ export async function race({ ours, rivals, isOrdered = true, compares = true, wa
     name in ours || times[name].length < 2 || Math.min(...times[name]) < HOPELESS * quickest();
   const end = performance.now() + SECONDS_PER_CASE * 1000;
   for (let round = 0; round < FEWEST_ROUNDS || (round < MOST_ROUNDS && performance.now() < end); round++) {
-    const running = Object.keys(times).filter(hasChance);
-    for (const index of running.keys()) await turn(running[(index + round) % running.length]);
+    for (const name of shuffled(Object.keys(times).filter(hasChance))) await turn(name);
   }
   // The first turn only warms up.
   const ms = Object.fromEntries(Object.entries(times).map(([name, all]) => [name, median(all.slice(1)) ?? all[0]]));
