@@ -345,8 +345,8 @@ export interface FindQuery<T = Document> {
 /** Chooses the shape of a plan. Every shape gives the same documents. */
 export interface PlanOptions {
   /**
-   * `"perDocument"` looks up each document's relations. `"fromTarget"` gathers the user's keys first.
-   * `"auto"`, the default, picks by the query.
+   * `"perDocument"` looks up each document's relations. `"fromTarget"` gathers all of the user's keys first.
+   * `"auto"`, the default, picks by the query and by how much the user can see.
    */
   strategy?: "auto" | "perDocument" | "fromTarget" | undefined;
 }

@@ -3,9 +3,10 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
 import { compile } from "rolepipe";
+import { branchOf, guardedBranchOf, shrunk, someIndexes, watched } from "./support/adaptive.mjs";
 import { canonical, EXACT, ids, load, SHAPES, stored, testDatabase } from "./support/database.mjs";
 import { oracle } from "./support/oracle.mjs";
-import { callerFilter, findQuery, pipeline } from "./support/queries.mjs";
+import { callerFilter, findQuery, pageWithTotal, pipeline } from "./support/queries.mjs";
 import { seeded, seeds } from "./support/random.mjs";
 import { COLLECTIONS, FIELDS, world } from "./support/worlds.mjs";
 
@@ -73,6 +74,55 @@ test("pipelines over several collections", (t) =>
     (r) => pipeline(r, { canUnion: true }),
     (view, stages) => view.aggregate(stages, EXACT),
   ));
+
+test("every branch of a plan that chooses at run time, through pipeline() and the guarded collection", async (t) => {
+  const tally = {};
+  await eachWorld(120, async ({ r, db, config, payload, describe }) => {
+    const [options, indexes] = [shrunk(r), someIndexes(r)];
+    const policy = compile(config, options);
+    const page = () => ({ ...findQuery(r), limit: r.int(1, 3), ...(r.chance(0.5) && { filter: {} }) });
+    for (let index = 0; index < CASES_PER_WORLD; index++) {
+      const name = r.pick(["a", ...COLLECTIONS]);
+      const query = r.one(
+        page,
+        page,
+        () => findQuery(r),
+        () => pipeline(r, { canUnion: true }, 1),
+        () => pageWithTotal(r),
+      );
+      const { filter, ...window } = query;
+      const read = (on) =>
+        Array.isArray(query) ? on.aggregate(query, EXACT) : on.find(filter, { ...window, ...EXACT });
+      const text = (cursor) =>
+        cursor.toArray().then(
+          (found) => canonical(query.projection ? found.map(byName) : found),
+          (error) => error.message,
+        );
+      const wanted = await text(read(views.collection(name)));
+      const [bare, { db: spied, sent }] = [db.collection(name), watched(db, indexes)];
+      const stages = policy.pipeline(name, payload, query);
+      const ways = {
+        pipeline: [await text(bare.aggregate(stages, EXACT)), () => branchOf(bare, stages)],
+        guarded: [await text(read(policy.guard(spied, payload).collection(name))), () => guardedBranchOf(bare, sent)],
+      };
+      for (const [way, [actual, branch]] of Object.entries(ways)) {
+        if (actual !== wanted) assert.fail(describe({ name, way, query, options, indexes, actual, wanted }));
+        const taken = await branch();
+        if (taken && (wanted !== "[]" || taken === "nothing to send")) tally[taken] = (tally[taken] ?? 0) + 1;
+      }
+    }
+  });
+  t.diagnostic(inspect(tally));
+  const inPipeline = ["few keys", "candidates", "all keys"];
+  const guarded = [
+    "attempt",
+    "nothing to send",
+    "survey of keys",
+    "survey of candidates",
+    ...inPipeline.map((one) => `after surveys, ${one}`),
+  ];
+  assert.deepEqual(Object.keys(tally).sort(), [...inPipeline, ...guarded].sort());
+});
 
 test("find queries and pipelines under a collation", async (t) => {
   const options = { ...EXACT, collation: { locale: "en", strength: 1 } };
@@ -145,8 +195,9 @@ test("the server can explain every plan", () =>
   }));
 
 test("countDocuments, distinct and accessFilter", () =>
-  eachWorld(30, async ({ r, db, payload, policy, describe }) => {
+  eachWorld(30, async ({ r, db, config, payload, describe }) => {
     for (const name of COLLECTIONS) {
+      const policy = compile(config, r.chance(0.7) ? shrunk(r) : {});
       const [guarded, view] = [policy.guard(db, payload).collection(name), views.collection(name)];
       const [filter, key] = [callerFilter(r), r.pick([...FIELDS, "d.p", "p.0", "d.p.q"])];
       const message = describe({ name, filter, key });

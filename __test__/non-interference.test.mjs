@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
 import { compile } from "rolepipe";
+import { shrunk, someIndexes, watched } from "./support/adaptive.mjs";
 import { canonical, load, SHAPES, testDatabase } from "./support/database.mjs";
 import { allows, masked, oracle } from "./support/oracle.mjs";
 import { failing, findQuery, pipeline } from "./support/queries.mjs";
@@ -47,21 +48,27 @@ function query(r) {
   );
 }
 
-test("changing hidden documents and hidden fields changes no result and no error", async (t) => {
+test("changing hidden documents and hidden fields changes no result and no error, on any branch", async (t) => {
   let [errors, results] = [0, 0];
-  for (const seed of seeds(30, QUERIES_PER_WORLD)) {
+  for (const seed of seeds(70, QUERIES_PER_WORLD)) {
     const r = seeded(seed);
     const { config, payload, data } = world(r);
-    const policy = compile(config);
+    const policy = compile(config, seed % 2 ? shrunk(r) : {});
+    const guard = policy.guard(watched(db, someIndexes(r)).db, payload);
     const reads = r.many(QUERIES_PER_WORLD, QUERIES_PER_WORLD, () => ({
       name: r.pick(COLLECTIONS),
       query: query(r),
-      shape: r.pick(SHAPES.slice(0, 3)),
+      shape: r.pick(["guarded", "guarded", SHAPES[0], ...SHAPES.slice(0, 3)]),
     }));
-    const outcome = ({ name, query: asked, shape }) =>
-      db
-        .collection(name)
-        .aggregate(policy.pipeline(name, payload, asked, shape))
+    const cursorOf = ({ name, query: asked, shape }) => {
+      if (shape !== "guarded") return db.collection(name).aggregate(policy.pipeline(name, payload, asked, shape));
+      const { filter, ...options } = asked;
+      return Array.isArray(asked)
+        ? guard.collection(name).aggregate(asked)
+        : guard.collection(name).find(filter, options);
+    };
+    const outcome = (read) =>
+      cursorOf(read)
         .toArray()
         .then(canonical, (error) => `error ${error.message}`);
 

@@ -94,9 +94,22 @@ test("explainPlan prints the plan as a tree, without the payload's values", () =
   const policy = compile({ assets: { access: [{ ...owner, fields: { cost: None } }] } });
   const page = { filter: { rank: 3 }, sort: { cost: -1, rank: 1 }, limit: 20 };
   const tree = [
-    "gather keys of #1 (projectID -> projects._id)",
+    "gather keys of #1 (projectID -> projects._id), if they are few",
     "  scan projects",
     "  filter owner = ?",
+    "  window limit 257",
+    "if that is no answer",
+    "  try candidates",
+    "    scan assets",
+    "    filter rank = ?",
+    "    window sort rank; limit 84",
+    "    probe #1 (projectID -> projects._id) for all at once",
+    "      filter owner = ?",
+    "    filter #1; limit 20",
+    "  if that is no answer",
+    "    gather keys of #1 (projectID -> projects._id)",
+    "      scan projects",
+    "      filter owner = ?",
     "fetch assets by projectID in the keys of #1",
     "  filter rank = ?",
     "  window sort rank; limit 20",

@@ -61,6 +61,23 @@ test("and the right role for each, where such a relation bans or hides", async (
   }
 });
 
+test("a user whose keys pass the server's 100 MB still gets a first page", async () => {
+  const wide = (index) => String(index).padStart(100_000, "k");
+  const [folders, files] = [db.collection("folders"), db.collection("files")];
+  for (let start = 0; start < 1200; start += 100)
+    await folders.insertMany(
+      all.slice(start, start + 100).map((index) => ({ key: index < 20 ? index : wide(index), owner: "ann" })),
+    );
+  await files.insertMany(all.slice(0, 20).map((_id) => ({ _id, key: _id })));
+  const collection = { ...owner.collection, target: "folders", targetField: "key", localField: "key" };
+  const policy = compile({ files: { access: [{ role: "owner", collection }] } });
+  const page = { sort: { _id: 1 }, limit: 5 };
+  const run = (options) => files.aggregate(policy.pipeline("files", ann, page, options)).toArray();
+  await assert.rejects(run({ strategy: "fromTarget" }), { name: "MongoServerError" });
+  assert.deepEqual(ids(await run()), all.slice(0, 5));
+  assert.deepEqual(ids(await policy.guard(db, ann).collection("files").find({}, page).toArray()), all.slice(0, 5));
+});
+
 test("accessFilter says that they do not fit", async () => {
   const guarded = compile({ assets: { access: [owner] } })
     .guard(db, ann)

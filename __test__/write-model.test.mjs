@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
 import { compile } from "rolepipe";
+import { shrunk } from "./support/adaptive.mjs";
 import { z } from "zod";
 import { load, stored, testDatabase } from "./support/database.mjs";
 import { seeded, seeds } from "./support/random.mjs";
@@ -173,7 +174,10 @@ test("after each random write, the collection is what the model says", async (t)
     const assets = r.many(16, 16, (_id) => ({ _id, ...body(r) }));
     await load(db, { ...related, assets });
     await load(modelDb, related);
-    const [policy, model] = [compile(config), writeModel(modelDb, config, assets)];
+    const [policy, model] = [
+      compile(config, seed % 2 ? shrunk(seeded(seed)) : {}),
+      writeModel(modelDb, config, assets),
+    ];
 
     for (let step = 0; step < STEPS; step++) {
       const [write, payload, before] = [randomWrite(r), { user: r.pick(USERS) }, model.documents()];

@@ -8,6 +8,9 @@ import { Schema } from "./schema";
 import { docText, type Encoder, hidesFields, Mode } from "./wire/encode";
 import { keyFault } from "./wire/values";
 
+/** The tests' way to `src/config/thresholds.rs`. */
+const THRESHOLDS = Symbol.for("rolepipe.thresholds");
+
 export interface Validators {
   role: string;
   create?: ((context: AccessValidatorContext, doc: Document) => unknown) | undefined;
@@ -53,6 +56,7 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
   return docText([
     ["collections", docText(each)],
     ["options", encoder.encode(options, Mode.Syntax)],
+    ["thresholds", encoder.encode((options as Record<symbol, unknown> | undefined)?.[THRESHOLDS], Mode.Syntax)],
   ]);
 }
 

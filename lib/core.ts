@@ -5,7 +5,7 @@ import { addon, type NativeAnswer, type NativePolicy } from "./addon";
 import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "./errors";
 import { payloadText } from "./payload";
-import { keyOf, PlanCache } from "./plan-cache";
+import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
 import type { Operations, ReadRequest, User, Wanted } from "./protocol";
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "./wire/decode";
@@ -16,7 +16,7 @@ type Operation = keyof Operations;
 /** These may want lookups before they reply. */
 type DatabaseOperation = "accessFilter" | "explainAccess" | "checkInsert" | "maskOfNew" | "checkWrite" | "upserted";
 /** These reply from the request's text alone. */
-type PlanOperation = "pipeline" | "explainPlan" | "count" | "distinct" | "planWrite" | "askCollation";
+type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "planWrite" | "askCollation";
 type RequestOf<Name extends Operation> = Operations[Name]["request"];
 type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
 
@@ -113,13 +113,13 @@ export class Core {
    */
   plan<Name extends PlanOperation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
     const key = encoder?.showsData ? undefined : keyOf(operation, request);
-    let template = key === undefined ? undefined : this.#plans.get(key);
-    if (template === undefined) {
+    let plan = key === undefined ? undefined : this.#plans.get(key);
+    if (plan === undefined) {
       const { text } = this.#send(operation, request, NO_BYTES, NO_BYTES, []);
-      template = (JSON.parse(text) as { reply: ReplyTemplate }).reply;
-      if (key !== undefined) this.#plans.add(key, template, text.length);
+      plan = new CachedPlan((JSON.parse(text) as { reply: ReplyTemplate }).reply, text.length + (key?.length ?? 0));
+      if (key !== undefined) this.#plans.add(key, plan);
     }
-    return fillReply(template, { request: encoder?.slots ?? [], config: this.#constants, stored: [] }) as ReplyOf<Name>;
+    return plan.fill({ request: encoder?.slots ?? [], config: this.#constants, stored: [] }) as ReplyOf<Name>;
   }
 
   /** For an operation that needs nothing of the database. */

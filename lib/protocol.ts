@@ -3,6 +3,8 @@
 import type { Document } from "mongodb";
 
 export const DOCUMENT_FIELD = "d";
+export const LISTS_FIELD = "lists";
+export const GAVE_UP_FIELD = "rolepipeGaveUp";
 
 export interface Operations {
   outline: { request: NoRequest; reply: Outline };
@@ -15,8 +17,7 @@ export interface Operations {
   variables: { request: VariablesRequest; reply: Doc };
   pipeline: { request: ReadRequest; reply: Documents };
   explainPlan: { request: ReadRequest; reply: string };
-  count: { request: ReadRequest; reply: Documents };
-  distinct: { request: DistinctRequest; reply: Documents };
+  nextCommand: { request: GuardedRead; reply: NextCommand };
   accessFilter: { request: AccessFilterRequest; reply: AccessFilter };
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
   checkInsert: { request: User; reply: Array<InsertVerdict> };
@@ -58,8 +59,6 @@ validatorFields: Array<Array<string> | null>, };
 
 export type CollectionRequest = { name: WireText, };
 
-export type DistinctRequest = { read: ReadRequest, key: WireText, };
-
 export type Doc = Document;
 
 export type Documents = Document[];
@@ -67,6 +66,30 @@ export type Documents = Document[];
 export type ExplainAccessRequest = { user: User, id: WireText, };
 
 export type Explanation = { role: string | null, roles: Array<RoleExplanation>, read: Array<string>, update: Array<string>, delete: boolean, };
+
+export type Gives = "documents" | "count" | "distinct";
+
+export type GuardedRead = { read: ReadRequest, gives: Gives, 
+/**
+ * That of a `distinct`.
+ */
+field: WireText, 
+/**
+ * As [`WriteRequest::indexes`].
+ */
+indexes: WireText, 
+/**
+ * The read may send more than one command.
+ */
+maySurvey: boolean, 
+/**
+ * The last one that was sent.
+ */
+survey: Survey | null, 
+/**
+ * Its lists, if they are an answer.
+ */
+answer: WireText, };
 
 export type Id = unknown;
 
@@ -77,6 +100,8 @@ export type InsertVerdict = { role: number | null, issues: Array<Issue>, };
 export type Issue = { "type": "document", issue: string, } | { "type": "field", field: string, issue: string, };
 
 export type Lookup = { collection: string, pipeline: Documents, };
+
+export type NextCommand = { "send": "listIndexes" } | { "send": "survey", survey: Survey, lookup: Lookup, isOnTarget: boolean, } | { "send": "attempt", survey: Survey, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, } | { "send": "nothing" };
 
 export type NoRequest = Record<symbol, never>;
 
@@ -133,6 +158,8 @@ shown: Paths,
  * The update reads a field that `shown` lacks.
  */
 touchesHidden: boolean, };
+
+export type Survey = "fewKeys" | "candidates";
 
 export type UpdateOutcome = { touched: Array<string>, 
 /**
@@ -206,7 +233,11 @@ secrecy: Secrecy | null,
 /**
  * Writing one document can change the role of another.
  */
-readsItself: boolean, };
+readsItself: boolean, 
+/**
+ * With the list of indexes, the plan may be a better one.
+ */
+wantsIndexes: boolean, };
 
 export type WriteRequest = { user: User, kind: WriteKind, 
 /**
@@ -216,7 +247,11 @@ query: WireText,
 /**
  * The update or the replacement.
  */
-update: WireText, arrayFilters: WireText, returns: Returns, isMany: boolean, isUpsert: boolean, isCollated: boolean, inTransaction: boolean, 
+update: WireText, arrayFilters: WireText, 
+/**
+ * What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
+ */
+indexes: WireText, returns: Returns, isMany: boolean, isUpsert: boolean, isCollated: boolean, inTransaction: boolean, 
 /**
  * Documents are written while the cursor that gives them is still open.
  */

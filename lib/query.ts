@@ -3,15 +3,20 @@
 import { types } from "node:util";
 import { docText, type Encoder, hidesFields, Mode, modeOfSkip, modeUnder } from "./wire/encode";
 import { MOST_VALUES, Tag } from "./wire/format";
-import { classify, entriesOf, keyFault } from "./wire/values";
+import { classify, entriesOf, isPlain, keyFault } from "./wire/values";
 
 const DIRECTIONS = new Map<unknown, number>([
   ...["1", "asc", "ascending"].map((name) => [name, 1] as const),
   ...["-1", "desc", "descending"].map((name) => [name, -1] as const),
 ]);
 
+const FIND_STAGES = new Set(["$match", "$sort", "$skip", "$limit", "$project", "$count"]);
+/** Each stage is held to the limit on values by itself, so they must be few. */
+const MOST_STAGES = 8;
+
 /** A find query or an array of stages, as wire text. */
 export function queryText(query: unknown, encoder: Encoder): string {
+  if (isList(query)) return stagesText(query, encoder);
   const isFind = typeof query === "object" && query !== null && !Array.isArray(query) && !types.isMap(query);
   if (!isFind || hidesFields(query) || Object.keys(query).some(keyFault)) {
     encoder.showsData ||= query !== undefined;
@@ -27,6 +32,25 @@ export function queryText(query: unknown, encoder: Encoder): string {
         : `,${JSON.stringify(key)},${encoder.encode(normalized(key, value), mode)}`;
   }
   return `${text}]`;
+}
+
+function isList(value: unknown): value is unknown[] {
+  return Array.isArray(value) && value.length <= MOST_STAGES && !("toBSON" in value);
+}
+
+/** The stages that a find query has too keep their data in slots, as it does, so that their plan can be remembered. */
+function stagesText(stages: unknown[], encoder: Encoder): string {
+  const asShown = (value: unknown): string => ((encoder.showsData = true), encoder.encode(value, Mode.Syntax));
+  const text = (stage: unknown): string => {
+    const names = isDocument(stage) && isPlain(stage) ? Object.keys(stage) : [];
+    const [name = ""] = names;
+    if (names.length !== 1 || !FIND_STAGES.has(name)) return asShown(stage);
+    const operand = (stage as Record<string, unknown>)[name];
+    if (name === "$count") return docText([[name, encoder.encodeSetting(operand)]]);
+    const mode = name === "$match" ? Mode.Filter : name === "$skip" ? modeOfSkip(operand, Mode.Syntax) : Mode.Syntax;
+    return docText([[name, encoder.encode(operand, mode)]]);
+  };
+  return `[${Tag.Array}${Array.from(stages, (stage) => `,${text(stage)}`).join("")}]`;
 }
 
 function normalized(key: string, value: unknown): unknown {

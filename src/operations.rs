@@ -144,14 +144,15 @@ impl<'a> Context<'a> {
         Ok(self.planned(request)?.tree())
     }
 
-    fn count(&'a self, request: &'a ReadRequest) -> Step<Documents> {
-        let (collection, reader) = self.reader(request)?;
-        Ok(reader.count(collection, request.query.get())?.stages()?.into())
-    }
-
-    fn distinct(&'a self, DistinctRequest { read, key }: &'a DistinctRequest) -> Step<Documents> {
-        let (collection, reader) = self.reader(read)?;
-        Ok(reader.distinct(collection, read.query.get(), &key.0)?.stages()?.into())
+    fn next_command(&'a self, request: &'a GuardedRead) -> Step<NextCommand> {
+        let (collection, reader) = self.reader(&request.read)?;
+        let (reader, query) = (reader.guarded(request), request.read.query.get());
+        let planned = match request.gives {
+            Gives::Documents => reader.pipeline(collection, query),
+            Gives::Count => reader.count(collection, query),
+            Gives::Distinct => reader.distinct(collection, query, &request.field.0),
+        };
+        Ok(planned?.next_command()?)
     }
 
     fn access_filter(&'a self, request: &'a AccessFilterRequest) -> Step<AccessFilter> {

@@ -139,3 +139,10 @@ export function pipeline(r, options, depth = 2) {
   const steps = r.many(depth === 2 ? 1 : 0, depth, () => step(r, options, depth));
   return [...match, { $sort: sort(r, false) }, ...window, ...steps.flat()];
 }
+
+export function pageWithTotal(r) {
+  const [order, window] = [[{ $sort: sort(r, false) }], [{ $skip: r.int(0, 2) }, { $limit: r.int(1, 4) }]];
+  const [before, inside] = r.chance(0.5) ? [order, []] : [[], order];
+  const total = [...(r.chance(0.3) ? [{ $match: callerFilter(r) }] : []), { $count: "n" }];
+  return [{ $match: callerFilter(r) }, ...before, { $facet: { page: [...inside, ...window], total } }];
+}

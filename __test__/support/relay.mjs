@@ -6,7 +6,16 @@ import { BSON, MongoClient } from "mongodb";
 const OP_MSG = 2013;
 /** The header and the flag bits. */
 const FIRST_SECTION = 20;
-const HOUSEKEEPING = new Set(["hello", "isMaster", "ismaster", "ping", "endSessions", "saslStart", "saslContinue"]);
+const HOUSEKEEPING = new Set([
+  "listIndexes",
+  "hello",
+  "isMaster",
+  "ismaster",
+  "ping",
+  "endSessions",
+  "saslStart",
+  "saslContinue",
+]);
 
 /** Calls `handle` with each whole message that arrives. */
 function onMessages(socket, handle) {

@@ -24,13 +24,20 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             json!([{ "$geoNear": { "near": [0, 0], "key": "x", "distanceField": "a" } }, { "$unionWith": { "coll": "assets", "pipeline": [{ "$graphLookup": { "from": "projects", "startWith": "$a" } }] } }])
         }
     };
-    let given = json!({ "query": query, "options": { "strategy": "auto" }, "key": "a.0.b", "payload": [["ann"], "ann"] });
+    let given = json!({ "query": query, "options": { "strategy": "auto" }, "key": "a.0.b", "indexes": [{ "key": { "a": 1, "b": -1 }, "unique": true }], "payload": [["ann"], "ann"] });
     let Some(input) = edited(edits, given) else { return };
     let mut user = user(&json!(input.get("payload")));
     user["reachesAll"] = json!(true);
     let read = json!({ "user": user, "query": input.get("query"), "options": input.get("options") });
-    for operation in [Policy::pipeline, Policy::explain_plan, Policy::count] {
+    for operation in [Policy::pipeline, Policy::explain_plan] {
         attempt(&POLICY, operation, &read, &[]);
     }
-    attempt(&POLICY, Policy::distinct, &json!({ "read": read, "key": input.get("key") }), &[]);
+    let gives = ["documents", "count", "distinct"][usize::from(first / 4 % 3)];
+    for survey in [json!(null), json!("fewKeys"), json!("candidates")] {
+        let request = json!({
+            "read": read, "gives": gives, "field": input.get("key"), "indexes": input.get("indexes"),
+            "maySurvey": true, "survey": survey, "answer": if first / 12 % 2 == 0 { json!([]) } else { json!("<undefined>") },
+        });
+        attempt(&POLICY, Policy::next_command, &request, &[]);
+    }
 });

@@ -3,6 +3,7 @@
 import { MongoServerError } from "mongodb";
 import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
+import { listIndexes } from "./indexes";
 import { Progress } from "./progress";
 import { DUPLICATE_KEY } from "./server-errors";
 import { insertInstead } from "./upsert";
@@ -23,7 +24,14 @@ export function modify(call: Call, given: Change): Promise<Outcome> {
         const exact = (): Write =>
           new Write(call, { ...read, request: { ...read.request, isCollated: true } }, progress);
         if (isCollated) return await writeOrInsert(exact());
-        const write = new Write(call, read, progress);
+        let write = new Write(call, read, progress);
+        if (write.plan.wantsIndexes) {
+          write = new Write(
+            call,
+            { ...read, request: { ...read.request, indexes: await listIndexes(call) } },
+            progress,
+          );
+        }
         // A time series refuses the `$expr` that tests for a collation. The plan for one has no need of it.
         return await writeOrInsert(write).catch((error: unknown) =>
           write.plan.select || !isExprOnTimeSeries(error) ? Promise.reject(error) : writeOrInsert(exact()),

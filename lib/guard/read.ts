@@ -1,8 +1,7 @@
 import { type AggregationCursor, BSON, type Document } from "mongodb";
 import type { AccessExplanation, FindQuery } from "../../index";
-import type { Asker } from "../core";
 import { QueryError } from "../errors";
-import type { AccessFilter, ReadRequest } from "../protocol";
+import type { AccessFilter, Gives } from "../protocol";
 import { queryText } from "../query";
 import { Encoder, Mode } from "../wire/encode";
 import { MOST_BSON_BYTES } from "../wire/format";
@@ -10,57 +9,40 @@ import { rethrowTooLarge } from "../wire/values";
 import { Call, type CapturedPayload, captureForRead } from "./call";
 import { hasCollation, underCollation } from "./collation";
 import { lookupRunner, tooManyKeys } from "./lookups";
-import { allowed, type Options } from "./options";
+import { allowed, type Options, pick } from "./options";
+import type { Results } from "./results";
+import { sendRead } from "./survey";
 import type { Guard } from "./guard";
 
 /** Room for the rest of the command that an access filter goes into. */
 const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
 
 /** A cursor with its first batch, or nothing where there are no documents. */
-export type Opened = Promise<AggregationCursor | undefined>;
+export type Opened = Promise<Results | undefined>;
 
-/** `plan` makes the pipeline, from a request that has all but the operation's own arguments. */
-function open(
-  call: Call,
-  asker: Asker,
-  query: unknown,
-  plan: (request: ReadRequest) => Document[],
-  more?: Options,
-): Opened {
-  const { core, collection } = call.guard;
-  const { user, encoder } = asker;
+/** `query` is a find query or an array of stages. `field` is that of a `distinct`. */
+function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened {
+  const { core, collection, isRaw } = call.guard;
+  const { user, encoder } = call.asker();
   const { strategy, ...given } = call.options;
-  const options: Options = { ...given, ...more };
+  const options: Options = isRaw && gives === "documents" ? { ...given, raw: true } : given;
   // Early releases of driver 6 know no signal.
   options.signal?.throwIfAborted();
-  const text = queryText(query, encoder);
+  const [text, fieldText] = [queryText(query, encoder), encoder.encode(field, Mode.Syntax)];
   if (options.let !== undefined) {
     const own = new Encoder();
     options.let = core.call("variables", { variables: own.encode(options.let, Mode.Syntax) }, { encoder: own });
   }
+  const run = (pipeline: Document[]): AggregationCursor =>
+    collection.aggregate(pipeline, { ...options, ...pick(call.readOptions(), ["timeoutMS"]) });
   return underCollation(
     call,
     () => call.readOptions(),
     async (collated) => {
       const how = encoder.encodeSetting({ strategy, inTransaction: call.inTransaction, collated });
-      const pipeline = plan({ user, query: text, options: how });
-      await call.giveWay();
-      const cursor = collection.aggregate(pipeline, options);
-      return (await cursor.hasNext().catch(rethrowTooLarge)) ? cursor : undefined;
+      const asked = { read: { user, query: text, options: how }, gives, field: fieldText };
+      return sendRead(call, asked, encoder, run).catch(rethrowTooLarge);
     },
-  );
-}
-
-/** `query` is a find query or an array of stages. */
-function openDocuments(call: Call, query: unknown): Opened {
-  const { core, isRaw } = call.guard;
-  const asker = call.asker();
-  return open(
-    call,
-    asker,
-    query,
-    (request) => core.plan("pipeline", request, asker.encoder),
-    isRaw ? { raw: true } : undefined,
   );
 }
 
@@ -75,31 +57,24 @@ export function find(
   const query = { filter, sort, skip, limit, projection, ...changes };
   // To the driver, a negative limit is that many in one batch.
   if (typeof query.limit === "number") query.limit = Math.abs(query.limit);
-  return openDocuments(new Call(guard, options, payload), query);
+  return open(new Call(guard, options, payload), query, "documents");
 }
 
 export function aggregate(guard: Guard, payload: CapturedPayload, stages: unknown, given: unknown): Opened {
   if (!Array.isArray(stages)) throw new QueryError("INVALID_QUERY", "expected an array of stages", "pipeline");
-  return openDocuments(new Call(guard, allowed("aggregate", given), payload), stages);
+  return open(new Call(guard, allowed("aggregate", given), payload), stages, "documents");
 }
 
 export async function countDocuments(guard: Guard, filter: unknown, given: unknown): Promise<number> {
   const { skip, limit, ...options } = allowed("countDocuments", given);
   const call = new Call(guard, options, captureForRead(guard));
-  const asker = call.asker();
-  const cursor = await open(call, asker, { filter, skip, limit }, (request) =>
-    guard.core.plan("count", request, asker.encoder),
-  );
+  const cursor = await open(call, { filter, skip, limit }, "count");
   return Number((await cursor?.toArray())?.[0]?.n ?? 0);
 }
 
 export async function distinct(guard: Guard, key: unknown, filter: unknown, given: unknown): Promise<unknown[]> {
   const call = new Call(guard, allowed("distinct", given), captureForRead(guard));
-  const asker = call.asker();
-  const text = asker.encoder.encode(key, Mode.Syntax);
-  const cursor = await open(call, asker, { filter }, (read) =>
-    guard.core.plan("distinct", { read, key: text }, asker.encoder),
-  );
+  const cursor = await open(call, { filter }, "distinct", key);
   return ((await cursor?.toArray()) ?? []).map((row): unknown => row._id);
 }
 

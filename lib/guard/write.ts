@@ -5,6 +5,7 @@ import { changeText, queryText } from "../query";
 import { type Encoder, Mode } from "../wire/encode";
 import { asObjects } from "../wire/snapshot";
 import type { Call } from "./call";
+import { knownIndexes } from "./indexes";
 import { copyToStore } from "./insert";
 import { rawRows } from "./lookups";
 import { pick } from "./options";
@@ -57,6 +58,7 @@ export function readArguments(call: Call, given: Change): Arguments {
     query: queryText({ filter, ...pick(options, ["sort", "projection"]) }, encoder),
     update: changeText(update, kind === "replace", encoder),
     arrayFilters: encoder.encode(options.arrayFilters, Mode.Filter),
+    indexes: knownIndexes(call),
     returns: returns ?? "nothing",
     isMany: many ?? false,
     isUpsert: options.upsert ?? false,

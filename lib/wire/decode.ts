@@ -3,7 +3,7 @@ import { Tag } from "./format";
 import { copyScalar, documentOf, isAwkwardKey } from "./values";
 
 /** Parsed wire text. */
-type Template = null | boolean | number | string | readonly Template[];
+export type Template = null | boolean | number | string | readonly Template[];
 
 /** A reply as JSON. A value in it is `{ $: template }`. */
 export type ReplyTemplate = null | boolean | number | string | ReplyTemplate[] | { [name: string]: ReplyTemplate };
@@ -25,7 +25,7 @@ export function fillReply(template: ReplyTemplate, fillings: Fillings): unknown 
   return reply;
 }
 
-function fill(template: Template, fillings: Fillings): unknown {
+export function fill(template: Template, fillings: Fillings): unknown {
   if (typeof template !== "object" || template === null) return template;
   switch (template[0] as Tag) {
     case Tag.Doc: {
@@ -52,8 +52,10 @@ function fill(template: Template, fillings: Fillings): unknown {
       const values = fillings.request[template[1] as number] as unknown[];
       return template[2] ? values.map((value) => (isText(value) ? exactPattern(String(value)) : value)) : values;
     }
-    case Tag.Sum:
-      return (fillings.request[template[1] as number] as number) + (template[2] as number);
+    case Tag.Sum: {
+      const [, slot, times, plus, most] = template as [Tag, number, number, number, number];
+      return Math.min((fillings.request[slot] as number) * times + plus, most);
+    }
     default:
       return fillings.stored[template[1] as number];
   }

@@ -29,10 +29,12 @@ const PLAIN_OPERATORS = new Set([
   "$and", "$or", "$nor", "$not", "$elemMatch", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$in", "$nin", "$all",
   "$set", "$setOnInsert", "$unset", "$inc", "$mul", "$min", "$max", "$push", "$each", "$addToSet", "$pull", "$pullAll",
 ]);
+export const NO_TEXT = `[${Tag.Undefined}]`;
 const SLOT_START = `[${Tag.RequestSlot},`;
 const RUN_KINDS = new Set([Kind.Other, Kind.Count, Kind.Bool, Kind.Text]);
 /** Above every length at which the planner counts a list's values. */
 const LONGEST_SPELLED_LIST = 32;
+const USUAL_RUN_POWER = 8;
 const NOTHING_SERIALIZED: { count: number; bytes: Uint8Array } = { count: 0, bytes: NO_BYTES };
 const SIMPLE_KEY = /^[\w$.]*$/;
 
@@ -123,6 +125,17 @@ export class Encoder {
     return `[${Tag.Run},${start},${Math.ceil(Math.log2(length))},${hasText}]`;
   }
 
+  /**
+   * Lists of stored values, each as one slot whose text tells only that it is not empty. Gives nothing unless all are plain
+   * values that go back to the server as they came.
+   */
+  encodeLists(lists: unknown[][]): string | undefined {
+    if (!lists.every((list) => list.every(isPlainValue))) return undefined;
+    const text = (list: unknown[]): string =>
+      list.length === 0 ? `,[${Tag.Array}]` : `,[${Tag.Run},${this.slots.push(list) - 1},${USUAL_RUN_POWER},true]`;
+    return `[${Tag.Array}${lists.map(text).join("")}]`;
+  }
+
   /** For a snapshot that the core needs only as data: each of its fields is one slot. */
   encodeFields(document: object): string {
     return docText(
@@ -131,7 +144,7 @@ export class Encoder {
   }
 
   #primitive(value: unknown, mode: Mode): string {
-    if (value === undefined) return `[${Tag.Undefined}]`;
+    if (value === undefined) return NO_TEXT;
     if (typeof value === "function") return `[${Tag.Function}]`;
     const fault = primitiveFault(value);
     if (fault) return unusable(fault);
@@ -173,6 +186,14 @@ export class Encoder {
 /** For what an operator of a filter or an update holds. */
 export function modeUnder(operator: string): Mode {
   return PLAIN_OPERATORS.has(operator) ? Mode.Filter : Mode.Syntax;
+}
+
+/** Text that was not valid UTF-8 has been read with U+FFFD in it. */
+function isPlainValue(value: unknown): boolean {
+  if (typeof value !== "object")
+    return typeof value === "boolean" || (typeof value === "string" && !value.includes("\ufffd"));
+  const leaf = value === null || Array.isArray(value) ? undefined : classify(value);
+  return leaf instanceof Scalar && leaf.kind === Kind.Other;
 }
 
 function isCount(value: unknown): boolean {

@@ -3,6 +3,7 @@
 mod chains;
 mod parse;
 pub mod permissions;
+pub mod thresholds;
 
 use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
@@ -18,6 +19,7 @@ pub struct Policy {
     pub(crate) symbols: Symbols,
     /// The data behind the config's slots.
     pub(crate) constants: Vec<Bson>,
+    pub(crate) thresholds: thresholds::Thresholds,
 }
 
 #[derive(Debug)]

@@ -1,6 +1,7 @@
 //! Checks a config once, and refuses whatever it does not know: a typo must never widen access.
 
 use super::permissions::{self, Permissions};
+use super::thresholds::Thresholds;
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::filter::Filter;
@@ -17,7 +18,7 @@ const MOST_ROLES: usize = 500;
 const INVALID: Code = Code::InvalidConfig;
 
 impl Policy {
-    /// `config` is `{ collections, options }`. Each `schema` in it has been replaced by `{ keys }`.
+    /// `config` is `{ collections, options, thresholds }`. Each `schema` in it has been replaced by `{ keys }`.
     pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
         let mut parser = Parser { defaults: defaults(config.get("options"))?, symbols: Symbols::default() };
         let given = config.get("collections").unwrap_or(&Value::Undefined);
@@ -26,7 +27,8 @@ impl Policy {
         for (name, collection) in given {
             collections.insert(name.clone(), parser.collection(name, collection)?);
         }
-        let mut policy = Policy { collections, symbols: parser.symbols, constants };
+        let thresholds = Thresholds::parse(config.get("thresholds"));
+        let mut policy = Policy { collections, symbols: parser.symbols, constants, thresholds };
         chains::link(&mut policy)?;
         Ok(policy)
     }

@@ -29,7 +29,7 @@ pub fn are_object_ids(array: &str) -> Value {
     doc! { "$eq" => list![list![type_of("$min"), type_of("$max")], doc! { "$literal" => list!["objectId", "objectId"] }] }
 }
 
-fn only_keys(values: Value) -> Value {
+pub fn only_keys(values: Value) -> Value {
     doc! { "$filter" => doc! { "input" => values, "cond" => is_key("$$this") } }
 }
 

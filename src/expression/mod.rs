@@ -55,6 +55,12 @@ pub fn values_at(prefix: &str, field: &str) -> Value {
     })
 }
 
+/// The array `start`, followed by the elements of each of `arrays`.
+pub fn flattened(start: Value, arrays: Value) -> Value {
+    let append = doc! { "$concatArrays" => list!["$$value", "$$this"] };
+    doc! { "$reduce" => doc! { "input" => arrays, "initialValue" => start, "in" => append } }
+}
+
 /// `body`, with `value` as the variable `name`.
 pub fn bind(name: &str, value: Value, body: Value) -> Value {
     doc! { "$let" => doc! { "vars" => doc! { name => value }, "in" => body } }

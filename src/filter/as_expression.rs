@@ -3,9 +3,9 @@
 use super::{Filter, RelationId, Test};
 use crate::expression::{any, values_at};
 use crate::path;
-use crate::value::{Kind, Value, doc, is_short, list};
+use crate::value::{Kind, Value, doc, list};
 
-/// An expression compares with each value in turn, so a long list is better left to a query.
+/// An expression compares with each value in turn, so a long list of objects is better left to a query.
 const LONGEST_LIST: usize = 32;
 
 impl Filter {
@@ -38,16 +38,22 @@ fn has_listed_value(prefix: &str, field: &str, test: &Test) -> Option<Value> {
         |value: &Value| !matches!(value, Value::Null | Value::Array(_)) && !value.is_kind(Kind::Syntax);
     let wanted = test
         .listed_values()
-        .filter(|values| is_short(values, LONGEST_LIST) && values.iter().all(is_element))?;
+        .filter(|values| values.len() <= LONGEST_LIST && values.iter().all(is_element))?;
     if path::has_numeric_part(field) {
         return None;
     }
     let found = values_at(prefix, field);
     Some(match wanted {
+        [run] if run.is_run() => any(found, is_in_set("$$this", doc! { "$literal" => wanted.to_vec() })),
         [one] => doc! { "$in" => list![doc! { "$literal" => one }, found] },
         _ => {
             let is_wanted = doc! { "$in" => list!["$$this", doc! { "$literal" => wanted.to_vec() }] };
             any(found, is_wanted)
         }
     })
+}
+
+/// `$in` for a constant array. The server makes a set of that once, where `$in` would read through it each time.
+fn is_in_set(value: &str, constants: Value) -> Value {
+    doc! { "$setIsSubset" => list![list![value], constants] }
 }

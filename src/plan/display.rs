@@ -2,7 +2,7 @@
 //! and a caller's may be as private.
 
 use super::masks::Masks;
-use super::node::{ByKeys, FetchBy, KeysFrom, Node, Plan};
+use super::node::{ByKeys, Fetch, FetchBy, FewKeys, KeysFrom, Node, Plan};
 use super::window::{Count, Window};
 use crate::access::Access;
 use crate::config::permissions::Mask;
@@ -41,7 +41,35 @@ impl Printer<'_> {
 
     fn node(&mut self, node: &Node, depth: usize) {
         let text = match node {
-            Node::GatherKeys { sets, .. } => {
+            Node::GatherFewKeys { sets, .. } => {
+                return sets.iter().for_each(|(few, _)| self.few_keys(few, depth));
+            }
+            Node::ReportFewKeys { sets, .. } => return sets.iter().for_each(|few| self.few_keys(few, depth)),
+            Node::IfIncomplete { plan, .. } => return self.titled("if that is no answer", plan, depth),
+            Node::TryCandidates { candidates, .. } => {
+                return self.titled("try candidates", candidates, depth);
+            }
+            Node::FetchIfComplete { collection, documents, .. } => {
+                return self.titled(
+                    &format!("fetch {collection} by those keys, or give up"),
+                    documents,
+                    depth,
+                );
+            }
+            Node::Project(_) => "projection".to_owned(),
+            Node::Sift(sift) => {
+                for probe in &sift.probes {
+                    self.titled(
+                        &format!("probe {} for all at once", self.relation(probe.relation)),
+                        &probe.targets,
+                        depth,
+                    );
+                }
+                let enough = sift.enough.map(|enough| format!("; {}", window_text(&Window::first(enough))));
+                format!("filter {}{}", self.filter(&sift.condition), enough.unwrap_or_default())
+            }
+            Node::KeepSifted(_) => "drop what has changed since the candidates".to_owned(),
+            Node::GatherKeys { sets, .. } | Node::GatherAllKeys { sets, .. } => {
                 for set in sets {
                     let (how, targets) = match &set.from {
                         KeysFrom::Targets(targets) => ("", targets),
@@ -72,7 +100,7 @@ impl Printer<'_> {
                     depth,
                 );
             }
-            Node::Fetch { collection, by, documents, .. } => {
+            Node::Fetch(Fetch { collection, by, documents, .. }) => {
                 let how = match by {
                     FetchBy::Nothing => String::new(),
                     FetchBy::Keys(by) => by_keys(by),
@@ -110,7 +138,14 @@ impl Printer<'_> {
                     .for_each(|(name, plan)| self.titled(&format!("$facet {name}"), plan, depth));
             }
             // These only move fields about.
-            Node::Unwrap | Node::NameCount(_) | Node::Ids | Node::Values { .. } | Node::KeepRoots(_) => {
+            Node::KeepComplete
+            | Node::ReportSifted { .. }
+            | Node::Unwrap
+            | Node::NameCount(_)
+            | Node::Ids
+            | Node::Values { .. }
+            | Node::KeyList { .. }
+            | Node::KeepRoots(_) => {
                 return;
             }
             Node::Flag(relations) if relations.is_empty() => return,
@@ -138,6 +173,16 @@ impl Printer<'_> {
             Node::RequireSimpleCollation => "require the simple collation".to_owned(),
         };
         self.line(depth, &text);
+    }
+
+    fn few_keys(&mut self, few: &FewKeys, depth: usize) {
+        self.line(depth, &format!("gather keys of {}, if they are few", self.relation(few.relation)));
+        if let Some(hop) = &few.through {
+            self.few_keys(hop, depth + 1);
+            let target = &self.access.relation(few.relation).config.target;
+            self.line(depth + 1, &format!("fetch {target} by the keys of #{}", hop.relation.0 + 1));
+        }
+        self.plan(&few.targets, depth + 1);
     }
 
     fn masks(&mut self, title: &str, masks: &Masks, depth: usize) {
@@ -224,7 +269,7 @@ fn window_text(Window { sort, skip, limit }: &Window) -> String {
     let count = |count: &Count| match count.slot {
         None => count.known.to_string(),
         Some(_) if count.known == 0 => "?".to_owned(),
-        Some(_) => format!("? + {}", count.known),
+        Some(_) => format!("{} and more", count.known),
     };
     let key = |(field, direction): &(String, Value)| {
         if direction.as_integer() == Some(1) { field.clone() } else { format!("{field} desc") }

@@ -34,7 +34,11 @@ impl Masks {
 
     /// For documents for which `relation` is known to hold.
     pub fn given(&self, relation: Option<RelationId>) -> Masks {
-        let branches = self.branches.iter().map(|(test, mask)| (test.given(relation), mask.clone()));
+        self.with_tests(|test| test.given(relation))
+    }
+
+    pub fn with_tests(&self, rewrite: impl Fn(&Filter) -> Filter) -> Masks {
+        let branches = self.branches.iter().map(|(test, mask)| (rewrite(test), mask.clone()));
         Masks::new(branches.chain([(Filter::TRUE, self.fallback.clone())]))
     }
 

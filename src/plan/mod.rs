@@ -5,15 +5,18 @@
 //! - [`emit`] turns a plan into stages. It decides nothing that a reader of the plan would want to know.
 //! - [`row`] names the fields of the working rows that pass between those stages.
 
+mod building;
 pub mod choose;
 pub mod display;
 pub mod emit;
+pub mod indexes;
 pub mod masks;
 pub mod node;
 pub mod row;
 mod selection;
 #[cfg(test)]
 mod tests;
+mod weight;
 pub mod window;
 
 pub use choose::{Planner, Strategy};

@@ -4,7 +4,9 @@
 //! | --------- | --------------------------------------------------------------------------------- |
 //! | documents | a document and nothing else: stored until [`Node::Mask`], the user's view after it |
 //! | flagged   | a stored document, and for some relations whether they hold                       |
-//! | key sets  | all of the user's keys under some relations. There is one such row                |
+//! | key sets  | the user's keys under some relations. There is one such row. Until it is complete, |
+//! |           | its sets may lack keys that matter                                                |
+//! | sifted    | the candidates that pass, and the keys that the user holds among theirs. One row, or none |
 //! | keyed     | the key sets, and a stored document                                               |
 //! | groups    | a number of documents, and the values that they share in some root fields         |
 //! | counts    | a number of documents                                                             |
@@ -12,8 +14,7 @@
 //! | keys      | one value of a relation's field                                                   |
 
 use super::masks::Masks;
-use super::window::Window;
-use crate::budget::Weigh;
+use super::window::{Count, Window};
 use crate::filter::{Filter, RelationId, Test};
 use crate::value::{Fields, Value};
 use std::collections::BTreeSet;
@@ -38,11 +39,44 @@ pub enum Node {
     /// match. All of `hiding` lack the field in the view, so they join to a local value that is null or missing.
     JoinOnHidden { local: String, collection: String, foreign: String, showing: Plan, hiding: Plan },
 
+    // Choosing at run time.
+    /// → key sets, which are complete if each relation has few keys.
+    GatherFewKeys { sets: Vec<(FewKeys, Search)> },
+    /// Key sets → key sets. A row that is not complete is replaced by the one that the plan makes of an empty row.
+    IfIncomplete { collection: String, plan: Plan },
+    /// Key sets → the same, if the row is complete.
+    KeepComplete,
+    /// Key sets → key sets. If the sifted `candidates` are the answer, the row is complete. It then names them, and has
+    /// only the keys that they need.
+    TryCandidates { collection: String, candidates: Plan, sets: Vec<(RelationId, Search)> },
+    /// Key sets → complete key sets, with all of the user's keys.
+    GatherAllKeys { collection: String, sets: Vec<KeySet> },
+    /// Key sets → documents. Where the row is complete, those that `documents` makes of what its keys find. Otherwise a
+    /// mark for JavaScript. Few keys need no slices, so `documents` can be the whole read; but it must not be able to fail.
+    FetchIfComplete { collection: String, relation: RelationId, documents: Plan },
+    /// Documents → sifted.
+    Sift(Box<Sift>),
+    /// Documents or keyed → the same, without those whose keys under these relations were not among the candidates'.
+    /// Such a document has changed or arrived since, and a relation that bans or hides it could be overlooked.
+    /// Keyed rows know those keys. For documents they are given.
+    KeepSifted(Vec<(RelationId, Option<Value>)>),
+    /// → one survey row or none, for JavaScript: the keys of each relation, if they are few.
+    ReportFewKeys { sets: Vec<FewKeys> },
+    /// Sifted → the same kind of row: the `_id`s that pass, the keys held, and the keys of `checked` that were asked about.
+    ReportSifted { held: Vec<RelationId>, checked: Vec<RelationId> },
+
     // Finding documents by keys.
-    /// Key sets → key sets. Adds the `_id`s of the documents that one route finds.
-    CollectIds { collection: String, by: Option<ByKeys>, documents: Plan, sort_can_fail: bool },
-    /// Key sets → keyed. `documents` is given what `by` finds, and each is given once.
-    Fetch { collection: String, by: FetchBy, documents: Plan, search: Search },
+    /// Key sets → key sets. Adds the `_id`s of the documents that one route finds. With `unless_sifted`, it
+    /// adds none where candidates were the answer.
+    CollectIds {
+        collection: String,
+        by: Option<ByKeys>,
+        documents: Plan,
+        sort_can_fail: bool,
+        unless_sifted: bool,
+    },
+    /// Key sets → keyed.
+    Fetch(Fetch),
     /// Keyed → flagged. The key sets must go before a sort, which would count them once for each row.
     Flag(BTreeSet<RelationId>),
     /// Documents or flagged → flagged. Looks for one target of each document, under each relation.
@@ -81,12 +115,16 @@ pub enum Node {
     Ids,
     /// Documents → keys: each value at `field` that passes `tests`, with repeats, and with values that are no keys.
     Values { field: String, tests: Vec<Test> },
+    /// Keys → one document that lists them, each once; or none for no keys.
+    KeyList { may_repeat: bool },
     /// Keys → documents `{ _id: key }`, one for each distinct key.
     DistinctKeys,
 
     // The caller's own stages. Only the user's view may reach them.
     /// Documents → documents. Stages that see nothing but what comes in. `label` names them for a reader.
     Stages { label: String, stages: Vec<Value> },
+    /// Documents → documents. A projection that only keeps or drops fields.
+    Project(Vec<Value>),
     /// Documents → documents. A `$lookup` of `view`, or of the stored documents where the roles ask nothing.
     Join { from: String, on: Option<(String, String)>, variables: Fields, view: Option<Plan>, into: String },
     /// Documents → documents. A `$graphLookup` with these settings, among the documents that pass `filter`.
@@ -96,6 +134,43 @@ pub enum Node {
 
     /// Any rows → the same. Under a collation, the whole pipeline fails before it reads anything.
     RequireSimpleCollation,
+}
+
+#[derive(Clone)]
+pub struct Fetch {
+    pub collection: String,
+    pub by: FetchBy,
+    /// Is given what `by` finds.
+    pub documents: Plan,
+    pub search: Search,
+    /// A document with several keys may come more than once. Otherwise each comes once.
+    pub may_repeat: bool,
+}
+
+/// A relation's keys, unless the user has `too_many` targets.
+#[derive(Clone)]
+pub struct FewKeys {
+    pub relation: RelationId,
+    /// The hop before: `targets` is given only the documents that its keys find.
+    pub through: Option<Box<FewKeys>>,
+    /// Gives qualifying targets, and stops at `too_many`.
+    pub targets: Plan,
+    pub too_many: Count,
+}
+
+/// Judges a batch of candidates, with one `$lookup` for each relation. No expression of the caller's meets them.
+#[derive(Clone)]
+pub struct Sift {
+    /// The size of a full batch. After one there may be more.
+    pub batch: Count,
+    /// Each is given the targets of the batch's keys. It gives those that qualify, as documents or sifted.
+    pub probes: Vec<Probe>,
+    pub condition: Filter,
+    /// The root fields to keep of those that pass, besides `_id`.
+    pub roots: BTreeSet<String>,
+    /// This many that pass are the answer, even if there may be more.
+    pub enough: Option<Count>,
+    pub search: Search,
 }
 
 #[derive(Clone)]
@@ -115,7 +190,7 @@ pub struct KeySet {
 
 #[derive(Clone)]
 pub enum KeysFrom {
-    /// The keys rows of this plan, which runs on the target.
+    /// The lists of keys that this plan gives, which runs on the target. Only with a fetch can there be several.
     Targets(Plan),
     /// The keys of the documents that pass `filter`, or else of those that the caller's join finds, for which
     /// `targets` finds a target as in a [`Probe`].
@@ -151,99 +226,16 @@ pub enum Search {
     Binary,
 }
 
+impl FewKeys {
+    /// The relation whose targets are read first.
+    pub fn start(&self) -> RelationId {
+        self.through.as_ref().map_or(self.relation, |hop| hop.start())
+    }
+}
+
 impl ByKeys {
     /// The relation that holds for every document that is found, if one does.
     pub fn sole_relation(&self) -> Option<RelationId> {
         if let [only] = self.relations[..] { Some(only) } else { None }
-    }
-}
-
-impl Plan {
-    pub fn of(node: Node) -> Plan {
-        Plan::default().then(node)
-    }
-
-    /// Leaves out a node that would do nothing.
-    pub fn push(&mut self, node: Node) {
-        let does_nothing = match &node {
-            Node::Filter(filter) => *filter == Filter::TRUE,
-            Node::Window(window) => *window == Window::default(),
-            Node::Probe(probes) => probes.is_empty(),
-            Node::Stages { stages, .. } => stages.is_empty(),
-            _ => false,
-        };
-        if !does_nothing {
-            self.nodes.push(node);
-        }
-    }
-
-    pub fn then(mut self, node: Node) -> Plan {
-        self.push(node);
-        self
-    }
-
-    pub fn followed_by(mut self, later: Plan) -> Plan {
-        self.nodes.extend(later.nodes);
-        self
-    }
-
-    /// Whether it gives the stored documents as they come.
-    pub fn changes_nothing(&self) -> bool {
-        self.nodes.iter().all(|node| match node {
-            Node::Branch { plan, .. } => plan.changes_nothing(),
-            other => matches!(other, Node::Scan { .. } | Node::Unwrap),
-        })
-    }
-}
-
-/// About the weight of its stages. The caller's own are not counted, since the request's size bounds them.
-impl Weigh for Plan {
-    fn weight(&self) -> usize {
-        /// The expressions that find, cut or search the keys of one relation.
-        const KEY_WORK: usize = 600;
-        let of_filter = |filter: &Filter| filter.weight() + KEY_WORK * filter.relations().len();
-        let of_masks = |masks: &Masks| -> usize {
-            let branches =
-                masks.branches.iter().map(|(test, mask)| 4 * of_filter(test) + 30 * mask.exceptions.len());
-            branches.sum::<usize>() + 30 * masks.fallback.exceptions.len()
-        };
-        let of_node = |node: &Node| match node {
-            Node::Near { filter, .. } | Node::Filter(filter) | Node::ChooseByView { filter, .. } => {
-                of_filter(filter)
-            }
-            Node::GatherKeys { sets, .. } => {
-                let of_set = |set: &KeySet| match &set.from {
-                    KeysFrom::Targets(targets) | KeysFrom::Documents { targets, .. } => {
-                        KEY_WORK + targets.weight()
-                    }
-                };
-                sets.iter().map(of_set).sum()
-            }
-            Node::JoinOnHidden { showing, hiding, .. } => KEY_WORK + showing.weight() + hiding.weight(),
-            Node::CollectIds { documents, .. } | Node::Fetch { documents, .. } => {
-                2 * KEY_WORK + documents.weight()
-            }
-            Node::Flag(relations) => KEY_WORK * relations.len(),
-            Node::Probe(probes) => probes.iter().map(|probe| KEY_WORK + probe.targets.weight()).sum(),
-            Node::Union { branches, .. } => branches.weight(),
-            Node::Branch { plan, .. } => plan.weight(),
-            Node::Mask(masks) | Node::Facts { view: Some(masks), .. } => of_masks(masks),
-            // Each view inside these is weighed when it is planned.
-            Node::Join { .. } | Node::GraphJoin { .. } | Node::Facet(_) | Node::Stages { .. } => 20,
-            Node::Scan { .. }
-            | Node::Window(_)
-            | Node::Barrier
-            | Node::Unwrap
-            | Node::GroupForCount(_)
-            | Node::Count
-            | Node::NameCount(_)
-            | Node::Facts { view: None, .. }
-            | Node::KeepRoots(_)
-            | Node::Ids
-            | Node::Values { .. }
-            | Node::DistinctKeys
-            | Node::RequireSimpleCollation => 20,
-        };
-        self.nodes.iter().map(of_node).sum()
     }
 }

@@ -32,6 +32,27 @@ pub const ELEMENT: &str = "e";
 /// What a `$lookup` has just found.
 pub const FOUND: &str = "found";
 
+/// The key sets have every key that matters.
+pub const COMPLETE: &str = "complete";
+/// How much of a relation has been read, in targets.
+pub const WEIGHT: &str = "w";
+/// An array of candidates, each with its [`ID`], its [`keys`] and some of its [`DOCUMENT`]; or one of them.
+pub const CANDIDATES: &str = "b";
+pub const ID: &str = "id";
+/// In place of a candidate: there may be others here that were not judged.
+pub const GAP: &str = "gap";
+/// The lists of values in a survey row. Without them it is no answer.
+pub const LISTS: &str = "lists";
+
+/// The one field of the mark that says that keys were not few. A document that looks like it only costs time.
+pub const GAVE_UP: &str = "rolepipeGaveUp";
+
+/// The variables that a caller's expression could see. A caller's own may not have these names.
+pub const RESERVED_VARIABLES: [&str; 3] = [SWITCH_VARIABLE, HAS_KEYS_VARIABLE, JOINED_VARIABLE];
+/// Whether a sub-pipeline is to run.
+pub const SWITCH_VARIABLE: &str = "rolepipeRuns";
+/// Whether the row has any key to fetch by.
+pub const HAS_KEYS_VARIABLE: &str = "rolepipeHasKeys";
 /// The root field of a caller's `localField`, taken from the variable [`JOINED_VARIABLE`].
 pub const JOINED: &str = "j";
 pub const JOINED_VARIABLE: &str = "rolepipeJoined";

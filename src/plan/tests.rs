@@ -1,10 +1,11 @@
+use super::indexes::Indexes;
 use super::masks::Masks;
 use super::node::Search;
 use super::window::{Count, Window};
 use super::{Node, Output, Plan, Planner, Selection, display, emit};
 use crate::access::{can_read, cases};
 use crate::filter::{Filter, RelationId};
-use crate::testing::{filter, owned_project, with_access};
+use crate::testing::{filter, owned_project, value, with_access};
 use serde_json::{Value as Json, json};
 
 fn owner() -> Json {
@@ -107,4 +108,45 @@ fn the_emitter_refuses_a_node_whose_input_lacks_what_it_reads() {
             assert!(emit::stages(&Plan::of(node), &access).is_err());
         }
     });
+}
+
+#[test]
+fn candidates_are_tried_only_where_they_can_be_the_answer() {
+    let tries = |given: Json, window: Window| {
+        let (_, tree) = planned(json!([owner()]), |p, s| {
+            (p.may_adapt, s.common, s.window) = (true, filter(given), window);
+        });
+        tree.contains("try candidates")
+    };
+    assert!(tries(json!({}), page(&["a"], 20)));
+    assert!(tries(json!({ "slug": "x" }), Window::default()));
+    assert!(!tries(json!({}), Window::default()), "all that the user has");
+    assert!(!tries(json!({ "p": 1 }), page(&["a"], 20)), "the filter names the key");
+    assert!(!tries(json!({}), page(&["a", "b"], 20)), "the sort can fail on a hidden document");
+}
+
+fn indexes(listed: Json) -> Indexes {
+    Indexes::parse(value(&listed).as_array().unwrap())
+}
+
+#[test]
+fn a_unique_index_selects_few_when_each_of_its_fields_has_a_few_values() {
+    let known = indexes(json!([{ "key": { "a": 1, "b": 1 }, "unique": true }, { "key": { "c": 1 } }]));
+    assert!(known.select_few(&filter(json!({ "a": 1, "b": { "$in": [1, 2] } }))));
+    for many in [json!({ "a": 1 }), json!({ "a": 1, "b": null }), json!({ "c": 1 })] {
+        assert!(!known.select_few(&filter(many.clone())), "{many}");
+    }
+    let partial = indexes(json!([{ "key": { "a": 1 }, "unique": true, "partialFilterExpression": true }]));
+    assert!(!partial.select_few(&filter(json!({ "a": 1 }))));
+}
+
+#[test]
+fn an_index_gives_an_order_in_either_direction_after_its_equalities() {
+    let known = indexes(json!([{ "key": { "a": 1, "b": -1 } }, { "key": { "c": 1 }, "sparse": true }]));
+    let split = |given: Json, sort: &[&str]| known.split_in_order(&filter(given), &page(sort, 1).sort);
+    let (bounded, rest) = split(json!({ "a": 1, "x": 2 }), &["b"]).unwrap();
+    assert!(bounded == filter(json!({ "a": 1 })) && rest == filter(json!({ "x": 2 })));
+    assert!(split(json!({}), &["b"]).is_none());
+    assert!(split(json!({}), &["a", "b"]).is_none(), "one field runs against the index");
+    assert!(split(json!({}), &["c"]).is_none(), "a sparse index lacks documents");
 }

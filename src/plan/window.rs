@@ -11,16 +11,40 @@ pub struct Window {
 }
 
 /// A number of rows. A caller's `skip` stays in its slot, so that one plan serves every page.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Count {
     pub known: u64,
     /// It holds more than 0.
     pub slot: Option<Slot>,
+    /// How often the slot counts.
+    times: u64,
+    most: u64,
+}
+
+impl Default for Count {
+    fn default() -> Count {
+        Count::of(0)
+    }
 }
 
 impl Count {
     pub const fn of(known: u64) -> Count {
-        Count { known, slot: None }
+        Count { known, slot: None, times: 1, most: MAX_SAFE_INTEGER }
+    }
+
+    pub fn in_slot(slot: Slot) -> Count {
+        Count { slot: Some(slot), ..Count::of(0) }
+    }
+
+    /// For a count that has not been scaled yet.
+    pub fn scaled(self, times: u64, plus: u64, most: u64) -> Count {
+        let known = self.known.saturating_mul(times).saturating_add(plus).min(most);
+        Count { known, slot: self.slot.filter(|_| times > 0), times, most }
+    }
+
+    /// No less than the count.
+    pub fn bound(self) -> u64 {
+        if self.slot.is_some() { self.most } else { self.known }
     }
 
     pub fn is_zero(self) -> bool {
@@ -31,20 +55,27 @@ impl Count {
         self.slot.is_none() && self.known <= most
     }
 
-    /// At most one of the two may have a slot.
+    /// Neither may have been scaled, and at most one may have a slot.
     pub fn plus(self, other: Count) -> Count {
-        Count { known: (self.known + other.known).min(MAX_SAFE_INTEGER), slot: self.slot.or(other.slot) }
+        Count {
+            slot: self.slot.or(other.slot),
+            ..Count::of((self.known + other.known).min(MAX_SAFE_INTEGER))
+        }
     }
 }
 
 impl From<Count> for Value {
-    fn from(Count { known, slot }: Count) -> Value {
-        slot.map_or(known.into(), |slot| Value::Sum(slot, known))
+    fn from(Count { known, slot, times, most }: Count) -> Value {
+        slot.map_or(known.into(), |slot| Value::Sum { slot, times, plus: known, most })
     }
 }
 
 impl Window {
     pub const FIRST: Window = Window { sort: Fields::new(), skip: Count::of(0), limit: Some(Count::of(1)) };
+
+    pub fn first(limit: Count) -> Window {
+        Window { limit: Some(limit), ..Window::default() }
+    }
 
     /// Every row up to the end of this window: all that one of several sources can contribute to it.
     pub fn top(&self) -> Window {

@@ -1,5 +1,6 @@
 //! What the core answers.
 
+use super::requests::Survey;
 use crate::value::Value;
 use serde::Serialize;
 
@@ -61,6 +62,19 @@ replies! {
         pub fails_open: bool,
     }
 
+    /// What a guarded read is to send next.
+    #[serde(tag = "send", rename_all_fields = "camelCase")]
+    pub enum NextCommand {
+        ListIndexes,
+        /// It gives a row, which has `lists` if it is an answer. No row is an answer in which all are empty.
+        Survey { survey: Survey, lookup: Lookup, is_on_target: bool },
+        /// It gives the read's result, or else a mark that stands for this survey without an answer.
+        Attempt { survey: Survey, pipeline: Documents },
+        Pipeline { pipeline: Documents },
+        /// The result is empty.
+        Nothing,
+    }
+
     pub struct AccessFilter {
         pub filter: Doc,
         /// A collation could change what it matches.
@@ -113,6 +127,8 @@ replies! {
         pub secrecy: Option<Secrecy>,
         /// Writing one document can change the role of another.
         pub reads_itself: bool,
+        /// With the list of indexes, the plan may be a better one.
+        pub wants_indexes: bool,
     }
 
     #[serde(untagged)]

@@ -51,9 +51,33 @@ requests! {
         pub options: WireText,
     }
 
-    pub struct DistinctRequest {
+    #[derive(Clone, Copy, PartialEq)]
+    pub enum Gives {
+        Documents,
+        Count,
+        Distinct,
+    }
+
+    /// A command that a guarded read sends ahead, to learn which documents the user's relations allow.
+    #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+    pub enum Survey {
+        FewKeys,
+        Candidates,
+    }
+
+    pub struct GuardedRead {
         pub read: ReadRequest,
-        pub key: WireText,
+        pub gives: Gives,
+        /// That of a `distinct`.
+        pub field: WireText,
+        /// As [`WriteRequest::indexes`].
+        pub indexes: WireText,
+        /// The read may send more than one command.
+        pub may_survey: bool,
+        /// The last one that was sent.
+        pub survey: Option<Survey>,
+        /// Its lists, if they are an answer.
+        pub answer: WireText,
     }
 
     pub struct AccessFilterRequest {
@@ -90,6 +114,8 @@ requests! {
         /// The update or the replacement.
         pub update: WireText,
         pub array_filters: WireText,
+        /// What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
+        pub indexes: WireText,
         pub returns: Returns,
         pub is_many: bool,
         pub is_upsert: bool,

@@ -2,6 +2,7 @@
 
 use super::replies::*;
 use super::requests::*;
+use crate::plan::row;
 use std::collections::BTreeMap;
 use ts_rs::{Config, TS, TypeVisitor};
 
@@ -51,7 +52,8 @@ fn generated() -> String {
     types.visit::<Wanted>();
     let declarations: String =
         types.by_name.values().map(|declaration| format!("\nexport {declaration}\n")).collect();
-    let field = format!("export const DOCUMENT_FIELD = \"{}\";", crate::plan::row::DOCUMENT);
+    let fields = [("DOCUMENT", row::DOCUMENT), ("LISTS", row::LISTS), ("GAVE_UP", row::GAVE_UP)];
+    let field = fields.map(|(name, field)| format!("export const {name}_FIELD = \"{field}\";")).join("\n");
     format!("{HEADER}\n{field}\n\nexport interface Operations {{\n{operations}}}\n{declarations}")
 }
 

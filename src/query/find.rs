@@ -44,7 +44,7 @@ pub fn parse(query: Option<&Value>, budget: &Budget) -> Result<(Read, Projection
 
 pub fn as_count(value: &Value) -> Option<Count> {
     match value {
-        Value::Slot(slot) if slot.kind == Kind::Count => Some(Count { known: 0, slot: Some(*slot) }),
+        Value::Slot(slot) if slot.kind == Kind::Count => Some(Count::in_slot(*slot)),
         other => other.as_count().map(Count::of),
     }
 }

@@ -14,7 +14,7 @@ use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::path;
 use crate::plan::Node;
-use crate::plan::row::JOINED_VARIABLE;
+use crate::plan::row::{JOINED_VARIABLE, RESERVED_VARIABLES};
 use crate::value::{Fields, Value, doc};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -156,8 +156,9 @@ impl<'a> Reader<'a> {
 pub fn variables(given: &Value, at: &str) -> Result<Fields> {
     let fields = given.as_doc().ok_or_else(|| given.mismatch(INVALID, at, "an object of variables"))?;
     given.require_usable(INVALID, at)?;
-    let is_reserved =
-        |name: &str| name == JOINED_VARIABLE || name.starts_with(|first: char| first.is_ascii_uppercase());
+    let is_reserved = |name: &str| {
+        RESERVED_VARIABLES.contains(&name) || name.starts_with(|first: char| first.is_ascii_uppercase())
+    };
     if let Some((name, _)) = fields.iter().find(|(name, _)| is_reserved(name)) {
         return Err(Code::UnsafeQuery
             .at(&child(at, name), "this name is reserved; start a variable with a lower-case letter"));

@@ -3,6 +3,7 @@
 pub mod access_filter;
 pub mod find;
 pub mod geo;
+mod guarded;
 pub mod joins;
 mod names;
 pub mod projection;
@@ -17,9 +18,12 @@ use crate::error::{Code, Result, child, unknown};
 use crate::plan::choose::is_collation_sensitive;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, display, emit};
+use crate::protocol::replies::{Lookup, NextCommand};
+use crate::protocol::requests::GuardedRead;
 use crate::value::{EMPTY, Value, doc};
 use find::Read;
 use geo::Near;
+use guarded::Ahead;
 use restrict::restrict;
 
 #[derive(Clone, Copy)]
@@ -61,6 +65,8 @@ pub struct Reader<'a> {
     depth: usize,
     /// Some view so far is right only under the simple collation.
     needs_simple_collation: bool,
+    guarded: Option<&'a GuardedRead>,
+    ahead: Option<Ahead>,
 }
 
 /// Where the documents of a view come from.
@@ -83,9 +89,30 @@ struct View {
 pub struct PlannedRead<'a> {
     access: Access<'a>,
     plan: Plan,
+    ahead: Option<Ahead>,
+    is_surveyed: bool,
 }
 
 impl PlannedRead<'_> {
+    pub fn next_command(&self) -> Result<NextCommand> {
+        Ok(match &self.ahead {
+            Some(Ahead::ListIndexes) => NextCommand::ListIndexes,
+            Some(Ahead::Survey(survey, planned, attempt)) => {
+                if let Some(plan) = attempt.as_ref().and_then(|attempt| attempt.around(&self.plan)) {
+                    return Ok(NextCommand::Attempt {
+                        survey: *survey,
+                        pipeline: emit::stages(&plan, &self.access)?.into(),
+                    });
+                }
+                let pipeline = emit::stages(&planned.plan, &self.access)?.into();
+                let lookup = Lookup { collection: planned.collection.clone(), pipeline };
+                NextCommand::Survey { survey: *survey, lookup, is_on_target: planned.is_on_target }
+            }
+            None if self.is_surveyed && self.plan.gives_nothing() => NextCommand::Nothing,
+            None => NextCommand::Pipeline { pipeline: self.stages()?.into() },
+        })
+    }
+
     pub fn stages(&self) -> Result<Vec<Value>> {
         emit::stages(&self.plan, &self.access)
     }
@@ -97,7 +124,11 @@ impl PlannedRead<'_> {
 
 impl<'a> Reader<'a> {
     pub fn new(access: Access<'a>, options: Options) -> Self {
-        Reader { access, options, depth: 0, needs_simple_collation: false }
+        Reader { access, options, depth: 0, needs_simple_collation: false, guarded: None, ahead: None }
+    }
+
+    pub fn guarded(self, request: &'a GuardedRead) -> Self {
+        Reader { guarded: Some(request), ..self }
     }
 
     /// `query` is absent, a find query, or an array of stages.
@@ -106,8 +137,13 @@ impl<'a> Reader<'a> {
             Some(stages) => self.stages(collection, stages, "pipeline", Start::Collection)?.plan,
             None => {
                 let (read, projection) = find::parse(query, self.access.payload.budget)?;
-                self.find(collection, read)?
-                    .then(own_stages("projection", projection.stages(&collection.name)))
+                let stages = projection.stages(&collection.name);
+                let last = if projection.is_plain() {
+                    Node::Project(stages)
+                } else {
+                    own_stages("projection", stages)
+                };
+                self.find(collection, read)?.then(last)
             }
         };
         Ok(self.finish(plan))
@@ -139,7 +175,8 @@ impl<'a> Reader<'a> {
         if self.needs_simple_collation {
             plan.push(Node::RequireSimpleCollation);
         }
-        PlannedRead { access: self.access, plan }
+        let is_surveyed = self.guarded.is_some_and(|request| request.survey.is_some());
+        PlannedRead { access: self.access, plan, ahead: self.ahead, is_surveyed }
     }
 
     fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Plan> {
@@ -161,7 +198,9 @@ impl<'a> Reader<'a> {
 
     fn planner(&self) -> Planner<'_> {
         let may_union = !self.options.in_transaction && self.depth == 0;
-        Planner { access: &self.access, strategy: self.options.strategy, may_union }
+        // Its steps take up some of the depth that the server allows.
+        let may_adapt = self.depth <= 1;
+        Planner { strategy: self.options.strategy, may_union, may_adapt, ..Planner::nested(&self.access) }
     }
 
     /// What `read` gives on the user's view, or its count as `count_as`. Any stage may follow.
@@ -184,7 +223,7 @@ impl<'a> Reader<'a> {
         if counts_early {
             (selection.output, selection.window) = (Output::Count, Window::default());
         }
-        let mut view = self.select(&selection, &start);
+        let mut view = self.select(&selection, &start)?;
         let plan = &mut view.plan;
         self.record(plan);
         if let Some(name) = count_as.filter(|_| counts_early) {
@@ -204,7 +243,7 @@ impl<'a> Reader<'a> {
         Ok(view)
     }
 
-    fn select(&self, selection: &Selection, start: &Start) -> View {
+    fn select(&mut self, selection: &Selection, start: &Start) -> Result<View> {
         let planner = self.planner();
         // A text search or a variable of an enclosing `$lookup` is the best way in, and must come first.
         let starts_here = selection.common.uses("$text")
@@ -213,18 +252,25 @@ impl<'a> Reader<'a> {
             Start::Near(near) => planner.nearest(selection, near.settings()),
             Start::Join(local, foreign) => {
                 match (!starts_here).then(|| planner.joined_by_key(selection, local, foreign)).flatten() {
-                    Some(plan) => return View { plan, makes_join: true },
+                    Some(plan) => return Ok(View { plan, makes_join: true }),
                     None => planner.per_document(selection),
                 }
             }
             _ if starts_here => planner.scanning(selection),
-            Start::Collection => planner.select(selection),
+            Start::Collection => match self.guarded.filter(|_| self.depth == 0) {
+                Some(request) => {
+                    let (plan, ahead) = guarded::select(planner, selection, request)?;
+                    self.ahead = ahead;
+                    plan
+                }
+                None => planner.select(selection),
+            },
             Start::Union => Plan::of(Node::Branch {
                 collection: selection.collection.to_owned(),
                 plan: planner.select(selection),
             }),
         };
-        View { plan, makes_join: false }
+        Ok(View { plan, makes_join: false })
     }
 }
 

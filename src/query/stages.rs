@@ -122,7 +122,7 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
             ("$skip", Some(skip)) if window.limit.is_none() && window.skip.slot.is_none() => {
                 window.skip = window.skip.plus(skip)
             }
-            ("$limit", Some(Count { known: limit @ 1.., slot: None })) => {
+            ("$limit", Some(Count { known: limit @ 1.., slot: None, .. })) => {
                 window.limit = Some(Count::of(window.limit.map_or(limit, |earlier| earlier.known.min(limit))))
             }
             _ => break,

@@ -28,8 +28,13 @@ pub enum Value {
     Field(String),
     /// The regular expression that matches this string and no other. JavaScript makes it.
     Pattern(Box<Value>),
-    /// A slot's count, plus a number. JavaScript adds them up.
-    Sum(Slot, u64),
+    /// A slot's count `times` a number, `plus` another, and at `most` a third. JavaScript works it out.
+    Sum {
+        slot: Slot,
+        times: u64,
+        plus: u64,
+        most: u64,
+    },
     Undefined,
     Function,
     /// Input that has no BSON form, with the reason.
@@ -92,6 +97,14 @@ pub(crate) use {document as doc, list};
 /// Whether a list has at most `most` values.
 pub fn is_short(values: &[Value], most: usize) -> bool {
     values.len() <= most && !values.iter().any(Value::is_run)
+}
+
+/// No less than the number of values in a list.
+pub fn most_values(values: &[Value]) -> usize {
+    match values {
+        [Value::Slot(Slot { kind: Kind::Run { power, .. }, .. })] => 1 << power,
+        _ => values.len(),
+    }
 }
 
 pub static EMPTY: Value = Value::Doc(Vec::new());

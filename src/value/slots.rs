@@ -34,7 +34,7 @@ impl Slots<'_> {
             Value::Pattern(text) => self.resolve(text)?,
             Value::Placeholder(_)
             | Value::Field(_)
-            | Value::Sum(..)
+            | Value::Sum { .. }
             | Value::Undefined
             | Value::Function
             | Value::Unusable(_) => {

@@ -20,7 +20,7 @@ const UNUSABLE: u64 = 5;
 const CONFIG_SLOT: u64 = 6;
 const STORED: u64 = 7;
 const PATTERN: u64 = 8;
-/// `[tag, index of a request slot, number]`.
+/// `[tag, index of a request slot, times, plus, most]`.
 const SUM: u64 = 9;
 /// A long array as one slot. Incoming: `[tag, index, power, has text]`. Outgoing: `[tag, index, as patterns]`.
 const RUN: u64 = 10;
@@ -153,7 +153,7 @@ impl Serialize for Wire<'_> {
                 (STORED, stored.len() - 1).serialize(out)
             }),
             Value::Pattern(text) => (PATTERN, inner(text)).serialize(out),
-            Value::Sum(slot, more) => (SUM, slot.index, more).serialize(out),
+            Value::Sum { slot, times, plus, most } => (SUM, slot.index, times, plus, most).serialize(out),
             Value::Placeholder(_)
             | Value::Field(_)
             | Value::Undefined

@@ -30,6 +30,8 @@ impl Write<'_> {
             self.is_collation_sensitive(&selection) && by_role.can_lose_matches()
         });
         let direct = direct.map(|(by_role, _)| self.direct_filter(&selection, by_role));
+        let wants_indexes =
+            !is_conclusive && self.indexes_unknown && self.planner().could_use_indexes(&selection);
         let select = if is_conclusive {
             None
         } else {
@@ -42,6 +44,7 @@ impl Write<'_> {
             projection: (self.returns != Returns::Nothing).then(|| self.planned_projection()),
             secrecy: (!shown.shows_everything()).then(|| self.secrecy(&shown)),
             reads_itself,
+            wants_indexes,
         })
     }
 
@@ -124,6 +127,11 @@ impl Write<'_> {
         }
     }
 
+    fn planner(&self) -> Planner<'_> {
+        let indexes = self.indexes.as_ref();
+        Planner { may_union: !self.in_transaction, may_adapt: true, indexes, ..Planner::nested(&self.access) }
+    }
+
     fn select(&self, mut selection: Selection, residual: Residual) -> Result<Plan> {
         let reads_everything =
             residual.filter.opaques().any(|o| o.reads.whole_document || o.operator != "$expr");
@@ -138,7 +146,7 @@ impl Write<'_> {
         if self.is_streamed && !matches!(self.change, Change::Delete) {
             selection.window = by_id();
         }
-        let planner = Planner { may_union: !self.in_transaction, ..Planner::nested(&self.access) };
+        let planner = self.planner();
         let mut plan = if selection.common.uses("$text") {
             planner.scanning(&selection)
         } else {

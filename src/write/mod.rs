@@ -25,6 +25,7 @@ use crate::config::permissions::{Mask, UPDATE};
 use crate::config::{Collection, Role};
 use crate::error::Result;
 use crate::filter::{Comparator, Filter, Test};
+use crate::plan::indexes::Indexes;
 use crate::plan::window::Count;
 use crate::protocol::replies::Paths;
 use crate::protocol::requests::{Returns, WriteKind, WriteRequest};
@@ -66,6 +67,9 @@ pub struct Write<'a> {
     in_transaction: bool,
     /// The documents are written while the cursor that gives them is still open.
     is_streamed: bool,
+    indexes: Option<Indexes>,
+    /// The server has not been asked for them.
+    indexes_unknown: bool,
 }
 
 impl<'a> Write<'a> {
@@ -95,6 +99,8 @@ impl<'a> Write<'a> {
             role_roots: live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect(),
             is_streamed: is_many && request.is_streamed,
             given_filter: request.query.0.get("filter").unwrap_or(&EMPTY),
+            indexes: request.indexes.0.as_array().map(Indexes::parse),
+            indexes_unknown: request.indexes.get().is_none(),
             is_upsert: request.is_upsert,
             in_transaction: request.in_transaction,
             returns: request.returns,

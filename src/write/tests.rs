@@ -22,6 +22,7 @@ fn with_write<T>(rules: Json, filter: Json, change: Json, run: impl FnOnce(Write
     let absent = || WireText(Value::Undefined);
     let is_update = change.as_object().unwrap().keys().any(|key| key.starts_with('$'));
     let request = WriteRequest {
+        indexes: WireText(crate::value::Value::Null),
         user: User {
             collection: String::new(),
             payload: absent(),

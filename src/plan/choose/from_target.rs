@@ -5,7 +5,7 @@ use super::{Planner, names_few, output_node};
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::masks::Masks;
-use crate::plan::node::{ByKeys, FetchBy, KeySet, Node, Plan, Search};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, KeySet, KeysFrom, Node, Plan, Search};
 use crate::plan::selection::{Output, Selection};
 use crate::plan::window::Window;
 use std::collections::BTreeSet;
@@ -21,6 +21,14 @@ impl Planner<'_> {
         let is_bounded = selection.window.limit.is_some()
             || routes.iter().filter_map(Route::field).any(|field| names_few(selection, field));
         match &routes[..] {
+            // Candidates fill a page with their own keys. Another document of the same rank could need other keys.
+            [only]
+                if selection.window.limit.is_some()
+                    && !is_decided_by(selection, only)
+                    && self.adapts(selection) =>
+            {
+                self.through_ids(selection, &routes)
+            }
             [only] => self.by_one_route(selection, only, Filter::TRUE),
             several if self.may_union && !is_bounded && several.len() <= MOST_UNION_BRANCHES => {
                 self.union(selection, several)
@@ -34,7 +42,7 @@ impl Planner<'_> {
         let Selection { collection, output, .. } = selection;
         let sole = route.by.as_ref().and_then(ByKeys::sole_relation);
         let condition = Filter::and([selection.common.clone(), route.filter.clone(), extra]).given(sole);
-        let (mut documents, remaining) = self.candidates(&condition, &selection.window);
+        let (mut documents, remaining) = self.fetched(&condition, &selection.window);
         let mut window = selection.window.clone();
         if route.by.is_none() && remaining == Filter::TRUE {
             // Without slices there is one fetch, which keeps its order, so it can take the whole window.
@@ -50,14 +58,26 @@ impl Planner<'_> {
         if let Some(roots) = self.count_grouping(selection, route, &remaining) {
             documents.push(Node::GroupForCount(roots));
         }
+        let sets = self.key_sets(selection, route.relations(), &searched, sole);
+        let relations = sets.iter().map(|set| set.relation).collect();
+        let is_narrowed = sets.iter().all(|set| matches!(set.from, KeysFrom::Documents { .. }));
+        let adapts = self.may_gather_many(selection)
+            && !is_narrowed
+            && (selection.window.limit.is_none() || is_decided_by(selection, route));
+        let finds = Filter::and([route.has_key(), condition]);
+        let candidates = adapts.then(|| self.candidates(selection, &finds, &relations)).flatten();
+        let sifted = relations.into_iter().filter(|id| candidates.is_some() && Some(*id) != sole);
+        let keep_sifted = Node::KeepSifted(sifted.map(|id| (id, None)).collect());
         let by = route.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
-        Plan::of(self.gather(selection, route.relations(), &searched, sole))
-            .then(Node::Fetch {
+        self.gathering(selection, candidates, sets)
+            .then(Node::Fetch(Fetch {
                 collection: collection.to_string(),
                 by,
                 documents,
                 search: search_for(&selection.window),
-            })
+                may_repeat: false,
+            }))
+            .then(keep_sifted)
             .followed_by(from_keyed_rows(remaining, window, masks, output))
     }
 
@@ -84,28 +104,38 @@ impl Planner<'_> {
         let Selection { window, output, .. } = selection;
         let collection = || selection.collection.to_owned();
         let fetching = routes.iter().flat_map(Route::relations);
-        let mut plan = Plan::of(self.gather(selection, fetching, &selection.relations(), None));
-        for route in routes {
+        let sets = self.key_sets(selection, fetching, &selection.relations(), None);
+        let relations = sets.iter().map(|set| set.relation).collect();
+        let adapts = self.may_gather_many(selection);
+        let candidates =
+            adapts.then(|| self.candidates(selection, &selection.condition(), &relations)).flatten();
+        let unless_sifted = candidates.is_some();
+        let sifted = relations.into_iter().filter(|_| unless_sifted).map(|id| (id, None)).collect();
+        let collect = |route: &Route| {
             let (documents, _) =
-                self.candidates(&Filter::and([selection.common.clone(), route.filter.clone()]), window);
+                self.fetched(&Filter::and([selection.common.clone(), route.filter.clone()]), window);
             let (by, sort_can_fail) = (route.by.clone(), window.sort_can_fail());
-            plan.push(Node::CollectIds { collection: collection(), by, documents, sort_can_fail });
-        }
+            Node::CollectIds { collection: collection(), by, documents, sort_can_fail, unless_sifted }
+        };
+        let collecting = Plan { nodes: routes.iter().map(collect).collect() };
+        let plan = self.gathering(selection, candidates, sets).followed_by(collecting);
         // No limit yet: in a view or a time series, documents that are not chosen may share an `_id` with one that is.
         let (local, related) = selection.condition().split_local();
         let documents = Plan::of(Node::Filter(local));
-        plan.then(Node::Fetch {
+        plan.then(Node::Fetch(Fetch {
             collection: collection(),
             by: FetchBy::Ids,
             documents,
             search: search_for(window),
-        })
+            may_repeat: false,
+        }))
+        .then(Node::KeepSifted(sifted))
         .followed_by(from_keyed_rows(related, window.clone(), selection.masks(), output))
     }
 
     /// The documents to fetch, and what is left to test on them. A page must be filled with documents that
     /// stay, so it probes the relations that could turn one away.
-    fn candidates(&self, condition: &Filter, window: &Window) -> (Plan, Filter) {
+    fn fetched(&self, condition: &Filter, window: &Window) -> (Plan, Filter) {
         if window.limit.is_some() {
             return (self.documents(condition, &window.top()), Filter::TRUE);
         }
@@ -129,13 +159,13 @@ impl Planner<'_> {
     }
 
     /// The key sets to fetch by, and those to search. Every document is fetched by `sole`, so it needs no search.
-    fn gather(
+    fn key_sets(
         &self,
         selection: &Selection,
         fetching: impl Iterator<Item = RelationId>,
         searched: &BTreeSet<RelationId>,
         sole: Option<RelationId>,
-    ) -> Node {
+    ) -> Vec<KeySet> {
         let set = |relation| {
             let is_sole = Some(relation) == sole;
             let search = if searched.contains(&relation) && !is_sole {
@@ -145,9 +175,30 @@ impl Planner<'_> {
             };
             KeySet { relation, from: self.keys_from(selection, relation, is_sole), search }
         };
-        let sets = (&fetching.collect() | searched).into_iter().map(set).collect();
-        Node::GatherKeys { collection: selection.collection.to_owned(), joins_on: None, sets }
+        (&fetching.collect() | searched).into_iter().map(set).collect()
     }
+
+    fn gathering(&self, selection: &Selection, candidates: Option<Plan>, sets: Vec<KeySet>) -> Plan {
+        match candidates {
+            Some(candidates) => self.adapting(selection, candidates, sets),
+            None => Plan::of(Node::GatherKeys {
+                collection: selection.collection.to_owned(),
+                joins_on: None,
+                sets,
+            }),
+        }
+    }
+
+    fn adapts(&self, selection: &Selection) -> bool {
+        self.may_gather_many(selection)
+            && self.candidates(selection, &selection.condition(), &selection.relations()).is_some()
+    }
+}
+
+/// Whether the route's one relation is all that the selection depends on.
+fn is_decided_by(selection: &Selection, route: &Route) -> bool {
+    let sole = route.by.as_ref().and_then(ByKeys::sole_relation);
+    selection.relations().into_iter().all(|id| Some(id) == sole)
 }
 
 /// For the documents that one fetch gives under `window`.

@@ -8,7 +8,7 @@ use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
 use crate::filter::{Filter, RelationId};
 use crate::path;
-use crate::plan::node::{FetchBy, KeySet, KeysFrom, Node, Plan, Search};
+use crate::plan::node::{Fetch, FetchBy, KeySet, KeysFrom, Node, Plan, Search};
 use crate::plan::selection::Selection;
 
 impl Planner<'_> {
@@ -33,12 +33,13 @@ impl Planner<'_> {
         let sets = relations.into_iter().map(set).collect();
         let (own, related) = selection.condition().split_local();
         let (early, late) = selection.window.split_at_sort();
-        let fetch = Node::Fetch {
+        let fetch = Node::Fetch(Fetch {
             collection: collection(),
             by: FetchBy::Join { local: local.to_owned(), foreign: foreign.to_owned() },
             documents: Plan::of(Node::Filter(own)).then(Node::Window(early)),
             search: Search::Linear,
-        };
+            may_repeat: false,
+        });
         let plan =
             Plan::of(Node::GatherKeys { collection: collection(), joins_on: Some(local.to_owned()), sets });
         Some(plan.then(fetch).followed_by(from_keyed_rows(

@@ -1,17 +1,21 @@
 //! Chooses the plan that costs least. Each file below makes one family of shapes.
 
+mod adaptive;
 mod from_target;
 mod joins;
 mod keys;
 mod per_document;
 mod routes;
+pub mod survey;
 
+use super::indexes::Indexes;
 use super::masks::{Masks, compares_names};
 use super::node::{Node, Plan};
 use super::selection::{Output, Selection};
 use crate::access::Access;
 use crate::access::cases::Case;
-use crate::filter::Filter;
+use crate::config::thresholds::Thresholds;
+use crate::filter::{Filter, RelationId};
 use crate::value::is_short;
 
 /// Up to this many documents, a probe for each costs less than gathering the user's keys.
@@ -32,24 +36,70 @@ pub struct Planner<'a> {
     pub strategy: Strategy,
     /// `$unionWith` is refused in a transaction, and inside a `$lookup` it may not name a sharded collection.
     pub may_union: bool,
+    /// A plan that chooses at run time is larger, and nests deeper.
+    pub may_adapt: bool,
+    /// An error of the server's is not passed on to the caller.
+    pub may_fail: bool,
+    pub thresholds: Thresholds,
+    /// Those of the selection's collection, where they are known.
+    pub indexes: Option<&'a Indexes>,
 }
 
 impl<'a> Planner<'a> {
     /// A planner whose plans can run anywhere: in a transaction, or inside a `$lookup`.
     pub fn nested(access: &'a Access<'a>) -> Self {
-        Planner { access, strategy: Strategy::Auto, may_union: false }
+        Planner {
+            access,
+            strategy: Strategy::Auto,
+            may_union: false,
+            may_adapt: false,
+            may_fail: false,
+            thresholds: access.policy.thresholds,
+            indexes: None,
+        }
+    }
+
+    /// The planner for a relation's targets.
+    fn for_keys(&self) -> Self {
+        Planner { strategy: self.strategy, ..Planner::nested(self.access) }
     }
 
     /// A plan for a pipeline that it begins.
     pub fn select(&self, selection: &Selection) -> Plan {
-        let probes = match self.strategy {
+        if self.probes(selection) { self.scanning(selection) } else { self.starting_from_targets(selection) }
+    }
+
+    fn probes(&self, selection: &Selection) -> bool {
+        match self.strategy {
             _ if selection.condition() == Filter::FALSE || selection.relations().is_empty() => true,
             // A key set would merge the keys that the collation takes to be equal.
             _ if self.access.is_collated => true,
-            Strategy::Auto => is_small(selection),
+            Strategy::Auto => {
+                is_small(selection)
+                    || self.indexes.is_some_and(|indexes| indexes.select_few(&selection.common))
+            }
             forced => forced == Strategy::PerDocument,
+        }
+    }
+
+    /// Whether the cost of gathering keys depends on the user, so that a plan should adapt.
+    fn may_gather_many(&self, selection: &Selection) -> bool {
+        let is_narrowed = |id: RelationId| match self.access.relation(id).config.local_path.as_str() {
+            "_id" => selection.common.required_values("_id").is_some(),
+            local => names_few(selection, local) && selection.can_overlook(id),
         };
-        if probes { self.scanning(selection) } else { self.starting_from_targets(selection) }
+        self.may_choose(selection) && !selection.relations().into_iter().all(is_narrowed)
+    }
+
+    fn may_choose(&self, selection: &Selection) -> bool {
+        self.may_adapt && self.strategy == Strategy::Auto && !self.probes(selection)
+    }
+
+    /// Whether the list of indexes could change the plan.
+    pub fn could_use_indexes(&self, selection: &Selection) -> bool {
+        let is_shaped =
+            selection.condition().split_local().0 != Filter::TRUE || !selection.window.sort.is_empty();
+        is_shaped && self.may_gather_many(selection)
     }
 }
 

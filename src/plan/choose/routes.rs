@@ -23,10 +23,13 @@ impl Route {
         self.by.as_ref().map(|by| by.field.as_str())
     }
 
+    pub fn has_key(&self) -> Filter {
+        if self.by.is_some() { Filter::or(self.relations().map(Filter::Related)) } else { Filter::TRUE }
+    }
+
     /// Holds for exactly its documents.
     pub fn finds(&self) -> Filter {
-        let by_key = self.by.as_ref().map(|_| Filter::or(self.relations().map(Filter::Related)));
-        Filter::and(by_key.into_iter().chain([self.filter.clone()]))
+        Filter::and([self.has_key(), self.filter.clone()])
     }
 }
 

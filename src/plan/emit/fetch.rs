@@ -4,26 +4,23 @@ use super::key_sets::{joined_path, joining_row, key_set};
 use super::rows::{Layout, Rows};
 use super::slices::{drop_repeats, key_count, slices};
 use super::stage::{Join, replace_with, unwind};
-use super::{Emitter, each_of};
+use super::{Emitter, each_of, join_unless};
 use crate::error::Result;
 use crate::expression::values_at;
-use crate::plan::node::{ByKeys, FetchBy, Plan, Search};
-use crate::plan::row::{self, DOCUMENT, FOUND, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, Plan, Search};
+use crate::plan::row::{
+    self, CANDIDATES, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING,
+};
 use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
-    pub(super) fn fetch(
-        &self,
-        rows: &mut Rows,
-        collection: &str,
-        by: &FetchBy,
-        documents: &Plan,
-        search: Search,
-    ) -> Result<()> {
+    pub(super) fn fetch(&self, rows: &mut Rows, fetch: &Fetch) -> Result<()> {
+        let Fetch { collection, by, documents, search, may_repeat } = fetch;
+        let search = *search;
         let documents = self.rows(documents)?;
         let by_keys = if let FetchBy::Keys(by) = by { Some(by) } else { None };
         // A document can have a key in each of two slices, but it has only one `_id`.
-        let repeatable = by_keys.map(|by| by.field.as_str()).filter(|field| *field != "_id");
+        let repeatable = by_keys.map(|by| by.field.as_str()).filter(|field| *field != "_id" && !may_repeat);
         let (cutting, on) = match by {
             FetchBy::Nothing => (Vec::new(), None),
             FetchBy::Keys(by) => (
@@ -54,6 +51,7 @@ impl Emitter<'_> {
         by: Option<&ByKeys>,
         documents: &Plan,
         sort_can_fail: bool,
+        unless_sifted: bool,
     ) -> Result<Vec<Value>> {
         let mut finding = self.stages(documents)?;
         // In a view or a time series, `_id` can be missing. Null then joins to all that lack it.
@@ -61,29 +59,45 @@ impl Emitter<'_> {
             .push(doc! { "$project" => doc! { "_id" => doc! { "$ifNull" => list!["$_id", Value::Null] } } });
         let found_ids = row::read(&format!("{FOUND}._id"));
         let earlier = doc! { "$ifNull" => list![row::read(IDS), list![]] };
-        let with_ids = |ids| replace_with(doc! { KEY_SETS => row::read(KEY_SETS), IDS => ids });
+        let with_ids = |ids| {
+            replace_with(
+                doc! { KEY_SETS => row::read(KEY_SETS), CANDIDATES => row::read(CANDIDATES), IDS => ids },
+            )
+        };
         let Some(by) = by else {
-            let find = Join::new(collection, None, finding, FOUND).stage();
+            let find = |into| Join::new(collection, None, finding, into).stage();
+            let find = if unless_sifted {
+                join_unless(CANDIDATES, collection, each_of(find(DOCUMENT)))
+            } else {
+                find(FOUND)
+            };
             return Ok(vec![find, with_ids(doc! { "$setUnion" => list![earlier, found_ids] })]);
         };
 
         let join = |stages| Join::new(collection, Some((KEY_LIST, &by.field)), stages, FOUND);
         let find = if sort_can_fail {
             // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
-            let only_with_keys = doc! { "$match" => doc! { "$expr" => "$$hasKeys" } };
-            join([vec![only_with_keys], finding].concat()).with_variable("hasKeys", key_count())
+            let only_with_keys = doc! { "$match" => doc! { "$expr" => format!("$${HAS_KEYS_VARIABLE}") } };
+            join([vec![only_with_keys], finding].concat())
+                .with_variable(HAS_KEYS_VARIABLE, doc! { "$toBool" => key_count() })
         } else {
             join(finding)
         };
         let rejoin = doc! { "$group" => doc! {
             "_id" => Value::Null,
             KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },
+            CANDIDATES => doc! { "$first" => row::read(CANDIDATES) },
             IDS => doc! { "$first" => row::read(IDS) },
             FOUND => doc! { "$push" => doc! { "$cond" => list![key_count(), found_ids, list![]] } },
         } };
         let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
         let ids = doc! { "$reduce" => doc! { "input" => row::read(FOUND), "initialValue" => earlier, "in" => merge } };
-        Ok([slices(keys_of(by), Search::Linear, true), vec![find.stage(), rejoin, with_ids(ids)]].concat())
+        let keys = if unless_sifted {
+            doc! { "$cond" => list![row::read(CANDIDATES), list![], keys_of(by)] }
+        } else {
+            keys_of(by)
+        };
+        Ok([slices(keys, Search::Linear, true), vec![find.stage(), rejoin, with_ids(ids)]].concat())
     }
 
     pub(super) fn join_on_hidden(

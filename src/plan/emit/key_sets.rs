@@ -6,12 +6,12 @@
 
 use super::Emitter;
 use super::rows::matching;
-use super::stage::{Join, keep_if, replace_with, seed, unwind};
+use super::stage::{Join, first, keep_if, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
 use crate::expression::keys::{is_key, keys_among, keys_at};
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
-use crate::plan::node::{KeySet, KeysFrom, Plan};
+use crate::plan::node::{KeySet, KeysFrom, Node, Plan};
 use crate::plan::row::{self, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
 use crate::value::{Value, doc, list};
 
@@ -37,19 +37,29 @@ impl Emitter<'_> {
         joins_on: Option<&str>,
         sets: &[KeySet],
     ) -> Result<Vec<Value>> {
-        let mut stages = if joins_on.is_some() { joining_row() } else { seed() };
+        let start = if joins_on.is_some() { joining_row() } else { seed() };
+        Ok([start, self.key_sets(collection, joins_on, sets, (JOINED, row::read(JOINED).into()))?].concat())
+    }
+
+    /// Stages that turn one row into the key sets, and one `other` field.
+    pub(super) fn key_sets(
+        &self,
+        collection: &str,
+        joins_on: Option<&str>,
+        sets: &[KeySet],
+        other: (&str, Value),
+    ) -> Result<Vec<Value>> {
+        let mut stages = Vec::new();
         let mut prepared = Vec::new();
         for KeySet { relation: id, from, search } in sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
-            let found = doc! { "$ifNull" => list![doc! { "$first" => row::read(&format!("{into}.{KEY_LIST}")) }, list![]] };
+            let found = or_empty(first(&into, KEY_LIST));
             let (join, keys) = match from {
                 KeysFrom::Targets(targets) => {
-                    let accumulator = if relation.target_path == "_id" { "$push" } else { "$addToSet" };
-                    let gathering = [self.stages(targets)?, vec![collect(accumulator, KEY)]].concat();
-                    (
-                        Join::new(&relation.target, None, gathering, &into).stage(),
-                        keys_among(found, &relation.target_path),
-                    )
+                    let is_one_list = matches!(targets.nodes.last(), Some(Node::KeyList { .. }));
+                    let values = if is_one_list { found } else { merged(&into, found) };
+                    let join = Join::new(&relation.target, None, self.stages(targets)?, &into);
+                    (join.stage(), keys_among(values, &relation.target_path))
                 }
                 KeysFrom::Documents { filter, targets } => {
                     let joined = joins_on.map(joined_path);
@@ -70,7 +80,7 @@ impl Emitter<'_> {
             stages.push(join);
             prepared.push((into, search.prepare(keys)));
         }
-        stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), JOINED => row::read(JOINED) }));
+        stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), other.0 => other.1 }));
         Ok(stages)
     }
 
@@ -93,7 +103,14 @@ impl Emitter<'_> {
     }
 }
 
-fn collect(accumulator: &str, field: &str) -> Value {
+/// The values of all the lists in `found`, each once. Nearly always `first_list` is the only one.
+fn merged(found: &str, first_list: Value) -> Value {
+    let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
+    let all = doc! { "$reduce" => doc! { "input" => row::read(&format!("{found}.{KEY_LIST}")), "initialValue" => list![], "in" => merge } };
+    doc! { "$cond" => list![doc! { "$gt" => list![doc! { "$size" => row::read(found) }, 1] }, all, first_list] }
+}
+
+pub fn collect(accumulator: &str, field: &str) -> Value {
     doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => doc! { accumulator => row::read(field) } } }
 }
 

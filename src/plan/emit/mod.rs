@@ -3,22 +3,26 @@
 pub mod collation;
 pub mod elements;
 mod fetch;
+mod few_keys;
+mod inputs;
 mod key_sets;
 mod mask;
 mod probe;
 mod rows;
 mod search;
+mod sift;
 mod slices;
 pub mod stage;
 
 use super::masks::Masks;
 use super::node::{Node, Plan};
-use super::row::{self, COUNT, DOCUMENT, VIEW};
+use super::row::{self, COMPLETE, COUNT, DOCUMENT, FOUND, KEY, SWITCH_VARIABLE, VIEW};
 use crate::access::Access;
 use crate::config::Relation;
 use crate::error::{Error, Result};
+use crate::expression::values_at;
 use crate::filter::{Filter, RelationId};
-use crate::value::{Value, doc};
+use crate::value::{Value, doc, list};
 use rows::{Layout, Rows, matching, windowing};
 use stage::{Join, barrier, keep_if, only_ids, replace_with, seed, unwind};
 use std::collections::BTreeSet;
@@ -37,7 +41,11 @@ impl Emitter<'_> {
     }
 
     fn rows(&self, plan: &Plan) -> Result<Rows> {
-        let mut rows = Rows::default();
+        self.rows_from(Layout::Documents, plan)
+    }
+
+    fn rows_from(&self, layout: Layout, plan: &Plan) -> Result<Rows> {
+        let mut rows = Rows { stages: Vec::new(), layout };
         plan.nodes.iter().try_for_each(|node| self.node(node, &mut rows))?;
         Ok(rows)
     }
@@ -47,7 +55,7 @@ impl Emitter<'_> {
     }
 
     fn node(&self, node: &Node, rows: &mut Rows) -> Result<()> {
-        if !takes(node, rows) {
+        if !inputs::takes(node, rows) {
             return Err(Error::internal("a node of the plan is given rows that it does not take"));
         }
         match node {
@@ -62,12 +70,36 @@ impl Emitter<'_> {
             Node::JoinOnHidden { local, collection, foreign, showing, hiding } => {
                 rows.stages.extend(self.join_on_hidden(collection, (local, foreign), showing, hiding)?)
             }
-            Node::CollectIds { collection, by, documents, sort_can_fail } => {
-                rows.stages.extend(self.collect_ids(collection, by.as_ref(), documents, *sort_can_fail)?)
+            Node::GatherFewKeys { sets, .. } => rows.reshape(self.gather_few_keys(sets)?, Layout::KeySets),
+            Node::IfIncomplete { collection, plan } => {
+                rows.stages.extend(self.if_incomplete(collection, plan)?)
             }
-            Node::Fetch { collection, by, documents, search } => {
-                self.fetch(rows, collection, by, documents, *search)?
+            Node::KeepComplete => rows.stages.push(doc! { "$match" => doc! { COMPLETE => true } }),
+            Node::TryCandidates { collection, candidates, sets } => {
+                rows.stages.extend(self.try_candidates(collection, candidates, sets)?)
             }
+            Node::GatherAllKeys { collection, sets } => {
+                rows.stages.extend(self.key_sets(collection, None, sets, (COMPLETE, true.into()))?)
+            }
+            Node::FetchIfComplete { collection, relation, documents } => {
+                rows.reshape(self.fetch_if_complete(collection, *relation, documents)?, Layout::Documents)
+            }
+            Node::Sift(sift) => rows.reshape(self.sift(sift)?, Layout::Sifted),
+            Node::KeepSifted(relations) => rows.stages.push(self.keep_sifted(rows, relations)),
+            Node::ReportFewKeys { sets, .. } => rows.reshape(self.report_few_keys(sets)?, Layout::Survey),
+            Node::ReportSifted { held, checked } => {
+                rows.reshape([sift::report(held, checked)], Layout::Survey)
+            }
+            Node::CollectIds { collection, by, documents, sort_can_fail, unless_sifted } => {
+                rows.stages.extend(self.collect_ids(
+                    collection,
+                    by.as_ref(),
+                    documents,
+                    *sort_can_fail,
+                    *unless_sifted,
+                )?)
+            }
+            Node::Fetch(fetch) => self.fetch(rows, fetch)?,
             Node::Flag(relations) => self.flag(rows, relations),
             Node::Probe(probes) => self.probe(rows, probes)?,
             Node::Filter(filter) => self.filter(rows, filter)?,
@@ -125,8 +157,12 @@ impl Emitter<'_> {
             }
             Node::Ids => rows.stages.push(only_ids()),
             Node::Values { field, tests } => rows.reshape(key_sets::values(field, tests), Layout::Keys),
+            Node::KeyList { may_repeat } => rows.reshape(
+                [key_sets::collect(if *may_repeat { "$addToSet" } else { "$push" }, KEY)],
+                Layout::Documents,
+            ),
             Node::DistinctKeys => rows.reshape(key_sets::distinct_keys(), Layout::Documents),
-            Node::Stages { stages, .. } => rows.stages.extend(stages.iter().cloned()),
+            Node::Stages { stages, .. } | Node::Project(stages) => rows.stages.extend(stages.iter().cloned()),
             Node::Join { from, on, variables, view, into } => {
                 let on = on.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
                 let pipeline = view.as_ref().map(|view| self.stages(view)).transpose()?;
@@ -148,6 +184,12 @@ impl Emitter<'_> {
         Ok(())
     }
 
+    fn if_incomplete(&self, collection: &str, plan: &Plan) -> Result<[Value; 2]> {
+        let stages = self.rows_from(Layout::KeySets, plan)?.stages;
+        let either = doc! { "$ifNull" => list![doc! { "$first" => row::read(FOUND) }, "$$ROOT"] };
+        Ok([join_unless(COMPLETE, collection, stages), replace_with(either)])
+    }
+
     fn filter(&self, rows: &mut Rows, filter: &Filter) -> Result<()> {
         if !matches!(rows.layout, Layout::Keyed { .. }) {
             rows.stages.extend(matching(filter, &rows.prefix()));
@@ -164,9 +206,11 @@ impl Emitter<'_> {
     fn holds(&self, rows: &Rows, id: RelationId) -> Value {
         match rows.layout {
             Layout::Keyed { sole, .. } if sole == Some(id) => true.into(),
-            Layout::Keyed { search, .. } => {
-                search.finds(&rows.prefix(), &self.relation(id).local_path, &key_sets::key_set(id), None)
-            }
+            Layout::Keyed { search, .. } => search.finds(
+                values_at(&rows.prefix(), &self.relation(id).local_path),
+                &key_sets::key_set(id),
+                None,
+            ),
             _ => row::read(&row::flag(id)).into(),
         }
     }
@@ -194,43 +238,6 @@ impl Emitter<'_> {
     }
 }
 
-/// Holds a plan to what [`Node`] says of its input. A flag that is missing would read as false, and lift a ban.
-fn takes(node: &Node, rows: &Rows) -> bool {
-    use Layout::*;
-    let can_tell = |relations: &BTreeSet<RelationId>| {
-        matches!(rows.layout, Keyed { .. }) || relations.is_subset(&rows.flags())
-    };
-    let holds_document = matches!(rows.layout, Documents | Flagged { .. } | Keyed { .. });
-    match node {
-        Node::Scan { .. }
-        | Node::Near { .. }
-        | Node::GatherKeys { .. }
-        | Node::JoinOnHidden { .. }
-        | Node::Branch { .. } => rows.stages.is_empty(),
-        Node::CollectIds { .. } | Node::Fetch { .. } => rows.layout == KeySets,
-        Node::Flag(_) => matches!(rows.layout, Keyed { .. }),
-        Node::Probe(_) | Node::Window(_) => matches!(rows.layout, Documents | Flagged { .. }),
-        Node::Filter(filter) => holds_document && can_tell(&filter.relations()),
-        Node::Mask(masks) => holds_document && can_tell(&masks.relations()),
-        Node::Facts { relations, view } => {
-            holds_document && can_tell(relations) && view.iter().all(|masks| can_tell(&masks.relations()))
-        }
-        Node::Unwrap => holds_document,
-        Node::Count => matches!(rows.layout, Documents | Flagged { .. } | Counts),
-        Node::NameCount(_) => rows.layout == Counts,
-        Node::ChooseByView { .. } | Node::KeepRoots(_) => matches!(rows.layout, Flagged { .. }),
-        Node::DistinctKeys => rows.layout == Keys,
-        Node::GroupForCount(_)
-        | Node::Ids
-        | Node::Values { .. }
-        | Node::Stages { .. }
-        | Node::Join { .. }
-        | Node::GraphJoin { .. }
-        | Node::Facet(_) => rows.layout == Documents,
-        Node::Union { .. } | Node::Barrier | Node::RequireSimpleCollation => true,
-    }
-}
-
 /// One row for each value of `key`, which adds up `each` of its rows.
 fn sum(key: Value, each: Value) -> Value {
     doc! { "$group" => doc! { "_id" => key, COUNT => doc! { "$sum" => each } } }
@@ -245,6 +252,16 @@ fn enclosed(collection: &str, stages: Vec<Value>) -> Vec<Value> {
         return stages;
     }
     [seed(), each_of(Join::new(collection, None, stages, DOCUMENT).stage())].concat()
+}
+
+/// A `$lookup` that runs `stages` on one row, unless this row has `field`. It finds nothing then.
+///
+/// A `$facet` could skip them for less. But a `$lookup` inside one may not read a time series, nor some server-side views.
+fn join_unless(field: &str, collection: &str, stages: Vec<Value>) -> Value {
+    let stages = [seed(), vec![keep_if(format!("$${SWITCH_VARIABLE}").into())], stages].concat();
+    Join::new(collection, None, stages, FOUND)
+        .with_variable(SWITCH_VARIABLE, doc! { "$not" => row::read(field) })
+        .stage()
 }
 
 /// Runs a stage that leaves an array in the row's document field, and gives each element as a row.

@@ -21,6 +21,8 @@ pub enum Layout {
         of_groups: bool,
     },
     KeySets,
+    Sifted,
+    Survey,
     /// `sole` is the relation that every document was fetched by, if there is one.
     Keyed {
         search: Search,

@@ -1,6 +1,6 @@
 //! Tests a document's keys against a key set that its row carries.
 
-use crate::expression::{any, bind, values_at};
+use crate::expression::{any, bind};
 use crate::plan::node::Search;
 use crate::value::{Value, doc, list};
 
@@ -18,9 +18,8 @@ impl Search {
         }
     }
 
-    /// Whether the document under `prefix` has, at `field`, one of the prepared `keys`: or, with `before`,
-    /// one of that many at their front.
-    pub fn finds(self, prefix: &str, field: &str, keys: &str, before: Option<&str>) -> Value {
+    /// Whether the array `values` has one of the prepared `keys`: or, with `before`, one of that many at their front.
+    pub fn finds(self, values: Value, keys: &str, before: Option<&str>) -> Value {
         // `$indexOfArray` copies its array on every call, so it is never given a long one many times.
         let is_among = |keys: Value, end: Option<Value>| match end {
             Some(end) => {
@@ -37,7 +36,7 @@ impl Search {
                 bind("from", bind("key", "$$this".into(), block_start(keys)), is_among(block, end))
             }
         };
-        any(values_at(prefix, field), is_there)
+        any(values, is_there)
     }
 }
 

@@ -1,8 +1,8 @@
 //! Cuts a key set into slices that each fit one query.
 
 use super::stage::{keep_if, unwind};
-use crate::expression::bind;
 use crate::expression::keys::are_object_ids;
+use crate::expression::{bind, values_at};
 use crate::plan::node::Search;
 use crate::plan::row::{self, KEY_LIST, SLICING};
 use crate::value::{Value, doc, list};
@@ -46,7 +46,7 @@ pub fn slices(keys: Value, search: Search, keeps_row: bool) -> Vec<Value> {
 
 /// Drops a document that an earlier slice has fetched too, by another of its keys.
 pub fn drop_repeats(prefix: &str, field: &str, search: Search) -> Value {
-    let is_repeat = doc! { "$and" => list![slicing("at"), search.finds(prefix, field, &slicing("all"), Some(&slicing("at")))] };
+    let is_repeat = doc! { "$and" => list![slicing("at"), search.finds(values_at(prefix, field), &slicing("all"), Some(&slicing("at")))] };
     keep_if(doc! { "$not" => is_repeat })
 }
 

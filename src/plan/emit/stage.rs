@@ -16,6 +16,15 @@ pub fn keep_if(test: Value) -> Value {
     doc! { "$redact" => doc! { "$cond" => list![test, "$$KEEP", "$$PRUNE"] } }
 }
 
+/// A field of the first document that a `$lookup` has put into `found`.
+pub fn first(found: &str, field: &str) -> Value {
+    doc! { "$first" => format!("${found}.{field}") }
+}
+
+pub fn or_empty(array: impl Into<Value>) -> Value {
+    doc! { "$ifNull" => list![array.into(), list![]] }
+}
+
 pub fn only_ids() -> Value {
     doc! { "$project" => doc! { "_id" => 1 } }
 }

@@ -1,0 +1,70 @@
+// Makes the plans that choose at run time take every branch on small data, and tells which they took.
+import { COLLECTIONS, FIELDS } from "./worlds.mjs";
+
+/** Options for `compile`. */
+export const withThresholds = (thresholds) => ({ [Symbol.for("rolepipe.thresholds")]: thresholds });
+
+export const shrunk = (r) =>
+  withThresholds({
+    targets: r.pick([0, 0, 0, 1, 3]),
+    perDocument: r.int(1, 2),
+    spare: r.int(0, 3),
+    unlimited: r.pick([1, 2, 6, 20]),
+  });
+
+/** Which step gave a pipeline its keys, by running it up to each point of choice. Nothing if it has no choice. */
+export async function branchOf(collection, pipeline) {
+  const chosen = pipeline.findIndex((stage) => stage.$match?.complete);
+  if (chosen < 0) return undefined;
+  const summary = { $project: { complete: 1, ids: 1 } };
+  const rowAt = (end) => collection.aggregate([...pipeline.slice(0, end), summary]).next();
+  if ((await rowAt(chosen - 2))?.complete !== false) return "few keys";
+  return (await rowAt(chosen)).ids ? "candidates" : "all keys";
+}
+
+/**
+ * The real database, but with a list of indexes of its own, which no result may depend on. `sent` gets each pipeline, and
+ * `beforeLast` runs between the surveys and the read's own.
+ */
+export function watched(db, indexes, beforeLast = () => {}) {
+  const sent = [];
+  const collection = (name, options) => {
+    const real = db.collection(name, options);
+    const aggregate = real.aggregate.bind(real);
+    real.aggregate = (pipeline, given) => {
+      const cursor = aggregate(pipeline, given);
+      sent.push(pipeline);
+      const hasNext = cursor.hasNext.bind(cursor);
+      return Object.assign(cursor, { hasNext: async () => (await beforeLast(), hasNext()) });
+    };
+    return real;
+  };
+  const command = async () => {
+    if (!indexes) throw new Error("not authorized");
+    return { cursor: { firstBatch: indexes } };
+  };
+  // The list is remembered by client.
+  const client = { value: Object.create(db.client) };
+  return { db: Object.assign(Object.create(db, { client }), { collection, command }), sent };
+}
+
+export function someIndexes(r) {
+  const key = () => Object.fromEntries(r.many(1, 3, () => [r.pick([...FIELDS, "_id", "d.p"]), r.pick([1, -1])]));
+  const onEach = [...FIELDS, "_id"].map((field) => ({ key: { [field]: 1, _id: 1 } }));
+  return r.one(
+    () => undefined,
+    () => onEach,
+    () => r.many(0, 3 * COLLECTIONS.length, () => ({ key: key(), unique: r.chance(0.2) })),
+  );
+}
+
+/** Which step gave a guarded read its keys, by the pipelines that it sent. Nothing if it sent no survey. */
+export async function guardedBranchOf(collection, sent) {
+  const isSurvey = (stage) => stage.$replaceWith?.$cond?.some((row) => row.lists || row.rolepipeGaveUp);
+  const surveys = sent.filter((pipeline) => pipeline.some(isSurvey));
+  const last = sent[surveys.length];
+  if (surveys.length === 0) return undefined;
+  if (!last) return JSON.stringify(sent.at(-1)).includes("GaveUp") ? "attempt" : "nothing to send";
+  if (!last[3]?.$lookup || last[1].$limit !== 1) return ["survey of keys", "survey of candidates"][surveys.length - 1];
+  return `after surveys, ${(await branchOf(collection, last)) ?? "all keys"}`;
+}

@@ -1,0 +1,91 @@
+// Sends the commands of a read, as the core asks for them: perhaps some surveys, and then its pipeline.
+
+import { type AggregationCursor, BSON, type Document, MongoServerError } from "mongodb";
+import { GAVE_UP_FIELD, type GuardedRead, LISTS_FIELD, type NextCommand } from "../protocol";
+import { type Encoder, NO_TEXT } from "../wire/encode";
+import { EXACT } from "../wire/values";
+import type { Call } from "./call";
+import { knownIndexes, listIndexes } from "./indexes";
+import { type Results, withFirst } from "./results";
+
+/** The pipeline repeats the lists, up to fifty times. */
+const MOST_ANSWER_BYTES = 128 * 1024;
+/** A sort that fails, and a server-side view that has a collation. One pipeline can do without what a survey needs. */
+const SURVEY_FAULTS = new Set([2, 167]);
+
+const RAW_MARK = BSON.serialize({ [GAVE_UP_FIELD]: true });
+
+type Asked = Pick<GuardedRead, "read" | "gives" | "field">;
+
+/** `run` sends a pipeline with the caller's options. Gives nothing if the result is empty. */
+export async function sendRead(
+  call: Call,
+  asked: Asked,
+  encoder: Encoder,
+  run: (pipeline: Document[]) => AggregationCursor,
+): Promise<Results | undefined> {
+  // Whoever sets the size of a batch has a say in the commands.
+  const maySurvey = call.options.batchSize === undefined;
+  const request: GuardedRead = {
+    ...asked,
+    indexes: knownIndexes(call, maySurvey),
+    maySurvey,
+    survey: null,
+    answer: NO_TEXT,
+  };
+  for (;;) {
+    const next = call.guard.core.plan("nextCommand", request, encoder);
+    await call.giveWay();
+    switch (next.send) {
+      case "listIndexes":
+        request.indexes = await listIndexes(call);
+        break;
+      case "survey":
+        [request.survey, request.answer] = [next.survey, await answerTo(call, next, encoder)];
+        break;
+      case "attempt": {
+        const cursor = run(next.pipeline);
+        const first = await cursor.next();
+        if (!first) return undefined;
+        if (!hasGivenUp(first)) return withFirst(first, cursor);
+        await cursor.close();
+        request.survey = next.survey;
+        break;
+      }
+      case "pipeline": {
+        const cursor = run(next.pipeline);
+        return (await cursor.hasNext()) ? cursor : undefined;
+      }
+      case "nothing":
+        return undefined;
+    }
+  }
+}
+
+function hasGivenUp(first: Document): boolean {
+  return first instanceof Uint8Array ? Buffer.compare(first, RAW_MARK) === 0 : first[GAVE_UP_FIELD] === true;
+}
+
+async function answerTo(
+  call: Call,
+  { lookup, isOnTarget }: NextCommand & { send: "survey" },
+  encoder: Encoder,
+): Promise<string> {
+  const { db, collection, collectionOptions } = call.guard;
+  const options = {
+    ...call.readOptions(),
+    ...EXACT,
+    enableUtf8Validation: false,
+    ...(isOnTarget && { collation: { locale: "simple" } }),
+  };
+  try {
+    const start = isOnTarget ? db.collection(lookup.collection, collectionOptions) : collection;
+    const [row] = await start.aggregate(lookup.pipeline, options).toArray();
+    if (row && (!row[LISTS_FIELD] || BSON.calculateObjectSize(row) > MOST_ANSWER_BYTES)) return NO_TEXT;
+    return encoder.encodeLists(row?.[LISTS_FIELD] ?? []) ?? NO_TEXT;
+  } catch (error) {
+    if (call.inTransaction || !(error instanceof MongoServerError) || !SURVEY_FAULTS.has(Number(error.code)))
+      throw error;
+    return NO_TEXT;
+  }
+}

@@ -1,0 +1,150 @@
+//! Plans that choose at run time, so that a read costs the smaller of what the user can see and what the query selects.
+//!
+//! 1. Gather the user's keys, if they are few.
+//! 2. Otherwise take the first candidates under the caller's filter and sort, and ask about their keys all at once. That
+//!    is the answer if it fills the page, or if the candidates ran out.
+//! 3. Otherwise gather all keys.
+//!
+//! Each step ends in key sets, so one fetch serves them all.
+
+use super::Planner;
+use crate::access::cases;
+use crate::filter::{Filter, RelationId};
+use crate::path;
+use crate::plan::node::{FewKeys, KeySet, Node, Plan, Probe, Search, Sift};
+use crate::plan::selection::Selection;
+use crate::plan::window::{Count, Window};
+use crate::value::most_values;
+use std::collections::BTreeSet;
+
+/// Each relation is spelled out once for each step.
+pub const MOST_RELATIONS: usize = 8;
+const MOST_CANDIDATES: u64 = 4096;
+/// A deep page needs more candidates, so more keys are worth gathering first: this many for each skipped document.
+const KEYS_PER_SKIPPED: u64 = 8;
+const MOST_FEW_KEYS: u64 = 5000;
+/// In a batch of up to this many, reading through the keys that are held costs less than sorting them.
+const MOST_FOR_LINEAR_SEARCH: u64 = 600;
+
+impl Planner<'_> {
+    /// `candidates` is from [`Planner::candidates`], for the relations of `sets`.
+    pub(super) fn adapting(&self, selection: &Selection, candidates: Plan, sets: Vec<KeySet>) -> Plan {
+        let collection = || selection.collection.to_owned();
+        let few =
+            sets.iter().map(|set| (self.few_keys(set.relation, &selection.window), set.search)).collect();
+        let searches = sets.iter().map(|set| (set.relation, set.search)).collect();
+        let otherwise = |plan| Node::IfIncomplete { collection: collection(), plan };
+        let all_keys = Plan::of(Node::GatherAllKeys { collection: collection(), sets });
+        let many_keys =
+            Plan::of(Node::TryCandidates { collection: collection(), candidates, sets: searches })
+                .then(otherwise(all_keys));
+        // The row stays incomplete only if the collection has been emptied meanwhile.
+        Plan::of(Node::GatherFewKeys { sets: few }).then(otherwise(many_keys)).then(Node::KeepComplete)
+    }
+
+    pub(super) fn few_keys(&self, id: RelationId, window: &Window) -> FewKeys {
+        let too_many = window.skip.scaled(KEYS_PER_SKIPPED, self.thresholds.targets + 1, MOST_FEW_KEYS);
+        let targets = Selection { window: Window::first(too_many), ..self.targets(id, Filter::TRUE) };
+        match targets.condition().split_local() {
+            (local, Filter::Related(hop)) => FewKeys {
+                relation: id,
+                through: Some(Box::new(self.few_keys(hop, window))),
+                targets: self.documents(&local, &targets.window),
+                too_many,
+            },
+            _ => FewKeys { relation: id, through: None, targets: self.for_keys().select(&targets), too_many },
+        }
+    }
+
+    /// A plan that sifts the first documents for those that pass `condition`, unless that is of no use or may cost
+    /// much. `relations` has those of the condition, and any others whose keys are needed.
+    pub(super) fn candidates(
+        &self,
+        selection: &Selection,
+        condition: &Filter,
+        relations: &BTreeSet<RelationId>,
+    ) -> Option<Plan> {
+        // A caller's expression waits for the documents that the user may see. Without it, candidates fill no page.
+        let (condition, expressions) = condition.split(|part| part.opaques().next().is_none());
+        let (local, related) = condition.split_local();
+        let window = &selection.window;
+        let can_fill = window.limit.is_some() && expressions == Filter::TRUE;
+        let in_order = can_fill.then(|| self.split_in_order(&local, window)).flatten();
+        let (filter, rest, sort, enough) = match in_order {
+            Some((filter, rest)) => (filter, rest, window.sort.clone(), window.top().limit),
+            // Only running out makes these the answer, so the documents need not be tested further yet.
+            None => {
+                let indexed = self.indexes.map_or(local.clone(), |indexes| indexes.split(&local).0);
+                (Some(indexed).filter(|filter| *filter != Filter::TRUE)?, Filter::TRUE, Vec::new(), None)
+            }
+        };
+        let condition = Filter::and([rest, related]);
+        if relations.len() > MOST_RELATIONS
+            || condition.roots().into_iter().any(|root| path::fault(root).is_some())
+        {
+            return None;
+        }
+        let batch = match enough {
+            Some(enough) => {
+                enough.scaled(self.thresholds.per_document, self.thresholds.spare, MOST_CANDIDATES)
+            }
+            None => Count::of(self.thresholds.unlimited.max(listed_ids(&filter) + 1).min(MOST_CANDIDATES)),
+        };
+        let sift = Sift { enough, ..self.sift(batch, condition, relations) };
+        let first =
+            Plan::of(Node::Scan { collection: selection.collection.to_owned() }).then(Node::Filter(filter));
+        Some(
+            first
+                .then(Node::Window(Window { sort, ..Window::first(batch) }))
+                .then(Node::Sift(Box::new(sift))),
+        )
+    }
+
+    /// What of `filter` to apply before the sort and the batch's limit, and what after, if candidates can be sorted.
+    /// Without the list of indexes, the caller is taken to have one for the query, as any query on the driver needs.
+    fn split_in_order(&self, filter: &Filter, window: &Window) -> Option<(Filter, Filter)> {
+        // An index has no document on which its own order would fail. If it has been dropped, a survey is given up.
+        let has_numbers = window.sort.iter().any(|(field, _)| path::has_numeric_part(field));
+        if window.sort_can_fail() && (has_numbers || !self.may_fail || self.indexes.is_none()) {
+            return None;
+        }
+        match self.indexes {
+            None => Some((filter.clone(), Filter::TRUE)),
+            Some(indexes) if window.sort.is_empty() => Some(indexes.split(filter)),
+            Some(indexes) => indexes.split_in_order(filter, &window.sort),
+        }
+    }
+
+    fn sift(&self, batch: Count, condition: Filter, relations: &BTreeSet<RelationId>) -> Sift {
+        let probe = |id: &RelationId| Probe { relation: *id, targets: self.qualifying(*id, batch) };
+        Sift {
+            batch,
+            probes: relations.iter().map(probe).collect(),
+            condition,
+            roots: BTreeSet::new(),
+            enough: None,
+            search: if batch.is_at_most(MOST_FOR_LINEAR_SEARCH) { Search::Linear } else { Search::Binary },
+        }
+    }
+
+    /// From the targets of a batch to those that qualify. Their own relations are sifted in turn.
+    fn qualifying(&self, id: RelationId, batch: Count) -> Plan {
+        let targets = self.targets(id, Filter::TRUE);
+        let (local, related) = targets.condition().split_local();
+        let plan = Plan::of(Node::Filter(local));
+        if related == Filter::TRUE {
+            return plan;
+        }
+        let field = &self.access.relation(id).config.target_path;
+        let roots = (field != "_id").then(|| path::root(field).to_owned()).into_iter().collect();
+        // Most candidates have one key, and most keys one target.
+        let own_batch = Count::of(2 * batch.bound().min(MOST_CANDIDATES));
+        let sift = self.sift(own_batch, related, &cases::relations(&targets.cases));
+        plan.then(Node::Window(Window::first(own_batch))).then(Node::Sift(Box::new(Sift { roots, ..sift })))
+    }
+}
+
+/// At least as many as the `_id`s that the filter lists, if it lists any.
+fn listed_ids(filter: &Filter) -> u64 {
+    filter.required_values("_id").map_or(0, |values| most_values(values) as u64)
+}

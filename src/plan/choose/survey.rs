@@ -1,0 +1,148 @@
+//! The first two steps of [`super::adaptive`] as commands of their own, which only a guarded read can send.
+//!
+//! The server then parses only the steps that run. With a survey's answer the relations become plain lists, and the
+//! read is the `find` that one would write by hand.
+
+use super::adaptive::MOST_RELATIONS;
+use super::{Planner, output_node};
+use crate::error::{Error, Result};
+use crate::filter::{Filter, RelationId, Test};
+use crate::plan::masks::Masks;
+use crate::plan::node::{FewKeys, Node, Plan, Search};
+use crate::plan::selection::Selection;
+use crate::plan::window::Window;
+use crate::protocol::requests::Survey;
+use crate::value::{Kind, Value, list};
+use std::collections::BTreeMap;
+
+/// A plan spells a relation's list out each time that it names the relation, and must fit in a command.
+const MOST_MENTIONS: usize = 50;
+
+/// It runs on `collection`, and gives one survey row. No row is an answer in which every list is empty.
+pub struct PlannedSurvey {
+    pub collection: String,
+    pub plan: Plan,
+    /// It runs on a target, whose own collation must play no part.
+    pub is_on_target: bool,
+}
+
+/// The survey of few keys and the read in one command, where one relation decides every document.
+pub struct Attempt {
+    collection: String,
+    few: FewKeys,
+}
+
+impl Attempt {
+    /// `read` is the plan that came with it, and whatever follows that.
+    pub fn around(&self, read: &Plan) -> Option<Plan> {
+        let mut documents = read.clone();
+        documents.nodes.retain(|node| !matches!(node, Node::RequireSimpleCollation));
+        documents.cannot_fail().then(|| {
+            Plan::of(Node::GatherFewKeys { sets: vec![(self.few.clone(), Search::Linear)] })
+                .then(Node::FetchIfComplete {
+                    collection: self.collection.clone(),
+                    relation: self.few.relation,
+                    documents,
+                })
+                .then(Node::RequireSimpleCollation)
+        })
+    }
+}
+
+impl Planner<'_> {
+    /// With the plan for the documents that have one of the keys.
+    pub fn attempt(&self, selection: &Selection) -> Option<(Attempt, Plan)> {
+        let (local, Filter::Related(id)) = selection.condition().split_local() else { return None };
+        let masks = selection.masks().given(Some(id));
+        masks.relations().is_empty().then(|| {
+            let attempt = Attempt {
+                collection: selection.collection.to_owned(),
+                few: self.few_keys(id, &selection.window),
+            };
+            (attempt, self.documents(&local, &selection.window).then(output_node(&selection.output, masks)))
+        })
+    }
+
+    /// Nothing where the read is better left to one pipeline.
+    pub fn survey(&self, selection: &Selection, survey: Survey) -> Option<PlannedSurvey> {
+        let relations = selection.relations();
+        let tests =
+            selection.masks().branches.into_iter().map(|(test, _)| test).chain([selection.condition()]);
+        let mentions: usize =
+            tests.map(|test| test.leaves().iter().filter(|leaf| !leaf.is_local()).count()).sum();
+        // Several roles need several fetches in one pipeline, and only one after a survey.
+        let pays =
+            self.may_gather_many(selection) || (self.may_choose(selection) && selection.cases.len() > 1);
+        if !pays || relations.len() > MOST_RELATIONS || mentions > MOST_MENTIONS {
+            return None;
+        }
+        let on_source = |plan: Plan| PlannedSurvey {
+            collection: selection.collection.to_owned(),
+            plan: plan.then(Node::RequireSimpleCollation),
+            is_on_target: false,
+        };
+        if survey == Survey::Candidates {
+            let report =
+                Node::ReportSifted { held: relations.iter().copied().collect(), checked: checked(selection) };
+            return Some(on_source(
+                self.candidates(selection, &selection.condition(), &relations)?.then(report),
+            ));
+        }
+        let sets: Vec<_> = relations.iter().map(|id| self.few_keys(*id, &Window::default())).collect();
+        let start = if let [only] = &sets[..] {
+            Some(&self.access.relation(only.start()).config.target)
+        } else {
+            None
+        };
+        let plan = Plan::of(Node::ReportFewKeys { sets });
+        Some(match start {
+            Some(target) => PlannedSurvey { collection: target.clone(), plan, is_on_target: true },
+            None => on_source(plan),
+        })
+    }
+
+    /// The plan for the `lists` that a survey has answered with.
+    pub fn surveyed(&self, selection: &Selection, survey: Survey, lists: &[Value]) -> Result<Plan> {
+        let checked = if survey == Survey::Candidates { checked(selection) } else { Vec::new() };
+        let wanted = usize::from(survey == Survey::Candidates) + selection.relations().len() + checked.len();
+        if ![0, wanted].contains(&lists.len()) || lists.iter().any(|list| list.as_array().is_none()) {
+            return Err(Error::internal("a survey's answer does not fit its read"));
+        }
+        let mut lists = lists.iter().cloned();
+        let mut next = || lists.next().unwrap_or(list![]);
+        // Folded away with an empty list, a filter that the server would refuse would pass unnoticed.
+        let is_in = |field: &str, list| match can_be_refused(&selection.common) {
+            true => Filter::Field(field.to_owned(), Test::In(list)),
+            false => Filter::field(field, Test::In(list)),
+        };
+        let ids = (survey == Survey::Candidates).then(|| is_in("_id", next()));
+        let by_keys = |id| (id, is_in(&self.access.relation(id).config.local_path, next()));
+        let held: BTreeMap<RelationId, Filter> = selection.relations().into_iter().map(by_keys).collect();
+        let resolve = |filter: &Filter| filter.with_relations(|id| held.get(&id).cloned());
+        let condition = resolve(&selection.condition());
+        let masks =
+            if condition == Filter::FALSE { Masks::of(&[]) } else { selection.masks().with_tests(resolve) };
+
+        let mut plan = Plan::of(Node::Scan { collection: selection.collection.to_owned() });
+        if let Some(ids) = ids {
+            // The barrier keeps the server to the index on `_id`.
+            plan = plan.then(Node::Filter(ids)).then(Node::Barrier);
+            plan.push(Node::KeepSifted(checked.into_iter().map(|id| (id, Some(next()))).collect()));
+        }
+        let chosen = plan.followed_by(self.documents(&condition, &selection.window));
+        Ok(chosen.then(output_node(&selection.output, masks)))
+    }
+}
+
+/// The relations for which a key that the candidates did not have could mean a ban, or another mask.
+fn checked(selection: &Selection) -> Vec<RelationId> {
+    selection.relations().into_iter().filter(|id| !selection.can_overlook(*id)).collect()
+}
+
+/// Whether it has parts that only the server checks.
+fn can_be_refused(filter: &Filter) -> bool {
+    let is_pattern = |value: &Value| value.is_kind(Kind::Regex) || value.is_kind(Kind::Syntax);
+    !filter.leaves().into_iter().all(|leaf| {
+        matches!(leaf, Filter::Field(_, Test::Compare(_, value) | Test::In(value)) if !value.contains(&is_pattern))
+    })
+}
