@@ -6,6 +6,8 @@ use crate::value::Value;
 pub struct Thresholds {
     /// Up to this many targets, a user's keys are few.
     pub targets: u64,
+    /// The same, where a target's key is its `_id`. Other fields can hold arrays, which are slow to join in thousands.
+    pub id_targets: u64,
     /// How many candidates are tried for each document of a page.
     pub per_document: u64,
     /// And how many more.
@@ -20,6 +22,7 @@ impl Thresholds {
         let one = |name, usual| given.and_then(|given| given.get(name)?.as_count()).unwrap_or(usual);
         Thresholds {
             targets: one("targets", 256),
+            id_targets: one("targets", 256),
             per_document: one("perDocument", 3),
             spare: one("spare", 24),
             unlimited: one("unlimited", 256),
@@ -29,7 +32,8 @@ impl Thresholds {
     /// For a second try, after these have given no answer. A long page has had a large batch already.
     pub fn raised(self) -> Thresholds {
         Thresholds {
-            targets: 16 * self.targets,
+            targets: self.targets,
+            id_targets: 16 * self.id_targets,
             per_document: 0,
             spare: 2 * self.unlimited,
             unlimited: 8 * self.unlimited,

@@ -43,7 +43,10 @@ impl Planner<'_> {
     }
 
     pub(super) fn few_keys(&self, id: RelationId, window: &Window) -> FewKeys {
-        let too_many = window.skip.scaled(KEYS_PER_SKIPPED, self.thresholds.targets + 1, MOST_FEW_KEYS);
+        let too_many = match self.access.relation(id).config.target_path.as_str() {
+            "_id" => window.skip.scaled(KEYS_PER_SKIPPED, self.thresholds.id_targets + 1, MOST_FEW_KEYS),
+            _ => Count::of(self.thresholds.targets + 1),
+        };
         let targets = Selection { window: Window::first(too_many), ..self.targets(id, Filter::TRUE) };
         match targets.condition().split_local() {
             (local, Filter::Related(hop)) => FewKeys {

@@ -85,13 +85,11 @@ impl Emitter<'_> {
         let own = [self.stages(&few.targets)?, weigh(&relation.target_path, few)].concat();
         let Some(hop) = &few.through else { return Ok(own) };
         // An empty list would join to every target that lacks the field. A heavy row is given up, whatever it finds.
-        let keys = list![
-            is_light(row::read(WEIGHT).into(), hop),
-            self.keys_of(hop, row::read(KEY_LIST).into()),
-            list![false]
-        ];
+        let is_hop_light = || is_light(row::read(WEIGHT).into(), hop);
+        let keys = list![is_hop_light(), self.keys_of(hop, row::read(KEY_LIST).into()), list![false]];
         let on = (KEY_LIST, self.relation(hop.relation).local_path.as_str());
-        let weight = doc! { "$max" => list![row::read(WEIGHT), first(FOUND, WEIGHT)] };
+        // Each hop has a limit of its own, so one's weight says nothing to the next.
+        let weight = doc! { "$cond" => list![is_hop_light(), first(FOUND, WEIGHT), few.too_many] };
         let through = vec![
             doc! { "$set" => doc! { KEY_LIST => doc! { "$cond" => keys } } },
             doc! { "$match" => doc! { KEY_LIST => doc! { "$ne" => list![] } } },
