@@ -65,7 +65,16 @@ function normalized(key: string, value: unknown): unknown {
 function sortKeys(sort: unknown): unknown {
   if (typeof sort === "string") return new Map([[sort, 1]]);
   if (typeof sort !== "object" || sort === null) return sort;
-  const pairs = Array.isArray(sort) ? pairsOf(sort.slice(0, MOST_VALUES)) : entriesOf(sort);
+  if (!Array.isArray(sort) && isPlain(sort)) {
+    // The usual sort needs no translation, and a copy of it costs less than a Map.
+    const copy = { ...sort };
+    if (Object.values(copy).every((given) => given === 1 || given === -1)) return copy;
+    return directed(Object.entries(copy));
+  }
+  return directed(Array.isArray(sort) ? pairsOf(sort.slice(0, MOST_VALUES)) : entriesOf(sort));
+}
+
+function directed(pairs: unknown[][]): Map<unknown, unknown> {
   return new Map(pairs.map(([field, given]) => [field, direction(given) ?? given]));
 }
 
