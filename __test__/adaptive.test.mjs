@@ -25,6 +25,11 @@ await load(large, {
     at: _id,
     level: _id % 3,
     unindexed: _id,
+    code: _id,
+    isLive: true,
+    hashed: _id,
+    tags: [_id, -1],
+    extra: { size: _id },
   })),
 });
 const inOrg = { target: "members", targetFilter: { user: "%%user.id" }, targetField: "org", localField: "org" };
@@ -37,6 +42,8 @@ for (const { collection, key } of policy.indexes()) await large.collection(colle
 const bare = large.collection("tasks");
 await bare.createIndexes([{ at: 1 }, { assignee: 1 }, { level: 1, at: 1 }].map((key) => ({ key })));
 await bare.createIndex({ slug: 1 }, { unique: true });
+await bare.createIndex({ code: 1 }, { unique: true, partialFilterExpression: { isLive: true } });
+await bare.createIndexes([{ hashed: "hashed" }, { tags: 1 }, { "extra.$**": 1 }].map((key) => ({ key })));
 const tasksOf = (user) => policy.guard(large, as(user)).collection("tasks");
 const ANNS = { projectID: { $mod: [2, 0] } };
 const NEWEST = { sort: { at: -1 }, limit: 20 };
@@ -56,6 +63,14 @@ const SELECTIVE = {
   "a first page": NEWEST,
   "a second page": { ...NEWEST, skip: 20 },
   "a page by keyset": { filter: { at: { $lt: 9000 } }, ...NEWEST },
+  "a keyset with a tie-breaker": {
+    filter: { $or: [{ at: { $lt: 9000 } }, { at: 9000, _id: { $lt: 9000 } }] },
+    ...NEWEST,
+  },
+  "a partial index": { filter: { code: 4, isLive: true } },
+  "a hashed index": { filter: { hashed: 4 } },
+  "a wildcard index": { filter: { "extra.size": 4 } },
+  $all: { filter: { tags: { $all: [4] } } },
 };
 for (const [name, query] of Object.entries(SELECTIVE)) {
   test(`${name} does not read the 6,000 keys of its user`, async () => {
@@ -90,6 +105,8 @@ test("the guarded collection goes by the indexes, and tries no candidates that w
     [{ unindexed: 7 }, {}],
     [{}, { sort: { unindexed: -1 }, limit: 5 }],
     [{ unindexed: 7 }, NEWEST],
+    [{ code: 7 }, {}],
+    [{ hashed: { $gt: 6, $lt: 8 } }, {}],
   ]) {
     const found = await within(TASKS / 3, () => tasksOf("ben").find(filter, options).toArray());
     assert.deepEqual(found, await bare.find({ ...filter, ...bens }, options).toArray());
@@ -98,6 +115,27 @@ test("the guarded collection goes by the indexes, and tries no candidates that w
   assert.deepEqual(
     await within(2500, () => tasksOf("ann").find({}, byTwo).toArray()),
     await bare.find(ANNS, byTwo).toArray(),
+  );
+});
+
+test("a pattern finds candidates only where an index is known to serve it", async () => {
+  const [prefix, options] = [{ slug: /^task 123/ }, { sort: { unindexed: 1 } }];
+  assert.deepEqual(
+    await within(2500, () => tasksOf("ann").find(prefix, options).toArray()),
+    await bare.find({ ...prefix, ...ANNS }, options).toArray(),
+  );
+  for (const query of [{ filter: { title: /none/ } }, { filter: { title: /none/ }, ...NEWEST }])
+    assert.deepEqual(
+      await within(TASKS / 3, () => bare.aggregate(policy.pipeline("tasks", as("ben"), query)).toArray()),
+      [],
+    );
+});
+
+test("a filter and a sort that have an index each are tried in turn", async () => {
+  const filter = { assignee: 5 };
+  assert.deepEqual(
+    await within(PROJECTS, () => tasksOf("ann").find(filter, NEWEST).toArray()),
+    await bare.find({ ...filter, ...ANNS }, NEWEST).toArray(),
   );
 });
 
@@ -160,6 +198,21 @@ test("a candidate that moves behind a ban before it is fetched is not shown", as
   await move();
   const rest = [{ $limit: 1 }, { $replaceWith: { $literal: row } }, ...stages.slice(half)];
   assert.deepEqual([row.ids, ids(await db.collection("assets").aggregate(rest).toArray())], [[1, 2], [2]]);
+});
+
+test("many targets on the first hop of a chain are not few because the second allows more", async () => {
+  await load(db, {
+    members: [1, 2, 3].map((org) => ({ user: "ann", org })),
+    projects: [{ _id: 1, org: 3 }],
+    assets: [1, 1, 1, 2, 2, 2].map((projectID, _id) => ({ _id, projectID })),
+  });
+  const config = { assets: { access: [member] }, projects: { access: [{ role: "member", collection: inOrg }] } };
+  const stages = compile(config, withThresholds({ targets: 1 })).pipeline("assets", ann, {
+    ...BY_ID,
+    skip: 1,
+    limit: 5,
+  });
+  assert.deepEqual(ids(await db.collection("assets").aggregate(stages).toArray()), [1, 2]);
 });
 
 test("keys of any type come back from a survey as they are stored", async () => {

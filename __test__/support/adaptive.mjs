@@ -54,7 +54,12 @@ export function someIndexes(r) {
   return r.one(
     () => undefined,
     () => onEach,
-    () => r.many(0, 3 * COLLECTIONS.length, () => ({ key: key(), unique: r.chance(0.2) })),
+    () =>
+      r.many(0, 3 * COLLECTIONS.length, () => ({
+        key: key(),
+        unique: r.chance(0.2),
+        partialFilterExpression: r.chance(0.2) ? key() : undefined,
+      })),
   );
 }
 

@@ -10,7 +10,7 @@ const KEPT_MS = 60_000;
 /** An app can have a database for each tenant. */
 const MOST_LISTS = 10_000;
 const CANNOT_BE_ASKED = "null";
-const FLAGS = ["unique", "sparse", "hidden", "partialFilterExpression", "collation"];
+const FLAGS = ["unique", "sparse", "hidden", "collation"];
 
 const lists = new WeakMap<Db["client"], Map<string, { text: string; until: number }>>();
 
@@ -42,6 +42,7 @@ export async function listIndexes(call: Call): Promise<string> {
 function textOf({ cursor }: Document): string {
   const brief = (index: Document): Document => ({
     key: index.key,
+    partialOn: Object.keys(index.partialFilterExpression ?? {}),
     ...Object.fromEntries(FLAGS.filter((name) => index[name]).map((name) => [name, true])),
   });
   return new Encoder().encode((cursor.firstBatch as Document[]).map(brief), Mode.Syntax);

@@ -9,40 +9,45 @@ const MOST_UNIQUE_VALUES: usize = 4;
 pub struct Indexes(Vec<Index>);
 
 struct Index {
-    /// Each field, and whether it ascends.
-    fields: Vec<(String, bool)>,
+    /// Each field, and whether it ascends. A hashed one does neither.
+    fields: Vec<(String, Option<bool>)>,
     is_unique: bool,
     is_sparse: bool,
+    /// The fields that a partial index has conditions on.
+    partial_on: Vec<String>,
 }
 
 impl Indexes {
-    /// From what `listIndexes` gives. Only those that can serve any plain query are kept.
+    /// From what `listIndexes` gives. Text, geospatial, collated and hidden indexes are left out.
     pub fn parse(listed: &[Value]) -> Indexes {
+        let field = |(name, kind): &(String, Value)| match kind.as_integer() {
+            Some(direction) => Some((name.clone(), Some(direction > 0))),
+            None => (kind.as_str() == Some("hashed")).then(|| (name.clone(), None)),
+        };
         let index = |one: &Value| {
-            let field =
-                |(name, direction): &(String, Value)| Some((name.clone(), direction.as_integer()? > 0));
-            let fields = one.get("key")?.as_doc()?.iter().map(field).collect::<Option<_>>()?;
-            let is_plain =
-                !["partialFilterExpression", "collation", "hidden"].iter().any(|name| one.is_true(name));
-            is_plain.then(|| Index {
-                fields,
+            let conditions = one.get("partialOn").and_then(Value::as_array).unwrap_or_default();
+            let index = Index {
+                fields: one.get("key")?.as_doc()?.iter().map(field).collect::<Option<_>>()?,
                 is_unique: one.is_true("unique"),
                 is_sparse: one.is_true("sparse"),
-            })
+                partial_on: conditions.iter().filter_map(|name| Some(name.as_str()?.to_owned())).collect(),
+            };
+            (!one.is_true("collation") && !one.is_true("hidden")).then_some(index)
         };
         Indexes(listed.iter().filter_map(index).collect())
     }
 
     /// Whether a unique index says that only a few documents pass.
     pub fn select_few(&self, filter: &Filter) -> bool {
-        let count = |(field, _): &(String, bool)| {
+        let count = |(field, _): &(String, _)| {
             let values =
                 filter.required_values(field).filter(|values| is_short(values, MOST_UNIQUE_VALUES))?;
             (!values.contains(&Value::Null)).then_some(values.len())
         };
-        let mut counts = self.0.iter().filter(|index| index.is_unique).map(|index| {
-            index.fields.iter().try_fold(1, |all: usize, field| Some(all.saturating_mul(count(field)?)))
-        });
+        let mut counts =
+            self.0.iter().filter(|index| index.is_unique && index.partial_on.is_empty()).map(|index| {
+                index.fields.iter().try_fold(1, |all: usize, field| Some(all.saturating_mul(count(field)?)))
+            });
         counts.any(|count| count.is_some_and(|count| count <= MOST_UNIQUE_VALUES))
     }
 
@@ -68,32 +73,92 @@ impl Indexes {
     }
 }
 
+/// Without a list of indexes: the conjuncts that are taken to have one, and the rest. A search by pattern seldom has.
+pub fn split_by_guess(filter: &Filter) -> (Filter, Filter) {
+    filter.split(is_usually_indexed)
+}
+
+fn is_usually_indexed(filter: &Filter) -> bool {
+    match filter {
+        Filter::And(parts) => parts.iter().any(is_usually_indexed),
+        Filter::Or(parts) => parts.iter().all(is_usually_indexed),
+        Filter::Field(_, test) => has_bounds(test) && !matches!(test, Test::Other(_)),
+        _ => false,
+    }
+}
+
 impl Index {
+    /// A filter that tests each field of a partial index's condition is taken to meet it.
+    fn applies(&self, filter: &Filter) -> bool {
+        let is_tested = |field: &String| {
+            filter.conjuncts().iter().any(|part| matches!(part, Filter::Field(tested, _) if tested == field))
+        };
+        self.partial_on.iter().all(is_tested)
+    }
+
     /// How many of its first fields the filter gives listed values.
     fn equalities(&self, filter: &Filter) -> usize {
         self.fields.iter().take_while(|(field, _)| filter.required_values(field).is_some()).count()
     }
 
-    /// Those fields, and the next if the filter gives it a range.
-    fn bounded(&self, filter: &Filter) -> Vec<&str> {
-        let fields = self.fields.iter().map(|(field, _)| field.as_str()).take(self.equalities(filter) + 1);
-        fields.take_while(|field| filter.conjuncts().iter().any(|part| is_on(part, &[field]))).collect()
+    /// Those fields, and the next if the filter gives it a range; then those of a partial index's condition.
+    fn bounded(&self, filter: &Filter) -> Vec<Bound<'_>> {
+        let equalities = self.equalities(filter);
+        let has_ranges = self.fields.get(equalities).is_some_and(|(_, ascends)| ascends.is_some());
+        let fields = self.fields.iter().take(equalities + usize::from(has_ranges));
+        let bounds = fields.map(|(field, _)| Bound::Key(field));
+        let found: Vec<_> = bounds.take_while(|bound| is_on(filter, &[*bound])).collect();
+        if found.is_empty() || !self.applies(filter) {
+            return Vec::new();
+        }
+        found.into_iter().chain(self.partial_on.iter().map(|field| Bound::Condition(field))).collect()
     }
 
     fn gives_order(&self, filter: &Filter, sort: &Fields) -> bool {
-        let follows = |fields: &[(String, bool)], is_forward: bool| {
+        let follows = |fields: &[(String, Option<bool>)], is_forward: bool| {
             fields.len() >= sort.len()
                 && sort.iter().zip(fields).all(|((name, direction), (field, ascends))| {
-                    name == field && (direction.as_integer() == Some(1)) == (*ascends == is_forward)
+                    name == field && *ascends == Some((direction.as_integer() == Some(1)) == is_forward)
                 })
         };
         let mut starts = (0..=self.equalities(filter)).map(|start| &self.fields[start..]);
-        !self.is_sparse && starts.any(|fields| follows(fields, true) || follows(fields, false))
+        let is_whole = !self.is_sparse && (self.partial_on.is_empty() || !self.bounded(filter).is_empty());
+        is_whole && starts.any(|fields| follows(fields, true) || follows(fields, false))
     }
 }
 
-/// Whether it is an equality, a list or a range on one of the fields.
-fn is_on(filter: &Filter, fields: &[&str]) -> bool {
-    matches!(filter, Filter::Field(field, test) if fields.contains(&field.as_str())
-        && (matches!(test, Test::Compare(..)) || test.listed_values().is_some()))
+/// A field whose tests an index answers.
+#[derive(Clone, Copy)]
+enum Bound<'a> {
+    /// Of its key: equalities, lists, ranges and patterns. Under a wildcard key, any field that it covers.
+    Key(&'a str),
+    /// Of a partial index's condition: any test.
+    Condition(&'a str),
+}
+
+/// Whether all that the filter selects is within bounds on one of the fields. A page by keyset has them in each branch of
+/// an `$or`.
+fn is_on(filter: &Filter, bounds: &[Bound]) -> bool {
+    match filter {
+        Filter::And(parts) => parts.iter().any(|part| is_on(part, bounds)),
+        Filter::Or(parts) => parts.iter().all(|part| is_on(part, bounds)),
+        Filter::Field(field, test) => bounds.iter().any(|bound| match *bound {
+            Bound::Key(key) => {
+                let is_covered =
+                    key.strip_suffix("$**").map_or(key == field, |start| field.starts_with(start));
+                is_covered && has_bounds(test)
+            }
+            Bound::Condition(tested) => tested == field,
+        }),
+        _ => false,
+    }
+}
+
+fn has_bounds(test: &Test) -> bool {
+    match test {
+        Test::Compare(..) | Test::All(_) => true,
+        // Even a pattern without a prefix reads only the index.
+        Test::Other(operators) => operators.iter().any(|(name, _)| name == "$regex"),
+        _ => test.listed_values().is_some(),
+    }
 }

@@ -43,7 +43,8 @@ pub fn select(
             None => ahead(Ahead::Survey(next, planned, None)),
         },
         None if request.survey.is_some() => {
-            Ok((Planner { thresholds: planner.thresholds.raised(), ..planner }.select(selection), None))
+            let again = Planner { thresholds: planner.thresholds.raised(), is_second_try: true, ..planner };
+            Ok((again.select(selection), None))
         }
         None => Ok((planner.select(selection), None)),
     }

@@ -11,6 +11,7 @@ use super::Planner;
 use crate::access::cases;
 use crate::filter::{Filter, RelationId};
 use crate::path;
+use crate::plan::indexes::split_by_guess;
 use crate::plan::node::{FewKeys, KeySet, Node, Plan, Probe, Search, Sift};
 use crate::plan::selection::Selection;
 use crate::plan::window::{Count, Window};
@@ -77,7 +78,8 @@ impl Planner<'_> {
             Some((filter, rest)) => (filter, rest, window.sort.clone(), window.top().limit),
             // Only running out makes these the answer, so the documents need not be tested further yet.
             None => {
-                let indexed = self.indexes.map_or(local.clone(), |indexes| indexes.split(&local).0);
+                let indexed =
+                    self.indexes.map_or_else(|| split_by_guess(&local), |indexes| indexes.split(&local)).0;
                 (Some(indexed).filter(|filter| *filter != Filter::TRUE)?, Filter::TRUE, Vec::new(), None)
             }
         };
@@ -104,7 +106,7 @@ impl Planner<'_> {
     }
 
     /// What of `filter` to apply before the sort and the batch's limit, and what after, if candidates can be sorted.
-    /// Without the list of indexes, the caller is taken to have one for the query, as any query on the driver needs.
+    /// Without the list of indexes, the caller is taken to have one for the sort, as any query on the driver needs.
     fn split_in_order(&self, filter: &Filter, window: &Window) -> Option<(Filter, Filter)> {
         // An index has no document on which its own order would fail. If it has been dropped, a survey is given up.
         let has_numbers = window.sort.iter().any(|(field, _)| path::has_numeric_part(field));
@@ -112,9 +114,12 @@ impl Planner<'_> {
             return None;
         }
         match self.indexes {
-            None => Some((filter.clone(), Filter::TRUE)),
+            None => Some(split_by_guess(filter)),
             Some(indexes) if window.sort.is_empty() => Some(indexes.split(filter)),
-            Some(indexes) => indexes.split_in_order(filter, &window.sort),
+            // The index of the sort has had its turn. Another may find few enough documents to judge them all.
+            Some(indexes) => indexes
+                .split_in_order(filter, &window.sort)
+                .filter(|(_, rest)| !self.is_second_try || indexes.split(rest).0 == Filter::TRUE),
         }
     }
 

@@ -41,6 +41,8 @@ pub struct Planner<'a> {
     /// An error of the server's is not passed on to the caller.
     pub may_fail: bool,
     pub thresholds: Thresholds,
+    /// Surveys have given no answer.
+    pub is_second_try: bool,
     /// Those of the selection's collection, where they are known.
     pub indexes: Option<&'a Indexes>,
 }
@@ -55,6 +57,7 @@ impl<'a> Planner<'a> {
             may_adapt: false,
             may_fail: false,
             thresholds: access.policy.thresholds,
+            is_second_try: false,
             indexes: None,
         }
     }
