@@ -215,6 +215,23 @@ test("many targets on the first hop of a chain are not few because the second al
   assert.deepEqual(ids(await db.collection("assets").aggregate(stages).toArray()), [1, 2]);
 });
 
+test("candidates are counted under two relations on _id", async () => {
+  await load(db, {
+    projects: [
+      { _id: 1, owner: "ann", shared: [1] },
+      { _id: 2, editor: "ann", shared: [2] },
+    ],
+    assets: [1, 2, 3].map((_id) => ({ _id, kind: "logo" })),
+  });
+  const sharing = (role) => ({
+    role,
+    collection: { target: "projects", targetFilter: { [role]: "%%user.id" }, targetField: "shared", localField: "_id" },
+  });
+  const shared = compile({ assets: { access: ["owner", "editor"].map(sharing) } }, withThresholds({ targets: 0 }));
+  const stages = shared.pipeline("assets", ann, [{ $match: { kind: "logo" } }, { $count: "n" }]);
+  assert.deepEqual(await db.collection("assets").aggregate(stages).toArray(), [{ n: 2 }]);
+});
+
 test("keys of any type come back from a survey as they are stored", async () => {
   const long = Long.fromString("9007199254740993");
   const pairs = [

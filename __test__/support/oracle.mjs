@@ -127,7 +127,7 @@ export function oracle(db, config, payload) {
       targets = targets.filter(({ _id }) => targetRoles.includes(roles.get(String(_id))?.role));
     }
     const parts = [targetFieldArrayPath, targetField].filter(Boolean).join(".").split(".");
-    return { [localField]: { $in: targets.flatMap((document) => keysAt(document, parts)) } };
+    return { [localField]: { $in: [...new Set(targets.flatMap((document) => keysAt(document, parts)))] } };
   }
 
   /** The role of each document that has one, by its `_id` as text. */

@@ -66,7 +66,8 @@ impl Planner<'_> {
             && (selection.window.limit.is_none() || is_decided_by(selection, route));
         let finds = Filter::and([route.has_key(), condition]);
         let candidates = adapts.then(|| self.candidates(selection, &finds, &relations)).flatten();
-        let sifted = relations.into_iter().filter(|id| candidates.is_some() && Some(*id) != sole);
+        // A relation that only fetches needs no such care, and a count's groups may lack its field.
+        let sifted = searched.into_iter().filter(|id| candidates.is_some() && Some(*id) != sole);
         let keep_sifted = Node::KeepSifted(sifted.map(|id| (id, None)).collect());
         let by = route.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
         self.gathering(selection, candidates, sets)
