@@ -84,7 +84,9 @@ impl Projection {
                     let value = sliced(&format!("${}", parts[0]), &parts[1..], bounds);
                     stages.push(doc! { "$set" => doc! { parts[0] => value } });
                 }
-                Entry::FirstMatch(test) => stages.extend(first_match(collection, field, test.clone())),
+                Entry::FirstMatch(test) => {
+                    stages.extend(first_match(collection, field, test.clone(), includes))
+                }
                 _ => {}
             }
         }

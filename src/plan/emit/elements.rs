@@ -6,9 +6,11 @@ use crate::path;
 use crate::plan::row::{self, DOCUMENT, ELEMENT, FOUND};
 use crate::value::{Value, doc, list};
 
-/// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents.
-pub fn first_match(collection: &str, field: &str, test: Test) -> [Value; 4] {
-    let field = row::inside(DOCUMENT) + path::root(field);
+/// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents. In an
+/// inclusion, `find` puts the field last.
+pub fn first_match(collection: &str, field: &str, test: Test, goes_last: bool) -> Vec<Value> {
+    let root = path::root(field);
+    let field = row::inside(DOCUMENT) + root;
     let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
     let each_alone = doc! { "$map" => doc! { "input" => items, "in" => list!["$$this"] } };
     let first = vec![
@@ -18,12 +20,20 @@ pub fn first_match(collection: &str, field: &str, test: Test) -> [Value; 4] {
         doc! { "$limit" => 1 },
     ];
     let find = Join::new(collection, None, [one_row(), first].concat(), FOUND);
-    [
+    let mut stages = vec![
         replace_with(doc! { DOCUMENT => "$$ROOT" }),
         find.with_variable("items", row::read(&field)).stage(),
-        doc! { "$set" => doc! { field => doc! { "$first" => row::read(&format!("{FOUND}.{ELEMENT}")) } } },
-        replace_with(row::read(DOCUMENT)),
-    ]
+    ];
+    let element = doc! { "$first" => row::read(&format!("{FOUND}.{ELEMENT}")) };
+    // `$set` would put even a field that has been unset back in its old place.
+    stages.extend(match goes_last {
+        true => [
+            doc! { "$unset" => field },
+            replace_with(doc! { "$mergeObjects" => list![row::read(DOCUMENT), doc! { root => element }] }),
+        ],
+        false => [doc! { "$set" => doc! { field => element } }, replace_with(row::read(DOCUMENT))],
+    });
+    stages
 }
 
 /// Stages that give each value at `field` once, as the `distinct` command finds them.
