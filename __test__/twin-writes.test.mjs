@@ -8,7 +8,7 @@ import { differenceOf } from "./support/twin/differences.mjs";
 import { POLICIES } from "./support/twin/policies.mjs";
 import { replacementCase } from "./support/twin/replacements.mjs";
 import { reportOf } from "./support/twin/report.mjs";
-import { returningCase } from "./support/twin/returning.mjs";
+import { PROJECTION_CASES, returningCase } from "./support/twin/returning.mjs";
 import { openSides } from "./support/twin/sides.mjs";
 import { uniqueCase } from "./support/twin/unique.mjs";
 import { FLAWED_CASES, operatorCase, positionalCase } from "./support/twin/updates.mjs";
@@ -33,6 +33,7 @@ const KINDS = {
   "updates that the server fails": listed(FLAWED_CASES),
   "writes under a unique index": random(60, uniqueCase),
   "writes that return a document": random(130, returningCase),
+  "each form of projection": listed(PROJECTION_CASES),
 };
 
 for (const [name, cases] of Object.entries(KINDS)) {

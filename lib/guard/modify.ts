@@ -5,6 +5,7 @@ import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
 import { listIndexes } from "./indexes";
 import { Progress } from "./progress";
+import { requireParsable } from "./returned";
 import { DUPLICATE_KEY } from "./server-errors";
 import { insertInstead } from "./upsert";
 import { type Change, readArguments, Write } from "./write";
@@ -51,7 +52,9 @@ function isExprOnTimeSeries(error: unknown): boolean {
 
 async function writeOrInsert(write: Write): Promise<Outcome> {
   const outcome = await writeExisting(write);
-  if (outcome.matched > 0 || write.call.options.upsert !== true) return outcome;
+  if (outcome.matched > 0) return outcome;
+  await requireParsable(write.call, write.plan.projection);
+  if (write.call.options.upsert !== true) return outcome;
   try {
     return await insertInstead(write);
   } catch (error) {

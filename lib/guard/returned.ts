@@ -24,3 +24,10 @@ export async function project(call: Call, projection: PlannedProjection, masked:
   const [value] = await call.guard.collection.aggregate(pipeline, options).toArray();
   return value ?? null;
 }
+
+/** The driver fails on a projection that the server cannot parse, also where there is no document to give. */
+export async function requireParsable(call: Call, projection: PlannedProjection | null): Promise<void> {
+  if (!projection || !("stages" in projection)) return;
+  const pipeline = [{ $match: { _id: { $in: [] } } }, ...projection.stages];
+  await call.guard.collection.aggregate(pipeline, call.checkOptions()).toArray();
+}

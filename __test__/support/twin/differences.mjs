@@ -9,6 +9,13 @@ function isStatedAnswer({ flaw, filter, documents }, guarded) {
   return flaw === "operand" && matchesNothing && guarded.result?.matchedCount === 0;
 }
 
+/** One document has no array to pull from, and another no object on the path. Either may be met first. */
+function failsOnAnother({ method, documents }, driver, guarded) {
+  const answers = [driver.answer, guarded.answer].sort().join();
+  const isInOrder = documents.every(({ _id }, index) => index === 0 || documents[index - 1]._id < _id);
+  return method === "updateMany" && !isInOrder && answers === "MongoServerError 2,MongoServerError 28";
+}
+
 function allowedContents({ method }, driver) {
   if (!driver.error) return [driver.after];
   // The server stops part-way through many documents. A check that meets the failure first writes none of them.
@@ -28,7 +35,8 @@ function schemaSawAll({ before }, guarded) {
 export function differenceOf(write, driver, guarded) {
   const stores = (contents) => contents.bytes === guarded.after.bytes;
   if (guarded.answer !== driver.answer) {
-    if (isStatedAnswer(write, guarded)) return stores(driver.before) ? undefined : "a refused write is stored";
+    if (isStatedAnswer(write, guarded) || failsOnAnother(write, driver, guarded))
+      return stores(driver.before) ? undefined : "a refused write is stored";
     const [wanted, actual] = [driver, guarded].map(({ error, answer }) => (error ? answer : "success"));
     if (wanted !== actual) return `${actual} in place of ${wanted}`;
   }

@@ -14,6 +14,21 @@ const PROJECTIONS = [
   { whole: { $toInt: "$b" } }, { size: { $size: "$a" } }, { n: { $toUper: "$b" } },
 ];
 
+/** Each projection on a document that is found, on none, and on one that is inserted but not given back. */
+export const PROJECTION_CASES = [...PROJECTIONS, { tags: { $elemMatch: { $gte: 1 } }, a: 0 }].flatMap((projection) =>
+  [
+    [1, false],
+    [9, false],
+    [9, true],
+  ].map(([_id, upsert]) => ({
+    documents: [{ _id: 1, tags: [0, 2], items: [{ k: 2, v: 1 }], n: 1, a: [], b: 1, ...KEY }],
+    method: "findOneAndUpdate",
+    filter: { _id },
+    change: { $set: { z: 1 }, $setOnInsert: KEY },
+    options: { projection, upsert },
+  })),
+);
+
 export function returningCase(r) {
   const [filter, sort] = r.pick([
     [{ _id: 1 }],
