@@ -21,6 +21,8 @@ use std::collections::BTreeSet;
 /// Each relation is spelled out once for each step.
 pub const MOST_RELATIONS: usize = 8;
 const MOST_CANDIDATES: u64 = 4096;
+/// Where targets list their documents, each list is held against the whole batch, so the cost grows with its square.
+const MOST_LISTED_CANDIDATES: u64 = 256;
 /// A deep page needs more candidates, so more keys are worth gathering first: this many for each skipped document.
 const KEYS_PER_SKIPPED: u64 = 8;
 const MOST_FEW_KEYS: u64 = 5000;
@@ -91,7 +93,13 @@ impl Planner<'_> {
         }
         let batch = match enough {
             Some(enough) => {
-                enough.scaled(self.thresholds.per_document, self.thresholds.spare, MOST_CANDIDATES)
+                let is_listed = |id: &RelationId| {
+                    let relation = self.access.relation(*id).config;
+                    relation.local_path == "_id" && relation.target_path != "_id"
+                };
+                let most =
+                    if relations.iter().all(is_listed) { MOST_LISTED_CANDIDATES } else { MOST_CANDIDATES };
+                enough.scaled(self.thresholds.per_document, self.thresholds.spare, most)
             }
             None => Count::of(self.thresholds.unlimited.max(listed_ids(&filter) + 1).min(MOST_CANDIDATES)),
         };
