@@ -8,6 +8,8 @@ import { assetId } from "./assets.mjs";
 import { userId } from "./data.mjs";
 
 const users = Array.from({ length: 1000 }, (_, index) => userId(index));
+/** Of a pipeline, to weigh it. */
+const COPIES = 20;
 const byId = { filter: { _id: assetId(1) } };
 
 function microseconds(calls, action) {
@@ -55,11 +57,11 @@ export function scaling() {
     const [compiling, planning] = [() => compile(config), plan].map(
       (action) => median([1, 2, 3, 4, 5].map(() => microseconds(3, action))) / 1000,
     );
-    globalThis.gc();
-    const before = process.memoryUsage().heapUsed;
-    const kept = Array.from({ length: 20 }, plan);
-    globalThis.gc();
-    return { input, compiling, planning, kilobytes: (process.memoryUsage().heapUsed - before) / 1000 / kept.length };
+    const kept = Array.from({ length: COPIES }, plan);
+    const heap = () => (globalThis.gc(), process.memoryUsage().heapUsed);
+    const withCopies = heap();
+    kept.length = 0;
+    return { input, compiling, planning, kilobytes: (withCopies - heap()) / 1000 / COPIES };
   };
   const role = (_, index) => ({
     role: `role${index}`,
