@@ -61,6 +61,12 @@ pub fn flattened(start: Value, arrays: Value) -> Value {
     doc! { "$reduce" => doc! { "input" => arrays, "initialValue" => start, "in" => append } }
 }
 
+/// The elements of the array `start` and of each of `arrays`, each once.
+pub fn united(start: Value, arrays: Value) -> Value {
+    let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
+    doc! { "$reduce" => doc! { "input" => arrays, "initialValue" => start, "in" => merge } }
+}
+
 /// `body`, with `value` as the variable `name`.
 pub fn bind(name: &str, value: Value, body: Value) -> Value {
     doc! { "$let" => doc! { "vars" => doc! { name => value }, "in" => body } }

@@ -75,16 +75,7 @@ impl Indexes {
 
 /// Without a list of indexes: the conjuncts that are taken to have one, and the rest. A search by pattern seldom has.
 pub fn split_by_guess(filter: &Filter) -> (Filter, Filter) {
-    filter.split(is_usually_indexed)
-}
-
-fn is_usually_indexed(filter: &Filter) -> bool {
-    match filter {
-        Filter::And(parts) => parts.iter().any(is_usually_indexed),
-        Filter::Or(parts) => parts.iter().all(is_usually_indexed),
-        Filter::Field(_, test) => has_bounds(test) && !matches!(test, Test::Other(_)),
-        _ => false,
-    }
+    filter.split(|part| is_narrowed(part, &|_, test| has_bounds(test) && !matches!(test, Test::Other(_))))
 }
 
 impl Index {
@@ -136,20 +127,26 @@ enum Bound<'a> {
     Condition(&'a str),
 }
 
-/// Whether all that the filter selects is within bounds on one of the fields. A page by keyset has them in each branch of
-/// an `$or`.
+/// Whether all that the filter selects is within bounds on one of the fields.
 fn is_on(filter: &Filter, bounds: &[Bound]) -> bool {
-    match filter {
-        Filter::And(parts) => parts.iter().any(|part| is_on(part, bounds)),
-        Filter::Or(parts) => parts.iter().all(|part| is_on(part, bounds)),
-        Filter::Field(field, test) => bounds.iter().any(|bound| match *bound {
+    is_narrowed(filter, &|field, test| {
+        bounds.iter().any(|bound| match *bound {
             Bound::Key(key) => {
                 let is_covered =
                     key.strip_suffix("$**").map_or(key == field, |start| field.starts_with(start));
                 is_covered && has_bounds(test)
             }
             Bound::Condition(tested) => tested == field,
-        }),
+        })
+    })
+}
+
+/// Whether all that the filter selects passes some test that `narrows`. A page by keyset has one in each branch of an `$or`.
+fn is_narrowed(filter: &Filter, narrows: &impl Fn(&str, &Test) -> bool) -> bool {
+    match filter {
+        Filter::And(parts) => parts.iter().any(|part| is_narrowed(part, narrows)),
+        Filter::Or(parts) => parts.iter().all(|part| is_narrowed(part, narrows)),
+        Filter::Field(field, test) => narrows(field, test),
         _ => false,
     }
 }

@@ -1,6 +1,6 @@
 //! Reaches into the arrays of the user's view, for what `find` and `distinct` can do and no one stage can.
 
-use super::stage::{Join, one_row, replace_with, unwind};
+use super::stage::{Join, first, one_row, replace_with, unwind};
 use crate::filter::{Filter, Test};
 use crate::path;
 use crate::plan::row::{self, DOCUMENT, ELEMENT, FOUND};
@@ -13,18 +13,18 @@ pub fn first_match(collection: &str, field: &str, test: Test, goes_last: bool) -
     let field = row::inside(DOCUMENT) + root;
     let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
     let each_alone = doc! { "$map" => doc! { "input" => items, "in" => list!["$$this"] } };
-    let first = vec![
+    let picking = vec![
         replace_with(doc! { ELEMENT => each_alone }),
         unwind(row::read(ELEMENT)),
         doc! { "$match" => Filter::field(ELEMENT, test).to_query() },
         doc! { "$limit" => 1 },
     ];
-    let find = Join::new(collection, None, [one_row(), first].concat(), FOUND);
+    let find = Join::new(collection, None, [one_row(), picking].concat(), FOUND);
     let mut stages = vec![
         replace_with(doc! { DOCUMENT => "$$ROOT" }),
         find.with_variable("items", row::read(&field)).stage(),
     ];
-    let element = doc! { "$first" => row::read(&format!("{FOUND}.{ELEMENT}")) };
+    let element = first(FOUND, ELEMENT);
     // `$set` would put even a field that has been unset back in its old place.
     stages.extend(match goes_last {
         true => [

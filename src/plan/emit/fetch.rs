@@ -3,10 +3,10 @@
 use super::key_sets::{joined_path, joining_row, key_set};
 use super::rows::{Layout, Rows};
 use super::slices::{drop_repeats, key_count, slices};
-use super::stage::{Join, replace_with, unwind};
+use super::stage::{Join, or_empty, replace_with, unwind};
 use super::{Emitter, each_of, join_unless};
 use crate::error::Result;
-use crate::expression::values_at;
+use crate::expression::{united, values_at};
 use crate::plan::node::{ByKeys, Fetch, FetchBy, Plan, Search};
 use crate::plan::row::{
     self, CANDIDATES, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING,
@@ -58,7 +58,7 @@ impl Emitter<'_> {
         finding
             .push(doc! { "$project" => doc! { "_id" => doc! { "$ifNull" => list!["$_id", Value::Null] } } });
         let found_ids = row::read(&format!("{FOUND}._id"));
-        let earlier = doc! { "$ifNull" => list![row::read(IDS), list![]] };
+        let earlier = or_empty(row::read(IDS));
         let with_ids = |ids| {
             replace_with(
                 doc! { KEY_SETS => row::read(KEY_SETS), CANDIDATES => row::read(CANDIDATES), IDS => ids },
@@ -90,8 +90,7 @@ impl Emitter<'_> {
             IDS => doc! { "$first" => row::read(IDS) },
             FOUND => doc! { "$push" => doc! { "$cond" => list![key_count(), found_ids, list![]] } },
         } };
-        let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
-        let ids = doc! { "$reduce" => doc! { "input" => row::read(FOUND), "initialValue" => earlier, "in" => merge } };
+        let ids = united(earlier, row::read(FOUND).into());
         let keys = if unless_sifted {
             doc! { "$cond" => list![row::read(CANDIDATES), list![], keys_of(by)] }
         } else {

@@ -9,6 +9,7 @@ use super::rows::matching;
 use super::stage::{Join, first, keep_if, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
 use crate::expression::keys::{is_key, keys_among, keys_at};
+use crate::expression::united;
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
 use crate::plan::node::{KeySet, KeysFrom, Node, Plan};
@@ -105,8 +106,7 @@ impl Emitter<'_> {
 
 /// The values of all the lists in `found`, each once. Nearly always `first_list` is the only one.
 fn merged(found: &str, first_list: Value) -> Value {
-    let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
-    let all = doc! { "$reduce" => doc! { "input" => row::read(&format!("{found}.{KEY_LIST}")), "initialValue" => list![], "in" => merge } };
+    let all = united(list![], row::read(&format!("{found}.{KEY_LIST}")).into());
     doc! { "$cond" => list![doc! { "$gt" => list![doc! { "$size" => row::read(found) }, 1] }, all, first_list] }
 }
 
