@@ -1,6 +1,7 @@
 // The course of an update, a replacement or a delete, upserts included.
 
 import { MongoServerError } from "mongodb";
+import type { WriteRequest } from "../protocol";
 import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
 import { listIndexes } from "./indexes";
@@ -22,17 +23,12 @@ export function modify(call: Call, given: Change): Promise<Outcome> {
     async (isCollated) => {
       const progress = new Progress();
       try {
-        const exact = (): Write =>
-          new Write(call, { ...read, request: { ...read.request, isCollated: true } }, progress);
+        const planned = (changes: Partial<WriteRequest>): Write =>
+          new Write(call, { ...read, request: { ...read.request, ...changes } }, progress);
+        const exact = (): Write => planned({ isCollated: true });
         if (isCollated) return await writeOrInsert(exact());
-        let write = new Write(call, read, progress);
-        if (write.plan.wantsIndexes) {
-          write = new Write(
-            call,
-            { ...read, request: { ...read.request, indexes: await listIndexes(call) } },
-            progress,
-          );
-        }
+        const first = new Write(call, read, progress);
+        const write = first.plan.wantsIndexes ? planned({ indexes: await listIndexes(call) }) : first;
         // A time series refuses the `$expr` that tests for a collation. The plan for one has no need of it.
         return await writeOrInsert(write).catch((error: unknown) =>
           write.plan.select || !isExprOnTimeSeries(error) ? Promise.reject(error) : writeOrInsert(exact()),
