@@ -1,25 +1,36 @@
+import type { Readable } from "node:stream";
 import type {
   AggregateOptions,
+  AnyBulkWriteOperation,
+  BSONSerializeOptions,
   BulkWriteOptions,
+  BulkWriteResult,
   ClientSession,
+  CollationOptions,
   CollectionOptions,
   CountDocumentsOptions,
   Db,
   DeleteOptions,
   DeleteResult,
   Document,
+  EstimatedDocumentCountOptions,
   Filter,
   FindOneAndDeleteOptions,
   FindOneAndReplaceOptions,
   FindOneAndUpdateOptions,
   FindOptions,
   Flatten,
+  Hint,
   InsertManyResult,
   InsertOneOptions,
   InsertOneResult,
   ModifyResult,
   MongoClient,
   OptionalUnlessRequiredId,
+  ReadConcern,
+  ReadConcernLike,
+  ReadPreference,
+  ReadPreferenceLike,
   ReplaceOptions,
   Sort,
   SortDirection,
@@ -28,6 +39,7 @@ import type {
   UpdateResult,
   WithId,
   WithoutId,
+  WriteConcern,
 } from "mongodb";
 
 // Only what is marked `export` is public.
@@ -360,6 +372,11 @@ export interface PipelineOptions extends PlanOptions {
    * for each document. Without it, a pipeline that a collation would change fails under one.
    */
   collated?: boolean | undefined;
+  /**
+   * The collection's text index, as `listIndexes` gives it. `$text` needs it where a role of the user hides a field.
+   * It is taken on trust, so list it again after any change to that index.
+   */
+  textIndex?: Document | undefined;
 }
 
 /** An index that the plans need: `db.collection(collection).createIndex(key)`. */
@@ -433,6 +450,8 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
 
 /** A database with one user's rules applied. */
 export interface GuardedDb<Collections extends MongalayerCollections = MongalayerCollections> {
+  /** The database's name. */
+  readonly databaseName: string;
   /** @throws {@link QueryError} for a collection that the policy does not name. */
   collection<Name extends keyof Collections & string>(
     name: Name,
@@ -443,7 +462,7 @@ export interface GuardedDb<Collections extends MongalayerCollections = Mongalaye
 /** The driver's options, without those that could change who sees what. */
 type Safe<Options> = Omit<
   Options,
-  "collation" | "hint" | "explain" | "min" | "max" | "returnKey" | "showRecordId" | "tailable" | "awaitData" | "out"
+  "explain" | "min" | "max" | "returnKey" | "showRecordId" | "tailable" | "awaitData" | "out"
 > & {
   /** Stops the operation. */
   signal?: AbortSignal | undefined;
@@ -451,21 +470,60 @@ type Safe<Options> = Omit<
 
 type ReadOptions<Options> = Safe<Options> & PlanOptions;
 
-/** A lazy, streaming cursor. Nothing is planned or sent until it is first read, and errors come then. */
-export interface GuardedCursor<T> extends AsyncIterable<T> {
+/**
+ * A lazy, streaming cursor. Nothing is planned or sent until it is first read, and errors come then. It can be changed
+ * until then.
+ */
+export interface GuardedCursor<T> extends AsyncIterable<T>, AsyncDisposable {
+  /** It has been closed, or has given its last document. */
+  readonly closed: boolean;
   /** Passes each document through `transform`. */
   map<U>(transform: (doc: T) => U): GuardedCursor<U>;
+  /** How many documents the server sends at a time. */
+  batchSize(count: number): this;
+  /** The time limit of each command. */
+  maxTimeMS(milliseconds: number): this;
+  /** For your own filter, sort and stages. Roles still compare exactly. */
+  collation(collation: CollationOptions): this;
+  /** The index to use, where that is safe. It never changes a result. */
+  hint(hint: Hint): this;
+  /** For the server's logs. */
+  comment(comment: unknown): this;
+  /** Lets the server sort and group on disk. */
+  allowDiskUse(allow?: boolean): this;
+  /** Replaces the read preference. */
+  withReadPreference(readPreference: ReadPreferenceLike): this;
+  /** Replaces the read concern. */
+  withReadConcern(readConcern: ReadConcernLike): this;
   /** All the remaining documents. */
   toArray(): Promise<T[]>;
   /** The next document, or null at the end. */
   next(): Promise<T | null>;
+  /** The same as `next`, since no guarded cursor is tailable. */
+  tryNext(): Promise<T | null>;
   /** Whether there is another document. */
   hasNext(): Promise<boolean>;
-  /** Frees the cursor on the server. Reading to the end, or leaving a `for await`, does so too. */
+  /** Calls `visit` with each document, until it returns false. */
+  forEach(visit: (doc: T) => boolean | void): Promise<void>;
+  /** The documents as a stream of objects. Destroying it closes the cursor. */
+  stream(options?: { transform?(doc: T): unknown }): Readable & AsyncIterable<T>;
+  /** How many documents have come from the server and not been read. */
+  bufferedCount(): number;
+  /** Takes some or all of those documents, without `map`. */
+  readBufferedDocuments(count?: number): Document[];
+  /** Makes it unread again. The next read is a new one, for the same payload. */
+  rewind(): void;
+  /** An unread cursor for the same read, without `map`. */
+  clone(): GuardedCursor<T>;
+  /** Frees the cursor on the server. Reading to the end, leaving a `for await`, or `await using` does so too. */
   close(): Promise<void>;
+  /** Listens for its end. */
+  on(event: "close", listener: () => void): this;
+  /** The same, for one time. */
+  once(event: "close", listener: () => void): this;
 }
 
-/** The cursor of {@link GuardedCollection.find}. It can be changed until it is first read. */
+/** The cursor of {@link GuardedCollection.find}. */
 export interface GuardedFindCursor<T> extends GuardedCursor<T> {
   /** Replaces the filter. */
   filter(filter: Document): this;
@@ -479,6 +537,40 @@ export interface GuardedFindCursor<T> extends GuardedCursor<T> {
   project<U extends Document = Document>(projection: Document): GuardedFindCursor<U>;
   /** Passes each document through `transform`. */
   map<U>(transform: (doc: T) => U): GuardedFindCursor<U>;
+  /** An unread cursor for the same read, without `map`. */
+  clone(): GuardedFindCursor<T>;
+  /** How many documents it gives in all. */
+  count(options?: ReadOptions<CountDocumentsOptions>): Promise<number>;
+}
+
+/** The cursor of {@link GuardedCollection.aggregate}. The stages that its methods add are checked like the others. */
+export interface GuardedAggregationCursor<T> extends GuardedCursor<T> {
+  /** Adds a stage. */
+  addStage<U = T>(stage: Document): GuardedAggregationCursor<U>;
+  /** Adds a `$match`. */
+  match(filter: Document): this;
+  /** Adds a `$sort`. */
+  sort(sort: Sort): this;
+  /** Adds a `$skip`. */
+  skip(count: number): this;
+  /** Adds a `$limit`. */
+  limit(count: number): this;
+  /** Adds a `$project`. */
+  project<U extends Document = Document>(projection: Document): GuardedAggregationCursor<U>;
+  /** Adds a `$group`. */
+  group<U = Document>(group: Document): GuardedAggregationCursor<U>;
+  /** Adds a `$lookup`. */
+  lookup(lookup: Document): this;
+  /** Adds an `$unwind`. */
+  unwind(unwind: Document | string): this;
+  /** Adds a `$redact`. */
+  redact(expression: Document): this;
+  /** Adds a `$geoNear`. */
+  geoNear(search: Document): this;
+  /** Passes each document through `transform`. */
+  map<U>(transform: (doc: T) => U): GuardedAggregationCursor<U>;
+  /** An unread cursor for the same read, without `map`. */
+  clone(): GuardedAggregationCursor<T>;
 }
 
 /** Why a user has the access to one document that they have. */
@@ -507,6 +599,18 @@ type FindAndModify<Arguments extends unknown[], Options, T> = {
 export interface GuardedCollection<T extends Document = Document> {
   /** The collection's name. */
   readonly collectionName: string;
+  /** The database's name. */
+  readonly dbName: string;
+  /** Both names, with a dot between. */
+  readonly namespace: string;
+  /** From the options of `collection()`, the database or the client. */
+  readonly readConcern: ReadConcern | undefined;
+  /** Likewise. */
+  readonly readPreference: ReadPreference | undefined;
+  /** Likewise. */
+  readonly writeConcern: WriteConcern | undefined;
+  /** Likewise. */
+  readonly bsonOptions: BSONSerializeOptions;
 
   /** The visible documents that pass `filter`. */
   find<U extends Document = WithId<T>>(filter?: Filter<T>, options?: ReadOptions<FindOptions>): GuardedFindCursor<U>;
@@ -514,6 +618,10 @@ export interface GuardedCollection<T extends Document = Document> {
   findOne<U = WithId<T>>(filter?: Filter<T>, options?: ReadOptions<FindOptions>): Promise<U | null>;
   /** How many visible documents pass `filter`. */
   countDocuments(filter?: Filter<T>, options?: ReadOptions<CountDocumentsOptions>): Promise<number>;
+  /** The driver's old name for `countDocuments`. */
+  count(filter?: Filter<T>, options?: ReadOptions<CountDocumentsOptions>): Promise<number>;
+  /** How many documents are visible. They are counted, unless the user sees them all. */
+  estimatedDocumentCount(options?: Safe<EstimatedDocumentCountOptions>): Promise<number>;
   /** The distinct readable values of a field. */
   distinct<Key extends keyof WithId<T>>(
     key: Key,
@@ -526,7 +634,7 @@ export interface GuardedCollection<T extends Document = Document> {
   aggregate<U extends Document = Document>(
     pipeline?: readonly Document[],
     options?: ReadOptions<AggregateOptions>,
-  ): GuardedCursor<U>;
+  ): GuardedAggregationCursor<U>;
 
   /** Inserts a document whose role may create it and each of its fields. */
   insertOne(doc: OptionalUnlessRequiredId<T>, options?: Safe<InsertOneOptions>): Promise<InsertOneResult<T>>;
@@ -535,14 +643,23 @@ export interface GuardedCollection<T extends Document = Document> {
     docs: readonly OptionalUnlessRequiredId<T>[],
     options?: Safe<BulkWriteOptions>,
   ): Promise<InsertManyResult<T>>;
-  /** Updates the first visible document that passes `filter`. Pipeline updates are refused. */
+  /** Runs several writes, each as its own method would. On a replica set, if one is refused, nothing is written. */
+  bulkWrite(
+    operations: readonly AnyBulkWriteOperation<T>[],
+    options?: Safe<BulkWriteOptions>,
+  ): Promise<BulkWriteResult>;
+  /** Updates the first visible document that passes `filter`. A pipeline runs on the user's view of it. */
   updateOne(
     filter: Filter<T>,
-    update: UpdateFilter<T>,
+    update: UpdateFilter<T> | Document[],
     options?: Safe<UpdateOptions> & Pick<FindQuery, "sort">,
   ): Promise<UpdateResult<T>>;
   /** Updates every visible document that passes `filter`. If one is refused, none is written. */
-  updateMany(filter: Filter<T>, update: UpdateFilter<T>, options?: Safe<UpdateOptions>): Promise<UpdateResult<T>>;
+  updateMany(
+    filter: Filter<T>,
+    update: UpdateFilter<T> | Document[],
+    options?: Safe<UpdateOptions>,
+  ): Promise<UpdateResult<T>>;
   /** Replaces a document. It is judged by the fields that it changes, and keeps the hidden ones. */
   replaceOne(filter: Filter<T>, replacement: WithoutId<T>, options?: Safe<ReplaceOptions>): Promise<UpdateResult<T>>;
   /** Deletes the first visible document that passes `filter` and whose role has `delete`. */
@@ -550,7 +667,11 @@ export interface GuardedCollection<T extends Document = Document> {
   /** Deletes the visible documents that pass `filter` and whose role has `delete`, and counts only those. */
   deleteMany(filter?: Filter<T>, options?: Safe<DeleteOptions>): Promise<DeleteResult>;
   /** As `updateOne`, and gives the document as the user may see it. */
-  findOneAndUpdate: FindAndModify<[filter: Filter<T>, update: UpdateFilter<T>], FindOneAndUpdateOptions, T>;
+  findOneAndUpdate: FindAndModify<
+    [filter: Filter<T>, update: UpdateFilter<T> | Document[]],
+    FindOneAndUpdateOptions,
+    T
+  >;
   /** As `replaceOne`, and gives the document as the user may see it. */
   findOneAndReplace: FindAndModify<[filter: Filter<T>, replacement: WithoutId<T>], FindOneAndReplaceOptions, T>;
   /** As `deleteOne`, and gives the document as the user could see it. */
@@ -583,6 +704,7 @@ export type ErrorCode =
   | "UNKNOWN_COLLECTION"
   | "UNSAFE_QUERY"
   | "UNSUPPORTED_OPTION"
+  | "UNSUPPORTED_METHOD"
   | "UNKNOWN_OUTCOME"
   | "TOO_LARGE"
   | "UNAUTHORIZED"
@@ -623,7 +745,7 @@ export declare class QueryError extends RolepipeError {}
 
 /** One refused document of a write. */
 export interface UnauthorizedDocument {
-  /** Its place among the inserted or matched documents. */
+  /** Its place among the inserted or matched documents. In a `bulkWrite`, that of its operation. */
   index: number;
   /** Its `_id`, unless it is new and the caller gave none. */
   id?: unknown;
@@ -641,7 +763,7 @@ export declare class AuthorizationError extends RolepipeError {
 
 /** One thing that the schema rejects. */
 export interface SchemaIssue {
-  /** The document's place among the inserted or matched documents. */
+  /** The document's place among the inserted or matched documents. In a `bulkWrite`, that of its operation. */
   index: number;
   /** The keys that lead to the value. Empty for the whole document. */
   path: (string | number)[];

@@ -31,6 +31,8 @@ export interface Rules extends Hooks, Needs {
   name: string;
   /** The root fields on which the roles depend. */
   roots: string[];
+  /** Writing one of its documents can change the role of another. */
+  readsItself: boolean;
 }
 
 /** A user, and the encoder that holds the slots of their payload. The rest of a request goes through it too. */
@@ -49,6 +51,8 @@ interface CallOptions {
   rows?: Uint8Array;
   /** How to read the stored values in the reply. */
   storedAs?: BSON.DeserializeOptions;
+  /** The answers to what an earlier call with these rows wanted. New ones are added. */
+  answers?: Uint8Array[];
 }
 
 export class Core {
@@ -71,9 +75,9 @@ export class Core {
 
     const outline = this.call("outline", {});
     const allPaths = outline.placeholders.map((path) => path.split("."));
-    for (const { name, placeholders, compares, roots, validatorFields } of outline.collections) {
+    for (const { name, placeholders, validatorFields, ...facts } of outline.collections) {
       const hooks = hooksOf((collections as Record<string, object>)[name]!, validatorFields);
-      this.#rules.set(name, { name, paths: placeholders.map((index) => allPaths[index]!), compares, roots, ...hooks });
+      this.#rules.set(name, { name, paths: placeholders.map((index) => allPaths[index]!), ...facts, ...hooks });
     }
     this.#everything = { paths: allPaths, compares: outline.collections.some(({ compares }) => compares) };
   }
@@ -138,7 +142,7 @@ export class Core {
     run: RunWanted,
     options: CallOptions,
   ): Promise<{ reply: ReplyOf<Name>; size: number }> {
-    const answers: Uint8Array[] = [];
+    const { answers = [] } = options;
     for (;;) {
       const { wanted, reply, size } = this.#answer(operation, request, answers, options);
       if (!wanted) return { reply, size };

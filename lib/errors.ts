@@ -1,4 +1,5 @@
 import type { ErrorCode, SchemaIssue, UnauthorizedDocument } from "../index";
+import type { Failure } from "./protocol";
 
 export class RolepipeError extends Error {
   readonly code: ErrorCode;
@@ -59,10 +60,10 @@ const CLASS_OF_CODE: Partial<Record<ErrorCode, typeof RolepipeError>> = {
 export function fromAddon(thrown: unknown): RolepipeError {
   const text = String((thrown as Error).message);
   if (!text.startsWith('["')) return new RolepipeError("INTERNAL", `internal error: ${text}`);
-  return fromCore(JSON.parse(text) as [string, string, string]);
+  return fromCore(JSON.parse(text) as Failure);
 }
 
-export function fromCore([name, path, message]: [code: string, path: string, message: string]): RolepipeError {
+export function fromCore([name, path, message]: Failure): RolepipeError {
   const code = name as ErrorCode;
   return new (CLASS_OF_CODE[code] ?? QueryError)(code, message, path);
 }

@@ -1,9 +1,8 @@
 import type { Db, Document } from "mongodb";
 import type * as Api from "../index";
 import { Core } from "./core";
-import { QueryError, warn } from "./errors";
-import { GuardedCollection } from "./guard/collection";
-import { guardOf } from "./guard/guard";
+import { warn } from "./errors";
+import { GuardedDb } from "./guard/db";
 import { toExtendedJson } from "./wire/extended-json";
 
 const MOST_EMITTED = 20;
@@ -31,17 +30,7 @@ export class Policy implements Api.Policy {
   }
 
   guard(db: Db, payload: Api.AccessPayload): Api.GuardedDb {
-    if (typeof db?.collection !== "function" || typeof db.databaseName !== "string") {
-      throw new QueryError(
-        "INVALID_QUERY",
-        "expected the driver's Db, as from client.db() or Mongoose's connection.db",
-        "db",
-      );
-    }
-    return {
-      collection: (name: string, options?: unknown) =>
-        new GuardedCollection(guardOf(this.#core, db, name, payload, options)),
-    };
+    return new GuardedDb(this.#core, db, payload);
   }
 
   indexes(): Api.IndexAdvice[] {

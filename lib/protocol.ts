@@ -35,9 +35,19 @@ comparesText: boolean, };
 
 export type AccessFilterRequest = { user: User, action: WireText, isCollated: boolean, };
 
+export type ById = { id: Id, isWholeFilter: boolean, };
+
 export type Bytes = { buffer: Uint8Array };
 
-export type CheckedWrite = { verdicts: Array<Verdict>, statements: Array<PlannedStatement>, };
+export type CheckedWrite = { 
+/**
+ * Null for a row that the write does not choose.
+ */
+verdicts: Array<Verdict | null>, statements: Array<PlannedStatement>, 
+/**
+ * Some verdicts await a trial. This is the error for where there can be none.
+ */
+doubt: Failure | null, };
 
 export type CollectionOutline = { name: string, 
 /**
@@ -53,6 +63,10 @@ compares: boolean,
  */
 roots: Array<string>, 
 /**
+ * Writing one of its documents can change the role of another.
+ */
+readsItself: boolean, 
+/**
  * By role: the root fields that its update validator is given, where that is not all of them.
  */
 validatorFields: Array<Array<string> | null>, };
@@ -67,7 +81,9 @@ export type ExplainAccessRequest = { user: User, id: WireText, };
 
 export type Explanation = { role: string | null, roles: Array<RoleExplanation>, read: Array<string>, update: Array<string>, delete: boolean, };
 
-export type Gives = "documents" | "count" | "distinct";
+export type Failure = [string, string, string];
+
+export type Gives = "documents" | "count" | "distinct" | "estimate";
 
 export type GuardedRead = { read: ReadRequest, gives: Gives, 
 /**
@@ -77,7 +93,7 @@ field: WireText,
 /**
  * As [`WriteRequest::indexes`].
  */
-indexes: WireText, 
+indexes: WireText, hasFreshIndexes: boolean, hint: WireText, 
 /**
  * The read may send more than one command.
  */
@@ -95,13 +111,15 @@ export type Id = unknown;
 
 export type IndexAdvice = { collection: string, key: Doc, reason: string, };
 
+export type IndexHint = string | Document;
+
 export type InsertVerdict = { role: number | null, issues: Array<Issue>, };
 
 export type Issue = { "type": "document", issue: string, } | { "type": "field", field: string, issue: string, };
 
 export type Lookup = { collection: string, pipeline: Documents, };
 
-export type NextCommand = { "send": "listIndexes" } | { "send": "survey", survey: Survey, lookup: Lookup, isOnTarget: boolean, } | { "send": "attempt", survey: Survey, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, } | { "send": "nothing" };
+export type NextCommand = { "send": "listIndexes" } | { "send": "survey", survey: Survey, lookup: Lookup, isOnTarget: boolean, } | { "send": "attempt", survey: Survey, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
 
 export type NoRequest = Record<symbol, never>;
 
@@ -127,14 +145,6 @@ export type ReadRequest = { user: User,
  */
 query: WireText, options: WireText, };
 
-export type Rehearsal = { rehearse: RehearsedWrite, 
-/**
- * The error for where there can be none, as its code, path and message.
- */
-doubt: [string, string, string], mayTellDuplicate: boolean, };
-
-export type RehearsedWrite = { ids: Array<Id>, statements: Array<PlannedStatement>, roots: Array<string>, } | { upsert: Doc, };
-
 export type Replacement = { 
 /**
  * The update to send.
@@ -143,7 +153,11 @@ update: Doc,
 /**
  * What it changes, as `$set` and `$unset`, for the schema and the validator.
  */
-difference: Doc, };
+difference: Doc, 
+/**
+ * It leaves the document as it is.
+ */
+isIdle: boolean, };
 
 export type Returns = "nothing" | "before" | "after";
 
@@ -160,6 +174,14 @@ shown: Paths,
 touchesHidden: boolean, };
 
 export type Survey = "fewKeys" | "candidates";
+
+export type TextCheck = { 
+/**
+ * A pipeline that must find nothing, and the error if it does.
+ */
+language: [Documents, Failure] | null, };
+
+export type Trial = "notMade" | "made" | "clashed";
 
 export type UpdateOutcome = { touched: Array<string>, 
 /**
@@ -189,15 +211,19 @@ export type VariablesRequest = { variables: WireText, };
 
 export type Verdict = { id: Id, role: number, issues: Array<Issue>, 
 /**
+ * It is not final until the server has worked out the result.
+ */
+awaitsTrial: boolean, 
+/**
  * The mask of the returned document, if the user may see it.
  */
 mask: Paths | null, 
 /**
  * What the caller's projection is tried on.
  */
-trial: Doc | null, forSchema: UpdateOutcome | null, };
+preview: Doc | null, forSchema: UpdateOutcome | null, };
 
-export type Wanted = Lookup | Rehearsal;
+export type Wanted = Lookup | { evaluate: Documents, } | { results: Documents, } | { upsert: Doc, doubt: Failure, };
 
 export type Warning = { code: string, path: string, message: string, 
 /**
@@ -231,13 +257,13 @@ projection: PlannedProjection | null,
  */
 secrecy: Secrecy | null, 
 /**
- * Writing one document can change the role of another.
+ * The write must be planned again, with a fresh list of indexes.
  */
-readsItself: boolean, 
+wantsIndexes: boolean, directHint: IndexHint | null, selectHint: IndexHint | null, textCheck: TextCheck | null, 
 /**
- * With the list of indexes, the plan may be a better one.
+ * Only the server can tell whether the update is well-formed, so it must see it even if nothing matches.
  */
-wantsIndexes: boolean, };
+mayBeMalformed: boolean, byId: ById | null, };
 
 export type WriteRequest = { user: User, kind: WriteKind, 
 /**
@@ -245,18 +271,34 @@ export type WriteRequest = { user: User, kind: WriteKind,
  */
 query: WireText, 
 /**
- * The update or the replacement.
+ * The update, its pipeline, or the replacement.
  */
 update: WireText, arrayFilters: WireText, 
 /**
  * What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
  */
-indexes: WireText, returns: Returns, isMany: boolean, isUpsert: boolean, isCollated: boolean, inTransaction: boolean, 
+indexes: WireText, 
+/**
+ * They were listed during this call.
+ */
+hasFreshIndexes: boolean, hint: WireText, returns: Returns, isMany: boolean, isUpsert: boolean, isCollated: boolean, inTransaction: boolean, 
 /**
  * Documents are written while the cursor that gives them is still open.
  */
 isStreamed: boolean, 
 /**
- * The `_id` of the one document to check again, out of a write to many.
+ * The rows are read and written in one transaction of ours, so no statement need say what was checked.
+ */
+isIsolated: boolean, 
+/**
+ * The rows were read by their `_id` alone, for the plan's `by_id`.
+ */
+isReadById: boolean, 
+/**
+ * Other writers keep changing the documents. Results that decide no role are left to the server, and not pinned.
+ */
+isContended: boolean, trial: Trial, 
+/**
+ * The `_id`s of the documents to check again, out of a write to many.
  */
 only: WireText | null, };

@@ -25,7 +25,7 @@ export function queryText(query: unknown, encoder: Encoder): string {
   let text = `[${Tag.Doc}`;
   for (const key of Object.keys(query)) {
     const value = (query as Record<string, unknown>)[key];
-    const mode = key === "skip" ? modeOfSkip(value, Mode.Syntax) : Mode.Syntax;
+    const mode = key === "skip" ? modeOfSkip(value, Mode.Shape) : Mode.Shape;
     text +=
       key === "filter"
         ? `,"filter",${encoder.encode(value, Mode.Filter)}`
@@ -47,7 +47,7 @@ function stagesText(stages: unknown[], encoder: Encoder): string {
     if (names.length !== 1 || !FIND_STAGES.has(name)) return asShown(stage);
     const operand = (stage as Record<string, unknown>)[name];
     if (name === "$count") return docText([[name, encoder.encodeSetting(operand)]]);
-    const mode = name === "$match" ? Mode.Filter : name === "$skip" ? modeOfSkip(operand, Mode.Syntax) : Mode.Syntax;
+    const mode = name === "$match" ? Mode.Filter : name === "$skip" ? modeOfSkip(operand, Mode.Shape) : Mode.Shape;
     return docText([[name, encoder.encode(operand, mode)]]);
   };
   return `[${Tag.Array}${Array.from(stages, (stage) => `,${text(stage)}`).join("")}]`;
@@ -91,7 +91,7 @@ function direction(given: unknown): number | undefined {
 
 /** The snapshot of an update or a replacement, as wire text. The values that it sets are not spelled out. */
 export function changeText(change: unknown, isReplacement: boolean, encoder: Encoder): string {
-  if (!isDocument(change)) return encoder.encode(change, Mode.Filter);
+  if (!isDocument(change)) return encoder.encode(change, Array.isArray(change) ? Mode.Syntax : Mode.Filter);
   if (isReplacement) return encoder.encodeFields(change);
   const text = ([operator, fields]: [string, unknown]): [string, string] => {
     if ((operator === "$set" || operator === "$setOnInsert") && isDocument(fields))

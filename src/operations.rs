@@ -91,6 +91,7 @@ impl<'a> Context<'a> {
             placeholders: collection.needs.placeholders.iter().copied().collect(),
             compares: !collection.needs.comparisons.is_empty(),
             roots: owned(collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect()),
+            reads_itself: self.policy.reads(&collection.roles, &collection.name),
             validator_fields: collection
                 .roles
                 .iter()
@@ -150,6 +151,7 @@ impl<'a> Context<'a> {
         let planned = match request.gives {
             Gives::Documents => reader.pipeline(collection, query),
             Gives::Count => reader.count(collection, query),
+            Gives::Estimate => reader.estimate(collection),
             Gives::Distinct => reader.distinct(collection, query, &request.field.0),
         };
         Ok(planned?.next_command()?)

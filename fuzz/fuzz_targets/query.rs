@@ -36,7 +36,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     for survey in [json!(null), json!("fewKeys"), json!("candidates")] {
         let request = json!({
             "read": read, "gives": gives, "field": input.get("key"), "indexes": input.get("indexes"),
-            "maySurvey": true, "survey": survey, "answer": if first / 12 % 2 == 0 { json!([]) } else { json!("<undefined>") },
+            "hasFreshIndexes": first % 3 == 0, "hint": { "a": 1 }, "maySurvey": true, "survey": survey, "answer": if first / 12 % 2 == 0 { json!([]) } else { json!("<undefined>") },
         });
         attempt(&POLICY, Policy::next_command, &request, &[]);
     }

@@ -1,12 +1,15 @@
 // Writes checked batches, and finds out what became of each document. The server's counts alone do not say which
 // one a statement missed, or which were written before an error.
 
-import { MongoServerError } from "mongodb";
-import { AuthorizationError, RolepipeError, SchemaError } from "../errors";
+import { RolepipeError } from "../errors";
+import type { Checked } from "./check";
 import { leavesDoubt } from "./progress";
 import { isMiss } from "./retry";
 import { type Counts, idsOf, type Statement } from "./statements";
-import { canTransact, inOwnTransaction, isTransient } from "./transactions";
+import { commitTogether } from "./together";
+import { canTransact } from "./transactions";
+import { allOrNothing, requireTrial, sendAndJudge } from "./trial";
+import { isRefusal } from "./validators";
 import type { Write } from "./write";
 import { sendOne, writeOne } from "./write-one";
 
@@ -19,16 +22,19 @@ export class BatchWriter {
     this.#write = write;
   }
 
-  async write(statements: Statement[]): Promise<void> {
+  async write(checked: Checked): Promise<void> {
     const { call, change } = this.#write;
+    const { statements, trial } = checked;
     const ids = idsOf(statements);
     if (ids.length === 0) return;
-    if (ids.length === 1) return this.#writeAlone(statements[0]!);
+    if (trial) await requireTrial(call, trial.doubt);
     const isSendable = !statements.some(({ needsTransaction }) => needsTransaction);
+    if (change.kind !== "delete" && this.#write.request.inTransaction) return this.#updateInTransaction(checked, ids);
+    if (ids.length === 1) return isSendable && !trial ? this.#writeAlone(statements[0]!) : this.#checkAgain(ids[0]);
     if (isSendable && change.kind === "delete") return this.#delete(statements, ids);
-    if (isSendable && call.inTransaction) return this.#updateInTransaction(statements, ids);
-    if (isSendable && (await canTransact(call)) && (await this.#updateAllOrNone(statements, ids))) return;
-    for (const half of halves(statements, ids.length >> 1)) await this.write(half);
+    if (isSendable && (await canTransact(call)) && (await this.#updateAllOrNone(checked))) return;
+    if (trial) for (const id of ids) await this.#checkAgain(id);
+    else for (const half of halves(statements, ids.length >> 1)) await this.write({ ...checked, statements: half });
   }
 
   finish(): Counts {
@@ -47,60 +53,54 @@ export class BatchWriter {
   }
 
   async #writeAlone(statement: Statement): Promise<void> {
-    const counts = statement.needsTransaction ? undefined : await sendOne(this.#write, statement);
-    if (counts?.matched) this.#add(counts);
+    const counts = await sendOne(this.#write, statement);
+    if (counts.matched) this.#add(counts);
     else await this.#checkAgain(statement.ids[0]);
   }
 
   async #checkAgain(id: unknown): Promise<void> {
-    const { plan, progress } = this.#write;
+    const { call, progress } = this.#write;
     try {
-      const counts = await writeOne(this.#write.narrowedTo(id));
+      const counts = await writeOne(this.#write.narrowedTo([id]));
       this.#add(counts);
       // It may have lost its role only through what this write has done to its target.
-      const isInDoubt = counts.matched === 0 && plan.readsItself && progress.written.count > 0;
+      const isInDoubt = counts.matched === 0 && call.guard.rules.readsItself && progress.written.count > 0;
       if (isInDoubt) progress.conflicts.add(await this.#remaining([id]));
     } catch (error) {
       // Others may be written already, and a refusal promises that nothing was.
-      const isRefusal = error instanceof AuthorizationError || error instanceof SchemaError;
-      if (!isRefusal && !isMiss(error)) throw error;
+      if (!isRefusal(error) && !isMiss(error)) throw error;
       this.#firstRefusal ??= error;
       progress.conflicts.add([id]);
     }
   }
 
-  /** False if nothing was written, because a statement missed or the server refused one. */
-  async #updateAllOrNone(statements: Statement[], ids: unknown[]): Promise<boolean> {
-    const { call, sender, progress } = this.#write;
-    return inOwnTransaction(call, async (inner, commit) => {
-      const counts = await sender.within(inner).sendAll(statements).catch(passOver);
-      if (counts?.matched !== ids.length) return false;
-      try {
-        await commit();
-      } catch (error) {
-        if (error instanceof MongoServerError && isTransient(error)) return false;
-        progress.uncertain.add(ids);
-        throw error;
-      }
-      progress.written.add(ids);
-      this.#add(counts);
+  /** False if nothing was written. Smaller batches will then show which document is at fault. */
+  async #updateAllOrNone(checked: Checked): Promise<boolean> {
+    try {
+      this.#add(await commitTogether(this.#write, [checked]));
       return true;
-    });
+    } catch (error) {
+      // An interruption would only be repeated.
+      if (leavesDoubt(error)) throw error;
+      return false;
+    }
   }
 
   /** No other client can make a statement miss here. The caller's own writes in the transaction can. */
-  async #updateInTransaction(statements: Statement[], ids: unknown[]): Promise<void> {
-    const { sender, progress } = this.#write;
-    const counts = await progress.sending(ids, () => sender.sendAll(statements));
-    if (counts.matched < ids.length) {
+  async #updateInTransaction(checked: Checked, ids: unknown[]): Promise<void> {
+    const write = this.#write;
+    const { sender, progress } = write;
+    const send = async (): Promise<Counts> => {
+      const counts = await progress.sending(ids, () => sender.sendAll(checked.statements));
+      if (counts.matched === ids.length) return counts;
       progress.uncertain.add(ids);
       throw new RolepipeError(
         "WRITE_CONFLICT",
         "the transaction changed a document between the check and the write; abort it",
       );
-    }
+    };
+    this.#add(checked.trial ? (await allOrNothing(write, () => sendAndJudge(write, checked, send)))[0] : await send());
     progress.written.add(ids);
-    this.#add(counts);
   }
 
   /** A delete that missed shows: its document is still there. */
@@ -127,12 +127,6 @@ export class BatchWriter {
     const rows = await call.guard.collection.aggregate(pipeline, call.checkOptions()).toArray();
     return rows.map(({ place: index }) => ids[Number(index)]);
   }
-}
-
-/** Smaller batches will show which document the server refuses. An interruption would only be repeated. */
-function passOver(error: unknown): undefined {
-  if (leavesDoubt(error)) throw error;
-  return undefined;
 }
 
 /** The statements for the first `count` documents, and those for the rest. */

@@ -1,12 +1,13 @@
-import { setImmediate } from "node:timers/promises";
+import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { type AggregateOptions, type ClientSession, MongoOperationTimeoutError } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Asker } from "../core";
 import { rememberPayload } from "./access-data";
-import { type Options, pick } from "./options";
+import { Encoder, Mode } from "../wire/encode";
+import { MEANING, type Options, pick } from "./options";
 import type { Guard } from "./guard";
 
-const LONGEST_TURN_MS = 50;
+const LONGEST_BUSY_MS = 50;
 
 /** The payload as it was when a method was called. */
 export interface CapturedPayload extends Asker {
@@ -26,17 +27,28 @@ export function captureForWrite(guard: Guard): CapturedPayload {
 
 /** One call of a guarded method, and the options of the commands that it sends. */
 export class Call {
-  #turnStart: number;
+  #busySince: number;
+  /** The server has said so, as it does of a capped collection. */
+  allowsNoTransaction = false;
 
-  constructor(
+  private constructor(
     readonly guard: Guard,
     readonly options: Options,
     readonly payload: CapturedPayload,
     /** The caller's, even while `options` has one of ours. */
-    readonly callerSession = options.session,
+    readonly callerSession: ClientSession | undefined,
     private readonly start = performance.now(),
   ) {
-    this.#turnStart = start;
+    this.#busySince = start;
+  }
+
+  /** The first of a method's. Its `let` is checked here, since it goes with several commands. */
+  static of(guard: Guard, options: Options, payload: CapturedPayload): Call {
+    if (options.let !== undefined) {
+      const encoder = new Encoder();
+      options.let = guard.core.call("variables", { variables: encoder.encode(options.let, Mode.Syntax) }, { encoder });
+    }
+    return new Call(guard, options, payload, options.session);
   }
 
   /** For a request of its own. */
@@ -48,10 +60,27 @@ export class Call {
     return this.options.session?.inTransaction() ?? false;
   }
 
+  get inOwnTransaction(): boolean {
+    return this.options.session !== this.callerSession;
+  }
+
   /** The same call, inside a transaction of ours. That has the write concern. */
   within(session: ClientSession): Call {
-    const { writeConcern: _, ...options } = this.options;
-    return new Call(this.guard, { ...options, session }, this.payload, this.callerSession, this.start);
+    return this.with({ session, writeConcern: undefined });
+  }
+
+  /** The same call, outside the transaction that it is in. */
+  outside(): Call {
+    return new Call(this.guard, { ...this.options, session: undefined }, this.payload, undefined, this.start);
+  }
+
+  with(options: Options): Call {
+    return new Call(this.guard, { ...this.options, ...options }, this.payload, this.callerSession, this.start);
+  }
+
+  /** For a command that has the caller's own filter, update or projection. */
+  meaning(): Options {
+    return pick(this.options, MEANING);
   }
 
   /** For a command that reads on the caller's behalf. */
@@ -75,9 +104,16 @@ export class Call {
     // The drivers that ignore `timeoutMS` lack this class.
     if (MongoOperationTimeoutError && (this.#timeLeft() ?? 0) < 0)
       throw new MongoOperationTimeoutError("the guarded call has passed its timeoutMS");
-    if (performance.now() - this.#turnStart < LONGEST_TURN_MS) return;
+    if (performance.now() - this.#busySince < LONGEST_BUSY_MS) return;
     await setImmediate();
-    this.#turnStart = performance.now();
+    this.#busySince = performance.now();
+  }
+
+  /** Waits for something that is no command, but not past the end of the call. */
+  async waitFor(event: Promise<void>): Promise<void> {
+    if (!this.options.signal && this.#timeLeft() === undefined) return event;
+    const happened = event.then(() => true);
+    while (!(await Promise.race([happened, sleep(LONGEST_BUSY_MS, false)]))) await this.giveWay();
   }
 
   #commandOptions(): Options {

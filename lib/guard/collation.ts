@@ -20,8 +20,14 @@ export async function hasCollation({ guard }: Call, options: AggregateOptions): 
   return row!.collated === true;
 }
 
+/** Whether the call's own `collation`, which replaces the collection's, is other than the simple one. */
+export function givenCollation({ options: { collation } }: Call): boolean | undefined {
+  return collation && (collation instanceof Map ? collation.get("locale") : collation.locale) !== "simple";
+}
+
 /** Fails as a plan would. */
 export async function requireNoCollation(call: Call): Promise<void> {
+  if (call.options.collation) return;
   if (await hasCollation(call, call.checkOptions())) throw new QueryError("UNSAFE_QUERY", COLLATION_REFUSAL);
 }
 
@@ -31,6 +37,8 @@ export async function underCollation<T>(
   options: () => AggregateOptions,
   action: (isCollated: boolean) => Promise<T>,
 ): Promise<T> {
+  const given = givenCollation(call);
+  if (given !== undefined) return action(given);
   const { db, collection } = call.guard;
   const answers = lastAnswers.get(db.client);
   // A failed command would abort the caller's transaction.

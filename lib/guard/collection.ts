@@ -1,13 +1,27 @@
-import type { DeleteResult, Document, InsertManyResult, InsertOneResult, ObjectId, UpdateResult } from "mongodb";
+import type {
+  BSONSerializeOptions,
+  BulkWriteResult,
+  DeleteResult,
+  Document,
+  InsertManyResult,
+  InsertOneResult,
+  ObjectId,
+  ReadConcern,
+  ReadPreference,
+  UpdateResult,
+  WriteConcern,
+} from "mongodb";
 import type * as Api from "../../index";
 import { QueryError } from "../errors";
+import { bulkWrite } from "./bulk";
 import { Call, type CapturedPayload, captureForRead, captureForWrite } from "./call";
-import { GuardedCursor, GuardedFindCursor } from "./cursor";
+import { GuardedAggregationCursor, GuardedFindCursor } from "./cursor";
 import { insertMany, insertOne } from "./insert";
 import { modify } from "./modify";
 import { allowed, type Method } from "./options";
-import { accessFilter, aggregate, countDocuments, distinct, explainAccess, find } from "./read";
+import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, explainAccess, find } from "./read";
 import type { Guard } from "./guard";
+import { OF_COLLECTION, refuseMethods } from "./unsupported";
 import type { Change } from "./write";
 
 /** The driver's signatures and results. The work is in the files beside this one. */
@@ -20,9 +34,38 @@ export class GuardedCollection implements Api.GuardedCollection {
     this.collectionName = guard.rules.name;
   }
 
-  find<U>(filter?: unknown, options?: unknown): GuardedFindCursor<U> {
+  get dbName(): string {
+    return this.#guard.collection.dbName;
+  }
+
+  get namespace(): string {
+    return this.#guard.collection.namespace;
+  }
+
+  get readConcern(): ReadConcern | undefined {
+    return this.#guard.collection.readConcern;
+  }
+
+  get readPreference(): ReadPreference | undefined {
+    return this.#guard.collection.readPreference;
+  }
+
+  get writeConcern(): WriteConcern | undefined {
+    return this.#guard.collection.writeConcern;
+  }
+
+  get bsonOptions(): BSONSerializeOptions {
+    return { ...this.#guard.collection.bsonOptions, raw: this.#guard.isRaw };
+  }
+
+  find<U>(givenFilter?: unknown, givenOptions?: unknown): GuardedFindCursor<U> {
     const payload = this.#payloadOfCursor(false);
-    return new GuardedFindCursor((changes) => find(this.#guard, payload(), filter, options, changes));
+    return new GuardedFindCursor(
+      (filter, options) => find(this.#guard, payload(), filter, options),
+      (filter, options) => countDocuments(this.#guard, filter, options, payload()),
+      givenFilter,
+      givenOptions,
+    );
   }
 
   async findOne<U>(filter?: unknown, options?: unknown): Promise<U | null> {
@@ -34,13 +77,25 @@ export class GuardedCollection implements Api.GuardedCollection {
     return countDocuments(this.#guard, filter, options);
   }
 
+  count(filter?: unknown, options?: unknown): Promise<number> {
+    return countDocuments(this.#guard, filter, options);
+  }
+
+  estimatedDocumentCount(options?: unknown): Promise<number> {
+    return estimatedDocumentCount(this.#guard, options);
+  }
+
   distinct(key: unknown, filter?: unknown, options?: unknown): Promise<any[]> {
     return distinct(this.#guard, key, filter, options);
   }
 
-  aggregate<U>(pipeline: unknown = [], options?: unknown): GuardedCursor<U> {
+  aggregate<U>(pipeline: unknown = [], given?: unknown): GuardedAggregationCursor<U> {
     const payload = this.#payloadOfCursor(true);
-    return new GuardedCursor(() => aggregate(this.#guard, payload(), pipeline, options));
+    return new GuardedAggregationCursor(
+      (stages, options) => aggregate(this.#guard, payload(), stages, options),
+      pipeline,
+      given,
+    );
   }
 
   accessFilter(action: unknown = "read", options?: unknown): Promise<Document> {
@@ -57,6 +112,10 @@ export class GuardedCollection implements Api.GuardedCollection {
 
   async insertMany(docs: readonly Document[], options?: unknown): Promise<InsertManyResult> {
     return insertMany(this.#write("insertMany", options), docs);
+  }
+
+  async bulkWrite(operations: unknown, options?: unknown): Promise<BulkWriteResult> {
+    return bulkWrite(this.#write("bulkWrite", options), operations);
   }
 
   updateOne(filter: unknown, update: Document, options?: unknown): Promise<UpdateResult> {
@@ -104,7 +163,7 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   #write(method: Method, options: unknown): Call {
-    return new Call(this.#guard, allowed(method, options), captureForWrite(this.#guard));
+    return Call.of(this.#guard, allowed(method, options), captureForWrite(this.#guard));
   }
 
   async #update(method: Method, change: Change, given: unknown): Promise<UpdateResult> {
@@ -140,3 +199,5 @@ export class GuardedCollection implements Api.GuardedCollection {
     return { lastErrorObject, value, ok: 1 };
   }
 }
+
+refuseMethods(GuardedCollection, OF_COLLECTION);

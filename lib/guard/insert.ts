@@ -1,4 +1,5 @@
 import { type Document, type InsertManyResult, type InsertOneResult, ObjectId } from "mongodb";
+import type { UnauthorizedDocument } from "../../index";
 import type { Validators } from "../config";
 import { QueryError } from "../errors";
 import { DOCUMENT_FIELD, type InsertVerdict } from "../protocol";
@@ -24,7 +25,7 @@ export function copyToStore<T>({ options, guard }: Call, given: T, path: string)
   return snapshot(given, path, { onUndefined, isForSchema: guard.rules.schema !== undefined });
 }
 
-function newDocument(call: Call, given: unknown, path: string): NewDocument {
+export function newDocument(call: Call, given: unknown, path: string): NewDocument {
   const copy = copyToStore(call, given, path);
   if (typeof copy !== "object" || copy === null || Array.isArray(copy) || classify(copy)) {
     throw new QueryError("INVALID_QUERY", "expected a document", path);
@@ -69,6 +70,21 @@ async function verdictsOf(call: Call, documents: NewDocument[]): Promise<InsertV
   return verdicts;
 }
 
+function refusalOf({ id, isIdGenerated }: NewDocument, index: number, issues: Issues): UnauthorizedDocument {
+  return isIdGenerated ? { index, issues } : { index, id: asObjects(id), issues };
+}
+
+/** Throws unless every document gets a role that may create it. */
+export async function checkRoles(call: Call, documents: NewDocument[]): Promise<InsertVerdict[]> {
+  const verdicts = await verdictsOf(call, documents);
+  const refusals = new Refusals();
+  verdicts.forEach(
+    ({ role, issues }, index) => role === null && refusals.addUnauthorized(refusalOf(documents[index]!, index, issues)),
+  );
+  refusals.throwAny();
+  return verdicts;
+}
+
 /** Throws unless every document may be created. `shown` gives a copy for a schema or validator to see. */
 export async function checkNew(
   call: Call,
@@ -76,14 +92,11 @@ export async function checkNew(
   shown: (document: Document) => Document = asObjects,
 ): Promise<void> {
   const { schema, validators } = call.guard.rules;
-  const verdicts = await verdictsOf(call, documents);
+  const verdicts = await checkRoles(call, documents);
   const refusals = new Refusals();
   const refuse = (index: number, issues: Issues): void => {
-    const { id, isIdGenerated } = documents[index]!;
-    refusals.addUnauthorized(isIdGenerated ? { index, issues } : { index, id: asObjects(id), issues });
+    if (issues.length > 0) refusals.addUnauthorized(refusalOf(documents[index]!, index, issues));
   };
-  verdicts.forEach(({ role, issues }, index) => role === null && refuse(index, issues));
-  refusals.throwAny();
   for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
     refusals.addInvalid(index, await schema!.issuesOfNew(shown(document), isIdGenerated));
     if (refusals.hasEnough) break;
@@ -108,7 +121,7 @@ async function issuesOfCreating(call: Call, own: Validators, shown: () => Docume
 }
 
 /** As the driver does, this tells the caller's own object its new `_id`. */
-function shareId(given: Document, { id, isIdGenerated }: NewDocument): void {
+export function shareId(given: Document, { id, isIdGenerated }: NewDocument): void {
   if (isIdGenerated) Reflect.set(given, "_id", id);
 }
 

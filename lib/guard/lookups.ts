@@ -49,11 +49,31 @@ async function* readRaw(
   }
 }
 
+/** The documents of a pipeline on the guarded collection, end to end. It stops at the first past `enoughBytes`. */
+export async function ownRows(
+  guard: Guard,
+  pipeline: Document[],
+  options: AggregateOptions,
+  enoughBytes = Infinity,
+): Promise<Uint8Array> {
+  const rows: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const row of rawRows(
+    guard,
+    { collection: guard.rules.name, pipeline },
+    { ...options, batchSize: 100_000 },
+  )) {
+    rows.push(row);
+    if ((bytes += row.length) > enoughBytes) break;
+  }
+  return Buffer.concat(rows);
+}
+
 /** Looks up keys exactly, whatever the collection's collation. `mostBytes` bounds all of its answers together. */
 export function lookupRunner(guard: Guard, options: () => AggregateOptions, mostBytes = Infinity): RunWanted {
   let bytes = 0;
   return async (lookup) => {
-    if ("rehearse" in lookup) throw new RolepipeError("INTERNAL", "internal error: only an update can be rehearsed");
+    if (!("collection" in lookup)) throw new RolepipeError("INTERNAL", "internal error: expected a lookup");
     const rows: Uint8Array[] = [];
     const exact = { ...options(), batchSize: 100_000, collation: { locale: "simple" } };
     for await (const row of rawRows(guard, lookup, exact)) {

@@ -3,7 +3,7 @@
 import type { ClientSession } from "mongodb";
 import { QueryError } from "../errors";
 import { snapshot } from "../wire/snapshot";
-import { isPlain } from "../wire/values";
+import { entriesOf, isPlain } from "../wire/values";
 
 export type Options = { session?: ClientSession; signal?: AbortSignal } & Record<string, any>;
 
@@ -17,76 +17,117 @@ export const DECODING = [
   "enableUtf8Validation",
 ];
 const LOOKUP = [...COMMAND, "readPreference", "readConcern"];
-const READ = [...LOOKUP, ...DECODING, "batchSize", "allowDiskUse", "let", "strategy"];
+/** These say what the caller's own filter, sort and update mean. */
+export const MEANING = ["collation", "let"];
+const QUERY = [...MEANING, "hint"];
+const READ = [...LOOKUP, ...DECODING, ...QUERY, "batchSize", "allowDiskUse", "strategy"];
 const WRITE = [...COMMAND, "writeConcern"];
 const STORE = [...WRITE, "bypassDocumentValidation"];
+const CHANGE = [...STORE, ...QUERY, "upsert"];
 const RETURN = [...DECODING, "sort", "projection", "includeResultMetadata"];
 
 const ALLOWED = {
   find: [...READ, "sort", "skip", "limit", "projection"],
   countDocuments: [...READ, "skip", "limit"],
+  estimatedDocumentCount: LOOKUP,
   distinct: READ,
   aggregate: READ,
   accessFilter: LOOKUP,
   explainAccess: LOOKUP,
   insertOne: STORE,
   insertMany: [...STORE, "ordered"],
-  updateOne: [...STORE, "upsert", "arrayFilters", "sort"],
-  updateMany: [...STORE, "upsert", "arrayFilters"],
-  replaceOne: [...STORE, "upsert", "sort"],
-  findOneAndUpdate: [...STORE, ...RETURN, "upsert", "arrayFilters", "returnDocument"],
-  findOneAndReplace: [...STORE, ...RETURN, "upsert", "returnDocument"],
-  deleteOne: WRITE,
-  deleteMany: WRITE,
-  findOneAndDelete: [...WRITE, ...RETURN],
+  bulkWrite: [...STORE, "ordered", "let"],
+  updateOne: [...CHANGE, "arrayFilters", "sort"],
+  updateMany: [...CHANGE, "arrayFilters"],
+  replaceOne: [...CHANGE, "sort"],
+  findOneAndUpdate: [...CHANGE, ...RETURN, "arrayFilters", "returnDocument"],
+  findOneAndReplace: [...CHANGE, ...RETURN, "returnDocument"],
+  deleteOne: [...WRITE, ...QUERY],
+  deleteMany: [...WRITE, ...QUERY],
+  findOneAndDelete: [...WRITE, ...QUERY, ...RETURN],
 };
 
 export type Method = keyof typeof ALLOWED;
 
-const INDEX_LEAK = "an index's order and bounds can reveal hidden fields";
-const UNSAFE = new Map([
-  ["collation", "it would change which documents the roles match"],
+const INDEX_LEAK = "an index's keys and bounds can reveal hidden fields";
+export const UNSAFE = new Map([
   ["explain", "its statistics describe hidden documents"],
   ["showRecordId", "record ids reveal hidden documents"],
   ["out", "it writes without the write checks"],
-  ...["hint", "min", "max", "returnKey"].map((name) => [name, INDEX_LEAK] as const),
+  ...["min", "max", "returnKey"].map((name) => [name, INDEX_LEAK] as const),
+]);
+
+/** Switches that are not taken. Libraries pass them as false, which asks for nothing. */
+// prettier-ignore
+const OFF_BY_DEFAULT = new Set([
+  "showRecordId", "returnKey", "tailable", "awaitData", "noCursorTimeout", "allowPartialResults", "singleBatch",
+  "checkKeys", "forceServerObjectId", "upsert",
 ]);
 
 /** The options that are set, in an object of their own. */
 export function allowed(method: Method, given: unknown): Options {
+  return checked(given, ALLOWED[method], `a guarded ${method}`, "options");
+}
+
+/** `taker` is for the error about a property that is not among `names`. */
+export function checked(given: unknown, names: readonly string[], taker: string, at: string): Options {
   if (given === undefined || given === null) return {};
   if (typeof given !== "object" || Array.isArray(given))
-    throw new QueryError("INVALID_QUERY", "expected an object", "options");
+    throw new QueryError("INVALID_QUERY", "expected an object", at);
   const options: Options = {};
   for (const [name, original] of Object.entries(given)) {
     if (original === undefined) continue;
-    const value = privateCopy(name, original);
-    const danger = UNSAFE.get(name);
-    if (danger) throw new QueryError("UNSAFE_QUERY", `${name} is refused: ${danger}`, `options.${name}`);
-    if (!ALLOWED[method].includes(name)) {
-      const message = `a guarded ${method} does not take this option; it takes ${ALLOWED[method].join(", ")}`;
-      throw new QueryError("UNSUPPORTED_OPTION", message, `options.${name}`);
+    const path = `${at}.${name}`;
+    if (!names.includes(name)) {
+      if (original === false && OFF_BY_DEFAULT.has(name)) continue;
+      const danger = UNSAFE.get(name);
+      if (danger) throw new QueryError("UNSAFE_QUERY", `${name} is refused: ${danger}`, path);
+      throw new QueryError(
+        "UNSUPPORTED_OPTION",
+        `${taker} does not take this option; it takes ${names.join(", ")}`,
+        path,
+      );
     }
-    if (name === "readConcern" && (value?.level ?? value) === "available") {
-      const message = "available is refused: on a sharded cluster it reads stale copies, with their old owners";
-      throw new QueryError("UNSAFE_QUERY", message, "options.readConcern");
-    }
-    if (name === "upsert" && typeof value !== "boolean") {
-      throw new QueryError("INVALID_QUERY", "expected true or false", "options.upsert");
-    }
-    options[name] = value;
+    const value = privateCopy(name, original, path);
+    if (isUsed(name, value, path)) options[name] = value;
   }
   return options;
 }
 
+/** Throws for a value that the option cannot have. False for one that the server takes as none. */
+function isUsed(name: string, value: any, path: string): boolean {
+  const expected = (what: string): QueryError => new QueryError("INVALID_QUERY", `expected ${what}`, path);
+  const isObject = typeof value === "object" && !Array.isArray(value);
+  switch (name) {
+    case "readConcern":
+      if ((value?.level ?? value) !== "available") return true;
+      throw new QueryError(
+        "UNSAFE_QUERY",
+        "available is refused: on a sharded cluster it reads stale copies, with their old owners",
+        path,
+      );
+    case "upsert":
+      if (typeof value === "boolean") return true;
+      throw expected("true or false");
+    case "collation":
+      if (isObject) return value !== null && entriesOf(value).length > 0;
+      throw expected('an object, as in { locale: "en", strength: 2 }');
+    case "hint":
+      if (isObject || typeof value === "string") return Boolean(value);
+      throw expected("an index's name or key");
+    default:
+      return true;
+  }
+}
+
 /** These are read more than once: here and by the driver, or for several commands. */
-function privateCopy(name: string, value: any): any {
+function privateCopy(name: string, value: any, path: string): any {
   if (typeof value !== "object" || value === null) return value;
-  if (name === "comment") return snapshot(value, "options.comment");
+  if (name === "comment" || name === "hint") return snapshot(value, path);
   if (name === "arrayFilters") return snapshot(value, name, { onUndefined: "keep" });
   if (name === "readConcern") return { level: value.level };
-  const isSettings = name === "writeConcern" || (name === "readPreference" && isPlain(value));
-  return isSettings ? snapshot(value, `options.${name}`, { onUndefined: "drop" }) : value;
+  const isSettings = name === "writeConcern" || name === "collation" || (name === "readPreference" && isPlain(value));
+  return isSettings ? snapshot(value, path, { onUndefined: "drop" }) : value;
 }
 
 export function pick(options: Options, names: readonly string[]): Options {

@@ -46,6 +46,13 @@ export class Progress {
   readonly uncertain = new Ids();
   /** They changed after the check, and were not written. */
   readonly conflicts = new Ids();
+  /** The transaction that it was all in has been aborted. */
+  isUndone = false;
+
+  async committing(ids: unknown[], commit: () => Promise<void>): Promise<void> {
+    await this.sending(ids, commit);
+    this.written.add(ids);
+  }
 
   /** Runs a statement that writes these documents, or none of them. */
   async sending<T>(ids: unknown[], send: () => Promise<T>): Promise<T> {
@@ -61,7 +68,7 @@ export class Progress {
   explain(call: Call, error: unknown): unknown {
     const { written, uncertain, conflicts } = this;
     // The server's error has aborted the caller's transaction.
-    const isUndone = call.inTransaction && error instanceof MongoServerError;
+    const isUndone = this.isUndone || (call.inTransaction && error instanceof MongoServerError);
     if (isUndone || written.count + uncertain.count + conflicts.count === 0) return error;
     const progress: WriteProgress = {
       writtenIds: written.read(call),

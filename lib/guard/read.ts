@@ -1,9 +1,9 @@
 import { type AggregationCursor, BSON, type Document } from "mongodb";
-import type { AccessExplanation, FindQuery } from "../../index";
+import type { AccessExplanation } from "../../index";
 import { QueryError } from "../errors";
 import type { AccessFilter, Gives } from "../protocol";
 import { queryText } from "../query";
-import { Encoder, Mode } from "../wire/encode";
+import { Mode } from "../wire/encode";
 import { MOST_BSON_BYTES } from "../wire/format";
 import { rethrowTooLarge } from "../wire/values";
 import { Call, type CapturedPayload, captureForRead } from "./call";
@@ -24,17 +24,13 @@ export type Opened = Promise<Results | undefined>;
 function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened {
   const { core, collection, isRaw } = call.guard;
   const { user, encoder } = call.asker();
-  const { strategy, ...given } = call.options;
+  const { strategy, hint: _, ...given } = call.options;
   const options: Options = isRaw && gives === "documents" ? { ...given, raw: true } : given;
   // Early releases of driver 6 know no signal.
   options.signal?.throwIfAborted();
   const [text, fieldText] = [queryText(query, encoder), encoder.encode(field, Mode.Syntax)];
-  if (options.let !== undefined) {
-    const own = new Encoder();
-    options.let = core.call("variables", { variables: own.encode(options.let, Mode.Syntax) }, { encoder: own });
-  }
-  const run = (pipeline: Document[]): AggregationCursor =>
-    collection.aggregate(pipeline, { ...options, ...pick(call.readOptions(), ["timeoutMS"]) });
+  const run = (pipeline: Document[], more?: Options): AggregationCursor =>
+    collection.aggregate(pipeline, { ...options, ...more, ...pick(call.readOptions(), ["timeoutMS"]) });
   return underCollation(
     call,
     () => call.readOptions(),
@@ -46,40 +42,45 @@ function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened
   );
 }
 
-export function find(
-  guard: Guard,
-  payload: CapturedPayload,
-  filter: unknown,
-  given: unknown,
-  changes: FindQuery,
-): Opened {
+/** `given` are the options, with what the cursor's methods have set. */
+export function find(guard: Guard, payload: CapturedPayload, filter: unknown, given: unknown): Opened {
   const { sort, skip, limit, projection, ...options } = allowed("find", given);
-  const query = { filter, sort, skip, limit, projection, ...changes };
   // To the driver, a negative limit is that many in one batch.
-  if (typeof query.limit === "number") query.limit = Math.abs(query.limit);
-  return open(new Call(guard, options, payload), query, "documents");
+  const query = { filter, sort, skip, limit: typeof limit === "number" ? Math.abs(limit) : limit, projection };
+  return open(Call.of(guard, options, payload), query, "documents");
 }
 
 export function aggregate(guard: Guard, payload: CapturedPayload, stages: unknown, given: unknown): Opened {
   if (!Array.isArray(stages)) throw new QueryError("INVALID_QUERY", "expected an array of stages", "pipeline");
-  return open(new Call(guard, allowed("aggregate", given), payload), stages, "documents");
+  return open(Call.of(guard, allowed("aggregate", given), payload), stages, "documents");
 }
 
-export async function countDocuments(guard: Guard, filter: unknown, given: unknown): Promise<number> {
+export async function countDocuments(
+  guard: Guard,
+  filter: unknown,
+  given: unknown,
+  payload?: CapturedPayload,
+): Promise<number> {
   const { skip, limit, ...options } = allowed("countDocuments", given);
-  const call = new Call(guard, options, captureForRead(guard));
-  const cursor = await open(call, { filter, skip, limit }, "count");
-  return Number((await cursor?.toArray())?.[0]?.n ?? 0);
+  return countOf(open(Call.of(guard, options, payload ?? captureForRead(guard)), { filter, skip, limit }, "count"));
+}
+
+export async function estimatedDocumentCount(guard: Guard, given: unknown): Promise<number> {
+  return countOf(open(Call.of(guard, allowed("estimatedDocumentCount", given), captureForRead(guard)), {}, "estimate"));
+}
+
+async function countOf(opened: Opened): Promise<number> {
+  return Number((await (await opened)?.toArray())?.[0]?.n ?? 0);
 }
 
 export async function distinct(guard: Guard, key: unknown, filter: unknown, given: unknown): Promise<unknown[]> {
-  const call = new Call(guard, allowed("distinct", given), captureForRead(guard));
+  const call = Call.of(guard, allowed("distinct", given), captureForRead(guard));
   const cursor = await open(call, { filter }, "distinct", key);
   return ((await cursor?.toArray()) ?? []).map((row): unknown => row._id);
 }
 
 export async function accessFilter(guard: Guard, action: unknown, given: unknown): Promise<Document> {
-  const call = new Call(guard, allowed("accessFilter", given), captureForRead(guard));
+  const call = Call.of(guard, allowed("accessFilter", given), captureForRead(guard));
   const { user, encoder } = call.asker();
   const text = encoder.encode(action, Mode.Syntax);
   const make = async (isCollated: boolean): Promise<AccessFilter> => {
@@ -95,7 +96,7 @@ export async function accessFilter(guard: Guard, action: unknown, given: unknown
 }
 
 export async function explainAccess(guard: Guard, id: unknown, given: unknown): Promise<AccessExplanation> {
-  const call = new Call(guard, allowed("explainAccess", given), captureForRead(guard));
+  const call = Call.of(guard, allowed("explainAccess", given), captureForRead(guard));
   const lookups = lookupRunner(guard, () => call.readOptions());
   const { user, encoder } = call.asker();
   const request = { user, id: encoder.encode(id, Mode.Syntax) };

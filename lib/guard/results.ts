@@ -2,23 +2,25 @@
 
 import type { AggregationCursor, Document } from "mongodb";
 
-export type Results = Pick<AggregationCursor, "toArray" | "next" | "hasNext" | "close"> & AsyncIterable<Document>;
+type Reading = "toArray" | "next" | "hasNext" | "close" | "closed" | "bufferedCount" | "readBufferedDocuments";
+
+export type Results = Pick<AggregationCursor, Reading>;
 
 /** A cursor whose first document has been taken, as if it had not. */
-export function withFirst(first: Document, cursor: AggregationCursor): Results {
+export function withFirst(first: Document, cursor?: Results): Results {
   const taken = [first];
   return {
-    toArray: async () => taken.splice(0).concat(await cursor.toArray()),
-    next: async () => taken.pop() ?? cursor.next(),
-    hasNext: async () => taken.length > 0 || cursor.hasNext(),
-    close: () => ((taken.length = 0), cursor.close()),
-    async *[Symbol.asyncIterator]() {
-      try {
-        yield* taken.splice(0);
-        yield* cursor;
-      } finally {
-        await cursor.close();
-      }
+    toArray: async () => taken.splice(0).concat((await cursor?.toArray()) ?? []),
+    next: async () => taken.pop() ?? cursor?.next() ?? null,
+    hasNext: async () => taken.length > 0 || (cursor?.hasNext() ?? false),
+    close: async () => ((taken.length = 0), cursor?.close()),
+    get closed() {
+      return taken.length === 0 && (cursor?.closed ?? true);
+    },
+    bufferedCount: () => taken.length + (cursor?.bufferedCount() ?? 0),
+    readBufferedDocuments(count = Infinity) {
+      const own = taken.splice(0, count);
+      return own.concat(cursor?.readBufferedDocuments(count - own.length) ?? []);
     },
   };
 }

@@ -7,6 +7,7 @@ import { snapshot } from "../wire/snapshot";
 import { EXACT } from "../wire/values";
 import type { Call } from "./call";
 import { DECODING, type Options, pick } from "./options";
+import { NO_DOCUMENT } from "./statements";
 
 /** How to read the stored document. One that goes back to the server must keep its types. */
 export function decodingFor({ options }: Call, projection: PlannedProjection): Options {
@@ -20,7 +21,7 @@ export async function project(call: Call, projection: PlannedProjection, masked:
     { $replaceWith: { $literal: snapshot(masked, "document") } },
     ...projection.stages,
   ];
-  const options = { ...call.checkOptions(), ...pick(call.options, DECODING) };
+  const options = { ...call.checkOptions(), ...call.meaning(), ...pick(call.options, DECODING) };
   const [value] = await call.guard.collection.aggregate(pipeline, options).toArray();
   return value ?? null;
 }
@@ -28,6 +29,6 @@ export async function project(call: Call, projection: PlannedProjection, masked:
 /** The driver fails on a projection that the server cannot parse, also where there is no document to give. */
 export async function requireParsable(call: Call, projection: PlannedProjection | null): Promise<void> {
   if (!projection || !("stages" in projection)) return;
-  const pipeline = [{ $match: { _id: { $in: [] } } }, ...projection.stages];
-  await call.guard.collection.aggregate(pipeline, call.checkOptions()).toArray();
+  const pipeline = [{ $match: NO_DOCUMENT }, ...projection.stages];
+  await call.guard.collection.aggregate(pipeline, { ...call.checkOptions(), ...call.meaning() }).toArray();
 }

@@ -1,13 +1,15 @@
 // Sends a write's statements to the server.
 
-import type { AnyBulkWriteOperation, Document } from "mongodb";
+import { type Document, MongoServerError } from "mongodb";
 import type { Paths, PlannedStatement, Secrecy } from "../protocol";
-import { documentOf, entriesOf, EXACT, rethrowTooLarge, serialize } from "../wire/values";
+import { classify, documentOf, entriesOf, EXACT, rethrowTooLarge, Scalar, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { type Options, pick } from "./options";
 import { withoutHidden } from "./server-errors";
 
 const BYTES_PER_COMMAND = 8 * 1024 * 1024;
+
+export const NO_DOCUMENT = { _id: { $in: [] } };
 
 /** Documents that passed the check, and the conditions under which they did. */
 export interface Statement extends Omit<PlannedStatement, "rows"> {
@@ -20,7 +22,10 @@ export interface Counts {
 }
 
 export function filterOf({ ids, conditions }: Statement): Document {
-  return { _id: ids.length === 1 ? { $eq: ids[0] } : { $in: ids }, ...(conditions.length > 0 && { $and: conditions }) };
+  const [id] = ids;
+  // The server finds a bare `_id` without planning.
+  const one = typeof id === "object" && id !== null && !(classify(id) instanceof Scalar) ? { $eq: id } : id;
+  return { _id: ids.length === 1 ? one : { $in: ids }, ...(conditions.length > 0 && { $and: conditions }) };
 }
 
 export function idsOf(statements: Statement[]): unknown[] {
@@ -45,31 +50,27 @@ export class Sender {
   }
 
   /** The caller's own change, for one document or for all that pass `filter`. */
-  async send(filter: Document, many: boolean, update = this.#update): Promise<Counts> {
+  async send(filter: Document, many: boolean, update = this.#update, more?: Options): Promise<Counts> {
     const { collection } = this.#call.guard;
+    const options = { ...this.#options(), ...more };
     if (!update) {
-      const { deletedCount } = await this.#cleared(
-        collection[many ? "deleteMany" : "deleteOne"](filter, this.#options()),
-      );
+      const { deletedCount } = await this.#cleared(collection[many ? "deleteMany" : "deleteOne"](filter, options));
       return { matched: Number(deletedCount), modified: 0 };
     }
-    const result = await this.#cleared(collection[many ? "updateMany" : "updateOne"](filter, update, this.#options()));
+    const result = await this.#cleared(collection[many ? "updateMany" : "updateOne"](filter, update, options));
     return { matched: Number(result.matchedCount), modified: Number(result.modifiedCount) };
   }
 
   sendOne(statement: Statement): Promise<Counts> {
-    return this.send(filterOf(statement), false, statement.replacement?.update);
+    return this.send(filterOf(statement), statement.ids.length > 1, statement.replacement?.update);
   }
 
-  /** The server's own upsert, for a rehearsal. It gives the new `_id`. */
+  /** The server's own upsert, for a trial. It gives the new `_id`. */
   async upsert(filter: Document): Promise<unknown> {
-    const isReplacement = !entriesOf(this.#update!)[0]?.[0].startsWith("$");
+    const update = this.#update!;
+    const isReplacement = !Array.isArray(update) && !entriesOf(update)[0]?.[0].startsWith("$");
     const options = { ...this.#options(), ...EXACT, upsert: true };
-    const sent = this.#call.guard.collection[isReplacement ? "replaceOne" : "updateOne"](
-      filter,
-      this.#update!,
-      options,
-    );
+    const sent = this.#call.guard.collection[isReplacement ? "replaceOne" : "updateOne"](filter, update, options);
     return (await this.#cleared(sent)).upsertedId;
   }
 
@@ -84,42 +85,72 @@ export class Sender {
     );
   }
 
-  /** In their order, in as few commands as will hold them. */
-  async sendAll(statements: Statement[]): Promise<Counts> {
-    const counts = { matched: 0, modified: 0 };
-    for (const operations of this.#commands(statements)) {
-      // The driver does not add up counts that it has read as Int32 objects.
-      const options = { ...this.#call.statementOptions(), promoteValues: true };
-      const result = await this.#cleared(this.#call.guard.collection.bulkWrite(operations, options));
-      counts.matched += Number(result.matchedCount) + Number(result.deletedCount);
-      counts.modified += Number(result.modifiedCount);
+  /** In their order, in few commands. Those of an update must be in a transaction. */
+  async sendAll([first, ...later]: Statement[]): Promise<Counts> {
+    // Most writes have no other, and a malformed update fails here before the rest are made.
+    const counts = first ? await this.sendOne(first) : { matched: 0, modified: 0 };
+    for (const parts of this.#commands(later)) {
+      const { matched, modified } = await this.#cleared(this.#update ? this.#updateAll(parts) : this.#deleteAll(parts));
+      counts.matched += matched;
+      counts.modified += modified;
     }
     return counts;
   }
 
-  *#commands(statements: Statement[]): Generator<AnyBulkWriteOperation[]> {
-    const arrayFilters = pick(this.#call.options, ["arrayFilters"]);
-    let operations: AnyBulkWriteOperation[] = [];
+  async #deleteAll(parts: Document[]): Promise<Counts> {
+    const { collation, ...options } = this.#options();
+    const operations = parts.map(({ q }) => ({ deleteMany: { filter: q, ...(collation && { collation }) } }));
+    // The driver does not add up counts that it has read as Int32 objects.
+    const result = await this.#call.guard.collection.bulkWrite(operations, { ...options, promoteValues: true });
+    return { matched: Number(result.deletedCount), modified: 0 };
+  }
+
+  /** Not by `bulkWrite`, whose errors lack a duplicate key's `keyPattern` and `keyValue`. */
+  async #updateAll(parts: Document[]): Promise<Counts> {
+    const { db, collection } = this.#call.guard;
+    const options = this.#options();
+    const updates = parts.map((part) => ({ ...part, multi: true, ...pick(options, ["arrayFilters", "collation"]) }));
+    const { n, nModified, writeErrors } = await db.command(
+      {
+        update: collection.collectionName,
+        updates,
+        ...pick(options, ["let", "comment", "maxTimeMS", "bypassDocumentValidation"]),
+      },
+      { ...pick(options, ["session", "timeoutMS"]), readPreference: "primary", raw: false, promoteValues: true },
+    );
+    if (writeErrors?.[0]) throw new MongoServerError({ ...writeErrors[0], index: 0 });
+    return { matched: Number(n), modified: Number(nModified) };
+  }
+
+  *#commands(statements: Statement[]): Generator<Document[]> {
+    const more = serialize(pick(this.#call.options, ["arrayFilters", "collation"])).length;
+    let parts: Document[] = [];
     let bytes = 0;
     for (const statement of statements) {
-      const [filter, update] = [filterOf(statement), statement.replacement?.update ?? this.#update];
-      const operation = update ? { updateMany: { filter, update, ...arrayFilters } } : { deleteMany: { filter } };
-      const size = serialize(operation).length;
-      if (operations.length > 0 && bytes + size > BYTES_PER_COMMAND) {
-        yield operations;
-        [operations, bytes] = [[], 0];
+      const part = { q: filterOf(statement), u: statement.replacement?.update ?? this.#update };
+      const size = serialize(part).length + more;
+      if (parts.length > 0 && bytes + size > BYTES_PER_COMMAND) {
+        yield parts;
+        [parts, bytes] = [[], 0];
       }
-      operations.push(operation);
+      parts.push(part);
       bytes += size;
     }
-    if (operations.length > 0) yield operations;
+    if (parts.length > 0) yield parts;
   }
 
   #options(): Options {
-    return { ...this.#call.statementOptions(), ...pick(this.#call.options, ["arrayFilters"]) };
+    return { ...this.#call.statementOptions(), ...this.#call.meaning(), ...pick(this.#call.options, ["arrayFilters"]) };
   }
 
   #cleared<T>(command: Promise<T>): Promise<T> {
     return command.catch((error: unknown) => rethrowTooLarge(withoutHidden(error, this.#secrecy)));
   }
+}
+
+export function sum(all: Counts[]): Counts {
+  return {
+    matched: all.reduce((n, { matched }) => n + matched, 0),
+    modified: all.reduce((n, { modified }) => n + modified, 0),
+  };
 }

@@ -5,7 +5,8 @@ import { GAVE_UP_FIELD, type GuardedRead, LISTS_FIELD, type NextCommand } from "
 import { type Encoder, NO_TEXT } from "../wire/encode";
 import { EXACT } from "../wire/values";
 import type { Call } from "./call";
-import { knownIndexes, listIndexes } from "./indexes";
+import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "./indexes";
+import type { Options } from "./options";
 import { type Results, withFirst } from "./results";
 
 /** The pipeline repeats the lists, up to fifty times. */
@@ -17,28 +18,32 @@ const RAW_MARK = BSON.serialize({ [GAVE_UP_FIELD]: true });
 
 type Asked = Pick<GuardedRead, "read" | "gives" | "field">;
 
-/** `run` sends a pipeline with the caller's options. Gives nothing if the result is empty. */
+/** `run` sends a pipeline with the caller's options, and these. Gives nothing if the result is empty. */
 export async function sendRead(
   call: Call,
   asked: Asked,
   encoder: Encoder,
-  run: (pipeline: Document[]) => AggregationCursor,
+  run: (pipeline: Document[], more?: Options) => AggregationCursor,
 ): Promise<Results | undefined> {
   // Whoever sets the size of a batch has a say in the commands.
   const maySurvey = call.options.batchSize === undefined;
   const request: GuardedRead = {
     ...asked,
     indexes: knownIndexes(call, maySurvey),
+    hasFreshIndexes: false,
+    hint: encoder.encodeSetting(call.options.hint),
     maySurvey,
     survey: null,
     answer: NO_TEXT,
   };
+  let listing: Listing | undefined;
   for (;;) {
     const next = call.guard.core.plan("nextCommand", request, encoder);
     await call.giveWay();
     switch (next.send) {
       case "listIndexes":
-        request.indexes = await listIndexes(call);
+        listing = await listIndexes(call);
+        [request.indexes, request.hasFreshIndexes] = [listing.indexes, true];
         break;
       case "survey":
         [request.survey, request.answer] = [next.survey, await answerTo(call, next, encoder)];
@@ -53,9 +58,19 @@ export async function sendRead(
         break;
       }
       case "pipeline": {
-        const cursor = run(next.pipeline);
-        return (await cursor.hasNext()) ? cursor : undefined;
+        const { hint, textCheck } = next;
+        const cursor = run(next.pipeline, { ...(hint && { hint }), ...(textCheck && { readPreference: "primary" }) });
+        if (!textCheck) return (await cursor.hasNext()) ? cursor : undefined;
+        try {
+          const found = await cursor.hasNext().finally(() => requireSameTextIndex(call, textCheck, listing!));
+          return found ? cursor : undefined;
+        } catch (error) {
+          await cursor.close();
+          throw error;
+        }
       }
+      case "estimate":
+        return withFirst({ n: await call.guard.collection.estimatedDocumentCount(call.readOptions()) });
       case "nothing":
         return undefined;
     }
@@ -76,7 +91,7 @@ async function answerTo(
     ...call.readOptions(),
     ...EXACT,
     enableUtf8Validation: false,
-    ...(isOnTarget && { collation: { locale: "simple" } }),
+    ...(isOnTarget ? { collation: { locale: "simple" } } : call.meaning()),
   };
   try {
     const start = isOnTarget ? db.collection(lookup.collection, collectionOptions) : collection;

@@ -1,13 +1,16 @@
 // Short transactions of our own, where a write must be all or nothing, or must be tried out.
 
-import type { ClientSession, Db } from "mongodb";
+import { type ClientSession, type Db, MongoServerError } from "mongodb";
 import type { Call } from "./call";
+import { changedSinceCheck } from "./retry";
+
+const NOT_IN_TRANSACTION = 263;
 
 const clientsWithTransactions = new WeakMap<Db["client"], boolean>();
 
-/** False on a standalone server, and inside the caller's transaction, since transactions do not nest. */
+/** False on a standalone server, and inside a transaction, since they do not nest. */
 export async function canTransact(call: Call): Promise<boolean> {
-  if (call.inTransaction) return false;
+  if (call.inTransaction || call.allowsNoTransaction) return false;
   const { db } = call.guard;
   if (!clientsWithTransactions.has(db.client)) {
     const { setName, msg } = await db.command({ hello: 1 }, { raw: false });
@@ -16,26 +19,66 @@ export async function canTransact(call: Call): Promise<boolean> {
   return clientsWithTransactions.get(db.client)!;
 }
 
-/** Runs `action` in a transaction, which is aborted unless `action` commits it. */
-export async function inOwnTransaction<T>(
-  call: Call,
-  action: (inner: Call, commit: () => Promise<void>) => Promise<T>,
-): Promise<T> {
-  const { options, guard, callerSession } = call;
-  // Not the caller's session: a validator, or other work of theirs, may be using it.
-  const session = guard.db.client.startSession();
-  try {
-    follow(session, callerSession);
+export class OwnTransaction {
+  /** The call, inside it. */
+  readonly call: Call;
+  readonly #outer: Call;
+  /** Not the caller's: a validator, or other work of theirs, may be using that. */
+  readonly #session: ClientSession;
+
+  constructor(outer: Call) {
+    const { options, guard, callerSession } = outer;
     const writeConcern = options.writeConcern ?? guard.collection.writeConcern;
-    session.startTransaction({
+    this.#outer = outer;
+    this.#session = guard.db.client.startSession();
+    follow(this.#session, callerSession);
+    this.#session.startTransaction({
       readPreference: "primary",
       readConcern: "local",
       ...(writeConcern && { writeConcern }),
     });
-    return await action(call.within(session), async () => void (await session.commitTransaction()));
+    this.call = outer.within(this.#session);
+  }
+
+  /** For work inside it. Where another attempt could succeed, the error is a miss. */
+  async run<T>(action: () => Promise<T>): Promise<T> {
+    try {
+      return await action();
+    } catch (error) {
+      const isRefused = error instanceof MongoServerError && error.code === NOT_IN_TRANSACTION;
+      this.#outer.allowsNoTransaction ||= isRefused;
+      throw isRefused || isTransient(error) ? changedSinceCheck() : error;
+    }
+  }
+
+  async commit(): Promise<void> {
+    try {
+      await this.#session.commitTransaction();
+    } catch (error) {
+      throw error instanceof MongoServerError && isTransient(error) ? changedSinceCheck() : error;
+    }
+  }
+
+  /** Aborts it, unless it has been committed. */
+  async end(): Promise<void> {
+    await this.#session.endSession();
+    follow(this.#outer.callerSession, this.#session);
+  }
+}
+
+/** Runs `action` in a transaction, which is aborted unless `finish` commits it. */
+export async function inOwnTransaction<T>(
+  call: Call,
+  action: (inner: Call) => Promise<T>,
+  finish?: (commit: () => Promise<void>) => Promise<void>,
+): Promise<T> {
+  const transaction = new OwnTransaction(call);
+  try {
+    const result = await transaction.run(() => action(transaction.call));
+    await finish?.(() => transaction.commit());
+    return result;
   } finally {
-    await session.endSession();
-    follow(callerSession, session);
+    await transaction.end();
   }
 }
 

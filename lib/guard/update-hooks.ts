@@ -13,43 +13,58 @@ export interface Candidate {
   index: number;
   row: Uint8Array;
   verdict: Verdict;
-  /** For a replacement, what it changes. */
+  /** For a replacement or a pipeline, what it changes. */
   update: Document;
   isReplacement: boolean;
 }
 
-/** Whether one of them refuses it. If so, the reason has been added to `refusals`. */
-export async function isRefusedByHooks(
+const storedIn = (call: Call, row: Uint8Array): Document => asRead(call.guard, row)[DOCUMENT_FIELD];
+
+/** If so, the reason has been added to `refusals`. */
+export async function isRefusedBySchema(
   call: Call,
   { index, row, verdict, update, isReplacement }: Candidate,
   refusals: Refusals,
 ): Promise<boolean> {
-  const { schema, validators } = call.guard.rules;
-  const stored = (): Document => asRead(call.guard, row)[DOCUMENT_FIELD];
-  if (schema) {
-    const { changed, ...result } = verdict.forSchema!;
-    const after = new Map(Object.entries(stored()));
-    const values = new Map([
-      ...Object.entries(asRead(call.guard, changed.buffer)),
-      ...wholeFields(update, isReplacement),
-    ]);
-    for (const name of result.touched) {
-      if (values.has(name)) after.set(name, values.get(name));
-      else after.delete(name);
-    }
-    await call.giveWay();
-    const issues = await schema.issuesOfUpdate(stored, { ...result, after: Object.fromEntries(after) });
-    if (refusals.addInvalid(index, issues)) return true;
+  const { schema } = call.guard.rules;
+  if (!schema || !verdict.forSchema) return false;
+  const stored = (): Document => storedIn(call, row);
+  const { changed, ...result } = verdict.forSchema;
+  const after = new Map(Object.entries(stored()));
+  const values = new Map([
+    ...Object.entries(asRead(call.guard, changed.buffer)),
+    ...wholeFields(update, isReplacement),
+  ]);
+  for (const name of result.touched) {
+    if (values.has(name)) after.set(name, values.get(name));
+    else after.delete(name);
   }
-  const own = validators[verdict.role];
+  await call.giveWay();
+  return refusals.addInvalid(
+    index,
+    await schema.issuesOfUpdate(stored, { ...result, after: Object.fromEntries(after) }),
+  );
+}
+
+export async function isRefusedByValidator(
+  call: Call,
+  { index, row, verdict, update }: Candidate,
+  refusals: Refusals,
+): Promise<boolean> {
+  const own = call.guard.rules.validators[verdict.role];
   if (!own?.update) return false;
   await call.giveWay();
   const isGiven = ([name]: [string, unknown]): boolean => name === "_id" || (own.updateFields?.includes(name) ?? true);
-  const document = withRole(Object.fromEntries(Object.entries(stored()).filter(isGiven)), own);
+  const document = withRole(Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven)), own);
   const given = asObjects(update);
   const issues = await issuesOfValidator(() => own.update!(contextOf(call, "update", own), document, given));
   if (index === 0) warnIfChanged(call, own, given, () => asObjects(update));
-  return refusals.addUnauthorized({ index, id: asObjects(verdict.id), issues });
+  return issues.length > 0 && refusals.addUnauthorized({ index, id: idIn(call, row), issues });
+}
+
+/** As the application's client would read it. */
+export function idIn(call: Call, row: Uint8Array): unknown {
+  return storedIn(call, row)._id;
 }
 
 /** A field that is set whole is shown as the caller gave it, as in an insert: a bigint stays one. */

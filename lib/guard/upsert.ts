@@ -2,34 +2,84 @@
 // it would insert a document that nothing has checked.
 
 import { BSON, type Document, ObjectId } from "mongodb";
+import type { RunWanted } from "../core";
 import { applyPaths } from "../paths";
 import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
-import { checkNew, idOf, type NewDocument, rowOf, withId } from "./insert";
-import { lookupRunner } from "./lookups";
+import type { Call } from "./call";
+import { checkRunner } from "./check";
+import { checkNew, checkRoles, idOf, type NewDocument, rowOf, withId } from "./insert";
+import { lookupRunner, ownRows } from "./lookups";
 import { DECODING, pick } from "./options";
-import { checkRunner } from "./rehearsal";
 import { untilUnchanged } from "./retry";
 import { project } from "./returned";
 import { asRead } from "./guard";
-import type { Write } from "./write";
+import { inOwnTransaction } from "./transactions";
+import { clashOf, holding, requireTrial } from "./trial";
+import { type Arguments, changed, type Write } from "./write";
 import type { Outcome } from "./write-one";
 
-export async function insertInstead(write: Write): Promise<Outcome> {
-  const { call, change, request, encoder, sender, progress } = write;
-  const { core, collection } = call.guard;
-  const { reply: document } = await untilUnchanged(() =>
-    core.callWithDatabase("upserted", request, checkRunner(call, sender), { encoder, storedAs: EXACT }),
-  );
+export function insertInstead(write: Write): Promise<Outcome> {
+  const { call, request, progress } = write;
+  return holding(call, progress, async (hold) => {
+    const answer = checkRunner(call);
+    const run: RunWanted = async (wanted) => {
+      if (!("upsert" in wanted)) return answer(wanted);
+      await requireTrial(call, wanted.doubt);
+      if (request.inTransaction && !call.inOwnTransaction) hold();
+      return serversUpsert(write, wanted.upsert);
+    };
+    return insertChecked(write, await untilUnchanged(() => upserted(write, run)));
+  });
+}
+
+/** The document that the server would insert, by the core's account. */
+export async function upserted(
+  { call, request, encoder }: Arguments & { call: Call },
+  run: RunWanted,
+): Promise<NewDocument> {
+  const { reply } = await call.guard.core.callWithDatabase("upserted", request, run, { encoder, storedAs: EXACT });
   // The server makes this `_id`, and knows no `pkFactory`.
-  const fresh = withId(document, idOf(document), () => new ObjectId());
-  const shown = (one: Document): Document => asRead(call.guard, serialize(one));
-  await checkNew(call, [fresh], shown);
+  return withId(reply, idOf(reply), () => new ObjectId());
+}
+
+/** What a schema or a validator sees of an upserted document. */
+export function asUpserted({ guard }: Call): (document: Document) => Document {
+  return (document) => asRead(guard, serialize(document));
+}
+
+/** Lets the server upsert, reads the document, and takes it back: it may not be there while its targets are looked up. */
+async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array> {
+  const { call, request, sender } = write;
+  const attempt = async (inner: Call): Promise<Uint8Array> => {
+    const made = { _id: { $eq: await sender.within(inner).upsert(filter) } };
+    const document = await ownRows(call.guard, [{ $match: made }], inner.checkOptions());
+    if (inner === call) await call.guard.collection.deleteOne(made as Document, call.statementOptions());
+    return document;
+  };
+  try {
+    return await (request.inTransaction ? attempt(call) : inOwnTransaction(call, attempt));
+  } catch (error) {
+    const clash = clashOf(error);
+    if (!clash) throw error;
+    // Only a user who could insert a document with that key may learn that it is taken.
+    const outside = call.outside();
+    const answer = checkRunner(outside);
+    const run: RunWanted = async (wanted) => ("upsert" in wanted ? clash : answer(wanted));
+    await checkRoles(outside, [await upserted({ call, ...changed(write, { trial: "clashed" }) }, run)]);
+    throw error;
+  }
+}
+
+async function insertChecked(write: Write, fresh: NewDocument): Promise<Outcome> {
+  const { call, change, progress } = write;
+  const { collection } = call.guard;
+  await checkNew(call, [fresh], asUpserted(call));
   // Made first, so that a projection that fails writes nothing, and a later write does not show.
   const value = change.returns === "after" ? await returned(write, fresh) : null;
   // Otherwise the driver would replace an `_id` of null.
   const options = { ...call.statementOptions(), forceServerObjectId: true };
   await progress.sending([fresh.id], () => collection.insertOne(fresh.document, options));
-  return { matched: 0, modified: 0, upserted: { id: decoded(write, { id: fresh.id }).id }, value };
+  return { matched: 0, modified: 0, upserted: { id: upsertedId(write, fresh) }, value };
 }
 
 async function returned(write: Write, fresh: NewDocument): Promise<Document | null> {
@@ -45,6 +95,10 @@ async function returned(write: Write, fresh: NewDocument): Promise<Document | nu
   const projection = plan.projection!;
   const document = "stages" in projection ? BSON.deserialize(serialize(stored), EXACT) : decoded(write, stored);
   return project(call, projection, applyPaths(document, mask));
+}
+
+export function upsertedId(write: Write, { id }: NewDocument): unknown {
+  return decoded(write, { id }).id;
 }
 
 /** As the driver would read it from a reply. */

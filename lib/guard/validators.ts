@@ -68,6 +68,10 @@ export class Refusals {
   readonly #unauthorized: UnauthorizedDocument[] = [];
   readonly #invalid: SchemaIssue[] = [];
 
+  get isEmpty(): boolean {
+    return this.#unauthorized.length + this.#invalid.length === 0;
+  }
+
   /** Looking further would only make the error longer. */
   get hasEnough(): boolean {
     return this.#unauthorized.length + this.#invalid.length >= MOST_REFUSALS;
@@ -88,4 +92,8 @@ export class Refusals {
     if (this.#unauthorized.length > 0) throw new AuthorizationError(this.#unauthorized);
     if (this.#invalid.length > 0) throw new SchemaError(this.#invalid);
   }
+}
+
+export function isRefusal(error: unknown): error is AuthorizationError | SchemaError {
+  return error instanceof AuthorizationError || error instanceof SchemaError;
 }

@@ -1,13 +1,15 @@
 import type { Document } from "mongodb";
 import { QueryError } from "../errors";
 import { applyPaths } from "../paths";
-import type { Verdict } from "../protocol";
+import type { Paths, Verdict } from "../protocol";
 import { entriesOf } from "../wire/values";
-import { Progress } from "./progress";
+import { check, type Checked } from "./check";
 import { changedSinceCheck, untilUnchanged } from "./retry";
 import { decodingFor, project } from "./returned";
 import type { Counts, Statement } from "./statements";
-import { canTransact, inOwnTransaction, isTransient } from "./transactions";
+import { canTransact } from "./transactions";
+import { allOrNothing, requireTrial, sendAndJudge } from "./trial";
+import { isAwaited, takeTurn } from "./turns";
 import { Refusals } from "./validators";
 import type { Change, Write } from "./write";
 
@@ -17,45 +19,67 @@ export interface Outcome extends Counts {
   value?: Document | null;
 }
 
+const NO_MATCH: Outcome = { matched: 0, modified: 0 };
+const WHOLE: Paths = { keeps: false, paths: [] };
+/** The first miss is mended by taking turns. After another, the rival is some other process. */
+const MOST_PINNED_ATTEMPTS = 2;
+
 /** Chooses a document, checks it and writes it; and starts again if it changed in between. */
-export function writeOne(write: Write): Promise<Outcome> {
-  return untilUnchanged(() => attempt(write));
+export async function writeOne(write: Write, first?: Checked): Promise<Outcome> {
+  // In a transaction, another's write is the server's to report.
+  const takesTurns = !write.request.inTransaction;
+  let missed: unknown[] = [];
+  let endTurn: (() => void) | undefined;
+  try {
+    return await untilUnchanged(
+      async (count) => {
+        if (takesTurns && missed.length > 0) endTurn ??= await takeTurn(write.call, missed[0]);
+        const checked =
+          (count === 1 && first) || (await choose(count > MOST_PINNED_ATTEMPTS ? await write.contended() : write));
+        if (!checked) return NO_MATCH;
+        missed = checked.statements[0]!.ids;
+        if (takesTurns && !endTurn && isAwaited(write.call, missed[0])) throw changedSinceCheck();
+        return send(write, checked);
+      },
+      write.request.isIsolated ? 1 : undefined,
+    );
+  } finally {
+    endTurn?.();
+  }
 }
 
-async function attempt(write: Write): Promise<Outcome> {
+async function choose(write: Write): Promise<Checked | undefined> {
   const rows: Uint8Array[] = [];
   for await (const row of write.rows(2)) rows.push(row);
-  if (rows.length === 0) return { matched: 0, modified: 0 };
+  if (rows.length === 0) return undefined;
   const refusals = new Refusals();
-  const { statements, verdicts } = await write.check(rows, refusals);
+  const checked = await check(write, rows, refusals);
   refusals.throwAny();
-  const [statement, verdict] = [statements[0]!, verdicts[0]!];
-  if (statement.needsTransaction) return attemptInTransaction(write);
-  const outcome = await (write.plan.projection ? sendAndReturn(write, statement, verdict) : sendOne(write, statement));
-  if (outcome.matched === 0) throw changedSinceCheck();
+  return checked.statements.length > 0 ? checked : undefined;
+}
+
+async function send(write: Write, checked: Checked): Promise<Outcome> {
+  if (checked.statements[0]!.needsTransaction) return checkAndSendInTransaction(write);
+  if (checked.trial) await requireTrial(write.call, checked.trial.doubt);
+  const outcome = await (checked.trial
+    ? allOrNothing(write, (inner) => sendChecked(inner, checked))
+    : sendChecked(write, checked));
   return isAlwaysCounted(write.change) ? { ...outcome, modified: 1 } : outcome;
 }
 
 /** The server counts a replacement as a change unless it has the stored bytes, which start with `_id`. */
-function isAlwaysCounted({ kind, update }: Change): boolean {
+export function isAlwaysCounted({ kind, update }: Change): boolean {
   return kind === "replace" && entriesOf(update!)[0]?.[0] !== "_id";
 }
 
 /** For a document so large that its statement cannot say what was checked. */
-async function attemptInTransaction(write: Write): Promise<Outcome> {
+async function checkAndSendInTransaction(write: Write): Promise<Outcome> {
   if (!(await canTransact(write.call))) {
     const message =
       "the write and the values that its check relies on do not fit in one 16 MB command. That needs a replica set";
     throw new QueryError("TOO_LARGE", message);
   }
-  return inOwnTransaction(write.call, async (call, commit) => {
-    const uncommitted = new Progress();
-    const outcome = await attempt(write.within(call, uncommitted));
-    const ids = uncommitted.written.read(call);
-    await write.progress.sending(ids, commit);
-    write.progress.written.add(ids);
-    return outcome;
-  }).catch((error: unknown) => Promise.reject(isTransient(error) ? changedSinceCheck() : error));
+  return allOrNothing(write, writeOne);
 }
 
 export async function sendOne({ sender, progress }: Write, statement: Statement): Promise<Counts> {
@@ -64,13 +88,30 @@ export async function sendOne({ sender, progress }: Write, statement: Statement)
   return counts;
 }
 
-async function sendAndReturn(write: Write, statement: Statement, { mask, trial }: Verdict): Promise<Outcome> {
-  const { call, change, plan, sender, progress } = write;
-  const projection = plan.projection!;
-  if (trial) await project(call, projection, trial);
-  const options = { ...decodingFor(call, projection), ...(change.update && { returnDocument: change.returns }) };
+async function sendChecked(write: Write, checked: Checked): Promise<Outcome> {
+  const { call, plan } = write;
+  const [statement, { projection }] = [checked.statements[0]!, plan];
+  if (!projection) return (await sendAndJudge(write, checked, () => sendOne(write, statement)))[0];
+  const { mask, preview } = verdictIn(checked.verdicts);
+  if (preview) await project(call, projection, preview);
+  const [{ found }, verdicts] = await sendAndJudge(write, checked, () =>
+    findAndModify(write, statement, checked.trial ? WHOLE : mask),
+  );
+  const { mask: final } = verdictIn(verdicts);
+  return { matched: 1, modified: 0, value: final ? await project(call, projection, applyPaths(found!, final)) : null };
+}
+
+function verdictIn(verdicts: (Verdict | null)[]): Verdict {
+  return verdicts.find((verdict) => verdict !== null)!;
+}
+
+async function findAndModify(
+  { call, change, plan, sender, progress }: Write,
+  statement: Statement,
+  mask: Paths | null,
+): Promise<Counts & { found: Document | null }> {
+  const options = { ...decodingFor(call, plan.projection!), ...(change.update && { returnDocument: change.returns }) };
   const found = await progress.sending(statement.ids, () => sender.findAndModify(statement, mask, options));
-  if (!found) return { matched: 0, modified: 0 };
-  progress.written.add(statement.ids);
-  return { matched: 1, modified: 0, value: mask ? await project(call, projection, applyPaths(found, mask)) : null };
+  if (found) progress.written.add(statement.ids);
+  return { matched: found ? 1 : 0, modified: 0, found };
 }

@@ -1,24 +1,21 @@
 import { type Document, WriteConcern } from "mongodb";
 import { QueryError } from "../errors";
-import type { Verdict, WritePlan, WriteRequest } from "../protocol";
+import type { WritePlan, WriteRequest } from "../protocol";
 import { changeText, queryText } from "../query";
 import { type Encoder, Mode } from "../wire/encode";
-import { asObjects } from "../wire/snapshot";
 import type { Call } from "./call";
-import { knownIndexes } from "./indexes";
+import { knownIndexes, type Listing, requireSameTextIndex } from "./indexes";
 import { copyToStore } from "./insert";
 import { rawRows } from "./lookups";
 import { pick } from "./options";
 import type { Progress } from "./progress";
-import { checkRunner } from "./rehearsal";
-import { Sender, type Statement } from "./statements";
-import { isRefusedByHooks } from "./update-hooks";
-import type { Refusals } from "./validators";
+import { Sender } from "./statements";
+import { canTransact } from "./transactions";
 
 export interface Change {
   kind: "update" | "replace" | "delete";
   filter: unknown;
-  /** The update or the replacement. */
+  /** The update, its pipeline, or the replacement. */
   update?: Document;
   many?: boolean;
   returns?: "before" | "after";
@@ -29,15 +26,8 @@ export interface Arguments {
   change: Change;
   request: WriteRequest;
   encoder: Encoder;
-}
-
-/** The outcome of the check, for the first of the rows that it was given. */
-export interface Checked {
-  verdicts: Verdict[];
-  statements: Statement[];
-  refusedIds: unknown[];
-  /** About the bytes that it takes to keep. */
-  size: number;
+  /** The indexes, where they were listed for this call. */
+  listing?: Listing;
 }
 
 export function readArguments(call: Call, given: Change): Arguments {
@@ -59,98 +49,101 @@ export function readArguments(call: Call, given: Change): Arguments {
     update: changeText(update, kind === "replace", encoder),
     arrayFilters: encoder.encode(options.arrayFilters, Mode.Filter),
     indexes: knownIndexes(call),
+    hasFreshIndexes: false,
+    hint: encoder.encodeSetting(options.hint),
     returns: returns ?? "nothing",
     isMany: many ?? false,
     isUpsert: options.upsert ?? false,
     isCollated: false,
     inTransaction: call.inTransaction,
     isStreamed: false,
+    isIsolated: false,
+    isReadById: false,
+    isContended: false,
+    trial: "notMade",
     only: null,
   };
   return { change: { ...given, update }, request, encoder };
 }
 
-/** An update, replacement or delete: its plan and its check. */
+export function changed(read: Arguments, changes: Partial<WriteRequest>): Arguments {
+  const { change, request, encoder, listing } = read;
+  return { change, request: { ...request, ...changes }, encoder, listing };
+}
+
+export function withListing(read: Arguments, listing: Listing): Arguments {
+  return { ...changed(read, { indexes: listing.indexes, hasFreshIndexes: true }), listing };
+}
+
+/** An update, replacement or delete, and its plan. */
 export class Write implements Arguments {
   readonly change: Change;
   readonly request: WriteRequest;
   readonly encoder: Encoder;
-  readonly plan: WritePlan;
+  readonly listing: Listing | undefined;
   readonly sender: Sender;
 
   constructor(
     readonly call: Call,
-    { change, request, encoder }: Arguments,
+    { change, request, encoder, listing }: Arguments,
     readonly progress: Progress,
+    readonly plan: WritePlan = call.guard.core.plan("planWrite", request, encoder),
   ) {
     this.change = change;
     this.request = request;
     this.encoder = encoder;
-    this.plan = call.guard.core.plan("planWrite", request, encoder);
-    this.sender = new Sender(call, change.update, this.plan.secrecy);
+    this.listing = listing;
+    this.sender = new Sender(call, change.update, plan.secrecy);
   }
 
-  /** The same write, for one of the documents that it chose. */
-  narrowedTo(id: unknown): Write {
+  /** The same write to many, for some of the documents that it chose. */
+  narrowedTo(ids: unknown[]): Write {
     const encoder = this.encoder.copy();
-    const request = { ...this.request, only: encoder.encode(id, Mode.Data) };
-    return new Write(this.call, { change: { ...this.change, many: false }, request, encoder }, this.progress);
+    const read = changed(this, { only: encoder.encode(ids, Mode.Data), isStreamed: false });
+    return new Write(this.call, { ...read, encoder }, this.progress);
   }
 
   /** The same write, for when documents are written while later ones are still to be read. */
   streamed(): Write {
-    return new Write(this.call, { ...this, request: { ...this.request, isStreamed: true } }, this.progress);
+    return new Write(this.call, changed(this, { isStreamed: true }), this.progress);
+  }
+
+  /** The same write, for when other writers keep making it miss. */
+  async contended(): Promise<Write> {
+    if (!(await canTransact(this.call))) return this;
+    return new Write(this.call, changed(this, { isContended: true }), this.progress, this.plan);
   }
 
   /** The same write, in a transaction of ours. It is written only once that commits, so it has its own progress. */
   within(call: Call, progress: Progress): Write {
-    return new Write(call, { ...this, request: { ...this.request, inTransaction: true } }, progress);
+    return new Write(call, changed(this, { inTransaction: true, isIsolated: true }), progress);
   }
 
   rows(batchSize: number): AsyncIterable<Uint8Array> | Uint8Array[] {
-    const { guard } = this.call;
-    const options = { ...this.call.checkOptions(), batchSize };
-    return this.plan.select
-      ? rawRows(guard, { collection: guard.rules.name, pipeline: this.plan.select }, options)
-      : [];
+    const { call, plan } = this;
+    if (!plan.select) return [];
+    const options = {
+      ...call.checkOptions(),
+      ...call.meaning(),
+      ...(plan.selectHint && { hint: plan.selectHint }),
+      batchSize,
+    };
+    const rows = rawRows(call.guard, { collection: call.guard.rules.name, pipeline: plan.select }, options);
+    const { textCheck } = plan;
+    return textCheck ? onceBegun(rows, () => requireSameTextIndex(call, textCheck, this.listing!)) : rows;
   }
+}
 
-  /** Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`. */
-  async check(rows: Uint8Array[], refusals: Refusals, firstIndex = 0): Promise<Checked> {
-    const { call, change } = this;
-    const options = { encoder: this.encoder, rows: Buffer.concat(rows) };
-    const { reply, size } = await call.guard.core.callWithDatabase(
-      "checkWrite",
-      this.request,
-      checkRunner(call, this.sender),
-      options,
-    );
-    await call.giveWay();
-    const { verdicts, statements } = reply;
-    const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
-    const refused = new Set<number>();
-    for (const [row, verdict] of verdicts.entries()) {
-      const [index, { id, issues }] = [firstIndex + row, verdict];
-      if (issues.length > 0) {
-        refusals.addUnauthorized({ index, id: asObjects(id), issues });
-        refused.add(row);
-      } else if (change.update && call.guard.rules.judgesUpdates) {
-        await call.giveWay();
-        const candidate = {
-          index,
-          row: rows[row]!,
-          verdict,
-          update: differences.get(row) ?? change.update,
-          isReplacement: change.kind === "replace",
-        };
-        if (await isRefusedByHooks(call, candidate, refusals)) refused.add(row);
-      }
-    }
-    await call.giveWay();
-    const passed = statements.flatMap(({ rows: members, ...statement }) => {
-      const ids = members.filter((row) => !refused.has(row)).map((row) => verdicts[row]!.id);
-      return ids.length > 0 ? [{ ...statement, ids }] : [];
-    });
-    return { verdicts, statements: passed, refusedIds: [...refused].map((row) => verdicts[row]!.id), size };
+/** Runs `check` when the first row, the end or an error has come, and before anyone learns which. */
+async function* onceBegun(
+  rows: AsyncGenerator<Uint8Array, void>,
+  check: () => Promise<void>,
+): AsyncGenerator<Uint8Array> {
+  try {
+    const first = await rows.next().finally(check);
+    if (!first.done) yield first.value;
+    yield* rows;
+  } finally {
+    await rows.return();
   }
 }

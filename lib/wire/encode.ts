@@ -17,6 +17,8 @@ import { types } from "node:util";
 export const enum Mode {
   /** All of them: they may be syntax. */
   Syntax,
+  /** The same, for a sort, a count or a projection. Outside its expressions, BSON's kinds of number are plain ones. */
+  Shape,
   /** Those of a filter or an update that are not plain values for a field. */
   Filter,
   /** None. */
@@ -36,6 +38,7 @@ const RUN_KINDS = new Set([Kind.Other, Kind.Count, Kind.Bool, Kind.Text]);
 const LONGEST_SPELLED_LIST = 32;
 const USUAL_RUN_POWER = 8;
 const NOTHING_SERIALIZED: { count: number; bytes: Uint8Array } = { count: 0, bytes: NO_BYTES };
+const NUMBER_TYPES = new Set<unknown>(["Int32", "Long", "Double", "Decimal128"]);
 const SIMPLE_KEY = /^[\w$.]*$/;
 
 /**
@@ -95,6 +98,7 @@ export class Encoder {
   #value(given: unknown, mode: Mode, level: number): string {
     if (--this.#budget < 0) throw new Unusable(TOO_MANY);
     const value = typeof given === "object" ? unwrapped(given) : given;
+    if (mode === Mode.Shape && isWrappedNumber(value)) return this.#primitive(Number(String(value)), mode);
     if (typeof value !== "object") return this.#primitive(value, mode);
     if (value === null) return "null";
     const leaf = Array.isArray(value) ? undefined : classify(value);
@@ -103,7 +107,7 @@ export class Encoder {
     if (!Array.isArray(value)) return this.#document(value, mode, level + 1);
     const { length } = value;
     if (length > this.#budget) throw new Unusable(TOO_MANY);
-    if (mode !== Mode.Syntax && length > LONGEST_SPELLED_LIST) return this.#longList(value, length, mode, level + 1);
+    if (mode >= Mode.Filter && length > LONGEST_SPELLED_LIST) return this.#longList(value, length, mode, level + 1);
     let text = `[${Tag.Array}`;
     for (let index = 0; index < length; index++) text += `,${this.#value(value[index], mode, level + 1)}`;
     return `${text}]`;
@@ -150,7 +154,7 @@ export class Encoder {
     if (fault) return unusable(fault);
     const isExactInJson =
       typeof value === "number" ? Number.isFinite(value) && !Object.is(value, -0) : typeof value !== "bigint";
-    if (mode !== Mode.Syntax || !isExactInJson) {
+    if (mode >= Mode.Filter || !isExactInJson) {
       if (typeof value === "string") return this.#slot(value, Kind.Text);
       return this.#slot(value, isCount(value) ? Kind.Count : typeof value === "boolean" ? Kind.Bool : Kind.Other);
     }
@@ -176,7 +180,8 @@ export class Encoder {
       this.showsData ||= mode === Mode.Data || (isSyntax && key !== "$exists" && key !== "$size");
       this.#budget -= key.length >> 3;
       const value = map ? map.get(key) : (document as Record<string, unknown>)[key];
-      const own = key === "$skip" ? modeOfSkip(value, mode) : isSyntax ? Mode.Syntax : mode;
+      const isExpression = mode === Mode.Shape && key !== "$slice" && (key.startsWith("$") || Array.isArray(value));
+      const own = key === "$skip" ? modeOfSkip(value, mode) : isSyntax || isExpression ? Mode.Syntax : mode;
       text += `,${isSimple ? `"${key}"` : JSON.stringify(key)},${this.#value(value, own, level)}`;
     }
     return `${text}]`;
@@ -194,6 +199,11 @@ function isPlainValue(value: unknown): boolean {
     return typeof value === "boolean" || (typeof value === "string" && !value.includes("\ufffd"));
   const leaf = value === null || Array.isArray(value) ? undefined : classify(value);
   return leaf instanceof Scalar && leaf.kind === Kind.Other;
+}
+
+function isWrappedNumber(value: unknown): boolean {
+  if (typeof value !== "object" || value === null) return typeof value === "bigint";
+  return !isPlain(value) && NUMBER_TYPES.has((value as { _bsontype?: unknown })._bsontype);
 }
 
 function isCount(value: unknown): boolean {

@@ -62,6 +62,11 @@ pub fn masks(cases: &[Case]) -> impl Iterator<Item = &Mask> {
     cases.iter().filter(|case| case.admits()).map(|case| &case.mask)
 }
 
+/// What every admitting case shows.
+pub fn shown_by_all(cases: &[Case]) -> Mask {
+    masks(cases).fold(Mask::EVERYTHING, |shown, mask| shown.intersection(mask))
+}
+
 pub fn relations(cases: &[Case]) -> BTreeSet<RelationId> {
     cases.iter().filter_map(|case| case.relation).collect()
 }

@@ -95,6 +95,14 @@ impl Policy {
         }
     }
 
+    /// Whether deciding these roles reads `collection`, at any hop.
+    pub(crate) fn reads(&self, roles: &[Role], collection: &str) -> bool {
+        let mut relations = roles.iter().filter_map(|role| role.relation.as_ref());
+        relations.any(|relation| {
+            relation.target == collection || self.reads(self.deciding_roles(relation), collection)
+        })
+    }
+
     /// The target's roles that decide whether a relation's `targetRoles` holds: the last one named, and
     /// all before it. Empty for a relation without `targetRoles`.
     pub(crate) fn deciding_roles(&self, relation: &Relation) -> &[Role] {

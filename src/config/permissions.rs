@@ -24,6 +24,10 @@ impl Permissions {
         self.document & flag != 0 || self.fields.values().any(|flags| flags & flag != 0)
     }
 
+    pub fn allows_all(&self, flag: u8) -> bool {
+        self.fields.values().chain([&self.document]).all(|flags| flags & flag != 0)
+    }
+
     /// The readable fields. For a role that can read nothing, that is `_id` alone.
     pub fn mask(&self) -> Mask {
         let shows_rest = self.document & READ != 0;

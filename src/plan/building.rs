@@ -59,6 +59,11 @@ impl Plan {
             if *filter == crate::filter::Filter::FALSE && rest.iter().all(passes_on))
     }
 
+    /// Whether its first stage reads the documents that it is about, and not a row to look them up from.
+    pub fn scans(&self) -> bool {
+        matches!(self.nodes.first(), Some(Node::Scan { .. }))
+    }
+
     /// Whether it gives the stored documents as they come.
     pub fn changes_nothing(&self) -> bool {
         self.nodes.iter().all(|node| match node {

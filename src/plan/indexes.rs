@@ -6,6 +6,24 @@ use crate::value::{Fields, Value, is_short};
 /// A probe costs more than a key, so keys are better for more documents than this.
 const MOST_UNIQUE_VALUES: usize = 4;
 
+/// What `listIndexes` gave during this very call. Unlike [`Indexes`], a decision on access can rest on it.
+#[derive(Clone, Copy)]
+pub enum Listing<'a> {
+    NotAsked,
+    Unavailable,
+    Fresh(&'a [Value]),
+}
+
+impl<'a> Listing<'a> {
+    pub fn new(indexes: &'a Value, is_fresh: bool) -> Self {
+        match indexes.as_array() {
+            _ if !is_fresh => Listing::NotAsked,
+            Some(listed) => Listing::Fresh(listed),
+            None => Listing::Unavailable,
+        }
+    }
+}
+
 pub struct Indexes(Vec<Index>);
 
 struct Index {
@@ -25,12 +43,12 @@ impl Indexes {
             None => (kind.as_str() == Some("hashed")).then(|| (name.clone(), None)),
         };
         let index = |one: &Value| {
-            let conditions = one.get("partialOn").and_then(Value::as_array).unwrap_or_default();
+            let conditions = one.get("partialFilterExpression").and_then(Value::as_doc).into_iter().flatten();
             let index = Index {
                 fields: one.get("key")?.as_doc()?.iter().map(field).collect::<Option<_>>()?,
                 is_unique: one.is_true("unique"),
                 is_sparse: one.is_true("sparse"),
-                partial_on: conditions.iter().filter_map(|name| Some(name.as_str()?.to_owned())).collect(),
+                partial_on: conditions.map(|(name, _)| name.clone()).collect(),
             };
             (!one.is_true("collation") && !one.is_true("hidden")).then_some(index)
         };

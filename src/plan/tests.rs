@@ -136,7 +136,8 @@ fn a_unique_index_selects_few_when_each_of_its_fields_has_a_few_values() {
     for many in [json!({ "a": 1 }), json!({ "a": 1, "b": null }), json!({ "c": 1 })] {
         assert!(!known.select_few(&filter(many.clone())), "{many}");
     }
-    let partial = indexes(json!([{ "key": { "a": 1 }, "unique": true, "partialOn": ["b"] }]));
+    let partial =
+        indexes(json!([{ "key": { "a": 1 }, "unique": true, "partialFilterExpression": { "b": 1 } }]));
     assert!(!partial.select_few(&filter(json!({ "a": 1 }))));
 }
 

@@ -1,6 +1,7 @@
 //! What the core answers.
 
 use super::requests::Survey;
+use crate::error::Error;
 use crate::value::Value;
 use serde::Serialize;
 
@@ -19,6 +20,8 @@ values! {
     /// Stages or filters.
     Documents: "Document[]";
     Id: "unknown";
+    /// An index's name or key.
+    IndexHint: "string | Document";
     /// A document's BSON, for JavaScript to read as the application's own client would.
     Bytes: "{ buffer: Uint8Array }";
 }
@@ -44,6 +47,8 @@ replies! {
         pub compares: bool,
         /// The root fields on which the roles depend.
         pub roots: Vec<String>,
+        /// Writing one of its documents can change the role of another.
+        pub reads_itself: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.
         pub validator_fields: Vec<Option<Vec<String>>>,
     }
@@ -70,10 +75,21 @@ replies! {
         Survey { survey: Survey, lookup: Lookup, is_on_target: bool },
         /// It gives the read's result, or else a mark that stands for this survey without an answer.
         Attempt { survey: Survey, pipeline: Documents },
-        Pipeline { pipeline: Documents },
+        Pipeline { pipeline: Documents, hint: Option<IndexHint>, text_check: Option<TextCheck> },
+        /// The user sees every document, so the server's own estimate is theirs.
+        Estimate,
         /// The result is empty.
         Nothing,
     }
+
+    /// A search relies on what the text index covers. Once it has begun, the index must still be the one that was listed.
+    pub struct TextCheck {
+        /// A pipeline that must find nothing, and the error if it does.
+        pub language: Option<(Documents, Failure)>,
+    }
+
+    /// An error for JavaScript to throw, if it comes to that: its code, path and message.
+    pub struct Failure(pub &'static str, pub String, pub String);
 
     pub struct AccessFilter {
         pub filter: Doc,
@@ -125,10 +141,20 @@ replies! {
         pub projection: Option<PlannedProjection>,
         /// Absent where no field is hidden from the user.
         pub secrecy: Option<Secrecy>,
-        /// Writing one document can change the role of another.
-        pub reads_itself: bool,
-        /// With the list of indexes, the plan may be a better one.
+        /// The write must be planned again, with a fresh list of indexes.
         pub wants_indexes: bool,
+        pub direct_hint: Option<IndexHint>,
+        pub select_hint: Option<IndexHint>,
+        pub text_check: Option<TextCheck>,
+        /// Only the server can tell whether the update is well-formed, so it must see it even if nothing matches.
+        pub may_be_malformed: bool,
+        pub by_id: Option<ById>,
+    }
+
+    /// The filter names one document, and its statement can carry the rest. So it can be read along with others.
+    pub struct ById {
+        pub id: Id,
+        pub is_whole_filter: bool,
     }
 
     #[serde(untagged)]
@@ -148,18 +174,23 @@ replies! {
 
     /// For the first of the rows that were given, or all of them.
     pub struct CheckedWrite {
-        pub verdicts: Vec<Verdict>,
+        /// Null for a row that the write does not choose.
+        pub verdicts: Vec<Option<Verdict>>,
         pub statements: Vec<PlannedStatement>,
+        /// Some verdicts await a trial. This is the error for where there can be none.
+        pub doubt: Option<Failure>,
     }
 
     pub struct Verdict {
         pub id: Id,
         pub role: usize,
         pub issues: Vec<Issue>,
+        /// It is not final until the server has worked out the result.
+        pub awaits_trial: bool,
         /// The mask of the returned document, if the user may see it.
         pub mask: Option<Paths>,
         /// What the caller's projection is tried on.
-        pub trial: Option<Doc>,
+        pub preview: Option<Doc>,
         pub for_schema: Option<UpdateOutcome>,
     }
 
@@ -186,33 +217,32 @@ replies! {
         pub update: Doc,
         /// What it changes, as `$set` and `$unset`, for the schema and the validator.
         pub difference: Doc,
+        /// It leaves the document as it is.
+        pub is_idle: bool,
     }
 
     /// What the core needs of the database before it can reply.
     #[serde(untagged)]
     pub enum Wanted {
         Lookup(Lookup),
-        Rehearsal(Rehearsal),
+        /// Stages that read no stored document, to run with the caller's collation and variables. The first of their
+        /// results are enough.
+        Evaluation { evaluate: Documents },
+        /// The pipeline that reads back what a trial has written.
+        Results { results: Documents },
+        /// The document that the server inserts when it upserts with this filter, or else this error.
+        Upsert { upsert: Doc, doubt: Failure },
     }
 
     pub struct Lookup {
         pub collection: String,
         pub pipeline: Documents,
     }
+}
 
-    pub struct Rehearsal {
-        pub rehearse: RehearsedWrite,
-        /// The error for where there can be none, as its code, path and message.
-        pub doubt: (&'static str, String, String),
-        pub may_tell_duplicate: bool,
-    }
-
-    #[serde(untagged)]
-    pub enum RehearsedWrite {
-        /// `roots` are the root fields to read back.
-        Update { ids: Vec<Id>, statements: Vec<PlannedStatement>, roots: Vec<String> },
-        /// The filter to upsert with.
-        Upsert { upsert: Doc },
+impl From<Error> for Failure {
+    fn from(error: Error) -> Failure {
+        Failure(error.code.as_str(), error.path, error.message)
     }
 }
 

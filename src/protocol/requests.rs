@@ -56,6 +56,8 @@ requests! {
         Documents,
         Count,
         Distinct,
+        /// A count of the whole view.
+        Estimate,
     }
 
     /// A command that a guarded read sends ahead, to learn which documents the user's relations allow.
@@ -72,6 +74,8 @@ requests! {
         pub field: WireText,
         /// As [`WriteRequest::indexes`].
         pub indexes: WireText,
+        pub has_fresh_indexes: bool,
+        pub hint: WireText,
         /// The read may send more than one command.
         pub may_survey: bool,
         /// The last one that was sent.
@@ -106,16 +110,29 @@ requests! {
         After,
     }
 
+    /// How far a write has come whose result the server works out.
+    #[derive(Clone, Copy, PartialEq)]
+    pub enum Trial {
+        NotMade,
+        /// Its statements have run, in a transaction that is still open.
+        Made,
+        /// A unique index has refused them. The answer about their results is that error's `keyPattern` and `keyValue`.
+        Clashed,
+    }
+
     pub struct WriteRequest {
         pub user: User,
         pub kind: WriteKind,
         /// The filter, the sort and the projection, as a find query.
         pub query: WireText,
-        /// The update or the replacement.
+        /// The update, its pipeline, or the replacement.
         pub update: WireText,
         pub array_filters: WireText,
         /// What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
         pub indexes: WireText,
+        /// They were listed during this call.
+        pub has_fresh_indexes: bool,
+        pub hint: WireText,
         pub returns: Returns,
         pub is_many: bool,
         pub is_upsert: bool,
@@ -123,7 +140,14 @@ requests! {
         pub in_transaction: bool,
         /// Documents are written while the cursor that gives them is still open.
         pub is_streamed: bool,
-        /// The `_id` of the one document to check again, out of a write to many.
+        /// The rows are read and written in one transaction of ours, so no statement need say what was checked.
+        pub is_isolated: bool,
+        /// The rows were read by their `_id` alone, for the plan's `by_id`.
+        pub is_read_by_id: bool,
+        /// Other writers keep changing the documents. Results that decide no role are left to the server, and not pinned.
+        pub is_contended: bool,
+        pub trial: Trial,
+        /// The `_id`s of the documents to check again, out of a write to many.
         pub only: Option<WireText>,
     }
 }

@@ -39,7 +39,8 @@ pub fn parse(query: Option<&Value>, budget: &Budget) -> Result<(Read, Projection
         skip: count("skip")?,
         limit: Some(count("limit")?).filter(|limit| !limit.is_zero()),
     };
-    Ok((Read { filter, window }, Projection::parse(query.get("projection").unwrap_or(&EMPTY), budget)?))
+    let projection = Projection::parse(query.get("projection").unwrap_or(&EMPTY), &filter, budget)?;
+    Ok((Read { filter, window }, projection))
 }
 
 pub fn as_count(value: &Value) -> Option<Count> {

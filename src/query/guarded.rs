@@ -9,6 +9,8 @@ use crate::protocol::requests::{GuardedRead, Survey};
 /// What must be sent before the read's own pipeline.
 pub enum Ahead {
     ListIndexes,
+    /// It takes the place of the pipeline.
+    Estimate,
     /// The attempt takes its place, if the whole read allows that.
     Survey(Survey, PlannedSurvey, Option<Attempt>),
 }

@@ -4,42 +4,51 @@ pub mod access_filter;
 pub mod find;
 pub mod geo;
 mod guarded;
+pub mod hint;
 pub mod joins;
 mod names;
+mod positional;
 pub mod projection;
 pub mod restrict;
 mod stages;
+pub mod text;
 
 use crate::access::cases::{self, Case};
 use crate::access::{Access, can_read};
 use crate::budget::Weigh;
 use crate::config::Collection;
 use crate::error::{Code, Result, child, unknown};
+use crate::filter::Filter;
 use crate::plan::choose::is_collation_sensitive;
+use crate::plan::indexes::Listing;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, display, emit};
-use crate::protocol::replies::{Lookup, NextCommand};
-use crate::protocol::requests::GuardedRead;
+use crate::protocol::replies::{Failure, IndexHint, Lookup, NextCommand, TextCheck};
+use crate::protocol::requests::{GuardedRead, Survey};
 use crate::value::{EMPTY, Value, doc};
 use find::Read;
 use geo::Near;
 use guarded::Ahead;
+use hint::Hint;
 use restrict::restrict;
+use text::TextSearch;
 
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct Options<'a> {
     pub strategy: Strategy,
     pub in_transaction: bool,
     pub is_collated: bool,
+    /// As `listIndexes` gives it.
+    text_index: Option<&'a Value>,
 }
 
-impl Options {
-    pub fn parse(options: Option<&Value>) -> Result<Options> {
+impl<'a> Options<'a> {
+    pub fn parse(options: Option<&'a Value>) -> Result<Self> {
         let options = options.unwrap_or(&EMPTY);
         options.require_properties(
             Code::InvalidQuery,
             "options",
-            &["inTransaction", "strategy", "collated"],
+            &["inTransaction", "strategy", "collated", "textIndex"],
         )?;
         let strategy = match options.get("strategy").map_or(Some("auto"), Value::as_str).unwrap_or_default() {
             "auto" => Strategy::Auto,
@@ -54,19 +63,36 @@ impl Options {
             None | Some(Value::Bool(_)) => Ok(options.is_true(name)),
             Some(other) => Err(other.mismatch(Code::InvalidQuery, &child("options", name), "true or false")),
         };
-        Ok(Options { strategy, in_transaction: flag("inTransaction")?, is_collated: flag("collated")? })
+        let text_index = options.get("textIndex");
+        let is_index =
+            |index: &Value| ["key", "weights"].iter().all(|p| index.get(p).and_then(Value::as_doc).is_some());
+        if let Some(other) = text_index.filter(|index| !is_index(index)) {
+            return Err(other.mismatch(
+                Code::InvalidQuery,
+                "options.textIndex",
+                "a text index, as listIndexes gives it",
+            ));
+        }
+        Ok(Options {
+            strategy,
+            in_transaction: flag("inTransaction")?,
+            is_collated: flag("collated")?,
+            text_index,
+        })
     }
 }
 
 pub struct Reader<'a> {
     access: Access<'a>,
-    options: Options,
+    options: Options<'a>,
     /// How many `$lookup` and `$unionWith` stages enclose the pipeline at hand.
     depth: usize,
     /// Some view so far is right only under the simple collation.
     needs_simple_collation: bool,
     guarded: Option<&'a GuardedRead>,
     ahead: Option<Ahead>,
+    hint: Hint,
+    text_check: Option<TextCheck>,
 }
 
 /// Where the documents of a view come from.
@@ -90,15 +116,21 @@ pub struct PlannedRead<'a> {
     access: Access<'a>,
     plan: Plan,
     ahead: Option<Ahead>,
-    is_surveyed: bool,
+    /// The last one that was sent.
+    survey: Option<Survey>,
+    hint: Hint,
+    text_check: Option<TextCheck>,
 }
 
 impl PlannedRead<'_> {
     pub fn next_command(&self) -> Result<NextCommand> {
         Ok(match &self.ahead {
             Some(Ahead::ListIndexes) => NextCommand::ListIndexes,
+            Some(Ahead::Estimate) => NextCommand::Estimate,
             Some(Ahead::Survey(survey, planned, attempt)) => {
-                if let Some(plan) = attempt.as_ref().and_then(|attempt| attempt.around(&self.plan)) {
+                // A hint cannot reach the sub-pipeline in which an attempt fetches.
+                let attempt = attempt.as_ref().filter(|_| self.hint == Hint::Dropped);
+                if let Some(plan) = attempt.and_then(|attempt| attempt.around(&self.plan)) {
                     return Ok(NextCommand::Attempt {
                         survey: *survey,
                         pipeline: emit::stages(&plan, &self.access)?.into(),
@@ -108,8 +140,17 @@ impl PlannedRead<'_> {
                 let lookup = Lookup { collection: planned.collection.clone(), pipeline };
                 NextCommand::Survey { survey: *survey, lookup, is_on_target: planned.is_on_target }
             }
-            None if self.is_surveyed && self.plan.gives_nothing() => NextCommand::Nothing,
-            None => NextCommand::Pipeline { pipeline: self.stages()?.into() },
+            None if self.survey.is_some() && self.plan.gives_nothing() && self.hint != Hint::Unknown => {
+                NextCommand::Nothing
+            }
+            None => NextCommand::Pipeline {
+                pipeline: self.stages()?.into(),
+                hint: self
+                    .hint
+                    .to_send(self.plan.scans() && self.survey != Some(Survey::Candidates))
+                    .map(IndexHint),
+                text_check: self.text_check.clone(),
+            },
         })
     }
 
@@ -123,8 +164,18 @@ impl PlannedRead<'_> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(access: Access<'a>, options: Options) -> Self {
-        Reader { access, options, depth: 0, needs_simple_collation: false, guarded: None, ahead: None }
+    pub fn new(access: Access<'a>, options: Options<'a>) -> Self {
+        let (hint, text_check) = (Hint::Dropped, None);
+        Reader {
+            access,
+            options,
+            depth: 0,
+            needs_simple_collation: false,
+            guarded: None,
+            ahead: None,
+            hint,
+            text_check,
+        }
     }
 
     pub fn guarded(self, request: &'a GuardedRead) -> Self {
@@ -157,6 +208,13 @@ impl<'a> Reader<'a> {
         Ok(self.finish(plan))
     }
 
+    /// For the driver's `estimatedDocumentCount`.
+    pub fn estimate(mut self, collection: &'a Collection) -> Result<PlannedRead<'a>> {
+        let sees_all = cases::condition(&self.readable(collection)?) == Filter::TRUE;
+        self.ahead = (sees_all && !self.options.in_transaction).then_some(Ahead::Estimate);
+        self.count(collection, None)
+    }
+
     /// The rows `{ _id: value }` for the driver's `distinct`.
     pub fn distinct(
         mut self,
@@ -175,8 +233,15 @@ impl<'a> Reader<'a> {
         if self.needs_simple_collation {
             plan.push(Node::RequireSimpleCollation);
         }
-        let is_surveyed = self.guarded.is_some_and(|request| request.survey.is_some());
-        PlannedRead { access: self.access, plan, ahead: self.ahead, is_surveyed }
+        let Reader { access, ahead, hint, text_check, .. } = self;
+        PlannedRead {
+            access,
+            plan,
+            ahead,
+            survey: self.guarded.and_then(|request| request.survey),
+            hint,
+            text_check,
+        }
     }
 
     fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Plan> {
@@ -207,11 +272,19 @@ impl<'a> Reader<'a> {
     fn view(
         &mut self,
         collection: &'a Collection,
-        read: Read,
+        mut read: Read,
         start: Start,
         count_as: Option<&str>,
     ) -> Result<View> {
         let mut cases = self.readable(collection)?;
+        if self.depth == 0 {
+            self.consult_indexes(collection, &cases, &mut read)?;
+        } else if read.filter.uses("$text") && !cases::shown_by_all(&cases).shows_everything() {
+            let reason = "a role of this user hides fields there, and its text index may cover them";
+            return Err(
+                Code::UnsafeQuery.at("filter.$text", format!("$text is refused in a sub-pipeline: {reason}"))
+            );
+        }
         if let Start::Near(near) = &start {
             cases = near.admit(cases)?;
         }
@@ -243,6 +316,32 @@ impl<'a> Reader<'a> {
         Ok(view)
     }
 
+    /// Judges what depends on the indexes of the collection that the read runs on: its hint, and a search for text.
+    fn consult_indexes(&mut self, collection: &Collection, cases: &[Case], read: &mut Read) -> Result<()> {
+        let listing = match (self.guarded, self.options.text_index) {
+            (Some(request), _) => Listing::new(&request.indexes.0, request.has_fresh_indexes),
+            (None, Some(index)) => Listing::Fresh(std::slice::from_ref(index)),
+            (None, None) => Listing::Unavailable,
+        };
+        if let Some(hint) = self.guarded.and_then(|request| request.hint.get()) {
+            self.hint = Hint::judge(Some(hint), listing, &cases::shown_by_all(cases));
+        }
+        let mut wants_listing = self.hint == Hint::Undecided && !self.options.in_transaction;
+        if let Some(TextSearch { filter, check }) = TextSearch::of(&read.filter, collection, cases, listing)?
+        {
+            let language = check.as_ref().and_then(|check| check.language.as_ref());
+            if let Some((_, Failure(_, path, message))) = language.filter(|_| self.guarded.is_none()) {
+                return Err(Code::UnsafeQuery.at(path, message));
+            }
+            wants_listing |= check.is_none();
+            (read.filter, self.text_check) = (filter, check);
+        }
+        if wants_listing {
+            self.ahead = Some(Ahead::ListIndexes);
+        }
+        Ok(())
+    }
+
     fn select(&mut self, selection: &Selection, start: &Start) -> Result<View> {
         let planner = self.planner();
         // A text search or a variable of an enclosing `$lookup` is the best way in, and must come first.
@@ -257,7 +356,7 @@ impl<'a> Reader<'a> {
                 }
             }
             _ if starts_here => planner.scanning(selection),
-            Start::Collection => match self.guarded.filter(|_| self.depth == 0) {
+            Start::Collection => match self.guarded.filter(|_| self.depth == 0 && self.ahead.is_none()) {
                 Some(request) => {
                     let (plan, ahead) = guarded::select(planner, selection, request)?;
                     self.ahead = ahead;

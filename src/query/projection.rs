@@ -1,14 +1,15 @@
 //! A find projection as stages. `$project` lacks find's `$slice` and `$elemMatch`.
 
 use super::names::field_path;
+use super::positional::picking_condition;
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Result, child};
 use crate::expression::bind;
 use crate::expression::reads::Reads;
-use crate::filter::Test;
 use crate::filter::parse::caller_element_test;
+use crate::filter::{Filter, Test};
 use crate::path;
-use crate::plan::emit::elements::first_match;
+use crate::plan::emit::elements::{first_match, only_matching};
 use crate::value::{Fields, Value, doc, list};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -20,6 +21,7 @@ enum Entry {
     Metadata(Value),
     Slice(Vec<Value>),
     FirstMatch(Test),
+    Positional,
 }
 
 pub struct Projection {
@@ -28,10 +30,12 @@ pub struct Projection {
     /// Only the named fields are kept.
     includes: bool,
     pub reads: Reads,
+    /// For `"items.$"`: that path, and the field and the test of the condition that picks the element.
+    positional: Option<(String, String, Test)>,
 }
 
 impl Projection {
-    pub fn parse(projection: &Value, budget: &Budget) -> Result<Projection> {
+    pub fn parse(projection: &Value, filter: &Filter, budget: &Budget) -> Result<Projection> {
         projection.require_usable(INVALID, "projection")?;
         let mut entries = Vec::new();
         flatten(projection, "", &mut entries, budget)?;
@@ -42,7 +46,13 @@ impl Projection {
                 reads.scan(expression, &child("projection", field))?;
             }
         }
-        Ok(Projection { includes: is_inclusion(&entries)?, entries, reads })
+        let positional = positional(&entries, filter)?;
+        reads.can_fail |= positional.is_some();
+        Ok(Projection { includes: is_inclusion(&entries)?, entries, reads, positional })
+    }
+
+    pub fn is_positional(&self) -> bool {
+        self.positional.is_some()
     }
 
     /// Whether it only keeps or drops fields, and so cannot fail.
@@ -70,10 +80,11 @@ impl Projection {
             Some((field.clone(), value))
         };
         let projected: Fields = self.entries.iter().filter_map(projected).collect();
-        let mut stages: Vec<Value> = (!projected.is_empty())
-            .then(|| doc! { "$project" => Value::Doc(projected) })
-            .into_iter()
-            .collect();
+        let picking = self.positional.iter().flat_map(|(field, tested, test)| {
+            only_matching(collection, field, Filter::Field(tested.clone(), test.clone()))
+        });
+        let projecting = (!projected.is_empty()).then(|| doc! { "$project" => Value::Doc(projected) });
+        let mut stages: Vec<Value> = picking.chain(projecting).collect();
         for (field, entry) in &self.entries {
             match entry {
                 Entry::Metadata(expression) if !includes => {
@@ -108,8 +119,13 @@ fn flatten(
         let field = path::join(parent, key);
         budget.spend(field.weight())?;
         let at = child("projection", &field);
-        if field.ends_with(".$") {
-            return Err(INVALID.at(&at, "the positional projection is not supported; use $elemMatch"));
+        if let Some(array) = field.strip_suffix(".$") {
+            if !matches!(entry(array, value, &at)?, Entry::Include) {
+                return Err(INVALID.at(&at, "a positional projection can only include: expected 1"));
+            }
+            budget.spend(array.split('.').map(|part| STAGES_WEIGHT + 10 * part.weight()).sum())?;
+            entries.push((field_path(array, &at)?.to_owned(), Entry::Positional));
+            continue;
         }
         field_path(&field, &at)?;
         if value.as_doc().and_then(|fields| fields.first()).is_some_and(|(key, _)| !key.starts_with('$')) {
@@ -157,6 +173,25 @@ fn entry(field: &str, value: &Value, at: &str) -> Result<Entry> {
     })
 }
 
+fn positional(entries: &[(String, Entry)], filter: &Filter) -> Result<Option<(String, String, Test)>> {
+    let Some((field, _)) = entries.iter().find(|(_, entry)| matches!(entry, Entry::Positional)) else {
+        return Ok(None);
+    };
+    let at = child("projection", &format!("{field}.$"));
+    let clashes = |(other, entry): &(String, Entry)| match entry {
+        Entry::Positional | Entry::FirstMatch(_) => other != field,
+        // The server would show it the whole array.
+        Entry::Computed(expression) => Reads::of(expression, &at)
+            .is_ok_and(|reads| reads.whole_document || reads.roots.contains(path::root(field))),
+        _ => false,
+    };
+    if entries.iter().any(clashes) {
+        let message = "a positional projection cannot stand beside another, an $elemMatch, or an expression that reads its array";
+        return Err(INVALID.at(&at, message));
+    }
+    picking_condition(filter, field, &at).map(|(tested, test)| Some((field.clone(), tested, test)))
+}
+
 /// Whether only the named fields are kept.
 fn is_inclusion(entries: &[(String, Entry)]) -> Result<bool> {
     if let Some((outer, inner)) = path::first_overlap(entries.iter().map(|(field, _)| field.as_str())) {
@@ -164,7 +199,8 @@ fn is_inclusion(entries: &[(String, Entry)]) -> Result<bool> {
     }
     let has = |test: fn(&str, &Entry) -> bool| entries.iter().any(|(field, entry)| test(field, entry));
     let includes = has(|field, entry| {
-        matches!(entry, Entry::Computed(_)) || (field != "_id" && matches!(entry, Entry::Include))
+        matches!(entry, Entry::Computed(_) | Entry::Positional)
+            || (field != "_id" && matches!(entry, Entry::Include))
     });
     let excludes = has(|field, entry| field != "_id" && matches!(entry, Entry::Exclude));
     if includes && excludes {

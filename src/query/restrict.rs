@@ -40,10 +40,7 @@ pub fn restrict<'a>(
     access.spend_on_plan(&cases, read.filter.weight() + sort_weight)?;
     let (shown, rest) = read.filter.split(|part| masks(&cases).all(|mask| reads_alike(part, mask)));
     if rest.uses("$text") {
-        let reason = match masks(&cases).all(Mask::shows_everything) {
-            true => "$text cannot share an $or with $expr",
-            false => "$text is refused: a role of this user hides fields, and the text index may cover them",
-        };
+        let reason = "$text cannot share an $or with $expr, or with a test of a hidden field";
         return Err(Code::UnsafeQuery.at("filter.$text", reason));
     }
     let (by_role, residual) = rest.split(|part| part.opaques().next().is_none());

@@ -116,7 +116,9 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
         let is_unsliced = window.skip.is_zero() && window.limit.is_none();
         match (*name, find::as_count(operand)) {
             ("$match", _) if is_unsliced => filters.push(match_filter(operand, at)?),
-            ("$sort", _) if is_unsliced && window.sort.is_empty() && **operand != EMPTY => {
+            ("$sort", _)
+                if is_unsliced && window.sort.is_empty() && **operand != EMPTY && !has_slot(operand) =>
+            {
                 window.sort = find::sort(operand, at)?;
             }
             ("$skip", Some(skip)) if window.limit.is_none() && window.skip.slot.is_none() => {
@@ -130,6 +132,11 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
         taken += 1;
     }
     Ok((Read { filter: Filter::and(filters), window }, &stages[taken..]))
+}
+
+/// Such as a direction that is a `Long`, which the server reads for itself.
+fn has_slot(operand: &Value) -> bool {
+    operand.contains(&|part| matches!(part, Value::Slot(_)))
 }
 
 fn match_filter(filter: &Value, at: &str) -> Result<Filter> {

@@ -87,7 +87,7 @@ pub fn read_documents(bytes: &[u8]) -> Result<Vec<Document>> {
 
 /// The parser's own message could quote the document.
 pub fn unreadable<E>(_: E) -> Error {
-    Code::UnknownOutcome.at("", "a document is not valid BSON, so it cannot be checked")
+    Code::UnsafeQuery.at("", "a document is not valid BSON, so it cannot be checked")
 }
 
 /// Reads slot data, which travels as `{ values: [...] }`.

@@ -93,6 +93,7 @@ impl Applier<'_> {
                 operand
             }
             (Operator::Inc | Operator::Mul, _) => arithmetic(operation, old, &operand)?,
+            (Operator::Bit, _) => bitwise(operation, old, &operand)?,
             (Operator::CurrentDate, _) => now(operation, &operand)?,
             (Operator::Pull | Operator::PullAll | Operator::Pop, None) => return Ok(None),
             (_, None) => Bson::Array(self.changed_array(operation, operand, Vec::new())?),
@@ -116,15 +117,34 @@ fn arithmetic(operation: &Operation, old: Option<&Bson>, operand: &Bson) -> Resu
     };
     if let (Some(a), Some(b)) = (as_i64(old), as_i64(operand)) {
         let result = if adds { a.checked_add(b) } else { a.checked_mul(b) };
-        let result = result.ok_or_else(|| operation.fails("the result overflows"))?;
-        let is_narrow = old.as_i32().is_some() && operand.as_i32().is_some();
-        return Ok(i32::try_from(result).ok().filter(|_| is_narrow).map_or(Bson::Int64(result), Bson::Int32));
+        return Ok(integer(result.ok_or_else(|| operation.fails("the result overflows"))?, [old, operand]));
     }
     let double = |value: &Bson| value.as_f64().or(as_i64(value).map(|n| n as f64));
     match (double(old), double(operand)) {
         (Some(a), Some(b)) => Ok(Bson::Double(if adds { a + b } else { a * b })),
         _ => Err(operation.is_unknown("arithmetic on Decimal128; use $set")),
     }
+}
+
+fn bitwise(operation: &Operation, old: Option<&Bson>, operand: &Bson) -> Result<Bson> {
+    let wrong =
+        || operation.fails("$bit takes and, or or xor, and the field and the operand must be integers");
+    let steps = operand.as_document().filter(|steps| !steps.is_empty()).ok_or_else(wrong)?;
+    steps.iter().try_fold(old.cloned().unwrap_or(Bson::Int32(0)), |value, (name, bits)| {
+        let result = match (name.as_str(), as_i64(&value).zip(as_i64(bits))) {
+            ("and", Some((a, b))) => a & b,
+            ("or", Some((a, b))) => a | b,
+            ("xor", Some((a, b))) => a ^ b,
+            _ => return Err(wrong()),
+        };
+        Ok(integer(result, [&value, bits]))
+    })
+}
+
+/// It has 32 bits where both operands have, and it fits.
+fn integer(result: i64, operands: [&Bson; 2]) -> Bson {
+    let is_narrow = operands.iter().all(|operand| operand.as_i32().is_some());
+    i32::try_from(result).ok().filter(|_| is_narrow).map_or(Bson::Int64(result), Bson::Int32)
 }
 
 fn now(operation: &Operation, operand: &Bson) -> Result<Bson> {

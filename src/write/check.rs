@@ -2,27 +2,21 @@
 
 use super::effect::Candidate;
 use super::judge::{Judge, Subject};
-use super::own_target::OwnTargets;
 use super::statement::Statements;
 use super::stored::{MOST_VALUES, Stored, holds};
 use super::{Change, Returns, Write, as_paths, mask_of};
-use crate::access::can_read;
 use crate::access::lookups::{Lookups, Step};
+use crate::access::{can_read, live};
 use crate::config::Role;
-use crate::config::permissions::UPDATE;
 use crate::error::{Code, Error, Result};
-use crate::expression::keys::keys_of;
-use crate::filter::bind::OnUnknown;
-use crate::filter::evaluate::Matcher;
-use crate::path;
 use crate::plan::row::DOCUMENT;
-use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, Issue, UpdateOutcome, Verdict};
+use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, UpdateOutcome, Verdict};
+use crate::protocol::requests::Trial;
 use crate::value::Value;
-use crate::value::order::equal;
+use crate::value::order::ValueSet;
 use crate::value::slots::{split_documents, unreadable};
 use bson::spec::BinarySubtype;
 use bson::{Binary, Bson, Document, RawDocument};
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
@@ -31,33 +25,81 @@ impl Write<'_> {
     /// For the rows that the plan's `select` gave. When they take much work, only
     /// the first are judged, and JavaScript calls again for the rest.
     pub fn check(&self, rows: &[u8], lookups: &mut Lookups) -> Step<CheckedWrite> {
-        let judge = Judge::new(&self.access, &self.roles, self.slots)?;
+        let mut judge = Judge::new(&self.access, &self.roles, self.slots)?;
         let mut rows = self.read_rows(&judge, split_documents(rows)?)?;
-        self.refuse_foreign_grants(&judge, &mut rows, lookups)?;
-        self.rehearse(&mut rows, lookups)?;
-        let viewers = self.judge_results(&judge, &mut rows, lookups)?;
+        if let Change::Pipeline(pipeline) = &self.change {
+            self.evaluate(pipeline, &mut rows, lookups)?;
+        }
+        let mut chosen: Vec<&mut Candidate> = rows.iter_mut().flatten().collect();
+        self.refuse_foreign_grants(&judge, &mut chosen, lookups)?;
+        let (mut blind, mut known): (Vec<_>, Vec<_>) =
+            chosen.into_iter().partition(|row| row.effect.is_blind());
+        self.judge_results(&judge, &mut known, lookups)?;
+        if blind.iter().any(|row| row.awaits_trial()) {
+            // Targets count as they are before the write, and the trial may change these.
+            let relations = live(&self.roles).filter_map(|bound| bound.relation);
+            judge.gather(
+                relations.filter(|id| self.access.reaches(*id, &self.collection.name)).collect(),
+                lookups,
+            )?;
+        }
+        if self.request.trial != Trial::NotMade {
+            let all = known.iter_mut().chain(&mut blind).map(|row| &mut **row);
+            self.take_results(&mut all.filter(|row| row.awaits_trial()).collect::<Vec<_>>(), lookups)?;
+            self.judge_results(&judge, &mut blind, lookups)?;
+        }
 
         let mut statements = Statements::new(self);
-        let mut verdicts = Vec::new();
-        for (number, (row, viewer)) in rows.iter().zip(viewers).enumerate() {
-            if row.effect.issues.is_empty() {
+        for (number, row) in rows.iter().enumerate().filter(|_| self.request.trial == Trial::NotMade) {
+            if let Some(row) = row.as_ref().filter(|row| row.effect.issues.is_empty()) {
                 statements.add(number, row)?;
             }
-            verdicts.push(self.verdict(row, viewer)?);
         }
-        Ok(CheckedWrite { verdicts, statements: statements.finish() })
+        let doubts = rows
+            .iter()
+            .flatten()
+            .filter(|row| row.awaits_trial())
+            .filter_map(|row| row.effect.doubt.as_ref());
+        Ok(CheckedWrite {
+            verdicts: rows
+                .iter()
+                .map(|row| row.as_ref().map(|row| self.verdict(row)).transpose())
+                .collect::<Result<_>>()?,
+            statements: statements.finish(),
+            // An update that cannot be applied is the more certain answer.
+            doubt: doubts
+                .map(|doubt| &doubt.error)
+                .min_by_key(|e| e.code == Code::UnknownOutcome)
+                .cloned()
+                .map(Into::into),
+        })
     }
 
-    fn read_rows<'r>(&self, judge: &Judge, given: Vec<&'r RawDocument>) -> Result<Vec<Candidate<'r>>> {
+    fn read_rows<'r>(
+        &self,
+        judge: &Judge,
+        given: Vec<&'r RawDocument>,
+    ) -> Result<Vec<Option<Candidate<'r>>>> {
+        let only = self.only.map(|ids| self.slots.resolve_all(ids)).transpose()?;
+        let only: Option<ValueSet> = only.as_ref().map(|ids| ids.iter().collect());
         let mut rows = Vec::new();
         let mut statement_weights = BTreeMap::new();
         let mut work = 0;
         for raw in given {
-            let row = self.read_row(judge, raw)?;
-            work += *statement_weights.entry(row.role).or_insert_with(|| self.statement_weight(row.role));
-            work += row.stored.budget.spent()
-                + row.stored.size_of(row.effect.pinned.iter().map(String::as_str)).0;
-            work += 10 * (row.effect.pinned.len() + row.effect.touched.len()) + row.effect.steps / 10;
+            // Under a collation, a query for some `_id`s can find others.
+            let row = self
+                .read_row(judge, raw)?
+                .filter(|row| only.as_ref().is_none_or(|ids| ids.contains(row.id())));
+            if let Some(Candidate { stored, role, effect, .. }) = &row {
+                work += *statement_weights.entry(*role).or_insert_with(|| self.statement_weight(*role));
+                work += stored.budget.spent() + stored.size_of(effect.pinned.iter().map(String::as_str)).0;
+                work += 10 * (effect.pinned.len() + effect.touched.len()) + effect.steps / 10;
+                work += if effect.needs_evaluation {
+                    10 * stored.size_of(stored.names.iter().copied()).0
+                } else {
+                    0
+                };
+            }
             rows.push(row);
             if work > MOST_VALUES {
                 break;
@@ -66,16 +108,17 @@ impl Write<'_> {
         Ok(rows)
     }
 
-    fn read_row<'r>(&self, judge: &Judge, raw: &'r RawDocument) -> Result<Candidate<'r>> {
+    fn read_row<'r>(&self, judge: &Judge, raw: &'r RawDocument) -> Result<Option<Candidate<'r>>> {
         let stored = Stored::new(raw.get_document(DOCUMENT).map_err(unreadable)?)?;
         let mut document = Document::new();
         stored.read_into(&mut document, self.role_roots.iter().copied().chain(["_id"]))?;
         let mut before = Subject::new(document, &self.roles, |name| raw.get_bool(name).ok());
         require_defined(&before.document, &self.role_roots)?;
-        let role =
-            judge.role_of(&before).ok().flatten().filter(|index| self.reaches(self.roles[*index].role));
-        let role =
-            role.ok_or_else(|| Code::UnknownOutcome.at("", "the server and the check disagree on a role"))?;
+        let role = match judge.role_of(&before).ok().flatten() {
+            Some(role) if self.reaches(self.roles[role].role) => role,
+            _ if self.request.is_read_by_id => return Ok(None),
+            _ => return Err(Error::internal("the server and the check disagree on a role")),
+        };
         if let Some(after) =
             self.roles[role].role.after.as_ref().filter(|_| !matches!(self.change, Change::Delete))
         {
@@ -91,130 +134,23 @@ impl Write<'_> {
             )?;
         }
         let effect = self.effect(self.roles[role].role, &stored, &mut before.document)?;
-        Ok(Candidate { stored, before, role, effect })
+        let mut row = Candidate { stored, before, role, later_role: Some(role), effect };
+        self.pin_what_is_judged(&mut row);
+        Ok(Some(row))
     }
 
-    /// A membership row with two organisations grants access to both. The admin of one may not choose to whom.
-    fn refuse_foreign_grants(
-        &self,
-        judge: &Judge,
-        rows: &mut [Candidate],
-        lookups: &mut Lookups,
-    ) -> Step<()> {
-        let mut shared = Vec::new();
-        for row in rows.iter_mut().filter(|row| row.effect.issues.is_empty()) {
-            let bound = &self.roles[row.role];
-            let Some(id) = bound.relation.filter(|_| !bound.role.allows_transfer) else { continue };
-            let local = &self.access.relation(id).config.local_path;
-            let changes_holder =
-                |root: &String| bound.role.granting_roots.contains(root) && root != path::root(local);
-            if keys_of(&row.before.document, local).len() > 1 && row.effect.touched.iter().any(changes_holder)
-            {
-                let subject = Subject { document: row.before.document.clone(), ..Subject::default() };
-                shared.push((row, id, subject));
-            }
-        }
-        judge.look_up(shared.iter_mut().map(|(_, id, subject)| (subject, vec![*id])).collect(), lookups)?;
-        for (row, id, subject) in shared {
-            if subject.foreign_keys.contains_key(&id) || subject.related.get(&id) != Some(&true) {
-                let issue = "the change grants access, so the role must hold for each of the document's keys";
-                row.effect.issues = vec![Issue::Document { issue }];
-            }
-        }
-        Ok(())
-    }
-
-    /// Refuses the results that the user may not leave behind. Gives the role of each once it is written.
-    fn judge_results(
-        &self,
-        judge: &Judge,
-        rows: &mut [Candidate],
-        lookups: &mut Lookups,
-    ) -> Step<Vec<Option<&Role>>> {
-        let own = OwnTargets::new(&self.access, self.collection, &self.roles, self.slots)?;
-        let mut viewers: Vec<_> = rows.iter().map(|row| Some(self.roles[row.role].role)).collect();
-        let is_judged = |row: &Candidate| {
-            let has_after =
-                self.roles[row.role].role.after.is_some() && !matches!(self.change, Change::Delete);
-            row.effect.issues.is_empty() && (row.effect.is_rejudged || has_after)
-        };
-        let judged: Vec<usize> = (0..rows.len()).filter(|number| is_judged(&rows[*number])).collect();
-        let mut results: Vec<Subject> =
-            judged.iter().map(|number| self.result_of(&mut rows[*number])).collect();
-        let open = |(number, result): (&usize, &Subject)| {
-            let Candidate { before, role, effect, .. } = &rows[*number];
-            let mut open = match effect.is_rejudged {
-                true => own.relations_to_look_up(judge, Some(&before.document), result),
-                false => Vec::new(),
-            };
-            open.extend(self.roles[*role].relation.filter(|_| self.roles[*role].role.after.is_some()));
-            open
-        };
-        let open: Vec<_> = judged.iter().zip(&results).map(open).collect();
-        judge.look_up(results.iter_mut().zip(open).collect(), lookups)?;
-
-        let rejudged = judged.iter().zip(&results).filter(|(number, _)| rows[**number].effect.is_rejudged);
-        let changes: Vec<_> =
-            rejudged.map(|(number, result)| (Some(&rows[*number].before.document), result)).collect();
-        let mut as_changed = own.as_changed(&changes, lookups)?.into_iter();
-        let mut after_filters = BTreeMap::new();
-        for (number, result) in judged.into_iter().zip(results) {
-            let row = &mut rows[number];
-            let bound = &self.roles[row.role];
-            if row.effect.is_rejudged {
-                let by_old_targets = judge.known_role(&result)?.map(|index| &self.roles[index]);
-                let written = as_changed.next().flatten();
-                viewers[number] =
-                    judge.known_role(written.as_ref().unwrap_or(&result))?.map(|i| self.roles[i].role);
-                if bound.role.after.is_none() && !bound.role.allows_transfer {
-                    let by_old_targets =
-                        by_old_targets.filter(|new| !result.adds_foreign_key(new, &row.before.document));
-                    let new_roles = [by_old_targets.map(|new| new.role), viewers[number]];
-                    row.effect.issues = transfer_refusals(new_roles, &row.effect.touched);
-                }
-            }
-            if let Some(after) = &bound.role.after {
-                if let Entry::Vacant(entry) = after_filters.entry(row.role) {
-                    // An unknown value never lets a write through, whatever the role's `onUnknown`.
-                    let filter = self.access.payload.bind(after, OnUnknown::Skip)?;
-                    entry.insert(Matcher::new(&filter, self.slots)?);
-                }
-                let passes =
-                    after_filters.get(&row.role).is_some_and(|filter| filter.matches(&result.document))
-                        && bound.relation.is_none_or(|id| result.related.get(&id) == Some(&true))
-                        && !result.adds_foreign_key(bound, &row.before.document);
-                if !passes {
-                    row.effect.issues = vec![Issue::Document {
-                        issue: "the changed document would not pass the role's after filter or its relation",
-                    }];
-                }
-            }
-            row.effect.after = result.document;
-        }
-        Ok(viewers)
-    }
-
-    /// The changed document, keeping what is known of the relations whose keys stay.
-    fn result_of(&self, row: &mut Candidate) -> Subject {
-        let document = std::mem::take(&mut row.effect.after);
-        let mut related = row.before.related.clone();
-        related.retain(|id, _| {
-            let root = path::root(&self.access.relation(*id).config.local_path);
-            row.before.document.get(root).zip(document.get(root)).is_some_and(|(old, new)| equal(old, new))
-        });
-        Subject { document, related, ..Subject::default() }
-    }
-
-    fn verdict(&self, candidate: &Candidate, later_role: Option<&Role>) -> Result<Verdict> {
+    fn verdict(&self, candidate: &Candidate) -> Result<Verdict> {
         let Candidate { before, effect, .. } = candidate;
+        let later_role = candidate.later_role.map(|index| self.roles[index].role);
         let role = self.roles[candidate.role].role;
-        let is_allowed = effect.issues.is_empty();
-        let (viewer, viewed) = match self.returns {
+        let awaits_trial = candidate.awaits_trial() && self.request.trial != Trial::Made;
+        let is_allowed = effect.issues.is_empty() && !awaits_trial;
+        let (viewer, viewed) = match self.request.returns {
             Returns::Before if is_allowed => (Some(role), &before.document),
             Returns::After if is_allowed => (later_role, &effect.after),
             _ => (None, &before.document),
         };
-        let trial = |viewer: &Role| {
+        let preview = |viewer: &Role| {
             let mask = viewer.permissions.mask();
             let shown = viewed.iter().filter(|(name, _)| mask.shows(name) && self.projection.reads.can_fail);
             Doc(Value::object(shown.map(|(name, value)| (name, value.into()))))
@@ -230,29 +166,15 @@ impl Write<'_> {
         };
         let has_schema = self.collection.has_schema && !matches!(self.change, Change::Delete);
         Ok(Verdict {
-            id: Id(before.document.get("_id").into()),
+            id: Id(candidate.id().into()),
             role: candidate.role,
             issues: effect.issues.clone(),
+            awaits_trial,
             mask: viewer.and_then(mask_of),
-            trial: viewer.filter(|viewer| can_read(viewer) && self.tries_projection()).map(trial),
+            preview: viewer.filter(|viewer| can_read(viewer) && self.tries_projection()).map(preview),
             for_schema: (is_allowed && has_schema).then(outcome).transpose()?,
         })
     }
-}
-
-/// The changed document must get a role that could have made the change, by the old targets and by the new.
-fn transfer_refusals(new_roles: [Option<&Role>; 2], touched: &BTreeSet<String>) -> Vec<Issue> {
-    let allows =
-        |root: &str, role: &Option<&Role>| role.is_some_and(|role| role.permissions.allows(UPDATE, root));
-    let fields: Vec<_> =
-        touched.iter().filter(|root| !new_roles.iter().all(|role| allows(root, role))).collect();
-    let whole = (!fields.is_empty()).then_some(Issue::Document {
-        issue: "the change would put the document beyond the user's right to make it",
-    });
-    let each = fields
-        .into_iter()
-        .map(|root| Issue::of_field(root, "after the change, the user may not update this field"));
-    whole.into_iter().chain(each).collect()
 }
 
 fn as_bytes(document: &Document) -> Result<Bytes> {
@@ -267,7 +189,7 @@ fn as_bytes(document: &Document) -> Result<Bytes> {
 fn require_defined(document: &Document, roots: &BTreeSet<&str>) -> Result<()> {
     let is_undefined = |value: &Bson| *value == Bson::Undefined;
     match roots.iter().find(|root| document.get(root).is_some_and(|value| holds(value, &is_undefined))) {
-        Some(root) => Err(Code::UnknownOutcome
+        Some(root) => Err(Code::UnsafeQuery
             .at("", format!("a role reads \"{root}\", which holds the deprecated BSON type undefined"))),
         None => Ok(()),
     }

@@ -1,27 +1,31 @@
 //! How a write chooses its documents: in the statement itself, or by a read that the check then judges.
 
+use super::pipeline::Pipeline;
+use super::update::field_refusals;
 use super::{Change, Returns, Write, as_paths, statement};
-use crate::access::cases::{self, masks};
+use crate::access::{BoundRole, cases, live};
 use crate::config::Role;
-use crate::config::permissions::Mask;
+use crate::config::permissions::{Mask, UPDATE};
 use crate::error::{Code, Result};
-use crate::filter::Filter;
+use crate::filter::{Comparator, Filter, Test};
 use crate::path;
 use crate::plan::emit::{self, collation, stage::one_row};
+use crate::plan::indexes::Indexes;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection};
-use crate::protocol::replies::{Doc, Paths, PlannedProjection, Secrecy, WritePlan};
+use crate::protocol::replies::{ById, Doc, Id, IndexHint, Paths, PlannedProjection, Secrecy, WritePlan};
+use crate::query::hint::Hint;
 use crate::query::restrict::{Residual, restrict};
 use crate::value::{Value, doc};
 use std::collections::BTreeSet;
 
 impl Write<'_> {
     pub fn plan(&self) -> Result<WritePlan> {
-        let reached = cases::admitting(&self.roles, |role| self.reaches(role));
+        let reached = self.reached();
+        let hint = Hint::judge(self.request.hint.get(), self.listing(), &cases::shown_by_all(&reached));
         let (selection, residual) =
             restrict(&self.access, &self.collection.name, reached, self.read.clone())?;
-        let shown = masks(&selection.cases).fold(Mask::EVERYTHING, |shown, mask| shown.intersection(mask));
-        let reads_itself = self.reads_itself(&selection);
+        let shown = cases::shown_by_all(&selection.cases);
         let direct = self.direct(&selection, &residual).filter(|_| !self.is_invalid_upsert());
         let is_conclusive =
             self.is_invalid_upsert() || direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
@@ -30,22 +34,48 @@ impl Write<'_> {
             self.is_collation_sensitive(&selection) && by_role.can_lose_matches()
         });
         let direct = direct.map(|(by_role, _)| self.direct_filter(&selection, by_role));
-        let wants_indexes =
-            !is_conclusive && self.indexes_unknown && self.planner().could_use_indexes(&selection);
-        let select = if is_conclusive {
-            None
-        } else {
-            Some(emit::stages(&self.select(selection, residual)?, &self.access)?)
+        let indexes = self.request.indexes.0.as_array().map(Indexes::parse);
+        let planner = self.planner(indexes.as_ref());
+        let wants_indexes = self.awaits_listing
+            || (hint == Hint::Undecided && !self.request.in_transaction)
+            || (!is_conclusive
+                && self.request.indexes.get().is_none()
+                && planner.could_use_indexes(&selection));
+        let select = match is_conclusive || self.awaits_listing {
+            true => None,
+            false => Some(self.select(planner, selection, residual)?),
         };
+        let scans = select.as_ref().is_some_and(Plan::scans) && self.only.is_none();
         Ok(WritePlan {
             direct: direct.map(Doc),
             direct_may_miss: may_miss,
-            select: select.map(Into::into),
-            projection: (self.returns != Returns::Nothing).then(|| self.planned_projection()),
+            select: select.map(|plan| emit::stages(&plan, &self.access)).transpose()?.map(Into::into),
+            projection: (self.request.returns != Returns::Nothing).then(|| self.planned_projection()),
             secrecy: (!shown.shows_everything()).then(|| self.secrecy(&shown)),
-            reads_itself,
             wants_indexes,
+            direct_hint: hint.to_send(true).map(IndexHint),
+            select_hint: hint.to_send(scans).map(IndexHint),
+            text_check: self.text_check.clone(),
+            may_be_malformed: match &self.change {
+                Change::Update(update) => update.may_be_malformed(),
+                other => matches!(other, Change::Pipeline(_)),
+            },
+            by_id: self.by_id().filter(|_| hint != Hint::Unknown && !self.is_invalid_upsert()),
         })
+    }
+
+    fn by_id(&self) -> Option<ById> {
+        let (on_id, rest) = self.read.filter.split(statement::is_on_id);
+        let Filter::Field(field, Test::Compare(Comparator::Eq, id @ Value::Slot(_))) = on_id else {
+            return None;
+        };
+        let is_carried =
+            |bound: &BoundRole| !self.reaches(bound.role) || self.split_filter(bound.role).1 == Filter::TRUE;
+        // A pipeline can fail, so it may run only on a document that is known to match.
+        let can_wait = || !matches!(self.change, Change::Pipeline(_)) && live(&self.roles).all(is_carried);
+        let is_whole_filter = rest == Filter::TRUE;
+        (field == "_id" && !(self.access.is_collated && id.is_text()) && (is_whole_filter || can_wait()))
+            .then_some(ById { id: Id(id), is_whole_filter })
     }
 
     fn planned_projection(&self) -> PlannedProjection {
@@ -62,6 +92,7 @@ impl Write<'_> {
     fn secrecy(&self, shown: &Mask) -> Secrecy {
         let touches_hidden = match &self.change {
             Change::Update(update) => update.dependent_roots().iter().any(|root| !shown.shows(root)),
+            // A pipeline reaches the stored document only where it reads nothing hidden.
             _ => false,
         };
         Secrecy { shown: as_paths(shown), touches_hidden }
@@ -76,38 +107,63 @@ impl Write<'_> {
 
     /// What the roles ask of the documents that can be written unseen, and whether no others could be refused.
     fn direct(&self, selection: &Selection, residual: &Residual) -> Option<(Filter, bool)> {
-        let is_plain =
-            residual.is_empty() && selection.window.sort.is_empty() && self.returns == Returns::Nothing;
+        let is_plain = residual.is_empty()
+            && selection.window.sort.is_empty()
+            && self.request.returns == Returns::Nothing;
         let whole = cases::condition(&selection.cases);
-        if !is_plain || !whole.is_local() {
+        if !is_plain || !whole.is_local() || self.awaits_listing || self.text_check.is_some() {
             return None;
         }
-        let update = match &self.change {
-            Change::Delete => return Some((whole, true)),
-            Change::Update(update) if !self.collection.has_schema && !update.uses_first_match() => update,
-            _ => return None,
-        };
-        let (touched, dependent) = (update.roots(), update.dependent_roots());
-        let moves = touched.iter().any(|root| self.role_roots.contains(root));
-        let needs_no_read = |role: &Role| {
-            let mask = role.permissions.mask();
-            let may_leave = match &role.after {
-                Some(after) => *after == Filter::TRUE && role.relation.is_none(),
-                None => role.allows_transfer || !moves,
-            };
-            may_leave
-                && role.update_validator.is_none()
-                && dependent.iter().all(|root| mask.shows(root))
-                && update.refusals(role).is_empty()
-        };
-        let reached = cases::admitting(&self.roles, |role| self.reaches(role));
-        let unseen = cases::admitting(&self.roles, |role| self.reaches(role) && needs_no_read(role));
-        if unseen == reached {
+        if matches!(self.change, Change::Delete) {
+            return Some((whole, true));
+        }
+        if matches!(self.change, Change::Replace(_)) || self.uses_first_match() || self.collection.has_schema
+        {
+            return None;
+        }
+        let may_change_role = self.may_change_role();
+        let unseen = cases::admitting(&self.roles, |role| {
+            self.reaches(role) && self.can_send_unseen(role, may_change_role)
+        });
+        if unseen == self.reached() {
             return Some((whole, true));
         }
         // One document is all that is asked for, so any that may be written will do.
         let filter = Filter::and([whole, cases::condition(&unseen)]);
-        (!self.is_many && filter != Filter::FALSE && filter.is_local()).then_some((filter, false))
+        (!self.request.is_many && filter != Filter::FALSE && filter.is_local()).then_some((filter, false))
+    }
+
+    /// Whether an update touches, or could touch, a field that a role reads.
+    pub(super) fn may_change_role(&self) -> bool {
+        match &self.change {
+            Change::Update(update) => !update.roots().is_disjoint(&self.role_roots),
+            Change::Pipeline(Pipeline { named: Some(named), .. }) => !named.is_disjoint(&self.role_roots),
+            _ => !self.role_roots.is_empty(),
+        }
+    }
+
+    /// Whether the role may make the caller's update, as it is, to any of its documents.
+    pub(super) fn can_send_unseen(&self, role: &Role, may_change_role: bool) -> bool {
+        let mask = role.permissions.mask();
+        let may_leave = match &role.after {
+            Some(after) => *after == Filter::TRUE && role.relation.is_none(),
+            None => role.allows_transfer || !may_change_role,
+        };
+        let may_make = || match &self.change {
+            Change::Update(update) => {
+                update.dependent_roots().iter().all(|root| mask.shows(root))
+                    && update.refusals(role).is_empty()
+            }
+            Change::Pipeline(pipeline) => {
+                let may_change = match &pipeline.named {
+                    Some(named) => field_refusals(role, named).is_empty(),
+                    None => role.permissions.allows_all(UPDATE),
+                };
+                may_change && pipeline.acts_alike(&mask)
+            }
+            Change::Replace(_) | Change::Delete => false,
+        };
+        may_leave && role.update_validator.is_none() && !self.collection.has_schema && may_make()
     }
 
     fn is_collation_sensitive(&self, selection: &Selection) -> bool {
@@ -127,12 +183,16 @@ impl Write<'_> {
         }
     }
 
-    fn planner(&self) -> Planner<'_> {
-        let indexes = self.indexes.as_ref();
-        Planner { may_union: !self.in_transaction, may_adapt: true, indexes, ..Planner::nested(&self.access) }
+    fn planner<'p>(&'p self, indexes: Option<&'p Indexes>) -> Planner<'p> {
+        Planner {
+            may_union: !self.request.in_transaction,
+            may_adapt: true,
+            indexes,
+            ..Planner::nested(&self.access)
+        }
     }
 
-    fn select(&self, mut selection: Selection, residual: Residual) -> Result<Plan> {
+    fn select(&self, planner: Planner, mut selection: Selection, residual: Residual) -> Result<Plan> {
         let reads_everything =
             residual.filter.opaques().any(|o| o.reads.whole_document || o.operator != "$expr");
         if reads_everything {
@@ -143,10 +203,9 @@ impl Write<'_> {
         let relations = cases::relations(&selection.cases);
         selection.output = Output::Facts { relations, with_view: !residual.is_empty() };
         // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
-        if self.is_streamed && !matches!(self.change, Change::Delete) {
-            selection.window = by_id();
+        if self.request.is_streamed && !matches!(self.change, Change::Delete) {
+            selection.window = in_id_order();
         }
-        let planner = self.planner();
         let mut plan = if selection.common.uses("$text") {
             planner.scanning(&selection)
         } else {
@@ -162,8 +221,8 @@ impl Write<'_> {
             ));
         }
         // No index serves this sort, so every role is decided before the first document is written.
-        if self.is_streamed && self.reads_itself(&selection) {
-            plan.push(Node::Window(by_id()));
+        if self.request.is_streamed && self.reads_itself(&selection) {
+            plan.push(Node::Window(in_id_order()));
         }
         // The check itself compares strings, whatever the roles do.
         if !self.access.is_collated {
@@ -184,8 +243,7 @@ impl Write<'_> {
             Change::Update(update) if !self.collection.has_schema => {
                 let roles = || self.collection.roles.iter();
                 roots.extend(roles().filter_map(|role| role.after.as_ref()).flat_map(Filter::roots));
-                let shown =
-                    masks(&selection.cases).fold(Mask::EVERYTHING, |shown, mask| shown.intersection(mask));
+                let shown = cases::shown_by_all(&selection.cases);
                 if update.roots().iter().any(|root| roots.contains(root) || !shown.shows(root)) {
                     roots.extend(update.roots());
                 }
@@ -199,6 +257,6 @@ impl Write<'_> {
     }
 }
 
-fn by_id() -> Window {
+fn in_id_order() -> Window {
     Window { sort: vec![("_id".to_owned(), 1.into())], ..Window::default() }
 }

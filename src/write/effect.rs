@@ -13,7 +13,7 @@ use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::path;
 use crate::protocol::replies::{Issue, Replacement};
-use bson::Document;
+use bson::{Bson, Document};
 use std::collections::BTreeSet;
 
 #[derive(Default)]
@@ -24,8 +24,9 @@ pub(super) struct Effect {
     pub after: Document,
     /// The touched root fields that `after` accounts for.
     pub worked_out: BTreeSet<String>,
-    /// Why `after` lacks them so far. The server can still be asked.
-    pub doubt: Option<Error>,
+    pub doubt: Option<Doubt>,
+    /// Nothing is known until the update's pipeline has run on the document.
+    pub needs_evaluation: bool,
     /// How many steps that took.
     pub steps: usize,
     /// The role must be judged again on the result.
@@ -37,6 +38,16 @@ pub(super) struct Effect {
     pub replacement: Option<Replacement>,
 }
 
+/// The part of a result that only a trial on the server can give.
+pub(super) struct Doubt {
+    /// For where there can be none.
+    pub error: Error,
+    /// The root fields that still have their old values in [`Effect::after`].
+    pub roots: BTreeSet<String>,
+    /// The role depends on one of them.
+    pub is_blind: bool,
+}
+
 /// One chosen document, as the check goes on.
 pub(super) struct Candidate<'r> {
     pub stored: Stored<'r>,
@@ -44,17 +55,48 @@ pub(super) struct Candidate<'r> {
     pub before: Subject,
     /// The index of its role.
     pub role: usize,
+    /// The same, once it is written.
+    pub later_role: Option<usize>,
     pub effect: Effect,
+}
+
+impl Candidate<'_> {
+    pub fn id(&self) -> &Bson {
+        self.before.document.get("_id").unwrap_or(&Bson::Null)
+    }
+
+    pub fn awaits_trial(&self) -> bool {
+        self.effect.doubt.is_some() && self.effect.issues.is_empty()
+    }
 }
 
 impl Write<'_> {
     /// `before` gains the root fields that had to be read.
     pub(super) fn effect(&self, role: &Role, stored: &Stored, before: &mut Document) -> Result<Effect> {
-        let mut effect = match &self.change {
+        Ok(match &self.change {
             Change::Delete => Effect::default(),
             Change::Update(update) => self.updated(update, role, stored, before)?,
             Change::Replace(fields) => self.replaced(fields, role, stored, before)?,
-        };
+            Change::Pipeline(pipeline)
+                if self.can_send_unseen(role, self.may_change_role()) && !self.judges_returned() =>
+            {
+                Effect {
+                    touched: pipeline.named.as_ref().map(owned).unwrap_or_default(),
+                    ..Effect::default()
+                }
+            }
+            Change::Pipeline(_) => Effect { needs_evaluation: true, ..Effect::default() },
+        })
+    }
+
+    /// Whether the document that goes back to the caller needs the result of the write, before it is made.
+    fn judges_returned(&self) -> bool {
+        self.request.returns == Returns::After && (self.tries_projection() || self.may_change_role())
+    }
+
+    /// Pins what the role, its validator and the caller's projection are judged by.
+    pub(super) fn pin_what_is_judged(&self, Candidate { stored, role, effect, .. }: &mut Candidate) {
+        let role = self.roles[*role].role;
         if !matches!(self.change, Change::Delete) {
             effect.pin(self.judged_roots(role, effect.is_rejudged));
             match self.collection.validator_fields(role) {
@@ -69,12 +111,11 @@ impl Write<'_> {
                 None => effect.pin_all(stored, Mask::EVERYTHING),
             }
         }
-        Ok(effect)
     }
 
     pub(super) fn rejudges<'r>(&self, role: &Role, mut touched: impl Iterator<Item = &'r str>) -> bool {
         let must_get_role = !role.allows_transfer && role.after.is_none();
-        (must_get_role || self.returns == Returns::After)
+        (must_get_role || self.request.returns == Returns::After)
             && touched.any(|root| self.role_roots.contains(root))
     }
 
@@ -104,26 +145,71 @@ impl Write<'_> {
         effect.is_rejudged = self.rejudges(role, touched.iter().copied());
         let mask = role.permissions.mask();
         let judged = self.judged_roots(role, effect.is_rejudged);
-        let is_projected_later =
-            self.returns == Returns::After && self.tries_projection() && self.projection.reads.can_fail;
+        let is_projected_later = self.request.returns == Returns::After
+            && self.tries_projection()
+            && self.projection.reads.can_fail;
         let projected = is_projected_later.then(|| self.projected_roots());
-        let must_know = |operation: &&Operation| {
+        // A hidden field is tried out here first, because the server's error would quote its value.
+        let decides = |operation: &&Operation| {
+            operation
+                .roots()
+                .any(|root| judged.contains(root) || (!operation.overwrites() && !mask.shows(root)))
+        };
+        let is_shown_later = |operation: &&Operation| {
+            let is_projected = |root| {
+                projected.as_ref().is_some_and(|all| all.as_ref().is_none_or(|all| all.contains(root)))
+            };
             // JavaScript shows a schema the caller's own value for a field that is set whole.
             (self.collection.has_schema && !operation.sets_whole_field())
-                || operation.roots().any(|root| {
-                    judged.contains(root)
-                        || projected.as_ref().is_some_and(|roots| roots.as_ref().is_none_or(|roots| roots.contains(root)))
-                        // A hidden field is tried out here first, because the server's error would quote its value.
-                        || (!operation.overwrites() && !mask.shows(root))
-                })
+                || operation.roots().any(is_projected)
         };
-        let operations = update.with_same_roots(update.changes().filter(must_know));
+        let needed = update.with_same_roots(update.changes().filter(|o| decides(o) || is_shown_later(o)));
+        let deciding = update.with_same_roots(update.changes().filter(decides));
+        effect.worked_out = owned(&roots_of(&needed));
+        effect.steps = 10 * update.operations.len();
+
+        let mut work_out = |operations: &[&Operation]| {
+            self.work_out(
+                update,
+                operations,
+                &Work { mask: &mask, judged: &judged, stored },
+                before,
+                &mut effect,
+            )
+        };
+        let error = match self.request.is_contended && needed.len() > deciding.len() {
+            true => Some(Code::UnknownOutcome.at("update", "other writers keep changing the document")),
+            false => work_out(&needed)?,
+        };
+        let Some(error) = error else { return Ok(effect) };
+        let is_decided = needed.len() > deciding.len() && work_out(&deciding)?.is_none();
+        let known = if is_decided { roots_of(&deciding) } else { BTreeSet::new() };
+        if !is_decided {
+            effect.after = before.clone();
+        }
+        let roots = &roots_of(&needed) - &known;
+        let is_blind = roots.iter().any(|root| judged.contains(root));
+        // The results are read back later, and may be as large.
+        effect.steps += 10 * (stored.size_of(roots.iter().copied()).0 + self.request_bytes / 16);
+        effect.doubt = Some(Doubt { error, roots: owned(&roots), is_blind });
+        Ok(effect)
+    }
+
+    /// Puts the result of these operations into `effect`, or gives the reason to ask the server.
+    fn work_out(
+        &self,
+        update: &Update,
+        operations: &[&Operation],
+        Work { mask, judged, stored }: &Work,
+        before: &mut Document,
+        effect: &mut Effect,
+    ) -> Result<Option<Error>> {
         let is_timed =
             |o: &&&Operation| o.operator == Operator::CurrentDate && judged.contains(path::root(o.path));
         if let Some(timed) = operations.iter().find(is_timed) {
-            return Err(
-                timed.is_unknown("a role depends on the field, and the server's clock is unknown; use $set")
-            );
+            return Ok(Some(
+                timed.is_unknown("a role depends on the field, and the server's clock is unknown; use $set"),
+            ));
         }
         let filter =
             if update.uses_first_match() { mask.specialise(&self.read.filter) } else { Filter::TRUE };
@@ -133,21 +219,22 @@ impl Write<'_> {
             read.extend(filter.roots());
         }
         stored.read_into(before, read.iter().copied())?;
-        effect.pin(read);
-        effect.worked_out = owned(&operations.iter().flat_map(|operation| operation.roots()).collect());
         let applier = self.applier(update, &filter, &stored.budget);
-        let applied = applier.apply(before, &operations);
-        effect.steps = applier.steps.spent() + filter.weight() + 10 * update.operations.len();
+        let applied = applier.apply(before, operations);
+        effect.steps += applier.steps.spent() + filter.weight();
         match applied {
-            Ok(after) => effect.after = after,
+            Ok(after) => {
+                effect.after = after;
+                effect.pin(read);
+                Ok(None)
+            }
             Err(error) => {
                 let is_on_hidden =
                     |o: &&Operation| o.at == error.path && !o.roots().all(|root| mask.shows(root));
                 let is_hidden = operations.iter().any(is_on_hidden);
-                (effect.after, effect.doubt) = (before.clone(), Some(as_doubt(error, is_hidden)?));
+                as_doubt(error, is_hidden).map(Some)
             }
         }
-        Ok(effect)
     }
 
     pub(super) fn applier<'w>(
@@ -161,6 +248,18 @@ impl Write<'_> {
     }
 }
 
+/// What working out an update for one document goes by.
+struct Work<'w> {
+    mask: &'w Mask,
+    /// As [`Write::judged_roots`] gives them.
+    judged: &'w BTreeSet<&'w str>,
+    stored: &'w Stored<'w>,
+}
+
+fn roots_of<'o>(operations: &[&Operation<'o>]) -> BTreeSet<&'o str> {
+    operations.iter().flat_map(|operation| operation.roots()).collect()
+}
+
 /// Keeps an error that is final. The server is asked about the rest, even a failure: it has the right error
 /// code for that. But its error for a hidden field would tell more than ours.
 pub(super) fn as_doubt(error: Error, is_about_hidden: bool) -> Result<Error> {
@@ -172,6 +271,14 @@ pub(super) fn as_doubt(error: Error, is_about_hidden: bool) -> Result<Error> {
 }
 
 impl Effect {
+    pub fn doubtful_roots(&self) -> impl Iterator<Item = &str> {
+        self.doubt.iter().flat_map(|doubt| &doubt.roots).map(String::as_str)
+    }
+
+    pub fn is_blind(&self) -> bool {
+        self.doubt.as_ref().is_some_and(|doubt| doubt.is_blind)
+    }
+
     pub fn pin<'r>(&mut self, roots: impl IntoIterator<Item = &'r str>) {
         self.pinned.extend(roots.into_iter().map(str::to_owned));
     }

@@ -35,7 +35,7 @@ pub fn check<'a>(
         {
             let message =
                 format!("a role reads \"{root}\", and the server replaces Timestamp(0, 0) with its own time");
-            return Err(Code::UnknownOutcome.at("", message).into());
+            return Err(Code::UnsafeQuery.at("", message).into());
         }
         subjects.push(subject);
     }

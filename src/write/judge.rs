@@ -11,7 +11,7 @@ use crate::plan::{Planner, Strategy, emit, row};
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A lookup spells its keys out twice, and must stay well under 16 MB.
 const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
@@ -55,12 +55,25 @@ impl Subject {
 pub struct Judge<'a> {
     access: &'a Access<'a>,
     roles: Vec<(Matcher, Option<RelationId>)>,
+    /// All of the user's keys, as rows, for the relations that are not to be looked up any more.
+    gathered: BTreeMap<RelationId, Vec<Document>>,
 }
 
 impl<'a> Judge<'a> {
     pub fn new(access: &'a Access<'a>, roles: &[BoundRole], slots: Slots) -> Result<Self> {
         let role = |bound: &BoundRole| Ok((Matcher::new(&bound.filter, slots)?, bound.relation));
-        Ok(Judge { access, roles: roles.iter().map(role).collect::<Result<_>>()? })
+        Ok(Judge { access, roles: roles.iter().map(role).collect::<Result<_>>()?, gathered: BTreeMap::new() })
+    }
+
+    /// Takes all of the user's keys under these relations now, and answers later questions from them.
+    pub fn gather(&mut self, relations: BTreeSet<RelationId>, lookups: &mut Lookups) -> Step<()> {
+        let query = |id: &RelationId| {
+            let keys = emit::stages(&Planner::nested(self.access).keys(*id, &[]), self.access)?;
+            Ok((self.access.relation(*id).config.target.as_str(), keys))
+        };
+        let answers = lookups.run(relations.iter().map(query).collect::<Result<_>>()?)?;
+        self.gathered.extend(relations.into_iter().zip(answers));
+        Ok(())
     }
 
     /// The index of the subject's role, or else the relations that must be looked up to tell.
@@ -104,7 +117,7 @@ impl<'a> Judge<'a> {
         askers.values_mut().for_each(Vec::dedup);
         let planner = Planner { strategy: Strategy::PerDocument, ..Planner::nested(self.access) };
         let (mut asked, mut queries) = (Vec::new(), Vec::new());
-        for (id, indexes) in &askers {
+        for (id, indexes) in askers.iter().filter(|(id, _)| !self.gathered.contains_key(id)) {
             let relation = self.access.relation(*id).config;
             let keys =
                 indexes.iter().flat_map(|index| keys_of(&subjects[*index].0.document, &relation.local_path));
@@ -122,6 +135,7 @@ impl<'a> Judge<'a> {
         for (id, indexes) in askers {
             let rows =
                 asked.iter().zip(&answers).filter(|(about, _)| **about == id).flat_map(|(_, rows)| rows);
+            let rows = rows.chain(self.gathered.get(&id).into_iter().flatten());
             let granted: ValueSet = rows.filter_map(|row| row.get("_id")).collect();
             for index in indexes {
                 let subject = &mut *subjects[index].0;

@@ -9,31 +9,35 @@ mod effect;
 pub mod insert;
 pub mod judge;
 mod own_target;
+mod pipeline;
 mod places;
 mod positional;
-mod rehearsal;
 mod replace;
 mod statement;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod transfer;
+mod trial;
 mod update;
 mod upsert;
 
-use crate::access::{Access, BoundRole, can_delete, can_read, live};
+use crate::access::{Access, BoundRole, can_delete, can_read, cases, live};
 use crate::config::permissions::{Mask, UPDATE};
 use crate::config::{Collection, Role};
-use crate::error::Result;
-use crate::filter::{Comparator, Filter, Test};
-use crate::plan::indexes::Indexes;
+use crate::error::{Code, Result};
+use crate::filter::{Filter, Test};
+use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
-use crate::protocol::replies::Paths;
+use crate::protocol::replies::{Paths, TextCheck};
 use crate::protocol::requests::{Returns, WriteKind, WriteRequest};
 use crate::query::find::{self, Read};
 use crate::query::geo::refuse_near;
 use crate::query::projection::Projection;
+use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
+use pipeline::Pipeline;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use update::Update;
@@ -43,6 +47,7 @@ const FIELD_WEIGHT: usize = 45;
 
 enum Change<'a> {
     Update(Update<'a>),
+    Pipeline(Pipeline<'a>),
     Replace(&'a Fields),
     Delete,
 }
@@ -61,15 +66,13 @@ pub struct Write<'a> {
     read: Read,
     projection: Projection,
     change: Change<'a>,
-    returns: Returns,
-    is_many: bool,
-    is_upsert: bool,
-    in_transaction: bool,
-    /// The documents are written while the cursor that gives them is still open.
-    is_streamed: bool,
-    indexes: Option<Indexes>,
-    /// The server has not been asked for them.
-    indexes_unknown: bool,
+    request: &'a WriteRequest,
+    /// The filter names its documents by `_id`.
+    is_addressed: bool,
+    only: Option<&'a [Value]>,
+    /// The filter searches text, and the indexes have yet to be listed for it.
+    awaits_listing: bool,
+    text_check: Option<TextCheck>,
 }
 
 impl<'a> Write<'a> {
@@ -82,28 +85,29 @@ impl<'a> Write<'a> {
     ) -> Result<Self> {
         let (mut read, projection) = find::parse(request.query.get(), access.payload.budget)?;
         refuse_near(&read.filter, "filter")?;
-        let only =
-            request.only.as_ref().map(|id| Filter::field("_id", Test::Compare(Comparator::Eq, id.0.clone())));
-        let is_many = request.is_many && only.is_none();
-        read.filter = Filter::and([read.filter].into_iter().chain(only));
-        read.window.limit = (!is_many).then_some(Count::of(1));
+        if projection.is_positional() && request.returns == Returns::After {
+            let message = "the server has no positional projection of the changed document; use $elemMatch";
+            return Err(Code::InvalidQuery.at("projection", message));
+        }
+        let is_addressed = read.filter.required_values("_id").is_some();
+        let only = request.only.as_ref().and_then(|ids| ids.0.as_array());
+        let among = only.map(|ids| Filter::field("_id", Test::In(ids.to_vec().into())));
+        read.filter = Filter::and([read.filter].into_iter().chain(among));
+        read.window.limit = (!request.is_many).then_some(Count::of(1));
         let update = request.update.get();
         access.payload.budget.spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(update))?;
-        let change = match request.kind {
-            WriteKind::Update => Change::Update(Update::parse(update, request.array_filters.get())?),
-            WriteKind::Replace => Change::Replace(update::replacement(update)?),
-            WriteKind::Delete => Change::Delete,
+        let change = match (request.kind, update.and_then(Value::as_array)) {
+            (WriteKind::Update, Some(stages)) => Change::Pipeline(Pipeline::parse(stages)?),
+            (WriteKind::Update, None) => Change::Update(Update::parse(update, request.array_filters.get())?),
+            (WriteKind::Replace, _) => Change::Replace(update::replacement(update)?),
+            (WriteKind::Delete, _) => Change::Delete,
         };
         let roles = access.roles(collection)?;
-        Ok(Write {
+        let mut write = Write {
             role_roots: live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect(),
-            is_streamed: is_many && request.is_streamed,
             given_filter: request.query.0.get("filter").unwrap_or(&EMPTY),
-            indexes: request.indexes.0.as_array().map(Indexes::parse),
-            indexes_unknown: request.indexes.get().is_none(),
-            is_upsert: request.is_upsert,
-            in_transaction: request.in_transaction,
-            returns: request.returns,
+            awaits_listing: false,
+            text_check: None,
             access,
             collection,
             roles,
@@ -112,18 +116,34 @@ impl<'a> Write<'a> {
             read,
             projection,
             change,
-            is_many,
-        })
+            request,
+            is_addressed,
+            only,
+        };
+        if write.read.filter.uses("$text")
+            && let Some(search) =
+                TextSearch::of(&write.read.filter, collection, &write.reached(), write.listing())?
+        {
+            write.awaits_listing = search.check.is_none();
+            (write.read.filter, write.text_check) = (search.filter, search.check);
+        }
+        Ok(write)
+    }
+
+    fn listing(&self) -> Listing<'a> {
+        Listing::new(&self.request.indexes.0, self.request.has_fresh_indexes)
     }
 
     /// Whether the write can choose documents of this role.
     fn reaches(&self, role: &Role) -> bool {
-        let is_addressed =
-            || role.permissions.allows_any(UPDATE) && self.read.filter.required_values("_id").is_some();
         match self.change {
             Change::Delete => can_delete(role),
-            _ => can_read(role) || is_addressed(),
+            _ => can_read(role) || (self.is_addressed && role.permissions.allows_any(UPDATE)),
         }
+    }
+
+    fn reached(&self) -> Vec<cases::Case> {
+        cases::admitting(&self.roles, |role| self.reaches(role))
     }
 
     fn uses_first_match(&self) -> bool {
@@ -133,7 +153,7 @@ impl<'a> Write<'a> {
     /// Whether the caller's projection is tried before the write, so that it cannot fail afterwards. In a
     /// transaction its failure undoes the write anyway.
     fn tries_projection(&self) -> bool {
-        !self.in_transaction && !self.projection.is_plain()
+        !self.request.in_transaction && !self.projection.is_plain()
     }
 
     /// The root fields that the projection reads, or `None` for all of them.
@@ -143,8 +163,11 @@ impl<'a> Write<'a> {
     }
 }
 
-/// The root fields of a replacement, or the paths of an update.
+/// The root fields of a replacement, or the paths of an update or of its stages.
 fn fields_in(change: Option<&Value>) -> usize {
+    if let Some(stages) = change.and_then(Value::as_array) {
+        return stages.iter().map(|stage| fields_in(Some(stage))).sum();
+    }
     let fields = change.and_then(Value::as_doc).into_iter().flatten();
     fields.map(|(_, value)| value.as_doc().map_or(1, Vec::len)).sum()
 }

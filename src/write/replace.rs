@@ -1,7 +1,7 @@
 //! A replacement. It is judged by the root fields that it changes, and keeps those that the user cannot see.
 
 use super::Write;
-use super::effect::{Effect, owned};
+use super::effect::{Doubt, Effect, owned};
 use super::stored::Stored;
 use super::update::field_refusals;
 use crate::config::Role;
@@ -50,7 +50,10 @@ impl Write<'_> {
             .transpose()?;
         if new_id.zip(before.get("_id")).is_some_and(|(new, old)| !equal(&new, old)) {
             let error = Code::InvalidQuery.at("replacement._id", "a replacement cannot change _id");
-            effect.doubt = Some(if effect.issues.is_empty() { error } else { return Err(error) });
+            if !effect.issues.is_empty() {
+                return Err(error);
+            }
+            effect.doubt = Some(Doubt { error, roots: BTreeSet::new(), is_blind: false });
         }
         effect.is_rejudged = effect.issues.is_empty() && self.rejudges(role, touched.iter().copied());
 
@@ -84,18 +87,25 @@ impl Write<'_> {
         let update = match is_unchanged && keeps_stored {
             // Moving the hidden fields to the end would count as a change, and so tell of them.
             true => doc! { "$set" => doc! {} },
-            false => list![doc! { "$replaceWith" => replacing(fields, is_kept, &mask, &given) }],
+            false => list![doc! { "$replaceWith" => replacing(fields, is_kept, &mask) }],
         };
-        let unset = Value::object(unset.into_iter().map(|name| (name, true.into())));
-        let difference = doc! { "$set" => Value::Doc(set.clone()), "$unset" => unset };
-        effect.replacement = Some(Replacement { update: Doc(update), difference: Doc(difference) });
+        effect.replacement = Some(Replacement {
+            update: Doc(update),
+            difference: difference(&set, &unset),
+            is_idle: is_unchanged,
+        });
         Ok(effect)
     }
 }
 
+pub(super) fn difference(set: &Fields, unset: &[&str]) -> Doc {
+    let unset = Value::object(unset.iter().map(|name| (*name, true.into())));
+    Doc(doc! { "$set" => Value::Doc(set.clone()), "$unset" => unset })
+}
+
 /// The new document: the given fields in their order, then the hidden ones. The server takes the hidden ones
 /// and those that `is_kept` names from the stored document, so they are never sent.
-fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &Mask, given: &BTreeSet<&str>) -> Value {
+pub(super) fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &Mask) -> Value {
     let mut parts = vec![doc! { "_id" => "$_id" }];
     for run in fields.chunk_by(|(a, _), (b, _)| is_kept(a) == is_kept(b)) {
         let stored = |(name, _): &(String, Value)| {
@@ -109,7 +119,8 @@ fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &Mask, given
     }
     if !mask.shows_everything() {
         let is_hidden = doc! { "$not" => list![shows_field(mask)] };
-        let is_given = names_field(given.iter().copied().filter(|name| !mask.shows(name)));
+        let is_given =
+            names_field(fields.iter().map(|(name, _)| name.as_str()).filter(|name| !mask.shows(name)));
         let stays = doc! { "$and" => list![is_hidden, doc! { "$not" => list![is_given] }] };
         parts.push(doc! { "$arrayToObject" => root_fields(stays) });
     }

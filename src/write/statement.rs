@@ -7,6 +7,7 @@ use super::stored::{MOST_VALUES, holds_text};
 use super::{Change, Write};
 use crate::access::live;
 use crate::budget::Weigh;
+use crate::config::Role;
 use crate::config::permissions::Mask;
 use crate::error::{Error, Result};
 use crate::expression::names_field;
@@ -29,7 +30,7 @@ type Seen = (usize, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>, bool)
 
 struct Statement {
     rows: Vec<usize>,
-    last_id: Bson,
+    ids: Vec<Bson>,
     /// The caller's own filter, as far as a statement can carry it.
     carried: Filter,
     checked: Vec<Value>,
@@ -67,6 +68,9 @@ impl<'w, 'a> Statements<'w, 'a> {
         }
         // `_id` cannot change, and the statement names its documents by it.
         pinned.remove("_id");
+        if write.request.is_isolated {
+            pinned.clear();
+        }
         let (count, bytes) = row.stored.size_of(pinned.iter().map(String::as_str));
         let copies = 1 + usize::from(write.access.is_collated);
         // The expression for each field takes some bytes of its own.
@@ -75,52 +79,52 @@ impl<'w, 'a> Statements<'w, 'a> {
         if is_oversized {
             pinned.clear();
         }
+        let is_pinned = !is_oversized && !write.request.is_isolated;
         let mut values = Document::new();
         for root in &pinned {
             values.extend(row.stored.get(root)?.map(|value| (root.clone(), value)));
         }
 
-        let id = row.before.document.get("_id").cloned().unwrap_or(Bson::Null);
+        let id = row.id().clone();
         let bytes = values.to_vec().map_err(Error::internal)?;
         let seen = (row.role, row.before.related.clone(), pinned.clone(), bytes, is_oversized);
         // The server takes the documents of one statement in `_id` order.
-        let keeps_order =
-            |index: usize| index + 1 == self.all.len() && compare(&self.all[index].last_id, &id).is_lt();
-        let shared = self.latest.get(&seen).copied();
+        let keeps_order = |index: usize| {
+            index + 1 == self.all.len()
+                && self.all[index].ids.last().is_some_and(|last| compare(last, &id).is_lt())
+        };
+        let shared = self.latest.get(&seen).copied().filter(|_| row.effect.replacement.is_none());
         let index = match shared.filter(|index| matches!(write.change, Change::Delete) || keeps_order(*index))
         {
             Some(index) => index,
             None => {
-                let by_role =
-                    (!pins_role).then(|| has_role(&write.roles, row.role, &row.before)).and_then(as_query);
+                let by_role = (!pins_role && !write.request.is_isolated)
+                    .then(|| has_role(&write.roles, row.role, &row.before))
+                    .and_then(as_query);
                 let pins =
                     pinned.iter().flat_map(|root| pin(root, values.get(root), write.access.is_collated));
-                let closed = row
-                    .effect
-                    .closed
-                    .as_ref()
-                    .filter(|_| !is_oversized)
-                    .map(|mask| gains_no_field(row, mask));
+                let closed =
+                    row.effect.closed.as_ref().filter(|_| is_pinned).map(|mask| gains_no_field(row, mask));
                 self.all.push(Statement {
                     rows: Vec::new(),
-                    last_id: Bson::Null,
+                    ids: Vec::new(),
                     carried: carried.clone(),
                     checked: by_role.into_iter().chain(pins).chain(closed).collect(),
                     keys: BTreeMap::new(),
                     replacement: row.effect.replacement.clone(),
-                    needs_transaction: is_oversized && !write.in_transaction,
+                    needs_transaction: is_oversized && !write.request.in_transaction,
                 });
-                self.latest.insert(seen, self.all.len() - 1);
+                self.latest.extend(row.effect.replacement.is_none().then_some((seen, self.all.len() - 1)));
                 self.all.len() - 1
             }
         };
         let statement = &mut self.all[index];
         statement.rows.push(number);
-        statement.last_id = id;
+        statement.ids.push(id);
         let key_roots =
             deciding().filter_map(|bound| bound.role.relation.as_ref()).map(|r| path::root(&r.local_path));
         for root in key_roots.collect::<BTreeSet<_>>() {
-            if root != "_id" && !pinned.contains(root) && !is_oversized {
+            if root != "_id" && !pinned.contains(root) && is_pinned {
                 let value = row.before.document.get(root).cloned().unwrap_or(Bson::Null);
                 statement.keys.entry(root.to_owned()).or_default().push(value);
             }
@@ -135,13 +139,21 @@ impl<'w, 'a> Statements<'w, 'a> {
 }
 
 impl Write<'_> {
-    fn carried_filter(&self, role: usize) -> (Filter, BTreeSet<String>) {
-        let mask = self.roles[role].role.permissions.mask();
+    /// The parts of the caller's filter, `_id` aside, that a statement of this role can carry, and the rest.
+    pub(super) fn split_filter(&self, role: &Role) -> (Filter, Filter) {
+        let mask = role.permissions.mask();
         let (_, own) = self.read.filter.split(is_on_id);
         let is_light = own.weight() <= HEAVIEST_CARRIED || self.uses_first_match();
         let can_pin = |part: &Filter| part.opaques().all(|opaque| !opaque.reads.whole_document);
-        let (carried, by_value) =
-            mask.specialise(&own).split(|part| reads_alike(part, &mask) && (is_light || !can_pin(part)));
+        // The text index may have been rebuilt by the time of the statement.
+        let is_safe =
+            |part: &Filter| reads_alike(part, &mask) && !(self.text_check.is_some() && part.uses("$text"));
+        mask.specialise(&own).split(|part| is_safe(part) && (is_light || !can_pin(part)))
+    }
+
+    fn carried_filter(&self, role: usize) -> (Filter, BTreeSet<String>) {
+        let role = self.roles[role].role;
+        let (mask, (carried, by_value)) = (role.permissions.mask(), self.split_filter(role));
         (carried, by_value.roots().into_iter().filter(|root| mask.shows(root)).map(str::to_owned).collect())
     }
 
@@ -160,6 +172,10 @@ impl Statement {
             self.checked.push(compares("$in", held, distinct.values().iter().copied().collect()));
             self.checked.extend(is_collated.then(|| holds_one_exactly(root, distinct.values())).flatten());
         }
+        // The caller's collation can take two `_id`s to be equal.
+        self.checked.extend(
+            is_collated.then(|| holds_one_exactly("_id", &self.ids.iter().collect::<Vec<_>>())).flatten(),
+        );
         let checked = (!self.checked.is_empty()).then(|| unindexed(self.checked));
         PlannedStatement {
             rows: self.rows,
@@ -204,7 +220,7 @@ fn as_query(filter: Filter) -> Option<Value> {
     (filter != Filter::TRUE).then(|| filter.to_query())
 }
 
-fn is_on_id(filter: &Filter) -> bool {
+pub(super) fn is_on_id(filter: &Filter) -> bool {
     filter.opaques().next().is_none() && filter.roots().into_iter().eq(["_id"])
 }
 

@@ -1,8 +1,8 @@
 use super::Write;
 use crate::access::lookups::{Lookups, Step, Stop};
 use crate::error::Code;
-use crate::protocol::replies::{CheckedWrite, Issue, Wanted};
-use crate::protocol::requests::{Returns, User, WireText, WriteKind, WriteRequest};
+use crate::protocol::replies::{CheckedWrite, Issue};
+use crate::protocol::requests::{Returns, Trial, User, WireText, WriteKind, WriteRequest};
 use crate::testing::{NO_SLOTS, document, owned_project, value, with_access};
 use crate::value::Value;
 use bson::{Bson, Document};
@@ -39,6 +39,12 @@ fn with_write<T>(rules: Json, filter: Json, change: Json, run: impl FnOnce(Write
         is_collated: false,
         in_transaction: false,
         is_streamed: false,
+        has_fresh_indexes: false,
+        hint: absent(),
+        is_isolated: false,
+        is_read_by_id: false,
+        is_contended: false,
+        trial: Trial::NotMade,
         only: None,
     };
     with_access(rules, json!({ "id": "ann" }), |access, assets| {
@@ -56,7 +62,8 @@ fn check(rules: Json, change: Json, stored: &[Json]) -> Step<CheckedWrite> {
 /// The refused fields of one document, with `*` for the document as a whole.
 fn refused(role: Json, change: Json) -> Vec<String> {
     let stored = [json!({ "_id": 1, "by": "ann", "n": 1, "secret": 1 })];
-    let issues = check(json!({ "access": [role] }), change, &stored).ok().unwrap().verdicts.remove(0).issues;
+    let issues =
+        check(json!({ "access": [role] }), change, &stored).ok().unwrap().verdicts.remove(0).unwrap().issues;
     issues
         .into_iter()
         .map(|issue| if let Issue::Field { field, .. } = issue { field } else { "*".to_owned() })
@@ -69,6 +76,7 @@ fn outcome(stored: Json, update: Json) -> Step<Document> {
     let changed = check(rules, update, &[with(stored, "_id", json!(1))])?
         .verdicts
         .remove(0)
+        .unwrap()
         .for_schema
         .unwrap()
         .changed;
@@ -111,10 +119,16 @@ fn the_operators_give_what_the_server_gives() {
 }
 
 #[test]
-fn what_cannot_be_worked_out_is_rehearsed_and_what_is_too_large_is_refused() {
-    for update in [json!({ "$pull": { "a": { "$regex": "x" } } }), json!({ "$inc": { "a": 1 } })] {
-        let stop = outcome(json!({ "a": ["x"] }), update).err();
-        assert!(matches!(stop, Some(Stop::Wanted(wanted)) if matches!(wanted[..], [Wanted::Rehearsal(_)])));
+fn what_cannot_be_worked_out_awaits_a_trial_and_what_is_too_large_is_refused() {
+    let rules = || json!({ "schema": {}, "access": [own()] });
+    for (update, code) in [
+        (json!({ "$pull": { "a": { "$regex": "x" } } }), "UNKNOWN_OUTCOME"),
+        (json!({ "$inc": { "a": 1 } }), "INVALID_QUERY"),
+    ] {
+        let mut checked =
+            check(rules(), update, &[json!({ "_id": 1, "by": "ann", "a": ["x"] })]).ok().unwrap();
+        assert_eq!(checked.doubt.unwrap().0, code);
+        assert!(checked.verdicts.remove(0).unwrap().awaits_trial);
     }
     let stop = outcome(json!({ "a": [] }), json!({ "$set": { "a.60000": 1 } })).err();
     assert!(matches!(stop, Some(Stop::Failed(error)) if error.code == Code::TooLarge));

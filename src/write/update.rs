@@ -7,7 +7,7 @@ use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::path;
 use crate::protocol::replies::Issue;
-use crate::value::{Fields, Value};
+use crate::value::{Fields, Kind, Value};
 use std::collections::{BTreeMap, BTreeSet};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -28,9 +28,10 @@ pub enum Operator {
     PullAll,
     Pop,
     Rename,
+    Bit,
 }
 
-const OPERATORS: [(&str, Operator); 14] = [
+const OPERATORS: [(&str, Operator); 15] = [
     ("$set", Operator::Set),
     ("$setOnInsert", Operator::SetOnInsert),
     ("$unset", Operator::Unset),
@@ -45,6 +46,7 @@ const OPERATORS: [(&str, Operator); 14] = [
     ("$pullAll", Operator::PullAll),
     ("$pop", Operator::Pop),
     ("$rename", Operator::Rename),
+    ("$bit", Operator::Bit),
 ];
 
 pub struct Operation<'a> {
@@ -121,13 +123,10 @@ pub fn is_positional(part: &str) -> bool {
 impl<'a> Update<'a> {
     pub fn parse(update: Option<&'a Value>, array_filters: Option<&'a Value>) -> Result<Self> {
         let update = update.unwrap_or(&Value::Undefined);
-        if update.as_array().is_some() {
-            return Err(Code::UnsafeQuery
-                .at("update", "a pipeline update is refused: what it touches cannot be checked"));
-        }
         let groups = update.as_doc().filter(|groups| !groups.is_empty());
-        let groups =
-            groups.ok_or_else(|| update.mismatch(INVALID, "update", "an object of update operators"))?;
+        let groups = groups.ok_or_else(|| {
+            update.mismatch(INVALID, "update", "an object of update operators, or a pipeline")
+        })?;
         update.require_usable(INVALID, "update")?;
         let mut operations = Vec::new();
         for (name, fields) in groups {
@@ -181,6 +180,21 @@ impl<'a> Update<'a> {
     /// The touched root fields whose old value has a say in the result.
     pub fn dependent_roots(&self) -> BTreeSet<&'a str> {
         self.changes().filter(|operation| !operation.overwrites()).flat_map(Operation::roots).collect()
+    }
+
+    /// False only where the server is sure to parse it.
+    pub fn may_be_malformed(&self) -> bool {
+        let is_plain = |operation: &Operation| {
+            let takes_operand = match operation.operator {
+                Operator::Set | Operator::SetOnInsert | Operator::Unset | Operator::Min | Operator::Max => {
+                    true
+                }
+                Operator::Inc | Operator::Mul => operation.operand.is_kind(Kind::Count),
+                _ => false,
+            };
+            takes_operand && !operation.path.contains('$')
+        };
+        !self.array_filters.is_empty() || !self.operations.iter().all(is_plain)
     }
 
     /// Whether a path has `$`, which stands for the element that the statement's filter matched.

@@ -1,10 +1,11 @@
 //! The document that an upsert inserts when it finds none.
 
 use super::effect::as_doubt;
+use super::pipeline::Pipeline;
 use super::places::set;
-use super::rehearsal::rehearsal;
-use super::stored::{document_budget, holds_text};
-use super::update::refuse_overlap;
+use super::stored::{Stored, document_budget, holds_text};
+use super::trial::with_key;
+use super::update::{Operation, Operator, refuse_overlap};
 use super::{Change, Write};
 use crate::access::lookups::{Lookups, Step};
 use crate::budget::Budget;
@@ -12,25 +13,35 @@ use crate::error::{Code, Error, Result, child};
 use crate::filter::Filter;
 use crate::filter::parse::operators;
 use crate::path;
-use crate::protocol::replies::{Doc, RehearsedWrite};
+use crate::protocol::replies::{Doc, Wanted};
+use crate::protocol::requests::Trial;
 use crate::value::order::equal;
 use crate::value::slots::read_documents;
-use crate::value::{Kind, Value, doc, list};
+use crate::value::{Fields, Kind, Value, doc, list};
 use bson::{Bson, Document};
 
 type Equality<'f> = (&'f str, Bson);
 
 impl Write<'_> {
     pub fn upserted(&self, lookups: &mut Lookups) -> Step<Document> {
-        let doubt = match self.work_out_upsert() {
-            Ok(document) => return Ok(document),
-            Err(error) => as_doubt(error, false)?,
+        let doubt = match (self.work_out_upsert(), &self.change) {
+            (Ok(start), Change::Pipeline(pipeline)) => {
+                match self.evaluated_upsert(pipeline, start, lookups)? {
+                    Ok(document) => return Ok(document),
+                    Err(error) => error,
+                }
+            }
+            (Ok(document), _) => return Ok(document),
+            (Err(error), _) => as_doubt(error, false)?,
         };
         // No `_id` lies above MaxKey, so the server inserts, and looks at no document.
         let matches_none = doc! { "_id" => doc! { "$gt" => &Bson::MaxKey } };
-        let what =
-            RehearsedWrite::Upsert { upsert: Doc(doc! { "$and" => list![self.given_filter, matches_none] }) };
-        let answers = lookups.ask(vec![rehearsal(what, &doubt, false)])?;
+        let upsert = Doc(doc! { "$and" => list![self.given_filter, matches_none] });
+        let answers = lookups.ask(vec![Wanted::Upsert { upsert, doubt: doubt.clone().into() }])?;
+        if self.request.trial == Trial::Clashed {
+            let clash = read_documents(answers[0])?.pop().unwrap_or_default();
+            return Ok(with_key(self.known_part_of_upsert(), &clash, &|_| true).unwrap_or_default());
+        }
         let inserted = read_documents(answers[0])?.pop().filter(|_| !self.is_invalid_upsert());
         let mut inserted = inserted.ok_or(doubt)?;
         // An `_id` that the server made up needs no permission, so it is left to JavaScript as usual.
@@ -41,6 +52,7 @@ impl Write<'_> {
                 update.operations.iter().any(|operation| path::root(operation.path) == "_id")
             }
             Change::Replace(fields) => fields.iter().any(|(name, _)| name == "_id"),
+            Change::Pipeline(pipeline) => pipeline.named.as_ref().is_none_or(|named| named.contains("_id")),
             Change::Delete => false,
         };
         if !sets_id && !self.given_filter.contains(&names_id) {
@@ -51,7 +63,7 @@ impl Write<'_> {
 
     /// The server refuses it, even where a document matches.
     pub(super) fn is_invalid_upsert(&self) -> bool {
-        self.is_upsert && self.given_filter.contains(&|part| part.get("$expr").is_some())
+        self.request.is_upsert && self.given_filter.contains(&|part| part.get("$expr").is_some())
     }
 
     fn work_out_upsert(&self) -> Result<Document> {
@@ -59,34 +71,67 @@ impl Write<'_> {
             return Err(Code::InvalidQuery.at("filter.$expr", "the filter of an upsert cannot have $expr"));
         }
         let budget = document_budget();
-        let start = self.filter_document(&budget)?;
+        let mut equalities = Vec::new();
+        self.find_equalities(self.given_filter, &mut equalities)?;
+        let start = self.filter_document(equalities, &budget)?;
         let id = start.get("_id").cloned();
         let document = match &self.change {
             Change::Update(update) => {
                 let operations: Vec<_> = update.operations.iter().collect();
                 self.applier(update, &Filter::TRUE, &budget).apply(&start, &operations)?
             }
-            Change::Replace(fields) => {
-                let field = |(name, value): &(String, Value)| Ok((name.clone(), self.slots.resolve(value)?));
-                start.into_iter().map(Ok).chain(fields.iter().map(field)).collect::<Result<_>>()?
-            }
+            Change::Replace(fields) => self.replaced_upsert(start, fields)?,
+            Change::Pipeline(_) => start,
             Change::Delete => return Err(Error::internal("a delete cannot upsert")),
         };
-        if document.get("_id").is_some_and(|id| matches!(id, Bson::Array(_) | Bson::RegularExpression(_))) {
-            return Err(Code::InvalidQuery.at("update", "an _id cannot be an array or a regular expression"));
+        with_valid_id(document, id)
+    }
+
+    /// The inner error is for a result that the server would not insert.
+    fn evaluated_upsert(
+        &self,
+        pipeline: &Pipeline,
+        start: Document,
+        lookups: &mut Lookups,
+    ) -> Step<Result<Document>> {
+        let id = start.get("_id").cloned();
+        let result = pipeline.results(vec![start], lookups)?.pop();
+        let result = Stored::new(result.ok_or_else(|| Error::internal("a pipeline gave no result"))?)?;
+        let mut document = Document::new();
+        result.read_into(&mut document, result.names.iter().copied())?;
+        if let Some(id) = id.as_ref().filter(|_| !document.contains_key("_id")) {
+            document.insert("_id", id);
         }
-        if id.is_some_and(|id| !document.get("_id").is_some_and(|new| equal(new, &id))) {
-            return Err(
-                Code::InvalidQuery.at("update", "an upsert cannot change the _id that its filter gives")
-            );
+        Ok(with_valid_id(document, id))
+    }
+
+    /// What the new document has whatever the doubt: the filter's plain equalities, and the values that are set.
+    fn known_part_of_upsert(&self) -> Document {
+        let mut equalities = Vec::new();
+        for (key, condition) in self.given_filter.as_doc().into_iter().flatten() {
+            self.clause_equalities(key, condition, &mut equalities).ok();
         }
-        Ok(document)
+        let budget = document_budget();
+        let start = self.filter_document(equalities, &budget).unwrap_or_default();
+        let known = match &self.change {
+            Change::Update(update) => {
+                let is_set = |o: &&Operation| matches!(o.operator, Operator::Set | Operator::SetOnInsert);
+                let operations: Vec<_> = update.operations.iter().filter(is_set).collect();
+                self.applier(update, &Filter::TRUE, &budget).apply(&start, &operations).ok()
+            }
+            Change::Replace(fields) => self.replaced_upsert(start.clone(), fields).ok(),
+            _ => None,
+        };
+        known.unwrap_or(start)
+    }
+
+    fn replaced_upsert(&self, start: Document, fields: &Fields) -> Result<Document> {
+        let field = |(name, value): &(String, Value)| Ok((name.clone(), self.slots.resolve(value)?));
+        start.into_iter().map(Ok).chain(fields.iter().map(field)).collect()
     }
 
     /// The fields that the filter sets equal to one value. A replacement takes only `_id` from it.
-    fn filter_document(&self, budget: &Budget) -> Result<Document> {
-        let mut equalities = Vec::new();
-        self.find_equalities(self.given_filter, &mut equalities)?;
+    fn filter_document(&self, mut equalities: Vec<Equality>, budget: &Budget) -> Result<Document> {
         if matches!(self.change, Change::Replace(_)) {
             equalities.retain(|(field, _)| path::root(field) == "_id");
             if let Some((field, _)) = equalities.iter().find(|(field, _)| *field != "_id") {
@@ -107,17 +152,24 @@ impl Write<'_> {
 
     /// It reads the filter as given. The server simplifies filters too, but not as the parser here does.
     fn find_equalities<'f>(&self, filter: &'f Value, found: &mut Vec<Equality<'f>>) -> Result<()> {
-        for (key, condition) in filter.as_doc().into_iter().flatten() {
-            match (key.as_str(), condition.as_array().unwrap_or_default()) {
-                ("$and", parts) | ("$or", parts @ [_]) => {
-                    parts.iter().try_for_each(|part| self.find_equalities(part, found))?
-                }
-                ("$or", parts) if self.may_collapse(parts)? => return Err(is_unknown("this $or")),
-                _ if key.starts_with('$') => {}
-                _ => self.field_equalities(key, condition, found)?,
+        let mut clauses = filter.as_doc().into_iter().flatten();
+        clauses.try_for_each(|(key, condition)| self.clause_equalities(key, condition, found))
+    }
+
+    fn clause_equalities<'f>(
+        &self,
+        key: &'f str,
+        condition: &'f Value,
+        found: &mut Vec<Equality<'f>>,
+    ) -> Result<()> {
+        match (key, condition.as_array().unwrap_or_default()) {
+            ("$and", parts) | ("$or", parts @ [_]) => {
+                parts.iter().try_for_each(|part| self.find_equalities(part, found))
             }
+            ("$or", parts) if self.may_collapse(parts)? => Err(is_unknown("this $or")),
+            _ if key.starts_with('$') => Ok(()),
+            _ => self.field_equalities(key, condition, found),
         }
-        Ok(())
     }
 
     fn field_equalities<'f>(
@@ -180,6 +232,17 @@ impl Write<'_> {
         };
         Ok(has_equality && lasting.windows(2).all(are_alike))
     }
+}
+
+/// `given` is the `_id` of the filter.
+fn with_valid_id(document: Document, given: Option<Bson>) -> Result<Document> {
+    if document.get("_id").is_some_and(|id| matches!(id, Bson::Array(_) | Bson::RegularExpression(_))) {
+        return Err(Code::InvalidQuery.at("update", "an _id cannot be an array or a regular expression"));
+    }
+    if given.is_some_and(|id| !document.get("_id").is_some_and(|new| equal(new, &id))) {
+        return Err(Code::InvalidQuery.at("update", "an upsert cannot change the _id that its filter gives"));
+    }
+    Ok(document)
 }
 
 fn is_unknown(part: &str) -> Error {

@@ -6,8 +6,19 @@ use serde_json::{Value as Json, json};
 
 pub type Operation = fn(&Policy, &Input) -> Result<Encoded, Error>;
 
-const WIRE_TEXTS: [&str; 10] =
-    ["payload", "query", "options", "field", "indexes", "answer", "action", "id", "update", "arrayFilters"];
+const WIRE_TEXTS: [&str; 11] = [
+    "hint",
+    "payload",
+    "query",
+    "options",
+    "field",
+    "indexes",
+    "answer",
+    "action",
+    "id",
+    "update",
+    "arrayFilters",
+];
 
 /// Writes wire text. A string such as `"<date>"` stands for a value that JSON lacks.
 #[derive(Default)]
@@ -101,7 +112,8 @@ pub fn write_request(user: Json, more: Json) -> Json {
     let mut request = json!({
         "user": user, "kind": "update", "query": {}, "update": "<undefined>", "arrayFilters": "<undefined>",
         "returns": "nothing", "isMany": false, "isUpsert": false, "isCollated": false, "inTransaction": false,
-        "isStreamed": false, "indexes": null,
+        "isStreamed": false, "indexes": null, "hasFreshIndexes": false, "hint": "<undefined>",
+        "isIsolated": false, "isReadById": false, "isContended": false, "trial": "notMade",
     });
     more.as_object().into_iter().flatten().for_each(|(name, value)| request[name] = value.clone());
     request

@@ -74,15 +74,17 @@ impl<'a> Planner<'a> {
 
     fn probes(&self, selection: &Selection) -> bool {
         match self.strategy {
-            _ if selection.condition() == Filter::FALSE || selection.relations().is_empty() => true,
             // A key set would merge the keys that the collation takes to be equal.
             _ if self.access.is_collated => true,
-            Strategy::Auto => {
-                is_small(selection)
-                    || self.indexes.is_some_and(|indexes| indexes.select_few(&selection.common))
-            }
-            forced => forced == Strategy::PerDocument,
+            Strategy::Auto => self.is_probed_cheaply(selection),
+            forced => forced == Strategy::PerDocument || needs_no_lookup(selection),
         }
+    }
+
+    fn is_probed_cheaply(&self, selection: &Selection) -> bool {
+        needs_no_lookup(selection)
+            || is_small(selection)
+            || self.indexes.is_some_and(|indexes| indexes.select_few(&selection.common))
     }
 
     /// Whether the cost of gathering keys depends on the user, so that a plan should adapt.
@@ -111,6 +113,10 @@ pub fn is_collation_sensitive(cases: &[Case]) -> bool {
     cases.iter().any(|case| {
         case.relation.is_some() || case.when.compares_text() || (case.admits() && compares_names(&case.mask))
     })
+}
+
+fn needs_no_lookup(selection: &Selection) -> bool {
+    selection.condition() == Filter::FALSE || selection.relations().is_empty()
 }
 
 fn is_small(selection: &Selection) -> bool {

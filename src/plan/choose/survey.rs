@@ -4,7 +4,7 @@
 //! read is the `find` that one would write by hand.
 
 use super::adaptive::MOST_RELATIONS;
-use super::{Planner, output_node};
+use super::{Planner, Strategy, output_node};
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId, Test};
 use crate::plan::masks::Masks;
@@ -22,7 +22,7 @@ const MOST_MENTIONS: usize = 50;
 pub struct PlannedSurvey {
     pub collection: String,
     pub plan: Plan,
-    /// It runs on a target, whose own collation must play no part.
+    /// It reads only targets, so no collation may play a part.
     pub is_on_target: bool,
 }
 
@@ -54,7 +54,7 @@ impl Planner<'_> {
     pub fn attempt(&self, selection: &Selection) -> Option<(Attempt, Plan)> {
         let (local, Filter::Related(id)) = selection.condition().split_local() else { return None };
         let masks = selection.masks().given(Some(id));
-        masks.relations().is_empty().then(|| {
+        (masks.relations().is_empty() && !self.access.is_collated).then(|| {
             let attempt = Attempt {
                 collection: selection.collection.to_owned(),
                 few: self.few_keys(id, &selection.window),
@@ -71,8 +71,17 @@ impl Planner<'_> {
         let mentions: usize =
             tests.map(|test| test.leaves().iter().filter(|leaf| !leaf.is_local()).count()).sum();
         // Several roles need several fetches in one pipeline, and only one after a survey.
-        let pays =
-            self.may_gather_many(selection) || (self.may_choose(selection) && selection.cases.len() > 1);
+        let pays = match self.access.is_collated {
+            // The pipeline alone could only probe each document.
+            true => {
+                survey == Survey::FewKeys
+                    && self.strategy == Strategy::Auto
+                    && !self.is_probed_cheaply(selection)
+            }
+            false => {
+                self.may_gather_many(selection) || (self.may_choose(selection) && selection.cases.len() > 1)
+            }
+        };
         if !pays || relations.len() > MOST_RELATIONS || mentions > MOST_MENTIONS {
             return None;
         }
@@ -97,7 +106,7 @@ impl Planner<'_> {
         let plan = Plan::of(Node::ReportFewKeys { sets });
         Some(match start {
             Some(target) => PlannedSurvey { collection: target.clone(), plan, is_on_target: true },
-            None => on_source(plan),
+            None => PlannedSurvey { is_on_target: self.access.is_collated, ..on_source(plan) },
         })
     }
 
@@ -116,8 +125,12 @@ impl Planner<'_> {
             false => Filter::field(field, Test::In(list)),
         };
         let ids = (survey == Survey::Candidates).then(|| is_in("_id", next()));
-        let by_keys = |id| (id, is_in(&self.access.relation(id).config.local_path, next()));
-        let held: BTreeMap<RelationId, Filter> = selection.relations().into_iter().map(by_keys).collect();
+        let by_keys = |id| {
+            let holds = is_in(&self.access.relation(id).config.local_path, next());
+            Ok((id, if self.access.is_collated { holds.exact("")? } else { holds }))
+        };
+        let held: BTreeMap<RelationId, Filter> =
+            selection.relations().into_iter().map(by_keys).collect::<Result<_>>()?;
         let resolve = |filter: &Filter| filter.with_relations(|id| held.get(&id).cloned());
         let condition = resolve(&selection.condition());
         let masks =

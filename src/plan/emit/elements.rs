@@ -1,6 +1,6 @@
 //! Reaches into the arrays of the user's view, for what `find` and `distinct` can do and no one stage can.
 
-use super::stage::{Join, first, one_row, replace_with, unwind};
+use super::stage::{Join, first, keep_if, one_row, replace_with, unwind};
 use crate::filter::{Filter, Test};
 use crate::path;
 use crate::plan::row::{self, DOCUMENT, ELEMENT, FOUND};
@@ -34,6 +34,42 @@ pub fn first_match(collection: &str, field: &str, test: Test, goes_last: bool) -
         false => [doc! { "$set" => doc! { field => element } }, replace_with(row::read(DOCUMENT))],
     });
     stages
+}
+
+/// Leaves, of the first array on the path `field`, only the first element that passes `condition` alone.
+pub fn only_matching(collection: &str, field: &str, condition: Filter) -> Vec<Value> {
+    const NO_MATCH: &str = "the positional projection found no element of an array that matches the filter";
+    let parts: Vec<&str> = field.split('.').collect();
+    let root = row::inside(DOCUMENT) + parts[0];
+    let picking = vec![
+        replace_with(doc! { ELEMENT => each_narrowed("$$items", &parts[1..]) }),
+        unwind(row::read(ELEMENT)),
+        replace_with(doc! { parts[0] => row::read(ELEMENT) }),
+        doc! { "$match" => condition.to_query() },
+        doc! { "$limit" => 1 },
+    ];
+    let find = Join::new(collection, None, [one_row(), picking].concat(), FOUND);
+    // `find` fails too. It must not be constant, or it would fail before any document is read.
+    let failure = doc! { "$cond" => list![doc! { "$size" => row::read(FOUND) }, "1", NO_MATCH] };
+    vec![
+        replace_with(doc! { DOCUMENT => "$$ROOT" }),
+        find.with_variable("items", row::read(&root)).stage(),
+        keep_if(doc! { "$toInt" => failure }),
+        doc! { "$set" => doc! { root => first(FOUND, parts[0]) } },
+        replace_with(row::read(DOCUMENT)),
+    ]
+}
+
+/// The value at `reference` once for each element of the first array at it or `below` it, with only that element.
+fn each_narrowed(reference: &str, below: &[&str]) -> Value {
+    let each = |items: Value, made: Value| doc! { "$map" => doc! { "input" => items, "in" => made } };
+    let deeper = below.split_first().map_or(list![], |(part, rest)| {
+        let is_object = doc! { "$eq" => list![doc! { "$type" => reference }, "object"] };
+        let changed = doc! { "$mergeObjects" => list![reference, doc! { part => "$$this" }] };
+        let inner = each(each_narrowed(&format!("{reference}.{part}"), rest), changed);
+        doc! { "$cond" => list![is_object, inner, list![]] }
+    });
+    doc! { "$cond" => list![doc! { "$isArray" => reference }, each(reference.into(), list!["$$this"]), deeper] }
 }
 
 /// Stages that give each value at `field` once, as the `distinct` command finds them.

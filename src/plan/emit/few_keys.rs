@@ -2,7 +2,7 @@
 
 use super::Emitter;
 use super::key_sets::key_set;
-use super::stage::{Join, first, keep_if, only_ids, or_empty, replace_with, seed, unwind};
+use super::stage::{Join, first, keep_if, one_row, only_ids, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
 use crate::expression::{flattened, values_at};
@@ -68,7 +68,9 @@ impl Emitter<'_> {
 
     /// Stages that give one row with a field for each relation, and the expression for whether all have few keys.
     fn each_few<'f>(&self, sets: impl Iterator<Item = &'f FewKeys>) -> Result<(Vec<Value>, Value)> {
-        let (mut stages, mut are_light) = (seed(), Vec::new());
+        // A survey runs under the simple collation, which a collated index on `_id` does not serve.
+        let mut stages = if self.access.is_collated { one_row() } else { seed() };
+        let mut are_light = Vec::new();
         for few in sets {
             let into = row::keys(few.relation);
             stages

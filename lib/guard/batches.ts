@@ -1,0 +1,64 @@
+// Reads and checks the documents of a write to many, a batch at a time.
+
+import { check, type Checked } from "./check";
+import type { Statement } from "./statements";
+import { keyOfId } from "./turns";
+import { Refusals } from "./validators";
+import type { Write } from "./write";
+
+const BATCH_ROWS = 1000;
+const BATCH_BYTES = 4 * 1024 * 1024;
+
+/** No document is in two statements, provided that it is repeated within `memory` documents or not at all. */
+export async function* checkEach(write: Write, refusals: () => Refusals, memory: number): AsyncGenerator<Checked> {
+  const isNew = remembering(memory);
+  let index = 0;
+  for await (const rows of batches(write)) {
+    while (rows.length > 0) {
+      await write.call.giveWay();
+      const checked = await check(write, [...rows], refusals(), index);
+      index += rows.splice(0, checked.verdicts.length).length;
+      yield memory === 0 ? checked : { ...checked, statements: withoutRepeats(checked.statements, isNew) };
+    }
+  }
+}
+
+/** For a write that has been narrowed to few enough documents to hold. Throws if any is refused. */
+export async function checkAgain(write: Write): Promise<Checked[]> {
+  const refusals = new Refusals();
+  const all: Checked[] = [];
+  for await (const checked of checkEach(write, () => refusals, Infinity)) all.push(checked);
+  refusals.throwAny();
+  return all;
+}
+
+async function* batches(write: Write): AsyncGenerator<Uint8Array[]> {
+  let rows: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const row of write.rows(BATCH_ROWS)) {
+    if (rows.length === BATCH_ROWS || (rows.length > 0 && bytes + row.length > BATCH_BYTES)) {
+      yield rows;
+      [rows, bytes] = [[], 0];
+    }
+    rows.push(row);
+    bytes += row.length;
+  }
+  if (rows.length > 0) yield rows;
+}
+
+/** A cursor gives a document twice when another client moves it in an index. It must be written once. */
+function withoutRepeats(statements: Statement[], isNew: (id: unknown) => boolean): Statement[] {
+  return statements.map((one) => ({ ...one, ids: one.ids.filter(isNew) })).filter(({ ids }) => ids.length > 0);
+}
+
+/** Tells whether an `_id` is not among the last `most` that it was asked about. */
+function remembering(most: number): (id: unknown) => boolean {
+  const seen = new Set<string>();
+  return (id) => {
+    const key = keyOfId(id);
+    if (seen.has(key)) return false;
+    if (seen.size === most) seen.clear();
+    seen.add(key);
+    return true;
+  };
+}

@@ -1,0 +1,101 @@
+// The checked statements of a `bulkWrite` that wait to be sent together, by the driver's own `bulkWrite`.
+
+import { type AnyBulkWriteOperation, type BulkWriteResult, MongoBulkWriteError, MongoServerError } from "mongodb";
+import type { Secrecy } from "../../protocol";
+import { rethrowTooLarge } from "../../wire/values";
+import type { Call } from "../call";
+import type { Progress } from "../progress";
+import { withoutHidden } from "../server-errors";
+import { isOrdered, type Operation } from "./operations";
+import type { Tally } from "./tally";
+
+export interface Step {
+  operation: Operation;
+  statement: AnyBulkWriteOperation;
+  secrecy?: Secrecy | null;
+  /** The documents that it may write, where they are known. */
+  ids?: unknown[];
+  /** It inserts for an upsert, whose `_id` this is. */
+  upserted?: { id: unknown };
+  /** The driver would count it as a change, and the server will not. */
+  countsAsModified?: boolean;
+}
+
+/** The server has failed an operation, and no later one can run: the write is ordered, or its transaction is gone. */
+export class Stopped extends Error {}
+
+export class Queue {
+  #steps: Step[] = [];
+
+  /** `beforeWriting` is called before each command. */
+  constructor(
+    private readonly call: Call,
+    private readonly tally: Tally,
+    private readonly progress: Progress,
+    private readonly beforeWriting: () => void,
+  ) {}
+
+  add(step: Step): void {
+    this.#steps.push(step);
+  }
+
+  async send(): Promise<void> {
+    const { call, tally, progress } = this;
+    const steps = this.#steps;
+    if (steps.length === 0) return;
+    this.#steps = [];
+    const ordered = isOrdered(call) || call.inTransaction;
+    const options = {
+      ...call.statementOptions(),
+      ...call.meaning(),
+      ordered,
+      // The driver does not add up counts that it has read as Int32 objects.
+      promoteValues: true,
+      // Otherwise it would replace an upsert's `_id` of null.
+      forceServerObjectId: true,
+    };
+    const idsOf = (some: Step[]): unknown[] => some.flatMap(({ ids = [] }) => ids);
+    this.beforeWriting();
+    let failure: MongoBulkWriteError | undefined;
+    const result = await call.guard.collection
+      .bulkWrite(
+        steps.map(({ statement }) => statement),
+        options,
+      )
+      .catch((error: unknown) => {
+        if (!(error instanceof MongoBulkWriteError)) return rethrowTooLarge(error);
+        failure = error;
+        return error.result;
+      });
+    const done = this.#count(steps, result, ordered);
+    if (failure && [failure.writeErrors].flat().length === 0) {
+      // The command failed as a whole, or its write concern did.
+      progress.uncertain.add(idsOf(steps));
+      throw Object.assign(failure, { result: tally.result() });
+    }
+    progress.written.add(idsOf(done));
+    if (failure && ordered) throw new Stopped();
+  }
+
+  /** Gives the steps that were carried out. */
+  #count(steps: Step[], result: BulkWriteResult, ordered: boolean): Step[] {
+    const { tally } = this;
+    const failed = new Set<Step>();
+    for (const { index, code, errmsg, errInfo } of result.getWriteErrors()) {
+      const step = steps[index]!;
+      const error = new MongoServerError({ code, errmsg, ...(errInfo && { errInfo }) });
+      tally.failures.set(step.operation, withoutHidden(error, step.secrecy ?? null) as MongoServerError);
+      failed.add(step);
+    }
+    const end = ordered ? result.getWriteErrorAt(0)?.index : undefined;
+    const done = steps.slice(0, end).filter((step) => !failed.has(step));
+    const upserts = done.filter(({ upserted }) => upserted);
+    for (const { operation, upserted } of upserts) tally.upserted.set(operation, upserted!.id);
+    tally.inserted += Math.max(0, result.insertedCount - upserts.length);
+    tally.matched += result.matchedCount;
+    tally.modified += result.modifiedCount + done.filter(({ countsAsModified }) => countsAsModified).length;
+    tally.deleted += result.deletedCount;
+    tally.writeConcernErrors.push(...result.getRawResponse().writeConcernErrors);
+    return done;
+  }
+}

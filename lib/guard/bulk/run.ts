@@ -1,0 +1,224 @@
+// One attempt at the operations of a `bulkWrite`, in their order.
+
+import { type AnyBulkWriteOperation, type Document, MongoServerError } from "mongodb";
+import type { RunWanted } from "../../core";
+import { AuthorizationError } from "../../errors";
+import { serialize } from "../../wire/values";
+import type { Call } from "../call";
+import { check, checkRunner } from "../check";
+import { checkNew, type NewDocument, shareId } from "../insert";
+import { writeOrInsert } from "../modify";
+import { pick } from "../options";
+import { leavesDoubt, type Progress } from "../progress";
+import { filterOf, NO_DOCUMENT } from "../statements";
+import { isTransient } from "../transactions";
+import { asUpserted, upserted, upsertedId } from "../upsert";
+import { isRefusal, Refusals } from "../validators";
+import { changed, Write } from "../write";
+import { isAlwaysCounted } from "../write-one";
+import { inOperation, type Insert, isOrdered } from "./operations";
+import { Queue, type Step, Stopped } from "./queue";
+import { isDirect, keyOfTask, type Planned, readById, stretchAt, type Task } from "./stretches";
+import type { Tally } from "./tally";
+
+/** The command has failed, and not one of its statements. */
+const COMMAND_FAULTS = new Set([13, 112, 251, 263]);
+
+const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
+
+export class Run {
+  readonly #queue: Queue;
+  /** In the queue, and yet to be checked. */
+  #inserts: Insert[] = [];
+  #upserts: { index: number; fresh: NewDocument }[] = [];
+
+  /** `beforeWriting` is called before anything is written. */
+  constructor(
+    private readonly call: Call,
+    private readonly tally: Tally,
+    private readonly progress: Progress,
+    private readonly beforeWriting: () => void = () => {},
+  ) {
+    this.#queue = new Queue(call, tally, progress, beforeWriting);
+  }
+
+  /** False if it stopped at an operation that the server failed. */
+  async all(tasks: Task[]): Promise<boolean> {
+    try {
+      for (let start = 0; start < tasks.length;) {
+        // Outside a transaction a statement can miss, and the counts of many would not say which.
+        const stretch = stretchAt(this.call, tasks, start, this.call.inTransaction);
+        await (stretch.length > 0 ? this.#stretch(stretch) : this.#alone(tasks[start] as Planned));
+        start += stretch.length || 1;
+      }
+      return true;
+    } catch (error) {
+      if (error instanceof Stopped) return false;
+      throw error;
+    }
+  }
+
+  async #stretch(tasks: Task[]): Promise<void> {
+    const named = tasks.filter((task): task is Planned => "write" in task && !isDirect(task));
+    const rows = await readById(this.call, named, this.progress);
+    const run = rememberingLookups(checkRunner(this.call));
+    for (const task of tasks) {
+      if ("fresh" in task) {
+        this.#inserts.push(task);
+        this.#queue.add({
+          operation: task,
+          statement: { insertOne: { document: task.fresh.document } },
+          ids: [task.fresh.id],
+        });
+      } else if (isDirect(task)) {
+        const { direct, directHint: hint } = task.write.plan;
+        this.#queue.add(stepOf(task, direct!, task.write.change.update, hint ? { hint } : {}));
+      } else if (!rows || !(await about(task, () => this.#queueById(task, rows.get(keyOfTask(task)!), run)))) {
+        await this.#send();
+        await this.#alone(task);
+      }
+    }
+    await this.#send();
+  }
+
+  /** False if it has to be run alone after all. */
+  async #queueById(task: Planned, row: Uint8Array | undefined, lookUp: RunWanted): Promise<boolean> {
+    const write = this.#writeOf(task, true);
+    const { plan, request, change } = write;
+    const { isWholeFilter } = plan.byId!;
+    if (task.call.options.sort !== undefined) return false;
+    // A pipeline's evaluation has the operation's own collation.
+    const run = Array.isArray(change.update) ? checkRunner(write.call) : lookUp;
+    if (row) {
+      if (request.isUpsert && !isWholeFilter) return false;
+      const refusals = new Refusals();
+      const checking = check(write, [row], refusals, 0, run).then((checked) => (refusals.throwAny(), checked));
+      // A document that fails the rest of the filter is no cause for an error.
+      const checked = await (isWholeFilter ? checking : checking.catch(unlessFromServer));
+      if (!checked || checked.trial) return false;
+      const [statement] = checked.statements;
+      if (statement) {
+        const countsAsModified = statement.replacement?.isIdle === true && isAlwaysCounted(change);
+        if (countsAsModified && !isWholeFilter) return false;
+        const step = stepOf(task, filterOf(statement), statement.replacement?.update ?? change.update);
+        this.#queue.add({ ...step, ids: statement.ids, countsAsModified });
+        return true;
+      }
+    }
+    if (request.isUpsert && plan.mayBeMalformed) return false;
+    if (plan.mayBeMalformed) this.#queue.add(stepOf(task, NO_DOCUMENT, change.update));
+    return !request.isUpsert || this.#queueUpsert(task, write, run);
+  }
+
+  async #queueUpsert(task: Planned, write: Write, run: RunWanted): Promise<boolean> {
+    const fresh = await upserted(write, (wanted) =>
+      "upsert" in wanted ? Promise.reject(NEEDS_SERVER) : run(wanted),
+    ).catch((error: unknown) => (error === NEEDS_SERVER ? undefined : Promise.reject(error)));
+    if (!fresh) return false;
+    this.#upserts.push({ index: task.index, fresh });
+    const statement = { insertOne: { document: fresh.document } };
+    this.#queue.add({ operation: task, statement, ids: [fresh.id], upserted: { id: upsertedId(write, fresh) } });
+    return true;
+  }
+
+  async #send(): Promise<void> {
+    const [inserts, upserts] = [this.#inserts.splice(0), this.#upserts.splice(0)];
+    for (const [all, shown] of [[inserts], [upserts, asUpserted(this.call)]] as const) {
+      if (all.length === 0) continue;
+      await checkNew(
+        this.call,
+        all.map(({ fresh }) => fresh),
+        shown,
+      ).catch((error: unknown) => Promise.reject(renumbered(error, (place) => all[place]!.index)));
+    }
+    for (const { given, fresh } of inserts) shareId(given, fresh);
+    await this.#queue.send();
+  }
+
+  async #alone(task: Planned): Promise<void> {
+    const { call, tally } = this;
+    const write = this.#writeOf(task, false);
+    const { sort } = task.call.options;
+    if (sort !== undefined) {
+      // Only a server that has it takes a sort in a bulk write.
+      this.#queue.add(stepOf(task, NO_DOCUMENT, [{ $unset: "_" }], { sort, arrayFilters: undefined }));
+      await this.#queue.send();
+      if (tally.failures.has(task)) return;
+    }
+    const { count } = this.progress.written;
+    try {
+      const { matched, modified, upserted: made } = await about(task, () => writeOrInsert(write));
+      if (made) tally.upserted.set(task, made.id);
+      tally[write.change.kind === "delete" ? "deleted" : "matched"] += matched;
+      tally.modified += modified;
+      if (made || matched > 0) this.beforeWriting();
+    } catch (error) {
+      if (this.progress.written.count > count) this.beforeWriting();
+      if (!isWriteError(error)) throw error;
+      tally.failures.set(task, error);
+      if (isOrdered(call) || write.request.inTransaction) throw new Stopped();
+    }
+  }
+
+  #writeOf({ call, write }: Planned, isReadById: boolean): Write {
+    const { session, writeConcern } = this.call.options;
+    const [inTransaction, isIsolated] = [this.call.inTransaction, this.call.inOwnTransaction];
+    const read = changed(write, { inTransaction, isIsolated, isReadById });
+    return new Write(call.with({ session, writeConcern }), read, this.progress, write.plan);
+  }
+}
+
+function stepOf(task: Planned, filter: Document, update: Document | undefined, more?: Document): Step {
+  const { change, plan } = task.write;
+  const body = {
+    filter,
+    ...(update && { update }),
+    ...pick(task.call.options, ["collation", "arrayFilters"]),
+    ...more,
+  };
+  const name = `${update ? "update" : "delete"}${change.many ? "Many" : "One"}`;
+  return { operation: task, statement: { [name]: body } as unknown as AnyBulkWriteOperation, secrecy: plan.secrecy };
+}
+
+/** Whether the server has failed one statement, as it would in the driver's own bulk write. */
+function isWriteError(error: unknown): error is MongoServerError {
+  return (
+    error instanceof MongoServerError &&
+    !leavesDoubt(error) &&
+    !isTransient(error) &&
+    !COMMAND_FAULTS.has(Number(error.code))
+  );
+}
+
+function unlessFromServer(error: unknown): undefined {
+  if (error instanceof MongoServerError) throw error;
+  return undefined;
+}
+
+/** Within a stretch, no write changes a target. */
+function rememberingLookups(run: RunWanted): RunWanted {
+  const answers = new Map<string, Promise<Uint8Array>>();
+  return (wanted) => {
+    const key = Buffer.from(serialize(wanted)).toString("latin1");
+    return answers.get(key) ?? answers.set(key, run(wanted)).get(key)!;
+  };
+}
+
+/** Runs `action`. Its refusal then names the operation. */
+async function about<T>({ index }: Planned, action: () => Promise<T>): Promise<T> {
+  try {
+    return await action();
+  } catch (error) {
+    throw inOperation(
+      index,
+      renumbered(error, () => index),
+    );
+  }
+}
+
+function renumbered(error: unknown, indexOf: (place: number) => number): unknown {
+  if (!isRefusal(error)) return error;
+  for (const entry of error instanceof AuthorizationError ? error.unauthorizedDocuments : error.issues)
+    entry.index = indexOf(entry.index);
+  return error;
+}

@@ -1,0 +1,80 @@
+// What a `bulkWrite` has done, as the driver's own result and errors.
+
+import {
+  type BulkWriteResult,
+  type Document,
+  MongoBulkWriteError,
+  type MongoServerError,
+  type WriteError,
+} from "mongodb";
+import { asQuoted, type Operation } from "./operations";
+
+interface DriverClasses {
+  BulkWriteResult: new (raw: Document, isOrdered: boolean) => BulkWriteResult;
+  WriteError: new (raw: Document) => WriteError;
+}
+
+/** The driver exports only their types. */
+const classes = (): DriverClasses => require("mongodb/lib/bulk/common") as DriverClasses;
+
+export class Tally {
+  inserted = 0;
+  matched = 0;
+  modified = 0;
+  deleted = 0;
+  readonly upserted = new Map<Operation, unknown>();
+  /** As the driver gave them. */
+  readonly writeConcernErrors: unknown[] = [];
+
+  /** `failures` are the operations that the server has failed, each with an error that hides what it must. */
+  constructor(
+    private readonly operations: Operation[],
+    private readonly isOrdered: boolean,
+    readonly failures: Map<Operation, MongoServerError>,
+  ) {}
+
+  result(): BulkWriteResult {
+    const { BulkWriteResult, WriteError } = classes();
+    const writeErrors = this.operations.flatMap((operation) => {
+      const failure = this.failures.get(operation);
+      if (!failure) return [];
+      const { code, message: errmsg, errInfo } = failure;
+      return [new WriteError({ index: operation.index, code, errmsg, errInfo, op: asQuoted(operation) })];
+    });
+    const raw = {
+      ok: 1,
+      writeErrors,
+      writeConcernErrors: this.writeConcernErrors,
+      insertedIds: this.operations.flatMap((one) =>
+        "fresh" in one ? [{ index: one.index, _id: one.given._id ?? one.fresh.id }] : [],
+      ),
+      nInserted: this.inserted,
+      nUpserted: this.upserted.size,
+      nMatched: this.matched,
+      nModified: this.modified,
+      nRemoved: this.deleted,
+      upserted: this.#upsertedIds(),
+    };
+    return new BulkWriteResult(raw, this.isOrdered);
+  }
+
+  /** Gives the result, or throws it as the driver would. */
+  finish(): BulkWriteResult {
+    const result = this.result();
+    const [first] = result.getWriteErrors();
+    if (!first) return result;
+    throw new MongoBulkWriteError(
+      { message: first.errmsg!, code: first.code, writeErrors: result.getWriteErrors() },
+      result,
+    );
+  }
+
+  /** Unordered, the driver numbers the updates as if they stood together, from the first of them. */
+  #upsertedIds(): Document[] {
+    const updates = this.operations.filter((one) => "read" in one && one.read.change.kind !== "delete");
+    return updates.flatMap((one, place) => {
+      const index = this.isOrdered ? one.index : updates[0]!.index + place;
+      return this.upserted.has(one) ? [{ index, _id: this.upserted.get(one) }] : [];
+    });
+  }
+}

@@ -1,0 +1,190 @@
+//! An update by a pipeline. It runs on the user's view of each document, and is judged by the root fields that change.
+
+use super::Write;
+use super::effect::{Candidate, Effect, owned};
+use super::replace::{difference, replacing};
+use super::stored::{MOST_VALUES, Stored};
+use super::update::field_refusals;
+use crate::access::lookups::{Lookups, Step};
+use crate::config::permissions::Mask;
+use crate::error::{Code, Result, child, unknown};
+use crate::expression::reads::Reads;
+use crate::path;
+use crate::plan::emit::stage::{one_row, replace_with, unwind};
+use crate::plan::row::{self, ELEMENT};
+use crate::protocol::replies::{Doc, Replacement, Wanted};
+use crate::value::slots::split_documents;
+use crate::value::{Fields, Value, doc, list};
+use bson::{Bson, Document, RawDocument};
+use std::collections::BTreeSet;
+
+const INVALID: Code = Code::InvalidQuery;
+const STAGES: [&str; 6] = ["$set", "$addFields", "$unset", "$project", "$replaceWith", "$replaceRoot"];
+
+pub struct Pipeline<'a> {
+    stages: &'a [Value],
+    reads: Reads,
+    /// The root fields that it can change, unless it makes a whole new document.
+    pub named: Option<BTreeSet<&'a str>>,
+}
+
+impl<'a> Pipeline<'a> {
+    pub fn parse(stages: &'a [Value]) -> Result<Self> {
+        if stages.is_empty() {
+            return Err(INVALID.at("update", "expected at least one stage"));
+        }
+        let mut pipeline = Pipeline { stages, reads: Reads::default(), named: Some(BTreeSet::new()) };
+        for (index, stage) in stages.iter().enumerate() {
+            let at = format!("update[{index}]");
+            stage.require_usable(INVALID, &at)?;
+            let Some([(name, operand)]) = stage.as_doc().map(Vec::as_slice) else {
+                return Err(INVALID.at(&at, "a stage is an object with exactly one property"));
+            };
+            if !STAGES.contains(&name.as_str()) {
+                return Err(INVALID.at(&child(&at, name), unknown("stage of an update", name, STAGES)));
+            }
+            pipeline.reads.scan(operand, &child(&at, name))?;
+            match (&mut pipeline.named, named_paths(name, operand)) {
+                (Some(named), Some(paths)) => named.extend(paths.into_iter().map(path::root)),
+                _ => pipeline.named = None,
+            }
+        }
+        Ok(pipeline)
+    }
+
+    /// The root fields that its result depends on, or `None` for all of them.
+    fn roots(&self) -> Option<BTreeSet<&str>> {
+        let named = self.named.as_ref().filter(|_| !self.reads.whole_document)?;
+        Some(self.reads.roots.iter().map(String::as_str).chain(named.iter().copied()).collect())
+    }
+
+    /// Whether it does to a stored document just what it does to the masked one.
+    pub fn acts_alike(&self, mask: &Mask) -> bool {
+        mask.shows_everything() || self.roots().is_some_and(|roots| roots.iter().all(|root| mask.shows(root)))
+    }
+
+    /// What it makes of at least the first of these documents. They are sent as constants, so it can reach no other.
+    pub fn results<'r>(
+        &self,
+        documents: Vec<Document>,
+        lookups: &mut Lookups<'r>,
+    ) -> Step<Vec<&'r RawDocument>> {
+        let constants: Value = documents.into_iter().map(|one| Value::from(&Bson::Document(one))).collect();
+        let start = vec![
+            replace_with(doc! { ELEMENT => doc! { "$literal" => constants } }),
+            unwind(row::read(ELEMENT)),
+            replace_with(row::read(ELEMENT)),
+        ];
+        let evaluate = [one_row(), start, self.stages.to_vec()].concat().into();
+        Ok(split_documents(lookups.ask(vec![Wanted::Evaluation { evaluate }])?[0])?)
+    }
+}
+
+/// The paths that a stage sets or removes, if it leaves all others alone.
+fn named_paths<'a>(stage: &str, operand: &'a Value) -> Option<Vec<&'a str>> {
+    let keys = || operand.as_doc().map(|fields| fields.iter().map(|(key, _)| key.as_str()).collect());
+    let excludes = |(_, value): &(String, Value)| matches!(value, Value::Bool(false) | Value::Number(0.0));
+    match stage {
+        "$set" | "$addFields" => keys(),
+        "$unset" => {
+            operand.as_array().unwrap_or(std::slice::from_ref(operand)).iter().map(Value::as_str).collect()
+        }
+        "$project" if operand.as_doc()?.iter().all(excludes) => keys(),
+        _ => None,
+    }
+}
+
+impl Write<'_> {
+    /// Gives their effect to the rows that lack one. When that takes much work, the later rows are dropped.
+    pub(super) fn evaluate(
+        &self,
+        pipeline: &Pipeline,
+        rows: &mut Vec<Option<Candidate>>,
+        lookups: &mut Lookups,
+    ) -> Step<()> {
+        let roots = pipeline.roots();
+        let (mut numbers, mut views) = (Vec::new(), Vec::new());
+        for (number, row) in rows.iter().enumerate() {
+            let Some(Candidate { stored, role, .. }) = row.as_ref().filter(|row| row.effect.needs_evaluation)
+            else {
+                continue;
+            };
+            let mask = self.roles[*role].role.permissions.mask();
+            let is_read =
+                |name: &&str| mask.shows(name) && roots.as_ref().is_none_or(|roots| roots.contains(name));
+            let mut view = Document::new();
+            stored.read_into(&mut view, stored.names.iter().copied().filter(is_read))?;
+            numbers.push(number);
+            views.push(view);
+        }
+        if views.is_empty() {
+            return Ok(());
+        }
+        let mut results = pipeline.results(views, lookups)?.into_iter();
+        let mut work = 0;
+        for number in numbers {
+            let (Some(result), Some(row)) =
+                (results.next().filter(|_| work <= MOST_VALUES), &mut rows[number])
+            else {
+                rows.truncate(number);
+                break;
+            };
+            let result = Stored::new(result)?;
+            row.effect = self.evaluated(pipeline, row, &result)?;
+            self.pin_what_is_judged(row);
+            work += result.budget.spent();
+        }
+        Ok(())
+    }
+
+    fn evaluated(&self, pipeline: &Pipeline, row: &Candidate, result: &Stored) -> Result<Effect> {
+        let Candidate { stored, before, .. } = row;
+        let role = self.roles[row.role].role;
+        let mask = role.permissions.mask();
+        let mut new = Document::new();
+        result.read_into(&mut new, result.names.iter().copied())?;
+        let mut set = Fields::new();
+        for (name, value) in &new {
+            // A hidden field counts as changed whatever it holds, or a refusal would tell a right guess.
+            if !mask.shows(name) || !stored.holds_exactly(name, value)? {
+                set.push((name.clone(), value.into()));
+            }
+        }
+        // The server puts back an `_id` that the pipeline has dropped.
+        let shown = || stored.names.iter().copied().filter(|name| *name != "_id" && mask.shows(name));
+        let is_named = |name: &str| pipeline.named.as_ref().is_none_or(|named| named.contains(name));
+        let unset: Vec<&str> = shown().filter(|name| is_named(name) && !new.contains_key(name)).collect();
+        let touched: BTreeSet<&str> =
+            set.iter().map(|(name, _)| name.as_str()).chain(unset.iter().copied()).collect();
+
+        let mut effect =
+            Effect { issues: field_refusals(role, &touched), touched: owned(&touched), ..Effect::default() };
+        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(role, touched.iter().copied());
+        let untouched = before.document.iter().filter(|(name, _)| !touched.contains(name.as_str()));
+        let changed = new.iter().filter(|(name, _)| touched.contains(name.as_str()));
+        effect.after = untouched.chain(changed).map(|(name, value)| (name.clone(), value.clone())).collect();
+        match pipeline.roots() {
+            Some(roots) => effect.pin(roots.into_iter().filter(|root| mask.shows(root))),
+            None => effect.pin_all(stored, mask.clone()),
+        }
+
+        let keeps_order =
+            pipeline.named.is_some() || shown().eq(result.names.iter().copied().filter(|n| *n != "_id"));
+        let is_idle = touched.is_empty() && keeps_order;
+        let update = if is_idle {
+            doc! { "$set" => doc! {} }
+        } else if pipeline.named.is_some() {
+            let merged =
+                doc! { "$mergeObjects" => list!["$$ROOT", doc! { "$literal" => Value::Doc(set.clone()) }] };
+            let removal =
+                (!unset.is_empty()).then(|| doc! { "$unset" => unset.iter().copied().collect::<Value>() });
+            [replace_with(merged)].into_iter().chain(removal).collect()
+        } else {
+            let fields: Fields = new.iter().map(|(name, value)| (name.clone(), value.into())).collect();
+            list![replace_with(replacing(&fields, |name| !touched.contains(name), &mask))]
+        };
+        effect.replacement =
+            Some(Replacement { update: Doc(update), difference: difference(&set, &unset), is_idle });
+        Ok(effect)
+    }
+}
