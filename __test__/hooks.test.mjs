@@ -365,7 +365,7 @@ test("a value that would be stored as another is refused", async () => {
   const things = guarded({ access: [early] });
   const at = new Timestamp({ t: 1, i: 0 });
   await assert.rejects(things.insertOne({ at, n: Long.MAX_UNSIGNED_VALUE }), { code: "INVALID_QUERY" });
-  await assert.rejects(things.insertOne({ at: new Timestamp({ t: 0, i: 0 }) }), { code: "UNKNOWN_OUTCOME" });
+  await assert.rejects(things.insertOne({ at: new Timestamp({ t: 0, i: 0 }) }), { code: "UNSAFE_QUERY" });
   await things.insertOne({ _id: 1, at, n: Long.fromNumber(7, true) });
   assert.deepEqual(await stored(db, "things"), [{ _id: 1, at, n: 7 }]);
 });

@@ -1,11 +1,13 @@
 // Writes of many documents, and of large ones.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { Decimal128 } from "mongodb";
 import { compile } from "rolepipe";
 import { z } from "zod";
 import { ids, load, stored, testDatabase } from "./support/database.mjs";
 import { meddled } from "./support/meddling.mjs";
 import { ann, None, Read, ReadWrite, uploader } from "./support/policies.mjs";
+import { seeded } from "./support/random.mjs";
 
 const { db, client } = await testDatabase({ w: 1 });
 const bare = db.collection("assets");
@@ -42,16 +44,67 @@ test("a write chooses its documents before it changes the parents that give them
   await bare.dropIndexes();
 });
 
-test("an error part-way through says which documents were written", async (t) => {
-  await load(db, { assets: times(40, (_id) => ({ _id, uploaderID: "ann", a: _id === 30 ? 1025 : _id })) });
-  await bare.createIndex({ a: 1 }, { unique: true });
+test("an error part-way through writes nothing, and past 10,000 documents says which were written", async (t) => {
   t.after(() => bare.dropIndexes());
-  const error = await guarded({ schema: anything, access: [writer(uploader)] })
-    .updateMany({}, { $inc: { a: 1000 } })
-    .catch((thrown) => thrown);
-  assert.deepEqual([error.name, error.code, error.keyPattern], ["MongoServerError", 11000, { a: 1 }]);
-  assert.deepEqual(error.writtenIds, times(25, Number));
-  assert.deepEqual(ids(await bare.find({ a: { $gte: 1000, $lt: 1025 } }).toArray()), error.writtenIds);
+  for (const [count, written] of [
+    [10_000, 0],
+    [10_001, 1025],
+  ]) {
+    await load(db, { assets: times(count, (_id) => ({ _id, uploaderID: "ann", a: _id === 3000 ? 21_025 : _id })) });
+    await bare.createIndex({ a: 1 }, { unique: true });
+    const error = await guarded({ schema: anything, access: [writer(uploader)] })
+      .updateMany({}, { $inc: { a: 20_000 } })
+      .catch((thrown) => thrown);
+    assert.deepEqual([error.name, error.code, error.keyPattern], ["MongoServerError", 11000, { a: 1 }]);
+    assert.deepEqual(error.writtenIds ?? [], times(written, Number));
+    assert.deepEqual(ids(await bare.find({ a: { $gte: 20_000, $lt: 21_025 } }).toArray()), times(written, Number));
+  }
+});
+
+/** Runs `action` while four clients keep adding to the documents that `pick` names. Gives how much they added. */
+async function amidWriters(pick, action) {
+  let [isOver, added] = [false, 0];
+  const keepWriting = async () => {
+    for (; !isOver; added++) await bare.updateOne({ _id: pick() }, { $inc: { n: 1 } });
+  };
+  const writers = times(4, keepWriting);
+  await action().finally(() => ((isOver = true), Promise.all(writers)));
+  return added;
+}
+
+test("an updateMany rides out steady writers, and is still all or nothing", async () => {
+  const [count, r] = [3000, seeded(1)];
+  const schema = z.looseObject({ n: z.number(), stock: z.number().min(0) });
+  const validators = { update: { validator: () => true } };
+  const totals = async () =>
+    await bare.aggregate([{ $group: { _id: 0, n: { $sum: "$n" }, stock: { $sum: "$stock" } } }]).next();
+  for (const [rules, pick] of [
+    [{ schema, access: [writer(uploader)] }, () => count >> 1],
+    [{ schema, access: [writer(uploader)] }, () => r.int(0, count - 1)],
+    [{ access: [writer({ ...uploader, validators })] }, () => r.int(0, count - 1)],
+  ]) {
+    await load(db, {
+      assets: times(count, (_id) => ({ _id, uploaderID: "ann", n: 0, stock: _id === count - 1 ? 1 : 2 })),
+    });
+    const take = (amount) => guarded(rules).updateMany({}, { $inc: { n: 1, stock: amount } });
+    const added = await amidWriters(pick, async () => {
+      assert.equal((await take(-1)).modifiedCount, count);
+      // Only a trial finds this refusal.
+      if (rules.schema) await assert.rejects(take(Decimal128.fromString("-1")), { code: "SCHEMA_REJECTED" });
+    });
+    assert.ok(added > 0);
+    assert.deepEqual(await totals(), { _id: 0, n: count + added, stock: count - 1 });
+  }
+});
+
+test("past 10,000 documents, a refusal that only the server can find still comes before any write", async () => {
+  const count = 10_500;
+  await load(db, { assets: times(count, (_id) => ({ _id, n: _id === count - 1 ? 9 : 0 })) });
+  const assets = guarded({ access: [writer({ role: "small", filter: { n: { $lt: 10 } } })] });
+  const add = (text) => assets.updateMany({}, { $inc: { n: Decimal128.fromString(text) } });
+  await assert.rejects(add("1"), { code: "UNAUTHORIZED" });
+  assert.equal(await bare.countDocuments({ n: 0 }), count - 1);
+  assert.equal((await add("0.5")).modifiedCount, count);
 });
 
 test("a document that only the second check refuses is named, and so is all that a validator's error leaves written", async () => {

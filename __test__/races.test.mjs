@@ -3,12 +3,13 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { compile } from "rolepipe";
 import { z } from "zod";
-import { commandsOf, load, stored, testDatabase } from "./support/database.mjs";
+import { commandsOf, load, SET_UP, stored, testDatabase } from "./support/database.mjs";
 import { meddled } from "./support/meddling.mjs";
 import { ann, None, owner, Read, ReadWrite, SAMPLE, uploader } from "./support/policies.mjs";
 
 const { db, client } = await testDatabase({ monitorCommands: true });
 const bare = db.collection("assets");
+const isStandalone = SET_UP === "standalone";
 
 const policyOf = (role, schema) =>
   compile({ assets: { schema, access: [{ ...role, document: ReadWrite, delete: true }] } });
@@ -111,11 +112,12 @@ test("a small updateMany does not pass over a document that a concurrent change 
   await load(db, SAMPLE);
   const policy = policyOf(owner, z.looseObject({ cost: z.number().max(10) }));
   const assets = meddling(policy, () => bare.updateOne({ _id: 2 }, { $set: { cost: 10 } }));
-  await assert.rejects(assets.updateMany({}, { $inc: { cost: 1 } }), {
-    code: "WRITE_CONFLICT",
-    writtenIds: [1],
-    conflictIds: [2],
-  });
+  const inPart = { code: "WRITE_CONFLICT", writtenIds: [1], conflictIds: [2] };
+  await assert.rejects(
+    assets.updateMany({}, { $inc: { cost: 1 } }),
+    isStandalone ? inPart : { code: "SCHEMA_REJECTED" },
+  );
+  assert.equal((await bare.findOne({ _id: 1 })).cost, isStandalone ? 6 : 5);
 });
 
 test("concurrent upserts of a counter each get their own number", async () => {
@@ -158,13 +160,57 @@ test("a large updateMany says so when a concurrent change makes it miss", async 
   const assets = meddling(policyOf(uploader, z.looseObject({ cost: z.number().max(10) })), () =>
     bare.updateOne({ _id: 7 }, { $set: { cost: 10 } }),
   );
-  await assert.rejects(assets.updateMany({}, { $inc: { cost: 1 } }), {
+  const inPart = {
     code: "WRITE_CONFLICT",
     message: /^1 document.*149 were/,
     conflictIds: [7],
     writtenIds: Array.from({ length: 150 }, (_, _id) => _id).toSpliced(7, 1),
-  });
-  assert.deepEqual([...new Set((await stored(db, "assets")).map(({ cost }) => cost))], [1, 10]);
+  };
+  await assert.rejects(
+    assets.updateMany({}, { $inc: { cost: 1 } }),
+    isStandalone ? inPart : { code: "SCHEMA_REJECTED" },
+  );
+  assert.deepEqual([...new Set((await stored(db, "assets")).map(({ cost }) => cost))], [isStandalone ? 1 : 0, 10]);
+});
+
+test("300 parallel $inc calls under a schema take at most three statements each", async () => {
+  const policy = policyOf(uploader, z.looseObject({ cost: z.number().max(1000) }));
+  for (const update of [{ $inc: { cost: 1 } }, [{ $set: { cost: { $add: ["$cost", 1] } } }]]) {
+    await load(db, SAMPLE);
+    const add = () =>
+      policy
+        .guard(db, ann)
+        .collection("assets")
+        .updateOne({ _id: 1 }, update, { writeConcern: { w: 1 } });
+    const sent = await commandsOf(client, () => Promise.all(Array.from({ length: 300 }, add)));
+    assert.equal((await bare.findOne({ _id: 1 })).cost, 305);
+    assert.ok(sent.filter(({ name }) => name === "update").length <= 900);
+  }
+});
+
+test("a validator may write to the document whose turn it holds", async () => {
+  await load(db, SAMPLE);
+  let calls = 0;
+  const validator = async (_, __, update) => {
+    if (update.$inc && ++calls === 2) await assets.updateOne({ _id: 1 }, { $set: { seen: true } });
+  };
+  const policy = policyOf({ ...uploader, validators: { update: { validator, validatorFields: ["cost"] } } });
+  const assets = meddling(policy, () => bare.updateOne({ _id: 1 }, { $inc: { cost: 1 } }));
+  await assets.updateOne({ _id: 1 }, { $inc: { cost: 1 } });
+  assert.deepEqual(await bare.findOne({ _id: 1 }), { ...SAMPLE.assets[0], cost: 7, seen: true });
+});
+
+test("a pipeline is worked out again when a field that it read has changed", async () => {
+  const policy = policyOf({ ...uploader, fields: { secret: None } }, z.looseObject({}));
+  for (const stage of [
+    { $set: { twice: { $add: ["$cost", "$cost"] } } },
+    { $replaceWith: { $mergeObjects: ["$$ROOT", { twice: { $add: ["$cost", "$cost"] } }] } },
+  ]) {
+    await load(db, SAMPLE);
+    const change = { cost: 8, secret: 1, added: 1 };
+    await meddling(policy, () => bare.updateOne({ _id: 1 }, { $set: change })).updateOne({ _id: 1 }, [stage]);
+    assert.deepEqual(await bare.findOne({ _id: 1 }), { ...SAMPLE.assets[0], ...change, twice: 16 });
+  }
 });
 
 test("an upsert that loses the race to insert updates instead", async () => {

@@ -4,11 +4,14 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { testDatabase } from "./support/database.mjs";
 import { seeded, seeds } from "./support/random.mjs";
+import { bulkCase } from "./support/twin/bulks.mjs";
+import { collationCase } from "./support/twin/collations.mjs";
 import { differenceOf } from "./support/twin/differences.mjs";
+import { pipelineCase } from "./support/twin/pipelines.mjs";
 import { POLICIES } from "./support/twin/policies.mjs";
 import { replacementCase } from "./support/twin/replacements.mjs";
 import { reportOf } from "./support/twin/report.mjs";
-import { PROJECTION_CASES, returningCase } from "./support/twin/returning.mjs";
+import { positionalProjectionCase, PROJECTION_CASES, returningCase } from "./support/twin/returning.mjs";
 import { openSides } from "./support/twin/sides.mjs";
 import { uniqueCase } from "./support/twin/unique.mjs";
 import { FLAWED_CASES, operatorCase, positionalCase } from "./support/twin/updates.mjs";
@@ -24,6 +27,9 @@ const listed = (cases) => [...cases.entries()];
 const OTHERS = POLICIES.filter((policy) => policy !== "schema");
 const policiesFor = (seed) => ["schema", OTHERS[seed % OTHERS.length]];
 
+/** After a failure in a transaction, the driver goes on with an unordered one, and reports that the transaction is gone. */
+const orderedBulkCase = (r) => bulkCase(r, true);
+
 const KINDS = {
   "upserts with each form of filter": listed(UPSERT_CASES),
   "random upserts": random(100, upsertCase),
@@ -34,6 +40,14 @@ const KINDS = {
   "writes under a unique index": random(60, uniqueCase),
   "writes that return a document": random(130, returningCase),
   "each form of projection": listed(PROJECTION_CASES),
+  "positional projections": random(60, positionalProjectionCase),
+  "pipeline updates": random(150, pipelineCase),
+  "calls with a collation": random(100, collationCase),
+  "bulk writes": random(120, bulkCase),
+  "writes in the caller's transaction": random(120, (r) => ({
+    ...r.pick([operatorCase, positionalCase, upsertCase, pipelineCase, uniqueCase, orderedBulkCase])(r),
+    isInTransaction: true,
+  })),
 };
 
 for (const [name, cases] of Object.entries(KINDS)) {

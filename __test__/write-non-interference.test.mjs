@@ -5,7 +5,7 @@ import { inspect } from "node:util";
 import { MongoBulkWriteError, MongoServerError } from "mongodb";
 import { compile, QueryError, SchemaError } from "rolepipe";
 import { z } from "zod";
-import { canonical, load, testDatabase } from "./support/database.mjs";
+import { canonical, inTransaction, load, testDatabase } from "./support/database.mjs";
 import { assertNothingHidden, dissected, outcomeOf } from "./support/exposure.mjs";
 import { amongHidden, hiddenScalar, hiddenText, hiddenValue, withHidden } from "./support/hidden-data.mjs";
 import { ann, None, owner, ReadWrite, Update, uploader } from "./support/policies.mjs";
@@ -39,18 +39,6 @@ const POLICIES = {
   },
   validators: { access: [{ ...local, validators }] },
 };
-
-async function inTransaction(client, write) {
-  const session = client.startSession();
-  try {
-    session.startTransaction();
-    const result = await write({ session });
-    await session.commitTransaction();
-    return result;
-  } finally {
-    await session.endSession();
-  }
-}
 
 /** Makes the write on one twin, and gives all that ann can know afterwards. */
 async function observe({ db, client }, { policy, name, write: [method, ...args], isInTransaction }) {

@@ -36,12 +36,6 @@ async function refused(write, expected = { name: "AuthorizationError", code: "UN
   return attempt.catch((error) => error);
 }
 
-/** Runs a write where the server cannot try it out first: on a standalone server, or in the caller's transaction. */
-const unrehearsed = (write) =>
-  SET_UP === "standalone"
-    ? write({})
-    : client.withSession((session) => session.withTransaction(() => write({ session }), { readPreference: "primary" }));
-
 const asset = (_id) => db.collection("assets").findOne({ _id });
 const fieldsOf = (error) =>
   error.unauthorizedDocuments.map(({ index, id, issues }) => [index, id, issues.map(({ field }) => field ?? "*")]);
@@ -188,12 +182,11 @@ describe("updates", () => {
       items: [{ id: 1 }, { id: 2, done: true }],
     });
     await refused(() => assets.updateOne({ members: "ann" }, { $set: { "members.$": "dee" } }));
-    const ambiguous = (options) =>
-      assets.updateOne({ members: "cy", "items.id": 1 }, { $set: { "members.$": "x" } }, options);
-    await refused(() => unrehearsed(ambiguous), { code: "UNKNOWN_OUTCOME" });
+    const ambiguous = () => assets.updateOne({ members: "ann", "items.id": 1 }, { $set: { "members.$": "x" } });
+    await refused(ambiguous, { code: SET_UP === "standalone" ? "UNKNOWN_OUTCOME" : "UNAUTHORIZED" });
   });
 
-  test("a result that must be known and cannot be is refused with the reason", async () => {
+  test("a result that only the server can work out needs a replica set, and says so", async () => {
     const role = writer({ role: "r", filter: { at: { $ne: 0 }, price: { $ne: 0 }, tags: { $ne: 0 } } });
     const assets = await guarded([role], { assets: [{ _id: 1, price: Decimal128.fromString("1"), tags: ["a"] }] });
     const cases = [
@@ -201,13 +194,15 @@ describe("updates", () => {
       [{ $inc: { price: 1 } }, /Decimal128/],
       [{ $pull: { tags: /a/ } }, /\$regex/],
     ];
-    for (const [update, message] of cases)
-      await refused(() => unrehearsed((options) => assets.updateOne({}, update, options)), {
-        name: "QueryError",
-        code: "UNKNOWN_OUTCOME",
-        message,
-      });
-    await refused(() => assets.updateOne({}, [{ $set: { a: 1 } }]), { code: "UNSAFE_QUERY", message: /pipeline/ });
+    for (const [update, message] of cases) {
+      const write = () => assets.updateOne({}, update);
+      if (SET_UP !== "standalone") assert.equal((await write()).modifiedCount, 1);
+      else
+        assert.match(
+          (await refused(write, { name: "QueryError", code: "UNKNOWN_OUTCOME", message })).message,
+          /standalone/,
+        );
+    }
     await refused(() => assets.updateOne({}, { $sett: { a: 1 } }), {
       code: "INVALID_QUERY",
       message: /did you mean "\$set"/,

@@ -155,9 +155,9 @@ update: Doc,
  */
 difference: Doc, 
 /**
- * It leaves the document as it is.
+ * It leaves the document as it is, but the caller's own would count as a change: its result does not start with `_id`.
  */
-isIdle: boolean, };
+isCountedThoughIdle: boolean, };
 
 export type Returns = "nothing" | "before" | "after";
 

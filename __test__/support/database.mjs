@@ -93,3 +93,16 @@ export async function commandsOf(client, action) {
   }
   return commands;
 }
+
+/** One attempt at a transaction. `write` is given the options that put a call into it. */
+export async function inTransaction(client, write) {
+  const session = client.startSession();
+  try {
+    session.startTransaction({ readPreference: "primary" });
+    const result = await write({ session });
+    await session.commitTransaction();
+    return result;
+  } finally {
+    await session.endSession();
+  }
+}

@@ -160,6 +160,13 @@ export async function use(loose: MongalayerCollections): Promise<unknown[]> {
   // @ts-expect-error: not an asset
   await guarded.insertOne({ cost: "much" });
   // @ts-expect-error: refused
-  guarded.find({}, { collation: { locale: "en" } });
+  guarded.find({}, { min: { cost: 1 } });
+  await using cursor = guarded.find({}, { collation: { locale: "en" }, hint: "cost_1" }).batchSize(5);
+  for await (const asset of cursor.clone().stream()) void asset;
+  await guarded.aggregate().match({ cost: 1 }).group<{ _id: number }>({ _id: "$cost" }).tryNext();
+  await guarded.updateMany({}, [{ $set: { cost: { $add: ["$cost", "$$more"] } } }], { let: { more: 1 } });
+  const { upsertedIds } = await guarded.bulkWrite([{ deleteOne: { filter: { cost: 1 } } }], { ordered: false });
+  // @ts-expect-error: not an asset
+  await guarded.bulkWrite([{ insertOne: { document: { cost: upsertedIds } } }]);
   return [costs, owner, tags, changed, value];
 }

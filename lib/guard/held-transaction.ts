@@ -56,7 +56,7 @@ export class HeldTransaction {
       await db.client.db("admin").command({ abortTransaction: 1 }, { session, readPreference: "primary" });
     } catch (failure) {
       // It may still be open, and later reads would see the write.
-      const isGone = failure instanceof MongoServerError && failure.code === NO_SUCH_TRANSACTION;
+      const isGone = failure instanceof MongoServerError && Number(failure.code) === NO_SUCH_TRANSACTION;
       if (!isGone) {
         this.#restore();
         await session.abortTransaction().catch(() => {});

@@ -45,7 +45,7 @@ export async function listIndexes(call: Call, readPreference?: "primary"): Promi
     .catch((error: unknown) => (error instanceof MongoServerError ? Promise.reject(error) : ask()))
     .then(
       ({ cursor }) => cursor.firstBatch,
-      (error) => (error?.code === NO_COLLECTION ? [] : undefined),
+      (error) => (Number(error?.code) === NO_COLLECTION ? [] : undefined),
     );
   const indexes = textOf(listed);
   const all = lists.get(db.client) ?? new Map();

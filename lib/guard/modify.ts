@@ -6,8 +6,8 @@ import { requireNoCollation, underCollation } from "./collation";
 import { listIndexes } from "./indexes";
 import { Progress } from "./progress";
 import { requireParsable } from "./returned";
-import { DUPLICATE_KEY } from "./server-errors";
 import { NO_DOCUMENT } from "./statements";
+import { clashOf } from "./trial";
 import { insertInstead } from "./upsert";
 import { type Arguments, type Change, changed, readArguments, withListing, Write } from "./write";
 import { writeMany } from "./write-many";
@@ -59,7 +59,7 @@ export async function writeOrInsert(write: Write): Promise<Outcome> {
   try {
     return await insertInstead(write);
   } catch (error) {
-    if ((error as { code?: unknown } | undefined)?.code !== DUPLICATE_KEY || write.request.inTransaction) throw error;
+    if (!clashOf(error) || write.request.inTransaction) throw error;
     // A concurrent upsert may have just made the document. An invisible one still matches nothing.
     const second = await writeExisting(write);
     if (second.matched === 0) throw error;

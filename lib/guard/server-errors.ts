@@ -3,7 +3,10 @@
 import { type Document, MongoBulkWriteError, MongoServerError } from "mongodb";
 import { shows } from "../paths";
 import type { Paths, Secrecy } from "../protocol";
+import { serialize } from "../wire/values";
 import { COLLATION_REFUSAL } from "./collation";
+import { asRead, type Guard } from "./guard";
+import { pick } from "./options";
 
 export const DUPLICATE_KEY = 11000;
 
@@ -30,6 +33,15 @@ export function withoutHidden(error: unknown, secrecy: Secrecy | null): unknown 
       ? "Document failed validation"
       : `the server refused the write with code ${code}. Its message is left out, as it can quote a hidden field`;
   return rebuilt(single, { errmsg });
+}
+
+/** A command that keeps the types of its result's numbers also keeps those of its error, whose code is then an object. */
+export function withUsualNumbers(guard: Guard, error: unknown): unknown {
+  if (!(error instanceof MongoServerError) || typeof error.code !== "object") return error;
+  return Object.assign(
+    error,
+    asRead(guard, serialize(pick(error, ["code", "ok", "keyPattern", "keyValue", "errInfo"]))),
+  );
 }
 
 function asSingle(error: MongoBulkWriteError): MongoServerError {

@@ -2,10 +2,10 @@
 
 import { type Document, MongoServerError } from "mongodb";
 import type { Paths, PlannedStatement, Secrecy } from "../protocol";
-import { classify, documentOf, entriesOf, EXACT, rethrowTooLarge, Scalar, serialize } from "../wire/values";
+import { classify, documentOf, entriesOf, rethrowTooLarge, Scalar, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { type Options, pick } from "./options";
-import { withoutHidden } from "./server-errors";
+import { withoutHidden, withUsualNumbers } from "./server-errors";
 
 const BYTES_PER_COMMAND = 8 * 1024 * 1024;
 
@@ -26,6 +26,10 @@ export function filterOf({ ids, conditions }: Statement): Document {
   // The server finds a bare `_id` without planning.
   const one = typeof id === "object" && id !== null && !(classify(id) instanceof Scalar) ? { $eq: id } : id;
   return { _id: ids.length === 1 ? one : { $in: ids }, ...(conditions.length > 0 && { $and: conditions }) };
+}
+
+export function isCountedThoughIdle({ replacement }: Statement): boolean {
+  return replacement?.isCountedThoughIdle ?? false;
 }
 
 export function idsOf(statements: Statement[]): unknown[] {
@@ -61,15 +65,16 @@ export class Sender {
     return { matched: Number(result.matchedCount), modified: Number(result.modifiedCount) };
   }
 
-  sendOne(statement: Statement): Promise<Counts> {
-    return this.send(filterOf(statement), statement.ids.length > 1, statement.replacement?.update);
+  async sendOne(statement: Statement): Promise<Counts> {
+    const counts = await this.send(filterOf(statement), statement.ids.length > 1, statement.replacement?.update);
+    return isCountedThoughIdle(statement) ? { ...counts, modified: counts.matched } : counts;
   }
 
   /** The server's own upsert, for a trial. It gives the new `_id`. */
   async upsert(filter: Document): Promise<unknown> {
     const update = this.#update!;
     const isReplacement = !Array.isArray(update) && !entriesOf(update)[0]?.[0].startsWith("$");
-    const options = { ...this.#options(), ...EXACT, upsert: true };
+    const options = { ...this.#options(), promoteValues: true, upsert: true };
     const sent = this.#call.guard.collection[isReplacement ? "replaceOne" : "updateOne"](filter, update, options);
     return (await this.#cleared(sent)).upsertedId;
   }
@@ -80,15 +85,17 @@ export class Sender {
     const { keeps, paths } = mask ?? { keeps: true, paths: ["_id"] };
     const options = { ...this.#options(), ...more, projection: documentOf(paths.map((path) => [path, Number(keeps)])) };
     const [filter, update] = [filterOf(statement), statement.replacement?.update ?? this.#update];
-    return this.#cleared(
-      update ? collection.findOneAndUpdate(filter, update, options) : collection.findOneAndDelete(filter, options),
-    );
+    const sent = update
+      ? collection.findOneAndUpdate(filter, update, options)
+      : collection.findOneAndDelete(filter, options);
+    return this.#cleared(sent.catch((error: unknown) => Promise.reject(withUsualNumbers(this.#call.guard, error))));
   }
 
   /** In their order, in few commands. Those of an update must be in a transaction. */
   async sendAll([first, ...later]: Statement[]): Promise<Counts> {
     // Most writes have no other, and a malformed update fails here before the rest are made.
     const counts = first ? await this.sendOne(first) : { matched: 0, modified: 0 };
+    counts.modified += later.filter(isCountedThoughIdle).length;
     for (const parts of this.#commands(later)) {
       const { matched, modified } = await this.#cleared(this.#update ? this.#updateAll(parts) : this.#deleteAll(parts));
       counts.matched += matched;

@@ -45,7 +45,7 @@ export class OwnTransaction {
     try {
       return await action();
     } catch (error) {
-      const isRefused = error instanceof MongoServerError && error.code === NOT_IN_TRANSACTION;
+      const isRefused = error instanceof MongoServerError && Number(error.code) === NOT_IN_TRANSACTION;
       this.#outer.allowsNoTransaction ||= isRefused;
       throw isRefused || isTransient(error) ? changedSinceCheck() : error;
     }

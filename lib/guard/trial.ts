@@ -59,7 +59,7 @@ export async function holding<T>(call: Call, progress: Progress, action: (hold: 
 
 /** A duplicate key's error, as the core reads it. */
 export function clashOf(error: unknown): Uint8Array | undefined {
-  if (!(error instanceof MongoServerError) || error.code !== DUPLICATE_KEY) return undefined;
+  if (!(error instanceof MongoServerError) || Number(error.code) !== DUPLICATE_KEY) return undefined;
   return serialize({ keyPattern: error.keyPattern ?? null, keyValue: error.keyValue ?? null });
 }
 

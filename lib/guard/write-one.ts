@@ -2,7 +2,6 @@ import type { Document } from "mongodb";
 import { QueryError } from "../errors";
 import { applyPaths } from "../paths";
 import type { Paths, Verdict } from "../protocol";
-import { entriesOf } from "../wire/values";
 import { check, type Checked } from "./check";
 import { changedSinceCheck, untilUnchanged } from "./retry";
 import { decodingFor, project } from "./returned";
@@ -11,7 +10,7 @@ import { canTransact } from "./transactions";
 import { allOrNothing, requireTrial, sendAndJudge } from "./trial";
 import { isAwaited, takeTurn } from "./turns";
 import { Refusals } from "./validators";
-import type { Change, Write } from "./write";
+import type { Write } from "./write";
 
 export interface Outcome extends Counts {
   /** Set when an upsert inserted. */
@@ -61,15 +60,7 @@ async function choose(write: Write): Promise<Checked | undefined> {
 async function send(write: Write, checked: Checked): Promise<Outcome> {
   if (checked.statements[0]!.needsTransaction) return checkAndSendInTransaction(write);
   if (checked.trial) await requireTrial(write.call, checked.trial.doubt);
-  const outcome = await (checked.trial
-    ? allOrNothing(write, (inner) => sendChecked(inner, checked))
-    : sendChecked(write, checked));
-  return isAlwaysCounted(write.change) ? { ...outcome, modified: 1 } : outcome;
-}
-
-/** The server counts a replacement as a change unless it has the stored bytes, which start with `_id`. */
-export function isAlwaysCounted({ kind, update }: Change): boolean {
-  return kind === "replace" && entriesOf(update!)[0]?.[0] !== "_id";
+  return checked.trial ? allOrNothing(write, (inner) => sendChecked(inner, checked)) : sendChecked(write, checked);
 }
 
 /** For a document so large that its statement cannot say what was checked. */

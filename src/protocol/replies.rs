@@ -217,8 +217,8 @@ replies! {
         pub update: Doc,
         /// What it changes, as `$set` and `$unset`, for the schema and the validator.
         pub difference: Doc,
-        /// It leaves the document as it is.
-        pub is_idle: bool,
+        /// It leaves the document as it is, but the caller's own would count as a change: its result does not start with `_id`.
+        pub is_counted_though_idle: bool,
     }
 
     /// What the core needs of the database before it can reply.

@@ -183,8 +183,11 @@ impl Write<'_> {
             let fields: Fields = new.iter().map(|(name, value)| (name.clone(), value.into())).collect();
             list![replace_with(replacing(&fields, |name| !touched.contains(name), &mask))]
         };
-        effect.replacement =
-            Some(Replacement { update: Doc(update), difference: difference(&set, &unset), is_idle });
+        effect.replacement = Some(Replacement {
+            update: Doc(update),
+            difference: difference(&set, &unset),
+            is_counted_though_idle: is_idle && is_named("_id") && result.names.first() != Some(&"_id"),
+        });
         Ok(effect)
     }
 }

@@ -92,7 +92,7 @@ impl Write<'_> {
         effect.replacement = Some(Replacement {
             update: Doc(update),
             difference: difference(&set, &unset),
-            is_idle: is_unchanged,
+            is_counted_though_idle: is_unchanged && fields.first().is_none_or(|(name, _)| name != "_id"),
         });
         Ok(effect)
     }

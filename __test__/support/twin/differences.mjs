@@ -3,10 +3,10 @@ import { isDeepStrictEqual } from "node:util";
 import { BSON } from "mongodb";
 
 /** The answers that are allowed beside the driver's. Nothing may be written with them. */
-function isStatedAnswer({ flaw, filter, documents }, guarded) {
-  if (flaw === "malformed" || flaw === "leadingZeros") return guarded.answer === "QueryError INVALID_QUERY";
-  const matchesNothing = !documents.some(({ _id }) => _id === filter._id);
-  return flaw === "operand" && matchesNothing && guarded.result?.matchedCount === 0;
+function isStatedAnswer({ flaw, isInTransaction }, driver, guarded) {
+  // In the caller's transaction, an update that cannot be applied is refused before it can end that.
+  const isRefusedEarly = flaw === "malformed" || flaw === "leadingZeros" || (isInTransaction && driver.error);
+  return isRefusedEarly && guarded.answer === "QueryError INVALID_QUERY";
 }
 
 /** One document has no array to pull from, and another no object on the path. Either may be met first. */
@@ -18,6 +18,7 @@ function failsOnAnother({ method, documents }, driver, guarded) {
 
 function allowedContents({ method }, driver) {
   if (!driver.error) return [driver.after];
+  if (method === "bulkWrite") return [driver.after];
   // The server stops part-way through many documents. A check that meets the failure first writes none of them.
   if (method === "updateMany") return [driver.after, driver.before];
   // This holds even where the driver writes, and only then fails on the projection.
@@ -35,7 +36,7 @@ function schemaSawAll({ before }, guarded) {
 export function differenceOf(write, driver, guarded) {
   const stores = (contents) => contents.bytes === guarded.after.bytes;
   if (guarded.answer !== driver.answer) {
-    if (isStatedAnswer(write, guarded) || failsOnAnother(write, driver, guarded))
+    if (isStatedAnswer(write, driver, guarded) || failsOnAnother(write, driver, guarded))
       return stores(driver.before) ? undefined : "a refused write is stored";
     const [wanted, actual] = [driver, guarded].map(({ error, answer }) => (error ? answer : "success"));
     if (wanted !== actual) return `${actual} in place of ${wanted}`;

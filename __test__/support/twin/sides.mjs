@@ -1,6 +1,6 @@
 // Runs one case on one collection, and records what came of it.
 import { inspect } from "node:util";
-import { load } from "../database.mjs";
+import { inTransaction, load } from "../database.mjs";
 import { guardedBy, POLICIES, RELATED } from "./policies.mjs";
 
 export const show = (value) => inspect(value, { depth: null, breakLength: Infinity, compact: true });
@@ -24,19 +24,33 @@ const sorted = (object) => Object.fromEntries(Object.entries(object).sort(([a], 
 
 /** The order of fields counts in a document, and not in the reply around it. Nor do the cluster's clocks count. */
 function resultText({ method, options }, result) {
+  if (method === "bulkWrite") return show([result.constructor.name, sorted({ ...result })]);
+  if (method === "find") return show(result);
   if (!method.startsWith("find")) return show(sorted(result));
   if (!options?.includeResultMetadata) return show(result);
   const { lastErrorObject: last, value, ok } = result;
   return show({ lastErrorObject: sorted({ ...last, n: Number(last.n) }), value, ok: Number(ok) });
 }
 
-async function attempt(writer, write) {
-  const { method, filter, change, options } = write;
+function errorText(error) {
+  const failures = [error.writeErrors ?? []].flat().map(({ index, code }) => [index, code]);
+  const more = error.result?.getWriteErrors
+    ? show([failures, sorted({ ...error.result })])
+    : error.keyPattern && show(error.keyPattern);
+  return withoutIdText(`${error.name} ${error.code}${more ? ` ${more}` : ""}`);
+}
+
+async function attempt(client, writer, write) {
+  const { method, filter, change, options, isInTransaction } = write;
+  const send = async (more) => {
+    const returned = writer[method](filter, ...(change ? [change] : []), { ...options, ...more });
+    return returned.toArray?.() ?? returned;
+  };
   try {
-    const result = await writer[method](filter, ...(change ? [change] : []), { ...options });
+    const result = await (isInTransaction ? inTransaction(client, send) : send());
     return { result, answer: withoutIdText(resultText(write, result)) };
   } catch (error) {
-    return { error, answer: `${error.name} ${error.code}` };
+    return { error, answer: errorText(error) };
   }
 }
 
@@ -59,7 +73,7 @@ export async function openSides(db) {
     // One read of the start serves every side.
     let before = side === "driver" ? await contents(db.collection(name)) : undefined;
     while (outcomes.length < (write.times ?? 1)) {
-      const answer = await attempt(writer, write);
+      const answer = await attempt(db.client, writer, write);
       const after = await contents(db.collection(name));
       outcomes.push({ ...answer, before, after, seen: seen?.splice(0) });
       before = after;

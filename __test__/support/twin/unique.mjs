@@ -1,5 +1,5 @@
 // Writes under a unique index on `a`, where the order of the documents decides whether two values meet.
-import { KEY, shuffled } from "./values.mjs";
+import { decimal, KEY, shuffled } from "./values.mjs";
 
 export function uniqueCase(r) {
   // Past 255, the order of numbers is not that of their bytes.
@@ -17,6 +17,8 @@ export function uniqueCase(r) {
     shift,
     () => ["updateMany", {}, r.pick([{ $set: { a } }, { $unset: { a: "" } }, { $mul: { a: -1 } }])],
     () => [r.pick(["updateOne", "findOneAndUpdate"]), { _id: first }, { $set: { a } }],
+    () => ["findOneAndUpdate", { _id: first }, { $set: { a } }, { projection: { twice: { $add: ["$a", "$a"] } } }],
+    () => ["updateOne", { _id: first }, { $inc: { a: decimal("1") } }],
     () => ["replaceOne", { _id: first + r.pick([0, 9]) }, { ...KEY, a }, { upsert: true }],
     () => ["updateOne", r.pick([{ b: 9 }, { _id: first, b: 9 }]), { $set: { a, ...KEY } }, { upsert: true }],
   );

@@ -14,6 +14,8 @@ const RENAME_PATHS = ["a", "b", "n", "z", "2", "meta.q", "meta.z", "a.p", "tags.
 const root = (path) => path.split(".")[0];
 const whole = (r, low, high) => r.pick([Number, Long.fromInt, (n) => new Double(n)])(r.int(low, high));
 
+const bits = (r) => r.pick([1, 6, -2, Long.fromInt(3), Long.MIN_VALUE]);
+
 const condition = (r) =>
   r.one(
     () => ({ [r.pick(["$eq", "$ne", "$gt", "$lte"])]: scalar(r) }),
@@ -48,6 +50,11 @@ const clause = (r) =>
     () => ["$pullAll", r.pick(ARRAY_PATHS), r.many(0, 3, () => scalar(r))],
     () => ["$pop", r.pick(ARRAY_PATHS), r.pick([1, -1, Long.fromInt(1), new Double(-1), decimal("1")])],
     () => renamed(r),
+    () => [
+      "$bit",
+      r.pick(NUMBER_PATHS),
+      Object.fromEntries(r.many(1, 2, () => [r.pick(["and", "or", "xor"]), bits(r)])),
+    ],
   );
 
 /** Each root field is touched once, so the update is well formed. */
@@ -120,6 +127,12 @@ const FLAWED = {
     { $push: { tags: { $each: [], $slice: 0.5 } } },
     { $push: { tags: { $each: [], $sort: 2 } } },
     { $addToSet: { tags: { $each: 1 } } },
+    { $bit: { n: { and: 0.5 } } },
+    { $bit: { n: { nand: 1 } } },
+    { $set: { "tags.$[unnamed]": 1 } },
+    { $currentDate: { n: 1 } },
+    { $pull: { tags: { $regex: "(" } } },
+    [{ $set: { n: { $toUper: "$b" } } }],
   ],
   storedValue: [
     { $inc: { b: 1 } },
@@ -136,12 +149,17 @@ const FLAWED = {
     { $rename: { "tags.0": "z" } },
     { $set: { _id: 2 } },
     { $unset: { _id: "" } },
+    { $bit: { b: { and: 1 } } },
+    [{ $set: { _id: 2 } }],
+    [{ $replaceWith: "$b" }],
   ],
 };
 
 /** Each flawed update, on a document and on none. */
-export const FLAWED_CASES = Object.entries(FLAWED).flatMap(([flaw, changes]) =>
-  changes.flatMap((change) =>
-    [1, 9].map((_id) => ({ documents: [STORED], method: "updateOne", filter: { _id }, change, flaw })),
-  ),
-);
+export const FLAWED_CASES = [
+  ...Object.entries(FLAWED).flatMap(([flaw, changes]) => changes.map((change) => ({ change, flaw }))),
+  { change: { $set: { n: 2 } }, options: { arrayFilters: [{ unused: 1 }] } },
+  { change: { $set: { n: 2 } }, options: { arrayFilters: [{ unused: 1 }], upsert: true } },
+  { change: { $set: { n: 2 } }, options: { hint: "no such index" } },
+  { change: { $set: { n: 2 } }, options: { collation: { locale: "nowhere" } } },
+].flatMap((flawed) => [1, 9].map((_id) => ({ documents: [STORED], method: "updateOne", filter: { _id }, ...flawed })));

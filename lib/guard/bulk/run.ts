@@ -10,12 +10,11 @@ import { checkNew, type NewDocument, shareId } from "../insert";
 import { writeOrInsert } from "../modify";
 import { pick } from "../options";
 import { leavesDoubt, type Progress } from "../progress";
-import { filterOf, NO_DOCUMENT } from "../statements";
+import { filterOf, isCountedThoughIdle, NO_DOCUMENT } from "../statements";
 import { isTransient } from "../transactions";
 import { asUpserted, upserted, upsertedId } from "../upsert";
 import { isRefusal, Refusals } from "../validators";
 import { changed, Write } from "../write";
-import { isAlwaysCounted } from "../write-one";
 import { inOperation, type Insert, isOrdered } from "./operations";
 import { Queue, type Step, Stopped } from "./queue";
 import { isDirect, keyOfTask, type Planned, readById, stretchAt, type Task } from "./stretches";
@@ -98,7 +97,7 @@ export class Run {
       if (!checked || checked.trial) return false;
       const [statement] = checked.statements;
       if (statement) {
-        const countsAsModified = statement.replacement?.isIdle === true && isAlwaysCounted(change);
+        const countsAsModified = isCountedThoughIdle(statement);
         if (countsAsModified && !isWholeFilter) return false;
         const step = stepOf(task, filterOf(statement), statement.replacement?.update ?? change.update);
         this.#queue.add({ ...step, ids: statement.ids, countsAsModified });
