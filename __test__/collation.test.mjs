@@ -198,3 +198,65 @@ test("a role that cannot be kept exact is refused under a collation, and only th
     assert.equal(await assets.countDocuments(), 1);
   }
 });
+
+test("a call's own collation orders and matches for the caller, and never for the roles", async () => {
+  const banned = {
+    role: "banned",
+    collection: { ...BY_CODE.collection, targetFilter: { owner: "Ann" } },
+    document: None,
+  };
+  const textKeys = { ...DATA, projects: [{ ...DATA.projects[0], code: ["p", "q"] }, DATA.projects[1]] };
+  textKeys.assets = DATA.assets.map((asset) => ({ ...asset, projectID: asset.projectID.in ?? asset.projectID }));
+  for (const collations of Object.values(PLACES)) {
+    for (const data of [DATA, textKeys]) {
+      for (const access of [
+        [writer(uploader)],
+        [writer(BY_CODE)],
+        [banned, writer(BY_CODE, { fields: { a: None } }), writer(uploader)],
+      ]) {
+        await create(collations, data);
+        const assets = policyOf(...access)
+          .guard(db, ann)
+          .collection("assets");
+        const [caseless, simple] = [{ collation: CASELESS }, { collation: { locale: "simple" } }];
+        const sorted = async (options) => ids(await assets.find({}, { ...options, sort: { name: 1 } }).toArray());
+        assert.deepEqual(
+          [await sorted(caseless), await sorted(simple)],
+          [
+            [1, 2],
+            [2, 1],
+          ],
+        );
+        const filter = { name: { $in: ["A", "B", "c"] } };
+        assert.deepEqual(
+          [await assets.countDocuments(filter, caseless), await assets.countDocuments(filter, simple)],
+          [2, 0],
+        );
+        assert.equal((await assets.updateMany(filter, { $set: { seen: 1 } }, simple)).matchedCount, 0);
+        assert.equal((await assets.updateMany(filter, { $set: { seen: 1 } }, caseless)).matchedCount, 2);
+        const away = { $set: { uploaderID: "Ann", projectID: "P" } };
+        await assert.rejects(assets.updateOne(filter, away, caseless), { code: "UNAUTHORIZED" });
+        assert.equal((await assets.bulkWrite([{ deleteMany: { filter, ...caseless } }])).deletedCount, 2);
+        assert.deepEqual(await stored(db, "assets"), data.assets.slice(2));
+      }
+    }
+  }
+});
+
+test("under a call's collation, a statement does not reach another document whose _id differs only in case", async () => {
+  const assets = [
+    { _id: "A", projectID: "r", n: 0 },
+    { _id: "a", projectID: "p", n: 0 },
+  ];
+  await create({}, { ...DATA, assets });
+  const own = guarded({
+    role: "child",
+    collection: { ...BY_CODE.collection, targetField: "listed", localField: "_id" },
+  });
+  await db.collection("projects").updateOne({ _id: 1 }, { $set: { listed: ["a"] } });
+  for (const method of ["updateOne", "updateMany", "findOneAndUpdate"])
+    await own[method]({ _id: "A" }, { $inc: { n: 1 } }, { collation: CASELESS });
+  assert.deepEqual(await stored(db, "assets"), [assets[0], { ...assets[1], n: 3 }]);
+  await own.deleteMany({}, { collation: CASELESS });
+  assert.deepEqual(await stored(db, "assets"), [assets[0]]);
+});

@@ -1,7 +1,7 @@
 // The server runs a command, and its reply never arrives: each command of each method in turn.
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { MongoError } from "mongodb";
+import { Decimal128, MongoError } from "mongodb";
 import { AuthorizationError, compile, RolepipeError, SchemaError } from "rolepipe";
 import { z } from "zod";
 import { canonical, load, stored, testDatabase } from "./support/database.mjs";
@@ -49,6 +49,9 @@ const READS = {
   countDocuments: (assets) => assets.countDocuments({}),
   distinct: async (assets) => (await assets.distinct("name")).sort(),
   aggregate: (assets) => assets.aggregate([{ $sort: { _id: -1 } }], { batchSize: 2 }).toArray(),
+  estimatedDocumentCount: (assets) => assets.estimatedDocumentCount(),
+  "find with a collation": (assets) =>
+    assets.find({ name: "ASSET 1" }, { collation: { locale: "en", strength: 2 } }).toArray(),
   accessFilter: (assets) => assets.accessFilter("update"),
   explainAccess: (assets) => assets.explainAccess(1),
 };
@@ -58,6 +61,8 @@ const bump = { $inc: { n: 1 }, $push: { log: "bumped" } };
 const bumpOrMake = { ...bump, $setOnInsert: anns };
 const replacement = { ...anns, name: "replaced", n: 9, log: [] };
 const upsert = true;
+const bumping = [{ $set: { n: { $add: ["$n", 1] }, copy: "$secret" } }];
+const doubtful = { ...bump, $mul: { price: Decimal128.fromString("2") } };
 
 const WRITES = {
   insertOne: (assets) => assets.insertOne(fresh(7)),
@@ -72,6 +77,20 @@ const WRITES = {
   "updateOne that upserts": (assets) => assets.updateOne({ _id: 7 }, bumpOrMake, { upsert }),
   "updateMany that upserts with a new _id": (assets) => assets.updateMany({ name: "new" }, bumpOrMake, { upsert }),
   "replaceOne that upserts": (assets) => assets.replaceOne({ _id: 7 }, replacement, { upsert }),
+  "updateOne by a pipeline": (assets) => assets.updateOne({ _id: 1 }, bumping),
+  "updateMany by a pipeline": (assets) => assets.updateMany({}, bumping),
+  "updateOne that the server works out": (assets) => assets.updateOne({ _id: 1 }, doubtful),
+  "updateMany that the server works out": (assets) => assets.updateMany({}, doubtful),
+  "findOneAndUpdate that the server works out": (assets) => assets.findOneAndUpdate({ _id: 1 }, doubtful),
+  "upsert that the server works out": (assets) =>
+    assets.updateOne({ _id: 7 }, { ...bumpOrMake, ...doubtful }, { upsert }),
+  bulkWrite: (assets) =>
+    assets.bulkWrite([
+      { updateOne: { filter: { _id: 1 }, update: bump } },
+      { insertOne: { document: fresh(7) } },
+      { deleteOne: { filter: { _id: 2 } } },
+      { replaceOne: { filter: { name: "asset 3" }, replacement } },
+    ]),
   "findOneAndUpdate with metadata": (assets) =>
     assets.findOneAndUpdate({ _id: 1 }, bump, { includeResultMetadata: true }).then(({ value, lastErrorObject }) => ({
       value,

@@ -6,7 +6,7 @@ import { Decimal128 } from "mongodb";
 import { compile } from "rolepipe";
 import * as v from "valibot";
 import { z } from "zod";
-import { load, SET_UP, stored, testDatabase } from "./support/database.mjs";
+import { load, refusedIn, SET_UP, stored, testDatabase } from "./support/database.mjs";
 import { ann, as, None, Read, ReadWrite, uploader } from "./support/policies.mjs";
 
 const { db } = await testDatabase();
@@ -16,11 +16,7 @@ async function guarded(rules, assets, payload = ann) {
   return compile({ assets: rules }).guard(db, payload).collection("assets");
 }
 
-async function refused(write, code = "UNAUTHORIZED") {
-  const before = await stored(db, "assets");
-  await assert.rejects(write, { code });
-  assert.deepEqual(await stored(db, "assets"), before);
-}
+const refused = (write, code = "UNAUTHORIZED") => refusedIn(db, "assets", write, { code });
 
 describe("membership rows, which are their own targets", () => {
   const through = (targetFilter) => ({ target: "assets", targetFilter, targetField: "org", localField: "org" });

@@ -77,6 +77,16 @@ function body(r) {
   return { n: r.int(0, 10), ...Object.fromEntries(r.some(Object.entries(optional), 0.85)) };
 }
 
+const stage = (r) =>
+  r.pick([
+    { $set: { [r.pick(["by", "note"])]: `$${r.pick(["by", "note"])}` } },
+    { $set: { [r.pick(["n", "project"])]: { $add: [{ $ifNull: ["$n", 0] }, r.int(-2, 2)] } } },
+    { $set: { "meta.level": r.int(0, 3) } },
+    { $unset: r.pick(FIELDS) },
+    { $project: Object.fromEntries(["n", ...r.some(FIELDS, 0.85)].map((field) => [field, 1])) },
+    { $replaceWith: { $mergeObjects: [{ note: "x" }, "$$ROOT"] } },
+  ]);
+
 /** An update, with what it needs in the filter and the options. */
 function change(r) {
   const [tag, number] = [word(r), r.int(-2, 4)];
@@ -102,7 +112,9 @@ function change(r) {
     { $pop: { [r.pick(["tags", "items"])]: r.pick([1, -1]) } },
     { $rename: r.pick([{ note: "by" }, { by: "note" }, { n: "meta.level" }]) },
     { $inc: { "items.$[].v": number } },
+    { $bit: { [r.pick(["n", "project"])]: { xor: r.int(0, 3) } } },
   ]);
+  if (r.chance(0.2)) return { update: r.many(1, 2, () => stage(r)) };
   if (r.chance(0.85)) return { update: plain };
   return r.pick([
     { update: { $set: { "items.$[low].v": r.int(0, 6) } }, options: { arrayFilters: [{ "low.v": { $lt: 3 } }] } },
@@ -148,7 +160,11 @@ function randomWrite(r) {
   );
 }
 
-function send(guarded, { method, documents, filter, update, replacement, options }) {
+function send(guarded, { method, documents, filter, update, replacement, options }, isInBulk) {
+  if (isInBulk && !options?.sort) {
+    const inserts = structuredClone(documents)?.map((document) => ({ insertOne: { document } }));
+    return guarded.bulkWrite(inserts ?? [{ [method]: { filter, update, replacement, ...options } }]);
+  }
   return documents
     ? guarded[method](structuredClone(documents))
     : guarded[method](filter, update ?? replacement, options);
@@ -182,7 +198,9 @@ test("after each random write, the collection is what the model says", async (t)
     for (let step = 0; step < STEPS; step++) {
       const [write, payload, before] = [randomWrite(r), { user: r.pick(USERS) }, model.documents()];
       const wanted = await model.apply(write, payload);
-      const actual = await send(policy.guard(db, payload).collection("assets"), write).catch((error) => error);
+      const actual = await send(policy.guard(db, payload).collection("assets"), write, step % 3 === 0).catch(
+        (error) => error,
+      );
       const after = await stored(db, "assets");
       const context = () =>
         inspect(

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
-import { MongoBulkWriteError, MongoServerError } from "mongodb";
+import { Decimal128, MongoBulkWriteError, MongoServerError } from "mongodb";
 import { compile, QueryError, SchemaError } from "rolepipe";
 import { z } from "zod";
 import { canonical, inTransaction, load, testDatabase } from "./support/database.mjs";
@@ -75,7 +75,7 @@ for (const [kind, config] of Object.entries(POLICIES)) {
   test(`random writes under ${kind} tell nothing of hidden data`, async () => {
     const policy = compile({ assets: config });
     const outcomes = [];
-    for (const seed of seeds(16, WRITES_PER_SEED)) {
+    for (const seed of seeds(20, WRITES_PER_SEED)) {
       const r = seeded(seed);
       const visible = r.many(4, 6, (index) => ({ _id: index + 1, ...visibleFields(r) }));
       await loadTwins(seed, "assets", (other) => amongHidden(other, visible));
@@ -96,6 +96,8 @@ const bens = { projectID: 2, uploaderID: "ben" };
 const withSecret = (make) => (r) => [withHidden(r, first, { secret: make(r) })];
 const anyHidden = (r) => [withHidden(r, first), withHidden(r, second)];
 
+const asLiteral = ([name, $literal]) => [name, { $literal }];
+
 /** Every way to give the first document these fields. */
 function waysToSet(fields) {
   const [update, replacement] = [{ $set: fields }, { ...first, ...fields }];
@@ -104,6 +106,10 @@ function waysToSet(fields) {
     { write: ["updateOne", { _id: 1 }, update, { upsert: true }] },
     { write: ["updateMany", { name: "a" }, update, {}] },
     { write: ["updateMany", { name: "a" }, update, {}], isInTransaction: true },
+    { write: ["updateOne", { _id: 1 }, [{ $set: Object.fromEntries(Object.entries(fields).map(asLiteral)) }], {}] },
+    { write: ["updateOne", { _id: 1 }, { ...update, $mul: { rank: Decimal128.fromString("1") } }, {}] },
+    { write: ["bulkWrite", [{ updateOne: { filter: { _id: 1 }, update } }], {}] },
+    { write: ["bulkWrite", [{ updateMany: { filter: { name: "a" }, update } }], { ordered: false }] },
     { write: ["replaceOne", { _id: 1 }, replacement, {}] },
     { write: ["findOneAndUpdate", { _id: 1 }, update, { returnDocument: "after" }] },
     { write: ["findOneAndReplace", { _id: 1 }, replacement, { projection: { name: 1 } }] },
@@ -114,6 +120,7 @@ const newcomer = { ...second, _id: 9 };
 const WAYS_TO_INSERT = [
   { write: ["insertOne", newcomer, {}] },
   { write: ["insertMany", [newcomer], {}] },
+  { write: ["bulkWrite", [{ insertOne: { document: newcomer } }], {}] },
   { write: ["updateOne", { _id: 9 }, { $set: { ...ANNS, name: "b", n: 1 } }, { upsert: true }] },
   { write: ["findOneAndReplace", { _id: 9 }, newcomer, { upsert: true }] },
 ];
@@ -202,7 +209,7 @@ for (const [index, [rule, setUp]] of Object.entries(SERVER_RULES).entries()) {
     test(`a refusal by ${rule}, under ${kind}, has the driver's class and code and nothing hidden`, async () => {
       await (created ??= Promise.all(twins.map(create)));
       for (const { error, label, method } of await refusalsOf(name, POLICIES[kind], setUp, 2)) {
-        const type = method === "insertMany" ? MongoBulkWriteError : MongoServerError;
+        const type = ["insertMany", "bulkWrite"].includes(method) ? MongoBulkWriteError : MongoServerError;
         assert.deepEqual([label, error.constructor.name, error.code], [label, type.name, setUp.code]);
         assert.ok(error instanceof type, label);
       }

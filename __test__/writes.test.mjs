@@ -4,7 +4,7 @@ import { Decimal128, Double, Long, ObjectId } from "mongodb";
 import { AccessValidatorError, AuthorizationError, compile, defineUpdateAccessValidator } from "rolepipe";
 import * as v from "valibot";
 import { z } from "zod";
-import { commandsOf, EXACT, ids, load, SET_UP, stored, testDatabase } from "./support/database.mjs";
+import { commandsOf, EXACT, ids, load, refusedIn, SET_UP, stored, testDatabase } from "./support/database.mjs";
 import {
   ann,
   ben,
@@ -27,14 +27,7 @@ async function guarded(access, { payload = ann, schema, assets = SAMPLE.assets }
   return compile({ assets: { schema, access } }).guard(db, payload).collection("assets");
 }
 
-/** Requires that the write fails as described, and changes nothing. */
-async function refused(write, expected = { name: "AuthorizationError", code: "UNAUTHORIZED" }) {
-  const before = await stored(db, "assets");
-  const attempt = write();
-  await assert.rejects(attempt, expected);
-  assert.deepEqual(await stored(db, "assets"), before);
-  return attempt.catch((error) => error);
-}
+const refused = (write, expected) => refusedIn(db, "assets", write, expected);
 
 const asset = (_id) => db.collection("assets").findOne({ _id });
 const fieldsOf = (error) =>

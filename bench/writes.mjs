@@ -1,6 +1,7 @@
 // Guarded writes beside the bare driver's.
 import { ObjectId } from "mongodb";
 import { compile } from "rolepipe";
+import { z } from "zod";
 import { owner, uploader } from "./roles.mjs";
 import { USERS } from "./assets.mjs";
 
@@ -8,6 +9,8 @@ import { USERS } from "./assets.mjs";
 const SPARE_DOCUMENTS = 5000;
 /** Loading the data has warmed up the driver's code, and not yet rolepipe's. */
 const WARM_UPS = 1000;
+
+const schema = z.looseObject({ name: z.string(), cost: z.number() });
 
 export async function writeCases(client, name, ownedBy, w) {
   const db = client.db(name, { writeConcern: { w } });
@@ -56,5 +59,48 @@ export async function writeCases(client, name, ownedBy, w) {
       });
     }
   }
+  return [...cases, ...(await bulkCases(db, bare, batch))];
+}
+
+/** 1,000 operations by `_id`: 300 inserts, 300 updates, 100 replacements and 300 deletes of what the last turn inserted. */
+async function bulkCases(db, bare, batch) {
+  const cases = [];
+  const RULES = { "local role": [uploader], "foreign key": [owner], "foreign key and schema": [owner, schema] };
+  for (const [roles, [role, ownSchema]] of Object.entries(RULES)) {
+    const policy = compile({ written: { schema: ownSchema, access: [{ ...role, document: 7, delete: true }] } });
+    for (const [arrangement, ordered] of [
+      ["ordered, kinds in turn", true],
+      ["unordered", false],
+    ]) {
+      const kept = batch(400);
+      let doomed = batch(300);
+      await bare.insertMany([...kept, ...doomed]);
+      const write = async (to) => {
+        const fresh = batch(300);
+        const operations = fresh.flatMap((document, index) => [
+          { insertOne: { document } },
+          { updateOne: { filter: { _id: kept[index]._id }, update: { $inc: { cost: 1 } } } },
+          { deleteOne: { filter: { _id: doomed[index]._id } } },
+          ...(index < 100 ? [replacing(kept[300 + index], String(document._id))] : []),
+        ]);
+        doomed = fresh;
+        const { insertedCount, modifiedCount, deletedCount } = await to.bulkWrite(operations, { ordered });
+        return insertedCount + modifiedCount + deletedCount;
+      };
+      cases.push({
+        roles,
+        user: "light",
+        query: `bulkWrite of 1,000, ${arrangement}`,
+        target: 3,
+        warmUps: ordered ? 1 : 10,
+        ours: { guarded: () => write(policy.guard(db, { user: { id: USERS.light } }).collection("written")) },
+        rivals: { bare: () => write(bare) },
+      });
+    }
+  }
   return cases;
 }
+
+const replacing = (document, name) => ({
+  replaceOne: { filter: { _id: document._id }, replacement: { ...document, name } },
+});

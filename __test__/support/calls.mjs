@@ -33,7 +33,8 @@ const newUpdate = { $setOnInsert: replacement };
 
 const sort = { n: -1, _id: 1 };
 const projection = { by: 1, next: { $add: ["$n", 1] } };
-const reading = { let: { least: { n: 1 } }, readConcern: { level: "local" }, comment: { by: ["a test"] } };
+const meaning = { let: { least: { n: 1 } }, collation: { locale: "en" }, hint: { _id: 1 } };
+const reading = { ...meaning, readConcern: { level: "local" }, comment: { by: ["a test"] } };
 const writing = { writeConcern: { w: 1 }, comment: { by: ["a test"] }, maxTimeMS: 60_000 };
 const returning = { ...writing, sort, projection };
 const join = {
@@ -62,6 +63,20 @@ export const CALLS = {
   findOneAndUpdate: [filter, update, { ...returning, arrayFilters, returnDocument: "after" }],
   findOneAndReplace: [filter, replacement, returning],
   findOneAndDelete: [filter, returning],
+  "updateMany by a pipeline": [
+    withVariable,
+    [{ $set: { box: { list: ["$n", "$$least"] } } }],
+    { ...writing, ...meaning },
+  ],
+  bulkWrite: [
+    [
+      { insertOne: { document: thing(8, "ann") } },
+      { updateMany: { filter: withVariable, update, arrayFilters, collation: meaning.collation } },
+      { replaceOne: { filter: newFilter, replacement, upsert: true } },
+      { deleteOne: { filter: { _id: 1 }, hint: meaning.hint } },
+    ],
+    { ...writing, let: meaning.let, ordered: true },
+  ],
   "updateOne that upserts": [newFilter, newUpdate, { ...writing, upsert: true }],
   "replaceOne that upserts": [newFilter, replacement, { ...writing, upsert: true }],
   "findOneAndUpdate that upserts": [newFilter, newUpdate, { ...returning, upsert: true, returnDocument: "after" }],

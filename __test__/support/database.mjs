@@ -106,3 +106,12 @@ export async function inTransaction(client, write) {
     await session.endSession();
   }
 }
+
+/** Requires that the write fails as described, and leaves the collection as it was. Gives the error. */
+export async function refusedIn(db, name, write, expected = { name: "AuthorizationError", code: "UNAUTHORIZED" }) {
+  const before = await stored(db, name);
+  const attempt = write();
+  await assert.rejects(attempt, expected);
+  assert.deepEqual(await stored(db, name), before);
+  return attempt.catch((error) => error);
+}

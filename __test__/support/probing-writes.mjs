@@ -1,4 +1,5 @@
 // Random writes by ann that try to learn of hidden data. Each has one right answer, whatever the order of a scan.
+import { Decimal128 } from "mongodb";
 import { GUESSES, HIDDEN_FIELDS } from "./hidden-data.mjs";
 
 export const ANNS = { projectID: 1, uploaderID: "ann" };
@@ -44,6 +45,19 @@ function condition(r) {
   );
 }
 
+const stage = (r) =>
+  r.pick([
+    { $set: { added: `$${hidden(r)}` } },
+    { $set: { added: { $toInt: `$${hidden(r)}` } } },
+    { $set: { added: { $bsonSize: "$$ROOT" } } },
+    { $set: { added: { $type: { $getField: hidden(r) } } } },
+    { $set: { [r.pick(["secret", "notes"])]: r.pick(["$$REMOVE", "$secret", 1]) } },
+    { $set: { n: { $add: ["$n", 1] } } },
+    { $unset: hidden(r) },
+    { $project: { projectID: 1, uploaderID: 1, name: 1, n: 1, [hidden(r)]: 1 } },
+    { $replaceWith: r.pick(["$$ROOT", { $arrayToObject: { $reverseArray: { $objectToArray: "$$ROOT" } } }]) },
+  ]);
+
 const update = (r) =>
   r.one(
     () => ({ $inc: { n: r.pick([1, -1, 20]) } }),
@@ -52,6 +66,9 @@ const update = (r) =>
     () => ({ [r.pick(["$push", "$addToSet", "$pull"])]: { tags: "a" } }),
     () => ({ $unset: { [r.pick(["added", "rank", hidden(r)])]: "" } }),
     () => ({ $rename: r.pick([{ rank: "added" }, { [hidden(r)]: "added" }, { rank: hidden(r) }]) }),
+    () => ({ $mul: { rank: Decimal128.fromString("1.0") }, $bit: { n: { xor: 1 } } }),
+    () => [stage(r), ...(r.chance(0.3) ? [stage(r)] : [])],
+    () => [stage(r)],
     () => r.pick([{ $set: { projectID: 2, uploaderID: "ben" } }, { $max: { [hidden(r)]: 1 } }]),
   );
 
@@ -88,11 +105,22 @@ export function probingWrite(r) {
   function toOne(method, change, options) {
     if (r.chance(0.5)) return [method, condition(r), change, { ...options, sort: sort(r) }];
     if (r.chance(0.6)) return [method, byId(), change, options];
-    const inserted = method.includes("pdate") ? { $setOnInsert: ANNS, ...change } : change;
+    const inserted = method.includes("pdate") && !Array.isArray(change) ? { $setOnInsert: ANNS, ...change } : change;
     return [method, byId(), inserted, { ...options, upsert: true }];
   }
 
+  const operation = () =>
+    r.one(
+      () => ({ insertOne: { document: fresh() } }),
+      () => ({ updateOne: { filter: byId(), update: anyUpdate() } }),
+      () => ({ updateOne: { filter: { _id: r.int(1, 8) }, update: anyUpdate(), upsert: r.chance(0.2) } }),
+      () => ({ updateMany: { filter: condition(r), update: update(r) } }),
+      () => ({ replaceOne: { filter: byId(), replacement: whole() } }),
+      () => ({ deleteOne: { filter: byId() } }),
+    );
+
   return r.one(
+    () => ["bulkWrite", r.many(1, 3, operation), { ordered: r.chance(0.5) }],
     () => (r.chance(0.5) ? ["insertOne", fresh(), {}] : ["insertMany", r.many(1, 3, fresh), {}]),
     () => toOne("updateOne", anyUpdate(), {}),
     () => (r.chance(0.7) ? ["updateMany", condition(r), update(r), {}] : ["updateMany", byId(), misfit(r), {}]),

@@ -57,7 +57,10 @@ export function writeModel(db, config, documents) {
     documents = [...documents, ...fresh].sort((a, b) => a._id - b._id);
   }
 
-  async function changed({ before, role }, { filter, update, replacement, options }) {
+  async function changed({ before, role }, { filter, update, replacement: given, options }) {
+    const view = masked(before, role) ?? { _id: before._id };
+    const { _id, ...piped } = Array.isArray(update) ? await tried([view], () => trial.updateOne({}, update)) : {};
+    const replacement = Array.isArray(update) ? piped : given;
     if (replacement) {
       const hidden = Object.entries(before).filter(([field]) => field === "_id" || !allows(role, READ, field));
       const after = { ...Object.fromEntries(hidden), ...replacement };

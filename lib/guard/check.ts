@@ -106,14 +106,14 @@ export async function check(
       // Without the caller's collation, an `_id` finds its own document alone.
       async (wanted) =>
         "results" in wanted ? (clash ?? ownRows(call.guard, wanted.results, inner.checkOptions())) : answer(wanted),
-      { ...options, answers: [...options.answers] },
+      { ...options, rows: Buffer.concat(given.slice(0, verdicts.length)), answers: [...options.answers] },
     );
     const late = new Refusals();
     await judge(final, late, (row) => verdicts[row]!.awaitsTrial && !refused.has(row), [isRefusedBySchema]);
     late.throwAny();
     return final.verdicts;
   }
-  return { ...checked, size: size + 2 * options.rows.length, trial: { doubt, judge: judgeTrial } };
+  return { ...checked, size: size + options.rows.length, trial: { doubt, judge: judgeTrial } };
 }
 
 type Hook = (call: Call, candidate: Candidate, refusals: Refusals) => Promise<boolean>;

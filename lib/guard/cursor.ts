@@ -102,7 +102,8 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
   }
 
   async forEach(visit: (doc: T) => boolean | void): Promise<void> {
-    for await (const document of this) if (visit(document) === false) break;
+    let taken = await this.#take();
+    while (taken.length > 0 && visit(taken[0]!) !== false) taken = await this.#take();
   }
 
   stream({ transform }: { transform?: (doc: T) => unknown } = {}): Readable {

@@ -1,32 +1,51 @@
 // The caller's transaction, while it holds a write that has yet to be judged. There are no savepoints, so a refusal
 // must end it; and until the verdict, nothing else may.
 
-import { type ClientSession, type Db, MongoServerError } from "mongodb";
+import { type ClientSession, type Db, MongoServerError, MongoTransactionError } from "mongodb";
 import { RolepipeError } from "../errors";
 
 const ENDINGS = ["commitTransaction", "abortTransaction"] as const;
-
 const NO_SUCH_TRANSACTION = 251;
 
-const held = new WeakMap<ClientSession, HeldTransaction>();
+/** By session: its open transaction, while guarded writes are at work in it or one has aborted it. */
+const watched = new WeakMap<ClientSession, HeldTransaction>();
 
 export class HeldTransaction {
   readonly #session: ClientSession;
   /** The session's own properties of these names, which it seldom has. */
   readonly #replaced: (PropertyDescriptor | undefined)[];
-  #holders = 0;
-  #verdict!: Promise<void>;
-  #giveVerdict!: () => void;
-  #refusal: { error: unknown } | undefined;
+  #watchers = 0;
+  readonly #verdicts = new Set<Promise<void>>();
+  #failure: { error: unknown } | undefined;
 
-  /** Each hold must be followed by one `release` or `abort`. */
-  static hold(session: ClientSession): HeldTransaction {
-    // Outside a transaction, the write would stand unjudged.
-    if (!session.inTransaction()) throw new RolepipeError("WRITE_CONFLICT", "the transaction ended before the write");
-    const transaction = held.get(session) ?? new HeldTransaction(session);
-    if (transaction.#holders++ === 0)
-      transaction.#verdict = new Promise((resolve) => (transaction.#giveVerdict = resolve));
-    return transaction;
+  /**
+   * Runs a write that may come to `hold` the transaction. A session does not show that its commit is under way, so that
+   * must be watched for from the start.
+   */
+  static async watching<T>(session: ClientSession | undefined, write: () => Promise<T>): Promise<T> {
+    if (!session?.inTransaction()) return write();
+    const transaction = watched.get(session) ?? new HeldTransaction(session);
+    transaction.#watchers++;
+    try {
+      return await write();
+    } finally {
+      if (--transaction.#watchers === 0 && !transaction.#failure) transaction.#stopWatching();
+    }
+  }
+
+  /** Keeps it open until the function that this gives is called: with an error if it is to be aborted. */
+  static hold(session: ClientSession, db: Db): (failure?: { error: unknown }) => Promise<void> {
+    const transaction = watched.get(session);
+    // The write would run outside any transaction, and stand unjudged.
+    if (!transaction) throw new RolepipeError("WRITE_CONFLICT", "the transaction was ended before the write");
+    let give!: () => void;
+    const verdict = new Promise<void>((resolve) => (give = resolve));
+    transaction.#verdicts.add(verdict);
+    return async (failure) => {
+      if (failure) await transaction.#abort(failure, db);
+      transaction.#verdicts.delete(verdict);
+      give();
+    };
   }
 
   private constructor(session: ClientSession) {
@@ -36,50 +55,39 @@ export class HeldTransaction {
       const value = (...given: []): Promise<unknown> => this.#end(name, given);
       Object.defineProperty(session, name, { value, configurable: true, writable: true });
     }
-    held.set(session, this);
+    watched.set(session, this);
   }
 
-  release(): void {
-    if (--this.#holders > 0) return;
-    if (!this.#refusal) this.#restore();
-    this.#giveVerdict();
-  }
-
-  /**
-   * Aborts it on the server only. If the session knew, the caller's later writes would run outside any transaction,
-   * and be stored.
-   */
-  async abort(error: unknown, db: Db): Promise<void> {
+  /** On the server only. If the session knew, the caller's later writes would run outside any transaction, and be stored. */
+  async #abort(failure: { error: unknown }, db: Db): Promise<void> {
     const session = this.#session;
-    this.#refusal ??= { error };
+    if (this.#failure) return;
+    this.#failure = failure;
     try {
       await db.client.db("admin").command({ abortTransaction: 1 }, { session, readPreference: "primary" });
-    } catch (failure) {
+    } catch (error) {
+      if (error instanceof MongoServerError && Number(error.code) === NO_SUCH_TRANSACTION) return;
       // It may still be open, and later reads would see the write.
-      const isGone = failure instanceof MongoServerError && Number(failure.code) === NO_SUCH_TRANSACTION;
-      if (!isGone) {
-        this.#restore();
-        await session.abortTransaction().catch(() => {});
-      }
-    } finally {
-      this.release();
+      this.#stopWatching();
+      await session.abortTransaction().catch(() => {});
     }
   }
 
-  /** The server's error for a commit would invite `withTransaction` to try again for two minutes. The refusal does not. */
   async #end(name: (typeof ENDINGS)[number], given: []): Promise<unknown> {
     const session = this.#session;
-    while (this.#holders > 0) await this.#verdict;
-    this.#restore();
-    if (!this.#refusal) return session[name](...given);
+    while (this.#verdicts.size > 0) await Promise.all(this.#verdicts);
+    this.#stopWatching();
+    if (!this.#failure) return session[name](...given);
     if (session.inTransaction()) await session.abortTransaction();
-    if (name === "commitTransaction") throw this.#refusal.error;
-    return undefined;
+    if (name === "abortTransaction") return undefined;
+    // The server's own error would invite `withTransaction` to try again for two minutes.
+    const message = "a guarded write failed after it had been made, so its transaction was aborted";
+    throw Object.assign(new MongoTransactionError(message), { cause: this.#failure.error });
   }
 
-  #restore(): void {
-    if (held.get(this.#session) !== this) return;
-    held.delete(this.#session);
+  #stopWatching(): void {
+    if (watched.get(this.#session) !== this) return;
+    watched.delete(this.#session);
     ENDINGS.forEach((name, index) => {
       const replaced = this.#replaced[index];
       if (replaced) Object.defineProperty(this.#session, name, replaced);

@@ -3,6 +3,7 @@
 import { MongoServerError } from "mongodb";
 import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
+import { HeldTransaction } from "./held-transaction";
 import { listIndexes } from "./indexes";
 import { Progress } from "./progress";
 import { requireParsable } from "./returned";
@@ -17,6 +18,11 @@ const INVALID_OPTIONS = 72;
 
 export function modify(call: Call, given: Change): Promise<Outcome> {
   const read = readArguments(call, given);
+  const mayNeedTrial = call.inTransaction && given.kind !== "delete";
+  return mayNeedTrial ? HeldTransaction.watching(call.callerSession, () => carryOut(call, read)) : carryOut(call, read);
+}
+
+function carryOut(call: Call, read: Arguments): Promise<Outcome> {
   return underCollation(
     call,
     () => call.checkOptions(),

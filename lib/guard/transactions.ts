@@ -4,7 +4,7 @@ import { type ClientSession, type Db, MongoServerError } from "mongodb";
 import type { Call } from "./call";
 import { changedSinceCheck } from "./retry";
 
-const NOT_IN_TRANSACTION = 263;
+export const NOT_IN_TRANSACTION = 263;
 
 const clientsWithTransactions = new WeakMap<Db["client"], boolean>();
 

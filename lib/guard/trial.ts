@@ -45,14 +45,14 @@ export async function allOrNothing<T>(write: Write, action: (inner: Write) => Pr
 
 /** Once `action` has called `hold`, its failure aborts the caller's transaction. */
 export async function holding<T>(call: Call, progress: Progress, action: (hold: () => void) => Promise<T>): Promise<T> {
-  let held: HeldTransaction | undefined;
+  let release: ReturnType<typeof HeldTransaction.hold> | undefined;
   try {
-    const result = await action(() => void (held ??= HeldTransaction.hold(call.callerSession!)));
-    held?.release();
+    const result = await action(() => void (release ??= HeldTransaction.hold(call.callerSession!, call.guard.db)));
+    await release?.();
     return result;
   } catch (error) {
-    progress.isUndone ||= held !== undefined;
-    await held?.abort(error, call.guard.db);
+    progress.isUndone ||= release !== undefined;
+    await release?.({ error });
     throw error;
   }
 }

@@ -101,7 +101,8 @@ impl Write<'_> {
                 };
             }
             rows.push(row);
-            if work > MOST_VALUES {
+            // After a trial, the rows are those that were taken before it.
+            if work > MOST_VALUES && self.request.trial == Trial::NotMade {
                 break;
             }
         }

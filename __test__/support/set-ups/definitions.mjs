@@ -50,6 +50,7 @@ export const SET_UPS = {
       "the guard needs more commands to learn of the collation": [
         "a batch asks once for each relation, about its own keys only",
         "a write under a local role is one command",
+        "a pipeline that nothing could refuse is one command",
         "iteration streams, and leaving it frees the server's cursor",
       ],
     },
@@ -61,6 +62,8 @@ export const SET_UPS = {
       "a standalone server has no transactions": [
         "in a transaction every read of the check uses the session, and a rollback undoes all",
         READS_IN_TRANSACTION,
+        "operations by _id share their reads and commands",
+        "in the caller's transaction, a refusal after a write aborts it, and one before any does not",
       ],
       "the driver sends no read preference to a standalone server": ["options pass through, or are refused"],
     },

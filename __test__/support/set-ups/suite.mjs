@@ -13,6 +13,8 @@ const FILES = [
   "writes",
   "results-of-updates",
   "races",
+  "pipeline-updates",
+  "bulk-writes",
   "write-model",
   "guarded-reads",
   "aggregation",

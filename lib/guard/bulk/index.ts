@@ -3,6 +3,7 @@
 import { type BulkWriteResult, MongoBulkWriteError, MongoError, type MongoServerError } from "mongodb";
 import type { Call } from "../call";
 import { givenCollation, hasCollation } from "../collation";
+import { HeldTransaction } from "../held-transaction";
 import { type Listing, listIndexes } from "../indexes";
 import { Progress } from "../progress";
 import { untilUnchanged } from "../retry";
@@ -18,6 +19,10 @@ export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteRe
   const operations = readOperations(call, given);
   // For the driver's own error.
   if (operations.length === 0) return call.guard.collection.bulkWrite([], call.statementOptions());
+  return HeldTransaction.watching(call.callerSession, () => carryOut(call, operations));
+}
+
+async function carryOut(call: Call, operations: Operation[]): Promise<BulkWriteResult> {
   const progress = new Progress();
   const tasks = await planned(call, operations, progress);
   const failures = new Map<Operation, MongoServerError>();
@@ -84,7 +89,10 @@ async function inTransactions(call: Call, all: Task[], newTally: () => Tally, pr
         await inOwnTransaction(
           call,
           async (inner) => (isWhole = await new Run(inner, tally, uncommitted).all(tasks)),
-          async (commit) => (isWhole ? progress.committing(uncommitted.written.read(call), commit) : undefined),
+          async (commit) =>
+            isWhole
+              ? progress.committing([...uncommitted.written.read(call), ...uncommitted.uncertain.read(call)], commit)
+              : undefined,
         );
       } catch (error) {
         if (progress.uncertain.count === 0) newTally();

@@ -6,6 +6,7 @@ import { rethrowTooLarge } from "../../wire/values";
 import type { Call } from "../call";
 import type { Progress } from "../progress";
 import { withoutHidden } from "../server-errors";
+import { NOT_IN_TRANSACTION } from "../transactions";
 import { isOrdered, type Operation } from "./operations";
 import type { Tally } from "./tally";
 
@@ -13,8 +14,8 @@ export interface Step {
   operation: Operation;
   statement: AnyBulkWriteOperation;
   secrecy?: Secrecy | null;
-  /** The documents that it may write, where they are known. */
-  ids?: unknown[];
+  /** The one document that it can write, where that is known, and whether it is sure to. */
+  named?: { id: unknown; isSure: boolean };
   /** It inserts for an upsert, whose `_id` this is. */
   upserted?: { id: unknown };
   /** The driver would count it as a change, and the server will not. */
@@ -54,7 +55,7 @@ export class Queue {
       // Otherwise it would replace an upsert's `_id` of null.
       forceServerObjectId: true,
     };
-    const idsOf = (some: Step[]): unknown[] => some.flatMap(({ ids = [] }) => ids);
+    const idsOf = (some: Step[]): unknown[] => some.flatMap(({ named }) => (named ? [named.id] : []));
     this.beforeWriting();
     let failure: MongoBulkWriteError | undefined;
     const result = await call.guard.collection
@@ -67,13 +68,15 @@ export class Queue {
         failure = error;
         return error.result;
       });
+    if (call.inOwnTransaction && failure?.code === NOT_IN_TRANSACTION) throw failure;
     const done = this.#count(steps, result, ordered);
     if (failure && [failure.writeErrors].flat().length === 0) {
       // The command failed as a whole, or its write concern did.
       progress.uncertain.add(idsOf(steps));
       throw Object.assign(failure, { result: tally.result() });
     }
-    progress.written.add(idsOf(done));
+    progress.written.add(idsOf(done.filter(({ named }) => named?.isSure)));
+    progress.uncertain.add(idsOf(done.filter(({ named }) => !named?.isSure)));
     if (failure && ordered) throw new Stopped();
   }
 

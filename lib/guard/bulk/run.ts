@@ -67,11 +67,12 @@ export class Run {
         this.#queue.add({
           operation: task,
           statement: { insertOne: { document: task.fresh.document } },
-          ids: [task.fresh.id],
+          named: { id: task.fresh.id, isSure: true },
         });
       } else if (isDirect(task)) {
-        const { direct, directHint: hint } = task.write.plan;
-        this.#queue.add(stepOf(task, direct!, task.write.change.update, hint ? { hint } : {}));
+        const { direct, directHint: hint, byId } = task.write.plan;
+        const step = stepOf(task, direct!, task.write.change.update, hint ? { hint } : {});
+        this.#queue.add(byId ? { ...step, named: { id: byId.id, isSure: false } } : step);
       } else if (!rows || !(await about(task, () => this.#queueById(task, rows.get(keyOfTask(task)!), run)))) {
         await this.#send();
         await this.#alone(task);
@@ -100,7 +101,7 @@ export class Run {
         const countsAsModified = isCountedThoughIdle(statement);
         if (countsAsModified && !isWholeFilter) return false;
         const step = stepOf(task, filterOf(statement), statement.replacement?.update ?? change.update);
-        this.#queue.add({ ...step, ids: statement.ids, countsAsModified });
+        this.#queue.add({ ...step, named: { id: statement.ids[0], isSure: isWholeFilter }, countsAsModified });
         return true;
       }
     }
@@ -116,7 +117,12 @@ export class Run {
     if (!fresh) return false;
     this.#upserts.push({ index: task.index, fresh });
     const statement = { insertOne: { document: fresh.document } };
-    this.#queue.add({ operation: task, statement, ids: [fresh.id], upserted: { id: upsertedId(write, fresh) } });
+    this.#queue.add({
+      operation: task,
+      statement,
+      named: { id: fresh.id, isSure: true },
+      upserted: { id: upsertedId(write, fresh) },
+    });
     return true;
   }
 

@@ -7,6 +7,7 @@ import {
   type MongoServerError,
   type WriteError,
 } from "mongodb";
+import { asObjects } from "../../wire/snapshot";
 import { asQuoted, type Operation } from "./operations";
 
 interface DriverClasses {
@@ -46,7 +47,7 @@ export class Tally {
       writeErrors,
       writeConcernErrors: this.writeConcernErrors,
       insertedIds: this.operations.flatMap((one) =>
-        "fresh" in one ? [{ index: one.index, _id: one.given._id ?? one.fresh.id }] : [],
+        "fresh" in one ? [{ index: one.index, _id: asObjects(one.fresh.id) }] : [],
       ),
       nInserted: this.inserted,
       nUpserted: this.upserted.size,
