@@ -117,6 +117,21 @@ test("operations by _id share their reads and commands", async () => {
   }
 });
 
+test("many duplicates in an unordered write do not each cost an attempt at all of it", async () => {
+  const assets = await guarded(
+    { access: [writer(owner)] },
+    [0, 1, 2, 3].flatMap((n) => [0, 1, 50].map((at) => ({ _id: 100 * n + at, ...ANNS }))),
+  );
+  const inserts = Array.from({ length: 400 }, (_, _id) => insert({ _id, ...ANNS }));
+  const sent = await commandsOf(client, async () => {
+    const error = await assets
+      .bulkWrite([set({ _id: 7 }, { name: "x" }), ...inserts], { ordered: false })
+      .catch((thrown) => thrown);
+    assert.deepEqual([error.writeErrors.length, error.insertedCount, error.modifiedCount], [12, 388, 1]);
+  });
+  assert.ok(sent.flatMap(({ command }) => command.documents ?? []).length < 4 * inserts.length);
+});
+
 test("in the caller's transaction, a refusal after a write aborts it, and one before any does not", async () => {
   const assets = await guarded({ access: [writer(owner)] });
   const [allowed, faulty] = [set({ _id: 1 }, { name: "x" }), set({ _id: 1 }, { cost: 0 })];

@@ -6,7 +6,7 @@ import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "./errors";
 import { payloadText } from "./payload";
 import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
-import type { Operations, ReadRequest, User, Wanted } from "./protocol";
+import type { CheckedWrite, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "./wire/decode";
 import { Encoder, Mode } from "./wire/encode";
@@ -53,6 +53,12 @@ interface CallOptions {
   storedAs?: BSON.DeserializeOptions;
   /** The answers to what an earlier call with these rows wanted. New ones are added. */
   answers?: Uint8Array[];
+}
+
+const AS_USUAL = { bsonRegExp: true };
+
+function storedValues({ stored }: NativeAnswer, readAs: BSON.DeserializeOptions): unknown[] {
+  return stored ? (BSON.deserialize(stored, readAs).values as unknown[]) : [];
 }
 
 export class Core {
@@ -151,14 +157,28 @@ export class Core {
     }
   }
 
+  /**
+   * Checks one row for each of several writes that differ only in their slots. It answers for at least the first, with
+   * null for a write that must be checked by itself.
+   */
+  checkAlike(request: WriteRequest, encoders: Encoder[], rows: Uint8Array[]): (CheckedWrite | null)[] {
+    const slots = Buffer.concat(encoders.map((encoder) => encoder.slotBytes()));
+    const answer = this.#send("checkAlike", request, slots, Buffer.concat(rows), []);
+    const stored = storedValues(answer, AS_USUAL);
+    const { reply } = JSON.parse(answer.text) as { reply: ReplyTemplate[] };
+    const fill = (one: ReplyTemplate, index: number): unknown =>
+      fillReply(one, { request: encoders[index]!.slots, config: this.#constants, stored });
+    return reply.map(fill) as (CheckedWrite | null)[];
+  }
+
   #answer<Name extends Operation>(
     operation: Name,
     request: RequestOf<Name>,
     answers: Uint8Array[],
-    { encoder, rows = NO_BYTES, storedAs = { bsonRegExp: true } }: CallOptions,
+    { encoder, rows = NO_BYTES, storedAs = AS_USUAL }: CallOptions,
   ): { reply: ReplyOf<Name>; wanted?: Wanted[]; size: number } {
-    const { text, stored: bytes } = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, rows, answers);
-    const stored = bytes ? (BSON.deserialize(bytes, storedAs).values as unknown[]) : [];
+    const answer = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, rows, answers);
+    const [{ text, stored: bytes }, stored] = [answer, storedValues(answer, storedAs)];
     const fillings = { request: encoder?.slots ?? [], config: this.#constants, stored };
     const { reply, wanted } = fillReply(JSON.parse(text) as ReplyTemplate, fillings) as {
       reply: ReplyOf<Name>;

@@ -24,6 +24,7 @@ export interface Operations {
   maskOfNew: { request: User; reply: Paths | null };
   planWrite: { request: WriteRequest; reply: WritePlan };
   checkWrite: { request: WriteRequest; reply: CheckedWrite };
+  checkAlike: { request: WriteRequest; reply: Array<CheckedWrite | null> };
   upserted: { request: WriteRequest; reply: Doc };
 }
 

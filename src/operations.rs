@@ -13,7 +13,7 @@ use crate::protocol::replies::*;
 use crate::protocol::requests::*;
 use crate::protocol::with_operations;
 use crate::query::{Options, PlannedRead, Reader, access_filter, joins};
-use crate::value::slots::{Slots, read_documents, read_slots, unreadable};
+use crate::value::slots::{Slots, read_documents, read_slots, split_documents, unreadable};
 use crate::value::wire::{Encoded, decode, encode};
 use crate::value::{Origin, Value};
 use crate::write::{Write, insert};
@@ -21,6 +21,7 @@ use bson::{Bson, Document};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 #[derive(Default)]
 pub struct Input<'a> {
@@ -184,6 +185,29 @@ impl<'a> Context<'a> {
 
     fn check_write(&'a self, request: &'a WriteRequest) -> Step<CheckedWrite> {
         self.write(request)?.check(self.input.rows, &mut self.lookups())
+    }
+
+    /// For writes that differ only in their slots, with one set of slots and one row each. It answers for at least the
+    /// first of them: with null for one that needs the database or fails, and so must be checked by itself.
+    fn check_alike(&'a self, request: &'a WriteRequest) -> Step<Vec<Option<CheckedWrite>>> {
+        const LONGEST: Duration = Duration::from_millis(30);
+        let start = Instant::now();
+        let holders = split_documents(self.input.slots)?;
+        let all_slots =
+            holders.iter().map(|holder| read_slots(holder.as_bytes())).collect::<Result<Vec<_>>>()?;
+        let mut write = self.write(request)?;
+        let mut replies = Vec::new();
+        for ((holder, slots), row) in holders.iter().zip(&all_slots).zip(split_documents(self.input.rows)?) {
+            write.take_slots(
+                Slots { request: slots, ..self.slots },
+                holder.as_bytes().len() + self.input.request.len(),
+            );
+            replies.push(write.check(row.as_bytes(), &mut Lookups(&[])).ok());
+            if start.elapsed() > LONGEST {
+                break;
+            }
+        }
+        Ok(replies)
     }
 
     fn upserted(&'a self, request: &'a WriteRequest) -> Step<Doc> {

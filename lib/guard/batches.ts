@@ -16,7 +16,7 @@ export async function* checkEach(write: Write, refusals: () => Refusals, memory:
   for await (const rows of batches(write)) {
     while (rows.length > 0) {
       await write.call.giveWay();
-      const checked = await check(write, [...rows], refusals(), index);
+      const checked = await check(write, rows, refusals(), index);
       index += rows.splice(0, checked.verdicts.length).length;
       yield memory === 0 ? checked : { ...checked, statements: withoutRepeats(checked.statements, isNew) };
     }

@@ -27,7 +27,6 @@ export function captureForWrite(guard: Guard): CapturedPayload {
 
 /** One call of a guarded method, and the options of the commands that it sends. */
 export class Call {
-  #busySince: number;
   /** The server has said so, as it does of a capped collection. */
   allowsNoTransaction = false;
 
@@ -37,10 +36,8 @@ export class Call {
     readonly payload: CapturedPayload,
     /** The caller's, even while `options` has one of ours. */
     readonly callerSession: ClientSession | undefined,
-    private readonly start = performance.now(),
-  ) {
-    this.#busySince = start;
-  }
+    private readonly clock: { start: number; busySince: number },
+  ) {}
 
   /** The first of a method's. Its `let` is checked here, since it goes with several commands. */
   static of(guard: Guard, options: Options, payload: CapturedPayload): Call {
@@ -48,7 +45,8 @@ export class Call {
       const encoder = new Encoder();
       options.let = guard.core.call("variables", { variables: encoder.encode(options.let, Mode.Syntax) }, { encoder });
     }
-    return new Call(guard, options, payload, options.session);
+    const start = performance.now();
+    return new Call(guard, options, payload, options.session, { start, busySince: start });
   }
 
   /** For a request of its own. */
@@ -71,11 +69,11 @@ export class Call {
 
   /** The same call, outside the transaction that it is in. */
   outside(): Call {
-    return new Call(this.guard, { ...this.options, session: undefined }, this.payload, undefined, this.start);
+    return new Call(this.guard, { ...this.options, session: undefined }, this.payload, undefined, this.clock);
   }
 
   with(options: Options): Call {
-    return new Call(this.guard, { ...this.options, ...options }, this.payload, this.callerSession, this.start);
+    return new Call(this.guard, { ...this.options, ...options }, this.payload, this.callerSession, this.clock);
   }
 
   /** For a command that has the caller's own filter, update or projection. */
@@ -104,9 +102,9 @@ export class Call {
     // The drivers that ignore `timeoutMS` lack this class.
     if (MongoOperationTimeoutError && (this.#timeLeft() ?? 0) < 0)
       throw new MongoOperationTimeoutError("the guarded call has passed its timeoutMS");
-    if (performance.now() - this.#busySince < LONGEST_BUSY_MS) return;
+    if (performance.now() - this.clock.busySince < LONGEST_BUSY_MS) return;
     await setImmediate();
-    this.#busySince = performance.now();
+    this.clock.busySince = performance.now();
   }
 
   /** Waits for something that is no command, but not past the end of the call. */
@@ -129,6 +127,6 @@ export class Call {
   #timeLeft(): number | undefined {
     const inherited = this.callerSession ? undefined : this.guard.collection.timeoutMS;
     const limit: number | undefined = this.options.timeoutMS ?? inherited;
-    return limit === undefined ? undefined : this.start + (limit || Infinity) - performance.now();
+    return limit === undefined ? undefined : this.clock.start + (limit || Infinity) - performance.now();
   }
 }

@@ -1,8 +1,7 @@
 // The check of the documents that a write has chosen: by the core, and then by the schema and the validator.
 
-import type { Document } from "mongodb";
 import type { RunWanted } from "../core";
-import type { CheckedWrite, Failure, Trial, Verdict } from "../protocol";
+import type { CheckedWrite, Failure, Verdict } from "../protocol";
 import { EXACT, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { asRead } from "./guard";
@@ -42,78 +41,87 @@ export function checkRunner(call: Call): RunWanted {
 /** Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`. */
 export async function check(
   write: Write,
-  given: Uint8Array[],
+  rows: Uint8Array[],
   refusals: Refusals,
   firstIndex = 0,
   run = checkRunner(write.call),
 ): Promise<Checked> {
   const { call, change, request, encoder } = write;
-  const isPipeline = Array.isArray(change.update);
-  const options = {
-    encoder,
-    rows: given.length === 1 ? given[0]! : Buffer.concat(given),
-    answers: [] as Uint8Array[],
-    // Its results go back to the server.
-    ...(isPipeline && { storedAs: EXACT }),
-  };
-  const { reply, size } = await call.guard.core.callWithDatabase("checkWrite", request, run, options);
+  const { core } = call.guard;
+  // The results of a pipeline go back to the server.
+  const options = { encoder, answers: [] as Uint8Array[], ...(Array.isArray(change.update) && { storedAs: EXACT }) };
+  const bytes = Buffer.concat(rows);
+  const { reply, size } = await core.callWithDatabase("checkWrite", request, run, { ...options, rows: bytes });
   await call.giveWay();
-  const differences = new Map(reply.statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
-  const shown = (difference: Document): Document =>
-    isPipeline ? asRead(call.guard, serialize(difference)) : difference;
-
-  /** Gives the rows that are refused. */
-  async function judge(
-    { verdicts }: CheckedWrite,
-    into: Refusals,
-    isOpen: (row: number) => boolean,
-    hooks: Hook[],
-  ): Promise<Set<number>> {
-    const refused = new Set<number>();
-    for (const [number, verdict] of verdicts.entries()) {
-      if (!verdict || !isOpen(number)) continue;
-      const [index, row, difference] = [firstIndex + number, given[number]!, differences.get(number)];
-      if (verdict.issues.length > 0) {
-        into.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues });
-        refused.add(number);
-      } else if (change.update && call.guard.rules.judgesUpdates) {
-        const update = difference ? shown(difference) : change.update;
-        const candidate = { index, row, verdict, update, isReplacement: difference !== undefined };
-        for (const isRefused of hooks)
-          if (!refused.has(number) && (await isRefused(call, candidate, into))) refused.add(number);
-      }
-    }
-    return refused;
-  }
-
-  const refused = await judge(reply, refusals, () => true, [isRefusedBySchema, isRefusedByValidator]);
+  const judged = { write, rows: rows.slice(0, reply.verdicts.length), firstIndex };
+  const { refused, ...checked } = await finishCheck(judged, reply, refusals);
   await call.giveWay();
-  const { verdicts, doubt } = reply;
-  const idOf = (row: number): unknown => verdicts[row]!.id;
-  const statements = reply.statements.flatMap(({ rows, ...statement }) => {
-    const ids = rows.filter((row) => !refused.has(row)).map(idOf);
-    return ids.length > 0 ? [{ ...statement, ids }] : [];
-  });
-  const checked = { verdicts, statements, refusedIds: [...refused].map(idOf), size };
-  if (!doubt || statements.length === 0) return checked;
+  if (!reply.doubt || checked.statements.length === 0) return { ...checked, size };
 
-  async function judgeTrial(inner: Call, clash?: Uint8Array): Promise<(Verdict | null)[]> {
-    const trial: Trial = clash ? "clashed" : "made";
+  async function judge(inner: Call, clash?: Uint8Array): Promise<(Verdict | null)[]> {
     const answer = checkRunner(inner);
-    const { reply: final } = await call.guard.core.callWithDatabase(
+    const { reply: final } = await core.callWithDatabase(
       "checkWrite",
-      { ...request, trial },
+      { ...request, trial: clash ? "clashed" : "made" },
       // Without the caller's collation, an `_id` finds its own document alone.
       async (wanted) =>
         "results" in wanted ? (clash ?? ownRows(call.guard, wanted.results, inner.checkOptions())) : answer(wanted),
-      { ...options, rows: Buffer.concat(given.slice(0, verdicts.length)), answers: [...options.answers] },
+      { ...options, rows: Buffer.concat(judged.rows), answers: [...options.answers] },
     );
+    const isOpen = (row: number): boolean => reply.verdicts[row]!.awaitsTrial && !refused.has(row);
+    const verdicts = final.verdicts.map((verdict, row) => (verdict && isOpen(row) ? verdict : null));
     const late = new Refusals();
-    await judge(final, late, (row) => verdicts[row]!.awaitsTrial && !refused.has(row), [isRefusedBySchema]);
+    await refusedRows(judged, { ...reply, verdicts }, late, [isRefusedBySchema]);
     late.throwAny();
     return final.verdicts;
   }
-  return { ...checked, size: size + options.rows.length, trial: { doubt, judge: judgeTrial } };
+  return { ...checked, size: size + bytes.length, trial: { doubt: reply.doubt, judge } };
 }
 
-type Hook = (call: Call, candidate: Candidate, refusals: Refusals) => Promise<boolean>;
+/** The rows that the core has judged. */
+interface Judged {
+  write: Write;
+  rows: Uint8Array[];
+  firstIndex: number;
+}
+
+/** Lets the schema and the validator judge what the core has allowed. */
+export async function finishCheck(
+  judged: Judged,
+  reply: CheckedWrite,
+  refusals: Refusals,
+): Promise<Pick<Checked, "verdicts" | "statements" | "refusedIds"> & { refused: Set<number> }> {
+  const { verdicts } = reply;
+  const refused = await refusedRows(judged, reply, refusals, [isRefusedBySchema, isRefusedByValidator]);
+  const idOf = (row: number): unknown => verdicts[row]!.id;
+  const statements = reply.statements.flatMap(({ rows, conditions, replacement, needsTransaction }) => {
+    const ids = rows.filter((row) => !refused.has(row)).map(idOf);
+    return ids.length > 0 ? [{ ids, conditions, replacement, needsTransaction }] : [];
+  });
+  return { verdicts, statements, refusedIds: [...refused].map(idOf), refused };
+}
+
+async function refusedRows(
+  { write: { call, change }, rows, firstIndex }: Judged,
+  { verdicts, statements }: CheckedWrite,
+  refusals: Refusals,
+  hooks: ((call: Call, candidate: Candidate, refusals: Refusals) => Promise<boolean>)[],
+): Promise<Set<number>> {
+  const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
+  const refused = new Set<number>();
+  for (const [number, verdict] of verdicts.entries()) {
+    const [index, row, difference] = [firstIndex + number, rows[number]!, differences.get(number)];
+    if (verdict?.issues.length) {
+      refusals.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues });
+      refused.add(number);
+    } else if (verdict && change.update && call.guard.rules.judgesUpdates) {
+      const update = Array.isArray(change.update)
+        ? asRead(call.guard, serialize(difference ?? {}))
+        : (difference ?? change.update);
+      const candidate = { index, row, verdict, update, isReplacement: difference !== undefined };
+      for (const isRefused of hooks)
+        if (!refused.has(number) && (await isRefused(call, candidate, refusals))) refused.add(number);
+    }
+  }
+  return refused;
+}

@@ -48,6 +48,7 @@ macro_rules! with_operations {
             mask_of_new: User => Option<Paths>,
             plan_write: WriteRequest => WritePlan,
             check_write: WriteRequest => CheckedWrite,
+            check_alike: WriteRequest => Vec<Option<CheckedWrite>>,
             upserted: WriteRequest => Doc,
         }
     };

@@ -130,6 +130,11 @@ impl<'a> Write<'a> {
         Ok(write)
     }
 
+    /// Makes it another write of the same shape.
+    pub fn take_slots(&mut self, slots: Slots<'a>, request_bytes: usize) {
+        (self.slots, self.request_bytes) = (slots, request_bytes);
+    }
+
     fn listing(&self) -> Listing<'a> {
         Listing::new(&self.request.indexes.0, self.request.has_fresh_indexes)
     }

@@ -11,9 +11,12 @@ import { canTransact, inOwnTransaction } from "../transactions";
 import { holding } from "../trial";
 import { changed, withListing, Write } from "../write";
 import { isOrdered, located, type Operation, readOperations } from "./operations";
+import { Queue, Stopped } from "./queue";
 import { Run } from "./run";
 import { stretchAt, type Task } from "./stretches";
 import { Tally } from "./tally";
+
+const INSERTS_PER_PROBE = 32;
 
 export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteResult> {
   const operations = readOperations(call, given);
@@ -98,9 +101,29 @@ async function inTransactions(call: Call, all: Task[], newTally: () => Tally, pr
         if (progress.uncertain.count === 0) newTally();
         throw error;
       }
-      return isWhole ? "committed" : "stopped";
+      if (isWhole) return "committed";
+      if (!isOrdered(call) && !call.guard.rules.readsItself) await findFailingInserts(call, tasks, tally.failures);
+      return "stopped";
     });
     if (outcome !== "stopped") return outcome === "committed";
+  }
+}
+
+/**
+ * Without this, each duplicate among the inserts would cost another attempt at the whole write. Unordered, they come first
+ * and have all been checked, and one that fails without those before it fails with them too.
+ */
+async function findFailingInserts(call: Call, tasks: Task[], failures: Tally["failures"]): Promise<void> {
+  const inserts = tasks.filter((task) => "fresh" in task);
+  let start = inserts.findIndex((task) => failures.has(task)) + 1;
+  while (start > 0 && start < inserts.length) {
+    const some = inserts.slice(start, start + INSERTS_PER_PROBE);
+    await inOwnTransaction(call, async (inner) => {
+      const queue = new Queue(inner, new Tally(some, false, failures), new Progress());
+      for (const insert of some) queue.addInsert(insert);
+      await queue.send().catch((error: unknown) => (error instanceof Stopped ? undefined : Promise.reject(error)));
+    });
+    start += some.findIndex((task) => failures.has(task)) + 1 || some.length;
   }
 }
 

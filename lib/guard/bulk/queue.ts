@@ -7,7 +7,7 @@ import type { Call } from "../call";
 import type { Progress } from "../progress";
 import { withoutHidden } from "../server-errors";
 import { NOT_IN_TRANSACTION } from "../transactions";
-import { isOrdered, type Operation } from "./operations";
+import { type Insert, isOrdered, type Operation } from "./operations";
 import type { Tally } from "./tally";
 
 export interface Step {
@@ -33,11 +33,16 @@ export class Queue {
     private readonly call: Call,
     private readonly tally: Tally,
     private readonly progress: Progress,
-    private readonly beforeWriting: () => void,
+    private readonly beforeWriting: () => void = () => {},
   ) {}
 
   add(step: Step): void {
     this.#steps.push(step);
+  }
+
+  addInsert(operation: Insert): void {
+    const { document, id } = operation.fresh;
+    this.add({ operation, statement: { insertOne: { document } }, named: { id, isSure: true } });
   }
 
   async send(): Promise<void> {

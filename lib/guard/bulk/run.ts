@@ -5,7 +5,7 @@ import type { RunWanted } from "../../core";
 import { AuthorizationError } from "../../errors";
 import { serialize } from "../../wire/values";
 import type { Call } from "../call";
-import { check, checkRunner } from "../check";
+import { check, type Checked, checkRunner, finishCheck } from "../check";
 import { checkNew, type NewDocument, shareId } from "../insert";
 import { writeOrInsert } from "../modify";
 import { pick } from "../options";
@@ -15,9 +15,10 @@ import { isTransient } from "../transactions";
 import { asUpserted, upserted, upsertedId } from "../upsert";
 import { isRefusal, Refusals } from "../validators";
 import { changed, Write } from "../write";
+import { type Named, readNamed } from "./by-id";
 import { inOperation, type Insert, isOrdered } from "./operations";
 import { Queue, type Step, Stopped } from "./queue";
-import { isDirect, keyOfTask, type Planned, readById, stretchAt, type Task } from "./stretches";
+import { isDirect, type Planned, stretchAt, type Task } from "./stretches";
 import type { Tally } from "./tally";
 
 /** The command has failed, and not one of its statements. */
@@ -58,22 +59,18 @@ export class Run {
   }
 
   async #stretch(tasks: Task[]): Promise<void> {
-    const named = tasks.filter((task): task is Planned => "write" in task && !isDirect(task));
-    const rows = await readById(this.call, named, this.progress);
+    const toRead = tasks.filter((task): task is Planned => "write" in task && !isDirect(task));
+    const named = await readNamed(this.call, toRead, (task) => this.#writeOf(task, true), this.progress);
     const run = rememberingLookups(checkRunner(this.call));
     for (const task of tasks) {
       if ("fresh" in task) {
         this.#inserts.push(task);
-        this.#queue.add({
-          operation: task,
-          statement: { insertOne: { document: task.fresh.document } },
-          named: { id: task.fresh.id, isSure: true },
-        });
+        this.#queue.addInsert(task);
       } else if (isDirect(task)) {
         const { direct, directHint: hint, byId } = task.write.plan;
         const step = stepOf(task, direct!, task.write.change.update, hint ? { hint } : {});
         this.#queue.add(byId ? { ...step, named: { id: byId.id, isSure: false } } : step);
-      } else if (!rows || !(await about(task, () => this.#queueById(task, rows.get(keyOfTask(task)!), run)))) {
+      } else if (!named || !(await about(task, () => this.#queueById(task, named.get(task)!, run)))) {
         await this.#send();
         await this.#alone(task);
       }
@@ -82,17 +79,19 @@ export class Run {
   }
 
   /** False if it has to be run alone after all. */
-  async #queueById(task: Planned, row: Uint8Array | undefined, lookUp: RunWanted): Promise<boolean> {
-    const write = this.#writeOf(task, true);
+  async #queueById(task: Planned, { write, row, reply }: Named, lookUp: RunWanted): Promise<boolean> {
     const { plan, request, change } = write;
     const { isWholeFilter } = plan.byId!;
     if (task.call.options.sort !== undefined) return false;
     // A pipeline's evaluation has the operation's own collation.
     const run = Array.isArray(change.update) ? checkRunner(write.call) : lookUp;
     if (row) {
-      if (request.isUpsert && !isWholeFilter) return false;
+      if (reply?.doubt || (request.isUpsert && !isWholeFilter)) return false;
       const refusals = new Refusals();
-      const checking = check(write, [row], refusals, 0, run).then((checked) => (refusals.throwAny(), checked));
+      const judging: Promise<Pick<Checked, "statements" | "trial">> = reply
+        ? finishCheck({ write, rows: [row], firstIndex: 0 }, reply, refusals)
+        : check(write, [row], refusals, 0, run);
+      const checking = judging.then((checked) => (refusals.throwAny(), checked));
       // A document that fails the rest of the filter is no cause for an error.
       const checked = await (isWholeFilter ? checking : checking.catch(unlessFromServer));
       if (!checked || checked.trial) return false;

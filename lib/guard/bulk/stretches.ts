@@ -1,14 +1,11 @@
 // Divides the operations of a `bulkWrite` into stretches that can be checked before any of them is sent.
 
-import { BSON } from "mongodb";
-import { DOCUMENT_FIELD } from "../../protocol";
+import type { BSON } from "mongodb";
 import type { Call } from "../call";
-import type { Progress } from "../progress";
-import { changed, readArguments, Write } from "../write";
+import type { Write } from "../write";
 import type { Insert, Modification } from "./operations";
 
 const MOST_READ = 1000;
-const MOST_READ_BYTES = 32 * 1024 * 1024;
 
 export interface Planned extends Modification {
   write: Write;
@@ -33,7 +30,8 @@ export function keyOf(id: unknown): string | undefined {
 
 /** The key of the one document that a task can write. */
 export function keyOfTask(task: Task): string | undefined {
-  return keyOf("fresh" in task ? task.fresh.id : task.write.plan.byId?.id);
+  if ("fresh" in task) return keyOf(task.fresh.id);
+  return task.call.options.collation ? undefined : keyOf(task.write.plan.byId?.id);
 }
 
 /** Those from `start` on whose checks none of the earlier ones can affect. None if the first must run alone. */
@@ -51,30 +49,4 @@ export function stretchAt(call: Call, tasks: Task[], start: number, mayRead: boo
     written.add(key);
   }
   return tasks.slice(start, end);
-}
-
-/** The rows of the documents that these tasks name, by key. Nothing where they cannot be told apart, or are too large. */
-export async function readById(
-  call: Call,
-  tasks: Planned[],
-  progress: Progress,
-): Promise<Map<string, Uint8Array> | undefined> {
-  const rows = new Map<string, Uint8Array>();
-  if (tasks.length === 0) return rows;
-  const keys = new Set(tasks.map(keyOfTask));
-  // A replacement reaches every role that any write does, and reads whole documents.
-  const filter = { _id: { $in: tasks.map(({ write }) => write.plan.byId!.id) } };
-  const read = readArguments(call, { kind: "replace", many: true, filter, update: {} });
-  const isCollated = tasks.some(({ write }) => write.request.isCollated);
-  let bytes = 0;
-  for await (const row of new Write(call, changed(read, { isCollated }), progress).rows(MOST_READ + 1)) {
-    const key = keyOf(idIn(row));
-    if (key === undefined || !keys.has(key) || (bytes += row.length) > MOST_READ_BYTES) return undefined;
-    rows.set(key, row);
-  }
-  return rows;
-}
-
-function idIn(row: Uint8Array): unknown {
-  return BSON.deserialize(row, { bsonRegExp: true, validation: { utf8: false } })[DOCUMENT_FIELD]._id;
 }
