@@ -61,6 +61,19 @@ test("an error part-way through writes nothing, and past 10,000 documents says w
   }
 });
 
+test("an updateMany whose check is too large to keep is still all or nothing", async (t) => {
+  await load(db, {
+    assets: times(60, (_id) => ({ _id, uploaderID: "ann", a: _id === 59 ? 158 : _id, text: "x".repeat(500_000) })),
+  });
+  await bare.createIndex({ a: 1 }, { unique: true });
+  t.after(() => bare.dropIndexes());
+  const assets = guarded({ access: [writer({ ...uploader, validators: { update: { validator: () => true } } })] });
+  await assert.rejects(assets.updateMany({}, { $inc: { a: 100 } }), { code: 11000 });
+  assert.equal(await bare.countDocuments({ a: { $lt: 60 } }), 59);
+  assert.equal((await assets.updateMany({}, { $inc: { a: 1000 } })).modifiedCount, 60);
+  assert.equal(await bare.countDocuments({ a: { $gte: 1000, $lt: 2000 } }), 60);
+});
+
 /** Runs `action` while four clients keep adding to the documents that `pick` names. Gives how much they added. */
 async function amidWriters(pick, action) {
   let [isOver, added] = [false, 0];

@@ -110,7 +110,7 @@ fn a_check_does_not_guess_what_the_server_makes_of_undefined() {
     let row = bson::doc! { "d": { "_id": 1, "owner": [bson::Bson::Undefined] } };
     assert_eq!(
         check(&[role], json!({ "update": { "$set": { "a": 1 } } }), row).map_err(|error| error.code.as_str()),
-        Err("UNKNOWN_OUTCOME")
+        Err("UNSAFE_QUERY")
     );
 }
 

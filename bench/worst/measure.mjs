@@ -11,8 +11,8 @@ const MEMORY_CAP = 1_000_000;
 export async function measure(uri, db, name) {
   const documents = WORST_REQUESTS[name].stored?.() ?? [];
   await db.collection("assets").deleteMany({});
-  for (const [_id, fields] of documents.entries())
-    await db.collection("assets").insertOne({ _id, by: "ann", ...fields });
+  if (documents.length > 0)
+    await db.collection("assets").insertMany(documents.map((fields, _id) => ({ _id, by: "ann", ...fields })));
   const node = [process.execPath, "--disable-warning=RolepipeWarning", script, uri, db.databaseName, name];
   const capped =
     process.platform === "linux" ? ["sh", "-c", `ulimit -d ${MEMORY_CAP} && exec "$@"`, "sh", ...node] : node;

@@ -209,4 +209,27 @@ export const WORST_REQUESTS = {
   },
   "330,000 new documents that are refused": { rules: ONE_ROLE, call: () => ["insertMany", times(330_000, () => ({}))] },
   "75,000 new documents": { rules: SCHEMA, call: () => ["insertMany", times(75_000, () => ({ by: "ann" }))] },
+  "an update pipeline that sets 30,000 fields": {
+    rules: SCHEMA,
+    stored: () => [{ a: 0 }],
+    call: () => update(times(900, () => ({ $set: keyed(33, (index) => [short(index), 1]) }))),
+  },
+  "an update pipeline that gives each of 20 documents 100,000 values": {
+    rules: { access: SCHEMA.access },
+    stored: () => times(20, () => ({})),
+    call: () => ["updateMany", {}, [{ $set: { items: { $range: [0, 100_000] } } }]],
+  },
+  "a bulkWrite of 12,000 updates by _id": {
+    rules: SCHEMA,
+    stored: () => times(12_000, () => ({})),
+    call: () => ["bulkWrite", times(12_000, (_id) => ({ updateOne: { filter: { _id }, update: { $inc: { n: 1 } } } }))],
+  },
+  "a bulkWrite of 200 updates that each pad an array to 40,000": {
+    rules: SCHEMA,
+    stored: () => times(200, () => ({ items: [] })),
+    call: () => [
+      "bulkWrite",
+      times(200, (_id) => ({ updateOne: { filter: { _id }, update: { $set: { "items.40000": 1 } } } })),
+    ],
+  },
 };

@@ -9,7 +9,7 @@ static POLICY: LazyLock<Policy> = LazyLock::new(|| compile(&collections()).expec
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((first, edits)) = data.split_first() else { return };
-    let update = match first % 5 {
+    let update = match first % 6 {
         0 => {
             json!({ "$set": { "a.$[x].b": 1, "owner": "ben" }, "$inc": { "b": "<long>" }, "$currentDate": { "at": true } })
         }
@@ -17,7 +17,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             json!({ "$push": { "a": { "$each": [1], "$position": -1, "$sort": { "b": 1 }, "$slice": 2 } }, "$rename": { "b": "c.d" } })
         }
         2 => json!({ "$pull": { "a": { "b": { "$gt": 0 } } }, "$addToSet": { "x": 1 }, "$mul": { "b": 2 } }),
-        3 => json!({ "$unset": { "a.$.b": 1 }, "$pop": { "x": 1 }, "$setOnInsert": { "c.1": 1 } }),
+        3 => {
+            json!({ "$unset": { "a.$.b": 1 }, "$pop": { "x": 1 }, "$setOnInsert": { "c.1": 1 }, "$bit": { "b": { "or": 1 } } })
+        }
+        4 => {
+            json!([{ "$set": { "a.b": "$b", "owner": "$$x" } }, { "$unset": ["x"] }, { "$project": { "c": 0 } }])
+        }
         _ => json!({ "owner": "ann", "a": [], "b": 3 }),
     };
     let query = json!({ "filter": { "a.b": 1 }, "projection": { "n": { "$size": "$x" } } });
@@ -28,7 +33,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     };
     let row = bson::doc! { "d": { "_id": 1, "owner": "ann", "a": [{ "b": 1 }, { "b": [2] }, 3], "b": 0, "x": [1] }, "r0": false, "r1": false };
     let write = json!({
-        "kind": if first % 5 == 4 { "replace" } else { "update" }, "returns": "after", "isCollated": first % 7 == 0,
+        "kind": if first % 6 == 5 { "replace" } else { "update" }, "returns": "after", "isCollated": first % 7 == 0,
         "query": input.get("query"), "update": input.get("update"), "arrayFilters": input.get("arrayFilters"),
     });
     let request = write_request(user(&json!([["ann"], "ann"])), write);

@@ -77,7 +77,7 @@ export class BatchWriter {
   /** False if nothing was written. Smaller batches will then show which document is at fault. */
   async #updateAllOrNone(checked: Checked): Promise<boolean> {
     try {
-      this.#add(await commitTogether(this.#write, [checked]));
+      this.#add(await commitTogether(this.#write, { ids: idsOf(checked.statements), batches: [checked] }));
       return true;
     } catch (error) {
       // An interruption would only be repeated.

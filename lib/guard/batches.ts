@@ -1,13 +1,14 @@
 // Reads and checks the documents of a write to many, a batch at a time.
 
 import { check, type Checked } from "./check";
-import type { Statement } from "./statements";
+import { idsOf, type Statement } from "./statements";
 import { keyOfId } from "./turns";
 import { Refusals } from "./validators";
 import type { Write } from "./write";
 
 const BATCH_ROWS = 1000;
 const BATCH_BYTES = 4 * 1024 * 1024;
+const MOST_HELD_BYTES = 16 * 1024 * 1024;
 
 /** No document is in two statements, provided that it is repeated within `memory` documents or not at all. */
 export async function* checkEach(write: Write, refusals: () => Refusals, memory: number): AsyncGenerator<Checked> {
@@ -23,13 +24,28 @@ export async function* checkEach(write: Write, refusals: () => Refusals, memory:
   }
 }
 
-/** For a write that has been narrowed to few enough documents to hold. Throws if any is refused. */
-export async function checkAgain(write: Write): Promise<Checked[]> {
-  const refusals = new Refusals();
-  const all: Checked[] = [];
-  for await (const checked of checkEach(write, () => refusals, Infinity)) all.push(checked);
+/** The documents that have passed a check. */
+export class Held {
+  readonly ids: unknown[] = [];
+  /** Absent once they are too large to keep, or to say in a statement. The documents must then be checked again. */
+  batches: Checked[] | undefined = [];
+  #bytes = 0;
+
+  add(checked: Checked): void {
+    this.ids.push(...idsOf(checked.statements));
+    // One batch is in memory anyway.
+    const isTooLarge = (this.#bytes += checked.size) > MOST_HELD_BYTES && this.batches?.length !== 0;
+    if (isTooLarge || checked.statements.some(({ needsTransaction }) => needsTransaction)) this.batches = undefined;
+    this.batches?.push(checked);
+  }
+}
+
+/** For a write that has been narrowed to few documents. Throws if any is refused. */
+export async function checkAgain(write: Write): Promise<Held> {
+  const [refusals, held] = [new Refusals(), new Held()];
+  for await (const checked of checkEach(write, () => refusals, Infinity)) held.add(checked);
   refusals.throwAny();
-  return all;
+  return held;
 }
 
 async function* batches(write: Write): AsyncGenerator<Uint8Array[]> {

@@ -22,7 +22,7 @@ export type Opened = Promise<Results | undefined>;
 
 /** `query` is a find query or an array of stages. `field` is that of a `distinct`. */
 function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened {
-  const { core, collection, isRaw } = call.guard;
+  const { collection, isRaw } = call.guard;
   const { user, encoder } = call.asker();
   const { strategy, hint: _, ...given } = call.options;
   const options: Options = isRaw && gives === "documents" ? { ...given, raw: true } : given;

@@ -5,19 +5,21 @@
 // writers wait. None commits until all have been written and judged.
 
 import { RolepipeError } from "../errors";
-import { checkAgain } from "./batches";
+import { checkAgain, checkEach, type Held } from "./batches";
 import type { Checked } from "./check";
 import { Progress } from "./progress";
 import { isMiss, untilUnchanged } from "./retry";
 import { type Counts, idsOf, sum } from "./statements";
 import { inOwnTransaction, OwnTransaction } from "./transactions";
-import { requireTrial, sendTried } from "./trial";
-import { isRefusal } from "./validators";
+import { sendTried } from "./trial";
+import { isRefusal, Refusals } from "./validators";
 import type { Write } from "./write";
 
 const SHARES_PER_SPLIT = 4;
 /** After this many at one document, its holder may be waiting for one of ours. Letting go of all ends that. */
 const MOST_ATTEMPTS_AT_ONE = 12;
+
+type Chosen = Pick<Held, "ids" | "batches">;
 
 /** An open transaction, and what it has written. */
 interface Share {
@@ -26,13 +28,11 @@ interface Share {
   counts: Counts;
 }
 
-const idsIn = (batches: Checked[]): unknown[] => batches.flatMap(({ statements }) => idsOf(statements));
-
 /** Throws a miss if nothing was written, and another attempt could succeed. */
-export async function commitTogether(write: Write, batches: Checked[], mayDivide = false): Promise<Counts> {
+export async function commitTogether(write: Write, held: Chosen, mayDivide = false): Promise<Counts> {
   const shares: Share[] = [];
   try {
-    await (mayDivide ? stageDivided(write, idsIn(batches), shares) : stage(write, batches, shares));
+    await (mayDivide ? stageDivided(write, held.ids, shares) : stage(write, held, shares));
     for (const [index, { transaction, ids }] of shares.entries()) {
       await write.progress
         .committing(ids, () => transaction.commit())
@@ -50,19 +50,29 @@ export async function commitTogether(write: Write, batches: Checked[], mayDivide
   }
 }
 
-async function stage(write: Write, checked: Checked[], shares: Share[]): Promise<void> {
+async function stage(write: Write, { ids, batches }: Chosen, shares: Share[]): Promise<void> {
   const transaction = new OwnTransaction(write.call);
   try {
-    await transaction.run(async () => {
-      const inner = write.within(transaction.call, new Progress());
-      const canPin = checked.every(({ statements }) => !statements.some(({ needsTransaction }) => needsTransaction));
-      const batches = canPin ? checked : await checkAgain(inner.narrowedTo(idsIn(checked)));
-      shares.push({ transaction, ids: idsIn(batches), counts: await sendBatches(inner, batches) });
-    });
+    const inner = write.within(transaction.call, new Progress());
+    const sent = await transaction.run(async () =>
+      batches ? { ids, counts: await sendBatches(inner, batches) } : checkAndSend(inner.narrowedTo(ids).streamed()),
+    );
+    shares.push({ transaction, ...sent });
   } catch (error) {
     await transaction.end();
     throw error;
   }
+}
+
+/** Inside the transaction the statements need no pins, and each batch can be let go once it is sent. */
+async function checkAndSend(inner: Write): Promise<Pick<Share, "ids" | "counts">> {
+  const [refusals, ids, counts] = [new Refusals(), [] as unknown[], [] as Counts[]];
+  for await (const checked of checkEach(inner, () => refusals, 0)) {
+    refusals.throwAny();
+    counts.push(await sendBatches(inner, [checked]));
+    ids.push(...idsOf(checked.statements));
+  }
+  return { ids, counts: sum(counts) };
 }
 
 /** Every document is written before any is judged, since another writer can win it until then. */
@@ -88,13 +98,13 @@ async function stageDivided(write: Write, ids: unknown[], shares: Share[]): Prom
   }
 }
 
-/** For a write that is too large for one transaction: tries a batch and takes it back, to learn of refusals in time. */
-export async function rehearse(write: Write, checked: Checked): Promise<void> {
-  if (!checked.trial) return;
-  await requireTrial(write.call, checked.trial.doubt);
-  if (write.call.inTransaction || checked.statements.some(({ needsTransaction }) => needsTransaction)) return;
-  // Whatever else goes wrong is met again when the batch is written.
-  await inOwnTransaction(write.call, (call) => sendBatches(write.within(call, new Progress()), [checked])).catch(
-    (error: unknown) => (isRefusal(error) ? Promise.reject(error) : undefined),
-  );
+/** For a write that is too large for one transaction: tries each batch and takes it back, to learn of refusals in time. */
+export async function rehearse(write: Write): Promise<void> {
+  for await (const checked of checkEach(write, () => new Refusals(), 0)) {
+    if (!checked.trial || checked.statements.some(({ needsTransaction }) => needsTransaction)) continue;
+    // Whatever else goes wrong is met again when the batch is written.
+    await inOwnTransaction(write.call, (call) => sendBatches(write.within(call, new Progress()), [checked])).catch(
+      (error: unknown) => (isRefusal(error) ? Promise.reject(error) : undefined),
+    );
+  }
 }

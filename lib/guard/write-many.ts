@@ -1,10 +1,11 @@
 // The course of a checked `updateMany` or `deleteMany`: choose and check the documents, then send them in batches.
 
+import type { Failure } from "../protocol";
 import { BatchWriter } from "./batch-writer";
-import { checkEach } from "./batches";
+import { checkEach, Held } from "./batches";
 import type { Checked } from "./check";
 import { untilUnchanged } from "./retry";
-import { type Counts, idsOf } from "./statements";
+import type { Counts } from "./statements";
 import { commitTogether, rehearse } from "./together";
 import { canTransact } from "./transactions";
 import { requireTrial } from "./trial";
@@ -14,7 +15,8 @@ import { writeOne } from "./write-one";
 
 /** An update of more than this is checked whole, and then checked again as it is written. */
 const MOST_HELD_ROWS = 10_000;
-const MOST_HELD_BYTES = 128 * 1024 * 1024;
+/** In `_id` order, a cursor can only repeat a document next to itself. */
+const NEIGHBOUR = 1;
 /** One transaction is best. After this many have lost to other writers, it may be several. */
 const MOST_UNDIVIDED_ATTEMPTS = 3;
 
@@ -25,39 +27,33 @@ export async function writeMany(write: Write): Promise<Counts> {
   const finish = await untilUnchanged(async (count): Promise<() => Promise<Counts> | Counts> => {
     const current = count > 1 ? await write.contended() : write;
     const held = await checkAll(current);
-    // In `_id` order, a document can only be repeated next to itself.
-    if (!held) return () => writeStreamed(write, 1);
-    const ids = held.flatMap(({ statements }) => idsOf(statements));
-    if (ids.length === 1)
-      return () =>
-        writeOne(
-          write.narrowedTo(ids),
-          held.find(({ statements }) => statements.length > 0),
-        );
-    if (ids.length === 0 || !(await canTransact(write.call))) return () => writeHeld(write, held);
+    if (!held) return () => writeStreamed(write, NEIGHBOUR);
+    const { ids, batches } = held;
+    const first = batches?.find(({ statements }) => statements.length > 0);
+    if (ids.length === 1) return () => writeOne(write.narrowedTo(ids), first);
+    if (ids.length === 0 || !(await canTransact(write.call)))
+      return () => (batches ? writeHeld(write, batches) : writeStreamed(write, NEIGHBOUR));
     const counts = await commitTogether(current, held, count > MOST_UNDIVIDED_ATTEMPTS);
     return () => counts;
   });
   return finish();
 }
 
-/** Throws if any document is refused. Gives the batches, unless they are too many to hold. */
-async function checkAll(write: Write): Promise<Checked[] | undefined> {
+/** Throws if any document is refused. Gives nothing if they are too many for one transaction. */
+async function checkAll(write: Write): Promise<Held | undefined> {
   const refusals = new Refusals();
-  const held: Checked[] = [];
-  let [rows, bytes, isHeld] = [0, 0, true];
+  let held: Held | undefined = new Held();
+  let doubt: Failure | undefined;
   for await (const checked of checkEach(write, () => refusals, MOST_HELD_ROWS)) {
     if (refusals.hasEnough) break;
-    rows += checked.verdicts.length;
-    bytes += checked.size;
-    held.push(checked);
-    isHeld &&= rows <= MOST_HELD_ROWS && bytes <= MOST_HELD_BYTES;
-    if (!isHeld && refusals.isEmpty) for (const batch of held) await rehearse(write, batch);
-    if (!isHeld) held.length = 0;
+    doubt ??= checked.trial?.doubt;
+    held?.add(checked);
+    if (held && held.ids.length > MOST_HELD_ROWS) held = undefined;
   }
   refusals.throwAny();
-  for (const { trial } of held) if (trial) await requireTrial(write.call, trial.doubt);
-  return isHeld ? held : undefined;
+  if (doubt) await requireTrial(write.call, doubt);
+  if (doubt && !held && !write.request.inTransaction) await rehearse(write);
+  return held;
 }
 
 async function writeHeld(write: Write, held: Checked[]): Promise<Counts> {

@@ -69,7 +69,7 @@ impl<'a> Pipeline<'a> {
         documents: Vec<Document>,
         lookups: &mut Lookups<'r>,
     ) -> Step<Vec<&'r RawDocument>> {
-        let constants: Value = documents.into_iter().map(|one| Value::from(&Bson::Document(one))).collect();
+        let constants: Value = documents.into_iter().map(|one| as_value(&Bson::Document(one))).collect();
         let start = vec![
             replace_with(doc! { ELEMENT => doc! { "$literal" => constants } }),
             unwind(row::read(ELEMENT)),
@@ -77,6 +77,17 @@ impl<'a> Pipeline<'a> {
         ];
         let evaluate = [one_row(), start, self.stages.to_vec()].concat().into();
         Ok(split_documents(lookups.ask(vec![Wanted::Evaluation { evaluate }])?[0])?)
+    }
+}
+
+/// A 32-bit integer goes back to the server as one from a plain number, which takes JavaScript far less memory.
+fn as_value(bson: &Bson) -> Value {
+    match bson {
+        Bson::Int32(n) => (*n).into(),
+        Bson::Boolean(flag) => (*flag).into(),
+        Bson::Array(items) => items.iter().map(as_value).collect(),
+        Bson::Document(fields) => Value::object(fields.iter().map(|(key, value)| (key, as_value(value)))),
+        other => other.into(),
     }
 }
 
@@ -147,7 +158,7 @@ impl Write<'_> {
         for (name, value) in &new {
             // A hidden field counts as changed whatever it holds, or a refusal would tell a right guess.
             if !mask.shows(name) || !stored.holds_exactly(name, value)? {
-                set.push((name.clone(), value.into()));
+                set.push((name.clone(), as_value(value)));
             }
         }
         // The server puts back an `_id` that the pipeline has dropped.
@@ -180,7 +191,7 @@ impl Write<'_> {
                 (!unset.is_empty()).then(|| doc! { "$unset" => unset.iter().copied().collect::<Value>() });
             [replace_with(merged)].into_iter().chain(removal).collect()
         } else {
-            let fields: Fields = new.iter().map(|(name, value)| (name.clone(), value.into())).collect();
+            let fields: Fields = new.iter().map(|(name, value)| (name.clone(), as_value(value))).collect();
             list![replace_with(replacing(&fields, |name| !touched.contains(name), &mask))]
         };
         effect.replacement = Some(Replacement {

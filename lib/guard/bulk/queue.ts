@@ -46,7 +46,7 @@ export class Queue {
   }
 
   async send(): Promise<void> {
-    const { call, tally, progress } = this;
+    const { call, progress } = this;
     const steps = this.#steps;
     if (steps.length === 0) return;
     this.#steps = [];
@@ -78,7 +78,7 @@ export class Queue {
     if (failure && [failure.writeErrors].flat().length === 0) {
       // The command failed as a whole, or its write concern did.
       progress.uncertain.add(idsOf(steps));
-      throw Object.assign(failure, { result: tally.result() });
+      throw failure.ok === 0 ? withoutHidden(failure, steps.find(({ secrecy }) => secrecy)?.secrecy ?? null) : failure;
     }
     progress.written.add(idsOf(done.filter(({ named }) => named?.isSure)));
     progress.uncertain.add(idsOf(done.filter(({ named }) => !named?.isSure)));
