@@ -457,6 +457,8 @@ export interface GuardedDb<Collections extends MongalayerCollections = Mongalaye
     name: Name,
     options?: CollectionOptions,
   ): GuardedCollection<DocumentOf<Collections[Name]>>;
+  /** The same, with the type of its documents given as to the driver. */
+  collection<T extends Document>(name: keyof Collections & string, options?: CollectionOptions): GuardedCollection<T>;
 }
 
 /** The driver's options, without those that could change who sees what. */

@@ -1,7 +1,7 @@
 // Updates by a pipeline, where the roles hide fields or keep them from changing.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Double } from "mongodb";
+import { Double, Long } from "mongodb";
 import { compile } from "rolepipe";
 import { z } from "zod";
 import { commandsOf, EXACT, load, refusedIn, testDatabase } from "./support/database.mjs";
@@ -89,4 +89,17 @@ test("a pipeline that nothing could refuse is one command", async () => {
   const assets = await guarded(uploader);
   const sent = await commandsOf(client, () => assets.updateMany({}, [{ $set: { title: { $toUpper: "$name" } } }]));
   assert.deepEqual([sent.map(({ name }) => name), await asset()], [["update"], { ...STORED, title: "LOGO" }]);
+});
+
+test("a date beyond JavaScript's range is kept exactly, or the write is refused", async () => {
+  const assets = await guarded(uploader, z.looseObject({}));
+  const bare = db.collection("assets");
+  await bare.updateOne({ _id: 1 }, [{ $set: { plan: { until: { $toDate: Long.MAX_VALUE }, seats: 1 } } }]);
+  await assets.updateOne({}, { $inc: { "plan.seats": 1 } });
+  await assets.updateOne({}, [{ $set: { "plan.seats": { $add: ["$plan.seats", 1] }, far: { $toDate: -9e15 } } }]);
+  const projection = { _id: 0, seats: "$plan.seats", until: { $toLong: "$plan.until" }, far: { $toLong: "$far" } };
+  assert.deepEqual(await asset({ projection }), { seats: 3, until: Long.MAX_VALUE, far: -9e15 });
+  const inexact = { $toDate: Long.MAX_VALUE.subtract(1) };
+  await assert.rejects(assets.updateOne({}, [{ $set: { far: inexact } }]), { code: "UNSAFE_QUERY", message: /range/ });
+  assert.equal((await asset({ projection })).far, -9e15);
 });

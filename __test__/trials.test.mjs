@@ -51,10 +51,12 @@ for (const [method, write] of Object.entries(RAISES)) {
     const caught = async (session) => {
       await log(session);
       await assert.rejects(write(assets, "8.0", { session }), { code: "UNAUTHORIZED" });
-      await assert.rejects(log(session), { code: 251 });
+      await assert.rejects(log(session), { name: "MongoExpiredSessionError" });
     };
     await client.withSession(async (session) => {
       await refused(() => session.withTransaction(caught), aborted);
+      const logging = () => write(assets, "8.0", { session }).catch(() => log(session));
+      await refused(() => session.withTransaction(logging), { name: "MongoExpiredSessionError" });
       session.startTransaction();
       await caught(session);
       await refused(() => session.commitTransaction(), aborted);

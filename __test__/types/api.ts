@@ -159,6 +159,7 @@ export async function use(loose: MongalayerCollections): Promise<unknown[]> {
   await db.collection<Asset>("assets").findOne(await guarded.accessFilter("read"));
   // @ts-expect-error: not an asset
   await guarded.insertOne({ cost: "much" });
+  await policy.guard(db, payload).collection<{ own: 1 }>("assets").insertOne({ own: 1 });
   // @ts-expect-error: refused
   guarded.find({}, { min: { cost: 1 } });
   await using cursor = guarded.find({}, { collation: { locale: "en" }, hint: "cost_1" }).batchSize(5);

@@ -1,11 +1,10 @@
 // The caller's transaction, while it holds a write that has yet to be judged. There are no savepoints, so a refusal
 // must end it; and until the verdict, nothing else may.
 
-import { type ClientSession, type Db, MongoServerError, MongoTransactionError } from "mongodb";
+import { type ClientSession, type Db, MongoTransactionError } from "mongodb";
 import { RolepipeError } from "../errors";
 
 const ENDINGS = ["commitTransaction", "abortTransaction"] as const;
-const NO_SUCH_TRANSACTION = 251;
 
 /** By session: its open transaction, while guarded writes are at work in it or one has aborted it. */
 const watched = new WeakMap<ClientSession, HeldTransaction>();
@@ -58,19 +57,21 @@ export class HeldTransaction {
     watched.set(session, this);
   }
 
-  /** On the server only. If the session knew, the caller's later writes would run outside any transaction, and be stored. */
+  /**
+   * On the server only. If the session knew, the caller's later writes would run outside any transaction, and be stored.
+   * Until the caller ends the transaction, the session poses as ended, so that those writes fail at once. The server's own
+   * error for them, or for a commit, would invite `withTransaction` to try again for two minutes.
+   */
   async #abort(failure: { error: unknown }, db: Db): Promise<void> {
     const session = this.#session;
     if (this.#failure) return;
     this.#failure = failure;
-    try {
-      await db.client.db("admin").command({ abortTransaction: 1 }, { session, readPreference: "primary" });
-    } catch (error) {
-      if (error instanceof MongoServerError && Number(error.code) === NO_SUCH_TRANSACTION) return;
-      // It may still be open, and later reads would see the write.
-      this.#stopWatching();
-      await session.abortTransaction().catch(() => {});
-    }
+    // If this fails, the caller's own ending aborts it.
+    await db.client
+      .db("admin")
+      .command({ abortTransaction: 1 }, { session, readPreference: "primary" })
+      .catch(() => {});
+    session.hasEnded = true;
   }
 
   async #end(name: (typeof ENDINGS)[number], given: []): Promise<unknown> {
@@ -78,9 +79,9 @@ export class HeldTransaction {
     while (this.#verdicts.size > 0) await Promise.all(this.#verdicts);
     this.#stopWatching();
     if (!this.#failure) return session[name](...given);
+    session.hasEnded = false;
     if (session.inTransaction()) await session.abortTransaction();
     if (name === "abortTransaction") return undefined;
-    // The server's own error would invite `withTransaction` to try again for two minutes.
     const message = "a guarded write failed after it had been made, so its transaction was aborted";
     throw Object.assign(new MongoTransactionError(message), { cause: this.#failure.error });
   }

@@ -4,7 +4,7 @@ import { applyPaths } from "../paths";
 import type { Paths, Verdict } from "../protocol";
 import { check, type Checked } from "./check";
 import { changedSinceCheck, untilUnchanged } from "./retry";
-import { decodingFor, project } from "./returned";
+import { decodingFor, project, requireParsable } from "./returned";
 import type { Counts, Statement } from "./statements";
 import { canTransact } from "./transactions";
 import { allOrNothing, requireTrial, sendAndJudge } from "./trial";
@@ -85,6 +85,7 @@ async function sendChecked(write: Write, checked: Checked): Promise<Outcome> {
   if (!projection) return (await sendAndJudge(write, checked, () => sendOne(write, statement)))[0];
   const { mask, preview } = verdictIn(checked.verdicts);
   if (preview) await project(call, projection, preview);
+  else if (checked.trial) await requireParsable(call, projection);
   const [{ found }, verdicts] = await sendAndJudge(write, checked, () =>
     findAndModify(write, statement, checked.trial ? WHOLE : mask),
   );

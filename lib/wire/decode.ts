@@ -56,6 +56,9 @@ export function fill(template: Template, fillings: Fillings): unknown {
       const [, slot, times, plus, most] = template as [Tag, number, number, number, number];
       return Math.min((fillings.request[slot] as number) * times + plus, most);
     }
+    case Tag.FarDate:
+      // The driver asks a date for its time, and knows no range.
+      return Object.assign(new Date(NaN), { getTime: () => template[1] });
     default:
       return fillings.stored[template[1] as number];
   }

@@ -12,6 +12,7 @@ export const enum Tag {
   Pattern,
   Sum,
   Run,
+  FarDate,
 }
 
 export const enum Kind {

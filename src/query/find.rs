@@ -55,6 +55,9 @@ pub fn sort(keys: &Value, at: &str) -> Result<Fields> {
         keys.as_doc().ok_or_else(|| keys.mismatch(INVALID, at, "an object of fields and directions"))?;
     for (field, direction) in fields {
         let at = child(at, field);
+        if field == "$natural" {
+            return Err(INVALID.at(&at, "a pipeline has no sort by $natural; sort by a field, such as _id"));
+        }
         field_path(field, &at)?;
         if direction.get("$meta").is_some() {
             Reads::of(direction, &at)?;

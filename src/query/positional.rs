@@ -3,7 +3,7 @@
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
 use crate::path;
-use crate::value::is_short;
+use crate::value::list;
 
 /// The condition, as its field and its test, that picks an element on the path `field`.
 ///
@@ -25,13 +25,13 @@ pub fn picking_condition(filter: &Filter, field: &str, at: &str) -> Result<(Stri
     Ok((tested.clone(), test))
 }
 
-/// An `$all` of several has no one element.
+/// An `$all` is one condition for each of its parts.
 fn without_all(test: &Test) -> Option<Test> {
     match test {
         Test::All(values) => {
-            values.as_array().filter(|all| is_short(all, 1)).map(|_| Test::In(values.clone()))
+            values.as_array()?.last().filter(|last| !last.is_run()).map(|last| Test::In(list![last]))
         }
-        Test::AllMatch(tests) => tests.first().filter(|_| tests.len() == 1).cloned(),
+        Test::AllMatch(tests) => tests.last().cloned(),
         other => Some(other.clone()),
     }
 }

@@ -261,6 +261,13 @@ impl From<&Bson> for Value {
 
 fn is_opaque(value: &Bson) -> bool {
     !matches!(value, Bson::Array(_) | Bson::Document(_) | Bson::String(_) | Bson::Symbol(_))
+        && far_date(value).is_none()
+}
+
+/// The milliseconds of a date that JavaScript cannot hold, such as a "never" of the largest 64-bit number.
+fn far_date(value: &Bson) -> Option<i64> {
+    const LAST: u64 = 8_640_000_000_000_000;
+    value.as_datetime().map(|date| date.timestamp_millis()).filter(|time| time.unsigned_abs() > LAST)
 }
 
 macro_rules! value_from {

@@ -3,8 +3,8 @@
 //! It is JSON in which every array starts with a tag and no object occurs. So keys keep their order,
 //! and nothing that a user writes can be mistaken for a marker.
 
-use super::{Kind, Origin, Slot, Value};
-use crate::error::{Error, Result};
+use super::{Kind, Origin, Slot, Value, far_date};
+use crate::error::{Code, Error, Result};
 use bson::{Bson, Document};
 use serde::ser::{Error as _, Serialize, SerializeSeq, Serializer};
 use serde_json::Value as Json;
@@ -24,6 +24,11 @@ const PATTERN: u64 = 8;
 const SUM: u64 = 9;
 /// A long array as one slot. Incoming: `[tag, index, power, has text]`. Outgoing: `[tag, index, as patterns]`.
 const RUN: u64 = 10;
+/// Outgoing: `[tag, milliseconds]`, for a stored date that JavaScript would read as an invalid one.
+const FAR_DATE: u64 = 11;
+
+const DATE_TOO_FAR: &str =
+    "a stored date lies beyond JavaScript's range, and the driver cannot send it back exactly";
 
 const KINDS: [Kind; 8] =
     [Kind::Other, Kind::Count, Kind::Bool, Kind::Regex, Kind::MinKey, Kind::MaxKey, Kind::Syntax, Kind::Text];
@@ -94,7 +99,11 @@ thread_local! {
 pub fn encode(reply: &impl Serialize) -> Result<Encoded> {
     STORED_VALUES.take();
     let text = serde_json::to_string(reply);
-    let (stored, text) = (STORED_VALUES.take(), text.map_err(Error::internal)?);
+    let failure = |error: serde_json::Error| match error.to_string().starts_with(DATE_TOO_FAR) {
+        true => Code::UnsafeQuery.at("", DATE_TOO_FAR),
+        false => Error::internal(error),
+    };
+    let (stored, text) = (STORED_VALUES.take(), text.map_err(failure)?);
     if stored.is_empty() {
         return Ok(Encoded { text, stored: None });
     }
@@ -148,10 +157,15 @@ impl Serialize for Wire<'_> {
             }
             Value::Slot(Slot { origin: Origin::Request, index, .. }) => (REQUEST_SLOT, index).serialize(out),
             Value::Slot(Slot { origin: Origin::Config, index, .. }) => (CONFIG_SLOT, index).serialize(out),
-            Value::Stored(bson) => STORED_VALUES.with_borrow_mut(|stored| {
-                stored.push((**bson).clone());
-                (STORED, stored.len() - 1).serialize(out)
-            }),
+            Value::Stored(bson) => match far_date(bson) {
+                // The driver makes its 64 bits from a double, and stops at their ends as this cast does.
+                Some(time) if time as f64 as i64 == time => (FAR_DATE, time as f64).serialize(out),
+                Some(_) => Err(S::Error::custom(DATE_TOO_FAR)),
+                None => STORED_VALUES.with_borrow_mut(|stored| {
+                    stored.push((**bson).clone());
+                    (STORED, stored.len() - 1).serialize(out)
+                }),
+            },
             Value::Pattern(text) => (PATTERN, inner(text)).serialize(out),
             Value::Sum { slot, times, plus, most } => (SUM, slot.index, times, plus, most).serialize(out),
             Value::Placeholder(_)

@@ -47,7 +47,7 @@ impl Applier<'_> {
         compares_text: impl FnOnce() -> bool,
     ) -> Result<()> {
         match self.is_collated && compares_text() {
-            true => Err(operation.is_unknown("it compares strings under the collection's collation")),
+            true => Err(operation.is_unknown("it compares strings under a collation")),
             false => Ok(()),
         }
     }

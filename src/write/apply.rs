@@ -121,7 +121,11 @@ fn arithmetic(operation: &Operation, old: Option<&Bson>, operand: &Bson) -> Resu
     }
     let double = |value: &Bson| value.as_f64().or(as_i64(value).map(|n| n as f64));
     match (double(old), double(operand)) {
-        (Some(a), Some(b)) => Ok(Bson::Double(if adds { a + b } else { a * b })),
+        (Some(a), Some(b)) => {
+            let result = if adds { a + b } else { a * b };
+            // To the server, a zero that only changes its sign has not changed.
+            Ok(Bson::Double(old.as_f64().filter(|old| *old == result).unwrap_or(result)))
+        }
         _ => Err(operation.is_unknown("arithmetic on Decimal128; use $set")),
     }
 }

@@ -82,7 +82,8 @@ impl Applier<'_> {
 }
 
 fn whole(value: &Bson) -> Option<i64> {
-    as_i64(value).or(value.as_f64().filter(|n| n.fract() == 0.0).map(|n| n as i64))
+    let decimal = || if let Bson::Decimal128(n) = value { n.to_string().parse().ok() } else { None };
+    as_i64(value).or(value.as_f64().or_else(decimal).filter(|n| n.fract() == 0.0).map(|n| n as i64))
 }
 
 fn modifiers(operand: &Bson) -> Option<&Document> {

@@ -22,6 +22,7 @@ export function bulkCase(r, ordered = r.chance(0.5)) {
     r.one(
       () => ({ insertOne: { document: { _id: r.int(3, 9), ...whole() } } }),
       () => ({ updateOne: { filter: one(), update: change() } }),
+      () => ({ updateOne: { filter: { _id: r.int(1, 3) }, update: [{ $set: { z: { $toInt: "$b" } } }] } }),
       () => ({ updateOne: { filter: byId(), update: change(), upsert: true } }),
       () => ({ updateOne: { filter: { _id: r.int(1, 9) }, update: { $set: { ...KEY, z: 1 } }, upsert: true } }),
       () => ({ replaceOne: { filter: one(), replacement: whole(), upsert: r.chance(0.3) } }),

@@ -40,5 +40,7 @@ export function pipelineCase(r) {
     ["findOneAndUpdate", { _id: 2 }, { returnDocument: r.pick(["before", "after"]), promoteValues: false }],
   ]);
   const options = { let: { given: number(r) }, ...more };
-  return { documents: documents(r), method, filter, change: pipeline(r), options, times: r.pick([1, 2]) };
+  // After an updateMany that fails, the sides need not hold the same documents.
+  const times = method === "updateMany" ? 1 : r.pick([1, 2]);
+  return { documents: documents(r), method, filter, change: pipeline(r), options, times };
 }

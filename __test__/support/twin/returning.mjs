@@ -74,6 +74,7 @@ export function positionalProjectionCase(r) {
     [{ tags: { $in: [k, least], $ne: 6 }, n: { $gt: 0 } }, "tags"],
     [{ tags: { $elemMatch: { $gt: least } } }, "tags"],
     [{ tags: { $all: [least] } }, "tags"],
+    [{ tags: { $all: [least, k] } }, "tags"],
     [{ "items.k": k }, "items"],
     [{ "items.k": k }, "items.v"],
     [{ "items.k": k, "items.v": { $gte: least } }, "items"],

@@ -70,7 +70,10 @@ export class Run {
         const { direct, directHint: hint, byId } = task.write.plan;
         const step = stepOf(task, direct!, task.write.change.update, hint ? { hint } : {});
         this.#queue.add(byId ? { ...step, named: { id: byId.id, isSure: false } } : step);
-      } else if (!named || !(await about(task, () => this.#queueById(task, named.get(task)!, run)))) {
+      } else {
+        // A pipeline that fails in its check ends the caller's transaction, and the earlier operations come first.
+        if (Array.isArray(task.write.change.update) && !this.call.inOwnTransaction) await this.#send();
+        if (named && (await this.#attempt(task, () => this.#queueById(task, named.get(task)!, run)))) continue;
         await this.#send();
         await this.#alone(task);
       }
@@ -140,7 +143,7 @@ export class Run {
   }
 
   async #alone(task: Planned): Promise<void> {
-    const { call, tally } = this;
+    const { tally } = this;
     const write = this.#writeOf(task, false);
     const { sort } = task.call.options;
     if (sort !== undefined) {
@@ -150,17 +153,29 @@ export class Run {
       if (tally.failures.has(task)) return;
     }
     const { count } = this.progress.written;
-    try {
-      const { matched, modified, upserted: made } = await about(task, () => writeOrInsert(write));
-      if (made) tally.upserted.set(task, made.id);
-      tally[write.change.kind === "delete" ? "deleted" : "matched"] += matched;
-      tally.modified += modified;
-      if (made || matched > 0) this.beforeWriting();
-    } catch (error) {
+    const outcome = await this.#attempt(task, () => writeOrInsert(write)).finally(() => {
       if (this.progress.written.count > count) this.beforeWriting();
-      if (!isWriteError(error)) throw error;
-      tally.failures.set(task, error);
-      if (isOrdered(call) || write.request.inTransaction) throw new Stopped();
+    });
+    if (!outcome) return;
+    if (outcome.upserted) tally.upserted.set(task, outcome.upserted.id);
+    tally[write.change.kind === "delete" ? "deleted" : "matched"] += outcome.matched;
+    tally.modified += outcome.modified;
+    if (outcome.upserted || outcome.matched > 0) this.beforeWriting();
+  }
+
+  /** Gives nothing if the server fails the operation and later ones can still run. A refusal names the operation. */
+  async #attempt<T>(task: Planned, action: () => Promise<T>): Promise<T | undefined> {
+    try {
+      return await action();
+    } catch (error) {
+      if (!isWriteError(error))
+        throw inOperation(
+          task.index,
+          renumbered(error, () => task.index),
+        );
+      this.tally.failures.set(task, error);
+      if (isOrdered(this.call) || this.call.inTransaction) throw new Stopped();
+      return undefined;
     }
   }
 
@@ -206,18 +221,6 @@ function rememberingLookups(run: RunWanted): RunWanted {
     const key = Buffer.from(serialize(wanted)).toString("latin1");
     return answers.get(key) ?? answers.set(key, run(wanted)).get(key)!;
   };
-}
-
-/** Runs `action`. Its refusal then names the operation. */
-async function about<T>({ index }: Planned, action: () => Promise<T>): Promise<T> {
-  try {
-    return await action();
-  } catch (error) {
-    throw inOperation(
-      index,
-      renumbered(error, () => index),
-    );
-  }
 }
 
 function renumbered(error: unknown, indexOf: (place: number) => number): unknown {

@@ -44,7 +44,8 @@ export class Tally {
     });
     const raw = {
       ok: 1,
-      writeErrors,
+      // A later operation's failure can come to light first.
+      writeErrors: this.isOrdered ? writeErrors.slice(0, 1) : writeErrors,
       writeConcernErrors: this.writeConcernErrors,
       insertedIds: this.operations.flatMap((one) =>
         "fresh" in one ? [{ index: one.index, _id: asObjects(one.fresh.id) }] : [],
