@@ -7,7 +7,7 @@ import { branchOf, guardedBranchOf, shrunk, someIndexes, watched } from "./suppo
 import { canonical, EXACT, ids, load, SHAPES, stored, testDatabase } from "./support/database.mjs";
 import { oracle } from "./support/oracle.mjs";
 import { callerFilter, findQuery, pageWithTotal, pipeline } from "./support/queries.mjs";
-import { seeded, seeds } from "./support/random.mjs";
+import { seeded, worldSeeds } from "./support/random.mjs";
 import { COLLECTIONS, FIELDS, world } from "./support/worlds.mjs";
 
 const CASES_PER_WORLD = 8;
@@ -22,16 +22,26 @@ for (const name of COLLECTIONS) {
 
 /** Calls `check` for each seed, with its world stored and the user's view of it in `views`. */
 async function eachWorld(count, check) {
-  for (const seed of seeds(count, CASES_PER_WORLD)) {
+  for (const [seed, isRich] of worldSeeds(count, CASES_PER_WORLD)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r);
+    const { config, payload, data } = world(r, isRich);
     const db = seed % 2 ? plain : indexed;
     await load(db, data);
     const expected = oracle(db, config, payload);
     for (const name of COLLECTIONS) await load(views, { [name]: await expected.viewOf(name) });
     const describe = (details) =>
-      inspect({ seed, ...details, config, payload }, { depth: null, breakLength: 160, compact: 20 });
+      inspect({ seed, isRich, ...details, config, payload }, { depth: null, breakLength: 160, compact: 20 });
     await check({ r, db, config, payload, data, expected, policy: compile(config), describe });
+  }
+}
+
+/** The one kind of random query that the manual refuses. */
+function joinsByPartlyHidden(policy, name, payload, query) {
+  try {
+    return !policy.pipeline(name, payload, query);
+  } catch (error) {
+    if (/hides a part of foreignField/.test(error.message)) return true;
+    throw error;
   }
 }
 
@@ -44,6 +54,7 @@ async function compareShapes(t, makeQuery, onView) {
   await eachWorld(40, async ({ r, db, payload, policy, describe }) => {
     for (let index = 0; index < CASES_PER_WORLD; index++) {
       const [name, query] = [r.pick(["a", ...COLLECTIONS]), makeQuery(r)];
+      if (joinsByPartlyHidden(policy, name, payload, query)) continue;
       const text = (documents) =>
         documents.map((document) => canonical(query.projection ? byName(document) : document));
       const wanted = text(await onView(views.collection(name), query).toArray());
@@ -90,6 +101,7 @@ test("every branch of a plan that chooses at run time, through pipeline() and th
         () => pipeline(r, { canUnion: true }, 1),
         () => pageWithTotal(r),
       );
+      if (joinsByPartlyHidden(policy, name, payload, query)) continue;
       const { filter, ...window } = query;
       const read = (on) =>
         Array.isArray(query) ? on.aggregate(query, EXACT) : on.find(filter, { ...window, ...EXACT });
@@ -131,6 +143,7 @@ test("find queries and pipelines under a collation", async (t) => {
     for (let index = 0; index < CASES_PER_WORLD; index++) {
       const name = r.pick(COLLECTIONS);
       const query = index % 2 ? pipeline(r, { canUnion: true }) : [{ $match: callerFilter(r) }, { $sort: { _id: 1 } }];
+      if (joinsByPartlyHidden(policy, name, payload, query)) continue;
       const wanted = canonical(await views.collection(name).aggregate(query, options).toArray());
       for (const collated of [true, false]) {
         const run = async () =>
@@ -184,7 +197,7 @@ test("the server can explain every plan", () =>
       { $match: callerFilter(r) },
     ];
     for (const query of [{}, [{ $count: "n" }], findQuery(r), union, pipeline(r, {})]) {
-      for (const shape of SHAPES.slice(0, 3)) {
+      for (const shape of joinsByPartlyHidden(policy, "a", payload, query) ? [] : SHAPES.slice(0, 3)) {
         const plan = await db
           .collection("a")
           .aggregate(policy.pipeline("a", payload, query, shape))

@@ -5,42 +5,70 @@ import { inspect } from "node:util";
 import { compile } from "rolepipe";
 import { shrunk, someIndexes, watched } from "./support/adaptive.mjs";
 import { canonical, load, SHAPES, testDatabase } from "./support/database.mjs";
-import { allows, masked, oracle } from "./support/oracle.mjs";
+import { allows, keysBelow, masked, oracle } from "./support/oracle.mjs";
 import { failing, findQuery, pipeline } from "./support/queries.mjs";
-import { seeded, seeds } from "./support/random.mjs";
+import { seeded, worldSeeds } from "./support/random.mjs";
 import { COLLECTIONS, FIELDS, FREE_FIELDS, world } from "./support/worlds.mjs";
 
 const QUERIES_PER_WORLD = 8;
 const { db } = await testDatabase();
 
-/** `x` and `y` convert to numbers, so that a query fails only if it meets what `scrambled` puts there. */
-function tame(documents) {
-  return documents.map((document) => ({ ...document, x: document._id % 3, y: 1 }));
+/** `x` and `y` hold only numbers, so that few queries fail unless they meet what `scrambled` puts there. */
+function tame(documents, isRich) {
+  const nested = (n) => [n, { p: n, q: 1 }, [{ p: n }, { q: n }], [[{ p: n, q: 0 }]]];
+  return documents.map(({ _id, ...rest }) => ({ _id, ...rest, x: nested(_id % 3)[isRich ? _id % 4 : 0], y: 1 }));
 }
 
 function scrambled(r, documents, roles, isTarget) {
   const poison = () => r.pick([`secret${r.int(0, 999)}`, [`secret${r.int(0, 999)}`, 2], { p: [1, 2] }]);
+  /** Changes, drops and adds what the role does not show of a value. */
+  function inside(value, role, path) {
+    const isShown = allows(role, 1, path);
+    if (!isShown && !keysBelow(role, path).some((key) => allows(role, 1, key))) return poison();
+    if (Array.isArray(value)) return [...(isShown ? [] : ["secret"]), ...value.map((item) => inside(item, role, path))];
+    if (typeof value !== "object") return isShown ? value : "secret";
+    const hidden = ["p", "q"].filter((name) => !allows(role, 1, `${path}.${name}`));
+    const others = Object.entries(value).filter(([name]) => !hidden.includes(name));
+    return Object.fromEntries([...r.some(hidden, 0.7).map((name) => [name, poison()]), ...others]);
+  }
   return documents.flatMap((document) => {
     const role = roles.get(String(document._id));
     const isHidden = !masked(document, role);
     if (isHidden && !isTarget && r.chance(0.3)) return [];
-    const changed = FREE_FIELDS.filter((field) => isHidden || !allows(role, 1, field));
-    return [{ ...document, ...Object.fromEntries(changed.map((field) => [field, poison()])) }];
+    const changed = FREE_FIELDS.map((field) => [field, isHidden ? poison() : inside(document[field], role, field)]);
+    return [{ ...document, ...Object.fromEntries(changed) }];
   });
 }
+
+const ON_PARTS = [
+  {},
+  { x: { q: 1 } },
+  { x: { $gt: { p: 0 } } },
+  { x: { $size: 2 } },
+  { x: { $exists: true } },
+  { "x.p": null },
+  { "x.q": { $exists: true } },
+  { "x.0.p": { $ne: 1 } },
+  { "x.0": { $type: "object" } },
+  { x: { $elemMatch: { p: { $exists: true } } } },
+  { x: { $elemMatch: { "0.q": 0 } } },
+  { $expr: { $eq: ["$x.p", 1] } },
+];
 
 function query(r) {
   const onFreeField = { $expr: failing(`$${r.pick(FREE_FIELDS)}`) };
   const join = {
     from: r.pick(COLLECTIONS),
     localField: r.pick(FIELDS),
-    foreignField: r.pick(["_id", "k", "x"]),
+    foreignField: r.pick(["_id", "k", "x", "x.p"]),
     as: "j",
   };
   return r.one(
     () => findQuery(r, true),
     () => ({ filter: { $expr: failing(`$${r.pick(FIELDS)}`) }, sort: { _id: 1 } }),
     () => pipeline(r, { canFail: true }),
+    () => ({ filter: r.pick(ON_PARTS), sort: { [r.pick(["x", "x.p", "x.q", "x.0", "y"])]: r.pick([1, -1]), _id: 1 } }),
+    () => [{ $sort: { _id: 1 } }, { $set: { "x.p": 1, "x.q": 2 } }],
     () => ({ filter: onFreeField, sort: { x: 1, y: 1, _id: 1 }, limit: r.int(0, 3) }),
     () => ({ sort: { x: 1, y: 1, _id: 1 }, limit: r.int(0, 3) }),
     () => [{ $unionWith: r.pick(COLLECTIONS) }, { $match: onFreeField }, { $count: "n" }],
@@ -50,9 +78,9 @@ function query(r) {
 
 test("changing hidden documents and hidden fields changes no result and no error, on any branch", async (t) => {
   let [errors, results] = [0, 0];
-  for (const seed of seeds(70, QUERIES_PER_WORLD)) {
+  for (const [seed, isRich] of worldSeeds(60, QUERIES_PER_WORLD)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r);
+    const { config, payload, data } = world(r, isRich);
     const policy = compile(config, seed % 2 ? shrunk(r) : {});
     const guard = policy.guard(watched(db, someIndexes(r)).db, payload);
     const reads = r.many(QUERIES_PER_WORLD, QUERIES_PER_WORLD, () => ({
@@ -68,24 +96,27 @@ test("changing hidden documents and hidden fields changes no result and no error
         : guard.collection(name).find(filter, options);
     };
     const outcome = (read) =>
-      cursorOf(read)
-        .toArray()
+      Promise.resolve()
+        .then(() => cursorOf(read).toArray())
         .then(canonical, (error) => `error ${error.message}`);
 
-    await load(db, Object.fromEntries(COLLECTIONS.map((name) => [name, tame(data[name])])));
+    await load(db, Object.fromEntries(COLLECTIONS.map((name) => [name, tame(data[name], isRich)])));
     const before = await Promise.all(reads.map(outcome));
     const { rolesOf } = oracle(db, config, payload);
     const targets = COLLECTIONS.flatMap((name) => config[name].access.map((role) => role.collection?.target));
     const changed = {};
     for (const name of COLLECTIONS)
-      changed[name] = scrambled(r, tame(data[name]), await rolesOf(name), targets.includes(name));
+      changed[name] = scrambled(r, tame(data[name], isRich), await rolesOf(name), targets.includes(name));
     await load(db, changed);
 
     for (const [index, read] of reads.entries()) {
       assert.equal(
         await outcome(read),
         before[index],
-        inspect({ seed, read, before: before[index], after: await outcome(read), config, payload }, { depth: null }),
+        inspect(
+          { seed, isRich, read, before: before[index], after: await outcome(read), config, payload },
+          { depth: null },
+        ),
       );
       if (before[index].startsWith("error")) errors++;
       else results++;

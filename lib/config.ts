@@ -51,13 +51,19 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
   const each = Object.entries(collections).map(([name, collection]) => {
     if (!isRecord(collection)) throw new ConfigError("INVALID_CONFIG", "expected a plain object with access", name);
     const schema = Schema.from(collection.schema, `${name}.schema`);
-    return [name, encoder.encode({ ...collection, schema: schema && { keys: schema.keys } }, Mode.Syntax)] as const;
+    const keys = schema?.keysOnTheWayTo(namedFields(collection.access));
+    return [name, encoder.encode({ ...collection, schema: schema && { keys } }, Mode.Syntax)] as const;
   });
   return docText([
     ["collections", docText(each)],
     ["options", encoder.encode(options, Mode.Syntax)],
     ["thresholds", encoder.encode((options as Record<symbol, unknown> | undefined)?.[THRESHOLDS], Mode.Syntax)],
   ]);
+}
+
+function namedFields(access: unknown): string[] {
+  const roles = Array.isArray(access) ? (access as ({ fields?: object } | null)[]) : [];
+  return roles.flatMap((role) => Object.keys(role?.fields ?? {}));
 }
 
 /** For a collection that the core has accepted. */

@@ -31,6 +31,8 @@ export interface Rules extends Hooks, Needs {
   name: string;
   /** The root fields on which the roles depend. */
   roots: string[];
+  /** The root fields in which some role names a part. */
+  dividedRoots: string[];
   /** Writing one of its documents can change the role of another. */
   readsItself: boolean;
 }

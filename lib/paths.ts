@@ -1,42 +1,66 @@
+// Applies masks and plain projections to documents that are in hand.
+
 import type { Document } from "mongodb";
-import type { Paths } from "./protocol";
+import type { Paths, Shown } from "./protocol";
 import { isPlain } from "./wire/values";
 
-/** By name: what lies below it, or null where a path ends. */
-type Tree = Map<string, Tree | null>;
+export const EVERYTHING: Shown = { rest: true, exceptions: [] };
+const NOTHING: Shown = { rest: false, exceptions: [] };
 
-export function showsEverything({ keeps, paths }: Paths): boolean {
-  return !keeps && paths.length === 0;
+export function showsEverything({ rest, exceptions }: Shown): boolean {
+  return rest && exceptions.length === 0;
 }
 
-/** For a mask, which names only root fields. */
-export function shows({ keeps, paths }: Paths, root: string): boolean {
-  return paths.includes(root) === keeps;
+export function showsNothing({ rest, exceptions }: Shown): boolean {
+  return !rest && exceptions.length === 0;
+}
+
+/** A number stands for an element of an array. */
+export function maskAt(mask: Shown, path: readonly (string | number)[]): Shown {
+  const below = ({ rest, exceptions }: Shown, name: unknown): Shown =>
+    exceptions.find(([named]) => named === name)?.[1] ?? (rest ? EVERYTHING : NOTHING);
+  return path.filter((step) => typeof step === "string").reduce(below, mask);
+}
+
+/** The projection that keeps the root fields of which the mask shows any part. */
+export function rootProjection({ rest, exceptions }: Shown): [string, number][] {
+  return exceptions.filter(([, field]) => showsNothing(field) === rest).map(([name]) => [name, Number(!rest)]);
+}
+
+export function applyMask(document: Document, mask: Shown): Document {
+  return masked(document, mask, new Map())[0] as Document;
 }
 
 /** What `find` would give of the document under this projection. */
-export function applyPaths(document: Document, projection: Paths): Document {
-  if (showsEverything(projection)) return document;
-  const tree: Tree = new Map();
-  for (const path of projection.paths) {
-    const parts = path.split(".");
-    const last = parts.pop()!;
-    const child = (holder: Tree, part: string): Tree => holder.get(part) ?? holder.set(part, new Map()).get(part)!;
-    parts.reduce(child, tree).set(last, null);
-  }
-  return projected(document, tree, projection.keeps)[0] as Document;
+export function applyPaths(document: Document, { keeps, paths }: Paths): Document {
+  return keeps && paths.length === 0
+    ? {}
+    : applyMask(
+        document,
+        asMask(
+          keeps,
+          paths.map((path) => path.split(".")),
+        ),
+      );
 }
 
-/** The projected value, or none. */
-function projected(value: unknown, tree: Tree, keeps: boolean): unknown[] {
-  if (Array.isArray(value)) return [value.flatMap((item) => projected(item, tree, keeps))];
-  const fields = fieldsOf(value);
-  if (!fields) return keeps ? [] : [value];
-  const kept = Object.entries(fields).flatMap(([name, field]) => {
-    const below = tree.get(name);
-    if (below) return projected(field, below, keeps).map((part) => [name, part]);
-    return (below === null) === keeps ? [[name, field]] : [];
-  });
+function asMask(keeps: boolean, paths: string[][]): Shown {
+  if (paths.some((path) => path.length === 0)) return keeps ? EVERYTHING : NOTHING;
+  const byName = new Map<string, string[][]>();
+  for (const [name, ...rest] of paths) (byName.get(name!) ?? byName.set(name!, []).get(name!)!).push(rest);
+  return { rest: !keeps, exceptions: Array.from(byName, ([name, below]) => [name, asMask(keeps, below)]) };
+}
+
+/** The masked value, or none. `indexed` spares a long array from indexing the same exceptions for each element. */
+function masked(value: unknown, mask: Shown, indexed: Map<Shown, Map<string, Shown>>): unknown[] {
+  const { rest, exceptions } = mask;
+  if (exceptions.length > 0 && Array.isArray(value)) return [value.flatMap((item) => masked(item, mask, indexed))];
+  const fields = exceptions.length > 0 ? fieldsOf(value) : undefined;
+  if (!fields) return rest ? [value] : [];
+  const byName = indexed.get(mask) ?? indexed.set(mask, new Map(exceptions)).get(mask)!;
+  const kept = Object.entries(fields).flatMap(([name, field]) =>
+    masked(field, byName.get(name) ?? (rest ? EVERYTHING : NOTHING), indexed).map((part) => [name, part]),
+  );
   return [Object.fromEntries(kept)];
 }
 

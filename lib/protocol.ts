@@ -21,7 +21,7 @@ export interface Operations {
   accessFilter: { request: AccessFilterRequest; reply: AccessFilter };
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
   checkInsert: { request: User; reply: Array<InsertVerdict> };
-  maskOfNew: { request: User; reply: Paths | null };
+  maskOfNew: { request: User; reply: Shown | null };
   planWrite: { request: WriteRequest; reply: WritePlan };
   checkWrite: { request: WriteRequest; reply: CheckedWrite };
   checkAlike: { request: WriteRequest; reply: Array<CheckedWrite | null> };
@@ -63,6 +63,10 @@ compares: boolean,
  * The root fields on which the roles depend.
  */
 roots: Array<string>, 
+/**
+ * The root fields in which some role names a part.
+ */
+dividedRoots: Array<string>, 
 /**
  * Writing one of its documents can change the role of another.
  */
@@ -168,11 +172,13 @@ export type Secrecy = {
 /**
  * The fields that every role shows.
  */
-shown: Paths, 
+shown: Shown, 
 /**
  * The update reads a field that `shown` lacks.
  */
 touchesHidden: boolean, };
+
+export type Shown = { rest: boolean, exceptions: Array<[string, Shown]>, };
 
 export type Survey = "fewKeys" | "candidates";
 
@@ -190,9 +196,13 @@ export type UpdateOutcome = { touched: Array<string>,
  */
 changed: Bytes, 
 /**
+ * The touched root fields that have hidden parts, none of which it writes.
+ */
+partlyKept: Array<string>, 
+/**
  * The role's mask.
  */
-shown: Paths, };
+shown: Shown, };
 
 export type User = { collection: string, 
 /**
@@ -218,7 +228,7 @@ awaitsTrial: boolean,
 /**
  * The mask of the returned document, if the user may see it.
  */
-mask: Paths | null, 
+mask: Shown | null, 
 /**
  * What the caller's projection is tried on.
  */

@@ -1,8 +1,9 @@
 import type { Document } from "mongodb";
 import type { SchemaIssue } from "../index";
 import { ConfigError } from "./errors";
-import { applyPaths, shows, showsEverything } from "./paths";
-import type { Paths } from "./protocol";
+import { applyMask, maskAt, showsEverything, showsNothing } from "./paths";
+import type { Shown, UpdateOutcome } from "./protocol";
+import { fieldsOf, keysAt, keysOf } from "./schema-keys";
 import { rulesInSpiteOf } from "./schema-rules";
 
 type Issue = Omit<SchemaIssue, "index">;
@@ -16,22 +17,15 @@ interface StandardResult {
   issues?: readonly { message: string; path?: readonly (PropertyKey | { key: unknown })[] }[];
 }
 
-/** Where Zod and Valibot show an object's keys, and say that it takes others too. */
-interface KnownSchema {
+interface StandardSchema {
   "~standard"?: Partial<Standard>;
-  shape?: unknown;
-  entries?: unknown;
-  type?: unknown;
-  _def?: { unknownKeys?: string; catchall?: { _def?: { type?: string; typeName?: string } } };
 }
 
 /** What an update does, as the core reports it. */
-interface UpdateResult {
-  after: Document;
-  touched: string[];
-  /** The role's mask. */
-  shown: Paths;
-}
+type UpdateResult = Omit<UpdateOutcome, "changed"> & { after: Document };
+
+/** Whether a fault at this path is the update's own doing. */
+type Touches = (path: Issue["path"]) => boolean;
 
 /** For one document. A long array can have an issue in each element. */
 const MOST_ISSUES = 1000;
@@ -40,30 +34,36 @@ const REJECTED = "the schema rejects the result";
 const ALIEN = Symbol("no value");
 
 export class Schema {
-  readonly #given: KnownSchema;
+  readonly #given: StandardSchema;
   readonly #standard: Standard;
   /** The root fields, where the schema shows them and takes no others. */
   readonly keys: string[] | undefined;
   /** The root fields, where the schema shows them. */
   readonly #fields: string[] | undefined;
 
-  private constructor(schema: KnownSchema) {
+  private constructor(schema: StandardSchema) {
     this.#given = schema;
     this.#standard = schema["~standard"] as Standard;
-    const fields = schema.shape ?? schema.entries;
-    this.#fields = typeof fields === "object" && fields !== null ? Object.keys(fields) : undefined;
-    this.keys = takesOtherKeys(schema) ? undefined : this.#fields;
+    this.#fields = fieldsOf(schema);
+    this.keys = keysOf(schema);
   }
 
   static from(schema: unknown, path: string): Schema | undefined {
     if (schema === undefined) return undefined;
-    if (typeof (schema as KnownSchema | null)?.["~standard"]?.validate === "function")
-      return new Schema(schema as KnownSchema);
+    if (typeof (schema as StandardSchema | null)?.["~standard"]?.validate === "function")
+      return new Schema(schema as StandardSchema);
     throw new ConfigError(
       "INVALID_CONFIG",
       "expected a Standard Schema, such as one from Zod, Valibot or ArkType",
       path,
     );
+  }
+
+  /** The fields of the document and of each object on the way to one of `paths`, where it shows them and takes no others. */
+  keysOnTheWayTo(paths: string[]): Map<string, string[]> {
+    const holders = paths.flatMap((path) => path.split(".").map((_, end, parts) => parts.slice(0, end)));
+    const entries = [[], ...holders].map((parts) => [parts.join("."), keysAt(this.#given, parts)] as const);
+    return new Map(entries.filter((entry): entry is [string, string[]] => entry[1] !== undefined));
   }
 
   /** `_id` may be left to the driver, so a schema need not mention it. */
@@ -74,15 +74,19 @@ export class Schema {
   }
 
   /** The issues in the root fields that the update touches, and those that it newly causes elsewhere. */
-  async issuesOfUpdate(before: () => Document, { after, touched: names, shown }: UpdateResult): Promise<Issue[]> {
-    const touched = new Set(names);
+  async issuesOfUpdate(before: () => Document, result: UpdateResult): Promise<Issue[]> {
+    const { after, partlyKept, shown } = result;
+    const touched = new Set(result.touched);
+    // An old fault in a hidden part must not show by blocking an update beside it.
+    const touches: Touches = (path) =>
+      touched.has(String(path[0])) && !(partlyKept.includes(String(path[0])) && showsNothing(maskAt(shown, path)));
     // A library may stop at the first key that it does not know, so old ones must not stand in the way.
     const judged = (document: Document): Document =>
       Object.fromEntries(
         Object.entries(document).filter(([name]) => touched.has(name) || (this.keys?.includes(name) ?? true)),
       );
-    const view = (): Document => judged(applyPaths(after, shown));
-    const causing = this.#causedIssues(() => judged(before()), judged(after), touched);
+    const view = (): Document => judged(applyMask(after, shown));
+    const causing = this.#causedIssues(() => judged(before()), judged(after), touched, touches);
     const all = await causing.catch(async (error: unknown) => {
       if (showsEverything(shown)) throw error;
       // What a rule throws can quote a hidden field. What it throws on the user's own view cannot.
@@ -91,27 +95,32 @@ export class Schema {
     });
     const issues = all.slice(0, MOST_ISSUES);
     if (issues.length === 0 || showsEverything(shown)) return issues;
-    return this.#withoutHidden(issues, view(), (root) => shows(shown, root), touched);
+    return this.#withoutHidden(issues, view(), shown, touched);
   }
 
-  async #causedIssues(before: () => Document, after: Document, touched: Set<string>): Promise<Issue[]> {
+  async #causedIssues(
+    before: () => Document,
+    after: Document,
+    touched: Set<string>,
+    touches: Touches,
+  ): Promise<Issue[]> {
     const all = await this.#issues(after);
-    const issues = await this.#withoutOld(all, before, touched);
+    const issues = await this.#withoutOld(all, before, touches);
     if (issues.length > 0 || all.length === 0) return issues;
     if (!(await this.#looksAt(after, [...touched]))) return all;
     const given = rulesInSpiteOf(this.#given, after, new Set(all.map(({ path }) => String(path[0]))));
     if (!given) return [];
-    const rules = new Schema(given as KnownSchema);
+    const rules = new Schema(given as StandardSchema);
     // A rule that throws on the old fault has not judged the update.
     return rules.#issues(after).then(
-      (broken) => rules.#withoutOld(broken, before, touched),
+      (broken) => rules.#withoutOld(broken, before, touches),
       () => all,
     );
   }
 
-  async #withoutOld(issues: Issue[], before: () => Document, touched: Set<string>): Promise<Issue[]> {
+  async #withoutOld(issues: Issue[], before: () => Document, touches: Touches): Promise<Issue[]> {
     // A union that fails as a whole has not looked at the touched fields, so its old failure excuses nothing.
-    const isTouched = ({ path }: Issue): boolean => (path.length === 0 ? !this.#fields : touched.has(String(path[0])));
+    const isTouched = ({ path }: Issue): boolean => (path.length === 0 ? !this.#fields : touches(path));
     if (issues.every(isTouched)) return issues;
     const old = textsOf(await this.#issuesOrNone(before()));
     return issues.filter((issue) => isTouched(issue) || !old.has(textOf(issue)));
@@ -133,16 +142,12 @@ export class Schema {
   }
 
   /** A rule can quote any field in any issue. So an issue is passed on only if the user's own view causes it too. */
-  async #withoutHidden(
-    issues: Issue[],
-    view: Document,
-    isShown: (root: string) => boolean,
-    touched: Set<string>,
-  ): Promise<Issue[]> {
+  async #withoutHidden(issues: Issue[], view: Document, shown: Shown, touched: Set<string>): Promise<Issue[]> {
     const harmless = textsOf(await this.#issuesOrNone(view));
     const told = issues.map((issue) => {
       const root = String(issue.path[0]);
-      if ((issue.path.length === 0 || isShown(root)) && harmless.has(textOf(issue))) return issue;
+      if ((issue.path.length === 0 || !showsNothing(maskAt(shown, [root]))) && harmless.has(textOf(issue)))
+        return issue;
       const isKnown = touched.has(root) || Object.hasOwn(view, root) || this.#fields?.includes(root);
       return { path: isKnown ? issue.path.slice(0, 1) : [], message: REJECTED };
     });
@@ -185,16 +190,6 @@ function textOf({ path, message }: Issue): string {
 
 function textsOf(issues: Issue[]): Set<string> {
   return new Set(issues.map(textOf));
-}
-
-function takesOtherKeys({ type, _def: definition }: KnownSchema): boolean {
-  const rest = definition?.catchall?._def;
-  return (
-    type === "loose_object" ||
-    type === "object_with_rest" ||
-    definition?.unknownKeys === "passthrough" ||
-    (rest !== undefined && rest.type !== "never" && rest.typeName !== "ZodNever")
-  );
 }
 
 function withoutId({ _id, ...rest }: Document): Document {

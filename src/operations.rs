@@ -92,6 +92,13 @@ impl<'a> Context<'a> {
             placeholders: collection.needs.placeholders.iter().copied().collect(),
             compares: !collection.needs.comparisons.is_empty(),
             roots: owned(collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect()),
+            divided_roots: collection
+                .named
+                .fields
+                .keys()
+                .filter(|root| collection.named.divided(root).is_some())
+                .cloned()
+                .collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),
             validator_fields: collection
                 .roles
@@ -174,7 +181,7 @@ impl<'a> Context<'a> {
         insert::check(access, collection, read_documents(self.input.rows)?, self.slots, &mut self.lookups())
     }
 
-    fn mask_of_new(&'a self, user: &'a User) -> Step<Option<Paths>> {
+    fn mask_of_new(&'a self, user: &'a User) -> Step<Option<Shown>> {
         let (collection, access) = self.access(user, false)?;
         insert::mask(access, collection, self.only_row()?, self.slots, &mut self.lookups())
     }

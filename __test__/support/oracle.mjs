@@ -154,13 +154,36 @@ export function oracle(db, config, payload) {
   return { rolesOf, viewOf };
 }
 
-export const allows = (role, flag, field) => ((role.fields?.[field] ?? role.document ?? 1) & flag) !== 0;
+/** `path` is a list of names, or a dotted one. The longest key of `fields` that it starts with decides. */
+export function allows(role, flag, path = []) {
+  const parts = typeof path === "string" ? path.split(".") : path;
+  const keys = parts.map((_, end) => parts.slice(0, end + 1)).filter((key) => !key.some((part) => part.includes(".")));
+  const given = keys.map((key) => role.fields?.[key.join(".")]).findLast((flags) => flags !== undefined);
+  return ((given ?? role.document ?? 1) & flag) !== 0;
+}
+
+/** The keys of `fields` that lie inside the path. */
+export const keysBelow = (role, path) => Object.keys(role.fields ?? {}).filter((key) => key.startsWith(`${path}.`));
 
 export const allowsAny = (role, flag) =>
   [undefined, ...Object.keys(role.fields ?? {})].some((field) => allows(role, flag, field));
 
+/** The value as it may be read, or none. */
+function seen(value, role, path) {
+  const isReadable = allows(role, 1, path);
+  const hasShownPart = keysBelow(role, path.join(".")).some((key) => allows(role, 1, key));
+  if (!isReadable && !hasShownPart) return [];
+  if (Array.isArray(value)) return [value.flatMap((item) => seen(item, role, path))];
+  if (value?.constructor !== Object) return isReadable ? [value] : [];
+  return [seenFields(value, role, path)];
+}
+
+function seenFields(object, role, path) {
+  const shown = ([name, value]) => (name === "_id" && path.length === 0 ? [value] : seen(value, role, [...path, name]));
+  return Object.fromEntries(Object.entries(object).flatMap((field) => shown(field).map((value) => [field[0], value])));
+}
+
 /** The document as its role may read it, or nothing. */
 export function masked(document, role) {
-  if (!role || !allowsAny(role, 1)) return undefined;
-  return Object.fromEntries(Object.entries(document).filter(([field]) => field === "_id" || allows(role, 1, field)));
+  return role && allowsAny(role, 1) ? seenFields(document, role, []) : undefined;
 }

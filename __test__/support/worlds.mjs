@@ -123,7 +123,9 @@ function relation(r, earlier, name) {
   return config;
 }
 
-function roles(r, earlier, name) {
+const NESTED_PATHS = ["d.p", "d.p", "d.q", "d.p.q", "d.p.p", "p.p", "q.p", "q.p.q", "x.p", "x.q", "y.p"];
+
+function roles(r, earlier, name, isRich) {
   const relations = r.many(1, 3, () => relation(r, earlier, name));
   const hides = r.chance(0.65);
   return r.many(r.chance(0.05) ? 0 : 1, 5, (index) => {
@@ -135,13 +137,16 @@ function roles(r, earlier, name) {
     if (!hides) return role;
     const flags = r.chance(0.2) ? 1 : 0;
     const named = r.some(FIELDS, flags || r.chance(0.1) ? 0.7 : 0.2);
-    return { ...role, document: 1 - flags, fields: Object.fromEntries(named.map((field) => [field, flags])) };
+    const nested = isRich ? r.some(NESTED_PATHS, 0.2).map((path) => [path, r.int(0, 1)]) : [];
+    const fields = Object.fromEntries([...named.map((field) => [field, flags]), ...nested]);
+    return { ...role, document: 1 - flags, fields };
   });
 }
 
-export function world(r) {
+/** A rich world has the rules that plain roles can do without, such as nested fields. */
+export function world(r, isRich = false) {
   const config = {};
-  for (const name of COLLECTIONS.toReversed()) config[name] = { access: roles(r, config, name) };
+  for (const name of COLLECTIONS.toReversed()) config[name] = { access: roles(r, config, name, isRich) };
   const known = () => (r.chance(0.15) ? null : r.pick([0, 1, 1, 2, "u", "$p", "%%user.two"]));
   // A long list crosses to the core in another form than a short one.
   const filler = r.chance(0.15) ? r.many(35, 35, (index) => 100 + index) : [];

@@ -46,10 +46,9 @@ export async function check(
   firstIndex = 0,
   run = checkRunner(write.call),
 ): Promise<Checked> {
-  const { call, change, request, encoder } = write;
+  const { call, request, encoder } = write;
   const { core } = call.guard;
-  // The results of a pipeline go back to the server.
-  const options = { encoder, answers: [] as Uint8Array[], ...(Array.isArray(change.update) && { storedAs: EXACT }) };
+  const options = { encoder, answers: [] as Uint8Array[], ...(write.resendsStored && { storedAs: EXACT }) };
   const bytes = Buffer.concat(rows);
   const { reply, size } = await core.callWithDatabase("checkWrite", request, run, { ...options, rows: bytes });
   await call.giveWay();
@@ -102,7 +101,7 @@ export async function finishCheck(
 }
 
 async function refusedRows(
-  { write: { call, change }, rows, firstIndex }: Judged,
+  { write: { call, change, resendsStored }, rows, firstIndex }: Judged,
   { verdicts, statements }: CheckedWrite,
   refusals: Refusals,
   hooks: ((call: Call, candidate: Candidate, refusals: Refusals) => Promise<boolean>)[],
@@ -115,9 +114,7 @@ async function refusedRows(
       refusals.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues });
       refused.add(number);
     } else if (verdict && change.update && call.guard.rules.judgesUpdates) {
-      const update = Array.isArray(change.update)
-        ? asRead(call.guard, serialize(difference ?? {}))
-        : (difference ?? change.update);
+      const update = resendsStored ? asRead(call.guard, serialize(difference ?? {})) : (difference ?? change.update);
       const candidate = { index, row, verdict, update, isReplacement: difference !== undefined };
       for (const isRefused of hooks)
         if (!refused.has(number) && (await isRefused(call, candidate, refusals))) refused.add(number);

@@ -50,7 +50,7 @@ export function withId(document: Document, given: unknown, generate: () => unkno
 /** What the core needs of a new document. */
 export function rowOf({ guard }: Call, { document, isIdGenerated }: NewDocument): Uint8Array {
   const entries = entriesOf(document);
-  const read = entries.filter(([name]) => guard.rules.roots.includes(name));
+  const read = entries.filter(([name]) => guard.rules.roots.includes(name) || guard.rules.dividedRoots.includes(name));
   const fields = entries.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id");
   return serialize({ [DOCUMENT_FIELD]: new Map(read), fields });
 }

@@ -1,8 +1,8 @@
 // The server quotes stored values in some errors, and the driver adds the statement, which has them too.
 
 import { type Document, MongoBulkWriteError, MongoServerError } from "mongodb";
-import { shows } from "../paths";
-import type { Paths, Secrecy } from "../protocol";
+import { maskAt, showsEverything } from "../paths";
+import type { Secrecy, Shown } from "../protocol";
 import { serialize } from "../wire/values";
 import { COLLATION_REFUSAL } from "./collation";
 import { asRead, type Guard } from "./guard";
@@ -49,14 +49,20 @@ function asSingle(error: MongoBulkWriteError): MongoServerError {
   return rebuilt(error, { errmsg: error.message, ...(first?.errInfo && { errInfo: first.errInfo }) });
 }
 
-function duplicateKey(error: MongoServerError, shown: Paths): MongoServerError {
+function duplicateKey(error: MongoServerError, shown: Shown): MongoServerError {
   const { keyPattern, keyValue = {} } = error as { keyPattern?: Document; keyValue?: Document };
   // A text index's key is made of words from the fields that it covers.
-  const isShown = (path: string): boolean => !path.startsWith("_fts") && shows(shown, path.split(".", 1)[0]!);
+  const isShown = (path: string): boolean => !path.startsWith("_fts") && showsPath(shown, path.split("."));
   if (keyPattern && Object.keys(keyPattern).every(isShown)) return error;
   const errmsg = error.message.split(/ (?:collation|dup key): /, 1)[0];
   const values = Object.fromEntries(Object.entries(keyValue).filter(([path]) => isShown(path)));
   return rebuilt(error, keyPattern ? { errmsg, keyPattern, keyValue: values } : { errmsg });
+}
+
+/** A numeric part may be a position, so all around it must be shown. */
+function showsPath(shown: Shown, parts: string[]): boolean {
+  const end = parts.findIndex((part, index) => index > 0 && /^\d+$/.test(part));
+  return showsEverything(maskAt(shown, end < 0 ? parts : parts.slice(0, end)));
 }
 
 /** A new error, since the old one has its message in its stack too. */

@@ -1,7 +1,8 @@
 // Sends a write's statements to the server.
 
 import { type Document, MongoServerError } from "mongodb";
-import type { Paths, PlannedStatement, Secrecy } from "../protocol";
+import { rootProjection } from "../paths";
+import type { PlannedStatement, Secrecy, Shown } from "../protocol";
 import { classify, documentOf, entriesOf, rethrowTooLarge, Scalar, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { type Options, pick } from "./options";
@@ -80,10 +81,11 @@ export class Sender {
   }
 
   /** The result can hold any field: a retried command gives the stored document without its projection. */
-  findAndModify(statement: Statement, mask: Paths | null, more: Options): Promise<Document | null> {
+  findAndModify(statement: Statement, mask: Shown | null, more: Options): Promise<Document | null> {
     const { collection } = this.#call.guard;
-    const { keeps, paths } = mask ?? { keeps: true, paths: ["_id"] };
-    const options = { ...this.#options(), ...more, projection: documentOf(paths.map((path) => [path, Number(keeps)])) };
+    const projection = documentOf(mask ? rootProjection(mask) : [["_id", 1]]);
+    // A field that came as bytes could not be masked within.
+    const options = { ...this.#options(), ...more, projection, fieldsAsRaw: {} };
     const [filter, update] = [filterOf(statement), statement.replacement?.update ?? this.#update];
     const sent = update
       ? collection.findOneAndUpdate(filter, update, options)

@@ -3,7 +3,7 @@
 
 import { BSON, type Document, ObjectId } from "mongodb";
 import type { RunWanted } from "../core";
-import { applyPaths } from "../paths";
+import { applyMask } from "../paths";
 import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { checkRunner } from "./check";
@@ -94,7 +94,7 @@ async function returned(write: Write, fresh: NewDocument): Promise<Document | nu
   const stored = documentOf([["_id", fresh.id], ...entriesOf(fresh.document).filter(([name]) => name !== "_id")]);
   const projection = plan.projection!;
   const document = "stages" in projection ? BSON.deserialize(serialize(stored), EXACT) : decoded(write, stored);
-  return project(call, projection, applyPaths(document, mask));
+  return project(call, projection, applyMask(document, mask));
 }
 
 export function upsertedId(write: Write, { id }: NewDocument): unknown {

@@ -1,7 +1,7 @@
 import type { Document } from "mongodb";
 import { QueryError } from "../errors";
-import { applyPaths } from "../paths";
-import type { Paths, Verdict } from "../protocol";
+import { applyMask, EVERYTHING } from "../paths";
+import type { Shown, Verdict } from "../protocol";
 import { check, type Checked } from "./check";
 import { changedSinceCheck, untilUnchanged } from "./retry";
 import { decodingFor, project, requireParsable } from "./returned";
@@ -19,7 +19,6 @@ export interface Outcome extends Counts {
 }
 
 const NO_MATCH: Outcome = { matched: 0, modified: 0 };
-const WHOLE: Paths = { keeps: false, paths: [] };
 /** The first miss is mended by taking turns. After another, the rival is some other process. */
 const MOST_PINNED_ATTEMPTS = 2;
 
@@ -87,10 +86,10 @@ async function sendChecked(write: Write, checked: Checked): Promise<Outcome> {
   if (preview) await project(call, projection, preview);
   else if (checked.trial) await requireParsable(call, projection);
   const [{ found }, verdicts] = await sendAndJudge(write, checked, () =>
-    findAndModify(write, statement, checked.trial ? WHOLE : mask),
+    findAndModify(write, statement, checked.trial ? EVERYTHING : mask),
   );
   const { mask: final } = verdictIn(verdicts);
-  return { matched: 1, modified: 0, value: final ? await project(call, projection, applyPaths(found!, final)) : null };
+  return { matched: 1, modified: 0, value: final ? await project(call, projection, applyMask(found!, final)) : null };
 }
 
 function verdictIn(verdicts: (Verdict | null)[]): Verdict {
@@ -100,7 +99,7 @@ function verdictIn(verdicts: (Verdict | null)[]): Verdict {
 async function findAndModify(
   { call, change, plan, sender, progress }: Write,
   statement: Statement,
-  mask: Paths | null,
+  mask: Shown | null,
 ): Promise<Counts & { found: Document | null }> {
   const options = { ...decodingFor(call, plan.projection!), ...(change.update && { returnDocument: change.returns }) };
   const found = await progress.sending(statement.ids, () => sender.findAndModify(statement, mask, options));

@@ -96,6 +96,12 @@ export class Write implements Arguments {
     this.sender = new Sender(call, change.update, plan.secrecy);
   }
 
+  /** Whether its statement can hold values that the core has read, which must then keep their types. */
+  get resendsStored(): boolean {
+    const { kind, update } = this.change;
+    return Array.isArray(update) || (kind === "replace" && this.call.guard.rules.dividedRoots.length > 0);
+  }
+
   /** The same write to many, for some of the documents that it chose. */
   narrowedTo(ids: unknown[]): Write {
     const encoder = this.encoder.copy();

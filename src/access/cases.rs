@@ -2,7 +2,7 @@
 
 use super::BoundRole;
 use crate::config::Role;
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
 use crate::filter::{Filter, RelationId};
 use std::collections::BTreeSet;
 
@@ -39,7 +39,7 @@ pub fn admitting(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case
         when: bound.filter.clone(),
         relation: bound.relation,
         then: Filter::Const(admit(bound.role)),
-        mask: bound.role.permissions.mask(),
+        mask: bound.role.mask.clone(),
     };
     pruned(roles.iter().map(case))
 }

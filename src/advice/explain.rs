@@ -53,14 +53,13 @@ impl<'a> Explainer<'a, '_> {
         }
 
         let stored: Vec<&String> = subject.iter().flat_map(|subject| subject.document.keys()).collect();
-        let read = stored
-            .iter()
-            .filter(|name| winner.is_some_and(|role| can_read(role) && role.permissions.mask().shows(name)));
+        let read =
+            stored.iter().filter(|name| winner.is_some_and(|role| can_read(role) && !role.mask.hides(name)));
         let named = winner.iter().flat_map(|role| role.permissions.fields.keys());
         let mut seen = BTreeSet::from(["_id"]);
         let known = stored.iter().copied().chain(collection.schema_keys.iter().flatten()).chain(named);
         let update = known.filter(|name| {
-            seen.insert(name) && winner.is_some_and(|role| role.permissions.allows(UPDATE, name))
+            seen.insert(name) && winner.is_some_and(|role| role.permissions.allows_in(UPDATE, name))
         });
         Ok(Explanation {
             role: winner.and_then(|role| role.name.clone()),

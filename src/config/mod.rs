@@ -1,8 +1,10 @@
 //! The checked form of a policy's config.
 
 mod chains;
+pub mod mask;
 mod parse;
 pub mod permissions;
+pub mod sight;
 pub mod thresholds;
 
 use crate::error::{Code, Result, unknown};
@@ -10,6 +12,7 @@ use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
 use crate::filter::symbols::Symbols;
 use bson::Bson;
+use mask::Mask;
 use permissions::Permissions;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,6 +33,8 @@ pub struct Collection {
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
     pub schema_keys: Option<Vec<String>>,
+    /// Every field that some role names, with the flags that any gives it.
+    pub named: Permissions,
     /// What binding its roles needs, those that it reaches by `targetRoles` included.
     pub needs: Needs,
 }
@@ -53,6 +58,8 @@ pub struct Role {
     /// What an updated document must pass, in place of getting a role that could make the update.
     pub after: Option<Filter>,
     pub permissions: Permissions,
+    /// That of its permissions.
+    pub mask: Mask,
     pub can_delete: bool,
     pub allows_transfer: bool,
     /// Where its relation's `localField` is also the `targetField` of some relation: the root fields that decide

@@ -15,6 +15,8 @@ use std::collections::BTreeMap;
 
 /// With the limit on relations in `chains`, this keeps every plan under the server's 1,000 stages.
 const MOST_ROLES: usize = 500;
+/// Of a path that an expression follows through arrays. Each nests deeper, and the server allows only so much.
+const MOST_PARTS: usize = 8;
 const INVALID: Code = Code::InvalidConfig;
 
 impl Policy {
@@ -56,16 +58,20 @@ struct Parser {
     symbols: Symbols,
 }
 
-/// The root fields of a schema that shows them.
-type SchemaKeys<'a> = Option<&'a [String]>;
+/// The fields of each object of a schema that shows them, by its path. The document's is empty.
+type SchemaKeys<'a> = &'a BTreeMap<String, Vec<String>>;
 
 impl Parser {
     fn collection(&mut self, name: &str, config: &Value) -> Result<Collection> {
         collection_name(&name.into(), name)?;
         let config = Object::new(config, name, &["schema", "access"])?;
         let schema = config.object("schema", &["keys"])?;
-        let schema_keys =
-            schema.as_ref().map(|schema| schema.optional("keys", strings)).transpose()?.flatten();
+        let keys = schema
+            .as_ref()
+            .map(|schema| schema.optional("keys", lists_by_path))
+            .transpose()?
+            .flatten()
+            .unwrap_or_default();
         let at = child(name, "access");
         let given = config.required("access", |value, at| {
             value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of roles"))
@@ -75,7 +81,7 @@ impl Parser {
         }
         let mut roles: Vec<Role> = Vec::new();
         for (index, role) in given.iter().enumerate() {
-            let role = self.role(role, &format!("{at}[{index}]"), schema_keys.as_deref())?;
+            let role = self.role(role, &format!("{at}[{index}]"), &keys)?;
             if roles.iter().any(|earlier| earlier.name == role.name) {
                 return Err(
                     INVALID.at(&child(&role.at, "role"), format!("\"{}\" is used twice", role.label()))
@@ -86,11 +92,20 @@ impl Parser {
         if roles.is_empty() {
             roles.push(self.default_role(&at));
         }
-        let has_schema = schema.is_some();
-        Ok(Collection { name: name.to_owned(), roles, has_schema, schema_keys, needs: Needs::default() })
+        let mut named = Permissions::default();
+        roles.iter().for_each(|role| named.unite(&role.permissions));
+        Ok(Collection {
+            name: name.to_owned(),
+            roles,
+            has_schema: schema.is_some(),
+            schema_keys: keys.get("").cloned(),
+            named,
+            needs: Needs::default(),
+        })
     }
 
     fn default_role(&self, at: &str) -> Role {
+        let permissions = Permissions::new(self.defaults.document, &BTreeMap::new());
         Role {
             name: None,
             at: at.to_owned(),
@@ -98,7 +113,8 @@ impl Parser {
             relation: None,
             on_unknown: None,
             after: None,
-            permissions: Permissions { document: self.defaults.document, fields: BTreeMap::new() },
+            mask: permissions.mask(),
+            permissions,
             can_delete: self.defaults.can_delete,
             allows_transfer: false,
             granting_roots: Default::default(),
@@ -121,20 +137,21 @@ impl Parser {
         ];
         let config = Object::new(config, at, &known)?;
         let on_unknown = config.optional("onUnknown", on_unknown)?;
+        let name = config.required("role", string)?;
+        let permissions = Permissions::new(
+            config.optional("document", flags)?.unwrap_or(self.defaults.document),
+            &config.optional("fields", |value, at| field_flags(value, at, keys))?.unwrap_or_default(),
+        );
         Ok(Role {
-            name: Some(config.required("role", string)?),
+            name: Some(name),
             at: at.to_owned(),
             filter: self.filter(&config, "filter")?.unwrap_or(Filter::TRUE),
             relation: config
                 .optional("collection", |value, at| self.relation(value, at, keys, on_unknown))?,
             on_unknown,
             after: self.filter(&config, "after")?,
-            permissions: Permissions {
-                document: config.optional("document", flags)?.unwrap_or(self.defaults.document),
-                fields: config
-                    .optional("fields", |value, at| field_flags(value, at, keys))?
-                    .unwrap_or_default(),
-            },
+            mask: permissions.mask(),
+            permissions,
             can_delete: config.optional("delete", boolean)?.unwrap_or(self.defaults.can_delete),
             allows_transfer: config.optional("allowTransfer", boolean)?.unwrap_or(false),
             granting_roots: Default::default(),
@@ -182,10 +199,26 @@ fn field_flags(config: &Value, at: &str, keys: SchemaKeys) -> Result<BTreeMap<St
     // `undefined` is refused here: it is what a mistyped `AccessPermissions.None` gives.
     let entry = |(name, value): &(String, Value)| {
         let at = child(at, name);
-        root_field(name, &at, keys)?;
+        field_path(name, &at, keys)?;
         Ok((name.clone(), flags(value, &at)?))
     };
     fields.iter().map(entry).collect()
+}
+
+fn field_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
+    let below = field.split_once('.').map(|(_, below)| below);
+    let fault = path::fault(field).or(below.and_then(|below| match () {
+        _ if path::has_numeric_part(field) => {
+            Some("a dotted path cannot have a numeric part here; it reaches every element of an array")
+        }
+        _ if below.split('.').any(|part| part.starts_with('$')) => {
+            Some("no part of a field path can start with $")
+        }
+        _ if path::root(field) == "_id" => Some("_id always comes whole, so a part of it cannot be named"),
+        _ if field.split('.').count() > MOST_PARTS => Some("a path can have at most 8 parts here"),
+        _ => None,
+    }));
+    fault.map_or_else(|| require_in_schema(field, at, keys), |fault| Err(INVALID.at(at, fault)))
 }
 
 fn validators(config: &Value, at: &str, keys: SchemaKeys) -> Result<Option<UpdateValidator>> {
@@ -210,17 +243,26 @@ fn root_field(name: &str, at: &str, keys: SchemaKeys) -> Result<()> {
     }
 }
 
-fn require_in_schema(root: &str, at: &str, keys: SchemaKeys) -> Result<()> {
-    match keys {
-        Some(keys) if root != "_id" && !keys.iter().any(|key| key == root) => {
-            Err(INVALID.at(at, format!("the schema lacks it: {}", unknown("field", root, keys))))
+fn require_in_schema(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
+    let mut parent = String::new();
+    for part in field.split('.').filter(|_| field != "_id") {
+        if let Some(known) = keys.get(&parent).filter(|known| !known.iter().any(|key| key == part)) {
+            return Err(INVALID.at(at, format!("the schema lacks it: {}", unknown("field", part, known))));
         }
-        _ => Ok(()),
+        parent = path::join(&parent, part);
     }
+    Ok(())
+}
+
+fn lists_by_path(value: &Value, at: &str) -> Result<BTreeMap<String, Vec<String>>> {
+    let names = |list: &Value| {
+        list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
+    };
+    let lists = value.as_doc().ok_or_else(|| value.mismatch(INVALID, at, "an object"))?;
+    Ok(lists.iter().map(|(path, list)| (path.clone(), names(list))).collect())
 }
 
 fn relation_path(value: &Value, at: &str) -> Result<String> {
-    const MOST_PARTS: usize = 8;
     let field = string(value, at)?;
     match path::fault(&field) {
         Some(fault) => Err(INVALID.at(at, fault)),

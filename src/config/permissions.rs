@@ -1,102 +1,98 @@
-//! What a role may do with each root field.
+//! What a role may do with each field.
 
-use crate::filter::Filter;
-use crate::path;
-use std::collections::{BTreeMap, BTreeSet};
+use super::mask::Mask;
+use std::collections::BTreeMap;
 
 pub const READ: u8 = 1;
 pub const CREATE: u8 = 2;
 pub const UPDATE: u8 = 4;
 pub const ALL: u8 = READ | CREATE | UPDATE;
 
-#[derive(Debug)]
+/// Those for a document, or for a field of one. Arrays add no level.
+#[derive(Clone, Debug, Default)]
 pub struct Permissions {
-    pub document: u8,
-    pub fields: BTreeMap<String, u8>,
+    /// For the value itself, and for all in it that `fields` does not name.
+    pub flags: u8,
+    pub fields: BTreeMap<String, Permissions>,
 }
 
 impl Permissions {
-    pub fn allows(&self, flag: u8, field: &str) -> bool {
-        self.fields.get(field).unwrap_or(&self.document) & flag != 0
+    /// `by_path` is a role's `fields`. In its order a path comes before those below it, which inherit from it.
+    pub fn new(document: u8, by_path: &BTreeMap<String, u8>) -> Permissions {
+        let mut whole = Permissions::throughout(document);
+        for (path, flags) in by_path {
+            path.split('.').fold(&mut whole, Permissions::named).flags = *flags;
+        }
+        whole
+    }
+
+    fn throughout(flags: u8) -> Permissions {
+        Permissions { flags, fields: BTreeMap::new() }
+    }
+
+    /// Names the field, with the flags that it has so far.
+    pub fn named(&mut self, name: &str) -> &mut Permissions {
+        let inherited = Permissions::throughout(self.flags);
+        self.fields.entry(name.to_owned()).or_insert(inherited)
+    }
+
+    /// Adds the flags and the names of `other`.
+    pub fn unite(&mut self, other: &Permissions) {
+        other.fields.keys().for_each(|name| _ = self.named(name));
+        for (name, own) in &mut self.fields {
+            own.unite(other.fields.get(name).unwrap_or(&Permissions::throughout(other.flags)));
+        }
+        self.flags |= other.flags;
+    }
+
+    /// Those of a field that has named fields of its own.
+    pub fn divided(&self, name: &str) -> Option<&Permissions> {
+        self.fields.get(name).filter(|field| !field.fields.is_empty())
+    }
+
+    pub fn flags_at(&self, parts: &[impl AsRef<str>]) -> u8 {
+        let below =
+            parts.split_first().and_then(|(first, rest)| Some((self.fields.get(first.as_ref())?, rest)));
+        below.map_or(self.flags, |(field, rest)| field.flags_at(rest))
+    }
+
+    /// Whether the root field, or some part of it, has the flag.
+    pub fn allows_in(&self, flag: u8, root: &str) -> bool {
+        self.fields.get(root).map_or(self.flags & flag != 0, |field| field.allows_any(flag))
     }
 
     pub fn allows_any(&self, flag: u8) -> bool {
-        self.document & flag != 0 || self.fields.values().any(|flags| flags & flag != 0)
+        self.has(&|flags| flags & flag != 0)
     }
 
     pub fn allows_all(&self, flag: u8) -> bool {
-        self.fields.values().chain([&self.document]).all(|flags| flags & flag != 0)
+        !self.has(&|flags| flags & flag == 0)
     }
 
-    /// The readable fields. For a role that can read nothing, that is `_id` alone.
+    /// Whether the flags of some part pass `test`.
+    pub fn has(&self, test: &impl Fn(u8) -> bool) -> bool {
+        test(self.flags) || self.fields.values().any(|field| field.has(test))
+    }
+
+    /// The path of each named field, at any depth.
+    pub fn places(&self) -> Vec<Vec<&str>> {
+        let mut places = Vec::new();
+        for (name, field) in &self.fields {
+            places.push(vec![name.as_str()]);
+            places.extend(field.places().into_iter().map(|below| [&[name.as_str()], &below[..]].concat()));
+        }
+        places
+    }
+
+    /// What may be read of a document. For a role that can read nothing, that is `_id` alone.
     pub fn mask(&self) -> Mask {
-        let shows_rest = self.document & READ != 0;
-        let differs = |(name, flags): &(&String, &u8)| *name != "_id" && (**flags & READ != 0) != shows_rest;
-        Mask {
-            shows_rest,
-            exceptions: self.fields.iter().filter(differs).map(|(name, _)| name.clone()).collect(),
-        }
-    }
-}
-
-/// The root fields that a reader sees. `_id` is always among them.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Mask {
-    /// Whether a field that `exceptions` does not name is shown.
-    pub shows_rest: bool,
-    pub exceptions: BTreeSet<String>,
-}
-
-impl Mask {
-    pub const EVERYTHING: Mask = Mask { shows_rest: true, exceptions: BTreeSet::new() };
-
-    pub fn shows(&self, root: &str) -> bool {
-        root == "_id" || self.exceptions.contains(root) != self.shows_rest
+        self.readable().showing("_id")
     }
 
-    pub fn shows_everything(&self) -> bool {
-        *self == Mask::EVERYTHING
-    }
-
-    /// Whether it shows all that `other` shows.
-    pub fn covers(&self, other: &Mask) -> bool {
-        (self.shows_rest || !other.shows_rest)
-            && self
-                .exceptions
-                .iter()
-                .chain(&other.exceptions)
-                .all(|root| self.shows(root) || !other.shows(root))
-    }
-
-    /// The fields to name in order to apply it: the hidden ones, or else the shown ones.
-    pub fn named(&self) -> impl Iterator<Item = &str> {
-        (!self.shows_rest).then_some("_id").into_iter().chain(self.exceptions.iter().map(String::as_str))
-    }
-
-    /// The mask that shows only what both do.
-    pub fn intersection(&self, other: &Mask) -> Mask {
-        let shows_rest = self.shows_rest && other.shows_rest;
-        let named = self.exceptions.union(&other.exceptions);
-        let exceptions =
-            named.filter(|root| (self.shows(root) && other.shows(root)) != shows_rest).cloned().collect();
-        Mask { shows_rest, exceptions }
-    }
-
-    /// The same mask, with one more field shown.
-    pub fn showing(mut self, root: &str) -> Mask {
-        if !self.shows_rest {
-            self.exceptions.insert(root.to_owned());
-        }
-        self
-    }
-
-    /// A caller's filter as it reads on the masked document: a hidden field is a missing one.
-    pub fn specialise(&self, filter: &Filter) -> Filter {
-        filter.substitute(&|leaf| match leaf {
-            Filter::Field(field, test) if !self.shows(path::root(field)) => {
-                Some(Filter::Const(test.holds_when_missing()))
-            }
-            _ => None,
-        })
+    fn readable(&self) -> Mask {
+        Mask::new(
+            self.flags & READ != 0,
+            self.fields.iter().map(|(name, field)| (name.clone(), field.readable())),
+        )
     }
 }

@@ -11,6 +11,40 @@ pub fn any(items: Value, condition: Value) -> Value {
     doc! { "$anyElementTrue" => list![doc! { "$map" => doc! { "input" => items, "in" => condition } }] }
 }
 
+/// `$and`, without what its constants decide.
+pub fn all_of(tests: impl IntoIterator<Item = Value>) -> Value {
+    joined("$and", true, tests)
+}
+
+pub fn any_of(tests: impl IntoIterator<Item = Value>) -> Value {
+    joined("$or", false, tests)
+}
+
+fn joined(operator: &str, neutral: bool, tests: impl IntoIterator<Item = Value>) -> Value {
+    let mut open: Vec<Value> = tests.into_iter().filter(|test| *test != Value::Bool(neutral)).collect();
+    match open.len() {
+        _ if open.contains(&Value::Bool(!neutral)) => Value::Bool(!neutral),
+        0 | 1 => open.pop().unwrap_or(Value::Bool(neutral)),
+        _ => doc! { operator => open },
+    }
+}
+
+pub fn negation(test: Value) -> Value {
+    if let Value::Bool(holds) = test {
+        Value::Bool(!holds)
+    } else {
+        doc! { "$not" => list![test] }
+    }
+}
+
+pub fn if_else(test: Value, then: Value, otherwise: Value) -> Value {
+    match test {
+        Value::Bool(true) => then,
+        Value::Bool(false) => otherwise,
+        _ => doc! { "$cond" => list![test, then, otherwise] },
+    }
+}
+
 /// Whether two values are equal under the simple collation, whichever one is in force.
 ///
 /// Strings are compared by their bytes. Nothing does that for strings inside other values, but the hash

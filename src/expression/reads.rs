@@ -13,8 +13,8 @@ const HARMLESS_VARIABLES: [&str; 6] = ["NOW", "CLUSTER_TIME", "REMOVE", "KEEP", 
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reads {
-    pub roots: BTreeSet<String>,
-    /// It may read fields that `roots` does not name.
+    pub paths: BTreeSet<String>,
+    /// It may read fields that `paths` does not name.
     pub whole_document: bool,
     pub variables: bool,
     /// An error could quote, or just betray, the document that it ran on.
@@ -27,6 +27,10 @@ impl Reads {
         let mut reads = Reads::default();
         reads.scan(expression, at)?;
         Ok(reads)
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = &str> {
+        self.paths.iter().map(|field| path::root(field))
     }
 
     /// Adds what another expression reads.
@@ -58,7 +62,7 @@ impl Reads {
                     .at(at, format!("$${name} is refused: it could tell of the server or its users")));
             }
             Some(_) => self.variables = true,
-            None => self.roots.extend(text.strip_prefix('$').map(|field| path::root(field).to_owned())),
+            None => self.paths.extend(text.strip_prefix('$').map(str::to_owned)),
         }
         Ok(())
     }

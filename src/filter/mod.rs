@@ -230,7 +230,7 @@ impl Filter {
             match leaf {
                 Filter::Field(field, _) => roots.extend([path::root(field)]),
                 Filter::Fields(comparison) => roots.extend(comparison.fields().map(path::root)),
-                Filter::Opaque(opaque) => roots.extend(opaque.reads.roots.iter().map(String::as_str)),
+                Filter::Opaque(opaque) => roots.extend(opaque.reads.roots()),
                 _ => {}
             }
         }
@@ -257,6 +257,16 @@ impl Test {
         };
         let is_pattern = |value: &Value| value.is_kind(Kind::Regex) || matches!(value, Value::Pattern(_));
         (!values.iter().any(is_pattern)).then_some(values)
+    }
+
+    /// What a caller's test makes of a path that leads into an array without objects.
+    pub fn holds_without_values(&self) -> bool {
+        match self {
+            Test::Ne(_) | Test::Nin(_) => true,
+            Test::Exists(_) => self.holds_when_missing(),
+            Test::Not(tests) => !tests.iter().all(Test::holds_without_values),
+            _ => false,
+        }
     }
 
     /// What a caller's test makes of a document that lacks the field.

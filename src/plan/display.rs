@@ -5,7 +5,7 @@ use super::masks::Masks;
 use super::node::{ByKeys, Fetch, FetchBy, FewKeys, KeysFrom, Node, Plan};
 use super::window::{Count, Window};
 use crate::access::Access;
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::value::Value;
 
@@ -284,7 +284,12 @@ fn window_text(Window { sort, skip, limit }: &Window) -> String {
 }
 
 fn mask_text(mask: &Mask) -> String {
-    let named = joined(mask.named().map(str::to_owned));
+    let field = |(name, field): (&String, &Mask)| match field.is_partial() {
+        true if mask.shows_rest => format!("parts of {name} ({})", mask_text(field)),
+        true => format!("{name} ({})", mask_text(field)),
+        false => name.clone(),
+    };
+    let named = joined(mask.exceptions.iter().map(field));
     match mask.shows_rest {
         true if named.is_empty() => "all fields".to_owned(),
         true => format!("without {named}"),

@@ -1,7 +1,7 @@
 //! Which mask each chosen document gets.
 
 use crate::access::cases::Case;
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
 use crate::filter::{Filter, RelationId};
 use std::collections::BTreeSet;
 
@@ -58,5 +58,13 @@ impl Masks {
 
 /// Whether applying the mask compares field names as strings, to which a collation applies.
 pub fn compares_names(mask: &Mask) -> bool {
-    !mask.shows_rest || mask.exceptions.len() > MOST_REMOVED_BY_NAME
+    !is_removal_by_name(mask)
+        || mask.exceptions.values().any(|field| field.is_partial() && compares_names(field))
+}
+
+/// Whether a few removals do all that the mask does at its own level.
+pub fn is_removal_by_name(mask: &Mask) -> bool {
+    mask.shows_rest
+        && mask.named().count() <= MOST_REMOVED_BY_NAME
+        && mask.exceptions.values().all(|field| field.shows_rest || !field.is_partial())
 }

@@ -19,9 +19,8 @@ impl Weigh for Plan {
     fn weight(&self) -> usize {
         let of_filter = |filter: &Filter| filter.weight() + KEY_WORK * filter.relations().len();
         let of_masks = |masks: &Masks| -> usize {
-            let branches =
-                masks.branches.iter().map(|(test, mask)| 4 * of_filter(test) + 30 * mask.exceptions.len());
-            branches.sum::<usize>() + 30 * masks.fallback.exceptions.len()
+            let branches = masks.branches.iter().map(|(test, mask)| 4 * of_filter(test) + mask.weight());
+            branches.sum::<usize>() + masks.fallback.weight()
         };
         let of_probes =
             |probes: &[Probe]| probes.iter().map(|probe| KEY_WORK + probe.targets.weight()).sum::<usize>();

@@ -45,7 +45,7 @@ macro_rules! with_operations {
             access_filter: AccessFilterRequest => AccessFilter,
             explain_access: ExplainAccessRequest => Explanation,
             check_insert: User => Vec<InsertVerdict>,
-            mask_of_new: User => Option<Paths>,
+            mask_of_new: User => Option<Shown>,
             plan_write: WriteRequest => WritePlan,
             check_write: WriteRequest => CheckedWrite,
             check_alike: WriteRequest => Vec<Option<CheckedWrite>>,

@@ -47,6 +47,8 @@ replies! {
         pub compares: bool,
         /// The root fields on which the roles depend.
         pub roots: Vec<String>,
+        /// The root fields in which some role names a part.
+        pub divided_roots: Vec<String>,
         /// Writing one of its documents can change the role of another.
         pub reads_itself: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.
@@ -124,7 +126,13 @@ replies! {
         pub issues: Vec<Issue>,
     }
 
-    /// A mask or a plain projection: the dotted paths to keep, or those to drop.
+    /// A mask, as `src/config/mask.rs` describes it.
+    pub struct Shown {
+        pub rest: bool,
+        pub exceptions: Vec<(String, Shown)>,
+    }
+
+    /// A plain projection: the dotted paths to keep, or those to drop.
     pub struct Paths {
         pub keeps: bool,
         pub paths: Vec<String>,
@@ -167,7 +175,7 @@ replies! {
     /// What the server's errors may quote.
     pub struct Secrecy {
         /// The fields that every role shows.
-        pub shown: Paths,
+        pub shown: Shown,
         /// The update reads a field that `shown` lacks.
         pub touches_hidden: bool,
     }
@@ -188,7 +196,7 @@ replies! {
         /// It is not final until the server has worked out the result.
         pub awaits_trial: bool,
         /// The mask of the returned document, if the user may see it.
-        pub mask: Option<Paths>,
+        pub mask: Option<Shown>,
         /// What the caller's projection is tried on.
         pub preview: Option<Doc>,
         pub for_schema: Option<UpdateOutcome>,
@@ -198,8 +206,10 @@ replies! {
         pub touched: Vec<String>,
         /// The touched root fields that remain, apart from those that are set whole.
         pub changed: Bytes,
+        /// The touched root fields that have hidden parts, none of which it writes.
+        pub partly_kept: Vec<String>,
         /// The role's mask.
-        pub shown: Paths,
+        pub shown: Shown,
     }
 
     /// Documents that passed the check, and the conditions under which they did.

@@ -6,7 +6,6 @@ use crate::error::{Code, Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::parse::caller_filter;
 use crate::filter::{Filter, Test};
-use crate::path;
 use crate::value::{Fields, Value, doc};
 use std::hash::{BuildHasher, RandomState};
 
@@ -98,8 +97,8 @@ impl Near {
     /// Refuses a search that could measure a hidden field, and lets the outputs through the masks.
     pub fn admit(&self, cases: Vec<Case>) -> Result<Vec<Case>> {
         let reason = match self.settings.get("key").and_then(Value::as_str) {
-            Some(field) if !masks(&cases).all(|mask| mask.shows(path::root(field))) => {
-                format!("a role of this user hides \"{}\", and distances would reveal it", path::root(field))
+            Some(field) if !masks(&cases).all(|mask| mask.shows_path(field)) => {
+                format!("a role of this user hides \"{field}\", and distances would reveal it")
             }
             None if !masks(&cases).all(|mask| mask.shows_everything()) => {
                 "a role of this user hides fields, and the index may be on one; name a readable field as key"

@@ -1,7 +1,6 @@
 //! Decides whether a caller's `hint` may reach the server.
 
-use crate::config::permissions::Mask;
-use crate::path;
+use crate::config::mask::Mask;
 use crate::plan::indexes::Listing;
 use crate::value::Value;
 
@@ -62,7 +61,7 @@ fn is_harmless(index: &Value, shown: &Mask) -> bool {
     let is_plain = |(field, kind): &(String, Value)| {
         kind.as_str().is_none_or(|kind| kind == "hashed")
             && !field.ends_with("$**")
-            && shown.shows(path::root(field))
+            && shown.sorts_alike(field)
     };
     !index.is_true("sparse")
         && index.get("partialFilterExpression").is_none()

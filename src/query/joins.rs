@@ -2,12 +2,12 @@
 
 use super::geo::refuse_near;
 use super::names::field_name;
-use super::restrict::reads_alike;
 use super::stages::{self, as_stages};
 use super::{Reader, Start, View};
 use crate::access::cases::{self, masks};
 use crate::config::Collection;
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
+use crate::config::sight::Sight;
 use crate::error::{Code, Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::Filter;
@@ -96,7 +96,7 @@ impl<'a> Reader<'a> {
             "this user's roles there depend on another collection"
         } else if !masks(&cases).all(Mask::shows_everything) {
             "a role of this user hides fields there"
-        } else if view != Filter::TRUE && !reads_alike(&own, &Mask::EVERYTHING) {
+        } else if view != Filter::TRUE && !Mask::EVERYTHING.reads_alike(&own) {
             "an expression in it could fail on a hidden document"
         } else {
             let settings: Fields =
@@ -131,8 +131,14 @@ impl<'a> Reader<'a> {
         let stages = stage.get("pipeline").map_or(Ok(&[][..]), |pipeline| as_stages(pipeline, &at))?;
         let cases = self.readable(from)?;
         self.depth += 1;
-        let is_hidden = |field| !masks(&cases).all(|mask| mask.shows(path::root(field)));
+        let is_hidden = |field| !masks(&cases).all(|mask| mask.shows_path(field));
+        let is_partial =
+            |field| masks(&cases).any(|mask| matches!(mask.sight(field), Sight::Part(_) | Sight::Unsure));
         let view = match start {
+            Start::Join(_, foreign) if is_partial(foreign) => {
+                let message = "a role of this user hides a part of foreignField; join by a path in it, without numeric parts";
+                return Err(Code::UnsafeQuery.at(&at, message));
+            }
             Start::Join(local, foreign) if is_hidden(foreign) && path::has_numeric_part(local) => {
                 return Err(Code::UnsafeQuery
                     .at(&at, "a join to a hidden field cannot have a numeric part in localField"));

@@ -41,7 +41,7 @@ impl Projection {
         flatten(projection, "", &mut entries, budget)?;
         let mut reads = Reads::default();
         for (field, entry) in &entries {
-            reads.roots.insert(path::root(field).to_owned());
+            reads.paths.insert(path::root(field).to_owned());
             if let Entry::Computed(expression) | Entry::Metadata(expression) = entry {
                 reads.scan(expression, &child("projection", field))?;
             }
@@ -182,7 +182,7 @@ fn positional(entries: &[(String, Entry)], filter: &Filter) -> Result<Option<(St
         Entry::Positional | Entry::FirstMatch(_) => other != field,
         // The server would show it the whole array.
         Entry::Computed(expression) => Reads::of(expression, &at)
-            .is_ok_and(|reads| reads.whole_document || reads.roots.contains(path::root(field))),
+            .is_ok_and(|reads| reads.whole_document || reads.roots().any(|root| root == path::root(field))),
         _ => false,
     };
     if entries.iter().any(clashes) {

@@ -5,7 +5,6 @@ use super::find::Read;
 use crate::access::Access;
 use crate::access::cases::{Case, masks, pruned};
 use crate::budget::Weigh;
-use crate::config::permissions::Mask;
 use crate::error::{Code, Result};
 use crate::expression::reads::Reads;
 use crate::filter::{Filter, Opaque};
@@ -38,41 +37,37 @@ pub fn restrict<'a>(
     let parts = read.filter.leaves().len() + read.filter.roots().len() + read.window.sort.len();
     budget.spend(parts * cases.len())?;
     access.spend_on_plan(&cases, read.filter.weight() + sort_weight)?;
-    let (shown, rest) = read.filter.split(|part| masks(&cases).all(|mask| reads_alike(part, mask)));
+    let (shown, rest) = read.filter.split(|part| masks(&cases).all(|mask| mask.reads_alike(part)));
     if rest.uses("$text") {
         let reason = "$text cannot share an $or with $expr, or with a test of a hidden field";
         return Err(Code::UnsafeQuery.at("filter.$text", reason));
     }
-    let (by_role, residual) = rest.split(|part| part.opaques().next().is_none());
+    let (by_role, residual) =
+        rest.split(|part| part.opaques().next().is_none() && masks(&cases).all(|mask| mask.settles(part)));
     // Each case gets its own reading, and a plan compares them with each other.
     budget.spend(by_role.weight() * cases.len() * (2 + cases.len() / 64))?;
     let (hoisted, cases) = specialise(cases, &by_role);
     let implied: Vec<Filter> = residual.conjuncts().iter().flat_map(implied_parts).collect();
     budget.spend(implied.len() * cases.len())?;
     let implied: Vec<Filter> =
-        implied.into_iter().filter(|part| masks(&cases).all(|mask| reads_alike(part, mask))).collect();
+        implied.into_iter().filter(|part| masks(&cases).all(|mask| mask.reads_alike(part))).collect();
     let common = Filter::and([shown, hoisted].into_iter().chain(implied));
 
     let mut window = read.window;
-    let shows = |field: &str, mask: &Mask| mask.shows(path::root(field));
     let is_by_field = |direction: &Value| direction.as_integer().is_some();
-    window
+    window.sort.retain(|(field, direction)| {
+        !is_by_field(direction) || masks(&cases).any(|mask| !mask.hides(path::root(field)))
+    });
+    let sorts_alike = window
         .sort
-        .retain(|(field, direction)| !is_by_field(direction) || masks(&cases).any(|mask| shows(field, mask)));
-    let sorts_alike =
-        window.sort.iter().all(|(field, d)| is_by_field(d) && masks(&cases).all(|mask| shows(field, mask)));
+        .iter()
+        .all(|(field, d)| is_by_field(d) && masks(&cases).all(|mask| mask.sorts_alike(field)));
     let (early, late) = match residual == Filter::TRUE && sorts_alike {
         true => (window, Window::default()),
         false => (Window::default(), window),
     };
     let selection = Selection { window: early, ..Selection::new(collection, common, cases) };
     Ok((selection, Residual { filter: residual, window: late }))
-}
-
-/// Whether it cannot fail, and gives the same on a stored document as on the masked one.
-pub fn reads_alike(filter: &Filter, mask: &Mask) -> bool {
-    filter.roots().into_iter().all(|root| mask.shows(root))
-        && filter.opaques().all(|o| !o.reads.can_fail && (!o.reads.whole_document || mask.shows_everything()))
 }
 
 /// Gives each case its own reading of `filter`. A reading that all the surviving cases share is returned

@@ -43,32 +43,45 @@ impl TextSearch {
             }
             Listing::Fresh(listed) => listed.iter().find(|index| index.get("weights").is_some()),
         };
-        let mut roots = index.map(covered_roots).unwrap_or_default();
-        if let Some(root) = roots.iter().find(|root| **root == "$**" || !shown.shows(root)) {
+        let covered = index.map(covered_paths).unwrap_or_default();
+        if let Some(field) = covered.iter().find(|field| **field == "$**" || !shown.shows_path(field)) {
             return Err(refusal(&format!(
-                "the text index covers \"{root}\", and so a field that this user may not read"
+                "the text index covers \"{field}\", and so a field that this user may not read"
             )));
         }
-        let mut check = TextCheck { language: None };
-        if let Some(language) = index.map(language_field) {
-            let may_be_stored =
-                collection.schema_keys.as_ref().is_none_or(|keys| keys.iter().any(|k| k == language));
-            let hidden = refusal(&format!(
+        let mut paths: BTreeSet<String> = covered.iter().map(|field| field.to_string()).collect();
+        let mut unlisted = Vec::new();
+        let hidden = |language: &str| {
+            refusal(&format!(
                 "the text index takes a document's language from \"{language}\", which a role of this user does not show"
-            ));
-            if shown.shows(language) {
-                roots.insert(language);
-            } else if cases::masks(cases).any(|mask| mask.shows_rest && !mask.shows(language)) {
-                return Err(hidden);
+            ))
+        };
+        for language in index.map(|index| language_paths(index, &covered)).unwrap_or_default() {
+            let parts: Vec<&str> = language.split('.').collect();
+            let holder = || parts[..parts.len() - 1].iter().copied();
+            let may_be_stored =
+                collection.schema_keys.as_ref().is_none_or(|keys| keys.iter().any(|k| k == parts[0]));
+            if shown.shows_path(&language) {
+                paths.insert(language);
+            } else if cases::masks(cases)
+                .any(|mask| mask.at(holder()).shows_rest && !mask.shows_path(&language))
+            {
+                return Err(hidden(&language));
             } else if may_be_stored {
-                // A role that lists what it shows hides this field too, though few collections have it.
-                let has_it = Filter::field(language, Test::Exists(true.into()));
-                let query = Filter::and([cases::condition(cases).split_local().0, has_it]).to_query();
-                let holders = vec![doc! { "$match" => query }, doc! { "$limit" => 1 }, only_ids()];
-                check.language = Some((holders.into(), hidden.into()));
+                unlisted.push(language);
             }
         }
-        Ok(Some(TextSearch { filter: reading(filter, &roots), check: Some(check) }))
+        // A role that lists what it shows hides these fields too, though few collections have them.
+        let language = unlisted.first().map(|first| {
+            let has_one =
+                Filter::or(unlisted.iter().map(|field| Filter::field(field, Test::Exists(true.into()))));
+            let query = Filter::and([cases::condition(cases).split_local().0, has_one]).to_query();
+            (
+                vec![doc! { "$match" => query }, doc! { "$limit" => 1 }, only_ids()].into(),
+                hidden(first).into(),
+            )
+        });
+        Ok(Some(TextSearch { filter: reading(filter, &paths), check: Some(TextCheck { language }) }))
     }
 }
 
@@ -76,32 +89,34 @@ fn refusal(reason: &str) -> Error {
     Code::UnsafeQuery.at("filter.$text", format!("$text is refused: {reason}"))
 }
 
-fn language_field(index: &Value) -> &str {
-    index.get("language_override").and_then(Value::as_str).unwrap_or("language")
+/// The document, and each object on the way to a covered field, can have a language of its own.
+fn language_paths(index: &Value, covered: &BTreeSet<&str>) -> BTreeSet<String> {
+    let name = index.get("language_override").and_then(Value::as_str).unwrap_or("language");
+    let holders = covered.iter().flat_map(|field| field.match_indices('.').map(|(end, _)| &field[..end]));
+    holders.chain([""]).map(|holder| path::join(holder, name)).collect()
 }
 
-/// The root fields whose words it holds, by which it is keyed, and that decide which documents it has.
-fn covered_roots(index: &Value) -> BTreeSet<&str> {
+/// The fields whose words it holds, by which it is keyed, and that decide which documents it has.
+fn covered_paths(index: &Value) -> BTreeSet<&str> {
     let names = |property| index.get(property).and_then(Value::as_doc).into_iter().flatten();
     let keyed = names("key").filter(|(name, _)| !matches!(name.as_str(), "_fts" | "_ftsx"));
-    let mut roots: BTreeSet<&str> = names("weights").chain(keyed).map(|(name, _)| path::root(name)).collect();
-    roots.extend(index.get("partialFilterExpression").into_iter().flat_map(tested_roots));
-    roots
+    let mut paths: BTreeSet<&str> = names("weights").chain(keyed).map(|(name, _)| name.as_str()).collect();
+    paths.extend(index.get("partialFilterExpression").into_iter().flat_map(tested_paths));
+    paths
 }
 
-fn tested_roots(filter: &Value) -> Vec<&str> {
-    let roots = filter.as_doc().into_iter().flatten().flat_map(|(key, operand)| match operand.as_array() {
-        Some(parts) if key.starts_with('$') => parts.iter().flat_map(tested_roots).collect(),
-        _ => vec![path::root(key)],
+fn tested_paths(filter: &Value) -> Vec<&str> {
+    let paths = filter.as_doc().into_iter().flatten().flat_map(|(key, operand)| match operand.as_array() {
+        Some(parts) if key.starts_with('$') => parts.iter().flat_map(tested_paths).collect(),
+        _ => vec![key.as_str()],
     });
-    roots.collect()
+    paths.collect()
 }
 
-fn reading(filter: &Filter, roots: &BTreeSet<&str>) -> Filter {
+fn reading(filter: &Filter, paths: &BTreeSet<String>) -> Filter {
     filter.substitute(&|leaf| match leaf {
         Filter::Opaque(text) if text.operator == "$text" => {
-            let reads =
-                Reads { roots: roots.iter().map(|root| root.to_string()).collect(), ..Reads::default() };
+            let reads = Reads { paths: paths.clone(), ..Reads::default() };
             Some(Filter::Opaque(Box::new(Opaque { reads, ..(**text).clone() })))
         }
         _ => None,

@@ -4,7 +4,7 @@ use super::effect::Candidate;
 use super::judge::{Judge, Subject};
 use super::statement::Statements;
 use super::stored::{MOST_VALUES, Stored, holds};
-use super::{Change, Returns, Write, as_paths, mask_of};
+use super::{Change, Returns, Write, mask_of};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{can_read, live};
 use crate::config::Role;
@@ -152,18 +152,25 @@ impl Write<'_> {
             _ => (None, &before.document),
         };
         let preview = |viewer: &Role| {
-            let mask = viewer.permissions.mask();
-            let shown = viewed.iter().filter(|(name, _)| mask.shows(name) && self.projection.reads.can_fail);
-            Doc(Value::object(shown.map(|(name, value)| (name, value.into()))))
+            let shown = self.projection.reads.can_fail.then(|| viewer.mask.apply_to_fields(viewed));
+            Doc((&Bson::Document(shown.unwrap_or_default())).into())
         };
         let outcome = || {
             let changed = effect
                 .worked_out
                 .iter()
                 .filter_map(|root| Some((root.clone(), effect.after.get(root)?.clone())));
-            let (touched, shown) =
-                (effect.touched.iter().cloned().collect(), as_paths(&role.permissions.mask()));
-            as_bytes(&changed.collect()).map(|changed| UpdateOutcome { touched, changed, shown })
+            let writes_hidden = |root: &String| {
+                let mut places = effect.places.iter().filter(|place| place[0] == *root);
+                places.any(|place| role.mask.at(place.iter().map(String::as_str)).shows_nothing())
+            };
+            let is_partly_kept = |root: &&String| role.mask.field(root).is_partial() && !writes_hidden(root);
+            as_bytes(&changed.collect()).map(|changed| UpdateOutcome {
+                touched: effect.touched.iter().cloned().collect(),
+                changed,
+                partly_kept: effect.touched.iter().filter(is_partly_kept).cloned().collect(),
+                shown: (&role.mask).into(),
+            })
         };
         let has_schema = self.collection.has_schema && !matches!(self.change, Change::Delete);
         Ok(Verdict {

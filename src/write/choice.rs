@@ -1,11 +1,12 @@
 //! How a write chooses its documents: in the statement itself, or by a read that the check then judges.
 
+use super::demands::refusals;
 use super::pipeline::Pipeline;
-use super::update::field_refusals;
-use super::{Change, Returns, Write, as_paths, statement};
+use super::{Change, Returns, Write, statement};
 use crate::access::{BoundRole, cases, live};
 use crate::config::Role;
-use crate::config::permissions::{Mask, UPDATE};
+use crate::config::mask::Mask;
+use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result};
 use crate::filter::{Comparator, Filter, Test};
 use crate::path;
@@ -25,6 +26,12 @@ impl Write<'_> {
         let hint = Hint::judge(self.request.hint.get(), self.listing(), &cases::shown_by_all(&reached));
         let (selection, residual) =
             restrict(&self.access, &self.collection.name, reached, self.read.clone())?;
+        if self.uses_first_match()
+            && residual.filter.leaves().iter().any(|leaf| self.is_unsettled(leaf, &selection))
+        {
+            let message = "$ cannot go by a condition on a field that is partly hidden; name the shown paths, as in $elemMatch";
+            return Err(Code::UnsafeQuery.at("filter", message));
+        }
         let shown = cases::shown_by_all(&selection.cases);
         let direct = self.direct(&selection, &residual).filter(|_| !self.is_invalid_upsert());
         let is_conclusive =
@@ -64,6 +71,11 @@ impl Write<'_> {
         })
     }
 
+    /// Whether only the masked document can answer this test of a field.
+    fn is_unsettled(&self, leaf: &Filter, selection: &Selection) -> bool {
+        matches!(leaf, Filter::Field(..)) && !cases::masks(&selection.cases).all(|mask| mask.settles(leaf))
+    }
+
     fn by_id(&self) -> Option<ById> {
         let (on_id, rest) = self.read.filter.split(statement::is_on_id);
         let Filter::Field(field, Test::Compare(Comparator::Eq, id @ Value::Slot(_))) = on_id else {
@@ -95,7 +107,7 @@ impl Write<'_> {
             // A pipeline reaches the stored document only where it reads nothing hidden.
             _ => false,
         };
-        Secrecy { shown: as_paths(shown), touches_hidden }
+        Secrecy { shown: shown.into(), touches_hidden }
     }
 
     /// Whether writing one document can change the role of another.
@@ -144,22 +156,23 @@ impl Write<'_> {
 
     /// Whether the role may make the caller's update, as it is, to any of its documents.
     pub(super) fn can_send_unseen(&self, role: &Role, may_change_role: bool) -> bool {
-        let mask = role.permissions.mask();
+        let (mask, named) = (&role.mask, &self.collection.named);
         let may_leave = match &role.after {
             Some(after) => *after == Filter::TRUE && role.relation.is_none(),
             None => role.allows_transfer || !may_change_role,
         };
         let may_make = || match &self.change {
             Change::Update(update) => {
-                update.dependent_roots().iter().all(|root| mask.shows(root))
-                    && update.refusals(role).is_empty()
+                refusals(&self.places, &role.permissions).is_empty()
+                    && !update.changes().any(|operation| operation.reads_hidden(mask, named))
+                    && update.probes(mask, named).is_empty()
             }
             Change::Pipeline(pipeline) => {
                 let may_change = match &pipeline.named {
-                    Some(named) => field_refusals(role, named).is_empty(),
+                    Some(_) => refusals(&self.places, &role.permissions).is_empty(),
                     None => role.permissions.allows_all(UPDATE),
                 };
-                may_change && pipeline.acts_alike(&mask)
+                may_change && pipeline.acts_alike(mask)
             }
             Change::Replace(_) | Change::Delete => false,
         };
@@ -234,7 +247,7 @@ impl Write<'_> {
     /// The root fields that the check reads, or `None` for all of them.
     fn needed_roots(&self, selection: &Selection) -> Option<BTreeSet<&str>> {
         let mut roots = &self.role_roots | &self.read.filter.roots();
-        roots.insert("_id");
+        roots.extend(self.ambiguous_roots.iter().chain(&["_id"]));
         if self.tries_projection() && self.projection.reads.can_fail {
             roots.extend(self.projected_roots()?);
         }

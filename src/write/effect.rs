@@ -1,6 +1,7 @@
 //! What an update or a replacement does to one stored document.
 
 use super::applier::{Applier, MOST_STEPS};
+use super::demands::{Places, refusals};
 use super::judge::Subject;
 use super::positional::LEADING_ZEROS;
 use super::stored::Stored;
@@ -8,7 +9,7 @@ use super::update::{Operation, Operator, Update};
 use super::{Change, Returns, Write};
 use crate::budget::{Budget, Weigh};
 use crate::config::Role;
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::path;
@@ -19,7 +20,10 @@ use std::collections::BTreeSet;
 #[derive(Default)]
 pub(super) struct Effect {
     pub issues: Vec<Issue>,
+    /// Root fields.
     pub touched: BTreeSet<String>,
+    /// What it needs `Update` on.
+    pub places: Places,
     /// The result, in the root fields that the check depends on.
     pub after: Document,
     /// The touched root fields that `after` accounts for.
@@ -82,6 +86,7 @@ impl Write<'_> {
             {
                 Effect {
                     touched: pipeline.named.as_ref().map(owned).unwrap_or_default(),
+                    places: self.places.clone(),
                     ..Effect::default()
                 }
             }
@@ -137,13 +142,19 @@ impl Write<'_> {
         before: &mut Document,
     ) -> Result<Effect> {
         let touched = update.roots();
+        let (mask, named) = (&role.mask, &self.collection.named);
         let mut effect =
-            Effect { issues: update.refusals(role), touched: owned(&touched), ..Effect::default() };
+            Effect { places: self.places.clone(), touched: owned(&touched), ..Effect::default() };
+        if !self.ambiguous_roots.is_empty() && !refusals(&self.places, &role.permissions).is_empty() {
+            stored.read_into(before, self.ambiguous_roots.iter().copied())?;
+            effect.places = update.demands(named, Some(&mask.apply_to_fields(before)));
+            effect.pin(self.ambiguous_roots.iter().copied());
+        }
+        effect.issues = [refusals(&effect.places, &role.permissions), update.probes(mask, named)].concat();
         if !effect.issues.is_empty() {
             return Ok(effect);
         }
         effect.is_rejudged = self.rejudges(role, touched.iter().copied());
-        let mask = role.permissions.mask();
         let judged = self.judged_roots(role, effect.is_rejudged);
         let is_projected_later = self.request.returns == Returns::After
             && self.tries_projection()
@@ -151,9 +162,7 @@ impl Write<'_> {
         let projected = is_projected_later.then(|| self.projected_roots());
         // A hidden field is tried out here first, because the server's error would quote its value.
         let decides = |operation: &&Operation| {
-            operation
-                .roots()
-                .any(|root| judged.contains(root) || (!operation.overwrites() && !mask.shows(root)))
+            operation.roots().any(|root| judged.contains(root)) || operation.reads_hidden(mask, named)
         };
         let is_shown_later = |operation: &&Operation| {
             let is_projected = |root| {
@@ -169,13 +178,7 @@ impl Write<'_> {
         effect.steps = 10 * update.operations.len();
 
         let mut work_out = |operations: &[&Operation]| {
-            self.work_out(
-                update,
-                operations,
-                &Work { mask: &mask, judged: &judged, stored },
-                before,
-                &mut effect,
-            )
+            self.work_out(update, operations, &Work { mask, judged: &judged, stored }, before, &mut effect)
         };
         let error = match self.request.is_contended && needed.len() > deciding.len() {
             true => Some(Code::UnknownOutcome.at("update", "other writers keep changing the document")),
@@ -230,7 +233,7 @@ impl Write<'_> {
             }
             Err(error) => {
                 let is_on_hidden =
-                    |o: &&Operation| o.at == error.path && !o.roots().all(|root| mask.shows(root));
+                    |o: &&Operation| o.at == error.path && o.reads_hidden(mask, &self.collection.named);
                 let is_hidden = operations.iter().any(is_on_hidden);
                 as_doubt(error, is_hidden).map(Some)
             }
@@ -285,7 +288,7 @@ impl Effect {
 
     /// Pins all that `mask` shows of the document, the absence of other fields included.
     pub fn pin_all(&mut self, stored: &Stored, mask: Mask) {
-        self.pin(stored.names.iter().copied().filter(|name| mask.shows(name)));
+        self.pin(stored.names.iter().copied().filter(|name| !mask.hides(name)));
         self.closed = Some(mask);
     }
 }

@@ -1,5 +1,6 @@
 //! Who may create which documents.
 
+use super::demands::{Demands, Place};
 use super::judge::{Judge, Subject};
 use super::mask_of;
 use super::own_target::OwnTargets;
@@ -9,11 +10,11 @@ use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::error::Code;
 use crate::path;
-use crate::protocol::replies::{InsertVerdict, Issue, Paths};
+use crate::protocol::replies::{InsertVerdict, Issue, Shown};
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
 
-/// Each row is `{ d, fields }`: the parts of a new document that roles read, and the names of all the root
+/// Each row is `{ d, fields }`: the root fields of a new document that roles read or divide, and the names of all the root
 /// fields that the caller gave.
 pub fn check<'a>(
     mut access: Access<'a>,
@@ -46,7 +47,14 @@ pub fn check<'a>(
         let role = judge.known_role(subject)?;
         let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
         let bound = role.map(|index| &roles[index]);
-        let issues = refusals(bound.map(|bound| bound.role), names);
+        let mut demands = Demands::new(&collection.named);
+        for name in names {
+            match collection.named.divided(name).and(subject.document.get(name)) {
+                Some(value) => demands.add_held(&[name], &value.into()),
+                None => demands.add_all(&[name]),
+            }
+        }
+        let issues = refusals(bound.map(|bound| bound.role), &demands.places);
         let is_overreaching = |bound: &&BoundRole| {
             !bound.role.allows_transfer && subject.adds_foreign_key(bound, &Document::new())
         };
@@ -69,7 +77,7 @@ pub fn mask<'a>(
     row: Document,
     slots: Slots,
     lookups: &mut Lookups,
-) -> Step<Option<Paths>> {
+) -> Step<Option<Shown>> {
     let roles = access.roles(collection)?;
     let judge = Judge::new(&access, &roles, slots)?;
     let own = OwnTargets::new(&access, collection, &roles, slots)?;
@@ -81,11 +89,13 @@ pub fn mask<'a>(
     Ok(role.and_then(|index| mask_of(roles[index].role)))
 }
 
-fn refusals<'n>(role: Option<&Role>, fields: impl Iterator<Item = &'n str>) -> Vec<Issue> {
+fn refusals(role: Option<&Role>, places: &[Place]) -> Vec<Issue> {
     match role.map(|role| &role.permissions) {
-        Some(permissions) if permissions.document & CREATE != 0 => {
-            let refused = fields.filter(|field| !permissions.allows(CREATE, field));
-            refused.map(|field| Issue::of_field(field, "the role may not set this field")).collect()
+        Some(permissions) if permissions.flags & CREATE != 0 => {
+            let refused = places.iter().filter(|place| permissions.flags_at(place) & CREATE == 0);
+            refused
+                .map(|place| Issue::of_field(&place.join("."), "the role may not set this field"))
+                .collect()
         }
         // One text for "no role" and "a role without Create", so that a ban cannot be told from a stranger.
         _ => vec![Issue::Document { issue: "no role may create this document" }],

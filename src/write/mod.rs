@@ -5,6 +5,8 @@ mod apply;
 mod arrays;
 mod check;
 mod choice;
+mod demands;
+mod difference;
 mod effect;
 pub mod insert;
 pub mod judge;
@@ -12,6 +14,7 @@ mod own_target;
 mod pipeline;
 mod places;
 mod positional;
+mod reach;
 mod replace;
 mod statement;
 mod stored;
@@ -23,13 +26,13 @@ mod update;
 mod upsert;
 
 use crate::access::{Access, BoundRole, can_delete, can_read, cases, live};
-use crate::config::permissions::{Mask, UPDATE};
+use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
 use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
-use crate::protocol::replies::{Paths, TextCheck};
+use crate::protocol::replies::{Shown, TextCheck};
 use crate::protocol::requests::{Returns, WriteKind, WriteRequest};
 use crate::query::find::{self, Read};
 use crate::query::geo::refuse_near;
@@ -37,6 +40,7 @@ use crate::query::projection::Projection;
 use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
+use demands::{Demands, Places};
 use pipeline::Pipeline;
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -66,6 +70,10 @@ pub struct Write<'a> {
     read: Read,
     projection: Projection,
     change: Change<'a>,
+    /// What the change needs `Update` on, whatever the document. For a pipeline, the most that it can need.
+    places: Places,
+    /// In these root fields, a document can lessen that.
+    ambiguous_roots: BTreeSet<&'a str>,
     request: &'a WriteRequest,
     /// The filter names its documents by `_id`.
     is_addressed: bool,
@@ -102,8 +110,20 @@ impl<'a> Write<'a> {
             (WriteKind::Replace, _) => Change::Replace(update::replacement(update)?),
             (WriteKind::Delete, _) => Change::Delete,
         };
+        let named = &collection.named;
+        let (places, ambiguous_roots) = match &change {
+            Change::Update(update) => (update.demands(named, None), update.ambiguous_roots(named)),
+            Change::Pipeline(Pipeline { named: Some(roots), .. }) => {
+                let mut demands = Demands::new(named);
+                roots.iter().for_each(|root| demands.add_all(&[root]));
+                (demands.in_order(), BTreeSet::new())
+            }
+            _ => Default::default(),
+        };
         let roles = access.roles(collection)?;
         let mut write = Write {
+            places,
+            ambiguous_roots,
             role_roots: live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect(),
             given_filter: request.query.0.get("filter").unwrap_or(&EMPTY),
             awaits_listing: false,
@@ -164,7 +184,7 @@ impl<'a> Write<'a> {
     /// The root fields that the projection reads, or `None` for all of them.
     fn projected_roots(&self) -> Option<BTreeSet<&str>> {
         let reads = &self.projection.reads;
-        (!reads.whole_document).then(|| reads.roots.iter().map(String::as_str).collect())
+        (!reads.whole_document).then(|| reads.roots().collect())
     }
 }
 
@@ -178,10 +198,6 @@ fn fields_in(change: Option<&Value>) -> usize {
 }
 
 /// What a role shows of a returned document, unless that is nothing.
-fn mask_of(role: &Role) -> Option<Paths> {
-    can_read(role).then(|| as_paths(&role.permissions.mask()))
-}
-
-fn as_paths(mask: &Mask) -> Paths {
-    Paths::new(!mask.shows_rest, mask.named())
+fn mask_of(role: &Role) -> Option<Shown> {
+    can_read(role).then(|| (&role.mask).into())
 }

@@ -1,12 +1,13 @@
-//! An update by a pipeline. It runs on the user's view of each document, and is judged by the root fields that change.
+//! An update by a pipeline. It runs on the user's view of each document, and is judged by the fields that change.
 
 use super::Write;
-use super::effect::{Candidate, Effect, owned};
-use super::replace::{difference, replacing};
-use super::stored::{MOST_VALUES, Stored};
-use super::update::field_refusals;
+use super::demands::Demands;
+use super::difference::Difference;
+use super::effect::{Candidate, Effect};
+use super::replace::replacing;
+use super::stored::{MOST_VALUES, Stored, as_value};
 use crate::access::lookups::{Lookups, Step};
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
 use crate::error::{Code, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::path;
@@ -55,7 +56,7 @@ impl<'a> Pipeline<'a> {
     /// The root fields that its result depends on, or `None` for all of them.
     fn roots(&self) -> Option<BTreeSet<&str>> {
         let named = self.named.as_ref().filter(|_| !self.reads.whole_document)?;
-        Some(self.reads.roots.iter().map(String::as_str).chain(named.iter().copied()).collect())
+        Some(self.reads.roots().chain(named.iter().copied()).collect())
     }
 
     /// Whether it does to a stored document just what it does to the masked one.
@@ -77,17 +78,6 @@ impl<'a> Pipeline<'a> {
         ];
         let evaluate = [one_row(), start, self.stages.to_vec()].concat().into();
         Ok(split_documents(lookups.ask(vec![Wanted::Evaluation { evaluate }])?[0])?)
-    }
-}
-
-/// A 32-bit integer goes back to the server as one from a plain number, which takes JavaScript far less memory.
-fn as_value(bson: &Bson) -> Value {
-    match bson {
-        Bson::Int32(n) => (*n).into(),
-        Bson::Boolean(flag) => (*flag).into(),
-        Bson::Array(items) => items.iter().map(as_value).collect(),
-        Bson::Document(fields) => Value::object(fields.iter().map(|(key, value)| (key, as_value(value)))),
-        other => other.into(),
     }
 }
 
@@ -120,13 +110,13 @@ impl Write<'_> {
             else {
                 continue;
             };
-            let mask = self.roles[*role].role.permissions.mask();
+            let mask = &self.roles[*role].role.mask;
             let is_read =
-                |name: &&str| mask.shows(name) && roots.as_ref().is_none_or(|roots| roots.contains(name));
+                |name: &&str| !mask.hides(name) && roots.as_ref().is_none_or(|roots| roots.contains(name));
             let mut view = Document::new();
             stored.read_into(&mut view, stored.names.iter().copied().filter(is_read))?;
             numbers.push(number);
-            views.push(view);
+            views.push(mask.apply_to_fields(&view));
         }
         if views.is_empty() {
             return Ok(());
@@ -151,36 +141,44 @@ impl Write<'_> {
     fn evaluated(&self, pipeline: &Pipeline, row: &Candidate, result: &Stored) -> Result<Effect> {
         let Candidate { stored, before, .. } = row;
         let role = self.roles[row.role].role;
-        let mask = role.permissions.mask();
+        let mask = &role.mask;
         let mut new = Document::new();
         result.read_into(&mut new, result.names.iter().copied())?;
-        let mut set = Fields::new();
+        let mut difference =
+            Difference::new(&role.permissions, mask, stored, Demands::new(&self.collection.named), false);
         for (name, value) in &new {
-            // A hidden field counts as changed whatever it holds, or a refusal would tell a right guess.
-            if !mask.shows(name) || !stored.holds_exactly(name, value)? {
-                set.push((name.clone(), as_value(value)));
-            }
+            difference.give(name, value, || as_value(value))?;
         }
         // The server puts back an `_id` that the pipeline has dropped.
-        let shown = || stored.names.iter().copied().filter(|name| *name != "_id" && mask.shows(name));
+        let shown = || stored.names.iter().copied().filter(|name| *name != "_id" && !mask.hides(name));
         let is_named = |name: &str| pipeline.named.as_ref().is_none_or(|named| named.contains(name));
-        let unset: Vec<&str> = shown().filter(|name| is_named(name) && !new.contains_key(name)).collect();
-        let touched: BTreeSet<&str> =
-            set.iter().map(|(name, _)| name.as_str()).chain(unset.iter().copied()).collect();
+        shown()
+            .filter(|name| is_named(name) && !new.contains_key(name))
+            .try_for_each(|name| difference.leave_out(name))?;
+        let (touched, Difference { set, unset, kept, .. }) = (difference.touched(), &difference);
 
-        let mut effect =
-            Effect { issues: field_refusals(role, &touched), touched: owned(&touched), ..Effect::default() };
+        let mut effect = difference.effect();
         effect.is_rejudged = effect.issues.is_empty() && self.rejudges(role, touched.iter().copied());
-        let untouched = before.document.iter().filter(|(name, _)| !touched.contains(name.as_str()));
-        let changed = new.iter().filter(|(name, _)| touched.contains(name.as_str()));
-        effect.after = untouched.chain(changed).map(|(name, value)| (name.clone(), value.clone())).collect();
+        effect.after = before
+            .document
+            .clone()
+            .into_iter()
+            .filter(|(name, _)| !touched.contains(name.as_str()))
+            .collect();
+        for (name, value) in set {
+            effect.after.insert(name, self.slots.resolve(value)?);
+        }
         match pipeline.roots() {
-            Some(roots) => effect.pin(roots.into_iter().filter(|root| mask.shows(root))),
+            Some(roots) => effect.pin(roots.into_iter().filter(|root| !mask.hides(root))),
             None => effect.pin_all(stored, mask.clone()),
         }
 
-        let keeps_order =
-            pipeline.named.is_some() || shown().eq(result.names.iter().copied().filter(|n| *n != "_id"));
+        let keeps_order = pipeline.named.is_some()
+            || shown().filter(|name| !kept.contains(name)).eq(result
+                .names
+                .iter()
+                .copied()
+                .filter(|n| *n != "_id"));
         let is_idle = touched.is_empty() && keeps_order;
         let update = if is_idle {
             doc! { "$set" => doc! {} }
@@ -192,11 +190,15 @@ impl Write<'_> {
             [replace_with(merged)].into_iter().chain(removal).collect()
         } else {
             let fields: Fields = new.iter().map(|(name, value)| (name.clone(), as_value(value))).collect();
-            list![replace_with(replacing(&fields, |name| !touched.contains(name), &mask))]
+            list![replace_with(replacing(
+                &difference.completed(&fields),
+                |name| !touched.contains(name),
+                mask
+            ))]
         };
         effect.replacement = Some(Replacement {
             update: Doc(update),
-            difference: difference(&set, &unset),
+            difference: difference.as_update(),
             is_counted_though_idle: is_idle && is_named("_id") && result.names.first() != Some(&"_id"),
         });
         Ok(effect)

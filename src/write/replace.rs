@@ -1,11 +1,13 @@
-//! A replacement. It is judged by the root fields that it changes, and keeps those that the user cannot see.
+//! A replacement. It is judged by the fields that it changes, and keeps those that the user cannot see.
 
 use super::Write;
-use super::effect::{Doubt, Effect, owned};
+use super::demands::Demands;
+use super::difference::Difference;
+use super::effect::{Doubt, Effect};
 use super::stored::Stored;
-use super::update::field_refusals;
 use crate::config::Role;
-use crate::config::permissions::{Mask, READ, UPDATE};
+use crate::config::mask::Mask;
+use crate::config::permissions::{READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::expression::names_field;
 use crate::protocol::replies::{Doc, Replacement};
@@ -22,27 +24,17 @@ impl Write<'_> {
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {
-        let mask = role.permissions.mask();
-        let mut set = Fields::new();
+        let mask = &role.mask;
+        let mut difference =
+            Difference::new(&role.permissions, mask, stored, Demands::new(&self.collection.named), true);
         for (name, value) in fields {
-            let new = self.slots.resolve(value)?;
-            let is_fixed = !role.permissions.allows(UPDATE, name);
-            // A hidden field counts as changed whatever it holds, or a refusal would tell a right guess.
-            let mut is_same = mask.shows(name) && stored.holds_exactly(name, &new)?;
-            // JavaScript reads a Double 1.0 and sends back an Int32. That is no attempt to change a field.
-            if !is_same && is_fixed && mask.shows(name) {
-                stored.read_into(before, [name.as_str()])?;
-                is_same = before.get(name).is_some_and(|old| equal(old, &new));
-            }
-            set.extend((!is_same).then(|| (name.clone(), value.clone())));
+            difference.give(name, &self.slots.resolve(value)?, || value.clone())?;
         }
         let given: BTreeSet<&str> = fields.iter().map(|(name, _)| name.as_str()).chain(["_id"]).collect();
-        let shown = || stored.names.iter().copied().filter(|name| mask.shows(name));
-        let unset: Vec<&str> = shown().filter(|name| !given.contains(name)).collect();
-        let touched: BTreeSet<&str> =
-            set.iter().map(|(name, _)| name.as_str()).chain(unset.iter().copied()).collect();
-        let mut effect =
-            Effect { issues: field_refusals(role, &touched), touched: owned(&touched), ..Effect::default() };
+        let shown = || stored.names.iter().copied().filter(|name| !mask.hides(name));
+        shown().filter(|name| !given.contains(name)).try_for_each(|name| difference.leave_out(name))?;
+        let (touched, set) = (difference.touched(), &difference.set);
+        let mut effect = difference.effect();
         let new_id = fields
             .iter()
             .find(|(name, _)| name == "_id")
@@ -66,14 +58,18 @@ impl Write<'_> {
         }
 
         // A concurrent change can make it touch more than it was judged by. That matters unless anything goes.
-        let permissions = &role.permissions;
-        let mut flags = permissions.fields.values().chain([&permissions.document]);
-        let has_read_only = flags.any(|flags| flags & (READ | UPDATE) == READ);
+        let has_fixed_part = role.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
+            || mask.exceptions.values().any(Mask::is_partial);
         let is_exact = role.update_validator.is_some() || effect.is_rejudged;
         let names = fields.iter().map(|(name, _)| name.as_str());
-        let is_unchanged =
-            touched.is_empty() && shown().filter(|n| *n != "_id").eq(names.filter(|n| *n != "_id"));
-        let keeps_stored = is_exact || has_read_only || (is_unchanged && !mask.shows_everything());
+        let is_unchanged = touched.is_empty()
+            && shown()
+                .filter(|n| *n != "_id" && !difference.kept.contains(n))
+                .eq(names.filter(|n| *n != "_id"));
+        let keeps_stored = is_exact
+            || has_fixed_part
+            || !difference.kept.is_empty()
+            || (is_unchanged && !mask.shows_everything());
         if keeps_stored {
             effect.pin(shown().filter(|name| !touched.contains(name)));
             effect.closed = Some(mask.clone());
@@ -82,25 +78,23 @@ impl Write<'_> {
             effect.pin(touched.iter().copied());
         }
         effect.pin(self.role_roots.iter().copied());
+        effect.pin(touched.iter().copied().filter(|root| difference.is_divided(root)));
 
         let is_kept = |name: &str| (keeps_stored || name == "_id") && !touched.contains(name);
         let update = match is_unchanged && keeps_stored {
             // Moving the hidden fields to the end would count as a change, and so tell of them.
             true => doc! { "$set" => doc! {} },
-            false => list![doc! { "$replaceWith" => replacing(fields, is_kept, &mask) }],
+            false => {
+                list![doc! { "$replaceWith" => replacing(&difference.completed(fields), is_kept, mask) }]
+            }
         };
         effect.replacement = Some(Replacement {
             update: Doc(update),
-            difference: difference(&set, &unset),
+            difference: difference.as_update(),
             is_counted_though_idle: is_unchanged && fields.first().is_none_or(|(name, _)| name != "_id"),
         });
         Ok(effect)
     }
-}
-
-pub(super) fn difference(set: &Fields, unset: &[&str]) -> Doc {
-    let unset = Value::object(unset.iter().map(|name| (*name, true.into())));
-    Doc(doc! { "$set" => Value::Doc(set.clone()), "$unset" => unset })
 }
 
 /// The new document: the given fields in their order, then the hidden ones. The server takes the hidden ones
@@ -120,7 +114,7 @@ pub(super) fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &
     if !mask.shows_everything() {
         let is_hidden = doc! { "$not" => list![shows_field(mask)] };
         let is_given =
-            names_field(fields.iter().map(|(name, _)| name.as_str()).filter(|name| !mask.shows(name)));
+            names_field(fields.iter().map(|(name, _)| name.as_str()).filter(|name| mask.hides(name)));
         let stays = doc! { "$and" => list![is_hidden, doc! { "$not" => list![is_given] }] };
         parts.push(doc! { "$arrayToObject" => root_fields(stays) });
     }
@@ -132,7 +126,7 @@ pub(super) fn root_fields(condition: Value) -> Value {
     doc! { "$filter" => doc! { "input" => doc! { "$objectToArray" => "$$ROOT" }, "cond" => condition } }
 }
 
-/// Whether the mask shows `$$this` of [`root_fields`].
+/// Whether the mask shows any of `$$this` of [`root_fields`].
 pub(super) fn shows_field(mask: &Mask) -> Value {
     let is_named = names_field(mask.named());
     if mask.shows_rest {

@@ -8,13 +8,12 @@ use super::{Change, Write};
 use crate::access::live;
 use crate::budget::Weigh;
 use crate::config::Role;
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
 use crate::error::{Error, Result};
 use crate::expression::names_field;
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::protocol::replies::{Documents, PlannedStatement, Replacement};
-use crate::query::restrict::reads_alike;
 use crate::value::order::{ValueSet, compare};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
@@ -141,20 +140,20 @@ impl<'w, 'a> Statements<'w, 'a> {
 impl Write<'_> {
     /// The parts of the caller's filter, `_id` aside, that a statement of this role can carry, and the rest.
     pub(super) fn split_filter(&self, role: &Role) -> (Filter, Filter) {
-        let mask = role.permissions.mask();
+        let mask = &role.mask;
         let (_, own) = self.read.filter.split(is_on_id);
         let is_light = own.weight() <= HEAVIEST_CARRIED || self.uses_first_match();
         let can_pin = |part: &Filter| part.opaques().all(|opaque| !opaque.reads.whole_document);
         // The text index may have been rebuilt by the time of the statement.
         let is_safe =
-            |part: &Filter| reads_alike(part, &mask) && !(self.text_check.is_some() && part.uses("$text"));
+            |part: &Filter| mask.reads_alike(part) && !(self.text_check.is_some() && part.uses("$text"));
         mask.specialise(&own).split(|part| is_safe(part) && (is_light || !can_pin(part)))
     }
 
     fn carried_filter(&self, role: usize) -> (Filter, BTreeSet<String>) {
         let role = self.roles[role].role;
-        let (mask, (carried, by_value)) = (role.permissions.mask(), self.split_filter(role));
-        (carried, by_value.roots().into_iter().filter(|root| mask.shows(root)).map(str::to_owned).collect())
+        let (mask, (carried, by_value)) = (&role.mask, self.split_filter(role));
+        (carried, by_value.roots().into_iter().filter(|root| !mask.hides(root)).map(str::to_owned).collect())
     }
 
     /// About what each statement of this role spells out, besides its pins.
@@ -209,7 +208,7 @@ fn holds_one_exactly(root: &str, values: &[&Bson]) -> Option<Value> {
 
 /// The pinned fields are known to be there, so counting them is enough. Any others are few, and are named.
 fn gains_no_field(row: &Candidate, mask: &Mask) -> Value {
-    let shown = row.stored.names.iter().copied().filter(|name| mask.shows(name));
+    let shown = row.stored.names.iter().copied().filter(|name| !mask.hides(name));
     let (pinned, loose): (Vec<&str>, Vec<&str>) = shown.partition(|name| row.effect.pinned.contains(*name));
     let is_counted =
         doc! { "$and" => list![shows_field(mask), doc! { "$not" => list![names_field(loose.into_iter())] }] };

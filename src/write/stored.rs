@@ -2,6 +2,7 @@
 
 use crate::budget::Budget;
 use crate::error::{Error, Result};
+use crate::value::Value;
 use crate::value::slots::unreadable;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
 use std::collections::BTreeMap;
@@ -54,6 +55,11 @@ impl<'r> Stored<'r> {
         Ok(())
     }
 
+    pub fn read(&self, root: &str) -> Result<Option<Bson>> {
+        self.budget.spend(self.size_of([root].into_iter()).0)?;
+        self.get(root)
+    }
+
     /// For a field whose size has been checked.
     pub fn get(&self, root: &str) -> Result<Option<Bson>> {
         self.fields.get(root).map(|(value, _)| Bson::try_from(*value).map_err(unreadable)).transpose()
@@ -71,6 +77,22 @@ impl<'r> Stored<'r> {
         let Some((stored, _)) = self.fields.get(root) else { return Ok(false) };
         let given = holding("v", value).to_vec().map_err(Error::internal)?;
         Ok(bson::rawdoc! { "v": bson::RawBson::from(*stored) }.as_bytes() == given)
+    }
+}
+
+/// Whether they are the same byte for byte.
+pub fn are_identical(a: &Bson, b: &Bson) -> bool {
+    holding("v", a).to_vec().ok() == holding("v", b).to_vec().ok()
+}
+
+/// A 32-bit integer goes back to the server as one from a plain number, which takes JavaScript far less memory.
+pub fn as_value(bson: &Bson) -> Value {
+    match bson {
+        Bson::Int32(n) => (*n).into(),
+        Bson::Boolean(flag) => (*flag).into(),
+        Bson::Array(items) => items.iter().map(as_value).collect(),
+        Bson::Document(fields) => Value::object(fields.iter().map(|(key, value)| (key, as_value(value)))),
+        other => other.into(),
     }
 }
 

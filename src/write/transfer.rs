@@ -1,5 +1,6 @@
 //! Whether the user may leave a document as an update makes it, and to whom it then grants access.
 
+use super::demands::Place;
 use super::effect::Candidate;
 use super::judge::{Judge, Subject};
 use super::own_target::OwnTargets;
@@ -13,8 +14,8 @@ use crate::filter::evaluate::Matcher;
 use crate::path;
 use crate::protocol::replies::Issue;
 use crate::value::order::equal;
+use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, BTreeSet};
 
 const FAILS_AFTER: Issue =
     Issue::Document { issue: "the changed document would not pass the role's after filter or its relation" };
@@ -96,7 +97,7 @@ impl Write<'_> {
                         by_old_targets.map(|new| new.role),
                         row.later_role.map(|index| self.roles[index].role),
                     ];
-                    row.effect.issues = transfer_refusals(new_roles, &row.effect.touched);
+                    row.effect.issues = transfer_refusals(new_roles, &row.effect.places);
                 }
             }
             if let Some(after) = &bound.role.after {
@@ -134,22 +135,23 @@ impl Write<'_> {
         match self.roles[row.role].role {
             Role { after: Some(_), .. } => vec![FAILS_AFTER],
             Role { allows_transfer: true, .. } => Vec::new(),
-            _ => transfer_refusals([None, None], &row.effect.touched),
+            _ => transfer_refusals([None, None], &row.effect.places),
         }
     }
 }
 
 /// The changed document must get a role that could have made the change, by the old targets and by the new.
-fn transfer_refusals(new_roles: [Option<&Role>; 2], touched: &BTreeSet<String>) -> Vec<Issue> {
-    let allows =
-        |root: &str, role: &Option<&Role>| role.is_some_and(|role| role.permissions.allows(UPDATE, root));
+fn transfer_refusals(new_roles: [Option<&Role>; 2], places: &[Place]) -> Vec<Issue> {
+    let allows = |place: &Place, role: &Option<&Role>| {
+        role.is_some_and(|role| role.permissions.flags_at(place) & UPDATE != 0)
+    };
     let fields: Vec<_> =
-        touched.iter().filter(|root| !new_roles.iter().all(|role| allows(root, role))).collect();
+        places.iter().filter(|place| !new_roles.iter().all(|role| allows(place, role))).collect();
     let whole = (!fields.is_empty()).then_some(Issue::Document {
         issue: "the change would put the document beyond the user's right to make it",
     });
-    let each = fields
-        .into_iter()
-        .map(|root| Issue::of_field(root, "after the change, the user may not update this field"));
+    let each = fields.into_iter().map(|place| {
+        Issue::of_field(&place.join("."), "after the change, the user may not update this field")
+    });
     whole.into_iter().chain(each).collect()
 }

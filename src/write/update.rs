@@ -1,12 +1,9 @@
 //! An update document, and the fields that it touches.
 
-use crate::config::Role;
-use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result, child, unknown};
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::path;
-use crate::protocol::replies::Issue;
 use crate::value::{Fields, Kind, Value};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -201,24 +198,6 @@ impl<'a> Update<'a> {
     pub fn uses_first_match(&self) -> bool {
         self.changes().any(|operation| operation.path.split('.').any(|part| part == "$"))
     }
-
-    /// Why `role` may not make this update.
-    pub fn refusals(&self, role: &Role) -> Vec<Issue> {
-        let mask = role.permissions.mask();
-        let unreadable =
-            self.changes().filter_map(|o| o.source).map(path::root).filter(|root| !mask.shows(root));
-        let unreadable = unreadable.map(|root| Issue::of_field(root, "$rename needs Read on its source"));
-        field_refusals(role, &self.roots()).into_iter().chain(unreadable).collect()
-    }
-}
-
-/// Why `role` may not change these root fields.
-pub fn field_refusals(role: &Role, roots: &BTreeSet<&str>) -> Vec<Issue> {
-    if roots.is_empty() && !role.permissions.allows_any(UPDATE) {
-        return vec![Issue::Document { issue: "the role may not update this document" }];
-    }
-    let refused = roots.iter().filter(|root| !role.permissions.allows(UPDATE, root));
-    refused.map(|root| Issue::of_field(root, "the role may not update this field")).collect()
 }
 
 pub fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {

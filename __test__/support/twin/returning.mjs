@@ -83,6 +83,6 @@ export function positionalProjectionCase(r) {
     [{ "meta.p": { $gt: least } }, "meta.p"],
   ]);
   const projection = { [`${path}.$`]: 1, ...r.pick([{}, { n: 1 }, { _id: 0, twice: { $add: ["$n", "$n"] } }]) };
-  const [method, change] = r.pick([["find"], ["find"], ["findOneAndDelete"], ["findOneAndUpdate", { $inc: { n: 1 } }]]);
+  const [method, change] = r.pick([["find"], ["findOneAndDelete"], ["findOneAndUpdate", { $inc: { n: 1 } }]]);
   return { documents: [1, 2, 3].map(stored), method, filter, change, options: { projection, sort: { _id: 1 } } };
 }

@@ -47,7 +47,7 @@ export async function readNamed(
 async function judgeAlike(call: Call, all: Named[]): Promise<void> {
   const shapes = new Map<string | undefined, Named[]>();
   for (const named of all) {
-    const shape = named.row && !Array.isArray(named.write.change.update) ? textOf("", named.write.request) : undefined;
+    const shape = named.row && !named.write.resendsStored ? textOf("", named.write.request) : undefined;
     if (shape !== undefined) (shapes.get(shape) ?? shapes.set(shape, []).get(shape)!).push(named);
   }
   for (const alike of shapes.values()) {

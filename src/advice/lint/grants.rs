@@ -13,8 +13,8 @@ pub fn writable_target_field(role: &Role, relation: &Relation, target: &Collecti
     let root = path::root(&relation.target_path);
     let writes = |writer: &Role, root: &str| {
         let permissions = &writer.permissions;
-        permissions.allows(UPDATE, root)
-            || (permissions.document & CREATE != 0 && permissions.allows(CREATE, root))
+        permissions.allows_in(UPDATE, root)
+            || (permissions.flags & CREATE != 0 && permissions.allows_in(CREATE, root))
     };
     let is_stopped = |writer: &Role| {
         let Some(own) = writer.relation.as_ref().filter(|own| own.local_path == relation.target_path) else {
@@ -56,7 +56,7 @@ pub fn writable_target_filter(
     };
     let is_free = |writer: &Role, root: &str| {
         let must_keep = if writer.allows_transfer { &Filter::TRUE } else { &writer.filter };
-        writer.permissions.allows(UPDATE, root)
+        writer.permissions.allows_in(UPDATE, root)
             && !writer.after.as_ref().unwrap_or(must_keep).roots().contains(root)
     };
     let writers = target.roles.iter().filter(|writer| relation.target_path != "_id" && is_own_row(writer));
@@ -86,7 +86,7 @@ pub fn transferable_key(policy: &Policy, role: &Role) -> Option<Warning> {
         _ => return None,
     };
     let key =
-        keys.find(|key| *key != "_id" && role.permissions.allows(UPDATE, key) && !limited.contains(key))?;
+        keys.find(|key| *key != "_id" && role.permissions.allows_in(UPDATE, key) && !limited.contains(key))?;
     let message = format!(
         "\"{}\" may set \"{key}\" to anything, and so move a document to any user or tenant. Unless it is meant to \
          hand documents over, {remedy}, or make \"{key}\" read-only",

@@ -5,7 +5,6 @@ mod literals;
 mod order;
 mod unknowns;
 
-use crate::config::permissions::{CREATE, READ, UPDATE};
 use crate::config::{Collection, Policy, Role};
 use crate::error::unknown;
 use crate::filter::Filter;
@@ -40,11 +39,8 @@ pub fn lint(policy: &Policy) -> Vec<Warning> {
 /// Whether `role` may do something that `other` may not.
 fn grants_more(role: &Role, other: &Role) -> bool {
     let (own, others) = (&role.permissions, &other.permissions);
-    let gains = |field: &String| {
-        [READ, CREATE, UPDATE].iter().any(|flag| own.allows(*flag, field) && !others.allows(*flag, field))
-    };
-    own.document & !others.document != 0
-        || own.fields.keys().chain(others.fields.keys()).any(gains)
+    let mut places = [Vec::new()].into_iter().chain(own.places()).chain(others.places());
+    places.any(|place| own.flags_at(&place) & !others.flags_at(&place) != 0)
         || (role.can_delete && !other.can_delete)
 }
 

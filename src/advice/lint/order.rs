@@ -52,9 +52,9 @@ pub fn escalations(role: &Role, earlier: &Role) -> Vec<Warning> {
     let opens = |root: &&str| {
         let is_let_through = match &role.after {
             Some(after) => !after.roots().contains(root),
-            None => role.allows_transfer || earlier.permissions.allows(UPDATE, root),
+            None => role.allows_transfer || earlier.permissions.allows_in(UPDATE, root),
         };
-        *root != "_id" && role.permissions.allows(UPDATE, root) && is_let_through
+        *root != "_id" && role.permissions.allows_in(UPDATE, root) && is_let_through
     };
     let warn = |root| {
         let message = format!(

@@ -6,10 +6,11 @@
 use super::from_target::from_keyed_rows;
 use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
-use crate::filter::{Filter, RelationId};
+use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::path;
 use crate::plan::node::{Fetch, FetchBy, KeySet, KeysFrom, Node, Plan, Search};
 use crate::plan::selection::Selection;
+use crate::value::Value;
 
 impl Planner<'_> {
     /// Where the joined documents share the key of their relations, such as the assets of one project,
@@ -53,18 +54,24 @@ impl Planner<'_> {
     /// Where some roles hide `foreignField`.
     pub fn joined_on_hidden(&self, collection: &str, cases: &[Case], local: &str, foreign: &str) -> Plan {
         let part = |shows: bool| {
-            let only = |case: &Case| match case.mask.shows(path::root(foreign)) == shows {
+            let only = |case: &Case| match case.mask.shows_path(foreign) == shows {
                 true => case.clone(),
                 false => Case { then: Filter::FALSE, ..case.clone() },
             };
             Selection::new(collection, Filter::TRUE, pruned(cases.iter().map(only)))
+        };
+        // Below an array, a hidden field is null to a query only where an element is an object.
+        let is_null = Filter::field(foreign, Test::Compare(Comparator::Eq, Value::Null));
+        let hiding = match path::root(foreign) == foreign {
+            true => self.select(&part(false)),
+            false => self.select(&part(false)).then(Node::Barrier).then(Node::Filter(is_null)),
         };
         Plan::of(Node::JoinOnHidden {
             local: local.to_owned(),
             collection: collection.to_owned(),
             foreign: foreign.to_owned(),
             showing: self.per_document(&part(true)),
-            hiding: self.select(&part(false)),
+            hiding,
         })
     }
 }

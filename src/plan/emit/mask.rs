@@ -1,15 +1,15 @@
-//! Removes the fields that a document's role may not read.
+//! Chooses the mask of each document.
 
 use super::Emitter;
 use super::rows::{Layout, Rows, matching};
+use super::shown::Shown;
 use super::stage::unwind;
 use crate::access::cases::first_match;
-use crate::config::permissions::Mask;
+use crate::config::mask::Mask;
 use crate::error::{Error, Result};
-use crate::expression::names_field;
 use crate::filter::symbols::intern;
 use crate::filter::{Comparator, Filter, Test};
-use crate::plan::masks::{Masks, compares_names};
+use crate::plan::masks::Masks;
 use crate::plan::row::{self, DOCUMENT, MASK_NUMBER};
 use crate::value::{Value, doc, list};
 
@@ -26,7 +26,7 @@ impl Emitter<'_> {
             }
             None => try_each(rows, masks),
         };
-        let apply = |mask| through(mask, &rows.document(), self.access.is_collated);
+        let apply = |mask| Shown::by(mask, self.access.is_collated).of_object(&rows.document());
         if branches.is_empty() {
             return Ok(apply(&masks.fallback));
         }
@@ -53,29 +53,4 @@ fn try_each<'m>(rows: &mut Rows, masks: &'m Masks) -> Vec<(Value, &'m Mask)> {
     rows.stages.extend(matching(&first_match(numbered), ""));
     let test = |number| doc! { "$eq" => list![row::read(MASK_NUMBER), number] };
     distinct.into_iter().enumerate().skip(1).map(|(number, mask): (usize, _)| (test(number), mask)).collect()
-}
-
-fn through(mask: &Mask, document: &str, is_collated: bool) -> Value {
-    if mask.shows_everything() {
-        return document.into();
-    }
-    if !compares_names(mask) {
-        // The Stable API has this, and not its shorthand `$unsetField`.
-        let unset = |input, field| doc! { "$setField" => doc! { "field" => field, "input" => input, "value" => "$$REMOVE" } };
-        // An unset field keeps its place, and a later `$set` of it would show that it was there. A copy has none.
-        return doc! { "$mergeObjects" => mask.exceptions.iter().fold(document.into(), unset) };
-    }
-    let is_named = if is_collated {
-        names_field(mask.named())
-    } else {
-        doc! { "$in" => list!["$$this.k", mask.named().collect::<Value>()] }
-    };
-    let is_shown = if mask.shows_rest {
-        doc! { "$not" => list![is_named] }
-    } else {
-        is_named
-    };
-    let shown =
-        doc! { "$filter" => doc! { "input" => doc! { "$objectToArray" => document }, "cond" => is_shown } };
-    doc! { "$arrayToObject" => shown }
 }

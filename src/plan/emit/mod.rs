@@ -10,6 +10,7 @@ mod mask;
 mod probe;
 mod rows;
 mod search;
+mod shown;
 mod sift;
 mod slices;
 pub mod stage;

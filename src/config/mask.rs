@@ -1,0 +1,116 @@
+//! What a reader sees of a document.
+
+use crate::budget::Weigh;
+use crate::protocol::replies::Shown;
+use bson::{Bson, Document};
+use std::collections::BTreeMap;
+
+/// For a document, or for a field of one. It reaches through arrays, as a projection does.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mask {
+    /// Whether the fields that `exceptions` does not name are shown, and a value that has no fields.
+    pub shows_rest: bool,
+    pub exceptions: BTreeMap<String, Mask>,
+}
+
+static EVERYTHING: Mask = Mask::EVERYTHING;
+static NOTHING: Mask = Mask { shows_rest: false, exceptions: BTreeMap::new() };
+
+impl Mask {
+    pub const EVERYTHING: Mask = Mask { shows_rest: true, exceptions: BTreeMap::new() };
+
+    pub fn new(shows_rest: bool, fields: impl IntoIterator<Item = (String, Mask)>) -> Mask {
+        let differs = |(_, field): &(String, Mask)| field.shows_rest != shows_rest || field.is_partial();
+        Mask { shows_rest, exceptions: fields.into_iter().filter(differs).collect() }
+    }
+
+    /// `name` is one field's, whatever dots it has.
+    pub fn field(&self, name: &str) -> &Mask {
+        self.exceptions.get(name).unwrap_or(if self.shows_rest { &EVERYTHING } else { &NOTHING })
+    }
+
+    pub fn at<'p>(&self, parts: impl IntoIterator<Item = &'p str>) -> &Mask {
+        parts.into_iter().fold(self, Mask::field)
+    }
+
+    /// Whether it shows all of the field.
+    pub fn shows(&self, name: &str) -> bool {
+        self.field(name).shows_everything()
+    }
+
+    /// Whether it shows none of the field.
+    pub fn hides(&self, name: &str) -> bool {
+        self.field(name).shows_nothing()
+    }
+
+    pub fn shows_everything(&self) -> bool {
+        self.shows_rest && !self.is_partial()
+    }
+
+    pub fn shows_nothing(&self) -> bool {
+        !self.shows_rest && !self.is_partial()
+    }
+
+    pub fn is_partial(&self) -> bool {
+        !self.exceptions.is_empty()
+    }
+
+    /// Whether it shows all that `other` shows.
+    pub fn covers(&self, other: &Mask) -> bool {
+        let mut names = self.exceptions.keys().chain(other.exceptions.keys());
+        (self.shows_rest || !other.shows_rest) && names.all(|name| self.field(name).covers(other.field(name)))
+    }
+
+    /// The fields to name in order to keep all of which it shows a part: the hidden ones, or else the others.
+    pub fn named(&self) -> impl Iterator<Item = &str> {
+        self.exceptions.keys().map(String::as_str).filter(|name| self.hides(name) == self.shows_rest)
+    }
+
+    /// The mask that shows only what both do.
+    pub fn intersection(&self, other: &Mask) -> Mask {
+        let names = self
+            .exceptions
+            .keys()
+            .chain(other.exceptions.keys().filter(|name| !self.exceptions.contains_key(*name)));
+        let field = |name: &String| (name.clone(), self.field(name).intersection(other.field(name)));
+        Mask::new(self.shows_rest && other.shows_rest, names.map(field))
+    }
+
+    /// The same mask, with all of this field shown.
+    pub fn showing(mut self, name: &str) -> Mask {
+        self.exceptions.insert(name.to_owned(), Mask::EVERYTHING);
+        Mask::new(self.shows_rest, self.exceptions)
+    }
+
+    /// What is seen of the value, unless that is nothing.
+    pub fn apply(&self, value: &Bson) -> Option<Bson> {
+        match value {
+            Bson::Document(fields) if self.is_partial() => Some(self.apply_to_fields(fields).into()),
+            Bson::Array(items) if self.is_partial() => {
+                Some(items.iter().filter_map(|item| self.apply(item)).collect())
+            }
+            _ => self.shows_rest.then(|| value.clone()),
+        }
+    }
+
+    pub fn apply_to_fields(&self, fields: &Document) -> Document {
+        fields
+            .iter()
+            .filter_map(|(name, value)| Some((name.clone(), self.field(name).apply(value)?)))
+            .collect()
+    }
+}
+
+impl From<&Mask> for Shown {
+    fn from(mask: &Mask) -> Shown {
+        let exceptions = mask.exceptions.iter().map(|(name, field)| (name.clone(), field.into()));
+        Shown { rest: mask.shows_rest, exceptions: exceptions.collect() }
+    }
+}
+
+/// About that of the expression that applies it.
+impl Weigh for Mask {
+    fn weight(&self) -> usize {
+        self.exceptions.values().map(|field| if field.is_partial() { 600 + field.weight() } else { 30 }).sum()
+    }
+}

@@ -1,0 +1,221 @@
+//! What a replacement, or a pipeline's result, changes in a stored document. The hidden fields stay.
+
+use super::demands::{Demands, refusals};
+use super::effect::{Effect, owned};
+use super::stored::{Stored, are_identical, as_value};
+use crate::config::mask::Mask;
+use crate::config::permissions::{Permissions, UPDATE};
+use crate::error::Result;
+use crate::protocol::replies::{Doc, Issue};
+use crate::value::order::equal;
+use crate::value::{Fields, Value, doc};
+use bson::{Bson, Document};
+use std::collections::BTreeSet;
+
+pub struct Difference<'d, 'a> {
+    permissions: &'d Permissions,
+    mask: &'d Mask,
+    stored: &'d Stored<'d>,
+    /// JavaScript reads a Double 1.0 and sends back an Int32. That is no attempt to change a read-only field.
+    is_from_javascript: bool,
+    pub set: Fields,
+    pub unset: Vec<&'d str>,
+    /// The root fields that were left out, and stay although they are not hidden whole.
+    pub kept: Vec<&'d str>,
+    demands: Demands<'a>,
+    issues: Vec<Issue>,
+}
+
+enum Merged {
+    Same,
+    New(Bson),
+    Removed,
+}
+
+impl<'d, 'a> Difference<'d, 'a> {
+    pub fn new(
+        permissions: &'d Permissions,
+        mask: &'d Mask,
+        stored: &'d Stored<'d>,
+        demands: Demands<'a>,
+        is_from_javascript: bool,
+    ) -> Self {
+        let (set, unset, kept, issues) = Default::default();
+        Difference { permissions, mask, stored, is_from_javascript, set, unset, kept, demands, issues }
+    }
+
+    /// `as_given` is `new` as the statement is to spell it.
+    pub fn give(&mut self, name: &str, new: &Bson, as_given: impl FnOnce() -> Value) -> Result<()> {
+        if self.is_divided(name) {
+            let old = self.stored.read(name)?;
+            if let Merged::New(merged) = self.merge(&mut vec![name], old.as_ref(), Some(new)) {
+                self.set.push((name.to_owned(), as_value(&merged)));
+            }
+            return Ok(());
+        }
+        // A hidden field counts as changed whatever it holds, or a refusal would tell a right guess.
+        let is_same = self.mask.shows(name)
+            && (self.stored.holds_exactly(name, new)?
+                || (self.is_lenient(&[name]) && self.stored.read(name)?.is_some_and(|old| equal(&old, new))));
+        if !is_same {
+            self.demands.add_all(&[name]);
+            self.set.push((name.to_owned(), as_given()));
+        }
+        Ok(())
+    }
+
+    /// For a stored root field that is not hidden whole.
+    pub fn leave_out(&mut self, name: &'d str) -> Result<()> {
+        if !self.is_divided(name) {
+            self.demands.add_all(&[name]);
+        } else if let Merged::Same = self.merge(&mut vec![name], self.stored.read(name)?.as_ref(), None) {
+            self.kept.push(name);
+            return Ok(());
+        }
+        self.unset.push(name);
+        Ok(())
+    }
+
+    pub fn touched(&self) -> BTreeSet<&str> {
+        self.set.iter().map(|(name, _)| name.as_str()).chain(self.unset.iter().copied()).collect()
+    }
+
+    pub fn effect(&self) -> Effect {
+        let places = self.demands.clone().in_order();
+        let issues = [self.issues.clone(), refusals(&places, self.permissions)].concat();
+        Effect { issues, touched: owned(&self.touched()), places, ..Effect::default() }
+    }
+
+    /// The whole new document: `given` with what was merged into it, and then the kept fields, without their values.
+    pub fn completed(&self, given: &Fields) -> Fields {
+        let field = |given: &(String, Value)| {
+            let merged =
+                self.is_divided(&given.0).then(|| self.set.iter().find(|(name, _)| *name == given.0));
+            merged.flatten().unwrap_or(given).clone()
+        };
+        given.iter().map(field).chain(self.kept.iter().map(|name| (name.to_string(), Value::Null))).collect()
+    }
+
+    /// For the schema and the validator.
+    pub fn as_update(&self) -> Doc {
+        let unset = Value::object(self.unset.iter().map(|name| (*name, true.into())));
+        Doc(doc! { "$set" => Value::Doc(self.set.clone()), "$unset" => unset })
+    }
+
+    /// Whether a new value for it is merged with the stored one.
+    pub fn is_divided(&self, root: &str) -> bool {
+        self.permissions.divided(root).is_some() && !self.mask.hides(root)
+    }
+
+    fn is_lenient(&self, parts: &[&str]) -> bool {
+        self.is_from_javascript && self.permissions.flags_at(parts) & UPDATE == 0
+    }
+
+    fn merge<'v>(
+        &mut self,
+        parts: &mut Vec<&'v str>,
+        old: Option<&'v Bson>,
+        new: Option<&'v Bson>,
+    ) -> Merged {
+        let mask = self.mask.at(parts.iter().copied());
+        let is_divided =
+            parts.iter().try_fold(self.permissions, |holder, part| holder.divided(part)).is_some();
+        let has_parts = |value: &Bson| matches!(value, Bson::Document(_) | Bson::Array(_));
+        match (old, new) {
+            (None, None) => return Merged::Same,
+            (_, None) if mask.shows_nothing() => return Merged::Same,
+            _ if mask.shows_nothing() => self.demands.add_all(parts),
+            (Some(Bson::Document(old)), Some(Bson::Document(new))) if is_divided => {
+                return self.merge_objects(parts, old, new);
+            }
+            (Some(Bson::Array(old)), Some(Bson::Array(new))) if is_divided => {
+                return self.merge_arrays(parts, old, new);
+            }
+            (Some(old), None) if !mask.shows_rest && !has_parts(old) => return Merged::Same,
+            (Some(old), _) if mask.is_partial() && (has_parts(old) || !mask.shows_rest) => {
+                return self.cannot_keep(parts);
+            }
+            (Some(old), Some(new))
+                if are_identical(old, new) || (self.is_lenient(parts) && equal(old, new)) =>
+            {
+                return Merged::Same;
+            }
+            (Some(old), _) if has_parts(old) => self.demands.add_all(parts),
+            _ => {
+                old.inspect(|_| self.demands.add_one(parts));
+                new.inspect(|new| self.demands.add_held(parts, &Value::from(*new)));
+            }
+        }
+        new.cloned().map_or(Merged::Removed, Merged::New)
+    }
+
+    fn merge_objects<'v>(
+        &mut self,
+        parts: &mut Vec<&'v str>,
+        old: &'v Document,
+        new: &'v Document,
+    ) -> Merged {
+        // The order of its fields is the object's own, so only a role that may update that can change it.
+        let takes_order = self.permissions.flags_at(parts) & UPDATE != 0;
+        let (first, second) = if takes_order { (new, old) } else { (old, new) };
+        let (mut merged, mut is_changed) = (Document::new(), false);
+        for name in first.keys().chain(second.keys().filter(|name| !first.contains_key(name))) {
+            parts.push(name);
+            let field = self.merge(parts, old.get(name), new.get(name));
+            parts.pop();
+            is_changed |= !matches!(field, Merged::Same);
+            merged.extend(field.or(old.get(name)).map(|value| (name.clone(), value)));
+        }
+        let shared =
+            |of: &'v Document, other: &'v Document| of.keys().filter(move |name| other.contains_key(name));
+        if takes_order && !is_changed && !shared(old, new).eq(shared(new, old)) {
+            self.demands.add_one(parts);
+            is_changed = true;
+        }
+        if is_changed { Merged::New(merged.into()) } else { Merged::Same }
+    }
+
+    /// Nothing says which element became which. So where elements have hidden fields, others can only be appended.
+    fn merge_arrays<'v>(&mut self, parts: &mut Vec<&'v str>, old: &'v [Bson], new: &'v [Bson]) -> Merged {
+        let mask = self.mask.at(parts.iter().copied());
+        let (mut merged, mut is_changed, mut given) = (Vec::new(), false, new.iter());
+        for item in old {
+            let is_seen = mask.shows_rest || matches!(item, Bson::Document(_) | Bson::Array(_));
+            let element = if is_seen { self.merge(parts, Some(item), given.next()) } else { Merged::Same };
+            is_changed |= !matches!(element, Merged::Same);
+            merged.extend(element.or(Some(item)));
+        }
+        if is_changed && mask.is_partial() {
+            return self.cannot_keep(parts);
+        }
+        for item in given {
+            self.demands.add_one(parts);
+            self.demands.add_held(parts, &item.into());
+            merged.push(item.clone());
+            is_changed = true;
+        }
+        if is_changed { Merged::New(merged.into()) } else { Merged::Same }
+    }
+
+    /// It is refused whether or not the document has such a field, or the refusal would tell.
+    fn cannot_keep(&mut self, parts: &[&str]) -> Merged {
+        let issue = Issue::of_field(
+            &parts.join("."),
+            "this change could not keep the hidden fields in it; update the shown ones by their paths",
+        );
+        if !self.issues.contains(&issue) {
+            self.issues.push(issue);
+        }
+        Merged::Same
+    }
+}
+
+impl Merged {
+    fn or(self, old: Option<&Bson>) -> Option<Bson> {
+        match self {
+            Merged::Same => old.cloned(),
+            Merged::New(value) => Some(value),
+            Merged::Removed => None,
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Which fields an update's operators write, and which they read.
+
+use super::demands::{Demands, Places};
+use super::update::{Operation, Operator, Update, is_positional};
+use crate::config::mask::Mask;
+use crate::config::permissions::Permissions;
+use crate::filter::parse::caller_element_test;
+use crate::filter::{Filter, Test};
+use crate::path;
+use crate::protocol::replies::Issue;
+use crate::value::Value;
+use bson::{Bson, Document};
+use std::collections::BTreeSet;
+
+const EACH_ELEMENT: &str = "$[]";
+
+impl<'a> Update<'a> {
+    /// `view` is what the user sees of the [`Update::ambiguous_roots`], where that is known.
+    pub fn demands(&self, named: &Permissions, view: Option<&Document>) -> Places {
+        let mut demands = Demands::new(named);
+        for operation in self.changes() {
+            for parts in operation.paths().flat_map(|field| readings(field, named, view)) {
+                let names = names_in(&parts);
+                match operation.added_values() {
+                    Some(values) => {
+                        demands.add_one(&names);
+                        values.iter().for_each(|value| demands.add_held(&names, value));
+                    }
+                    None => demands.add_all(&names),
+                }
+            }
+        }
+        demands.in_order()
+    }
+
+    /// The root fields in which it matters whether a numeric part is a position or a name.
+    pub fn ambiguous_roots(&self, named: &Permissions) -> BTreeSet<&'a str> {
+        let paths = self.changes().flat_map(Operation::paths);
+        let is_ambiguous = |field: &&str| {
+            named.divided(path::root(field)).is_some() && readings(field, named, None).len() > 1
+        };
+        paths.filter(is_ambiguous).map(path::root).collect()
+    }
+
+    /// The ways in which it would copy a hidden field, or tell of one beside a shown one.
+    pub fn probes(&self, mask: &Mask, named: &Permissions) -> Vec<Issue> {
+        let mut issues = Vec::new();
+        for operation in self.changes() {
+            let root = path::root(operation.path);
+            if let Some(source) = operation.source.filter(|source| !mask.shows_path(source)) {
+                let field = if mask.hides(path::root(source)) { path::root(source) } else { source };
+                issues.push(Issue::of_field(field, "$rename needs Read on its source"));
+            }
+            let probes = |parts: &Vec<&str>| {
+                operation.compares_hidden(mask.at(names_in(parts))) || self.picks_by_hidden(parts, mask)
+            };
+            if mask.field(root).is_partial() && readings(operation.path, named, None).iter().any(probes) {
+                issues.push(Issue::of_field(
+                    operation.path,
+                    "the update would compare a field that the role may not read",
+                ));
+            }
+        }
+        issues
+    }
+
+    fn picks_by_hidden(&self, parts: &[&str], mask: &Mask) -> bool {
+        parts.iter().enumerate().any(|(end, part)| {
+            let name = part.strip_prefix("$[").and_then(|rest| rest.strip_suffix(']'));
+            name.and_then(|name| Some((name, self.array_filters.get(name)?))).is_some_and(|(name, filter)| {
+                let element = mask.at(names_in(&parts[..end])).clone();
+                let holder = Mask::new(true, [(name.to_owned(), element)]);
+                let is_alike =
+                    |leaf: &Filter| matches!(leaf, Filter::Field(field, _) if holder.shows_path(field));
+                !filter.leaves().into_iter().all(is_alike)
+            })
+        })
+    }
+}
+
+impl Operation<'_> {
+    /// Whether a value of which the user sees nothing has a say in its result.
+    pub fn reads_hidden(&self, mask: &Mask, named: &Permissions) -> bool {
+        let is_hidden = |field: &str| match mask.field(path::root(field)) {
+            root if !root.is_partial() => !root.shows_rest,
+            _ => readings(field, named, None).iter().any(|parts| mask.at(names_in(parts)).shows_nothing()),
+        };
+        !self.overwrites() && self.paths().any(is_hidden)
+    }
+
+    /// For one that only adds elements to an array.
+    fn added_values(&self) -> Option<&[Value]> {
+        let each = self.operand.get("$each");
+        match self.operator {
+            Operator::Push if each.is_some() && self.operand.get("$slice").is_some() => None,
+            Operator::Push | Operator::AddToSet => {
+                each.map_or(Some(std::slice::from_ref(self.operand)), Value::as_array)
+            }
+            _ => None,
+        }
+    }
+
+    /// `mask` is that of its path.
+    fn compares_hidden(&self, mask: &Mask) -> bool {
+        let is_shown = |field: &str| !path::has_numeric_part(field) && mask.shows_path(field);
+        match self.operator {
+            _ if mask.shows_everything() => false,
+            Operator::AddToSet | Operator::PullAll | Operator::Min | Operator::Max => true,
+            Operator::Pull => match caller_element_test(self.operand, &self.at) {
+                Ok(Test::ElementWith(filter)) => {
+                    mask.shows_nothing() || mask.for_elements(&filter).as_ref() != Some(&*filter)
+                }
+                _ => true,
+            },
+            Operator::Push => self.operand.get("$sort").is_some_and(|keys| {
+                !keys.as_doc().is_some_and(|keys| keys.iter().all(|(field, _)| is_shown(field)))
+            }),
+            _ => false,
+        }
+    }
+}
+
+fn names_in<'p>(parts: &[&'p str]) -> Vec<&'p str> {
+    parts.iter().copied().filter(|part| !is_positional(part)).collect()
+}
+
+/// The ways to read a path, with `$[]` for a numeric part that is a position. Such a part is also a name, and can make
+/// a new field or element, unless the view shows an element there.
+fn readings<'p>(field: &'p str, named: &Permissions, view: Option<&Document>) -> Vec<Vec<&'p str>> {
+    let mut parts: Vec<&str> = field.split('.').collect();
+    let mut all = Vec::new();
+    let mut divided = named.divided(parts[0]);
+    let mut value = view.and_then(|view| view.get(parts[0]));
+    for index in 1..parts.len() {
+        let (Some(holder), part) = (divided, parts[index]) else { break };
+        if path::has_numeric_part(part) {
+            let element = value.and_then(Bson::as_array).and_then(|items| items.get(path::position(part)?));
+            all.extend(element.is_none().then(|| parts.clone()));
+            parts[index] = EACH_ELEMENT;
+        } else if !is_positional(part) {
+            divided = holder.divided(part);
+        }
+        // An element can have another position in the view, so none is followed.
+        value = value
+            .and_then(Bson::as_document)
+            .filter(|_| !is_positional(parts[index]))
+            .and_then(|fields| fields.get(part));
+    }
+    all.push(parts);
+    all
+}
