@@ -6,7 +6,7 @@ import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "./errors";
 import { payloadText } from "./payload";
 import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
-import type { CheckedWrite, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
+import type { CheckedWrite, CollectionOutline, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "./wire/decode";
 import { Encoder, Mode } from "./wire/encode";
@@ -16,7 +16,7 @@ type Operation = keyof Operations;
 /** These may want lookups before they reply. */
 type DatabaseOperation = "accessFilter" | "explainAccess" | "checkInsert" | "maskOfNew" | "checkWrite" | "upserted";
 /** These reply from the request's text alone. */
-type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "planWrite" | "askCollation";
+type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamps" | "planWrite" | "askCollation";
 type RequestOf<Name extends Operation> = Operations[Name]["request"];
 type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
 
@@ -27,15 +27,7 @@ interface Needs {
   compares: boolean;
 }
 
-export interface Rules extends Hooks, Needs {
-  name: string;
-  /** The root fields on which the roles depend. */
-  roots: string[];
-  /** The root fields in which some role names a part. */
-  dividedRoots: string[];
-  /** Writing one of its documents can change the role of another. */
-  readsItself: boolean;
-}
+export type Rules = Hooks & Needs & Omit<CollectionOutline, "placeholders" | "validatorFields">;
 
 /** A user, and the encoder that holds the slots of their payload. The rest of a request goes through it too. */
 export interface Asker {

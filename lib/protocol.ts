@@ -20,6 +20,7 @@ export interface Operations {
   nextCommand: { request: GuardedRead; reply: NextCommand };
   accessFilter: { request: AccessFilterRequest; reply: AccessFilter };
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
+  stamps: { request: StampsRequest; reply: Doc };
   checkInsert: { request: User; reply: Array<InsertVerdict> };
   maskOfNew: { request: User; reply: Shown | null };
   planWrite: { request: WriteRequest; reply: WritePlan };
@@ -66,7 +67,7 @@ roots: Array<string>,
 /**
  * The root fields in which some role names a part.
  */
-dividedRoots: Array<string>, 
+dividedRoots: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Array<string>, 
 /**
  * Writing one of its documents can change the role of another.
  */
@@ -128,6 +129,8 @@ export type NextCommand = { "send": "listIndexes" } | { "send": "survey", survey
 
 export type NoRequest = Record<symbol, never>;
 
+export type Occasion = "create" | "update";
+
 export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, };
 
 export type Paths = { keeps: boolean, paths: Array<string>, };
@@ -179,6 +182,8 @@ shown: Shown,
 touchesHidden: boolean, };
 
 export type Shown = { rest: boolean, exceptions: Array<[string, Shown]>, };
+
+export type StampsRequest = { user: User, occasion: Occasion, now: WireText, };
 
 export type Survey = "fewKeys" | "candidates";
 

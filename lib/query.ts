@@ -101,6 +101,6 @@ export function changeText(change: unknown, isReplacement: boolean, encoder: Enc
   return docText(entriesOf(change).map(text));
 }
 
-function isDocument(value: unknown): value is object {
+export function isDocument(value: unknown): value is object {
   return typeof value === "object" && value !== null && !Array.isArray(value) && !classify(value);
 }

@@ -5,7 +5,7 @@ use crate::access::lookups::{Lookups, Step, Stop};
 use crate::advice;
 use crate::advice::explain::Explainer;
 use crate::budget::Budget;
-use crate::config::{Collection, Needs, Policy};
+use crate::config::{Collection, Needs, Policy, stamps};
 use crate::error::{Code, Error, Result};
 use crate::filter::payload::Payload;
 use crate::plan::emit::collation;
@@ -55,7 +55,7 @@ impl Policy {
         perform: impl for<'c> FnOnce(&'c Context<'c>, &'c Request) -> Step<Reply>,
     ) -> Result<Encoded> {
         let request = serde_json::from_str(input.request).map_err(Error::internal)?;
-        let slots = Slots { config: &self.constants, request: &read_slots(input.slots)? };
+        let slots = Slots { config: &self.constants, request: &read_slots(input.slots)?, now: None };
         match perform(&Context { policy: self, input, slots, budget: Budget::for_plan() }, &request) {
             Ok(reply) => encode(&Answer::Reply(reply)),
             Err(Stop::Wanted(wanted)) => encode(&Answer::<Reply>::Wanted(wanted)),
@@ -99,6 +99,8 @@ impl<'a> Context<'a> {
                 .filter(|root| collection.named.divided(root).is_some())
                 .cloned()
                 .collect(),
+            stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
+            stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),
             validator_fields: collection
                 .roles
@@ -174,6 +176,15 @@ impl<'a> Context<'a> {
     fn explain_access(&'a self, request: &'a ExplainAccessRequest) -> Step<Explanation> {
         let (collection, access) = self.access(&request.user, false)?;
         Explainer { access, slots: self.slots, lookups: self.lookups() }.explain(collection, &request.id.0)
+    }
+
+    fn stamps(&'a self, request: &'a StampsRequest) -> Step<Doc> {
+        let (collection, _, payload) = self.payload(&request.user)?;
+        let fields = match request.occasion {
+            Occasion::Create => &collection.stamps.create,
+            Occasion::Update => &collection.stamps.update,
+        };
+        Ok(Doc(stamps::filled(fields, &payload, &request.now.0)?))
     }
 
     fn check_insert(&'a self, user: &'a User) -> Step<Vec<InsertVerdict>> {

@@ -11,7 +11,7 @@ use crate::value::slots::Slots;
 use serde_json::{Value as Json, json};
 
 /// For values that are all spelled out.
-pub const NO_SLOTS: Slots = Slots { config: &[], request: &[] };
+pub const NO_SLOTS: Slots = Slots { config: &[], request: &[], now: None };
 
 /// `"<function>"` stands for one.
 pub fn value(json: &Json) -> Value {

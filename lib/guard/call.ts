@@ -2,6 +2,7 @@ import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { type AggregateOptions, type ClientSession, MongoOperationTimeoutError } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Asker } from "../core";
+import type { Occasion } from "../protocol";
 import { rememberPayload } from "./access-data";
 import { Encoder, Mode } from "../wire/encode";
 import { MEANING, type Options, pick } from "./options";
@@ -12,11 +13,13 @@ const LONGEST_BUSY_MS = 50;
 /** The payload as it was when a method was called. */
 export interface CapturedPayload extends Asker {
   accessData: () => AccessPayload;
+  /** Filled in when they are first needed. */
+  stamps: { now?: Date } & { [O in Occasion]?: [string, unknown][] };
 }
 
 /** For a read, which runs no validator. With `reachesAll`, it may reach every collection of the policy. */
 export function captureForRead({ core, rules, payload }: Guard, reachesAll = false): CapturedPayload {
-  return { ...core.asker(rules, payload, reachesAll), accessData: () => payload };
+  return { ...core.asker(rules, payload, reachesAll), accessData: () => payload, stamps: {} };
 }
 
 export function captureForWrite(guard: Guard): CapturedPayload {

@@ -8,6 +8,7 @@ import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { lookupRunner } from "./lookups";
 import { pick } from "./options";
+import { stampedNew } from "./stamps";
 import { contextOf, type Issues, issuesOfValidator, Refusals, warnIfChanged, withRole } from "./validators";
 
 const ROWS_PER_CHECK = 10_000;
@@ -31,7 +32,11 @@ export function newDocument(call: Call, given: unknown, path: string): NewDocume
     throw new QueryError("INVALID_QUERY", "expected a document", path);
   }
   // As to the driver, null is no `_id` here. To an upsert it is one.
-  return withId(copy, idOf(copy) ?? undefined, () => call.guard.db.options?.pkFactory?.createPk() ?? new ObjectId());
+  return withId(
+    stampedNew(call, copy),
+    idOf(copy) ?? undefined,
+    () => call.guard.db.options?.pkFactory?.createPk() ?? new ObjectId(),
+  );
 }
 
 export function idOf(document: Document): unknown {

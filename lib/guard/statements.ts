@@ -72,8 +72,7 @@ export class Sender {
   }
 
   /** The server's own upsert, for a trial. It gives the new `_id`. */
-  async upsert(filter: Document): Promise<unknown> {
-    const update = this.#update!;
+  async upsert(filter: Document, update = this.#update!): Promise<unknown> {
     const isReplacement = !Array.isArray(update) && !entriesOf(update)[0]?.[0].startsWith("$");
     const options = { ...this.#options(), promoteValues: true, upsert: true };
     const sent = this.#call.guard.collection[isReplacement ? "replaceOne" : "updateOne"](filter, update, options);

@@ -13,6 +13,7 @@ import { DECODING, pick } from "./options";
 import { untilUnchanged } from "./retry";
 import { project } from "./returned";
 import { asRead } from "./guard";
+import { stampedNew } from "./stamps";
 import { inOwnTransaction } from "./transactions";
 import { clashOf, holding, requireTrial } from "./trial";
 import { type Arguments, changed, type Write } from "./write";
@@ -34,12 +35,13 @@ export function insertInstead(write: Write): Promise<Outcome> {
 
 /** The document that the server would insert, by the core's account. */
 export async function upserted(
-  { call, request, encoder }: Arguments & { call: Call },
+  { call, change, request, encoder }: Arguments & { call: Call },
   run: RunWanted,
 ): Promise<NewDocument> {
-  const { reply } = await call.guard.core.callWithDatabase("upserted", request, run, { encoder, storedAs: EXACT });
+  const asGiven = { ...request, update: change.unstamped?.text ?? request.update };
+  const { reply } = await call.guard.core.callWithDatabase("upserted", asGiven, run, { encoder, storedAs: EXACT });
   // The server makes this `_id`, and knows no `pkFactory`.
-  return withId(reply, idOf(reply), () => new ObjectId());
+  return withId(stampedNew(call, reply), idOf(reply), () => new ObjectId());
 }
 
 /** What a schema or a validator sees of an upserted document. */
@@ -51,7 +53,7 @@ export function asUpserted({ guard }: Call): (document: Document) => Document {
 async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array> {
   const { call, request, sender } = write;
   const attempt = async (inner: Call): Promise<Uint8Array> => {
-    const made = { _id: { $eq: await sender.within(inner).upsert(filter) } };
+    const made = { _id: { $eq: await sender.within(inner).upsert(filter, write.change.unstamped?.update) } };
     const document = await ownRows(call.guard, [{ $match: made }], inner.checkOptions());
     if (inner === call) await call.guard.collection.deleteOne(made as Document, call.statementOptions());
     return document;

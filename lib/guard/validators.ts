@@ -47,7 +47,7 @@ export function warnIfChanged(call: Call, validators: Validators, given: Documen
   validators.hasWarned = true;
   const message =
     `a validator of the role "${validators.role}" of ${call.guard.rules.name} changed its argument. That change is ` +
-    'not stored. Set stamps such as createdBy before the write: see "Stamps" in docs/writing.md';
+    'not stored. For a field such as createdBy, give the collection stamps: see "Stamps" in docs/writing.md';
   warn("VALIDATOR_CHANGED_ARGUMENT", message);
 }
 

@@ -9,6 +9,7 @@ import { copyToStore } from "./insert";
 import { rawRows } from "./lookups";
 import { pick } from "./options";
 import type { Progress } from "./progress";
+import { stampedChange } from "./stamps";
 import { Sender } from "./statements";
 import { canTransact } from "./transactions";
 
@@ -17,6 +18,8 @@ export interface Change {
   filter: unknown;
   /** The update, its pipeline, or the replacement. */
   update?: Document;
+  /** For an upsert: `update` without its stamps, and as wire text. That is what makes the new document. */
+  unstamped?: { update: Document; text: string };
   many?: boolean;
   returns?: "before" | "after";
 }
@@ -39,14 +42,16 @@ export function readArguments(call: Call, given: Change): Arguments {
     throw new QueryError("UNSUPPORTED_OPTION", message, "options.writeConcern");
   }
   if (filter === undefined) throw new QueryError("INVALID_QUERY", "expected a filter object", "filter");
-  const update =
-    kind === "delete" ? undefined : copyToStore(call, given.update, kind === "replace" ? "replacement" : "update");
+  const isReplacement = kind === "replace";
+  const copy =
+    kind === "delete" ? undefined : copyToStore(call, given.update, isReplacement ? "replacement" : "update");
+  const update = copy && stampedChange(call, copy, isReplacement);
   const { user, encoder } = call.asker();
   const request: WriteRequest = {
     user,
     kind,
     query: queryText({ filter, ...pick(options, ["sort", "projection"]) }, encoder),
-    update: changeText(update, kind === "replace", encoder),
+    update: changeText(update, isReplacement, encoder),
     arrayFilters: encoder.encode(options.arrayFilters, Mode.Filter),
     indexes: knownIndexes(call),
     hasFreshIndexes: false,
@@ -63,7 +68,9 @@ export function readArguments(call: Call, given: Change): Arguments {
     trial: "notMade",
     only: null,
   };
-  return { change: { ...given, update }, request, encoder };
+  const unstamped =
+    request.isUpsert && copy !== update ? { update: copy!, text: changeText(copy, isReplacement, encoder) } : undefined;
+  return { change: { ...given, update, unstamped }, request, encoder };
 }
 
 export function changed(read: Arguments, changes: Partial<WriteRequest>): Arguments {

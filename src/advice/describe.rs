@@ -1,6 +1,7 @@
 //! A role's filter as text, with its placeholders by name and never by value.
 
 use crate::config::Policy;
+use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
 use crate::value::Value;
 
@@ -23,12 +24,13 @@ impl Policy {
                 )
             }
             Filter::Fields(comparison) => {
-                let operator = if comparison.is_membership { "$$in" } else { "$$eq" };
-                format!(
-                    "{{ {operator}: [{}, {}] }}",
-                    self.text(&comparison.left),
-                    self.text(&comparison.right)
-                )
+                let (operator, left, right) =
+                    (comparison.operator(), self.text(&comparison.left), self.text(&comparison.right));
+                match comparison.how {
+                    How::Equal | How::Member => format!("{{ {operator}: [{left}, {right}] }}"),
+                    How::Truthy => format!("{{ $expr: {left} }}"),
+                    _ => format!("{{ $expr: {{ {operator}: [{left}, {right}] }} }}"),
+                }
             }
             other => self.text(&other.to_query()),
         }
@@ -42,6 +44,7 @@ impl Policy {
             Value::String(text) => format!("{text:?}"),
             Value::Placeholder(index) => format!("\"%%{}\"", self.symbols.placeholders[*index]),
             Value::Field(field) => format!("\"${field}\""),
+            Value::Now => "\"$$NOW\"".to_owned(),
             Value::Array(items) => format!("[{}]", joined(items.iter().map(|item| self.text(item)))),
             Value::Doc(fields) => {
                 format!("{{ {} }}", joined(fields.iter().map(|(key, v)| format!("{key}: {}", self.text(v)))))

@@ -11,6 +11,7 @@ use crate::expression::keys::keys_of;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Comparator, Filter, RelationId, Test};
+use crate::plan::row::TIME;
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, emit};
 use crate::protocol::replies::{Explanation, RoleExplanation};
@@ -82,6 +83,7 @@ impl<'a> Explainer<'a, '_> {
         };
         let stages = emit::stages(&Planner::nested(&self.access).scanning(&selection), &self.access)?;
         let row = self.lookups.run_one(collection, stages)?.pop();
+        self.slots.now = self.slots.now.or(row.as_ref().and_then(|row| row.get_datetime(TIME).ok().copied()));
         Ok(row.map(|row| Subject::from_row(row, roles)).transpose()?)
     }
 

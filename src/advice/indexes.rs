@@ -1,6 +1,7 @@
 //! The indexes that the plans need.
 
 use crate::config::{Policy, Role};
+use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
 use crate::protocol::replies::{Doc, IndexAdvice};
 use crate::value::Value;
@@ -61,7 +62,9 @@ fn ways_in(filter: &Filter) -> Vec<String> {
     match filter {
         Filter::Field(field, Test::ElementWith(inner)) => ways_in(&inner.under(field)),
         Filter::Field(field, _) => vec![field.clone()],
-        Filter::Fields(comparison) if !comparison.is_membership && comparison.fields().count() == 1 => {
+        Filter::Fields(comparison)
+            if matches!(comparison.how, How::Equal | How::Compare(_)) && comparison.fields().count() == 1 =>
+        {
             comparison.fields().map(str::to_owned).collect()
         }
         Filter::Or(parts) => parts.iter().flat_map(ways_in).collect(),

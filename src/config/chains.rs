@@ -24,6 +24,7 @@ pub fn link(policy: &mut Policy) -> Result<()> {
         let mut walk = Walk { policy, chain: Vec::new(), relations: 0, needs: Needs::default() };
         walk.roles(&collection.name, &collection.roles)?;
         collection.roles.iter().filter_map(|role| role.after.as_ref()).for_each(|after| walk.filter(after));
+        walk.needs.placeholders.extend(collection.stamps.all().flat_map(|(_, value)| value.placeholders()));
         all_needs.push(walk.needs);
     }
     let relations =
@@ -114,10 +115,13 @@ impl<'a> Walk<'a> {
     }
 
     fn filter(&mut self, filter: &Filter) {
-        let Needs { placeholders, comparisons } = &mut self.needs;
+        let Needs { placeholders, comparisons, reads_clock } = &mut self.needs;
         filter.walk(&mut |part, _| match part {
             Part::Path(_) => {}
-            Part::Operand(operand) => placeholders.extend(operand.placeholders()),
+            Part::Operand(operand) => {
+                placeholders.extend(operand.placeholders());
+                *reads_clock |= operand.contains(&|part| *part == Value::Now);
+            }
             Part::Comparison(index) => {
                 comparisons.insert(index);
                 let operands = self.policy.symbols.comparisons[index].operands();

@@ -5,6 +5,7 @@ pub mod mask;
 mod parse;
 pub mod permissions;
 pub mod sight;
+pub mod stamps;
 pub mod thresholds;
 
 use crate::error::{Code, Result, unknown};
@@ -30,6 +31,7 @@ pub struct Collection {
     pub name: String,
     /// Never empty: `access: []` stands as one nameless role.
     pub roles: Vec<Role>,
+    pub stamps: stamps::Stamps,
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
     pub schema_keys: Option<Vec<String>>,
@@ -44,6 +46,8 @@ pub struct Collection {
 pub struct Needs {
     pub placeholders: BTreeSet<usize>,
     pub comparisons: BTreeSet<usize>,
+    /// Some filter has `$$NOW`.
+    pub reads_clock: bool,
 }
 
 #[derive(Debug)]
@@ -99,7 +103,12 @@ impl Policy {
         Needs {
             placeholders: (0..self.symbols.placeholders.len()).collect(),
             comparisons: (0..self.symbols.comparisons.len()).collect(),
+            reads_clock: self.reads_clock(),
         }
+    }
+
+    pub(crate) fn reads_clock(&self) -> bool {
+        self.collections.values().any(|collection| collection.needs.reads_clock)
     }
 
     /// Whether deciding these roles reads `collection`, at any hop.

@@ -1,6 +1,7 @@
 //! Checks a config once, and refuses whatever it does not know: a typo must never widen access.
 
 use super::permissions::{self, Permissions};
+use super::stamps::{self, Stamps};
 use super::thresholds::Thresholds;
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
 use crate::error::{Code, Error, Result, child, unknown};
@@ -22,7 +23,11 @@ const INVALID: Code = Code::InvalidConfig;
 impl Policy {
     /// `config` is `{ collections, options, thresholds }`. Each `schema` in it has been replaced by `{ keys }`.
     pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
-        let mut parser = Parser { defaults: defaults(config.get("options"))?, symbols: Symbols::default() };
+        let mut parser = Parser {
+            constants: &constants,
+            defaults: defaults(config.get("options"))?,
+            symbols: Symbols::default(),
+        };
         let given = config.get("collections").unwrap_or(&Value::Undefined);
         let given = given.as_doc().ok_or_else(|| given.mismatch(INVALID, "", "an object of collections"))?;
         let mut collections = BTreeMap::new();
@@ -53,7 +58,8 @@ fn defaults(options: Option<&Value>) -> Result<Defaults> {
     Ok(defaults)
 }
 
-struct Parser {
+struct Parser<'c> {
+    constants: &'c [Bson],
     defaults: Defaults,
     symbols: Symbols,
 }
@@ -61,10 +67,10 @@ struct Parser {
 /// The fields of each object of a schema that shows them, by its path. The document's is empty.
 type SchemaKeys<'a> = &'a BTreeMap<String, Vec<String>>;
 
-impl Parser {
+impl Parser<'_> {
     fn collection(&mut self, name: &str, config: &Value) -> Result<Collection> {
         collection_name(&name.into(), name)?;
-        let config = Object::new(config, name, &["schema", "access"])?;
+        let config = Object::new(config, name, &["schema", "access", "stamps"])?;
         let schema = config.object("schema", &["keys"])?;
         let keys = schema
             .as_ref()
@@ -92,16 +98,34 @@ impl Parser {
         if roles.is_empty() {
             roles.push(self.default_role(&at));
         }
+        let stamps = self.stamps(&config, &keys)?;
         let mut named = Permissions::default();
-        roles.iter().for_each(|role| named.unite(&role.permissions));
+        for role in &mut roles {
+            stamps.protect(&mut role.permissions);
+            named.unite(&role.permissions);
+        }
         Ok(Collection {
             name: name.to_owned(),
             roles,
+            stamps,
             has_schema: schema.is_some(),
             schema_keys: keys.get("").cloned(),
             named,
             needs: Needs::default(),
         })
+    }
+
+    fn stamps(&mut self, collection: &Object, keys: SchemaKeys) -> Result<Stamps> {
+        let Some(config) = collection.object("stamps", &["create", "update"])? else {
+            return Ok(Stamps::default());
+        };
+        let mut fields = |key| {
+            let parse = |value, at: &str| {
+                stamps::parse_fields(value, at, &mut self.symbols, |name, at| root_field(name, at, keys))
+            };
+            config.optional(key, parse).map(Option::unwrap_or_default)
+        };
+        Ok(Stamps { create: fields("create")?, update: fields("update")? })
     }
 
     fn default_role(&self, at: &str) -> Role {
@@ -162,7 +186,7 @@ impl Parser {
     }
 
     fn filter(&mut self, config: &Object, key: &str) -> Result<Option<Filter>> {
-        config.optional(key, |value, at| role_filter(value, at, &mut self.symbols))
+        config.optional(key, |value, at| role_filter(value, at, &mut self.symbols, self.constants))
     }
 
     fn relation(

@@ -67,11 +67,7 @@ fn merge(queries: Vec<Value>) -> Value {
 impl Test {
     pub fn operator(&self) -> &str {
         match self {
-            Test::Compare(Comparator::Eq, _) => "$eq",
-            Test::Compare(Comparator::Gt, _) => "$gt",
-            Test::Compare(Comparator::Gte, _) => "$gte",
-            Test::Compare(Comparator::Lt, _) => "$lt",
-            Test::Compare(Comparator::Lte, _) => "$lte",
+            Test::Compare(comparator, _) => comparator.operator(),
             Test::Ne(_) => "$ne",
             Test::In(_) => "$in",
             Test::Nin(_) => "$nin",
@@ -80,6 +76,7 @@ impl Test {
             Test::Exists(_) => "$exists",
             Test::ElementWith(_) | Test::ElementIs(_) => "$elemMatch",
             Test::Not(_) => "$not",
+            Test::Literal(test) => &test.operators[0].0,
             Test::Other(fields) => fields.first().map_or("", |(operator, _)| operator),
         }
     }
@@ -98,6 +95,7 @@ impl Test {
             Test::ElementIs(tests) | Test::Not(tests) => {
                 Value::Doc(tests.iter().flat_map(Test::to_operators).collect())
             }
+            Test::Literal(test) => return test.operators.clone(),
             Test::Other(fields) => return fields.clone(),
         };
         vec![(self.operator().to_owned(), operand)]

@@ -4,7 +4,7 @@
 //! comparison is replaced by whichever constant makes the whole filter less true: or more true, under
 //! `onUnknown: "apply"`.
 
-use super::fields::FieldComparison;
+use super::fields::{FieldComparison, How};
 use super::payload::Payload;
 use super::{Filter, Test};
 use crate::error::{Error, Result};
@@ -65,14 +65,16 @@ impl Binder<'_> {
             _ if has_unknown && (negated || members.is_empty()) => None,
             _ => Some(Value::Array(members)),
         };
-        let operands = if given.is_membership {
-            let left = list(&given.left, payload.fill_items(&given.left)?);
-            left.zip(list(&given.right, payload.fill_list(&given.right)?))
-        } else {
-            payload.fill(&given.left)?.zip(payload.fill(&given.right)?)
+        let left = match given.how {
+            How::Member => list(&given.left, payload.fill_items(&given.left)?),
+            _ => payload.fill(&given.left)?,
+        };
+        let right = match given.how {
+            How::Member | How::In => list(&given.right, payload.fill_list(&given.right)?),
+            _ => payload.fill(&given.right)?,
         };
         let bound = |(left, right)| Filter::Fields(Box::new(FieldComparison { left, right, ..*given }));
-        Ok(operands.map_or(Filter::Const(negated), bound))
+        Ok(left.zip(right).map_or(Filter::Const(negated), bound))
     }
 
     fn known(&mut self, value: Option<Value>, negated: bool) -> Bound<Value> {
@@ -117,7 +119,7 @@ impl Binder<'_> {
                 Filter::Const(false) => Err(false),
                 filter => Ok(Test::ElementWith(Box::new(filter))),
             },
-            Test::Other(_) => Ok(test.clone()),
+            Test::Other(_) | Test::Literal(_) => Ok(test.clone()),
         };
         // "No element equals an unknown" must not hold just because the array is empty.
         let is_element_test = matches!(test, Test::ElementIs(_) | Test::ElementWith(_));

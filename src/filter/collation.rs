@@ -1,7 +1,7 @@
 //! Keeps a role's filter exact under a collation. A regular expression ignores the collation, so each
 //! string that the filter tests for becomes a pattern that matches only itself.
 
-use super::fields::FieldComparison;
+use super::fields::{FieldComparison, How};
 use super::walk::Part;
 use super::{Comparator, Filter, Test};
 use crate::error::{Code, Error, Result};
@@ -11,9 +11,17 @@ use std::collections::BTreeSet;
 impl Filter {
     /// Whether a collation can change what it matches.
     pub fn compares_text(&self) -> bool {
-        let mut found = false;
-        self.walk(&mut |part, _| found |= matches!(part, Part::Operand(value) if may_be_text(value)));
-        found
+        self.leaves().into_iter().any(|leaf| match leaf {
+            // A string is compared by its text only with another.
+            Filter::Fields(comparison) if !matches!(comparison.how, How::Equal | How::Member) => {
+                may_be_text(&comparison.left) && may_be_text(&comparison.right)
+            }
+            _ => {
+                let mut found = false;
+                leaf.walk(&mut |part, _| found |= matches!(part, Part::Operand(value) if may_be_text(value)));
+                found
+            }
+        })
     }
 
     /// Whether a collation can make it match fewer documents. An equality only matches more.
@@ -33,6 +41,10 @@ impl Filter {
             Filter::And(parts) => Filter::and(each(parts)?),
             Filter::Or(parts) => Filter::or(each(parts)?),
             Filter::Not(inner) => inner.exact(at)?.negated(),
+            Filter::Fields(comparison) if matches!(comparison.how, How::Compare(by) if by != Comparator::Eq) =>
+            {
+                return Err(refusal(at, "by their order two values that could be strings"));
+            }
             Filter::Fields(comparison) => {
                 Filter::Fields(Box::new(FieldComparison { is_collated: true, ..(**comparison).clone() }))
             }
@@ -75,7 +87,7 @@ impl Test {
             Test::ElementIs(tests) => Test::ElementIs(in_one_object(tests)?),
             Test::Not(tests) => Test::Not(in_one_object(tests)?),
             Test::ElementWith(filter) => Test::ElementWith(Box::new(filter.exact(at)?)),
-            Test::Size(_) | Test::Exists(_) | Test::Other(_) => self.clone(),
+            Test::Size(_) | Test::Exists(_) | Test::Other(_) | Test::Literal(_) => self.clone(),
         })
     }
 }

@@ -1,7 +1,7 @@
 //! `$$eq`, `$$ne`, `$$in` and `$$nin`: comparisons of constants, placeholders and fields.
 
 use super::Filter;
-use super::fields::FieldComparison;
+use super::fields::{FieldComparison, How};
 use crate::error::{Code, Result};
 use crate::value::Value;
 
@@ -36,7 +36,7 @@ impl Comparison {
     pub fn into_filter(self) -> Filter {
         let Comparison { is_membership, negated, left, right } = self;
         let filter =
-            Filter::Fields(Box::new(FieldComparison { is_membership, left, right, is_collated: false }));
+            FieldComparison::filter(if is_membership { How::Member } else { How::Equal }, left, right);
         if negated { filter.negated() } else { filter }
     }
 

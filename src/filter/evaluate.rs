@@ -2,10 +2,11 @@
 //! differential test holds it to the server.
 
 use super::fields::ResolvedComparison;
+use super::literal::LiteralTest;
 use super::{Comparator, Filter, RelationId, Test};
 use crate::error::{Code, Error, Result};
 use crate::path;
-use crate::value::order::{compare, equal, is_nan, rank};
+use crate::value::order::{compare, is_nan, rank};
 use crate::value::slots::Slots;
 use crate::value::{Kind, Value};
 use bson::{Bson, Document};
@@ -30,6 +31,7 @@ pub enum Predicate {
     In(Vec<Bson>),
     Exists,
     Size(usize),
+    Literal(Box<LiteralTest>),
     ElementWith(Box<Matcher>),
     ElementIs(Box<Predicate>),
     And(Vec<Predicate>),
@@ -113,6 +115,7 @@ impl Predicate {
             Test::ElementWith(filter) => Predicate::ElementWith(Box::new(Matcher::new(filter, slots)?)),
             Test::ElementIs(tests) => Predicate::ElementIs(Box::new(all(tests)?)),
             Test::Not(tests) => not(all(tests)?),
+            Test::Literal(test) => Predicate::Literal(test.clone()),
             Test::Other(_) => return Err(beyond_reach(test.operator())),
         })
     }
@@ -136,6 +139,7 @@ impl Predicate {
             Predicate::In(members) => {
                 members.binary_search_by(|member| compare(member, or_null(found))).is_ok()
             }
+            Predicate::Literal(test) => found.is_some_and(|value| test.holds_for(value)),
             Predicate::Exists => found.is_some(),
             Predicate::Size(size) => elements().is_some_and(|items| items.len() == *size),
             Predicate::ElementIs(check) => {
@@ -163,13 +167,7 @@ fn compares(found: Found, comparator: Comparator, operand: &Bson) -> bool {
     if !is_comparable || (rank(value) == rank(operand) && is_nan(value) != is_nan(operand)) {
         return false;
     }
-    match comparator {
-        Comparator::Eq => equal(value, operand),
-        Comparator::Gt => compare(value, operand).is_gt(),
-        Comparator::Gte => compare(value, operand).is_ge(),
-        Comparator::Lt => compare(value, operand).is_lt(),
-        Comparator::Lte => compare(value, operand).is_le(),
-    }
+    comparator.accepts(compare(value, operand))
 }
 
 /// Offers `accepts` each value that the server finds at a path, until it takes one.

@@ -1,23 +1,36 @@
-//! `$$` comparisons that read the document, as in `{ $$ne: ["$author", "%%user.id"] }`.
+//! Comparisons that read the document, as in `{ $$ne: ["$author", "%%user.id"] }` or a role's `$expr`.
 //!
-//! They mean what aggregation's `$eq` and `$in` mean: an array is one value, and a missing field is not null.
+//! They mean what they mean in an aggregation: an array is one value, and a missing field is not null.
 
+use super::{Comparator, Filter};
 use crate::error::Result;
-use crate::expression::{any, exactly_equal};
+use crate::expression::{any, exactly_equal, is_exactly_among};
 use crate::path;
-use crate::value::order::equal;
+use crate::value::order::{compare, equal, intersect};
 use crate::value::slots::Slots;
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct FieldComparison {
-    /// Once bound, each side of a membership test is a field or an array.
-    pub is_membership: bool,
+    pub how: How,
     pub left: Value,
     pub right: Value,
     /// It will run under a collation, which must not make it looser.
     pub is_collated: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum How {
+    /// `$$eq`.
+    Equal,
+    /// `$$in`. Once bound, each side is a field or an array.
+    Member,
+    Compare(Comparator),
+    /// `$in`, which takes an array on its left as one value.
+    In,
+    /// Of the left alone.
+    Truthy,
 }
 
 /// The operand, with each `"$name"` in it as a [`Value::Field`].
@@ -28,11 +41,26 @@ pub fn with_fields(operand: &Value) -> Value {
     })
 }
 
+/// The server's time counts as one.
 pub fn has_field(operand: &Value) -> bool {
-    operand.contains(&|value| matches!(value, Value::Field(_)))
+    operand.contains(&|value| matches!(value, Value::Field(_) | Value::Now))
 }
 
 impl FieldComparison {
+    pub fn filter(how: How, left: Value, right: Value) -> Filter {
+        Filter::Fields(Box::new(FieldComparison { how, left, right, is_collated: false }))
+    }
+
+    pub fn operator(&self) -> &'static str {
+        match self.how {
+            How::Equal => "$$eq",
+            How::Member => "$$in",
+            How::Compare(comparator) => comparator.operator(),
+            How::In => "$in",
+            How::Truthy => "$and",
+        }
+    }
+
     pub fn fields(&self) -> impl Iterator<Item = &str> {
         let scalars = self.left.scalars().into_iter().chain(self.right.scalars());
         scalars.filter_map(|value| if let Value::Field(field) = value { Some(field.as_str()) } else { None })
@@ -50,31 +78,31 @@ impl FieldComparison {
     /// For rows that hold the document under `prefix`. It cannot fail on any document.
     pub fn to_expression(&self, prefix: &str) -> Value {
         let [left, right] = [&self.left, &self.right].map(|operand| expression(operand, prefix));
-        if !self.is_membership {
-            return if self.is_collated {
-                exactly_equal(left, right)
-            } else {
-                doc! { "$eq" => list![left, right] }
-            };
-        }
         let as_list = |operand: &Value, value: Value, otherwise: Value| match operand {
             Value::Field(_) => doc! { "$cond" => list![doc! { "$isArray" => &value }, value, otherwise] },
             _ => value,
         };
-        let is_missing = doc! { "$eq" => list![doc! { "$type" => list![&left] }, "missing"] };
-        let alone = doc! { "$cond" => list![is_missing, list![], list![&left]] };
-        let members = as_list(&self.right, right, list![]);
-        let is_member = if self.is_collated {
-            crate::expression::is_exactly_among("$$this".into(), members)
-        } else {
-            doc! { "$in" => list!["$$this", members] }
+        let is_among = |item: Value, members: Value| match self.is_collated {
+            true => is_exactly_among(item, as_list(&self.right, members, list![])),
+            false => doc! { "$in" => list![item, as_list(&self.right, members, list![])] },
         };
-        any(as_list(&self.left, left, alone), is_member)
+        match self.how {
+            How::Equal | How::Compare(Comparator::Eq) if self.is_collated => exactly_equal(left, right),
+            How::Equal => doc! { "$eq" => list![left, right] },
+            How::Compare(comparator) => doc! { comparator.operator() => list![left, right] },
+            How::Truthy => doc! { "$and" => list![left] },
+            How::In => is_among(left, right),
+            How::Member => {
+                let is_missing = doc! { "$eq" => list![doc! { "$type" => list![&left] }, "missing"] };
+                let alone = doc! { "$cond" => list![is_missing, list![], list![&left]] };
+                any(as_list(&self.left, left, alone), is_among("$$this".into(), right))
+            }
+        }
     }
 
     pub fn resolved(&self, slots: Slots) -> Result<ResolvedComparison> {
         Ok(ResolvedComparison {
-            is_membership: self.is_membership,
+            how: self.how,
             left: Term::new(&self.left, slots)?,
             right: Term::new(&self.right, slots)?,
         })
@@ -84,6 +112,7 @@ impl FieldComparison {
 fn expression(operand: &Value, prefix: &str) -> Value {
     match operand {
         Value::Field(field) => format!("${prefix}{field}").into(),
+        Value::Now => "$$NOW".into(),
         Value::Array(items) if has_field(operand) => items.iter().map(|v| expression(v, prefix)).collect(),
         Value::Doc(fields) if has_field(operand) => {
             Value::Doc(fields.iter().map(|(key, v)| (key.clone(), expression(v, prefix))).collect())
@@ -94,7 +123,7 @@ fn expression(operand: &Value, prefix: &str) -> Value {
 
 /// A [`FieldComparison`] with the data of its slots, ready for many documents.
 pub struct ResolvedComparison {
-    is_membership: bool,
+    how: How,
     left: Term,
     right: Term,
 }
@@ -108,14 +137,20 @@ enum Term {
 
 impl ResolvedComparison {
     pub fn holds(&self, document: &Document) -> bool {
-        match (self.left.value(document), self.right.value(document)) {
-            (Some(left), Some(Bson::Array(members))) if self.is_membership => {
-                let items = left.as_array().map_or(std::slice::from_ref(&left), Vec::as_slice);
-                crate::value::order::intersect(items, &members)
+        // A missing value compares as the deprecated type undefined does.
+        let [left, right] =
+            [&self.left, &self.right].map(|term| term.value(document).unwrap_or(Bson::Undefined));
+        let members = right.as_array().map_or(&[][..], Vec::as_slice);
+        match self.how {
+            How::Equal => equal(&left, &right),
+            How::Compare(comparator) => comparator.accepts(compare(&left, &right)),
+            How::Truthy => {
+                ![Bson::Undefined, Bson::Null, false.into(), 0.into()].iter().any(|no| equal(no, &left))
             }
-            _ if self.is_membership => false,
-            (Some(left), Some(right)) => equal(&left, &right),
-            (left, right) => left.is_none() && right.is_none(),
+            How::In => members.iter().any(|member| equal(member, &left)),
+            How::Member => {
+                intersect(left.as_array().map_or(std::slice::from_ref(&left), Vec::as_slice), members)
+            }
         }
     }
 }

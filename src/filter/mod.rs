@@ -8,8 +8,10 @@ mod collation;
 pub mod comparison;
 pub mod evaluate;
 pub mod fields;
+pub mod literal;
 pub mod parse;
 pub mod payload;
+mod role_expression;
 pub mod symbols;
 #[cfg(test)]
 mod tests;
@@ -19,6 +21,7 @@ use crate::expression::reads::Reads;
 use crate::path;
 use crate::value::{Fields, Kind, Value};
 use fields::FieldComparison;
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
 /// A relation as bound for one request. See [`crate::access::Access::relation`].
@@ -34,7 +37,7 @@ pub enum Filter {
     Field(String, Test),
     /// A `$$` comparison, until the payload is bound. It indexes the policy's comparisons.
     Comparison(usize),
-    /// A `$$` comparison that reads the document.
+    /// A `$$` comparison that reads the document, or one of a role's `$expr`.
     Fields(Box<FieldComparison>),
     /// The document has a target under this relation.
     Related(RelationId),
@@ -67,6 +70,8 @@ pub enum Test {
     Not(Vec<Test>),
     /// A caller's `$regex`, `$type`, `$near` or the like, with its modifiers. None matches a missing field.
     Other(Fields),
+    /// A role's `$regex`, `$type` or `$mod`.
+    Literal(Box<literal::LiteralTest>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -76,6 +81,28 @@ pub enum Comparator {
     Gte,
     Lt,
     Lte,
+}
+
+impl Comparator {
+    pub fn operator(self) -> &'static str {
+        match self {
+            Comparator::Eq => "$eq",
+            Comparator::Gt => "$gt",
+            Comparator::Gte => "$gte",
+            Comparator::Lt => "$lt",
+            Comparator::Lte => "$lte",
+        }
+    }
+
+    pub fn accepts(self, order: Ordering) -> bool {
+        match self {
+            Comparator::Eq => order.is_eq(),
+            Comparator::Gt => order.is_gt(),
+            Comparator::Gte => order.is_ge(),
+            Comparator::Lt => order.is_lt(),
+            Comparator::Lte => order.is_le(),
+        }
+    }
 }
 
 impl Filter {
@@ -289,7 +316,8 @@ impl Test {
             | Test::Size(_)
             | Test::ElementWith(_)
             | Test::ElementIs(_)
-            | Test::Other(_) => false,
+            | Test::Other(_)
+            | Test::Literal(_) => false,
         }
     }
 }

@@ -2,12 +2,15 @@
 
 use super::comparison::{self, Comparison};
 use super::fields::{has_field, with_fields};
-use super::symbols::{Symbols, intern};
-use super::{Comparator, Filter, Opaque, Test};
+use super::literal::{self, LiteralTest};
+use super::symbols::{Symbols, intern, role_value};
+use super::{Comparator, Filter, Opaque, Test, role_expression};
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::path;
+use crate::value::slots::Slots;
 use crate::value::{Fields, Kind, Value};
+use bson::Bson;
 
 const LOGICAL: [&str; 3] = ["$and", "$or", "$nor"];
 const CALLER_TOP_LEVEL: [&str; 5] = ["$expr", "$text", "$jsonSchema", "$comment", "$sampleRate"];
@@ -33,26 +36,28 @@ const CALLER_TESTS: [&str; 11] = [
 ];
 
 /// A role's `filter` or `targetFilter`: a closed set of operators, with placeholders.
-pub fn role_filter(filter: &Value, at: &str, symbols: &mut Symbols) -> Result<Filter> {
+pub fn role_filter(filter: &Value, at: &str, symbols: &mut Symbols, constants: &[Bson]) -> Result<Filter> {
     filter.require_usable(Code::InvalidConfig, at)?;
-    Parser { symbols: Some(symbols), in_element: false }.filter(filter, at)
+    Parser { symbols: Some(symbols), constants, in_element: false }.filter(filter, at)
 }
 
 /// A caller's filter: every query operator that can be made safe, and `%%` is ordinary text.
 pub fn caller_filter(filter: &Value, at: &str) -> Result<Filter> {
     filter.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None, in_element: false }.filter(filter, at)
+    Parser { symbols: None, constants: &[], in_element: false }.filter(filter, at)
 }
 
 /// A caller's condition on array elements, as `$elemMatch` and `$pull` take it.
 pub fn caller_element_test(condition: &Value, at: &str) -> Result<Test> {
     condition.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None, in_element: false }.element_test(condition, at)
+    Parser { symbols: None, constants: &[], in_element: false }.element_test(condition, at)
 }
 
 struct Parser<'a> {
     /// Present for a role's filter.
     symbols: Option<&'a mut Symbols>,
+    /// The data behind the slots of a role's filter.
+    constants: &'a [Bson],
     in_element: bool,
 }
 
@@ -90,6 +95,12 @@ impl Parser<'_> {
                 _ => Filter::or(parts).negated(),
             });
         }
+        if let Some(symbols) = self.symbols.as_mut().filter(|_| key == "$expr") {
+            return match self.in_element {
+                true => Err(Code::InvalidConfig.at(at, "$expr cannot be used on an array element")),
+                false => role_expression::condition(value, at, symbols),
+            };
+        }
         let extra: &[&str] = if self.is_role() { &comparison::OPERATORS } else { &CALLER_TOP_LEVEL };
         if extra.contains(&key) {
             return if self.is_role() { self.comparison(key, value, at) } else { opaque(key, value, at) };
@@ -97,7 +108,11 @@ impl Parser<'_> {
         Err(if TESTS.contains(&key) {
             self.code().at(at, format!("{key} belongs under a field, as in {{ field: {{ {key}: ... }} }}"))
         } else {
-            self.unknown_operator(key, at, LOGICAL.iter().chain(extra))
+            self.unknown_operator(
+                key,
+                at,
+                LOGICAL.iter().chain(extra).chain(self.is_role().then_some(&"$expr")),
+            )
         })
     }
 
@@ -153,7 +168,17 @@ impl Parser<'_> {
                 let modifiers = fields.iter().filter(|(other, _)| modifies(other, key)).cloned();
                 tests
                     .push(Test::Other([(key.clone(), value.clone())].into_iter().chain(modifiers).collect()));
-            } else if self.is_role() || !fields.iter().any(|(operator, _)| modifies(key, operator)) {
+            } else if literal::OPERATORS.contains(&key.as_str()) {
+                let options =
+                    fields.iter().find(|(other, _)| modifies(other, key)).map(|(_, options)| options);
+                let operand = Slots { config: self.constants, request: &[], now: None }.resolve(value)?;
+                tests.push(Test::Literal(Box::new(LiteralTest::new(
+                    key,
+                    &operand,
+                    options,
+                    &child(at, key),
+                )?)));
+            } else if !fields.iter().any(|(operator, _)| modifies(key, operator)) {
                 tests.push(self.test(key, value, &child(at, key))?);
             }
         }
@@ -189,7 +214,7 @@ impl Parser<'_> {
                 None => return Err(self.expected(at, "an object of operators, as in { $not: { $gt: 1 } }")),
             },
             _ => {
-                let extra: &[&str] = if self.is_role() { &[] } else { &CALLER_TESTS };
+                let extra: &[&str] = if self.is_role() { &literal::OPERATORS } else { &CALLER_TESTS };
                 return Err(self.unknown_operator(operator, at, TESTS.iter().chain(extra)));
             }
         })
@@ -217,7 +242,9 @@ impl Parser<'_> {
     }
 
     fn element_test(&mut self, condition: &Value, at: &str) -> Result<Test> {
-        let is_clause = |key: &str| LOGICAL.contains(&key) || key.starts_with("$$");
+        let is_role = self.is_role();
+        let is_clause =
+            |key: &str| LOGICAL.contains(&key) || (is_role && key == "$expr") || key.starts_with("$$");
         if let Some(fields) = operators(condition).filter(|fields| !is_clause(&fields[0].0)) {
             return Ok(Test::ElementIs(self.tests(fields, at)?));
         }
@@ -232,31 +259,8 @@ impl Parser<'_> {
         Ok(Test::ElementWith(Box::new(filter)))
     }
 
-    /// A value to compare with. In a role it may hold placeholders, and nothing that looks like syntax.
     fn operand(&mut self, value: &Value, at: &str) -> Result<Value> {
-        let Some(symbols) = &mut self.symbols else { return Ok(value.clone()) };
-        let invalid = |message: &str| Err(Code::InvalidConfig.at(at, message));
-        match value {
-            Value::String(text) => match text.strip_prefix("%%") {
-                Some(name) if name.split('.').any(|part| part.is_empty() || part.trim() != part) => {
-                    invalid("a placeholder is %% and a dotted path into the payload, as in \"%%user.id\"")
-                }
-                Some(name) => Ok(Value::Placeholder(intern(&mut symbols.placeholders, name.to_owned()))),
-                None => Ok(value.clone()),
-            },
-            Value::Array(items) => items.iter().map(|item| self.operand(item, at)).collect(),
-            Value::Doc(fields) if fields.iter().any(|(key, _)| key.starts_with('$')) => {
-                invalid("an operator cannot stand inside a value; to test a nested field, use a dotted path")
-            }
-            Value::Doc(fields) => {
-                let fields = fields.iter().map(|(key, value)| Ok((key.clone(), self.operand(value, at)?)));
-                Ok(Value::Doc(fields.collect::<Result<_>>()?))
-            }
-            _ if value.is_kind(Kind::Regex) || value.is_kind(Kind::Syntax) => {
-                invalid("a role's filter cannot hold a RegExp, a DBRef or code")
-            }
-            _ => Ok(value.clone()),
-        }
+        self.symbols.as_mut().map_or_else(|| Ok(value.clone()), |symbols| role_value(value, at, symbols))
     }
 }
 

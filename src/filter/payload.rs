@@ -74,6 +74,17 @@ impl<'a> Payload<'a> {
         })
     }
 
+    /// For a value that is stored, and not compared.
+    pub fn fill_with_nulls(&self, value: &Value) -> Result<Value> {
+        let values = value
+            .placeholders()
+            .map(|index| Ok((index, self.value(index)?)))
+            .collect::<Result<BTreeMap<_, _>>>()?;
+        Ok(value.replace(&|part| {
+            if let Value::Placeholder(index) = part { Some(values[index].clone()) } else { None }
+        }))
+    }
+
     /// The known members of a list, and whether it has unknown ones too.
     pub fn fill_list(&self, list: &Value) -> Result<(Vec<Value>, bool)> {
         let members: Vec<Option<Value>> = match list {

@@ -3,7 +3,8 @@
 use super::Filter;
 use super::comparison::Comparison;
 use super::walk::Part;
-use crate::value::Value;
+use crate::error::{Code, Result};
+use crate::value::{Kind, Value};
 
 /// The placeholders and `$$` comparisons that role filters use, each numbered once for the policy.
 #[derive(Debug, Default)]
@@ -23,6 +24,32 @@ impl Symbols {
             }
             _ => {}
         });
+    }
+}
+
+/// A value in a config. It may hold placeholders, and nothing that looks like syntax.
+pub fn role_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Value> {
+    let invalid = |message: &str| Err(Code::InvalidConfig.at(at, message));
+    match value {
+        Value::String(text) => match text.strip_prefix("%%") {
+            Some(name) if name.split('.').any(|part| part.is_empty() || part.trim() != part) => {
+                invalid("a placeholder is %% and a dotted path into the payload, as in \"%%user.id\"")
+            }
+            Some(name) => Ok(Value::Placeholder(intern(&mut symbols.placeholders, name.to_owned()))),
+            None => Ok(value.clone()),
+        },
+        Value::Array(items) => items.iter().map(|item| role_value(item, at, symbols)).collect(),
+        Value::Doc(fields) if fields.iter().any(|(key, _)| key.starts_with('$')) => {
+            invalid("an operator cannot stand inside a value; to test a nested field, use a dotted path")
+        }
+        Value::Doc(fields) => {
+            let fields = fields.iter().map(|(key, value)| Ok((key.clone(), role_value(value, at, symbols)?)));
+            Ok(Value::Doc(fields.collect::<Result<_>>()?))
+        }
+        _ if value.is_kind(Kind::Regex) || value.is_kind(Kind::Syntax) => invalid(
+            "a value here cannot hold a RegExp, a DBRef or code; for a pattern, write { $regex: ... }",
+        ),
+        _ => Ok(value.clone()),
     }
 }
 

@@ -50,6 +50,7 @@ impl Test {
                 tests.iter().for_each(|test| test.walk_under(negated, visit))
             }
             Test::Not(tests) => tests.iter().for_each(|test| test.walk_under(!negated, visit)),
+            Test::Literal(_) => {}
             Test::Other(fields) => fields.iter().for_each(|(_, value)| visit(Part::Operand(value), negated)),
         }
     }

@@ -6,6 +6,7 @@ use super::node::{ByKeys, Fetch, FetchBy, FewKeys, KeysFrom, Node, Plan};
 use super::window::{Count, Window};
 use crate::access::Access;
 use crate::config::mask::Mask;
+use crate::filter::fields::How;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::value::Value;
 
@@ -213,8 +214,13 @@ impl Printer<'_> {
             Filter::Not(inner) => format!("not {}", self.grouped(inner)),
             Filter::Field(field, test) => format!("{field} {}", test_text(test)),
             Filter::Fields(comparison) => {
-                let operator = if comparison.is_membership { "in" } else { "=" };
-                format!("{} {operator} {}", value_text(&comparison.left), value_text(&comparison.right))
+                let (left, right) = (value_text(&comparison.left), value_text(&comparison.right));
+                match comparison.how {
+                    How::Equal => format!("{left} = {right}"),
+                    How::Member | How::In => format!("{left} in {right}"),
+                    How::Compare(comparator) => format!("{left} {} {right}", sign_of(comparator)),
+                    How::Truthy => left,
+                }
             }
             Filter::Related(id) => format!("#{}", id.0 + 1),
             Filter::Opaque(opaque) => opaque.operator.clone(),
@@ -242,11 +248,7 @@ fn by_keys(by: &ByKeys) -> String {
 
 fn test_text(test: &Test) -> String {
     let (operator, value) = match test {
-        Test::Compare(Comparator::Eq, value) => ("=", value),
-        Test::Compare(Comparator::Gt, value) => (">", value),
-        Test::Compare(Comparator::Gte, value) => (">=", value),
-        Test::Compare(Comparator::Lt, value) => ("<", value),
-        Test::Compare(Comparator::Lte, value) => ("<=", value),
+        Test::Compare(comparator, value) => (sign_of(*comparator), value),
         Test::Ne(value) => ("!=", value),
         Test::Exists(value) | Test::Size(value) => (test.operator(), value),
         Test::Not(tests) => return format!("not {}", joined(tests.iter().map(test_text))),
@@ -255,12 +257,23 @@ fn test_text(test: &Test) -> String {
     format!("{operator} {}", value_text(value))
 }
 
+fn sign_of(comparator: Comparator) -> &'static str {
+    match comparator {
+        Comparator::Eq => "=",
+        Comparator::Gt => ">",
+        Comparator::Gte => ">=",
+        Comparator::Lt => "<",
+        Comparator::Lte => "<=",
+    }
+}
+
 /// Not even the form of an array or an object is shown, since it may be the payload's.
 fn value_text(value: &Value) -> String {
     match value {
         Value::Null => "null".to_owned(),
         Value::Bool(flag) => flag.to_string(),
         Value::Field(field) => field.clone(),
+        Value::Now => "now".to_owned(),
         _ => "?".to_owned(),
     }
 }

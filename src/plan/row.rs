@@ -10,6 +10,8 @@ use crate::filter::RelationId;
 pub const DOCUMENT: &str = "d";
 /// The masked document, in a row for a write's check.
 pub const VIEW: &str = "v";
+/// The server's time, in a row for a write's check under roles that read it.
+pub const TIME: &str = "t";
 /// How many documents the row stands for.
 pub const COUNT: &str = "n";
 /// Which of a list of masks the row is tried with.

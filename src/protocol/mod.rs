@@ -44,6 +44,7 @@ macro_rules! with_operations {
             next_command: GuardedRead => NextCommand,
             access_filter: AccessFilterRequest => AccessFilter,
             explain_access: ExplainAccessRequest => Explanation,
+            stamps: StampsRequest => Doc,
             check_insert: User => Vec<InsertVerdict>,
             mask_of_new: User => Option<Shown>,
             plan_write: WriteRequest => WritePlan,

@@ -49,6 +49,8 @@ replies! {
         pub roots: Vec<String>,
         /// The root fields in which some role names a part.
         pub divided_roots: Vec<String>,
+        pub stamped_on_create: Vec<String>,
+        pub stamped_on_update: Vec<String>,
         /// Writing one of its documents can change the role of another.
         pub reads_itself: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.

@@ -96,6 +96,18 @@ requests! {
     }
 
     #[derive(Clone, Copy, PartialEq)]
+    pub enum Occasion {
+        Create,
+        Update,
+    }
+
+    pub struct StampsRequest {
+        pub user: User,
+        pub occasion: Occasion,
+        pub now: WireText,
+    }
+
+    #[derive(Clone, Copy, PartialEq)]
     pub enum WriteKind {
         Update,
         Replace,

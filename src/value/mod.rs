@@ -26,6 +26,8 @@ pub enum Value {
     Placeholder(usize),
     /// A `"$name"` in a `$$` comparison: the document's field at that path.
     Field(String),
+    /// `"$$NOW"` in a role's `$expr` or in a stamp.
+    Now,
     /// The regular expression that matches this string and no other. JavaScript makes it.
     Pattern(Box<Value>),
     /// A slot's count `times` a number, `plus` another, and at `most` a third. JavaScript works it out.

@@ -111,6 +111,20 @@ pub fn as_i64(value: &Bson) -> Option<i64> {
     value.as_i64().or(value.as_i32().map(i64::from))
 }
 
+/// A number without its fraction, if that fits in 64 bits.
+pub fn truncated(value: &Bson) -> Option<i64> {
+    match value {
+        Bson::Double(n) if n.is_finite() => i64::try_from(*n as i128).ok(),
+        Bson::Decimal128(_) if !is_nan(value) => {
+            let (sign, (power, digits)) = decimal_parts(value);
+            let length = usize::try_from(power.max(0)).ok().filter(|length| *length <= 19)?;
+            let whole: String = digits.chars().chain(std::iter::repeat('0')).take(length).collect();
+            i64::try_from(i128::from(sign) * whole.parse::<i128>().unwrap_or(0)).ok()
+        }
+        other => as_i64(other),
+    }
+}
+
 /// NaN sorts below every other number, and equals itself.
 fn compare_numbers(a: &Bson, b: &Bson) -> Ordering {
     let exact_double = |n: &Bson| n.as_f64().or(n.as_i32().map(f64::from));

@@ -2,13 +2,15 @@
 
 use super::{Origin, Slot, Value};
 use crate::error::{Code, Error, Result};
-use bson::{Bson, Document, RawBsonRef, RawDocument};
+use bson::{Bson, DateTime, Document, RawBsonRef, RawDocument};
 
 #[derive(Clone, Copy)]
 pub struct Slots<'a> {
     pub config: &'a [Bson],
     /// Each is read only when it is needed. A value that an update sets often never is.
     pub request: &'a [RawBsonRef<'a>],
+    /// The server's time, once it has been read.
+    pub now: Option<DateTime>,
 }
 
 impl Slots<'_> {
@@ -32,6 +34,7 @@ impl Slots<'_> {
             Value::Slot(slot) => self.data(slot)?,
             // To a check, which knows no collation, it is still that string.
             Value::Pattern(text) => self.resolve(text)?,
+            Value::Now => self.now.ok_or_else(|| Error::internal("the server's time was not read"))?.into(),
             Value::Placeholder(_)
             | Value::Field(_)
             | Value::Sum { .. }

@@ -170,6 +170,7 @@ impl Serialize for Wire<'_> {
             Value::Sum { slot, times, plus, most } => (SUM, slot.index, times, plus, most).serialize(out),
             Value::Placeholder(_)
             | Value::Field(_)
+            | Value::Now
             | Value::Undefined
             | Value::Function
             | Value::Unusable(_) => Err(S::Error::custom("an unchecked value reached the output")),

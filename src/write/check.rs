@@ -9,12 +9,12 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{can_read, live};
 use crate::config::Role;
 use crate::error::{Code, Error, Result};
-use crate::plan::row::DOCUMENT;
+use crate::plan::row::{DOCUMENT, TIME};
 use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, UpdateOutcome, Verdict};
 use crate::protocol::requests::Trial;
 use crate::value::Value;
 use crate::value::order::ValueSet;
-use crate::value::slots::{split_documents, unreadable};
+use crate::value::slots::{Slots, split_documents, unreadable};
 use bson::spec::BinarySubtype;
 use bson::{Binary, Bson, Document, RawDocument};
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,8 +25,11 @@ impl Write<'_> {
     /// For the rows that the plan's `select` gave. When they take much work, only
     /// the first are judged, and JavaScript calls again for the rest.
     pub fn check(&self, rows: &[u8], lookups: &mut Lookups) -> Step<CheckedWrite> {
-        let mut judge = Judge::new(&self.access, &self.roles, self.slots)?;
-        let mut rows = self.read_rows(&judge, split_documents(rows)?)?;
+        let rows = split_documents(rows)?;
+        // The rows of one cursor share the time by which the server chose them.
+        let now = rows.first().and_then(|row| row.get_datetime(TIME).ok());
+        let mut judge = Judge::new(&self.access, &self.roles, Slots { now, ..self.slots })?;
+        let mut rows = self.read_rows(&judge, rows)?;
         if let Change::Pipeline(pipeline) = &self.change {
             self.evaluate(pipeline, &mut rows, lookups)?;
         }

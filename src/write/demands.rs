@@ -1,5 +1,6 @@
 //! The fields on which a write needs a permission.
 
+use crate::config::Collection;
 use crate::config::permissions::{Permissions, UPDATE};
 use crate::protocol::replies::Issue;
 use crate::value::{Kind, Value};
@@ -13,14 +14,13 @@ pub type Places = Rc<[Place]>;
 
 #[derive(Clone)]
 pub struct Demands<'a> {
-    /// [`crate::config::Collection::named`].
-    named: &'a Permissions,
+    collection: &'a Collection,
     pub places: Vec<Place>,
 }
 
 impl<'a> Demands<'a> {
-    pub fn new(named: &'a Permissions) -> Self {
-        Demands { named, places: Vec::new() }
+    pub fn new(collection: &'a Collection) -> Self {
+        Demands { collection, places: Vec::new() }
     }
 
     /// For the value at the path, without the named fields in it.
@@ -42,7 +42,9 @@ impl<'a> Demands<'a> {
         self.places.extend(found);
     }
 
+    /// For an update, whose stamps need no permission.
     pub fn in_order(mut self) -> Places {
+        self.places.retain(|place| !self.collection.stamps.sets_on_update(&place[0]));
         self.places.sort();
         self.places.dedup();
         self.places.into()
@@ -50,7 +52,7 @@ impl<'a> Demands<'a> {
 
     /// The place of a path, and what is named in it.
     fn locate(&self, parts: &[&str]) -> (Place, Option<&'a Permissions>) {
-        let (mut place, mut divided) = (Place::new(), Some(self.named));
+        let (mut place, mut divided) = (Place::new(), Some(&self.collection.named));
         for part in parts {
             let Some(holder) = divided else { break };
             place.push(part.to_string());

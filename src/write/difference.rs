@@ -3,8 +3,10 @@
 use super::demands::{Demands, refusals};
 use super::effect::{Effect, owned};
 use super::stored::{Stored, are_identical, as_value};
+use crate::config::Collection;
 use crate::config::mask::Mask;
 use crate::config::permissions::{Permissions, UPDATE};
+use crate::config::stamps::Stamps;
 use crate::error::Result;
 use crate::protocol::replies::{Doc, Issue};
 use crate::value::order::equal;
@@ -16,6 +18,7 @@ pub struct Difference<'d, 'a> {
     permissions: &'d Permissions,
     mask: &'d Mask,
     stored: &'d Stored<'d>,
+    stamps: &'a Stamps,
     /// JavaScript reads a Double 1.0 and sends back an Int32. That is no attempt to change a read-only field.
     is_from_javascript: bool,
     pub set: Fields,
@@ -37,11 +40,23 @@ impl<'d, 'a> Difference<'d, 'a> {
         permissions: &'d Permissions,
         mask: &'d Mask,
         stored: &'d Stored<'d>,
-        demands: Demands<'a>,
+        collection: &'a Collection,
         is_from_javascript: bool,
     ) -> Self {
         let (set, unset, kept, issues) = Default::default();
-        Difference { permissions, mask, stored, is_from_javascript, set, unset, kept, demands, issues }
+        let (stamps, demands) = (&collection.stamps, Demands::new(collection));
+        Difference {
+            permissions,
+            mask,
+            stored,
+            stamps,
+            is_from_javascript,
+            set,
+            unset,
+            kept,
+            demands,
+            issues,
+        }
     }
 
     /// `as_given` is `new` as the statement is to spell it.
@@ -66,13 +81,18 @@ impl<'d, 'a> Difference<'d, 'a> {
 
     /// For a stored root field that is not hidden whole.
     pub fn leave_out(&mut self, name: &'d str) -> Result<()> {
-        if !self.is_divided(name) {
-            self.demands.add_all(&[name]);
-        } else if let Merged::Same = self.merge(&mut vec![name], self.stored.read(name)?.as_ref(), None) {
-            self.kept.push(name);
-            return Ok(());
-        }
-        self.unset.push(name);
+        let stays = match self.is_divided(name) {
+            // A caller need not repeat what was stamped.
+            _ if self.is_from_javascript && self.stamps.sets(name) => true,
+            true => {
+                matches!(self.merge(&mut vec![name], self.stored.read(name)?.as_ref(), None), Merged::Same)
+            }
+            false => {
+                self.demands.add_all(&[name]);
+                false
+            }
+        };
+        if stays { &mut self.kept } else { &mut self.unset }.push(name);
         Ok(())
     }
 
@@ -104,7 +124,9 @@ impl<'d, 'a> Difference<'d, 'a> {
 
     /// Whether a new value for it is merged with the stored one.
     pub fn is_divided(&self, root: &str) -> bool {
-        self.permissions.divided(root).is_some() && !self.mask.hides(root)
+        self.permissions.divided(root).is_some()
+            && !self.mask.hides(root)
+            && !self.stamps.sets_on_update(root)
     }
 
     fn is_lenient(&self, parts: &[&str]) -> bool {

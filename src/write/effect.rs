@@ -147,7 +147,7 @@ impl Write<'_> {
             Effect { places: self.places.clone(), touched: owned(&touched), ..Effect::default() };
         if !self.ambiguous_roots.is_empty() && !refusals(&self.places, &role.permissions).is_empty() {
             stored.read_into(before, self.ambiguous_roots.iter().copied())?;
-            effect.places = update.demands(named, Some(&mask.apply_to_fields(before)));
+            effect.places = update.demands(self.collection, Some(&mask.apply_to_fields(before)));
             effect.pin(self.ambiguous_roots.iter().copied());
         }
         effect.issues = [refusals(&effect.places, &role.permissions), update.probes(mask, named)].concat();

@@ -1,7 +1,7 @@
 //! Who may create which documents.
 
 use super::demands::{Demands, Place};
-use super::judge::{Judge, Subject};
+use super::judge::{Judge, Subject, with_server_time};
 use super::mask_of;
 use super::own_target::OwnTargets;
 use crate::access::lookups::{Lookups, Step};
@@ -24,6 +24,7 @@ pub fn check<'a>(
     lookups: &mut Lookups,
 ) -> Step<Vec<InsertVerdict>> {
     let roles = access.roles(collection)?;
+    let slots = with_server_time(slots, collection, lookups)?;
     let judge = Judge::new(&access, &roles, slots)?;
     let (mut subjects, mut fields) = (Vec::new(), Vec::new());
     for mut row in rows {
@@ -47,8 +48,8 @@ pub fn check<'a>(
         let role = judge.known_role(subject)?;
         let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
         let bound = role.map(|index| &roles[index]);
-        let mut demands = Demands::new(&collection.named);
-        for name in names {
+        let mut demands = Demands::new(collection);
+        for name in names.filter(|name| !collection.stamps.sets(name)) {
             match collection.named.divided(name).and(subject.document.get(name)) {
                 Some(value) => demands.add_held(&[name], &value.into()),
                 None => demands.add_all(&[name]),
@@ -79,6 +80,7 @@ pub fn mask<'a>(
     lookups: &mut Lookups,
 ) -> Step<Option<Shown>> {
     let roles = access.roles(collection)?;
+    let slots = with_server_time(slots, collection, lookups)?;
     let judge = Judge::new(&access, &roles, slots)?;
     let own = OwnTargets::new(&access, collection, &roles, slots)?;
     let mut subject = Subject::from_row(row, &[])?;

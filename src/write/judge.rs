@@ -3,11 +3,14 @@
 use super::stored::holding;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole};
+use crate::config::Collection;
 use crate::error::{Error, Result};
 use crate::expression::keys::keys_of;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
+use crate::plan::emit::stage::{one_row, replace_with};
 use crate::plan::{Planner, Strategy, emit, row};
+use crate::value::doc;
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
@@ -54,15 +57,22 @@ impl Subject {
 
 pub struct Judge<'a> {
     access: &'a Access<'a>,
+    /// With the server's time, where a role needs that.
+    pub slots: Slots<'a>,
     roles: Vec<(Matcher, Option<RelationId>)>,
     /// All of the user's keys, as rows, for the relations that are not to be looked up any more.
     gathered: BTreeMap<RelationId, Vec<Document>>,
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(access: &'a Access<'a>, roles: &[BoundRole], slots: Slots) -> Result<Self> {
+    pub fn new(access: &'a Access<'a>, roles: &[BoundRole], slots: Slots<'a>) -> Result<Self> {
         let role = |bound: &BoundRole| Ok((Matcher::new(&bound.filter, slots)?, bound.relation));
-        Ok(Judge { access, roles: roles.iter().map(role).collect::<Result<_>>()?, gathered: BTreeMap::new() })
+        Ok(Judge {
+            access,
+            slots,
+            roles: roles.iter().map(role).collect::<Result<_>>()?,
+            gathered: BTreeMap::new(),
+        })
     }
 
     /// Takes all of the user's keys under these relations now, and answers later questions from them.
@@ -150,6 +160,23 @@ impl<'a> Judge<'a> {
         }
         Ok(())
     }
+}
+
+/// For a document that is not stored, and so comes with no time of the server's.
+pub fn with_server_time<'s>(
+    slots: Slots<'s>,
+    collection: &Collection,
+    lookups: &mut Lookups,
+) -> Step<Slots<'s>> {
+    if !collection.needs.reads_clock {
+        return Ok(slots);
+    }
+    let stages = [one_row(), vec![replace_with(doc! { row::TIME => "$$NOW" })]].concat();
+    let now = lookups
+        .run_one(&collection.name, stages)?
+        .pop()
+        .and_then(|row| row.get_datetime(row::TIME).ok().copied());
+    Ok(Slots { now, ..slots })
 }
 
 /// The distinct keys, in lists that each fit one query.

@@ -110,11 +110,12 @@ impl<'a> Write<'a> {
             (WriteKind::Replace, _) => Change::Replace(update::replacement(update)?),
             (WriteKind::Delete, _) => Change::Delete,
         };
-        let named = &collection.named;
         let (places, ambiguous_roots) = match &change {
-            Change::Update(update) => (update.demands(named, None), update.ambiguous_roots(named)),
+            Change::Update(update) => {
+                (update.demands(collection, None), update.ambiguous_roots(&collection.named))
+            }
             Change::Pipeline(Pipeline { named: Some(roots), .. }) => {
-                let mut demands = Demands::new(named);
+                let mut demands = Demands::new(collection);
                 roots.iter().for_each(|root| demands.add_all(&[root]));
                 (demands.in_order(), BTreeSet::new())
             }

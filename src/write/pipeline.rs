@@ -1,7 +1,6 @@
 //! An update by a pipeline. It runs on the user's view of each document, and is judged by the fields that change.
 
 use super::Write;
-use super::demands::Demands;
 use super::difference::Difference;
 use super::effect::{Candidate, Effect};
 use super::replace::replacing;
@@ -144,8 +143,7 @@ impl Write<'_> {
         let mask = &role.mask;
         let mut new = Document::new();
         result.read_into(&mut new, result.names.iter().copied())?;
-        let mut difference =
-            Difference::new(&role.permissions, mask, stored, Demands::new(&self.collection.named), false);
+        let mut difference = Difference::new(&role.permissions, mask, stored, self.collection, false);
         for (name, value) in &new {
             difference.give(name, value, || as_value(value))?;
         }

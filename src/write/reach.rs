@@ -2,6 +2,7 @@
 
 use super::demands::{Demands, Places};
 use super::update::{Operation, Operator, Update, is_positional};
+use crate::config::Collection;
 use crate::config::mask::Mask;
 use crate::config::permissions::Permissions;
 use crate::filter::parse::caller_element_test;
@@ -16,8 +17,8 @@ const EACH_ELEMENT: &str = "$[]";
 
 impl<'a> Update<'a> {
     /// `view` is what the user sees of the [`Update::ambiguous_roots`], where that is known.
-    pub fn demands(&self, named: &Permissions, view: Option<&Document>) -> Places {
-        let mut demands = Demands::new(named);
+    pub fn demands(&self, collection: &Collection, view: Option<&Document>) -> Places {
+        let (mut demands, named) = (Demands::new(collection), &collection.named);
         for operation in self.changes() {
             for parts in operation.paths().flat_map(|field| readings(field, named, view)) {
                 let names = names_in(&parts);

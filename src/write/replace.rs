@@ -1,7 +1,6 @@
 //! A replacement. It is judged by the fields that it changes, and keeps those that the user cannot see.
 
 use super::Write;
-use super::demands::Demands;
 use super::difference::Difference;
 use super::effect::{Doubt, Effect};
 use super::stored::Stored;
@@ -25,8 +24,7 @@ impl Write<'_> {
         before: &mut Document,
     ) -> Result<Effect> {
         let mask = &role.mask;
-        let mut difference =
-            Difference::new(&role.permissions, mask, stored, Demands::new(&self.collection.named), true);
+        let mut difference = Difference::new(&role.permissions, mask, stored, self.collection, true);
         for (name, value) in fields {
             difference.give(name, &self.slots.resolve(value)?, || value.clone())?;
         }

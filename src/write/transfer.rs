@@ -58,7 +58,7 @@ impl Write<'_> {
         rows: &mut [&mut Candidate],
         lookups: &mut Lookups,
     ) -> Step<()> {
-        let own = OwnTargets::new(&self.access, self.collection, &self.roles, self.slots)?;
+        let own = OwnTargets::new(&self.access, self.collection, &self.roles, judge.slots)?;
         let is_judged = |row: &Candidate| {
             let has_after =
                 self.roles[row.role].role.after.is_some() && !matches!(self.change, Change::Delete);
@@ -104,7 +104,7 @@ impl Write<'_> {
                 if let Entry::Vacant(entry) = after_filters.entry(row.role) {
                     // An unknown value never lets a write through, whatever the role's `onUnknown`.
                     let filter = self.access.payload.bind(after, OnUnknown::Skip)?;
-                    entry.insert(Matcher::new(&filter, self.slots)?);
+                    entry.insert(Matcher::new(&filter, judge.slots)?);
                 }
                 let passes =
                     after_filters.get(&row.role).is_some_and(|filter| filter.matches(&result.document))

@@ -2,8 +2,9 @@
 
 use super::Warning;
 use crate::config::{Policy, Role};
-use crate::filter::Filter;
+use crate::filter::fields::How;
 use crate::filter::walk::Part;
+use crate::filter::{Filter, Test};
 use crate::value::Value;
 
 pub fn taken_as_text(policy: &Policy, role: &Role) -> Vec<Warning> {
@@ -24,6 +25,11 @@ pub fn taken_as_text(policy: &Policy, role: &Role) -> Vec<Warning> {
 fn messages(policy: &Policy, filter: &Filter) -> Vec<String> {
     let mut messages = Vec::new();
     let mut field = "field";
+    // An `$expr` reads fields and variables, so such text in it was given as a `$literal`.
+    let is_expr =
+        |leaf: &Filter| matches!(leaf, Filter::Fields(one) if !matches!(one.how, How::Equal | How::Member));
+    let filter =
+        filter.substitute(&|leaf| is_expr(leaf).then(|| Filter::field("_id", Test::Exists(true.into()))));
     filter.walk(&mut |part, negated| match part {
         Part::Path(path) => {
             field = path;
@@ -72,7 +78,8 @@ fn of_text(text: &str, field: &str, negated: bool) -> Option<String> {
     let starts_a_name = |rest: &&str| rest.starts_with(|first: char| first.is_alphabetic() || first == '_');
     let working_form = if text.strip_prefix("$$").filter(starts_a_name).is_some() {
         format!(
-            "not a variable. Put the value in the payload, as in {{ \"{field}\": {{ $lt: \"%%now\" }} }} with now: new Date()"
+            "not a variable. Write {{ $expr: {{ $lt: [\"${field}\", \"$$NOW\"] }} }}, or put the value in the payload, as in \
+             {{ \"{field}\": {{ $lt: \"%%now\" }} }} with now: new Date()"
         )
     } else if text.strip_prefix('$').filter(starts_a_name).is_some() {
         let operator = if negated { "$$ne" } else { "$$eq" };

@@ -3,6 +3,7 @@
 use super::{Warning, grants_more};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Policy, Role};
+use crate::filter::fields::How;
 use crate::filter::{Comparator, Filter, Test};
 
 /// For the role at `index`. "Not one of the user's tenants" is meant to hold for a user who has none, and
@@ -57,6 +58,9 @@ fn excluding_placeholder<'p>(policy: &'p Policy, filter: &'p Filter) -> Option<&
     let mut found = filter.leaves().into_iter().find_map(|leaf| match leaf {
         Filter::Field(_, Test::Compare(comparator, bound)) if *comparator != Comparator::Eq => {
             bound.placeholders().next()
+        }
+        Filter::Fields(comparison) if matches!(comparison.how, How::Compare(by) if by != Comparator::Eq) => {
+            comparison.left.placeholders().chain(comparison.right.placeholders()).next()
         }
         _ => None,
     });

@@ -17,13 +17,13 @@ pub mod stage;
 
 use super::masks::Masks;
 use super::node::{Node, Plan};
-use super::row::{self, COMPLETE, COUNT, DOCUMENT, FOUND, KEY, SWITCH_VARIABLE, VIEW};
+use super::row::{self, COMPLETE, COUNT, DOCUMENT, FOUND, KEY, SWITCH_VARIABLE, TIME, VIEW};
 use crate::access::Access;
 use crate::config::Relation;
 use crate::error::{Error, Result};
 use crate::expression::values_at;
 use crate::filter::{Filter, RelationId};
-use crate::value::{Value, doc, list};
+use crate::value::{Fields, Value, doc, list};
 use rows::{Layout, Rows, matching, windowing};
 use stage::{Join, barrier, keep_if, only_ids, replace_with, seed, unwind};
 use std::collections::BTreeSet;
@@ -152,7 +152,8 @@ impl Emitter<'_> {
                 let fields = roots
                     .iter()
                     .map(|root| rows.prefix() + root)
-                    .chain(rows.flags().into_iter().map(row::flag));
+                    .chain(rows.flags().into_iter().map(row::flag))
+                    .chain(self.access.policy.reads_clock().then(|| TIME.to_owned()));
                 let kept = Value::object(fields.map(|field| (field, 1.into())));
                 rows.stages.push(doc! { "$project" => kept });
             }
@@ -218,24 +219,27 @@ impl Emitter<'_> {
 
     fn flag(&self, rows: &mut Rows, relations: &BTreeSet<RelationId>) {
         let of_groups = matches!(rows.layout, Layout::Keyed { of_groups: true, .. });
-        let row = self.flagged_row(rows, relations, None);
+        let row = self.flagged_row(rows, relations, Fields::new());
         rows.reshape([row], Layout::Flagged { flags: relations.clone(), of_groups });
     }
 
     fn facts(&self, rows: &mut Rows, relations: &BTreeSet<RelationId>, masks: Option<&Masks>) -> Result<()> {
         let view = masks.map(|masks| self.masked(rows, masks)).transpose()?;
-        let row = self.flagged_row(rows, relations, view);
+        let time = self.access.policy.reads_clock().then(|| (TIME.to_owned(), "$$NOW".into()));
+        let row = self.flagged_row(
+            rows,
+            relations,
+            view.map(|view| (VIEW.to_owned(), view)).into_iter().chain(time).collect(),
+        );
         rows.reshape([row], Layout::Flagged { flags: relations.clone(), of_groups: false });
         Ok(())
     }
 
-    /// The stage that leaves a row nothing but its document, these flags and `view`.
-    fn flagged_row(&self, rows: &Rows, relations: &BTreeSet<RelationId>, view: Option<Value>) -> Value {
+    /// The stage that leaves a row nothing but its document, these flags and the `others`.
+    fn flagged_row(&self, rows: &Rows, relations: &BTreeSet<RelationId>, others: Fields) -> Value {
         let flags = relations.iter().map(|id| (row::flag(*id), self.holds(rows, *id)));
         let document = (DOCUMENT.to_owned(), rows.document().into());
-        replace_with(Value::object(
-            [document].into_iter().chain(flags).chain(view.map(|view| (VIEW.to_owned(), view))),
-        ))
+        replace_with(Value::object([document].into_iter().chain(flags).chain(others)))
     }
 }
 

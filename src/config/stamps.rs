@@ -1,0 +1,76 @@
+//! The fields that a write gets from the config, whatever its caller gave.
+
+use super::permissions::{Permissions, UPDATE};
+use crate::error::{Code, Result, child};
+use crate::filter::payload::Payload;
+use crate::filter::symbols::{Symbols, role_value};
+use crate::value::{Fields, Value};
+
+/// Root fields, with constants, placeholders and [`Value::Now`] in their values.
+#[derive(Debug, Default)]
+pub struct Stamps {
+    pub create: Fields,
+    pub update: Fields,
+}
+
+impl Stamps {
+    pub fn sets_on_update(&self, root: &str) -> bool {
+        self.update.iter().any(|(name, _)| name == root)
+    }
+
+    pub fn sets(&self, root: &str) -> bool {
+        self.all().any(|(name, _)| name == root)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &(String, Value)> {
+        self.create.iter().chain(&self.update)
+    }
+
+    /// A later update must not forge what was stamped at creation. Only a role that names the field may change it.
+    pub fn protect(&self, permissions: &mut Permissions) {
+        for (root, _) in self.create.iter().filter(|(root, _)| !self.sets_on_update(root)) {
+            if !permissions.fields.contains_key(root) && permissions.flags & UPDATE != 0 {
+                permissions.named(root).flags &= !UPDATE;
+            }
+        }
+    }
+}
+
+fn parse_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Value> {
+    value.require_usable(Code::InvalidConfig, at)?;
+    let value = role_value(value, at, symbols)?
+        .replace(&|part| (part.as_str() == Some("$$NOW")).then_some(Value::Now));
+    let is_reference =
+        |text: &str| text.trim_start_matches('$').starts_with(char::is_alphabetic) && text.starts_with('$');
+    match value.contains(&|part| part.as_str().is_some_and(is_reference)) {
+        true => Err(Code::InvalidConfig
+            .at(at, "a stamp is a constant, a placeholder or \"$$NOW\"; it cannot read a field")),
+        false => Ok(value),
+    }
+}
+
+pub fn parse_fields(
+    given: &Value,
+    at: &str,
+    symbols: &mut Symbols,
+    check_name: impl Fn(&str, &str) -> Result<()>,
+) -> Result<Fields> {
+    let fields = given
+        .as_doc()
+        .ok_or_else(|| given.mismatch(Code::InvalidConfig, at, "an object of fields and values"))?;
+    let stamp = |(name, value): &(String, Value)| {
+        let at = child(at, name);
+        check_name(name, &at)?;
+        if name == "_id" {
+            return Err(Code::InvalidConfig.at(&at, "_id cannot be stamped"));
+        }
+        Ok((name.clone(), parse_value(value, &at, symbols)?))
+    };
+    fields.iter().map(stamp).collect()
+}
+
+/// The stamps as they are stored.
+pub fn filled(stamps: &Fields, payload: &Payload, now: &Value) -> Result<Value> {
+    let stamps = Value::Doc(stamps.clone()).replace(&|part| (*part == Value::Now).then(|| now.clone()));
+    payload.fill_with_nulls(&stamps)
+}
