@@ -3,6 +3,7 @@ import type {
   AggregateOptions,
   AnyBulkWriteOperation,
   BSONSerializeOptions,
+  BSONTypeAlias,
   BulkWriteOptions,
   BulkWriteResult,
   ClientSession,
@@ -90,6 +91,21 @@ type Placeholder<Payload> = `%%${0 extends 1 & Payload ? string : PathsOf<Payloa
 
 type RootField<T> = (T extends unknown ? keyof T & string : never) | "_id";
 
+type PathsInto<T, Depth extends unknown[]> = Depth["length"] extends 5
+  ? string
+  : unknown extends T
+    ? string
+    : T extends Scalar | null | undefined
+      ? never
+      : T extends readonly (infer Item)[]
+        ? PathsInto<Item, [...Depth, unknown]>
+        : string extends keyof T
+          ? string
+          : { [K in keyof T & string]: K | `${K}.${PathsInto<T[K], [...Depth, unknown]>}` }[keyof T & string];
+
+/** A root field, or a dotted path that reaches through arrays without naming a position. */
+type FieldPath<T> = RootField<T> | PathsInto<T, []>;
+
 /** Any string. Unlike `string`, it does not swallow the literals beside it, so the editor still offers them. */
 type AnyString = string & Record<never, never>;
 
@@ -111,6 +127,53 @@ type Operand<V, Payload> =
               : never);
 
 type List<V, Payload> = readonly Operand<V, Payload>[] | Placeholder<Payload>;
+
+type TypeName = BSONTypeAlias | "number";
+
+/** A field, the server's time, a placeholder or a constant. Text that could be taken for a field needs `$literal`. */
+type Term<T, Payload> =
+  | `$${FieldPath<T>}`
+  | "$$NOW"
+  | Placeholder<Payload>
+  | (string extends RootField<T> ? AnyString : PlainText)
+  | Exclude<Scalar, string | RegExp>
+  | null
+  | readonly Term<T, Payload>[]
+  | Expression<T, Payload>;
+
+// prettier-ignore
+type Letter = "a" | "b" | "c" | "d" | "e" | "f" | "g" | "h" | "i" | "j" | "k" | "l" | "m" | "n" | "o" | "p" | "q" | "r" | "s"
+  | "t" | "u" | "v" | "w" | "x" | "y" | "z";
+
+type PlainText = "" | `${Letter | Uppercase<Letter> | number | "_" | "-" | "/" | "#" | "@" | "."}${string}`;
+
+type Pair<T, Payload> = readonly [left: Term<T, Payload>, right: Term<T, Payload>];
+
+/** What a role's `$expr` takes. Each means what it means to the server. */
+interface Expression<T, Payload> {
+  /** The two are equal. */
+  $eq?: Pair<T, Payload>;
+  /** The two differ. */
+  $ne?: Pair<T, Payload>;
+  /** The left is greater, in BSON's order of all types. */
+  $gt?: Pair<T, Payload>;
+  /** The left is greater or equal. */
+  $gte?: Pair<T, Payload>;
+  /** The left is less. A missing field is less than every value. */
+  $lt?: Pair<T, Payload>;
+  /** The left is less or equal. */
+  $lte?: Pair<T, Payload>;
+  /** The right is an array that holds the left. */
+  $in?: Pair<T, Payload>;
+  /** All hold. */
+  $and?: readonly Term<T, Payload>[];
+  /** Some hold. */
+  $or?: readonly Term<T, Payload>[];
+  /** The opposite. */
+  $not?: Term<T, Payload>;
+  /** This value as it stands. */
+  $literal?: unknown;
+}
 
 /** The operators of a role's filter. Each means what it means in `find`. */
 interface Operators<V, Payload> {
@@ -136,6 +199,14 @@ interface Operators<V, Payload> {
   $exists?: boolean | Placeholder<Payload>;
   /** Is an array of this length. */
   $size?: number | Placeholder<Payload>;
+  /** Is a string that matches this pattern. It takes no placeholder. */
+  $regex?: string | RegExp;
+  /** The flags of `$regex`, out of `imsxu`. */
+  $options?: string;
+  /** Has one of these BSON types. It takes no placeholder. */
+  $type?: TypeName | number | readonly (TypeName | number)[];
+  /** Is a number that leaves this remainder. It takes no placeholder. */
+  $mod?: readonly [divisor: number, remainder: number];
   /** One element passes all of these conditions. */
   $elemMatch?: Operators<unknown, Payload> | AccessFilter<Document, Payload>;
   /** The opposite of these operators. */
@@ -153,6 +224,8 @@ interface Clauses<T, Payload> {
   $or?: readonly AccessFilter<T, Payload>[];
   /** No filter holds. */
   $nor?: readonly AccessFilter<T, Payload>[];
+  /** Compares `"$field"`s, placeholders, constants and `"$$NOW"`, the server's time. */
+  $expr?: Term<T, Payload>;
   /** Two constants, placeholders or `"$field"`s are equal. A placeholder against a literal `null` tests for null. */
   $$eq?: Comparison<Payload>;
   /** Two constants, placeholders or `"$field"`s differ. */
@@ -180,33 +253,49 @@ interface RelationFields<T> {
   targetFieldArrayPath?: string | undefined;
   /** The field of this document that holds the key. It may be a dotted path, or an array. */
   localField: RootField<T> | `${RootField<T>}.${string}`;
+  /** The field of the target that holds its parent's `targetField`. The relation then also holds through any ancestor. */
+  parentField?: string | undefined;
 }
+
+interface RelationLists<T> {
+  /** The collection to look in. It need not be in the policy, unless `targetRoles` is given. */
+  target: string;
+  /** The fields of the target that make up the key, in the order of `localField`. */
+  targetField: readonly string[];
+  /** The fields of this document that make up the key. All must match on one target. With none, any target will do. */
+  localField: readonly FieldPath<T>[];
+}
+
+type TargetConditions<Payload> =
+  | {
+      /** What the target must pass. */
+      targetFilter: AccessFilter<Document, Payload>;
+      /** The target's own role must be one of these. */
+      targetRoles?: readonly string[] | undefined;
+    }
+  | {
+      /** What the target must pass, besides having one of `targetRoles`. */
+      targetFilter?: AccessFilter<Document, Payload> | undefined;
+      /** The target's own role must be one of these. */
+      targetRoles: readonly string[];
+    };
 
 /** A relation: it holds when some document of `target` qualifies, and shares a key with this one. */
 export type AccessAlternativeCollection<T = Document, Payload = AccessPayload> = RelationFields<T> &
-  (
-    | {
-        /** What the target must pass. */
-        targetFilter: AccessFilter<Document, Payload>;
-        /** The target's own role must be one of these. */
-        targetRoles?: readonly string[] | undefined;
-      }
-    | {
-        /** What the target must pass, besides having one of `targetRoles`. */
-        targetFilter?: AccessFilter<Document, Payload> | undefined;
-        /** The target's own role must be one of these. */
-        targetRoles: readonly string[];
-      }
-  );
+  TargetConditions<Payload>;
+
+/** A relation whose key is one field, several, or none. */
+export type AccessRelation<T = Document, Payload = AccessPayload> =
+  AccessAlternativeCollection<T, Payload> | (RelationLists<T> & TargetConditions<Payload>);
 
 /** What a validator is told about the write. */
-export interface AccessValidatorContext<Payload = AccessPayload> {
+export interface AccessValidatorContext<Payload = AccessPayload, Action = "create" | "update"> {
   /** The database's name. */
   database: string;
   /** The collection's name. */
   collection: string;
   /** An upsert that inserts is a `"create"`; a replacement is an `"update"`. */
-  action: "create" | "update";
+  action: Action;
   /** The name of the role whose validator this is. */
   role: string;
   /** The payload that was given to `guard`, as it was when the method was called. */
@@ -246,8 +335,8 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
   role: string;
   /** The condition on the document. Absent or `{}` is true. */
   filter?: AccessFilter<T, Payload> | undefined;
-  /** The condition on a related document. */
-  collection?: AccessAlternativeCollection<T, Payload> | undefined;
+  /** The condition on a related document, or several that must all hold. */
+  collection?: AccessRelation<T, Payload> | readonly AccessRelation<T, Payload>[] | undefined;
   /**
    * What a null in the payload does to the role. `"skip"`, the default, makes that condition fail. `"apply"` makes it
    * hold, so that a null cannot lift a ban.
@@ -257,8 +346,8 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
   after?: AccessFilter<T, Payload> | undefined;
   /** What the role may do with every field that `fields` does not name. */
   document?: AccessPermissions | undefined;
-  /** What the role may do with single root fields. */
-  fields?: { [K in RootField<T>]?: AccessPermissions } | undefined;
+  /** What the role may do with single fields. A dotted path reaches through arrays, and the longest one decides. */
+  fields?: { [K in FieldPath<T>]?: AccessPermissions } | undefined;
   /** Whether the role may delete the document. */
   delete?: boolean | undefined;
   /** Lets an update leave the document with a role that could not have made it, or with none. Prefer `after`. */
@@ -270,6 +359,8 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
         create?(context: AccessValidatorContext<Payload>, doc: T): Verdict;
         /** Judges updates and replacements. */
         update?: UpdateAccessValidator<T, Payload> | undefined;
+        /** Judges the delete of one stored document. It may be called more than once for a write. */
+        delete?(context: AccessValidatorContext<Payload, "delete">, doc: WithId<T>): Verdict;
       }
     | undefined;
 }
@@ -285,12 +376,36 @@ interface StandardSchema<Output = unknown> {
   };
 }
 
+type Stamps<T, Payload> = {
+  [K in Exclude<RootField<T>, "_id">]?: Stamp<K extends keyof T ? T[K] : unknown, Payload>;
+};
+
+/** A constant, a placeholder, or `"$$NOW"` for the time of the call. */
+type Stamp<V, Payload> = V extends Date
+  ? Date | "$$NOW" | Placeholder<Payload>
+  : V extends Scalar | readonly unknown[]
+    ? Operand<V, Payload>
+    : V extends object
+      ? Placeholder<Payload> | { [K in keyof V]: Stamp<V[K], Payload> }
+      : Operand<V, Payload>;
+
 /** The rules of one collection, whose documents are `T`. */
 export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
   /** Checks writes. Documents are stored as given: its defaults and transforms are not applied. */
   schema?: StandardSchema | undefined;
   /** The roles, in order. */
   access: AccessConfig<T, Payload>;
+  /** `"first"`, the default, gives a document the first role that holds. `"union"` gives it all that hold. */
+  combine?: "first" | "union" | undefined;
+  /** Root fields that rolepipe sets, whatever the caller gave. */
+  stamps?:
+    | {
+        /** For every insert, and every upsert that inserts. */
+        create?: Stamps<T, Payload> | undefined;
+        /** For every update and replacement. */
+        update?: Stamps<T, Payload> | undefined;
+      }
+    | undefined;
   /** Never set. It lets {@link compile} see the two type arguments. */
   readonly "~types"?: { document: T; payload: Payload };
 }
@@ -470,6 +585,12 @@ type Safe<Options> = Omit<
   signal?: AbortSignal | undefined;
 };
 
+type CheckOptions = Safe<Pick<AggregateOptions, "session" | "maxTimeMS" | "comment">>;
+
+type LookupOptions = Safe<
+  Pick<AggregateOptions, "session" | "maxTimeMS" | "comment" | "readPreference" | "readConcern">
+>;
+
 type ReadOptions<Options> = Safe<Options> & PlanOptions;
 
 /**
@@ -577,13 +698,31 @@ export interface GuardedAggregationCursor<T> extends GuardedCursor<T> {
 
 /** Why a user has the access to one document that they have. */
 export interface AccessExplanation {
-  /** The role that won, or null. It is null under `access: []` too. */
+  /** The role that won, or null. It is null under `access: []` too. Of united roles, it is the first that holds. */
   role: string | null;
   /** Every role in order: whether it holds, and which condition or hop failed. */
   roles: { role: string; matched: boolean; reason: string }[];
   /** The document's root fields that the user may read. */
   read: string[];
   /** The root fields that the user may update, of those in the document, the schema and `fields`. */
+  update: string[];
+  /** Whether the role may delete it. No validator is asked. */
+  delete: boolean;
+}
+
+/** The same for a document that is not stored yet. */
+export interface InsertExplanation extends AccessExplanation {
+  /** Whether the user may insert it. */
+  create: boolean;
+  /** What the roles, the schema or a validator have against that. */
+  issues: UnauthorizedDocument["issues"];
+}
+
+/** What a user may do with one visible document. It is safe to send to that user. */
+export interface DocumentPermissions {
+  /** Its role, which is null under `access: []`. Of united roles, it is the first that holds. */
+  role: string | null;
+  /** The fields that the user may update. A field of which they may update only parts is listed as those dotted paths. */
   update: string[];
   /** Whether the user may delete it. */
   delete: boolean;
@@ -683,15 +822,15 @@ export interface GuardedCollection<T extends Document = Document> {
    * A plain filter for the documents that the action may reach, for Mongoose or the driver's `find`.
    * It restricts rows only: it hides no field and checks no write.
    */
-  accessFilter(
-    action?: "read" | "update" | "delete",
-    options?: Safe<Pick<AggregateOptions, "session" | "maxTimeMS" | "comment" | "readPreference" | "readConcern">>,
-  ): Promise<Document>;
+  accessFilter(action?: "read" | "update" | "delete", options?: LookupOptions): Promise<Document>;
   /** Why the user has this access to one document. It tells of hidden documents: never show it to users. */
-  explainAccess(
-    id: unknown,
-    options?: Safe<Pick<AggregateOptions, "session" | "maxTimeMS" | "comment" | "readPreference" | "readConcern">>,
-  ): Promise<AccessExplanation>;
+  explainAccess(id: unknown, options?: LookupOptions): Promise<AccessExplanation>;
+  /** Why the user may or may not insert a document. It writes nothing. Like `explainAccess`, never show it to users. */
+  explainInsert(doc: OptionalUnlessRequiredId<T>, options?: CheckOptions): Promise<InsertExplanation>;
+  /** For each `_id`, in order: what the user may do with that document, or null if they cannot see it. */
+  permissions(ids: readonly unknown[], options?: LookupOptions): Promise<(DocumentPermissions | null)[]>;
+  /** Whether the roles, the schema and the validator would let `insertOne` have this document. It writes nothing. */
+  canInsert(doc: OptionalUnlessRequiredId<T>, options?: CheckOptions): Promise<boolean>;
 }
 
 // ---------------------------------------------------------------------------------------------- Errors

@@ -5,7 +5,7 @@ import { inspect } from "node:util";
 import { compile } from "rolepipe";
 import { branchOf, guardedBranchOf, shrunk, someIndexes, watched } from "./support/adaptive.mjs";
 import { canonical, EXACT, ids, load, SHAPES, stored, testDatabase } from "./support/database.mjs";
-import { oracle } from "./support/oracle.mjs";
+import { heldIn, oracle } from "./support/oracle.mjs";
 import { callerFilter, findQuery, pageWithTotal, pipeline } from "./support/queries.mjs";
 import { seeded, worldSeeds } from "./support/random.mjs";
 import { COLLECTIONS, FIELDS, world } from "./support/worlds.mjs";
@@ -31,7 +31,7 @@ async function eachWorld(count, check) {
     for (const name of COLLECTIONS) await load(views, { [name]: await expected.viewOf(name) });
     const describe = (details) =>
       inspect({ seed, isRich, ...details, config, payload }, { depth: null, breakLength: 160, compact: 20 });
-    await check({ r, db, config, payload, data, expected, policy: compile(config), describe });
+    await check({ r, isRich, db, config, payload, data, policy: compile(config), describe });
   }
 }
 
@@ -186,12 +186,14 @@ test("key sets that need several slices", () =>
   }));
 
 test("the server can explain every plan", () =>
-  eachWorld(15, async ({ r, db, payload, policy }) => {
+  eachWorld(15, async ({ r, isRich, db, payload, policy }) => {
+    // After a filter on a partly hidden field, the next stage is the caller's own, and can crash 6.0.5 as the manual says.
+    const $match = { [isRich ? "_id" : "p"]: { $ne: 0 } };
     const union = [
       {
         $unionWith: {
           coll: "b",
-          pipeline: [{ $match: { p: { $ne: 0 } } }, r.pick([{ $count: "n" }, { $limit: 2 }, { $skip: 1 }])],
+          pipeline: [{ $match }, r.pick([{ $count: "n" }, { $limit: 2 }, { $skip: 1 }])],
         },
       },
       { $match: callerFilter(r) },
@@ -207,7 +209,7 @@ test("the server can explain every plan", () =>
     }
   }));
 
-test("countDocuments, distinct and accessFilter", () =>
+test("countDocuments, distinct, accessFilter and permissions", () =>
   eachWorld(30, async ({ r, db, config, payload, describe }) => {
     for (const name of COLLECTIONS) {
       const policy = compile(config, r.chance(0.7) ? shrunk(r) : {});
@@ -228,30 +230,42 @@ test("countDocuments, distinct and accessFilter", () =>
         .find(await guarded.accessFilter("read"), { sort: { _id: 1 } })
         .toArray();
       assert.deepEqual(ids(rows), ids(await stored(views, name)), message);
+      const asked = r.many(20, 20, (id) => id);
+      const permitted = await guarded.permissions(asked);
+      assert.deepEqual(
+        asked.filter((id) => permitted[id]),
+        ids(rows),
+        message,
+      );
     }
   }));
 
 test("a write check and explainAccess give each document the role that a read gives it", () =>
-  eachWorld(60, async ({ r, db, config, payload, data, expected, describe }) => {
+  eachWorld(60, async ({ r, db, config, payload, data, describe }) => {
     // Every role may create, and its validator says which role it is by refusing.
     const roleOf = new Map();
     const telling = ({ role, filter, collection, onUnknown }) => {
-      const create = (_, { _id }) => !roleOf.set(_id, role);
-      return { role, filter, collection, onUnknown, document: 7, validators: { create } };
+      const create = (_, { _id }) => !roleOf.set(_id, [...(roleOf.get(_id) ?? []), role]);
+      return { role, filter, collection, onUnknown, document: 7, allowTransfer: true, validators: { create } };
     };
-    const policy = compile(
-      Object.fromEntries(COLLECTIONS.map((name) => [name, { access: config[name].access.map(telling) }])),
+    const told = Object.fromEntries(
+      COLLECTIONS.map((name) => [name, { ...config[name], access: config[name].access.map(telling) }]),
     );
+    const [policy, expected] = [compile(told), oracle(db, told, payload)];
     for (const name of COLLECTIONS.filter((one) => config[one].access.length > 0)) {
       const [guarded, roles] = [policy.guard(db, payload).collection(name), await expected.rolesOf(name)];
       roleOf.clear();
       for (const document of data[name]) {
         await assert.rejects(guarded.insertOne(document), { name: "AuthorizationError" });
-        const wanted = roles.get(String(document._id))?.role;
-        if (roleOf.get(document._id) !== wanted)
+        const wanted = heldIn(roles.get(String(document._id))).map(({ role }) => role);
+        if ((roleOf.get(document._id) ?? []).join() !== wanted.join())
           assert.fail(describe({ name, document, wanted, actual: roleOf.get(document._id) }));
         if (r.chance(0.15))
-          assert.equal((await guarded.explainAccess(document._id)).role, wanted ?? null, describe({ name, document }));
+          assert.equal(
+            (await guarded.explainAccess(document._id)).role,
+            wanted[0] ?? null,
+            describe({ name, document }),
+          );
       }
     }
   }));

@@ -42,7 +42,7 @@ test("a bad role", () => {
     [{ after: { a: { $gtt: 1 } } }, "after.a.$gtt", /did you mean "\$gt"/],
     [{ document: 8 }, "document", /0 to 7/],
     [{ delete: "no" }, "delete", /true or false/],
-    [{ fields: { "a.b": 0 } }, "fields.a.b", /root fields/],
+    [{ fields: { "a.0": 0 } }, "fields.a.0", /numeric/],
     [{ fields: { cost: undefined } }, "fields.cost", /0 to 7/],
     [{ validators: { craete() {} } }, "validators.craete", /did you mean "create"/],
     [{ validators: { update() {} } }, "validators.update", /an object/],

@@ -103,7 +103,9 @@ test("changing hidden documents and hidden fields changes no result and no error
     await load(db, Object.fromEntries(COLLECTIONS.map((name) => [name, tame(data[name], isRich)])));
     const before = await Promise.all(reads.map(outcome));
     const { rolesOf } = oracle(db, config, payload);
-    const targets = COLLECTIONS.flatMap((name) => config[name].access.map((role) => role.collection?.target));
+    const targets = COLLECTIONS.flatMap((name) => config[name].access.flatMap((role) => role.collection ?? [])).map(
+      ({ target }) => target,
+    );
     const changed = {};
     for (const name of COLLECTIONS)
       changed[name] = scrambled(r, tame(data[name], isRich), await rolesOf(name), targets.includes(name));

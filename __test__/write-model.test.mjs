@@ -5,8 +5,8 @@ import { inspect } from "node:util";
 import { compile } from "rolepipe";
 import { shrunk } from "./support/adaptive.mjs";
 import { z } from "zod";
-import { load, stored, testDatabase } from "./support/database.mjs";
-import { seeded, seeds } from "./support/random.mjs";
+import { ids, load, stored, testDatabase } from "./support/database.mjs";
+import { seeded, worldSeeds } from "./support/random.mjs";
 import { writeModel } from "./support/write-model.mjs";
 
 const STEPS = 30;
@@ -22,11 +22,53 @@ const schema = z.object({
   tags: z.array(z.string()).max(4).optional(),
   items: z.array(z.object({ id: z.number(), v: z.number().max(5) })).optional(),
   note: z.string().optional(),
-  meta: z.object({ level: z.number().optional() }).optional(),
+  meta: z.object({ level: z.number().optional(), rank: z.number().optional() }).optional(),
+  maker: z.string().optional(),
+  editor: z.string().optional(),
 });
 
-function policyConfig(r) {
-  const owned = { target: "projects", targetFilter: { owner: "%%user" } };
+const owned = { target: "projects", targetFilter: { owner: "%%user" } };
+const ownTree = { target: "assets", targetFilter: { by: "%%user" }, targetField: "_id", parentField: "n" };
+
+const RICH_CONDITIONS = [
+  { filter: { maker: "%%user" } },
+  { filter: { editor: { $ne: "%%user" } } },
+  { filter: { $expr: { $ne: ["$by", "$note"] } } },
+  { filter: { n: { $mod: [2, 0] }, by: { $regex: "n$" } } },
+  { collection: { ...owned, targetFilter: {}, targetField: ["_id", "owner"], localField: ["project", "by"] } },
+  { collection: { ...owned, targetField: ["team", "listed"], localField: ["meta.level", "n"] } },
+  { collection: { ...owned, targetField: [], localField: [] } },
+  { collection: { ...owned, targetField: "_id", localField: "project", parentField: "team" } },
+  {
+    collection: [
+      { ...owned, targetField: "_id", localField: "project" },
+      { ...owned, targetField: "listed", localField: "n" },
+    ],
+  },
+  ...["_id", "_id", "n", "project"].map((localField) => ({ collection: { ...ownTree, localField } })),
+];
+
+const AFTER_FILTERS = [
+  {},
+  { n: { $lt: 6 } },
+  { by: "%%user" },
+  { editor: "%%user" },
+  { $expr: { $gte: ["$n", "$project"] } },
+];
+
+function enriched(r, role) {
+  const objects = (_, { _id }) => _id % 3 !== remainder;
+  const remainder = r.int(0, 2);
+  const nested = r.some(["meta.level", "meta.rank"], 0.2).map((path) => [path, r.pick([0, 1, 5, 7])]);
+  return {
+    ...role,
+    fields: { ...role.fields, ...Object.fromEntries(nested) },
+    ...(r.chance(0.3) && { after: r.pick(AFTER_FILTERS) }),
+    ...(r.chance(0.3) && { validators: { create: objects, delete: objects, update: { validator: objects } } }),
+  };
+}
+
+function policyConfig(r, isRich) {
   const conditions = [
     { filter: { by: "%%user" } },
     { filter: { by: "%%user" } },
@@ -43,7 +85,7 @@ function policyConfig(r) {
   ];
   const role = (index) => ({
     role: `role${index}`,
-    ...r.pick(conditions),
+    ...r.pick(isRich && r.chance(0.6) ? RICH_CONDITIONS : conditions),
     document: r.pick([7, 7, 7, 7, 7, 5, 1, 4, 0]),
     fields: Object.fromEntries(r.some(FIELDS, 0.08).map((field) => [field, r.pick([0, 1, 4, 5, 6])])),
     delete: r.chance(0.5),
@@ -51,7 +93,12 @@ function policyConfig(r) {
   });
   const team = { target: "teams", targetFilter: { members: "%%user" }, targetField: "_id", localField: "team" };
   return {
-    assets: { schema: r.chance(0.5) ? schema : undefined, access: r.many(2, 4, role) },
+    assets: {
+      schema: r.chance(0.5) ? schema : undefined,
+      access: r.many(2, 4, role).map((one) => (isRich ? enriched(r, one) : one)),
+      ...(isRich && r.chance(0.6) && { combine: "union" }),
+      ...(isRich && r.chance(0.5) && { stamps: { create: { maker: "%%user" }, update: { editor: "%%user" } } }),
+    },
     projects: {
       access: [
         { role: "banned", filter: { banned: "%%user" }, document: 0 },
@@ -72,7 +119,8 @@ function body(r) {
     tags: r.many(0, 3, () => word(r)),
     items: r.many(0, 3, () => item(r)),
     note: word(r),
-    meta: { level: r.int(0, 3) },
+    meta: { level: r.int(0, 3), ...(r.chance(0.5) && { rank: r.int(0, 1) }) },
+    ...(r.chance(0.3) && { maker: r.pick(USERS), editor: r.pick(USERS) }),
   };
   return { n: r.int(0, 10), ...Object.fromEntries(r.some(Object.entries(optional), 0.85)) };
 }
@@ -172,9 +220,9 @@ function send(guarded, { method, documents, filter, update, replacement, options
 
 test("after each random write, the collection is what the model says", async (t) => {
   const tally = { written: 0, refused: 0, missed: 0 };
-  for (const seed of seeds(14, STEPS)) {
+  for (const [seed, isRich] of worldSeeds(10, STEPS)) {
     const r = seeded(seed);
-    const config = policyConfig(r);
+    const config = policyConfig(r, isRich);
     const project = (_id) => ({
       _id,
       owner: r.pick(USERS),
@@ -197,10 +245,19 @@ test("after each random write, the collection is what the model says", async (t)
 
     for (let step = 0; step < STEPS; step++) {
       const [write, payload, before] = [randomWrite(r), { user: r.pick(USERS) }, model.documents()];
+      const guarded = policy.guard(db, payload).collection("assets");
+      if (step % 10 === 0) {
+        const [deletable, permitted] = [await model.mayDelete(payload), await guarded.permissions(ids(before))];
+        assert.deepEqual(
+          permitted.map((one) => one?.delete),
+          ids(before).map((_id) => deletable.get(_id)),
+          `seed ${seed}`,
+        );
+      }
       const wanted = await model.apply(write, payload);
-      const actual = await send(policy.guard(db, payload).collection("assets"), write, step % 3 === 0).catch(
-        (error) => error,
-      );
+      if (write.documents?.length === 1 && !wanted.refused?.includes("failed"))
+        assert.equal(await guarded.canInsert(write.documents[0]), !wanted.refused, `seed ${seed}, step ${step}`);
+      const actual = await send(guarded, write, step % 3 === 0).catch((error) => error);
       const after = await stored(db, "assets");
       const context = () =>
         inspect(
@@ -211,10 +268,11 @@ test("after each random write, the collection is what the model says", async (t)
             payload,
             wanted,
             actual,
-            access: config.assets.access,
-            hasSchema: !!config.assets.schema,
+            isRich,
+            rules: { ...config.assets, schema: Boolean(config.assets.schema) },
+            document: before.find(({ _id }) => _id === write.filter?._id),
           },
-          { depth: null },
+          { depth: null, breakLength: 160, compact: 20 },
         );
       const kind = ["MongoServerError", "MongoBulkWriteError", "QueryError"].includes(actual.name)
         ? "failed"

@@ -2,7 +2,7 @@
 
 import { types } from "node:util";
 import type { Document } from "mongodb";
-import type { AccessValidatorContext } from "../index";
+import type { AccessPayload, AccessValidatorContext } from "../index";
 import { ConfigError } from "./errors";
 import { Schema } from "./schema";
 import { docText, type Encoder, hidesFields, Mode } from "./wire/encode";
@@ -15,6 +15,7 @@ export interface Validators {
   role: string;
   create?: ((context: AccessValidatorContext, doc: Document) => unknown) | undefined;
   update?: ((context: AccessValidatorContext, doc: Document, update: Document) => unknown) | undefined;
+  delete?: ((context: AccessValidatorContext<AccessPayload, "delete">, doc: Document) => unknown) | undefined;
   updateFields?: readonly string[] | undefined;
   /** One of them has changed its argument, and the process has been warned. */
   hasWarned?: boolean;
@@ -26,6 +27,8 @@ export interface Hooks {
   validators: Validators[];
   /** There is a schema, or some role has an update validator. */
   judgesUpdates: boolean;
+  /** Some role has a delete validator. */
+  judgesDeletes: boolean;
 }
 
 interface GivenCollection {
@@ -34,6 +37,7 @@ interface GivenCollection {
     role: string;
     validators?: {
       create?: Validators["create"];
+      delete?: Validators["delete"];
       update?: { validator: NonNullable<Validators["update"]> };
     };
   }[];
@@ -71,9 +75,11 @@ export function hooksOf(collection: GivenCollection, validatorFields: (string[] 
   const validators = (collection.access ?? []).map(({ role, validators: given }, index) => ({
     role,
     create: given?.create?.bind(given),
+    delete: given?.delete?.bind(given),
     update: given?.update?.validator.bind(given.update),
     updateFields: validatorFields[index] ?? undefined,
   }));
   const schema = Schema.from(collection.schema, "schema");
-  return { schema, validators, judgesUpdates: schema !== undefined || validators.some(({ update }) => update) };
+  const judgesUpdates = schema !== undefined || validators.some(({ update }) => update);
+  return { schema, validators, judgesUpdates, judgesDeletes: validators.some((own) => own.delete) };
 }

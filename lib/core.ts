@@ -14,7 +14,15 @@ import { copyScalar, NO_BYTES } from "./wire/values";
 
 type Operation = keyof Operations;
 /** These may want lookups before they reply. */
-type DatabaseOperation = "accessFilter" | "explainAccess" | "checkInsert" | "maskOfNew" | "checkWrite" | "upserted";
+type DatabaseOperation =
+  | "accessFilter"
+  | "explainAccess"
+  | "explainInsert"
+  | "permissions"
+  | "checkInsert"
+  | "maskOfNew"
+  | "checkWrite"
+  | "upserted";
 /** These reply from the request's text alone. */
 type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamps" | "planWrite" | "askCollation";
 type RequestOf<Name extends Operation> = Operations[Name]["request"];

@@ -20,6 +20,8 @@ export interface Operations {
   nextCommand: { request: GuardedRead; reply: NextCommand };
   accessFilter: { request: AccessFilterRequest; reply: AccessFilter };
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
+  explainInsert: { request: User; reply: Explanation };
+  permissions: { request: PermissionsRequest; reply: Array<Permitted | null> };
   stamps: { request: StampsRequest; reply: Doc };
   checkInsert: { request: User; reply: Array<InsertVerdict> };
   maskOfNew: { request: User; reply: Shown | null };
@@ -119,7 +121,15 @@ export type IndexAdvice = { collection: string, key: Doc, reason: string, };
 
 export type IndexHint = string | Document;
 
-export type InsertVerdict = { role: number | null, issues: Array<Issue>, };
+export type InsertVerdict = { 
+/**
+ * If it has issues all the same, only its keys are at fault.
+ */
+mayCreate: boolean, issues: Array<Issue>, 
+/**
+ * Lists of roles. In each, the validator of one must agree.
+ */
+validators: Array<Array<number>>, };
 
 export type Issue = { "type": "document", issue: string, } | { "type": "field", field: string, issue: string, };
 
@@ -134,6 +144,14 @@ export type Occasion = "create" | "update";
 export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, };
 
 export type Paths = { keeps: boolean, paths: Array<string>, };
+
+export type PermissionsRequest = { user: User, ids: WireText, };
+
+export type Permitted = { role: string | null, update: Array<string>, delete: boolean, 
+/**
+ * Where validators have the last word on `delete`: their lists, as in a verdict, and the document.
+ */
+forValidators: [Array<Array<number>>, Bytes] | null, };
 
 export type PlannedProjection = Paths | { start: Documents, stages: Documents, };
 
@@ -205,7 +223,7 @@ changed: Bytes,
  */
 partlyKept: Array<string>, 
 /**
- * The role's mask.
+ * The user's mask.
  */
 shown: Shown, };
 
@@ -225,7 +243,11 @@ outcomes: string, };
 
 export type VariablesRequest = { variables: WireText, };
 
-export type Verdict = { id: Id, role: number, issues: Array<Issue>, 
+export type Verdict = { id: Id, issues: Array<Issue>, 
+/**
+ * Lists of roles. In each, the validator of one must agree.
+ */
+validators: Array<Array<number>>, 
 /**
  * It is not final until the server has worked out the result.
  */

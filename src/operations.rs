@@ -16,7 +16,7 @@ use crate::query::{Options, PlannedRead, Reader, access_filter, joins};
 use crate::value::slots::{Slots, read_documents, read_slots, split_documents, unreadable};
 use crate::value::wire::{Encoded, decode, encode};
 use crate::value::{Origin, Value};
-use crate::write::{Write, insert};
+use crate::write::{Write, insert, permitted};
 use bson::{Bson, Document};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -176,6 +176,17 @@ impl<'a> Context<'a> {
     fn explain_access(&'a self, request: &'a ExplainAccessRequest) -> Step<Explanation> {
         let (collection, access) = self.access(&request.user, false)?;
         Explainer { access, slots: self.slots, lookups: self.lookups() }.explain(collection, &request.id.0)
+    }
+
+    fn explain_insert(&'a self, user: &'a User) -> Step<Explanation> {
+        let (collection, access) = self.access(user, false)?;
+        Explainer { access, slots: self.slots, lookups: self.lookups() }
+            .explain_new(collection, self.only_row()?)
+    }
+
+    fn permissions(&'a self, request: &'a PermissionsRequest) -> Step<Vec<Option<Permitted>>> {
+        let (collection, access) = self.access(&request.user, false)?;
+        permitted::for_each(access, collection, &request.ids.0, self.slots, &mut self.lookups())
     }
 
     fn stamps(&'a self, request: &'a StampsRequest) -> Step<Doc> {

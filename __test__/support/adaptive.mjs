@@ -10,6 +10,7 @@ export const shrunk = (r) =>
     perDocument: r.int(1, 2),
     spare: r.int(0, 3),
     unlimited: r.pick([1, 2, 6, 20]),
+    levels: r.pick([0, 1, 10]),
   });
 
 /** Which step gave a pipeline its keys, by running it up to each point of choice. Nothing if it has no choice. */

@@ -39,6 +39,22 @@ function conditionOf(filter, payload) {
     return compare(path, operator, resolve(operand));
   }
 
+  function expression(given) {
+    const term = (value) =>
+      isField(value) ? value : resolve(value) === undefined ? undefined : { $literal: resolve(value) };
+    const comparing = (operator, ...terms) =>
+      terms.includes(undefined) ? UNKNOWN : known({ $expr: { [operator]: terms } });
+    if (!isOperators(given)) return comparing("$and", term(given));
+    const [[operator, operands]] = Object.entries(given);
+    if (operator === "$and") return all(operands.map(expression));
+    if (operator === "$or") return any(operands.map(expression));
+    if (operator === "$not") return not(expression(operands[0]));
+    const [left, right] = operands;
+    if (operator !== "$in") return comparing(operator, term(left), term(right));
+    if (isField(right)) return comparing("$in", term(left), { $cond: [{ $isArray: right }, right, []] });
+    return any(members(right).map((one) => comparing("$eq", term(left), one === undefined ? one : { $literal: one })));
+  }
+
   function field(path, condition) {
     const tests = Object.entries(isOperators(condition) ? condition : { $eq: condition });
     return all(tests.map(([operator, operand]) => test(path, operator, operand)));
@@ -82,6 +98,7 @@ function conditionOf(filter, payload) {
       $and: () => all(parts()),
       $or: () => any(parts()),
       $nor: () => not(any(parts())),
+      $expr: () => expression(value),
       $$eq: () => settled(isEqual(value)),
       $$ne: () => not(settled(isEqual(value))),
       $$in: () => settled(isMember(value)),
@@ -103,10 +120,25 @@ function holding(filter, payload, onUnknown) {
   return onUnknown === "apply" ? { $nor: [no] } : yes;
 }
 
-function keysAt(value, parts) {
+function valuesAt(value, parts) {
   const items = Array.isArray(value) ? value : [value];
-  if (parts.length === 0) return items.filter((item) => item !== null && item !== undefined && !Array.isArray(item));
-  return items.filter((item) => item?.constructor === Object).flatMap((item) => keysAt(item[parts[0]], parts.slice(1)));
+  if (parts.length === 0) return items.filter((item) => item !== undefined);
+  return items
+    .filter((item) => item?.constructor === Object)
+    .flatMap((item) => valuesAt(item[parts[0]], parts.slice(1)));
+}
+
+const isKey = (value) => value !== null && !Array.isArray(value);
+const keysAt = (document, path) => valuesAt(document, path.split(".")).filter(isKey);
+
+export const isBan = (role) => !role.delete && !allowsAny(role, 7);
+
+/** What `rolesOf` gives is one role, or under `combine: "union"` stands for several. */
+export const heldIn = (role) => role?.united ?? (role ? [role] : []);
+
+function combined(roles, combine) {
+  if (combine !== "union") return roles[0];
+  return roles.find(isBan) ?? { role: roles[0].role, united: roles, delete: roles.some((role) => role.delete) };
 }
 
 export function oracle(db, config, payload) {
@@ -118,30 +150,47 @@ export function oracle(db, config, payload) {
   const cache = new Map();
 
   async function related(
-    { target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles },
+    { target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles, parentField },
     onUnknown,
   ) {
     let targets = await find(target, holding(targetFilter, payload, onUnknown));
     if (targetRoles) {
       const roles = await rolesOf(target);
-      targets = targets.filter(({ _id }) => targetRoles.includes(roles.get(String(_id))?.role));
+      targets = targets.filter(({ _id }) =>
+        heldIn(roles.get(String(_id))).some(({ role }) => targetRoles.includes(role)),
+      );
     }
-    const parts = [targetFieldArrayPath, targetField].filter(Boolean).join(".").split(".");
-    return { [localField]: { $in: [...new Set(targets.flatMap((document) => keysAt(document, parts)))] } };
+    if (Array.isArray(localField)) {
+      const sharing = (one) =>
+        localField.map((local, index) => ({ [local]: { $in: keysAt(one, targetField[index]) } }));
+      return { $or: [NOTHING, ...targets.map((one) => ({ $and: [{}, ...sharing(one)] }))] };
+    }
+    const key = [targetFieldArrayPath, targetField].filter(Boolean).join(".");
+    const keys = () => [...new Set(targets.flatMap((document) => keysAt(document, key)))];
+    const inherits = (one) =>
+      valuesAt(one, key.split(".")).every(isKey) && !valuesAt(one, parentField.split(".")).some(Array.isArray);
+    for (let count = 0; parentField && count < targets.length;) {
+      count = targets.length;
+      const children = await find(target, {
+        [parentField]: { $in: keys() },
+        _id: { $nin: targets.map(({ _id }) => _id) },
+      });
+      targets.push(...children.filter(inherits));
+    }
+    return { [localField]: { $in: keys() } };
   }
 
   /** The role of each document that has one, by its `_id` as text. */
   async function rolesOf(name) {
     if (cache.has(name)) return cache.get(name);
-    const roles = new Map();
+    const held = new Map();
     for (const role of config[name].access.length > 0 ? config[name].access : [{}]) {
-      const conditions = [
-        holding(role.filter, payload, role.onUnknown),
-        role.collection ? await related(role.collection, role.onUnknown) : {},
-      ];
+      const conditions = [holding(role.filter, payload, role.onUnknown)];
+      for (const relation of [role.collection ?? []].flat()) conditions.push(await related(relation, role.onUnknown));
       for (const { _id } of await find(name, { $and: conditions }))
-        if (!roles.has(String(_id))) roles.set(String(_id), role);
+        held.set(String(_id), [...(held.get(String(_id)) ?? []), role]);
     }
+    const roles = new Map([...held].map(([id, all]) => [id, combined(all, config[name].combine)]));
     cache.set(name, roles);
     return roles;
   }
@@ -156,17 +205,19 @@ export function oracle(db, config, payload) {
 
 /** `path` is a list of names, or a dotted one. The longest key of `fields` that it starts with decides. */
 export function allows(role, flag, path = []) {
+  if (role.united) return role.united.some((one) => allows(one, flag, path));
   const parts = typeof path === "string" ? path.split(".") : path;
   const keys = parts.map((_, end) => parts.slice(0, end + 1)).filter((key) => !key.some((part) => part.includes(".")));
   const given = keys.map((key) => role.fields?.[key.join(".")]).findLast((flags) => flags !== undefined);
   return ((given ?? role.document ?? 1) & flag) !== 0;
 }
 
-/** The keys of `fields` that lie inside the path. */
-export const keysBelow = (role, path) => Object.keys(role.fields ?? {}).filter((key) => key.startsWith(`${path}.`));
+const namedBy = (role) => heldIn(role).flatMap(({ fields }) => Object.keys(fields ?? {}));
 
-export const allowsAny = (role, flag) =>
-  [undefined, ...Object.keys(role.fields ?? {})].some((field) => allows(role, flag, field));
+/** The keys of `fields` that lie inside the path. */
+export const keysBelow = (role, path) => namedBy(role).filter((key) => key.startsWith(`${path}.`));
+
+export const allowsAny = (role, flag) => [undefined, ...namedBy(role)].some((field) => allows(role, flag, field));
 
 /** The value as it may be read, or none. */
 function seen(value, role, path) {

@@ -77,7 +77,43 @@ export function constants(r) {
   };
 }
 
-function roleFilter(r) {
+function expression(r, placeholder, depth = 1) {
+  const field = () => `$${r.pick(RULE_PATHS)}`;
+  const term = () => r.one(field, field, placeholder, () => r.pick([0, 1, "u", null, new Date(5), "$$NOW"]));
+  const inner = () => expression(r, placeholder, depth - 1);
+  if (depth > 0 && r.chance(0.3))
+    return r.chance(0.3) ? { $not: [inner()] } : { [r.pick(["$and", "$or"])]: r.many(1, 2, inner) };
+  if (r.chance(0.1)) return field();
+  if (r.chance(0.25))
+    return {
+      $in: r.pick([
+        [term(), field()],
+        [field(), "%%user.list"],
+        [field(), [0, "u", null]],
+      ]),
+    };
+  return {
+    [r.pick(["$eq", "$ne", "$gt", "$gte", "$lt", "$lte"])]: r.pick([
+      [field(), term()],
+      [term(), field()],
+    ]),
+  };
+}
+
+const literalOperator = (r) =>
+  r.pick([
+    { $regex: r.pick(["^u", "u$", /U/i, "1|p"]) },
+    { $type: r.pick(["string", "number", "array", "object", "null", ["int", "date"]]) },
+    {
+      $mod: r.pick([
+        [2, 0],
+        [2, 1],
+        [3, -1],
+      ]),
+    },
+  ]);
+
+function roleFilter(r, isRich) {
   const inner = constants(r);
   const placeholder = () => r.pick(["%%user.one", "%%user.one", "%%user.two", "%%other.id"]);
   const operand = () => (r.chance(0.4) ? placeholder() : inner.operand());
@@ -105,10 +141,14 @@ function roleFilter(r) {
         ],
       }),
     );
-  return broadFilter(r, { paths: RULE_PATHS, operand, list, inner, extra });
+  const options = { paths: RULE_PATHS, operand, list, inner, extra };
+  if (!isRich || r.chance(0.6)) return broadFilter(r, options);
+  if (r.chance(0.6)) return { $expr: expression(r, placeholder) };
+  const extraOperator = () => literalOperator(r);
+  return r.chance(0.5) ? { [r.pick(RULE_PATHS)]: extraOperator() } : broadFilter(r, { ...options, extraOperator });
 }
 
-function relation(r, earlier, name) {
+function relation(r, earlier, name, isRich) {
   const targets = COLLECTIONS.filter((target) => earlier[target]?.access.length > 0);
   const isChain = targets.length > 0 && r.chance(0.35);
   const target = isChain ? r.pick(targets) : r.pick([...COLLECTIONS, name === "a" ? "b" : "a"]);
@@ -118,20 +158,27 @@ function relation(r, earlier, name) {
       ? { targetFieldArrayPath: "d", targetField: "p" }
       : { targetField: targetPath };
   const config = { target, localField: r.pick(KEY_PATHS), ...spelled };
-  if (!isChain || r.chance(0.3)) config.targetFilter = r.chance(0.1) ? {} : roleFilter(r);
+  if (!isChain || r.chance(0.3)) config.targetFilter = r.chance(0.1) ? {} : roleFilter(r, isRich);
   if (isChain) config.targetRoles = r.many(1, 2, () => r.pick(earlier[target].access).role);
-  return config;
+  if (!isRich || r.chance(0.35)) return config;
+  if (!isChain && r.chance(0.5))
+    return { ...config, parentField: r.pick(["k", "p", "q", "d.p"].filter((path) => path !== targetPath)) };
+  const count = r.pick([0, 2, 2, 2, 3]);
+  const paths = () => r.many(count, count, () => r.pick(KEY_PATHS));
+  const { targetFieldArrayPath: _, ...rest } = config;
+  return { ...rest, localField: paths(), targetField: paths() };
 }
 
 const NESTED_PATHS = ["d.p", "d.p", "d.q", "d.p.q", "d.p.p", "p.p", "q.p", "q.p.q", "x.p", "x.q", "y.p"];
 
 function roles(r, earlier, name, isRich) {
-  const relations = r.many(1, 3, () => relation(r, earlier, name));
+  const relations = r.many(1, 3, () => relation(r, earlier, name, isRich));
   const hides = r.chance(0.65);
   return r.many(r.chance(0.05) ? 0 : 1, 5, (index) => {
     const role = { role: `role${index}` };
-    if (r.chance(0.6)) role.collection = r.pick(relations);
-    if (r.chance(role.collection ? 0.3 : 0.93)) role.filter = roleFilter(r);
+    if (r.chance(0.6))
+      role.collection = isRich && r.chance(0.25) ? r.many(1, 3, () => r.pick(relations)) : r.pick(relations);
+    if (r.chance(role.collection ? 0.3 : 0.93)) role.filter = roleFilter(r, isRich);
     if (r.chance(0.15)) role.onUnknown = "apply";
     if (r.chance(0.14)) return { ...role, document: r.pick([0, 0, 4]) };
     if (!hides) return role;
@@ -143,10 +190,11 @@ function roles(r, earlier, name, isRich) {
   });
 }
 
-/** A rich world has the rules that plain roles can do without, such as nested fields. */
+/** A rich world has the rules that plain roles can do without, such as nested fields, trees and united roles. */
 export function world(r, isRich = false) {
   const config = {};
-  for (const name of COLLECTIONS.toReversed()) config[name] = { access: roles(r, config, name, isRich) };
+  for (const name of COLLECTIONS.toReversed())
+    config[name] = { access: roles(r, config, name, isRich), ...(isRich && r.chance(0.45) && { combine: "union" }) };
   const known = () => (r.chance(0.15) ? null : r.pick([0, 1, 1, 2, "u", "$p", "%%user.two"]));
   // A long list crosses to the core in another form than a short one.
   const filler = r.chance(0.15) ? r.many(35, 35, (index) => 100 + index) : [];

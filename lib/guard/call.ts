@@ -24,7 +24,7 @@ export function captureForRead({ core, rules, payload }: Guard, reachesAll = fal
 
 export function captureForWrite(guard: Guard): CapturedPayload {
   const captured = captureForRead(guard);
-  const hasValidator = guard.rules.validators.some(({ create, update }) => create ?? update);
+  const hasValidator = guard.rules.validators.some((own) => own.create ?? own.update ?? own.delete);
   return hasValidator ? { ...captured, accessData: rememberPayload(guard.payload) } : captured;
 }
 

@@ -7,8 +7,8 @@ import type { Call } from "./call";
 import { asRead } from "./guard";
 import { lookupRunner, ownRows } from "./lookups";
 import type { Statement } from "./statements";
-import { type Candidate, idIn, isRefusedBySchema, isRefusedByValidator } from "./update-hooks";
-import { Refusals } from "./validators";
+import { type Candidate, idIn, isRefusedBySchema, isRefusedByValidator } from "./change-hooks";
+import { type Opinions, Refusals } from "./validators";
 import type { Write } from "./write";
 
 /** The core takes the results of a pipeline up to a limit of its own, and asks again for the rest. */
@@ -52,7 +52,7 @@ export async function check(
   const bytes = Buffer.concat(rows);
   const { reply, size } = await core.callWithDatabase("checkWrite", request, run, { ...options, rows: bytes });
   await call.giveWay();
-  const judged = { write, rows: rows.slice(0, reply.verdicts.length), firstIndex };
+  const judged = { write, rows: rows.slice(0, reply.verdicts.length), firstIndex, opinions: [] };
   const { refused, ...checked } = await finishCheck(judged, reply, refusals);
   await call.giveWay();
   if (!reply.doubt || checked.statements.length === 0) return { ...checked, size };
@@ -70,7 +70,7 @@ export async function check(
     const isOpen = (row: number): boolean => reply.verdicts[row]!.awaitsTrial && !refused.has(row);
     const verdicts = final.verdicts.map((verdict, row) => (verdict && isOpen(row) ? verdict : null));
     const late = new Refusals();
-    await refusedRows(judged, { ...reply, verdicts }, late, [isRefusedBySchema]);
+    await refusedRows(judged, { ...reply, verdicts }, late);
     late.throwAny();
     return final.verdicts;
   }
@@ -82,6 +82,8 @@ interface Judged {
   write: Write;
   rows: Uint8Array[];
   firstIndex: number;
+  /** By row. A trial can leave an update to another role, and a validator is asked only once. */
+  opinions: Opinions[];
 }
 
 /** Lets the schema and the validator judge what the core has allowed. */
@@ -91,7 +93,7 @@ export async function finishCheck(
   refusals: Refusals,
 ): Promise<Pick<Checked, "verdicts" | "statements" | "refusedIds"> & { refused: Set<number> }> {
   const { verdicts } = reply;
-  const refused = await refusedRows(judged, reply, refusals, [isRefusedBySchema, isRefusedByValidator]);
+  const refused = await refusedRows(judged, reply, refusals);
   const idOf = (row: number): unknown => verdicts[row]!.id;
   const statements = reply.statements.flatMap(({ rows, conditions, replacement, needsTransaction }) => {
     const ids = rows.filter((row) => !refused.has(row)).map(idOf);
@@ -101,10 +103,9 @@ export async function finishCheck(
 }
 
 async function refusedRows(
-  { write: { call, change, resendsStored }, rows, firstIndex }: Judged,
+  { write: { call, change, resendsStored }, rows, firstIndex, opinions }: Judged,
   { verdicts, statements }: CheckedWrite,
   refusals: Refusals,
-  hooks: ((call: Call, candidate: Candidate, refusals: Refusals) => Promise<boolean>)[],
 ): Promise<Set<number>> {
   const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
   const refused = new Set<number>();
@@ -113,11 +114,21 @@ async function refusedRows(
     if (verdict?.issues.length) {
       refusals.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues });
       refused.add(number);
-    } else if (verdict && change.update && call.guard.rules.judgesUpdates) {
+    } else if (verdict && (verdict.forSchema || verdict.validators.length > 0)) {
       const update = resendsStored ? asRead(call.guard, serialize(difference ?? {})) : (difference ?? change.update);
-      const candidate = { index, row, verdict, update, isReplacement: difference !== undefined };
-      for (const isRefused of hooks)
-        if (!refused.has(number) && (await isRefused(call, candidate, refusals))) refused.add(number);
+      const candidate: Candidate = {
+        index,
+        row,
+        verdict,
+        update,
+        isReplacement: difference !== undefined,
+        opinions: (opinions[number] ??= new Map()),
+      };
+      if (
+        (await isRefusedBySchema(call, candidate, refusals)) ||
+        (await isRefusedByValidator(call, candidate, refusals))
+      )
+        refused.add(number);
     }
   }
   return refused;

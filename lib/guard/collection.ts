@@ -19,7 +19,8 @@ import { GuardedAggregationCursor, GuardedFindCursor } from "./cursor";
 import { insertMany, insertOne } from "./insert";
 import { modify } from "./modify";
 import { allowed, type Method } from "./options";
-import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, explainAccess, find } from "./read";
+import { canInsert, explainAccess, explainInsert, permissions } from "./questions";
+import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, find } from "./read";
 import type { Guard } from "./guard";
 import { OF_COLLECTION, refuseMethods } from "./unsupported";
 import type { Change } from "./write";
@@ -104,6 +105,18 @@ export class GuardedCollection implements Api.GuardedCollection {
 
   explainAccess(id: unknown, options?: unknown): Promise<Api.AccessExplanation> {
     return explainAccess(this.#guard, id, options);
+  }
+
+  explainInsert(doc: Document, options?: unknown): Promise<Api.InsertExplanation> {
+    return explainInsert(this.#guard, doc, options);
+  }
+
+  permissions(ids: unknown, options?: unknown): Promise<(Api.DocumentPermissions | null)[]> {
+    return permissions(this.#guard, ids, options);
+  }
+
+  canInsert(doc: Document, options?: unknown): Promise<boolean> {
+    return canInsert(this.#guard, doc, options);
   }
 
   async insertOne(doc: Document, options?: unknown): Promise<InsertOneResult> {

@@ -9,7 +9,15 @@ import type { Call } from "./call";
 import { lookupRunner } from "./lookups";
 import { pick } from "./options";
 import { stampedNew } from "./stamps";
-import { contextOf, type Issues, issuesOfValidator, Refusals, warnIfChanged, withRole } from "./validators";
+import {
+  contextOf,
+  type Issues,
+  issuesOfRoles,
+  issuesOfValidator,
+  Refusals,
+  warnIfChanged,
+  withRole,
+} from "./validators";
 
 const ROWS_PER_CHECK = 10_000;
 
@@ -84,7 +92,8 @@ export async function checkRoles(call: Call, documents: NewDocument[]): Promise<
   const verdicts = await verdictsOf(call, documents);
   const refusals = new Refusals();
   verdicts.forEach(
-    ({ role, issues }, index) => role === null && refusals.addUnauthorized(refusalOf(documents[index]!, index, issues)),
+    ({ mayCreate, issues }, index) =>
+      mayCreate || refusals.addUnauthorized(refusalOf(documents[index]!, index, issues)),
   );
   refusals.throwAny();
   return verdicts;
@@ -96,7 +105,7 @@ export async function checkNew(
   documents: NewDocument[],
   shown: (document: Document) => Document = asObjects,
 ): Promise<void> {
-  const { schema, validators } = call.guard.rules;
+  const { schema } = call.guard.rules;
   const verdicts = await checkRoles(call, documents);
   const refusals = new Refusals();
   const refuse = (index: number, issues: Issues): void => {
@@ -109,15 +118,14 @@ export async function checkNew(
   }
   refusals.throwAny();
   for (const [index, { document }] of documents.entries()) {
-    const { role, issues } = verdicts[index]!;
-    const own = validators[role!];
-    refuse(index, own?.create ? [...issues, ...(await issuesOfCreating(call, own, () => shown(document)))] : issues);
+    const { validators, issues } = verdicts[index]!;
+    const ask = (own: Validators): Promise<Issues> => issuesOfCreating(call, own, () => shown(document));
+    refuse(index, validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues);
   }
   refusals.throwAny();
 }
 
 async function issuesOfCreating(call: Call, own: Validators, shown: () => Document): Promise<Issues> {
-  await call.giveWay();
   const copy = (): Document => withRole(shown(), own);
   const given = copy();
   const issues = await issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));

@@ -1,5 +1,4 @@
 import { type AggregationCursor, BSON, type Document } from "mongodb";
-import type { AccessExplanation } from "../../index";
 import { QueryError } from "../errors";
 import type { AccessFilter, Gives } from "../protocol";
 import { queryText } from "../query";
@@ -93,12 +92,4 @@ export async function accessFilter(guard: Guard, action: unknown, given: unknown
   if (comparesText && (await hasCollation(call, call.readOptions()))) ({ filter } = await make(true));
   if (BSON.calculateObjectSize(filter) > MOST_FILTER_BYTES) throw tooManyKeys();
   return filter;
-}
-
-export async function explainAccess(guard: Guard, id: unknown, given: unknown): Promise<AccessExplanation> {
-  const call = Call.of(guard, allowed("explainAccess", given), captureForRead(guard));
-  const lookups = lookupRunner(guard, () => call.readOptions());
-  const { user, encoder } = call.asker();
-  const request = { user, id: encoder.encode(id, Mode.Syntax) };
-  return (await guard.core.callWithDatabase("explainAccess", request, lookups, { encoder })).reply;
 }

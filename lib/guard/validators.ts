@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
-import type { AccessValidatorContext, SchemaIssue, UnauthorizedDocument } from "../../index";
+import type { AccessPayload, AccessValidatorContext, SchemaIssue, UnauthorizedDocument } from "../../index";
 import type { Validators } from "../config";
 import { AccessValidatorError, AuthorizationError, SchemaError, warn } from "../errors";
 import type { Call } from "./call";
@@ -9,11 +9,11 @@ const MOST_REFUSALS = 1000;
 
 export type Issues = UnauthorizedDocument["issues"];
 
-export function contextOf(
+export function contextOf<Action extends "create" | "update" | "delete">(
   call: Call,
-  action: AccessValidatorContext["action"],
+  action: Action,
   { role }: Validators,
-): AccessValidatorContext {
+): AccessValidatorContext<AccessPayload, Action> {
   const {
     guard: { db, rules },
     payload,
@@ -61,6 +61,34 @@ export async function issuesOfValidator(validate: () => unknown): Promise<Issues
     if (error instanceof AccessValidatorError) return [{ type: "document", issue: error.message }];
     throw error;
   }
+}
+
+/** What each role's validator has said of one document. */
+export type Opinions = Map<number, Issues>;
+
+/** `lists` are lists of roles, as the core gives them. In each, the validator of one must agree. */
+export async function issuesOfRoles(
+  call: Call,
+  lists: number[][],
+  ask: (own: Validators) => Promise<Issues>,
+  opinions: Opinions = new Map(),
+): Promise<Issues> {
+  for (const roles of lists) {
+    const agrees = (role: number): boolean => opinions.get(role)?.length === 0;
+    for (const role of roles) {
+      if (opinions.has(role) || roles.some(agrees)) continue;
+      await call.giveWay();
+      opinions.set(role, await ask(call.guard.rules.validators[role]!));
+    }
+    if (!roles.some(agrees)) return roles.flatMap((role) => opinions.get(role)!);
+  }
+  return [];
+}
+
+export function issuesOfDeleting(call: Call, lists: number[][], stored: () => Document): Promise<Issues> {
+  return issuesOfRoles(call, lists, (own) =>
+    issuesOfValidator(() => own.delete!(contextOf(call, "delete", own), withRole(stored(), own))),
+  );
 }
 
 /** What a write's checks have turned down so far. */

@@ -21,8 +21,8 @@ const NEIGHBOUR = 1;
 const MOST_UNDIVIDED_ATTEMPTS = 3;
 
 export async function writeMany(write: Write): Promise<Counts> {
-  // A delete refuses nothing: it passes over what it may not remove.
-  if (write.change.kind === "delete") return writeStreamed(write, 0);
+  // Without a validator, a delete refuses nothing: it passes over what it may not remove.
+  if (write.change.kind === "delete" && !write.call.guard.rules.judgesDeletes) return writeStreamed(write, 0);
   // What is left to do here may not be begun again, since part of it can stand.
   const finish = await untilUnchanged(async (count): Promise<() => Promise<Counts> | Counts> => {
     const current = count > 1 ? await write.contended() : write;

@@ -131,12 +131,17 @@ export class Encoder {
 
   /**
    * Lists of stored values, each as one slot whose text tells only that it is not empty. Gives nothing unless all are plain
-   * values that go back to the server as they came.
+   * values that go back to the server as they came. Keys of several fields have a slot for each.
    */
   encodeLists(lists: unknown[][]): string | undefined {
-    if (!lists.every((list) => list.every(isPlainValue))) return undefined;
+    if (!lists.every((list) => list.every(isPlainValue) || list.every(isCombinedKey))) return undefined;
+    const part = (value: unknown): string => this.#slot(value, typeof value === "string" ? Kind.Text : Kind.Other);
+    const spelledOut = (key: unknown): string =>
+      `,${docText(Object.entries(key as object).map(([name, value]) => [name, part(value)]))}`;
     const text = (list: unknown[]): string =>
-      list.length === 0 ? `,[${Tag.Array}]` : `,[${Tag.Run},${this.slots.push(list) - 1},${USUAL_RUN_POWER},true]`;
+      list.every(isCombinedKey)
+        ? `,[${Tag.Array}${list.map(spelledOut).join("")}]`
+        : `,[${Tag.Run},${this.slots.push(list) - 1},${USUAL_RUN_POWER},true]`;
     return `[${Tag.Array}${lists.map(text).join("")}]`;
   }
 
@@ -199,6 +204,11 @@ function isPlainValue(value: unknown): boolean {
     return typeof value === "boolean" || (typeof value === "string" && !value.includes("\ufffd"));
   const leaf = value === null || Array.isArray(value) ? undefined : classify(value);
   return leaf instanceof Scalar && leaf.kind === Kind.Other;
+}
+
+function isCombinedKey(value: unknown): boolean {
+  if (typeof value !== "object" || value === null || !isPlain(value)) return false;
+  return Object.entries(value).every(([name, part], index) => name === `k${index}` && isPlainValue(part));
 }
 
 function isWrappedNumber(value: unknown): boolean {

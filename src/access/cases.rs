@@ -1,24 +1,37 @@
 //! "The first role that holds decides", as data that a query can refine and a planner can take apart.
 
-use super::BoundRole;
+use super::{BoundRole, can_read, live};
 use crate::config::Role;
 use crate::config::mask::Mask;
+use crate::config::sight::Sight;
 use crate::filter::{Filter, RelationId};
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 /// One role's part in choosing documents. A document belongs to the first case that holds for it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Case {
+    /// It has the role's other relations.
     pub when: Filter,
     pub relation: Option<RelationId>,
     /// What else its documents must pass to be chosen. False turns them all away.
     pub then: Filter,
     pub mask: Mask,
+    /// Under `combine: "union"`, the other roles that can show more of its documents.
+    pub extras: Vec<Rc<Extra>>,
 }
 
+/// When a role holds, and its mask.
+pub type Extra = (Filter, Mask);
+
 impl Case {
-    pub const EVERYONE: Case =
-        Case { when: Filter::TRUE, relation: None, then: Filter::TRUE, mask: Mask::EVERYTHING };
+    pub const EVERYONE: Case = Case {
+        when: Filter::TRUE,
+        relation: None,
+        then: Filter::TRUE,
+        mask: Mask::EVERYTHING,
+        extras: Vec::new(),
+    };
 
     pub fn holds(&self) -> Filter {
         Filter::and([self.when.clone()].into_iter().chain(self.relation.map(Filter::Related)))
@@ -31,21 +44,125 @@ impl Case {
     pub fn always_holds(&self) -> bool {
         self.when == Filter::TRUE && self.relation.is_none()
     }
+
+    pub fn relations(&self) -> BTreeSet<RelationId> {
+        let tests = self.extras.iter().map(|extra| &extra.0).chain([&self.when, &self.then]);
+        tests.flat_map(Filter::relations).chain(self.relation).collect()
+    }
+
+    /// Whether a collation could change which documents have which of its roles.
+    pub fn compares_text(&self) -> bool {
+        self.when.compares_text() || self.extras.iter().any(|extra| extra.0.compares_text())
+    }
+
+    /// Its own mask, and those that can be added to it.
+    pub fn masks(&self) -> impl Iterator<Item = &Mask> {
+        [&self.mask].into_iter().chain(self.extras.iter().map(|extra| &extra.1))
+    }
+
+    /// Holds for those of its documents that show all of the path. No mask may show only a part.
+    pub fn shows(&self, path: &str) -> Filter {
+        let showing =
+            self.extras.iter().filter(|extra| extra.1.shows_path(path)).map(|extra| extra.0.clone());
+        Filter::or(showing.chain([Filter::Const(self.mask.shows_path(path))]))
+    }
+
+    /// As [`Mask::settles`].
+    pub fn settles(&self, filter: &Filter) -> bool {
+        // Parts that several roles show add up to what none of them shows alone.
+        let is_clear = |leaf: &Filter| match leaf {
+            Filter::Field(field, _) => {
+                self.masks().all(|mask| !matches!(mask.sight(field), Sight::Part(_)) && mask.settles(leaf))
+            }
+            _ => false,
+        };
+        match self.extras.is_empty() {
+            true => self.mask.settles(filter),
+            false => filter.leaves().into_iter().all(|leaf| self.mask.reads_alike(leaf) || is_clear(leaf)),
+        }
+    }
+
+    /// As [`Mask::specialise`], for a filter that it settles.
+    pub fn specialise(&self, filter: &Filter) -> Filter {
+        if self.extras.is_empty() {
+            return self.mask.specialise(filter);
+        }
+        filter.substitute(&|leaf| match leaf {
+            Filter::Field(field, test) if !self.mask.reads_alike(leaf) => {
+                Some(match test.holds_when_missing() {
+                    true => Filter::or([self.shows(field).negated(), leaf.clone()]),
+                    false => Filter::and([self.shows(field), leaf.clone()]),
+                })
+            }
+            _ => None,
+        })
+    }
+
+    fn of(bound: &BoundRole, admits: bool) -> Case {
+        let others = bound.relations.iter().skip(1).copied().map(Filter::Related);
+        Case {
+            when: Filter::and([bound.filter.clone()].into_iter().chain(others)),
+            relation: bound.relations.first().copied(),
+            then: Filter::Const(admits),
+            mask: bound.role.mask.clone(),
+            extras: Vec::new(),
+        }
+    }
 }
 
-/// The cases that choose the documents whose role passes `admit`.
+/// The cases that choose the documents which have a role that passes `admit`.
 pub fn admitting(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
-    let case = |bound: &BoundRole| Case {
-        when: bound.filter.clone(),
-        relation: bound.relation,
-        then: Filter::Const(admit(bound.role)),
-        mask: bound.role.mask.clone(),
+    match roles.first().is_some_and(|bound| bound.role.is_united) {
+        true => united(roles, |role| Filter::Const(admit(role))),
+        false => pruned(roles.iter().map(|bound| Case::of(bound, admit(bound.role)))),
+    }
+}
+
+/// Those that choose what a role that passes `admit` may delete. It must be visible, if only through another role.
+pub fn deletable(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
+    if !roles.first().is_some_and(|bound| bound.role.is_united) {
+        return admitting(roles, |role| role.can_delete && can_read(role) && admit(role));
+    }
+    united(roles, |role| match role.can_delete && admit(role) {
+        true if !can_read(role) => {
+            Filter::or(live(roles).filter(|other| can_read(other.role)).map(BoundRole::holds))
+        }
+        admits => Filter::Const(admits),
+    })
+}
+
+/// The bans, and then the roles that show most. Where each shows all that the later ones do, no case has extras.
+fn united(roles: &[BoundRole], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
+    let case = |bound: &BoundRole| Case { then: then(bound.role), ..Case::of(bound, true) };
+    let mut cases: Vec<Case> = live(roles).filter(|bound| bound.role.is_ban()).map(case).collect();
+    let readers = || live(roles).filter(|bound| can_read(bound.role));
+    let always: Vec<&Mask> =
+        readers().filter(|bound| bound.holds() == Filter::TRUE).map(|bound| &bound.role.mask).collect();
+    let mut open: Vec<Rc<Extra>> =
+        readers().map(|bound| Rc::new((bound.holds(), bound.role.mask.clone()))).collect();
+    let widened = |case: Case| Case {
+        mask: always.iter().fold(case.mask.clone(), |mask, other| mask.union(other)),
+        ..case
     };
-    pruned(roles.iter().map(case))
+    let mut granting: Vec<Case> = live(roles)
+        .filter(|bound| !bound.role.is_ban())
+        .map(case)
+        .filter(Case::admits)
+        .map(widened)
+        .collect();
+    granting.sort_by_cached_key(|case| open.iter().filter(|extra| !case.mask.covers(&extra.1)).count());
+    for mut case in granting {
+        let holds = case.holds();
+        case.extras = open.iter().filter(|extra| !case.mask.covers(&extra.1)).cloned().collect();
+        // A document that comes to a later case does not have this role.
+        open.retain(|extra| extra.0 != holds);
+        cases.push(case);
+    }
+    pruned(cases)
 }
 
 pub fn unmasked(cases: Vec<Case>) -> Vec<Case> {
-    cases.into_iter().map(|case| Case { mask: Mask::EVERYTHING, ..case }).collect()
+    cases.into_iter().map(|case| Case { mask: Mask::EVERYTHING, extras: Vec::new(), ..case }).collect()
 }
 
 /// Without the cases that no document reaches, and those that turn away what nothing later would admit.
@@ -58,8 +175,13 @@ pub fn pruned(cases: impl IntoIterator<Item = Case>) -> Vec<Case> {
     kept
 }
 
+pub fn admitted(cases: &[Case]) -> impl Iterator<Item = &Case> {
+    cases.iter().filter(|case| case.admits())
+}
+
+/// Each chosen document shows at least what one of these does.
 pub fn masks(cases: &[Case]) -> impl Iterator<Item = &Mask> {
-    cases.iter().filter(|case| case.admits()).map(|case| &case.mask)
+    admitted(cases).map(|case| &case.mask)
 }
 
 /// What every admitting case shows.
@@ -68,7 +190,7 @@ pub fn shown_by_all(cases: &[Case]) -> Mask {
 }
 
 pub fn relations(cases: &[Case]) -> BTreeSet<RelationId> {
-    cases.iter().filter_map(|case| case.relation).collect()
+    cases.iter().flat_map(Case::relations).collect()
 }
 
 /// Holds for exactly the documents that the cases choose.

@@ -2,6 +2,7 @@
 
 pub mod cases;
 pub mod lookups;
+pub mod standing;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +13,7 @@ use crate::filter::bind::OnUnknown;
 use crate::filter::payload::Payload;
 use crate::filter::{Filter, RelationId};
 use cases::Case;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 pub struct Access<'a> {
@@ -26,9 +27,10 @@ pub struct Access<'a> {
 
 pub struct BoundRole<'a> {
     pub role: &'a Role,
-    /// False too when no target can satisfy the role's relation.
+    /// False too when no target can satisfy one of the role's relations.
     pub filter: Filter,
-    pub relation: Option<RelationId>,
+    /// The best one to find documents by comes first.
+    pub relations: Vec<RelationId>,
 }
 
 pub struct BoundRelation<'a> {
@@ -57,8 +59,8 @@ impl<'a> Access<'a> {
         &self.relations[id.0]
     }
 
-    pub fn bind_roles(&mut self, roles: &'a [Role]) -> Result<Vec<BoundRole<'a>>> {
-        roles.iter().map(|role| self.bind_role(role)).collect()
+    pub fn bind_roles(&mut self, roles: impl IntoIterator<Item = &'a Role>) -> Result<Vec<BoundRole<'a>>> {
+        roles.into_iter().map(|role| self.bind_role(role)).collect()
     }
 
     /// Charges for a plan of these cases, which spells out the payload's values and a query of this weight
@@ -82,12 +84,14 @@ impl<'a> Access<'a> {
 
     fn bind_role(&mut self, role: &'a Role) -> Result<BoundRole<'a>> {
         let filter = self.bind(&role.filter, role.on_unknown(), role)?;
-        let relation =
-            role.relation.as_ref().map(|relation| self.bind_relation(relation, role)).transpose()?;
-        let has_no_target = relation.map(|id| self.relation(id)).is_some_and(|relation| {
-            relation.target_filter == Filter::FALSE || relation.target_cases.is_empty()
-        });
-        Ok(BoundRole { role, filter: if has_no_target { Filter::FALSE } else { filter }, relation })
+        let mut relations =
+            role.relations.iter().map(|one| self.bind_relation(one, role)).collect::<Result<Vec<_>>>()?;
+        relations.sort_by_key(|id| self.relation(*id).config.pairs.is_empty());
+        let has_no_target = relations
+            .iter()
+            .map(|id| self.relation(*id))
+            .any(|relation| relation.target_filter == Filter::FALSE || relation.target_cases.is_empty());
+        Ok(BoundRole { role, filter: if has_no_target { Filter::FALSE } else { filter }, relations })
     }
 
     /// Roles that spell the same relation share it, so that a plan looks it up once.
@@ -110,7 +114,9 @@ impl<'a> Access<'a> {
 
 impl BoundRole<'_> {
     pub fn holds(&self) -> Filter {
-        Filter::and([self.filter.clone()].into_iter().chain(self.relation.map(Filter::Related)))
+        Filter::and(
+            [self.filter.clone()].into_iter().chain(self.relations.iter().copied().map(Filter::Related)),
+        )
     }
 }
 
@@ -123,7 +129,6 @@ pub fn can_read(role: &Role) -> bool {
     role.permissions.allows_any(READ)
 }
 
-/// A delete chooses its documents through the view, so it never reaches an invisible one.
-pub fn can_delete(role: &Role) -> bool {
-    role.can_delete && can_read(role)
+pub fn relations(roles: &[BoundRole]) -> BTreeSet<RelationId> {
+    live(roles).flat_map(|bound| &bound.relations).copied().collect()
 }

@@ -1,6 +1,6 @@
+use super::can_read;
 use super::cases::{self, Case, first_match};
 use super::lookups::{Lookups, Stop};
-use super::{can_delete, can_read};
 use crate::config::Role;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId};
@@ -43,7 +43,7 @@ fn roles_that_cannot_matter_leave_no_case() {
 #[test]
 fn a_ban_before_a_role_turns_its_documents_away() {
     let roles = json!([{ "role": "ban", "filter": { "a": 1 }, "document": 0, "delete": true }, { "role": "all", "delete": true }]);
-    for admit in [can_read, can_delete] {
+    for admit in [can_read, |role: &Role| role.can_delete && can_read(role)] {
         assert_eq!(
             cases::condition(&cases_of(roles.clone(), json!({}), admit)),
             filter(json!({ "a": 1 })).negated()
@@ -73,9 +73,8 @@ fn a_chain_is_followed_to_the_collections_that_it_reads() {
     let roles = json!([{ "role": "owner", "collection": owned_project("p") }, { "role": "child", "collection": child }]);
     with_access(json!({ "access": roles }), json!({ "id": 1 }), |mut access, assets| {
         let roles = access.roles(assets).unwrap();
-        let reaches = |role: usize| {
-            ["assets", "projects"].map(|name| access.reaches(roles[role].relation.unwrap(), name))
-        };
+        let reaches =
+            |role: usize| ["assets", "projects"].map(|name| access.reaches(roles[role].relations[0], name));
         assert_eq!([reaches(0), reaches(1)], [[false, true], [true, true]]);
     });
 }

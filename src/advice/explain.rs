@@ -1,24 +1,21 @@
-//! `explainAccess`: why one document has the role that it has. The planner's own stages decide the
-//! relations, and the write check's evaluator decides the filters.
+//! `explainAccess` and `explainInsert`: which roles one document has, and what they allow.
 
 use crate::access::cases::Case;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, BoundRole, can_delete, can_read};
+use crate::access::standing::Standing;
+use crate::access::{Access, BoundRole, can_read};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
-use crate::error::{Code, Result};
-use crate::expression::keys::keys_of;
-use crate::filter::bind::OnUnknown;
-use crate::filter::evaluate::Matcher;
-use crate::filter::{Comparator, Filter, RelationId, Test};
+use crate::error::Code;
+use crate::filter::{Comparator, Filter, Test};
 use crate::plan::row::TIME;
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, emit};
 use crate::protocol::replies::{Explanation, RoleExplanation};
 use crate::value::Value;
 use crate::value::slots::Slots;
-use crate::write::judge::Subject;
-use bson::Document;
+use crate::write::judge::{Judge, Subject, with_server_time};
+use bson::{Bson, Document};
 use std::collections::BTreeSet;
 
 pub struct Explainer<'a, 'l> {
@@ -31,52 +28,49 @@ impl<'a> Explainer<'a, '_> {
     pub fn explain(&mut self, collection: &'a Collection, id: &Value) -> Step<Explanation> {
         id.require_usable(Code::InvalidQuery, "_id")?;
         let roles = self.access.roles(collection)?;
-        let subject = self.one(
-            &collection.name,
-            Filter::field("_id", Test::Compare(Comparator::Eq, id.clone())),
+        let named = Filter::field("_id", Test::Compare(Comparator::Eq, id.clone()));
+        let Some(subject) = self.one(&collection.name, named, &roles)? else {
+            let given = bson::doc! { "the given _id": self.slots.resolve(id)? };
+            let note = self.note_on_keys(&collection.name, &[("the given _id", "_id")], &given)?;
+            let reason = format!("no document has this _id{}", note.unwrap_or_default());
+            return Ok(explanation(collection, &roles, vec![Some(reason); roles.len()], &[]));
+        };
+        let failures = roles.iter().map(|bound| self.failure(bound, &subject)).collect::<Step<_>>()?;
+        Ok(explanation(
+            collection,
             &roles,
-        )?;
-        let mut winner: Option<&Role> = None;
-        let mut entries = Vec::new();
-        for bound in roles.iter() {
-            let failure = match &subject {
-                Some(subject) => self.failure(bound, subject)?,
-                None => Some("no document has this _id".to_owned()),
-            };
-            let matched = failure.is_none();
-            let reason = failure.unwrap_or_else(|| match winner {
-                Some(earlier) => format!("it holds, but \"{}\" comes first", earlier.label()),
-                None if can_read(bound.role) => "it is the first role that holds".to_owned(),
-                None => "it is the first role that holds, and it can read nothing".to_owned(),
-            });
-            winner = winner.or(matched.then_some(bound.role));
-            entries.extend(bound.role.name.clone().map(|role| RoleExplanation { role, matched, reason }));
-        }
+            failures,
+            &subject.document.keys().map(String::as_str).collect::<Vec<_>>(),
+        ))
+    }
 
-        let stored: Vec<&String> = subject.iter().flat_map(|subject| subject.document.keys()).collect();
-        let read =
-            stored.iter().filter(|name| winner.is_some_and(|role| can_read(role) && !role.mask.hides(name)));
-        let named = winner.iter().flat_map(|role| role.permissions.fields.keys());
-        let mut seen = BTreeSet::from(["_id"]);
-        let known = stored.iter().copied().chain(collection.schema_keys.iter().flatten()).chain(named);
-        let update = known.filter(|name| {
-            seen.insert(name) && winner.is_some_and(|role| role.permissions.allows_in(UPDATE, name))
-        });
-        Ok(Explanation {
-            role: winner.and_then(|role| role.name.clone()),
-            roles: entries,
-            read: read.copied().cloned().collect(),
-            update: update.cloned().collect(),
-            delete: winner.is_some_and(can_delete),
-        })
+    /// The row is as for [`crate::write::insert::check`].
+    pub fn explain_new(&mut self, collection: &'a Collection, mut row: Document) -> Step<Explanation> {
+        let roles = self.access.roles(collection)?;
+        self.slots = with_server_time(self.slots, collection, &mut self.lookups)?;
+        let fields = row.remove("fields");
+        let names: Vec<&str> =
+            fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str).collect();
+        let mut subject = Subject::from_row(row, &[])?;
+        let relations = roles.iter().flat_map(|bound| &bound.relations).copied().collect();
+        Judge::new(&self.access, collection, &roles, self.slots)?
+            .look_up(vec![(&mut subject, relations)], &mut self.lookups)?;
+        let failures = roles.iter().map(|bound| self.failure(bound, &subject)).collect::<Step<_>>()?;
+        let id = (!names.contains(&"_id")).then_some("_id");
+        Ok(explanation(collection, &roles, failures, &id.into_iter().chain(names).collect::<Vec<_>>()))
     }
 
     /// One stored document that passes `filter`, with the relations of `roles` looked up.
-    fn one(&mut self, collection: &str, filter: Filter, roles: &[BoundRole]) -> Step<Option<Subject>> {
+    pub(super) fn one(
+        &mut self,
+        collection: &str,
+        filter: Filter,
+        roles: &[BoundRole],
+    ) -> Step<Option<Subject>> {
         let selection = Selection {
             window: Window::FIRST,
             output: Output::Facts {
-                relations: roles.iter().filter_map(|role| role.relation).collect(),
+                relations: roles.iter().flat_map(|role| &role.relations).copied().collect(),
                 with_view: false,
             },
             ..Selection::new(collection, filter, vec![Case::EVERYONE])
@@ -86,76 +80,47 @@ impl<'a> Explainer<'a, '_> {
         self.slots.now = self.slots.now.or(row.as_ref().and_then(|row| row.get_datetime(TIME).ok().copied()));
         Ok(row.map(|row| Subject::from_row(row, roles)).transpose()?)
     }
+}
 
-    /// Why the role does not hold, if it does not.
-    fn failure(&mut self, bound: &BoundRole<'a>, subject: &Subject) -> Step<Option<String>> {
-        if let Some(condition) =
-            self.failed_condition(&bound.role.filter, bound.role.on_unknown(), &subject.document)?
-        {
-            return Ok(Some(format!("filter fails at {condition}")));
-        }
-        let failed = bound.relation.filter(|id| subject.related.get(id) != Some(&true));
-        failed.map(|id| self.failed_hop(id, &subject.document)).transpose()
+/// `failures` has an entry for each role, and `names` are the document's root fields.
+fn explanation(
+    collection: &Collection,
+    roles: &[BoundRole],
+    failures: Vec<Option<String>>,
+    names: &[&str],
+) -> Explanation {
+    let mut held: Vec<usize> = (0..roles.len()).filter(|index| failures[*index].is_none()).collect();
+    let decides_alone = |role: &Role| !role.is_united || role.is_ban();
+    if let Some(only) = held.iter().find(|index| decides_alone(roles[**index].role)) {
+        held = vec![*only];
     }
-
-    fn failed_condition(
-        &self,
-        filter: &Filter,
-        on_unknown: OnUnknown,
-        document: &Document,
-    ) -> Result<Option<String>> {
-        for part in filter.conjuncts() {
-            let bound = self.access.payload.bind(part, on_unknown)?;
-            if !Matcher::new(&bound, self.slots)?.matches(document) {
-                let note = if bound == Filter::FALSE {
-                    ", which no document can pass with this payload"
-                } else {
-                    ""
-                };
-                return Ok(Some(format!("{}{note}", self.access.policy.describe(part))));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Follows one target, the one that comes closest, to where it fails.
-    fn failed_hop(&mut self, id: RelationId, document: &Document) -> Step<String> {
-        let relation = self.access.relation(id).config;
-        let hop = format!("{} -> {}.{}", relation.local_path, relation.target, relation.target_path);
-        let keys = keys_of(document, &relation.local_path);
-        if keys.is_empty() {
-            return Ok(format!("{hop}: {} is missing, null or empty", relation.local_path));
-        }
-        let linked = Filter::field(&relation.target_path, Test::In(keys.into_iter().collect()));
-        let roles = self.access.bind_roles(self.access.policy.deciding_roles(relation))?;
-        let passing = Filter::and([linked.clone(), self.access.relation(id).target_filter.clone()]);
-        let Some(target) = self.one(&relation.target, passing, &roles)? else {
-            let target = self.one(&relation.target, linked, &[])?;
-            let condition = target
-                .map(|target| {
-                    self.failed_condition(&relation.target_filter, relation.on_unknown, &target.document)
-                })
-                .transpose()?;
-            return Ok(match condition.flatten() {
-                Some(condition) => format!("{hop}: targetFilter fails at {condition}"),
-                None => format!("{hop}: no document of {} has that key", relation.target),
-            });
-        };
-        let mut failures = Vec::new();
-        for bound in &roles {
-            match self.failure(bound, &target)? {
-                None => {
-                    return Ok(format!(
-                        "{hop}: its role there is \"{}\", which targetRoles does not name",
-                        bound.role.label()
-                    ));
-                }
-                Some(failure) if relation.accepts(bound.role) => {
-                    failures.push(format!("\"{}\" ({failure})", bound.role.label()))
-                }
-                Some(_) => {}
-            }
-        }
-        Ok(format!("{hop}: no role of targetRoles holds there: {}", failures.join(", ")))
+    let standing = Standing::new(roles, &held);
+    let winner = standing.roles().next().map_or("", Role::label);
+    let entry = |(index, (bound, failure)): (usize, (&BoundRole, Option<String>))| {
+        let (role, matched) = (bound.role, failure.is_none());
+        let reason = failure.unwrap_or_else(|| match (role.is_united, held.contains(&index)) {
+            (true, true) if role.is_ban() => "it holds, and it bans, since it grants nothing".to_owned(),
+            (true, true) => "it holds".to_owned(),
+            (true, false) => format!("it holds, but \"{winner}\" bans"),
+            (false, true) if can_read(role) => "it is the first role that holds".to_owned(),
+            (false, true) => "it is the first role that holds, and it can read nothing".to_owned(),
+            (false, false) => format!("it holds, but \"{winner}\" comes first"),
+        });
+        role.name.clone().map(|role| RoleExplanation { role, matched, reason })
+    };
+    let read = names.iter().copied().filter(|name| standing.can_read() && !standing.mask.hides(name));
+    let configured = collection.schema_keys.iter().flatten().chain(standing.permissions.fields.keys());
+    let mut seen = BTreeSet::from(["_id"]);
+    let update = names.iter().copied().chain(configured.map(String::as_str)).filter(|name| {
+        seen.insert(name)
+            && standing.permissions.allows_in(UPDATE, name)
+            && !collection.stamps.sets_on_update(name)
+    });
+    Explanation {
+        role: standing.name(),
+        roles: roles.iter().zip(failures).enumerate().filter_map(entry).collect(),
+        read: read.map(str::to_owned).collect(),
+        update: update.map(str::to_owned).collect(),
+        delete: standing.can_delete(),
     }
 }

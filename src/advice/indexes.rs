@@ -1,6 +1,6 @@
 //! The indexes that the plans need.
 
-use crate::config::{Policy, Role};
+use crate::config::{Pair, Policy, Role};
 use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
 use crate::protocol::replies::{Doc, IndexAdvice};
@@ -33,28 +33,34 @@ pub fn indexes(policy: &Policy) -> Vec<IndexAdvice> {
 
 /// Each index has one field, or that and `_id`: an index on two arrays would make the server refuse writes.
 fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
-    let index = |collection, fields, purpose: &str| Index {
-        collection,
-        fields,
-        reason: format!("{purpose}, for {} (\"{}\")", role.at, role.label()),
+    let mut wanted = Vec::new();
+    let mut want = |collection, fields, purpose: &str| {
+        wanted.push(Index {
+            collection,
+            fields,
+            reason: format!("{purpose}, for {} (\"{}\")", role.at, role.label()),
+        })
     };
-    let Some(relation) = &role.relation else {
-        let by_filter = |field| index(collection, vec![field], "finds the documents that pass the filter");
-        return ways_in(&role.filter).into_iter().map(by_filter).collect();
-    };
-    let covering = (relation.target_path == "_id").then(|| "_id".to_owned());
-    let by_target_filter = |field| {
-        index(
-            &relation.target,
-            [field].into_iter().chain(covering.clone()).collect(),
-            "finds the targets that pass targetFilter",
-        )
-    };
-    let by_key = [
-        index(collection, vec![relation.local_path.clone()], "finds the documents by the user's keys"),
-        index(&relation.target, vec![relation.target_path.clone()], "finds the targets of one document"),
-    ];
-    ways_in(&relation.target_filter).into_iter().map(by_target_filter).chain(by_key).collect()
+    if role.relations.iter().all(|relation| relation.pairs.is_empty()) {
+        for field in ways_in(&role.filter) {
+            want(collection, vec![field], "finds the documents that pass the filter");
+        }
+    }
+    for relation in &role.relations {
+        let covering = relation.target_path().filter(|key| *key == "_id").map(str::to_owned);
+        for field in ways_in(&relation.target_filter) {
+            let fields = [field].into_iter().chain(covering.clone()).collect();
+            want(&relation.target, fields, "finds the targets that pass targetFilter");
+        }
+        if let Some(Pair { local, target }) = relation.pairs.first() {
+            want(collection, vec![local.clone()], "finds the documents by the user's keys");
+            want(&relation.target, vec![target.clone()], "finds the targets of one document");
+        }
+        if let Some(parent) = &relation.parent_path {
+            want(&relation.target, vec![parent.clone()], "finds the children of a target");
+        }
+    }
+    wanted
 }
 
 /// Fields whose indexes together find every document that passes the filter.

@@ -4,3 +4,5 @@ mod describe;
 pub mod explain;
 pub mod indexes;
 pub mod lint;
+mod lookalikes;
+mod reasons;

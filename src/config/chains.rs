@@ -14,41 +14,37 @@ const MOST_HOPS: usize = 8;
 const MOST_RELATIONS: usize = 128;
 
 pub fn link(policy: &mut Policy) -> Result<()> {
-    policy
-        .collections
-        .values()
-        .flat_map(|c| &c.roles)
-        .try_for_each(|role| check_target_roles(policy, role))?;
+    for role in policy.collections.values().flat_map(|collection| &collection.roles) {
+        role.placed_relations()
+            .try_for_each(|(at, relation)| check_target_roles(policy, role, relation, &at))?;
+    }
     let mut all_needs = Vec::new();
     for collection in policy.collections.values() {
         let mut walk = Walk { policy, chain: Vec::new(), relations: 0, needs: Needs::default() };
-        walk.roles(&collection.name, &collection.roles)?;
+        walk.roles(&collection.name, collection.roles.iter().collect())?;
         collection.roles.iter().filter_map(|role| role.after.as_ref()).for_each(|after| walk.filter(after));
         walk.needs.placeholders.extend(collection.stamps.all().flat_map(|(_, value)| value.placeholders()));
         all_needs.push(walk.needs);
     }
-    let relations =
-        policy.collections.values().flat_map(|c| &c.roles).filter_map(|role| role.relation.as_ref());
-    let mut granting: BTreeMap<_, BTreeSet<String>> = BTreeMap::new();
-    for relation in relations {
-        let by_roles = policy.deciding_roles(relation).iter().flat_map(Role::roots);
-        let roots = granting.entry((relation.target.clone(), relation.target_path.clone())).or_default();
-        roots.extend(by_roles.chain(relation.target_roots()).map(str::to_owned));
+    let mut granting: BTreeMap<String, BTreeMap<String, BTreeSet<String>>> = BTreeMap::new();
+    for relation in policy.relations() {
+        let by_roles = policy.deciding_roles(relation).into_iter().flat_map(Role::roots);
+        let roots: Vec<String> = by_roles.chain(relation.target_roots()).map(str::to_owned).collect();
+        let by_field = granting.entry(relation.target.clone()).or_default();
+        relation
+            .pairs
+            .iter()
+            .for_each(|pair| by_field.entry(pair.target.clone()).or_default().extend(roots.clone()));
     }
     for (collection, needs) in policy.collections.values_mut().zip(all_needs) {
         collection.needs = needs;
-        for role in &mut collection.roles {
-            let key =
-                role.relation.as_ref().map(|relation| (collection.name.clone(), relation.local_path.clone()));
-            role.granting_roots = key.and_then(|key| granting.get(&key)).cloned().unwrap_or_default();
-        }
+        collection.granting = granting.remove(&collection.name).unwrap_or_default();
     }
     Ok(())
 }
 
-fn check_target_roles(policy: &Policy, role: &Role) -> Result<()> {
-    let Some(Relation { target, target_roles: Some(names), .. }) = &role.relation else { return Ok(()) };
-    let at = format!("{}.collection", role.at);
+fn check_target_roles(policy: &Policy, role: &Role, relation: &Relation, at: &str) -> Result<()> {
+    let Relation { target, target_roles: Some(names), .. } = relation else { return Ok(()) };
     let Some(collection) = policy.collections.get(target) else {
         let problem = unknown("collection", target, policy.collections.keys());
         let message = format!("targetRoles needs the target in the policy: {problem}");
@@ -75,13 +71,17 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    fn roles(&mut self, collection: &'a str, roles: &'a [Role]) -> Result<()> {
-        for (index, role) in roles.iter().enumerate() {
+    fn roles(&mut self, collection: &'a str, roles: Vec<&'a Role>) -> Result<()> {
+        let mut seen: Vec<&Relation> = Vec::new();
+        for role in roles {
             self.filter(&role.filter);
-            let is_repeat = roles[..index].iter().any(|earlier| earlier.relation == role.relation);
-            if let Some(relation) = role.relation.as_ref().filter(|_| !is_repeat) {
+            for (at, relation) in role.placed_relations() {
+                if seen.contains(&relation) {
+                    continue;
+                }
+                seen.push(relation);
                 self.chain.push((collection, role));
-                self.check_chain(role)?;
+                self.check_chain(role, &at)?;
                 self.filter(&relation.target_filter);
                 self.roles(&relation.target, self.policy.deciding_roles(relation))?;
                 self.chain.pop();
@@ -90,7 +90,7 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    fn check_chain(&mut self, last: &Role) -> Result<()> {
+    fn check_chain(&mut self, last: &Role, at: &str) -> Result<()> {
         self.relations += 1;
         let visits = self.chain.iter().filter(|(_, role)| std::ptr::eq(*role, last)).count();
         let (code, problem) = if visits > 1 {
@@ -110,8 +110,8 @@ impl<'a> Walk<'a> {
         };
         let chain: Vec<String> =
             self.chain.iter().map(|(name, role)| format!("{name}.{}", role.label())).collect();
-        let property = if code == Code::RelationCycle { "collection.targetRoles" } else { "collection" };
-        Err(code.at(&format!("{}.{property}", last.at), format!("{problem}: {}", chain.join(" -> "))))
+        let property = if code == Code::RelationCycle { ".targetRoles" } else { "" };
+        Err(code.at(&format!("{at}{property}"), format!("{problem}: {}", chain.join(" -> "))))
     }
 
     fn filter(&mut self, filter: &Filter) {

@@ -68,12 +68,17 @@ impl Mask {
 
     /// The mask that shows only what both do.
     pub fn intersection(&self, other: &Mask) -> Mask {
-        let names = self
-            .exceptions
-            .keys()
-            .chain(other.exceptions.keys().filter(|name| !self.exceptions.contains_key(*name)));
-        let field = |name: &String| (name.clone(), self.field(name).intersection(other.field(name)));
-        Mask::new(self.shows_rest && other.shows_rest, names.map(field))
+        self.combined(other, |a, b| a && b)
+    }
+
+    pub fn union(&self, other: &Mask) -> Mask {
+        self.combined(other, |a, b| a || b)
+    }
+
+    fn combined(&self, other: &Mask, shows: fn(bool, bool) -> bool) -> Mask {
+        let others = other.exceptions.keys().filter(|name| !self.exceptions.contains_key(*name));
+        let field = |name: &String| (name.clone(), self.field(name).combined(other.field(name), shows));
+        Mask::new(shows(self.shows_rest, other.shows_rest), self.exceptions.keys().chain(others).map(field))
     }
 
     /// The same mask, with all of this field shown.

@@ -3,7 +3,10 @@
 mod chains;
 pub mod mask;
 mod parse;
+mod parse_relation;
 pub mod permissions;
+mod properties;
+mod relation;
 pub mod sight;
 pub mod stamps;
 pub mod thresholds;
@@ -14,7 +17,8 @@ use crate::filter::bind::OnUnknown;
 use crate::filter::symbols::Symbols;
 use bson::Bson;
 use mask::Mask;
-use permissions::Permissions;
+use permissions::{ALL, Permissions};
+pub use relation::{Pair, Relation};
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Debug)]
@@ -37,6 +41,8 @@ pub struct Collection {
     pub schema_keys: Option<Vec<String>>,
     /// Every field that some role names, with the flags that any gives it.
     pub named: Permissions,
+    /// By each field that is the `targetField` of some relation: the root fields that decide whom a document grants access.
+    pub granting: BTreeMap<String, BTreeSet<String>>,
     /// What binding its roles needs, those that it reaches by `targetRoles` included.
     pub needs: Needs,
 }
@@ -56,7 +62,12 @@ pub struct Role {
     /// Its place in the config, such as `assets.access[1]`.
     pub at: String,
     pub filter: Filter,
-    pub relation: Option<Relation>,
+    /// All must hold.
+    pub relations: Vec<Relation>,
+    /// The config has them as a list.
+    pub lists_relations: bool,
+    /// Its collection has `combine: "union"`.
+    pub is_united: bool,
     /// `None` where the config does not say, which skips.
     pub on_unknown: Option<OnUnknown>,
     /// What an updated document must pass, in place of getting a role that could make the update.
@@ -66,9 +77,8 @@ pub struct Role {
     pub mask: Mask,
     pub can_delete: bool,
     pub allows_transfer: bool,
-    /// Where its relation's `localField` is also the `targetField` of some relation: the root fields that decide
-    /// whom a document grants access. Otherwise empty.
-    pub granting_roots: BTreeSet<String>,
+    pub has_create_validator: bool,
+    pub has_delete_validator: bool,
     pub update_validator: Option<UpdateValidator>,
 }
 
@@ -76,18 +86,6 @@ pub struct Role {
 pub struct UpdateValidator {
     /// The root fields that it is given. `None` is the whole document.
     pub fields: Option<Vec<String>>,
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Relation {
-    pub target: String,
-    pub target_filter: Filter,
-    /// Its role's.
-    pub on_unknown: OnUnknown,
-    /// `targetField`, under `targetFieldArrayPath`.
-    pub target_path: String,
-    pub local_path: String,
-    pub target_roles: Option<Vec<String>>,
 }
 
 impl Policy {
@@ -112,26 +110,49 @@ impl Policy {
     }
 
     /// Whether deciding these roles reads `collection`, at any hop.
-    pub(crate) fn reads(&self, roles: &[Role], collection: &str) -> bool {
-        let mut relations = roles.iter().filter_map(|role| role.relation.as_ref());
+    pub(crate) fn reads<'r>(&self, roles: impl IntoIterator<Item = &'r Role>, collection: &str) -> bool {
+        let mut relations = roles.into_iter().flat_map(|role| &role.relations);
         relations.any(|relation| {
             relation.target == collection || self.reads(self.deciding_roles(relation), collection)
         })
     }
 
-    /// The target's roles that decide whether a relation's `targetRoles` holds: the last one named, and
-    /// all before it. Empty for a relation without `targetRoles`.
-    pub(crate) fn deciding_roles(&self, relation: &Relation) -> &[Role] {
+    pub(crate) fn relations(&self) -> impl Iterator<Item = &Relation> {
+        self.collections.values().flat_map(|collection| &collection.roles).flat_map(|role| &role.relations)
+    }
+
+    /// The target's roles that decide whether a relation's `targetRoles` holds: those named, and all that can take a
+    /// document from them. Empty for a relation without `targetRoles`.
+    pub(crate) fn deciding_roles(&self, relation: &Relation) -> Vec<&Role> {
         let roles = self.collections.get(&relation.target).map_or(&[][..], |target| &target.roles);
-        let last = roles.iter().rposition(|role| relation.accepts(role));
-        &roles[..last.map_or(0, |index| index + 1)]
+        let Some(last) = roles.iter().rposition(|role| relation.accepts(role)) else { return Vec::new() };
+        let decides = |(index, role): &(usize, &Role)| match role.is_united {
+            true => role.is_ban() || relation.accepts(role),
+            false => *index <= last,
+        };
+        roles.iter().enumerate().filter(decides).map(|(_, role)| role).collect()
     }
 }
 
 impl Collection {
+    pub fn is_united(&self) -> bool {
+        self.roles.iter().any(|role| role.is_united)
+    }
+
+    /// Where a `localField` of the relation also grants access: the root fields that decide to whom. Otherwise none.
+    pub fn granting_roots(&self, relation: &Relation) -> BTreeSet<&str> {
+        relation
+            .pairs
+            .iter()
+            .filter_map(|pair| self.granting.get(&pair.local))
+            .flatten()
+            .map(String::as_str)
+            .collect()
+    }
+
     /// The root fields of a document that decide whether the role holds, also where it is its own target.
     pub fn roots_of<'r>(&self, role: &'r Role) -> BTreeSet<&'r str> {
-        let own = role.relation.iter().filter(|relation| relation.target == self.name);
+        let own = role.relations.iter().filter(|relation| relation.target == self.name);
         own.flat_map(Relation::target_roots).chain(role.roots()).collect()
     }
 
@@ -141,20 +162,6 @@ impl Collection {
         let validators = self.roles.iter().filter_map(|role| role.update_validator.as_ref());
         let named = || validators.filter_map(|v| v.fields.as_ref()).flatten().map(String::as_str).collect();
         role.update_validator.as_ref().map(|own| own.fields.is_some().then(named))
-    }
-}
-
-impl Relation {
-    /// The root fields of a target that decide whether it qualifies, its own role aside.
-    pub fn target_roots(&self) -> BTreeSet<&str> {
-        let mut roots = self.target_filter.roots();
-        roots.insert(crate::path::root(&self.target_path));
-        roots
-    }
-
-    /// Whether `targetRoles` names this role of the target.
-    pub fn accepts(&self, role: &Role) -> bool {
-        self.target_roles.iter().flatten().any(|name| Some(name) == role.name.as_ref())
     }
 }
 
@@ -170,7 +177,26 @@ impl Role {
     /// The root fields of the document that decide whether it holds.
     pub fn roots(&self) -> BTreeSet<&str> {
         let mut roots = self.filter.roots();
-        roots.extend(self.relation.iter().map(|relation| crate::path::root(&relation.local_path)));
+        roots.extend(self.relations.iter().flat_map(Relation::local_roots));
         roots
+    }
+
+    /// Whether a document that it updates must still get a role that could have made the update.
+    pub fn must_get_role(&self) -> bool {
+        !self.allows_transfer && self.after.is_none()
+    }
+
+    /// Whether it grants nothing at all.
+    pub fn is_ban(&self) -> bool {
+        !self.can_delete && !self.permissions.allows_any(ALL)
+    }
+
+    /// Each with its place in the config.
+    pub fn placed_relations(&self) -> impl Iterator<Item = (String, &Relation)> {
+        let place = |index| if self.lists_relations { format!("[{index}]") } else { String::new() };
+        self.relations
+            .iter()
+            .enumerate()
+            .map(move |(index, one)| (format!("{}.collection{}", self.at, place(index)), one))
     }
 }

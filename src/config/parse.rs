@@ -1,10 +1,12 @@
 //! Checks a config once, and refuses whatever it does not know: a typo must never widen access.
 
+use super::parse_relation::relation;
 use super::permissions::{self, Permissions};
+use super::properties::*;
 use super::stamps::{self, Stamps};
 use super::thresholds::Thresholds;
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
-use crate::error::{Code, Error, Result, child, unknown};
+use crate::error::{Result, child, unknown};
 use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
 use crate::filter::parse::role_filter;
@@ -16,9 +18,8 @@ use std::collections::BTreeMap;
 
 /// With the limit on relations in `chains`, this keeps every plan under the server's 1,000 stages.
 const MOST_ROLES: usize = 500;
-/// Of a path that an expression follows through arrays. Each nests deeper, and the server allows only so much.
-const MOST_PARTS: usize = 8;
-const INVALID: Code = Code::InvalidConfig;
+/// Each can take a plan three stages more.
+const MOST_UNITED_ROLES: usize = 100;
 
 impl Policy {
     /// `config` is `{ collections, options, thresholds }`. Each `schema` in it has been replaced by `{ keys }`.
@@ -64,13 +65,10 @@ struct Parser<'c> {
     symbols: Symbols,
 }
 
-/// The fields of each object of a schema that shows them, by its path. The document's is empty.
-type SchemaKeys<'a> = &'a BTreeMap<String, Vec<String>>;
-
 impl Parser<'_> {
     fn collection(&mut self, name: &str, config: &Value) -> Result<Collection> {
         collection_name(&name.into(), name)?;
-        let config = Object::new(config, name, &["schema", "access", "stamps"])?;
+        let config = Object::new(config, name, &["schema", "access", "stamps", "combine"])?;
         let schema = config.object("schema", &["keys"])?;
         let keys = schema
             .as_ref()
@@ -82,12 +80,14 @@ impl Parser<'_> {
         let given = config.required("access", |value, at| {
             value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of roles"))
         })?;
-        if given.len() > MOST_ROLES {
-            return Err(INVALID.at(&at, format!("a collection can have at most {MOST_ROLES} roles")));
+        let is_united = config.optional("combine", is_union)?.unwrap_or(false);
+        let most = if is_united { MOST_UNITED_ROLES } else { MOST_ROLES };
+        if given.len() > most {
+            return Err(INVALID.at(&at, format!("a collection can have at most {most} roles")));
         }
         let mut roles: Vec<Role> = Vec::new();
         for (index, role) in given.iter().enumerate() {
-            let role = self.role(role, &format!("{at}[{index}]"), &keys)?;
+            let role = self.role(role, &format!("{at}[{index}]"), &keys, is_united)?;
             if roles.iter().any(|earlier| earlier.name == role.name) {
                 return Err(
                     INVALID.at(&child(&role.at, "role"), format!("\"{}\" is used twice", role.label()))
@@ -111,6 +111,7 @@ impl Parser<'_> {
             has_schema: schema.is_some(),
             schema_keys: keys.get("").cloned(),
             named,
+            granting: BTreeMap::new(),
             needs: Needs::default(),
         })
     }
@@ -134,19 +135,22 @@ impl Parser<'_> {
             name: None,
             at: at.to_owned(),
             filter: Filter::TRUE,
-            relation: None,
+            relations: Vec::new(),
+            lists_relations: false,
+            is_united: false,
             on_unknown: None,
             after: None,
             mask: permissions.mask(),
             permissions,
             can_delete: self.defaults.can_delete,
             allows_transfer: false,
-            granting_roots: Default::default(),
+            has_create_validator: false,
+            has_delete_validator: false,
             update_validator: None,
         }
     }
 
-    fn role(&mut self, config: &Value, at: &str, keys: SchemaKeys) -> Result<Role> {
+    fn role(&mut self, config: &Value, at: &str, keys: SchemaKeys, is_united: bool) -> Result<Role> {
         let known = [
             "role",
             "filter",
@@ -162,59 +166,75 @@ impl Parser<'_> {
         let config = Object::new(config, at, &known)?;
         let on_unknown = config.optional("onUnknown", on_unknown)?;
         let name = config.required("role", string)?;
+        let filter = self.filter(&config, "filter")?.unwrap_or(Filter::TRUE);
         let permissions = Permissions::new(
             config.optional("document", flags)?.unwrap_or(self.defaults.document),
             &config.optional("fields", |value, at| field_flags(value, at, keys))?.unwrap_or_default(),
         );
+        // A default must not turn a ban into a role that only deletes, and so bans nobody.
+        let deletes_by_default =
+            self.defaults.can_delete && (!is_united || permissions.allows_any(permissions::ALL));
+        let validators = config.object("validators", &["create", "update", "delete"])?;
+        let has_validator = |key| {
+            Result::<_>::Ok(
+                validators.as_ref().map(|all| all.optional(key, function)).transpose()?.flatten().is_some(),
+            )
+        };
+        let relations =
+            |value, at: &str| self.relations(value, at, keys, on_unknown.unwrap_or(OnUnknown::Skip));
+        let relations = config.optional("collection", relations)?.unwrap_or_default();
         Ok(Role {
             name: Some(name),
             at: at.to_owned(),
-            filter: self.filter(&config, "filter")?.unwrap_or(Filter::TRUE),
-            relation: config
-                .optional("collection", |value, at| self.relation(value, at, keys, on_unknown))?,
+            filter,
+            relations,
+            lists_relations: config
+                .optional("collection", |value, _| Ok(value.as_array()))?
+                .flatten()
+                .is_some(),
+            is_united,
             on_unknown,
             after: self.filter(&config, "after")?,
             mask: permissions.mask(),
             permissions,
-            can_delete: config.optional("delete", boolean)?.unwrap_or(self.defaults.can_delete),
+            can_delete: config.optional("delete", boolean)?.unwrap_or(deletes_by_default),
             allows_transfer: config.optional("allowTransfer", boolean)?.unwrap_or(false),
-            granting_roots: Default::default(),
-            update_validator: config
-                .optional("validators", |value, at| validators(value, at, keys))?
+            has_create_validator: has_validator("create")?,
+            has_delete_validator: has_validator("delete")?,
+            update_validator: validators
+                .as_ref()
+                .map(|all| update_validator(all, keys))
+                .transpose()?
                 .flatten(),
         })
     }
 
-    fn filter(&mut self, config: &Object, key: &str) -> Result<Option<Filter>> {
-        config.optional(key, |value, at| role_filter(value, at, &mut self.symbols, self.constants))
-    }
-
-    fn relation(
+    fn relations(
         &mut self,
         config: &Value,
         at: &str,
         keys: SchemaKeys,
-        on_unknown: Option<OnUnknown>,
-    ) -> Result<Relation> {
-        let known =
-            ["target", "targetFilter", "targetField", "targetFieldArrayPath", "localField", "targetRoles"];
-        let config = Object::new(config, at, &known)?;
-        let target = config.required("target", collection_name)?;
-        let target_roles = config.optional("targetRoles", strings)?;
-        let target_filter = match self.filter(&config, "targetFilter")? {
-            None if target_roles.is_none() => {
-                return Err(
-                    INVALID.at(&child(at, "targetFilter"), "it is required, unless targetRoles is given")
-                );
-            }
-            filter => filter.unwrap_or(Filter::TRUE),
+        on_unknown: OnUnknown,
+    ) -> Result<Vec<Relation>> {
+        let mut one = |config, at: &str| {
+            relation(config, at, keys, on_unknown, |filter, at| {
+                role_filter(filter, at, &mut self.symbols, self.constants)
+            })
         };
-        let array_path = config.optional("targetFieldArrayPath", relation_path)?.unwrap_or_default();
-        let target_path = path::join(&array_path, &config.required("targetField", relation_path)?);
-        let local_path = config.required("localField", relation_path)?;
-        require_in_schema(path::root(&local_path), &child(at, "localField"), keys)?;
-        let on_unknown = on_unknown.unwrap_or(OnUnknown::Skip);
-        Ok(Relation { target, target_filter, on_unknown, target_path, local_path, target_roles })
+        match config.as_array() {
+            None => Ok(vec![one(config, at)?]),
+            Some([]) => {
+                Err(INVALID
+                    .at(at, "expected at least one relation, since an empty list would hold for everyone"))
+            }
+            Some(items) => {
+                items.iter().enumerate().map(|(index, item)| one(item, &format!("{at}[{index}]"))).collect()
+            }
+        }
+    }
+
+    fn filter(&mut self, config: &Object, key: &str) -> Result<Option<Filter>> {
+        config.optional(key, |value, at| role_filter(value, at, &mut self.symbols, self.constants))
     }
 }
 
@@ -245,9 +265,7 @@ fn field_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
     fault.map_or_else(|| require_in_schema(field, at, keys), |fault| Err(INVALID.at(at, fault)))
 }
 
-fn validators(config: &Value, at: &str, keys: SchemaKeys) -> Result<Option<UpdateValidator>> {
-    let config = Object::new(config, at, &["create", "update"])?;
-    config.optional("create", function)?;
+fn update_validator(config: &Object, keys: SchemaKeys) -> Result<Option<UpdateValidator>> {
     let Some(update) = config.object("update", &["validatorFields", "validator"])? else { return Ok(None) };
     update.required("validator", function)?;
     let fields = update.optional("validatorFields", strings)?;
@@ -267,60 +285,12 @@ fn root_field(name: &str, at: &str, keys: SchemaKeys) -> Result<()> {
     }
 }
 
-fn require_in_schema(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
-    let mut parent = String::new();
-    for part in field.split('.').filter(|_| field != "_id") {
-        if let Some(known) = keys.get(&parent).filter(|known| !known.iter().any(|key| key == part)) {
-            return Err(INVALID.at(at, format!("the schema lacks it: {}", unknown("field", part, known))));
-        }
-        parent = path::join(&parent, part);
-    }
-    Ok(())
-}
-
 fn lists_by_path(value: &Value, at: &str) -> Result<BTreeMap<String, Vec<String>>> {
     let names = |list: &Value| {
         list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
     };
     let lists = value.as_doc().ok_or_else(|| value.mismatch(INVALID, at, "an object"))?;
     Ok(lists.iter().map(|(path, list)| (path.clone(), names(list))).collect())
-}
-
-fn relation_path(value: &Value, at: &str) -> Result<String> {
-    let field = string(value, at)?;
-    match path::fault(&field) {
-        Some(fault) => Err(INVALID.at(at, fault)),
-        None if field.starts_with("%%") => Err(INVALID.at(at, "a placeholder cannot be a field name")),
-        None if path::has_numeric_part(&field) => {
-            Err(INVALID.at(at, "a relation's field cannot have a numeric part; arrays match by any element"))
-        }
-        None if field.split('.').count() > MOST_PARTS => {
-            Err(INVALID.at(at, format!("a relation's field can have at most {MOST_PARTS} parts")))
-        }
-        None => Ok(field),
-    }
-}
-
-fn collection_name(value: &Value, at: &str) -> Result<String> {
-    let name = string(value, at)?;
-    if name.contains(['$', '\0']) {
-        return Err(INVALID.at(at, "a collection's name cannot hold $ or NUL"));
-    }
-    Ok(name)
-}
-
-fn string(value: &Value, at: &str) -> Result<String> {
-    let text = value.as_str().filter(|text| !text.is_empty());
-    text.map(str::to_owned).ok_or_else(|| value.mismatch(INVALID, at, "a non-empty string"))
-}
-
-fn strings(value: &Value, at: &str) -> Result<Vec<String>> {
-    let items = value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of strings"))?;
-    items.iter().enumerate().map(|(index, item)| string(item, &format!("{at}[{index}]"))).collect()
-}
-
-fn boolean(value: &Value, at: &str) -> Result<bool> {
-    if let Value::Bool(flag) = value { Ok(*flag) } else { Err(value.mismatch(INVALID, at, "true or false")) }
 }
 
 fn on_unknown(value: &Value, at: &str) -> Result<OnUnknown> {
@@ -331,6 +301,14 @@ fn on_unknown(value: &Value, at: &str) -> Result<OnUnknown> {
     }
 }
 
+fn is_union(value: &Value, at: &str) -> Result<bool> {
+    match string(value, at)?.as_str() {
+        "first" => Ok(false),
+        "union" => Ok(true),
+        other => Err(INVALID.at(at, unknown("choice", other, ["first", "union"]))),
+    }
+}
+
 fn function(value: &Value, at: &str) -> Result<()> {
     if *value == Value::Function { Ok(()) } else { Err(value.mismatch(INVALID, at, "a function")) }
 }
@@ -338,30 +316,4 @@ fn function(value: &Value, at: &str) -> Result<()> {
 fn flags(value: &Value, at: &str) -> Result<u8> {
     let flags = value.as_count().and_then(|n| u8::try_from(n).ok()).filter(|n| *n <= permissions::ALL);
     flags.ok_or_else(|| value.mismatch(INVALID, at, "AccessPermissions flags, a whole number from 0 to 7"))
-}
-
-/// An object of the config whose property names have been checked.
-struct Object<'a> {
-    value: &'a Value,
-    at: String,
-}
-
-impl<'a> Object<'a> {
-    fn new(value: &'a Value, at: &str, known: &[&str]) -> Result<Self> {
-        value.require_properties(INVALID, at, known)?;
-        Ok(Object { value, at: at.to_owned() })
-    }
-
-    fn optional<T>(&self, key: &str, read: impl FnOnce(&'a Value, &str) -> Result<T>) -> Result<Option<T>> {
-        self.value.get(key).map(|value| read(value, &child(&self.at, key))).transpose()
-    }
-
-    fn required<T>(&self, key: &str, read: impl FnOnce(&'a Value, &str) -> Result<T>) -> Result<T> {
-        let missing = || -> Error { INVALID.at(&child(&self.at, key), "it is required") };
-        self.optional(key, read)?.ok_or_else(missing)
-    }
-
-    fn object(&self, key: &str, known: &[&str]) -> Result<Option<Object<'a>>> {
-        self.optional(key, |value, at| Object::new(value, at, known))
-    }
 }

@@ -8,6 +8,8 @@ pub struct Thresholds {
     pub targets: u64,
     /// The same, where a target's key is its `_id`. Other fields can hold arrays, which are slow to join in thousands.
     pub id_targets: u64,
+    /// In a tree, they must also end within this many steps down.
+    pub levels: u64,
     /// How many candidates are tried for each document of a page.
     pub per_document: u64,
     /// And how many more.
@@ -23,6 +25,7 @@ impl Thresholds {
         Thresholds {
             targets: one("targets", 256),
             id_targets: one("targets", 256),
+            levels: one("levels", 10),
             per_document: one("perDocument", 3),
             spare: one("spare", 24),
             unlimited: one("unlimited", 256),
@@ -34,6 +37,7 @@ impl Thresholds {
         Thresholds {
             targets: self.targets,
             id_targets: 16 * self.id_targets,
+            levels: self.levels,
             per_document: 0,
             spare: 2 * self.unlimited,
             unlimited: 8 * self.unlimited,

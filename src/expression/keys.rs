@@ -1,11 +1,30 @@
 //! The keys of a relation: the values by which documents and their targets are matched.
 
-use super::{bind, values_at};
+use super::{bind, flattened, values_at};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
 
 /// Values of these types match nothing. The server would read them as "missing", as a list or as a pattern.
 const NOT_KEYS: [&str; 5] = ["null", "undefined", "array", "regex", "minKey"];
+
+/// That of every document and every target, under a relation without fields.
+pub const ONLY_KEY: bool = true;
+
+/// The name of one field's value, in a key of several.
+pub fn part_name(index: usize) -> String {
+    format!("k{index}")
+}
+
+/// Every key that takes one value from each of the arrays.
+pub fn combinations(lists: &[String]) -> Value {
+    let key = Value::object(
+        (0..lists.len()).map(|index| (part_name(index), format!("$${}", part_name(index)).into())),
+    );
+    lists.iter().enumerate().rev().fold(key, |inner, (index, values)| {
+        let each = doc! { "$map" => doc! { "input" => values, "as" => part_name(index), "in" => inner } };
+        if index + 1 == lists.len() { each } else { flattened(list![], each) }
+    })
+}
 
 /// The keys of a document at a path, as an expression.
 pub fn keys_at(prefix: &str, field: &str) -> Value {
@@ -46,6 +65,10 @@ pub fn is_key(value: &str) -> Value {
 
 /// The keys of a document at a path, as [`keys_at`] finds them on the server.
 pub fn keys_of<'a>(document: &'a Document, field: &str) -> Vec<&'a Bson> {
+    values_of(document, field).into_iter().filter(|value| can_be_key(value)).collect()
+}
+
+pub fn values_of<'a>(document: &'a Document, field: &str) -> Vec<&'a Bson> {
     let open = |value: &'a Bson| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
     let mut holders = vec![document];
     let mut values = Vec::new();
@@ -53,10 +76,13 @@ pub fn keys_of<'a>(document: &'a Document, field: &str) -> Vec<&'a Bson> {
         values = holders.iter().filter_map(|holder| holder.get(part)).flat_map(open).collect();
         holders = values.iter().filter_map(|value| value.as_document()).collect();
     }
-    values.retain(|value| match value {
+    values
+}
+
+pub fn can_be_key(value: &Bson) -> bool {
+    match value {
         Bson::Null | Bson::Undefined | Bson::Array(_) | Bson::RegularExpression(_) | Bson::MinKey => false,
         Bson::Document(fields) => !fields.keys().next().is_some_and(|name| name.starts_with('$')),
         _ => true,
-    });
-    values
+    }
 }

@@ -57,6 +57,10 @@ impl Printer<'_> {
                     depth,
                 );
             }
+            Node::HeldInTree { relation, targets, .. } => {
+                return self.titled(&format!("probe {}", self.relation(*relation)), targets, depth);
+            }
+            Node::Descendants(_) => "add their descendants".to_owned(),
             Node::Project(_) => "projection".to_owned(),
             Node::Sift(sift) => {
                 for probe in &sift.probes {
@@ -145,6 +149,7 @@ impl Printer<'_> {
             | Node::NameCount(_)
             | Node::Ids
             | Node::Values { .. }
+            | Node::CombinedKeys(_)
             | Node::KeyList { .. }
             | Node::KeepRoots(_) => {
                 return;
@@ -184,23 +189,26 @@ impl Printer<'_> {
             self.line(depth + 1, &format!("fetch {target} by the keys of #{}", hop.relation.0 + 1));
         }
         self.plan(&few.targets, depth + 1);
+        if few.levels > 0 {
+            self.line(depth + 1, &format!("add their descendants, if those end within {} steps", few.levels));
+        }
     }
 
     fn masks(&mut self, title: &str, masks: &Masks, depth: usize) {
         if masks.branches.is_empty() {
             return self.line(depth, &format!("{title}: {}", mask_text(&masks.fallback)));
         }
-        self.line(depth, title);
+        let (how, last) = if masks.are_united { (", adding up", "always") } else { ("", "else") };
+        self.line(depth, &format!("{title}{how}"));
         for (test, mask) in &masks.branches {
             self.line(depth + 1, &format!("if {}: {}", self.filter(test), mask_text(mask)));
         }
-        self.line(depth + 1, &format!("else: {}", mask_text(&masks.fallback)));
+        self.line(depth + 1, &format!("{last}: {}", mask_text(&masks.fallback)));
     }
 
     /// Numbered, since two relations can differ in their `targetFilter` alone.
     fn relation(&self, id: RelationId) -> String {
-        let relation = self.access.relation(id).config;
-        format!("#{} ({} -> {}.{})", id.0 + 1, relation.local_path, relation.target, relation.target_path)
+        format!("#{} ({})", id.0 + 1, self.access.relation(id).config.label())
     }
 
     fn filter(&self, filter: &Filter) -> String {
@@ -239,10 +247,10 @@ impl Printer<'_> {
 }
 
 fn by_keys(by: &ByKeys) -> String {
-    format!(
-        " by {} in the keys of {}",
-        by.field,
-        joined(by.relations.iter().map(|id| format!("#{}", id.0 + 1)))
+    let relations = joined(by.relations.iter().map(|id| format!("#{}", id.0 + 1)));
+    by.field.as_ref().map_or_else(
+        || format!(" if {relations} holds"),
+        |field| format!(" by {field} in the keys of {relations}"),
     )
 }
 

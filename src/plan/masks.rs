@@ -1,9 +1,10 @@
 //! Which mask each chosen document gets.
 
-use crate::access::cases::Case;
+use crate::access::cases::{Case, Extra, admitted, shown_by_all};
 use crate::config::mask::Mask;
 use crate::filter::{Filter, RelationId};
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 /// Removing a field by name nests one expression for each, so longer lists are filtered in one pass.
 const MOST_REMOVED_BY_NAME: usize = 4;
@@ -13,12 +14,46 @@ const MOST_REMOVED_BY_NAME: usize = 4;
 pub struct Masks {
     pub branches: Vec<(Filter, Mask)>,
     pub fallback: Mask,
+    /// Instead, the fallback and the masks of all branches that hold.
+    pub are_united: bool,
 }
 
 impl Masks {
     /// A chosen document's first case admits it, so the others need no test, and neither does the last.
     pub fn of(cases: &[Case]) -> Masks {
-        Masks::new(cases.iter().filter(|case| case.admits()).map(|case| (case.holds(), case.mask.clone())))
+        let own = admitted(cases).map(|case| (case.holds(), case.mask.clone()));
+        let mut extras: Vec<&Rc<Extra>> = Vec::new();
+        for extra in admitted(cases).flat_map(|case| &case.extras) {
+            if !extras.iter().any(|known| Rc::ptr_eq(known, extra)) {
+                extras.push(extra);
+            }
+        }
+        match extras.is_empty() {
+            true => Masks::new(own),
+            false => Masks::united(
+                own.chain(extras.into_iter().map(|extra| (**extra).clone())),
+                shown_by_all(cases),
+            ),
+        }
+    }
+
+    fn united(given: impl Iterator<Item = (Filter, Mask)>, least: Mask) -> Masks {
+        let given: Vec<_> = given.filter(|(test, _)| *test != Filter::FALSE).collect();
+        let fallback = given
+            .iter()
+            .filter(|(test, _)| *test == Filter::TRUE)
+            .fold(least, |all, (_, mask)| all.union(mask));
+        let mut branches: Vec<(Filter, Mask)> = Vec::new();
+        for (index, (test, mask)) in given.iter().enumerate() {
+            let is_repeat =
+                || given[..index].iter().any(|(other, wider)| other == test && wider.covers(mask));
+            match branches.iter_mut().find(|(_, same)| same == mask) {
+                _ if fallback.covers(mask) || is_repeat() => {}
+                Some((tests, _)) => *tests = Filter::or([tests.clone(), test.clone()]),
+                None => branches.push((test.clone(), mask.clone())),
+            }
+        }
+        Masks { are_united: !branches.is_empty(), branches, fallback }
     }
 
     fn new(branches: impl Iterator<Item = (Filter, Mask)>) -> Masks {
@@ -29,7 +64,7 @@ impl Masks {
         let fallback = branches.last().map_or(Mask::EVERYTHING, |(_, mask)| mask.clone());
         branches
             .truncate(branches.iter().rposition(|(_, mask)| *mask != fallback).map_or(0, |last| last + 1));
-        Masks { branches, fallback }
+        Masks { branches, fallback, are_united: false }
     }
 
     /// For documents for which `relation` is known to hold.
@@ -39,7 +74,10 @@ impl Masks {
 
     pub fn with_tests(&self, rewrite: impl Fn(&Filter) -> Filter) -> Masks {
         let branches = self.branches.iter().map(|(test, mask)| (rewrite(test), mask.clone()));
-        Masks::new(branches.chain([(Filter::TRUE, self.fallback.clone())]))
+        match self.are_united {
+            true => Masks::united(branches, self.fallback.clone()),
+            false => Masks::new(branches.chain([(Filter::TRUE, self.fallback.clone())])),
+        }
     }
 
     pub fn relations(&self) -> BTreeSet<RelationId> {

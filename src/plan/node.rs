@@ -15,6 +15,7 @@
 
 use super::masks::Masks;
 use super::window::{Count, Window};
+use crate::config::Relation;
 use crate::filter::{Filter, RelationId, Test};
 use crate::value::{Fields, Value};
 use std::collections::BTreeSet;
@@ -38,6 +39,9 @@ pub enum Node {
     /// → documents. A caller's join on a field that some roles hide. `showing` is given the documents that
     /// match. All of `hiding` lack the field in the view, so they join to a local value that is null or missing.
     JoinOnHidden { local: String, collection: String, foreign: String, showing: Plan, hiding: Plan },
+
+    /// → documents `{ _id: key }`. Those of `keys` that the user holds in a tree, had it only the targets that pass `among`.
+    HeldInTree { relation: RelationId, keys: Value, among: Filter, targets: Plan },
 
     // Choosing at run time.
     /// → key sets, which are complete if each relation has few keys.
@@ -115,6 +119,10 @@ pub enum Node {
     Ids,
     /// Documents → keys: each value at `field` that passes `tests`, with repeats, and with values that are no keys.
     Values { field: String, tests: Vec<Test> },
+    /// Documents → keys: each of a target's, under a relation that has several fields or none.
+    CombinedKeys(RelationId),
+    /// A list of keys → the same, with those of all their descendants in the relation's tree.
+    Descendants(RelationId),
     /// Keys → one document that lists them, each once; or none for no keys.
     KeyList { may_repeat: bool },
     /// Keys → documents `{ _id: key }`, one for each distinct key.
@@ -156,6 +164,8 @@ pub struct FewKeys {
     /// Gives qualifying targets, and stops at `too_many`.
     pub targets: Plan,
     pub too_many: Count,
+    /// In a tree, the keys are few only if it ends within this many steps down.
+    pub levels: u64,
 }
 
 /// Judges a batch of candidates, with one `$lookup` for each relation. No expression of the caller's meets them.
@@ -176,7 +186,8 @@ pub struct Sift {
 #[derive(Clone)]
 pub struct Probe {
     pub relation: RelationId,
-    /// Is given the targets that share a key with the document, and gives at most one that qualifies.
+    /// Is given the targets that share a key with the document, and gives at most one that qualifies. In a tree it is
+    /// also given their ancestors, and gives all that qualify.
     pub targets: Plan,
 }
 
@@ -201,7 +212,10 @@ pub enum KeysFrom {
 #[derive(Clone)]
 pub struct ByKeys {
     pub relations: Vec<RelationId>,
-    pub field: String,
+    /// Absent for relations without fields: a user who holds their one key finds every document.
+    pub field: Option<String>,
+    /// The keys have several fields, and `field` is only the first. So the relation need not hold for what is found.
+    pub is_partial: bool,
 }
 
 #[derive(Clone)]
@@ -234,8 +248,13 @@ impl FewKeys {
 }
 
 impl ByKeys {
+    pub fn of(id: RelationId, relation: &Relation) -> ByKeys {
+        let field = relation.pairs.first().map(|pair| pair.local.clone());
+        ByKeys { relations: vec![id], field, is_partial: relation.pairs.len() > 1 }
+    }
+
     /// The relation that holds for every document that is found, if one does.
     pub fn sole_relation(&self) -> Option<RelationId> {
-        if let [only] = self.relations[..] { Some(only) } else { None }
+        if let ([only], false) = (&self.relations[..], self.is_partial) { Some(*only) } else { None }
     }
 }

@@ -34,6 +34,13 @@ pub const ELEMENT: &str = "e";
 /// What a `$lookup` has just found.
 pub const FOUND: &str = "found";
 
+/// The targets of a tree that have some keys, and their ancestors: each with its [`KEY`] and its [`PARENT`].
+pub const LINKS: &str = "links";
+pub const PARENT: &str = "p";
+/// The keys that the last step down a tree has added, and whether that leaves another step to take.
+pub const LAST_KEYS: &str = "last";
+pub const OPEN: &str = "open";
+
 /// The key sets have every key that matters.
 pub const COMPLETE: &str = "complete";
 /// How much of a relation has been read, in targets.
@@ -75,6 +82,11 @@ pub fn keys(id: RelationId) -> String {
 /// At most one target that qualifies under the relation.
 pub fn target(id: RelationId) -> String {
     format!("f{}", id.0)
+}
+
+/// Whether the test of one of several united masks holds.
+pub fn outcome(number: usize) -> String {
+    format!("holds{number}")
 }
 
 /// The expression that reads a field.

@@ -72,9 +72,12 @@ impl<'a> Selection<'a> {
         let shows_most = |index: usize| {
             let case = &self.cases[index];
             case.then == Filter::TRUE
-                && self.cases[index..].iter().all(|c| !c.admits() || case.mask.covers(&c.mask))
+                && (!case.extras.is_empty()
+                    || cases::masks(&self.cases[index..]).all(|mask| case.mask.covers(mask)))
         };
+        let decides = |case: &Case| case.relation == Some(id) || case.when.relations().contains(&id);
         !matches!(self.output, Output::Facts { .. })
-            && (0..self.cases.len()).filter(|index| self.cases[*index].relation == Some(id)).all(shows_most)
+            && self.cases.iter().all(|case| !case.then.relations().contains(&id))
+            && (0..self.cases.len()).filter(|index| decides(&self.cases[*index])).all(shows_most)
     }
 }

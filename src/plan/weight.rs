@@ -10,7 +10,9 @@ const KEY_WORK: usize = 600;
 
 impl Weigh for FewKeys {
     fn weight(&self) -> usize {
-        KEY_WORK + self.targets.weight() + self.through.as_ref().map_or(0, |hop| hop.weight())
+        KEY_WORK * (1 + self.levels as usize)
+            + self.targets.weight()
+            + self.through.as_ref().map_or(0, |hop| hop.weight())
     }
 }
 
@@ -48,6 +50,8 @@ impl Weigh for Plan {
             Node::CollectIds { documents, .. } | Node::Fetch(Fetch { documents, .. }) => {
                 2 * KEY_WORK + documents.weight()
             }
+            Node::HeldInTree { keys, targets, .. } => KEY_WORK + keys.weight() + targets.weight(),
+            Node::CombinedKeys(_) | Node::Descendants(_) => KEY_WORK,
             Node::Flag(relations) => KEY_WORK * relations.len(),
             Node::Probe(probes) => of_probes(probes),
             Node::Union { branches, .. } => branches.weight(),

@@ -44,6 +44,8 @@ macro_rules! with_operations {
             next_command: GuardedRead => NextCommand,
             access_filter: AccessFilterRequest => AccessFilter,
             explain_access: ExplainAccessRequest => Explanation,
+            explain_insert: User => Explanation,
+            permissions: PermissionsRequest => Vec<Option<Permitted>>,
             stamps: StampsRequest => Doc,
             check_insert: User => Vec<InsertVerdict>,
             mask_of_new: User => Option<Shown>,

@@ -3,6 +3,8 @@
 use super::requests::Survey;
 use crate::error::Error;
 use crate::value::Value;
+use bson::spec::BinarySubtype;
+use bson::{Binary, Bson};
 use serde::Serialize;
 
 macro_rules! values {
@@ -29,6 +31,12 @@ values! {
 impl From<Vec<Value>> for Documents {
     fn from(documents: Vec<Value>) -> Documents {
         Documents(documents.into())
+    }
+}
+
+impl From<Vec<u8>> for Bytes {
+    fn from(bytes: Vec<u8>) -> Bytes {
+        Bytes(Value::from(&Bson::Binary(Binary { subtype: BinarySubtype::Generic, bytes })))
     }
 }
 
@@ -122,10 +130,21 @@ replies! {
         Field { field: String, issue: &'static str },
     }
 
-    /// With both a role and issues, the role may create the document, and only its keys are at fault.
     pub struct InsertVerdict {
-        pub role: Option<usize>,
+        /// If it has issues all the same, only its keys are at fault.
+        pub may_create: bool,
         pub issues: Vec<Issue>,
+        /// Lists of roles. In each, the validator of one must agree.
+        pub validators: Vec<Vec<usize>>,
+    }
+
+    /// What the user may do with one visible document.
+    pub struct Permitted {
+        pub role: Option<String>,
+        pub update: Vec<String>,
+        pub delete: bool,
+        /// Where validators have the last word on `delete`: their lists, as in a verdict, and the document.
+        pub for_validators: Option<(Vec<Vec<usize>>, Bytes)>,
     }
 
     /// A mask, as `src/config/mask.rs` describes it.
@@ -193,8 +212,9 @@ replies! {
 
     pub struct Verdict {
         pub id: Id,
-        pub role: usize,
         pub issues: Vec<Issue>,
+        /// Lists of roles. In each, the validator of one must agree.
+        pub validators: Vec<Vec<usize>>,
         /// It is not final until the server has worked out the result.
         pub awaits_trial: bool,
         /// The mask of the returned document, if the user may see it.
@@ -210,7 +230,7 @@ replies! {
         pub changed: Bytes,
         /// The touched root fields that have hidden parts, none of which it writes.
         pub partly_kept: Vec<String>,
-        /// The role's mask.
+        /// The user's mask.
         pub shown: Shown,
     }
 

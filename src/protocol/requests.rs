@@ -95,6 +95,11 @@ requests! {
         pub id: WireText,
     }
 
+    pub struct PermissionsRequest {
+        pub user: User,
+        pub ids: WireText,
+    }
+
     #[derive(Clone, Copy, PartialEq)]
     pub enum Occasion {
         Create,

@@ -1,14 +1,15 @@
 //! `accessFilter`: the rows that an action may reach, as a filter with its relations resolved.
 
+use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, can_delete, can_read, cases};
+use crate::access::{Access, BoundRole, can_read};
+use crate::config::Collection;
 use crate::config::permissions::UPDATE;
-use crate::config::{Collection, Role};
 use crate::error::{Code, Result, unknown};
-use crate::filter::{Filter, RelationId, Test};
+use crate::filter::{Filter, RelationId};
 use crate::plan::{Planner, emit};
 use crate::protocol::replies::{AccessFilter, Doc};
-use crate::value::{doc, list};
+use crate::value::{Value, doc, list};
 use std::collections::BTreeMap;
 
 pub fn access_filter<'a>(
@@ -17,23 +18,23 @@ pub fn access_filter<'a>(
     action: &str,
     lookups: &mut Lookups,
 ) -> Step<AccessFilter> {
-    let admit: fn(&Role) -> bool = match action {
-        "read" => can_read,
-        "update" => |role| role.permissions.allows_any(UPDATE),
-        "delete" => can_delete,
+    let choose: fn(&[BoundRole]) -> Vec<Case> = match action {
+        "read" => |roles| cases::admitting(roles, can_read),
+        "update" => |roles| cases::admitting(roles, |role| role.permissions.allows_any(UPDATE)),
+        "delete" => |roles| cases::deletable(roles, |_| true),
         _ => Err(Code::InvalidQuery.at("action", unknown("action", action, ["read", "update", "delete"])))?,
     };
-    let condition = cases::condition(&cases::admitting(&access.roles(collection)?, admit));
+    let condition = cases::condition(&choose(&access.roles(collection)?));
     let relations = condition.relations();
     let planner = Planner::nested(access);
     let query = |id: &RelationId| {
-        Ok((access.relation(*id).config.target.as_str(), emit::stages(&planner.keys(*id, &[]), access)?))
+        Ok((access.relation(*id).config.target.as_str(), emit::stages(&planner.keys(*id), access)?))
     };
     let found = lookups.run(relations.iter().map(query).collect::<Result<_>>()?)?;
     let mut by_keys = BTreeMap::new();
     for (id, rows) in relations.iter().zip(found) {
-        let keys = rows.iter().filter_map(|row| row.get("_id")).collect();
-        let filter = Filter::field(&access.relation(*id).config.local_path, Test::In(keys));
+        let keys = rows.iter().filter_map(|row| row.get("_id")).map(Value::from).collect();
+        let filter = access.relation(*id).config.has_one_of(keys);
         by_keys.insert(*id, if access.is_collated { filter.exact(&collection.name)? } else { filter });
     }
     let resolved = condition.with_relations(|id| by_keys.get(&id).cloned());

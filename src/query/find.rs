@@ -56,7 +56,10 @@ pub fn sort(keys: &Value, at: &str) -> Result<Fields> {
     for (field, direction) in fields {
         let at = child(at, field);
         if field == "$natural" {
-            return Err(INVALID.at(&at, "a pipeline has no sort by $natural; sort by a field, such as _id"));
+            return Err(INVALID.at(
+                &at,
+                "a field cannot start with $, and a pipeline has no sort by $natural; sort by _id",
+            ));
         }
         field_path(field, &at)?;
         if direction.get("$meta").is_some() {

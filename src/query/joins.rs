@@ -4,7 +4,7 @@ use super::geo::refuse_near;
 use super::names::field_name;
 use super::stages::{self, as_stages};
 use super::{Reader, Start, View};
-use crate::access::cases::{self, masks};
+use crate::access::cases::{self, Case, masks};
 use crate::config::Collection;
 use crate::config::mask::Mask;
 use crate::config::sight::Sight;
@@ -132,8 +132,11 @@ impl<'a> Reader<'a> {
         let cases = self.readable(from)?;
         self.depth += 1;
         let is_hidden = |field| !masks(&cases).all(|mask| mask.shows_path(field));
-        let is_partial =
-            |field| masks(&cases).any(|mask| matches!(mask.sight(field), Sight::Part(_) | Sight::Unsure));
+        let is_partial = |field| {
+            cases::admitted(&cases)
+                .flat_map(Case::masks)
+                .any(|mask| matches!(mask.sight(field), Sight::Part(_) | Sight::Unsure))
+        };
         let view = match start {
             Start::Join(_, foreign) if is_partial(foreign) => {
                 let message = "a role of this user hides a part of foreignField; join by a path in it, without numeric parts";

@@ -3,7 +3,7 @@
 
 use super::find::Read;
 use crate::access::Access;
-use crate::access::cases::{Case, masks, pruned};
+use crate::access::cases::{Case, admitted, masks, pruned};
 use crate::budget::Weigh;
 use crate::error::{Code, Result};
 use crate::expression::reads::Reads;
@@ -43,9 +43,11 @@ pub fn restrict<'a>(
         return Err(Code::UnsafeQuery.at("filter.$text", reason));
     }
     let (by_role, residual) =
-        rest.split(|part| part.opaques().next().is_none() && masks(&cases).all(|mask| mask.settles(part)));
+        rest.split(|part| part.opaques().next().is_none() && admitted(&cases).all(|case| case.settles(part)));
     // Each case gets its own reading, and a plan compares them with each other.
     budget.spend(by_role.weight() * cases.len() * (2 + cases.len() / 64))?;
+    let extras: usize = cases.iter().flat_map(|case| &case.extras).map(|extra| extra.0.weight()).sum();
+    budget.spend(by_role.leaves().len() * extras)?;
     let (hoisted, cases) = specialise(cases, &by_role);
     let implied: Vec<Filter> = residual.conjuncts().iter().flat_map(implied_parts).collect();
     budget.spend(implied.len() * cases.len())?;
@@ -56,7 +58,8 @@ pub fn restrict<'a>(
     let mut window = read.window;
     let is_by_field = |direction: &Value| direction.as_integer().is_some();
     window.sort.retain(|(field, direction)| {
-        !is_by_field(direction) || masks(&cases).any(|mask| !mask.hides(path::root(field)))
+        !is_by_field(direction)
+            || admitted(&cases).flat_map(Case::masks).any(|mask| !mask.hides(path::root(field)))
     });
     let sorts_alike = window
         .sort
@@ -73,10 +76,10 @@ pub fn restrict<'a>(
 /// Gives each case its own reading of `filter`. A reading that all the surviving cases share is returned
 /// instead, since there it can narrow the whole plan.
 fn specialise(cases: Vec<Case>, filter: &Filter) -> (Filter, Vec<Case>) {
-    let own = |case: Case| Case { then: Filter::and([case.then, case.mask.specialise(filter)]), ..case };
+    let own = |case: Case| Case { then: Filter::and([case.then.clone(), case.specialise(filter)]), ..case };
     let mut cases = pruned(cases.into_iter().map(own));
     let shared = cases.last().map_or(Filter::TRUE, |case| case.then.clone());
-    if cases.iter().any(|case| case.admits() && case.then != shared) {
+    if !shared.is_local() || cases.iter().any(|case| case.admits() && case.then != shared) {
         return (Filter::TRUE, cases);
     }
     cases.iter_mut().filter(|case| case.admits()).for_each(|case| case.then = Filter::TRUE);

@@ -6,17 +6,14 @@ use super::statement::Statements;
 use super::stored::{MOST_VALUES, Stored, holds};
 use super::{Change, Returns, Write, mask_of};
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{can_read, live};
-use crate::config::Role;
+use crate::access::{self, standing::Standing};
 use crate::error::{Code, Error, Result};
 use crate::plan::row::{DOCUMENT, TIME};
 use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, UpdateOutcome, Verdict};
 use crate::protocol::requests::Trial;
-use crate::value::Value;
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
-use bson::spec::BinarySubtype;
-use bson::{Binary, Bson, Document, RawDocument};
+use bson::{Bson, Document, RawDocument};
 use std::collections::{BTreeMap, BTreeSet};
 
 const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
@@ -28,7 +25,7 @@ impl Write<'_> {
         let rows = split_documents(rows)?;
         // The rows of one cursor share the time by which the server chose them.
         let now = rows.first().and_then(|row| row.get_datetime(TIME).ok());
-        let mut judge = Judge::new(&self.access, &self.roles, Slots { now, ..self.slots })?;
+        let mut judge = Judge::new(&self.access, self.collection, &self.roles, Slots { now, ..self.slots })?;
         let mut rows = self.read_rows(&judge, rows)?;
         if let Change::Pipeline(pipeline) = &self.change {
             self.evaluate(pipeline, &mut rows, lookups)?;
@@ -40,7 +37,7 @@ impl Write<'_> {
         self.judge_results(&judge, &mut known, lookups)?;
         if blind.iter().any(|row| row.awaits_trial()) {
             // Targets count as they are before the write, and the trial may change these.
-            let relations = live(&self.roles).filter_map(|bound| bound.relation);
+            let relations = access::relations(&self.roles).into_iter();
             judge.gather(
                 relations.filter(|id| self.access.reaches(*id, &self.collection.name)).collect(),
                 lookups,
@@ -80,7 +77,7 @@ impl Write<'_> {
 
     fn read_rows<'r>(
         &self,
-        judge: &Judge,
+        judge: &Judge<'r>,
         given: Vec<&'r RawDocument>,
     ) -> Result<Vec<Option<Candidate<'r>>>> {
         let only = self.only.map(|ids| self.slots.resolve_all(ids)).transpose()?;
@@ -93,8 +90,10 @@ impl Write<'_> {
             let row = self
                 .read_row(judge, raw)?
                 .filter(|row| only.as_ref().is_none_or(|ids| ids.contains(row.id())));
-            if let Some(Candidate { stored, role, effect, .. }) = &row {
-                work += *statement_weights.entry(*role).or_insert_with(|| self.statement_weight(*role));
+            if let Some(Candidate { stored, standing, effect, .. }) = &row {
+                work += *statement_weights
+                    .entry(standing.indexes())
+                    .or_insert_with(|| self.statement_weight(standing));
                 work += stored.budget.spent() + stored.size_of(effect.pinned.iter().map(String::as_str)).0;
                 work += 10 * (effect.pinned.len() + effect.touched.len()) + effect.steps / 10;
                 work += if effect.needs_evaluation {
@@ -112,19 +111,21 @@ impl Write<'_> {
         Ok(rows)
     }
 
-    fn read_row<'r>(&self, judge: &Judge, raw: &'r RawDocument) -> Result<Option<Candidate<'r>>> {
+    fn read_row<'r>(&self, judge: &Judge<'r>, raw: &'r RawDocument) -> Result<Option<Candidate<'r>>> {
         let stored = Stored::new(raw.get_document(DOCUMENT).map_err(unreadable)?)?;
         let mut document = Document::new();
         stored.read_into(&mut document, self.role_roots.iter().copied().chain(["_id"]))?;
         let mut before = Subject::new(document, &self.roles, |name| raw.get_bool(name).ok());
         require_defined(&before.document, &self.role_roots)?;
-        let role = match judge.role_of(&before).ok().flatten() {
-            Some(role) if self.reaches(self.roles[role].role) => role,
+        let standing = match judge.standing(&before) {
+            Ok(standing) if self.reaches(&standing) => standing,
             _ if self.request.is_read_by_id => return Ok(None),
             _ => return Err(Error::internal("the server and the check disagree on a role")),
         };
-        if let Some(after) =
-            self.roles[role].role.after.as_ref().filter(|_| !matches!(self.change, Change::Delete))
+        for after in standing
+            .roles()
+            .filter_map(|role| role.after.as_ref())
+            .filter(|_| !matches!(self.change, Change::Delete))
         {
             stored.read_into(&mut before.document, after.roots())?;
             require_defined(&before.document, &after.roots())?;
@@ -137,24 +138,22 @@ impl Write<'_> {
                 stored.names.iter().copied().filter(|name| roots.contains(name)),
             )?;
         }
-        let effect = self.effect(self.roles[role].role, &stored, &mut before.document)?;
-        let mut row = Candidate { stored, before, role, later_role: Some(role), effect };
+        let effect = self.effect(&standing, &stored, &mut before.document)?;
+        let mut row = Candidate { stored, before, later: standing.clone(), standing, effect };
         self.pin_what_is_judged(&mut row);
         Ok(Some(row))
     }
 
     fn verdict(&self, candidate: &Candidate) -> Result<Verdict> {
-        let Candidate { before, effect, .. } = candidate;
-        let later_role = candidate.later_role.map(|index| self.roles[index].role);
-        let role = self.roles[candidate.role].role;
+        let Candidate { before, effect, standing, later, .. } = candidate;
         let awaits_trial = candidate.awaits_trial() && self.request.trial != Trial::Made;
         let is_allowed = effect.issues.is_empty() && !awaits_trial;
         let (viewer, viewed) = match self.request.returns {
-            Returns::Before if is_allowed => (Some(role), &before.document),
-            Returns::After if is_allowed => (later_role, &effect.after),
+            Returns::Before if is_allowed => (Some(&**standing), &before.document),
+            Returns::After if is_allowed => (Some(&**later), &effect.after),
             _ => (None, &before.document),
         };
-        let preview = |viewer: &Role| {
+        let preview = |viewer: &Standing| {
             let shown = self.projection.reads.can_fail.then(|| viewer.mask.apply_to_fields(viewed));
             Doc((&Bson::Document(shown.unwrap_or_default())).into())
         };
@@ -165,24 +164,29 @@ impl Write<'_> {
                 .filter_map(|root| Some((root.clone(), effect.after.get(root)?.clone())));
             let writes_hidden = |root: &String| {
                 let mut places = effect.places.iter().filter(|place| place[0] == *root);
-                places.any(|place| role.mask.at(place.iter().map(String::as_str)).shows_nothing())
+                places.any(|place| standing.mask.at(place.iter().map(String::as_str)).shows_nothing())
             };
-            let is_partly_kept = |root: &&String| role.mask.field(root).is_partial() && !writes_hidden(root);
+            let is_partly_kept =
+                |root: &&String| standing.mask.field(root).is_partial() && !writes_hidden(root);
             as_bytes(&changed.collect()).map(|changed| UpdateOutcome {
                 touched: effect.touched.iter().cloned().collect(),
                 changed,
                 partly_kept: effect.touched.iter().filter(is_partly_kept).cloned().collect(),
-                shown: (&role.mask).into(),
+                shown: (&standing.mask).into(),
             })
         };
         let has_schema = self.collection.has_schema && !matches!(self.change, Change::Delete);
         Ok(Verdict {
             id: Id(candidate.id().into()),
-            role: candidate.role,
+            validators: match self.change {
+                _ if !effect.issues.is_empty() => Vec::new(),
+                Change::Delete => standing.delete_validators(),
+                _ => candidate.update_validators(),
+            },
             issues: effect.issues.clone(),
             awaits_trial,
             mask: viewer.and_then(mask_of),
-            preview: viewer.filter(|viewer| can_read(viewer) && self.tries_projection()).map(preview),
+            preview: viewer.filter(|viewer| viewer.can_read() && self.tries_projection()).map(preview),
             for_schema: (is_allowed && has_schema).then(outcome).transpose()?,
         })
     }
@@ -193,7 +197,7 @@ fn as_bytes(document: &Document) -> Result<Bytes> {
     if bytes.len() > MOST_DOCUMENT_BYTES {
         return Err(Code::TooLarge.at("update", "the document would be larger than 16 MB"));
     }
-    Ok(Bytes(Value::from(&Bson::Binary(Binary { subtype: BinarySubtype::Generic, bytes }))))
+    Ok(bytes.into())
 }
 
 /// Whether null equals the deprecated type undefined depends on the server: it does before 8.0.

@@ -3,12 +3,13 @@
 use super::demands::refusals;
 use super::pipeline::Pipeline;
 use super::{Change, Returns, Write, statement};
-use crate::access::{BoundRole, cases, live};
+use crate::access::cases::{self, Case};
+use crate::access::{self, live};
 use crate::config::Role;
 use crate::config::mask::Mask;
 use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result};
-use crate::filter::{Comparator, Filter, Test};
+use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::path;
 use crate::plan::emit::{self, collation, stage::one_row};
 use crate::plan::indexes::Indexes;
@@ -73,7 +74,7 @@ impl Write<'_> {
 
     /// Whether only the masked document can answer this test of a field.
     fn is_unsettled(&self, leaf: &Filter, selection: &Selection) -> bool {
-        matches!(leaf, Filter::Field(..)) && !cases::masks(&selection.cases).all(|mask| mask.settles(leaf))
+        matches!(leaf, Filter::Field(..)) && !cases::admitted(&selection.cases).all(|case| case.settles(leaf))
     }
 
     fn by_id(&self) -> Option<ById> {
@@ -81,10 +82,11 @@ impl Write<'_> {
         let Filter::Field(field, Test::Compare(Comparator::Eq, id @ Value::Slot(_))) = on_id else {
             return None;
         };
-        let is_carried =
-            |bound: &BoundRole| !self.reaches(bound.role) || self.split_filter(bound.role).1 == Filter::TRUE;
+        let is_carried = |case: &Case| case.masks().all(|mask| self.split_filter(mask).1 == Filter::TRUE);
         // A pipeline can fail, so it may run only on a document that is known to match.
-        let can_wait = || !matches!(self.change, Change::Pipeline(_)) && live(&self.roles).all(is_carried);
+        let can_wait = || {
+            !matches!(self.change, Change::Pipeline(_)) && cases::admitted(&self.reached()).all(is_carried)
+        };
         let is_whole_filter = rest == Filter::TRUE;
         (field == "_id" && !(self.access.is_collated && id.is_text()) && (is_whole_filter || can_wait()))
             .then_some(ById { id: Id(id), is_whole_filter })
@@ -110,11 +112,21 @@ impl Write<'_> {
         Secrecy { shown: shown.into(), touches_hidden }
     }
 
+    /// Those that the check must know of each chosen document.
+    fn judged_relations(&self, selection: &Selection) -> BTreeSet<RelationId> {
+        match self.collection.is_united() {
+            true => access::relations(&self.roles),
+            false => cases::relations(&selection.cases),
+        }
+    }
+
     /// Whether writing one document can change the role of another.
     fn reads_itself(&self, selection: &Selection) -> bool {
-        cases::relations(&selection.cases)
-            .into_iter()
-            .any(|id| self.access.reaches(id, &self.collection.name))
+        self.judged_relations(selection).into_iter().any(|id| self.access.reaches(id, &self.collection.name))
+    }
+
+    fn has_delete_validator(&self) -> bool {
+        live(&self.roles).any(|bound| bound.role.can_delete && bound.role.has_delete_validator)
     }
 
     /// What the roles ask of the documents that can be written unseen, and whether no others could be refused.
@@ -127,7 +139,9 @@ impl Write<'_> {
             return None;
         }
         if matches!(self.change, Change::Delete) {
-            return Some((whole, true));
+            let is_unjudged =
+                || cases::deletable(&self.roles, |role| !role.has_delete_validator) == self.reached();
+            return (!self.has_delete_validator() || is_unjudged()).then_some((whole, true));
         }
         if matches!(self.change, Change::Replace(_)) || self.uses_first_match() || self.collection.has_schema
         {
@@ -135,7 +149,7 @@ impl Write<'_> {
         }
         let may_change_role = self.may_change_role();
         let unseen = cases::admitting(&self.roles, |role| {
-            self.reaches(role) && self.can_send_unseen(role, may_change_role)
+            self.can_address(&role.permissions) && self.can_send_unseen(role, may_change_role)
         });
         if unseen == self.reached() {
             return Some((whole, true));
@@ -158,7 +172,7 @@ impl Write<'_> {
     pub(super) fn can_send_unseen(&self, role: &Role, may_change_role: bool) -> bool {
         let (mask, named) = (&role.mask, &self.collection.named);
         let may_leave = match &role.after {
-            Some(after) => *after == Filter::TRUE && role.relation.is_none(),
+            Some(after) => *after == Filter::TRUE && role.relations.is_empty(),
             None => role.allows_transfer || !may_change_role,
         };
         let may_make = || match &self.change {
@@ -180,7 +194,7 @@ impl Write<'_> {
     }
 
     fn is_collation_sensitive(&self, selection: &Selection) -> bool {
-        !self.access.is_collated && selection.cases.iter().any(|case| case.when.compares_text())
+        !self.access.is_collated && selection.cases.iter().any(Case::compares_text)
     }
 
     fn direct_filter(&self, selection: &Selection, by_role: Filter) -> Value {
@@ -213,7 +227,7 @@ impl Write<'_> {
                 "a write's filter cannot sample, or read the whole document as $$ROOT and $jsonSchema do";
             return Err(Code::UnsafeQuery.at("filter", message));
         }
-        let relations = cases::relations(&selection.cases);
+        let relations = self.judged_relations(&selection);
         selection.output = Output::Facts { relations, with_view: !residual.is_empty() };
         // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
         if self.request.is_streamed && !matches!(self.change, Change::Delete) {
@@ -252,7 +266,7 @@ impl Write<'_> {
             roots.extend(self.projected_roots()?);
         }
         match &self.change {
-            Change::Delete => {}
+            Change::Delete if !self.has_delete_validator() => {}
             Change::Update(update) if !self.collection.has_schema => {
                 let roles = || self.collection.roles.iter();
                 roots.extend(roles().filter_map(|role| role.after.as_ref()).flat_map(Filter::roots));

@@ -1,21 +1,23 @@
 //! What an update or a replacement does to one stored document.
 
 use super::applier::{Applier, MOST_STEPS};
-use super::demands::{Places, refusals};
+use super::demands::{Place, Places, refusals};
 use super::judge::Subject;
 use super::positional::LEADING_ZEROS;
 use super::stored::Stored;
 use super::update::{Operation, Operator, Update};
 use super::{Change, Returns, Write};
+use crate::access::standing::Standing;
 use crate::budget::{Budget, Weigh};
-use crate::config::Role;
 use crate::config::mask::Mask;
+use crate::config::{Relation, Role};
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::path;
 use crate::protocol::replies::{Issue, Replacement};
 use bson::{Bson, Document};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 #[derive(Default)]
 pub(super) struct Effect {
@@ -24,6 +26,7 @@ pub(super) struct Effect {
     pub touched: BTreeSet<String>,
     /// What it needs `Update` on.
     pub places: Places,
+    pub objections: Objections,
     /// The result, in the root fields that the check depends on.
     pub after: Document,
     /// The touched root fields that `after` accounts for.
@@ -42,6 +45,15 @@ pub(super) struct Effect {
     pub replacement: Option<Replacement>,
 }
 
+/// What the check has found against roles whose permissions allow the update.
+#[derive(Default)]
+pub(super) struct Objections {
+    /// The roles that may not make it at all, and why.
+    pub barred: BTreeMap<usize, &'static str>,
+    /// The places that the user could not update in the changed document.
+    pub lost: BTreeSet<Place>,
+}
+
 /// The part of a result that only a trial on the server can give.
 pub(super) struct Doubt {
     /// For where there can be none.
@@ -57,10 +69,9 @@ pub(super) struct Candidate<'r> {
     pub stored: Stored<'r>,
     /// The root fields that have been read of it.
     pub before: Subject,
-    /// The index of its role.
-    pub role: usize,
+    pub standing: Rc<Standing<'r>>,
     /// The same, once it is written.
-    pub later_role: Option<usize>,
+    pub later: Rc<Standing<'r>>,
     pub effect: Effect,
 }
 
@@ -76,13 +87,19 @@ impl Candidate<'_> {
 
 impl Write<'_> {
     /// `before` gains the root fields that had to be read.
-    pub(super) fn effect(&self, role: &Role, stored: &Stored, before: &mut Document) -> Result<Effect> {
+    pub(super) fn effect(
+        &self,
+        standing: &Standing,
+        stored: &Stored,
+        before: &mut Document,
+    ) -> Result<Effect> {
         Ok(match &self.change {
             Change::Delete => Effect::default(),
-            Change::Update(update) => self.updated(update, role, stored, before)?,
-            Change::Replace(fields) => self.replaced(fields, role, stored, before)?,
+            Change::Update(update) => self.updated(update, standing, stored, before)?,
+            Change::Replace(fields) => self.replaced(fields, standing, stored, before)?,
             Change::Pipeline(pipeline)
-                if self.can_send_unseen(role, self.may_change_role()) && !self.judges_returned() =>
+                if standing.roles().any(|role| self.can_send_unseen(role, self.may_change_role()))
+                    && !self.judges_returned() =>
             {
                 Effect {
                     touched: pipeline.named.as_ref().map(owned).unwrap_or_default(),
@@ -99,16 +116,18 @@ impl Write<'_> {
         self.request.returns == Returns::After && (self.tries_projection() || self.may_change_role())
     }
 
-    /// Pins what the role, its validator and the caller's projection are judged by.
-    pub(super) fn pin_what_is_judged(&self, Candidate { stored, role, effect, .. }: &mut Candidate) {
-        let role = self.roles[*role].role;
+    /// Pins what the roles, their validators and the caller's projection are judged by.
+    pub(super) fn pin_what_is_judged(&self, Candidate { stored, standing, effect, .. }: &mut Candidate) {
         if !matches!(self.change, Change::Delete) {
-            effect.pin(self.judged_roots(role, effect.is_rejudged));
-            match self.collection.validator_fields(role) {
-                Some(Some(fields)) => effect.pin(fields),
-                Some(None) => effect.pin_all(stored, Mask::EVERYTHING),
-                None => {}
+            effect.pin(self.judged_roots(standing, effect.is_rejudged));
+            for fields in standing.roles().filter_map(|role| self.collection.validator_fields(role)) {
+                match fields {
+                    Some(fields) => effect.pin(fields),
+                    None => effect.pin_all(stored, Mask::EVERYTHING),
+                }
             }
+        } else if !standing.delete_validators().is_empty() {
+            effect.pin_all(stored, Mask::EVERYTHING);
         }
         if self.tries_projection() && self.projection.reads.can_fail {
             match self.projected_roots() {
@@ -118,18 +137,28 @@ impl Write<'_> {
         }
     }
 
-    pub(super) fn rejudges<'r>(&self, role: &Role, mut touched: impl Iterator<Item = &'r str>) -> bool {
-        let must_get_role = !role.allows_transfer && role.after.is_none();
-        (must_get_role || self.request.returns == Returns::After)
+    pub(super) fn rejudges<'r>(
+        &self,
+        standing: &Standing,
+        mut touched: impl Iterator<Item = &'r str>,
+    ) -> bool {
+        (standing.roles().any(Role::must_get_role) || self.request.returns == Returns::After)
             && touched.any(|root| self.role_roots.contains(root))
     }
 
-    /// The root fields of the result that decide whether the role may leave it so.
-    pub(super) fn judged_roots<'r>(&'r self, role: &'r Role, is_rejudged: bool) -> BTreeSet<&'r str> {
+    /// The root fields of the result that decide whether the user may leave it so.
+    pub(super) fn judged_roots<'r>(
+        &'r self,
+        standing: &Standing<'r>,
+        is_rejudged: bool,
+    ) -> BTreeSet<&'r str> {
         let mut roots = if is_rejudged { self.role_roots.clone() } else { BTreeSet::new() };
-        if let Some(after) = &role.after {
-            roots.extend(after.roots());
-            roots.extend(role.relation.iter().map(|relation| path::root(&relation.local_path)));
+        for role in standing.roles() {
+            if let Some(after) = &role.after {
+                roots.extend(
+                    after.roots().into_iter().chain(role.relations.iter().flat_map(Relation::local_roots)),
+                );
+            }
         }
         roots
     }
@@ -137,25 +166,27 @@ impl Write<'_> {
     fn updated(
         &self,
         update: &Update,
-        role: &Role,
+        standing: &Standing,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {
         let touched = update.roots();
-        let (mask, named) = (&role.mask, &self.collection.named);
+        let (mask, named) = (&standing.mask, &self.collection.named);
         let mut effect =
             Effect { places: self.places.clone(), touched: owned(&touched), ..Effect::default() };
-        if !self.ambiguous_roots.is_empty() && !refusals(&self.places, &role.permissions).is_empty() {
+        let lacks_some = |role: &Role| !refusals(&self.places, &role.permissions).is_empty();
+        if !self.ambiguous_roots.is_empty() && standing.roles().any(lacks_some) {
             stored.read_into(before, self.ambiguous_roots.iter().copied())?;
             effect.places = update.demands(self.collection, Some(&mask.apply_to_fields(before)));
             effect.pin(self.ambiguous_roots.iter().copied());
         }
-        effect.issues = [refusals(&effect.places, &role.permissions), update.probes(mask, named)].concat();
+        effect.issues =
+            [refusals(&effect.places, &standing.permissions), update.probes(mask, named)].concat();
         if !effect.issues.is_empty() {
             return Ok(effect);
         }
-        effect.is_rejudged = self.rejudges(role, touched.iter().copied());
-        let judged = self.judged_roots(role, effect.is_rejudged);
+        effect.is_rejudged = self.rejudges(standing, touched.iter().copied());
+        let judged = self.judged_roots(standing, effect.is_rejudged);
         let is_projected_later = self.request.returns == Returns::After
             && self.tries_projection()
             && self.projection.reads.can_fail;

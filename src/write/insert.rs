@@ -4,12 +4,11 @@ use super::demands::{Demands, Place};
 use super::judge::{Judge, Subject, with_server_time};
 use super::mask_of;
 use super::own_target::OwnTargets;
+use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, BoundRole};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
-use crate::error::Code;
-use crate::path;
+use crate::error::{Code, Result};
 use crate::protocol::replies::{InsertVerdict, Issue, Shown};
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
@@ -25,7 +24,7 @@ pub fn check<'a>(
 ) -> Step<Vec<InsertVerdict>> {
     let roles = access.roles(collection)?;
     let slots = with_server_time(slots, collection, lookups)?;
-    let judge = Judge::new(&access, &roles, slots)?;
+    let judge = Judge::new(&access, collection, &roles, slots)?;
     let (mut subjects, mut fields) = (Vec::new(), Vec::new());
     for mut row in rows {
         fields.push(row.remove("fields"));
@@ -45,9 +44,7 @@ pub fn check<'a>(
     judge.look_up(subjects.iter_mut().zip(open).collect(), lookups)?;
     let mut verdicts = Vec::new();
     for (subject, fields) in subjects.iter().zip(fields) {
-        let role = judge.known_role(subject)?;
         let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
-        let bound = role.map(|index| &roles[index]);
         let mut demands = Demands::new(collection);
         for name in names.filter(|name| !collection.stamps.sets(name)) {
             match collection.named.divided(name).and(subject.document.get(name)) {
@@ -55,18 +52,7 @@ pub fn check<'a>(
                 None => demands.add_all(&[name]),
             }
         }
-        let issues = refusals(bound.map(|bound| bound.role), &demands.places);
-        let is_overreaching = |bound: &&BoundRole| {
-            !bound.role.allows_transfer && subject.adds_foreign_key(bound, &Document::new())
-        };
-        verdicts.push(match bound.filter(is_overreaching).and_then(|bound| bound.role.relation.as_ref()) {
-            _ if !issues.is_empty() => InsertVerdict { role: None, issues },
-            Some(relation) => {
-                let text = "this field grants access, so the role must hold for each of its keys";
-                InsertVerdict { role, issues: vec![Issue::of_field(path::root(&relation.local_path), text)] }
-            }
-            None => InsertVerdict { role, issues },
-        });
+        verdicts.push(verdict(&judge, subject, &demands.places)?);
     }
     Ok(verdicts)
 }
@@ -81,25 +67,48 @@ pub fn mask<'a>(
 ) -> Step<Option<Shown>> {
     let roles = access.roles(collection)?;
     let slots = with_server_time(slots, collection, lookups)?;
-    let judge = Judge::new(&access, &roles, slots)?;
-    let own = OwnTargets::new(&access, collection, &roles, slots)?;
+    let judge = Judge::new(&access, collection, &roles, slots)?;
+    let own = OwnTargets::new(&judge)?;
     let mut subject = Subject::from_row(row, &[])?;
     let open = own.relations_to_look_up(&judge, None, &subject);
     judge.look_up(vec![(&mut subject, open)], lookups)?;
     let stored = own.as_changed(&[(None, &subject)], lookups)?.pop().flatten();
-    let role = judge.known_role(stored.as_ref().unwrap_or(&subject))?;
-    Ok(role.and_then(|index| mask_of(roles[index].role)))
+    Ok(mask_of(&*judge.standing(stored.as_ref().unwrap_or(&subject))?))
 }
 
-fn refusals(role: Option<&Role>, places: &[Place]) -> Vec<Issue> {
-    match role.map(|role| &role.permissions) {
-        Some(permissions) if permissions.flags & CREATE != 0 => {
-            let refused = places.iter().filter(|place| permissions.flags_at(place) & CREATE == 0);
-            refused
-                .map(|place| Issue::of_field(&place.join("."), "the role may not set this field"))
-                .collect()
-        }
+fn verdict(judge: &Judge, subject: &Subject, places: &[Place]) -> Result<InsertVerdict> {
+    let standing = judge.standing(subject)?;
+    let refused = places.iter().filter(|place| standing.permissions.flags_at(place) & CREATE == 0);
+    let mut issues: Vec<Issue> = match standing.permissions.flags & CREATE {
         // One text for "no role" and "a role without Create", so that a ban cannot be told from a stranger.
-        _ => vec![Issue::Document { issue: "no role may create this document" }],
+        0 => vec![Issue::Document { issue: "no role may create this document" }],
+        _ => refused
+            .map(|place| Issue::of_field(&place.join("."), "the role may not set this field"))
+            .collect(),
+    };
+    if !issues.is_empty() {
+        return Ok(InsertVerdict { may_create: false, issues, validators: Vec::new() });
     }
+    let (mut barred, mut overreach) = (Vec::new(), None);
+    for index in standing.those(|_, role| !role.allows_transfer) {
+        if let Some(relation) = judge.gains_foreign_key(index, subject, &Document::new())? {
+            barred.push(index);
+            overreach = overreach.or(Some(relation));
+        }
+    }
+    // The document itself, and each field.
+    let parts = || [&[][..]].into_iter().chain(places.iter().map(Vec::as_slice));
+    let granting = |place: &[String], barred: &[usize]| {
+        standing.those(|index, role: &Role| {
+            role.permissions.flags_at(place) & CREATE != 0 && !barred.contains(&index)
+        })
+    };
+    if let Some(relation) = overreach.filter(|_| parts().any(|place| granting(place, &barred).is_empty())) {
+        let text = "this field grants access, so the role must hold for each of its keys";
+        issues.extend(relation.local_roots().map(|root| Issue::of_field(root, text)));
+        barred.clear();
+    }
+    let validators = standing
+        .needing_validators(parts().map(|place| granting(place, &barred)), |role| role.has_create_validator);
+    Ok(InsertVerdict { may_create: true, issues, validators })
 }

@@ -1,23 +1,27 @@
-//! Finds the role of a document at hand: the one that a read would give it.
+//! Finds the roles of a document at hand: those that a read would give it.
 
 use super::stored::holding;
 use crate::access::lookups::{Lookups, Step};
+use crate::access::standing::Standing;
 use crate::access::{Access, BoundRole};
-use crate::config::Collection;
+use crate::config::{Collection, Relation};
 use crate::error::{Error, Result};
-use crate::expression::keys::keys_of;
 use crate::filter::evaluate::Matcher;
-use crate::filter::{Filter, RelationId, Test};
+use crate::filter::{Filter, RelationId};
 use crate::plan::emit::stage::{one_row, replace_with};
 use crate::plan::{Planner, Strategy, emit, row};
-use crate::value::doc;
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
+use crate::value::{Value, doc};
 use bson::{Bson, Document};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 /// A lookup spells its keys out twice, and must stay well under 16 MB.
 const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
+/// The ancestors of all the keys of one lookup meet in one row.
+const TREE_KEYS_PER_LOOKUP: usize = 200;
 
 /// A document, with what is known so far of its relations.
 #[derive(Clone, Default)]
@@ -31,8 +35,8 @@ pub struct Subject {
 impl Subject {
     /// `flag` reads a row of [`crate::plan::Output::Facts`].
     pub fn new(document: Document, roles: &[BoundRole], flag: impl Fn(&str) -> Option<bool>) -> Subject {
-        let known = |id| Some((id, flag(&row::flag(id))?));
-        let related = roles.iter().filter_map(|role| known(role.relation?)).collect();
+        let known = |id: &RelationId| Some((*id, flag(&row::flag(*id))?));
+        let related = roles.iter().flat_map(|role| &role.relations).filter_map(known).collect();
         Subject { document, related, foreign_keys: BTreeMap::new() }
     }
 
@@ -43,42 +47,46 @@ impl Subject {
         Ok(Subject::new(document, roles, |name| row.get_bool(name).ok()))
     }
 
-    /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID`
-    /// does, a second key in an array would open what the user has no role on.
-    pub fn adds_foreign_key(&self, bound: &BoundRole, before: &Document) -> bool {
-        let relation = bound.role.relation.as_ref().filter(|_| !bound.role.granting_roots.is_empty());
-        let foreign = bound.relation.and_then(|id| self.foreign_keys.get(&id));
-        relation.zip(foreign).is_some_and(|(relation, foreign)| {
-            let old: ValueSet = keys_of(before, &relation.local_path).into_iter().collect();
-            foreign.iter().any(|key| !old.contains(key))
-        })
+    pub fn is_related(&self, id: RelationId) -> bool {
+        self.related.get(&id) == Some(&true)
     }
 }
 
 pub struct Judge<'a> {
-    access: &'a Access<'a>,
+    pub access: &'a Access<'a>,
+    pub collection: &'a Collection,
+    pub roles: &'a [BoundRole<'a>],
     /// With the server's time, where a role needs that.
     pub slots: Slots<'a>,
-    roles: Vec<(Matcher, Option<RelationId>)>,
+    filters: Vec<Matcher>,
     /// All of the user's keys, as rows, for the relations that are not to be looked up any more.
     gathered: BTreeMap<RelationId, Vec<Document>>,
+    standings: RefCell<BTreeMap<Vec<usize>, Rc<Standing<'a>>>>,
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(access: &'a Access<'a>, roles: &[BoundRole], slots: Slots<'a>) -> Result<Self> {
-        let role = |bound: &BoundRole| Ok((Matcher::new(&bound.filter, slots)?, bound.relation));
+    pub fn new(
+        access: &'a Access<'a>,
+        collection: &'a Collection,
+        roles: &'a [BoundRole<'a>],
+        slots: Slots<'a>,
+    ) -> Result<Self> {
+        let filters = roles.iter().map(|bound| Matcher::new(&bound.filter, slots)).collect::<Result<_>>()?;
         Ok(Judge {
             access,
+            collection,
+            roles,
             slots,
-            roles: roles.iter().map(role).collect::<Result<_>>()?,
+            filters,
             gathered: BTreeMap::new(),
+            standings: RefCell::default(),
         })
     }
 
     /// Takes all of the user's keys under these relations now, and answers later questions from them.
     pub fn gather(&mut self, relations: BTreeSet<RelationId>, lookups: &mut Lookups) -> Step<()> {
         let query = |id: &RelationId| {
-            let keys = emit::stages(&Planner::nested(self.access).keys(*id, &[]), self.access)?;
+            let keys = emit::stages(&Planner::nested(self.access).keys(*id), self.access)?;
             Ok((self.access.relation(*id).config.target.as_str(), keys))
         };
         let answers = lookups.run(relations.iter().map(query).collect::<Result<_>>()?)?;
@@ -86,30 +94,60 @@ impl<'a> Judge<'a> {
         Ok(())
     }
 
-    /// The index of the subject's role, or else the relations that must be looked up to tell.
-    pub fn role_of(&self, subject: &Subject) -> Result<Option<usize>, Vec<RelationId>> {
-        let mut open = Vec::new();
-        for (index, (matcher, relation)) in self.roles.iter().enumerate() {
-            let holds = relation.map_or(Some(true), |id| subject.related.get(&id).copied());
-            if holds == Some(false) || !matcher.matches(&subject.document) {
+    /// The indexes of the subject's roles, or else the relations that must be looked up to tell.
+    fn roles_of(&self, subject: &Subject) -> Result<Vec<usize>, Vec<RelationId>> {
+        let (mut held, mut open) = (Vec::new(), Vec::new());
+        for (index, (bound, filter)) in self.roles.iter().zip(&self.filters).enumerate() {
+            let fails = |id| subject.related.get(id) == Some(&false);
+            if bound.relations.iter().any(fails) || !filter.matches(&subject.document) {
                 continue;
             }
-            match holds {
-                Some(_) => return if open.is_empty() { Ok(Some(index)) } else { Err(open) },
-                None => open.extend(*relation),
+            if !bound.relations.iter().all(|id| subject.is_related(*id)) {
+                open.extend(bound.relations.iter().filter(|id| !subject.is_related(**id)));
+            } else if !bound.role.is_united {
+                held.push(index);
+                break;
+            } else if bound.role.is_ban() {
+                return Ok(vec![index]);
+            } else {
+                held.push(index);
             }
         }
-        if open.is_empty() { Ok(None) } else { Err(open) }
+        if open.is_empty() { Ok(held) } else { Err(open) }
     }
 
-    /// The relations that stand between the subject and its role.
+    /// The relations that stand between the subject and its roles.
     pub fn open_relations(&self, subject: &Subject) -> Vec<RelationId> {
-        self.role_of(subject).err().unwrap_or_default()
+        self.roles_of(subject).err().unwrap_or_default()
     }
 
     /// For a subject whose open relations have been looked up.
-    pub fn known_role(&self, subject: &Subject) -> Result<Option<usize>> {
-        self.role_of(subject).map_err(|_| Error::internal("a relation was not looked up"))
+    pub fn standing(&self, subject: &Subject) -> Result<Rc<Standing<'a>>> {
+        let held = self.roles_of(subject).map_err(|_| Error::internal("a relation was not looked up"))?;
+        let mut known = self.standings.borrow_mut();
+        Ok(known.entry(held).or_insert_with_key(|held| Rc::new(Standing::new(self.roles, held))).clone())
+    }
+
+    /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID` does, a second key
+    /// in an array would open what the user has no role on. Gives a relation of the role under which the subject gains one.
+    pub fn gains_foreign_key(
+        &self,
+        role: usize,
+        subject: &Subject,
+        before: &Document,
+    ) -> Result<Option<&'a Relation>> {
+        for id in &self.roles[role].relations {
+            let relation = self.access.relation(*id).config;
+            let Some(foreign) = subject.foreign_keys.get(id) else { continue };
+            let old = relation.keys_of(before)?;
+            let old: ValueSet = old.iter().collect();
+            if !self.collection.granting_roots(relation).is_empty()
+                && foreign.iter().any(|key| !old.contains(key))
+            {
+                return Ok(Some(relation));
+            }
+        }
+        Ok(None)
     }
 
     /// Looks up the given relations of each subject. It asks only about their own keys, in one query for each relation.
@@ -118,43 +156,47 @@ impl<'a> Judge<'a> {
         mut subjects: Vec<(&mut Subject, Vec<RelationId>)>,
         lookups: &mut Lookups,
     ) -> Step<()> {
-        let mut askers: BTreeMap<RelationId, Vec<usize>> = BTreeMap::new();
+        let mut askers: BTreeMap<RelationId, BTreeMap<usize, Vec<Bson>>> = BTreeMap::new();
         for (index, (subject, relations)) in subjects.iter().enumerate() {
             for id in relations.iter().filter(|id| !subject.related.contains_key(id)) {
-                askers.entry(*id).or_default().push(index);
+                let relation = self.access.relation(*id).config;
+                let keys = relation.keys_of(&subject.document)?;
+                // Combined keys can far outnumber the values that they are made of.
+                self.access.payload.budget.spend(if relation.pairs.len() > 1 {
+                    keys.len() - keys.len().min(1)
+                } else {
+                    0
+                })?;
+                askers.entry(*id).or_default().insert(index, keys);
             }
         }
-        askers.values_mut().for_each(Vec::dedup);
         let planner = Planner { strategy: Strategy::PerDocument, ..Planner::nested(self.access) };
         let (mut asked, mut queries) = (Vec::new(), Vec::new());
-        for (id, indexes) in askers.iter().filter(|(id, _)| !self.gathered.contains_key(id)) {
+        for (id, keys) in askers.iter().filter(|(id, _)| !self.gathered.contains_key(id)) {
             let relation = self.access.relation(*id).config;
-            let keys =
-                indexes.iter().flat_map(|index| keys_of(&subjects[*index].0.document, &relation.local_path));
-            for batch in in_batches(keys.collect()) {
+            let most = if relation.tree().is_some() { TREE_KEYS_PER_LOOKUP } else { usize::MAX };
+            for batch in in_batches(keys.values().flatten().collect(), most) {
                 // Each lookup spells its keys out, and each answer may too.
                 self.access.payload.budget.spend(2 * batch.len())?;
                 asked.push(*id);
-                queries.push((
-                    relation.target.as_str(),
-                    emit::stages(&planner.keys(*id, &[Test::In(batch.into_iter().collect())]), self.access)?,
-                ));
+                let held =
+                    planner.held_among(*id, batch.into_iter().map(Value::from).collect(), Filter::TRUE);
+                queries.push((relation.target.as_str(), emit::stages(&held, self.access)?));
             }
         }
         let answers = lookups.run(queries)?;
-        for (id, indexes) in askers {
+        for (id, keys_by_subject) in askers {
             let rows =
                 asked.iter().zip(&answers).filter(|(about, _)| **about == id).flat_map(|(_, rows)| rows);
             let rows = rows.chain(self.gathered.get(&id).into_iter().flatten());
             let granted: ValueSet = rows.filter_map(|row| row.get("_id")).collect();
-            for index in indexes {
+            for (index, keys) in keys_by_subject {
                 let subject = &mut *subjects[index].0;
-                let keys = keys_of(&subject.document, &self.access.relation(id).config.local_path);
-                let (held, foreign): (Vec<&Bson>, Vec<&Bson>) =
+                let (held, foreign): (Vec<Bson>, Vec<Bson>) =
                     keys.into_iter().partition(|key| granted.contains(key));
                 subject.related.insert(id, !held.is_empty());
                 if !held.is_empty() && !foreign.is_empty() {
-                    subject.foreign_keys.insert(id, foreign.into_iter().cloned().collect());
+                    subject.foreign_keys.insert(id, foreign);
                 }
             }
         }
@@ -180,14 +222,14 @@ pub fn with_server_time<'s>(
 }
 
 /// The distinct keys, in lists that each fit one query.
-fn in_batches(keys: ValueSet<'_>) -> Vec<Vec<&Bson>> {
+fn in_batches(keys: ValueSet<'_>, most: usize) -> Vec<Vec<&Bson>> {
     let mut batches: Vec<Vec<&Bson>> = Vec::new();
     let mut bytes = 0;
     for key in keys.values() {
         let size = holding("0000000", key).to_vec().map_or(0, |bytes| bytes.len());
         bytes += size;
         match batches.last_mut() {
-            Some(batch) if bytes <= KEY_BYTES_PER_LOOKUP => batch.push(key),
+            Some(batch) if bytes <= KEY_BYTES_PER_LOOKUP && batch.len() < most => batch.push(key),
             _ => {
                 batches.push(vec![key]);
                 bytes = size;
@@ -195,12 +237,4 @@ fn in_batches(keys: ValueSet<'_>) -> Vec<Vec<&Bson>> {
         }
     }
     batches
-}
-
-/// The filter that a document passes exactly when its role is the one at `index`, given its relations.
-pub fn has_role(roles: &[BoundRole], index: usize, subject: &Subject) -> Filter {
-    let earlier = Filter::or(roles[..index].iter().map(BoundRole::holds)).negated();
-    // A relation that was not looked up made no difference: that role's own filter had failed.
-    let as_checked = |id| Some(Filter::Const(subject.related.get(&id).copied().unwrap_or(true)));
-    Filter::and([roles[index].holds(), earlier]).with_relations(as_checked)
 }

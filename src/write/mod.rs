@@ -8,9 +8,11 @@ mod choice;
 mod demands;
 mod difference;
 mod effect;
+mod grants;
 pub mod insert;
 pub mod judge;
 mod own_target;
+pub mod permitted;
 mod pipeline;
 mod places;
 mod positional;
@@ -25,9 +27,10 @@ mod trial;
 mod update;
 mod upsert;
 
-use crate::access::{Access, BoundRole, can_delete, can_read, cases, live};
-use crate::config::permissions::UPDATE;
-use crate::config::{Collection, Role};
+use crate::access::standing::Standing;
+use crate::access::{Access, BoundRole, cases, live};
+use crate::config::Collection;
+use crate::config::permissions::{Permissions, READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
 use crate::plan::indexes::Listing;
@@ -160,16 +163,23 @@ impl<'a> Write<'a> {
         Listing::new(&self.request.indexes.0, self.request.has_fresh_indexes)
     }
 
-    /// Whether the write can choose documents of this role.
-    fn reaches(&self, role: &Role) -> bool {
+    /// Whether the write can choose a document of this standing.
+    fn reaches(&self, standing: &Standing) -> bool {
         match self.change {
-            Change::Delete => can_delete(role),
-            _ => can_read(role) || (self.is_addressed && role.permissions.allows_any(UPDATE)),
+            Change::Delete => standing.can_delete(),
+            _ => self.can_address(&standing.permissions),
         }
     }
 
+    fn can_address(&self, permissions: &Permissions) -> bool {
+        permissions.allows_any(if self.is_addressed { READ | UPDATE } else { READ })
+    }
+
     fn reached(&self) -> Vec<cases::Case> {
-        cases::admitting(&self.roles, |role| self.reaches(role))
+        match self.change {
+            Change::Delete => cases::deletable(&self.roles, |_| true),
+            _ => cases::admitting(&self.roles, |role| self.can_address(&role.permissions)),
+        }
     }
 
     fn uses_first_match(&self) -> bool {
@@ -198,7 +208,7 @@ fn fields_in(change: Option<&Value>) -> usize {
     fields.map(|(_, value)| value.as_doc().map_or(1, Vec::len)).sum()
 }
 
-/// What a role shows of a returned document, unless that is nothing.
-fn mask_of(role: &Role) -> Option<Shown> {
-    can_read(role).then(|| (&role.mask).into())
+/// What is shown of a returned document, unless that is nothing.
+fn mask_of(standing: &Standing) -> Option<Shown> {
+    standing.can_read().then(|| (&standing.mask).into())
 }

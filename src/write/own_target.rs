@@ -3,19 +3,17 @@
 //! A lookup finds targets as they are before the write. This works out what it would find afterwards.
 
 use super::judge::{Judge, Subject};
-use crate::access::cases;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, BoundRole, live};
-use crate::config::{Collection, Relation};
+use crate::access::{self, Access, cases};
+use crate::config::Relation;
 use crate::error::Result;
-use crate::expression::keys::keys_of;
+use crate::expression::keys::{can_be_key, keys_of, values_of};
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::{Planner, emit};
+use crate::plan::{Plan, Planner, emit};
 use crate::value::Value;
-use crate::value::order::ValueSet;
-use crate::value::slots::Slots;
-use bson::Document;
+use crate::value::order::{ValueSet, equal};
+use bson::{Bson, Document};
 
 /// A relation whose target is the collection that is written.
 struct OwnRelation<'a> {
@@ -27,54 +25,121 @@ struct OwnRelation<'a> {
 
 pub struct OwnTargets<'a> {
     access: &'a Access<'a>,
-    /// In the order of their roles, so each comes after those that its `targetRoles` depend on.
+    /// In the order of their ids, so each comes after those that its `targetRoles` depend on.
     own: Vec<OwnRelation<'a>>,
     all: Vec<RelationId>,
 }
 
+/// Lookups, and how their answers tell whether a relation holds.
+type Question<'q> = (Vec<Plan>, Box<dyn Fn(&[Vec<Document>]) -> bool + 'q>);
+
 impl OwnRelation<'_> {
-    /// Whether `target` would be a target of `document`, its own role aside.
-    fn links(&self, document: &Document, target: &Document) -> bool {
-        let keys: ValueSet = keys_of(target, &self.config.target_path).into_iter().collect();
-        keys_of(document, &self.config.local_path).iter().any(|key| keys.contains(key))
-            && self.target_filter.matches(target)
+    fn shares_key(&self, document: &Document, target: &Document) -> bool {
+        self.config.pairs.iter().all(|pair| {
+            let keys: ValueSet = keys_of(target, &pair.target).into_iter().collect();
+            keys_of(document, &pair.local).iter().any(|key| keys.contains(key))
+        })
     }
 
-    fn qualifies_itself(&self, subject: &Subject) -> bool {
-        let related = |id| subject.related.get(&id) == Some(&true);
-        self.links(&subject.document, &subject.document)
-            && self.target_roles.matches_given(&subject.document, &related)
+    /// Whether `target` would be a target of `document`, its own role aside.
+    fn links(&self, document: &Document, target: &Document) -> bool {
+        self.shares_key(document, target) && self.target_filter.matches(target)
+    }
+
+    /// Whether the change of the document, as a target, can decide the relation for it.
+    fn concerns(&self, before: Option<&Document>, after: &Document) -> bool {
+        let Some((key, parent)) = self.config.tree() else {
+            return before.into_iter().chain([after]).any(|target| self.links(after, target));
+        };
+        let stays = |before: &Document, field| {
+            let (old, new) = (values_of(before, field), values_of(after, field));
+            old.len() == new.len() && old.iter().zip(new).all(|(old, new)| equal(old, new))
+        };
+        !before.is_some_and(|before| {
+            stays(before, key)
+                && stays(before, parent)
+                && self.target_filter.matches(before) == self.target_filter.matches(after)
+        })
+    }
+
+    /// Nothing where the answer stays as it was looked up.
+    fn question<'q>(
+        &self,
+        planner: Planner,
+        before: Option<&Document>,
+        after: &'q Subject,
+    ) -> Option<Question<'q>> {
+        let document = &after.document;
+        if self.links(document, document)
+            && self.target_roles.matches_given(document, &|id| after.is_related(id))
+        {
+            return Some((Vec::new(), Box::new(|_| true)));
+        }
+        let is_other = Filter::field("_id", Test::Ne(before.unwrap_or(document).get("_id").into()));
+        if let Some(tree) = self.config.tree() {
+            return self.concerns(before, document).then(|| self.in_tree(planner, tree, document, is_other));
+        }
+        let was_target =
+            before.is_some_and(|before| self.links(document, before)) && after.is_related(self.id);
+        let other = || planner.any_target(self.id, Filter::and([self.config.links_to(document), is_other]));
+        was_target.then(|| (vec![other()], Box::new(|answers: &[Vec<Document>]| !answers[0].is_empty()) as _))
+    }
+
+    /// The way up either avoids the document, or goes through it as it will be.
+    fn in_tree<'q>(
+        &self,
+        planner: Planner,
+        (key, parent): (&str, &str),
+        document: &'q Document,
+        is_other: Filter,
+    ) -> Question<'q> {
+        let own: Vec<&Bson> =
+            self.config.pairs.iter().flat_map(|pair| keys_of(document, &pair.local)).collect();
+        let is_link = values_of(document, key).into_iter().all(can_be_key)
+            && values_of(document, parent).into_iter().all(|value| *value == Bson::Null || can_be_key(value));
+        let parents = if is_link { keys_of(document, parent) } else { Vec::new() };
+        let (is_start, passes) = (self.shares_key(document, document), self.target_filter.matches(document));
+        let asked = own.iter().chain(&parents).copied().map(Value::from).collect();
+        let mut plans = vec![planner.held_among(self.id, asked, is_other.clone())];
+        let goes_further = parents.iter().any(|parent| !own.iter().any(|key| equal(key, parent)));
+        if !is_start && (passes || goes_further) {
+            let is_child = Filter::field(parent, Test::In(keys_of(document, key).into_iter().collect()));
+            plans.push(planner.descending_from(
+                self.id,
+                is_child,
+                own.iter().copied().map(Value::from).collect(),
+                is_other,
+            ));
+        }
+        let holds = move |answers: &[Vec<Document>]| {
+            let held: ValueSet = answers[0].iter().filter_map(|row| row.get("_id")).collect();
+            let has_any = |keys: &[&Bson]| keys.iter().any(|key| held.contains(key));
+            let is_on_way = is_start || answers.get(1).is_some_and(|below| !below.is_empty());
+            has_any(&own) || (is_on_way && (passes || has_any(&parents)))
+        };
+        (plans, Box::new(holds))
     }
 }
 
 impl<'a> OwnTargets<'a> {
-    pub fn new(
-        access: &'a Access<'a>,
-        collection: &Collection,
-        roles: &[BoundRole],
-        slots: Slots,
-    ) -> Result<Self> {
-        let mut targets = OwnTargets { access, own: Vec::new(), all: Vec::new() };
-        for id in live(roles).filter_map(|bound| bound.relation) {
-            if targets.all.contains(&id) {
-                continue;
-            }
-            targets.all.push(id);
-            let relation = access.relation(id);
-            if relation.config.target == collection.name {
-                targets.own.push(OwnRelation {
-                    id,
-                    config: relation.config,
-                    target_filter: Matcher::new(&relation.target_filter, slots)?,
-                    target_roles: Matcher::new(&cases::condition(&relation.target_cases), slots)?,
-                });
-            }
-        }
-        Ok(targets)
+    pub fn new(judge: &Judge<'a>) -> Result<Self> {
+        let Judge { access, collection, roles, slots, .. } = *judge;
+        let all: Vec<RelationId> = access::relations(roles).into_iter().collect();
+        let own = |id: &RelationId| {
+            let relation = access.relation(*id);
+            Ok(OwnRelation {
+                id: *id,
+                config: relation.config,
+                target_filter: Matcher::new(&relation.target_filter, slots)?,
+                target_roles: Matcher::new(&cases::condition(&relation.target_cases), slots)?,
+            })
+        };
+        let is_own = |id: &&RelationId| access.relation(**id).config.target == collection.name;
+        Ok(OwnTargets { access, own: all.iter().filter(is_own).map(own).collect::<Result<_>>()?, all })
     }
 
     fn concerns(&self, before: Option<&Document>, after: &Document) -> bool {
-        self.own.iter().any(|own| before.into_iter().chain([after]).any(|target| own.links(after, target)))
+        self.own.iter().any(|own| own.concerns(before, after))
     }
 
     /// What must be looked up for a changed document, before [`OwnTargets::as_changed`].
@@ -99,36 +164,26 @@ impl<'a> OwnTargets<'a> {
             .map(|(before, after)| self.concerns(*before, &after.document).then(|| (*after).clone()))
             .collect();
         for own in &self.own {
-            let (mut doubtful, mut queries) = (Vec::new(), Vec::new());
-            for (subject, (before, _)) in changed.iter_mut().zip(changes) {
-                let Some(subject) = subject else { continue };
-                let was_target = before.filter(|before| own.links(&subject.document, before));
-                if own.qualifies_itself(subject) {
-                    subject.related.insert(own.id, true);
-                } else if let Some(before) =
-                    was_target.filter(|_| subject.related.get(&own.id) == Some(&true))
-                {
-                    queries.push((
-                        own.config.target.as_str(),
-                        self.other_target(own, before, &subject.document)?,
-                    ));
-                    doubtful.push(subject);
-                }
-            }
-            for (subject, others) in doubtful.into_iter().zip(lookups.run(queries)?) {
-                subject.related.insert(own.id, !others.is_empty());
+            let ask = |(subject, (before, _)): (_, &(_, _))| {
+                own.question(Planner::nested(self.access), *before, Option::as_ref(subject)?)
+            };
+            let questions: Vec<Option<Question>> = changed.iter().zip(changes).map(ask).collect();
+            let query = |plan| Ok((own.config.target.as_str(), emit::stages(plan, self.access)?));
+            let plans = questions.iter().flatten().flat_map(|(plans, _)| plans);
+            let mut answers = lookups.run(plans.map(query).collect::<Result<_>>()?)?.into_iter();
+            let outcomes: Vec<Option<bool>> = questions
+                .into_iter()
+                .map(|question| {
+                    question
+                        .map(|(plans, holds)| holds(&answers.by_ref().take(plans.len()).collect::<Vec<_>>()))
+                })
+                .collect();
+            for (subject, holds) in
+                changed.iter_mut().zip(outcomes).filter_map(|(one, holds)| one.as_mut().zip(holds))
+            {
+                subject.related.insert(own.id, holds);
             }
         }
         Ok(changed)
-    }
-
-    fn other_target(&self, own: &OwnRelation, before: &Document, after: &Document) -> Result<Vec<Value>> {
-        let keys = keys_of(after, &own.config.local_path).into_iter().collect();
-        let is_other = Filter::field("_id", Test::Ne(before.get("_id").into()));
-        let linked = Filter::field(&own.config.target_path, Test::In(keys));
-        emit::stages(
-            &Planner::nested(self.access).any_target(own.id, Filter::and([linked, is_other])),
-            self.access,
-        )
     }
 }

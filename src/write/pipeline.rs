@@ -105,11 +105,12 @@ impl Write<'_> {
         let roots = pipeline.roots();
         let (mut numbers, mut views) = (Vec::new(), Vec::new());
         for (number, row) in rows.iter().enumerate() {
-            let Some(Candidate { stored, role, .. }) = row.as_ref().filter(|row| row.effect.needs_evaluation)
+            let Some(Candidate { stored, standing, .. }) =
+                row.as_ref().filter(|row| row.effect.needs_evaluation)
             else {
                 continue;
             };
-            let mask = &self.roles[*role].role.mask;
+            let mask = &standing.mask;
             let is_read =
                 |name: &&str| !mask.hides(name) && roots.as_ref().is_none_or(|roots| roots.contains(name));
             let mut view = Document::new();
@@ -138,12 +139,11 @@ impl Write<'_> {
     }
 
     fn evaluated(&self, pipeline: &Pipeline, row: &Candidate, result: &Stored) -> Result<Effect> {
-        let Candidate { stored, before, .. } = row;
-        let role = self.roles[row.role].role;
-        let mask = &role.mask;
+        let Candidate { stored, before, standing, .. } = row;
+        let mask = &standing.mask;
         let mut new = Document::new();
         result.read_into(&mut new, result.names.iter().copied())?;
-        let mut difference = Difference::new(&role.permissions, mask, stored, self.collection, false);
+        let mut difference = Difference::new(&standing.permissions, mask, stored, self.collection, false);
         for (name, value) in &new {
             difference.give(name, value, || as_value(value))?;
         }
@@ -156,7 +156,7 @@ impl Write<'_> {
         let (touched, Difference { set, unset, kept, .. }) = (difference.touched(), &difference);
 
         let mut effect = difference.effect();
-        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(role, touched.iter().copied());
+        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(standing, touched.iter().copied());
         effect.after = before
             .document
             .clone()

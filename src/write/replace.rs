@@ -4,7 +4,7 @@ use super::Write;
 use super::difference::Difference;
 use super::effect::{Doubt, Effect};
 use super::stored::Stored;
-use crate::config::Role;
+use crate::access::standing::Standing;
 use crate::config::mask::Mask;
 use crate::config::permissions::{READ, UPDATE};
 use crate::error::{Code, Result};
@@ -19,12 +19,12 @@ impl Write<'_> {
     pub(super) fn replaced(
         &self,
         fields: &Fields,
-        role: &Role,
+        standing: &Standing,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {
-        let mask = &role.mask;
-        let mut difference = Difference::new(&role.permissions, mask, stored, self.collection, true);
+        let mask = &standing.mask;
+        let mut difference = Difference::new(&standing.permissions, mask, stored, self.collection, true);
         for (name, value) in fields {
             difference.give(name, &self.slots.resolve(value)?, || value.clone())?;
         }
@@ -45,10 +45,11 @@ impl Write<'_> {
             }
             effect.doubt = Some(Doubt { error, roots: BTreeSet::new(), is_blind: false });
         }
-        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(role, touched.iter().copied());
+        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(standing, touched.iter().copied());
 
-        let is_read =
-            |root: &str| self.role_roots.contains(root) || self.tries_projection() || role.after.is_some();
+        let has_after = standing.roles().any(|role| role.after.is_some());
+        let has_validator = standing.roles().any(|role| role.update_validator.is_some());
+        let is_read = |root: &str| self.role_roots.contains(root) || self.tries_projection() || has_after;
         effect.after =
             before.clone().into_iter().filter(|(name, _)| !touched.contains(name.as_str())).collect();
         for (name, value) in set.iter().filter(|(name, _)| is_read(name)) {
@@ -56,9 +57,9 @@ impl Write<'_> {
         }
 
         // A concurrent change can make it touch more than it was judged by. That matters unless anything goes.
-        let has_fixed_part = role.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
+        let has_fixed_part = standing.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
             || mask.exceptions.values().any(Mask::is_partial);
-        let is_exact = role.update_validator.is_some() || effect.is_rejudged;
+        let is_exact = has_validator || effect.is_rejudged || standing.held.len() > 1;
         let names = fields.iter().map(|(name, _)| name.as_str());
         let is_unchanged = touched.is_empty()
             && shown()
@@ -72,7 +73,7 @@ impl Write<'_> {
             effect.pin(shown().filter(|name| !touched.contains(name)));
             effect.closed = Some(mask.clone());
         }
-        if role.update_validator.is_some() {
+        if has_validator {
             effect.pin(touched.iter().copied());
         }
         effect.pin(self.role_roots.iter().copied());

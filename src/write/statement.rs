@@ -1,13 +1,12 @@
 //! The conditions that a write statement carries, so that it acts only on what was checked.
 
 use super::effect::Candidate;
-use super::judge::has_role;
 use super::replace::{root_fields, shows_field};
 use super::stored::{MOST_VALUES, holds_text};
 use super::{Change, Write};
-use crate::access::live;
+use crate::access::standing::Standing;
 use crate::budget::Weigh;
-use crate::config::Role;
+use crate::config::Relation;
 use crate::config::mask::Mask;
 use crate::error::{Error, Result};
 use crate::expression::names_field;
@@ -24,8 +23,8 @@ const MOST_BYTES: usize = 15_000_000;
 /// A heavier filter is not repeated in each statement. The values that passed it are pinned instead.
 const HEAVIEST_CARRIED: usize = 500;
 
-/// Documents can share a statement when their role, their relations and their pinned values are the same.
-type Seen = (usize, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>, bool);
+/// Documents can share a statement when their roles, their relations and their pinned values are the same.
+type Seen = (Vec<usize>, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>, bool);
 
 struct Statement {
     rows: Vec<usize>,
@@ -45,8 +44,8 @@ pub(super) struct Statements<'w, 'a> {
     /// In the order of their rows. A unique index can allow one order and refuse another.
     all: Vec<Statement>,
     latest: BTreeMap<Seen, usize>,
-    /// By role: the part of the caller's filter to carry, and the root fields to pin for the rest.
-    filters: BTreeMap<usize, (Filter, BTreeSet<String>)>,
+    /// By roles: the part of the caller's filter to carry, and the root fields to pin for the rest.
+    filters: BTreeMap<Vec<usize>, (Filter, BTreeSet<String>)>,
 }
 
 impl<'w, 'a> Statements<'w, 'a> {
@@ -56,10 +55,16 @@ impl<'w, 'a> Statements<'w, 'a> {
 
     pub fn add(&mut self, number: usize, row: &Candidate) -> Result<()> {
         let write = self.write;
-        let (carried, by_value) =
-            self.filters.entry(row.role).or_insert_with(|| write.carried_filter(row.role));
+        let (carried, by_value) = self
+            .filters
+            .entry(row.standing.indexes())
+            .or_insert_with(|| write.carried_filter(&row.standing.mask));
         let mut pinned = &row.effect.pinned | &*by_value;
-        let deciding = || live(&write.roles[..=row.role]);
+        let deciding = || row.standing.deciding(&write.roles);
+        let relations = || deciding().flat_map(|bound| &bound.role.relations);
+        // One document's value in one field and another's in the next would make a key that was not checked.
+        let combined = relations().filter(|relation| relation.pairs.len() > 1);
+        pinned.extend(combined.flat_map(Relation::local_roots).map(str::to_owned));
         // A condition on an array could change what `$` stands for; a pinned value cannot.
         let pins_role = write.uses_first_match();
         if pins_role {
@@ -86,7 +91,7 @@ impl<'w, 'a> Statements<'w, 'a> {
 
         let id = row.id().clone();
         let bytes = values.to_vec().map_err(Error::internal)?;
-        let seen = (row.role, row.before.related.clone(), pinned.clone(), bytes, is_oversized);
+        let seen = (row.standing.indexes(), row.before.related.clone(), pinned.clone(), bytes, is_oversized);
         // The server takes the documents of one statement in `_id` order.
         let keeps_order = |index: usize| {
             index + 1 == self.all.len()
@@ -97,8 +102,11 @@ impl<'w, 'a> Statements<'w, 'a> {
         {
             Some(index) => index,
             None => {
+                // A relation that was not looked up made no difference: its role had failed without it.
+                let as_checked =
+                    |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(true)));
                 let by_role = (!pins_role && !write.request.is_isolated)
-                    .then(|| has_role(&write.roles, row.role, &row.before))
+                    .then(|| row.standing.condition(&write.roles).with_relations(as_checked))
                     .and_then(as_query);
                 let pins =
                     pinned.iter().flat_map(|root| pin(root, values.get(root), write.access.is_collated));
@@ -120,9 +128,7 @@ impl<'w, 'a> Statements<'w, 'a> {
         let statement = &mut self.all[index];
         statement.rows.push(number);
         statement.ids.push(id);
-        let key_roots =
-            deciding().filter_map(|bound| bound.role.relation.as_ref()).map(|r| path::root(&r.local_path));
-        for root in key_roots.collect::<BTreeSet<_>>() {
+        for root in relations().flat_map(Relation::local_roots).collect::<BTreeSet<_>>() {
             if root != "_id" && !pinned.contains(root) && is_pinned {
                 let value = row.before.document.get(root).cloned().unwrap_or(Bson::Null);
                 statement.keys.entry(root.to_owned()).or_default().push(value);
@@ -138,9 +144,8 @@ impl<'w, 'a> Statements<'w, 'a> {
 }
 
 impl Write<'_> {
-    /// The parts of the caller's filter, `_id` aside, that a statement of this role can carry, and the rest.
-    pub(super) fn split_filter(&self, role: &Role) -> (Filter, Filter) {
-        let mask = &role.mask;
+    /// The parts of the caller's filter, `_id` aside, that a statement can carry under this mask, and the rest.
+    pub(super) fn split_filter(&self, mask: &Mask) -> (Filter, Filter) {
         let (_, own) = self.read.filter.split(is_on_id);
         let is_light = own.weight() <= HEAVIEST_CARRIED || self.uses_first_match();
         let can_pin = |part: &Filter| part.opaques().all(|opaque| !opaque.reads.whole_document);
@@ -150,16 +155,15 @@ impl Write<'_> {
         mask.specialise(&own).split(|part| is_safe(part) && (is_light || !can_pin(part)))
     }
 
-    fn carried_filter(&self, role: usize) -> (Filter, BTreeSet<String>) {
-        let role = self.roles[role].role;
-        let (mask, (carried, by_value)) = (&role.mask, self.split_filter(role));
+    fn carried_filter(&self, mask: &Mask) -> (Filter, BTreeSet<String>) {
+        let (carried, by_value) = self.split_filter(mask);
         (carried, by_value.roots().into_iter().filter(|root| !mask.hides(root)).map(str::to_owned).collect())
     }
 
-    /// About what each statement of this role spells out, besides its pins.
-    pub(super) fn statement_weight(&self, role: usize) -> usize {
-        let by_roles: usize = live(&self.roles[..=role]).map(|bound| bound.filter.weight()).sum();
-        by_roles + self.carried_filter(role).0.weight()
+    /// About what each statement for this standing spells out, besides its pins.
+    pub(super) fn statement_weight(&self, standing: &Standing) -> usize {
+        let by_roles: usize = standing.deciding(&self.roles).map(|bound| bound.filter.weight()).sum();
+        by_roles + self.carried_filter(&standing.mask).0.weight()
     }
 }
 

@@ -1,78 +1,103 @@
 //! Whether the user may leave a document as an update makes it, and to whom it then grants access.
 
-use super::demands::Place;
 use super::effect::Candidate;
 use super::judge::{Judge, Subject};
 use super::own_target::OwnTargets;
 use super::{Change, Write};
 use crate::access::lookups::{Lookups, Step};
-use crate::config::Role;
+use crate::access::standing::Standing;
 use crate::config::permissions::UPDATE;
-use crate::expression::keys::keys_of;
+use crate::error::Result;
+use crate::filter::RelationId;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
-use crate::path;
-use crate::protocol::replies::Issue;
 use crate::value::order::equal;
-use std::collections::BTreeMap;
+use bson::Document;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 
-const FAILS_AFTER: Issue =
-    Issue::Document { issue: "the changed document would not pass the role's after filter or its relation" };
+const FAILS_AFTER: &str = "the changed document would not pass the role's after filter or its relation";
+const GRANTS_FOREIGN: &str =
+    "the change grants access, so the role must hold for each of the document's keys";
+
+/// A role, and the root fields that it may not change in one document.
+pub(super) type Limit<'a> = (usize, BTreeSet<&'a str>);
+
+/// A membership row with two organisations grants access to both. The admin of one may not choose to whom.
+/// `matters` is given a document's number and a root field.
+pub(super) fn foreign_grants<'a>(
+    judge: &Judge<'a>,
+    documents: &[(&Standing, &Document)],
+    matters: impl Fn(usize, &str) -> bool,
+    lookups: &mut Lookups,
+) -> Step<Vec<(usize, Limit<'a>)>> {
+    let mut shared = Vec::new();
+    for (number, (standing, document)) in documents.iter().enumerate() {
+        for (role, _) in standing.held.iter().filter(|(_, role)| !role.allows_transfer) {
+            for id in &judge.roles[*role].relations {
+                let relation = judge.access.relation(*id).config;
+                let mut holders = judge.collection.granting_roots(relation);
+                holders.retain(|root| {
+                    matters(number, root) && relation.local_roots().all(|local| local != *root)
+                });
+                if !holders.is_empty() && relation.keys_of(document)?.len() > 1 {
+                    let subject = Subject { document: (*document).clone(), ..Subject::default() };
+                    shared.push((subject, *id, (number, (*role, holders))));
+                }
+            }
+        }
+    }
+    judge.look_up(shared.iter_mut().map(|(subject, id, _)| (subject, vec![*id])).collect(), lookups)?;
+    shared.retain(|(subject, id, _)| subject.foreign_keys.contains_key(id) || !subject.is_related(*id));
+    Ok(shared.into_iter().map(|(.., limit)| limit).collect())
+}
 
 impl Write<'_> {
-    /// A membership row with two organisations grants access to both. The admin of one may not choose to whom.
     pub(super) fn refuse_foreign_grants(
         &self,
         judge: &Judge,
         rows: &mut [&mut Candidate],
         lookups: &mut Lookups,
     ) -> Step<()> {
-        let mut shared = Vec::new();
-        for row in rows.iter_mut().filter(|row| row.effect.issues.is_empty()) {
-            let bound = &self.roles[row.role];
-            let Some(id) = bound.relation.filter(|_| !bound.role.allows_transfer) else { continue };
-            let local = &self.access.relation(id).config.local_path;
-            let changes_holder =
-                |root: &String| bound.role.granting_roots.contains(root) && root != path::root(local);
-            if keys_of(&row.before.document, local).len() > 1 && row.effect.touched.iter().any(changes_holder)
-            {
-                let subject = Subject { document: row.before.document.clone(), ..Subject::default() };
-                shared.push((row, id, subject));
-            }
+        if self.collection.granting.is_empty() {
+            return Ok(());
         }
-        judge.look_up(shared.iter_mut().map(|(_, id, subject)| (subject, vec![*id])).collect(), lookups)?;
-        for (row, id, subject) in shared {
-            if subject.foreign_keys.contains_key(&id) || subject.related.get(&id) != Some(&true) {
-                let issue = "the change grants access, so the role must hold for each of the document's keys";
-                row.effect.issues = vec![Issue::Document { issue }];
-            }
+        let documents: Vec<_> = rows.iter().map(|row| (&*row.standing, &row.before.document)).collect();
+        let is_touched = |number: usize, root: &str| {
+            rows[number].effect.issues.is_empty() && rows[number].effect.touched.contains(root)
+        };
+        for (number, (role, _)) in foreign_grants(judge, &documents, is_touched, lookups)? {
+            rows[number].effect.objections.barred.insert(role, GRANTS_FOREIGN);
+            rows[number].heed_objections();
         }
         Ok(())
     }
 
-    /// Refuses the results that the user may not leave behind, and finds the role of each once it is written.
-    pub(super) fn judge_results(
+    /// Refuses the results that the user may not leave behind, and finds the standing of each once it is written.
+    pub(super) fn judge_results<'r>(
         &self,
-        judge: &Judge,
-        rows: &mut [&mut Candidate],
+        judge: &Judge<'r>,
+        rows: &mut [&mut Candidate<'r>],
         lookups: &mut Lookups,
     ) -> Step<()> {
-        let own = OwnTargets::new(&self.access, self.collection, &self.roles, judge.slots)?;
+        if matches!(self.change, Change::Delete) {
+            return Ok(());
+        }
+        let own = OwnTargets::new(judge)?;
         let is_judged = |row: &Candidate| {
-            let has_after =
-                self.roles[row.role].role.after.is_some() && !matches!(self.change, Change::Delete);
-            row.effect.issues.is_empty() && (row.effect.is_rejudged || has_after)
+            row.effect.issues.is_empty()
+                && (row.effect.is_rejudged || row.standing.roles().any(|role| role.after.is_some()))
         };
         let judged: Vec<usize> = (0..rows.len()).filter(|number| is_judged(rows[*number])).collect();
         let mut results: Vec<Subject> = judged.iter().map(|number| self.result_of(rows[*number])).collect();
         let open = |(number, result): (&usize, &Subject)| {
-            let Candidate { before, role, effect, .. } = &*rows[*number];
-            let mut open = match effect.is_rejudged {
+            let Candidate { before, standing, effect, .. } = &*rows[*number];
+            let mut open: Vec<RelationId> = match effect.is_rejudged {
                 true => own.relations_to_look_up(judge, Some(&before.document), result),
                 false => Vec::new(),
             };
-            open.extend(self.roles[*role].relation.filter(|_| self.roles[*role].role.after.is_some()));
+            let with_after = standing.those(|_, role| role.after.is_some());
+            open.extend(with_after.into_iter().flat_map(|role| &self.roles[role].relations));
             open
         };
         let open: Vec<_> = judged.iter().zip(&results).map(open).collect();
@@ -84,36 +109,27 @@ impl Write<'_> {
         let mut as_changed = own.as_changed(&changes, lookups)?.into_iter();
         let mut after_filters = BTreeMap::new();
         for (number, result) in judged.into_iter().zip(results) {
-            let row = &mut rows[number];
-            let bound = &self.roles[row.role];
+            let row = &mut *rows[number];
             if row.effect.is_rejudged {
-                let by_old_targets = judge.known_role(&result)?.map(|index| &self.roles[index]);
-                let written = as_changed.next().flatten();
-                row.later_role = judge.known_role(written.as_ref().unwrap_or(&result))?;
-                if bound.role.after.is_none() && !bound.role.allows_transfer {
-                    let by_old_targets =
-                        by_old_targets.filter(|new| !result.adds_foreign_key(new, &row.before.document));
-                    let new_roles = [
-                        by_old_targets.map(|new| new.role),
-                        row.later_role.map(|index| self.roles[index].role),
-                    ];
-                    row.effect.issues = transfer_refusals(new_roles, &row.effect.places);
-                }
+                row.later = judge.standing(as_changed.next().flatten().as_ref().unwrap_or(&result))?;
+                note_lost_places(judge, row, &result)?;
             }
-            if let Some(after) = &bound.role.after {
-                if let Entry::Vacant(entry) = after_filters.entry(row.role) {
+            for (index, role) in &row.standing.held {
+                let Some(after) = &role.after else { continue };
+                let filter = match after_filters.entry(*index) {
+                    Entry::Occupied(known) => known.into_mut(),
                     // An unknown value never lets a write through, whatever the role's `onUnknown`.
-                    let filter = self.access.payload.bind(after, OnUnknown::Skip)?;
-                    entry.insert(Matcher::new(&filter, judge.slots)?);
-                }
-                let passes =
-                    after_filters.get(&row.role).is_some_and(|filter| filter.matches(&result.document))
-                        && bound.relation.is_none_or(|id| result.related.get(&id) == Some(&true))
-                        && !result.adds_foreign_key(bound, &row.before.document);
-                if !passes {
-                    row.effect.issues = vec![FAILS_AFTER];
-                }
+                    Entry::Vacant(entry) => entry.insert(Matcher::new(
+                        &self.access.payload.bind(after, OnUnknown::Skip)?,
+                        judge.slots,
+                    )?),
+                };
+                let passes = filter.matches(&result.document)
+                    && self.roles[*index].relations.iter().all(|id| result.is_related(*id))
+                    && judge.gains_foreign_key(*index, &result, &row.before.document)?.is_none();
+                row.effect.objections.barred.extend((!passes).then_some((*index, FAILS_AFTER)));
             }
+            row.heed_objections();
             row.effect.after = result.document;
         }
         Ok(())
@@ -122,36 +138,35 @@ impl Write<'_> {
     /// The changed document, keeping what is known of the relations whose keys stay.
     fn result_of(&self, row: &mut Candidate) -> Subject {
         let document = std::mem::take(&mut row.effect.after);
-        let mut related = row.before.related.clone();
-        related.retain(|id, _| {
-            let root = path::root(&self.access.relation(*id).config.local_path);
+        let stays = |root: &str| {
             row.before.document.get(root).zip(document.get(root)).is_some_and(|(old, new)| equal(old, new))
-        });
+        };
+        let mut related = row.before.related.clone();
+        related.retain(|id, _| self.access.relation(*id).config.local_roots().all(stays));
         Subject { document, related, ..Subject::default() }
-    }
-
-    /// The refusal of a result that nothing is known of.
-    pub(super) fn issues_of_no_role(&self, row: &Candidate) -> Vec<Issue> {
-        match self.roles[row.role].role {
-            Role { after: Some(_), .. } => vec![FAILS_AFTER],
-            Role { allows_transfer: true, .. } => Vec::new(),
-            _ => transfer_refusals([None, None], &row.effect.places),
-        }
     }
 }
 
+/// For a result that nothing is known of.
+pub(super) fn assume_no_role(row: &mut Candidate) {
+    let with_after = row.standing.those(|_, role| role.after.is_some());
+    row.effect.objections.barred.extend(with_after.into_iter().map(|role| (role, FAILS_AFTER)));
+    row.effect.objections.lost = row.effect.places.iter().cloned().collect();
+    row.heed_objections();
+}
+
 /// The changed document must get a role that could have made the change, by the old targets and by the new.
-fn transfer_refusals(new_roles: [Option<&Role>; 2], places: &[Place]) -> Vec<Issue> {
-    let allows = |place: &Place, role: &Option<&Role>| {
-        role.is_some_and(|role| role.permissions.flags_at(place) & UPDATE != 0)
+fn note_lost_places(judge: &Judge, row: &mut Candidate, result: &Subject) -> Result<()> {
+    let mut by_old_targets = Vec::new();
+    for (index, role) in &judge.standing(result)?.held {
+        if judge.gains_foreign_key(*index, result, &row.before.document)?.is_none() {
+            by_old_targets.push(&role.permissions);
+        }
+    }
+    let is_kept = |place: &[String]| {
+        row.later.permissions.flags_at(place) & UPDATE != 0
+            && by_old_targets.iter().any(|permissions| permissions.flags_at(place) & UPDATE != 0)
     };
-    let fields: Vec<_> =
-        places.iter().filter(|place| !new_roles.iter().all(|role| allows(place, role))).collect();
-    let whole = (!fields.is_empty()).then_some(Issue::Document {
-        issue: "the change would put the document beyond the user's right to make it",
-    });
-    let each = fields.into_iter().map(|place| {
-        Issue::of_field(&place.join("."), "after the change, the user may not update this field")
-    });
-    whole.into_iter().chain(each).collect()
+    row.effect.objections.lost = row.effect.places.iter().filter(|place| !is_kept(place)).cloned().collect();
+    Ok(())
 }

@@ -6,6 +6,7 @@ use super::Write;
 use super::effect::Candidate;
 use super::places::set;
 use super::stored::{Stored, document_budget};
+use super::transfer::assume_no_role;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::{Error, Result};
 use crate::path;
@@ -52,7 +53,7 @@ impl Write<'_> {
         let doubtful: BTreeSet<String> = row.effect.doubtful_roots().map(str::to_owned).collect();
         match with_key(std::mem::take(&mut row.effect.after), clash, &|root| doubtful.contains(root)) {
             Some(after) => row.effect.after = after,
-            None if row.effect.is_blind() => row.effect.issues = self.issues_of_no_role(row),
+            None if row.effect.is_blind() => assume_no_role(row),
             None => {}
         }
     }

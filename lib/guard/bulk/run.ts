@@ -92,7 +92,7 @@ export class Run {
       if (reply?.doubt || (request.isUpsert && !isWholeFilter)) return false;
       const refusals = new Refusals();
       const judging: Promise<Pick<Checked, "statements" | "trial">> = reply
-        ? finishCheck({ write, rows: [row], firstIndex: 0 }, reply, refusals)
+        ? finishCheck({ write, rows: [row], firstIndex: 0, opinions: [] }, reply, refusals)
         : check(write, [row], refusals, 0, run);
       const checking = judging.then((checked) => (refusals.throwAny(), checked));
       // A document that fails the rest of the filter is no cause for an error.

@@ -2,24 +2,25 @@
 
 use super::Warning;
 use crate::config::permissions::{CREATE, UPDATE};
-use crate::config::{Collection, Policy, Relation, Role};
+use crate::config::{Collection, Pair, Policy, Relation, Role};
 use crate::filter::Filter;
 use crate::path;
 use crate::value::Value;
 use std::collections::BTreeSet;
 
 /// `relation` is that of `role`, and leads to `target`.
-pub fn writable_target_field(role: &Role, relation: &Relation, target: &Collection) -> Option<Warning> {
-    let root = path::root(&relation.target_path);
+pub fn writable_target_field(
+    role: &Role,
+    relation: &Relation,
+    target: &Collection,
+    at: &str,
+) -> Option<Warning> {
     let writes = |writer: &Role, root: &str| {
         let permissions = &writer.permissions;
         permissions.allows_in(UPDATE, root)
             || (permissions.flags & CREATE != 0 && permissions.allows_in(CREATE, root))
     };
-    let is_stopped = |writer: &Role| {
-        let Some(own) = writer.relation.as_ref().filter(|own| own.local_path == relation.target_path) else {
-            return false;
-        };
+    let is_kept_within = |writer: &Role, own: &Relation| {
         // The write check keeps it to the keys that it holds. Within those, it may still promote itself.
         let (held, wanted) = (own.target_filter.roots(), relation.target_filter.roots());
         // A filter on one field only names the user, so every member has the writer's role.
@@ -29,15 +30,42 @@ pub fn writable_target_field(role: &Role, relation: &Relation, target: &Collecti
             && wanted.difference(&held).any(|root| writes(writer, root));
         !writer.allows_transfer && !promotes
     };
-    let writer =
-        target.roles.iter().find(|writer| root != "_id" && writes(writer, root) && !is_stopped(writer))?;
-    let message = format!(
-        "\"{}\" may write {}.{root}, and so take the role \"{}\" on any document whose key it knows",
-        writer.label(),
-        target.name,
-        role.label()
-    );
-    Some(Warning::new("WRITABLE_TARGET_FIELD", &format!("{}.collection.targetField", role.at), message))
+    // Of a key's several fields, one that is out of the writer's hands keeps it within that tenant.
+    let is_stopped = |writer: &Role| {
+        let is_held = |pair: &Pair| {
+            let on_key = |own: &Relation| own.pairs.iter().any(|own| own.local == pair.target);
+            let root = path::root(&pair.target);
+            root == "_id"
+                || !writes(writer, root)
+                || writer.relations.iter().any(|own| on_key(own) && is_kept_within(writer, own))
+        };
+        relation.pairs.iter().any(is_held)
+    };
+    let message = match relation.pairs.first() {
+        Some(pair) => format!(
+            "\"{}\" may write {}.{}, and so take the role \"{}\" on any document whose key it knows",
+            target.roles.iter().find(|writer| !is_stopped(writer))?.label(),
+            target.name,
+            path::root(&pair.target),
+            role.label()
+        ),
+        None => {
+            let wanted = relation.target_filter.roots();
+            let may_join = |writer: &&Role| {
+                writer.relations.is_empty()
+                    && writer.permissions.flags & CREATE != 0
+                    && wanted.iter().all(|root| writer.permissions.allows_in(CREATE, root))
+                    && !writer.filter.leaves().iter().any(|leaf| matches!(leaf, Filter::Comparison(_)))
+            };
+            format!(
+                "\"{}\" may create documents in {}, and so take the role \"{}\" on every document",
+                target.roles.iter().find(may_join).filter(|_| relation.target_roles.is_none())?.label(),
+                target.name,
+                role.label()
+            )
+        }
+    };
+    Some(Warning::new("WRITABLE_TARGET_FIELD", at, message))
 }
 
 /// A link row, such as a membership, that its own user may change until it passes `targetFilter`.
@@ -46,20 +74,22 @@ pub fn writable_target_filter(
     role: &Role,
     relation: &Relation,
     target: &Collection,
+    at: &str,
 ) -> Option<Warning> {
     let (by_user, conditions) = relation.target_filter.split(|part| reads_payload(policy, part));
-    let is_own_row = |writer: &Role| match &writer.relation {
-        None => !writer.filter.roots().is_disjoint(&by_user.roots()),
-        Some(own) => {
+    let is_own_row = |writer: &Role| match writer.relations.is_empty() {
+        true => !writer.filter.roots().is_disjoint(&by_user.roots()),
+        false => writer.relations.iter().all(|own| {
             own.target == relation.target && own.target_roles.is_none() && own.target_filter == by_user
-        }
+        }),
     };
     let is_free = |writer: &Role, root: &str| {
         let must_keep = if writer.allows_transfer { &Filter::TRUE } else { &writer.filter };
         writer.permissions.allows_in(UPDATE, root)
             && !writer.after.as_ref().unwrap_or(must_keep).roots().contains(root)
     };
-    let writers = target.roles.iter().filter(|writer| relation.target_path != "_id" && is_own_row(writer));
+    let writers =
+        target.roles.iter().filter(|writer| relation.target_path() != Some("_id") && is_own_row(writer));
     let mut pairs = writers.flat_map(|writer| conditions.roots().into_iter().map(move |root| (writer, root)));
     let (writer, root) = pairs.find(|(writer, root)| *root != "_id" && is_free(writer, root))?;
     let message = format!(
@@ -69,17 +99,35 @@ pub fn writable_target_filter(
         target.name,
         role.label()
     );
-    Some(Warning::new("WRITABLE_TARGET_FIELD", &format!("{}.collection.targetFilter", role.at), message))
+    Some(Warning::new("WRITABLE_TARGET_FIELD", at, message))
 }
 
 /// A role's keys are the fields that tie it to the user: its `localField`, and those that it compares with the payload.
-pub fn transferable_key(policy: &Policy, role: &Role) -> Option<Warning> {
+pub fn transferable_key(policy: &Policy, collection: &Collection, role: &Role) -> Option<Warning> {
+    // A tree's own document is judged by where it was, once `after` or `allowTransfer` is in play.
+    let is_own_tree = |relation: &&Relation| {
+        relation.target == collection.name && relation.local_path() == relation.target_path()
+    };
+    let parents = role
+        .relations
+        .iter()
+        .filter(is_own_tree)
+        .filter_map(|relation| relation.parent_path.as_deref())
+        .map(path::root);
     let compared =
         role.filter.leaves().into_iter().filter(|leaf| reads_payload(policy, leaf)).flat_map(Filter::roots);
-    let mut keys = role.relation.iter().map(|relation| path::root(&relation.local_path)).chain(compared);
+    // Under `after`, the relations must still hold.
+    let is_held_by_relation =
+        role.after.is_some() && role.relations.iter().any(|relation| !relation.pairs.is_empty());
+    let own = role
+        .relations
+        .iter()
+        .flat_map(Relation::local_roots)
+        .chain(compared)
+        .filter(|_| !is_held_by_relation);
+    let mut keys = own.chain(parents);
     let (property, remedy, limited) = match &role.after {
-        // Under `after`, a relation must still hold.
-        Some(after) if role.relation.is_none() => ("after", "add it to after", after.roots()),
+        Some(after) => ("after", "add it to after", after.roots()),
         None if role.allows_transfer => {
             ("allowTransfer", "use after in place of allowTransfer", BTreeSet::new())
         }

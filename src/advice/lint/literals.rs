@@ -8,16 +8,18 @@ use crate::filter::{Filter, Test};
 use crate::value::Value;
 
 pub fn taken_as_text(policy: &Policy, role: &Role) -> Vec<Warning> {
-    let filters = [
-        ("filter", Some(&role.filter)),
-        ("collection.targetFilter", role.relation.as_ref().map(|relation| &relation.target_filter)),
-        ("after", role.after.as_ref()),
-    ];
+    let filters = [(format!("{}.filter", role.at), &role.filter)]
+        .into_iter()
+        .chain(
+            role.placed_relations()
+                .map(|(at, relation)| (format!("{at}.targetFilter"), &relation.target_filter)),
+        )
+        .chain(role.after.iter().map(|after| (format!("{}.after", role.at), after)));
     let mut warnings = Vec::new();
-    for (property, filter) in filters {
-        let at = format!("{}.{property}", role.at);
-        let messages = filter.into_iter().flat_map(|filter| messages(policy, filter));
-        warnings.extend(messages.map(|message| Warning::new("LITERAL_TEXT", &at, message)));
+    for (at, filter) in filters {
+        warnings.extend(
+            messages(policy, filter).into_iter().map(|message| Warning::new("LITERAL_TEXT", &at, message)),
+        );
     }
     warnings
 }

@@ -5,7 +5,7 @@ mod literals;
 mod order;
 mod unknowns;
 
-use crate::config::{Collection, Policy, Role};
+use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::unknown;
 use crate::filter::Filter;
 use crate::path;
@@ -21,16 +21,23 @@ pub fn lint(policy: &Policy) -> Vec<Warning> {
     let mut warnings = Vec::new();
     for collection in policy.collections.values() {
         for (index, role) in collection.roles.iter().enumerate() {
-            let earlier = &collection.roles[..index];
-            warnings.extend(order::shadowed(role, earlier));
-            warnings.extend(earlier.iter().flat_map(|stronger| order::escalations(role, stronger)));
+            // United roles have no order, and only a ban can take a document from one.
+            let rivals = if role.is_united { &collection.roles } else { &collection.roles[..index] };
+            let rivals = || rivals.iter().filter(|other| other.at != role.at);
+            warnings.extend(order::shadowed(
+                role,
+                rivals().filter(|other| !role.is_united || (other.is_ban() && !role.is_ban())),
+            ));
+            warnings.extend(rivals().flat_map(|stronger| order::escalations(role, stronger)));
             warnings.extend(unknown_fields(collection, role.filter.roots(), &format!("{}.filter", role.at)));
             let after_roots = role.after.iter().flat_map(Filter::roots);
             warnings.extend(unknown_fields(collection, after_roots, &format!("{}.after", role.at)));
-            warnings.extend(of_relation(policy, role));
+            warnings.extend(
+                role.placed_relations().flat_map(|(at, relation)| of_relation(policy, role, relation, &at)),
+            );
             warnings.extend(literals::taken_as_text(policy, role));
             warnings.extend(unknowns::lifted_restriction(policy, collection, index));
-            warnings.extend(grants::transferable_key(policy, role));
+            warnings.extend(grants::transferable_key(policy, collection, role));
         }
     }
     warnings
@@ -44,9 +51,8 @@ fn grants_more(role: &Role, other: &Role) -> bool {
         || (role.can_delete && !other.can_delete)
 }
 
-fn of_relation(policy: &Policy, role: &Role) -> Vec<Warning> {
-    let Some(relation) = &role.relation else { return Vec::new() };
-    let at = |property: &str| format!("{}.collection.{property}", role.at);
+fn of_relation(policy: &Policy, role: &Role, relation: &Relation, place: &str) -> Vec<Warning> {
+    let at = |property: &str| format!("{place}.{property}");
     let mut warnings = Vec::new();
     if relation.target_filter == Filter::TRUE && relation.target_roles.is_none() {
         let message =
@@ -55,11 +61,20 @@ fn of_relation(policy: &Policy, role: &Role) -> Vec<Warning> {
     }
     let Some(target) = policy.collections.get(&relation.target) else { return warnings };
     warnings.extend(
-        grants::writable_target_field(role, relation, target)
-            .or_else(|| grants::writable_target_filter(policy, role, relation, target)),
+        grants::writable_target_field(role, relation, target, &at("targetField"))
+            .or_else(|| grants::writable_target_filter(policy, role, relation, target, &at("targetFilter"))),
     );
     warnings.extend(unknown_fields(target, relation.target_filter.roots(), &at("targetFilter")));
-    warnings.extend(unknown_fields(target, [path::root(&relation.target_path)], &at("targetField")));
+    warnings.extend(unknown_fields(
+        target,
+        relation.pairs.iter().map(|pair| path::root(&pair.target)),
+        &at("targetField"),
+    ));
+    warnings.extend(unknown_fields(
+        target,
+        relation.parent_path.as_deref().map(path::root),
+        &at("parentField"),
+    ));
     warnings
 }
 

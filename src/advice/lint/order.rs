@@ -5,27 +5,27 @@ use crate::config::permissions::UPDATE;
 use crate::config::{Relation, Role};
 use crate::filter::Filter;
 
-pub fn shadowed(role: &Role, earlier: &[Role]) -> Option<Warning> {
+pub fn shadowed<'r>(role: &Role, mut rivals: impl Iterator<Item = &'r Role>) -> Option<Warning> {
     let covers = |wider: &Relation| {
-        role.relation.as_ref().is_some_and(|own| {
+        role.relations.iter().any(|own| {
             let names = |relation: &Relation, name: &String| {
                 relation.target_roles.iter().flatten().any(|n| n == name)
             };
             let has_roles =
                 own.target_roles.as_ref().is_some_and(|own| own.iter().all(|name| names(wider, name)));
-            (&own.target, &own.target_path, &own.local_path)
-                == (&wider.target, &wider.target_path, &wider.local_path)
+            (&own.target, &own.pairs) == (&wider.target, &wider.pairs)
+                && (own.parent_path.is_none() || own.parent_path == wider.parent_path)
                 && implies(&own.target_filter, &wider.target_filter)
                 && (wider.target_roles.is_none() || has_roles)
         })
     };
-    let first = earlier
-        .iter()
-        .find(|other| implies(&role.filter, &other.filter) && other.relation.as_ref().is_none_or(covers))?;
+    let first =
+        rivals.find(|other| implies(&role.filter, &other.filter) && other.relations.iter().all(covers))?;
     let message = format!(
-        "\"{}\" is never used: \"{}\" comes first and holds whenever it does",
+        "\"{}\" is never used: \"{}\" {} and holds whenever it does",
         role.label(),
-        first.label()
+        first.label(),
+        if role.is_united { "bans" } else { "comes first" }
     );
     // It fails open where the role that is never used was meant to restrict.
     Some(Warning { fails_open: grants_more(first, role), ..Warning::new("SHADOWED_ROLE", &role.at, message) })
@@ -47,12 +47,14 @@ fn implies(narrow: &Filter, wide: &Filter) -> bool {
     }
 }
 
-pub fn escalations(role: &Role, earlier: &Role) -> Vec<Warning> {
+pub fn escalations(role: &Role, stronger: &Role) -> Vec<Warning> {
     // The write check lets the change through only if the new role could have made it too, or by `after`.
     let opens = |root: &&str| {
         let is_let_through = match &role.after {
             Some(after) => !after.roots().contains(root),
-            None => role.allows_transfer || earlier.permissions.allows_in(UPDATE, root),
+            // A united role can go on holding beside the new one.
+            None if role.is_united && !role.roots().contains(root) => true,
+            None => role.allows_transfer || stronger.permissions.allows_in(UPDATE, root),
         };
         *root != "_id" && role.permissions.allows_in(UPDATE, root) && is_let_through
     };
@@ -60,12 +62,12 @@ pub fn escalations(role: &Role, earlier: &Role) -> Vec<Warning> {
         let message = format!(
             "\"{}\" may update \"{root}\", and so give itself the stronger role \"{}\"",
             role.label(),
-            earlier.label()
+            stronger.label()
         );
         Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
     };
-    if !grants_more(earlier, role) {
+    if !grants_more(stronger, role) {
         return Vec::new();
     }
-    earlier.roots().into_iter().filter(opens).map(warn).collect()
+    stronger.roots().into_iter().filter(opens).map(warn).collect()
 }

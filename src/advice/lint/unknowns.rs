@@ -10,12 +10,14 @@ use crate::filter::{Comparator, Filter, Test};
 /// by default it does not.
 pub fn lifted_restriction(policy: &Policy, collection: &Collection, index: usize) -> Option<Warning> {
     let role = &collection.roles[index];
-    let later = &collection.roles[index + 1..];
+    let later = match role.is_united {
+        true if !role.is_ban() => return None,
+        true => &collection.roles,
+        false => &collection.roles[index + 1..],
+    };
     let is_passed_over_for = |later: &Role| {
         // A chain that accepts only the later role is restricted by this one too, whatever the two grant here.
-        let relations =
-            policy.collections.values().flat_map(|c| &c.roles).filter_map(|r| r.relation.as_ref());
-        let mut into_here = relations.filter(|relation| relation.target == collection.name);
+        let mut into_here = policy.relations().filter(|relation| relation.target == collection.name);
         grants_more(later, role)
             || updates_more_freely(later, role)
             || into_here.any(|relation| relation.accepts(later) && !relation.accepts(role))
@@ -42,14 +44,16 @@ fn updates_more_freely(role: &Role, other: &Role) -> bool {
 /// This role, or one that its `targetRoles` name, that has an excluding placeholder and no `onUnknown`.
 fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p str)> {
     let filters =
-        [&role.filter].into_iter().chain(role.relation.iter().map(|relation| &relation.target_filter));
+        [&role.filter].into_iter().chain(role.relations.iter().map(|relation| &relation.target_filter));
     let own = filters
         .filter(|_| role.on_unknown.is_none())
         .find_map(|filter| excluding_placeholder(policy, filter));
     own.map(|placeholder| (role, placeholder)).or_else(|| {
-        let relation = role.relation.as_ref()?;
-        let mut accepted = policy.deciding_roles(relation).iter().filter(|role| relation.accepts(role));
-        accepted.find_map(|role| undecided(policy, role))
+        role.relations.iter().find_map(|relation| {
+            let mut accepted =
+                policy.deciding_roles(relation).into_iter().filter(|role| relation.accepts(role));
+            accepted.find_map(|role| undecided(policy, role))
+        })
     })
 }
 

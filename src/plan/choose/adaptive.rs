@@ -21,7 +21,7 @@ use std::collections::BTreeSet;
 /// Each relation is spelled out once for each step.
 pub const MOST_RELATIONS: usize = 8;
 const MOST_CANDIDATES: u64 = 4096;
-/// Where targets list their documents, each list is held against the whole batch, so the cost grows with its square.
+/// Where targets list their documents, or form a tree, each is held against the whole batch, so the cost grows with its square.
 const MOST_LISTED_CANDIDATES: u64 = 256;
 /// A deep page needs more candidates, so more keys are worth gathering first: this many for each skipped document.
 const KEYS_PER_SKIPPED: u64 = 8;
@@ -33,8 +33,10 @@ impl Planner<'_> {
     /// `candidates` is from [`Planner::candidates`], for the relations of `sets`.
     pub(super) fn adapting(&self, selection: &Selection, candidates: Plan, sets: Vec<KeySet>) -> Plan {
         let collection = || selection.collection.to_owned();
-        let few =
-            sets.iter().map(|set| (self.few_keys(set.relation, &selection.window), set.search)).collect();
+        let few = sets
+            .iter()
+            .map(|set| (self.few_keys(set.relation, &selection.window, self.thresholds.levels), set.search))
+            .collect();
         let searches = sets.iter().map(|set| (set.relation, set.search)).collect();
         let otherwise = |plan| Node::IfIncomplete { collection: collection(), plan };
         let all_keys = Plan::of(Node::GatherAllKeys { collection: collection(), sets });
@@ -45,21 +47,33 @@ impl Planner<'_> {
         Plan::of(Node::GatherFewKeys { sets: few }).then(otherwise(many_keys)).then(Node::KeepComplete)
     }
 
-    pub(super) fn few_keys(&self, id: RelationId, window: &Window) -> FewKeys {
-        let too_many = match self.access.relation(id).config.target_path.as_str() {
-            "_id" => window.skip.scaled(KEYS_PER_SKIPPED, self.thresholds.id_targets + 1, MOST_FEW_KEYS),
+    /// `levels` is for a tree.
+    pub(super) fn few_keys(&self, id: RelationId, window: &Window, levels: u64) -> FewKeys {
+        let relation = self.access.relation(id).config;
+        let too_many = match relation.target_path() {
+            Some("_id") => {
+                window.skip.scaled(KEYS_PER_SKIPPED, self.thresholds.id_targets + 1, MOST_FEW_KEYS)
+            }
             _ => Count::of(self.thresholds.targets + 1),
         };
-        let targets = Selection { window: Window::first(too_many), ..self.targets(id, Filter::TRUE) };
-        match targets.condition().split_local() {
-            (local, Filter::Related(hop)) => FewKeys {
-                relation: id,
-                through: Some(Box::new(self.few_keys(hop, window))),
-                targets: self.documents(&local, &targets.window),
-                too_many,
-            },
-            _ => FewKeys { relation: id, through: None, targets: self.for_keys().select(&targets), too_many },
-        }
+        let first = if relation.pairs.is_empty() { Window::FIRST } else { Window::first(too_many) };
+        let (through, targets) = match self.hop_before(id) {
+            Some((hop, local)) => {
+                (Some(Box::new(self.few_keys(hop, window, levels))), self.documents(&local, &first))
+            }
+            None => {
+                (None, self.for_keys().select(&Selection { window: first, ..self.targets(id, Filter::TRUE) }))
+            }
+        };
+        FewKeys { relation: id, through, targets, too_many, levels: relation.tree().map_or(0, |_| levels) }
+    }
+
+    /// Where the targets have relations of their own, a key must be one field of theirs.
+    fn can_sift(&self, id: RelationId) -> bool {
+        let relation = self.access.relation(id);
+        let hops = cases::relations(&relation.target_cases);
+        hops.is_empty()
+            || (relation.config.single().is_some() && hops.into_iter().all(|hop| self.can_sift(hop)))
     }
 
     /// A plan that sifts the first documents for those that pass `condition`, unless that is of no use or may cost
@@ -87,15 +101,24 @@ impl Planner<'_> {
         };
         let condition = Filter::and([rest, related]);
         if relations.len() > MOST_RELATIONS
+            || !relations.iter().all(|id| self.can_sift(*id))
             || condition.roots().into_iter().any(|root| path::fault(root).is_some())
         {
             return None;
         }
         let batch = match enough {
+            // Each candidate costs its ancestors. A survey can be followed by a second try, so it takes few to spare.
+            Some(enough)
+                if self.may_fail
+                    && relations.iter().any(|id| self.access.relation(*id).config.tree().is_some()) =>
+            {
+                enough.scaled(1, 0, MOST_LISTED_CANDIDATES)
+            }
             Some(enough) => {
                 let is_listed = |id: &RelationId| {
                     let relation = self.access.relation(*id).config;
-                    relation.local_path == "_id" && relation.target_path != "_id"
+                    relation.tree().is_some()
+                        || relation.single().is_some_and(|pair| pair.local == "_id" && pair.target != "_id")
                 };
                 let most =
                     if relations.iter().all(is_listed) { MOST_LISTED_CANDIDATES } else { MOST_CANDIDATES };
@@ -151,8 +174,8 @@ impl Planner<'_> {
         if related == Filter::TRUE {
             return plan;
         }
-        let field = &self.access.relation(id).config.target_path;
-        let roots = (field != "_id").then(|| path::root(field).to_owned()).into_iter().collect();
+        let field = self.access.relation(id).config.target_path().filter(|field| *field != "_id");
+        let roots = field.map(|field| path::root(field).to_owned()).into_iter().collect();
         // Most candidates have one key, and most keys one target.
         let own_batch = Count::of(2 * batch.bound().min(MOST_CANDIDATES));
         let sift = self.sift(own_batch, related, &cases::relations(&targets.cases));

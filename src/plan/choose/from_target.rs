@@ -152,9 +152,9 @@ impl Planner<'_> {
         remaining: &Filter,
     ) -> Option<BTreeSet<String>> {
         let searched =
-            remaining.relations().into_iter().map(|id| self.access.relation(id).config.local_path.as_str());
-        let fields = searched.chain(route.field().filter(|field| *field != "_id"));
-        let roots: BTreeSet<String> = fields.map(|field| path::root(field).to_owned()).collect();
+            remaining.relations().into_iter().flat_map(|id| self.access.relation(id).config.local_roots());
+        let fetched_by = route.field().filter(|field| *field != "_id").map(path::root);
+        let roots: BTreeSet<String> = searched.chain(fetched_by).map(str::to_owned).collect();
         (selection.output == Output::Count && remaining.roots().is_empty() && !roots.contains("_id"))
             .then_some(roots)
     }

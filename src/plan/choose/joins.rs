@@ -17,8 +17,9 @@ impl Planner<'_> {
     /// this decides each relation once for all of them.
     pub fn joined_by_key(&self, selection: &Selection, local: &str, foreign: &str) -> Option<Plan> {
         let relations = selection.relations();
-        let shares_key =
-            |id: &_| self.access.relation(*id).config.local_path == foreign && selection.can_overlook(*id);
+        let shares_key = |id: &_| {
+            self.access.relation(*id).config.local_path() == Some(foreign) && selection.can_overlook(*id)
+        };
         let is_short = selection.window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE / 5));
         let pays = self.strategy == Strategy::FromTarget
             || (self.strategy == Strategy::Auto && !is_short && foreign != "_id");
@@ -54,9 +55,9 @@ impl Planner<'_> {
     /// Where some roles hide `foreignField`.
     pub fn joined_on_hidden(&self, collection: &str, cases: &[Case], local: &str, foreign: &str) -> Plan {
         let part = |shows: bool| {
-            let only = |case: &Case| match case.mask.shows_path(foreign) == shows {
-                true => case.clone(),
-                false => Case { then: Filter::FALSE, ..case.clone() },
+            let only = |case: &Case| {
+                let is_meant = if shows { case.shows(foreign) } else { case.shows(foreign).negated() };
+                Case { then: Filter::and([case.then.clone(), is_meant]), ..case.clone() }
             };
             Selection::new(collection, Filter::TRUE, pruned(cases.iter().map(only)))
         };

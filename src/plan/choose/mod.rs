@@ -89,9 +89,12 @@ impl<'a> Planner<'a> {
 
     /// Whether the cost of gathering keys depends on the user, so that a plan should adapt.
     fn may_gather_many(&self, selection: &Selection) -> bool {
-        let is_narrowed = |id: RelationId| match self.access.relation(id).config.local_path.as_str() {
-            "_id" => selection.common.required_values("_id").is_some(),
-            local => names_few(selection, local) && selection.can_overlook(id),
+        let is_narrowed = |id: RelationId| {
+            let relation = self.access.relation(id).config;
+            match relation.local_path() {
+                Some("_id") if relation.tree().is_none() => selection.common.required_values("_id").is_some(),
+                local => local.is_some_and(|local| names_few(selection, local)) && selection.can_overlook(id),
+            }
         };
         self.may_choose(selection) && !selection.relations().into_iter().all(is_narrowed)
     }
@@ -111,7 +114,10 @@ impl<'a> Planner<'a> {
 /// Whether a collation could change what a plan makes of these cases.
 pub fn is_collation_sensitive(cases: &[Case]) -> bool {
     cases.iter().any(|case| {
-        case.relation.is_some() || case.when.compares_text() || (case.admits() && compares_names(&case.mask))
+        case.relation.is_some()
+            || case.when.compares_text()
+            || case.then != Filter::Const(case.admits())
+            || (case.admits() && (compares_names(&case.mask) || !case.extras.is_empty()))
     })
 }
 

@@ -20,7 +20,7 @@ impl Route {
     }
 
     pub fn field(&self) -> Option<&str> {
-        self.by.as_ref().map(|by| by.field.as_str())
+        self.by.as_ref()?.field.as_deref()
     }
 
     pub fn has_key(&self) -> Filter {
@@ -45,11 +45,12 @@ pub fn routes(access: &Access, cases: &[Case]) -> Vec<Route> {
             continue;
         }
         seen.push(relation);
-        let by = relation
-            .map(|id| ByKeys { relations: vec![id], field: access.relation(id).config.local_path.clone() });
-        let route = Route { by, filter: filter_for(cases, relation) };
-        let same =
-            routes.iter_mut().find(|other| other.field() == route.field() && other.filter == route.filter);
+        let by = relation.map(|id| ByKeys::of(id, access.relation(id).config));
+        let in_full = relation.filter(|_| by.as_ref().is_some_and(|by| by.is_partial)).map(Filter::Related);
+        let route =
+            Route { by, filter: Filter::and([filter_for(cases, relation)].into_iter().chain(in_full)) };
+        let way = |route: &Route| route.by.as_ref().map(|by| (by.field.clone(), by.is_partial));
+        let same = routes.iter_mut().find(|other| way(other) == way(&route) && other.filter == route.filter);
         match same.and_then(|same| same.by.as_mut()) {
             Some(shared) => shared.relations.extend(relation),
             None => routes.push(route),

@@ -17,6 +17,8 @@ use std::collections::BTreeMap;
 
 /// A plan spells a relation's list out each time that it names the relation, and must fit in a command.
 const MOST_MENTIONS: usize = 50;
+/// Each step down a tree costs every user, and a later command takes more of them.
+const MOST_LEVELS: u64 = 2;
 
 /// It runs on `collection`, and gives one survey row. No row is an answer in which every list is empty.
 pub struct PlannedSurvey {
@@ -54,13 +56,19 @@ impl Planner<'_> {
     pub fn attempt(&self, selection: &Selection) -> Option<(Attempt, Plan)> {
         let (local, Filter::Related(id)) = selection.condition().split_local() else { return None };
         let masks = selection.masks().given(Some(id));
-        (masks.relations().is_empty() && !self.access.is_collated).then(|| {
+        let is_single = self.access.relation(id).config.single().is_some();
+        (is_single && masks.relations().is_empty() && !self.access.is_collated).then(|| {
             let attempt = Attempt {
                 collection: selection.collection.to_owned(),
-                few: self.few_keys(id, &selection.window),
+                few: self.few_keys(id, &selection.window, self.surveyed_levels()),
             };
             (attempt, self.documents(&local, &selection.window).then(output_node(&selection.output, masks)))
         })
+    }
+
+    /// Under a collation, the later command could only probe each document.
+    fn surveyed_levels(&self) -> u64 {
+        self.thresholds.levels.min(if self.access.is_collated { u64::MAX } else { MOST_LEVELS })
     }
 
     /// Nothing where the read is better left to one pipeline.
@@ -97,7 +105,10 @@ impl Planner<'_> {
                 self.candidates(selection, &selection.condition(), &relations)?.then(report),
             ));
         }
-        let sets: Vec<_> = relations.iter().map(|id| self.few_keys(*id, &Window::default())).collect();
+        let sets: Vec<_> = relations
+            .iter()
+            .map(|id| self.few_keys(*id, &Window::default(), self.surveyed_levels()))
+            .collect();
         let start = if let [only] = &sets[..] {
             Some(&self.access.relation(only.start()).config.target)
         } else {
@@ -120,13 +131,16 @@ impl Planner<'_> {
         let mut lists = lists.iter().cloned();
         let mut next = || lists.next().unwrap_or(list![]);
         // Folded away with an empty list, a filter that the server would refuse would pass unnoticed.
-        let is_in = |field: &str, list| match can_be_refused(&selection.common) {
-            true => Filter::Field(field.to_owned(), Test::In(list)),
-            false => Filter::field(field, Test::In(list)),
+        let unfolded = |filter| match filter {
+            Filter::Const(false) if can_be_refused(&selection.common) => {
+                Filter::Field("_id".to_owned(), Test::In(list![]))
+            }
+            other => other,
         };
-        let ids = (survey == Survey::Candidates).then(|| is_in("_id", next()));
+        let ids = (survey == Survey::Candidates).then(|| unfolded(Filter::field("_id", Test::In(next()))));
         let by_keys = |id| {
-            let holds = is_in(&self.access.relation(id).config.local_path, next());
+            let keys = next().as_array().unwrap_or_default().to_vec();
+            let holds = unfolded(self.access.relation(id).config.has_one_of(keys));
             Ok((id, if self.access.is_collated { holds.exact("")? } else { holds }))
         };
         let held: BTreeMap<RelationId, Filter> =

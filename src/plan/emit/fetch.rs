@@ -3,10 +3,11 @@
 use super::key_sets::{joined_path, joining_row, key_set};
 use super::rows::{Layout, Rows};
 use super::slices::{drop_repeats, key_count, slices};
-use super::stage::{Join, or_empty, replace_with, unwind};
-use super::{Emitter, each_of, join_unless};
+use super::stage::{Join, keep_if, or_empty, replace_with, unwind};
+use super::{Emitter, each_of, join_if};
 use crate::error::Result;
-use crate::expression::{united, values_at};
+use crate::expression::keys::part_name;
+use crate::expression::{all_of, united, values_at};
 use crate::plan::node::{ByKeys, Fetch, FetchBy, Plan, Search};
 use crate::plan::row::{
     self, CANDIDATES, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING,
@@ -20,12 +21,16 @@ impl Emitter<'_> {
         let documents = self.rows(documents)?;
         let by_keys = if let FetchBy::Keys(by) = by { Some(by) } else { None };
         // A document can have a key in each of two slices, but it has only one `_id`.
-        let repeatable = by_keys.map(|by| by.field.as_str()).filter(|field| *field != "_id" && !may_repeat);
+        let repeatable =
+            by_keys.and_then(|by| by.field.as_deref()).filter(|field| *field != "_id" && !may_repeat);
         let (cutting, on) = match by {
             FetchBy::Nothing => (Vec::new(), None),
-            FetchBy::Keys(by) => (
+            FetchBy::Keys(by @ ByKeys { field: None, .. }) => {
+                (vec![keep_if(doc! { "$size" => keys_of(by) })], None)
+            }
+            FetchBy::Keys(by @ ByKeys { field: Some(field), .. }) => (
                 slices(keys_of(by), repeatable.map_or(Search::Linear, |_| search), false),
-                Some((KEY_LIST.to_owned(), by.field.as_str())),
+                Some((KEY_LIST.to_owned(), field.as_str())),
             ),
             FetchBy::Ids => {
                 (slices(row::read(IDS).into(), Search::Linear, false), Some((KEY_LIST.to_owned(), "_id")))
@@ -64,17 +69,18 @@ impl Emitter<'_> {
                 doc! { KEY_SETS => row::read(KEY_SETS), CANDIDATES => row::read(CANDIDATES), IDS => ids },
             )
         };
-        let Some(by) = by else {
+        let Some((by, field)) = by.and_then(|by| Some((by, by.field.as_deref()?))) else {
             let find = |into| Join::new(collection, None, finding, into).stage();
-            let find = if unless_sifted {
-                join_unless(CANDIDATES, collection, each_of(find(DOCUMENT)))
-            } else {
-                find(FOUND)
-            };
+            let is_unsifted = unless_sifted.then(|| doc! { "$not" => row::read(CANDIDATES) });
+            let find =
+                match all_of(is_unsifted.into_iter().chain(by.map(|by| doc! { "$size" => keys_of(by) }))) {
+                    Value::Bool(true) => find(FOUND),
+                    runs => join_if(runs, collection, each_of(find(DOCUMENT))),
+                };
             return Ok(vec![find, with_ids(doc! { "$setUnion" => list![earlier, found_ids] })]);
         };
 
-        let join = |stages| Join::new(collection, Some((KEY_LIST, &by.field)), stages, FOUND);
+        let join = |stages| Join::new(collection, Some((KEY_LIST, field)), stages, FOUND);
         let find = if sort_can_fail {
             // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
             let only_with_keys = doc! { "$match" => doc! { "$expr" => format!("$${HAS_KEYS_VARIABLE}") } };
@@ -126,6 +132,9 @@ impl Emitter<'_> {
 fn keys_of(by: &ByKeys) -> Value {
     match by.sole_relation() {
         Some(id) => key_set(id).into(),
-        None => doc! { "$setUnion" => by.relations.iter().copied().map(key_set).collect::<Value>() },
+        None => {
+            let part = if by.is_partial { format!(".{}", part_name(0)) } else { String::new() };
+            doc! { "$setUnion" => by.relations.iter().map(|id| key_set(*id) + &part).collect::<Value>() }
+        }
     }
 }

@@ -3,13 +3,15 @@
 use super::Emitter;
 use super::key_sets::key_set;
 use super::stage::{Join, first, keep_if, one_row, only_ids, or_empty, replace_with, seed, unwind};
+use super::tree::is_link;
 use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
-use crate::expression::{flattened, values_at};
+use crate::expression::{flattened, if_else};
 use crate::filter::RelationId;
-use crate::path;
 use crate::plan::node::{FewKeys, Plan, Search};
-use crate::plan::row::{self, COMPLETE, DOCUMENT, FOUND, GAVE_UP, KEY, KEY_LIST, KEY_SETS, LISTS, WEIGHT};
+use crate::plan::row::{
+    self, COMPLETE, DOCUMENT, FOUND, GAVE_UP, KEY, KEY_LIST, KEY_SETS, LAST_KEYS, LISTS, OPEN, WEIGHT,
+};
 use crate::value::{Value, doc, list};
 
 /// Keys are weighed in targets, and this many bytes of them weigh as much as one. Few keys then fit in one query, and
@@ -36,7 +38,7 @@ impl Emitter<'_> {
         documents: &Plan,
     ) -> Result<Vec<Value>> {
         let is_complete = || row::read(COMPLETE);
-        let on = (KEY_LIST, self.relation(id).local_path.as_str());
+        let on = (KEY_LIST, self.local_path(id)?);
         // What the stand-in key finds is replaced by the mark.
         let keys = doc! { "$cond" => list![is_complete(), key_set(id), list![false]] };
         let or_mark = doc! { "$cond" => list![is_complete(), row::read(DOCUMENT), doc! { GAVE_UP => true }] };
@@ -84,12 +86,12 @@ impl Emitter<'_> {
     /// Stages that give the values at `targetField` and their weight, or no row.
     fn weighed(&self, few: &FewKeys) -> Result<Vec<Value>> {
         let relation = self.relation(few.relation);
-        let own = [self.stages(&few.targets)?, weigh(&relation.target_path, few)].concat();
-        let Some(hop) = &few.through else { return Ok(own) };
+        let own = [self.stages(&few.targets)?, self.weigh(few)].concat();
+        let Some(hop) = &few.through else { return Ok([own, self.descending(few)?].concat()) };
         // An empty list would join to every target that lacks the field. A heavy row is given up, whatever it finds.
         let is_hop_light = || is_light(row::read(WEIGHT).into(), hop);
         let keys = list![is_hop_light(), self.keys_of(hop, row::read(KEY_LIST).into()), list![false]];
-        let on = (KEY_LIST, self.relation(hop.relation).local_path.as_str());
+        let on = (KEY_LIST, self.local_path(hop.relation)?);
         // Each hop has a limit of its own, so one's weight says nothing to the next.
         let weight = doc! { "$cond" => list![is_hop_light(), first(FOUND, WEIGHT), few.too_many] };
         let through = vec![
@@ -106,7 +108,7 @@ impl Emitter<'_> {
     }
 
     fn keys_of(&self, few: &FewKeys, values: Value) -> Value {
-        if self.relation(few.relation).target_path == "_id" {
+        if self.relation(few.relation).target_path() == Some("_id") {
             return keys_among(values, "_id");
         }
         // The arrays stay beside their elements, since an array is no key anyway.
@@ -114,27 +116,69 @@ impl Emitter<'_> {
             doc! { "$filter" => doc! { "input" => &values, "cond" => doc! { "$isArray" => "$$this" } } };
         only_keys(flattened(values, arrays))
     }
-}
 
-/// Each target weighs at least 1, so those that reach the limit are not light.
-fn weigh(field: &str, few: &FewKeys) -> Vec<Value> {
-    let size = || doc! { "$bsonSize" => "$$ROOT" };
-    let mut weight = doc! { "$max" => list![doc! { "$divide" => list![size(), BYTES_PER_TARGET] }, 1] };
-    let (only_key, keys) = if field == "_id" {
-        (only_ids(), doc! { "$push" => "$_id" })
-    } else {
-        let fits = || doc! { "$lt" => list![size(), MOST_BYTES / few.too_many.bound()] };
-        weight = doc! { "$cond" => list![fits(), weight, few.too_many] };
-        let value = if path::root(field) == field { row::read(field).into() } else { values_at("", field) };
-        (
-            replace_with(doc! { KEY => value }),
-            doc! { "$addToSet" => doc! { "$cond" => list![fits(), row::read(KEY), Value::Null] } },
-        )
-    };
-    vec![
-        only_key,
-        doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => keys, WEIGHT => doc! { "$sum" => weight } } },
-    ]
+    /// For a tree: stages that add the descendants to a weighed row, one level at a time. It is heavy if more can follow.
+    fn descending(&self, few: &FewKeys) -> Result<Vec<Value>> {
+        let relation = self.relation(few.relation);
+        let Some((key, parent)) = relation.tree() else { return Ok(Vec::new()) };
+        let grown = |known: Value, new: Value, weight: Value| {
+            let is_open =
+                doc! { "$and" => list![doc! { "$size" => "$$new" }, is_light("$$weight".into(), few)] };
+            // An empty list would join to every root. What the stand-in finds is not used.
+            let last = if_else(is_open.clone(), "$$new".into(), list![false]);
+            let row = doc! { KEY_LIST => doc! { "$concatArrays" => list![known, "$$new"] }, WEIGHT => "$$weight", OPEN => is_open, LAST_KEYS => last };
+            replace_with(
+                doc! { "$let" => doc! { "vars" => doc! { "new" => new, "weight" => weight }, "in" => row } },
+            )
+        };
+        let [known, weight, is_open] = [KEY_LIST, WEIGHT, OPEN].map(|field| Value::from(row::read(field)));
+        let children = [
+            vec![doc! { "$match" => is_link(key, parent) }, doc! { "$limit" => few.too_many }],
+            self.weigh(few),
+        ]
+        .concat();
+        let found = self.keys_of(few, or_empty(first(FOUND, KEY_LIST)));
+        let level = [
+            Join::new(&relation.target, Some((LAST_KEYS, parent)), children, FOUND).stage(),
+            grown(
+                known.clone(),
+                if_else(is_open.clone(), doc! { "$setDifference" => list![found, &known] }, list![]),
+                if_else(
+                    is_open.clone(),
+                    doc! { "$sum" => list![&weight, first(FOUND, WEIGHT)] },
+                    weight.clone(),
+                ),
+            ),
+        ];
+        let start = grown(list![], self.keys_of(few, known.clone()), weight.clone());
+        let end =
+            replace_with(doc! { KEY_LIST => known, WEIGHT => if_else(is_open, few.too_many.into(), weight) });
+        Ok([start].into_iter().chain((0..few.levels).flat_map(|_| level.clone())).chain([end]).collect())
+    }
+
+    /// Each target weighs at least 1, so those that reach the limit are not light.
+    fn weigh(&self, few: &FewKeys) -> Vec<Value> {
+        let field = self.relation(few.relation).target_path();
+        let size = || doc! { "$bsonSize" => "$$ROOT" };
+        let mut weight = doc! { "$max" => list![doc! { "$divide" => list![size(), BYTES_PER_TARGET] }, 1] };
+        let (only_key, keys) = if field == Some("_id") {
+            (only_ids(), doc! { "$push" => "$_id" })
+        } else {
+            let fits = || doc! { "$lt" => list![size(), MOST_BYTES / few.too_many.bound()] };
+            weight = doc! { "$cond" => list![fits(), weight, few.too_many] };
+            let value = field
+                .filter(|field| !field.contains('.'))
+                .map_or_else(|| self.target_values(few.relation), |field| row::read(field).into());
+            (
+                replace_with(doc! { KEY => value }),
+                doc! { "$addToSet" => doc! { "$cond" => list![fits(), row::read(KEY), Value::Null] } },
+            )
+        };
+        vec![
+            only_key,
+            doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => keys, WEIGHT => doc! { "$sum" => weight } } },
+        ]
+    }
 }
 
 fn is_light(weight: Value, few: &FewKeys) -> Value {

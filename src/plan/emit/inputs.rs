@@ -19,6 +19,7 @@ pub fn takes(node: &Node, rows: &Rows) -> bool {
         | Node::GatherFewKeys { .. }
         | Node::ReportFewKeys { .. }
         | Node::JoinOnHidden { .. }
+        | Node::HeldInTree { .. }
         | Node::Branch { .. } => rows.stages.is_empty(),
         Node::IfIncomplete { .. }
         | Node::KeepComplete
@@ -51,6 +52,8 @@ pub fn takes(node: &Node, rows: &Rows) -> bool {
         Node::GroupForCount(_)
         | Node::Ids
         | Node::Values { .. }
+        | Node::CombinedKeys(_)
+        | Node::Descendants(_)
         | Node::Stages { .. }
         | Node::Project(_)
         | Node::Join { .. }

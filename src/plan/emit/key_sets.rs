@@ -8,7 +8,7 @@ use super::Emitter;
 use super::rows::matching;
 use super::stage::{Join, first, keep_if, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
-use crate::expression::keys::{is_key, keys_among, keys_at};
+use crate::expression::keys::{is_key, keys_at};
 use crate::expression::united;
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
@@ -57,14 +57,15 @@ impl Emitter<'_> {
             let found = or_empty(first(&into, KEY_LIST));
             let (join, keys) = match from {
                 KeysFrom::Targets(targets) => {
-                    let is_one_list = matches!(targets.nodes.last(), Some(Node::KeyList { .. }));
+                    let is_one_list =
+                        matches!(targets.nodes.last(), Some(Node::KeyList { .. } | Node::Descendants(_)));
                     let values = if is_one_list { found } else { merged(&into, found) };
                     let join = Join::new(&relation.target, None, self.stages(targets)?, &into);
-                    (join.stage(), keys_among(values, &relation.target_path))
+                    (join.stage(), self.keys_among(*id, values))
                 }
                 KeysFrom::Documents { filter, targets } => {
                     let joined = joins_on.map(joined_path);
-                    let on = joined.as_deref().map(|local| (local, relation.local_path.as_str()));
+                    let on = joined.as_deref().zip(relation.local_path());
                     let chosen = filter.iter().filter_map(|filter| matching(filter, ""));
                     (
                         Join::new(
@@ -87,20 +88,19 @@ impl Emitter<'_> {
 
     /// Stages that gather those keys of the incoming documents for which `targets` finds a target.
     fn held_keys(&self, id: RelationId, targets: &Plan) -> Result<Vec<Value>> {
-        let local = &self.relation(id).local_path;
+        let local = self.local_path(id)?;
         let root = path::root(local);
         let is_found = doc! { "$gt" => list![doc! { "$size" => row::read(FOUND) }, 0] };
-        Ok(vec![
+        let distinct = vec![
             // In this form, the server reads one index key for each distinct value.
             doc! { "$group" => doc! { "_id" => row::read(root) } },
             replace_with(doc! { row::ROOT_VALUE => "$_id" }),
             replace_with(doc! { KEY => keys_at("", &local.replacen(root, row::ROOT_VALUE, 1)) }),
             unwind(row::read(KEY)),
             doc! { "$group" => doc! { "_id" => row::read(KEY) } },
-            self.find_target(id, targets, "_id", FOUND)?,
-            doc! { "$match" => doc! { "$expr" => is_found } },
-            collect("$push", "_id"),
-        ])
+        ];
+        let held = vec![doc! { "$match" => doc! { "$expr" => is_found } }, collect("$push", "_id")];
+        Ok([distinct, self.find_target(id, targets, ("_id", list!["$_id"]), FOUND)?, held].concat())
     }
 }
 

@@ -11,12 +11,15 @@ use crate::filter::symbols::intern;
 use crate::filter::{Comparator, Filter, Test};
 use crate::plan::masks::Masks;
 use crate::plan::row::{self, DOCUMENT, MASK_NUMBER};
-use crate::value::{Value, doc, list};
+use crate::value::{Fields, Value, doc, list};
 
 impl Emitter<'_> {
     /// The masked document. It is an expression because the optimizer may move a later `$match` ahead of
     /// `$project` or `$unset`, and never ahead of a root that operators compute.
     pub(super) fn masked(&self, rows: &mut Rows, masks: &Masks) -> Result<Value> {
+        if masks.are_united {
+            return self.united(rows, masks);
+        }
         let as_expression =
             |(test, _): &(Filter, Mask)| test.to_expression(&rows.prefix(), &|id| self.holds(rows, id));
         let branches = match masks.branches.iter().map(as_expression).collect::<Option<Vec<_>>>() {
@@ -34,6 +37,37 @@ impl Emitter<'_> {
             branches.into_iter().map(|(test, mask)| doc! { "case" => test, "then" => apply(mask) }).collect();
         Ok(doc! { "$switch" => doc! { "branches" => branches, "default" => apply(&masks.fallback) } })
     }
+
+    fn united(&self, rows: &mut Rows, masks: &Masks) -> Result<Value> {
+        for (number, (test, _)) in
+            masks.branches.iter().enumerate().filter(|(_, (test, _))| !test.has_expression())
+        {
+            if matches!(rows.layout, Layout::Keyed { .. }) {
+                return Err(Error::internal("the masks of keyed rows have no expression"));
+            }
+            note_outcome(rows, test, &row::outcome(number));
+        }
+        let mut shown = Shown::by(&masks.fallback, self.access.is_collated);
+        let mut outcomes = Fields::new();
+        for (number, (test, mask)) in masks.branches.iter().enumerate() {
+            let (name, holds) =
+                (row::outcome(number), test.to_expression(&rows.prefix(), &|id| self.holds(rows, id)));
+            shown.masks.push((format!("$${name}").into(), mask));
+            outcomes.push((name.clone(), holds.unwrap_or_else(|| row::read(&name).into())));
+        }
+        Ok(
+            doc! { "$let" => doc! { "vars" => Value::Doc(outcomes), "in" => shown.of_object(&rows.document()) } },
+        )
+    }
+}
+
+/// Copies each row for both outcomes of the test, and lets a query keep the copy that is right.
+fn note_outcome(rows: &mut Rows, test: &Filter, field: &str) {
+    let is = |outcome: bool| Filter::field(field, Test::Compare(Comparator::Eq, outcome.into()));
+    rows.add(vec![(field.to_owned(), list![true, false])]);
+    rows.stages.push(unwind(row::read(field)));
+    rows.stages
+        .extend(matching(&first_match([(test.under(DOCUMENT), is(true)), (Filter::TRUE, is(false))]), ""));
 }
 
 /// For filters that no expression can match exactly: copies each row once for each mask, and lets a query

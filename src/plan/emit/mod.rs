@@ -6,6 +6,7 @@ mod fetch;
 mod few_keys;
 mod inputs;
 mod key_sets;
+mod keys;
 mod mask;
 mod probe;
 mod rows;
@@ -14,6 +15,7 @@ mod shown;
 mod sift;
 mod slices;
 pub mod stage;
+mod tree;
 
 use super::masks::Masks;
 use super::node::{Node, Plan};
@@ -21,11 +23,10 @@ use super::row::{self, COMPLETE, COUNT, DOCUMENT, FOUND, KEY, SWITCH_VARIABLE, T
 use crate::access::Access;
 use crate::config::Relation;
 use crate::error::{Error, Result};
-use crate::expression::values_at;
 use crate::filter::{Filter, RelationId};
 use crate::value::{Fields, Value, doc, list};
 use rows::{Layout, Rows, matching, windowing};
-use stage::{Join, barrier, keep_if, only_ids, replace_with, seed, unwind};
+use stage::{Join, barrier, keep_if, one_row, only_ids, replace_with, seed, unwind};
 use std::collections::BTreeSet;
 
 pub fn stages(plan: &Plan, access: &Access) -> Result<Vec<Value>> {
@@ -55,6 +56,13 @@ impl Emitter<'_> {
         self.access.relation(id).config
     }
 
+    /// For a node that takes only relations of one field.
+    fn local_path(&self, id: RelationId) -> Result<&str> {
+        self.relation(id)
+            .local_path()
+            .ok_or_else(|| Error::internal("a node is given a relation that it does not take"))
+    }
+
     fn node(&self, node: &Node, rows: &mut Rows) -> Result<()> {
         if !inputs::takes(node, rows) {
             return Err(Error::internal("a node of the plan is given rows that it does not take"));
@@ -71,6 +79,17 @@ impl Emitter<'_> {
             Node::JoinOnHidden { local, collection, foreign, showing, hiding } => {
                 rows.stages.extend(self.join_on_hidden(collection, (local, foreign), showing, hiding)?)
             }
+            Node::HeldInTree { relation, keys, among, targets } => {
+                let held =
+                    self.held_in_tree(*relation, targets, doc! { "$literal" => keys }, among, FOUND)?;
+                let each = vec![unwind(row::read(FOUND)), replace_with(doc! { "_id" => row::read(FOUND) })];
+                rows.stages.extend([one_row(), held, each].concat());
+            }
+            Node::CombinedKeys(id) => rows.reshape(
+                [replace_with(doc! { KEY => self.target_values(*id) }), unwind(row::read(KEY))],
+                Layout::Keys,
+            ),
+            Node::Descendants(id) => rows.stages.extend(self.descendants(*id)?),
             Node::GatherFewKeys { sets, .. } => rows.reshape(self.gather_few_keys(sets)?, Layout::KeySets),
             Node::IfIncomplete { collection, plan } => {
                 rows.stages.extend(self.if_incomplete(collection, plan)?)
@@ -189,7 +208,7 @@ impl Emitter<'_> {
     fn if_incomplete(&self, collection: &str, plan: &Plan) -> Result<[Value; 2]> {
         let stages = self.rows_from(Layout::KeySets, plan)?.stages;
         let either = doc! { "$ifNull" => list![doc! { "$first" => row::read(FOUND) }, "$$ROOT"] };
-        Ok([join_unless(COMPLETE, collection, stages), replace_with(either)])
+        Ok([join_if(doc! { "$not" => row::read(COMPLETE) }, collection, stages), replace_with(either)])
     }
 
     fn filter(&self, rows: &mut Rows, filter: &Filter) -> Result<()> {
@@ -208,11 +227,7 @@ impl Emitter<'_> {
     fn holds(&self, rows: &Rows, id: RelationId) -> Value {
         match rows.layout {
             Layout::Keyed { sole, .. } if sole == Some(id) => true.into(),
-            Layout::Keyed { search, .. } => search.finds(
-                values_at(&rows.prefix(), &self.relation(id).local_path),
-                &key_sets::key_set(id),
-                None,
-            ),
+            Layout::Keyed { search, .. } => self.is_held(id, &rows.prefix(), search),
             _ => row::read(&row::flag(id)).into(),
         }
     }
@@ -259,14 +274,12 @@ fn enclosed(collection: &str, stages: Vec<Value>) -> Vec<Value> {
     [seed(), each_of(Join::new(collection, None, stages, DOCUMENT).stage())].concat()
 }
 
-/// A `$lookup` that runs `stages` on one row, unless this row has `field`. It finds nothing then.
+/// A `$lookup` that runs `stages` on one row if this row passes `test`, and otherwise finds nothing.
 ///
 /// A `$facet` could skip them for less. But a `$lookup` inside one may not read a time series, nor some server-side views.
-fn join_unless(field: &str, collection: &str, stages: Vec<Value>) -> Value {
+fn join_if(test: Value, collection: &str, stages: Vec<Value>) -> Value {
     let stages = [seed(), vec![keep_if(format!("$${SWITCH_VARIABLE}").into())], stages].concat();
-    Join::new(collection, None, stages, FOUND)
-        .with_variable(SWITCH_VARIABLE, doc! { "$not" => row::read(field) })
-        .stage()
+    Join::new(collection, None, stages, FOUND).with_variable(SWITCH_VARIABLE, test).stage()
 }
 
 /// Runs a stage that leaves an array in the row's document field, and gives each element as a row.

@@ -1,33 +1,39 @@
 //! Decides relations with one `$lookup` for each document.
 
 use super::Emitter;
+use super::keys::by_part;
 use super::rows::{Layout, Rows};
 use super::stage::Join;
+use crate::config::Pair;
 use crate::error::Result;
-use crate::expression::keys::keys_at;
-use crate::expression::{any, is_exactly_among};
-use crate::filter::RelationId;
+use crate::expression::keys::{keys_at, part_name};
+use crate::expression::{all_of, any, is_exactly_among};
+use crate::filter::{Filter, RelationId};
 use crate::plan::node::{Plan, Probe};
 use crate::plan::row;
-use crate::value::{Value, doc};
+use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
     pub(super) fn probe(&self, rows: &mut Rows, probes: &[Probe]) -> Result<()> {
         let ids = || probes.iter().map(|probe| probe.relation);
-        rows.add(
-            ids().map(|id| (row::keys(id), keys_at(&rows.prefix(), &self.relation(id).local_path))).collect(),
-        );
-        for Probe { relation, targets } in probes {
-            rows.stages.push(self.find_target(
-                *relation,
+        let own_keys = |id| match &self.relation(id).pairs[..] {
+            pairs @ [_, _, ..] => by_part(pairs, |pair| keys_at(&rows.prefix(), &pair.local)),
+            _ => self.own_keys(id, &rows.prefix()),
+        };
+        rows.add(ids().map(|id| (row::keys(id), own_keys(id))).collect());
+        for Probe { relation: id, targets } in probes {
+            let keys = row::keys(*id);
+            rows.stages.extend(self.find_target(
+                *id,
                 targets,
-                &row::keys(*relation),
-                &row::target(*relation),
+                (&keys, row::read(&keys).into()),
+                &row::target(*id),
             )?);
         }
         // `$lookup` joins an empty list to every target that lacks the field.
         let holds = |id| {
-            let sizes = [row::keys(id), row::target(id)].map(|field| doc! { "$size" => row::read(&field) });
+            let sizes = [self.joined_keys(id, &row::keys(id)), row::target(id)]
+                .map(|field| doc! { "$size" => row::read(&field) });
             (row::flag(id), doc! { "$and" => sizes.to_vec() })
         };
         rows.add(ids().map(holds).collect());
@@ -36,24 +42,48 @@ impl Emitter<'_> {
         Ok(())
     }
 
-    /// A `$lookup` that runs `targets` on the targets that have one of the row's `keys`.
+    /// Stages that put an array `into` the row, which is empty unless a target qualifies and has one of the row's keys.
+    /// Those are in a field, and `as_array` is that as an array. Under several fields it is an object with an array for each.
     pub(super) fn find_target(
         &self,
         id: RelationId,
         targets: &Plan,
-        keys: &str,
+        (keys, as_array): (&str, Value),
         into: &str,
-    ) -> Result<Value> {
+    ) -> Result<Vec<Value>> {
         let relation = self.relation(id);
-        let join = |stages| Join::new(&relation.target, Some((keys, &relation.target_path)), stages, into);
-        if !self.access.is_collated {
-            return Ok(join(self.stages(targets)?).stage());
+        if relation.tree().is_some() {
+            return self.held_in_tree(id, targets, as_array, &Filter::TRUE, into);
         }
-        // The join finds every target whose key the collation takes to be equal.
-        let shares_key =
-            any(keys_at("", &relation.target_path), is_exactly_among("$$this".into(), "$$keys".into()));
+        let shares_key = |(index, pair): (usize, &Pair)| {
+            let own = if relation.single().is_some() {
+                "$$keys".into()
+            } else {
+                format!("$$keys.{}", part_name(index)).into()
+            };
+            let is_own = match self.access.is_collated {
+                true => is_exactly_among("$$this".into(), own),
+                false => doc! { "$in" => list!["$$this", own] },
+            };
+            any(keys_at("", &pair.target), is_own)
+        };
+        // The join goes by the first field. It finds every target whose key the collation takes to be equal.
+        let shares_keys = all_of(
+            relation.pairs.iter().enumerate().skip(usize::from(!self.access.is_collated)).map(shares_key),
+        );
+        let joined = self.joined_keys(id, keys);
+        let on = relation.pairs.first().map(|pair| (joined.as_str(), pair.target.as_str()));
+        let join = |stages| Join::new(&relation.target, on, stages, into);
+        if shares_keys == Value::Bool(true) {
+            return Ok(vec![join(self.stages(targets)?).stage()]);
+        }
         let stages =
-            [vec![doc! { "$match" => doc! { "$expr" => shares_key } }], self.stages(targets)?].concat();
-        Ok(join(stages).with_variable("keys", row::read(keys)).stage())
+            [vec![doc! { "$match" => doc! { "$expr" => shares_keys } }], self.stages(targets)?].concat();
+        Ok(vec![join(stages).with_variable("keys", row::read(keys)).stage()])
+    }
+
+    /// The path of the values by which a `$lookup` finds the targets of the keys at `field`.
+    pub(super) fn joined_keys(&self, id: RelationId, field: &str) -> String {
+        if self.relation(id).pairs.len() > 1 { format!("{field}.{}", part_name(0)) } else { field.to_owned() }
     }
 }

@@ -7,11 +7,10 @@ use super::Emitter;
 use super::key_sets::{collect, key_set};
 use super::rows::{Layout, Rows};
 use super::stage::{Join, first, keep_if, or_empty, replace_with, unwind};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
-use crate::expression::{flattened, values_at};
-use crate::filter::RelationId;
-use crate::path;
+use crate::expression::{all_of, flattened};
+use crate::filter::{Filter, RelationId};
 use crate::plan::node::{Plan, Probe, Search, Sift};
 use crate::plan::row::{
     self, CANDIDATES, COMPLETE, DOCUMENT, FOUND, GAP, ID, IDS, KEY, KEY_LIST, KEY_SETS, LISTS,
@@ -29,7 +28,7 @@ impl Emitter<'_> {
         let (mut sets, mut gaps) = (Vec::new(), Vec::new());
         for probe in &sift.probes {
             let (join, held, has_gap) = self.held_among(probe)?;
-            stages.push(join);
+            stages.extend(join);
             sets.push((row::keys(probe.relation), sift.search.prepare(held)));
             gaps.extend(has_gap);
         }
@@ -43,18 +42,18 @@ impl Emitter<'_> {
 
     /// From documents to one row of candidates.
     fn batch(&self, sift: &Sift) -> Vec<Value> {
-        let locals =
-            || sift.probes.iter().map(|probe| (probe.relation, &self.relation(probe.relation).local_path));
+        let ids = || sift.probes.iter().map(|probe| probe.relation);
         let copy =
             |roots: &BTreeSet<&str>| Value::object(roots.iter().map(|root| (*root, row::read(root).into())));
         let kept = &sift.condition.roots() | &sift.roots.iter().map(String::as_str).collect();
-        let read = &kept | &locals().map(|(_, local)| path::root(local)).chain(["_id"]).collect();
+        let read = &kept | &ids().flat_map(|id| self.relation(id).local_roots()).chain(["_id"]).collect();
         // In a server-side view or a time series, `_id` can be missing. Null then joins to all that lack it.
         let id = (ID.to_owned(), doc! { "$ifNull" => list!["$_id", Value::Null] });
         let document = (!kept.is_empty()).then(|| (DOCUMENT.to_owned(), copy(&kept)));
-        let keys = locals().map(|(id, local)| (row::keys(id), keys_at("", local)));
+        let keys = ids().map(|id| (row::keys(id), self.own_keys(id, "")));
         let candidate = Value::object([id].into_iter().chain(document).chain(keys));
         let fits = doc! { "$lt" => list![doc! { "$bsonSize" => copy(&read) }, MOST_BYTES / (2 * sift.probes.len() as u64 * sift.batch.bound()).max(1)] };
+        let fits = all_of([fits].into_iter().chain(ids().map(|id| self.are_spelled_out(id, ""))));
 
         let all = || Value::from(row::read(CANDIDATES));
         let is_full = doc! { "$gte" => list![doc! { "$size" => all() }, sift.batch] };
@@ -68,37 +67,49 @@ impl Emitter<'_> {
         ]
     }
 
-    /// The `$lookup` of a batch's targets; the keys that it shows to be held; and whether it may have missed some.
-    fn held_among(&self, Probe { relation: id, targets }: &Probe) -> Result<(Value, Value, Option<Value>)> {
+    /// The stages that look up a batch's targets; the keys that they show to be held; and whether they may have missed some.
+    fn held_among(
+        &self,
+        Probe { relation: id, targets }: &Probe,
+    ) -> Result<(Vec<Value>, Value, Option<Value>)> {
         let (relation, into) = (self.relation(*id), row::target(*id));
-        let (field, asked) = (relation.target_path.as_str(), row::inside(CANDIDATES) + &row::keys(*id));
+        let (field, asked) = (relation.target_path(), row::inside(CANDIDATES) + &row::keys(*id));
+        let all_asked = || flattened(list![], row::read(&asked).into());
+        if relation.tree().is_some() {
+            let asked = doc! { "$setUnion" => list![all_asked()] };
+            return Ok((
+                self.held_in_tree(*id, targets, asked, &Filter::TRUE, &into)?,
+                row::read(&into).into(),
+                None,
+            ));
+        }
         let Rows { mut stages, layout } = self.rows(targets)?;
-        let join = |stages| Join::new(&relation.target, Some((&asked, field)), stages, &into);
+        let joined = self.joined_keys(*id, &asked);
+        let on = relation.pairs.first().map(|pair| (joined.as_str(), pair.target.as_str()));
+        let join = |stages| Join::new(&relation.target, on, stages, &into);
         if layout == Layout::Sifted {
             let passed = format!("{into}.{CANDIDATES}");
-            let held = match field {
-                "_id" => keys_among(or_empty(first(&passed, ID)), field),
-                _ => keys_at("", &format!("{passed}.{DOCUMENT}.{field}")),
-            };
-            return Ok((join(stages).stage(), held, Some(has_gap(or_empty(first(&passed, GAP))))));
+            let held =
+                match field.ok_or_else(|| Error::internal("a key of sifted targets is not one field"))? {
+                    "_id" => keys_among(or_empty(first(&passed, ID)), "_id"),
+                    field => keys_at("", &format!("{passed}.{DOCUMENT}.{field}")),
+                };
+            return Ok((vec![join(stages).stage()], held, Some(has_gap(or_empty(first(&passed, GAP))))));
         }
         let held = or_empty(first(&into, KEY_LIST));
-        if field == "_id" {
+        if field == Some("_id") {
             stages.push(collect("$push", "_id"));
-            return Ok((join(stages).stage(), keys_among(held, field), None));
+            return Ok((vec![join(stages).stage()], keys_among(held, "_id"), None));
         }
         // A target can have many more keys than were asked about.
-        let wanted = doc! { "$setIntersection" => list![values_at("", field), "$$asked"] };
+        let wanted = doc! { "$setIntersection" => list![self.target_values(*id), "$$asked"] };
+        stages.extend(on.is_none().then(|| doc! { "$limit" => 1 }));
         stages.extend([
             replace_with(doc! { KEY => wanted }),
             unwind(row::read(KEY)),
             collect("$addToSet", KEY),
         ]);
-        Ok((
-            join(stages).with_variable("asked", flattened(list![], row::read(&asked).into())).stage(),
-            held,
-            None,
-        ))
+        Ok((vec![join(stages).with_variable("asked", all_asked()).stage()], held, None))
     }
 
     pub(super) fn try_candidates(
@@ -125,7 +136,7 @@ impl Emitter<'_> {
 
     pub(super) fn keep_sifted(&self, rows: &Rows, relations: &[(RelationId, Option<Value>)]) -> Value {
         let is_sifted = |(id, given): &(RelationId, Option<Value>)| {
-            let keys = keys_at(&rows.prefix(), &self.relation(*id).local_path);
+            let keys = self.own_keys(*id, &rows.prefix());
             match given {
                 Some(sifted) => doc! { "$setIsSubset" => list![keys, doc! { "$literal" => sifted }] },
                 None => doc! { "$in" => list![keys, row::read(&format!("{CANDIDATES}.{}", row::keys(*id)))] },

@@ -1,21 +1,33 @@
-// Shows an update or a replacement of one stored document to the schema and to the role's validator.
+// Shows the change of one stored document to the schema and to the validators of its roles.
 
 import type { Document } from "mongodb";
+import type { Validators } from "../config";
 import { DOCUMENT_FIELD, type Verdict } from "../protocol";
 import { asObjects } from "../wire/snapshot";
 import { entriesOf } from "../wire/values";
 import type { Call } from "./call";
 import { asRead } from "./guard";
-import { contextOf, issuesOfValidator, type Refusals, warnIfChanged, withRole } from "./validators";
+import {
+  contextOf,
+  type Issues,
+  issuesOfDeleting,
+  issuesOfRoles,
+  issuesOfValidator,
+  type Opinions,
+  type Refusals,
+  warnIfChanged,
+  withRole,
+} from "./validators";
 
 export interface Candidate {
   /** Its place among the matched documents. */
   index: number;
   row: Uint8Array;
   verdict: Verdict;
-  /** For a replacement or a pipeline, what it changes. */
-  update: Document;
+  /** For a replacement or a pipeline, what it changes. A delete has none. */
+  update: Document | undefined;
   isReplacement: boolean;
+  opinions: Opinions;
 }
 
 const storedIn = (call: Call, row: Uint8Array): Document => asRead(call.guard, row)[DOCUMENT_FIELD];
@@ -27,7 +39,7 @@ export async function isRefusedBySchema(
   refusals: Refusals,
 ): Promise<boolean> {
   const { schema } = call.guard.rules;
-  if (!schema || !verdict.forSchema) return false;
+  if (!schema || !update || !verdict.forSchema) return false;
   const stored = (): Document => storedIn(call, row);
   const { changed, ...result } = verdict.forSchema;
   const after = new Map(Object.entries(stored()));
@@ -48,17 +60,21 @@ export async function isRefusedBySchema(
 
 export async function isRefusedByValidator(
   call: Call,
-  { index, row, verdict, update }: Candidate,
+  { index, row, verdict, update, opinions }: Candidate,
   refusals: Refusals,
 ): Promise<boolean> {
-  const own = call.guard.rules.validators[verdict.role];
-  if (!own?.update) return false;
-  await call.giveWay();
-  const isGiven = ([name]: [string, unknown]): boolean => name === "_id" || (own.updateFields?.includes(name) ?? true);
-  const document = withRole(Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven)), own);
-  const given = asObjects(update);
-  const issues = await issuesOfValidator(() => own.update!(contextOf(call, "update", own), document, given));
-  if (index === 0) warnIfChanged(call, own, given, () => asObjects(update));
+  async function issuesOfUpdating(own: Validators): Promise<Issues> {
+    const isGiven = ([name]: [string, unknown]): boolean =>
+      name === "_id" || (own.updateFields?.includes(name) ?? true);
+    const document = withRole(Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven)), own);
+    const given = asObjects(update!);
+    const issues = await issuesOfValidator(() => own.update!(contextOf(call, "update", own), document, given));
+    if (index === 0) warnIfChanged(call, own, given, () => asObjects(update!));
+    return issues;
+  }
+  const issues = await (update
+    ? issuesOfRoles(call, verdict.validators, issuesOfUpdating, opinions)
+    : issuesOfDeleting(call, verdict.validators, () => storedIn(call, row)));
   return issues.length > 0 && refusals.addUnauthorized({ index, id: idIn(call, row), issues });
 }
 

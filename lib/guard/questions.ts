@@ -1,0 +1,77 @@
+// What a user may do, and why, asked without doing it.
+
+import type { AccessExplanation, DocumentPermissions, InsertExplanation } from "../../index";
+import { AuthorizationError, QueryError } from "../errors";
+import type { Permitted } from "../protocol";
+import { Mode } from "../wire/encode";
+import { Call, captureForRead, captureForWrite } from "./call";
+import { asRead, type Guard } from "./guard";
+import { checkNew, type NewDocument, newDocument, rowOf } from "./insert";
+import { lookupRunner } from "./lookups";
+import { allowed } from "./options";
+import { isRefusal, type Issues, issuesOfDeleting } from "./validators";
+
+const IDS_PER_LOOKUP = 1000;
+
+export async function permissions(guard: Guard, ids: unknown, given: unknown): Promise<(DocumentPermissions | null)[]> {
+  const call = Call.of(guard, allowed("permissions", given), captureForWrite(guard));
+  if (!Array.isArray(ids)) throw new QueryError("INVALID_QUERY", "expected an array of _id values", "ids");
+  const pages = Array.from({ length: Math.ceil(ids.length / IDS_PER_LOOKUP) }, (_, page) => {
+    const { user, encoder } = call.asker();
+    const some = ids.slice(page * IDS_PER_LOOKUP, (page + 1) * IDS_PER_LOOKUP);
+    return { request: { user, ids: encoder.encode(some, Mode.Data) }, encoder };
+  });
+  const lookups = lookupRunner(guard, () => call.readOptions());
+  const answers: (DocumentPermissions | null)[] = [];
+  for (const { request, encoder } of pages) {
+    const { reply } = await guard.core.callWithDatabase("permissions", request, lookups, { encoder });
+    for (const permitted of reply) answers.push(permitted && (await withValidators(call, permitted)));
+  }
+  return answers;
+}
+
+async function withValidators(call: Call, { forValidators, ...permitted }: Permitted): Promise<DocumentPermissions> {
+  if (!forValidators) return permitted;
+  const [lists, stored] = forValidators;
+  const issues = await issuesOfDeleting(call, lists, () => asRead(call.guard, stored.buffer));
+  return { ...permitted, delete: issues.length === 0 };
+}
+
+export async function canInsert(guard: Guard, document: unknown, given: unknown): Promise<boolean> {
+  const call = Call.of(guard, allowed("canInsert", given), captureForWrite(guard));
+  return (await issuesOfInserting(call, newDocument(call, document, "document"))).length === 0;
+}
+
+export async function explainInsert(guard: Guard, document: unknown, given: unknown): Promise<InsertExplanation> {
+  const call = Call.of(guard, allowed("explainInsert", given), captureForWrite(guard));
+  const fresh = newDocument(call, document, "document");
+  const { user, encoder } = call.payload;
+  const lookups = lookupRunner(guard, () => call.checkOptions());
+  const { reply } = await guard.core.callWithDatabase("explainInsert", user, lookups, {
+    encoder,
+    rows: rowOf(call, fresh),
+  });
+  const issues = await issuesOfInserting(call, fresh);
+  return { ...reply, create: issues.length === 0, issues };
+}
+
+async function issuesOfInserting(call: Call, fresh: NewDocument): Promise<Issues> {
+  try {
+    await checkNew(call, [fresh]);
+    return [];
+  } catch (error) {
+    if (!isRefusal(error)) throw error;
+    if (error instanceof AuthorizationError) return error.unauthorizedDocuments.flatMap(({ issues }) => issues);
+    return error.issues.map(({ path, message: issue }) =>
+      path.length > 0 ? { type: "field", field: path.join("."), issue } : { type: "document", issue },
+    );
+  }
+}
+
+export async function explainAccess(guard: Guard, id: unknown, given: unknown): Promise<AccessExplanation> {
+  const call = Call.of(guard, allowed("explainAccess", given), captureForRead(guard));
+  const lookups = lookupRunner(guard, () => call.readOptions());
+  const { user, encoder } = call.asker();
+  const request = { user, id: encoder.encode(id, Mode.Syntax) };
+  return (await guard.core.callWithDatabase("explainAccess", request, lookups, { encoder })).reply;
+}

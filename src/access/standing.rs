@@ -1,0 +1,88 @@
+//! What a user may do with one document, by the roles that it has.
+
+use super::{BoundRole, live};
+use crate::config::Role;
+use crate::config::mask::Mask;
+use crate::config::permissions::{Permissions, READ};
+use crate::filter::Filter;
+
+pub struct Standing<'a> {
+    /// Each with its index. There is at most one, unless the collection unites its roles.
+    pub held: Vec<(usize, &'a Role)>,
+    pub permissions: Permissions,
+    pub mask: Mask,
+}
+
+impl<'a> Standing<'a> {
+    pub fn new(roles: &[BoundRole<'a>], held: &[usize]) -> Self {
+        let held: Vec<_> = held.iter().map(|index| (*index, roles[*index].role)).collect();
+        let mut permissions = Permissions::default();
+        held.iter().for_each(|(_, role)| permissions.unite(&role.permissions));
+        Standing { held, mask: permissions.mask(), permissions }
+    }
+
+    pub fn roles(&self) -> impl Iterator<Item = &'a Role> {
+        self.held.iter().map(|(_, role)| *role)
+    }
+
+    pub fn indexes(&self) -> Vec<usize> {
+        self.those(|_, _| true)
+    }
+
+    /// The indexes of the roles that pass.
+    pub fn those(&self, test: impl Fn(usize, &Role) -> bool) -> Vec<usize> {
+        self.held.iter().filter(|(index, role)| test(*index, role)).map(|(index, _)| *index).collect()
+    }
+
+    /// The roles that could take it from a document.
+    fn rivals<'r, 'b>(&self, roles: &'r [BoundRole<'b>]) -> impl Iterator<Item = &'r BoundRole<'b>> {
+        let end =
+            self.held.first().filter(|(_, role)| !role.is_united).map_or(roles.len(), |(index, _)| *index);
+        live(&roles[..end]).filter(|bound| !bound.role.is_united || bound.role.is_ban())
+    }
+
+    /// Its own roles and their rivals.
+    pub fn deciding<'r, 'b>(&self, roles: &'r [BoundRole<'b>]) -> impl Iterator<Item = &'r BoundRole<'b>> {
+        self.rivals(roles).chain(self.held.iter().map(|(index, _)| &roles[*index]))
+    }
+
+    /// Holds for the documents that have at least these roles.
+    pub fn condition(&self, roles: &[BoundRole]) -> Filter {
+        let own = self.held.iter().map(|(index, _)| roles[*index].holds());
+        Filter::and(own.chain([Filter::or(self.rivals(roles).map(BoundRole::holds)).negated()]))
+    }
+
+    pub fn name(&self) -> Option<String> {
+        self.roles().next()?.name.clone()
+    }
+
+    pub fn can_read(&self) -> bool {
+        self.permissions.allows_any(READ)
+    }
+
+    /// A delete chooses its documents through the view, so it never reaches an invisible one.
+    pub fn can_delete(&self) -> bool {
+        self.can_read() && self.roles().any(|role| role.can_delete)
+    }
+
+    /// From the roles that could each grant some part of a write, to the lists in which one validator must agree.
+    pub fn needing_validators(
+        &self,
+        grants: impl IntoIterator<Item = Vec<usize>>,
+        has_validator: fn(&Role) -> bool,
+    ) -> Vec<Vec<usize>> {
+        let judging = self.those(|_, role| has_validator(role));
+        if judging.is_empty() {
+            return Vec::new();
+        }
+        let mut needed: Vec<_> =
+            grants.into_iter().filter(|roles| roles.iter().all(|role| judging.contains(role))).collect();
+        needed.sort();
+        needed.dedup();
+        needed
+    }
+
+    pub fn delete_validators(&self) -> Vec<Vec<usize>> {
+        self.needing_validators([self.those(|_, role| role.can_delete)], |role| role.has_delete_validator)
+    }
+}

@@ -1,0 +1,214 @@
+//! Why a role does not hold for a document. The planner's own stages decide the relations, and the write check's
+//! evaluator decides the filters.
+
+use super::explain::Explainer;
+use super::lookalikes::{Side, lookalikes, note};
+use crate::access::BoundRole;
+use crate::access::lookups::Step;
+use crate::config::Relation;
+use crate::error::Result;
+use crate::expression::keys::{keys_of, values_of};
+use crate::filter::bind::OnUnknown;
+use crate::filter::evaluate::Matcher;
+use crate::filter::walk::Part;
+use crate::filter::{Filter, RelationId, Test};
+use crate::value::Value;
+use crate::write::judge::Subject;
+use bson::{Bson, Document};
+
+/// How far up a tree to look for a value of the wrong type.
+const MOST_ANCESTORS: usize = 32;
+
+impl<'a> Explainer<'a, '_> {
+    /// Nothing if it holds.
+    pub(super) fn failure(&mut self, bound: &BoundRole<'a>, subject: &Subject) -> Step<Option<String>> {
+        if let Some((condition, note)) =
+            self.failed_condition(&bound.role.filter, bound.role.on_unknown(), &subject.document)?
+        {
+            return Ok(Some(format!("filter fails at {condition}{}", note.unwrap_or_default())));
+        }
+        let failed = bound.relations.iter().find(|id| !subject.is_related(**id));
+        let reason = |id: &RelationId| {
+            let hop = self.access.relation(*id).config.label();
+            Ok(format!("{hop}: {}", self.failed_hop(*id, &subject.document)?))
+        };
+        failed.map(reason).transpose()
+    }
+
+    /// With a note on types, if there is cause for one.
+    fn failed_condition(
+        &self,
+        filter: &Filter,
+        on_unknown: OnUnknown,
+        document: &Document,
+    ) -> Result<Option<(String, Option<String>)>> {
+        for part in filter.conjuncts() {
+            let bound = self.access.payload.bind(part, on_unknown)?;
+            if !Matcher::new(&bound, self.slots)?.matches(document) {
+                let remark = if bound == Filter::FALSE {
+                    ", which no document can pass with this payload"
+                } else {
+                    ""
+                };
+                let note = part.leaves().into_iter().find_map(|leaf| note(&self.sides(leaf, document)));
+                return Ok(Some((format!("{}{remark}", self.access.policy.describe(part)), note)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// What one test compares.
+    fn sides(&self, leaf: &Filter, document: &Document) -> Vec<Side> {
+        let stored = |field: &str| {
+            (field.to_owned(), values_of(document, field).into_iter().flat_map(scalars).collect())
+        };
+        let side = |operand: &Value| {
+            if let Value::Field(field) = operand {
+                return stored(field);
+            }
+            let symbols = &self.access.policy.symbols;
+            let name =
+                operand.placeholders().next().map(|index| format!("%%{}", symbols.placeholders[index]));
+            let value =
+                self.access.payload.fill_with_nulls(operand).and_then(|filled| self.slots.resolve(&filled));
+            (name.unwrap_or("the role's value".to_owned()), value.iter().flat_map(scalars).collect())
+        };
+        let mut sides = Vec::new();
+        leaf.walk(&mut |part, _| match part {
+            Part::Path(field) => sides.push(stored(field)),
+            Part::Operand(operand) => sides.push(side(operand)),
+            Part::Comparison(index) => {
+                sides.extend(self.access.policy.symbols.comparisons[index].operands().map(side))
+            }
+        });
+        sides
+    }
+
+    /// Follows one target, the one that comes closest, to where it fails.
+    fn failed_hop(&mut self, id: RelationId, document: &Document) -> Step<String> {
+        let relation = self.access.relation(id).config;
+        if let Some(pair) = relation.pairs.iter().find(|pair| keys_of(document, &pair.local).is_empty()) {
+            return Ok(format!("{} is missing, null or empty", pair.local));
+        }
+        let roles = self.access.bind_roles(self.access.policy.deciding_roles(relation))?;
+        let passing =
+            Filter::and([relation.links_to(document), self.access.relation(id).target_filter.clone()]);
+        let Some(target) = self.one(&relation.target, passing, &roles)? else {
+            return self.no_target(relation, document);
+        };
+        let mut failures = Vec::new();
+        for bound in &roles {
+            match self.failure(bound, &target)? {
+                None if relation.accepts(bound.role) && bound.role.is_united => {}
+                None => {
+                    return Ok(format!(
+                        "its role there is \"{}\", which targetRoles does not name",
+                        bound.role.label()
+                    ));
+                }
+                Some(failure) if relation.accepts(bound.role) => {
+                    failures.push(format!("\"{}\" ({failure})", bound.role.label()))
+                }
+                Some(_) => {}
+            }
+        }
+        Ok(format!("no role of targetRoles holds there: {}", failures.join(", ")))
+    }
+
+    fn no_target(&mut self, relation: &Relation, document: &Document) -> Step<String> {
+        let Some(linked) = self.one(&relation.target, relation.links_to(document), &[])? else {
+            let pairs: Vec<_> =
+                relation.pairs.iter().map(|pair| (pair.local.as_str(), pair.target.as_str())).collect();
+            let note = self.note_on_keys(&relation.target, &pairs, document)?.unwrap_or_default();
+            let lack = if pairs.is_empty() { "exists" } else { "has that key" };
+            return Ok(format!("no document of {} {lack}{note}", relation.target));
+        };
+        let failed = self.failed_condition(&relation.target_filter, relation.on_unknown, &linked.document)?;
+        let (condition, mut note) = failed.unwrap_or_default();
+        if note.is_none() {
+            note = self.note_on_filter(relation, document)?;
+        }
+        let mut above = "";
+        if let Some(tree) = relation.tree() {
+            above = ", and no ancestor passes it";
+            if note.is_none() {
+                note = self.note_on_ancestors(relation, tree, linked.document)?;
+            }
+        }
+        Ok(format!("targetFilter fails at {condition}{above}{}", note.unwrap_or_default()))
+    }
+
+    /// Looks for a target whose key differs only in type. Each pair is a field of `document` and one of the target.
+    pub(super) fn note_on_keys(
+        &mut self,
+        target: &str,
+        pairs: &[(&str, &str)],
+        document: &Document,
+    ) -> Step<Option<String>> {
+        let loosely =
+            |(local, field): &(&str, &str)| Filter::field(field, with_lookalikes(keys_of(document, local)));
+        let found = self.one(target, Filter::and(pairs.iter().map(loosely)), &[])?;
+        let side =
+            |name: String, document, field| (name, keys_of(document, field).into_iter().cloned().collect());
+        Ok(found.as_ref().and_then(|found| {
+            pairs.iter().find_map(|(local, field)| {
+                note(&[
+                    side(local.to_string(), document, local),
+                    side(format!("{target}.{field}"), &found.document, field),
+                ])
+            })
+        }))
+    }
+
+    /// Many targets can share a key, and the one that was meant is seldom the first.
+    fn note_on_filter(&mut self, relation: &Relation, document: &Document) -> Step<Option<String>> {
+        let bound = self.access.payload.bind(&relation.target_filter, relation.on_unknown)?;
+        let loose = bound.substitute(&|leaf| {
+            let Filter::Field(field, test) = leaf else { return None };
+            Some(Filter::field(field, with_lookalikes(&self.slots.resolve_all(test.listed_values()?).ok()?)))
+        });
+        let Some(meant) =
+            self.one(&relation.target, Filter::and([relation.links_to(document), loose]), &[])?
+        else {
+            return Ok(None);
+        };
+        Ok(self
+            .failed_condition(&relation.target_filter, relation.on_unknown, &meant.document)?
+            .and_then(|(_, note)| note))
+    }
+
+    fn note_on_ancestors(
+        &mut self,
+        relation: &Relation,
+        (key, parent): (&str, &str),
+        mut child: Document,
+    ) -> Step<Option<String>> {
+        for _ in 0..MOST_ANCESTORS {
+            let is_parent = Filter::field(key, Test::In(keys_of(&child, parent).into_iter().collect()));
+            let Some(ancestor) = self.one(&relation.target, is_parent, &[])? else {
+                return self.note_on_keys(&relation.target, &[(parent, key)], &child);
+            };
+            child = ancestor.document;
+            if let Some((_, Some(note))) =
+                self.failed_condition(&relation.target_filter, relation.on_unknown, &child)?
+            {
+                return Ok(Some(note));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn with_lookalikes<'v>(values: impl IntoIterator<Item = &'v Bson>) -> Test {
+    let all: Vec<Bson> =
+        values.into_iter().flat_map(|value| lookalikes(value).into_iter().chain([value.clone()])).collect();
+    Test::In(all.iter().collect())
+}
+
+fn scalars(value: &Bson) -> Vec<Bson> {
+    match value {
+        Bson::Array(items) => items.iter().flat_map(scalars).collect(),
+        Bson::Document(fields) => fields.values().flat_map(scalars).collect(),
+        other => vec![other.clone()],
+    }
+}

@@ -1,0 +1,99 @@
+//! Checks one entry of a role's `collection`.
+
+use super::properties::{
+    INVALID, MOST_PARTS, Object, SchemaKeys, collection_name, require_in_schema, string, strings,
+};
+use super::{Pair, Relation};
+use crate::error::{Result, child};
+use crate::filter::Filter;
+use crate::filter::bind::OnUnknown;
+use crate::path;
+use crate::value::Value;
+
+const MOST_PAIRS: usize = 8;
+
+pub fn relation(
+    config: &Value,
+    at: &str,
+    keys: SchemaKeys,
+    on_unknown: OnUnknown,
+    filter: impl FnOnce(&Value, &str) -> Result<Filter>,
+) -> Result<Relation> {
+    let known = [
+        "target",
+        "targetFilter",
+        "targetField",
+        "targetFieldArrayPath",
+        "localField",
+        "parentField",
+        "targetRoles",
+    ];
+    let config = Object::new(config, at, &known)?;
+    let invalid = |property: &str, problem: &str| Err(INVALID.at(&child(at, property), problem));
+    let target = config.required("target", collection_name)?;
+    let target_roles = config.optional("targetRoles", strings)?;
+    let target_filter = match config.optional("targetFilter", filter)? {
+        None if target_roles.is_none() => {
+            return invalid("targetFilter", "it is required, unless targetRoles is given");
+        }
+        filter => filter.unwrap_or(Filter::TRUE),
+    };
+    let array_path = config.optional("targetFieldArrayPath", relation_path)?.unwrap_or_default();
+    let (targets, locals) = (config.required("targetField", paths)?, config.required("localField", paths)?);
+    locals.iter().try_for_each(|(local, at)| require_in_schema(path::root(local), at, keys))?;
+    let parent_path = config.optional("parentField", relation_path)?;
+    if targets.len() != locals.len() {
+        return invalid("localField", "it must name as many fields as targetField");
+    }
+    if targets.len() != 1 && !array_path.is_empty() {
+        let problem = "it needs exactly one targetField: several would match on one target, and not in one element. \
+                       Keep the elements in a collection of their own";
+        return invalid("targetFieldArrayPath", problem);
+    }
+    let pair = |((local, _), (target, _)): ((String, String), (String, String))| Pair {
+        local,
+        target: path::join(&array_path, &target),
+    };
+    let pairs = locals.into_iter().zip(targets).map(pair).collect();
+    let relation = Relation { target, target_filter, on_unknown, pairs, parent_path, target_roles };
+    match (&relation.parent_path, relation.target_path()) {
+        (Some(_), None) => invalid("parentField", "it needs exactly one targetField to lead to"),
+        (Some(parent), Some(key)) if parent == key => {
+            invalid("parentField", "it must differ from targetField")
+        }
+        (Some(_), _) if relation.target_roles.is_some() => invalid(
+            "parentField",
+            "it cannot stand beside targetRoles. Give parentField to the target's own role, and name that role here",
+        ),
+        _ => Ok(relation),
+    }
+}
+
+/// One path or a list of them, each with its place in the config.
+fn paths(value: &Value, at: &str) -> Result<Vec<(String, String)>> {
+    let placed = |value, at: String| Ok((relation_path(value, &at)?, at));
+    match value.as_array() {
+        None => Ok(vec![placed(value, at.to_owned())?]),
+        Some(items) if items.len() > MOST_PAIRS => {
+            Err(INVALID.at(at, format!("a key can have at most {MOST_PAIRS} fields")))
+        }
+        Some(items) => {
+            items.iter().enumerate().map(|(index, item)| placed(item, format!("{at}[{index}]"))).collect()
+        }
+    }
+}
+
+fn relation_path(value: &Value, at: &str) -> Result<String> {
+    let field = string(value, at)?;
+    match path::fault(&field) {
+        Some(fault) => Err(INVALID.at(at, fault)),
+        None if field.starts_with("%%") => Err(INVALID.at(at, "a placeholder cannot be a field name")),
+        None if path::has_numeric_part(&field) => {
+            Err(INVALID.at(at, "a relation's field cannot have a numeric part; arrays match by any element"))
+        }
+        None if field.split('.').count() > MOST_PARTS => {
+            Err(INVALID.at(at, format!("a relation's field can have at most {MOST_PARTS} parts")))
+        }
+        None => Ok(field),
+    }
+}

@@ -1,0 +1,76 @@
+//! Reads the properties of a config's objects.
+
+use crate::error::{Code, Error, Result, child, unknown};
+use crate::path;
+use crate::value::Value;
+use std::collections::BTreeMap;
+
+pub const INVALID: Code = Code::InvalidConfig;
+/// Of a path that an expression follows through arrays. Each nests deeper, and the server allows only so much.
+pub const MOST_PARTS: usize = 8;
+
+/// The fields of each object of a schema that shows them, by its path. The document's is empty.
+pub type SchemaKeys<'a> = &'a BTreeMap<String, Vec<String>>;
+
+pub fn require_in_schema(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
+    let mut parent = String::new();
+    for part in field.split('.').filter(|_| field != "_id") {
+        if let Some(known) = keys.get(&parent).filter(|known| !known.iter().any(|key| key == part)) {
+            return Err(INVALID.at(at, format!("the schema lacks it: {}", unknown("field", part, known))));
+        }
+        parent = path::join(&parent, part);
+    }
+    Ok(())
+}
+
+pub fn collection_name(value: &Value, at: &str) -> Result<String> {
+    let name = string(value, at)?;
+    if name.contains(['$', '\0']) {
+        return Err(INVALID.at(at, "a collection's name cannot hold $ or NUL"));
+    }
+    Ok(name)
+}
+
+pub fn string(value: &Value, at: &str) -> Result<String> {
+    let text = value.as_str().filter(|text| !text.is_empty());
+    text.map(str::to_owned).ok_or_else(|| value.mismatch(INVALID, at, "a non-empty string"))
+}
+
+pub fn strings(value: &Value, at: &str) -> Result<Vec<String>> {
+    let items = value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of strings"))?;
+    items.iter().enumerate().map(|(index, item)| string(item, &format!("{at}[{index}]"))).collect()
+}
+
+pub fn boolean(value: &Value, at: &str) -> Result<bool> {
+    if let Value::Bool(flag) = value { Ok(*flag) } else { Err(value.mismatch(INVALID, at, "true or false")) }
+}
+
+/// An object of the config whose property names have been checked.
+pub struct Object<'a> {
+    value: &'a Value,
+    pub at: String,
+}
+
+impl<'a> Object<'a> {
+    pub fn new(value: &'a Value, at: &str, known: &[&str]) -> Result<Self> {
+        value.require_properties(INVALID, at, known)?;
+        Ok(Object { value, at: at.to_owned() })
+    }
+
+    pub fn optional<T>(
+        &self,
+        key: &str,
+        read: impl FnOnce(&'a Value, &str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.value.get(key).map(|value| read(value, &child(&self.at, key))).transpose()
+    }
+
+    pub fn required<T>(&self, key: &str, read: impl FnOnce(&'a Value, &str) -> Result<T>) -> Result<T> {
+        let missing = || -> Error { INVALID.at(&child(&self.at, key), "it is required") };
+        self.optional(key, read)?.ok_or_else(missing)
+    }
+
+    pub fn object(&self, key: &str, known: &[&str]) -> Result<Option<Object<'a>>> {
+        self.optional(key, |value, at| Object::new(value, at, known))
+    }
+}

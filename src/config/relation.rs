@@ -1,0 +1,127 @@
+//! A role's condition on a document of another collection, and the keys by which the two are matched.
+
+use super::Role;
+use crate::error::{Code, Result};
+use crate::expression::keys::{ONLY_KEY, keys_of, part_name};
+use crate::filter::bind::OnUnknown;
+use crate::filter::{Comparator, Filter, Test};
+use crate::path;
+use crate::value::Value;
+use bson::{Bson, Document};
+use std::collections::BTreeSet;
+
+/// Arrays in the fields of one key multiply.
+const MOST_COMBINATIONS: usize = 10_000;
+
+#[derive(Debug, PartialEq)]
+pub struct Relation {
+    pub target: String,
+    pub target_filter: Filter,
+    /// Its role's.
+    pub on_unknown: OnUnknown,
+    /// With several, a key is an object with a value of each. With none, all documents and targets share one key.
+    pub pairs: Vec<Pair>,
+    /// It makes the targets a tree, in which each inherits from its ancestors. There is then one pair, and no `target_roles`.
+    pub parent_path: Option<String>,
+    pub target_roles: Option<Vec<String>>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Pair {
+    pub local: String,
+    /// `targetField`, under `targetFieldArrayPath`.
+    pub target: String,
+}
+
+impl Relation {
+    pub fn single(&self) -> Option<&Pair> {
+        if let [only] = &self.pairs[..] { Some(only) } else { None }
+    }
+
+    /// The `localField`, if there is exactly one.
+    pub fn local_path(&self) -> Option<&str> {
+        self.single().map(|pair| pair.local.as_str())
+    }
+
+    pub fn target_path(&self) -> Option<&str> {
+        self.single().map(|pair| pair.target.as_str())
+    }
+
+    /// The target's key and parent.
+    pub fn tree(&self) -> Option<(&str, &str)> {
+        self.target_path().zip(self.parent_path.as_deref())
+    }
+
+    pub fn local_roots(&self) -> impl Iterator<Item = &str> {
+        self.pairs.iter().map(|pair| path::root(&pair.local))
+    }
+
+    /// The root fields of a target that decide whether it qualifies, its own role aside.
+    pub fn target_roots(&self) -> BTreeSet<&str> {
+        let paths = self.pairs.iter().map(|pair| &pair.target).chain(&self.parent_path);
+        paths.map(|field| path::root(field)).chain(self.target_filter.roots()).collect()
+    }
+
+    /// Whether `targetRoles` names this role of the target.
+    pub fn accepts(&self, role: &Role) -> bool {
+        self.target_roles.iter().flatten().any(|name| Some(name) == role.name.as_ref())
+    }
+
+    pub fn keys_of(&self, document: &Document) -> Result<Vec<Bson>> {
+        let lists: Vec<Vec<&Bson>> = self.pairs.iter().map(|pair| keys_of(document, &pair.local)).collect();
+        match &lists[..] {
+            [] => return Ok(vec![ONLY_KEY.into()]),
+            [only] => return Ok(only.iter().copied().cloned().collect()),
+            _ if lists.iter().fold(1, |count, list| list.len().saturating_mul(count)) > MOST_COMBINATIONS => {
+                return Err(
+                    Code::TooLarge.at("", "the arrays in a relation's fields make more than 10,000 keys")
+                );
+            }
+            _ => {}
+        }
+        let mut keys = vec![Document::new()];
+        for (index, list) in lists.iter().enumerate() {
+            let longer = |key: &Document, value: &Bson| {
+                key.clone().into_iter().chain([(part_name(index), value.clone())]).collect()
+            };
+            keys = keys.iter().flat_map(|key| list.iter().map(move |value| longer(key, value))).collect();
+        }
+        Ok(keys.into_iter().map(Bson::Document).collect())
+    }
+
+    /// Holds for the documents that have one of these keys.
+    pub fn has_one_of(&self, keys: Vec<Value>) -> Filter {
+        let has_part = |(pair, (_, value)): (&Pair, &(String, Value))| {
+            Filter::field(&pair.local, Test::Compare(Comparator::Eq, value.clone()))
+        };
+        let has_key = |key: &Value| match key.as_doc().filter(|parts| parts.len() == self.pairs.len()) {
+            Some(parts) => Filter::and(self.pairs.iter().zip(parts).map(has_part)),
+            None => Filter::FALSE,
+        };
+        match &self.pairs[..] {
+            [] => Filter::Const(!keys.is_empty()),
+            [only] => Filter::field(&only.local, Test::In(keys.into())),
+            _ => Filter::or(keys.iter().map(has_key)),
+        }
+    }
+
+    /// Holds for the targets that share a key with the document.
+    pub fn links_to(&self, document: &Document) -> Filter {
+        let shares = |pair: &Pair| {
+            Filter::field(&pair.target, Test::In(keys_of(document, &pair.local).into_iter().collect()))
+        };
+        Filter::and(self.pairs.iter().map(shares))
+    }
+
+    /// As in `projectID -> projects._id`.
+    pub fn label(&self) -> String {
+        let list = |side: fn(&Pair) -> &str| self.pairs.iter().map(side).collect::<Vec<_>>().join(", ");
+        let (local, target) = (list(|pair| &pair.local), list(|pair| &pair.target));
+        let up = self.parent_path.as_ref().map(|parent| format!(", up by {parent}")).unwrap_or_default();
+        match self.pairs.len() {
+            0 => format!("any of {}", self.target),
+            1 => format!("{local} -> {}.{target}{up}", self.target),
+            _ => format!("({local}) -> {}.({target})", self.target),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The keys of a document and of a target, however many fields a relation has.
+
+use super::Emitter;
+use super::key_sets::key_set;
+use crate::config::Pair;
+use crate::expression::keys::{ONLY_KEY, combinations, keys_among, keys_at, part_name};
+use crate::expression::{all_of, any, bind, if_else, values_at};
+use crate::filter::RelationId;
+use crate::plan::node::Search;
+use crate::value::{Value, doc, list};
+
+/// Arrays in the fields of one key multiply. A document with more keys than this is not spelled out.
+const MOST_COMBINED: i32 = 64;
+
+/// In place of a document's keys, where they are too many.
+fn too_many_keys() -> Value {
+    doc! { "$literal" => list![!ONLY_KEY] }
+}
+
+impl Emitter<'_> {
+    /// For rows that hold the document under `prefix`. It can be [`too_many_keys`].
+    pub(super) fn own_keys(&self, id: RelationId, prefix: &str) -> Value {
+        match &self.relation(id).pairs[..] {
+            [] => list![ONLY_KEY],
+            [only] => keys_at(prefix, &only.local),
+            pairs => with_lists(
+                pairs,
+                |pair| keys_at(prefix, &pair.local),
+                |lists| if_else(are_few(lists), combinations(lists), too_many_keys()),
+            ),
+        }
+    }
+
+    /// Of the target that a row is. Under one field, they come with values that are no keys.
+    pub(super) fn target_values(&self, id: RelationId) -> Value {
+        match &self.relation(id).pairs[..] {
+            [] => list![ONLY_KEY],
+            [only] => values_at("", &only.target),
+            pairs => with_lists(pairs, |pair| keys_at("", &pair.target), combinations),
+        }
+    }
+
+    /// The keys among values that were gathered from the relation's targets.
+    pub(super) fn keys_among(&self, id: RelationId, values: Value) -> Value {
+        match self.relation(id).target_path() {
+            Some(field) => keys_among(values, field),
+            None => values,
+        }
+    }
+
+    /// Whether the row's key set has a key of the document under `prefix`.
+    pub(super) fn is_held(&self, id: RelationId, prefix: &str, search: Search) -> Value {
+        let held = key_set(id);
+        match &self.relation(id).pairs[..] {
+            [] => doc! { "$in" => list![ONLY_KEY, held] },
+            [only] => search.finds(values_at(prefix, &only.local), &held, None),
+            pairs => with_lists(
+                pairs,
+                |pair| values_at(prefix, &pair.local),
+                |lists| {
+                    let has_part = |(index, values)| doc! { "$in" => list![format!("$$this.{}", part_name(index)), values] };
+                    let by_each_held =
+                        any(held.as_str().into(), all_of(lists.iter().enumerate().map(has_part)));
+                    if_else(are_few(lists), search.finds(combinations(lists), &held, None), by_each_held)
+                },
+            ),
+        }
+    }
+
+    /// Whether [`Emitter::own_keys`] spells them out.
+    pub(super) fn are_spelled_out(&self, id: RelationId, prefix: &str) -> Value {
+        match &self.relation(id).pairs[..] {
+            [] | [_] => true.into(),
+            pairs => with_lists(pairs, |pair| keys_at(prefix, &pair.local), are_few),
+        }
+    }
+}
+
+/// `body` is given a variable for the list of each pair.
+fn with_lists(pairs: &[Pair], list: impl Fn(&Pair) -> Value, body: impl FnOnce(&[String]) -> Value) -> Value {
+    let names: Vec<String> = (0..pairs.len()).map(|index| format!("$$lists.{}", part_name(index))).collect();
+    bind("lists", by_part(pairs, list), body(&names))
+}
+
+/// An object with a value for each pair.
+pub fn by_part(pairs: &[Pair], value: impl Fn(&Pair) -> Value) -> Value {
+    Value::object(pairs.iter().enumerate().map(|(index, pair)| (part_name(index), value(pair))))
+}
+
+fn are_few(lists: &[String]) -> Value {
+    let sizes: Value =
+        lists.iter().map(|values| doc! { "$max" => list![doc! { "$size" => values }, 1] }).collect();
+    doc! { "$lte" => list![doc! { "$multiply" => sizes }, MOST_COMBINED] }
+}

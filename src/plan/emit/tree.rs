@@ -1,0 +1,143 @@
+//! Follows `parentField`: up from some keys to learn which the user holds, or down from those that the user is given.
+//!
+//! `$graphLookup` would follow a null to every target that lacks the field, and a regular expression to all that match it.
+//! So only targets whose key and parent hold nothing but keys are links of the tree. Others inherit nothing.
+
+use super::Emitter;
+use super::stage::{Join, replace_with};
+use crate::error::{Error, Result};
+use crate::expression::keys::{is_key, keys_among, keys_at};
+use crate::expression::{any, any_of, bind, flattened, if_else, is_exactly_among, negation, values_at};
+use crate::filter::{Filter, RelationId};
+use crate::plan::node::Plan;
+use crate::plan::row::{self, FOUND, KEY, KEY_LIST, LAST_KEYS, LINKS, PARENT};
+use crate::value::{Value, doc, list};
+
+impl Emitter<'_> {
+    pub(super) fn tree(&self, id: RelationId) -> Result<(&str, &str)> {
+        self.relation(id).tree().ok_or_else(|| Error::internal("a relation without parentField is followed"))
+    }
+
+    /// Stages that put those of the array `asked` that the user holds `into` the row. `targets` is as in a probe.
+    pub(super) fn held_in_tree(
+        &self,
+        id: RelationId,
+        targets: &Plan,
+        asked: Value,
+        among: &Filter,
+        into: &str,
+    ) -> Result<Vec<Value>> {
+        let (target, (key, parent)) = (&self.relation(id).target, self.tree(id)?);
+        let restriction = doc! { "$and" => list![is_link(key, parent), among.to_query()] };
+        // A plain field's value is left as it is, since most are no arrays.
+        let value = |field: &str| {
+            if field.contains('.') { values_at("$link.", field) } else { format!("$$link.{field}").into() }
+        };
+        let links = doc! { "$map" => doc! { "input" => row::read(LINKS), "as" => "link", "in" => doc! { KEY => value(key), PARENT => value(parent) } } };
+        let parents = elements(row::read(&format!("{LINKS}.{PARENT}")).into());
+        let given = [self.stages(targets)?, vec![replace_with(doc! { KEY => keys_at("", key) })]].concat();
+        let inherited = self.with_heirs(flattened(list![], row::read(&format!("{into}.{KEY}")).into()), key);
+        let held = doc! { "$filter" => doc! { "input" => &asked, "cond" => self.is_among("$$this".into(), "$$held") } };
+        Ok(vec![
+            following(target, asked.clone(), (parent, key), restriction, LINKS),
+            doc! { "$set" => doc! { LINKS => links } },
+            doc! { "$set" => doc! { into => doc! { "$concatArrays" => list![asked, parents] } } },
+            Join::new(target, Some((into, key)), given, into).stage(),
+            doc! { "$set" => doc! { into => bind("held", inherited, held), LINKS => "$$REMOVE" } },
+        ])
+    }
+
+    /// The keys, and those of the row's links that descend from them. Each step adds some, or ends the search.
+    fn with_heirs(&self, keys: Value, key: &str) -> Value {
+        let (all, last, parent) =
+            (format!("$$state.{KEY_LIST}"), format!("$$state.{LAST_KEYS}"), format!("$$link.{PARENT}"));
+        let is_child = if_else(
+            doc! { "$isArray" => &parent },
+            any(parent.as_str().into(), self.is_among("$$this".into(), &last)),
+            self.is_among(parent.as_str().into(), &last),
+        );
+        let children =
+            doc! { "$filter" => doc! { "input" => row::read(LINKS), "as" => "link", "cond" => is_child } };
+        let found = bind("children", children, format!("$$children.{KEY}").into());
+        let found = if key == "_id" { found } else { elements(found) };
+        let new = match self.access.is_collated {
+            true => {
+                doc! { "$filter" => doc! { "input" => found, "cond" => negation(self.is_among("$$this".into(), &all)) } }
+            }
+            false => doc! { "$setDifference" => list![found, &all] },
+        };
+        let next = bind(
+            "new",
+            new,
+            doc! { KEY_LIST => doc! { "$concatArrays" => list![&all, "$$new"] }, LAST_KEYS => "$$new" },
+        );
+        let step =
+            bind("state", "$$value".into(), if_else(doc! { "$size" => &last }, next, "$$state".into()));
+        let steps = doc! { "$range" => list![0, doc! { "$size" => row::read(LINKS) }] };
+        let start = bind("given", keys, doc! { KEY_LIST => "$$given", LAST_KEYS => "$$given" });
+        let end = doc! { "$reduce" => doc! { "input" => steps, "initialValue" => start, "in" => step } };
+        bind("end", end, format!("$$end.{KEY_LIST}").into())
+    }
+
+    fn is_among(&self, value: Value, members: &str) -> Value {
+        if self.access.is_collated {
+            is_exactly_among(value, members.into())
+        } else {
+            doc! { "$in" => list![value, members] }
+        }
+    }
+
+    pub(super) fn descendants(&self, id: RelationId) -> Result<Vec<Value>> {
+        let (target, (key, parent)) = (&self.relation(id).target, self.tree(id)?);
+        let given = || Value::from(row::read(KEY_LIST));
+        let found = match key {
+            "_id" => row::read(&format!("{FOUND}._id")).into(),
+            _ => flattened(
+                list![],
+                doc! { "$map" => doc! { "input" => row::read(FOUND), "as" => "link", "in" => values_at("$link.", key) } },
+            ),
+        };
+        Ok(vec![
+            replace_with(doc! { KEY_LIST => keys_among(given(), key) }),
+            following(target, given(), (key, parent), is_link(key, parent), FOUND),
+            replace_with(doc! { KEY_LIST => doc! { "$setUnion" => list![given(), found] } }),
+        ])
+    }
+}
+
+fn following(target: &str, start: Value, (from, to): (&str, &str), restriction: Value, into: &str) -> Value {
+    doc! { "$graphLookup" => doc! {
+        "from" => target,
+        "startWith" => start,
+        "connectFromField" => from,
+        "connectToField" => to,
+        "restrictSearchWithMatch" => restriction,
+        "as" => into,
+    } }
+}
+
+/// As a query. Its expression runs only for the types that can be or hold something other than a key.
+pub fn is_link(key: &str, parent: &str) -> Value {
+    let holds_other = |field: &str, may_be_null: bool| {
+        let types = ["null", "undefined", "regex", "minKey", "object", "array"]
+            .into_iter()
+            .skip(usize::from(may_be_null));
+        let is_null = if may_be_null {
+            doc! { "$eq" => list!["$$this", Value::Null] }
+        } else {
+            false.into()
+        };
+        let has_other = any(values_at("", field), negation(any_of([is_null, is_key("$$this")])));
+        doc! { field => doc! { "$type" => types.collect::<Value>() }, "$expr" => has_other }
+    };
+    doc! { "$nor" => list![holds_other(key, false), holds_other(parent, true)] }
+}
+
+/// The values, with the elements of each array in its place.
+fn elements(values: Value) -> Value {
+    let kind = |is_array: bool| {
+        let test = doc! { "$isArray" => "$$this" };
+        doc! { "$filter" => doc! { "input" => "$$values", "cond" => if is_array { test } else { negation(test) } } }
+    };
+    bind("values", values, flattened(kind(false), kind(true)))
+}
