@@ -4,12 +4,12 @@ import { documentsFirst, heldKeys, keysFirst, lookupPerDocument } from "./rivals
 import { owner, ROLE_SETS, TWO_HOPS } from "./roles.mjs";
 import { TENANT_CONFIG, TENANT_USERS } from "./tenants.mjs";
 
-const PAGE = { sort: { createdAt: -1 }, limit: 20 };
+export const PAGE = { sort: { createdAt: -1 }, limit: 20 };
 /** For a guarded read, against the best rival. */
 const [ONE_ROLE, SEVERAL_ROLES] = [1.25, 1.5];
 
 /** A read through `pipeline()`, whose own time counts, and through the guarded collection. */
-function ourWays(compile, { db, config, name, user, query }) {
+export function ourWays(compile, { db, config, name, user, query }) {
   const [policy, payload] = [compile(config), { user: { id: user } }];
   const run = (asked) =>
     db

@@ -11,6 +11,7 @@ import { compile } from "rolepipe";
 import { scratchDatabase } from "../scripts/mongod.mjs";
 import { assetWorkload } from "./assets.mjs";
 import { chart } from "./chart.mjs";
+import { fileCases, fileWorkload } from "./files.mjs";
 import { assetCases, tenantCases } from "./reads.mjs";
 import { Report, whole } from "./report.mjs";
 import { Sections } from "./sections.mjs";
@@ -52,7 +53,7 @@ try {
   sections.planning();
   const assetsBySize = [];
   let charted;
-  for (const size of options.sizes.split(",").map(Number)) {
+  for (const size of options.sizes.split(",").filter(Boolean).map(Number)) {
     const [assets, tenants] = [assetWorkload(size), tenantWorkload(size)];
     const [assetDb, tenantDb] = [await loaded("assets", size, assets), await loaded("tenants", size, tenants)];
     const tasks = `${whole(size)} tasks`;
@@ -68,6 +69,7 @@ try {
       await sections.writes(w, () => writeCases(client, assetDb.databaseName, assets.ownedBy, w));
   }
   if (assetsBySize.length > 1) await sections.growthWithSize(assetsBySize[0], assetsBySize.at(-1));
+  await sections.files(async () => fileCases(compile, await loaded("files", "tree", fileWorkload)));
   await sections.worstRequests(uri, scratch);
   sections.summary();
   if (options.write) {

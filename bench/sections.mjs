@@ -54,6 +54,18 @@ export class Sections {
     return results;
   }
 
+  async files(makeCases) {
+    const { report } = this;
+    const heads = ["best rival", "its ms", "guarded ÷ best", "`pipeline()` ÷ best"];
+    report.table("First pages of 200,000 files", "roles", "user", ...heads);
+    if (!this.only.test(report.title)) return;
+    for (const one of await makeCases()) {
+      const { ms, best } = await race(one);
+      const ratios = [report.atMost(1.5, ms.guarded / ms[best], label(one)), figure(ms.pipeline / ms[best])];
+      report.row(one.roles, one.user, code(best), figure(ms[best]), ...ratios);
+    }
+  }
+
   /** Each pair is one read under two conditions, the costlier first. */
   async #growth(title, heads, pairs) {
     const { report } = this;

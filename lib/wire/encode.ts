@@ -131,11 +131,16 @@ export class Encoder {
 
   /**
    * Lists of stored values, each as one slot whose text tells only that it is not empty. Gives nothing unless all are plain
-   * values that go back to the server as they came. Keys of several fields have a slot for each.
+   * values that go back to the server as they came. Keys of several fields have a slot for each distinct part.
    */
   encodeLists(lists: unknown[][]): string | undefined {
     if (!lists.every((list) => list.every(isPlainValue) || list.every(isCombinedKey))) return undefined;
-    const part = (value: unknown): string => this.#slot(value, typeof value === "string" ? Kind.Text : Kind.Other);
+    const slots = new Map<string, string>();
+    const part = (value: unknown): string => {
+      const bytes = typeof value === "string" ? `"${value}` : Buffer.from(serialize({ value })).toString("hex");
+      if (!slots.has(bytes)) slots.set(bytes, this.#slot(value, typeof value === "string" ? Kind.Text : Kind.Other));
+      return slots.get(bytes)!;
+    };
     const spelledOut = (key: unknown): string =>
       `,${docText(Object.entries(key as object).map(([name, value]) => [name, part(value)]))}`;
     const text = (list: unknown[]): string =>

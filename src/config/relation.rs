@@ -12,6 +12,8 @@ use std::collections::BTreeSet;
 
 /// Arrays in the fields of one key multiply.
 const MOST_COMBINATIONS: usize = 10_000;
+/// Keeps the grouping of keys linear. A key that misses its group only makes another branch.
+const MOST_SEARCHED_GROUPS: usize = 256;
 
 #[derive(Debug, PartialEq)]
 pub struct Relation {
@@ -91,17 +93,13 @@ impl Relation {
 
     /// Holds for the documents that have one of these keys.
     pub fn has_one_of(&self, keys: Vec<Value>) -> Filter {
-        let has_part = |(pair, (_, value)): (&Pair, &(String, Value))| {
-            Filter::field(&pair.local, Test::Compare(Comparator::Eq, value.clone()))
-        };
-        let has_key = |key: &Value| match key.as_doc().filter(|parts| parts.len() == self.pairs.len()) {
-            Some(parts) => Filter::and(self.pairs.iter().zip(parts).map(has_part)),
-            None => Filter::FALSE,
-        };
         match &self.pairs[..] {
             [] => Filter::Const(!keys.is_empty()),
             [only] => Filter::field(&only.local, Test::In(keys.into())),
-            _ => Filter::or(keys.iter().map(has_key)),
+            pairs => {
+                let parts = keys.iter().filter_map(Value::as_doc).filter(|parts| parts.len() == pairs.len());
+                has_parts(pairs, parts.map(Vec::as_slice).collect())
+            }
         }
     }
 
@@ -124,4 +122,23 @@ impl Relation {
             _ => format!("({local}) -> {}.({target})", self.target),
         }
     }
+}
+
+/// Keys that start alike share a branch. The server plans each branch of an `$or` by itself, and that is slow.
+fn has_parts(pairs: &[Pair], keys: Vec<&[(String, Value)]>) -> Filter {
+    let [first, rest @ ..] = pairs else { return Filter::TRUE };
+    if rest.is_empty() {
+        return Filter::field(&first.local, Test::In(keys.iter().map(|parts| parts[0].1.clone()).collect()));
+    }
+    let mut groups: Vec<Vec<&[(String, Value)]>> = Vec::new();
+    for parts in keys {
+        match groups.iter_mut().rev().take(MOST_SEARCHED_GROUPS).find(|group| group[0][0] == parts[0]) {
+            Some(group) => group.push(parts),
+            None => groups.push(vec![parts]),
+        }
+    }
+    Filter::or(groups.into_iter().map(|group| {
+        let starts_so = Filter::field(&first.local, Test::Compare(Comparator::Eq, group[0][0].1.clone()));
+        Filter::and([starts_so, has_parts(rest, group.into_iter().map(|parts| &parts[1..]).collect())])
+    }))
 }

@@ -3,6 +3,7 @@
 use super::node::{Node, Plan};
 use super::window::Window;
 use crate::filter::Filter;
+use crate::value::{Value, doc};
 
 impl Plan {
     pub fn of(node: Node) -> Plan {
@@ -32,6 +33,23 @@ impl Plan {
     pub fn followed_by(mut self, later: Plan) -> Plan {
         self.nodes.extend(later.nodes);
         self
+    }
+
+    /// For a plan that nothing can follow, so that no stage can be moved ahead of its last mask. A projection then hides
+    /// nested fields for less than an expression does.
+    pub fn finished(&self) -> Plan {
+        let mut nodes = self.nodes.clone();
+        let last =
+            nodes.iter().rposition(|node| !matches!(node, Node::RequireSimpleCollation | Node::Barrier));
+        if let Some(last) = last
+            && let Node::Mask(masks) = &nodes[last]
+            && let Some(paths) =
+                masks.as_removals().filter(|paths| paths.iter().any(|path| path.contains('.')))
+        {
+            let removal = doc! { "$unset" => paths.iter().collect::<Value>() };
+            nodes.splice(last..=last, [Node::Unwrap, Node::Project(vec![removal])]);
+        }
+        Plan { nodes }
     }
 
     /// Whether no document can make it fail.

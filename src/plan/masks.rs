@@ -3,6 +3,7 @@
 use crate::access::cases::{Case, Extra, admitted, shown_by_all};
 use crate::config::mask::Mask;
 use crate::filter::{Filter, RelationId};
+use crate::path;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -88,10 +89,23 @@ impl Masks {
         self.branches.is_empty() && self.fallback.shows_everything()
     }
 
+    /// The paths to remove, if that is all that they do, and alike for every document.
+    pub fn as_removals(&self) -> Option<Vec<String>> {
+        removals(&self.fallback, "").filter(|_| self.branches.is_empty())
+    }
+
     /// Whether one expression can choose among them.
     pub fn have_expression(&self) -> bool {
         self.branches.iter().all(|(test, _)| test.has_expression())
     }
+}
+
+fn removals(mask: &Mask, at: &str) -> Option<Vec<String>> {
+    if !mask.shows_rest {
+        return (!mask.is_partial()).then(|| vec![at.to_owned()]);
+    }
+    let below = mask.exceptions.iter().map(|(name, field)| removals(field, &path::join(at, name)));
+    Some(below.collect::<Option<Vec<_>>>()?.concat())
 }
 
 /// Whether applying the mask compares field names as strings, to which a collation applies.

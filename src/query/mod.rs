@@ -144,7 +144,7 @@ impl PlannedRead<'_> {
                 NextCommand::Nothing
             }
             None => NextCommand::Pipeline {
-                pipeline: self.stages()?.into(),
+                pipeline: emit::stages(&self.plan.finished(), &self.access)?.into(),
                 hint: self
                     .hint
                     .to_send(self.plan.scans() && self.survey != Some(Survey::Candidates))

@@ -17,8 +17,10 @@ use std::collections::BTreeMap;
 
 /// A plan spells a relation's list out each time that it names the relation, and must fit in a command.
 const MOST_MENTIONS: usize = 50;
+/// The server merges at most 200 index ranges in order, and is slow to plan far fewer.
+const MOST_MERGED_KEYS: usize = 64;
 /// Each step down a tree costs every user, and a later command takes more of them.
-const MOST_LEVELS: u64 = 2;
+const MOST_LEVELS: u64 = 1;
 
 /// It runs on `collection`, and gives one survey row. No row is an answer in which every list is empty.
 pub struct PlannedSurvey {
@@ -56,7 +58,9 @@ impl Planner<'_> {
     pub fn attempt(&self, selection: &Selection) -> Option<(Attempt, Plan)> {
         let (local, Filter::Related(id)) = selection.condition().split_local() else { return None };
         let masks = selection.masks().given(Some(id));
-        let is_single = self.access.relation(id).config.single().is_some();
+        // A tree's survey often gives up, and then costs less by itself.
+        let relation = self.access.relation(id).config;
+        let is_single = relation.single().is_some() && relation.tree().is_none();
         (is_single && masks.relations().is_empty() && !self.access.is_collated).then(|| {
             let attempt = Attempt {
                 collection: selection.collection.to_owned(),
@@ -128,6 +132,8 @@ impl Planner<'_> {
         if ![0, wanted].contains(&lists.len()) || lists.iter().any(|list| list.as_array().is_none()) {
             return Err(Error::internal("a survey's answer does not fit its read"));
         }
+        let combined_keys =
+            lists.iter().filter_map(Value::as_array).flatten().filter_map(Value::as_doc).count();
         let mut lists = lists.iter().cloned();
         let mut next = || lists.next().unwrap_or(list![]);
         // Folded away with an empty list, a filter that the server would refuse would pass unnoticed.
@@ -146,7 +152,17 @@ impl Planner<'_> {
         let held: BTreeMap<RelationId, Filter> =
             selection.relations().into_iter().map(by_keys).collect::<Result<_>>()?;
         let resolve = |filter: &Filter| filter.with_relations(|id| held.get(&id).cloned());
-        let condition = resolve(&selection.condition());
+        let mut condition = resolve(&selection.condition());
+        if combined_keys > MOST_MERGED_KEYS
+            && selection.window.limit.is_some()
+            && matches!(condition, Filter::Or(_))
+        {
+            // Of an `$or` that stands alone, the server plans each branch by itself, and never tries the index of the sort.
+            condition = Filter::and([
+                condition,
+                Filter::Field("_id".to_owned(), Test::Not(vec![Test::Size(0.into())])),
+            ]);
+        }
         let masks =
             if condition == Filter::FALSE { Masks::of(&[]) } else { selection.masks().with_tests(resolve) };
 

@@ -111,6 +111,9 @@ impl Emitter<'_> {
         if self.relation(few.relation).target_path() == Some("_id") {
             return keys_among(values, "_id");
         }
+        if self.relation(few.relation).single().is_none() {
+            return flattened(list![], values);
+        }
         // The arrays stay beside their elements, since an array is no key anyway.
         let arrays =
             doc! { "$filter" => doc! { "input" => &values, "cond" => doc! { "$isArray" => "$$this" } } };
@@ -151,9 +154,18 @@ impl Emitter<'_> {
             ),
         ];
         let start = grown(list![], self.keys_of(few, known.clone()), weight.clone());
-        let end =
-            replace_with(doc! { KEY_LIST => known, WEIGHT => if_else(is_open, few.too_many.into(), weight) });
-        Ok([start].into_iter().chain((0..few.levels).flat_map(|_| level.clone())).chain([end]).collect())
+        let goes_on = doc! { "$and" => list![is_open, doc! { "$size" => row::read(FOUND) }] };
+        let end = [
+            Join::new(
+                &relation.target,
+                Some((LAST_KEYS, parent)),
+                vec![doc! { "$limit" => 1 }, only_ids()],
+                FOUND,
+            )
+            .stage(),
+            replace_with(doc! { KEY_LIST => known, WEIGHT => if_else(goes_on, few.too_many.into(), weight) }),
+        ];
+        Ok([start].into_iter().chain((0..few.levels).flat_map(|_| level.clone())).chain(end).collect())
     }
 
     /// Each target weighs at least 1, so those that reach the limit are not light.
@@ -171,7 +183,7 @@ impl Emitter<'_> {
                 .map_or_else(|| self.target_values(few.relation), |field| row::read(field).into());
             (
                 replace_with(doc! { KEY => value }),
-                doc! { "$addToSet" => doc! { "$cond" => list![fits(), row::read(KEY), Value::Null] } },
+                doc! { "$addToSet" => doc! { "$cond" => list![fits(), row::read(KEY), list![]] } },
             )
         };
         vec![

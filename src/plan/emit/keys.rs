@@ -11,6 +11,8 @@ use crate::value::{Value, doc, list};
 
 /// Arrays in the fields of one key multiply. A document with more keys than this is not spelled out.
 const MOST_COMBINED: i32 = 64;
+/// Values of these types are keys as they are, which spares most targets the search for theirs.
+const USUAL_KEYS: [&str; 5] = ["objectId", "string", "int", "long", "binData"];
 
 /// In place of a document's keys, where they are too many.
 fn too_many_keys() -> Value {
@@ -36,7 +38,12 @@ impl Emitter<'_> {
         match &self.relation(id).pairs[..] {
             [] => list![ONLY_KEY],
             [only] => values_at("", &only.target),
-            pairs => with_lists(pairs, |pair| keys_at("", &pair.target), combinations),
+            pairs => {
+                let field = |pair: &Pair| Value::from(format!("${}", pair.target));
+                let is_plain = |pair| doc! { "$in" => list![doc! { "$type" => field(pair) }, USUAL_KEYS.into_iter().collect::<Value>()] };
+                let any_keys = with_lists(pairs, |pair| keys_at("", &pair.target), combinations);
+                if_else(all_of(pairs.iter().map(is_plain)), list![by_part(pairs, field)], any_keys)
+            }
         }
     }
 

@@ -130,7 +130,15 @@ pub fn is_link(key: &str, parent: &str) -> Value {
         let has_other = any(values_at("", field), negation(any_of([is_null, is_key("$$this")])));
         doc! { field => doc! { "$type" => types.collect::<Value>() }, "$expr" => has_other }
     };
-    doc! { "$nor" => list![holds_other(key, false), holds_other(parent, true)] }
+    // The server parses this for each level, and an `_id` can be few of those things.
+    let on_key = match key {
+        "_id" => vec![
+            doc! { key => doc! { "$type" => list!["null", "minKey"] } },
+            doc! { "_id.$ref" => doc! { "$exists" => true } },
+        ],
+        _ => vec![holds_other(key, false)],
+    };
+    doc! { "$nor" => [on_key, vec![holds_other(parent, true)]].concat() }
 }
 
 /// The values, with the elements of each array in its place.
