@@ -8,6 +8,7 @@ import { z } from "zod";
 import { canonical, inTransaction, load, testDatabase } from "./support/database.mjs";
 import { assertNothingHidden, dissected, outcomeOf } from "./support/exposure.mjs";
 import { amongHidden, hiddenScalar, hiddenText, hiddenValue, withHidden } from "./support/hidden-data.mjs";
+import { NESTED_FIELDS, nestedDocuments, nestedWrite } from "./support/nested-probes.mjs";
 import { ann, None, owner, ReadWrite, Update, uploader } from "./support/policies.mjs";
 import { ANNS, probingWrite, visibleFields } from "./support/probing-writes.mjs";
 import { seeded, seeds } from "./support/random.mjs";
@@ -38,6 +39,14 @@ const POLICIES = {
     access: [local],
   },
   validators: { access: [{ ...local, validators }] },
+  "united roles and stamps": {
+    combine: "union",
+    stamps: { create: { uploaderID: "%%user.id" }, update: { editor: "%%user.id" } },
+    access: [
+      { ...local, filter: { ...local.filter, name: { $regex: "^[ab]" } }, after: { n: { $lt: 20 } } },
+      { ...related, fields: { ...rights.fields, rank: None }, validators: { delete: (_, doc) => doc.n !== 3 } },
+    ],
+  },
 };
 
 /** Makes the write on one twin, and gives all that ann can know afterwards. */
@@ -85,6 +94,20 @@ for (const [kind, config] of Object.entries(POLICIES)) {
       }
     }
     assert.ok(outcomes.filter(({ error }) => !error).length > outcomes.length / 3, "too few writes were accepted");
+  });
+}
+
+for (const [kind, role] of Object.entries({ "a local role": local, "a relation": related })) {
+  test(`random writes under ${kind} tell nothing of hidden nested fields`, async () => {
+    const policy = compile({ assets: { access: [{ ...role, fields: NESTED_FIELDS }] } });
+    const outcomes = [];
+    for (const seed of seeds(20, WRITES_PER_SEED)) {
+      const r = seeded(seed);
+      await loadTwins(seed, "assets", nestedDocuments(r));
+      for (const write of r.many(WRITES_PER_SEED, WRITES_PER_SEED, () => nestedWrite(r)))
+        outcomes.push(await assertSameOnTwins(seed, { policy, name: "assets", write }));
+    }
+    assert.ok(outcomes.filter(({ error }) => !error).length > outcomes.length / 5, "too few writes were accepted");
   });
 }
 

@@ -171,3 +171,50 @@ export async function use(loose: MongalayerCollections): Promise<unknown[]> {
   await guarded.bulkWrite([{ insertOne: { document: { cost: upsertedIds } } }]);
   return [costs, owner, tags, changed, value];
 }
+
+interface Team {
+  tenant: string;
+  team: number;
+  profile: { phone: string };
+  members: { email: string }[];
+  updatedAt: Date;
+}
+const members = { target: "members", targetFilter: { userID: "%%user.id" } } as const;
+const inTeam = { ...members, targetField: ["tenant", "team"], localField: ["tenant", "team"] } as const;
+export const teams: MongalayerCollection<Team, Payload>[] = [
+  { combine: "union", stamps: { create: { tenant: "%%user.id" }, update: { updatedAt: "$$NOW" } }, access: [] },
+  // @ts-expect-error: neither "first" nor "union"
+  { combine: "all", access: [] },
+  // @ts-expect-error: not a field
+  { stamps: { update: { updated: "$$NOW" } }, access: [] },
+  // @ts-expect-error: not a date
+  { stamps: { update: { team: "$$NOW" } }, access: [] },
+];
+export const teamRoles: AccessDefinition<Team, Payload>[] = [
+  { role: "a", fields: { "profile.phone": 0, "members.email": 0 } },
+  // @ts-expect-error: not a path
+  { role: "a", fields: { "profile.fone": 0 } },
+  // @ts-expect-error: a position
+  { role: "a", fields: { "members.0.email": 0 } },
+  { role: "a", filter: { tenant: { $regex: "^a", $type: "string" }, team: { $mod: [2, 0] } } },
+  { role: "a", filter: { $expr: { $and: [{ $lt: ["$$NOW", "$updatedAt"] }, { $ne: ["$tenant", "%%user.id"] }] } } },
+  // @ts-expect-error: not a field
+  { role: "a", filter: { $expr: { $lt: ["$$NOW", "$updated"] } } },
+  // @ts-expect-error: not an operator of roles
+  { role: "a", filter: { $expr: { $divide: ["$team", 2] } } },
+  { role: "a", collection: [inTeam, { ...members, targetField: [], localField: [] }] },
+  // @ts-expect-error: not a field
+  { role: "a", collection: { ...inTeam, localField: ["tenant", "teem"] } },
+  { role: "a", collection: { ...members, targetField: "_id", localField: "team", parentField: "parentID" } },
+  { role: "a", validators: { delete: ({ action }, doc) => action === "delete" && doc.team > 0 } },
+];
+
+export async function ask(asset: Asset): Promise<boolean[]> {
+  const guarded = policy.guard(db, payload).collection("assets");
+  const [permitted] = await guarded.permissions([asset._id]);
+  // @ts-expect-error: null for a document that is not visible
+  void permitted.delete;
+  // @ts-expect-error: not an asset
+  await guarded.canInsert({ cost: "much" });
+  return [await guarded.canInsert(asset), (await guarded.explainInsert(asset)).create];
+}

@@ -18,6 +18,9 @@ const FILES = [
   "write-model",
   "guarded-reads",
   "aggregation",
+  "stamps",
+  "more-relations",
+  "united-roles",
 ];
 
 register("./chosen-tests-hooks.mjs", import.meta.url);

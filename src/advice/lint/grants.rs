@@ -102,6 +102,29 @@ pub fn writable_target_filter(
     Some(Warning::new("WRITABLE_TARGET_FIELD", at, message))
 }
 
+/// A tree in which any user may move any document, and so hang it under one of their own.
+pub fn writable_parent(
+    policy: &Policy,
+    role: &Role,
+    relation: &Relation,
+    target: &Collection,
+    at: &str,
+) -> Option<Warning> {
+    let root = path::root(relation.parent_path.as_deref()?);
+    let writer = target.roles.iter().find(|writer| {
+        writer.relations.is_empty()
+            && !reads_payload(policy, &writer.filter)
+            && writer.permissions.allows_in(UPDATE, root)
+    })?;
+    let message = format!(
+        "every user gets \"{}\", which may write {}.{root}, and so take the role \"{}\" on any branch",
+        writer.label(),
+        target.name,
+        role.label()
+    );
+    Some(Warning::new("WRITABLE_TARGET_FIELD", at, message))
+}
+
 /// A role's keys are the fields that tie it to the user: its `localField`, and those that it compares with the payload.
 pub fn transferable_key(policy: &Policy, collection: &Collection, role: &Role) -> Option<Warning> {
     // A tree's own document is judged by where it was, once `after` or `allowTransfer` is in play.

@@ -62,7 +62,8 @@ fn of_relation(policy: &Policy, role: &Role, relation: &Relation, place: &str) -
     let Some(target) = policy.collections.get(&relation.target) else { return warnings };
     warnings.extend(
         grants::writable_target_field(role, relation, target, &at("targetField"))
-            .or_else(|| grants::writable_target_filter(policy, role, relation, target, &at("targetFilter"))),
+            .or_else(|| grants::writable_target_filter(policy, role, relation, target, &at("targetFilter")))
+            .or_else(|| grants::writable_parent(policy, role, relation, target, &at("parentField"))),
     );
     warnings.extend(unknown_fields(target, relation.target_filter.roots(), &at("targetFilter")));
     warnings.extend(unknown_fields(
