@@ -105,6 +105,34 @@ test("a role that names a stamp of creation in `fields` may change it", async ()
   assert.equal((await post()).createdBy, "cy");
 });
 
+test("a role that names one path of a stamp gets no right to the others", async () => {
+  const rules = { stamps: { create: { created: { by: "%%user.id", via: "api" } } }, posts: [] };
+  for (const flags of [None, Read, ReadWrite]) {
+    const posts = await guarded({ ...rules, access: [{ ...everyone, fields: { "created.via": flags } }] });
+    await posts.insertOne({ _id: 1 });
+    for (const update of Object.values(WAYS_TO_UPDATE))
+      await refusedIn(db, "posts", () => update(posts, { created: { by: "eve" } }));
+    await refusedIn(db, "posts", () => posts.updateOne({}, { $set: { "created.by": "eve" } }));
+    await posts.replaceOne({}, { title: "new" });
+    assert.deepEqual((await post()).created, { by: "ann", via: "api" });
+  }
+});
+
+test("lint() knows what stamps open and what they close", () => {
+  const codes = (config) =>
+    compile(config)
+      .lint()
+      .map(({ code }) => code);
+  const lastEditor = { ...everyone, filter: { updatedBy: "%%user.id" } };
+  const commenter = { role: "commenter", fields: { comment: ReadWrite } };
+  assert.deepEqual(codes({ posts: { stamps, access: [lastEditor, commenter] } }), ["ROLE_ESCALATION"]);
+  const collection = { target: "posts", targetFilter: { a: 1 }, targetField: "createdBy", localField: "user" };
+  assert.deepEqual(
+    codes({ posts: { stamps, access: [everyone] }, notes: { access: [{ role: "a", collection }] } }),
+    [],
+  );
+});
+
 test("stamps need no permission, stay hidden, and let no other update through", async () => {
   const fields = { createdBy: None, createdAt: Read, updatedBy: None, updatedAt: None };
   const posts = await guarded({ access: [{ ...everyone, fields }] });

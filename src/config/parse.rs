@@ -85,9 +85,10 @@ impl Parser<'_> {
         if given.len() > most {
             return Err(INVALID.at(&at, format!("a collection can have at most {most} roles")));
         }
+        let stamps = self.stamps(&config, &keys)?;
         let mut roles: Vec<Role> = Vec::new();
         for (index, role) in given.iter().enumerate() {
-            let role = self.role(role, &format!("{at}[{index}]"), &keys, is_united)?;
+            let role = self.role(role, &format!("{at}[{index}]"), &keys, &stamps, is_united)?;
             if roles.iter().any(|earlier| earlier.name == role.name) {
                 return Err(
                     INVALID.at(&child(&role.at, "role"), format!("\"{}\" is used twice", role.label()))
@@ -96,14 +97,10 @@ impl Parser<'_> {
             roles.push(role);
         }
         if roles.is_empty() {
-            roles.push(self.default_role(&at));
+            roles.push(self.default_role(&at, &stamps));
         }
-        let stamps = self.stamps(&config, &keys)?;
         let mut named = Permissions::default();
-        for role in &mut roles {
-            stamps.protect(&mut role.permissions);
-            named.unite(&role.permissions);
-        }
+        roles.iter().for_each(|role| named.unite(&role.permissions));
         Ok(Collection {
             name: name.to_owned(),
             roles,
@@ -129,8 +126,8 @@ impl Parser<'_> {
         Ok(Stamps { create: fields("create")?, update: fields("update")? })
     }
 
-    fn default_role(&self, at: &str) -> Role {
-        let permissions = Permissions::new(self.defaults.document, &BTreeMap::new());
+    fn default_role(&self, at: &str, stamps: &Stamps) -> Role {
+        let permissions = stamps.protecting(self.defaults.document, BTreeMap::new());
         Role {
             name: None,
             at: at.to_owned(),
@@ -150,7 +147,14 @@ impl Parser<'_> {
         }
     }
 
-    fn role(&mut self, config: &Value, at: &str, keys: SchemaKeys, is_united: bool) -> Result<Role> {
+    fn role(
+        &mut self,
+        config: &Value,
+        at: &str,
+        keys: SchemaKeys,
+        stamps: &Stamps,
+        is_united: bool,
+    ) -> Result<Role> {
         let known = [
             "role",
             "filter",
@@ -167,9 +171,9 @@ impl Parser<'_> {
         let on_unknown = config.optional("onUnknown", on_unknown)?;
         let name = config.required("role", string)?;
         let filter = self.filter(&config, "filter")?.unwrap_or(Filter::TRUE);
-        let permissions = Permissions::new(
+        let permissions = stamps.protecting(
             config.optional("document", flags)?.unwrap_or(self.defaults.document),
-            &config.optional("fields", |value, at| field_flags(value, at, keys))?.unwrap_or_default(),
+            config.optional("fields", |value, at| field_flags(value, at, keys))?.unwrap_or_default(),
         );
         // A default must not turn a ban into a role that only deletes, and so bans nobody.
         let deletes_by_default =

@@ -61,6 +61,14 @@ impl Permissions {
         self.fields.get(root).map_or(self.flags & flag != 0, |field| field.allows_any(flag))
     }
 
+    /// The same for a dotted path.
+    pub fn allows_at(&self, flag: u8, path: &str) -> bool {
+        match path.split_once('.') {
+            Some((root, rest)) if self.divided(root).is_some() => self.fields[root].allows_at(flag, rest),
+            _ => self.allows_in(flag, crate::path::root(path)),
+        }
+    }
+
     pub fn allows_any(&self, flag: u8) -> bool {
         self.has(&|flags| flags & flag != 0)
     }

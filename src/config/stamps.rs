@@ -5,6 +5,7 @@ use crate::error::{Code, Result, child};
 use crate::filter::payload::Payload;
 use crate::filter::symbols::{Symbols, role_value};
 use crate::value::{Fields, Value};
+use std::collections::BTreeMap;
 
 /// Root fields, with constants, placeholders and [`Value::Now`] in their values.
 #[derive(Debug, Default)]
@@ -26,13 +27,14 @@ impl Stamps {
         self.create.iter().chain(&self.update)
     }
 
-    /// A later update must not forge what was stamped at creation. Only a role that names the field may change it.
-    pub fn protect(&self, permissions: &mut Permissions) {
+    /// A later update must not forge what was stamped at creation. Only a role that names a path may change that.
+    pub fn protecting(&self, document: u8, mut by_path: BTreeMap<String, u8>) -> Permissions {
         for (root, _) in self.create.iter().filter(|(root, _)| !self.sets_on_update(root)) {
-            if !permissions.fields.contains_key(root) && permissions.flags & UPDATE != 0 {
-                permissions.named(root).flags &= !UPDATE;
+            if document & UPDATE != 0 {
+                by_path.entry(root.clone()).or_insert(document & !UPDATE);
             }
         }
+        Permissions::new(document, &by_path)
     }
 }
 
