@@ -4,7 +4,7 @@ import { test } from "node:test";
 import { compile } from "rolepipe";
 import { z } from "zod";
 import { ids, load, readAll, refusedIn, testDatabase } from "./support/database.mjs";
-import { ann, ben, None, ReadWrite } from "./support/policies.mjs";
+import { ann, ben, None, ReadUpdate, ReadWrite } from "./support/policies.mjs";
 
 const { db } = await testDatabase();
 
@@ -188,6 +188,7 @@ test("lint() warns where users can write what these relations read", () => {
   const own = (filter) => ({ access: [{ role: "own", filter, document: ReadWrite }] });
   for (const [collection, rules] of [
     [inTeam, own(mine)],
+    [inTeam, { access: [{ role: "own", filter: mine, fields: { team: ReadWrite } }] }],
     [isAdmin, own(mine)],
     [inFolder, own({})],
   ]) {
@@ -198,6 +199,23 @@ test("lint() warns where users can write what these relations read", () => {
     assert.deepEqual(codes({}), []);
     assert.ok(codes({ [collection.target]: rules }).includes("WRITABLE_TARGET_FIELD"), collection.target);
   }
+});
+
+test("lint() warns where a move gives a stronger role, and not of a path that is read-only", () => {
+  const codes = (config) =>
+    compile(config)
+      .lint()
+      .map(({ code }) => code);
+  const holding = (field) => ({ ...inFolder, targetFilter: { [field]: "%%user.id" }, localField: "_id" });
+  const access = [
+    { role: "owner", collection: holding("owner"), document: ReadWrite },
+    { role: "mover", collection: holding("movers"), fields: { parentID: ReadWrite } },
+  ];
+  assert.deepEqual(codes({ folders: { access } }), ["ROLE_ESCALATION"]);
+  const files = through({ ...isAdmin, target: "users", targetFilter: { ...mine, "flags.admin": true } });
+  const users = (fields) => ({ access: [{ role: "own", filter: mine, document: ReadUpdate, fields }] });
+  assert.deepEqual(codes({ files, users: users({ "flags.admin": None }) }), []);
+  assert.deepEqual(codes({ files, users: users({ "flags.other": None }) }), ["WRITABLE_TARGET_FIELD"]);
 });
 
 test("a bad relation is a ConfigError with its path", () => {

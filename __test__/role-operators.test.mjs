@@ -142,6 +142,7 @@ test("a placeholder in $expr is a value, and null is unknown", async () => {
 test("bad use of an operator is a ConfigError with its path", () => {
   for (const [filter, path] of [
     [{ a: { $regex: "%%user.id" } }, "a.$regex"],
+    [{ a: { $regex: /^home-%%user.id/ } }, "a.$regex"],
     [{ a: { $regex: "(" } }, "a.$regex"],
     [{ a: { $options: "i" } }, "a.$options"],
     [{ a: /x/ }, "a"],

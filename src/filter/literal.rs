@@ -46,12 +46,20 @@ impl PartialEq for LiteralTest {
     }
 }
 
+fn has_placeholder(operand: &Bson) -> bool {
+    let text = match operand {
+        Bson::RegularExpression(regex) => regex.pattern.as_str(),
+        other => other.as_str().unwrap_or_default(),
+    };
+    text.split("%%").skip(1).any(|rest| rest.starts_with(|first: char| first.is_alphabetic() || first == '_'))
+}
+
 impl LiteralTest {
     /// `options` is the `$options` beside the operator.
     pub fn new(operator: &str, operand: &Bson, options: Option<&Value>, at: &str) -> Result<LiteralTest> {
         let items = operand.as_array().map_or(std::slice::from_ref(operand), Vec::as_slice);
         let made = match operator {
-            _ if items.iter().any(|item| item.as_str().is_some_and(|text| text.starts_with("%%"))) => {
+            _ if items.iter().any(has_placeholder) => {
                 Err(format!("{operator} takes a literal, and no placeholder"))
             }
             "$regex" => pattern(operand, options),

@@ -7,7 +7,19 @@ const RESTRICTED = { username: "app", password: "app" };
 
 const LEVELS = Array.from({ length: 9 }, (_, level) => `level${level}`);
 /** Every collection that the tests name. */
-const COLLECTIONS = ["assets", "projects", "teams", "folders", "trial", ...LEVELS];
+const COLLECTIONS = [
+  "assets",
+  "projects",
+  "teams",
+  "folders",
+  "trial",
+  "posts",
+  "files",
+  "lists",
+  "members",
+  "admins",
+  ...LEVELS,
+];
 
 const uriOf = (uri, { username, password }) => uri.replace(/\/\/([^/]*@)?/, `//${username}:${password}@`);
 

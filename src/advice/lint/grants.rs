@@ -5,7 +5,7 @@ use crate::config::permissions::{CREATE, UPDATE};
 use crate::config::{Collection, Pair, Policy, Relation, Role};
 use crate::filter::Filter;
 use crate::path;
-use crate::value::Value;
+use crate::value::{Fields, Value};
 use std::collections::BTreeSet;
 
 /// `relation` is that of `role`, and leads to `target`.
@@ -15,10 +15,12 @@ pub fn writable_target_field(
     target: &Collection,
     at: &str,
 ) -> Option<Warning> {
-    let writes = |writer: &Role, root: &str| {
-        let permissions = &writer.permissions;
-        permissions.allows_in(UPDATE, root)
-            || (permissions.flags & CREATE != 0 && permissions.allows_in(CREATE, root))
+    let writes = |writer: &Role, field: &str| {
+        let (permissions, root) = (&writer.permissions, path::root(field));
+        let is_given = |stamps: &Fields| stamps.iter().all(|(name, _)| name != root);
+        let creates = permissions.flags & CREATE != 0 && permissions.allows_at(CREATE, field);
+        is_given(&target.stamps.update)
+            && (permissions.allows_at(UPDATE, field) || (creates && is_given(&target.stamps.create)))
     };
     let is_kept_within = |writer: &Role, own: &Relation| {
         // The write check keeps it to the keys that it holds. Within those, it may still promote itself.
@@ -30,26 +32,29 @@ pub fn writable_target_field(
             && wanted.difference(&held).any(|root| writes(writer, root));
         !writer.allows_transfer && !promotes
     };
-    // Of a key's several fields, one that is out of the writer's hands keeps it within that tenant.
-    let is_stopped = |writer: &Role| {
+    let open_field = |writer: &Role| {
+        // Of a key's several fields, one that a relation holds keeps the writer within that tenant.
         let is_held = |pair: &Pair| {
             let on_key = |own: &Relation| own.pairs.iter().any(|own| own.local == pair.target);
-            let root = path::root(&pair.target);
-            root == "_id"
-                || !writes(writer, root)
-                || writer.relations.iter().any(|own| on_key(own) && is_kept_within(writer, own))
+            writer.relations.iter().any(|own| on_key(own) && is_kept_within(writer, own))
         };
-        relation.pairs.iter().any(is_held)
+        let mut fields = relation.pairs.iter().map(|pair| pair.target.as_str());
+        let open = fields.find(|field| path::root(field) != "_id" && writes(writer, field));
+        open.filter(|_| !relation.pairs.iter().any(is_held))
     };
-    let message = match relation.pairs.first() {
-        Some(pair) => format!(
-            "\"{}\" may write {}.{}, and so take the role \"{}\" on any document whose key it knows",
-            target.roles.iter().find(|writer| !is_stopped(writer))?.label(),
-            target.name,
-            path::root(&pair.target),
-            role.label()
-        ),
-        None => {
+    let message = match relation.pairs.is_empty() {
+        false => {
+            let (writer, field) =
+                target.roles.iter().find_map(|writer| Some((writer, open_field(writer)?)))?;
+            format!(
+                "\"{}\" may write {}.{}, and so take the role \"{}\" on any document whose key it knows",
+                writer.label(),
+                target.name,
+                path::root(field),
+                role.label()
+            )
+        }
+        true => {
             let wanted = relation.target_filter.roots();
             let may_join = |writer: &&Role| {
                 writer.relations.is_empty()
@@ -85,7 +90,13 @@ pub fn writable_target_filter(
     };
     let is_free = |writer: &Role, root: &str| {
         let must_keep = if writer.allows_transfer { &Filter::TRUE } else { &writer.filter };
-        writer.permissions.allows_in(UPDATE, root)
+        let is_writable = |leaf: &&Filter| match leaf {
+            Filter::Field(field, _) if path::root(field) == root => {
+                writer.permissions.allows_at(UPDATE, field)
+            }
+            other => other.roots().contains(root) && writer.permissions.allows_in(UPDATE, root),
+        };
+        conditions.leaves().iter().any(is_writable)
             && !writer.after.as_ref().unwrap_or(must_keep).roots().contains(root)
     };
     let writers =

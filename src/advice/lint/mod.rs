@@ -28,7 +28,7 @@ pub fn lint(policy: &Policy) -> Vec<Warning> {
                 role,
                 rivals().filter(|other| !role.is_united || (other.is_ban() && !role.is_ban())),
             ));
-            warnings.extend(rivals().flat_map(|stronger| order::escalations(role, stronger)));
+            warnings.extend(rivals().flat_map(|stronger| order::escalations(collection, role, stronger)));
             warnings.extend(unknown_fields(collection, role.filter.roots(), &format!("{}.filter", role.at)));
             let after_roots = role.after.iter().flat_map(Filter::roots);
             warnings.extend(unknown_fields(collection, after_roots, &format!("{}.after", role.at)));

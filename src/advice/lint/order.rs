@@ -2,8 +2,9 @@
 
 use super::{Warning, grants_more};
 use crate::config::permissions::UPDATE;
-use crate::config::{Relation, Role};
+use crate::config::{Collection, Relation, Role};
 use crate::filter::Filter;
+use crate::path;
 
 pub fn shadowed<'r>(role: &Role, mut rivals: impl Iterator<Item = &'r Role>) -> Option<Warning> {
     let covers = |wider: &Relation| {
@@ -47,7 +48,7 @@ fn implies(narrow: &Filter, wide: &Filter) -> bool {
     }
 }
 
-pub fn escalations(role: &Role, stronger: &Role) -> Vec<Warning> {
+pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec<Warning> {
     // The write check lets the change through only if the new role could have made it too, or by `after`.
     let opens = |root: &&str| {
         let is_let_through = match &role.after {
@@ -69,5 +70,19 @@ pub fn escalations(role: &Role, stronger: &Role) -> Vec<Warning> {
     if !grants_more(stronger, role) {
         return Vec::new();
     }
-    stronger.roots().into_iter().filter(opens).map(warn).collect()
+    let is_stamped = |root: &&str| collection.stamps.sets_on_update(root);
+    let warn_of_stamp = |root| {
+        let message = format!(
+            "any update by \"{}\" stamps \"{root}\", and so can give it the stronger role \"{}\"",
+            role.label(),
+            stronger.label()
+        );
+        Warning::new("ROLE_ESCALATION", &format!("{}.stamps.update.{root}", collection.name), message)
+    };
+    let own_trees = stronger.relations.iter().filter(|relation| relation.target == collection.name);
+    let mut roots = stronger.roots();
+    roots.extend(own_trees.filter_map(|relation| relation.parent_path.as_deref()).map(path::root));
+    let (stamped, given): (Vec<_>, Vec<_>) = roots.into_iter().partition(is_stamped);
+    let stamped = stamped.into_iter().filter(|_| role.permissions.allows_any(UPDATE));
+    given.into_iter().filter(opens).map(warn).chain(stamped.map(warn_of_stamp)).collect()
 }
