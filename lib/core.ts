@@ -10,6 +10,7 @@ import type { CheckedWrite, CollectionOutline, Operations, ReadRequest, User, Wa
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "./wire/decode";
 import { Encoder, Mode } from "./wire/encode";
+import { portable } from "./wire/portable";
 import { copyScalar, NO_BYTES } from "./wire/values";
 
 type Operation = keyof Operations;
@@ -131,7 +132,9 @@ export class Core {
       plan = new CachedPlan((JSON.parse(text) as { reply: ReplyTemplate }).reply, text.length + (key?.length ?? 0));
       if (key !== undefined) this.#plans.add(key, plan);
     }
-    return plan.fill({ request: encoder?.slots ?? [], config: this.#constants, stored: [] }) as ReplyOf<Name>;
+    const [slots = [], finish] = [encoder?.slots, operation === "pipeline" ? portable : undefined];
+    const given = finish ? slots.map(finish) : slots;
+    return plan.fill({ request: given, config: this.#constants, stored: [], finish }) as ReplyOf<Name>;
   }
 
   /** For an operation that needs nothing of the database. */

@@ -1,5 +1,5 @@
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
-import { type AggregateOptions, type ClientSession, MongoOperationTimeoutError } from "mongodb";
+import type { AggregateOptions, ClientSession } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Asker } from "../core";
 import type { Occasion } from "../protocol";
@@ -102,6 +102,7 @@ export class Call {
   /** Lets other work run, if this call has kept the event loop for a while. It ends a call that is over. */
   async giveWay(): Promise<void> {
     this.options.signal?.throwIfAborted();
+    const { MongoOperationTimeoutError } = this.guard.driver.classes;
     // The drivers that ignore `timeoutMS` lack this class.
     if (MongoOperationTimeoutError && (this.#timeLeft() ?? 0) < 0)
       throw new MongoOperationTimeoutError("the guarded call has passed its timeoutMS");

@@ -3,10 +3,9 @@
 import type { Document } from "mongodb";
 import type { Validators } from "../config";
 import { DOCUMENT_FIELD, type Verdict } from "../protocol";
-import { asObjects } from "../wire/snapshot";
 import { entriesOf } from "../wire/values";
 import type { Call } from "./call";
-import { asRead } from "./guard";
+import { asRead, asShown } from "./guard";
 import {
   contextOf,
   type Issues,
@@ -45,7 +44,7 @@ export async function isRefusedBySchema(
   const after = new Map(Object.entries(stored()));
   const values = new Map([
     ...Object.entries(asRead(call.guard, changed.buffer)),
-    ...wholeFields(update, isReplacement),
+    ...wholeFields(call, update, isReplacement),
   ]);
   for (const name of result.touched) {
     if (values.has(name)) after.set(name, values.get(name));
@@ -67,9 +66,9 @@ export async function isRefusedByValidator(
     const isGiven = ([name]: [string, unknown]): boolean =>
       name === "_id" || (own.updateFields?.includes(name) ?? true);
     const document = withRole(Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven)), own);
-    const given = asObjects(update!);
+    const given = asShown(call.guard, update!);
     const issues = await issuesOfValidator(() => own.update!(contextOf(call, "update", own), document, given));
-    if (index === 0) warnIfChanged(call, own, given, () => asObjects(update!));
+    if (index === 0) warnIfChanged(call, own, given, () => asShown(call.guard, update!));
     return issues;
   }
   const issues = await (update
@@ -84,8 +83,8 @@ export function idIn(call: Call, row: Uint8Array): unknown {
 }
 
 /** A field that is set whole is shown as the caller gave it, as in an insert: a bigint stays one. */
-function wholeFields({ $set = {} }: Document, isReplacement: boolean): [string, unknown][] {
+function wholeFields(call: Call, { $set = {} }: Document, isReplacement: boolean): [string, unknown][] {
   return entriesOf($set).flatMap(([name, value]) =>
-    name.includes(".") && !isReplacement ? [] : [[name, asObjects(value)] as [string, unknown]],
+    name.includes(".") && !isReplacement ? [] : [[name, asShown(call.guard, value)] as [string, unknown]],
   );
 }

@@ -2,6 +2,7 @@ import { BSON, type Collection, type CollectionOptions, type Db, type Document }
 import type { AccessPayload } from "../../index";
 import type { Core, Rules } from "../core";
 import { asObjects } from "../wire/snapshot";
+import { accepting, type Driver, driverOf } from "./driver";
 import { DECODING, pick } from "./options";
 
 /** One collection, for one user. */
@@ -9,6 +10,7 @@ export interface Guard {
   core: Core;
   rules: Rules;
   db: Db;
+  driver: Driver;
   collection: Collection;
   /** Those of `collection`, and of any other that is read on its behalf. */
   collectionOptions: CollectionOptions | undefined;
@@ -17,8 +19,10 @@ export interface Guard {
   payload: AccessPayload;
 }
 
-export function guardOf(core: Core, db: Db, name: string, payload: AccessPayload, given: unknown): Guard {
+export function guardOf(core: Core, givenDb: Db, name: string, payload: AccessPayload, given: unknown): Guard {
   const rules = core.rules(name);
+  const driver = driverOf(givenDb);
+  const db = accepting(givenDb, driver);
   let collectionOptions = given ? { ...(given as CollectionOptions) } : undefined;
   let collection = db.collection(name, collectionOptions);
   // On a sharded cluster, "available" reads stale copies, with their old owners.
@@ -28,16 +32,21 @@ export function guardOf(core: Core, db: Db, name: string, payload: AccessPayload
     collectionOptions = { ...collectionOptions, raw: false, ...(isStale && { readConcern: { level: "local" } }) };
     collection = db.collection(name, collectionOptions);
   }
-  return { core, rules, db, collection, collectionOptions, isRaw, payload };
+  return { core, rules, db, driver, collection, collectionOptions, isRaw, payload };
 }
 
 const DBREF_KEY = Buffer.from("$ref\0");
 
 /** Reads BSON for a schema or a validator: objects as objects, and other values as the application's client would. */
-export function asRead({ core, collection }: Guard, bytes: Uint8Array): Document {
+export function asRead({ core, collection, driver }: Guard, bytes: Uint8Array): Document {
   const storedAs = pick(collection.bsonOptions, DECODING) as BSON.DeserializeOptions;
   // The driver would make a DBRef of any object with `$ref` and `$id`, and so hide its other fields.
   const mayHoldDBRef = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).includes(DBREF_KEY);
-  if (!mayHoldDBRef) return BSON.deserialize(bytes, storedAs);
-  return asObjects(core.call("spellOut", {}, { rows: bytes, storedAs }));
+  if (!mayHoldDBRef) return driver.own(BSON.deserialize(bytes, storedAs));
+  return driver.own(asObjects(core.call("spellOut", {}, { rows: bytes, storedAs })));
+}
+
+/** A copy of a snapshot, for the application's own code. */
+export function asShown<T>({ driver }: Guard, value: T): T {
+  return driver.own(asObjects(value));
 }

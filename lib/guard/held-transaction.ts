@@ -1,8 +1,10 @@
 // The caller's transaction, while it holds a write that has yet to be judged. There are no savepoints, so a refusal
 // must end it; and until the verdict, nothing else may.
 
-import { type ClientSession, type Db, MongoTransactionError } from "mongodb";
+import type { ClientSession } from "mongodb";
 import { RolepipeError } from "../errors";
+import type { Driver } from "./driver";
+import type { Guard } from "./guard";
 
 const ENDINGS = ["commitTransaction", "abortTransaction"] as const;
 
@@ -15,7 +17,7 @@ export class HeldTransaction {
   readonly #replaced: (PropertyDescriptor | undefined)[];
   #watchers = 0;
   readonly #verdicts = new Set<Promise<void>>();
-  #failure: { error: unknown } | undefined;
+  #failure: { error: unknown; driver: Driver } | undefined;
 
   /**
    * Runs a write that may come to `hold` the transaction. A session does not show that its commit is under way, so that
@@ -33,7 +35,7 @@ export class HeldTransaction {
   }
 
   /** Keeps it open until the function that this gives is called: with an error if it is to be aborted. */
-  static hold(session: ClientSession, db: Db): (failure?: { error: unknown }) => Promise<void> {
+  static hold(session: ClientSession, guard: Guard): (failure?: { error: unknown }) => Promise<void> {
     const transaction = watched.get(session);
     // The write would run outside any transaction, and stand unjudged.
     if (!transaction) throw new RolepipeError("WRITE_CONFLICT", "the transaction was ended before the write");
@@ -41,7 +43,7 @@ export class HeldTransaction {
     const verdict = new Promise<void>((resolve) => (give = resolve));
     transaction.#verdicts.add(verdict);
     return async (failure) => {
-      if (failure) await transaction.#abort(failure, db);
+      if (failure) await transaction.#abort(failure, guard);
       transaction.#verdicts.delete(verdict);
       give();
     };
@@ -62,10 +64,10 @@ export class HeldTransaction {
    * Until the caller ends the transaction, the session poses as ended, so that those writes fail at once. The server's own
    * error for them, or for a commit, would invite `withTransaction` to try again for two minutes.
    */
-  async #abort(failure: { error: unknown }, db: Db): Promise<void> {
+  async #abort(failure: { error: unknown }, { db, driver }: Guard): Promise<void> {
     const session = this.#session;
     if (this.#failure) return;
-    this.#failure = failure;
+    this.#failure = { ...failure, driver };
     // If this fails, the caller's own ending aborts it.
     await db.client
       .db("admin")
@@ -83,7 +85,8 @@ export class HeldTransaction {
     if (session.inTransaction()) await session.abortTransaction();
     if (name === "abortTransaction") return undefined;
     const message = "a guarded write failed after it had been made, so its transaction was aborted";
-    throw Object.assign(new MongoTransactionError(message), { cause: this.#failure.error });
+    const { error: cause, driver } = this.#failure;
+    throw Object.assign(new driver.classes.MongoTransactionError(message), { cause });
   }
 
   #stopWatching(): void {

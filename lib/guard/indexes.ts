@@ -1,12 +1,13 @@
 // A collection's indexes. A remembered list helps the core to choose among plans: a stale one can cost time, and never
 // changes a result. A hint or a search for text is judged by a fresh one.
 
-import { type Db, type Document, MongoServerError } from "mongodb";
+import type { Db, Document } from "mongodb";
 import { fromCore, QueryError } from "../errors";
 import type { TextCheck } from "../protocol";
 import { Encoder, Mode, NO_TEXT } from "../wire/encode";
 import type { Call } from "./call";
 import { pick } from "./options";
+import { isServerError } from "./driver";
 
 const KEPT_MS = 60_000;
 /** An app can have a database for each tenant. */
@@ -42,7 +43,7 @@ export async function listIndexes(call: Call, readPreference?: "primary"): Promi
     db.command({ listIndexes: collection.collectionName }, { ...options, raw: false, promoteValues: true });
   // The user may lack the privilege, or the collection may be a server-side view. The read itself reports any other fault.
   const listed: Document[] | undefined = await ask()
-    .catch((error: unknown) => (error instanceof MongoServerError ? Promise.reject(error) : ask()))
+    .catch((error: unknown) => (isServerError(error) ? Promise.reject(error) : ask()))
     .then(
       ({ cursor }) => cursor.firstBatch,
       (error) => (Number(error?.code) === NO_COLLECTION ? [] : undefined),

@@ -3,9 +3,10 @@ import type { UnauthorizedDocument } from "../../index";
 import type { Validators } from "../config";
 import { QueryError } from "../errors";
 import { DOCUMENT_FIELD, type InsertVerdict } from "../protocol";
-import { asObjects, snapshot } from "../wire/snapshot";
+import { snapshot } from "../wire/snapshot";
 import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
+import { asShown } from "./guard";
 import { lookupRunner } from "./lookups";
 import { pick } from "./options";
 import { stampedNew } from "./stamps";
@@ -43,7 +44,7 @@ export function newDocument(call: Call, given: unknown, path: string): NewDocume
   return withId(
     stampedNew(call, copy),
     idOf(copy) ?? undefined,
-    () => call.guard.db.options?.pkFactory?.createPk() ?? new ObjectId(),
+    () => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId()),
   );
 }
 
@@ -83,8 +84,13 @@ async function verdictsOf(call: Call, documents: NewDocument[]): Promise<InsertV
   return verdicts;
 }
 
-function refusalOf({ id, isIdGenerated }: NewDocument, index: number, issues: Issues): UnauthorizedDocument {
-  return isIdGenerated ? { index, issues } : { index, id: asObjects(id), issues };
+function refusalOf(
+  { guard }: Call,
+  { id, isIdGenerated }: NewDocument,
+  index: number,
+  issues: Issues,
+): UnauthorizedDocument {
+  return isIdGenerated ? { index, issues } : { index, id: asShown(guard, id), issues };
 }
 
 /** Throws unless every document gets a role that may create it. */
@@ -93,7 +99,7 @@ export async function checkRoles(call: Call, documents: NewDocument[]): Promise<
   const refusals = new Refusals();
   verdicts.forEach(
     ({ mayCreate, issues }, index) =>
-      mayCreate || refusals.addUnauthorized(refusalOf(documents[index]!, index, issues)),
+      mayCreate || refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues)),
   );
   refusals.throwAny();
   return verdicts;
@@ -103,13 +109,13 @@ export async function checkRoles(call: Call, documents: NewDocument[]): Promise<
 export async function checkNew(
   call: Call,
   documents: NewDocument[],
-  shown: (document: Document) => Document = asObjects,
+  shown = (document: Document): Document => asShown(call.guard, document),
 ): Promise<void> {
   const { schema } = call.guard.rules;
   const verdicts = await checkRoles(call, documents);
   const refusals = new Refusals();
   const refuse = (index: number, issues: Issues): void => {
-    if (issues.length > 0) refusals.addUnauthorized(refusalOf(documents[index]!, index, issues));
+    if (issues.length > 0) refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues));
   };
   for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
     refusals.addInvalid(index, await schema!.issuesOfNew(shown(document), isIdGenerated));

@@ -1,6 +1,5 @@
 // The course of an update, a replacement or a delete, upserts included.
 
-import { MongoServerError } from "mongodb";
 import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
 import { HeldTransaction } from "./held-transaction";
@@ -13,6 +12,7 @@ import { insertInstead } from "./upsert";
 import { type Arguments, type Change, changed, readArguments, withListing, Write } from "./write";
 import { writeMany } from "./write-many";
 import { type Outcome, writeOne } from "./write-one";
+import { isServerError } from "./driver";
 
 const INVALID_OPTIONS = 72;
 
@@ -50,9 +50,7 @@ async function planned(call: Call, read: Arguments, progress: Progress): Promise
 }
 
 function isExprOnTimeSeries(error: unknown): boolean {
-  return (
-    error instanceof MongoServerError && error.code === INVALID_OPTIONS && /\$expr.*time-series/.test(error.message)
-  );
+  return isServerError(error) && error.code === INVALID_OPTIONS && /\$expr.*time-series/.test(error.message);
 }
 
 export async function writeOrInsert(write: Write): Promise<Outcome> {

@@ -1,9 +1,9 @@
-import { MongoServerError } from "mongodb";
 import type { WriteProgress } from "../../index";
 import { RolepipeError } from "../errors";
 import { serialize } from "../wire/values";
 import type { Call } from "./call";
 import { asRead } from "./guard";
+import { isServerError } from "./driver";
 
 const IDS_PER_CHUNK = 1000;
 
@@ -13,7 +13,7 @@ const INTERRUPTIONS = new Set([6, 7, 50, 64, 89, 91, 189, 262, 9001, 10107, 1160
 /** Whether a statement that failed so may have been carried out all the same. */
 export function leavesDoubt(error: unknown): boolean {
   if (error instanceof RolepipeError) return false;
-  if (!(error instanceof MongoServerError) || error.name === "MongoWriteConcernError") return true;
+  if (!isServerError(error) || error.name === "MongoWriteConcernError") return true;
   return error.hasErrorLabel("RetryableWriteError") || INTERRUPTIONS.has(Number(error.code));
 }
 
@@ -68,7 +68,7 @@ export class Progress {
   explain(call: Call, error: unknown): unknown {
     const { written, uncertain, conflicts } = this;
     // The server's error has aborted the caller's transaction.
-    const isUndone = this.isUndone || (call.inTransaction && error instanceof MongoServerError);
+    const isUndone = this.isUndone || (call.inTransaction && isServerError(error));
     if (isUndone || written.count + uncertain.count + conflicts.count === 0) return error;
     const progress: WriteProgress = {
       writtenIds: written.read(call),

@@ -1,10 +1,10 @@
-import { type AggregationCursor, BSON, type Document } from "mongodb";
+import type { AggregationCursor, Document } from "mongodb";
 import { QueryError } from "../errors";
 import type { AccessFilter, Gives } from "../protocol";
 import { queryText } from "../query";
 import { Mode } from "../wire/encode";
 import { MOST_BSON_BYTES } from "../wire/format";
-import { rethrowTooLarge } from "../wire/values";
+import { rethrowTooLarge, sizeOf } from "../wire/values";
 import { Call, type CapturedPayload, captureForRead } from "./call";
 import { hasCollation, underCollation } from "./collation";
 import { lookupRunner, tooManyKeys } from "./lookups";
@@ -90,6 +90,6 @@ export async function accessFilter(guard: Guard, action: unknown, given: unknown
   let { filter, comparesText } = await make(false);
   // Nothing checks this filter when it runs, so a guess will not do.
   if (comparesText && (await hasCollation(call, call.readOptions()))) ({ filter } = await make(true));
-  if (BSON.calculateObjectSize(filter) > MOST_FILTER_BYTES) throw tooManyKeys();
-  return filter;
+  if (sizeOf(filter) > MOST_FILTER_BYTES) throw tooManyKeys();
+  return guard.driver.own(filter);
 }

@@ -1,12 +1,13 @@
 // The server quotes stored values in some errors, and the driver adds the statement, which has them too.
 
-import { type Document, MongoBulkWriteError, MongoServerError } from "mongodb";
+import type { Document, MongoBulkWriteError, MongoServerError } from "mongodb";
 import { maskAt, showsEverything } from "../paths";
 import type { Secrecy, Shown } from "../protocol";
 import { serialize } from "../wire/values";
 import { COLLATION_REFUSAL } from "./collation";
 import { asRead, type Guard } from "./guard";
 import { pick } from "./options";
+import { isBulkError, isServerError, serverErrorLike } from "./driver";
 
 export const DUPLICATE_KEY = 11000;
 
@@ -21,8 +22,8 @@ const ABOUT_NO_DOCUMENT = new Set([
 
 /** A statement's error as the driver's own single write would throw it, without what the user may not read. */
 export function withoutHidden(error: unknown, secrecy: Secrecy | null): unknown {
-  if (!(error instanceof MongoServerError) || error.name === "MongoWriteConcernError") return error;
-  const single = error instanceof MongoBulkWriteError ? asSingle(error) : error;
+  if (!isServerError(error) || error.name === "MongoWriteConcernError") return error;
+  const single = isBulkError(error) ? asSingle(error) : error;
   const code = Number(single.code);
   if (!secrecy || ABOUT_NO_DOCUMENT.has(code)) return single;
   if (code === 241 && single.message.includes(COLLATION_REFUSAL)) return rebuilt(single, { errmsg: COLLATION_REFUSAL });
@@ -37,7 +38,7 @@ export function withoutHidden(error: unknown, secrecy: Secrecy | null): unknown 
 
 /** A command that keeps the types of its result's numbers also keeps those of its error, whose code is then an object. */
 export function withUsualNumbers(guard: Guard, error: unknown): unknown {
-  if (!(error instanceof MongoServerError) || typeof error.code !== "object") return error;
+  if (!isServerError(error) || typeof error.code !== "object") return error;
   return Object.assign(
     error,
     asRead(guard, serialize(pick(error, ["code", "ok", "keyPattern", "keyValue", "errInfo"]))),
@@ -66,6 +67,7 @@ function showsPath(shown: Shown, parts: string[]): boolean {
 }
 
 /** A new error, since the old one has its message in its stack too. */
-function rebuilt({ code, codeName, errorLabels }: MongoServerError, fields: Document): MongoServerError {
-  return new MongoServerError({ code, ...(codeName && { codeName }), errorLabels, ...fields });
+function rebuilt(error: MongoServerError, fields: Document): MongoServerError {
+  const { code, codeName, errorLabels } = error;
+  return serverErrorLike(error, { code, ...(codeName && { codeName }), errorLabels, ...fields });
 }

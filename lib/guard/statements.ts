@@ -1,6 +1,6 @@
 // Sends a write's statements to the server.
 
-import { type Document, MongoServerError } from "mongodb";
+import type { Document } from "mongodb";
 import { rootProjection } from "../paths";
 import type { PlannedStatement, Secrecy, Shown } from "../protocol";
 import { classify, documentOf, entriesOf, rethrowTooLarge, Scalar, serialize } from "../wire/values";
@@ -115,7 +115,7 @@ export class Sender {
 
   /** Not by `bulkWrite`, whose errors lack a duplicate key's `keyPattern` and `keyValue`. */
   async #updateAll(parts: Document[]): Promise<Counts> {
-    const { db, collection } = this.#call.guard;
+    const { db, collection, driver } = this.#call.guard;
     const options = this.#options();
     const updates = parts.map((part) => ({ ...part, multi: true, ...pick(options, ["arrayFilters", "collation"]) }));
     const { n, nModified, writeErrors } = await db.command(
@@ -126,7 +126,7 @@ export class Sender {
       },
       { ...pick(options, ["session", "timeoutMS"]), readPreference: "primary", raw: false, promoteValues: true },
     );
-    if (writeErrors?.[0]) throw new MongoServerError({ ...writeErrors[0], index: 0 });
+    if (writeErrors?.[0]) throw new driver.classes.MongoServerError({ ...writeErrors[0], index: 0 });
     return { matched: Number(n), modified: Number(nModified) };
   }
 

@@ -1,13 +1,14 @@
 // Sends the commands of a read, as the core asks for them: perhaps some surveys, and then its pipeline.
 
-import { type AggregationCursor, BSON, type Document, MongoServerError } from "mongodb";
+import { type AggregationCursor, BSON, type Document } from "mongodb";
 import { GAVE_UP_FIELD, type GuardedRead, LISTS_FIELD, type NextCommand } from "../protocol";
 import { type Encoder, NO_TEXT } from "../wire/encode";
-import { EXACT } from "../wire/values";
+import { EXACT, sizeOf } from "../wire/values";
 import type { Call } from "./call";
 import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "./indexes";
 import type { Options } from "./options";
 import { type Results, withFirst } from "./results";
+import { isServerError } from "./driver";
 
 /** The pipeline repeats the lists, up to fifty times. */
 const MOST_ANSWER_BYTES = 128 * 1024;
@@ -96,11 +97,10 @@ async function answerTo(
   try {
     const start = isOnTarget ? db.collection(lookup.collection, collectionOptions) : collection;
     const [row] = await start.aggregate(lookup.pipeline, options).toArray();
-    if (row && (!row[LISTS_FIELD] || BSON.calculateObjectSize(row) > MOST_ANSWER_BYTES)) return NO_TEXT;
+    if (row && (!row[LISTS_FIELD] || sizeOf(row) > MOST_ANSWER_BYTES)) return NO_TEXT;
     return encoder.encodeLists(row?.[LISTS_FIELD] ?? []) ?? NO_TEXT;
   } catch (error) {
-    if (call.inTransaction || !(error instanceof MongoServerError) || !SURVEY_FAULTS.has(Number(error.code)))
-      throw error;
+    if (call.inTransaction || !isServerError(error) || !SURVEY_FAULTS.has(Number(error.code))) throw error;
     return NO_TEXT;
   }
 }

@@ -1,8 +1,9 @@
 // Short transactions of our own, where a write must be all or nothing, or must be tried out.
 
-import { type ClientSession, type Db, MongoServerError } from "mongodb";
+import type { ClientSession, Db } from "mongodb";
 import type { Call } from "./call";
 import { changedSinceCheck } from "./retry";
+import { isServerError } from "./driver";
 
 export const NOT_IN_TRANSACTION = 263;
 
@@ -45,7 +46,7 @@ export class OwnTransaction {
     try {
       return await action();
     } catch (error) {
-      const isRefused = error instanceof MongoServerError && Number(error.code) === NOT_IN_TRANSACTION;
+      const isRefused = isServerError(error) && Number(error.code) === NOT_IN_TRANSACTION;
       this.#outer.allowsNoTransaction ||= isRefused;
       throw isRefused || isTransient(error) ? changedSinceCheck() : error;
     }
@@ -55,7 +56,7 @@ export class OwnTransaction {
     try {
       await this.#session.commitTransaction();
     } catch (error) {
-      throw error instanceof MongoServerError && isTransient(error) ? changedSinceCheck() : error;
+      throw isServerError(error) && isTransient(error) ? changedSinceCheck() : error;
     }
   }
 

@@ -1,6 +1,5 @@
 // Lets the server work out an update that the core cannot: the write is made in a transaction, and then judged.
 
-import { MongoServerError } from "mongodb";
 import { fromCore, QueryError } from "../errors";
 import type { Failure, Verdict } from "../protocol";
 import { serialize } from "../wire/values";
@@ -13,6 +12,7 @@ import { DUPLICATE_KEY } from "./server-errors";
 import { type Counts, idsOf } from "./statements";
 import { canTransact, inOwnTransaction } from "./transactions";
 import type { Write } from "./write";
+import { isServerError } from "./driver";
 
 /** Throws the doubt where no trial can settle it. */
 export async function requireTrial(call: Call, doubt: Failure): Promise<void> {
@@ -47,7 +47,7 @@ export async function allOrNothing<T>(write: Write, action: (inner: Write) => Pr
 export async function holding<T>(call: Call, progress: Progress, action: (hold: () => void) => Promise<T>): Promise<T> {
   let release: ReturnType<typeof HeldTransaction.hold> | undefined;
   try {
-    const result = await action(() => void (release ??= HeldTransaction.hold(call.callerSession!, call.guard.db)));
+    const result = await action(() => void (release ??= HeldTransaction.hold(call.callerSession!, call.guard)));
     await release?.();
     return result;
   } catch (error) {
@@ -59,7 +59,7 @@ export async function holding<T>(call: Call, progress: Progress, action: (hold: 
 
 /** A duplicate key's error, as the core reads it. */
 export function clashOf(error: unknown): Uint8Array | undefined {
-  if (!(error instanceof MongoServerError) || Number(error.code) !== DUPLICATE_KEY) return undefined;
+  if (!isServerError(error) || Number(error.code) !== DUPLICATE_KEY) return undefined;
   return serialize({ keyPattern: error.keyPattern ?? null, keyValue: error.keyValue ?? null });
 }
 

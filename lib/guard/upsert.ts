@@ -106,5 +106,5 @@ export function upsertedId(write: Write, { id }: NewDocument): unknown {
 /** As the driver would read it from a reply. */
 function decoded({ call }: Write, document: Document): Document {
   const options = { ...pick(call.guard.collection.bsonOptions, DECODING), ...pick(call.options, DECODING) };
-  return BSON.deserialize(serialize(document), options as BSON.DeserializeOptions);
+  return call.guard.driver.own(BSON.deserialize(serialize(document), options as BSON.DeserializeOptions));
 }

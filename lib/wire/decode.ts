@@ -13,6 +13,8 @@ export interface Fillings {
   request: readonly unknown[];
   config: readonly unknown[];
   stored: readonly unknown[];
+  /** Is applied to the BSON values that are made here. */
+  finish?: (<T>(data: T) => T) | undefined;
 }
 
 /** A new reply every time: it shares nothing with the template or the policy. */
@@ -45,12 +47,13 @@ export function fill(template: Template, fillings: Fillings): unknown {
     case Tag.RequestSlot:
       return fillings.request[template[1] as number];
     case Tag.ConfigSlot:
-      return copyScalar(fillings.config[template[1] as number]);
+      return finished(copyScalar(fillings.config[template[1] as number]), fillings);
     case Tag.Pattern:
-      return exactPattern(String(fill(template[1]!, fillings)));
+      return finished(exactPattern(String(fill(template[1]!, fillings))), fillings);
     case Tag.Run: {
       const values = fillings.request[template[1] as number] as unknown[];
-      return template[2] ? values.map((value) => (isText(value) ? exactPattern(String(value)) : value)) : values;
+      const asPattern = (value: unknown): unknown => (isText(value) ? exactPattern(String(value)) : value);
+      return template[2] ? finished(values.map(asPattern), fillings) : values;
     }
     case Tag.Sum: {
       const [, slot, times, plus, most] = template as [Tag, number, number, number, number];
@@ -62,6 +65,10 @@ export function fill(template: Template, fillings: Fillings): unknown {
     default:
       return fillings.stored[template[1] as number];
   }
+}
+
+function finished<T>(data: T, { finish }: Fillings): T {
+  return finish ? finish(data) : data;
 }
 
 function isText(value: unknown): boolean {

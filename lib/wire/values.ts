@@ -5,20 +5,12 @@ import { types } from "node:util";
 import { BSON } from "mongodb";
 import { QueryError } from "../errors";
 import { Kind, MOST_BSON_BYTES } from "./format";
-
-const VERSION = Symbol.for("@@mdb.bson.version");
-const DRIVER_VERSION = (new BSON.MinKey() as unknown as BsonValue)[VERSION];
+import { asInstalled, type BsonValue, INSTALLED_VERSION, remade, VERSION } from "./other-copies";
 
 export const NO_BYTES = new Uint8Array();
 
 /** Deserializes without changing any value's BSON type. */
 export const EXACT = { promoteValues: false, promoteLongs: false, useBigInt64: false, bsonRegExp: true } as const;
-
-interface BsonValue {
-  _bsontype: string;
-  [VERSION]?: number;
-  toExtendedJSON(options: { relaxed: boolean }): BSON.Document;
-}
 
 /** A value that has no BSON form, or whose form would not be what it seems. */
 export class Unusable {
@@ -42,18 +34,6 @@ const KIND_OF_TYPE: Record<string, Kind> = {
   Code: Kind.Syntax,
 };
 
-/** The caller can change these in place, after the check has seen them. */
-const HAS_PARTS = new Set(["Binary", "DBRef", "Code"]);
-
-function detached(value: BsonValue): unknown {
-  if (value._bsontype !== "Binary") return copyScalar(value);
-  const { buffer, position, sub_type: subtype } = value as unknown as BSON.Binary;
-  const bytes = Buffer.from(buffer.subarray(0, position));
-  return subtype === BSON.Binary.SUBTYPE_UUID && position === 16
-    ? new BSON.UUID(bytes)
-    : new BSON.Binary(bytes, subtype);
-}
-
 /** A plain object of any realm, or one without a prototype. */
 export function isPlain(value: object): boolean {
   const prototype: unknown = Object.getPrototypeOf(value);
@@ -69,7 +49,7 @@ export function unwrapped(value: unknown): unknown {
 /** For anything but an array: what it is, or `undefined` for a document with fields. */
 export function classify(value: object): Scalar | Unusable | undefined {
   const bson = value as BsonValue;
-  const version = bson[VERSION];
+  const version: number | undefined = bson[VERSION];
   if (version !== undefined) return adopt(bson, version);
   if (isPlain(value) || types.isMap(value)) return undefined;
   if (types.isDate(value)) {
@@ -88,10 +68,10 @@ function adopt(value: BsonValue, version: number): Scalar | Unusable {
   const kind = KIND_OF_TYPE[value._bsontype];
   const { unsigned, high } = value as unknown as BSON.Long;
   if (value._bsontype === "Long" && unsigned && high < 0) return new Unusable("is an unsigned Long past 63 bits");
-  if (version === DRIVER_VERSION) return new Scalar(HAS_PARTS.has(value._bsontype) ? detached(value) : value, kind);
-  if (kind === Kind.Syntax)
-    return new Unusable("is a DBRef or Code from another major version of bson than the driver's");
-  return new Scalar(BSON.EJSON.deserialize(value.toExtendedJSON({ relaxed: false }), { relaxed: false }), kind);
+  if (kind === Kind.Syntax) return new Scalar(copyScalar(value), kind);
+  // The caller can change a Binary in place, after the check has seen it.
+  const isKept = version === INSTALLED_VERSION && value._bsontype !== "Binary" && !Object.hasOwn(value, VERSION);
+  return new Scalar(isKept ? value : remade(value, BSON, asInstalled), kind);
 }
 
 /** Why the driver would send something other than this primitive, if it would. */
@@ -132,9 +112,23 @@ export function isAwkwardKey(key: string): boolean {
   return (first >= 48 && first <= 57) || key === "__proto__" || key === "_bsontype";
 }
 
+/** What a guard's driver has read can hold values of another version of `bson`. Most data holds none. */
+function ofAnyCopy<T>(document: BSON.Document, use: (document: BSON.Document) => T): T {
+  try {
+    return use(document);
+  } catch (error) {
+    if (!(error instanceof BSON.BSONVersionError)) throw error;
+    return use(asInstalled(document));
+  }
+}
+
+export function sizeOf(document: BSON.Document): number {
+  return ofAnyCopy(document, BSON.calculateObjectSize);
+}
+
 export function serialize(document: BSON.Document): Uint8Array {
   try {
-    const bytes = BSON.serialize(document, { ignoreUndefined: false });
+    const bytes = ofAnyCopy(document, (data) => BSON.serialize(data, { ignoreUndefined: false }));
     // The serializer cuts a long string short at the end of its buffer, without a word.
     if (bytes.length <= MOST_BSON_BYTES + 16 * 1024) return bytes;
   } catch (error) {

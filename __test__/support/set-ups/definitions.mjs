@@ -16,15 +16,26 @@ const SEARCHES = [
 ];
 const READS_IN_TRANSACTION = "inside a transaction, reads use a plan that is allowed there and see its writes";
 
+const REDIRECT = new URL("redirect-driver.mjs", import.meta.url).href;
+
 export const SET_UPS = {
   "oldest-driver": {
-    preload: new URL("oldest-driver.mjs", import.meta.url).href,
+    preload: REDIRECT,
     leftOut: {
       "Mongoose brings a newer driver, whose BSON values the oldest refuses": [
         "accessFilter gives a plain filter for each action, which Mongoose takes",
       ],
       "this driver's own cursors throw on next() once they are exhausted": [
         "find is a lazy cursor with the driver's methods",
+      ],
+    },
+  },
+  // The tests have driver 6, and rolepipe has driver 7.
+  "second-driver": {
+    preload: REDIRECT,
+    leftOut: {
+      "Mongoose brings a third driver, whose BSON values driver 6 refuses": [
+        "accessFilter gives a plain filter for each action, which Mongoose takes",
       ],
     },
   },

@@ -21,6 +21,10 @@ export const PROOFS = {
     assert.equal(client.options.metadata.driver.version, oldest);
     assert.equal(createRequire(require.resolve("rolepipe"))("mongodb").MongoClient, MongoClient);
   },
+  "second-driver"({ client }) {
+    assert.match(client.options.metadata.driver.version, /^6\./);
+    assert.match(createRequire(require.resolve("rolepipe"))("mongodb/package.json").version, /^7\./);
+  },
   async "strict-api"(scratch) {
     await assert.rejects(scratch.db.command({ dbStats: 1 }), { codeName: "APIStrictError" });
     assert.equal((await guardedCommand(scratch)).apiStrict, true);

@@ -1,6 +1,6 @@
 // `bulkWrite`: all of its operations in one transaction, unless they can all be checked before the first is sent.
 
-import { type BulkWriteResult, MongoBulkWriteError, MongoError, type MongoServerError } from "mongodb";
+import type { BulkWriteResult, MongoServerError } from "mongodb";
 import type { Call } from "../call";
 import { givenCollation, hasCollation } from "../collation";
 import { HeldTransaction } from "../held-transaction";
@@ -15,6 +15,7 @@ import { Queue, Stopped } from "./queue";
 import { Run } from "./run";
 import { stretchAt, type Task } from "./stretches";
 import { Tally } from "./tally";
+import { isBulkError, isDriverError } from "../driver";
 
 const INSERTS_PER_PROBE = 32;
 
@@ -29,8 +30,8 @@ async function carryOut(call: Call, operations: Operation[]): Promise<BulkWriteR
   const progress = new Progress();
   const tasks = await planned(call, operations, progress);
   const failures = new Map<Operation, MongoServerError>();
-  let tally = new Tally(tasks, isOrdered(call), failures);
-  const newTally = (): Tally => (tally = new Tally(tasks, isOrdered(call), failures));
+  let tally = new Tally(call.guard, tasks, isOrdered(call), failures);
+  const newTally = (): Tally => (tally = new Tally(call.guard, tasks, isOrdered(call), failures));
   try {
     const isCheckedAtOnce = stretchAt(call, tasks, 0, false).length === tasks.length;
     if (call.inTransaction && !isCheckedAtOnce) {
@@ -40,7 +41,7 @@ async function carryOut(call: Call, operations: Operation[]): Promise<BulkWriteR
       if (!isDone) await new Run(call, newTally(), progress).all(tasks);
     }
   } catch (error) {
-    throw progress.explain(call, asBulkError(error, progress.isUndone ? newTally() : tally, progress));
+    throw progress.explain(call, asBulkError(call, error, progress.isUndone ? newTally() : tally, progress));
   }
   return tally.finish();
 }
@@ -119,7 +120,7 @@ async function findFailingInserts(call: Call, tasks: Task[], failures: Tally["fa
   while (start > 0 && start < inserts.length) {
     const some = inserts.slice(start, start + INSERTS_PER_PROBE);
     await inOwnTransaction(call, async (inner) => {
-      const queue = new Queue(inner, new Tally(some, false, failures), new Progress());
+      const queue = new Queue(inner, new Tally(call.guard, some, false, failures), new Progress());
       for (const insert of some) queue.addInsert(insert);
       await queue.send().catch((error: unknown) => (error instanceof Stopped ? undefined : Promise.reject(error)));
     });
@@ -128,9 +129,9 @@ async function findFailingInserts(call: Call, tasks: Task[], failures: Tally["fa
 }
 
 /** The driver gives any error of its own with the result so far. So does a refusal that comes after a write. */
-function asBulkError(error: unknown, tally: Tally, { written, isUndone }: Progress): unknown {
-  if (error instanceof MongoBulkWriteError) return Object.assign(error, { result: tally.result() });
-  if (error instanceof MongoError) return new MongoBulkWriteError(error, tally.result());
+function asBulkError({ guard }: Call, error: unknown, tally: Tally, { written, isUndone }: Progress): unknown {
+  if (isBulkError(error)) return Object.assign(error, { result: tally.result() });
+  if (isDriverError(error)) return new guard.driver.classes.MongoBulkWriteError(error, tally.result());
   const hasWritten = !isUndone && written.count + tally.matched + tally.deleted + tally.upserted.size > 0;
   return hasWritten && error instanceof Error && Object.isExtensible(error)
     ? Object.assign(error, { result: tally.result() })

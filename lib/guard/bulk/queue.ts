@@ -1,6 +1,6 @@
 // The checked statements of a `bulkWrite` that wait to be sent together, by the driver's own `bulkWrite`.
 
-import { type AnyBulkWriteOperation, type BulkWriteResult, MongoBulkWriteError, MongoServerError } from "mongodb";
+import type { AnyBulkWriteOperation, BulkWriteResult, MongoBulkWriteError, MongoServerError } from "mongodb";
 import type { Secrecy } from "../../protocol";
 import { rethrowTooLarge } from "../../wire/values";
 import type { Call } from "../call";
@@ -9,6 +9,7 @@ import { withoutHidden } from "../server-errors";
 import { NOT_IN_TRANSACTION } from "../transactions";
 import { type Insert, isOrdered, type Operation } from "./operations";
 import type { Tally } from "./tally";
+import { isBulkError } from "../driver";
 
 export interface Step {
   operation: Operation;
@@ -69,7 +70,7 @@ export class Queue {
         options,
       )
       .catch((error: unknown) => {
-        if (!(error instanceof MongoBulkWriteError)) return rethrowTooLarge(error);
+        if (!isBulkError(error)) return rethrowTooLarge(error);
         failure = error;
         return error.result;
       });
@@ -91,7 +92,7 @@ export class Queue {
     const failed = new Set<Step>();
     for (const { index, code, errmsg, errInfo } of result.getWriteErrors()) {
       const step = steps[index]!;
-      const error = new MongoServerError({ code, errmsg, ...(errInfo && { errInfo }) });
+      const error = new this.call.guard.driver.classes.MongoServerError({ code, errmsg, ...(errInfo && { errInfo }) });
       tally.failures.set(step.operation, withoutHidden(error, step.secrecy ?? null) as MongoServerError);
       failed.add(step);
     }

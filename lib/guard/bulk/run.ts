@@ -1,6 +1,6 @@
 // One attempt at the operations of a `bulkWrite`, in their order.
 
-import { type AnyBulkWriteOperation, type Document, MongoServerError } from "mongodb";
+import type { AnyBulkWriteOperation, Document, MongoServerError } from "mongodb";
 import type { RunWanted } from "../../core";
 import { AuthorizationError } from "../../errors";
 import { serialize } from "../../wire/values";
@@ -20,6 +20,7 @@ import { inOperation, type Insert, isOrdered } from "./operations";
 import { Queue, type Step, Stopped } from "./queue";
 import { isDirect, type Planned, stretchAt, type Task } from "./stretches";
 import type { Tally } from "./tally";
+import { isServerError } from "../driver";
 
 /** The command has failed, and not one of its statements. */
 const COMMAND_FAULTS = new Set([13, 112, 251, 263]);
@@ -201,16 +202,11 @@ function stepOf(task: Planned, filter: Document, update: Document | undefined, m
 
 /** Whether the server has failed one statement, as it would in the driver's own bulk write. */
 function isWriteError(error: unknown): error is MongoServerError {
-  return (
-    error instanceof MongoServerError &&
-    !leavesDoubt(error) &&
-    !isTransient(error) &&
-    !COMMAND_FAULTS.has(Number(error.code))
-  );
+  return isServerError(error) && !leavesDoubt(error) && !isTransient(error) && !COMMAND_FAULTS.has(Number(error.code));
 }
 
 function unlessFromServer(error: unknown): undefined {
-  if (error instanceof MongoServerError) throw error;
+  if (isServerError(error)) throw error;
   return undefined;
 }
 

@@ -1,13 +1,8 @@
 // What a `bulkWrite` has done, as the driver's own result and errors.
 
-import {
-  type BulkWriteResult,
-  type Document,
-  MongoBulkWriteError,
-  type MongoServerError,
-  type WriteError,
-} from "mongodb";
-import { asObjects } from "../../wire/snapshot";
+import type { BulkWriteResult, Document, MongoServerError, WriteError } from "mongodb";
+import { asShown, type Guard } from "../guard";
+import type { NewDocument } from "../insert";
 import { asQuoted, type Operation } from "./operations";
 
 interface DriverClasses {
@@ -29,6 +24,7 @@ export class Tally {
 
   /** `failures` are the operations that the server has failed, each with an error that hides what it must. */
   constructor(
+    private readonly guard: Guard,
     private readonly operations: Operation[],
     private readonly isOrdered: boolean,
     readonly failures: Map<Operation, MongoServerError>,
@@ -48,7 +44,7 @@ export class Tally {
       writeErrors: this.isOrdered ? writeErrors.slice(0, 1) : writeErrors,
       writeConcernErrors: this.writeConcernErrors,
       insertedIds: this.operations.flatMap((one) =>
-        "fresh" in one ? [{ index: one.index, _id: asObjects(one.fresh.id) }] : [],
+        "fresh" in one ? [{ index: one.index, _id: this.#idOf(one.fresh) }] : [],
       ),
       nInserted: this.inserted,
       nUpserted: this.upserted.size,
@@ -65,10 +61,15 @@ export class Tally {
     const result = this.result();
     const [first] = result.getWriteErrors();
     if (!first) return result;
-    throw new MongoBulkWriteError(
+    throw new this.guard.driver.classes.MongoBulkWriteError(
       { message: first.errmsg!, code: first.code, writeErrors: result.getWriteErrors() },
       result,
     );
+  }
+
+  /** A generated one is the very object that the caller's document gets. */
+  #idOf({ id, isIdGenerated }: NewDocument): unknown {
+    return isIdGenerated ? id : asShown(this.guard, id);
   }
 
   /** Unordered, the driver numbers the updates as if they stood together, from the first of them. */

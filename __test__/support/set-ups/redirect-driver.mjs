@@ -1,8 +1,8 @@
-// For `node --import`: "mongodb" means the oldest driver of the peer range, to the tests and to the product.
+// For `node --import`: "mongodb" means the driver that the set-up asks for.
 import Module, { register } from "node:module";
-import { redirected } from "./oldest-driver-hooks.mjs";
+import { redirected } from "./redirect-driver-hooks.mjs";
 
-register("./oldest-driver-hooks.mjs", import.meta.url);
+register("./redirect-driver-hooks.mjs", import.meta.url);
 
 // On Node 20, registered hooks do not reach `require`.
 const resolveFilename = Module._resolveFilename;

@@ -1,0 +1,50 @@
+// `pipeline()` cannot know which driver will run its result, and each refuses values that do not report its own version of
+// `bson`. So these values look at who is asking. They are copies, of the installed driver's classes.
+
+import { readFileSync } from "node:fs";
+import { pathToFileURL } from "node:url";
+import { BSON } from "mongodb";
+import { type BsonValue, INSTALLED_VERSION, isBsonValue, posing, remade, withBsonValues } from "./other-copies";
+
+const IN_BSON_PACKAGE = /[\\/]bson[^\\/]*[\\/]lib[\\/]bson\.[\w.]+$/;
+
+const versionsByFile = new Map<string, number>();
+let lastVersion = INSTALLED_VERSION;
+
+function versionOf(file: string): number {
+  if (!IN_BSON_PACKAGE.test(file)) return INSTALLED_VERSION;
+  try {
+    const manifest = new URL("../package.json", file.startsWith("file:") ? file : pathToFileURL(file));
+    return Number.parseInt((JSON.parse(readFileSync(manifest, "utf8")) as { version: string }).version);
+  } catch {
+    return INSTALLED_VERSION;
+  }
+}
+
+function askersVersion(): number {
+  const { prepareStackTrace, stackTraceLimit } = Error;
+  const holder: { stack?: NodeJS.CallSite[] } = {};
+  // These fail quietly where the intrinsics are frozen.
+  Reflect.set(Error, "prepareStackTrace", (_: Error, sites: NodeJS.CallSite[]) => sites);
+  Reflect.set(Error, "stackTraceLimit", 1);
+  Error.captureStackTrace(holder, askersVersion);
+  const file = holder.stack?.[0]?.getFileName?.() ?? "";
+  Reflect.set(Error, "prepareStackTrace", prepareStackTrace);
+  Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
+  if (!versionsByFile.has(file)) versionsByFile.set(file, versionOf(file));
+  return (lastVersion = versionsByFile.get(file)!);
+}
+
+const LOOKING: PropertyDescriptor = { get: askersVersion };
+/** Looking takes microseconds. A list is serialized in one go, so only its first value looks. */
+const FOLLOWING: PropertyDescriptor = { get: () => lastVersion };
+
+/** For one value, or a list of them. */
+export function portable<T>(data: T): T {
+  if (typeof data !== "object") return data;
+  if (isBsonValue(data)) return posing(remade(data, BSON, portable), LOOKING) as T;
+  let count = 0;
+  return withBsonValues(data, (value: BsonValue) =>
+    posing(remade(value, BSON, portable), count++ > 0 ? FOLLOWING : LOOKING),
+  );
+}
