@@ -10,7 +10,6 @@ import type {
   CollationOptions,
   CollectionOptions,
   CountDocumentsOptions,
-  Db,
   DeleteOptions,
   DeleteResult,
   Document,
@@ -523,6 +522,15 @@ export interface LintWarning {
   message: string;
 }
 
+/** A document. It is typed so that Mongoose's `aggregate` takes it too, which asks for one of the stages that it knows. */
+type Stage = any;
+
+/** The `Db` of any copy of the driver. Mongoose types `connection.db` as perhaps undefined, and `guard` throws if it is. */
+interface AnyDb {
+  readonly databaseName: string;
+  collection(name: string): unknown;
+}
+
 /** Compiled roles. It holds no user's data, so one serves every request. */
 export interface Policy<Collections extends MongalayerCollections = MongalayerCollections> {
   /**
@@ -535,7 +543,7 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
     payload: PayloadOf<Collections>,
     query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
     options?: PipelineOptions,
-  ): Document[];
+  ): Stage[];
   /** The same as {@link Policy.pipeline}, as Extended JSON text that loses no type. */
   pipelineJSON<Name extends keyof Collections & string>(
     collection: Name,
@@ -554,7 +562,7 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
     options?: PipelineOptions,
   ): string;
   /** The database as one user may read and write it. It is cheap: make one for each request. */
-  guard(db: Db, payload: PayloadOf<Collections>): GuardedDb<Collections>;
+  guard(db: AnyDb | undefined, payload: PayloadOf<Collections>): GuardedDb<Collections>;
   /** The indexes that the plans need, without duplicates or redundant prefixes. */
   indexes(): IndexAdvice[];
   /** Warnings about the config. */
@@ -579,8 +587,10 @@ export interface GuardedDb<Collections extends MongalayerCollections = Mongalaye
 /** The driver's options, without those that could change who sees what. */
 type Safe<Options> = Omit<
   Options,
-  "explain" | "min" | "max" | "returnKey" | "showRecordId" | "tailable" | "awaitData" | "out"
+  "session" | "explain" | "min" | "max" | "returnKey" | "showRecordId" | "tailable" | "awaitData" | "out"
 > & {
+  /** The `ClientSession` to run in. It comes from the same copy of the driver as the `db`. */
+  session?: Pick<ClientSession, "inTransaction"> | undefined;
   /** Stops the operation. */
   signal?: AbortSignal | undefined;
 };
@@ -841,6 +851,7 @@ export type ErrorCode =
   | "RELATION_CYCLE"
   | "MISSING_PAYLOAD_VALUE"
   | "INVALID_PAYLOAD_VALUE"
+  | "NO_USER"
   | "INVALID_QUERY"
   | "UNKNOWN_COLLECTION"
   | "UNSAFE_QUERY"

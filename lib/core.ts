@@ -25,7 +25,7 @@ type DatabaseOperation =
   | "checkWrite"
   | "upserted";
 /** These reply from the request's text alone. */
-type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamps" | "planWrite" | "askCollation";
+type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamps" | "planWrite" | "askCollation" | "liveRoles";
 type RequestOf<Name extends Operation> = Operations[Name]["request"];
 type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
 
@@ -89,6 +89,10 @@ export class Core {
       this.#rules.set(name, { name, paths: placeholders.map((index) => allPaths[index]!), ...facts, ...hooks });
     }
     this.#everything = { paths: allPaths, compares: outline.collections.some(({ compares }) => compares) };
+  }
+
+  has(collection: string): boolean {
+    return this.#rules.has(collection);
   }
 
   rules(collection: unknown): Rules {

@@ -7,11 +7,18 @@ import { toExtendedJson } from "./wire/extended-json";
 
 const MOST_EMITTED = 20;
 
+const cores = new WeakMap<object, Core>();
+
+export function coreOf(policy: object): Core | undefined {
+  return cores.get(policy);
+}
+
 export class Policy implements Api.Policy {
   readonly #core: Core;
 
   constructor(collections: unknown, options: unknown) {
     this.#core = new Core(collections, options);
+    cores.set(this, this.#core);
     const dangers = this.#core.call("lint", {}).filter(({ failsOpen }) => failsOpen);
     for (const { code, path, message } of dangers.slice(0, MOST_EMITTED)) warn(code, `${path}: ${message}`);
     if (dangers.length > MOST_EMITTED) warn("MORE_WARNINGS", "policy.lint() lists more warnings than these");
@@ -29,8 +36,8 @@ export class Policy implements Api.Policy {
     return this.#core.planRead("explainPlan", collection, payload, query, options);
   }
 
-  guard(db: Db, payload: Api.AccessPayload): Api.GuardedDb {
-    return new GuardedDb(this.#core, db, payload);
+  guard(db: unknown, payload: Api.AccessPayload): Api.GuardedDb {
+    return new GuardedDb(this.#core, db as Db, payload);
   }
 
   indexes(): Api.IndexAdvice[] {

@@ -14,6 +14,7 @@ export interface Operations {
   askCollation: { request: NoRequest; reply: Documents };
   spellOut: { request: NoRequest; reply: Doc };
   decideComparisons: { request: User; reply: string };
+  liveRoles: { request: User; reply: Array<number> };
   variables: { request: VariablesRequest; reply: Doc };
   pipeline: { request: ReadRequest; reply: Documents };
   explainPlan: { request: ReadRequest; reply: string };
@@ -77,7 +78,11 @@ readsItself: boolean,
 /**
  * By role: the root fields that its update validator is given, where that is not all of them.
  */
-validatorFields: Array<Array<string> | null>, };
+validatorFields: Array<Array<string> | null>, 
+/**
+ * By role, unless it can read nothing.
+ */
+roleFields: Array<RoleFields | null>, };
 
 export type CollectionRequest = { name: WireText, };
 
@@ -188,6 +193,8 @@ isCountedThoughIdle: boolean, };
 export type Returns = "nothing" | "before" | "after";
 
 export type RoleExplanation = { role: string, matched: boolean, reason: string, };
+
+export type RoleFields = { read: Shown, update: Shown, };
 
 export type Secrecy = { 
 /**

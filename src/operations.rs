@@ -1,11 +1,12 @@
 //! Performs the operations of [`crate::protocol`]. Each becomes a method of [`Policy`], from JSON to JSON.
 
-use crate::access::Access;
 use crate::access::lookups::{Lookups, Step, Stop};
+use crate::access::{Access, can_read, live};
 use crate::advice;
 use crate::advice::explain::Explainer;
 use crate::budget::Budget;
-use crate::config::{Collection, Needs, Policy, stamps};
+use crate::config::permissions::UPDATE;
+use crate::config::{Collection, Needs, Policy, Role, stamps};
 use crate::error::{Code, Error, Result};
 use crate::filter::payload::Payload;
 use crate::plan::emit::collation;
@@ -87,6 +88,10 @@ struct Context<'a> {
 impl<'a> Context<'a> {
     fn outline(&self, _: &NoRequest) -> Step<Outline> {
         let owned = |names: BTreeSet<&str>| names.into_iter().map(str::to_owned).collect();
+        let fields_of = |role: &Role| RoleFields {
+            read: (&role.mask).into(),
+            update: (&role.permissions.having(UPDATE)).into(),
+        };
         let outline = |collection: &Collection| CollectionOutline {
             name: collection.name.clone(),
             placeholders: collection.needs.placeholders.iter().copied().collect(),
@@ -106,6 +111,11 @@ impl<'a> Context<'a> {
                 .roles
                 .iter()
                 .map(|role| collection.validator_fields(role).flatten().map(owned))
+                .collect(),
+            role_fields: collection
+                .roles
+                .iter()
+                .map(|role| can_read(role).then(|| fields_of(role)))
                 .collect(),
         };
         let placeholders = self.policy.symbols.placeholders.clone();
@@ -141,6 +151,14 @@ impl<'a> Context<'a> {
     fn decide_comparisons(&'a self, user: &'a User) -> Step<String> {
         let (_, needs, payload) = self.payload(user)?;
         Ok(payload.decide(&needs.comparisons, self.slots)?)
+    }
+
+    /// The indexes of the roles that the payload leaves possible.
+    fn live_roles(&'a self, user: &'a User) -> Step<Vec<usize>> {
+        let (collection, mut access) = self.access(user, false)?;
+        let roles = access.roles(collection)?;
+        let is_live = |index: &usize| live(&roles).any(|bound| std::ptr::eq(bound, &roles[*index]));
+        Ok((0..roles.len()).filter(is_live).collect())
     }
 
     fn variables(&self, request: &VariablesRequest) -> Step<Doc> {

@@ -6,6 +6,7 @@ import { DOCUMENT_FIELD, type InsertVerdict } from "../protocol";
 import { snapshot } from "../wire/snapshot";
 import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
+import { takeDefaults, without } from "./defaults";
 import { asShown } from "./guard";
 import { lookupRunner } from "./lookups";
 import { pick } from "./options";
@@ -27,6 +28,8 @@ export interface NewDocument {
   document: Document;
   id: unknown;
   isIdGenerated: boolean;
+  /** See `defaults.ts`. */
+  defaults?: string[] | undefined;
 }
 
 /** The snapshot of a document or an update that is to be stored. */
@@ -41,11 +44,12 @@ export function newDocument(call: Call, given: unknown, path: string): NewDocume
     throw new QueryError("INVALID_QUERY", "expected a document", path);
   }
   // As to the driver, null is no `_id` here. To an upsert it is one.
-  return withId(
+  const fresh = withId(
     stampedNew(call, copy),
     idOf(copy) ?? undefined,
     () => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId()),
   );
+  return { ...fresh, defaults: takeDefaults(given) };
 }
 
 export function idOf(document: Document): unknown {
@@ -62,11 +66,14 @@ export function withId(document: Document, given: unknown, generate: () => unkno
 }
 
 /** What the core needs of a new document. */
-export function rowOf({ guard }: Call, { document, isIdGenerated }: NewDocument): Uint8Array {
-  const entries = entriesOf(document);
-  const read = entries.filter(([name]) => guard.rules.roots.includes(name) || guard.rules.dividedRoots.includes(name));
-  const fields = entries.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id");
-  return serialize({ [DOCUMENT_FIELD]: new Map(read), fields });
+export function rowOf({ guard: { rules } }: Call, { document, isIdGenerated, defaults }: NewDocument): Uint8Array {
+  const isDivided = ([name]: [string, unknown]): boolean => rules.dividedRoots.includes(name);
+  const given = entriesOf(without(document, defaults));
+  return serialize({
+    [DOCUMENT_FIELD]: new Map(entriesOf(document).filter(([name]) => rules.roots.includes(name))),
+    fields: given.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id"),
+    divided: new Map(given.filter(isDivided)),
+  });
 }
 
 async function verdictsOf(call: Call, documents: NewDocument[]): Promise<InsertVerdict[]> {

@@ -29,6 +29,7 @@ const RETURN = [...DECODING, "sort", "projection", "includeResultMetadata"];
 const ALLOWED = {
   find: [...READ, "sort", "skip", "limit", "projection"],
   countDocuments: [...READ, "skip", "limit"],
+  count: [...READ, "skip", "limit"],
   estimatedDocumentCount: LOOKUP,
   distinct: READ,
   aggregate: READ,
@@ -66,6 +67,15 @@ const OFF_BY_DEFAULT = new Set([
   "showRecordId", "returnKey", "tailable", "awaitData", "noCursorTimeout", "allowPartialResults", "singleBatch",
   "checkKeys", "forceServerObjectId", "upsert",
 ]);
+
+export function optionsOf(method: string): readonly string[] {
+  return Object.hasOwn(ALLOWED, method) ? ALLOWED[method as Method] : READ;
+}
+
+/** Whether the option is one of `names`, or one of the driver's that must be refused. */
+export function isHeeded(name: string, names: readonly string[]): boolean {
+  return names.includes(name) || UNSAFE.has(name) || (OFF_BY_DEFAULT.has(name) && name !== "upsert");
+}
 
 /** The options that are set, in an object of their own. */
 export function allowed(method: Method, given: unknown): Options {

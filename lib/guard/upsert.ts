@@ -41,7 +41,7 @@ export async function upserted(
   const asGiven = { ...request, update: change.unstamped?.text ?? request.update };
   const { reply } = await call.guard.core.callWithDatabase("upserted", asGiven, run, { encoder, storedAs: EXACT });
   // The server makes this `_id`, and knows no `pkFactory`.
-  return withId(stampedNew(call, reply), idOf(reply), () => new ObjectId());
+  return { ...withId(stampedNew(call, reply), idOf(reply), () => new ObjectId()), defaults: change.defaults };
 }
 
 /** What a schema or a validator sees of an upserted document. */

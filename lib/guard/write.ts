@@ -4,6 +4,7 @@ import type { WritePlan, WriteRequest } from "../protocol";
 import { changeText, queryText } from "../query";
 import { type Encoder, Mode } from "../wire/encode";
 import type { Call } from "./call";
+import { takeDefaults } from "./defaults";
 import { knownIndexes, type Listing, requireSameTextIndex } from "./indexes";
 import { copyToStore } from "./insert";
 import { rawRows } from "./lookups";
@@ -20,6 +21,8 @@ export interface Change {
   update?: Document;
   /** For an upsert: `update` without its stamps, and as wire text. That is what makes the new document. */
   unstamped?: { update: Document; text: string };
+  /** For an upsert: see `defaults.ts`. */
+  defaults?: string[] | undefined;
   many?: boolean;
   returns?: "before" | "after";
 }
@@ -70,7 +73,7 @@ export function readArguments(call: Call, given: Change): Arguments {
   };
   const unstamped =
     request.isUpsert && copy !== update ? { update: copy!, text: changeText(copy, isReplacement, encoder) } : undefined;
-  return { change: { ...given, update, unstamped }, request, encoder };
+  return { change: { ...given, update, unstamped, defaults: takeDefaults(given.update) }, request, encoder };
 }
 
 export function changed(read: Arguments, changes: Partial<WriteRequest>): Arguments {

@@ -94,13 +94,14 @@ impl Permissions {
 
     /// What may be read of a document. For a role that can read nothing, that is `_id` alone.
     pub fn mask(&self) -> Mask {
-        self.readable().showing("_id")
+        self.having(READ).showing("_id")
     }
 
-    fn readable(&self) -> Mask {
+    /// The fields that have the flag.
+    pub fn having(&self, flag: u8) -> Mask {
         Mask::new(
-            self.flags & READ != 0,
-            self.fields.iter().map(|(name, field)| (name.clone(), field.readable())),
+            self.flags & flag != 0,
+            self.fields.iter().map(|(name, field)| (name.clone(), field.having(flag))),
         )
     }
 }

@@ -38,6 +38,7 @@ macro_rules! with_operations {
             ask_collation: NoRequest => Documents,
             spell_out: NoRequest => Doc,
             decide_comparisons: User => String,
+            live_roles: User => Vec<usize>,
             variables: VariablesRequest => Doc,
             pipeline: ReadRequest => Documents,
             explain_plan: ReadRequest => String,

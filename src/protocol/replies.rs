@@ -63,6 +63,13 @@ replies! {
         pub reads_itself: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.
         pub validator_fields: Vec<Option<Vec<String>>>,
+        /// By role, unless it can read nothing.
+        pub role_fields: Vec<Option<RoleFields>>,
+    }
+
+    pub struct RoleFields {
+        pub read: Shown,
+        pub update: Shown,
     }
 
     pub struct IndexAdvice {

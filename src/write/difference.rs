@@ -21,6 +21,8 @@ pub struct Difference<'d, 'a> {
     stamps: &'a Stamps,
     /// JavaScript reads a Double 1.0 and sends back an Int32. That is no attempt to change a read-only field.
     is_from_javascript: bool,
+    /// Such an element cannot be changed. One whose fields only come in another order, as from Mongoose, is taken as it is stored.
+    is_in_masked_array: bool,
     pub set: Fields,
     pub unset: Vec<&'d str>,
     /// The root fields that were left out, and stay although they are not hidden whole.
@@ -51,6 +53,7 @@ impl<'d, 'a> Difference<'d, 'a> {
             stored,
             stamps,
             is_from_javascript,
+            is_in_masked_array: false,
             set,
             unset,
             kept,
@@ -178,7 +181,7 @@ impl<'d, 'a> Difference<'d, 'a> {
         new: &'v Document,
     ) -> Merged {
         // The order of its fields is the object's own, so only a role that may update that can change it.
-        let takes_order = self.permissions.flags_at(parts) & UPDATE != 0;
+        let takes_order = self.permissions.flags_at(parts) & UPDATE != 0 && !self.is_in_masked_array;
         let (first, second) = if takes_order { (new, old) } else { (old, new) };
         let (mut merged, mut is_changed) = (Document::new(), false);
         for name in first.keys().chain(second.keys().filter(|name| !first.contains_key(name))) {
@@ -201,12 +204,15 @@ impl<'d, 'a> Difference<'d, 'a> {
     fn merge_arrays<'v>(&mut self, parts: &mut Vec<&'v str>, old: &'v [Bson], new: &'v [Bson]) -> Merged {
         let mask = self.mask.at(parts.iter().copied());
         let (mut merged, mut is_changed, mut given) = (Vec::new(), false, new.iter());
+        let was_in_masked_array = self.is_in_masked_array;
+        self.is_in_masked_array |= mask.is_partial() && self.is_from_javascript;
         for item in old {
             let is_seen = mask.shows_rest || matches!(item, Bson::Document(_) | Bson::Array(_));
             let element = if is_seen { self.merge(parts, Some(item), given.next()) } else { Merged::Same };
             is_changed |= !matches!(element, Merged::Same);
             merged.extend(element.or(Some(item)));
         }
+        self.is_in_masked_array = was_in_masked_array;
         if is_changed && mask.is_partial() {
             return self.cannot_keep(parts);
         }

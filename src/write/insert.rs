@@ -13,8 +13,8 @@ use crate::protocol::replies::{InsertVerdict, Issue, Shown};
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
 
-/// Each row is `{ d, fields }`: the root fields of a new document that roles read or divide, and the names of all the root
-/// fields that the caller gave.
+/// Each row is `{ d, fields, divided }`: the root fields of a new document that roles read, the names of all the root fields
+/// that the caller gave, and what the caller gave in those that roles divide.
 pub fn check<'a>(
     mut access: Access<'a>,
     collection: &'a Collection,
@@ -27,7 +27,7 @@ pub fn check<'a>(
     let judge = Judge::new(&access, collection, &roles, slots)?;
     let (mut subjects, mut fields) = (Vec::new(), Vec::new());
     for mut row in rows {
-        fields.push(row.remove("fields"));
+        fields.push((row.remove("fields"), row.remove("divided")));
         let subject = Subject::from_row(row, &[])?;
         let is_unset =
             |value: &Bson| value.as_timestamp().is_some_and(|at| (at.time, at.increment) == (0, 0));
@@ -43,11 +43,11 @@ pub fn check<'a>(
     let open: Vec<_> = subjects.iter().map(|subject| judge.open_relations(subject)).collect();
     judge.look_up(subjects.iter_mut().zip(open).collect(), lookups)?;
     let mut verdicts = Vec::new();
-    for (subject, fields) in subjects.iter().zip(fields) {
+    for (subject, (fields, divided)) in subjects.iter().zip(fields) {
         let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
         let mut demands = Demands::new(collection);
         for name in names.filter(|name| !collection.stamps.sets(name)) {
-            match collection.named.divided(name).and(subject.document.get(name)) {
+            match divided.as_ref().and_then(Bson::as_document).and_then(|divided| divided.get(name)) {
                 Some(value) => demands.add_held(&[name], &value.into()),
                 None => demands.add_all(&[name]),
             }

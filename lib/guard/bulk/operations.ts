@@ -34,6 +34,10 @@ const MODIFICATIONS: Record<string, [kind: Change["kind"], many: boolean, proper
   deleteMany: ["delete", true, FINDING],
 };
 
+export function propertiesOf(name: string): string[] {
+  return Object.hasOwn(MODIFICATIONS, name) ? MODIFICATIONS[name]![2] : [];
+}
+
 /** In the order in which the driver runs them. Unordered, that is all inserts, then all updates, then all deletes. */
 export function readOperations(call: Call, given: unknown): Operation[] {
   if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of operations", "operations");

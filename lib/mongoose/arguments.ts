@@ -1,0 +1,88 @@
+// Brings what Mongoose gives the driver to what the guarded collection takes.
+
+import type { Document } from "mongodb";
+import { propertiesOf } from "../guard/bulk/operations";
+import { withDefaults, without } from "../guard/defaults";
+import { isHeeded, type Options, optionsOf } from "../guard/options";
+import type { Concealment } from "./concealment";
+import { defaultPaths, upsertDefaults } from "./defaults";
+import type { ModelCollection } from "./internals";
+
+interface Place {
+  wrapper: ModelCollection;
+  concealment: () => Concealment;
+}
+
+export function translated(method: string, given: unknown[], place: Place): unknown[] {
+  // Mongoose 8 adds a callback to a call that has waited for the connection.
+  const [first, second, third] = given.map((one) => (typeof one === "function" ? undefined : one));
+  const options = (all: unknown): Options | undefined => heeded(all, optionsOf(method === "findOne" ? "find" : method));
+  switch (method) {
+    case "estimatedDocumentCount":
+      return [options(first)];
+    case "distinct":
+      return [first, second, options(third)];
+    case "insertOne":
+      return [asNew(first), options(second)];
+    case "insertMany":
+      return [Array.isArray(first) ? first.map(asNew) : first, options(second)];
+    case "bulkWrite":
+      return [Array.isArray(first) ? first.map((one) => asOperation(one, place)) : first, options(second)];
+    case "replaceOne":
+    case "findOneAndReplace":
+      return [first, asReplacement(second, place), options(third)];
+    case "updateOne":
+    case "updateMany":
+    case "findOneAndUpdate":
+      return [first, asUpdate(first, second, options(third), place), options(third)];
+    default:
+      return [first, options(second)];
+  }
+}
+
+/** Mongoose passes its own options on, and those of plugins. The driver ignores them, and the guard would refuse them. */
+function heeded(given: unknown, names: readonly string[]): Options | undefined {
+  if (!isObject(given)) return given as undefined;
+  return Object.fromEntries(Object.entries(given).filter(([name, value]) => value !== null && isHeeded(name, names)));
+}
+
+function isObject(value: unknown): value is Document {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+function plain(document: Document): Document {
+  return document.$__ ? document.toBSON() : document;
+}
+
+function asNew(given: unknown): unknown {
+  if (!isObject(given)) return given;
+  const document = plain(given);
+  return withDefaults(document, defaultPaths(document));
+}
+
+/** A default must not take the place of a hidden value. */
+function asReplacement(given: unknown, { concealment }: Place): unknown {
+  if (!isObject(given)) return given;
+  const document = plain(given);
+  return without(
+    document,
+    defaultPaths(document).filter((path) => concealment().mayHide(path)),
+  );
+}
+
+function asUpdate(filter: unknown, update: unknown, options: Options | undefined, { wrapper }: Place): unknown {
+  return options?.upsert && isObject(update) ? withDefaults(update, upsertDefaults(wrapper, filter, update)) : update;
+}
+
+function asOperation(given: unknown, place: Place): unknown {
+  if (!isObject(given)) return given;
+  const translate = ([name, body]: [string, unknown]): [string, unknown] => {
+    if (!isObject(body)) return [name, body];
+    if (name === "insertOne") return [name, { document: asNew(body.document ?? body) }];
+    const own = heeded(body, propertiesOf(name))!;
+    if (own.replacement) own.replacement = asReplacement(own.replacement, place);
+    if (own.update) own.update = asUpdate(own.filter, own.update, own, place);
+    return [name, own];
+  };
+  return Object.fromEntries(Object.entries(given).map(translate));
+}

@@ -1,0 +1,99 @@
+// Puts the guard between Mongoose's collections and the driver's. Every query of a model passes there.
+
+import type { Collection } from "mongodb";
+import { QueryError } from "../errors";
+import { type Connection, type ModelCollection, type QueuedCall, wrap } from "./internals";
+import {
+  families,
+  type Family,
+  keepingScope,
+  type Scope,
+  scopeListeners,
+  scopeOf,
+  UNGUARDED,
+  withoutScope,
+} from "./scope";
+
+/** They touch no document, and Mongoose calls them at start-up. */
+// prettier-ignore
+const ABOUT_INDEXES = new Set<string | symbol>([
+  "createIndex", "createIndexes", "dropIndex", "dropIndexes", "listIndexes", "indexes", "indexExists", "indexInformation",
+  "createSearchIndex", "createSearchIndexes", "updateSearchIndex", "dropSearchIndex", "listSearchIndexes", "options", "isCapped",
+]);
+
+/** A connection is guarded once. Each scope brings its own policy. */
+export function guardConnection(connection: Connection, nobody: Scope): Family {
+  const family = Object.assign(families.get(connection) ?? {}, { nobody });
+  join(connection, family);
+  return family;
+}
+
+function join(connection: Connection, family: Family): void {
+  if (families.has(connection)) return;
+  families.set(connection, family);
+  scopeListeners(connection);
+  Object.values(connection.collections).forEach(guardCollection);
+  wrap(connection, "collection", (collection) => (name: string, ...more) => {
+    const isNew = !(name in connection.collections);
+    const made: ModelCollection = collection.call(connection, name, ...more);
+    if (isNew) guardCollection(made);
+    return made;
+  });
+  wrap(connection, "useDb", (useDb) => (...given) => {
+    const other: Connection = useDb.apply(connection, given);
+    join(other, family);
+    return other;
+  });
+  // These reach documents without a collection.
+  for (const name of ["bulkWrite", "aggregate", "watch"]) {
+    wrap(connection, name, (method) => (...given) => {
+      if (scopeOf(connection) === UNGUARDED) return method.apply(connection, given);
+      const message = `a connection's ${name} is not supported under the guard: call it on a model, or inside unguarded()`;
+      const error = new QueryError("UNSUPPORTED_METHOD", message);
+      if (name === "bulkWrite") return Promise.reject(error);
+      throw error;
+    });
+  }
+  for (const other of connection.otherDbs) join(other, family);
+}
+
+function guardCollection(wrapper: ModelCollection): void {
+  intercept(wrapper, "collection", (bare) => bare && standIn(wrapper, bare));
+  scopeQueue(wrapper);
+  scopeListeners(wrapper.emitter);
+}
+
+/** The property then holds what `change` makes of each value that it is given. */
+function intercept<T, Name extends keyof T>(holder: T, name: Name, change: (value: T[Name]) => T[Name]): void {
+  let value = change(holder[name]);
+  Object.defineProperty(holder, name, { get: () => value, set: (given) => (value = change(given)), enumerable: true });
+}
+
+function standIn(wrapper: ModelCollection, bare: Collection): Collection {
+  return new Proxy(bare, {
+    get(_, name) {
+      const member: unknown = Reflect.get(bare, name);
+      if (typeof member !== "function" || name in Object.prototype) return member;
+      return (...given: unknown[]): unknown => {
+        const scope = ABOUT_INDEXES.has(name) ? UNGUARDED : scopeOf(wrapper.conn);
+        return scope === UNGUARDED ? member.apply(bare, given) : scope.call(wrapper, String(name), given);
+      };
+    },
+  });
+}
+
+/** Calls that wait for the connection would run as whoever opens it. */
+function scopeQueue(wrapper: ModelCollection): void {
+  const runners = new WeakMap<QueuedCall, () => unknown>();
+  const runner = ([method, given = []]: QueuedCall): (() => unknown) =>
+    keepingScope(() => (typeof method === "function" ? method : Reflect.get(wrapper, method)).apply(wrapper, given));
+  intercept(wrapper, "queue", (queue) => {
+    wrap(queue, "push", (push) => (call: QueuedCall) => (runners.set(call, runner(call)), push.call(queue, call)));
+    return queue;
+  });
+  // Until then the calls stay as they are, since Mongoose looks them up when they time out.
+  wrap(wrapper, "doQueue", (doQueue) => () => {
+    wrapper.queue = wrapper.queue.map((call) => (runners.has(call) ? [runners.get(call)!] : call));
+    return withoutScope(doQueue).call(wrapper);
+  });
+}

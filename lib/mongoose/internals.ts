@@ -1,0 +1,91 @@
+// The parts of Mongoose 8 and 9 that the guard touches. Its own typings leave most of them out.
+
+import type { EventEmitter } from "node:events";
+import type { Collection, Db, Document } from "mongodb";
+import type { DriverModule } from "../guard/driver";
+
+export interface Mongoose {
+  version: string;
+  mongo: DriverModule;
+  Document: { prototype: HydratedDocument };
+  Model: EventEmitter & { prototype: HydratedDocument };
+  Query: { prototype: object };
+  Aggregate: { prototype: object };
+}
+
+export interface Connection extends EventEmitter {
+  base: Mongoose;
+  db: Db;
+  collections: Record<string, ModelCollection>;
+  models: Record<string, Model>;
+  /** Those that share its client, through `useDb`. */
+  otherDbs: Connection[];
+  useDb: unknown;
+}
+
+/** A function or a method's name, and its arguments. */
+export type QueuedCall = [((...given: unknown[]) => unknown) | string, unknown[]?];
+
+/** Mongoose's wrapper, which holds calls back until the connection is open. */
+export interface ModelCollection {
+  name: string;
+  conn: Connection;
+  collection: Collection | null;
+  queue: QueuedCall[];
+  emitter: EventEmitter;
+}
+
+export interface Model {
+  collection: ModelCollection;
+  schema: Schema;
+}
+
+export interface Schema {
+  paths: Record<string, SchemaType>;
+  options: { versionKey?: string | false };
+}
+
+export interface SchemaType {
+  /** That of its subdocuments. */
+  schema?: Schema;
+  getDefault(scope: unknown, isLoading: boolean): unknown;
+}
+
+export interface HydratedDocument {
+  constructor: Model;
+  $isNew: boolean;
+  $isSubdocument?: boolean;
+  _doc: Document;
+  $__schema: Schema;
+  $__: {
+    activePaths: { getStatePaths(state: "default"): object; init(path: string): void; clearPath(path: string): void };
+    /** Ours. A clone of the document gets it too. */
+    rolepipeMayHide?: (path: string) => boolean;
+  };
+  $__fullPath(): string;
+  $__getValue(path: string): any;
+  $getAllSubdocs(): HydratedDocument[];
+  $isDefault(path: string): boolean;
+  $populated(path: string): unknown;
+  toBSON(): Document;
+}
+
+type Method = (this: any, ...given: any[]) => any;
+
+/** Replaces a method by what `change` makes of it. One that this release of Mongoose lacks stays absent. */
+export function wrap(holder: object, name: string, change: (original: Method) => Method): void {
+  const original: unknown = Reflect.get(holder, name);
+  if (typeof original !== "function") return;
+  const enumerable = Object.getOwnPropertyDescriptor(holder, name)?.enumerable ?? false;
+  Object.defineProperty(holder, name, {
+    value: change(original as Method),
+    enumerable,
+    writable: true,
+    configurable: true,
+  });
+}
+
+/** State that every copy of rolepipe in the process shares, since a bundler can make several beside one Mongoose. */
+export function shared<T>(name: string, make: () => T): T {
+  return ((globalThis as Record<symbol, unknown>)[Symbol.for(`rolepipe.mongoose.${name}`)] ??= make()) as T;
+}

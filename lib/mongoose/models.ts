@@ -1,0 +1,63 @@
+// What the collection alone cannot see to: documents as they are loaded and made, and work that outlives its caller.
+
+import type { EventEmitter } from "node:events";
+import type { Document } from "mongodb";
+import { noteDefaults } from "./defaults";
+import { type HydratedDocument, type Model, type Mongoose, shared, wrap } from "./internals";
+import { families, keepingScope, scopeListeners, scopeOf, UNGUARDED } from "./scope";
+
+const prepared = shared("prepared", () => new WeakSet<object>());
+
+const isGuarded = (model: Model | undefined): boolean => families.has(model?.collection?.conn as never);
+
+/** Changes the base classes, so that no model is missed. Those of other connections behave as before. */
+export function guardModels({ Document, Model, Query, Aggregate }: Mongoose): void {
+  if (prepared.has(Model)) return;
+  prepared.add(Model);
+  scopeListeners(Model);
+  wrap(Model.prototype, "init", (init) => {
+    return function (this: HydratedDocument, stored: Document, ...more) {
+      const [result, scope] = [init.call(this, stored, ...more), scopeOf(this.constructor.collection?.conn)];
+      if (scope !== UNGUARDED) scope.loaded(this, stored);
+      return result;
+    };
+  });
+  // To Mongoose, a field that is not selected is not required, and a version key that is not selected is not counted.
+  for (const name of ["isSelected", "$__isSelected"]) {
+    wrap(Document.prototype, name, (isSelected) => {
+      return function (this: HydratedDocument, path: unknown) {
+        const isHidden =
+          typeof path === "string" && this.$__.rolepipeMayHide?.(path) && this.$__getValue(path) === undefined;
+        return !isHidden && isSelected.call(this, path);
+      };
+    });
+  }
+  for (const name of ["toObject", "$__toObjectShallow"]) {
+    wrap(Model.prototype, name, (toObject) => {
+      return function (this: HydratedDocument, ...given) {
+        const plain: Document = toObject.apply(this, given);
+        if (this.$isNew && isGuarded(this.constructor)) noteDefaults(plain, this);
+        return plain;
+      };
+    });
+  }
+  for (const { prototype } of [Query, Aggregate]) {
+    wrap(prototype, "cursor", (cursor) => {
+      return function (this: { model?: Model; _model?: Model }, ...given) {
+        const made: EventEmitter = cursor.apply(this, given);
+        return isGuarded(this._model ?? this.model) ? scopeCursor(made) : made;
+      };
+    });
+  }
+}
+
+/** It populates and hydrates as whoever made it. The callbacks that it is given run as whoever gave them. */
+function scopeCursor(cursor: EventEmitter): EventEmitter {
+  scopeListeners(cursor);
+  for (const name of ["next", "_read"]) wrap(cursor, name, keepingScope);
+  wrap(cursor, "eachAsync", (eachAsync) => {
+    const iterate = keepingScope(eachAsync);
+    return (visit, ...more) => iterate.call(cursor, typeof visit === "function" ? keepingScope(visit) : visit, ...more);
+  });
+  return cursor;
+}

@@ -1,0 +1,65 @@
+// One user's calls, from Mongoose's collection to the guarded one.
+
+import type { Document } from "mongodb";
+import type { AccessPayload } from "../../index";
+import type { Core } from "../core";
+import { PayloadError } from "../errors";
+import { GuardedCollection } from "../guard/collection";
+import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/cursor";
+import { guardOf } from "../guard/guard";
+import { translated } from "./arguments";
+import { Concealment } from "./concealment";
+import type { HydratedDocument, ModelCollection } from "./internals";
+import type { Scope } from "./scope";
+
+export class UserScope implements Scope {
+  readonly #core: Core;
+  readonly #user: { payload: unknown } | undefined;
+  readonly #concealments = new Map<string, Concealment>();
+
+  /** Without a user, it refuses every call. */
+  constructor(core: Core, user: { payload: unknown } | undefined) {
+    this.#core = core;
+    this.#user = user;
+  }
+
+  call(wrapper: ModelCollection, method: string, given: unknown[]): unknown {
+    try {
+      if (!this.#user) {
+        const message = `${wrapper.name}.${method}() has no user. Call it inside runAs(payload, ...) or unguarded(...), and await it there`;
+        throw new PayloadError("NO_USER", message);
+      }
+      const guard = guardOf(this.#core, wrapper.conn.db, wrapper.name, this.#user.payload as AccessPayload, undefined);
+      const guarded = new GuardedCollection(guard);
+      const concealment = (): Concealment => this.#concealmentOf(wrapper.name);
+      return Reflect.get(guarded, method).apply(guarded, translated(method, given, { wrapper, concealment }));
+    } catch (error) {
+      return failed(method, error);
+    }
+  }
+
+  loaded(document: HydratedDocument, stored: Document): void {
+    const { name } = document.constructor.collection;
+    if (this.#core.has(name)) this.#concealmentOf(name).apply(document, stored);
+  }
+
+  /** Without a user, a document may have come through any role. */
+  #concealmentOf(name: string): Concealment {
+    if (!this.#concealments.has(name)) {
+      const rules = this.#core.rules(name);
+      const asker = this.#user && this.#core.asker(rules, this.#user.payload);
+      const live = asker && this.#core.plan("liveRoles", asker.user, asker.encoder);
+      this.#concealments.set(name, Concealment.of(rules, live));
+    }
+    return this.#concealments.get(name)!;
+  }
+}
+
+/** As the driver would fail. Mongoose calls some methods from callbacks, where a throw would end the process. */
+function failed(method: string, error: unknown): unknown {
+  const reject = (): Promise<never> => Promise.reject(error);
+  if (method === "find") return new GuardedFindCursor(reject, reject, {}, {});
+  if (method === "aggregate") return new GuardedAggregationCursor(reject, [], {});
+  if (method === "watch" || method.startsWith("initialize")) throw error;
+  return reject();
+}
