@@ -1,3 +1,4 @@
+import type { EventEmitter } from "node:events";
 import type { Readable } from "node:stream";
 import type {
   AggregateOptions,
@@ -6,6 +7,8 @@ import type {
   BSONTypeAlias,
   BulkWriteOptions,
   BulkWriteResult,
+  ChangeStreamDocument,
+  ChangeStreamOptions,
   ClientSession,
   CollationOptions,
   CollectionOptions,
@@ -706,6 +709,36 @@ export interface GuardedAggregationCursor<T> extends GuardedCursor<T> {
   clone(): GuardedAggregationCursor<T>;
 }
 
+/**
+ * The changes to one user's view. It opens when it is first read or listened to, and errors come then. Use it as an
+ * iterator or by its `change` event, not both.
+ */
+export interface GuardedChangeStream<Change = ChangeStreamDocument>
+  extends EventEmitter, AsyncIterable<Change>, AsyncDisposable {
+  /** Where to go on from, as `resumeAfter`. It is null until the stream is open. */
+  readonly resumeToken: unknown;
+  /** It has been closed, has failed, or has ended with its collection. */
+  readonly closed: boolean;
+  /** Opens it, and waits until the server is watching. A read made after that misses nothing between the two. */
+  opened(): Promise<void>;
+  /** Waits for the next event. */
+  next(): Promise<Change>;
+  /** The next event, or null if the server has none within `maxAwaitTimeMS`. */
+  tryNext(): Promise<Change | null>;
+  /** Waits until there is an event. False once the stream is closed. */
+  hasNext(): Promise<boolean>;
+  /** The events as a stream of objects. Destroying it closes this one. */
+  stream(options?: { transform?(change: Change): unknown }): Readable & AsyncIterable<Change>;
+  /** Frees the cursor on the server, and ends a `for await` that is waiting. */
+  close(): Promise<void>;
+  /** Listens for events. That starts the stream. */
+  on(event: "change", listener: (change: Change) => void): this;
+  /** Listens for its failure. */
+  on(event: "error", listener: (error: Error) => void): this;
+  /** Listens for `close` or `resumeTokenChanged`. */
+  on(event: string | symbol, listener: (...given: any[]) => void): this;
+}
+
 /** Why a user has the access to one document that they have. */
 export interface AccessExplanation {
   /** The role that won, or null. It is null under `access: []` too. Of united roles, it is the first that holds. */
@@ -767,6 +800,14 @@ export interface GuardedCollection<T extends Document = Document> {
   find<U extends Document = WithId<T>>(filter?: Filter<T>, options?: ReadOptions<FindOptions>): GuardedFindCursor<U>;
   /** The first visible document that passes `filter`, or null. */
   findOne<U = WithId<T>>(filter?: Filter<T>, options?: ReadOptions<FindOptions>): Promise<U | null>;
+  /**
+   * The changes to the view. A document that enters it is an `insert`, and one that leaves it a `delete`. `pipeline` sees
+   * only masked events. The collection needs `changeStreamPreAndPostImages`.
+   */
+  watch<U extends Document = T, Change extends Document = ChangeStreamDocument<U>>(
+    pipeline?: readonly Document[],
+    options?: Omit<Safe<ChangeStreamOptions>, "showExpandedEvents" | "signal">,
+  ): GuardedChangeStream<Change>;
   /** How many visible documents pass `filter`. */
   countDocuments(filter?: Filter<T>, options?: ReadOptions<CountDocumentsOptions>): Promise<number>;
   /** The driver's old name for `countDocuments`. */
@@ -859,6 +900,8 @@ export type ErrorCode =
   | "UNSUPPORTED_METHOD"
   | "UNKNOWN_OUTCOME"
   | "TOO_LARGE"
+  | "NO_CHANGE_IMAGES"
+  | "CHANGE_IMAGE_LOST"
   | "UNAUTHORIZED"
   | "SCHEMA_REJECTED"
   | "VALIDATOR_REFUSED"

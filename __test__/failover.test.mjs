@@ -6,22 +6,36 @@ import { MongoClient } from "mongodb";
 import { compile } from "rolepipe";
 import { z } from "zod";
 import { startReplicaSet } from "../scripts/mongod.mjs";
+import { applyChange, keepImages } from "./support/changes.mjs";
 import { load } from "./support/database.mjs";
 import { ann, None, owner, ReadWrite, SAMPLE } from "./support/policies.mjs";
 
 const MOST_ROUNDS = 5000;
 
-test("guarded reads and writes survive a step-down with nothing lost or leaked", async (t) => {
+test("guarded reads, writes and change streams survive a step-down with nothing lost or leaked", async (t) => {
   const server = await startReplicaSet({ members: 3 });
   const client = await new MongoClient(server.uri, { w: "majority", heartbeatFrequencyMS: 500 }).connect();
   t.after(() => client.close().then(server.stop));
   const [db, admin] = [client.db("failover"), client.db("admin")];
   await load(db, SAMPLE);
+  await keepImages(db, "assets");
   const schema = z.looseObject({ cost: z.number().optional() });
   const policy = compile({
     assets: { schema, access: [{ ...owner, document: ReadWrite, fields: { uploaderID: None } }] },
   });
   const assets = policy.guard(db, ann).collection("assets");
+
+  const changes = assets.watch();
+  await changes.opened();
+  const copy = new Map((await assets.find().toArray()).map((asset) => [String(asset._id), asset]));
+  const costs = [];
+  const copying = (async () => {
+    for await (const change of changes) {
+      applyChange(copy, change);
+      if (change.operationType === "update") costs.push(change.updateDescription.updatedFields.cost);
+      if (change.documentKey._id === "last") return;
+    }
+  })();
 
   const done = { increments: 0, inserts: 0, reads: 0, refusals: 0 };
   const tasks = {
@@ -68,4 +82,12 @@ test("guarded reads and writes survive a step-down with nothing lost or leaked",
   assert.equal((await bare.findOne({ _id: 1 })).cost, SAMPLE.assets[0].cost + done.increments);
   assert.equal(await bare.countDocuments({ name: "new" }), done.inserts);
   assert.deepEqual(await bare.find({ projectID: 2 }).sort({ _id: 1 }).toArray(), SAMPLE.assets.slice(2));
+
+  await bare.insertOne({ _id: "last", projectID: 1 });
+  await copying;
+  assert.deepEqual(new Set(copy.values()), new Set(await assets.find().toArray()));
+  assert.deepEqual(
+    costs,
+    Array.from({ length: done.increments }, (_, index) => SAMPLE.assets[0].cost + index + 1),
+  );
 });

@@ -5,6 +5,7 @@ import { inspect } from "node:util";
 import { compile } from "rolepipe";
 import { shrunk, someIndexes, watched } from "./support/adaptive.mjs";
 import { canonical, load, SHAPES, testDatabase } from "./support/database.mjs";
+import { caughtUp, keepImages, QUICKLY, WITH_IMAGES, withoutTimes } from "./support/changes.mjs";
 import { allows, keysBelow, masked, oracle } from "./support/oracle.mjs";
 import { failing, findQuery, pipeline } from "./support/queries.mjs";
 import { seeded, worldSeeds } from "./support/random.mjs";
@@ -126,4 +127,40 @@ test("changing hidden documents and hidden fields changes no result and no error
   }
   t.diagnostic(`${results} results and ${errors} errors compared`);
   assert.ok(errors > 0 && results > errors);
+});
+
+test("a change to hidden data gives no event, and changes no other event and no error", async (t) => {
+  let [errors, events] = [0, 0];
+  await keepImages(db, ...COLLECTIONS);
+  for (const [seed, isRich] of worldSeeds(12, 1)) {
+    const r = seeded(seed);
+    const { config, payload, data } = world(r, isRich);
+    const guard = compile(config).guard(db, payload);
+    const name = r.pick(COLLECTIONS);
+    const documents = tame(data[name], isRich);
+    await load(db, { ...data, [name]: documents });
+    const changed = scrambled(r, documents, await oracle(db, config, payload).rolesOf(name), true);
+    const field = `$${r.pick(["fullDocument", "fullDocumentBeforeChange"])}.${r.pick(FREE_FIELDS)}`;
+    const pipelines = [[], [{ $match: { $expr: failing(field) } }], [{ $set: { probe: field } }]];
+
+    const outcomes = async (operations) => {
+      const streams = pipelines.map((stages) => guard.collection(name).watch(stages, { ...QUICKLY, ...WITH_IMAGES }));
+      await Promise.all(streams.map((stream) => stream.opened()));
+      if (operations.length > 0) await db.collection(name).bulkWrite(operations, { writeConcern: { w: "majority" } });
+      const outcome = (stream) => caughtUp(stream).then(withoutTimes, (error) => `error ${error.message}`);
+      return Promise.all(streams.map((stream) => outcome(stream).finally(() => stream.close())));
+    };
+    const touching = (update) => outcomes([{ updateMany: { filter: {}, update } }]);
+    const about = inspect({ seed, isRich, name, config, payload }, { depth: null });
+
+    const before = await touching({ $set: { touched: 1 } });
+    await touching({ $unset: { touched: 1 } });
+    const scrambling = changed.map(({ _id, x, y }) => ({ updateOne: { filter: { _id }, update: { $set: { x, y } } } }));
+    assert.deepEqual(await outcomes(scrambling), [[], [], []], about);
+    assert.deepEqual(await touching({ $set: { touched: 1 } }), before, about);
+    events += before[0].length;
+    errors += before.filter((outcome) => typeof outcome === "string").length;
+  }
+  t.diagnostic(`${events} events and ${errors} errors compared`);
+  assert.ok(events > 0);
 });

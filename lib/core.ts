@@ -23,7 +23,8 @@ type DatabaseOperation =
   | "checkInsert"
   | "maskOfNew"
   | "checkWrite"
-  | "upserted";
+  | "upserted"
+  | "judgeChanges";
 /** These reply from the request's text alone. */
 type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamps" | "planWrite" | "askCollation" | "liveRoles";
 type RequestOf<Name extends Operation> = Operations[Name]["request"];

@@ -53,6 +53,7 @@ const CLASS_OF_CODE: Partial<Record<ErrorCode, typeof RolepipeError>> = {
   RELATION_CYCLE: ConfigError,
   MISSING_PAYLOAD_VALUE: PayloadError,
   INVALID_PAYLOAD_VALUE: PayloadError,
+  CHANGE_IMAGE_LOST: RolepipeError,
   INTERNAL: RolepipeError,
 };
 

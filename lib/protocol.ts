@@ -30,6 +30,8 @@ export interface Operations {
   checkWrite: { request: WriteRequest; reply: CheckedWrite };
   checkAlike: { request: WriteRequest; reply: Array<CheckedWrite | null> };
   upserted: { request: WriteRequest; reply: Doc };
+  planWatch: { request: WatchRequest; reply: WatchPlan };
+  judgeChanges: { request: ChangesRequest; reply: JudgedChanges };
 }
 
 export type AccessFilter = { filter: Doc, 
@@ -43,6 +45,16 @@ export type AccessFilterRequest = { user: User, action: WireText, isCollated: bo
 export type ById = { id: Id, isWholeFilter: boolean, };
 
 export type Bytes = { buffer: Uint8Array };
+
+export type ChangesRequest = { user: User, 
+/**
+ * An event is to have `fullDocumentBeforeChange`.
+ */
+wantsBefore: boolean, 
+/**
+ * An update is to have `fullDocument`.
+ */
+wantsAfter: boolean, };
 
 export type CheckedWrite = { 
 /**
@@ -137,6 +149,20 @@ mayCreate: boolean, issues: Array<Issue>,
 validators: Array<Array<number>>, };
 
 export type Issue = { "type": "document", issue: string, } | { "type": "field", field: string, issue: string, };
+
+export type JudgedChanges = { 
+/**
+ * How many of the rows, from the first.
+ */
+judged: number, 
+/**
+ * The row of each event.
+ */
+sources: Array<number>, 
+/**
+ * An array of what the user gets.
+ */
+events: Bytes, };
 
 export type Lookup = { collection: string, pipeline: Documents, };
 
@@ -275,6 +301,22 @@ export type Warning = { code: string, path: string, message: string,
  * The mistake can give a user more than was meant.
  */
 failsOpen: boolean, };
+
+export type WatchPlan = { 
+/**
+ * The stages of the change stream. They leave out what the user cannot see under any relation.
+ */
+onServer: Documents, 
+/**
+ * Gives a row to put judged events into, and so to run `on_events` on them.
+ */
+start: Documents, 
+/**
+ * The caller's own stages.
+ */
+onEvents: Documents, };
+
+export type WatchRequest = { user: User, stages: WireText, };
 
 export type WireText = string;
 

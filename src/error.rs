@@ -12,6 +12,7 @@ pub enum Code {
     UnsafeQuery,
     UnknownOutcome,
     TooLarge,
+    ChangeImageLost,
     Internal,
 }
 
@@ -27,6 +28,7 @@ impl Code {
             Code::UnsafeQuery => "UNSAFE_QUERY",
             Code::UnknownOutcome => "UNKNOWN_OUTCOME",
             Code::TooLarge => "TOO_LARGE",
+            Code::ChangeImageLost => "CHANGE_IMAGE_LOST",
             Code::Internal => "INTERNAL",
         }
     }

@@ -6,6 +6,7 @@
 mod access;
 mod advice;
 mod budget;
+mod changes;
 mod config;
 mod error;
 mod expression;

@@ -5,6 +5,7 @@ use crate::access::{Access, can_read, live};
 use crate::advice;
 use crate::advice::explain::Explainer;
 use crate::budget::Budget;
+use crate::changes;
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Needs, Policy, Role, stamps};
 use crate::error::{Code, Error, Result};
@@ -259,6 +260,16 @@ impl<'a> Context<'a> {
 
     fn upserted(&'a self, request: &'a WriteRequest) -> Step<Doc> {
         Ok(spelled_out(self.write(request)?.upserted(&mut self.lookups())?))
+    }
+
+    fn plan_watch(&'a self, request: &'a WatchRequest) -> Step<WatchPlan> {
+        let (collection, access) = self.access(&request.user, false)?;
+        Ok(changes::plan(access, collection, &request.stages.0)?)
+    }
+
+    fn judge_changes(&'a self, request: &'a ChangesRequest) -> Step<JudgedChanges> {
+        let (collection, access) = self.access(&request.user, false)?;
+        changes::judge(access, collection, request, self.input.rows, self.slots, &mut self.lookups())
     }
 }
 

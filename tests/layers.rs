@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 15] = [
+const LAYERS: [&str; 16] = [
     "error",
     "budget",
     "path",
@@ -17,6 +17,7 @@ const LAYERS: [&str; 15] = [
     "plan",
     "query",
     "write",
+    "changes",
     "advice",
     "operations",
     "node",

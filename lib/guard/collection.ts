@@ -23,6 +23,7 @@ import { canInsert, explainAccess, explainInsert, permissions } from "./question
 import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, find } from "./read";
 import type { Guard } from "./guard";
 import { OF_COLLECTION, refuseMethods } from "./unsupported";
+import { watch } from "./watch/stream";
 import type { Change } from "./write";
 
 /** The driver's signatures and results. The work is in the files beside this one. */
@@ -97,6 +98,10 @@ export class GuardedCollection implements Api.GuardedCollection {
       pipeline,
       given,
     );
+  }
+
+  watch(pipeline?: unknown, options?: unknown): Api.GuardedChangeStream<any> {
+    return watch(this.#guard, pipeline, options);
   }
 
   accessFilter(action: unknown = "read", options?: unknown): Promise<Document> {

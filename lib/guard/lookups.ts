@@ -8,7 +8,13 @@ import { rethrowTooLarge } from "../wire/values";
 import type { Guard } from "./guard";
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
-const clientsWithoutRawFields = new WeakSet<Db["client"]>();
+const heedsRawFields = new WeakMap<Db["client"], boolean>();
+
+/** `oneRow` is a pipeline to find that out with. */
+export async function readsRawFields(guard: Guard, oneRow: Document[]): Promise<boolean> {
+  if (!heedsRawFields.has(guard.db.client)) await ownRows(guard, oneRow, {});
+  return heedsRawFields.get(guard.db.client)!;
+}
 
 export async function* rawRows(
   guard: Guard,
@@ -34,17 +40,16 @@ async function* readRaw(
   const { db, rules, collectionOptions } = guard;
   const { collection: name, pipeline } = lookup;
   const collection = name === rules.name ? guard.collection : db.collection(name, collectionOptions);
-  if (clientsWithoutRawFields.has(db.client)) {
+  if (heedsRawFields.get(db.client) === false) {
     // Told where the documents are, as their own `find` tells them, those drivers read the rest of a reply.
     const raw = { ...options, raw: true, documentsReturnedIn: "firstBatch" };
     return yield* collection.aggregate(pipeline, raw) as AsyncIterable<Uint8Array>;
   }
   const stages: Document[] = [...pipeline, { $replaceWith: { unread: ["$$ROOT"] } }];
   for await (const { unread } of collection.aggregate(stages, { ...options, fieldsAsRaw: { unread: true } })) {
-    if (!(unread[0] instanceof Uint8Array)) {
-      clientsWithoutRawFields.add(db.client);
-      return yield* readRaw(guard, lookup, options);
-    }
+    const isRaw = unread[0] instanceof Uint8Array;
+    heedsRawFields.set(db.client, isRaw);
+    if (!isRaw) return yield* readRaw(guard, lookup, options);
     yield unread[0];
   }
 }

@@ -25,6 +25,16 @@ const WRITE = [...COMMAND, "writeConcern"];
 const STORE = [...WRITE, "bypassDocumentValidation"];
 const CHANGE = [...STORE, ...QUERY, "upsert"];
 const RETURN = [...DECODING, "sort", "projection", "includeResultMetadata"];
+/** Those of a `watch` that go to the driver's own change stream. */
+// prettier-ignore
+export const STREAMING = [
+  "resumeAfter", "startAfter", "startAtOperationTime", "batchSize", "maxAwaitTimeMS", "session", "maxTimeMS", "timeoutMS",
+  "comment", "readPreference", "readConcern",
+];
+const IMAGES: Record<string, string[]> = {
+  fullDocument: ["default", "updateLookup", "whenAvailable", "required"],
+  fullDocumentBeforeChange: ["off", "whenAvailable", "required"],
+};
 
 const ALLOWED = {
   find: [...READ, "sort", "skip", "limit", "projection"],
@@ -33,6 +43,7 @@ const ALLOWED = {
   estimatedDocumentCount: LOOKUP,
   distinct: READ,
   aggregate: READ,
+  watch: [...STREAMING, ...DECODING, ...Object.keys(IMAGES), "collation"],
   accessFilter: LOOKUP,
   explainAccess: LOOKUP,
   permissions: LOOKUP,
@@ -57,6 +68,7 @@ const INDEX_LEAK = "an index's keys and bounds can reveal hidden fields";
 export const UNSAFE = new Map([
   ["explain", "its statistics describe hidden documents"],
   ["showRecordId", "record ids reveal hidden documents"],
+  ["showExpandedEvents", "its events describe indexes and validators, which can quote hidden fields"],
   ["out", "it writes without the write checks"],
   ...["min", "max", "returnKey"].map((name) => [name, INDEX_LEAK] as const),
 ]);
@@ -65,7 +77,7 @@ export const UNSAFE = new Map([
 // prettier-ignore
 const OFF_BY_DEFAULT = new Set([
   "showRecordId", "returnKey", "tailable", "awaitData", "noCursorTimeout", "allowPartialResults", "singleBatch",
-  "checkKeys", "forceServerObjectId", "upsert",
+  "checkKeys", "forceServerObjectId", "showExpandedEvents", "upsert",
 ]);
 
 export function optionsOf(method: string): readonly string[] {
@@ -128,6 +140,10 @@ function isUsed(name: string, value: any, path: string): boolean {
     case "hint":
       if (isObject || typeof value === "string") return Boolean(value);
       throw expected("an index's name or key");
+    case "fullDocument":
+    case "fullDocumentBeforeChange":
+      if (IMAGES[name]!.includes(value)) return true;
+      throw expected(`one of ${IMAGES[name]!.join(", ")}`);
     default:
       return true;
   }

@@ -7,7 +7,7 @@ import { serialize } from "../wire/values";
 import { COLLATION_REFUSAL } from "./collation";
 import { asRead, type Guard } from "./guard";
 import { pick } from "./options";
-import { isBulkError, isServerError, serverErrorLike } from "./driver";
+import { isBulkError, isDriverError, isServerError, serverErrorLike } from "./driver";
 
 export const DUPLICATE_KEY = 11000;
 
@@ -19,6 +19,22 @@ const ABOUT_NO_DOCUMENT = new Set([
   6, 7, 13, 18, 20, 24, 26, 43, 50, 61, 64, 72, 79, 89, 91, 100, 112, 166, 189, 224, 225, 244, 246, 251, 262, 263, 323,
   9001, 10107, 11600, 11601, 11602, 13435, 13436,
 ]);
+
+/** The server is going down, or is not the primary any more. */
+const ABOUT_ELECTIONS = new Set([6, 7, 43, 89, 91, 134, 175, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436]);
+
+/** Whether the same read may succeed in a moment. */
+export function isOutage(error: unknown): boolean {
+  if (isServerError(error)) return ABOUT_ELECTIONS.has(Number(error.code));
+  return isDriverError(error) && /^Mongo(Network|PoolCleared)/.test(error.name);
+}
+
+/** A change stream's error can quote the resume token of any event, and that spells out the `_id` of its document. */
+export function withoutTokens(error: unknown): unknown {
+  if (!isServerError(error)) return error;
+  const errmsg = error.message.replace(/[\dA-F]{32,}/g, "(left out)");
+  return errmsg === error.message ? error : rebuilt(error, { errmsg });
+}
 
 /** A statement's error as the driver's own single write would throw it, without what the user may not read. */
 export function withoutHidden(error: unknown, secrecy: Secrecy | null): unknown {

@@ -6,7 +6,7 @@ import { UNSAFE } from "./options";
 const ADMINISTRATION = "it manages or describes the database, and no role applies to that. Use the driver's own";
 const UNCHECKED = "it would reach the server unchecked";
 const TAILING = "a guarded read is a pipeline, which cannot be tailed or given the flags of a find";
-const CHANGES = "a change stream would show hidden documents and fields";
+const PER_COLLECTION = "roles belong to collections, so call it on one";
 
 /** By name. `true` is for a method that gives a promise, which is then rejected. */
 type Reasons = Record<string, readonly [reason: string, isAsync?: boolean]>;
@@ -24,8 +24,7 @@ export const OF_DB: Reasons = {
   ...each("admin listCollections", ADMINISTRATION),
   command: [UNCHECKED, true],
   runCursorCommand: [UNCHECKED],
-  aggregate: ["roles belong to collections, so call it on one"],
-  watch: [CHANGES],
+  ...each("aggregate watch", PER_COLLECTION),
 };
 
 export const OF_COLLECTION: Reasons = {
@@ -34,7 +33,6 @@ export const OF_COLLECTION: Reasons = {
   ...each("createSearchIndex createSearchIndexes dropSearchIndex updateSearchIndex", ADMINISTRATION, true),
   ...each("listIndexes listSearchIndexes", ADMINISTRATION),
   ...each("initializeOrderedBulkOp initializeUnorderedBulkOp", `${UNCHECKED}. Give the operations to bulkWrite`),
-  watch: [CHANGES],
 };
 
 export const OF_CURSOR: Reasons = { explain: [UNSAFE.get("explain")!, true], addCursorFlag: [TAILING] };

@@ -66,7 +66,13 @@ function guardCollection(wrapper: ModelCollection): void {
 /** The property then holds what `change` makes of each value that it is given. */
 function intercept<T, Name extends keyof T>(holder: T, name: Name, change: (value: T[Name]) => T[Name]): void {
   let value = change(holder[name]);
-  Object.defineProperty(holder, name, { get: () => value, set: (given) => (value = change(given)), enumerable: true });
+  Object.defineProperty(holder, name, {
+    get: () => value,
+    set(given) {
+      value = change(given);
+    },
+    enumerable: true,
+  });
 }
 
 function standIn(wrapper: ModelCollection, bare: Collection): Collection {

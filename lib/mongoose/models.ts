@@ -41,6 +41,12 @@ export function guardModels({ Document, Model, Query, Aggregate }: Mongoose): vo
       };
     });
   }
+  wrap(Model, "watch", (watch) => {
+    return function (this: Model, ...given) {
+      const made: EventEmitter = watch.apply(this, given);
+      return isGuarded(this) ? scopeCursor(made) : made;
+    };
+  });
   for (const { prototype } of [Query, Aggregate]) {
     wrap(prototype, "cursor", (cursor) => {
       return function (this: { model?: Model; _model?: Model }, ...given) {
@@ -51,10 +57,10 @@ export function guardModels({ Document, Model, Query, Aggregate }: Mongoose): vo
   }
 }
 
-/** It populates and hydrates as whoever made it. The callbacks that it is given run as whoever gave them. */
+/** A cursor or a change stream. It populates and hydrates as whoever made it. The callbacks that it is given run as whoever gave them. */
 function scopeCursor(cursor: EventEmitter): EventEmitter {
   scopeListeners(cursor);
-  for (const name of ["next", "_read"]) wrap(cursor, name, keepingScope);
+  for (const name of ["next", "_read", "_bindEvents"]) wrap(cursor, name, keepingScope);
   wrap(cursor, "eachAsync", (eachAsync) => {
     const iterate = keepingScope(eachAsync);
     return (visit, ...more) => iterate.call(cursor, typeof visit === "function" ? keepingScope(visit) : visit, ...more);

@@ -7,6 +7,7 @@ import { PayloadError } from "../errors";
 import { GuardedCollection } from "../guard/collection";
 import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/cursor";
 import { guardOf } from "../guard/guard";
+import { GuardedChangeStream } from "../guard/watch/stream";
 import { translated } from "./arguments";
 import { Concealment } from "./concealment";
 import type { HydratedDocument, ModelCollection } from "./internals";
@@ -60,6 +61,7 @@ function failed(method: string, error: unknown): unknown {
   const reject = (): Promise<never> => Promise.reject(error);
   if (method === "find") return new GuardedFindCursor(reject, reject, {}, {});
   if (method === "aggregate") return new GuardedAggregationCursor(reject, [], {});
-  if (method === "watch" || method.startsWith("initialize")) throw error;
+  if (method === "watch") return new GuardedChangeStream({ error });
+  if (method.startsWith("initialize")) throw error;
   return reject();
 }

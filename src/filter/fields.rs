@@ -66,6 +66,10 @@ impl FieldComparison {
         scalars.filter_map(|value| if let Value::Field(field) = value { Some(field.as_str()) } else { None })
     }
 
+    pub fn reads_clock(&self) -> bool {
+        [&self.left, &self.right].iter().any(|operand| operand.contains(&|part| *part == Value::Now))
+    }
+
     /// The same test, on a document that is the field `parent` of another.
     pub fn under(&self, parent: &str) -> FieldComparison {
         let moved = |value: &Value| match value {

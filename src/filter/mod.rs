@@ -177,16 +177,20 @@ impl Filter {
     /// What the document alone must pass, and what remains for its relations.
     pub fn split_local(&self) -> (Filter, Filter) {
         let (local, related) = self.split(Filter::is_local);
-        (Filter::and([local, related.at_best(true)]), related)
+        (Filter::and([local, related.loosened(&|leaf| matches!(leaf, Filter::Related(_)))]), related)
     }
 
-    /// The filter as it would be if every relation turned out in its favour.
-    fn at_best(&self, favourable: bool) -> Filter {
+    /// The filter as it would be if each of the leaves that `is_open` turned out in its favour.
+    pub fn loosened(&self, is_open: &impl Fn(&Filter) -> bool) -> Filter {
+        self.at_best(true, is_open)
+    }
+
+    fn at_best(&self, favourable: bool, is_open: &impl Fn(&Filter) -> bool) -> Filter {
         match self {
-            Filter::And(parts) => Filter::and(parts.iter().map(|part| part.at_best(favourable))),
-            Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.at_best(favourable))),
-            Filter::Not(inner) => inner.at_best(!favourable).negated(),
-            Filter::Related(_) => Filter::Const(favourable),
+            Filter::And(parts) => Filter::and(parts.iter().map(|part| part.at_best(favourable, is_open))),
+            Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.at_best(favourable, is_open))),
+            Filter::Not(inner) => inner.at_best(!favourable, is_open).negated(),
+            leaf if is_open(leaf) => Filter::Const(favourable),
             leaf => leaf.clone(),
         }
     }

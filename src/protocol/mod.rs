@@ -54,6 +54,8 @@ macro_rules! with_operations {
             check_write: WriteRequest => CheckedWrite,
             check_alike: WriteRequest => Vec<Option<CheckedWrite>>,
             upserted: WriteRequest => Doc,
+            plan_watch: WatchRequest => WatchPlan,
+            judge_changes: ChangesRequest => JudgedChanges,
         }
     };
 }

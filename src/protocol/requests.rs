@@ -95,6 +95,20 @@ requests! {
         pub id: WireText,
     }
 
+    pub struct WatchRequest {
+        pub user: User,
+        pub stages: WireText,
+    }
+
+    /// The rows are events.
+    pub struct ChangesRequest {
+        pub user: User,
+        /// An event is to have `fullDocumentBeforeChange`.
+        pub wants_before: bool,
+        /// An update is to have `fullDocument`.
+        pub wants_after: bool,
+    }
+
     pub struct PermissionsRequest {
         pub user: User,
         pub ids: WireText,

@@ -31,6 +31,7 @@ use geo::Near;
 use guarded::Ahead;
 use hint::Hint;
 use restrict::restrict;
+pub use stages::for_events as stages_for_events;
 use text::TextSearch;
 
 #[derive(Clone, Copy)]

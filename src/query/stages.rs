@@ -107,6 +107,24 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// The stages of a `watch`, which run on events that are masked already. They are those that the server allows there.
+pub fn for_events(pipeline: &Value) -> Result<Vec<Value>> {
+    const ALLOWED: [&str; 8] =
+        ["$match", "$project", "$set", "$addFields", "$unset", "$replaceRoot", "$replaceWith", "$redact"];
+    let stages = as_stages(pipeline, "pipeline")?;
+    for Stage { name, operand, at } in parse(stages, "pipeline")? {
+        match name {
+            "$match" if match_filter(operand, &at)?.uses("$text") => {
+                return Err(Code::InvalidQuery.at(&at, "$text cannot search a change stream"));
+            }
+            "$match" => {}
+            _ if ALLOWED.contains(&name) => drop(Reads::of(operand, &at)?),
+            _ => return Err(Code::UnsafeQuery.at(&at, unknown("stage for a change stream", name, ALLOWED))),
+        }
+    }
+    Ok(stages.to_vec())
+}
+
 /// Takes the stages at the front that amount to a find query.
 fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> {
     let mut filters = Vec::new();

@@ -3,7 +3,7 @@
 use super::effect::Candidate;
 use super::judge::{Judge, Subject};
 use super::statement::Statements;
-use super::stored::{MOST_VALUES, Stored, holds};
+use super::stored::{MOST_VALUES, Stored, require_defined};
 use super::{Change, Returns, Write, mask_of};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, standing::Standing};
@@ -14,7 +14,7 @@ use crate::protocol::requests::Trial;
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
 use bson::{Bson, Document, RawDocument};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
 
@@ -198,14 +198,4 @@ fn as_bytes(document: &Document) -> Result<Bytes> {
         return Err(Code::TooLarge.at("update", "the document would be larger than 16 MB"));
     }
     Ok(bytes.into())
-}
-
-/// Whether null equals the deprecated type undefined depends on the server: it does before 8.0.
-fn require_defined(document: &Document, roots: &BTreeSet<&str>) -> Result<()> {
-    let is_undefined = |value: &Bson| *value == Bson::Undefined;
-    match roots.iter().find(|root| document.get(root).is_some_and(|value| holds(value, &is_undefined))) {
-        Some(root) => Err(Code::UnsafeQuery
-            .at("", format!("a role reads \"{root}\", which holds the deprecated BSON type undefined"))),
-        None => Ok(()),
-    }
 }

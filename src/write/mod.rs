@@ -11,7 +11,7 @@ mod effect;
 mod grants;
 pub mod insert;
 pub mod judge;
-mod own_target;
+pub mod own_target;
 pub mod permitted;
 mod pipeline;
 mod places;
@@ -19,7 +19,7 @@ mod positional;
 mod reach;
 mod replace;
 mod statement;
-mod stored;
+pub mod stored;
 #[cfg(test)]
 mod tests;
 mod transfer;

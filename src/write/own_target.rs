@@ -1,8 +1,10 @@
 //! Documents that are their own relation's target, such as the membership row that makes its user an admin.
 //!
-//! A lookup finds targets as they are before the write. This works out what it would find afterwards.
+//! A lookup finds targets as they are before the write. This works out what it would find afterwards, or what it
+//! would have found when the document was as a change event shows it.
 
 use super::judge::{Judge, Subject};
+use super::stored::holding;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, Access, cases};
 use crate::config::Relation;
@@ -46,6 +48,12 @@ impl OwnRelation<'_> {
         self.shares_key(document, target) && self.target_filter.matches(target)
     }
 
+    fn is_own_target(&self, subject: &Subject) -> bool {
+        let document = &subject.document;
+        self.links(document, document)
+            && self.target_roles.matches_given(document, &|id| subject.is_related(id))
+    }
+
     /// Whether the change of the document, as a target, can decide the relation for it.
     fn concerns(&self, before: Option<&Document>, after: &Document) -> bool {
         let Some((key, parent)) = self.config.tree() else {
@@ -70,9 +78,7 @@ impl OwnRelation<'_> {
         after: &'q Subject,
     ) -> Option<Question<'q>> {
         let document = &after.document;
-        if self.links(document, document)
-            && self.target_roles.matches_given(document, &|id| after.is_related(id))
-        {
+        if self.is_own_target(after) {
             return Some((Vec::new(), Box::new(|_| true)));
         }
         let is_other = Filter::field("_id", Test::Ne(before.unwrap_or(document).get("_id").into()));
@@ -95,9 +101,7 @@ impl OwnRelation<'_> {
     ) -> Question<'q> {
         let own: Vec<&Bson> =
             self.config.pairs.iter().flat_map(|pair| keys_of(document, &pair.local)).collect();
-        let is_link = values_of(document, key).into_iter().all(can_be_key)
-            && values_of(document, parent).into_iter().all(|value| *value == Bson::Null || can_be_key(value));
-        let parents = if is_link { keys_of(document, parent) } else { Vec::new() };
+        let parents = parents_of(document, (key, parent));
         let (is_start, passes) = (self.shares_key(document, document), self.target_filter.matches(document));
         let asked = own.iter().chain(&parents).copied().map(Value::from).collect();
         let mut plans = vec![planner.held_among(self.id, asked, is_other.clone())];
@@ -119,6 +123,12 @@ impl OwnRelation<'_> {
         };
         (plans, Box::new(holds))
     }
+}
+
+fn parents_of<'d>(document: &'d Document, (key, parent): (&str, &str)) -> Vec<&'d Bson> {
+    let is_link = values_of(document, key).into_iter().all(can_be_key)
+        && values_of(document, parent).into_iter().all(|value| *value == Bson::Null || can_be_key(value));
+    if is_link { keys_of(document, parent) } else { Vec::new() }
 }
 
 impl<'a> OwnTargets<'a> {
@@ -185,5 +195,44 @@ impl<'a> OwnTargets<'a> {
             }
         }
         Ok(changed)
+    }
+
+    /// Looks up the relations of documents as they once were. The stored one may differ by now, or be gone.
+    pub fn look_up_images(&self, judge: &Judge, images: &mut [Subject], lookups: &mut Lookups) -> Step<()> {
+        for own in &self.own {
+            // The way up starts at the image, so only the keys of its parents are asked about.
+            let Some(tree) = own.config.tree().filter(|(key, _)| own.config.local_path() == Some(key)) else {
+                continue;
+            };
+            let as_parent = |image: &Subject| {
+                let keys = Bson::Array(parents_of(&image.document, tree).into_iter().cloned().collect());
+                let nested = tree.0.rsplit('.').fold(keys, |inner, name| holding(name, &inner).into());
+                Subject { document: nested.as_document().cloned().unwrap_or_default(), ..Subject::default() }
+            };
+            let mut parents: Vec<Subject> = images.iter().map(as_parent).collect();
+            judge.look_up(parents.iter_mut().map(|one| (one, vec![own.id])).collect(), lookups)?;
+            for (image, parent) in images.iter_mut().zip(&parents) {
+                let has_key = own.shares_key(&image.document, &image.document);
+                image.related.insert(own.id, has_key && parent.is_related(own.id));
+            }
+        }
+        let asked =
+            |image: &Subject| match self.own.iter().any(|own| own.links(&image.document, &image.document)) {
+                true => self.all.clone(),
+                false => judge.open_relations(image),
+            };
+        let asked: Vec<_> = images.iter().map(asked).collect();
+        judge.look_up(images.iter_mut().zip(asked).collect(), lookups)?;
+        for own in &self.own {
+            let is_by_id = own.config.pairs.iter().any(|pair| pair.local == "_id" && pair.target == "_id");
+            for image in images.iter_mut() {
+                if own.is_own_target(image) {
+                    image.related.insert(own.id, true);
+                } else if is_by_id && own.config.tree().is_none() {
+                    image.related.insert(own.id, false);
+                }
+            }
+        }
+        Ok(())
     }
 }

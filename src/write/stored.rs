@@ -1,11 +1,11 @@
 //! A stored document under check. It stays as bytes, and only the root fields that are needed are read.
 
 use crate::budget::Budget;
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::value::Value;
 use crate::value::slots::unreadable;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// How many values a check may read or work out for one document. Each takes over 100 bytes of memory.
 pub const MOST_VALUES: usize = 250_000;
@@ -139,5 +139,15 @@ pub fn holds(value: &Bson, test: &impl Fn(&Bson) -> bool) -> bool {
         Bson::Array(items) => items.iter().any(|item| holds(item, test)),
         Bson::Document(fields) => fields.values().any(|item| holds(item, test)),
         other => test(other),
+    }
+}
+
+/// Whether null equals the deprecated type undefined depends on the server: it does before 8.0.
+pub fn require_defined(document: &Document, roots: &BTreeSet<&str>) -> Result<()> {
+    let is_undefined = |value: &Bson| *value == Bson::Undefined;
+    match roots.iter().find(|root| document.get(root).is_some_and(|value| holds(value, &is_undefined))) {
+        Some(root) => Err(Code::UnsafeQuery
+            .at("", format!("a role reads \"{root}\", which holds the deprecated BSON type undefined"))),
+        None => Ok(()),
     }
 }

@@ -1,0 +1,37 @@
+// What the tests of change streams share.
+import assert from "node:assert/strict";
+
+export const QUICKLY = { maxAwaitTimeMS: 10 };
+export const WITH_IMAGES = { fullDocument: "required", fullDocumentBeforeChange: "required" };
+
+export async function keepImages(db, ...names) {
+  for (const name of names) {
+    if (!(await db.listCollections({ name }).hasNext())) await db.createCollection(name);
+    await db.command({ collMod: name, changeStreamPreAndPostImages: { enabled: true } });
+  }
+}
+
+/** The events of every write that a majority has acknowledged. */
+export async function caughtUp(stream) {
+  const events = [];
+  for (let event; (event = await stream.tryNext());) events.push(event);
+  return events;
+}
+
+/** Without what differs from one run to the next. */
+export const withoutTimes = (events) =>
+  events.map(({ _id, clusterTime: _time, wallTime: _wall, ns: _ns, ...rest }) => rest);
+
+/** As a client keeps its copy of the documents, by `_id` as text. It requires that the event fits that copy. */
+export function applyChange(copy, { operationType, documentKey, fullDocument, updateDescription }) {
+  const id = String(documentKey._id);
+  assert.equal(copy.has(id), operationType !== "insert", `${operationType} of ${id}`);
+  if (operationType === "delete") return copy.delete(id);
+  if (operationType !== "update") return copy.set(id, fullDocument);
+  const place = (path) => {
+    const names = path.split(".");
+    return [names.slice(0, -1).reduce((holder, name) => holder[name], copy.get(id)), names.at(-1)];
+  };
+  for (const path of updateDescription.removedFields) Reflect.deleteProperty(...place(path));
+  for (const [path, value] of Object.entries(updateDescription.updatedFields)) Reflect.set(...place(path), value);
+}

@@ -1,0 +1,73 @@
+// The driver's own change stream, read as BSON. Its events are not judged yet, so nothing of them may get out.
+
+import type { ChangeStream, Document } from "mongodb";
+import { QueryError } from "../../errors";
+import type { WatchPlan } from "../../protocol";
+import type { Guard } from "../guard";
+import { readsRawFields } from "../lookups";
+import { type Options, pick, STREAMING } from "../options";
+import { withoutTokens } from "../server-errors";
+
+/** An event's token holds a UUID and the document's `_id`. One this short has room for the time alone. */
+const LONGEST_TIME_TOKEN = 48;
+
+export class Source {
+  readonly #stream: ChangeStream<Document, Document>;
+
+  /** `onProgress` is called whenever the server has answered. */
+  static async open(guard: Guard, plan: WatchPlan, options: Options, onProgress: () => void): Promise<Source> {
+    await requireImages(guard);
+    if (!(await readsRawFields(guard, plan.start)))
+      throw new QueryError("UNSUPPORTED_METHOD", "watch needs version 6.6 or later of the driver");
+    return new Source(guard, plan, options, onProgress);
+  }
+
+  private constructor({ collection }: Guard, plan: WatchPlan, options: Options, onProgress: () => void) {
+    const stages = [...plan.onServer, { $replaceWith: { _id: "$_id", unread: ["$$ROOT"] } }];
+    this.#stream = collection.watch(stages, {
+      ...pick(options, STREAMING),
+      // Under "required", the server's error would quote the event.
+      fullDocument: "whenAvailable",
+      fullDocumentBeforeChange: "whenAvailable",
+      fieldsAsRaw: { unread: true },
+    });
+    this.#stream.on("resumeTokenChanged", onProgress);
+  }
+
+  get closed(): boolean {
+    return this.#stream.closed;
+  }
+
+  /** How far the server has looked, unless that token would name a document. */
+  get timeToken(): unknown {
+    const token = this.#stream.resumeToken as { _data?: unknown } | null;
+    return typeof token?._data === "string" && token._data.length <= LONGEST_TIME_TOKEN ? token : undefined;
+  }
+
+  /** One batch of the server's. Unless it `waits`, that may be empty. */
+  async fetch(waits: boolean): Promise<Uint8Array[]> {
+    const stream = this.#stream;
+    // Only the latest drivers have this on the stream itself.
+    const buffered = (): number => stream.bufferedCount?.() ?? Reflect.get(stream, "cursor").bufferedCount();
+    try {
+      const first = await (waits ? stream.next() : stream.tryNext());
+      const rows: Uint8Array[] = first ? [first.unread[0]] : [];
+      while (rows.length > 0 && buffered() > 0) rows.push((await stream.next()).unread[0]);
+      return rows;
+    } catch (error) {
+      throw withoutTokens(error);
+    }
+  }
+
+  close(): Promise<void> {
+    return this.#stream.close();
+  }
+}
+
+async function requireImages({ db, rules: { name } }: Guard): Promise<void> {
+  const [found] = await db.listCollections({ name }, { nameOnly: false, raw: false }).toArray();
+  if (found?.options?.changeStreamPreAndPostImages?.enabled) return;
+  const command = `db.runCommand({ ${found ? "collMod" : "create"}: ${JSON.stringify(name)}, changeStreamPreAndPostImages: { enabled: true } })`;
+  const message = `watch judges each change by the document before and after it, and ${name} keeps no such images. Run once: ${command}`;
+  throw new QueryError("NO_CHANGE_IMAGES", message);
+}

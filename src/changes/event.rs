@@ -1,0 +1,98 @@
+//! One event of the server's, and the event that a user gets for it.
+
+use super::description::describe;
+use super::masking::masked;
+use crate::config::mask::Mask;
+use crate::error::{Code, Error, Result};
+use crate::protocol::requests::ChangesRequest;
+use crate::value::slots::unreadable;
+use bson::raw::cstr;
+use bson::{RawDocument, RawDocumentBuf};
+
+pub const KIND: &str = "operationType";
+pub const BEFORE: &str = "fullDocumentBeforeChange";
+pub const AFTER: &str = "fullDocument";
+pub const HAVE_BEFORE: [&str; 3] = ["update", "replace", "delete"];
+pub const HAVE_AFTER: [&str; 3] = ["insert", "update", "replace"];
+pub const ABOUT_COLLECTION: [&str; 4] = ["drop", "rename", "dropDatabase", "invalidate"];
+/// The fields that are passed on as they are. Whatever a later server adds is left out.
+const HARMLESS: [&str; 5] = ["clusterTime", "wallTime", "ns", "to", "documentKey"];
+
+pub struct Event<'r> {
+    row: &'r RawDocument,
+    kind: &'r str,
+    pub before: Option<&'r RawDocument>,
+    pub after: Option<&'r RawDocument>,
+}
+
+impl<'r> Event<'r> {
+    pub fn read(row: &'r RawDocument) -> Result<Self> {
+        let kind = row.get_str(KIND).map_err(unreadable)?;
+        let image =
+            |kinds: &[&str], name| kinds.contains(&kind).then(|| row.get_document(name).ok()).flatten();
+        Ok(Event { row, kind, before: image(&HAVE_BEFORE, BEFORE), after: image(&HAVE_AFTER, AFTER) })
+    }
+
+    pub fn lacks_image(&self) -> bool {
+        (self.before.is_none() && HAVE_BEFORE.contains(&self.kind))
+            || (self.after.is_none() && HAVE_AFTER.contains(&self.kind))
+    }
+
+    /// `masks` are those of the two images, where the user may see them. Nothing, if the view stays as it was.
+    pub fn seen_through(
+        &self,
+        masks: [Option<&Mask>; 2],
+        request: &ChangesRequest,
+    ) -> Result<Option<RawDocumentBuf>> {
+        let view = |image: Option<&RawDocument>, mask| image.zip(mask).map(|(one, mask)| masked(one, mask));
+        let (before, after) =
+            (view(self.before, masks[0]).transpose()?, view(self.after, masks[1]).transpose()?);
+        let (kind, description) = match (&before, &after) {
+            (None, None) if ABOUT_COLLECTION.contains(&self.kind) => (self.kind, None),
+            (old, new) if old == new => return Ok(None),
+            (Some(old), Some(new)) if self.kind == "update" => match describe(old, new)? {
+                Some(description) => ("update", Some(description)),
+                None => ("replace", None),
+            },
+            (Some(_), Some(_)) => ("replace", None),
+            (None, _) => ("insert", None),
+            (_, None) => ("delete", None),
+        };
+        masks.into_iter().flatten().try_for_each(|mask| self.require_key_shown(mask))?;
+
+        let mut seen = RawDocumentBuf::new();
+        seen.append(cstr!("_id"), self.row.get_document("_id").map_err(unreadable)?);
+        seen.append(cstr!("operationType"), kind);
+        for field in self.row.iter_elements() {
+            let field = field.map_err(unreadable)?;
+            if HARMLESS.contains(&field.key().as_str()) {
+                seen.append(field.key(), field.value().map_err(unreadable)?);
+            }
+        }
+        let parts = [
+            (cstr!("fullDocument"), after.filter(|_| description.is_none() || request.wants_after)),
+            (cstr!("updateDescription"), description),
+            (cstr!("fullDocumentBeforeChange"), before.filter(|_| request.wants_before)),
+        ];
+        for (name, part) in parts {
+            part.into_iter().for_each(|part| seen.append(name, part));
+        }
+        Ok(Some(seen))
+    }
+
+    /// On a sharded collection, `documentKey` has the shard key. So has the resume token, which cannot be masked.
+    fn require_key_shown(&self, mask: &Mask) -> Result<()> {
+        for field in self.row.get_document("documentKey").map_err(unreadable)?.iter_elements() {
+            let name = field.map_err(unreadable)?.key().as_str();
+            if !mask.shows_path(name) {
+                return Err(hidden_shard_key(name));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn hidden_shard_key(name: &str) -> Error {
+    let reason = format!("a role of this user hides \"{name}\", and resume tokens hold the shard key");
+    Code::UnsafeQuery.at("", format!("watch is refused: {reason}"))
+}

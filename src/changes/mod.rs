@@ -1,0 +1,118 @@
+//! The change stream of a user's view. Each event is judged by its document's own images, from before and after it.
+
+mod description;
+mod event;
+mod masking;
+#[cfg(test)]
+mod tests;
+
+use crate::access::lookups::{Lookups, Step};
+use crate::access::{Access, can_read, cases};
+use crate::config::Collection;
+use crate::error::{Code, Error, Result};
+use crate::filter::Filter;
+use crate::path;
+use crate::plan::emit::stage::{one_row, replace_with};
+use crate::protocol::replies::{JudgedChanges, WatchPlan};
+use crate::protocol::requests::ChangesRequest;
+use crate::query::stages_for_events;
+use crate::value::slots::{Slots, split_documents};
+use crate::value::{Value, doc, list};
+use crate::write::judge::{Judge, Subject, with_server_time};
+use crate::write::own_target::OwnTargets;
+use crate::write::stored::{Stored, require_defined};
+use bson::{Document, RawArrayBuf, RawDocument};
+use event::{ABOUT_COLLECTION, AFTER, BEFORE, Event, HAVE_AFTER, HAVE_BEFORE, KIND};
+use std::collections::BTreeSet;
+
+const EVENT: &str = "event";
+
+pub fn plan<'a>(mut access: Access<'a>, collection: &'a Collection, stages: &Value) -> Result<WatchPlan> {
+    let readable = cases::admitting(&access.roles(collection)?, can_read);
+    access.spend_on_plan(&readable, 0)?;
+    // A change stream joins nothing, and its `$$NOW` stands still.
+    let may_be_visible = cases::condition(&readable).loosened(&|leaf| match leaf {
+        Filter::Fields(comparison) => comparison.reads_clock(),
+        other => matches!(other, Filter::Related(_)),
+    });
+    let is_one_of =
+        |kinds: &[&str]| doc! { "$in" => kinds.iter().copied().map(Value::from).collect::<Value>() };
+    // An event that has lost an image must come through, so that the stream fails.
+    let concerns = |kinds: &[&str], image: &str| {
+        let image = path::join(EVENT, image);
+        let either = list![may_be_visible.under(&image).to_query(), doc! { image => Value::Null }];
+        doc! { path::join(EVENT, KIND) => is_one_of(kinds), "$or" => either }
+    };
+    let wanted = list![
+        concerns(&HAVE_AFTER, AFTER),
+        concerns(&HAVE_BEFORE, BEFORE),
+        doc! { path::join(EVENT, KIND) => is_one_of(&ABOUT_COLLECTION) }
+    ];
+    // The server translates a `$match` on the event itself into one on its oplog, and fails on some filters.
+    // To resume, it needs `_id` after every stage.
+    let on_server = vec![
+        doc! { "$unset" => "updateDescription" },
+        replace_with(doc! { "_id" => "$_id", EVENT => "$$ROOT" }),
+        doc! { "$match" => doc! { "$or" => wanted } },
+        replace_with(format!("${EVENT}")),
+    ];
+    Ok(WatchPlan {
+        on_server: on_server.into(),
+        start: one_row().into(),
+        on_events: stages_for_events(stages)?.into(),
+    })
+}
+
+/// Judges the rows up to the first one that cannot be judged. That one fails only once it comes first.
+pub fn judge<'a>(
+    mut access: Access<'a>,
+    collection: &'a Collection,
+    request: &ChangesRequest,
+    rows: &[u8],
+    slots: Slots,
+    lookups: &mut Lookups,
+) -> Step<JudgedChanges> {
+    let mut events = split_documents(rows)?.into_iter().map(Event::read).collect::<Result<Vec<_>>>()?;
+    match events.iter().position(Event::lacks_image) {
+        Some(0) => return Err(lost_image(collection).into()),
+        Some(end) => events.truncate(end),
+        None => {}
+    }
+    let roles = access.roles(collection)?;
+    let judge = Judge::new(&access, collection, &roles, with_server_time(slots, collection, lookups)?)?;
+    let roots: BTreeSet<&str> = collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect();
+    let subject = |image: &RawDocument| {
+        let mut document = Document::new();
+        Stored::new(image)?.read_into(&mut document, roots.iter().copied())?;
+        require_defined(&document, &roots)?;
+        Ok(Subject { document, ..Subject::default() })
+    };
+    let images = events.iter().flat_map(|event| [event.before, event.after]).flatten();
+    let mut subjects = images.map(subject).collect::<Result<Vec<_>>>()?;
+    OwnTargets::new(&judge)?.look_up_images(&judge, &mut subjects, lookups)?;
+
+    let mut subjects = subjects.iter();
+    let mut standing_of = |image: Option<&RawDocument>| -> Result<_> {
+        let standing = image.and_then(|_| subjects.next()).map(|one| judge.standing(one)).transpose()?;
+        Ok(standing.filter(|standing| standing.can_read()))
+    };
+    let (mut shown, mut sources) = (RawArrayBuf::new(), Vec::new());
+    for (row, event) in events.iter().enumerate() {
+        let standings = [standing_of(event.before)?, standing_of(event.after)?];
+        let masks = standings.each_ref().map(|standing| standing.as_ref().map(|standing| &standing.mask));
+        if let Some(seen) = event.seen_through(masks, request)? {
+            shown.push(seen);
+            sources.push(row);
+        }
+    }
+    Ok(JudgedChanges { judged: events.len(), sources, events: shown.as_bytes().to_vec().into() })
+}
+
+fn lost_image(collection: &Collection) -> Error {
+    let message = format!(
+        "a change to {} cannot be judged, since the server lacks the document as it was then. The image has expired, or \
+         changeStreamPreAndPostImages was off at the time. Read the documents again, and watch from now on",
+        collection.name
+    );
+    Code::ChangeImageLost.at("", message)
+}
