@@ -43,6 +43,18 @@ export class AccessValidatorError extends RolepipeError {
   }
 }
 
+// A minifier renames classes, and an error takes its `name` from its class.
+for (const [value, type] of Object.entries({
+  RolepipeError,
+  ConfigError,
+  PayloadError,
+  QueryError,
+  AuthorizationError,
+  SchemaError,
+  AccessValidatorError,
+}))
+  Object.defineProperty(type, "name", { value });
+
 function summary(items: string[]): string {
   const distinct = [...new Set(items)];
   return distinct.slice(0, 5).join("; ") + (distinct.length > 5 ? "; and more" : "");
