@@ -1,8 +1,9 @@
-// Builds dist/ and this platform's addon.
+// Builds dist/ and this platform's addon. With ROLEPIPE_PORTABLE=1, a glibc addon also runs on older systems.
 import { copyFileSync, renameSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { fail, root, run, works } from "./commands.mjs";
+import { OLDEST_GLIBC } from "./glibc.mjs";
 
 if (!works("cargo", "--version")) {
   fail(
@@ -11,13 +12,22 @@ if (!works("cargo", "--version")) {
   );
 }
 
-run(process.execPath, [join(root, "node_modules/typescript/bin/tsc")]);
+const { buildId } = await import("./build-js.mjs");
 const platform = createRequire(import.meta.url)("../dist/platform.js").platformName();
 
+/** A C compiler links against this machine's glibc. Zig can link against an older one. */
+function portableBuild() {
+  if (!works("cargo", "zigbuild", "--help"))
+    fail("ROLEPIPE_PORTABLE needs cargo-zigbuild and Zig: pip install -r scripts/portable-requirements.txt");
+  const [, host] = /^host: (\S+)/m.exec(run("rustc", ["-vV"], { capture: true }));
+  return ["zigbuild", "--target", `${host}.${OLDEST_GLIBC}`];
+}
+
+const env = { ...process.env, ROLEPIPE_BUILD_ID: buildId };
 // On musl, Rust links statically unless told otherwise, and then cannot make a shared library.
-const linking = platform.endsWith("musl") ? " -C target-feature=-crt-static" : "";
-const env = linking ? { ...process.env, RUSTFLAGS: (process.env.RUSTFLAGS ?? "") + linking } : process.env;
-const cargo = ["build", "--release", "--locked", "--features", "node", "--message-format", "json-render-diagnostics"];
+if (platform.endsWith("musl")) env.RUSTFLAGS = `${env.RUSTFLAGS ?? ""} -C target-feature=-crt-static`;
+const build = env.ROLEPIPE_PORTABLE === "1" && platform.endsWith("gnu") ? portableBuild() : ["build"];
+const cargo = [...build, "--release", "--locked", "--features", "node", "--message-format", "json-render-diagnostics"];
 const library = run("cargo", cargo, { capture: true, env })
   .trim()
   .split("\n")

@@ -29,11 +29,20 @@ jobs:
       - uses: actions/setup-node@v4
         with:
           node-version: 22
+      - if: ${{ endsWith(matrix.platform, '-gnu') }}
+        name: Link against an old glibc
+        run: |
+          python3 -m venv "$RUNNER_TEMP/zig"
+          "$RUNNER_TEMP/zig/bin/pip" install -r scripts/portable-requirements.txt
+          echo "$RUNNER_TEMP/zig/bin" >> "$GITHUB_PATH"
+          echo ROLEPIPE_PORTABLE=1 >> "$GITHUB_ENV"
       - if: ${{ !matrix.image }}
         shell: bash
         run: eval "$BUILD"
       - if: ${{ matrix.image }}
         run: docker run --volume "$PWD:/build" --workdir /build ${{ matrix.image }} sh -c "apk add build-base nodejs npm && $BUILD"
+      - if: ${{ endsWith(matrix.platform, '-gnu') }}
+        run: npm run check:glibc
       - uses: actions/upload-artifact@v4
         with:
           name: addon-${{ matrix.platform }}
@@ -48,7 +57,7 @@ jobs:
       - uses: actions/setup-node@v4
         with:
           node-version: 22
-      - run: npm ci --ignore-scripts && npx tsc
+      - run: npm ci --ignore-scripts && node scripts/build-js.mjs
       - uses: actions/download-artifact@v4
         with:
           pattern: addon-*
