@@ -1,3 +1,7 @@
+import { existsSync } from "node:fs";
+import { createRequire } from "node:module";
+import { bundleFile, placesAround, placesOfPackage } from "./addon-places";
+import { BUILD_ID } from "./build-id";
 import { RolepipeError } from "./errors";
 import { platformName } from "./platform";
 import type { Operations } from "./protocol";
@@ -17,27 +21,41 @@ export type NativePolicy = Record<
 
 interface Addon {
   NativePolicy: new (text: string, slots: Uint8Array) => NativePolicy;
+  buildId?: () => string;
+}
+
+function bundlingAdvice(bundle: string, platform: string): string {
+  return `rolepipe was bundled into ${bundle}, and a bundle cannot hold its native addon. Leave rolepipe out of the bundle, and deploy node_modules with it:
+  esbuild:  --external:rolepipe
+  webpack:  externals: [{ rolepipe: "commonjs rolepipe", "rolepipe/mongoose": "commonjs rolepipe/mongoose" }]
+  Next.js:  serverExternalPackages: ["rolepipe"]
+Or copy rolepipe.${platform}.node from node_modules into the bundle's folder.`;
+}
+
+function installAdvice(platform: string): string {
+  return (
+    `rolepipe has no native addon for ${platform}. Install it from git on this machine, which builds one with Rust, ` +
+    "or from a tarball that was packed on this platform."
+  );
 }
 
 function load(): Addon {
-  const platform = platformName();
+  const [platform, bundle] = [platformName(), bundleFile()];
+  const places = bundle ? placesAround(bundle, platform) : placesOfPackage(platform);
   const failures: string[] = [];
-  for (const name of [`../rolepipe.${platform}.node`, `rolepipe-${platform}`]) {
+  for (const file of new Set(places.filter((place) => existsSync(place)))) {
     try {
-      return require(name) as Addon;
+      // A bundler would follow a plain `require`, and most fail on a binary file.
+      const found = createRequire(file)(file) as Addon;
+      const id = found.buildId?.() ?? "unknown";
+      if (id === BUILD_ID) return found;
+      failures.push(`${file} is of another version: ${id}, where ${BUILD_ID} is needed.`);
     } catch (error) {
-      failures.push(
-        String((error as Error).message)
-          .split("\n", 1)
-          .join(),
-      );
+      failures.push(`${file} does not load here: ${(error as Error).message}`);
     }
   }
-  throw new RolepipeError(
-    "ADDON_NOT_FOUND",
-    `rolepipe has no native addon for ${platform}. Install it from git on this machine, which builds one with Rust, ` +
-      `or from a tarball that was packed on this platform. (${failures.join("; ")})`,
-  );
+  const advice = bundle ? bundlingAdvice(bundle, platform) : installAdvice(platform);
+  throw new RolepipeError("ADDON_NOT_FOUND", [advice, ...failures].join("\n"));
 }
 
 export const addon = load();
