@@ -1,6 +1,16 @@
 // The package as a user gets it.
 import assert from "node:assert/strict";
-import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, symlinkSync } from "node:fs";
+import {
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, test } from "node:test";
@@ -70,6 +80,18 @@ test("the addon is also found in its platform package, and its absence is explai
   assert.deepEqual(run("commonjs", where), EXPECTED);
   rmSync(own, { recursive: true });
   assert.throws(() => run("commonjs", where), /no native addon for .* Install it from git/);
+});
+
+test("the check of glibc holds the newest version that a file asks for to 2.28", () => {
+  const check = (...versions) => {
+    const listing = versions.map((version) => `Name: GLIBC_${version}  Flags: none`).join("\n");
+    writeFileSync(join(folder, "readelf"), `#!/bin/sh\necho "${listing}"`, { mode: 0o755 });
+    return output(process.execPath, ["scripts/check-glibc.mjs", "any.node"], { env: { PATH: folder } });
+  };
+  assert.match(check("2.3.4", "2.28", "2.9"), /needs glibc 2\.28/);
+  assert.throws(() => check("2.34", "2.9"), /needs glibc 2\.34/);
+  assert.throws(() => check("2.17", "ABI_DT_RELR"), /needs glibc 2\.36/);
+  assert.throws(() => check(), /not linked against glibc/);
 });
 
 test("every platform package has the main package's version", () => {
