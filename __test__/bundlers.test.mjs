@@ -103,6 +103,7 @@ for (const [name, options] of Object.entries({ CommonJS: { minify: true }, ESM }
     const { place, file } = await bundled(options);
     const message = failureOf(file);
     assert.ok(message.startsWith(`rolepipe was bundled into ${file}`), message);
+    assert.ok(start(file).stderr.startsWith(message));
     const lines = [...message.matchAll(/^ {2}\S+: +(.*)/gm)].map(([, line]) => line);
     assert.equal(lines.length, 3);
     for (const line of lines) assert.ok(manual.includes(line), `the manual lacks ${line}`);

@@ -39,6 +39,13 @@ function installAdvice(platform: string): string {
   );
 }
 
+/** Node begins with the line that threw. Minified, that is megabytes long, and a pipe loses the message after it. */
+function printFirstIfUncaught(error: Error): void {
+  process.once("uncaughtExceptionMonitor", (uncaught) => {
+    if (uncaught === error) console.error(error.message);
+  });
+}
+
 function load(): Addon {
   const [platform, bundle] = [platformName(), bundleFile()];
   const places = bundle ? placesAround(bundle, platform) : placesOfPackage(platform);
@@ -55,7 +62,9 @@ function load(): Addon {
     }
   }
   const advice = bundle ? bundlingAdvice(bundle, platform) : installAdvice(platform);
-  throw new RolepipeError("ADDON_NOT_FOUND", [advice, ...failures].join("\n"));
+  const error = new RolepipeError("ADDON_NOT_FOUND", [advice, ...failures].join("\n"));
+  if (bundle) printFirstIfUncaught(error);
+  throw error;
 }
 
 export const addon = load();
