@@ -568,6 +568,8 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
   guard(db: AnyDb | undefined, payload: PayloadOf<Collections>): GuardedDb<Collections>;
   /** The indexes that the plans need, without duplicates or redundant prefixes. */
   indexes(): IndexAdvice[];
+  /** The paths that a vector index of the collection needs as `filter` fields, for `aggregate` with `prefilter`. */
+  prefilterFields(collection: keyof Collections & string): string[];
   /** Warnings about the config. */
   lint(): LintWarning[];
 }
@@ -825,7 +827,13 @@ export interface GuardedCollection<T extends Document = Document> {
   /** Runs stages on the user's view. Each collection that they reach is seen through its own view. */
   aggregate<U extends Document = Document>(
     pipeline?: readonly Document[],
-    options?: ReadOptions<AggregateOptions>,
+    options?: ReadOptions<AggregateOptions> & {
+      /**
+       * Adds the user's condition to the `filter` of each `$vectorSearch`, so that hidden documents do not use up its
+       * `limit`. The index then needs the fields that {@link Policy.prefilterFields} lists.
+       */
+      prefilter?: boolean | undefined;
+    },
   ): GuardedAggregationCursor<U>;
 
   /** Inserts a document whose role may create it and each of its fields. */

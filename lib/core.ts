@@ -17,6 +17,7 @@ type Operation = keyof Operations;
 /** These may want lookups before they reply. */
 type DatabaseOperation =
   | "accessFilter"
+  | "prefilters"
   | "explainAccess"
   | "explainInsert"
   | "permissions"

@@ -3,6 +3,7 @@ import type * as Api from "../index";
 import { Core } from "./core";
 import { warn } from "./errors";
 import { GuardedDb } from "./guard/db";
+import { Encoder, Mode } from "./wire/encode";
 import { toExtendedJson } from "./wire/extended-json";
 
 const MOST_EMITTED = 20;
@@ -42,6 +43,10 @@ export class Policy implements Api.Policy {
 
   indexes(): Api.IndexAdvice[] {
     return this.#core.call("indexes", {});
+  }
+
+  prefilterFields(collection: string): string[] {
+    return this.#core.call("prefilterFields", { name: new Encoder().encode(collection, Mode.Syntax) });
   }
 
   lint(): Api.LintWarning[] {

@@ -20,6 +20,8 @@ export interface Operations {
   explainPlan: { request: ReadRequest; reply: string };
   nextCommand: { request: GuardedRead; reply: NextCommand };
   accessFilter: { request: AccessFilterRequest; reply: AccessFilter };
+  prefilters: { request: GuardedRead; reply: Doc };
+  prefilterFields: { request: CollectionRequest; reply: Array<string> };
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
   explainInsert: { request: User; reply: Explanation };
   permissions: { request: PermissionsRequest; reply: Array<Permitted | null> };
@@ -130,7 +132,11 @@ survey: Survey | null,
 /**
  * Its lists, if they are an answer.
  */
-answer: WireText, };
+answer: WireText, 
+/**
+ * Present if the caller has asked for them: the reply to `prefilters`, once there is one.
+ */
+prefilters: WireText | null, };
 
 export type Id = unknown;
 

@@ -14,6 +14,7 @@ use crate::plan::emit::collation;
 use crate::protocol::replies::*;
 use crate::protocol::requests::*;
 use crate::protocol::with_operations;
+use crate::query::search::prefilter;
 use crate::query::{Options, PlannedRead, Reader, access_filter, joins};
 use crate::value::slots::{Slots, read_documents, read_slots, split_documents, unreadable};
 use crate::value::wire::{Encoded, decode, encode};
@@ -190,6 +191,19 @@ impl<'a> Context<'a> {
         let (collection, mut access) = self.access(&request.user, request.is_collated)?;
         let action = request.action.0.as_str().unwrap_or_default();
         access_filter::access_filter(&mut access, collection, action, &mut self.lookups())
+    }
+
+    /// It plans the read first, so a refused one sends nothing.
+    fn prefilters(&'a self, request: &'a GuardedRead) -> Step<Doc> {
+        let (collection, reader) = self.reader(&request.read)?;
+        let searched =
+            reader.guarded(request).pipeline(collection, request.read.query.get())?.searched_by_vector;
+        let (_, mut access) = self.access(&request.read.user, false)?;
+        Ok(Doc(prefilter::prefilters(&mut access, &searched, self.slots, &mut self.lookups())?))
+    }
+
+    fn prefilter_fields(&self, request: &CollectionRequest) -> Step<Vec<String>> {
+        Ok(prefilter::fields(self.policy.collection(&self.find_collection(request)?, "collection")?))
     }
 
     fn explain_access(&'a self, request: &'a ExplainAccessRequest) -> Step<Explanation> {

@@ -42,7 +42,7 @@ const ALLOWED = {
   count: [...READ, "skip", "limit"],
   estimatedDocumentCount: LOOKUP,
   distinct: READ,
-  aggregate: READ,
+  aggregate: [...READ, "prefilter"],
   watch: [...STREAMING, ...DECODING, ...Object.keys(IMAGES), "collation"],
   accessFilter: LOOKUP,
   explainAccess: LOOKUP,
@@ -131,6 +131,7 @@ function isUsed(name: string, value: any, path: string): boolean {
         "available is refused: on a sharded cluster it reads stale copies, with their old owners",
         path,
       );
+    case "prefilter":
     case "upsert":
       if (typeof value === "boolean") return true;
       throw expected("true or false");

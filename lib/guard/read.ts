@@ -23,7 +23,7 @@ export type Opened = Promise<Results | undefined>;
 function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened {
   const { collection, isRaw } = call.guard;
   const { user, encoder } = call.asker();
-  const { strategy, hint: _, ...given } = call.options;
+  const { strategy, hint: _, prefilter: __, ...given } = call.options;
   const options: Options = isRaw && gives === "documents" ? { ...given, raw: true } : given;
   // Early releases of driver 6 know no signal.
   options.signal?.throwIfAborted();

@@ -9,6 +9,7 @@ import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from ".
 import type { Options } from "./options";
 import { type Results, withFirst } from "./results";
 import { isServerError } from "./driver";
+import { prefiltersText } from "./prefilter";
 
 /** The pipeline repeats the lists, up to fifty times. */
 const MOST_ANSWER_BYTES = 128 * 1024;
@@ -36,7 +37,9 @@ export async function sendRead(
     maySurvey,
     survey: null,
     answer: NO_TEXT,
+    prefilters: null,
   };
+  if (call.options.prefilter) request.prefilters = await prefiltersText(call, request, encoder);
   let listing: Listing | undefined;
   for (;;) {
     const next = call.guard.core.plan("nextCommand", request, encoder);

@@ -7,8 +7,13 @@ use std::collections::BTreeSet;
 
 /// Operators that give a result for any input. Every other one is taken to be able to fail.
 const TOTAL: [&str; 10] = ["$and", "$or", "$not", "$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$cmp"];
-/// Other metadata, such as `indexKey` and `sortKey`, holds stored values that no mask removes.
-const HARMLESS_METADATA: [&str; 3] = ["textScore", "geoNearDistance", "geoNearPoint"];
+/// Other metadata, such as `indexKey` and `sortKey`, holds stored values that no mask removes, and `searchScoreDetails`
+/// counts hidden documents. Highlights and tokens hold only paths that the search was allowed to read.
+#[rustfmt::skip]
+const HARMLESS_METADATA: [&str; 7] = [
+    "textScore", "geoNearDistance", "geoNearPoint",
+    "searchScore", "vectorSearchScore", "searchHighlights", "searchSequenceToken",
+];
 const HARMLESS_VARIABLES: [&str; 6] = ["NOW", "CLUSTER_TIME", "REMOVE", "KEEP", "PRUNE", "DESCEND"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -76,7 +81,7 @@ fn refuse_unsafe(key: &str, operand: &Value, at: &str) -> Result<()> {
     let reason = match key {
         "$function" | "$accumulator" | "$where" => "runs JavaScript on the server".to_owned(),
         "$meta" if !operand.as_str().is_some_and(|name| HARMLESS_METADATA.contains(&name)) => {
-            format!("could show a hidden field with anything but {}", HARMLESS_METADATA.join(", "))
+            format!("could show hidden data with anything but {}", HARMLESS_METADATA.join(", "))
         }
         _ if key.starts_with("$_") => "is internal to the server".to_owned(),
         _ => return Ok(()),

@@ -82,6 +82,11 @@ impl Plan {
         matches!(self.nodes.first(), Some(Node::Scan { .. }))
     }
 
+    /// Whether it gives what a search index finds, as that comes.
+    pub fn only_searches(&self) -> bool {
+        matches!(&self.nodes[..], [Node::SearchIndex { .. }, Node::Unwrap])
+    }
+
     /// Whether it gives the stored documents as they come.
     pub fn changes_nothing(&self) -> bool {
         self.nodes.iter().all(|node| match node {

@@ -159,13 +159,17 @@ impl Printer<'_> {
                 format!("search keys of {}", joined(relations.iter().map(|id| self.relation(*id))))
             }
             Node::Scan { collection } => format!("scan {collection}"),
+            Node::SearchIndex { collection, stage } => {
+                let name = stage.as_doc().and_then(|fields| fields.first()).map_or("", |(name, _)| name);
+                format!("{name} {collection}")
+            }
             Node::Near { collection, filter, .. } => {
                 format!("nearest {collection}{}", self.condition(filter))
             }
             Node::GraphJoin { from, filter, .. } => format!("$graphLookup {from}{}", self.condition(filter)),
             Node::Filter(filter) => format!("filter {}", self.filter(filter)),
             Node::Window(window) => format!("window {}", window_text(window)),
-            Node::Barrier => "barrier".to_owned(),
+            Node::Barrier | Node::SearchBarrier => "barrier".to_owned(),
             Node::GroupForCount(roots) => {
                 format!("group for the count by [{}]", joined(roots.iter().cloned()))
             }

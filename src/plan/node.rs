@@ -34,6 +34,8 @@ pub enum Node {
     Scan { collection: String },
     /// → documents. Those that pass `filter`, nearest first. `settings` are those of `$geoNear`.
     Near { collection: String, settings: Fields, filter: Filter },
+    /// → documents. Those that a search index finds, in its order. `stage` is the whole `$search` or `$vectorSearch`.
+    SearchIndex { collection: String, stage: Value },
     /// → key sets. Inside a caller's join, `joins_on` is its `localField`, which the row then carries too.
     GatherKeys { collection: String, joins_on: Option<String>, sets: Vec<KeySet> },
     /// → documents. A caller's join on a field that some roles hide. `showing` is given the documents that
@@ -97,6 +99,8 @@ pub enum Node {
     Branch { collection: String, plan: Plan },
     /// Any rows → the same. No later filter can be moved ahead of it, to where it could fail on a hidden document.
     Barrier,
+    /// The same, behind a search index. The server would ask that for as many documents as a barrier's `$limit` names.
+    SearchBarrier,
 
     // Outputs.
     /// Documents, flagged or keyed → documents, as stored.

@@ -66,7 +66,9 @@ impl Weigh for Plan {
             Node::Scan { .. }
             | Node::Window(_)
             | Node::KeepComplete
+            | Node::SearchIndex { .. }
             | Node::Barrier
+            | Node::SearchBarrier
             | Node::Unwrap
             | Node::GroupForCount(_)
             | Node::Count

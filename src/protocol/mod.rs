@@ -44,6 +44,8 @@ macro_rules! with_operations {
             explain_plan: ReadRequest => String,
             next_command: GuardedRead => NextCommand,
             access_filter: AccessFilterRequest => AccessFilter,
+            prefilters: GuardedRead => Doc,
+            prefilter_fields: CollectionRequest => Vec<String>,
             explain_access: ExplainAccessRequest => Explanation,
             explain_insert: User => Explanation,
             permissions: PermissionsRequest => Vec<Option<Permitted>>,

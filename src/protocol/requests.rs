@@ -82,6 +82,8 @@ requests! {
         pub survey: Option<Survey>,
         /// Its lists, if they are an answer.
         pub answer: WireText,
+        /// Present if the caller has asked for them: the reply to `prefilters`, once there is one.
+        pub prefilters: Option<WireText>,
     }
 
     pub struct AccessFilterRequest {

@@ -25,6 +25,23 @@ pub fn access_filter<'a>(
         _ => Err(Code::InvalidQuery.at("action", unknown("action", action, ["read", "update", "delete"])))?,
     };
     let condition = cases::condition(&choose(&access.roles(collection)?));
+    let resolved = with_keys(access, collection, &condition, lookups)?;
+    // Under `$and`, a condition that the caller adds on the same field cannot replace this one.
+    let filter = if resolved == Filter::TRUE {
+        doc! {}
+    } else {
+        doc! { "$and" => list![resolved.to_query()] }
+    };
+    Ok(AccessFilter { filter: Doc(filter), compares_text: resolved.compares_text() })
+}
+
+/// The condition, with a list of the user's keys in place of each relation.
+pub fn with_keys(
+    access: &Access,
+    collection: &Collection,
+    condition: &Filter,
+    lookups: &mut Lookups,
+) -> Step<Filter> {
     let relations = condition.relations();
     let planner = Planner::nested(access);
     let query = |id: &RelationId| {
@@ -37,12 +54,5 @@ pub fn access_filter<'a>(
         let filter = access.relation(*id).config.has_one_of(keys);
         by_keys.insert(*id, if access.is_collated { filter.exact(&collection.name)? } else { filter });
     }
-    let resolved = condition.with_relations(|id| by_keys.get(&id).cloned());
-    // Under `$and`, a condition that the caller adds on the same field cannot replace this one.
-    let filter = if resolved == Filter::TRUE {
-        doc! {}
-    } else {
-        doc! { "$and" => list![resolved.to_query()] }
-    };
-    Ok(AccessFilter { filter: Doc(filter), compares_text: resolved.compares_text() })
+    Ok(condition.with_relations(|id| by_keys.get(&id).cloned()))
 }

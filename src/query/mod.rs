@@ -10,6 +10,7 @@ mod names;
 mod positional;
 pub mod projection;
 pub mod restrict;
+pub mod search;
 mod stages;
 pub mod text;
 
@@ -24,13 +25,14 @@ use crate::plan::indexes::Listing;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, display, emit};
 use crate::protocol::replies::{Failure, IndexHint, Lookup, NextCommand, TextCheck};
-use crate::protocol::requests::{GuardedRead, Survey};
+use crate::protocol::requests::{GuardedRead, Survey, WireText};
 use crate::value::{EMPTY, Value, doc};
 use find::Read;
 use geo::Near;
 use guarded::Ahead;
 use hint::Hint;
 use restrict::restrict;
+use search::SearchStage;
 pub use stages::for_events as stages_for_events;
 use text::TextSearch;
 
@@ -94,6 +96,8 @@ pub struct Reader<'a> {
     ahead: Option<Ahead>,
     hint: Hint,
     text_check: Option<TextCheck>,
+    /// The collections that a `$vectorSearch` reads.
+    searched_by_vector: Vec<&'a Collection>,
 }
 
 /// Where the documents of a view come from.
@@ -102,6 +106,8 @@ enum Start<'s> {
     /// The whole collection too, in a `$unionWith`.
     Union,
     Near(Near),
+    /// In a `$lookup` by fields, the server joins what the search finds.
+    Search(SearchStage<'s>),
     /// A `$lookup`, by its `localField` and `foreignField`.
     Join(&'s str, &'s str),
 }
@@ -121,6 +127,7 @@ pub struct PlannedRead<'a> {
     survey: Option<Survey>,
     hint: Hint,
     text_check: Option<TextCheck>,
+    pub searched_by_vector: Vec<&'a Collection>,
 }
 
 impl PlannedRead<'_> {
@@ -176,6 +183,7 @@ impl<'a> Reader<'a> {
             ahead: None,
             hint,
             text_check,
+            searched_by_vector: Vec::new(),
         }
     }
 
@@ -234,7 +242,7 @@ impl<'a> Reader<'a> {
         if self.needs_simple_collation {
             plan.push(Node::RequireSimpleCollation);
         }
-        let Reader { access, ahead, hint, text_check, .. } = self;
+        let Reader { access, ahead, hint, text_check, searched_by_vector, .. } = self;
         PlannedRead {
             access,
             plan,
@@ -242,6 +250,7 @@ impl<'a> Reader<'a> {
             survey: self.guarded.and_then(|request| request.survey),
             hint,
             text_check,
+            searched_by_vector,
         }
     }
 
@@ -286,8 +295,10 @@ impl<'a> Reader<'a> {
                 Code::UnsafeQuery.at("filter.$text", format!("$text is refused in a sub-pipeline: {reason}"))
             );
         }
-        if let Start::Near(near) = &start {
-            cases = near.admit(cases)?;
+        match &start {
+            Start::Near(near) => cases = near.admit(cases)?,
+            Start::Search(search) => self.admit_search(collection, &cases, search)?,
+            _ => {}
         }
         let (mut selection, residual) = restrict(&self.access, &collection.name, cases, read)?;
         let counts_early = count_as.is_some()
@@ -305,8 +316,8 @@ impl<'a> Reader<'a> {
             return Ok(view);
         }
         // A limit is a barrier already.
-        if selection.window.limit.is_none() && !plan.changes_nothing() {
-            plan.push(Node::Barrier);
+        if selection.window.limit.is_none() && !plan.changes_nothing() && !plan.only_searches() {
+            plan.push(if matches!(start, Start::Search(_)) { Node::SearchBarrier } else { Node::Barrier });
         }
         plan.push(Node::Filter(residual.filter));
         plan.push(Node::Window(residual.window));
@@ -315,6 +326,30 @@ impl<'a> Reader<'a> {
         }
         plan.push(own_stages("$count", count_as.map(|name| doc! { "$count" => name }).into_iter().collect()));
         Ok(view)
+    }
+
+    fn admit_search(
+        &mut self,
+        collection: &'a Collection,
+        cases: &[Case],
+        search: &SearchStage,
+    ) -> Result<()> {
+        search.require_safe(&cases::shown_by_all(cases))?;
+        if search.is_by_vector() && !self.searched_by_vector.iter().any(|known| known.name == collection.name)
+        {
+            self.searched_by_vector.push(collection);
+        }
+        Ok(())
+    }
+
+    fn search_stage(&self, collection: &str, search: &SearchStage) -> Result<Value> {
+        let Some(WireText(prefilters)) = self.guarded.and_then(|request| request.prefilters.as_ref()) else {
+            return Ok(search.as_given());
+        };
+        prefilters.require_usable(Code::TooLarge, "options.prefilter")?;
+        let condition = prefilters.get(collection);
+        self.access.payload.budget.record(condition.map_or(0, Weigh::weight));
+        search.prefiltered(condition)
     }
 
     /// Judges what depends on the indexes of the collection that the read runs on: its hint, and a search for text.
@@ -350,6 +385,9 @@ impl<'a> Reader<'a> {
             || (self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables));
         let plan = match start {
             Start::Near(near) => planner.nearest(selection, near.settings()),
+            Start::Search(search) => {
+                planner.searching(selection, self.search_stage(selection.collection, search)?)
+            }
             Start::Join(local, foreign) => {
                 match (!starts_here).then(|| planner.joined_by_key(selection, local, foreign)).flatten() {
                     Some(plan) => return Ok(View { plan, makes_join: true }),

@@ -3,6 +3,7 @@
 use super::find::Read;
 use super::geo::{Near, refuse_near};
 use super::names::field_name;
+use super::search::{self, SearchStage};
 use super::{Reader, Start, View, find, own_stages};
 use crate::config::Collection;
 use crate::error::{Code, Error, Result, child, unknown};
@@ -59,6 +60,13 @@ impl<'a> Reader<'a> {
                 let (near, filter) = Near::from_stage(first.operand, &first.at)?;
                 (Read { filter, window: Window::default() }, Start::Near(near), rest)
             }
+            (Some((Stage { name, operand, at }, rest)), _) if search::STAGES.contains(name) => {
+                let (read, rest) = leading_read(rest)?;
+                if read.filter.uses("$text") {
+                    return Err(Code::InvalidQuery.at(at, format!("$text cannot follow {name}")));
+                }
+                (read, Start::Search(SearchStage { name, operand, at }), rest)
+            }
             (_, start) => {
                 let (read, rest) = leading_read(&stages)?;
                 (read, start, rest)
@@ -86,6 +94,10 @@ impl<'a> Reader<'a> {
             "$match" => Ok(as_given()),
             "$geoNear" => Err(Code::InvalidQuery
                 .at(at, "$geoNear must be the first stage, and cannot follow a join by fields")),
+            _ if search::STAGES.contains(&name) => Err(Code::InvalidQuery.at(
+                at,
+                format!("{name} must be the first stage, and cannot be in a $facet or follow a join on a hidden field"),
+            )),
             "$lookup" => self.join(operand, at),
             "$unionWith" => self.union_with(operand, at),
             "$graphLookup" => self.graph_join(operand, at),
@@ -173,11 +185,12 @@ fn count_name<'s>(name: &'s Value, at: &str) -> Result<&'s str> {
 fn refusal(name: &str, at: &str) -> Error {
     let reason = match name {
         "$out" | "$merge" => "it writes without the write checks",
-        "$search" | "$searchMeta" | "$vectorSearch" => "a search index sees hidden documents and fields",
+        "$searchMeta" => "it counts hidden documents too",
         "$collStats" | "$indexStats" | "$planCacheStats" | "$currentOp" | "$listSessions"
         | "$listLocalSessions" => "server statistics describe hidden documents too",
         _ => {
-            return Code::UnsafeQuery.at(at, unknown("stage", name, SELF_CONTAINED.iter().chain(&REWRITTEN)));
+            let known = SELF_CONTAINED.iter().chain(&REWRITTEN).chain(&search::STAGES);
+            return Code::UnsafeQuery.at(at, unknown("stage", name, known));
         }
     };
     Code::UnsafeQuery.at(at, format!("{name} is refused: {reason}"))

@@ -5,7 +5,7 @@ use crate::filter::{Filter, RelationId};
 use crate::plan::node::{Node, Plan, Probe};
 use crate::plan::selection::Selection;
 use crate::plan::window::Window;
-use crate::value::Fields;
+use crate::value::{Fields, Value};
 use std::collections::BTreeSet;
 
 impl<'a> Planner<'a> {
@@ -22,6 +22,12 @@ impl<'a> Planner<'a> {
             settings,
             filter,
         })
+    }
+
+    /// From a search index. Probes keep its order and each document's score, which a fetch by keys would lose.
+    pub fn searching(&self, selection: &Selection, stage: Value) -> Plan {
+        Plan::of(Node::SearchIndex { collection: selection.collection.to_owned(), stage })
+            .followed_by(self.per_document(selection))
     }
 
     /// From whatever documents of the collection come in.

@@ -15,6 +15,7 @@ pub fn takes(node: &Node, rows: &Rows) -> bool {
     match node {
         Node::Scan { .. }
         | Node::Near { .. }
+        | Node::SearchIndex { .. }
         | Node::GatherKeys { .. }
         | Node::GatherFewKeys { .. }
         | Node::ReportFewKeys { .. }
@@ -59,6 +60,6 @@ pub fn takes(node: &Node, rows: &Rows) -> bool {
         | Node::Join { .. }
         | Node::GraphJoin { .. }
         | Node::Facet(_) => rows.layout == Documents,
-        Node::Union { .. } | Node::Barrier | Node::RequireSimpleCollation => true,
+        Node::Union { .. } | Node::Barrier | Node::SearchBarrier | Node::RequireSimpleCollation => true,
     }
 }

@@ -26,7 +26,7 @@ use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId};
 use crate::value::{Fields, Value, doc, list};
 use rows::{Layout, Rows, matching, windowing};
-use stage::{Join, barrier, keep_if, one_row, only_ids, replace_with, seed, unwind};
+use stage::{Join, barrier, barrier_without_limit, keep_if, one_row, only_ids, replace_with, seed, unwind};
 use std::collections::BTreeSet;
 
 pub fn stages(plan: &Plan, access: &Access) -> Result<Vec<Value>> {
@@ -73,6 +73,7 @@ impl Emitter<'_> {
                 let query = (*filter != Filter::TRUE).then(|| ("query".to_owned(), filter.to_query()));
                 rows.stages.push(doc! { "$geoNear" => Value::object(settings.iter().cloned().chain(query)) });
             }
+            Node::SearchIndex { stage, .. } => rows.stages.push(stage.clone()),
             Node::GatherKeys { collection, joins_on, sets } => {
                 rows.reshape(self.gather_keys(collection, joins_on.as_deref(), sets)?, Layout::KeySets)
             }
@@ -139,6 +140,7 @@ impl Emitter<'_> {
                 rows.reshape(enclosed(collection, inner.stages), inner.layout);
             }
             Node::Barrier => rows.stages.push(barrier()),
+            Node::SearchBarrier => rows.stages.push(barrier_without_limit()),
             Node::Unwrap => rows.unwrap(),
             Node::Mask(masks) => {
                 let masked = self.masked(rows, masks)?;

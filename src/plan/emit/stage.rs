@@ -48,6 +48,11 @@ pub fn barrier() -> Value {
     doc! { "$limit" => MAX_SAFE_INTEGER }
 }
 
+/// The optimizer copies only plain tests of fields ahead of a `$redact`. Those cannot fail, and stop at a mask.
+pub fn barrier_without_limit() -> Value {
+    doc! { "$redact" => "$$KEEP" }
+}
+
 /// A `$lookup` stage.
 pub struct Join<'a> {
     pub from: &'a str,

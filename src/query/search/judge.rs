@@ -1,0 +1,149 @@
+//! Holds a search stage to the grammar, and each path in it to what the user may read.
+//!
+//! The stage is sent as it was given, so this reads all of it and folds nothing away. Each step goes down into the value
+//! or the mask, or to a smaller shape, so the wire's limit on nesting bounds the recursion.
+
+use super::grammar::{CONDITION, Properties, QUERY_LOGIC, SORT_BY_FIELD, SORT_BY_SCORE, Shape, WILDCARD};
+use crate::config::mask::Mask;
+use crate::config::sight::Sight;
+use crate::error::{Code, Error, Result, child, unknown};
+use crate::path;
+use crate::query::names::{field_name, field_path};
+use crate::value::{Fields, Kind, Value};
+
+const INVALID: Code = Code::InvalidQuery;
+const UNSAFE: Code = Code::UnsafeQuery;
+
+pub struct Judge<'m> {
+    /// What every role of the user shows.
+    pub shown: &'m Mask,
+}
+
+impl Judge<'_> {
+    pub fn check(&self, shape: &Shape, value: &Value, at: &str) -> Result<()> {
+        match shape {
+            Shape::Data => require_data(value, at),
+            Shape::Path => self.path(field_name(value, at)?, at),
+            Shape::AnyField(what) => require_data(value, at).and_then(|()| self.any_field(what, at)),
+            Shape::Object(required, properties) => {
+                self.properties(&[properties], value, at)?;
+                match required.iter().find(|name| value.get(name).is_none()) {
+                    Some(name) => Err(INVALID.at(&child(at, name), "it is required")),
+                    None => Ok(()),
+                }
+            }
+            Shape::Choice(choices, others) => {
+                self.properties(&[choices, others], value, at)?;
+                require_one_of(choices, value, at)
+            }
+            Shape::OneOrMany(shape) => match value.as_array() {
+                Some(items) => (items.iter().enumerate())
+                    .try_for_each(|(index, item)| self.check(shape, item, &format!("{at}[{index}]"))),
+                None => self.check(shape, value, at),
+            },
+            Shape::ObjectOr(object, other) => {
+                self.check(if value.as_doc().is_some() { object } else { other }, value, at)
+            }
+            Shape::Example => each_field(value, at, |name, own, at| self.example(name, own, at)),
+            Shape::Sort => each_field(value, at, |name, order, at| self.sort_key(name, order, at)),
+            Shape::Query => each_field(value, at, |name, operand, at| self.clause(name, operand, at)),
+            Shape::Off(_) if *value == Value::Bool(false) => Ok(()),
+            Shape::Off(reason) | Shape::Refused(reason) => Err(refusal(at, reason)),
+        }
+    }
+
+    fn properties(&self, known: &[Properties], object: &Value, at: &str) -> Result<()> {
+        each_field(object, at, |name, value, at| self.property(known, name, value, at))
+    }
+
+    fn property(&self, known: &[Properties], name: &str, value: &Value, at: &str) -> Result<()> {
+        let all = || known.iter().copied().flatten();
+        match all().find(|(own, _)| *own == name) {
+            Some((_, shape)) => self.check(shape, value, at),
+            None => Err(UNSAFE.at(at, unknown("property", name, all().map(|(own, _)| own)))),
+        }
+    }
+
+    fn path(&self, field: &str, at: &str) -> Result<()> {
+        // The manual leaves open where a plain string can be a pattern.
+        if field.contains('*') {
+            self.any_field(WILDCARD, at)?;
+        }
+        match self.shown.sight(field) {
+            Sight::Whole => Ok(()),
+            Sight::Missing | Sight::Hidden => {
+                Err(refusal(at, &format!("a role of this user hides \"{field}\"")))
+            }
+            Sight::Part(_) | Sight::Unsure => {
+                Err(refusal(at, &format!("a role of this user hides a part of \"{field}\"")))
+            }
+        }
+    }
+
+    fn any_field(&self, what: &str, at: &str) -> Result<()> {
+        match self.shown.shows_everything() {
+            true => Ok(()),
+            false => {
+                Err(refusal(at, &format!("a role of this user hides fields, and {what} could reach them")))
+            }
+        }
+    }
+
+    /// An example searches the paths that its values have, so it may hold the shown parts of a field.
+    fn example(&self, field: &str, value: &Value, at: &str) -> Result<()> {
+        match (self.shown.sight(field), value) {
+            (Sight::Part(_), Value::Doc(_)) => {
+                each_field(value, at, |name, own, at| self.example(&path::join(field, name), own, at))
+            }
+            (Sight::Part(_), Value::Array(items)) => {
+                items.iter().try_for_each(|item| self.example(field, item, at))
+            }
+            _ => self.path(field_path(field, at)?, at),
+        }
+    }
+
+    fn sort_key(&self, name: &str, order: &Value, at: &str) -> Result<()> {
+        match order.get("$meta") {
+            // The name is then only a label.
+            Some(meta) if meta.as_str() == Some("searchScore") => self.check(&SORT_BY_SCORE, order, at),
+            Some(_) => {
+                Err(refusal(&child(at, "$meta"), "the only metadata that it can sort by is searchScore"))
+            }
+            None => self.path(field_path(name, at)?, at).and_then(|()| self.check(&SORT_BY_FIELD, order, at)),
+        }
+    }
+
+    fn clause(&self, name: &str, operand: &Value, at: &str) -> Result<()> {
+        if name.starts_with('$') {
+            return self.property(&[QUERY_LOGIC], name, operand, at);
+        }
+        self.path(field_path(name, at)?, at)?;
+        self.check(&CONDITION, operand, at)
+    }
+}
+
+fn each_field(object: &Value, at: &str, visit: impl Fn(&str, &Value, &str) -> Result<()>) -> Result<()> {
+    let fields: &Fields = object.as_doc().ok_or_else(|| object.mismatch(INVALID, at, "an object"))?;
+    fields.iter().try_for_each(|(name, value)| visit(name, value, &child(at, name)))
+}
+
+fn require_data(value: &Value, at: &str) -> Result<()> {
+    // A DBRef is sent as an object.
+    match value.contains(&|part| part.as_doc().is_some() || part.is_kind(Kind::Syntax)) {
+        true => Err(INVALID.at(at, "expected a value or a list of values, without objects")),
+        false => Ok(()),
+    }
+}
+
+fn require_one_of(choices: Properties, object: &Value, at: &str) -> Result<()> {
+    if choices.iter().filter(|(name, _)| object.get(name).is_some()).count() == 1 {
+        return Ok(());
+    }
+    let allowed = choices.iter().filter(|(_, shape)| !matches!(shape, Shape::Refused(_)));
+    let names: Vec<&str> = allowed.map(|(name, _)| *name).collect();
+    Err(INVALID.at(at, format!("expected exactly one of: {}", names.join(", "))))
+}
+
+fn refusal(at: &str, reason: &str) -> Error {
+    UNSAFE.at(at, format!("this part of the search is refused: {reason}"))
+}
