@@ -258,6 +258,18 @@ describe("notes", () => {
     }
   });
 
+  test("the server cannot merge a caller's expression with the roles", async () => {
+    await load(db, NOTES);
+    const own = compile({ notes: { access: [{ role: "reader", filter: { "readers.id": "%%user.id" } }] } });
+    const stages = own.pipeline("notes", ann, [
+      { $search: { exists: { path: "body" } } },
+      { $match: { $expr: failing("$project") } },
+    ]);
+    const { stages: ran } = await db.collection("notes").aggregate(withStandIn(stages)).explain();
+    const placeOf = (text) => ran.findIndex((stage) => JSON.stringify(stage).includes(text));
+    assert.ok(placeOf("readers.id") >= 0 && placeOf("readers.id") < placeOf("$convert"), inspect(ran, { depth: null }));
+  });
+
   test("a user with no role gets nothing", async () => {
     await load(db, NOTES);
     for (const way of WAYS)
