@@ -189,13 +189,28 @@ test("any kind of number serves in a sort, a count or a projection", async () =>
 });
 
 test("the positional projection sees only the view, and says what it needs", async () => {
-  await load(db, { lists: [{ _id: 1, members: ["ben", "ann"], tags: ["a", "b"], secret: [1, null] }] });
+  await load(db, { lists: [{ _id: 1, members: ["ben", "ann"], tags: ["a", "b"], secret: [1, null], kind: "a" }] });
   const access = [{ role: "member", filter: { members: "%%user.id" }, fields: { secret: None } }];
   const lists = compile({ lists: { access } }).guard(db, ann).collection("lists");
   const pick = (filter, field) => lists.findOne(filter, { projection: { [`${field}.$`]: 1 } });
   assert.deepEqual(await pick({ tags: "a" }, "tags"), { _id: 1, tags: ["a"] });
   assert.equal(await pick({ secret: 1 }, "secret"), null);
-  await assert.rejects(pick({ secret: null }, "secret"), { name: "MongoServerError", message: /no element/ });
+  // Where the path meets no array, the server gives what is there.
+  const bare = (filter, field) => db.collection("lists").findOne(filter, { projection: { [`${field}.$`]: 1 } });
+  assert.deepEqual(await pick({ secret: null }, "secret"), await bare({ absent: null }, "absent"));
+  assert.deepEqual(await pick({ kind: "a" }, "kind"), await bare({ kind: "a" }, "kind"));
   for (const filter of [{}, { $or: [{ members: "ben" }, { tags: "a" }] }])
     await assert.rejects(pick(filter, "members"), { code: "INVALID_QUERY" });
+});
+
+test("the options that shared helpers pass along are taken", async () => {
+  const cursor = assets.aggregate([], { cursor: { batchSize: 3 } });
+  await cursor.next();
+  assert.equal(cursor.bufferedCount(), 2);
+  await cursor.close();
+  const projects = compile({ projects: { access: [{ role: "all", document: 7 }] } })
+    .guard(db, ann)
+    .collection("projects");
+  const changed = await projects.findOneAndUpdate({ _id: 1 }, { $set: { n: 1 } }, { readPreference: "secondary" });
+  assert.equal(changed._id, 1);
 });

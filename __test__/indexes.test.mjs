@@ -155,3 +155,16 @@ test("pipeline() takes the text index as an option", async () => {
   }
   assert.throws(() => make(policyOf(listing), { textIndex }), { code: "UNSAFE_QUERY", message: /language/ });
 });
+
+test("under a relation, a hinted write takes its documents in the index's order", async () => {
+  await bare.createIndex({ name: -1 });
+  const first = await guarded(hiding(owner)).findOneAndDelete({ name: { $lt: "r" } }, { hint: { name: -1 } });
+  assert.equal(first.name, "poster");
+});
+
+test("a write cannot return the score of its search, and says so before it writes", async () => {
+  await bare.createIndex({ name: "text" });
+  const options = { projection: { score: { $meta: "textScore" } } };
+  const write = () => guarded(hiding(owner)).findOneAndDelete({ $text: { $search: "logo" } }, options);
+  await refusedIn(db, "assets", write, { code: "INVALID_QUERY" });
+});

@@ -173,6 +173,26 @@ test("a folder cannot be moved to where its user no longer holds it", async () =
   assert.equal((await move(4, 9)).modifiedCount, 1);
 });
 
+test("one updateMany cannot move two folders below each other", async () => {
+  const collection = {
+    target: "folders",
+    targetFilter: { editors: "%%user.id" },
+    targetField: "_id",
+    localField: "_id",
+    parentField: "parent",
+  };
+  const folders = compile({ folders: { access: [{ role: "editor", collection, fields: { parent: ReadUpdate } }] } })
+    .guard(db, ann)
+    .collection("folders");
+  const parents = [1, 2, 1, 4, 1];
+  await load(db, {
+    folders: [{ _id: 1, editors: ["ann"] }, ...parents.map((parent, index) => ({ _id: index + 2, parent }))],
+  });
+  const move = (parent) => folders.updateMany({ _id: { $in: [2, 4] } }, [{ $set: { parent } }]);
+  await refusedIn(db, "folders", () => move({ $cond: [{ $eq: ["$_id", 2] }, 5, 3] }));
+  assert.equal((await move(6)).modifiedCount, 2);
+});
+
 test("indexes() lists what each kind of relation needs", () => {
   const listed = (collection) =>
     policyOf(collection)

@@ -327,3 +327,34 @@ test("a bad path is a ConfigError, and so is one that the schema lacks at any de
     assert.deepEqual(policyOf({ fields: { "members.email": None, "free.any": None } }, schema).lint(), []);
   }
 });
+
+test("a position never writes another element than the one that the user sees there", async () => {
+  const members = [{ name: "ann" }, null, { name: "ben" }, { name: "cy" }];
+  const teams = await guarded(LISTING, { teams: [{ _id: 1, members }] });
+  const rename = (place, options) =>
+    teams.updateOne({ _id: 1 }, { $set: { [`members.${place}.name`]: "new" } }, options);
+  for (const place of [1, 2]) assert.deepEqual(await refusedFields(() => rename(place)), [`members.${place}.name`]);
+  await rename(0);
+  await rename("$[one]", { arrayFilters: [{ "one.name": "cy" }] });
+  assert.deepEqual((await team()).members, [{ name: "new" }, null, { name: "ben" }, { name: "new" }]);
+
+  const blind = await guarded(
+    { document: Update, fields: { "members.name": ReadUpdate } },
+    { teams: [{ _id: 1, members }] },
+  );
+  await refusedFields(() => blind.updateOne({ _id: 1 }, { $set: { "members.2.name": "new" } }));
+});
+
+test("permissions lists the nested fields of the schema, and does not tell of a hidden plain value", async () => {
+  const schema = z.object({ profile: z.object({ phone: z.string(), bio: z.string() }).partial().optional() });
+  const withSchema = await guarded(
+    { document: ReadWrite, fields: { "profile.phone": None } },
+    { schema, teams: [{ _id: 1 }] },
+  );
+  assert.deepEqual((await withSchema.permissions([1]))[0].update, ["profile.bio"]);
+  const role = { document: None, fields: { name: ReadWrite, "profile.avatar": ReadWrite } };
+  const [one, other] = await (
+    await guarded(role, { teams: [{ _id: 1 }, { _id: 2, profile: "x" }] })
+  ).permissions([1, 2]);
+  assert.deepEqual(one, other);
+});

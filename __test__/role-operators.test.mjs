@@ -121,6 +121,21 @@ test("an update cannot move a document out of a role that reads the time", async
   await refusedIn(db, "items", () => items.updateOne({}, { $set: { until: past } }));
 });
 
+test("a time that the server sets in an update is not in the future", async () => {
+  const role = { role: "author", after: { $expr: { $lte: ["$deletedAt", "$$NOW"] } }, document: ReadWrite };
+  const notes = compile({ notes: { access: [role] } })
+    .guard(db, ann)
+    .collection("notes");
+  await load(db, { notes: [{ _id: 1 }] });
+  for (let round = 0; round < 5; round++) {
+    for (const update of [{ $currentDate: { deletedAt: true } }, [{ $set: { deletedAt: "$$NOW" } }]])
+      assert.equal((await notes.updateOne({ _id: 1 }, update)).matchedCount, 1);
+  }
+  await refusedIn(db, "notes", () =>
+    notes.updateOne({ _id: 1 }, [{ $set: { deletedAt: { $add: ["$$NOW", 60_000] } } }]),
+  );
+});
+
 test("a placeholder in $expr is a value, and null is unknown", async () => {
   await load(db, {
     items: [

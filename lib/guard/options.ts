@@ -21,7 +21,8 @@ const LOOKUP = [...COMMAND, "readPreference", "readConcern"];
 export const MEANING = ["collation", "let"];
 const QUERY = [...MEANING, "hint"];
 const READ = [...LOOKUP, ...DECODING, ...QUERY, "batchSize", "allowDiskUse", "strategy"];
-const WRITE = [...COMMAND, "writeConcern"];
+/** As on the driver, a write goes to the primary whatever its `readPreference`. */
+const WRITE = [...COMMAND, "writeConcern", "readPreference"];
 const STORE = [...WRITE, "bypassDocumentValidation"];
 const CHANGE = [...STORE, ...QUERY, "upsert"];
 const RETURN = [...DECODING, "sort", "projection", "includeResultMetadata"];
@@ -42,7 +43,7 @@ const ALLOWED = {
   count: [...READ, "skip", "limit"],
   estimatedDocumentCount: LOOKUP,
   distinct: READ,
-  aggregate: [...READ, "prefilter"],
+  aggregate: [...READ, "prefilter", "cursor"],
   watch: [...STREAMING, ...DECODING, ...Object.keys(IMAGES), "collation"],
   accessFilter: LOOKUP,
   explainAccess: LOOKUP,

@@ -8,7 +8,7 @@ import { rethrowTooLarge, sizeOf } from "../wire/values";
 import { Call, type CapturedPayload, captureForRead } from "./call";
 import { hasCollation, underCollation } from "./collation";
 import { lookupRunner, tooManyKeys } from "./lookups";
-import { allowed, type Options, pick } from "./options";
+import { allowed, checked, type Options, pick } from "./options";
 import type { Results } from "./results";
 import { sendRead } from "./survey";
 import type { Guard } from "./guard";
@@ -51,7 +51,9 @@ export function find(guard: Guard, payload: CapturedPayload, filter: unknown, gi
 
 export function aggregate(guard: Guard, payload: CapturedPayload, stages: unknown, given: unknown): Opened {
   if (!Array.isArray(stages)) throw new QueryError("INVALID_QUERY", "expected an array of stages", "pipeline");
-  return open(Call.of(guard, allowed("aggregate", given), payload), stages, "documents");
+  const { cursor, ...options } = allowed("aggregate", given);
+  const inCursor = checked(cursor, ["batchSize"], "a guarded cursor", "options.cursor");
+  return open(Call.of(guard, { ...inCursor, ...options }, payload), stages, "documents");
 }
 
 export async function countDocuments(

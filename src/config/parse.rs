@@ -107,6 +107,7 @@ impl Parser<'_> {
             stamps,
             has_schema: schema.is_some(),
             schema_keys: keys.get("").cloned(),
+            nested_schema_keys: keys.into_iter().filter(|(at, _)| !at.is_empty()).collect(),
             named,
             granting: BTreeMap::new(),
             needs: Needs::default(),

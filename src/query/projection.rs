@@ -55,6 +55,10 @@ impl Projection {
         self.positional.is_some()
     }
 
+    pub fn reads_metadata(&self) -> bool {
+        self.entries.iter().any(|(_, entry)| matches!(entry, Entry::Metadata(_)))
+    }
+
     /// Whether it only keeps or drops fields, and so cannot fail.
     pub fn is_plain(&self) -> bool {
         self.entries.iter().all(|(_, entry)| matches!(entry, Entry::Include | Entry::Exclude))

@@ -29,6 +29,7 @@ impl Write<'_> {
         let mut rows = self.read_rows(&judge, rows)?;
         if let Change::Pipeline(pipeline) = &self.change {
             self.evaluate(pipeline, &mut rows, lookups)?;
+            judge.update_time(lookups)?;
         }
         let mut chosen: Vec<&mut Candidate> = rows.iter_mut().flatten().collect();
         self.refuse_foreign_grants(&judge, &mut chosen, lookups)?;
@@ -46,6 +47,9 @@ impl Write<'_> {
         if self.request.trial != Trial::NotMade {
             let all = known.iter_mut().chain(&mut blind).map(|row| &mut **row);
             self.take_results(&mut all.filter(|row| row.awaits_trial()).collect::<Vec<_>>(), lookups)?;
+            if self.request.trial == Trial::Made && !blind.is_empty() {
+                judge.update_time(lookups)?;
+            }
             self.judge_results(&judge, &mut blind, lookups)?;
         }
 

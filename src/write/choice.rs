@@ -51,7 +51,7 @@ impl Write<'_> {
                 && planner.could_use_indexes(&selection));
         let select = match is_conclusive || self.awaits_listing {
             true => None,
-            false => Some(self.select(planner, selection, residual)?),
+            false => Some(self.select(planner, selection, residual, &hint)?),
         };
         let scans = select.as_ref().is_some_and(Plan::scans) && self.only.is_none();
         Ok(WritePlan {
@@ -180,6 +180,7 @@ impl Write<'_> {
                 refusals(&self.places, &role.permissions).is_empty()
                     && !update.changes().any(|operation| operation.reads_hidden(mask, named))
                     && update.probes(mask, named).is_empty()
+                    && update.shiftable(mask).is_empty()
             }
             Change::Pipeline(pipeline) => {
                 let may_change = match &pipeline.named {
@@ -219,7 +220,13 @@ impl Write<'_> {
         }
     }
 
-    fn select(&self, planner: Planner, mut selection: Selection, residual: Residual) -> Result<Plan> {
+    fn select(
+        &self,
+        planner: Planner,
+        mut selection: Selection,
+        residual: Residual,
+        hint: &Hint,
+    ) -> Result<Plan> {
         let reads_everything =
             residual.filter.opaques().any(|o| o.reads.whole_document || o.operator != "$expr");
         if reads_everything {
@@ -233,7 +240,8 @@ impl Write<'_> {
         if self.request.is_streamed && !matches!(self.change, Change::Delete) {
             selection.window = in_id_order();
         }
-        let mut plan = if selection.common.uses("$text") {
+        // A hint decides which document comes first, and reaches no sub-pipeline.
+        let mut plan = if selection.common.uses("$text") || matches!(hint, Hint::Safe(_)) {
             planner.scanning(&selection)
         } else {
             planner.select(&selection)

@@ -4,6 +4,7 @@ use super::applier::{Applier, MOST_STEPS};
 use super::demands::{Place, Places, refusals};
 use super::judge::Subject;
 use super::positional::LEADING_ZEROS;
+use super::reach::is_shifted;
 use super::stored::Stored;
 use super::update::{Operation, Operator, Update};
 use super::{Change, Returns, Write};
@@ -182,6 +183,16 @@ impl Write<'_> {
         }
         effect.issues =
             [refusals(&effect.places, &standing.permissions), update.probes(mask, named)].concat();
+        for field in update.shiftable(mask) {
+            let (root, parts) = (path::root(field), field.split('.').skip(1).collect::<Vec<_>>());
+            stored.read_into(before, [root])?;
+            effect.pin([root]);
+            let is_shifted = || before.get(root).is_some_and(|own| is_shifted(own, mask.field(root), &parts));
+            if effect.issues.is_empty() && is_shifted() {
+                let issue = "the position is not the same in the stored array; use an array filter";
+                effect.issues.push(Issue::of_field(field, issue));
+            }
+        }
         if !effect.issues.is_empty() {
             return Ok(effect);
         }

@@ -83,6 +83,20 @@ impl<'a> Judge<'a> {
         })
     }
 
+    /// For results that the server has just worked out. A time that it put into them must not lie in the future.
+    pub fn update_time(&mut self, lookups: &mut Lookups) -> Step<()> {
+        if self.collection.needs.reads_clock {
+            let later = Judge::new(
+                self.access,
+                self.collection,
+                self.roles,
+                with_server_time(self.slots, self.collection, lookups)?,
+            )?;
+            (self.slots, self.filters) = (later.slots, later.filters);
+        }
+        Ok(())
+    }
+
     /// Takes all of the user's keys under these relations now, and answers later questions from them.
     pub fn gather(&mut self, relations: BTreeSet<RelationId>, lookups: &mut Lookups) -> Step<()> {
         let query = |id: &RelationId| {

@@ -100,6 +100,10 @@ impl<'a> Write<'a> {
             let message = "the server has no positional projection of the changed document; use $elemMatch";
             return Err(Code::InvalidQuery.at("projection", message));
         }
+        if projection.reads_metadata() {
+            let message = "a written document comes back without its search's score; find it first, and write by its _id";
+            return Err(Code::InvalidQuery.at("projection", message));
+        }
         let is_addressed = read.filter.required_values("_id").is_some();
         let only = request.only.as_ref().and_then(|ids| ids.0.as_array());
         let among = only.map(|ids| Filter::field("_id", Test::In(ids.to_vec().into())));

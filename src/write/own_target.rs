@@ -152,6 +152,21 @@ impl<'a> OwnTargets<'a> {
         self.own.iter().any(|own| own.concerns(before, after))
     }
 
+    /// Those of the changes, before and after, that move documents to different places in one tree. Each could then
+    /// come to lie below another, which no check of a single move sees.
+    pub fn moved_apart(&self, changes: &[(&Document, &Document)]) -> Vec<usize> {
+        let mut found = Vec::new();
+        for tree in self.own.iter().filter_map(|own| own.config.tree()) {
+            let parents = |number: &usize| parents_of(changes[*number].1, tree);
+            let is_moved = |number: &usize| parents_of(changes[*number].0, tree) != parents(number);
+            let moved: Vec<usize> = (0..changes.len()).filter(is_moved).collect();
+            if moved.iter().any(|number| parents(number) != parents(&moved[0])) {
+                found.extend(moved);
+            }
+        }
+        found
+    }
+
     /// What must be looked up for a changed document, before [`OwnTargets::as_changed`].
     pub fn relations_to_look_up(
         &self,

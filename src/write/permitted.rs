@@ -111,10 +111,11 @@ impl Found<'_> {
         let collection = judge.collection;
         let failing =
             held.iter().map(|(_, role)| self.failing_after(judge, role)).collect::<Result<Vec<_>>>()?;
-        let shown = self.stored.names.iter().copied().filter(|name| !mask.hides(name));
+        let view = mask.apply_to_fields(&self.document);
+        let shown =
+            self.stored.names.iter().copied().filter(|name| mask.shows(name) || view.contains_key(name));
         let configured =
             collection.schema_keys.iter().flatten().chain(self.standing.permissions.fields.keys());
-        let view = mask.apply_to_fields(&self.document);
         let mut update = Vec::new();
         for root in distinct(shown.chain(configured.map(String::as_str))) {
             if root == "_id" || collection.stamps.sets_on_update(root) {
@@ -128,7 +129,7 @@ impl Found<'_> {
                     permissions.unite(&role.permissions);
                 }
             }
-            updatable(root.to_owned(), permissions.named(root), &view, &mut update);
+            updatable(root.to_owned(), permissions.named(root), (collection, &view), &mut update);
         }
         let validators = self.standing.delete_validators();
         let delete = self.standing.can_delete();
@@ -159,7 +160,12 @@ impl Found<'_> {
 }
 
 /// Adds the path if all of it may be updated, and otherwise the parts of it that may.
-fn updatable(at: String, permissions: &mut Permissions, view: &Document, paths: &mut Vec<String>) {
+fn updatable(
+    at: String,
+    permissions: &mut Permissions,
+    (collection, view): (&Collection, &Document),
+    paths: &mut Vec<String>,
+) {
     if permissions.allows_all(UPDATE) {
         return paths.push(at);
     }
@@ -167,9 +173,10 @@ fn updatable(at: String, permissions: &mut Permissions, view: &Document, paths: 
         return;
     }
     let shown = values_of(view, &at).into_iter().filter_map(Bson::as_document).flat_map(Document::keys);
+    let in_schema = collection.nested_schema_keys.get(&at).into_iter().flatten();
     let named: Vec<String> = permissions.fields.keys().cloned().collect();
-    for name in distinct(shown.chain(&named).map(String::as_str)) {
-        updatable(path::join(&at, name), permissions.named(name), view, paths);
+    for name in distinct(shown.chain(in_schema).chain(&named).map(String::as_str)) {
+        updatable(path::join(&at, name), permissions.named(name), (collection, view), paths);
     }
 }
 

@@ -19,6 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 const FAILS_AFTER: &str = "the changed document would not pass the role's after filter or its relation";
 const GRANTS_FOREIGN: &str =
     "the change grants access, so the role must hold for each of the document's keys";
+const MOVES_APART: &str = "one update cannot move documents to different places in a tree; use bulkWrite";
 
 /// A role, and the root fields that it may not change in one document.
 pub(super) type Limit<'a> = (usize, BTreeSet<&'a str>);
@@ -107,6 +108,13 @@ impl Write<'_> {
         let changes: Vec<_> =
             rejudged.map(|(number, result)| (Some(&rows[*number].before.document), result)).collect();
         let mut as_changed = own.as_changed(&changes, lookups)?.into_iter();
+        let states =
+            judged.iter().zip(&results).map(|(number, one)| (&rows[*number].before.document, &one.document));
+        for moved in own.moved_apart(&states.collect::<Vec<_>>()) {
+            let row = &mut *rows[judged[moved]];
+            let bound = row.standing.those(|_, role| role.must_get_role());
+            row.effect.objections.barred.extend(bound.into_iter().map(|role| (role, MOVES_APART)));
+        }
         let mut after_filters = BTreeMap::new();
         for (number, result) in judged.into_iter().zip(results) {
             let row = &mut *rows[number];

@@ -49,13 +49,17 @@ pub fn only_matching(collection: &str, field: &str, condition: Filter) -> Vec<Va
         doc! { "$limit" => 1 },
     ];
     let find = Join::new(collection, None, [one_row(), picking].concat(), FOUND);
+    let is_array =
+        |end: usize| doc! { "$isArray" => row::read(&(row::inside(DOCUMENT) + &parts[..end].join("."))) };
+    let has_array = doc! { "$or" => (1..=parts.len()).map(is_array).collect::<Value>() };
     // `find` fails too. It must not be constant, or it would fail before any document is read.
-    let failure = doc! { "$cond" => list![doc! { "$size" => row::read(FOUND) }, "1", NO_MATCH] };
+    let is_found = doc! { "$cond" => list![&has_array, doc! { "$size" => row::read(FOUND) }, true] };
+    let picked = doc! { "$cond" => list![has_array, first(FOUND, parts[0]), row::read(&root)] };
     vec![
         replace_with(doc! { DOCUMENT => "$$ROOT" }),
         find.with_variable("items", row::read(&root)).stage(),
-        keep_if(doc! { "$toInt" => failure }),
-        doc! { "$set" => doc! { root => first(FOUND, parts[0]) } },
+        keep_if(doc! { "$toInt" => doc! { "$cond" => list![is_found, "1", NO_MATCH] } }),
+        doc! { "$set" => doc! { root => picked } },
         replace_with(row::read(DOCUMENT)),
     ]
 }
