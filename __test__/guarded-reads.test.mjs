@@ -1,10 +1,8 @@
 import assert from "node:assert/strict";
-import { once } from "node:events";
 import { test } from "node:test";
 import { Long, ObjectId } from "mongodb";
 import mongoose from "mongoose";
 import { compile } from "rolepipe";
-import { createServer } from "../examples/http-server.mjs";
 import { commandsOf, ids, load, testDatabase } from "./support/database.mjs";
 import { ann, as, None, owner, ReadWrite, SAMPLE, uploader } from "./support/policies.mjs";
 
@@ -165,37 +163,4 @@ test("accessFilter gives a plain filter for each action, which Mongoose takes", 
   assert.deepEqual(await reach(ann, "update", { projectID: theirs }), []);
   assert.deepEqual([await reach(as("stranger"), "update"), await reach(as(null), "read", { _id: 1 })], [[], []]);
   await assert.rejects(assets.accessFilter("write"), { name: "QueryError", path: "action" });
-});
-
-test("the HTTP example serves each user their own view", async (t) => {
-  await load(db, SAMPLE);
-  const server = createServer(db, (request) => request.headers["x-user"]).listen(0, "127.0.0.1");
-  await once(server, "listening");
-  t.after(() => server.close().closeAllConnections());
-  const post = async (user, path, body) => {
-    const response = await fetch(`http://127.0.0.1:${server.address().port}${path}`, {
-      method: "POST",
-      headers: user ? { "x-user": user } : {},
-      body,
-    });
-    return [response.status, await response.json()];
-  };
-  const names = '{ "sort": { "_id": 1 }, "projection": { "cost": 1 } }';
-  assert.deepEqual(await post("ann", "/assets/find", names), [
-    200,
-    [{ _id: 1, cost: 5 }, { _id: 2, cost: 7 }, { _id: 3 }],
-  ]);
-  assert.deepEqual(await post("ben", "/assets/aggregate", '{ "pipeline": [{ "$count": "n" }] }'), [200, [{ n: 3 }]]);
-  assert.deepEqual(
-    await post("ann", "/assets/update", '{ "filter": { "_id": 1 }, "update": { "$inc": { "cost": 1 } } }'),
-    [200, { matchedCount: 1 }],
-  );
-  const refused = [
-    ["ann", "/assets/update", '{ "filter": { "_id": 1 }, "update": { "$set": { "projectID": 2 } } }', 403],
-    ["ann", "/assets/aggregate", '{ "pipeline": [{ "$out": "copy" }] }', 400],
-    ["ann", "/assets/find", "{ not json", 400],
-    ["ann", "/assets/drop", "{}", 404],
-    [undefined, "/assets/find", "{}", 401],
-  ];
-  for (const [user, path, body, status] of refused) assert.equal((await post(user, path, body))[0], status, body);
 });

@@ -8,6 +8,7 @@ import { MongoClient } from "mongodb";
 import { compile } from "rolepipe";
 import { root } from "../scripts/commands.mjs";
 import { startReplicaSet } from "../scripts/mongod.mjs";
+import { keepImages } from "./support/changes.mjs";
 import { inTransaction, load } from "./support/database.mjs";
 import { ann, owner, ReadWrite, SAMPLE } from "./support/policies.mjs";
 
@@ -89,3 +90,29 @@ for (const privilege of ROLE.privileges) {
     });
   }
 }
+
+test("watch needs changeStream on its collection, and listCollections on the database", async (t) => {
+  await keepImages(db, "assets");
+  const more = [
+    { resource: { db: "app", collection: "assets" }, actions: ["changeStream"] },
+    { resource: { db: "app", collection: "" }, actions: ["listCollections"] },
+  ];
+  const client = await new MongoClient(server.uri, {
+    auth: { username: "app", password: "app" },
+    authSource: "app",
+  }).connect();
+  t.after(() => client.close());
+  const watching = async (privileges) => {
+    await db.command({ updateRole: ROLE.role, privileges: [...ROLE.privileges, ...privileges] });
+    const stream = policy
+      .guard(client.db("app"), ann)
+      .collection("assets")
+      .watch([{ $project: { operationType: 1 } }]);
+    await stream.opened();
+    await db.collection("assets").insertOne({ projectID: 1 });
+    return stream.next().finally(() => stream.close());
+  };
+  await load(db, SAMPLE);
+  assert.equal((await watching(more)).operationType, "insert");
+  for (const one of more) await assert.rejects(watching([one]), { code: 13 });
+});
