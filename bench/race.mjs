@@ -33,7 +33,7 @@ function digest(result, isOrdered) {
  * Runs `ours` and `rivals` in turns, and gives each one's median time by name, with the name of the best rival. All must
  * give the same result. Each rival after the first is given a time limit, and has no figure if it passes that.
  */
-export async function race({ ours, rivals, isOrdered = true, compares = true, warmUps = 0 }) {
+export async function race({ ours, rivals, isOrdered = true, compares = true, warmUps = 0, mostRounds = MOST_ROUNDS }) {
   const contenders = { ...rivals, ...ours };
   for (let round = 0; round < warmUps; round++) for (const action of Object.values(contenders)) await action();
   const [times, digests] = [{}, new Set()];
@@ -54,7 +54,7 @@ export async function race({ ours, rivals, isOrdered = true, compares = true, wa
   const hasChance = (name) =>
     name in ours || times[name].length < 2 || Math.min(...times[name]) < HOPELESS * quickest();
   const end = performance.now() + SECONDS_PER_CASE * 1000;
-  for (let round = 0; round < FEWEST_ROUNDS || (round < MOST_ROUNDS && performance.now() < end); round++) {
+  for (let round = 0; round < FEWEST_ROUNDS || (round < mostRounds && performance.now() < end); round++) {
     for (const name of shuffled(Object.keys(times).filter(hasChance))) await turn(name);
   }
   // The first turn only warms up.

@@ -10,8 +10,10 @@ import { parseArgs } from "node:util";
 import { compile } from "rolepipe";
 import { scratchDatabase } from "../scripts/mongod.mjs";
 import { assetWorkload } from "./assets.mjs";
+import { changeCases } from "./changes.mjs";
 import { chart } from "./chart.mjs";
 import { fileCases, fileWorkload } from "./files.mjs";
+import { mongooseCases } from "./mongoose.mjs";
 import { assetCases, tenantCases } from "./reads.mjs";
 import { Report, whole } from "./report.mjs";
 import { Sections } from "./sections.mjs";
@@ -70,6 +72,8 @@ try {
   }
   if (assetsBySize.length > 1) await sections.growthWithSize(assetsBySize[0], assetsBySize.at(-1));
   await sections.files(async () => fileCases(compile, await loaded("files", "tree", fileWorkload)));
+  await sections.mongoose(() => mongooseCases(uri, scratch));
+  await sections.changes(() => changeCases(scratch));
   await sections.worstRequests(uri, scratch);
   sections.summary();
   if (options.write) {

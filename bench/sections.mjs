@@ -129,6 +129,41 @@ export class Sections {
     }
   }
 
+  async mongoose(makeCases) {
+    const { report } = this;
+    const heads = ["bare driver ms", "Mongoose ms", "guarded collection ms", "guarded Mongoose ms", "ratio"];
+    report.table("Pages through Mongoose", "version", "roles", "query", ...heads);
+    if (!this.only.test(report.title)) return;
+    for await (const one of makeCases()) {
+      const { bare, mongoose, guarded, both } = (await race(one)).ms;
+      const ratio = report.atMost(
+        1.15,
+        both / (guarded + mongoose - bare),
+        `${one.version}, ${one.roles}, ${one.query}`,
+      );
+      report.row(one.version, one.roles, one.query, ...[bare, mongoose, guarded, both].map(figure), ratio);
+    }
+  }
+
+  async changes(makeCases) {
+    const { report } = this;
+    const heads = [
+      "guarded, events a second",
+      "÷ bare with both images",
+      "÷ bare with `updateLookup`",
+      "÷ bare without documents",
+    ];
+    report.table("Change streams", "roles", "changes", ...heads);
+    if (!this.only.test(report.title)) return;
+    for await (const one of makeCases()) {
+      const { guarded, ...bare } = (await race(one)).ms;
+      const ratios = Object.entries(bare).map(([name, ms]) =>
+        report.atLeast(0.5, ms / guarded, `${one.roles}, ${one.query}, ${name}`),
+      );
+      report.row(one.roles, one.query, figure((1000 * one.count) / guarded), ...ratios);
+    }
+  }
+
   planning() {
     const { report } = this;
     if (!this.only.test("Planning")) return;
