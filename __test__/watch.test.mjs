@@ -208,14 +208,14 @@ test("roles without relations are filtered on the server", async (t) => {
   assert.deepEqual([await summary(stream), sent], [["insert 7", "update 7", "delete 7"], 3]);
 });
 
-test("a relation is looked up for many events at once, and a slow reader is sent nothing ahead", async (t) => {
+test("a relation is looked up for many events at once, and a slow reader is sent only one batch ahead", async (t) => {
   const stream = await watching(t, assetsOf(ann), [], { batchSize: 500 });
   await assets.insertMany(Array.from({ length: 2000 }, (_, _id) => ({ _id, projectID: 1 + (_id % 2) })));
   const named = (commands, name) => commands.filter((command) => command.name === name).length;
   const slow = await commandsOf(client, async () => {
     for (let count = 0; count < 5; count++) await stream.next().then(() => sleep(20));
   });
-  assert.ok(named(slow, "getMore") <= 1);
+  assert.ok(named(slow, "getMore") <= 2);
   const rest = await commandsOf(client, async () => assert.equal((await caughtUp(stream)).length, 995));
   assert.ok(named(rest, "aggregate") < 40, `${named(rest, "aggregate")} lookups`);
 });
@@ -322,4 +322,18 @@ test("it starts at an operation time, and ends with its collection", async () =>
   const kinds = [];
   for await (const { operationType } of stream) kinds.push(operationType);
   assert.deepEqual([kinds, stream.closed], [["insert", "drop", "invalidate"], true]);
+});
+
+test("a resume from any point of a long run loses and repeats nothing", async (t) => {
+  let stream = await watching(t, assetsOf(ann), [], { batchSize: 150 });
+  await assets.insertMany(Array.from({ length: 900 }, (_, _id) => ({ _id, projectID: _id % 3 ? 2 : 1 })));
+  const got = [];
+  for (const count of [50, 1, 49, 100, 99, 1]) {
+    for (let index = 0; index < count; index++) got.push((await stream.next()).documentKey._id);
+    // Time for a batch that was asked for ahead to arrive.
+    await sleep(50);
+    await stream.close();
+    stream = await watching(t, assetsOf(ann), [], { batchSize: 150, resumeAfter: stream.resumeToken });
+  }
+  assert.deepEqual([got, await stream.tryNext()], [Array.from({ length: 300 }, (_, index) => 3 * index), null]);
 });

@@ -1,4 +1,4 @@
-// Brings a user's events one by one. It asks the server for more only when the reader does, so nothing piles up.
+// Brings a user's events one by one. It takes another batch only when the reader has got through the last, so nothing piles up.
 
 import type { Document } from "mongodb";
 import { Backlog } from "./backlog";

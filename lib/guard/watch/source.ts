@@ -1,5 +1,6 @@
 // The driver's own change stream, read as BSON. Its events are not judged yet, so nothing of them may get out.
 
+import { setImmediate } from "node:timers/promises";
 import type { ChangeStream, Document } from "mongodb";
 import { QueryError } from "../../errors";
 import type { WatchPlan } from "../../protocol";
@@ -10,9 +11,13 @@ import { withoutTokens } from "../server-errors";
 
 /** An event's token holds a UUID and the document's `_id`. One this short has room for the time alone. */
 const LONGEST_TIME_TOKEN = 48;
+const USUAL_BATCH_SIZE = 1000;
+/** After a batch this long, the server probably has more. It then makes the next while this one is judged. */
+const LONG_BATCH = 100;
 
 export class Source {
   readonly #stream: ChangeStream<Document, Document>;
+  #ahead: Promise<Uint8Array[]> | undefined;
 
   /** `onProgress` is called whenever the server has answered. */
   static async open(guard: Guard, plan: WatchPlan, options: Options, onProgress: () => void): Promise<Source> {
@@ -25,6 +30,7 @@ export class Source {
   private constructor({ collection }: Guard, plan: WatchPlan, options: Options, onProgress: () => void) {
     const stages = [...plan.onServer, { $replaceWith: { _id: "$_id", unread: ["$$ROOT"] } }];
     this.#stream = collection.watch(stages, {
+      batchSize: USUAL_BATCH_SIZE,
       ...pick(options, STREAMING),
       // Under "required", the server's error would quote the event.
       fullDocument: "whenAvailable",
@@ -35,17 +41,32 @@ export class Source {
   }
 
   get closed(): boolean {
-    return this.#stream.closed;
+    return !this.#ahead && this.#stream.closed;
   }
 
-  /** How far the server has looked, unless that token would name a document. */
+  /** How far the server has looked, unless that is past events yet to be fetched, or the token would name a document. */
   get timeToken(): unknown {
+    if (this.#ahead) return undefined;
     const token = this.#stream.resumeToken as { _data?: unknown } | null;
     return typeof token?._data === "string" && token._data.length <= LONGEST_TIME_TOKEN ? token : undefined;
   }
 
   /** One batch of the server's. Unless it `waits`, that may be empty. */
   async fetch(waits: boolean): Promise<Uint8Array[]> {
+    const early = await this.#ahead?.finally(() => (this.#ahead = undefined));
+    const rows = early?.length ? early : await this.#batch(waits);
+    if (rows.length < LONG_BATCH || this.#stream.closed) return rows;
+    (this.#ahead = this.#batch(false)).catch(() => {});
+    // The driver needs a turn to send its command.
+    await setImmediate();
+    return rows;
+  }
+
+  close(): Promise<void> {
+    return this.#stream.close();
+  }
+
+  async #batch(waits: boolean): Promise<Uint8Array[]> {
     const stream = this.#stream;
     // Only the latest drivers have this on the stream itself.
     const buffered = (): number => stream.bufferedCount?.() ?? Reflect.get(stream, "cursor").bufferedCount();
@@ -57,10 +78,6 @@ export class Source {
     } catch (error) {
       throw withoutTokens(error);
     }
-  }
-
-  close(): Promise<void> {
-    return this.#stream.close();
   }
 }
 
