@@ -22,7 +22,7 @@ const INTERNAL =
   /^(constructor|_initialize|getMore|cursorInit|fetchBatch|cleanup|emitClose|transformDocument|throwIf|trackCursor)/;
 
 test("no method is missing, and the manual lists those that are refused", async () => {
-  const manual = readFileSync(new URL("../docs/driver.md", import.meta.url), "utf8");
+  const manual = readFileSync(new URL("../docs/unsupported.md", import.meta.url), "utf8");
   let refusals = 0;
   for (const [make, ...classes] of [
     [() => guard, Db],
