@@ -4,6 +4,7 @@ import { createRequire } from "node:module";
 import { join } from "node:path";
 import { fail, root, run, works } from "./commands.mjs";
 import { OLDEST_GLIBC } from "./glibc.mjs";
+import { quietStep } from "./quiet-step.mjs";
 
 if (!works("cargo", "--version")) {
   fail(
@@ -28,7 +29,9 @@ const env = { ...process.env, ROLEPIPE_BUILD_ID: buildId };
 if (platform.endsWith("musl")) env.RUSTFLAGS = `${env.RUSTFLAGS ?? ""} -C target-feature=-crt-static`;
 const build = env.ROLEPIPE_PORTABLE === "1" && platform.endsWith("gnu") ? portableBuild() : ["build"];
 const cargo = [...build, "--release", "--locked", "--features", "node", "--message-format", "json-render-diagnostics"];
-const library = run("cargo", cargo, { capture: true, env })
+const notice = "compiling the Rust core, which takes a few minutes the first time";
+const messages = await quietStep(notice, "cargo", cargo, { capture: true, env });
+const library = messages
   .trim()
   .split("\n")
   .map((line) => JSON.parse(line))

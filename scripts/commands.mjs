@@ -10,9 +10,8 @@ export function fail(message) {
 
 /** Runs a command in the project's root, and exits if it fails. Its output goes to stderr unless captured. */
 export function run(command, args, { capture = false, env = process.env } = {}) {
-  const shell = process.platform === "win32" && command === "npm";
   const stdio = ["ignore", capture ? "pipe" : 2, "inherit"];
-  const result = spawnSync(command, args, { cwd: root, stdio, shell, env, encoding: "utf8", maxBuffer: 1 << 28 });
+  const result = spawnSync(command, args, { cwd: root, stdio, env, encoding: "utf8", maxBuffer: 1 << 28 });
   if (result.status !== 0) fail(`"${[command, ...args].join(" ")}" failed. ${result.error?.message ?? ""}`);
   return result.stdout;
 }
