@@ -102,24 +102,29 @@ test("every platform package has the main package's version", () => {
   );
 });
 
-test("npm start prints who sees which asset", () => {
-  const rows = output(process.execPath, ["examples/assets.mjs"])
-    .split("\n")
-    .filter((line) => line.startsWith("│"));
-  assert.deepEqual(
-    rows.map((row) =>
-      row
-        .split("│")
-        .slice(1, -1)
-        .map((cell) => cell.trim().replaceAll("'", ""))
-        .join(" | "),
-    ),
-    [
-      "(index) | alice | bob | carol",
-      "foreign key | banner, logo | trailer | -",
-      "array on target | logo | banner, trailer | -",
-      "nested in array | sketch | - | -",
-      "with source filter | logo | trailer | -",
-    ],
-  );
+const tour = (...args) => output(process.execPath, ["examples/tour/main.mjs", ...args]);
+
+test("npm start shows the policy, the data, who sees what, a refusal, the plan and the four relations", () => {
+  const text = tour().replaceAll(/ +/g, " ");
+  let from = 0;
+  for (const part of [
+    'targetFilter: { owner: "%%user.id" }',
+    "\n banner website bob 40\n",
+    "\n alice banner (cost 40), logo (cost 100)\n bob banner (cost hidden), trailer (cost 900)\n carol sketch (cost hidden)\n",
+    "AuthorizationError",
+    "still in the project film",
+    "\n probe #1 (projectID -> projects._id)\n filter owner = ?\n",
+    "\n foreign key banner, logo trailer -\n",
+    " array on target logo banner, trailer -\n",
+    " nested in array sketch - -\n",
+    " with source filter logo trailer -\n",
+  ]) {
+    from = text.indexOf(part, from);
+    assert.notEqual(from, -1, `${part} is missing or out of order in:\n${text}`);
+  }
+  assert.doesNotMatch(text, /\$lookup/);
+});
+
+test("npm start prints the raw pipeline on request", () => {
+  assert.match(tour("--pipeline"), /\$lookup/);
 });
