@@ -23,7 +23,9 @@ const folder = join(root, "target", `manual-${process.pid}`);
 mkdirSync(folder, { recursive: true });
 after(() => rmSync(folder, { recursive: true }));
 
-const examples = pages.flatMap((page) =>
+// The blocks of the guide are parts of one program, which guide.test.mjs compiles and runs.
+const reference = pages.filter((page) => page !== "docs/guide.md");
+const examples = reference.flatMap((page) =>
   [...textOf(page).matchAll(/^```ts\n(.*?)^```/gms)].map(([, code], index) => ({
     name: `${page}, example ${index + 1}`,
     code,
