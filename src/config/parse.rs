@@ -20,6 +20,7 @@ use std::collections::BTreeMap;
 const MOST_ROLES: usize = 500;
 /// Each can take a plan three stages more.
 const MOST_UNITED_ROLES: usize = 100;
+const FLAGS: &str = "AccessPermissions flags, a whole number from 0 to 7";
 
 impl Policy {
     /// `config` is `{ collections, options, thresholds }`. Each `schema` in it has been replaced by `{ keys }`.
@@ -50,9 +51,10 @@ struct Defaults {
 fn defaults(options: Option<&Value>) -> Result<Defaults> {
     let mut defaults = Defaults { document: permissions::READ, can_delete: false };
     let Some(options) = options else { return Ok(defaults) };
-    if let Some(given) =
-        Object::new(options, "", &["accessDefaults"])?.object("accessDefaults", &["document", "delete"])?
-    {
+    let options = Object::new(options, "", &["accessDefaults", "debugging"])?;
+    // Taken so that Mongalayer's options can be passed as they are. It has no effect.
+    options.optional("debugging", boolean)?;
+    if let Some(given) = options.object("accessDefaults", &["document", "delete"])? {
         defaults.document = given.optional("document", flags)?.unwrap_or(defaults.document);
         defaults.can_delete = given.optional("delete", boolean)?.unwrap_or(defaults.can_delete);
     }
@@ -172,10 +174,9 @@ impl Parser<'_> {
         let on_unknown = config.optional("onUnknown", on_unknown)?;
         let name = config.required("role", string)?;
         let filter = self.filter(&config, "filter")?.unwrap_or(Filter::TRUE);
-        let permissions = stamps.protecting(
-            config.optional("document", flags)?.unwrap_or(self.defaults.document),
-            config.optional("fields", |value, at| field_flags(value, at, keys))?.unwrap_or_default(),
-        );
+        let document = config.optional("document", flags)?.unwrap_or(self.defaults.document);
+        let fields = config.optional("fields", |value, at| field_flags(value, at, keys, document))?;
+        let permissions = stamps.protecting(document, fields.unwrap_or_default());
         // A default must not turn a ban into a role that only deletes, and so bans nobody.
         let deletes_by_default =
             self.defaults.can_delete && (!is_united || permissions.allows_any(permissions::ALL));
@@ -243,15 +244,23 @@ impl Parser<'_> {
     }
 }
 
-fn field_flags(config: &Value, at: &str, keys: SchemaKeys) -> Result<BTreeMap<String, u8>> {
+fn field_flags(config: &Value, at: &str, keys: SchemaKeys, document: u8) -> Result<BTreeMap<String, u8>> {
     let fields = config.as_doc().ok_or_else(|| config.mismatch(INVALID, at, "an object of permissions"))?;
-    // `undefined` is refused here: it is what a mistyped `AccessPermissions.None` gives.
-    let entry = |(name, value): &(String, Value)| {
+    let mut by_path = BTreeMap::new();
+    for (name, value) in fields {
         let at = child(at, name);
         field_path(name, &at, keys)?;
-        Ok((name.clone(), flags(value, &at)?))
-    };
-    fields.iter().map(entry).collect()
+        if *value != Value::Undefined {
+            by_path.insert(name.clone(), flags(value, &at)?);
+        }
+    }
+    // A mistyped `AccessPermissions.None` is `undefined` too, so that passes only where it comes to the same.
+    let given = Permissions::new(document, &by_path);
+    let is_granted = |name: &str| given.flags_at(&name.split('.').collect::<Vec<_>>()) != 0;
+    match fields.iter().find(|(name, value)| *value == Value::Undefined && is_granted(name)) {
+        Some((name, value)) => Err(value.mismatch(INVALID, &child(at, name), FLAGS)),
+        None => Ok(by_path),
+    }
 }
 
 fn field_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
@@ -273,10 +282,15 @@ fn field_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
 fn update_validator(config: &Object, keys: SchemaKeys) -> Result<Option<UpdateValidator>> {
     let Some(update) = config.object("update", &["validatorFields", "validator"])? else { return Ok(None) };
     update.required("validator", function)?;
-    let fields = update.optional("validatorFields", strings)?;
-    for (index, name) in fields.iter().flatten().enumerate() {
-        root_field(name, &format!("{}.validatorFields[{index}]", update.at), keys)?;
-    }
+    // A dotted path gives its whole root field, so a typo further down keeps nothing from the validator.
+    let root = |(index, name): (usize, &String)| {
+        let at = format!("{}.validatorFields[{index}]", update.at);
+        let root = path::root(name);
+        path::fault(name).map_or_else(|| root_field(root, &at, keys), |fault| Err(INVALID.at(&at, fault)))?;
+        Ok(root.to_owned())
+    };
+    let names = update.optional("validatorFields", strings)?;
+    let fields = names.map(|names| names.iter().enumerate().map(root).collect::<Result<_>>()).transpose()?;
     Ok(Some(UpdateValidator { fields }))
 }
 
@@ -319,6 +333,8 @@ fn function(value: &Value, at: &str) -> Result<()> {
 }
 
 fn flags(value: &Value, at: &str) -> Result<u8> {
-    let flags = value.as_count().and_then(|n| u8::try_from(n).ok()).filter(|n| *n <= permissions::ALL);
-    flags.ok_or_else(|| value.mismatch(INVALID, at, "AccessPermissions flags, a whole number from 0 to 7"))
+    let all = i64::from(permissions::ALL);
+    // `~Update` is negative. -1 would grant everything, and is what `~` makes of a mistyped name.
+    let given = value.as_integer().filter(|n| (!all..=all).contains(n) && *n != -1);
+    given.and_then(|n| u8::try_from(n & all).ok()).ok_or_else(|| value.mismatch(INVALID, at, FLAGS))
 }
