@@ -137,7 +137,7 @@ type Term<T, Payload> =
   | `$${FieldPath<T>}`
   | "$$NOW"
   | Placeholder<Payload>
-  | (string extends RootField<T> ? AnyString : PlainText)
+  | PlainText
   | Exclude<Scalar, string | RegExp>
   | null
   | readonly Term<T, Payload>[]
@@ -219,7 +219,8 @@ type Condition<V, Payload> = Operand<V, Payload> | Operators<V, Payload>;
 
 type Comparison<Payload> = readonly [left: Operand<unknown, Payload>, right: Operand<unknown, Payload>];
 
-interface Clauses<T, Payload> {
+/** Not an interface, which would keep a typed filter from passing for an untyped one. */
+type Clauses<T, Payload> = {
   /** Every filter holds. */
   $and?: readonly AccessFilter<T, Payload>[];
   /** Some filter holds. */
@@ -227,7 +228,7 @@ interface Clauses<T, Payload> {
   /** No filter holds. */
   $nor?: readonly AccessFilter<T, Payload>[];
   /** Compares `"$field"`s, placeholders, constants and `"$$NOW"`, the server's time. */
-  $expr?: Term<T, Payload>;
+  $expr?: string extends RootField<T> ? any : Term<T, Payload>;
   /** Two constants, placeholders or `"$field"`s are equal. A placeholder against a literal `null` tests for null. */
   $$eq?: Comparison<Payload>;
   /** Two constants, placeholders or `"$field"`s differ. */
@@ -236,15 +237,18 @@ interface Clauses<T, Payload> {
   $$in?: Comparison<Payload>;
   /** Neither the left value nor any of its elements is in the array on the right. */
   $$nin?: Comparison<Payload>;
-}
+};
 
 /** A role's condition on a document: a MongoDB filter in which `"%%user.id"` stands for a payload value. */
 export type AccessFilter<T = Document, Payload = AccessPayload> = Clauses<T, Payload> &
   (string extends RootField<T>
     ? { [path: string]: Condition<unknown, Payload> | undefined }
     : { [K in RootField<T>]?: Condition<K extends keyof T ? T[K] : unknown, Payload> } & {
-        [path: `${string}.${string}`]: Condition<unknown, Payload>;
+        [path: `${string}.${string}`]: Condition<unknown, Payload> | undefined;
       });
+
+/** Mongalayer's name for a role's filter. */
+export type AccessDefinitionFilter<T = Document, Payload = AccessPayload> = AccessFilter<T, Payload>;
 
 interface RelationFields<T> {
   /** The collection to look in. It need not be in the policy, unless `targetRoles` is given. */
@@ -254,7 +258,7 @@ interface RelationFields<T> {
   /** The array of the target whose elements each have `targetField`. */
   targetFieldArrayPath?: string | undefined;
   /** The field of this document that holds the key. It may be a dotted path, or an array. */
-  localField: RootField<T> | `${RootField<T>}.${string}`;
+  localField: RootOrDotted<T>;
   /** The field of the target that holds its parent's `targetField`. The relation then also holds through any ancestor. */
   parentField?: string | undefined;
 }
@@ -311,6 +315,23 @@ export interface AccessValidatorContext<Payload = AccessPayload, Action = "creat
 /** `true` or nothing accepts. `false`, or throwing an {@link AccessValidatorError}, refuses. */
 type Verdict = boolean | void | Promise<boolean | void>;
 
+/** Judges one new document. */
+export type CreateAccessValidator<T = Document, Payload = AccessPayload> = (
+  context: AccessValidatorContext<Payload>,
+  doc: T,
+) => Verdict;
+
+/** The `validator` of an {@link UpdateAccessValidator}. Mongalayer calls this type `UpdateAccessValidator`. */
+export type UpdateAccessValidatorFunction<T = Document, Payload = AccessPayload> = (
+  context: AccessValidatorContext<Payload>,
+  doc: WithId<T>,
+  update: UpdateFilter<T>,
+) => Verdict;
+
+type RootOrDotted<T> = RootField<T> | `${RootField<T>}.${string}`;
+
+type RootOf<Path> = Path extends `${infer Root}.${string}` ? Root : Path;
+
 /** A role's own check of updates. {@link defineUpdateAccessValidator} builds one with exact types. */
 export interface UpdateAccessValidator<T = Document, Payload = AccessPayload> {
   /** The stored root fields that `validator` is given, besides `_id` and those that other roles name. Without it, all of them. */
@@ -319,14 +340,14 @@ export interface UpdateAccessValidator<T = Document, Payload = AccessPayload> {
   validator(context: AccessValidatorContext<Payload>, doc: WithId<T>, update: UpdateFilter<T>): Verdict;
 }
 
-/** Builds an update validator whose `doc` is typed to hold just `fields` and `_id`. */
+/** Builds an update validator whose `doc` is typed to hold just `fields` and `_id`. A dotted path gives its whole root field. */
 export declare function defineUpdateAccessValidator<T = Document, Payload = AccessPayload>(): <
-  const Field extends RootField<T>,
+  const Field extends RootOrDotted<T>,
 >(
   fields: readonly Field[],
   validator: (
     context: AccessValidatorContext<Payload>,
-    doc: Pick<WithId<T>, (Field | "_id") & keyof WithId<T>>,
+    doc: Pick<WithId<T>, (Field | RootOf<Field> | "_id") & keyof WithId<T>>,
     update: UpdateFilter<T>,
   ) => Verdict,
 ) => UpdateAccessValidator<T, Payload>;
@@ -412,8 +433,14 @@ export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
   readonly "~types"?: { document: T; payload: Payload };
 }
 
-/** The collections of a policy, by name. */
-export type MongalayerCollections = Record<string, MongalayerCollection<any, any>>;
+/** The collections of a policy, by name. One whose own type leaves the payload out can be among them. */
+export type MongalayerCollections<Payload = any> = Record<
+  string,
+  Omit<MongalayerCollection<any, Payload>, "~types"> & {
+    /** Never set. It lets {@link compile} see the payload's type. */
+    readonly "~types"?: { document: any; payload: any; shared?: Payload };
+  }
+>;
 
 /** The second argument of {@link compile}. */
 export interface CompileOptions {
@@ -426,6 +453,8 @@ export interface CompileOptions {
         delete?: boolean | undefined;
       }
     | undefined;
+  /** Mongalayer's option. It has no effect: see {@link Policy.explainPlan} and {@link GuardedCollection.explainAccess}. */
+  debugging?: boolean | undefined;
 }
 
 /**
@@ -449,7 +478,12 @@ type DocumentOf<C> =
       ? T
       : Document;
 
-type OwnPayload<C> = Declared<C> extends { payload: infer Payload } ? Payload : AccessPayload;
+type OwnPayload<C> =
+  Declared<C> extends { payload: infer Payload }
+    ? "shared" extends keyof Declared<C>
+      ? Required<Declared<C>>["shared"]
+      : Payload
+    : AccessPayload;
 
 type PayloadOf<Collections> = {
   [K in keyof Collections]: (payload: OwnPayload<Collections[K]>) => void;
