@@ -388,6 +388,21 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
     | undefined;
 }
 
+type Grant = "role" | "document" | "fields";
+
+/**
+ * Checks a role that is written outside its collection, and gives it back unchanged. Its type keeps the name and the
+ * flags, for {@link Visible}.
+ */
+export declare function defineRole<T = Document, Payload = AccessPayload>(): <
+  const Role extends Pick<AccessDefinition<T, Payload>, Grant>,
+>(
+  // `Role` by itself would let unknown properties through.
+  role: Omit<AccessDefinition<T, Payload>, Grant> & { [K in keyof Role & Grant]: Role[K] } & {
+    fields?: { [K in Exclude<keyof NonNullable<Role["fields"]>, FieldPath<T>>]: never } | undefined;
+  },
+) => Omit<AccessDefinition<T, Payload>, Grant> & Role;
+
 /** A collection's roles, in order. `[]` gives every document the `accessDefaults`. */
 export type AccessConfig<T = Document, Payload = AccessPayload> = AccessDefinition<T, Payload>[];
 
@@ -490,6 +505,76 @@ type PayloadOf<Collections> = {
 }[keyof Collections] extends (payload: infer Payload) => void
   ? Payload
   : AccessPayload;
+
+/** One role's flags for a value, and for the paths below it. */
+interface Sight<Flags = unknown, Fields = unknown> {
+  flags: Flags;
+  fields: Fields;
+}
+
+type WithRead = 1 | 3 | 5 | 7;
+
+type Given<Holder, Key, Otherwise> = Key extends keyof Holder
+  ? Exclude<Holder[Key], undefined> | (undefined extends Holder[Key] ? Otherwise : never)
+  : Otherwise;
+
+/** TypeScript folds like elements of an array into one, so only a role with a literal name is sure to stand for itself. */
+type SightOf<Role, Default> = Role extends { role: infer Name }
+  ? string extends Name
+    ? Sight<number>
+    : Given<Role, "fields", Record<never, never>> extends infer Fields
+      ? Fields extends unknown
+        ? string extends keyof Fields
+          ? Sight<number>
+          : Sight<Given<Role, "document", Default>, Fields>
+        : never
+      : never
+  : never;
+
+type SightBelow<S, Key> =
+  S extends Sight<infer Flags, infer Fields>
+    ? Sight<
+        Given<Fields, Key, Flags>,
+        { [Path in keyof Fields as Path extends `${Key & string}.${infer Rest}` ? Rest : never]: Fields[Path] }
+      >
+    : never;
+
+type FlagsIn<S> = S extends Sight<infer Flags, infer Fields> ? Flags | Exclude<Fields[keyof Fields], undefined> : never;
+
+/** A role that reads nothing of a value never gives it, and so makes none of its parts optional. */
+type Seeing<S> = S extends unknown ? ([FlagsIn<S>] extends [0 | 2 | 4 | 6] ? never : S) : never;
+
+type IsShown<S, Key> = [SightBelow<S, Key>] extends [Sight<WithRead>] ? true : false;
+
+type Seen<V, S, Whole = never> = [FlagsIn<S>] extends [WithRead]
+  ? V
+  : unknown extends V
+    ? V
+    : V extends Scalar | null | undefined
+      ? V
+      : V extends readonly (infer Item)[]
+        ? Seen<Item, S>[]
+        : {
+            [K in keyof V as K extends Whole ? K : IsShown<S, K> extends true ? K : never]: K extends Whole
+              ? V[K]
+              : Seen<V[K], Seeing<SightBelow<S, K>>>;
+          } & {
+            [K in keyof V as K extends Whole ? never : IsShown<S, K> extends true ? never : K]?: Seen<
+              V[K],
+              Seeing<SightBelow<S, K>>
+            >;
+          };
+
+/**
+ * A document as a read gives it: each field that one of `Roles` can hide is optional, at any depth. The roles come from
+ * {@link defineRole}; any whose type does not tell its flags is taken to hide everything but `_id`. `Default` is
+ * `accessDefaults.document`.
+ */
+export type Visible<
+  T,
+  Roles extends readonly { role: string }[] = { role: string }[],
+  Default extends AccessPermissions = typeof AccessPermissions.Read,
+> = Seen<WithId<T>, Seeing<[Roles[number]] extends [never] ? Sight<Default> : SightOf<Roles[number], Default>>, "_id">;
 
 /** What `find` takes, as one object. */
 export interface FindQuery<T = Document> {
@@ -814,7 +899,7 @@ type FindAndModify<Arguments extends unknown[], Options, T> = {
 
 /**
  * The driver's `Collection` methods, with one user's rules applied. Documents are typed as `T`, though
- * the fields that the user may not read are absent.
+ * the fields that the user may not read are absent. {@link Visible} is the type that says so.
  */
 export interface GuardedCollection<T extends Document = Document> {
   /** The collection's name. */

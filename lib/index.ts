@@ -25,8 +25,12 @@ export const compile: typeof Api.compile = <Collections extends Api.MongalayerCo
   options?: Api.CompileOptions,
 ) => new Policy(collections, options) as Api.Policy<Collections>;
 
-export const defineUpdateAccessValidator: typeof Api.defineUpdateAccessValidator =
-  () => (validatorFields, validator) => ({ validatorFields, validator });
+export const defineUpdateAccessValidator = (() => (validatorFields: unknown, validator: unknown) => ({
+  validatorFields,
+  validator,
+})) as typeof Api.defineUpdateAccessValidator;
+
+export const defineRole = (() => (role: unknown) => role) as typeof Api.defineRole;
 
 // The type checker fails here when the exports and `index.d.ts` drift apart, in either direction.
 type Exports = typeof import("./index");
