@@ -858,6 +858,12 @@ export interface GuardedChangeStream<Change = ChangeStreamDocument>
   on(event: "error", listener: (error: Error) => void): this;
   /** Listens for `close` or `resumeTokenChanged`. */
   on(event: string | symbol, listener: (...given: any[]) => void): this;
+  /** Listens for the next event. That starts the stream. */
+  once(event: "change", listener: (change: Change) => void): this;
+  /** Listens for its failure. */
+  once(event: "error", listener: (error: Error) => void): this;
+  /** Listens for `close`, or for the next `resumeTokenChanged`. */
+  once(event: string | symbol, listener: (...given: any[]) => void): this;
 }
 
 /** Why a user has the access to one document that they have. */
