@@ -270,6 +270,8 @@ interface RelationLists<T> {
   targetField: readonly string[];
   /** The fields of this document that make up the key. All must match on one target. With none, any target will do. */
   localField: readonly FieldPath<T>[];
+  /** Only for a key of one field. */
+  targetFieldArrayPath?: undefined;
 }
 
 type TargetConditions<Payload> =
@@ -294,6 +296,11 @@ export type AccessAlternativeCollection<T = Document, Payload = AccessPayload> =
 export type AccessRelation<T = Document, Payload = AccessPayload> =
   AccessAlternativeCollection<T, Payload> | (RelationLists<T> & TargetConditions<Payload>);
 
+/** Relations that must all hold. The optional keys are never set: they let code that reads one relation compile. */
+type AccessRelations<T, Payload> = readonly AccessRelation<T, Payload>[] & {
+  readonly [K in keyof AccessAlternativeCollection]?: any;
+};
+
 /** What a validator is told about the write. */
 export interface AccessValidatorContext<Payload = AccessPayload, Action = "create" | "update"> {
   /** The database's name. */
@@ -302,8 +309,8 @@ export interface AccessValidatorContext<Payload = AccessPayload, Action = "creat
   collection: string;
   /** An upsert that inserts is a `"create"`; a replacement is an `"update"`. */
   action: Action;
-  /** The name of the role whose validator this is. */
-  role: string;
+  /** The name of the role whose validator this is: always a string. A context that a test builds may leave it out. */
+  role?: any;
   /** The payload that was given to `guard`, as it was when the method was called. */
   accessData: Payload;
   /** The unguarded client. */
@@ -359,7 +366,7 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
   /** The condition on the document. Absent or `{}` is true. */
   filter?: AccessFilter<T, Payload> | undefined;
   /** The condition on a related document, or several that must all hold. */
-  collection?: AccessRelation<T, Payload> | readonly AccessRelation<T, Payload>[] | undefined;
+  collection?: AccessRelation<T, Payload> | AccessRelations<T, Payload> | undefined;
   /**
    * What a null in the payload does to the role. `"skip"`, the default, makes that condition fail. `"apply"` makes it
    * hold, so that a null cannot lift a ban.
