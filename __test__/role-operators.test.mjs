@@ -171,3 +171,17 @@ test("bad use of an operator is a ConfigError with its path", () => {
   ])
     assert.throws(() => policyOf(role(filter)), { name: "ConfigError", path: `items.access[0].filter.${path}` });
 });
+
+test("a negated $expr works on a field with a multikey index", async (t) => {
+  await load(db, { items: ITEMS });
+  const index = await bare.createIndex({ a: 1 });
+  t.after(() => bare.dropIndex(index));
+  const isHigh = { $gte: ["$a", "u"] };
+  const expected = ids(
+    await bare.find({ $or: [{ _id: 0 }, { $expr: { $not: [isHigh] } }] }, { sort: { _id: 1 } }).toArray(),
+  );
+  const policy = policyOf(role({ $or: [{ _id: 0 }, { $nor: [{ $expr: isHigh }] }] }));
+  assert.deepEqual(ids(await readAll(db, policy, "items", ann)), expected);
+  const filter = await policy.guard(db, ann).collection("items").accessFilter();
+  assert.deepEqual(ids(await bare.find(filter, { sort: { _id: 1 } }).toArray()), expected);
+});

@@ -14,24 +14,33 @@ impl Filter {
     /// The query for rows that hold the document under `prefix`, which is empty or ends with a dot. `related`
     /// gives the query for a relation.
     pub fn to_query_under(&self, prefix: &str, related: &dyn Fn(RelationId) -> Value) -> Value {
-        let each = |parts: &[Filter]| {
-            parts.iter().map(|part| part.to_query_under(prefix, related)).collect::<Vec<_>>()
+        self.query(prefix, related, false)
+    }
+
+    fn query(&self, prefix: &str, related: &dyn Fn(RelationId) -> Value, is_in_nor: bool) -> Value {
+        let each = |parts: &[Filter], is_in_nor| {
+            parts.iter().map(|part| part.query(prefix, related, is_in_nor)).collect::<Vec<_>>()
         };
         match self {
             Filter::Const(true) => doc! {},
             // Unlike `$expr: false`, this is answered from the index on every server version.
             Filter::Const(false) => doc! { "_id" => doc! { "$in" => list![] } },
-            Filter::And(parts) => merge(each(parts)),
-            Filter::Or(parts) => doc! { "$or" => each(parts) },
+            Filter::And(parts) => merge(each(parts, is_in_nor)),
+            Filter::Or(parts) => doc! { "$or" => each(parts, is_in_nor) },
             Filter::Not(inner) => match &**inner {
-                Filter::Or(parts) => doc! { "$nor" => each(parts) },
-                other => doc! { "$nor" => list![other.to_query_under(prefix, related)] },
+                Filter::Or(parts) => doc! { "$nor" => each(parts, true) },
+                other => doc! { "$nor" => list![other.query(prefix, related, true)] },
             },
             Filter::Field(path, Test::Compare(Comparator::Eq, value)) if is_plain(value) => {
                 doc! { format!("{prefix}{path}") => value }
             }
             Filter::Field(path, test) => {
                 doc! { format!("{prefix}{path}") => Value::Doc(test.to_operators()) }
+            }
+            // MongoDB 8.0 tries a multikey index for a negated comparison, and fails. It does not look into a `$not`.
+            Filter::Fields(comparison) if is_in_nor => {
+                let not = |test: Value| doc! { "$not" => list![test] };
+                doc! { "$expr" => not(not(comparison.to_expression(prefix))) }
             }
             Filter::Fields(comparison) => doc! { "$expr" => comparison.to_expression(prefix) },
             Filter::Related(id) => related(*id),
