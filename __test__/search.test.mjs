@@ -241,6 +241,21 @@ describe("notes", () => {
     }
   });
 
+  test("so does metadata that the search makes only on request", async () => {
+    await load(db, NOTES);
+    await db.collection("notes").createIndex({ body: "text" });
+    const unsorted = { $match: { $text: { $search: "cat" } } };
+    const later = [{ $project: { score: { $meta: "searchScore" } } }, { $sort: { _id: 1 } }];
+    const found = (stages) =>
+      db
+        .collection("notes")
+        .aggregate([unsorted, ...withStandIn(stages)])
+        .toArray();
+    const wanted = await found([{ $match: { _id: { $lte: 3 } } }, ...later]);
+    assert.ok(wanted.length === 3 && wanted.every(({ score }) => score > 0));
+    assert.deepEqual(await found(policy.pipeline("notes", ann, [cats, ...later]).slice(1)), wanted);
+  });
+
   test("a later $limit stops the search early", async () => {
     await load(db, {
       ...NOTES,

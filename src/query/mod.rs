@@ -386,7 +386,11 @@ impl<'a> Reader<'a> {
         let plan = match start {
             Start::Near(near) => planner.nearest(selection, near.settings()),
             Start::Search(search) => {
-                planner.searching(selection, self.search_stage(selection.collection, search)?)
+                let mut plan = planner.searching(selection, self.search_stage(selection.collection, search)?);
+                if let Some(reader) = search.metadata_reader().filter(|_| !plan.only_searches()) {
+                    plan.nodes.insert(1, own_stages("ask for metadata", vec![reader]));
+                }
+                plan
             }
             Start::Join(local, foreign) => {
                 match (!starts_here).then(|| planner.joined_by_key(selection, local, foreign)).flatten() {

@@ -54,7 +54,7 @@ impl<'a> Reader<'a> {
         at: &str,
         start: Start,
     ) -> Result<View> {
-        let stages = parse(stages, at)?;
+        let (later, stages) = (stages.get(1..).unwrap_or_default(), parse(stages, at)?);
         let (read, start, mut rest) = match (stages.split_first(), start) {
             (Some((first, rest)), Start::Collection | Start::Union) if first.name == "$geoNear" => {
                 let (near, filter) = Near::from_stage(first.operand, &first.at)?;
@@ -65,7 +65,7 @@ impl<'a> Reader<'a> {
                 if read.filter.uses("$text") {
                     return Err(Code::InvalidQuery.at(at, format!("$text cannot follow {name}")));
                 }
-                (read, Start::Search(SearchStage { name, operand, at }), rest)
+                (read, Start::Search(SearchStage { name, operand, at, later }), rest)
             }
             (_, start) => {
                 let (read, rest) = leading_read(&stages)?;

@@ -20,6 +20,8 @@ pub struct SearchStage<'s> {
     pub name: &'s str,
     pub operand: &'s Value,
     pub at: &'s str,
+    /// The caller's stages that follow it.
+    pub later: &'s [Value],
 }
 
 impl SearchStage<'_> {
@@ -31,6 +33,20 @@ impl SearchStage<'_> {
     pub fn require_safe(&self, shown: &Mask) -> Result<()> {
         let grammar = if self.is_by_vector() { &VECTOR_SEARCH } else { &SEARCH };
         Judge { shown }.check(grammar, self.operand, self.at)
+    }
+
+    /// A stage that changes nothing, but reads the metadata that later stages read. The server makes only the
+    /// metadata that it sees read, and does not look past the `$redact` stages of a plan.
+    pub fn metadata_reader(&self) -> Option<Value> {
+        let names: &[&str] = match self.is_by_vector() {
+            true => &["vectorSearchScore"],
+            false => &["searchScore", "searchHighlights", "searchSequenceToken"],
+        };
+        let reads: Vec<Value> = (names.iter().map(|name| doc! { "$meta" => *name }))
+            .filter(|read| self.later.iter().any(|stage| stage.contains(&|part| part == read)))
+            .collect();
+        let document_first: Value = ["$$ROOT".into()].into_iter().chain(reads.iter().cloned()).collect();
+        (!reads.is_empty()).then(|| doc! { "$replaceWith" => doc! { "$first" => list![document_first] } })
     }
 
     pub fn as_given(&self) -> Value {
