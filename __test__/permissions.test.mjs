@@ -19,6 +19,21 @@ async function guarded(access, { data = SAMPLE, payload = ann, ...rules } = {}) 
     .collection("assets");
 }
 
+test("permissions lists the fields that an after filter needs changed together", async () => {
+  const after = { status: "approved", approvedBy: "%%user.id" };
+  const approver = (fields) =>
+    guarded([{ role: "approver", fields, after }], { data: { assets: [{ _id: 1, status: "pending" }] } });
+  const approve = (assets) => assets.updateOne({ _id: 1 }, { $set: { status: "approved", approvedBy: "ann" } });
+
+  const able = await approver({ status: ReadUpdate, approvedBy: ReadUpdate });
+  assert.deepEqual((await able.permissions([1]))[0].update, ["status", "approvedBy"]);
+  assert.equal((await approve(able)).modifiedCount, 1);
+
+  const unable = await approver({ status: ReadUpdate });
+  assert.deepEqual((await unable.permissions([1]))[0].update, []);
+  await refusedIn(db, "assets", () => approve(unable));
+});
+
 test("permissions answers in order, and alike for a hidden document and a missing one", async () => {
   const assets = await guarded([owning, uploading]);
   const [owned, uploaded] = [

@@ -125,7 +125,7 @@ impl Found<'_> {
             for ((index, role), failing) in held.iter().zip(&failing) {
                 let is_limited =
                     self.limits.iter().any(|(limited, roots)| limited == index && roots.contains(root));
-                if !is_limited && failing.iter().all(|roots| roots.contains(root)) {
+                if !is_limited && helps_to_mend(root, failing, &role.permissions) {
                     permissions.unite(&role.permissions);
                 }
             }
@@ -157,6 +157,12 @@ impl Found<'_> {
         }
         Ok(failing)
     }
+}
+
+/// Whether `root` is among the fields that one update must change, and may, to mend every `failing` condition.
+fn helps_to_mend(root: &str, failing: &[BTreeSet<&str>], permissions: &Permissions) -> bool {
+    let can_mend = |roots: &BTreeSet<&str>| roots.iter().any(|root| permissions.allows_in(UPDATE, root));
+    failing.is_empty() || (failing.iter().any(|roots| roots.contains(root)) && failing.iter().all(can_mend))
 }
 
 /// Adds the path if all of it may be updated, and otherwise the parts of it that may.
