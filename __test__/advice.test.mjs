@@ -149,6 +149,17 @@ describe("lint", () => {
     );
   });
 
+  test("but not if all who could reach the stronger role already have an earlier one", () => {
+    const active = { ...owner, role: "active", filter: { status: "open" }, document: ReadUpdate, delete: true };
+    const closing = (fields) => ({ ...uploader, fields: { status: ReadUpdate, ...fields } });
+    assert.deepEqual(warnings([active, owner, closing()]), []);
+    assert.deepEqual(warnings([active, closing(), owner]), ["ROLE_ESCALATION assets.access[1].fields.status"]);
+    assert.deepEqual(warnings([active, owner, closing({ projectID: ReadUpdate })]), [
+      "ROLE_ESCALATION assets.access[2].fields.projectID",
+      "ROLE_ESCALATION assets.access[2].fields.status",
+    ]);
+  });
+
   test("a target field that users can write", () => {
     const projects = (fields) => ({
       projects: { access: [{ role: "owner", filter: { owner: "%%user.id" }, document: ReadWrite, fields }] },

@@ -7,6 +7,19 @@ use crate::filter::Filter;
 use crate::path;
 
 pub fn shadowed<'r>(role: &Role, mut rivals: impl Iterator<Item = &'r Role>) -> Option<Warning> {
+    let first = rivals.find(|other| implies(&role.filter, &other.filter) && has_relations_of(role, other))?;
+    let message = format!(
+        "\"{}\" is never used: \"{}\" {} and holds whenever it does",
+        role.label(),
+        first.label(),
+        if role.is_united { "bans" } else { "comes first" }
+    );
+    // It fails open where the role that is never used was meant to restrict.
+    Some(Warning { fails_open: grants_more(first, role), ..Warning::new("SHADOWED_ROLE", &role.at, message) })
+}
+
+/// Whether the relations of `other` hold whenever those of `role` do.
+fn has_relations_of(role: &Role, other: &Role) -> bool {
     let covers = |wider: &Relation| {
         role.relations.iter().any(|own| {
             let names = |relation: &Relation, name: &String| {
@@ -20,16 +33,7 @@ pub fn shadowed<'r>(role: &Role, mut rivals: impl Iterator<Item = &'r Role>) -> 
                 && (wider.target_roles.is_none() || has_roles)
         })
     };
-    let first =
-        rivals.find(|other| implies(&role.filter, &other.filter) && other.relations.iter().all(covers))?;
-    let message = format!(
-        "\"{}\" is never used: \"{}\" {} and holds whenever it does",
-        role.label(),
-        first.label(),
-        if role.is_united { "bans" } else { "comes first" }
-    );
-    // It fails open where the role that is never used was meant to restrict.
-    Some(Warning { fails_open: grants_more(first, role), ..Warning::new("SHADOWED_ROLE", &role.at, message) })
+    other.relations.iter().all(covers)
 }
 
 /// Whether `narrow` holding means that `wide` holds, as far as their form shows.
@@ -61,13 +65,14 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
     };
     let warn = |root| {
         let message = format!(
-            "\"{}\" may update \"{root}\", and so give itself the stronger role \"{}\"",
+            "\"{}\" may update \"{root}\", and so give itself the stronger role \"{}\". Make \"{root}\" \
+             read-only, or limit it with after",
             role.label(),
             stronger.label()
         );
         Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
     };
-    if !grants_more(stronger, role) {
+    if !grants_more(stronger, role) || is_out_of_reach(collection, role, stronger) {
         return Vec::new();
     }
     let is_stamped = |root: &&str| collection.stamps.sets_on_update(root);
@@ -85,4 +90,22 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
     let (stamped, given): (Vec<_>, Vec<_>) = roots.into_iter().partition(is_stamped);
     let stamped = stamped.into_iter().filter(|_| role.permissions.allows_any(UPDATE));
     given.into_iter().filter(opens).map(warn).chain(stamped.map(warn_of_stamp)).collect()
+}
+
+/// Whether all who pass the part of `stronger` that `role` cannot change get an earlier role, and so never have `role`.
+fn is_out_of_reach(collection: &Collection, role: &Role, stronger: &Role) -> bool {
+    let is_fixed = |root: &str| {
+        root == "_id" || !(role.permissions.allows_in(UPDATE, root) || collection.stamps.sets_on_update(root))
+    };
+    let (fixed, _) = stronger.filter.split(|part| part.roots().into_iter().all(is_fixed));
+    let stays = |relation: &Relation| {
+        relation.target != collection.name && relation.local_roots().into_iter().all(is_fixed)
+    };
+    let mut earlier = collection.roles.iter().take_while(|other| other.at != role.at);
+    !role.is_united
+        && earlier.any(|other| {
+            implies(&fixed, &other.filter)
+                && other.relations.iter().all(stays)
+                && has_relations_of(stronger, other)
+        })
 }
