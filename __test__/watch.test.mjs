@@ -196,6 +196,16 @@ test("no token and no error names a hidden document", async (t) => {
   assert.doesNotMatch(inspect(guarded), new RegExp(spelled));
 });
 
+test("a change that is too large fails the stream without telling its size", async (t) => {
+  await assets.insertOne({ _id: 1, projectID: 2, text: "x".repeat(9e6) });
+  const stream = await watching(t, assetsOf(ann));
+  await assets.updateOne({ _id: 1 }, { $set: { n: 1 } });
+  const error = await stream.next().catch((thrown) => thrown);
+  assert.equal(error.code, 10334);
+  assert.doesNotMatch(inspect(error, { depth: null }), /\b180\d{5}\b/);
+  await assets.drop();
+});
+
 test("roles without relations are filtered on the server", async (t) => {
   const stream = await watching(t, assetsOf(cy, compile({ assets: { access: [uploader] } })));
   let sent = 0;

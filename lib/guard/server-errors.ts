@@ -10,6 +10,7 @@ import { pick } from "./options";
 import { isBulkError, isDriverError, isServerError, serverErrorLike } from "./driver";
 
 export const DUPLICATE_KEY = 11000;
+const OBJECT_TOO_LARGE = 10334;
 
 /** The update cannot be applied. These quote only `_id` and the field that it touches. */
 const ABOUT_TOUCHED_FIELDS = new Set([2, 9, 14, 28, 40, 52, 54, 55, 56, 57, 66]);
@@ -29,10 +30,13 @@ export function isOutage(error: unknown): boolean {
   return isDriverError(error) && /^Mongo(Network|PoolCleared)/.test(error.name);
 }
 
-/** A change stream's error can quote the resume token of any event, and that spells out the `_id` of its document. */
-export function withoutTokens(error: unknown): unknown {
+/** A change stream's error can tell of a hidden document: its size, or a resume token, which spells out its `_id`. */
+export function withoutEventDetails(error: unknown): unknown {
   if (!isServerError(error)) return error;
-  const errmsg = error.message.replace(/[\dA-F]{32,}/g, "(left out)");
+  const errmsg =
+    error.code === OBJECT_TOO_LARGE
+      ? "the two images of a change do not fit in 16 MB together"
+      : error.message.replace(/[\dA-F]{32,}/g, "(left out)");
   return errmsg === error.message ? error : rebuilt(error, { errmsg });
 }
 

@@ -7,7 +7,7 @@ import type { WatchPlan } from "../../protocol";
 import type { Guard } from "../guard";
 import { readsRawFields } from "../lookups";
 import { type Options, pick, STREAMING } from "../options";
-import { withoutTokens } from "../server-errors";
+import { withoutEventDetails } from "../server-errors";
 
 /** An event's token holds a UUID and the document's `_id`. One this short has room for the time alone. */
 const LONGEST_TIME_TOKEN = 48;
@@ -76,7 +76,7 @@ export class Source {
       while (rows.length > 0 && buffered() > 0) rows.push((await stream.next()).unread[0]);
       return rows;
     } catch (error) {
-      throw withoutTokens(error);
+      throw withoutEventDetails(error);
     }
   }
 }
