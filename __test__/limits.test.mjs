@@ -61,13 +61,15 @@ test("a filter nested to the limit still runs, in a role and in a query", async 
 });
 
 test("500 roles that alternate between bans and masks, with 100 relations", async () => {
+  // A debug build of the server takes only 200 stages, and so fewer relations.
+  const spacing = (await db.admin().serverInfo()).debug ? 15 : 5;
   await load(db, {
     projects: [{ _id: 1, m496: "ann" }],
     assets: [0, 1, 498, 499, 500].map((_id) => ({ _id, projectID: _id === 500 ? 1 : 2, f1: 1, f499: 1 })),
   });
   const role = (index) => ({
     role: `role${index}`,
-    ...(index % 5 === 1 && index > 1
+    ...(index % spacing === 1 && index > 1
       ? { collection: { ...FOREIGN_KEY, targetFilter: { [`m${index}`]: "%%user.id" } } }
       : { filter: { _id: { $gte: index, $lte: index } } }),
     ...(index % 2 === 0 && index !== 496 ? { document: None } : { fields: { [`f${index}`]: None } }),

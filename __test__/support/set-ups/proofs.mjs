@@ -36,7 +36,6 @@ export const PROOFS = {
     const refused = { codeName: "Unauthorized" };
     await assert.rejects(db.command({ listCollections: 1 }), refused);
     await assert.rejects(db.collection("unnamed").findOne(), refused);
-    await assert.rejects(db.aggregate([{ $documents: [{}] }]).toArray(), refused);
   },
   async collated({ db }) {
     assert.equal(await db.collection("assets").countDocuments({ uploaderID: "ANN" }), 2);

@@ -1,5 +1,5 @@
 // How a guarded write may differ from the driver's, and how it did.
-import { isDeepStrictEqual } from "node:util";
+import { inspect, isDeepStrictEqual } from "node:util";
 import { BSON } from "mongodb";
 
 /** The answers that are allowed beside the driver's. Nothing may be written with them. */
@@ -51,6 +51,13 @@ export function differenceOf(write, driver, guarded) {
   if (guarded.answer !== driver.answer) return "another result";
   if (guarded.seen && !schemaSawAll(driver, guarded)) return "the schema did not see what is stored";
   return undefined;
+}
+
+/** From 8.0 the server simplifies a filter first, and so reorders or drops its conditions, not always in the same way. */
+export function isLeftOpenFrom8({ filter, options, hasRivalPositions }, kind) {
+  const text = inspect([filter, options], { depth: null, breakLength: Infinity });
+  if (!text.includes("upsert: true")) return hasRivalPositions && kind === "another result";
+  return kind === "fields are stored in another order" || text.includes("'$in': []");
 }
 
 function withoutOrder(bytes) {

@@ -68,21 +68,22 @@ export function positionalProjectionCase(r) {
     meta: { p: numbers(), q: 1 },
     n: _id,
   });
-  const [filter, path] = r.pick([
+  const [filter, path, hasRivalPositions] = r.pick([
     [{ tags: least }, "tags"],
-    [{ tags: { $gte: least, $lt: 5 } }, "tags"],
+    [{ tags: { $gte: least, $lt: 5 } }, "tags", true],
     [{ tags: { $in: [k, least], $ne: 6 }, n: { $gt: 0 } }, "tags"],
     [{ tags: { $elemMatch: { $gt: least } } }, "tags"],
     [{ tags: { $all: [least] } }, "tags"],
-    [{ tags: { $all: [least, k] } }, "tags"],
+    [{ tags: { $all: [least, k] } }, "tags", true],
     [{ "items.k": k }, "items"],
     [{ "items.k": k }, "items.v"],
-    [{ "items.k": k, "items.v": { $gte: least } }, "items"],
-    [{ "items.v": least, "items.k": k }, "items"],
+    [{ "items.k": k, "items.v": { $gte: least } }, "items", true],
+    [{ "items.v": least, "items.k": k }, "items", true],
     [{ items: { $elemMatch: { k, v: { $gte: least } } } }, "items"],
     [{ "meta.p": { $gt: least } }, "meta.p"],
   ]);
   const projection = { [`${path}.$`]: 1, ...r.pick([{}, { n: 1 }, { _id: 0, twice: { $add: ["$n", "$n"] } }]) };
   const [method, change] = r.pick([["find"], ["findOneAndDelete"], ["findOneAndUpdate", { $inc: { n: 1 } }]]);
-  return { documents: [1, 2, 3].map(stored), method, filter, change, options: { projection, sort: { _id: 1 } } };
+  const options = { projection, sort: { _id: 1 } };
+  return { documents: [1, 2, 3].map(stored), method, filter, change, options, hasRivalPositions };
 }
