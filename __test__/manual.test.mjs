@@ -57,7 +57,7 @@ test("every link within the project leads to a file and a heading", () => {
     [...textOf(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
       title
         .toLowerCase()
-        .replace(/[^\w ]/g, "")
+        .replace(/[^\w -]/g, "")
         .replaceAll(" ", "-"),
     );
   for (const page of pages) {
