@@ -131,7 +131,7 @@ function valuesAt(value, parts) {
 const isKey = (value) => value !== null && !Array.isArray(value);
 const keysAt = (document, path) => valuesAt(document, path.split(".")).filter(isKey);
 
-export const isBan = (role) => !role.delete && !allowsAny(role, 7);
+const isBan = (role) => !role.delete && !allowsAny(role, 7);
 
 /** What `rolesOf` gives is one role, or under `combine: "union"` stands for several. */
 export const heldIn = (role) => role?.united ?? (role ? [role] : []);

@@ -45,7 +45,7 @@ export interface Schema {
   options: { versionKey?: string | false };
 }
 
-export interface SchemaType {
+interface SchemaType {
   /** That of its subdocuments. */
   schema?: Schema;
   getDefault(scope: unknown, isLoading: boolean): unknown;

@@ -3,7 +3,7 @@
 import { types } from "node:util";
 import { BSON } from "mongodb";
 
-export type Bson = typeof BSON;
+type Bson = typeof BSON;
 export type BsonValue = Record<string | symbol, any> & { _bsontype: string };
 
 export const VERSION = Symbol.for("@@mdb.bson.version");

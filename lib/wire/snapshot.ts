@@ -15,7 +15,7 @@ import {
 /** The driver sends `undefined` as null, or drops the field. In a filter it is kept, for the core to refuse. */
 type OnUndefined = "null" | "drop" | "keep";
 
-export interface SnapshotOptions {
+interface SnapshotOptions {
   onUndefined?: OnUndefined;
   isForSchema?: boolean;
 }
