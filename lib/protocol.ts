@@ -368,6 +368,10 @@ query: WireText,
  */
 update: WireText, arrayFilters: WireText, 
 /**
+ * The update with only its `$push`, and without the defaults that the application's schema has put into the new elements.
+ */
+pushedByUser: WireText | null, 
+/**
  * What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
  */
 indexes: WireText, 

@@ -5,18 +5,27 @@ import type { Document } from "mongodb";
 import { documentOf, entriesOf } from "../wire/values";
 import { isDocument } from "../query";
 
-const marked = new WeakMap<object, string[]>();
+export interface Defaults {
+  /** Their paths in the new document, with their arrays' positions. */
+  paths: string[];
+  /** For an update: its `$push` without them. */
+  pushedByUser?: Document | undefined;
+  /** For a replacement that lacks them: the document with them, for when an upsert inserts it. */
+  toInsert?: Document;
+}
 
-/** Marks a new document or an upsert's update, for the call that is made next. The paths have their arrays' positions. */
-export function withDefaults<T extends object>(given: T, paths: string[]): T {
-  marked.set(given, paths);
+const marked = new WeakMap<object, Defaults>();
+
+/** Marks a new document, an update or a replacement, for the call that is made next. */
+export function withDefaults<T extends object>(given: T, defaults: Defaults): T {
+  marked.set(given, defaults);
   return given;
 }
 
-export function takeDefaults(given: unknown): string[] | undefined {
-  const paths = marked.get(given as object);
+export function takeDefaults(given: unknown): Defaults | undefined {
+  const defaults = marked.get(given as object);
   marked.delete(given as object);
-  return paths;
+  return defaults;
 }
 
 /** A copy that lacks these paths. */

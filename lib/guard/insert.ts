@@ -49,7 +49,7 @@ export function newDocument(call: Call, given: unknown, path: string): NewDocume
     idOf(copy) ?? undefined,
     () => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId()),
   );
-  return { ...fresh, defaults: takeDefaults(given) };
+  return { ...fresh, defaults: takeDefaults(given)?.paths };
 }
 
 export function idOf(document: Document): unknown {

@@ -49,6 +49,7 @@ export function readArguments(call: Call, given: Change): Arguments {
   const copy =
     kind === "delete" ? undefined : copyToStore(call, given.update, isReplacement ? "replacement" : "update");
   const update = copy && stampedChange(call, copy, isReplacement);
+  const { paths, pushedByUser, toInsert } = takeDefaults(given.update) ?? {};
   const { user, encoder } = call.asker();
   const request: WriteRequest = {
     user,
@@ -56,6 +57,9 @@ export function readArguments(call: Call, given: Change): Arguments {
     query: queryText({ filter, ...pick(options, ["sort", "projection"]) }, encoder),
     update: changeText(update, isReplacement, encoder),
     arrayFilters: encoder.encode(options.arrayFilters, Mode.Filter),
+    pushedByUser: pushedByUser
+      ? changeText(copyToStore(call, { $push: pushedByUser }, "update"), false, encoder)
+      : null,
     indexes: knownIndexes(call),
     hasFreshIndexes: false,
     hint: encoder.encodeSetting(options.hint),
@@ -71,9 +75,12 @@ export function readArguments(call: Call, given: Change): Arguments {
     trial: "notMade",
     only: null,
   };
+  const inserted = toInsert ? copyToStore(call, toInsert, "replacement") : copy;
   const unstamped =
-    request.isUpsert && copy !== update ? { update: copy!, text: changeText(copy, isReplacement, encoder) } : undefined;
-  return { change: { ...given, update, unstamped, defaults: takeDefaults(given.update) }, request, encoder };
+    request.isUpsert && inserted !== update
+      ? { update: inserted!, text: changeText(inserted, isReplacement, encoder) }
+      : undefined;
+  return { change: { ...given, update, unstamped, defaults: paths }, request, encoder };
 }
 
 export function changed(read: Arguments, changes: Partial<WriteRequest>): Arguments {

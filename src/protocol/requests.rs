@@ -161,6 +161,8 @@ requests! {
         /// The update, its pipeline, or the replacement.
         pub update: WireText,
         pub array_filters: WireText,
+        /// The update with only its `$push`, and without the defaults that the application's schema has put into the new elements.
+        pub pushed_by_user: Option<WireText>,
         /// What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
         pub indexes: WireText,
         /// They were listed during this call.

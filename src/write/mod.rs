@@ -113,7 +113,12 @@ impl<'a> Write<'a> {
         access.payload.budget.spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(update))?;
         let change = match (request.kind, update.and_then(Value::as_array)) {
             (WriteKind::Update, Some(stages)) => Change::Pipeline(Pipeline::parse(stages)?),
-            (WriteKind::Update, None) => Change::Update(Update::parse(update, request.array_filters.get())?),
+            (WriteKind::Update, None) => {
+                let pushed = request.pushed_by_user.as_ref().and_then(|text| text.0.get("$push"));
+                Change::Update(
+                    Update::parse(update, request.array_filters.get())?.with_pushed_by_user(pushed),
+                )
+            }
             (WriteKind::Replace, _) => Change::Replace(update::replacement(update)?),
             (WriteKind::Delete, _) => Change::Delete,
         };

@@ -106,11 +106,11 @@ impl Operation<'_> {
 
     /// For one that only adds elements to an array.
     fn added_values(&self) -> Option<&[Value]> {
-        let each = self.operand.get("$each");
+        let each = self.by_user.get("$each");
         match self.operator {
             Operator::Push if each.is_some() && self.operand.get("$slice").is_some() => None,
             Operator::Push | Operator::AddToSet => {
-                each.map_or(Some(std::slice::from_ref(self.operand)), Value::as_array)
+                each.map_or(Some(std::slice::from_ref(self.by_user)), Value::as_array)
             }
             _ => None,
         }

@@ -33,6 +33,7 @@ fn with_write<T>(rules: Json, filter: Json, change: Json, run: impl FnOnce(Write
         query: WireText(value(&json!({ "filter": filter }))),
         update: WireText(value(&change)),
         array_filters: WireText(value(&json!([{ "low": { "$lt": 2 } }, { "none": { "$in": [] } }]))),
+        pushed_by_user: None,
         returns: Returns::Nothing,
         is_many: true,
         is_upsert: false,

@@ -53,6 +53,8 @@ pub struct Operation<'a> {
     /// The old name, for `$rename`.
     pub source: Option<&'a str>,
     pub operand: &'a Value,
+    /// The part of `operand` that needs a permission.
+    pub by_user: &'a Value,
     pub at: String,
 }
 
@@ -71,7 +73,7 @@ impl<'a> Operation<'a> {
             }
             _ => (field, None),
         };
-        let operation = Operation { operator, path, source, operand, at };
+        let operation = Operation { operator, path, source, operand, by_user: operand, at };
         for field in operation.paths() {
             let is_named =
                 |(index, part): &(usize, &str)| *index == 0 || source.is_some() || !is_positional(part);
@@ -149,6 +151,14 @@ impl<'a> Update<'a> {
             array_filters.insert(element_name(filter).unwrap_or_default(), parsed);
         }
         Ok(Update { operations, array_filters })
+    }
+
+    /// See [`WriteRequest::pushed_by_user`](crate::protocol::requests::WriteRequest::pushed_by_user).
+    pub fn with_pushed_by_user(mut self, pushed: Option<&'a Value>) -> Self {
+        for operation in self.operations.iter_mut().filter(|one| one.operator == Operator::Push) {
+            operation.by_user = pushed.and_then(|all| all.get(operation.path)).unwrap_or(operation.operand);
+        }
+        self
     }
 
     /// The operations that act on a document which already exists.
