@@ -54,6 +54,16 @@ function join(connection: Connection, family: Family): void {
       throw error;
     });
   }
+  // Without a user these are administration, as in a test's clean-up.
+  for (const name of ["dropCollection", "dropDatabase"]) {
+    wrap(connection, name, (method) => async (...given) => {
+      if ([UNGUARDED, family.nobody].includes(scopeOf(connection))) return method.apply(connection, given);
+      throw new QueryError(
+        "UNSUPPORTED_METHOD",
+        `${name} would remove other users' documents: call it inside unguarded()`,
+      );
+    });
+  }
   for (const other of connection.otherDbs) join(other, family);
 }
 
