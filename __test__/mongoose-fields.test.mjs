@@ -1,5 +1,6 @@
 // Defaults, required fields and versions, where a role hides or protects a field.
 import assert from "node:assert/strict";
+import { randomUUID } from "node:crypto";
 import { test } from "node:test";
 import { load, refusedIn } from "./support/database.mjs";
 import { app, as, DATA, db, eachMongoose, id, storedTask } from "./support/mongoose.mjs";
@@ -136,5 +137,135 @@ eachMongoose((mongoose) => {
         );
       }
     }
+  });
+
+  test("a save that would write back an array or an object without its hidden fields is refused", async (t) => {
+    const { Task, runAs, unguarded } = await app(mongoose, t);
+    const erasing = { code: "UNSAFE_QUERY", message: /erase the hidden/ };
+    const edits = [
+      ({ notes }) => (notes.push({ by: "cy", text: "new" }), (notes[0].by = "ben")),
+      ({ notes }) => notes.splice(0, 0, { by: "cy", text: "new" }),
+      (task) => task.markModified("billing"),
+      (task) => task.markModified("plan"),
+    ];
+    for (const edit of edits) {
+      const edited = (job) => runAs(as(job), () => Task.findById(id(1)).then((task) => (edit(task), task)));
+      const refused = (write) => refusedIn(db, "tasks", write, erasing);
+      await refused(() => runAs(as("blind"), async () => (await edited("blind")).save()));
+      await refused(() => runAs(as("blind"), async () => Task.bulkSave([await edited("blind")])));
+      await refused(() => runAs(as("boss"), async () => (await edited("member")).save()));
+      await refused(() => unguarded(async () => (await edited("member")).save()));
+      await runAs(as("boss"), async () => (await edited("boss")).save());
+      assert.ok((await storedTask(1)).notes.some(({ text }) => text === "secret"));
+      await load(db, DATA);
+    }
+    await runAs(as("blind"), async () => {
+      const task = await Task.findById(id(1));
+      task.notes.push({ by: "cy", text: "new" });
+      await task.save();
+      assert.deepEqual(
+        (await storedTask(1)).notes.map(({ text }) => text),
+        ["secret", "new"],
+      );
+      await task.set("notes", []).save();
+    });
+    await assertOnlyChanged({ notes: [], __v: 2 });
+  });
+
+  test("a pushed subdocument gets its defaults without a permission, and no value of the user's does", async (t) => {
+    const extend = (schema) =>
+      schema
+        .path("notes")
+        .schema.path("text")
+        .default(() => `made ${randomUUID()}`);
+    const { Task, runAs } = await app(mongoose, t, { extend });
+    const filter = { _id: id(1) };
+    for (const push of [
+      (note) => Task.findOne(filter).then((task) => (task.notes.push(note), task.save())),
+      (note) => Task.findOne(filter).then((task) => (task.notes.push(note), Task.bulkSave([task]))),
+      (note) => Task.updateOne(filter, { $push: { notes: note } }),
+      (note) => Task.findOneAndUpdate(filter, { $push: { notes: { $each: [note] } } }),
+    ]) {
+      await load(db, DATA);
+      await runAs(as("member"), () => push({ by: "cy" }));
+      const [old, { by, text }] = (await storedTask(1)).notes;
+      assert.deepEqual([old.text, by, text.slice(0, 4)], ["secret", "cy", "made"]);
+      for (const given of ["mine", text])
+        await refusedIn(db, "tasks", () => runAs(as("member"), () => push({ by: "cy", text: given })));
+    }
+  });
+
+  test("an upsert that inserts gets its hidden defaults, generated ones too", async (t) => {
+    const { Task, runAs } = await app(mongoose, t, {
+      extend: (schema) => schema.path("code").default(() => randomUUID()),
+    });
+    const [fields, upsert] = [{ tenant: "a", title: "new" }, true];
+    for (const write of [
+      () => Task.updateOne(fields, { labels: ["x"] }, { upsert }),
+      () => Task.replaceOne(fields, fields, { upsert }),
+      () => Task.bulkWrite([{ replaceOne: { filter: fields, replacement: fields, upsert } }]),
+    ]) {
+      await load(db, DATA);
+      await runAs(as("member"), write);
+      const { budget, code } = await bare.findOne(fields);
+      assert.deepEqual([budget, code.length], [100, 36]);
+    }
+  });
+
+  test("a new document keeps its defaults' standing when its save is tried again", async (t) => {
+    const { Task, runAs, connection } = await app(mongoose, t);
+    const [clashing, retried] = [1, 8].map((n) => new Task({ _id: id(n), tenant: "a", title: "new" }));
+    await runAs(as("member"), async () => {
+      await assert.rejects(clashing.save(), { code: 11000 });
+      await clashing.set("_id", id(7)).save();
+      let attempts = 0;
+      await connection.transaction(async (session) => {
+        await retried.save({ session });
+        if (attempts++ > 0) return;
+        throw new mongoose.mongo.MongoServerError({ message: "again", errorLabels: ["TransientTransactionError"] });
+      });
+    });
+    assert.deepEqual([(await storedTask(7)).budget, (await storedTask(8)).budget], [100, 100]);
+  });
+
+  test("a created document does not give its hidden defaults away", async (t) => {
+    const { Task, runAs, connection } = await app(mongoose, t);
+    const Offer = connection.model(
+      "Offer",
+      new mongoose.Schema({ by: String, code: { type: String, default: "made" } }),
+      "offers",
+    );
+    const fields = { tenant: "a", title: "new" };
+    for (const create of [() => Task.create(fields), async () => (await Task.insertMany([fields]))[0]]) {
+      const [members, bosses] = [await runAs(as("member"), create), await runAs(as("boss"), create)];
+      assert.doesNotMatch(JSON.stringify([members, members.toObject()]), /budget|tags|code|rate/);
+      assert.deepEqual([members.toJSON().title, members.code, bosses.toJSON().budget], ["new", "made", 100]);
+    }
+    const offers = await runAs(as("member", "a", "ann"), () => Offer.insertMany([{ by: "ann" }, { by: "ben" }]));
+    assert.deepEqual(
+      offers.map((offer) => offer.toJSON().code),
+      ["made", undefined],
+    );
+  });
+
+  test("a default that is worked out from a hidden field is not saved", async (t) => {
+    const summary = { type: String, default: (task) => `costs ${task.budget}` };
+    const { Task, runAs } = await app(mongoose, t, { extend: (schema) => schema.add({ summary }) });
+    const retitle = (job) => runAs(as(job), async () => (await Task.findById(id(1))).set("title", job).save());
+    await retitle("member");
+    assert.equal((await storedTask(1)).summary, undefined);
+    await retitle("boss");
+    assert.equal((await storedTask(1)).summary, "costs 900");
+  });
+
+  test("a hidden field in a Map's subdocument gets no default, and is not required", async (t) => {
+    const { runAs, connection } = await app(mongoose, t);
+    const price = { type: Number, required: true, default: 0 };
+    const plan = { type: Map, of: new mongoose.Schema({ name: String, price }, { _id: false }) };
+    const Offer = connection.model("Offer", new mongoose.Schema({ title: String, plan }), "offers");
+    const offer = { _id: TASK._id, title: "old", plan: { gold: { name: "g", price: 7 } } };
+    await load(db, { offers: [offer] });
+    await runAs(as("member"), async () => (await Offer.findById(id(1))).set("title", "new").save());
+    assert.deepEqual(await db.collection("offers").findOne(), { ...offer, title: "new" });
   });
 });

@@ -151,6 +151,8 @@ eachMongoose((mongoose) => {
       () => connection.watch(),
       () => connection.bulkWrite([]),
       () => Task.collection.drop(),
+      () => connection.dropCollection("tasks"),
+      () => connection.dropDatabase(),
     ])
       await assert.rejects(runAs(as("boss"), bypass), { code: "UNSUPPORTED_METHOD" });
     assert.equal((await unguarded(joining)).length, 1);
@@ -159,6 +161,12 @@ eachMongoose((mongoose) => {
       runAs(as("boss"), () => Log.find()),
       { code: "UNKNOWN_COLLECTION" },
     );
+  });
+
+  test("findById(undefined) finds nothing", async (t) => {
+    const { Task, runAs } = await app(mongoose, t);
+    assert.equal(await runAs(as("boss"), () => Task.findById(undefined)), null);
+    assert.equal(await runAs(as("boss"), () => Task.findByIdAndDelete(undefined)), null);
   });
 
   test("calls that wait for the connection keep their user, whoever opens it", async (t) => {

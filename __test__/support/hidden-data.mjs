@@ -26,8 +26,7 @@ export const hiddenValue = (r) =>
     () => ({ [r.pick(["a", hiddenText(r)])]: hiddenScalar(r) }),
   );
 
-const hiddenFields = (r) =>
-  Object.fromEntries(r.some(HIDDEN_FIELDS, 0.75).map((name) => [name, hiddenValue(r)]));
+const hiddenFields = (r) => Object.fromEntries(r.some(HIDDEN_FIELDS, 0.75).map((name) => [name, hiddenValue(r)]));
 
 function scattered(r, items, extras) {
   const all = [...items];

@@ -21,6 +21,12 @@ const hiding = (flags) =>
 
 export const policy = compile({
   projects: { access: [{ role: "member", filter: inTenant, fields: { budget: None } }] },
+  offers: {
+    access: [
+      { role: "author", filter: { by: "%%id" }, document: ReadWrite },
+      { role: "other", document: ReadWrite, fields: { code: None, "plan.gold.price": None } },
+    ],
+  },
   tasks: {
     access: [
       { role: "boss", filter: isA("boss"), document: ReadWrite, delete: true },

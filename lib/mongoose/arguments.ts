@@ -5,12 +5,14 @@ import { propertiesOf } from "../guard/bulk/operations";
 import { withDefaults, without } from "../guard/defaults";
 import { isHeeded, type Options, optionsOf } from "../guard/options";
 import type { Concealment } from "./concealment";
-import { defaultPaths, upsertDefaults } from "./defaults";
+import { asPlain, defaultPaths, pushedDefaults, upsertDefaults } from "./defaults";
 import type { ModelCollection } from "./internals";
 
 interface Place {
   wrapper: ModelCollection;
   concealment: () => Concealment;
+  /** Is told of each document that is to be inserted, and of the paths of its defaults. */
+  onNew: (document: Document, defaults: string[]) => void;
 }
 
 export function translated(method: string, given: unknown[], place: Place): unknown[] {
@@ -23,20 +25,20 @@ export function translated(method: string, given: unknown[], place: Place): unkn
     case "distinct":
       return [first, second, options(third)];
     case "insertOne":
-      return [asNew(first), options(second)];
+      return [asNew(first, place), options(second)];
     case "insertMany":
-      return [Array.isArray(first) ? first.map(asNew) : first, options(second)];
+      return [Array.isArray(first) ? first.map((one) => asNew(one, place)) : first, options(second)];
     case "bulkWrite":
       return [Array.isArray(first) ? first.map((one) => asOperation(one, place)) : first, options(second)];
     case "replaceOne":
     case "findOneAndReplace":
-      return [first, asReplacement(second, place), options(third)];
+      return [asFilter(first), asReplacement(second, place), options(third)];
     case "updateOne":
     case "updateMany":
     case "findOneAndUpdate":
-      return [first, asUpdate(first, second, options(third), place), options(third)];
+      return [asFilter(first), asUpdate(first, second, options(third), place), options(third)];
     default:
-      return [first, options(second)];
+      return [asFilter(first), options(second)];
   }
 }
 
@@ -50,35 +52,40 @@ function isObject(value: unknown): value is Document {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-function plain(document: Document): Document {
-  return document.$__ ? document.toBSON() : document;
+/** `findById(undefined)` finds nothing. Elsewhere in a filter, `undefined` stays an error. */
+function asFilter(given: unknown): unknown {
+  return isObject(given) && Object.hasOwn(given, "_id") && given._id === undefined ? { ...given, _id: null } : given;
 }
 
-function asNew(given: unknown): unknown {
+function asNew(given: unknown, { onNew }: Place): unknown {
   if (!isObject(given)) return given;
-  const document = plain(given);
-  return withDefaults(document, defaultPaths(document));
+  const document = asPlain(given);
+  const paths = defaultPaths(document);
+  onNew(document, paths);
+  return withDefaults(document, { paths });
 }
 
 /** A default must not take the place of a hidden value. */
 function asReplacement(given: unknown, { concealment }: Place): unknown {
   if (!isObject(given)) return given;
-  const document = plain(given);
-  return without(
-    document,
-    defaultPaths(document).filter((path) => concealment().mayHide(path)),
-  );
+  const document = asPlain(given);
+  const paths = defaultPaths(document);
+  const hidden = paths.filter((path) => concealment().mayHide(path));
+  return withDefaults(without(document, hidden), { paths, ...(hidden.length > 0 && { toInsert: document }) });
 }
 
 function asUpdate(filter: unknown, update: unknown, options: Options | undefined, { wrapper }: Place): unknown {
-  return options?.upsert && isObject(update) ? withDefaults(update, upsertDefaults(wrapper, filter, update)) : update;
+  if (!isObject(update)) return update;
+  const pushed = isObject(update.$push) ? pushedDefaults(wrapper, update.$push) : undefined;
+  const paths = [...(pushed?.paths ?? []), ...(options?.upsert ? upsertDefaults(wrapper, filter, update) : [])];
+  return paths.length > 0 ? withDefaults(update, { paths, pushedByUser: pushed?.byUser }) : update;
 }
 
 function asOperation(given: unknown, place: Place): unknown {
   if (!isObject(given)) return given;
   const translate = ([name, body]: [string, unknown]): [string, unknown] => {
     if (!isObject(body)) return [name, body];
-    if (name === "insertOne") return [name, { document: asNew(body.document ?? body) }];
+    if (name === "insertOne") return [name, { document: asNew(body.document ?? body, place) }];
     const own = heeded(body, propertiesOf(name))!;
     if (own.replacement) own.replacement = asReplacement(own.replacement, place);
     if (own.update) own.update = asUpdate(own.filter, own.update, own, place);

@@ -3,6 +3,7 @@
 import type { Document } from "mongodb";
 import type { Rules } from "../core";
 import { maskAt, showsEverything, showsNothing } from "../paths";
+import { isDocument } from "../query";
 import type { RoleFields, Shown } from "../protocol";
 import type { HydratedDocument, Schema } from "./internals";
 
@@ -46,16 +47,29 @@ export class Concealment {
     return this.#at(path).hiders.length > 0;
   }
 
+  mustHide(path: string): boolean {
+    return this.#at(path).hiders.length === this.#roles.length;
+  }
+
   /** Takes back the defaults of hidden fields, and keeps those that a role could not write from being saved. */
-  apply(document: HydratedDocument, stored: Document): void {
+  apply(document: HydratedDocument, stored: Document, isSameUser: () => boolean): void {
     if (this.#isIdle) return;
     const isHidden = this.#judge(document, stored);
+    const hidden = (): string[] => this.#hideableIn(document.$__schema).filter(isHidden);
+    if (this.#dividesFields)
+      document.$__.rolepipeWouldErase = (path) => this.#erased(path, stored, hidden(), isSameUser());
     for (const part of [document, ...(this.#dividesFields ? document.$getAllSubdocs() : [])]) {
       const prefix = part === document ? "" : `${part.$__fullPath()}.`;
       const { activePaths } = part.$__;
       part.$__.rolepipeMayHide = (path) => isHidden(prefix + path);
       for (const path of Object.keys(activePaths.getStatePaths("default"))) {
-        if (this.#at(prefix + path).isFree) continue;
+        // Mongoose notes a default in a Map's subdocument on the parent too, under a path that holds nothing.
+        if (path.includes("$*")) {
+          activePaths.clearPath(path);
+          continue;
+        }
+        const mayBeWrong = readsDocument(part.$__schema.paths[path]?.defaultValue) && hidden().length > 0;
+        if (this.#at(prefix + path).isFree && !mayBeWrong) continue;
         if (!isHidden(prefix + path)) activePaths.init(path);
         else {
           activePaths.clearPath(path);
@@ -63,6 +77,16 @@ export class Concealment {
         }
       }
     }
+  }
+
+  /** One of the `hidden` paths that a new value at `path` would remove without a refusal. */
+  #erased(path: string, stored: Document, hidden: string[], isSameUser: boolean): string | undefined {
+    const names = namesOf(path);
+    // The guard itself refuses the same user where their role may not write the hidden path.
+    const isAtRisk = (below: string): boolean =>
+      !isSameUser || this.#at(below).hiders.some(({ update }) => !showsNothing(maskAt(update, namesOf(below))));
+    const inside = hidden.filter((below) => below.startsWith(`${names.join(".")}.`));
+    return holdsObject(stored, names) ? inside.find(isAtRisk) : undefined;
   }
 
   /** A document does not say which role it came through. But a field that it has rules out the roles that hide it. */
@@ -91,7 +115,7 @@ export class Concealment {
   #at(path: string): Restriction {
     let restriction = this.#restrictions.get(path);
     if (!restriction) {
-      const names = path.split(".").filter((name) => !/^\d*$/.test(name));
+      const names = namesOf(path);
       const isOpen = ({ read, update }: RoleFields): boolean =>
         showsNothing(update) || (showsEverything(maskAt(read, names)) && showsEverything(maskAt(update, names)));
       const hiders = this.#roles.filter(({ read }) => showsNothing(maskAt(read, names)));
@@ -100,6 +124,25 @@ export class Concealment {
     }
     return restriction;
   }
+}
+
+/** Without the positions in arrays. */
+function namesOf(path: string): string[] {
+  return path.split(".").filter((name) => !/^(\d*|\$)$/.test(name));
+}
+
+const readers = new WeakMap<object, boolean>();
+
+/** A default that is worked out from the document would take a hidden field for a missing one. */
+function readsDocument(given: unknown): boolean {
+  if (typeof given !== "function") return false;
+  if (!readers.has(given)) readers.set(given, given.length > 0 || /\bthis\b/.test(String(given)));
+  return readers.get(given)!;
+}
+
+function holdsObject(value: any, [name, ...rest]: string[]): boolean {
+  if (Array.isArray(value)) return value.some((item) => holdsObject(item, name === undefined ? [] : [name, ...rest]));
+  return isDocument(value) && (name === undefined || holdsObject((value as Document)[name], rest));
 }
 
 function namedIn({ exceptions }: Shown): string[] {

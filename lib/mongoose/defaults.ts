@@ -1,20 +1,38 @@
 // Tells the values that a Mongoose schema has put into a new document from those that its user gave.
 
 import type { Document } from "mongodb";
+import { without } from "../guard/defaults";
+import { isDocument } from "../query";
 import { snapshot } from "../wire/snapshot";
 import { classify, isPlain, serialize } from "../wire/values";
-import { type HydratedDocument, type ModelCollection, type Schema, shared } from "./internals";
+import { wasGenerated } from "./generated";
+import { type HydratedDocument, type ModelCollection, type Schema, type SchemaType, shared } from "./internals";
 
 /** A dotted path with its positions, and the value that the schema gives it. */
 type Default = [path: string, value: unknown];
 
-/** By the plain object that Mongoose has made of a document. Saving then resets what the document itself knows. */
+/** By a document, and by each plain object that Mongoose has made of it. Saving resets what the document itself knows. */
 const noted = shared("defaults", () => new WeakMap<object, Default[]>());
+const sources = shared("sources", () => new WeakMap<object, HydratedDocument>());
 
 export function noteDefaults(plain: Document, document: HydratedDocument): void {
+  if (typeof plain !== "object" || plain === null) return;
   const { versionKey } = document.$__schema.options;
-  if (typeof plain === "object" && plain !== null)
-    noted.set(plain, [...defaultsOf(document, ""), ...(versionKey ? [[versionKey, 0] as Default] : [])]);
+  const now = [...defaultsOf(document, ""), ...(versionKey ? [[versionKey, 0] as Default] : [])];
+  // A save that failed, or whose transaction is tried again, leaves the document new.
+  const known = new Set(now.map(([path]) => path));
+  const all = [...(noted.get(document) ?? []).filter(([path]) => !known.has(path)), ...now];
+  noted.set(plain, all).set(document, all);
+  sources.set(plain, document);
+}
+
+/** The new document that Mongoose has made this plain object of. */
+export function sourceOf(plain: Document): HydratedDocument | undefined {
+  return sources.get(plain);
+}
+
+export function asPlain(document: Document): Document {
+  return document.$__ ? document.toBSON() : document;
 }
 
 function defaultsOf(document: HydratedDocument, prefix: string): Default[] {
@@ -69,7 +87,7 @@ function isSame(one: unknown, other: unknown): boolean {
 export function defaultPaths(plain: Document): string[] {
   const found = new Set<string>();
   for (const [path, expected] of noted.get(plain) ?? []) {
-    const value: unknown = path.split(".").reduce((holder, name) => holder?.[name], plain);
+    const value = valueAt(plain, path);
     const isEmptied =
       typeof value === "object" &&
       value !== null &&
@@ -81,17 +99,65 @@ export function defaultPaths(plain: Document): string[] {
   return [...found];
 }
 
-/** The same for an upsert. Mongoose puts the defaults into `$setOnInsert`, where only their values tell them from the user's. */
-export function upsertDefaults({ conn, name }: ModelCollection, filter: unknown, update: Document): string[] {
-  const { $setOnInsert = {}, ...others } = update;
-  const schemas = Object.values(conn.models)
+function schemasOf({ conn, name }: ModelCollection): Schema[] {
+  return Object.values(conn.models)
     .filter((model) => model.collection.name === name)
     .map(({ schema }) => schema);
+}
+
+/** In an update, only its value tells a default from what the user gave. */
+function isDefaultOf(type: SchemaType, value: unknown): boolean {
+  if (value === undefined || type.defaultValue === undefined) return false;
+  if (wasGenerated(type, value)) return true;
+  try {
+    return isSame(value, type.getDefault(null, true));
+  } catch {
+    // It needs a document to read.
+    return false;
+  }
+}
+
+/** The same for the elements that an update pushes: `$push` without the defaults, and their paths in an upserted document. */
+export function pushedDefaults(wrapper: ModelCollection, $push: Document): { byUser: Document; paths: string[] } {
+  const paths: string[] = [];
+  const byUser = Object.entries($push).map(([path, operand]): [string, unknown] => {
+    const schemas = schemasOf(wrapper).flatMap((schema) => schema.path(path)?.schema ?? []);
+    const chosen = (item: unknown, at: number): unknown => {
+      if (!isDocument(item)) return item;
+      const element = asPlain(item);
+      const own = schemas.flatMap((schema) => defaultsIn(element, schema));
+      paths.push(...own.map((below) => `${path}.${at}.${below}`));
+      return without(element, own);
+    };
+    const hasMany = Array.isArray(operand?.$each);
+    return [path, hasMany ? { ...operand, $each: Array.from(operand.$each, chosen) } : chosen(operand, 0)];
+  });
+  return { byUser: Object.fromEntries(byUser), paths };
+}
+
+function defaultsIn(plain: Document, { paths }: Schema): string[] {
+  return Object.entries(paths).flatMap(([path, type]) => {
+    const value = valueAt(plain, path);
+    if (isDefaultOf(type, value)) return [path];
+    const below = (part: unknown, prefix: string): string[] =>
+      type.schema && isDocument(part) ? defaultsIn(part, type.schema).map((own) => `${prefix}.${own}`) : [];
+    return Array.isArray(value) ? value.flatMap((item, at) => below(item, `${path}.${at}`)) : below(value, path);
+  });
+}
+
+export function valueAt(plain: Document, path: string): unknown {
+  return path.split(".").reduce((holder, name) => holder?.[name], plain);
+}
+
+/** The same for an upsert. Mongoose puts the defaults into `$setOnInsert`. */
+export function upsertDefaults(wrapper: ModelCollection, filter: unknown, update: Document): string[] {
+  const { $setOnInsert = {}, ...others } = update;
+  const schemas = schemasOf(wrapper);
   const isDefault = (path: string): boolean =>
     schemas.some(({ paths, options }) =>
       path === options.versionKey
         ? $setOnInsert[path] === 0
-        : Object.hasOwn(paths, path) && isSame($setOnInsert[path], paths[path]!.getDefault(null, true)),
+        : Object.hasOwn(paths, path) && isDefaultOf(paths[path]!, $setOnInsert[path]),
     );
   const paths = Object.keys($setOnInsert).filter(isDefault);
   const given = [...namesIn([filter, others]), ...Object.keys($setOnInsert).filter((path) => !paths.includes(path))];

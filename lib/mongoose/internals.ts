@@ -9,6 +9,7 @@ export interface Mongoose {
   mongo: DriverModule;
   Document: { prototype: HydratedDocument };
   Model: EventEmitter & { prototype: HydratedDocument };
+  SchemaType: { prototype: object };
   Query: { prototype: object };
   Aggregate: { prototype: object };
 }
@@ -43,11 +44,13 @@ export interface Model {
 export interface Schema {
   paths: Record<string, SchemaType>;
   options: { versionKey?: string | false };
+  path(path: string): SchemaType | undefined;
 }
 
-interface SchemaType {
+export interface SchemaType {
   /** That of its subdocuments. */
   schema?: Schema;
+  defaultValue?: unknown;
   getDefault(scope: unknown, isLoading: boolean): unknown;
 }
 
@@ -59,8 +62,10 @@ export interface HydratedDocument {
   $__schema: Schema;
   $__: {
     activePaths: { getStatePaths(state: "default"): object; init(path: string): void; clearPath(path: string): void };
-    /** Ours. A clone of the document gets it too. */
+    /** These are ours. A clone of the document gets them too. */
     rolepipeMayHide?: (path: string) => boolean;
+    rolepipeWouldErase?: (path: string) => string | undefined;
+    rolepipeHiddenDefaults?: string[];
   };
   $__fullPath(): string;
   $__getValue(path: string): any;

@@ -3,7 +3,10 @@
 import type { EventEmitter } from "node:events";
 import type { Document } from "mongodb";
 import { noteDefaults } from "./defaults";
-import { type HydratedDocument, type Model, type Mongoose, shared, wrap } from "./internals";
+import { refuseErasing } from "./erasing";
+import { noteGenerated } from "./generated";
+import { withoutHiddenDefaults } from "./inserted";
+import { type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
 import { families, keepingScope, scopeListeners, scopeOf, UNGUARDED } from "./scope";
 
 const prepared = shared("prepared", () => new WeakSet<object>());
@@ -11,7 +14,8 @@ const prepared = shared("prepared", () => new WeakSet<object>());
 const isGuarded = (model: Model | undefined): boolean => families.has(model?.collection?.conn as never);
 
 /** Changes the base classes, so that no model is missed. Those of other connections behave as before. */
-export function guardModels({ Document, Model, Query, Aggregate }: Mongoose): void {
+export function guardModels(mongoose: Mongoose): void {
+  const { Document, Model, Query, Aggregate } = mongoose;
   if (prepared.has(Model)) return;
   prepared.add(Model);
   scopeListeners(Model);
@@ -41,6 +45,21 @@ export function guardModels({ Document, Model, Query, Aggregate }: Mongoose): vo
       };
     });
   }
+  for (const name of ["toObject", "toJSON"]) {
+    wrap(Model.prototype, name, (convert) => {
+      return function (this: HydratedDocument, ...given) {
+        return withoutHiddenDefaults(convert.apply(this, given), this);
+      };
+    });
+  }
+  wrap(mongoose.SchemaType.prototype, "getDefault", (getDefault) => {
+    return function (this: SchemaType, ...given) {
+      const value: unknown = getDefault.apply(this, given);
+      noteGenerated(this, value);
+      return value;
+    };
+  });
+  refuseErasing(mongoose);
   wrap(Model, "watch", (watch) => {
     return function (this: Model, ...given) {
       const made: EventEmitter = watch.apply(this, given);

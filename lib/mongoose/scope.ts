@@ -31,6 +31,11 @@ export function scopeOf(connection: Connection): Scope | typeof UNGUARDED {
   return family ? (storage.getStore()?.get(family) ?? family.nobody) : UNGUARDED;
 }
 
+/** One object for each `runAs` or `unguarded`, and none outside them. */
+export function currentRun(): object | undefined {
+  return storage.getStore();
+}
+
 export function runIn<T>(family: Family, scope: Scope | typeof UNGUARDED, work: () => T): Promise<Awaited<T>> {
   // Awaited here, since a query runs when it is first awaited.
   return storage.run(new Map(storage.getStore()).set(family, scope), async (): Promise<Awaited<T>> => await work());

@@ -10,8 +10,9 @@ import { guardOf } from "../guard/guard";
 import { GuardedChangeStream } from "../guard/watch/stream";
 import { translated } from "./arguments";
 import { Concealment } from "./concealment";
+import { concealDefaults, type Inserted, revealShown } from "./inserted";
 import type { HydratedDocument, ModelCollection } from "./internals";
-import type { Scope } from "./scope";
+import { type Scope, scopeOf } from "./scope";
 
 export class UserScope implements Scope {
   readonly #core: Core;
@@ -33,15 +34,26 @@ export class UserScope implements Scope {
       const guard = guardOf(this.#core, wrapper.conn.db, wrapper.name, this.#user.payload as AccessPayload, undefined);
       const guarded = new GuardedCollection(guard);
       const concealment = (): Concealment => this.#concealmentOf(wrapper.name);
-      return Reflect.get(guarded, method).apply(guarded, translated(method, given, { wrapper, concealment }));
+      const inserted: Inserted[] = [];
+      const onNew = (plain: Document, defaults: string[]): void => {
+        const doubtful = defaults.filter((path) => concealment().mayHide(path));
+        concealDefaults({ plain, doubtful });
+        if (!doubtful.every((path) => concealment().mustHide(path))) inserted.push({ plain, doubtful });
+      };
+      const own = translated(method, given, { wrapper, concealment, onNew });
+      const result = Reflect.get(guarded, method).apply(guarded, own);
+      if (inserted.length === 0) return result;
+      // The write has succeeded, so a read that fails only leaves the defaults concealed.
+      const reveal = (): Promise<void> => revealShown(guarded, inserted, (own[1] as Document)?.session).catch(() => {});
+      return result.then((answer: unknown) => reveal().then(() => answer));
     } catch (error) {
       return failed(method, error);
     }
   }
 
   loaded(document: HydratedDocument, stored: Document): void {
-    const { name } = document.constructor.collection;
-    if (this.#core.has(name)) this.#concealmentOf(name).apply(document, stored);
+    const { name, conn } = document.constructor.collection;
+    if (this.#core.has(name)) this.#concealmentOf(name).apply(document, stored, () => scopeOf(conn) === this);
   }
 
   /** Without a user, a document may have come through any role. */
