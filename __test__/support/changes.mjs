@@ -14,7 +14,12 @@ export async function keepImages(db, ...names) {
 /** The events of every write that a majority has acknowledged. */
 export async function caughtUp(stream) {
   const events = [];
-  for (let event; (event = await stream.tryNext());) events.push(event);
+  // A busy server can answer with an empty batch before it has got to them.
+  for (let misses = 0; misses < 3 && !stream.closed;) {
+    const event = await stream.tryNext();
+    misses = event ? 0 : misses + 1;
+    if (event) events.push(event);
+  }
   return events;
 }
 

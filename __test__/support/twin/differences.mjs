@@ -57,7 +57,7 @@ export function differenceOf(write, driver, guarded) {
 export function isLeftOpenFrom8({ filter, options, hasRivalPositions }, kind) {
   const text = inspect([filter, options], { depth: null, breakLength: Infinity });
   if (!text.includes("upsert: true")) return hasRivalPositions && kind === "another result";
-  return kind === "fields are stored in another order" || text.includes("'$in': []");
+  return kind === "fields are stored in another order" || /'\$in': \[\]|'\$nor': \[ \{\} \]/.test(text);
 }
 
 function withoutOrder(bytes) {
