@@ -6,7 +6,7 @@ import { testDatabase } from "./support/database.mjs";
 import { seeded, seeds } from "./support/random.mjs";
 import { bulkCase } from "./support/twin/bulks.mjs";
 import { collationCase } from "./support/twin/collations.mjs";
-import { differenceOf, isLeftOpenFrom8 } from "./support/twin/differences.mjs";
+import { differenceOf, isLeftOpenAfter6 } from "./support/twin/differences.mjs";
 import { pipelineCase } from "./support/twin/pipelines.mjs";
 import { POLICIES } from "./support/twin/policies.mjs";
 import { replacementCase } from "./support/twin/replacements.mjs";
@@ -65,7 +65,7 @@ for (const [name, cases] of Object.entries(KINDS)) {
         // After one difference, the sides no longer start from the same documents.
         const time = kinds.findIndex(Boolean);
         const found = { kind: kinds[time], seed, policy: policies[index], time, write };
-        if (major >= 8 && isLeftOpenFrom8(write, found.kind)) continue;
+        if (major > 6 && isLeftOpenAfter6(write, found.kind)) continue;
         if (found.kind) mismatches.push({ ...found, driver: wanted[time], guarded: actual[time] });
       }
     }

@@ -53,8 +53,8 @@ export function differenceOf(write, driver, guarded) {
   return undefined;
 }
 
-/** From 8.0 the server simplifies a filter first, and so reorders or drops its conditions, not always in the same way. */
-export function isLeftOpenFrom8({ filter, options, hasRivalPositions }, kind) {
+/** Servers after 6.0 reorder a filter's conditions, not always in the same way, and drop those that cannot matter. */
+export function isLeftOpenAfter6({ filter, options, hasRivalPositions }, kind) {
   const text = inspect([filter, options], { depth: null, breakLength: Infinity });
   if (!text.includes("upsert: true")) return hasRivalPositions && kind === "another result";
   return kind === "fields are stored in another order" || /'\$in': \[\]|'\$nor': \[ \{\} \]/.test(text);
