@@ -29,7 +29,7 @@ export interface NewDocument {
   id: unknown;
   isIdGenerated: boolean;
   /** See `defaults.ts`. */
-  defaults?: string[] | undefined;
+  defaults: string[] | undefined;
 }
 
 /** The snapshot of a document or an update that is to be stored. */
@@ -49,7 +49,8 @@ export function newDocument(call: Call, given: unknown, path: string): NewDocume
     idOf(copy) ?? undefined,
     () => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId()),
   );
-  return { ...fresh, defaults: takeDefaults(given)?.paths };
+  fresh.defaults = takeDefaults(given)?.paths;
+  return fresh;
 }
 
 export function idOf(document: Document): unknown {
@@ -62,17 +63,18 @@ export function withId(document: Document, given: unknown, generate: () => unkno
   if (document instanceof Map) document.set("_id", id);
   // The driver looks for the property, on a Map too.
   document._id = id;
-  return { document, id, isIdGenerated: given === undefined };
+  return { document, id, isIdGenerated: given === undefined, defaults: undefined };
 }
 
 /** What the core needs of a new document. */
 export function rowOf({ guard: { rules } }: Call, { document, isIdGenerated, defaults }: NewDocument): Uint8Array {
   const isDivided = ([name]: [string, unknown]): boolean => rules.dividedRoots.includes(name);
-  const given = entriesOf(without(document, defaults));
+  const all = entriesOf(document);
+  const given = defaults ? entriesOf(without(document, defaults)) : all;
   return serialize({
-    [DOCUMENT_FIELD]: new Map(entriesOf(document).filter(([name]) => rules.roots.includes(name))),
+    [DOCUMENT_FIELD]: new Map(all.filter(([name]) => rules.roots.includes(name))),
     fields: given.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id"),
-    divided: new Map(given.filter(isDivided)),
+    divided: rules.dividedRoots.length > 0 ? new Map(given.filter(isDivided)) : null,
   });
 }
 

@@ -43,18 +43,28 @@ pub fn check<'a>(
     let open: Vec<_> = subjects.iter().map(|subject| judge.open_relations(subject)).collect();
     judge.look_up(subjects.iter_mut().zip(open).collect(), lookups)?;
     let mut verdicts = Vec::new();
-    for (subject, (fields, divided)) in subjects.iter().zip(fields) {
-        let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
-        let mut demands = Demands::new(collection);
-        for name in names.filter(|name| !collection.stamps.sets(name)) {
-            match divided.as_ref().and_then(Bson::as_document).and_then(|divided| divided.get(name)) {
-                Some(value) => demands.add_held(&[name], &value.into()),
-                None => demands.add_all(&[name]),
-            }
+    let mut places = Vec::new();
+    for (index, (subject, given)) in subjects.iter().zip(&fields).enumerate() {
+        // The documents of a batch mostly have the same fields.
+        if index == 0 || fields[index - 1] != *given {
+            places = places_of(collection, given);
         }
-        verdicts.push(verdict(&judge, subject, &demands.places)?);
+        verdicts.push(verdict(&judge, subject, &places)?);
     }
     Ok(verdicts)
+}
+
+/// `fields` are the names of a new document's root fields, and `divided` has the values of those that a role divides.
+fn places_of(collection: &Collection, (fields, divided): &(Option<Bson>, Option<Bson>)) -> Vec<Place> {
+    let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
+    let mut demands = Demands::new(collection);
+    for name in names.filter(|name| !collection.stamps.sets(name)) {
+        match divided.as_ref().and_then(Bson::as_document).and_then(|divided| divided.get(name)) {
+            Some(value) => demands.add_held(&[name], &value.into()),
+            None => demands.add_all(&[name]),
+        }
+    }
+    demands.places
 }
 
 /// What the user will see of a new document once it is stored, or null. The row is as for [`check`].
