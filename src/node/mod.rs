@@ -8,6 +8,7 @@ use napi::bindgen_prelude::{Buffer, Uint8Array};
 use napi_derive::napi;
 
 /// Set by `scripts/build.mjs`. `lib/addon.ts` uses only the addon that has the id it was built with.
+#[cfg(not(test))]
 #[napi]
 pub fn build_id() -> &'static str {
     option_env!("ROLEPIPE_BUILD_ID").unwrap_or("unknown")
