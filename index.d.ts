@@ -298,7 +298,7 @@ export type AccessRelation<T = Document, Payload = AccessPayload> =
 
 /** Relations that must all hold. The optional keys are never set: they let code that reads one relation compile. */
 type AccessRelations<T, Payload> = readonly AccessRelation<T, Payload>[] & {
-  readonly [K in keyof AccessAlternativeCollection]?: any;
+  [K in keyof AccessAlternativeCollection]?: K extends "target" | "targetField" | "localField" ? any : undefined;
 };
 
 /** What a validator is told about the write. */

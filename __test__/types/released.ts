@@ -20,7 +20,8 @@ for (const { collection } of roles) {
   if (!collection) continue;
   const names: string[] = [collection.target, collection.targetField, collection.localField];
   const optional: (string | undefined)[] = [collection.targetFieldArrayPath, collection.targetRoles?.[0]];
-  void [names, optional, collection.targetFilter];
+  void [names, optional, collection.targetFilter, collection.targetRoles?.map((name) => name.length)];
+  collection.target = `test_${collection.target}`;
 }
 
 const through = (relation: AccessAlternativeCollection<Asset>): AccessConfig<Asset> => [
