@@ -442,6 +442,13 @@ export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
   access: AccessConfig<T, Payload>;
   /** `"first"`, the default, gives a document the first role that holds. `"union"` gives it all that hold. */
   combine?: "first" | "union" | undefined;
+  /** The paths that roles read and that may hold an array. Under `strict`, a write can put none at any other such path. */
+  arrays?: readonly (FieldPath<T> | AnyString)[] | undefined;
+  /**
+   * `true` unless given: an `updateMany` that needs a check is all or nothing, in a transaction. With `false` it opens none
+   * unless the check itself needs one, and can stop part-way as on the driver.
+   */
+  atomic?: boolean | undefined;
   /** Root fields that rolepipe sets, whatever the caller gave. */
   stamps?:
     | {
@@ -466,6 +473,11 @@ export type MongalayerCollections<Payload = any> = Record<
 
 /** The second argument of {@link compile}. */
 export interface CompileOptions {
+  /**
+   * Turns on the safe defaults that an older program may not expect: a warning that can give a user more than was meant is
+   * a {@link ConfigError}, keys cannot be forged, and a Mongoose scope ends with its work. Use it in every new app.
+   */
+  strict?: boolean | undefined;
   /** What a role gets for the properties that it leaves out. */
   accessDefaults?:
     | {

@@ -56,7 +56,7 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
     if (!isRecord(collection)) throw new ConfigError("INVALID_CONFIG", "expected a plain object with access", name);
     const schema = Schema.from(collection.schema, `${name}.schema`);
     const keys = schema?.keysOnTheWayTo(namedFields(collection.access));
-    return [name, encoder.encode({ ...collection, schema: schema && { keys } }, Mode.Syntax)] as const;
+    return [name, encoder.encode({ ...collection, schema: schema && { keys, knownKeys: keys } }, Mode.Syntax)] as const;
   });
   return docText([
     ["collections", docText(each)],

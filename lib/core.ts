@@ -72,6 +72,7 @@ export class Core {
   readonly #rules = new Map<unknown, Rules>();
   readonly #plans = new PlanCache();
   readonly #everything: Needs;
+  readonly isStrict: boolean;
 
   constructor(collections: unknown, options: unknown) {
     const encoder = new Encoder();
@@ -85,6 +86,7 @@ export class Core {
     this.#constants = encoder.slots.map(copyScalar);
 
     const outline = this.call("outline", {});
+    this.isStrict = outline.isStrict;
     const allPaths = outline.placeholders.map((path) => path.split("."));
     for (const { name, placeholders, validatorFields, ...facts } of outline.collections) {
       const hooks = hooksOf((collections as Record<string, object>)[name]!, validatorFields);

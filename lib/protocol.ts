@@ -90,6 +90,10 @@ dividedRoots: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Ar
  */
 readsItself: boolean, 
 /**
+ * A checked `updateMany` is all or nothing.
+ */
+isAtomic: boolean, 
+/**
  * By role: the root fields that its update validator is given, where that is not all of them.
  */
 validatorFields: Array<Array<string> | null>, 
@@ -178,7 +182,7 @@ export type NoRequest = Record<symbol, never>;
 
 export type Occasion = "create" | "update";
 
-export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, };
+export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, isStrict: boolean, };
 
 export type Paths = { keeps: boolean, paths: Array<string>, };
 

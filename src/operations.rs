@@ -109,6 +109,7 @@ impl<'a> Context<'a> {
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),
+            is_atomic: collection.is_atomic,
             validator_fields: collection
                 .roles
                 .iter()
@@ -121,7 +122,8 @@ impl<'a> Context<'a> {
                 .collect(),
         };
         let placeholders = self.policy.symbols.placeholders.clone();
-        Ok(Outline { placeholders, collections: self.policy.collections.values().map(outline).collect() })
+        let collections = self.policy.collections.values().map(outline).collect();
+        Ok(Outline { placeholders, collections, is_strict: self.policy.is_strict })
     }
 
     fn indexes(&self, _: &NoRequest) -> Step<Vec<IndexAdvice>> {

@@ -28,6 +28,8 @@ pub struct Policy {
     /// The data behind the config's slots.
     pub(crate) constants: Vec<Bson>,
     pub(crate) thresholds: thresholds::Thresholds,
+    /// It has the safe defaults that an older program may not expect.
+    pub(crate) is_strict: bool,
 }
 
 #[derive(Debug)]
@@ -36,6 +38,10 @@ pub struct Collection {
     /// Never empty: `access: []` stands as one nameless role.
     pub roles: Vec<Role>,
     pub stamps: stamps::Stamps,
+    /// The key paths at which the config says that an array is meant.
+    pub arrays: Vec<String>,
+    /// A checked `updateMany` is all or nothing.
+    pub is_atomic: bool,
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
     pub schema_keys: Option<Vec<String>>,

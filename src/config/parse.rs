@@ -23,13 +23,11 @@ const MOST_UNITED_ROLES: usize = 100;
 const FLAGS: &str = "AccessPermissions flags, a whole number from 0 to 7";
 
 impl Policy {
-    /// `config` is `{ collections, options, thresholds }`. Each `schema` in it has been replaced by `{ keys }`.
+    /// `config` is `{ collections, options, thresholds }`. Each `schema` in it has been replaced by
+    /// `{ keys, knownKeys }`. A field that `keys` lacks is refused, and one that only `knownKeys` lacks is warned of.
     pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
-        let mut parser = Parser {
-            constants: &constants,
-            defaults: defaults(config.get("options"))?,
-            symbols: Symbols::default(),
-        };
+        let (defaults, is_strict) = options(config.get("options"))?;
+        let mut parser = Parser { constants: &constants, defaults, symbols: Symbols::default() };
         let given = config.get("collections").unwrap_or(&Value::Undefined);
         let given = given.as_doc().ok_or_else(|| given.mismatch(INVALID, "", "an object of collections"))?;
         let mut collections = BTreeMap::new();
@@ -37,7 +35,7 @@ impl Policy {
             collections.insert(name.clone(), parser.collection(name, collection)?);
         }
         let thresholds = Thresholds::parse(config.get("thresholds"));
-        let mut policy = Policy { collections, symbols: parser.symbols, constants, thresholds };
+        let mut policy = Policy { collections, symbols: parser.symbols, constants, thresholds, is_strict };
         chains::link(&mut policy)?;
         Ok(policy)
     }
@@ -48,17 +46,18 @@ struct Defaults {
     can_delete: bool,
 }
 
-fn defaults(options: Option<&Value>) -> Result<Defaults> {
+/// The defaults of roles, and `strict`.
+fn options(options: Option<&Value>) -> Result<(Defaults, bool)> {
     let mut defaults = Defaults { document: permissions::READ, can_delete: false };
-    let Some(options) = options else { return Ok(defaults) };
-    let options = Object::new(options, "", &["accessDefaults", "debugging"])?;
+    let Some(options) = options else { return Ok((defaults, false)) };
+    let options = Object::new(options, "", &["accessDefaults", "debugging", "strict"])?;
     // Taken so that Mongalayer's options can be passed as they are. It has no effect.
     options.optional("debugging", boolean)?;
     if let Some(given) = options.object("accessDefaults", &["document", "delete"])? {
         defaults.document = given.optional("document", flags)?.unwrap_or(defaults.document);
         defaults.can_delete = given.optional("delete", boolean)?.unwrap_or(defaults.can_delete);
     }
-    Ok(defaults)
+    Ok((defaults, options.optional("strict", boolean)?.unwrap_or(false)))
 }
 
 struct Parser<'c> {
@@ -70,14 +69,14 @@ struct Parser<'c> {
 impl Parser<'_> {
     fn collection(&mut self, name: &str, config: &Value) -> Result<Collection> {
         collection_name(&name.into(), name)?;
-        let config = Object::new(config, name, &["schema", "access", "stamps", "combine"])?;
-        let schema = config.object("schema", &["keys"])?;
-        let keys = schema
-            .as_ref()
-            .map(|schema| schema.optional("keys", lists_by_path))
-            .transpose()?
-            .flatten()
-            .unwrap_or_default();
+        let config =
+            Object::new(config, name, &["schema", "access", "stamps", "combine", "arrays", "atomic"])?;
+        let schema = config.object("schema", &["keys", "knownKeys"])?;
+        let lists = |key| {
+            let given = schema.as_ref().map(|schema| schema.optional(key, lists_by_path));
+            Result::<_>::Ok(given.transpose()?.flatten().unwrap_or_default())
+        };
+        let (keys, known_keys) = (lists("keys")?, lists("knownKeys")?);
         let at = child(name, "access");
         let given = config.required("access", |value, at| {
             value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of roles"))
@@ -107,9 +106,11 @@ impl Parser<'_> {
             name: name.to_owned(),
             roles,
             stamps,
+            arrays: config.optional("arrays", array_paths)?.unwrap_or_default(),
+            is_atomic: config.optional("atomic", boolean)?.unwrap_or(true),
             has_schema: schema.is_some(),
-            schema_keys: keys.get("").cloned(),
-            nested_schema_keys: keys.into_iter().filter(|(at, _)| !at.is_empty()).collect(),
+            schema_keys: known_keys.get("").cloned(),
+            nested_schema_keys: known_keys.into_iter().filter(|(at, _)| !at.is_empty()).collect(),
             named,
             granting: BTreeMap::new(),
             needs: Needs::default(),
@@ -301,6 +302,14 @@ fn root_field(name: &str, at: &str, keys: SchemaKeys) -> Result<()> {
             Err(INVALID.at(at, "only root fields can be named here, not dotted paths"))
         }
         None => require_in_schema(name, at, keys),
+    }
+}
+
+fn array_paths(value: &Value, at: &str) -> Result<Vec<String>> {
+    let paths = strings(value, at)?;
+    match paths.iter().enumerate().find_map(|(index, one)| Some((index, path::fault(one)?))) {
+        Some((index, fault)) => Err(INVALID.at(&format!("{at}[{index}]"), fault)),
+        None => Ok(paths),
     }
 }
 

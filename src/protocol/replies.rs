@@ -45,6 +45,7 @@ replies! {
     pub struct Outline {
         pub placeholders: Vec<String>,
         pub collections: Vec<CollectionOutline>,
+        pub is_strict: bool,
     }
 
     pub struct CollectionOutline {
@@ -61,6 +62,8 @@ replies! {
         pub stamped_on_update: Vec<String>,
         /// Writing one of its documents can change the role of another.
         pub reads_itself: bool,
+        /// A checked `updateMany` is all or nothing.
+        pub is_atomic: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.
         pub validator_fields: Vec<Option<Vec<String>>>,
         /// By role, unless it can read nothing.
