@@ -6,7 +6,7 @@ import type { Permitted } from "../protocol";
 import { Mode } from "../wire/encode";
 import { Call, captureForRead, captureForWrite } from "./call";
 import { asRead, type Guard } from "./guard";
-import { checkNew, type NewDocument, newDocument, rowOf } from "./insert";
+import { checkNew, type NewDocument, newDocument, rowOf } from "./new-document";
 import { lookupRunner } from "./lookups";
 import { allowed } from "./options";
 import { isRefusal, type Issues, issuesOfDeleting } from "./validators";

@@ -7,7 +7,7 @@ import { applyMask } from "../paths";
 import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { checkRunner } from "./check";
-import { checkNew, checkRoles, idOf, type NewDocument, rowOf, withId } from "./insert";
+import { checkNew, checkRoles, idOf, type NewDocument, rowOf, withId } from "./new-document";
 import { lookupRunner, ownRows } from "./lookups";
 import { DECODING, pick } from "./options";
 import { untilUnchanged } from "./retry";

@@ -6,7 +6,7 @@ import { type Encoder, Mode } from "../wire/encode";
 import type { Call } from "./call";
 import { takeDefaults } from "./defaults";
 import { knownIndexes, type Listing, requireSameTextIndex } from "./indexes";
-import { copyToStore } from "./insert";
+import { copyToStore } from "./new-document";
 import { rawRows } from "./lookups";
 import { pick } from "./options";
 import type { Progress } from "./progress";

@@ -3,7 +3,7 @@
 import type { Document } from "mongodb";
 import { QueryError } from "../../errors";
 import type { Call } from "../call";
-import { type NewDocument, newDocument } from "../insert";
+import { type NewDocument, newDocument } from "../new-document";
 import { checked, pick } from "../options";
 import { type Arguments, type Change, readArguments } from "../write";
 

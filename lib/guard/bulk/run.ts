@@ -6,7 +6,7 @@ import { AuthorizationError } from "../../errors";
 import { serialize } from "../../wire/values";
 import type { Call } from "../call";
 import { check, type Checked, checkRunner, finishCheck } from "../check";
-import { checkNew, type NewDocument, shareId } from "../insert";
+import { checkNew, type NewDocument, shareId } from "../new-document";
 import { writeOrInsert } from "../modify";
 import { pick } from "../options";
 import { leavesDoubt, type Progress } from "../progress";

@@ -2,7 +2,7 @@
 
 import type { BulkWriteResult, Document, MongoServerError, WriteError } from "mongodb";
 import { asShown, type Guard } from "../guard";
-import type { NewDocument } from "../insert";
+import type { NewDocument } from "../new-document";
 import { asQuoted, type Operation } from "./operations";
 
 interface DriverClasses {
