@@ -59,31 +59,34 @@ impl<'w, 'a> Statements<'w, 'a> {
             .filters
             .entry(row.standing.indexes())
             .or_insert_with(|| write.carried_filter(&row.standing.mask));
-        let mut pinned = &row.effect.pinned | &*by_value;
         let deciding = || row.standing.deciding(&write.roles);
         let relations = || deciding().flat_map(|bound| &bound.role.relations);
         // One document's value in one field and another's in the next would make a key that was not checked.
         let combined = relations().filter(|relation| relation.pairs.len() > 1);
-        pinned.extend(combined.flat_map(Relation::local_roots).map(str::to_owned));
-        // A condition on an array could change what `$` stands for; a pinned value cannot.
-        let pins_role = write.uses_first_match();
+        let mut of_role: BTreeSet<String> =
+            combined.flat_map(Relation::local_roots).map(str::to_owned).collect();
+        // A condition on an array could change what `$` stands for; a pinned value cannot. And in a transaction, where the
+        // values cannot change, they say in a few bytes what a long condition would.
+        let is_heavy = || deciding().map(|bound| bound.filter.weight()).sum::<usize>() > HEAVIEST_CARRIED;
+        let pins_role = write.uses_first_match() || (write.request.is_isolated && is_heavy());
         if pins_role {
-            pinned.extend(deciding().flat_map(|bound| bound.filter.roots()).map(str::to_owned));
+            of_role.extend(deciding().flat_map(|bound| bound.filter.roots()).map(str::to_owned));
         }
-        // `_id` cannot change, and the statement names its documents by it.
-        pinned.remove("_id");
-        if write.request.is_isolated {
-            pinned.clear();
-        }
+        let mut pinned = &(&row.effect.pinned | &*by_value) | &of_role;
         let (count, bytes) = row.stored.size_of(pinned.iter().map(String::as_str));
         let copies = 1 + usize::from(write.access.is_collated);
         // The expression for each field takes some bytes of its own.
-        let is_oversized =
-            count > MOST_VALUES || copies * (bytes + 100 * pinned.len()) + write.request_bytes > MOST_BYTES;
-        if is_oversized {
-            pinned.clear();
-        }
+        let is_oversized = !write.request.is_isolated
+            && (count > MOST_VALUES
+                || copies * (bytes + 100 * pinned.len()) + write.request_bytes > MOST_BYTES);
+        // A transaction keeps the rest as it was checked. The role's condition stays in any case, since on a sharded
+        // cluster another user's document can have the same `_id`.
         let is_pinned = !is_oversized && !write.request.is_isolated;
+        if !is_pinned {
+            pinned = of_role;
+        }
+        // `_id` cannot change, and the statement names its documents by it.
+        pinned.remove("_id");
         let mut values = Document::new();
         for root in &pinned {
             values.extend(row.stored.get(root)?.map(|value| (root.clone(), value)));
@@ -105,7 +108,7 @@ impl<'w, 'a> Statements<'w, 'a> {
                 // A relation that was not looked up made no difference: its role had failed without it.
                 let as_checked =
                     |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(true)));
-                let by_role = (!pins_role && !write.request.is_isolated)
+                let by_role = (!pins_role)
                     .then(|| row.standing.condition(&write.roles).with_relations(as_checked))
                     .and_then(as_query);
                 let pins =
@@ -129,7 +132,7 @@ impl<'w, 'a> Statements<'w, 'a> {
         statement.rows.push(number);
         statement.ids.push(id);
         for root in relations().flat_map(Relation::local_roots).collect::<BTreeSet<_>>() {
-            if root != "_id" && !pinned.contains(root) && is_pinned {
+            if root != "_id" && !pinned.contains(root) {
                 let value = row.before.document.get(root).cloned().unwrap_or(Bson::Null);
                 statement.keys.entry(root.to_owned()).or_default().push(value);
             }
