@@ -2,12 +2,13 @@
 // one a statement missed, or which were written before an error.
 
 import { RolepipeError } from "../errors";
+import { stillStored } from "./batches";
 import type { Checked } from "./check";
 import { leavesDoubt } from "./progress";
-import { isMiss } from "./retry";
+import { isMiss } from "./transaction/retry";
 import { type Counts, idsOf, type Statement } from "./statements";
 import { commitTogether } from "./together";
-import { canTransact } from "./transactions";
+import { canTransact } from "./transaction/own";
 import { allOrNothing, requireTrial, sendAndJudge } from "./trial";
 import { isRefusal } from "./validators";
 import type { Write } from "./write";
@@ -65,7 +66,7 @@ export class BatchWriter {
       this.#add(counts);
       // It may have lost its role only through what this write has done to its target.
       const isInDoubt = counts.matched === 0 && call.guard.rules.readsItself && progress.written.count > 0;
-      if (isInDoubt) progress.conflicts.add(await this.#remaining([id]));
+      if (isInDoubt) progress.conflicts.add(await stillStored(call, [id]));
     } catch (error) {
       // Others may be written already, and a refusal promises that nothing was.
       if (!isRefusal(error) && !isMiss(error)) throw error;
@@ -105,27 +106,18 @@ export class BatchWriter {
 
   /** A delete that missed shows: its document is still there. */
   async #delete(statements: Statement[], ids: unknown[]): Promise<void> {
-    const { sender, progress } = this.#write;
+    const { call, sender, progress } = this.#write;
     let remaining: unknown[];
     try {
       const counts = await sender.sendAll(statements);
       this.#add(counts);
-      remaining = counts.matched < ids.length ? await this.#remaining(ids) : [];
+      remaining = counts.matched < ids.length ? await stillStored(call, ids) : [];
     } catch (error) {
       progress.uncertain.add(ids);
       throw error;
     }
     progress.written.add(remaining.length === 0 ? ids : ids.filter((id) => !remaining.includes(id)));
     for (const id of remaining) await this.#checkAgain(id);
-  }
-
-  /** Those of `ids` that are still stored. */
-  async #remaining(ids: unknown[]): Promise<unknown[]> {
-    const { call } = this.#write;
-    const place = { $indexOfArray: [{ $literal: ids }, "$_id"] };
-    const pipeline = [{ $match: { _id: { $in: ids } } }, { $project: { _id: 0, place } }];
-    const rows = await call.guard.collection.aggregate(pipeline, call.checkOptions()).toArray();
-    return rows.map(({ place: index }) => ids[Number(index)]);
   }
 }
 

@@ -6,9 +6,11 @@ import type { Occasion } from "../protocol";
 import { rememberPayload } from "./access-data";
 import { Encoder, Mode } from "../wire/encode";
 import { MEANING, type Options, pick } from "./options";
-import type { Guard } from "./guard";
+import { type Guard, heedsTimeout } from "./guard";
+import type { Transactions } from "./transaction/own";
 
 const LONGEST_BUSY_MS = 50;
+const POLL_MS = 20;
 
 /** The payload as it was when a method was called. */
 export interface CapturedPayload extends Asker {
@@ -28,18 +30,31 @@ export function captureForWrite(guard: Guard): CapturedPayload {
   return hasValidator ? { ...captured, accessData: rememberPayload(guard.payload) } : captured;
 }
 
-/** One call of a guarded method, and the options of the commands that it sends. */
-export class Call {
+/** What all the commands and attempts of one call share. */
+class State {
+  readonly start = performance.now();
+  busySince = this.start;
+  /** The time spent in validators and schemas. */
+  consultedMs = 0;
+  /** See `consult.ts`. */
+  readonly slowAnswers = new Map<string, { answer: unknown }>();
   /** The server has said so, as it does of a capped collection. */
   allowsNoTransaction = false;
+  droppedTransactions = 0;
+  heedsTimeout: boolean | undefined;
+}
 
+/** One call of a guarded method, and the options of the commands that it sends. */
+export class Call {
   private constructor(
     readonly guard: Guard,
     readonly options: Options,
     readonly payload: CapturedPayload,
     /** The caller's, even while `options` has one of ours. */
     readonly callerSession: ClientSession | undefined,
-    private readonly clock: { start: number; busySince: number },
+    readonly state: State,
+    /** Their owner, while the call has transactions of its own. */
+    readonly transactions?: Transactions,
   ) {}
 
   /** The first of a method's. Its `let` is checked here, since it goes with several commands. */
@@ -48,8 +63,7 @@ export class Call {
       const encoder = new Encoder();
       options.let = guard.core.call("variables", { variables: encoder.encode(options.let, Mode.Syntax) }, { encoder });
     }
-    const start = performance.now();
-    return new Call(guard, options, payload, options.session, { start, busySince: start });
+    return new Call(guard, options, payload, options.session, new State());
   }
 
   /** For a request of its own. */
@@ -62,21 +76,24 @@ export class Call {
   }
 
   get inOwnTransaction(): boolean {
-    return this.options.session !== this.callerSession;
+    return this.transactions !== undefined && this.inTransaction;
   }
 
-  /** The same call, inside a transaction of ours. That has the write concern. */
-  within(session: ClientSession): Call {
-    return this.with({ session, writeConcern: undefined });
+  /** The same call, in a session of ours. The write concern is for the commit. */
+  within(transactions: Transactions, session: ClientSession): Call {
+    const options = { ...this.options, session, writeConcern: undefined };
+    return new Call(this.guard, options, this.payload, this.callerSession, this.state, transactions);
   }
 
   /** The same call, outside the transaction that it is in. */
   outside(): Call {
-    return new Call(this.guard, { ...this.options, session: undefined }, this.payload, undefined, this.clock);
+    if (this.transactions) return this.transactions.outside();
+    return new Call(this.guard, { ...this.options, session: undefined }, this.payload, undefined, this.state);
   }
 
-  with(options: Options): Call {
-    return new Call(this.guard, { ...this.options, ...options }, this.payload, this.callerSession, this.clock);
+  with(options: Options, transactions = this.transactions): Call {
+    const all = { ...this.options, ...options };
+    return new Call(this.guard, all, this.payload, this.callerSession, this.state, transactions);
   }
 
   /** For a command that has the caller's own filter, update or projection. */
@@ -103,34 +120,48 @@ export class Call {
   async giveWay(): Promise<void> {
     this.options.signal?.throwIfAborted();
     const { MongoOperationTimeoutError } = this.guard.driver.classes;
-    // The drivers that ignore `timeoutMS` lack this class.
+    // Drivers before 6.11 lack this class.
     if (MongoOperationTimeoutError && (this.#timeLeft() ?? 0) < 0)
       throw new MongoOperationTimeoutError("the guarded call has passed its timeoutMS");
-    if (performance.now() - this.clock.busySince < LONGEST_BUSY_MS) return;
+    if (performance.now() - this.state.busySince < LONGEST_BUSY_MS) return;
     await setImmediate();
-    this.clock.busySince = performance.now();
+    this.state.busySince = performance.now();
   }
 
-  /** Waits for something that is no command, but not past the end of the call. */
-  async waitFor(event: Promise<void>): Promise<void> {
-    if (!this.options.signal && this.#timeLeft() === undefined) return event;
+  /** Waits for something that is no command, but not past the end of the call. False if `longestMs` pass first. */
+  async waitFor(event: Promise<unknown>, longestMs = Infinity): Promise<boolean> {
     const happened = event.then(() => true);
-    while (!(await Promise.race([happened, sleep(LONGEST_BUSY_MS, false)]))) await this.giveWay();
+    if (!this.options.signal && this.#timeLeft() === undefined && longestMs === Infinity) return happened;
+    const end = performance.now() + longestMs;
+    while (!(await Promise.race([happened, sleep(POLL_MS, false)]))) {
+      await this.giveWay();
+      if (performance.now() > end) return false;
+    }
+    return true;
+  }
+
+  /** What is left of `timeoutMS`, for the next command. */
+  timeLimit(): { timeoutMS?: number } {
+    const left = this.#timeLeft();
+    return left === undefined ? {} : { timeoutMS: left === Infinity ? 0 : Math.max(1, Math.ceil(left)) };
   }
 
   #commandOptions(): Options {
     // The driver's writes take no signal, nor do the reads of its early releases.
     this.options.signal?.throwIfAborted();
-    const options = pick(this.options, ["session", "maxTimeMS", "comment"]);
-    const left = this.#timeLeft();
-    if (left !== undefined) options.timeoutMS = left === Infinity ? 0 : Math.max(1, Math.ceil(left));
-    return options;
+    return Object.assign(pick(this.options, ["session", "maxTimeMS", "comment"]), this.timeLimit());
   }
 
-  /** `timeoutMS` is for the whole call, and 0 is none. A session may have its own, which the driver applies. */
+  /**
+   * `timeoutMS` is for the whole call, and 0 is none. A session may have its own, which the driver applies. Where the driver
+   * would wait for the server however long it took, so does the guard, and counts only what it adds.
+   */
   #timeLeft(): number | undefined {
-    const inherited = this.callerSession ? undefined : this.guard.collection.timeoutMS;
-    const limit: number | undefined = this.options.timeoutMS ?? inherited;
-    return limit === undefined ? undefined : this.clock.start + (limit || Infinity) - performance.now();
+    const { guard, state } = this;
+    const limit: number | undefined =
+      this.options.timeoutMS ?? (this.callerSession ? undefined : guard.collection.timeoutMS);
+    if (limit === undefined) return undefined;
+    state.heedsTimeout ??= heedsTimeout(guard);
+    return (limit || Infinity) - (state.heedsTimeout ? performance.now() - state.start : state.consultedMs);
   }
 }

@@ -17,6 +17,7 @@ import {
   warnIfChanged,
   withRole,
 } from "./validators";
+import { consult } from "./consult";
 
 export interface Candidate {
   /** Its place among the matched documents. */
@@ -51,10 +52,9 @@ export async function isRefusedBySchema(
     else after.delete(name);
   }
   await call.giveWay();
-  return refusals.addInvalid(
-    index,
-    await schema.issuesOfUpdate(stored, { ...result, after: Object.fromEntries(after) }),
-  );
+  const outcome = { ...result, after: Object.fromEntries(after) };
+  const question = (): Document[] => [result, stored(), outcome.after];
+  return refusals.addInvalid(index, await consult(call, question, () => schema.issuesOfUpdate(stored, outcome)));
 }
 
 export async function isRefusedByValidator(
@@ -65,9 +65,11 @@ export async function isRefusedByValidator(
   async function issuesOfUpdating(own: Validators): Promise<Issues> {
     const isGiven = ([name]: [string, unknown]): boolean =>
       name === "_id" || (own.updateFields?.includes(name) ?? true);
-    const document = withRole(Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven)), own);
+    const fields = (): Document => Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven));
     const given = asShown(call.guard, update!);
-    const issues = await issuesOfValidator(() => own.update!(contextOf(call, "update", own), document, given));
+    const validate = (): unknown => own.update!(contextOf(call, "update", own), withRole(fields(), own), given);
+    const question = (): Document[] => [{ update: own.role }, fields(), { update }];
+    const issues = await consult(call, question, () => issuesOfValidator(validate));
     if (index === 0) warnIfChanged(call, own, given, () => asShown(call.guard, update!));
     return issues;
   }

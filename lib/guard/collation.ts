@@ -4,9 +4,8 @@
 import type { AggregateOptions, Db } from "mongodb";
 import { QueryError } from "../errors";
 import type { Call } from "./call";
-
-/** How the error of `src/plan/emit/collation.rs` begins. */
-export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
+import { aggregate } from "./server/execute";
+import { COLLATION_REFUSAL } from "./server/messages";
 
 /** What the server last said, by namespace. It is only a first guess: a wrong one never gives a wrong result. */
 const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
@@ -14,7 +13,7 @@ const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
 export async function hasCollation({ guard }: Call, options: AggregateOptions): Promise<boolean> {
   const { core, collection, db } = guard;
   const pipeline = core.plan("askCollation", {});
-  const [row] = await collection.aggregate(pipeline, options).toArray();
+  const [row] = await aggregate(guard, pipeline, options).toArray();
   const answers = lastAnswers.get(db.client) ?? new Map<string, boolean>();
   lastAnswers.set(db.client, answers.set(collection.namespace, row!.collated === true));
   return row!.collated === true;

@@ -20,6 +20,13 @@ export class GuardedDb implements Api.GuardedDb {
     this.collection = (name: string, options?: unknown) =>
       new GuardedCollection(guardOf(core, db, name, payload, options));
   }
+
+  /** The first thing that `GridFSBucket` asks of a `Db`. It would take a write that no role allows for one that is done. */
+  get bsonOptions(): never {
+    const message =
+      "the driver's own classes, such as GridFSBucket, cannot be built on the guard: give them the driver's Db";
+    throw new QueryError("UNSUPPORTED_METHOD", message);
+  }
 }
 
 refuseMethods(GuardedDb, OF_DB);

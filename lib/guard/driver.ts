@@ -78,7 +78,7 @@ export function accepting(db: Db, { own }: Driver): Db {
 }
 
 /** `instanceof` knows one copy only. Each of the driver's classes gives its name by a getter. */
-function errorClass(error: unknown, name: string): unknown {
+export function errorClass(error: unknown, name: string): Function | undefined {
   let type: unknown = error;
   while (typeof type === "object" && type !== null) {
     type = Object.getPrototypeOf(type);
@@ -97,9 +97,4 @@ export function isServerError(error: unknown): error is MongoServerError {
 
 export function isBulkError(error: unknown): error is MongoBulkWriteError {
   return errorClass(error, "MongoBulkWriteError") !== undefined;
-}
-
-/** A new `MongoServerError` of the same copy as `error`. */
-export function serverErrorLike(error: MongoServerError, description: installed.Document): MongoServerError {
-  return new (errorClass(error, "MongoServerError") as typeof MongoServerError)(description);
 }

@@ -5,13 +5,18 @@ import { asObjects } from "../wire/snapshot";
 import { accepting, type Driver, driverOf } from "./driver";
 import { DECODING, pick } from "./options";
 
+// prettier-ignore
+type Setting =
+  | "dbName" | "collectionName" | "namespace" | "readConcern" | "readPreference" | "writeConcern" | "bsonOptions" | "timeoutMS";
+
 /** One collection, for one user. */
 export interface Guard {
   core: Core;
   rules: Rules;
-  db: Db;
+  /** Only `server/execute.ts` sends commands through these two. */
+  db: Pick<Db, "databaseName" | "options" | "client">;
+  collection: Pick<Collection, Setting>;
   driver: Driver;
-  collection: Collection;
   /** Those of `collection`, and of any other that is read on its behalf. */
   collectionOptions: CollectionOptions | undefined;
   /** The caller reads documents as BSON. `collection` does not, since its replies must be understood. */
@@ -33,6 +38,11 @@ export function guardOf(core: Core, givenDb: Db, name: string, payload: AccessPa
     collection = db.collection(name, collectionOptions);
   }
   return { core, rules, db, driver, collection, collectionOptions, isRaw, payload };
+}
+
+/** Drivers before 6.11 lack the option, and the latest ones ignore it. */
+export function heedsTimeout({ db, rules }: Guard): boolean {
+  return (db as Db).collection(rules.name, { timeoutMS: 1 }).timeoutMS !== undefined;
 }
 
 const DBREF_KEY = Buffer.from("$ref\0");

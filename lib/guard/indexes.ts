@@ -7,12 +7,14 @@ import type { TextCheck } from "../protocol";
 import { Encoder, Mode, NO_TEXT } from "../wire/encode";
 import type { Call } from "./call";
 import { pick } from "./options";
-import { isServerError } from "./driver";
+import { Code, codes, hasCode, isOutage } from "./server/codes";
+import { aggregate, execute } from "./server/execute";
 
 const KEPT_MS = 60_000;
 /** An app can have a database for each tenant. */
 const MOST_LISTS = 10_000;
-const NO_COLLECTION = 26;
+/** The user lacks the privilege, the collection is a server-side view, or the Stable API has no such command. */
+const LASTING_REFUSALS = codes("Unauthorized", "CommandNotSupportedOnView", "CommandNotSupported", "APIStrictError");
 const CANNOT_BE_ASKED = "null";
 const PARTS = ["name", "key", "partialFilterExpression", "weights", "language_override"];
 const FLAGS = ["unique", "sparse", "hidden", "collation"];
@@ -33,26 +35,31 @@ export interface Listing {
 }
 
 export async function listIndexes(call: Call, readPreference?: "primary"): Promise<Listing> {
-  const { db, collection } = call.guard;
+  const { guard } = call;
+  const { collectionName, namespace } = guard.collection;
   const options = {
-    readPreference: collection.readPreference,
+    readPreference: guard.collection.readPreference,
     ...pick(call.readOptions(), ["readPreference", "timeoutMS", "signal"]),
     ...(readPreference && { readPreference }),
+    ...(call.transactions && { session: call.outside().options.session }),
+    raw: false,
+    promoteValues: true,
   };
-  const ask = (): Promise<Document> =>
-    db.command({ listIndexes: collection.collectionName }, { ...options, raw: false, promoteValues: true });
-  // The user may lack the privilege, or the collection may be a server-side view. The read itself reports any other fault.
-  const listed: Document[] | undefined = await ask()
-    .catch((error: unknown) => (isServerError(error) ? Promise.reject(error) : ask()))
-    .then(
-      ({ cursor }) => cursor.firstBatch,
-      (error) => (Number(error?.code) === NO_COLLECTION ? [] : undefined),
-    );
+  const ask = (): Promise<Document> => execute(guard, ({ db }) => db.command({ listIndexes: collectionName }, options));
+  let listed: Document[] | undefined;
+  try {
+    listed = (await ask().catch((error: unknown) => (isOutage(error) ? ask() : Promise.reject(error)))).cursor
+      .firstBatch;
+  } catch (error) {
+    if (hasCode(error, Code.NamespaceNotFound)) listed = [];
+    // Any other fault is this call's own, and the read itself reports it if it lasts.
+    else if (!hasCode(error, LASTING_REFUSALS)) return { indexes: CANNOT_BE_ASKED, textIndex: CANNOT_BE_ASKED };
+  }
   const indexes = textOf(listed);
-  const all = lists.get(db.client) ?? new Map();
+  const all = lists.get(guard.db.client) ?? new Map();
   if (all.size >= MOST_LISTS) all.clear();
   const known = { text: listed?.length ? indexes : CANNOT_BE_ASKED, until: performance.now() + KEPT_MS };
-  lists.set(db.client, all.set(collection.namespace, known));
+  lists.set(guard.db.client, all.set(namespace, known));
   return { indexes, textIndex: textOf(listed?.filter(({ weights }) => weights)) };
 }
 
@@ -73,6 +80,6 @@ export async function requireSameTextIndex(call: Call, { language }: TextCheck, 
     throw new QueryError("UNSAFE_QUERY", "the text index changed during the search; try again", "filter.$text");
   if (!language) return;
   const [holders, failure] = language;
-  const found = await call.guard.collection.aggregate(holders, call.outside().checkOptions()).toArray();
+  const found = await aggregate(call.guard, holders, call.outside().checkOptions()).toArray();
   if (found.length > 0) throw fromCore(failure);
 }

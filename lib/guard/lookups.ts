@@ -4,8 +4,8 @@ import type { AggregateOptions, Db, Document } from "mongodb";
 import type { RunWanted } from "../core";
 import { QueryError, RolepipeError } from "../errors";
 import type { Lookup } from "../protocol";
-import { rethrowTooLarge } from "../wire/values";
 import type { Guard } from "./guard";
+import { aggregate } from "./server/execute";
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
 const heedsRawFields = new WeakMap<Db["client"], boolean>();
@@ -16,40 +16,27 @@ export async function readsRawFields(guard: Guard, oneRow: Document[]): Promise<
   return heedsRawFields.get(guard.db.client)!;
 }
 
+/**
+ * The `raw` option would be the plain way. But it also leaves the server's errors unread, and then the driver
+ * cannot retry after an election.
+ */
 export async function* rawRows(
   guard: Guard,
   lookup: Lookup,
   options: AggregateOptions,
 ): AsyncGenerator<Uint8Array, void, void> {
-  try {
-    yield* readRaw(guard, lookup, options);
-  } catch (error) {
-    rethrowTooLarge(error);
-  }
-}
-
-/**
- * The `raw` option would be the plain way. But it also leaves the server's errors unread, and then the driver
- * cannot retry after an election.
- */
-async function* readRaw(
-  guard: Guard,
-  lookup: Lookup,
-  options: AggregateOptions,
-): AsyncGenerator<Uint8Array, void, void> {
-  const { db, rules, collectionOptions } = guard;
+  const { db } = guard;
   const { collection: name, pipeline } = lookup;
-  const collection = name === rules.name ? guard.collection : db.collection(name, collectionOptions);
   if (heedsRawFields.get(db.client) === false) {
     // Told where the documents are, as their own `find` tells them, those drivers read the rest of a reply.
     const raw = { ...options, raw: true, documentsReturnedIn: "firstBatch" };
-    return yield* collection.aggregate(pipeline, raw) as AsyncIterable<Uint8Array>;
+    return yield* aggregate(guard, pipeline, raw, name) as AsyncIterable<Uint8Array>;
   }
   const stages: Document[] = [...pipeline, { $replaceWith: { unread: ["$$ROOT"] } }];
-  for await (const { unread } of collection.aggregate(stages, { ...options, fieldsAsRaw: { unread: true } })) {
+  for await (const { unread } of aggregate(guard, stages, { ...options, fieldsAsRaw: { unread: true } }, name)) {
     const isRaw = unread[0] instanceof Uint8Array;
     heedsRawFields.set(db.client, isRaw);
-    if (!isRaw) return yield* readRaw(guard, lookup, options);
+    if (!isRaw) return yield* rawRows(guard, lookup, options);
     yield unread[0];
   }
 }

@@ -2,7 +2,7 @@
 
 import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
-import { HeldTransaction } from "./held-transaction";
+import { HeldTransaction } from "./transaction/callers";
 import { listIndexes } from "./indexes";
 import { Progress } from "./progress";
 import { requireParsable } from "./returned";
@@ -12,9 +12,7 @@ import { insertInstead } from "./upsert";
 import { type Arguments, type Change, changed, readArguments, withListing, Write } from "./write";
 import { writeMany } from "./write-many";
 import { type Outcome, writeOne } from "./write-one";
-import { isServerError } from "./driver";
-
-const INVALID_OPTIONS = 72;
+import { Code, hasCode } from "./server/codes";
 
 export function modify(call: Call, given: Change): Promise<Outcome> {
   const read = readArguments(call, given);
@@ -50,7 +48,7 @@ async function planned(call: Call, read: Arguments, progress: Progress): Promise
 }
 
 function isExprOnTimeSeries(error: unknown): boolean {
-  return isServerError(error) && error.code === INVALID_OPTIONS && /\$expr.*time-series/.test(error.message);
+  return hasCode(error, Code.InvalidOptions) && /\$expr.*time-series/.test((error as Error).message);
 }
 
 export async function writeOrInsert(write: Write): Promise<Outcome> {

@@ -78,7 +78,7 @@ export const UNSAFE = new Map([
 // prettier-ignore
 const OFF_BY_DEFAULT = new Set([
   "showRecordId", "returnKey", "tailable", "awaitData", "noCursorTimeout", "allowPartialResults", "singleBatch",
-  "checkKeys", "forceServerObjectId", "showExpandedEvents", "upsert",
+  "checkKeys", "forceServerObjectId", "showExpandedEvents", "rawData", "upsert",
 ]);
 
 export function optionsOf(method: string): readonly string[] {

@@ -4,21 +4,17 @@ import { serialize } from "../wire/values";
 import type { Call } from "./call";
 import { asRead } from "./guard";
 import { isServerError } from "./driver";
+import { isInterruption } from "./server/codes";
 
 const IDS_PER_CHUNK = 1000;
 
-/** The server was stopped, or was no longer the primary. That says nothing of this attempt or an earlier one. */
-const INTERRUPTIONS = new Set([6, 7, 50, 64, 89, 91, 189, 262, 9001, 10107, 11600, 11601, 11602, 13435, 13436]);
-
 /** Whether a statement that failed so may have been carried out all the same. */
 export function leavesDoubt(error: unknown): boolean {
-  if (error instanceof RolepipeError) return false;
-  if (!isServerError(error) || error.name === "MongoWriteConcernError") return true;
-  return error.hasErrorLabel("RetryableWriteError") || INTERRUPTIONS.has(Number(error.code));
+  return isServerError(error) ? isInterruption(error) : !(error instanceof RolepipeError);
 }
 
 /** A list of `_id`s that is kept as BSON, since a write can have millions. */
-class Ids {
+export class Ids {
   count = 0;
   readonly #chunks: Uint8Array[] = [];
   #latest: unknown[] = [];
@@ -28,9 +24,16 @@ class Ids {
     for (const id of ids) if (this.#latest.push(id) === IDS_PER_CHUNK) this.#pack();
   }
 
+  /** As the application's client would read them. */
   read(call: Call): unknown[] {
     this.#pack();
     return this.#chunks.flatMap((chunk): unknown[] => asRead(call.guard, chunk).ids);
+  }
+
+  /** As they are stored. */
+  *exact({ guard }: Call): Generator<unknown> {
+    this.#pack();
+    for (const rows of this.#chunks) yield* guard.core.call("spellOut", {}, { rows }).ids;
   }
 
   #pack(): void {

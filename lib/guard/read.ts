@@ -1,17 +1,18 @@
-import type { AggregationCursor, Document } from "mongodb";
+import type { Document } from "mongodb";
 import { QueryError } from "../errors";
 import type { AccessFilter, Gives } from "../protocol";
 import { queryText } from "../query";
 import { Mode } from "../wire/encode";
 import { MOST_BSON_BYTES } from "../wire/format";
-import { rethrowTooLarge, sizeOf } from "../wire/values";
+import { sizeOf } from "../wire/values";
 import { Call, type CapturedPayload, captureForRead } from "./call";
 import { hasCollation, underCollation } from "./collation";
 import { lookupRunner, tooManyKeys } from "./lookups";
-import { allowed, checked, type Options, pick } from "./options";
+import { allowed, checked, type Options } from "./options";
 import type { Results } from "./results";
 import { sendRead } from "./survey";
 import type { Guard } from "./guard";
+import * as server from "./server/execute";
 
 /** Room for the rest of the command that an access filter goes into. */
 const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
@@ -21,22 +22,22 @@ export type Opened = Promise<Results | undefined>;
 
 /** `query` is a find query or an array of stages. `field` is that of a `distinct`. */
 function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened {
-  const { collection, isRaw } = call.guard;
+  const { guard } = call;
   const { user, encoder } = call.asker();
   const { strategy, hint: _, prefilter: __, ...given } = call.options;
-  const options: Options = isRaw && gives === "documents" ? { ...given, raw: true } : given;
+  const options: Options = guard.isRaw && gives === "documents" ? { ...given, raw: true } : given;
   // Early releases of driver 6 know no signal.
   options.signal?.throwIfAborted();
   const [text, fieldText] = [queryText(query, encoder), encoder.encode(field, Mode.Syntax)];
-  const run = (pipeline: Document[], more?: Options): AggregationCursor =>
-    collection.aggregate(pipeline, { ...options, ...more, ...pick(call.readOptions(), ["timeoutMS"]) });
+  const run = (pipeline: Document[], more?: Options): Results =>
+    server.aggregate(guard, pipeline, { ...options, ...more, ...call.timeLimit() });
   return underCollation(
     call,
     () => call.readOptions(),
     async (collated) => {
       const how = encoder.encodeSetting({ strategy, inTransaction: call.inTransaction, collated });
       const asked = { read: { user, query: text, options: how }, gives, field: fieldText };
-      return sendRead(call, asked, encoder, run).catch(rethrowTooLarge);
+      return sendRead(call, asked, encoder, run);
     },
   );
 }

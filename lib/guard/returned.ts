@@ -8,6 +8,7 @@ import { EXACT } from "../wire/values";
 import type { Call } from "./call";
 import { DECODING, type Options, pick } from "./options";
 import { NO_DOCUMENT } from "./statements";
+import { aggregate } from "./server/execute";
 
 /** How to read the stored document. One that goes back to the server must keep its types. */
 export function decodingFor({ options }: Call, projection: PlannedProjection): Options {
@@ -22,7 +23,7 @@ export async function project(call: Call, projection: PlannedProjection, masked:
     ...projection.stages,
   ];
   const options = { ...call.checkOptions(), ...call.meaning(), ...pick(call.options, DECODING) };
-  const [value] = await call.guard.collection.aggregate(pipeline, options).toArray();
+  const [value] = await aggregate(call.guard, pipeline, options).toArray();
   return value ?? null;
 }
 
@@ -30,5 +31,5 @@ export async function project(call: Call, projection: PlannedProjection, masked:
 export async function requireParsable(call: Call, projection: PlannedProjection | null): Promise<void> {
   if (!projection || !("stages" in projection)) return;
   const pipeline = [{ $match: NO_DOCUMENT }, ...projection.stages];
-  await call.guard.collection.aggregate(pipeline, { ...call.checkOptions(), ...call.meaning() }).toArray();
+  await aggregate(call.guard, pipeline, { ...call.checkOptions(), ...call.meaning() }).toArray();
 }

@@ -1,12 +1,13 @@
 // Sends a write's statements to the server.
 
-import type { Document } from "mongodb";
+import type { Collection, Db, Document } from "mongodb";
 import { rootProjection } from "../paths";
 import type { PlannedStatement, Secrecy, Shown } from "../protocol";
-import { classify, documentOf, entriesOf, rethrowTooLarge, Scalar, serialize } from "../wire/values";
+import { classify, documentOf, entriesOf, Scalar, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { type Options, pick } from "./options";
-import { withoutHidden, withUsualNumbers } from "./server-errors";
+import { isBulkError } from "./driver";
+import { execute } from "./server/execute";
 
 const BYTES_PER_COMMAND = 8 * 1024 * 1024;
 
@@ -37,7 +38,7 @@ export function idsOf(statements: Statement[]): unknown[] {
   return statements.flatMap(({ ids }) => ids);
 }
 
-/** The commands of one write. Every error of theirs is cleared of hidden values. */
+/** The commands of one write. */
 export class Sender {
   readonly #call: Call;
   /** Absent for a delete. */
@@ -56,13 +57,12 @@ export class Sender {
 
   /** The caller's own change, for one document or for all that pass `filter`. */
   async send(filter: Document, many: boolean, update = this.#update, more?: Options): Promise<Counts> {
-    const { collection } = this.#call.guard;
     const options = { ...this.#options(), ...more };
     if (!update) {
-      const { deletedCount } = await this.#cleared(collection[many ? "deleteMany" : "deleteOne"](filter, options));
+      const { deletedCount } = await this.#execute((to) => to[many ? "deleteMany" : "deleteOne"](filter, options));
       return { matched: Number(deletedCount), modified: 0 };
     }
-    const result = await this.#cleared(collection[many ? "updateMany" : "updateOne"](filter, update, options));
+    const result = await this.#execute((to) => to[many ? "updateMany" : "updateOne"](filter, update, options));
     return { matched: Number(result.matchedCount), modified: Number(result.modifiedCount) };
   }
 
@@ -75,21 +75,19 @@ export class Sender {
   async upsert(filter: Document, update = this.#update!): Promise<unknown> {
     const isReplacement = !Array.isArray(update) && !entriesOf(update)[0]?.[0].startsWith("$");
     const options = { ...this.#options(), promoteValues: true, upsert: true };
-    const sent = this.#call.guard.collection[isReplacement ? "replaceOne" : "updateOne"](filter, update, options);
-    return (await this.#cleared(sent)).upsertedId;
+    const method = isReplacement ? "replaceOne" : "updateOne";
+    return (await this.#execute((to) => to[method](filter, update, options))).upsertedId;
   }
 
   /** The result can hold any field: a retried command gives the stored document without its projection. */
   findAndModify(statement: Statement, mask: Shown | null, more: Options): Promise<Document | null> {
-    const { collection } = this.#call.guard;
     const projection = documentOf(mask ? rootProjection(mask) : [["_id", 1]]);
     // A field that came as bytes could not be masked within.
     const options = { ...this.#options(), ...more, projection, fieldsAsRaw: {} };
     const [filter, update] = [filterOf(statement), statement.replacement?.update ?? this.#update];
-    const sent = update
-      ? collection.findOneAndUpdate(filter, update, options)
-      : collection.findOneAndDelete(filter, options);
-    return this.#cleared(sent.catch((error: unknown) => Promise.reject(withUsualNumbers(this.#call.guard, error))));
+    return this.#execute((to) =>
+      update ? to.findOneAndUpdate(filter, update, options) : to.findOneAndDelete(filter, options),
+    );
   }
 
   /** In their order, in few commands. Those of an update must be in a transaction. */
@@ -98,7 +96,7 @@ export class Sender {
     const counts = first ? await this.sendOne(first) : { matched: 0, modified: 0 };
     counts.modified += later.filter(isCountedThoughIdle).length;
     for (const parts of this.#commands(later)) {
-      const { matched, modified } = await this.#cleared(this.#update ? this.#updateAll(parts) : this.#deleteAll(parts));
+      const { matched, modified } = await (this.#update ? this.#updateAll(parts) : this.#deleteAll(parts));
       counts.matched += matched;
       counts.modified += modified;
     }
@@ -109,25 +107,36 @@ export class Sender {
     const { collation, ...options } = this.#options();
     const operations = parts.map(({ q }) => ({ deleteMany: { filter: q, ...(collation && { collation }) } }));
     // The driver does not add up counts that it has read as Int32 objects.
-    const result = await this.#call.guard.collection.bulkWrite(operations, { ...options, promoteValues: true });
+    const sent = this.#execute((to) => to.bulkWrite(operations, { ...options, promoteValues: true }));
+    const result = await sent.catch((error: unknown) => {
+      if (!isBulkError(error)) throw error;
+      // The caller has made no bulk write.
+      const { code, message: errmsg, errorLabels } = error;
+      throw new this.#call.guard.driver.classes.MongoServerError({ code, errmsg, errorLabels });
+    });
     return { matched: Number(result.deletedCount), modified: 0 };
   }
 
   /** Not by `bulkWrite`, whose errors lack a duplicate key's `keyPattern` and `keyValue`. */
   async #updateAll(parts: Document[]): Promise<Counts> {
-    const { db, collection, driver } = this.#call.guard;
+    const { guard } = this.#call;
     const options = this.#options();
-    const updates = parts.map((part) => ({ ...part, multi: true, ...pick(options, ["arrayFilters", "collation"]) }));
-    const { n, nModified, writeErrors } = await db.command(
-      {
-        update: collection.collectionName,
-        updates,
-        ...pick(options, ["let", "comment", "maxTimeMS", "bypassDocumentValidation"]),
-      },
-      { ...pick(options, ["session", "timeoutMS"]), readPreference: "primary", raw: false, promoteValues: true },
-    );
-    if (writeErrors?.[0]) throw new driver.classes.MongoServerError({ ...writeErrors[0], index: 0 });
-    return { matched: Number(n), modified: Number(nModified) };
+    const command = {
+      update: guard.collection.collectionName,
+      updates: parts.map((part) => ({ ...part, multi: true, ...pick(options, ["arrayFilters", "collation"]) })),
+      ...pick(options, ["let", "comment", "maxTimeMS", "bypassDocumentValidation"]),
+    };
+    const how = {
+      ...pick(options, ["session", "timeoutMS"]),
+      readPreference: "primary",
+      raw: false,
+      promoteValues: true,
+    } as const;
+    return this.#execute(async (_, db) => {
+      const { n, nModified, writeErrors } = await db.command(command, how);
+      if (writeErrors?.[0]) throw new guard.driver.classes.MongoServerError({ ...writeErrors[0], index: 0 });
+      return { matched: Number(n), modified: Number(nModified) };
+    });
   }
 
   *#commands(statements: Statement[]): Generator<Document[]> {
@@ -151,8 +160,8 @@ export class Sender {
     return { ...this.#call.statementOptions(), ...this.#call.meaning(), ...pick(this.#call.options, ["arrayFilters"]) };
   }
 
-  #cleared<T>(command: Promise<T>): Promise<T> {
-    return command.catch((error: unknown) => rethrowTooLarge(withoutHidden(error, this.#secrecy)));
+  #execute<T>(send: (collection: Collection, db: Db) => Promise<T>): Promise<T> {
+    return execute(this.#call.guard, ({ collection, db }) => send(collection, db), [{ secrecy: this.#secrecy }]);
   }
 }
 

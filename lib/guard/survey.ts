@@ -1,6 +1,6 @@
 // Sends the commands of a read, as the core asks for them: perhaps some surveys, and then its pipeline.
 
-import { type AggregationCursor, BSON, type Document } from "mongodb";
+import { BSON, type Document } from "mongodb";
 import { GAVE_UP_FIELD, type GuardedRead, LISTS_FIELD, type NextCommand } from "../protocol";
 import { type Encoder, NO_TEXT } from "../wire/encode";
 import { EXACT, sizeOf } from "../wire/values";
@@ -8,13 +8,14 @@ import type { Call } from "./call";
 import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "./indexes";
 import type { Options } from "./options";
 import { type Results, withFirst } from "./results";
-import { isServerError } from "./driver";
+import { codes, hasCode } from "./server/codes";
+import { aggregate, execute } from "./server/execute";
 import { prefiltersText } from "./prefilter";
 
 /** The pipeline repeats the lists, up to fifty times. */
 const MOST_ANSWER_BYTES = 128 * 1024;
 /** A sort that fails, and a server-side view that has a collation. One pipeline can do without what a survey needs. */
-const SURVEY_FAULTS = new Set([2, 167]);
+const SURVEY_FAULTS = codes("BadValue", "OptionNotSupportedOnView");
 
 const RAW_MARK = BSON.serialize({ [GAVE_UP_FIELD]: true });
 
@@ -25,7 +26,7 @@ export async function sendRead(
   call: Call,
   asked: Asked,
   encoder: Encoder,
-  run: (pipeline: Document[], more?: Options) => AggregationCursor,
+  run: (pipeline: Document[], more?: Options) => Results,
 ): Promise<Results | undefined> {
   // Whoever sets the size of a batch has a say in the commands.
   const maySurvey = call.options.batchSize === undefined;
@@ -74,7 +75,9 @@ export async function sendRead(
         }
       }
       case "estimate":
-        return withFirst({ n: await call.guard.collection.estimatedDocumentCount(call.readOptions()) });
+        return withFirst({
+          n: await execute(call.guard, ({ collection }) => collection.estimatedDocumentCount(call.readOptions())),
+        });
       case "nothing":
         return undefined;
     }
@@ -90,7 +93,6 @@ async function answerTo(
   { lookup, isOnTarget }: NextCommand & { send: "survey" },
   encoder: Encoder,
 ): Promise<string> {
-  const { db, collection, collectionOptions } = call.guard;
   const options = {
     ...call.readOptions(),
     ...EXACT,
@@ -98,12 +100,11 @@ async function answerTo(
     ...(isOnTarget ? { collation: { locale: "simple" } } : call.meaning()),
   };
   try {
-    const start = isOnTarget ? db.collection(lookup.collection, collectionOptions) : collection;
-    const [row] = await start.aggregate(lookup.pipeline, options).toArray();
+    const [row] = await aggregate(call.guard, lookup.pipeline, options, lookup.collection).toArray();
     if (row && (!row[LISTS_FIELD] || sizeOf(row) > MOST_ANSWER_BYTES)) return NO_TEXT;
     return encoder.encodeLists(row?.[LISTS_FIELD] ?? []) ?? NO_TEXT;
   } catch (error) {
-    if (call.inTransaction || !isServerError(error) || !SURVEY_FAULTS.has(Number(error.code))) throw error;
+    if (call.inTransaction || !hasCode(error, SURVEY_FAULTS)) throw error;
     return NO_TEXT;
   }
 }

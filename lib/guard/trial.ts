@@ -5,12 +5,12 @@ import type { Failure, Verdict } from "../protocol";
 import { serialize } from "../wire/values";
 import type { Call } from "./call";
 import type { Checked } from "./check";
-import { HeldTransaction } from "./held-transaction";
+import { HeldTransaction } from "./transaction/callers";
 import { Progress } from "./progress";
-import { changedSinceCheck } from "./retry";
-import { DUPLICATE_KEY } from "./server-errors";
+import { changedSinceCheck } from "./transaction/retry";
+import { Code } from "./server/codes";
 import { type Counts, idsOf } from "./statements";
-import { canTransact, inOwnTransaction } from "./transactions";
+import { canTransact, inOwnTransaction } from "./transaction/own";
 import type { Write } from "./write";
 import { isServerError } from "./driver";
 
@@ -21,7 +21,7 @@ export async function requireTrial(call: Call, doubt: Failure): Promise<void> {
   // An update that cannot be applied is tried only for the server's own error. That would cost the caller's transaction.
   if (call.inTransaction ? isUnknown || call.inOwnTransaction : await canTransact(call)) return;
   if (!isUnknown) throw fromCore(doubt);
-  if (call.allowsNoTransaction)
+  if (call.state.allowsNoTransaction)
     throw new QueryError("UNSAFE_QUERY", `${message}. This collection allows no transaction to try it in`, path);
   throw fromCore([
     code,
@@ -59,14 +59,14 @@ export async function holding<T>(call: Call, progress: Progress, action: (hold: 
 
 /** A duplicate key's error, as the core reads it. */
 export function clashOf(error: unknown): Uint8Array | undefined {
-  if (!isServerError(error) || Number(error.code) !== DUPLICATE_KEY) return undefined;
+  if (!isServerError(error) || error.code !== Code.DuplicateKey) return undefined;
   return serialize({ keyPattern: error.keyPattern ?? null, keyValue: error.keyValue ?? null });
 }
 
 /** `send` sends the checked statements. Throws unless they all land. Their trial, if any, has yet to be judged. */
 export async function sendTried<Sent extends Counts>(
   { call }: Write,
-  { statements, trial }: Checked,
+  { statements, trial }: Pick<Checked, "statements" | "trial">,
   send: () => Promise<Sent>,
 ): Promise<Sent> {
   const sent = await send().catch(async (error: unknown) => {

@@ -1,8 +1,9 @@
 // The insert that an upsert makes when it finds no document. The server's own upsert is never left to stand:
 // it would insert a document that nothing has checked.
 
-import { BSON, type Document, ObjectId } from "mongodb";
+import { BSON, type DeleteResult, type Document, ObjectId } from "mongodb";
 import type { RunWanted } from "../core";
+import { RolepipeError } from "../errors";
 import { applyMask } from "../paths";
 import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
 import type { Call } from "./call";
@@ -10,14 +11,16 @@ import { checkRunner } from "./check";
 import { checkNew, checkRoles, idOf, type NewDocument, rowOf, withId } from "./new-document";
 import { lookupRunner, ownRows } from "./lookups";
 import { DECODING, pick } from "./options";
-import { untilUnchanged } from "./retry";
+import { untilUnchanged } from "./transaction/retry";
 import { project } from "./returned";
 import { asRead } from "./guard";
 import { stampedNew } from "./stamps";
-import { inOwnTransaction } from "./transactions";
+import { inOwnTransaction } from "./transaction/own";
 import { clashOf, holding, requireTrial } from "./trial";
 import { type Arguments, changed, type Write } from "./write";
 import type { Outcome } from "./write-one";
+import { execute, type Server } from "./server/execute";
+import { secrecyOfInserts } from "./server/errors";
 
 export function insertInstead(write: Write): Promise<Outcome> {
   const { call, request, progress } = write;
@@ -29,7 +32,7 @@ export function insertInstead(write: Write): Promise<Outcome> {
       if (request.inTransaction && !call.inOwnTransaction) hold();
       return serversUpsert(write, wanted.upsert);
     };
-    return insertChecked(write, await untilUnchanged(() => upserted(write, run)));
+    return insertChecked(write, await untilUnchanged(call, () => upserted(write, run)));
   });
 }
 
@@ -55,7 +58,7 @@ async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array
   const attempt = async (inner: Call): Promise<Uint8Array> => {
     const made = { _id: { $eq: await sender.within(inner).upsert(filter, write.change.unstamped?.update) } };
     const document = await ownRows(call.guard, [{ $match: made }], inner.checkOptions());
-    if (inner === call) await call.guard.collection.deleteOne(made as Document, call.statementOptions());
+    if (inner === call) await takeBack(call, document);
     return document;
   };
   try {
@@ -72,15 +75,27 @@ async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array
   }
 }
 
+/** By all that it holds, since on a sharded cluster another document can have its `_id`. */
+async function takeBack(call: Call, stored: Uint8Array): Promise<void> {
+  const { guard } = call;
+  const document = guard.core.call("spellOut", {}, { rows: stored, storedAs: EXACT });
+  const filter: Document = { _id: { $eq: idOf(document) }, $expr: { $eq: ["$$ROOT", { $literal: document }] } };
+  const isAlone = Buffer.from(stored).readInt32LE() === stored.length;
+  const remove = ({ collection }: Server): Promise<DeleteResult> =>
+    collection.deleteOne(filter, call.statementOptions());
+  if (!isAlone || Number((await execute(guard, remove, [{ secrecy: null }])).deletedCount) !== 1)
+    throw new RolepipeError("WRITE_CONFLICT", "the upserted document cannot be told from another with its _id");
+}
+
 async function insertChecked(write: Write, fresh: NewDocument): Promise<Outcome> {
   const { call, change, progress } = write;
-  const { collection } = call.guard;
   await checkNew(call, [fresh], asUpserted(call));
   // Made first, so that a projection that fails writes nothing, and a later write does not show.
   const value = change.returns === "after" ? await returned(write, fresh) : null;
   // Otherwise the driver would replace an `_id` of null.
   const options = { ...call.statementOptions(), forceServerObjectId: true };
-  await progress.sending([fresh.id], () => collection.insertOne(fresh.document, options));
+  const insert = ({ collection }: Server): Promise<unknown> => collection.insertOne(fresh.document, options);
+  await progress.sending([fresh.id], () => execute(call.guard, insert, [{ secrecy: secrecyOfInserts(call.guard) }]));
   return { matched: 0, modified: 0, upserted: { id: upsertedId(write, fresh) }, value };
 }
 

@@ -4,6 +4,7 @@ import type { AccessPayload, AccessValidatorContext, SchemaIssue, UnauthorizedDo
 import type { Validators } from "../config";
 import { AccessValidatorError, AuthorizationError, SchemaError, warn } from "../errors";
 import type { Call } from "./call";
+import { consult } from "./consult";
 
 const MOST_REFUSALS = 1000;
 
@@ -86,8 +87,14 @@ export async function issuesOfRoles(
 }
 
 export function issuesOfDeleting(call: Call, lists: number[][], stored: () => Document): Promise<Issues> {
+  const ask = (own: Validators): Promise<Issues> =>
+    issuesOfValidator(() => own.delete!(contextOf(call, "delete", own), withRole(stored(), own)));
   return issuesOfRoles(call, lists, (own) =>
-    issuesOfValidator(() => own.delete!(contextOf(call, "delete", own), withRole(stored(), own))),
+    consult(
+      call,
+      () => [{ delete: own.role }, stored()],
+      () => ask(own),
+    ),
   );
 }
 

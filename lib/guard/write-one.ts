@@ -3,10 +3,10 @@ import { QueryError } from "../errors";
 import { applyMask, EVERYTHING } from "../paths";
 import type { Shown, Verdict } from "../protocol";
 import { check, type Checked } from "./check";
-import { changedSinceCheck, untilUnchanged } from "./retry";
+import { changedSinceCheck, untilUnchanged } from "./transaction/retry";
 import { decodingFor, project, requireParsable } from "./returned";
 import type { Counts, Statement } from "./statements";
-import { canTransact } from "./transactions";
+import { canTransact } from "./transaction/own";
 import { allOrNothing, requireTrial, sendAndJudge } from "./trial";
 import { isAwaited, takeTurn } from "./turns";
 import { Refusals } from "./validators";
@@ -30,6 +30,7 @@ export async function writeOne(write: Write, first?: Checked): Promise<Outcome> 
   let endTurn: (() => void) | undefined;
   try {
     return await untilUnchanged(
+      write.call,
       async (count) => {
         if (takesTurns && missed.length > 0) endTurn ??= await takeTurn(write.call, missed[0]);
         const checked =

@@ -12,7 +12,7 @@ import { pick } from "./options";
 import type { Progress } from "./progress";
 import { stampedChange } from "./stamps";
 import { Sender } from "./statements";
-import { canTransact } from "./transactions";
+import { canTransact } from "./transaction/own";
 
 export interface Change {
   kind: "update" | "replace" | "delete";
@@ -135,6 +135,11 @@ export class Write implements Arguments {
   async contended(): Promise<Write> {
     if (!(await canTransact(this.call))) return this;
     return new Write(this.call, changed(this, { isContended: true }), this.progress, this.plan);
+  }
+
+  /** The same write, with other options for its commands. */
+  by(call: Call): Write {
+    return new Write(call, this, this.progress, this.plan);
   }
 
   /** The same write, in a transaction of ours. It is written only once that commits, so it has its own progress. */

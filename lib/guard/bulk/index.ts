@@ -1,49 +1,45 @@
 // `bulkWrite`: all of its operations in one transaction, unless they can all be checked before the first is sent.
 
-import type { BulkWriteResult, MongoServerError } from "mongodb";
+import type { BulkWriteResult } from "mongodb";
 import type { Call } from "../call";
 import { givenCollation, hasCollation } from "../collation";
-import { HeldTransaction } from "../held-transaction";
+import { HeldTransaction } from "../transaction/callers";
 import { type Listing, listIndexes } from "../indexes";
 import { Progress } from "../progress";
-import { untilUnchanged } from "../retry";
-import { canTransact, inOwnTransaction } from "../transactions";
+import { execute } from "../server/execute";
 import { holding } from "../trial";
 import { changed, withListing, Write } from "../write";
+import { Attempts } from "./attempts";
 import { isOrdered, located, type Operation, readOperations } from "./operations";
-import { Queue, Stopped } from "./queue";
 import { Run } from "./run";
 import { stretchAt, type Task } from "./stretches";
 import { Tally } from "./tally";
 import { isBulkError, isDriverError } from "../driver";
 
-const INSERTS_PER_PROBE = 32;
-
 export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteResult> {
   const operations = readOperations(call, given);
   // For the driver's own error.
-  if (operations.length === 0) return call.guard.collection.bulkWrite([], call.statementOptions());
+  if (operations.length === 0)
+    return execute(call.guard, ({ collection }) => collection.bulkWrite([], call.statementOptions()));
   return HeldTransaction.watching(call.callerSession, () => carryOut(call, operations));
 }
 
 async function carryOut(call: Call, operations: Operation[]): Promise<BulkWriteResult> {
   const progress = new Progress();
   const tasks = await planned(call, operations, progress);
-  const failures = new Map<Operation, MongoServerError>();
-  let tally = new Tally(call.guard, tasks, isOrdered(call), failures);
-  const newTally = (): Tally => (tally = new Tally(call.guard, tasks, isOrdered(call), failures));
+  const tally = new Tally(call.guard, tasks, isOrdered(call));
+  const attempts = new Attempts(call, tally, progress);
   try {
     const isCheckedAtOnce = stretchAt(call, tasks, 0, false).length === tasks.length;
-    if (call.inTransaction && !isCheckedAtOnce) {
+    if (isCheckedAtOnce) await new Run(call, tally, progress).all(tasks);
+    else if (call.inTransaction)
       await holding(call, progress, (hold) => new Run(call, tally, progress, hold).all(tasks));
-    } else {
-      const isDone = !isCheckedAtOnce && (await inTransactions(call, tasks, newTally, progress));
-      if (!isDone) await new Run(call, newTally(), progress).all(tasks);
-    }
+    else await attempts.write(tasks);
   } catch (error) {
-    throw progress.explain(call, asBulkError(call, error, progress.isUndone ? newTally() : tally, progress));
+    const standing = progress.isUndone ? new Tally(call.guard, tasks, isOrdered(call), tally.failures) : attempts.tally;
+    throw progress.explain(call, asBulkError(call, error, standing, progress));
   }
-  return tally.finish();
+  return attempts.tally.finish();
 }
 
 async function planned(call: Call, operations: Operation[], progress: Progress): Promise<Task[]> {
@@ -75,57 +71,6 @@ async function planned(call: Call, operations: Operation[], progress: Progress):
     await call.giveWay();
   }
   return tasks;
-}
-
-/**
- * False if there can be no transaction. An operation that the server fails takes the transaction with it, so the
- * next one is made without that operation: and if the write is ordered, without the later ones too.
- */
-async function inTransactions(call: Call, all: Task[], newTally: () => Tally, progress: Progress): Promise<boolean> {
-  for (;;) {
-    const outcome = await untilUnchanged(async () => {
-      if (!(await canTransact(call))) return "impossible";
-      const [tally, uncommitted] = [newTally(), new Progress()];
-      const end = isOrdered(call) ? all.findIndex((task) => tally.failures.has(task)) : -1;
-      const tasks = end < 0 ? all.filter((task) => !tally.failures.has(task)) : all.slice(0, end);
-      let isWhole = false;
-      try {
-        await inOwnTransaction(
-          call,
-          async (inner) => (isWhole = await new Run(inner, tally, uncommitted).all(tasks)),
-          async (commit) =>
-            isWhole
-              ? progress.committing([...uncommitted.written.read(call), ...uncommitted.uncertain.read(call)], commit)
-              : undefined,
-        );
-      } catch (error) {
-        if (progress.uncertain.count === 0) newTally();
-        throw error;
-      }
-      if (isWhole) return "committed";
-      if (!isOrdered(call) && !call.guard.rules.readsItself) await findFailingInserts(call, tasks, tally.failures);
-      return "stopped";
-    });
-    if (outcome !== "stopped") return outcome === "committed";
-  }
-}
-
-/**
- * Without this, each duplicate among the inserts would cost another attempt at the whole write. Unordered, they come first
- * and have all been checked, and one that fails without those before it fails with them too.
- */
-async function findFailingInserts(call: Call, tasks: Task[], failures: Tally["failures"]): Promise<void> {
-  const inserts = tasks.filter((task) => "fresh" in task);
-  let start = inserts.findIndex((task) => failures.has(task)) + 1;
-  while (start > 0 && start < inserts.length) {
-    const some = inserts.slice(start, start + INSERTS_PER_PROBE);
-    await inOwnTransaction(call, async (inner) => {
-      const queue = new Queue(inner, new Tally(call.guard, some, false, failures), new Progress());
-      for (const insert of some) queue.addInsert(insert);
-      await queue.send().catch((error: unknown) => (error instanceof Stopped ? undefined : Promise.reject(error)));
-    });
-    start += some.findIndex((task) => failures.has(task)) + 1 || some.length;
-  }
 }
 
 /** The driver gives any error of its own with the result so far. So does a refusal that comes after a write. */

@@ -1,20 +1,20 @@
 // The checked statements of a `bulkWrite` that wait to be sent together, by the driver's own `bulkWrite`.
 
-import type { AnyBulkWriteOperation, BulkWriteResult, MongoBulkWriteError, MongoServerError } from "mongodb";
+import type { AnyBulkWriteOperation, BulkWriteResult, MongoBulkWriteError } from "mongodb";
 import type { Secrecy } from "../../protocol";
-import { rethrowTooLarge } from "../../wire/values";
 import type { Call } from "../call";
 import type { Progress } from "../progress";
-import { withoutHidden } from "../server-errors";
-import { NOT_IN_TRANSACTION } from "../transactions";
+import { isAboutTransaction } from "../server/codes";
+import { execute } from "../server/execute";
 import { type Insert, isOrdered, type Operation } from "./operations";
 import type { Tally } from "./tally";
 import { isBulkError } from "../driver";
+import { secrecyOfInserts } from "../server/errors";
 
 export interface Step {
   operation: Operation;
   statement: AnyBulkWriteOperation;
-  secrecy?: Secrecy | null;
+  secrecy: Secrecy | null;
   /** The one document that it can write, where that is known, and whether it is sure to. */
   named?: { id: unknown; isSure: boolean };
   /** It inserts for an upsert, whose `_id` this is. */
@@ -43,7 +43,12 @@ export class Queue {
 
   addInsert(operation: Insert): void {
     const { document, id } = operation.fresh;
-    this.add({ operation, statement: { insertOne: { document } }, named: { id, isSure: true } });
+    this.add({
+      operation,
+      statement: { insertOne: { document } },
+      secrecy: secrecyOfInserts(this.call.guard),
+      named: { id, isSure: true },
+    });
   }
 
   async send(): Promise<void> {
@@ -64,22 +69,17 @@ export class Queue {
     const idsOf = (some: Step[]): unknown[] => some.flatMap(({ named }) => (named ? [named.id] : []));
     this.beforeWriting();
     let failure: MongoBulkWriteError | undefined;
-    const result = await call.guard.collection
-      .bulkWrite(
-        steps.map(({ statement }) => statement),
-        options,
-      )
-      .catch((error: unknown) => {
-        if (!isBulkError(error)) return rethrowTooLarge(error);
-        failure = error;
-        return error.result;
-      });
-    if (call.inOwnTransaction && failure?.code === NOT_IN_TRANSACTION) throw failure;
+    const statements = steps.map(({ statement }) => statement);
+    const sent = execute(call.guard, ({ collection }) => collection.bulkWrite(statements, options), steps);
+    const result = await sent.catch((error: unknown) => {
+      if (!isBulkError(error) || (call.inOwnTransaction && isAboutTransaction(error))) throw error;
+      return (failure = error).result;
+    });
     const done = this.#count(steps, result, ordered);
     if (failure && [failure.writeErrors].flat().length === 0) {
       // The command failed as a whole, or its write concern did.
       progress.uncertain.add(idsOf(steps));
-      throw failure.ok === 0 ? withoutHidden(failure, steps.find(({ secrecy }) => secrecy)?.secrecy ?? null) : failure;
+      throw failure;
     }
     progress.written.add(idsOf(done.filter(({ named }) => named?.isSure)));
     progress.uncertain.add(idsOf(done.filter(({ named }) => !named?.isSure)));
@@ -93,7 +93,7 @@ export class Queue {
     for (const { index, code, errmsg, errInfo } of result.getWriteErrors()) {
       const step = steps[index]!;
       const error = new this.call.guard.driver.classes.MongoServerError({ code, errmsg, ...(errInfo && { errInfo }) });
-      tally.failures.set(step.operation, withoutHidden(error, step.secrecy ?? null) as MongoServerError);
+      tally.failures.set(step.operation, error);
       failed.add(step);
     }
     const end = ordered ? result.getWriteErrorAt(0)?.index : undefined;

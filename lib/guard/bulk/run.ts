@@ -11,7 +11,7 @@ import { writeOrInsert } from "../modify";
 import { pick } from "../options";
 import { leavesDoubt, type Progress } from "../progress";
 import { filterOf, isCountedThoughIdle, NO_DOCUMENT } from "../statements";
-import { isTransient } from "../transactions";
+import { Code, hasCode, isAboutTransaction } from "../server/codes";
 import { asUpserted, upserted, upsertedId } from "../upsert";
 import { isRefusal, Refusals } from "../validators";
 import { changed, Write } from "../write";
@@ -21,9 +21,8 @@ import { Queue, type Step, Stopped } from "./queue";
 import { isDirect, type Planned, stretchAt, type Task } from "./stretches";
 import type { Tally } from "./tally";
 import { isServerError } from "../driver";
-
-/** The command has failed, and not one of its statements. */
-const COMMAND_FAULTS = new Set([13, 112, 251, 263]);
+import { isMiss } from "../transaction/retry";
+import { secrecyOfInserts } from "../server/errors";
 
 const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
 
@@ -123,6 +122,7 @@ export class Run {
     this.#queue.add({
       operation: task,
       statement,
+      secrecy: secrecyOfInserts(this.call.guard),
       named: { id: fresh.id, isSure: true },
       upserted: { id: upsertedId(write, fresh) },
     });
@@ -184,7 +184,7 @@ export class Run {
     const { session, writeConcern } = this.call.options;
     const [inTransaction, isIsolated] = [this.call.inTransaction, this.call.inOwnTransaction];
     const read = changed(write, { inTransaction, isIsolated, isReadById });
-    return new Write(call.with({ session, writeConcern }), read, this.progress, write.plan);
+    return new Write(call.with({ session, writeConcern }, this.call.transactions), read, this.progress, write.plan);
   }
 }
 
@@ -202,11 +202,13 @@ function stepOf(task: Planned, filter: Document, update: Document | undefined, m
 
 /** Whether the server has failed one statement, as it would in the driver's own bulk write. */
 function isWriteError(error: unknown): error is MongoServerError {
-  return isServerError(error) && !leavesDoubt(error) && !isTransient(error) && !COMMAND_FAULTS.has(Number(error.code));
+  return (
+    isServerError(error) && !leavesDoubt(error) && !isAboutTransaction(error) && !hasCode(error, Code.Unauthorized)
+  );
 }
 
 function unlessFromServer(error: unknown): undefined {
-  if (isServerError(error)) throw error;
+  if (isServerError(error) || isMiss(error)) throw error;
   return undefined;
 }
 

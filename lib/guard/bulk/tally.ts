@@ -27,8 +27,15 @@ export class Tally {
     private readonly guard: Guard,
     private readonly operations: Operation[],
     private readonly isOrdered: boolean,
-    readonly failures: Map<Operation, MongoServerError>,
+    readonly failures = new Map<Operation, MongoServerError>(),
   ) {}
+
+  /** For an attempt that may come to nothing. */
+  copy(failures = this.failures): Tally {
+    const { inserted, matched, modified, deleted } = this;
+    const copy = new Tally(this.guard, this.operations, this.isOrdered, failures);
+    return Object.assign(copy, { inserted, matched, modified, deleted, upserted: new Map(this.upserted) });
+  }
 
   result(): BulkWriteResult {
     const { BulkWriteResult, WriteError } = classes();

@@ -5,11 +5,12 @@ import { type AggregateOptions, BSON, type Document } from "mongodb";
 import type { Asker, RunWanted } from "../../core";
 import { QueryError } from "../../errors";
 import type { WatchPlan } from "../../protocol";
-import { EXACT, rethrowTooLarge } from "../../wire/values";
+import { EXACT } from "../../wire/values";
 import type { Guard } from "../guard";
 import { lookupRunner } from "../lookups";
 import { DECODING, type Options, pick } from "../options";
-import { isOutage } from "../server-errors";
+import { isOutage } from "../server/codes";
+import { aggregate } from "../server/execute";
 
 const MOST_ATTEMPTS = 5;
 const PAUSE_MS = 100;
@@ -65,9 +66,7 @@ export async function throughStages(watch: Watch, events: Document[]): Promise<J
     collation: options.collation ?? { locale: "simple" },
   };
   const pipeline = [...plan.start, ...rows, ...plan.onEvents];
-  const results = await persistently(() => guard.collection.aggregate(pipeline, command).toArray()).catch(
-    rethrowTooLarge,
-  );
+  const results = await persistently(() => aggregate(guard, pipeline, command).toArray());
   const byToken = new Map(results.map((result) => [result._id?._data, result]));
   const kept = events.map((event) => byToken.get(event._id._data));
   if (kept.filter(Boolean).length === results.length) return kept;

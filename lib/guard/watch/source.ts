@@ -7,7 +7,7 @@ import type { WatchPlan } from "../../protocol";
 import type { Guard } from "../guard";
 import { readsRawFields } from "../lookups";
 import { type Options, pick, STREAMING } from "../options";
-import { withoutEventDetails } from "../server-errors";
+import { execute } from "../server/execute";
 
 /** An event's token holds a UUID and the document's `_id`. One this short has room for the time alone. */
 const LONGEST_TIME_TOKEN = 48;
@@ -16,7 +16,10 @@ const USUAL_BATCH_SIZE = 1000;
 const LONG_BATCH = 100;
 
 export class Source {
+  readonly #guard: Guard;
   readonly #stream: ChangeStream<Document, Document>;
+  /** That of the last event. Tokens are in the order of their text. */
+  #lastToken = "";
   #ahead: Promise<Uint8Array[]> | undefined;
 
   /** `onProgress` is called whenever the server has answered. */
@@ -24,20 +27,21 @@ export class Source {
     await requireImages(guard);
     if (!(await readsRawFields(guard, plan.start)))
       throw new QueryError("UNSUPPORTED_METHOD", "watch needs version 6.6 or later of the driver");
-    return new Source(guard, plan, options, onProgress);
-  }
-
-  private constructor({ collection }: Guard, plan: WatchPlan, options: Options, onProgress: () => void) {
     const stages = [...plan.onServer, { $replaceWith: { _id: "$_id", unread: ["$$ROOT"] } }];
-    this.#stream = collection.watch(stages, {
+    const own = {
       batchSize: USUAL_BATCH_SIZE,
       ...pick(options, STREAMING),
       // Under "required", the server's error would quote the event.
       fullDocument: "whenAvailable",
       fullDocumentBeforeChange: "whenAvailable",
       fieldsAsRaw: { unread: true },
-    });
-    this.#stream.on("resumeTokenChanged", onProgress);
+    };
+    const stream = await execute(guard, ({ collection }) => collection.watch<Document, Document>(stages, own));
+    return new Source(guard, stream.on("resumeTokenChanged", onProgress));
+  }
+
+  private constructor(guard: Guard, stream: ChangeStream<Document, Document>) {
+    [this.#guard, this.#stream] = [guard, stream];
   }
 
   get closed(): boolean {
@@ -48,7 +52,8 @@ export class Source {
   get timeToken(): unknown {
     if (this.#ahead) return undefined;
     const token = this.#stream.resumeToken as { _data?: unknown } | null;
-    return typeof token?._data === "string" && token._data.length <= LONGEST_TIME_TOKEN ? token : undefined;
+    const text = token?._data;
+    return typeof text === "string" && text.length <= LONGEST_TIME_TOKEN && text > this.#lastToken ? token : undefined;
   }
 
   /** One batch of the server's. Unless it `waits`, that may be empty. */
@@ -63,26 +68,33 @@ export class Source {
   }
 
   close(): Promise<void> {
-    return this.#stream.close();
+    return execute(this.#guard, () => this.#stream.close());
   }
 
   async #batch(waits: boolean): Promise<Uint8Array[]> {
     const stream = this.#stream;
     // Only the latest drivers have this on the stream itself.
     const buffered = (): number => stream.bufferedCount?.() ?? Reflect.get(stream, "cursor").bufferedCount();
-    try {
+    const events = await execute(this.#guard, async () => {
       const first = await (waits ? stream.next() : stream.tryNext());
-      const rows: Uint8Array[] = first ? [first.unread[0]] : [];
-      while (rows.length > 0 && buffered() > 0) rows.push((await stream.next()).unread[0]);
-      return rows;
-    } catch (error) {
-      throw withoutEventDetails(error);
-    }
+      const all = first ? [first] : [];
+      while (all.length > 0 && buffered() > 0) all.push(await stream.next());
+      return all;
+    });
+    // Some drivers note no token in `tryNext`, and so resume before its event.
+    const fresh = events.filter(({ _id }) => _id._data > this.#lastToken);
+    this.#lastToken = fresh.at(-1)?._id._data ?? this.#lastToken;
+    return fresh.length < events.length && fresh.length === 0
+      ? this.#batch(waits)
+      : fresh.map(({ unread }) => unread[0]);
   }
 }
 
-async function requireImages({ db, rules: { name } }: Guard): Promise<void> {
-  const [found] = await db.listCollections({ name }, { nameOnly: false, raw: false }).toArray();
+async function requireImages(guard: Guard): Promise<void> {
+  const { name } = guard.rules;
+  const [found] = await execute(guard, ({ db }) =>
+    db.listCollections({ name }, { nameOnly: false, raw: false }).toArray(),
+  );
   if (found?.options?.changeStreamPreAndPostImages?.enabled) return;
   const command = `db.runCommand({ ${found ? "collMod" : "create"}: ${JSON.stringify(name)}, changeStreamPreAndPostImages: { enabled: true } })`;
   const message = `watch judges each change by the document before and after it, and ${name} keeps no such images. Run once: ${command}`;

@@ -2,19 +2,21 @@
 // must end it; and until the verdict, nothing else may.
 
 import type { ClientSession } from "mongodb";
-import { RolepipeError } from "../errors";
-import type { Driver } from "./driver";
-import type { Guard } from "./guard";
+import { RolepipeError } from "../../errors";
+import type { Driver } from "../driver";
+import type { Guard } from "../guard";
+import { execute } from "../server/execute";
 
 const ENDINGS = ["commitTransaction", "abortTransaction"] as const;
+const ABORTED = "a guarded write failed after it had been made, so its transaction was aborted";
 
 /** By session: its open transaction, while guarded writes are at work in it or one has aborted it. */
 const watched = new WeakMap<ClientSession, HeldTransaction>();
 
 export class HeldTransaction {
   readonly #session: ClientSession;
-  /** The session's own properties of these names, which it seldom has. */
-  readonly #replaced: (PropertyDescriptor | undefined)[];
+  /** The session's own properties, as they were before this replaced them. */
+  readonly #replaced = new Map<string, PropertyDescriptor | undefined>();
   #watchers = 0;
   readonly #verdicts = new Set<Promise<void>>();
   #failure: { error: unknown; driver: Driver } | undefined;
@@ -51,29 +53,34 @@ export class HeldTransaction {
 
   private constructor(session: ClientSession) {
     this.#session = session;
-    this.#replaced = ENDINGS.map((name) => Object.getOwnPropertyDescriptor(session, name));
-    for (const name of ENDINGS) {
-      const value = (...given: []): Promise<unknown> => this.#end(name, given);
-      Object.defineProperty(session, name, { value, configurable: true, writable: true });
-    }
+    for (const name of ENDINGS)
+      this.#replace(name, { value: (...given: []) => this.#end(name, given), writable: true });
     watched.set(session, this);
   }
 
+  #replace(name: string, property: PropertyDescriptor): void {
+    this.#replaced.set(name, Object.getOwnPropertyDescriptor(this.#session, name));
+    Object.defineProperty(this.#session, name, { ...property, configurable: true });
+  }
+
   /**
-   * On the server only. If the session knew, the caller's later writes would run outside any transaction, and be stored.
-   * Until the caller ends the transaction, the session poses as ended, so that those writes fail at once. The server's own
-   * error for them, or for a commit, would invite `withTransaction` to try again for two minutes.
+   * On the server only, which then refuses all that follows in it. The session must go on looking as it did: if it seemed to
+   * have no transaction, or to have ended, the driver or Mongoose would send the caller's later writes outside any.
    */
-  async #abort(failure: { error: unknown }, { db, driver }: Guard): Promise<void> {
-    const session = this.#session;
+  async #abort(failure: { error: unknown }, guard: Guard): Promise<void> {
+    const [session, { driver }] = [this.#session, guard];
     if (this.#failure) return;
     this.#failure = { ...failure, driver };
+    const options = { session, readPreference: "primary" } as const;
     // If this fails, the caller's own ending aborts it.
-    await db.client
-      .db("admin")
-      .command({ abortTransaction: 1 }, { session, readPreference: "primary" })
-      .catch(() => {});
-    session.hasEnded = true;
+    await execute(guard, ({ db }) => db.client.db("admin").command({ abortTransaction: 1 }, options)).catch(() => {});
+    // The server's refusal would invite `withTransaction` to try again for two minutes. The driver reads this before each
+    // operation, so those fail at once instead. Safety does not rest on it.
+    this.#replace("snapshotEnabled", {
+      get() {
+        throw Object.assign(new driver.classes.MongoExpiredSessionError(ABORTED), { cause: failure.error });
+      },
+    });
   }
 
   async #end(name: (typeof ENDINGS)[number], given: []): Promise<unknown> {
@@ -81,21 +88,18 @@ export class HeldTransaction {
     while (this.#verdicts.size > 0) await Promise.all(this.#verdicts);
     this.#stopWatching();
     if (!this.#failure) return session[name](...given);
-    session.hasEnded = false;
     if (session.inTransaction()) await session.abortTransaction();
     if (name === "abortTransaction") return undefined;
-    const message = "a guarded write failed after it had been made, so its transaction was aborted";
     const { error: cause, driver } = this.#failure;
-    throw Object.assign(new driver.classes.MongoTransactionError(message), { cause });
+    throw Object.assign(new driver.classes.MongoTransactionError(ABORTED), { cause });
   }
 
   #stopWatching(): void {
     if (watched.get(this.#session) !== this) return;
     watched.delete(this.#session);
-    ENDINGS.forEach((name, index) => {
-      const replaced = this.#replaced[index];
+    for (const [name, replaced] of this.#replaced) {
       if (replaced) Object.defineProperty(this.#session, name, replaced);
       else Reflect.deleteProperty(this.#session, name);
-    });
+    }
   }
 }

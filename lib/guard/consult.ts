@@ -1,0 +1,38 @@
+// Runs the application's own code, a validator or a schema, in the middle of a call. It can take any time, and can query the
+// database itself. Inside a transaction of ours, neither may keep the write from ending.
+
+import { createHash } from "node:crypto";
+import type { Document } from "mongodb";
+import { serialize } from "../wire/values";
+import type { Call } from "./call";
+import { lostTransaction } from "./transaction/retry";
+
+const SLOW_MS = 10;
+/** By then it is taken to be waiting for a connection, which writers hold who in turn wait for the transaction. */
+const LONGEST_STARVED_MS = 1000;
+
+/** `question` gives all that `ask` shows the code. A slow answer is kept for the call's later attempts. */
+export async function consult<T>(call: Call, question: () => Document[], ask: () => Promise<T>): Promise<T> {
+  const { state, transactions } = call;
+  const known = state.slowAnswers.size > 0 && state.slowAnswers.get(digest(question()));
+  if (known) return known.answer as T;
+  const start = performance.now();
+  let hasGivenUp = false;
+  const watch = (): void => {
+    if (!transactions!.connection?.isWanted) return;
+    hasGivenUp ||= performance.now() - start > LONGEST_STARVED_MS;
+    if (hasGivenUp) void transactions!.end();
+    else transactions!.connection.makeRoom();
+  };
+  const watching = transactions && setInterval(watch, SLOW_MS);
+  const answer = await ask().finally(() => clearInterval(watching));
+  const spent = performance.now() - start;
+  state.consultedMs += spent;
+  if (transactions && spent > SLOW_MS) state.slowAnswers.set(digest(question()), { answer });
+  if (hasGivenUp) throw lostTransaction();
+  return answer;
+}
+
+function digest(parts: Document[]): string {
+  return parts.reduce((hash, part) => hash.update(serialize(part)), createHash("sha256")).digest("base64");
+}
