@@ -393,6 +393,8 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
         delete?(context: AccessValidatorContext<Payload, "delete">, doc: WithId<T>): Verdict;
       }
     | undefined;
+  /** The warnings about this role that you have checked, and mean. */
+  lint?: LintOptions | undefined;
 }
 
 type Grant = "role" | "document" | "fields";
@@ -458,6 +460,8 @@ export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
         update?: Stamps<T, Payload> | undefined;
       }
     | undefined;
+  /** The warnings about this collection, or any of its roles, that you have checked, and mean. */
+  lint?: LintOptions | undefined;
   /** Never set. It lets {@link compile} see the two type arguments. */
   readonly "~types"?: { document: T; payload: Payload };
 }
@@ -644,19 +648,29 @@ export interface IndexAdvice {
   reason: string;
 }
 
+/** The kinds of warning. Later releases may add kinds, but none that `strict` refuses. */
+export type LintCode =
+  | "SHADOWED_ROLE"
+  | "ROLE_ESCALATION"
+  | "WRITABLE_TARGET_FIELD"
+  | "UNKNOWN_FIELD"
+  | "UNKNOWN_TARGET"
+  | "EMPTY_TARGET_FILTER"
+  | "LITERAL_TEXT"
+  | "FOREIGN_SYNTAX"
+  | "UNKNOWN_LIFTS_ROLE"
+  | "TRANSFERABLE_KEY"
+  | "ARRAY_AT_KEY";
+
+interface LintOptions {
+  /** These are left out of {@link Policy.lint} and of the process warnings, and `strict` does not refuse them. */
+  ignore?: readonly LintCode[] | undefined;
+}
+
 /** Something in a valid config that is probably not what was meant. */
 export interface LintWarning {
   /** The kind of warning. Later releases may add kinds. */
-  code:
-    | "SHADOWED_ROLE"
-    | "ROLE_ESCALATION"
-    | "WRITABLE_TARGET_FIELD"
-    | "UNKNOWN_FIELD"
-    | "EMPTY_TARGET_FILTER"
-    | "LITERAL_TEXT"
-    | "UNKNOWN_LIFTS_ROLE"
-    | "TRANSFERABLE_KEY"
-    | AnyString;
+  code: LintCode | AnyString;
   /** Its place in the config, such as `assets.access[1]`. */
   path: string;
   /** What is wrong. */

@@ -1,6 +1,7 @@
 //! The checked form of a policy's config.
 
 mod chains;
+pub mod lint;
 pub mod mask;
 mod parse;
 mod parse_relation;
@@ -15,6 +16,7 @@ use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
 use crate::filter::symbols::Symbols;
+use crate::value::Value;
 use bson::Bson;
 use mask::Mask;
 use permissions::{ALL, Permissions};
@@ -35,6 +37,10 @@ pub struct Policy {
 #[derive(Debug)]
 pub struct Collection {
     pub name: String,
+    /// Its config as it was written, for the lint. Parsing folds away parts of a filter, and the mistakes in them.
+    pub written: Value,
+    /// The warnings that it does not want, for any of its roles either.
+    pub ignored_codes: BTreeSet<&'static str>,
     /// Never empty: `access: []` stands as one nameless role.
     pub roles: Vec<Role>,
     pub stamps: stamps::Stamps,
@@ -88,6 +94,8 @@ pub struct Role {
     pub has_create_validator: bool,
     pub has_delete_validator: bool,
     pub update_validator: Option<UpdateValidator>,
+    /// The warnings that it does not want.
+    pub ignored_codes: BTreeSet<&'static str>,
 }
 
 #[derive(Debug)]

@@ -1,5 +1,6 @@
 //! Checks a config once, and refuses whatever it does not know: a typo must never widen access.
 
+use super::lint::ignored_codes;
 use super::parse_relation::relation;
 use super::permissions::{self, Permissions};
 use super::properties::*;
@@ -14,7 +15,7 @@ use crate::filter::symbols::Symbols;
 use crate::path;
 use crate::value::Value;
 use bson::Bson;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// With the limit on relations in `chains`, this keeps every plan under the server's 1,000 stages.
 const MOST_ROLES: usize = 500;
@@ -67,10 +68,10 @@ struct Parser<'c> {
 }
 
 impl Parser<'_> {
-    fn collection(&mut self, name: &str, config: &Value) -> Result<Collection> {
+    fn collection(&mut self, name: &str, written: &Value) -> Result<Collection> {
         collection_name(&name.into(), name)?;
-        let config =
-            Object::new(config, name, &["schema", "access", "stamps", "combine", "arrays", "atomic"])?;
+        let known = ["schema", "access", "stamps", "combine", "arrays", "atomic", "lint"];
+        let config = Object::new(written, name, &known)?;
         let schema = config.object("schema", &["keys", "knownKeys"])?;
         let lists = |key| {
             let given = schema.as_ref().map(|schema| schema.optional(key, lists_by_path));
@@ -104,6 +105,8 @@ impl Parser<'_> {
         roles.iter().for_each(|role| named.unite(&role.permissions));
         Ok(Collection {
             name: name.to_owned(),
+            written: written.clone(),
+            ignored_codes: ignored_codes(&config)?,
             roles,
             stamps,
             arrays: config.optional("arrays", array_paths)?.unwrap_or_default(),
@@ -148,6 +151,7 @@ impl Parser<'_> {
             has_create_validator: false,
             has_delete_validator: false,
             update_validator: None,
+            ignored_codes: BTreeSet::new(),
         }
     }
 
@@ -170,6 +174,7 @@ impl Parser<'_> {
             "validators",
             "onUnknown",
             "after",
+            "lint",
         ];
         let config = Object::new(config, at, &known)?;
         let on_unknown = config.optional("onUnknown", on_unknown)?;
@@ -213,6 +218,7 @@ impl Parser<'_> {
                 .map(|all| update_validator(all, keys))
                 .transpose()?
                 .flatten(),
+            ignored_codes: ignored_codes(&config)?,
         })
     }
 

@@ -1,15 +1,23 @@
 //! Configs that are valid but probably not what was meant.
 
+mod foreign;
 mod grants;
 mod literals;
+mod mentions;
 mod order;
+mod ordinary;
+mod schema;
+mod targets;
 mod unknowns;
+mod vocabulary;
 
+use crate::config::lint::REFUSED_UNDER_STRICT;
 use crate::config::{Collection, Policy, Relation, Role};
-use crate::error::unknown;
+use crate::error::{Code, Result};
 use crate::filter::Filter;
-use crate::path;
 use crate::protocol::replies::Warning;
+use mentions::Mentions;
+use std::collections::BTreeSet;
 
 impl Warning {
     fn new(code: &'static str, path: &str, message: String) -> Warning {
@@ -18,29 +26,78 @@ impl Warning {
 }
 
 pub fn lint(policy: &Policy) -> Vec<Warning> {
-    let mut warnings = Vec::new();
-    for collection in policy.collections.values() {
-        for (index, role) in collection.roles.iter().enumerate() {
-            // United roles have no order, and only a ban can take a document from one.
-            let rivals = if role.is_united { &collection.roles } else { &collection.roles[..index] };
-            let rivals = || rivals.iter().filter(|other| other.at != role.at);
-            warnings.extend(order::shadowed(
-                role,
-                rivals().filter(|other| !role.is_united || (other.is_ban() && !role.is_ban())),
-            ));
-            warnings.extend(rivals().flat_map(|stronger| order::escalations(collection, role, stronger)));
-            warnings.extend(unknown_fields(collection, role.filter.roots(), &format!("{}.filter", role.at)));
-            let after_roots = role.after.iter().flat_map(Filter::roots);
-            warnings.extend(unknown_fields(collection, after_roots, &format!("{}.after", role.at)));
-            warnings.extend(
-                role.placed_relations().flat_map(|(at, relation)| of_relation(policy, role, relation, &at)),
-            );
-            warnings.extend(literals::taken_as_text(policy, role));
-            warnings.extend(unknowns::lifted_restriction(policy, collection, index));
-            warnings.extend(grants::transferable_key(policy, collection, role));
+    findings(policy).map(|(_, warning)| warning).collect()
+}
+
+impl Policy {
+    /// Under `strict`, the first warning that can give a user more than was meant is an error.
+    pub fn vetted(self) -> Result<Policy> {
+        if !self.is_strict {
+            return Ok(self);
         }
+        let is_refused =
+            |warning: &Warning| warning.fails_open && REFUSED_UNDER_STRICT.contains(&warning.code);
+        let refused: Vec<_> = findings(&self).filter(|(_, warning)| is_refused(warning)).collect();
+        let Some((role, Warning { code, path, message, .. })) = refused.first() else { return Ok(self) };
+        let holder =
+            role.map_or("the collection".to_owned(), |role| format!("the role \"{}\"", role.label()));
+        let others = match refused.len() - 1 {
+            0 => String::new(),
+            count => format!(". Without strict, lint() lists this and {count} more"),
+        };
+        let remedy = format!("If it is meant, give {holder} lint: {{ ignore: [\"{code}\"] }}");
+        Err(Code::InvalidConfig.at(path, format!("{message}. strict refuses {code}. {remedy}{others}")))
+    }
+}
+
+/// The warnings that are not ignored, each with its role if it is about one.
+fn findings(policy: &Policy) -> impl Iterator<Item = (Option<&Role>, Warning)> {
+    policy.collections.values().flat_map(move |collection| {
+        let own = of_mentions(policy, mentions::of_collection(collection)).into_iter().map(|one| (None, one));
+        let of_roles = collection.roles.iter().enumerate().flat_map(move |(index, role)| {
+            let warnings = of_role(policy, collection, index).into_iter();
+            warnings.filter(|one| !role.ignored_codes.contains(one.code)).map(move |one| (Some(role), one))
+        });
+        of_roles.chain(own).filter(|(_, warning)| !collection.ignored_codes.contains(warning.code))
+    })
+}
+
+fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warning> {
+    let role = &collection.roles[index];
+    // United roles have no order, and only a ban can take a document from one.
+    let rivals = if role.is_united { &collection.roles } else { &collection.roles[..index] };
+    let rivals = || rivals.iter().filter(|other| other.at != role.at);
+    let shadowing = rivals().filter(|other| !role.is_united || (other.is_ban() && !role.is_ban()));
+    let mut warnings = Vec::from_iter(order::shadowed(role, shadowing));
+    warnings.extend(rivals().flat_map(|stronger| order::escalations(collection, role, stronger)));
+    warnings
+        .extend(role.placed_relations().flat_map(|(at, relation)| of_relation(policy, role, relation, &at)));
+    warnings.extend(of_mentions(policy, mentions::of_role(collection, index)));
+    warnings.extend(unknowns::lifted_restriction(policy, collection, index));
+    warnings.extend(grants::transferable_key(policy, collection, role));
+    warnings
+}
+
+fn of_mentions(policy: &Policy, mentions: Mentions) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    for (at, mentions) in mentions {
+        let mut seen = BTreeSet::new();
+        let found = mentions.iter().flat_map(|mention| {
+            let misread =
+                literals::taken_as_text(mention, &at).or_else(|| foreign::syntax(policy, mention, &at));
+            misread.into_iter().chain(schema::unknown_field(policy, mention, &at))
+        });
+        warnings.extend(found.filter(|warning| seen.insert(warning.message.clone())));
     }
     warnings
+}
+
+/// For a message, which must not grow with the config.
+fn shortened(text: &str) -> String {
+    const LONGEST: usize = 200;
+    text.char_indices()
+        .nth(LONGEST)
+        .map_or_else(|| text.to_owned(), |(end, _)| format!("{}...", &text[..end]))
 }
 
 /// Whether `role` may do something that `other` may not.
@@ -59,36 +116,14 @@ fn of_relation(policy: &Policy, role: &Role, relation: &Relation, place: &str) -
             format!("any document of \"{}\" gives every user the role \"{}\"", relation.target, role.label());
         warnings.push(Warning::new("EMPTY_TARGET_FILTER", &at("targetFilter"), message));
     }
-    let Some(target) = policy.collections.get(&relation.target) else { return warnings };
+    let Some(target) = policy.collections.get(&relation.target) else {
+        warnings.extend(targets::misspelled(policy, &relation.target, &at("target")));
+        return warnings;
+    };
     warnings.extend(
         grants::writable_target_field(role, relation, target, &at("targetField"))
             .or_else(|| grants::writable_target_filter(policy, role, relation, target, &at("targetFilter")))
             .or_else(|| grants::writable_parent(policy, role, relation, target, &at("parentField"))),
     );
-    warnings.extend(unknown_fields(target, relation.target_filter.roots(), &at("targetFilter")));
-    warnings.extend(unknown_fields(
-        target,
-        relation.pairs.iter().map(|pair| path::root(&pair.target)),
-        &at("targetField"),
-    ));
-    warnings.extend(unknown_fields(
-        target,
-        relation.parent_path.as_deref().map(path::root),
-        &at("parentField"),
-    ));
     warnings
-}
-
-fn unknown_fields<'a>(
-    collection: &Collection,
-    roots: impl IntoIterator<Item = &'a str>,
-    at: &str,
-) -> Vec<Warning> {
-    let Some(keys) = &collection.schema_keys else { return Vec::new() };
-    let warn = |root| {
-        let message =
-            format!("the schema of \"{}\" lacks it: {}", collection.name, unknown("field", root, keys));
-        Warning::new("UNKNOWN_FIELD", at, message)
-    };
-    roots.into_iter().filter(|root| *root != "_id" && !keys.iter().any(|key| key == root)).map(warn).collect()
 }

@@ -1,0 +1,160 @@
+//! Names and values that are not ordinary, and what to write in their place.
+
+use super::mentions::{Mention, Operand};
+use super::ordinary::{is_ordinary_pattern, is_word, odd_in_path, odd_in_text};
+use super::vocabulary::{expansion, is_variable, marked_operator, names_user, operator};
+use super::{Warning, shortened};
+use crate::config::Policy;
+use crate::value::{Fields, Value};
+use bson::Bson;
+
+const USE_PLACEHOLDER: &str = "For a value of the payload, write a placeholder as the whole string";
+
+pub fn syntax(policy: &Policy, mention: &Mention, at: &str) -> Option<Warning> {
+    let message = match *mention {
+        Mention::Collection(name) => of_collection(name),
+        Mention::Name(path) => of_name(path),
+        Mention::Reference { path, .. } => of_reference(path),
+        Mention::Placeholder(path) => of_placeholder(path),
+        Mention::Text(text, operand) => of_text(policy, text, operand),
+        Mention::Pattern(pattern) => of_pattern(policy, pattern),
+        Mention::Object(fields) => of_object(fields),
+        Mention::NestedObjects(name) => operator(name).map(|ours| not_an_operator(name, ours)),
+        Mention::ConstantCondition => Some(
+            "$expr takes text or an object without operators as true, for every document. Write a comparison, as in \
+             { $eq: [\"$owner\", \"%%user.id\"] }"
+                .to_owned(),
+        ),
+        Mention::Field { .. } => None,
+    };
+    Some(Warning::new("FOREIGN_SYNTAX", at, message?))
+}
+
+fn of_collection(name: &str) -> Option<String> {
+    odd_in_path(name).map(|odd| {
+        format!(
+            "\"{}\" is one collection's name as it stands, and {odd:?} has no meaning in it. Write each collection's \
+             own name, as db.collection() takes it",
+            shortened(name)
+        )
+    })
+}
+
+fn not_an_operator(name: &str, ours: &str) -> String {
+    format!("\"{}\" is a field's name here, not an operator. Write {ours}", shortened(name))
+}
+
+fn of_name(path: &str) -> Option<String> {
+    if let Some((name, ours)) = path.split('.').find_map(|name| Some((name, marked_operator(name)?))) {
+        return Some(not_an_operator(name, ours));
+    }
+    let odd = odd_in_path(path);
+    if odd.is_none() && !is_variable(path) {
+        return None;
+    }
+    let path = shortened(path);
+    let remedy = match odd {
+        None => "Name a field of the document by its own path, and test the user as in { $$eq: [\"%%user.role\", \"admin\"] }".to_owned(),
+        Some('*' | '[') if !plain_path(&path).is_empty() => format!(
+            "There are no wildcards or brackets. Write \"{}\": a path covers all that is below it, and reaches every \
+             element of an array. Where an object's keys vary, name each key, or the whole object",
+            plain_path(&path)
+        ),
+        Some('*') => "There are no wildcards. Name each field, or set the role's document for all of them".to_owned(),
+        Some('%') if path.starts_with('%') => "Operators start with $, and a placeholder such as \"%%user.id\" is a \
+             value. Work out anything else beforehand, and put it in the payload".to_owned(),
+        Some('{' | '$' | ':') => "Nothing is filled into a name. Keep the keys in an array, and test that in a filter, as \
+             in { members: \"%%user.id\" }".to_owned(),
+        Some(odd) => format!("{odd:?} has no meaning in it. Write one field's path, with dots between its names, as in \"profile.email\""),
+    };
+    Some(format!("\"{path}\" is a name as it stands. {remedy}"))
+}
+
+/// Without its wildcards and positions.
+fn plain_path(path: &str) -> String {
+    let names = path.split(['.', '[', ']']).map(|name| name.trim_matches(['\'', '"']));
+    let is_plain =
+        |name: &&str| name.contains(|one: char| !one.is_ascii_digit()) && odd_in_path(name).is_none();
+    names.filter(is_plain).collect::<Vec<_>>().join(".")
+}
+
+fn of_reference(path: &str) -> Option<String> {
+    let remedy = if path.chars().all(|one| one.is_ascii_digit() || ".,".contains(one)) {
+        "For the text, write it under $literal in $expr".to_owned()
+    } else if path.starts_with(['{', '(']) {
+        use_placeholder(path)
+    } else {
+        return of_name(path);
+    };
+    Some(format!("\"${0}\" reads a field named \"{0}\" here. {remedy}", shortened(path)))
+}
+
+fn of_placeholder(path: &str) -> Option<String> {
+    let remedy = expansion(path).map(str::to_owned).or_else(|| {
+        let odd = odd_in_path(path)?;
+        Some(format!(
+            "{odd:?} has no meaning in it. Write only names and dots, as in \"%%user.teams.0\", and put a value that \
+             must be worked out in the payload"
+        ))
+    })?;
+    Some(format!("\"%%{}\" is a path into the payload as it stands. {remedy}", shortened(path)))
+}
+
+fn of_text(policy: &Policy, text: &str, operand: Operand) -> Option<String> {
+    let is_payload_path =
+        || text.contains('.') && policy.symbols.placeholders.iter().any(|path| path == text);
+    let no_wildcards = "There are no wildcards or patterns in a value. Write { $regex: /^start/ }, or { $exists: true } for any value";
+    let remedy = match odd_in_text(text) {
+        // Lists of permissions often hold one for "all".
+        None if text == "*" && !operand.is_listed => {
+            format!("{no_wildcards}. If \"*\" itself is stored, write {{ $in: [\"*\"] }}")
+        }
+        _ if is_variable(text) || names_user(text) || is_payload_path() => use_placeholder(text),
+        None => return None,
+        Some('*' | '^') => no_wildcards.to_owned(),
+        Some('%') if text.ends_with('%') => no_wildcards.to_owned(),
+        Some('$') if text.starts_with("$.") || text.starts_with("$[") => {
+            "To read a field of the document, write its dotted path as \"$a.b\" in $expr or $$eq".to_owned()
+        }
+        Some('<') if text.ends_with('>') => use_placeholder(text),
+        Some('<' | '>' | '=' | '!' | '&' | '|') => {
+            "Write a condition with operators, as in { $ne: \"%%user.id\" } or { $gte: 18 }".to_owned()
+        }
+        Some(_) => use_placeholder(text),
+    };
+    Some(format!("\"{}\" is plain text here. {remedy}", shortened(text)))
+}
+
+/// It quotes the path that the text wraps, where that is all there is to it.
+fn use_placeholder(text: &str) -> String {
+    let inner = text.trim_matches(|one| !is_word(one));
+    let is_path = !inner.is_empty() && inner.chars().all(|one| is_word(one) || one == '.');
+    let path = if is_path && !is_variable(inner) && !text.ends_with("()") { inner } else { "user.id" };
+    format!("{USE_PLACEHOLDER}, as in \"%%{}\"", shortened(path))
+}
+
+fn of_pattern(policy: &Policy, pattern: &Value) -> Option<String> {
+    let source = match pattern {
+        Value::Slot(slot) => match policy.constants.get(slot.index)? {
+            Bson::RegularExpression(regex) => regex.pattern.as_str(),
+            _ => return None,
+        },
+        other => other.as_str()?,
+    };
+    (!is_ordinary_pattern(source)).then(|| {
+        format!(
+            "nothing is filled into the pattern /{}/. Keep that part in a field of its own, and compare it with a \
+             placeholder, as in {{ tenant: \"%%user.tenant\" }}",
+            shortened(source)
+        )
+    })
+}
+
+/// One word may be a field's name, as `in` is beside `out`. So it counts only where all are operators.
+fn of_object(fields: &Fields) -> Option<String> {
+    // Prisma's `mode` and `path` modify the operator beside them.
+    let names =
+        || fields.iter().map(|(name, _)| name).filter(|name| !matches!(name.as_str(), "mode" | "path"));
+    let first = names().next().filter(|_| names().all(|name| operator(name).is_some()))?;
+    Some(not_an_operator(first, operator(first)?))
+}

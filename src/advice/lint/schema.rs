@@ -1,0 +1,129 @@
+//! Paths that a collection's schema lacks. The parser refuses some of them outright, where it always has.
+
+use super::Warning;
+use super::mentions::Mention;
+use crate::config::Policy;
+use crate::error::unknown;
+use crate::path;
+
+pub fn unknown_field(policy: &Policy, mention: &Mention, at: &str) -> Option<Warning> {
+    let Mention::Field { collection, path } = mention else { return None };
+    let collection = policy.collections.get(*collection)?;
+    let mut parent = String::new();
+    for name in path.split('.') {
+        let is_root = parent.is_empty();
+        let keys = if is_root {
+            collection.schema_keys.as_ref()
+        } else {
+            collection.nested_schema_keys.get(&parent)
+        };
+        match keys.filter(|keys| !keys.iter().any(|key| key == name)) {
+            // An array adds no level to the schema's paths.
+            Some(_) if !is_root && path::position(name).is_some() => {}
+            Some(keys) if !(is_root && name == "_id") => {
+                let within = if is_root { String::new() } else { format!(" in \"{parent}\"") };
+                let problem = unknown("field", name, keys);
+                let message = format!("the schema of \"{}\" lacks it{within}: {problem}", collection.name);
+                return Some(Warning::new("UNKNOWN_FIELD", at, message));
+            }
+            _ => parent = path::join(&parent, name),
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::advice::lint::lint;
+    use crate::config::Policy;
+    use crate::testing::value;
+    use serde_json::{Value as Json, json};
+
+    /// As for a union: the keys are known, and the parser is given none to refuse by.
+    fn parsed(mut rules: Json, strict: bool) -> Policy {
+        let keys = json!({ "": ["cost", "lines", "free"], "lines": ["price", "tax"], "lines.tax": ["rate"] });
+        rules["schema"] = json!({ "knownKeys": keys });
+        let config = json!({ "collections": { "assets": rules }, "options": { "strict": strict } });
+        Policy::parse(&value(&config), Vec::new()).unwrap()
+    }
+
+    fn unknown_fields(rules: Json) -> Vec<(String, String)> {
+        let warnings = lint(&parsed(rules, false)).into_iter().filter(|one| one.code == "UNKNOWN_FIELD");
+        warnings.map(|one| (one.path, one.message)).collect()
+    }
+
+    fn role(mut role: Json) -> Json {
+        role["role"] = json!("r");
+        json!({ "access": [role] })
+    }
+
+    fn relation(property: &str, given: Json) -> Json {
+        let mut relation = json!({ "target": "assets", "targetFilter": { "cost": 1 }, "targetField": "free.key", "localField": "_id" });
+        relation[property] = given;
+        role(json!({ "collection": relation }))
+    }
+
+    /// Each place that takes a dotted path, with a config that has `path` there.
+    fn places(path: &str) -> Vec<(String, Json)> {
+        let in_roles = [
+            (format!("fields.{path}"), role(json!({ "fields": { path: 0 } }))),
+            ("filter".into(), role(json!({ "filter": { "$nor": [{ path: 1 }] } }))),
+            ("filter".into(), role(json!({ "filter": { "$$eq": [format!("${path}"), 1] } }))),
+            ("after".into(), role(json!({ "after": { "$expr": { "$lt": [format!("${path}"), 1] } } }))),
+            ("collection.localField".into(), relation("localField", json!(path))),
+            ("collection.localField[0]".into(), relation("localField", json!([path]))),
+            ("collection.targetField".into(), relation("targetField", json!(path))),
+            ("collection.parentField".into(), relation("parentField", json!(path))),
+            ("collection.targetFilter".into(), relation("targetFilter", json!({ path: 1 }))),
+        ];
+        let in_roles = in_roles.into_iter().map(|(at, rules)| (format!("assets.access[0].{at}"), rules));
+        in_roles.chain([("assets.arrays[0]".into(), json!({ "access": [], "arrays": [path] }))]).collect()
+    }
+
+    #[test]
+    fn a_path_that_the_keys_lack_is_warned_of_in_every_place_and_at_every_depth() {
+        for (path, meant) in [("cots", "cost"), ("lines.prise", "price"), ("lines.tax.rat", "rate")] {
+            for (at, rules) in places(path) {
+                let found = unknown_fields(rules.clone());
+                assert_eq!(found.iter().map(|(at, _)| at).collect::<Vec<_>>(), [&at]);
+                assert!(found[0].1.ends_with(&format!("did you mean \"{meant}\"?")), "{found:?}");
+                assert_eq!(parsed(rules, true).vetted().unwrap_err().path, at);
+            }
+        }
+    }
+
+    #[test]
+    fn a_path_that_they_have_or_say_nothing_of_is_not() {
+        for path in ["_id", "cost", "lines.tax.rate", "free.any.thing"] {
+            places(path).into_iter().for_each(|(at, rules)| assert_eq!(unknown_fields(rules), [], "{at}"));
+        }
+    }
+
+    #[test]
+    fn stamps_and_validator_fields_are_judged_by_their_root() {
+        let paths = |rules| unknown_fields(rules).into_iter().map(|(at, _)| at).collect::<Vec<_>>();
+        let stamps = json!({ "create": { "cots": 1, "cost": 1 }, "update": { "line": 1 } });
+        assert_eq!(
+            paths(json!({ "access": [], "stamps": stamps })),
+            ["assets.stamps.create.cots", "assets.stamps.update.line"]
+        );
+        let update = json!({ "validatorFields": ["lines.prise", "cots"], "validator": "<function>" });
+        assert_eq!(
+            paths(role(json!({ "validators": { "update": update } }))),
+            ["assets.access[0].validators.update.validatorFields[1]"]
+        );
+    }
+
+    #[test]
+    fn a_path_is_followed_through_positions_and_elements() {
+        for (name, count) in [("price", 0), ("prise", 1)] {
+            let mut by_array = relation("targetField", json!(name));
+            by_array["access"][0]["collection"]["targetFieldArrayPath"] = json!("lines");
+            let by_position = role(json!({ "filter": { format!("lines.0.{name}"): 1 } }));
+            let by_element = role(json!({ "filter": { "lines": { "$elemMatch": { name: 1 } }, "cost": 1 } }));
+            for rules in [by_array, by_position, by_element] {
+                assert_eq!(unknown_fields(rules).len(), count);
+            }
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! The codes of warnings: those that `strict` refuses, and those that a config ignores.
+
+use super::properties::{INVALID, Object, strings};
+use crate::error::{Result, unknown};
+use std::collections::BTreeSet;
+
+/// Closed for good: one more would stop a strict app from starting after an upgrade. A new code goes into `OTHERS`.
+pub const REFUSED_UNDER_STRICT: [&str; 10] = [
+    "SHADOWED_ROLE",
+    "ROLE_ESCALATION",
+    "WRITABLE_TARGET_FIELD",
+    "UNKNOWN_FIELD",
+    "UNKNOWN_TARGET",
+    "EMPTY_TARGET_FILTER",
+    "LITERAL_TEXT",
+    "FOREIGN_SYNTAX",
+    "UNKNOWN_LIFTS_ROLE",
+    "TRANSFERABLE_KEY",
+];
+const OTHERS: [&str; 1] = ["ARRAY_AT_KEY"];
+
+/// The `lint.ignore` of a role or a collection.
+pub(super) fn ignored_codes(config: &Object) -> Result<BTreeSet<&'static str>> {
+    let Some(lint) = config.object("lint", &["ignore"])? else { return Ok(BTreeSet::new()) };
+    let codes = || REFUSED_UNDER_STRICT.into_iter().chain(OTHERS);
+    let known = |(index, name): (usize, &String)| {
+        let at = format!("{}.ignore[{index}]", lint.at);
+        codes().find(|code| code == name).ok_or_else(|| INVALID.at(&at, unknown("lint code", name, codes())))
+    };
+    lint.optional("ignore", strings)?.unwrap_or_default().iter().enumerate().map(known).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn strict_refuses_the_codes_that_it_was_released_with_and_no_more() {
+        assert_eq!(
+            super::REFUSED_UNDER_STRICT.join(" "),
+            "SHADOWED_ROLE ROLE_ESCALATION WRITABLE_TARGET_FIELD UNKNOWN_FIELD UNKNOWN_TARGET EMPTY_TARGET_FILTER \
+             LITERAL_TEXT FOREIGN_SYNTAX UNKNOWN_LIFTS_ROLE TRANSFERABLE_KEY"
+        );
+    }
+}
