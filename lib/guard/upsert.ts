@@ -83,7 +83,7 @@ async function takeBack(call: Call, stored: Uint8Array): Promise<void> {
   const isAlone = Buffer.from(stored).readInt32LE() === stored.length;
   const remove = ({ collection }: Server): Promise<DeleteResult> =>
     collection.deleteOne(filter, call.statementOptions());
-  if (!isAlone || Number((await execute(guard, remove, [{ secrecy: null }])).deletedCount) !== 1)
+  if (!isAlone || Number((await execute(guard, remove)).deletedCount) !== 1)
     throw new RolepipeError("WRITE_CONFLICT", "the upserted document cannot be told from another with its _id");
 }
 

@@ -91,7 +91,7 @@ export class Transactions {
   async commit(inner: Call): Promise<void> {
     if (this.#ending) throw lostTransaction();
     const session = inner.options.session!;
-    await execute(inner.guard, () => session.commitTransaction(inner.timeLimit()), [{ secrecy: null }]).catch(
+    await execute(inner.guard, () => session.commitTransaction(inner.timeLimit())).catch(
       // After any other error, it may have been committed.
       (error: unknown) => Promise.reject(isServerError(error) && isTransient(error) ? this.#explained(error) : error),
     );
