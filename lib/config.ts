@@ -55,8 +55,8 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
   const each = Object.entries(collections).map(([name, collection]) => {
     if (!isRecord(collection)) throw new ConfigError("INVALID_CONFIG", "expected a plain object with access", name);
     const schema = Schema.from(collection.schema, `${name}.schema`);
-    const keys = schema?.keysOnTheWayTo(namedFields(collection.access));
-    return [name, encoder.encode({ ...collection, schema: schema && { keys, knownKeys: keys } }, Mode.Syntax)] as const;
+    const keys = schema?.keysOnTheWayTo(namedFields(collection.access), otherPaths(collection));
+    return [name, encoder.encode({ ...collection, schema: keys }, Mode.Syntax)] as const;
   });
   return docText([
     ["collections", docText(each)],
@@ -68,6 +68,13 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
 function namedFields(access: unknown): string[] {
   const roles = Array.isArray(access) ? (access as ({ fields?: object } | null)[]) : [];
   return roles.flatMap((role) => Object.keys(role?.fields ?? {}));
+}
+
+/** The paths in `arrays` and in each `localField`. The core has not checked their form yet. */
+function otherPaths({ access, arrays }: { access?: unknown; arrays?: unknown }): string[] {
+  const each = (value: unknown, key: string): unknown[] =>
+    [value].flat().flatMap((one) => (one as Record<string, unknown> | null | undefined)?.[key]);
+  return [arrays, each(each(access, "collection"), "localField")].flat().filter((path) => typeof path === "string");
 }
 
 /** For a collection that the core has accepted. */

@@ -1,56 +1,131 @@
-// Standard Schema says nothing of an object's keys. Zod and Valibot show them, each in its own way.
+// The keys that a schema gives the objects of a document, however it is wrapped or combined.
 
-interface Known {
-  shape?: unknown;
-  entries?: unknown;
-  type?: unknown;
-  wrapped?: unknown;
-  item?: unknown;
-  element?: unknown;
-  _def?: {
-    innerType?: unknown;
-    schema?: unknown;
-    unknownKeys?: string;
-    catchall?: { _def?: { type?: string; typeName?: string } };
+import { outlineOf } from "./schema-libraries";
+import type { ObjectOutline } from "./schema-outline";
+import { plainKeysAt } from "./schema-plain-keys";
+import type { StandardSchema } from "./schema-standard";
+import { keyFault } from "./wire/values";
+
+/** The object schemas that describe one place in a document. */
+export interface Objects {
+  objects: ObjectOutline[];
+  /** An object there may have keys that none of them names. */
+  isOpen: boolean;
+}
+
+const NONE: Objects = { objects: [], isOpen: false };
+const UNSEEN: Objects = { objects: [], isOpen: true };
+/** A recursive schema that is built anew at each level has no end. */
+const MOST_DEPTH = 200;
+const MOST_VISITS = 20_000;
+const LISTED_DEPTH = 5;
+const MOST_LISTED_FIELDS = 1000;
+
+/** The path reaches through arrays. */
+export function objectsAt(root: StandardSchema, path: string[] = []): Objects {
+  let visits = 0;
+  const entered: [StandardSchema, number][] = [];
+
+  function visit(schema: StandardSchema, step: number): Objects {
+    if (++visits > MOST_VISITS || entered.length > MOST_DEPTH) return UNSEEN;
+    if (entered.some(([outer, at]) => outer === schema && at === step)) return NONE;
+    entered.push([schema, step]);
+    const found = inside(schema, step);
+    entered.pop();
+    return found;
+  }
+
+  function inside(schema: StandardSchema, step: number): Objects {
+    const outline = outlineOf(schema);
+    const each = (schemas: StandardSchema[]): Objects[] => schemas.map((inner) => visit(inner, step));
+    switch (outline.kind) {
+      case "object": {
+        const isOpen = outline.others === "taken";
+        if (step === path.length) return { objects: [outline], isOpen };
+        const field = outline.fields.get(path[step]!);
+        return field ? visit(field, step + 1) : isOpen ? UNSEEN : NONE;
+      }
+      case "array":
+        return visit(outline.item, step);
+      case "tuple":
+        return joined(each(outline.items));
+      case "union":
+        return joined(each(outline.members));
+      case "intersection": {
+        const parts = each(outline.parts);
+        const describing = parts.filter(({ objects }) => objects.length > 0);
+        // A part that merely lets a field through says nothing of what is inside it.
+        return joined(step < path.length && describing.length > 0 ? describing : parts);
+      }
+      case "pipe": {
+        // A document is stored as given. So the first stage that settles its keys counts, and no later one.
+        const stages: Objects[] = [];
+        for (const stage of outline.stages) {
+          stages.push(visit(stage, step));
+          if (!stages.at(-1)!.isOpen) return { ...joined(stages), isOpen: false };
+        }
+        return joined(stages);
+      }
+      case "lazy":
+        return outline.fixed ? visit(outline.fixed, step) : UNSEEN;
+      case "scalar":
+        return NONE;
+      case "opaque":
+        return UNSEEN;
+    }
+  }
+
+  return visit(root, 0);
+}
+
+function joined(all: Objects[]): Objects {
+  return { objects: [...new Set(all.flatMap(({ objects }) => objects))], isOpen: all.some(({ isOpen }) => isOpen) };
+}
+
+export function namesOf({ objects }: Objects): Set<string> {
+  return new Set(objects.flatMap(({ fields }) => [...fields.keys()]));
+}
+
+/** The keys of the objects at a path, where they can be seen and there are no others. */
+export function knownKeysAt(schema: StandardSchema, path: string[]): string[] | undefined {
+  const found = objectsAt(schema, path);
+  return found.isOpen || found.objects.length === 0 ? undefined : [...namesOf(found)];
+}
+
+/** The paths of a document's objects, from the top down. A recursive schema has no end of them, so the list stops somewhere. */
+export function objectPaths(schema: StandardSchema): string[][] {
+  const paths: string[][] = [[]];
+  let tried = 0;
+  for (const path of paths) {
+    for (const name of path.length < LISTED_DEPTH ? namesOf(objectsAt(schema, path)) : []) {
+      if (++tried > MOST_LISTED_FIELDS) return paths;
+      const isPart = name !== "" && !name.includes(".") && !keyFault(name);
+      if (isPart && objectsAt(schema, [...path, name]).objects.length > 0) paths.push([...path, name]);
+    }
+  }
+  return paths;
+}
+
+const strictKeys = new WeakMap<StandardSchema, Set<string> | undefined>();
+
+/** The keys of a schema that refuses all others before any of the application's code can see them. */
+export function strictKeysOf(schema: StandardSchema): Set<string> | undefined {
+  if (strictKeys.has(schema)) return strictKeys.get(schema);
+  // Set first, since a schema can contain itself.
+  strictKeys.set(schema, undefined);
+  const outline = outlineOf(schema);
+  const ofAll = (schemas: StandardSchema[]): Set<string> | undefined => {
+    const each = schemas.filter((inner) => outlineOf(inner).kind !== "scalar").map(strictKeysOf);
+    return each.length > 0 && each.every((keys) => keys !== undefined)
+      ? new Set(each.flatMap((keys) => [...keys]))
+      : undefined;
   };
-}
-
-function shapeOf({ shape, entries }: Known): Record<string, unknown> | undefined {
-  const fields = shape ?? entries;
-  return typeof fields === "object" && fields !== null ? (fields as Record<string, unknown>) : undefined;
-}
-
-/** The fields of an object's schema. */
-export function fieldsOf(schema: object): string[] | undefined {
-  const shape = shapeOf(schema);
-  return shape && Object.keys(shape);
-}
-
-/** The same, if it takes no others. */
-export function keysOf(schema: object): string[] | undefined {
-  const { type, _def: definition } = schema as Known;
-  const rest = definition?.catchall?._def;
-  const takesOthers =
-    type === "loose_object" ||
-    type === "object_with_rest" ||
-    definition?.unknownKeys === "passthrough" ||
-    (rest !== undefined && rest.type !== "never" && rest.typeName !== "ZodNever");
-  return takesOthers ? undefined : fieldsOf(schema);
-}
-
-/** The same, for the objects at a path. It reaches through arrays. */
-export function keysAt(schema: object, [first, ...rest]: string[]): string[] | undefined {
-  if (first === undefined) return keysOf(schema);
-  const shape = shapeOf(schema);
-  const field = shape && Object.hasOwn(shape, first) ? unwrapped(shape[first]) : undefined;
-  return field && keysAt(field, rest);
-}
-
-/** Without what makes it optional, nullable or an array. An enum has `entries` too, so only an object will do. */
-function unwrapped(schema: unknown): object | undefined {
-  if (typeof schema !== "object" || schema === null) return undefined;
-  const { wrapped, item, element, shape, type, _def: definition } = schema as Known;
-  const inner = wrapped ?? item ?? element ?? definition?.innerType ?? definition?.schema;
-  if (inner) return unwrapped(inner);
-  return shape !== undefined || String(type).includes("object") ? schema : undefined;
+  if (outline.kind === "object" && outline.others === "refused") strictKeys.set(schema, new Set(outline.fields.keys()));
+  // Another library's objects may be laid out like Zod's or Valibot's.
+  const plain = outline.kind === "opaque" ? plainKeysAt(schema, []) : undefined;
+  if (plain) strictKeys.set(schema, new Set(plain));
+  if (outline.kind === "union") strictKeys.set(schema, ofAll(outline.members));
+  if (outline.kind === "intersection") strictKeys.set(schema, ofAll(outline.parts));
+  if (outline.kind === "pipe") strictKeys.set(schema, ofAll(outline.stages.slice(0, 1)));
+  return strictKeys.get(schema);
 }

@@ -1,56 +1,49 @@
+// Holds new and changed documents to a collection's schema.
+
+import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
-import type { SchemaIssue } from "../index";
 import { ConfigError } from "./errors";
-import { applyMask, maskAt, showsEverything, showsNothing } from "./paths";
+import { applyMask, EVERYTHING, maskAt, showsEverything, showsNothing } from "./paths";
 import type { Shown, UpdateOutcome } from "./protocol";
-import { fieldsOf, keysAt, keysOf } from "./schema-keys";
-import { rulesInSpiteOf } from "./schema-rules";
-
-type Issue = Omit<SchemaIssue, "index">;
-
-/** The part of https://standardschema.dev that is used here. */
-interface Standard {
-  validate(value: unknown): StandardResult | Promise<StandardResult>;
-}
-
-interface StandardResult {
-  issues?: readonly { message: string; path?: readonly (PropertyKey | { key: unknown })[] }[];
-}
-
-interface StandardSchema {
-  "~standard"?: Partial<Standard>;
-}
+import {
+  type Fault,
+  faultsBehind,
+  findFaults,
+  isUnknownKey,
+  type Leeway,
+  type Verdict,
+  verdictOf,
+} from "./schema-faults";
+import { knownKeysAt, namesOf, objectPaths, objectsAt } from "./schema-keys";
+import { forgetOutlines } from "./schema-libraries";
+import { plainKeysAt } from "./schema-plain-keys";
+import { type Issue, MOST_ISSUES, type StandardSchema, textOf, validate, withoutKeys } from "./schema-standard";
 
 /** What an update does, as the core reports it. */
 type UpdateResult = Omit<UpdateOutcome, "changed"> & { after: Document };
 
-/** Whether a fault at this path is the update's own doing. */
-type Touches = (path: Issue["path"]) => boolean;
+/** By the path of an object. The document's is empty. */
+type KeysByPath = Map<string, string[]>;
 
-/** For one document. A long array can have an issue in each element. */
-const MOST_ISSUES = 1000;
 const REJECTED = "the schema rejects the result";
-/** No field's schema accepts it, unless that accepts anything. */
-const ALIEN = Symbol("no value");
+const NOTHING: Shown = { rest: false, exceptions: [] };
+/** No document is nested deeper. */
+const MOST_PARTS = 200;
+
+/** `_id` may be left to the driver, so a schema need not mention it. */
+const isFree = (key: string): boolean => key === "_id";
+const ALL_NEW: Leeway = { written: () => EVERYTHING, isFree, mayPass: async (faults) => faults.length === 0 };
 
 export class Schema {
   readonly #given: StandardSchema;
-  readonly #standard: Standard;
-  /** The root fields, where the schema shows them and takes no others. */
-  readonly keys: string[] | undefined;
-  /** The root fields, where the schema shows them. */
-  readonly #fields: string[] | undefined;
 
   private constructor(schema: StandardSchema) {
     this.#given = schema;
-    this.#standard = schema["~standard"] as Standard;
-    this.#fields = fieldsOf(schema);
-    this.keys = keysOf(schema);
   }
 
   static from(schema: unknown, path: string): Schema | undefined {
     if (schema === undefined) return undefined;
-    if (typeof (schema as StandardSchema | null)?.["~standard"]?.validate === "function")
+    if (typeof (schema as Partial<StandardSchema> | null)?.["~standard"]?.validate === "function")
       return new Schema(schema as StandardSchema);
     throw new ConfigError(
       "INVALID_CONFIG",
@@ -59,139 +52,139 @@ export class Schema {
     );
   }
 
-  /** The fields of the document and of each object on the way to one of `paths`, where it shows them and takes no others. */
-  keysOnTheWayTo(paths: string[]): Map<string, string[]> {
-    const holders = paths.flatMap((path) => path.split(".").map((_, end, parts) => parts.slice(0, end)));
-    const entries = [[], ...holders].map((parts) => [parts.join("."), keysAt(this.#given, parts)] as const);
-    return new Map(entries.filter((entry): entry is [string, string[]] => entry[1] !== undefined));
+  /**
+   * The keys of the objects that take no others. The core refuses a config by `keys`, which has those on the way to `fields`.
+   * It only advises by `knownKeys`, which has all that can be listed, and those on the way to any of the paths.
+   */
+  keysOnTheWayTo(fields: string[], otherPaths: string[]): { keys: KeysByPath; knownKeys: KeysByPath } {
+    const plain = (parts: string[]): string[] | undefined => plainKeysAt(this.#given, parts);
+    const keys = keysByPath(holdersOf(fields), plain);
+    const holders = [...objectPaths(this.#given), ...holdersOf([...fields, ...otherPaths])];
+    const known = keysByPath(holders, (parts) => knownKeysAt(this.#given, parts));
+    forgetOutlines();
+    return { keys, knownKeys: new Map([...keys, ...known]) };
   }
 
-  /** `_id` may be left to the driver, so a schema need not mention it. */
   async issuesOfNew(document: Document, isIdGenerated: boolean): Promise<Issue[]> {
-    const issues = (await this.#issues(document)).slice(0, MOST_ISSUES);
-    if (issues.length === 0 || !isIdGenerated || this.keys) return issues;
-    return (await this.#issues(withoutId(document))).length === 0 ? [] : issues;
+    const verdict = await verdictOf(this.#given, document, ALL_NEW);
+    if (verdict.isComplete) return [];
+    // Only a plain object schema is taken to mean its rules for an `_id` that the caller never gave.
+    if (isIdGenerated && !plainKeysAt(this.#given, [])) {
+      const { issues } = await validate(this.#given, withoutKeys(document, ["_id"]));
+      if (issues.length === 0) return [];
+    }
+    if (this.#knowsKeysOf(verdict)) return told(verdict.issues);
+    const { faults, hasFreed } = await faultsBehind(this.#given, verdict, ALL_NEW);
+    return told(hasFreed ? faults : verdict.issues);
   }
 
   /** The issues in the root fields that the update touches, and those that it newly causes elsewhere. */
-  async issuesOfUpdate(before: () => Document, result: UpdateResult): Promise<Issue[]> {
-    const { after, partlyKept, shown } = result;
+  async issuesOfUpdate(
+    before: () => Document,
+    { after, partlyKept, shown, ...result }: UpdateResult,
+  ): Promise<Issue[]> {
     const touched = new Set(result.touched);
     // An old fault in a hidden part must not show by blocking an update beside it.
-    const touches: Touches = (path) =>
-      touched.has(String(path[0])) && !(partlyKept.includes(String(path[0])) && showsNothing(maskAt(shown, path)));
-    // A library may stop at the first key that it does not know, so old ones must not stand in the way.
-    const judged = (document: Document): Document =>
-      Object.fromEntries(
-        Object.entries(document).filter(([name]) => touched.has(name) || (this.keys?.includes(name) ?? true)),
-      );
-    const view = (): Document => judged(applyMask(after, shown));
-    const causing = this.#causedIssues(() => judged(before()), judged(after), touched, touches);
-    const all = await causing.catch(async (error: unknown) => {
-      if (showsEverything(shown)) throw error;
-      // What a rule throws can quote a hidden field. What it throws on the user's own view cannot.
-      await this.#issues(view());
-      return [{ path: [], message: REJECTED }];
-    });
-    const issues = all.slice(0, MOST_ISSUES);
+    const partly = new Map(partlyKept.map((root) => [root, maskAt(shown, [root])]));
+    const written = (root: string): Shown => partly.get(root) ?? (touched.has(root) ? EVERYTHING : NOTHING);
+    const mayPass = async (): Promise<boolean> => true;
+    const findOld = async (): Promise<Fault[]> => {
+      const leeway = { written: (root: string) => partly.get(root) ?? NOTHING, isFree, mayPass };
+      return (await findFaults(this.#given, before(), leeway)).faults;
+    };
+    const view = (): Document => applyMask(after, shown);
+    const issues = await this.#causedIssues(after, { written, touched: result.touched }, findOld).catch(
+      async (error: unknown) => {
+        if (showsEverything(shown)) throw error;
+        // What a rule throws can quote a hidden field. What it throws on the user's own view cannot.
+        await this.#issuesOfView(view(), written);
+        return [{ path: [], message: REJECTED }];
+      },
+    );
     if (issues.length === 0 || showsEverything(shown)) return issues;
-    return this.#withoutHidden(issues, view(), shown, touched);
+    // A rule can quote any field in any issue. So an issue is passed on only if the user's own view causes it too.
+    const seen = view();
+    const harmless = new Set((await this.#issuesOfView(seen, written).catch(() => [])).map(textOf));
+    const named = namesOf(objectsAt(this.#given));
+    return told(
+      issues.map((issue) => {
+        const root = String(issue.path[0]);
+        if ((issue.path.length === 0 || !showsNothing(maskAt(shown, [root]))) && harmless.has(textOf(issue)))
+          return issue;
+        const isKnown = touched.has(root) || Object.hasOwn(seen, root) || named.has(root);
+        return { path: isKnown ? issue.path.slice(0, 1) : [], message: REJECTED };
+      }),
+    );
   }
 
   async #causedIssues(
-    before: () => Document,
     after: Document,
-    touched: Set<string>,
-    touches: Touches,
+    { written, touched }: Pick<Leeway, "written" | "touched">,
+    findOld: () => Promise<Fault[]>,
   ): Promise<Issue[]> {
-    const all = await this.#issues(after);
-    const issues = await this.#withoutOld(all, before, touches);
-    if (issues.length > 0 || all.length === 0) return issues;
-    if (!(await this.#looksAt(after, [...touched]))) return all;
-    const given = rulesInSpiteOf(this.#given, after, new Set(all.map(({ path }) => String(path[0]))));
-    if (!given) return [];
-    const rules = new Schema(given as StandardSchema);
-    // A rule that throws on the old fault has not judged the update.
-    return rules.#issues(after).then(
-      (broken) => rules.#withoutOld(broken, before, touches),
-      () => all,
-    );
-  }
-
-  async #withoutOld(issues: Issue[], before: () => Document, touches: Touches): Promise<Issue[]> {
-    // A union that fails as a whole has not looked at the touched fields, so its old failure excuses nothing.
-    const isTouched = ({ path }: Issue): boolean => (path.length === 0 ? !this.#fields : touches(path));
-    if (issues.every(isTouched)) return issues;
-    const old = textsOf(await this.#issuesOrNone(before()));
-    return issues.filter((issue) => isTouched(issue) || !old.has(textOf(issue)));
-  }
-
-  /** An old fault, such as a union's missing tag, can stop a schema before it gets to these root fields. */
-  async #looksAt(document: Document, roots: string[]): Promise<boolean> {
-    const faultyAmong = async (spoiled: string[]): Promise<Set<unknown>> => {
-      const issues = await this.#issuesOrNone({
-        ...document,
-        ...Object.fromEntries(spoiled.map((root) => [root, ALIEN])),
-      });
-      return new Set(issues.map(({ path }) => path[0]));
+    const isTouched = ({ path: [root, ...below] }: Issue): boolean =>
+      root !== undefined && !showsNothing(maskAt(written(String(root)), below));
+    let stored: Promise<Map<string, Fault[]>> | undefined;
+    /** Until a union's member has been chosen, a fault may be an old one of any member. */
+    const caused = async (faults: Fault[], isChosen = false): Promise<Fault[]> => {
+      if (faults.every(isTouched)) return faults;
+      const old = await (stored ??= findOld().then(byText, () => byText([])));
+      const isSame = (a: Fault, b: Fault): boolean =>
+        (!isChosen || a.members === b.members) && isDeepStrictEqual(a.input, b.input);
+      return faults.filter((fault) => isTouched(fault) || !old.get(textOf(fault))?.some((one) => isSame(one, fault)));
     };
-    // An object's schema that reports two fields goes through them all.
-    if (this.#fields && (await faultyAmong(this.#fields)).size > 1) return true;
-    const faulty = await faultyAmong(roots);
-    return roots.every((root) => faulty.has(root));
+    const leeway: Leeway = { written, touched, isFree, mayPass: async (faults) => (await caused(faults)).length === 0 };
+    const verdict = await verdictOf(this.#given, after, leeway);
+    if (verdict.isComplete) return [];
+    const isInWholeField = ({ path }: Issue): boolean => path.length > 0 && showsEverything(written(String(path[0])));
+    if (verdict.issues.every(isInWholeField) && this.#knowsKeysOf(verdict)) return told(verdict.issues);
+    const { faults, isComplete, hasFreed } = await faultsBehind(this.#given, verdict, leeway);
+    const fresh = await caused(faults, true);
+    if (fresh.length === 0) return isComplete ? [] : told(faults.length > 0 ? faults : verdict.issues);
+    // Where nothing was passed over, the schema's own words say it best.
+    return told(hasFreed || fresh.length < faults.length ? fresh : verdict.issues);
   }
 
-  /** A rule can quote any field in any issue. So an issue is passed on only if the user's own view causes it too. */
-  async #withoutHidden(issues: Issue[], view: Document, shown: Shown, touched: Set<string>): Promise<Issue[]> {
-    const harmless = textsOf(await this.#issuesOrNone(view));
-    const told = issues.map((issue) => {
-      const root = String(issue.path[0]);
-      if ((issue.path.length === 0 || !showsNothing(maskAt(shown, [root]))) && harmless.has(textOf(issue)))
-        return issue;
-      const isKnown = touched.has(root) || Object.hasOwn(view, root) || this.#fields?.includes(root);
-      return { path: isKnown ? issue.path.slice(0, 1) : [], message: REJECTED };
-    });
-    return [...new Map(told.map((issue) => [textOf(issue), issue])).values()];
+  /** Both what the schema says of the view and what its parts say, since either can be the update's issue. */
+  async #issuesOfView(view: Document, written: Leeway["written"]): Promise<Issue[]> {
+    const leeway = { ...ALL_NEW, written, mayPass: async (faults: Fault[]) => faults.every(isUnknownKey) };
+    const verdict = await verdictOf(this.#given, view, leeway);
+    if (verdict.isComplete) return [];
+    return [...verdict.issues, ...(await faultsBehind(this.#given, verdict, leeway)).faults];
   }
 
-  /** For a document that was never meant to be valid, and on which a rule of the schema may throw. */
-  #issuesOrNone(document: Document): Promise<Issue[]> {
-    return this.#issues(document).catch(() => []);
-  }
-
-  /** Only the message and the keys are kept: a library's own issue can hold the whole document. */
-  async #issues(document: Document): Promise<Issue[]> {
-    const { issues } = await this.#standard.validate(
-      this.keys?.includes("_id") === false ? withoutId(document) : document,
-    );
-    const kept: Issue[] = [];
-    const counts = new Map<string | number | undefined, number>();
-    for (const { message, path = [] } of issues ?? []) {
-      const root = path[0] === undefined ? undefined : keyOf(path[0]);
-      counts.set(root, (counts.get(root) ?? 0) + 1);
-      if (counts.get(root)! <= MOST_ISSUES) kept.push({ message, path: Array.from(path, keyOf) });
-    }
-    // With their number, the issues that are left out cannot pass for old ones.
-    for (const [root, count] of counts) {
-      if (count > MOST_ISSUES) kept.push({ message: `${count} issues in all`, path: root === undefined ? [] : [root] });
-    }
-    return kept;
+  /** Whether no key that the schema was given can have stood in the way as unknown. */
+  #knowsKeysOf({ value }: Verdict): boolean {
+    const { objects, isOpen } = objectsAt(this.#given);
+    const keys = Object.keys(value as Document);
+    const knowsAll = ({ others, fields }: (typeof objects)[number]): boolean =>
+      others !== "refused" || keys.every((key) => fields.has(key));
+    return !isOpen && objects.every(knowsAll);
   }
 }
 
-function keyOf(step: PropertyKey | { key: unknown }): string | number {
-  const key = typeof step === "object" ? step.key : step;
-  return typeof key === "number" ? key : String(key);
+/** The document, and each object on the way to one of the paths. */
+function holdersOf(paths: string[]): string[][] {
+  return [[], ...paths.flatMap((path) => path.split(".", MOST_PARTS).map((_, end, parts) => parts.slice(0, end)))];
 }
 
-function textOf({ path, message }: Issue): string {
-  return JSON.stringify([path, message]);
+function keysByPath(holders: string[][], keysAt: (parts: string[]) => string[] | undefined): KeysByPath {
+  const distinct = new Map(holders.map((parts) => [parts.join("."), parts]));
+  const entries = Array.from(distinct, ([path, parts]) => [path, keysAt(parts)] as const);
+  return new Map(entries.filter((entry): entry is [string, string[]] => entry[1] !== undefined));
 }
 
-function textsOf(issues: Issue[]): Set<string> {
-  return new Set(issues.map(textOf));
+function byText(faults: Fault[]): Map<string, Fault[]> {
+  const groups = new Map<string, Fault[]>();
+  for (const fault of faults) {
+    const text = textOf(fault);
+    (groups.get(text) ?? groups.set(text, []).get(text)!).push(fault);
+  }
+  return groups;
 }
 
-function withoutId({ _id, ...rest }: Document): Document {
-  return rest;
+/** Each once, and with nothing but its path and message. */
+function told(issues: Issue[]): Issue[] {
+  const distinct = new Map(issues.map(({ path, message }) => [textOf({ path, message }), { path, message }]));
+  return [...distinct.values()].slice(0, MOST_ISSUES);
 }

@@ -1,0 +1,37 @@
+// Asks the right library for a schema's outline.
+
+import { type ArkType, arkTypeOutline } from "./schema-arktype";
+import { OPAQUE, type Outline } from "./schema-outline";
+import type { StandardSchema } from "./schema-standard";
+import { type Valibot, valibotOutline } from "./schema-valibot";
+import { type Zod, zodOutline } from "./schema-zod";
+import { type Zod3, zod3Outline } from "./schema-zod3";
+
+let outlines = new WeakMap<StandardSchema, Outline>();
+
+export function outlineOf(schema: StandardSchema): Outline {
+  try {
+    return outlines.get(schema) ?? outlines.set(schema, read(schema)).get(schema)!;
+  } catch {
+    // A lazy schema can name one that is not defined yet, and another version of a library can differ inside.
+    return OPAQUE;
+  }
+}
+
+/** When a config is compiled, a lazy schema may still name a module that has not loaded. */
+export function forgetOutlines(): void {
+  outlines = new WeakMap();
+}
+
+function read(schema: StandardSchema): Outline {
+  switch (schema["~standard"].vendor) {
+    case "zod":
+      return "_zod" in schema ? zodOutline(schema as Zod) : zod3Outline(schema as Zod3);
+    case "valibot":
+      return valibotOutline(schema as Valibot);
+    case "arktype":
+      return arkTypeOutline(schema as ArkType);
+    default:
+      return OPAQUE;
+  }
+}

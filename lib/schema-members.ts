@@ -1,0 +1,66 @@
+// Which member of a union an invalid object belongs to.
+
+import type { Document } from "mongodb";
+import { namesOf, objectsAt } from "./schema-keys";
+import { outlineOf } from "./schema-libraries";
+import type { UnionOutline } from "./schema-outline";
+import { type Issue, issuesOrNone, type StandardSchema, textOf } from "./schema-standard";
+
+export interface Attempt {
+  member: StandardSchema;
+  /** What that member has against the object. */
+  issues: Issue[];
+}
+
+/** The members that take this kind of value, and its tags. */
+export async function possibleMembers({ members, tag }: UnionOutline, value: Document): Promise<StandardSchema[]> {
+  const unfit = Array.isArray(value) ? "object" : "array";
+  let left = members
+    .map((member) => ({ member, ...objectsAt(member) }))
+    .filter(({ member, objects, isOpen }) => outlineOf(member).kind !== unfit && (objects.length > 0 || isOpen));
+  const all = left.flatMap(({ objects }) => objects);
+  const isTag = (key: string): boolean => all.filter(({ fields }) => isLiteral(fields.get(key))).length > 1;
+  for (const key of tag === undefined ? Object.keys(value).filter(isTag) : [tag]) {
+    const matching = [];
+    for (const one of left) {
+      const fields = one.objects.flatMap((object) => object.fields.get(key) ?? []);
+      const issues = await Promise.all(fields.map((field) => issuesOrNone(field, value[key])));
+      if (fields.length === 0 || issues.some(({ length }) => length === 0)) matching.push(one);
+    }
+    // A literal that suits no member may be just a faulty field, unless the union calls it its tag.
+    if (matching.length > 0 || key === tag) left = matching;
+  }
+  return left.map(({ member }) => member);
+}
+
+function isLiteral(field: StandardSchema | undefined): boolean {
+  const outline = field && outlineOf(field);
+  return outline?.kind === "scalar" && outline.isLiteral;
+}
+
+/** Nothing if that is unclear. It `isCertain` if the object's values rule out every other member. */
+export function memberOf<A extends Attempt>(
+  document: Document,
+  attempts: A[],
+): { attempt: A; isCertain: boolean } | undefined {
+  const stored = Object.keys(document);
+  let left = attempts.map((attempt) => {
+    const names = namesOf(objectsAt(attempt.member));
+    const faulty = new Set(attempt.issues.map(({ path }) => String(path[0])));
+    return { attempt, names, faulty, unnamed: stored.filter((key) => !names.has(key)).length };
+  });
+
+  if (left.length > 1) {
+    if (left.some(({ names }) => names.size === 0)) return undefined;
+    // A member is out if it rejects a value that another accepts.
+    const accepted = stored.filter((key) => left.some(({ names, faulty }) => names.has(key) && !faulty.has(key)));
+    left = left.filter(({ names, faulty }) => !accepted.some((key) => names.has(key) && faulty.has(key)));
+  }
+  type Ranked = (typeof left)[number];
+  const byDistance = (a: Ranked, b: Ranked): number => a.unnamed - b.unnamed || a.faulty.size - b.faulty.size;
+  const [nearest, ...others] = left.sort(byDistance);
+  if (!nearest) return undefined;
+  const said = ({ attempt }: Ranked): string => attempt.issues.map(textOf).sort().join();
+  const hasRival = others.some((other) => byDistance(nearest, other) === 0 && said(other) !== said(nearest));
+  return hasRival ? undefined : { attempt: nearest.attempt, isCertain: others.length === 0 };
+}
