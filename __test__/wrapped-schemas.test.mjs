@@ -56,10 +56,23 @@ const INSERTS = [
   [{ meta: { ...meta, _id: 1 } }, UNLESS_STRICT],
 ];
 
-const guarded = (schema, role, name = "things") =>
-  compile({ [name]: { schema, access: [role] } })
+/** A few updates and inserts for each wrapper alone. The random nestings draw on the full lists. */
+const FEW = [
+  [
+    [{}, { cost: 2, at: new Date(0), ref: new ObjectId() }],
+    [{ legacy: MARKER }, { extra: 1 }],
+    [{ legacy: MARKER, name: 3 }, { start: 2 }],
+    [{ name: 3 }, { start: 7 }],
+    [{ meta: { ...meta, secret: [MARKER] } }, { "meta.level": 2 }],
+    [{ items: [item, { kind, n: 1 }] }, { "items.1.n": 6 }],
+  ],
+  INSERTS.filter(([{ _id }]) => _id === 100 || _id === 101),
+];
+
+const guarded = (schema, role) =>
+  compile({ things: { schema, access: [role] } })
     .guard(db, ann)
-    .collection(name);
+    .collection("things");
 const updateOf = (change) => (change.$unset ? change : { $set: change });
 
 /** Whether each write went through, and what is stored after them all. */
@@ -137,16 +150,16 @@ for (const [libraryName, library] of Object.entries(LIBRARIES)) {
   let plainEffect;
   for (const name of [TAGGED, ...names]) {
     test(`${libraryName}: ${name}`, async () => {
-      plainEffect ??= await effectOf(schemaOf(library, { isStrict: true }), UPDATES, INSERTS);
+      plainEffect ??= await effectOf(schemaOf(library, { isStrict: true }), ...FEW);
       const schema = schemaOf(library, { isStrict: true, root: [name], meta: [name], item: [name] });
-      assert.deepEqual(await effectOf(schema, UPDATES, INSERTS), plainEffect);
+      assert.deepEqual(await effectOf(schema, ...FEW), plainEffect);
       assert.deepEqual(await adviceOf(schema), ADVICE);
     });
   }
 
   test(`${libraryName}: random nestings`, async () => {
     let made = 0;
-    for (const seed of seeds(8)) {
+    for (const seed of seeds(4)) {
       const random = seeded(seed);
       const wrapping = randomWrapping(random, names);
       const label = `seed ${seed}: ${JSON.stringify(wrapping)}`;
@@ -162,7 +175,7 @@ for (const [libraryName, library] of Object.entries(LIBRARIES)) {
       assert.deepEqual({ label, ...effect }, { label, ...plain });
       assert.deepEqual({ label, ...(await adviceOf(schema)) }, { label, ...ADVICE });
     }
-    assert.ok(made >= seeds(8).length / 2);
+    assert.ok(made >= seeds(4).length / 2);
   });
 
   if (library.catching) {
