@@ -6,7 +6,16 @@ import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "./errors";
 import { payloadText } from "./payload";
 import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
-import type { CheckedWrite, CollectionOutline, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
+import type {
+  CheckedWrite,
+  CollectionOutline,
+  Operations,
+  ReadRequest,
+  User,
+  Wanted,
+  WritePlan,
+  WriteRequest,
+} from "./protocol";
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "./wire/decode";
 import { Encoder, Mode } from "./wire/encode";
@@ -130,7 +139,8 @@ export class Core {
 
   /**
    * For an operation that is not shown the slots' data. The key is all that it was shown, so a remembered
-   * reply is the one that it would give again, and holds no payload value.
+   * reply is the one that it would give again, and holds no payload value. A write whose plan turns on the
+   * values that it sets is planned again with them, and that plan is not remembered.
    */
   plan<Name extends PlanOperation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
     const key = encoder?.showsData ? undefined : keyOf(operation, request);
@@ -142,7 +152,9 @@ export class Core {
     }
     const [slots = [], finish] = [encoder?.slots, operation === "pipeline" ? portable : undefined];
     const given = finish ? slots.map(finish) : slots;
-    return plan.fill({ request: given, config: this.#constants, stored: [], finish }) as ReplyOf<Name>;
+    const reply = plan.fill({ request: given, config: this.#constants, stored: [], finish }) as ReplyOf<Name>;
+    const wantsValues = operation === "planWrite" && (reply as WritePlan).wantsValues;
+    return wantsValues ? this.#answer(operation, request, [], { encoder }).reply : reply;
   }
 
   /** For an operation that needs nothing of the database. */

@@ -26,7 +26,7 @@ export interface Operations {
   explainInsert: { request: User; reply: Explanation };
   permissions: { request: PermissionsRequest; reply: Array<Permitted | null> };
   stamps: { request: StampsRequest; reply: Doc };
-  checkInsert: { request: User; reply: Array<InsertVerdict> };
+  checkInsert: { request: User; reply: CheckedInserts };
   maskOfNew: { request: User; reply: Shown | null };
   planWrite: { request: WriteRequest; reply: WritePlan };
   checkWrite: { request: WriteRequest; reply: CheckedWrite };
@@ -58,6 +58,8 @@ wantsBefore: boolean,
  */
 wantsAfter: boolean, };
 
+export type CheckedInserts = { verdicts: Array<InsertVerdict>, keyValues: KeyValues, };
+
 export type CheckedWrite = { 
 /**
  * Null for a row that the write does not choose.
@@ -66,7 +68,7 @@ verdicts: Array<Verdict | null>, statements: Array<PlannedStatement>,
 /**
  * Some verdicts await a trial. This is the error for where there can be none.
  */
-doubt: Failure | null, };
+doubt: Failure | null, keyValues: KeyValues, };
 
 export type CollectionOutline = { name: string, 
 /**
@@ -78,7 +80,7 @@ placeholders: Array<number>,
  */
 compares: boolean, 
 /**
- * The root fields on which the roles depend.
+ * The root fields that the check of a new document reads.
  */
 roots: Array<string>, 
 /**
@@ -173,6 +175,8 @@ sources: Array<number>,
  * An array of what the user gets.
  */
 events: Bytes, };
+
+export type KeyValues = { single: Array<string>, array: Array<string>, };
 
 export type Lookup = { collection: string, pipeline: Documents, };
 
@@ -356,7 +360,11 @@ secrecy: Secrecy | null,
 /**
  * The write must be planned again, with a fresh list of indexes.
  */
-wantsIndexes: boolean, directHint: IndexHint | null, selectHint: IndexHint | null, textCheck: TextCheck | null, 
+wantsIndexes: boolean, 
+/**
+ * It may need no check, if it is planned again with the data of its slots.
+ */
+wantsValues: boolean, directHint: IndexHint | null, selectHint: IndexHint | null, textCheck: TextCheck | null, 
 /**
  * Only the server can tell whether the update is well-formed, so it must see it even if nothing matches.
  */

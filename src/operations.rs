@@ -19,6 +19,7 @@ use crate::query::{Options, PlannedRead, Reader, access_filter, joins};
 use crate::value::slots::{Slots, read_documents, read_slots, split_documents, unreadable};
 use crate::value::wire::{Encoded, decode, encode};
 use crate::value::{Origin, Value};
+use crate::write::key_paths::KeyPaths;
 use crate::write::{Write, insert, permitted};
 use bson::{Bson, Document};
 use serde::Serialize;
@@ -98,7 +99,11 @@ impl<'a> Context<'a> {
             name: collection.name.clone(),
             placeholders: collection.needs.placeholders.iter().copied().collect(),
             compares: !collection.needs.comparisons.is_empty(),
-            roots: owned(collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect()),
+            roots: {
+                let key_paths = KeyPaths::of(self.policy, collection);
+                let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
+                owned(of_roles.chain(key_paths.names()).collect())
+            },
             divided_roots: collection
                 .named
                 .fields
@@ -233,7 +238,7 @@ impl<'a> Context<'a> {
         Ok(Doc(stamps::filled(fields, &payload, &request.now.0)?))
     }
 
-    fn check_insert(&'a self, user: &'a User) -> Step<Vec<InsertVerdict>> {
+    fn check_insert(&'a self, user: &'a User) -> Step<CheckedInserts> {
         let (collection, access) = self.access(user, false)?;
         insert::check(access, collection, read_documents(self.input.rows)?, self.slots, &mut self.lookups())
     }

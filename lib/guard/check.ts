@@ -5,6 +5,7 @@ import type { CheckedWrite, Failure, Verdict } from "../protocol";
 import { EXACT, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { asRead } from "./guard";
+import { warnOfArrays } from "./key-warnings";
 import { lookupRunner, ownRows } from "./lookups";
 import type { Statement } from "./statements";
 import { type Candidate, idIn, isRefusedBySchema, isRefusedByValidator } from "./change-hooks";
@@ -94,6 +95,7 @@ export async function finishCheck(
 ): Promise<Pick<Checked, "verdicts" | "statements" | "refusedIds"> & { refused: Set<number> }> {
   const { verdicts } = reply;
   const refused = await refusedRows(judged, reply, refusals);
+  if (refused.size === 0) warnOfArrays(judged.write.call.guard.rules, reply.keyValues);
   const idOf = (row: number): unknown => verdicts[row]!.id;
   const statements = reply.statements.flatMap(({ rows, conditions, replacement, needsTransaction }) => {
     const ids = rows.filter((row) => !refused.has(row)).map(idOf);

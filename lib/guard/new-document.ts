@@ -4,12 +4,13 @@ import { type Document, ObjectId } from "mongodb";
 import type { UnauthorizedDocument } from "../../index";
 import type { Validators } from "../config";
 import { QueryError } from "../errors";
-import { DOCUMENT_FIELD, type InsertVerdict } from "../protocol";
+import { type CheckedInserts, DOCUMENT_FIELD } from "../protocol";
 import { snapshot } from "../wire/snapshot";
 import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { takeDefaults, without } from "./defaults";
 import { asShown } from "./guard";
+import { warnOfArrays } from "./key-warnings";
 import { lookupRunner } from "./lookups";
 import { stampedNew } from "./stamps";
 import {
@@ -68,7 +69,10 @@ export function withId(document: Document, given: unknown, generate: () => unkno
 }
 
 /** What the core needs of a new document. */
-export function rowOf({ guard: { rules } }: Call, { document, isIdGenerated, defaults }: NewDocument): Uint8Array {
+export function rowOf(
+  { guard: { core, rules } }: Call,
+  { document, id, isIdGenerated, defaults }: NewDocument,
+): Uint8Array {
   const isDivided = ([name]: [string, unknown]): boolean => rules.dividedRoots.includes(name);
   const all = entriesOf(document);
   const given = defaults ? entriesOf(without(document, defaults)) : all;
@@ -76,22 +80,23 @@ export function rowOf({ guard: { rules } }: Call, { document, isIdGenerated, def
     [DOCUMENT_FIELD]: new Map(all.filter(([name]) => rules.roots.includes(name))),
     fields: given.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id"),
     divided: rules.dividedRoots.length > 0 ? new Map(given.filter(isDivided)) : null,
+    ...(core.isStrict && !isIdGenerated && { chosenId: id }),
   });
 }
 
-async function verdictsOf(call: Call, documents: NewDocument[]): Promise<InsertVerdict[]> {
+async function checkInBatches(call: Call, documents: NewDocument[]): Promise<CheckedInserts[]> {
   const {
     guard,
     payload: { user, encoder },
   } = call;
   const lookups = lookupRunner(guard, () => call.checkOptions());
-  const verdicts: InsertVerdict[] = [];
+  const batches: CheckedInserts[] = [];
   for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
     if (start > 0) await call.giveWay();
     const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
-    verdicts.push(...(await guard.core.callWithDatabase("checkInsert", user, lookups, { encoder, rows })).reply);
+    batches.push((await guard.core.callWithDatabase("checkInsert", user, lookups, { encoder, rows })).reply);
   }
-  return verdicts;
+  return batches;
 }
 
 function refusalOf(
@@ -104,15 +109,16 @@ function refusalOf(
 }
 
 /** Throws unless every document gets a role that may create it. */
-export async function checkRoles(call: Call, documents: NewDocument[]): Promise<InsertVerdict[]> {
-  const verdicts = await verdictsOf(call, documents);
+export async function checkRoles(call: Call, documents: NewDocument[]): Promise<CheckedInserts[]> {
+  const batches = await checkInBatches(call, documents);
+  const verdicts = batches.flatMap((batch) => batch.verdicts);
   const refusals = new Refusals();
   verdicts.forEach(
     ({ mayCreate, issues }, index) =>
       mayCreate || refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues)),
   );
   refusals.throwAny();
-  return verdicts;
+  return batches;
 }
 
 /** Throws unless every document may be created. `shown` gives a copy for a schema or validator to see. */
@@ -122,7 +128,8 @@ export async function checkNew(
   shown = (document: Document): Document => asShown(call.guard, document),
 ): Promise<void> {
   const { schema } = call.guard.rules;
-  const verdicts = await checkRoles(call, documents);
+  const batches = await checkRoles(call, documents);
+  const verdicts = batches.flatMap((batch) => batch.verdicts);
   const refusals = new Refusals();
   const refuse = (index: number, issues: Issues): void => {
     if (issues.length > 0) refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues));
@@ -139,6 +146,7 @@ export async function checkNew(
     refuse(index, validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues);
   }
   refusals.throwAny();
+  for (const { keyValues } of batches) warnOfArrays(call.guard.rules, keyValues);
 }
 
 async function issuesOfCreating(call: Call, own: Validators, shown: () => Document): Promise<Issues> {

@@ -50,7 +50,7 @@ macro_rules! with_operations {
             explain_insert: User => Explanation,
             permissions: PermissionsRequest => Vec<Option<Permitted>>,
             stamps: StampsRequest => Doc,
-            check_insert: User => Vec<InsertVerdict>,
+            check_insert: User => CheckedInserts,
             mask_of_new: User => Option<Shown>,
             plan_write: WriteRequest => WritePlan,
             check_write: WriteRequest => CheckedWrite,

@@ -54,7 +54,7 @@ replies! {
         pub placeholders: Vec<usize>,
         /// Some `$$` comparison reads them.
         pub compares: bool,
-        /// The root fields on which the roles depend.
+        /// The root fields that the check of a new document reads.
         pub roots: Vec<String>,
         /// The root fields in which some role names a part.
         pub divided_roots: Vec<String>,
@@ -158,6 +158,18 @@ replies! {
         Field { field: String, issue: &'static str },
     }
 
+    pub struct CheckedInserts {
+        pub verdicts: Vec<InsertVerdict>,
+        pub key_values: KeyValues,
+    }
+
+    /// For a policy that is not strict: the key paths at which a write met a single value, and those that it gives an array.
+    #[derive(Default)]
+    pub struct KeyValues {
+        pub single: Vec<String>,
+        pub array: Vec<String>,
+    }
+
     pub struct InsertVerdict {
         /// If it has issues all the same, only its keys are at fault.
         pub may_create: bool,
@@ -200,6 +212,8 @@ replies! {
         pub secrecy: Option<Secrecy>,
         /// The write must be planned again, with a fresh list of indexes.
         pub wants_indexes: bool,
+        /// It may need no check, if it is planned again with the data of its slots.
+        pub wants_values: bool,
         pub direct_hint: Option<IndexHint>,
         pub select_hint: Option<IndexHint>,
         pub text_check: Option<TextCheck>,
@@ -236,6 +250,7 @@ replies! {
         pub statements: Vec<PlannedStatement>,
         /// Some verdicts await a trial. This is the error for where there can be none.
         pub doubt: Option<Failure>,
+        pub key_values: KeyValues,
     }
 
     pub struct Verdict {

@@ -9,12 +9,12 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, standing::Standing};
 use crate::error::{Code, Error, Result};
 use crate::plan::row::{DOCUMENT, TIME};
-use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, UpdateOutcome, Verdict};
+use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, KeyValues, UpdateOutcome, Verdict};
 use crate::protocol::requests::Trial;
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
 use bson::{Bson, Document, RawDocument};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
 
@@ -35,6 +35,7 @@ impl Write<'_> {
         self.refuse_foreign_grants(&judge, &mut chosen, lookups)?;
         let (mut blind, mut known): (Vec<_>, Vec<_>) =
             chosen.into_iter().partition(|row| row.effect.is_blind());
+        self.refuse_new_arrays(&mut known);
         self.judge_results(&judge, &mut known, lookups)?;
         if blind.iter().any(|row| row.awaits_trial()) {
             // Targets count as they are before the write, and the trial may change these.
@@ -50,6 +51,7 @@ impl Write<'_> {
             if self.request.trial == Trial::Made && !blind.is_empty() {
                 judge.update_time(lookups)?;
             }
+            self.refuse_new_arrays(&mut blind);
             self.judge_results(&judge, &mut blind, lookups)?;
         }
 
@@ -64,7 +66,11 @@ impl Write<'_> {
             .flatten()
             .filter(|row| row.awaits_trial())
             .filter_map(|row| row.effect.doubt.as_ref());
+        let new_arrays: BTreeSet<&String> =
+            rows.iter().flatten().flat_map(|row| &row.effect.new_arrays).collect();
+        let new_arrays: Vec<String> = new_arrays.into_iter().cloned().collect();
         Ok(CheckedWrite {
+            key_values: KeyValues { single: new_arrays.clone(), array: new_arrays },
             verdicts: rows
                 .iter()
                 .map(|row| row.as_ref().map(|row| self.verdict(row)).transpose())

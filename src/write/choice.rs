@@ -35,6 +35,8 @@ impl Write<'_> {
         }
         let shown = cases::shown_by_all(&selection.cases);
         let direct = self.direct(&selection, &residual).filter(|_| !self.is_invalid_upsert());
+        let is_stopped_by_arrays = direct.is_some() && self.must_check_arrays();
+        let direct = direct.filter(|_| !is_stopped_by_arrays);
         let is_conclusive =
             self.is_invalid_upsert() || direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
         // With no document to fail on, the statement cannot tell that a collation has turned some away.
@@ -61,6 +63,7 @@ impl Write<'_> {
             projection: (self.request.returns != Returns::Nothing).then(|| self.planned_projection()),
             secrecy: (!shown.shows_everything()).then(|| self.secrecy(&shown)),
             wants_indexes,
+            wants_values: is_stopped_by_arrays && matches!(self.change, Change::Update(_)),
             direct_hint: hint.to_send(true).map(IndexHint),
             select_hint: hint.to_send(scans).map(IndexHint),
             text_check: self.text_check.clone(),
@@ -282,6 +285,7 @@ impl Write<'_> {
                 if update.roots().iter().any(|root| roots.contains(root) || !shown.shows(root)) {
                     roots.extend(update.roots());
                 }
+                roots.extend(self.roots_at_risk());
                 for validator in roles().filter_map(|role| role.update_validator.as_ref()) {
                     roots.extend(validator.fields.as_ref()?.iter().map(String::as_str));
                 }

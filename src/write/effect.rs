@@ -44,6 +44,10 @@ pub(super) struct Effect {
     /// Of the root fields that this shows, the document must have gained none.
     pub closed: Option<Mask>,
     pub replacement: Option<Replacement>,
+    /// The key paths at which the result must have no new array.
+    pub paths_at_risk: BTreeSet<String>,
+    /// The key paths at which it puts an array in place of a single value, where the policy allows that.
+    pub new_arrays: BTreeSet<String>,
 }
 
 /// What the check has found against roles whose permissions allow the update.
@@ -100,7 +104,8 @@ impl Write<'_> {
             Change::Replace(fields) => self.replaced(fields, standing, stored, before)?,
             Change::Pipeline(pipeline)
                 if standing.roles().any(|role| self.can_send_unseen(role, self.may_change_role()))
-                    && !self.judges_returned() =>
+                    && !self.judges_returned()
+                    && !self.must_check_arrays() =>
             {
                 Effect {
                     touched: pipeline.named.as_ref().map(owned).unwrap_or_default(),
@@ -196,8 +201,13 @@ impl Write<'_> {
         if !effect.issues.is_empty() {
             return Ok(effect);
         }
+        let roots_at_risk = self.note_paths_at_risk(mask, stored, before, &mut effect)?;
+        if !effect.issues.is_empty() {
+            return Ok(effect);
+        }
         effect.is_rejudged = self.rejudges(standing, touched.iter().copied());
-        let judged = self.judged_roots(standing, effect.is_rejudged);
+        let mut judged = self.judged_roots(standing, effect.is_rejudged);
+        judged.extend(roots_at_risk.iter().map(String::as_str));
         let is_projected_later = self.request.returns == Returns::After
             && self.tries_projection()
             && self.projection.reads.can_fail;

@@ -2,37 +2,44 @@
 
 use super::demands::{Demands, Place};
 use super::judge::{Judge, Subject, with_server_time};
+use super::key_arrays::array_refusal;
+use super::key_paths::{KeyPaths, with_array, with_single_value};
 use super::mask_of;
+use super::named_ids::named_among;
 use super::own_target::OwnTargets;
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
-use crate::protocol::replies::{InsertVerdict, Issue, Shown};
+use crate::protocol::replies::{CheckedInserts, InsertVerdict, Issue, KeyValues, Shown};
+use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
+use std::collections::BTreeSet;
 
-/// Each row is `{ d, fields, divided }`: the root fields of a new document that roles read, the names of all the root fields
-/// that the caller gave, and what the caller gave in those that roles divide.
+/// Each row is `{ d, fields, divided, chosenId }`: the root fields of a new document that decide access, the names of all the
+/// root fields that the caller gave, what the caller gave in those that roles divide, and its `_id` unless that was generated.
 pub fn check<'a>(
     mut access: Access<'a>,
     collection: &'a Collection,
     rows: Vec<Document>,
     slots: Slots,
     lookups: &mut Lookups,
-) -> Step<Vec<InsertVerdict>> {
+) -> Step<CheckedInserts> {
     let roles = access.roles(collection)?;
     let slots = with_server_time(slots, collection, lookups)?;
     let judge = Judge::new(&access, collection, &roles, slots)?;
-    let (mut subjects, mut fields) = (Vec::new(), Vec::new());
+    let is_read = |root: &str| collection.roles.iter().any(|role| collection.roots_of(role).contains(root));
+    let (mut subjects, mut fields, mut ids) = (Vec::new(), Vec::new(), Vec::new());
     for mut row in rows {
         fields.push((row.remove("fields"), row.remove("divided")));
+        ids.push(row.remove("chosenId"));
         let subject = Subject::from_row(row, &[])?;
         let is_unset =
             |value: &Bson| value.as_timestamp().is_some_and(|at| (at.time, at.increment) == (0, 0));
         if let Some((root, _)) =
-            subject.document.iter().find(|(root, value)| *root != "_id" && is_unset(value))
+            subject.document.iter().find(|(root, value)| *root != "_id" && is_unset(value) && is_read(root))
         {
             let message =
                 format!("a role reads \"{root}\", and the server replaces Timestamp(0, 0) with its own time");
@@ -51,7 +58,40 @@ pub fn check<'a>(
         }
         verdicts.push(verdict(&judge, subject, &places)?);
     }
-    Ok(verdicts)
+    let key_paths = KeyPaths::of(access.policy, collection);
+    let found = subjects.iter().map(|subject| key_paths.values_in_fields(&subject.document));
+    if !access.policy.is_strict {
+        let found = found.flatten().collect();
+        let key_values =
+            KeyValues { single: distinct(with_single_value(&found)), array: distinct(with_array(&found)) };
+        return Ok(CheckedInserts { verdicts, key_values });
+    }
+    for (verdict, found) in verdicts.iter_mut().zip(found).filter(|(verdict, _)| verdict.may_create) {
+        distinct(with_array(&found)).iter().for_each(|field| refuse(verdict, array_refusal(field)));
+    }
+    // Only a user who could otherwise insert the document learns that its `_id` is named.
+    ids.iter_mut()
+        .zip(&verdicts)
+        .filter(|(_, verdict)| !verdict.issues.is_empty())
+        .for_each(|(id, _)| *id = None);
+    let named = named_among(&access, collection, ids.iter().flatten(), lookups)?;
+    let named: ValueSet = named.iter().collect();
+    for (verdict, id) in verdicts.iter_mut().zip(&ids) {
+        if id.as_ref().is_some_and(|id| named.contains(id)) {
+            let issue = "other documents already name this _id, and the new one would inherit them";
+            refuse(verdict, Issue::of_field("_id", issue));
+        }
+    }
+    Ok(CheckedInserts { verdicts, key_values: KeyValues::default() })
+}
+
+fn distinct<'p>(paths: impl Iterator<Item = &'p str>) -> Vec<String> {
+    paths.collect::<BTreeSet<_>>().into_iter().map(str::to_owned).collect()
+}
+
+fn refuse(verdict: &mut InsertVerdict, issue: Issue) {
+    verdict.may_create = false;
+    verdict.issues.push(issue);
 }
 
 /// `fields` are the names of a new document's root fields, and `divided` has the values of those that a role divides.

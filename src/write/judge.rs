@@ -236,7 +236,7 @@ pub fn with_server_time<'s>(
 }
 
 /// The distinct keys, in lists that each fit one query.
-fn in_batches(keys: ValueSet<'_>, most: usize) -> Vec<Vec<&Bson>> {
+pub(super) fn in_batches(keys: ValueSet<'_>, most: usize) -> Vec<Vec<&Bson>> {
     let mut batches: Vec<Vec<&Bson>> = Vec::new();
     let mut bytes = 0;
     for key in keys.values() {

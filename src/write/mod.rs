@@ -11,6 +11,9 @@ mod effect;
 mod grants;
 pub mod insert;
 pub mod judge;
+mod key_arrays;
+pub mod key_paths;
+mod named_ids;
 pub mod own_target;
 pub mod permitted;
 mod pipeline;
@@ -44,6 +47,7 @@ use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
 use demands::{Demands, Places};
+use key_paths::KeyPaths;
 use pipeline::Pipeline;
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -77,6 +81,9 @@ pub struct Write<'a> {
     places: Places,
     /// In these root fields, a document can lessen that.
     ambiguous_roots: BTreeSet<&'a str>,
+    key_paths: KeyPaths,
+    /// Those of them at which the change may put an array.
+    paths_at_risk: BTreeSet<String>,
     request: &'a WriteRequest,
     /// The filter names its documents by `_id`.
     is_addressed: bool,
@@ -137,6 +144,11 @@ impl<'a> Write<'a> {
         let mut write = Write {
             places,
             ambiguous_roots,
+            key_paths: match change {
+                Change::Delete => KeyPaths::default(),
+                _ => KeyPaths::of(access.policy, collection),
+            },
+            paths_at_risk: BTreeSet::new(),
             role_roots: live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect(),
             given_filter: request.query.0.get("filter").unwrap_or(&EMPTY),
             awaits_listing: false,
@@ -153,6 +165,7 @@ impl<'a> Write<'a> {
             is_addressed,
             only,
         };
+        write.paths_at_risk = write.find_paths_at_risk();
         if write.read.filter.uses("$text")
             && let Some(search) =
                 TextSearch::of(&write.read.filter, collection, &write.reached(), write.listing())?
@@ -166,6 +179,7 @@ impl<'a> Write<'a> {
     /// Makes it another write of the same shape.
     pub fn take_slots(&mut self, slots: Slots<'a>, request_bytes: usize) {
         (self.slots, self.request_bytes) = (slots, request_bytes);
+        self.paths_at_risk = self.find_paths_at_risk();
     }
 
     fn listing(&self) -> Listing<'a> {

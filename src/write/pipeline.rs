@@ -3,6 +3,7 @@
 use super::Write;
 use super::difference::Difference;
 use super::effect::{Candidate, Effect};
+use super::key_paths::KeyPaths;
 use super::replace::replacing;
 use super::stored::{MOST_VALUES, Stored, as_value};
 use crate::access::lookups::{Lookups, Step};
@@ -14,12 +15,19 @@ use crate::plan::emit::stage::{one_row, replace_with, unwind};
 use crate::plan::row::{self, ELEMENT};
 use crate::protocol::replies::{Doc, Replacement, Wanted};
 use crate::value::slots::split_documents;
-use crate::value::{Fields, Value, doc, list};
+use crate::value::{Fields, Kind, Value, doc, list};
 use bson::{Bson, Document, RawDocument};
 use std::collections::BTreeSet;
 
 const INVALID: Code = Code::InvalidQuery;
 const STAGES: [&str; 6] = ["$set", "$addFields", "$unset", "$project", "$replaceWith", "$replaceRoot"];
+
+/// Operators that give neither an array nor an object.
+#[rustfmt::skip]
+const SINGLE_VALUED: [&str; 16] = [
+    "$add", "$subtract", "$multiply", "$concat", "$toLower", "$toUpper", "$trim", "$toString", "$toObjectId", "$toDate",
+    "$dateAdd", "$eq", "$ne", "$not", "$and", "$or",
+];
 
 pub struct Pipeline<'a> {
     stages: &'a [Value],
@@ -63,6 +71,19 @@ impl<'a> Pipeline<'a> {
         mask.shows_everything() || self.roots().is_some_and(|roots| roots.iter().all(|root| mask.shows(root)))
     }
 
+    /// False only where the stages themselves show that they put no array at the key paths of this root field.
+    pub fn may_put_array(&self, root: &KeyPaths) -> bool {
+        let may_put = |(field, expression): &(String, Value)| match field.split_once('.') {
+            None => *field == root.path && !gives_no_array(expression),
+            // A dotted path is set in each element of an array on its way.
+            Some((first, rest)) => {
+                first == root.path && rest.split('.').try_fold(root, KeyPaths::field).is_some()
+            }
+        };
+        let set = self.stages.iter().filter_map(|stage| stage.get("$set").or(stage.get("$addFields")));
+        self.named.is_none() || set.filter_map(Value::as_doc).flatten().any(may_put)
+    }
+
     /// What it makes of at least the first of these documents. They are sent as constants, so it can reach no other.
     pub fn results<'r>(
         &self,
@@ -77,6 +98,19 @@ impl<'a> Pipeline<'a> {
         ];
         let evaluate = [one_row(), start, self.stages.to_vec()].concat().into();
         Ok(split_documents(lookups.ask(vec![Wanted::Evaluation { evaluate }])?[0])?)
+    }
+}
+
+fn gives_no_array(expression: &Value) -> bool {
+    let may_hold_array = |part: &Value| part.as_array().is_some() || part.is_kind(Kind::Syntax);
+    match expression {
+        Value::String(text) => !text.starts_with('$') || ["$$NOW", "$$REMOVE"].contains(&text.as_str()),
+        Value::Doc(fields) => match &fields[..] {
+            [(operator, constant)] if operator == "$literal" => !constant.contains(&may_hold_array),
+            [(operator, _)] => SINGLE_VALUED.contains(&operator.as_str()),
+            _ => false,
+        },
+        constant => !may_hold_array(constant),
     }
 }
 
@@ -156,6 +190,9 @@ impl Write<'_> {
         let (touched, Difference { set, unset, kept, .. }) = (difference.touched(), &difference);
 
         let mut effect = difference.effect();
+        for (name, value) in new.iter().filter(|(name, _)| touched.contains(name.as_str())) {
+            self.judge_arrays_in((name, value), mask, stored, &mut effect)?;
+        }
         effect.is_rejudged = effect.issues.is_empty() && self.rejudges(standing, touched.iter().copied());
         effect.after = before
             .document

@@ -25,14 +25,20 @@ impl Write<'_> {
     ) -> Result<Effect> {
         let mask = &standing.mask;
         let mut difference = Difference::new(&standing.permissions, mask, stored, self.collection, true);
+        let mut keys = Vec::new();
         for (name, value) in fields {
-            difference.give(name, &self.slots.resolve(value)?, || value.clone())?;
+            let new = self.slots.resolve(value)?;
+            difference.give(name, &new, || value.clone())?;
+            keys.extend(self.key_paths.field(name).map(|_| (name, new)));
         }
         let given: BTreeSet<&str> = fields.iter().map(|(name, _)| name.as_str()).chain(["_id"]).collect();
         let shown = || stored.names.iter().copied().filter(|name| !mask.hides(name));
         shown().filter(|name| !given.contains(name)).try_for_each(|name| difference.leave_out(name))?;
         let (touched, set) = (difference.touched(), &difference.set);
         let mut effect = difference.effect();
+        for (name, new) in &keys {
+            self.judge_arrays_in((name, new), mask, stored, &mut effect)?;
+        }
         let new_id = fields
             .iter()
             .find(|(name, _)| name == "_id")

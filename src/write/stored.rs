@@ -60,6 +60,11 @@ impl<'r> Stored<'r> {
         self.get(root)
     }
 
+    /// For work that may be left undone, and must not fail the write.
+    pub fn get_if_small(&self, root: &str) -> Result<Option<Bson>> {
+        if self.size_of([root].into_iter()).0 > MOST_VALUES { Ok(None) } else { self.get(root) }
+    }
+
     /// For a field whose size has been checked.
     pub fn get(&self, root: &str) -> Result<Option<Bson>> {
         self.fields.get(root).map(|(value, _)| Bson::try_from(*value).map_err(unreadable)).transpose()

@@ -1,0 +1,203 @@
+//! Finds the arrays that a change puts at key paths. A strict policy refuses them, and any other warns.
+//!
+//! An array that was there before may stay. Only what the user can read counts as having been there, or a refusal
+//! would tell a wrong guess from a right one.
+
+use super::effect::{Candidate, Effect};
+use super::key_paths::{Found, KeyPaths, with_array, with_single_value};
+use super::places::get;
+use super::stored::Stored;
+use super::update::{Operation, Operator};
+use super::{Change, Write};
+use crate::config::mask::Mask;
+use crate::config::sight::Sight;
+use crate::error::Result;
+use crate::path;
+use crate::protocol::replies::Issue;
+use crate::value::order::{compare, equal};
+use bson::{Bson, Document};
+use std::collections::BTreeSet;
+
+pub fn array_refusal(field: &str) -> Issue {
+    let issue =
+        "this field decides access, so it cannot be given an array unless the collection's `arrays` names it";
+    Issue::of_field(field, issue)
+}
+
+impl Write<'_> {
+    fn is_strict(&self) -> bool {
+        self.access.policy.is_strict
+    }
+
+    /// The key paths at which the change may put an array, whatever the document. `$rename` is left aside.
+    pub(super) fn find_paths_at_risk(&self) -> BTreeSet<String> {
+        let mut paths = Vec::new();
+        match &self.change {
+            Change::Update(update) => update.changes().for_each(|one| paths.extend(self.at_risk_from(one))),
+            Change::Pipeline(pipeline) if self.is_strict() => {
+                let roots = self.key_paths.names().filter_map(|root| self.key_paths.field(root));
+                paths.extend(roots.filter(|root| pipeline.may_put_array(root)).flat_map(KeyPaths::all));
+            }
+            _ => {}
+        }
+        paths.into_iter().map(str::to_owned).collect()
+    }
+
+    fn at_risk_from(&self, operation: &Operation) -> Vec<&str> {
+        let reached = self.key_paths.reached_by(operation.path);
+        let mut paths = if self.is_strict() { reached.entered } else { Vec::new() };
+        let adds = match operation.operator {
+            Operator::Set | Operator::Min | Operator::Max => false,
+            // These fail on a single value, so there is nothing to warn of.
+            Operator::Push | Operator::AddToSet if self.is_strict() => true,
+            _ => return paths,
+        };
+        for end in reached.ends {
+            match self.slots.resolve(operation.operand) {
+                // A plan is first made without the values.
+                Err(_) => paths.extend(end.all()),
+                Ok(value) if !adds => paths.extend(with_array(&end.values_in(&value))),
+                Ok(operand) => {
+                    let each = operand.as_document().and_then(|fields| fields.get("$each")?.as_array());
+                    for item in each.map_or(std::slice::from_ref(&operand), Vec::as_slice) {
+                        paths.extend(with_array(&end.values_in_element(item)));
+                    }
+                    paths.extend((!end.is_exempt).then_some(end.path.as_str()));
+                }
+            }
+        }
+        paths
+    }
+
+    /// The source of each `$rename` that ends at a key path, with that path.
+    fn renamed_to_keys(&self) -> Vec<(&str, &KeyPaths)> {
+        let Change::Update(update) = &self.change else { return Vec::new() };
+        let renames = update.changes().filter_map(|operation| Some((operation.source?, operation.path)));
+        let ends =
+            |(source, to)| self.key_paths.reached_by(to).ends.into_iter().map(move |end| (source, end));
+        renames.flat_map(ends).collect()
+    }
+
+    /// The root fields that must be read to judge the arrays of an update.
+    pub(super) fn roots_at_risk(&self) -> BTreeSet<&str> {
+        let renamed = self.renamed_to_keys().into_iter().flat_map(|(source, end)| [source, &end.path]);
+        self.paths_at_risk.iter().map(String::as_str).chain(renamed).map(path::root).collect()
+    }
+
+    /// Whether the documents must be read for it. A mere warning is not worth a transaction, which a check of many
+    /// documents or of a bulk write would open.
+    pub(super) fn must_check_arrays(&self) -> bool {
+        match self.is_strict() {
+            true => !self.roots_at_risk().is_empty(),
+            false => !self.paths_at_risk.is_empty() && !self.request.is_many && !self.request.in_transaction,
+        }
+    }
+
+    /// For update operators. Gives the root fields whose result [`Write::refuse_new_arrays`] needs.
+    pub(super) fn note_paths_at_risk(
+        &self,
+        mask: &Mask,
+        stored: &Stored,
+        before: &mut Document,
+        effect: &mut Effect,
+    ) -> Result<BTreeSet<String>> {
+        let mut paths = self.paths_at_risk.clone();
+        for (source, end) in self.renamed_to_keys() {
+            let parts: Vec<&str> = source.split('.').collect();
+            let root =
+                if self.is_strict() { stored.read(parts[0])? } else { stored.get_if_small(parts[0])? };
+            if let Some(value) = root.as_ref().and_then(|root| get(root, &parts[1..])) {
+                paths.extend(with_array(&end.values_in(value)).map(str::to_owned));
+            }
+            effect.pin(self.is_strict().then_some(parts[0]));
+        }
+        if !self.is_strict() {
+            effect.new_arrays = self.holding_single_values(paths.iter().map(String::as_str), stored)?;
+            return Ok(BTreeSet::new());
+        }
+        let is_hidden = |field: &&String| !matches!(mask.sight(field), Sight::Whole | Sight::Part(_));
+        effect.issues.extend(paths.iter().filter(is_hidden).map(|field| array_refusal(field)));
+        let roots: BTreeSet<&str> = paths.iter().map(|field| path::root(field)).collect();
+        stored.read_into(before, roots.iter().copied())?;
+        effect.pin(roots.iter().copied());
+        let roots = roots.into_iter().map(str::to_owned).collect();
+        effect.paths_at_risk = paths;
+        Ok(roots)
+    }
+
+    /// For update operators, once their result is known.
+    pub(super) fn refuse_new_arrays(&self, rows: &mut [&mut Candidate]) {
+        for Candidate { before, standing, effect, .. } in rows.iter_mut().map(|row| &mut **row) {
+            if effect.paths_at_risk.is_empty() || !effect.issues.is_empty() {
+                continue;
+            }
+            let mut old = self.key_paths.values_in_fields(&before.document);
+            old.retain(|(field, _)| effect.paths_at_risk.contains(*field) && standing.mask.shows_path(field));
+            let mut new = self.key_paths.values_in_fields(&effect.after);
+            new.retain(|(field, _)| effect.paths_at_risk.contains(*field));
+            effect.issues = new_arrays(old, new).into_iter().map(array_refusal).collect();
+        }
+    }
+
+    /// For a root field as a replacement or a pipeline gives it, before the hidden parts are put back.
+    pub(super) fn judge_arrays_in(
+        &self,
+        (root, given): (&str, &Bson),
+        mask: &Mask,
+        stored: &Stored,
+        effect: &mut Effect,
+    ) -> Result<()> {
+        let Some(keys) = self.key_paths.field(root) else { return Ok(()) };
+        let mut new = keys.values_in(given);
+        if self.is_strict() && matches!(self.change, Change::Pipeline(_)) {
+            new.retain(|(field, _)| self.paths_at_risk.contains(*field));
+        }
+        if with_array(&new).next().is_none() {
+            return Ok(());
+        }
+        if !self.is_strict() {
+            effect.new_arrays.extend(self.holding_single_values(with_array(&new), stored)?);
+            return Ok(());
+        }
+        // Or the statement could put an old array back after another writer has mended it.
+        effect.pin([root]);
+        if effect.touched.contains(root) {
+            let seen = stored.read(root)?.and_then(|old| mask.field(root).apply(&old));
+            let old = seen.as_ref().map(|seen| keys.values_in(seen)).unwrap_or_default();
+            effect.issues.extend(new_arrays(old, new).into_iter().map(array_refusal));
+        }
+        Ok(())
+    }
+
+    fn holding_single_values<'p>(
+        &self,
+        paths: impl Iterator<Item = &'p str>,
+        stored: &Stored,
+    ) -> Result<BTreeSet<String>> {
+        let mut holding = BTreeSet::new();
+        for field in paths.collect::<BTreeSet<_>>() {
+            let root = path::root(field);
+            if let Some((keys, old)) = self.key_paths.field(root).zip(stored.get_if_small(root)?)
+                && with_single_value(&keys.values_in(&old)).any(|single| single == field)
+            {
+                holding.insert(field.to_owned());
+            }
+        }
+        Ok(holding)
+    }
+}
+
+/// The paths at which `new` has an array that `old` has not. Each old one accounts for one new one.
+fn new_arrays<'k, 'v>(mut old: Found<'k, 'v>, mut new: Found<'k, 'v>) -> BTreeSet<&'k str> {
+    let order = |a: &(&str, &Bson), b: &(&str, &Bson)| a.0.cmp(b.0).then_with(|| compare(a.1, b.1));
+    for found in [&mut old, &mut new] {
+        found.retain(|(_, value)| matches!(value, Bson::Array(_)));
+        found.sort_by(order);
+    }
+    let mut old = old.into_iter().peekable();
+    new.retain(|array| {
+        while old.next_if(|earlier| order(earlier, array).is_lt()).is_some() {}
+        old.next_if(|same| same.0 == array.0 && equal(same.1, array.1)).is_none()
+    });
+    new.into_iter().map(|(field, _)| field).collect()
+}

@@ -1,0 +1,169 @@
+//! The paths of a collection that decide access, and at which the config expects no array.
+//!
+//! A filter or a relation matches an array by any element. So `tenant: [mine, theirs]` would pass for its writer,
+//! and give the document to another tenant too.
+
+use super::update::is_positional;
+use crate::config::{Collection, Policy};
+use crate::filter::fields::How;
+use crate::filter::{Filter, Test};
+use crate::path;
+use crate::value::Value;
+use bson::{Bson, Document};
+use std::collections::BTreeMap;
+
+/// A document, or a field of one that is a key path or lies on the way to one. Arrays add no level.
+#[derive(Default)]
+pub struct KeyPaths {
+    pub path: String,
+    /// The config allows an array here. That says nothing of the fields in its elements.
+    pub is_exempt: bool,
+    fields: BTreeMap<String, KeyPaths>,
+}
+
+/// A value, and the key path that has it.
+pub type Found<'k, 'v> = Vec<(&'k str, &'v Bson)>;
+
+/// Where a path of an update can lead.
+#[derive(Default)]
+pub struct Reached<'k> {
+    pub ends: Vec<&'k KeyPaths>,
+    /// The key paths on the way in which it names an element, if they hold an array.
+    pub entered: Vec<&'k str>,
+}
+
+impl KeyPaths {
+    /// Every role counts, whether or not the writer could have it: the array would serve another user.
+    pub fn of(policy: &Policy, collection: &Collection) -> KeyPaths {
+        let mut all = KeyPaths { is_exempt: true, ..KeyPaths::default() };
+        for role in &collection.roles {
+            [&role.filter].into_iter().chain(&role.after).for_each(|filter| all.add_filter(filter));
+            role.relations.iter().flat_map(|one| &one.pairs).for_each(|pair| _ = all.add(&pair.local));
+        }
+        for relation in policy.relations().filter(|relation| relation.target == collection.name) {
+            all.add_filter(&relation.target_filter);
+            let fields = relation.pairs.iter().map(|pair| &pair.target).chain(&relation.parent_path);
+            fields.for_each(|field| _ = all.add(field));
+        }
+        // The server has its own error for an array as `_id`.
+        for field in collection.arrays.iter().map(String::as_str).chain(["_id"]) {
+            let named = field.split('.').try_fold(&mut all, |holder, part| holder.fields.get_mut(part));
+            named.into_iter().for_each(|named| named.is_exempt = true);
+        }
+        all.drop_exempt_ends();
+        all
+    }
+
+    fn add(&mut self, field: &str) -> &mut KeyPaths {
+        field.split('.').fold(self, |holder, part| {
+            let new = || KeyPaths { path: path::join(&holder.path, part), ..KeyPaths::default() };
+            holder.fields.entry(part.to_owned()).or_insert_with(new)
+        })
+    }
+
+    fn add_filter(&mut self, filter: &Filter) {
+        for leaf in filter.leaves() {
+            match leaf {
+                Filter::Field(field, test) => self.add(field).add_test(test),
+                Filter::Fields(comparison) => {
+                    comparison.fields().for_each(|field| _ = self.add(field));
+                    if let (How::Member | How::In, Value::Field(list)) = (comparison.how, &comparison.right) {
+                        self.add(list).is_exempt = true;
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn add_test(&mut self, test: &Test) {
+        self.is_exempt |= matches!(
+            test,
+            Test::All(_) | Test::AllMatch(_) | Test::Size(_) | Test::ElementWith(_) | Test::ElementIs(_)
+        );
+        match test {
+            Test::ElementWith(filter) => self.add_filter(filter),
+            Test::AllMatch(tests) | Test::ElementIs(tests) | Test::Not(tests) => {
+                tests.iter().for_each(|test| self.add_test(test))
+            }
+            _ => {}
+        }
+    }
+
+    fn drop_exempt_ends(&mut self) {
+        self.fields.retain(|_, field| {
+            field.drop_exempt_ends();
+            !field.is_exempt || !field.fields.is_empty()
+        });
+    }
+
+    pub fn field(&self, name: &str) -> Option<&KeyPaths> {
+        self.fields.get(name)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.fields.keys().map(String::as_str)
+    }
+
+    /// This path and those below it, apart from the exempt ones.
+    pub fn all(&self) -> Vec<&str> {
+        let own = (!self.is_exempt).then_some(self.path.as_str());
+        own.into_iter().chain(self.fields.values().flat_map(KeyPaths::all)).collect()
+    }
+
+    /// Those that a filter names by position. Any element can come to stand there.
+    fn positions(&self) -> impl Iterator<Item = &KeyPaths> {
+        self.fields.iter().filter(|(name, _)| path::has_numeric_part(name)).map(|(_, field)| field)
+    }
+
+    /// What this field's `value` has at each of [`KeyPaths::all`].
+    pub fn values_in<'v>(&self, value: &'v Bson) -> Found<'_, 'v> {
+        let own = (!self.is_exempt).then_some((self.path.as_str(), value));
+        own.into_iter().chain(self.values_below(value)).collect()
+    }
+
+    fn values_below<'v>(&self, value: &'v Bson) -> Found<'_, 'v> {
+        match value {
+            Bson::Document(fields) => self.values_in_fields(fields),
+            Bson::Array(items) if !self.fields.is_empty() => {
+                items.iter().flat_map(|item| self.values_in_element(item)).collect()
+            }
+            _ => Found::new(),
+        }
+    }
+
+    pub fn values_in_element<'v>(&self, item: &'v Bson) -> Found<'_, 'v> {
+        self.positions().flat_map(|field| field.values_in(item)).chain(self.values_below(item)).collect()
+    }
+
+    pub fn values_in_fields<'v>(&self, fields: &'v Document) -> Found<'_, 'v> {
+        let given = self.fields.iter().filter_map(|(name, field)| Some((field, fields.get(name)?)));
+        given.flat_map(|(field, value)| field.values_in(value)).collect()
+    }
+
+    /// For the whole document.
+    pub fn reached_by(&self, field: &str) -> Reached<'_> {
+        let (parts, mut reached): (Vec<&str>, _) = (field.split('.').collect(), Reached::default());
+        self.field(parts[0]).inspect(|root| root.follow(&parts[1..], &mut reached));
+        reached
+    }
+
+    fn follow<'k>(&'k self, parts: &[&str], reached: &mut Reached<'k>) {
+        let Some((part, rest)) = parts.split_first() else { return reached.ends.push(self) };
+        if is_positional(part) || path::has_numeric_part(part) {
+            reached.entered.extend((!self.is_exempt).then_some(self.path.as_str()));
+            self.positions().chain([self]).for_each(|field| field.follow(rest, reached));
+        } else if let Some(field) = self.field(part) {
+            field.follow(rest, reached);
+        }
+    }
+}
+
+/// The paths among them that have an array.
+pub fn with_array<'k>(found: &Found<'k, '_>) -> impl Iterator<Item = &'k str> {
+    found.iter().filter(|(_, value)| matches!(value, Bson::Array(_))).map(|(path, _)| *path)
+}
+
+pub fn with_single_value<'k>(found: &Found<'k, '_>) -> impl Iterator<Item = &'k str> {
+    found.iter().filter(|(_, value)| !matches!(value, Bson::Array(_) | Bson::Null)).map(|(path, _)| *path)
+}
