@@ -70,14 +70,14 @@ test("a mask gives what the server's own projection gives", async () => {
   }
 });
 
-test("arrays nested past three deep are left out, and a path of eight parts works", async () => {
+test("arrays nested past three deep are masked too, and a path of eight parts works", async () => {
   const deep = "a.b.c.d.e.f.g.h".split(".").reduceRight((inner, name) => ({ [name]: [inner], n: 1 }), "hush");
   await load(db, { teams: [{ _id: 1, ...deep, x: [[[[{ y: "hush" }], 1]]] }] });
   const policy = policyOf({ fields: { "a.b.c.d.e.f.g.h": None, "x.y": None } });
   const [{ joined }] = await readAll(db, policy, "teams", ann, [
     { $lookup: { from: "teams", pipeline: [], as: "joined" } },
   ]);
-  assert.deepEqual(joined, [{ ...(await team({ projection: { "a.b.c.d.e.f.g.h": 0 } })), x: [[[1]]] }]);
+  assert.deepEqual(joined, [{ ...(await team({ projection: { "a.b.c.d.e.f.g.h": 0 } })), x: [[[[{}], 1]]] }]);
 });
 
 test("no read probes a hidden path", async () => {

@@ -3,13 +3,18 @@
 //! `$unset` would be shorter. But a field that it removes keeps its place, and a later `$set` would show that it was there.
 
 use crate::config::mask::Mask;
-use crate::expression::{all_of, any_of, bind, if_else, names_field, negation};
+use crate::expression::{all_of, any, any_of, bind, flattened, if_else, names_field, negation};
 use crate::plan::masks::is_removal_by_name;
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
 
-/// An expression cannot recurse, so it follows arrays directly inside arrays only this deep. It drops deeper ones.
+/// An expression cannot recurse, so it spells out arrays directly inside arrays only this deep. Deeper ones are taken apart
+/// in a loop, and put together again.
 const NESTED_ARRAYS: usize = 3;
+/// That takes quadratic time. So where one array holds more shown values than this, the arrays in it are left out.
+const MOST_NESTED_VALUES: usize = 1000;
+/// The server stores nothing deeper.
+const MOST_LEVELS: usize = 180;
 
 /// What any of several masks shows, of those whose test holds.
 pub struct Shown<'m> {
@@ -82,28 +87,62 @@ impl<'m> Shown<'m> {
 
     /// Any other value is taken as an array of one. So the expression for an object stands only once, however deep it lies.
     fn through_arrays(&self, value: &str, depth: usize) -> Value {
-        let keeps_others = self.holds_where(|mask| mask.shows_rest);
         if depth == 0 {
-            let may_be_other = Value::Bool(keeps_others != Value::Bool(false));
-            return if_else(
-                any_of([negation(may_be_other), is_object(value)]),
-                self.of_object(value),
-                value.into(),
-            );
+            return if_else(is_object(value), self.of_object(value), value.into());
         }
-        let is_array = |value: &str| doc! { "$isArray" => value };
-        let stays = match depth {
-            1 if keeps_others == Value::Bool(true) => negation(is_array("$$this")),
-            1 => any_of([is_object("$$this"), all_of([keeps_others, negation(is_array("$$this"))])]),
-            _ => any_of([keeps_others, has_parts("$$this")]),
-        };
-        let items = match stays {
-            Value::Bool(true) => value.into(),
-            _ => doc! { "$filter" => doc! { "input" => value, "cond" => stays } },
+        let (items, each) = match depth {
+            1 => {
+                let flat = doc! { "$filter" => doc! { "input" => self.kept(value.into()), "cond" => negation(is_array("$$this")) } };
+                let nested =
+                    if_else(any(value.into(), is_array("$$this")), self.by_level(value), Value::Null);
+                let is_by_level = doc! { "$isArray" => list![doc! { "$first" => "$$items" }] };
+                (
+                    doc! { "$ifNull" => list![nested, flat] },
+                    if_else(is_by_level, self.nested_again("$$items"), "$$items".into()),
+                )
+            }
+            _ => (self.kept(value.into()), "$$items".into()),
         };
         let input = if_else(is_array(value), items, list![value]);
-        let each = doc! { "$map" => doc! { "input" => input, "as" => "item", "in" => self.through_arrays("$$item", depth - 1) } };
-        bind("items", each, if_else(is_array(value), "$$items".into(), doc! { "$first" => "$$items" }))
+        let masked = doc! { "$map" => doc! { "input" => input, "as" => "item", "in" => self.through_arrays("$$item", depth - 1) } };
+        bind("items", masked, if_else(is_array(value), each, doc! { "$first" => "$$items" }))
+    }
+
+    /// The elements of an array that are shown, in whole or in part.
+    fn kept(&self, array: Value) -> Value {
+        match any_of([self.holds_where(|mask| mask.shows_rest), has_parts("$$this")]) {
+            Value::Bool(true) => array,
+            stays => doc! { "$filter" => doc! { "input" => array, "cond" => stays } },
+        }
+    }
+
+    /// The array, its elements, the elements of those that are arrays, and so on, in one list. Null if they are too many.
+    fn by_level(&self, array: &str) -> Value {
+        let arrays = doc! { "$filter" => doc! { "input" => "$$value.next", "cond" => is_array("$$this") } };
+        let done = doc! { "$concatArrays" => list!["$$value.done", "$$value.next"] };
+        let size = |part: &str| doc! { "$size" => part };
+        let count = doc! { "$add" => list![size("$$value.done"), size("$$value.next")] };
+        let goes_on = all_of([size("$$value.next"), doc! { "$lte" => list![count, MOST_NESTED_VALUES] }]);
+        let step = doc! { "done" => done, "next" => self.kept(flattened(list![], arrays)) };
+        let levels = doc! { "$reduce" => doc! {
+            "input" => doc! { "$range" => list![0, MOST_LEVELS] },
+            "initialValue" => doc! { "done" => list![], "next" => list![array] },
+            "in" => if_else(goes_on, step, "$$value".into()),
+        } };
+        bind("levels", levels, if_else(size("$$levels.next"), Value::Null, "$$levels.done".into()))
+    }
+
+    /// Undoes [`Shown::by_level`] from the end of the list. The elements of each array are the last of those that wait.
+    fn nested_again(&self, list: &str) -> Value {
+        let rest = doc! { "$subtract" => list![doc! { "$size" => "$$value" }, doc! { "$size" => self.kept("$$this".into()) }] };
+        let elements = doc! { "$slice" => list!["$$value", "$$rest", MOST_NESTED_VALUES] };
+        let gathered = doc! { "$concatArrays" => list![list![elements], doc! { "$slice" => list!["$$value", "$$rest"] }] };
+        let waits = doc! { "$concatArrays" => list![list!["$$this"], "$$value"] };
+        doc! { "$first" => doc! { "$reduce" => doc! {
+            "input" => doc! { "$reverseArray" => list },
+            "initialValue" => list![],
+            "in" => if_else(is_array("$$this"), bind("rest", rest, gathered), waits),
+        } } }
     }
 
     fn holds_where(&self, is_meant: impl Fn(&Mask) -> bool) -> Value {
@@ -115,6 +154,10 @@ fn without(object: &str, mask: &Mask) -> Value {
     // The Stable API has this, and not its shorthand `$unsetField`.
     let unset = |input, field| doc! { "$setField" => doc! { "field" => field, "input" => input, "value" => "$$REMOVE" } };
     mask.named().fold(object.into(), unset)
+}
+
+fn is_array(value: &str) -> Value {
+    doc! { "$isArray" => value }
 }
 
 fn is_object(value: &str) -> Value {
