@@ -68,7 +68,11 @@ verdicts: Array<Verdict | null>, statements: Array<PlannedStatement>,
 /**
  * Some verdicts await a trial. This is the error for where there can be none.
  */
-doubt: Failure | null, keyValues: KeyValues, };
+doubt: Failure | null, 
+/**
+ * For a policy that is not strict: the key paths at which an array takes the place of a single value.
+ */
+newArrays?: Array<string>, };
 
 export type CollectionOutline = { name: string, 
 /**
@@ -244,7 +248,11 @@ shown: Shown,
 /**
  * The update reads a field that `shown` lacks.
  */
-touchesHidden: boolean, };
+touchesHidden: boolean, 
+/**
+ * It sets a stamp that `shown` lacks. Each match must count as modified, or the count would tell the stored value.
+ */
+hidesStamp: boolean, };
 
 export type Shown = { rest: boolean, exceptions: Array<[string, Shown]>, };
 
@@ -308,7 +316,7 @@ mask: Shown | null,
  */
 preview: Doc | null, forSchema: UpdateOutcome | null, };
 
-export type Wanted = Lookup | { evaluate: Documents, } | { results: Documents, } | { upsert: Doc, doubt: Failure, };
+export type Wanted = Lookup | { evaluate: Documents, } | { chosen: Documents, } | { results: Documents, } | { upsert: Doc, doubt: Failure, };
 
 export type Warning = { code: string, path: string, message: string, 
 /**

@@ -1,5 +1,6 @@
 // The check of the documents that a write has chosen: by the core, and then by the schema and the validator.
 
+import type { Document } from "mongodb";
 import type { RunWanted } from "../core";
 import type { CheckedWrite, Failure, Verdict } from "../protocol";
 import { EXACT, serialize } from "../wire/values";
@@ -33,10 +34,12 @@ export interface Checked {
 /** Answers what the core can want before a write is made. */
 export function checkRunner(call: Call): RunWanted {
   const lookUp = lookupRunner(call.guard, () => call.checkOptions());
-  return (wanted) =>
-    "evaluate" in wanted
-      ? ownRows(call.guard, wanted.evaluate, { ...call.checkOptions(), ...call.meaning() }, ENOUGH_RESULT_BYTES)
-      : lookUp(wanted);
+  const asCaller = (pipeline: Document[], enoughBytes?: number): Promise<Uint8Array> =>
+    ownRows(call.guard, pipeline, { ...call.checkOptions(), ...call.meaning() }, enoughBytes);
+  return (wanted) => {
+    if ("evaluate" in wanted) return asCaller(wanted.evaluate, ENOUGH_RESULT_BYTES);
+    return "chosen" in wanted ? asCaller(wanted.chosen) : lookUp(wanted);
+  };
 }
 
 /** Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`. */
@@ -93,9 +96,10 @@ export async function finishCheck(
   reply: CheckedWrite,
   refusals: Refusals,
 ): Promise<Pick<Checked, "verdicts" | "statements" | "refusedIds"> & { refused: Set<number> }> {
-  const { verdicts } = reply;
+  const { verdicts, newArrays } = reply;
   const refused = await refusedRows(judged, reply, refusals);
-  if (refused.size === 0) warnOfArrays(judged.write.call.guard.rules, reply.keyValues);
+  if (newArrays && refused.size === 0)
+    warnOfArrays(judged.write.call.guard.rules, { single: newArrays, array: newArrays });
   const idOf = (row: number): unknown => verdicts[row]!.id;
   const statements = reply.statements.flatMap(({ rows, conditions, replacement, needsTransaction }) => {
     const ids = rows.filter((row) => !refused.has(row)).map(idOf);

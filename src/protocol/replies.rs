@@ -163,7 +163,7 @@ replies! {
         pub key_values: KeyValues,
     }
 
-    /// For a policy that is not strict: the key paths at which a write met a single value, and those that it gives an array.
+    /// For a policy that is not strict: the key paths at which new documents have a single value, and an array.
     #[derive(Default)]
     pub struct KeyValues {
         pub single: Vec<String>,
@@ -235,12 +235,14 @@ replies! {
         Computed { start: Documents, stages: Documents },
     }
 
-    /// What the server's errors may quote.
+    /// What the server's errors and counts may tell.
     pub struct Secrecy {
         /// The fields that every role shows.
         pub shown: Shown,
         /// The update reads a field that `shown` lacks.
         pub touches_hidden: bool,
+        /// It sets a stamp that `shown` lacks. Each match must count as modified, or the count would tell the stored value.
+        pub hides_stamp: bool,
     }
 
     /// For the first of the rows that were given, or all of them.
@@ -250,7 +252,10 @@ replies! {
         pub statements: Vec<PlannedStatement>,
         /// Some verdicts await a trial. This is the error for where there can be none.
         pub doubt: Option<Failure>,
-        pub key_values: KeyValues,
+        /// For a policy that is not strict: the key paths at which an array takes the place of a single value.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[cfg_attr(test, ts(optional))]
+        pub new_arrays: Option<Vec<String>>,
     }
 
     pub struct Verdict {
@@ -303,6 +308,8 @@ replies! {
         /// Stages that read no stored document, to run with the caller's collation and variables. The first of their
         /// results are enough.
         Evaluation { evaluate: Documents },
+        /// The pipeline that gives the `_id`s of some documents that the write chooses, to run with the caller's collation and variables.
+        Chosen { chosen: Documents },
         /// The pipeline that reads back what a trial has written.
         Results { results: Documents },
         /// The document that the server inserts when it upserts with this filter, or else this error.

@@ -9,7 +9,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, standing::Standing};
 use crate::error::{Code, Error, Result};
 use crate::plan::row::{DOCUMENT, TIME};
-use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, KeyValues, UpdateOutcome, Verdict};
+use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, UpdateOutcome, Verdict};
 use crate::protocol::requests::Trial;
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
@@ -68,9 +68,8 @@ impl Write<'_> {
             .filter_map(|row| row.effect.doubt.as_ref());
         let new_arrays: BTreeSet<&String> =
             rows.iter().flatten().flat_map(|row| &row.effect.new_arrays).collect();
-        let new_arrays: Vec<String> = new_arrays.into_iter().cloned().collect();
         Ok(CheckedWrite {
-            key_values: KeyValues { single: new_arrays.clone(), array: new_arrays },
+            new_arrays: (!new_arrays.is_empty()).then(|| new_arrays.into_iter().cloned().collect()),
             verdicts: rows
                 .iter()
                 .map(|row| row.as_ref().map(|row| self.verdict(row)).transpose())

@@ -1,9 +1,11 @@
 //! How a write chooses its documents: in the statement itself, or by a read that the check then judges.
 
 use super::demands::refusals;
+use super::judge::in_batches;
 use super::pipeline::Pipeline;
 use super::{Change, Returns, Write, statement};
 use crate::access::cases::{self, Case};
+use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, live};
 use crate::config::Role;
 use crate::config::mask::Mask;
@@ -11,14 +13,21 @@ use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result};
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::path;
-use crate::plan::emit::{self, collation, stage::one_row};
+use crate::plan::emit::stage::{one_row, replace_with};
+use crate::plan::emit::{self, collation};
 use crate::plan::indexes::Indexes;
+use crate::plan::row::DOCUMENT;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection};
-use crate::protocol::replies::{ById, Doc, Id, IndexHint, Paths, PlannedProjection, Secrecy, WritePlan};
+use crate::protocol::replies::{
+    ById, Doc, Id, IndexHint, Paths, PlannedProjection, Secrecy, Wanted, WritePlan,
+};
 use crate::query::hint::Hint;
 use crate::query::restrict::{Residual, restrict};
+use crate::value::order::ValueSet;
+use crate::value::slots::read_documents;
 use crate::value::{Value, doc};
+use bson::Bson;
 use std::collections::BTreeSet;
 
 impl Write<'_> {
@@ -75,6 +84,26 @@ impl Write<'_> {
         })
     }
 
+    /// Those of `ids` that the write chooses, in this batch or in any other.
+    pub(super) fn chosen_among(&self, ids: ValueSet, lookups: &mut Lookups) -> Step<Vec<Bson>> {
+        let mut wanted = Vec::new();
+        for batch in in_batches(ids, usize::MAX) {
+            let mut read = self.read.clone();
+            read.filter =
+                Filter::and([read.filter, Filter::field("_id", Test::In(batch.into_iter().collect()))]);
+            let (selection, residual) = restrict(&self.access, &self.collection.name, self.reached(), read)?;
+            let plan = self.select(self.planner(None), selection, residual, &Hint::Dropped)?;
+            let mut stages = emit::stages(&plan, &self.access)?;
+            stages.push(replace_with(doc! { "_id" => format!("${DOCUMENT}._id") }));
+            wanted.push(Wanted::Chosen { chosen: stages.into() });
+        }
+        let mut chosen = Vec::new();
+        for answer in lookups.ask(wanted)? {
+            chosen.extend(read_documents(answer)?.into_iter().filter_map(|mut row| row.remove("_id")));
+        }
+        Ok(chosen)
+    }
+
     /// Whether only the masked document can answer this test of a field.
     fn is_unsettled(&self, leaf: &Filter, selection: &Selection) -> bool {
         matches!(leaf, Filter::Field(..)) && !cases::admitted(&selection.cases).all(|case| case.settles(leaf))
@@ -112,7 +141,9 @@ impl Write<'_> {
             // A pipeline reaches the stored document only where it reads nothing hidden.
             _ => false,
         };
-        Secrecy { shown: shown.into(), touches_hidden }
+        let hides_stamp = !matches!(self.change, Change::Delete)
+            && self.collection.stamps.update.iter().any(|(root, _)| !shown.shows(root));
+        Secrecy { shown: shown.into(), touches_hidden, hides_stamp }
     }
 
     /// Those that the check must know of each chosen document.
@@ -183,7 +214,7 @@ impl Write<'_> {
                 refusals(&self.places, &role.permissions).is_empty()
                     && !update.changes().any(|operation| operation.reads_hidden(mask, named))
                     && update.probes(mask, named).is_empty()
-                    && update.shiftable(mask).is_empty()
+                    && update.counted(mask).is_empty()
             }
             Change::Pipeline(pipeline) => {
                 let may_change = match &pipeline.named {

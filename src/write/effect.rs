@@ -4,7 +4,6 @@ use super::applier::{Applier, MOST_STEPS};
 use super::demands::{Place, Places, refusals};
 use super::judge::Subject;
 use super::positional::LEADING_ZEROS;
-use super::reach::is_shifted;
 use super::stored::Stored;
 use super::update::{Operation, Operator, Update};
 use super::{Change, Returns, Write};
@@ -188,15 +187,8 @@ impl Write<'_> {
         }
         effect.issues =
             [refusals(&effect.places, &standing.permissions), update.probes(mask, named)].concat();
-        for field in update.shiftable(mask) {
-            let (root, parts) = (path::root(field), field.split('.').skip(1).collect::<Vec<_>>());
-            stored.read_into(before, [root])?;
-            effect.pin([root]);
-            let is_shifted = || before.get(root).is_some_and(|own| is_shifted(own, mask.field(root), &parts));
-            if effect.issues.is_empty() && is_shifted() {
-                let issue = "the position is not the same in the stored array; use an array filter";
-                effect.issues.push(Issue::of_field(field, issue));
-            }
+        if effect.issues.is_empty() {
+            self.refuse_shifted(update, mask, stored, before, &mut effect)?;
         }
         if !effect.issues.is_empty() {
             return Ok(effect);
@@ -250,6 +242,32 @@ impl Write<'_> {
         Ok(effect)
     }
 
+    fn refuse_shifted(
+        &self,
+        update: &Update,
+        mask: &Mask,
+        stored: &Stored,
+        before: &mut Document,
+        effect: &mut Effect,
+    ) -> Result<()> {
+        let filter = self.first_match_filter(update, mask);
+        let (counted, mut matched) = (update.counted(mask), update.counted_by_first_match(mask, &filter));
+        let mut roots = if matched.is_empty() { BTreeSet::new() } else { filter.roots() };
+        roots.extend(counted.iter().chain(&matched).map(|one| one.array[0]));
+        stored.read_into(before, roots.iter().copied())?;
+        effect.pin(roots);
+        matched.retain(|one| !one.is_matched_alone(before, &filter));
+        let shifted = counted.iter().chain(&matched).find(|one| one.is_shifted(before, mask));
+        let issue = "the position is not the same in the stored array; use an array filter on a shown field, or $pull";
+        effect.issues.extend(shifted.map(|one| Issue::of_field(one.field, issue)));
+        Ok(())
+    }
+
+    /// What decides the element that `$` stands for.
+    fn first_match_filter(&self, update: &Update, mask: &Mask) -> Filter {
+        if update.uses_first_match() { mask.specialise(&self.read.filter) } else { Filter::TRUE }
+    }
+
     /// Puts the result of these operations into `effect`, or gives the reason to ask the server.
     fn work_out(
         &self,
@@ -266,8 +284,7 @@ impl Write<'_> {
                 timed.is_unknown("a role depends on the field, and the server's clock is unknown; use $set"),
             ));
         }
-        let filter =
-            if update.uses_first_match() { mask.specialise(&self.read.filter) } else { Filter::TRUE };
+        let filter = self.first_match_filter(update, mask);
         let mut read: BTreeSet<&str> =
             operations.iter().filter(|o| !o.overwrites()).flat_map(|o| o.roots()).collect();
         if !operations.is_empty() {

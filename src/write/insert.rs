@@ -122,7 +122,7 @@ pub fn mask<'a>(
     let mut subject = Subject::from_row(row, &[])?;
     let open = own.relations_to_look_up(&judge, None, &subject);
     judge.look_up(vec![(&mut subject, open)], lookups)?;
-    let stored = own.as_changed(&[(None, &subject)], lookups)?.pop().flatten();
+    let stored = own.as_changed(&[(None, &subject)], &[], lookups)?.pop().flatten();
     Ok(mask_of(&*judge.standing(stored.as_ref().unwrap_or(&subject))?))
 }
 

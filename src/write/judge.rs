@@ -21,7 +21,7 @@ use std::rc::Rc;
 /// A lookup spells its keys out twice, and must stay well under 16 MB.
 const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
 /// The ancestors of all the keys of one lookup meet in one row.
-const TREE_KEYS_PER_LOOKUP: usize = 200;
+pub(super) const TREE_KEYS_PER_LOOKUP: usize = 200;
 
 /// A document, with what is known so far of its relations.
 #[derive(Clone, Default)]

@@ -21,6 +21,7 @@ mod places;
 mod positional;
 mod reach;
 mod replace;
+mod shift;
 mod statement;
 pub mod stored;
 #[cfg(test)]
@@ -121,6 +122,7 @@ impl<'a> Write<'a> {
         let change = match (request.kind, update.and_then(Value::as_array)) {
             (WriteKind::Update, Some(stages)) => Change::Pipeline(Pipeline::parse(stages)?),
             (WriteKind::Update, None) => {
+                update::refuse_renaming_stamps(update, &collection.stamps)?;
                 let pushed = request.pushed_by_user.as_ref().and_then(|text| text.0.get("$push"));
                 Change::Update(
                     Update::parse(update, request.array_filters.get())?.with_pushed_by_user(pushed),

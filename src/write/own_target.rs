@@ -3,18 +3,21 @@
 //! A lookup finds targets as they are before the write. This works out what it would find afterwards, or what it
 //! would have found when the document was as a change event shows it.
 
-use super::judge::{Judge, Subject};
+use super::judge::{Judge, Subject, TREE_KEYS_PER_LOOKUP, in_batches};
 use super::stored::holding;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, Access, cases};
 use crate::config::Relation;
 use crate::error::Result;
-use crate::expression::keys::{can_be_key, keys_of, values_of};
+use crate::expression::keys::{can_be_key, is_key, keys_of, values_of};
+use crate::expression::{any, any_of, negation, values_at};
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::{Plan, Planner, emit};
-use crate::value::Value;
-use crate::value::order::{ValueSet, equal};
+use crate::plan::emit::stage::{one_row, replace_with, unwind};
+use crate::plan::row::{self, IDS, KEY, LINKS};
+use crate::plan::{Node, Plan, Planner, Selection, emit};
+use crate::value::order::{ValueSet, compare, equal};
+use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
 
 /// A relation whose target is the collection that is written.
@@ -56,39 +59,105 @@ impl OwnRelation<'_> {
 
     /// Whether the change of the document, as a target, can decide the relation for it.
     fn concerns(&self, before: Option<&Document>, after: &Document) -> bool {
-        let Some((key, parent)) = self.config.tree() else {
+        if self.config.tree().is_none() {
             return before.into_iter().chain([after]).any(|target| self.links(after, target));
-        };
-        let stays = |before: &Document, field| {
-            let (old, new) = (values_of(before, field), values_of(after, field));
-            old.len() == new.len() && old.iter().zip(new).all(|(old, new)| equal(old, new))
-        };
+        }
         !before.is_some_and(|before| {
-            stays(before, key)
-                && stays(before, parent)
+            self.keeps_keys(before, after)
                 && self.target_filter.matches(before) == self.target_filter.matches(after)
         })
     }
 
-    /// Nothing where the answer stays as it was looked up.
+    /// Whether the document has the same keys as a target, and the same place in a tree.
+    fn keeps_keys(&self, before: &Document, after: &Document) -> bool {
+        self.config.pairs.iter().map(|pair| &pair.target).chain(&self.config.parent_path).all(|field| {
+            let (old, new) = (values_of(before, field), values_of(after, field));
+            old.len() == new.len() && old.iter().zip(new).all(|(old, new)| equal(old, new))
+        })
+    }
+
+    /// Nothing where the answer stays as it was looked up. The documents with the `unsure` `_id`s count as no targets.
     fn question<'q>(
         &self,
         planner: Planner,
         before: Option<&Document>,
         after: &'q Subject,
+        unsure: &[Bson],
     ) -> Option<Question<'q>> {
         let document = &after.document;
         if self.is_own_target(after) {
             return Some((Vec::new(), Box::new(|_| true)));
         }
         let is_other = Filter::field("_id", Test::Ne(before.unwrap_or(document).get("_id").into()));
+        let is_other = Filter::and([is_other, Filter::field("_id", Test::Nin(unsure.iter().collect()))]);
         if let Some(tree) = self.config.tree() {
-            return self.concerns(before, document).then(|| self.in_tree(planner, tree, document, is_other));
+            let may_differ = self.concerns(before, document) || !unsure.is_empty();
+            return may_differ.then(|| self.in_tree(planner, tree, document, is_other));
         }
-        let was_target =
-            before.is_some_and(|before| self.links(document, before)) && after.is_related(self.id);
+        let may_be_lost = after.is_related(self.id)
+            && (!unsure.is_empty() || before.is_some_and(|before| self.links(document, before)));
         let other = || planner.any_target(self.id, Filter::and([self.config.links_to(document), is_other]));
-        was_target.then(|| (vec![other()], Box::new(|answers: &[Vec<Document>]| !answers[0].is_empty()) as _))
+        may_be_lost
+            .then(|| (vec![other()], Box::new(|answers: &[Vec<Document>]| !answers[0].is_empty()) as _))
+    }
+
+    /// For each change: the `_id`s of its targets.
+    fn targets_of(
+        &self,
+        access: &Access,
+        changes: &[&Document],
+        lookups: &mut Lookups,
+    ) -> Step<Vec<Vec<Bson>>> {
+        let (relation, target) = (access.relation(self.id), self.config.target.as_str());
+        let query = |after: &&Document| {
+            let filter = Filter::and([relation.target_filter.clone(), self.config.links_to(after)]);
+            let targets = Selection::new(target, filter, relation.target_cases.clone());
+            Ok((
+                target,
+                emit::stages(&Planner::nested(access).per_document(&targets).then(Node::Ids), access)?,
+            ))
+        };
+        let answers = lookups.run(changes.iter().map(query).collect::<Result<_>>()?)?;
+        Ok(answers
+            .into_iter()
+            .map(|rows| rows.into_iter().filter_map(|mut row| row.remove("_id")).collect())
+            .collect())
+    }
+
+    /// For each change: the `_id`s of the stored documents above it. Two documents can hold each other up only in a
+    /// cycle, so one that neither moves nor lies on a cycle gets none.
+    fn ancestors_of(
+        &self,
+        tree: (&str, &str),
+        changes: &[(&Document, &Document)],
+        lookups: &mut Lookups,
+    ) -> Step<Vec<Vec<Bson>>> {
+        let starts = |after| match self.shares_key(after, after) {
+            true => parents_of(after, tree),
+            false => [parents_of(after, tree), keys_of(after, &self.config.pairs[0].local)].concat(),
+        };
+        let keys = changes.iter().flat_map(|(_, after)| starts(after)).collect();
+        let target = self.config.target.as_str();
+        let query = |keys| (target, ancestors(target, tree, keys));
+        let answers = lookups.run(in_batches(keys, TREE_KEYS_PER_LOOKUP).into_iter().map(query).collect())?;
+        let mut above: Vec<_> =
+            answers.iter().flatten().filter_map(|row| row.get(KEY).zip(row.get_array(IDS).ok())).collect();
+        above.sort_by(|a, b| compare(a.0, b.0));
+        let ids_above = |key: &Bson| {
+            above
+                .binary_search_by(|(other, _)| compare(other, key))
+                .map_or(&[][..], |at| above[at].1.as_slice())
+        };
+        let mut all = Vec::new();
+        for (before, after) in changes {
+            let is_own = |id: &Bson| before.get("_id").is_some_and(|own| equal(own, id));
+            let is_on_cycle = || parents_of(after, tree).into_iter().flat_map(ids_above).any(is_own);
+            all.push(match !self.keeps_keys(before, after) || is_on_cycle() {
+                true => starts(after).into_iter().flat_map(ids_above).cloned().collect(),
+                false => Vec::new(),
+            });
+        }
+        Ok(all)
     }
 
     /// The way up either avoids the document, or goes through it as it will be.
@@ -123,6 +192,31 @@ impl OwnRelation<'_> {
         };
         (plans, Box::new(holds))
     }
+}
+
+/// Stages that give a row for each key, with the `_id`s of the documents that have it or lie above those.
+fn ancestors(target: &str, (key, parent): (&str, &str), keys: Vec<&Bson>) -> Vec<Value> {
+    // The search would follow a null to every document without a key, and a regular expression to all that match it.
+    let is_followed = any_of([doc! { "$eq" => list!["$$this", Value::Null] }, is_key("$$this")]);
+    let is_link = doc! {
+        key => doc! { "$ne" => Value::Null },
+        "$expr" => negation(any(values_at("", parent), negation(is_followed))),
+    };
+    let search = doc! {
+        "from" => target,
+        "startWith" => row::read(KEY),
+        "connectFromField" => parent,
+        "connectToField" => key,
+        "restrictSearchWithMatch" => is_link,
+        "as" => LINKS,
+    };
+    let each = vec![
+        replace_with(doc! { KEY => doc! { "$literal" => keys.into_iter().collect::<Value>() } }),
+        unwind(row::read(KEY)),
+        doc! { "$graphLookup" => search },
+        replace_with(doc! { KEY => row::read(KEY), IDS => format!("${LINKS}._id") }),
+    ];
+    [one_row(), each].concat()
 }
 
 fn parents_of<'d>(document: &'d Document, (key, parent): (&str, &str)) -> Vec<&'d Bson> {
@@ -177,11 +271,57 @@ impl<'a> OwnTargets<'a> {
         if self.concerns(before, &after.document) { self.all.clone() } else { judge.open_relations(after) }
     }
 
+    /// Whether the document still is a target wherever it was one.
+    pub fn keeps_target(&self, before: &Document, after: &Subject) -> bool {
+        self.own.iter().all(|own| {
+            let passes = |document| {
+                own.target_filter.matches(document)
+                    && own.target_roles.matches_given(document, &|id| after.is_related(id))
+            };
+            let may_change_keys = !passes(before) && own.config.tree().is_none();
+            (passes(&after.document) || !passes(before))
+                && (may_change_keys || own.keeps_keys(before, &after.document))
+        })
+    }
+
+    /// For each change to a document that is or becomes its own target: the `_id`s of the others by which it may keep a role.
+    pub fn relied_on(
+        &self,
+        changes: &[(Option<&Document>, &Subject)],
+        lookups: &mut Lookups,
+    ) -> Step<Vec<Vec<Bson>>> {
+        let mut others = vec![Vec::new(); changes.len()];
+        for own in &self.own {
+            let (mut numbers, mut asking) = (Vec::new(), Vec::new());
+            for (number, (before, after)) in changes.iter().enumerate() {
+                let needs_other = after.is_related(own.id) && !own.is_own_target(after);
+                if let Some(before) =
+                    before.filter(|_| needs_other && self.concerns(*before, &after.document))
+                {
+                    numbers.push(number);
+                    asking.push((before, &after.document));
+                }
+            }
+            let found = match own.config.tree() {
+                Some(tree) => own.ancestors_of(tree, &asking, lookups)?,
+                None => {
+                    let results: Vec<_> = asking.iter().map(|(_, after)| *after).collect();
+                    own.targets_of(self.access, &results, lookups)?
+                }
+            };
+            for ((number, (before, _)), ids) in numbers.into_iter().zip(asking).zip(found) {
+                others[number].extend(ids.into_iter().filter(|id| Some(id) != before.get("_id")));
+            }
+        }
+        Ok(others)
+    }
+
     /// For each document before and after a write: the latter with its relations as they will then be, if it
-    /// is or becomes its own target.
+    /// is or becomes its own target. `unsure` may have for each the `_id`s of other documents that it cannot rely on.
     pub fn as_changed(
         &self,
         changes: &[(Option<&Document>, &Subject)],
+        unsure: &[Vec<Bson>],
         lookups: &mut Lookups,
     ) -> Step<Vec<Option<Subject>>> {
         let mut changed: Vec<_> = changes
@@ -189,10 +329,16 @@ impl<'a> OwnTargets<'a> {
             .map(|(before, after)| self.concerns(*before, &after.document).then(|| (*after).clone()))
             .collect();
         for own in &self.own {
-            let ask = |(subject, (before, _)): (_, &(_, _))| {
-                own.question(Planner::nested(self.access), *before, Option::as_ref(subject)?)
+            let ask = |number: usize| {
+                let unsure = unsure.get(number).map_or(&[][..], Vec::as_slice);
+                own.question(
+                    Planner::nested(self.access),
+                    changes[number].0,
+                    changed[number].as_ref()?,
+                    unsure,
+                )
             };
-            let questions: Vec<Option<Question>> = changed.iter().zip(changes).map(ask).collect();
+            let questions: Vec<Option<Question>> = (0..changes.len()).map(ask).collect();
             let query = |plan| Ok((own.config.target.as_str(), emit::stages(plan, self.access)?));
             let plans = questions.iter().flatten().flat_map(|(plans, _)| plans);
             let mut answers = lookups.run(plans.map(query).collect::<Result<_>>()?)?.into_iter();

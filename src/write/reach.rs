@@ -65,21 +65,6 @@ impl<'a> Update<'a> {
         issues
     }
 
-    /// The paths with a position in an array whose plain values the mask leaves out. There, the view can number otherwise.
-    pub fn shiftable(&self, mask: &Mask) -> Vec<&'a str> {
-        let is_shiftable = |field: &&str| {
-            let mut mask = mask;
-            field.split('.').enumerate().any(|(index, part)| {
-                let is_position = index > 0 && path::has_numeric_part(part);
-                if !is_position && !is_positional(part) {
-                    mask = mask.field(part);
-                }
-                is_position && mask.is_partial() && !mask.shows_rest
-            })
-        };
-        self.changes().flat_map(Operation::paths).filter(is_shiftable).collect()
-    }
-
     fn picks_by_hidden(&self, parts: &[&str], mask: &Mask) -> bool {
         parts.iter().enumerate().any(|(end, part)| {
             let name = part.strip_prefix("$[").and_then(|rest| rest.strip_suffix(']'));
@@ -133,23 +118,6 @@ impl Operation<'_> {
             }),
             _ => false,
         }
-    }
-}
-
-/// Whether a position among `parts` means another element in the stored value than in the view of it.
-pub fn is_shifted(stored: &Bson, mask: &Mask, parts: &[&str]) -> bool {
-    let Some((part, rest)) = parts.split_first().filter(|_| mask.is_partial()) else { return false };
-    let is_left_out = |item: &Bson| !mask.shows_rest && !matches!(item, Bson::Document(_) | Bson::Array(_));
-    match (stored, path::position(part)) {
-        (Bson::Document(fields), _) => {
-            fields.get(part).is_some_and(|own| is_shifted(own, mask.field(part), rest))
-        }
-        (Bson::Array(items), Some(position)) => {
-            items.iter().take(position.saturating_add(1)).any(is_left_out)
-                || items.get(position).is_some_and(|item| is_shifted(item, mask, rest))
-        }
-        (Bson::Array(items), None) => items.iter().any(|item| is_shifted(item, mask, rest)),
-        _ => false,
     }
 }
 

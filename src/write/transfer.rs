@@ -11,8 +11,8 @@ use crate::error::Result;
 use crate::filter::RelationId;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
-use crate::value::order::equal;
-use bson::Document;
+use crate::value::order::{ValueSet, equal};
+use bson::{Bson, Document};
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -107,7 +107,11 @@ impl Write<'_> {
         let rejudged = judged.iter().zip(&results).filter(|(number, _)| rows[**number].effect.is_rejudged);
         let changes: Vec<_> =
             rejudged.map(|(number, result)| (Some(&rows[*number].before.document), result)).collect();
-        let mut as_changed = own.as_changed(&changes, lookups)?.into_iter();
+        let unsure = match self.request.is_many {
+            true => self.unsure_targets(&own, rows, &changes, lookups)?,
+            false => Vec::new(),
+        };
+        let mut as_changed = own.as_changed(&changes, &unsure, lookups)?.into_iter();
         let states =
             judged.iter().zip(&results).map(|(number, one)| (&rows[*number].before.document, &one.document));
         for moved in own.moved_apart(&states.collect::<Vec<_>>()) {
@@ -141,6 +145,30 @@ impl Write<'_> {
             row.effect.after = result.document;
         }
         Ok(())
+    }
+
+    /// For each change: the other targets that it could rely on, but that this write may take away. Two admin rows of one
+    /// user must not each be demoted on the strength of the other. A result that is not among `rows` counts as the worst.
+    fn unsure_targets(
+        &self,
+        own: &OwnTargets,
+        rows: &[&mut Candidate],
+        changes: &[(Option<&Document>, &Subject)],
+        lookups: &mut Lookups,
+    ) -> Step<Vec<Vec<Bson>>> {
+        let mut others = own.relied_on(changes, lookups)?;
+        let is_untouched = |row: &&&mut Candidate| {
+            row.effect.touched.iter().all(|root| !self.role_roots.contains(root.as_str()))
+        };
+        let kept = changes
+            .iter()
+            .filter_map(|(before, after)| before.filter(|old| own.keeps_target(old, after))?.get("_id"));
+        let kept: ValueSet = rows.iter().filter(is_untouched).map(|row| row.id()).chain(kept).collect();
+        let open = others.iter().flatten().filter(|id| !kept.contains(id));
+        let chosen = self.chosen_among(open.collect(), lookups)?;
+        let chosen: ValueSet = chosen.iter().filter(|id| !kept.contains(id)).collect();
+        others.iter_mut().for_each(|ids| ids.retain(|id| chosen.contains(id)));
+        Ok(others)
     }
 
     /// The changed document, keeping what is known of the relations whose keys stay.

@@ -1,5 +1,6 @@
 //! An update document, and the fields that it touches.
 
+use crate::config::stamps::Stamps;
 use crate::error::{Code, Result, child, unknown};
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
@@ -208,6 +209,21 @@ impl<'a> Update<'a> {
     pub fn uses_first_match(&self) -> bool {
         self.changes().any(|operation| operation.path.split('.').any(|part| part == "$"))
     }
+}
+
+/// The stamp's own `$set` would conflict with it, and the caller has written no such `$set`.
+pub fn refuse_renaming_stamps(update: Option<&Value>, stamps: &Stamps) -> Result<()> {
+    let renames = update.and_then(|update| update.get("$rename")?.as_doc());
+    for (source, new_name) in renames.into_iter().flatten() {
+        let mut roots = [source.as_str()].into_iter().chain(new_name.as_str()).map(path::root);
+        if let Some(root) = roots.find(|root| stamps.sets_on_update(root)) {
+            let message = format!(
+                "\"{root}\" is a stamp that every update sets, so $rename cannot move a value to or from it"
+            );
+            return Err(INVALID.at(&child("update.$rename", source), message));
+        }
+    }
+    Ok(())
 }
 
 pub fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {

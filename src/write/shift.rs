@@ -1,0 +1,161 @@
+//! Updates that go by position. Where a mask leaves out the plain values of an array, the user's view of it is numbered
+//! otherwise than the stored array, which is the one that the server counts in.
+
+use super::places::get;
+use super::update::{Operation, Operator, Update, is_positional};
+use crate::config::mask::Mask;
+use crate::filter::Filter;
+use crate::path;
+use crate::value::Value;
+use bson::{Bson, Document};
+
+/// The elements of an array that an update counts, or changes unseen.
+#[derive(Clone, Copy)]
+enum Span {
+    First(usize),
+    Last(usize),
+    All,
+}
+
+/// One array in which a left-out element would make an update mean something else.
+pub struct Counted<'a> {
+    /// The path in the update.
+    pub field: &'a str,
+    pub array: Vec<&'a str>,
+    span: Span,
+}
+
+impl<'a> Update<'a> {
+    /// All but those that `$` adds.
+    pub fn counted(&self, mask: &Mask) -> Vec<Counted<'a>> {
+        let mut all = Vec::new();
+        for operation in self.changes() {
+            for field in operation.paths().filter(|field| mask.field(path::root(field)).is_partial()) {
+                let parts: Vec<&str> = field.split('.').collect();
+                let span = |end: usize| match parts.get(end) {
+                    None => operation.span(),
+                    Some(last) if end + 1 == parts.len() && self.picks_plain_values(last) => Some(Span::All),
+                    Some(part) if path::has_numeric_part(part) => {
+                        Some(part.parse::<usize>().map_or(Span::All, |at| Span::First(at.saturating_add(1))))
+                    }
+                    Some(_) => None,
+                };
+                let counted = |end| Some(Counted { field, array: parts[..end].to_vec(), span: span(end)? });
+                all.extend((1..=parts.len()).filter_map(counted));
+            }
+        }
+        all.retain(|counted| counted.may_lack_elements(mask));
+        all
+    }
+
+    /// `$` takes its position from whichever array the filter met last. That is right in that array, and in no other.
+    pub fn counted_by_first_match<'f>(&self, mask: &Mask, filter: &'f Filter) -> Vec<Counted<'f>>
+    where
+        'a: 'f,
+    {
+        let mut all = Vec::new();
+        for field in self.changes().map(|operation| operation.path) {
+            let parts: Vec<&str> = field.split('.').collect();
+            let Some(own) = parts.iter().position(|part| *part == "$").map(|end| &parts[..end]) else {
+                continue;
+            };
+            let others = ways_of(filter).into_iter().filter(|way| way != own);
+            all.extend(others.chain([own.to_vec()]).map(|array| Counted { field, array, span: Span::All }));
+        }
+        all.retain(|counted| counted.may_lack_elements(mask));
+        all
+    }
+
+    /// A plain value has no fields, so an array filter on shown ones takes it as it would an empty object.
+    fn picks_plain_values(&self, part: &str) -> bool {
+        let name = part.strip_prefix("$[").and_then(|rest| rest.strip_suffix(']'));
+        let when_missing = |leaf: &Filter| match leaf {
+            Filter::Field(_, test) => Some(Filter::Const(test.holds_when_missing())),
+            _ => None,
+        };
+        name.is_some_and(|name| {
+            self.array_filters
+                .get(name)
+                .is_none_or(|filter| filter.substitute(&when_missing) != Filter::FALSE)
+        })
+    }
+}
+
+impl Operation<'_> {
+    /// In the array at its own path.
+    fn span(&self) -> Option<Span> {
+        let count = |given: &Value| given.as_integer().map(|n| (n < 0, n.unsigned_abs() as usize));
+        match self.operator {
+            Operator::Pop => Some(match count(self.operand) {
+                Some((true, _)) => Span::First(1),
+                Some((false, _)) => Span::Last(1),
+                None => Span::All,
+            }),
+            Operator::Push if self.operand.get("$slice").is_some() => Some(Span::All),
+            Operator::Push => match count(self.operand.get("$position")?) {
+                Some((_, 0)) => None,
+                Some((false, n)) => Some(Span::First(n)),
+                Some((true, n)) => Some(Span::Last(n)),
+                None => Some(Span::All),
+            },
+            _ => None,
+        }
+    }
+}
+
+/// Each path that the filter tests, and each on the way to one.
+fn ways_of(filter: &Filter) -> Vec<Vec<&str>> {
+    let mut ways = Vec::new();
+    for leaf in filter.leaves() {
+        let Filter::Field(field, _) = leaf else { continue };
+        let parts: Vec<&str> = field.split('.').collect();
+        ways.extend((1..=parts.len()).map(|end| parts[..end].to_vec()));
+    }
+    ways
+}
+
+impl Counted<'_> {
+    fn may_lack_elements(&self, mask: &Mask) -> bool {
+        let is_name = |part: &&&str| !is_positional(part) && !path::has_numeric_part(part);
+        let own = mask.field(self.array[0]).at(self.array[1..].iter().filter(is_name).copied());
+        own.is_partial() && !own.shows_rest
+    }
+
+    pub fn is_shifted(&self, stored: &Document, mask: &Mask) -> bool {
+        let (root, span) = (self.array[0], self.span);
+        stored.get(root).is_some_and(|own| is_shifted(own, mask.field(root), &self.array[1..], span))
+    }
+
+    /// Whether this is the array of a `$`, and the only one that the filter meets.
+    pub fn is_matched_alone(&self, stored: &Document, filter: &Filter) -> bool {
+        let is_array = |way: &Vec<&str>| {
+            let own = stored.get(way[0]);
+            own.and_then(|own| get(own, &way[1..])).is_some_and(|at| at.as_array().is_some())
+        };
+        self.field.split('.').take_while(|part| *part != "$").eq(self.array.iter().copied())
+            && ways_of(filter).iter().filter(|way| **way != self.array).all(|way| !is_array(way))
+    }
+}
+
+fn is_shifted(stored: &Bson, mask: &Mask, parts: &[&str], span: Span) -> bool {
+    let is_left_out = |item: &Bson| !mask.shows_rest && !matches!(item, Bson::Document(_) | Bson::Array(_));
+    match (stored, parts) {
+        _ if !mask.is_partial() => false,
+        (Bson::Array(items), []) => match span {
+            Span::First(count) => items.iter().take(count).any(is_left_out),
+            Span::Last(count) => items.iter().rev().take(count).any(is_left_out),
+            Span::All => items.iter().any(is_left_out),
+        },
+        (Bson::Document(fields), [name, rest @ ..]) => {
+            fields.get(name).is_some_and(|own| is_shifted(own, mask.field(name), rest, span))
+        }
+        (Bson::Array(items), [part, rest @ ..]) => match path::position(part) {
+            Some(position) => items.get(position).is_some_and(|item| is_shifted(item, mask, rest, span)),
+            None => {
+                let rest = if is_positional(part) { rest } else { parts };
+                items.iter().any(|item| is_shifted(item, mask, rest, span))
+            }
+        },
+        _ => false,
+    }
+}
