@@ -406,6 +406,15 @@ test("a new folder cannot take the _id that others have as their parent", async 
   assert.deepEqual(ids(await folders.find({}, { sort: { _id: 1 } }).toArray()), [3, 4]);
 });
 
+test("targetFieldArrayPath exempts its array, and not the field in the elements", async () => {
+  const collection = { ...owned, targetFieldArrayPath: "pending", targetField: "id" };
+  const projects = guarded({ ...PROJECTS, assets: { access: [{ role: "owner", collection }] } }, "projects");
+  await load(db, { projects: [], assets: [] });
+  await projects.insertOne({ _id: 1, owner: "ann", pending: [{ id: 1 }] });
+  const write = () => projects.updateOne(one, { $push: { pending: { id: [2, 3] } } });
+  assert.deepEqual(await refusedArrays(write, "projects"), ["pending.id"]);
+});
+
 test("a folder is not given a second parent", async () => {
   const collection = { ...owned, target: "folders", localField: "_id", parentField: "up" };
   const folders = guarded({ folders: { access: [{ role: "heir", collection, document: ReadWrite }] } }, "folders");

@@ -70,6 +70,11 @@ export async function writeOrInsert(write: Write): Promise<Outcome> {
 }
 
 async function writeExisting(write: Write): Promise<Outcome> {
+  const outcome = await writeMatched(write);
+  return write.plan.secrecy?.hidesStamp ? { ...outcome, modified: outcome.matched } : outcome;
+}
+
+async function writeMatched(write: Write): Promise<Outcome> {
   const { direct, directMayMiss, directHint: hint, select } = write.plan;
   if (direct) {
     const counts = await write.sender.send(direct, write.change.many ?? false, undefined, hint ? { hint } : undefined);

@@ -55,7 +55,8 @@ pub fn relation(
         target: path::join(&array_path, &target),
     };
     let pairs = locals.into_iter().zip(targets).map(pair).collect();
-    let relation = Relation { target, target_filter, on_unknown, pairs, parent_path, target_roles };
+    let relation =
+        Relation { target, target_filter, on_unknown, pairs, array_path, parent_path, target_roles };
     match (&relation.parent_path, relation.target_path()) {
         (Some(_), None) => invalid("parentField", "it needs exactly one targetField to lead to"),
         (Some(parent), Some(key)) if parent == key => {

@@ -23,6 +23,8 @@ pub struct Relation {
     pub on_unknown: OnUnknown,
     /// With several, a key is an object with a value of each. With none, all documents and targets share one key.
     pub pairs: Vec<Pair>,
+    /// `targetFieldArrayPath`, or nothing.
+    pub array_path: String,
     /// It makes the targets a tree, in which each inherits from its ancestors. There is then one pair, and no `target_roles`.
     pub parent_path: Option<String>,
     pub target_roles: Option<Vec<String>>,

@@ -44,6 +44,9 @@ impl KeyPaths {
             all.add_filter(&relation.target_filter);
             let fields = relation.pairs.iter().map(|pair| &pair.target).chain(&relation.parent_path);
             fields.for_each(|field| _ = all.add(field));
+            if !relation.array_path.is_empty() {
+                all.add(&relation.array_path).is_exempt = true;
+            }
         }
         // The server has its own error for an array as `_id`.
         for field in collection.arrays.iter().map(String::as_str).chain(["_id"]) {

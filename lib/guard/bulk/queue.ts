@@ -102,7 +102,9 @@ export class Queue {
     for (const { operation, upserted } of upserts) tally.upserted.set(operation, upserted!.id);
     tally.inserted += Math.max(0, result.insertedCount - upserts.length);
     tally.matched += result.matchedCount;
-    tally.modified += result.modifiedCount + done.filter(({ countsAsModified }) => countsAsModified).length;
+    tally.modified += steps.some(({ secrecy }) => secrecy?.hidesStamp)
+      ? result.matchedCount
+      : result.modifiedCount + done.filter(({ countsAsModified }) => countsAsModified).length;
     tally.deleted += result.deletedCount;
     tally.writeConcernErrors.push(...result.getRawResponse().writeConcernErrors);
     return done;
