@@ -447,8 +447,8 @@ export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
   /** The paths that roles read and that may hold an array. Under `strict`, a write can put none at any other such path. */
   arrays?: readonly (FieldPath<T> | AnyString)[] | undefined;
   /**
-   * `true` unless given: an `updateMany` that needs a check is all or nothing, in a transaction. With `false` it opens none
-   * unless the check itself needs one, and can stop part-way as on the driver.
+   * `true` unless given: an `updateMany` under a relation is all or nothing, in a transaction. With `false` it is one
+   * statement wherever that can say it all, and can then stop part-way as on the driver.
    */
   atomic?: boolean | undefined;
   /** Root fields that rolepipe sets, whatever the caller gave. */

@@ -251,3 +251,39 @@ test("a revocation during the check has one outcome, whatever the number of docu
     .catch((thrown) => thrown);
   assert.deepEqual([error.code, error.writtenIds, error.conflictIds?.length], ["WRITE_CONFLICT", [], 10_001]);
 });
+
+test("with atomic: false, an updateMany that one statement can say opens no transaction", async () => {
+  const run = async (rules, update, filter = {}) => {
+    await fill(30);
+    await db.collection("projects").updateOne({ _id: 2 }, { $set: { owner: "ben" } });
+    const assets = compile({ assets: { ...rules, atomic: false } }, { strict: true })
+      .guard(app, ann)
+      .collection("assets");
+    let outcome;
+    const sent = await commandsOf(
+      app.client,
+      async () => (outcome = await assets.updateMany(filter, update).catch((error) => error)),
+    );
+    return [outcome.modifiedCount ?? outcome.code, sent.some(({ command }) => command.autocommit === false)];
+  };
+  const plain = { access: [writer(owner)] };
+  assert.deepEqual(await run(plain, bump), [20, false]);
+  assert.deepEqual(await bare.distinct("projectID", { n: 1 }), [0, 1]);
+  assert.deepEqual(await run(plain, [{ $set: { n: 5 } }], { k: { $lt: 6 } }), [4, false]);
+  const ban = { role: "ban", collection: { ...owner.collection, targetFilter: { owner: "ben" } }, document: 0 };
+  assert.deepEqual(await run({ access: [ban, writer({ role: "all" })] }, bump), [20, false]);
+  assert.deepEqual(await run(plain, { $set: { projectID: 2 } }), ["UNAUTHORIZED", false]);
+  assert.deepEqual(await run(plain, { $set: { seal: 1 } }), ["UNAUTHORIZED", false]);
+  assert.deepEqual(await run(plain, { $set: { projectID: 1 } }), [10, true]);
+  assert.deepEqual(await run({ access: [writer(owner, () => true)] }, bump), [20, true]);
+});
+
+test("with atomic: false, keys still compare exactly under the collection's collation", async () => {
+  const collated = await db.createCollection("collated", { collation: { locale: "en", strength: 2 } });
+  await load(db, { projects: [{ _id: "a", owner: "ann" }], collated: ["a", "A"].map((projectID) => ({ projectID })) });
+  const own = compile({ collated: { access: [writer(owner)], atomic: false } })
+    .guard(app, ann)
+    .collection("collated");
+  assert.equal((await own.updateMany({}, bump)).modifiedCount, 1);
+  assert.equal((await collated.findOne({ n: 1 })).projectID, "a");
+});

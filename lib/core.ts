@@ -32,6 +32,7 @@ type DatabaseOperation =
   | "permissions"
   | "checkInsert"
   | "maskOfNew"
+  | "planWithKeys"
   | "checkWrite"
   | "upserted"
   | "judgeChanges";

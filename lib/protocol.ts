@@ -29,6 +29,7 @@ export interface Operations {
   checkInsert: { request: User; reply: CheckedInserts };
   maskOfNew: { request: User; reply: Shown | null };
   planWrite: { request: WriteRequest; reply: WritePlan };
+  planWithKeys: { request: WriteRequest; reply: WritePlan };
   checkWrite: { request: WriteRequest; reply: CheckedWrite };
   checkAlike: { request: WriteRequest; reply: Array<CheckedWrite | null> };
   upserted: { request: WriteRequest; reply: Doc };
@@ -96,9 +97,13 @@ dividedRoots: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Ar
  */
 readsItself: boolean, 
 /**
- * A checked `updateMany` is all or nothing.
+ * What every role that grants anything shows.
  */
-isAtomic: boolean, 
+shownByAll: Shown, 
+/**
+ * The config does not ignore `ARRAY_AT_KEY`.
+ */
+warnsOfArrays: boolean, 
 /**
  * By role: the root fields that its update validator is given, where that is not all of them.
  */
@@ -369,6 +374,10 @@ secrecy: Secrecy | null,
  * The write must be planned again, with a fresh list of indexes.
  */
 wantsIndexes: boolean, 
+/**
+ * It may need no check, if it is planned again by `planWithKeys`.
+ */
+wantsKeys: boolean, 
 /**
  * It may need no check, if it is planned again with the data of its slots.
  */

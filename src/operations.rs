@@ -50,7 +50,7 @@ impl Policy {
     /// `config` is `{ collections, options }` as wire text.
     pub fn compile(config: &str, slots: &[u8]) -> Result<Policy> {
         let constants = read_slots(slots)?.into_iter().map(|raw| Bson::try_from(raw).map_err(unreadable));
-        Policy::parse(&decode(config, Origin::Config)?, constants.collect::<Result<_>>()?)
+        Policy::parse(&decode(config, Origin::Config)?, constants.collect::<Result<_>>()?)?.vetted()
     }
 
     fn answer<Request: DeserializeOwned, Reply: Serialize>(
@@ -114,7 +114,8 @@ impl<'a> Context<'a> {
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),
-            is_atomic: collection.is_atomic,
+            shown_by_all: (&collection.shown_by_all()).into(),
+            warns_of_arrays: !collection.ignores("ARRAY_AT_KEY"),
             validator_fields: collection
                 .roles
                 .iter()
@@ -249,7 +250,11 @@ impl<'a> Context<'a> {
     }
 
     fn plan_write(&'a self, request: &'a WriteRequest) -> Step<WritePlan> {
-        Ok(self.write(request)?.plan()?)
+        self.write(request)?.plan(None)
+    }
+
+    fn plan_with_keys(&'a self, request: &'a WriteRequest) -> Step<WritePlan> {
+        self.write(request)?.plan(Some(&mut self.lookups()))
     }
 
     fn check_write(&'a self, request: &'a WriteRequest) -> Step<CheckedWrite> {

@@ -1,16 +1,15 @@
 import type { Document, InsertManyResult, InsertOneResult } from "mongodb";
 import { QueryError } from "../errors";
 import type { Call } from "./call";
-import { checkNew, newDocument, shareId } from "./new-document";
+import { checkNew, newDocument, secrecyOf, shareId } from "./new-document";
 import { pick } from "./options";
 import { execute } from "./server/execute";
-import { secrecyOfInserts } from "./server/errors";
 
 export async function insertOne(call: Call, given: Document): Promise<InsertOneResult> {
   const fresh = newDocument(call, given, "document");
   await checkNew(call, [fresh]);
   shareId(given, fresh);
-  const statement = { secrecy: secrecyOfInserts(call.guard) };
+  const statement = { secrecy: secrecyOf(call, fresh) };
   return execute(call.guard, ({ collection }) => collection.insertOne(fresh.document, call.statementOptions()), [
     statement,
   ]);
@@ -25,6 +24,6 @@ export async function insertMany(call: Call, given: readonly Document[]): Promis
   const documents = fresh.map(({ document }) => document);
   await call.giveWay();
   const options = { ...call.statementOptions(), ...pick(call.options, ["ordered"]) };
-  const statements = originals.map((one) => ({ secrecy: secrecyOfInserts(call.guard), given: one }));
+  const statements = fresh.map((one, index) => ({ secrecy: secrecyOf(call, one), given: originals[index]! }));
   return execute(call.guard, ({ collection }) => collection.insertMany(documents, options), statements);
 }

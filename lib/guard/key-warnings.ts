@@ -9,7 +9,7 @@ const seen = new WeakMap<Rules, Map<string, boolean>>();
 
 /** A path that has only ever had arrays, such as `members`, is meant to. */
 export function warnOfArrays(rules: Rules, { single, array }: KeyValues): void {
-  if (single.length + array.length === 0) return;
+  if (single.length + array.length === 0 || !rules.warnsOfArrays) return;
   const paths = seen.get(rules) ?? seen.set(rules, new Map()).get(rules)!;
   for (const path of single) if (!paths.has(path)) paths.set(path, false);
   for (const path of array.filter((one) => paths.get(one) === false)) {

@@ -1,9 +1,11 @@
 // The course of an update, a replacement or a delete, upserts included.
 
+import { QueryError } from "../errors";
 import type { Call } from "./call";
 import { requireNoCollation, underCollation } from "./collation";
 import { HeldTransaction } from "./transaction/callers";
 import { listIndexes } from "./indexes";
+import { lookupRunner } from "./lookups";
 import { Progress } from "./progress";
 import { requireParsable } from "./returned";
 import { NO_DOCUMENT } from "./statements";
@@ -13,6 +15,9 @@ import { type Arguments, type Change, changed, readArguments, withListing, Write
 import { writeMany } from "./write-many";
 import { type Outcome, writeOne } from "./write-one";
 import { Code, hasCode } from "./server/codes";
+
+/** With more keys than this, an `updateMany` is checked after all. */
+const MOST_KEY_BYTES = 2 * 1024 * 1024;
 
 export function modify(call: Call, given: Change): Promise<Outcome> {
   const read = readArguments(call, given);
@@ -44,7 +49,13 @@ function carryOut(call: Call, read: Arguments): Promise<Outcome> {
 
 async function planned(call: Call, read: Arguments, progress: Progress): Promise<Write> {
   const first = new Write(call, read, progress);
-  return first.plan.wantsIndexes ? new Write(call, withListing(read, await listIndexes(call)), progress) : first;
+  const write = first.plan.wantsIndexes ? new Write(call, withListing(read, await listIndexes(call)), progress) : first;
+  if (!write.plan.wantsKeys) return write;
+  const lookups = lookupRunner(call.guard, () => call.checkOptions(), MOST_KEY_BYTES);
+  return call.guard.core.callWithDatabase("planWithKeys", write.request, lookups, { encoder: write.encoder }).then(
+    ({ reply }) => new Write(call, write, progress, reply),
+    (error: unknown) => (error instanceof QueryError && error.code === "TOO_LARGE" ? write : Promise.reject(error)),
+  );
 }
 
 function isExprOnTimeSeries(error: unknown): boolean {

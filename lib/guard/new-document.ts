@@ -4,10 +4,13 @@ import { type Document, ObjectId } from "mongodb";
 import type { UnauthorizedDocument } from "../../index";
 import type { Validators } from "../config";
 import { QueryError } from "../errors";
-import { type CheckedInserts, DOCUMENT_FIELD } from "../protocol";
+import { maskAt, showsEverything } from "../paths";
+import { type CheckedInserts, DOCUMENT_FIELD, type Secrecy, type Shown } from "../protocol";
+import type { Schema } from "../schema";
 import { snapshot } from "../wire/snapshot";
 import { classify, entriesOf, serialize } from "../wire/values";
 import type { Call } from "./call";
+import { consult } from "./consult";
 import { takeDefaults, without } from "./defaults";
 import { asShown } from "./guard";
 import { warnOfArrays } from "./key-warnings";
@@ -66,6 +69,15 @@ export function withId(document: Document, given: unknown, generate: () => unkno
   // The driver looks for the property, on a Map too.
   document._id = id;
   return { document, id, isIdGenerated: given === undefined, defaults: undefined };
+}
+
+/** For the errors of its insert. The document is the caller's own, but for its stamps and defaults. */
+export function secrecyOf({ guard: { rules } }: Call, { defaults = [] }: NewDocument): Secrecy | null {
+  if (showsEverything(rules.shownByAll)) return null;
+  const added = [...rules.stampedOnCreate, ...rules.stampedOnUpdate, ...defaults.map((path) => path.split(".", 1)[0]!)];
+  const exceptions = added.map((root): [string, Shown] => [root, maskAt(rules.shownByAll, [root])]);
+  if (exceptions.every(([, shown]) => showsEverything(shown))) return null;
+  return { shown: { rest: true, exceptions }, touchesHidden: true, hidesStamp: false };
 }
 
 /** What the core needs of a new document. */
@@ -135,7 +147,8 @@ export async function checkNew(
     if (issues.length > 0) refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues));
   };
   for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
-    refusals.addInvalid(index, await schema!.issuesOfNew(shown(document), isIdGenerated));
+    const judge = (): ReturnType<Schema["issuesOfNew"]> => schema!.issuesOfNew(shown(document), isIdGenerated);
+    refusals.addInvalid(index, await consult(call, () => [document], judge));
     if (refusals.hasEnough) break;
     await call.giveWay();
   }
@@ -152,7 +165,8 @@ export async function checkNew(
 async function issuesOfCreating(call: Call, own: Validators, shown: () => Document): Promise<Issues> {
   const copy = (): Document => withRole(shown(), own);
   const given = copy();
-  const issues = await issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
+  const ask = (): Promise<Issues> => issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
+  const issues = await consult(call, () => [{ create: own.role }, shown()], ask);
   warnIfChanged(call, own, given, copy);
   return issues;
 }

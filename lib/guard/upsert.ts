@@ -8,7 +8,7 @@ import { applyMask } from "../paths";
 import { EXACT, entriesOf, documentOf, serialize } from "../wire/values";
 import type { Call } from "./call";
 import { checkRunner } from "./check";
-import { checkNew, checkRoles, idOf, type NewDocument, rowOf, withId } from "./new-document";
+import { checkNew, checkRoles, idOf, type NewDocument, rowOf, secrecyOf, withId } from "./new-document";
 import { lookupRunner, ownRows } from "./lookups";
 import { DECODING, pick } from "./options";
 import { untilUnchanged } from "./transaction/retry";
@@ -20,7 +20,6 @@ import { clashOf, holding, requireTrial } from "./trial";
 import { type Arguments, changed, type Write } from "./write";
 import type { Outcome } from "./write-one";
 import { execute, type Server } from "./server/execute";
-import { secrecyOfInserts } from "./server/errors";
 
 export function insertInstead(write: Write): Promise<Outcome> {
   const { call, request, progress } = write;
@@ -95,7 +94,7 @@ async function insertChecked(write: Write, fresh: NewDocument): Promise<Outcome>
   // Otherwise the driver would replace an `_id` of null.
   const options = { ...call.statementOptions(), forceServerObjectId: true };
   const insert = ({ collection }: Server): Promise<unknown> => collection.insertOne(fresh.document, options);
-  await progress.sending([fresh.id], () => execute(call.guard, insert, [{ secrecy: secrecyOfInserts(call.guard) }]));
+  await progress.sending([fresh.id], () => execute(call.guard, insert, [{ secrecy: secrecyOf(call, fresh) }]));
   return { matched: 0, modified: 0, upserted: { id: upsertedId(write, fresh) }, value };
 }
 

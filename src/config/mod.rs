@@ -46,7 +46,7 @@ pub struct Collection {
     pub stamps: stamps::Stamps,
     /// The key paths at which the config says that an array is meant.
     pub arrays: Vec<String>,
-    /// A checked `updateMany` is all or nothing.
+    /// An `updateMany` under a relation is all or nothing, even where one statement could say it.
     pub is_atomic: bool,
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
@@ -153,6 +153,16 @@ impl Policy {
 impl Collection {
     pub fn is_united(&self) -> bool {
         self.roles.iter().any(|role| role.is_united)
+    }
+
+    pub fn shown_by_all(&self) -> Mask {
+        let granting = self.roles.iter().filter(|role| !role.is_ban());
+        granting.fold(Mask::EVERYTHING, |shown, role| shown.intersection(&role.mask))
+    }
+
+    /// For a warning that is about no one role, so that any can silence it.
+    pub fn ignores(&self, code: &str) -> bool {
+        self.ignored_codes.contains(code) || self.roles.iter().any(|role| role.ignored_codes.contains(code))
     }
 
     /// Where a `localField` of the relation also grants access: the root fields that decide to whom. Otherwise none.

@@ -34,7 +34,7 @@ fn thrown(error: Error) -> napi::Error {
 impl NativePolicy {
     #[napi(constructor, catch_unwind)]
     pub fn new(text: String, slots: &[u8]) -> napi::Result<Self> {
-        Ok(NativePolicy { policy: Policy::compile(&text, slots).and_then(Policy::vetted).map_err(thrown)? })
+        Ok(NativePolicy { policy: Policy::compile(&text, slots).map_err(thrown)? })
     }
 }
 

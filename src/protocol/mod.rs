@@ -53,6 +53,7 @@ macro_rules! with_operations {
             check_insert: User => CheckedInserts,
             mask_of_new: User => Option<Shown>,
             plan_write: WriteRequest => WritePlan,
+            plan_with_keys: WriteRequest => WritePlan,
             check_write: WriteRequest => CheckedWrite,
             check_alike: WriteRequest => Vec<Option<CheckedWrite>>,
             upserted: WriteRequest => Doc,

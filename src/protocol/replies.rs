@@ -62,8 +62,10 @@ replies! {
         pub stamped_on_update: Vec<String>,
         /// Writing one of its documents can change the role of another.
         pub reads_itself: bool,
-        /// A checked `updateMany` is all or nothing.
-        pub is_atomic: bool,
+        /// What every role that grants anything shows.
+        pub shown_by_all: Shown,
+        /// The config does not ignore `ARRAY_AT_KEY`.
+        pub warns_of_arrays: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.
         pub validator_fields: Vec<Option<Vec<String>>>,
         /// By role, unless it can read nothing.
@@ -212,6 +214,8 @@ replies! {
         pub secrecy: Option<Secrecy>,
         /// The write must be planned again, with a fresh list of indexes.
         pub wants_indexes: bool,
+        /// It may need no check, if it is planned again by `planWithKeys`.
+        pub wants_keys: bool,
         /// It may need no check, if it is planned again with the data of its slots.
         pub wants_values: bool,
         pub direct_hint: Option<IndexHint>,

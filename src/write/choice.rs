@@ -22,6 +22,8 @@ use crate::plan::{Node, Output, Plan, Planner, Selection};
 use crate::protocol::replies::{
     ById, Doc, Id, IndexHint, Paths, PlannedProjection, Secrecy, Wanted, WritePlan,
 };
+use crate::protocol::requests::WriteRequest;
+use crate::query::access_filter::with_keys;
 use crate::query::hint::Hint;
 use crate::query::restrict::{Residual, restrict};
 use crate::value::order::ValueSet;
@@ -31,7 +33,8 @@ use bson::Bson;
 use std::collections::BTreeSet;
 
 impl Write<'_> {
-    pub fn plan(&self) -> Result<WritePlan> {
+    /// With `lookups`, it can fetch the user's keys, and write them into a direct statement.
+    pub fn plan(&self, lookups: Option<&mut Lookups>) -> Step<WritePlan> {
         let reached = self.reached();
         let hint = Hint::judge(self.request.hint.get(), self.listing(), &cases::shown_by_all(&reached));
         let (selection, residual) =
@@ -40,17 +43,25 @@ impl Write<'_> {
             && residual.filter.leaves().iter().any(|leaf| self.is_unsettled(leaf, &selection))
         {
             let message = "$ cannot go by a condition on a field that is partly hidden; name the shown paths, as in $elemMatch";
-            return Err(Code::UnsafeQuery.at("filter", message));
+            return Err(Code::UnsafeQuery.at("filter", message).into());
         }
         let shown = cases::shown_by_all(&selection.cases);
         let direct = self.direct(&selection, &residual).filter(|_| !self.is_invalid_upsert());
+        let wants_keys = matches!(&direct, Some((by_role, true)) if !by_role.is_local())
+            && self.may_go_by_keys(&selection);
+        let direct = match (direct, lookups.filter(|_| wants_keys && !self.must_check_arrays())) {
+            (Some((by_role, _)), Some(lookups)) => {
+                Some((with_keys(&self.access, self.collection, &by_role, lookups)?, true))
+            }
+            (direct, _) => direct.filter(|(by_role, _)| by_role.is_local()),
+        };
         let is_stopped_by_arrays = direct.is_some() && self.must_check_arrays();
         let direct = direct.filter(|_| !is_stopped_by_arrays);
         let is_conclusive =
             self.is_invalid_upsert() || direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
         // With no document to fail on, the statement cannot tell that a collation has turned some away.
         let may_miss = direct.as_ref().is_some_and(|(by_role, _)| {
-            self.is_collation_sensitive(&selection) && by_role.can_lose_matches()
+            self.is_collation_sensitive(&selection, by_role) && by_role.can_lose_matches()
         });
         let direct = direct.map(|(by_role, _)| self.direct_filter(&selection, by_role));
         let indexes = self.request.indexes.0.as_array().map(Indexes::parse);
@@ -72,6 +83,7 @@ impl Write<'_> {
             projection: (self.request.returns != Returns::Nothing).then(|| self.planned_projection()),
             secrecy: (!shown.shows_everything()).then(|| self.secrecy(&shown)),
             wants_indexes,
+            wants_keys,
             wants_values: is_stopped_by_arrays && matches!(self.change, Change::Update(_)),
             direct_hint: hint.to_send(true).map(IndexHint),
             select_hint: hint.to_send(scans).map(IndexHint),
@@ -169,7 +181,7 @@ impl Write<'_> {
             && selection.window.sort.is_empty()
             && self.request.returns == Returns::Nothing;
         let whole = cases::condition(&selection.cases);
-        if !is_plain || !whole.is_local() || self.awaits_listing || self.text_check.is_some() {
+        if !is_plain || self.awaits_listing || self.text_check.is_some() {
             return None;
         }
         if matches!(self.change, Change::Delete) {
@@ -190,7 +202,23 @@ impl Write<'_> {
         }
         // One document is all that is asked for, so any that may be written will do.
         let filter = Filter::and([whole, cases::condition(&unseen)]);
-        (!self.request.is_many && filter != Filter::FALSE && filter.is_local()).then_some((filter, false))
+        (!self.request.is_many && filter != Filter::FALSE).then_some((filter, false))
+    }
+
+    /// Whether an `updateMany` may be one statement that lists the user's keys, where a check would open a transaction.
+    fn may_go_by_keys(&self, selection: &Selection) -> bool {
+        let WriteRequest { is_many, in_transaction, only, .. } = self.request;
+        let changes_grant = || {
+            let mut relations = live(&self.roles).flat_map(|bound| &bound.role.relations);
+            relations.any(|relation| {
+                let roots = self.collection.granting_roots(relation);
+                self.places.iter().any(|place| roots.contains(place[0].as_str()))
+            })
+        };
+        !self.collection.is_atomic
+            && (*is_many && !in_transaction && only.is_none() && !matches!(self.change, Change::Delete))
+            && !self.reads_itself(selection)
+            && !changes_grant()
     }
 
     /// Whether an update touches, or could touch, a field that a role reads.
@@ -228,12 +256,14 @@ impl Write<'_> {
         may_leave && role.update_validator.is_none() && !self.collection.has_schema && may_make()
     }
 
-    fn is_collation_sensitive(&self, selection: &Selection) -> bool {
-        !self.access.is_collated && selection.cases.iter().any(Case::compares_text)
+    fn is_collation_sensitive(&self, selection: &Selection, by_role: &Filter) -> bool {
+        !self.access.is_collated
+            && (by_role.compares_text() || selection.cases.iter().any(Case::compares_text))
     }
 
     fn direct_filter(&self, selection: &Selection, by_role: Filter) -> Value {
-        let requirement = self.is_collation_sensitive(selection).then(collation::require_simple_to_write);
+        let requirement =
+            self.is_collation_sensitive(selection, &by_role).then(collation::require_simple_to_write);
         // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
         let (indexed, others) = match selection.common.required_values("_id") {
             Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),

@@ -156,8 +156,9 @@ fn a_replacement_touches_what_it_changes_and_any_hidden_field_that_it_names() {
 
 #[test]
 fn a_write_needs_no_read_only_where_nothing_could_refuse_it() {
-    let is_direct =
-        |rules, update| with_write(rules, json!({}), update, |write| write.plan().unwrap().select.is_none());
+    let is_direct = |rules, update| {
+        with_write(rules, json!({}), update, |write| write.plan(None).ok().unwrap().select.is_none())
+    };
     let rename = || json!({ "$set": { "name": "x" } });
     assert!(is_direct(json!({ "access": [own()] }), rename()));
     assert!(!is_direct(json!({ "access": [own()] }), json!({ "$set": { "by": "ben" } })));

@@ -3,13 +3,13 @@
 import type { AnyBulkWriteOperation, BulkWriteResult, MongoBulkWriteError } from "mongodb";
 import type { Secrecy } from "../../protocol";
 import type { Call } from "../call";
+import { secrecyOf } from "../new-document";
 import type { Progress } from "../progress";
 import { isAboutTransaction } from "../server/codes";
 import { execute } from "../server/execute";
 import { type Insert, isOrdered, type Operation } from "./operations";
 import type { Tally } from "./tally";
 import { isBulkError } from "../driver";
-import { secrecyOfInserts } from "../server/errors";
 
 export interface Step {
   operation: Operation;
@@ -46,7 +46,7 @@ export class Queue {
     this.add({
       operation,
       statement: { insertOne: { document } },
-      secrecy: secrecyOfInserts(this.call.guard),
+      secrecy: secrecyOf(this.call, operation.fresh),
       named: { id, isSure: true },
     });
   }

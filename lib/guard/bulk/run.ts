@@ -6,7 +6,7 @@ import { AuthorizationError } from "../../errors";
 import { serialize } from "../../wire/values";
 import type { Call } from "../call";
 import { check, type Checked, checkRunner, finishCheck } from "../check";
-import { checkNew, type NewDocument, shareId } from "../new-document";
+import { checkNew, type NewDocument, secrecyOf, shareId } from "../new-document";
 import { writeOrInsert } from "../modify";
 import { pick } from "../options";
 import { leavesDoubt, type Progress } from "../progress";
@@ -22,7 +22,6 @@ import { isDirect, type Planned, stretchAt, type Task } from "./stretches";
 import type { Tally } from "./tally";
 import { isServerError } from "../driver";
 import { isMiss } from "../transaction/retry";
-import { secrecyOfInserts } from "../server/errors";
 
 const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
 
@@ -122,7 +121,7 @@ export class Run {
     this.#queue.add({
       operation: task,
       statement,
-      secrecy: secrecyOfInserts(this.call.guard),
+      secrecy: secrecyOf(this.call, fresh),
       named: { id: fresh.id, isSure: true },
       upserted: { id: upsertedId(write, fresh) },
     });

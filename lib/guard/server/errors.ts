@@ -167,7 +167,7 @@ class Rebuilder {
   }
 }
 
-const HIDES_ALL: Secrecy = { shown: { rest: false, exceptions: [] }, touchesHidden: true };
+const HIDES_ALL: Secrecy = { shown: { rest: false, exceptions: [] }, touchesHidden: true, hidesStamp: false };
 
 /** A numeric part may be a position, so all around it must be shown. */
 function showsKey(shown: Shown, path: string): boolean {
@@ -176,13 +176,4 @@ function showsKey(shown: Shown, path: string): boolean {
   const parts = path.split(".");
   const end = parts.findIndex((part, index) => index > 0 && /^\d+$/.test(part));
   return showsEverything(maskAt(shown, end < 0 ? parts : parts.slice(0, end)));
-}
-
-/** A new document is the caller's own, but for its stamps. */
-export function secrecyOfInserts({ rules }: Guard): Secrecy | null {
-  const isHidden = (name: string): boolean =>
-    rules.roleFields.some((role) => !role || !showsEverything(maskAt(role.read, [name])));
-  const hidden = [...rules.stampedOnCreate, ...rules.stampedOnUpdate].filter(isHidden);
-  const exceptions = hidden.map((name): [string, Shown] => [name, HIDES_ALL.shown]);
-  return hidden.length > 0 ? { shown: { rest: true, exceptions }, touchesHidden: true } : null;
 }

@@ -91,10 +91,14 @@ export class Transactions {
   async commit(inner: Call): Promise<void> {
     if (this.#ending) throw lostTransaction();
     const session = inner.options.session!;
-    await execute(inner.guard, () => session.commitTransaction(inner.timeLimit())).catch(
+    try {
+      await execute(inner.guard, () => session.commitTransaction(inner.timeLimit()));
+    } catch (error) {
+      // By now no other writer can be in its way. This is how 6.0 says that its change images do not fit in the cache.
+      if (hasCode(error, Code.WriteConflict)) throw oversizedTransaction(error);
       // After any other error, it may have been committed.
-      (error: unknown) => Promise.reject(isServerError(error) && isTransient(error) ? this.#explained(error) : error),
-    );
+      throw hasCode(error, OVERSIZED) || (isServerError(error) && isTransient(error)) ? this.#explained(error) : error;
+    }
   }
 
   /** Aborts one, unless it has been committed. An ended session sends nothing more, in a transaction or outside one. */
