@@ -1,12 +1,23 @@
+import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Connection } from "mongoose";
 import type { AccessPayload, Policy } from "./index";
 
-/** Says as whom the models of a connection read and write. Outside these two, they throw. */
+/** Says as whom the models of a connection read and write. Outside these three, they throw. */
 export interface MongooseAccess<Payload = AccessPayload> {
-  /** Runs `work`, and all that it starts, as this user. A query that `work` returns is executed as that user too. */
+  /**
+   * Runs `work`, and all that it starts, as this user. A query that `work` returns is executed as that user too.
+   * Under `strict`, the user ends when `work` settles.
+   */
   runAs<T>(payload: Payload, work: () => T): Promise<Awaited<T>>;
-  /** Runs `work` without any rule, as for a sign-in or a migration. */
+  /** Runs `work` without any rule, as for a sign-in or a migration. Under `strict`, that ends when `work` settles. */
   unguarded<T>(work: () => T): Promise<Awaited<T>>;
+  /**
+   * A middleware for Express and Connect. What follows it runs as `payloadOf(request)` until the response is ended.
+   * `payloadOf` is called for each operation, and cannot be async. Null or undefined is no user.
+   */
+  middleware<Request = any>(
+    payloadOf: (request: Request) => Payload | null | undefined,
+  ): (request: Request & IncomingMessage, response: ServerResponse, next: () => void) => void;
 }
 
 /**

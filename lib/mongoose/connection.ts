@@ -47,7 +47,7 @@ function join(connection: Connection, family: Family): void {
   // These reach documents without a collection.
   for (const name of ["bulkWrite", "aggregate", "watch"]) {
     wrap(connection, name, (method) => (...given) => {
-      if (scopeOf(connection) === UNGUARDED) return method.apply(connection, given);
+      if (scopeOf(connection, `connection.${name}`) === UNGUARDED) return method.apply(connection, given);
       const message = `a connection's ${name} is not supported under the guard: call it on a model, or inside unguarded()`;
       const error = new QueryError("UNSUPPORTED_METHOD", message);
       if (name === "bulkWrite") return Promise.reject(error);
@@ -57,7 +57,8 @@ function join(connection: Connection, family: Family): void {
   // Without a user these are administration, as in a test's clean-up.
   for (const name of ["dropCollection", "dropDatabase"]) {
     wrap(connection, name, (method) => async (...given) => {
-      if ([UNGUARDED, family.nobody].includes(scopeOf(connection))) return method.apply(connection, given);
+      const scope = scopeOf(connection, `connection.${name}`);
+      if (scope === UNGUARDED || scope === family.nobody) return method.apply(connection, given);
       throw new QueryError(
         "UNSUPPORTED_METHOD",
         `${name} would remove other users' documents: call it inside unguarded()`,
@@ -91,7 +92,7 @@ function standIn(wrapper: ModelCollection, bare: Collection): Collection {
       const member: unknown = Reflect.get(bare, name);
       if (typeof member !== "function" || name in Object.prototype) return member;
       return (...given: unknown[]): unknown => {
-        const scope = ABOUT_INDEXES.has(name) ? UNGUARDED : scopeOf(wrapper.conn);
+        const scope = ABOUT_INDEXES.has(name) ? UNGUARDED : scopeOf(wrapper.conn, `${wrapper.name}.${String(name)}`);
         return scope === UNGUARDED ? member.apply(bare, given) : scope.call(wrapper, String(name), given);
       };
     },

@@ -1,12 +1,16 @@
 import type * as Api from "../../mongoose";
-import { ConfigError } from "../errors";
+import { ConfigError, warn } from "../errors";
 import { introduce } from "../guard/driver";
 import { coreOf } from "../policy";
 import { guardConnection } from "./connection";
 import type { Connection } from "./internals";
+import { middleware } from "./middleware";
 import { guardModels } from "./models";
-import { runIn, UNGUARDED } from "./scope";
-import { UserScope } from "./user-scope";
+import { UNGUARDED, untilSettled } from "./scope";
+import { noUser, UserScope } from "./user-scope";
+
+const OUTSIDE = "Call it inside runAs(payload, ...) or unguarded(...), and await it there";
+const ENDED = "The runAs(...) or unguarded(...) that started it has settled. Await it there, or give it one of its own";
 
 export const guardMongoose: typeof Api.guardMongoose = (policy, given) => {
   const [core, connection] = [coreOf(policy), given as unknown as Connection];
@@ -18,9 +22,30 @@ export const guardMongoose: typeof Api.guardMongoose = (policy, given) => {
     throw new ConfigError("INVALID_CONFIG", `expected Mongoose 8 or 9, not ${connection.base.version}`, "connection");
   introduce(connection.base.mongo);
   guardModels(connection.base);
-  const family = guardConnection(connection, new UserScope(core, undefined));
+  const family = guardConnection(connection, new UserScope(core, { refusal: noUser(OUTSIDE) }));
+  const ended = new UserScope(core, { refusal: noUser(ENDED) });
   return {
-    runAs: (payload, work) => runIn(family, new UserScope(core, { payload }), work),
-    unguarded: (work) => runIn(family, UNGUARDED, work),
+    runAs(payload, work) {
+      const scope = new UserScope(core, { payload });
+      return untilSettled(family, { scope, afterEnd: core.isStrict ? ended : scope }, work);
+    },
+    unguarded(work) {
+      const afterwards = core.isStrict ? { afterEnd: ended } : ({ afterEnd: UNGUARDED, onLateCall: warner() } as const);
+      return untilSettled(family, { scope: UNGUARDED, ...afterwards }, work);
+    },
+    middleware: (payloadOf) => middleware(core, family, payloadOf),
   };
 };
+
+function warner(): (call: string) => void {
+  let hasWarned = false;
+  return (call) => {
+    if (hasWarned) return;
+    hasWarned = true;
+    warn(
+      "UNGUARDED_AFTER_END",
+      `${call}() ran without any rule, since an unguarded(...) that has settled left it running. ` +
+        "Start servers, queues and timers outside unguarded(...). With strict: true, such a call is refused",
+    );
+  };
+}

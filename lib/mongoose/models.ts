@@ -2,12 +2,13 @@
 
 import type { EventEmitter } from "node:events";
 import type { Document } from "mongodb";
+import { scopedCursor } from "./cursors";
 import { noteDefaults } from "./defaults";
 import { refuseErasing } from "./erasing";
 import { noteGenerated } from "./generated";
 import { withoutHiddenDefaults } from "./inserted";
 import { type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
-import { families, keepingScope, scopeListeners, scopeOf, UNGUARDED } from "./scope";
+import { families, scopeListeners, scopeOf, UNGUARDED } from "./scope";
 
 const prepared = shared("prepared", () => new WeakSet<object>());
 
@@ -62,27 +63,16 @@ export function guardModels(mongoose: Mongoose): void {
   refuseErasing(mongoose);
   wrap(Model, "watch", (watch) => {
     return function (this: Model, ...given) {
-      const made: EventEmitter = watch.apply(this, given);
-      return isGuarded(this) ? scopeCursor(made) : made;
+      const make = (): EventEmitter => watch.apply(this, given);
+      return isGuarded(this) ? scopedCursor(make) : make();
     };
   });
   for (const { prototype } of [Query, Aggregate]) {
     wrap(prototype, "cursor", (cursor) => {
       return function (this: { model?: Model; _model?: Model }, ...given) {
-        const made: EventEmitter = cursor.apply(this, given);
-        return isGuarded(this._model ?? this.model) ? scopeCursor(made) : made;
+        const make = (): EventEmitter => cursor.apply(this, given);
+        return isGuarded(this._model ?? this.model) ? scopedCursor(make) : make();
       };
     });
   }
-}
-
-/** A cursor or a change stream. It populates and hydrates as whoever made it. The callbacks that it is given run as whoever gave them. */
-function scopeCursor(cursor: EventEmitter): EventEmitter {
-  scopeListeners(cursor);
-  for (const name of ["next", "_read", "_bindEvents"]) wrap(cursor, name, keepingScope);
-  wrap(cursor, "eachAsync", (eachAsync) => {
-    const iterate = keepingScope(eachAsync);
-    return (visit, ...more) => iterate.call(cursor, typeof visit === "function" ? keepingScope(visit) : visit, ...more);
-  });
-  return cursor;
 }

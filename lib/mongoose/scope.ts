@@ -10,6 +10,8 @@ export interface Scope {
   call(collection: ModelCollection, method: string, given: unknown[]): unknown;
   /** For a document that has just been filled from `stored`. */
   loaded(document: HydratedDocument, stored: Document): void;
+  /** The scope of the present user, where that can change. */
+  present?(): Scope;
 }
 
 export const UNGUARDED = "unguarded";
@@ -20,32 +22,63 @@ export interface Family {
   nobody: Scope;
 }
 
+/** One `runAs`, `unguarded` or request. */
+export interface Run {
+  scope: Scope | typeof UNGUARDED;
+  hasEnded(): boolean;
+  /** The scope of what it has left running. */
+  afterEnd: Scope | typeof UNGUARDED;
+  onLateCall?: ((call: string) => void) | undefined;
+}
+
+interface Context {
+  runs: ReadonlyMap<Family, Run>;
+  innermost: Run;
+}
+
 export const families = shared("families", () => new WeakMap<Connection, Family>());
-const storage = shared(
-  "scopes",
-  () => new AsyncLocalStorage<ReadonlyMap<Family, Scope | typeof UNGUARDED> | undefined>(),
-);
+const storage = shared("contexts", () => new AsyncLocalStorage<Context | undefined>());
 
-export function scopeOf(connection: Connection): Scope | typeof UNGUARDED {
+/** `call` names the operation that is about to be made, if one is. */
+export function scopeOf(connection: Connection, call?: string): Scope | typeof UNGUARDED {
   const family = families.get(connection);
-  return family ? (storage.getStore()?.get(family) ?? family.nobody) : UNGUARDED;
+  if (!family) return UNGUARDED;
+  const run = storage.getStore()?.runs.get(family);
+  if (!run?.hasEnded()) return run?.scope ?? family.nobody;
+  if (call) run.onLateCall?.(call);
+  return run.afterEnd;
 }
 
-/** One object for each `runAs` or `unguarded`, and none outside them. */
-export function currentRun(): object | undefined {
-  return storage.getStore();
+export function presentOf(scope: Scope | typeof UNGUARDED): Scope | typeof UNGUARDED {
+  return scope === UNGUARDED ? scope : (scope.present?.() ?? scope);
 }
 
-export function runIn<T>(family: Family, scope: Scope | typeof UNGUARDED, work: () => T): Promise<Awaited<T>> {
-  // Awaited here, since a query runs when it is first awaited.
-  return storage.run(new Map(storage.getStore()).set(family, scope), async (): Promise<Awaited<T>> => await work());
+export function currentRun(): Run | undefined {
+  return storage.getStore()?.innermost;
+}
+
+export function enter<T>(family: Family, run: Run, work: () => T): T {
+  return storage.run({ runs: new Map(storage.getStore()?.runs).set(family, run), innermost: run }, work);
+}
+
+export function untilSettled<T>(family: Family, run: Omit<Run, "hasEnded">, work: () => T): Promise<Awaited<T>> {
+  let hasSettled = false;
+  return enter(family, { ...run, hasEnded: () => hasSettled }, async (): Promise<Awaited<T>> => {
+    try {
+      // Awaited here, since a query runs when it is first awaited.
+      return await work();
+    } finally {
+      hasSettled = true;
+    }
+  });
 }
 
 type Callback = (this: any, ...given: any[]) => any;
+type Binder = (callback: Callback) => Callback;
 
-function within(scopes: ReturnType<typeof storage.getStore>, callback: Callback): Callback {
+function within(context: Context | undefined, callback: Callback): Callback {
   return function (...given) {
-    return storage.run(scopes, () => callback.apply(this, given));
+    return storage.run(context, () => callback.apply(this, given));
   };
 }
 
@@ -58,8 +91,27 @@ export function withoutScope(callback: Callback): Callback {
   return within(undefined, callback);
 }
 
+/**
+ * Keeps the present users for as long as `isOpen`, though their runs end. `asMaker` runs a callback as them, and `asGiver`
+ * does so for one that the present run gives. Any other keeps its own scopes.
+ */
+export function holdScope(isOpen: () => boolean): { asMaker: Binder; asGiver: Binder } {
+  const maker = storage.getStore();
+  const hold = (run: Run): Run =>
+    run.hasEnded() ? run : { ...run, scope: presentOf(run.scope), hasEnded: () => !isOpen() && run.hasEnded() };
+  const held = maker && { ...maker, runs: new Map(Array.from(maker.runs, ([family, run]) => [family, hold(run)])) };
+  return {
+    asMaker: (callback) => within(held, callback),
+    asGiver: (callback) => (storage.getStore() === maker ? within(held, callback) : keepingScope(callback)),
+  };
+}
+
+const scopedEmitters = shared("emitters", () => new WeakSet<EventEmitter>());
+
 /** A listener would run as whoever caused the event. After this, it runs as whoever added it. */
-export function scopeListeners(emitter: EventEmitter): void {
+export function scopeListeners(emitter: EventEmitter, asGiver: Binder = keepingScope): void {
+  if (scopedEmitters.has(emitter)) return;
+  scopedEmitters.add(emitter);
   const { on, prependListener } = emitter;
   const adders = [
     ["on", on, false],
@@ -72,7 +124,7 @@ export function scopeListeners(emitter: EventEmitter): void {
     wrap(emitter, name, (original) => {
       return function (this: EventEmitter, event: string, listener: Callback) {
         if (typeof listener !== "function") return original.call(this, event, listener);
-        const scoped = keepingScope(listener);
+        const scoped = asGiver(listener);
         const added = (...given: unknown[]): unknown => {
           if (isOnce) this.removeListener(event, added);
           return scoped.apply(this, given);

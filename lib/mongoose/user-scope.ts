@@ -2,7 +2,7 @@
 
 import type { Document } from "mongodb";
 import type { AccessPayload } from "../../index";
-import type { Core } from "../core";
+import type { Asker, Core } from "../core";
 import { PayloadError } from "../errors";
 import { GuardedCollection } from "../guard/collection";
 import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/cursor";
@@ -12,26 +12,29 @@ import { translated } from "./arguments";
 import { Concealment } from "./concealment";
 import { concealDefaults, type Inserted, revealShown } from "./inserted";
 import type { HydratedDocument, ModelCollection } from "./internals";
-import { type Scope, scopeOf } from "./scope";
+import { presentOf, type Scope, scopeOf } from "./scope";
+
+/** A user's payload, or the error for each call that is made without one. */
+export type Caller = { payload: unknown } | { refusal: (call: string) => unknown };
+
+export function noUser(reason: string): (call: string) => PayloadError {
+  return (call) => new PayloadError("NO_USER", `${call}() has no user. ${reason}`);
+}
 
 export class UserScope implements Scope {
   readonly #core: Core;
-  readonly #user: { payload: unknown } | undefined;
+  readonly #caller: Caller;
   readonly #concealments = new Map<string, Concealment>();
 
-  /** Without a user, it refuses every call. */
-  constructor(core: Core, user: { payload: unknown } | undefined) {
+  constructor(core: Core, caller: Caller) {
     this.#core = core;
-    this.#user = user;
+    this.#caller = caller;
   }
 
   call(wrapper: ModelCollection, method: string, given: unknown[]): unknown {
     try {
-      if (!this.#user) {
-        const message = `${wrapper.name}.${method}() has no user. Call it inside runAs(payload, ...) or unguarded(...), and await it there`;
-        throw new PayloadError("NO_USER", message);
-      }
-      const guard = guardOf(this.#core, wrapper.conn.db, wrapper.name, this.#user.payload as AccessPayload, undefined);
+      if ("refusal" in this.#caller) throw this.#caller.refusal(`${wrapper.name}.${method}`);
+      const guard = guardOf(this.#core, wrapper.conn.db, wrapper.name, this.#caller.payload as AccessPayload, undefined);
       const guarded = new GuardedCollection(guard);
       const concealment = (): Concealment => this.#concealmentOf(wrapper.name);
       const inserted: Inserted[] = [];
@@ -53,16 +56,29 @@ export class UserScope implements Scope {
 
   loaded(document: HydratedDocument, stored: Document): void {
     const { name, conn } = document.constructor.collection;
-    if (this.#core.has(name)) this.#concealmentOf(name).apply(document, stored, () => scopeOf(conn) === this);
+    const isSameUser = (): boolean => this.#isSameIn(name, presentOf(scopeOf(conn)));
+    if (this.#core.has(name)) this.#concealmentOf(name).apply(document, stored, isSameUser);
+  }
+
+  /** A request has a new scope for each call, so the values that the collection's roles read decide. */
+  #isSameIn(name: string, other: unknown): boolean {
+    if (other === this) return true;
+    if (!(other instanceof UserScope) || other.#core !== this.#core) return false;
+    const [mine, theirs] = [this.#askerIn(name), other.#askerIn(name)];
+    if (!mine || mine.user.payload !== theirs?.user.payload) return false;
+    return Buffer.compare(mine.encoder.slotBytes(), theirs.encoder.slotBytes()) === 0;
+  }
+
+  #askerIn(name: string): Asker | undefined {
+    return "payload" in this.#caller ? this.#core.asker(this.#core.rules(name), this.#caller.payload) : undefined;
   }
 
   /** Without a user, a document may have come through any role. */
   #concealmentOf(name: string): Concealment {
     if (!this.#concealments.has(name)) {
-      const rules = this.#core.rules(name);
-      const asker = this.#user && this.#core.asker(rules, this.#user.payload);
+      const asker = this.#askerIn(name);
       const live = asker && this.#core.plan("liveRoles", asker.user, asker.encoder);
-      this.#concealments.set(name, Concealment.of(rules, live));
+      this.#concealments.set(name, Concealment.of(this.#core.rules(name), live));
     }
     return this.#concealments.get(name)!;
   }

@@ -1,0 +1,75 @@
+// The scope of an HTTP request.
+
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Document } from "mongodb";
+import type { Core } from "../core";
+import { ConfigError } from "../errors";
+import { type HydratedDocument, type ModelCollection, wrap } from "./internals";
+import { enter, type Family, type Scope, scopeListeners, withoutScope } from "./scope";
+import { type Caller, noUser, UserScope } from "./user-scope";
+
+const NOT_SIGNED_IN = "The function that middleware(...) was given has found none for this request";
+const ASYNC = "The function that middleware(...) was given must return the payload, and not a promise";
+const ENDED = "Its request's response has ended. Await it before that, or give it a runAs(...) of its own";
+
+type Handler = (request: IncomingMessage, response: ServerResponse, next: () => void) => void;
+
+export function middleware(core: Core, family: Family, payloadOf: (request: any) => unknown): Handler {
+  if (typeof payloadOf !== "function")
+    throw new ConfigError("INVALID_CONFIG", "expected a function from a request to its payload", "payloadOf");
+  const afterEnd = new UserScope(core, { refusal: noUser(ENDED) });
+  // A model that it used would otherwise call it again.
+  const ask = withoutScope(payloadOf);
+  return (request, response, next) => {
+    // Not on "close": a client that leaves could then stop a handler between two writes.
+    let isEnded = false;
+    for (const name of ["end", "destroy"]) {
+      wrap(response, name, (end) => (...given) => {
+        isEnded = true;
+        return end.apply(response, given);
+      });
+    }
+    // Their events come from the socket, which has the scope of `listen()`. Body parsers call `next` from those.
+    scopeListeners(request);
+    scopeListeners(response);
+    const scope = new RequestScope(core, () => ask(request));
+    enter(family, { scope, hasEnded: () => isEnded || response.writableEnded, afterEnd }, next);
+  };
+}
+
+class RequestScope implements Scope {
+  /** By collection. A document is hydrated as the user of the call that has read it. */
+  readonly #latest = new Map<string, Scope>();
+
+  constructor(
+    private readonly core: Core,
+    private readonly payload: () => unknown,
+  ) {}
+
+  present(): Scope {
+    return new UserScope(this.core, this.#caller());
+  }
+
+  call(wrapper: ModelCollection, method: string, given: unknown[]): unknown {
+    const scope = this.present();
+    this.#latest.set(wrapper.name, scope);
+    return scope.call(wrapper, method, given);
+  }
+
+  loaded(document: HydratedDocument, stored: Document): void {
+    (this.#latest.get(document.constructor.collection.name) ?? this.present()).loaded(document, stored);
+  }
+
+  #caller(): Caller {
+    try {
+      const payload = this.payload();
+      if (typeof payload !== "object" || payload === null) return { refusal: noUser(NOT_SIGNED_IN) };
+      if (typeof (payload as PromiseLike<unknown>).then !== "function") return { payload };
+      // Nobody awaits it, so its rejection would end the process.
+      if (payload instanceof Promise) payload.catch(() => {});
+      return { refusal: noUser(ASYNC) };
+    } catch (error) {
+      return { refusal: () => error };
+    }
+  }
+}
