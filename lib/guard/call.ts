@@ -20,8 +20,8 @@ export interface CapturedPayload extends Asker {
 }
 
 /** For a read, which runs no validator. With `reachesAll`, it may reach every collection of the policy. */
-export function captureForRead({ core, rules, payload }: Guard, reachesAll = false): CapturedPayload {
-  return { ...core.asker(rules, payload, reachesAll), accessData: () => payload, stamps: {} };
+export function captureForRead({ core, rules, payload, stamps = {} }: Guard, reachesAll = false): CapturedPayload {
+  return { ...core.asker(rules, payload, reachesAll), accessData: () => payload, stamps };
 }
 
 export function captureForWrite(guard: Guard): CapturedPayload {

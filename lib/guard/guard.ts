@@ -1,6 +1,7 @@
 import { BSON, type Collection, type CollectionOptions, type Db, type Document } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Core, Rules } from "../core";
+import type { Occasion } from "../protocol";
 import { asObjects } from "../wire/snapshot";
 import { accepting, type Driver, driverOf } from "./driver";
 import { DECODING, pick } from "./options";
@@ -22,6 +23,8 @@ export interface Guard {
   /** The caller reads documents as BSON. `collection` does not, since its replies must be understood. */
   isRaw: boolean;
   payload: AccessPayload;
+  /** For a guard that makes one call, whose maker wants to learn the stamps that it writes. */
+  stamps?: { [O in Occasion]?: [string, unknown][] };
 }
 
 export function guardOf(core: Core, givenDb: Db, name: string, payload: AccessPayload, given: unknown): Guard {
