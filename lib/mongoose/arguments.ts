@@ -7,12 +7,12 @@ import { isHeeded, type Options, optionsOf } from "../guard/options";
 import type { Concealment } from "./concealment";
 import { asPlain, defaultPaths, pushedDefaults, upsertDefaults } from "./defaults";
 import type { ModelCollection } from "./internals";
+import type { Written } from "./written";
 
 interface Place {
   wrapper: ModelCollection;
   concealment: () => Concealment;
-  /** Is told of each document that is to be inserted, and of the paths of its defaults. */
-  onNew: (document: Document, defaults: string[]) => void;
+  written: Written;
 }
 
 export function translated(method: string, given: unknown[], place: Place): unknown[] {
@@ -26,8 +26,12 @@ export function translated(method: string, given: unknown[], place: Place): unkn
       return [first, second, options(third)];
     case "insertOne":
       return [asNew(first, place), options(second)];
-    case "insertMany":
-      return [Array.isArray(first) ? first.map((one) => asNew(one, place)) : first, options(second)];
+    case "insertMany": {
+      const isLean = isObject(second) && Boolean(second.lean);
+      return [Array.isArray(first) ? first.map((one) => asNew(one, place, isLean)) : first, options(second)];
+    }
+    case "aggregate":
+      return [first, withoutTransform(options(second))];
     case "bulkWrite":
       return [Array.isArray(first) ? first.map((one) => asOperation(one, place)) : first, options(second)];
     case "replaceOne":
@@ -48,6 +52,11 @@ function heeded(given: unknown, names: readonly string[]): Options | undefined {
   return Object.fromEntries(Object.entries(given).filter(([name, value]) => value !== null && isHeeded(name, names)));
 }
 
+/** Mongoose applies that itself. */
+function withoutTransform(options: Options | undefined): Options | undefined {
+  return isObject(options?.cursor) ? { ...options, cursor: without(options.cursor, ["transform"]) } : options;
+}
+
 function isObject(value: unknown): value is Document {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
@@ -57,11 +66,11 @@ function asFilter(given: unknown): unknown {
   return isObject(given) && Object.hasOwn(given, "_id") && given._id === undefined ? { ...given, _id: null } : given;
 }
 
-function asNew(given: unknown, { onNew }: Place): unknown {
+function asNew(given: unknown, { written }: Place, isLean = false): unknown {
   if (!isObject(given)) return given;
   const document = asPlain(given);
   const paths = defaultPaths(document);
-  onNew(document, paths);
+  written.addNew(document, paths, isLean);
   return withDefaults(document, { paths });
 }
 
@@ -74,8 +83,10 @@ function asReplacement(given: unknown, { concealment }: Place): unknown {
   return withDefaults(without(document, hidden), { paths, ...(hidden.length > 0 && { toInsert: document }) });
 }
 
-function asUpdate(filter: unknown, update: unknown, options: Options | undefined, { wrapper }: Place): unknown {
+function asUpdate(filter: unknown, update: unknown, options: Options | undefined, place: Place): unknown {
   if (!isObject(update)) return update;
+  const { wrapper, written } = place;
+  if (isObject(filter)) written.addUpdate(filter, update);
   const pushed = isObject(update.$push) ? pushedDefaults(wrapper, update.$push) : undefined;
   const paths = [...(pushed?.paths ?? []), ...(options?.upsert ? upsertDefaults(wrapper, filter, update) : [])];
   return paths.length > 0 ? withDefaults(update, { paths, pushedByUser: pushed?.byUser }) : update;

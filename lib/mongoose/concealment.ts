@@ -5,7 +5,8 @@ import type { Rules } from "../core";
 import { maskAt, showsEverything, showsNothing } from "../paths";
 import { isDocument } from "../query";
 import type { RoleFields, Shown } from "../protocol";
-import type { HydratedDocument, Schema } from "./internals";
+import { Closure, type HydratedDocument, type Schema, type SchemaType, type Unsaved } from "./internals";
+import { isWithin, markUnsaved } from "./unsaved";
 
 /** A map's keys and a caller's own paths could otherwise grow the memory without end. */
 const MOST_REMEMBERED = 1000;
@@ -15,6 +16,8 @@ interface Restriction {
   hiders: RoleFields[];
   /** Whichever role saves the document, it has seen the path and may set it. */
   isFree: boolean;
+  /** Some role tells the paths below it apart. */
+  isDivided: boolean;
 }
 
 const known = new WeakMap<Rules, Map<string, Concealment>>();
@@ -47,6 +50,10 @@ export class Concealment {
     return this.#at(path).hiders.length > 0;
   }
 
+  mayHidePartOf(path: string): boolean {
+    return this.#roles.some(({ read }) => !showsEverything(maskAt(read, namesOf(path))));
+  }
+
   mustHide(path: string): boolean {
     return this.#at(path).hiders.length === this.#roles.length;
   }
@@ -57,26 +64,33 @@ export class Concealment {
     const isHidden = this.#judge(document, stored);
     const hidden = (): string[] => this.#hideableIn(document.$__schema).filter(isHidden);
     if (this.#dividesFields)
-      document.$__.rolepipeWouldErase = (path) => this.#erased(path, stored, hidden(), isSameUser());
+      document.$__.rolepipeWouldErase = new Closure((path) => this.#erased(path, stored, hidden(), isSameUser()));
     for (const part of [document, ...(this.#dividesFields ? document.$getAllSubdocs() : [])]) {
       const prefix = part === document ? "" : `${part.$__fullPath()}.`;
-      const { activePaths } = part.$__;
-      part.$__.rolepipeMayHide = (path) => isHidden(prefix + path);
-      for (const path of Object.keys(activePaths.getStatePaths("default"))) {
-        // Mongoose notes a default in a Map's subdocument on the parent too, under a path that holds nothing.
-        if (path.includes("$*")) {
-          activePaths.clearPath(path);
-          continue;
-        }
-        const mayBeWrong = readsDocument(part.$__schema.paths[path]?.defaultValue) && hidden().length > 0;
-        if (this.#at(prefix + path).isFree && !mayBeWrong) continue;
-        if (!isHidden(prefix + path)) activePaths.init(path);
-        else {
-          activePaths.clearPath(path);
-          if (Object.hasOwn(part.$__schema.paths, path)) remove(part._doc, path.split("."));
-        }
+      part.$__.rolepipeMayHide = new Closure((path) => isHidden(prefix + path));
+      // Mongoose notes a default in a Map's subdocument on the parent too, under a path that holds nothing.
+      for (const path of defaultsOf(part).filter((one) => one.includes("$*") || isHidden(prefix + one))) {
+        part.$__.activePaths.clearPath(path);
+        if (!path.includes("$*") && Object.hasOwn(part.$__schema.paths, path)) remove(part._doc, path.split("."));
       }
     }
+    const defaults = defaultsOf(document);
+    const workedOut = defaults.filter((path) => readsDocument(document.$__schema.path(path)) && hidden().length > 0);
+    const maySave = (path: string): boolean => this.#at(path).isFree && !workedOut.some((one) => isWithin(one, path));
+    const unsaved = defaults
+      .filter((path) => !maySave(path) && !defaults.some((other) => other !== path && isWithin(path, other)))
+      .flatMap((whole) => this.#partsOf(document, whole).map((path): Unsaved => [path, maySave(path) ? whole : path]));
+    for (const [path] of unsaved) markUnsaved(document, path);
+    if (unsaved.length > 0) document.$__.rolepipeUnsaved = unsaved;
+  }
+
+  /** A role may be able to write only a part of an object, so each part of such a default is saved by itself. */
+  #partsOf(document: HydratedDocument, path: string): string[] {
+    const value = document.$__getValue(path);
+    const fields = value instanceof Map ? Object.fromEntries(value) : (value?._doc ?? value);
+    if (!this.#at(path).isDivided || !isDocument(fields)) return [path];
+    document.$__.activePaths.init(path);
+    return Object.keys(fields).flatMap((name) => this.#partsOf(document, `${path}.${name}`));
   }
 
   /** One of the `hidden` paths that a new value at `path` would remove without a refusal. */
@@ -119,7 +133,10 @@ export class Concealment {
       const isOpen = ({ read, update }: RoleFields): boolean =>
         showsNothing(update) || (showsEverything(maskAt(read, names)) && showsEverything(maskAt(update, names)));
       const hiders = this.#roles.filter(({ read }) => showsNothing(maskAt(read, names)));
-      restriction = { hiders, isFree: hiders.length === 0 && this.#roles.every(isOpen) };
+      const isDivided = this.#roles.some(({ read, update }) =>
+        [read, update].some((mask) => maskAt(mask, names).exceptions.length > 0),
+      );
+      restriction = { hiders, isDivided, isFree: hiders.length === 0 && this.#roles.every(isOpen) };
       if (this.#restrictions.size < MOST_REMEMBERED) this.#restrictions.set(path, restriction);
     }
     return restriction;
@@ -131,13 +148,24 @@ function namesOf(path: string): string[] {
   return path.split(".").filter((name) => !/^(\d*|\$)$/.test(name));
 }
 
+function defaultsOf(document: HydratedDocument): string[] {
+  return Object.keys(document.$__.activePaths.getStatePaths("default"));
+}
+
 const readers = new WeakMap<object, boolean>();
 
+/** Mongoose puts such a function of its own around the default of every array. */
+const AROUND_ARRAY = /\b(defaultArr|fn)\.call\(this\)/;
+
 /** A default that is worked out from the document would take a hidden field for a missing one. */
-function readsDocument(given: unknown): boolean {
-  if (typeof given !== "function") return false;
-  if (!readers.has(given)) readers.set(given, given.length > 0 || /\bthis\b/.test(String(given)));
-  return readers.get(given)!;
+function readsDocument(type: SchemaType | undefined): boolean {
+  const made = type?.defaultValue;
+  if (typeof made !== "function") return false;
+  if (!readers.has(made)) {
+    const given = AROUND_ARRAY.test(String(made)) && type!.instance === "Array" ? type!.options?.default : made;
+    readers.set(made, typeof given === "function" && (given.length > 0 || /\bthis\b/.test(String(given))));
+  }
+  return readers.get(made)!;
 }
 
 function holdsObject(value: any, [name, ...rest]: string[]): boolean {

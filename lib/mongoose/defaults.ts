@@ -26,7 +26,11 @@ export function noteDefaults(plain: Document, document: HydratedDocument): void 
   sources.set(plain, document);
 }
 
-/** The new document that Mongoose has made this plain object of. */
+export function noteSource(update: Document, document: HydratedDocument): void {
+  sources.set(update, document);
+}
+
+/** The document that Mongoose has made this plain object or this update of. */
 export function sourceOf(plain: Document): HydratedDocument | undefined {
   return sources.get(plain);
 }
@@ -76,7 +80,7 @@ function holdersOf({ paths }: Schema): string[] {
   ].sort((a, b) => b.length - a.length);
 }
 
-function isSame(one: unknown, other: unknown): boolean {
+export function isSame(one: unknown, other: unknown): boolean {
   if (typeof one !== "object" || typeof other !== "object") return one === other;
   const bytes = (value: unknown): Uint8Array =>
     serialize({ value: snapshot(value, "document", { onUndefined: "drop" }) });

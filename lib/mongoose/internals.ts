@@ -50,9 +50,17 @@ export interface Schema {
 export interface SchemaType {
   /** That of its subdocuments. */
   schema?: Schema;
+  instance: string;
   defaultValue?: unknown;
+  /** As the schema gives them. */
+  options?: { default?: unknown };
+  selected?: boolean;
+  cast(value: unknown, document: HydratedDocument, isLoading: boolean): unknown;
   getDefault(scope: unknown, isLoading: boolean): unknown;
 }
+
+/** A default's path, and the path at which a change has it saved. */
+export type Unsaved = [path: string, savedWith: string];
 
 export interface HydratedDocument {
   constructor: Model;
@@ -61,10 +69,16 @@ export interface HydratedDocument {
   _doc: Document;
   $__schema: Schema;
   $__: {
-    activePaths: { getStatePaths(state: "default"): object; init(path: string): void; clearPath(path: string): void };
+    activePaths: {
+      getStatePaths(state: "default" | "modify"): object;
+      init(path: string): void;
+      default(path: string): void;
+      clearPath(path: string): void;
+    };
     /** These are ours. A clone of the document gets them too. */
-    rolepipeMayHide?: (path: string) => boolean;
-    rolepipeWouldErase?: (path: string) => string | undefined;
+    rolepipeMayHide?: Closure<boolean>;
+    rolepipeWouldErase?: Closure<string | undefined>;
+    rolepipeUnsaved?: Unsaved[];
     rolepipeHiddenDefaults?: string[];
   };
   $__fullPath(): string;
@@ -72,7 +86,26 @@ export interface HydratedDocument {
   $getAllSubdocs(): HydratedDocument[];
   $isDefault(path: string): boolean;
   $populated(path: string): unknown;
+  depopulate(path: string): void;
   toBSON(): Document;
+}
+
+/** A function of a path, for a document to hold. A bare one would make `structuredClone` and `v8.serialize` throw. */
+export class Closure<T> {
+  readonly #answer: (path: string) => T;
+
+  constructor(answer: (path: string) => T) {
+    this.#answer = answer;
+  }
+
+  call(path: string): T {
+    return this.#answer(path);
+  }
+
+  /** For Mongoose's `$clone`. */
+  clone(): this {
+    return this;
+  }
 }
 
 type Method = (this: any, ...given: any[]) => any;

@@ -3,12 +3,13 @@
 import type { EventEmitter } from "node:events";
 import type { Document } from "mongodb";
 import { scopedCursor } from "./cursors";
-import { noteDefaults } from "./defaults";
+import { noteDefaults, noteSource } from "./defaults";
 import { refuseErasing } from "./erasing";
 import { noteGenerated } from "./generated";
-import { withoutHiddenDefaults } from "./inserted";
 import { type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
 import { families, scopeListeners, scopeOf, UNGUARDED } from "./scope";
+import { holdBackDefaults } from "./unsaved";
+import { withoutHiddenDefaults } from "./written";
 
 const prepared = shared("prepared", () => new WeakSet<object>());
 
@@ -32,7 +33,7 @@ export function guardModels(mongoose: Mongoose): void {
     wrap(Document.prototype, name, (isSelected) => {
       return function (this: HydratedDocument, path: unknown) {
         const isHidden =
-          typeof path === "string" && this.$__.rolepipeMayHide?.(path) && this.$__getValue(path) === undefined;
+          typeof path === "string" && this.$__.rolepipeMayHide?.call(path) && this.$__getValue(path) === undefined;
         return !isHidden && isSelected.call(this, path);
       };
     });
@@ -60,6 +61,14 @@ export function guardModels(mongoose: Mongoose): void {
       return value;
     };
   });
+  wrap(Model.prototype, "$__delta", (delta) => {
+    return function (this: HydratedDocument, ...given) {
+      const made = delta.apply(this, given);
+      if (made?.[1] && isGuarded(this.constructor)) noteSource(made[1], this);
+      return made;
+    };
+  });
+  holdBackDefaults(mongoose);
   refuseErasing(mongoose);
   wrap(Model, "watch", (watch) => {
     return function (this: Model, ...given) {

@@ -10,9 +10,9 @@ import { guardOf } from "../guard/guard";
 import { GuardedChangeStream } from "../guard/watch/stream";
 import { translated } from "./arguments";
 import { Concealment } from "./concealment";
-import { concealDefaults, type Inserted, revealShown } from "./inserted";
 import type { HydratedDocument, ModelCollection } from "./internals";
 import { presentOf, type Scope, scopeOf } from "./scope";
+import { Written } from "./written";
 
 /** A user's payload, or the error for each call that is made without one. */
 export type Caller = { payload: unknown } | { refusal: (call: string) => unknown };
@@ -35,20 +35,13 @@ export class UserScope implements Scope {
     try {
       if ("refusal" in this.#caller) throw this.#caller.refusal(`${wrapper.name}.${method}`);
       const guard = guardOf(this.#core, wrapper.conn.db, wrapper.name, this.#caller.payload as AccessPayload, undefined);
+      guard.stamps = {};
       const guarded = new GuardedCollection(guard);
       const concealment = (): Concealment => this.#concealmentOf(wrapper.name);
-      const inserted: Inserted[] = [];
-      const onNew = (plain: Document, defaults: string[]): void => {
-        const doubtful = defaults.filter((path) => concealment().mayHide(path));
-        concealDefaults({ plain, doubtful });
-        if (!doubtful.every((path) => concealment().mustHide(path))) inserted.push({ plain, doubtful });
-      };
-      const own = translated(method, given, { wrapper, concealment, onNew });
+      const written = new Written(guard, concealment);
+      const own = translated(method, given, { wrapper, concealment, written });
       const result = Reflect.get(guarded, method).apply(guarded, own);
-      if (inserted.length === 0) return result;
-      // The write has succeeded, so a read that fails only leaves the defaults concealed.
-      const reveal = (): Promise<void> => revealShown(guarded, inserted, (own[1] as Document)?.session).catch(() => {});
-      return result.then((answer: unknown) => reveal().then(() => answer));
+      return written.isEmpty ? result : written.settle(result, guarded, (own.at(-1) as Document)?.session);
     } catch (error) {
       return failed(method, error);
     }
