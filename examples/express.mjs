@@ -9,10 +9,13 @@ import { guardMongoose } from "rolepipe/mongoose";
 
 const { None, ReadWrite } = AccessPermissions;
 const member = { role: "member", filter: { tenant: "%%user.tenant" }, fields: { budget: None } };
-const policy = compile({
-  projects: { access: [member] },
-  tasks: { access: [{ ...member, document: ReadWrite }] },
-});
+const policy = compile(
+  {
+    projects: { access: [member] },
+    tasks: { access: [{ ...member, document: ReadWrite }] },
+  },
+  { strict: true },
+);
 
 /** `authenticate` gives the request's user, from your own sessions or tokens. */
 export function createApp(connection, authenticate) {
@@ -24,11 +27,11 @@ export function createApp(connection, authenticate) {
 
   const app = express();
   app.use(express.json());
-  // After the body is read, and before the routes.
   app.use((request, response, next) => {
-    const user = authenticate(request);
-    return user ? access.runAs({ user }, next) : response.sendStatus(401);
+    request.user = authenticate(request);
+    return request.user ? next() : response.sendStatus(401);
   });
+  app.use(access.middleware(({ user }) => ({ user })));
 
   app.get("/tasks", async (_, response) => response.json(await Task.find().sort("title").populate("project")));
   app.post("/tasks", async (request, response) => response.status(201).json(await Task.create(request.body)));

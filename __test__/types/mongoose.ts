@@ -1,4 +1,5 @@
 // types.test.mjs compiles this twice: with "mongoose" resolved to version 9, and to version 8 with its driver 6.
+import { createServer, type IncomingMessage } from "node:http";
 import mongoose from "mongoose";
 import { compile, type MongalayerCollection } from "rolepipe";
 import { guardMongoose, type MongooseAccess } from "rolepipe/mongoose";
@@ -81,4 +82,20 @@ export async function underModels(next: () => void): Promise<unknown[]> {
   // @ts-expect-error: not compiled
   guardMongoose({ tasks }, connection);
   return [titles, count, deletedCount];
+}
+
+export function inRequests(): void {
+  const access = guardMongoose(policy, connection);
+  const middleware = access.middleware(({ headers }: IncomingMessage) => (headers.cookie ? payload : null));
+  createServer((request, response) => middleware(request, response, () => response.end()));
+  access.middleware((request) => request.user && { user: request.user });
+  const ofSignedIn = access.middleware((request: { user?: Payload["user"] }) => request.user && { user: request.user });
+  // @ts-expect-error: not a request
+  createServer((_, response) => ofSignedIn({}, response, () => {}));
+  // @ts-expect-error: not the payload
+  access.middleware(() => ({ user: { tenant: "acme" } }));
+  // @ts-expect-error: it cannot be async
+  access.middleware(async () => payload);
+  // @ts-expect-error: a payload, not a function that gives one
+  access.middleware(payload);
 }

@@ -5,8 +5,8 @@ import type { Rules } from "../core";
 import { maskAt, showsEverything, showsNothing } from "../paths";
 import { isDocument } from "../query";
 import type { RoleFields, Shown } from "../protocol";
-import { Closure, type HydratedDocument, type Schema, type SchemaType, type Unsaved } from "./internals";
-import { isWithin, markUnsaved } from "./unsaved";
+import { attach, type HydratedDocument, type Schema, type SchemaType } from "./internals";
+import { holdBack, isWithin } from "./unsaved";
 
 /** A map's keys and a caller's own paths could otherwise grow the memory without end. */
 const MOST_REMEMBERED = 1000;
@@ -24,6 +24,8 @@ const known = new WeakMap<Rules, Map<string, Concealment>>();
 
 /** What the roles that a user can have in one collection may keep from them. */
 export class Concealment {
+  /** Some role can read nothing. No document is loaded through it, but one may be written. */
+  readonly mayHideAll: boolean;
   readonly #roles: RoleFields[];
   readonly #dividesFields: boolean;
   readonly #isIdle: boolean;
@@ -39,9 +41,9 @@ export class Concealment {
   }
 
   private constructor({ roleFields, dividedRoots }: Rules, live: number[] | undefined) {
-    this.#roles = roleFields.filter(
-      (role, index): role is RoleFields => role !== null && (live?.includes(index) ?? true),
-    );
+    const roles = roleFields.filter((_, index) => live?.includes(index) ?? true);
+    this.mayHideAll = roles.includes(null);
+    this.#roles = roles.filter((role) => role !== null);
     this.#dividesFields = dividedRoots.length > 0;
     this.#isIdle = this.#at("").isFree && this.#roles.every(({ read }) => showsEverything(read));
   }
@@ -51,7 +53,7 @@ export class Concealment {
   }
 
   mayHidePartOf(path: string): boolean {
-    return this.#roles.some(({ read }) => !showsEverything(maskAt(read, namesOf(path))));
+    return this.mayHideAll || this.#roles.some(({ read }) => !showsEverything(maskAt(read, namesOf(path))));
   }
 
   mustHide(path: string): boolean {
@@ -64,24 +66,33 @@ export class Concealment {
     const isHidden = this.#judge(document, stored);
     const hidden = (): string[] => this.#hideableIn(document.$__schema).filter(isHidden);
     if (this.#dividesFields)
-      document.$__.rolepipeWouldErase = new Closure((path) => this.#erased(path, stored, hidden(), isSameUser()));
+      attach(document, "rolepipeWouldErase", (path) => this.#erased(path, stored, hidden(), isSameUser()));
     for (const part of [document, ...(this.#dividesFields ? document.$getAllSubdocs() : [])]) {
       const prefix = part === document ? "" : `${part.$__fullPath()}.`;
-      part.$__.rolepipeMayHide = new Closure((path) => isHidden(prefix + path));
+      attach(part, "rolepipeMayHide", (path) => isHidden(prefix + path));
       // Mongoose notes a default in a Map's subdocument on the parent too, under a path that holds nothing.
       for (const path of defaultsOf(part).filter((one) => one.includes("$*") || isHidden(prefix + one))) {
         part.$__.activePaths.clearPath(path);
         if (!path.includes("$*") && Object.hasOwn(part.$__schema.paths, path)) remove(part._doc, path.split("."));
       }
     }
+    forgetChanges(document, (path) => isHidden(path) && document.$__getValue(path) === undefined);
+    this.#holdBack(document, hidden);
+  }
+
+  /** The defaults that a role could not write, or that may be wrong, are saved only once the user changes them. */
+  #holdBack(document: HydratedDocument, hidden: () => string[]): void {
     const defaults = defaultsOf(document);
     const workedOut = defaults.filter((path) => readsDocument(document.$__schema.path(path)) && hidden().length > 0);
     const maySave = (path: string): boolean => this.#at(path).isFree && !workedOut.some((one) => isWithin(one, path));
-    const unsaved = defaults
-      .filter((path) => !maySave(path) && !defaults.some((other) => other !== path && isWithin(path, other)))
-      .flatMap((whole) => this.#partsOf(document, whole).map((path): Unsaved => [path, maySave(path) ? whole : path]));
-    for (const [path] of unsaved) markUnsaved(document, path);
-    if (unsaved.length > 0) document.$__.rolepipeUnsaved = unsaved;
+    const wholes = defaults.filter(
+      (path) => !maySave(path) && !defaults.some((other) => other !== path && isWithin(path, other)),
+    );
+    if (wholes.length === 0) return;
+    forgetChanges(document, (path) => wholes.some((whole) => isWithin(path, whole)));
+    const partsOf = (whole: string): { path: string; savedWith: string }[] =>
+      this.#partsOf(document, whole).map((path) => ({ path, savedWith: maySave(path) ? whole : path }));
+    holdBack(document, wholes.flatMap(partsOf));
   }
 
   /** A role may be able to write only a part of an object, so each part of such a default is saved by itself. */
@@ -150,6 +161,11 @@ function namesOf(path: string): string[] {
 
 function defaultsOf(document: HydratedDocument): string[] {
   return Object.keys(document.$__.activePaths.getStatePaths("default"));
+}
+
+/** Mongoose notes the elements of a default Map or array of subdocuments as changes. */
+function forgetChanges({ $__: { activePaths } }: HydratedDocument, isOfDefault: (path: string) => boolean): void {
+  for (const path of Object.keys(activePaths.getStatePaths("modify")).filter(isOfDefault)) activePaths.clearPath(path);
 }
 
 const readers = new WeakMap<object, boolean>();

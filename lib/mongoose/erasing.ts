@@ -10,7 +10,7 @@ export function refuseErasing({ Model }: Mongoose): void {
       const wouldErase = this.$__.rolepipeWouldErase;
       for (const [path, value] of wouldErase && Array.isArray(made) ? Object.entries(made[1].$set ?? {}) : []) {
         const isKept = Array.isArray(value) ? value.length > 0 : value !== null;
-        const lost = isKept ? wouldErase!.call(path) : undefined;
+        const lost = isKept ? wouldErase!(path) : undefined;
         if (lost) throw new QueryError("UNSAFE_QUERY", erasing(path, lost), path);
       }
       return made;

@@ -43,6 +43,7 @@ export interface Model {
 
 export interface Schema {
   paths: Record<string, SchemaType>;
+  $timestamps?: { createdAt?: string; updatedAt?: string };
   options: { versionKey?: string | false };
   path(path: string): SchemaType | undefined;
 }
@@ -55,12 +56,26 @@ export interface SchemaType {
   /** As the schema gives them. */
   options?: { default?: unknown };
   selected?: boolean;
-  cast(value: unknown, document: HydratedDocument, isLoading: boolean): unknown;
+  cast(value: unknown, document: HydratedDocument, isLoading: boolean, prior: undefined, options: object): unknown;
   getDefault(scope: unknown, isLoading: boolean): unknown;
 }
 
-/** A default's path, and the path at which a change has it saved. */
-export type Unsaved = [path: string, savedWith: string];
+/** A default that is held back. */
+export interface Unsaved {
+  path: string;
+  /** A change at this path has it saved. */
+  savedWith: string;
+  /** Its value when the document was loaded. */
+  text: string;
+}
+
+/** What the guard notes on a document. A clone of the document gets it too. */
+interface Ours {
+  rolepipeMayHide?: (path: string) => boolean;
+  rolepipeWouldErase?: (path: string) => string | undefined;
+  rolepipeUnsaved?: Unsaved[];
+  rolepipeHiddenDefaults?: string[];
+}
 
 export interface HydratedDocument {
   constructor: Model;
@@ -68,18 +83,13 @@ export interface HydratedDocument {
   $isSubdocument?: boolean;
   _doc: Document;
   $__schema: Schema;
-  $__: {
+  $__: Ours & {
     activePaths: {
       getStatePaths(state: "default" | "modify"): object;
       init(path: string): void;
       default(path: string): void;
       clearPath(path: string): void;
     };
-    /** These are ours. A clone of the document gets them too. */
-    rolepipeMayHide?: Closure<boolean>;
-    rolepipeWouldErase?: Closure<string | undefined>;
-    rolepipeUnsaved?: Unsaved[];
-    rolepipeHiddenDefaults?: string[];
   };
   $__fullPath(): string;
   $__getValue(path: string): any;
@@ -90,22 +100,9 @@ export interface HydratedDocument {
   toBSON(): Document;
 }
 
-/** A function of a path, for a document to hold. A bare one would make `structuredClone` and `v8.serialize` throw. */
-export class Closure<T> {
-  readonly #answer: (path: string) => T;
-
-  constructor(answer: (path: string) => T) {
-    this.#answer = answer;
-  }
-
-  call(path: string): T {
-    return this.#answer(path);
-  }
-
-  /** For Mongoose's `$clone`. */
-  clone(): this {
-    return this;
-  }
+/** Not enumerable, so that `v8.serialize` of the document, which throws on a function, passes it by. */
+export function attach<Name extends keyof Ours>({ $__ }: HydratedDocument, name: Name, value: Ours[Name]): void {
+  Object.defineProperty($__, name, { value, writable: true, configurable: true });
 }
 
 type Method = (this: any, ...given: any[]) => any;

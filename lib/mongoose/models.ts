@@ -33,7 +33,7 @@ export function guardModels(mongoose: Mongoose): void {
     wrap(Document.prototype, name, (isSelected) => {
       return function (this: HydratedDocument, path: unknown) {
         const isHidden =
-          typeof path === "string" && this.$__.rolepipeMayHide?.call(path) && this.$__getValue(path) === undefined;
+          typeof path === "string" && this.$__.rolepipeMayHide?.(path) && this.$__getValue(path) === undefined;
         return !isHidden && isSelected.call(this, path);
       };
     });

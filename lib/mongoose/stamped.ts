@@ -2,32 +2,40 @@
 
 import type { Document } from "mongodb";
 import { isSame } from "./defaults";
-import { Closure, type HydratedDocument } from "./internals";
+import { attach, type HydratedDocument } from "./internals";
 
 /** As if it had been loaded with this value. `undefined` is for a stamp that its user may not read. */
 export function putStamp(target: HydratedDocument | Document, name: string, value: unknown): void {
-  const document = target.$__ ? (target as HydratedDocument) : undefined;
-  const fields: Document = document?._doc ?? target;
-  if (document?.$populated(name)) {
+  if (target.$__) putInDocument(target as HydratedDocument, name, value);
+  else if (value === undefined) delete (target as Document)[name];
+  else (target as Document)[name] = value;
+}
+
+function putInDocument(document: HydratedDocument, name: string, value: unknown): void {
+  if (document.$populated(name)) {
     if (value !== undefined && isSame(document.$populated(name), value)) return;
     document.depopulate(name);
   }
   if (value === undefined) {
-    delete fields[name];
-    if (document) conceal(document, name);
-  } else if (!document) fields[name] = value;
-  else if (fields[name] !== undefined || document.$__schema.path(name)?.selected !== false)
-    fields[name] = cast(document, name, value);
+    delete document._doc[name];
+    return conceal(document, name);
+  }
+  if (document._doc[name] === undefined && document.$__schema.path(name)?.selected === false) return;
+  document._doc[name] = cast(document, name, value);
+  // The next save would otherwise write what the cast has added, such as a subdocument's `_id`.
+  const { activePaths } = document.$__;
+  for (const path of Object.keys({ ...activePaths.getStatePaths("default"), ...activePaths.getStatePaths("modify") }))
+    if (path.startsWith(`${name}.`)) activePaths.clearPath(path);
 }
 
-function conceal({ $__ }: HydratedDocument, name: string): void {
-  const others = $__.rolepipeMayHide;
-  if (!others?.call(name)) $__.rolepipeMayHide = new Closure((path) => path === name || (others?.call(path) ?? false));
+function conceal(document: HydratedDocument, name: string): void {
+  const others = document.$__.rolepipeMayHide;
+  if (!others?.(name)) attach(document, "rolepipeMayHide", (path) => path === name || (others?.(path) ?? false));
 }
 
 function cast(document: HydratedDocument, name: string, value: unknown): unknown {
   try {
-    return value === null ? null : (document.$__schema.path(name)?.cast(value, document, true) ?? value);
+    return value === null ? null : (document.$__schema.path(name)?.cast(value, document, true, undefined, {}) ?? value);
   } catch {
     // It is stored, whatever the schema makes of it.
     return value;

@@ -1,29 +1,56 @@
 // Mongoose saves the defaults of a loaded document with its next change. Some must wait until the user changes them.
 // They stay defaults to Mongoose, which then writes all of one. A write to "tags.0" alone would make an object.
 
-import { type HydratedDocument, type Mongoose, wrap } from "./internals";
+import { inspect } from "node:util";
+import { isPlain } from "../wire/values";
+import { attach, type HydratedDocument, type Mongoose, type Unsaved, wrap } from "./internals";
 
-export function markUnsaved(document: HydratedDocument, path: string): void {
+export function holdBack(document: HydratedDocument, defaults: Omit<Unsaved, "text">[]): void {
+  const unsaved = defaults.map((one) => ({ ...one, text: textOf(document.$__getValue(one.path)) }));
+  attach(document, "rolepipeUnsaved", unsaved);
+  for (const { path } of unsaved) markUnsaved(document, path);
+}
+
+function markUnsaved(document: HydratedDocument, path: string): void {
   document.$__.activePaths.default(path);
   const value = document.$__getValue(path);
   // A push or a pull would take its elements for stored ones.
-  if (Array.isArray(value) && value.length > 0 && "$atomics" in value) (value.$atomics as () => any)().$set = value;
+  if (value?.$atomics && value.length > 0) value.$atomics().$set = value;
 }
 
 export function isWithin(path: string, holder: string): boolean {
   return path === holder || path.startsWith(`${holder}.`);
 }
 
+/** Mongoose notes no change inside a new subdocument, as that of a default is, or inside a mixed value. */
+function textOf(value: any): string {
+  if (value?.$__) {
+    if (!value.$isSubdocument) return textOf(value._doc._id);
+    // Every save sets these.
+    const { createdAt = "", updatedAt = "" } = (value as HydratedDocument).$__schema.$timestamps ?? {};
+    const { [createdAt]: _, [updatedAt]: __, ...fields } = value._doc;
+    return textOf(fields);
+  }
+  if (Array.isArray(value) || value instanceof Map) return `[${Array.from(value, textOf).join()}]`;
+  if (typeof value === "object" && value !== null && isPlain(value)) return `{${textOf(Object.entries(value))}}`;
+  return inspect(value, { maxStringLength: null });
+}
+
 function stillUnsaved(document: HydratedDocument): string[] {
   const { activePaths, rolepipeUnsaved } = document.$__;
   if (!rolepipeUnsaved) return [];
-  const changed = Object.keys(activePaths.getStatePaths("modify"));
+  const waiting = rolepipeUnsaved.filter(({ path }) => Object.hasOwn(activePaths.getStatePaths("default"), path));
+  // Inside a default the value decides, unless `populate` has changed that.
+  const compared = waiting.filter(({ path }) => !document.$populated(path));
+  const changed = [
+    ...Object.keys(activePaths.getStatePaths("modify")).filter(
+      (one) => !compared.some(({ path }) => isWithin(one, path)),
+    ),
+    ...compared.filter(({ path, text }) => textOf(document.$__getValue(path)) !== text).map(({ path }) => path),
+  ];
   const isChanged = (holder: string): boolean =>
     changed.some((path) => isWithin(path, holder) || isWithin(holder, path));
-  const defaults = activePaths.getStatePaths("default");
-  return rolepipeUnsaved.flatMap(([path, savedWith]) =>
-    Object.hasOwn(defaults, path) && !isChanged(savedWith) ? [path] : [],
-  );
+  return waiting.filter(({ savedWith }) => !isChanged(savedWith)).map(({ path }) => path);
 }
 
 export function holdBackDefaults({ Model }: Mongoose): void {

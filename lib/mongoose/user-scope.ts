@@ -34,7 +34,13 @@ export class UserScope implements Scope {
   call(wrapper: ModelCollection, method: string, given: unknown[]): unknown {
     try {
       if ("refusal" in this.#caller) throw this.#caller.refusal(`${wrapper.name}.${method}`);
-      const guard = guardOf(this.#core, wrapper.conn.db, wrapper.name, this.#caller.payload as AccessPayload, undefined);
+      const guard = guardOf(
+        this.#core,
+        wrapper.conn.db,
+        wrapper.name,
+        this.#caller.payload as AccessPayload,
+        undefined,
+      );
       guard.stamps = {};
       const guarded = new GuardedCollection(guard);
       const concealment = (): Concealment => this.#concealmentOf(wrapper.name);

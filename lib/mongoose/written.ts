@@ -39,7 +39,11 @@ export class Written {
   addNew(plain: Document, defaults: string[], isLean: boolean): void {
     const target = sourceOf(plain) ?? (isLean ? plain : undefined);
     if (!target) return;
-    const doubtful = defaults.filter((path) => this.concealment().mayHide(path));
+    // These two tell nothing, and every new document has them.
+    const isTelling = (path: string): boolean => path !== "_id" && path !== target.$__schema.options.versionKey;
+    const doubtful = defaults.filter(
+      (path) => this.concealment().mayHide(path) || (this.concealment().mayHideAll && isTelling(path)),
+    );
     if (target.$__) target.$__.rolepipeHiddenDefaults = doubtful;
     const { stampedOnCreate, stampedOnUpdate } = this.guard.rules;
     if (stampedOnCreate.length + stampedOnUpdate.length > 0 || this.#mayShow(doubtful))
