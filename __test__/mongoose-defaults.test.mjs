@@ -53,6 +53,7 @@ const CHANGES = [
 /** Each is a list of saves, and each save a list of changes. */
 const HISTORIES = [
   ...CHANGES.flatMap((change) => [[[change]], [[CHANGES.at(-1)], [change]]]),
+  [[CHANGES.at(-1)], [(note) => note.grid[1].push(7)], [(note) => note.grid[1].push(8)]],
   ...seeds(14)
     .map(seeded)
     .map((random) => random.many(1, 3, () => random.many(1, 3, () => random.pick(CHANGES)))),

@@ -36,10 +36,22 @@ function textOf(value: any): string {
   return inspect(value, { maxStringLength: null });
 }
 
+function waitingIn({ $__: { activePaths, rolepipeUnsaved = [] } }: HydratedDocument): Unsaved[] {
+  return rolepipeUnsaved.filter(({ path }) => Object.hasOwn(activePaths.getStatePaths("default"), path));
+}
+
+/** Mongoose 8 would send a push to an inner array again, after the outer one was written whole. */
+function forgetPushesIn(value: unknown): void {
+  if (!Array.isArray(value) && !(value instanceof Map)) return;
+  for (const inner of value.values()) {
+    inner?.clearAtomics?.();
+    forgetPushesIn(inner);
+  }
+}
+
 function stillUnsaved(document: HydratedDocument): string[] {
-  const { activePaths, rolepipeUnsaved } = document.$__;
-  if (!rolepipeUnsaved) return [];
-  const waiting = rolepipeUnsaved.filter(({ path }) => Object.hasOwn(activePaths.getStatePaths("default"), path));
+  const [{ activePaths }, waiting] = [document.$__, waitingIn(document)];
+  if (waiting.length === 0) return [];
   // Inside a default the value decides, unless `populate` has changed that.
   const compared = waiting.filter(({ path }) => !document.$populated(path));
   const changed = [
@@ -62,8 +74,11 @@ export function holdBackDefaults({ Model }: Mongoose): void {
   });
   wrap(Model.prototype, "$__reset", (reset) => {
     return function (this: HydratedDocument, ...given) {
-      const [unsaved, result] = [stillUnsaved(this), reset.apply(this, given)];
-      for (const path of unsaved) markUnsaved(this, path);
+      const [waiting, unsaved, result] = [waitingIn(this), stillUnsaved(this), reset.apply(this, given)];
+      for (const { path } of waiting) {
+        if (unsaved.includes(path)) markUnsaved(this, path);
+        else forgetPushesIn(this.$__getValue(path));
+      }
       return result;
     };
   });
