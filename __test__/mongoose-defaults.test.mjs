@@ -1,7 +1,6 @@
 // A stored document lacks fields that have defaults. Bare Mongoose on a twin collection says what a save must store.
 import assert from "node:assert/strict";
-import { before, test } from "node:test";
-import { isDeepStrictEqual } from "node:util";
+import { test } from "node:test";
 import { deserialize, serialize } from "node:v8";
 import { load, stored } from "./support/database.mjs";
 import { db, eachMongoose, uri } from "./support/mongoose.mjs";
@@ -54,6 +53,8 @@ const CHANGES = [
 const HISTORIES = [
   ...CHANGES.flatMap((change) => [[[change]], [[CHANGES.at(-1)], [change]]]),
   [[CHANGES.at(-1)], [(note) => note.grid[1].push(7)], [(note) => note.grid[1].push(8)]],
+  // Thrice, so that one of them goes by bulkSave.
+  ...[1, 2, 3].map(() => [[(note) => (note.rows[0].n += 1)], [(note) => (note.rows[0].n += 2)]]),
   ...seeds(14)
     .map(seeded)
     .map((random) => random.many(1, 3, () => random.many(1, 3, () => random.pick(CHANGES)))),
@@ -97,18 +98,14 @@ eachMongoose((mongoose) => {
     return Promise.all((await Model.find().sort("_id")).map((note) => playOne(note).catch((error) => error)));
   }
 
-  let twins;
-  before(async () => {
+  test("beside a hidden field, a save stores what bare Mongoose stores", async (t) => {
     const options = { dbName: db.databaseName, writeConcern: { w: 1 }, maxPoolSize: 4 };
     const connection = await mongoose.createConnection(uri, options).asPromise();
-    await play(connection.model("Twin", schemaOf(false), "twins")).finally(() => connection.destroy());
-    twins = await stored(db, "twins");
-  });
-
-  test("beside a hidden field, a save stores what bare Mongoose stores", async (t) => {
+    t.after(() => connection.destroy());
+    await play(connection.model("Twin", schemaOf(false), "twins"));
     const { Note, runAs } = await guardedNotes(mongoose, t, { access: [hiding] }, schemaOf(false));
     await runAs({}, () => play(Note));
-    const notes = await stored(db, "notes");
+    const [notes, twins] = [await stored(db, "notes"), await stored(db, "twins")];
     HISTORIES.forEach((history, index) => assert.deepEqual(notes[index], twins[index], history.join("; ")));
   });
 
@@ -140,9 +137,6 @@ eachMongoose((mongoose) => {
           const waiting = Object.entries(shown[name]).filter(([part]) => !label.includes(`${name}.${part}`));
           notes[index][name] = { ...Object.fromEntries(waiting), ...notes[index][name] };
         }
-        // Bare Mongoose too can lose or repeat a change, when one document is saved again and again.
-        for (const name of HISTORIES[index].length > 1 ? changed : [])
-          if (isDeepStrictEqual(notes[index][name], twins[index][name])) expected[name] = twins[index][name];
         assert.deepEqual(notes[index], expected, label);
       }
     });
@@ -207,7 +201,8 @@ eachMongoose((mongoose) => {
     );
     await load(db, { notes: [{ _id: 1 }] });
     await runAs({}, async () => {
-      assert.deepEqual(deserialize(serialize(await Note.findOne()))._doc, { _id: 1 });
+      const note = await Note.findOne();
+      for (const one of [note, note.$clone()]) assert.deepEqual(deserialize(serialize(one))._doc, { _id: 1 });
       const cursor = Note.aggregate()
         .match({})
         .cursor({ transform: ({ _id }) => _id + 1 });

@@ -169,7 +169,8 @@ eachMongoose((mongoose) => {
         found.push(`${data.name}: ${await (data.user ? runAs(data.user, seen) : seen())}`);
         if (found.length === 4) finish();
       };
-      agenda.define("report", job, { concurrency: 1 });
+      // Agenda leaves a timer of half the lock's lifetime behind each job, which keeps the process alive.
+      agenda.define("report", job, { concurrency: 1, lockLifetime: 8000 });
       try {
         await agenda.ready;
         await agenda.now("report", { name: "first" });

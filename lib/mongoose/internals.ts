@@ -102,7 +102,7 @@ export interface HydratedDocument {
 
 /** Not enumerable, so that `v8.serialize` of the document, which throws on a function, passes it by. */
 export function attach<Name extends keyof Ours>({ $__ }: HydratedDocument, name: Name, value: Ours[Name]): void {
-  Object.defineProperty($__, name, { value, writable: true, configurable: true });
+  Object.defineProperty($__, name, { value, enumerable: false, writable: true, configurable: true });
 }
 
 type Method = (this: any, ...given: any[]) => any;

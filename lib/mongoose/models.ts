@@ -6,7 +6,7 @@ import { scopedCursor } from "./cursors";
 import { noteDefaults, noteSource } from "./defaults";
 import { refuseErasing } from "./erasing";
 import { noteGenerated } from "./generated";
-import { type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
+import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
 import { families, scopeListeners, scopeOf, UNGUARDED } from "./scope";
 import { holdBackDefaults } from "./unsaved";
 import { withoutHiddenDefaults } from "./written";
@@ -65,6 +65,15 @@ export function guardModels(mongoose: Mongoose): void {
     return function (this: HydratedDocument, ...given) {
       const made = delta.apply(this, given);
       if (made?.[1] && isGuarded(this.constructor)) noteSource(made[1], this);
+      return made;
+    };
+  });
+  // It copies what is attached, as plain properties.
+  wrap(Document.prototype, "$clone", (clone) => {
+    return function (this: HydratedDocument) {
+      const made: HydratedDocument = clone.call(this);
+      for (const name of ["rolepipeMayHide", "rolepipeWouldErase", "rolepipeUnsaved"] as const)
+        if (made.$__[name]) attach(made, name, made.$__[name]);
       return made;
     };
   });

@@ -36,22 +36,23 @@ function textOf(value: any): string {
   return inspect(value, { maxStringLength: null });
 }
 
-function waitingIn({ $__: { activePaths, rolepipeUnsaved = [] } }: HydratedDocument): Unsaved[] {
-  return rolepipeUnsaved.filter(({ path }) => Object.hasOwn(activePaths.getStatePaths("default"), path));
-}
-
-/** Mongoose 8 would send a push to an inner array again, after the outer one was written whole. */
-function forgetPushesIn(value: unknown): void {
+/**
+ * After a whole array is written, Mongoose 8 would send a push to an inner one again. And `bulkSave` leaves its
+ * subdocuments new, so that later changes to them would be lost.
+ */
+function markStored(value: unknown): void {
   if (!Array.isArray(value) && !(value instanceof Map)) return;
   for (const inner of value.values()) {
+    if (inner?.$isSubdocument) inner.$isNew = false;
     inner?.clearAtomics?.();
-    forgetPushesIn(inner);
+    markStored(inner);
   }
 }
 
 function stillUnsaved(document: HydratedDocument): string[] {
-  const [{ activePaths }, waiting] = [document.$__, waitingIn(document)];
-  if (waiting.length === 0) return [];
+  const { activePaths, rolepipeUnsaved } = document.$__;
+  if (!rolepipeUnsaved) return [];
+  const waiting = rolepipeUnsaved.filter(({ path }) => Object.hasOwn(activePaths.getStatePaths("default"), path));
   // Inside a default the value decides, unless `populate` has changed that.
   const compared = waiting.filter(({ path }) => !document.$populated(path));
   const changed = [
@@ -74,10 +75,10 @@ export function holdBackDefaults({ Model }: Mongoose): void {
   });
   wrap(Model.prototype, "$__reset", (reset) => {
     return function (this: HydratedDocument, ...given) {
-      const [waiting, unsaved, result] = [waitingIn(this), stillUnsaved(this), reset.apply(this, given)];
-      for (const { path } of waiting) {
+      const [unsaved, result] = [stillUnsaved(this), reset.apply(this, given)];
+      for (const { path } of this.$__.rolepipeUnsaved ?? []) {
         if (unsaved.includes(path)) markUnsaved(this, path);
-        else forgetPushesIn(this.$__getValue(path));
+        else markStored(this.$__getValue(path));
       }
       return result;
     };
