@@ -192,6 +192,19 @@ eachMongoose((mongoose) => {
     }
   });
 
+  test("bulkWrite passes over a property beside an operation, as the driver does", async (t) => {
+    const { Note, runAs } = await guardedNotes(
+      mongoose,
+      t,
+      { access: [hiding] },
+      new mongoose.Schema({ title: String }),
+    );
+    await load(db, { notes: [STORED] });
+    const updateOne = { filter: { title: "old" }, update: { title: "new" } };
+    await runAs({}, () => Note.bulkWrite([{ updateOne, timestamps: false }]));
+    assert.deepEqual(await stored(db, "notes"), [{ ...STORED, title: "new" }]);
+  });
+
   test("a loaded document can be serialized, and an aggregation's cursor takes a transform", async (t) => {
     const { Note, runAs } = await guardedNotes(
       mongoose,

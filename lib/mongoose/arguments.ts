@@ -9,6 +9,8 @@ import { asPlain, defaultPaths, pushedDefaults, upsertDefaults } from "./default
 import type { ModelCollection } from "./internals";
 import type { Written } from "./written";
 
+const OPERATIONS = new Set(["insertOne", "replaceOne", "updateOne", "updateMany", "deleteOne", "deleteMany"]);
+
 interface Place {
   wrapper: ModelCollection;
   concealment: () => Concealment;
@@ -102,5 +104,7 @@ function asOperation(given: unknown, place: Place): unknown {
     if (own.update) own.update = asUpdate(own.filter, own.update, own, place);
     return [name, own];
   };
-  return Object.fromEntries(Object.entries(given).map(translate));
+  // The driver ignores anything else beside the operation, such as a misplaced `timestamps`.
+  const entries = Object.entries(given).filter(([name]) => OPERATIONS.has(name));
+  return Object.fromEntries(entries.map(translate));
 }
