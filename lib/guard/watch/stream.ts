@@ -32,6 +32,7 @@ export class GuardedChangeStream extends EventEmitter implements Api.GuardedChan
   #closing: Promise<void> | undefined;
   /** Reads that overlap take turns. */
   #lastRead: Promise<unknown> = Promise.resolve();
+  #delivered = 0;
 
   constructor(start: Watch | { error: unknown }) {
     super();
@@ -70,7 +71,11 @@ export class GuardedChangeStream extends EventEmitter implements Api.GuardedChan
 
   async hasNext(): Promise<boolean> {
     this.#use("iterator");
-    return (await this.#inTurn(() => this.#attempt((feed) => feed.prepare(true)))) ?? false;
+    // An event that a read under way takes was still to come when this was asked.
+    const delivered = this.#delivered;
+    const isThere = async (): Promise<boolean | undefined> =>
+      this.#delivered > delivered || this.#attempt((feed) => feed.prepare(true));
+    return (await this.#inTurn(isThere)) ?? false;
   }
 
   async *[Symbol.asyncIterator](): AsyncGenerator<Document, void, void> {
@@ -129,7 +134,9 @@ export class GuardedChangeStream extends EventEmitter implements Api.GuardedChan
 
   #take(): Document | undefined {
     const event = this.#feed?.take();
-    if (event) this.#reach(event._id);
+    if (!event) return undefined;
+    this.#delivered++;
+    this.#reach(event._id);
     return event;
   }
 
