@@ -63,7 +63,7 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
     wanted
 }
 
-/// Fields whose indexes together find every document that passes the filter.
+/// Fields whose indexes together find every document that passes the filter. The server chooses among them.
 fn ways_in(filter: &Filter) -> Vec<String> {
     match filter {
         Filter::Field(field, Test::ElementWith(inner)) => ways_in(&inner.under(field)),
@@ -73,11 +73,39 @@ fn ways_in(filter: &Filter) -> Vec<String> {
         {
             comparison.fields().map(str::to_owned).collect()
         }
-        Filter::Or(parts) => parts.iter().flat_map(ways_in).collect(),
+        Filter::Or(branches) => branches.iter().flat_map(ways_into_branch).collect(),
         Filter::And(parts) => {
-            parts.iter().rev().max_by_key(|part| selectivity(part)).map_or_else(Vec::new, ways_in)
+            let best = parts.iter().rev().max_by_key(|part| selectivity(part));
+            best.map_or_else(Vec::new, ways_in).into_iter().chain(ways_into_branches(filter)).collect()
         }
         _ => Vec::new(),
+    }
+}
+
+/// One broad branch spoils the whole `$or`, so no guess is made between parts that look alike.
+fn ways_into_branch(branch: &Filter) -> Vec<String> {
+    let best = branch.conjuncts().iter().filter(|part| selectivity(part) == selectivity(branch));
+    best.flat_map(ways_in).chain(ways_into_branches(branch)).collect()
+}
+
+/// For each `$or` that must hold, and that indexes can serve. What stands beside it may hold for most documents.
+fn ways_into_branches(filter: &Filter) -> Vec<String> {
+    match filter {
+        Filter::Field(field, Test::ElementWith(inner)) => ways_into_branches(&inner.under(field)),
+        Filter::And(parts) => parts.iter().flat_map(ways_into_branches).collect(),
+        Filter::Or(_) if can_use_indexes(filter) => ways_in(filter),
+        _ => Vec::new(),
+    }
+}
+
+fn can_use_indexes(filter: &Filter) -> bool {
+    match filter {
+        // A branch that the payload decides is gone before the server sees it.
+        Filter::Or(branches) => {
+            branches.iter().all(|branch| branch.roots().is_empty() || can_use_indexes(branch))
+        }
+        Filter::And(parts) => parts.iter().any(can_use_indexes),
+        other => !ways_in(other).is_empty(),
     }
 }
 
