@@ -177,9 +177,13 @@ impl Collection {
     }
 
     /// The root fields of a document that decide whether the role holds, also where it is its own target.
-    pub fn roots_of<'r>(&self, role: &'r Role) -> BTreeSet<&'r str> {
-        let own = role.relations.iter().filter(|relation| relation.target == self.name);
-        own.flat_map(Relation::target_roots).chain(role.roots()).collect()
+    pub fn roots_of<'r>(&'r self, role: &'r Role) -> BTreeSet<&'r str> {
+        let own = |role: &'r Role| role.relations.iter().filter(|relation| relation.target == self.name);
+        let roots = |role: &'r Role| own(role).flat_map(Relation::target_roots).chain(role.roots());
+        // Through `targetRoles`, it can then rest on roles that the payload rules out by themselves.
+        let passes_on =
+            role.on_unknown() == OnUnknown::Apply && own(role).any(|one| one.target_roles.is_some());
+        if passes_on { self.roles.iter().flat_map(roots).collect() } else { roots(role).collect() }
     }
 
     /// The stored root fields that the role's update validator is given: `Some(None)` for all of them. As in
