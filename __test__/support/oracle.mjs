@@ -152,10 +152,14 @@ export function oracle(db, config, payload) {
   async function related(
     { target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles, parentField },
     onUnknown,
+    isPassedOn,
   ) {
     let targets = await find(target, holding(targetFilter, payload, onUnknown));
     if (targetRoles) {
-      const roles = await rolesOf(target);
+      // An unknown that is to make the relation hold must fail the roles that would take the target away.
+      const opposite = onUnknown === "apply" ? "skip" : "apply";
+      const passed = ({ role }) => (targetRoles.includes(role) ? onUnknown : opposite);
+      const roles = await (isPassedOn ? rolesOf(target, passed) : rolesOf(target));
       targets = targets.filter(({ _id }) =>
         heldIn(roles.get(String(_id))).some(({ role }) => targetRoles.includes(role)),
       );
@@ -180,18 +184,20 @@ export function oracle(db, config, payload) {
     return { [localField]: { $in: keys() } };
   }
 
-  /** The role of each document that has one, by its `_id` as text. */
-  async function rolesOf(name) {
-    if (cache.has(name)) return cache.get(name);
+  /** The role of each document that has one, by its `_id` as text. `passed` gives an `onUnknown` in place of a role's own. */
+  async function rolesOf(name, passed) {
+    if (!passed && cache.has(name)) return cache.get(name);
     const held = new Map();
     for (const role of config[name].access.length > 0 ? config[name].access : [{}]) {
-      const conditions = [holding(role.filter, payload, role.onUnknown)];
-      for (const relation of [role.collection ?? []].flat()) conditions.push(await related(relation, role.onUnknown));
+      const onUnknown = passed ? passed(role) : role.onUnknown;
+      const conditions = [holding(role.filter, payload, onUnknown)];
+      for (const relation of [role.collection ?? []].flat())
+        conditions.push(await related(relation, onUnknown, passed || onUnknown === "apply"));
       for (const { _id } of await find(name, { $and: conditions }))
         held.set(String(_id), [...(held.get(String(_id)) ?? []), role]);
     }
     const roles = new Map([...held].map(([id, all]) => [id, combined(all, config[name].combine)]));
-    cache.set(name, roles);
+    if (!passed) cache.set(name, roles);
     return roles;
   }
 

@@ -22,6 +22,8 @@ pub struct Access<'a> {
     /// The server may compare strings under a collation, and the roles must stay exact.
     pub is_collated: bool,
     relations: Vec<BoundRelation<'a>>,
+    /// Each relation that has been bound, with the `onUnknown` that was passed down to it.
+    ids: Vec<(&'a Relation, Option<OnUnknown>, RelationId)>,
     roles: BTreeMap<&'a str, Rc<[BoundRole<'a>]>>,
 }
 
@@ -31,18 +33,33 @@ pub struct BoundRole<'a> {
     pub filter: Filter,
     /// The best one to find documents by comes first.
     pub relations: Vec<RelationId>,
+    /// What `filter` was bound with.
+    pub on_unknown: OnUnknown,
+    /// The relations that decide its `targetRoles` for a document that is its own target.
+    own_target_relations: BTreeSet<RelationId>,
 }
 
 pub struct BoundRelation<'a> {
     pub config: &'a Relation,
     pub target_filter: Filter,
+    /// What `target_filter` was bound with.
+    pub on_unknown: OnUnknown,
+    /// The target's roles that decide `targetRoles`.
+    pub target_roles: Rc<[BoundRole<'a>]>,
     /// Admits the targets whose own role `targetRoles` names: all of them, without `targetRoles`.
     pub target_cases: Vec<Case>,
 }
 
 impl<'a> Access<'a> {
     pub fn new(policy: &'a Policy, payload: Payload<'a>, is_collated: bool) -> Self {
-        Access { policy, payload, is_collated, relations: Vec::new(), roles: BTreeMap::new() }
+        Access {
+            policy,
+            payload,
+            is_collated,
+            relations: Vec::new(),
+            ids: Vec::new(),
+            roles: BTreeMap::new(),
+        }
     }
 
     /// Every role is bound, reachable or not, so a faulty payload fails whatever the query.
@@ -50,17 +67,18 @@ impl<'a> Access<'a> {
         if let Some(bound) = self.roles.get(collection.name.as_str()) {
             return Ok(bound.clone());
         }
-        let bound: Rc<[_]> = self.bind_roles(&collection.roles)?.into();
+        let bind = |role| {
+            let bound = self.bind_role(role, None)?;
+            let own_target_relations = self.own_target_relations(&bound.relations, &collection.name);
+            Ok(BoundRole { own_target_relations, ..bound })
+        };
+        let bound: Rc<[_]> = collection.roles.iter().map(bind).collect::<Result<_>>()?;
         self.roles.insert(&collection.name, bound.clone());
         Ok(bound)
     }
 
     pub fn relation(&self, id: RelationId) -> &BoundRelation<'a> {
         &self.relations[id.0]
-    }
-
-    pub fn bind_roles(&mut self, roles: impl IntoIterator<Item = &'a Role>) -> Result<Vec<BoundRole<'a>>> {
-        roles.into_iter().map(|role| self.bind_role(role)).collect()
     }
 
     /// Charges for a plan of these cases, which spells out the payload's values and a query of this weight
@@ -82,33 +100,77 @@ impl<'a> Access<'a> {
         if self.is_collated { bound.exact(&role.at) } else { Ok(bound) }
     }
 
-    fn bind_role(&mut self, role: &'a Role) -> Result<BoundRole<'a>> {
-        let filter = self.bind(&role.filter, role.on_unknown(), role)?;
-        let mut relations =
-            role.relations.iter().map(|one| self.bind_relation(one, role)).collect::<Result<Vec<_>>>()?;
+    fn own_target_relations(&self, relations: &[RelationId], collection: &str) -> BTreeSet<RelationId> {
+        let own = relations.iter().map(|id| self.relation(*id)).filter(|one| one.config.target == collection);
+        let next: Vec<_> = own.flat_map(|one| cases::relations(&one.target_cases)).collect();
+        if next.is_empty() {
+            return BTreeSet::new();
+        }
+        self.own_target_relations(&next, collection).into_iter().chain(next).collect()
+    }
+
+    /// `passed` is the `onUnknown` that an earlier role of the chain passes down, in place of this one's own.
+    /// Only "apply" starts that: under "skip", a target has the role that a read of it gives.
+    fn bind_role(&mut self, role: &'a Role, passed: Option<OnUnknown>) -> Result<BoundRole<'a>> {
+        let on_unknown = passed.unwrap_or(role.on_unknown());
+        let passed = passed.or((on_unknown == OnUnknown::Apply).then_some(on_unknown));
+        let filter = self.bind(&role.filter, on_unknown, role)?;
+        let mut relations = role
+            .relations
+            .iter()
+            .map(|one| self.bind_relation(one, role, passed))
+            .collect::<Result<Vec<_>>>()?;
         relations.sort_by_key(|id| self.relation(*id).config.pairs.is_empty());
         let has_no_target = relations
             .iter()
             .map(|id| self.relation(*id))
             .any(|relation| relation.target_filter == Filter::FALSE || relation.target_cases.is_empty());
-        Ok(BoundRole { role, filter: if has_no_target { Filter::FALSE } else { filter }, relations })
+        let filter = if has_no_target { Filter::FALSE } else { filter };
+        Ok(BoundRole { role, filter, relations, on_unknown, own_target_relations: BTreeSet::new() })
     }
 
-    /// Roles that spell the same relation share it, so that a plan looks it up once.
-    fn bind_relation(&mut self, config: &'a Relation, role: &Role) -> Result<RelationId> {
-        if let Some(index) = self.relations.iter().position(|bound| bound.config == config) {
-            return Ok(RelationId(index));
+    /// Roles that spell the same relation share it where it means the same, so that a plan looks it up once.
+    fn bind_relation(
+        &mut self,
+        config: &'a Relation,
+        role: &Role,
+        passed: Option<OnUnknown>,
+    ) -> Result<RelationId> {
+        if let Some((.., id)) = self.ids.iter().find(|known| known.0 == config && known.1 == passed) {
+            return Ok(*id);
         }
-        let target_filter = self.bind(&config.target_filter, config.on_unknown, role)?;
+        let on_unknown = passed.unwrap_or(config.on_unknown);
+        let target_filter = self.bind(&config.target_filter, on_unknown, role)?;
+        let deciding = self.policy.deciding_roles(config);
+        // A role that `targetRoles` does not name takes targets away, so it counts as a negation does.
+        let bind_deciding = |role: &'a Role| {
+            self.bind_role(
+                role,
+                passed.map(|given| if config.accepts(role) { given } else { given.opposite() }),
+            )
+        };
+        let target_roles: Rc<[_]> = deciding.into_iter().map(bind_deciding).collect::<Result<_>>()?;
         let target_cases = match config.target_roles {
             None => vec![Case::EVERYONE],
-            Some(_) => {
-                let roles = self.bind_roles(self.policy.deciding_roles(config))?;
-                cases::unmasked(cases::admitting(&roles, |role| config.accepts(role)))
-            }
+            Some(_) => cases::unmasked(cases::admitting(&target_roles, |role| config.accepts(role))),
         };
-        self.relations.push(BoundRelation { config, target_filter, target_cases });
-        Ok(RelationId(self.relations.len() - 1))
+        let bound = BoundRelation { config, target_filter, on_unknown, target_roles, target_cases };
+        let id =
+            RelationId(self.relations.iter().position(|known| known.means(&bound)).unwrap_or_else(|| {
+                self.relations.push(bound);
+                self.relations.len() - 1
+            }));
+        self.ids.push((config, passed, id));
+        Ok(id)
+    }
+}
+
+impl BoundRelation<'_> {
+    fn means(&self, other: &Self) -> bool {
+        let mut roles = self.target_roles.iter().zip(other.target_roles.iter());
+        self.config == other.config
+            && self.target_filter == other.target_filter
+            && roles.all(|(own, other)| own.filter == other.filter && own.relations == other.relations)
     }
 }
 
@@ -130,5 +192,5 @@ pub fn can_read(role: &Role) -> bool {
 }
 
 pub fn relations(roles: &[BoundRole]) -> BTreeSet<RelationId> {
-    live(roles).flat_map(|bound| &bound.relations).copied().collect()
+    live(roles).flat_map(|bound| bound.relations.iter().chain(&bound.own_target_relations)).copied().collect()
 }

@@ -23,7 +23,7 @@ impl<'a> Explainer<'a, '_> {
     /// Nothing if it holds.
     pub(super) fn failure(&mut self, bound: &BoundRole<'a>, subject: &Subject) -> Step<Option<String>> {
         if let Some((condition, note)) =
-            self.failed_condition(&bound.role.filter, bound.role.on_unknown(), &subject.document)?
+            self.failed_condition(&bound.role.filter, bound.on_unknown, &subject.document)?
         {
             return Ok(Some(format!("filter fails at {condition}{}", note.unwrap_or_default())));
         }
@@ -90,14 +90,14 @@ impl<'a> Explainer<'a, '_> {
         if let Some(pair) = relation.pairs.iter().find(|pair| keys_of(document, &pair.local).is_empty()) {
             return Ok(format!("{} is missing, null or empty", pair.local));
         }
-        let roles = self.access.bind_roles(self.access.policy.deciding_roles(relation))?;
+        let roles = self.access.relation(id).target_roles.clone();
         let passing =
             Filter::and([relation.links_to(document), self.access.relation(id).target_filter.clone()]);
         let Some(target) = self.one(&relation.target, passing, &roles)? else {
-            return self.no_target(relation, document);
+            return self.no_target(relation, self.access.relation(id).on_unknown, document);
         };
         let mut failures = Vec::new();
-        for bound in &roles {
+        for bound in roles.iter() {
             match self.failure(bound, &target)? {
                 None if relation.accepts(bound.role) && bound.role.is_united => {}
                 None => {
@@ -115,7 +115,7 @@ impl<'a> Explainer<'a, '_> {
         Ok(format!("no role of targetRoles holds there: {}", failures.join(", ")))
     }
 
-    fn no_target(&mut self, relation: &Relation, document: &Document) -> Step<String> {
+    fn no_target(&mut self, relation: &Relation, on_unknown: OnUnknown, document: &Document) -> Step<String> {
         let Some(linked) = self.one(&relation.target, relation.links_to(document), &[])? else {
             let pairs: Vec<_> =
                 relation.pairs.iter().map(|pair| (pair.local.as_str(), pair.target.as_str())).collect();
@@ -123,16 +123,16 @@ impl<'a> Explainer<'a, '_> {
             let lack = if pairs.is_empty() { "exists" } else { "has that key" };
             return Ok(format!("no document of {} {lack}{note}", relation.target));
         };
-        let failed = self.failed_condition(&relation.target_filter, relation.on_unknown, &linked.document)?;
+        let failed = self.failed_condition(&relation.target_filter, on_unknown, &linked.document)?;
         let (condition, mut note) = failed.unwrap_or_default();
         if note.is_none() {
-            note = self.note_on_filter(relation, document)?;
+            note = self.note_on_filter(relation, on_unknown, document)?;
         }
         let mut above = "";
         if let Some(tree) = relation.tree() {
             above = ", and no ancestor passes it";
             if note.is_none() {
-                note = self.note_on_ancestors(relation, tree, linked.document)?;
+                note = self.note_on_ancestors(relation, on_unknown, tree, linked.document)?;
             }
         }
         Ok(format!("targetFilter fails at {condition}{above}{}", note.unwrap_or_default()))
@@ -161,8 +161,13 @@ impl<'a> Explainer<'a, '_> {
     }
 
     /// Many targets can share a key, and the one that was meant is seldom the first.
-    fn note_on_filter(&mut self, relation: &Relation, document: &Document) -> Step<Option<String>> {
-        let bound = self.access.payload.bind(&relation.target_filter, relation.on_unknown)?;
+    fn note_on_filter(
+        &mut self,
+        relation: &Relation,
+        on_unknown: OnUnknown,
+        document: &Document,
+    ) -> Step<Option<String>> {
+        let bound = self.access.payload.bind(&relation.target_filter, on_unknown)?;
         let loose = bound.substitute(&|leaf| {
             let Filter::Field(field, test) = leaf else { return None };
             Some(Filter::field(field, with_lookalikes(&self.slots.resolve_all(test.listed_values()?).ok()?)))
@@ -173,13 +178,14 @@ impl<'a> Explainer<'a, '_> {
             return Ok(None);
         };
         Ok(self
-            .failed_condition(&relation.target_filter, relation.on_unknown, &meant.document)?
+            .failed_condition(&relation.target_filter, on_unknown, &meant.document)?
             .and_then(|(_, note)| note))
     }
 
     fn note_on_ancestors(
         &mut self,
         relation: &Relation,
+        on_unknown: OnUnknown,
         (key, parent): (&str, &str),
         mut child: Document,
     ) -> Step<Option<String>> {
@@ -190,7 +196,7 @@ impl<'a> Explainer<'a, '_> {
             };
             child = ancestor.document;
             if let Some((_, Some(note))) =
-                self.failed_condition(&relation.target_filter, relation.on_unknown, &child)?
+                self.failed_condition(&relation.target_filter, on_unknown, &child)?
             {
                 return Ok(Some(note));
             }

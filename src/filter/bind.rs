@@ -17,6 +17,12 @@ pub enum OnUnknown {
     Apply,
 }
 
+impl OnUnknown {
+    pub fn opposite(self) -> OnUnknown {
+        if self == OnUnknown::Skip { OnUnknown::Apply } else { OnUnknown::Skip }
+    }
+}
+
 impl Payload<'_> {
     pub fn bind(&self, filter: &Filter, on_unknown: OnUnknown) -> Result<Filter> {
         Binder { payload: self, unknowns: 0 }.filter(filter, on_unknown == OnUnknown::Apply)
