@@ -1,9 +1,11 @@
 // Every plan shape must give what the same query gives on the user's view. `CASES=20000` runs more.
 import assert from "node:assert/strict";
-import { test } from "node:test";
+import { afterEach, test } from "node:test";
 import { inspect } from "node:util";
+import { MongoServerError } from "mongodb";
 import { compile } from "rolepipe";
 import { branchOf, guardedBranchOf, shrunk, someIndexes, watched } from "./support/adaptive.mjs";
+import { makeCollatable } from "./support/collatable.mjs";
 import { canonical, EXACT, ids, load, SHAPES, stored, testDatabase } from "./support/database.mjs";
 import { heldIn, oracle } from "./support/oracle.mjs";
 import { callerFilter, findQuery, pageWithTotal, pipeline } from "./support/queries.mjs";
@@ -20,28 +22,46 @@ for (const name of COLLECTIONS) {
   await indexed.collection(name).createIndexes([{ key: { k: 1 } }]);
 }
 
+/** By chance alone, few worlds have a null at the far end of a chain whose first role has `onUnknown`. */
+function makeChainsUnknown(config, payload) {
+  payload.user.one = null;
+  for (const role of Object.values(config).flatMap(({ access }) => access))
+    if ([role.collection ?? []].flat().some(({ targetRoles }) => targetRoles)) role.onUnknown = "apply";
+}
+
 /** Calls `check` for each seed, with its world stored and the user's view of it in `views`. */
-async function eachWorld(count, check) {
+async function eachWorld(count, check, adapt) {
   for (const [seed, isRich] of worldSeeds(count, CASES_PER_WORLD)) {
     const r = seeded(seed);
     const { config, payload, data } = world(r, isRich);
+    if (seed % 3 === 0) makeChainsUnknown(config, payload);
+    adapt?.(config, seed);
     const db = seed % 2 ? plain : indexed;
     await load(db, data);
     const expected = oracle(db, config, payload);
     for (const name of COLLECTIONS) await load(views, { [name]: await expected.viewOf(name) });
     const describe = (details) =>
       inspect({ seed, isRich, ...details, config, payload }, { depth: null, breakLength: 160, compact: 20 });
-    await check({ r, isRich, db, config, payload, data, policy: compile(config), describe });
+    await check({ seed, r, isRich, db, config, payload, data, policy: compile(config), describe });
   }
 }
 
+const joins = { asked: 0, refused: 0 };
+afterEach(() => {
+  const { asked, refused } = joins;
+  Object.assign(joins, { asked: 0, refused: 0 });
+  assert.ok(refused <= asked * 0.02, `${refused} of ${asked} queries were refused`);
+});
+
 /** The one kind of random query that the manual refuses. */
 function joinsByPartlyHidden(policy, name, payload, query) {
+  joins.asked++;
   try {
     return !policy.pipeline(name, payload, query);
   } catch (error) {
-    if (/hides a part of foreignField/.test(error.message)) return true;
-    throw error;
+    if (error.code !== "UNSAFE_QUERY" || !/hides a part of foreignField/.test(error.message)) throw error;
+    joins.refused++;
+    return true;
   }
 }
 
@@ -105,12 +125,9 @@ test("every branch of a plan that chooses at run time, through pipeline() and th
       const { filter, ...window } = query;
       const read = (on) =>
         Array.isArray(query) ? on.aggregate(query, EXACT) : on.find(filter, { ...window, ...EXACT });
-      const text = (cursor) =>
-        cursor.toArray().then(
-          (found) => canonical(query.projection ? found.map(byName) : found),
-          (error) => error.message,
-        );
-      const wanted = await text(read(views.collection(name)));
+      const asText = (found) => canonical(query.projection ? found.map(byName) : found);
+      const text = (cursor) => cursor.toArray().then(asText, (error) => error.message);
+      const wanted = asText(await read(views.collection(name)).toArray());
       const [bare, { db: spied, sent }] = [db.collection(name), watched(db, indexes)];
       const stages = policy.pipeline(name, payload, query);
       const ways = {
@@ -136,31 +153,47 @@ test("every branch of a plan that chooses at run time, through pipeline() and th
   assert.deepEqual(Object.keys(tally).sort(), [...inPipeline, ...guarded].sort());
 });
 
+const NOT_EXACT =
+  /^the role compares (strings by|strings inside|by their order) .*cannot be kept exact under a collation/;
+const NEEDS_OPTION = /rolepipe: a collation is in force/;
+
 test("find queries and pipelines under a collation", async (t) => {
   const options = { ...EXACT, collation: { locale: "en", strength: 1 } };
-  const tally = { same: 0, refused: 0 };
-  await eachWorld(60, async ({ r, db, payload, policy, describe }) => {
+  const tally = { cases: 0, nonEmpty: 0, notExact: 0, needsOption: 0 };
+  // Most random configs have some role that cannot be kept exact, so only a few are left as they come.
+  const isRaw = (seed) => seed % 10 === 0;
+  const adapt = (config, seed) => isRaw(seed) || makeCollatable(config);
+  const check = async ({ seed, r, db, payload, policy, describe }) => {
     for (let index = 0; index < CASES_PER_WORLD; index++) {
       const name = r.pick(COLLECTIONS);
       const query = index % 2 ? pipeline(r, { canUnion: true }) : [{ $match: callerFilter(r) }, { $sort: { _id: 1 } }];
       if (joinsByPartlyHidden(policy, name, payload, query)) continue;
       const wanted = canonical(await views.collection(name).aggregate(query, options).toArray());
-      for (const collated of [true, false]) {
-        const run = async () =>
-          db
+      const run = async (collated) =>
+        canonical(
+          await db
             .collection(name)
             .aggregate(policy.pipeline(name, payload, query, { collated }), options)
-            .toArray();
-        const actual = await run().then(canonical, (error) =>
-          /collation/.test(error.message) ? undefined : error.message,
+            .toArray(),
         );
-        assert.equal(actual ?? wanted, wanted, describe({ name, query, collated }));
-        if (collated) tally[actual ? "same" : "refused"]++;
-      }
+      const [told, untold] = [await run(true).catch((error) => error), await run(false).catch((error) => error)];
+      const report = () => describe({ name, query, told, untold, wanted });
+      tally.cases++;
+      if (told instanceof Error) {
+        const mayBeRefused = isRaw(seed) || /at once/.test(told.message);
+        if (!mayBeRefused || told.code !== "UNSAFE_QUERY" || !NOT_EXACT.test(told.message)) assert.fail(report());
+        tally.notExact++;
+      } else if (told !== wanted) assert.fail(report());
+      else if (wanted !== "[]") tally.nonEmpty++;
+      // Without the option, to fail is the promise. It must not be kept by failing always.
+      if (untold instanceof MongoServerError && NEEDS_OPTION.test(untold.message)) tally.needsOption++;
+      else if (untold !== wanted) assert.fail(report());
     }
-  });
+  };
+  await eachWorld(60, check, adapt);
   t.diagnostic(inspect(tally));
-  assert.ok(tally.same > tally.refused / 2);
+  const { cases, nonEmpty, notExact, needsOption } = tally;
+  assert.ok(notExact < cases * 0.06 && needsOption < cases * 0.87 && nonEmpty > cases * 0.4, inspect(tally));
 });
 
 test("key sets that need several slices", () =>
