@@ -12,6 +12,7 @@ import {
   unwrapped,
 } from "./values";
 import { types } from "node:util";
+import type { BSONRegExp } from "mongodb";
 
 /** Which strings, numbers and booleans the core is shown. The others become slots. */
 export const enum Mode {
@@ -39,6 +40,8 @@ const LONGEST_SPELLED_LIST = 32;
 const USUAL_RUN_POWER = 8;
 const NOTHING_SERIALIZED: { count: number; bytes: Uint8Array } = { count: 0, bytes: NO_BYTES };
 const NUMBER_TYPES = new Set<unknown>(["Int32", "Long", "Double", "Decimal128"]);
+/** Text, anchors and escaped punctuation. */
+const PLAIN_PATTERN = /^(?:[^\\()[{*+?\0]|\\[^\w\0]){0,200}$/;
 const SIMPLE_KEY = /^[\w$.]*$/;
 
 /**
@@ -95,6 +98,18 @@ export class Encoder {
     return `[${Tag.RequestSlot},${this.slots.push(value) - 1},${kind}]`;
   }
 
+  /** The core is shown a pattern that could be malformed. The usual search for a word keeps its plan. */
+  #regex(regex: RegExp | BSONRegExp): string {
+    // The driver sends the flag g as s.
+    const [source, flags] = types.isRegExp(regex)
+      ? [regex.source, regex.flags.replace(/[^gim]/g, "").replace("g", "s")]
+      : [regex.pattern, regex.options];
+    if (types.isRegExp(regex) && PLAIN_PATTERN.test(source)) return this.#slot(regex, Kind.Regex);
+    this.showsData = true;
+    this.#budget -= source.length >> 3;
+    return JSON.stringify([Tag.Regex, this.slots.push(regex) - 1, source.toWellFormed(), flags]);
+  }
+
   #value(given: unknown, mode: Mode, level: number): string {
     if (--this.#budget < 0) throw new Unusable(TOO_MANY);
     const value = typeof given === "object" ? unwrapped(given) : given;
@@ -102,6 +117,7 @@ export class Encoder {
     if (typeof value !== "object") return this.#primitive(value, mode);
     if (value === null) return "null";
     const leaf = Array.isArray(value) ? undefined : classify(value);
+    if (leaf instanceof Scalar && leaf.kind === Kind.Regex) return this.#regex(leaf.value as RegExp | BSONRegExp);
     if (leaf) return leaf instanceof Scalar ? this.#slot(leaf.value, leaf.kind) : unusable(leaf.reason);
     if (level === MOST_LEVELS) throw new Unusable(TOO_DEEP);
     if (!Array.isArray(value)) return this.#document(value, mode, level + 1);

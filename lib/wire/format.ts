@@ -13,6 +13,7 @@ export const enum Tag {
   Sum,
   Run,
   FarDate,
+  Regex,
 }
 
 export const enum Kind {

@@ -11,6 +11,8 @@ use std::rc::Rc;
 /// One role's part in choosing documents. A document belongs to the first case that holds for it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Case {
+    /// The name of its role, for messages.
+    pub role: Option<String>,
     /// It has the role's other relations.
     pub when: Filter,
     pub relation: Option<RelationId>,
@@ -26,6 +28,7 @@ pub type Extra = (Filter, Mask);
 
 impl Case {
     pub const EVERYONE: Case = Case {
+        role: None,
         when: Filter::TRUE,
         relation: None,
         then: Filter::TRUE,
@@ -101,6 +104,7 @@ impl Case {
     fn of(bound: &BoundRole, admits: bool) -> Case {
         let others = bound.relations.iter().skip(1).copied().map(Filter::Related);
         Case {
+            role: bound.role.name.clone(),
             when: Filter::and([bound.filter.clone()].into_iter().chain(others)),
             relation: bound.relations.first().copied(),
             then: Filter::Const(admits),
@@ -182,6 +186,14 @@ pub fn admitted(cases: &[Case]) -> impl Iterator<Item = &Case> {
 /// Each chosen document shows at least what one of these does.
 pub fn masks(cases: &[Case]) -> impl Iterator<Item = &Mask> {
     admitted(cases).map(|case| &case.mask)
+}
+
+/// For a refusal: the first role of this user whose mask `hides` something, as in `the role "guest"`.
+pub fn role_that(cases: &[Case], hides: impl Fn(&Mask) -> bool) -> String {
+    match admitted(cases).find(|case| hides(&case.mask)).and_then(|case| case.role.as_ref()) {
+        Some(name) => format!("the role \"{name}\""),
+        None => "a role of this user".to_owned(),
+    }
 }
 
 /// What every admitting case shows.

@@ -2,7 +2,7 @@
 
 use crate::error::{Code, Result};
 use crate::path;
-use crate::value::Value;
+use crate::value::{Value, regex};
 use std::collections::BTreeSet;
 
 /// Operators that give a result for any input. Every other one is taken to be able to fail.
@@ -46,6 +46,9 @@ impl Reads {
             Value::Doc(fields) => {
                 for (key, operand) in fields.iter().filter(|(key, _)| !is_literal(key)) {
                     refuse_unsafe(key, operand, at)?;
+                    if matches!(key.as_str(), "$regexMatch" | "$regexFind" | "$regexFindAll") {
+                        regex::check_expression(operand, at)?;
+                    }
                     self.can_fail |= key.starts_with('$') && !TOTAL.contains(&key.as_str());
                     self.whole_document |= key == "CURRENT"
                         || (key == "as" && operand.as_str() == Some("CURRENT"))
@@ -64,7 +67,7 @@ impl Reads {
             Some(name) if HARMLESS_VARIABLES.contains(&name) => {}
             Some(name) if name.starts_with(|first: char| first.is_ascii_uppercase()) => {
                 return Err(Code::UnsafeQuery
-                    .at(at, format!("$${name} is refused: it could tell of the server or its users")));
+                    .at(at, format!("it could tell of the server or its users, so $${name} is refused")));
             }
             Some(_) => self.variables = true,
             None => self.paths.extend(text.strip_prefix('$').map(str::to_owned)),
@@ -86,7 +89,7 @@ fn refuse_unsafe(key: &str, operand: &Value, at: &str) -> Result<()> {
         _ if key.starts_with("$_") => "is internal to the server".to_owned(),
         _ => return Ok(()),
     };
-    Err(Code::UnsafeQuery.at(at, format!("{key} is refused: it {reason}")))
+    Err(Code::UnsafeQuery.at(at, format!("it {reason}, so {key} is refused")))
 }
 
 /// The expression for rows that hold the document under `prefix`. It must not read the whole document.

@@ -2,7 +2,7 @@
 
 use crate::error::{Code, Result, unknown};
 use crate::value::order::{as_i64, truncated};
-use crate::value::{Fields, Value, list};
+use crate::value::{Fields, Value, list, regex};
 use bson::Bson;
 use pcre2::bytes::{Regex, RegexBuilder};
 
@@ -98,7 +98,7 @@ fn pattern(operand: &Bson, options: Option<&Value>) -> Result<LiteralTest, Strin
         }
         _ => return Err("expected a string or a RegExp, with its flags in one place".to_owned()),
     };
-    if !flags.chars().all(|flag| "imsxu".contains(flag)) {
+    if !flags.chars().all(|flag| regex::FLAGS.contains(flag)) {
         return Err("the flags of $regex are i, m, s and x".to_owned());
     }
     if source.len() > LONGEST_PATTERN || source.contains('\0') {

@@ -9,7 +9,7 @@ use crate::error::{Code, Error, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::path;
 use crate::value::slots::Slots;
-use crate::value::{Fields, Kind, Value};
+use crate::value::{Fields, Kind, Value, regex};
 use bson::Bson;
 
 const LOGICAL: [&str; 3] = ["$and", "$or", "$nor"];
@@ -150,6 +150,7 @@ impl Parser<'_> {
 
     fn implicit_test(&mut self, value: &Value, at: &str) -> Result<Test> {
         let value = self.operand(value, at)?;
+        check_if_regex(&value, at)?;
         Ok(match value.is_kind(Kind::Regex) {
             true => Test::Other(vec![("$regex".to_owned(), value)]),
             false => Test::Compare(Comparator::Eq, value),
@@ -162,20 +163,22 @@ impl Parser<'_> {
             "$maxDistance" | "$minDistance" => operator.starts_with("$near"),
             _ => false,
         };
+        let options = |key| fields.iter().find(|(other, _)| modifies(other, key)).map(|(_, options)| options);
         let mut tests = Vec::new();
         for (key, value) in fields {
             if !self.is_role() && CALLER_TESTS.contains(&key.as_str()) {
+                if key == "$regex" {
+                    regex::check_operator(value, options(key), &child(at, key))?;
+                }
                 let modifiers = fields.iter().filter(|(other, _)| modifies(other, key)).cloned();
                 tests
                     .push(Test::Other([(key.clone(), value.clone())].into_iter().chain(modifiers).collect()));
             } else if literal::OPERATORS.contains(&key.as_str()) {
-                let options =
-                    fields.iter().find(|(other, _)| modifies(other, key)).map(|(_, options)| options);
                 let operand = Slots { config: self.constants, request: &[], now: None }.resolve(value)?;
                 tests.push(Test::Literal(Box::new(LiteralTest::new(
                     key,
                     &operand,
-                    options,
+                    options(key),
                     &child(at, key),
                 )?)));
             } else if !fields.iter().any(|(operator, _)| modifies(key, operator)) {
@@ -222,7 +225,10 @@ impl Parser<'_> {
 
     fn list(&mut self, value: &Value, at: &str) -> Result<Value> {
         match self.operand(value, at)? {
-            list @ (Value::Array(_) | Value::Placeholder(_)) => Ok(list),
+            list @ (Value::Array(_) | Value::Placeholder(_)) => {
+                list.as_array().into_iter().flatten().try_for_each(|item| check_if_regex(item, at))?;
+                Ok(list)
+            }
             _ => Err(self.expected(at, "an array")),
         }
     }
@@ -270,7 +276,14 @@ pub fn operators(value: &Value) -> Option<&Fields> {
     value.as_doc().filter(|fields| fields.first().is_some_and(|(key, _)| is_operator(key)))
 }
 
+fn check_if_regex(value: &Value, at: &str) -> Result<()> {
+    if value.is_kind(Kind::Regex) { regex::check(value, "", at) } else { Ok(()) }
+}
+
 fn opaque(operator: &str, operand: &Value, at: &str) -> Result<Filter> {
+    if operator == "$jsonSchema" {
+        regex::check_schema(operand, at)?;
+    }
     let reads = match operator {
         "$expr" => Reads::of(operand, at)?,
         "$text" | "$jsonSchema" => Reads { whole_document: true, ..Reads::default() },

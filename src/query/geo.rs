@@ -1,7 +1,7 @@
 //! `$geoNear`, and `$near` and `$nearSphere`, which a pipeline can only have as `$geoNear`.
 
 use super::names::field_name;
-use crate::access::cases::{Case, masks};
+use crate::access::cases::{Case, masks, role_that};
 use crate::error::{Code, Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::parse::caller_filter;
@@ -98,11 +98,12 @@ impl Near {
     pub fn admit(&self, cases: Vec<Case>) -> Result<Vec<Case>> {
         let reason = match self.settings.get("key").and_then(Value::as_str) {
             Some(field) if !masks(&cases).all(|mask| mask.shows_path(field)) => {
-                format!("a role of this user hides \"{field}\", and distances would reveal it")
+                let role = role_that(&cases, |mask| !mask.shows_path(field));
+                format!("{role} hides \"{field}\", and distances would reveal it")
             }
             None if !masks(&cases).all(|mask| mask.shows_everything()) => {
-                "a role of this user hides fields, and the index may be on one; name a readable field as key"
-                    .to_owned()
+                let role = role_that(&cases, |mask| !mask.shows_everything());
+                format!("{role} hides fields, and the index may be on one; name a readable field as key")
             }
             _ => {
                 return Ok(cases

@@ -93,11 +93,11 @@ impl<'a> Reader<'a> {
         let cases = self.readable(from)?;
         let view = cases::condition(&cases);
         let reason = if !view.is_local() {
-            "this user's roles there depend on another collection"
+            "this user's roles there depend on another collection".to_owned()
         } else if !masks(&cases).all(Mask::shows_everything) {
-            "a role of this user hides fields there"
+            format!("{} hides fields there", cases::role_that(&cases, |mask| !mask.shows_everything()))
         } else if view != Filter::TRUE && !Mask::EVERYTHING.reads_alike(&own) {
-            "an expression in it could fail on a hidden document"
+            "an expression in it could fail on a hidden document".to_owned()
         } else {
             let settings: Fields =
                 stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
@@ -132,14 +132,15 @@ impl<'a> Reader<'a> {
         let cases = self.readable(from)?;
         self.depth += 1;
         let is_hidden = |field| !masks(&cases).all(|mask| mask.shows_path(field));
-        let is_partial = |field| {
-            cases::admitted(&cases)
-                .flat_map(Case::masks)
-                .any(|mask| matches!(mask.sight(field), Sight::Part(_) | Sight::Unsure))
-        };
+        let shows_in_part = |mask: &Mask, field| matches!(mask.sight(field), Sight::Part(_) | Sight::Unsure);
+        let is_partial =
+            |field| cases::admitted(&cases).flat_map(Case::masks).any(|mask| shows_in_part(mask, field));
         let view = match start {
             Start::Join(_, foreign) if is_partial(foreign) => {
-                let message = "a role of this user hides a part of foreignField; join by a path in it, without numeric parts";
+                let role = cases::role_that(&cases, |mask| shows_in_part(mask, foreign));
+                let message = format!(
+                    "{role} hides a part of foreignField; join by a path in it, without numeric parts"
+                );
                 return Err(Code::UnsafeQuery.at(&at, message));
             }
             Start::Join(local, foreign) if is_hidden(foreign) && path::has_numeric_part(local) => {

@@ -290,7 +290,8 @@ impl<'a> Reader<'a> {
         if self.depth == 0 {
             self.consult_indexes(collection, &cases, &mut read)?;
         } else if read.filter.uses("$text") && !cases::shown_by_all(&cases).shows_everything() {
-            let reason = "a role of this user hides fields there, and its text index may cover them";
+            let role = cases::role_that(&cases, |mask| !mask.shows_everything());
+            let reason = format!("{role} hides fields there, and its text index may cover them");
             return Err(
                 Code::UnsafeQuery.at("filter.$text", format!("$text is refused in a sub-pipeline: {reason}"))
             );

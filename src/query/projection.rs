@@ -169,7 +169,7 @@ fn entry(field: &str, value: &Value, at: &str) -> Result<Entry> {
     Ok(match value {
         Value::Bool(false) | Value::Number(0.0) => Entry::Exclude,
         Value::Bool(true) | Value::Number(_) => Entry::Include,
-        Value::Slot(_) => {
+        _ if value.slot().is_some() => {
             return Err(INVALID.at(at, "expected 0, 1 or an expression; put a constant in $literal"));
         }
         _ if value.get("$meta").is_some() => Entry::Metadata(value.clone()),

@@ -166,7 +166,7 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
 
 /// Such as a direction that is a `Long`, which the server reads for itself.
 fn has_slot(operand: &Value) -> bool {
-    operand.contains(&|part| matches!(part, Value::Slot(_)))
+    operand.contains(&|part| part.slot().is_some())
 }
 
 fn match_filter(filter: &Value, at: &str) -> Result<Filter> {

@@ -2,6 +2,7 @@
 
 use crate::access::cases::{self, Case};
 use crate::config::Collection;
+use crate::config::mask::Mask;
 use crate::error::{Code, Error, Result};
 use crate::expression::reads::Reads;
 use crate::filter::{Filter, Opaque, Test};
@@ -36,24 +37,31 @@ impl TextSearch {
                 return Ok(Some(TextSearch { filter: reading(filter, &BTreeSet::new()), check: None }));
             }
             Listing::Unavailable => {
-                return Err(refusal(
-                    "a role of this user hides fields, and the text index may cover them. The guarded collection \
-                     needs the privilege listIndexes to tell, and pipeline() the option textIndex",
-                ));
+                return Err(refusal(&format!(
+                    "{} hides fields, and the text index may cover them. The guarded collection needs the \
+                     privilege listIndexes to tell, and pipeline() the option textIndex",
+                    cases::role_that(cases, |mask| !mask.shows_everything())
+                )));
             }
             Listing::Fresh(listed) => listed.iter().find(|index| index.get("weights").is_some()),
         };
         let covered = index.map(covered_paths).unwrap_or_default();
-        if let Some(field) = covered.iter().find(|field| **field == "$**" || !shown.shows_path(field)) {
+        let hides = |mask: &Mask, field: &str| match field {
+            "$**" => !mask.shows_everything(),
+            _ => !mask.shows_path(field),
+        };
+        if let Some(field) = covered.iter().find(|field| hides(&shown, field)) {
             return Err(refusal(&format!(
-                "the text index covers \"{field}\", and so a field that this user may not read"
+                "the text index covers \"{field}\", and so a field that {} may not read",
+                cases::role_that(cases, |mask| hides(mask, field))
             )));
         }
         let mut paths: BTreeSet<String> = covered.iter().map(|field| field.to_string()).collect();
         let mut unlisted = Vec::new();
         let hidden = |language: &str| {
             refusal(&format!(
-                "the text index takes a document's language from \"{language}\", which a role of this user does not show"
+                "the text index takes a document's language from \"{language}\", which {} does not show",
+                cases::role_that(cases, |mask| hides(mask, language))
             ))
         };
         for language in index.map(|index| language_paths(index, &covered)).unwrap_or_default() {

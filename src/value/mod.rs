@@ -4,6 +4,7 @@
 //! cannot depend on it, and one plan serves every request of the same shape.
 
 pub mod order;
+pub mod regex;
 pub mod slots;
 pub mod wire;
 
@@ -20,6 +21,8 @@ pub enum Value {
     Array(Vec<Value>),
     Doc(Fields),
     Slot(Slot),
+    /// A slot of [`Kind::Regex`] whose text is shown, so that it can be checked.
+    Regex(Box<regex::Regex>),
     /// Stored data on its way back to JavaScript.
     Stored(Box<Bson>),
     /// A `%%` path in a role, until the payload is bound. It indexes the policy's placeholders.
@@ -152,7 +155,15 @@ impl Value {
     }
 
     pub fn is_kind(&self, kind: Kind) -> bool {
-        matches!(self, Value::Slot(slot) if slot.kind == kind)
+        self.slot().is_some_and(|slot| slot.kind == kind)
+    }
+
+    pub fn slot(&self) -> Option<&Slot> {
+        match self {
+            Value::Slot(slot) => Some(slot),
+            Value::Regex(regex) => Some(&regex.slot),
+            _ => None,
+        }
     }
 
     pub fn is_run(&self) -> bool {
@@ -310,6 +321,7 @@ impl Weigh for Value {
     fn weight(&self) -> usize {
         1 + match self {
             Value::String(text) => text.len() / BYTES_PER_UNIT,
+            Value::Regex(regex) => regex.source.len() / BYTES_PER_UNIT,
             Value::Array(items) => items.weight(),
             Value::Doc(fields) => fields.iter().map(|(key, value)| key.weight() + value.weight()).sum(),
             // The core copies it for nothing, and the driver for little.

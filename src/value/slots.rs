@@ -32,6 +32,7 @@ impl Slots<'_> {
                 return Err(Error::internal(format!("run {} has left its array", slot.index)));
             }
             Value::Slot(slot) => self.data(slot)?,
+            Value::Regex(regex) => self.data(&regex.slot)?,
             // To a check, which knows no collation, it is still that string.
             Value::Pattern(text) => self.resolve(text)?,
             Value::Now => self.now.ok_or_else(|| Error::internal("the server's time was not read"))?.into(),

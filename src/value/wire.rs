@@ -3,6 +3,7 @@
 //! It is JSON in which every array starts with a tag and no object occurs. So keys keep their order,
 //! and nothing that a user writes can be mistaken for a marker.
 
+use super::regex::Regex;
 use super::{Kind, Origin, Slot, Value, far_date};
 use crate::error::{Code, Error, Result};
 use bson::{Bson, Document};
@@ -26,6 +27,8 @@ const SUM: u64 = 9;
 const RUN: u64 = 10;
 /// Outgoing: `[tag, milliseconds]`, for a stored date that JavaScript would read as an invalid one.
 const FAR_DATE: u64 = 11;
+/// Incoming: `[tag, index, source, flags]`. It goes out as a slot.
+const REGEX: u64 = 12;
 
 const DATE_TOO_FAR: &str =
     "a stored date lies beyond JavaScript's range, and the driver cannot send it back exactly";
@@ -72,6 +75,11 @@ impl Decoder {
                 let index = number(&mut items)?;
                 let power = u8::try_from(number(&mut items)?).ok().filter(|power| *power < 32)?;
                 Value::Array(vec![self.slot(index, Kind::Run { power, has_text: items.next()?.as_bool()? })])
+            }
+            REGEX => {
+                let slot = Slot { origin: self.origin, index: number(&mut items)?, kind: Kind::Regex };
+                let mut text = || items.next()?.as_str().map(str::to_owned);
+                Value::Regex(Box::new(Regex { slot, source: text()?, flags: text()? }))
             }
             UNDEFINED => Value::Undefined,
             FUNCTION => Value::Function,
@@ -157,6 +165,7 @@ impl Serialize for Wire<'_> {
             }
             Value::Slot(Slot { origin: Origin::Request, index, .. }) => (REQUEST_SLOT, index).serialize(out),
             Value::Slot(Slot { origin: Origin::Config, index, .. }) => (CONFIG_SLOT, index).serialize(out),
+            Value::Regex(regex) => Wire { value: &Value::Slot(regex.slot) }.serialize(out),
             Value::Stored(bson) => match far_date(bson) {
                 // The driver makes its 64 bits from a double, and stops at their ends as this cast does.
                 Some(time) if time as f64 as i64 == time => (FAR_DATE, time as f64).serialize(out),
