@@ -1,8 +1,9 @@
 // Brings the forms of a query or an update that the driver accepts to the one that the core reads.
 
 import { types } from "node:util";
-import { docText, type Encoder, hidesFields, Mode, modeOfSkip, modeUnder } from "./wire/encode";
+import { docText, type Encoder, hidesFields, Mode, modeOfSkip, modeUnder, NO_TEXT } from "./wire/encode";
 import { MOST_VALUES, Tag } from "./wire/format";
+import { type QueryUse, withoutUndefined } from "./wire/undefined";
 import { classify, entriesOf, isPlain, keyFault } from "./wire/values";
 
 const DIRECTIONS = new Map<unknown, number>([
@@ -15,32 +16,33 @@ const FIND_STAGES = new Set(["$match", "$sort", "$skip", "$limit", "$project", "
 const MOST_STAGES = 8;
 
 /** A find query or an array of stages, as wire text. */
-export function queryText(query: unknown, encoder: Encoder): string {
-  if (isList(query)) return stagesText(query, encoder);
-  const isFind = typeof query === "object" && query !== null && !Array.isArray(query) && !types.isMap(query);
+export function queryText(
+  query: unknown,
+  encoder: Encoder,
+  { action = "find", ignoreUndefined = false }: Partial<QueryUse> = {},
+): string {
+  if (Array.isArray(query))
+    return withoutUndefined(stagesText(query, encoder), "pipeline", { action, ignoreUndefined });
+  const isFind = typeof query === "object" && query !== null && !types.isMap(query);
   if (!isFind || hidesFields(query) || Object.keys(query).some(keyFault)) {
     encoder.showsData ||= query !== undefined;
     return encoder.encode(query, Mode.Syntax);
   }
-  let text = `[${Tag.Doc}`;
+  let [text, filter] = [`[${Tag.Doc}`, NO_TEXT];
   for (const key of Object.keys(query)) {
     const value = (query as Record<string, unknown>)[key];
     const mode = key === "skip" ? modeOfSkip(value, Mode.Shape) : Mode.Shape;
-    text +=
-      key === "filter"
-        ? `,"filter",${encoder.encode(value, Mode.Filter)}`
-        : `,${JSON.stringify(key)},${encoder.encode(normalized(key, value), mode)}`;
+    if (key === "filter") filter = encoder.encode(value, Mode.Filter);
+    else text += `,${JSON.stringify(key)},${encoder.encode(normalized(key, value), mode)}`;
+    if (key === "limit" && value === 1 && action === "find") action = "findOne";
   }
-  return `${text}]`;
-}
-
-function isList(value: unknown): value is unknown[] {
-  return Array.isArray(value) && value.length <= MOST_STAGES && !("toBSON" in value);
+  return `${text},"filter",${withoutUndefined(filter, "filter", { action, ignoreUndefined })}]`;
 }
 
 /** The stages that a find query has too keep their data in slots, as it does, so that their plan can be remembered. */
 function stagesText(stages: unknown[], encoder: Encoder): string {
   const asShown = (value: unknown): string => ((encoder.showsData = true), encoder.encode(value, Mode.Syntax));
+  if (stages.length > MOST_STAGES || "toBSON" in stages) return asShown(stages);
   const text = (stage: unknown): string => {
     const names = isDocument(stage) && isPlain(stage) ? Object.keys(stage) : [];
     const [name = ""] = names;
