@@ -75,6 +75,10 @@ export class Call {
     return this.options.session?.inTransaction() ?? false;
   }
 
+  get ignoreUndefined(): boolean {
+    return Boolean(this.options.ignoreUndefined ?? this.guard.collection.bsonOptions.ignoreUndefined);
+  }
+
   get inOwnTransaction(): boolean {
     return this.transactions !== undefined && this.inTransaction;
   }

@@ -28,7 +28,8 @@ function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened
   const options: Options = guard.isRaw && gives === "documents" ? { ...given, raw: true } : given;
   // Early releases of driver 6 know no signal.
   options.signal?.throwIfAborted();
-  const [text, fieldText] = [queryText(query, encoder), encoder.encode(field, Mode.Syntax)];
+  const text = queryText(query, encoder, { ignoreUndefined: call.ignoreUndefined });
+  const fieldText = encoder.encode(field, Mode.Syntax);
   const run = (pipeline: Document[], more?: Options): Results =>
     server.aggregate(guard, pipeline, { ...options, ...more, ...call.timeLimit() });
   return underCollation(

@@ -54,7 +54,10 @@ export function readArguments(call: Call, given: Change): Arguments {
   const request: WriteRequest = {
     user,
     kind,
-    query: queryText({ filter, ...pick(options, ["sort", "projection"]) }, encoder),
+    query: queryText({ filter, ...pick(options, ["sort", "projection"]) }, encoder, {
+      action: options.upsert ? "upsert" : "write",
+      ignoreUndefined: call.ignoreUndefined,
+    }),
     update: changeText(update, isReplacement, encoder),
     arrayFilters: encoder.encode(options.arrayFilters, Mode.Filter),
     pushedByUser: pushedByUser

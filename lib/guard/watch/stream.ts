@@ -3,6 +3,7 @@ import { Readable } from "node:stream";
 import { type Document, MongoAPIError } from "mongodb";
 import type * as Api from "../../../index";
 import { Mode } from "../../wire/encode";
+import { withoutUndefined } from "../../wire/undefined";
 import { captureForRead } from "../call";
 import type { Guard } from "../guard";
 import { allowed } from "../options";
@@ -14,7 +15,9 @@ export function watch(guard: Guard, stages: unknown, given: unknown): GuardedCha
   try {
     const [options, asker] = [allowed("watch", given), captureForRead(guard)];
     const encoder = asker.encoder.copy();
-    const request = { user: asker.user, stages: encoder.encode(stages ?? [], Mode.Syntax) };
+    const use = { action: "find", ignoreUndefined: Boolean(guard.collection.bsonOptions.ignoreUndefined) } as const;
+    const text = withoutUndefined(encoder.encode(stages ?? [], Mode.Syntax), "pipeline", use);
+    const request = { user: asker.user, stages: text };
     return new GuardedChangeStream({ guard, asker, options, plan: guard.core.call("planWatch", request, { encoder }) });
   } catch (error) {
     return new GuardedChangeStream({ error });
