@@ -1,12 +1,19 @@
 import type { ErrorCode, SchemaIssue, UnauthorizedDocument } from "../index";
 import type { Failure } from "./protocol";
 
+const LONGEST_QUOTE = 120;
+const LONGEST_REASON = 1000;
+/** These quote nothing of a request, and are needed whole: the app's own words, the places of files, and a command. */
+const NEVER_SHORTENED = new Set<ErrorCode>(["VALIDATOR_REFUSED", "ADDON_NOT_FOUND", "NO_CHANGE_IMAGES"]);
+
+/** The message is the reason and then the place, and stays short whatever the input. `path` is not shortened. */
 export class RolepipeError extends Error {
   readonly code: ErrorCode;
   declare readonly path?: string;
 
   constructor(code: ErrorCode, message: string, path?: string) {
-    super(path ? `${path}: ${message}` : message);
+    const reason = NEVER_SHORTENED.has(code) ? message : shortened(message);
+    super(reason + (path && !message.includes(`at ${path}`) ? ` (at ${cut(path, LONGEST_QUOTE)})` : ""));
     this.name = new.target.name;
     this.code = code;
     if (path) this.path = path;
@@ -24,7 +31,7 @@ export class QueryError extends RolepipeError {}
 export class AuthorizationError extends RolepipeError {
   constructor(readonly unauthorizedDocuments: UnauthorizedDocument[]) {
     const reasons = unauthorizedDocuments.flatMap(({ issues }) =>
-      issues.map(({ field, issue }) => (field === undefined ? issue : `${field}: ${issue}`)),
+      issues.map(({ field, issue }) => (field === undefined ? issue : `${issue} (${cut(field, LONGEST_QUOTE)})`)),
     );
     super("UNAUTHORIZED", `the write is refused for ${unauthorizedDocuments.length} document(s): ${summary(reasons)}`);
   }
@@ -32,7 +39,7 @@ export class AuthorizationError extends RolepipeError {
 
 export class SchemaError extends RolepipeError {
   constructor(readonly issues: SchemaIssue[]) {
-    const places = issues.map(({ path }) => String(path[0] ?? "the document"));
+    const places = issues.map(({ path }) => cut(String(path[0] ?? "the document"), LONGEST_QUOTE));
     super("SCHEMA_REJECTED", `the schema rejects ${summary(places)}; see the error's issues`);
   }
 }
@@ -54,6 +61,19 @@ for (const [value, type] of Object.entries({
   AccessValidatorError,
 }))
   Object.defineProperty(type, "name", { value });
+
+/** A name from the input stands in quotes, or as one word. */
+function shortened(message: string): string {
+  return cut(
+    message.replace(/"[^"]*"|[^\s"]+/g, (quote) => cut(quote, LONGEST_QUOTE)),
+    LONGEST_REASON,
+  );
+}
+
+/** Leaves out the middle. */
+function cut(text: string, most: number): string {
+  return text.length <= most ? text : `${text.slice(0, most / 2)}…${text.slice(1 - most / 2)}`.toWellFormed();
+}
 
 function summary(items: string[]): string {
   const distinct = [...new Set(items)];
