@@ -57,7 +57,7 @@ for (const [name, filter] of Object.entries({
   "in a branch of another": { $or: [ofTeam, { kind: "agent", $or: [mine, open] }] },
   "with a branch of two constants": { $or: [mine, { kind: "agent", ...open }] },
   "with a branch that the payload decides": { kind: "agent", $or: [{ $$in: ["admin", "%%user.roles"] }, mine] },
-  "in $elemMatch": { kind: "agent", shares: { $elemMatch: { $or: [{ to: "%%user.id" }, { all: true }] } } },
+  "in $elemMatch": { tenant: "%%user.id", shares: { $elemMatch: { $or: [{ to: "%%user.id" }, { all: true }] } } },
 }))
   test(`an $or ${name}`, () => requireFewExamined(filter));
 

@@ -13,7 +13,8 @@ export class RolepipeError extends Error {
 
   constructor(code: ErrorCode, message: string, path?: string) {
     const reason = NEVER_SHORTENED.has(code) ? message : shortened(message);
-    super(reason + (path && !message.includes(`at ${path}`) ? ` (at ${cut(path, LONGEST_QUOTE)})` : ""));
+    const namesPlace = !path || message.includes(`at ${path}`) || message.includes(`%%${path}`);
+    super(namesPlace ? reason : `${reason} (at ${cut(path, LONGEST_QUOTE)})`);
     this.name = new.target.name;
     this.code = code;
     if (path) this.path = path;
