@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { beforeEach, test } from "node:test";
 import { compile } from "rolepipe";
 import { z } from "zod";
+import { z } from "zod";
 import { commandsOf, ids, inTransaction, load, refusedIn, SHAPES, testDatabase } from "./support/database.mjs";
 import { ann, None, owner, Read, ReadWrite, SAMPLE, uploader } from "./support/policies.mjs";
 
@@ -133,6 +134,12 @@ test("the field that gives a document's language must be shown, if any document 
   assert.equal(await guarded(listing).countDocuments(logo), 2);
   await bare.updateOne({ _id: 3 }, { $set: { language: "french" } });
   await assert.rejects(guarded(listing).findOne(logo), refusal);
+  // A schema says nothing of documents that were stored before it.
+  const schema = z.strictObject({ uploaderID: z.string(), name: z.string() });
+  const withSchema = compile({ assets: { schema, access: [listing] } })
+    .guard(db, ann)
+    .collection("assets");
+  await assert.rejects(withSchema.findOne(logo), refusal);
   assert.equal(await guarded({ ...listing, fields: { name: Read, language: Read } }).countDocuments(logo), 2);
 });
 

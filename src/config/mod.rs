@@ -51,6 +51,8 @@ pub struct Collection {
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
     pub schema_keys: Option<Vec<String>>,
+    /// The same, where it is a plain object schema, and so changes no document before it judges it.
+    pub plain_schema_keys: Option<Vec<String>>,
     /// The same for the objects in which a role names a field, by their paths.
     pub nested_schema_keys: BTreeMap<String, Vec<String>>,
     /// Every field that some role names, with the flags that any gives it.

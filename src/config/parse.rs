@@ -92,9 +92,8 @@ impl Parser<'_> {
         for (index, role) in given.iter().enumerate() {
             let role = self.role(role, &format!("{at}[{index}]"), &keys, &stamps, is_united)?;
             if roles.iter().any(|earlier| earlier.name == role.name) {
-                return Err(
-                    INVALID.at(&child(&role.at, "role"), format!("\"{}\" is used twice", role.label()))
-                );
+                return Err(INVALID
+                    .at(&child(&role.at, "role"), format!("the name \"{}\" is used twice", role.label())));
             }
             roles.push(role);
         }
@@ -113,6 +112,7 @@ impl Parser<'_> {
             is_atomic: config.optional("atomic", boolean)?.unwrap_or(true),
             has_schema: schema.is_some(),
             schema_keys: known_keys.get("").cloned(),
+            plain_schema_keys: keys.get("").cloned(),
             nested_schema_keys: known_keys.into_iter().filter(|(at, _)| !at.is_empty()).collect(),
             named,
             granting: BTreeMap::new(),

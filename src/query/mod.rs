@@ -24,7 +24,7 @@ use crate::plan::choose::is_collation_sensitive;
 use crate::plan::indexes::Listing;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, display, emit};
-use crate::protocol::replies::{Failure, IndexHint, Lookup, NextCommand, TextCheck};
+use crate::protocol::replies::{IndexHint, Lookup, NextCommand, TextCheck};
 use crate::protocol::requests::{GuardedRead, Survey, WireText};
 use crate::value::{EMPTY, Value, doc};
 use find::Read;
@@ -364,11 +364,11 @@ impl<'a> Reader<'a> {
             self.hint = Hint::judge(Some(hint), listing, &cases::shown_by_all(cases));
         }
         let mut wants_listing = self.hint == Hint::Undecided && !self.options.in_transaction;
-        if let Some(TextSearch { filter, check }) = TextSearch::of(&read.filter, collection, cases, listing)?
+        if let Some(TextSearch { filter, check, refusal_unchecked }) =
+            TextSearch::of(&read.filter, collection, cases, listing)?
         {
-            let language = check.as_ref().and_then(|check| check.language.as_ref());
-            if let Some((_, Failure(_, path, message))) = language.filter(|_| self.guarded.is_none()) {
-                return Err(Code::UnsafeQuery.at(path, message));
+            if let Some(refusal) = refusal_unchecked.filter(|_| self.guarded.is_none()) {
+                return Err(refusal);
             }
             wants_listing |= check.is_none();
             (read.filter, self.text_check) = (filter, check);

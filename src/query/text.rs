@@ -18,6 +18,8 @@ pub struct TextSearch {
     pub filter: Filter,
     /// Absent until the indexes have been listed. The filter is then only a stand-in.
     pub check: Option<TextCheck>,
+    /// The error for a read that cannot make that check.
+    pub refusal_unchecked: Option<Error>,
 }
 
 impl TextSearch {
@@ -34,7 +36,11 @@ impl TextSearch {
         }
         let index = match listing {
             Listing::NotAsked => {
-                return Ok(Some(TextSearch { filter: reading(filter, &BTreeSet::new()), check: None }));
+                return Ok(Some(TextSearch {
+                    filter: reading(filter, &BTreeSet::new()),
+                    check: None,
+                    refusal_unchecked: None,
+                }));
             }
             Listing::Unavailable => {
                 return Err(refusal(&format!(
@@ -67,18 +73,24 @@ impl TextSearch {
         for language in index.map(|index| language_paths(index, &covered)).unwrap_or_default() {
             let parts: Vec<&str> = language.split('.').collect();
             let holder = || parts[..parts.len() - 1].iter().copied();
-            let may_be_stored =
-                collection.schema_keys.as_ref().is_none_or(|keys| keys.iter().any(|k| k == parts[0]));
             if shown.shows_path(&language) {
                 paths.insert(language);
             } else if cases::masks(cases)
                 .any(|mask| mask.at(holder()).shows_rest && !mask.shows_path(&language))
             {
                 return Err(hidden(&language));
-            } else if may_be_stored {
+            } else {
                 unlisted.push(language);
             }
         }
+        // `pipeline()` cannot look, and takes the schema's word.
+        let is_in_schema = |field: &&String| {
+            collection
+                .plain_schema_keys
+                .as_ref()
+                .is_none_or(|keys| keys.iter().any(|key| key == path::root(field)))
+        };
+        let refusal_unchecked = unlisted.iter().find(is_in_schema).map(|field| hidden(field));
         // A role that lists what it shows hides these fields too, though few collections have them.
         let language = unlisted.first().map(|first| {
             let has_one =
@@ -89,7 +101,11 @@ impl TextSearch {
                 hidden(first).into(),
             )
         });
-        Ok(Some(TextSearch { filter: reading(filter, &paths), check: Some(TextCheck { language }) }))
+        Ok(Some(TextSearch {
+            filter: reading(filter, &paths),
+            check: Some(TextCheck { language }),
+            refusal_unchecked,
+        }))
     }
 }
 
