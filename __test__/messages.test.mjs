@@ -149,14 +149,14 @@ test("a search with more clauses than the search process allows is TOO_LARGE", a
     const aggregate = () => ({ hasNext: () => Promise.reject(cause) });
     const collection = (name) => Object.assign(db.collection(name), { aggregate });
     const guarded = policy.guard(Object.assign(Object.create(db), { collection }), ann).collection("notes");
-    return [guarded.aggregate([vectorSearch()], { prefilter: true }).toArray(), cause];
+    return guarded.aggregate([vectorSearch()], { prefilter: true }).toArray();
   };
   for (const start of [
     "query has expanded into too many sub-queries internally:",
     "Query contains too many nested clauses;",
   ]) {
-    const [read, cause] = failing(`${start} maxClauseCount is set to 1024`);
-    await assert.rejects(read, { name: "QueryError", code: "TOO_LARGE", message: /1024.*ObjectId/, cause });
+    const read = failing(`${start} maxClauseCount is set to 1024`);
+    await assert.rejects(read, { name: "QueryError", code: "TOO_LARGE", message: /1024.*ObjectId/ });
   }
-  await assert.rejects(...failing("Path 'owner' needs to be indexed as filter"));
+  await assert.rejects(failing("Path 'owner' needs to be indexed as filter"), { name: "MongoServerError", code: 8 });
 });

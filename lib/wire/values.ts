@@ -139,14 +139,7 @@ export function serialize(document: BSON.Document): Uint8Array {
 
 /** For an error of the serializer, or of the driver, which runs past the end of a buffer when a command is too large. */
 export function rethrowTooLarge(error: unknown): never {
-  const { name, message = "" } = (error ?? {}) as Partial<Error>;
-  if (name === "RangeError") throw tooLarge();
-  // The limit is a setting of the search process, which no client can read, and its error has no code of its own.
-  const clauses = name === "MongoServerError" ? /maxClauseCount is set to (\d+)/.exec(message)?.[1] : undefined;
-  if (clauses === undefined) throw error;
-  const reason = `the search has more clauses than the ${clauses} that the server allows`;
-  const advice = "With prefilter, each ObjectId among the user's keys is one";
-  throw Object.assign(new QueryError("TOO_LARGE", `${reason}. ${advice}`), { cause: error });
+  throw (error as Error | undefined)?.name === "RangeError" ? tooLarge() : error;
 }
 
 export function tooLarge(): QueryError {

@@ -68,10 +68,10 @@ export class Tally {
     const result = this.result();
     const [first] = result.getWriteErrors();
     if (!first) return result;
-    throw new this.guard.driver.classes.MongoBulkWriteError(
-      { message: first.errmsg!, code: first.code, writeErrors: result.getWriteErrors() },
-      result,
-    );
+    const description = { message: first.errmsg!, code: first.code, writeErrors: result.getWriteErrors() };
+    const error = new this.guard.driver.classes.MongoBulkWriteError(description, result);
+    for (const { errorLabels } of this.failures.values()) errorLabels.forEach((label) => error.addErrorLabel(label));
+    throw error;
   }
 
   /** A generated one is the very object that the caller's document gets. */

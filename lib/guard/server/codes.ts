@@ -6,6 +6,7 @@ export const Code = {
   BadValue: 2,
   HostUnreachable: 6,
   HostNotFound: 7,
+  UnknownError: 8,
   FailedToParse: 9,
   Unauthorized: 13,
   TypeMismatch: 14,
@@ -94,6 +95,9 @@ export const OUTAGES = codes(
   "SocketException", "NotWritablePrimary", "InterruptedAtShutdown", "InterruptedDueToReplStateChange",
   "NotPrimaryNoSecondaryOk", "NotPrimaryOrSecondary",
 );
+
+/** They have no names: a regular expression or its options, in a filter or in an expression. */
+export const MALFORMED_PATTERN = new Set([51074, 51075, 51091, 51105, 51106, 51107, 51108, 51109, 51110, 51111]);
 
 const LOST_CURSORS = codes("CursorNotFound", "QueryPlanKilled", "ReadConcernMajorityNotAvailableYet");
 const INTERRUPTIONS = codes("MaxTimeMSExpired", "WriteConcernFailed", "Interrupted");

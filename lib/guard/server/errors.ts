@@ -9,7 +9,7 @@ import { errorClass, isBulkError, isDriverError, isServerError } from "../driver
 import { asRead, type Guard } from "../guard";
 import { pick } from "../options";
 import { Code } from "./codes";
-import { duplicateKeyMessage, safeMessage } from "./messages";
+import { duplicateKeyMessage, faultOfQuery, safeMessage } from "./messages";
 
 /** What an error may say of one write statement. */
 export interface Disclosure {
@@ -29,7 +29,10 @@ const COUNTS = ["ok", "nInserted", "nUpserted", "nMatched", "nModified", "nRemov
  * reason of the caller's signal, stays as it is.
  */
 export function safeError(guard: Guard, error: unknown, statements?: Disclosure[]): unknown {
-  return isDriverError(error) ? new Rebuilder(guard, statements).error(error) : error;
+  if (!isDriverError(error)) return error;
+  const safe = new Rebuilder(guard, statements).error(error);
+  const own = isBulkError(error) || !isServerError(error) ? undefined : faultOfQuery(Number(error.code), error.message);
+  return own ? Object.assign(own, { cause: safe }) : safe;
 }
 
 class Rebuilder {

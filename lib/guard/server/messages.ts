@@ -1,8 +1,9 @@
 // What may be passed on of the text of a server's error. It can quote a stored document, and also the command, which has
 // the roles' conditions, the user's keys and the values that a check relied on. Only text that is known to do neither is kept.
 
+import { QueryError } from "../../errors";
 import type { Secrecy } from "../../protocol";
-import { Code, codes, OUTAGES } from "./codes";
+import { Code, codes, MALFORMED_PATTERN, OUTAGES } from "./codes";
 
 /** The error of `src/plan/emit/collation.rs`. */
 export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
@@ -77,4 +78,18 @@ export function duplicateKeyMessage(message: string, showsKey: boolean): string 
     .filter((context) => PLAIN_WORDS.test(context));
   const cause = message.slice(start);
   return [...contexts, showsKey ? cause : cause.split(/ (?:collation|dup key): /, 1)[0]].join(CAUSED_BY);
+}
+
+/** The faults that only the server can find, and that an app must be able to answer as it does those that the core finds. */
+export function faultOfQuery(code: number, message: string): QueryError | undefined {
+  if (MALFORMED_PATTERN.has(code) || (code === Code.BadValue && /^(Invalid regular|Regular) expression/.test(message)))
+    return new QueryError("INVALID_QUERY", "the server does not accept a regular expression or its options; see cause");
+  // The limit is a setting of the search process, which no client can read, and its error has no code of its own.
+  const clauses = code === Code.UnknownError && /maxClauseCount is set to (\d+)/.exec(message)?.[1];
+  if (!clauses) return undefined;
+  const advice = "With prefilter, each ObjectId among the user's keys is one";
+  return new QueryError(
+    "TOO_LARGE",
+    `the search has more clauses than the ${clauses} that the server allows. ${advice}`,
+  );
 }

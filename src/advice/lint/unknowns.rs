@@ -3,6 +3,7 @@
 use super::{Warning, grants_more};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Policy, Role};
+use crate::filter::bind::OnUnknown;
 use crate::filter::fields::How;
 use crate::filter::{Comparator, Filter, Test};
 
@@ -49,7 +50,9 @@ fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p st
         .filter(|_| role.on_unknown.is_none())
         .find_map(|filter| excluding_placeholder(policy, filter));
     own.map(|placeholder| (role, placeholder)).or_else(|| {
-        role.relations.iter().find_map(|relation| {
+        // That choice holds for the targets' roles too.
+        let mut relations = role.relations.iter().filter(|_| role.on_unknown != Some(OnUnknown::Apply));
+        relations.find_map(|relation| {
             let mut accepted =
                 policy.deciding_roles(relation).into_iter().filter(|role| relation.accepts(role));
             accepted.find_map(|role| undecided(policy, role))
