@@ -14,15 +14,18 @@ const ownedProject = {
   targetField: "_id",
   localField: "projectID",
 };
-const policy = compile({
-  assets: {
-    access: [
-      { role: "owner", collection: ownedProject, document: AccessPermissions.ReadWrite },
-      { role: "uploader", filter: { uploaderID: "%%user.id" }, fields: { cost: AccessPermissions.None } },
-    ],
+const policy = compile(
+  {
+    assets: {
+      access: [
+        { role: "owner", collection: ownedProject, document: AccessPermissions.ReadWrite },
+        { role: "uploader", filter: { uploaderID: "%%user.id" }, fields: { cost: AccessPermissions.None } },
+      ],
+    },
+    projects: { access: [{ role: "owner", filter: { owner: "%%user.id" } }] },
   },
-  projects: { access: [{ role: "owner", filter: { owner: "%%user.id" } }] },
-});
+  { strict: true },
+);
 
 // rolepipe decides what a client may see. How much work it may ask for is yours to limit.
 const [LIMITS, MOST_DOCUMENTS, MOST_BODY_BYTES] = [{ maxTimeMS: 2000 }, 100, 100_000];

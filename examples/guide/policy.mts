@@ -4,4 +4,4 @@ import { notes } from "./notes.mjs";
 import { orgs } from "./orgs.mjs";
 import { shares } from "./shares.mjs";
 
-export const policy = compile({ orgs, memberships, notes, shares });
+export const policy = compile({ orgs, memberships, notes, shares }, { strict: true });

@@ -8,7 +8,7 @@ const schema = z.object({
   uploaderID: z.string(),
   cost: z.number(),
 });
-const policyOf = (role) => compile({ assets: { schema, access: [role] } });
+const policyOf = (role) => compile({ assets: { schema, access: [role] } }, { strict: true });
 
 const ownedProject = { target: "projects", targetFilter: { owner: { $eq: "%%user.id" } } };
 const byForeignKey = { ...ownedProject, targetField: "_id", localField: "projectID" };
