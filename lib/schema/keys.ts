@@ -1,10 +1,10 @@
 // The keys that a schema gives the objects of a document, however it is wrapped or combined.
 
-import { outlineOf } from "./schema-libraries";
-import type { ObjectOutline } from "./schema-outline";
-import { plainKeysAt } from "./schema-plain-keys";
-import type { StandardSchema } from "./schema-standard";
-import { keyFault } from "./wire/values";
+import { outlineOf } from "./libraries";
+import type { ObjectOutline } from "./outline";
+import { plainKeysAt } from "./plain-keys";
+import type { StandardSchema } from "./standard";
+import { keyFault } from "../wire/values";
 
 /** The object schemas that describe one place in a document. */
 export interface Objects {

@@ -1,8 +1,8 @@
 // Runs a schema through the one interface that every library has: https://standardschema.dev.
 
 import type { Document } from "mongodb";
-import type { SchemaIssue } from "../index";
-import { isPlain } from "./wire/values";
+import type { SchemaIssue } from "../../index";
+import { isPlain } from "../wire/values";
 
 export type Issue = Omit<SchemaIssue, "index">;
 

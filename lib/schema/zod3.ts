@@ -1,7 +1,7 @@
 // The outlines of Zod 3.
 
-import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, transform } from "./schema-outline";
-import { type StandardSchema, withoutKeys } from "./schema-standard";
+import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, transform } from "./outline";
+import { type StandardSchema, withoutKeys } from "./standard";
 
 export interface Zod3 extends StandardSchema {
   _def: Definition;

@@ -1,11 +1,11 @@
 // Asks the right library for a schema's outline.
 
-import { type ArkType, arkTypeOutline } from "./schema-arktype";
-import { OPAQUE, type Outline } from "./schema-outline";
-import type { StandardSchema } from "./schema-standard";
-import { type Valibot, valibotOutline } from "./schema-valibot";
-import { type Zod, zodOutline } from "./schema-zod";
-import { type Zod3, zod3Outline } from "./schema-zod3";
+import { type ArkType, arkTypeOutline } from "./arktype";
+import { OPAQUE, type Outline } from "./outline";
+import type { StandardSchema } from "./standard";
+import { type Valibot, valibotOutline } from "./valibot";
+import { type Zod, zodOutline } from "./zod";
+import { type Zod3, zod3Outline } from "./zod3";
 
 let outlines = new WeakMap<StandardSchema, Outline>();
 

@@ -1,10 +1,10 @@
 // Which member of a union an invalid object belongs to.
 
 import type { Document } from "mongodb";
-import { namesOf, objectsAt } from "./schema-keys";
-import { outlineOf } from "./schema-libraries";
-import type { UnionOutline } from "./schema-outline";
-import { type Issue, issuesOrNone, type StandardSchema, textOf } from "./schema-standard";
+import { namesOf, objectsAt } from "./keys";
+import { outlineOf } from "./libraries";
+import type { UnionOutline } from "./outline";
+import { type Issue, issuesOrNone, type StandardSchema, textOf } from "./standard";
 
 export interface Attempt {
   member: StandardSchema;

@@ -2,14 +2,14 @@
 // the rest of a pipe, and a union names no field at all. An old fault would so switch those checks off. This goes on part by part.
 
 import type { Document } from "mongodb";
-import { maskAt, showsEverything, showsNothing } from "./paths";
-import type { Shown } from "./protocol";
-import { objectsAt, strictKeysOf } from "./schema-keys";
-import { outlineOf } from "./schema-libraries";
-import { memberOf, possibleMembers } from "./schema-members";
-import type { IntersectionOutline, ObjectOutline, PipeOutline, Stage, UnionOutline } from "./schema-outline";
-import { looksAt, unknownAmong } from "./schema-probes";
-import { isObject, type Issue, MOST_ISSUES, type StandardSchema, validate, withoutKeys } from "./schema-standard";
+import { maskAt, showsEverything, showsNothing } from "../paths";
+import type { Shown } from "../protocol";
+import { objectsAt, strictKeysOf } from "./keys";
+import { outlineOf } from "./libraries";
+import { memberOf, possibleMembers } from "./members";
+import type { IntersectionOutline, ObjectOutline, PipeOutline, Stage, UnionOutline } from "./outline";
+import { looksAt, unknownAmong } from "./probes";
+import { isObject, type Issue, MOST_ISSUES, type StandardSchema, validate, withoutKeys } from "./standard";
 
 export interface Fault extends Issue {
   /** What the schema was given at that path. A transform can have brought it there from another field. */

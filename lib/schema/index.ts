@@ -2,22 +2,14 @@
 
 import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
-import { ConfigError } from "./errors";
-import { applyMask, EVERYTHING, maskAt, showsEverything, showsNothing } from "./paths";
-import type { Shown, UpdateOutcome } from "./protocol";
-import {
-  type Fault,
-  faultsBehind,
-  findFaults,
-  isUnknownKey,
-  type Leeway,
-  type Verdict,
-  verdictOf,
-} from "./schema-faults";
-import { knownKeysAt, namesOf, objectPaths, objectsAt } from "./schema-keys";
-import { forgetOutlines } from "./schema-libraries";
-import { plainKeysAt } from "./schema-plain-keys";
-import { type Issue, MOST_ISSUES, type StandardSchema, textOf, validate, withoutKeys } from "./schema-standard";
+import { ConfigError } from "../errors";
+import { applyMask, EVERYTHING, maskAt, showsEverything, showsNothing } from "../paths";
+import type { Shown, UpdateOutcome } from "../protocol";
+import { type Fault, faultsBehind, findFaults, isUnknownKey, type Leeway, type Verdict, verdictOf } from "./faults";
+import { knownKeysAt, namesOf, objectPaths, objectsAt } from "./keys";
+import { forgetOutlines } from "./libraries";
+import { plainKeysAt } from "./plain-keys";
+import { type Issue, MOST_ISSUES, type StandardSchema, textOf, validate, withoutKeys } from "./standard";
 
 /** What an update does, as the core reports it. */
 type UpdateResult = Omit<UpdateOutcome, "changed"> & { after: Document };

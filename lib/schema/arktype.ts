@@ -1,7 +1,7 @@
 // The outlines of ArkType 2 and 3.
 
-import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, transform } from "./schema-outline";
-import type { StandardSchema } from "./schema-standard";
+import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, transform } from "./outline";
+import type { StandardSchema } from "./standard";
 
 /** Each `kind` has only its own few of these. */
 export interface ArkType extends StandardSchema {

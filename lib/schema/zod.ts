@@ -1,7 +1,7 @@
 // The outlines of Zod 4 and zod/mini.
 
-import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, transform } from "./schema-outline";
-import { type StandardSchema, type Validate, withoutKeys } from "./schema-standard";
+import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, transform } from "./outline";
+import { type StandardSchema, type Validate, withoutKeys } from "./standard";
 
 interface Payload {
   value: unknown;

@@ -1,7 +1,7 @@
 // What can be learnt of a schema that shows nothing of itself, by giving it documents that were made up for the purpose.
 
 import type { Document } from "mongodb";
-import { type Issue, issuesOrNone, type StandardSchema, textOf } from "./schema-standard";
+import { type Issue, issuesOrNone, type StandardSchema, textOf } from "./standard";
 
 /** No field's schema accepts it, unless that accepts anything. */
 const ALIEN = Symbol("no value");

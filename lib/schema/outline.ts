@@ -1,7 +1,7 @@
 // How a schema is put together, in the same terms for every library. Standard Schema does not say. Standard JSON Schema would not
 // do: Valibot, zod/mini and Zod 3 lack it, and it leaves out the rules and transforms.
 
-import type { StandardSchema, Validate } from "./schema-standard";
+import type { StandardSchema, Validate } from "./standard";
 
 export interface ObjectOutline {
   kind: "object";

@@ -1,7 +1,7 @@
 // The outlines of Valibot.
 
-import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, type Stage, transform } from "./schema-outline";
-import { type StandardResult, type StandardSchema, type Validate, withoutKeys } from "./schema-standard";
+import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, type Stage, transform } from "./outline";
+import { type StandardResult, type StandardSchema, type Validate, withoutKeys } from "./standard";
 
 /** A schema or an action. Each `type` has only its own few of these. */
 export interface Valibot extends StandardSchema {
