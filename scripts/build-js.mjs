@@ -1,6 +1,6 @@
 // Builds dist/, which is the same on every platform.
 import { createHash } from "node:crypto";
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { root, run } from "./commands.mjs";
 
@@ -17,4 +17,9 @@ const digest = createHash("sha256").update(sources.map(textOf).join("\0")).diges
 export const buildId = `${JSON.parse(textOf("package.json")).version}+${digest.slice(0, 12)}`;
 
 run(process.execPath, [join(root, "node_modules/typescript/bin/tsc")]);
+// The output of a file that has moved would be found before the new one.
+for (const name of readdirSync(join(root, "dist"), { recursive: true })) {
+  const isStale = name.endsWith(".js") && !existsSync(join(root, "lib", name.replace(/js$/, "ts")));
+  if (isStale && name !== "build-id.js") rmSync(join(root, "dist", name));
+}
 writeFileSync(join(root, "dist/build-id.js"), `exports.BUILD_ID = ${JSON.stringify(buildId)};\n`);
