@@ -277,7 +277,7 @@ test("a document that looks like the mark of an attempt, or has its stand-in key
 
 test("a user without keys still gets the server's error for a bad filter", async () => {
   await load(db, { projects: [], assets: [{ _id: 1 }] });
-  const filter = { name: new BSON.BSONRegExp("(") };
+  const filter = { name: { $bitsAllSet: -1 } };
   for (const access of [
     [owner],
     [owner, { ...owner, role: "editor", collection: { ...owner.collection, localField: "other" } }],
