@@ -149,6 +149,29 @@ describe("lint", () => {
     );
   });
 
+  test("but not by a condition that it shares with the stronger one", () => {
+    const tenant = { tenant: "%%user.tenant" };
+    const isAdmin = { $$in: ["admin", "%%user.roles"] };
+    const roles = (strong, weak) => [
+      { role: "strong", ...strong, document: ReadWrite, delete: true },
+      { role: "weak", ...weak, document: ReadWrite },
+    ];
+    const { collection } = owner;
+    assert.deepEqual(warnings(roles({ filter: { ...tenant, ...isAdmin } }, { filter: tenant })), []);
+    assert.deepEqual(warnings(roles({ filter: isAdmin, collection }, { collection })), []);
+    assert.deepEqual(warnings(roles({ filter: { ...tenant, ...uploader.filter } }, { filter: tenant })), [
+      "ROLE_ESCALATION assets.access[1].fields.uploaderID",
+    ]);
+  });
+
+  test("and not of a null that onUnknown covers through targetRoles", () => {
+    const projects = { access: [{ role: "foreign", filter: { tenant: { $ne: "%%user.tenant" } } }] };
+    const collection = { target: "projects", targetRoles: ["foreign"], targetField: "_id", localField: "projectID" };
+    const banning = (more) =>
+      warnings([{ role: "ban", collection, document: 0, ...more }, { role: "all" }], { projects });
+    assert.deepEqual([banning({}), banning({ onUnknown: "apply" })], [["UNKNOWN_LIFTS_ROLE assets.access[0]"], []]);
+  });
+
   test("but not if all who could reach the stronger role already have an earlier one", () => {
     const active = { ...owner, role: "active", filter: { status: "open" }, document: ReadUpdate, delete: true };
     const closing = (fields) => ({ ...uploader, fields: { status: ReadUpdate, ...fields } });

@@ -297,6 +297,8 @@ test("so are other systems' clauses, and what only looks like a condition", () =
     { a: "*" },
     { a: { $regex: "^{{user.tenant}}/" } },
     { a: { $not: { $regex: /^${tenant}/ } } },
+    { a: { $regex: "/^dra/i" } },
+    { a: "res.locals.user.id" },
     { $expr: "isPublic" },
     { $expr: { $or: [{ same: ["$a", "$b"] }] } },
     { $$eq: ["$a", "${user.id}"] },
@@ -318,6 +320,20 @@ test("so are other systems' clauses, and what only looks like a condition", () =
     "a,b",
   ])
     assert.equal(assertWarned(collectionPlaces(name)), 2, name);
+});
+
+test("so is a symbol as a key, at any depth", () => {
+  const or = Symbol.for("or");
+  const collection = { target: "t", targetFilter: { $and: [{ a: 1, [or]: [] }] }, targetField: "a", localField: "a" };
+  const withRole = (role) => ({ assets: { access: [{ role: "r", ...role }] } });
+  const places = [
+    ["assets.access[0].filter", withRole({ filter: { [or]: [{ a: 1 }] } })],
+    ["assets.access[0].after.a", withRole({ after: { a: { [Symbol("ne")]: 1 } } })],
+    ["assets.access[0].fields", withRole({ fields: { [or]: 0 } })],
+    ["assets.access[0].collection.targetFilter.$and[0]", withRole({ collection })],
+    ["assets.stamps.create", { assets: { access: [], stamps: { create: { [or]: 1 } } } }],
+  ];
+  assert.equal(assertWarned(places), places.length);
 });
 
 test("what the warning says to write does what was meant", async () => {

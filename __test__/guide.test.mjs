@@ -108,7 +108,7 @@ const IGNORED = {
   "an author restores a note": () => restore(cy, acme.binned),
 };
 
-for (const [attempts, errorName] of [[REFUSED, "AuthorizationError"], [ARRAYS, "SchemaError"], [IGNORED]]) {
+for (const [attempts, errorName] of [[{ ...REFUSED, ...ARRAYS }, "AuthorizationError"], [IGNORED]]) {
   for (const [name, attempt] of Object.entries(attempts)) {
     test(`nothing is written when ${name}`, async () => {
       await (errorName ? assert.rejects(attempt, { name: errorName }) : attempt());

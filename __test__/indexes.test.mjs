@@ -3,7 +3,6 @@ import assert from "node:assert/strict";
 import { beforeEach, test } from "node:test";
 import { compile } from "rolepipe";
 import { z } from "zod";
-import { z } from "zod";
 import { commandsOf, ids, inTransaction, load, refusedIn, SHAPES, testDatabase } from "./support/database.mjs";
 import { ann, None, owner, Read, ReadWrite, SAMPLE, uploader } from "./support/policies.mjs";
 

@@ -12,8 +12,14 @@ import { seeded, seeds } from "./support/random.mjs";
 const { client, db } = await testDatabase({ monitorCommands: true, w: 1 });
 const user = { id: "ann", tenant: "a", isStaff: false };
 const strict = { strict: true };
+// These policies are loose on purpose, so that only the rule on keys refuses a write.
+const lint = {
+  ignore: ["TRANSFERABLE_KEY", "EMPTY_TARGET_FILTER", "WRITABLE_TARGET_FIELD", "ROLE_ESCALATION", "SHADOWED_ROLE"],
+};
+const unlinted = (config) =>
+  Object.fromEntries(Object.entries(config).map(([name, rules]) => [name, { lint, ...rules }]));
 const guarded = (config, name = "docs", options = strict) =>
-  compile(config, options).guard(db, { user }).collection(name);
+  compile(unlinted(config), options).guard(db, { user }).collection(name);
 
 const member = { role: "member", filter: { tenant: "%%user.tenant" }, document: ReadWrite, delete: true };
 const anyone = { role: "anyone", document: ReadWrite, delete: true };
@@ -413,6 +419,33 @@ test("targetFieldArrayPath exempts its array, and not the field in the elements"
   await projects.insertOne({ _id: 1, owner: "ann", pending: [{ id: 1 }] });
   const write = () => projects.updateOne(one, { $push: { pending: { id: [2, 3] } } });
   assert.deepEqual(await refusedArrays(write, "projects"), ["pending.id"]);
+});
+
+test("an element cannot stand in for a position by a field named after it", async () => {
+  const docs = docsUnder({ filter: { "path.0": "%%user.tenant" } }, { arrays: ["path"] });
+  await load(db, { docs: [] });
+  await docs.insertOne({ _id: 1, path: ["a", { name: "b" }] });
+  for (const write of [
+    () => docs.insertOne({ path: ["a", { 0: "b" }] }),
+    () => docs.updateOne(one, { $push: { path: { 0: "b" } } }),
+    () => docs.updateOne(one, { $set: { "path.1": { 0: "b" } } }),
+    () => docs.updateOne(one, { $set: { "path.1.0": "b" } }),
+  ])
+    assert.deepEqual(await refusedArrays(write), ["path.0"], String(write));
+});
+
+test("a lint.ignore of ARRAY_AT_KEY silences the warning", async () => {
+  const codes = [];
+  const note = ({ code }) => codes.push(code);
+  process.on("warning", note);
+  const quiet = { lint: { ignore: ["ARRAY_AT_KEY"] } };
+  for (const [role, more] of [[quiet], [{}, quiet], []]) {
+    await load(db, { docs: [{ _id: 1, tenant: "a" }] });
+    await docsUnder(role, more, {}).updateOne(one, { $set: { tenant: BOTH } });
+    await setImmediate().then(() => codes.push("written"));
+  }
+  process.off("warning", note);
+  assert.deepEqual(codes, ["written", "written", "ARRAY_AT_KEY", "written"]);
 });
 
 test("a folder is not given a second parent", async () => {

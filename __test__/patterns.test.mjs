@@ -89,13 +89,13 @@ test("so are wrong types and flags, and what only JavaScript takes", async () =>
   }
 });
 
-test("so is one whose fault only the server finds", async () => {
+test("one whose fault only the server finds has a code that the manual names", async () => {
   for (const pattern of ["(?<=a+)b", "(a)\\2", "a".repeat(40_000)]) {
     const computed = { $regexMatch: { input: "$a", regex: { $concat: [pattern] } } };
     for (const filter of [{ a: { $regex: pattern } }, { $expr: computed }]) {
-      await assert.rejects(bare.findOne(filter), { name: "MongoServerError" });
-      await assert.rejects(notes.findOne(filter), INVALID, pattern.slice(0, 20));
-      await assert.rejects(notes.deleteMany(filter), INVALID, pattern.slice(0, 20));
+      const expected = { name: "MongoServerError", code: filter.$expr ? 51111 : 51091 };
+      await assert.rejects(notes.findOne(filter), expected, pattern.slice(0, 20));
+      await assert.rejects(notes.deleteMany(filter), expected, pattern.slice(0, 20));
     }
   }
 });

@@ -189,7 +189,7 @@ test("a projection that fails writes nothing", async () => {
   for (const write of [
     () => assets.findOneAndDelete({ _id: 1 }, { projection: { n: { $toUpper: "$list" } } }),
     () => assets.findOneAndDelete({ _id: 1 }, { projection: { n: { $toUper: "$name" } } }),
-    () => assets.findOneAndDelete({ _id: 1 }, { projection: { list: { $elemMatch: { $regex: "(" } } } }),
+    () => assets.findOneAndDelete({ _id: 1 }, { projection: { list: { $elemMatch: { $bitsAllSet: -1 } } } }),
     () => assets.findOneAndUpdate({ _id: 1 }, { $set: { n: "x" } }, after),
     () => assets.findOneAndReplace({ _id: 1 }, { uploaderID: "ann", n: "x" }, after),
     () => assets.findOneAndUpdate({ _id: 2, uploaderID: "ann" }, { $set: { n: "x" } }, { ...after, upsert: true }),

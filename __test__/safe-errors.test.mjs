@@ -15,8 +15,12 @@ const { db, admin, connect, failing } = await failingServer();
 
 // The marker is in hidden fields, in other users' documents, in the payload, in a stamp and in the user's keys.
 const user = { id: `${MARKER} ann` };
-const rights = { document: ReadWrite, delete: true, fields: { "profile.ssn": None, code: None, by: None, team: None } };
-const stamps = { create: { by: "%%user.id", team: `${MARKER} team` } };
+const rights = {
+  document: ReadWrite,
+  delete: true,
+  fields: { "profile.ssn": None, code: None, editor: None, by: None, team: None },
+};
+const stamps = { create: { by: "%%user.id", team: `${MARKER} team` }, update: { editor: "%%user.id" } };
 const local = { role: "own", filter: { by: "%%user.id" }, ...rights };
 const collection = { target: "teams", targetFilter: { member: "%%user.id" }, targetField: "name", localField: "team" };
 const validators = { update: { validator: () => true }, delete: () => true };
@@ -136,7 +140,6 @@ for (const [kind, rules] of Object.entries(POLICIES)) {
           if (!error || command === "listIndexes") continue;
           assertIsThat(error, fault, latest, label);
           failures++;
-          if (command === "commitTransaction") await admin.command({ killAllSessions: [] }).catch(() => {});
         }
       }
     }
@@ -195,7 +198,7 @@ test("a database user who may not run a command is not told what it held", async
       for (const [method, call] of Object.entries({ ...(name === "nobody" && reads), ...WRITES })) {
         const { error } = await outcomeOf(() => call(guarded(rules, own), HARMLESS, {}, latest));
         assertNothingHidden(error, method);
-        assert.deepEqual([method, error.code, /^not authorized on test/.test(error.message)], [method, 13, true]);
+        assert.deepEqual([method, error.code, error.message.startsWith("not authorized on test")], [method, 13, true]);
       }
     }
   }
@@ -232,7 +235,12 @@ test("where nothing is hidden, an error says what the driver's says", async () =
     .guard(db, {})
     .collection("open");
   const told = ({ name, code, message, keyPattern, keyValue, writeErrors, insertedCount }) => ({
-    ...{ name, code, message, keyPattern, keyValue, insertedCount },
+    name,
+    code,
+    message,
+    keyPattern,
+    keyValue,
+    insertedCount,
     writeErrors: writeErrors?.map((one) => [one.index, one.code, one.getOperation()]),
   });
   for (const call of [

@@ -90,7 +90,7 @@ test("an ignore reaches no other role or collection, and a role's does not reach
     strict,
   );
   assert.equal(roles.path, "b.access[1].filter");
-  assert.match(roles.message, /lists this and 1 more$/);
+  assert.match(roles.message, /lists this and 1 more \(/);
 
   const stamped = { stamps: { create: { by: "{{user.id}}" } }, access: [role("x", { lint })] };
   const { path, message } = refusalOf({ a: stamped }, strict);

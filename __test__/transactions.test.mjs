@@ -138,10 +138,12 @@ test("each way in which the server gives up a transaction for its size leads to 
     [251, 2],
   ]) {
     for (const write of [(assets) => assets.updateMany({}, bump), (assets) => assets.bulkWrite(bumps(6, "_id"))]) {
-      await fill(6);
-      const fault = { failCommands: ["update"], errorCode };
-      const { modifiedCount } = await failing({ times: failures }, fault, () => write(guarded(writer(owner))));
-      assert.deepEqual([errorCode, modifiedCount, await bare.countDocuments({ n: 1 })], [errorCode, 6, 6]);
+      for (const command of ["update", "commitTransaction"]) {
+        await fill(6);
+        const fault = { failCommands: [command], errorCode };
+        const { modifiedCount } = await failing({ times: failures }, fault, () => write(guarded(writer(owner))));
+        assert.deepEqual([errorCode, modifiedCount, await bare.countDocuments({ n: 1 })], [errorCode, 6, 6]);
+      }
     }
   }
 });
@@ -156,6 +158,48 @@ test("a validator that outlasts the server's limit on a transaction is asked onc
       assert.deepEqual([modifiedCount, asked, await bare.countDocuments({ n: 1 })], [3, [0, 1, 2], 3]);
     }
   });
+});
+
+test("a validator may write to a document that the transaction has locked", UNSTARVED, async () => {
+  await withLifetime(3600, async () => {
+    await fill(2);
+    const touching = (_, { _id }) => _id === 0 || bare.updateOne({ _id: 0 }, { $set: { seen: true } });
+    assert.equal((await guarded(writer(owner, touching)).bulkWrite(bumps(2, "k"))).modifiedCount, 2);
+    assert.deepEqual([await bare.countDocuments({ n: 1 }), await bare.countDocuments({ seen: true })], [2, 1]);
+  });
+});
+
+test("the error of a validator's own query is not taken for that of an operation", async () => {
+  for (const fail of [() => bare.findOne({}, { hint: "none" }), () => bare.insertMany([{ _id: 2 }])]) {
+    for (const [key, ordered] of ["_id", "k"].flatMap((one) => [true, false].map((other) => [one, other]))) {
+      await fill(3);
+      let own;
+      const validator = (_, { _id }) => _id !== 1 || fail().catch((error) => Promise.reject((own = error)));
+      await assert.rejects(
+        guarded(writer(owner, validator)).bulkWrite(bumps(3, key), { ordered }),
+        (error) => error === own,
+      );
+      assert.equal(await bare.countDocuments({ n: 0 }), 3);
+    }
+  }
+});
+
+test("a commit that never arrives leaves no locks", async () => {
+  await fill(3);
+  const lost = { failCommands: ["commitTransaction"], closeConnection: true };
+  const write = () => guarded(writer(owner)).updateMany({}, bump);
+  await assert.rejects(failing("alwaysOn", lost, write), { uncertainIds: [0, 1, 2] });
+  assert.equal((await admin.command({ serverStatus: 1 })).transactions.currentOpen, 0);
+  assert.equal(await bare.countDocuments({ n: 0 }), 3);
+});
+
+test("a bulk write whose commit fails its write concern has the driver's result", async () => {
+  const told = async (assets) => {
+    await fill(3);
+    const error = await assets.bulkWrite(bumps(3, "k"), { writeConcern: { w: 2 } }).catch((thrown) => thrown);
+    return [error.name, error.code, error.modifiedCount, error.result.getWriteConcernError().code];
+  };
+  assert.deepEqual(await told(guarded(writer(owner))), await told(bare));
 });
 
 test("the commit has the call's time limits", async () => {

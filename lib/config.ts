@@ -6,10 +6,12 @@ import type { AccessPayload, AccessValidatorContext } from "../index";
 import { ConfigError } from "./errors";
 import { Schema } from "./schema";
 import { docText, type Encoder, hidesFields, Mode } from "./wire/encode";
-import { keyFault } from "./wire/values";
+import { MOST_VALUES } from "./wire/format";
+import { isPlain, keyFault } from "./wire/values";
 
 /** The tests' way to `src/config/thresholds.rs`. */
 const THRESHOLDS = Symbol.for("rolepipe.thresholds");
+const LONGEST_PLACE = 1000;
 
 export interface Validators {
   role: string;
@@ -33,6 +35,7 @@ export interface Hooks {
 
 interface GivenCollection {
   schema?: unknown;
+  stamps?: unknown;
   access?: {
     role: string;
     validators?: {
@@ -60,9 +63,30 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
   });
   return docText([
     ["collections", docText(each)],
+    ["symbolKeys", encoder.encode(placesOfSymbolKeys(collections), Mode.Syntax)],
     ["options", encoder.encode(options, Mode.Syntax)],
     ["thresholds", encoder.encode((options as Record<symbol, unknown> | undefined)?.[THRESHOLDS], Mode.Syntax)],
   ]);
+}
+
+/** Wire text has no symbols, so the core could not see that one stood for a condition. */
+function placesOfSymbolKeys(collections: Record<string, GivenCollection>): string[] {
+  const places = new Map<object, string>();
+  const note = (value: unknown, at: string): void => {
+    const isData = typeof value === "object" && value !== null && (Array.isArray(value) || isPlain(value));
+    if (isData && !places.has(value) && places.size < MOST_VALUES) places.set(value, at.slice(0, LONGEST_PLACE));
+  };
+  for (const [name, { access, stamps }] of Object.entries(collections)) {
+    note(access, `${name}.access`);
+    note(stamps, `${name}.stamps`);
+  }
+  // A Map's iterator also visits what is added on the way.
+  for (const [holder, at] of places) {
+    for (const [key, value] of Object.entries(holder))
+      note(value, Array.isArray(holder) ? `${at}[${key}]` : `${at}.${key}`);
+  }
+  const hasSymbolKey = (holder: object): boolean => Object.getOwnPropertySymbols({ ...holder }).length > 0;
+  return Array.from(places).flatMap(([holder, at]) => (hasSymbolKey(holder) ? [at] : []));
 }
 
 function namedFields(access: unknown): string[] {

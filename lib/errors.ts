@@ -6,6 +6,8 @@ const LONGEST_REASON = 1000;
 /** These quote nothing of a request, and are needed whole: the app's own words, the places of files, and a command. */
 const NEVER_SHORTENED = new Set<ErrorCode>(["VALIDATOR_REFUSED", "ADDON_NOT_FOUND", "NO_CHANGE_IMAGES"]);
 
+const reasons = new WeakMap<RolepipeError, string>();
+
 /** The message is the reason and then the place, and stays short whatever the input. `path` is not shortened. */
 export class RolepipeError extends Error {
   readonly code: ErrorCode;
@@ -18,7 +20,13 @@ export class RolepipeError extends Error {
     this.name = new.target.name;
     this.code = code;
     if (path) this.path = path;
+    reasons.set(this, message);
   }
+}
+
+/** The same error, at another place. */
+export function relocated(error: QueryError, path: string): QueryError {
+  return new QueryError(error.code, reasons.get(error)!, path);
 }
 
 export class ConfigError extends RolepipeError {}
@@ -31,10 +39,10 @@ export class QueryError extends RolepipeError {}
 
 export class AuthorizationError extends RolepipeError {
   constructor(readonly unauthorizedDocuments: UnauthorizedDocument[]) {
-    const reasons = unauthorizedDocuments.flatMap(({ issues }) =>
+    const all = unauthorizedDocuments.flatMap(({ issues }) =>
       issues.map(({ field, issue }) => (field === undefined ? issue : `${issue} (${cut(field, LONGEST_QUOTE)})`)),
     );
-    super("UNAUTHORIZED", `the write is refused for ${unauthorizedDocuments.length} document(s): ${summary(reasons)}`);
+    super("UNAUTHORIZED", `the write is refused for ${unauthorizedDocuments.length} document(s): ${summary(all)}`);
   }
 }
 

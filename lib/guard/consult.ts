@@ -5,11 +5,12 @@ import { createHash } from "node:crypto";
 import type { Document } from "mongodb";
 import { serialize } from "../wire/values";
 import type { Call } from "./call";
+import { noteThrownByApp } from "./driver";
 import { lostTransaction } from "./transaction/retry";
 
 const SLOW_MS = 10;
-/** By then it is taken to be waiting for a connection, which writers hold who in turn wait for the transaction. */
-const LONGEST_STARVED_MS = 1000;
+/** By then it may be waiting for the transaction's own locks, or for a connection that writers hold who wait for those. */
+const LONGEST_IN_TRANSACTION_MS = 1000;
 
 /** `question` gives all that `ask` shows the code. A slow answer is kept for the call's later attempts. */
 export async function consult<T>(call: Call, question: () => Document[], ask: () => Promise<T>): Promise<T> {
@@ -19,13 +20,20 @@ export async function consult<T>(call: Call, question: () => Document[], ask: ()
   const start = performance.now();
   let hasGivenUp = false;
   const watch = (): void => {
-    if (!transactions!.connection?.isWanted) return;
-    hasGivenUp ||= performance.now() - start > LONGEST_STARVED_MS;
+    hasGivenUp ||= performance.now() - start > LONGEST_IN_TRANSACTION_MS;
     if (hasGivenUp) void transactions!.end();
-    else transactions!.connection.makeRoom();
+    else transactions!.connection?.makeRoom();
   };
   const watching = transactions && setInterval(watch, SLOW_MS);
-  const answer = await ask().finally(() => clearInterval(watching));
+  let answer: T;
+  try {
+    answer = await ask();
+  } catch (error) {
+    noteThrownByApp(error);
+    throw error;
+  } finally {
+    clearInterval(watching);
+  }
   const spent = performance.now() - start;
   state.consultedMs += spent;
   if (transactions && spent > SLOW_MS) state.slowAnswers.set(digest(question()), { answer });

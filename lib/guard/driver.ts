@@ -87,14 +87,25 @@ export function errorClass(error: unknown, name: string): Function | undefined {
   return undefined;
 }
 
+const thrownByApp = new WeakSet<object>();
+
+/** A validator's own query can fail too. That says nothing of the guard's commands, so it is then none of the errors below. */
+export function noteThrownByApp(error: unknown): void {
+  if (errorClass(error, "MongoError")) thrownByApp.add(error as object);
+}
+
+function isOwn(error: unknown, name: string): boolean {
+  return errorClass(error, name) !== undefined && !thrownByApp.has(error as object);
+}
+
 export function isDriverError(error: unknown): error is MongoError {
-  return errorClass(error, "MongoError") !== undefined;
+  return isOwn(error, "MongoError");
 }
 
 export function isServerError(error: unknown): error is MongoServerError {
-  return errorClass(error, "MongoServerError") !== undefined;
+  return isOwn(error, "MongoServerError");
 }
 
 export function isBulkError(error: unknown): error is MongoBulkWriteError {
-  return errorClass(error, "MongoBulkWriteError") !== undefined;
+  return isOwn(error, "MongoBulkWriteError");
 }

@@ -19,6 +19,8 @@ export interface Change {
   filter: unknown;
   /** The update, its pipeline, or the replacement. */
   update?: Document;
+  /** `update` as the caller gave it, for an error to quote. A stamp can be hidden. */
+  given?: Document;
   /** For an upsert: `update` without its stamps, and as wire text. That is what makes the new document. */
   unstamped?: { update: Document; text: string };
   /** For an upsert: see `defaults.ts`. */
@@ -83,7 +85,7 @@ export function readArguments(call: Call, given: Change): Arguments {
     request.isUpsert && inserted !== update
       ? { update: inserted!, text: changeText(inserted, isReplacement, encoder) }
       : undefined;
-  return { change: { ...given, update, unstamped, defaults: paths }, request, encoder };
+  return { change: { ...given, update, given: copy, unstamped, defaults: paths }, request, encoder };
 }
 
 export function changed(read: Arguments, changes: Partial<WriteRequest>): Arguments {

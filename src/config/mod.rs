@@ -32,6 +32,8 @@ pub struct Policy {
     pub(crate) thresholds: thresholds::Thresholds,
     /// It has the safe defaults that an older program may not expect.
     pub(crate) is_strict: bool,
+    /// The places of the objects that had a JavaScript symbol as a key.
+    pub(crate) symbol_keys: Vec<String>,
 }
 
 #[derive(Debug)]

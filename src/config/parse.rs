@@ -24,7 +24,7 @@ const MOST_UNITED_ROLES: usize = 100;
 const FLAGS: &str = "AccessPermissions flags, a whole number from 0 to 7";
 
 impl Policy {
-    /// `config` is `{ collections, options, thresholds }`. Each `schema` in it has been replaced by
+    /// `config` is `{ collections, options, thresholds, symbolKeys }`. Each `schema` in it has been replaced by
     /// `{ keys, knownKeys }`. A field that `keys` lacks is refused, and one that only `knownKeys` lacks is warned of.
     pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
         let (defaults, is_strict) = options(config.get("options"))?;
@@ -36,7 +36,10 @@ impl Policy {
             collections.insert(name.clone(), parser.collection(name, collection)?);
         }
         let thresholds = Thresholds::parse(config.get("thresholds"));
-        let mut policy = Policy { collections, symbols: parser.symbols, constants, thresholds, is_strict };
+        let symbol_keys =
+            config.get("symbolKeys").map(|places| strings(places, "")).transpose()?.unwrap_or_default();
+        let mut policy =
+            Policy { collections, symbols: parser.symbols, constants, thresholds, is_strict, symbol_keys };
         chains::link(&mut policy)?;
         Ok(policy)
     }

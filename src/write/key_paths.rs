@@ -136,7 +136,17 @@ impl KeyPaths {
     }
 
     pub fn values_in_element<'v>(&self, item: &'v Bson) -> Found<'_, 'v> {
-        self.positions().flat_map(|field| field.values_in(item)).chain(self.values_below(item)).collect()
+        static SEVERAL: Bson = Bson::Array(Vec::new());
+        // To a filter, `a.0` is the first element and also the field "0" of any other. That is several values, as an array is.
+        let has_number = |(name, _): &(&String, _)| {
+            path::has_numeric_part(name) && item.as_document().is_some_and(|fields| fields.contains_key(name))
+        };
+        let doubled = self.fields.iter().filter(has_number).map(|(_, field)| (field.path.as_str(), &SEVERAL));
+        self.positions()
+            .flat_map(|field| field.values_in(item))
+            .chain(self.values_below(item))
+            .chain(doubled)
+            .collect()
     }
 
     pub fn values_in_fields<'v>(&self, fields: &'v Document) -> Found<'_, 'v> {
@@ -155,6 +165,7 @@ impl KeyPaths {
         let Some((part, rest)) = parts.split_first() else { return reached.ends.push(self) };
         if is_positional(part) || path::has_numeric_part(part) {
             reached.entered.extend((!self.is_exempt).then_some(self.path.as_str()));
+            reached.entered.extend(self.positions().map(|field| field.path.as_str()));
             self.positions().chain([self]).for_each(|field| field.follow(rest, reached));
         } else if let Some(field) = self.field(part) {
             field.follow(rest, reached);

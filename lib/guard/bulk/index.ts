@@ -14,7 +14,7 @@ import { isOrdered, located, type Operation, readOperations } from "./operations
 import { Run } from "./run";
 import { stretchAt, type Task } from "./stretches";
 import { Tally } from "./tally";
-import { isBulkError, isDriverError } from "../driver";
+import { isDriverError } from "../driver";
 
 export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteResult> {
   const operations = readOperations(call, given);
@@ -37,7 +37,7 @@ async function carryOut(call: Call, operations: Operation[]): Promise<BulkWriteR
     else await attempts.write(tasks);
   } catch (error) {
     const standing = progress.isUndone ? new Tally(call.guard, tasks, isOrdered(call), tally.failures) : attempts.tally;
-    throw progress.explain(call, asBulkError(call, error, standing, progress));
+    throw progress.explain(call, withResult(error, standing, progress));
   }
   return attempts.tally.finish();
 }
@@ -73,10 +73,9 @@ async function planned(call: Call, operations: Operation[], progress: Progress):
   return tasks;
 }
 
-/** The driver gives any error of its own with the result so far. So does a refusal that comes after a write. */
-function asBulkError({ guard }: Call, error: unknown, tally: Tally, { written, isUndone }: Progress): unknown {
-  if (isBulkError(error)) return Object.assign(error, { result: tally.result() });
-  if (isDriverError(error)) return new guard.driver.classes.MongoBulkWriteError(error, tally.result());
+/** A refusal that comes after a write has the result so far, as the driver's errors do. */
+function withResult(error: unknown, tally: Tally, { written, isUndone }: Progress): unknown {
+  if (isDriverError(error)) return tally.failedBy(error);
   const hasWritten = !isUndone && written.count + tally.matched + tally.deleted + tally.upserted.size > 0;
   return hasWritten && error instanceof Error && Object.isExtensible(error)
     ? Object.assign(error, { result: tally.result() })

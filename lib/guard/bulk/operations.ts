@@ -1,7 +1,7 @@
 // Reads the operations of a `bulkWrite`, each once.
 
 import type { Document } from "mongodb";
-import { QueryError } from "../../errors";
+import { QueryError, relocated } from "../../errors";
 import type { Call } from "../call";
 import { type NewDocument, newDocument } from "../new-document";
 import { checked, pick } from "../options";
@@ -79,17 +79,15 @@ export function located<T>(index: number, action: () => T): T {
 
 export function inOperation(index: number, error: unknown): unknown {
   if (!(error instanceof QueryError) || /^(operations|options)\b/.test(error.path ?? "")) return error;
-  const { code, path, message } = error;
-  const place = `operations[${index}]${path ? `.${path}` : ""}`;
-  return new QueryError(code, message.slice(path ? path.length + 2 : 0), place);
+  return relocated(error, `operations[${index}]${error.path ? `.${error.path}` : ""}`);
 }
 
 /** As the driver quotes it in a write error. The statement that was sent would tell of the roles, and of stored values. */
 export function asQuoted(operation: Operation): Document {
   if ("fresh" in operation) return operation.given;
-  const { kind, many, filter, update } = operation.read.change;
+  const { kind, many, filter, given } = operation.read.change;
   const { options } = operation.call;
   if (kind === "delete") return { q: filter, limit: many ? 0 : 1, ...pick(options, ["collation", "hint"]) };
   const more = pick(options, ["upsert", "hint", "arrayFilters", "collation"]);
-  return { q: filter, u: update, ...more, ...(many && { multi: true }) };
+  return { q: filter, u: given, ...more, ...(many && { multi: true }) };
 }

@@ -1,12 +1,14 @@
 // What a `bulkWrite` has done, as the driver's own result and errors.
 
-import type { BulkWriteResult, Document, MongoServerError, WriteError } from "mongodb";
+import type { BulkWriteResult, Document, MongoBulkWriteError, MongoError, MongoServerError, WriteError } from "mongodb";
+import { isBulkError } from "../driver";
 import { asShown, type Guard } from "../guard";
 import type { NewDocument } from "../new-document";
 import { asQuoted, type Operation } from "./operations";
 
 interface DriverClasses {
   BulkWriteResult: new (raw: Document, isOrdered: boolean) => BulkWriteResult;
+  WriteConcernError: new (raw: Document) => unknown;
   WriteError: new (raw: Document) => WriteError;
 }
 
@@ -72,6 +74,19 @@ export class Tally {
     const error = new this.guard.driver.classes.MongoBulkWriteError(description, result);
     for (const { errorLabels } of this.failures.values()) errorLabels.forEach((label) => error.addErrorLabel(label));
     throw error;
+  }
+
+  /** The driver gives any error of its own with the result so far. */
+  failedBy(error: MongoError): MongoBulkWriteError {
+    const { code, errmsg, errInfo } = error as MongoServerError;
+    const { WriteConcernError } = classes();
+    if (error.name === "MongoWriteConcernError")
+      this.writeConcernErrors.push(new WriteConcernError({ code, errmsg, errInfo }));
+    const result = this.result();
+    return Object.assign(
+      isBulkError(error) ? error : new this.guard.driver.classes.MongoBulkWriteError(error, result),
+      { result },
+    );
   }
 
   /** A generated one is the very object that the caller's document gets. */

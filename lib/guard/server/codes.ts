@@ -64,6 +64,7 @@ export const Code = {
   APIStrictError: 323,
   TemporarilyUnavailable: 365,
   TransactionTooLargeForCache: 388,
+  AtlasError: 8000,
   SocketException: 9001,
   NotWritablePrimary: 10107,
   BSONObjectTooLarge: 10334,
@@ -73,6 +74,7 @@ export const Code = {
   InterruptedDueToReplStateChange: 11602,
   NotPrimaryNoSecondaryOk: 13435,
   NotPrimaryOrSecondary: 13436,
+  OutOfDiskSpace: 14031,
   SearchNotEnabled: 31082,
 } as const;
 
@@ -95,9 +97,6 @@ export const OUTAGES = codes(
   "SocketException", "NotWritablePrimary", "InterruptedAtShutdown", "InterruptedDueToReplStateChange",
   "NotPrimaryNoSecondaryOk", "NotPrimaryOrSecondary",
 );
-
-/** They have no names: a regular expression or its options, in a filter or in an expression. */
-export const MALFORMED_PATTERN = new Set([51074, 51075, 51091, 51105, 51106, 51107, 51108, 51109, 51110, 51111]);
 
 const LOST_CURSORS = codes("CursorNotFound", "QueryPlanKilled", "ReadConcernMajorityNotAvailableYet");
 const INTERRUPTIONS = codes("MaxTimeMSExpired", "WriteConcernFailed", "Interrupted");

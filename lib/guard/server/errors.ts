@@ -5,11 +5,11 @@ import type { BulkWriteResult, Document, MongoBulkWriteError, MongoError, MongoS
 import { maskAt, showsEverything } from "../../paths";
 import type { Secrecy, Shown } from "../../protocol";
 import { serialize } from "../../wire/values";
-import { errorClass, isBulkError, isDriverError, isServerError } from "../driver";
+import { errorClass } from "../driver";
 import { asRead, type Guard } from "../guard";
 import { pick } from "../options";
 import { Code } from "./codes";
-import { duplicateKeyMessage, faultOfQuery, safeMessage } from "./messages";
+import { duplicateKeyMessage, tooManyClauses, safeMessage } from "./messages";
 
 /** What an error may say of one write statement. */
 export interface Disclosure {
@@ -18,6 +18,13 @@ export interface Disclosure {
   /** The statement as the caller gave it. */
   given?: Document;
 }
+
+// By class alone: the driver can give one error to several calls, the app's own among them.
+const isDriverError = (error: unknown): error is MongoError => errorClass(error, "MongoError") !== undefined;
+const isServerError = (error: unknown): error is MongoServerError =>
+  errorClass(error, "MongoServerError") !== undefined;
+const isBulkError = (error: unknown): error is MongoBulkWriteError =>
+  errorClass(error, "MongoBulkWriteError") !== undefined;
 
 const OF_REPLY = ["ok", "index", "codeName", "operationTime", "$clusterTime", "topologyVersion"];
 const OF_FAILED_CONNECTION = ["code", "errno", "syscall", "address", "port", "beforeHandshake"];
@@ -31,7 +38,7 @@ const COUNTS = ["ok", "nInserted", "nUpserted", "nMatched", "nModified", "nRemov
 export function safeError(guard: Guard, error: unknown, statements?: Disclosure[]): unknown {
   if (!isDriverError(error)) return error;
   const safe = new Rebuilder(guard, statements).error(error);
-  const own = isBulkError(error) || !isServerError(error) ? undefined : faultOfQuery(Number(error.code), error.message);
+  const own = tooManyClauses(Number(error.code), error.message);
   return own ? Object.assign(own, { cause: safe }) : safe;
 }
 

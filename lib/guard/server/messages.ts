@@ -3,7 +3,7 @@
 
 import { QueryError } from "../../errors";
 import type { Secrecy } from "../../protocol";
-import { Code, codes, MALFORMED_PATTERN, OUTAGES } from "./codes";
+import { Code, codes, OUTAGES } from "./codes";
 
 /** The error of `src/plan/emit/collation.rs`. */
 export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
@@ -15,6 +15,7 @@ const ABOUT_SERVER = codes(
   "WriteConcernFailed", "UnknownReplWriteConcern", "UnsatisfiableWriteConcern", "WriteConflict", "TransactionTooOld",
   "TransactionAborted", "SnapshotUnavailable", "NoSuchTransaction", "TransactionExceededLifetimeLimitSeconds",
   "TemporarilyUnavailable", "TransactionTooLargeForCache", "Interrupted", "ReadConcernMajorityNotAvailableYet",
+  "OutOfDiskSpace",
 );
 /** These say what is wrong with the command, and can go on to quote it. */
 // prettier-ignore
@@ -23,6 +24,7 @@ const ABOUT_COMMAND = codes(
   "CommandNotSupportedOnView", "OptionNotSupportedOnView", "QueryFeatureNotAllowed", "OperationNotSupportedInTransaction",
   "APIStrictError", "SearchNotEnabled", "MaxSubPipelineDepthExceeded", "QueryExceededMemoryLimitNoDiskUseAllowed",
   "NoQueryExecutionPlans", "QueryPlanKilled", "InvalidResumeToken", "ChangeStreamFatalError", "ChangeStreamHistoryLost",
+  "AtlasError",
 );
 /** The caller's input is malformed, or cannot be applied. For an update, these quote only `_id` and a field that it touches. */
 // prettier-ignore
@@ -80,10 +82,8 @@ export function duplicateKeyMessage(message: string, showsKey: boolean): string 
   return [...contexts, showsKey ? cause : cause.split(/ (?:collation|dup key): /, 1)[0]].join(CAUSED_BY);
 }
 
-/** The faults that only the server can find, and that an app must be able to answer as it does those that the core finds. */
-export function faultOfQuery(code: number, message: string): QueryError | undefined {
-  if (MALFORMED_PATTERN.has(code) || (code === Code.BadValue && /^(Invalid regular|Regular) expression/.test(message)))
-    return new QueryError("INVALID_QUERY", "the server does not accept a regular expression or its options; see cause");
+/** A search that `prefilter` has made too large. The server's own words do not say so. */
+export function tooManyClauses(code: number, message: string): QueryError | undefined {
   // The limit is a setting of the search process, which no client can read, and its error has no code of its own.
   const clauses = code === Code.UnknownError && /maxClauseCount is set to (\d+)/.exec(message)?.[1];
   if (!clauses) return undefined;

@@ -5,7 +5,7 @@ import type { ClientSession } from "mongodb";
 import { RolepipeError } from "../../errors";
 import type { Driver } from "../driver";
 import type { Guard } from "../guard";
-import { execute } from "../server/execute";
+import { abortOnServer } from "./own";
 
 const ENDINGS = ["commitTransaction", "abortTransaction"] as const;
 const ABORTED = "a guarded write failed after it had been made, so its transaction was aborted";
@@ -71,9 +71,8 @@ export class HeldTransaction {
     const [session, { driver }] = [this.#session, guard];
     if (this.#failure) return;
     this.#failure = { ...failure, driver };
-    const options = { session, readPreference: "primary" } as const;
     // If this fails, the caller's own ending aborts it.
-    await execute(guard, ({ db }) => db.client.db("admin").command({ abortTransaction: 1 }, options)).catch(() => {});
+    await abortOnServer(guard, session);
     // The server's refusal would invite `withTransaction` to try again for two minutes. The driver reads this before each
     // operation, so those fail at once instead. Safety does not rest on it.
     this.#replace("snapshotEnabled", {

@@ -73,11 +73,6 @@ export class ReservedConnection {
     }
   }
 
-  /** Whether some command is waiting for the pool. */
-  get isWanted(): boolean {
-    return this.server.pool.waitQueueSize > 0;
-  }
-
   /** The session's commands use it, until it fails or its server steps down. */
   pin(session: ClientSession): void {
     const { server, connection } = this;
@@ -88,9 +83,10 @@ export class ReservedConnection {
     Object.defineProperty(session, "pinnedConnection", { get, set() {}, configurable: true });
   }
 
-  /** Lets the pool open another in its place, for code that the transaction is waiting for. */
+  /** Lets the pool open another in its place, if a command is waiting. That may be one that the transaction needs. */
   makeRoom(): void {
     const { pool } = this.server;
+    if (pool.waitQueueSize === 0) return;
     this.#isExtra ||= pool.checkedOutConnections.delete(this.connection);
     pool.processWaitQueue();
   }

@@ -2,9 +2,10 @@
 
 import type { ClientSession, ClusterTime, Db } from "mongodb";
 import type { Call } from "../call";
-import { Code, DROPPED, hasCode, isTransient, OVERSIZED } from "../server/codes";
+import { Code, DROPPED, hasCode, isAboutTransaction, isTransient, OVERSIZED } from "../server/codes";
 import { execute } from "../server/execute";
 import { isServerError } from "../driver";
+import type { Guard } from "../guard";
 import { ReservedConnection } from "./connection";
 import { lostTransaction, oversizedTransaction } from "./retry";
 
@@ -30,6 +31,8 @@ export class Transactions {
   readonly #call: Call;
   readonly connection: ReservedConnection | undefined;
   readonly #sessions = new Set<ClientSession>();
+  /** Their commit has failed. The driver then aborts nothing, though the server may still hold their locks. */
+  readonly #unanswered = new Set<ClientSession>();
   readonly #knownAnswers: number;
   #outside: ClientSession | undefined;
   #ending: Promise<void> | undefined;
@@ -94,10 +97,11 @@ export class Transactions {
     try {
       await execute(inner.guard, () => session.commitTransaction(inner.timeLimit()));
     } catch (error) {
+      this.#unanswered.add(session);
       // By now no other writer can be in its way. This is how 6.0 says that its change images do not fit in the cache.
       if (hasCode(error, Code.WriteConflict)) throw oversizedTransaction(error);
       // After any other error, it may have been committed.
-      throw hasCode(error, OVERSIZED) || (isServerError(error) && isTransient(error)) ? this.#explained(error) : error;
+      throw isServerError(error) && isAboutTransaction(error) ? this.#explained(error) : error;
     }
   }
 
@@ -142,6 +146,7 @@ export class Transactions {
 
   async #endSession(session: ClientSession): Promise<void> {
     if (!this.#sessions.delete(session)) return;
+    if (this.#unanswered.has(session)) await abortOnServer(this.#call.guard, session);
     // If the abort fails, the server lets the transaction expire.
     await execute(this.#call.guard, () => session.endSession()).catch(() => {});
     follow(this.#call, this.#call.callerSession, session);
@@ -160,6 +165,12 @@ export function inOwnTransaction<T>(
     await finish?.(() => transactions.commit(inner));
     return result;
   });
+}
+
+/** Without telling the session. It fails in silence, as it does where the transaction has ended. */
+export async function abortOnServer(guard: Guard, session: ClientSession): Promise<void> {
+  const options = { session, readPreference: "primary" } as const;
+  await execute(guard, ({ db }) => db.client.db("admin").command({ abortTransaction: 1 }, options)).catch(() => {});
 }
 
 /** Keeps causal consistency from one session to the other. */

@@ -30,6 +30,13 @@ pub fn syntax(policy: &Policy, mention: &Mention, at: &str) -> Option<Warning> {
     Some(Warning::new("FOREIGN_SYNTAX", at, message?))
 }
 
+/// `at` is the place of an object that has one.
+pub fn symbol_key(at: &str) -> Warning {
+    let message =
+        "a symbol as a key is left out, with its value. Write an operator as a string, as in $or or $ne";
+    Warning::new("FOREIGN_SYNTAX", at, message.to_owned())
+}
+
 fn of_collection(name: &str) -> Option<String> {
     odd_in_path(name).map(|odd| {
         format!(
@@ -134,13 +141,16 @@ fn use_placeholder(text: &str) -> String {
 }
 
 fn of_pattern(policy: &Policy, pattern: &Value) -> Option<String> {
-    let source = match pattern {
-        Value::Slot(slot) => match policy.constants.get(slot.index)? {
-            Bson::RegularExpression(regex) => regex.pattern.as_str(),
-            _ => return None,
-        },
-        other => other.as_str()?,
+    let source = match pattern.slot().and_then(|slot| policy.constants.get(slot.index)) {
+        Some(Bson::RegularExpression(regex)) => regex.pattern.as_str(),
+        _ => pattern.as_str()?,
     };
+    if source.starts_with("/^") || source.trim_end_matches(char::is_lowercase).ends_with("$/") {
+        return Some(format!(
+            "the slashes are part of the pattern \"{}\". Write it without quotes, as a RegExp",
+            shortened(source)
+        ));
+    }
     (!is_ordinary_pattern(source)).then(|| {
         format!(
             "nothing is filled into the pattern /{}/. Keep that part in a field of its own, and compare it with a \

@@ -53,7 +53,9 @@ impl Policy {
 /// The warnings that are not ignored, each with its role if it is about one.
 fn findings(policy: &Policy) -> impl Iterator<Item = (Option<&Role>, Warning)> {
     policy.collections.values().flat_map(move |collection| {
-        let own = of_mentions(policy, mentions::of_collection(collection)).into_iter().map(|one| (None, one));
+        let own = of_mentions(policy, mentions::of_collection(collection)).into_iter();
+        let own =
+            own.chain(symbol_keys(policy, &format!("{}.stamps", collection.name))).map(|one| (None, one));
         let of_roles = collection.roles.iter().enumerate().flat_map(move |(index, role)| {
             let warnings = of_role(policy, collection, index).into_iter();
             warnings.filter(|one| !role.ignored_codes.contains(one.code)).map(move |one| (Some(role), one))
@@ -73,9 +75,14 @@ fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warnin
     warnings
         .extend(role.placed_relations().flat_map(|(at, relation)| of_relation(policy, role, relation, &at)));
     warnings.extend(of_mentions(policy, mentions::of_role(collection, index)));
+    warnings.extend(symbol_keys(policy, &role.at));
     warnings.extend(unknowns::lifted_restriction(policy, collection, index));
     warnings.extend(grants::transferable_key(policy, collection, role));
     warnings
+}
+
+fn symbol_keys(policy: &Policy, inside: &str) -> Vec<Warning> {
+    policy.symbol_keys.iter().filter(|at| at.starts_with(inside)).map(|at| foreign::symbol_key(at)).collect()
 }
 
 fn of_mentions(policy: &Policy, mentions: Mentions) -> Vec<Warning> {

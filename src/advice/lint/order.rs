@@ -4,6 +4,7 @@ use super::{Warning, grants_more};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Relation, Role};
 use crate::filter::Filter;
+use crate::filter::bind::OnUnknown;
 use crate::path;
 
 pub fn shadowed<'r>(role: &Role, mut rivals: impl Iterator<Item = &'r Role>) -> Option<Warning> {
@@ -20,20 +21,18 @@ pub fn shadowed<'r>(role: &Role, mut rivals: impl Iterator<Item = &'r Role>) -> 
 
 /// Whether the relations of `other` hold whenever those of `role` do.
 fn has_relations_of(role: &Role, other: &Role) -> bool {
-    let covers = |wider: &Relation| {
-        role.relations.iter().any(|own| {
-            let names = |relation: &Relation, name: &String| {
-                relation.target_roles.iter().flatten().any(|n| n == name)
-            };
-            let has_roles =
-                own.target_roles.as_ref().is_some_and(|own| own.iter().all(|name| names(wider, name)));
-            (&own.target, &own.pairs) == (&wider.target, &wider.pairs)
-                && (own.parent_path.is_none() || own.parent_path == wider.parent_path)
-                && implies(&own.target_filter, &wider.target_filter)
-                && (wider.target_roles.is_none() || has_roles)
-        })
-    };
-    other.relations.iter().all(covers)
+    other.relations.iter().all(|wider| has_relation(role, wider))
+}
+
+fn has_relation(role: &Role, wider: &Relation) -> bool {
+    role.relations.iter().any(|own| {
+        let is_named = |name: &String| wider.target_roles.iter().flatten().any(|n| n == name);
+        let has_roles = own.target_roles.as_ref().is_some_and(|own| own.iter().all(is_named));
+        (&own.target, &own.pairs) == (&wider.target, &wider.pairs)
+            && (own.parent_path.is_none() || own.parent_path == wider.parent_path)
+            && implies(&own.target_filter, &wider.target_filter)
+            && (wider.target_roles.is_none() || has_roles)
+    })
 }
 
 /// Whether `narrow` holding means that `wide` holds, as far as their form shows.
@@ -84,9 +83,16 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
         );
         Warning::new("ROLE_ESCALATION", &format!("{}.stamps.update.{root}", collection.name), message)
     };
-    let own_trees = stronger.relations.iter().filter(|relation| relation.target == collection.name);
-    let mut roots = stronger.roots();
-    roots.extend(own_trees.filter_map(|relation| relation.parent_path.as_deref()).map(path::root));
+    // What `role` asks for too, as when both are for one tenant, holds already. No update gains it.
+    let is_shared = role.on_unknown() == OnUnknown::Skip;
+    let (_, unmet) = stronger.filter.split(|part| is_shared && implies(&role.filter, part));
+    let mut roots = unmet.roots();
+    for relation in stronger.relations.iter().filter(|one| !(is_shared && has_relation(role, one))) {
+        roots.extend(relation.local_roots());
+        roots.extend(
+            relation.parent_path.as_deref().filter(|_| relation.target == collection.name).map(path::root),
+        );
+    }
     let (stamped, given): (Vec<_>, Vec<_>) = roots.into_iter().partition(is_stamped);
     let stamped = stamped.into_iter().filter(|_| role.permissions.allows_any(UPDATE));
     given.into_iter().filter(opens).map(warn).chain(stamped.map(warn_of_stamp)).collect()

@@ -80,8 +80,8 @@ impl Mark<'_> {
             '@' | '#' => true,
             // "dc:title"
             ':' => self.joins_words(),
-            // "owner's", "price$"
-            '\'' | '$' => before.ends_with(is_word),
+            // "owner's", "price$", "cost ($)"
+            '\'' | '$' => before.ends_with(is_word) || before.ends_with('(') && after.starts_with(')'),
             // "R&D"
             '&' => self.joins_words() || self.stands_alone(),
             // "growth %", "speed (km/h)"

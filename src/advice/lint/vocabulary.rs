@@ -29,8 +29,7 @@ const OPERATORS: [(&str, &str); 18] = [
 ];
 
 /// The objects that other systems keep the user in.
-const USER_ROOTS: &str =
-    "user currentuser auth request req ctx context session jwt claims token principal subject payload locals";
+const USER_ROOTS: &str = "user currentuser auth request req res ctx context session jwt claims token principal subject payload locals";
 const USER_PROPERTIES: &str =
     "id ids uid sub email username role roles tenant tenants org orgs team teams group groups permissions";
 
