@@ -160,6 +160,21 @@ test("a validator that outlasts the server's limit on a transaction is asked onc
   });
 });
 
+test("a slow validator that is shown something new in each attempt still lets the write through", async () => {
+  const asked = { create: 0, update: 0 };
+  const slow = ({ action }) => (asked[action]++, sleep(1100, true));
+  const validators = { create: slow, update: { validator: (context, { at }) => !at || slow(context) } };
+  const assets = guarded({ ...writer(owner), validators });
+  const byK = (k, update, upsert) => ({ updateOne: { filter: { k }, update, upsert } });
+  await fill(1);
+  const { upsertedCount, modifiedCount } = await assets.bulkWrite([
+    byK(9, { $set: { projectID: 0 } }, true),
+    byK(0, { $currentDate: { at: true } }),
+    byK(0, bump),
+  ]);
+  assert.deepEqual([upsertedCount, modifiedCount, asked], [1, 2, { create: 1, update: 2 }]);
+});
+
 test("a validator may write to a document that the transaction has locked", UNSTARVED, async () => {
   await withLifetime(3600, async () => {
     await fill(2);

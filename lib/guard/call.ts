@@ -38,6 +38,8 @@ class State {
   consultedMs = 0;
   /** See `consult.ts`. */
   readonly slowAnswers = new Map<string, { answer: unknown }>();
+  /** Those that cost a transaction, and that no later attempt has asked for. */
+  readonly unusedAnswers = new Set<object>();
   /** The server has said so, as it does of a capped collection. */
   allowsNoTransaction = false;
   droppedTransactions = 0;

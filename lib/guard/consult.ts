@@ -16,11 +16,16 @@ const LONGEST_IN_TRANSACTION_MS = 1000;
 export async function consult<T>(call: Call, question: () => Document[], ask: () => Promise<T>): Promise<T> {
   const { state, transactions } = call;
   const known = state.slowAnswers.size > 0 && state.slowAnswers.get(digest(question()));
-  if (known) return known.answer as T;
+  if (known) {
+    state.unusedAnswers.delete(known);
+    return known.answer as T;
+  }
+  // An abort gains nothing where each attempt asks another question, as about a document with the time in it.
+  const longestMs = LONGEST_IN_TRANSACTION_MS * 2 ** state.unusedAnswers.size;
   const start = performance.now();
   let hasGivenUp = false;
   const watch = (): void => {
-    hasGivenUp ||= performance.now() - start > LONGEST_IN_TRANSACTION_MS;
+    hasGivenUp ||= performance.now() - start > longestMs;
     if (hasGivenUp) void transactions!.end();
     else transactions!.connection?.makeRoom();
   };
@@ -36,8 +41,12 @@ export async function consult<T>(call: Call, question: () => Document[], ask: ()
   }
   const spent = performance.now() - start;
   state.consultedMs += spent;
-  if (transactions && spent > SLOW_MS) state.slowAnswers.set(digest(question()), { answer });
-  if (hasGivenUp) throw lostTransaction();
+  const kept = { answer };
+  if (transactions && spent > SLOW_MS) state.slowAnswers.set(digest(question()), kept);
+  if (hasGivenUp) {
+    state.unusedAnswers.add(kept);
+    throw lostTransaction();
+  }
   return answer;
 }
 

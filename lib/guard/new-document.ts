@@ -148,27 +148,38 @@ export async function checkNew(
   };
   for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
     const judge = (): ReturnType<Schema["issuesOfNew"]> => schema!.issuesOfNew(shown(document), isIdGenerated);
-    refusals.addInvalid(index, await consult(call, () => [document], judge));
+    refusals.addInvalid(index, await consult(call, () => [alikeInEachAttempt(documents[index]!)], judge));
     if (refusals.hasEnough) break;
     await call.giveWay();
   }
   refusals.throwAny();
   for (const [index, { document }] of documents.entries()) {
     const { validators, issues } = verdicts[index]!;
-    const ask = (own: Validators): Promise<Issues> => issuesOfCreating(call, own, () => shown(document));
+    const ask = (own: Validators): Promise<Issues> =>
+      issuesOfCreating(call, own, documents[index]!, () => shown(document));
     refuse(index, validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues);
   }
   refusals.throwAny();
   for (const { keyValues } of batches) warnOfArrays(call.guard.rules, keyValues);
 }
 
-async function issuesOfCreating(call: Call, own: Validators, shown: () => Document): Promise<Issues> {
+async function issuesOfCreating(
+  call: Call,
+  own: Validators,
+  fresh: NewDocument,
+  shown: () => Document,
+): Promise<Issues> {
   const copy = (): Document => withRole(shown(), own);
   const given = copy();
   const ask = (): Promise<Issues> => issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
-  const issues = await consult(call, () => [{ create: own.role }, shown()], ask);
+  const issues = await consult(call, () => [{ create: own.role }, alikeInEachAttempt(fresh)], ask);
   warnIfChanged(call, own, given, copy);
   return issues;
+}
+
+/** An upsert gets another `_id` each time. */
+function alikeInEachAttempt({ document, isIdGenerated }: NewDocument): Document {
+  return isIdGenerated ? without(document, ["_id"]) : document;
 }
 
 /** As the driver does, this tells the caller's own object its new `_id`. */
