@@ -229,6 +229,14 @@ test("whatever its code, an error loses the properties and the quotations that a
   }
 });
 
+test("an error's stack leads to the caller", async () => {
+  await reset();
+  async function ownFunction() {
+    await guarded(POLICIES["a local role"], db).insertMany([{ _id: 1 }]);
+  }
+  assert.match((await outcomeOf(ownFunction)).error.stack, /^MongoBulkWriteError: E11000.*at async ownFunction/s);
+});
+
 test("where nothing is hidden, an error says what the driver's says", async () => {
   await db.collection("open").createIndex({ n: 1 }, { unique: true });
   const open = compile({ open: { access: [{ role: "all", document: ReadWrite }] } })

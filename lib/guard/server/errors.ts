@@ -51,6 +51,7 @@ class Rebuilder {
   /** A new one, since the old one has its message in its stack too. */
   error(error: Error): Error {
     const made = isServerError(error) ? this.#serverError(error) : this.#clientError(error);
+    made.stack = `${made.name}: ${made.message}${framesOf(error)}`;
     if (isDriverError(error)) for (const label of error.errorLabels) (made as MongoError).addErrorLabel(label);
     if (error.cause instanceof Error)
       Object.defineProperty(made, "cause", { value: this.error(error.cause), writable: true, configurable: true });
@@ -178,6 +179,12 @@ class Rebuilder {
 }
 
 const HIDES_ALL: Secrecy = { shown: { rest: false, exceptions: [] }, touchesHidden: true, hidesStamp: false };
+
+/** They lead to the caller's own line, which those of a new error may no longer reach. */
+function framesOf({ stack = "", message }: Error): string {
+  const start = stack.indexOf(`: ${message}\n    at `);
+  return start < 0 ? "" : stack.slice(start + message.length + 2);
+}
 
 /** A numeric part may be a position, so all around it must be shown. */
 function showsKey(shown: Shown, path: string): boolean {
