@@ -6,12 +6,11 @@ import type { AccessPayload, AccessValidatorContext } from "../index";
 import { ConfigError } from "./errors";
 import { Schema } from "./schema";
 import { docText, type Encoder, hidesFields, Mode } from "./wire/encode";
-import { MOST_VALUES } from "./wire/format";
+import { MOST_LEVELS, MOST_VALUES } from "./wire/format";
 import { isPlain, keyFault } from "./wire/values";
 
 /** The tests' way to `src/config/thresholds.rs`. */
 const THRESHOLDS = Symbol.for("rolepipe.thresholds");
-const LONGEST_PLACE = 1000;
 
 export interface Validators {
   role: string;
@@ -71,22 +70,23 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
 
 /** Wire text has no symbols, so the core could not see that one stood for a condition. */
 function placesOfSymbolKeys(collections: Record<string, GivenCollection>): string[] {
-  const places = new Map<object, string>();
-  const note = (value: unknown, at: string): void => {
-    const isData = typeof value === "object" && value !== null && (Array.isArray(value) || isPlain(value));
-    if (isData && !places.has(value) && places.size < MOST_VALUES) places.set(value, at.slice(0, LONGEST_PLACE));
+  const [seen, places] = [new Set<object>(), [] as string[]];
+  // The core refuses a config that is deeper or longer than this looks.
+  const visit = (value: unknown, at: string, level: number): void => {
+    if (typeof value !== "object" || value === null || level > MOST_LEVELS || seen.has(value)) return;
+    seen.add(value);
+    if (Array.isArray(value)) {
+      if (value.length <= MOST_VALUES) value.forEach((item, index) => visit(item, `${at}[${index}]`, level + 1));
+    } else if (isPlain(value)) {
+      if (Object.getOwnPropertySymbols({ ...value }).length > 0) places.push(at);
+      for (const [key, field] of Object.entries(value)) visit(field, `${at}.${key}`, level + 1);
+    }
   };
   for (const [name, { access, stamps }] of Object.entries(collections)) {
-    note(access, `${name}.access`);
-    note(stamps, `${name}.stamps`);
+    visit(access, `${name}.access`, 0);
+    visit(stamps, `${name}.stamps`, 0);
   }
-  // A Map's iterator also visits what is added on the way.
-  for (const [holder, at] of places) {
-    for (const [key, value] of Object.entries(holder))
-      note(value, Array.isArray(holder) ? `${at}[${key}]` : `${at}.${key}`);
-  }
-  const hasSymbolKey = (holder: object): boolean => Object.getOwnPropertySymbols({ ...holder }).length > 0;
-  return Array.from(places).flatMap(([holder, at]) => (hasSymbolKey(holder) ? [at] : []));
+  return places;
 }
 
 function namedFields(access: unknown): string[] {
