@@ -38,8 +38,8 @@ export interface NewDocument {
 }
 
 /** The snapshot of a document or an update that is to be stored. */
-export function copyToStore<T>({ options, guard }: Call, given: T, path: string): T {
-  const onUndefined = (options.ignoreUndefined ?? guard.collection.bsonOptions.ignoreUndefined) ? "drop" : "null";
+export function copyToStore<T>({ ignoreUndefined, guard }: Call, given: T, path: string): T {
+  const onUndefined = ignoreUndefined ? "drop" : "null";
   return snapshot(given, path, { onUndefined, isForSchema: guard.rules.schema !== undefined });
 }
 
