@@ -11,6 +11,8 @@ mod config;
 mod error;
 mod expression;
 mod filter;
+mod judge;
+mod mask;
 #[cfg(feature = "node")]
 mod node;
 mod operations;

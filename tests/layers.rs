@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 16] = [
+const LAYERS: [&str; 18] = [
     "error",
     "budget",
     "path",
     "value",
+    "mask",
     "protocol",
     "expression",
     "filter",
@@ -16,6 +17,7 @@ const LAYERS: [&str; 16] = [
     "access",
     "plan",
     "query",
+    "judge",
     "write",
     "changes",
     "advice",

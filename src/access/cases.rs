@@ -2,9 +2,9 @@
 
 use super::{BoundRole, can_read, live};
 use crate::config::Role;
-use crate::config::mask::Mask;
 use crate::config::sight::Sight;
 use crate::filter::{Filter, RelationId};
+use crate::mask::Mask;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 

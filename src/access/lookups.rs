@@ -4,7 +4,7 @@
 //! and says what it wants; JavaScript runs those and calls again with every answer so far.
 
 use crate::error::Error;
-use crate::protocol::replies::{Lookup, Wanted};
+use crate::protocol::{Lookup, Wanted};
 use crate::value::Value;
 use crate::value::slots::read_documents;
 use bson::Document;

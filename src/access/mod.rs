@@ -2,7 +2,6 @@
 
 pub mod cases;
 pub mod lookups;
-pub mod standing;
 #[cfg(test)]
 mod tests;
 

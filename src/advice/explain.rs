@@ -2,19 +2,18 @@
 
 use crate::access::cases::Case;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::standing::Standing;
 use crate::access::{Access, BoundRole, can_read};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::Code;
 use crate::filter::{Comparator, Filter, Test};
+use crate::judge::{EffectiveRoles, Judge, Subject, with_server_time};
 use crate::plan::row::TIME;
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, emit};
-use crate::protocol::replies::{Explanation, RoleExplanation};
+use crate::protocol::{Explanation, RoleExplanation};
 use crate::value::Value;
 use crate::value::slots::Slots;
-use crate::write::judge::{Judge, Subject, with_server_time};
 use bson::{Bson, Document};
 use std::collections::BTreeSet;
 
@@ -94,7 +93,7 @@ fn explanation(
     if let Some(only) = held.iter().find(|index| decides_alone(roles[**index].role)) {
         held = vec![*only];
     }
-    let standing = Standing::new(roles, &held);
+    let standing = EffectiveRoles::new(roles, &held);
     let winner = standing.roles().next().map_or("", Role::label);
     let entry = |(index, (bound, failure)): (usize, (&BoundRole, Option<String>))| {
         let (role, matched) = (bound.role, failure.is_none());

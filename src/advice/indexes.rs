@@ -3,7 +3,7 @@
 use crate::config::{Pair, Policy, Role};
 use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
-use crate::protocol::replies::{Doc, IndexAdvice};
+use crate::protocol::{Doc, IndexAdvice};
 use crate::value::Value;
 
 struct Index<'a> {

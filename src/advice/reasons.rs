@@ -12,8 +12,8 @@ use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::walk::Part;
 use crate::filter::{Filter, RelationId, Test};
+use crate::judge::Subject;
 use crate::value::Value;
-use crate::write::judge::Subject;
 use bson::{Bson, Document};
 
 /// How far up a tree to look for a value of the wrong type.

@@ -1,10 +1,10 @@
 //! One event of the server's, and the event that a user gets for it.
 
 use super::description::describe;
-use super::masking::masked;
-use crate::config::mask::Mask;
 use crate::error::{Code, Error, Result};
-use crate::protocol::requests::ChangesRequest;
+use crate::mask::Mask;
+use crate::mask::raw::masked;
+use crate::protocol::ChangesRequest;
 use crate::value::slots::unreadable;
 use bson::raw::cstr;
 use bson::{RawDocument, RawDocumentBuf};

@@ -2,7 +2,6 @@
 
 mod description;
 mod event;
-mod masking;
 #[cfg(test)]
 mod tests;
 
@@ -11,16 +10,15 @@ use crate::access::{Access, can_read, cases};
 use crate::config::Collection;
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
+use crate::judge::own_target::OwnTargets;
+use crate::judge::stored::{Stored, require_defined};
+use crate::judge::{Judge, Subject, with_server_time};
 use crate::path;
 use crate::plan::emit::stage::{one_row, replace_with};
-use crate::protocol::replies::{JudgedChanges, WatchPlan};
-use crate::protocol::requests::ChangesRequest;
+use crate::protocol::{ChangesRequest, JudgedChanges, WatchPlan};
 use crate::query::stages_for_events;
 use crate::value::slots::{Slots, split_documents};
 use crate::value::{Value, doc, list};
-use crate::write::judge::{Judge, Subject, with_server_time};
-use crate::write::own_target::OwnTargets;
-use crate::write::stored::{Stored, require_defined};
 use bson::{Document, RawArrayBuf, RawDocument};
 use event::{ABOUT_COLLECTION, AFTER, BEFORE, Event, HAVE_AFTER, HAVE_BEFORE, KIND};
 use std::collections::BTreeSet;

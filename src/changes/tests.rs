@@ -1,9 +1,9 @@
 //! What no server here can be made to send.
 
 use super::event::Event;
-use crate::config::mask::Mask;
 use crate::error::{Code, Result};
-use crate::protocol::requests::{ChangesRequest, User, WireText};
+use crate::mask::Mask;
+use crate::protocol::{ChangesRequest, User, WireText};
 use crate::value::Value;
 use bson::{RawDocumentBuf, rawdoc};
 

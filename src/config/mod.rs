@@ -2,7 +2,6 @@
 
 mod chains;
 pub mod lint;
-pub mod mask;
 mod parse;
 mod parse_relation;
 pub mod permissions;
@@ -16,9 +15,9 @@ use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
 use crate::filter::symbols::Symbols;
+use crate::mask::Mask;
 use crate::value::Value;
 use bson::Bson;
-use mask::Mask;
 use permissions::{ALL, Permissions};
 pub use relation::{Pair, Relation};
 use std::collections::{BTreeMap, BTreeSet};

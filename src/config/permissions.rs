@@ -1,6 +1,6 @@
 //! What a role may do with each field.
 
-use super::mask::Mask;
+use crate::mask::Mask;
 use std::collections::BTreeMap;
 
 pub const READ: u8 = 1;

@@ -1,7 +1,7 @@
 //! How much of a caller's filter or sort means the same on a stored document as on the masked one.
 
-use super::mask::Mask;
 use crate::filter::{Filter, Test};
+use crate::mask::Mask;
 use crate::path;
 
 /// What a query finds at a path of the masked document.

@@ -5,9 +5,9 @@ use super::masks::Masks;
 use super::node::{ByKeys, Fetch, FetchBy, FewKeys, KeysFrom, Node, Plan};
 use super::window::{Count, Window};
 use crate::access::Access;
-use crate::config::mask::Mask;
 use crate::filter::fields::How;
 use crate::filter::{Comparator, Filter, RelationId, Test};
+use crate::mask::Mask;
 use crate::value::Value;
 
 /// Of a list of conditions or fields. Those at its end are kept, since the roles' come after the caller's.

@@ -1,8 +1,8 @@
 //! Which mask each chosen document gets.
 
 use crate::access::cases::{Case, Extra, admitted, shown_by_all};
-use crate::config::mask::Mask;
 use crate::filter::{Filter, RelationId};
+use crate::mask::Mask;
 use crate::path;
 use std::collections::BTreeSet;
 use std::rc::Rc;

@@ -1,7 +1,7 @@
 //! What crosses between JavaScript and the core: for each operation, a request type and a reply type.
 //!
 //! Both travel as JSON. A value of the user's stands inside them as wire text, so that its data can stay in
-//! JavaScript. `lib/protocol.ts` is generated from these types, and a test fails when it is out of date.
+//! JavaScript. `lib/core/protocol.ts` is generated from these types, and a test fails when it is out of date.
 
 /// An unknown property is an error, so a misspelt one cannot pass for false.
 macro_rules! requests {
@@ -22,12 +22,18 @@ macro_rules! replies {
     )*};
 }
 
-pub mod replies;
-pub mod requests;
+mod common;
+mod explain;
+mod policy;
+mod read;
 #[cfg(test)]
 mod typescript;
+mod watch;
+mod write;
 
-/// Calls a macro with every operation, as `name: request => reply`. `src/operations.rs` performs them.
+pub use {common::*, explain::*, policy::*, read::*, watch::*, write::*};
+
+/// Calls a macro with every operation, as `name: request => reply`. `src/operations/` performs them.
 macro_rules! with_operations {
     ($each:ident) => {
         $each! {
@@ -51,7 +57,7 @@ macro_rules! with_operations {
             permissions: PermissionsRequest => Vec<Option<Permitted>>,
             stamps: StampsRequest => Doc,
             check_insert: User => CheckedInserts,
-            mask_of_new: User => Option<Shown>,
+            mask_of_new: User => Option<Mask>,
             plan_write: WriteRequest => WritePlan,
             plan_with_keys: WriteRequest => WritePlan,
             check_write: WriteRequest => CheckedWrite,

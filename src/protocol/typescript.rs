@@ -1,7 +1,7 @@
-//! Generates `lib/protocol.ts`. `UPDATE_PROTOCOL=1 cargo test` rewrites it.
+//! Generates `lib/core/protocol.ts`. `UPDATE_PROTOCOL=1 cargo test` rewrites it.
 
-use super::replies::*;
-use super::requests::*;
+use super::*;
+use crate::mask::Mask;
 use crate::plan::row;
 use std::collections::BTreeMap;
 use ts_rs::{Config, TS, TypeVisitor};
@@ -59,10 +59,10 @@ fn generated() -> String {
 
 #[test]
 fn the_typescript_types_are_those_of_the_core() {
-    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/lib/protocol.ts");
+    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/lib/core/protocol.ts");
     if std::env::var_os("UPDATE_PROTOCOL").is_some() {
         std::fs::write(file, generated()).unwrap();
     }
     let stored = std::fs::read_to_string(file).unwrap().replace("\r\n", "\n");
-    assert!(stored == generated(), "lib/protocol.ts is out of date: run UPDATE_PROTOCOL=1 cargo test");
+    assert!(stored == generated(), "lib/core/protocol.ts is out of date: run UPDATE_PROTOCOL=1 cargo test");
 }

@@ -8,7 +8,7 @@ use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result, unknown};
 use crate::filter::{Filter, RelationId};
 use crate::plan::{Planner, emit};
-use crate::protocol::replies::{AccessFilter, Doc};
+use crate::protocol::{AccessFilter, Doc};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeMap;
 

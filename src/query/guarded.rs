@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::plan::choose::survey::{Attempt, PlannedSurvey};
 use crate::plan::indexes::Indexes;
 use crate::plan::{Plan, Planner, Selection};
-use crate::protocol::requests::{GuardedRead, Survey};
+use crate::protocol::{GuardedRead, Survey};
 
 /// What must be sent before the read's own pipeline.
 pub enum Ahead {

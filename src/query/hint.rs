@@ -1,6 +1,6 @@
 //! Decides whether a caller's `hint` may reach the server.
 
-use crate::config::mask::Mask;
+use crate::mask::Mask;
 use crate::plan::indexes::Listing;
 use crate::value::Value;
 

@@ -2,14 +2,14 @@
 
 use crate::access::cases::{self, Case};
 use crate::config::Collection;
-use crate::config::mask::Mask;
 use crate::error::{Code, Error, Result};
 use crate::expression::reads::Reads;
 use crate::filter::{Filter, Opaque, Test};
+use crate::mask::Mask;
 use crate::path;
 use crate::plan::emit::stage::only_ids;
 use crate::plan::indexes::Listing;
-use crate::protocol::replies::TextCheck;
+use crate::protocol::TextCheck;
 use crate::value::{Value, doc};
 use std::collections::BTreeSet;
 

@@ -1,11 +1,11 @@
 //! What working out an update needs at every step: its budgets, its matchers and its errors.
 
-use super::stored::values_in;
 use super::update::{Operation, Update};
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::filter::evaluate::Matcher;
+use crate::judge::stored::values_in;
 use crate::value::slots::Slots;
 use bson::Bson;
 

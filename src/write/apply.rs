@@ -5,9 +5,9 @@
 use super::applier::Applier;
 use super::places::{get, set};
 use super::positional::{as_names, concrete_paths};
-use super::stored::{holds_text, values_in};
 use super::update::{Operation, Operator};
 use crate::error::{Error, Result};
+use crate::judge::stored::{holds_text, values_in};
 use crate::path;
 use crate::value::order::{as_i64, compare, rank};
 use bson::{Bson, DateTime, Document, Timestamp};

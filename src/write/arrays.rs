@@ -2,11 +2,11 @@
 
 use super::applier::Applier;
 use super::places::get;
-use super::stored::{holding, holds_text, values_in};
 use super::update::{Operation, Operator};
 use crate::error::Result;
 use crate::filter::Test;
 use crate::filter::parse::{caller_element_test, caller_filter};
+use crate::judge::stored::{holding, holds_text, values_in};
 use crate::value::order::{ValueSet, as_i64, compare, equal, first_difference};
 use crate::value::{Kind, doc};
 use bson::{Bson, Document};

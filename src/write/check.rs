@@ -1,16 +1,15 @@
 //! Judges an update, a replacement or a delete, for the documents that it has chosen.
 
 use super::effect::Candidate;
-use super::judge::{Judge, Subject};
 use super::statement::Statements;
-use super::stored::{MOST_VALUES, Stored, require_defined};
 use super::{Change, Returns, Write, mask_of};
+use crate::access;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{self, standing::Standing};
 use crate::error::{Code, Error, Result};
+use crate::judge::stored::{MOST_VALUES, Stored, require_defined};
+use crate::judge::{EffectiveRoles, Judge, Subject};
 use crate::plan::row::{DOCUMENT, TIME};
-use crate::protocol::replies::{Bytes, CheckedWrite, Doc, Id, UpdateOutcome, Verdict};
-use crate::protocol::requests::Trial;
+use crate::protocol::{Bytes, CheckedWrite, Doc, Id, Trial, UpdateOutcome, Verdict};
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
 use bson::{Bson, Document, RawDocument};
@@ -162,7 +161,7 @@ impl Write<'_> {
             Returns::After if is_allowed => (Some(&**later), &effect.after),
             _ => (None, &before.document),
         };
-        let preview = |viewer: &Standing| {
+        let preview = |viewer: &EffectiveRoles| {
             let shown = self.projection.reads.can_fail.then(|| viewer.mask.apply_to_fields(viewed));
             Doc((&Bson::Document(shown.unwrap_or_default())).into())
         };
@@ -181,7 +180,7 @@ impl Write<'_> {
                 touched: effect.touched.iter().cloned().collect(),
                 changed,
                 partly_kept: effect.touched.iter().filter(is_partly_kept).cloned().collect(),
-                shown: (&standing.mask).into(),
+                shown: standing.mask.clone(),
             })
         };
         let has_schema = self.collection.has_schema && !matches!(self.change, Change::Delete);

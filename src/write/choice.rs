@@ -1,17 +1,17 @@
 //! How a write chooses its documents: in the statement itself, or by a read that the check then judges.
 
 use super::demands::refusals;
-use super::judge::in_batches;
 use super::pipeline::Pipeline;
 use super::{Change, Returns, Write, statement};
 use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, live};
 use crate::config::Role;
-use crate::config::mask::Mask;
 use crate::config::permissions::UPDATE;
 use crate::error::{Code, Result};
 use crate::filter::{Comparator, Filter, RelationId, Test};
+use crate::judge::in_batches;
+use crate::mask::Mask;
 use crate::path;
 use crate::plan::emit::stage::{one_row, replace_with};
 use crate::plan::emit::{self, collation};
@@ -19,10 +19,9 @@ use crate::plan::indexes::Indexes;
 use crate::plan::row::DOCUMENT;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection};
-use crate::protocol::replies::{
-    ById, Doc, Id, IndexHint, Paths, PlannedProjection, Secrecy, Wanted, WritePlan,
+use crate::protocol::{
+    ById, Doc, Id, IndexHint, Paths, PlannedProjection, Secrecy, Wanted, WritePlan, WriteRequest,
 };
-use crate::protocol::requests::WriteRequest;
 use crate::query::access_filter::with_keys;
 use crate::query::hint::Hint;
 use crate::query::restrict::{Residual, restrict};
@@ -155,7 +154,7 @@ impl Write<'_> {
         };
         let hides_stamp = !matches!(self.change, Change::Delete)
             && self.collection.stamps.update.iter().any(|(root, _)| !shown.shows(root));
-        Secrecy { shown: shown.into(), touches_hidden, hides_stamp }
+        Secrecy { shown: shown.clone(), touches_hidden, hides_stamp }
     }
 
     /// Those that the check must know of each chosen document.

@@ -2,7 +2,7 @@
 
 use crate::config::Collection;
 use crate::config::permissions::{Permissions, UPDATE};
-use crate::protocol::replies::Issue;
+use crate::protocol::Issue;
 use crate::value::{Kind, Value};
 use std::collections::BTreeSet;
 use std::rc::Rc;

@@ -2,13 +2,13 @@
 
 use super::demands::{Demands, refusals};
 use super::effect::{Effect, owned};
-use super::stored::{Stored, are_identical, as_value};
 use crate::config::Collection;
-use crate::config::mask::Mask;
 use crate::config::permissions::{Permissions, UPDATE};
 use crate::config::stamps::Stamps;
 use crate::error::Result;
-use crate::protocol::replies::{Doc, Issue};
+use crate::judge::stored::{Stored, are_identical, as_value};
+use crate::mask::Mask;
+use crate::protocol::{Doc, Issue};
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc};
 use bson::{Bson, Document};

@@ -2,19 +2,18 @@
 
 use super::applier::{Applier, MOST_STEPS};
 use super::demands::{Place, Places, refusals};
-use super::judge::Subject;
 use super::positional::LEADING_ZEROS;
-use super::stored::Stored;
 use super::update::{Operation, Operator, Update};
 use super::{Change, Returns, Write};
-use crate::access::standing::Standing;
 use crate::budget::{Budget, Weigh};
-use crate::config::mask::Mask;
 use crate::config::{Relation, Role};
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
+use crate::judge::stored::Stored;
+use crate::judge::{EffectiveRoles, Subject};
+use crate::mask::Mask;
 use crate::path;
-use crate::protocol::replies::{Issue, Replacement};
+use crate::protocol::{Issue, Replacement};
 use bson::{Bson, Document};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -73,9 +72,9 @@ pub(super) struct Candidate<'r> {
     pub stored: Stored<'r>,
     /// The root fields that have been read of it.
     pub before: Subject,
-    pub standing: Rc<Standing<'r>>,
+    pub standing: Rc<EffectiveRoles<'r>>,
     /// The same, once it is written.
-    pub later: Rc<Standing<'r>>,
+    pub later: Rc<EffectiveRoles<'r>>,
     pub effect: Effect,
 }
 
@@ -93,7 +92,7 @@ impl Write<'_> {
     /// `before` gains the root fields that had to be read.
     pub(super) fn effect(
         &self,
-        standing: &Standing,
+        standing: &EffectiveRoles,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {
@@ -144,7 +143,7 @@ impl Write<'_> {
 
     pub(super) fn rejudges<'r>(
         &self,
-        standing: &Standing,
+        standing: &EffectiveRoles,
         mut touched: impl Iterator<Item = &'r str>,
     ) -> bool {
         (standing.roles().any(Role::must_get_role) || self.request.returns == Returns::After)
@@ -154,7 +153,7 @@ impl Write<'_> {
     /// The root fields of the result that decide whether the user may leave it so.
     pub(super) fn judged_roots<'r>(
         &'r self,
-        standing: &Standing<'r>,
+        standing: &EffectiveRoles<'r>,
         is_rejudged: bool,
     ) -> BTreeSet<&'r str> {
         let mut roots = if is_rejudged { self.role_roots.clone() } else { BTreeSet::new() };
@@ -171,7 +170,7 @@ impl Write<'_> {
     fn updated(
         &self,
         update: &Update,
-        standing: &Standing,
+        standing: &EffectiveRoles,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {

@@ -4,7 +4,7 @@ use super::demands::Place;
 use super::effect::{Candidate, Objections};
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
-use crate::protocol::replies::Issue;
+use crate::protocol::Issue;
 use std::collections::BTreeSet;
 
 fn permits(role: &Role, place: Option<&Place>) -> bool {

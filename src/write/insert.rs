@@ -1,18 +1,19 @@
 //! Who may create which documents.
 
 use super::demands::{Demands, Place};
-use super::judge::{Judge, Subject, with_server_time};
 use super::key_arrays::array_refusal;
 use super::key_paths::{KeyPaths, with_array, with_single_value};
 use super::mask_of;
 use super::named_ids::named_among;
-use super::own_target::OwnTargets;
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
-use crate::protocol::replies::{CheckedInserts, InsertVerdict, Issue, KeyValues, Shown};
+use crate::judge::own_target::OwnTargets;
+use crate::judge::{Judge, Subject, with_server_time};
+use crate::mask::Mask;
+use crate::protocol::{CheckedInserts, InsertVerdict, Issue, KeyValues};
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
@@ -114,7 +115,7 @@ pub fn mask<'a>(
     row: Document,
     slots: Slots,
     lookups: &mut Lookups,
-) -> Step<Option<Shown>> {
+) -> Step<Option<Mask>> {
     let roles = access.roles(collection)?;
     let slots = with_server_time(slots, collection, lookups)?;
     let judge = Judge::new(&access, collection, &roles, slots)?;

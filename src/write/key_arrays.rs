@@ -6,14 +6,14 @@
 use super::effect::{Candidate, Effect};
 use super::key_paths::{Found, KeyPaths, with_array, with_single_value};
 use super::places::get;
-use super::stored::Stored;
 use super::update::{Operation, Operator};
 use super::{Change, Write};
-use crate::config::mask::Mask;
 use crate::config::sight::Sight;
 use crate::error::Result;
+use crate::judge::stored::Stored;
+use crate::mask::Mask;
 use crate::path;
-use crate::protocol::replies::Issue;
+use crate::protocol::Issue;
 use crate::value::order::{compare, equal};
 use bson::{Bson, Document};
 use std::collections::BTreeSet;

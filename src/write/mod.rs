@@ -10,11 +10,9 @@ mod difference;
 mod effect;
 mod grants;
 pub mod insert;
-pub mod judge;
 mod key_arrays;
 pub mod key_paths;
 mod named_ids;
-pub mod own_target;
 pub mod permitted;
 mod pipeline;
 mod places;
@@ -23,7 +21,6 @@ mod reach;
 mod replace;
 mod shift;
 mod statement;
-pub mod stored;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -31,16 +28,16 @@ mod trial;
 mod update;
 mod upsert;
 
-use crate::access::standing::Standing;
 use crate::access::{Access, BoundRole, cases, live};
 use crate::config::Collection;
 use crate::config::permissions::{Permissions, READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
+use crate::judge::EffectiveRoles;
+use crate::mask::Mask;
 use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
-use crate::protocol::replies::{Shown, TextCheck};
-use crate::protocol::requests::{Returns, WriteKind, WriteRequest};
+use crate::protocol::{Returns, TextCheck, WriteKind, WriteRequest};
 use crate::query::find::{self, Read};
 use crate::query::geo::refuse_near;
 use crate::query::projection::Projection;
@@ -189,7 +186,7 @@ impl<'a> Write<'a> {
     }
 
     /// Whether the write can choose a document of this standing.
-    fn reaches(&self, standing: &Standing) -> bool {
+    fn reaches(&self, standing: &EffectiveRoles) -> bool {
         match self.change {
             Change::Delete => standing.can_delete(),
             _ => self.can_address(&standing.permissions),
@@ -234,6 +231,6 @@ fn fields_in(change: Option<&Value>) -> usize {
 }
 
 /// What is shown of a returned document, unless that is nothing.
-fn mask_of(standing: &Standing) -> Option<Shown> {
-    standing.can_read().then(|| (&standing.mask).into())
+fn mask_of(standing: &EffectiveRoles) -> Option<Mask> {
+    standing.can_read().then(|| standing.mask.clone())
 }

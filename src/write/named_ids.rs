@@ -1,10 +1,10 @@
 //! The `_id`s that stored documents name through a relation. A new target with one of them would inherit those documents.
 
-use super::judge::in_batches;
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::{Collection, Policy};
 use crate::expression::keys::{can_be_key, keys_at};
+use crate::judge::in_batches;
 use crate::plan::emit::stage::{replace_with, unwind};
 use crate::plan::row::{self, KEY};
 use crate::value::{Value, doc};

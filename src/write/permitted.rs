@@ -1,10 +1,7 @@
 //! `permissions`: what a write would allow on each of some documents. It tells nothing that their view does not.
 
-use super::judge::{Judge, Subject};
-use super::stored::Stored;
 use super::transfer::{Limit, foreign_grants};
 use crate::access::lookups::{Lookups, Step};
-use crate::access::standing::Standing;
 use crate::access::{self, Access, can_read, cases, live};
 use crate::config::permissions::{Permissions, UPDATE};
 use crate::config::{Collection, Role};
@@ -13,10 +10,12 @@ use crate::expression::keys::values_of;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, Test};
+use crate::judge::stored::Stored;
+use crate::judge::{EffectiveRoles, Judge, Subject};
 use crate::path;
 use crate::plan::row::{DOCUMENT, TIME};
 use crate::plan::{Output, Planner, Selection, emit};
-use crate::protocol::replies::{Lookup, Permitted, Wanted};
+use crate::protocol::{Lookup, Permitted, Wanted};
 use crate::value::Value;
 use crate::value::order::compare;
 use crate::value::slots::{Slots, split_documents, unreadable};
@@ -29,7 +28,7 @@ struct Found<'r> {
     stored: Stored<'r>,
     /// The root fields that roles read or divide.
     document: Document,
-    standing: Rc<Standing<'r>>,
+    standing: Rc<EffectiveRoles<'r>>,
     limits: Vec<Limit<'r>>,
 }
 
@@ -107,7 +106,7 @@ impl Found<'_> {
     }
 
     fn permitted(&self, judge: &Judge) -> Result<Permitted> {
-        let Standing { held, mask, .. } = &*self.standing;
+        let EffectiveRoles { held, mask, .. } = &*self.standing;
         let collection = judge.collection;
         let failing =
             held.iter().map(|(_, role)| self.failing_after(judge, role)).collect::<Result<Vec<_>>>()?;

@@ -2,11 +2,11 @@
 
 use super::applier::Applier;
 use super::places::get;
-use super::stored::holding;
 use super::update::{Operation, is_positional};
 use crate::budget::Weigh;
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
+use crate::judge::stored::holding;
 use crate::path;
 use bson::Bson;
 

@@ -3,12 +3,12 @@
 use super::demands::{Demands, Places};
 use super::update::{Operation, Operator, Update, is_positional};
 use crate::config::Collection;
-use crate::config::mask::Mask;
 use crate::config::permissions::Permissions;
 use crate::filter::parse::caller_element_test;
 use crate::filter::{Filter, Test};
+use crate::mask::Mask;
 use crate::path;
-use crate::protocol::replies::Issue;
+use crate::protocol::Issue;
 use crate::value::Value;
 use bson::{Bson, Document};
 use std::collections::BTreeSet;

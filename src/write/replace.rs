@@ -3,13 +3,13 @@
 use super::Write;
 use super::difference::Difference;
 use super::effect::{Doubt, Effect};
-use super::stored::Stored;
-use crate::access::standing::Standing;
-use crate::config::mask::Mask;
 use crate::config::permissions::{READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::expression::names_field;
-use crate::protocol::replies::{Doc, Replacement};
+use crate::judge::EffectiveRoles;
+use crate::judge::stored::Stored;
+use crate::mask::Mask;
+use crate::protocol::{Doc, Replacement};
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc, list};
 use bson::Document;
@@ -19,7 +19,7 @@ impl Write<'_> {
     pub(super) fn replaced(
         &self,
         fields: &Fields,
-        standing: &Standing,
+        standing: &EffectiveRoles,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {

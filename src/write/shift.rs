@@ -3,8 +3,8 @@
 
 use super::places::get;
 use super::update::{Operation, Operator, Update, is_positional};
-use crate::config::mask::Mask;
 use crate::filter::Filter;
+use crate::mask::Mask;
 use crate::path;
 use crate::value::Value;
 use bson::{Bson, Document};

@@ -2,17 +2,17 @@
 
 use super::effect::Candidate;
 use super::replace::{root_fields, shows_field};
-use super::stored::{MOST_VALUES, holds_text};
 use super::{Change, Write};
-use crate::access::standing::Standing;
 use crate::budget::Weigh;
 use crate::config::Relation;
-use crate::config::mask::Mask;
 use crate::error::{Error, Result};
 use crate::expression::names_field;
 use crate::filter::{Filter, RelationId};
+use crate::judge::EffectiveRoles;
+use crate::judge::stored::{MOST_VALUES, holds_text};
+use crate::mask::Mask;
 use crate::path;
-use crate::protocol::replies::{Documents, PlannedStatement, Replacement};
+use crate::protocol::{Documents, PlannedStatement, Replacement};
 use crate::value::order::{ValueSet, compare};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
@@ -164,7 +164,7 @@ impl Write<'_> {
     }
 
     /// About what each statement for this standing spells out, besides its pins.
-    pub(super) fn statement_weight(&self, standing: &Standing) -> usize {
+    pub(super) fn statement_weight(&self, standing: &EffectiveRoles) -> usize {
         let by_roles: usize = standing.deciding(&self.roles).map(|bound| bound.filter.weight()).sum();
         by_roles + self.carried_filter(&standing.mask).0.weight()
     }

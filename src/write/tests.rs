@@ -1,8 +1,7 @@
 use super::Write;
 use crate::access::lookups::{Lookups, Step, Stop};
 use crate::error::Code;
-use crate::protocol::replies::{CheckedWrite, Issue};
-use crate::protocol::requests::{Returns, Trial, User, WireText, WriteKind, WriteRequest};
+use crate::protocol::{CheckedWrite, Issue, Returns, Trial, User, WireText, WriteKind, WriteRequest};
 use crate::testing::{NO_SLOTS, document, owned_project, value, with_access};
 use crate::value::Value;
 use bson::{Bson, Document};

@@ -1,16 +1,15 @@
 //! Whether the user may leave a document as an update makes it, and to whom it then grants access.
 
 use super::effect::Candidate;
-use super::judge::{Judge, Subject};
-use super::own_target::OwnTargets;
 use super::{Change, Write};
 use crate::access::lookups::{Lookups, Step};
-use crate::access::standing::Standing;
 use crate::config::permissions::UPDATE;
 use crate::error::Result;
 use crate::filter::RelationId;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
+use crate::judge::own_target::OwnTargets;
+use crate::judge::{EffectiveRoles, Judge, Subject};
 use crate::value::order::{ValueSet, equal};
 use bson::{Bson, Document};
 use std::collections::btree_map::Entry;
@@ -28,7 +27,7 @@ pub(super) type Limit<'a> = (usize, BTreeSet<&'a str>);
 /// `matters` is given a document's number and a root field.
 pub(super) fn foreign_grants<'a>(
     judge: &Judge<'a>,
-    documents: &[(&Standing, &Document)],
+    documents: &[(&EffectiveRoles, &Document)],
     matters: impl Fn(usize, &str) -> bool,
     lookups: &mut Lookups,
 ) -> Step<Vec<(usize, Limit<'a>)>> {

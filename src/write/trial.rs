@@ -5,13 +5,12 @@
 use super::Write;
 use super::effect::Candidate;
 use super::places::set;
-use super::stored::{Stored, document_budget};
 use super::transfer::assume_no_role;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::{Error, Result};
+use crate::judge::stored::{Stored, document_budget};
 use crate::path;
-use crate::protocol::replies::Wanted;
-use crate::protocol::requests::Trial;
+use crate::protocol::{Trial, Wanted};
 use crate::value::order::compare;
 use crate::value::slots::{read_documents, split_documents};
 use crate::value::{Value, doc};

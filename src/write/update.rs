@@ -154,7 +154,7 @@ impl<'a> Update<'a> {
         Ok(Update { operations, array_filters })
     }
 
-    /// See [`WriteRequest::pushed_by_user`](crate::protocol::requests::WriteRequest::pushed_by_user).
+    /// See [`WriteRequest::pushed_by_user`](crate::protocol::WriteRequest::pushed_by_user).
     pub fn with_pushed_by_user(mut self, pushed: Option<&'a Value>) -> Self {
         for operation in self.operations.iter_mut().filter(|one| one.operator == Operator::Push) {
             operation.by_user = pushed.and_then(|all| all.get(operation.path)).unwrap_or(operation.operand);

@@ -15,7 +15,7 @@ use crate::config::lint::REFUSED_UNDER_STRICT;
 use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::{Code, Result};
 use crate::filter::Filter;
-use crate::protocol::replies::Warning;
+use crate::protocol::Warning;
 use mentions::Mentions;
 use std::collections::BTreeSet;
 

@@ -11,7 +11,7 @@ use crate::plan::masks::Masks;
 use crate::plan::node::{FewKeys, Node, Plan, Search};
 use crate::plan::selection::Selection;
 use crate::plan::window::Window;
-use crate::protocol::requests::Survey;
+use crate::protocol::Survey;
 use crate::value::{Kind, Value, list};
 use std::collections::BTreeMap;
 

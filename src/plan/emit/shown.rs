@@ -2,8 +2,8 @@
 //!
 //! `$unset` would be shorter. But a field that it removes keeps its place, and a later `$set` would show that it was there.
 
-use crate::config::mask::Mask;
 use crate::expression::{all_of, any, any_of, bind, flattened, if_else, names_field, negation};
+use crate::mask::Mask;
 use crate::plan::masks::is_removal_by_name;
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;

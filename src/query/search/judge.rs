@@ -4,9 +4,9 @@
 //! or the mask, or to a smaller shape, so the wire's limit on nesting bounds the recursion.
 
 use super::grammar::{CONDITION, Properties, QUERY_LOGIC, SORT_BY_FIELD, SORT_BY_SCORE, Shape, WILDCARD};
-use crate::config::mask::Mask;
 use crate::config::sight::Sight;
 use crate::error::{Code, Error, Result, child, unknown};
+use crate::mask::Mask;
 use crate::path;
 use crate::query::names::{field_name, field_path};
 use crate::value::{Fields, Kind, Value};

@@ -6,8 +6,8 @@ mod judge;
 pub mod prefilter;
 mod widen;
 
-use crate::config::mask::Mask;
 use crate::error::{Code, Result, child};
+use crate::mask::Mask;
 use crate::value::{EMPTY, Value, doc, list};
 use grammar::{NEAREST_OPERATORS, SEARCH, VECTOR_SEARCH};
 use judge::Judge;

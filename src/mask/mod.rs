@@ -1,15 +1,21 @@
 //! What a reader sees of a document.
 
+pub mod raw;
+
 use crate::budget::Weigh;
-use crate::protocol::replies::Shown;
 use bson::{Bson, Document};
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// For a document, or for a field of one. It reaches through arrays, as a projection does.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub struct Mask {
     /// Whether the fields that `exceptions` does not name are shown, and a value that has no fields.
+    #[serde(rename = "rest")]
     pub shows_rest: bool,
+    #[serde(with = "pairs")]
+    #[cfg_attr(test, ts(as = "Vec<(String, Mask)>"))]
     pub exceptions: BTreeMap<String, Mask>,
 }
 
@@ -106,10 +112,21 @@ impl Mask {
     }
 }
 
-impl From<&Mask> for Shown {
-    fn from(mask: &Mask) -> Shown {
-        let exceptions = mask.exceptions.iter().map(|(name, field)| (name.clone(), field.into()));
-        Shown { rest: mask.shows_rest, exceptions: exceptions.collect() }
+/// In JavaScript, an object could not hold every name.
+mod pairs {
+    use super::*;
+
+    pub fn serialize<S: serde::Serializer>(
+        fields: &BTreeMap<String, Mask>,
+        out: S,
+    ) -> Result<S::Ok, S::Error> {
+        out.collect_seq(fields)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
+        given: D,
+    ) -> Result<BTreeMap<String, Mask>, D::Error> {
+        Ok(Vec::deserialize(given)?.into_iter().collect())
     }
 }
 

@@ -1,8 +1,12 @@
 //! Finds the roles of a document at hand: those that a read would give it.
 
-use super::stored::holding;
+mod effective_roles;
+pub mod own_target;
+pub mod stored;
+
+pub use effective_roles::EffectiveRoles;
+
 use crate::access::lookups::{Lookups, Step};
-use crate::access::standing::Standing;
 use crate::access::{Access, BoundRole};
 use crate::config::{Collection, Relation};
 use crate::error::{Error, Result};
@@ -17,11 +21,12 @@ use bson::{Bson, Document};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use stored::holding;
 
 /// A lookup spells its keys out twice, and must stay well under 16 MB.
 const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
 /// The ancestors of all the keys of one lookup meet in one row.
-pub(super) const TREE_KEYS_PER_LOOKUP: usize = 200;
+pub const TREE_KEYS_PER_LOOKUP: usize = 200;
 
 /// A document, with what is known so far of its relations.
 #[derive(Clone, Default)]
@@ -61,7 +66,7 @@ pub struct Judge<'a> {
     filters: Vec<Matcher>,
     /// All of the user's keys, as rows, for the relations that are not to be looked up any more.
     gathered: BTreeMap<RelationId, Vec<Document>>,
-    standings: RefCell<BTreeMap<Vec<usize>, Rc<Standing<'a>>>>,
+    standings: RefCell<BTreeMap<Vec<usize>, Rc<EffectiveRoles<'a>>>>,
 }
 
 impl<'a> Judge<'a> {
@@ -136,10 +141,13 @@ impl<'a> Judge<'a> {
     }
 
     /// For a subject whose open relations have been looked up.
-    pub fn standing(&self, subject: &Subject) -> Result<Rc<Standing<'a>>> {
+    pub fn standing(&self, subject: &Subject) -> Result<Rc<EffectiveRoles<'a>>> {
         let held = self.roles_of(subject).map_err(|_| Error::internal("a relation was not looked up"))?;
         let mut known = self.standings.borrow_mut();
-        Ok(known.entry(held).or_insert_with_key(|held| Rc::new(Standing::new(self.roles, held))).clone())
+        Ok(known
+            .entry(held)
+            .or_insert_with_key(|held| Rc::new(EffectiveRoles::new(self.roles, held)))
+            .clone())
     }
 
     /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID` does, a second key
@@ -236,7 +244,7 @@ pub fn with_server_time<'s>(
 }
 
 /// The distinct keys, in lists that each fit one query.
-pub(super) fn in_batches(keys: ValueSet<'_>, most: usize) -> Vec<Vec<&Bson>> {
+pub fn in_batches(keys: ValueSet<'_>, most: usize) -> Vec<Vec<&Bson>> {
     let mut batches: Vec<Vec<&Bson>> = Vec::new();
     let mut bytes = 0;
     for key in keys.values() {

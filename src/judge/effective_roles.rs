@@ -1,24 +1,24 @@
 //! What a user may do with one document, by the roles that it has.
 
-use super::{BoundRole, live};
+use crate::access::{BoundRole, live};
 use crate::config::Role;
-use crate::config::mask::Mask;
 use crate::config::permissions::{Permissions, READ};
 use crate::filter::Filter;
+use crate::mask::Mask;
 
-pub struct Standing<'a> {
+pub struct EffectiveRoles<'a> {
     /// Each with its index. There is at most one, unless the collection unites its roles.
     pub held: Vec<(usize, &'a Role)>,
     pub permissions: Permissions,
     pub mask: Mask,
 }
 
-impl<'a> Standing<'a> {
+impl<'a> EffectiveRoles<'a> {
     pub fn new(roles: &[BoundRole<'a>], held: &[usize]) -> Self {
         let held: Vec<_> = held.iter().map(|index| (*index, roles[*index].role)).collect();
         let mut permissions = Permissions::default();
         held.iter().for_each(|(_, role)| permissions.unite(&role.permissions));
-        Standing { held, mask: permissions.mask(), permissions }
+        EffectiveRoles { held, mask: permissions.mask(), permissions }
     }
 
     pub fn roles(&self) -> impl Iterator<Item = &'a Role> {

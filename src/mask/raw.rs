@@ -1,6 +1,6 @@
 //! [`Mask::apply`] for a document that stays as bytes, since an image can be large.
 
-use crate::config::mask::Mask;
+use super::Mask;
 use crate::error::Result;
 use crate::value::slots::unreadable;
 use bson::{RawArrayBuf, RawBson, RawBsonRef, RawDocument, RawDocumentBuf};

@@ -3,8 +3,8 @@
 //! A lookup finds targets as they are before the write. This works out what it would find afterwards, or what it
 //! would have found when the document was as a change event shows it.
 
-use super::judge::{Judge, Subject, TREE_KEYS_PER_LOOKUP, in_batches};
 use super::stored::holding;
+use super::{Judge, Subject, TREE_KEYS_PER_LOOKUP, in_batches};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, Access, cases};
 use crate::config::Relation;

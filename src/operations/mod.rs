@@ -1,0 +1,110 @@
+//! Performs the operations of [`crate::protocol`]. Each becomes a method of [`Policy`], from JSON to JSON.
+
+mod documents;
+mod policy;
+mod read;
+mod write;
+
+use crate::access::Access;
+use crate::access::lookups::{Lookups, Step, Stop};
+use crate::budget::Budget;
+use crate::config::{Collection, Needs, Policy};
+use crate::error::{Error, Result};
+use crate::filter::payload::Payload;
+use crate::mask::Mask;
+use crate::protocol::*;
+use crate::value::slots::{Slots, read_documents, read_slots, unreadable};
+use crate::value::wire::{Encoded, decode, encode};
+use crate::value::{Origin, Value};
+use bson::{Bson, Document};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+#[derive(Default)]
+pub struct Input<'a> {
+    /// The operation's request, as JSON.
+    pub request: &'a str,
+    /// The data behind the request's slots. Pipelines are planned without it.
+    pub slots: &'a [u8],
+    /// The documents to judge, end to end.
+    pub rows: &'a [u8],
+    /// The answers to what earlier calls wanted.
+    pub answers: &'a [&'a [u8]],
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+enum Answer<T> {
+    Reply(T),
+    Wanted(Vec<Wanted>),
+}
+
+impl Policy {
+    /// `config` is `{ collections, options }` as wire text.
+    pub fn compile(config: &str, slots: &[u8]) -> Result<Policy> {
+        let constants = read_slots(slots)?.into_iter().map(|raw| Bson::try_from(raw).map_err(unreadable));
+        Policy::parse(&decode(config, Origin::Config)?, constants.collect::<Result<_>>()?)?.vetted()
+    }
+
+    fn answer<Request: DeserializeOwned, Reply: Serialize>(
+        &self,
+        input: &Input,
+        perform: impl for<'c> FnOnce(&'c Context<'c>, &'c Request) -> Step<Reply>,
+    ) -> Result<Encoded> {
+        let request = serde_json::from_str(input.request).map_err(Error::internal)?;
+        let slots = Slots { config: &self.constants, request: &read_slots(input.slots)?, now: None };
+        match perform(&Context { policy: self, input, slots, budget: Budget::for_plan() }, &request) {
+            Ok(reply) => encode(&Answer::Reply(reply)),
+            Err(Stop::Wanted(wanted)) => encode(&Answer::<Reply>::Wanted(wanted)),
+            Err(Stop::Failed(error)) => Err(error),
+        }
+    }
+}
+
+macro_rules! methods {
+    ($($name:ident: $request:ty => $reply:ty,)*) => {
+        impl Policy {$(
+            /// Gives `{ reply }`, or `{ wanted }` when the database must be asked first.
+            pub fn $name(&self, input: &Input) -> Result<Encoded> {
+                self.answer::<$request, $reply>(input, |context, request| context.$name(request))
+            }
+        )*}
+    };
+}
+with_operations!(methods);
+
+/// One call of an operation.
+struct Context<'a> {
+    policy: &'a Policy,
+    input: &'a Input<'a>,
+    slots: Slots<'a>,
+    budget: Budget,
+}
+
+impl<'a> Context<'a> {
+    fn payload(&'a self, user: &'a User) -> Result<(&'a Collection, Needs, Payload<'a>)> {
+        let collection = self.policy.collection(&user.collection, "collection")?;
+        let needs = if user.reaches_all { self.policy.every_need() } else { collection.needs.clone() };
+        let values = needs.placeholders.iter().copied().zip(user.payload.0.as_array().unwrap_or_default());
+        let payload = Payload::new(&self.policy.symbols, values.collect(), &self.budget);
+        Ok((collection, needs, payload))
+    }
+
+    fn access(&'a self, user: &'a User, is_collated: bool) -> Result<(&'a Collection, Access<'a>)> {
+        let (collection, needs, mut payload) = self.payload(user)?;
+        payload.take_outcomes(&needs.comparisons, &user.outcomes);
+        Ok((collection, Access::new(self.policy, payload, is_collated)))
+    }
+
+    fn lookups(&self) -> Lookups<'a> {
+        Lookups(self.input.answers)
+    }
+
+    fn only_row(&self) -> Result<Document> {
+        read_documents(self.input.rows)?.pop().ok_or_else(|| Error::internal("the request has no row"))
+    }
+}
+
+fn spelled_out(document: Document) -> Doc {
+    Doc(Value::from(&Bson::Document(document)))
+}

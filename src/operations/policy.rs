@@ -1,0 +1,85 @@
+//! Questions about a policy, which need no database.
+
+use super::Context;
+use crate::access::lookups::Step;
+use crate::access::{can_read, live};
+use crate::advice;
+use crate::config::permissions::UPDATE;
+use crate::config::{Collection, Role};
+use crate::error::Code;
+use crate::protocol::*;
+use crate::write::key_paths::KeyPaths;
+use std::collections::BTreeSet;
+
+impl<'a> Context<'a> {
+    pub(super) fn outline(&self, _: &NoRequest) -> Step<Outline> {
+        let owned = |names: BTreeSet<&str>| names.into_iter().map(str::to_owned).collect();
+        let fields_of =
+            |role: &Role| RoleFields { read: role.mask.clone(), update: role.permissions.having(UPDATE) };
+        let outline = |collection: &Collection| CollectionOutline {
+            name: collection.name.clone(),
+            placeholders: collection.needs.placeholders.iter().copied().collect(),
+            compares: !collection.needs.comparisons.is_empty(),
+            roots: {
+                let key_paths = KeyPaths::of(self.policy, collection);
+                let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
+                owned(of_roles.chain(key_paths.names()).collect())
+            },
+            divided_roots: collection
+                .named
+                .fields
+                .keys()
+                .filter(|root| collection.named.divided(root).is_some())
+                .cloned()
+                .collect(),
+            stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
+            stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
+            reads_itself: self.policy.reads(&collection.roles, &collection.name),
+            shown_by_all: collection.shown_by_all(),
+            warns_of_arrays: !collection.ignores("ARRAY_AT_KEY"),
+            validator_fields: collection
+                .roles
+                .iter()
+                .map(|role| collection.validator_fields(role).flatten().map(owned))
+                .collect(),
+            role_fields: collection
+                .roles
+                .iter()
+                .map(|role| can_read(role).then(|| fields_of(role)))
+                .collect(),
+        };
+        let placeholders = self.policy.symbols.placeholders.clone();
+        let collections = self.policy.collections.values().map(outline).collect();
+        Ok(Outline { placeholders, collections, is_strict: self.policy.is_strict })
+    }
+
+    pub(super) fn indexes(&self, _: &NoRequest) -> Step<Vec<IndexAdvice>> {
+        Ok(advice::indexes::indexes(self.policy))
+    }
+
+    pub(super) fn lint(&self, _: &NoRequest) -> Step<Vec<Warning>> {
+        Ok(advice::lint::lint(self.policy))
+    }
+
+    /// JavaScript knows the names, and asks only for the error.
+    pub(super) fn find_collection(
+        &self,
+        CollectionRequest { name: WireText(name) }: &CollectionRequest,
+    ) -> Step<String> {
+        let wrong = || name.mismatch(Code::InvalidQuery, "collection", "the name of a collection");
+        Ok(self.policy.collection(name.as_str().ok_or_else(wrong)?, "collection")?.name.clone())
+    }
+
+    pub(super) fn decide_comparisons(&'a self, user: &'a User) -> Step<String> {
+        let (_, needs, payload) = self.payload(user)?;
+        Ok(payload.decide(&needs.comparisons, self.slots)?)
+    }
+
+    /// The indexes of the roles that the payload leaves possible.
+    pub(super) fn live_roles(&'a self, user: &'a User) -> Step<Vec<usize>> {
+        let (collection, mut access) = self.access(user, false)?;
+        let roles = access.roles(collection)?;
+        let is_live = |index: &usize| live(&roles).any(|bound| std::ptr::eq(bound, &roles[*index]));
+        Ok((0..roles.len()).filter(is_live).collect())
+    }
+}
