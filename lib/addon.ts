@@ -4,7 +4,7 @@ import { bundleFile, placesAround, placesOfPackage } from "./addon-places";
 import { BUILD_ID } from "./build-id";
 import { RolepipeError } from "./errors";
 import { platformName } from "./platform";
-import type { Operations } from "./protocol";
+import type { Operations } from "./core/protocol";
 
 export interface NativeAnswer {
   /** `{ reply }` or `{ wanted }`, as JSON. */

@@ -1,5 +1,5 @@
 import type { ErrorCode, SchemaIssue, UnauthorizedDocument } from "../index";
-import type { Failure } from "./protocol";
+import type { Failure } from "./core/protocol";
 
 const LONGEST_QUOTE = 120;
 const LONGEST_REASON = 1000;

@@ -2,7 +2,7 @@ import type { Db, Document } from "mongodb";
 import type * as Api from "../index";
 import { Core } from "./core";
 import { warn } from "./errors";
-import { GuardedDb } from "./guard/db";
+import { GuardedDb } from "./guard/api/db";
 import { Encoder, Mode } from "./wire/encode";
 import { toExtendedJson } from "./wire/extended-json";
 

@@ -1,8 +1,8 @@
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import type { AggregateOptions, ClientSession } from "mongodb";
 import type { AccessPayload } from "../../index";
-import type { Asker } from "../core";
-import type { Occasion } from "../protocol";
+import type { BoundUser } from "../core";
+import type { Occasion } from "../core/protocol";
 import { rememberPayload } from "./access-data";
 import { Encoder, Mode } from "../wire/encode";
 import { MEANING, type Options, pick } from "./options";
@@ -13,7 +13,7 @@ const LONGEST_BUSY_MS = 50;
 const POLL_MS = 20;
 
 /** The payload as it was when a method was called. */
-export interface CapturedPayload extends Asker {
+export interface CapturedPayload extends BoundUser {
   accessData: () => AccessPayload;
   /** Filled in when they are first needed. */
   stamps: { now?: Date } & { [O in Occasion]?: [string, unknown][] };
@@ -21,7 +21,7 @@ export interface CapturedPayload extends Asker {
 
 /** For a read, which runs no validator. With `reachesAll`, it may reach every collection of the policy. */
 export function captureForRead({ core, rules, payload, stamps = {} }: Guard, reachesAll = false): CapturedPayload {
-  return { ...core.asker(rules, payload, reachesAll), accessData: () => payload, stamps };
+  return { ...core.boundUser(rules, payload, reachesAll), accessData: () => payload, stamps };
 }
 
 export function captureForWrite(guard: Guard): CapturedPayload {
@@ -69,7 +69,7 @@ export class Call {
   }
 
   /** For a request of its own. */
-  asker(): Asker {
+  boundUser(): BoundUser {
     return { user: this.payload.user, encoder: this.payload.encoder.copy() };
   }
 

@@ -1,7 +1,7 @@
 import { BSON, type Collection, type CollectionOptions, type Db, type Document } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Core, Rules } from "../core";
-import type { Occasion } from "../protocol";
+import type { Occasion } from "../core/protocol";
 import { asObjects } from "../wire/snapshot";
 import { accepting, type Driver, driverOf } from "./driver";
 import { DECODING, pick } from "./options";

@@ -2,14 +2,14 @@
 
 import type { AccessExplanation, DocumentPermissions, InsertExplanation } from "../../index";
 import { AuthorizationError, QueryError } from "../errors";
-import type { Permitted } from "../protocol";
+import type { Permitted } from "../core/protocol";
 import { Mode } from "../wire/encode";
 import { Call, captureForRead, captureForWrite } from "./call";
 import { asRead, type Guard } from "./guard";
-import { checkNew, type NewDocument, newDocument, rowOf } from "./new-document";
-import { lookupRunner } from "./lookups";
+import { checkNew, type NewDocument, newDocument, rowOf } from "./write/new-document";
+import { lookupRunner } from "./server/lookups";
 import { allowed } from "./options";
-import { isRefusal, type Issues, issuesOfDeleting } from "./validators";
+import { isRefusal, type Issues, issuesOfDeleting } from "./hooks/validators";
 
 const IDS_PER_LOOKUP = 1000;
 
@@ -17,7 +17,7 @@ export async function permissions(guard: Guard, ids: unknown, given: unknown): P
   const call = Call.of(guard, allowed("permissions", given), captureForWrite(guard));
   if (!Array.isArray(ids)) throw new QueryError("INVALID_QUERY", "expected an array of _id values", "ids");
   const pages = Array.from({ length: Math.ceil(ids.length / IDS_PER_LOOKUP) }, (_, page) => {
-    const { user, encoder } = call.asker();
+    const { user, encoder } = call.boundUser();
     const some = ids.slice(page * IDS_PER_LOOKUP, (page + 1) * IDS_PER_LOOKUP);
     return { request: { user, ids: encoder.encode(some, Mode.Data) }, encoder };
   });
@@ -71,7 +71,7 @@ async function issuesOfInserting(call: Call, fresh: NewDocument): Promise<Issues
 export async function explainAccess(guard: Guard, id: unknown, given: unknown): Promise<AccessExplanation> {
   const call = Call.of(guard, allowed("explainAccess", given), captureForRead(guard));
   const lookups = lookupRunner(guard, () => call.readOptions());
-  const { user, encoder } = call.asker();
+  const { user, encoder } = call.boundUser();
   const request = { user, id: encoder.encode(id, Mode.Syntax) };
   return (await guard.core.callWithDatabase("explainAccess", request, lookups, { encoder })).reply;
 }

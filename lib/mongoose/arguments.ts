@@ -1,8 +1,8 @@
 // Brings what Mongoose gives the driver to what the guarded collection takes.
 
 import type { Document } from "mongodb";
-import { propertiesOf } from "../guard/bulk/operations";
-import { withDefaults, without } from "../guard/defaults";
+import { propertiesOf } from "../guard/write/bulk/operations";
+import { withDefaults, without } from "../guard/write/defaults";
 import { isHeeded, type Options, optionsOf } from "../guard/options";
 import type { Concealment } from "./concealment";
 import { asPlain, defaultPaths, pushedDefaults, upsertDefaults } from "./defaults";

@@ -2,9 +2,9 @@
 
 import type { Document } from "mongodb";
 import type { Rules } from "../core";
-import { maskAt, showsEverything, showsNothing } from "../paths";
-import { isDocument } from "../query";
-import type { RoleFields, Shown } from "../protocol";
+import { maskAt, showsEverything, showsNothing } from "../core/masks";
+import { isDocument } from "../core/query";
+import type { RoleFields, Mask } from "../core/protocol";
 import { attach, type HydratedDocument, type Schema, type SchemaType } from "./internals";
 import { holdBack, isWithin } from "./unsaved";
 
@@ -189,7 +189,7 @@ function holdsObject(value: any, [name, ...rest]: string[]): boolean {
   return isDocument(value) && (name === undefined || holdsObject((value as Document)[name], rest));
 }
 
-function namedIn({ exceptions }: Shown): string[] {
+function namedIn({ exceptions }: Mask): string[] {
   return exceptions.flatMap(([name, below]) => [name, ...namedIn(below).map((path) => `${name}.${path}`)]);
 }
 

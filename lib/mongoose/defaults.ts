@@ -1,8 +1,8 @@
 // Tells the values that a Mongoose schema has put into a new document from those that its user gave.
 
 import type { Document } from "mongodb";
-import { without } from "../guard/defaults";
-import { isDocument } from "../query";
+import { without } from "../guard/write/defaults";
+import { isDocument } from "../core/query";
 import { snapshot } from "../wire/snapshot";
 import { classify, isPlain, serialize } from "../wire/values";
 import { wasGenerated } from "./generated";

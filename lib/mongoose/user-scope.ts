@@ -2,10 +2,10 @@
 
 import type { Document } from "mongodb";
 import type { AccessPayload } from "../../index";
-import type { Asker, Core } from "../core";
+import type { BoundUser, Core } from "../core";
 import { PayloadError } from "../errors";
-import { GuardedCollection } from "../guard/collection";
-import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/cursor";
+import { GuardedCollection } from "../guard/api/collection";
+import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/api/cursor";
 import { guardOf } from "../guard/guard";
 import { GuardedChangeStream } from "../guard/watch/stream";
 import { translated } from "./arguments";
@@ -63,20 +63,20 @@ export class UserScope implements Scope {
   #isSameIn(name: string, other: unknown): boolean {
     if (other === this) return true;
     if (!(other instanceof UserScope) || other.#core !== this.#core) return false;
-    const [mine, theirs] = [this.#askerIn(name), other.#askerIn(name)];
+    const [mine, theirs] = [this.#boundUserIn(name), other.#boundUserIn(name)];
     if (!mine || mine.user.payload !== theirs?.user.payload) return false;
     return Buffer.compare(mine.encoder.slotBytes(), theirs.encoder.slotBytes()) === 0;
   }
 
-  #askerIn(name: string): Asker | undefined {
-    return "payload" in this.#caller ? this.#core.asker(this.#core.rules(name), this.#caller.payload) : undefined;
+  #boundUserIn(name: string): BoundUser | undefined {
+    return "payload" in this.#caller ? this.#core.boundUser(this.#core.rules(name), this.#caller.payload) : undefined;
   }
 
   /** Without a user, a document may have come through any role. */
   #concealmentOf(name: string): Concealment {
     if (!this.#concealments.has(name)) {
-      const asker = this.#askerIn(name);
-      const live = asker && this.#core.plan("liveRoles", asker.user, asker.encoder);
+      const bound = this.#boundUserIn(name);
+      const live = bound && this.#core.plan("liveRoles", bound.user, bound.encoder);
       this.#concealments.set(name, Concealment.of(this.#core.rules(name), live));
     }
     return this.#concealments.get(name)!;

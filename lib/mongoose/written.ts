@@ -1,8 +1,8 @@
 // What a document shows once it is saved: its stamps, and none of the defaults or stamps that its user may not read.
 
 import type { ClientSession, Document } from "mongodb";
-import type { GuardedCollection } from "../guard/collection";
-import { without } from "../guard/defaults";
+import type { GuardedCollection } from "../guard/api/collection";
+import { without } from "../guard/write/defaults";
 import { asShown, type Guard } from "../guard/guard";
 import { serialize } from "../wire/values";
 import type { Concealment } from "./concealment";

@@ -2,8 +2,8 @@
 // the rest of a pipe, and a union names no field at all. An old fault would so switch those checks off. This goes on part by part.
 
 import type { Document } from "mongodb";
-import { maskAt, showsEverything, showsNothing } from "../paths";
-import type { Shown } from "../protocol";
+import { maskAt, showsEverything, showsNothing } from "../core/masks";
+import type { Mask } from "../core/protocol";
 import { objectsAt, strictKeysOf } from "./keys";
 import { outlineOf } from "./libraries";
 import { memberOf, possibleMembers } from "./members";
@@ -31,7 +31,7 @@ export interface Findings {
 /** What may be passed over in one value. */
 export interface Leeway {
   /** The parts of a field that the write sets. An unknown key of which it sets nothing does not stop the search. */
-  written(key: string): Shown;
+  written(key: string): Mask;
   /** The fields of the document that it sets or removes. */
   touched?: string[];
   /** It is no fault if the schema does not know this key. */

@@ -3,8 +3,8 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
 import { ConfigError } from "../errors";
-import { applyMask, EVERYTHING, maskAt, showsEverything, showsNothing } from "../paths";
-import type { Shown, UpdateOutcome } from "../protocol";
+import { applyMask, EVERYTHING, maskAt, showsEverything, showsNothing } from "../core/masks";
+import type { Mask, UpdateOutcome } from "../core/protocol";
 import { type Fault, faultsBehind, findFaults, isUnknownKey, type Leeway, type Verdict, verdictOf } from "./faults";
 import { knownKeysAt, namesOf, objectPaths, objectsAt } from "./keys";
 import { forgetOutlines } from "./libraries";
@@ -18,7 +18,7 @@ type UpdateResult = Omit<UpdateOutcome, "changed"> & { after: Document };
 type KeysByPath = Map<string, string[]>;
 
 const REJECTED = "the schema rejects the result";
-const NOTHING: Shown = { rest: false, exceptions: [] };
+const NOTHING: Mask = { rest: false, exceptions: [] };
 /** No document is nested deeper. */
 const MOST_PARTS = 200;
 
@@ -78,7 +78,7 @@ export class Schema {
     const touched = new Set(result.touched);
     // An old fault in a hidden part must not show by blocking an update beside it.
     const partly = new Map(partlyKept.map((root) => [root, maskAt(shown, [root])]));
-    const written = (root: string): Shown => partly.get(root) ?? (touched.has(root) ? EVERYTHING : NOTHING);
+    const written = (root: string): Mask => partly.get(root) ?? (touched.has(root) ? EVERYTHING : NOTHING);
     const mayPass = async (): Promise<boolean> => true;
     const findOld = async (): Promise<Fault[]> => {
       const leeway = { written: (root: string) => partly.get(root) ?? NOTHING, isFree, mayPass };

@@ -2,8 +2,8 @@
 // were sent, so nothing of them is passed on but the properties that are named here.
 
 import type { BulkWriteResult, Document, MongoBulkWriteError, MongoError, MongoServerError } from "mongodb";
-import { maskAt, showsEverything } from "../../paths";
-import type { Secrecy, Shown } from "../../protocol";
+import { maskAt, showsEverything } from "../../core/masks";
+import type { Secrecy, Mask } from "../../core/protocol";
 import { serialize } from "../../wire/values";
 import { errorClass } from "../driver";
 import { asRead, type Guard } from "../guard";
@@ -187,7 +187,7 @@ function framesOf({ stack = "", message }: Error): string {
 }
 
 /** A numeric part may be a position, so all around it must be shown. */
-function showsKey(shown: Shown, path: string): boolean {
+function showsKey(shown: Mask, path: string): boolean {
   // A text index's key is made of words from the fields that it covers.
   if (path.startsWith("_fts")) return false;
   const parts = path.split(".");

@@ -3,7 +3,7 @@
 import type { AggregateOptions, AggregationCursor, Collection, Db, Document } from "mongodb";
 import { rethrowTooLarge } from "../../wire/values";
 import type { Guard } from "../guard";
-import type { Results } from "../results";
+import type { Results } from "./results";
 import { type Disclosure, safeError } from "./errors";
 
 export interface Server {

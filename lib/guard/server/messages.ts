@@ -2,7 +2,7 @@
 // the roles' conditions, the user's keys and the values that a check relied on. Only text that is known to do neither is kept.
 
 import { QueryError } from "../../errors";
-import type { Secrecy } from "../../protocol";
+import type { Secrecy } from "../../core/protocol";
 import { Code, codes, OUTAGES } from "./codes";
 
 /** The error of `src/plan/emit/collation.rs`. */

@@ -2,12 +2,12 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { type AggregateOptions, BSON, type Document } from "mongodb";
-import type { Asker, RunWanted } from "../../core";
+import type { BoundUser, RunWanted } from "../../core";
 import { QueryError } from "../../errors";
-import type { WatchPlan } from "../../protocol";
+import type { WatchPlan } from "../../core/protocol";
 import { EXACT } from "../../wire/values";
 import type { Guard } from "../guard";
-import { lookupRunner } from "../lookups";
+import { lookupRunner } from "../server/lookups";
 import { DECODING, type Options, pick } from "../options";
 import { isOutage } from "../server/codes";
 import { aggregate } from "../server/execute";
@@ -17,7 +17,7 @@ const PAUSE_MS = 100;
 
 export interface Watch {
   guard: Guard;
-  asker: Asker;
+  bound: BoundUser;
   plan: WatchPlan;
   options: Options;
 }
@@ -30,16 +30,16 @@ export interface Judgement {
 }
 
 export async function judge(watch: Watch, rows: Uint8Array[]): Promise<Judgement> {
-  const { guard, asker, plan, options } = watch;
+  const { guard, bound, plan, options } = watch;
   const request = {
-    user: asker.user,
+    user: bound.user,
     wantsAfter: (options.fullDocument ?? "default") !== "default",
     wantsBefore: (options.fullDocumentBeforeChange ?? "off") !== "off",
   };
   const lookUp = lookupRunner(guard, () => commandOptions(options));
   const run: RunWanted = (wanted) => persistently(() => lookUp(wanted));
   const answers: Uint8Array[] = [];
-  const given = { encoder: asker.encoder, rows: Buffer.concat(rows), answers };
+  const given = { encoder: bound.encoder, rows: Buffer.concat(rows), answers };
   const { reply } = await guard.core.callWithDatabase("judgeChanges", request, run, given);
 
   const read = (readAs: BSON.DeserializeOptions): Document[] =>

@@ -3,9 +3,9 @@
 import { setImmediate } from "node:timers/promises";
 import type { ChangeStream, Document } from "mongodb";
 import { QueryError } from "../../errors";
-import type { WatchPlan } from "../../protocol";
+import type { WatchPlan } from "../../core/protocol";
 import type { Guard } from "../guard";
-import { readsRawFields } from "../lookups";
+import { readsRawFields } from "../server/lookups";
 import { type Options, pick, STREAMING } from "../options";
 import { execute } from "../server/execute";
 

@@ -13,12 +13,12 @@ import type { Watch } from "./judging";
 /** The arguments and the payload are read now. As with a cursor, a failure shows when the stream is read. */
 export function watch(guard: Guard, stages: unknown, given: unknown): GuardedChangeStream {
   try {
-    const [options, asker] = [allowed("watch", given), captureForRead(guard)];
-    const encoder = asker.encoder.copy();
+    const [options, bound] = [allowed("watch", given), captureForRead(guard)];
+    const encoder = bound.encoder.copy();
     const use = { action: "find", ignoreUndefined: Boolean(guard.collection.bsonOptions.ignoreUndefined) } as const;
     const text = withoutUndefined(encoder.encode(stages ?? [], Mode.Syntax), "pipeline", use);
-    const request = { user: asker.user, stages: text };
-    return new GuardedChangeStream({ guard, asker, options, plan: guard.core.call("planWatch", request, { encoder }) });
+    const request = { user: bound.user, stages: text };
+    return new GuardedChangeStream({ guard, bound, options, plan: guard.core.call("planWatch", request, { encoder }) });
   } catch (error) {
     return new GuardedChangeStream({ error });
   }

@@ -1,0 +1,229 @@
+// The calls into the Rust core. `src/operations.rs` is the other side.
+
+import { BSON } from "mongodb";
+import { addon, type NativeAnswer, type NativePolicy } from "../addon";
+import { configText, type Hooks, hooksOf } from "./config";
+import { fromAddon } from "../errors";
+import { payloadText } from "./payload";
+import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
+import type {
+  CheckedWrite,
+  CollectionOutline,
+  Operations,
+  ReadRequest,
+  User,
+  Wanted,
+  WritePlan,
+  WriteRequest,
+} from "./protocol";
+import { queryText } from "./query";
+import { fillReply, type ReplyTemplate } from "../wire/decode";
+import { Encoder, Mode } from "../wire/encode";
+import { portable } from "../wire/portable";
+import { copyScalar, NO_BYTES } from "../wire/values";
+
+type Operation = keyof Operations;
+/** These may want lookups before they reply. */
+type DatabaseOperation =
+  | "accessFilter"
+  | "prefilters"
+  | "explainAccess"
+  | "explainInsert"
+  | "permissions"
+  | "checkInsert"
+  | "maskOfNew"
+  | "planWithKeys"
+  | "checkWrite"
+  | "upserted"
+  | "judgeChanges";
+/** These reply from the request's text alone. */
+type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamps" | "planWrite" | "askCollation" | "liveRoles";
+type RequestOf<Name extends Operation> = Operations[Name]["request"];
+type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
+
+/** The payload values that a request may need. */
+interface Needs {
+  paths: string[][];
+  /** Some `$$` comparison reads them. */
+  compares: boolean;
+}
+
+export type Rules = Hooks & Needs & Omit<CollectionOutline, "placeholders" | "validatorFields">;
+
+/** A user, and the encoder that holds the slots of their payload. The rest of a request goes through it too. */
+export interface BoundUser {
+  user: User;
+  encoder: Encoder;
+}
+
+/** Runs what the core wants, and gives the documents' BSON end to end. */
+export type RunWanted = (wanted: Wanted) => Promise<Uint8Array>;
+
+interface CallOptions {
+  /** The one that made the request's wire text. */
+  encoder?: Encoder;
+  /** The documents to judge, end to end. */
+  rows?: Uint8Array;
+  /** How to read the stored values in the reply. */
+  storedAs?: BSON.DeserializeOptions;
+  /** The answers to what an earlier call with these rows wanted. New ones are added. */
+  answers?: Uint8Array[];
+}
+
+const AS_USUAL = { bsonRegExp: true };
+
+function storedValues({ stored }: NativeAnswer, readAs: BSON.DeserializeOptions): unknown[] {
+  return stored ? (BSON.deserialize(stored, readAs).values as unknown[]) : [];
+}
+
+export class Core {
+  readonly #native: NativePolicy;
+  readonly #constants: unknown[];
+  readonly #rules = new Map<unknown, Rules>();
+  readonly #plans = new PlanCache();
+  readonly #everything: Needs;
+  readonly isStrict: boolean;
+
+  constructor(collections: unknown, options: unknown) {
+    const encoder = new Encoder();
+    const text = configText(collections, options, encoder);
+    const slots = encoder.slotBytes();
+    try {
+      this.#native = new addon.NativePolicy(text, slots);
+    } catch (error) {
+      throw fromAddon(error);
+    }
+    this.#constants = encoder.slots.map(copyScalar);
+
+    const outline = this.call("outline", {});
+    this.isStrict = outline.isStrict;
+    const allPaths = outline.placeholders.map((path) => path.split("."));
+    for (const { name, placeholders, validatorFields, ...facts } of outline.collections) {
+      const hooks = hooksOf((collections as Record<string, object>)[name]!, validatorFields);
+      this.#rules.set(name, { name, paths: placeholders.map((index) => allPaths[index]!), ...facts, ...hooks });
+    }
+    this.#everything = { paths: allPaths, compares: outline.collections.some(({ compares }) => compares) };
+  }
+
+  has(collection: string): boolean {
+    return this.#rules.has(collection);
+  }
+
+  rules(collection: unknown): Rules {
+    const known = this.#rules.get(collection);
+    if (known) return known;
+    // The core words the error.
+    return this.#rules.get(this.call("findCollection", { name: new Encoder().encode(collection, Mode.Syntax) }))!;
+  }
+
+  /** Reads the payload, for a request about one collection or, with `reachesAll`, one that may reach any. */
+  boundUser(rules: Rules, payload: unknown, reachesAll = false): BoundUser {
+    const { paths, compares } = reachesAll ? this.#everything : rules;
+    const encoder = new Encoder();
+    const user = { collection: rules.name, payload: payloadText(payload, paths, encoder), reachesAll, outcomes: "" };
+    if (compares) user.outcomes = this.call("decideComparisons", user, { encoder });
+    return { user, encoder };
+  }
+
+  /** `query` is a find query or an array of stages. */
+  planRead<Name extends "pipeline" | "explainPlan">(
+    operation: Name,
+    collection: unknown,
+    payload: unknown,
+    query: unknown,
+    options: unknown,
+  ): ReplyOf<Name> {
+    const { user, encoder } = this.boundUser(this.rules(collection), payload, Array.isArray(query));
+    const request: ReadRequest = { user, query: queryText(query, encoder), options: encoder.encodeSetting(options) };
+    return this.plan(operation, request, encoder);
+  }
+
+  /**
+   * For an operation that is not shown the slots' data. The key is all that it was shown, so a remembered
+   * reply is the one that it would give again, and holds no payload value. A write whose plan turns on the
+   * values that it sets is planned again with them, and that plan is not remembered.
+   */
+  plan<Name extends PlanOperation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
+    const key = encoder?.showsData ? undefined : keyOf(operation, request);
+    let plan = key === undefined ? undefined : this.#plans.get(key);
+    if (plan === undefined) {
+      const { text } = this.#send(operation, request, NO_BYTES, NO_BYTES, []);
+      plan = new CachedPlan((JSON.parse(text) as { reply: ReplyTemplate }).reply, text.length + (key?.length ?? 0));
+      if (key !== undefined) this.#plans.add(key, plan);
+    }
+    const [slots = [], finish] = [encoder?.slots, operation === "pipeline" ? portable : undefined];
+    const given = finish ? slots.map(finish) : slots;
+    const reply = plan.fill({ request: given, config: this.#constants, stored: [], finish }) as ReplyOf<Name>;
+    const wantsValues = operation === "planWrite" && (reply as WritePlan).wantsValues;
+    return wantsValues ? this.#answer(operation, request, [], { encoder }).reply : reply;
+  }
+
+  /** For an operation that needs nothing of the database. */
+  call<Name extends Exclude<Operation, DatabaseOperation>>(
+    operation: Name,
+    request: RequestOf<Name>,
+    options: CallOptions = {},
+  ): ReplyOf<Name> {
+    return this.#answer(operation, request, [], options).reply;
+  }
+
+  /** `size` is that of the reply, in bytes of text and BSON. */
+  async callWithDatabase<Name extends DatabaseOperation>(
+    operation: Name,
+    request: RequestOf<Name>,
+    run: RunWanted,
+    options: CallOptions,
+  ): Promise<{ reply: ReplyOf<Name>; size: number }> {
+    const { answers = [] } = options;
+    for (;;) {
+      const { wanted, reply, size } = this.#answer(operation, request, answers, options);
+      if (!wanted) return { reply, size };
+      // One at a time: a session allows no more.
+      for (const one of wanted) answers.push(await run(one));
+    }
+  }
+
+  /**
+   * Checks one row for each of several writes that differ only in their slots. It answers for at least the first, with
+   * null for a write that must be checked by itself.
+   */
+  checkAlike(request: WriteRequest, encoders: Encoder[], rows: Uint8Array[]): (CheckedWrite | null)[] {
+    const slots = Buffer.concat(encoders.map((encoder) => encoder.slotBytes()));
+    const answer = this.#send("checkAlike", request, slots, Buffer.concat(rows), []);
+    const stored = storedValues(answer, AS_USUAL);
+    const { reply } = JSON.parse(answer.text) as { reply: ReplyTemplate[] };
+    const fill = (one: ReplyTemplate, index: number): unknown =>
+      fillReply(one, { request: encoders[index]!.slots, config: this.#constants, stored });
+    return reply.map(fill) as (CheckedWrite | null)[];
+  }
+
+  #answer<Name extends Operation>(
+    operation: Name,
+    request: RequestOf<Name>,
+    answers: Uint8Array[],
+    { encoder, rows = NO_BYTES, storedAs = AS_USUAL }: CallOptions,
+  ): { reply: ReplyOf<Name>; wanted?: Wanted[]; size: number } {
+    const answer = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, rows, answers);
+    const [{ text, stored: bytes }, stored] = [answer, storedValues(answer, storedAs)];
+    const fillings = { request: encoder?.slots ?? [], config: this.#constants, stored };
+    const { reply, wanted } = fillReply(JSON.parse(text) as ReplyTemplate, fillings) as {
+      reply: ReplyOf<Name>;
+      wanted?: Wanted[];
+    };
+    return { reply, wanted, size: text.length + (bytes?.length ?? 0) };
+  }
+
+  #send(
+    operation: Operation,
+    request: object,
+    slots: Uint8Array,
+    rows: Uint8Array,
+    answers: Uint8Array[],
+  ): NativeAnswer {
+    try {
+      return this.#native[operation](JSON.stringify(request), slots, rows, answers);
+    } catch (error) {
+      throw fromAddon(error);
+    }
+  }
+}

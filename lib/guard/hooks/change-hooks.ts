@@ -1,0 +1,92 @@
+// Shows the change of one stored document to the schema and to the validators of its roles.
+
+import type { Document } from "mongodb";
+import type { Validators } from "../../core/config";
+import { DOCUMENT_FIELD, type Verdict } from "../../core/protocol";
+import { entriesOf } from "../../wire/values";
+import type { Call } from "../call";
+import { asRead, asShown } from "../guard";
+import {
+  contextOf,
+  type Issues,
+  issuesOfDeleting,
+  issuesOfRoles,
+  issuesOfValidator,
+  type Opinions,
+  type Refusals,
+  warnIfChanged,
+  withRole,
+} from "./validators";
+import { consult } from "./consult";
+
+export interface Candidate {
+  /** Its place among the matched documents. */
+  index: number;
+  row: Uint8Array;
+  verdict: Verdict;
+  /** For a replacement or a pipeline, what it changes. A delete has none. */
+  update: Document | undefined;
+  isReplacement: boolean;
+  opinions: Opinions;
+}
+
+const storedIn = (call: Call, row: Uint8Array): Document => asRead(call.guard, row)[DOCUMENT_FIELD];
+
+/** If so, the reason has been added to `refusals`. */
+export async function isRefusedBySchema(
+  call: Call,
+  { index, row, verdict, update, isReplacement }: Candidate,
+  refusals: Refusals,
+): Promise<boolean> {
+  const { schema } = call.guard.rules;
+  if (!schema || !update || !verdict.forSchema) return false;
+  const stored = (): Document => storedIn(call, row);
+  const { changed, ...result } = verdict.forSchema;
+  const after = new Map(Object.entries(stored()));
+  const values = new Map([
+    ...Object.entries(asRead(call.guard, changed.buffer)),
+    ...wholeFields(call, update, isReplacement),
+  ]);
+  for (const name of result.touched) {
+    if (values.has(name)) after.set(name, values.get(name));
+    else after.delete(name);
+  }
+  await call.giveWay();
+  const outcome = { ...result, after: Object.fromEntries(after) };
+  const question = (): Document[] => [result, stored(), outcome.after];
+  return refusals.addInvalid(index, await consult(call, question, () => schema.issuesOfUpdate(stored, outcome)));
+}
+
+export async function isRefusedByValidator(
+  call: Call,
+  { index, row, verdict, update, opinions }: Candidate,
+  refusals: Refusals,
+): Promise<boolean> {
+  async function issuesOfUpdating(own: Validators): Promise<Issues> {
+    const isGiven = ([name]: [string, unknown]): boolean =>
+      name === "_id" || (own.updateFields?.includes(name) ?? true);
+    const fields = (): Document => Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven));
+    const given = asShown(call.guard, update!);
+    const validate = (): unknown => own.update!(contextOf(call, "update", own), withRole(fields(), own), given);
+    const question = (): Document[] => [{ update: own.role }, fields(), { update }];
+    const issues = await consult(call, question, () => issuesOfValidator(validate));
+    if (index === 0) warnIfChanged(call, own, given, () => asShown(call.guard, update!));
+    return issues;
+  }
+  const issues = await (update
+    ? issuesOfRoles(call, verdict.validators, issuesOfUpdating, opinions)
+    : issuesOfDeleting(call, verdict.validators, () => storedIn(call, row)));
+  return issues.length > 0 && refusals.addUnauthorized({ index, id: idIn(call, row), issues });
+}
+
+/** As the application's client would read it. */
+export function idIn(call: Call, row: Uint8Array): unknown {
+  return storedIn(call, row)._id;
+}
+
+/** A field that is set whole is shown as the caller gave it, as in an insert: a bigint stays one. */
+function wholeFields(call: Call, { $set = {} }: Document, isReplacement: boolean): [string, unknown][] {
+  return entriesOf($set).flatMap(([name, value]) =>
+    name.includes(".") && !isReplacement ? [] : [[name, asShown(call.guard, value)] as [string, unknown]],
+  );
+}

@@ -1,0 +1,134 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Document } from "mongodb";
+import type { AccessPayload, AccessValidatorContext, SchemaIssue, UnauthorizedDocument } from "../../../index";
+import type { Validators } from "../../core/config";
+import { AccessValidatorError, AuthorizationError, SchemaError, warn } from "../../errors";
+import type { Call } from "../call";
+import { consult } from "./consult";
+
+const MOST_REFUSALS = 1000;
+
+export type Issues = UnauthorizedDocument["issues"];
+
+export function contextOf<Action extends "create" | "update" | "delete">(
+  call: Call,
+  action: Action,
+  { role }: Validators,
+): AccessValidatorContext<AccessPayload, Action> {
+  const {
+    guard: { db, rules },
+    payload,
+    callerSession: session,
+  } = call;
+  const context = {
+    database: db.databaseName,
+    collection: rules.name,
+    action,
+    role,
+    accessData: payload.accessData(),
+    client: db.client,
+  };
+  return session ? { ...context, session } : context;
+}
+
+/** Mongalayer's validators find the role there. It is no field, so it is not enumerable. */
+export function withRole(document: Document, { role }: Validators): Document {
+  const isField = Object.hasOwn(document, "__mongalayer_role");
+  return Object.defineProperty(document, "__mongalayer_role", {
+    value: role,
+    enumerable: isField,
+    configurable: true,
+    writable: true,
+  });
+}
+
+/** Mongalayer stores what a validator writes into its argument. Here that is dropped, which must not pass unnoticed. */
+export function warnIfChanged(call: Call, validators: Validators, given: Document, original: () => Document): void {
+  if (validators.hasWarned || isDeepStrictEqual(given, original())) return;
+  validators.hasWarned = true;
+  const message =
+    `a validator of the role "${validators.role}" of ${call.guard.rules.name} changed its argument. That change is ` +
+    'not stored. For a field such as createdBy, give the collection stamps: see "Stamps" in docs/writing.md';
+  warn("VALIDATOR_CHANGED_ARGUMENT", message);
+}
+
+/** Why a validator refuses. `return doc.owner && ...` can give null, 0 or "", and those refuse too. */
+export async function issuesOfValidator(validate: () => unknown): Promise<Issues> {
+  try {
+    const verdict = await validate();
+    if (verdict || verdict === undefined) return [];
+    throw new AccessValidatorError();
+  } catch (error) {
+    if (error instanceof AccessValidatorError) return [{ type: "document", issue: error.message }];
+    throw error;
+  }
+}
+
+/** What each role's validator has said of one document. */
+export type Opinions = Map<number, Issues>;
+
+/** `lists` are lists of roles, as the core gives them. In each, the validator of one must agree. */
+export async function issuesOfRoles(
+  call: Call,
+  lists: number[][],
+  ask: (own: Validators) => Promise<Issues>,
+  opinions: Opinions = new Map(),
+): Promise<Issues> {
+  for (const roles of lists) {
+    const agrees = (role: number): boolean => opinions.get(role)?.length === 0;
+    for (const role of roles) {
+      if (opinions.has(role) || roles.some(agrees)) continue;
+      await call.giveWay();
+      opinions.set(role, await ask(call.guard.rules.validators[role]!));
+    }
+    if (!roles.some(agrees)) return roles.flatMap((role) => opinions.get(role)!);
+  }
+  return [];
+}
+
+export function issuesOfDeleting(call: Call, lists: number[][], stored: () => Document): Promise<Issues> {
+  const ask = (own: Validators): Promise<Issues> =>
+    issuesOfValidator(() => own.delete!(contextOf(call, "delete", own), withRole(stored(), own)));
+  return issuesOfRoles(call, lists, (own) =>
+    consult(
+      call,
+      () => [{ delete: own.role }, stored()],
+      () => ask(own),
+    ),
+  );
+}
+
+/** What a write's checks have turned down so far. */
+export class Refusals {
+  readonly #unauthorized: UnauthorizedDocument[] = [];
+  readonly #invalid: SchemaIssue[] = [];
+
+  get isEmpty(): boolean {
+    return this.#unauthorized.length + this.#invalid.length === 0;
+  }
+
+  /** Looking further would only make the error longer. */
+  get hasEnough(): boolean {
+    return this.#unauthorized.length + this.#invalid.length >= MOST_REFUSALS;
+  }
+
+  /** Each of these says whether there was anything to add. */
+  addUnauthorized(document: UnauthorizedDocument): boolean {
+    if (document.issues.length > 0) this.#unauthorized.push(document);
+    return document.issues.length > 0;
+  }
+
+  addInvalid(index: number, issues: Omit<SchemaIssue, "index">[]): boolean {
+    for (const issue of issues) this.#invalid.push({ index, ...issue });
+    return issues.length > 0;
+  }
+
+  throwAny(): void {
+    if (this.#unauthorized.length > 0) throw new AuthorizationError(this.#unauthorized);
+    if (this.#invalid.length > 0) throw new SchemaError(this.#invalid);
+  }
+}
+
+export function isRefusal(error: unknown): error is AuthorizationError | SchemaError {
+  return error instanceof AuthorizationError || error instanceof SchemaError;
+}

@@ -1,0 +1,66 @@
+// Reads the documents that a stretch names by `_id` in one command, and has the core judge them in few calls.
+
+import { BSON } from "mongodb";
+import { keyOf as textOf } from "../../../core/plan-cache";
+import { type CheckedWrite, DOCUMENT_FIELD } from "../../../core/protocol";
+import type { Call } from "../../call";
+import type { Progress } from "../progress";
+import { changed, readArguments, Write } from "../write";
+import { keyOf, keyOfTask, type Planned } from "./stretches";
+
+const MOST_READ_BYTES = 32 * 1024 * 1024;
+const MOST_PER_CALL = 250;
+
+/** What is known of one operation's document. */
+export interface Named {
+  write: Write;
+  /** Absent where the user has no such document. */
+  row?: Uint8Array;
+  /** The core's verdict, where that needed nothing more of the database. */
+  reply?: CheckedWrite | null;
+}
+
+/** Nothing where the documents cannot be told apart, or are too large to hold. */
+export async function readNamed(
+  call: Call,
+  tasks: Planned[],
+  writeOf: (task: Planned) => Write,
+  progress: Progress,
+): Promise<Map<Planned, Named> | undefined> {
+  if (tasks.length === 0) return undefined;
+  const byKey = new Map(tasks.map((task): [string | undefined, Named] => [keyOfTask(task), { write: writeOf(task) }]));
+  // A replacement reaches every role that any write does, and reads whole documents.
+  const filter = { _id: { $in: tasks.map(({ write }) => write.plan.byId!.id) } };
+  const read = readArguments(call, { kind: "replace", many: true, filter, update: {} });
+  const { isCollated } = tasks[0]!.write.request;
+  let bytes = 0;
+  for await (const row of new Write(call, changed(read, { isCollated }), progress).rows(tasks.length + 1)) {
+    const named = byKey.get(keyOf(idIn(row)));
+    if (!named || (bytes += row.length) > MOST_READ_BYTES) return undefined;
+    named.row = row;
+  }
+  const all = [...byKey.values()];
+  await judgeAlike(call, all);
+  return new Map(tasks.map((task, index) => [task, all[index]!]));
+}
+
+async function judgeAlike(call: Call, all: Named[]): Promise<void> {
+  const shapes = new Map<string | undefined, Named[]>();
+  for (const named of all) {
+    const shape = named.row && !named.write.resendsStored ? textOf("", named.write.request) : undefined;
+    if (shape !== undefined) (shapes.get(shape) ?? shapes.set(shape, []).get(shape)!).push(named);
+  }
+  for (const alike of shapes.values()) {
+    while (alike.length > 0) {
+      const some = alike.slice(0, MOST_PER_CALL);
+      const [encoders, rows] = [some.map(({ write }) => write.encoder), some.map(({ row }) => row!)];
+      const replies = call.guard.core.checkAlike(some[0]!.write.request, encoders, rows);
+      alike.splice(0, replies.length).forEach((named, index) => (named.reply = replies[index]));
+      await call.giveWay();
+    }
+  }
+}
+
+function idIn(row: Uint8Array): unknown {
+  return BSON.deserialize(row, { bsonRegExp: true, validation: { utf8: false } })[DOCUMENT_FIELD]._id;
+}

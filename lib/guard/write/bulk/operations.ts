@@ -1,0 +1,93 @@
+// Reads the operations of a `bulkWrite`, each once.
+
+import type { Document } from "mongodb";
+import { QueryError, relocated } from "../../../errors";
+import type { Call } from "../../call";
+import { type NewDocument, newDocument } from "../new-document";
+import { checked, pick } from "../../options";
+import { type Arguments, type Change, readArguments } from "../write";
+
+export interface Insert {
+  /** Its place in the caller's list. */
+  index: number;
+  fresh: NewDocument;
+  given: Document;
+}
+
+export interface Modification {
+  index: number;
+  /** With the operation's own options. */
+  call: Call;
+  read: Arguments;
+}
+
+export type Operation = Insert | Modification;
+
+const FINDING = ["filter", "collation", "hint"];
+const UPDATING = [...FINDING, "update", "upsert", "arrayFilters"];
+
+const MODIFICATIONS: Record<string, [kind: Change["kind"], many: boolean, properties: string[]]> = {
+  replaceOne: ["replace", false, [...FINDING, "replacement", "upsert", "sort"]],
+  updateOne: ["update", false, [...UPDATING, "sort"]],
+  updateMany: ["update", true, UPDATING],
+  deleteOne: ["delete", false, FINDING],
+  deleteMany: ["delete", true, FINDING],
+};
+
+export function propertiesOf(name: string): string[] {
+  return Object.hasOwn(MODIFICATIONS, name) ? MODIFICATIONS[name]![2] : [];
+}
+
+/** In the order in which the driver runs them. Unordered, that is all inserts, then all updates, then all deletes. */
+export function readOperations(call: Call, given: unknown): Operation[] {
+  if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of operations", "operations");
+  const operations = Array.from(given, (one, index) => located(index, () => readOperation(call, one, index)));
+  const rank = (one: Operation): number => ("fresh" in one ? 0 : one.read.change.kind === "delete" ? 2 : 1);
+  return isOrdered(call) ? operations : operations.sort((a, b) => rank(a) - rank(b));
+}
+
+export function isOrdered({ options }: Call): boolean {
+  return options.ordered !== false;
+}
+
+function readOperation(call: Call, given: unknown, index: number): Operation {
+  const [entry, ...others] = Object.entries(given ?? {});
+  const [name = "", body] = entry ?? [];
+  if (others.length > 0 || (name !== "insertOne" && !Object.hasOwn(MODIFICATIONS, name))) {
+    const names = ["insertOne", ...Object.keys(MODIFICATIONS)].join(", ");
+    throw new QueryError("INVALID_QUERY", `expected an object with exactly one of ${names}`);
+  }
+  if (name === "insertOne") {
+    // The driver also takes the document without its wrapper.
+    const document = ((body as Document | undefined)?.document ?? body) as Document;
+    return { index, fresh: newDocument(call, document, "document"), given: document };
+  }
+  const [kind, many, properties] = MODIFICATIONS[name]!;
+  const { filter, update, replacement, ...options } = checked(body, properties, name, name);
+  const own = call.with(options);
+  return { index, call: own, read: readArguments(own, { kind, many, filter, update: update ?? replacement }) };
+}
+
+/** Runs `action`. An error about a query then says which operation it is about. */
+export function located<T>(index: number, action: () => T): T {
+  try {
+    return action();
+  } catch (error) {
+    throw inOperation(index, error);
+  }
+}
+
+export function inOperation(index: number, error: unknown): unknown {
+  if (!(error instanceof QueryError) || /^(operations|options)\b/.test(error.path ?? "")) return error;
+  return relocated(error, `operations[${index}]${error.path ? `.${error.path}` : ""}`);
+}
+
+/** As the driver quotes it in a write error. The statement that was sent would tell of the roles, and of stored values. */
+export function asQuoted(operation: Operation): Document {
+  if ("fresh" in operation) return operation.given;
+  const { kind, many, filter, given } = operation.read.change;
+  const { options } = operation.call;
+  if (kind === "delete") return { q: filter, limit: many ? 0 : 1, ...pick(options, ["collation", "hint"]) };
+  const more = pick(options, ["upsert", "hint", "arrayFilters", "collation"]);
+  return { q: filter, u: given, ...more, ...(many && { multi: true }) };
+}

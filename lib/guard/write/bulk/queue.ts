@@ -1,0 +1,112 @@
+// The checked statements of a `bulkWrite` that wait to be sent together, by the driver's own `bulkWrite`.
+
+import type { AnyBulkWriteOperation, BulkWriteResult, MongoBulkWriteError } from "mongodb";
+import type { Secrecy } from "../../../core/protocol";
+import type { Call } from "../../call";
+import { secrecyOf } from "../new-document";
+import type { Progress } from "../progress";
+import { isAboutTransaction } from "../../server/codes";
+import { execute } from "../../server/execute";
+import { type Insert, isOrdered, type Operation } from "./operations";
+import type { Tally } from "./tally";
+import { isBulkError } from "../../driver";
+
+export interface Step {
+  operation: Operation;
+  statement: AnyBulkWriteOperation;
+  secrecy: Secrecy | null;
+  /** The one document that it can write, where that is known, and whether it is sure to. */
+  named?: { id: unknown; isSure: boolean };
+  /** It inserts for an upsert, whose `_id` this is. */
+  upserted?: { id: unknown };
+  /** The driver would count it as a change, and the server will not. */
+  countsAsModified?: boolean;
+}
+
+/** The server has failed an operation, and no later one can run: the write is ordered, or its transaction is gone. */
+export class Stopped extends Error {}
+
+export class Queue {
+  #steps: Step[] = [];
+
+  /** `beforeWriting` is called before each command. */
+  constructor(
+    private readonly call: Call,
+    private readonly tally: Tally,
+    private readonly progress: Progress,
+    private readonly beforeWriting: () => void = () => {},
+  ) {}
+
+  add(step: Step): void {
+    this.#steps.push(step);
+  }
+
+  addInsert(operation: Insert): void {
+    const { document, id } = operation.fresh;
+    this.add({
+      operation,
+      statement: { insertOne: { document } },
+      secrecy: secrecyOf(this.call, operation.fresh),
+      named: { id, isSure: true },
+    });
+  }
+
+  async send(): Promise<void> {
+    const { call, progress } = this;
+    const steps = this.#steps;
+    if (steps.length === 0) return;
+    this.#steps = [];
+    const ordered = isOrdered(call) || call.inTransaction;
+    const options = {
+      ...call.statementOptions(),
+      ...call.meaning(),
+      ordered,
+      // The driver does not add up counts that it has read as Int32 objects.
+      promoteValues: true,
+      // Otherwise it would replace an upsert's `_id` of null.
+      forceServerObjectId: true,
+    };
+    const idsOf = (some: Step[]): unknown[] => some.flatMap(({ named }) => (named ? [named.id] : []));
+    this.beforeWriting();
+    let failure: MongoBulkWriteError | undefined;
+    const statements = steps.map(({ statement }) => statement);
+    const sent = execute(call.guard, ({ collection }) => collection.bulkWrite(statements, options), steps);
+    const result = await sent.catch((error: unknown) => {
+      if (!isBulkError(error) || (call.inOwnTransaction && isAboutTransaction(error))) throw error;
+      return (failure = error).result;
+    });
+    const done = this.#count(steps, result, ordered);
+    if (failure && [failure.writeErrors].flat().length === 0) {
+      // The command failed as a whole, or its write concern did.
+      progress.uncertain.add(idsOf(steps));
+      throw failure;
+    }
+    progress.written.add(idsOf(done.filter(({ named }) => named?.isSure)));
+    progress.uncertain.add(idsOf(done.filter(({ named }) => !named?.isSure)));
+    if (failure && ordered) throw new Stopped();
+  }
+
+  /** Gives the steps that were carried out. */
+  #count(steps: Step[], result: BulkWriteResult, ordered: boolean): Step[] {
+    const { tally } = this;
+    const failed = new Set<Step>();
+    for (const { index, code, errmsg, errInfo } of result.getWriteErrors()) {
+      const step = steps[index]!;
+      const error = new this.call.guard.driver.classes.MongoServerError({ code, errmsg, ...(errInfo && { errInfo }) });
+      tally.failures.set(step.operation, error);
+      failed.add(step);
+    }
+    const end = ordered ? result.getWriteErrorAt(0)?.index : undefined;
+    const done = steps.slice(0, end).filter((step) => !failed.has(step));
+    const upserts = done.filter(({ upserted }) => upserted);
+    for (const { operation, upserted } of upserts) tally.upserted.set(operation, upserted!.id);
+    tally.inserted += Math.max(0, result.insertedCount - upserts.length);
+    tally.matched += result.matchedCount;
+    tally.modified += steps.some(({ secrecy }) => secrecy?.hidesStamp)
+      ? result.matchedCount
+      : result.modifiedCount + done.filter(({ countsAsModified }) => countsAsModified).length;
+    tally.deleted += result.deletedCount;
+    tally.writeConcernErrors.push(...result.getRawResponse().writeConcernErrors);
+    return done;
+  }
+}

@@ -1,0 +1,51 @@
+// Values that the application's own schema has put into a new document. Like a column's default in PostgreSQL, they need no
+// permission, since the user did not choose them.
+
+import type { Document } from "mongodb";
+import { documentOf, entriesOf } from "../../wire/values";
+import { isDocument } from "../../core/query";
+
+export interface Defaults {
+  /** Their paths in the new document, with their arrays' positions. */
+  paths: string[];
+  /** For an update: its `$push` without them. */
+  pushedByUser?: Document | undefined;
+  /** For a replacement that lacks them: the document with them, for when an upsert inserts it. */
+  toInsert?: Document;
+}
+
+const marked = new WeakMap<object, Defaults>();
+
+/** Marks a new document, an update or a replacement, for the call that is made next. */
+export function withDefaults<T extends object>(given: T, defaults: Defaults): T {
+  marked.set(given, defaults);
+  return given;
+}
+
+export function takeDefaults(given: unknown): Defaults | undefined {
+  const defaults = marked.get(given as object);
+  marked.delete(given as object);
+  return defaults;
+}
+
+/** A copy that lacks these paths. */
+export function without(document: Document, paths: string[] | undefined): Document {
+  if (!paths?.length) return document;
+  const removed = new Set(paths);
+  const holders = new Set(
+    paths.flatMap((path) => Array.from(path.matchAll(/\./g), ({ index }) => path.slice(0, index))),
+  );
+  const fieldsOf = (holder: object, prefix: string): Document =>
+    documentOf(
+      entriesOf(holder).flatMap(([name, value]): [string, unknown][] =>
+        // A name with a dot in it is not the path that it spells.
+        name.includes(".") ? [[name, value]] : removed.has(prefix + name) ? [] : [[name, rest(value, prefix + name)]],
+      ),
+    );
+  function rest(value: unknown, path: string): unknown {
+    if (!holders.has(path)) return value;
+    if (Array.isArray(value)) return value.map((item, index) => rest(item, `${path}.${index}`));
+    return isDocument(value) ? fieldsOf(value, `${path}.`) : value;
+  }
+  return fieldsOf(document, "");
+}

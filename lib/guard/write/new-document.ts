@@ -1,0 +1,188 @@
+// A document that is to be inserted, and its check.
+
+import { type Document, ObjectId } from "mongodb";
+import type { UnauthorizedDocument } from "../../../index";
+import type { Validators } from "../../core/config";
+import { QueryError } from "../../errors";
+import { maskAt, showsEverything } from "../../core/masks";
+import { type CheckedInserts, DOCUMENT_FIELD, type Secrecy, type Mask } from "../../core/protocol";
+import type { Schema } from "../../schema";
+import { snapshot } from "../../wire/snapshot";
+import { classify, entriesOf, serialize } from "../../wire/values";
+import type { Call } from "../call";
+import { consult } from "../hooks/consult";
+import { takeDefaults, without } from "./defaults";
+import { asShown } from "../guard";
+import { warnOfArrays } from "./key-warnings";
+import { lookupRunner } from "../server/lookups";
+import { stampedNew } from "./stamps";
+import {
+  contextOf,
+  type Issues,
+  issuesOfRoles,
+  issuesOfValidator,
+  Refusals,
+  warnIfChanged,
+  withRole,
+} from "../hooks/validators";
+
+const ROWS_PER_CHECK = 10_000;
+
+/** A private copy of a document to insert. It is a Map where the driver would reorder or misread an object. */
+export interface NewDocument {
+  document: Document;
+  id: unknown;
+  isIdGenerated: boolean;
+  /** See `defaults.ts`. */
+  defaults: string[] | undefined;
+}
+
+/** The snapshot of a document or an update that is to be stored. */
+export function copyToStore<T>({ ignoreUndefined, guard }: Call, given: T, path: string): T {
+  const onUndefined = ignoreUndefined ? "drop" : "null";
+  return snapshot(given, path, { onUndefined, isForSchema: guard.rules.schema !== undefined });
+}
+
+export function newDocument(call: Call, given: unknown, path: string): NewDocument {
+  const copy = copyToStore(call, given, path);
+  if (typeof copy !== "object" || copy === null || Array.isArray(copy) || classify(copy)) {
+    throw new QueryError("INVALID_QUERY", "expected a document", path);
+  }
+  // As to the driver, null is no `_id` here. To an upsert it is one.
+  const fresh = withId(
+    stampedNew(call, copy),
+    idOf(copy) ?? undefined,
+    () => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId()),
+  );
+  fresh.defaults = takeDefaults(given)?.paths;
+  return fresh;
+}
+
+export function idOf(document: Document): unknown {
+  return document instanceof Map ? document.get("_id") : document._id;
+}
+
+/** A role may depend on `_id`, so it must be known before the check. */
+export function withId(document: Document, given: unknown, generate: () => unknown): NewDocument {
+  const id = given === undefined ? generate() : given;
+  if (document instanceof Map) document.set("_id", id);
+  // The driver looks for the property, on a Map too.
+  document._id = id;
+  return { document, id, isIdGenerated: given === undefined, defaults: undefined };
+}
+
+/** For the errors of its insert. The document is the caller's own, but for its stamps and defaults. */
+export function secrecyOf({ guard: { rules } }: Call, { defaults = [] }: NewDocument): Secrecy | null {
+  if (showsEverything(rules.shownByAll)) return null;
+  const added = [...rules.stampedOnCreate, ...rules.stampedOnUpdate, ...defaults.map((path) => path.split(".", 1)[0]!)];
+  const exceptions = added.map((root): [string, Mask] => [root, maskAt(rules.shownByAll, [root])]);
+  if (exceptions.every(([, shown]) => showsEverything(shown))) return null;
+  return { shown: { rest: true, exceptions }, touchesHidden: true, hidesStamp: false };
+}
+
+/** What the core needs of a new document. */
+export function rowOf(
+  { guard: { core, rules } }: Call,
+  { document, id, isIdGenerated, defaults }: NewDocument,
+): Uint8Array {
+  const isDivided = ([name]: [string, unknown]): boolean => rules.dividedRoots.includes(name);
+  const all = entriesOf(document);
+  const given = defaults ? entriesOf(without(document, defaults)) : all;
+  return serialize({
+    [DOCUMENT_FIELD]: new Map(all.filter(([name]) => rules.roots.includes(name))),
+    fields: given.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id"),
+    divided: rules.dividedRoots.length > 0 ? new Map(given.filter(isDivided)) : null,
+    ...(core.isStrict && !isIdGenerated && { chosenId: id }),
+  });
+}
+
+async function checkInBatches(call: Call, documents: NewDocument[]): Promise<CheckedInserts[]> {
+  const {
+    guard,
+    payload: { user, encoder },
+  } = call;
+  const lookups = lookupRunner(guard, () => call.checkOptions());
+  const batches: CheckedInserts[] = [];
+  for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
+    if (start > 0) await call.giveWay();
+    const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
+    batches.push((await guard.core.callWithDatabase("checkInsert", user, lookups, { encoder, rows })).reply);
+  }
+  return batches;
+}
+
+function refusalOf(
+  { guard }: Call,
+  { id, isIdGenerated }: NewDocument,
+  index: number,
+  issues: Issues,
+): UnauthorizedDocument {
+  return isIdGenerated ? { index, issues } : { index, id: asShown(guard, id), issues };
+}
+
+/** Throws unless every document gets a role that may create it. */
+export async function checkRoles(call: Call, documents: NewDocument[]): Promise<CheckedInserts[]> {
+  const batches = await checkInBatches(call, documents);
+  const verdicts = batches.flatMap((batch) => batch.verdicts);
+  const refusals = new Refusals();
+  verdicts.forEach(
+    ({ mayCreate, issues }, index) =>
+      mayCreate || refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues)),
+  );
+  refusals.throwAny();
+  return batches;
+}
+
+/** Throws unless every document may be created. `shown` gives a copy for a schema or validator to see. */
+export async function checkNew(
+  call: Call,
+  documents: NewDocument[],
+  shown = (document: Document): Document => asShown(call.guard, document),
+): Promise<void> {
+  const { schema } = call.guard.rules;
+  const batches = await checkRoles(call, documents);
+  const verdicts = batches.flatMap((batch) => batch.verdicts);
+  const refusals = new Refusals();
+  const refuse = (index: number, issues: Issues): void => {
+    if (issues.length > 0) refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues));
+  };
+  for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
+    const judge = (): ReturnType<Schema["issuesOfNew"]> => schema!.issuesOfNew(shown(document), isIdGenerated);
+    refusals.addInvalid(index, await consult(call, () => [alikeInEachAttempt(documents[index]!)], judge));
+    if (refusals.hasEnough) break;
+    await call.giveWay();
+  }
+  refusals.throwAny();
+  for (const [index, { document }] of documents.entries()) {
+    const { validators, issues } = verdicts[index]!;
+    const ask = (own: Validators): Promise<Issues> =>
+      issuesOfCreating(call, own, documents[index]!, () => shown(document));
+    refuse(index, validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues);
+  }
+  refusals.throwAny();
+  for (const { keyValues } of batches) warnOfArrays(call.guard.rules, keyValues);
+}
+
+async function issuesOfCreating(
+  call: Call,
+  own: Validators,
+  fresh: NewDocument,
+  shown: () => Document,
+): Promise<Issues> {
+  const copy = (): Document => withRole(shown(), own);
+  const given = copy();
+  const ask = (): Promise<Issues> => issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
+  const issues = await consult(call, () => [{ create: own.role }, alikeInEachAttempt(fresh)], ask);
+  warnIfChanged(call, own, given, copy);
+  return issues;
+}
+
+/** An upsert gets another `_id` each time. */
+function alikeInEachAttempt({ document, isIdGenerated }: NewDocument): Document {
+  return isIdGenerated ? without(document, ["_id"]) : document;
+}
+
+/** As the driver does, this tells the caller's own object its new `_id`. */
+export function shareId(given: Document, { id, isIdGenerated }: NewDocument): void {
+  if (isIdGenerated) Reflect.set(given, "_id", id);
+}
