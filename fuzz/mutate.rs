@@ -7,7 +7,7 @@ use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use rolepipe::{Code, Error, Policy};
 use serde_json::{Value as Json, json};
 use std::time::{Duration, Instant};
-pub use support::{Operation, compile, reply, user, write_request};
+pub use support::{Operation, check_request, compile, reply, update, user, write_request};
 
 /// The promise is for requests up to this size. `-rss_limit_mb=500` holds the other half of it.
 const MOST_BYTES: usize = 1_000_000;

@@ -20,6 +20,7 @@ mod path;
 mod plan;
 mod protocol;
 mod query;
+mod redaction;
 #[cfg(test)]
 mod testing;
 mod value;

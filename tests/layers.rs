@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 18] = [
+const LAYERS: [&str; 19] = [
     "error",
     "budget",
     "path",
@@ -14,6 +14,7 @@ const LAYERS: [&str; 18] = [
     "expression",
     "filter",
     "config",
+    "redaction",
     "access",
     "plan",
     "query",

@@ -44,8 +44,15 @@ fn plan(access: &[Json], query: Json) -> String {
     }
 }
 
-fn check(access: &[Json], write: Json, row: bson::Document) -> Result<Json, Error> {
-    reply(&policy(access)?, Policy::check_write, &write_request(ann(), write), &[row])
+fn check(access: &[Json], filter: Json, change: Json, row: bson::Document) -> Result<Json, Error> {
+    let write =
+        json!({ "query": { "filter": filter }, "change": support::update(&change, &json!("<undefined>")) });
+    reply(
+        &policy(access)?,
+        Policy::check_write,
+        &support::check_request(&write_request(ann(), write)),
+        &[row],
+    )
 }
 
 #[test]
@@ -93,9 +100,7 @@ fn error_messages() {
 #[test]
 fn a_write_statement_carries_what_was_checked() -> Result<(), Error> {
     let row = bson::doc! { "d": { "_id": 1, "projectID": "p1" }, "r0": true };
-    let check = |update: Json| {
-        check(&[owner()], json!({ "query": { "filter": { "version": 3 } }, "update": update }), row.clone())
-    };
+    let check = |update: Json| check(&[owner()], json!({ "version": 3 }), update, row.clone());
     assert_snapshot!(format!(
         "{}\n{}",
         check(json!({ "$inc": { "version": 1 } }))?,
@@ -109,7 +114,7 @@ fn a_check_does_not_guess_what_the_server_makes_of_undefined() {
     let role = json!({ "role": "r", "filter": { "owner": null }, "document": 7 });
     let row = bson::doc! { "d": { "_id": 1, "owner": [bson::Bson::Undefined] } };
     assert_eq!(
-        check(&[role], json!({ "update": { "$set": { "a": 1 } } }), row).map_err(|error| error.code.as_str()),
+        check(&[role], json!({}), json!({ "$set": { "a": 1 } }), row).map_err(|error| error.code.as_str()),
         Err("UNSAFE_QUERY")
     );
 }
@@ -120,10 +125,10 @@ fn a_misspelt_or_missing_property_of_a_request_is_an_error() -> Result<(), Error
     let planned = |request: &Json| {
         reply(&policy, Policy::plan_write, request, &[]).map(drop).map_err(|error| error.message)
     };
-    let mut request = write_request(ann(), json!({ "kind": "delete" }));
+    let mut request = write_request(ann(), json!({}));
     assert_eq!(planned(&request), Ok(()));
-    request.as_object_mut().map(|properties| properties.remove("isMany"));
-    assert!(planned(&request).is_err_and(|message| message.contains("missing field `isMany`")));
+    request.as_object_mut().map(|properties| properties.remove("isCollated"));
+    assert!(planned(&request).is_err_and(|message| message.contains("missing field `isCollated`")));
     request["many"] = json!(true);
     assert!(planned(&request).is_err_and(|message| message.contains("unknown field `many`")));
     Ok(())

@@ -1,8 +1,8 @@
 #![no_main]
 
 use rolepipe::Policy;
-use rolepipe_fuzz::{attempt, collections, compile, edited, user, write_request};
-use serde_json::json;
+use rolepipe_fuzz::{attempt, check_request, collections, compile, edited, user, write_request};
+use serde_json::{Value, json};
 use std::sync::LazyLock;
 
 static POLICY: LazyLock<Policy> = LazyLock::new(|| compile(&collections()).expect("the config is valid"));
@@ -32,12 +32,18 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         return;
     };
     let row = bson::doc! { "d": { "_id": 1, "owner": "ann", "a": [{ "b": 1 }, { "b": [2] }, 3], "b": 0, "x": [1] }, "r0": false, "r1": false };
+    let given = |name| input.get(name).unwrap_or(&Value::Null);
+    let change = match first % 6 {
+        5 => json!({ "kind": "replace", "replacement": given("update"), "isUpsert": false }),
+        _ => rolepipe_fuzz::update(given("update"), given("arrayFilters")),
+    };
     let write = json!({
-        "kind": if first % 6 == 5 { "replace" } else { "update" }, "returns": "after", "isCollated": first % 7 == 0,
-        "query": input.get("query"), "update": input.get("update"), "arrayFilters": input.get("arrayFilters"),
+        "change": change, "cardinality": { "kind": "one", "returns": "after" }, "query": given("query"),
+        "isCollated": first % 7 == 0,
     });
-    let request = write_request(user(&json!([["ann"], "ann"])), write);
-    for operation in [Policy::plan_write, Policy::check_write, Policy::upserted] {
-        attempt(&POLICY, operation, &request, std::slice::from_ref(&row));
+    let write = write_request(user(&json!([["ann"], "ann"])), write);
+    attempt(&POLICY, Policy::plan_write, &write, &[]);
+    for operation in [Policy::check_write, Policy::upserted] {
+        attempt(&POLICY, operation, &check_request(&write), std::slice::from_ref(&row));
     }
 });

@@ -1,4 +1,4 @@
-// The calls into the Rust core. `src/operations.rs` is the other side.
+// The calls into the Rust core. `src/operations/` is the other side.
 
 import { BSON } from "mongodb";
 import { addon, type NativeAnswer, type NativePolicy } from "../addon";
@@ -6,16 +6,7 @@ import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "../errors";
 import { payloadText } from "./payload";
 import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
-import type {
-  CheckedWrite,
-  CollectionOutline,
-  Operations,
-  ReadRequest,
-  User,
-  Wanted,
-  WritePlan,
-  WriteRequest,
-} from "./protocol";
+import type { CheckedWrite, CollectionOutline, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "../wire/decode";
 import { Encoder, Mode } from "../wire/encode";
@@ -32,12 +23,12 @@ type DatabaseOperation =
   | "permissions"
   | "checkInsert"
   | "maskOfNew"
-  | "planWithKeys"
+  | "planWithData"
   | "checkWrite"
   | "upserted"
   | "judgeChanges";
 /** These reply from the request's text alone. */
-type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamps" | "planWrite" | "askCollation" | "liveRoles";
+type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamp" | "planWrite" | "askCollation" | "liveRoles";
 type RequestOf<Name extends Operation> = Operations[Name]["request"];
 type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
 
@@ -140,8 +131,7 @@ export class Core {
 
   /**
    * For an operation that is not shown the slots' data. The key is all that it was shown, so a remembered
-   * reply is the one that it would give again, and holds no payload value. A write whose plan turns on the
-   * values that it sets is planned again with them, and that plan is not remembered.
+   * reply is the one that it would give again, and holds no payload value.
    */
   plan<Name extends PlanOperation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
     const key = encoder?.showsData ? undefined : keyOf(operation, request);
@@ -153,9 +143,7 @@ export class Core {
     }
     const [slots = [], finish] = [encoder?.slots, operation === "pipeline" ? portable : undefined];
     const given = finish ? slots.map(finish) : slots;
-    const reply = plan.fill({ request: given, config: this.#constants, stored: [], finish }) as ReplyOf<Name>;
-    const wantsValues = operation === "planWrite" && (reply as WritePlan).wantsValues;
-    return wantsValues ? this.#answer(operation, request, [], { encoder }).reply : reply;
+    return plan.fill({ request: given, config: this.#constants, stored: [], finish }) as ReplyOf<Name>;
   }
 
   /** For an operation that needs nothing of the database. */
@@ -189,7 +177,7 @@ export class Core {
    */
   checkAlike(request: WriteRequest, encoders: Encoder[], rows: Uint8Array[]): (CheckedWrite | null)[] {
     const slots = Buffer.concat(encoders.map((encoder) => encoder.slotBytes()));
-    const answer = this.#send("checkAlike", request, slots, Buffer.concat(rows), []);
+    const answer = this.#send("checkAlike", { write: request, phase: "readById" }, slots, Buffer.concat(rows), []);
     const stored = storedValues(answer, AS_USUAL);
     const { reply } = JSON.parse(answer.text) as { reply: ReplyTemplate[] };
     const fill = (one: ReplyTemplate, index: number): unknown =>

@@ -1,7 +1,7 @@
 // Applies masks and plain projections to documents that are in hand.
 
 import type { Document } from "mongodb";
-import type { Paths, Mask } from "./protocol";
+import type { Mask } from "./protocol";
 import { isPlain } from "../wire/values";
 
 export const EVERYTHING: Mask = { rest: true, exceptions: [] };
@@ -29,26 +29,6 @@ export function rootProjection({ rest, exceptions }: Mask): [string, number][] {
 
 export function applyMask(document: Document, mask: Mask): Document {
   return masked(document, mask, new Map())[0] as Document;
-}
-
-/** What `find` would give of the document under this projection. */
-export function applyPaths(document: Document, { keeps, paths }: Paths): Document {
-  return keeps && paths.length === 0
-    ? {}
-    : applyMask(
-        document,
-        asMask(
-          keeps,
-          paths.map((path) => path.split(".")),
-        ),
-      );
-}
-
-function asMask(keeps: boolean, paths: string[][]): Mask {
-  if (paths.some((path) => path.length === 0)) return keeps ? EVERYTHING : NOTHING;
-  const byName = new Map<string, string[][]>();
-  for (const [name, ...rest] of paths) (byName.get(name!) ?? byName.set(name!, []).get(name!)!).push(rest);
-  return { rest: !keeps, exceptions: Array.from(byName, ([name, below]) => [name, asMask(keeps, below)]) };
 }
 
 /** The masked value, or none. `indexed` spares a long array from indexing the same exceptions for each element. */

@@ -5,6 +5,9 @@ import type { Document } from "mongodb";
 export const DOCUMENT_FIELD = "d";
 export const LISTS_FIELD = "lists";
 export const GAVE_UP_FIELD = "rolepipeGaveUp";
+export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
+export const ServerCode = { HostUnreachable: 6, HostNotFound: 7, NetworkTimeout: 89, ShutdownInProgress: 91, PrimarySteppedDown: 189, ExceededTimeLimit: 262, SocketException: 9001, NotWritablePrimary: 10107, InterruptedAtShutdown: 11600, InterruptedDueToReplStateChange: 11602, NotPrimaryNoSecondaryOk: 13435, NotPrimaryOrSecondary: 13436, AuthenticationFailed: 18, LockTimeout: 24, NamespaceNotFound: 26, CursorNotFound: 43, MaxTimeMSExpired: 50, WriteConcernFailed: 64, UnknownReplWriteConcern: 79, UnsatisfiableWriteConcern: 100, WriteConflict: 112, ReadConcernMajorityNotAvailableYet: 134, TransactionTooOld: 225, CursorKilled: 237, TransactionAborted: 244, SnapshotUnavailable: 246, NoSuchTransaction: 251, TransactionExceededLifetimeLimitSeconds: 290, TemporarilyUnavailable: 365, TransactionTooLargeForCache: 388, Interrupted: 11601, OutOfDiskSpace: 14031, Unauthorized: 13, IllegalOperation: 20, IndexNotFound: 27, ShardKeyNotFound: 61, InvalidOptions: 72, CommandNotSupported: 115, CommandNotSupportedOnView: 166, OptionNotSupportedOnView: 167, QueryPlanKilled: 175, QueryFeatureNotAllowed: 224, MaxSubPipelineDepthExceeded: 232, InvalidResumeToken: 260, OperationNotSupportedInTransaction: 263, ChangeStreamFatalError: 280, ChangeStreamHistoryLost: 286, NoQueryExecutionPlans: 291, QueryExceededMemoryLimitNoDiskUseAllowed: 292, APIStrictError: 323, AtlasError: 8000, SearchNotEnabled: 31082, BadValue: 2, FailedToParse: 9, TypeMismatch: 14, PathNotViable: 28, ConflictingUpdateOperators: 40, DollarPrefixedFieldName: 52, InvalidIdField: 53, NotSingleValueField: 54, InvalidDBRef: 55, EmptyFieldName: 56, DottedFieldName: 57, ImmutableField: 66, Overflow: 15, ExceededMemoryLimit: 146, InvalidPipelineOperator: 168, ConversionFailure: 241, UnknownError: 8, DocumentValidationFailure: 121, TransactionTooLarge: 257, BSONObjectTooLarge: 10334, DuplicateKey: 11000, } as const;
+export const OUTAGE_CODES = [6, 7, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];
 
 export interface Operations {
   outline: { request: NoRequest; reply: Outline };
@@ -25,14 +28,16 @@ export interface Operations {
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
   explainInsert: { request: User; reply: Explanation };
   permissions: { request: PermissionsRequest; reply: Array<Permitted | null> };
-  stamps: { request: StampsRequest; reply: Doc };
+  redactError: { request: ServerError; reply: RedactedError };
+  applyMasks: { request: MasksRequest; reply: Bytes };
+  stamp: { request: StampRequest; reply: Stamped };
   checkInsert: { request: User; reply: CheckedInserts };
   maskOfNew: { request: User; reply: Mask | null };
-  planWrite: { request: WriteRequest; reply: WritePlan };
-  planWithKeys: { request: WriteRequest; reply: WritePlan };
-  checkWrite: { request: WriteRequest; reply: CheckedWrite };
-  checkAlike: { request: WriteRequest; reply: Array<CheckedWrite | null> };
-  upserted: { request: WriteRequest; reply: Doc };
+  planWrite: { request: WriteRequest; reply: PlannedWrite };
+  planWithData: { request: PlanWithDataRequest; reply: PlannedWrite };
+  checkWrite: { request: CheckRequest; reply: CheckedWrite };
+  checkAlike: { request: CheckRequest; reply: Array<CheckedWrite | null> };
+  upserted: { request: CheckRequest; reply: Doc };
   planWatch: { request: WatchRequest; reply: WatchPlan };
   judgeChanges: { request: ChangesRequest; reply: JudgedChanges };
 }
@@ -49,6 +54,16 @@ export type ById = { id: Id, isWholeFilter: boolean, };
 
 export type Bytes = { buffer: Uint8Array };
 
+export type Cardinality = { "kind": "one", returns: Returns, } | { "kind": "many", 
+/**
+ * The `_id`s of the documents to check again, out of all that the filter matches.
+ */
+only: WireText | null, 
+/**
+ * Documents are written while the cursor that gives them is still open.
+ */
+isStreamed: boolean, };
+
 export type ChangesRequest = { user: User, 
 /**
  * An event is to have `fullDocumentBeforeChange`.
@@ -58,6 +73,8 @@ wantsBefore: boolean,
  * An update is to have `fullDocument`.
  */
 wantsAfter: boolean, };
+
+export type CheckRequest = { write: WriteRequest, phase: Phase, };
 
 export type CheckedInserts = { verdicts: Array<InsertVerdict>, keyValues: KeyValues, };
 
@@ -69,7 +86,7 @@ verdicts: Array<Verdict | null>, statements: Array<PlannedStatement>,
 /**
  * Some verdicts await a trial. This is the error for where there can be none.
  */
-doubt: Failure | null, 
+withoutTrial: Failure | null, 
 /**
  * For a policy that is not strict: the key paths at which an array takes the place of a single value.
  */
@@ -114,6 +131,16 @@ validatorFields: Array<Array<string> | null>,
 roleFields: Array<RoleFields | null>, };
 
 export type CollectionRequest = { name: WireText, };
+
+export type DirectStatement = { filter: Doc, hint: IndexHint | null, 
+/**
+ * The filter fails at its first document if the collection has a collation.
+ */
+testsCollation: boolean, 
+/**
+ * A collation could make it match nothing where it should, and it would then not fail.
+ */
+mayLoseMatches: boolean, };
 
 export type Doc = Document;
 
@@ -161,6 +188,10 @@ export type IndexHint = string | Document;
 
 export type InsertVerdict = { 
 /**
+ * The one that allows or refuses it, if the document has any.
+ */
+role: string | null, 
+/**
  * If it has issues all the same, only its keys are at fault.
  */
 mayCreate: boolean, issues: Array<Issue>, 
@@ -168,6 +199,8 @@ mayCreate: boolean, issues: Array<Issue>,
  * Lists of roles. In each, the validator of one must agree.
  */
 validators: Array<Array<number>>, };
+
+export type Isolation = "preconditions" | "fewestPreconditions" | "callersTransaction" | "ownTransaction";
 
 export type Issue = { "type": "document", issue: string, } | { "type": "field", field: string, issue: string, };
 
@@ -195,15 +228,15 @@ export type Mask = {
  */
 rest: boolean, exceptions: Array<[string, Mask]>, };
 
+export type MasksRequest = { masks: Array<Mask>, };
+
+export type Matching = { "kind": "direct", direct: DirectStatement, } | { "kind": "checked", select: Select, } | { "kind": "directThenChecked", direct: DirectStatement, select: Select, } | { "kind": "nothing" };
+
 export type NextCommand = { "send": "listIndexes" } | { "send": "survey", survey: Survey, lookup: Lookup, isOnTarget: boolean, } | { "send": "attempt", survey: Survey, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
 
 export type NoRequest = Record<symbol, never>;
 
-export type Occasion = "create" | "update";
-
 export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, isStrict: boolean, };
-
-export type Paths = { keeps: boolean, paths: Array<string>, };
 
 export type PermissionsRequest = { user: User, ids: WireText, };
 
@@ -213,7 +246,15 @@ export type Permitted = { role: string | null, update: Array<string>, delete: bo
  */
 forValidators: [Array<Array<number>>, Bytes] | null, };
 
-export type PlannedProjection = Paths | { start: Documents, stages: Documents, };
+export type Phase = "selected" | "readById" | "written" | "duplicateKey";
+
+export type PlanWithDataRequest = { write: WriteRequest, 
+/**
+ * The user's keys may be fetched, and written into a direct statement.
+ */
+mayListKeys: boolean, };
+
+export type PlannedProjection = { "kind": "plain", mask: Mask, } | { "kind": "computed", start: Documents, stages: Documents, };
 
 export type PlannedStatement = { 
 /**
@@ -225,11 +266,25 @@ rows: Array<number>, conditions: Documents, replacement: Replacement | null,
  */
 needsTransaction: boolean, };
 
+export type PlannedWrite = { "status": "needsIndexes" } | { "status": "needsData" } | { "status": "ready", plan: WritePlan, };
+
 export type ReadRequest = { user: User, 
 /**
  * A find query or an array of stages.
  */
 query: WireText, options: WireText, };
+
+export type RedactedError = { message: string, 
+/**
+ * The key paths whose values may be shown.
+ */
+keyPaths: Array<string>, 
+/**
+ * Whether `errInfo` may be.
+ */
+showsDetails: boolean, };
+
+export type Redaction = { "of": "change", shown: Mask, readsHidden: boolean, } | { "of": "insert", collection: string, defaults: Array<string>, } | { "of": "unknown" };
 
 export type Replacement = { 
 /**
@@ -243,7 +298,7 @@ difference: Doc,
 /**
  * It leaves the document as it is, but the caller's own would count as a change: its result does not start with `_id`.
  */
-isCountedThoughIdle: boolean, };
+countsAsModified: boolean, };
 
 export type Returns = "nothing" | "before" | "after";
 
@@ -251,21 +306,29 @@ export type RoleExplanation = { role: string, matched: boolean, reason: string, 
 
 export type RoleFields = { read: Mask, update: Mask, };
 
-export type Secrecy = { 
-/**
- * The fields that every role shows.
- */
-shown: Mask, 
-/**
- * The update reads a field that `shown` lacks.
- */
-touchesHidden: boolean, 
-/**
- * It sets a stamp that `shown` lacks. Each match must count as modified, or the count would tell the stored value.
- */
-hidesStamp: boolean, };
+export type Select = { pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, };
 
-export type StampsRequest = { user: User, occasion: Occasion, now: WireText, };
+export type ServerError = { 
+/**
+ * Those that the error may be about. A read has none.
+ */
+statements: Array<Redaction>, code: number, message: string, 
+/**
+ * Those of a duplicate key.
+ */
+keyPaths: Array<string> | null, };
+
+export type StampRequest = { user: User, now: WireText, into: Unstamped, };
+
+export type Stamped = { 
+/**
+ * The stamps that it gets, by where the config lists them.
+ */
+create: Doc, update: Doc, 
+/**
+ * An update with them in it. A malformed one stays as it is, for its plan to report.
+ */
+stampedUpdate: Doc | null, };
 
 export type Survey = "fewKeys" | "candidates";
 
@@ -275,7 +338,7 @@ export type TextCheck = {
  */
 language: [Documents, Failure] | null, };
 
-export type Trial = "notMade" | "made" | "clashed";
+export type Unstamped = { "kind": "newDocument", names: Array<string>, } | { "kind": "replacement" } | { "kind": "update", update: WireText, };
 
 export type UpdateOutcome = { touched: Array<string>, 
 /**
@@ -307,7 +370,11 @@ outcomes: string, };
 
 export type VariablesRequest = { variables: WireText, };
 
-export type Verdict = { id: Id, issues: Array<Issue>, 
+export type Verdict = { id: Id, 
+/**
+ * The one that allows or refuses it.
+ */
+role: string | null, issues: Array<Issue>, 
 /**
  * Lists of roles. In each, the validator of one must agree.
  */
@@ -325,7 +392,7 @@ mask: Mask | null,
  */
 preview: Doc | null, forSchema: UpdateOutcome | null, };
 
-export type Wanted = Lookup | { evaluate: Documents, } | { chosen: Documents, } | { results: Documents, } | { upsert: Doc, doubt: Failure, };
+export type Wanted = Lookup | { evaluate: Documents, } | { chosen: Documents, } | { results: Documents, } | { upsert: Doc, withoutTrial: Failure, };
 
 export type Warning = { code: string, path: string, message: string, 
 /**
@@ -351,59 +418,35 @@ export type WatchRequest = { user: User, stages: WireText, };
 
 export type WireText = string;
 
-export type WriteKind = "update" | "replace" | "delete";
+export type WriteChange = { "kind": "update", 
+/**
+ * Operators or a pipeline.
+ */
+update: WireText, arrayFilters: WireText, 
+/**
+ * The update's `$push`, without the defaults that the application's schema has put into the new elements.
+ */
+pushedByUser: WireText | null, isUpsert: boolean, } | { "kind": "replace", replacement: WireText, isUpsert: boolean, } | { "kind": "delete" };
 
-export type WritePlan = { 
-/**
- * The filter of the documents that can be written without a read.
- */
-direct: Doc | null, 
-/**
- * Under a collation, `direct` could match nothing where it should, and then would not fail.
- */
-directMayMiss: boolean, 
-/**
- * The pipeline of the documents to check, unless `direct` is the whole write.
- */
-select: Documents | null, 
+export type WritePlan = { matching: Matching, 
 /**
  * For a write that returns a document.
  */
-projection: PlannedProjection | null, 
+projection: PlannedProjection | null, redaction: Redaction, 
 /**
- * Absent where no field is hidden from the user.
+ * It sets a hidden stamp, whose stored value the true count of modified documents would tell.
  */
-secrecy: Secrecy | null, 
-/**
- * The write must be planned again, with a fresh list of indexes.
- */
-wantsIndexes: boolean, 
-/**
- * It may need no check, if it is planned again by `planWithKeys`.
- */
-wantsKeys: boolean, 
-/**
- * It may need no check, if it is planned again with the data of its slots.
- */
-wantsValues: boolean, directHint: IndexHint | null, selectHint: IndexHint | null, textCheck: TextCheck | null, 
+countsMatchedAsModified: boolean, 
 /**
  * Only the server can tell whether the update is well-formed, so it must see it even if nothing matches.
  */
 mayBeMalformed: boolean, byId: ById | null, };
 
-export type WriteRequest = { user: User, kind: WriteKind, 
+export type WriteRequest = { user: User, change: WriteChange, cardinality: Cardinality, 
 /**
  * The filter, the sort and the projection, as a find query.
  */
-query: WireText, 
-/**
- * The update, its pipeline, or the replacement.
- */
-update: WireText, arrayFilters: WireText, 
-/**
- * The update with only its `$push`, and without the defaults that the application's schema has put into the new elements.
- */
-pushedByUser: WireText | null, 
+query: WireText, hint: WireText, 
 /**
  * What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
  */
@@ -411,24 +454,4 @@ indexes: WireText,
 /**
  * They were listed during this call.
  */
-hasFreshIndexes: boolean, hint: WireText, returns: Returns, isMany: boolean, isUpsert: boolean, isCollated: boolean, inTransaction: boolean, 
-/**
- * Documents are written while the cursor that gives them is still open.
- */
-isStreamed: boolean, 
-/**
- * The rows are read and written in one transaction of ours, so no statement need say what was checked.
- */
-isIsolated: boolean, 
-/**
- * The rows were read by their `_id` alone, for the plan's `by_id`.
- */
-isReadById: boolean, 
-/**
- * Other writers keep changing the documents. Results that decide no role are left to the server, and not pinned.
- */
-isContended: boolean, trial: Trial, 
-/**
- * The `_id`s of the documents to check again, out of a write to many.
- */
-only: WireText | null, };
+hasFreshIndexes: boolean, isCollated: boolean, isolation: Isolation, };

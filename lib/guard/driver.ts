@@ -1,7 +1,7 @@
 // The copy of the driver that made a guard's `db`. It need not be the one that rolepipe imports.
 
 import * as installed from "mongodb";
-import type { Db, MongoBulkWriteError, MongoError, MongoServerError } from "mongodb";
+import type { Db } from "mongodb";
 import {
   type BsonValue,
   converterTo,
@@ -85,27 +85,4 @@ export function errorClass(error: unknown, name: string): Function | undefined {
     if (type && Object.getOwnPropertyDescriptor(type, "name")?.get?.call(error) === name) return type.constructor;
   }
   return undefined;
-}
-
-const thrownByApp = new WeakSet<object>();
-
-/** A validator's own query can fail too. That says nothing of the guard's commands, so it is then none of the errors below. */
-export function noteThrownByApp(error: unknown): void {
-  if (errorClass(error, "MongoError")) thrownByApp.add(error as object);
-}
-
-function isOwn(error: unknown, name: string): boolean {
-  return errorClass(error, name) !== undefined && !thrownByApp.has(error as object);
-}
-
-export function isDriverError(error: unknown): error is MongoError {
-  return isOwn(error, "MongoError");
-}
-
-export function isServerError(error: unknown): error is MongoServerError {
-  return isOwn(error, "MongoServerError");
-}
-
-export function isBulkError(error: unknown): error is MongoBulkWriteError {
-  return isOwn(error, "MongoBulkWriteError");
 }

@@ -1,7 +1,6 @@
 import { BSON, type Collection, type CollectionOptions, type Db, type Document } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { Core, Rules } from "../core";
-import type { Occasion } from "../core/protocol";
 import { asObjects } from "../wire/snapshot";
 import { accepting, type Driver, driverOf } from "./driver";
 import { DECODING, pick } from "./options";
@@ -24,7 +23,7 @@ export interface Guard {
   isRaw: boolean;
   payload: AccessPayload;
   /** For a guard that makes one call, whose maker wants to learn the stamps that it writes. */
-  stamps?: { [O in Occasion]?: [string, unknown][] };
+  stamps?: { create?: [string, unknown][]; update?: [string, unknown][] };
 }
 
 export function guardOf(core: Core, givenDb: Db, name: string, payload: AccessPayload, given: unknown): Guard {

@@ -18,8 +18,8 @@ export const DECODING = [
 ];
 const LOOKUP = [...COMMAND, "readPreference", "readConcern"];
 /** These say what the caller's own filter, sort and update mean. */
-export const MEANING = ["collation", "let"];
-const QUERY = [...MEANING, "hint"];
+export const SEMANTIC = ["collation", "let"];
+const QUERY = [...SEMANTIC, "hint"];
 const READ = [...LOOKUP, ...DECODING, ...QUERY, "batchSize", "allowDiskUse", "strategy"];
 /** As on the driver, a write goes to the primary whatever its `readPreference`. */
 const WRITE = [...COMMAND, "writeConcern", "readPreference"];
@@ -64,6 +64,10 @@ const ALLOWED = {
 };
 
 export type Method = keyof typeof ALLOWED;
+
+export function runsValidators(method: Method): boolean {
+  return ALLOWED[method].includes("writeConcern") || ["permissions", "canInsert", "explainInsert"].includes(method);
+}
 
 const INDEX_LEAK = "an index's keys and bounds can reveal hidden fields";
 export const UNSAFE = new Map([

@@ -4,27 +4,25 @@ import type { AccessExplanation, DocumentPermissions, InsertExplanation } from "
 import { AuthorizationError, QueryError } from "../errors";
 import type { Permitted } from "../core/protocol";
 import { Mode } from "../wire/encode";
-import { Call, captureForRead, captureForWrite } from "./call";
-import { asRead, type Guard } from "./guard";
+import type { Call } from "./call";
+import { asRead } from "./guard";
 import { checkNew, type NewDocument, newDocument, rowOf } from "./write/new-document";
 import { lookupRunner } from "./server/lookups";
-import { allowed } from "./options";
 import { isRefusal, type Issues, issuesOfDeleting } from "./hooks/validators";
 
 const IDS_PER_LOOKUP = 1000;
 
-export async function permissions(guard: Guard, ids: unknown, given: unknown): Promise<(DocumentPermissions | null)[]> {
-  const call = Call.of(guard, allowed("permissions", given), captureForWrite(guard));
+export async function permissions(call: Call, ids: unknown): Promise<(DocumentPermissions | null)[]> {
   if (!Array.isArray(ids)) throw new QueryError("INVALID_QUERY", "expected an array of _id values", "ids");
   const pages = Array.from({ length: Math.ceil(ids.length / IDS_PER_LOOKUP) }, (_, page) => {
     const { user, encoder } = call.boundUser();
     const some = ids.slice(page * IDS_PER_LOOKUP, (page + 1) * IDS_PER_LOOKUP);
     return { request: { user, ids: encoder.encode(some, Mode.Data) }, encoder };
   });
-  const lookups = lookupRunner(guard, () => call.readOptions());
+  const lookups = lookupRunner(call, "read");
   const answers: (DocumentPermissions | null)[] = [];
   for (const { request, encoder } of pages) {
-    const { reply } = await guard.core.callWithDatabase("permissions", request, lookups, { encoder });
+    const { reply } = await call.guard.core.callWithDatabase("permissions", request, lookups, { encoder });
     for (const permitted of reply) answers.push(permitted && (await withValidators(call, permitted)));
   }
   return answers;
@@ -37,17 +35,15 @@ async function withValidators(call: Call, { forValidators, ...permitted }: Permi
   return { ...permitted, delete: issues.length === 0 };
 }
 
-export async function canInsert(guard: Guard, document: unknown, given: unknown): Promise<boolean> {
-  const call = Call.of(guard, allowed("canInsert", given), captureForWrite(guard));
+export async function canInsert(call: Call, document: unknown): Promise<boolean> {
   return (await issuesOfInserting(call, newDocument(call, document, "document"))).length === 0;
 }
 
-export async function explainInsert(guard: Guard, document: unknown, given: unknown): Promise<InsertExplanation> {
-  const call = Call.of(guard, allowed("explainInsert", given), captureForWrite(guard));
+export async function explainInsert(call: Call, document: unknown): Promise<InsertExplanation> {
   const fresh = newDocument(call, document, "document");
   const { user, encoder } = call.payload;
-  const lookups = lookupRunner(guard, () => call.checkOptions());
-  const { reply } = await guard.core.callWithDatabase("explainInsert", user, lookups, {
+  const lookups = lookupRunner(call, "check");
+  const { reply } = await call.guard.core.callWithDatabase("explainInsert", user, lookups, {
     encoder,
     rows: rowOf(call, fresh),
   });
@@ -68,10 +64,9 @@ async function issuesOfInserting(call: Call, fresh: NewDocument): Promise<Issues
   }
 }
 
-export async function explainAccess(guard: Guard, id: unknown, given: unknown): Promise<AccessExplanation> {
-  const call = Call.of(guard, allowed("explainAccess", given), captureForRead(guard));
-  const lookups = lookupRunner(guard, () => call.readOptions());
+export async function explainAccess(call: Call, id: unknown): Promise<AccessExplanation> {
+  const lookups = lookupRunner(call, "read");
   const { user, encoder } = call.boundUser();
   const request = { user, id: encoder.encode(id, Mode.Syntax) };
-  return (await guard.core.callWithDatabase("explainAccess", request, lookups, { encoder })).reply;
+  return (await call.guard.core.callWithDatabase("explainAccess", request, lookups, { encoder })).reply;
 }

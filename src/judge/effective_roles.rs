@@ -56,6 +56,12 @@ impl<'a> EffectiveRoles<'a> {
         self.roles().next()?.name.clone()
     }
 
+    /// The name of the first role that `allows` something. If none does, the first of all has refused it.
+    pub fn deciding_name(&self, allows: impl Fn(usize, &Role) -> bool) -> Option<String> {
+        let allowing = self.held.iter().find(|(index, role)| allows(*index, role));
+        allowing.or(self.held.first())?.1.name.clone()
+    }
+
     pub fn can_read(&self) -> bool {
         self.permissions.allows_any(READ)
     }

@@ -30,6 +30,18 @@ impl Mask {
         Mask { shows_rest, exceptions: fields.into_iter().filter(differs).collect() }
     }
 
+    /// What a projection does that keeps these dotted paths, or drops them. None lies within another.
+    pub fn of_projection<'p>(keeps: bool, paths: impl IntoIterator<Item = &'p str>) -> Mask {
+        let mut root = Mask::new(!keeps, []);
+        for path in paths {
+            let named = path.split('.').fold(&mut root, |mask, name| {
+                mask.exceptions.entry(name.to_owned()).or_insert_with(|| Mask::new(!keeps, []))
+            });
+            named.shows_rest = keeps;
+        }
+        root
+    }
+
     /// `name` is one field's, whatever dots it has.
     pub fn field(&self, name: &str) -> &Mask {
         self.exceptions.get(name).unwrap_or(if self.shows_rest { &EVERYTHING } else { &NOTHING })

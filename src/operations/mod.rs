@@ -51,7 +51,10 @@ impl Policy {
         input: &Input,
         perform: impl for<'c> FnOnce(&'c Context<'c>, &'c Request) -> Step<Reply>,
     ) -> Result<Encoded> {
-        let request = serde_json::from_str(input.request).map_err(Error::internal)?;
+        let mut parser = serde_json::Deserializer::from_str(input.request);
+        // Only a mask nests, and it is one that the core has made. The user's values are text here.
+        parser.disable_recursion_limit();
+        let request = Request::deserialize(&mut parser).map_err(Error::internal)?;
         let slots = Slots { config: &self.constants, request: &read_slots(input.slots)?, now: None };
         match perform(&Context { policy: self, input, slots, budget: Budget::for_plan() }, &request) {
             Ok(reply) => encode(&Answer::Reply(reply)),

@@ -4,22 +4,29 @@ use super::Context;
 use super::spelled_out;
 use crate::access::lookups::Lookups;
 use crate::access::lookups::Step;
-use crate::config::stamps;
 use crate::error::Result;
 use crate::mask::Mask;
+use crate::mask::raw::masked;
 use crate::protocol::*;
-use crate::value::slots::{Slots, read_documents, read_slots, split_documents};
-use crate::write::{Write, insert};
+use crate::redaction;
+use crate::value::slots::{Slots, read_documents, read_slots, split_documents, unreadable};
+use crate::write::{Data, Write, insert, stamps};
+use bson::RawDocumentBuf;
 use std::time::{Duration, Instant};
 
 impl<'a> Context<'a> {
-    pub(super) fn stamps(&'a self, request: &'a StampsRequest) -> Step<Doc> {
+    pub(super) fn redact_error(&self, error: &ServerError) -> Step<RedactedError> {
+        Ok(redaction::redact(self.policy, error)?)
+    }
+
+    pub(super) fn apply_masks(&self, request: &MasksRequest) -> Step<Bytes> {
+        let document = RawDocumentBuf::from_bytes(self.input.rows.to_vec()).map_err(unreadable)?;
+        Ok(request.masks.iter().try_fold(document, |rest, mask| masked(&rest, mask))?.into_bytes().into())
+    }
+
+    pub(super) fn stamp(&'a self, request: &'a StampRequest) -> Step<Stamped> {
         let (collection, _, payload) = self.payload(&request.user)?;
-        let fields = match request.occasion {
-            Occasion::Create => &collection.stamps.create,
-            Occasion::Update => &collection.stamps.update,
-        };
-        Ok(Doc(stamps::filled(fields, &payload, &request.now.0)?))
+        Ok(stamps::stamp(&collection.stamps, &payload, request)?)
     }
 
     pub(super) fn check_insert(&'a self, user: &'a User) -> Step<CheckedInserts> {
@@ -32,27 +39,28 @@ impl<'a> Context<'a> {
         insert::mask(access, collection, self.only_row()?, self.slots, &mut self.lookups())
     }
 
-    pub(super) fn plan_write(&'a self, request: &'a WriteRequest) -> Step<WritePlan> {
-        self.write(request)?.plan(None)
+    pub(super) fn plan_write(&'a self, request: &'a WriteRequest) -> Step<PlannedWrite> {
+        self.write(request, Phase::Selected)?.plan(Data::None)
     }
 
-    pub(super) fn plan_with_keys(&'a self, request: &'a WriteRequest) -> Step<WritePlan> {
-        self.write(request)?.plan(Some(&mut self.lookups()))
+    pub(super) fn plan_with_data(&'a self, request: &'a PlanWithDataRequest) -> Step<PlannedWrite> {
+        let data = if request.may_list_keys { Data::SlotsAndKeys(self.lookups()) } else { Data::Slots };
+        self.write(&request.write, Phase::Selected)?.plan(data)
     }
 
-    pub(super) fn check_write(&'a self, request: &'a WriteRequest) -> Step<CheckedWrite> {
-        self.write(request)?.check(self.input.rows, &mut self.lookups())
+    pub(super) fn check_write(&'a self, request: &'a CheckRequest) -> Step<CheckedWrite> {
+        self.write(&request.write, request.phase)?.check(self.input.rows, &mut self.lookups())
     }
 
     /// For writes that differ only in their slots, with one set of slots and one row each. It answers for at least the
     /// first of them: with null for one that needs the database or fails, and so must be checked by itself.
-    pub(super) fn check_alike(&'a self, request: &'a WriteRequest) -> Step<Vec<Option<CheckedWrite>>> {
+    pub(super) fn check_alike(&'a self, request: &'a CheckRequest) -> Step<Vec<Option<CheckedWrite>>> {
         const LONGEST: Duration = Duration::from_millis(30);
         let start = Instant::now();
         let holders = split_documents(self.input.slots)?;
         let all_slots =
             holders.iter().map(|holder| read_slots(holder.as_bytes())).collect::<Result<Vec<_>>>()?;
-        let mut write = self.write(request)?;
+        let mut write = self.write(&request.write, request.phase)?;
         let mut replies = Vec::new();
         for ((holder, slots), row) in holders.iter().zip(&all_slots).zip(split_documents(self.input.rows)?) {
             write.take_slots(
@@ -67,12 +75,19 @@ impl<'a> Context<'a> {
         Ok(replies)
     }
 
-    pub(super) fn upserted(&'a self, request: &'a WriteRequest) -> Step<Doc> {
-        Ok(spelled_out(self.write(request)?.upserted(&mut self.lookups())?))
+    pub(super) fn upserted(&'a self, request: &'a CheckRequest) -> Step<Doc> {
+        Ok(spelled_out(self.write(&request.write, request.phase)?.upserted(&mut self.lookups())?))
     }
 
-    fn write(&'a self, request: &'a WriteRequest) -> Result<Write<'a>> {
+    fn write(&'a self, request: &'a WriteRequest, phase: Phase) -> Result<Write<'a>> {
         let (collection, access) = self.access(&request.user, request.is_collated)?;
-        Write::new(access, collection, request, self.slots, self.input.slots.len() + self.input.request.len())
+        Write::new(
+            access,
+            collection,
+            request,
+            phase,
+            self.slots,
+            self.input.slots.len() + self.input.request.len(),
+        )
     }
 }

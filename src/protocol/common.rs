@@ -85,7 +85,7 @@ replies! {
     }
 
     /// What the core needs of the database before it can reply.
-    #[serde(untagged)]
+    #[serde(untagged, rename_all_fields = "camelCase")]
     pub enum Wanted {
         Lookup(Lookup),
         /// Stages that read no stored document, to run with the caller's collation and variables. The first of their
@@ -96,7 +96,7 @@ replies! {
         /// The pipeline that reads back what a trial has written.
         Results { results: Documents },
         /// The document that the server inserts when it upserts with this filter, or else this error.
-        Upsert { upsert: Doc, doubt: Failure },
+        Upsert { upsert: Doc, without_trial: Failure },
     }
 
     pub struct Lookup {

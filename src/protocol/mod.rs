@@ -26,12 +26,13 @@ mod common;
 mod explain;
 mod policy;
 mod read;
+mod server_errors;
 #[cfg(test)]
 mod typescript;
 mod watch;
 mod write;
 
-pub use {common::*, explain::*, policy::*, read::*, watch::*, write::*};
+pub use {common::*, explain::*, policy::*, read::*, server_errors::*, watch::*, write::*};
 
 /// Calls a macro with every operation, as `name: request => reply`. `src/operations/` performs them.
 macro_rules! with_operations {
@@ -55,14 +56,16 @@ macro_rules! with_operations {
             explain_access: ExplainAccessRequest => Explanation,
             explain_insert: User => Explanation,
             permissions: PermissionsRequest => Vec<Option<Permitted>>,
-            stamps: StampsRequest => Doc,
+            redact_error: ServerError => RedactedError,
+            apply_masks: MasksRequest => Bytes,
+            stamp: StampRequest => Stamped,
             check_insert: User => CheckedInserts,
             mask_of_new: User => Option<Mask>,
-            plan_write: WriteRequest => WritePlan,
-            plan_with_keys: WriteRequest => WritePlan,
-            check_write: WriteRequest => CheckedWrite,
-            check_alike: WriteRequest => Vec<Option<CheckedWrite>>,
-            upserted: WriteRequest => Doc,
+            plan_write: WriteRequest => PlannedWrite,
+            plan_with_data: PlanWithDataRequest => PlannedWrite,
+            check_write: CheckRequest => CheckedWrite,
+            check_alike: CheckRequest => Vec<Option<CheckedWrite>>,
+            upserted: CheckRequest => Doc,
             plan_watch: WatchRequest => WatchPlan,
             judge_changes: ChangesRequest => JudgedChanges,
         }

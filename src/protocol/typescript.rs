@@ -54,7 +54,13 @@ fn generated() -> String {
         types.by_name.values().map(|declaration| format!("\nexport {declaration}\n")).collect();
     let fields = [("DOCUMENT", row::DOCUMENT), ("LISTS", row::LISTS), ("GAVE_UP", row::GAVE_UP)];
     let field = fields.map(|(name, field)| format!("export const {name}_FIELD = \"{field}\";")).join("\n");
-    format!("{HEADER}\n{field}\n\nexport interface Operations {{\n{operations}}}\n{declarations}")
+    let codes: String = SERVER_CODES.iter().map(|(name, code, _)| format!(" {name}: {code},")).collect();
+    let outages: Vec<_> = SERVER_CODES.iter().filter(|row| row.2 == Topic::Outage).map(|row| row.1).collect();
+    let errors = format!(
+        "export const COLLATION_REFUSAL = {COLLATION_REFUSAL:?};\nexport const ServerCode = {{{codes} }} as const;\n\
+         export const OUTAGE_CODES = {outages:?};"
+    );
+    format!("{HEADER}\n{field}\n{errors}\n\nexport interface Operations {{\n{operations}}}\n{declarations}")
 }
 
 #[test]

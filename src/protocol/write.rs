@@ -1,26 +1,67 @@
 //! Writes.
 
 use super::common::*;
+use super::server_errors::Redaction;
 use crate::mask::Mask;
 
 requests! {
-    #[derive(Clone, Copy, PartialEq)]
-    pub enum Occasion {
-        Create,
-        Update,
+    /// Its one row is a document, to which they are applied in turn.
+    pub struct MasksRequest {
+        pub masks: Vec<Mask>,
     }
 
-    pub struct StampsRequest {
+    pub struct StampRequest {
         pub user: User,
-        pub occasion: Occasion,
         pub now: WireText,
+        pub into: Unstamped,
     }
 
-    #[derive(Clone, Copy, PartialEq)]
-    pub enum WriteKind {
-        Update,
-        Replace,
+    #[serde(tag = "kind")]
+    pub enum Unstamped {
+        /// `names` are its root fields, or at least those that have a stamp's name.
+        NewDocument { names: Vec<String> },
+        Replacement,
+        Update { update: WireText },
+    }
+
+    pub struct WriteRequest {
+        pub user: User,
+        pub change: WriteChange,
+        pub cardinality: Cardinality,
+        /// The filter, the sort and the projection, as a find query.
+        pub query: WireText,
+        pub hint: WireText,
+        /// What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
+        pub indexes: WireText,
+        /// They were listed during this call.
+        pub has_fresh_indexes: bool,
+        pub is_collated: bool,
+        pub isolation: Isolation,
+    }
+
+    #[serde(tag = "kind", rename_all_fields = "camelCase")]
+    pub enum WriteChange {
+        Update {
+            /// Operators or a pipeline.
+            update: WireText,
+            array_filters: WireText,
+            /// The update's `$push`, without the defaults that the application's schema has put into the new elements.
+            pushed_by_user: Option<WireText>,
+            is_upsert: bool,
+        },
+        Replace { replacement: WireText, is_upsert: bool },
         Delete,
+    }
+
+    #[serde(tag = "kind", rename_all_fields = "camelCase")]
+    pub enum Cardinality {
+        One { returns: Returns },
+        Many {
+            /// The `_id`s of the documents to check again, out of all that the filter matches.
+            only: Option<WireText>,
+            /// Documents are written while the cursor that gives them is still open.
+            is_streamed: bool,
+        },
     }
 
     /// Which state of the document goes back to the caller.
@@ -31,51 +72,75 @@ requests! {
         After,
     }
 
-    /// How far a write has come whose result the server works out.
+    /// What keeps a document as it was checked until it is written.
     #[derive(Clone, Copy, PartialEq)]
-    pub enum Trial {
-        NotMade,
-        /// Its statements have run, in a transaction that is still open.
-        Made,
-        /// A unique index has refused them. The answer about their results is that error's `keyPattern` and `keyValue`.
-        Clashed,
+    pub enum Isolation {
+        Preconditions,
+        /// Other writers keep changing the documents. Results that decide no role are left to a trial, and need none.
+        FewestPreconditions,
+        /// Preconditions too, since the caller's own code can write in it.
+        CallersTransaction,
+        OwnTransaction,
     }
 
-    pub struct WriteRequest {
-        pub user: User,
-        pub kind: WriteKind,
-        /// The filter, the sort and the projection, as a find query.
-        pub query: WireText,
-        /// The update, its pipeline, or the replacement.
-        pub update: WireText,
-        pub array_filters: WireText,
-        /// The update with only its `$push`, and without the defaults that the application's schema has put into the new elements.
-        pub pushed_by_user: Option<WireText>,
-        /// What `listIndexes` gave. Null where it cannot be asked, and undefined where it has not been.
-        pub indexes: WireText,
-        /// They were listed during this call.
-        pub has_fresh_indexes: bool,
-        pub hint: WireText,
-        pub returns: Returns,
-        pub is_many: bool,
-        pub is_upsert: bool,
-        pub is_collated: bool,
-        pub in_transaction: bool,
-        /// Documents are written while the cursor that gives them is still open.
-        pub is_streamed: bool,
-        /// The rows are read and written in one transaction of ours, so no statement need say what was checked.
-        pub is_isolated: bool,
-        /// The rows were read by their `_id` alone, for the plan's `by_id`.
-        pub is_read_by_id: bool,
-        /// Other writers keep changing the documents. Results that decide no role are left to the server, and not pinned.
-        pub is_contended: bool,
-        pub trial: Trial,
-        /// The `_id`s of the documents to check again, out of a write to many.
-        pub only: Option<WireText>,
+    pub struct PlanWithDataRequest {
+        pub write: WriteRequest,
+        /// The user's keys may be fetched, and written into a direct statement.
+        pub may_list_keys: bool,
+    }
+
+    pub struct CheckRequest {
+        pub write: WriteRequest,
+        pub phase: Phase,
+    }
+
+    #[derive(Clone, Copy, PartialEq)]
+    pub enum Phase {
+        /// The rows are from the plan's `select`.
+        Selected,
+        /// The rows were read by the plan's `by_id` alone, so the write may not choose them.
+        ReadById,
+        /// A trial's statements have run, in a transaction that is still open.
+        Written,
+        /// A unique index has refused them. The answer about their results is that error's `keyPattern` and `keyValue`.
+        DuplicateKey,
+    }
+}
+
+impl WriteRequest {
+    pub fn in_transaction(&self) -> bool {
+        matches!(self.isolation, Isolation::CallersTransaction | Isolation::OwnTransaction)
+    }
+
+    pub fn is_many(&self) -> bool {
+        matches!(self.cardinality, Cardinality::Many { .. })
+    }
+
+    pub fn is_streamed(&self) -> bool {
+        matches!(self.cardinality, Cardinality::Many { is_streamed: true, .. })
+    }
+
+    pub fn returns(&self) -> Returns {
+        if let Cardinality::One { returns } = self.cardinality { returns } else { Returns::Nothing }
+    }
+
+    pub fn is_upsert(&self) -> bool {
+        matches!(
+            self.change,
+            WriteChange::Update { is_upsert: true, .. } | WriteChange::Replace { is_upsert: true, .. }
+        )
     }
 }
 
 replies! {
+    pub struct Stamped {
+        /// The stamps that it gets, by where the config lists them.
+        pub create: Doc,
+        pub update: Doc,
+        /// An update with them in it. A malformed one stays as it is, for its plan to report.
+        pub stamped_update: Option<Doc>,
+    }
+
     /// Why a write is refused for one document.
     #[serde(tag = "type")]
     pub enum Issue {
@@ -96,6 +161,8 @@ replies! {
     }
 
     pub struct InsertVerdict {
+        /// The one that allows or refuses it, if the document has any.
+        pub role: Option<String>,
         /// If it has issues all the same, only its keys are at fault.
         pub may_create: bool,
         pub issues: Vec<Issue>,
@@ -103,35 +170,53 @@ replies! {
         pub validators: Vec<Vec<usize>>,
     }
 
-    /// A plain projection: the dotted paths to keep, or those to drop.
-    pub struct Paths {
-        pub keeps: bool,
-        pub paths: Vec<String>,
+    #[serde(tag = "status")]
+    pub enum PlannedWrite {
+        /// It must be planned again, with a fresh list of indexes.
+        NeedsIndexes,
+        /// It may need no check, given the data of its slots or the user's keys: see `plan_with_data`.
+        NeedsData,
+        Ready { plan: Box<WritePlan> },
     }
 
     pub struct WritePlan {
-        /// The filter of the documents that can be written without a read.
-        pub direct: Option<Doc>,
-        /// Under a collation, `direct` could match nothing where it should, and then would not fail.
-        pub direct_may_miss: bool,
-        /// The pipeline of the documents to check, unless `direct` is the whole write.
-        pub select: Option<Documents>,
+        pub matching: Matching,
         /// For a write that returns a document.
         pub projection: Option<PlannedProjection>,
-        /// Absent where no field is hidden from the user.
-        pub secrecy: Option<Secrecy>,
-        /// The write must be planned again, with a fresh list of indexes.
-        pub wants_indexes: bool,
-        /// It may need no check, if it is planned again by `planWithKeys`.
-        pub wants_keys: bool,
-        /// It may need no check, if it is planned again with the data of its slots.
-        pub wants_values: bool,
-        pub direct_hint: Option<IndexHint>,
-        pub select_hint: Option<IndexHint>,
-        pub text_check: Option<TextCheck>,
+        pub redaction: Redaction,
+        /// It sets a hidden stamp, whose stored value the true count of modified documents would tell.
+        pub counts_matched_as_modified: bool,
         /// Only the server can tell whether the update is well-formed, so it must see it even if nothing matches.
         pub may_be_malformed: bool,
         pub by_id: Option<ById>,
+    }
+
+    /// How a write finds its documents.
+    #[serde(tag = "kind")]
+    pub enum Matching {
+        /// By one statement, which says all that the roles ask.
+        Direct { direct: DirectStatement },
+        /// By a read, whose documents are then checked.
+        Checked { select: Select },
+        /// By the statement for the roles that need no check, and by the read if that matches nothing.
+        DirectThenChecked { direct: DirectStatement, select: Select },
+        /// It cannot match any.
+        Nothing,
+    }
+
+    pub struct DirectStatement {
+        pub filter: Doc,
+        pub hint: Option<IndexHint>,
+        /// The filter fails at its first document if the collection has a collation.
+        pub tests_collation: bool,
+        /// A collation could make it match nothing where it should, and it would then not fail.
+        pub may_lose_matches: bool,
+    }
+
+    pub struct Select {
+        pub pipeline: Documents,
+        pub hint: Option<IndexHint>,
+        pub text_check: Option<TextCheck>,
     }
 
     /// The filter names one document, and its statement can carry the rest. So it can be read along with others.
@@ -140,21 +225,11 @@ replies! {
         pub is_whole_filter: bool,
     }
 
-    #[serde(untagged)]
+    #[serde(tag = "kind")]
     pub enum PlannedProjection {
-        Plain(Paths),
+        Plain { mask: Mask },
         /// `start` gives a row to run `stages` on.
         Computed { start: Documents, stages: Documents },
-    }
-
-    /// What the server's errors and counts may tell.
-    pub struct Secrecy {
-        /// The fields that every role shows.
-        pub shown: Mask,
-        /// The update reads a field that `shown` lacks.
-        pub touches_hidden: bool,
-        /// It sets a stamp that `shown` lacks. Each match must count as modified, or the count would tell the stored value.
-        pub hides_stamp: bool,
     }
 
     /// For the first of the rows that were given, or all of them.
@@ -163,7 +238,7 @@ replies! {
         pub verdicts: Vec<Option<Verdict>>,
         pub statements: Vec<PlannedStatement>,
         /// Some verdicts await a trial. This is the error for where there can be none.
-        pub doubt: Option<Failure>,
+        pub without_trial: Option<Failure>,
         /// For a policy that is not strict: the key paths at which an array takes the place of a single value.
         #[serde(skip_serializing_if = "Option::is_none")]
         #[cfg_attr(test, ts(optional))]
@@ -172,6 +247,8 @@ replies! {
 
     pub struct Verdict {
         pub id: Id,
+        /// The one that allows or refuses it.
+        pub role: Option<String>,
         pub issues: Vec<Issue>,
         /// Lists of roles. In each, the validator of one must agree.
         pub validators: Vec<Vec<usize>>,
@@ -210,18 +287,12 @@ replies! {
         /// What it changes, as `$set` and `$unset`, for the schema and the validator.
         pub difference: Doc,
         /// It leaves the document as it is, but the caller's own would count as a change: its result does not start with `_id`.
-        pub is_counted_though_idle: bool,
+        pub counts_as_modified: bool,
     }
 }
 
 impl Issue {
     pub fn of_field(field: &str, issue: &'static str) -> Issue {
         Issue::Field { field: field.to_owned(), issue }
-    }
-}
-
-impl Paths {
-    pub fn new<'p>(keeps: bool, paths: impl IntoIterator<Item = &'p str>) -> Paths {
-        Paths { keeps, paths: paths.into_iter().map(str::to_owned).collect() }
     }
 }

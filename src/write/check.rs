@@ -9,7 +9,7 @@ use crate::error::{Code, Error, Result};
 use crate::judge::stored::{MOST_VALUES, Stored, require_defined};
 use crate::judge::{EffectiveRoles, Judge, Subject};
 use crate::plan::row::{DOCUMENT, TIME};
-use crate::protocol::{Bytes, CheckedWrite, Doc, Id, Trial, UpdateOutcome, Verdict};
+use crate::protocol::{Bytes, CheckedWrite, Doc, Id, Phase, UpdateOutcome, Verdict};
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
 use bson::{Bson, Document, RawDocument};
@@ -44,10 +44,10 @@ impl Write<'_> {
                 lookups,
             )?;
         }
-        if self.request.trial != Trial::NotMade {
+        if self.is_after_trial() {
             let all = known.iter_mut().chain(&mut blind).map(|row| &mut **row);
             self.take_results(&mut all.filter(|row| row.awaits_trial()).collect::<Vec<_>>(), lookups)?;
-            if self.request.trial == Trial::Made && !blind.is_empty() {
+            if self.phase == Phase::Written && !blind.is_empty() {
                 judge.update_time(lookups)?;
             }
             self.refuse_new_arrays(&mut blind);
@@ -55,7 +55,7 @@ impl Write<'_> {
         }
 
         let mut statements = Statements::new(self);
-        for (number, row) in rows.iter().enumerate().filter(|_| self.request.trial == Trial::NotMade) {
+        for (number, row) in rows.iter().enumerate().filter(|_| !self.is_after_trial()) {
             if let Some(row) = row.as_ref().filter(|row| row.effect.issues.is_empty()) {
                 statements.add(number, row)?;
             }
@@ -75,7 +75,7 @@ impl Write<'_> {
                 .collect::<Result<_>>()?,
             statements: statements.finish(),
             // An update that cannot be applied is the more certain answer.
-            doubt: doubts
+            without_trial: doubts
                 .map(|doubt| &doubt.error)
                 .min_by_key(|e| e.code == Code::UnknownOutcome)
                 .cloned()
@@ -112,7 +112,7 @@ impl Write<'_> {
             }
             rows.push(row);
             // After a trial, the rows are those that were taken before it.
-            if work > MOST_VALUES && self.request.trial == Trial::NotMade {
+            if work > MOST_VALUES && !self.is_after_trial() {
                 break;
             }
         }
@@ -127,7 +127,7 @@ impl Write<'_> {
         require_defined(&before.document, &self.role_roots)?;
         let standing = match judge.standing(&before) {
             Ok(standing) if self.reaches(&standing) => standing,
-            _ if self.request.is_read_by_id => return Ok(None),
+            _ if self.phase == Phase::ReadById => return Ok(None),
             _ => return Err(Error::internal("the server and the check disagree on a role")),
         };
         for after in standing
@@ -154,9 +154,9 @@ impl Write<'_> {
 
     fn verdict(&self, candidate: &Candidate) -> Result<Verdict> {
         let Candidate { before, effect, standing, later, .. } = candidate;
-        let awaits_trial = candidate.awaits_trial() && self.request.trial != Trial::Made;
+        let awaits_trial = candidate.awaits_trial() && self.phase != Phase::Written;
         let is_allowed = effect.issues.is_empty() && !awaits_trial;
-        let (viewer, viewed) = match self.request.returns {
+        let (viewer, viewed) = match self.request.returns() {
             Returns::Before if is_allowed => (Some(&**standing), &before.document),
             Returns::After if is_allowed => (Some(&**later), &effect.after),
             _ => (None, &before.document),
@@ -186,6 +186,10 @@ impl Write<'_> {
         let has_schema = self.collection.has_schema && !matches!(self.change, Change::Delete);
         Ok(Verdict {
             id: Id(candidate.id().into()),
+            role: standing.deciding_name(|index, role| match self.change {
+                Change::Delete => role.can_delete,
+                _ => candidate.parts().any(|place| candidate.granting(place).contains(&index)),
+            }),
             validators: match self.change {
                 _ if !effect.issues.is_empty() => Vec::new(),
                 Change::Delete => standing.delete_validators(),

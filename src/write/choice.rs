@@ -2,7 +2,7 @@
 
 use super::demands::refusals;
 use super::pipeline::Pipeline;
-use super::{Change, Returns, Write, statement};
+use super::{Change, Write, statement};
 use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, live};
@@ -19,9 +19,7 @@ use crate::plan::indexes::Indexes;
 use crate::plan::row::DOCUMENT;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection};
-use crate::protocol::{
-    ById, Doc, Id, IndexHint, Paths, PlannedProjection, Secrecy, Wanted, WritePlan, WriteRequest,
-};
+use crate::protocol::*;
 use crate::query::access_filter::with_keys;
 use crate::query::hint::Hint;
 use crate::query::restrict::{Residual, restrict};
@@ -31,9 +29,16 @@ use crate::value::{Value, doc};
 use bson::Bson;
 use std::collections::BTreeSet;
 
+/// What a plan may depend on besides its request. One that depends on neither can be remembered.
+pub enum Data<'l> {
+    None,
+    Slots,
+    /// The user's keys can be fetched too, and written into a direct statement.
+    SlotsAndKeys(Lookups<'l>),
+}
+
 impl Write<'_> {
-    /// With `lookups`, it can fetch the user's keys, and write them into a direct statement.
-    pub fn plan(&self, lookups: Option<&mut Lookups>) -> Step<WritePlan> {
+    pub fn plan(&self, mut data: Data) -> Step<PlannedWrite> {
         let reached = self.reached();
         let hint = Hint::judge(self.request.hint.get(), self.listing(), &cases::shown_by_all(&reached));
         let (selection, residual) =
@@ -46,53 +51,65 @@ impl Write<'_> {
         }
         let shown = cases::shown_by_all(&selection.cases);
         let direct = self.direct(&selection, &residual).filter(|_| !self.is_invalid_upsert());
-        let wants_keys = matches!(&direct, Some((by_role, true)) if !by_role.is_local())
+        let is_direct_by_keys = matches!(&direct, Some((by_role, true)) if !by_role.is_local())
             && self.may_go_by_keys(&selection);
-        let direct = match (direct, lookups.filter(|_| wants_keys && !self.must_check_arrays())) {
-            (Some((by_role, _)), Some(lookups)) => {
+        let direct = direct.filter(|(by_role, _)| by_role.is_local() || is_direct_by_keys);
+        // The values that an update sets can show that it puts no array at a key.
+        let could_be_direct = direct.is_some()
+            && (is_direct_by_keys || (self.must_check_arrays() && matches!(self.change, Change::Update(_))));
+        let direct = match (direct.filter(|_| !self.must_check_arrays()), &mut data) {
+            (Some((by_role, _)), Data::SlotsAndKeys(lookups)) if is_direct_by_keys => {
                 Some((with_keys(&self.access, self.collection, &by_role, lookups)?, true))
             }
-            (direct, _) => direct.filter(|(by_role, _)| by_role.is_local()),
+            (direct, _) => direct.filter(|_| !is_direct_by_keys),
         };
-        let is_stopped_by_arrays = direct.is_some() && self.must_check_arrays();
-        let direct = direct.filter(|_| !is_stopped_by_arrays);
-        let is_conclusive =
-            self.is_invalid_upsert() || direct.as_ref().is_some_and(|(_, is_conclusive)| *is_conclusive);
-        // With no document to fail on, the statement cannot tell that a collation has turned some away.
-        let may_miss = direct.as_ref().is_some_and(|(by_role, _)| {
-            self.is_collation_sensitive(&selection, by_role) && by_role.can_lose_matches()
-        });
-        let direct = direct.map(|(by_role, _)| self.direct_filter(&selection, by_role));
+        let is_conclusive = self.is_invalid_upsert() || matches!(direct, Some((_, true)));
         let indexes = self.request.indexes.0.as_array().map(Indexes::parse);
         let planner = self.planner(indexes.as_ref());
-        let wants_indexes = self.awaits_listing
-            || (hint == Hint::Undecided && !self.request.in_transaction)
-            || (!is_conclusive
-                && self.request.indexes.get().is_none()
-                && planner.could_use_indexes(&selection));
-        let select = match is_conclusive || self.awaits_listing {
-            true => None,
-            false => Some(self.select(planner, selection, residual, &hint)?),
+        if self.awaits_listing || (hint == Hint::Undecided && !self.request.in_transaction()) {
+            return Ok(PlannedWrite::NeedsIndexes);
+        } else if could_be_direct && matches!(data, Data::None) {
+            return Ok(PlannedWrite::NeedsData);
+        } else if !is_conclusive
+            && self.request.indexes.get().is_none()
+            && planner.could_use_indexes(&selection)
+        {
+            return Ok(PlannedWrite::NeedsIndexes);
+        }
+        let direct = direct.map(|(by_role, _)| self.direct_statement(&selection, by_role, &hint));
+        let select = || -> Result<Select> {
+            let plan = self.select(planner, selection, residual, &hint)?;
+            Ok(Select {
+                pipeline: emit::stages(&plan, &self.access)?.into(),
+                hint: hint.to_send(plan.scans() && self.only.is_none()).map(IndexHint),
+                text_check: self.text_check.clone(),
+            })
         };
-        let scans = select.as_ref().is_some_and(Plan::scans) && self.only.is_none();
-        Ok(WritePlan {
-            direct: direct.map(Doc),
-            direct_may_miss: may_miss,
-            select: select.map(|plan| emit::stages(&plan, &self.access)).transpose()?.map(Into::into),
-            projection: (self.request.returns != Returns::Nothing).then(|| self.planned_projection()),
-            secrecy: (!shown.shows_everything()).then(|| self.secrecy(&shown)),
-            wants_indexes,
-            wants_keys,
-            wants_values: is_stopped_by_arrays && matches!(self.change, Change::Update(_)),
-            direct_hint: hint.to_send(true).map(IndexHint),
-            select_hint: hint.to_send(scans).map(IndexHint),
-            text_check: self.text_check.clone(),
+        let matching = match (direct, is_conclusive) {
+            (Some(direct), true) => Matching::Direct { direct },
+            (Some(direct), false) => Matching::DirectThenChecked { direct, select: select()? },
+            (None, false) => Matching::Checked { select: select()? },
+            (None, true) => Matching::Nothing,
+        };
+        let stamps = &self.collection.stamps.update;
+        let plan = WritePlan {
+            matching,
+            projection: (self.request.returns() != Returns::Nothing).then(|| self.planned_projection()),
+            counts_matched_as_modified: !matches!(self.change, Change::Delete)
+                && stamps.iter().any(|(root, _)| !shown.shows(root)),
+            redaction: Redaction::Change {
+                // A pipeline reaches the stored document only where it reads nothing hidden.
+                reads_hidden: matches!(&self.change, Change::Update(update)
+                    if update.dependent_roots().iter().any(|root| !shown.shows(root))),
+                shown,
+            },
             may_be_malformed: match &self.change {
                 Change::Update(update) => update.may_be_malformed(),
                 other => matches!(other, Change::Pipeline(_)),
             },
             by_id: self.by_id().filter(|_| hint != Hint::Unknown && !self.is_invalid_upsert()),
-        })
+        };
+        Ok(PlannedWrite::Ready { plan: plan.into() })
     }
 
     /// Those of `ids` that the write chooses, in this batch or in any other.
@@ -138,23 +155,12 @@ impl Write<'_> {
     fn planned_projection(&self) -> PlannedProjection {
         if self.projection.is_plain() {
             let (keeps, paths) = self.projection.as_paths();
-            return PlannedProjection::Plain(Paths::new(keeps, paths));
+            return PlannedProjection::Plain { mask: Mask::of_projection(keeps, paths) };
         }
         PlannedProjection::Computed {
             start: one_row().into(),
             stages: self.projection.stages(&self.collection.name).into(),
         }
-    }
-
-    fn secrecy(&self, shown: &Mask) -> Secrecy {
-        let touches_hidden = match &self.change {
-            Change::Update(update) => update.dependent_roots().iter().any(|root| !shown.shows(root)),
-            // A pipeline reaches the stored document only where it reads nothing hidden.
-            _ => false,
-        };
-        let hides_stamp = !matches!(self.change, Change::Delete)
-            && self.collection.stamps.update.iter().any(|(root, _)| !shown.shows(root));
-        Secrecy { shown: shown.clone(), touches_hidden, hides_stamp }
     }
 
     /// Those that the check must know of each chosen document.
@@ -178,7 +184,7 @@ impl Write<'_> {
     fn direct(&self, selection: &Selection, residual: &Residual) -> Option<(Filter, bool)> {
         let is_plain = residual.is_empty()
             && selection.window.sort.is_empty()
-            && self.request.returns == Returns::Nothing;
+            && self.request.returns() == Returns::Nothing;
         let whole = cases::condition(&selection.cases);
         if !is_plain || self.awaits_listing || self.text_check.is_some() {
             return None;
@@ -201,12 +207,11 @@ impl Write<'_> {
         }
         // One document is all that is asked for, so any that may be written will do.
         let filter = Filter::and([whole, cases::condition(&unseen)]);
-        (!self.request.is_many && filter != Filter::FALSE).then_some((filter, false))
+        (!self.request.is_many() && filter != Filter::FALSE).then_some((filter, false))
     }
 
     /// Whether an `updateMany` may be one statement that lists the user's keys, where a check would open a transaction.
     fn may_go_by_keys(&self, selection: &Selection) -> bool {
-        let WriteRequest { is_many, in_transaction, only, .. } = self.request;
         let changes_grant = || {
             let mut relations = live(&self.roles).flat_map(|bound| &bound.role.relations);
             relations.any(|relation| {
@@ -215,7 +220,9 @@ impl Write<'_> {
             })
         };
         !self.collection.is_atomic
-            && (*is_many && !in_transaction && only.is_none() && !matches!(self.change, Change::Delete))
+            && matches!(self.request.cardinality, Cardinality::Many { only: None, is_streamed: false })
+            && !self.request.in_transaction()
+            && !matches!(self.change, Change::Delete)
             && !self.reads_itself(selection)
             && !changes_grant()
     }
@@ -255,28 +262,26 @@ impl Write<'_> {
         may_leave && role.update_validator.is_none() && !self.collection.has_schema && may_make()
     }
 
-    fn is_collation_sensitive(&self, selection: &Selection, by_role: &Filter) -> bool {
-        !self.access.is_collated
-            && (by_role.compares_text() || selection.cases.iter().any(Case::compares_text))
-    }
-
-    fn direct_filter(&self, selection: &Selection, by_role: Filter) -> Value {
-        let requirement =
-            self.is_collation_sensitive(selection, &by_role).then(collation::require_simple_to_write);
+    fn direct_statement(&self, selection: &Selection, by_role: Filter, hint: &Hint) -> DirectStatement {
+        let tests_collation = !self.access.is_collated
+            && (by_role.compares_text() || selection.cases.iter().any(Case::compares_text));
+        let may_lose_matches = tests_collation && by_role.can_lose_matches();
+        let requirement = tests_collation.then(collation::require_simple_to_write);
         // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
         let (indexed, others) = match selection.common.required_values("_id") {
             Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),
             _ => (Filter::and([selection.common.clone(), by_role]), None),
         };
-        match others.into_iter().chain(requirement).collect::<Vec<_>>() {
+        let filter = Doc(match others.into_iter().chain(requirement).collect::<Vec<_>>() {
             none if none.is_empty() => indexed.to_query(),
             others => doc! { "$and" => vec![indexed.to_query(), statement::unindexed(others)] },
-        }
+        });
+        DirectStatement { filter, hint: hint.to_send(true).map(IndexHint), tests_collation, may_lose_matches }
     }
 
     fn planner<'p>(&'p self, indexes: Option<&'p Indexes>) -> Planner<'p> {
         Planner {
-            may_union: !self.request.in_transaction,
+            may_union: !self.request.in_transaction(),
             may_adapt: true,
             indexes,
             ..Planner::nested(&self.access)
@@ -300,7 +305,7 @@ impl Write<'_> {
         let relations = self.judged_relations(&selection);
         selection.output = Output::Facts { relations, with_view: !residual.is_empty() };
         // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
-        if self.request.is_streamed && !matches!(self.change, Change::Delete) {
+        if self.request.is_streamed() && !matches!(self.change, Change::Delete) {
             selection.window = in_id_order();
         }
         // A hint decides which document comes first, and reaches no sub-pipeline.
@@ -319,7 +324,7 @@ impl Write<'_> {
             ));
         }
         // No index serves this sort, so every role is decided before the first document is written.
-        if self.request.is_streamed && self.reads_itself(&selection) {
+        if self.request.is_streamed() && self.reads_itself(&selection) {
             plan.push(Node::Window(in_id_order()));
         }
         // The check itself compares strings, whatever the roles do.

@@ -13,7 +13,7 @@ use crate::judge::stored::Stored;
 use crate::judge::{EffectiveRoles, Subject};
 use crate::mask::Mask;
 use crate::path;
-use crate::protocol::{Issue, Replacement};
+use crate::protocol::{Isolation, Issue, Replacement};
 use bson::{Bson, Document};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -117,7 +117,7 @@ impl Write<'_> {
 
     /// Whether the document that goes back to the caller needs the result of the write, before it is made.
     fn judges_returned(&self) -> bool {
-        self.request.returns == Returns::After && (self.tries_projection() || self.may_change_role())
+        self.request.returns() == Returns::After && (self.tries_projection() || self.may_change_role())
     }
 
     /// Pins what the roles, their validators and the caller's projection are judged by.
@@ -146,7 +146,7 @@ impl Write<'_> {
         standing: &EffectiveRoles,
         mut touched: impl Iterator<Item = &'r str>,
     ) -> bool {
-        (standing.roles().any(Role::must_get_role) || self.request.returns == Returns::After)
+        (standing.roles().any(Role::must_get_role) || self.request.returns() == Returns::After)
             && touched.any(|root| self.role_roots.contains(root))
     }
 
@@ -199,7 +199,7 @@ impl Write<'_> {
         effect.is_rejudged = self.rejudges(standing, touched.iter().copied());
         let mut judged = self.judged_roots(standing, effect.is_rejudged);
         judged.extend(roots_at_risk.iter().map(String::as_str));
-        let is_projected_later = self.request.returns == Returns::After
+        let is_projected_later = self.request.returns() == Returns::After
             && self.tries_projection()
             && self.projection.reads.can_fail;
         let projected = is_projected_later.then(|| self.projected_roots());
@@ -223,10 +223,11 @@ impl Write<'_> {
         let mut work_out = |operations: &[&Operation]| {
             self.work_out(update, operations, &Work { mask, judged: &judged, stored }, before, &mut effect)
         };
-        let error = match self.request.is_contended && needed.len() > deciding.len() {
-            true => Some(Code::UnknownOutcome.at("update", "other writers keep changing the document")),
-            false => work_out(&needed)?,
-        };
+        let error =
+            match self.request.isolation == Isolation::FewestPreconditions && needed.len() > deciding.len() {
+                true => Some(Code::UnknownOutcome.at("update", "other writers keep changing the document")),
+                false => work_out(&needed)?,
+            };
         let Some(error) = error else { return Ok(effect) };
         let is_decided = needed.len() > deciding.len() && work_out(&deciding)?.is_none();
         let known = if is_decided { roots_of(&deciding) } else { BTreeSet::new() };

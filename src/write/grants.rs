@@ -13,7 +13,7 @@ fn permits(role: &Role, place: Option<&Place>) -> bool {
 
 impl Candidate<'_> {
     /// An update that touches no field still needs a role that may update.
-    fn parts(&self) -> impl Iterator<Item = Option<&Place>> {
+    pub fn parts(&self) -> impl Iterator<Item = Option<&Place>> {
         self.effect.places.iter().map(Some).chain(self.effect.places.is_empty().then_some(None))
     }
 
@@ -21,7 +21,7 @@ impl Candidate<'_> {
         role.must_get_role() && place.is_some_and(|place| self.effect.objections.lost.contains(place))
     }
 
-    fn granting(&self, place: Option<&Place>) -> Vec<usize> {
+    pub fn granting(&self, place: Option<&Place>) -> Vec<usize> {
         let barred = &self.effect.objections.barred;
         self.standing.those(|index, role| {
             permits(role, place) && !barred.contains_key(&index) && !self.is_lost_to(role, place)

@@ -137,8 +137,9 @@ fn verdict(judge: &Judge, subject: &Subject, places: &[Place]) -> Result<InsertV
             .map(|place| Issue::of_field(&place.join("."), "the role may not set this field"))
             .collect(),
     };
+    let role = standing.deciding_name(|_, role| role.permissions.flags & CREATE != 0);
     if !issues.is_empty() {
-        return Ok(InsertVerdict { may_create: false, issues, validators: Vec::new() });
+        return Ok(InsertVerdict { role, may_create: false, issues, validators: Vec::new() });
     }
     let (mut barred, mut overreach) = (Vec::new(), None);
     for index in standing.those(|_, role| !role.allows_transfer) {
@@ -161,5 +162,5 @@ fn verdict(judge: &Judge, subject: &Subject, places: &[Place]) -> Result<InsertV
     }
     let validators = standing
         .needing_validators(parts().map(|place| granting(place, &barred)), |role| role.has_create_validator);
-    Ok(InsertVerdict { may_create: true, issues, validators })
+    Ok(InsertVerdict { role, may_create: true, issues, validators })
 }

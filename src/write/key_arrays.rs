@@ -89,7 +89,9 @@ impl Write<'_> {
     pub(super) fn must_check_arrays(&self) -> bool {
         match self.is_strict() {
             true => !self.roots_at_risk().is_empty(),
-            false => !self.paths_at_risk.is_empty() && !self.request.is_many && !self.request.in_transaction,
+            false => {
+                !self.paths_at_risk.is_empty() && !self.request.is_many() && !self.request.in_transaction()
+            }
         }
     }
 

@@ -20,6 +20,7 @@ mod positional;
 mod reach;
 mod replace;
 mod shift;
+pub mod stamps;
 mod statement;
 #[cfg(test)]
 mod tests;
@@ -37,13 +38,14 @@ use crate::judge::EffectiveRoles;
 use crate::mask::Mask;
 use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
-use crate::protocol::{Returns, TextCheck, WriteKind, WriteRequest};
+use crate::protocol::{Cardinality, Phase, Returns, TextCheck, WriteChange, WriteRequest};
 use crate::query::find::{self, Read};
 use crate::query::geo::refuse_near;
 use crate::query::projection::Projection;
 use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
+pub use choice::Data;
 use demands::{Demands, Places};
 use key_paths::KeyPaths;
 use pipeline::Pipeline;
@@ -83,6 +85,7 @@ pub struct Write<'a> {
     /// Those of them at which the change may put an array.
     paths_at_risk: BTreeSet<String>,
     request: &'a WriteRequest,
+    phase: Phase,
     /// The filter names its documents by `_id`.
     is_addressed: bool,
     only: Option<&'a [Value]>,
@@ -96,12 +99,13 @@ impl<'a> Write<'a> {
         mut access: Access<'a>,
         collection: &'a Collection,
         request: &'a WriteRequest,
+        phase: Phase,
         slots: Slots<'a>,
         request_bytes: usize,
     ) -> Result<Self> {
         let (mut read, projection) = find::parse(request.query.get(), access.payload.budget)?;
         refuse_near(&read.filter, "filter")?;
-        if projection.is_positional() && request.returns == Returns::After {
+        if projection.is_positional() && request.returns() == Returns::After {
             let message = "the server has no positional projection of the changed document; use $elemMatch";
             return Err(Code::InvalidQuery.at("projection", message));
         }
@@ -110,23 +114,33 @@ impl<'a> Write<'a> {
             return Err(Code::InvalidQuery.at("projection", message));
         }
         let is_addressed = read.filter.required_values("_id").is_some();
-        let only = request.only.as_ref().and_then(|ids| ids.0.as_array());
+        let only = match &request.cardinality {
+            Cardinality::Many { only: Some(ids), .. } => ids.0.as_array(),
+            _ => None,
+        };
         let among = only.map(|ids| Filter::field("_id", Test::In(ids.to_vec().into())));
         read.filter = Filter::and([read.filter].into_iter().chain(among));
-        read.window.limit = (!request.is_many).then_some(Count::of(1));
-        let update = request.update.get();
-        access.payload.budget.spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(update))?;
-        let change = match (request.kind, update.and_then(Value::as_array)) {
-            (WriteKind::Update, Some(stages)) => Change::Pipeline(Pipeline::parse(stages)?),
-            (WriteKind::Update, None) => {
-                update::refuse_renaming_stamps(update, &collection.stamps)?;
-                let pushed = request.pushed_by_user.as_ref().and_then(|text| text.0.get("$push"));
-                Change::Update(
-                    Update::parse(update, request.array_filters.get())?.with_pushed_by_user(pushed),
-                )
+        read.window.limit = (!request.is_many()).then_some(Count::of(1));
+        let spend =
+            |change| access.payload.budget.spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(change));
+        let change = match &request.change {
+            WriteChange::Update { update, array_filters, pushed_by_user, .. } => {
+                spend(update.get())?;
+                if let Some(stages) = update.0.as_array() {
+                    Change::Pipeline(Pipeline::parse(stages)?)
+                } else {
+                    update::refuse_renaming_stamps(update.get(), &collection.stamps)?;
+                    let pushed = pushed_by_user.as_ref().and_then(|text| text.0.get("$push"));
+                    Change::Update(
+                        Update::parse(update.get(), array_filters.get())?.with_pushed_by_user(pushed),
+                    )
+                }
             }
-            (WriteKind::Replace, _) => Change::Replace(update::replacement(update)?),
-            (WriteKind::Delete, _) => Change::Delete,
+            WriteChange::Replace { replacement, .. } => {
+                spend(replacement.get())?;
+                Change::Replace(update::replacement(replacement.get())?)
+            }
+            WriteChange::Delete => Change::Delete,
         };
         let (places, ambiguous_roots) = match &change {
             Change::Update(update) => {
@@ -161,6 +175,7 @@ impl<'a> Write<'a> {
             projection,
             change,
             request,
+            phase,
             is_addressed,
             only,
         };
@@ -211,7 +226,7 @@ impl<'a> Write<'a> {
     /// Whether the caller's projection is tried before the write, so that it cannot fail afterwards. In a
     /// transaction its failure undoes the write anyway.
     fn tries_projection(&self) -> bool {
-        !self.request.in_transaction && !self.projection.is_plain()
+        !self.request.in_transaction() && !self.projection.is_plain()
     }
 
     /// The root fields that the projection reads, or `None` for all of them.

@@ -234,7 +234,7 @@ impl Write<'_> {
         effect.replacement = Some(Replacement {
             update: Doc(update),
             difference: difference.as_update(),
-            is_counted_though_idle: is_idle && is_named("_id") && result.names.first() != Some(&"_id"),
+            counts_as_modified: is_idle && is_named("_id") && result.names.first() != Some(&"_id"),
         });
         Ok(effect)
     }

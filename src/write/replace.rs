@@ -96,7 +96,7 @@ impl Write<'_> {
         effect.replacement = Some(Replacement {
             update: Doc(update),
             difference: difference.as_update(),
-            is_counted_though_idle: is_unchanged && fields.first().is_none_or(|(name, _)| name != "_id"),
+            counts_as_modified: is_unchanged && fields.first().is_none_or(|(name, _)| name != "_id"),
         });
         Ok(effect)
     }

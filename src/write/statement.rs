@@ -12,7 +12,7 @@ use crate::judge::EffectiveRoles;
 use crate::judge::stored::{MOST_VALUES, holds_text};
 use crate::mask::Mask;
 use crate::path;
-use crate::protocol::{Documents, PlannedStatement, Replacement};
+use crate::protocol::{Documents, Isolation, PlannedStatement, Replacement};
 use crate::value::order::{ValueSet, compare};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
@@ -68,7 +68,8 @@ impl<'w, 'a> Statements<'w, 'a> {
         // A condition on an array could change what `$` stands for; a pinned value cannot. And in a transaction, where the
         // values cannot change, they say in a few bytes what a long condition would.
         let is_heavy = || deciding().map(|bound| bound.filter.weight()).sum::<usize>() > HEAVIEST_CARRIED;
-        let pins_role = write.uses_first_match() || (write.request.is_isolated && is_heavy());
+        let pins_role =
+            write.uses_first_match() || (write.request.isolation == Isolation::OwnTransaction && is_heavy());
         if pins_role {
             of_role.extend(deciding().flat_map(|bound| bound.filter.roots()).map(str::to_owned));
         }
@@ -76,12 +77,12 @@ impl<'w, 'a> Statements<'w, 'a> {
         let (count, bytes) = row.stored.size_of(pinned.iter().map(String::as_str));
         let copies = 1 + usize::from(write.access.is_collated);
         // The expression for each field takes some bytes of its own.
-        let is_oversized = !write.request.is_isolated
+        let is_oversized = write.request.isolation != Isolation::OwnTransaction
             && (count > MOST_VALUES
                 || copies * (bytes + 100 * pinned.len()) + write.request_bytes > MOST_BYTES);
         // A transaction keeps the rest as it was checked. The role's condition stays in any case, since on a sharded
         // cluster another user's document can have the same `_id`.
-        let is_pinned = !is_oversized && !write.request.is_isolated;
+        let is_pinned = !is_oversized && write.request.isolation != Isolation::OwnTransaction;
         if !is_pinned {
             pinned = of_role;
         }
@@ -122,7 +123,7 @@ impl<'w, 'a> Statements<'w, 'a> {
                     checked: by_role.into_iter().chain(pins).chain(closed).collect(),
                     keys: BTreeMap::new(),
                     replacement: row.effect.replacement.clone(),
-                    needs_transaction: is_oversized && !write.request.in_transaction,
+                    needs_transaction: is_oversized && !write.request.in_transaction(),
                 });
                 self.latest.extend(row.effect.replacement.is_none().then_some((seen, self.all.len() - 1)));
                 self.all.len() - 1

@@ -1,7 +1,7 @@
 use super::Write;
 use crate::access::lookups::{Lookups, Step, Stop};
 use crate::error::Code;
-use crate::protocol::{CheckedWrite, Issue, Returns, Trial, User, WireText, WriteKind, WriteRequest};
+use crate::protocol::*;
 use crate::testing::{NO_SLOTS, document, owned_project, value, with_access};
 use crate::value::Value;
 use bson::{Bson, Document};
@@ -28,27 +28,24 @@ fn with_write<T>(rules: Json, filter: Json, change: Json, run: impl FnOnce(Write
             reaches_all: false,
             outcomes: String::new(),
         },
-        kind: if is_update { WriteKind::Update } else { WriteKind::Replace },
+        change: match is_update {
+            true => WriteChange::Update {
+                update: WireText(value(&change)),
+                array_filters: WireText(value(&json!([{ "low": { "$lt": 2 } }, { "none": { "$in": [] } }]))),
+                pushed_by_user: None,
+                is_upsert: false,
+            },
+            false => WriteChange::Replace { replacement: WireText(value(&change)), is_upsert: false },
+        },
+        cardinality: Cardinality::Many { only: None, is_streamed: false },
         query: WireText(value(&json!({ "filter": filter }))),
-        update: WireText(value(&change)),
-        array_filters: WireText(value(&json!([{ "low": { "$lt": 2 } }, { "none": { "$in": [] } }]))),
-        pushed_by_user: None,
-        returns: Returns::Nothing,
-        is_many: true,
-        is_upsert: false,
-        is_collated: false,
-        in_transaction: false,
-        is_streamed: false,
-        has_fresh_indexes: false,
         hint: absent(),
-        is_isolated: false,
-        is_read_by_id: false,
-        is_contended: false,
-        trial: Trial::NotMade,
-        only: None,
+        has_fresh_indexes: false,
+        is_collated: false,
+        isolation: Isolation::Preconditions,
     };
     with_access(rules, json!({ "id": "ann" }), |access, assets| {
-        run(Write::new(access, assets, &request, NO_SLOTS, 0).unwrap())
+        run(Write::new(access, assets, &request, Phase::Selected, NO_SLOTS, 0).unwrap())
     })
 }
 
@@ -127,7 +124,7 @@ fn what_cannot_be_worked_out_awaits_a_trial_and_what_is_too_large_is_refused() {
     ] {
         let mut checked =
             check(rules(), update, &[json!({ "_id": 1, "by": "ann", "a": ["x"] })]).ok().unwrap();
-        assert_eq!(checked.doubt.unwrap().0, code);
+        assert_eq!(checked.without_trial.unwrap().0, code);
         assert!(checked.verdicts.remove(0).unwrap().awaits_trial);
     }
     let stop = outcome(json!({ "a": [] }), json!({ "$set": { "a.60000": 1 } })).err();
@@ -156,7 +153,12 @@ fn a_replacement_touches_what_it_changes_and_any_hidden_field_that_it_names() {
 #[test]
 fn a_write_needs_no_read_only_where_nothing_could_refuse_it() {
     let is_direct = |rules, update| {
-        with_write(rules, json!({}), update, |write| write.plan(None).ok().unwrap().select.is_none())
+        with_write(
+            rules,
+            json!({}),
+            update,
+            |write| matches!(write.plan(super::Data::Slots), Ok(PlannedWrite::Ready { plan }) if matches!(plan.matching, Matching::Direct { .. })),
+        )
     };
     let rename = || json!({ "$set": { "name": "x" } });
     assert!(is_direct(json!({ "access": [own()] }), rename()));

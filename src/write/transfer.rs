@@ -106,7 +106,7 @@ impl Write<'_> {
         let rejudged = judged.iter().zip(&results).filter(|(number, _)| rows[**number].effect.is_rejudged);
         let changes: Vec<_> =
             rejudged.map(|(number, result)| (Some(&rows[*number].before.document), result)).collect();
-        let unsure = match self.request.is_many {
+        let unsure = match self.request.is_many() {
             true => self.unsure_targets(&own, rows, &changes, lookups)?,
             false => Vec::new(),
         };

@@ -10,7 +10,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::error::{Error, Result};
 use crate::judge::stored::{Stored, document_budget};
 use crate::path;
-use crate::protocol::{Trial, Wanted};
+use crate::protocol::{Phase, Wanted};
 use crate::value::order::compare;
 use crate::value::slots::{read_documents, split_documents};
 use crate::value::{Value, doc};
@@ -18,6 +18,10 @@ use bson::{Bson, Document};
 use std::collections::BTreeSet;
 
 impl Write<'_> {
+    pub(super) fn is_after_trial(&self) -> bool {
+        matches!(self.phase, Phase::Written | Phase::DuplicateKey)
+    }
+
     /// For the rows that await a trial.
     pub(super) fn take_results(&self, rows: &mut [&mut Candidate], lookups: &mut Lookups) -> Step<()> {
         let ids: Value = rows.iter().map(|row| Value::from(row.id())).collect();
@@ -28,7 +32,7 @@ impl Write<'_> {
             doc! { "$project" => Value::object(roots.into_iter().map(|root| (root, 1.into()))) },
         ];
         let answer = lookups.ask(vec![Wanted::Results { results: results.into() }])?[0];
-        if self.request.trial == Trial::Clashed {
+        if self.phase == Phase::DuplicateKey {
             let clash = read_documents(answer)?.pop().unwrap_or_default();
             rows.iter_mut().for_each(|row| self.take_clash(row, &clash));
             return Ok(());

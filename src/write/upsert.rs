@@ -13,7 +13,7 @@ use crate::filter::Filter;
 use crate::filter::parse::operators;
 use crate::judge::stored::{Stored, document_budget, holds_text};
 use crate::path;
-use crate::protocol::{Doc, Trial, Wanted};
+use crate::protocol::{Doc, Phase, Wanted};
 use crate::value::order::equal;
 use crate::value::slots::read_documents;
 use crate::value::{Fields, Kind, Value, doc, list};
@@ -36,8 +36,8 @@ impl Write<'_> {
         // No `_id` lies above MaxKey, so the server inserts, and looks at no document.
         let matches_none = doc! { "_id" => doc! { "$gt" => &Bson::MaxKey } };
         let upsert = Doc(doc! { "$and" => list![self.given_filter, matches_none] });
-        let answers = lookups.ask(vec![Wanted::Upsert { upsert, doubt: doubt.clone().into() }])?;
-        if self.request.trial == Trial::Clashed {
+        let answers = lookups.ask(vec![Wanted::Upsert { upsert, without_trial: doubt.clone().into() }])?;
+        if self.phase == Phase::DuplicateKey {
             let clash = read_documents(answers[0])?.pop().unwrap_or_default();
             return Ok(with_key(self.known_part_of_upsert(), &clash, &|_| true).unwrap_or_default());
         }
@@ -62,7 +62,7 @@ impl Write<'_> {
 
     /// The server refuses it, even where a document matches.
     pub(super) fn is_invalid_upsert(&self) -> bool {
-        self.request.is_upsert && self.given_filter.contains(&|part| part.get("$expr").is_some())
+        self.request.is_upsert() && self.given_filter.contains(&|part| part.get("$expr").is_some())
     }
 
     fn work_out_upsert(&self) -> Result<Document> {

@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 
 pub type Operation = fn(&Policy, &Input) -> Result<Encoded, Error>;
 
-const WIRE_TEXTS: [&str; 11] = [
+const WIRE_TEXTS: [&str; 12] = [
     "hint",
     "payload",
     "query",
@@ -17,6 +17,7 @@ const WIRE_TEXTS: [&str; 11] = [
     "action",
     "id",
     "update",
+    "replacement",
     "arrayFilters",
 ];
 
@@ -56,7 +57,7 @@ impl Encoder {
     /// The request, with each property that holds a user's value as wire text.
     fn request(&mut self, given: &Json) -> Json {
         let property = |(name, value): (&String, &Json)| match name.as_str() {
-            "user" | "read" => (name.clone(), self.request(value)),
+            "user" | "read" | "write" | "change" => (name.clone(), self.request(value)),
             wired if WIRE_TEXTS.contains(&wired) => (name.clone(), self.wire(value).to_string().into()),
             _ => (name.clone(), value.clone()),
         };
@@ -107,13 +108,20 @@ pub fn user(payload: &Json) -> Json {
     json!({ "collection": "assets", "payload": payload, "reachesAll": false, "outcomes": "" })
 }
 
-/// A request for an update of one document, with `more` laid over it.
+pub fn update(update: &Json, array_filters: &Json) -> Json {
+    json!({ "kind": "update", "update": update, "arrayFilters": array_filters, "isUpsert": false })
+}
+
+pub fn check_request(write: &Json) -> Json {
+    json!({ "write": write, "phase": "selected" })
+}
+
+/// A request to delete one document, with `more` laid over it.
 pub fn write_request(user: Json, more: Json) -> Json {
     let mut request = json!({
-        "user": user, "kind": "update", "query": {}, "update": "<undefined>", "arrayFilters": "<undefined>",
-        "returns": "nothing", "isMany": false, "isUpsert": false, "isCollated": false, "inTransaction": false,
-        "isStreamed": false, "indexes": null, "hasFreshIndexes": false, "hint": "<undefined>",
-        "isIsolated": false, "isReadById": false, "isContended": false, "trial": "notMade",
+        "user": user, "change": { "kind": "delete" }, "cardinality": { "kind": "one", "returns": "nothing" },
+        "query": {}, "hint": "<undefined>", "indexes": null, "hasFreshIndexes": false, "isCollated": false,
+        "isolation": "preconditions",
     });
     more.as_object().into_iter().flatten().for_each(|(name, value)| request[name] = value.clone());
     request

@@ -13,20 +13,20 @@ import type {
 } from "mongodb";
 import type * as Api from "../../../index";
 import { QueryError } from "../../errors";
-import { bulkWrite } from "../write/bulk";
-import { Call, type CapturedPayload, captureForRead, captureForWrite } from "../call";
-import { GuardedAggregationCursor, GuardedFindCursor } from "./cursor";
-import { insertMany, insertOne } from "../write/insert";
-import { modify } from "../write/modify";
-import { allowed, type Method } from "../options";
+import { type Call, type CapturedPayload, capturePayload, perform } from "../call";
+import type { Guard } from "../guard";
+import type { Method } from "../options";
 import { canInsert, explainAccess, explainInsert, permissions } from "../questions";
 import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, find } from "../read";
-import type { Guard } from "../guard";
+import { GuardedChangeStream, watch } from "../watch/stream";
+import { bulkWrite } from "../write/bulk";
+import { insertMany, insertOne } from "../write/insert";
+import type { Change } from "../write/request";
+import { modify } from "../write/run";
+import { GuardedAggregationCursor, GuardedFindCursor } from "./cursor";
 import { OF_COLLECTION, refuseMethods } from "./unsupported";
-import { watch } from "../watch/stream";
-import type { Change } from "../write/write";
 
-/** The driver's signatures and results. The work is in the files beside this one. */
+/** The driver's signatures and results, and nothing else. */
 export class GuardedCollection implements Api.GuardedCollection {
   readonly #guard: Guard;
   readonly collectionName: string;
@@ -61,10 +61,10 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   find<U>(givenFilter?: unknown, givenOptions?: unknown): GuardedFindCursor<U> {
-    const payload = this.#payloadOfCursor(false);
+    const payload = this.#payloadOfCursor("find");
     return new GuardedFindCursor(
-      (filter, options) => find(this.#guard, payload(), filter, options),
-      (filter, options) => countDocuments(this.#guard, filter, options, payload()),
+      (filter, options) => perform(this.#guard, "find", options, (call) => find(call, filter), payload()),
+      (filter, options) => this.#perform("countDocuments", options, (call) => countDocuments(call, filter), payload()),
       givenFilter,
       givenOptions,
     );
@@ -76,64 +76,69 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   countDocuments(filter?: unknown, options?: unknown): Promise<number> {
-    return countDocuments(this.#guard, filter, options);
+    return this.#perform("countDocuments", options, (call) => countDocuments(call, filter));
   }
 
   count(filter?: unknown, options?: unknown): Promise<number> {
-    return countDocuments(this.#guard, filter, options);
+    return this.countDocuments(filter, options);
   }
 
   estimatedDocumentCount(options?: unknown): Promise<number> {
-    return estimatedDocumentCount(this.#guard, options);
+    return this.#perform("estimatedDocumentCount", options, estimatedDocumentCount);
   }
 
   distinct(key: unknown, filter?: unknown, options?: unknown): Promise<any[]> {
-    return distinct(this.#guard, key, filter, options);
+    return this.#perform("distinct", options, (call) => distinct(call, key, filter));
   }
 
-  aggregate<U>(pipeline: unknown = [], given?: unknown): GuardedAggregationCursor<U> {
-    const payload = this.#payloadOfCursor(true);
+  aggregate<U>(pipeline: unknown = [], givenOptions?: unknown): GuardedAggregationCursor<U> {
+    const payload = this.#payloadOfCursor("aggregate");
     return new GuardedAggregationCursor(
-      (stages, options) => aggregate(this.#guard, payload(), stages, options),
+      (stages, options) => perform(this.#guard, "aggregate", options, (call) => aggregate(call, stages), payload()),
       pipeline,
-      given,
+      givenOptions,
     );
   }
 
+  /** As with a cursor, a failure shows when the stream is read. */
   watch(pipeline?: unknown, options?: unknown): Api.GuardedChangeStream<any> {
-    return watch(this.#guard, pipeline, options);
+    try {
+      return perform(this.#guard, "watch", options, (call) => watch(call, pipeline));
+    } catch (error) {
+      return new GuardedChangeStream({ error });
+    }
   }
 
   accessFilter(action: unknown = "read", options?: unknown): Promise<Document> {
-    return accessFilter(this.#guard, action, options);
+    return this.#perform("accessFilter", options, (call) => accessFilter(call, action));
   }
 
   explainAccess(id: unknown, options?: unknown): Promise<Api.AccessExplanation> {
-    return explainAccess(this.#guard, id, options);
+    return this.#perform("explainAccess", options, (call) => explainAccess(call, id));
   }
 
   explainInsert(doc: Document, options?: unknown): Promise<Api.InsertExplanation> {
-    return explainInsert(this.#guard, doc, options);
+    return this.#perform("explainInsert", options, (call) => explainInsert(call, doc));
   }
 
   permissions(ids: unknown, options?: unknown): Promise<(Api.DocumentPermissions | null)[]> {
-    return permissions(this.#guard, ids, options);
+    return this.#perform("permissions", options, (call) => permissions(call, ids));
   }
 
   canInsert(doc: Document, options?: unknown): Promise<boolean> {
-    return canInsert(this.#guard, doc, options);
+    return this.#perform("canInsert", options, (call) => canInsert(call, doc));
   }
 
-  async insertOne(doc: Document, options?: unknown): Promise<InsertOneResult> {
-    return insertOne(this.#write("insertOne", options), doc);
+  insertOne(doc: Document, options?: unknown): Promise<InsertOneResult> {
+    return this.#perform("insertOne", options, (call) => insertOne(call, doc));
   }
 
-  async insertMany(docs: readonly Document[], options?: unknown): Promise<InsertManyResult> {
-    return insertMany(this.#write("insertMany", options), docs);
+  insertMany(docs: readonly Document[], options?: unknown): Promise<InsertManyResult> {
+    return this.#perform("insertMany", options, (call) => insertMany(call, docs));
   }
 
-  async bulkWrite(operations: unknown, options?: unknown): Promise<BulkWriteResult> {
-    return bulkWrite(this.#write("bulkWrite", options), operations);
+  bulkWrite(operations: unknown, options?: unknown): Promise<BulkWriteResult> {
+    return this.#perform("bulkWrite", options, (call) => bulkWrite(call, operations));
   }
 
   updateOne(filter: unknown, update: Document, options?: unknown): Promise<UpdateResult> {
@@ -169,9 +174,9 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   /** The payload is read now. As with all of a cursor's errors, a failure shows when the cursor is read. */
-  #payloadOfCursor(reachesAll: boolean): () => CapturedPayload {
+  #payloadOfCursor(method: Method): () => CapturedPayload {
     try {
-      const payload = captureForRead(this.#guard, reachesAll);
+      const payload = capturePayload(this.#guard, method);
       return () => payload;
     } catch (error) {
       return () => {
@@ -180,12 +185,18 @@ export class GuardedCollection implements Api.GuardedCollection {
     }
   }
 
-  #write(method: Method, options: unknown): Call {
-    return Call.of(this.#guard, allowed(method, options), captureForWrite(this.#guard));
+  /** Every failure is a rejection. */
+  async #perform<T>(
+    method: Method,
+    options: unknown,
+    work: (call: Call) => Promise<T>,
+    payload?: CapturedPayload,
+  ): Promise<T> {
+    return perform(this.#guard, method, options, work, payload);
   }
 
   async #update(method: Method, change: Change, given: unknown): Promise<UpdateResult> {
-    const { matched, modified, upserted } = await modify(this.#write(method, given), change);
+    const { matched, modified, upserted } = await this.#perform(method, given, (call) => modify(call, change));
     return {
       acknowledged: true,
       matchedCount: matched,
@@ -196,25 +207,26 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   async #delete(method: Method, change: Change, given: unknown): Promise<DeleteResult> {
-    const { matched } = await modify(this.#write(method, given), change);
+    const { matched } = await this.#perform(method, given, (call) => modify(call, change));
     return { acknowledged: true, deletedCount: matched };
   }
 
-  async #findAndModify(method: Method, change: Change, given: unknown): Promise<Document | null> {
-    const call = this.#write(method, given);
-    const { options } = call;
-    const returns: unknown = options.returnDocument ?? "before";
-    if (returns !== "before" && returns !== "after") {
-      throw new QueryError("INVALID_QUERY", 'expected "before" or "after"', "options.returnDocument");
-    }
-    const { matched, upserted, value = null } = await modify(call, { ...change, returns });
-    if (!options.includeResultMetadata) return value;
-    const lastErrorObject = {
-      n: upserted ? 1 : matched,
-      ...(change.kind !== "delete" && { updatedExisting: matched > 0 }),
-      ...(upserted && { upserted: upserted.id }),
-    };
-    return { lastErrorObject, value, ok: 1 };
+  #findAndModify(method: Method, change: Change, given: unknown): Promise<Document | null> {
+    return this.#perform(method, given, async (call) => {
+      const { options } = call;
+      const returns: unknown = options.returnDocument ?? "before";
+      if (returns !== "before" && returns !== "after") {
+        throw new QueryError("INVALID_QUERY", 'expected "before" or "after"', "options.returnDocument");
+      }
+      const { matched, upserted, value = null } = await modify(call, { ...change, returns });
+      if (!options.includeResultMetadata) return value;
+      const lastErrorObject = {
+        n: upserted ? 1 : matched,
+        ...(change.kind !== "delete" && { updatedExisting: matched > 0 }),
+        ...(upserted && { upserted: upserted.id }),
+      };
+      return { lastErrorObject, value, ok: 1 };
+    });
   }
 }
 

@@ -13,7 +13,7 @@ import type * as Api from "../../../index";
 import { QueryError } from "../../errors";
 import { type Options, pick } from "../options";
 import type { Opened } from "../read";
-import type { Results } from "../server/results";
+import type { Results } from "../server/execute";
 import { OF_AGGREGATION_CURSOR, OF_CURSOR, OF_FIND_CURSOR, refuseMethods } from "./unsupported";
 
 /** Sends a read. `query` is its filter or its stages. */

@@ -4,7 +4,7 @@ import type { AccessPayload, AccessValidatorContext, SchemaIssue, UnauthorizedDo
 import type { Validators } from "../../core/config";
 import { AccessValidatorError, AuthorizationError, SchemaError, warn } from "../../errors";
 import type { Call } from "../call";
-import { consult } from "./consult";
+import { runHook } from "./run";
 
 const MOST_REFUSALS = 1000;
 
@@ -65,23 +65,23 @@ export async function issuesOfValidator(validate: () => unknown): Promise<Issues
 }
 
 /** What each role's validator has said of one document. */
-export type Opinions = Map<number, Issues>;
+export type ValidatorAnswers = Map<number, Issues>;
 
 /** `lists` are lists of roles, as the core gives them. In each, the validator of one must agree. */
 export async function issuesOfRoles(
   call: Call,
   lists: number[][],
   ask: (own: Validators) => Promise<Issues>,
-  opinions: Opinions = new Map(),
+  answers: ValidatorAnswers = new Map(),
 ): Promise<Issues> {
   for (const roles of lists) {
-    const agrees = (role: number): boolean => opinions.get(role)?.length === 0;
+    const agrees = (role: number): boolean => answers.get(role)?.length === 0;
     for (const role of roles) {
-      if (opinions.has(role) || roles.some(agrees)) continue;
+      if (answers.has(role) || roles.some(agrees)) continue;
       await call.giveWay();
-      opinions.set(role, await ask(call.guard.rules.validators[role]!));
+      answers.set(role, await ask(call.guard.rules.validators[role]!));
     }
-    if (!roles.some(agrees)) return roles.flatMap((role) => opinions.get(role)!);
+    if (!roles.some(agrees)) return roles.flatMap((role) => answers.get(role)!);
   }
   return [];
 }
@@ -90,7 +90,7 @@ export function issuesOfDeleting(call: Call, lists: number[][], stored: () => Do
   const ask = (own: Validators): Promise<Issues> =>
     issuesOfValidator(() => own.delete!(contextOf(call, "delete", own), withRole(stored(), own)));
   return issuesOfRoles(call, lists, (own) =>
-    consult(
+    runHook(
       call,
       () => [{ delete: own.role }, stored()],
       () => ask(own),

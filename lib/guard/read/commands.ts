@@ -7,15 +7,15 @@ import { EXACT, sizeOf } from "../../wire/values";
 import type { Call } from "../call";
 import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "../server/indexes";
 import type { Options } from "../options";
-import { type Results, withFirst } from "../server/results";
-import { codes, hasCode } from "../server/codes";
-import { aggregate, execute } from "../server/execute";
+import { withFirst } from "../server/results";
+import { hasCode } from "../server/codes";
+import { aggregate, execute, type Results } from "../server/execute";
 import { prefiltersText } from "./prefilter";
 
 /** The pipeline repeats the lists, up to fifty times. */
 const MOST_ANSWER_BYTES = 128 * 1024;
 /** A sort that fails, and a server-side view that has a collation. One pipeline can do without what a survey needs. */
-const SURVEY_FAULTS = codes("BadValue", "OptionNotSupportedOnView");
+const SURVEY_FAULTS = ["BadValue", "OptionNotSupportedOnView"] as const;
 
 const RAW_MARK = BSON.serialize({ [GAVE_UP_FIELD]: true });
 
@@ -76,7 +76,7 @@ export async function sendRead(
       }
       case "estimate":
         return withFirst({
-          n: await execute(call.guard, ({ collection }) => collection.estimatedDocumentCount(call.readOptions())),
+          n: await execute(call, "read", ({ collection }, options) => collection.estimatedDocumentCount(options)),
         });
       case "nothing":
         return undefined;
@@ -94,17 +94,16 @@ async function answerTo(
   encoder: Encoder,
 ): Promise<string> {
   const options = {
-    ...call.readOptions(),
     ...EXACT,
     enableUtf8Validation: false,
-    ...(isOnTarget ? { collation: { locale: "simple" } } : call.meaning()),
+    ...(isOnTarget ? { collation: { locale: "simple" } } : call.semanticOptions),
   };
   try {
-    const [row] = await aggregate(call.guard, lookup.pipeline, options, lookup.collection).toArray();
+    const [row] = await aggregate(call, "read", lookup.pipeline, options, lookup.collection).toArray();
     if (row && (!row[LISTS_FIELD] || sizeOf(row) > MOST_ANSWER_BYTES)) return NO_TEXT;
     return encoder.encodeLists(row?.[LISTS_FIELD] ?? []) ?? NO_TEXT;
   } catch (error) {
-    if (call.inTransaction || !hasCode(error, SURVEY_FAULTS)) throw error;
+    if (call.inTransaction || !hasCode(error, ...SURVEY_FAULTS)) throw error;
     return NO_TEXT;
   }
 }

@@ -13,7 +13,7 @@ const MOST_ROW_BYTES = 2 * MOST_BSON_BYTES;
 
 /** The user's condition for each collection that a `$vectorSearch` of the read searches, as wire text. */
 export async function prefiltersText(call: Call, request: GuardedRead, encoder: Encoder): Promise<string> {
-  const lookUp = lookupRunner(call.guard, () => call.readOptions(), MOST_ROW_BYTES);
+  const lookUp = lookupRunner(call, "read", MOST_ROW_BYTES);
   const run: RunWanted = (wanted) => lookUp(wanted).catch(rethrowTooManyKeys);
   const asked = { ...request, prefilters: encoder.encodeSetting({}) };
   const { reply } = await call.guard.core.callWithDatabase("prefilters", asked, run, { encoder });

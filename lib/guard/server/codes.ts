@@ -1,126 +1,58 @@
-// The server's error codes, by its own names, and what the guard knows of each.
+// What the driver's errors mean, by their class, code and labels. `src/protocol/server_errors.rs` names the codes.
 
-import { isDriverError, isServerError } from "../driver";
+import type { MongoBulkWriteError, MongoError, MongoServerError } from "mongodb";
+import { OUTAGE_CODES, ServerCode } from "../../core/protocol";
+import { RolepipeError } from "../../errors";
+import { errorClass } from "../driver";
 
-export const Code = {
-  BadValue: 2,
-  HostUnreachable: 6,
-  HostNotFound: 7,
-  UnknownError: 8,
-  FailedToParse: 9,
-  Unauthorized: 13,
-  TypeMismatch: 14,
-  Overflow: 15,
-  AuthenticationFailed: 18,
-  IllegalOperation: 20,
-  LockTimeout: 24,
-  NamespaceNotFound: 26,
-  IndexNotFound: 27,
-  PathNotViable: 28,
-  ConflictingUpdateOperators: 40,
-  CursorNotFound: 43,
-  MaxTimeMSExpired: 50,
-  DollarPrefixedFieldName: 52,
-  InvalidIdField: 53,
-  NotSingleValueField: 54,
-  InvalidDBRef: 55,
-  EmptyFieldName: 56,
-  DottedFieldName: 57,
-  ShardKeyNotFound: 61,
-  WriteConcernFailed: 64,
-  ImmutableField: 66,
-  InvalidOptions: 72,
-  UnknownReplWriteConcern: 79,
-  NetworkTimeout: 89,
-  ShutdownInProgress: 91,
-  UnsatisfiableWriteConcern: 100,
-  WriteConflict: 112,
-  CommandNotSupported: 115,
-  DocumentValidationFailure: 121,
-  ReadConcernMajorityNotAvailableYet: 134,
-  ExceededMemoryLimit: 146,
-  CommandNotSupportedOnView: 166,
-  OptionNotSupportedOnView: 167,
-  InvalidPipelineOperator: 168,
-  QueryPlanKilled: 175,
-  PrimarySteppedDown: 189,
-  QueryFeatureNotAllowed: 224,
-  TransactionTooOld: 225,
-  MaxSubPipelineDepthExceeded: 232,
-  CursorKilled: 237,
-  ConversionFailure: 241,
-  TransactionAborted: 244,
-  SnapshotUnavailable: 246,
-  NoSuchTransaction: 251,
-  TransactionTooLarge: 257,
-  InvalidResumeToken: 260,
-  ExceededTimeLimit: 262,
-  OperationNotSupportedInTransaction: 263,
-  ChangeStreamFatalError: 280,
-  ChangeStreamHistoryLost: 286,
-  TransactionExceededLifetimeLimitSeconds: 290,
-  NoQueryExecutionPlans: 291,
-  QueryExceededMemoryLimitNoDiskUseAllowed: 292,
-  APIStrictError: 323,
-  TemporarilyUnavailable: 365,
-  TransactionTooLargeForCache: 388,
-  AtlasError: 8000,
-  SocketException: 9001,
-  NotWritablePrimary: 10107,
-  BSONObjectTooLarge: 10334,
-  DuplicateKey: 11000,
-  InterruptedAtShutdown: 11600,
-  Interrupted: 11601,
-  InterruptedDueToReplStateChange: 11602,
-  NotPrimaryNoSecondaryOk: 13435,
-  NotPrimaryOrSecondary: 13436,
-  OutOfDiskSpace: 14031,
-  SearchNotEnabled: 31082,
-} as const;
+const thrownByApp = new WeakSet<object>();
 
-export type CodeName = keyof typeof Code;
-
-export function codes(...names: CodeName[]): ReadonlySet<number> {
-  return new Set(names.map((name) => Code[name]));
+/** A validator's own query can fail too. That says nothing of the guard's commands, so it is then none of the errors below. */
+export function noteThrownByApp(error: unknown): void {
+  if (errorClass(error, "MongoError")) thrownByApp.add(error as object);
 }
 
-/** Whether the server has failed a command or a statement with this code, or one of these. */
-export function hasCode(error: unknown, wanted: number | ReadonlySet<number>): boolean {
-  if (!isServerError(error)) return false;
-  return typeof wanted === "number" ? error.code === wanted : wanted.has(error.code as number);
+function isOwn(error: unknown, name: string): boolean {
+  return errorClass(error, name) !== undefined && !thrownByApp.has(error as object);
 }
 
-/** The server is going down, cannot be reached, or is not the primary any more. */
-// prettier-ignore
-export const OUTAGES = codes(
-  "HostUnreachable", "HostNotFound", "NetworkTimeout", "ShutdownInProgress", "PrimarySteppedDown", "ExceededTimeLimit",
-  "SocketException", "NotWritablePrimary", "InterruptedAtShutdown", "InterruptedDueToReplStateChange",
-  "NotPrimaryNoSecondaryOk", "NotPrimaryOrSecondary",
-);
+export const isDriverError = (error: unknown): error is MongoError => isOwn(error, "MongoError");
+export const isServerError = (error: unknown): error is MongoServerError => isOwn(error, "MongoServerError");
+export const isBulkError = (error: unknown): error is MongoBulkWriteError => isOwn(error, "MongoBulkWriteError");
 
-const LOST_CURSORS = codes("CursorNotFound", "QueryPlanKilled", "ReadConcernMajorityNotAvailableYet");
-const INTERRUPTIONS = codes("MaxTimeMSExpired", "WriteConcernFailed", "Interrupted");
-
-/** The transaction is more than the server can hold. */
-export const OVERSIZED = codes(
-  "TransactionTooLarge",
-  "TransactionTooLargeForCache",
-  "TransactionExceededLifetimeLimitSeconds",
-);
-/** The server has dropped the transaction: for its size or its age, or for a cause that passes. */
-export const DROPPED = codes("NoSuchTransaction", "TemporarilyUnavailable");
+/** Whether the server has failed a command or a statement with one of these codes. */
+export function hasCode(error: unknown, ...names: (keyof typeof ServerCode)[]): boolean {
+  return isServerError(error) && names.some((name) => ServerCode[name] === error.code);
+}
 
 /** Whether the same read may succeed in a moment. */
 export function isOutage(error: unknown): boolean {
-  if (isServerError(error)) return hasCode(error, OUTAGES) || hasCode(error, LOST_CURSORS);
-  return isDriverError(error) && /^Mongo(Network|PoolCleared)/.test(error.name);
+  if (!isServerError(error)) return isDriverError(error) && /^Mongo(Network|PoolCleared)/.test(error.name);
+  const isCursorLost = hasCode(error, "CursorNotFound", "QueryPlanKilled", "ReadConcernMajorityNotAvailableYet");
+  return isCursorLost || OUTAGE_CODES.includes(error.code as number);
 }
 
-/** Whether the server's error says nothing of what became of the statement, in this attempt or an earlier one. */
-export function isInterruption(error: unknown): boolean {
-  if (!isServerError(error)) return false;
+/** Whether a statement that failed so may have been carried out all the same, in this attempt or an earlier one. */
+export function mayHaveWritten(error: unknown): boolean {
+  if (!isServerError(error)) return !(error instanceof RolepipeError);
   const isRetryable = error.name === "MongoWriteConcernError" || error.hasErrorLabel("RetryableWriteError");
-  return isRetryable || hasCode(error, OUTAGES) || hasCode(error, INTERRUPTIONS);
+  const isInterrupted = hasCode(error, "MaxTimeMSExpired", "WriteConcernFailed", "Interrupted");
+  return isRetryable || isInterrupted || OUTAGE_CODES.includes(error.code as number);
+}
+
+/** Whether the transaction is more than the server can hold. */
+export function exceedsTransactionLimit(error: unknown): boolean {
+  return hasCode(
+    error,
+    "TransactionTooLarge",
+    "TransactionTooLargeForCache",
+    "TransactionExceededLifetimeLimitSeconds",
+  );
+}
+
+/** Whether the server has dropped the transaction: for its size or its age, or for a cause that passes. */
+export function isTransactionDropped(error: unknown): boolean {
+  return hasCode(error, "NoSuchTransaction", "TemporarilyUnavailable");
 }
 
 /** Whether the server has aborted a transaction for a reason that may pass, such as another client's write. */
@@ -130,6 +62,6 @@ export function isTransient(error: unknown): boolean {
 
 /** Whether it is the transaction that has failed, and not one of its statements. */
 export function isAboutTransaction(error: unknown): boolean {
-  const isRefused = hasCode(error, Code.OperationNotSupportedInTransaction) || hasCode(error, Code.WriteConflict);
-  return isRefused || isTransient(error) || hasCode(error, OVERSIZED) || hasCode(error, DROPPED);
+  const isRefused = hasCode(error, "OperationNotSupportedInTransaction", "WriteConflict");
+  return isRefused || isTransient(error) || exceedsTransactionLimit(error) || isTransactionDropped(error);
 }

@@ -1,19 +1,18 @@
 // A collection's default collation needs other plans. Asking for it would cost every call a command, so a
 // plan that cannot stand one fails before it does anything, and is then made again.
 
-import type { AggregateOptions, Db } from "mongodb";
+import type { Db } from "mongodb";
+import { COLLATION_REFUSAL } from "../../core/protocol";
 import { QueryError } from "../../errors";
 import type { Call } from "../call";
 import { aggregate } from "./execute";
-import { COLLATION_REFUSAL } from "./messages";
 
 /** What the server last said, by namespace. It is only a first guess: a wrong one never gives a wrong result. */
 const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
 
-export async function hasCollation({ guard }: Call, options: AggregateOptions): Promise<boolean> {
-  const { core, collection, db } = guard;
-  const pipeline = core.plan("askCollation", {});
-  const [row] = await aggregate(guard, pipeline, options).toArray();
+export async function hasCollation(call: Call, purpose: "read" | "check"): Promise<boolean> {
+  const { core, collection, db } = call.guard;
+  const [row] = await aggregate(call, purpose, core.plan("askCollation", {})).toArray();
   const answers = lastAnswers.get(db.client) ?? new Map<string, boolean>();
   lastAnswers.set(db.client, answers.set(collection.namespace, row!.collated === true));
   return row!.collated === true;
@@ -26,14 +25,14 @@ export function givenCollation({ options: { collation } }: Call): boolean | unde
 
 /** Fails as a plan would. */
 export async function requireNoCollation(call: Call): Promise<void> {
-  if (call.options.collation) return;
-  if (await hasCollation(call, call.checkOptions())) throw new QueryError("UNSAFE_QUERY", COLLATION_REFUSAL);
+  if (!call.options.collation && (await hasCollation(call, "check")))
+    throw new QueryError("UNSAFE_QUERY", COLLATION_REFUSAL);
 }
 
 /** Runs `action`, which must do nothing before the first command whose plan depends on its argument. */
 export async function underCollation<T>(
   call: Call,
-  options: () => AggregateOptions,
+  purpose: "read" | "check",
   action: (isCollated: boolean) => Promise<T>,
 ): Promise<T> {
   const given = givenCollation(call);
@@ -41,17 +40,16 @@ export async function underCollation<T>(
   const { db, collection } = call.guard;
   const answers = lastAnswers.get(db.client);
   // A failed command would abort the caller's transaction.
-  const guess = answers?.get(collection.namespace) ?? (call.inTransaction && (await hasCollation(call, options())));
+  const guess = answers?.get(collection.namespace) ?? (call.inTransaction && (await hasCollation(call, purpose)));
   try {
     return await action(guess);
   } catch (error) {
-    const { message = "", writtenIds } = (error ?? {}) as { message?: unknown; writtenIds?: unknown };
-    const mayBeWrong = guess
-      ? error instanceof QueryError && error.message.includes("collation")
-      : String(message).includes(COLLATION_REFUSAL);
+    const { message, writtenIds } = (error ?? {}) as { message?: unknown; writtenIds?: unknown };
+    // A plan cannot give the server an error code of its own, so it gives these words.
+    const mayBeWrong = guess ? error instanceof QueryError : message === COLLATION_REFUSAL;
     if (!mayBeWrong || writtenIds) throw error;
     if (call.inTransaction && !guess) answers?.delete(collection.namespace);
-    else if ((await hasCollation(call, options())) !== guess) return action(!guess);
+    else if ((await hasCollation(call, purpose).catch(() => guess)) !== guess) return action(!guess);
     throw error;
   }
 }

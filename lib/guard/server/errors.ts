@@ -2,57 +2,50 @@
 // were sent, so nothing of them is passed on but the properties that are named here.
 
 import type { BulkWriteResult, Document, MongoBulkWriteError, MongoError, MongoServerError } from "mongodb";
-import { maskAt, showsEverything } from "../../core/masks";
-import type { Secrecy, Mask } from "../../core/protocol";
+import { type RedactedError, type Redaction, ServerCode } from "../../core/protocol";
+import { QueryError } from "../../errors";
 import { serialize } from "../../wire/values";
 import { errorClass } from "../driver";
 import { asRead, type Guard } from "../guard";
 import { pick } from "../options";
-import { Code } from "./codes";
-import { duplicateKeyMessage, tooManyClauses, safeMessage } from "./messages";
 
-/** What an error may say of one write statement. */
-export interface Disclosure {
-  /** Null where no field is hidden from the user. */
-  secrecy: Secrecy | null;
-  /** The statement as the caller gave it. */
+export interface SentStatement {
+  redaction: Redaction;
+  /** As the caller gave it, for the error to quote. */
   given?: Document;
 }
-
-// By class alone: the driver can give one error to several calls, the app's own among them.
-const isDriverError = (error: unknown): error is MongoError => errorClass(error, "MongoError") !== undefined;
-const isServerError = (error: unknown): error is MongoServerError =>
-  errorClass(error, "MongoServerError") !== undefined;
-const isBulkError = (error: unknown): error is MongoBulkWriteError =>
-  errorClass(error, "MongoBulkWriteError") !== undefined;
 
 const OF_REPLY = ["ok", "index", "codeName", "operationTime", "$clusterTime", "topologyVersion"];
 const OF_FAILED_CONNECTION = ["code", "errno", "syscall", "address", "port", "beforeHandshake"];
 const OF_WRITE_CONCERN = ["wtimeout", "writeConcern"];
 const COUNTS = ["ok", "nInserted", "nUpserted", "nMatched", "nModified", "nRemoved", "insertedIds"];
 
-/**
- * `statements` are those of a write command: one for each, or one for all. An error that is not the driver's, such as the
- * reason of the caller's signal, stays as it is.
- */
-export function safeError(guard: Guard, error: unknown, statements?: Disclosure[]): unknown {
-  if (!isDriverError(error)) return error;
-  const safe = new Rebuilder(guard, statements).error(error);
-  const own = tooManyClauses(Number(error.code), error.message);
-  return own ? Object.assign(own, { cause: safe }) : safe;
+/** An error that is not the driver's, such as the reason of the caller's signal, stays as it is. */
+export function safeError(guard: Guard, error: unknown, statements: SentStatement[]): unknown {
+  if (!errorClass(error, "MongoError")) return error;
+  const safe = new Rebuilder(guard, statements).error(error as MongoError);
+  const { code, message } = error as MongoError;
+  // A search that `prefilter` has made too large has no code of its own, and no client can read the limit.
+  const clauses = Number(code) === ServerCode.UnknownError && /maxClauseCount is set to (\d+)/.exec(message)?.[1];
+  if (!clauses) return safe;
+  const reason = `the search has more clauses than the ${clauses} that the server allows. With prefilter, each ObjectId among the user's keys is one`;
+  return Object.assign(new QueryError("TOO_LARGE", reason), { cause: safe });
 }
 
 class Rebuilder {
   constructor(
     private readonly guard: Guard,
-    private readonly statements: Disclosure[] | undefined,
+    private readonly statements: SentStatement[],
   ) {}
 
   /** A new one, since the old one has its message in its stack too. */
   error(error: Error): Error {
-    const made = isServerError(error) ? this.#serverError(error) : this.#clientError(error);
+    const made = errorClass(error, "MongoServerError")
+      ? this.#serverError(error as MongoServerError)
+      : this.#clientError(error);
     made.stack = `${made.name}: ${made.message}${framesOf(error)}`;
-    if (isDriverError(error)) for (const label of error.errorLabels) (made as MongoError).addErrorLabel(label);
+    if (errorClass(error, "MongoError"))
+      for (const label of (error as MongoError).errorLabels) (made as MongoError).addErrorLabel(label);
     if (error.cause instanceof Error)
       Object.defineProperty(made, "cause", { value: this.error(error.cause), writable: true, configurable: true });
     return made;
@@ -73,7 +66,7 @@ class Rebuilder {
   #topology(description: Document): Document {
     const copy = (object: Document, changes: Document): Document =>
       Object.assign(Object.create(Object.getPrototypeOf(object)), object, changes);
-    const others = new Rebuilder(this.guard, [{ secrecy: HIDES_ALL }]);
+    const others = new Rebuilder(this.guard, [{ redaction: { of: "unknown" } }]);
     const servers = Array.from(description.servers as Map<string, Document>, ([address, server]) => {
       return [address, copy(server, { error: server.error && others.error(server.error) })] as const;
     });
@@ -82,7 +75,7 @@ class Rebuilder {
 
   #serverError(error: MongoServerError): MongoServerError {
     const isOfWriteConcern = error.name === "MongoWriteConcernError";
-    const bulk = isBulkError(error) ? this.#bulkParts(error) : undefined;
+    const bulk = errorClass(error, "MongoBulkWriteError") ? this.#bulkParts(error as MongoBulkWriteError) : undefined;
     const [first] = bulk?.writeErrors ?? [];
     const reply = {
       ...pick(error, OF_REPLY),
@@ -118,7 +111,7 @@ class Rebuilder {
         const failure = this.#failure(one, one.index);
         return [
           one,
-          like(one, { index: one.index, ...failure, errInfo: failure.errInfo, op: this.#at(one.index)?.given }),
+          like(one, { index: one.index, ...failure, errInfo: failure.errInfo, op: this.statements[one.index]?.given }),
         ];
       }),
     );
@@ -141,7 +134,7 @@ class Rebuilder {
     return {
       code,
       ...pick(failure, ["codeName"]),
-      errmsg: safeMessage(code, errmsg),
+      errmsg: this.#redacted([], code, errmsg).message,
       ...(errInfo && { errInfo: pick(errInfo, OF_WRITE_CONCERN) }),
     };
   }
@@ -151,15 +144,27 @@ class Rebuilder {
     const { code, errmsg, errInfo, keyPattern, keyValue = {} } = this.#fieldsOf(failure);
     // A bulk error also stands for a lost connection, which has no code.
     if (code === undefined) return { errmsg };
-    const secrecy = this.#at(index)?.secrecy;
-    if (code !== Code.DuplicateKey) {
-      const isExplained = code === Code.DocumentValidationFailure && secrecy === null && errInfo;
-      return { code, errmsg: safeMessage(code, errmsg, secrecy), ...(isExplained && { errInfo }) };
-    }
-    const isShown = (path: string): boolean => secrecy === null || (!!secrecy && showsKey(secrecy.shown, path));
-    const showsAll = keyPattern ? Object.keys(keyPattern).every(isShown) : secrecy === null;
-    const values = Object.fromEntries(Object.entries(keyValue).filter(([path]) => isShown(path)));
-    return { code, errmsg: duplicateKeyMessage(errmsg, showsAll), ...(keyPattern && { keyPattern, keyValue: values }) };
+    const named = this.statements[Number(index)];
+    // An error that names no statement could be about any.
+    const statements = named ? [named] : this.statements;
+    const isDuplicate = code === ServerCode.DuplicateKey && keyPattern;
+    const { message, keyPaths, showsDetails } = this.#redacted(statements, code, errmsg, isDuplicate && keyPattern);
+    const shownValues = Object.fromEntries(Object.entries(keyValue).filter(([path]) => keyPaths.includes(path)));
+    return {
+      code,
+      errmsg: message,
+      ...(showsDetails && errInfo && { errInfo }),
+      ...(isDuplicate && { keyPattern, keyValue: shownValues }),
+    };
+  }
+
+  #redacted(statements: SentStatement[], code: unknown, message: unknown, keyPattern?: Document): RedactedError {
+    return this.guard.core.call("redactError", {
+      statements: statements.map(({ redaction }) => redaction),
+      code: Number(code),
+      message: String(message).toWellFormed(),
+      keyPaths: keyPattern ? Object.keys(keyPattern) : null,
+    });
   }
 
   /** A command that keeps the types of its result's numbers also keeps those of its error, whose code is then an object. */
@@ -169,28 +174,10 @@ class Rebuilder {
       ? { ...asRead(this.guard, serialize(fields)), code: Number(fields.code) }
       : fields;
   }
-
-  /** An error that names no statement could be about any. */
-  #at(index: unknown): Disclosure | undefined {
-    const { statements } = this;
-    if (!statements || statements.length === 1) return statements?.[0];
-    return statements[Number(index)] ?? { secrecy: statements.some(({ secrecy }) => secrecy) ? HIDES_ALL : null };
-  }
 }
-
-const HIDES_ALL: Secrecy = { shown: { rest: false, exceptions: [] }, touchesHidden: true, hidesStamp: false };
 
 /** They lead to the caller's own line, which those of a new error may no longer reach. */
 function framesOf({ stack = "", message }: Error): string {
   const start = stack.indexOf(`: ${message}\n    at `);
   return start < 0 ? "" : stack.slice(start + message.length + 2);
-}
-
-/** A numeric part may be a position, so all around it must be shown. */
-function showsKey(shown: Mask, path: string): boolean {
-  // A text index's key is made of words from the fields that it covers.
-  if (path.startsWith("_fts")) return false;
-  const parts = path.split(".");
-  const end = parts.findIndex((part, index) => index > 0 && /^\d+$/.test(part));
-  return showsEverything(maskAt(shown, end < 0 ? parts : parts.slice(0, end)));
 }

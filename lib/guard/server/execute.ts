@@ -1,51 +1,126 @@
 // Every command goes out through here. Elsewhere, the types of a guard's `db` and `collection` have no method that sends one.
 
-import type { AggregateOptions, AggregationCursor, Collection, Db, Document } from "mongodb";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Collection, Db, Document } from "mongodb";
+import type { Redaction } from "../../core/protocol";
 import { rethrowTooLarge } from "../../wire/values";
+import type { Call } from "../call";
 import type { Guard } from "../guard";
-import type { Results } from "./results";
-import { type Disclosure, safeError } from "./errors";
+import { type Options, pick } from "../options";
+import { isOutage } from "./codes";
+import { safeError, type SentStatement } from "./errors";
+
+/** What a command is for. That decides which of the call's options it gets. */
+export type Purpose =
+  /** To read on the caller's behalf. */
+  | "read"
+  /** To read for a write: the primary's newest data. */
+  | "check"
+  | "write"
+  /** To ask about the deployment, or to commit: outside the call's session, and whatever its signal says. */
+  | "control"
+  /** To go on with a cursor, or to clean up. It may outlast the call. */
+  | "continue";
 
 export interface Server {
   db: Db;
   collection: Collection;
 }
 
-/** `statements` are those of a write command. */
+const OUTAGE_PAUSE_MS = 100;
+const IN_SESSION = ["session", "maxTimeMS", "comment"];
+const INHERITED = {
+  read: [...IN_SESSION, "signal", "readPreference", "readConcern"],
+  check: [...IN_SESSION, "signal", "readConcern"],
+  write: [...IN_SESSION, "writeConcern", "bypassDocumentValidation"],
+};
+
+function optionsFor(call: Call, purpose: Purpose): Options {
+  if (purpose === "continue") return {};
+  const left = call.timeLeft();
+  const timeLimit = left === undefined ? {} : { timeoutMS: left === Infinity ? 0 : Math.max(1, Math.ceil(left)) };
+  if (purpose === "control") return timeLimit;
+  // The driver's writes take no signal, nor do the reads of its early releases.
+  call.options.signal?.throwIfAborted();
+  const options = Object.assign(pick(call.options, INHERITED[purpose]), timeLimit);
+  if (purpose !== "check") return options;
+  return { ...options, readPreference: "primary", ...(!call.inTransaction && { readConcern: "local" }) };
+}
+
+/** `send` must give `options` to the driver. A write's `statements` are one for each that it sends, or one for all. */
 export async function execute<T>(
-  guard: Guard,
-  send: (server: Server) => T | Promise<T>,
-  statements?: Disclosure[],
+  call: Call,
+  purpose: Purpose,
+  send: (server: Server, options: Options) => T | Promise<T>,
+  statements: SentStatement[] = [],
 ): Promise<T> {
+  const options = optionsFor(call, purpose);
   try {
-    return await send(guard as Guard & Server);
+    return await send(call.guard as Guard & Server, options);
   } catch (error) {
-    return rethrowTooLarge(safeError(guard, error, statements));
+    return rethrowTooLarge(safeError(call.guard, error, statements));
   }
 }
 
-/** On the guarded collection, or on another that is read on its behalf. */
+/** A write command whose statements are all redacted alike. */
+export function executeWrite<T>(
+  call: Call,
+  redaction: Redaction,
+  send: (server: Server, options: Options) => Promise<T>,
+): Promise<T> {
+  return execute(call, "write", send, [{ redaction }]);
+}
+
+/** For a read that the driver does not retry, or not often enough to outlast an election. */
+export async function ridingOutages<T>(read: () => Promise<T>, mostAttempts: number): Promise<T> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await read();
+    } catch (error) {
+      if (attempt === mostAttempts || !isOutage(error)) throw error;
+    }
+    await sleep(attempt * OUTAGE_PAUSE_MS);
+  }
+}
+
+/** The documents of a read. The driver's cursor stays out of reach, since its methods send commands. */
+export interface Results {
+  readonly closed: boolean;
+  toArray(): Promise<Document[]>;
+  next(): Promise<Document | null>;
+  hasNext(): Promise<boolean>;
+  close(): Promise<void>;
+  bufferedCount(): number;
+  readBufferedDocuments(count?: number): Document[];
+}
+
+/** On the guarded collection, or on another that is read on its behalf. Nothing is sent until the results are read. */
 export function aggregate(
-  guard: Guard,
+  call: Call,
+  purpose: "read" | "check",
   pipeline: Document[],
-  options: AggregateOptions,
-  name = guard.rules.name,
-): Cursor {
-  const { db, collection } = guard as Guard & Server;
-  const start = name === guard.rules.name ? collection : db.collection(name, guard.collectionOptions);
+  more?: Options,
+  name = call.guard.rules.name,
+): Results {
+  const { db, collection, rules, collectionOptions } = call.guard as Guard & Server;
+  const options = Object.assign(optionsFor(call, purpose), more);
   try {
-    return new Cursor(guard, start.aggregate(pipeline, options));
+    const cursor = (name === rules.name ? collection : db.collection(name, collectionOptions)).aggregate(
+      pipeline,
+      options,
+    );
+    return new Cursor(call, cursor);
   } catch (error) {
-    throw safeError(guard, error);
+    throw safeError(call.guard, error, []);
   }
 }
 
 class Cursor implements Results {
-  readonly #guard: Guard;
-  readonly #cursor: AggregationCursor;
+  readonly #call: Call;
+  readonly #cursor: Results;
 
-  constructor(guard: Guard, cursor: AggregationCursor) {
-    this.#guard = guard;
+  constructor(call: Call, cursor: Results) {
+    this.#call = call;
     this.#cursor = cursor;
   }
 
@@ -54,19 +129,19 @@ class Cursor implements Results {
   }
 
   toArray(): Promise<Document[]> {
-    return execute(this.#guard, () => this.#cursor.toArray());
+    return execute(this.#call, "continue", () => this.#cursor.toArray());
   }
 
   next(): Promise<Document | null> {
-    return execute(this.#guard, () => this.#cursor.next());
+    return execute(this.#call, "continue", () => this.#cursor.next());
   }
 
   hasNext(): Promise<boolean> {
-    return execute(this.#guard, () => this.#cursor.hasNext());
+    return execute(this.#call, "continue", () => this.#cursor.hasNext());
   }
 
   close(): Promise<void> {
-    return execute(this.#guard, () => this.#cursor.close());
+    return execute(this.#call, "continue", () => this.#cursor.close());
   }
 
   bufferedCount(): number {
@@ -75,13 +150,5 @@ class Cursor implements Results {
 
   readBufferedDocuments(count?: number): Document[] {
     return this.#cursor.readBufferedDocuments(count);
-  }
-
-  async *[Symbol.asyncIterator](): AsyncGenerator<Document, void, void> {
-    try {
-      for (let first; (first = await this.next());) yield* [first, ...this.readBufferedDocuments()];
-    } finally {
-      await this.close();
-    }
   }
 }

@@ -6,15 +6,20 @@ import { fromCore, QueryError } from "../../errors";
 import type { TextCheck } from "../../core/protocol";
 import { Encoder, Mode, NO_TEXT } from "../../wire/encode";
 import type { Call } from "../call";
-import { pick } from "../options";
-import { Code, codes, hasCode, isOutage } from "./codes";
-import { aggregate, execute } from "./execute";
+import { type Options, pick } from "../options";
+import { hasCode } from "./codes";
+import { aggregate, execute, ridingOutages } from "./execute";
 
 const KEPT_MS = 60_000;
 /** An app can have a database for each tenant. */
 const MOST_LISTS = 10_000;
 /** The user lacks the privilege, the collection is a server-side view, or the Stable API has no such command. */
-const LASTING_REFUSALS = codes("Unauthorized", "CommandNotSupportedOnView", "CommandNotSupported", "APIStrictError");
+const LASTING_REFUSALS = [
+  "Unauthorized",
+  "CommandNotSupportedOnView",
+  "CommandNotSupported",
+  "APIStrictError",
+] as const;
 const CANNOT_BE_ASKED = "null";
 const PARTS = ["name", "key", "partialFilterExpression", "weights", "language_override"];
 const FLAGS = ["unique", "sparse", "hidden", "collation"];
@@ -37,23 +42,25 @@ export interface Listing {
 export async function listIndexes(call: Call, readPreference?: "primary"): Promise<Listing> {
   const { guard } = call;
   const { collectionName, namespace } = guard.collection;
-  const options = {
+  // Never in a transaction, which allows no such command.
+  const optionsFrom = (inherited: Options): Options => ({
     readPreference: guard.collection.readPreference,
-    ...pick(call.readOptions(), ["readPreference", "timeoutMS", "signal"]),
+    ...pick(inherited, ["readPreference", "timeoutMS", "signal"]),
     ...(readPreference && { readPreference }),
     ...(call.transactions && { session: call.outside().options.session }),
     raw: false,
     promoteValues: true,
-  };
-  const ask = (): Promise<Document> => execute(guard, ({ db }) => db.command({ listIndexes: collectionName }, options));
+  });
+  const ask = (): Promise<Document> =>
+    execute(call, "read", ({ db }, options) => db.command({ listIndexes: collectionName }, optionsFrom(options)));
   let listed: Document[] | undefined;
   try {
-    listed = (await ask().catch((error: unknown) => (isOutage(error) ? ask() : Promise.reject(error)))).cursor
-      .firstBatch;
+    listed = (await ridingOutages(ask, 2)).cursor.firstBatch;
   } catch (error) {
-    if (hasCode(error, Code.NamespaceNotFound)) listed = [];
+    call.options.signal?.throwIfAborted();
+    if (hasCode(error, "NamespaceNotFound")) listed = [];
     // Any other fault is this call's own, and the read itself reports it if it lasts.
-    else if (!hasCode(error, LASTING_REFUSALS)) return { indexes: CANNOT_BE_ASKED, textIndex: CANNOT_BE_ASKED };
+    else if (!hasCode(error, ...LASTING_REFUSALS)) return { indexes: CANNOT_BE_ASKED, textIndex: CANNOT_BE_ASKED };
   }
   const indexes = textOf(listed);
   const all = lists.get(guard.db.client) ?? new Map();
@@ -80,6 +87,6 @@ export async function requireSameTextIndex(call: Call, { language }: TextCheck, 
     throw new QueryError("UNSAFE_QUERY", "the text index changed during the search; try again", "filter.$text");
   if (!language) return;
   const [holders, failure] = language;
-  const found = await aggregate(call.guard, holders, call.outside().checkOptions()).toArray();
+  const found = await aggregate(call.outside(), "check", holders).toArray();
   if (found.length > 0) throw fromCore(failure);
 }

@@ -1,19 +1,21 @@
 // Reads documents as BSON, so that the core judges exactly what is stored.
 
-import type { AggregateOptions, Db, Document } from "mongodb";
+import type { Db, Document } from "mongodb";
 import type { RunWanted } from "../../core";
-import { QueryError, RolepipeError } from "../../errors";
 import type { Lookup } from "../../core/protocol";
-import type { Guard } from "../guard";
+import { QueryError, RolepipeError } from "../../errors";
+import type { Call } from "../call";
+import type { Options } from "../options";
 import { aggregate } from "./execute";
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
 const heedsRawFields = new WeakMap<Db["client"], boolean>();
 
 /** `oneRow` is a pipeline to find that out with. */
-export async function readsRawFields(guard: Guard, oneRow: Document[]): Promise<boolean> {
-  if (!heedsRawFields.has(guard.db.client)) await ownRows(guard, oneRow, {});
-  return heedsRawFields.get(guard.db.client)!;
+export async function readsRawFields(call: Call, oneRow: Document[]): Promise<boolean> {
+  const { client } = call.guard.db;
+  if (!heedsRawFields.has(client)) await ownRows(call, oneRow);
+  return heedsRawFields.get(client)!;
 }
 
 /**
@@ -21,40 +23,40 @@ export async function readsRawFields(guard: Guard, oneRow: Document[]): Promise<
  * cannot retry after an election.
  */
 export async function* rawRows(
-  guard: Guard,
+  call: Call,
+  purpose: "read" | "check",
   lookup: Lookup,
-  options: AggregateOptions,
+  more: Options,
 ): AsyncGenerator<Uint8Array, void, void> {
-  const { db } = guard;
-  const { collection: name, pipeline } = lookup;
-  if (heedsRawFields.get(db.client) === false) {
-    // Told where the documents are, as their own `find` tells them, those drivers read the rest of a reply.
-    const raw = { ...options, raw: true, documentsReturnedIn: "firstBatch" };
-    return yield* aggregate(guard, pipeline, raw, name) as AsyncIterable<Uint8Array>;
-  }
-  const stages: Document[] = [...pipeline, { $replaceWith: { unread: ["$$ROOT"] } }];
-  for await (const { unread } of aggregate(guard, stages, { ...options, fieldsAsRaw: { unread: true } }, name)) {
-    const isRaw = unread[0] instanceof Uint8Array;
-    heedsRawFields.set(db.client, isRaw);
-    if (!isRaw) return yield* rawRows(guard, lookup, options);
-    yield unread[0];
+  const { client } = call.guard.db;
+  const { collection, pipeline } = lookup;
+  const isWrapped = heedsRawFields.get(client) !== false;
+  // Told where the documents are, as their own `find` tells them, the early drivers read the rest of a raw reply.
+  const how = isWrapped ? { fieldsAsRaw: { unread: true } } : { raw: true, documentsReturnedIn: "firstBatch" };
+  const stages = isWrapped ? [...pipeline, { $replaceWith: { unread: ["$$ROOT"] } }] : pipeline;
+  const cursor = aggregate(call, purpose, stages, { batchSize: 100_000, ...more, ...how }, collection);
+  try {
+    for (let first; (first = await cursor.next());) {
+      const rows = [first, ...cursor.readBufferedDocuments()].map((row) => (isWrapped ? row.unread[0] : row));
+      if (isWrapped) heedsRawFields.set(client, rows[0] instanceof Uint8Array);
+      if (isWrapped && !heedsRawFields.get(client)) return yield* rawRows(call, purpose, lookup, more);
+      yield* rows;
+    }
+  } finally {
+    await cursor.close();
   }
 }
 
 /** The documents of a pipeline on the guarded collection, end to end. It stops at the first past `enoughBytes`. */
 export async function ownRows(
-  guard: Guard,
+  call: Call,
   pipeline: Document[],
-  options: AggregateOptions,
+  more: Options = {},
   enoughBytes = Infinity,
 ): Promise<Uint8Array> {
   const rows: Uint8Array[] = [];
   let bytes = 0;
-  for await (const row of rawRows(
-    guard,
-    { collection: guard.rules.name, pipeline },
-    { ...options, batchSize: 100_000 },
-  )) {
+  for await (const row of rawRows(call, "check", { collection: call.guard.rules.name, pipeline }, more)) {
     rows.push(row);
     if ((bytes += row.length) > enoughBytes) break;
   }
@@ -62,13 +64,12 @@ export async function ownRows(
 }
 
 /** Looks up keys exactly, whatever the collection's collation. `mostBytes` bounds all of its answers together. */
-export function lookupRunner(guard: Guard, options: () => AggregateOptions, mostBytes = Infinity): RunWanted {
+export function lookupRunner(call: Call, purpose: "read" | "check", mostBytes = Infinity): RunWanted {
   let bytes = 0;
   return async (lookup) => {
     if (!("collection" in lookup)) throw new RolepipeError("INTERNAL", "internal error: expected a lookup");
     const rows: Uint8Array[] = [];
-    const exact = { ...options(), batchSize: 100_000, collation: { locale: "simple" } };
-    for await (const row of rawRows(guard, lookup, exact)) {
+    for await (const row of rawRows(call, purpose, lookup, { collation: { locale: "simple" } })) {
       rows.push(row);
       if ((bytes += row.length) > mostBytes) throw tooManyKeys();
     }

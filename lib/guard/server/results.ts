@@ -1,10 +1,5 @@
-// The documents of a read, once its first batch has come.
-
-import type { AggregationCursor, Document } from "mongodb";
-
-type Reading = "toArray" | "next" | "hasNext" | "close" | "closed" | "bufferedCount" | "readBufferedDocuments";
-
-export type Results = Pick<AggregationCursor, Reading>;
+import type { Document } from "mongodb";
+import type { Results } from "./execute";
 
 /** A cursor whose first document has been taken, as if it had not. */
 export function withFirst(first: Document, cursor?: Results): Results {

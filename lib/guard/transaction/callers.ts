@@ -3,8 +3,8 @@
 
 import type { ClientSession } from "mongodb";
 import { RolepipeError } from "../../errors";
+import type { Call } from "../call";
 import type { Driver } from "../driver";
-import type { Guard } from "../guard";
 import { abortOnServer } from "./own";
 
 const ENDINGS = ["commitTransaction", "abortTransaction"] as const;
@@ -18,14 +18,14 @@ export class HeldTransaction {
   /** The session's own properties, as they were before this replaced them. */
   readonly #replaced = new Map<string, PropertyDescriptor | undefined>();
   #watchers = 0;
-  readonly #verdicts = new Set<Promise<void>>();
+  readonly #holds = new Set<Promise<void>>();
   #failure: { error: unknown; driver: Driver } | undefined;
 
   /**
-   * Runs a write that may come to `hold` the transaction. A session does not show that its commit is under way, so that
+   * Runs a write that may come to hold the transaction. A session does not show that its commit is under way, so that
    * must be watched for from the start.
    */
-  static async watching<T>(session: ClientSession | undefined, write: () => Promise<T>): Promise<T> {
+  static async watching<T>(session: ClientSession | null | undefined, write: () => Promise<T>): Promise<T> {
     if (!session?.inTransaction()) return write();
     const transaction = watched.get(session) ?? new HeldTransaction(session);
     transaction.#watchers++;
@@ -36,19 +36,31 @@ export class HeldTransaction {
     }
   }
 
-  /** Keeps it open until the function that this gives is called: with an error if it is to be aborted. */
-  static hold(session: ClientSession, guard: Guard): (failure?: { error: unknown }) => Promise<void> {
-    const transaction = watched.get(session);
-    // The write would run outside any transaction, and stand unjudged.
-    if (!transaction) throw new RolepipeError("WRITE_CONFLICT", "the transaction was ended before the write");
-    let give!: () => void;
-    const verdict = new Promise<void>((resolve) => (give = resolve));
-    transaction.#verdicts.add(verdict);
-    return async (failure) => {
-      if (failure) await transaction.#abort(failure, guard);
-      transaction.#verdicts.delete(verdict);
-      give();
+  /** Once `action` has called `hold`, the transaction stays open until `action` ends, and is aborted if that fails. */
+  static async holding<T>(
+    call: Call,
+    progress: { isUndone: boolean },
+    action: (hold: () => void) => Promise<T>,
+  ): Promise<T> {
+    let held: HeldTransaction | undefined;
+    let release!: () => void;
+    const released = new Promise<void>((resolve) => (release = resolve));
+    const hold = (): void => {
+      held ??= watched.get(call.callerSession!);
+      // The write would run outside any transaction, and stand unjudged.
+      if (!held) throw new RolepipeError("WRITE_CONFLICT", "the transaction was ended before the write");
+      held.#holds.add(released);
     };
+    try {
+      return await action(hold);
+    } catch (error) {
+      progress.isUndone ||= held !== undefined;
+      if (held) await held.#abort(call, error);
+      throw error;
+    } finally {
+      if (held) held.#holds.delete(released);
+      release();
+    }
   }
 
   private constructor(session: ClientSession) {
@@ -67,24 +79,24 @@ export class HeldTransaction {
    * On the server only, which then refuses all that follows in it. The session must go on looking as it did: if it seemed to
    * have no transaction, or to have ended, the driver or Mongoose would send the caller's later writes outside any.
    */
-  async #abort(failure: { error: unknown }, guard: Guard): Promise<void> {
-    const [session, { driver }] = [this.#session, guard];
+  async #abort(call: Call, error: unknown): Promise<void> {
+    const { driver } = call.guard;
     if (this.#failure) return;
-    this.#failure = { ...failure, driver };
+    this.#failure = { error, driver };
     // If this fails, the caller's own ending aborts it.
-    await abortOnServer(guard, session);
+    await abortOnServer(call, this.#session);
     // The server's refusal would invite `withTransaction` to try again for two minutes. The driver reads this before each
     // operation, so those fail at once instead. Safety does not rest on it.
     this.#replace("snapshotEnabled", {
       get() {
-        throw Object.assign(new driver.classes.MongoExpiredSessionError(ABORTED), { cause: failure.error });
+        throw Object.assign(new driver.classes.MongoExpiredSessionError(ABORTED), { cause: error });
       },
     });
   }
 
   async #end(name: (typeof ENDINGS)[number], given: []): Promise<unknown> {
     const session = this.#session;
-    while (this.#verdicts.size > 0) await Promise.all(this.#verdicts);
+    while (this.#holds.size > 0) await Promise.all(this.#holds);
     this.#stopWatching();
     if (!this.#failure) return session[name](...given);
     if (session.inTransaction()) await session.abortTransaction();

@@ -59,7 +59,7 @@ export class ReservedConnection {
     const server = servers[Math.floor(Math.random() * servers.length)];
     if (!server || client.options.loadBalanced) return undefined;
     // The transaction's first command reports a server that is down.
-    const taking = execute(call.guard, () => checkOut(server.pool)).then(
+    const taking = execute(call, "continue", () => checkOut(server.pool)).then(
       (connection) => new ReservedConnection(server, connection),
       () => undefined,
     );

@@ -1,10 +1,10 @@
-// Why an attempt at a write came to nothing, and trying it again.
+// The two ways to go on after an attempt that came to nothing: try it again, or try its parts.
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { RolepipeError } from "../../errors";
 import type { Call } from "../call";
 
-/** Every miss means that another write landed, so this many writers to one document all get through. */
+/** Every conflict means that another write landed, so this many writers to one document all get through. */
 const MOST_ATTEMPTS = 200;
 /** An attempt at many documents can be long. After a few, time counts too. */
 const FEW_ATTEMPTS = 5;
@@ -13,47 +13,35 @@ const LONGEST_MS = 30_000;
 const LONGEST_BLOCKED_MS = 120_000;
 const LONGEST_PAUSE_MS = 50;
 
-type Failure = "changed" | "lost" | "oversized";
+const MESSAGES = {
+  /** A precondition has failed. */
+  changed: "a document kept changing between the check and the write",
+  aborted: "the write's transaction was aborted each time, as it is while another one holds a document; see cause",
+  oversized: "the write needs a transaction, and is too large or too slow for one; see cause",
+};
 
-const failures = new WeakMap<object, Failure>();
+const reasons = new WeakMap<object, keyof typeof MESSAGES>();
 
-function failed(failure: Failure, message: string, cause?: unknown): RolepipeError {
-  const error = new RolepipeError("WRITE_CONFLICT", message);
-  failures.set(error, failure);
+/** The error of an attempt that has written nothing. */
+export function failedAttempt(reason: keyof typeof MESSAGES, cause?: unknown): RolepipeError {
+  const error = new RolepipeError("WRITE_CONFLICT", MESSAGES[reason]);
+  reasons.set(error, reason);
   return cause === undefined ? error : Object.assign(error, { cause });
 }
 
-/** A document is no longer as it was checked. */
-export function changedSinceCheck(): RolepipeError {
-  return failed("changed", "a document kept changing between the check and the write");
+/** Whether another attempt could succeed. */
+export function isConflict(error: unknown): boolean {
+  return reasons.has(error as object) && !isOversized(error);
 }
 
-export function lostTransaction(cause?: unknown): RolepipeError {
-  const message =
-    "the write's transaction was aborted each time, as it is while another one holds a document; see cause";
-  return failed("lost", message, cause);
-}
-
-export function oversizedTransaction(cause: unknown): RolepipeError {
-  return failed("oversized", "the write needs a transaction, and is too large or too slow for one; see cause", cause);
-}
-
-/** Nothing has been written since the check, and another attempt could succeed. */
-export function isMiss(error: unknown): boolean {
-  return failures.has(error as object) && !isOversized(error);
-}
-
-/** Nothing has been written, and only a smaller transaction could succeed. */
+/** Whether only a smaller transaction could succeed. */
 export function isOversized(error: unknown): boolean {
-  return failures.get(error as object) === "oversized";
+  return reasons.get(error as object) === "oversized";
 }
 
-/** Runs `attempt` again for as long as it misses. It is told its number, from 1. */
-export async function untilUnchanged<T>(
-  call: Call,
-  attempt: (count: number) => Promise<T>,
-  most = Infinity,
-): Promise<T> {
+/** Runs `attempt` again after each conflict, and tells it its number, from 1. A transaction of ours is retried as a whole. */
+export async function retry<T>(call: Call, attempt: (count: number) => Promise<T>, most = Infinity): Promise<T> {
+  if (call.inOwnTransaction) return attempt(1);
   const start = performance.now();
   for (let count = 1; ; count++) {
     try {
@@ -61,13 +49,22 @@ export async function untilUnchanged<T>(
     } catch (error) {
       const spent = performance.now() - start;
       const isOver =
-        failures.get(error as object) === "lost"
+        reasons.get(error as object) === "aborted"
           ? spent > Math.min(LONGEST_BLOCKED_MS, call.options.maxTimeMS || Infinity)
           : spent > LONGEST_MS || count >= MOST_ATTEMPTS;
-      if (!isMiss(error) || count === most || (count >= FEW_ATTEMPTS && isOver)) throw error;
+      if (!isConflict(error) || count === most || (count >= FEW_ATTEMPTS && isOver)) throw error;
       // The longer it has lasted, the less it helps to hurry.
       const longest = Math.min(2 ** count, Math.max(LONGEST_PAUSE_MS, spent / 50));
       if (count > 1) await call.waitFor(sleep(Math.random() * longest));
     }
+  }
+}
+
+/** Tries each part of `items` in turn, and splits again a part for which `attempt` gives false. For one item it must not. */
+export async function bisect<T>(items: T[], attempt: (part: T[]) => Promise<boolean>, parts = 2): Promise<void> {
+  const size = Math.ceil(items.length / parts);
+  for (let start = 0; start < items.length; start += size) {
+    const part = items.slice(start, start + size);
+    if (!(await attempt(part))) await bisect(part, attempt, parts);
   }
 }

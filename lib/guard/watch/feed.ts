@@ -72,10 +72,9 @@ export class Feed {
   }
 
   async #openSource(): Promise<Source> {
-    const { guard, plan, options } = this.#watch;
     // So that the server tells at the start what is wrong with them.
-    if (plan.onEvents.length > 0) await throughStages(this.#watch, []);
-    return Source.open(guard, plan, options, () => {
+    if (this.#watch.plan.onEvents.length > 0) await throughStages(this.#watch, []);
+    return Source.open(this.#watch, () => {
       if (this.#hasProgressed) return;
       this.#hasProgressed = true;
       // By then, the events of that answer are in the backlog.

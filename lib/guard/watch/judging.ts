@@ -1,25 +1,21 @@
 // From the server's events to the user's: the core judges and masks them, and only then the caller's stages run.
 
-import { setTimeout as sleep } from "node:timers/promises";
-import { type AggregateOptions, BSON, type Document } from "mongodb";
-import type { BoundUser, RunWanted } from "../../core";
+import { BSON, type Document } from "mongodb";
+import type { RunWanted } from "../../core";
 import { QueryError } from "../../errors";
 import type { WatchPlan } from "../../core/protocol";
 import { EXACT } from "../../wire/values";
-import type { Guard } from "../guard";
+import { Call } from "../call";
 import { lookupRunner } from "../server/lookups";
-import { DECODING, type Options, pick } from "../options";
-import { isOutage } from "../server/codes";
-import { aggregate } from "../server/execute";
+import { DECODING, pick } from "../options";
+import { aggregate, ridingOutages } from "../server/execute";
 
+/** The driver resumes a change stream after an election, whatever `retryReads` says. These reads must last as long. */
 const MOST_ATTEMPTS = 5;
-const PAUSE_MS = 100;
 
 export interface Watch {
-  guard: Guard;
-  bound: BoundUser;
+  call: Call;
   plan: WatchPlan;
-  options: Options;
 }
 
 export interface Judgement {
@@ -30,16 +26,18 @@ export interface Judgement {
 }
 
 export async function judge(watch: Watch, rows: Uint8Array[]): Promise<Judgement> {
-  const { guard, bound, plan, options } = watch;
+  const { call, plan } = watch;
+  const { guard, payload, options } = call;
   const request = {
-    user: bound.user,
+    user: payload.user,
     wantsAfter: (options.fullDocument ?? "default") !== "default",
     wantsBefore: (options.fullDocumentBeforeChange ?? "off") !== "off",
   };
-  const lookUp = lookupRunner(guard, () => commandOptions(options));
-  const run: RunWanted = (wanted) => persistently(() => lookUp(wanted));
+  // Of the primary's newest data, so that a revocation holds at once.
+  const run: RunWanted = (wanted) =>
+    ridingOutages(() => lookupRunner(besideStream(call), "check")(wanted), MOST_ATTEMPTS);
   const answers: Uint8Array[] = [];
-  const given = { encoder: bound.encoder, rows: Buffer.concat(rows), answers };
+  const given = { encoder: payload.encoder, rows: Buffer.concat(rows), answers };
   const { reply } = await guard.core.callWithDatabase("judgeChanges", request, run, given);
 
   const read = (readAs: BSON.DeserializeOptions): Document[] =>
@@ -55,18 +53,20 @@ export async function judge(watch: Watch, rows: Uint8Array[]): Promise<Judgement
 }
 
 /** What the caller's stages make of each event, if they let it through. */
-export async function throughStages(watch: Watch, events: Document[]): Promise<Judgement["events"]> {
-  const { guard, plan, options } = watch;
+export async function throughStages({ call, plan }: Watch, events: Document[]): Promise<Judgement["events"]> {
+  const { options } = call;
   const rows = [{ $replaceWith: { all: { $literal: events } } }, { $unwind: "$all" }, { $replaceWith: "$all" }];
   const command = {
-    ...commandOptions(options),
     ...pick(options, DECODING),
     batchSize: events.length + 1,
     // As in a change stream, the collection's own does not apply.
     collation: options.collation ?? { locale: "simple" },
   };
   const pipeline = [...plan.start, ...rows, ...plan.onEvents];
-  const results = await persistently(() => aggregate(guard, pipeline, command).toArray());
+  const results = await ridingOutages(
+    () => aggregate(besideStream(call), "check", pipeline, command).toArray(),
+    MOST_ATTEMPTS,
+  );
   const byToken = new Map(results.map((result) => [result._id?._data, result]));
   const kept = events.map((event) => byToken.get(event._id._data));
   if (kept.filter(Boolean).length === results.length) return kept;
@@ -77,19 +77,7 @@ export async function throughStages(watch: Watch, events: Document[]): Promise<J
   );
 }
 
-/** Of the primary's newest data, so that a revocation holds at once. */
-function commandOptions(options: Options): AggregateOptions {
-  return { ...pick(options, ["comment", "maxTimeMS", "timeoutMS"]), readPreference: "primary", readConcern: "local" };
-}
-
-/** The driver resumes a change stream after an election, whatever `retryReads` says. These reads must last as long. */
-async function persistently<T>(read: () => Promise<T>): Promise<T> {
-  for (let attempt = 1; ; attempt++) {
-    try {
-      return await read();
-    } catch (error) {
-      if (attempt === MOST_ATTEMPTS || !isOutage(error)) throw error;
-    }
-    await sleep(attempt * PAUSE_MS);
-  }
+/** For a command other than the stream's own. It is outside the stream's session, and has the whole time limit. */
+export function besideStream({ guard, options, payload }: Call): Call {
+  return new Call(guard, pick(options, ["comment", "maxTimeMS", "timeoutMS"]), payload);
 }

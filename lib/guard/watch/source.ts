@@ -3,11 +3,12 @@
 import { setImmediate } from "node:timers/promises";
 import type { ChangeStream, Document } from "mongodb";
 import { QueryError } from "../../errors";
-import type { WatchPlan } from "../../core/protocol";
-import type { Guard } from "../guard";
+import type { Call } from "../call";
+import { describeCollection } from "../server/deployment";
 import { readsRawFields } from "../server/lookups";
-import { type Options, pick, STREAMING } from "../options";
+import { pick, STREAMING } from "../options";
 import { execute } from "../server/execute";
+import { besideStream, type Watch } from "./judging";
 
 /** An event's token holds a UUID and the document's `_id`. One this short has room for the time alone. */
 const LONGEST_TIME_TOKEN = 48;
@@ -16,32 +17,34 @@ const USUAL_BATCH_SIZE = 1000;
 const LONG_BATCH = 100;
 
 export class Source {
-  readonly #guard: Guard;
+  readonly #call: Call;
   readonly #stream: ChangeStream<Document, Document>;
   /** That of the last event. Tokens are in the order of their text. */
   #lastToken = "";
   #ahead: Promise<Uint8Array[]> | undefined;
 
   /** `onProgress` is called whenever the server has answered. */
-  static async open(guard: Guard, plan: WatchPlan, options: Options, onProgress: () => void): Promise<Source> {
-    await requireImages(guard);
-    if (!(await readsRawFields(guard, plan.start)))
+  static async open({ call, plan }: Watch, onProgress: () => void): Promise<Source> {
+    await requireImages(besideStream(call));
+    if (!(await readsRawFields(besideStream(call), plan.start)))
       throw new QueryError("UNSUPPORTED_METHOD", "watch needs version 6.6 or later of the driver");
     const stages = [...plan.onServer, { $replaceWith: { _id: "$_id", unread: ["$$ROOT"] } }];
     const own = {
       batchSize: USUAL_BATCH_SIZE,
-      ...pick(options, STREAMING),
+      ...pick(call.options, STREAMING),
       // Under "required", the server's error would quote the event.
       fullDocument: "whenAvailable",
       fullDocumentBeforeChange: "whenAvailable",
       fieldsAsRaw: { unread: true },
     };
-    const stream = await execute(guard, ({ collection }) => collection.watch<Document, Document>(stages, own));
-    return new Source(guard, stream.on("resumeTokenChanged", onProgress));
+    const stream = await execute(call, "continue", ({ collection }) =>
+      collection.watch<Document, Document>(stages, own),
+    );
+    return new Source(call, stream.on("resumeTokenChanged", onProgress));
   }
 
-  private constructor(guard: Guard, stream: ChangeStream<Document, Document>) {
-    [this.#guard, this.#stream] = [guard, stream];
+  private constructor(call: Call, stream: ChangeStream<Document, Document>) {
+    [this.#call, this.#stream] = [call, stream];
   }
 
   get closed(): boolean {
@@ -68,14 +71,14 @@ export class Source {
   }
 
   close(): Promise<void> {
-    return execute(this.#guard, () => this.#stream.close());
+    return execute(this.#call, "continue", () => this.#stream.close());
   }
 
   async #batch(waits: boolean): Promise<Uint8Array[]> {
     const stream = this.#stream;
     // Only the latest drivers have this on the stream itself.
     const buffered = (): number => stream.bufferedCount?.() ?? Reflect.get(stream, "cursor").bufferedCount();
-    const events = await execute(this.#guard, async () => {
+    const events = await execute(this.#call, "continue", async () => {
       const first = await (waits ? stream.next() : stream.tryNext());
       const all = first ? [first] : [];
       while (all.length > 0 && buffered() > 0) all.push(await stream.next());
@@ -90,11 +93,9 @@ export class Source {
   }
 }
 
-async function requireImages(guard: Guard): Promise<void> {
-  const { name } = guard.rules;
-  const [found] = await execute(guard, ({ db }) =>
-    db.listCollections({ name }, { nameOnly: false, raw: false }).toArray(),
-  );
+async function requireImages(call: Call): Promise<void> {
+  const { name } = call.guard.rules;
+  const found = await describeCollection(call, false);
   if (found?.options?.changeStreamPreAndPostImages?.enabled) return;
   const command = `db.runCommand({ ${found ? "collMod" : "create"}: ${JSON.stringify(name)}, changeStreamPreAndPostImages: { enabled: true } })`;
   const message = `watch judges each change by the document before and after it, and ${name} keeps no such images. Run once: ${command}`;

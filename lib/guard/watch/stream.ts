@@ -4,24 +4,18 @@ import { type Document, MongoAPIError } from "mongodb";
 import type * as Api from "../../../index";
 import { Mode } from "../../wire/encode";
 import { withoutUndefined } from "../../wire/undefined";
-import { captureForRead } from "../call";
-import type { Guard } from "../guard";
-import { allowed } from "../options";
+import type { Call } from "../call";
 import { Feed } from "./feed";
 import type { Watch } from "./judging";
 
-/** The arguments and the payload are read now. As with a cursor, a failure shows when the stream is read. */
-export function watch(guard: Guard, stages: unknown, given: unknown): GuardedChangeStream {
-  try {
-    const [options, bound] = [allowed("watch", given), captureForRead(guard)];
-    const encoder = bound.encoder.copy();
-    const use = { action: "find", ignoreUndefined: Boolean(guard.collection.bsonOptions.ignoreUndefined) } as const;
-    const text = withoutUndefined(encoder.encode(stages ?? [], Mode.Syntax), "pipeline", use);
-    const request = { user: bound.user, stages: text };
-    return new GuardedChangeStream({ guard, bound, options, plan: guard.core.call("planWatch", request, { encoder }) });
-  } catch (error) {
-    return new GuardedChangeStream({ error });
-  }
+export function watch(call: Call, stages: unknown): GuardedChangeStream {
+  const { user, encoder } = call.boundUser();
+  const use = { action: "find", ignoreUndefined: call.ignoreUndefined } as const;
+  const text = withoutUndefined(encoder.encode(stages ?? [], Mode.Syntax), "pipeline", use);
+  return new GuardedChangeStream({
+    call,
+    plan: call.guard.core.call("planWatch", { user, stages: text }, { encoder }),
+  });
 }
 
 /** The surface of the driver's `ChangeStream`. That one stays private, since it gives events unjudged. */
@@ -42,8 +36,8 @@ export class GuardedChangeStream extends EventEmitter implements Api.GuardedChan
     if ("error" in start) this.#failure = start;
     else {
       this.#feed = new Feed(start, (token) => this.#reach(token));
-      this.#token = start.options.startAfter ?? start.options.resumeAfter ?? null;
-      this.#ApiError = start.guard.driver.classes.MongoAPIError;
+      this.#token = start.call.options.startAfter ?? start.call.options.resumeAfter ?? null;
+      this.#ApiError = start.call.guard.driver.classes.MongoAPIError;
     }
     this.on("newListener", (event) => event === "change" && this.#startEmitting());
   }

@@ -1,123 +1,150 @@
-// Reads and checks the documents of a write to many, a batch at a time.
+// Writes to many documents where one transaction cannot, and finds out what became of each. The server's counts alone do
+// not say which one a statement missed, or which were written before an error.
 
-import type { Failure } from "../../core/protocol";
-import { Mode } from "../../wire/encode";
-import type { Call } from "../call";
-import { check, type Checked, checkRunner } from "./check";
-import { Ids } from "./progress";
-import { aggregate } from "../server/execute";
-import { idsOf, type Statement } from "./statements";
-import { keyOfId } from "./turns";
-import { Refusals } from "../hooks/validators";
-import type { Write } from "./write";
+import { RolepipeError } from "../../errors";
+import { isRefusal } from "../hooks/validators";
+import { mayHaveWritten } from "../server/codes";
+import { canTransact } from "../server/deployment";
+import { dryRun } from "../transaction/own";
+import { bisect, isConflict } from "../transaction/retry";
+import { inTransaction } from "./atomic";
+import type { CheckedBatch } from "./check";
+import { keyOfId, stillStored, withoutRole } from "./ids";
+import { narrowed, planned, type UnplannedWrite, type Write } from "./request";
+import { checkEach, Selection } from "./selection";
+import { routeFor, send } from "./send";
+import { idsOf, NO_MATCH, onlyFor, sendAll, sum, type WriteResult } from "./statements";
+import { sendAndVerify } from "./verify";
 
-const BATCH_ROWS = 1000;
-const BATCH_BYTES = 4 * 1024 * 1024;
-const MOST_HELD_BYTES = 16 * 1024 * 1024;
-const MOST_IN_TRANSACTION = 10_000;
+type RunWrite = (write: UnplannedWrite) => Promise<WriteResult>;
 
-/** No document is in two statements, provided that it is repeated within `memory` documents or not at all. */
-export async function* checkEach(write: Write, refusals: () => Refusals, memory = () => 0): AsyncGenerator<Checked> {
-  const isNew = remembering(memory);
-  let index = 0;
-  for await (const rows of batches(write)) {
-    while (rows.length > 0) {
-      await write.call.giveWay();
-      const checked = await check(write, rows, refusals(), index);
-      index += rows.splice(0, checked.verdicts.length).length;
-      yield memory() === 0 ? checked : { ...checked, statements: withoutRepeats(checked.statements, isNew) };
+/** Where no `selection` has the statements, the documents are read and checked as they are written. */
+export async function writeInBatches(
+  write: Write,
+  selection: Selection | undefined,
+  run: RunWrite,
+): Promise<WriteResult> {
+  const { call, progress } = write;
+  const { written, conflicts } = progress;
+  if (selection?.withoutTrial && (await canTransact(call))) await findRefusals(write);
+  const writer = new BatchWriter(write, run);
+  for await (const batch of selection?.batches ?? streamed(write)) {
+    conflicts.add(batch.refusedIds);
+    await writer.write(batch);
+  }
+  if (selection && !selection.batches && written.count + conflicts.count < selection.ids.count)
+    conflicts.add(
+      await withoutRole(call, selection.ids.exact(call), written.exact(call).concat(conflicts.exact(call))),
+    );
+  return writer.finish();
+}
+
+async function* streamed(write: Write): AsyncGenerator<CheckedBatch> {
+  let last: string | undefined;
+  // An update reads in `_id` order, so its cursor can only repeat a document next to itself.
+  const isNew = (id: unknown): boolean => write.change.kind === "delete" || last !== (last = keyOfId(id));
+  for await (const batch of checkEach(await planned(narrowed(write, undefined, true))))
+    yield { ...batch, statements: onlyFor(batch.statements, isNew) };
+}
+
+/** Makes each batch's trial and rolls it back, so that a refusal still comes before any write. */
+async function findRefusals(write: Write): Promise<void> {
+  for await (const batch of checkEach(write)) {
+    if (!batch.trial || batch.statements.some(({ needsTransaction }) => needsTransaction)) continue;
+    // Whatever else goes wrong is met again when the batch is written.
+    await dryRun(write.call, (call) => sendAndVerify(inTransaction(write, call), [batch])).catch((error: unknown) =>
+      isRefusal(error) ? Promise.reject(error) : undefined,
+    );
+  }
+}
+
+class BatchWriter {
+  #total = NO_MATCH;
+  #firstFailure: unknown;
+
+  constructor(
+    private readonly whole: Write,
+    private readonly run: RunWrite,
+  ) {}
+
+  async write(batch: CheckedBatch): Promise<void> {
+    const { statements, trial } = batch;
+    const ids = idsOf(statements);
+    if (ids.length === 0) return;
+    const isSendable = !statements.some(({ needsTransaction }) => needsTransaction);
+    if (isSendable && ids.length > 1 && this.whole.change.kind === "delete") return this.#delete(batch, ids);
+    const attempt = async (some: unknown[]): Promise<boolean> => {
+      const isWhole = some.length === ids.length;
+      const among = new Set(some);
+      const part = { ...batch, statements: onlyFor(statements, (id) => among.has(id)) };
+      // A trial judges its batch as a whole.
+      if (isSendable && (isWhole || !trial) && (await this.#sendAllOrNone(part))) return true;
+      if (some.length === 1) await this.#checkAgain(some[0]);
+      return some.length === 1;
+    };
+    if (!(await attempt(ids))) await bisect(ids, attempt);
+  }
+
+  finish(): WriteResult {
+    const { conflicts, written } = this.whole.progress;
+    if (conflicts.count === 0) return this.#total;
+    const cause = this.#firstFailure;
+    if (written.count === 0 && isRefusal(cause)) throw cause;
+    const message =
+      `${conflicts.count} document(s) changed between the check and the write, and were not written; ${written.count} were. ` +
+      "See conflictIds and writtenIds. Use a transaction to write all or none";
+    throw Object.assign(new RolepipeError("WRITE_CONFLICT", message), isConflict(cause) && { cause });
+  }
+
+  #add(result: WriteResult): void {
+    this.#total = sum([this.#total, result]);
+  }
+
+  /** False if nothing was written. Smaller batches will then show which document is at fault. */
+  async #sendAllOrNone(batch: CheckedBatch): Promise<boolean> {
+    const selection = new Selection().add(batch);
+    const route = await routeFor(this.whole, selection);
+    if (route === "batches") return false;
+    try {
+      this.#add(await send(this.whole, route, selection));
+      return true;
+    } catch (error) {
+      // An interruption would only be repeated.
+      const isUndone = route === "ownTransaction" ? !mayHaveWritten(error) : isConflict(error);
+      if (!isUndone || this.whole.call.inOwnTransaction) throw error;
+      return false;
     }
   }
-}
 
-/** The documents that have passed a check. */
-export class Held {
-  readonly all = new Ids();
-  /** The first of them: all, if one transaction may hold them. */
-  readonly ids: unknown[] = [];
-  doubt: Failure | undefined;
-  /** Absent once they are too large to keep, or to say in a statement. The documents must then be checked again. */
-  batches: Checked[] | undefined = [];
-  #bytes = 0;
-
-  get fitsTransaction(): boolean {
-    return this.ids.length <= MOST_IN_TRANSACTION;
-  }
-
-  add(checked: Checked): void {
-    const ids = idsOf(checked.statements);
-    if (this.fitsTransaction) this.ids.push(...ids);
-    this.all.add(ids);
-    this.doubt ??= checked.trial?.doubt;
-    // One batch is in memory anyway.
-    const isTooLarge = (this.#bytes += checked.size) > MOST_HELD_BYTES && this.batches?.length !== 0;
-    if (isTooLarge || checked.statements.some(({ needsTransaction }) => needsTransaction)) this.batches = undefined;
-    this.batches?.push({ ...checked, verdicts: [] });
-  }
-}
-
-/** Throws if any document is refused. */
-export async function checkAll(write: Write): Promise<Held> {
-  const [refusals, held] = [new Refusals(), new Held()];
-  // Statements that are kept must never name a document twice.
-  const memory = (): number => (held.batches || held.fitsTransaction ? Infinity : 0);
-  for await (const checked of checkEach(write, () => refusals, memory)) {
-    if (refusals.hasEnough) break;
-    held.add(checked);
-  }
-  refusals.throwAny();
-  return held;
-}
-
-/** Of the documents that a check chose and a second one did not: those that are still stored, and have lost their role. */
-export async function withoutRole(call: Call, first: Iterable<unknown>, second: Iterable<unknown>): Promise<unknown[]> {
-  const chosen = new Set(Array.from(second, keyOfId));
-  const missing = Array.from(first).filter((id) => !chosen.has(keyOfId(id)));
-  const lost: unknown[] = [];
-  for (let start = 0; start < missing.length; start += BATCH_ROWS) {
-    const ids = await stillStored(call, missing.slice(start, start + BATCH_ROWS));
-    const { user, encoder } = call.boundUser();
-    const request = { user, ids: encoder.encode(ids, Mode.Data) };
-    const { reply } = await call.guard.core.callWithDatabase("permissions", request, checkRunner(call), { encoder });
-    lost.push(...ids.filter((_, index) => !reply[index]));
-  }
-  return lost;
-}
-
-export async function stillStored(call: Call, ids: unknown[]): Promise<unknown[]> {
-  const place = { $indexOfArray: [{ $literal: ids }, "$_id"] };
-  const pipeline = [{ $match: { _id: { $in: ids } } }, { $project: { _id: 0, place } }];
-  const rows = await aggregate(call.guard, pipeline, call.checkOptions()).toArray();
-  return rows.map(({ place: index }) => ids[Number(index)]);
-}
-
-async function* batches(write: Write): AsyncGenerator<Uint8Array[]> {
-  let rows: Uint8Array[] = [];
-  let bytes = 0;
-  for await (const row of write.rows(BATCH_ROWS)) {
-    if (rows.length === BATCH_ROWS || (rows.length > 0 && bytes + row.length > BATCH_BYTES)) {
-      yield rows;
-      [rows, bytes] = [[], 0];
+  async #checkAgain(id: unknown): Promise<void> {
+    const { call, progress } = this.whole;
+    try {
+      const result = await this.run(narrowed(this.whole, [id]));
+      this.#add(result);
+      // It may have lost its role only through what this write has done to its target.
+      const mayHaveLostRole = result.matched === 0 && call.guard.rules.readsItself && progress.written.count > 0;
+      if (mayHaveLostRole) progress.conflicts.add(await stillStored(call, [id]));
+    } catch (error) {
+      // Others may be written already, and a refusal promises that nothing was.
+      if (!isRefusal(error) && (!isConflict(error) || call.inOwnTransaction)) throw error;
+      this.#firstFailure ??= error;
+      progress.conflicts.add([id]);
     }
-    rows.push(row);
-    bytes += row.length;
   }
-  if (rows.length > 0) yield rows;
-}
 
-/** A cursor gives a document twice when another client moves it in an index. It must be written once. */
-function withoutRepeats(statements: Statement[], isNew: (id: unknown) => boolean): Statement[] {
-  return statements.map((one) => ({ ...one, ids: one.ids.filter(isNew) })).filter(({ ids }) => ids.length > 0);
-}
-
-/** Tells whether an `_id` is not among the last `most` that it was asked about. */
-function remembering(most: () => number): (id: unknown) => boolean {
-  const seen = new Set<string>();
-  return (id) => {
-    const key = keyOfId(id);
-    if (seen.has(key)) return false;
-    if (seen.size >= most()) seen.clear();
-    seen.add(key);
-    return true;
-  };
+  /** It needs no transaction: a document whose precondition failed is still there. */
+  async #delete({ statements }: CheckedBatch, ids: unknown[]): Promise<void> {
+    const { call, progress } = this.whole;
+    let remaining: unknown[];
+    try {
+      const result = await sendAll(this.whole, statements);
+      this.#add(result);
+      remaining = result.matched < ids.length ? await stillStored(call, ids) : [];
+    } catch (error) {
+      progress.uncertain.add(ids);
+      throw error;
+    }
+    progress.written.add(ids.filter((id) => !remaining.includes(id)));
+    for (const id of remaining) await this.#checkAgain(id);
+  }
 }

@@ -1,84 +1,122 @@
-// The check of the documents that a write has chosen: by the core, and then by the schema and the validator.
+// The check of the documents that a write has chosen: by the core, and then by the schema and the validators.
 
-import type { Document } from "mongodb";
 import type { RunWanted } from "../../core";
-import type { CheckedWrite, Failure, Verdict } from "../../core/protocol";
+import type { CheckedWrite, Failure, Phase, Verdict } from "../../core/protocol";
 import { EXACT, serialize } from "../../wire/values";
 import type { Call } from "../call";
 import { asRead } from "../guard";
-import { warnOfArrays } from "./key-warnings";
+import { idIn, isRefusedBySchema, isRefusedByValidator, type RowChange } from "../hooks/changes";
+import { Refusals, type ValidatorAnswers } from "../hooks/validators";
 import { lookupRunner, ownRows } from "../server/lookups";
+import { warnOfArrays } from "./key-warnings";
+import type { Write } from "./request";
 import type { Statement } from "./statements";
-import { type Candidate, idIn, isRefusedBySchema, isRefusedByValidator } from "../hooks/change-hooks";
-import { type Opinions, Refusals } from "../hooks/validators";
-import type { Write } from "./write";
 
 /** The core takes the results of a pipeline up to a limit of its own, and asks again for the rest. */
 const ENOUGH_RESULT_BYTES = 8 * 1024 * 1024;
 
-/** The outcome of the check, for the first of the rows that it was given. */
-export interface Checked {
-  verdicts: (Verdict | null)[];
+/** The result of the check, for the first `rowCount` of the rows that it was given. */
+export interface CheckedBatch {
+  rowCount: number;
   statements: Statement[];
   refusedIds: unknown[];
+  firstVerdict: Verdict | undefined;
   /** About the bytes that it takes to keep. */
   size: number;
   /** The statements may only be sent in a transaction, and stand only if this accepts what they did. */
   trial?: {
-    doubt: Failure;
-    /** Throws the refusal, or gives the final verdicts. With a `clash`, it only tells whether that may be reported. */
-    judge(call: Call, clash?: Uint8Array): Promise<(Verdict | null)[]>;
+    withoutTrial: Failure;
+    /** Throws the refusal, or gives the first final verdict. With a `duplicateKey`, it only tells whether that may be reported. */
+    verify(call: Call, duplicateKey?: Uint8Array): Promise<Verdict | undefined>;
   };
 }
 
 /** Answers what the core can want before a write is made. */
 export function checkRunner(call: Call): RunWanted {
-  const lookUp = lookupRunner(call.guard, () => call.checkOptions());
-  const asCaller = (pipeline: Document[], enoughBytes?: number): Promise<Uint8Array> =>
-    ownRows(call.guard, pipeline, { ...call.checkOptions(), ...call.meaning() }, enoughBytes);
+  const lookUp = lookupRunner(call, "check");
   return (wanted) => {
-    if ("evaluate" in wanted) return asCaller(wanted.evaluate, ENOUGH_RESULT_BYTES);
-    return "chosen" in wanted ? asCaller(wanted.chosen) : lookUp(wanted);
+    if ("evaluate" in wanted) return ownRows(call, wanted.evaluate, call.semanticOptions, ENOUGH_RESULT_BYTES);
+    return "chosen" in wanted ? ownRows(call, wanted.chosen, call.semanticOptions) : lookUp(wanted);
   };
+}
+
+/** Whether its statement can hold values that the core has read, which must then keep their types. */
+export function resendsStored({ call, change: { kind, update } }: Write): boolean {
+  return Array.isArray(update) || (kind === "replace" && call.guard.rules.dividedRoots.length > 0);
+}
+
+/** For a bulk write, which shares lookups among its operations and may have the core's `reply` already. */
+export interface ReadById {
+  run: RunWanted;
+  reply: CheckedWrite | null | undefined;
 }
 
 /** Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`. */
 export async function check(
   write: Write,
-  rows: Uint8Array[],
+  given: Uint8Array[],
   refusals: Refusals,
-  firstIndex = 0,
-  run = checkRunner(write.call),
-): Promise<Checked> {
+  firstIndex: number,
+  byId?: ReadById,
+): Promise<CheckedBatch> {
   const { call, request, encoder } = write;
-  const { core } = call.guard;
-  const options = { encoder, answers: [] as Uint8Array[], ...(write.resendsStored && { storedAs: EXACT }) };
-  const bytes = Buffer.concat(rows);
-  const { reply, size } = await core.callWithDatabase("checkWrite", request, run, { ...options, rows: bytes });
+  const options = { encoder, answers: [] as Uint8Array[], ...(resendsStored(write) && { storedAs: EXACT }) };
+  const askCore = (
+    phase: Phase,
+    rows: Uint8Array[],
+    run: RunWanted,
+    answers = options.answers,
+  ): Promise<{ reply: CheckedWrite; size: number }> =>
+    call.guard.core.callWithDatabase("checkWrite", { write: request, phase }, run, {
+      ...options,
+      answers,
+      rows: Buffer.concat(rows),
+    });
+  const { reply, size } = byId?.reply
+    ? { reply: byId.reply, size: 0 }
+    : await askCore(byId ? "readById" : "selected", given, byId?.run ?? checkRunner(call));
   await call.giveWay();
-  const judged = { write, rows: rows.slice(0, reply.verdicts.length), firstIndex, opinions: [] };
-  const { refused, ...checked } = await finishCheck(judged, reply, refusals);
-  await call.giveWay();
-  if (!reply.doubt || checked.statements.length === 0) return { ...checked, size };
+  const { verdicts, withoutTrial, newArrays } = reply;
+  const judged = { write, rows: given.slice(0, verdicts.length), firstIndex, answers: [] };
+  const refused = await refusedRows(judged, reply, refusals);
+  if (newArrays && refused.size === 0) warnOfArrays(call.guard.rules, { single: newArrays, array: newArrays });
+  const idOf = (row: number): unknown => verdicts[row]!.id;
+  const statements = reply.statements.flatMap(({ rows, ...statement }) => {
+    const ids = rows.filter((row) => !refused.has(row)).map(idOf);
+    return ids.length > 0 ? [{ ...statement, ids }] : [];
+  });
+  const batch = {
+    rowCount: verdicts.length,
+    statements,
+    refusedIds: [...refused].map(idOf),
+    firstVerdict: firstOf(verdicts),
+    size,
+  };
+  if (!withoutTrial || statements.length === 0) return batch;
 
-  async function judge(inner: Call, clash?: Uint8Array): Promise<(Verdict | null)[]> {
+  async function verify(inner: Call, duplicateKey?: Uint8Array): Promise<Verdict | undefined> {
     const answer = checkRunner(inner);
-    const { reply: final } = await core.callWithDatabase(
-      "checkWrite",
-      { ...request, trial: clash ? "clashed" : "made" },
-      // Without the caller's collation, an `_id` finds its own document alone.
-      async (wanted) =>
-        "results" in wanted ? (clash ?? ownRows(call.guard, wanted.results, inner.checkOptions())) : answer(wanted),
-      { ...options, rows: Buffer.concat(judged.rows), answers: [...options.answers] },
-    );
-    const isOpen = (row: number): boolean => reply.verdicts[row]!.awaitsTrial && !refused.has(row);
-    const verdicts = final.verdicts.map((verdict, row) => (verdict && isOpen(row) ? verdict : null));
+    // Without the caller's collation, an `_id` finds its own document alone.
+    const run: RunWanted = async (wanted) =>
+      "results" in wanted ? (duplicateKey ?? ownRows(inner, wanted.results)) : answer(wanted);
+    const { reply: final } = await askCore(duplicateKey ? "duplicateKey" : "written", judged.rows, run, [
+      ...options.answers,
+    ]);
+    const isOpen = (row: number): boolean => verdicts[row]!.awaitsTrial && !refused.has(row);
     const late = new Refusals();
-    await refusedRows(judged, { ...reply, verdicts }, late);
+    await refusedRows(
+      judged,
+      { ...reply, verdicts: final.verdicts.map((one, row) => (one && isOpen(row) ? one : null)) },
+      late,
+    );
     late.throwAny();
-    return final.verdicts;
+    return firstOf(final.verdicts);
   }
-  return { ...checked, size: size + bytes.length, trial: { doubt: reply.doubt, judge } };
+  return { ...batch, size: given.reduce((bytes, row) => bytes + row.length, size), trial: { withoutTrial, verify } };
+}
+
+function firstOf(verdicts: (Verdict | null)[]): Verdict | undefined {
+  return verdicts.find((verdict) => verdict !== null);
 }
 
 /** The rows that the core has judged. */
@@ -87,32 +125,16 @@ interface Judged {
   rows: Uint8Array[];
   firstIndex: number;
   /** By row. A trial can leave an update to another role, and a validator is asked only once. */
-  opinions: Opinions[];
+  answers: ValidatorAnswers[];
 }
 
-/** Lets the schema and the validator judge what the core has allowed. */
-export async function finishCheck(
-  judged: Judged,
-  reply: CheckedWrite,
-  refusals: Refusals,
-): Promise<Pick<Checked, "verdicts" | "statements" | "refusedIds"> & { refused: Set<number> }> {
-  const { verdicts, newArrays } = reply;
-  const refused = await refusedRows(judged, reply, refusals);
-  if (newArrays && refused.size === 0)
-    warnOfArrays(judged.write.call.guard.rules, { single: newArrays, array: newArrays });
-  const idOf = (row: number): unknown => verdicts[row]!.id;
-  const statements = reply.statements.flatMap(({ rows, conditions, replacement, needsTransaction }) => {
-    const ids = rows.filter((row) => !refused.has(row)).map(idOf);
-    return ids.length > 0 ? [{ ids, conditions, replacement, needsTransaction }] : [];
-  });
-  return { verdicts, statements, refusedIds: [...refused].map(idOf), refused };
-}
-
+/** Those that the core refuses, and of the others, those that the schema or a validator does. */
 async function refusedRows(
-  { write: { call, change, resendsStored }, rows, firstIndex, opinions }: Judged,
+  { write, rows, firstIndex, answers }: Judged,
   { verdicts, statements }: CheckedWrite,
   refusals: Refusals,
 ): Promise<Set<number>> {
+  const { call, change } = write;
   const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
   const refused = new Set<number>();
   for (const [number, verdict] of verdicts.entries()) {
@@ -121,20 +143,14 @@ async function refusedRows(
       refusals.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues });
       refused.add(number);
     } else if (verdict && (verdict.forSchema || verdict.validators.length > 0)) {
-      const update = resendsStored ? asRead(call.guard, serialize(difference ?? {})) : (difference ?? change.update);
-      const candidate: Candidate = {
-        index,
-        row,
-        verdict,
-        update,
-        isReplacement: difference !== undefined,
-        opinions: (opinions[number] ??= new Map()),
-      };
-      if (
-        (await isRefusedBySchema(call, candidate, refusals)) ||
-        (await isRefusedByValidator(call, candidate, refusals))
-      )
-        refused.add(number);
+      const update = resendsStored(write)
+        ? asRead(call.guard, serialize(difference ?? {}))
+        : (difference ?? change.update);
+      const one: RowChange = { index, row, verdict, update, isReplacement: difference !== undefined };
+      const isRefused =
+        (await isRefusedBySchema(call, one, refusals)) ||
+        (await isRefusedByValidator(call, one, refusals, (answers[number] ??= new Map())));
+      if (isRefused) refused.add(number);
     }
   }
   return refused;

@@ -1,18 +1,17 @@
 import type { Document, InsertManyResult, InsertOneResult } from "mongodb";
 import { QueryError } from "../../errors";
 import type { Call } from "../call";
-import { checkNew, newDocument, secrecyOf, shareId } from "./new-document";
+import { checkNew, newDocument, redactionOf, shareId } from "./new-document";
 import { pick } from "../options";
-import { execute } from "../server/execute";
+import { execute, executeWrite } from "../server/execute";
 
 export async function insertOne(call: Call, given: Document): Promise<InsertOneResult> {
   const fresh = newDocument(call, given, "document");
   await checkNew(call, [fresh]);
   shareId(given, fresh);
-  const statement = { secrecy: secrecyOf(call, fresh) };
-  return execute(call.guard, ({ collection }) => collection.insertOne(fresh.document, call.statementOptions()), [
-    statement,
-  ]);
+  return executeWrite(call, redactionOf(call, fresh), ({ collection }, options) =>
+    collection.insertOne(fresh.document, options),
+  );
 }
 
 export async function insertMany(call: Call, given: readonly Document[]): Promise<InsertManyResult> {
@@ -23,7 +22,12 @@ export async function insertMany(call: Call, given: readonly Document[]): Promis
   fresh.forEach((one, index) => shareId(originals[index]!, one));
   const documents = fresh.map(({ document }) => document);
   await call.giveWay();
-  const options = { ...call.statementOptions(), ...pick(call.options, ["ordered"]) };
-  const statements = fresh.map((one, index) => ({ secrecy: secrecyOf(call, one), given: originals[index]! }));
-  return execute(call.guard, ({ collection }) => collection.insertMany(documents, options), statements);
+  const statements = fresh.map((one, index) => ({ redaction: redactionOf(call, one), given: originals[index]! }));
+  const ordered = pick(call.options, ["ordered"]);
+  return execute(
+    call,
+    "write",
+    ({ collection }, options) => collection.insertMany(documents, { ...options, ...ordered }),
+    statements,
+  );
 }

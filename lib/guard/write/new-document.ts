@@ -4,13 +4,12 @@ import { type Document, ObjectId } from "mongodb";
 import type { UnauthorizedDocument } from "../../../index";
 import type { Validators } from "../../core/config";
 import { QueryError } from "../../errors";
-import { maskAt, showsEverything } from "../../core/masks";
-import { type CheckedInserts, DOCUMENT_FIELD, type Secrecy, type Mask } from "../../core/protocol";
+import { type CheckedInserts, DOCUMENT_FIELD, type Redaction } from "../../core/protocol";
 import type { Schema } from "../../schema";
 import { snapshot } from "../../wire/snapshot";
 import { classify, entriesOf, serialize } from "../../wire/values";
 import type { Call } from "../call";
-import { consult } from "../hooks/consult";
+import { runHook } from "../hooks/run";
 import { takeDefaults, without } from "./defaults";
 import { asShown } from "../guard";
 import { warnOfArrays } from "./key-warnings";
@@ -71,13 +70,8 @@ export function withId(document: Document, given: unknown, generate: () => unkno
   return { document, id, isIdGenerated: given === undefined, defaults: undefined };
 }
 
-/** For the errors of its insert. The document is the caller's own, but for its stamps and defaults. */
-export function secrecyOf({ guard: { rules } }: Call, { defaults = [] }: NewDocument): Secrecy | null {
-  if (showsEverything(rules.shownByAll)) return null;
-  const added = [...rules.stampedOnCreate, ...rules.stampedOnUpdate, ...defaults.map((path) => path.split(".", 1)[0]!)];
-  const exceptions = added.map((root): [string, Mask] => [root, maskAt(rules.shownByAll, [root])]);
-  if (exceptions.every(([, shown]) => showsEverything(shown))) return null;
-  return { shown: { rest: true, exceptions }, touchesHidden: true, hidesStamp: false };
+export function redactionOf({ guard }: Call, { defaults = [] }: NewDocument): Redaction {
+  return { of: "insert", collection: guard.rules.name, defaults };
 }
 
 /** What the core needs of a new document. */
@@ -101,7 +95,7 @@ async function checkInBatches(call: Call, documents: NewDocument[]): Promise<Che
     guard,
     payload: { user, encoder },
   } = call;
-  const lookups = lookupRunner(guard, () => call.checkOptions());
+  const lookups = lookupRunner(call, "check");
   const batches: CheckedInserts[] = [];
   for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
     if (start > 0) await call.giveWay();
@@ -148,7 +142,7 @@ export async function checkNew(
   };
   for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
     const judge = (): ReturnType<Schema["issuesOfNew"]> => schema!.issuesOfNew(shown(document), isIdGenerated);
-    refusals.addInvalid(index, await consult(call, () => [alikeInEachAttempt(documents[index]!)], judge));
+    refusals.addInvalid(index, await runHook(call, () => [alikeInEachAttempt(documents[index]!)], judge));
     if (refusals.hasEnough) break;
     await call.giveWay();
   }
@@ -172,7 +166,7 @@ async function issuesOfCreating(
   const copy = (): Document => withRole(shown(), own);
   const given = copy();
   const ask = (): Promise<Issues> => issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
-  const issues = await consult(call, () => [{ create: own.role }, alikeInEachAttempt(fresh)], ask);
+  const issues = await runHook(call, () => [{ create: own.role }, alikeInEachAttempt(fresh)], ask);
   warnIfChanged(call, own, given, copy);
   return issues;
 }

@@ -1,46 +1,8 @@
 import type { WriteProgress } from "../../../index";
 import { RolepipeError } from "../../errors";
-import { serialize } from "../../wire/values";
 import type { Call } from "../call";
-import { asRead } from "../guard";
-import { isServerError } from "../driver";
-import { isInterruption } from "../server/codes";
-
-const IDS_PER_CHUNK = 1000;
-
-/** Whether a statement that failed so may have been carried out all the same. */
-export function leavesDoubt(error: unknown): boolean {
-  return isServerError(error) ? isInterruption(error) : !(error instanceof RolepipeError);
-}
-
-/** A list of `_id`s that is kept as BSON, since a write can have millions. */
-export class Ids {
-  count = 0;
-  readonly #chunks: Uint8Array[] = [];
-  #latest: unknown[] = [];
-
-  add(ids: unknown[]): void {
-    this.count += ids.length;
-    for (const id of ids) if (this.#latest.push(id) === IDS_PER_CHUNK) this.#pack();
-  }
-
-  /** As the application's client would read them. */
-  read(call: Call): unknown[] {
-    this.#pack();
-    return this.#chunks.flatMap((chunk): unknown[] => asRead(call.guard, chunk).ids);
-  }
-
-  /** As they are stored. */
-  *exact({ guard }: Call): Generator<unknown> {
-    this.#pack();
-    for (const rows of this.#chunks) yield* guard.core.call("spellOut", {}, { rows }).ids;
-  }
-
-  #pack(): void {
-    this.#chunks.push(serialize({ ids: this.#latest }));
-    this.#latest = [];
-  }
-}
+import { isServerError, mayHaveWritten } from "../server/codes";
+import { Ids } from "./ids";
 
 /** What a write has done so far, so that no error hides it. */
 export class Progress {
@@ -62,7 +24,7 @@ export class Progress {
     try {
       return await send();
     } catch (error) {
-      if (leavesDoubt(error)) this.uncertain.add(ids);
+      if (mayHaveWritten(error)) this.uncertain.add(ids);
       throw error;
     }
   }

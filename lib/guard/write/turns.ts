@@ -1,8 +1,9 @@
-// Writes of this process that keep missing one another take turns. Each then needs one more statement, where at random
-// it would need one for every other writer. A turn is only a courtesy: the statements still carry their checks.
+// Writes of this process that keep conflicting take turns. Each then needs one more statement, where at random it would
+// need one for every other writer. A turn is only a courtesy: the statements still carry their preconditions.
 
-import { serialize } from "../../wire/values";
-import type { Call } from "../call";
+import { failedAttempt } from "../transaction/retry";
+import { type Ids, keyOfId } from "./ids";
+import type { Write } from "./request";
 
 /** A validator may be slow, or may itself wait for a write that is in line behind it. */
 const LONGEST_TURN_MS = 1000;
@@ -10,25 +11,47 @@ const LONGEST_TURN_MS = 1000;
 /** By document: the end of the last turn that has been asked for. */
 const lines = new Map<string, Promise<void>>();
 
-export function keyOfId(id: unknown): string {
-  return Buffer.from(serialize({ id })).toString("latin1");
-}
+/** One write's turn at its document, if it has only one. */
+export class Turn {
+  /** The document of the last attempt. */
+  #document: { id: unknown } | undefined;
+  #end: (() => void) | undefined;
 
-const lineOf = ({ guard }: Call, id: unknown): string => `${guard.collection.namespace}\0${keyOfId(id)}`;
+  constructor(private readonly write: Write) {}
 
-export function isAwaited(call: Call, id: unknown): boolean {
-  return lines.size > 0 && lines.has(lineOf(call, id));
-}
+  /** After this many attempts, the rival is some other process. */
+  get patience(): number {
+    return this.#document ? 2 : 1;
+  }
 
-/** Waits for the turn at one document, and gives the function that ends it. */
-export async function takeTurn(call: Call, id: unknown): Promise<() => void> {
-  const line = lineOf(call, id);
-  const earlier = lines.get(line) ?? Promise.resolve();
-  let end!: () => void;
-  const own = new Promise<void>((resolve) => (end = resolve));
-  const last: Promise<void> = earlier.then(() => own).then(() => void (lines.get(line) === last && lines.delete(line)));
-  lines.set(line, last);
-  await call.waitFor(earlier).catch((error: unknown) => (end(), Promise.reject(error)));
-  const lapse = setTimeout(end, LONGEST_TURN_MS);
-  return () => (clearTimeout(lapse), end());
+  /** Notes what an attempt is about to write. It ends in a conflict if others are in line for that. */
+  claim(ids: Ids): void {
+    // In a transaction, another's write is the server's to report.
+    const takesTurns = ids.count === 1 && !this.write.call.inTransaction;
+    this.#document = takesTurns ? { id: ids.exact(this.write.call)[0] } : undefined;
+    if (takesTurns && !this.#end && lines.size > 0 && lines.has(this.#line())) throw failedAttempt("changed");
+  }
+
+  /** Gets in line, if the last attempt has met a conflict. */
+  async wait(): Promise<void> {
+    if (!this.#document || this.#end) return;
+    const line = this.#line();
+    const earlier = lines.get(line) ?? Promise.resolve();
+    const own = new Promise<void>((resolve) => (this.#end = resolve));
+    const last: Promise<void> = earlier
+      .then(() => own)
+      .then(() => void (lines.get(line) === last && lines.delete(line)));
+    lines.set(line, last);
+    await this.write.call.waitFor(earlier);
+    const lapse = setTimeout(() => this.end(), LONGEST_TURN_MS);
+    void own.then(() => clearTimeout(lapse));
+  }
+
+  end(): void {
+    this.#end?.();
+  }
+
+  #line(): string {
+    return `${this.write.call.guard.collection.namespace}\0${keyOfId(this.#document!.id)}`;
+  }
 }

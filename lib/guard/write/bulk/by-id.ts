@@ -1,12 +1,14 @@
-// Reads the documents that a stretch names by `_id` in one command, and has the core judge them in few calls.
+// Reads the documents that a batch names by `_id` in one command, and has the core judge them in few calls.
 
 import { BSON } from "mongodb";
 import { keyOf as textOf } from "../../../core/plan-cache";
 import { type CheckedWrite, DOCUMENT_FIELD } from "../../../core/protocol";
 import type { Call } from "../../call";
-import type { Progress } from "../progress";
-import { changed, readArguments, Write } from "../write";
-import { keyOf, keyOfTask, type Planned } from "./stretches";
+import { resendsStored } from "../check";
+import { planned, readArguments, withRequest, type Write } from "../request";
+import { selectedRows } from "../selection";
+import { keyOf, keyOfTask } from "./batches";
+import type { Modification } from "./operations";
 
 const MOST_READ_BYTES = 32 * 1024 * 1024;
 const MOST_PER_CALL = 250;
@@ -23,31 +25,33 @@ export interface Named {
 /** Nothing where the documents cannot be told apart, or are too large to hold. */
 export async function readNamed(
   call: Call,
-  tasks: Planned[],
-  writeOf: (task: Planned) => Write,
-  progress: Progress,
-): Promise<Map<Planned, Named> | undefined> {
+  tasks: Modification[],
+  writeOf: (task: Modification) => Write,
+): Promise<Map<Modification, Named> | undefined> {
   if (tasks.length === 0) return undefined;
   const byKey = new Map(tasks.map((task): [string | undefined, Named] => [keyOfTask(task), { write: writeOf(task) }]));
   // A replacement reaches every role that any write does, and reads whole documents.
   const filter = { _id: { $in: tasks.map(({ write }) => write.plan.byId!.id) } };
-  const read = readArguments(call, { kind: "replace", many: true, filter, update: {} });
-  const { isCollated } = tasks[0]!.write.request;
+  const { request, progress } = tasks[0]!.write;
+  const all = readArguments(call, { kind: "replace", many: true, filter, update: {} }, progress);
   let bytes = 0;
-  for await (const row of new Write(call, changed(read, { isCollated }), progress).rows(tasks.length + 1)) {
+  for await (const row of selectedRows(
+    await planned(withRequest(all, { isCollated: request.isCollated })),
+    tasks.length + 1,
+  )) {
     const named = byKey.get(keyOf(idIn(row)));
     if (!named || (bytes += row.length) > MOST_READ_BYTES) return undefined;
     named.row = row;
   }
-  const all = [...byKey.values()];
-  await judgeAlike(call, all);
-  return new Map(tasks.map((task, index) => [task, all[index]!]));
+  const found = [...byKey.values()];
+  await judgeAlike(call, found);
+  return new Map(tasks.map((task, index) => [task, found[index]!]));
 }
 
 async function judgeAlike(call: Call, all: Named[]): Promise<void> {
   const shapes = new Map<string | undefined, Named[]>();
   for (const named of all) {
-    const shape = named.row && !named.write.resendsStored ? textOf("", named.write.request) : undefined;
+    const shape = named.row && !resendsStored(named.write) ? textOf("", named.write.request) : undefined;
     if (shape !== undefined) (shapes.get(shape) ?? shapes.set(shape, []).get(shape)!).push(named);
   }
   for (const alike of shapes.values()) {

@@ -2,52 +2,48 @@
 
 import type { BulkWriteResult } from "mongodb";
 import type { Call } from "../../call";
+import { isDriverError } from "../../server/codes";
 import { givenCollation, hasCollation } from "../../server/collation";
-import { HeldTransaction } from "../../transaction/callers";
-import { type Listing, listIndexes } from "../../server/indexes";
-import { Progress } from "../progress";
 import { execute } from "../../server/execute";
-import { holding } from "../trial";
-import { changed, withListing, Write } from "../write";
+import { type Listing, listIndexes } from "../../server/indexes";
+import { HeldTransaction } from "../../transaction/callers";
+import { Progress } from "../progress";
+import { planned, withListing, withRequest } from "../request";
 import { Attempts } from "./attempts";
-import { isOrdered, located, type Operation, readOperations } from "./operations";
+import { batchAt } from "./batches";
+import { inOperation, isOrdered, type Operation, readOperations, type Task } from "./operations";
 import { Run } from "./run";
-import { stretchAt, type Task } from "./stretches";
 import { Tally } from "./tally";
-import { isDriverError } from "../../driver";
 
 export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteResult> {
-  const operations = readOperations(call, given);
+  const progress = new Progress();
+  const operations = readOperations(call, given, progress);
   // For the driver's own error.
   if (operations.length === 0)
-    return execute(call.guard, ({ collection }) => collection.bulkWrite([], call.statementOptions()));
-  return HeldTransaction.watching(call.callerSession, () => carryOut(call, operations));
+    return execute(call, "write", ({ collection }, options) => collection.bulkWrite([], options));
+  return HeldTransaction.watching(call.callerSession, async () => {
+    const tasks = await plannedTasks(call, operations);
+    const tally = new Tally(call.guard, tasks, isOrdered(call));
+    const attempts = new Attempts(call, tally, progress);
+    try {
+      const isCheckedAtOnce = batchAt(call, tasks, 0, false).length === tasks.length;
+      if (isCheckedAtOnce) await new Run(call, tally, progress).all(tasks);
+      else if (call.inTransaction)
+        await HeldTransaction.holding(call, progress, (hold) => new Run(call, tally, progress, hold).all(tasks));
+      else await attempts.write(tasks);
+    } catch (error) {
+      const stored = progress.isUndone ? new Tally(call.guard, tasks, isOrdered(call), tally.failures) : attempts.tally;
+      throw progress.explain(call, withResult(error, stored, progress));
+    }
+    return attempts.tally.finish();
+  });
 }
 
-async function carryOut(call: Call, operations: Operation[]): Promise<BulkWriteResult> {
-  const progress = new Progress();
-  const tasks = await planned(call, operations, progress);
-  const tally = new Tally(call.guard, tasks, isOrdered(call));
-  const attempts = new Attempts(call, tally, progress);
-  try {
-    const isCheckedAtOnce = stretchAt(call, tasks, 0, false).length === tasks.length;
-    if (isCheckedAtOnce) await new Run(call, tally, progress).all(tasks);
-    else if (call.inTransaction)
-      await holding(call, progress, (hold) => new Run(call, tally, progress, hold).all(tasks));
-    else await attempts.write(tasks);
-  } catch (error) {
-    const standing = progress.isUndone ? new Tally(call.guard, tasks, isOrdered(call), tally.failures) : attempts.tally;
-    throw progress.explain(call, withResult(error, standing, progress));
-  }
-  return attempts.tally.finish();
-}
-
-async function planned(call: Call, operations: Operation[], progress: Progress): Promise<Task[]> {
-  const modifications = operations.filter((one) => "read" in one);
+async function plannedTasks(call: Call, operations: Operation[]): Promise<Task[]> {
+  const calls = operations.flatMap((one) => ("write" in one ? [one.write.call] : []));
   // A guess will not do: by the time that it proved wrong, earlier operations would stand.
-  const isCollated =
-    modifications.some((one) => !one.call.options.collation) && (await hasCollation(call, call.checkOptions()));
-  const hasHint = modifications.some((one) => one.call.options.hint);
+  const isCollated = calls.some(({ options }) => !options.collation) && (await hasCollation(call, "check"));
+  const hasHint = calls.some(({ options }) => options.hint);
   let listing: Listing | undefined = hasHint && !call.inTransaction ? await listIndexes(call) : undefined;
   const tasks: Task[] = [];
   for (const operation of operations) {
@@ -55,19 +51,14 @@ async function planned(call: Call, operations: Operation[], progress: Progress):
       tasks.push(operation);
       continue;
     }
+    const { index, write: given } = operation;
     // Such a plan is right outside a transaction too.
-    const read = changed(operation.read, {
-      isCollated: givenCollation(operation.call) ?? isCollated,
-      inTransaction: true,
-    });
-    const plan = (): Write =>
-      located(operation.index, () => new Write(operation.call, listing ? withListing(read, listing) : read, progress));
-    let write = plan();
-    if (write.plan.wantsIndexes) {
-      listing = await listIndexes(call);
-      write = plan();
-    }
-    tasks.push({ ...operation, write });
+    const changes = { isCollated: givenCollation(given.call) ?? isCollated, isolation: "callersTransaction" } as const;
+    const write = await planned(withRequest(listing ? withListing(given, listing) : given, changes)).catch(
+      (error: unknown) => Promise.reject(inOperation(index, error)),
+    );
+    listing = write.listing;
+    tasks.push({ index, write });
     await call.giveWay();
   }
   return tasks;

@@ -5,7 +5,8 @@ import { QueryError, relocated } from "../../../errors";
 import type { Call } from "../../call";
 import { type NewDocument, newDocument } from "../new-document";
 import { checked, pick } from "../../options";
-import { type Arguments, type Change, readArguments } from "../write";
+import type { Progress } from "../progress";
+import { type Change, readArguments, type UnplannedWrite, type Write } from "../request";
 
 export interface Insert {
   /** Its place in the caller's list. */
@@ -14,14 +15,15 @@ export interface Insert {
   given: Document;
 }
 
-export interface Modification {
+export interface Modification<W = Write> {
   index: number;
-  /** With the operation's own options. */
-  call: Call;
-  read: Arguments;
+  /** Its call has the operation's own options. */
+  write: W;
 }
 
-export type Operation = Insert | Modification;
+export type Operation = Insert | Modification<UnplannedWrite>;
+/** An operation that has its plan. */
+export type Task = Insert | Modification;
 
 const FINDING = ["filter", "collation", "hint"];
 const UPDATING = [...FINDING, "update", "upsert", "arrayFilters"];
@@ -39,10 +41,16 @@ export function propertiesOf(name: string): string[] {
 }
 
 /** In the order in which the driver runs them. Unordered, that is all inserts, then all updates, then all deletes. */
-export function readOperations(call: Call, given: unknown): Operation[] {
+export function readOperations(call: Call, given: unknown, progress: Progress): Operation[] {
   if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of operations", "operations");
-  const operations = Array.from(given, (one, index) => located(index, () => readOperation(call, one, index)));
-  const rank = (one: Operation): number => ("fresh" in one ? 0 : one.read.change.kind === "delete" ? 2 : 1);
+  const operations = Array.from(given, (one, index) => {
+    try {
+      return readOperation(call, one, index, progress);
+    } catch (error) {
+      throw inOperation(index, error);
+    }
+  });
+  const rank = (one: Operation): number => ("fresh" in one ? 0 : one.write.change.kind === "delete" ? 2 : 1);
   return isOrdered(call) ? operations : operations.sort((a, b) => rank(a) - rank(b));
 }
 
@@ -50,7 +58,7 @@ export function isOrdered({ options }: Call): boolean {
   return options.ordered !== false;
 }
 
-function readOperation(call: Call, given: unknown, index: number): Operation {
+function readOperation(call: Call, given: unknown, index: number, progress: Progress): Operation {
   const [entry, ...others] = Object.entries(given ?? {});
   const [name = "", body] = entry ?? [];
   if (others.length > 0 || (name !== "insertOne" && !Object.hasOwn(MODIFICATIONS, name))) {
@@ -64,19 +72,11 @@ function readOperation(call: Call, given: unknown, index: number): Operation {
   }
   const [kind, many, properties] = MODIFICATIONS[name]!;
   const { filter, update, replacement, ...options } = checked(body, properties, name, name);
-  const own = call.with(options);
-  return { index, call: own, read: readArguments(own, { kind, many, filter, update: update ?? replacement }) };
+  const change = { kind, many, filter, update: update ?? replacement };
+  return { index, write: readArguments(call.with(options), change, progress) };
 }
 
-/** Runs `action`. An error about a query then says which operation it is about. */
-export function located<T>(index: number, action: () => T): T {
-  try {
-    return action();
-  } catch (error) {
-    throw inOperation(index, error);
-  }
-}
-
+/** An error about a query then says which operation it is about. */
 export function inOperation(index: number, error: unknown): unknown {
   if (!(error instanceof QueryError) || /^(operations|options)\b/.test(error.path ?? "")) return error;
   return relocated(error, `operations[${index}]${error.path ? `.${error.path}` : ""}`);
@@ -85,8 +85,8 @@ export function inOperation(index: number, error: unknown): unknown {
 /** As the driver quotes it in a write error. The statement that was sent would tell of the roles, and of stored values. */
 export function asQuoted(operation: Operation): Document {
   if ("fresh" in operation) return operation.given;
-  const { kind, many, filter, given } = operation.read.change;
-  const { options } = operation.call;
+  const { call, change, given } = operation.write;
+  const [{ kind, many, filter }, { options }] = [change, call];
   if (kind === "delete") return { q: filter, limit: many ? 0 : 1, ...pick(options, ["collation", "hint"]) };
   const more = pick(options, ["upsert", "hint", "arrayFilters", "collation"]);
   return { q: filter, u: given, ...more, ...(many && { multi: true }) };

@@ -1,26 +1,27 @@
 // The checked statements of a `bulkWrite` that wait to be sent together, by the driver's own `bulkWrite`.
 
 import type { AnyBulkWriteOperation, BulkWriteResult, MongoBulkWriteError } from "mongodb";
-import type { Secrecy } from "../../../core/protocol";
+import type { Redaction } from "../../../core/protocol";
 import type { Call } from "../../call";
-import { secrecyOf } from "../new-document";
+import { redactionOf } from "../new-document";
 import type { Progress } from "../progress";
-import { isAboutTransaction } from "../../server/codes";
+import { isAboutTransaction, isBulkError } from "../../server/codes";
 import { execute } from "../../server/execute";
 import { type Insert, isOrdered, type Operation } from "./operations";
 import type { Tally } from "./tally";
-import { isBulkError } from "../../driver";
 
 export interface Step {
   operation: Operation;
   statement: AnyBulkWriteOperation;
-  secrecy: Secrecy | null;
+  redaction: Redaction;
   /** The one document that it can write, where that is known, and whether it is sure to. */
   named?: { id: unknown; isSure: boolean };
   /** It inserts for an upsert, whose `_id` this is. */
   upserted?: { id: unknown };
   /** The driver would count it as a change, and the server will not. */
   countsAsModified?: boolean;
+  /** As in its plan. */
+  countsMatchedAsModified?: boolean;
 }
 
 /** The server has failed an operation, and no later one can run: the write is ordered, or its transaction is gone. */
@@ -46,7 +47,7 @@ export class Queue {
     this.add({
       operation,
       statement: { insertOne: { document } },
-      secrecy: secrecyOf(this.call, operation.fresh),
+      redaction: redactionOf(this.call, operation.fresh),
       named: { id, isSure: true },
     });
   }
@@ -57,9 +58,8 @@ export class Queue {
     if (steps.length === 0) return;
     this.#steps = [];
     const ordered = isOrdered(call) || call.inTransaction;
-    const options = {
-      ...call.statementOptions(),
-      ...call.meaning(),
+    const own = {
+      ...call.semanticOptions,
       ordered,
       // The driver does not add up counts that it has read as Int32 objects.
       promoteValues: true,
@@ -67,10 +67,16 @@ export class Queue {
       forceServerObjectId: true,
     };
     const idsOf = (some: Step[]): unknown[] => some.flatMap(({ named }) => (named ? [named.id] : []));
+    call.options.signal?.throwIfAborted();
     this.beforeWriting();
     let failure: MongoBulkWriteError | undefined;
     const statements = steps.map(({ statement }) => statement);
-    const sent = execute(call.guard, ({ collection }) => collection.bulkWrite(statements, options), steps);
+    const sent = execute(
+      call,
+      "write",
+      ({ collection }, options) => collection.bulkWrite(statements, { ...options, ...own }),
+      steps,
+    );
     const result = await sent.catch((error: unknown) => {
       if (!isBulkError(error) || (call.inOwnTransaction && isAboutTransaction(error))) throw error;
       return (failure = error).result;
@@ -102,7 +108,7 @@ export class Queue {
     for (const { operation, upserted } of upserts) tally.upserted.set(operation, upserted!.id);
     tally.inserted += Math.max(0, result.insertedCount - upserts.length);
     tally.matched += result.matchedCount;
-    tally.modified += steps.some(({ secrecy }) => secrecy?.hidesStamp)
+    tally.modified += steps.some(({ countsMatchedAsModified }) => countsMatchedAsModified)
       ? result.matchedCount
       : result.modifiedCount + done.filter(({ countsAsModified }) => countsAsModified).length;
     tally.deleted += result.deletedCount;

@@ -5,23 +5,22 @@ import type { RunWanted } from "../../../core";
 import { AuthorizationError } from "../../../errors";
 import { serialize } from "../../../wire/values";
 import type { Call } from "../../call";
-import { check, type Checked, checkRunner, finishCheck } from "../check";
-import { checkNew, type NewDocument, secrecyOf, shareId } from "../new-document";
-import { writeOrInsert } from "../modify";
-import { pick } from "../../options";
-import { leavesDoubt, type Progress } from "../progress";
-import { filterOf, isCountedThoughIdle, NO_DOCUMENT } from "../statements";
-import { Code, hasCode, isAboutTransaction } from "../../server/codes";
-import { asUpserted, upserted, upsertedId } from "../upsert";
 import { isRefusal, Refusals } from "../../hooks/validators";
-import { changed, Write } from "../write";
+import { pick } from "../../options";
+import { hasCode, isAboutTransaction, isServerError, mayHaveWritten } from "../../server/codes";
+import { isConflict } from "../../transaction/retry";
+import { check, checkRunner } from "../check";
+import { checkNew, type NewDocument, redactionOf, shareId } from "../new-document";
+import type { Progress } from "../progress";
+import { isolationOf, withRequest, type Write } from "../request";
+import { runWrite } from "../run";
+import { filterOf, NO_DOCUMENT } from "../statements";
+import { asUpserted, upserted, upsertedId } from "../upsert";
+import { batchAt, isDirect } from "./batches";
 import { type Named, readNamed } from "./by-id";
-import { inOperation, type Insert, isOrdered } from "./operations";
+import { inOperation, type Insert, isOrdered, type Modification, type Task } from "./operations";
 import { Queue, type Step, Stopped } from "./queue";
-import { isDirect, type Planned, stretchAt, type Task } from "./stretches";
 import type { Tally } from "./tally";
-import { isServerError } from "../../driver";
-import { isMiss } from "../../transaction/retry";
 
 const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
 
@@ -45,10 +44,10 @@ export class Run {
   async all(tasks: Task[]): Promise<boolean> {
     try {
       for (let start = 0; start < tasks.length;) {
-        // Outside a transaction a statement can miss, and the counts of many would not say which.
-        const stretch = stretchAt(this.call, tasks, start, this.call.inTransaction);
-        await (stretch.length > 0 ? this.#stretch(stretch) : this.#alone(tasks[start] as Planned));
-        start += stretch.length || 1;
+        // Outside a transaction a precondition can fail, and the counts of many would not say which.
+        const batch = batchAt(this.call, tasks, start, this.call.inTransaction);
+        await (batch.length > 0 ? this.#batch(batch) : this.#alone(tasks[start] as Modification));
+        start += batch.length || 1;
       }
       return true;
     } catch (error) {
@@ -57,17 +56,17 @@ export class Run {
     }
   }
 
-  async #stretch(tasks: Task[]): Promise<void> {
-    const toRead = tasks.filter((task): task is Planned => "write" in task && !isDirect(task));
-    const named = await readNamed(this.call, toRead, (task) => this.#writeOf(task, true), this.progress);
+  async #batch(tasks: Task[]): Promise<void> {
+    const toRead = tasks.filter((task): task is Modification => "write" in task && !isDirect(task));
+    const named = await readNamed(this.call, toRead, (task) => this.#writeOf(task));
     const run = rememberingLookups(checkRunner(this.call));
     for (const task of tasks) {
       if ("fresh" in task) {
         this.#inserts.push(task);
         this.#queue.addInsert(task);
-      } else if (isDirect(task)) {
-        const { direct, directHint: hint, byId } = task.write.plan;
-        const step = stepOf(task, direct!, task.write.change.update, hint ? { hint } : {});
+      } else if (isDirect(task) && "direct" in task.write.plan.matching) {
+        const [{ filter, hint }, { byId }] = [task.write.plan.matching.direct, task.write.plan];
+        const step = stepOf(task, filter, task.write.change.update, hint ? { hint } : {});
         this.#queue.add(byId ? { ...step, named: { id: byId.id, isSure: false } } : step);
       } else {
         // A pipeline that fails in its check ends the caller's transaction, and the earlier operations come first.
@@ -81,37 +80,36 @@ export class Run {
   }
 
   /** False if it has to be run alone after all. */
-  async #queueById(task: Planned, { write, row, reply }: Named, lookUp: RunWanted): Promise<boolean> {
-    const { plan, request, change } = write;
+  async #queueById(task: Modification, { write, row, reply }: Named, lookUp: RunWanted): Promise<boolean> {
+    const { plan, toInsert, change } = write;
     const { isWholeFilter } = plan.byId!;
-    if (task.call.options.sort !== undefined) return false;
+    if (task.write.call.options.sort !== undefined) return false;
     // A pipeline's evaluation has the operation's own collation.
     const run = Array.isArray(change.update) ? checkRunner(write.call) : lookUp;
     if (row) {
-      if (reply?.doubt || (request.isUpsert && !isWholeFilter)) return false;
+      if (reply?.withoutTrial || (toInsert && !isWholeFilter)) return false;
       const refusals = new Refusals();
-      const judging: Promise<Pick<Checked, "statements" | "trial">> = reply
-        ? finishCheck({ write, rows: [row], firstIndex: 0, opinions: [] }, reply, refusals)
-        : check(write, [row], refusals, 0, run);
-      const checking = judging.then((checked) => (refusals.throwAny(), checked));
+      const checking = check(write, [row], refusals, 0, { run, reply }).then(
+        (checked) => (refusals.throwAny(), checked),
+      );
       // A document that fails the rest of the filter is no cause for an error.
       const checked = await (isWholeFilter ? checking : checking.catch(unlessFromServer));
       if (!checked || checked.trial) return false;
       const [statement] = checked.statements;
       if (statement) {
-        const countsAsModified = isCountedThoughIdle(statement);
+        const countsAsModified = statement.replacement?.countsAsModified;
         if (countsAsModified && !isWholeFilter) return false;
         const step = stepOf(task, filterOf(statement), statement.replacement?.update ?? change.update);
         this.#queue.add({ ...step, named: { id: statement.ids[0], isSure: isWholeFilter }, countsAsModified });
         return true;
       }
     }
-    if (request.isUpsert && plan.mayBeMalformed) return false;
+    if (toInsert && plan.mayBeMalformed) return false;
     if (plan.mayBeMalformed) this.#queue.add(stepOf(task, NO_DOCUMENT, change.update));
-    return !request.isUpsert || this.#queueUpsert(task, write, run);
+    return !toInsert || this.#queueUpsert(task, write, run);
   }
 
-  async #queueUpsert(task: Planned, write: Write, run: RunWanted): Promise<boolean> {
+  async #queueUpsert(task: Modification, write: Write, run: RunWanted): Promise<boolean> {
     const fresh = await upserted(write, (wanted) =>
       "upsert" in wanted ? Promise.reject(NEEDS_SERVER) : run(wanted),
     ).catch((error: unknown) => (error === NEEDS_SERVER ? undefined : Promise.reject(error)));
@@ -121,7 +119,7 @@ export class Run {
     this.#queue.add({
       operation: task,
       statement,
-      secrecy: secrecyOf(this.call, fresh),
+      redaction: redactionOf(this.call, fresh),
       named: { id: fresh.id, isSure: true },
       upserted: { id: upsertedId(write, fresh) },
     });
@@ -136,16 +134,16 @@ export class Run {
         this.call,
         all.map(({ fresh }) => fresh),
         shown,
-      ).catch((error: unknown) => Promise.reject(renumbered(error, (place) => all[place]!.index)));
+      ).catch((error: unknown) => Promise.reject(renumbered(error, (position) => all[position]!.index)));
     }
     for (const { given, fresh } of inserts) shareId(given, fresh);
     await this.#queue.send();
   }
 
-  async #alone(task: Planned): Promise<void> {
+  async #alone(task: Modification): Promise<void> {
     const { tally } = this;
-    const write = this.#writeOf(task, false);
-    const { sort } = task.call.options;
+    const write = this.#writeOf(task);
+    const { sort } = task.write.call.options;
     if (sort !== undefined) {
       // Only a server that has it takes a sort in a bulk write.
       this.#queue.add(stepOf(task, NO_DOCUMENT, [{ $unset: "_" }], { sort, arrayFilters: undefined }));
@@ -153,7 +151,7 @@ export class Run {
       if (tally.failures.has(task)) return;
     }
     const { count } = this.progress.written;
-    const outcome = await this.#attempt(task, () => writeOrInsert(write)).finally(() => {
+    const outcome = await this.#attempt(task, () => runWrite(write)).finally(() => {
       if (this.progress.written.count > count) this.beforeWriting();
     });
     if (!outcome) return;
@@ -164,7 +162,7 @@ export class Run {
   }
 
   /** Gives nothing if the server fails the operation and later ones can still run. A refusal names the operation. */
-  async #attempt<T>(task: Planned, action: () => Promise<T>): Promise<T | undefined> {
+  async #attempt<T>(task: Modification, action: () => Promise<T>): Promise<T | undefined> {
     try {
       return await action();
     } catch (error) {
@@ -179,39 +177,44 @@ export class Run {
     }
   }
 
-  #writeOf({ call, write }: Planned, isReadById: boolean): Write {
+  /** The operation, in this attempt's session. */
+  #writeOf({ write }: Modification): Write {
     const { session, writeConcern } = this.call.options;
-    const [inTransaction, isIsolated] = [this.call.inTransaction, this.call.inOwnTransaction];
-    const read = changed(write, { inTransaction, isIsolated, isReadById });
-    return new Write(call.with({ session, writeConcern }, this.call.transactions), read, this.progress, write.plan);
+    const call = write.call.with({ session, writeConcern }, this.call.transactions);
+    return withRequest({ ...write, call, progress: this.progress }, { isolation: isolationOf(call) });
   }
 }
 
-function stepOf(task: Planned, filter: Document, update: Document | undefined, more?: Document): Step {
+function stepOf(task: Modification, filter: Document, update: Document | undefined, more?: Document): Step {
   const { change, plan } = task.write;
   const body = {
     filter,
     ...(update && { update }),
-    ...pick(task.call.options, ["collation", "arrayFilters"]),
+    ...pick(task.write.call.options, ["collation", "arrayFilters"]),
     ...more,
   };
   const name = `${update ? "update" : "delete"}${change.many ? "Many" : "One"}`;
-  return { operation: task, statement: { [name]: body } as unknown as AnyBulkWriteOperation, secrecy: plan.secrecy };
+  return {
+    operation: task,
+    statement: { [name]: body } as unknown as AnyBulkWriteOperation,
+    ...pick(plan, ["countsMatchedAsModified"]),
+    redaction: plan.redaction,
+  };
 }
 
 /** Whether the server has failed one statement, as it would in the driver's own bulk write. */
 function isWriteError(error: unknown): error is MongoServerError {
   return (
-    isServerError(error) && !leavesDoubt(error) && !isAboutTransaction(error) && !hasCode(error, Code.Unauthorized)
+    isServerError(error) && !mayHaveWritten(error) && !isAboutTransaction(error) && !hasCode(error, "Unauthorized")
   );
 }
 
 function unlessFromServer(error: unknown): undefined {
-  if (isServerError(error) || isMiss(error)) throw error;
+  if (isServerError(error) || isConflict(error)) throw error;
   return undefined;
 }
 
-/** Within a stretch, no write changes a target. */
+/** Within a batch, no write changes a target. */
 function rememberingLookups(run: RunWanted): RunWanted {
   const answers = new Map<string, Promise<Uint8Array>>();
   return (wanted) => {
@@ -220,7 +223,7 @@ function rememberingLookups(run: RunWanted): RunWanted {
   };
 }
 
-function renumbered(error: unknown, indexOf: (place: number) => number): unknown {
+function renumbered(error: unknown, indexOf: (position: number) => number): unknown {
   if (!isRefusal(error)) return error;
   for (const entry of error instanceof AuthorizationError ? error.unauthorizedDocuments : error.issues)
     entry.index = indexOf(entry.index);

@@ -1,7 +1,7 @@
 // What a `bulkWrite` has done, as the driver's own result and errors.
 
 import type { BulkWriteResult, Document, MongoBulkWriteError, MongoError, MongoServerError, WriteError } from "mongodb";
-import { isBulkError } from "../../driver";
+import { isBulkError } from "../../server/codes";
 import { asShown, type Guard } from "../../guard";
 import type { NewDocument } from "../new-document";
 import { asQuoted, type Operation } from "./operations";
@@ -96,7 +96,7 @@ export class Tally {
 
   /** Unordered, the driver numbers the updates as if they stood together, from the first of them. */
   #upsertedIds(): Document[] {
-    const updates = this.operations.filter((one) => "read" in one && one.read.change.kind !== "delete");
+    const updates = this.operations.filter((one) => "write" in one && one.write.change.kind !== "delete");
     return updates.flatMap((one, place) => {
       const index = this.isOrdered ? one.index : updates[0]!.index + place;
       return this.upserted.has(one) ? [{ index, _id: this.upserted.get(one) }] : [];

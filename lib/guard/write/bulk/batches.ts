@@ -1,21 +1,14 @@
-// Divides the operations of a `bulkWrite` into stretches that can be checked before any of them is sent.
+// Divides the operations of a `bulkWrite` into batches that can be checked before any of them is sent.
 
 import type { BSON } from "mongodb";
 import type { Call } from "../../call";
-import type { Write } from "../write";
-import type { Insert, Modification } from "./operations";
+import type { Modification, Task } from "./operations";
 
 const MOST_READ = 1000;
 
-export interface Planned extends Modification {
-  write: Write;
-}
-
-export type Task = Insert | Planned;
-
 /** Whether its statement needs no read, and so no check either. */
-export function isDirect({ write: { plan, request } }: Planned): boolean {
-  return plan.direct !== null && plan.select === null && !request.isUpsert;
+export function isDirect({ write }: Modification): boolean {
+  return write.plan.matching.kind === "direct" && !write.toInsert;
 }
 
 /** The same text for `_id`s that the server takes to be equal. Nothing for a type where that is not plain. */
@@ -31,11 +24,11 @@ export function keyOf(id: unknown): string | undefined {
 /** The key of the one document that a task can write. */
 export function keyOfTask(task: Task): string | undefined {
   if ("fresh" in task) return keyOf(task.fresh.id);
-  return task.call.options.collation ? undefined : keyOf(task.write.plan.byId?.id);
+  return task.write.call.options.collation ? undefined : keyOf(task.write.plan.byId?.id);
 }
 
 /** Those from `start` on whose checks none of the earlier ones can affect. None if the first must run alone. */
-export function stretchAt(call: Call, tasks: Task[], start: number, mayRead: boolean): Task[] {
+export function batchAt(call: Call, tasks: Task[], start: number, mayRead: boolean): Task[] {
   const { readsItself } = call.guard.rules;
   const written = new Set<string | undefined>();
   let [end, reads] = [start, 0];

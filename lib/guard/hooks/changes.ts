@@ -12,14 +12,14 @@ import {
   issuesOfDeleting,
   issuesOfRoles,
   issuesOfValidator,
-  type Opinions,
+  type ValidatorAnswers,
   type Refusals,
   warnIfChanged,
   withRole,
 } from "./validators";
-import { consult } from "./consult";
+import { runHook } from "./run";
 
-export interface Candidate {
+export interface RowChange {
   /** Its place among the matched documents. */
   index: number;
   row: Uint8Array;
@@ -27,7 +27,6 @@ export interface Candidate {
   /** For a replacement or a pipeline, what it changes. A delete has none. */
   update: Document | undefined;
   isReplacement: boolean;
-  opinions: Opinions;
 }
 
 const storedIn = (call: Call, row: Uint8Array): Document => asRead(call.guard, row)[DOCUMENT_FIELD];
@@ -35,7 +34,7 @@ const storedIn = (call: Call, row: Uint8Array): Document => asRead(call.guard, r
 /** If so, the reason has been added to `refusals`. */
 export async function isRefusedBySchema(
   call: Call,
-  { index, row, verdict, update, isReplacement }: Candidate,
+  { index, row, verdict, update, isReplacement }: RowChange,
   refusals: Refusals,
 ): Promise<boolean> {
   const { schema } = call.guard.rules;
@@ -54,13 +53,14 @@ export async function isRefusedBySchema(
   await call.giveWay();
   const outcome = { ...result, after: Object.fromEntries(after) };
   const question = (): Document[] => [result, stored(), outcome.after];
-  return refusals.addInvalid(index, await consult(call, question, () => schema.issuesOfUpdate(stored, outcome)));
+  return refusals.addInvalid(index, await runHook(call, question, () => schema.issuesOfUpdate(stored, outcome)));
 }
 
 export async function isRefusedByValidator(
   call: Call,
-  { index, row, verdict, update, opinions }: Candidate,
+  { index, row, verdict, update }: RowChange,
   refusals: Refusals,
+  answers: ValidatorAnswers,
 ): Promise<boolean> {
   async function issuesOfUpdating(own: Validators): Promise<Issues> {
     const isGiven = ([name]: [string, unknown]): boolean =>
@@ -69,12 +69,12 @@ export async function isRefusedByValidator(
     const given = asShown(call.guard, update!);
     const validate = (): unknown => own.update!(contextOf(call, "update", own), withRole(fields(), own), given);
     const question = (): Document[] => [{ update: own.role }, fields(), { update }];
-    const issues = await consult(call, question, () => issuesOfValidator(validate));
+    const issues = await runHook(call, question, () => issuesOfValidator(validate));
     if (index === 0) warnIfChanged(call, own, given, () => asShown(call.guard, update!));
     return issues;
   }
   const issues = await (update
-    ? issuesOfRoles(call, verdict.validators, issuesOfUpdating, opinions)
+    ? issuesOfRoles(call, verdict.validators, issuesOfUpdating, answers)
     : issuesOfDeleting(call, verdict.validators, () => storedIn(call, row)));
   return issues.length > 0 && refusals.addUnauthorized({ index, id: idIn(call, row), issues });
 }

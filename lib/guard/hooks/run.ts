@@ -5,15 +5,15 @@ import { createHash } from "node:crypto";
 import type { Document } from "mongodb";
 import { serialize } from "../../wire/values";
 import type { Call } from "../call";
-import { noteThrownByApp } from "../driver";
-import { lostTransaction } from "../transaction/retry";
+import { noteThrownByApp } from "../server/codes";
+import { failedAttempt } from "../transaction/retry";
 
 const SLOW_MS = 10;
 /** By then it may be waiting for the transaction's own locks, or for a connection that writers hold who wait for those. */
 const LONGEST_IN_TRANSACTION_MS = 1000;
 
 /** `question` gives all that `ask` shows the code. A slow answer is kept for the call's later attempts. */
-export async function consult<T>(call: Call, question: () => Document[], ask: () => Promise<T>): Promise<T> {
+export async function runHook<T>(call: Call, question: () => Document[], ask: () => Promise<T>): Promise<T> {
   const { state, transactions } = call;
   const known = state.slowAnswers.size > 0 && state.slowAnswers.get(digest(question()));
   if (known) {
@@ -40,12 +40,12 @@ export async function consult<T>(call: Call, question: () => Document[], ask: ()
     clearInterval(watching);
   }
   const spent = performance.now() - start;
-  state.consultedMs += spent;
+  state.hookMs += spent;
   const kept = { answer };
   if (transactions && spent > SLOW_MS) state.slowAnswers.set(digest(question()), kept);
   if (hasGivenUp) {
     state.unusedAnswers.add(kept);
-    throw lostTransaction();
+    throw failedAttempt("aborted");
   }
   return answer;
 }

@@ -1,0 +1,85 @@
+// Writes checked documents all or not at all, in a transaction of ours.
+//
+// A transaction loses to any write that reaches one of its documents before it does, so a large one never gets through
+// steady writers. The documents are then shared among several, which win theirs one after another, and make the other
+// writers wait. None commits until all have been written and judged.
+
+import { RolepipeError } from "../../errors";
+import type { Call } from "../call";
+import { Refusals } from "../hooks/validators";
+import { Transactions, type Uncommitted } from "../transaction/own";
+import { bisect, failedAttempt, isConflict, isOversized, retry } from "../transaction/retry";
+import { withoutRole } from "./ids";
+import { Progress } from "./progress";
+import { narrowed, planned, withRequest, type Write } from "./request";
+import { checkEach, readAndCheck, type Selection } from "./selection";
+import { sum, type WriteResult } from "./statements";
+import { sendAndVerify } from "./verify";
+
+const PARTS_PER_SPLIT = 4;
+/** After this many at one document, its holder may be waiting for one of ours. Letting go of all ends that. */
+const MOST_ATTEMPTS_AT_ONE = 12;
+
+/** An open transaction, and the `_id`s that it has written. */
+type Part = Uncommitted<WriteResult> & { ids: unknown[] };
+
+export function commitAtomically(write: Write, selection: Selection, mayDivide: boolean): Promise<WriteResult> {
+  const { call, progress } = write;
+  return Transactions.during(call, async (transactions) => {
+    const parts = mayDivide
+      ? await writeDivided({ ...write, call: transactions.outside() }, selection, transactions)
+      : [await writePart(write, selection, transactions)];
+    const written = parts.flatMap(({ ids }) => ids);
+    // They were checked again, part by part. A revocation in between must hold for all parts or for none.
+    const isShort = written.length < selection.ids.count;
+    if (isShort && (await withoutRole(transactions.outside(), selection.ids.exact(call), written)).length > 0)
+      throw failedAttempt("changed");
+    for (const [index, { ids, commit }] of parts.entries()) {
+      await progress.committing(ids, commit).catch((error: unknown) => {
+        if (index === 0 || !(isConflict(error) || isOversized(error))) throw error;
+        const message = "the server gave up a transaction after another had been committed";
+        throw Object.assign(new RolepipeError("WRITE_CONFLICT", message), { cause: (error as Error).cause });
+      });
+    }
+    return sum(parts.map(({ result }) => result));
+  });
+}
+
+/** The write, in a transaction of ours. Nothing is written until that commits, so it has a progress of its own. */
+export function inTransaction(write: Write, call: Call, progress = new Progress()): Write {
+  return withRequest({ ...write, call, progress }, { isolation: "ownTransaction" });
+}
+
+async function writePart(write: Write, { ids, batches }: Selection, transactions: Transactions): Promise<Part> {
+  const progress = new Progress();
+  const part = await transactions.open(async (call) => {
+    const inner = inTransaction(write, call, progress);
+    if (batches) return sendAndVerify(inner, batches);
+    // Inside the transaction the statements need few preconditions, and each batch can be let go once it is sent.
+    const again = await planned(narrowed(inner, ids.exact(call), true));
+    const [refusals, results] = [new Refusals(), [] as WriteResult[]];
+    for await (const batch of checkEach(again, refusals)) {
+      refusals.throwAny();
+      if (batch.statements.length > 0) results.push(await sendAndVerify(again, [batch]));
+    }
+    return sum(results);
+  });
+  return { ...part, ids: progress.written.exact(write.call) };
+}
+
+async function writeDivided(write: Write, selection: Selection, transactions: Transactions): Promise<Part[]> {
+  const parts: Part[] = [];
+  async function attempt(ids: unknown[]): Promise<boolean> {
+    const checkAndWrite = async (): Promise<Part> =>
+      writePart(write, await readAndCheck(await planned(narrowed(write, ids))), transactions);
+    try {
+      parts.push(await retry(write.call, checkAndWrite, ids.length === 1 ? MOST_ATTEMPTS_AT_ONE : 1));
+      return true;
+    } catch (error) {
+      if (ids.length === 1 || !isConflict(error) || !transactions.canGoOn) throw error;
+      return false;
+    }
+  }
+  await bisect(selection.ids.exact(write.call), attempt, PARTS_PER_SPLIT);
+  return parts;
+}

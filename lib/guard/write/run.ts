@@ -1,0 +1,90 @@
+// The course of an update, a replacement or a delete.
+
+import type { Call } from "../call";
+import { underCollation } from "../server/collation";
+import { canTransact } from "../server/deployment";
+import { HeldTransaction } from "../transaction/callers";
+import { isOversized, retry } from "../transaction/retry";
+import { writeInBatches } from "./batches";
+import { sendDirect } from "./direct";
+import { Progress } from "./progress";
+import {
+  type Change,
+  isRecheck,
+  planned,
+  readArguments,
+  type UnplannedWrite,
+  withRequest,
+  type Write,
+} from "./request";
+import { requireParsable } from "./returned";
+import { readAndCheck } from "./selection";
+import { routeFor, send } from "./send";
+import { NO_DOCUMENT, NO_MATCH, sendStatement, type WriteResult } from "./statements";
+import { Turn } from "./turns";
+import { upsert } from "./upsert";
+
+/** After this many conflicts, an `updateMany` may share its documents among several transactions. */
+const MOST_UNDIVIDED_ATTEMPTS = 3;
+
+export function modify(call: Call, change: Change): Promise<WriteResult> {
+  const write = readArguments(call, change, new Progress());
+  const attempt = (isCollated: boolean): Promise<WriteResult> =>
+    runWrite(withRequest(write, { isCollated })).catch((error: unknown) =>
+      Promise.reject(write.progress.explain(call, error)),
+    );
+  // A delete never needs a trial.
+  const session = change.kind === "delete" ? undefined : call.callerSession;
+  return HeldTransaction.watching(session, () => underCollation(call, "check", attempt));
+}
+
+export async function runWrite(unplanned: UnplannedWrite): Promise<WriteResult> {
+  // 1. Plan. Where one statement can say all that the roles ask, nothing is read.
+  const write = await planned(unplanned);
+  const { matching, countsMatchedAsModified } = write.plan;
+  let result = "direct" in matching ? await sendDirect(write, matching.direct) : NO_MATCH;
+
+  if (result.matched === 0 && "select" in matching) {
+    const turn = new Turn(write);
+    const attempt = async (count: number): Promise<WriteResult> => {
+      if (refusesNothing(write)) return writeInBatches(write, undefined, runWrite);
+      await turn.wait();
+      // 2. Read the documents, and 3. judge them: by the core, the schema and the validators. A refusal throws here.
+      const current = count > turn.patience ? await withFewestPreconditions(write) : write;
+      const selection = await readAndCheck(current);
+      if (selection.ids.count === 0) return NO_MATCH;
+      turn.claim(selection.ids);
+      // 4. Send the statements, and 5. verify that each has landed, and that a trial's result is allowed.
+      const route = await routeFor(current, selection);
+      try {
+        if (route !== "batches") return await send(current, route, selection, count > MOST_UNDIVIDED_ATTEMPTS);
+      } catch (error) {
+        if (!isOversized(error) || selection.ids.count === 1) throw error;
+      }
+      return writeInBatches(write, selection, runWrite);
+    };
+    // After a conflict nothing has been written, and it begins again at step 2.
+    result = await retry(write.call, attempt).finally(() => turn.end());
+  }
+
+  if (result.matched === 0) return isRecheck(write) ? result : afterNoMatch(write);
+  return countsMatchedAsModified ? { ...result, modified: result.matched } : result;
+}
+
+/** Without a validator, a `deleteMany` passes over what it may not remove. So it can write while it reads. */
+function refusesNothing(write: Write): boolean {
+  const { kind, many = false } = write.change;
+  return kind === "delete" && many && !write.call.guard.rules.judgesDeletes && !isRecheck(write);
+}
+
+async function withFewestPreconditions(write: Write): Promise<Write> {
+  return (await canTransact(write.call)) ? withRequest(write, { isolation: "fewestPreconditions" }) : write;
+}
+
+async function afterNoMatch(write: Write): Promise<WriteResult> {
+  const { call, plan } = write;
+  // The driver fails on a malformed projection or update, also where nothing matches.
+  await requireParsable(call, plan.projection);
+  if (plan.mayBeMalformed && !("direct" in plan.matching)) await sendStatement(write, NO_DOCUMENT, false);
+  return write.toInsert ? upsert(write, runWrite) : NO_MATCH;
+}

@@ -1,0 +1,94 @@
+// Reads the documents that a write chooses, and has them checked, a batch at a time.
+
+import type { Failure } from "../../core/protocol";
+import { Refusals } from "../hooks/validators";
+import { requireSameTextIndex } from "../server/indexes";
+import { rawRows } from "../server/lookups";
+import { check, type CheckedBatch } from "./check";
+import { Ids, keyOfId } from "./ids";
+import type { Write } from "./request";
+import { MOST_IN_TRANSACTION } from "./route";
+import { idsOf, onlyFor } from "./statements";
+
+const BATCH_ROWS = 1000;
+const BATCH_BYTES = 4 * 1024 * 1024;
+const MOST_KEPT_BYTES = 16 * 1024 * 1024;
+
+/** The documents that have passed a check. */
+export class Selection {
+  readonly ids = new Ids();
+  /** Absent once they are too large to keep, or to say in a statement. The documents must then be checked again. */
+  batches: CheckedBatch[] | undefined = [];
+  /** Some need a trial. This is the error for where there can be none. */
+  withoutTrial: Failure | undefined;
+  #bytes = 0;
+
+  add(batch: CheckedBatch): this {
+    if (batch.statements.length === 0) return this;
+    this.ids.add(idsOf(batch.statements));
+    this.withoutTrial ??= batch.trial?.withoutTrial;
+    // One batch is in memory anyway.
+    const isTooLarge = (this.#bytes += batch.size) > MOST_KEPT_BYTES && this.batches?.length !== 0;
+    if (isTooLarge || batch.statements.some(({ needsTransaction }) => needsTransaction)) this.batches = undefined;
+    this.batches?.push(batch);
+    return this;
+  }
+}
+
+/** Throws if any document is refused. */
+export async function readAndCheck(write: Write): Promise<Selection> {
+  const [refusals, selection, seen] = [new Refusals(), new Selection(), new Set<string>()];
+  // A cursor gives a document twice when another client moves it in an index. It must be written once.
+  const isNew = (id: unknown): boolean => seen.size < seen.add(keyOfId(id)).size;
+  for await (const batch of checkEach(write, refusals)) {
+    if (refusals.hasEnough) break;
+    // Otherwise the documents will be read again.
+    const mayBeSent = selection.batches || selection.ids.count <= MOST_IN_TRANSACTION;
+    selection.add(write.change.many && mayBeSent ? { ...batch, statements: onlyFor(batch.statements, isNew) } : batch);
+  }
+  refusals.throwAny();
+  return selection;
+}
+
+/** Without `refusals`, only each batch's `refusedIds` tell of them. */
+export async function* checkEach(write: Write, refusals?: Refusals): AsyncGenerator<CheckedBatch> {
+  let index = 0;
+  for await (const rows of inBatches(selectedRows(write, BATCH_ROWS))) {
+    while (rows.length > 0) {
+      await write.call.giveWay();
+      const batch = await check(write, rows, refusals ?? new Refusals(), index);
+      index += rows.splice(0, batch.rowCount).length;
+      yield batch;
+    }
+  }
+}
+
+export async function* selectedRows({ call, plan, listing }: Write, batchSize: number): AsyncGenerator<Uint8Array> {
+  if (!("select" in plan.matching)) return;
+  const { pipeline, hint, textCheck } = plan.matching.select;
+  const options = { ...call.semanticOptions, ...(hint && { hint }), batchSize };
+  const rows = rawRows(call, "check", { collection: call.guard.rules.name, pipeline }, options);
+  if (!textCheck) return yield* rows;
+  try {
+    // When the first row, the end or an error has come, and before anyone learns which.
+    const first = await rows.next().finally(() => requireSameTextIndex(call, textCheck, listing!));
+    if (!first.done) yield first.value;
+    yield* rows;
+  } finally {
+    await rows.return();
+  }
+}
+
+async function* inBatches(all: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array[]> {
+  let rows: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const row of all) {
+    if (rows.length === BATCH_ROWS || (rows.length > 0 && bytes + row.length > BATCH_BYTES)) {
+      yield rows;
+      [rows, bytes] = [[], 0];
+    }
+    rows.push(row);
+    bytes += row.length;
+  }
+  if (rows.length > 0) yield rows;
+}

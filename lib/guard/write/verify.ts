@@ -1,0 +1,64 @@
+// Sends checked statements, and verifies what they did: that each has landed, and that a trial's result is allowed.
+
+import { RolepipeError } from "../../errors";
+import { failedAttempt } from "../transaction/retry";
+import type { CheckedBatch } from "./check";
+import type { Write } from "./request";
+import { decodingFor, project, requireParsable } from "./returned";
+import { findAndModify, idsOf, sendAll, sum, type WriteResult } from "./statements";
+import { duplicateKeyOf } from "./trial";
+
+/** More than one document takes a transaction. Every one is written before any is judged: until then a rival can win it. */
+export async function sendAndVerify(write: Write, batches: CheckedBatch[]): Promise<WriteResult> {
+  if (write.plan.projection) return sendAndReturn(write, batches[0]!);
+  // The fewer commands, the sooner the locks are let go. But only its own batch can judge a trial's duplicate key.
+  const hasTrial = batches.some(({ trial }) => trial);
+  const parts = hasTrial ? batches : [{ statements: batches.flatMap(({ statements }) => statements) }];
+  const results: WriteResult[] = [];
+  for (const part of parts) results.push(await landed(write, part, () => sendAll(write, part.statements)));
+  for (const { trial } of batches) await trial?.verify(write.call);
+  return sum(results);
+}
+
+/** For a `findOneAnd*`. */
+async function sendAndReturn(write: Write, batch: CheckedBatch): Promise<WriteResult> {
+  const { call, plan } = write;
+  const { statements, trial, firstVerdict } = batch;
+  const projection = plan.projection!;
+  // So that the projection cannot fail once the document is written.
+  if (firstVerdict!.preview) await project(call, projection, firstVerdict!.preview);
+  else if (trial) await requireParsable(call, projection);
+  // Until a trial is judged, nobody knows what will be shown.
+  const wanted = trial ? "all" : firstVerdict!.mask;
+  const result = await landed(write, batch, () =>
+    findAndModify(write, statements[0]!, wanted, decodingFor(call, projection)),
+  );
+  const { mask } = (await trial?.verify(call)) ?? firstVerdict!;
+  return { ...result, value: mask && (await project(call, projection, result.value!, mask)) };
+}
+
+/** Throws unless `send` matches every document. */
+async function landed(
+  { call, progress }: Write,
+  { statements, trial }: Pick<CheckedBatch, "statements" | "trial">,
+  send: () => Promise<WriteResult>,
+): Promise<WriteResult> {
+  const ids = idsOf(statements);
+  const result = await progress.sending(ids, send).catch(async (error: unknown) => {
+    const duplicateKey = duplicateKeyOf(error);
+    // The error has ended the transaction.
+    if (duplicateKey) await trial?.verify(call.outside(), duplicateKey);
+    throw error;
+  });
+  if (result.matched >= ids.length) {
+    progress.written.add(ids);
+    return result;
+  }
+  if (ids.length === 1 || call.inOwnTransaction) throw failedAttempt("changed");
+  // No other client can do this to the caller's transaction. The caller's own writes in it can.
+  progress.uncertain.add(ids);
+  throw new RolepipeError(
+    "WRITE_CONFLICT",
+    "the transaction changed a document between the check and the write; abort it",
+  );
+}
