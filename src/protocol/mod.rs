@@ -46,6 +46,8 @@ macro_rules! with_operations {
             spell_out: NoRequest => Doc,
             decide_comparisons: User => String,
             live_roles: User => Vec<usize>,
+            hideable_paths: HideablePathsRequest => HideablePaths,
+            path_rules: PathRulesRequest => PathRules,
             variables: VariablesRequest => Doc,
             pipeline: ReadRequest => Documents,
             explain_plan: ReadRequest => String,
