@@ -4,7 +4,7 @@ import type { Document } from "mongodb";
 import { propertiesOf } from "../guard/write/bulk/operations";
 import { withDefaults, without } from "../guard/write/defaults";
 import { isHeeded, type Options, optionsOf } from "../guard/options";
-import type { Concealment } from "./concealment";
+import type { FieldRules } from "./field-rules";
 import { asPlain, defaultPaths, pushedDefaults, upsertDefaults } from "./defaults";
 import type { ModelCollection } from "./internals";
 import type { Written } from "./written";
@@ -13,7 +13,7 @@ const OPERATIONS = new Set(["insertOne", "replaceOne", "updateOne", "updateMany"
 
 interface Place {
   wrapper: ModelCollection;
-  concealment: () => Concealment;
+  fieldRules: () => FieldRules;
   written: Written;
 }
 
@@ -77,11 +77,11 @@ function asNew(given: unknown, { written }: Place, isLean = false): unknown {
 }
 
 /** A default must not take the place of a hidden value. */
-function asReplacement(given: unknown, { concealment }: Place): unknown {
+function asReplacement(given: unknown, { fieldRules }: Place): unknown {
   if (!isObject(given)) return given;
   const document = asPlain(given);
   const paths = defaultPaths(document);
-  const hidden = paths.filter((path) => concealment().mayHide(path));
+  const hidden = paths.filter((path) => fieldRules().at(path).mayHide);
   return withDefaults(without(document, hidden), { paths, ...(hidden.length > 0 && { toInsert: document }) });
 }
 

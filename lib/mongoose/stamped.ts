@@ -18,7 +18,7 @@ function putInDocument(document: HydratedDocument, name: string, value: unknown)
   }
   if (value === undefined) {
     delete document._doc[name];
-    return conceal(document, name);
+    return markHidden(document, name);
   }
   if (document._doc[name] === undefined && document.$__schema.path(name)?.selected === false) return;
   document._doc[name] = cast(document, name, value);
@@ -28,7 +28,7 @@ function putInDocument(document: HydratedDocument, name: string, value: unknown)
     if (path.startsWith(`${name}.`)) activePaths.clearPath(path);
 }
 
-function conceal(document: HydratedDocument, name: string): void {
+function markHidden(document: HydratedDocument, name: string): void {
   const others = document.$__.rolepipeMayHide;
   if (!others?.(name)) attach(document, "rolepipeMayHide", (path) => path === name || (others?.(path) ?? false));
 }

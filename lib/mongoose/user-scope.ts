@@ -9,8 +9,9 @@ import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/api/cursor
 import { guardOf } from "../guard/guard";
 import { GuardedChangeStream } from "../guard/watch/stream";
 import { translated } from "./arguments";
-import { Concealment } from "./concealment";
+import { FieldRules } from "./field-rules";
 import type { HydratedDocument, ModelCollection } from "./internals";
+import { protectLoaded } from "./loaded";
 import { presentOf, type Scope, scopeOf } from "./scope";
 import { Written } from "./written";
 
@@ -24,7 +25,7 @@ export function noUser(reason: string): (call: string) => PayloadError {
 export class UserScope implements Scope {
   readonly #core: Core;
   readonly #caller: Caller;
-  readonly #concealments = new Map<string, Concealment>();
+  readonly #fieldRules = new Map<string, FieldRules>();
 
   constructor(core: Core, caller: Caller) {
     this.#core = core;
@@ -43,9 +44,9 @@ export class UserScope implements Scope {
       );
       guard.stamps = {};
       const guarded = new GuardedCollection(guard);
-      const concealment = (): Concealment => this.#concealmentOf(wrapper.name);
-      const written = new Written(guard, concealment);
-      const own = translated(method, given, { wrapper, concealment, written });
+      const fieldRules = (): FieldRules => this.#fieldRulesOf(wrapper.name);
+      const written = new Written(guard, fieldRules);
+      const own = translated(method, given, { wrapper, fieldRules, written });
       const result = Reflect.get(guarded, method).apply(guarded, own);
       return written.isEmpty ? result : written.settle(result, guarded, (own.at(-1) as Document)?.session);
     } catch (error) {
@@ -56,7 +57,7 @@ export class UserScope implements Scope {
   loaded(document: HydratedDocument, stored: Document): void {
     const { name, conn } = document.constructor.collection;
     const isSameUser = (): boolean => this.#isSameIn(name, presentOf(scopeOf(conn)));
-    if (this.#core.has(name)) this.#concealmentOf(name).apply(document, stored, isSameUser);
+    if (this.#core.has(name)) protectLoaded(document, stored, this.#fieldRulesOf(name), isSameUser);
   }
 
   /** A request has a new scope for each call, so the values that the collection's roles read decide. */
@@ -72,14 +73,10 @@ export class UserScope implements Scope {
     return "payload" in this.#caller ? this.#core.boundUser(this.#core.rules(name), this.#caller.payload) : undefined;
   }
 
-  /** Without a user, a document may have come through any role. */
-  #concealmentOf(name: string): Concealment {
-    if (!this.#concealments.has(name)) {
-      const bound = this.#boundUserIn(name);
-      const live = bound && this.#core.plan("liveRoles", bound.user, bound.encoder);
-      this.#concealments.set(name, Concealment.of(this.#core.rules(name), live));
-    }
-    return this.#concealments.get(name)!;
+  #fieldRulesOf(name: string): FieldRules {
+    if (!this.#fieldRules.has(name))
+      this.#fieldRules.set(name, FieldRules.of(this.#core, name, this.#boundUserIn(name)));
+    return this.#fieldRules.get(name)!;
   }
 }
 

@@ -5,8 +5,8 @@ import type { GuardedCollection } from "../guard/api/collection";
 import { without } from "../guard/write/defaults";
 import { asShown, type Guard } from "../guard/guard";
 import { serialize } from "../wire/values";
-import type { Concealment } from "./concealment";
 import { sourceOf, valueAt } from "./defaults";
+import type { FieldRules } from "./field-rules";
 import type { HydratedDocument } from "./internals";
 import { putStamp } from "./stamped";
 
@@ -16,7 +16,7 @@ interface Entry {
   /** A plain object is for `insertMany` with `lean`. */
   target: HydratedDocument | Document;
   /** The paths of its defaults that some role of the user hides. */
-  doubtful: string[];
+  hideable: string[];
   /** Tells the update stamps that it gets. */
   takes: (name: string) => boolean;
   isNew: boolean;
@@ -28,31 +28,32 @@ export class Written {
 
   constructor(
     private readonly guard: Guard,
-    private readonly concealment: () => Concealment,
+    private readonly fieldRules: () => FieldRules,
   ) {}
 
   get isEmpty(): boolean {
     return this.#entries.length === 0;
   }
 
-  /** Takes all doubtful defaults for hidden, before the write. Mongoose can hand a document out even if that fails. */
+  /** Hides every hideable default before the write, since Mongoose can hand a document out even if that fails. */
   addNew(plain: Document, defaults: string[], isLean: boolean): void {
     const target = sourceOf(plain) ?? (isLean ? plain : undefined);
     if (!target) return;
-    // These two tell nothing, and every new document has them.
-    const isTelling = (path: string): boolean => path !== "_id" && path !== target.$__schema.options.versionKey;
-    const doubtful = defaults.filter(
-      (path) => this.concealment().mayHide(path) || (this.concealment().mayHideAll && isTelling(path)),
-    );
-    if (target.$__) target.$__.rolepipeHiddenDefaults = doubtful;
+    // Every new document has these two, so they reveal nothing.
+    const isUniversal = (path: string): boolean => path === "_id" || path === target.$__schema.options.versionKey;
+    const hideable = defaults.filter((path) => {
+      const { mayHide, mayHideWritten } = this.fieldRules().at(path);
+      return mayHide || (mayHideWritten && !isUniversal(path));
+    });
+    if (target.$__) target.$__.rolepipeHiddenDefaults = hideable;
     const { stampedOnCreate, stampedOnUpdate } = this.guard.rules;
-    if (stampedOnCreate.length + stampedOnUpdate.length > 0 || this.#mayShow(doubtful))
-      this.#entries.push({ named: plain, target, doubtful, takes: (name) => plain[name] !== undefined, isNew: true });
+    if (stampedOnCreate.length + stampedOnUpdate.length > 0 || this.#mayShow(hideable))
+      this.#entries.push({ named: plain, target, hideable, takes: (name) => plain[name] !== undefined, isNew: true });
   }
 
   addUpdate(filter: Document, update: Document): void {
     const target = this.guard.rules.stampedOnUpdate.length > 0 ? sourceOf(update) : undefined;
-    if (target) this.#entries.push({ named: filter, target, doubtful: [], takes: () => true, isNew: false });
+    if (target) this.#entries.push({ named: filter, target, hideable: [], takes: () => true, isNew: false });
   }
 
   async settle(write: Promise<unknown>, collection: GuardedCollection, session?: ClientSession): Promise<unknown> {
@@ -70,17 +71,19 @@ export class Written {
   }
 
   async #show(collection: GuardedCollection, session: ClientSession | undefined, isWhole: boolean): Promise<void> {
-    const concealment = this.concealment();
-    const isInDoubt = (entry: Entry): boolean =>
-      (isWhole && this.#mayShow(entry.doubtful)) ||
-      [...this.#stampsOf(entry).keys()].some((name) => concealment.mayHidePartOf(name) && !concealment.mustHide(name));
-    const viewOf = await viewsOf(collection, this.#entries.filter(isInDoubt), session);
+    const fieldRules = this.fieldRules();
+    const needsRead = (entry: Entry): boolean =>
+      (isWhole && this.#mayShow(entry.hideable)) ||
+      [...this.#stampsOf(entry).keys()].some(
+        (name) => fieldRules.at(name).mayHidePart && !fieldRules.at(name).mustHide,
+      );
+    const viewOf = await viewsOf(collection, this.#entries.filter(needsRead), session);
     for (const entry of this.#entries) {
-      const [{ target, doubtful }, view] = [entry, viewOf(entry)];
+      const [{ target, hideable }, view] = [entry, viewOf(entry)];
       for (const [name, value] of this.#stampsOf(entry))
-        putStamp(target, name, concealment.mayHidePartOf(name) ? view[name] : asShown(this.guard, value));
+        putStamp(target, name, fieldRules.at(name).mayHidePart ? view[name] : asShown(this.guard, value));
       if (isWhole && entry.isNew && target.$__)
-        target.$__.rolepipeHiddenDefaults = doubtful.filter((path) => valueAt(view, path) === undefined);
+        target.$__.rolepipeHiddenDefaults = hideable.filter((path) => valueAt(view, path) === undefined);
     }
   }
 
@@ -89,8 +92,8 @@ export class Written {
     return new Map([...update.filter(([name]) => takes(name)), ...(isNew ? create : [])]);
   }
 
-  #mayShow(doubtful: string[]): boolean {
-    return !doubtful.every((path) => this.concealment().mustHide(path));
+  #mayShow(hideable: string[]): boolean {
+    return !hideable.every((path) => this.fieldRules().at(path).mustHide);
   }
 }
 
@@ -104,7 +107,7 @@ async function viewsOf(
   const keyOf = (_id: unknown): string => Buffer.from(serialize({ _id })).toString("hex");
   const options = { readPreference: "primary", ...(session && { session }) };
   const cursor = collection.find<Document>({ _id: { $in: entries.map(({ named }) => named._id) } }, options);
-  // The write has succeeded, so a read that fails only leaves the values concealed.
+  // The write has succeeded, so a read that fails only leaves the values hidden.
   const views = new Map((await cursor.toArray().catch(() => [])).map((view) => [keyOf(view._id), view]));
   return ({ named }) => views.get(keyOf(named._id)) ?? {};
 }

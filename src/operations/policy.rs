@@ -1,11 +1,11 @@
 //! Questions about a policy, which need no database.
 
 use super::Context;
+use crate::access::live;
 use crate::access::lookups::Step;
-use crate::access::{can_read, live};
 use crate::advice;
-use crate::config::permissions::UPDATE;
-use crate::config::{Collection, Role};
+use crate::advice::hidden_paths::PossibleRoles;
+use crate::config::Collection;
 use crate::error::Code;
 use crate::protocol::*;
 use crate::write::key_paths::KeyPaths;
@@ -14,8 +14,6 @@ use std::collections::BTreeSet;
 impl<'a> Context<'a> {
     pub(super) fn outline(&self, _: &NoRequest) -> Step<Outline> {
         let owned = |names: BTreeSet<&str>| names.into_iter().map(str::to_owned).collect();
-        let fields_of =
-            |role: &Role| RoleFields { read: role.mask.clone(), update: role.permissions.having(UPDATE) };
         let outline = |collection: &Collection| CollectionOutline {
             name: collection.name.clone(),
             placeholders: collection.needs.placeholders.iter().copied().collect(),
@@ -41,11 +39,6 @@ impl<'a> Context<'a> {
                 .roles
                 .iter()
                 .map(|role| collection.validator_fields(role).flatten().map(owned))
-                .collect(),
-            role_fields: collection
-                .roles
-                .iter()
-                .map(|role| can_read(role).then(|| fields_of(role)))
                 .collect(),
         };
         let placeholders = self.policy.symbols.placeholders.clone();
@@ -81,5 +74,15 @@ impl<'a> Context<'a> {
         let roles = access.roles(collection)?;
         let is_live = |index: &usize| live(&roles).any(|bound| std::ptr::eq(bound, &roles[*index]));
         Ok((0..roles.len()).filter(is_live).collect())
+    }
+
+    pub(super) fn hideable_paths(&self, request: &HideablePathsRequest) -> Step<HideablePaths> {
+        let collection = self.policy.collection(&request.collection, "collection")?;
+        Ok(PossibleRoles::new(collection, request.roles.as_deref()).hideable(&request.schema_paths))
+    }
+
+    pub(super) fn path_rules(&self, request: &PathRulesRequest) -> Step<PathRules> {
+        let collection = self.policy.collection(&request.collection, "collection")?;
+        Ok(PossibleRoles::new(collection, request.roles.as_deref()).rules(&request.path, &request.present))
     }
 }

@@ -7,6 +7,21 @@ requests! {
     pub struct CollectionRequest {
         pub name: WireText,
     }
+
+    pub struct HideablePathsRequest {
+        pub collection: String,
+        /// The reply to `liveRoles`, if there is a user.
+        pub roles: Option<Vec<usize>>,
+        pub schema_paths: Vec<String>,
+    }
+
+    pub struct PathRulesRequest {
+        pub collection: String,
+        pub roles: Option<Vec<usize>>,
+        pub path: String,
+        /// Paths that a loaded document has.
+        pub present: Vec<String>,
+    }
 }
 
 replies! {
@@ -37,13 +52,33 @@ replies! {
         pub warns_of_arrays: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.
         pub validator_fields: Vec<Option<Vec<String>>>,
-        /// By role, unless it can read nothing.
-        pub role_fields: Vec<Option<RoleFields>>,
     }
 
-    pub struct RoleFields {
-        pub read: Mask,
-        pub update: Mask,
+    pub struct HideablePaths {
+        /// Each role reads every field, and updates all or none.
+        pub is_unrestricted: bool,
+        /// Some role of the collection names a part of a field.
+        pub has_nested_rules: bool,
+        pub paths: Vec<String>,
+        /// The same paths. Those of one group are hidden together, so any one tells as much as all.
+        pub groups: Vec<Vec<String>>,
+    }
+
+    /// What the roles that a user can have make of one path.
+    pub struct PathRules {
+        /// In a loaded document.
+        pub may_hide: bool,
+        pub must_hide: bool,
+        /// In a document that the user has written, which can get a role that reads nothing.
+        pub may_hide_written: bool,
+        /// The same, for any part of it.
+        pub may_hide_part: bool,
+        /// Some role hides it, and yet may update it.
+        pub may_overwrite_hidden: bool,
+        /// Whichever role saves the document has seen the path, and may set it.
+        pub may_save_default: bool,
+        /// Some role treats the paths below it differently.
+        pub has_nested_rules: bool,
     }
 
     pub struct IndexAdvice {

@@ -1,0 +1,59 @@
+// Asks the core what a user may see and save of each path. Hydration asks for every document, so the answers are cached.
+
+import type { BoundUser, Core, Rules } from "../core";
+import type { HideablePaths, PathRules, PathRulesRequest } from "../core/protocol";
+import type { Schema } from "./internals";
+
+/** The keys of a Map, and a caller's own paths, could otherwise grow a cache without end. */
+const MOST_CACHED = 1000;
+
+/** Users who can have the same roles share their answers. */
+const byCollection = new WeakMap<Rules, Map<string, FieldRules>>();
+
+export class FieldRules {
+  readonly #bySchema = new WeakMap<Schema, HideablePaths>();
+  readonly #byPresent = new Map<string, FieldRules>();
+  readonly #byPath = new Map<string, PathRules>();
+
+  private constructor(
+    private readonly core: Core,
+    private readonly request: Omit<PathRulesRequest, "path">,
+  ) {}
+
+  /** Without a user, a document may have come through any role. */
+  static of(core: Core, collection: string, bound: BoundUser | undefined): FieldRules {
+    const [rules, roles] = [core.rules(collection), bound ? core.plan("liveRoles", bound.user, bound.encoder) : null];
+    if (!byCollection.has(rules)) byCollection.set(rules, new Map());
+    const make = (): FieldRules => new FieldRules(core, { collection, roles, present: [] });
+    return cached(byCollection.get(rules)!, String(roles), make);
+  }
+
+  hideableIn(schema: Schema): HideablePaths {
+    if (!this.#bySchema.has(schema)) {
+      const { collection, roles } = this.request;
+      const schemaPaths = Object.keys(schema.paths).map((path) => path.toWellFormed());
+      this.#bySchema.set(schema, this.core.call("hideablePaths", { collection, roles, schemaPaths }));
+    }
+    return this.#bySchema.get(schema)!;
+  }
+
+  /** For a loaded document that has these hideable paths. */
+  given(present: string[]): FieldRules {
+    return cached(this.#byPresent, present.join("\0"), () => new FieldRules(this.core, { ...this.request, present }));
+  }
+
+  at(path: string): PathRules {
+    return cached(this.#byPath, path, () => {
+      // All elements of an array share one answer.
+      const general = path.replace(/\.\d+(?=\.|$)/g, "").toWellFormed();
+      return general === path ? this.core.call("pathRules", { ...this.request, path }) : this.at(general);
+    });
+  }
+}
+
+function cached<Value>(cache: Map<string, Value>, key: string, make: () => Value): Value {
+  const known = cache.get(key);
+  if (known) return known;
+  if (cache.size >= MOST_CACHED) cache.clear();
+  return cache.set(key, make()).get(key)!;
+}

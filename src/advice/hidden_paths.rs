@@ -1,0 +1,91 @@
+//! Which paths of a Mongoose document may be hidden from its user. Mongoose fills a missing field with its default and
+//! saves that, so it must tell a hidden field from a missing one.
+
+use crate::access::can_read;
+use crate::config::permissions::UPDATE;
+use crate::config::{Collection, Role};
+use crate::mask::Mask;
+use crate::protocol::{HideablePaths, PathRules};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The roles that a user's documents can have.
+pub struct PossibleRoles<'a> {
+    collection: &'a Collection,
+    /// What each role that can read anything may read, and may update.
+    readers: Vec<(&'a Mask, Mask)>,
+    /// No document is loaded through a role that reads nothing, but one may be written.
+    some_read_nothing: bool,
+}
+
+impl<'a> PossibleRoles<'a> {
+    /// `live` indexes the collection's roles. Without it, any is possible.
+    pub fn new(collection: &'a Collection, live: Option<&[usize]>) -> Self {
+        let roles: Vec<&Role> = match live {
+            Some(live) => live.iter().filter_map(|index| collection.roles.get(*index)).collect(),
+            None => collection.roles.iter().collect(),
+        };
+        let readers = roles.iter().filter(|role| can_read(role));
+        let readers: Vec<_> = readers.map(|role| (&role.mask, role.permissions.having(UPDATE))).collect();
+        PossibleRoles { collection, some_read_nothing: readers.len() < roles.len(), readers }
+    }
+
+    /// Among a schema's paths and those that the roles name.
+    pub fn hideable(&self, schema_paths: &[String]) -> HideablePaths {
+        let named = self.readers.iter().flat_map(|(read, _)| named_paths(read));
+        let (mut seen, mut paths, mut groups) = (BTreeSet::new(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        for path in schema_paths.iter().cloned().chain(named).filter(|path| seen.insert(path.clone())) {
+            let hiders = self.hiders(&path);
+            if !hiders.is_empty() {
+                groups.entry(hiders).or_default().push(path.clone());
+                paths.push(path);
+            }
+        }
+        let is_unrestricted =
+            |(read, update): &(&Mask, Mask)| read.shows_everything() && !update.is_partial();
+        HideablePaths {
+            is_unrestricted: self.readers.iter().all(is_unrestricted),
+            has_nested_rules: self.collection.named.fields.values().any(|field| !field.fields.is_empty()),
+            paths,
+            groups: groups.into_values().collect(),
+        }
+    }
+
+    /// A document does not say which role it came through, but each of its `present` paths rules out the roles that hide it.
+    pub fn rules(&self, path: &str, present: &[String]) -> PathRules {
+        let hiders = self.hiders(path);
+        let masks = || self.readers.iter().map(|(read, update)| (at(read, path), at(update, path)));
+        let can_save = |(read, update): &(&Mask, Mask)| {
+            update.shows_nothing()
+                || (at(read, path).shows_everything() && at(update, path).shows_everything())
+        };
+        PathRules {
+            may_hide: !hiders.is_empty()
+                && !present.iter().any(|shown| hiders.is_subset(&self.hiders(shown))),
+            must_hide: hiders.len() == self.readers.len(),
+            may_hide_written: self.some_read_nothing || !hiders.is_empty(),
+            may_hide_part: self.some_read_nothing || masks().any(|(read, _)| !read.shows_everything()),
+            may_overwrite_hidden: masks()
+                .any(|(read, update)| read.shows_nothing() && !update.shows_nothing()),
+            may_save_default: hiders.is_empty() && self.readers.iter().all(can_save),
+            has_nested_rules: masks().any(|(read, update)| read.is_partial() || update.is_partial()),
+        }
+    }
+
+    /// The indexes of the readers that hide all of the path.
+    fn hiders(&self, path: &str) -> BTreeSet<usize> {
+        (0..self.readers.len()).filter(|index| at(self.readers[*index].0, path).shows_nothing()).collect()
+    }
+}
+
+/// A mask reaches through arrays, so positions are skipped.
+fn at<'m>(mask: &'m Mask, path: &str) -> &'m Mask {
+    mask.at(path.split('.').filter(|name| *name != "$" && !crate::path::has_numeric_part(name)))
+}
+
+fn named_paths(mask: &Mask) -> Vec<String> {
+    let with_parts = |(name, field): (&String, &Mask)| {
+        let parts = named_paths(field).into_iter().map(|part| format!("{name}.{part}"));
+        [name.clone()].into_iter().chain(parts).collect::<Vec<_>>()
+    };
+    mask.exceptions.iter().flat_map(with_parts).collect()
+}
