@@ -1,4 +1,4 @@
-// Brings what Mongoose gives the driver to what the guarded collection takes.
+// Converts the arguments that Mongoose gives the driver for the guarded collection.
 
 import type { Document } from "mongodb";
 import { propertiesOf } from "../guard/write/bulk/operations";
@@ -11,50 +11,51 @@ import type { Written } from "./written";
 
 const OPERATIONS = new Set(["insertOne", "replaceOne", "updateOne", "updateMany", "deleteOne", "deleteMany"]);
 
-interface Place {
+interface CallContext {
   wrapper: ModelCollection;
   fieldRules: () => FieldRules;
   written: Written;
 }
 
-export function translated(method: string, given: unknown[], place: Place): unknown[] {
+export function translated(method: string, given: unknown[], context: CallContext): unknown[] {
   // Mongoose 8 adds a callback to a call that has waited for the connection.
   const [first, second, third] = given.map((one) => (typeof one === "function" ? undefined : one));
-  const options = (all: unknown): Options | undefined => heeded(all, optionsOf(method === "findOne" ? "find" : method));
+  const options = (all: unknown): Options | undefined =>
+    driverOptions(all, optionsOf(method === "findOne" ? "find" : method));
   switch (method) {
     case "estimatedDocumentCount":
       return [options(first)];
     case "distinct":
       return [first, second, options(third)];
     case "insertOne":
-      return [asNew(first, place), options(second)];
+      return [asNew(first, context), options(second)];
     case "insertMany": {
       const isLean = isObject(second) && Boolean(second.lean);
-      return [Array.isArray(first) ? first.map((one) => asNew(one, place, isLean)) : first, options(second)];
+      return [Array.isArray(first) ? first.map((one) => asNew(one, context, isLean)) : first, options(second)];
     }
     case "aggregate":
       return [first, withoutTransform(options(second))];
     case "bulkWrite":
-      return [Array.isArray(first) ? first.map((one) => asOperation(one, place)) : first, options(second)];
+      return [Array.isArray(first) ? first.map((one) => asOperation(one, context)) : first, options(second)];
     case "replaceOne":
     case "findOneAndReplace":
-      return [asFilter(first), asReplacement(second, place), options(third)];
+      return [asFilter(first), asReplacement(second, context), options(third)];
     case "updateOne":
     case "updateMany":
     case "findOneAndUpdate":
-      return [asFilter(first), asUpdate(first, second, options(third), place), options(third)];
+      return [asFilter(first), asUpdate(first, second, options(third), context), options(third)];
     default:
       return [asFilter(first), options(second)];
   }
 }
 
 /** Mongoose passes its own options on, and those of plugins. The driver ignores them, and the guard would refuse them. */
-function heeded(given: unknown, names: readonly string[]): Options | undefined {
+function driverOptions(given: unknown, names: readonly string[]): Options | undefined {
   if (!isObject(given)) return given as undefined;
   return Object.fromEntries(Object.entries(given).filter(([name, value]) => value !== null && isHeeded(name, names)));
 }
 
-/** Mongoose applies that itself. */
+/** Mongoose applies a cursor's `transform` itself. */
 function withoutTransform(options: Options | undefined): Options | undefined {
   return isObject(options?.cursor) ? { ...options, cursor: without(options.cursor, ["transform"]) } : options;
 }
@@ -63,12 +64,12 @@ function isObject(value: unknown): value is Document {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-/** `findById(undefined)` finds nothing. Elsewhere in a filter, `undefined` stays an error. */
+/** `findById(undefined)` finds nothing, even in an upsert or under `ignoreUndefined`, where the guard would refuse it. */
 function asFilter(given: unknown): unknown {
   return isObject(given) && Object.hasOwn(given, "_id") && given._id === undefined ? { ...given, _id: null } : given;
 }
 
-function asNew(given: unknown, { written }: Place, isLean = false): unknown {
+function asNew(given: unknown, { written }: CallContext, isLean = false): unknown {
   if (!isObject(given)) return given;
   const document = asPlain(given);
   const paths = defaultPaths(document);
@@ -76,8 +77,8 @@ function asNew(given: unknown, { written }: Place, isLean = false): unknown {
   return withDefaults(document, { paths });
 }
 
-/** A default must not take the place of a hidden value. */
-function asReplacement(given: unknown, { fieldRules }: Place): unknown {
+/** A default must not take the context of a hidden value. */
+function asReplacement(given: unknown, { fieldRules }: CallContext): unknown {
   if (!isObject(given)) return given;
   const document = asPlain(given);
   const paths = defaultPaths(document);
@@ -85,23 +86,23 @@ function asReplacement(given: unknown, { fieldRules }: Place): unknown {
   return withDefaults(without(document, hidden), { paths, ...(hidden.length > 0 && { toInsert: document }) });
 }
 
-function asUpdate(filter: unknown, update: unknown, options: Options | undefined, place: Place): unknown {
+function asUpdate(filter: unknown, update: unknown, options: Options | undefined, context: CallContext): unknown {
   if (!isObject(update)) return update;
-  const { wrapper, written } = place;
+  const { wrapper, written } = context;
   if (isObject(filter)) written.addUpdate(filter, update);
   const pushed = isObject(update.$push) ? pushedDefaults(wrapper, update.$push) : undefined;
   const paths = [...(pushed?.paths ?? []), ...(options?.upsert ? upsertDefaults(wrapper, filter, update) : [])];
   return paths.length > 0 ? withDefaults(update, { paths, pushedByUser: pushed?.byUser }) : update;
 }
 
-function asOperation(given: unknown, place: Place): unknown {
+function asOperation(given: unknown, context: CallContext): unknown {
   if (!isObject(given)) return given;
   const translate = ([name, body]: [string, unknown]): [string, unknown] => {
     if (!isObject(body)) return [name, body];
-    if (name === "insertOne") return [name, { document: asNew(body.document ?? body, place) }];
-    const own = heeded(body, propertiesOf(name))!;
-    if (own.replacement) own.replacement = asReplacement(own.replacement, place);
-    if (own.update) own.update = asUpdate(own.filter, own.update, own, place);
+    if (name === "insertOne") return [name, { document: asNew(body.document ?? body, context) }];
+    const own = driverOptions(body, propertiesOf(name))!;
+    if (own.replacement) own.replacement = asReplacement(own.replacement, context);
+    if (own.update) own.update = asUpdate(own.filter, own.update, own, context);
     return [name, own];
   };
   // The driver ignores anything else beside the operation, such as a misplaced `timestamps`.

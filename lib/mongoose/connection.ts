@@ -4,8 +4,8 @@ import type { Collection } from "mongodb";
 import { QueryError } from "../errors";
 import { type Connection, type ModelCollection, type QueuedCall, wrap } from "./internals";
 import {
-  families,
-  type Family,
+  connectionGroups,
+  type ConnectionGroup,
   keepingScope,
   type Scope,
   scopeListeners,
@@ -22,32 +22,32 @@ const ABOUT_INDEXES = new Set<string | symbol>([
 ]);
 
 /** A connection is guarded once. Each scope brings its own policy. */
-export function guardConnection(connection: Connection, nobody: Scope): Family {
-  const family = Object.assign(families.get(connection) ?? {}, { nobody });
-  join(connection, family);
-  return family;
+export function guardConnection(connection: Connection, nobody: Scope): ConnectionGroup {
+  const group = Object.assign(connectionGroups.get(connection) ?? {}, { nobody });
+  join(connection, group);
+  return group;
 }
 
-function join(connection: Connection, family: Family): void {
-  if (families.has(connection)) return;
-  families.set(connection, family);
+function join(connection: Connection, group: ConnectionGroup): void {
+  if (connectionGroups.has(connection)) return;
+  connectionGroups.set(connection, group);
   scopeListeners(connection);
   Object.values(connection.collections).forEach(guardCollection);
-  wrap(connection, "collection", (collection) => (name: string, ...more) => {
+  wrap(connection, "collection", (_, collection, [name]) => {
     const isNew = !(name in connection.collections);
-    const made: ModelCollection = collection.call(connection, name, ...more);
+    const made: ModelCollection = collection();
     if (isNew) guardCollection(made);
     return made;
   });
-  wrap(connection, "useDb", (useDb) => (...given) => {
-    const other: Connection = useDb.apply(connection, given);
-    join(other, family);
+  wrap(connection, "useDb", (_, useDb) => {
+    const other: Connection = useDb();
+    join(other, group);
     return other;
   });
   // These reach documents without a collection.
   for (const name of ["bulkWrite", "aggregate", "watch"]) {
-    wrap(connection, name, (method) => (...given) => {
-      if (scopeOf(connection, `connection.${name}`) === UNGUARDED) return method.apply(connection, given);
+    wrap(connection, name, (_, proceed) => {
+      if (scopeOf(connection, `connection.${name}`) === UNGUARDED) return proceed();
       const message = `a connection's ${name} is not supported under the guard: call it on a model, or inside unguarded()`;
       const error = new QueryError("UNSUPPORTED_METHOD", message);
       if (name === "bulkWrite") return Promise.reject(error);
@@ -56,25 +56,23 @@ function join(connection: Connection, family: Family): void {
   }
   // Without a user these are administration, as in a test's clean-up.
   for (const name of ["dropCollection", "dropDatabase"]) {
-    wrap(connection, name, (method) => async (...given) => {
+    wrap(connection, name, async (_, proceed) => {
       const scope = scopeOf(connection, `connection.${name}`);
-      if (scope === UNGUARDED || scope === family.nobody) return method.apply(connection, given);
-      throw new QueryError(
-        "UNSUPPORTED_METHOD",
-        `${name} would remove other users' documents: call it inside unguarded()`,
-      );
+      if (scope === UNGUARDED || scope === group.nobody) return proceed();
+      const message = `${name} would remove other users' documents: call it inside unguarded()`;
+      throw new QueryError("UNSUPPORTED_METHOD", message);
     });
   }
-  for (const other of connection.otherDbs) join(other, family);
+  for (const other of connection.otherDbs) join(other, group);
 }
 
 function guardCollection(wrapper: ModelCollection): void {
-  intercept(wrapper, "collection", (bare) => bare && standIn(wrapper, bare));
+  intercept(wrapper, "collection", (bare) => bare && guardedProxy(wrapper, bare));
   scopeQueue(wrapper);
   scopeListeners(wrapper.emitter);
 }
 
-/** The property then holds what `change` makes of each value that it is given. */
+/** Passes the property, and each value that is later assigned to it, through `change`. */
 function intercept<T, Name extends keyof T>(holder: T, name: Name, change: (value: T[Name]) => T[Name]): void {
   let value = change(holder[name]);
   Object.defineProperty(holder, name, {
@@ -86,7 +84,7 @@ function intercept<T, Name extends keyof T>(holder: T, name: Name, change: (valu
   });
 }
 
-function standIn(wrapper: ModelCollection, bare: Collection): Collection {
+function guardedProxy(wrapper: ModelCollection, bare: Collection): Collection {
   return new Proxy(bare, {
     get(_, name) {
       const member: unknown = Reflect.get(bare, name);
@@ -105,12 +103,12 @@ function scopeQueue(wrapper: ModelCollection): void {
   const runner = ([method, given = []]: QueuedCall): (() => unknown) =>
     keepingScope(() => (typeof method === "function" ? method : Reflect.get(wrapper, method)).apply(wrapper, given));
   intercept(wrapper, "queue", (queue) => {
-    wrap(queue, "push", (push) => (call: QueuedCall) => (runners.set(call, runner(call)), push.call(queue, call)));
+    wrap(queue, "push", (_, push, [call]) => (runners.set(call, runner(call)), push()));
     return queue;
   });
   // Until then the calls stay as they are, since Mongoose looks them up when they time out.
-  wrap(wrapper, "doQueue", (doQueue) => () => {
+  wrap(wrapper, "doQueue", (_, doQueue) => {
     wrapper.queue = wrapper.queue.map((call) => (runners.has(call) ? [runners.get(call)!] : call));
-    return withoutScope(doQueue).call(wrapper);
+    return withoutScope(doQueue)();
   });
 }

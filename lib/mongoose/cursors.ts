@@ -4,12 +4,12 @@ import type { EventEmitter } from "node:events";
 import { wrap } from "./internals";
 import { holdScope, scopeListeners } from "./scope";
 
-/** It works as whoever made it, until it closes. The callbacks that it is given run as whoever gave them. */
+/** The cursor runs in the scope that made it, until it closes. Each callback runs in the scope that passed it. */
 export function scopedCursor(make: () => EventEmitter): EventEmitter {
   let [reads, isDone] = [0, false];
   let cursor: (EventEmitter & { closed?: boolean }) | undefined;
-  const { asMaker, asGiver } = holdScope(() => reads > 0 || !(isDone || cursor?.closed));
-  const made: EventEmitter = (cursor = asMaker(make)());
+  const { inCreatorScope, inCallerScope } = holdScope(() => reads > 0 || !(isDone || cursor?.closed));
+  const made: EventEmitter = (cursor = inCreatorScope(make)());
   // Mongoose emits no "close" for a cursor that was read to its end by calls.
   const reading = async (read: Promise<unknown>, isLast: (result: any) => boolean): Promise<unknown> => {
     reads++;
@@ -24,17 +24,17 @@ export function scopedCursor(make: () => EventEmitter): EventEmitter {
       reads--;
     }
   };
-  scopeListeners(made, asGiver);
-  wrap(made, "emit", (emit) => (event, ...more) => {
+  scopeListeners(made, inCallerScope);
+  wrap(made, "emit", (_, emit, [event]) => {
     isDone ||= event === "close" || event === "error";
-    return emit.call(made, event, ...more);
+    return emit();
   });
-  for (const name of ["_read", "_bindEvents"]) wrap(made, name, asMaker);
-  wrap(made, "next", (next) => (...given) => {
-    return reading(asMaker(next).apply(made, given), (result) => result === null || result?.done === true);
-  });
-  wrap(made, "eachAsync", (eachAsync) => (visit, ...more) => {
-    const read = asMaker(eachAsync).call(made, typeof visit === "function" ? asGiver(visit) : visit, ...more);
+  wrap(made, ["_read", "_bindEvents"], (_, proceed) => inCreatorScope(proceed)());
+  wrap(made, "next", (_, next) =>
+    reading(inCreatorScope(next)(), (result) => result === null || result?.done === true),
+  );
+  wrap(made, "eachAsync", (_, eachAsync, [visit, ...more]) => {
+    const read = inCreatorScope(eachAsync)([typeof visit === "function" ? inCallerScope(visit) : visit, ...more]);
     return reading(read, () => true);
   });
   return made;

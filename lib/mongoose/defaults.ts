@@ -4,16 +4,17 @@ import type { Document } from "mongodb";
 import { without } from "../guard/write/defaults";
 import { isDocument } from "../core/query";
 import { snapshot } from "../wire/snapshot";
-import { classify, isPlain, serialize } from "../wire/values";
+import { classify, isPlainObject, serialize } from "../wire/values";
 import { wasGenerated } from "./generated";
 import { type HydratedDocument, type ModelCollection, type Schema, type SchemaType, shared } from "./internals";
 
 /** A dotted path with its positions, and the value that the schema gives it. */
 type Default = [path: string, value: unknown];
 
-/** By a document, and by each plain object that Mongoose has made of it. Saving resets what the document itself knows. */
+/** By document, and by each plain object made from it. Saving resets Mongoose's own record of defaults. */
 const noted = shared("defaults", () => new WeakMap<object, Default[]>());
-const sources = shared("sources", () => new WeakMap<object, HydratedDocument>());
+/** The document that Mongoose has made a plain object or an update from. */
+export const sources = shared("sources", () => new WeakMap<object, HydratedDocument>());
 
 export function noteDefaults(plain: Document, document: HydratedDocument): void {
   if (typeof plain !== "object" || plain === null) return;
@@ -24,15 +25,6 @@ export function noteDefaults(plain: Document, document: HydratedDocument): void 
   const all = [...(noted.get(document) ?? []).filter(([path]) => !known.has(path)), ...now];
   noted.set(plain, all).set(document, all);
   sources.set(plain, document);
-}
-
-export function noteSource(update: Document, document: HydratedDocument): void {
-  sources.set(update, document);
-}
-
-/** The document that Mongoose has made this plain object or this update of. */
-export function sourceOf(plain: Document): HydratedDocument | undefined {
-  return sources.get(plain);
 }
 
 export function asPlain(document: Document): Document {
@@ -46,7 +38,7 @@ function defaultsOf(document: HydratedDocument, prefix: string): Default[] {
       const value: unknown = isDefault || type.schema ? document.$__getValue(path) : undefined;
       if (value === undefined) return [];
       if (type.schema && isSubdocument(value)) {
-        // It is the schema's own once the defaults are taken out of it.
+        // The subdocument itself is a default if nothing is left of it without its defaults.
         return [...defaultsOf(value, `${prefix}${path}.`), ...(isDefault ? [[prefix + path, {}] as Default] : [])];
       }
       if (type.schema && Array.isArray(value) && value.length > 0)
@@ -64,20 +56,11 @@ function isSubdocument(value: unknown): value is HydratedDocument {
   return (value as HydratedDocument | null)?.$isSubdocument === true;
 }
 
-/** The objects that exist for the sake of the paths in them, innermost first. */
+/** The nested objects that hold the schema's paths, innermost first. */
 function holdersOf({ paths }: Schema): string[] {
-  const above = (path: string): string[] =>
-    path
-      .split(".")
-      .slice(0, -1)
-      .map((_, end, names) => names.slice(0, end + 1).join("."));
-  return [
-    ...new Set(
-      Object.keys(paths)
-        .filter((path) => !path.includes("$*"))
-        .flatMap(above),
-    ),
-  ].sort((a, b) => b.length - a.length);
+  const above = (path: string): string[] => Array.from(path.matchAll(/\./g), ({ index }) => path.slice(0, index));
+  const named = Object.keys(paths).filter((path) => !path.includes("$*"));
+  return [...new Set(named.flatMap(above))].sort((a, b) => b.length - a.length);
 }
 
 export function isSame(one: unknown, other: unknown): boolean {
@@ -93,11 +76,7 @@ export function defaultPaths(plain: Document): string[] {
   for (const [path, expected] of noted.get(plain) ?? []) {
     const value = valueAt(plain, path);
     const isEmptied =
-      typeof value === "object" &&
-      value !== null &&
-      isPlain(value) &&
-      isSame(expected, {}) &&
-      Object.keys(value).every((name) => found.has(`${path}.${name}`));
+      isPlainObject(value) && isSame(expected, {}) && Object.keys(value).every((name) => found.has(`${path}.${name}`));
     if (isEmptied || (value !== undefined && isSame(value, expected))) found.add(path);
   }
   return [...found];
@@ -121,7 +100,7 @@ function isDefaultOf(type: SchemaType, value: unknown): boolean {
   }
 }
 
-/** The same for the elements that an update pushes: `$push` without the defaults, and their paths in an upserted document. */
+/** Gives `$push` without its elements' defaults, and the paths that those would have in an upserted document. */
 export function pushedDefaults(wrapper: ModelCollection, $push: Document): { byUser: Document; paths: string[] } {
   const paths: string[] = [];
   const byUser = Object.entries($push).map(([path, operand]): [string, unknown] => {
@@ -153,7 +132,7 @@ export function valueAt(plain: Document, path: string): unknown {
   return path.split(".").reduce((holder, name) => holder?.[name], plain);
 }
 
-/** The same for an upsert. Mongoose puts the defaults into `$setOnInsert`. */
+/** The paths of an upsert's defaults, which Mongoose puts into `$setOnInsert`. */
 export function upsertDefaults(wrapper: ModelCollection, filter: unknown, update: Document): string[] {
   const { $setOnInsert = {}, ...others } = update;
   const schemas = schemasOf(wrapper);

@@ -4,28 +4,24 @@ import { QueryError } from "../errors";
 import { type HydratedDocument, type Mongoose, wrap } from "./internals";
 
 export function refuseErasing({ Model }: Mongoose): void {
-  wrap(Model.prototype, "$__delta", (delta) => {
-    return function (this: HydratedDocument, ...given) {
-      const made = delta.apply(this, given);
-      const wouldErase = this.$__.rolepipeWouldErase;
-      for (const [path, value] of wouldErase && Array.isArray(made) ? Object.entries(made[1].$set ?? {}) : []) {
-        const isKept = Array.isArray(value) ? value.length > 0 : value !== null;
-        const lost = isKept ? wouldErase!(path) : undefined;
-        if (lost) throw new QueryError("UNSAFE_QUERY", erasing(path, lost), path);
-      }
-      return made;
-    };
+  wrap(Model.prototype, "$__delta", ({ $__: { rolepipeWouldErase: wouldErase } }: HydratedDocument, delta) => {
+    const made = delta();
+    if (!wouldErase || !Array.isArray(made)) return made;
+    for (const [path, value] of Object.entries(made[1].$set ?? {})) {
+      const isKept = Array.isArray(value) ? value.length > 0 : value !== null;
+      const lost = isKept ? wouldErase(path) : undefined;
+      if (lost) throw new QueryError("UNSAFE_QUERY", erasing(path, lost), path);
+    }
+    return made;
   });
   // Mongoose 8 calls this from a callback, where a throw would end the process.
-  wrap(Model.prototype, "$__handleSave", (save) => {
-    return function (this: HydratedDocument, options, callback) {
-      try {
-        if (!this.$isNew && this.$__.rolepipeWouldErase) Reflect.get(this, "$__delta").call(this);
-      } catch (error) {
-        return callback(error);
-      }
-      return save.call(this, options, callback);
-    };
+  wrap(Model.prototype, "$__handleSave", (document: HydratedDocument, save, [, callback]) => {
+    try {
+      if (!document.$isNew && document.$__.rolepipeWouldErase) document.$__delta();
+    } catch (error) {
+      return callback(error);
+    }
+    return save();
   });
 }
 

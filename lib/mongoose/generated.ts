@@ -1,4 +1,4 @@
-// What the functions among a schema's defaults have given in one `runAs`. Calling them again would give other values.
+// The values that a schema's default functions have returned in one scope. Calling them again would give other values.
 
 import { types } from "node:util";
 import { type SchemaType, shared } from "./internals";

@@ -22,18 +22,18 @@ export const guardMongoose: typeof Api.guardMongoose = (policy, given) => {
     throw new ConfigError("INVALID_CONFIG", `expected Mongoose 8 or 9, not ${connection.base.version}`, "connection");
   introduce(connection.base.mongo);
   guardModels(connection.base);
-  const family = guardConnection(connection, new UserScope(core, { refusal: noUser(OUTSIDE) }));
+  const group = guardConnection(connection, new UserScope(core, { refusal: noUser(OUTSIDE) }));
   const ended = new UserScope(core, { refusal: noUser(ENDED) });
   return {
     runAs(payload, work) {
       const scope = new UserScope(core, { payload });
-      return untilSettled(family, { scope, afterEnd: core.isStrict ? ended : scope }, work);
+      return untilSettled(group, { scope, afterEnd: core.isStrict ? ended : scope }, work);
     },
     unguarded(work) {
       const afterwards = core.isStrict ? { afterEnd: ended } : ({ afterEnd: UNGUARDED, onLateCall: warner() } as const);
-      return untilSettled(family, { scope: UNGUARDED, ...afterwards }, work);
+      return untilSettled(group, { scope: UNGUARDED, ...afterwards }, work);
     },
-    middleware: (payloadOf) => middleware(core, family, payloadOf),
+    middleware: (payloadOf) => middleware(core, group, payloadOf),
   };
 };
 

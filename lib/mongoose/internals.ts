@@ -49,11 +49,11 @@ export interface Schema {
 }
 
 export interface SchemaType {
-  /** That of its subdocuments. */
+  /** The schema of its subdocuments. */
   schema?: Schema;
   instance: string;
   defaultValue?: unknown;
-  /** As the schema gives them. */
+  /** As written in the schema. */
   options?: { default?: unknown };
   selected?: boolean;
   cast(value: unknown, document: HydratedDocument, isLoading: boolean, prior: undefined, options: object): unknown;
@@ -63,14 +63,14 @@ export interface SchemaType {
 /** A default that is held back. */
 export interface Unsaved {
   path: string;
-  /** A change at this path has it saved. */
+  /** It is saved once this path changes. */
   savedWith: string;
   /** Its value when the document was loaded. */
   text: string;
 }
 
 /** What the guard notes on a document. A clone of the document gets it too. */
-interface Ours {
+interface Attached {
   rolepipeMayHide?: (path: string) => boolean;
   rolepipeWouldErase?: (path: string) => string | undefined;
   rolepipeUnsaved?: Unsaved[];
@@ -83,7 +83,7 @@ export interface HydratedDocument {
   $isSubdocument?: boolean;
   _doc: Document;
   $__schema: Schema;
-  $__: Ours & {
+  $__: Attached & {
     activePaths: {
       getStatePaths(state: "default" | "modify"): object;
       init(path: string): void;
@@ -91,6 +91,7 @@ export interface HydratedDocument {
       clearPath(path: string): void;
     };
   };
+  $__delta(): unknown;
   $__fullPath(): string;
   $__getValue(path: string): any;
   $getAllSubdocs(): HydratedDocument[];
@@ -101,26 +102,31 @@ export interface HydratedDocument {
 }
 
 /** Not enumerable, so that `v8.serialize` of the document, which throws on a function, passes it by. */
-export function attach<Name extends keyof Ours>({ $__ }: HydratedDocument, name: Name, value: Ours[Name]): void {
+export function attach<Name extends keyof Attached>(
+  { $__ }: HydratedDocument,
+  name: Name,
+  value: Attached[Name],
+): void {
   Object.defineProperty($__, name, { value, enumerable: false, writable: true, configurable: true });
 }
 
-type Method = (this: any, ...given: any[]) => any;
+/** `proceed` calls the original method, with the same arguments unless it is given others. */
+export type Around = (self: any, proceed: (others?: unknown[]) => any, given: any[]) => unknown;
 
-/** Replaces a method by what `change` makes of it. One that this release of Mongoose lacks stays absent. */
-export function wrap(holder: object, name: string, change: (original: Method) => Method): void {
-  const original: unknown = Reflect.get(holder, name);
-  if (typeof original !== "function") return;
-  const enumerable = Object.getOwnPropertyDescriptor(holder, name)?.enumerable ?? false;
-  Object.defineProperty(holder, name, {
-    value: change(original as Method),
-    enumerable,
-    writable: true,
-    configurable: true,
-  });
+/** Runs `around` in place of each method. One that this release of Mongoose lacks stays absent. */
+export function wrap(holder: object, names: string | string[], around: Around): void {
+  for (const name of [names].flat()) {
+    const original: unknown = Reflect.get(holder, name);
+    if (typeof original !== "function") continue;
+    const value = function (this: unknown, ...given: unknown[]): unknown {
+      return around(this, (others = given) => original.apply(this, others), given);
+    };
+    const enumerable = Object.getOwnPropertyDescriptor(holder, name)?.enumerable ?? false;
+    Object.defineProperty(holder, name, { value, enumerable, writable: true, configurable: true });
+  }
 }
 
-/** State that every copy of rolepipe in the process shares, since a bundler can make several beside one Mongoose. */
+/** State shared by every copy of rolepipe in the process, as a bundler can make several. So a `name` must never change. */
 export function shared<T>(name: string, make: () => T): T {
   return ((globalThis as Record<symbol, unknown>)[Symbol.for(`rolepipe.mongoose.${name}`)] ??= make()) as T;
 }

@@ -5,7 +5,7 @@ import type { Document } from "mongodb";
 import type { Core } from "../core";
 import { ConfigError } from "../errors";
 import { type HydratedDocument, type ModelCollection, wrap } from "./internals";
-import { enter, type Family, type Scope, scopeListeners, withoutScope } from "./scope";
+import { enter, type ConnectionGroup, type Scope, scopeListeners, withoutScope } from "./scope";
 import { type Caller, noUser, UserScope } from "./user-scope";
 
 const NOT_SIGNED_IN = "The function that middleware(...) was given has found none for this request";
@@ -14,7 +14,7 @@ const ENDED = "Its request's response has ended. Await it before that, or give i
 
 type Handler = (request: IncomingMessage, response: ServerResponse, next: () => void) => void;
 
-export function middleware(core: Core, family: Family, payloadOf: (request: any) => unknown): Handler {
+export function middleware(core: Core, group: ConnectionGroup, payloadOf: (request: any) => unknown): Handler {
   if (typeof payloadOf !== "function")
     throw new ConfigError("INVALID_CONFIG", "expected a function from a request to its payload", "payloadOf");
   const afterEnd = new UserScope(core, { refusal: noUser(ENDED) });
@@ -23,17 +23,15 @@ export function middleware(core: Core, family: Family, payloadOf: (request: any)
   return (request, response, next) => {
     // Not on "close": a client that leaves could then stop a handler between two writes.
     let isEnded = false;
-    for (const name of ["end", "destroy"]) {
-      wrap(response, name, (end) => (...given) => {
-        isEnded = true;
-        return end.apply(response, given);
-      });
-    }
+    wrap(response, ["end", "destroy"], (_, end) => {
+      isEnded = true;
+      return end();
+    });
     // Their events come from the socket, which has the scope of `listen()`. Body parsers call `next` from those.
     scopeListeners(request);
     scopeListeners(response);
     const scope = new RequestScope(core, () => ask(request));
-    enter(family, { scope, hasEnded: () => isEnded || response.writableEnded, afterEnd }, next);
+    enter(group, { scope, hasEnded: () => isEnded || response.writableEnded, afterEnd }, next);
   };
 }
 

@@ -1,23 +1,23 @@
-// As whom the running code uses each guarded connection.
+// The scope of the running code, for each guarded connection: a user, nobody, or unguarded.
 
 import { AsyncLocalStorage } from "node:async_hooks";
 import type { EventEmitter } from "node:events";
 import type { Document } from "mongodb";
-import { type Connection, type HydratedDocument, type ModelCollection, shared, wrap } from "./internals";
+import { type Around, type Connection, type HydratedDocument, type ModelCollection, shared, wrap } from "./internals";
 
 export interface Scope {
   /** Carries out one of the driver's methods. */
   call(collection: ModelCollection, method: string, given: unknown[]): unknown;
   /** For a document that has just been filled from `stored`. */
   loaded(document: HydratedDocument, stored: Document): void;
-  /** The scope of the present user, where that can change. */
+  /** The scope of the current user, where that can change. */
   present?(): Scope;
 }
 
 export const UNGUARDED = "unguarded";
 
 /** A guarded connection, and those that share its client. */
-export interface Family {
+export interface ConnectionGroup {
   /** The scope of code that has none. */
   nobody: Scope;
 }
@@ -32,19 +32,19 @@ export interface Run {
 }
 
 interface Context {
-  runs: ReadonlyMap<Family, Run>;
+  runs: ReadonlyMap<ConnectionGroup, Run>;
   innermost: Run;
 }
 
-export const families = shared("families", () => new WeakMap<Connection, Family>());
+export const connectionGroups = shared("families", () => new WeakMap<Connection, ConnectionGroup>());
 const storage = shared("contexts", () => new AsyncLocalStorage<Context | undefined>());
 
 /** `call` names the operation that is about to be made, if one is. */
 export function scopeOf(connection: Connection, call?: string): Scope | typeof UNGUARDED {
-  const family = families.get(connection);
-  if (!family) return UNGUARDED;
-  const run = storage.getStore()?.runs.get(family);
-  if (!run?.hasEnded()) return run?.scope ?? family.nobody;
+  const group = connectionGroups.get(connection);
+  if (!group) return UNGUARDED;
+  const run = storage.getStore()?.runs.get(group);
+  if (!run?.hasEnded()) return run?.scope ?? group.nobody;
   if (call) run.onLateCall?.(call);
   return run.afterEnd;
 }
@@ -57,13 +57,17 @@ export function currentRun(): Run | undefined {
   return storage.getStore()?.innermost;
 }
 
-export function enter<T>(family: Family, run: Run, work: () => T): T {
-  return storage.run({ runs: new Map(storage.getStore()?.runs).set(family, run), innermost: run }, work);
+export function enter<T>(group: ConnectionGroup, run: Run, work: () => T): T {
+  return storage.run({ runs: new Map(storage.getStore()?.runs).set(group, run), innermost: run }, work);
 }
 
-export function untilSettled<T>(family: Family, run: Omit<Run, "hasEnded">, work: () => T): Promise<Awaited<T>> {
+export function untilSettled<T>(
+  group: ConnectionGroup,
+  run: Omit<Run, "hasEnded">,
+  work: () => T,
+): Promise<Awaited<T>> {
   let hasSettled = false;
-  return enter(family, { ...run, hasEnded: () => hasSettled }, async (): Promise<Awaited<T>> => {
+  return enter(group, { ...run, hasEnded: () => hasSettled }, async (): Promise<Awaited<T>> => {
     try {
       // Awaited here, since a query runs when it is first awaited.
       return await work();
@@ -82,7 +86,7 @@ function within(context: Context | undefined, callback: Callback): Callback {
   };
 }
 
-/** The callback, to run in the present scopes whoever calls it. */
+/** Binds the callback to the current scopes. */
 export function keepingScope(callback: Callback): Callback {
   return within(storage.getStore(), callback);
 }
@@ -92,48 +96,44 @@ export function withoutScope(callback: Callback): Callback {
 }
 
 /**
- * Keeps the present users for as long as `isOpen`, though their runs end. `asMaker` runs a callback as them, and `asGiver`
- * does so for one that the present run gives. Any other keeps its own scopes.
+ * Extends the current scopes for as long as `isOpen`, even if they end. `inCreatorScope` binds a callback to them.
+ * `inCallerScope` does so only for a callback passed from inside them, and binds any other to its own scopes.
  */
-export function holdScope(isOpen: () => boolean): { asMaker: Binder; asGiver: Binder } {
-  const maker = storage.getStore();
+export function holdScope(isOpen: () => boolean): { inCreatorScope: Binder; inCallerScope: Binder } {
+  const creator = storage.getStore();
   const hold = (run: Run): Run =>
     run.hasEnded() ? run : { ...run, scope: presentOf(run.scope), hasEnded: () => !isOpen() && run.hasEnded() };
-  const held = maker && { ...maker, runs: new Map(Array.from(maker.runs, ([family, run]) => [family, hold(run)])) };
+  const held = creator && { ...creator, runs: new Map(Array.from(creator.runs, ([group, run]) => [group, hold(run)])) };
   return {
-    asMaker: (callback) => within(held, callback),
-    asGiver: (callback) => (storage.getStore() === maker ? within(held, callback) : keepingScope(callback)),
+    inCreatorScope: (callback) => within(held, callback),
+    inCallerScope: (callback) => (storage.getStore() === creator ? within(held, callback) : keepingScope(callback)),
   };
 }
 
 const scopedEmitters = shared("emitters", () => new WeakSet<EventEmitter>());
 
 /** A listener would run as whoever caused the event. After this, it runs as whoever added it. */
-export function scopeListeners(emitter: EventEmitter, asGiver: Binder = keepingScope): void {
+export function scopeListeners(emitter: EventEmitter, inCallerScope: Binder = keepingScope): void {
   if (scopedEmitters.has(emitter)) return;
   scopedEmitters.add(emitter);
   const { on, prependListener } = emitter;
-  const adders = [
-    ["on", on, false],
-    ["addListener", on, false],
-    ["once", on, true],
-    ["prependListener", prependListener, false],
-    ["prependOnceListener", prependListener, true],
-  ] as const;
-  for (const [name, add, isOnce] of adders) {
-    wrap(emitter, name, (original) => {
-      return function (this: EventEmitter, event: string, listener: Callback) {
-        if (typeof listener !== "function") return original.call(this, event, listener);
-        const scoped = asGiver(listener);
-        const added = (...given: unknown[]): unknown => {
-          if (isOnce) this.removeListener(event, added);
-          return scoped.apply(this, given);
-        };
-        // `removeListener` looks for this property.
-        return add.call(this, event, Object.assign(added, { listener }));
-      };
-    });
-  }
+  wrap(emitter, ["on", "addListener"], adding(on, false));
+  wrap(emitter, "once", adding(on, true));
+  wrap(emitter, "prependListener", adding(prependListener, false));
+  wrap(emitter, "prependOnceListener", adding(prependListener, true));
   // For the listeners that were there before.
-  wrap(emitter, "emit", withoutScope);
+  wrap(emitter, "emit", (_, emit) => storage.run(undefined, emit));
+
+  function adding(add: EventEmitter["on"], isOnce: boolean): Around {
+    return (self: EventEmitter, proceed, [event, listener]) => {
+      if (typeof listener !== "function") return proceed();
+      const scoped = inCallerScope(listener);
+      const added = (...given: unknown[]): unknown => {
+        if (isOnce) self.removeListener(event, added);
+        return scoped.apply(self, given);
+      };
+      // `removeListener` looks for this property.
+      return add.call(self, event, Object.assign(added, { listener }));
+    };
+  }
 }

@@ -2,7 +2,7 @@
 // They stay defaults to Mongoose, which then writes all of one. A write to "tags.0" alone would make an object.
 
 import { inspect } from "node:util";
-import { isPlain } from "../wire/values";
+import { isPlainObject } from "../wire/values";
 import { attach, type HydratedDocument, type Mongoose, type Unsaved, wrap } from "./internals";
 
 export function holdBack(document: HydratedDocument, defaults: Omit<Unsaved, "text">[]): void {
@@ -22,7 +22,7 @@ export function isWithin(path: string, holder: string): boolean {
   return path === holder || path.startsWith(`${holder}.`);
 }
 
-/** Mongoose notes no change inside a new subdocument, as that of a default is, or inside a mixed value. */
+/** For comparing: Mongoose tracks no change inside a default's subdocument or a mixed value. */
 function textOf(value: any): string {
   if (value?.$__) {
     if (!value.$isSubdocument) return textOf(value._doc._id);
@@ -32,7 +32,7 @@ function textOf(value: any): string {
     return textOf(fields);
   }
   if (Array.isArray(value) || value instanceof Map) return `[${Array.from(value, textOf).join()}]`;
-  if (typeof value === "object" && value !== null && isPlain(value)) return `{${textOf(Object.entries(value))}}`;
+  if (isPlainObject(value)) return `{${textOf(Object.entries(value))}}`;
   return inspect(value, { maxStringLength: null });
 }
 
@@ -67,20 +67,16 @@ function stillUnsaved(document: HydratedDocument): string[] {
 }
 
 export function holdBackDefaults({ Model }: Mongoose): void {
-  wrap(Model.prototype, "$__dirty", (dirty) => {
-    return function (this: HydratedDocument, ...given) {
-      const [all, unsaved]: [{ path: string }[], string[]] = [dirty.apply(this, given), stillUnsaved(this)];
-      return unsaved.length > 0 ? all.filter(({ path }) => !unsaved.includes(path)) : all;
-    };
+  wrap(Model.prototype, "$__dirty", (document: HydratedDocument, dirty) => {
+    const [all, unsaved]: [{ path: string }[], string[]] = [dirty(), stillUnsaved(document)];
+    return unsaved.length > 0 ? all.filter(({ path }) => !unsaved.includes(path)) : all;
   });
-  wrap(Model.prototype, "$__reset", (reset) => {
-    return function (this: HydratedDocument, ...given) {
-      const [unsaved, result] = [stillUnsaved(this), reset.apply(this, given)];
-      for (const { path } of this.$__.rolepipeUnsaved ?? []) {
-        if (unsaved.includes(path)) markUnsaved(this, path);
-        else markStored(this.$__getValue(path));
-      }
-      return result;
-    };
+  wrap(Model.prototype, "$__reset", (document: HydratedDocument, reset) => {
+    const [unsaved, result] = [stillUnsaved(document), reset()];
+    for (const { path } of document.$__.rolepipeUnsaved ?? []) {
+      if (unsaved.includes(path)) markUnsaved(document, path);
+      else markStored(document.$__getValue(path));
+    }
+    return result;
   });
 }

@@ -5,7 +5,7 @@ import type { GuardedCollection } from "../guard/api/collection";
 import { without } from "../guard/write/defaults";
 import { asShown, type Guard } from "../guard/guard";
 import { serialize } from "../wire/values";
-import { sourceOf, valueAt } from "./defaults";
+import { sources, valueAt } from "./defaults";
 import type { FieldRules } from "./field-rules";
 import type { HydratedDocument } from "./internals";
 import { putStamp } from "./stamped";
@@ -17,7 +17,7 @@ interface Entry {
   target: HydratedDocument | Document;
   /** The paths of its defaults that some role of the user hides. */
   hideable: string[];
-  /** Tells the update stamps that it gets. */
+  /** Whether it gets the update stamp of this name. */
   takes: (name: string) => boolean;
   isNew: boolean;
 }
@@ -37,7 +37,7 @@ export class Written {
 
   /** Hides every hideable default before the write, since Mongoose can hand a document out even if that fails. */
   addNew(plain: Document, defaults: string[], isLean: boolean): void {
-    const target = sourceOf(plain) ?? (isLean ? plain : undefined);
+    const target = sources.get(plain) ?? (isLean ? plain : undefined);
     if (!target) return;
     // Every new document has these two, so they reveal nothing.
     const isUniversal = (path: string): boolean => path === "_id" || path === target.$__schema.options.versionKey;
@@ -52,7 +52,7 @@ export class Written {
   }
 
   addUpdate(filter: Document, update: Document): void {
-    const target = this.guard.rules.stampedOnUpdate.length > 0 ? sourceOf(update) : undefined;
+    const target = this.guard.rules.stampedOnUpdate.length > 0 ? sources.get(update) : undefined;
     if (target) this.#entries.push({ named: filter, target, hideable: [], takes: () => true, isNew: false });
   }
 

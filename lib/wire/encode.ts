@@ -3,6 +3,7 @@ import {
   classify,
   entriesOf,
   isPlain,
+  isPlainObject,
   keyFault,
   NO_BYTES,
   primitiveFault,
@@ -68,11 +69,11 @@ export class Encoder {
       return this.#value(value, mode, 0);
     } catch (error) {
       if (!(error instanceof Unusable)) throw error;
-      return this.#instead(slotCount, error.reason);
+      return this.#discard(slotCount, error.reason);
     }
   }
 
-  /** For a value that the core accepts only as one of a few known words, and that is so nobody's data. */
+  /** For a value that the core accepts only as one of a few known words, so it cannot be a user's data. */
   encodeSetting(value: unknown): string {
     const { showsData } = this;
     const text = this.encode(value, Mode.Syntax);
@@ -87,8 +88,8 @@ export class Encoder {
     return this.#serialized.bytes;
   }
 
-  /** Takes back the slots of a value that turned out to be unusable. */
-  #instead(slotCount: number, reason: string): string {
+  /** Drops the slots of a value that turned out to be unusable. */
+  #discard(slotCount: number, reason: string): string {
     this.slots.length = slotCount;
     return unusable(reason);
   }
@@ -98,7 +99,7 @@ export class Encoder {
     return `[${Tag.RequestSlot},${this.slots.push(value) - 1},${kind}]`;
   }
 
-  /** The core is shown a pattern that could be malformed. The usual search for a word keeps its plan. */
+  /** The core is shown a pattern that could be malformed. A plain one stays a slot, so that its plan can be cached. */
   #regex(regex: RegExp | BSONRegExp): string {
     // The driver sends the flag g as s.
     const [source, flags] = types.isRegExp(regex)
@@ -201,7 +202,7 @@ export class Encoder {
     for (const key of keys) {
       const isSimple = typeof key === "string" && SIMPLE_KEY.test(key);
       const fault = isSimple ? undefined : keyFault(key);
-      if (fault) return this.#instead(slotCount, fault);
+      if (fault) return this.#discard(slotCount, fault);
       const isSyntax = mode === Mode.Filter && key.startsWith("$") && !PLAIN_OPERATORS.has(key);
       this.showsData ||= mode === Mode.Data || (isSyntax && key !== "$exists" && key !== "$size");
       this.#budget -= key.length >> 3;
@@ -228,7 +229,7 @@ function isPlainValue(value: unknown): boolean {
 }
 
 function isCombinedKey(value: unknown): boolean {
-  if (typeof value !== "object" || value === null || !isPlain(value)) return false;
+  if (!isPlainObject(value)) return false;
   return Object.entries(value).every(([name, part], index) => name === `k${index}` && isPlainValue(part));
 }
 

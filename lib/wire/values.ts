@@ -40,6 +40,10 @@ export function isPlain(value: object): boolean {
   return prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
+export function isPlainObject(value: unknown): value is BSON.Document {
+  return typeof value === "object" && value !== null && isPlain(value);
+}
+
 /** The driver asks an object for its `toBSON` form, once. Mongoose documents have one. */
 export function unwrapped(value: unknown): unknown {
   const { toBSON } = (value ?? {}) as { toBSON?: unknown };
