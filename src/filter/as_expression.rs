@@ -43,17 +43,11 @@ fn has_listed_value(prefix: &str, field: &str, test: &Test) -> Option<Value> {
         return None;
     }
     let found = values_at(prefix, field);
+    let constants = || doc! { "$literal" => wanted.to_vec() };
     Some(match wanted {
-        [run] if run.is_run() => any(found, is_in_set("$$this", doc! { "$literal" => wanted.to_vec() })),
+        // The server makes a set of a constant array once, where `$in` would read through it each time.
+        [run] if run.is_run() => any(found, doc! { "$setIsSubset" => list![list!["$$this"], constants()] }),
         [one] => doc! { "$in" => list![doc! { "$literal" => one }, found] },
-        _ => {
-            let is_wanted = doc! { "$in" => list!["$$this", doc! { "$literal" => wanted.to_vec() }] };
-            any(found, is_wanted)
-        }
+        _ => any(found, doc! { "$in" => list!["$$this", constants()] }),
     })
-}
-
-/// `$in` for a constant array. The server makes a set of that once, where `$in` would read through it each time.
-fn is_in_set(value: &str, constants: Value) -> Value {
-    doc! { "$setIsSubset" => list![list![value], constants] }
 }

@@ -51,11 +51,8 @@ impl Binder<'_> {
             }
             Filter::Comparison(index) => {
                 self.payload.symbols.comparisons[*index].check(self.payload)?;
-                let truth = self
-                    .payload
-                    .outcomes
-                    .get(index)
-                    .ok_or_else(|| Error::internal("a comparison has no outcome"))?;
+                let truth = self.payload.truths.get(index);
+                let truth = truth.ok_or_else(|| Error::internal("a comparison was not decided"))?;
                 self.unknowns += usize::from(truth.is_none());
                 Filter::Const(truth.unwrap_or(negated))
             }
@@ -83,11 +80,6 @@ impl Binder<'_> {
         Ok(left.zip(right).map_or(Filter::Const(negated), bound))
     }
 
-    fn known(&mut self, value: Option<Value>, negated: bool) -> Bound<Value> {
-        self.unknowns += usize::from(value.is_none());
-        value.ok_or(negated)
-    }
-
     /// An unknown member decides the test when it counts as `decisive`, and drops out otherwise.
     fn list(&mut self, list: &Value, decisive: bool, negated: bool) -> Result<Bound<Value>> {
         let (members, has_unknown) = self.payload.fill_list(list)?;
@@ -99,18 +91,20 @@ impl Binder<'_> {
     fn test(&mut self, test: &Test, negated: bool) -> Result<Bound<Test>> {
         let payload = self.payload;
         let unknowns_before = self.unknowns;
+        let mut known = |value: Option<Value>| {
+            self.unknowns += usize::from(value.is_none());
+            value.ok_or(negated)
+        };
         let bound = match test {
-            Test::Compare(op, operand) => {
-                self.known(payload.fill(operand)?, negated).map(|v| Test::Compare(*op, v))
-            }
-            Test::Ne(operand) => self.known(payload.fill(operand)?, negated).map(Test::Ne),
+            Test::Compare(op, operand) => known(payload.fill(operand)?).map(|v| Test::Compare(*op, v)),
+            Test::Ne(operand) => known(payload.fill(operand)?).map(Test::Ne),
             Test::Size(operand) => {
-                let size = payload.fill_as(operand, Kind::Count, "must be a whole number, 0 or more")?;
-                self.known(size, negated).map(Test::Size)
+                known(payload.fill_as(operand, Kind::Count, "must be a whole number, 0 or more")?)
+                    .map(Test::Size)
             }
-            Test::Exists(operand) => self
-                .known(payload.fill_as(operand, Kind::Bool, "must be a boolean")?, negated)
-                .map(Test::Exists),
+            Test::Exists(operand) => {
+                known(payload.fill_as(operand, Kind::Bool, "must be a boolean")?).map(Test::Exists)
+            }
             Test::In(list) => self.list(list, true, negated)?.map(Test::In),
             Test::Nin(list) => self.list(list, false, negated)?.map(Test::Nin),
             Test::All(list) => self.list(list, false, negated)?.map(Test::All),

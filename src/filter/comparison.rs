@@ -5,7 +5,7 @@ use super::fields::{FieldComparison, How};
 use crate::error::{Code, Result};
 use crate::value::Value;
 
-pub const OPERATORS: [&str; 4] = ["$$eq", "$$ne", "$$in", "$$nin"];
+const OPERATORS: [&str; 4] = ["$$eq", "$$ne", "$$in", "$$nin"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Comparison {

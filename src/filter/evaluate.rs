@@ -1,7 +1,7 @@
-//! Decides a filter for one document, as the server's matcher does. Write checks rest on it, and the
+//! Decides a filter for one document, as the server's matcher does. Write predicates rest on it, and the
 //! differential test holds it to the server.
 
-use super::fields::ResolvedComparison;
+use super::fields::FieldComparison;
 use super::literal::LiteralTest;
 use super::{Comparator, Filter, RelationId, Test};
 use crate::error::{Code, Error, Result};
@@ -21,7 +21,7 @@ pub enum Matcher {
     Or(Vec<Matcher>),
     Not(Box<Matcher>),
     Field(Vec<String>, Predicate),
-    Fields(Box<ResolvedComparison>),
+    Fields(Box<FieldComparison>),
     Related(RelationId),
 }
 
@@ -38,7 +38,7 @@ pub enum Predicate {
     Not(Box<Predicate>),
 }
 
-fn beyond_reach(operator: &str) -> Error {
+fn needs_server(operator: &str) -> Error {
     Code::UnknownOutcome.at("", format!("only the server can evaluate {operator}"))
 }
 
@@ -56,7 +56,7 @@ impl Matcher {
             }
             Filter::Fields(comparison) => Matcher::Fields(Box::new(comparison.resolved(slots)?)),
             Filter::Related(id) => Matcher::Related(*id),
-            Filter::Opaque(opaque) => return Err(beyond_reach(&opaque.operator)),
+            Filter::Opaque(opaque) => return Err(needs_server(&opaque.operator)),
             Filter::Comparison(_) => return Err(Error::internal("an unbound filter was evaluated")),
         })
     }
@@ -72,7 +72,7 @@ impl Matcher {
             Matcher::And(parts) => parts.iter().all(|part| part.matches_given(document, related)),
             Matcher::Or(parts) => parts.iter().any(|part| part.matches_given(document, related)),
             Matcher::Not(inner) => !inner.matches_given(document, related),
-            Matcher::Field(parts, check) => check.holds_at(document, parts),
+            Matcher::Field(parts, predicate) => predicate.holds_at(document, parts),
             Matcher::Fields(comparison) => comparison.holds(document),
             Matcher::Related(id) => related(*id),
         }
@@ -81,14 +81,14 @@ impl Matcher {
 
 impl Predicate {
     fn new(test: &Test, slots: Slots) -> Result<Predicate> {
-        let not = |check| Predicate::Not(Box::new(check));
+        let not = |predicate| Predicate::Not(Box::new(predicate));
         let all = |tests: &[Test]| {
             tests.iter().map(|t| Predicate::new(t, slots)).collect::<Result<_>>().map(Predicate::And)
         };
         let members = |list: &Value| -> Result<Vec<Bson>> {
             let items = list.as_array().ok_or_else(|| Error::internal("an unbound list was evaluated"))?;
             if items.iter().any(|item| item.is_kind(Kind::Regex)) {
-                return Err(beyond_reach("a RegExp"));
+                return Err(needs_server("a RegExp"));
             }
             let mut members = slots.resolve_all(items)?;
             members.sort_by(compare);
@@ -116,14 +116,16 @@ impl Predicate {
             Test::ElementIs(tests) => Predicate::ElementIs(Box::new(all(tests)?)),
             Test::Not(tests) => not(all(tests)?),
             Test::Literal(test) => Predicate::Literal(test.clone()),
-            Test::Other(_) => return Err(beyond_reach(test.operator())),
+            Test::Other(_) => return Err(needs_server(test.operator())),
         })
     }
 
     fn holds_at(&self, document: &Document, parts: &[String]) -> bool {
         match self {
-            Predicate::And(checks) => checks.iter().all(|check| check.holds_at(document, parts)),
-            Predicate::Not(check) => !check.holds_at(document, parts),
+            Predicate::And(predicates) => {
+                predicates.iter().all(|predicate| predicate.holds_at(document, parts))
+            }
+            Predicate::Not(predicate) => !predicate.holds_at(document, parts),
             _ => {
                 let opens_arrays =
                     !matches!(self, Predicate::Size(_) | Predicate::ElementWith(_) | Predicate::ElementIs(_));
@@ -142,8 +144,8 @@ impl Predicate {
             Predicate::Literal(test) => found.is_some_and(|value| test.holds_for(value)),
             Predicate::Exists => found.is_some(),
             Predicate::Size(size) => elements().is_some_and(|items| items.len() == *size),
-            Predicate::ElementIs(check) => {
-                elements().into_iter().flatten().any(|item| check.holds_for(Some(item)))
+            Predicate::ElementIs(predicate) => {
+                elements().into_iter().flatten().any(|item| predicate.holds_for(Some(item)))
             }
             Predicate::ElementWith(matcher) => elements().into_iter().flatten().any(|item| match item {
                 Bson::Document(fields) => matcher.matches(fields),
@@ -151,8 +153,8 @@ impl Predicate {
                     .matches(&items.iter().enumerate().map(|(i, v)| (i.to_string(), v.clone())).collect()),
                 _ => false,
             }),
-            Predicate::And(checks) => checks.iter().all(|check| check.holds_for(found)),
-            Predicate::Not(check) => !check.holds_for(found),
+            Predicate::And(predicates) => predicates.iter().all(|predicate| predicate.holds_for(found)),
+            Predicate::Not(predicate) => !predicate.holds_for(found),
         }
     }
 }

@@ -41,7 +41,7 @@ pub fn with_fields(operand: &Value) -> Value {
     })
 }
 
-/// The server's time counts as one.
+/// `$$NOW` counts as a field, since the payload cannot decide it either.
 pub fn has_field(operand: &Value) -> bool {
     operand.contains(&|value| matches!(value, Value::Field(_) | Value::Now))
 }
@@ -104,46 +104,19 @@ impl FieldComparison {
         }
     }
 
-    pub fn resolved(&self, slots: Slots) -> Result<ResolvedComparison> {
-        Ok(ResolvedComparison {
-            how: self.how,
-            left: Term::new(&self.left, slots)?,
-            right: Term::new(&self.right, slots)?,
+    /// With the data of its slots, for [`FieldComparison::holds`].
+    pub fn resolved(&self, slots: Slots) -> Result<FieldComparison> {
+        Ok(FieldComparison {
+            left: resolved(&self.left, slots)?,
+            right: resolved(&self.right, slots)?,
+            ..*self
         })
     }
-}
 
-fn expression(operand: &Value, prefix: &str) -> Value {
-    match operand {
-        Value::Field(field) => format!("${prefix}{field}").into(),
-        Value::Now => "$$NOW".into(),
-        Value::Array(items) if has_field(operand) => items.iter().map(|v| expression(v, prefix)).collect(),
-        Value::Doc(fields) if has_field(operand) => {
-            Value::Doc(fields.iter().map(|(key, v)| (key.clone(), expression(v, prefix))).collect())
-        }
-        constant => doc! { "$literal" => constant },
-    }
-}
-
-/// A [`FieldComparison`] with the data of its slots, ready for many documents.
-pub struct ResolvedComparison {
-    how: How,
-    left: Term,
-    right: Term,
-}
-
-enum Term {
-    Constant(Bson),
-    Field(String),
-    Array(Vec<Term>),
-    Object(Vec<(String, Term)>),
-}
-
-impl ResolvedComparison {
     pub fn holds(&self, document: &Document) -> bool {
         // A missing value compares as the deprecated type undefined does.
         let [left, right] =
-            [&self.left, &self.right].map(|term| term.value(document).unwrap_or(Bson::Undefined));
+            [&self.left, &self.right].map(|operand| evaluate(operand, document).unwrap_or(Bson::Undefined));
         let members = right.as_array().map_or(&[][..], Vec::as_slice);
         match self.how {
             How::Equal => equal(&left, &right),
@@ -159,35 +132,33 @@ impl ResolvedComparison {
     }
 }
 
-impl Term {
-    fn new(operand: &Value, slots: Slots) -> Result<Term> {
-        Ok(match operand {
-            Value::Field(field) => Term::Field(field.clone()),
-            Value::Array(items) if has_field(operand) => {
-                Term::Array(items.iter().map(|item| Term::new(item, slots)).collect::<Result<_>>()?)
-            }
-            Value::Doc(fields) if has_field(operand) => Term::Object(
-                fields
-                    .iter()
-                    .map(|(key, v)| Ok((key.clone(), Term::new(v, slots)?)))
-                    .collect::<Result<_>>()?,
-            ),
-            constant => Term::Constant(slots.resolve(constant)?),
-        })
-    }
+fn expression(operand: &Value, prefix: &str) -> Value {
+    operand.replace(&|part| match part {
+        Value::Field(field) => Some(format!("${prefix}{field}").into()),
+        Value::Now => Some("$$NOW".into()),
+        _ => (!has_field(part)).then(|| doc! { "$literal" => part }),
+    })
+}
 
-    /// `None` is a missing value.
-    fn value(&self, document: &Document) -> Option<Bson> {
-        match self {
-            Term::Constant(value) => Some(value.clone()),
-            Term::Field(field) => value_at(document, field),
-            Term::Array(items) => {
-                Some(items.iter().map(|v| v.value(document).unwrap_or(Bson::Null)).collect())
-            }
-            Term::Object(fields) => Some(Bson::Document(
-                fields.iter().filter_map(|(key, term)| Some((key.clone(), term.value(document)?))).collect(),
-            )),
+fn resolved(operand: &Value, slots: Slots) -> Result<Value> {
+    match operand.contains(&|part| matches!(part, Value::Field(_))) {
+        true => operand.try_map(|part| resolved(part, slots)),
+        false => Ok(Value::Stored(Box::new(slots.resolve(operand)?))),
+    }
+}
+
+/// For a resolved operand. `None` is a missing value.
+fn evaluate(operand: &Value, document: &Document) -> Option<Bson> {
+    match operand {
+        Value::Stored(constant) => Some((**constant).clone()),
+        Value::Field(field) => value_at(document, field),
+        Value::Array(items) => {
+            Some(items.iter().map(|v| evaluate(v, document).unwrap_or(Bson::Null)).collect())
         }
+        Value::Doc(fields) => Some(Bson::Document(
+            fields.iter().filter_map(|(key, v)| Some((key.clone(), evaluate(v, document)?))).collect(),
+        )),
+        _ => None,
     }
 }
 

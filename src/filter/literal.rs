@@ -46,12 +46,20 @@ impl PartialEq for LiteralTest {
     }
 }
 
-fn has_placeholder(operand: &Bson) -> bool {
-    let text = match operand {
+pub fn starts_a_name(text: &str) -> bool {
+    text.starts_with(|first: char| first.is_alphabetic() || first == '_')
+}
+
+/// Whether a placeholder seems to be meant anywhere in the text.
+pub fn has_placeholder(text: &str) -> bool {
+    text.split("%%").skip(1).any(starts_a_name)
+}
+
+fn text_of(operand: &Bson) -> &str {
+    match operand {
         Bson::RegularExpression(regex) => regex.pattern.as_str(),
         other => other.as_str().unwrap_or_default(),
-    };
-    text.split("%%").skip(1).any(|rest| rest.starts_with(|first: char| first.is_alphabetic() || first == '_'))
+    }
 }
 
 impl LiteralTest {
@@ -59,7 +67,7 @@ impl LiteralTest {
     pub fn new(operator: &str, operand: &Bson, options: Option<&Value>, at: &str) -> Result<LiteralTest> {
         let items = operand.as_array().map_or(std::slice::from_ref(operand), Vec::as_slice);
         let made = match operator {
-            _ if items.iter().any(has_placeholder) => {
+            _ if items.iter().map(text_of).any(has_placeholder) => {
                 Err(format!("{operator} takes a literal, and no placeholder"))
             }
             "$regex" => pattern(operand, options),
@@ -124,11 +132,8 @@ fn types(given: &[Bson]) -> Result<LiteralTest, String> {
             None if one.as_str() == Some("number") => ("number", &NUMBER_TYPES[..]),
             None => {
                 let known = TYPES.iter().map(|(name, _)| *name).chain(["number"]);
-                return Err(unknown(
-                    "type",
-                    &one.as_str().map_or_else(|| one.to_string(), str::to_owned),
-                    known,
-                ));
+                let name = one.as_str().map_or_else(|| one.to_string(), str::to_owned);
+                return Err(unknown("type", &name, known));
             }
         };
         names.push(Value::from(name));
@@ -148,8 +153,7 @@ fn remainder(given: &[Bson]) -> Result<LiteralTest, String> {
             check: Check::Remainder { divisor: divisor.into(), remainder: remainder.into() },
         }),
         _ => {
-            Err("expected [divisor, remainder]: whole numbers of 32 bits, and a divisor other than 0"
-                .to_owned())
+            Err("expected [divisor, remainder]: whole numbers of 32 bits, and a divisor other than 0".into())
         }
     }
 }

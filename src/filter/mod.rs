@@ -84,6 +84,11 @@ pub enum Comparator {
 }
 
 impl Comparator {
+    pub fn named(operator: &str) -> Option<Comparator> {
+        use Comparator::*;
+        [Eq, Gt, Gte, Lt, Lte].into_iter().find(|comparator| comparator.operator() == operator)
+    }
+
     pub fn operator(self) -> &'static str {
         match self {
             Comparator::Eq => "$eq",
@@ -182,17 +187,7 @@ impl Filter {
 
     /// The filter as it would be if each of the leaves that `is_open` turned out in its favour.
     pub fn loosened(&self, is_open: &impl Fn(&Filter) -> bool) -> Filter {
-        self.at_best(true, is_open)
-    }
-
-    fn at_best(&self, favourable: bool, is_open: &impl Fn(&Filter) -> bool) -> Filter {
-        match self {
-            Filter::And(parts) => Filter::and(parts.iter().map(|part| part.at_best(favourable, is_open))),
-            Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.at_best(favourable, is_open))),
-            Filter::Not(inner) => inner.at_best(!favourable, is_open).negated(),
-            leaf if is_open(leaf) => Filter::Const(favourable),
-            leaf => leaf.clone(),
-        }
+        self.map_leaves(false, &|leaf, negated| is_open(leaf).then_some(Filter::Const(!negated)))
     }
 
     /// Everything below the logical operators.
@@ -207,11 +202,16 @@ impl Filter {
 
     /// Replaces the leaves for which `replace` has an answer, and folds what that decides.
     pub fn substitute(&self, replace: &impl Fn(&Filter) -> Option<Filter>) -> Filter {
+        self.map_leaves(false, &|leaf, _| replace(leaf))
+    }
+
+    /// `replace` is also told whether the leaf stands negated.
+    fn map_leaves(&self, negated: bool, replace: &impl Fn(&Filter, bool) -> Option<Filter>) -> Filter {
         match self {
-            Filter::And(parts) => Filter::and(parts.iter().map(|part| part.substitute(replace))),
-            Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.substitute(replace))),
-            Filter::Not(inner) => inner.substitute(replace).negated(),
-            leaf => replace(leaf).unwrap_or_else(|| leaf.clone()),
+            Filter::And(parts) => Filter::and(parts.iter().map(|part| part.map_leaves(negated, replace))),
+            Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.map_leaves(negated, replace))),
+            Filter::Not(inner) => inner.map_leaves(!negated, replace).negated(),
+            leaf => replace(leaf, negated).unwrap_or_else(|| leaf.clone()),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Reads a query document into the filter tree.
 
-use super::comparison::{self, Comparison};
+use super::comparison::Comparison;
 use super::fields::{has_field, with_fields};
 use super::literal::{self, LiteralTest};
 use super::symbols::{Symbols, intern, role_value};
@@ -13,6 +13,7 @@ use crate::value::{Fields, Kind, Value, regex};
 use bson::Bson;
 
 const LOGICAL: [&str; 3] = ["$and", "$or", "$nor"];
+const ROLE_TOP_LEVEL: [&str; 5] = ["$$eq", "$$ne", "$$in", "$$nin", "$expr"];
 const CALLER_TOP_LEVEL: [&str; 5] = ["$expr", "$text", "$jsonSchema", "$comment", "$sampleRate"];
 const TESTS: [&str; 13] = [
     "$eq",
@@ -66,12 +67,12 @@ impl Parser<'_> {
         self.symbols.is_some()
     }
 
-    fn code(&self) -> Code {
-        if self.is_role() { Code::InvalidConfig } else { Code::InvalidQuery }
+    fn invalid(&self, at: &str, message: impl Into<String>) -> Error {
+        if self.is_role() { Code::InvalidConfig } else { Code::InvalidQuery }.at(at, message)
     }
 
     fn expected(&self, at: &str, wanted: &str) -> Error {
-        self.code().at(at, format!("expected {wanted}"))
+        self.invalid(at, format!("expected {wanted}"))
     }
 
     fn filter(&mut self, filter: &Value, at: &str) -> Result<Filter> {
@@ -95,51 +96,44 @@ impl Parser<'_> {
                 _ => Filter::or(parts).negated(),
             });
         }
-        if let Some(symbols) = self.symbols.as_mut().filter(|_| key == "$expr") {
+        let others: &[&str] = if self.is_role() { &ROLE_TOP_LEVEL } else { &CALLER_TOP_LEVEL };
+        if TESTS.contains(&key) {
+            return Err(
+                self.invalid(at, format!("{key} belongs under a field, as in {{ field: {{ {key}: ... }} }}"))
+            );
+        }
+        if !others.contains(&key) {
+            return Err(self.unknown_operator(key, at, LOGICAL.iter().chain(others)));
+        }
+        let Some(symbols) = self.symbols.as_mut() else { return opaque(key, value, at) };
+        if key == "$expr" {
             return match self.in_element {
                 true => Err(Code::InvalidConfig.at(at, "$expr cannot be used on an array element")),
                 false => role_expression::condition(value, at, symbols),
             };
         }
-        let extra: &[&str] = if self.is_role() { &comparison::OPERATORS } else { &CALLER_TOP_LEVEL };
-        if extra.contains(&key) {
-            return if self.is_role() { self.comparison(key, value, at) } else { opaque(key, value, at) };
+        let comparison = Comparison::new(key, with_fields(&role_value(value, at, symbols)?), at)?;
+        if comparison.operands().into_iter().any(has_field) && !self.in_element {
+            return Ok(comparison.into_filter());
         }
-        Err(if TESTS.contains(&key) {
-            self.code().at(at, format!("{key} belongs under a field, as in {{ field: {{ {key}: ... }} }}"))
-        } else {
-            self.unknown_operator(
-                key,
-                at,
-                LOGICAL.iter().chain(extra).chain(self.is_role().then_some(&"$expr")),
-            )
-        })
+        Ok(Filter::Comparison(intern(&mut symbols.comparisons, comparison)))
     }
 
     fn unknown_operator<'k>(&self, key: &str, at: &str, known: impl Iterator<Item = &'k &'k str>) -> Error {
         if key == "$where" && !self.is_role() {
             return Code::UnsafeQuery.at(at, "$where runs JavaScript on the server, which is refused");
         }
-        self.code().at(at, unknown("operator", key, known))
-    }
-
-    fn comparison(&mut self, operator: &str, operands: &Value, at: &str) -> Result<Filter> {
-        let comparison = Comparison::new(operator, with_fields(&self.operand(operands, at)?), at)?;
-        if comparison.operands().into_iter().any(has_field) && !self.in_element {
-            return Ok(comparison.into_filter());
-        }
-        let symbols = self.symbols.as_mut().ok_or_else(|| Error::internal("a comparison outside a role"))?;
-        Ok(Filter::Comparison(intern(&mut symbols.comparisons, comparison)))
+        self.invalid(at, unknown("operator", key, known))
     }
 
     fn field(&mut self, field: &str, condition: &Value, at: &str) -> Result<Filter> {
         if let Some(fault) = path::fault(field) {
-            return Err(self.code().at(at, fault));
+            return Err(self.invalid(at, fault));
         }
         if self.is_role() && field.starts_with("%%") {
-            return Err(self
-                .code()
-                .at(at, "a placeholder cannot be a field name; compare it with $$eq or $$in"));
+            return Err(
+                self.invalid(at, "a placeholder cannot be a field name; compare it with $$eq or $$in")
+            );
         }
         let tests = match operators(condition) {
             Some(fields) => self.tests(fields, at)?,
@@ -166,35 +160,29 @@ impl Parser<'_> {
         let options = |key| fields.iter().find(|(other, _)| modifies(other, key)).map(|(_, options)| options);
         let mut tests = Vec::new();
         for (key, value) in fields {
+            let at = &child(at, key);
             if !self.is_role() && CALLER_TESTS.contains(&key.as_str()) {
                 if key == "$regex" {
-                    regex::check_operator(value, options(key), &child(at, key))?;
+                    regex::check_operator(value, options(key), at)?;
                 }
                 let modifiers = fields.iter().filter(|(other, _)| modifies(other, key)).cloned();
                 tests
                     .push(Test::Other([(key.clone(), value.clone())].into_iter().chain(modifiers).collect()));
             } else if literal::OPERATORS.contains(&key.as_str()) {
                 let operand = Slots { config: self.constants, request: &[], now: None }.resolve(value)?;
-                tests.push(Test::Literal(Box::new(LiteralTest::new(
-                    key,
-                    &operand,
-                    options(key),
-                    &child(at, key),
-                )?)));
+                tests.push(Test::Literal(Box::new(LiteralTest::new(key, &operand, options(key), at)?)));
             } else if !fields.iter().any(|(operator, _)| modifies(key, operator)) {
-                tests.push(self.test(key, value, &child(at, key))?);
+                tests.push(self.test(key, value, at)?);
             }
         }
         Ok(tests)
     }
 
     fn test(&mut self, operator: &str, value: &Value, at: &str) -> Result<Test> {
+        if let Some(comparator) = Comparator::named(operator) {
+            return Ok(Test::Compare(comparator, self.operand(value, at)?));
+        }
         Ok(match operator {
-            "$eq" => Test::Compare(Comparator::Eq, self.operand(value, at)?),
-            "$gt" => Test::Compare(Comparator::Gt, self.operand(value, at)?),
-            "$gte" => Test::Compare(Comparator::Gte, self.operand(value, at)?),
-            "$lt" => Test::Compare(Comparator::Lt, self.operand(value, at)?),
-            "$lte" => Test::Compare(Comparator::Lte, self.operand(value, at)?),
             "$ne" => Test::Ne(self.operand(value, at)?),
             "$in" => Test::In(self.list(value, at)?),
             "$nin" => Test::Nin(self.list(value, at)?),
@@ -248,19 +236,15 @@ impl Parser<'_> {
     }
 
     fn element_test(&mut self, condition: &Value, at: &str) -> Result<Test> {
-        let is_role = self.is_role();
-        let is_clause =
-            |key: &str| LOGICAL.contains(&key) || (is_role && key == "$expr") || key.starts_with("$$");
-        if let Some(fields) = operators(condition).filter(|fields| !is_clause(&fields[0].0)) {
+        let is_filter = |first: &str| is_clause(first) || (self.is_role() && first == "$expr");
+        if let Some(fields) = operators(condition).filter(|fields| !is_filter(&fields[0].0)) {
             return Ok(Test::ElementIs(self.tests(fields, at)?));
         }
         let was_in_element = std::mem::replace(&mut self.in_element, true);
         let filter = self.filter(condition, at)?;
         self.in_element = was_in_element;
         if let Some(opaque) = filter.opaques().next() {
-            return Err(self
-                .code()
-                .at(at, format!("{} cannot be used on an array element", opaque.operator)));
+            return Err(self.invalid(at, format!("{} cannot be used on an array element", opaque.operator)));
         }
         Ok(Test::ElementWith(Box::new(filter)))
     }
@@ -274,6 +258,11 @@ impl Parser<'_> {
 pub fn operators(value: &Value) -> Option<&Fields> {
     let is_operator = |key: &str| key.starts_with('$') && !matches!(key, "$ref" | "$id" | "$db");
     value.as_doc().filter(|fields| fields.first().is_some_and(|(key, _)| is_operator(key)))
+}
+
+/// Whether `$elemMatch` takes an object that starts with this operator as a filter on an element's fields.
+pub fn is_clause(operator: &str) -> bool {
+    LOGICAL.contains(&operator) || operator.starts_with("$$")
 }
 
 fn check_if_regex(value: &Value, at: &str) -> Result<()> {

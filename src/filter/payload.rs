@@ -16,7 +16,7 @@ pub struct Payload<'a> {
     /// By placeholder.
     pub values: BTreeMap<usize, &'a Value>,
     /// By comparison.
-    pub outcomes: BTreeMap<usize, Truth>,
+    pub truths: BTreeMap<usize, Truth>,
     pub budget: &'a Budget,
     /// The weight of the values that have been put into filters so far.
     pub bound_weight: Cell<usize>,
@@ -24,7 +24,7 @@ pub struct Payload<'a> {
 
 impl<'a> Payload<'a> {
     pub fn new(symbols: &'a Symbols, values: BTreeMap<usize, &'a Value>, budget: &'a Budget) -> Self {
-        Payload { symbols, values, outcomes: BTreeMap::new(), budget, bound_weight: Cell::new(0) }
+        Payload { symbols, values, truths: BTreeMap::new(), budget, bound_weight: Cell::new(0) }
     }
 
     fn invalid(&self, placeholder: usize, problem: &str) -> Error {
@@ -59,30 +59,17 @@ impl<'a> Payload<'a> {
 
     /// The operand with its placeholders filled in, or `None` when one of them is null.
     pub fn fill(&self, operand: &Value) -> Result<Option<Value>> {
-        Ok(match operand {
-            Value::Placeholder(index) => Some(self.value(*index)?).filter(|v| **v != Value::Null).cloned(),
-            Value::Array(items) => {
-                let items = items.iter().map(|item| self.fill(item)).collect::<Result<Vec<_>>>()?;
-                items.into_iter().collect()
-            }
-            Value::Doc(fields) => {
-                let fields =
-                    fields.iter().map(|(key, value)| Ok(self.fill(value)?.map(|v| (key.clone(), v))));
-                fields.collect::<Result<Vec<_>>>()?.into_iter().collect::<Option<_>>().map(Value::Doc)
-            }
-            constant => Some(constant.clone()),
-        })
+        let filled = self.fill_with_nulls(operand)?;
+        let is_null = |index| self.values.get(&index) == Some(&&Value::Null);
+        Ok((!operand.placeholders().any(is_null)).then_some(filled))
     }
 
     /// For a value that is stored, and not compared.
     pub fn fill_with_nulls(&self, value: &Value) -> Result<Value> {
-        let values = value
-            .placeholders()
-            .map(|index| Ok((index, self.value(index)?)))
-            .collect::<Result<BTreeMap<_, _>>>()?;
-        Ok(value.replace(&|part| {
-            if let Value::Placeholder(index) = part { Some(values[index].clone()) } else { None }
-        }))
+        match value {
+            Value::Placeholder(index) => self.value(*index).cloned(),
+            _ => value.try_map(|part| self.fill_with_nulls(part)),
+        }
     }
 
     /// The known members of a list, and whether it has unknown ones too.
@@ -122,15 +109,14 @@ impl Comparison {
     /// Fails where the payload lacks an operand or holds an unusable one. It needs no slot data.
     pub fn check(&self, payload: &Payload) -> Result<()> {
         payload.fill(&self.left)?;
-        if self.is_membership {
-            payload.fill_list(&self.right).map(drop)
-        } else {
-            payload.fill(&self.right).map(drop)
+        match self.is_membership {
+            true => payload.fill_list(&self.right).map(drop),
+            false => payload.fill(&self.right).map(drop),
         }
     }
 
     fn decide(&self, payload: &Payload, slots: Slots) -> Result<Truth> {
-        // Only under `$elemMatch` does one with a field get here. No query can read the document from there.
+        // A comparison with a field gets here only under `$elemMatch`, where no query can read the document.
         if self.operands().into_iter().any(has_field) {
             return Ok(None);
         }
@@ -161,7 +147,7 @@ impl Comparison {
     }
 }
 
-/// The outcomes are all that a plan learns from the payload's values, so they travel as part of its key.
+/// The comparisons' results are all that a plan learns from the payload's values, so they are part of its cache key.
 impl Payload<'_> {
     /// A letter for each comparison: `y`, `n`, or `?` for unknown.
     pub fn decide(&self, comparisons: &BTreeSet<usize>, slots: Slots) -> Result<String> {
@@ -176,6 +162,6 @@ impl Payload<'_> {
 
     pub fn take_outcomes(&mut self, comparisons: &BTreeSet<usize>, text: &str) {
         let truths = text.chars().map(|letter| (letter != '?').then_some(letter == 'y'));
-        self.outcomes = comparisons.iter().copied().zip(truths).collect();
+        self.truths = comparisons.iter().copied().zip(truths).collect();
     }
 }

@@ -11,7 +11,7 @@ use crate::value::Value;
 const INVALID: Code = Code::InvalidConfig;
 const OPERATORS: [&str; 11] =
     ["$eq", "$ne", "$gt", "$gte", "$lt", "$lte", "$in", "$and", "$or", "$not", "$literal"];
-/// A condition that stands as an operand is spelled out for both of its outcomes.
+/// A condition that stands as an operand is spelled out for true and for false.
 const HEAVIEST: usize = 20_000;
 
 /// The filter that holds where the expression is true.
@@ -23,27 +23,24 @@ pub fn condition(expression: &Value, at: &str, symbols: &mut Symbols) -> Result<
     let operands = operands.as_array().unwrap_or(std::slice::from_ref(operands));
     let place = |index: usize| format!("{at}[{index}]");
     let mut conditions = || {
-        operands
-            .iter()
-            .enumerate()
-            .map(|(index, one)| condition(one, &place(index), symbols))
-            .collect::<Result<Vec<_>>>()
+        let each = operands.iter().enumerate();
+        each.map(|(index, one)| condition(one, &place(index), symbols)).collect::<Result<Vec<_>>>()
     };
     let how = match operator {
         "$and" => return conditions().map(Filter::and),
         "$or" => return conditions().map(Filter::or),
         "$not" if operands.len() == 1 => return Ok(Filter::and(conditions()?).negated()),
         "$not" => return Err(INVALID.at(at, "expected one operand")),
-        "$eq" | "$ne" => How::Compare(Comparator::Eq),
-        "$gt" => How::Compare(Comparator::Gt),
-        "$gte" => How::Compare(Comparator::Gte),
-        "$lt" => How::Compare(Comparator::Lt),
-        "$lte" => How::Compare(Comparator::Lte),
+        "$ne" => How::Compare(Comparator::Eq),
         "$in" => How::In,
-        _ => return Err(INVALID.at(at, unknown("operator", operator, OPERATORS))),
+        _ => How::Compare(
+            Comparator::named(operator)
+                .ok_or_else(|| INVALID.at(at, unknown("operator", operator, OPERATORS)))?,
+        ),
     };
     let [left, right] = operands else { return Err(INVALID.at(at, "expected [left, right]")) };
-    let (lefts, rights) = (outcomes(left, &place(0), symbols)?, outcomes(right, &place(1), symbols)?);
+    let (lefts, rights) =
+        (possible_values(left, &place(0), symbols)?, possible_values(right, &place(1), symbols)?);
     let pairs = lefts.iter().flat_map(|left| rights.iter().map(move |right| (left, right)));
     let compared = Filter::or(pairs.map(|((if_left, left), (if_right, right))| {
         let may_be_list = matches!(right, Value::Array(_) | Value::Placeholder(_) | Value::Field(_));
@@ -70,7 +67,7 @@ fn operation(expression: &Value) -> Option<(&str, &Value)> {
 }
 
 /// The values that an operand can have, each with the filter under which it does.
-fn outcomes(operand: &Value, at: &str, symbols: &mut Symbols) -> Result<Vec<(Filter, Value)>> {
+fn possible_values(operand: &Value, at: &str, symbols: &mut Symbols) -> Result<Vec<(Filter, Value)>> {
     if operation(operand).is_none() {
         return Ok(vec![(Filter::TRUE, term(operand, at, symbols)?)]);
     }
@@ -86,13 +83,13 @@ fn term(operand: &Value, at: &str, symbols: &mut Symbols) -> Result<Value> {
             None if !text.contains('\0') => Ok(Value::Field(text[1..].to_owned())),
             fault => Err(INVALID.at(at, fault.unwrap_or("a field path cannot hold NUL"))),
         },
-        Value::Array(items) => items.iter().map(|item| term(item, at, symbols)).collect(),
+        Value::Array(_) => operand.try_map(|item| term(item, at, symbols)),
         Value::Doc(fields) => match fields.as_slice() {
             [(key, constant)] if key == "$literal" => role_value(constant, at, symbols),
             _ if fields.iter().any(|(key, _)| key.contains('.') || path::fault(key).is_some()) => {
                 Err(INVALID.at(at, "expected one operator, or an object of plain names. No operator can stand inside a value"))
             }
-            _ => fields.iter().map(|(key, field)| Ok((key.clone(), term(field, at, symbols)?))).collect::<Result<_>>().map(Value::Doc),
+            _ => operand.try_map(|field| term(field, at, symbols)),
         },
         constant => role_value(constant, at, symbols),
     }

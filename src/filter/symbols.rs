@@ -14,16 +14,20 @@ pub struct Symbols {
 }
 
 impl Symbols {
-    /// Visits each operand of a role's filter that can be unknown, with whether it stands negated.
-    pub fn each_operand(&self, filter: &Filter, visit: &mut impl FnMut(&Value, bool)) {
+    /// The placeholders of a role's filter that can be unknown, with whether each stands negated.
+    pub fn placeholders_in(&self, filter: &Filter) -> impl Iterator<Item = (usize, bool)> {
+        let mut found = Vec::new();
+        let mut add =
+            |operand: &Value, negated| found.extend(operand.placeholders().map(|index| (index, negated)));
         filter.walk(&mut |part, negated| match part {
-            Part::Operand(operand) => visit(operand, negated),
+            Part::Operand(operand) => add(operand, negated),
             Part::Comparison(index) if !self.comparisons[index].tests_for_null() => {
                 let comparison = &self.comparisons[index];
-                comparison.operands().into_iter().for_each(|v| visit(v, negated != comparison.negated))
+                comparison.operands().into_iter().for_each(|v| add(v, negated != comparison.negated))
             }
             _ => {}
         });
+        found.into_iter()
     }
 }
 
@@ -38,18 +42,13 @@ pub fn role_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Valu
             Some(name) => Ok(Value::Placeholder(intern(&mut symbols.placeholders, name.to_owned()))),
             None => Ok(value.clone()),
         },
-        Value::Array(items) => items.iter().map(|item| role_value(item, at, symbols)).collect(),
         Value::Doc(fields) if fields.iter().any(|(key, _)| key.starts_with('$')) => {
             invalid("an operator cannot stand inside a value; to test a nested field, use a dotted path")
-        }
-        Value::Doc(fields) => {
-            let fields = fields.iter().map(|(key, value)| Ok((key.clone(), role_value(value, at, symbols)?)));
-            Ok(Value::Doc(fields.collect::<Result<_>>()?))
         }
         _ if value.is_kind(Kind::Regex) || value.is_kind(Kind::Syntax) => invalid(
             "a value here cannot hold a RegExp, a DBRef or code; for a pattern, write { $regex: ... }",
         ),
-        _ => Ok(value.clone()),
+        _ => value.try_map(|part| role_value(part, at, symbols)),
     }
 }
 

@@ -202,6 +202,19 @@ impl Value {
         })
     }
 
+    /// A copy, with `map` applied to each element of an array or each field of a document.
+    pub fn try_map(&self, mut map: impl FnMut(&Value) -> Result<Value>) -> Result<Value> {
+        match self {
+            Value::Array(items) => items.iter().map(map).collect(),
+            Value::Doc(fields) => fields
+                .iter()
+                .map(|(key, v)| Ok((key.clone(), map(v)?)))
+                .collect::<Result<_>>()
+                .map(Value::Doc),
+            scalar => Ok(scalar.clone()),
+        }
+    }
+
     /// Whether this value, or one at any depth inside it, passes `test`.
     pub fn contains(&self, test: &impl Fn(&Value) -> bool) -> bool {
         test(self)
@@ -229,10 +242,8 @@ impl Value {
     }
 
     pub fn require_usable(&self, code: Code, path: &str) -> Result<()> {
-        match self.first_unusable() {
-            Some((below, reason)) => Err(code.at(&format!("{path}{below}"), format!("the value {reason}"))),
-            None => Ok(()),
-        }
+        let Some((below, reason)) = self.first_unusable() else { return Ok(()) };
+        Err(code.at(&format!("{path}{below}"), format!("the value {reason}")))
     }
 
     /// The error for a value that is not of the `wanted` kind.

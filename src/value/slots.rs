@@ -60,16 +60,13 @@ impl Slots<'_> {
     }
 
     fn data(&self, slot: &Slot) -> Result<Bson> {
-        let data = match slot.origin {
-            Origin::Config => self.config.get(slot.index).cloned(),
-            Origin::Request => self
-                .request
-                .get(slot.index)
-                .map(|raw| Bson::try_from(*raw))
-                .transpose()
-                .map_err(unreadable)?,
-        };
-        data.ok_or_else(|| Error::internal("a slot has no data"))
+        let missing = || Error::internal("a slot has no data");
+        match slot.origin {
+            Origin::Config => self.config.get(slot.index).cloned().ok_or_else(missing),
+            Origin::Request => {
+                Bson::try_from(*self.request.get(slot.index).ok_or_else(missing)?).map_err(unreadable)
+            }
+        }
     }
 }
 
@@ -97,10 +94,6 @@ pub fn unreadable<E>(_: E) -> Error {
 /// Reads slot data, which travels as `{ values: [...] }`.
 pub fn read_slots(bytes: &[u8]) -> Result<Vec<RawBsonRef<'_>>> {
     let Some(holder) = split_documents(bytes)?.pop() else { return Ok(Vec::new()) };
-    holder
-        .get_array("values")
-        .map_err(unreadable)?
-        .into_iter()
-        .map(|value| value.map_err(unreadable))
-        .collect()
+    let values = holder.get_array("values").map_err(unreadable)?;
+    values.into_iter().map(|value| value.map_err(unreadable)).collect()
 }

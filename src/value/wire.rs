@@ -6,7 +6,7 @@
 use super::regex::Regex;
 use super::{Kind, Origin, Slot, Value, far_date};
 use crate::error::{Code, Error, Result};
-use bson::{Bson, Document};
+use bson::Bson;
 use serde::ser::{Error as _, Serialize, SerializeSeq, Serializer};
 use serde_json::Value as Json;
 use std::cell::RefCell;
@@ -39,54 +39,48 @@ const KINDS: [Kind; 8] =
 /// The JSON parser's own nesting limit bounds every recursion over the result.
 pub fn decode(text: &str, origin: Origin) -> Result<Value> {
     let json = serde_json::from_str(text).map_err(Error::internal)?;
-    Decoder { origin }.value(json).ok_or_else(|| Error::internal("malformed wire text"))
+    read(json, origin).ok_or_else(|| Error::internal("malformed wire text"))
 }
 
-struct Decoder {
-    origin: Origin,
-}
-
-impl Decoder {
-    fn slot(&self, index: usize, kind: Kind) -> Value {
-        Value::Slot(Slot { origin: self.origin, index, kind })
-    }
-
-    fn value(&self, json: Json) -> Option<Value> {
-        let mut items = match json {
-            Json::Null => return Some(Value::Null),
-            Json::Bool(flag) => return Some(Value::Bool(flag)),
-            Json::Number(n) => return n.as_f64().map(Value::Number),
-            Json::String(text) => return Some(Value::String(text)),
-            Json::Object(_) => return None,
-            Json::Array(items) => items.into_iter(),
-        };
-        Some(match items.next()?.as_u64()? {
-            DOC => {
-                let mut fields = Vec::with_capacity(items.len() / 2);
-                while let Some(key) = items.next() {
-                    let Json::String(key) = key else { return None };
-                    fields.push((key, self.value(items.next()?)?));
-                }
-                Value::Doc(fields)
+fn read(json: Json, origin: Origin) -> Option<Value> {
+    let slot = |index, kind| Slot { origin, index, kind };
+    let mut items = match json {
+        Json::Null => return Some(Value::Null),
+        Json::Bool(flag) => return Some(Value::Bool(flag)),
+        Json::Number(n) => return n.as_f64().map(Value::Number),
+        Json::String(text) => return Some(Value::String(text)),
+        Json::Object(_) => return None,
+        Json::Array(items) => items.into_iter(),
+    };
+    Some(match items.next()?.as_u64()? {
+        DOC => {
+            let mut fields = Vec::with_capacity(items.len() / 2);
+            while let Some(key) = items.next() {
+                let Json::String(key) = key else { return None };
+                fields.push((key, read(items.next()?, origin)?));
             }
-            ARRAY => Value::Array(items.map(|item| self.value(item)).collect::<Option<_>>()?),
-            REQUEST_SLOT => self.slot(number(&mut items)?, *KINDS.get(number(&mut items)?)?),
-            RUN => {
-                let index = number(&mut items)?;
-                let power = u8::try_from(number(&mut items)?).ok().filter(|power| *power < 32)?;
-                Value::Array(vec![self.slot(index, Kind::Run { power, has_text: items.next()?.as_bool()? })])
-            }
-            REGEX => {
-                let slot = Slot { origin: self.origin, index: number(&mut items)?, kind: Kind::Regex };
-                let mut text = || items.next()?.as_str().map(str::to_owned);
-                Value::Regex(Box::new(Regex { slot, source: text()?, flags: text()? }))
-            }
-            UNDEFINED => Value::Undefined,
-            FUNCTION => Value::Function,
-            UNUSABLE => Value::Unusable(items.next()?.as_str()?.to_owned()),
-            _ => return None,
-        })
-    }
+            Value::Doc(fields)
+        }
+        ARRAY => Value::Array(items.map(|item| read(item, origin)).collect::<Option<_>>()?),
+        REQUEST_SLOT => Value::Slot(slot(number(&mut items)?, *KINDS.get(number(&mut items)?)?)),
+        RUN => {
+            let index = number(&mut items)?;
+            let power = u8::try_from(number(&mut items)?).ok().filter(|power| *power < 32)?;
+            Value::Array(vec![Value::Slot(slot(
+                index,
+                Kind::Run { power, has_text: items.next()?.as_bool()? },
+            ))])
+        }
+        REGEX => {
+            let slot = slot(number(&mut items)?, Kind::Regex);
+            let mut text = || items.next()?.as_str().map(str::to_owned);
+            Value::Regex(Box::new(Regex { slot, source: text()?, flags: text()? }))
+        }
+        UNDEFINED => Value::Undefined,
+        FUNCTION => Value::Function,
+        UNUSABLE => Value::Unusable(items.next()?.as_str()?.to_owned()),
+        _ => return None,
+    })
 }
 
 fn number(items: &mut impl Iterator<Item = Json>) -> Option<usize> {
@@ -115,29 +109,25 @@ pub fn encode(reply: &impl Serialize) -> Result<Encoded> {
     if stored.is_empty() {
         return Ok(Encoded { text, stored: None });
     }
-    let mut holder = Document::new();
-    holder.insert("values", stored);
+    let holder = bson::doc! { "values": stored };
     Ok(Encoded { text, stored: Some(holder.to_vec().map_err(Error::internal)?) })
 }
 
 /// In a reply, a value stands as `{ "$": wire }`.
 impl Serialize for Value {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        out.collect_map([("$", Wire { value: self })])
+        out.collect_map([("$", Wire(self))])
     }
 }
 
-struct Wire<'a> {
-    value: &'a Value,
-}
+struct Wire<'a>(&'a Value);
 
 impl Serialize for Wire<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let inner = |value| Wire { value };
-        match self.value {
+        match self.0 {
             Value::Null => out.serialize_unit(),
             Value::Bool(flag) => out.serialize_bool(*flag),
-            Value::Number(n) => match self.value.as_integer() {
+            Value::Number(n) => match self.0.as_integer() {
                 Some(whole) => out.serialize_i64(whole),
                 None => out.serialize_f64(*n),
             },
@@ -148,7 +138,7 @@ impl Serialize for Wire<'_> {
                 }
                 let mut seq = out.serialize_seq(None)?;
                 seq.serialize_element(&ARRAY)?;
-                items.iter().try_for_each(|item| seq.serialize_element(&inner(item)))?;
+                items.iter().try_for_each(|item| seq.serialize_element(&Wire(item)))?;
                 seq.end()
             }
             Value::Doc(fields) => {
@@ -156,7 +146,7 @@ impl Serialize for Wire<'_> {
                 seq.serialize_element(&DOC)?;
                 for (key, value) in fields {
                     seq.serialize_element(key)?;
-                    seq.serialize_element(&inner(value))?;
+                    seq.serialize_element(&Wire(value))?;
                 }
                 seq.end()
             }
@@ -165,7 +155,7 @@ impl Serialize for Wire<'_> {
             }
             Value::Slot(Slot { origin: Origin::Request, index, .. }) => (REQUEST_SLOT, index).serialize(out),
             Value::Slot(Slot { origin: Origin::Config, index, .. }) => (CONFIG_SLOT, index).serialize(out),
-            Value::Regex(regex) => Wire { value: &Value::Slot(regex.slot) }.serialize(out),
+            Value::Regex(regex) => Wire(&Value::Slot(regex.slot)).serialize(out),
             Value::Stored(bson) => match far_date(bson) {
                 // The driver makes its 64 bits from a double, and stops at their ends as this cast does.
                 Some(time) if time as f64 as i64 == time => (FAR_DATE, time as f64).serialize(out),
@@ -175,7 +165,7 @@ impl Serialize for Wire<'_> {
                     (STORED, stored.len() - 1).serialize(out)
                 }),
             },
-            Value::Pattern(text) => (PATTERN, inner(text)).serialize(out),
+            Value::Pattern(text) => (PATTERN, Wire(text)).serialize(out),
             Value::Sum { slot, times, plus, most } => (SUM, slot.index, times, plus, most).serialize(out),
             Value::Placeholder(_)
             | Value::Field(_)
@@ -193,8 +183,5 @@ fn as_run(items: &[Value]) -> Option<(usize, bool)> {
         [only] => (only, false),
         _ => return None,
     };
-    match value {
-        Value::Slot(slot) if value.is_run() => Some((slot.index, as_patterns)),
-        _ => None,
-    }
+    value.slot().filter(|_| value.is_run()).map(|slot| (slot.index, as_patterns))
 }

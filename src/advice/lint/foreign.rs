@@ -1,43 +1,18 @@
 //! Names and values that are not ordinary, and what to write in their place.
 
-use super::mentions::{Mention, Operand};
 use super::ordinary::{is_ordinary_pattern, is_word, odd_in_path, odd_in_text};
+use super::shortened;
 use super::vocabulary::{expansion, is_variable, marked_operator, names_user, operator};
-use super::{Warning, shortened};
 use crate::config::Policy;
-use crate::value::{Fields, Value};
+use crate::value::Value;
 use bson::Bson;
 
-const USE_PLACEHOLDER: &str = "For a value of the payload, write a placeholder as the whole string";
+pub const CONSTANT_CONDITION: &str = "$expr takes text or an object without operators as true, for every document. Write a \
+    comparison, as in { $eq: [\"$owner\", \"%%user.id\"] }";
+pub const SYMBOL_KEY: &str =
+    "a symbol as a key is left out, with its value. Write an operator as a string, as in $or or $ne";
 
-pub fn syntax(policy: &Policy, mention: &Mention, at: &str) -> Option<Warning> {
-    let message = match *mention {
-        Mention::Collection(name) => of_collection(name),
-        Mention::Name(path) => of_name(path),
-        Mention::Reference { path, .. } => of_reference(path),
-        Mention::Placeholder(path) => of_placeholder(path),
-        Mention::Text(text, operand) => of_text(policy, text, operand),
-        Mention::Pattern(pattern) => of_pattern(policy, pattern),
-        Mention::Object(fields) => of_object(fields),
-        Mention::NestedObjects(name) => operator(name).map(|ours| not_an_operator(name, ours)),
-        Mention::ConstantCondition => Some(
-            "$expr takes text or an object without operators as true, for every document. Write a comparison, as in \
-             { $eq: [\"$owner\", \"%%user.id\"] }"
-                .to_owned(),
-        ),
-        Mention::Field { .. } => None,
-    };
-    Some(Warning::new("FOREIGN_SYNTAX", at, message?))
-}
-
-/// `at` is the place of an object that has one.
-pub fn symbol_key(at: &str) -> Warning {
-    let message =
-        "a symbol as a key is left out, with its value. Write an operator as a string, as in $or or $ne";
-    Warning::new("FOREIGN_SYNTAX", at, message.to_owned())
-}
-
-fn of_collection(name: &str) -> Option<String> {
+pub fn of_collection(name: &str) -> Option<String> {
     odd_in_path(name).map(|odd| {
         format!(
             "\"{}\" is one collection's name as it stands, and {odd:?} has no meaning in it. Write each collection's \
@@ -51,7 +26,12 @@ fn not_an_operator(name: &str, ours: &str) -> String {
     format!("\"{}\" is a field's name here, not an operator. Write {ours}", shortened(name))
 }
 
-fn of_name(path: &str) -> Option<String> {
+/// For a field that must equal an object, or a list of them.
+pub fn as_operator(name: &str) -> Option<String> {
+    operator(name).map(|ours| not_an_operator(name, ours))
+}
+
+pub fn of_name(path: &str) -> Option<String> {
     if let Some((name, ours)) = path.split('.').find_map(|name| Some((name, marked_operator(name)?))) {
         return Some(not_an_operator(name, ours));
     }
@@ -85,7 +65,8 @@ fn plain_path(path: &str) -> String {
     names.filter(is_plain).collect::<Vec<_>>().join(".")
 }
 
-fn of_reference(path: &str) -> Option<String> {
+/// For a `"$name"` in a comparison, without its `$`.
+pub fn of_reference(path: &str) -> Option<String> {
     let remedy = if path.chars().all(|one| one.is_ascii_digit() || ".,".contains(one)) {
         "For the text, write it under $literal in $expr".to_owned()
     } else if path.starts_with(['{', '(']) {
@@ -96,7 +77,8 @@ fn of_reference(path: &str) -> Option<String> {
     Some(format!("\"${0}\" reads a field named \"{0}\" here. {remedy}", shortened(path)))
 }
 
-fn of_placeholder(path: &str) -> Option<String> {
+/// Without its `%%`.
+pub fn of_placeholder(path: &str) -> Option<String> {
     let remedy = expansion(path).map(str::to_owned).or_else(|| {
         let odd = odd_in_path(path)?;
         Some(format!(
@@ -107,13 +89,13 @@ fn of_placeholder(path: &str) -> Option<String> {
     Some(format!("\"%%{}\" is a path into the payload as it stands. {remedy}", shortened(path)))
 }
 
-fn of_text(policy: &Policy, text: &str, operand: Operand) -> Option<String> {
+pub fn of_text(policy: &Policy, text: &str, is_listed: bool) -> Option<String> {
     let is_payload_path =
         || text.contains('.') && policy.symbols.placeholders.iter().any(|path| path == text);
     let no_wildcards = "There are no wildcards or patterns in a value. Write { $regex: /^start/ }, or { $exists: true } for any value";
     let remedy = match odd_in_text(text) {
         // Lists of permissions often hold one for "all".
-        None if text == "*" && !operand.is_listed => {
+        None if text == "*" && !is_listed => {
             format!("{no_wildcards}. If \"*\" itself is stored, write {{ $in: [\"*\"] }}")
         }
         _ if is_variable(text) || names_user(text) || is_payload_path() => use_placeholder(text),
@@ -137,10 +119,13 @@ fn use_placeholder(text: &str) -> String {
     let inner = text.trim_matches(|one| !is_word(one));
     let is_path = !inner.is_empty() && inner.chars().all(|one| is_word(one) || one == '.');
     let path = if is_path && !is_variable(inner) && !text.ends_with("()") { inner } else { "user.id" };
-    format!("{USE_PLACEHOLDER}, as in \"%%{}\"", shortened(path))
+    format!(
+        "For a value of the payload, write a placeholder as the whole string, as in \"%%{}\"",
+        shortened(path)
+    )
 }
 
-fn of_pattern(policy: &Policy, pattern: &Value) -> Option<String> {
+pub fn of_pattern(policy: &Policy, pattern: &Value) -> Option<String> {
     let source = match pattern.slot().and_then(|slot| policy.constants.get(slot.index)) {
         Some(Bson::RegularExpression(regex)) => regex.pattern.as_str(),
         _ => pattern.as_str()?,
@@ -161,10 +146,9 @@ fn of_pattern(policy: &Policy, pattern: &Value) -> Option<String> {
 }
 
 /// One word may be a field's name, as `in` is beside `out`. So it counts only where all are operators.
-fn of_object(fields: &Fields) -> Option<String> {
+pub fn of_object(fields: &[(String, Value)]) -> Option<String> {
     // Prisma's `mode` and `path` modify the operator beside them.
     let names =
         || fields.iter().map(|(name, _)| name).filter(|name| !matches!(name.as_str(), "mode" | "path"));
-    let first = names().next().filter(|_| names().all(|name| operator(name).is_some()))?;
-    Some(not_an_operator(first, operator(first)?))
+    as_operator(names().next().filter(|_| names().all(|name| operator(name).is_some()))?)
 }

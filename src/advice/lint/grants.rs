@@ -5,16 +5,28 @@ use crate::config::permissions::{CREATE, UPDATE};
 use crate::config::{Collection, Pair, Policy, Relation, Role};
 use crate::filter::Filter;
 use crate::path;
-use crate::value::{Fields, Value};
+use crate::value::Fields;
 use std::collections::BTreeSet;
 
-/// `relation` is that of `role`, and leads to `target`.
-pub fn writable_target_field(
+/// The property of `relation` by which a writer of its `target` can take `role`, and the message.
+pub fn writable_target(
+    policy: &Policy,
     role: &Role,
     relation: &Relation,
     target: &Collection,
-    at: &str,
-) -> Option<Warning> {
+) -> Option<(&'static str, String)> {
+    let role = role.label();
+    let by_key = if relation.pairs.is_empty() {
+        joinable(role, relation, target)
+    } else {
+        writable_key(role, relation, target)
+    };
+    (by_key.map(|message| ("targetField", message)))
+        .or_else(|| Some(("targetFilter", writable_filter(policy, role, relation, target)?)))
+        .or_else(|| Some(("parentField", writable_parent(policy, role, relation, target)?)))
+}
+
+fn writable_key(role: &str, relation: &Relation, target: &Collection) -> Option<String> {
     let writes = |writer: &Role, field: &str| {
         let (permissions, root) = (&writer.permissions, path::root(field));
         let is_given = |stamps: &Fields| stamps.iter().all(|(name, _)| name != root);
@@ -23,7 +35,7 @@ pub fn writable_target_field(
             && (permissions.allows_at(UPDATE, field) || (creates && is_given(&target.stamps.create)))
     };
     let is_kept_within = |writer: &Role, own: &Relation| {
-        // The write check keeps it to the keys that it holds. Within those, it may still promote itself.
+        // The write check confines the writer to the keys that they hold. Within those, they may still promote themselves.
         let (held, wanted) = (own.target_filter.roots(), relation.target_filter.roots());
         // A filter on one field only names the user, so every member has the writer's role.
         let is_any_member = own.target == relation.target && own.target_roles.is_none() && held.len() == 1;
@@ -42,45 +54,32 @@ pub fn writable_target_field(
         let open = fields.find(|field| path::root(field) != "_id" && writes(writer, field));
         open.filter(|_| !relation.pairs.iter().any(is_held))
     };
-    let message = match relation.pairs.is_empty() {
-        false => {
-            let (writer, field) =
-                target.roles.iter().find_map(|writer| Some((writer, open_field(writer)?)))?;
-            format!(
-                "\"{}\" may write {}.{}, and so take the role \"{}\" on any document whose key it knows",
-                writer.label(),
-                target.name,
-                path::root(field),
-                role.label()
-            )
-        }
-        true => {
-            let wanted = relation.target_filter.roots();
-            let may_join = |writer: &&Role| {
-                writer.relations.is_empty()
-                    && writer.permissions.flags & CREATE != 0
-                    && wanted.iter().all(|root| writer.permissions.allows_in(CREATE, root))
-                    && !writer.filter.leaves().iter().any(|leaf| matches!(leaf, Filter::Comparison(_)))
-            };
-            format!(
-                "\"{}\" may create documents in {}, and so take the role \"{}\" on every document",
-                target.roles.iter().find(may_join).filter(|_| relation.target_roles.is_none())?.label(),
-                target.name,
-                role.label()
-            )
-        }
+    let (writer, field) =
+        target.roles.iter().find_map(|writer| Some((writer.label(), open_field(writer)?)))?;
+    let (target, root) = (&target.name, path::root(field));
+    Some(format!(
+        "\"{writer}\" may write {target}.{root}, and so take the role \"{role}\" on any document whose key it knows"
+    ))
+}
+
+/// Under a relation without fields, any target will do.
+fn joinable(role: &str, relation: &Relation, target: &Collection) -> Option<String> {
+    let wanted = relation.target_filter.roots();
+    let may_join = |writer: &&Role| {
+        writer.relations.is_empty()
+            && writer.permissions.flags & CREATE != 0
+            && wanted.iter().all(|root| writer.permissions.allows_in(CREATE, root))
+            && !writer.filter.leaves().iter().any(|leaf| matches!(leaf, Filter::Comparison(_)))
     };
-    Some(Warning::new("WRITABLE_TARGET_FIELD", at, message))
+    let writer = target.roles.iter().find(may_join).filter(|_| relation.target_roles.is_none())?.label();
+    Some(format!(
+        "\"{writer}\" may create documents in {}, and so take the role \"{role}\" on every document",
+        target.name
+    ))
 }
 
 /// A link row, such as a membership, that its own user may change until it passes `targetFilter`.
-pub fn writable_target_filter(
-    policy: &Policy,
-    role: &Role,
-    relation: &Relation,
-    target: &Collection,
-    at: &str,
-) -> Option<Warning> {
+fn writable_filter(policy: &Policy, role: &str, relation: &Relation, target: &Collection) -> Option<String> {
     let (by_user, conditions) = relation.target_filter.split(|part| reads_payload(policy, part));
     let is_own_row = |writer: &Role| match writer.relations.is_empty() {
         true => !writer.filter.roots().is_disjoint(&by_user.roots()),
@@ -103,37 +102,27 @@ pub fn writable_target_filter(
         target.roles.iter().filter(|writer| relation.target_path() != Some("_id") && is_own_row(writer));
     let mut pairs = writers.flat_map(|writer| conditions.roots().into_iter().map(move |root| (writer, root)));
     let (writer, root) = pairs.find(|(writer, root)| *root != "_id" && is_free(writer, root))?;
-    let message = format!(
-        "\"{}\" may write {}.{root} in the user's own row, and so take the role \"{}\". Make \"{root}\" read-only, or \
+    Some(format!(
+        "\"{}\" may write {}.{root} in the user's own row, and so take the role \"{role}\". Make \"{root}\" read-only, or \
          limit it with after",
         writer.label(),
-        target.name,
-        role.label()
-    );
-    Some(Warning::new("WRITABLE_TARGET_FIELD", at, message))
+        target.name
+    ))
 }
 
 /// A tree in which any user may move any document, and so hang it under one of their own.
-pub fn writable_parent(
-    policy: &Policy,
-    role: &Role,
-    relation: &Relation,
-    target: &Collection,
-    at: &str,
-) -> Option<Warning> {
+fn writable_parent(policy: &Policy, role: &str, relation: &Relation, target: &Collection) -> Option<String> {
     let root = path::root(relation.parent_path.as_deref()?);
     let writer = target.roles.iter().find(|writer| {
         writer.relations.is_empty()
             && !reads_payload(policy, &writer.filter)
             && writer.permissions.allows_in(UPDATE, root)
     })?;
-    let message = format!(
-        "every user gets \"{}\", which may write {}.{root}, and so take the role \"{}\" on any branch",
+    Some(format!(
+        "every user gets \"{}\", which may write {}.{root}, and so take the role \"{role}\" on any branch",
         writer.label(),
-        target.name,
-        role.label()
-    );
-    Some(Warning::new("WRITABLE_TARGET_FIELD", at, message))
+        target.name
+    ))
 }
 
 /// A role's keys are the fields that tie it to the user: its `localField`, and those that it compares with the payload.
@@ -142,24 +131,15 @@ pub fn transferable_key(policy: &Policy, collection: &Collection, role: &Role) -
     let is_own_tree = |relation: &&Relation| {
         relation.target == collection.name && relation.local_path() == relation.target_path()
     };
-    let parents = role
-        .relations
-        .iter()
-        .filter(is_own_tree)
-        .filter_map(|relation| relation.parent_path.as_deref())
-        .map(path::root);
+    let trees = role.relations.iter().filter(is_own_tree);
+    let parents = trees.filter_map(|relation| relation.parent_path.as_deref()).map(path::root);
     let compared =
         role.filter.leaves().into_iter().filter(|leaf| reads_payload(policy, leaf)).flat_map(Filter::roots);
     // Under `after`, the relations must still hold.
     let is_held_by_relation =
         role.after.is_some() && role.relations.iter().any(|relation| !relation.pairs.is_empty());
-    let own = role
-        .relations
-        .iter()
-        .flat_map(Relation::local_roots)
-        .chain(compared)
-        .filter(|_| !is_held_by_relation);
-    let mut keys = own.chain(parents);
+    let own = role.relations.iter().flat_map(Relation::local_roots).chain(compared);
+    let mut keys = own.filter(|_| !is_held_by_relation).chain(parents);
     let (property, remedy, limited) = match &role.after {
         Some(after) => ("after", "add it to after", after.roots()),
         None if role.allows_transfer => {
@@ -178,9 +158,5 @@ pub fn transferable_key(policy: &Policy, collection: &Collection, role: &Role) -
 }
 
 fn reads_payload(policy: &Policy, filter: &Filter) -> bool {
-    let mut found = false;
-    policy
-        .symbols
-        .each_operand(filter, &mut |operand: &Value, _| found |= operand.placeholders().next().is_some());
-    found
+    policy.symbols.placeholders_in(filter).next().is_some()
 }

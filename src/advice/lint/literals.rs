@@ -1,22 +1,16 @@
 //! rolepipe's own fields, variables and placeholders, in places where they are plain text.
 
-use super::mentions::{Mention, Operand};
-use super::{Warning, shortened};
+use super::shortened;
+use crate::filter::literal::{has_placeholder, starts_a_name};
 
-pub fn taken_as_text(mention: &Mention, at: &str) -> Option<Warning> {
-    let message = match mention {
-        Mention::Reference { path, in_element: true } => format!(
-            "\"${}\" cannot be read under $elemMatch, so this comparison is unknown. Move it out of the $elemMatch",
-            shortened(path)
-        ),
-        Mention::Name(path) | Mention::Reference { path, .. } => of_name(path)?,
-        Mention::Text(text, operand) => of_text(text, operand)?,
-        _ => return None,
-    };
-    Some(Warning::new("LITERAL_TEXT", at, message))
+pub fn of_reference_in_element(path: &str) -> String {
+    format!(
+        "\"${}\" cannot be read under $elemMatch, so this comparison is unknown. Move it out of the $elemMatch",
+        shortened(path)
+    )
 }
 
-fn of_name(name: &str) -> Option<String> {
+pub fn of_name(name: &str) -> Option<String> {
     let (before, placeholder) = name.split_once("%%")?;
     let holder = Some(before.trim_end_matches('.')).filter(|holder| !holder.is_empty()).unwrap_or("field");
     let [name, holder, placeholder] = [name, holder, placeholder].map(shortened);
@@ -26,20 +20,17 @@ fn of_name(name: &str) -> Option<String> {
     ))
 }
 
-fn of_text(text: &str, operand: &Operand) -> Option<String> {
-    let starts_a_name = |rest: &str| rest.starts_with(|first: char| first.is_alphabetic() || first == '_');
-    let has_placeholder = text.split("%%").skip(1).any(starts_a_name);
-    if !has_placeholder && !text.starts_with('$') {
-        return None;
-    }
-    let [text, field] = [text, operand.field].map(shortened);
+/// `text` is compared with `field`.
+pub fn of_text(text: &str, field: &str, negated: bool) -> Option<String> {
+    let has_placeholder = has_placeholder(text);
+    let [text, field] = [text, field].map(shortened);
     let working_form = if text.strip_prefix("$$").is_some_and(starts_a_name) {
         format!(
             "not a variable. Write {{ $expr: {{ $lt: [\"${field}\", \"$$NOW\"] }} }}, or put the value in the payload, as in \
              {{ \"{field}\": {{ $lt: \"%%now\" }} }} with now: new Date()"
         )
     } else if text.strip_prefix('$').is_some_and(starts_a_name) {
-        let operator = if operand.negated { "$$ne" } else { "$$eq" };
+        let operator = if negated { "$$ne" } else { "$$eq" };
         format!(
             "not a field. To compare two fields, write {{ {operator}: [\"${field}\", \"{text}\"] }}. For a value of the \
              payload, write a placeholder, as in \"%%user.id\""

@@ -3,10 +3,10 @@
 mod foreign;
 mod grants;
 mod literals;
-mod mentions;
 mod order;
 mod ordinary;
 mod schema;
+mod spelling;
 mod targets;
 mod unknowns;
 mod vocabulary;
@@ -16,8 +16,6 @@ use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::{Code, Result};
 use crate::filter::Filter;
 use crate::protocol::Warning;
-use mentions::Mentions;
-use std::collections::BTreeSet;
 
 impl Warning {
     fn new(code: &'static str, path: &str, message: String) -> Warning {
@@ -26,7 +24,7 @@ impl Warning {
 }
 
 pub fn lint(policy: &Policy) -> Vec<Warning> {
-    findings(policy).map(|(_, warning)| warning).collect()
+    warnings_by_role(policy).map(|(_, warning)| warning).collect()
 }
 
 impl Policy {
@@ -37,7 +35,7 @@ impl Policy {
         }
         let is_refused =
             |warning: &Warning| warning.fails_open && REFUSED_UNDER_STRICT.contains(&warning.code);
-        let refused: Vec<_> = findings(&self).filter(|(_, warning)| is_refused(warning)).collect();
+        let refused: Vec<_> = warnings_by_role(&self).filter(|(_, warning)| is_refused(warning)).collect();
         let Some((role, Warning { code, path, message, .. })) = refused.first() else { return Ok(self) };
         let holder =
             role.map_or("the collection".to_owned(), |role| format!("the role \"{}\"", role.label()));
@@ -51,9 +49,9 @@ impl Policy {
 }
 
 /// The warnings that are not ignored, each with its role if it is about one.
-fn findings(policy: &Policy) -> impl Iterator<Item = (Option<&Role>, Warning)> {
+fn warnings_by_role(policy: &Policy) -> impl Iterator<Item = (Option<&Role>, Warning)> {
     policy.collections.values().flat_map(move |collection| {
-        let own = of_mentions(policy, mentions::of_collection(collection)).into_iter();
+        let own = spelling::of_collection(policy, collection).into_iter();
         let own =
             own.chain(symbol_keys(policy, &format!("{}.stamps", collection.name))).map(|one| (None, one));
         let of_roles = collection.roles.iter().enumerate().flat_map(move |(index, role)| {
@@ -67,14 +65,14 @@ fn findings(policy: &Policy) -> impl Iterator<Item = (Option<&Role>, Warning)> {
 fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warning> {
     let role = &collection.roles[index];
     // United roles have no order, and only a ban can take a document from one.
-    let rivals = if role.is_united { &collection.roles } else { &collection.roles[..index] };
-    let rivals = || rivals.iter().filter(|other| other.at != role.at);
-    let shadowing = rivals().filter(|other| !role.is_united || (other.is_ban() && !role.is_ban()));
+    let others = if role.is_united { &collection.roles } else { &collection.roles[..index] };
+    let others = || others.iter().filter(|other| other.at != role.at);
+    let shadowing = others().filter(|other| !role.is_united || (other.is_ban() && !role.is_ban()));
     let mut warnings = Vec::from_iter(order::shadowed(role, shadowing));
-    warnings.extend(rivals().flat_map(|stronger| order::escalations(collection, role, stronger)));
+    warnings.extend(others().flat_map(|stronger| order::escalations(collection, role, stronger)));
     warnings
         .extend(role.placed_relations().flat_map(|(at, relation)| of_relation(policy, role, relation, &at)));
-    warnings.extend(of_mentions(policy, mentions::of_role(collection, index)));
+    warnings.extend(spelling::of_role(policy, collection, index));
     warnings.extend(symbol_keys(policy, &role.at));
     warnings.extend(unknowns::lifted_restriction(policy, collection, index));
     warnings.extend(grants::transferable_key(policy, collection, role));
@@ -82,21 +80,8 @@ fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warnin
 }
 
 fn symbol_keys(policy: &Policy, inside: &str) -> Vec<Warning> {
-    policy.symbol_keys.iter().filter(|at| at.starts_with(inside)).map(|at| foreign::symbol_key(at)).collect()
-}
-
-fn of_mentions(policy: &Policy, mentions: Mentions) -> Vec<Warning> {
-    let mut warnings = Vec::new();
-    for (at, mentions) in mentions {
-        let mut seen = BTreeSet::new();
-        let found = mentions.iter().flat_map(|mention| {
-            let misread =
-                literals::taken_as_text(mention, &at).or_else(|| foreign::syntax(policy, mention, &at));
-            misread.into_iter().chain(schema::unknown_field(policy, mention, &at))
-        });
-        warnings.extend(found.filter(|warning| seen.insert(warning.message.clone())));
-    }
-    warnings
+    let places = policy.symbol_keys.iter().filter(|at| at.starts_with(inside));
+    places.map(|at| Warning::new("FOREIGN_SYNTAX", at, foreign::SYMBOL_KEY.to_owned())).collect()
 }
 
 /// For a message, which must not grow with the config.
@@ -116,21 +101,19 @@ fn grants_more(role: &Role, other: &Role) -> bool {
 }
 
 fn of_relation(policy: &Policy, role: &Role, relation: &Relation, place: &str) -> Vec<Warning> {
-    let at = |property: &str| format!("{place}.{property}");
+    let warning = |code, property: &str, message| Warning::new(code, &format!("{place}.{property}"), message);
     let mut warnings = Vec::new();
     if relation.target_filter == Filter::TRUE && relation.target_roles.is_none() {
         let message =
             format!("any document of \"{}\" gives every user the role \"{}\"", relation.target, role.label());
-        warnings.push(Warning::new("EMPTY_TARGET_FILTER", &at("targetFilter"), message));
+        warnings.push(warning("EMPTY_TARGET_FILTER", "targetFilter", message));
     }
-    let Some(target) = policy.collections.get(&relation.target) else {
-        warnings.extend(targets::misspelled(policy, &relation.target, &at("target")));
-        return warnings;
-    };
-    warnings.extend(
-        grants::writable_target_field(role, relation, target, &at("targetField"))
-            .or_else(|| grants::writable_target_filter(policy, role, relation, target, &at("targetFilter")))
-            .or_else(|| grants::writable_parent(policy, role, relation, target, &at("parentField"))),
-    );
+    warnings.extend(match policy.collections.get(&relation.target) {
+        None => {
+            targets::misspelled(policy, &relation.target).map(|one| warning("UNKNOWN_TARGET", "target", one))
+        }
+        Some(target) => grants::writable_target(policy, role, relation, target)
+            .map(|(property, message)| warning("WRITABLE_TARGET_FIELD", property, message)),
+    });
     warnings
 }

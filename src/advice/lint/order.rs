@@ -7,8 +7,8 @@ use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
 use crate::path;
 
-pub fn shadowed<'r>(role: &Role, mut rivals: impl Iterator<Item = &'r Role>) -> Option<Warning> {
-    let first = rivals.find(|other| implies(&role.filter, &other.filter) && has_relations_of(role, other))?;
+pub fn shadowed<'r>(role: &Role, mut others: impl Iterator<Item = &'r Role>) -> Option<Warning> {
+    let first = others.find(|other| implies(&role.filter, &other.filter) && has_relations_of(role, other))?;
     let message = format!(
         "\"{}\" is never used: \"{}\" {} and holds whenever it does",
         role.label(),

@@ -1,14 +1,11 @@
-//! Paths that a collection's schema lacks. The parser refuses some of them outright, where it always has.
+//! Paths that a collection's schema lacks. The parser refuses some of them outright, and the rest get a warning.
 
-use super::Warning;
-use super::mentions::Mention;
 use crate::config::Policy;
 use crate::error::unknown;
 use crate::path;
 
-pub fn unknown_field(policy: &Policy, mention: &Mention, at: &str) -> Option<Warning> {
-    let Mention::Field { collection, path } = mention else { return None };
-    let collection = policy.collections.get(*collection)?;
+pub fn unknown_field(policy: &Policy, collection: &str, path: &str) -> Option<String> {
+    let collection = policy.collections.get(collection)?;
     let mut parent = String::new();
     for name in path.split('.') {
         let is_root = parent.is_empty();
@@ -23,8 +20,7 @@ pub fn unknown_field(policy: &Policy, mention: &Mention, at: &str) -> Option<War
             Some(keys) if !(is_root && name == "_id") => {
                 let within = if is_root { String::new() } else { format!(" in \"{parent}\"") };
                 let problem = unknown("field", name, keys);
-                let message = format!("the schema of \"{}\" lacks it{within}: {problem}", collection.name);
-                return Some(Warning::new("UNKNOWN_FIELD", at, message));
+                return Some(format!("the schema of \"{}\" lacks it{within}: {problem}", collection.name));
             }
             _ => parent = path::join(&parent, name),
         }

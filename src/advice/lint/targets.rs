@@ -1,20 +1,19 @@
-//! A `target` outside the policy that is all but the name of a collection in it.
+//! A `target` outside the policy whose name is nearly that of a collection in it.
 
+use super::shortened;
 use super::vocabulary::normalized;
-use super::{Warning, shortened};
 use crate::config::Policy;
 
 /// MongoDB's limit on a namespace. It also bounds the work of comparing two names.
 const LONGEST_NAME: usize = 255;
 
-pub fn misspelled(policy: &Policy, target: &str, at: &str) -> Option<Warning> {
+pub fn misspelled(policy: &Policy, target: &str) -> Option<String> {
     let meant = policy.collections.keys().find(|name| is_close(name, target))?;
-    let message = format!(
+    Some(format!(
         "the policy has no \"{}\", and if no such collection exists the relation never holds. Write \"{meant}\", if \
          that is the one",
         shortened(target)
-    );
-    Some(Warning::new("UNKNOWN_TARGET", at, message))
+    ))
 }
 
 /// Short names are often one letter apart by chance, as "roles" and "rules" are. Numbered ones are so by design.

@@ -60,9 +60,9 @@ fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p st
     })
 }
 
-/// One that says what the user does not have: it is negated, or it is a bound, as in "above the user's clearance".
+/// A placeholder that says what the user does not have: it is negated, or it is a bound, as in "above the user's clearance".
 fn excluding_placeholder<'p>(policy: &'p Policy, filter: &'p Filter) -> Option<&'p str> {
-    let mut found = filter.leaves().into_iter().find_map(|leaf| match leaf {
+    let bound = filter.leaves().into_iter().find_map(|leaf| match leaf {
         Filter::Field(_, Test::Compare(comparator, bound)) if *comparator != Comparator::Eq => {
             bound.placeholders().next()
         }
@@ -71,8 +71,7 @@ fn excluding_placeholder<'p>(policy: &'p Policy, filter: &'p Filter) -> Option<&
         }
         _ => None,
     });
-    policy.symbols.each_operand(filter, &mut |operand, negated| {
-        found = found.or(operand.placeholders().next().filter(|_| negated));
-    });
-    found.map(|index| policy.symbols.placeholders[index].as_str())
+    let negated =
+        || policy.symbols.placeholders_in(filter).find_map(|(index, negated)| negated.then_some(index));
+    bound.or_else(negated).map(|index| policy.symbols.placeholders[index].as_str())
 }

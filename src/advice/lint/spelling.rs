@@ -1,47 +1,21 @@
-//! Finds every name and value in a config as it was written. The parser has accepted it, so nothing is checked here.
+//! Checks each name and value of a config as it was written. The parser has accepted it, so its form is taken on trust.
 
-use crate::config::{Collection, Relation};
+use super::{Warning, foreign, literals, schema};
+use crate::config::{Collection, Policy, Relation};
 use crate::error::child;
-use crate::filter::comparison;
-use crate::filter::parse::operators;
+use crate::filter::parse::{is_clause, operators};
 use crate::path;
-use crate::value::{Fields, Value};
-
-pub enum Mention<'a> {
-    Collection(&'a str),
-    /// A dotted path, or the key of an object.
-    Name(&'a str),
-    /// A name's whole path from the root of a document.
-    Field {
-        collection: &'a str,
-        path: String,
-    },
-    /// A `"$name"` in a comparison, without its `$`.
-    Reference {
-        path: &'a str,
-        in_element: bool,
-    },
-    /// Without its `%%`.
-    Placeholder(&'a str),
-    Text(&'a str, Operand<'a>),
-    /// The operand of `$regex`.
-    Pattern(&'a Value),
-    /// An object in a value, or the fields that `$elemMatch` tests.
-    Object(&'a Fields),
-    /// A field of a filter that must equal an object, or a list of them.
-    NestedObjects(&'a str),
-    /// Text or an object that `$expr` takes as a condition.
-    ConstantCondition,
-}
+use crate::value::Value;
+use std::collections::BTreeSet;
 
 /// How a value is used.
 #[derive(Clone, Copy)]
-pub struct Operand<'a> {
+struct Operand<'a> {
     /// The one that it is compared with.
-    pub field: &'a str,
-    pub negated: bool,
+    field: &'a str,
+    negated: bool,
     /// It is in a list, or is looked for in one.
-    pub is_listed: bool,
+    is_listed: bool,
     syntax: Syntax,
 }
 
@@ -56,72 +30,40 @@ enum Syntax {
     Literal,
 }
 
-/// By their place in the config.
-pub type Mentions<'a> = Vec<(String, Vec<Mention<'a>>)>;
-
-/// Those outside its roles.
-pub fn of_collection(collection: &Collection) -> Mentions<'_> {
+/// For what stands outside its roles.
+pub fn of_collection(policy: &Policy, collection: &Collection) -> Vec<Warning> {
     let Collection { name, written, .. } = collection;
-    let mut found = vec![(name.clone(), vec![Mention::Collection(name)])];
+    let mut walk = Walk { policy, place: Place::default(), warnings: Vec::new() };
+    walk.enter(name.clone(), name).foreign(foreign::of_collection(name));
     for action in ["create", "update"] {
         for (field, value) in entries(written.get("stamps").and_then(|stamps| stamps.get(action))) {
-            let mut walk = Walk::new(name);
-            walk.path(field);
+            walk.enter(child(&format!("{name}.stamps.{action}"), field), name).field(field, field);
             walk.value(value, Operand::new(field, Syntax::Stamp));
-            found.push((child(&format!("{name}.stamps.{action}"), field), walk.found));
         }
     }
-    found.extend(names(written, name, "arrays").map(|(at, path)| (at, field(name, path, path))));
-    found
+    names(written, name, "arrays").for_each(|(at, path)| walk.enter(at, name).field(path, path));
+    walk.warnings
 }
 
-pub fn of_role(collection: &Collection, index: usize) -> Mentions<'_> {
+pub fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warning> {
     let (name, role) = (collection.name.as_str(), &collection.roles[index]);
     let Some(written) = items(collection.written.get("access")).get(index) else { return Vec::new() };
-    let mut found = vec![filter(written, &role.at, "filter", name), filter(written, &role.at, "after", name)];
+    let mut walk = Walk { policy, place: Place::default(), warnings: Vec::new() };
+    for property in ["filter", "after"] {
+        walk.enter(child(&role.at, property), name).filter(written.get(property), false);
+    }
     for (path, _) in entries(written.get("fields")) {
-        found.push((child(&child(&role.at, "fields"), path), field(name, path, path)));
+        walk.enter(child(&child(&role.at, "fields"), path), name).field(path, path);
     }
     for ((at, relation), written) in role.placed_relations().zip(items(written.get("collection"))) {
-        found.extend(of_relation(name, relation, written, &at));
+        walk.relation(name, relation, written, &at);
     }
     if let Some(update) = written.get("validators").and_then(|validators| validators.get("update")) {
         // A dotted path gives its whole root field.
         let paths = names(update, &child(&role.at, "validators.update"), "validatorFields");
-        found.extend(paths.map(|(at, path)| (at, field(name, path, path::root(path)))));
+        paths.for_each(|(at, path)| walk.enter(at, name).field(path, path::root(path)));
     }
-    found
-}
-
-fn of_relation<'a>(source: &'a str, relation: &'a Relation, written: &'a Value, at: &str) -> Mentions<'a> {
-    let target = relation.target.as_str();
-    let mut found = vec![
-        (child(at, "target"), vec![Mention::Collection(target)]),
-        filter(written, at, "targetFilter", target),
-    ];
-    found
-        .extend(names(written, at, "targetFieldArrayPath").map(|(at, path)| (at, vec![Mention::Name(path)])));
-    let keys = names(written, at, "targetField").zip(&relation.pairs);
-    found.extend(keys.map(|((at, name), pair)| (at, field(target, name, &pair.target))));
-    for (property, collection) in [("parentField", target), ("localField", source)] {
-        found.extend(names(written, at, property).map(|(at, path)| (at, field(collection, path, path))));
-    }
-    found
-}
-
-fn field<'a>(collection: &'a str, name: &'a str, path: &str) -> Vec<Mention<'a>> {
-    vec![Mention::Name(name), Mention::Field { collection, path: path.to_owned() }]
-}
-
-fn filter<'a>(
-    holder: &'a Value,
-    at: &str,
-    property: &str,
-    collection: &'a str,
-) -> (String, Vec<Mention<'a>>) {
-    let mut walk = Walk::new(collection);
-    holder.get(property).into_iter().for_each(|filter| walk.filter(filter, false));
-    (child(at, property), walk.found)
+    walk.warnings
 }
 
 /// A property's one name or list of names, each with its place.
@@ -152,39 +94,84 @@ impl<'a> Operand<'a> {
 }
 
 struct Walk<'a> {
+    policy: &'a Policy,
+    place: Place<'a>,
+    warnings: Vec<Warning>,
+}
+
+/// The property of the config that is being read.
+#[derive(Default)]
+struct Place<'a> {
+    at: String,
+    /// The one whose fields it names.
     collection: &'a str,
     /// The array whose elements `$elemMatch` is testing. It is empty outside one.
     array: String,
-    found: Vec<Mention<'a>>,
+    messages: BTreeSet<String>,
 }
 
 impl<'a> Walk<'a> {
-    fn new(collection: &'a str) -> Self {
-        Walk { collection, array: String::new(), found: Vec::new() }
+    fn enter(&mut self, at: String, collection: &'a str) -> &mut Self {
+        self.place = Place { at, collection, ..Place::default() };
+        self
     }
 
-    fn path(&mut self, name: &'a str) {
-        self.found.extend(field(self.collection, name, &child(&self.array, name)));
+    fn warn(&mut self, code: &'static str, message: Option<String>) {
+        let new = message.filter(|message| self.place.messages.insert(message.clone()));
+        self.warnings.extend(new.map(|message| Warning::new(code, &self.place.at, message)));
     }
 
-    fn filter(&mut self, filter: &'a Value, negated: bool) {
-        for (key, value) in entries(Some(filter)) {
+    fn foreign(&mut self, message: Option<String>) {
+        self.warn("FOREIGN_SYNTAX", message);
+    }
+
+    /// rolepipe's own syntax in the wrong place is the likelier mistake.
+    fn literal_or_foreign(&mut self, literal: Option<String>, foreign: Option<String>) {
+        self.warn(if literal.is_some() { "LITERAL_TEXT" } else { "FOREIGN_SYNTAX" }, literal.or(foreign));
+    }
+
+    /// A dotted path, or the key of an object.
+    fn name(&mut self, name: &str) {
+        self.literal_or_foreign(literals::of_name(name), foreign::of_name(name));
+    }
+
+    /// `path` leads to `name` from the root of a document.
+    fn field(&mut self, name: &str, path: &str) {
+        self.name(name);
+        self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));
+    }
+
+    fn relation(&mut self, source: &'a str, relation: &'a Relation, written: &'a Value, at: &str) {
+        let target = relation.target.as_str();
+        self.enter(child(at, "target"), target).foreign(foreign::of_collection(target));
+        self.enter(child(at, "targetFilter"), target).filter(written.get("targetFilter"), false);
+        names(written, at, "targetFieldArrayPath").for_each(|(at, path)| self.enter(at, target).name(path));
+        for ((at, name), pair) in names(written, at, "targetField").zip(&relation.pairs) {
+            self.enter(at, target).field(name, &pair.target);
+        }
+        for (property, collection) in [("parentField", target), ("localField", source)] {
+            names(written, at, property).for_each(|(at, path)| self.enter(at, collection).field(path, path));
+        }
+    }
+
+    fn filter(&mut self, filter: Option<&'a Value>, negated: bool) {
+        for (key, value) in entries(filter) {
             let parts = items(Some(value));
             match key.as_str() {
                 "$and" | "$or" | "$nor" => {
-                    parts.iter().for_each(|part| self.filter(part, negated != (key == "$nor")))
+                    parts.iter().for_each(|part| self.filter(Some(part), negated != (key == "$nor")))
                 }
                 "$expr" => self.condition(value),
-                operator if comparison::OPERATORS.contains(&operator) => {
+                operator if operator.starts_with("$$") => {
                     let is_listed = operator.ends_with("in");
                     let field = parts.iter().find_map(|part| reference(part.as_str()?)).unwrap_or("field");
                     let operand = Operand { field, negated, is_listed, syntax: Syntax::Comparison };
                     parts.iter().for_each(|part| self.value(part, operand));
                 }
                 name => {
-                    self.path(name);
+                    self.field(name, &child(&self.place.array, name));
                     if parts.iter().any(|part| part.as_doc().is_some()) && operators(value).is_none() {
-                        self.found.push(Mention::NestedObjects(name));
+                        self.foreign(foreign::as_operator(name));
                     }
                     self.tests(value, Operand { negated, ..Operand::new(name, Syntax::Query) });
                 }
@@ -197,7 +184,7 @@ impl<'a> Walk<'a> {
         let Some(tests) = operators(condition) else { return self.value(condition, operand) };
         for (operator, value) in tests {
             match operator.as_str() {
-                "$regex" => self.found.push(Mention::Pattern(value)),
+                "$regex" => self.foreign(foreign::of_pattern(self.policy, value)),
                 "$options" | "$type" | "$mod" => {}
                 "$elemMatch" => self.element(value, operand),
                 "$all" => items(Some(value))
@@ -212,15 +199,14 @@ impl<'a> Walk<'a> {
     }
 
     fn element(&mut self, condition: &'a Value, operand: Operand<'a>) {
-        let is_clause = |key: &str| matches!(key, "$and" | "$or" | "$nor") || key.starts_with("$$");
         if operators(condition).is_some_and(|tests| !is_clause(&tests[0].0)) {
             return self.tests(condition, operand);
         }
-        self.found.extend(condition.as_doc().map(Mention::Object));
-        let array = child(&self.array, operand.field);
-        let outer = std::mem::replace(&mut self.array, array);
-        self.filter(condition, operand.negated);
-        self.array = outer;
+        self.foreign(foreign::of_object(entries(Some(condition))));
+        let array = child(&self.place.array, operand.field);
+        let outer = std::mem::replace(&mut self.place.array, array);
+        self.filter(Some(condition), operand.negated);
+        self.place.array = outer;
     }
 
     /// A part of `$expr` that is taken as true or false.
@@ -229,7 +215,7 @@ impl<'a> Walk<'a> {
         if expression.as_str().is_some_and(is_plain)
             || (expression.as_doc().is_some() && operators(expression).is_none())
         {
-            self.found.push(Mention::ConstantCondition);
+            self.foreign(Some(foreign::CONSTANT_CONDITION.to_owned()));
         } else {
             self.value(expression, Operand::new("field", Syntax::Expression));
         }
@@ -243,8 +229,8 @@ impl<'a> Walk<'a> {
             }
             Value::Doc(fields) => {
                 if operand.syntax != Syntax::Literal && operators(value).is_none() {
-                    self.found.push(Mention::Object(fields));
-                    self.found.extend(fields.iter().map(|(name, _)| Mention::Name(name)));
+                    self.foreign(foreign::of_object(fields));
+                    fields.iter().for_each(|(name, _)| self.name(name));
                 }
                 fields.iter().for_each(|(key, value)| self.entry(key, value, operand));
             }
@@ -267,17 +253,20 @@ impl<'a> Walk<'a> {
 
     fn string(&mut self, text: &'a str, operand: Operand<'a>) {
         match (operand.syntax, text.strip_prefix("%%"), reference(text)) {
-            (_, Some(path), _) => self.found.push(Mention::Placeholder(path)),
+            (_, Some(path), _) => self.foreign(foreign::of_placeholder(path)),
             (Syntax::Literal, ..) => {}
             (Syntax::Expression | Syntax::Stamp, ..) if text == "$$NOW" => {}
-            (Syntax::Expression | Syntax::Comparison, _, Some(path)) => {
-                let in_element = !self.array.is_empty();
-                self.found.push(Mention::Reference { path, in_element });
-                if !in_element {
-                    self.found.push(Mention::Field { collection: self.collection, path: path.to_owned() });
-                }
+            (Syntax::Expression | Syntax::Comparison, _, Some(path)) if self.place.array.is_empty() => {
+                self.literal_or_foreign(literals::of_name(path), foreign::of_reference(path));
+                self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));
             }
-            _ => self.found.push(Mention::Text(text, operand)),
+            (Syntax::Expression | Syntax::Comparison, _, Some(path)) => {
+                self.warn("LITERAL_TEXT", Some(literals::of_reference_in_element(path)))
+            }
+            _ => self.literal_or_foreign(
+                literals::of_text(text, operand.field, operand.negated),
+                foreign::of_text(self.policy, text, operand.is_listed),
+            ),
         }
     }
 }
