@@ -1,6 +1,7 @@
 //! Follows `targetRoles` from role to role: refuses cycles and runaway chains, and notes what each
 //! collection needs from a payload.
 
+use super::properties::INVALID;
 use super::{Needs, Policy, Relation, Role};
 use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
@@ -31,10 +32,9 @@ pub fn link(policy: &mut Policy) -> Result<()> {
         let by_roles = policy.deciding_roles(relation).into_iter().flat_map(Role::roots);
         let roots: Vec<String> = by_roles.chain(relation.target_roots()).map(str::to_owned).collect();
         let by_field = granting.entry(relation.target.clone()).or_default();
-        relation
-            .pairs
-            .iter()
-            .for_each(|pair| by_field.entry(pair.target.clone()).or_default().extend(roots.clone()));
+        for pair in &relation.pairs {
+            by_field.entry(pair.target.clone()).or_default().extend(roots.clone());
+        }
     }
     for (collection, needs) in policy.collections.values_mut().zip(all_needs) {
         collection.needs = needs;
@@ -48,10 +48,10 @@ fn check_target_roles(policy: &Policy, role: &Role, relation: &Relation, at: &st
     let Some(collection) = policy.collections.get(target) else {
         let problem = unknown("collection", target, policy.collections.keys());
         let message = format!("targetRoles needs the target in the policy: {problem}");
-        return Err(Code::InvalidConfig.at(&format!("{at}.target"), message));
+        return Err(INVALID.at(&format!("{at}.target"), message));
     };
     if names.is_empty() {
-        return Err(Code::InvalidConfig.at(&format!("{at}.targetRoles"), "expected at least one role"));
+        return Err(INVALID.at(&format!("{at}.targetRoles"), "expected at least one role"));
     }
     let known: Vec<&String> = collection.roles.iter().filter_map(|role| role.name.as_ref()).collect();
     let Some((index, name)) = names.iter().enumerate().find(|(_, name)| !known.contains(name)) else {
@@ -60,7 +60,7 @@ fn check_target_roles(policy: &Policy, role: &Role, relation: &Relation, at: &st
     let source = role.at.rsplit_once(".access[").map_or("", |(source, _)| source);
     let message =
         format!("in {source}.{} -> {target}.{name}: {}", role.label(), unknown("role", name, known));
-    Err(Code::InvalidConfig.at(&format!("{at}.targetRoles[{index}]"), message))
+    Err(INVALID.at(&format!("{at}.targetRoles[{index}]"), message))
 }
 
 struct Walk<'a> {
@@ -92,26 +92,25 @@ impl<'a> Walk<'a> {
 
     fn check_chain(&mut self, last: &Role, at: &str) -> Result<()> {
         self.relations += 1;
-        let visits = self.chain.iter().filter(|(_, role)| std::ptr::eq(*role, last)).count();
-        let (code, problem) = if visits > 1 {
-            (
-                Code::RelationCycle,
-                "targetRoles forms a cycle (a role also depends on the roles before it)".to_owned(),
-            )
+        let refuse = |code: Code, at: &str, problem: &str| {
+            let chain: Vec<_> =
+                self.chain.iter().map(|(name, role)| format!("{name}.{}", role.label())).collect();
+            Err(code.at(at, format!("{problem}: {}", chain.join(" -> "))))
+        };
+        if self.chain.iter().filter(|(_, role)| std::ptr::eq(*role, last)).count() > 1 {
+            let problem = "targetRoles forms a cycle (a role also depends on the roles before it)";
+            refuse(Code::RelationCycle, &format!("{at}.targetRoles"), problem)
         } else if self.chain.len() > MOST_HOPS {
-            (Code::InvalidConfig, format!("a chain of relations can have at most {MOST_HOPS} hops"))
+            refuse(INVALID, at, &format!("a chain of relations can have at most {MOST_HOPS} hops"))
         } else if self.relations > MOST_RELATIONS {
-            (
-                Code::InvalidConfig,
-                format!("a collection can reach at most {MOST_RELATIONS} different relations"),
+            refuse(
+                INVALID,
+                at,
+                &format!("a collection can reach at most {MOST_RELATIONS} different relations"),
             )
         } else {
-            return Ok(());
-        };
-        let chain: Vec<String> =
-            self.chain.iter().map(|(name, role)| format!("{name}.{}", role.label())).collect();
-        let property = if code == Code::RelationCycle { ".targetRoles" } else { "" };
-        Err(code.at(&format!("{at}{property}"), format!("{problem}: {}", chain.join(" -> "))))
+            Ok(())
+        }
     }
 
     fn filter(&mut self, filter: &Filter) {

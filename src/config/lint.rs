@@ -1,6 +1,6 @@
 //! The codes of warnings: those that `strict` refuses, and those that a config ignores.
 
-use super::properties::{INVALID, Object, strings};
+use super::properties::{INVALID, Object, each, strings};
 use crate::error::{Result, unknown};
 use std::collections::BTreeSet;
 
@@ -21,13 +21,16 @@ const OTHERS: [&str; 1] = ["ARRAY_AT_KEY"];
 
 /// The `lint.ignore` of a role or a collection.
 pub(super) fn ignored_codes(config: &Object) -> Result<BTreeSet<&'static str>> {
-    let Some(lint) = config.object("lint", &["ignore"])? else { return Ok(BTreeSet::new()) };
     let codes = || REFUSED_UNDER_STRICT.into_iter().chain(OTHERS);
-    let known = |(index, name): (usize, &String)| {
-        let at = format!("{}.ignore[{index}]", lint.at);
-        codes().find(|code| code == name).ok_or_else(|| INVALID.at(&at, unknown("lint code", name, codes())))
+    let known = |name: &String, at: &str| {
+        codes().find(|code| code == name).ok_or_else(|| INVALID.at(at, unknown("lint code", name, codes())))
     };
-    lint.optional("ignore", strings)?.unwrap_or_default().iter().enumerate().map(known).collect()
+    let lint = config.object("lint", &["ignore"])?;
+    Ok(lint
+        .optional("ignore", |names, at| each(&strings(names, at)?, at, known))?
+        .into_iter()
+        .flatten()
+        .collect())
 }
 
 #[cfg(test)]

@@ -52,9 +52,9 @@ pub struct Collection {
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
     pub schema_keys: Option<Vec<String>>,
-    /// The same, where it is a plain object schema, and so changes no document before it judges it.
+    /// The same, only for a plain object schema, which changes no document before it validates it.
     pub plain_schema_keys: Option<Vec<String>>,
-    /// The same for the objects in which a role names a field, by their paths.
+    /// The fields of the schema's nested objects, by their paths.
     pub nested_schema_keys: BTreeMap<String, Vec<String>>,
     /// Every field that some role names, with the flags that any gives it.
     pub named: Permissions,
@@ -90,7 +90,7 @@ pub struct Role {
     /// What an updated document must pass, in place of getting a role that could make the update.
     pub after: Option<Filter>,
     pub permissions: Permissions,
-    /// That of its permissions.
+    /// What its permissions let it read.
     pub mask: Mask,
     pub can_delete: bool,
     pub allows_transfer: bool,
@@ -183,7 +183,7 @@ impl Collection {
     pub fn roots_of<'r>(&'r self, role: &'r Role) -> BTreeSet<&'r str> {
         let own = |role: &'r Role| role.relations.iter().filter(|relation| relation.target == self.name);
         let roots = |role: &'r Role| own(role).flat_map(Relation::target_roots).chain(role.roots());
-        // Through `targetRoles`, it can then rest on roles that the payload rules out by themselves.
+        // `onUnknown: "apply"` passes down through `targetRoles`, so roles that the payload rules out can still decide.
         let passes_on =
             role.on_unknown() == OnUnknown::Apply && own(role).any(|one| one.target_roles.is_some());
         if passes_on { self.roles.iter().flat_map(roots).collect() } else { roots(role).collect() }

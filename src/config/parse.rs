@@ -4,18 +4,18 @@ use super::lint::ignored_codes;
 use super::parse_relation::relation;
 use super::permissions::{self, Permissions};
 use super::properties::*;
-use super::stamps::{self, Stamps};
+use super::stamps::Stamps;
 use super::thresholds::Thresholds;
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
-use crate::error::{Result, child, unknown};
+use crate::error::{Result, child};
 use crate::filter::Filter;
 use crate::filter::bind::OnUnknown;
 use crate::filter::parse::role_filter;
 use crate::filter::symbols::Symbols;
 use crate::path;
-use crate::value::Value;
+use crate::value::{EMPTY, Value, doc};
 use bson::Bson;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 /// With the limit on relations in `chains`, this keeps every plan under the server's 1,000 stages.
 const MOST_ROLES: usize = 500;
@@ -27,8 +27,18 @@ impl Policy {
     /// `config` is `{ collections, options, thresholds, symbolKeys }`. Each `schema` in it has been replaced by
     /// `{ keys, knownKeys }`. A field that `keys` lacks is refused, and one that only `knownKeys` lacks is warned of.
     pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
-        let (defaults, is_strict) = options(config.get("options"))?;
-        let mut parser = Parser { constants: &constants, defaults, symbols: Symbols::default() };
+        let known = ["accessDefaults", "debugging", "strict"];
+        let options = Object::new(config.get("options").unwrap_or(&EMPTY), "", &known)?;
+        // Taken so that Mongalayer's options can be passed as they are. It has no effect.
+        options.optional("debugging", boolean)?;
+        let defaults = options.object("accessDefaults", &["document", "delete"])?;
+        let mut parser = Parser {
+            constants: &constants,
+            default_document: defaults.optional("document", flags)?.unwrap_or(permissions::READ),
+            default_delete: defaults.optional("delete", boolean)?.unwrap_or(false),
+            symbols: Symbols::default(),
+        };
+        let is_strict = options.optional("strict", boolean)?.unwrap_or(false);
         let given = config.get("collections").unwrap_or(&Value::Undefined);
         let given = given.as_doc().ok_or_else(|| given.mismatch(INVALID, "", "an object of collections"))?;
         let mut collections = BTreeMap::new();
@@ -45,28 +55,10 @@ impl Policy {
     }
 }
 
-struct Defaults {
-    document: u8,
-    can_delete: bool,
-}
-
-/// The defaults of roles, and `strict`.
-fn options(options: Option<&Value>) -> Result<(Defaults, bool)> {
-    let mut defaults = Defaults { document: permissions::READ, can_delete: false };
-    let Some(options) = options else { return Ok((defaults, false)) };
-    let options = Object::new(options, "", &["accessDefaults", "debugging", "strict"])?;
-    // Taken so that Mongalayer's options can be passed as they are. It has no effect.
-    options.optional("debugging", boolean)?;
-    if let Some(given) = options.object("accessDefaults", &["document", "delete"])? {
-        defaults.document = given.optional("document", flags)?.unwrap_or(defaults.document);
-        defaults.can_delete = given.optional("delete", boolean)?.unwrap_or(defaults.can_delete);
-    }
-    Ok((defaults, options.optional("strict", boolean)?.unwrap_or(false)))
-}
-
 struct Parser<'c> {
     constants: &'c [Bson],
-    defaults: Defaults,
+    default_document: u8,
+    default_delete: bool,
     symbols: Symbols,
 }
 
@@ -76,21 +68,18 @@ impl Parser<'_> {
         let known = ["schema", "access", "stamps", "combine", "arrays", "atomic", "lint"];
         let config = Object::new(written, name, &known)?;
         let schema = config.object("schema", &["keys", "knownKeys"])?;
-        let lists = |key| {
-            let given = schema.as_ref().map(|schema| schema.optional(key, lists_by_path));
-            Result::<_>::Ok(given.transpose()?.flatten().unwrap_or_default())
-        };
-        let (keys, known_keys) = (lists("keys")?, lists("knownKeys")?);
+        let keys = schema.optional("keys", lists_by_path)?.unwrap_or_default();
+        let known_keys = schema.optional("knownKeys", lists_by_path)?.unwrap_or_default();
         let at = child(name, "access");
         let given = config.required("access", |value, at| {
             value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of roles"))
         })?;
-        let is_united = config.optional("combine", is_union)?.unwrap_or(false);
+        let is_united = config.choice("combine", [("first", false), ("union", true)])?.unwrap_or(false);
         let most = if is_united { MOST_UNITED_ROLES } else { MOST_ROLES };
         if given.len() > most {
             return Err(INVALID.at(&at, format!("a collection can have at most {most} roles")));
         }
-        let stamps = self.stamps(&config, &keys)?;
+        let stamps = Stamps::parse(&config, &keys, &mut self.symbols)?;
         let mut roles: Vec<Role> = Vec::new();
         for (index, role) in given.iter().enumerate() {
             let role = self.role(role, &format!("{at}[{index}]"), &keys, &stamps, is_united)?;
@@ -101,7 +90,8 @@ impl Parser<'_> {
             roles.push(role);
         }
         if roles.is_empty() {
-            roles.push(self.default_role(&at, &stamps));
+            let defaults = self.role(&doc! { "role" => "default" }, &at, &keys, &stamps, false)?;
+            roles.push(Role { name: None, ..defaults });
         }
         let mut named = Permissions::default();
         roles.iter().for_each(|role| named.unite(&role.permissions));
@@ -113,7 +103,7 @@ impl Parser<'_> {
             stamps,
             arrays: config.optional("arrays", array_paths)?.unwrap_or_default(),
             is_atomic: config.optional("atomic", boolean)?.unwrap_or(true),
-            has_schema: schema.is_some(),
+            has_schema: written.get("schema").is_some(),
             schema_keys: known_keys.get("").cloned(),
             plain_schema_keys: keys.get("").cloned(),
             nested_schema_keys: known_keys.into_iter().filter(|(at, _)| !at.is_empty()).collect(),
@@ -123,44 +113,9 @@ impl Parser<'_> {
         })
     }
 
-    fn stamps(&mut self, collection: &Object, keys: SchemaKeys) -> Result<Stamps> {
-        let Some(config) = collection.object("stamps", &["create", "update"])? else {
-            return Ok(Stamps::default());
-        };
-        let mut fields = |key| {
-            let parse = |value, at: &str| {
-                stamps::parse_fields(value, at, &mut self.symbols, |name, at| root_field(name, at, keys))
-            };
-            config.optional(key, parse).map(Option::unwrap_or_default)
-        };
-        Ok(Stamps { create: fields("create")?, update: fields("update")? })
-    }
-
-    fn default_role(&self, at: &str, stamps: &Stamps) -> Role {
-        let permissions = stamps.protecting(self.defaults.document, BTreeMap::new());
-        Role {
-            name: None,
-            at: at.to_owned(),
-            filter: Filter::TRUE,
-            relations: Vec::new(),
-            lists_relations: false,
-            is_united: false,
-            on_unknown: None,
-            after: None,
-            mask: permissions.mask(),
-            permissions,
-            can_delete: self.defaults.can_delete,
-            allows_transfer: false,
-            has_create_validator: false,
-            has_delete_validator: false,
-            update_validator: None,
-            ignored_codes: BTreeSet::new(),
-        }
-    }
-
     fn role(
         &mut self,
-        config: &Value,
+        written: &Value,
         at: &str,
         keys: SchemaKeys,
         stamps: &Stamps,
@@ -179,22 +134,18 @@ impl Parser<'_> {
             "after",
             "lint",
         ];
-        let config = Object::new(config, at, &known)?;
-        let on_unknown = config.optional("onUnknown", on_unknown)?;
+        let config = Object::new(written, at, &known)?;
+        let on_unknown =
+            config.choice("onUnknown", [("skip", OnUnknown::Skip), ("apply", OnUnknown::Apply)])?;
         let name = config.required("role", string)?;
         let filter = self.filter(&config, "filter")?.unwrap_or(Filter::TRUE);
-        let document = config.optional("document", flags)?.unwrap_or(self.defaults.document);
+        let document = config.optional("document", flags)?.unwrap_or(self.default_document);
         let fields = config.optional("fields", |value, at| field_flags(value, at, keys, document))?;
         let permissions = stamps.protecting(document, fields.unwrap_or_default());
         // A default must not turn a ban into a role that only deletes, and so bans nobody.
         let deletes_by_default =
-            self.defaults.can_delete && (!is_united || permissions.allows_any(permissions::ALL));
+            self.default_delete && (!is_united || permissions.allows_any(permissions::ALL));
         let validators = config.object("validators", &["create", "update", "delete"])?;
-        let has_validator = |key| {
-            Result::<_>::Ok(
-                validators.as_ref().map(|all| all.optional(key, function)).transpose()?.flatten().is_some(),
-            )
-        };
         let relations =
             |value, at: &str| self.relations(value, at, keys, on_unknown.unwrap_or(OnUnknown::Skip));
         let relations = config.optional("collection", relations)?.unwrap_or_default();
@@ -203,10 +154,7 @@ impl Parser<'_> {
             at: at.to_owned(),
             filter,
             relations,
-            lists_relations: config
-                .optional("collection", |value, _| Ok(value.as_array()))?
-                .flatten()
-                .is_some(),
+            lists_relations: written.get("collection").and_then(Value::as_array).is_some(),
             is_united,
             on_unknown,
             after: self.filter(&config, "after")?,
@@ -214,13 +162,9 @@ impl Parser<'_> {
             permissions,
             can_delete: config.optional("delete", boolean)?.unwrap_or(deletes_by_default),
             allows_transfer: config.optional("allowTransfer", boolean)?.unwrap_or(false),
-            has_create_validator: has_validator("create")?,
-            has_delete_validator: has_validator("delete")?,
-            update_validator: validators
-                .as_ref()
-                .map(|all| update_validator(all, keys))
-                .transpose()?
-                .flatten(),
+            has_create_validator: validators.optional("create", function)?.is_some(),
+            has_delete_validator: validators.optional("delete", function)?.is_some(),
+            update_validator: validators.optional("update", |value, at| update_validator(value, at, keys))?,
             ignored_codes: ignored_codes(&config)?,
         })
     }
@@ -232,7 +176,7 @@ impl Parser<'_> {
         keys: SchemaKeys,
         on_unknown: OnUnknown,
     ) -> Result<Vec<Relation>> {
-        let mut one = |config, at: &str| {
+        let mut one = |config: &Value, at: &str| {
             relation(config, at, keys, on_unknown, |filter, at| {
                 role_filter(filter, at, &mut self.symbols, self.constants)
             })
@@ -243,9 +187,7 @@ impl Parser<'_> {
                 Err(INVALID
                     .at(at, "expected at least one relation, since an empty list would hold for everyone"))
             }
-            Some(items) => {
-                items.iter().enumerate().map(|(index, item)| one(item, &format!("{at}[{index}]"))).collect()
-            }
+            Some(items) => each(items, at, one),
         }
     }
 
@@ -274,76 +216,41 @@ fn field_flags(config: &Value, at: &str, keys: SchemaKeys, document: u8) -> Resu
 }
 
 fn field_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
-    let below = field.split_once('.').map(|(_, below)| below);
-    let fault = path::fault(field).or(below.and_then(|below| match () {
-        _ if path::has_numeric_part(field) => {
-            Some("a dotted path cannot have a numeric part here; it reaches every element of an array")
+    require_path(field, at)?;
+    let fault = match field.split_once('.') {
+        Some(_) if path::has_numeric_part(field) => {
+            "a dotted path cannot have a numeric part here; it reaches every element of an array"
         }
-        _ if below.split('.').any(|part| part.starts_with('$')) => {
-            Some("no part of a field path can start with $")
-        }
-        _ if path::root(field) == "_id" => Some("_id always comes whole, so a part of it cannot be named"),
-        _ if field.split('.').count() > MOST_PARTS => Some("a path can have at most 8 parts here"),
-        _ => None,
-    }));
-    fault.map_or_else(|| require_in_schema(field, at, keys), |fault| Err(INVALID.at(at, fault)))
+        Some(_) if field.contains(".$") => "no part of a field path can start with $",
+        Some(("_id", _)) => "_id always comes whole, so a part of it cannot be named",
+        Some(_) if field.split('.').count() > MOST_PARTS => "a path can have at most 8 parts here",
+        _ => return require_in_schema(field, at, keys),
+    };
+    Err(INVALID.at(at, fault))
 }
 
-fn update_validator(config: &Object, keys: SchemaKeys) -> Result<Option<UpdateValidator>> {
-    let Some(update) = config.object("update", &["validatorFields", "validator"])? else { return Ok(None) };
+fn update_validator(config: &Value, at: &str, keys: SchemaKeys) -> Result<UpdateValidator> {
+    let update = Object::new(config, at, &["validatorFields", "validator"])?;
     update.required("validator", function)?;
     // A dotted path gives its whole root field, so a typo further down keeps nothing from the validator.
-    let root = |(index, name): (usize, &String)| {
-        let at = format!("{}.validatorFields[{index}]", update.at);
-        let root = path::root(name);
-        path::fault(name).map_or_else(|| root_field(root, &at, keys), |fault| Err(INVALID.at(&at, fault)))?;
-        Ok(root.to_owned())
+    let root = |name: &String, at: &str| {
+        require_path(name, at)?;
+        require_in_schema(path::root(name), at, keys)?;
+        Ok(path::root(name).to_owned())
     };
-    let names = update.optional("validatorFields", strings)?;
-    let fields = names.map(|names| names.iter().enumerate().map(root).collect::<Result<_>>()).transpose()?;
-    Ok(Some(UpdateValidator { fields }))
-}
-
-fn root_field(name: &str, at: &str, keys: SchemaKeys) -> Result<()> {
-    match path::fault(name) {
-        Some(fault) => Err(INVALID.at(at, fault)),
-        None if name.contains('.') => {
-            Err(INVALID.at(at, "only root fields can be named here, not dotted paths"))
-        }
-        None => require_in_schema(name, at, keys),
-    }
+    let fields = update.optional("validatorFields", |names, at| each(&strings(names, at)?, at, root))?;
+    Ok(UpdateValidator { fields })
 }
 
 fn array_paths(value: &Value, at: &str) -> Result<Vec<String>> {
-    let paths = strings(value, at)?;
-    match paths.iter().enumerate().find_map(|(index, one)| Some((index, path::fault(one)?))) {
-        Some((index, fault)) => Err(INVALID.at(&format!("{at}[{index}]"), fault)),
-        None => Ok(paths),
-    }
+    each(&strings(value, at)?, at, |path, at| require_path(path, at).map(|()| path.clone()))
 }
 
 fn lists_by_path(value: &Value, at: &str) -> Result<BTreeMap<String, Vec<String>>> {
-    let names = |list: &Value| {
-        list.as_array().into_iter().flatten().filter_map(Value::as_str).map(str::to_owned).collect()
-    };
     let lists = value.as_doc().ok_or_else(|| value.mismatch(INVALID, at, "an object"))?;
+    let names =
+        |list: &Value| list.scalars().into_iter().filter_map(Value::as_str).map(str::to_owned).collect();
     Ok(lists.iter().map(|(path, list)| (path.clone(), names(list))).collect())
-}
-
-fn on_unknown(value: &Value, at: &str) -> Result<OnUnknown> {
-    match string(value, at)?.as_str() {
-        "skip" => Ok(OnUnknown::Skip),
-        "apply" => Ok(OnUnknown::Apply),
-        other => Err(INVALID.at(at, unknown("choice", other, ["skip", "apply"]))),
-    }
-}
-
-fn is_union(value: &Value, at: &str) -> Result<bool> {
-    match string(value, at)?.as_str() {
-        "first" => Ok(false),
-        "union" => Ok(true),
-        other => Err(INVALID.at(at, unknown("choice", other, ["first", "union"]))),
-    }
 }
 
 fn function(value: &Value, at: &str) -> Result<()> {

@@ -1,8 +1,6 @@
 //! Checks one entry of a role's `collection`.
 
-use super::properties::{
-    INVALID, MOST_PARTS, Object, SchemaKeys, collection_name, require_in_schema, string, strings,
-};
+use super::properties::*;
 use super::{Pair, Relation};
 use crate::error::{Result, child};
 use crate::filter::Filter;
@@ -50,11 +48,9 @@ pub fn relation(
                        Keep the elements in a collection of their own";
         return invalid("targetFieldArrayPath", problem);
     }
-    let pair = |((local, _), (target, _)): ((String, String), (String, String))| Pair {
-        local,
-        target: path::join(&array_path, &target),
-    };
-    let pairs = locals.into_iter().zip(targets).map(pair).collect();
+    let pair = |(local, target): (_, String)| Pair { local, target: path::join(&array_path, &target) };
+    let pairs =
+        locals.into_iter().zip(targets).map(|((local, _), (target, _))| pair((local, target))).collect();
     let relation =
         Relation { target, target_filter, on_unknown, pairs, array_path, parent_path, target_roles };
     match (&relation.parent_path, relation.target_path()) {
@@ -72,15 +68,13 @@ pub fn relation(
 
 /// One path or a list of them, each with its place in the config.
 fn paths(value: &Value, at: &str) -> Result<Vec<(String, String)>> {
-    let placed = |value, at: String| Ok((relation_path(value, &at)?, at));
+    let placed = |value: &Value, at: &str| Ok((relation_path(value, at)?, at.to_owned()));
     match value.as_array() {
-        None => Ok(vec![placed(value, at.to_owned())?]),
+        None => Ok(vec![placed(value, at)?]),
         Some(items) if items.len() > MOST_PAIRS => {
             Err(INVALID.at(at, format!("a key can have at most {MOST_PAIRS} fields")))
         }
-        Some(items) => {
-            items.iter().enumerate().map(|(index, item)| placed(item, format!("{at}[{index}]"))).collect()
-        }
+        Some(items) => each(items, at, placed),
     }
 }
 

@@ -8,7 +8,7 @@ pub const CREATE: u8 = 2;
 pub const UPDATE: u8 = 4;
 pub const ALL: u8 = READ | CREATE | UPDATE;
 
-/// Those for a document, or for a field of one. Arrays add no level.
+/// The permissions for a document, or for a field of one. Arrays add no level.
 #[derive(Clone, Debug, Default)]
 pub struct Permissions {
     /// For the value itself, and for all in it that `fields` does not name.
@@ -45,7 +45,7 @@ impl Permissions {
         self.flags |= other.flags;
     }
 
-    /// Those of a field that has named fields of its own.
+    /// A field's permissions, if some part of it is named.
     pub fn divided(&self, name: &str) -> Option<&Permissions> {
         self.fields.get(name).filter(|field| !field.fields.is_empty())
     }

@@ -1,8 +1,8 @@
 //! Reads the properties of a config's objects.
 
-use crate::error::{Code, Error, Result, child, unknown};
+use crate::error::{Code, Result, child, unknown};
 use crate::path;
-use crate::value::Value;
+use crate::value::{EMPTY, Value};
 use std::collections::BTreeMap;
 
 pub const INVALID: Code = Code::InvalidConfig;
@@ -38,7 +38,25 @@ pub fn string(value: &Value, at: &str) -> Result<String> {
 
 pub fn strings(value: &Value, at: &str) -> Result<Vec<String>> {
     let items = value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of strings"))?;
-    items.iter().enumerate().map(|(index, item)| string(item, &format!("{at}[{index}]"))).collect()
+    each(items, at, string)
+}
+
+/// Reads each item of the list at `at`.
+pub fn each<I, T>(items: &[I], at: &str, mut read: impl FnMut(&I, &str) -> Result<T>) -> Result<Vec<T>> {
+    items.iter().enumerate().map(|(index, item)| read(item, &format!("{at}[{index}]"))).collect()
+}
+
+/// Fails unless it can be a field's dotted path.
+pub fn require_path(field: &str, at: &str) -> Result<()> {
+    path::fault(field).map_or(Ok(()), |fault| Err(INVALID.at(at, fault)))
+}
+
+pub fn root_field(name: &str, at: &str, keys: SchemaKeys) -> Result<()> {
+    require_path(name, at)?;
+    if name.contains('.') {
+        return Err(INVALID.at(at, "only root fields can be named here, not dotted paths"));
+    }
+    require_in_schema(name, at, keys)
 }
 
 pub fn boolean(value: &Value, at: &str) -> Result<bool> {
@@ -66,11 +84,20 @@ impl<'a> Object<'a> {
     }
 
     pub fn required<T>(&self, key: &str, read: impl FnOnce(&'a Value, &str) -> Result<T>) -> Result<T> {
-        let missing = || -> Error { INVALID.at(&child(&self.at, key), "it is required") };
-        self.optional(key, read)?.ok_or_else(missing)
+        self.optional(key, read)?.ok_or_else(|| INVALID.at(&child(&self.at, key), "it is required"))
     }
 
-    pub fn object(&self, key: &str, known: &[&str]) -> Result<Option<Object<'a>>> {
-        self.optional(key, |value, at| Object::new(value, at, known))
+    /// One that is absent reads as empty.
+    pub fn object(&self, key: &str, known: &[&str]) -> Result<Object<'a>> {
+        Object::new(self.value.get(key).unwrap_or(&EMPTY), &child(&self.at, key), known)
+    }
+
+    /// The meaning of the word at `key`.
+    pub fn choice<T: Copy>(&self, key: &str, choices: [(&str, T); 2]) -> Result<Option<T>> {
+        self.optional(key, |value, at| {
+            let given = string(value, at)?;
+            let chosen = choices.iter().find_map(|(word, meaning)| (*word == given).then_some(*meaning));
+            chosen.ok_or_else(|| INVALID.at(at, unknown("choice", &given, choices.map(|(word, _)| word))))
+        })
     }
 }

@@ -19,7 +19,7 @@ const MOST_SEARCHED_GROUPS: usize = 256;
 pub struct Relation {
     pub target: String,
     pub target_filter: Filter,
-    /// Its role's.
+    /// That of the role that has this relation.
     pub on_unknown: OnUnknown,
     /// With several, a key is an object with a value of each. With none, all documents and targets share one key.
     pub pairs: Vec<Pair>,

@@ -1,7 +1,8 @@
 //! The fields that a write gets from the config, whatever its caller gave.
 
 use super::permissions::{Permissions, UPDATE};
-use crate::error::{Code, Result, child};
+use super::properties::{INVALID, Object, SchemaKeys, root_field};
+use crate::error::{Result, child};
 use crate::filter::payload::Payload;
 use crate::filter::symbols::{Symbols, role_value};
 use crate::value::{Fields, Value};
@@ -15,6 +16,15 @@ pub struct Stamps {
 }
 
 impl Stamps {
+    pub(super) fn parse(collection: &Object, keys: SchemaKeys, symbols: &mut Symbols) -> Result<Stamps> {
+        let config = collection.object("stamps", &["create", "update"])?;
+        let mut fields = |key| config.optional(key, |given, at| parse_fields(given, at, keys, symbols));
+        Ok(Stamps {
+            create: fields("create")?.unwrap_or_default(),
+            update: fields("update")?.unwrap_or_default(),
+        })
+    }
+
     pub fn sets_on_update(&self, root: &str) -> bool {
         self.update.iter().any(|(name, _)| name == root)
     }
@@ -39,32 +49,27 @@ impl Stamps {
 }
 
 fn parse_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Value> {
-    value.require_usable(Code::InvalidConfig, at)?;
+    value.require_usable(INVALID, at)?;
     let value = role_value(value, at, symbols)?
         .replace(&|part| (part.as_str() == Some("$$NOW")).then_some(Value::Now));
     let is_reference =
         |text: &str| text.trim_start_matches('$').starts_with(char::is_alphabetic) && text.starts_with('$');
     match value.contains(&|part| part.as_str().is_some_and(is_reference)) {
-        true => Err(Code::InvalidConfig
-            .at(at, "a stamp is a constant, a placeholder or \"$$NOW\"; it cannot read a field")),
+        true => {
+            Err(INVALID.at(at, "a stamp is a constant, a placeholder or \"$$NOW\"; it cannot read a field"))
+        }
         false => Ok(value),
     }
 }
 
-pub fn parse_fields(
-    given: &Value,
-    at: &str,
-    symbols: &mut Symbols,
-    check_name: impl Fn(&str, &str) -> Result<()>,
-) -> Result<Fields> {
-    let fields = given
-        .as_doc()
-        .ok_or_else(|| given.mismatch(Code::InvalidConfig, at, "an object of fields and values"))?;
+fn parse_fields(given: &Value, at: &str, keys: SchemaKeys, symbols: &mut Symbols) -> Result<Fields> {
+    let fields =
+        given.as_doc().ok_or_else(|| given.mismatch(INVALID, at, "an object of fields and values"))?;
     let stamp = |(name, value): &(String, Value)| {
         let at = child(at, name);
-        check_name(name, &at)?;
+        root_field(name, &at, keys)?;
         if name == "_id" {
-            return Err(Code::InvalidConfig.at(&at, "_id cannot be stamped"));
+            return Err(INVALID.at(&at, "_id cannot be stamped"));
         }
         Ok((name.clone(), parse_value(value, &at, symbols)?))
     };

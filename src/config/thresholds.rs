@@ -10,7 +10,7 @@ pub struct Thresholds {
     pub id_targets: u64,
     /// In a tree, they must also end within this many steps down.
     pub levels: u64,
-    /// How many candidates are tried for each document of a page.
+    /// How many documents are tested for each document of a page.
     pub per_document: u64,
     /// And how many more.
     pub spare: u64,
@@ -35,12 +35,11 @@ impl Thresholds {
     /// For a second try, after these have given no answer. A long page has had a large batch already.
     pub fn raised(self) -> Thresholds {
         Thresholds {
-            targets: self.targets,
             id_targets: 16 * self.id_targets,
-            levels: self.levels,
             per_document: 0,
             spare: 2 * self.unlimited,
             unlimited: 8 * self.unlimited,
+            ..self
         }
     }
 }
