@@ -1,4 +1,4 @@
-// Parts a config in two: the roles, for the core, and the schemas and validators, which only JavaScript can run.
+// Splits a config in two: the roles, for the core, and the schemas and validators, which only JavaScript can run.
 
 import { types } from "node:util";
 import type { Document } from "mongodb";

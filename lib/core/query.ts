@@ -1,4 +1,4 @@
-// Brings the forms of a query or an update that the driver accepts to the one that the core reads.
+// Converts each form of a query or an update that the driver accepts to the one that the core reads.
 
 import { types } from "node:util";
 import { docText, type Encoder, hidesFields, Mode, modeOfSkip, modeUnder, NO_TEXT } from "../wire/encode";
@@ -39,7 +39,7 @@ export function queryText(
   return `${text},"filter",${withoutUndefined(filter, "filter", { action, ignoreUndefined })}]`;
 }
 
-/** The stages that a find query has too keep their data in slots, as it does, so that their plan can be remembered. */
+/** Stages that a find query could express keep their data in slots, so that their plan can be cached. */
 function stagesText(stages: unknown[], encoder: Encoder): string {
   const asShown = (value: unknown): string => ((encoder.showsData = true), encoder.encode(value, Mode.Syntax));
   if (stages.length > MOST_STAGES || "toBSON" in stages) return asShown(stages);

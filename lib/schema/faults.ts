@@ -1,44 +1,45 @@
-// Finds the faults of a value that a schema rejects. A library stops early: after one bad field it skips the object's rules and
-// the rest of a pipe, and a union names no field at all. An old fault would so switch those checks off. This goes on part by part.
+// Finds every fault of a value that a schema rejects. A library stops early: after one bad field it skips the object's rules and
+// the rest of a pipe, and a union names no field at all. An old fault would switch those checks off, so this validates part by part.
 
 import type { Document } from "mongodb";
 import { maskAt, showsEverything, showsNothing } from "../core/masks";
 import type { Mask } from "../core/protocol";
+import { isPlainObject } from "../wire/values";
 import { objectsAt, strictKeysOf } from "./keys";
 import { outlineOf } from "./libraries";
 import { memberOf, possibleMembers } from "./members";
 import type { IntersectionOutline, ObjectOutline, PipeOutline, Stage, UnionOutline } from "./outline";
-import { looksAt, unknownAmong } from "./probes";
-import { isObject, type Issue, MOST_ISSUES, type StandardSchema, validate, withoutKeys } from "./standard";
+import { looksAt, unknownAmong } from "./opaque";
+import { type Issue, MOST_ISSUES, type StandardSchema, validate, withoutKeys } from "./standard";
 
 export interface Fault extends Issue {
   /** What the schema was given at that path. A transform can have brought it there from another field. */
   input?: unknown;
-  /** The places of the union members that it was taken to belong to, where that is not certain. */
+  /** The indexes of the union members that the value was matched to, where that is a guess. */
   members?: string;
 }
 
-export interface Findings {
+export interface Report {
   faults: Fault[];
   /** Every check has been tried. */
   isComplete: boolean;
   /** For the next stage of a pipe: the schema's output, with the faulty fields as they were given. */
   next?: { value: unknown } | undefined;
-  /** A free key was kept from a part of the schema. */
-  hasFreed?: boolean;
+  /** A key that may be unknown was withheld from a part of the schema. */
+  withheldKey?: boolean;
 }
 
-/** What may be passed over in one value. */
-export interface Leeway {
-  /** The parts of a field that the write sets. An unknown key of which it sets nothing does not stop the search. */
+/** What does not count against one value. */
+export interface Exemptions {
+  /** The parts of a field that the write sets. An unknown key that it leaves alone does not stop the search. */
   written(key: string): Mask;
   /** The fields of the document that it sets or removes. */
   touched?: string[];
   /** It is no fault if the schema does not know this key. */
-  isFree(key: string): boolean;
+  mayBeUnknown(key: string): boolean;
   /** Later stages expect valid values, so they are shown only the faults that this allows. */
   mayPass(faults: Fault[]): Promise<boolean>;
-  /** An earlier stage has checked the fields, so a rule here is one across them, and not the whole schema in disguise. */
+  /** An earlier stage has checked the fields, so a rule here only relates them to each other. */
   followsObject?: boolean;
 }
 
@@ -46,68 +47,68 @@ const UNKNOWN_KEY = "the schema does not know this field";
 /** A library may report only one fault at a time. */
 const MOST_ROUNDS = 100;
 
-/** The schema's own verdict, without the unknown keys that may be passed over. */
-export interface Verdict extends Findings {
+/** The schema's own result for the whole value, less the unknown keys that are exempt. */
+export interface Validation extends Report {
   /** What the schema was given. */
   value: unknown;
-  /** What it said. `faults` has only the keys that were left out. */
+  /** What it reported. `faults` has only the keys that were left out. */
   issues: Issue[];
 }
 
-export async function verdictOf(schema: StandardSchema, given: unknown, leeway: Leeway): Promise<Verdict> {
+export async function validateWhole(schema: StandardSchema, given: unknown, exempt: Exemptions): Promise<Validation> {
   const known = strictKeysOf(schema);
-  const unknown = known && isObject(given) ? spareKeys(given, leeway).filter((key) => !known.has(key)) : [];
+  const unknown = known && isPlainObject(given) ? exemptKeys(given, exempt).filter((key) => !known.has(key)) : [];
   const value = withoutKeys(given as Document, unknown);
   const { issues, output } = await validate(schema, value);
   const isComplete = issues.length === 0;
-  const faults = unknownKeyFaults(unknown, leeway);
+  const faults = unknownKeyFaults(unknown, exempt);
   const next = isComplete ? { value: output } : undefined;
-  return { value, issues, faults, isComplete, next, hasFreed: faults.length < unknown.length };
+  return { value, issues, faults, isComplete, next, withheldKey: faults.length < unknown.length };
 }
 
-export async function findFaults(schema: StandardSchema, value: unknown, leeway: Leeway): Promise<Findings> {
-  const verdict = await verdictOf(schema, value, leeway);
-  return verdict.isComplete ? verdict : together(verdict, await faultsBehind(schema, verdict, leeway));
+export async function findFaults(schema: StandardSchema, value: unknown, exempt: Exemptions): Promise<Report> {
+  const whole = await validateWhole(schema, value, exempt);
+  return whole.isComplete ? whole : followedBy(whole, await faultsInParts(schema, whole, exempt));
 }
 
-/** For a verdict that rejects. */
-export async function faultsBehind(schema: StandardSchema, verdict: Verdict, leeway: Leeway): Promise<Findings> {
-  const found = await inParts(schema, verdict, leeway);
-  // If the parts explain nothing, the outline has missed something, and the schema's word stands.
-  return found && (found.faults.length > 0 || found.hasFreed) ? found : stopped(verdict.issues, verdict.value);
+/** For a validation that has failed. */
+export async function faultsInParts(schema: StandardSchema, whole: Validation, exempt: Exemptions): Promise<Report> {
+  const found = await inParts(schema, whole, exempt);
+  // If the parts explain nothing, the outline has missed something, and the schema's own issues stand.
+  return found && (found.faults.length > 0 || found.withheldKey) ? found : incomplete(whole.issues, whole.value);
 }
 
-async function inParts(schema: StandardSchema, verdict: Verdict, leeway: Leeway): Promise<Findings | undefined> {
-  const { value, issues } = verdict;
+async function inParts(schema: StandardSchema, whole: Validation, exempt: Exemptions): Promise<Report | undefined> {
+  const { value, issues } = whole;
   const outline = outlineOf(schema);
-  if (!isObject(value) && !Array.isArray(value)) return undefined;
+  if (!isPlainObject(value) && !Array.isArray(value)) return undefined;
   switch (outline.kind) {
     case "object":
-      return isObject(value) ? inObject(outline, value, issues, leeway) : undefined;
+      return isPlainObject(value) ? inObject(outline, value, issues, exempt) : undefined;
     case "array":
-      return Array.isArray(value) ? inArray(outline.item, value, issues, leeway) : undefined;
+      return Array.isArray(value) ? inArray(outline.item, value, issues, exempt) : undefined;
     case "union":
-      return inUnion(outline, value, leeway);
+      return inUnion(outline, value, exempt);
     case "intersection":
-      return inIntersection(outline, value, leeway);
+      return inIntersection(outline, value, exempt);
     case "pipe":
-      return inPipe(outline, value, leeway);
+      return inPipe(outline, value, exempt);
     case "lazy":
-      return findFaults(await outline.resolve(value), value, leeway);
+      return findFaults(await outline.resolve(value), value, exempt);
     default:
-      return inOpaque(schema, value, issues, leeway);
+      return inOpaque(schema, value, issues, exempt);
   }
 }
 
 /** Takes out the faulty fields until the object accepts the rest. */
-async function inObject(outline: ObjectOutline, value: Document, first: Issue[], leeway: Leeway): Promise<Findings> {
+async function inObject(outline: ObjectOutline, value: Document, first: Issue[], exempt: Exemptions): Promise<Report> {
   const faulty = new Map<string, Issue[]>();
-  const isHopeless = ({ path }: Issue): boolean =>
+  const cannotOmit = ({ path }: Issue): boolean =>
     path.length === 0 || (outline.others !== "taken" && !outline.fields.has(String(path[0])));
   let rest = { issues: first, output: undefined as unknown };
   for (let round = 0; rest.issues.length > 0; round++) {
-    if (round === MOST_ROUNDS || rest.issues.some(isHopeless))
-      return stopped([...[...faulty.values()].flat(), ...rest.issues], value);
+    if (round === MOST_ROUNDS || rest.issues.some(cannotOmit))
+      return incomplete([...[...faulty.values()].flat(), ...rest.issues], value);
     for (const issue of rest.issues) {
       const key = String(issue.path[0]);
       (faulty.get(key) ?? faulty.set(key, []).get(key)!).push(issue);
@@ -116,13 +117,13 @@ async function inObject(outline: ObjectOutline, value: Document, first: Issue[],
     rest = await validate(omitting(outline, named), withoutKeys(value, faulty.keys()));
   }
   const fields = new Map(Object.entries(rest.output as Document));
-  const found: Findings[] = [];
+  const found: Report[] = [];
   for (const [key, issues] of faulty) {
-    const [field, written] = [outline.fields.get(key), leeway.written(key)];
+    const [field, written] = [outline.fields.get(key), exempt.written(key)];
     const isStored = Object.hasOwn(value, key);
     const inner =
       field && isStored && !showsNothing(written) && !showsEverything(written)
-        ? await findBelow(field, value, key, { ...leeway, written: (name) => maskAt(written, [name]) })
+        ? await findBelow(field, value, key, { ...exempt, written: (name) => maskAt(written, [name]) })
         : { faults: faultsOf(issues, value), isComplete: true };
     if (isStored) fields.set(key, inner.next ? inner.next.value : value[key]);
     found.push(inner);
@@ -134,11 +135,11 @@ async function inArray(
   item: StandardSchema,
   value: unknown[],
   issues: Issue[],
-  leeway: Leeway,
-): Promise<Findings | undefined> {
+  exempt: Exemptions,
+): Promise<Report | undefined> {
   if (issues.length > MOST_ISSUES || issues.some(({ path }) => path.length === 0)) return undefined;
-  const found: Findings[] = [];
-  for (const index of value.keys()) found.push(await findBelow(item, value, index, leeway));
+  const found: Report[] = [];
+  for (const index of value.keys()) found.push(await findBelow(item, value, index, exempt));
   return joined(
     found,
     found.map(({ next }, index) => (next ? next.value : value[index])),
@@ -149,25 +150,25 @@ async function findBelow(
   schema: StandardSchema,
   holder: Document,
   key: string | number,
-  leeway: Leeway,
-): Promise<Findings> {
+  exempt: Exemptions,
+): Promise<Report> {
   const under = (faults: Fault[]): Fault[] => faults.map((fault) => ({ ...fault, path: [key, ...fault.path] }));
-  const mayPass = (faults: Fault[]): Promise<boolean> => leeway.mayPass(under(faults));
-  const found = await findFaults(schema, holder[key], { written: leeway.written, isFree: () => false, mayPass });
+  const mayPass = (faults: Fault[]): Promise<boolean> => exempt.mayPass(under(faults));
+  const found = await findFaults(schema, holder[key], { written: exempt.written, mayBeUnknown: () => false, mayPass });
   return { ...found, faults: under(found.faults) };
 }
 
-async function inUnion(outline: UnionOutline, value: Document, leeway: Leeway): Promise<Findings | undefined> {
+async function inUnion(outline: UnionOutline, value: Document, exempt: Exemptions): Promise<Report | undefined> {
   const attempts = [];
   for (const member of await possibleMembers(outline, value)) {
-    const found = await findFaults(member, value, leeway);
+    const found = await findFaults(member, value, exempt);
     attempts.push({ member, issues: found.faults, found });
   }
   const fitting = attempts.filter(({ issues }) => issues.length === 0);
   if (fitting.length > 0) return outline.isExclusive && fitting.length > 1 ? undefined : fitting[0]!.found;
   const chosen = memberOf(value, attempts);
   if (!chosen || chosen.isCertain) return chosen?.attempt.found;
-  // Or else an update could escape one member's checks, by making the object look a little more like another.
+  // Otherwise an update could escape one member's checks, by making the object look a little more like another.
   const { member, found } = chosen.attempt;
   const place = outline.members.indexOf(member);
   return { ...found, faults: found.faults.map((fault) => ({ ...fault, members: `${place}.${fault.members ?? ""}` })) };
@@ -176,19 +177,19 @@ async function inUnion(outline: UnionOutline, value: Document, leeway: Leeway): 
 async function inIntersection(
   { parts, sharesKeys }: IntersectionOutline,
   value: Document,
-  leeway: Leeway,
-): Promise<Findings> {
+  exempt: Exemptions,
+): Promise<Report> {
   const objects = new Map(parts.map((part) => [part, objectsAt(part).objects]));
   const isLeftTo = (other: StandardSchema, part: StandardSchema, key: string): boolean => {
     const allows = objects.get(other)!.map(({ fields, others }) => others !== "refused" || fields.has(key));
     // Two unions could each leave the key to a member of the other that does not apply.
     return other !== part && allows.includes(true) && (objects.get(part)!.length === 1 || !allows.includes(false));
   };
-  const found: Findings[] = [];
+  const found: Report[] = [];
   for (const part of parts) {
-    const isFree = (key: string): boolean =>
-      leeway.isFree(key) || (sharesKeys && parts.some((other) => isLeftTo(other, part, key)));
-    found.push(await findFaults(part, value, { ...leeway, isFree }));
+    const mayBeUnknown = (key: string): boolean =>
+      exempt.mayBeUnknown(key) || (sharesKeys && parts.some((other) => isLeftTo(other, part, key)));
+    found.push(await findFaults(part, value, { ...exempt, mayBeUnknown }));
   }
   const all = joined(found, found.map(({ next }) => next?.value).reduce(merged));
   return found.every(({ next }) => next) ? all : { ...all, next: undefined };
@@ -196,28 +197,28 @@ async function inIntersection(
 
 function merged(a: unknown, b: unknown): unknown {
   if (Array.isArray(a) && Array.isArray(b)) return a.map((item, index) => merged(item, b[index]));
-  if (!isObject(a) || !isObject(b)) return a;
+  if (!isPlainObject(a) || !isPlainObject(b)) return a;
   const shared = Object.keys(a).filter((key) => Object.hasOwn(b, key));
   return { ...a, ...b, ...Object.fromEntries(shared.map((key) => [key, merged(a[key], b[key])])) };
 }
 
-async function inPipe({ stages }: PipeOutline, value: unknown, leeway: Leeway): Promise<Findings> {
-  let found: Findings = { faults: [], isComplete: true, next: { value } };
-  let { followsObject = false } = leeway;
+async function inPipe({ stages }: PipeOutline, value: unknown, exempt: Exemptions): Promise<Report> {
+  let found: Report = { faults: [], isComplete: true, next: { value } };
+  let { followsObject = false } = exempt;
   for (const stage of stages) {
     const { faults, isComplete, next } = found;
-    if (!isComplete || !next || !(await leeway.mayPass(faults))) return { ...found, isComplete: false };
+    if (!isComplete || !next || !(await exempt.mayPass(faults))) return { ...found, isComplete: false };
     try {
       const isRule = followsObject && stage.isRule;
-      found = together(
+      found = followedBy(
         found,
-        await (isRule ? inRule(stage, next.value) : findFaults(stage, next.value, { ...leeway, followsObject })),
+        await (isRule ? inRule(stage, next.value) : findFaults(stage, next.value, { ...exempt, followsObject })),
       );
     } catch (error) {
       if (faults.every(isUnknownKey)) throw error;
-      // A stage that throws on an old fault has not judged the write. That is no loss if it only converts, and threw the same before.
+      // A stage that throws on an old fault has not checked the write. That is harmless if it only converts, and threw the same before.
       const thrown = { path: [], message: `a transform threw ${String(error)}` };
-      found = together(found, onlyConverts(stage) ? { faults: [thrown], isComplete: true } : stopped([], value));
+      found = followedBy(found, onlyConverts(stage) ? { faults: [thrown], isComplete: true } : incomplete([], value));
     }
     followsObject ||= objectsAt(stage).objects.length > 0;
   }
@@ -229,41 +230,41 @@ function onlyConverts(stage: Stage): boolean {
   return outline.kind === "pipe" ? outline.stages.every(onlyConverts) : stage.onlyConverts === true;
 }
 
-async function inRule(rule: StandardSchema, value: unknown): Promise<Findings> {
+async function inRule(rule: StandardSchema, value: unknown): Promise<Report> {
   const { issues, output } = await validate(rule, value);
   return { faults: faultsOf(issues, value), isComplete: true, next: { value: issues.length > 0 ? value : output } };
 }
 
-async function inOpaque(schema: StandardSchema, given: Document, first: Issue[], leeway: Leeway): Promise<Findings> {
+async function inOpaque(schema: StandardSchema, given: Document, first: Issue[], exempt: Exemptions): Promise<Report> {
   let [value, last] = [given, { issues: first, output: undefined as unknown }];
   const unknown: string[] = [];
-  while (isObject(value) && last.issues.length > 0 && unknown.length < MOST_ROUNDS) {
-    const more = await unknownAmong(schema, value, last.issues, spareKeys(value, leeway));
+  while (isPlainObject(value) && last.issues.length > 0 && unknown.length < MOST_ROUNDS) {
+    const more = await unknownAmong(schema, value, last.issues, exemptKeys(value, exempt));
     if (more.length === 0) break;
     unknown.push(...more);
     value = withoutKeys(value, more);
     last = await validate(schema, value);
   }
   const { issues, output } = last;
-  const faults = unknownKeyFaults(unknown, leeway);
-  const hasFreed = faults.length < unknown.length;
-  if (issues.length === 0) return { faults, hasFreed, isComplete: true, next: { value: output } };
-  const touched = leeway.touched ?? Object.keys(value).filter((key) => !showsNothing(leeway.written(key)));
+  const faults = unknownKeyFaults(unknown, exempt);
+  const withheldKey = faults.length < unknown.length;
+  if (issues.length === 0) return { faults, withheldKey, isComplete: true, next: { value: output } };
+  const touched = exempt.touched ?? Object.keys(value).filter((key) => !showsNothing(exempt.written(key)));
   const isComplete =
     issues.every(({ path }) => path.length > 0) &&
-    (await leeway.mayPass(faultsOf(issues, value))) &&
+    (await exempt.mayPass(faultsOf(issues, value))) &&
     (Array.isArray(value) || (await looksAt(schema, value, touched)));
-  return { faults: [...faults, ...faultsOf(issues, value)], hasFreed, isComplete };
+  return { faults: [...faults, ...faultsOf(issues, value)], withheldKey, isComplete };
 }
 
 /** The keys that a schema need not be shown if it does not know them. */
-function spareKeys(document: Document, { isFree, written }: Leeway): string[] {
-  return Object.keys(document).filter((key) => isFree(key) || showsNothing(written(key)));
+function exemptKeys(document: Document, { mayBeUnknown, written }: Exemptions): string[] {
+  return Object.keys(document).filter((key) => mayBeUnknown(key) || showsNothing(written(key)));
 }
 
 /** They count as faults, since a write can make a key unknown by changing a union's tag. */
-function unknownKeyFaults(keys: string[], { isFree }: Leeway): Fault[] {
-  return keys.filter((key) => !isFree(key)).map((key) => ({ path: [key], message: UNKNOWN_KEY }));
+function unknownKeyFaults(keys: string[], { mayBeUnknown }: Exemptions): Fault[] {
+  return keys.filter((key) => !mayBeUnknown(key)).map((key) => ({ path: [key], message: UNKNOWN_KEY }));
 }
 
 export function isUnknownKey({ message }: Fault): boolean {
@@ -275,19 +276,20 @@ function faultsOf(issues: Issue[], value: unknown): Fault[] {
   return issues.map((issue) => (issue.path.length > 0 ? { ...issue, input: issue.path.reduce(at, value) } : issue));
 }
 
-function stopped(issues: Issue[], value: unknown): Findings {
+function incomplete(issues: Issue[], value: unknown): Report {
   return { faults: faultsOf(issues, value), isComplete: false };
 }
 
-function together(earlier: Findings, later: Findings): Findings {
-  return { ...later, faults: [...earlier.faults, ...later.faults], hasFreed: earlier.hasFreed || later.hasFreed };
+function followedBy(earlier: Report, later: Report): Report {
+  const withheldKey = earlier.withheldKey || later.withheldKey;
+  return { ...later, faults: [...earlier.faults, ...later.faults], withheldKey };
 }
 
-function joined(parts: Findings[], value: unknown): Findings {
+function joined(parts: Report[], value: unknown): Report {
   return {
     faults: parts.flatMap(({ faults }) => faults),
     isComplete: parts.every(({ isComplete }) => isComplete),
-    hasFreed: parts.some(({ hasFreed }) => hasFreed),
+    withheldKey: parts.some(({ withheldKey }) => withheldKey),
     next: { value },
   };
 }

@@ -1,11 +1,19 @@
-// Holds new and changed documents to a collection's schema.
+// Validates new and changed documents against a collection's schema.
 
 import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
 import { ConfigError } from "../errors";
 import { applyMask, EVERYTHING, maskAt, showsEverything, showsNothing } from "../core/masks";
 import type { Mask, UpdateOutcome } from "../core/protocol";
-import { type Fault, faultsBehind, findFaults, isUnknownKey, type Leeway, type Verdict, verdictOf } from "./faults";
+import {
+  type Fault,
+  faultsInParts,
+  findFaults,
+  isUnknownKey,
+  type Exemptions,
+  type Validation,
+  validateWhole,
+} from "./faults";
 import { knownKeysAt, namesOf, objectPaths, objectsAt } from "./keys";
 import { forgetOutlines } from "./libraries";
 import { plainKeysAt } from "./plain-keys";
@@ -23,8 +31,8 @@ const NOTHING: Mask = { rest: false, exceptions: [] };
 const MOST_PARTS = 200;
 
 /** `_id` may be left to the driver, so a schema need not mention it. */
-const isFree = (key: string): boolean => key === "_id";
-const ALL_NEW: Leeway = { written: () => EVERYTHING, isFree, mayPass: async (faults) => faults.length === 0 };
+const mayBeUnknown = (key: string): boolean => key === "_id";
+const ALL_NEW: Exemptions = { written: () => EVERYTHING, mayBeUnknown, mayPass: async (faults) => faults.length === 0 };
 
 export class Schema {
   readonly #given: StandardSchema;
@@ -45,8 +53,8 @@ export class Schema {
   }
 
   /**
-   * The keys of the objects that take no others. The core refuses a config by `keys`, which has those on the way to `fields`.
-   * It only advises by `knownKeys`, which has all that can be listed, and those on the way to any of the paths.
+   * The keys of the objects that take no others. The core refuses a field that `keys` lacks, and only warns of one that
+   * `knownKeys` lacks. The first has the objects on the way to `fields`, and the second all that can be listed.
    */
   keysOnTheWayTo(fields: string[], otherPaths: string[]): { keys: KeysByPath; knownKeys: KeysByPath } {
     const plain = (parts: string[]): string[] | undefined => plainKeysAt(this.#given, parts);
@@ -58,16 +66,16 @@ export class Schema {
   }
 
   async issuesOfNew(document: Document, isIdGenerated: boolean): Promise<Issue[]> {
-    const verdict = await verdictOf(this.#given, document, ALL_NEW);
-    if (verdict.isComplete) return [];
-    // Only a plain object schema is taken to mean its rules for an `_id` that the caller never gave.
+    const whole = await validateWhole(this.#given, document, ALL_NEW);
+    if (whole.isComplete) return [];
+    // A generated `_id` is held only to a plain object schema. Any other may pass without it.
     if (isIdGenerated && !plainKeysAt(this.#given, [])) {
       const { issues } = await validate(this.#given, withoutKeys(document, ["_id"]));
       if (issues.length === 0) return [];
     }
-    if (this.#knowsKeysOf(verdict)) return told(verdict.issues);
-    const { faults, hasFreed } = await faultsBehind(this.#given, verdict, ALL_NEW);
-    return told(hasFreed ? faults : verdict.issues);
+    if (this.#knowsKeysOf(whole)) return toReport(whole.issues);
+    const { faults, withheldKey } = await faultsInParts(this.#given, whole, ALL_NEW);
+    return toReport(withheldKey ? faults : whole.issues);
   }
 
   /** The issues in the root fields that the update touches, and those that it newly causes elsewhere. */
@@ -81,8 +89,8 @@ export class Schema {
     const written = (root: string): Mask => partly.get(root) ?? (touched.has(root) ? EVERYTHING : NOTHING);
     const mayPass = async (): Promise<boolean> => true;
     const findOld = async (): Promise<Fault[]> => {
-      const leeway = { written: (root: string) => partly.get(root) ?? NOTHING, isFree, mayPass };
-      return (await findFaults(this.#given, before(), leeway)).faults;
+      const exempt = { written: (root: string) => partly.get(root) ?? NOTHING, mayBeUnknown, mayPass };
+      return (await findFaults(this.#given, before(), exempt)).faults;
     };
     const view = (): Document => applyMask(after, shown);
     const issues = await this.#causedIssues(after, { written, touched: result.touched }, findOld).catch(
@@ -98,7 +106,7 @@ export class Schema {
     const seen = view();
     const harmless = new Set((await this.#issuesOfView(seen, written).catch(() => [])).map(textOf));
     const named = namesOf(objectsAt(this.#given));
-    return told(
+    return toReport(
       issues.map((issue) => {
         const root = String(issue.path[0]);
         if ((issue.path.length === 0 || !showsNothing(maskAt(shown, [root]))) && harmless.has(textOf(issue)))
@@ -111,7 +119,7 @@ export class Schema {
 
   async #causedIssues(
     after: Document,
-    { written, touched }: Pick<Leeway, "written" | "touched">,
+    { written, touched }: Pick<Exemptions, "written" | "touched">,
     findOld: () => Promise<Fault[]>,
   ): Promise<Issue[]> {
     const isTouched = ({ path: [root, ...below] }: Issue): boolean =>
@@ -125,28 +133,29 @@ export class Schema {
         (!isChosen || a.members === b.members) && isDeepStrictEqual(a.input, b.input);
       return faults.filter((fault) => isTouched(fault) || !old.get(textOf(fault))?.some((one) => isSame(one, fault)));
     };
-    const leeway: Leeway = { written, touched, isFree, mayPass: async (faults) => (await caused(faults)).length === 0 };
-    const verdict = await verdictOf(this.#given, after, leeway);
-    if (verdict.isComplete) return [];
+    const mayPass = async (faults: Fault[]): Promise<boolean> => (await caused(faults)).length === 0;
+    const exempt: Exemptions = { written, touched, mayBeUnknown, mayPass };
+    const whole = await validateWhole(this.#given, after, exempt);
+    if (whole.isComplete) return [];
     const isInWholeField = ({ path }: Issue): boolean => path.length > 0 && showsEverything(written(String(path[0])));
-    if (verdict.issues.every(isInWholeField) && this.#knowsKeysOf(verdict)) return told(verdict.issues);
-    const { faults, isComplete, hasFreed } = await faultsBehind(this.#given, verdict, leeway);
+    if (whole.issues.every(isInWholeField) && this.#knowsKeysOf(whole)) return toReport(whole.issues);
+    const { faults, isComplete, withheldKey } = await faultsInParts(this.#given, whole, exempt);
     const fresh = await caused(faults, true);
-    if (fresh.length === 0) return isComplete ? [] : told(faults.length > 0 ? faults : verdict.issues);
-    // Where nothing was passed over, the schema's own words say it best.
-    return told(hasFreed || fresh.length < faults.length ? fresh : verdict.issues);
+    if (fresh.length === 0) return isComplete ? [] : toReport(faults.length > 0 ? faults : whole.issues);
+    // Where nothing was exempt, the schema's own issues are the clearest.
+    return toReport(withheldKey || fresh.length < faults.length ? fresh : whole.issues);
   }
 
   /** Both what the schema says of the view and what its parts say, since either can be the update's issue. */
-  async #issuesOfView(view: Document, written: Leeway["written"]): Promise<Issue[]> {
-    const leeway = { ...ALL_NEW, written, mayPass: async (faults: Fault[]) => faults.every(isUnknownKey) };
-    const verdict = await verdictOf(this.#given, view, leeway);
-    if (verdict.isComplete) return [];
-    return [...verdict.issues, ...(await faultsBehind(this.#given, verdict, leeway)).faults];
+  async #issuesOfView(view: Document, written: Exemptions["written"]): Promise<Issue[]> {
+    const exempt = { ...ALL_NEW, written, mayPass: async (faults: Fault[]) => faults.every(isUnknownKey) };
+    const whole = await validateWhole(this.#given, view, exempt);
+    if (whole.isComplete) return [];
+    return [...whole.issues, ...(await faultsInParts(this.#given, whole, exempt)).faults];
   }
 
-  /** Whether no key that the schema was given can have stood in the way as unknown. */
-  #knowsKeysOf({ value }: Verdict): boolean {
+  /** Whether no issue can be due to an unknown key. */
+  #knowsKeysOf({ value }: Validation): boolean {
     const { objects, isOpen } = objectsAt(this.#given);
     const keys = Object.keys(value as Document);
     const knowsAll = ({ others, fields }: (typeof objects)[number]): boolean =>
@@ -176,7 +185,7 @@ function byText(faults: Fault[]): Map<string, Fault[]> {
 }
 
 /** Each once, and with nothing but its path and message. */
-function told(issues: Issue[]): Issue[] {
+function toReport(issues: Issue[]): Issue[] {
   const distinct = new Map(issues.map(({ path, message }) => [textOf({ path, message }), { path, message }]));
   return [...distinct.values()].slice(0, MOST_ISSUES);
 }

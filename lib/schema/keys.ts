@@ -14,7 +14,7 @@ export interface Objects {
 }
 
 const NONE: Objects = { objects: [], isOpen: false };
-const UNSEEN: Objects = { objects: [], isOpen: true };
+const UNKNOWN: Objects = { objects: [], isOpen: true };
 /** A recursive schema that is built anew at each level has no end. */
 const MOST_DEPTH = 200;
 const MOST_VISITS = 20_000;
@@ -27,7 +27,7 @@ export function objectsAt(root: StandardSchema, path: string[] = []): Objects {
   const entered: [StandardSchema, number][] = [];
 
   function visit(schema: StandardSchema, step: number): Objects {
-    if (++visits > MOST_VISITS || entered.length > MOST_DEPTH) return UNSEEN;
+    if (++visits > MOST_VISITS || entered.length > MOST_DEPTH) return UNKNOWN;
     if (entered.some(([outer, at]) => outer === schema && at === step)) return NONE;
     entered.push([schema, step]);
     const found = inside(schema, step);
@@ -43,7 +43,7 @@ export function objectsAt(root: StandardSchema, path: string[] = []): Objects {
         const isOpen = outline.others === "taken";
         if (step === path.length) return { objects: [outline], isOpen };
         const field = outline.fields.get(path[step]!);
-        return field ? visit(field, step + 1) : isOpen ? UNSEEN : NONE;
+        return field ? visit(field, step + 1) : isOpen ? UNKNOWN : NONE;
       }
       case "array":
         return visit(outline.item, step);
@@ -67,11 +67,11 @@ export function objectsAt(root: StandardSchema, path: string[] = []): Objects {
         return joined(stages);
       }
       case "lazy":
-        return outline.fixed ? visit(outline.fixed, step) : UNSEEN;
+        return outline.fixed ? visit(outline.fixed, step) : UNKNOWN;
       case "scalar":
         return NONE;
       case "opaque":
-        return UNSEEN;
+        return UNKNOWN;
     }
   }
 

@@ -8,7 +8,7 @@ import { type Issue, issuesOrNone, type StandardSchema, textOf } from "./standar
 
 export interface Attempt {
   member: StandardSchema;
-  /** What that member has against the object. */
+  /** That member's issues with the object. */
   issues: Issue[];
 }
 
@@ -60,7 +60,7 @@ export function memberOf<A extends Attempt>(
   const byDistance = (a: Ranked, b: Ranked): number => a.unnamed - b.unnamed || a.faulty.size - b.faulty.size;
   const [nearest, ...others] = left.sort(byDistance);
   if (!nearest) return undefined;
-  const said = ({ attempt }: Ranked): string => attempt.issues.map(textOf).sort().join();
-  const hasRival = others.some((other) => byDistance(nearest, other) === 0 && said(other) !== said(nearest));
-  return hasRival ? undefined : { attempt: nearest.attempt, isCertain: others.length === 0 };
+  const reported = ({ attempt }: Ranked): string => attempt.issues.map(textOf).sort().join();
+  const isTied = others.some((other) => byDistance(nearest, other) === 0 && reported(other) !== reported(nearest));
+  return isTied ? undefined : { attempt: nearest.attempt, isCertain: others.length === 0 };
 }

@@ -52,7 +52,7 @@ export type Outline =
   | { kind: "lazy"; resolve(value: unknown): StandardSchema | Promise<StandardSchema>; fixed?: StandardSchema }
   /** It accepts no plain object and no array. */
   | { kind: "scalar"; isLiteral: boolean }
-  /** Nothing can be seen of it but what it does. */
+  /** Its structure cannot be read. */
   | { kind: "opaque" };
 
 export const SCALAR: Outline = { kind: "scalar", isLiteral: false };

@@ -1,5 +1,5 @@
-// The keys of a plain object schema. A config that names a field outside them is refused, so this must never see more than it
-// does: a config that compiled has to go on compiling. `keys.ts` sees through the wrappers, for warnings.
+// The keys of a plain object schema. A config that names a field outside them is refused, so this must never learn new
+// wrappers: a config that compiled has to go on compiling. `keys.ts` sees through the wrappers, for warnings.
 
 interface Known {
   shape?: unknown;

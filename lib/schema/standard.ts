@@ -2,7 +2,7 @@
 
 import type { Document } from "mongodb";
 import type { SchemaIssue } from "../../index";
-import { isPlain } from "../wire/values";
+import { isPlainObject } from "../wire/values";
 
 export type Issue = Omit<SchemaIssue, "index">;
 
@@ -17,17 +17,11 @@ export interface StandardResult {
   issues?: readonly { message: string; path?: readonly (PropertyKey | { key: unknown })[] }[];
 }
 
-export interface Validated {
-  issues: Issue[];
-  /** What the schema made of a value that it accepts. */
-  output: unknown;
-}
-
 /** For one document. A long array can have an issue in each element. */
 export const MOST_ISSUES = 1000;
 
 /** Only the message and the keys of an issue are kept: a library's own can hold the whole document. */
-export async function validate(schema: StandardSchema, value: unknown): Promise<Validated> {
+export async function validate(schema: StandardSchema, value: unknown): Promise<{ issues: Issue[]; output: unknown }> {
   // A transform may change its argument in place, and the same value is often validated again.
   const result = await schema["~standard"].validate(copyOf(value));
   if (!result.issues) return { issues: [], output: result.value };
@@ -38,7 +32,7 @@ export async function validate(schema: StandardSchema, value: unknown): Promise<
     counts.set(root, (counts.get(root) ?? 0) + 1);
     if (counts.get(root)! <= MOST_ISSUES) issues.push({ message, path: Array.from(path, keyOf) });
   }
-  // With their number, the issues that are left out cannot pass for old ones.
+  // The count changes with the issues that are left out, so a new one among them is still noticed.
   for (const [root, count] of counts) {
     if (count > MOST_ISSUES) issues.push({ message: `${count} issues in all`, path: root === undefined ? [] : [root] });
   }
@@ -46,19 +40,12 @@ export async function validate(schema: StandardSchema, value: unknown): Promise<
 }
 
 /** For a value that was never meant to be valid, and on which a rule of the schema may throw. */
-export function issuesOrNone(schema: StandardSchema, value: unknown): Promise<Issue[]> {
-  return validate(schema, value).then(
-    ({ issues }) => issues,
-    () => [],
-  );
+export async function issuesOrNone(schema: StandardSchema, value: unknown): Promise<Issue[]> {
+  return (await validate(schema, value).catch(() => undefined))?.issues ?? [];
 }
 
 export function textOf({ path, message }: Issue): string {
   return JSON.stringify([path, message]);
-}
-
-export function isObject(value: unknown): value is Document {
-  return typeof value === "object" && value !== null && isPlain(value);
 }
 
 export function withoutKeys(document: Document, keys: Iterable<string>): Document {
@@ -69,7 +56,7 @@ export function withoutKeys(document: Document, keys: Iterable<string>): Documen
 
 function copyOf(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(copyOf);
-  if (!isObject(value)) return value;
+  if (!isPlainObject(value)) return value;
   const copy = { ...value };
   for (const key of Object.keys(copy)) copy[key] = copyOf(copy[key]);
   return copy;

@@ -4,7 +4,7 @@
 import { compileFunction } from "node:vm";
 import { fill, type Fillings, type ReplyTemplate, type Template } from "./decode";
 import { Tag } from "./format";
-import { isAwkwardKey } from "./values";
+import { isSpecialKey } from "./values";
 
 /** Gives what `fillReply` would. */
 export type Builder = (fillings: Fillings) => unknown;
@@ -26,7 +26,7 @@ export function builderOf(reply: ReplyTemplate): Builder {
     const [tag, ...items] = template;
     if (tag === Tag.Array) return array(items.map(ofValue));
     const keys = items.filter((_, index) => index % 2 === 0) as string[];
-    if (tag !== Tag.Doc || keys.some(isAwkwardKey)) return `fill(others[${others.push(template) - 1}],fillings)`;
+    if (tag !== Tag.Doc || keys.some(isSpecialKey)) return `fill(others[${others.push(template) - 1}],fillings)`;
     return object(keys.map((key, index) => [key, ofValue(items[2 * index + 1]!)]));
   }
 

@@ -1,6 +1,6 @@
 import { BSON } from "mongodb";
 import { Tag } from "./format";
-import { copyScalar, documentOf, isAwkwardKey } from "./values";
+import { copyScalar, documentOf, isSpecialKey } from "./values";
 
 /** Parsed wire text. */
 export type Template = null | boolean | number | string | readonly Template[];
@@ -34,7 +34,7 @@ export function fill(template: Template, fillings: Fillings): unknown {
       const document: Record<string, unknown> = {};
       for (let index = 1; index < template.length; index += 2) {
         const key = template[index] as string;
-        if (isAwkwardKey(key)) return fillAwkward(template, fillings, index, Object.entries(document));
+        if (isSpecialKey(key)) return fillRemaining(template, fillings, index, Object.entries(document));
         document[key] = fill(template[index + 1]!, fillings);
       }
       return document;
@@ -81,7 +81,7 @@ function exactPattern(text: string): BSON.BSONRegExp {
   return new BSON.BSONRegExp(`^${escaped}\\z`);
 }
 
-function fillAwkward(
+function fillRemaining(
   template: readonly Template[],
   fillings: Fillings,
   from: number,

@@ -11,7 +11,7 @@ const TYPE_KEYS = new Set([
 ]);
 
 /** What a value is to the server. Only among a filter's operators is `$regex` a pattern. */
-const enum Place {
+const enum Context {
   Stages,
   Filter,
   Data,
@@ -29,40 +29,41 @@ export function toExtendedJson(pipeline: Document[]): string {
     return text;
   };
 
-  function write(value: unknown, place: Place, parent = ""): string {
-    if (Array.isArray(value)) return `[${value.map((item) => write(item, place)).join(",")}]`;
+  function write(value: unknown, context: Context, parent = ""): string {
+    if (Array.isArray(value)) return `[${value.map((item) => write(item, context)).join(",")}]`;
     if (typeof value !== "object" || value === null || classify(value)) return counted(scalarText(value));
     const entries = entriesOf(value);
-    requireReadable(value, entries, place);
+    requireReadable(value, entries, context);
     const fields = entries.map(([key, field]) => {
       // As a string, it would make the reader take the whole object for one pattern, and drop the other operators.
       const isPattern = key === "$regex" && typeof field === "string";
-      const text = isPattern ? counted(patternText(field)) : write(field, placeOf(key, field, place, parent), key);
+      const text = isPattern ? counted(patternText(field)) : write(field, contextOf(key, field, context, parent), key);
       return `${counted(JSON.stringify(key))}:${text}`;
     });
     return `{${fields.join(",")}}`;
   }
 
-  return write(pipeline, Place.Stages);
+  return write(pipeline, Context.Stages);
 }
 
-function placeOf(key: string, value: unknown, holder: Place, parent: string): Place {
-  if (holder === Place.Stages) {
-    if (key === "$facet" || parent === "$facet" || HOLDS_STAGES.has(key)) return Place.Stages;
-    return HOLDS_FILTER.has(key) ? Place.Filter : Place.Data;
+function contextOf(key: string, value: unknown, holder: Context, parent: string): Context {
+  if (holder === Context.Stages) {
+    if (key === "$facet" || parent === "$facet" || HOLDS_STAGES.has(key)) return Context.Stages;
+    return HOLDS_FILTER.has(key) ? Context.Filter : Context.Data;
   }
-  if (holder === Place.Data || key.startsWith("$")) return STAYS_FILTER.has(key) ? holder : Place.Data;
+  if (holder === Context.Data || key.startsWith("$")) return STAYS_FILTER.has(key) ? holder : Context.Data;
   const isObject = typeof value === "object" && value !== null && !Array.isArray(value);
-  return isObject && entriesOf(value)[0]?.[0].startsWith("$") ? Place.Filter : Place.Data;
+  return isObject && entriesOf(value)[0]?.[0].startsWith("$") ? Context.Filter : Context.Data;
 }
 
-function requireReadable(document: object, entries: [string, unknown][], place: Place): void {
+function requireReadable(document: object, entries: [string, unknown][], context: Context): void {
   const refuse = (what: string): never => {
     throw new QueryError("INVALID_QUERY", `Extended JSON cannot hold ${what}; use pipeline()`);
   };
   const keys = entries.map(([key]) => key);
   for (const [key, value] of entries) {
-    const isText = key === "$regex" && typeof value === "string" && (place !== Place.Filter || value.includes("\0"));
+    const isText =
+      key === "$regex" && typeof value === "string" && (context !== Context.Filter || value.includes("\0"));
     if (TYPE_KEYS.has(key) || isText) refuse(`an object with the key ${key}`);
   }
   if (document instanceof Map && Object.keys(Object.fromEntries(entries)).some((key, at) => key !== keys[at])) {

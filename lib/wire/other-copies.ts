@@ -44,7 +44,7 @@ export function remade(value: BsonValue, bson: Bson, inner: <T>(part: T) => T): 
   }
 }
 
-/** Has a value of the installed classes pass for one of the version that `descriptor` gives. */
+/** Makes a value of the installed classes report the version that `descriptor` gives. */
 export function posing<T extends object>(value: T, descriptor: PropertyDescriptor): T {
   if (!(TYPE in value)) Object.defineProperty(value, TYPE, { value: (value as BsonValue)._bsontype });
   return Object.defineProperty(value, VERSION, descriptor);

@@ -1,5 +1,5 @@
 // `pipeline()` cannot know which driver will run its result, and each refuses values that do not report its own version of
-// `bson`. So these values look at who is asking. They are copies, of the installed driver's classes.
+// `bson`. So these values report the version of their caller. They are copies, of the installed driver's classes.
 
 import { readFileSync } from "node:fs";
 import { pathToFileURL } from "node:url";
@@ -21,13 +21,13 @@ function versionOf(file: string): number {
   }
 }
 
-function askersVersion(): number {
+function callerVersion(): number {
   const { prepareStackTrace, stackTraceLimit } = Error;
   const holder: { stack?: NodeJS.CallSite[] } = {};
   // These fail quietly where the intrinsics are frozen.
   Reflect.set(Error, "prepareStackTrace", (_: Error, sites: NodeJS.CallSite[]) => sites);
   Reflect.set(Error, "stackTraceLimit", 1);
-  Error.captureStackTrace(holder, askersVersion);
+  Error.captureStackTrace(holder, callerVersion);
   const file = holder.stack?.[0]?.getFileName?.() ?? "";
   Reflect.set(Error, "prepareStackTrace", prepareStackTrace);
   Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
@@ -35,16 +35,16 @@ function askersVersion(): number {
   return (lastVersion = versionsByFile.get(file)!);
 }
 
-const LOOKING: PropertyDescriptor = { get: askersVersion };
-/** Looking takes microseconds. A list is serialized in one go, so only its first value looks. */
-const FOLLOWING: PropertyDescriptor = { get: () => lastVersion };
+const DETECTED: PropertyDescriptor = { get: callerVersion };
+/** Detection takes microseconds. A list is serialized in one go, so only its first value needs it. */
+const LAST_DETECTED: PropertyDescriptor = { get: () => lastVersion };
 
 /** For one value, or a list of them. */
 export function portable<T>(data: T): T {
   if (typeof data !== "object") return data;
-  if (isBsonValue(data)) return posing(remade(data, BSON, portable), LOOKING) as T;
+  if (isBsonValue(data)) return posing(remade(data, BSON, portable), DETECTED) as T;
   let count = 0;
   return withBsonValues(data, (value: BsonValue) =>
-    posing(remade(value, BSON, portable), count++ > 0 ? FOLLOWING : LOOKING),
+    posing(remade(value, BSON, portable), count++ > 0 ? LAST_DETECTED : DETECTED),
   );
 }

@@ -4,7 +4,7 @@ import {
   classify,
   documentOf,
   entriesOf,
-  isAwkwardKey,
+  isSpecialKey,
   keyFault,
   primitiveFault,
   Scalar,
@@ -20,7 +20,7 @@ interface SnapshotOptions {
   isForSchema?: boolean;
 }
 
-/** A schema library can take a second to reject this many. `src/write/stored.rs` has the same limit. */
+/** A schema library can take a second to reject this many. `src/judge/stored.rs` has the same limit. */
 const MOST_FOR_SCHEMA = 250_000;
 
 /**
@@ -65,7 +65,7 @@ export function snapshot<T>(
       const fault = keyFault(entry[0]);
       entry[1] = fault ? refuse(fault) : part(entry[0], entry[1]);
     }
-    return entries.some(([key]) => isAwkwardKey(key)) ? documentOf(entries) : Object.fromEntries(entries);
+    return entries.some(([key]) => isSpecialKey(key)) ? documentOf(entries) : Object.fromEntries(entries);
   }
 
   const result = copy(value) as T;

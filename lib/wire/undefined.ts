@@ -12,7 +12,7 @@ export interface QueryUse {
 }
 
 /** Where a value stands in a filter. */
-interface Place {
+interface Position {
   path: string;
   /** Empty above the first field. */
   field: string;
@@ -29,23 +29,23 @@ const NEGATIONS = new Set(["$nor", "$not", "$ne", "$nin"]);
 export function withoutUndefined(text: string, path: string, use: QueryUse): string {
   if (text === NO_TEXT || !text.includes(NO_TEXT)) return text;
 
-  function requireHarmless(place: Place, isDropped: boolean): void {
-    if (isDropped ? mayDrop(place, use) : mayBeNull(place, use)) return;
-    const reason = `the filter could match more than was meant, at ${place.path}: the value is undefined`;
-    throw new QueryError("INVALID_QUERY", `${reason}; leave the property out, or use null`, place.path);
+  function requireHarmless(position: Position, isDropped: boolean): void {
+    if (isDropped ? mayDrop(position, use) : mayBeNull(position, use)) return;
+    const reason = `the filter could match more than was meant, at ${position.path}: the value is undefined`;
+    throw new QueryError("INVALID_QUERY", `${reason}; leave the property out, or use null`, position.path);
   }
 
-  function sent(wire: unknown, place: Place): unknown {
-    if (isUndefined(wire)) return (requireHarmless(place, false), null);
+  function sent(wire: unknown, position: Position): unknown {
+    if (isUndefined(wire)) return (requireHarmless(position, false), null);
     if (!Array.isArray(wire)) return wire;
     const [tag, ...parts] = wire as unknown[];
-    if (tag === Tag.Array) return [tag, ...parts.map((item, index) => sent(item, elementOf(place, index)))];
+    if (tag === Tag.Array) return [tag, ...parts.map((item, index) => sent(item, elementOf(position, index)))];
     if (tag !== Tag.Doc) return wire;
     const document: unknown[] = [tag];
     for (let index = 0; index < parts.length; index += 2) {
       const [key, value] = [parts[index] as string, parts[index + 1]];
-      if (use.ignoreUndefined && isUndefined(value)) requireHarmless(propertyOf(place, key), true);
-      else document.push(key, sent(value, propertyOf(place, key)));
+      if (use.ignoreUndefined && isUndefined(value)) requireHarmless(propertyOf(position, key), true);
+      else document.push(key, sent(value, propertyOf(position, key)));
     }
     return document;
   }
@@ -57,12 +57,12 @@ function isUndefined(wire: unknown): boolean {
   return Array.isArray(wire) && wire[0] === Tag.Undefined;
 }
 
-function elementOf(place: Place, index: number): Place {
-  const operator = LISTS.has(place.operator ?? "") ? "$eq" : undefined;
-  return { ...place, path: `${place.path}[${index}]`, operator };
+function elementOf(position: Position, index: number): Position {
+  const operator = LISTS.has(position.operator ?? "") ? "$eq" : undefined;
+  return { ...position, path: `${position.path}[${index}]`, operator };
 }
 
-function propertyOf({ path: above, field, operator, isNegated }: Place, key: string): Place {
+function propertyOf({ path: above, field, operator, isNegated }: Position, key: string): Position {
   const path = `${above}.${key}`;
   if (key === "$match" && !operator) return { path, field: "", operator, isNegated };
   if (!key.startsWith("$"))
@@ -71,7 +71,7 @@ function propertyOf({ path: above, field, operator, isNegated }: Place, key: str
   return { path, field, operator: known, isNegated: isNegated !== NEGATIONS.has(key) };
 }
 
-function mayBeNull({ field, operator, isNegated }: Place, { action }: QueryUse): boolean {
+function mayBeNull({ field, operator, isNegated }: Position, { action }: QueryUse): boolean {
   if (action === "find") return true;
   if (action === "upsert" || !operator) return false;
   // It excludes less than was meant. That picks out no document, but would let a write reach one more.
@@ -80,7 +80,7 @@ function mayBeNull({ field, operator, isNegated }: Place, { action }: QueryUse):
   return field === "_id" || operator === "$gt" || operator === "$lt";
 }
 
-function mayDrop({ field, operator, isNegated, path }: Place, { action }: QueryUse): boolean {
+function mayDrop({ field, operator, isNegated, path }: Position, { action }: QueryUse): boolean {
   // Without its `_id`, a filter for one document is one for all.
   if (action === "find") return field !== "_id" || !path.endsWith("._id");
   return action === "findOne" && isNegated && (operator === "$ne" || operator === "$nin");

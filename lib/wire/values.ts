@@ -111,7 +111,7 @@ export function documentOf(entries: [string, unknown][]): BSON.Document {
 }
 
 /** Whether a key cannot simply be assigned to an object: see {@link documentOf}. */
-export function isAwkwardKey(key: string): boolean {
+export function isSpecialKey(key: string): boolean {
   const first = key.charCodeAt(0);
   return (first >= 48 && first <= 57) || key === "__proto__" || key === "_bsontype";
 }
