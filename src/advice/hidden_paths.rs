@@ -44,7 +44,7 @@ impl<'a> PossibleRoles<'a> {
             |(read, update): &(&Mask, Mask)| read.shows_everything() && !update.is_partial();
         HideablePaths {
             is_unrestricted: self.readers.iter().all(is_unrestricted),
-            has_nested_rules: self.collection.named.fields.values().any(|field| !field.fields.is_empty()),
+            has_nested_rules: self.collection.named.divided_roots().next().is_some(),
             paths,
             groups: groups.into_values().collect(),
         }
@@ -88,4 +88,23 @@ fn named_paths(mask: &Mask) -> Vec<String> {
         [name.clone()].into_iter().chain(parts).collect::<Vec<_>>()
     };
     mask.exceptions.iter().flat_map(with_parts).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::PossibleRoles;
+    use crate::testing::with_access;
+    use serde_json::json;
+
+    #[test]
+    fn a_present_path_rules_out_only_the_roles_that_hide_it() {
+        let member = json!({ "role": "member", "fields": { "cost": 0, "notes.text": 0 } });
+        let guest = json!({ "role": "guest", "fields": { "cost": 0, "email": 0 } });
+        with_access(json!({ "access": [{ "role": "owner" }, member, guest] }), json!({}), |_, assets| {
+            let roles = PossibleRoles::new(assets, None);
+            assert!(!roles.rules("notes.0.text", &["cost".into()]).may_hide);
+            assert!(roles.rules("notes.0.text", &["email".into()]).may_hide);
+            assert!(!PossibleRoles::new(assets, Some(&[0, 2])).rules("notes.0.text", &[]).may_hide);
+        });
+    }
 }

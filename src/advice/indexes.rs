@@ -42,13 +42,13 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
         })
     };
     if role.relations.iter().all(|relation| relation.pairs.is_empty()) {
-        for field in ways_in(&role.filter) {
+        for field in index_fields(&role.filter) {
             want(collection, vec![field], "finds the documents that pass the filter");
         }
     }
     for relation in &role.relations {
         let covering = relation.target_path().filter(|key| *key == "_id").map(str::to_owned);
-        for field in ways_in(&relation.target_filter) {
+        for field in index_fields(&relation.target_filter) {
             let fields = [field].into_iter().chain(covering.clone()).collect();
             want(&relation.target, fields, "finds the targets that pass targetFilter");
         }
@@ -64,36 +64,36 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
 }
 
 /// Fields whose indexes together find every document that passes the filter. The server chooses among them.
-fn ways_in(filter: &Filter) -> Vec<String> {
+fn index_fields(filter: &Filter) -> Vec<String> {
     match filter {
-        Filter::Field(field, Test::ElementWith(inner)) => ways_in(&inner.under(field)),
+        Filter::Field(field, Test::ElementWith(inner)) => index_fields(&inner.under(field)),
         Filter::Field(field, _) => vec![field.clone()],
         Filter::Fields(comparison)
             if matches!(comparison.how, How::Equal | How::Compare(_)) && comparison.fields().count() == 1 =>
         {
             comparison.fields().map(str::to_owned).collect()
         }
-        Filter::Or(branches) => branches.iter().flat_map(ways_into_branch).collect(),
+        Filter::Or(branches) => branches.iter().flat_map(fields_for_branch).collect(),
         Filter::And(parts) => {
             let best = parts.iter().rev().max_by_key(|part| selectivity(part));
-            best.map_or_else(Vec::new, ways_in).into_iter().chain(ways_into_branches(filter)).collect()
+            best.map_or_else(Vec::new, index_fields).into_iter().chain(fields_for_ors(filter)).collect()
         }
         _ => Vec::new(),
     }
 }
 
 /// One broad branch spoils the whole `$or`, so no guess is made between parts that look alike.
-fn ways_into_branch(branch: &Filter) -> Vec<String> {
+fn fields_for_branch(branch: &Filter) -> Vec<String> {
     let best = branch.conjuncts().iter().filter(|part| selectivity(part) == selectivity(branch));
-    best.flat_map(ways_in).chain(ways_into_branches(branch)).collect()
+    best.flat_map(index_fields).chain(fields_for_ors(branch)).collect()
 }
 
 /// For each `$or` that must hold, and that indexes can serve. What stands beside it may hold for most documents.
-fn ways_into_branches(filter: &Filter) -> Vec<String> {
+fn fields_for_ors(filter: &Filter) -> Vec<String> {
     match filter {
-        Filter::Field(field, Test::ElementWith(inner)) => ways_into_branches(&inner.under(field)),
-        Filter::And(parts) => parts.iter().flat_map(ways_into_branches).collect(),
-        Filter::Or(_) if can_use_indexes(filter) => ways_in(filter),
+        Filter::Field(field, Test::ElementWith(inner)) => fields_for_ors(&inner.under(field)),
+        Filter::And(parts) => parts.iter().flat_map(fields_for_ors).collect(),
+        Filter::Or(_) if can_use_indexes(filter) => index_fields(filter),
         _ => Vec::new(),
     }
 }
@@ -105,7 +105,7 @@ fn can_use_indexes(filter: &Filter) -> bool {
             branches.iter().all(|branch| branch.roots().is_empty() || can_use_indexes(branch))
         }
         Filter::And(parts) => parts.iter().any(can_use_indexes),
-        other => !ways_in(other).is_empty(),
+        other => !index_fields(other).is_empty(),
     }
 }
 

@@ -48,9 +48,8 @@ pub fn relation(
                        Keep the elements in a collection of their own";
         return invalid("targetFieldArrayPath", problem);
     }
-    let pair = |(local, target): (_, String)| Pair { local, target: path::join(&array_path, &target) };
-    let pairs =
-        locals.into_iter().zip(targets).map(|((local, _), (target, _))| pair((local, target))).collect();
+    let targets = targets.iter().map(|(target, _)| path::join(&array_path, target));
+    let pairs = locals.into_iter().zip(targets).map(|((local, _), target)| Pair { local, target }).collect();
     let relation =
         Relation { target, target_filter, on_unknown, pairs, array_path, parent_path, target_roles };
     match (&relation.parent_path, relation.target_path()) {
@@ -80,15 +79,14 @@ fn paths(value: &Value, at: &str) -> Result<Vec<(String, String)>> {
 
 fn relation_path(value: &Value, at: &str) -> Result<String> {
     let field = string(value, at)?;
-    match path::fault(&field) {
-        Some(fault) => Err(INVALID.at(at, fault)),
-        None if field.starts_with("%%") => Err(INVALID.at(at, "a placeholder cannot be a field name")),
-        None if path::has_numeric_part(&field) => {
-            Err(INVALID.at(at, "a relation's field cannot have a numeric part; arrays match by any element"))
-        }
-        None if field.split('.').count() > MOST_PARTS => {
-            Err(INVALID.at(at, format!("a relation's field can have at most {MOST_PARTS} parts")))
-        }
-        None => Ok(field),
+    require_path(&field, at)?;
+    if field.starts_with("%%") {
+        Err(INVALID.at(at, "a placeholder cannot be a field name"))
+    } else if path::has_numeric_part(&field) {
+        Err(INVALID.at(at, "a relation's field cannot have a numeric part; arrays match by any element"))
+    } else if field.split('.').count() > MOST_PARTS {
+        Err(INVALID.at(at, format!("a relation's field can have at most {MOST_PARTS} parts")))
+    } else {
+        Ok(field)
     }
 }

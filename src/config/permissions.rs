@@ -50,6 +50,10 @@ impl Permissions {
         self.fields.get(name).filter(|field| !field.fields.is_empty())
     }
 
+    pub fn divided_roots(&self) -> impl Iterator<Item = &str> {
+        self.fields.keys().map(String::as_str).filter(|name| self.divided(name).is_some())
+    }
+
     pub fn flags_at(&self, parts: &[impl AsRef<str>]) -> u8 {
         let below =
             parts.split_first().and_then(|(first, rest)| Some((self.fields.get(first.as_ref())?, rest)));

@@ -64,7 +64,7 @@ impl Mask {
         })
     }
 
-    /// Whether [`Mask::specialise`] leaves nothing that must wait for the masked document.
+    /// Whether [`Mask::specialise`] can rewrite every test, so that none must wait for the masked document.
     pub fn settles(&self, filter: &Filter) -> bool {
         let is_settled = |leaf: &Filter| match leaf {
             Filter::Field(field, _) if matches!(self.sight(field), Sight::Whole | Sight::Missing) => true,
@@ -73,12 +73,12 @@ impl Mask {
         filter.leaves().into_iter().all(is_settled)
     }
 
-    /// A caller's filter, with each test that allows it in the form for the stored document.
+    /// Rewrites a caller's tests, where it can, so that they run on the stored document.
     pub fn specialise(&self, filter: &Filter) -> Filter {
         filter.substitute(&|leaf| self.on_stored(leaf, false))
     }
 
-    /// What gives on the stored document what `leaf` gives on the masked one, if anything does.
+    /// A filter for the stored document with the result that `leaf` has on the masked one, if there is one.
     fn on_stored(&self, leaf: &Filter, is_element: bool) -> Option<Filter> {
         let Filter::Field(field, test) = leaf else { return None };
         match self.sight_from(field, is_element) {
@@ -109,7 +109,7 @@ impl Mask {
         }
     }
 
-    /// As [`Mask::specialise`], for the mask of an array and a filter of its elements. Nothing unless that settles it.
+    /// As [`Mask::specialise`], for the mask of an array and a filter of its elements. `None` unless every test can be rewritten.
     pub fn for_elements(&self, filter: &Filter) -> Option<Filter> {
         let is_settled = std::cell::Cell::new(true);
         let settled = filter.substitute(&|leaf| {

@@ -23,13 +23,7 @@ impl<'a> Context<'a> {
                 let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
                 owned(of_roles.chain(key_paths.names()).collect())
             },
-            divided_roots: collection
-                .named
-                .fields
-                .keys()
-                .filter(|root| collection.named.divided(root).is_some())
-                .cloned()
-                .collect(),
+            divided_roots: collection.named.divided_roots().map(str::to_owned).collect(),
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),

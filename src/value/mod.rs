@@ -335,7 +335,7 @@ impl Weigh for Value {
             Value::Regex(regex) => regex.source.len() / BYTES_PER_UNIT,
             Value::Array(items) => items.weight(),
             Value::Doc(fields) => fields.iter().map(|(key, value)| key.weight() + value.weight()).sum(),
-            // The core copies it for nothing, and the driver for little.
+            // The core never copies its elements, and the driver does so cheaply.
             Value::Slot(Slot { kind: Kind::Run { power, .. }, .. }) => (1 << power) / 2,
             Value::Pattern(text) => 10 * text.weight(),
             _ => 0,

@@ -30,7 +30,7 @@ pub fn equal(a: &Bson, b: &Bson) -> bool {
     compare(a, b).is_eq()
 }
 
-/// Values in order, to look others up among.
+/// Sorted values, for binary search.
 pub struct ValueSet<'a>(Vec<&'a Bson>);
 
 impl<'a> FromIterator<&'a Bson> for ValueSet<'a> {

@@ -127,7 +127,7 @@ fn writable_parent(policy: &Policy, role: &str, relation: &Relation, target: &Co
 
 /// A role's keys are the fields that tie it to the user: its `localField`, and those that it compares with the payload.
 pub fn transferable_key(policy: &Policy, collection: &Collection, role: &Role) -> Option<Warning> {
-    // A tree's own document is judged by where it was, once `after` or `allowTransfer` is in play.
+    // Under `after` or `allowTransfer`, a tree's own document is judged by its old parent.
     let is_own_tree = |relation: &&Relation| {
         relation.target == collection.name && relation.local_path() == relation.target_path()
     };

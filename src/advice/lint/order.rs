@@ -83,7 +83,7 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
         );
         Warning::new("ROLE_ESCALATION", &format!("{}.stamps.update.{root}", collection.name), message)
     };
-    // What `role` asks for too, as when both are for one tenant, holds already. No update gains it.
+    // A condition that both roles have, such as the tenant, holds already, so no update can gain it.
     let is_shared = role.on_unknown() == OnUnknown::Skip;
     let (_, unmet) = stronger.filter.split(|part| is_shared && implies(&role.filter, part));
     let mut roots = unmet.roots();
@@ -98,7 +98,7 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
     given.into_iter().filter(opens).map(warn).chain(stamped.map(warn_of_stamp)).collect()
 }
 
-/// Whether all who pass the part of `stronger` that `role` cannot change get an earlier role, and so never have `role`.
+/// Whether `role` never holds where `stronger` could: the conditions that `role` cannot change already give an earlier role.
 fn is_out_of_reach(collection: &Collection, role: &Role, stronger: &Role) -> bool {
     let is_fixed = |root: &str| {
         root == "_id" || !(role.permissions.allows_in(UPDATE, root) || collection.stamps.sets_on_update(root))

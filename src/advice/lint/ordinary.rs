@@ -1,5 +1,5 @@
-//! What ordinary names and text look like. Each mark of punctuation has the places listed in which people write it,
-//! and anywhere else it is taken for some system's syntax.
+//! What ordinary names and text look like. For each punctuation mark this lists where people write it. Anywhere else,
+//! it is taken for another system's syntax.
 
 /// The first character of a dotted path that an ordinary name would not have there.
 pub fn odd_in_path(path: &str) -> Option<char> {
@@ -43,7 +43,7 @@ pub fn is_ordinary_pattern(pattern: &str) -> bool {
     })
 }
 
-/// Syntax is written in ASCII. So all that can be seen beyond it counts: letters, combining marks, symbols and emoji.
+/// Syntax is written in ASCII. So every visible character beyond it counts: letters, combining marks, symbols and emoji.
 pub fn is_word(character: char) -> bool {
     let is_unseen = character.is_whitespace()
         || character.is_control()
