@@ -108,7 +108,11 @@ roots: Array<string>,
 /**
  * The root fields in which some role names a part.
  */
-dividedRoots: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Array<string>, 
+dividedRoots: Array<string>, 
+/**
+ * `_id`, and each name in a path that some role names. The roles treat all other names alike.
+ */
+fieldNames: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Array<string>, 
 /**
  * Writing one of its documents can change the role of another.
  */

@@ -39,16 +39,24 @@ export class FieldRules {
 
   /** For a loaded document that has these hideable paths. */
   given(present: string[]): FieldRules {
+    if (present.length === 0) return this;
     return cached(this.#byPresent, present.join("\0"), () => new FieldRules(this.core, { ...this.request, present }));
   }
 
   at(path: string): PathRules {
     return cached(this.#byPath, path, () => {
-      // All elements of an array share one answer.
-      const general = path.replace(/\.\d+(?=\.|$)/g, "").toWellFormed();
+      // The elements of an array share one answer, and so do the keys of a Map. No role can name NUL.
+      const { fieldNames } = this.core.rules(this.request.collection);
+      const names = namesOf(path).map((name) => (fieldNames.includes(name) ? name : "\0"));
+      const general = names.join(".");
       return general === path ? this.core.call("pathRules", { ...this.request, path }) : this.at(general);
     });
   }
+}
+
+/** Without the positions in arrays. */
+export function namesOf(path: string): string[] {
+  return path.split(".").filter((name) => !/^(\d*|\$)$/.test(name));
 }
 
 function cached<Value>(cache: Map<string, Value>, key: string, make: () => Value): Value {

@@ -2,7 +2,7 @@
 
 import type { Document } from "mongodb";
 import { isDocument } from "../core/query";
-import type { FieldRules } from "./field-rules";
+import { type FieldRules, namesOf } from "./field-rules";
 import { attach, type HydratedDocument, type SchemaType } from "./internals";
 import { holdBack, isWithin } from "./unsaved";
 
@@ -64,7 +64,7 @@ function partsOf(document: HydratedDocument, rules: FieldRules, path: string): s
 
 /** Those of `paths` that a new value at `path` would replace. */
 function pathsInside(path: string, stored: Document, paths: string[]): string[] {
-  const names = path.split(".").filter((name) => !/^(\d*|\$)$/.test(name));
+  const names = namesOf(path);
   return holdsObject(stored, names) ? paths.filter((below) => below.startsWith(`${names.join(".")}.`)) : [];
 }
 

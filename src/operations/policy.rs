@@ -24,6 +24,7 @@ impl<'a> Context<'a> {
                 owned(of_roles.chain(key_paths.names()).collect())
             },
             divided_roots: collection.named.divided_roots().map(str::to_owned).collect(),
+            field_names: owned(collection.named.places().into_iter().flatten().chain(["_id"]).collect()),
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),

@@ -42,6 +42,8 @@ replies! {
         pub roots: Vec<String>,
         /// The root fields in which some role names a part.
         pub divided_roots: Vec<String>,
+        /// `_id`, and each name in a path that some role names. The roles treat all other names alike.
+        pub field_names: Vec<String>,
         pub stamped_on_create: Vec<String>,
         pub stamped_on_update: Vec<String>,
         /// Writing one of its documents can change the role of another.
