@@ -192,6 +192,22 @@ eachMongoose((mongoose) => {
     }
   });
 
+  test("a hidden field whose name is a number keeps its stored value", async (t) => {
+    const schema = new mongoose.Schema({ _id: Number, title: String, 2024: { type: Number, default: 0 } });
+    const note = { _id: 1, title: "old", 2024: 7, __v: 0 };
+    for (const flags of [None, Update]) {
+      const access = [{ ...hiding, fields: { 2024: flags } }];
+      const { Note, runAs } = await guardedNotes(mongoose, t, { access }, schema.clone());
+      await load(db, { notes: [note] });
+      await runAs({}, async () => {
+        const loaded = await Note.findOne();
+        assert.equal(loaded[2024], undefined);
+        await loaded.set("title", "new").save();
+      });
+      assert.deepEqual(await stored(db, "notes"), [{ ...note, title: "new" }]);
+    }
+  });
+
   test("bulkWrite passes over a property beside an operation, as the driver does", async (t) => {
     const { Note, runAs } = await guardedNotes(
       mongoose,

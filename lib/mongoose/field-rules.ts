@@ -54,9 +54,9 @@ export class FieldRules {
   }
 }
 
-/** Without the positions in arrays. */
+/** Without the positions in arrays. The first part is a name, even if it is a number. */
 export function namesOf(path: string): string[] {
-  return path.split(".").filter((name) => !/^(\d*|\$)$/.test(name));
+  return path.split(".").filter((name, index) => index === 0 || !/^(\d*|\$)$/.test(name));
 }
 
 function cached<Value>(cache: Map<string, Value>, key: string, make: () => Value): Value {

@@ -77,9 +77,10 @@ impl<'a> PossibleRoles<'a> {
     }
 }
 
-/// A mask reaches through arrays, so positions are skipped.
+/// A mask reaches through arrays, so positions are skipped. The first part is never one.
 fn at<'m>(mask: &'m Mask, path: &str) -> &'m Mask {
-    mask.at(path.split('.').filter(|name| *name != "$" && !crate::path::has_numeric_part(name)))
+    let below = path.split('.').skip(1).filter(|name| *name != "$" && !crate::path::has_numeric_part(name));
+    mask.field(crate::path::root(path)).at(below)
 }
 
 fn named_paths(mask: &Mask) -> Vec<String> {
