@@ -3,7 +3,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
 import { ConfigError } from "../errors";
-import { applyMask, EVERYTHING, maskAt, showsEverything, showsNothing } from "../core/masks";
+import { EVERYTHING, NOTHING, maskAt, showsEverything, showsNothing } from "../core/masks";
 import type { Mask, UpdateOutcome } from "../core/protocol";
 import {
   type Fault,
@@ -20,13 +20,12 @@ import { plainKeysAt } from "./plain-keys";
 import { type Issue, MOST_ISSUES, type StandardSchema, textOf, validate, withoutKeys } from "./standard";
 
 /** What an update does, as the core reports it. */
-type UpdateResult = Omit<UpdateOutcome, "changed"> & { after: Document };
+type UpdateResult = Omit<UpdateOutcome, "changed"> & { after: Document; view: () => Document };
 
 /** By the path of an object. The document's is empty. */
 type KeysByPath = Map<string, string[]>;
 
 const REJECTED = "the schema rejects the result";
-const NOTHING: Mask = { rest: false, exceptions: [] };
 /** No document is nested deeper. */
 const MOST_PARTS = 200;
 
@@ -81,7 +80,7 @@ export class Schema {
   /** The issues in the root fields that the update touches, and those that it newly causes elsewhere. */
   async issuesOfUpdate(
     before: () => Document,
-    { after, partlyKept, shown, ...result }: UpdateResult,
+    { after, view, partlyKept, shown, ...result }: UpdateResult,
   ): Promise<Issue[]> {
     const touched = new Set(result.touched);
     // An old fault in a hidden part must not show by blocking an update beside it.
@@ -92,7 +91,6 @@ export class Schema {
       const exempt = { written: (root: string) => partly.get(root) ?? NOTHING, mayBeUnknown, mayPass };
       return (await findFaults(this.#given, before(), exempt)).faults;
     };
-    const view = (): Document => applyMask(after, shown);
     const issues = await this.#causedIssues(after, { written, touched: result.touched }, findOld).catch(
       async (error: unknown) => {
         if (showsEverything(shown)) throw error;

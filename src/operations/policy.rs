@@ -28,7 +28,6 @@ impl<'a> Context<'a> {
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),
-            shown_by_all: collection.shown_by_all(),
             warns_of_arrays: !collection.ignores("ARRAY_AT_KEY"),
             validator_fields: collection
                 .roles

@@ -1,7 +1,6 @@
 //! Questions about a policy, which need no database.
 
 use super::common::*;
-use crate::mask::Mask;
 
 requests! {
     pub struct CollectionRequest {
@@ -48,8 +47,6 @@ replies! {
         pub stamped_on_update: Vec<String>,
         /// Writing one of its documents can change the role of another.
         pub reads_itself: bool,
-        /// What every role that grants anything shows.
-        pub shown_by_all: Mask,
         /// The config does not ignore `ARRAY_AT_KEY`.
         pub warns_of_arrays: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.

@@ -1,8 +1,10 @@
 // Shows the change of one stored document to the schema and to the validators of its roles.
 
 import type { Document } from "mongodb";
+import { applyMasks } from "../../core/apply-masks";
 import type { Validators } from "../../core/config";
 import { DOCUMENT_FIELD, type Verdict } from "../../core/protocol";
+import type { Schema } from "../../schema";
 import { entriesOf } from "../../wire/values";
 import type { Call } from "../call";
 import { asRead, asShown } from "../guard";
@@ -51,9 +53,10 @@ export async function isRefusedBySchema(
     else after.delete(name);
   }
   await call.giveWay();
-  const outcome = { ...result, after: Object.fromEntries(after) };
-  const question = (): Document[] => [result, stored(), outcome.after];
-  return refusals.addInvalid(index, await runHook(call, question, () => schema.issuesOfUpdate(stored, outcome)));
+  const written = Object.fromEntries(after);
+  const view = (): Document => applyMasks(call.guard.core, written, [result.shown]);
+  const ask = (): ReturnType<Schema["issuesOfUpdate"]> => schema.issuesOfUpdate(stored, { ...result, after: written, view });
+  return refusals.addInvalid(index, await runHook(call, () => [result, stored(), written], ask));
 }
 
 export async function isRefusedByValidator(
