@@ -20,11 +20,11 @@ pub struct Case {
     pub then: Filter,
     pub mask: Mask,
     /// Under `combine: "union"`, the other roles that can show more of its documents.
-    pub extras: Vec<Rc<Extra>>,
+    pub added_masks: Vec<Rc<AddedMask>>,
 }
 
 /// When a role holds, and its mask.
-pub type Extra = (Filter, Mask);
+pub type AddedMask = (Filter, Mask);
 
 impl Case {
     pub const EVERYONE: Case = Case {
@@ -33,7 +33,7 @@ impl Case {
         relation: None,
         then: Filter::TRUE,
         mask: Mask::EVERYTHING,
-        extras: Vec::new(),
+        added_masks: Vec::new(),
     };
 
     pub fn holds(&self) -> Filter {
@@ -49,24 +49,24 @@ impl Case {
     }
 
     pub fn relations(&self) -> BTreeSet<RelationId> {
-        let tests = self.extras.iter().map(|extra| &extra.0).chain([&self.when, &self.then]);
+        let tests = self.added_masks.iter().map(|added| &added.0).chain([&self.when, &self.then]);
         tests.flat_map(Filter::relations).chain(self.relation).collect()
     }
 
     /// Whether a collation could change which documents have which of its roles.
     pub fn compares_text(&self) -> bool {
-        self.when.compares_text() || self.extras.iter().any(|extra| extra.0.compares_text())
+        self.when.compares_text() || self.added_masks.iter().any(|added| added.0.compares_text())
     }
 
     /// Its own mask, and those that can be added to it.
     pub fn masks(&self) -> impl Iterator<Item = &Mask> {
-        [&self.mask].into_iter().chain(self.extras.iter().map(|extra| &extra.1))
+        [&self.mask].into_iter().chain(self.added_masks.iter().map(|added| &added.1))
     }
 
     /// Holds for those of its documents that show all of the path. No mask may show only a part.
     pub fn shows(&self, path: &str) -> Filter {
         let showing =
-            self.extras.iter().filter(|extra| extra.1.shows_path(path)).map(|extra| extra.0.clone());
+            self.added_masks.iter().filter(|added| added.1.shows_path(path)).map(|added| added.0.clone());
         Filter::or(showing.chain([Filter::Const(self.mask.shows_path(path))]))
     }
 
@@ -79,7 +79,7 @@ impl Case {
             }
             _ => false,
         };
-        match self.extras.is_empty() {
+        match self.added_masks.is_empty() {
             true => self.mask.settles(filter),
             false => filter.leaves().into_iter().all(|leaf| self.mask.reads_alike(leaf) || is_clear(leaf)),
         }
@@ -87,7 +87,7 @@ impl Case {
 
     /// As [`Mask::specialise`], for a filter that it settles.
     pub fn specialise(&self, filter: &Filter) -> Filter {
-        if self.extras.is_empty() {
+        if self.added_masks.is_empty() {
             return self.mask.specialise(filter);
         }
         filter.substitute(&|leaf| match leaf {
@@ -109,7 +109,7 @@ impl Case {
             relation: bound.relations.first().copied(),
             then: Filter::Const(admits),
             mask: bound.role.mask.clone(),
-            extras: Vec::new(),
+            added_masks: Vec::new(),
         }
     }
 }
@@ -142,7 +142,7 @@ fn united(roles: &[BoundRole], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
     let readers = || live(roles).filter(|bound| can_read(bound.role));
     let always: Vec<&Mask> =
         readers().filter(|bound| bound.holds() == Filter::TRUE).map(|bound| &bound.role.mask).collect();
-    let mut open: Vec<Rc<Extra>> =
+    let mut open: Vec<Rc<AddedMask>> =
         readers().map(|bound| Rc::new((bound.holds(), bound.role.mask.clone()))).collect();
     let widened = |case: Case| Case {
         mask: always.iter().fold(case.mask.clone(), |mask, other| mask.union(other)),
@@ -154,19 +154,19 @@ fn united(roles: &[BoundRole], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
         .filter(Case::admits)
         .map(widened)
         .collect();
-    granting.sort_by_cached_key(|case| open.iter().filter(|extra| !case.mask.covers(&extra.1)).count());
+    granting.sort_by_cached_key(|case| open.iter().filter(|added| !case.mask.covers(&added.1)).count());
     for mut case in granting {
         let holds = case.holds();
-        case.extras = open.iter().filter(|extra| !case.mask.covers(&extra.1)).cloned().collect();
+        case.added_masks = open.iter().filter(|added| !case.mask.covers(&added.1)).cloned().collect();
         // A document that comes to a later case does not have this role.
-        open.retain(|extra| extra.0 != holds);
+        open.retain(|added| added.0 != holds);
         cases.push(case);
     }
     pruned(cases)
 }
 
 pub fn unmasked(cases: Vec<Case>) -> Vec<Case> {
-    cases.into_iter().map(|case| Case { mask: Mask::EVERYTHING, extras: Vec::new(), ..case }).collect()
+    cases.into_iter().map(|case| Case { mask: Mask::EVERYTHING, added_masks: Vec::new(), ..case }).collect()
 }
 
 /// Without the cases that no document reaches, and those that turn away what nothing later would admit.

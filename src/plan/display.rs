@@ -62,7 +62,7 @@ impl Printer<'_> {
             }
             Node::Descendants(_) => "add their descendants".to_owned(),
             Node::Project(_) => "projection".to_owned(),
-            Node::Sift(sift) => {
+            Node::BatchProbe(sift) => {
                 for probe in &sift.probes {
                     self.titled(
                         &format!("probe {} for all at once", self.relation(probe.relation)),

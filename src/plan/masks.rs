@@ -1,6 +1,6 @@
 //! Which mask each chosen document gets.
 
-use crate::access::cases::{Case, Extra, admitted, shown_by_all};
+use crate::access::cases::{AddedMask, Case, admitted, shown_by_all};
 use crate::filter::{Filter, RelationId};
 use crate::mask::Mask;
 use crate::path;
@@ -23,16 +23,16 @@ impl Masks {
     /// A chosen document's first case admits it, so the others need no test, and neither does the last.
     pub fn of(cases: &[Case]) -> Masks {
         let own = admitted(cases).map(|case| (case.holds(), case.mask.clone()));
-        let mut extras: Vec<&Rc<Extra>> = Vec::new();
-        for extra in admitted(cases).flat_map(|case| &case.extras) {
-            if !extras.iter().any(|known| Rc::ptr_eq(known, extra)) {
-                extras.push(extra);
+        let mut added_masks: Vec<&Rc<AddedMask>> = Vec::new();
+        for added in admitted(cases).flat_map(|case| &case.added_masks) {
+            if !added_masks.iter().any(|known| Rc::ptr_eq(known, added)) {
+                added_masks.push(added);
             }
         }
-        match extras.is_empty() {
+        match added_masks.is_empty() {
             true => Masks::new(own),
             false => Masks::united(
-                own.chain(extras.into_iter().map(|extra| (**extra).clone())),
+                own.chain(added_masks.into_iter().map(|added| (**added).clone())),
                 shown_by_all(cases),
             ),
         }

@@ -47,21 +47,21 @@ pub enum Node {
 
     // Choosing at run time.
     /// → key sets, which are complete if each relation has few keys.
-    GatherFewKeys { sets: Vec<(FewKeys, Search)> },
+    GatherFewKeys { sets: Vec<(FewKeys, KeyLookup)> },
     /// Key sets → key sets. A row that is not complete is replaced by the one that the plan makes of an empty row.
     IfIncomplete { collection: String, plan: Plan },
     /// Key sets → the same, if the row is complete.
     KeepComplete,
     /// Key sets → key sets. If the sifted `candidates` are the answer, the row is complete. It then names them, and has
     /// only the keys that they need.
-    TryCandidates { collection: String, candidates: Plan, sets: Vec<(RelationId, Search)> },
+    TryCandidates { collection: String, candidates: Plan, sets: Vec<(RelationId, KeyLookup)> },
     /// Key sets → complete key sets, with all of the user's keys.
     GatherAllKeys { collection: String, sets: Vec<KeySet> },
     /// Key sets → documents. Where the row is complete, those that `documents` makes of what its keys find. Otherwise a
     /// mark for JavaScript. Few keys need no slices, so `documents` can be the whole read; but it must not be able to fail.
     FetchIfComplete { collection: String, relation: RelationId, documents: Plan },
     /// Documents → sifted.
-    Sift(Box<Sift>),
+    BatchProbe(Box<BatchProbe>),
     /// Documents or keyed → the same, without those whose keys under these relations were not among the candidates'.
     /// Such a document has changed or arrived since, and a relation that bans or hides it could be overlooked.
     /// Keyed rows know those keys. For documents they are given.
@@ -154,7 +154,7 @@ pub struct Fetch {
     pub by: FetchBy,
     /// Is given what `by` finds.
     pub documents: Plan,
-    pub search: Search,
+    pub lookup: KeyLookup,
     /// A document with several keys may come more than once. Otherwise each comes once.
     pub may_repeat: bool,
 }
@@ -174,7 +174,7 @@ pub struct FewKeys {
 
 /// Judges a batch of candidates, with one `$lookup` for each relation. No expression of the caller's meets them.
 #[derive(Clone)]
-pub struct Sift {
+pub struct BatchProbe {
     /// The size of a full batch. After one there may be more.
     pub batch: Count,
     /// Each is given the targets of the batch's keys. It gives those that qualify, as documents or sifted.
@@ -184,7 +184,7 @@ pub struct Sift {
     pub roots: BTreeSet<String>,
     /// This many that pass are the answer, even if there may be more.
     pub enough: Option<Count>,
-    pub search: Search,
+    pub lookup: KeyLookup,
 }
 
 #[derive(Clone)]
@@ -200,7 +200,7 @@ pub struct KeySet {
     pub relation: RelationId,
     pub from: KeysFrom,
     /// The search that it is prepared for.
-    pub search: Search,
+    pub lookup: KeyLookup,
 }
 
 #[derive(Clone)]
@@ -238,7 +238,7 @@ pub enum FetchBy {
 
 /// How a document's keys are looked for in a key set.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Search {
+pub enum KeyLookup {
     Linear,
     /// The key set is sorted first, which pays for many documents.
     Binary,

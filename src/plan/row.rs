@@ -26,7 +26,7 @@ pub const ROOT_VALUE: &str = "value";
 /// The keys that one `$lookup` has gathered, or is to fetch by.
 pub const KEY_LIST: &str = "keys";
 /// How a key set is cut into slices: `{ all, length, at }`.
-pub const SLICING: &str = "c";
+pub const PARTITIONS: &str = "c";
 /// The `_id`s that the routes have named so far.
 pub const IDS: &str = "ids";
 /// One value of a field, or one element of an array.
@@ -46,10 +46,10 @@ pub const COMPLETE: &str = "complete";
 /// How much of a relation has been read, in targets.
 pub const WEIGHT: &str = "w";
 /// An array of candidates, each with its [`ID`], its [`keys`] and some of its [`DOCUMENT`]; or one of them.
-pub const CANDIDATES: &str = "b";
+pub const BATCH: &str = "b";
 pub const ID: &str = "id";
 /// In place of a candidate: there may be others here that were not judged.
-pub const GAP: &str = "gap";
+pub const UNPROBED: &str = "gap";
 /// The lists of values in a survey row. Without them it is no answer.
 pub const LISTS: &str = "lists";
 

@@ -72,7 +72,7 @@ impl<'a> Selection<'a> {
         let shows_most = |index: usize| {
             let case = &self.cases[index];
             case.then == Filter::TRUE
-                && (!case.extras.is_empty()
+                && (!case.added_masks.is_empty()
                     || cases::masks(&self.cases[index..]).all(|mask| case.mask.covers(mask)))
         };
         let decides = |case: &Case| case.relation == Some(id) || case.when.relations().contains(&id);

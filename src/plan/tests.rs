@@ -1,6 +1,6 @@
 use super::indexes::Indexes;
 use super::masks::Masks;
-use super::node::Search;
+use super::node::KeyLookup;
 use super::window::{Count, Window};
 use super::{Node, Output, Plan, Planner, Selection, display, emit};
 use crate::access::{can_read, cases};
@@ -92,11 +92,11 @@ fn a_count_groups_documents_where_they_are_fetched() {
 
 #[test]
 fn a_key_set_is_sorted_only_for_many_documents() {
-    let search = |limit| {
+    let lookup = |limit| {
         let (plan, _) = planned(json!([owner(), uploader()]), |_, s| s.window = page(&[], limit));
-        matches!(&plan.nodes[0], Node::GatherKeys { sets, .. } if sets[0].search == Search::Binary)
+        matches!(&plan.nodes[0], Node::GatherKeys { sets, .. } if sets[0].lookup == KeyLookup::Binary)
     };
-    assert_eq!([search(64), search(65)], [false, true]);
+    assert_eq!([lookup(64), lookup(65)], [false, true]);
 }
 
 #[test]

@@ -35,7 +35,7 @@ impl Weigh for Plan {
             Node::IfIncomplete { plan, .. }
             | Node::FetchIfComplete { documents: plan, .. }
             | Node::TryCandidates { candidates: plan, .. } => KEY_WORK + plan.weight(),
-            Node::Sift(sift) => of_filter(&sift.condition) + of_probes(&sift.probes),
+            Node::BatchProbe(sift) => of_filter(&sift.condition) + of_probes(&sift.probes),
             Node::KeepSifted(relations) => KEY_WORK * relations.len(),
             Node::ReportSifted { held, .. } => KEY_WORK * held.len(),
             Node::GatherKeys { sets, .. } | Node::GatherAllKeys { sets, .. } => {

@@ -1,7 +1,7 @@
 //! A guarded read may ask the server some things before it sends its pipeline. This decides what comes next.
 
 use crate::error::Result;
-use crate::plan::choose::survey::{Attempt, PlannedSurvey};
+use crate::plan::choose::preflight::{Attempt, PlannedSurvey};
 use crate::plan::indexes::Indexes;
 use crate::plan::{Plan, Planner, Selection};
 use crate::protocol::{GuardedRead, Survey};

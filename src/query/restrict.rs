@@ -46,8 +46,9 @@ pub fn restrict<'a>(
         rest.split(|part| part.opaques().next().is_none() && admitted(&cases).all(|case| case.settles(part)));
     // Each case gets its own reading, and a plan compares them with each other.
     budget.spend(by_role.weight() * cases.len() * (2 + cases.len() / 64))?;
-    let extras: usize = cases.iter().flat_map(|case| &case.extras).map(|extra| extra.0.weight()).sum();
-    budget.spend(by_role.leaves().len() * extras)?;
+    let added_masks: usize =
+        cases.iter().flat_map(|case| &case.added_masks).map(|added| added.0.weight()).sum();
+    budget.spend(by_role.leaves().len() * added_masks)?;
     let (hoisted, cases) = specialise(cases, &by_role);
     let implied: Vec<Filter> = residual.conjuncts().iter().flat_map(implied_parts).collect();
     budget.spend(implied.len() * cases.len())?;

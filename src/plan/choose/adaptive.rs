@@ -12,7 +12,7 @@ use crate::access::cases;
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::indexes::split_by_guess;
-use crate::plan::node::{FewKeys, KeySet, Node, Plan, Probe, Search, Sift};
+use crate::plan::node::{BatchProbe, FewKeys, KeyLookup, KeySet, Node, Plan, Probe};
 use crate::plan::selection::Selection;
 use crate::plan::window::{Count, Window};
 use crate::value::most_values;
@@ -27,7 +27,7 @@ const MOST_LISTED_CANDIDATES: u64 = 256;
 const KEYS_PER_SKIPPED: u64 = 8;
 const MOST_FEW_KEYS: u64 = 5000;
 /// In a batch of up to this many, reading through the keys that are held costs less than sorting them.
-const MOST_FOR_LINEAR_SEARCH: u64 = 600;
+const MOST_FOR_LINEAR_LOOKUP: u64 = 600;
 
 impl Planner<'_> {
     /// `candidates` is from [`Planner::candidates`], for the relations of `sets`.
@@ -35,9 +35,9 @@ impl Planner<'_> {
         let collection = || selection.collection.to_owned();
         let few = sets
             .iter()
-            .map(|set| (self.few_keys(set.relation, &selection.window, self.thresholds.levels), set.search))
+            .map(|set| (self.few_keys(set.relation, &selection.window, self.thresholds.levels), set.lookup))
             .collect();
-        let searches = sets.iter().map(|set| (set.relation, set.search)).collect();
+        let searches = sets.iter().map(|set| (set.relation, set.lookup)).collect();
         let otherwise = |plan| Node::IfIncomplete { collection: collection(), plan };
         let all_keys = Plan::of(Node::GatherAllKeys { collection: collection(), sets });
         let many_keys =
@@ -126,13 +126,13 @@ impl Planner<'_> {
             }
             None => Count::of(self.thresholds.unlimited.max(listed_ids(&filter) + 1).min(MOST_CANDIDATES)),
         };
-        let sift = Sift { enough, ..self.sift(batch, condition, relations) };
+        let sift = BatchProbe { enough, ..self.sift(batch, condition, relations) };
         let first =
             Plan::of(Node::Scan { collection: selection.collection.to_owned() }).then(Node::Filter(filter));
         Some(
             first
                 .then(Node::Window(Window { sort, ..Window::first(batch) }))
-                .then(Node::Sift(Box::new(sift))),
+                .then(Node::BatchProbe(Box::new(sift))),
         )
     }
 
@@ -154,15 +154,19 @@ impl Planner<'_> {
         }
     }
 
-    fn sift(&self, batch: Count, condition: Filter, relations: &BTreeSet<RelationId>) -> Sift {
+    fn sift(&self, batch: Count, condition: Filter, relations: &BTreeSet<RelationId>) -> BatchProbe {
         let probe = |id: &RelationId| Probe { relation: *id, targets: self.qualifying(*id, batch) };
-        Sift {
+        BatchProbe {
             batch,
             probes: relations.iter().map(probe).collect(),
             condition,
             roots: BTreeSet::new(),
             enough: None,
-            search: if batch.is_at_most(MOST_FOR_LINEAR_SEARCH) { Search::Linear } else { Search::Binary },
+            lookup: if batch.is_at_most(MOST_FOR_LINEAR_LOOKUP) {
+                KeyLookup::Linear
+            } else {
+                KeyLookup::Binary
+            },
         }
     }
 
@@ -179,7 +183,8 @@ impl Planner<'_> {
         // Most candidates have one key, and most keys one target.
         let own_batch = Count::of(2 * batch.bound().min(MOST_CANDIDATES));
         let sift = self.sift(own_batch, related, &cases::relations(&targets.cases));
-        plan.then(Node::Window(Window::first(own_batch))).then(Node::Sift(Box::new(Sift { roots, ..sift })))
+        plan.then(Node::Window(Window::first(own_batch)))
+            .then(Node::BatchProbe(Box::new(BatchProbe { roots, ..sift })))
     }
 }
 

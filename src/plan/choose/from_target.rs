@@ -1,11 +1,11 @@
 //! Plans that gather the user's keys first, so that their cost follows what the user can see.
 
-use super::routes::{Route, routes};
+use super::access_paths::{AccessPath, routes};
 use super::{Planner, names_few, output_node};
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::masks::Masks;
-use crate::plan::node::{ByKeys, Fetch, FetchBy, KeySet, KeysFrom, Node, Plan, Search};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
 use crate::plan::selection::{Output, Selection};
 use crate::plan::window::Window;
 use std::collections::BTreeSet;
@@ -13,13 +13,13 @@ use std::collections::BTreeSet;
 /// Each branch of a union gathers the keys of those before it, which pays only while they are few.
 const MOST_UNION_BRANCHES: usize = 6;
 /// For up to this many documents, reading through a key set costs less than sorting it.
-const MOST_FOR_LINEAR_SEARCH: u64 = 64;
+const MOST_FOR_LINEAR_LOOKUP: u64 = 64;
 
 impl Planner<'_> {
     pub(super) fn starting_from_targets(&self, selection: &Selection) -> Plan {
         let routes = routes(self.access, &selection.cases);
         let is_bounded = selection.window.limit.is_some()
-            || routes.iter().filter_map(Route::field).any(|field| names_few(selection, field));
+            || routes.iter().filter_map(AccessPath::field).any(|field| names_few(selection, field));
         match &routes[..] {
             // Candidates fill a page with their own keys. Another document of the same rank could need other keys.
             [only]
@@ -38,7 +38,7 @@ impl Planner<'_> {
     }
 
     /// The documents that one route finds and that pass `extra`, as they are found.
-    fn by_one_route(&self, selection: &Selection, route: &Route, extra: Filter) -> Plan {
+    fn by_one_route(&self, selection: &Selection, route: &AccessPath, extra: Filter) -> Plan {
         let Selection { collection, output, .. } = selection;
         let sole = route.by.as_ref().and_then(ByKeys::sole_relation);
         let condition = Filter::and([selection.common.clone(), route.filter.clone(), extra]).given(sole);
@@ -75,7 +75,7 @@ impl Planner<'_> {
                 collection: collection.to_string(),
                 by,
                 documents,
-                search: search_for(&selection.window),
+                lookup: lookup_for(&selection.window),
                 may_repeat: false,
             }))
             .then(keep_sifted)
@@ -83,11 +83,15 @@ impl Planner<'_> {
     }
 
     /// One route after another, each without what those before it found.
-    fn union(&self, selection: &Selection, routes: &[Route]) -> Plan {
+    fn union(&self, selection: &Selection, routes: &[AccessPath]) -> Plan {
         let whole = Selection { window: Window::default(), ..selection.clone() };
         let collection = || selection.collection.to_owned();
         let mut plans = routes.iter().enumerate().map(|(index, route)| {
-            self.by_one_route(&whole, route, Filter::or(routes[..index].iter().map(Route::finds)).negated())
+            self.by_one_route(
+                &whole,
+                route,
+                Filter::or(routes[..index].iter().map(AccessPath::finds)).negated(),
+            )
         });
         let first = plans.next().unwrap_or_default();
         let (branches, last) = match selection.output {
@@ -101,10 +105,10 @@ impl Planner<'_> {
     }
 
     /// Each route names its best candidates by `_id`. They are then fetched once, and judged afresh.
-    fn through_ids(&self, selection: &Selection, routes: &[Route]) -> Plan {
+    fn through_ids(&self, selection: &Selection, routes: &[AccessPath]) -> Plan {
         let Selection { window, output, .. } = selection;
         let collection = || selection.collection.to_owned();
-        let fetching = routes.iter().flat_map(Route::relations);
+        let fetching = routes.iter().flat_map(AccessPath::relations);
         let sets = self.key_sets(selection, fetching, &selection.relations(), None);
         let relations = sets.iter().map(|set| set.relation).collect();
         let adapts = self.may_gather_many(selection);
@@ -112,7 +116,7 @@ impl Planner<'_> {
             adapts.then(|| self.candidates(selection, &selection.condition(), &relations)).flatten();
         let unless_sifted = candidates.is_some();
         let sifted = relations.into_iter().filter(|_| unless_sifted).map(|id| (id, None)).collect();
-        let collect = |route: &Route| {
+        let collect = |route: &AccessPath| {
             let (documents, _) =
                 self.fetched(&Filter::and([selection.common.clone(), route.filter.clone()]), window);
             let (by, sort_can_fail) = (route.by.clone(), window.sort_can_fail());
@@ -127,7 +131,7 @@ impl Planner<'_> {
             collection: collection(),
             by: FetchBy::Ids,
             documents,
-            search: search_for(window),
+            lookup: lookup_for(window),
             may_repeat: false,
         }))
         .then(Node::KeepSifted(sifted))
@@ -148,7 +152,7 @@ impl Planner<'_> {
     fn count_grouping(
         &self,
         selection: &Selection,
-        route: &Route,
+        route: &AccessPath,
         remaining: &Filter,
     ) -> Option<BTreeSet<String>> {
         let searched =
@@ -169,12 +173,12 @@ impl Planner<'_> {
     ) -> Vec<KeySet> {
         let set = |relation| {
             let is_sole = Some(relation) == sole;
-            let search = if searched.contains(&relation) && !is_sole {
-                search_for(&selection.window)
+            let lookup = if searched.contains(&relation) && !is_sole {
+                lookup_for(&selection.window)
             } else {
-                Search::Linear
+                KeyLookup::Linear
             };
-            KeySet { relation, from: self.keys_from(selection, relation, is_sole), search }
+            KeySet { relation, from: self.keys_from(selection, relation, is_sole), lookup }
         };
         (&fetching.collect() | searched).into_iter().map(set).collect()
     }
@@ -197,15 +201,15 @@ impl Planner<'_> {
 }
 
 /// Whether the route's one relation is all that the selection depends on.
-fn is_decided_by(selection: &Selection, route: &Route) -> bool {
+fn is_decided_by(selection: &Selection, route: &AccessPath) -> bool {
     let sole = route.by.as_ref().and_then(ByKeys::sole_relation);
     selection.relations().into_iter().all(|id| Some(id) == sole)
 }
 
 /// For the documents that one fetch gives under `window`.
-fn search_for(window: &Window) -> Search {
-    let is_short = window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_SEARCH));
-    if is_short { Search::Linear } else { Search::Binary }
+fn lookup_for(window: &Window) -> KeyLookup {
+    let is_short = window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_LOOKUP));
+    if is_short { KeyLookup::Linear } else { KeyLookup::Binary }
 }
 
 /// From keyed rows to the output, for those that pass `condition`.

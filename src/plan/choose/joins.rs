@@ -8,7 +8,7 @@ use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::path;
-use crate::plan::node::{Fetch, FetchBy, KeySet, KeysFrom, Node, Plan, Search};
+use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::value::Value;
 
@@ -29,7 +29,7 @@ impl Planner<'_> {
         let set = |relation: RelationId| KeySet {
             relation,
             from: KeysFrom::Documents { filter: None, targets: self.any_target(relation, Filter::TRUE) },
-            search: Search::Linear,
+            lookup: KeyLookup::Linear,
         };
         let collection = || selection.collection.to_owned();
         let sets = relations.into_iter().map(set).collect();
@@ -39,7 +39,7 @@ impl Planner<'_> {
             collection: collection(),
             by: FetchBy::Join { local: local.to_owned(), foreign: foreign.to_owned() },
             documents: Plan::of(Node::Filter(own)).then(Node::Window(early)),
-            search: Search::Linear,
+            lookup: KeyLookup::Linear,
             may_repeat: false,
         });
         let plan =

@@ -4,7 +4,7 @@ use super::{Planner, names_few};
 use crate::config::Pair;
 use crate::expression::keys::part_name;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::node::{ByKeys, Fetch, FetchBy, KeySet, KeysFrom, Node, Plan, Search};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
 use crate::plan::row::KEY_LIST;
 use crate::plan::selection::Selection;
 use crate::plan::window::Window;
@@ -96,13 +96,13 @@ impl Planner<'_> {
         let set = KeySet {
             relation: hop,
             from: KeysFrom::Targets(self.key_lists(hop, &[])),
-            search: Search::Linear,
+            lookup: KeyLookup::Linear,
         };
         let fetch = Fetch {
             collection: relation.target.clone(),
             by: FetchBy::Keys(ByKeys::of(hop, self.access.relation(hop).config)),
             documents: Plan::of(Node::Filter(local)).followed_by(listing),
-            search: Search::Linear,
+            lookup: KeyLookup::Linear,
             may_repeat: true,
         };
         Plan::of(Node::GatherKeys { collection: relation.target.clone(), joins_on: None, sets: vec![set] })

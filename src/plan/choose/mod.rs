@@ -1,12 +1,12 @@
 //! Chooses the plan that costs least. Each file below makes one family of shapes.
 
+mod access_paths;
 mod adaptive;
 mod from_target;
 mod joins;
 mod keys;
 mod per_document;
-mod routes;
-pub mod survey;
+pub mod preflight;
 
 use super::indexes::Indexes;
 use super::masks::{Masks, compares_names};
@@ -117,7 +117,7 @@ pub fn is_collation_sensitive(cases: &[Case]) -> bool {
         case.relation.is_some()
             || case.when.compares_text()
             || case.then != Filter::Const(case.admits())
-            || (case.admits() && (compares_names(&case.mask) || !case.extras.is_empty()))
+            || (case.admits() && (compares_names(&case.mask) || !case.added_masks.is_empty()))
     })
 }
 

@@ -1,23 +1,23 @@
 //! Finds documents from the row that has the key sets, or from the row of a caller's join.
 
 use super::key_sets::{joined_path, joining_row, key_set};
+use super::partitions::{drop_repeats, key_count, partitions};
 use super::rows::{Layout, Rows};
-use super::slices::{drop_repeats, key_count, slices};
 use super::stage::{Join, keep_if, or_empty, replace_with, unwind};
 use super::{Emitter, each_of, join_if};
 use crate::error::Result;
 use crate::expression::keys::part_name;
 use crate::expression::{all_of, united, values_at};
-use crate::plan::node::{ByKeys, Fetch, FetchBy, Plan, Search};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
-    self, CANDIDATES, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING,
+    self, BATCH, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING,
 };
 use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
     pub(super) fn fetch(&self, rows: &mut Rows, fetch: &Fetch) -> Result<()> {
-        let Fetch { collection, by, documents, search, may_repeat } = fetch;
-        let search = *search;
+        let Fetch { collection, by, documents, lookup, may_repeat } = fetch;
+        let lookup = *lookup;
         let documents = self.rows(documents)?;
         let by_keys = if let FetchBy::Keys(by) = by { Some(by) } else { None };
         // A document can have a key in each of two slices, but it has only one `_id`.
@@ -29,23 +29,24 @@ impl Emitter<'_> {
                 (vec![keep_if(doc! { "$size" => keys_of(by) })], None)
             }
             FetchBy::Keys(by @ ByKeys { field: Some(field), .. }) => (
-                slices(keys_of(by), repeatable.map_or(Search::Linear, |_| search), false),
+                partitions(keys_of(by), repeatable.map_or(KeyLookup::Linear, |_| lookup), false),
                 Some((KEY_LIST.to_owned(), field.as_str())),
             ),
-            FetchBy::Ids => {
-                (slices(row::read(IDS).into(), Search::Linear, false), Some((KEY_LIST.to_owned(), "_id")))
-            }
+            FetchBy::Ids => (
+                partitions(row::read(IDS).into(), KeyLookup::Linear, false),
+                Some((KEY_LIST.to_owned(), "_id")),
+            ),
             FetchBy::Join { local, foreign } => (Vec::new(), Some((joined_path(local), foreign.as_str()))),
         };
         let on = on.as_ref().map(|(local, foreign)| (local.as_str(), *foreign));
         let layout = Layout::Keyed {
-            search,
+            lookup,
             sole: by_keys.and_then(ByKeys::sole_relation),
             of_groups: documents.layout == Layout::Groups,
         };
         let join = Join::new(collection, on, documents.stages, DOCUMENT).stage();
         rows.reshape(cutting.into_iter().chain([join, unwind(row::read(DOCUMENT))]), layout);
-        let repeats = repeatable.map(|field| drop_repeats(&rows.prefix(), field, search));
+        let repeats = repeatable.map(|field| drop_repeats(&rows.prefix(), field, lookup));
         rows.stages.extend(repeats);
         Ok(())
     }
@@ -65,13 +66,11 @@ impl Emitter<'_> {
         let found_ids = row::read(&format!("{FOUND}._id"));
         let earlier = or_empty(row::read(IDS));
         let with_ids = |ids| {
-            replace_with(
-                doc! { KEY_SETS => row::read(KEY_SETS), CANDIDATES => row::read(CANDIDATES), IDS => ids },
-            )
+            replace_with(doc! { KEY_SETS => row::read(KEY_SETS), BATCH => row::read(BATCH), IDS => ids })
         };
         let Some((by, field)) = by.and_then(|by| Some((by, by.field.as_deref()?))) else {
             let find = |into| Join::new(collection, None, finding, into).stage();
-            let is_unsifted = unless_sifted.then(|| doc! { "$not" => row::read(CANDIDATES) });
+            let is_unsifted = unless_sifted.then(|| doc! { "$not" => row::read(BATCH) });
             let find =
                 match all_of(is_unsifted.into_iter().chain(by.map(|by| doc! { "$size" => keys_of(by) }))) {
                     Value::Bool(true) => find(FOUND),
@@ -92,17 +91,17 @@ impl Emitter<'_> {
         let rejoin = doc! { "$group" => doc! {
             "_id" => Value::Null,
             KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },
-            CANDIDATES => doc! { "$first" => row::read(CANDIDATES) },
+            BATCH => doc! { "$first" => row::read(BATCH) },
             IDS => doc! { "$first" => row::read(IDS) },
             FOUND => doc! { "$push" => doc! { "$cond" => list![key_count(), found_ids, list![]] } },
         } };
         let ids = united(earlier, row::read(FOUND).into());
         let keys = if unless_sifted {
-            doc! { "$cond" => list![row::read(CANDIDATES), list![], keys_of(by)] }
+            doc! { "$cond" => list![row::read(BATCH), list![], keys_of(by)] }
         } else {
             keys_of(by)
         };
-        Ok([slices(keys, Search::Linear, true), vec![find.stage(), rejoin, with_ids(ids)]].concat())
+        Ok([partitions(keys, KeyLookup::Linear, true), vec![find.stage(), rejoin, with_ids(ids)]].concat())
     }
 
     pub(super) fn join_on_hidden(

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
 use crate::expression::{flattened, if_else};
 use crate::filter::RelationId;
-use crate::plan::node::{FewKeys, Plan, Search};
+use crate::plan::node::{FewKeys, KeyLookup, Plan};
 use crate::plan::row::{
     self, COMPLETE, DOCUMENT, FOUND, GAVE_UP, KEY, KEY_LIST, KEY_SETS, LAST_KEYS, LISTS, OPEN, WEIGHT,
 };
@@ -21,10 +21,10 @@ const BYTES_PER_TARGET: u64 = 160;
 const MOST_BYTES: u64 = 16_000_000;
 
 impl Emitter<'_> {
-    pub(super) fn gather_few_keys(&self, sets: &[(FewKeys, Search)]) -> Result<Vec<Value>> {
+    pub(super) fn gather_few_keys(&self, sets: &[(FewKeys, KeyLookup)]) -> Result<Vec<Value>> {
         let (stages, is_complete) = self.each_few(sets.iter().map(|(few, _)| few))?;
-        let set = |(few, search): &(FewKeys, Search)| {
-            (row::keys(few.relation), search.prepare(self.found_keys(few)))
+        let set = |(few, lookup): &(FewKeys, KeyLookup)| {
+            (row::keys(few.relation), lookup.prepare(self.found_keys(few)))
         };
         let complete = doc! { KEY_SETS => Value::object(sets.iter().map(set)), COMPLETE => true };
         let row = doc! { "$cond" => list![is_complete, complete, doc! { COMPLETE => false }] };

@@ -29,7 +29,7 @@ pub fn takes(node: &Node, rows: &Rows) -> bool {
         | Node::GatherAllKeys { .. }
         | Node::CollectIds { .. }
         | Node::Fetch(_) => rows.layout == KeySets,
-        Node::Sift(sift) => {
+        Node::BatchProbe(sift) => {
             let probed = sift.probes.iter().map(|probe| probe.relation).collect();
             rows.layout == Documents && sift.condition.relations().is_subset(&probed)
         }

@@ -52,7 +52,7 @@ impl Emitter<'_> {
     ) -> Result<Vec<Value>> {
         let mut stages = Vec::new();
         let mut prepared = Vec::new();
-        for KeySet { relation: id, from, search } in sets {
+        for KeySet { relation: id, from, lookup } in sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
             let found = or_empty(first(&into, KEY_LIST));
             let (join, keys) = match from {
@@ -80,7 +80,7 @@ impl Emitter<'_> {
                 }
             };
             stages.push(join);
-            prepared.push((into, search.prepare(keys)));
+            prepared.push((into, lookup.prepare(keys)));
         }
         stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), other.0 => other.1 }));
         Ok(stages)

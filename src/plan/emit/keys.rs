@@ -6,7 +6,7 @@ use crate::config::Pair;
 use crate::expression::keys::{ONLY_KEY, combinations, keys_among, keys_at, part_name};
 use crate::expression::{all_of, any, bind, if_else, values_at};
 use crate::filter::RelationId;
-use crate::plan::node::Search;
+use crate::plan::node::KeyLookup;
 use crate::value::{Value, doc, list};
 
 /// Arrays in the fields of one key multiply. A document with more keys than this is not spelled out.
@@ -56,11 +56,11 @@ impl Emitter<'_> {
     }
 
     /// Whether the row's key set has a key of the document under `prefix`.
-    pub(super) fn is_held(&self, id: RelationId, prefix: &str, search: Search) -> Value {
+    pub(super) fn is_held(&self, id: RelationId, prefix: &str, lookup: KeyLookup) -> Value {
         let held = key_set(id);
         match &self.relation(id).pairs[..] {
             [] => doc! { "$in" => list![ONLY_KEY, held] },
-            [only] => search.finds(values_at(prefix, &only.local), &held, None),
+            [only] => lookup.finds(values_at(prefix, &only.local), &held, None),
             pairs => with_lists(
                 pairs,
                 |pair| values_at(prefix, &pair.local),
@@ -68,7 +68,7 @@ impl Emitter<'_> {
                     let has_part = |(index, values)| doc! { "$in" => list![format!("$$this.{}", part_name(index)), values] };
                     let by_each_held =
                         any(held.as_str().into(), all_of(lists.iter().enumerate().map(has_part)));
-                    if_else(are_few(lists), search.finds(combinations(lists), &held, None), by_each_held)
+                    if_else(are_few(lists), lookup.finds(combinations(lists), &held, None), by_each_held)
                 },
             ),
         }

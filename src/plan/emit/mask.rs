@@ -1,8 +1,8 @@
 //! Chooses the mask of each document.
 
 use super::Emitter;
+use super::mask_expression::MaskExpression;
 use super::rows::{Layout, Rows, matching};
-use super::shown::Shown;
 use super::stage::unwind;
 use crate::access::cases::first_match;
 use crate::error::{Error, Result};
@@ -29,7 +29,7 @@ impl Emitter<'_> {
             }
             None => try_each(rows, masks),
         };
-        let apply = |mask| Shown::by(mask, self.access.is_collated).of_object(&rows.document());
+        let apply = |mask| MaskExpression::by(mask, self.access.is_collated).of_object(&rows.document());
         if branches.is_empty() {
             return Ok(apply(&masks.fallback));
         }
@@ -47,7 +47,7 @@ impl Emitter<'_> {
             }
             note_outcome(rows, test, &row::outcome(number));
         }
-        let mut shown = Shown::by(&masks.fallback, self.access.is_collated);
+        let mut shown = MaskExpression::by(&masks.fallback, self.access.is_collated);
         let mut outcomes = Fields::new();
         for (number, (test, mask)) in masks.branches.iter().enumerate() {
             let (name, holds) =

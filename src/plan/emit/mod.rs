@@ -1,19 +1,19 @@
 //! Turns a plan into stages.
 
+mod batch_probe;
 pub mod collation;
 pub mod elements;
 mod fetch;
 mod few_keys;
 mod inputs;
+mod key_lookup;
 mod key_sets;
 mod keys;
 mod mask;
+mod mask_expression;
+mod partitions;
 mod probe;
 mod rows;
-mod search;
-mod shown;
-mod sift;
-mod slices;
 pub mod stage;
 mod tree;
 
@@ -105,11 +105,11 @@ impl Emitter<'_> {
             Node::FetchIfComplete { collection, relation, documents } => {
                 rows.reshape(self.fetch_if_complete(collection, *relation, documents)?, Layout::Documents)
             }
-            Node::Sift(sift) => rows.reshape(self.sift(sift)?, Layout::Sifted),
+            Node::BatchProbe(sift) => rows.reshape(self.sift(sift)?, Layout::Sifted),
             Node::KeepSifted(relations) => rows.stages.push(self.keep_sifted(rows, relations)),
             Node::ReportFewKeys { sets, .. } => rows.reshape(self.report_few_keys(sets)?, Layout::Survey),
             Node::ReportSifted { held, checked } => {
-                rows.reshape([sift::report(held, checked)], Layout::Survey)
+                rows.reshape([batch_probe::report(held, checked)], Layout::Survey)
             }
             Node::CollectIds { collection, by, documents, sort_can_fail, unless_sifted } => {
                 rows.stages.extend(self.collect_ids(
@@ -229,7 +229,7 @@ impl Emitter<'_> {
     fn holds(&self, rows: &Rows, id: RelationId) -> Value {
         match rows.layout {
             Layout::Keyed { sole, .. } if sole == Some(id) => true.into(),
-            Layout::Keyed { search, .. } => self.is_held(id, &rows.prefix(), search),
+            Layout::Keyed { lookup, .. } => self.is_held(id, &rows.prefix(), lookup),
             _ => row::read(&row::flag(id)).into(),
         }
     }

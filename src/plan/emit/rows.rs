@@ -2,7 +2,7 @@
 
 use super::stage::replace_with;
 use crate::filter::{Filter, RelationId};
-use crate::plan::node::Search;
+use crate::plan::node::KeyLookup;
 use crate::plan::row::{self, DOCUMENT};
 use crate::plan::window::Window;
 use crate::value::{Fields, Value, doc};
@@ -25,7 +25,7 @@ pub enum Layout {
     Survey,
     /// `sole` is the relation that every document was fetched by, if there is one.
     Keyed {
-        search: Search,
+        lookup: KeyLookup,
         sole: Option<RelationId>,
         of_groups: bool,
     },

@@ -11,9 +11,9 @@ use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
 use crate::expression::{all_of, flattened};
 use crate::filter::{Filter, RelationId};
-use crate::plan::node::{Plan, Probe, Search, Sift};
+use crate::plan::node::{BatchProbe, KeyLookup, Plan, Probe};
 use crate::plan::row::{
-    self, CANDIDATES, COMPLETE, DOCUMENT, FOUND, GAP, ID, IDS, KEY, KEY_LIST, KEY_SETS, LISTS,
+    self, BATCH, COMPLETE, DOCUMENT, FOUND, ID, IDS, KEY, KEY_LIST, KEY_SETS, LISTS, UNPROBED,
 };
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
@@ -23,25 +23,25 @@ use std::collections::BTreeSet;
 const MOST_BYTES: u64 = 12_000_000;
 
 impl Emitter<'_> {
-    pub(super) fn sift(&self, sift: &Sift) -> Result<Vec<Value>> {
+    pub(super) fn sift(&self, sift: &BatchProbe) -> Result<Vec<Value>> {
         let mut stages = self.batch(sift);
         let (mut sets, mut gaps) = (Vec::new(), Vec::new());
         for probe in &sift.probes {
             let (join, held, has_gap) = self.held_among(probe)?;
             stages.extend(join);
-            sets.push((row::keys(probe.relation), sift.search.prepare(held)));
+            sets.push((row::keys(probe.relation), sift.lookup.prepare(held)));
             gaps.extend(has_gap);
         }
         let judged = match gaps.is_empty() {
-            true => row::read(CANDIDATES).into(),
-            false => doc! { "$cond" => list![doc! { "$or" => gaps }, list![gap()], row::read(CANDIDATES)] },
+            true => row::read(BATCH).into(),
+            false => doc! { "$cond" => list![doc! { "$or" => gaps }, list![gap()], row::read(BATCH)] },
         };
-        stages.push(replace_with(doc! { KEY_SETS => Value::Doc(sets), CANDIDATES => judged }));
+        stages.push(replace_with(doc! { KEY_SETS => Value::Doc(sets), BATCH => judged }));
         Ok([stages, keep_passing(sift)].concat())
     }
 
     /// From documents to one row of candidates.
-    fn batch(&self, sift: &Sift) -> Vec<Value> {
+    fn batch(&self, sift: &BatchProbe) -> Vec<Value> {
         let ids = || sift.probes.iter().map(|probe| probe.relation);
         let copy =
             |roots: &BTreeSet<&str>| Value::object(roots.iter().map(|root| (*root, row::read(root).into())));
@@ -55,15 +55,15 @@ impl Emitter<'_> {
         let fits = doc! { "$lt" => list![doc! { "$bsonSize" => copy(&read) }, MOST_BYTES / (2 * sift.probes.len() as u64 * sift.batch.bound()).max(1)] };
         let fits = all_of([fits].into_iter().chain(ids().map(|id| self.are_spelled_out(id, ""))));
 
-        let all = || Value::from(row::read(CANDIDATES));
+        let all = || Value::from(row::read(BATCH));
         let is_full = doc! { "$gte" => list![doc! { "$size" => all() }, sift.batch] };
         let when_full = match sift.enough {
             Some(_) => doc! { "$concatArrays" => list![all(), list![gap()]] },
             None => list![gap()],
         };
         vec![
-            doc! { "$group" => doc! { "_id" => Value::Null, CANDIDATES => doc! { "$push" => doc! { "$cond" => list![fits, candidate, gap()] } } } },
-            replace_with(doc! { CANDIDATES => doc! { "$cond" => list![is_full, when_full, all()] } }),
+            doc! { "$group" => doc! { "_id" => Value::Null, BATCH => doc! { "$push" => doc! { "$cond" => list![fits, candidate, gap()] } } } },
+            replace_with(doc! { BATCH => doc! { "$cond" => list![is_full, when_full, all()] } }),
         ]
     }
 
@@ -73,7 +73,7 @@ impl Emitter<'_> {
         Probe { relation: id, targets }: &Probe,
     ) -> Result<(Vec<Value>, Value, Option<Value>)> {
         let (relation, into) = (self.relation(*id), row::target(*id));
-        let (field, asked) = (relation.target_path(), row::inside(CANDIDATES) + &row::keys(*id));
+        let (field, asked) = (relation.target_path(), row::inside(BATCH) + &row::keys(*id));
         let all_asked = || flattened(list![], row::read(&asked).into());
         if relation.tree().is_some() {
             let asked = doc! { "$setUnion" => list![all_asked()] };
@@ -88,13 +88,13 @@ impl Emitter<'_> {
         let on = relation.pairs.first().map(|pair| (joined.as_str(), pair.target.as_str()));
         let join = |stages| Join::new(&relation.target, on, stages, &into);
         if layout == Layout::Sifted {
-            let passed = format!("{into}.{CANDIDATES}");
+            let passed = format!("{into}.{BATCH}");
             let held =
                 match field.ok_or_else(|| Error::internal("a key of sifted targets is not one field"))? {
                     "_id" => keys_among(or_empty(first(&passed, ID)), "_id"),
                     field => keys_at("", &format!("{passed}.{DOCUMENT}.{field}")),
                 };
-            return Ok((vec![join(stages).stage()], held, Some(has_gap(or_empty(first(&passed, GAP))))));
+            return Ok((vec![join(stages).stage()], held, Some(has_gap(or_empty(first(&passed, UNPROBED))))));
         }
         let held = or_empty(first(&into, KEY_LIST));
         if field == Some("_id") {
@@ -116,20 +116,20 @@ impl Emitter<'_> {
         &self,
         collection: &str,
         candidates: &Plan,
-        sets: &[(RelationId, Search)],
+        sets: &[(RelationId, KeyLookup)],
     ) -> Result<Vec<Value>> {
-        let set = |(id, search): &(RelationId, Search)| {
+        let set = |(id, lookup): &(RelationId, KeyLookup)| {
             (
                 row::keys(*id),
-                search.prepare(or_empty(first(FOUND, &format!("{KEY_SETS}.{}", row::keys(*id))))),
+                lookup.prepare(or_empty(first(FOUND, &format!("{KEY_SETS}.{}", row::keys(*id))))),
             )
         };
-        let passed = |field: &str| or_empty(first(FOUND, &format!("{CANDIDATES}.{field}")));
+        let passed = |field: &str| or_empty(first(FOUND, &format!("{BATCH}.{field}")));
         let row = doc! {
             KEY_SETS => Value::object(sets.iter().map(set)),
             IDS => doc! { "$setUnion" => list![passed(ID)] },
-            CANDIDATES => or_empty(first(FOUND, CANDIDATES)),
-            COMPLETE => doc! { "$not" => has_gap(passed(GAP)) },
+            BATCH => or_empty(first(FOUND, BATCH)),
+            COMPLETE => doc! { "$not" => has_gap(passed(UNPROBED)) },
         };
         Ok(vec![Join::new(collection, None, self.stages(candidates)?, FOUND).stage(), replace_with(row)])
     }
@@ -139,46 +139,45 @@ impl Emitter<'_> {
             let keys = self.own_keys(*id, &rows.prefix());
             match given {
                 Some(sifted) => doc! { "$setIsSubset" => list![keys, doc! { "$literal" => sifted }] },
-                None => doc! { "$in" => list![keys, row::read(&format!("{CANDIDATES}.{}", row::keys(*id)))] },
+                None => doc! { "$in" => list![keys, row::read(&format!("{BATCH}.{}", row::keys(*id)))] },
             }
         };
         let all = doc! { "$and" => relations.iter().map(is_sifted).collect::<Value>() };
         keep_if(match rows.layout {
-            Layout::Keyed { .. } => doc! { "$cond" => list![row::read(CANDIDATES), all, true] },
+            Layout::Keyed { .. } => doc! { "$cond" => list![row::read(BATCH), all, true] },
             _ => all,
         })
     }
 }
 
 /// Leaves a row only the gaps and the candidates that pass, up to enough of them.
-fn keep_passing(sift: &Sift) -> Vec<Value> {
+fn keep_passing(sift: &BatchProbe) -> Vec<Value> {
     let holds = |candidate: &str, id| {
-        sift.search.finds(or_empty(format!("{candidate}.{}", row::keys(id))), &key_set(id), None)
+        sift.lookup.finds(or_empty(format!("{candidate}.{}", row::keys(id))), &key_set(id), None)
     };
-    let all = || row::read(CANDIDATES);
+    let all = || row::read(BATCH);
     if let Some(passes) = sift.condition.to_expression(&format!("$one.{DOCUMENT}."), &|id| holds("$$one", id))
     {
-        let stays = doc! { "$or" => list![format!("$$one.{GAP}"), passes] };
+        let stays = doc! { "$or" => list![format!("$$one.{UNPROBED}"), passes] };
         let kept = doc! { "$filter" => doc! { "input" => all(), "as" => "one", "cond" => stays } };
         let kept = sift.enough.map_or(
             kept.clone(),
             |enough| doc! { "$slice" => list![kept, enough.scaled(1, 0, sift.batch.bound() + 1)] },
         );
-        return vec![doc! { "$set" => doc! { CANDIDATES => kept } }];
+        return vec![doc! { "$set" => doc! { BATCH => kept } }];
     }
     let flags = sift.probes.iter().map(|probe| (row::flag(probe.relation), holds(&all(), probe.relation)));
-    let passes = sift
-        .condition
-        .to_query_under(&format!("{CANDIDATES}.{DOCUMENT}."), &|id| doc! { row::flag(id) => true });
+    let passes =
+        sift.condition.to_query_under(&format!("{BATCH}.{DOCUMENT}."), &|id| doc! { row::flag(id) => true });
     let judging = [
         unwind(all()),
         doc! { "$set" => Value::object(flags) },
-        doc! { "$match" => doc! { "$or" => list![doc! { format!("{CANDIDATES}.{GAP}") => true }, passes] } },
+        doc! { "$match" => doc! { "$or" => list![doc! { format!("{BATCH}.{UNPROBED}") => true }, passes] } },
     ];
     let together = doc! { "$group" => doc! {
         "_id" => Value::Null,
         KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },
-        CANDIDATES => doc! { "$push" => all() },
+        BATCH => doc! { "$push" => all() },
     } };
     judging
         .into_iter()
@@ -188,17 +187,17 @@ fn keep_passing(sift: &Sift) -> Vec<Value> {
 }
 
 pub fn report(held: &[RelationId], checked: &[RelationId]) -> Value {
-    let of_candidates = |field: &str| row::read(&format!("{CANDIDATES}.{field}"));
+    let of_candidates = |field: &str| row::read(&format!("{BATCH}.{field}"));
     let lists = [of_candidates(ID).into()]
         .into_iter()
         .chain(held.iter().map(|id| key_set(*id).into()))
         .chain(checked.iter().map(|id| flattened(list![], of_candidates(&row::keys(*id)).into())));
     let row = doc! { LISTS => lists.collect::<Value>() };
-    replace_with(doc! { "$cond" => list![has_gap(of_candidates(GAP).into()), doc! {}, row] })
+    replace_with(doc! { "$cond" => list![has_gap(of_candidates(UNPROBED).into()), doc! {}, row] })
 }
 
 fn gap() -> Value {
-    doc! { GAP => true }
+    doc! { UNPROBED => true }
 }
 
 fn has_gap(gaps: Value) -> Value {

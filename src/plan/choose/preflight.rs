@@ -8,7 +8,7 @@ use super::{Planner, Strategy, output_node};
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId, Test};
 use crate::plan::masks::Masks;
-use crate::plan::node::{FewKeys, Node, Plan, Search};
+use crate::plan::node::{FewKeys, KeyLookup, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::plan::window::Window;
 use crate::protocol::Survey;
@@ -42,7 +42,7 @@ impl Attempt {
         let mut documents = read.clone();
         documents.nodes.retain(|node| !matches!(node, Node::RequireSimpleCollation));
         documents.cannot_fail().then(|| {
-            Plan::of(Node::GatherFewKeys { sets: vec![(self.few.clone(), Search::Linear)] })
+            Plan::of(Node::GatherFewKeys { sets: vec![(self.few.clone(), KeyLookup::Linear)] })
                 .then(Node::FetchIfComplete {
                     collection: self.collection.clone(),
                     relation: self.few.relation,

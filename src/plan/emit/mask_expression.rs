@@ -17,14 +17,14 @@ const MOST_NESTED_VALUES: usize = 1000;
 const MOST_LEVELS: usize = 180;
 
 /// What any of several masks shows, of those whose test holds.
-pub struct Shown<'m> {
+pub struct MaskExpression<'m> {
     pub masks: Vec<(Value, &'m Mask)>,
     pub is_collated: bool,
 }
 
-impl<'m> Shown<'m> {
+impl<'m> MaskExpression<'m> {
     pub fn by(mask: &'m Mask, is_collated: bool) -> Self {
-        Shown { masks: vec![(true.into(), mask)], is_collated }
+        MaskExpression { masks: vec![(true.into(), mask)], is_collated }
     }
 
     pub fn of_object(&self, object: &str) -> Value {
@@ -80,7 +80,8 @@ impl<'m> Shown<'m> {
         let fields = self.masks.iter().map(|(test, mask)| (test.clone(), mask.field(name)));
         let is_whole =
             any_of(fields.clone().filter(|(_, field)| field.shows_everything()).map(|(test, _)| test));
-        let inner = Shown { masks: fields.filter(|(_, field)| field.is_partial()).collect(), ..*self };
+        let inner =
+            MaskExpression { masks: fields.filter(|(_, field)| field.is_partial()).collect(), ..*self };
         let is_masked = all_of([inner.holds_where(|_| true), negation(is_whole), has_parts(value)]);
         if_else(is_masked, inner.through_arrays(value, NESTED_ARRAYS), "$$REMOVE".into())
     }
@@ -132,7 +133,7 @@ impl<'m> Shown<'m> {
         bind("levels", levels, if_else(size("$$levels.next"), Value::Null, "$$levels.done".into()))
     }
 
-    /// Undoes [`Shown::by_level`] from the end of the list. The elements of each array are the last of those that wait.
+    /// Undoes [`MaskExpression::by_level`] from the end of the list. The elements of each array are the last of those that wait.
     fn nested_again(&self, list: &str) -> Value {
         let rest = doc! { "$subtract" => list![doc! { "$size" => "$$value" }, doc! { "$size" => self.kept("$$this".into()) }] };
         let elements = doc! { "$slice" => list!["$$value", "$$rest", MOST_NESTED_VALUES] };

@@ -1,7 +1,7 @@
 //! Tests a document's keys against a key set that its row carries.
 
 use crate::expression::{any, bind};
-use crate::plan::node::Search;
+use crate::plan::node::KeyLookup;
 use crate::value::{Value, doc, list};
 
 /// A binary search ends in a scan of this many keys, which is faster than its last steps.
@@ -9,12 +9,12 @@ const SCANNED_KEYS: i32 = 32;
 /// Enough for 8 million keys, more than the server can gather.
 const STEPS: i32 = 18;
 
-impl Search {
+impl KeyLookup {
     /// The keys in the order that this search needs.
     pub fn prepare(self, keys: Value) -> Value {
         match self {
-            Search::Linear => keys,
-            Search::Binary => doc! { "$sortArray" => doc! { "input" => keys, "sortBy" => -1 } },
+            KeyLookup::Linear => keys,
+            KeyLookup::Binary => doc! { "$sortArray" => doc! { "input" => keys, "sortBy" => -1 } },
         }
     }
 
@@ -28,8 +28,8 @@ impl Search {
             None => doc! { "$in" => list!["$$this", keys] },
         };
         let is_there = match self {
-            Search::Linear => is_among(keys.into(), before.map(Value::from)),
-            Search::Binary => {
+            KeyLookup::Linear => is_among(keys.into(), before.map(Value::from)),
+            KeyLookup::Binary => {
                 let block = doc! { "$slice" => list![keys, "$$from", SCANNED_KEYS] };
                 let end = before
                     .map(|end| doc! { "$max" => list![0, doc! { "$subtract" => list![end, "$$from"] }] });

@@ -7,14 +7,14 @@ use crate::plan::node::ByKeys;
 
 /// One way into the collection. Every document that it finds is chosen, and every chosen document is
 /// found by some route.
-pub struct Route {
+pub struct AccessPath {
     /// Without keys, it goes by `filter` alone.
     pub by: Option<ByKeys>,
     /// What else its documents pass. Any relation left in it turns documents away.
     pub filter: Filter,
 }
 
-impl Route {
+impl AccessPath {
     pub fn relations(&self) -> impl Iterator<Item = RelationId> {
         self.by.iter().flat_map(|by| by.relations.iter().copied())
     }
@@ -33,12 +33,12 @@ impl Route {
     }
 }
 
-pub fn routes(access: &Access, cases: &[Case]) -> Vec<Route> {
+pub fn routes(access: &Access, cases: &[Case]) -> Vec<AccessPath> {
     // A role that takes every document reads them all anyway.
     if cases.iter().any(Case::always_holds) {
-        return vec![Route { by: None, filter: cases::condition(cases) }];
+        return vec![AccessPath { by: None, filter: cases::condition(cases) }];
     }
-    let mut routes: Vec<Route> = Vec::new();
+    let mut routes: Vec<AccessPath> = Vec::new();
     let mut seen = Vec::new();
     for relation in cases.iter().filter(|case| case.admits()).map(|case| case.relation) {
         if seen.contains(&relation) {
@@ -48,8 +48,8 @@ pub fn routes(access: &Access, cases: &[Case]) -> Vec<Route> {
         let by = relation.map(|id| ByKeys::of(id, access.relation(id).config));
         let in_full = relation.filter(|_| by.as_ref().is_some_and(|by| by.is_partial)).map(Filter::Related);
         let route =
-            Route { by, filter: Filter::and([filter_for(cases, relation)].into_iter().chain(in_full)) };
-        let way = |route: &Route| route.by.as_ref().map(|by| (by.field.clone(), by.is_partial));
+            AccessPath { by, filter: Filter::and([filter_for(cases, relation)].into_iter().chain(in_full)) };
+        let way = |route: &AccessPath| route.by.as_ref().map(|by| (by.field.clone(), by.is_partial));
         let same = routes.iter_mut().find(|other| way(other) == way(&route) && other.filter == route.filter);
         match same.and_then(|same| same.by.as_mut()) {
             Some(shared) => shared.relations.extend(relation),
