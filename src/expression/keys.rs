@@ -1,6 +1,6 @@
 //! The keys of a relation: the values by which documents and their targets are matched.
 
-use super::{bind, flattened, values_at};
+use super::{bind, filtered, flattened, if_else, is_object, values_at};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
 
@@ -35,11 +35,11 @@ pub fn keys_at(prefix: &str, field: &str) -> Value {
 pub fn keys_among(values: Value, field: &str) -> Value {
     if field == "_id" {
         // An `_id` can be null or MinKey, and none of the other things that are no keys.
-        return doc! { "$filter" => doc! { "input" => values, "cond" => doc! { "$gt" => list!["$$this", Value::Null] } } };
+        return filtered(values, doc! { "$gt" => list!["$$this", Value::Null] });
     }
     let has_no_null = doc! { "$not" => doc! { "$in" => list![Value::Null, "$$all"] } };
     let are_keys = doc! { "$and" => list![are_object_ids("$$all"), has_no_null] };
-    bind("all", values, doc! { "$cond" => list![are_keys, "$$all", only_keys("$$all".into())] })
+    bind("all", values, if_else(are_keys, "$$all", only_keys("$$all".into())))
 }
 
 /// Whether all of an array but its nulls are ObjectIds. BSON orders by type first, so its two ends tell.
@@ -49,18 +49,16 @@ pub fn are_object_ids(array: &str) -> Value {
 }
 
 pub fn only_keys(values: Value) -> Value {
-    doc! { "$filter" => doc! { "input" => values, "cond" => is_key("$$this") } }
+    filtered(values, is_key("$$this"))
 }
 
 /// An object whose first name starts with `$` is no key either: `$in` would fail on it as an operator.
 pub fn is_key(value: &str) -> Value {
-    let kind = || doc! { "$type" => value };
     let first_name = doc! { "$getField" => doc! { "field" => "k", "input" => doc! { "$first" => doc! { "$objectToArray" => value } } } };
     let is_no_operator =
         doc! { "$ne" => list![doc! { "$indexOfBytes" => list![first_name, doc! { "$literal" => "$" }] }, 0] };
-    let has_key_type =
-        doc! { "$not" => doc! { "$in" => list![kind(), NOT_KEYS.into_iter().collect::<Value>()] } };
-    doc! { "$cond" => list![doc! { "$eq" => list![kind(), "object"] }, is_no_operator, has_key_type] }
+    let has_key_type = doc! { "$not" => doc! { "$in" => list![doc! { "$type" => value }, NOT_KEYS.into_iter().collect::<Value>()] } };
+    if_else(is_object(value), is_no_operator, has_key_type)
 }
 
 /// The keys of a document at a path, as [`keys_at`] finds them on the server.

@@ -8,7 +8,7 @@ use crate::value::{Value, doc, list};
 
 /// Whether `condition` holds for some `$$this` of the array `items`.
 pub fn any(items: Value, condition: Value) -> Value {
-    doc! { "$anyElementTrue" => list![doc! { "$map" => doc! { "input" => items, "in" => condition } }] }
+    doc! { "$anyElementTrue" => list![mapped(items, condition)] }
 }
 
 /// `$and`, without what its constants decide.
@@ -37,12 +37,33 @@ pub fn negation(test: Value) -> Value {
     }
 }
 
-pub fn if_else(test: Value, then: Value, otherwise: Value) -> Value {
-    match test {
-        Value::Bool(true) => then,
-        Value::Bool(false) => otherwise,
-        _ => doc! { "$cond" => list![test, then, otherwise] },
+pub fn if_else(test: impl Into<Value>, then: impl Into<Value>, otherwise: impl Into<Value>) -> Value {
+    match test.into() {
+        Value::Bool(true) => then.into(),
+        Value::Bool(false) => otherwise.into(),
+        test => doc! { "$cond" => list![test, then.into(), otherwise.into()] },
     }
+}
+
+/// The elements for which `condition` holds, as `$$this`.
+pub fn filtered(items: impl Into<Value>, condition: Value) -> Value {
+    doc! { "$filter" => doc! { "input" => items.into(), "cond" => condition } }
+}
+
+pub fn mapped(items: impl Into<Value>, each: Value) -> Value {
+    doc! { "$map" => doc! { "input" => items.into(), "in" => each } }
+}
+
+pub fn size(array: impl Into<Value>) -> Value {
+    doc! { "$size" => array.into() }
+}
+
+pub fn is_array(value: &str) -> Value {
+    doc! { "$isArray" => value }
+}
+
+pub fn is_object(value: &str) -> Value {
+    doc! { "$eq" => list![doc! { "$type" => value }, "object"] }
 }
 
 /// Whether two values are equal under the simple collation, whichever one is in force.
@@ -50,9 +71,7 @@ pub fn if_else(test: Value, then: Value, otherwise: Value) -> Value {
 /// Strings are compared by their bytes. Nothing does that for strings inside other values, but the hash
 /// that indexes use ignores the collation too.
 pub fn exactly_equal(left: Value, right: Value) -> Value {
-    let text = |value: &str| {
-        doc! { "$cond" => list![doc! { "$eq" => list![doc! { "$type" => value }, "string"] }, value, ""] }
-    };
+    let text = |value: &str| if_else(doc! { "$eq" => list![doc! { "$type" => value }, "string"] }, value, "");
     let starts = |a, b| doc! { "$eq" => list![doc! { "$indexOfBytes" => list![text(a), text(b)] }, 0] };
     let hashes = ["$$a", "$$b"].map(|value| doc! { "$toHashedIndexKey" => value });
     let tests = list![
@@ -83,29 +102,30 @@ pub fn values_at(prefix: &str, field: &str) -> Value {
     let root = format!("${prefix}{}", parts.next().unwrap_or_default());
     let first = if path::root(field) == "_id" { list![&root] } else { as_array(&root) };
     parts.fold(first, |values, part| {
-        let found = bind("values", values, format!("$$values.{part}").into());
-        let append = doc! { "$concatArrays" => list!["$$value", as_array("$$this")] };
-        doc! { "$reduce" => doc! { "input" => found, "initialValue" => list![], "in" => append } }
+        let found = bind("values", values, format!("$$values.{part}"));
+        reduced(found, list![], doc! { "$concatArrays" => list!["$$value", as_array("$$this")] })
     })
 }
 
 /// The array `start`, followed by the elements of each of `arrays`.
-pub fn flattened(start: Value, arrays: Value) -> Value {
-    let append = doc! { "$concatArrays" => list!["$$value", "$$this"] };
-    doc! { "$reduce" => doc! { "input" => arrays, "initialValue" => start, "in" => append } }
+pub fn flattened(start: impl Into<Value>, arrays: impl Into<Value>) -> Value {
+    reduced(arrays.into(), start.into(), doc! { "$concatArrays" => list!["$$value", "$$this"] })
 }
 
 /// The elements of the array `start` and of each of `arrays`, each once.
-pub fn united(start: Value, arrays: Value) -> Value {
-    let merge = doc! { "$setUnion" => list!["$$value", "$$this"] };
-    doc! { "$reduce" => doc! { "input" => arrays, "initialValue" => start, "in" => merge } }
+pub fn united(start: Value, arrays: impl Into<Value>) -> Value {
+    reduced(arrays.into(), start, doc! { "$setUnion" => list!["$$value", "$$this"] })
+}
+
+pub fn reduced(items: Value, start: Value, step: Value) -> Value {
+    doc! { "$reduce" => doc! { "input" => items, "initialValue" => start, "in" => step } }
 }
 
 /// `body`, with `value` as the variable `name`.
-pub fn bind(name: &str, value: Value, body: Value) -> Value {
-    doc! { "$let" => doc! { "vars" => doc! { name => value }, "in" => body } }
+pub fn bind(name: &str, value: impl Into<Value>, body: impl Into<Value>) -> Value {
+    doc! { "$let" => doc! { "vars" => doc! { name => value.into() }, "in" => body.into() } }
 }
 
 fn as_array(reference: &str) -> Value {
-    doc! { "$cond" => list![doc! { "$isArray" => reference }, reference, list![reference]] }
+    if_else(is_array(reference), reference, list![reference])
 }

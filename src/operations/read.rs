@@ -2,12 +2,12 @@
 
 use super::Context;
 use crate::access::lookups::Step;
-use crate::config::Collection;
 use crate::error::Result;
-use crate::plan::emit::collation;
+use crate::plan::emit::{self, collation};
+use crate::plan::{Plan, outline};
 use crate::protocol::*;
 use crate::query::search::prefilter;
-use crate::query::{Options, PlannedRead, Reader, access_filter, joins};
+use crate::query::{Options, Reader, access_filter, joins};
 use crate::value::Value;
 
 impl<'a> Context<'a> {
@@ -20,23 +20,18 @@ impl<'a> Context<'a> {
     }
 
     pub(super) fn pipeline(&'a self, request: &'a ReadRequest) -> Step<Documents> {
-        Ok(self.planned(request)?.stages()?.into())
+        let (reader, plan) = self.read(request, None, Gives::Documents)?;
+        Ok(emit::stages(&plan, &reader.access)?.into())
     }
 
     pub(super) fn explain_plan(&'a self, request: &'a ReadRequest) -> Step<String> {
-        Ok(self.planned(request)?.tree())
+        let (reader, plan) = self.read(request, None, Gives::Documents)?;
+        Ok(outline::tree(&plan, &reader.access))
     }
 
     pub(super) fn next_command(&'a self, request: &'a GuardedRead) -> Step<NextCommand> {
-        let (collection, reader) = self.reader(&request.read)?;
-        let (reader, query) = (reader.guarded(request), request.read.query.get());
-        let planned = match request.gives {
-            Gives::Documents => reader.pipeline(collection, query),
-            Gives::Count => reader.count(collection, query),
-            Gives::Estimate => reader.estimate(collection),
-            Gives::Distinct => reader.distinct(collection, query, &request.field.0),
-        };
-        Ok(planned?.next_command()?)
+        let (reader, plan) = self.read(&request.read, Some(request), request.gives)?;
+        Ok(reader.next_command(&request.read.user.collection, plan)?)
     }
 
     pub(super) fn access_filter(&'a self, request: &'a AccessFilterRequest) -> Step<AccessFilter> {
@@ -47,9 +42,7 @@ impl<'a> Context<'a> {
 
     /// It plans the read first, so a refused one sends nothing.
     pub(super) fn prefilters(&'a self, request: &'a GuardedRead) -> Step<Doc> {
-        let (collection, reader) = self.reader(&request.read)?;
-        let searched =
-            reader.guarded(request).pipeline(collection, request.read.query.get())?.searched_by_vector;
+        let searched = self.read(&request.read, Some(request), Gives::Documents)?.0.searched_by_vector;
         let (_, mut access) = self.access(&request.read.user, false)?;
         Ok(Doc(prefilter::prefilters(&mut access, &searched, self.slots, &mut self.lookups())?))
     }
@@ -58,14 +51,16 @@ impl<'a> Context<'a> {
         Ok(prefilter::fields(self.policy.collection(&self.find_collection(request)?, "collection")?))
     }
 
-    fn reader(&'a self, request: &'a ReadRequest) -> Result<(&'a Collection, Reader<'a>)> {
+    fn read(
+        &'a self,
+        request: &'a ReadRequest,
+        guarded: Option<&'a GuardedRead>,
+        gives: Gives,
+    ) -> Result<(Reader<'a>, Plan)> {
         let options = Options::parse(request.options.get())?;
         let (collection, access) = self.access(&request.user, options.is_collated)?;
-        Ok((collection, Reader::new(access, options)))
-    }
-
-    fn planned(&'a self, request: &'a ReadRequest) -> Result<PlannedRead<'a>> {
-        let (collection, reader) = self.reader(request)?;
-        reader.pipeline(collection, request.query.get())
+        let mut reader = Reader::new(access, options, guarded);
+        let plan = reader.plan(collection, request.query.get(), gives)?;
+        Ok((reader, plan))
     }
 }

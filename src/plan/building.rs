@@ -1,13 +1,16 @@
-//! Puts plans together, and takes them apart.
+//! Puts plans together, and tells what they do as a whole.
 
 use super::node::{Node, Plan};
 use super::window::Window;
 use crate::filter::Filter;
-use crate::value::{Value, doc};
 
 impl Plan {
     pub fn of(node: Node) -> Plan {
         Plan::default().then(node)
+    }
+
+    pub fn scan(collection: &str) -> Plan {
+        Plan::of(Node::Scan(collection.to_owned()))
     }
 
     /// Leaves out a node that would do nothing.
@@ -16,8 +19,8 @@ impl Plan {
             Node::Filter(filter) => *filter == Filter::TRUE,
             Node::Window(window) => *window == Window::default(),
             Node::Probe(probes) => probes.is_empty(),
-            Node::KeepSifted(relations) => relations.is_empty(),
-            Node::Stages { stages, .. } | Node::Project(stages) => stages.is_empty(),
+            Node::Recheck(relations) => relations.is_empty(),
+            Node::Stages { stages, .. } => stages.is_empty(),
             _ => false,
         };
         if !does_nothing {
@@ -35,51 +38,37 @@ impl Plan {
         self
     }
 
-    /// For a plan that nothing can follow, so that no stage can be moved ahead of its last mask. A projection then hides
-    /// nested fields for less than an expression does.
-    pub fn finished(&self) -> Plan {
-        let mut nodes = self.nodes.clone();
-        let last =
-            nodes.iter().rposition(|node| !matches!(node, Node::RequireSimpleCollation | Node::Barrier));
-        if let Some(last) = last
-            && let Node::Mask(masks) = &nodes[last]
-            && let Some(paths) =
-                masks.as_removals().filter(|paths| paths.iter().any(|path| path.contains('.')))
-        {
-            let removal = doc! { "$unset" => paths.iter().collect::<Value>() };
-            nodes.splice(last..=last, [Node::Unwrap, Node::Project(vec![removal])]);
+    /// For a plan to which no stage can be added.
+    pub fn finished(mut self) -> Plan {
+        let changes_rows = |node: &&mut Node| !matches!(node, Node::RequireSimpleCollation | Node::Barrier);
+        if let Some(Node::Mask { is_last, .. }) = self.nodes.iter_mut().rfind(changes_rows) {
+            *is_last = true;
         }
-        Plan { nodes }
+        self
     }
 
     /// Whether no document can make it fail.
     pub fn cannot_fail(&self) -> bool {
-        use Node::*;
         self.nodes.iter().all(|node| match node {
-            Filter(filter) => filter.opaques().next().is_none(),
-            Window(window) => {
+            Node::Filter(filter) => filter.opaques().next().is_none(),
+            Node::Window(window) => {
                 !window.sort_can_fail() && window.sort.iter().all(|(_, order)| order.as_integer().is_some())
             }
-            _ => matches!(node, Unwrap | Mask(_) | Barrier | Count | NameCount(_) | Project(_)),
+            other => matches!(other, Node::Mask { .. }) || is_harmless(other),
         })
     }
 
     /// Whether it is known to give no row, and no error.
     pub fn gives_nothing(&self) -> bool {
-        use Node::*;
-        let passes_on = |node: &Node| {
-            matches!(
-                node,
-                Window(_) | Unwrap | Barrier | Count | NameCount(_) | Project(_) | RequireSimpleCollation
-            )
-        };
-        matches!(&self.nodes[..], [Scan { .. }, Filter(filter), rest @ ..]
-            if *filter == crate::filter::Filter::FALSE && rest.iter().all(passes_on))
+        let passes_on =
+            |node: &Node| is_harmless(node) || matches!(node, Node::Window(_) | Node::RequireSimpleCollation);
+        matches!(&self.nodes[..], [Node::Scan(_), Node::Filter(Filter::Const(false)), rest @ ..]
+            if rest.iter().all(passes_on))
     }
 
     /// Whether its first stage reads the documents that it is about, and not a row to look them up from.
     pub fn scans(&self) -> bool {
-        matches!(self.nodes.first(), Some(Node::Scan { .. }))
+        matches!(self.nodes.first(), Some(Node::Scan(_)))
     }
 
     /// Whether it gives what a search index finds, as that comes.
@@ -91,7 +80,12 @@ impl Plan {
     pub fn changes_nothing(&self) -> bool {
         self.nodes.iter().all(|node| match node {
             Node::Branch { plan, .. } => plan.changes_nothing(),
-            other => matches!(other, Node::Scan { .. } | Node::Unwrap),
+            other => matches!(other, Node::Scan(_) | Node::Unwrap),
         })
     }
+}
+
+/// Whether it can neither fail nor make a row out of none.
+fn is_harmless(node: &Node) -> bool {
+    matches!(node, Node::Unwrap | Node::Barrier | Node::Count { .. } | Node::Stages { can_fail: false, .. })
 }

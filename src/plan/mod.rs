@@ -3,20 +3,21 @@
 //! - [`Selection`] says which documents are wanted.
 //! - [`choose`] decides how to get them, as a [`Plan`] of [`Node`]s. It writes no stage.
 //! - [`emit`] turns a plan into stages. It decides nothing that a reader of the plan would want to know.
+//! - [`outline`] turns it into a tree for that reader, and into a weight for the budget.
 //! - [`row`] names the fields of the working rows that pass between those stages.
 
 mod building;
 pub mod choose;
-pub mod display;
+mod display;
 pub mod emit;
 pub mod indexes;
 pub mod masks;
 pub mod node;
+pub mod outline;
 pub mod row;
 mod selection;
 #[cfg(test)]
 mod tests;
-mod weight;
 pub mod window;
 
 pub use choose::{Planner, Strategy};

@@ -25,9 +25,9 @@ pub const KEY: &str = "k";
 pub const ROOT_VALUE: &str = "value";
 /// The keys that one `$lookup` has gathered, or is to fetch by.
 pub const KEY_LIST: &str = "keys";
-/// How a key set is cut into slices: `{ all, length, at }`.
+/// How a key set is cut into partitions: `{ all, length, at }`.
 pub const PARTITIONS: &str = "c";
-/// The `_id`s that the routes have named so far.
+/// The `_id`s that the access paths have named so far.
 pub const IDS: &str = "ids";
 /// One value of a field, or one element of an array.
 pub const ELEMENT: &str = "e";
@@ -41,19 +41,20 @@ pub const PARENT: &str = "p";
 pub const LAST_KEYS: &str = "last";
 pub const OPEN: &str = "open";
 
-/// The key sets have every key that matters.
+/// The key sets have every key that the read needs.
 pub const COMPLETE: &str = "complete";
 /// How much of a relation has been read, in targets.
 pub const WEIGHT: &str = "w";
-/// An array of candidates, each with its [`ID`], its [`keys`] and some of its [`DOCUMENT`]; or one of them.
+/// The entries of a batch, each with its [`ID`], its [`keys`] and some of its [`DOCUMENT`]; or one of them.
 pub const BATCH: &str = "b";
 pub const ID: &str = "id";
-/// In place of a candidate: there may be others here that were not judged.
+/// In place of an entry of a batch: there may be documents here that were not probed.
 pub const UNPROBED: &str = "gap";
-/// The lists of values in a survey row. Without them it is no answer.
+/// The answer of a preflight: the keys held under each relation. A batch probe puts the `_id`s that pass before those,
+/// and the keys that it asked about after them. A row without it is no answer, and no row is an answer of empty lists.
 pub const LISTS: &str = "lists";
 
-/// The one field of the mark that says that keys were not few. A document that looks like it only costs time.
+/// The one field of the sentinel that says that keys were not few. A document that looks like it only costs time.
 pub const GAVE_UP: &str = "rolepipeGaveUp";
 
 /// The variables that a caller's expression could see. A caller's own may not have these names.
@@ -69,7 +70,7 @@ pub const JOINED_VARIABLE: &str = "rolepipeJoined";
 pub const SHOWING: &str = "showing";
 pub const HIDING: &str = "hiding";
 
-/// Whether the relation holds for the document.
+/// The mark that says whether the relation holds for the document.
 pub fn flag(id: RelationId) -> String {
     format!("r{}", id.0)
 }

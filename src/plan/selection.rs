@@ -24,12 +24,12 @@ pub enum Output {
     Documents,
     /// Their number, or nothing for none. The window is empty.
     Count,
-    /// Each stored document with a flag for each of `relations`, and if asked for, its masked copy.
+    /// Each stored document with a mark for each of `relations`, and if asked for, its masked copy.
     Facts { relations: BTreeSet<RelationId>, with_view: bool },
 }
 
 impl Output {
-    /// The relations whose flags it needs.
+    /// The relations whose marks it needs.
     pub(super) fn relations(&self, masks: &Masks) -> BTreeSet<RelationId> {
         match self {
             Output::Facts { relations, .. } => relations | &masks.relations(),
@@ -66,8 +66,8 @@ impl<'a> Selection<'a> {
         &self.condition().relations() | &self.output.relations(&self.masks())
     }
 
-    /// Whether overlooking that a relation holds can only show less. Keys taken from the documents are
-    /// read before the documents themselves, so a concurrent write can make a plan overlook one.
+    /// Whether missing that a relation holds can only show less. A plan that takes keys from the documents reads them
+    /// before it fetches the documents, so a concurrent write can make it miss one.
     pub(super) fn can_overlook(&self, id: RelationId) -> bool {
         let shows_most = |index: usize| {
             let case = &self.cases[index];

@@ -2,7 +2,7 @@ use super::indexes::Indexes;
 use super::masks::Masks;
 use super::node::KeyLookup;
 use super::window::{Count, Window};
-use super::{Node, Output, Plan, Planner, Selection, display, emit};
+use super::{Node, Output, Plan, Planner, Selection, emit, outline};
 use crate::access::{can_read, cases};
 use crate::filter::{Filter, RelationId};
 use crate::testing::{filter, owned_project, value, with_access};
@@ -30,7 +30,7 @@ fn planned(roles: Json, adjust: impl FnOnce(&mut Planner, &mut Selection)) -> (P
         adjust(&mut planner, &mut selection);
         let plan = planner.select(&selection);
         emit::stages(&plan, &access).unwrap();
-        let tree = display::tree(&plan, &access);
+        let tree = outline::tree(&plan, &access);
         (plan, tree)
     })
 }
@@ -57,7 +57,7 @@ fn a_few_ids_are_probed_and_more_are_fetched_by_keys() {
 }
 
 #[test]
-fn several_routes_are_united_unless_the_read_is_a_page_or_may_not_be() {
+fn several_access_paths_are_united_unless_the_read_is_a_page_or_may_not_be() {
     let roles = || json!([owner(), uploader()]);
     assert_eq!(steps(roles(), |_, _| {}), "gather fetch union");
     assert_eq!(
@@ -68,7 +68,7 @@ fn several_routes_are_united_unless_the_read_is_a_page_or_may_not_be() {
 }
 
 #[test]
-fn relations_on_one_field_share_a_route() {
+fn relations_on_one_field_share_an_access_path() {
     let mut editor = json!({ "role": "editor", "collection": owned_project("p") });
     editor["collection"]["targetFilter"] = json!({ "editors": "%%id" });
     let (_, tree) = planned(json!([owner(), editor]), |_, _| {});
@@ -94,7 +94,7 @@ fn a_count_groups_documents_where_they_are_fetched() {
 fn a_key_set_is_sorted_only_for_many_documents() {
     let lookup = |limit| {
         let (plan, _) = planned(json!([owner(), uploader()]), |_, s| s.window = page(&[], limit));
-        matches!(&plan.nodes[0], Node::GatherKeys { sets, .. } if sets[0].lookup == KeyLookup::Binary)
+        matches!(&plan.nodes[0], Node::GatherKeys { sets, .. } if sets[0].key_lookup == KeyLookup::Binary)
     };
     assert_eq!([lookup(64), lookup(65)], [false, true]);
 }
@@ -104,19 +104,25 @@ fn the_emitter_refuses_a_node_whose_input_lacks_what_it_reads() {
     with_access(json!({ "access": [owner(), uploader()] }), json!({ "id": 1 }), |mut access, assets| {
         let masks = Masks::of(&cases::admitting(&access.roles(assets).unwrap(), can_read));
         let unprobed_ban = Node::Filter(Filter::Related(RelationId(0)).negated());
-        for node in [unprobed_ban, Node::Mask(masks), Node::Flag([].into()), Node::DistinctKeys] {
+        let unprobed_mark = Node::Mark { relations: [RelationId(0)].into(), is_for_check: false, view: None };
+        for node in [
+            unprobed_ban,
+            Node::Mask { masks, is_last: false },
+            unprobed_mark,
+            Node::Recheck(vec![(RelationId(0), None)]),
+        ] {
             assert!(emit::stages(&Plan::of(node), &access).is_err());
         }
     });
 }
 
 #[test]
-fn candidates_are_tried_only_where_they_can_be_the_answer() {
+fn a_batch_is_tried_only_where_it_can_be_the_answer() {
     let tries = |given: Json, window: Window| {
         let (_, tree) = planned(json!([owner()]), |p, s| {
             (p.may_adapt, s.common, s.window) = (true, filter(given), window);
         });
-        tree.contains("try candidates")
+        tree.contains("try a batch")
     };
     assert!(tries(json!({}), page(&["a"], 20)));
     assert!(tries(json!({ "slug": "x" }), Window::default()));

@@ -23,11 +23,11 @@ requests! {
         Estimate,
     }
 
-    /// A command that a guarded read sends ahead, to learn which documents the user's relations allow.
+    /// A cheap way to learn what the user's relations allow. A guarded read sends it ahead, as a preflight.
     #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
-    pub enum Survey {
+    pub enum FastPath {
         FewKeys,
-        Candidates,
+        BatchProbe,
     }
 
     pub struct GuardedRead {
@@ -40,9 +40,9 @@ requests! {
         pub has_fresh_indexes: bool,
         pub hint: WireText,
         /// The read may send more than one command.
-        pub may_survey: bool,
+        pub may_preflight: bool,
         /// The last one that was sent.
-        pub survey: Option<Survey>,
+        pub preflight: Option<FastPath>,
         /// Its lists, if they are an answer.
         pub answer: WireText,
         /// Present if the caller has asked for them: the reply to `prefilters`, once there is one.
@@ -62,9 +62,9 @@ replies! {
     pub enum NextCommand {
         ListIndexes,
         /// It gives a row, which has `lists` if it is an answer. No row is an answer in which all are empty.
-        Survey { survey: Survey, lookup: Lookup, is_on_target: bool },
-        /// It gives the read's result, or else a mark that stands for this survey without an answer.
-        Attempt { survey: Survey, pipeline: Documents },
+        Preflight { kind: FastPath, lookup: Lookup, is_on_target: bool },
+        /// It gives the read's result, or else a sentinel that says that the preflight had no answer.
+        PreflightAndRead { kind: FastPath, pipeline: Documents },
         Pipeline { pipeline: Documents, hint: Option<IndexHint>, text_check: Option<TextCheck> },
         /// The user sees every document, so the server's own estimate is theirs.
         Estimate,

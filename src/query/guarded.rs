@@ -1,21 +1,22 @@
 //! A guarded read may ask the server some things before it sends its pipeline. This decides what comes next.
 
+use super::Reader;
+use super::hint::Hint;
 use crate::error::Result;
-use crate::plan::choose::preflight::{Attempt, PlannedSurvey};
+use crate::plan::choose::Phase;
+use crate::plan::choose::preflight::Preflight;
 use crate::plan::indexes::Indexes;
-use crate::plan::{Plan, Planner, Selection};
-use crate::protocol::{GuardedRead, Survey};
+use crate::plan::{Node, Plan, Planner, Selection, emit};
+use crate::protocol::{FastPath, GuardedRead, IndexHint, Lookup, NextCommand};
 
-/// What must be sent before the read's own pipeline.
+/// What is sent before the read's own pipeline, or in its place. The read's plan is then a stand-in that must not be sent.
 pub enum Ahead {
     ListIndexes,
-    /// It takes the place of the pipeline.
     Estimate,
-    /// The attempt takes its place, if the whole read allows that.
-    Survey(Survey, PlannedSurvey, Option<Attempt>),
+    Preflight(Box<Preflight>),
 }
 
-/// The plan for the documents that the read starts from, or for now a stand-in and what to send first.
+/// The plan for the documents that the read starts from, and what to send first.
 pub fn select(
     planner: Planner,
     selection: &Selection,
@@ -23,31 +24,61 @@ pub fn select(
 ) -> Result<(Plan, Option<Ahead>)> {
     let indexes = request.indexes.0.as_array().map(Indexes::parse);
     let planner = Planner { indexes: indexes.as_ref(), ..planner };
-    if let Some((survey, lists)) = request.survey.zip(request.answer.0.as_array()) {
-        return Ok((planner.surveyed(selection, survey, lists)?, None));
+    if let Some((kind, lists)) = request.preflight.zip(request.answer.0.as_array()) {
+        return Ok((planner.after_preflight(selection, kind, lists)?, None));
     }
-    let ahead = |ahead| Ok((planner.scanning(selection), Some(ahead)));
     if request.indexes.get().is_none() && planner.could_use_indexes(selection) {
-        return ahead(Ahead::ListIndexes);
+        return Ok((planner.scanning(selection), Some(Ahead::ListIndexes)));
     }
-    let next = match request.survey {
-        None => Some(Survey::FewKeys),
-        Some(Survey::FewKeys) => Some(Survey::Candidates),
-        Some(Survey::Candidates) => None,
-    };
-    // In a transaction, an error would end it.
-    let surveyor = Planner { may_fail: planner.may_union, ..planner };
-    let planned =
-        next.filter(|_| request.may_survey).and_then(|next| Some((next, surveyor.survey(selection, next)?)));
-    match planned {
-        Some((next, planned)) => match planner.attempt(selection).filter(|_| next == Survey::FewKeys) {
-            Some((attempt, plan)) => Ok((plan, Some(Ahead::Survey(next, planned, Some(attempt))))),
-            None => ahead(Ahead::Survey(next, planned, None)),
-        },
-        None if request.survey.is_some() => {
-            let again = Planner { thresholds: planner.thresholds.raised(), is_second_try: true, ..planner };
-            Ok((again.select(selection), None))
-        }
-        None => Ok((planner.select(selection), None)),
+    if let Some(next) =
+        request.may_preflight.then(|| planner.next_preflight(selection, request.preflight)).flatten()
+    {
+        let plan =
+            next.with_read.as_ref().map_or_else(|| planner.scanning(selection), |(_, plan)| plan.clone());
+        return Ok((plan, Some(Ahead::Preflight(Box::new(next)))));
+    }
+    let phase = if request.preflight.is_some() { Phase::Retry } else { Phase::Pipeline };
+    Ok((Planner { phase, ..planner }.select(selection), None))
+}
+
+impl Reader<'_> {
+    /// `plan` is what [`Reader::plan`] gave for the collection `source`.
+    pub fn next_command(self, source: &str, mut plan: Plan) -> Result<NextCommand> {
+        let stages = |plan: &Plan| emit::stages(plan, &self.access).map(Into::into);
+        let last = self.guarded.and_then(|request| request.preflight);
+        Ok(match self.ahead {
+            Some(Ahead::ListIndexes) => NextCommand::ListIndexes,
+            Some(Ahead::Estimate) => NextCommand::Estimate,
+            Some(Ahead::Preflight(preflight)) => {
+                let Preflight { kind, collection, is_on_target, .. } = *preflight;
+                plan.nodes.retain(|node| !matches!(node, Node::RequireSimpleCollation));
+                // A hint cannot reach the sub-pipeline in which the read would run.
+                match preflight.with_read.filter(|_| self.hint == Hint::Dropped && plan.cannot_fail()) {
+                    Some((few, _)) => {
+                        let both = Plan::of(Node::FetchIfFew {
+                            collection: source.to_owned(),
+                            few,
+                            documents: plan,
+                        });
+                        NextCommand::PreflightAndRead {
+                            kind,
+                            pipeline: stages(&both.then(Node::RequireSimpleCollation))?,
+                        }
+                    }
+                    None => {
+                        let lookup = Lookup { collection, pipeline: stages(&preflight.plan)? };
+                        NextCommand::Preflight { kind, lookup, is_on_target }
+                    }
+                }
+            }
+            None if last.is_some() && plan.gives_nothing() && self.hint != Hint::Unknown => {
+                NextCommand::Nothing
+            }
+            None => NextCommand::Pipeline {
+                hint: self.hint.to_send(plan.scans() && last != Some(FastPath::BatchProbe)).map(IndexHint),
+                pipeline: stages(&plan.finished())?,
+                text_check: self.text_check,
+            },
+        })
     }
 }

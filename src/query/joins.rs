@@ -30,7 +30,7 @@ impl<'a> Reader<'a> {
         )?;
         let from = self.named_collection(stage.get("from"), &child(at, "from"))?;
         let field = |key| stage.get(key).map(|name| field_name(name, &child(at, key))).transpose();
-        let on = match (field("localField")?, field("foreignField")?) {
+        let mut on = match (field("localField")?, field("foreignField")?) {
             (Some(local), Some(foreign)) => Some((local, foreign)),
             (None, None) if stage.get("pipeline").is_some() => None,
             _ => return Err(INVALID.at(at, "expected localField with foreignField, a pipeline, or both")),
@@ -38,25 +38,19 @@ impl<'a> Reader<'a> {
         let into = field("as")?.ok_or_else(|| INVALID.at(&child(at, "as"), "it is required"))?;
         let mut variables =
             stage.get("let").map_or(Ok(Fields::new()), |given| variables(given, &child(at, "let")))?;
-        let view = self.sub_pipeline(
-            from,
-            stage,
-            at,
-            on.map_or(Start::Collection, |(local, foreign)| Start::Join(local, foreign)),
-        )?;
+        let start = on.map_or(Start::Collection, |(local, foreign)| Start::Join(local, foreign));
+        let View { plan, makes_join } = self.sub_pipeline(from, stage, at, start)?;
 
-        if let Some((local, _)) = on.filter(|_| view.makes_join) {
+        if let Some((local, _)) = on.take_if(|_| makes_join) {
             variables.push((JOINED_VARIABLE.to_owned(), format!("${}", path::root(local)).into()));
         }
         let has_pipeline =
-            !view.plan.changes_nothing() || stage.get("pipeline").is_some() || stage.get("let").is_some();
+            !plan.changes_nothing() || stage.get("pipeline").is_some() || stage.get("let").is_some();
         Ok(Node::Join {
             from: from.name.clone(),
-            on: on
-                .filter(|_| !view.makes_join)
-                .map(|(local, foreign)| (local.to_owned(), foreign.to_owned())),
+            on: on.map(|(local, foreign)| (local.to_owned(), foreign.to_owned())),
             variables,
-            view: has_pipeline.then_some(view.plan),
+            view: has_pipeline.then_some(plan),
             into: into.to_owned(),
         })
     }
@@ -102,10 +96,13 @@ impl<'a> Reader<'a> {
             let settings: Fields =
                 stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
             Reads::of(&Value::Doc(settings.clone()), at)?;
-            return Ok(Node::GraphJoin {
-                from: from.name.clone(),
+            let (from, filter) = (from.name.clone(), Filter::and([own, view]));
+            return Ok(Node::Restricted {
+                name: "$graphLookup",
+                from,
                 settings,
-                filter: Filter::and([own, view]),
+                property: RESTRICTION,
+                filter,
             });
         };
         let message = format!(

@@ -7,6 +7,7 @@ mod guarded;
 pub mod hint;
 pub mod joins;
 mod names;
+mod options;
 mod positional;
 pub mod projection;
 pub mod restrict;
@@ -18,85 +19,40 @@ use crate::access::cases::{self, Case};
 use crate::access::{Access, can_read};
 use crate::budget::Weigh;
 use crate::config::Collection;
-use crate::error::{Code, Result, child, unknown};
+use crate::error::{Code, Result};
 use crate::filter::Filter;
 use crate::plan::choose::is_collation_sensitive;
+use crate::plan::emit::elements::distinct_values;
+use crate::plan::emit::stage::{barrier_without_limit, replace_with};
 use crate::plan::indexes::Listing;
 use crate::plan::window::Window;
-use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, display, emit};
-use crate::protocol::{GuardedRead, IndexHint, Lookup, NextCommand, Survey, TextCheck, WireText};
-use crate::value::{EMPTY, Value, doc};
+use crate::plan::{Node, Output, Plan, Planner, Selection, outline, row};
+use crate::protocol::{Gives, GuardedRead, TextCheck, WireText};
+use crate::value::{Value, doc};
 use find::Read;
 use geo::Near;
 use guarded::Ahead;
 use hint::Hint;
+pub use options::Options;
 use restrict::restrict;
 use search::SearchStage;
 pub use stages::for_events as stages_for_events;
 use text::TextSearch;
 
-#[derive(Clone, Copy)]
-pub struct Options<'a> {
-    pub strategy: Strategy,
-    pub in_transaction: bool,
-    pub is_collated: bool,
-    /// As `listIndexes` gives it.
-    text_index: Option<&'a Value>,
-}
-
-impl<'a> Options<'a> {
-    pub fn parse(options: Option<&'a Value>) -> Result<Self> {
-        let options = options.unwrap_or(&EMPTY);
-        options.require_properties(
-            Code::InvalidQuery,
-            "options",
-            &["inTransaction", "strategy", "collated", "textIndex"],
-        )?;
-        let strategy = match options.get("strategy").map_or(Some("auto"), Value::as_str).unwrap_or_default() {
-            "auto" => Strategy::Auto,
-            "perDocument" => Strategy::PerDocument,
-            "fromTarget" => Strategy::FromTarget,
-            other => {
-                let problem = unknown("strategy", other, ["auto", "perDocument", "fromTarget"]);
-                return Err(Code::InvalidQuery.at("options.strategy", problem));
-            }
-        };
-        let flag = |name| match options.get(name) {
-            None | Some(Value::Bool(_)) => Ok(options.is_true(name)),
-            Some(other) => Err(other.mismatch(Code::InvalidQuery, &child("options", name), "true or false")),
-        };
-        let text_index = options.get("textIndex");
-        let is_index =
-            |index: &Value| ["key", "weights"].iter().all(|p| index.get(p).and_then(Value::as_doc).is_some());
-        if let Some(other) = text_index.filter(|index| !is_index(index)) {
-            return Err(other.mismatch(
-                Code::InvalidQuery,
-                "options.textIndex",
-                "a text index, as listIndexes gives it",
-            ));
-        }
-        Ok(Options {
-            strategy,
-            in_transaction: flag("inTransaction")?,
-            is_collated: flag("collated")?,
-            text_index,
-        })
-    }
-}
-
+/// Plans one read, and notes what else it takes to run it.
 pub struct Reader<'a> {
-    access: Access<'a>,
+    pub access: Access<'a>,
     options: Options<'a>,
+    guarded: Option<&'a GuardedRead>,
     /// How many `$lookup` and `$unionWith` stages enclose the pipeline at hand.
     depth: usize,
     /// Some view so far is right only under the simple collation.
     needs_simple_collation: bool,
-    guarded: Option<&'a GuardedRead>,
     ahead: Option<Ahead>,
     hint: Hint,
     text_check: Option<TextCheck>,
     /// The collections that a `$vectorSearch` reads.
-    searched_by_vector: Vec<&'a Collection>,
+    pub searched_by_vector: Vec<&'a Collection>,
 }
 
 /// Where the documents of a view come from.
@@ -113,144 +69,60 @@ enum Start<'s> {
 
 struct View {
     plan: Plan,
-    /// The plan does the join itself, from [`crate::plan::row::JOINED_VARIABLE`].
+    /// The plan does the join itself, from [`row::JOINED_VARIABLE`].
     makes_join: bool,
 }
 
-/// The plan of a whole read.
-pub struct PlannedRead<'a> {
-    access: Access<'a>,
-    plan: Plan,
-    ahead: Option<Ahead>,
-    /// The last one that was sent.
-    survey: Option<Survey>,
-    hint: Hint,
-    text_check: Option<TextCheck>,
-    pub searched_by_vector: Vec<&'a Collection>,
-}
-
-impl PlannedRead<'_> {
-    pub fn next_command(&self) -> Result<NextCommand> {
-        Ok(match &self.ahead {
-            Some(Ahead::ListIndexes) => NextCommand::ListIndexes,
-            Some(Ahead::Estimate) => NextCommand::Estimate,
-            Some(Ahead::Survey(survey, planned, attempt)) => {
-                // A hint cannot reach the sub-pipeline in which an attempt fetches.
-                let attempt = attempt.as_ref().filter(|_| self.hint == Hint::Dropped);
-                if let Some(plan) = attempt.and_then(|attempt| attempt.around(&self.plan)) {
-                    return Ok(NextCommand::Attempt {
-                        survey: *survey,
-                        pipeline: emit::stages(&plan, &self.access)?.into(),
-                    });
-                }
-                let pipeline = emit::stages(&planned.plan, &self.access)?.into();
-                let lookup = Lookup { collection: planned.collection.clone(), pipeline };
-                NextCommand::Survey { survey: *survey, lookup, is_on_target: planned.is_on_target }
-            }
-            None if self.survey.is_some() && self.plan.gives_nothing() && self.hint != Hint::Unknown => {
-                NextCommand::Nothing
-            }
-            None => NextCommand::Pipeline {
-                pipeline: emit::stages(&self.plan.finished(), &self.access)?.into(),
-                hint: self
-                    .hint
-                    .to_send(self.plan.scans() && self.survey != Some(Survey::Candidates))
-                    .map(IndexHint),
-                text_check: self.text_check.clone(),
-            },
-        })
-    }
-
-    pub fn stages(&self) -> Result<Vec<Value>> {
-        emit::stages(&self.plan, &self.access)
-    }
-
-    pub fn tree(&self) -> String {
-        display::tree(&self.plan, &self.access)
-    }
-}
-
 impl<'a> Reader<'a> {
-    pub fn new(access: Access<'a>, options: Options<'a>) -> Self {
-        let (hint, text_check) = (Hint::Dropped, None);
+    pub fn new(access: Access<'a>, options: Options<'a>, guarded: Option<&'a GuardedRead>) -> Self {
         Reader {
             access,
             options,
+            guarded,
             depth: 0,
             needs_simple_collation: false,
-            guarded: None,
             ahead: None,
-            hint,
-            text_check,
+            hint: Hint::Dropped,
+            text_check: None,
             searched_by_vector: Vec::new(),
         }
     }
 
-    pub fn guarded(self, request: &'a GuardedRead) -> Self {
-        Reader { guarded: Some(request), ..self }
-    }
-
-    /// `query` is absent, a find query, or an array of stages.
-    pub fn pipeline(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<PlannedRead<'a>> {
-        let plan = match query.and_then(Value::as_array) {
-            Some(stages) => self.stages(collection, stages, "pipeline", Start::Collection)?.plan,
-            None => {
-                let (read, projection) = find::parse(query, self.access.payload.budget)?;
-                let stages = projection.stages(&collection.name);
-                let last = if projection.is_plain() {
-                    Node::Project(stages)
-                } else {
-                    own_stages("projection", stages)
-                };
-                self.find(collection, read)?.then(last)
+    /// `query` is absent, a find query, or an array of stages. A count gives the row `{ n }` or none, and a `distinct`
+    /// the rows `{ _id: value }`.
+    pub fn plan(&mut self, collection: &'a Collection, query: Option<&Value>, gives: Gives) -> Result<Plan> {
+        let budget = self.access.payload.budget;
+        let mut plan = match (gives, query.and_then(Value::as_array)) {
+            (Gives::Documents, Some(stages)) => {
+                self.stages(collection, stages, "pipeline", Start::Collection)?.plan
+            }
+            (Gives::Documents, None) => {
+                let (read, projection) = find::parse(query, budget)?;
+                let (stages, can_fail) = (projection.stages(&collection.name), !projection.is_plain());
+                self.find(collection, read)?.then(Node::Stages {
+                    label: "projection".to_owned(),
+                    stages,
+                    can_fail,
+                })
+            }
+            (Gives::Count, _) => {
+                let (read, _) = find::parse(query, budget)?;
+                geo::refuse_near(&read.filter, "filter")?;
+                self.view(collection, read, Start::Collection, Some("n"))?.plan
+            }
+            (Gives::Estimate, _) => {
+                let sees_all = cases::condition(&self.readable(collection)?) == Filter::TRUE;
+                self.ahead = (sees_all && !self.options.in_transaction).then_some(Ahead::Estimate);
+                return self.plan(collection, None, Gives::Count);
+            }
+            (Gives::Distinct, _) => {
+                let plan = self.find(collection, find::parse(query, budget)?.0)?;
+                let field = self.guarded.map_or(&Value::Null, |request| &request.field.0);
+                plan.then(own_stages("distinct", distinct_values(names::field_name(field, "key")?)))
             }
         };
-        Ok(self.finish(plan))
-    }
-
-    /// The row `{ n }`, or none, for the driver's `countDocuments`.
-    pub fn count(mut self, collection: &'a Collection, query: Option<&Value>) -> Result<PlannedRead<'a>> {
-        let (read, _) = find::parse(query, self.access.payload.budget)?;
-        geo::refuse_near(&read.filter, "filter")?;
-        let plan = self.view(collection, read, Start::Collection, Some("n"))?.plan;
-        Ok(self.finish(plan))
-    }
-
-    /// For the driver's `estimatedDocumentCount`.
-    pub fn estimate(mut self, collection: &'a Collection) -> Result<PlannedRead<'a>> {
-        let sees_all = cases::condition(&self.readable(collection)?) == Filter::TRUE;
-        self.ahead = (sees_all && !self.options.in_transaction).then_some(Ahead::Estimate);
-        self.count(collection, None)
-    }
-
-    /// The rows `{ _id: value }` for the driver's `distinct`.
-    pub fn distinct(
-        mut self,
-        collection: &'a Collection,
-        query: Option<&Value>,
-        key: &Value,
-    ) -> Result<PlannedRead<'a>> {
-        let (read, _) = find::parse(query, self.access.payload.budget)?;
-        let plan = self
-            .find(collection, read)?
-            .then(own_stages("distinct", emit::elements::distinct_values(names::field_name(key, "key")?)));
-        Ok(self.finish(plan))
-    }
-
-    fn finish(self, mut plan: Plan) -> PlannedRead<'a> {
-        if self.needs_simple_collation {
-            plan.push(Node::RequireSimpleCollation);
-        }
-        let Reader { access, ahead, hint, text_check, searched_by_vector, .. } = self;
-        PlannedRead {
-            access,
-            plan,
-            ahead,
-            survey: self.guarded.and_then(|request| request.survey),
-            hint,
-            text_check,
-            searched_by_vector,
-        }
+        plan.nodes.extend(self.needs_simple_collation.then_some(Node::RequireSimpleCollation));
+        Ok(plan)
     }
 
     fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Plan> {
@@ -267,7 +139,7 @@ impl<'a> Reader<'a> {
 
     /// Any config that compiles can plan one view, however large. It is the next one that is refused.
     fn record(&self, plan: &Plan) {
-        self.access.payload.budget.record(plan.weight());
+        self.access.payload.budget.record(outline::weight(plan, &self.access));
     }
 
     fn planner(&self) -> Planner<'_> {
@@ -297,7 +169,11 @@ impl<'a> Reader<'a> {
         }
         match &start {
             Start::Near(near) => cases = near.admit(cases)?,
-            Start::Search(search) => self.admit_search(collection, &cases, search)?,
+            Start::Search(search) => {
+                search.require_safe(&cases::shown_by_all(&cases))?;
+                let is_new = self.searched_by_vector.iter().all(|known| known.name != collection.name);
+                self.searched_by_vector.extend((search.is_by_vector() && is_new).then_some(collection));
+            }
             _ => {}
         }
         let (mut selection, residual) = restrict(&self.access, &collection.name, cases, read)?;
@@ -312,12 +188,17 @@ impl<'a> Reader<'a> {
         let plan = &mut view.plan;
         self.record(plan);
         if let Some(name) = count_as.filter(|_| counts_early) {
-            plan.push(Node::NameCount(name.to_owned()));
+            let stages = vec![replace_with(doc! { name => row::read(row::COUNT) })];
+            plan.push(Node::Stages { label: "name the count".to_owned(), stages, can_fail: false });
             return Ok(view);
         }
         // A limit is a barrier already.
         if selection.window.limit.is_none() && !plan.changes_nothing() && !plan.only_searches() {
-            plan.push(if matches!(start, Start::Search(_)) { Node::SearchBarrier } else { Node::Barrier });
+            plan.push(match start {
+                // The server would ask a search index for as many documents as a barrier's `$limit` names.
+                Start::Search(_) => own_stages("barrier", vec![barrier_without_limit()]),
+                _ => Node::Barrier,
+            });
         }
         plan.push(Node::Filter(residual.filter));
         plan.push(Node::Window(residual.window));
@@ -326,20 +207,6 @@ impl<'a> Reader<'a> {
         }
         plan.push(own_stages("$count", count_as.map(|name| doc! { "$count" => name }).into_iter().collect()));
         Ok(view)
-    }
-
-    fn admit_search(
-        &mut self,
-        collection: &'a Collection,
-        cases: &[Case],
-        search: &SearchStage,
-    ) -> Result<()> {
-        search.require_safe(&cases::shown_by_all(cases))?;
-        if search.is_by_vector() && !self.searched_by_vector.iter().any(|known| known.name == collection.name)
-        {
-            self.searched_by_vector.push(collection);
-        }
-        Ok(())
     }
 
     fn search_stage(&self, collection: &str, search: &SearchStage) -> Result<Value> {
@@ -417,5 +284,5 @@ impl<'a> Reader<'a> {
 }
 
 fn own_stages(label: &str, stages: Vec<Value>) -> Node {
-    Node::Stages { label: label.to_owned(), stages }
+    Node::Stages { label: label.to_owned(), stages, can_fail: true }
 }

@@ -4,8 +4,8 @@ use super::names::field_path;
 use super::positional::picking_condition;
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Result, child};
-use crate::expression::bind;
 use crate::expression::reads::Reads;
+use crate::expression::{bind, filtered, if_else, is_array, is_object};
 use crate::filter::parse::caller_element_test;
 use crate::filter::{Filter, Test};
 use crate::path;
@@ -220,23 +220,17 @@ fn is_inclusion(entries: &[(String, Entry)]) -> Result<bool> {
 
 /// The value at `reference`, with the arrays at the path `below` it sliced.
 fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
-    let is_array = doc! { "$isArray" => reference };
     let Some((part, rest)) = below.split_first() else {
         let arguments: Value = [reference.into()].iter().chain(bounds).collect();
-        return doc! { "$cond" => list![is_array, doc! { "$slice" => arguments }, reference] };
+        return if_else(is_array(reference), doc! { "$slice" => arguments }, reference);
     };
-    let is_object = |value: &str| doc! { "$eq" => list![doc! { "$type" => value }, "object"] };
     let item = format!("item{}", rest.len());
     let this = format!("$${item}");
     let changed = doc! { "$mergeObjects" => list![&this, doc! { part => sliced(&format!("{this}.{part}"), rest, bounds) }] };
     // An inclusion leaves holes where it drops an array's scalars, and `$map` would make nulls of them.
-    let is_there = doc! { "$ne" => list![doc! { "$type" => "$$this" }, "missing"] };
-    let items = doc! { "$filter" => doc! { "input" => reference, "cond" => is_there } };
-    let each = doc! { "$map" => doc! {
-        "input" => doc! { "$cond" => list![&is_array, items, list![reference]] },
-        "as" => item,
-        "in" => doc! { "$cond" => list![is_object(&this), changed, &this] },
-    } };
-    let single = doc! { "$cond" => list![is_object(reference), doc! { "$first" => "$$each" }, reference] };
-    bind("each", each, doc! { "$cond" => list![is_array, "$$each", single] })
+    let items = filtered(reference, doc! { "$ne" => list![doc! { "$type" => "$$this" }, "missing"] });
+    let input = if_else(is_array(reference), items, list![reference]);
+    let each = doc! { "$map" => doc! { "input" => input, "as" => item, "in" => if_else(is_object(&this), changed, &this) } };
+    let single = if_else(is_object(reference), doc! { "$first" => "$$each" }, reference);
+    bind("each", each, if_else(is_array(reference), "$$each", single))
 }

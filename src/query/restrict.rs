@@ -31,7 +31,7 @@ pub fn restrict<'a>(
     cases: Vec<Case>,
     read: Read,
 ) -> Result<(Selection<'a>, Residual)> {
-    // Each part of the query is held against each mask, and a plan repeats it for each way in.
+    // Each part of the query is compared with each mask, and a plan repeats it for each access path.
     let budget = access.payload.budget;
     let sort_weight: usize = read.window.sort.iter().map(|(field, _)| 2 * field.weight()).sum();
     let parts = read.filter.leaves().len() + read.filter.roots().len() + read.window.sort.len();

@@ -1,4 +1,4 @@
-// Sends the commands of a read, as the core asks for them: perhaps some surveys, and then its pipeline.
+// Sends the commands of a read, as the core asks for them: perhaps some preflights, and then its pipeline.
 
 import { BSON, type Document } from "mongodb";
 import { GAVE_UP_FIELD, type GuardedRead, LISTS_FIELD, type NextCommand } from "../../core/protocol";
@@ -14,10 +14,10 @@ import { prefiltersText } from "./prefilter";
 
 /** The pipeline repeats the lists, up to fifty times. */
 const MOST_ANSWER_BYTES = 128 * 1024;
-/** A sort that fails, and a server-side view that has a collation. One pipeline can do without what a survey needs. */
-const SURVEY_FAULTS = ["BadValue", "OptionNotSupportedOnView"] as const;
+/** A sort that fails, and a server-side view that has a collation. One pipeline can do without what a preflight needs. */
+const PREFLIGHT_FAULTS = ["BadValue", "OptionNotSupportedOnView"] as const;
 
-const RAW_MARK = BSON.serialize({ [GAVE_UP_FIELD]: true });
+const RAW_SENTINEL = BSON.serialize({ [GAVE_UP_FIELD]: true });
 
 type Asked = Pick<GuardedRead, "read" | "gives" | "field">;
 
@@ -29,14 +29,14 @@ export async function sendRead(
   run: (pipeline: Document[], more?: Options) => Results,
 ): Promise<Results | undefined> {
   // Whoever sets the size of a batch has a say in the commands.
-  const maySurvey = call.options.batchSize === undefined;
+  const mayPreflight = call.options.batchSize === undefined;
   const request: GuardedRead = {
     ...asked,
-    indexes: knownIndexes(call, maySurvey),
+    indexes: knownIndexes(call, mayPreflight),
     hasFreshIndexes: false,
     hint: encoder.encodeSetting(call.options.hint),
-    maySurvey,
-    survey: null,
+    mayPreflight,
+    preflight: null,
     answer: NO_TEXT,
     prefilters: null,
   };
@@ -50,16 +50,16 @@ export async function sendRead(
         listing = await listIndexes(call);
         [request.indexes, request.hasFreshIndexes] = [listing.indexes, true];
         break;
-      case "survey":
-        [request.survey, request.answer] = [next.survey, await answerTo(call, next, encoder)];
+      case "preflight":
+        [request.preflight, request.answer] = [next.kind, await answerTo(call, next, encoder)];
         break;
-      case "attempt": {
+      case "preflightAndRead": {
         const cursor = run(next.pipeline);
         const first = await cursor.next();
         if (!first) return undefined;
         if (!hasGivenUp(first)) return withFirst(first, cursor);
         await cursor.close();
-        request.survey = next.survey;
+        request.preflight = next.kind;
         break;
       }
       case "pipeline": {
@@ -85,12 +85,12 @@ export async function sendRead(
 }
 
 function hasGivenUp(first: Document): boolean {
-  return first instanceof Uint8Array ? Buffer.compare(first, RAW_MARK) === 0 : first[GAVE_UP_FIELD] === true;
+  return first instanceof Uint8Array ? Buffer.compare(first, RAW_SENTINEL) === 0 : first[GAVE_UP_FIELD] === true;
 }
 
 async function answerTo(
   call: Call,
-  { lookup, isOnTarget }: NextCommand & { send: "survey" },
+  { lookup, isOnTarget }: NextCommand & { send: "preflight" },
   encoder: Encoder,
 ): Promise<string> {
   const options = {
@@ -103,7 +103,7 @@ async function answerTo(
     if (row && (!row[LISTS_FIELD] || sizeOf(row) > MOST_ANSWER_BYTES)) return NO_TEXT;
     return encoder.encodeLists(row?.[LISTS_FIELD] ?? []) ?? NO_TEXT;
   } catch (error) {
-    if (call.inTransaction || !hasCode(error, ...SURVEY_FAULTS)) throw error;
+    if (call.inTransaction || !hasCode(error, ...PREFLIGHT_FAULTS)) throw error;
     return NO_TEXT;
   }
 }

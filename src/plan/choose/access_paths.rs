@@ -6,7 +6,7 @@ use crate::filter::{Filter, RelationId};
 use crate::plan::node::ByKeys;
 
 /// One way into the collection. Every document that it finds is chosen, and every chosen document is
-/// found by some route.
+/// found by some access path.
 pub struct AccessPath {
     /// Without keys, it goes by `filter` alone.
     pub by: Option<ByKeys>,
@@ -17,6 +17,11 @@ pub struct AccessPath {
 impl AccessPath {
     pub fn relations(&self) -> impl Iterator<Item = RelationId> {
         self.by.iter().flat_map(|by| by.relations.iter().copied())
+    }
+
+    /// The relation that holds for every document that it finds, if one does.
+    pub fn sole_relation(&self) -> Option<RelationId> {
+        self.by.as_ref()?.sole_relation()
     }
 
     pub fn field(&self) -> Option<&str> {
@@ -33,12 +38,12 @@ impl AccessPath {
     }
 }
 
-pub fn routes(access: &Access, cases: &[Case]) -> Vec<AccessPath> {
+pub fn access_paths(access: &Access, cases: &[Case]) -> Vec<AccessPath> {
     // A role that takes every document reads them all anyway.
     if cases.iter().any(Case::always_holds) {
         return vec![AccessPath { by: None, filter: cases::condition(cases) }];
     }
-    let mut routes: Vec<AccessPath> = Vec::new();
+    let mut paths: Vec<AccessPath> = Vec::new();
     let mut seen = Vec::new();
     for relation in cases.iter().filter(|case| case.admits()).map(|case| case.relation) {
         if seen.contains(&relation) {
@@ -47,16 +52,16 @@ pub fn routes(access: &Access, cases: &[Case]) -> Vec<AccessPath> {
         seen.push(relation);
         let by = relation.map(|id| ByKeys::of(id, access.relation(id).config));
         let in_full = relation.filter(|_| by.as_ref().is_some_and(|by| by.is_partial)).map(Filter::Related);
-        let route =
+        let path =
             AccessPath { by, filter: Filter::and([filter_for(cases, relation)].into_iter().chain(in_full)) };
-        let way = |route: &AccessPath| route.by.as_ref().map(|by| (by.field.clone(), by.is_partial));
-        let same = routes.iter_mut().find(|other| way(other) == way(&route) && other.filter == route.filter);
+        let way = |path: &AccessPath| path.by.as_ref().map(|by| (by.field.clone(), by.is_partial));
+        let same = paths.iter_mut().find(|other| way(other) == way(&path) && other.filter == path.filter);
         match same.and_then(|same| same.by.as_mut()) {
             Some(shared) => shared.relations.extend(relation),
-            None => routes.push(route),
+            None => paths.push(path),
         }
     }
-    routes
+    paths
 }
 
 /// What the cases with this relation ask of a document, once the relation holds.

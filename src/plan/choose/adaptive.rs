@@ -1,194 +1,185 @@
-//! Plans that choose at run time, so that a read costs the smaller of what the user can see and what the query selects.
+//! The fast paths, by which a read costs the smaller of what the user can see and what the query selects.
 //!
 //! 1. Gather the user's keys, if they are few.
-//! 2. Otherwise take the first candidates under the caller's filter and sort, and ask about their keys all at once. That
-//!    is the answer if it fills the page, or if the candidates ran out.
-//! 3. Otherwise gather all keys.
+//! 2. Otherwise take a first batch under the caller's filter and sort, and probe its keys all at once. That is the
+//!    answer if it fills the page, or if the documents ran out.
 //!
-//! Each step ends in key sets, so one fetch serves them all.
+//! If neither answers, the read gathers all keys. [`super::from_target`] puts these steps into one pipeline, and
+//! [`super::preflight`] makes a command of each.
 
-use super::Planner;
+use super::{Phase, Planner};
 use crate::access::cases;
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::indexes::split_by_guess;
-use crate::plan::node::{BatchProbe, FewKeys, KeyLookup, KeySet, Node, Plan, Probe};
+use crate::plan::node::{BatchProbe, BatchTargets, FastPathPlan, FewKeys, KeyLookup, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::plan::window::{Count, Window};
+use crate::protocol::FastPath;
 use crate::value::most_values;
 use std::collections::BTreeSet;
 
+/// In the order in which they are tried.
+pub const FAST_PATHS: [FastPath; 2] = [FastPath::FewKeys, FastPath::BatchProbe];
+
 /// Each relation is spelled out once for each step.
-pub const MOST_RELATIONS: usize = 8;
-const MOST_CANDIDATES: u64 = 4096;
-/// Where targets list their documents, or form a tree, each is held against the whole batch, so the cost grows with its square.
-const MOST_LISTED_CANDIDATES: u64 = 256;
-/// A deep page needs more candidates, so more keys are worth gathering first: this many for each skipped document.
+const MOST_RELATIONS: usize = 8;
+const LARGEST_BATCH: u64 = 4096;
+/// Where targets list their documents, or form a tree, each is compared with the whole batch, which takes quadratic time.
+const LARGEST_QUADRATIC_BATCH: u64 = 256;
+/// A deep page needs a larger batch, so more keys are worth gathering first: this many for each skipped document.
 const KEYS_PER_SKIPPED: u64 = 8;
 const MOST_FEW_KEYS: u64 = 5000;
 /// In a batch of up to this many, reading through the keys that are held costs less than sorting them.
 const MOST_FOR_LINEAR_LOOKUP: u64 = 600;
 
 impl Planner<'_> {
-    /// `candidates` is from [`Planner::candidates`], for the relations of `sets`.
-    pub(super) fn adapting(&self, selection: &Selection, candidates: Plan, sets: Vec<KeySet>) -> Plan {
-        let collection = || selection.collection.to_owned();
-        let few = sets
-            .iter()
-            .map(|set| (self.few_keys(set.relation, &selection.window, self.thresholds.levels), set.lookup))
-            .collect();
-        let searches = sets.iter().map(|set| (set.relation, set.lookup)).collect();
-        let otherwise = |plan| Node::IfIncomplete { collection: collection(), plan };
-        let all_keys = Plan::of(Node::GatherAllKeys { collection: collection(), sets });
-        let many_keys =
-            Plan::of(Node::TryCandidates { collection: collection(), candidates, sets: searches })
-                .then(otherwise(all_keys));
-        // The row stays incomplete only if the collection has been emptied meanwhile.
-        Plan::of(Node::GatherFewKeys { sets: few }).then(otherwise(many_keys)).then(Node::KeepComplete)
+    /// For the documents that pass `condition`, unless it is of no use or may cost much. `relations` has those of the
+    /// condition, and any others whose keys are needed.
+    pub(super) fn fast_path(
+        &self,
+        kind: FastPath,
+        selection: &Selection,
+        condition: &Filter,
+        relations: &BTreeSet<RelationId>,
+    ) -> Option<FastPathPlan> {
+        // A preflight sends the keys back, so a deep page allows it no more of them.
+        let skip = if self.phase == Phase::Preflight { Count::of(0) } else { selection.window.skip };
+        match kind {
+            _ if relations.len() > MOST_RELATIONS => None,
+            FastPath::FewKeys => {
+                Some(FastPathPlan::FewKeys(relations.iter().map(|id| self.few_keys(*id, skip)).collect()))
+            }
+            FastPath::BatchProbe => {
+                self.first_batch(selection, condition, relations).map(FastPathPlan::BatchProbe)
+            }
+        }
     }
 
-    /// `levels` is for a tree.
-    pub(super) fn few_keys(&self, id: RelationId, window: &Window, levels: u64) -> FewKeys {
-        let relation = self.access.relation(id).config;
+    pub(super) fn few_keys(&self, id: RelationId, skip: Count) -> FewKeys {
+        let (relation, thresholds) = (self.access.relation(id).config, self.thresholds());
         let too_many = match relation.target_path() {
-            Some("_id") => {
-                window.skip.scaled(KEYS_PER_SKIPPED, self.thresholds.id_targets + 1, MOST_FEW_KEYS)
-            }
-            _ => Count::of(self.thresholds.targets + 1),
+            Some("_id") => skip.scaled(KEYS_PER_SKIPPED, thresholds.id_targets + 1, MOST_FEW_KEYS),
+            _ => Count::of(thresholds.targets + 1),
         };
-        let first = if relation.pairs.is_empty() { Window::FIRST } else { Window::first(too_many) };
+        let window = if relation.pairs.is_empty() { Window::FIRST } else { Window::first(too_many) };
         let (through, targets) = match self.hop_before(id) {
-            Some((hop, local)) => {
-                (Some(Box::new(self.few_keys(hop, window, levels))), self.documents(&local, &first))
-            }
-            None => {
-                (None, self.for_keys().select(&Selection { window: first, ..self.targets(id, Filter::TRUE) }))
-            }
+            Some((hop, local)) => (Some(Box::new(self.few_keys(hop, skip))), self.documents(&local, &window)),
+            None => (None, self.for_keys().select(&Selection { window, ..self.targets(id, Filter::TRUE) })),
         };
-        FewKeys { relation: id, through, targets, too_many, levels: relation.tree().map_or(0, |_| levels) }
+        let levels = relation.tree().map_or(0, |_| thresholds.levels);
+        FewKeys { relation: id, through, targets, too_many, levels }
     }
 
-    /// Where the targets have relations of their own, a key must be one field of theirs.
-    fn can_sift(&self, id: RelationId) -> bool {
-        let relation = self.access.relation(id);
-        let hops = cases::relations(&relation.target_cases);
-        hops.is_empty()
-            || (relation.config.single().is_some() && hops.into_iter().all(|hop| self.can_sift(hop)))
-    }
-
-    /// A plan that sifts the first documents for those that pass `condition`, unless that is of no use or may cost
-    /// much. `relations` has those of the condition, and any others whose keys are needed.
-    pub(super) fn candidates(
+    fn first_batch(
         &self,
         selection: &Selection,
         condition: &Filter,
         relations: &BTreeSet<RelationId>,
-    ) -> Option<Plan> {
-        // A caller's expression waits for the documents that the user may see. Without it, candidates fill no page.
+    ) -> Option<BatchProbe> {
+        // A caller's expression may not meet hidden documents. Without it, a batch cannot tell that a page is full.
         let (condition, expressions) = condition.split(|part| part.opaques().next().is_none());
         let (local, related) = condition.split_local();
         let window = &selection.window;
         let can_fill = window.limit.is_some() && expressions == Filter::TRUE;
-        let in_order = can_fill.then(|| self.split_in_order(&local, window)).flatten();
-        let (filter, rest, sort, enough) = match in_order {
-            Some((filter, rest)) => (filter, rest, window.sort.clone(), window.top().limit),
-            // Only running out makes these the answer, so the documents need not be tested further yet.
-            None => {
-                let indexed =
-                    self.indexes.map_or_else(|| split_by_guess(&local), |indexes| indexes.split(&local)).0;
-                (Some(indexed).filter(|filter| *filter != Filter::TRUE)?, Filter::TRUE, Vec::new(), None)
-            }
-        };
+        let (filter, rest, sort, enough) =
+            match can_fill.then(|| self.split_in_order(&local, window)).flatten() {
+                Some((filter, rest)) => (filter, rest, window.sort.clone(), window.top().limit),
+                // This batch is the answer only if the documents run out, so the rest of the filter can wait.
+                None => {
+                    let indexed = self.split_indexed(&local).0;
+                    (Some(indexed).filter(|filter| *filter != Filter::TRUE)?, Filter::TRUE, Vec::new(), None)
+                }
+            };
         let condition = Filter::and([rest, related]);
-        if relations.len() > MOST_RELATIONS
-            || !relations.iter().all(|id| self.can_sift(*id))
+        if !relations.iter().all(|id| self.can_probe_batch(*id))
             || condition.roots().into_iter().any(|root| path::fault(root).is_some())
         {
             return None;
         }
-        let batch = match enough {
-            // Each candidate costs its ancestors. A survey can be followed by a second try, so it takes few to spare.
-            Some(enough)
-                if self.may_fail
-                    && relations.iter().any(|id| self.access.relation(*id).config.tree().is_some()) =>
-            {
-                enough.scaled(1, 0, MOST_LISTED_CANDIDATES)
-            }
-            Some(enough) => {
-                let is_listed = |id: &RelationId| {
-                    let relation = self.access.relation(*id).config;
-                    relation.tree().is_some()
-                        || relation.single().is_some_and(|pair| pair.local == "_id" && pair.target != "_id")
-                };
-                let most =
-                    if relations.iter().all(is_listed) { MOST_LISTED_CANDIDATES } else { MOST_CANDIDATES };
-                enough.scaled(self.thresholds.per_document, self.thresholds.spare, most)
-            }
-            None => Count::of(self.thresholds.unlimited.max(listed_ids(&filter) + 1).min(MOST_CANDIDATES)),
-        };
-        let sift = BatchProbe { enough, ..self.sift(batch, condition, relations) };
-        let first =
-            Plan::of(Node::Scan { collection: selection.collection.to_owned() }).then(Node::Filter(filter));
-        Some(
-            first
-                .then(Node::Window(Window { sort, ..Window::first(batch) }))
-                .then(Node::BatchProbe(Box::new(sift))),
-        )
+        let size = self.batch_size(enough, &filter, relations);
+        let documents = Plan::scan(selection.collection)
+            .then(Node::Filter(filter))
+            .then(Node::Window(Window { sort, ..Window::first(size) }));
+        Some(BatchProbe { enough, ..self.batch_probe(documents, size, condition, relations) })
     }
 
-    /// What of `filter` to apply before the sort and the batch's limit, and what after, if candidates can be sorted.
-    /// Without the list of indexes, the caller is taken to have one for the sort, as any query on the driver needs.
+    /// Where the targets have relations of their own, a key must be one field of theirs.
+    fn can_probe_batch(&self, id: RelationId) -> bool {
+        let relation = self.access.relation(id);
+        let mut hops = cases::relations(&relation.target_cases).into_iter();
+        hops.all(|hop| relation.config.single().is_some() && self.can_probe_batch(hop))
+    }
+
+    fn batch_size(&self, enough: Option<Count>, filter: &Filter, relations: &BTreeSet<RelationId>) -> Count {
+        let thresholds = self.thresholds();
+        let Some(enough) = enough else {
+            let listed_ids = filter.required_values("_id").map_or(0, most_values) as u64;
+            return Count::of(thresholds.unlimited.max(listed_ids + 1).min(LARGEST_BATCH));
+        };
+        let relations = || relations.iter().map(|id| self.access.relation(*id).config);
+        // Each document costs its ancestors. A preflight can be followed by a retry, so it takes none to spare.
+        if self.may_fail() && relations().any(|relation| relation.tree().is_some()) {
+            return enough.scaled(1, 0, LARGEST_QUADRATIC_BATCH);
+        }
+        let is_quadratic = relations().all(|relation| {
+            relation.tree().is_some()
+                || relation.single().is_some_and(|pair| pair.local == "_id" && pair.target != "_id")
+        });
+        let most = if is_quadratic { LARGEST_QUADRATIC_BATCH } else { LARGEST_BATCH };
+        enough.scaled(thresholds.per_document, thresholds.spare, most)
+    }
+
+    /// What of `filter` an index serves, and the rest.
+    fn split_indexed(&self, filter: &Filter) -> (Filter, Filter) {
+        self.indexes.map_or_else(|| split_by_guess(filter), |indexes| indexes.split(filter))
+    }
+
+    /// The same for an index that gives the window's order, if there is one. Without the list of indexes, the caller
+    /// is taken to have it, as the same query on the driver would need.
     fn split_in_order(&self, filter: &Filter, window: &Window) -> Option<(Filter, Filter)> {
-        // An index has no document on which its own order would fail. If it has been dropped, a survey is given up.
+        // An index has no document on which its own order would fail. If it has been dropped, the preflight fails.
         let has_numbers = window.sort.iter().any(|(field, _)| path::has_numeric_part(field));
-        if window.sort_can_fail() && (has_numbers || !self.may_fail || self.indexes.is_none()) {
+        if window.sort_can_fail() && (has_numbers || !self.may_fail() || self.indexes.is_none()) {
             return None;
         }
-        match self.indexes {
-            None => Some(split_by_guess(filter)),
-            Some(indexes) if window.sort.is_empty() => Some(indexes.split(filter)),
-            // The index of the sort has had its turn. Another may find few enough documents to judge them all.
-            Some(indexes) => indexes
-                .split_in_order(filter, &window.sort)
-                .filter(|(_, rest)| !self.is_second_try || indexes.split(rest).0 == Filter::TRUE),
-        }
+        let Some(indexes) = self.indexes.filter(|_| !window.sort.is_empty()) else {
+            return Some(self.split_indexed(filter));
+        };
+        // A preflight has tried the index of the sort. One on the rest may find few enough documents to probe them all.
+        indexes
+            .split_in_order(filter, &window.sort)
+            .filter(|(_, rest)| self.phase != Phase::Retry || indexes.split(rest).0 == Filter::TRUE)
     }
 
-    fn sift(&self, batch: Count, condition: Filter, relations: &BTreeSet<RelationId>) -> BatchProbe {
-        let probe = |id: &RelationId| Probe { relation: *id, targets: self.qualifying(*id, batch) };
-        BatchProbe {
-            batch,
-            probes: relations.iter().map(probe).collect(),
-            condition,
-            roots: BTreeSet::new(),
-            enough: None,
-            lookup: if batch.is_at_most(MOST_FOR_LINEAR_LOOKUP) {
-                KeyLookup::Linear
-            } else {
-                KeyLookup::Binary
-            },
-        }
+    fn batch_probe(
+        &self,
+        documents: Plan,
+        size: Count,
+        condition: Filter,
+        relations: &BTreeSet<RelationId>,
+    ) -> BatchProbe {
+        let probes = relations.iter().map(|id| (*id, self.batch_targets(*id, size))).collect();
+        let key_lookup =
+            if size.is_at_most(MOST_FOR_LINEAR_LOOKUP) { KeyLookup::Linear } else { KeyLookup::Binary };
+        BatchProbe { documents, size, probes, condition, kept_root: None, enough: None, key_lookup }
     }
 
-    /// From the targets of a batch to those that qualify. Their own relations are sifted in turn.
-    fn qualifying(&self, id: RelationId, batch: Count) -> Plan {
+    fn batch_targets(&self, id: RelationId, batch_size: Count) -> BatchTargets {
         let targets = self.targets(id, Filter::TRUE);
         let (local, related) = targets.condition().split_local();
         let plan = Plan::of(Node::Filter(local));
         if related == Filter::TRUE {
-            return plan;
+            return BatchTargets::Local(plan);
         }
         let field = self.access.relation(id).config.target_path().filter(|field| *field != "_id");
-        let roots = field.map(|field| path::root(field).to_owned()).into_iter().collect();
-        // Most candidates have one key, and most keys one target.
-        let own_batch = Count::of(2 * batch.bound().min(MOST_CANDIDATES));
-        let sift = self.sift(own_batch, related, &cases::relations(&targets.cases));
-        plan.then(Node::Window(Window::first(own_batch)))
-            .then(Node::BatchProbe(Box::new(BatchProbe { roots, ..sift })))
+        // Most documents have one key, and most keys one target.
+        let size = Count::of(2 * batch_size.bound().min(LARGEST_BATCH));
+        let documents = plan.then(Node::Window(Window::first(size)));
+        let batch = self.batch_probe(documents, size, related, &cases::relations(&targets.cases));
+        BatchTargets::Related(BatchProbe {
+            kept_root: field.map(|field| path::root(field).to_owned()),
+            ..batch
+        })
     }
-}
-
-/// At least as many as the `_id`s that the filter lists, if it lists any.
-fn listed_ids(filter: &Filter) -> u64 {
-    filter.required_values("_id").map_or(0, |values| most_values(values) as u64)
 }

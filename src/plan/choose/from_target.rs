@@ -1,11 +1,12 @@
 //! Plans that gather the user's keys first, so that their cost follows what the user can see.
 
-use super::access_paths::{AccessPath, routes};
+use super::access_paths::{AccessPath, access_paths};
+use super::adaptive::FAST_PATHS;
 use super::{Planner, names_few, output_node};
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::masks::Masks;
-use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
+use crate::plan::node::{CollectIds, FastPathPlan, Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
 use crate::plan::selection::{Output, Selection};
 use crate::plan::window::Window;
 use std::collections::BTreeSet;
@@ -17,19 +18,18 @@ const MOST_FOR_LINEAR_LOOKUP: u64 = 64;
 
 impl Planner<'_> {
     pub(super) fn starting_from_targets(&self, selection: &Selection) -> Plan {
-        let routes = routes(self.access, &selection.cases);
-        let is_bounded = selection.window.limit.is_some()
-            || routes.iter().filter_map(AccessPath::field).any(|field| names_few(selection, field));
-        match &routes[..] {
-            // Candidates fill a page with their own keys. Another document of the same rank could need other keys.
-            [only]
-                if selection.window.limit.is_some()
-                    && !is_decided_by(selection, only)
-                    && self.adapts(selection) =>
-            {
-                self.through_ids(selection, &routes)
+        let paths = access_paths(self.access, &selection.cases);
+        let is_page = selection.window.limit.is_some();
+        let is_bounded =
+            is_page || paths.iter().filter_map(AccessPath::field).any(|field| names_few(selection, field));
+        let adapts =
+            || !self.fast_paths(selection, &selection.condition(), &selection.relations()).is_empty();
+        match &paths[..] {
+            // A batch knows only its own keys. Another document of the same rank could need other keys.
+            [only] if is_page && !is_decided_by(selection, only) && adapts() => {
+                self.through_ids(selection, &paths)
             }
-            [only] => self.by_one_route(selection, only, Filter::TRUE),
+            [only] => self.by_one_path(selection, only, Filter::TRUE),
             several if self.may_union && !is_bounded && several.len() <= MOST_UNION_BRANCHES => {
                 self.union(selection, several)
             }
@@ -37,105 +37,96 @@ impl Planner<'_> {
         }
     }
 
-    /// The documents that one route finds and that pass `extra`, as they are found.
-    fn by_one_route(&self, selection: &Selection, route: &AccessPath, extra: Filter) -> Plan {
+    /// The documents that one access path finds and that pass `filter`, as they are found.
+    fn by_one_path(&self, selection: &Selection, path: &AccessPath, filter: Filter) -> Plan {
         let Selection { collection, output, .. } = selection;
-        let sole = route.by.as_ref().and_then(ByKeys::sole_relation);
-        let condition = Filter::and([selection.common.clone(), route.filter.clone(), extra]).given(sole);
+        let sole = path.sole_relation();
+        let condition = Filter::and([selection.common.clone(), path.filter.clone(), filter]).given(sole);
         let (mut documents, remaining) = self.fetched(&condition, &selection.window);
         let mut window = selection.window.clone();
-        if route.by.is_none() && remaining == Filter::TRUE {
-            // Without slices there is one fetch, which keeps its order, so it can take the whole window.
+        if path.by.is_none() && remaining == Filter::TRUE {
+            // Without partitions there is one fetch, which keeps its order, so it can take the whole window.
             documents = self.documents(&condition, &std::mem::take(&mut window));
         }
         let masks = selection.masks().given(sole);
-        let searched = &remaining.relations() | &output.relations(&masks);
-        if route.by.is_none() && searched.is_empty() {
-            let scan = Plan::of(Node::Scan { collection: collection.to_string() });
-            return scan.followed_by(documents).then(output_node(output, masks));
+        let looked_up = &remaining.relations() | &output.relations(&masks);
+        if path.by.is_none() && looked_up.is_empty() {
+            return Plan::scan(collection).followed_by(documents).then(output_node(output, masks));
         }
 
-        if let Some(roots) = self.count_grouping(selection, route, &remaining) {
-            documents.push(Node::GroupForCount(roots));
+        if let Some(roots) = self.count_grouping(selection, path, &remaining) {
+            documents.push(Node::Count { by: Some(roots) });
         }
-        let sets = self.key_sets(selection, route.relations(), &searched, sole);
-        let relations = sets.iter().map(|set| set.relation).collect();
-        let is_narrowed = sets.iter().all(|set| matches!(set.from, KeysFrom::Documents { .. }));
-        let adapts = self.may_gather_many(selection)
-            && !is_narrowed
-            && (selection.window.limit.is_none() || is_decided_by(selection, route));
-        let finds = Filter::and([route.has_key(), condition]);
-        let candidates = adapts.then(|| self.candidates(selection, &finds, &relations)).flatten();
-        // A relation that only fetches needs no such care, and a count's groups may lack its field.
-        let sifted = searched.into_iter().filter(|id| candidates.is_some() && Some(*id) != sole);
-        let keep_sifted = Node::KeepSifted(sifted.map(|id| (id, None)).collect());
-        let by = route.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
-        self.gathering(selection, candidates, sets)
-            .then(Node::Fetch(Fetch {
-                collection: collection.to_string(),
-                by,
-                documents,
-                lookup: lookup_for(&selection.window),
-                may_repeat: false,
-            }))
-            .then(keep_sifted)
+        let relations = &path.relations().collect() | &looked_up;
+        let sets = self.key_sets(selection, &relations, &looked_up, sole);
+        let may_adapt = sets.iter().any(|set| set.from == KeysFrom::Targets)
+            && (selection.window.limit.is_none() || is_decided_by(selection, path));
+        let finds = Filter::and([path.has_key(), condition]);
+        let fast_paths = if may_adapt { self.fast_paths(selection, &finds, &relations) } else { Vec::new() };
+        // A relation that only fetches can hide nothing, and a count's groups may lack its field.
+        let rechecked = recheck(&fast_paths, looked_up.into_iter().filter(|id| Some(*id) != sole));
+        let by = path.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
+        Plan::of(Node::GatherKeys { collection: collection.to_string(), joins_on: None, fast_paths, sets })
+            .then(fetch(selection, by, documents))
+            .then(rechecked)
             .followed_by(from_keyed_rows(remaining, window, masks, output))
     }
 
-    /// One route after another, each without what those before it found.
-    fn union(&self, selection: &Selection, routes: &[AccessPath]) -> Plan {
+    /// One access path after another, each without what those before it found.
+    fn union(&self, selection: &Selection, paths: &[AccessPath]) -> Plan {
         let whole = Selection { window: Window::default(), ..selection.clone() };
         let collection = || selection.collection.to_owned();
-        let mut plans = routes.iter().enumerate().map(|(index, route)| {
-            self.by_one_route(
-                &whole,
-                route,
-                Filter::or(routes[..index].iter().map(AccessPath::finds)).negated(),
-            )
+        let mut plans = paths.iter().enumerate().map(|(index, path)| {
+            self.by_one_path(&whole, path, Filter::or(paths[..index].iter().map(AccessPath::finds)).negated())
         });
         let first = plans.next().unwrap_or_default();
+        let as_branch = |plan| Plan::of(Node::Branch { collection: collection(), plan });
         let (branches, last) = match selection.output {
-            Output::Count => (
-                plans.map(|plan| Plan::of(Node::Branch { collection: collection(), plan })).collect(),
-                Node::Count,
-            ),
+            Output::Count => (plans.map(as_branch).collect(), Node::Count { by: None }),
             _ => (plans.collect(), Node::Window(selection.window.clone())),
         };
         first.then(Node::Union { collection: collection(), branches }).then(last)
     }
 
-    /// Each route names its best candidates by `_id`. They are then fetched once, and judged afresh.
-    fn through_ids(&self, selection: &Selection, routes: &[AccessPath]) -> Plan {
+    /// Each access path names its first documents by `_id`. They are then fetched once, and tested afresh.
+    fn through_ids(&self, selection: &Selection, paths: &[AccessPath]) -> Plan {
         let Selection { window, output, .. } = selection;
         let collection = || selection.collection.to_owned();
-        let fetching = routes.iter().flat_map(AccessPath::relations);
-        let sets = self.key_sets(selection, fetching, &selection.relations(), None);
-        let relations = sets.iter().map(|set| set.relation).collect();
-        let adapts = self.may_gather_many(selection);
-        let candidates =
-            adapts.then(|| self.candidates(selection, &selection.condition(), &relations)).flatten();
-        let unless_sifted = candidates.is_some();
-        let sifted = relations.into_iter().filter(|_| unless_sifted).map(|id| (id, None)).collect();
-        let collect = |route: &AccessPath| {
-            let (documents, _) =
-                self.fetched(&Filter::and([selection.common.clone(), route.filter.clone()]), window);
-            let (by, sort_can_fail) = (route.by.clone(), window.sort_can_fail());
-            Node::CollectIds { collection: collection(), by, documents, sort_can_fail, unless_sifted }
-        };
-        let collecting = Plan { nodes: routes.iter().map(collect).collect() };
-        let plan = self.gathering(selection, candidates, sets).followed_by(collecting);
+        let (condition, looked_up) = (selection.condition(), selection.relations());
+        let relations = &paths.iter().flat_map(AccessPath::relations).collect() | &looked_up;
+        let sets = self.key_sets(selection, &relations, &looked_up, None);
+        let fast_paths = self.fast_paths(selection, &condition, &relations);
+        let (follows_batch, rechecked) =
+            (!fast_paths.is_empty(), recheck(&fast_paths, relations.into_iter()));
+        let mut plan =
+            Plan::of(Node::GatherKeys { collection: collection(), joins_on: None, fast_paths, sets });
+        for path in paths {
+            plan.push(Node::CollectIds(CollectIds {
+                collection: collection(),
+                by: path.by.clone(),
+                documents: self
+                    .fetched(&Filter::and([selection.common.clone(), path.filter.clone()]), window)
+                    .0,
+                sort_can_fail: window.sort_can_fail(),
+                follows_batch,
+            }));
+        }
         // No limit yet: in a view or a time series, documents that are not chosen may share an `_id` with one that is.
-        let (local, related) = selection.condition().split_local();
-        let documents = Plan::of(Node::Filter(local));
-        plan.then(Node::Fetch(Fetch {
-            collection: collection(),
-            by: FetchBy::Ids,
-            documents,
-            lookup: lookup_for(window),
-            may_repeat: false,
-        }))
-        .then(Node::KeepSifted(sifted))
-        .followed_by(from_keyed_rows(related, window.clone(), selection.masks(), output))
+        let (local, related) = condition.split_local();
+        plan.then(fetch(selection, FetchBy::Ids, Plan::of(Node::Filter(local))))
+            .then(rechecked)
+            .followed_by(from_keyed_rows(related, window.clone(), selection.masks(), output))
+    }
+
+    /// All of them or none: a pipeline that can try no batch gains nothing by counting its keys first.
+    fn fast_paths(
+        &self,
+        selection: &Selection,
+        condition: &Filter,
+        relations: &BTreeSet<RelationId>,
+    ) -> Vec<FastPathPlan> {
+        let each = FAST_PATHS.into_iter().map(|kind| self.fast_path(kind, selection, condition, relations));
+        self.may_gather_many(selection).then(|| each.collect()).and_then(|all| all).unwrap_or_default()
     }
 
     /// The documents to fetch, and what is left to test on them. A page must be filled with documents that
@@ -152,58 +143,37 @@ impl Planner<'_> {
     fn count_grouping(
         &self,
         selection: &Selection,
-        route: &AccessPath,
+        by: &AccessPath,
         remaining: &Filter,
     ) -> Option<BTreeSet<String>> {
-        let searched =
+        let looked_up =
             remaining.relations().into_iter().flat_map(|id| self.access.relation(id).config.local_roots());
-        let fetched_by = route.field().filter(|field| *field != "_id").map(path::root);
-        let roots: BTreeSet<String> = searched.chain(fetched_by).map(str::to_owned).collect();
+        let fetched_by = by.field().filter(|field| *field != "_id").map(path::root);
+        let roots: BTreeSet<String> = looked_up.chain(fetched_by).map(str::to_owned).collect();
         (selection.output == Output::Count && remaining.roots().is_empty() && !roots.contains("_id"))
             .then_some(roots)
     }
 
-    /// The key sets to fetch by, and those to search. Every document is fetched by `sole`, so it needs no search.
+    /// Every document is fetched by `sole`, so its keys are not looked up.
     fn key_sets(
         &self,
         selection: &Selection,
-        fetching: impl Iterator<Item = RelationId>,
-        searched: &BTreeSet<RelationId>,
+        relations: &BTreeSet<RelationId>,
+        looked_up: &BTreeSet<RelationId>,
         sole: Option<RelationId>,
     ) -> Vec<KeySet> {
-        let set = |relation| {
-            let is_sole = Some(relation) == sole;
-            let lookup = if searched.contains(&relation) && !is_sole {
-                lookup_for(&selection.window)
-            } else {
-                KeyLookup::Linear
-            };
-            KeySet { relation, from: self.keys_from(selection, relation, is_sole), lookup }
+        let set = |id: &RelationId| {
+            let set = self.narrowed_key_set(selection, *id, Some(*id) == sole);
+            let is_looked_up = looked_up.contains(id) && Some(*id) != sole;
+            if is_looked_up { KeySet { key_lookup: lookup_for(&selection.window), ..set } } else { set }
         };
-        (&fetching.collect() | searched).into_iter().map(set).collect()
-    }
-
-    fn gathering(&self, selection: &Selection, candidates: Option<Plan>, sets: Vec<KeySet>) -> Plan {
-        match candidates {
-            Some(candidates) => self.adapting(selection, candidates, sets),
-            None => Plan::of(Node::GatherKeys {
-                collection: selection.collection.to_owned(),
-                joins_on: None,
-                sets,
-            }),
-        }
-    }
-
-    fn adapts(&self, selection: &Selection) -> bool {
-        self.may_gather_many(selection)
-            && self.candidates(selection, &selection.condition(), &selection.relations()).is_some()
+        relations.iter().map(set).collect()
     }
 }
 
-/// Whether the route's one relation is all that the selection depends on.
-fn is_decided_by(selection: &Selection, route: &AccessPath) -> bool {
-    let sole = route.by.as_ref().and_then(ByKeys::sole_relation);
-    selection.relations().into_iter().all(|id| Some(id) == sole)
+/// Whether the access path's one relation is all that the selection depends on.
+fn is_decided_by(selection: &Selection, path: &AccessPath) -> bool {
+    selection.relations().into_iter().all(|id| Some(id) == path.sole_relation())
 }
 
 /// For the documents that one fetch gives under `window`.
@@ -212,13 +182,23 @@ fn lookup_for(window: &Window) -> KeyLookup {
     if is_short { KeyLookup::Linear } else { KeyLookup::Binary }
 }
 
+fn fetch(selection: &Selection, by: FetchBy, documents: Plan) -> Node {
+    let (collection, key_lookup) = (selection.collection.to_owned(), lookup_for(&selection.window));
+    Node::Fetch(Fetch { collection, by, documents, key_lookup, may_repeat: false })
+}
+
+fn recheck(fast_paths: &[FastPathPlan], relations: impl Iterator<Item = RelationId>) -> Node {
+    Node::Recheck(relations.filter(|_| !fast_paths.is_empty()).map(|id| (id, None)).collect())
+}
+
 /// From keyed rows to the output, for those that pass `condition`.
 pub(super) fn from_keyed_rows(condition: Filter, window: Window, masks: Masks, output: &Output) -> Plan {
-    // Without flags, a search runs only until a document's role is known.
+    // Without marks, keys are looked up only until a document's role is known.
     if *output == Output::Documents && condition.has_expression() && masks.have_expression() {
         return Plan::of(Node::Filter(condition)).then(output_node(output, masks)).then(Node::Window(window));
     }
-    Plan::of(Node::Flag(&condition.relations() | &output.relations(&masks)))
+    let relations = &condition.relations() | &output.relations(&masks);
+    Plan::of(Node::Mark { relations, is_for_check: false, view: None })
         .then(Node::Filter(condition))
         .then(Node::Window(window))
         .then(output_node(output, masks))

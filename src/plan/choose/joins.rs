@@ -6,9 +6,9 @@
 use super::from_target::from_keyed_rows;
 use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
-use crate::filter::{Comparator, Filter, RelationId, Test};
+use crate::filter::{Comparator, Filter, Test};
 use crate::path;
-use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
+use crate::plan::node::{Fetch, FetchBy, KeyLookup, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::value::Value;
 
@@ -26,30 +26,21 @@ impl Planner<'_> {
         if !pays || self.access.is_collated || relations.is_empty() || !relations.iter().all(shares_key) {
             return None;
         }
-        let set = |relation: RelationId| KeySet {
-            relation,
-            from: KeysFrom::Documents { filter: None, targets: self.any_target(relation, Filter::TRUE) },
-            lookup: KeyLookup::Linear,
-        };
         let collection = || selection.collection.to_owned();
-        let sets = relations.into_iter().map(set).collect();
+        let sets = relations.into_iter().map(|id| self.key_set_of_documents(id, Filter::TRUE)).collect();
         let (own, related) = selection.condition().split_local();
         let (early, late) = selection.window.split_at_sort();
         let fetch = Node::Fetch(Fetch {
             collection: collection(),
-            by: FetchBy::Join { local: local.to_owned(), foreign: foreign.to_owned() },
+            by: FetchBy::Join(local.to_owned(), foreign.to_owned()),
             documents: Plan::of(Node::Filter(own)).then(Node::Window(early)),
-            lookup: KeyLookup::Linear,
+            key_lookup: KeyLookup::Linear,
             may_repeat: false,
         });
-        let plan =
-            Plan::of(Node::GatherKeys { collection: collection(), joins_on: Some(local.to_owned()), sets });
-        Some(plan.then(fetch).followed_by(from_keyed_rows(
-            related,
-            late,
-            selection.masks(),
-            &selection.output,
-        )))
+        let joins_on = Some(local.to_owned());
+        let keys = Node::GatherKeys { collection: collection(), joins_on, fast_paths: Vec::new(), sets };
+        let output = from_keyed_rows(related, late, selection.masks(), &selection.output);
+        Some(Plan::of(keys).then(fetch).followed_by(output))
     }
 
     /// Where some roles hide `foreignField`.

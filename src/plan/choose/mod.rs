@@ -30,6 +30,15 @@ pub enum Strategy {
     FromTarget,
 }
 
+/// Which command of a read is being planned.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    Pipeline,
+    Preflight,
+    /// The pipeline, after preflights that had no answer.
+    Retry,
+}
+
 #[derive(Clone, Copy)]
 pub struct Planner<'a> {
     pub access: &'a Access<'a>,
@@ -38,11 +47,7 @@ pub struct Planner<'a> {
     pub may_union: bool,
     /// A plan that chooses at run time is larger, and nests deeper.
     pub may_adapt: bool,
-    /// An error of the server's is not passed on to the caller.
-    pub may_fail: bool,
-    pub thresholds: Thresholds,
-    /// Surveys have given no answer.
-    pub is_second_try: bool,
+    pub phase: Phase,
     /// Those of the selection's collection, where they are known.
     pub indexes: Option<&'a Indexes>,
 }
@@ -50,16 +55,25 @@ pub struct Planner<'a> {
 impl<'a> Planner<'a> {
     /// A planner whose plans can run anywhere: in a transaction, or inside a `$lookup`.
     pub fn nested(access: &'a Access<'a>) -> Self {
-        Planner {
-            access,
-            strategy: Strategy::Auto,
-            may_union: false,
-            may_adapt: false,
-            may_fail: false,
-            thresholds: access.policy.thresholds,
-            is_second_try: false,
-            indexes: None,
+        let (strategy, phase) = (Strategy::Auto, Phase::Pipeline);
+        Planner { access, strategy, may_union: false, may_adapt: false, phase, indexes: None }
+    }
+
+    fn thresholds(&self) -> Thresholds {
+        let usual = self.access.policy.thresholds;
+        match self.phase {
+            Phase::Retry => usual.raised(),
+            // Each step down a tree costs every user, and the retry takes more. Under a collation it could only probe.
+            Phase::Preflight if !self.access.is_collated => {
+                Thresholds { levels: usual.levels.min(1), ..usual }
+            }
+            _ => usual,
         }
+    }
+
+    /// Whether an error of the server's only means that there is no answer. In a transaction, it would end that.
+    fn may_fail(&self) -> bool {
+        self.phase == Phase::Preflight && self.may_union
     }
 
     /// The planner for a relation's targets.
@@ -141,11 +155,11 @@ fn names_few(selection: &Selection, field: &str) -> bool {
 /// The last node of a plan whose rows hold the chosen documents.
 fn output_node(output: &Output, masks: Masks) -> Node {
     match output {
-        Output::Count => Node::Count,
+        Output::Count => Node::Count { by: None },
         Output::Documents if masks.hide_nothing() => Node::Unwrap,
-        Output::Documents => Node::Mask(masks),
+        Output::Documents => Node::Mask { masks, is_last: false },
         Output::Facts { relations, with_view } => {
-            Node::Facts { relations: relations.clone(), view: with_view.then_some(masks) }
+            Node::Mark { relations: relations.clone(), is_for_check: true, view: with_view.then_some(masks) }
         }
     }
 }

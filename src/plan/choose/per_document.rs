@@ -11,17 +11,14 @@ use std::collections::BTreeSet;
 impl<'a> Planner<'a> {
     /// From the whole collection.
     pub fn scanning(&self, selection: &Selection) -> Plan {
-        Plan::of(Node::Scan { collection: selection.collection.to_owned() })
-            .followed_by(self.per_document(selection))
+        Plan::scan(selection.collection).followed_by(self.per_document(selection))
     }
 
-    /// From a search by distance.
+    /// From a search by distance. `settings` are those of `$geoNear`.
     pub fn nearest(&self, selection: &Selection, settings: Fields) -> Plan {
-        self.per_document_from(selection, |filter| Node::Near {
-            collection: selection.collection.to_owned(),
-            settings,
-            filter,
-        })
+        let from = selection.collection.to_owned();
+        let near = |filter| Node::Restricted { name: "$geoNear", from, settings, property: "query", filter };
+        self.per_document_from(selection, near)
     }
 
     /// From a search index. Probes keep its order and each document's score, which a fetch by keys would lose.

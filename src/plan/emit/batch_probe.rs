@@ -1,205 +1,179 @@
-//! Judges a batch of candidates, and makes use of those that pass.
+//! Tests a batch of documents with one `$lookup` for each relation.
 //!
-//! Where some were not judged, a gap stands among them. It passes every test, so it is in the result unless enough
-//! candidates came before it. A result with a gap is no answer.
+//! Where some documents were not probed, an [`UNPROBED`] entry stands for them. It passes every test, so it is in the
+//! result unless enough documents came before it. A result that has one is no answer.
 
 use super::Emitter;
 use super::key_sets::{collect, key_set};
-use super::rows::{Layout, Rows};
-use super::stage::{Join, first, keep_if, or_empty, replace_with, unwind};
+use super::rows::Rows;
+use super::stage::{first, join, join_with, keep_if, or_empty, replace_with, unwind};
 use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
-use crate::expression::{all_of, flattened};
+use crate::expression::{all_of, flattened, if_else, size};
 use crate::filter::{Filter, RelationId};
-use crate::plan::node::{BatchProbe, KeyLookup, Plan, Probe};
-use crate::plan::row::{
-    self, BATCH, COMPLETE, DOCUMENT, FOUND, ID, IDS, KEY, KEY_LIST, KEY_SETS, LISTS, UNPROBED,
-};
+use crate::plan::node::{BatchProbe, BatchTargets};
+use crate::plan::row::{self, BATCH, DOCUMENT, ID, KEY, KEY_LIST, KEY_SETS, UNPROBED};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
 
-/// Of a whole batch, for each relation twice: so its keys fit in one query, and all that is found in one reply. A candidate
-/// that takes more than its share is a gap.
+/// Of a whole batch, for each relation twice: so its keys fit in one query, and all that is found in one reply. A document
+/// that takes more than its share is not probed.
 const MOST_BYTES: u64 = 12_000_000;
 
 impl Emitter<'_> {
-    pub(super) fn sift(&self, sift: &BatchProbe) -> Result<Vec<Value>> {
-        let mut stages = self.batch(sift);
-        let (mut sets, mut gaps) = (Vec::new(), Vec::new());
-        for probe in &sift.probes {
-            let (join, held, has_gap) = self.held_among(probe)?;
-            stages.extend(join);
-            sets.push((row::keys(probe.relation), sift.lookup.prepare(held)));
-            gaps.extend(has_gap);
+    /// Stages that give one row or none: the entries that pass, and as key sets those of their keys that the user holds.
+    pub(super) fn batch_probe(&self, batch: &BatchProbe) -> Result<Vec<Value>> {
+        if !batch.condition.relations().is_subset(&batch.probes.iter().map(|(id, _)| *id).collect()) {
+            return Err(Error::internal("a batch is tested for a relation that is not probed"));
         }
-        let judged = match gaps.is_empty() {
-            true => row::read(BATCH).into(),
-            false => doc! { "$cond" => list![doc! { "$or" => gaps }, list![gap()], row::read(BATCH)] },
+        let mut stages = [self.stages(&batch.documents)?, self.entries(batch)].concat();
+        let (mut sets, mut missed) = (Vec::new(), Vec::new());
+        for (id, targets) in &batch.probes {
+            let (joining, held) = self.held_in_batch(*id, targets)?;
+            stages.extend(joining);
+            sets.push((row::keys(*id), batch.key_lookup.prepare(held)));
+            if let BatchTargets::Related(_) = targets {
+                missed
+                    .push(has_unprobed(or_empty(first(&format!("{}.{BATCH}", row::target(*id)), UNPROBED))));
+            }
+        }
+        let has_missed = if missed.is_empty() {
+            false.into()
+        } else {
+            doc! { "$or" => missed }
         };
-        stages.push(replace_with(doc! { KEY_SETS => Value::Doc(sets), BATCH => judged }));
-        Ok([stages, keep_passing(sift)].concat())
+        let entries = if_else(has_missed, list![unprobed()], row::read(BATCH));
+        stages.push(replace_with(doc! { KEY_SETS => Value::Doc(sets), BATCH => entries }));
+        Ok([stages, keep_passing(batch)].concat())
     }
 
-    /// From documents to one row of candidates.
-    fn batch(&self, sift: &BatchProbe) -> Vec<Value> {
-        let ids = || sift.probes.iter().map(|probe| probe.relation);
+    /// From documents to one row, with an entry for each.
+    fn entries(&self, batch: &BatchProbe) -> Vec<Value> {
+        let ids = || batch.probes.iter().map(|(id, _)| *id);
         let copy =
             |roots: &BTreeSet<&str>| Value::object(roots.iter().map(|root| (*root, row::read(root).into())));
-        let kept = &sift.condition.roots() | &sift.roots.iter().map(String::as_str).collect();
+        let kept = &batch.condition.roots() | &batch.kept_root.as_deref().into_iter().collect();
         let read = &kept | &ids().flat_map(|id| self.relation(id).local_roots()).chain(["_id"]).collect();
         // In a server-side view or a time series, `_id` can be missing. Null then joins to all that lack it.
         let id = (ID.to_owned(), doc! { "$ifNull" => list!["$_id", Value::Null] });
         let document = (!kept.is_empty()).then(|| (DOCUMENT.to_owned(), copy(&kept)));
         let keys = ids().map(|id| (row::keys(id), self.own_keys(id, "")));
-        let candidate = Value::object([id].into_iter().chain(document).chain(keys));
-        let fits = doc! { "$lt" => list![doc! { "$bsonSize" => copy(&read) }, MOST_BYTES / (2 * sift.probes.len() as u64 * sift.batch.bound()).max(1)] };
+        let entry = Value::object([id].into_iter().chain(document).chain(keys));
+        let share = MOST_BYTES / (2 * batch.probes.len() as u64 * batch.size.bound()).max(1);
+        let fits = doc! { "$lt" => list![doc! { "$bsonSize" => copy(&read) }, share] };
         let fits = all_of([fits].into_iter().chain(ids().map(|id| self.are_spelled_out(id, ""))));
 
-        let all = || Value::from(row::read(BATCH));
-        let is_full = doc! { "$gte" => list![doc! { "$size" => all() }, sift.batch] };
-        let when_full = match sift.enough {
-            Some(_) => doc! { "$concatArrays" => list![all(), list![gap()]] },
-            None => list![gap()],
+        let all = &row::read(BATCH);
+        let is_full = doc! { "$gte" => list![size(all), batch.size] };
+        let when_full = match batch.enough {
+            Some(_) => doc! { "$concatArrays" => list![all, list![unprobed()]] },
+            None => list![unprobed()],
         };
         vec![
-            doc! { "$group" => doc! { "_id" => Value::Null, BATCH => doc! { "$push" => doc! { "$cond" => list![fits, candidate, gap()] } } } },
-            replace_with(doc! { BATCH => doc! { "$cond" => list![is_full, when_full, all()] } }),
+            doc! { "$group" => doc! { "_id" => Value::Null, BATCH => doc! { "$push" => if_else(fits, entry, unprobed()) } } },
+            replace_with(doc! { BATCH => if_else(is_full, when_full, all) }),
         ]
     }
 
-    /// The stages that look up a batch's targets; the keys that they show to be held; and whether they may have missed some.
-    fn held_among(
-        &self,
-        Probe { relation: id, targets }: &Probe,
-    ) -> Result<(Vec<Value>, Value, Option<Value>)> {
-        let (relation, into) = (self.relation(*id), row::target(*id));
-        let (field, asked) = (relation.target_path(), row::inside(BATCH) + &row::keys(*id));
-        let all_asked = || flattened(list![], row::read(&asked).into());
-        if relation.tree().is_some() {
-            let asked = doc! { "$setUnion" => list![all_asked()] };
-            return Ok((
-                self.held_in_tree(*id, targets, asked, &Filter::TRUE, &into)?,
-                row::read(&into).into(),
-                None,
-            ));
-        }
-        let Rows { mut stages, layout } = self.rows(targets)?;
-        let joined = self.joined_keys(*id, &asked);
+    /// The stages that look up a batch's targets, and the keys that they show to be held.
+    fn held_in_batch(&self, id: RelationId, targets: &BatchTargets) -> Result<(Vec<Value>, Value)> {
+        let (relation, into) = (self.relation(id), &row::target(id));
+        let (from, field) = (&relation.target, relation.target_path());
+        let asked = flattened(list![], of_entries(&row::keys(id)));
+        let joined = self.joined_keys(id, &(row::inside(BATCH) + &row::keys(id)));
         let on = relation.pairs.first().map(|pair| (joined.as_str(), pair.target.as_str()));
-        let join = |stages| Join::new(&relation.target, on, stages, &into);
-        if layout == Layout::Sifted {
-            let passed = format!("{into}.{BATCH}");
-            let held =
-                match field.ok_or_else(|| Error::internal("a key of sifted targets is not one field"))? {
+        let mut stages = match targets {
+            BatchTargets::Local(plan) if relation.tree().is_some() => {
+                let asked = doc! { "$setUnion" => list![asked] };
+                return Ok((
+                    self.held_in_tree(id, plan, asked, &Filter::TRUE, into)?,
+                    row::read(into).into(),
+                ));
+            }
+            BatchTargets::Local(plan) => self.stages(plan)?,
+            BatchTargets::Related(batch) => {
+                let passed = format!("{into}.{BATCH}");
+                let held = match field.ok_or_else(|| Error::internal("the key of a hop is not one field"))? {
                     "_id" => keys_among(or_empty(first(&passed, ID)), "_id"),
                     field => keys_at("", &format!("{passed}.{DOCUMENT}.{field}")),
                 };
-            return Ok((vec![join(stages).stage()], held, Some(has_gap(or_empty(first(&passed, UNPROBED))))));
-        }
-        let held = or_empty(first(&into, KEY_LIST));
+                return Ok((vec![join(from, on, self.batch_probe(batch)?, into)], held));
+            }
+        };
+        let held = or_empty(first(into, KEY_LIST));
         if field == Some("_id") {
             stages.push(collect("$push", "_id"));
-            return Ok((vec![join(stages).stage()], keys_among(held, "_id"), None));
+            return Ok((vec![join(from, on, stages, into)], keys_among(held, "_id")));
         }
         // A target can have many more keys than were asked about.
-        let wanted = doc! { "$setIntersection" => list![self.target_values(*id), "$$asked"] };
+        let wanted = doc! { "$setIntersection" => list![self.target_values(id), "$$asked"] };
         stages.extend(on.is_none().then(|| doc! { "$limit" => 1 }));
         stages.extend([
             replace_with(doc! { KEY => wanted }),
             unwind(row::read(KEY)),
             collect("$addToSet", KEY),
         ]);
-        Ok((vec![join(stages).with_variable("asked", all_asked()).stage()], held, None))
+        Ok((vec![join_with(from, on, ("asked", asked), stages, into)], held))
     }
 
-    pub(super) fn try_candidates(
-        &self,
-        collection: &str,
-        candidates: &Plan,
-        sets: &[(RelationId, KeyLookup)],
-    ) -> Result<Vec<Value>> {
-        let set = |(id, lookup): &(RelationId, KeyLookup)| {
-            (
-                row::keys(*id),
-                lookup.prepare(or_empty(first(FOUND, &format!("{KEY_SETS}.{}", row::keys(*id))))),
-            )
-        };
-        let passed = |field: &str| or_empty(first(FOUND, &format!("{BATCH}.{field}")));
-        let row = doc! {
-            KEY_SETS => Value::object(sets.iter().map(set)),
-            IDS => doc! { "$setUnion" => list![passed(ID)] },
-            BATCH => or_empty(first(FOUND, BATCH)),
-            COMPLETE => doc! { "$not" => has_gap(passed(UNPROBED)) },
-        };
-        Ok(vec![Join::new(collection, None, self.stages(candidates)?, FOUND).stage(), replace_with(row)])
-    }
-
-    pub(super) fn keep_sifted(&self, rows: &Rows, relations: &[(RelationId, Option<Value>)]) -> Value {
-        let is_sifted = |(id, given): &(RelationId, Option<Value>)| {
+    pub(super) fn recheck(&self, rows: &Rows, relations: &[(RelationId, Option<Value>)]) -> Value {
+        let was_asked = |(id, asked): &(RelationId, Option<Value>)| {
             let keys = self.own_keys(*id, &rows.prefix());
-            match given {
-                Some(sifted) => doc! { "$setIsSubset" => list![keys, doc! { "$literal" => sifted }] },
-                None => doc! { "$in" => list![keys, row::read(&format!("{BATCH}.{}", row::keys(*id)))] },
+            match asked {
+                Some(asked) => doc! { "$setIsSubset" => list![keys, doc! { "$literal" => asked }] },
+                None => doc! { "$in" => list![keys, of_entries(&row::keys(*id))] },
             }
         };
-        let all = doc! { "$and" => relations.iter().map(is_sifted).collect::<Value>() };
-        keep_if(match rows.layout {
-            Layout::Keyed { .. } => doc! { "$cond" => list![row::read(BATCH), all, true] },
-            _ => all,
-        })
+        let all = doc! { "$and" => relations.iter().map(was_asked).collect::<Value>() };
+        // A keyed row has no batch if another step gave its keys.
+        keep_if(if rows.is_keyed() { if_else(row::read(BATCH), all, true) } else { all })
     }
 }
 
-/// Leaves a row only the gaps and the candidates that pass, up to enough of them.
-fn keep_passing(sift: &BatchProbe) -> Vec<Value> {
-    let holds = |candidate: &str, id| {
-        sift.lookup.finds(or_empty(format!("{candidate}.{}", row::keys(id))), &key_set(id), None)
+/// Leaves a row only the entries that pass, up to enough of them.
+fn keep_passing(batch: &BatchProbe) -> Vec<Value> {
+    let holds = |entry: &str, id| {
+        batch.key_lookup.finds(or_empty(format!("{entry}.{}", row::keys(id))), &key_set(id), None)
     };
-    let all = || row::read(BATCH);
-    if let Some(passes) = sift.condition.to_expression(&format!("$one.{DOCUMENT}."), &|id| holds("$$one", id))
+    let all = &row::read(BATCH);
+    if let Some(passes) =
+        batch.condition.to_expression(&format!("$one.{DOCUMENT}."), &|id| holds("$$one", id))
     {
         let stays = doc! { "$or" => list![format!("$$one.{UNPROBED}"), passes] };
-        let kept = doc! { "$filter" => doc! { "input" => all(), "as" => "one", "cond" => stays } };
-        let kept = sift.enough.map_or(
-            kept.clone(),
-            |enough| doc! { "$slice" => list![kept, enough.scaled(1, 0, sift.batch.bound() + 1)] },
-        );
+        let mut kept = doc! { "$filter" => doc! { "input" => all, "as" => "one", "cond" => stays } };
+        if let Some(enough) = batch.enough {
+            kept = doc! { "$slice" => list![kept, enough.scaled(1, 0, batch.size.bound() + 1)] };
+        }
         return vec![doc! { "$set" => doc! { BATCH => kept } }];
     }
-    let flags = sift.probes.iter().map(|probe| (row::flag(probe.relation), holds(&all(), probe.relation)));
+    // Only a query can decide the condition, so each entry becomes a row for it.
+    let marks = batch.probes.iter().map(|(id, _)| (row::flag(*id), holds(all, *id)));
     let passes =
-        sift.condition.to_query_under(&format!("{BATCH}.{DOCUMENT}."), &|id| doc! { row::flag(id) => true });
-    let judging = [
-        unwind(all()),
-        doc! { "$set" => Value::object(flags) },
+        batch.condition.to_query_under(&format!("{BATCH}.{DOCUMENT}."), &|id| doc! { row::flag(id) => true });
+    let mut stages = vec![
+        unwind(all),
+        doc! { "$set" => Value::object(marks) },
         doc! { "$match" => doc! { "$or" => list![doc! { format!("{BATCH}.{UNPROBED}") => true }, passes] } },
     ];
-    let together = doc! { "$group" => doc! {
+    stages.extend(batch.enough.map(|enough| doc! { "$limit" => enough }));
+    stages.push(doc! { "$group" => doc! {
         "_id" => Value::Null,
         KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },
-        BATCH => doc! { "$push" => all() },
-    } };
-    judging
-        .into_iter()
-        .chain(sift.enough.map(|enough| doc! { "$limit" => enough }))
-        .chain([together])
-        .collect()
+        BATCH => doc! { "$push" => all },
+    } });
+    stages
 }
 
-pub fn report(held: &[RelationId], checked: &[RelationId]) -> Value {
-    let of_candidates = |field: &str| row::read(&format!("{BATCH}.{field}"));
-    let lists = [of_candidates(ID).into()]
-        .into_iter()
-        .chain(held.iter().map(|id| key_set(*id).into()))
-        .chain(checked.iter().map(|id| flattened(list![], of_candidates(&row::keys(*id)).into())));
-    let row = doc! { LISTS => lists.collect::<Value>() };
-    replace_with(doc! { "$cond" => list![has_gap(of_candidates(UNPROBED).into()), doc! {}, row] })
+/// The array of one field of each entry of the row's batch.
+pub fn of_entries(field: &str) -> Value {
+    row::read(&format!("{BATCH}.{field}")).into()
 }
 
-fn gap() -> Value {
+fn unprobed() -> Value {
     doc! { UNPROBED => true }
 }
 
-fn has_gap(gaps: Value) -> Value {
-    doc! { "$in" => list![true, gaps] }
+/// `values` are the entries' [`UNPROBED`].
+pub fn has_unprobed(values: Value) -> Value {
+    doc! { "$in" => list![true, values] }
 }

@@ -1,29 +1,35 @@
 //! Reaches into the arrays of the user's view, for what `find` and `distinct` can do and no one stage can.
 
-use super::stage::{Join, first, keep_if, one_row, replace_with, unwind};
+use super::stage::{first, join_with, keep_if, one_row, replace_with, unwind};
+use crate::expression::{if_else, is_array, is_object, mapped, size};
 use crate::filter::{Filter, Test};
 use crate::path;
 use crate::plan::row::{self, DOCUMENT, ELEMENT, FOUND};
 use crate::value::{Value, doc, list};
 
-/// Only a query can test elements as `$elemMatch` does, so a sub-pipeline is given them as documents. In an
-/// inclusion, `find` puts the field last.
+/// Stages that wrap each document, and find the first of `items` that passes `condition` once `shaping` has run. Only a
+/// query can test elements as `find` does, so a sub-pipeline is given them as documents. `items` reads `root` as `$$items`.
+fn find_element(
+    collection: &str,
+    root: &str,
+    items: Value,
+    shaping: Option<Value>,
+    condition: Filter,
+) -> Vec<Value> {
+    let mut picking = one_row();
+    picking.extend([replace_with(doc! { ELEMENT => items }), unwind(row::read(ELEMENT))]);
+    picking.extend(shaping);
+    picking.extend([doc! { "$match" => condition.to_query() }, doc! { "$limit" => 1 }]);
+    let find = join_with(collection, None, ("items", row::read(root).into()), picking, FOUND);
+    vec![replace_with(doc! { DOCUMENT => "$$ROOT" }), find]
+}
+
+/// The projection `$elemMatch`. In an inclusion, `find` puts the field last.
 pub fn first_match(collection: &str, field: &str, test: Test, goes_last: bool) -> Vec<Value> {
     let root = path::root(field);
     let field = row::inside(DOCUMENT) + root;
-    let items = doc! { "$cond" => list![doc! { "$isArray" => "$$items" }, "$$items", list![]] };
-    let each_alone = doc! { "$map" => doc! { "input" => items, "in" => list!["$$this"] } };
-    let picking = vec![
-        replace_with(doc! { ELEMENT => each_alone }),
-        unwind(row::read(ELEMENT)),
-        doc! { "$match" => Filter::field(ELEMENT, test).to_query() },
-        doc! { "$limit" => 1 },
-    ];
-    let find = Join::new(collection, None, [one_row(), picking].concat(), FOUND);
-    let mut stages = vec![
-        replace_with(doc! { DOCUMENT => "$$ROOT" }),
-        find.with_variable("items", row::read(&field)).stage(),
-    ];
+    let each_alone = mapped(if_else(is_array("$$items"), "$$items", list![]), list!["$$this"]);
+    let mut stages = find_element(collection, &field, each_alone, None, Filter::field(ELEMENT, test));
     let element = first(FOUND, ELEMENT);
     // `$set` would put even a field that has been unset back in its old place.
     stages.extend(match goes_last {
@@ -41,39 +47,32 @@ pub fn only_matching(collection: &str, field: &str, condition: Filter) -> Vec<Va
     const NO_MATCH: &str = "the positional projection found no element of an array that matches the filter";
     let parts: Vec<&str> = field.split('.').collect();
     let root = row::inside(DOCUMENT) + parts[0];
-    let picking = vec![
-        replace_with(doc! { ELEMENT => each_narrowed("$$items", &parts[1..]) }),
-        unwind(row::read(ELEMENT)),
-        replace_with(doc! { parts[0] => row::read(ELEMENT) }),
-        doc! { "$match" => condition.to_query() },
-        doc! { "$limit" => 1 },
-    ];
-    let find = Join::new(collection, None, [one_row(), picking].concat(), FOUND);
-    let is_array =
-        |end: usize| doc! { "$isArray" => row::read(&(row::inside(DOCUMENT) + &parts[..end].join("."))) };
-    let has_array = doc! { "$or" => (1..=parts.len()).map(is_array).collect::<Value>() };
+    let as_document = replace_with(doc! { parts[0] => row::read(ELEMENT) });
+    let finding =
+        find_element(collection, &root, each_narrowed("$$items", &parts[1..]), Some(as_document), condition);
+    let ends_in_array = |end: usize| is_array(&row::read(&(row::inside(DOCUMENT) + &parts[..end].join("."))));
+    let has_array = doc! { "$or" => (1..=parts.len()).map(ends_in_array).collect::<Value>() };
     // `find` fails too. It must not be constant, or it would fail before any document is read.
-    let is_found = doc! { "$cond" => list![&has_array, doc! { "$size" => row::read(FOUND) }, true] };
-    let picked = doc! { "$cond" => list![has_array, first(FOUND, parts[0]), row::read(&root)] };
-    vec![
-        replace_with(doc! { DOCUMENT => "$$ROOT" }),
-        find.with_variable("items", row::read(&root)).stage(),
-        keep_if(doc! { "$toInt" => doc! { "$cond" => list![is_found, "1", NO_MATCH] } }),
-        doc! { "$set" => doc! { root => picked } },
+    let is_found = if_else(&has_array, size(row::read(FOUND)), true);
+    let picking = vec![
+        keep_if(doc! { "$toInt" => if_else(is_found, "1", NO_MATCH) }),
+        doc! { "$set" => doc! { root => if_else(has_array, first(FOUND, parts[0]), row::read(&root)) } },
         replace_with(row::read(DOCUMENT)),
-    ]
+    ];
+    [finding, picking].concat()
 }
 
 /// The value at `reference` once for each element of the first array at it or `below` it, with only that element.
 fn each_narrowed(reference: &str, below: &[&str]) -> Value {
-    let each = |items: Value, made: Value| doc! { "$map" => doc! { "input" => items, "in" => made } };
     let deeper = below.split_first().map_or(list![], |(part, rest)| {
-        let is_object = doc! { "$eq" => list![doc! { "$type" => reference }, "object"] };
         let changed = doc! { "$mergeObjects" => list![reference, doc! { part => "$$this" }] };
-        let inner = each(each_narrowed(&format!("{reference}.{part}"), rest), changed);
-        doc! { "$cond" => list![is_object, inner, list![]] }
+        if_else(
+            is_object(reference),
+            mapped(each_narrowed(&format!("{reference}.{part}"), rest), changed),
+            list![],
+        )
     });
-    doc! { "$cond" => list![doc! { "$isArray" => reference }, each(reference.into(), list!["$$this"]), deeper] }
+    if_else(is_array(reference), mapped(reference, list!["$$this"]), deeper)
 }
 
 /// Stages that give each value at `field` once, as the `distinct` command finds them.
@@ -90,8 +89,7 @@ pub fn distinct_values(field: &str) -> Vec<Value> {
                 "$$REMOVE".into()
             }
         };
-        let next =
-            doc! { "$cond" => list![doc! { "$isArray" => &value }, in_array, format!("{value}.{part}")] };
+        let next = if_else(is_array(&value), in_array, format!("{value}.{part}"));
         stages.push(replace_with(doc! { ELEMENT => next }));
     }
     stages.extend([

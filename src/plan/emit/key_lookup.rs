@@ -1,6 +1,6 @@
 //! Tests a document's keys against a key set that its row carries.
 
-use crate::expression::{any, bind};
+use crate::expression::{any, bind, if_else, reduced, size};
 use crate::plan::node::KeyLookup;
 use crate::value::{Value, doc, list};
 
@@ -10,7 +10,7 @@ const SCANNED_KEYS: i32 = 32;
 const STEPS: i32 = 18;
 
 impl KeyLookup {
-    /// The keys in the order that this search needs.
+    /// The keys in the order that this lookup needs.
     pub fn prepare(self, keys: Value) -> Value {
         match self {
             KeyLookup::Linear => keys,
@@ -33,7 +33,7 @@ impl KeyLookup {
                 let block = doc! { "$slice" => list![keys, "$$from", SCANNED_KEYS] };
                 let end = before
                     .map(|end| doc! { "$max" => list![0, doc! { "$subtract" => list![end, "$$from"] }] });
-                bind("from", bind("key", "$$this".into(), block_start(keys)), is_among(block, end))
+                bind("from", bind("key", "$$this", block_start(keys)), is_among(block, end))
             }
         };
         any(values, is_there)
@@ -43,13 +43,12 @@ impl KeyLookup {
 /// Where the block that would hold `$$key` starts in a descending array. Past the end, `$arrayElemAt` gives
 /// a missing value, which is less than any key; so a step never leaves the array.
 fn block_start(keys: &str) -> Value {
-    let blocks =
-        doc! { "$max" => list![1, doc! { "$divide" => list![doc! { "$size" => keys }, SCANNED_KEYS] }] };
+    let blocks = doc! { "$max" => list![1, doc! { "$divide" => list![size(keys), SCANNED_KEYS] }] };
     let halvings = doc! { "$ceil" => doc! { "$log" => list![blocks, 2] } };
     let all_steps: Value = (0..STEPS).rev().map(|power| SCANNED_KEYS << power).collect();
     let steps = doc! { "$slice" => list![doc! { "$literal" => all_steps }, doc! { "$subtract" => list![0, halvings] }] };
     let next = || doc! { "$add" => list!["$$value", "$$this"] };
     let is_at_or_after = doc! { "$gte" => list![doc! { "$arrayElemAt" => list![keys, next()] }, "$$key"] };
-    let step = doc! { "$cond" => list![is_at_or_after, next(), "$$value"] };
-    doc! { "$reduce" => doc! { "input" => steps, "initialValue" => 0, "in" => step } }
+    let step = if_else(is_at_or_after, next(), "$$value");
+    reduced(steps, 0.into(), step)
 }

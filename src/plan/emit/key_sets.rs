@@ -1,15 +1,15 @@
 //! Key sets: all the keys that a user holds under a relation, as an array in one row.
 //!
 //! That row lives only in the server's memory, where it may pass 16 MB. It is never given to a
-//! sub-pipeline as a variable, because the server serializes those. Documents are fetched by slices of
-//! it, and tested against it by a search.
+//! sub-pipeline as a variable, because the server serializes those. Documents are fetched by partitions of
+//! it, and tested against it by a key lookup.
 
 use super::Emitter;
 use super::rows::matching;
-use super::stage::{Join, first, keep_if, or_empty, replace_with, seed, unwind};
+use super::stage::{first, join, keep_if, match_if, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
-use crate::expression::keys::{is_key, keys_at};
-use crate::expression::united;
+use crate::expression::keys::{is_key, keys_among, keys_at};
+use crate::expression::{if_else, size, united};
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
 use crate::plan::node::{KeySet, KeysFrom, Node, Plan};
@@ -50,37 +50,29 @@ impl Emitter<'_> {
         sets: &[KeySet],
         other: (&str, Value),
     ) -> Result<Vec<Value>> {
-        let mut stages = Vec::new();
-        let mut prepared = Vec::new();
-        for KeySet { relation: id, from, lookup } in sets {
+        let (mut stages, mut prepared) = (Vec::new(), Vec::new());
+        for KeySet { relation: id, from, targets, key_lookup } in sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
-            let found = or_empty(first(&into, KEY_LIST));
-            let (join, keys) = match from {
-                KeysFrom::Targets(targets) => {
-                    let is_one_list =
-                        matches!(targets.nodes.last(), Some(Node::KeyList { .. } | Node::Descendants(_)));
-                    let values = if is_one_list { found } else { merged(&into, found) };
-                    let join = Join::new(&relation.target, None, self.stages(targets)?, &into);
-                    (join.stage(), self.keys_among(*id, values))
+            let mut keys = or_empty(first(&into, KEY_LIST));
+            if let KeysFrom::Documents(filter) = from {
+                let joined = joins_on.map(joined_path);
+                let finding = matching(filter, "").into_iter().chain(self.held_keys(*id, targets)?);
+                stages.push(join(
+                    collection,
+                    joined.as_deref().zip(relation.local_path()),
+                    finding.collect(),
+                    &into,
+                ));
+            } else {
+                stages.push(join(&relation.target, None, self.stages(targets)?, &into));
+                if !matches!(targets.nodes.last(), Some(Node::Keys { .. })) {
+                    keys = merged(&into, keys);
                 }
-                KeysFrom::Documents { filter, targets } => {
-                    let joined = joins_on.map(joined_path);
-                    let on = joined.as_deref().zip(relation.local_path());
-                    let chosen = filter.iter().filter_map(|filter| matching(filter, ""));
-                    (
-                        Join::new(
-                            collection,
-                            on,
-                            chosen.chain(self.held_keys(*id, targets)?).collect(),
-                            &into,
-                        )
-                        .stage(),
-                        found,
-                    )
+                if let Some(field) = relation.target_path() {
+                    keys = keys_among(keys, field);
                 }
-            };
-            stages.push(join);
-            prepared.push((into, lookup.prepare(keys)));
+            }
+            prepared.push((into, key_lookup.prepare(keys)));
         }
         stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), other.0 => other.1 }));
         Ok(stages)
@@ -90,33 +82,57 @@ impl Emitter<'_> {
     fn held_keys(&self, id: RelationId, targets: &Plan) -> Result<Vec<Value>> {
         let local = self.local_path(id)?;
         let root = path::root(local);
-        let is_found = doc! { "$gt" => list![doc! { "$size" => row::read(FOUND) }, 0] };
         let distinct = vec![
             // In this form, the server reads one index key for each distinct value.
-            doc! { "$group" => doc! { "_id" => row::read(root) } },
+            group_by(root),
             replace_with(doc! { row::ROOT_VALUE => "$_id" }),
             replace_with(doc! { KEY => keys_at("", &local.replacen(root, row::ROOT_VALUE, 1)) }),
             unwind(row::read(KEY)),
-            doc! { "$group" => doc! { "_id" => row::read(KEY) } },
+            group_by(KEY),
         ];
-        let held = vec![doc! { "$match" => doc! { "$expr" => is_found } }, collect("$push", "_id")];
+        let held =
+            vec![match_if(doc! { "$gt" => list![size(row::read(FOUND)), 0] }), collect("$push", "_id")];
         Ok([distinct, self.find_target(id, targets, ("_id", list!["$_id"]), FOUND)?, held].concat())
+    }
+
+    /// The stages of [`Node::Keys`]. A list can also hold values that are no keys.
+    pub(super) fn keys(&self, id: RelationId, tests: &[Test], one_per_row: bool) -> Result<Vec<Value>> {
+        let (field, is_tree) = (self.relation(id).target_path(), self.relation(id).tree().is_some());
+        let mut stages = match field {
+            Some(field) => each_value(field, tests),
+            None => vec![replace_with(doc! { KEY => self.target_values(id) }), unwind(row::read(KEY))],
+        };
+        if is_tree || !one_per_row {
+            stages.push(collect(if field == Some("_id") { "$push" } else { "$addToSet" }, KEY));
+        }
+        if is_tree {
+            stages.extend(self.descendants(id)?);
+        }
+        if one_per_row {
+            stages.extend(if is_tree { each_value(KEY_LIST, &[]) } else { Vec::new() });
+            stages.extend([group_by(KEY), keep_if(is_key("$_id"))]);
+        }
+        Ok(stages)
     }
 }
 
 /// The values of all the lists in `found`, each once. Nearly always `first_list` is the only one.
 fn merged(found: &str, first_list: Value) -> Value {
-    let all = united(list![], row::read(&format!("{found}.{KEY_LIST}")).into());
-    doc! { "$cond" => list![doc! { "$gt" => list![doc! { "$size" => row::read(found) }, 1] }, all, first_list] }
+    let all = united(list![], row::read(&format!("{found}.{KEY_LIST}")));
+    if_else(doc! { "$gt" => list![size(row::read(found)), 1] }, all, first_list)
 }
 
 pub fn collect(accumulator: &str, field: &str) -> Value {
     doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => doc! { accumulator => row::read(field) } } }
 }
 
-pub fn values(field: &str, tests: &[Test]) -> Vec<Value> {
-    let mut parts = field.split('.');
-    let root = parts.next().unwrap_or_default();
+fn group_by(field: &str) -> Value {
+    doc! { "$group" => doc! { "_id" => row::read(field) } }
+}
+
+/// A row for each value at `field` that passes `tests`.
+fn each_value(field: &str, tests: &[Test]) -> Vec<Value> {
+    let root = path::root(field);
     let mut stages = vec![doc! { "$project" => doc! { "_id" => 0, KEY => row::read(root) } }];
     if field == "_id" {
         return stages;
@@ -124,15 +140,11 @@ pub fn values(field: &str, tests: &[Test]) -> Vec<Value> {
     // `$unwind` opens one array and follows no path through another, just as a query does.
     let mut path = row::read(KEY);
     stages.push(unwind(&path));
-    for part in parts {
+    for part in field.split('.').skip(1) {
         path = format!("{path}.{part}");
         stages.push(unwind(&path));
     }
     stages.extend((root != field).then(|| replace_with(doc! { KEY => path })));
     stages.extend(matching(&Filter::all_on(KEY, tests), ""));
     stages
-}
-
-pub fn distinct_keys() -> [Value; 2] {
-    [doc! { "$group" => doc! { "_id" => row::read(KEY) } }, keep_if(is_key("$_id"))]
 }

@@ -3,8 +3,8 @@
 use super::Emitter;
 use super::key_sets::key_set;
 use crate::config::Pair;
-use crate::expression::keys::{ONLY_KEY, combinations, keys_among, keys_at, part_name};
-use crate::expression::{all_of, any, bind, if_else, values_at};
+use crate::expression::keys::{ONLY_KEY, combinations, keys_at, part_name};
+use crate::expression::{all_of, any, bind, if_else, is_exactly_among, size, values_at};
 use crate::filter::RelationId;
 use crate::plan::node::KeyLookup;
 use crate::value::{Value, doc, list};
@@ -14,13 +14,8 @@ const MOST_COMBINED: i32 = 64;
 /// Values of these types are keys as they are, which spares most targets the search for theirs.
 const USUAL_KEYS: [&str; 5] = ["objectId", "string", "int", "long", "binData"];
 
-/// In place of a document's keys, where they are too many.
-fn too_many_keys() -> Value {
-    doc! { "$literal" => list![!ONLY_KEY] }
-}
-
 impl Emitter<'_> {
-    /// For rows that hold the document under `prefix`. It can be [`too_many_keys`].
+    /// For rows that hold the document under `prefix`. Where they are too many, one key that no target has.
     pub(super) fn own_keys(&self, id: RelationId, prefix: &str) -> Value {
         match &self.relation(id).pairs[..] {
             [] => list![ONLY_KEY],
@@ -28,7 +23,7 @@ impl Emitter<'_> {
             pairs => with_lists(
                 pairs,
                 |pair| keys_at(prefix, &pair.local),
-                |lists| if_else(are_few(lists), combinations(lists), too_many_keys()),
+                |lists| if_else(are_few(lists), combinations(lists), doc! { "$literal" => list![!ONLY_KEY] }),
             ),
         }
     }
@@ -47,20 +42,20 @@ impl Emitter<'_> {
         }
     }
 
-    /// The keys among values that were gathered from the relation's targets.
-    pub(super) fn keys_among(&self, id: RelationId, values: Value) -> Value {
-        match self.relation(id).target_path() {
-            Some(field) => keys_among(values, field),
-            None => values,
+    /// Whether the array `members` has this very value, whatever the collation.
+    pub(super) fn is_among(&self, value: &str, members: &str) -> Value {
+        match self.access.is_collated {
+            true => is_exactly_among(value.into(), members.into()),
+            false => doc! { "$in" => list![value, members] },
         }
     }
 
     /// Whether the row's key set has a key of the document under `prefix`.
-    pub(super) fn is_held(&self, id: RelationId, prefix: &str, lookup: KeyLookup) -> Value {
+    pub(super) fn is_held(&self, id: RelationId, prefix: &str, key_lookup: KeyLookup) -> Value {
         let held = key_set(id);
         match &self.relation(id).pairs[..] {
             [] => doc! { "$in" => list![ONLY_KEY, held] },
-            [only] => lookup.finds(values_at(prefix, &only.local), &held, None),
+            [only] => key_lookup.finds(values_at(prefix, &only.local), &held, None),
             pairs => with_lists(
                 pairs,
                 |pair| values_at(prefix, &pair.local),
@@ -68,7 +63,7 @@ impl Emitter<'_> {
                     let has_part = |(index, values)| doc! { "$in" => list![format!("$$this.{}", part_name(index)), values] };
                     let by_each_held =
                         any(held.as_str().into(), all_of(lists.iter().enumerate().map(has_part)));
-                    if_else(are_few(lists), lookup.finds(combinations(lists), &held, None), by_each_held)
+                    if_else(are_few(lists), key_lookup.finds(combinations(lists), &held, None), by_each_held)
                 },
             ),
         }
@@ -95,7 +90,6 @@ pub fn by_part(pairs: &[Pair], value: impl Fn(&Pair) -> Value) -> Value {
 }
 
 fn are_few(lists: &[String]) -> Value {
-    let sizes: Value =
-        lists.iter().map(|values| doc! { "$max" => list![doc! { "$size" => values }, 1] }).collect();
+    let sizes: Value = lists.iter().map(|values| doc! { "$max" => list![size(values), 1] }).collect();
     doc! { "$lte" => list![doc! { "$multiply" => sizes }, MOST_COMBINED] }
 }

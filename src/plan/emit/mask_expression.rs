@@ -2,7 +2,8 @@
 //!
 //! `$unset` would be shorter. But a field that it removes keeps its place, and a later `$set` would show that it was there.
 
-use crate::expression::{all_of, any, any_of, bind, flattened, if_else, names_field, negation};
+use crate::expression::{all_of, any, any_of, bind, filtered, flattened, if_else, is_array, is_object};
+use crate::expression::{names_field, negation, reduced, size};
 use crate::mask::Mask;
 use crate::plan::masks::is_removal_by_name;
 use crate::value::{Value, doc, list};
@@ -32,10 +33,9 @@ impl<'m> MaskExpression<'m> {
             [(Value::Bool(true), mask)] if mask.shows_everything() => return object.into(),
             [(Value::Bool(true), mask)] if is_removal_by_name(mask) => without(object, mask),
             _ => {
-                let is_kept = any_of(
-                    self.masks.iter().map(|(test, mask)| all_of([test.clone(), self.keeps_field(mask)])),
-                );
-                let kept = doc! { "$filter" => doc! { "input" => doc! { "$objectToArray" => object }, "cond" => is_kept } };
+                let keeps = |(test, mask): &(Value, &Mask)| all_of([test.clone(), self.keeps_field(mask)]);
+                let kept =
+                    filtered(doc! { "$objectToArray" => object }, any_of(self.masks.iter().map(keeps)));
                 doc! { "$arrayToObject" => kept }
             }
         };
@@ -57,12 +57,8 @@ impl<'m> MaskExpression<'m> {
     /// Whether the mask shows any of `$$this` of an `$objectToArray`.
     fn keeps_field(&self, mask: &Mask) -> Value {
         let is_among = |test: &dyn Fn(&Mask) -> bool| {
-            let names: Vec<&str> = mask
-                .exceptions
-                .iter()
-                .filter(|(_, field)| test(field))
-                .map(|(name, _)| name.as_str())
-                .collect();
+            let named = mask.exceptions.iter().filter(|(_, field)| test(field));
+            let names: Vec<&str> = named.map(|(name, _)| name.as_str()).collect();
             match names[..] {
                 [] => false.into(),
                 _ if self.is_collated => names_field(names.into_iter()),
@@ -83,23 +79,23 @@ impl<'m> MaskExpression<'m> {
         let inner =
             MaskExpression { masks: fields.filter(|(_, field)| field.is_partial()).collect(), ..*self };
         let is_masked = all_of([inner.holds_where(|_| true), negation(is_whole), has_parts(value)]);
-        if_else(is_masked, inner.through_arrays(value, NESTED_ARRAYS), "$$REMOVE".into())
+        if_else(is_masked, inner.through_arrays(value, NESTED_ARRAYS), "$$REMOVE")
     }
 
     /// Any other value is taken as an array of one. So the expression for an object stands only once, however deep it lies.
     fn through_arrays(&self, value: &str, depth: usize) -> Value {
         if depth == 0 {
-            return if_else(is_object(value), self.of_object(value), value.into());
+            return if_else(is_object(value), self.of_object(value), value);
         }
         let (items, each) = match depth {
             1 => {
-                let flat = doc! { "$filter" => doc! { "input" => self.kept(value.into()), "cond" => negation(is_array("$$this")) } };
+                let flat = filtered(self.kept(value.into()), negation(is_array("$$this")));
                 let nested =
                     if_else(any(value.into(), is_array("$$this")), self.by_level(value), Value::Null);
                 let is_by_level = doc! { "$isArray" => list![doc! { "$first" => "$$items" }] };
                 (
                     doc! { "$ifNull" => list![nested, flat] },
-                    if_else(is_by_level, self.nested_again("$$items"), "$$items".into()),
+                    if_else(is_by_level, self.nested_again("$$items"), "$$items"),
                 )
             }
             _ => (self.kept(value.into()), "$$items".into()),
@@ -113,37 +109,31 @@ impl<'m> MaskExpression<'m> {
     fn kept(&self, array: Value) -> Value {
         match any_of([self.holds_where(|mask| mask.shows_rest), has_parts("$$this")]) {
             Value::Bool(true) => array,
-            stays => doc! { "$filter" => doc! { "input" => array, "cond" => stays } },
+            stays => filtered(array, stays),
         }
     }
 
     /// The array, its elements, the elements of those that are arrays, and so on, in one list. Null if they are too many.
     fn by_level(&self, array: &str) -> Value {
-        let arrays = doc! { "$filter" => doc! { "input" => "$$value.next", "cond" => is_array("$$this") } };
+        let arrays = filtered("$$value.next", is_array("$$this"));
         let done = doc! { "$concatArrays" => list!["$$value.done", "$$value.next"] };
-        let size = |part: &str| doc! { "$size" => part };
         let count = doc! { "$add" => list![size("$$value.done"), size("$$value.next")] };
         let goes_on = all_of([size("$$value.next"), doc! { "$lte" => list![count, MOST_NESTED_VALUES] }]);
         let step = doc! { "done" => done, "next" => self.kept(flattened(list![], arrays)) };
-        let levels = doc! { "$reduce" => doc! {
-            "input" => doc! { "$range" => list![0, MOST_LEVELS] },
-            "initialValue" => doc! { "done" => list![], "next" => list![array] },
-            "in" => if_else(goes_on, step, "$$value".into()),
-        } };
-        bind("levels", levels, if_else(size("$$levels.next"), Value::Null, "$$levels.done".into()))
+        let start = doc! { "done" => list![], "next" => list![array] };
+        let levels =
+            reduced(doc! { "$range" => list![0, MOST_LEVELS] }, start, if_else(goes_on, step, "$$value"));
+        bind("levels", levels, if_else(size("$$levels.next"), Value::Null, "$$levels.done"))
     }
 
     /// Undoes [`MaskExpression::by_level`] from the end of the list. The elements of each array are the last of those that wait.
     fn nested_again(&self, list: &str) -> Value {
-        let rest = doc! { "$subtract" => list![doc! { "$size" => "$$value" }, doc! { "$size" => self.kept("$$this".into()) }] };
+        let rest = doc! { "$subtract" => list![size("$$value"), size(self.kept("$$this".into()))] };
         let elements = doc! { "$slice" => list!["$$value", "$$rest", MOST_NESTED_VALUES] };
         let gathered = doc! { "$concatArrays" => list![list![elements], doc! { "$slice" => list!["$$value", "$$rest"] }] };
         let waits = doc! { "$concatArrays" => list![list!["$$this"], "$$value"] };
-        doc! { "$first" => doc! { "$reduce" => doc! {
-            "input" => doc! { "$reverseArray" => list },
-            "initialValue" => list![],
-            "in" => if_else(is_array("$$this"), bind("rest", rest, gathered), waits),
-        } } }
+        let step = if_else(is_array("$$this"), bind("rest", rest, gathered), waits);
+        doc! { "$first" => reduced(doc! { "$reverseArray" => list }, list![], step) }
     }
 
     fn holds_where(&self, is_meant: impl Fn(&Mask) -> bool) -> Value {
@@ -155,14 +145,6 @@ fn without(object: &str, mask: &Mask) -> Value {
     // The Stable API has this, and not its shorthand `$unsetField`.
     let unset = |input, field| doc! { "$setField" => doc! { "field" => field, "input" => input, "value" => "$$REMOVE" } };
     mask.named().fold(object.into(), unset)
-}
-
-fn is_array(value: &str) -> Value {
-    doc! { "$isArray" => value }
-}
-
-fn is_object(value: &str) -> Value {
-    doc! { "$eq" => list![doc! { "$type" => value }, "object"] }
 }
 
 fn has_parts(value: &str) -> Value {

@@ -3,15 +3,15 @@
 use super::Emitter;
 use super::keys::by_part;
 use super::rows::{Layout, Rows};
-use super::stage::Join;
+use super::stage::{join, join_with, match_if};
 use crate::config::Pair;
 use crate::error::Result;
 use crate::expression::keys::{keys_at, part_name};
-use crate::expression::{all_of, any, is_exactly_among};
+use crate::expression::{all_of, any, size};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::{Plan, Probe};
 use crate::plan::row;
-use crate::value::{Value, doc, list};
+use crate::value::{Value, doc};
 
 impl Emitter<'_> {
     pub(super) fn probe(&self, rows: &mut Rows, probes: &[Probe]) -> Result<()> {
@@ -22,23 +22,17 @@ impl Emitter<'_> {
         };
         rows.add(ids().map(|id| (row::keys(id), own_keys(id))).collect());
         for Probe { relation: id, targets } in probes {
-            let keys = row::keys(*id);
-            rows.stages.extend(self.find_target(
-                *id,
-                targets,
-                (&keys, row::read(&keys).into()),
-                &row::target(*id),
-            )?);
+            let keys = &row::keys(*id);
+            rows.extend(self.find_target(*id, targets, (keys, row::read(keys).into()), &row::target(*id))?);
         }
         // `$lookup` joins an empty list to every target that lacks the field.
         let holds = |id| {
-            let sizes = [self.joined_keys(id, &row::keys(id)), row::target(id)]
-                .map(|field| doc! { "$size" => row::read(&field) });
+            let sizes =
+                [self.joined_keys(id, &row::keys(id)), row::target(id)].map(|field| size(row::read(&field)));
             (row::flag(id), doc! { "$and" => sizes.to_vec() })
         };
         rows.add(ids().map(holds).collect());
-        rows.layout =
-            Layout::Flagged { flags: rows.flags().into_iter().chain(ids()).collect(), of_groups: false };
+        rows.layout = Layout::Marked(rows.marks().into_iter().chain(ids()).collect());
         Ok(())
     }
 
@@ -56,30 +50,21 @@ impl Emitter<'_> {
             return self.held_in_tree(id, targets, as_array, &Filter::TRUE, into);
         }
         let shares_key = |(index, pair): (usize, &Pair)| {
-            let own = if relation.single().is_some() {
-                "$$keys".into()
-            } else {
-                format!("$$keys.{}", part_name(index)).into()
-            };
-            let is_own = match self.access.is_collated {
-                true => is_exactly_among("$$this".into(), own),
-                false => doc! { "$in" => list!["$$this", own] },
-            };
-            any(keys_at("", &pair.target), is_own)
+            let part =
+                if relation.single().is_some() { String::new() } else { format!(".{}", part_name(index)) };
+            any(keys_at("", &pair.target), self.is_among("$$this", &format!("$$keys{part}")))
         };
         // The join goes by the first field. It finds every target whose key the collation takes to be equal.
-        let shares_keys = all_of(
-            relation.pairs.iter().enumerate().skip(usize::from(!self.access.is_collated)).map(shares_key),
-        );
+        let untested = relation.pairs.iter().enumerate().skip(usize::from(!self.access.is_collated));
         let joined = self.joined_keys(id, keys);
         let on = relation.pairs.first().map(|pair| (joined.as_str(), pair.target.as_str()));
-        let join = |stages| Join::new(&relation.target, on, stages, into);
-        if shares_keys == Value::Bool(true) {
-            return Ok(vec![join(self.stages(targets)?).stage()]);
-        }
-        let stages =
-            [vec![doc! { "$match" => doc! { "$expr" => shares_keys } }], self.stages(targets)?].concat();
-        Ok(vec![join(stages).with_variable("keys", row::read(keys)).stage()])
+        Ok(vec![match all_of(untested.map(shares_key)) {
+            Value::Bool(true) => join(&relation.target, on, self.stages(targets)?, into),
+            shares_keys => {
+                let stages = [vec![match_if(shares_keys)], self.stages(targets)?].concat();
+                join_with(&relation.target, on, ("keys", row::read(keys).into()), stages, into)
+            }
+        }])
     }
 
     /// The path of the values by which a `$lookup` finds the targets of the keys at `field`.

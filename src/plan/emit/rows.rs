@@ -8,46 +8,51 @@ use crate::plan::window::Window;
 use crate::value::{Fields, Value, doc};
 use std::collections::BTreeSet;
 
-/// [`crate::plan::node`] describes most of these.
+/// [`crate::plan::node`] describes these.
 #[derive(Clone, Default, PartialEq)]
 pub enum Layout {
     #[default]
     Documents,
-    /// Documents `{ _id: { root fields }, count }`.
-    Groups,
-    /// Flagged rows and facts. With `of_groups`, the "document" is a group.
-    Flagged {
-        flags: BTreeSet<RelationId>,
-        of_groups: bool,
-    },
+    Marked(BTreeSet<RelationId>),
     KeySets,
-    Sifted,
-    Survey,
     /// `sole` is the relation that every document was fetched by, if there is one.
     Keyed {
-        lookup: KeyLookup,
+        key_lookup: KeyLookup,
         sole: Option<RelationId>,
-        of_groups: bool,
     },
-    Counts,
-    Keys,
 }
 
 #[derive(Default)]
 pub struct Rows {
     pub stages: Vec<Value>,
     pub layout: Layout,
+    /// Each document is `{ _id: { root fields }, count }`, and stands for that many.
+    pub are_counts: bool,
 }
 
 impl Rows {
+    pub fn is_keyed(&self) -> bool {
+        matches!(self.layout, Layout::Keyed { .. })
+    }
+
     pub fn is_wrapped(&self) -> bool {
-        matches!(self.layout, Layout::Flagged { .. } | Layout::Keyed { .. })
+        matches!(self.layout, Layout::Marked(_) | Layout::Keyed { .. })
+    }
+
+    /// Whether a row has a document, and says which of these hold for it. A missing mark would read as false, and lift a ban.
+    pub fn can_tell(&self, relations: &BTreeSet<RelationId>) -> bool {
+        match &self.layout {
+            Layout::Documents => relations.is_empty() && !self.are_counts,
+            Layout::Marked(marks) => relations.is_subset(marks),
+            Layout::KeySets => false,
+            Layout::Keyed { .. } => true,
+        }
     }
 
     /// The start of a path to a field of the document.
     pub fn prefix(&self) -> String {
         match self.layout {
-            Layout::Keyed { of_groups: true, .. } => row::inside(&format!("{DOCUMENT}._id")),
+            Layout::Keyed { .. } if self.are_counts => row::inside(&format!("{DOCUMENT}._id")),
             _ if self.is_wrapped() => row::inside(DOCUMENT),
             _ => String::new(),
         }
@@ -58,8 +63,16 @@ impl Rows {
         if self.is_wrapped() { row::read(DOCUMENT) } else { "$$ROOT".to_owned() }
     }
 
-    pub fn flags(&self) -> BTreeSet<RelationId> {
-        if let Layout::Flagged { flags, .. } = &self.layout { flags.clone() } else { BTreeSet::new() }
+    pub fn marks(&self) -> BTreeSet<RelationId> {
+        if let Layout::Marked(marks) = &self.layout { marks.clone() } else { BTreeSet::new() }
+    }
+
+    pub fn push(&mut self, stage: Value) {
+        self.stages.push(stage);
+    }
+
+    pub fn extend(&mut self, stages: impl IntoIterator<Item = Value>) {
+        self.stages.extend(stages);
     }
 
     /// Adds stages after which the rows have this layout.
@@ -71,14 +84,10 @@ impl Rows {
     /// Adds working fields, whose expressions are written for the rows as they are now.
     pub fn add(&mut self, mut fields: Fields) {
         if self.is_wrapped() {
-            self.stages.push(doc! { "$set" => Value::Doc(fields) });
-            return;
+            return self.push(doc! { "$set" => Value::Doc(fields) });
         }
         fields.insert(0, (DOCUMENT.to_owned(), "$$ROOT".into()));
-        self.reshape(
-            [replace_with(Value::Doc(fields))],
-            Layout::Flagged { flags: BTreeSet::new(), of_groups: false },
-        );
+        self.reshape([replace_with(Value::Doc(fields))], Layout::Marked(BTreeSet::new()));
     }
 
     pub fn unwrap(&mut self) {
@@ -88,7 +97,7 @@ impl Rows {
     }
 }
 
-/// For rows that hold the document under `prefix`, and a flag for each relation in `filter`.
+/// For rows that hold the document under `prefix`, and a mark for each relation in `filter`.
 pub fn matching(filter: &Filter, prefix: &str) -> Option<Value> {
     let related = |id| doc! { row::flag(id) => true };
     (*filter != Filter::TRUE).then(|| doc! { "$match" => filter.to_query_under(prefix, &related) })

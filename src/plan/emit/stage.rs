@@ -1,6 +1,7 @@
 //! Single stages, and short runs of them, that know nothing of plans.
 
 use crate::filter::Filter;
+use crate::plan::row::{self, DOCUMENT, FOUND, SWITCH_VARIABLE};
 use crate::value::{Fields, MAX_SAFE_INTEGER, Value, doc, list};
 
 pub fn replace_with(expression: impl Into<Value>) -> Value {
@@ -11,7 +12,11 @@ pub fn unwind(path: impl Into<Value>) -> Value {
     doc! { "$unwind" => path.into() }
 }
 
-/// A `$match` by an expression. Unlike `$match`, it does not serialize the fields that it reads.
+pub fn match_if(test: Value) -> Value {
+    doc! { "$match" => doc! { "$expr" => test } }
+}
+
+/// The same. Unlike `$match`, it does not serialize the fields that it reads.
 pub fn keep_if(test: Value) -> Value {
     doc! { "$redact" => doc! { "$cond" => list![test, "$$KEEP", "$$PRUNE"] } }
 }
@@ -53,36 +58,37 @@ pub fn barrier_without_limit() -> Value {
     doc! { "$redact" => "$$KEEP" }
 }
 
-/// A `$lookup` stage.
-pub struct Join<'a> {
-    pub from: &'a str,
-    /// `localField` and `foreignField`.
-    pub on: Option<(&'a str, &'a str)>,
-    pub variables: Fields,
-    pub pipeline: Option<Vec<Value>>,
-    pub into: &'a str,
+/// The `localField` and `foreignField` of a `$lookup`.
+type On<'a> = Option<(&'a str, &'a str)>;
+
+pub fn join(from: &str, on: On, pipeline: Vec<Value>, into: &str) -> Value {
+    join_stage(from, on, Fields::new(), Some(pipeline), into)
 }
 
-impl<'a> Join<'a> {
-    pub fn new(from: &'a str, on: Option<(&'a str, &'a str)>, pipeline: Vec<Value>, into: &'a str) -> Self {
-        Join { from, on, variables: Fields::new(), pipeline: Some(pipeline), into }
-    }
+pub fn join_with(from: &str, on: On, variable: (&str, Value), pipeline: Vec<Value>, into: &str) -> Value {
+    join_stage(from, on, vec![(variable.0.to_owned(), variable.1)], Some(pipeline), into)
+}
 
-    pub fn with_variable(mut self, name: &str, value: impl Into<Value>) -> Self {
-        self.variables.push((name.to_owned(), value.into()));
-        self
+pub fn join_stage(from: &str, on: On, variables: Fields, pipeline: Option<Vec<Value>>, into: &str) -> Value {
+    let mut fields = vec![("from", Value::from(from))];
+    if let Some((local, foreign)) = on {
+        fields.extend([("localField", local.into()), ("foreignField", foreign.into())]);
     }
+    fields.extend((!variables.is_empty()).then_some(("let", Value::Doc(variables))));
+    fields.extend(pipeline.map(|stages| ("pipeline", stages.into())));
+    fields.push(("as", into.into()));
+    doc! { "$lookup" => Value::object(fields) }
+}
 
-    pub fn stage(self) -> Value {
-        let mut fields = vec![("from", Value::from(self.from))];
-        fields.extend(
-            self.on.into_iter().flat_map(|(local, foreign)| {
-                [("localField", local.into()), ("foreignField", foreign.into())]
-            }),
-        );
-        fields.extend((!self.variables.is_empty()).then_some(("let", Value::Doc(self.variables))));
-        fields.extend(self.pipeline.map(|stages| ("pipeline", stages.into())));
-        fields.push(("as", self.into.into()));
-        doc! { "$lookup" => Value::object(fields) }
-    }
+/// A `$lookup` that runs `stages` on one row if this row passes `test`, and otherwise finds nothing.
+///
+/// A `$facet` could skip them for less. But a `$lookup` inside one may not read a time series, nor some server-side views.
+pub fn join_if(test: Value, collection: &str, stages: Vec<Value>) -> Value {
+    let stages = [seed(), vec![keep_if(format!("$${SWITCH_VARIABLE}").into())], stages].concat();
+    join_with(collection, None, (SWITCH_VARIABLE, test), stages, FOUND)
+}
+
+/// Runs a stage that leaves an array in the row's document field, and gives each element as a row.
+pub fn each_of(stage: Value) -> Vec<Value> {
+    vec![stage, unwind(row::read(DOCUMENT)), replace_with(row::read(DOCUMENT))]
 }

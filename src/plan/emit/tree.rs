@@ -4,17 +4,19 @@
 //! So only targets whose key and parent hold nothing but keys are links of the tree. Others inherit nothing.
 
 use super::Emitter;
-use super::stage::{Join, replace_with};
+use super::stage::{join, replace_with};
 use crate::error::{Error, Result};
 use crate::expression::keys::{is_key, keys_among, keys_at};
-use crate::expression::{any, any_of, bind, flattened, if_else, is_exactly_among, negation, values_at};
+use crate::expression::{
+    any, any_of, bind, filtered, flattened, if_else, is_array, negation, reduced, size, values_at,
+};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::Plan;
 use crate::plan::row::{self, FOUND, KEY, KEY_LIST, LAST_KEYS, LINKS, PARENT};
 use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
-    pub(super) fn tree(&self, id: RelationId) -> Result<(&str, &str)> {
+    fn tree(&self, id: RelationId) -> Result<(&str, &str)> {
         self.relation(id).tree().ok_or_else(|| Error::internal("a relation without parentField is followed"))
     }
 
@@ -36,13 +38,13 @@ impl Emitter<'_> {
         let links = doc! { "$map" => doc! { "input" => row::read(LINKS), "as" => "link", "in" => doc! { KEY => value(key), PARENT => value(parent) } } };
         let parents = elements(row::read(&format!("{LINKS}.{PARENT}")).into());
         let given = [self.stages(targets)?, vec![replace_with(doc! { KEY => keys_at("", key) })]].concat();
-        let inherited = self.with_heirs(flattened(list![], row::read(&format!("{into}.{KEY}")).into()), key);
-        let held = doc! { "$filter" => doc! { "input" => &asked, "cond" => self.is_among("$$this".into(), "$$held") } };
+        let inherited = self.with_heirs(flattened(list![], row::read(&format!("{into}.{KEY}"))), key);
+        let held = filtered(&asked, self.is_among("$$this", "$$held"));
         Ok(vec![
             following(target, asked.clone(), (parent, key), restriction, LINKS),
             doc! { "$set" => doc! { LINKS => links } },
             doc! { "$set" => doc! { into => doc! { "$concatArrays" => list![asked, parents] } } },
-            Join::new(target, Some((into, key)), given, into).stage(),
+            join(target, Some((into, key)), given, into),
             doc! { "$set" => doc! { into => bind("held", inherited, held), LINKS => "$$REMOVE" } },
         ])
     }
@@ -52,18 +54,16 @@ impl Emitter<'_> {
         let (all, last, parent) =
             (format!("$$state.{KEY_LIST}"), format!("$$state.{LAST_KEYS}"), format!("$$link.{PARENT}"));
         let is_child = if_else(
-            doc! { "$isArray" => &parent },
-            any(parent.as_str().into(), self.is_among("$$this".into(), &last)),
-            self.is_among(parent.as_str().into(), &last),
+            is_array(&parent),
+            any(parent.as_str().into(), self.is_among("$$this", &last)),
+            self.is_among(&parent, &last),
         );
         let children =
             doc! { "$filter" => doc! { "input" => row::read(LINKS), "as" => "link", "cond" => is_child } };
-        let found = bind("children", children, format!("$$children.{KEY}").into());
+        let found = bind("children", children, format!("$$children.{KEY}"));
         let found = if key == "_id" { found } else { elements(found) };
         let new = match self.access.is_collated {
-            true => {
-                doc! { "$filter" => doc! { "input" => found, "cond" => negation(self.is_among("$$this".into(), &all)) } }
-            }
+            true => filtered(found, negation(self.is_among("$$this", &all))),
             false => doc! { "$setDifference" => list![found, &all] },
         };
         let next = bind(
@@ -71,32 +71,19 @@ impl Emitter<'_> {
             new,
             doc! { KEY_LIST => doc! { "$concatArrays" => list![&all, "$$new"] }, LAST_KEYS => "$$new" },
         );
-        let step =
-            bind("state", "$$value".into(), if_else(doc! { "$size" => &last }, next, "$$state".into()));
-        let steps = doc! { "$range" => list![0, doc! { "$size" => row::read(LINKS) }] };
+        let step = bind("state", "$$value", if_else(size(&last), next, "$$state"));
+        let steps = doc! { "$range" => list![0, size(row::read(LINKS))] };
         let start = bind("given", keys, doc! { KEY_LIST => "$$given", LAST_KEYS => "$$given" });
-        let end = doc! { "$reduce" => doc! { "input" => steps, "initialValue" => start, "in" => step } };
-        bind("end", end, format!("$$end.{KEY_LIST}").into())
-    }
-
-    fn is_among(&self, value: Value, members: &str) -> Value {
-        if self.access.is_collated {
-            is_exactly_among(value, members.into())
-        } else {
-            doc! { "$in" => list![value, members] }
-        }
+        let end = reduced(steps, start, step);
+        bind("end", end, format!("$$end.{KEY_LIST}"))
     }
 
     pub(super) fn descendants(&self, id: RelationId) -> Result<Vec<Value>> {
         let (target, (key, parent)) = (&self.relation(id).target, self.tree(id)?);
         let given = || Value::from(row::read(KEY_LIST));
-        let found = match key {
-            "_id" => row::read(&format!("{FOUND}._id")).into(),
-            _ => flattened(
-                list![],
-                doc! { "$map" => doc! { "input" => row::read(FOUND), "as" => "link", "in" => values_at("$link.", key) } },
-            ),
-        };
+        let each = doc! { "$map" => doc! { "input" => row::read(FOUND), "as" => "link", "in" => values_at("$link.", key) } };
+        let found =
+            if key == "_id" { row::read(&format!("{FOUND}._id")).into() } else { flattened(list![], each) };
         Ok(vec![
             replace_with(doc! { KEY_LIST => keys_among(given(), key) }),
             following(target, given(), (key, parent), is_link(key, parent), FOUND),
@@ -119,16 +106,11 @@ fn following(target: &str, start: Value, (from, to): (&str, &str), restriction: 
 /// As a query. Its expression runs only for the types that can be or hold something other than a key.
 pub fn is_link(key: &str, parent: &str) -> Value {
     let holds_other = |field: &str, may_be_null: bool| {
-        let types = ["null", "undefined", "regex", "minKey", "object", "array"]
-            .into_iter()
-            .skip(usize::from(may_be_null));
-        let is_null = if may_be_null {
-            doc! { "$eq" => list!["$$this", Value::Null] }
-        } else {
-            false.into()
-        };
-        let has_other = any(values_at("", field), negation(any_of([is_null, is_key("$$this")])));
-        doc! { field => doc! { "$type" => types.collect::<Value>() }, "$expr" => has_other }
+        let types = &["null", "undefined", "regex", "minKey", "object", "array"][usize::from(may_be_null)..];
+        let is_null = may_be_null.then(|| doc! { "$eq" => list!["$$this", Value::Null] });
+        let has_other =
+            any(values_at("", field), negation(any_of(is_null.into_iter().chain([is_key("$$this")]))));
+        doc! { field => doc! { "$type" => types.iter().copied().collect::<Value>() }, "$expr" => has_other }
     };
     // The server parses this for each level, and an `_id` can be few of those things.
     let on_key = match key {
@@ -143,9 +125,7 @@ pub fn is_link(key: &str, parent: &str) -> Value {
 
 /// The values, with the elements of each array in its place.
 fn elements(values: Value) -> Value {
-    let kind = |is_array: bool| {
-        let test = doc! { "$isArray" => "$$this" };
-        doc! { "$filter" => doc! { "input" => "$$values", "cond" => if is_array { test } else { negation(test) } } }
-    };
-    bind("values", values, flattened(kind(false), kind(true)))
+    let (others, arrays) =
+        (filtered("$$values", negation(is_array("$$this"))), filtered("$$values", is_array("$$this")));
+    bind("values", values, flattened(others, arrays))
 }
