@@ -99,7 +99,7 @@ test("explainPlan prints the plan as a tree, without the payload's values", () =
     "  filter owner = ?",
     "  window limit 257",
     "if that is no answer",
-    "  try candidates",
+    "  try a batch",
     "    scan assets",
     "    filter rank = ?",
     "    window sort rank; limit 84",
