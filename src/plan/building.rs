@@ -71,9 +71,9 @@ impl Plan {
         matches!(self.nodes.first(), Some(Node::Scan(_)))
     }
 
-    /// Whether it gives what a search index finds, as that comes.
-    pub fn only_searches(&self) -> bool {
-        matches!(&self.nodes[..], [Node::SearchIndex { .. }, Node::Unwrap])
+    /// Whether it gives one list of keys, or none.
+    pub fn lists_keys(&self) -> bool {
+        matches!(self.nodes.last(), Some(Node::Keys { one_per_row: false, .. }))
     }
 
     /// Whether it gives the stored documents as they come.

@@ -4,8 +4,7 @@
 //! | --------- | ---------------------------------------------------------------------------------- |
 //! | documents | a document and nothing else: stored until [`Node::Mask`], the user's view after it |
 //! | marked    | a stored document, and for some relations a mark that says whether they hold       |
-//! | key sets  | the user's keys under some relations. There is one such row                        |
-//! | keyed     | the key sets, and a stored document                                                |
+//! | keyed     | a stored document, and the user's key sets under some relations                    |
 //! | counts    | a number of documents. It can stand in for the document of a keyed or marked row   |
 
 use super::masks::Masks;
@@ -27,16 +26,8 @@ pub enum Node {
     // Starts.
     /// → documents. The collection, by whichever index serves the filter and the window that follow.
     Scan(String),
-    /// → documents. Those that a search index finds, in its order. `stage` is the whole `$search` or `$vectorSearch`.
-    SearchIndex { collection: String, stage: Value },
-    /// → key sets. The first fast path that has an answer fills them, and otherwise they get all of the user's keys.
-    /// Inside a caller's join, `joins_on` is its `localField`, which the row then carries too.
-    GatherKeys {
-        collection: String,
-        joins_on: Option<String>,
-        fast_paths: Vec<FastPathPlan>,
-        sets: Vec<KeySet>,
-    },
+    /// → keyed.
+    Fetch(Fetch),
     /// → one row or none, which tells JavaScript what the fast path has found. See [`super::row::LISTS`].
     Preflight { fast_path: FastPathPlan, rechecked: Vec<RelationId> },
     /// → documents. If the keys are few, what `documents` makes of those that they find. Otherwise
@@ -51,18 +42,16 @@ pub enum Node {
     Branch { collection: String, plan: Plan },
 
     // Relations.
-    /// Key sets → key sets, with more `_id`s to fetch.
-    CollectIds(CollectIds),
-    /// Key sets → keyed.
-    Fetch(Fetch),
-    /// Documents or marked → marked. Looks for one target of each document, under each relation.
-    Probe(Vec<Probe>),
+    /// Documents or marked → marked. Looks for one target of each document, under each relation. Each plan is
+    /// given the targets that share a key with the document, and gives at most one that qualifies. In a tree it is also
+    /// given their ancestors, and gives all that qualify.
+    Probe(Vec<(RelationId, Plan)>),
     /// Documents, marked or keyed → marked, for these relations only. Key sets must go before a sort, which would count
     /// them once for each row. A row for a write's check also gets the server's time, and with `view` a masked copy.
     Mark { relations: BTreeSet<RelationId>, is_for_check: bool, view: Option<Masks> },
-    /// Documents or keyed → the same, without those that have a key which the batch probe did not ask about. Such a
-    /// document has changed since, and a ban on its new key would be missed. Keyed rows carry the keys that were asked.
-    Recheck(Vec<(RelationId, Option<Value>)>),
+    /// Documents → those whose keys are all in these lists, which a preflight's batch asked about. Any other document
+    /// has changed since, and a ban on its new key would be missed.
+    Recheck(Vec<(RelationId, Value)>),
     /// Targets → one document that lists their keys, or none. The keys pass `tests`, and in a tree the descendants' are
     /// added. With `one_per_row`, documents `{ _id: key }` instead.
     Keys { relation: RelationId, tests: Vec<Test>, one_per_row: bool },
@@ -150,52 +139,29 @@ pub enum BatchTargets {
     Related(BatchProbe),
 }
 
+/// Gathers the user's keys into one row, and fetches documents from there.
 #[derive(Clone)]
-pub struct Probe {
-    pub relation: RelationId,
-    /// Is given the targets that share a key with the document, and gives at most one that qualifies. In a tree it is
-    /// also given their ancestors, and gives all that qualify.
-    pub targets: Plan,
+pub struct Fetch {
+    pub collection: String,
+    /// The first that has an answer fills the key sets. If none has, they get all of the user's keys.
+    pub fast_paths: Vec<FastPathPlan>,
+    pub sets: Vec<KeySet>,
+    pub by: FetchBy,
+    /// Is given what `by` finds.
+    pub documents: Plan,
+    pub key_lookup: KeyLookup,
 }
 
 #[derive(Clone)]
 pub struct KeySet {
     pub relation: RelationId,
-    pub from: KeysFrom,
-    /// Runs on the target collection.
+    /// Runs on the target collection, and gives lists of keys.
     pub targets: Plan,
-    pub key_lookup: KeyLookup,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum KeysFrom {
-    /// The lists of keys that `targets` gives. Only with a fetch can there be several.
-    Targets,
-    /// The keys of the documents that pass this filter, and that a caller's join finds, for which `targets` finds a
-    /// target as in a [`Probe`].
-    Documents(Filter),
-}
-
-/// Notes the `_id`s of the documents that one access path finds.
-#[derive(Clone)]
-pub struct CollectIds {
-    pub collection: String,
-    pub by: Option<ByKeys>,
-    pub documents: Plan,
-    pub sort_can_fail: bool,
-    /// A batch probe may have named the documents already, and then this adds none.
-    pub follows_batch: bool,
-}
-
-#[derive(Clone)]
-pub struct Fetch {
-    pub collection: String,
-    pub by: FetchBy,
-    /// Is given what `by` finds.
-    pub documents: Plan,
-    pub key_lookup: KeyLookup,
-    /// A document with several keys may come more than once. Otherwise each comes once.
-    pub may_repeat: bool,
+    /// With this, the set has only keys of the documents that pass it and that a caller's join finds. `targets` is
+    /// then as in a [`Node::Probe`].
+    pub of_documents: Option<Filter>,
+    /// A later node tests documents against it. Otherwise it only fetches them.
+    pub is_looked_up: bool,
 }
 
 #[derive(Clone)]
@@ -203,8 +169,11 @@ pub enum FetchBy {
     /// The whole collection.
     Nothing,
     Keys(ByKeys),
-    /// Those that a batch probe or [`Node::CollectIds`] has named.
-    Ids,
+    /// The `_id`s that a batch probe gives, or else those that these access paths find.
+    Ids {
+        paths: Vec<(Option<ByKeys>, Plan)>,
+        sort_can_fail: bool,
+    },
     /// The caller's `localField` and `foreignField`.
     Join(String, String),
 }
@@ -225,6 +194,33 @@ pub enum KeyLookup {
     Linear,
     /// The key set is sorted first, which pays for many documents.
     Binary,
+}
+
+impl Fetch {
+    pub fn new(collection: &str, sets: Vec<KeySet>, by: FetchBy, documents: Plan) -> Fetch {
+        let (collection, key_lookup) = (collection.to_owned(), KeyLookup::Linear);
+        Fetch { collection, fast_paths: Vec::new(), sets, by, documents, key_lookup }
+    }
+
+    /// After a batch probe, the key sets know only the batch's keys. A document that has changed since could have a
+    /// banned one, so it is dropped. A relation that only fetches by keys needs no such care.
+    pub fn rechecked(&self) -> Vec<RelationId> {
+        let is_tested = |set: &&KeySet| set.is_looked_up || matches!(self.by, FetchBy::Ids { .. });
+        let sets = self.sets.iter().filter(is_tested).filter(|_| !self.fast_paths.is_empty());
+        sets.map(|set| set.relation).collect()
+    }
+
+    /// How the relation's key set is to be ordered.
+    pub fn lookup_of(&self, id: RelationId) -> KeyLookup {
+        let is_looked_up = self.sets.iter().any(|set| set.relation == id && set.is_looked_up);
+        if is_looked_up { self.key_lookup } else { KeyLookup::Linear }
+    }
+}
+
+impl FetchBy {
+    pub fn sole_relation(&self) -> Option<RelationId> {
+        if let FetchBy::Keys(by) = self { by.sole_relation() } else { None }
+    }
 }
 
 impl FewKeys {

@@ -2,8 +2,7 @@
 
 use super::display::{by_keys, condition, filter_text, joined, mask_text, relation_text, window_text};
 use super::masks::Masks;
-use super::node::{BatchProbe, BatchTargets, CollectIds, FastPathPlan, Fetch, FetchBy, FewKeys};
-use super::node::{KeySet, KeysFrom, Node, Plan};
+use super::node::{BatchProbe, BatchTargets, FastPathPlan, Fetch, FetchBy, FewKeys, KeySet, Node, Plan};
 use super::window::Window;
 use crate::access::Access;
 use crate::budget::Weigh;
@@ -57,11 +56,7 @@ impl Outline<'_> {
         let named = |id: &RelationId| relation_text(access, *id);
         match node {
             Node::Scan(collection) => self.line(depth, STAGE, || format!("scan {collection}")),
-            Node::SearchIndex { collection, stage } => {
-                let name = stage.as_doc().and_then(|fields| fields.first()).map_or("", |(name, _)| name);
-                self.line(depth, STAGE, || format!("{name} {collection}"));
-            }
-            Node::GatherKeys { fast_paths, sets, .. } => self.gather_keys(fast_paths, sets, depth),
+            Node::Fetch(fetch) => self.fetch(fetch, depth),
             Node::Preflight { fast_path, .. } => self.fast_path(fast_path, depth),
             Node::FetchIfFew { collection, few, documents } => {
                 self.few_keys(few, depth);
@@ -81,34 +76,15 @@ impl Outline<'_> {
                 self.titled(depth, KEY_WORK + keys.weight(), || format!("probe {}", named(relation)), targets)
             }
             Node::Branch { plan, .. } => self.plan(plan, depth),
-            Node::CollectIds(CollectIds { collection, by, documents, .. }) => {
-                let how = || by.as_ref().map_or_else(String::new, by_keys);
-                self.titled(
-                    depth,
-                    2 * KEY_WORK,
-                    || format!("collect ids of {collection}{}", how()),
-                    documents,
-                );
-            }
-            Node::Fetch(Fetch { collection, by, documents, .. }) => {
-                let title = || match by {
-                    FetchBy::Nothing => format!("fetch {collection}"),
-                    FetchBy::Keys(by) => format!("fetch {collection}{}", by_keys(by)),
-                    FetchBy::Ids => format!("fetch {collection} by those ids"),
-                    FetchBy::Join(_, foreign) => format!("fetch {collection} by the join on {foreign}"),
-                };
-                self.titled(depth, 2 * KEY_WORK, title, documents);
-            }
-            Node::Probe(probes) => probes.iter().for_each(|probe| {
-                self.titled(depth, KEY_WORK, || format!("probe {}", named(&probe.relation)), &probe.targets)
+            Node::Probe(probes) => probes.iter().for_each(|(id, targets)| {
+                self.titled(depth, KEY_WORK, || format!("probe {}", named(id)), targets)
             }),
             Node::Mark { view: Some(masks), .. } => self.masks("add the view", masks, depth),
             Node::Mark { relations, .. } if relations.is_empty() => {}
             Node::Mark { relations, .. } => self.line(depth, KEY_WORK * relations.len(), || {
                 format!("look up keys of {}", joined(relations.iter().map(named)))
             }),
-            Node::Recheck(relations) => self
-                .line(depth, KEY_WORK * relations.len(), || "drop what has changed since the batch".into()),
+            Node::Recheck(relations) => self.recheck(relations.len(), depth),
             Node::Keys { relation, .. } => {
                 let relation = access.relation(*relation).config;
                 self.weight += STAGE + if relation.single().is_some() { STAGE } else { KEY_WORK };
@@ -149,17 +125,36 @@ impl Outline<'_> {
         }
     }
 
-    fn gather_keys(&mut self, fast_paths: &[FastPathPlan], sets: &[KeySet], depth: usize) {
-        let access = self.access;
+    fn fetch(&mut self, fetch: &Fetch, depth: usize) {
+        let (access, Fetch { collection, fast_paths, sets, by, documents, .. }) = (self.access, fetch);
         for (tried, fast_path) in fast_paths.iter().enumerate() {
             self.fast_path(fast_path, depth + tried);
             self.line(depth + tried, KEY_WORK, || "if that is no answer".into());
         }
-        for KeySet { relation, from, targets, .. } in sets {
-            let how =
-                if *from == KeysFrom::Targets { "" } else { ", among the keys of the documents asked for" };
+        for KeySet { relation, targets, of_documents, .. } in sets {
+            let how = of_documents.as_ref().map_or("", |_| ", among the keys of the documents asked for");
             let title = || format!("gather keys of {}{how}", relation_text(access, *relation));
             self.titled(depth + fast_paths.len(), KEY_WORK, title, targets);
+        }
+        let how = match by {
+            FetchBy::Nothing => String::new(),
+            FetchBy::Keys(by) => by_keys(by),
+            FetchBy::Ids { paths, .. } => {
+                for (by, documents) in paths {
+                    let title = || format!("collect ids of {collection}{}", joined(by.iter().map(by_keys)));
+                    self.titled(depth, 2 * KEY_WORK, title, documents);
+                }
+                " by those ids".to_owned()
+            }
+            FetchBy::Join(_, foreign) => format!(" by the join on {foreign}"),
+        };
+        self.titled(depth, 2 * KEY_WORK, || format!("fetch {collection}{how}"), documents);
+        self.recheck(fetch.rechecked().len(), depth);
+    }
+
+    fn recheck(&mut self, relations: usize, depth: usize) {
+        if relations > 0 {
+            self.line(depth, KEY_WORK * relations, || "drop what has changed since the batch".into());
         }
     }
 

@@ -94,7 +94,7 @@ fn a_count_groups_documents_where_they_are_fetched() {
 fn a_key_set_is_sorted_only_for_many_documents() {
     let lookup = |limit| {
         let (plan, _) = planned(json!([owner(), uploader()]), |_, s| s.window = page(&[], limit));
-        matches!(&plan.nodes[0], Node::GatherKeys { sets, .. } if sets[0].key_lookup == KeyLookup::Binary)
+        matches!(&plan.nodes[0], Node::Fetch(fetch) if fetch.lookup_of(RelationId(0)) == KeyLookup::Binary)
     };
     assert_eq!([lookup(64), lookup(65)], [false, true]);
 }
@@ -105,12 +105,9 @@ fn the_emitter_refuses_a_node_whose_input_lacks_what_it_reads() {
         let masks = Masks::of(&cases::admitting(&access.roles(assets).unwrap(), can_read));
         let unprobed_ban = Node::Filter(Filter::Related(RelationId(0)).negated());
         let unprobed_mark = Node::Mark { relations: [RelationId(0)].into(), is_for_check: false, view: None };
-        for node in [
-            unprobed_ban,
-            Node::Mask { masks, is_last: false },
-            unprobed_mark,
-            Node::Recheck(vec![(RelationId(0), None)]),
-        ] {
+        for node in
+            [unprobed_ban, Node::Mask { masks, is_last: false }, unprobed_mark, Node::KeepRoots(Vec::new())]
+        {
             assert!(emit::stages(&Plan::of(node), &access).is_err());
         }
     });

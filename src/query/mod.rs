@@ -187,13 +187,19 @@ impl<'a> Reader<'a> {
         let mut view = self.select(&selection, &start)?;
         let plan = &mut view.plan;
         self.record(plan);
+        let changes_nothing = plan.changes_nothing();
+        if let Start::Search(search) = &start {
+            let reader = search.metadata_reader().filter(|_| !changes_nothing);
+            plan.nodes.splice(..0, reader.map(|reader| own_stages("ask for metadata", vec![reader])));
+            plan.nodes.insert(0, self.search_stage(&collection.name, search)?);
+        }
         if let Some(name) = count_as.filter(|_| counts_early) {
             let stages = vec![replace_with(doc! { name => row::read(row::COUNT) })];
             plan.push(Node::Stages { label: "name the count".to_owned(), stages, can_fail: false });
             return Ok(view);
         }
         // A limit is a barrier already.
-        if selection.window.limit.is_none() && !plan.changes_nothing() && !plan.only_searches() {
+        if selection.window.limit.is_none() && !changes_nothing {
             plan.push(match start {
                 // The server would ask a search index for as many documents as a barrier's `$limit` names.
                 Start::Search(_) => own_stages("barrier", vec![barrier_without_limit()]),
@@ -209,14 +215,15 @@ impl<'a> Reader<'a> {
         Ok(view)
     }
 
-    fn search_stage(&self, collection: &str, search: &SearchStage) -> Result<Value> {
-        let Some(WireText(prefilters)) = self.guarded.and_then(|request| request.prefilters.as_ref()) else {
-            return Ok(search.as_given());
-        };
-        prefilters.require_usable(Code::TooLarge, "options.prefilter")?;
-        let condition = prefilters.get(collection);
-        self.access.payload.budget.record(condition.map_or(0, Weigh::weight));
-        search.prefiltered(condition)
+    fn search_stage(&self, collection: &str, search: &SearchStage) -> Result<Node> {
+        let mut stage = search.as_given();
+        if let Some(WireText(prefilters)) = self.guarded.and_then(|request| request.prefilters.as_ref()) {
+            prefilters.require_usable(Code::TooLarge, "options.prefilter")?;
+            let condition = prefilters.get(collection);
+            self.access.payload.budget.record(condition.map_or(0, Weigh::weight));
+            stage = search.prefiltered(condition)?;
+        }
+        Ok(own_stages(&format!("{} {collection}", search.name), vec![stage]))
     }
 
     /// Judges what depends on the indexes of the collection that the read runs on: its hint, and a search for text.
@@ -252,13 +259,8 @@ impl<'a> Reader<'a> {
             || (self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables));
         let plan = match start {
             Start::Near(near) => planner.nearest(selection, near.settings()),
-            Start::Search(search) => {
-                let mut plan = planner.searching(selection, self.search_stage(selection.collection, search)?);
-                if let Some(reader) = search.metadata_reader().filter(|_| !plan.only_searches()) {
-                    plan.nodes.insert(1, own_stages("ask for metadata", vec![reader]));
-                }
-                plan
-            }
+            // Probes keep the search's order and each document's score, which a fetch by keys would lose.
+            Start::Search(_) => planner.per_document(selection),
             Start::Join(local, foreign) => {
                 match (!starts_here).then(|| planner.joined_by_key(selection, local, foreign)).flatten() {
                     Some(plan) => return Ok(View { plan, makes_join: true }),

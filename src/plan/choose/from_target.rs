@@ -6,7 +6,7 @@ use super::{Planner, names_few, output_node};
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::masks::Masks;
-use crate::plan::node::{CollectIds, FastPathPlan, Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
+use crate::plan::node::{FastPathPlan, Fetch, FetchBy, KeyLookup, KeySet, Node, Plan};
 use crate::plan::selection::{Output, Selection};
 use crate::plan::window::Window;
 use std::collections::BTreeSet;
@@ -57,19 +57,15 @@ impl Planner<'_> {
         if let Some(roots) = self.count_grouping(selection, path, &remaining) {
             documents.push(Node::Count { by: Some(roots) });
         }
-        let relations = &path.relations().collect() | &looked_up;
-        let sets = self.key_sets(selection, &relations, &looked_up, sole);
-        let may_adapt = sets.iter().any(|set| set.from == KeysFrom::Targets)
-            && (selection.window.limit.is_none() || is_decided_by(selection, path));
-        let finds = Filter::and([path.has_key(), condition]);
-        let fast_paths = if may_adapt { self.fast_paths(selection, &finds, &relations) } else { Vec::new() };
-        // A relation that only fetches can hide nothing, and a count's groups may lack its field.
-        let rechecked = recheck(&fast_paths, looked_up.into_iter().filter(|id| Some(*id) != sole));
         let by = path.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
-        Plan::of(Node::GatherKeys { collection: collection.to_string(), joins_on: None, fast_paths, sets })
-            .then(fetch(selection, by, documents))
-            .then(rechecked)
-            .followed_by(from_keyed_rows(remaining, window, masks, output))
+        let mut fetch = self.fetch(selection, path.relations().collect(), &looked_up, by, documents);
+        let gathers_all = fetch.sets.iter().any(|set| set.of_documents.is_none());
+        if gathers_all && (selection.window.limit.is_none() || is_decided_by(selection, path)) {
+            let relations = fetch.sets.iter().map(|set| set.relation).collect();
+            fetch.fast_paths =
+                self.fast_paths(selection, &Filter::and([path.has_key(), condition]), &relations);
+        }
+        Plan::of(Node::Fetch(fetch)).followed_by(from_keyed_rows(remaining, window, masks, output))
     }
 
     /// One access path after another, each without what those before it found.
@@ -91,31 +87,46 @@ impl Planner<'_> {
     /// Each access path names its first documents by `_id`. They are then fetched once, and tested afresh.
     fn through_ids(&self, selection: &Selection, paths: &[AccessPath]) -> Plan {
         let Selection { window, output, .. } = selection;
-        let collection = || selection.collection.to_owned();
-        let (condition, looked_up) = (selection.condition(), selection.relations());
-        let relations = &paths.iter().flat_map(AccessPath::relations).collect() | &looked_up;
-        let sets = self.key_sets(selection, &relations, &looked_up, None);
-        let fast_paths = self.fast_paths(selection, &condition, &relations);
-        let (follows_batch, rechecked) =
-            (!fast_paths.is_empty(), recheck(&fast_paths, relations.into_iter()));
-        let mut plan =
-            Plan::of(Node::GatherKeys { collection: collection(), joins_on: None, fast_paths, sets });
-        for path in paths {
-            plan.push(Node::CollectIds(CollectIds {
-                collection: collection(),
-                by: path.by.clone(),
-                documents: self
-                    .fetched(&Filter::and([selection.common.clone(), path.filter.clone()]), window)
-                    .0,
-                sort_can_fail: window.sort_can_fail(),
-                follows_batch,
-            }));
-        }
+        let ids_of = |path: &AccessPath| {
+            let condition = Filter::and([selection.common.clone(), path.filter.clone()]);
+            (path.by.clone(), self.fetched(&condition, window).0)
+        };
+        let by =
+            FetchBy::Ids { paths: paths.iter().map(ids_of).collect(), sort_can_fail: window.sort_can_fail() };
         // No limit yet: in a view or a time series, documents that are not chosen may share an `_id` with one that is.
-        let (local, related) = condition.split_local();
-        plan.then(fetch(selection, FetchBy::Ids, Plan::of(Node::Filter(local))))
-            .then(rechecked)
-            .followed_by(from_keyed_rows(related, window.clone(), selection.masks(), output))
+        let (local, related) = selection.condition().split_local();
+        let fetching = paths.iter().flat_map(AccessPath::relations).collect();
+        let mut fetch =
+            self.fetch(selection, fetching, &selection.relations(), by, Plan::of(Node::Filter(local)));
+        let relations = fetch.sets.iter().map(|set| set.relation).collect();
+        fetch.fast_paths = self.fast_paths(selection, &selection.condition(), &relations);
+        Plan::of(Node::Fetch(fetch)).followed_by(from_keyed_rows(
+            related,
+            window.clone(),
+            selection.masks(),
+            output,
+        ))
+    }
+
+    /// With a key set for each relation to fetch by, and each to look up.
+    fn fetch(
+        &self,
+        selection: &Selection,
+        fetching: BTreeSet<RelationId>,
+        looked_up: &BTreeSet<RelationId>,
+        by: FetchBy,
+        documents: Plan,
+    ) -> Fetch {
+        let set = |id: &RelationId| {
+            let is_sole = by.sole_relation() == Some(*id);
+            let is_looked_up = looked_up.contains(id) && !is_sole;
+            KeySet { is_looked_up, ..self.narrowed_key_set(selection, *id, is_sole) }
+        };
+        let sets = fetching.union(looked_up).map(set).collect();
+        let is_short =
+            selection.window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_LOOKUP));
+        let key_lookup = if is_short { KeyLookup::Linear } else { KeyLookup::Binary };
+        Fetch { key_lookup, ..Fetch::new(selection.collection, sets, by, documents) }
     }
 
     /// All of them or none: a pipeline that can try no batch gains nothing by counting its keys first.
@@ -125,8 +136,11 @@ impl Planner<'_> {
         condition: &Filter,
         relations: &BTreeSet<RelationId>,
     ) -> Vec<FastPathPlan> {
+        if !self.may_gather_many(selection) {
+            return Vec::new();
+        }
         let each = FAST_PATHS.into_iter().map(|kind| self.fast_path(kind, selection, condition, relations));
-        self.may_gather_many(selection).then(|| each.collect()).and_then(|all| all).unwrap_or_default()
+        each.collect::<Option<_>>().unwrap_or_default()
     }
 
     /// The documents to fetch, and what is left to test on them. A page must be filled with documents that
@@ -153,42 +167,11 @@ impl Planner<'_> {
         (selection.output == Output::Count && remaining.roots().is_empty() && !roots.contains("_id"))
             .then_some(roots)
     }
-
-    /// Every document is fetched by `sole`, so its keys are not looked up.
-    fn key_sets(
-        &self,
-        selection: &Selection,
-        relations: &BTreeSet<RelationId>,
-        looked_up: &BTreeSet<RelationId>,
-        sole: Option<RelationId>,
-    ) -> Vec<KeySet> {
-        let set = |id: &RelationId| {
-            let set = self.narrowed_key_set(selection, *id, Some(*id) == sole);
-            let is_looked_up = looked_up.contains(id) && Some(*id) != sole;
-            if is_looked_up { KeySet { key_lookup: lookup_for(&selection.window), ..set } } else { set }
-        };
-        relations.iter().map(set).collect()
-    }
 }
 
 /// Whether the access path's one relation is all that the selection depends on.
 fn is_decided_by(selection: &Selection, path: &AccessPath) -> bool {
     selection.relations().into_iter().all(|id| Some(id) == path.sole_relation())
-}
-
-/// For the documents that one fetch gives under `window`.
-fn lookup_for(window: &Window) -> KeyLookup {
-    let is_short = window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_LOOKUP));
-    if is_short { KeyLookup::Linear } else { KeyLookup::Binary }
-}
-
-fn fetch(selection: &Selection, by: FetchBy, documents: Plan) -> Node {
-    let (collection, key_lookup) = (selection.collection.to_owned(), lookup_for(&selection.window));
-    Node::Fetch(Fetch { collection, by, documents, key_lookup, may_repeat: false })
-}
-
-fn recheck(fast_paths: &[FastPathPlan], relations: impl Iterator<Item = RelationId>) -> Node {
-    Node::Recheck(relations.filter(|_| !fast_paths.is_empty()).map(|id| (id, None)).collect())
 }
 
 /// From keyed rows to the output, for those that pass `condition`.

@@ -8,7 +8,7 @@ use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
 use crate::filter::{Comparator, Filter, Test};
 use crate::path;
-use crate::plan::node::{Fetch, FetchBy, KeyLookup, Node, Plan};
+use crate::plan::node::{Fetch, FetchBy, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::value::Value;
 
@@ -26,21 +26,14 @@ impl Planner<'_> {
         if !pays || self.access.is_collated || relations.is_empty() || !relations.iter().all(shares_key) {
             return None;
         }
-        let collection = || selection.collection.to_owned();
         let sets = relations.into_iter().map(|id| self.key_set_of_documents(id, Filter::TRUE)).collect();
         let (own, related) = selection.condition().split_local();
         let (early, late) = selection.window.split_at_sort();
-        let fetch = Node::Fetch(Fetch {
-            collection: collection(),
-            by: FetchBy::Join(local.to_owned(), foreign.to_owned()),
-            documents: Plan::of(Node::Filter(own)).then(Node::Window(early)),
-            key_lookup: KeyLookup::Linear,
-            may_repeat: false,
-        });
-        let joins_on = Some(local.to_owned());
-        let keys = Node::GatherKeys { collection: collection(), joins_on, fast_paths: Vec::new(), sets };
+        let by = FetchBy::Join(local.to_owned(), foreign.to_owned());
+        let fetch =
+            Fetch::new(selection.collection, sets, by, Plan::of(Node::Filter(own)).then(Node::Window(early)));
         let output = from_keyed_rows(related, late, selection.masks(), &selection.output);
-        Some(Plan::of(keys).then(fetch).followed_by(output))
+        Some(Plan::of(Node::Fetch(fetch)).followed_by(output))
     }
 
     /// Where some roles hide `foreignField`.

@@ -4,7 +4,7 @@ use super::{Planner, names_few};
 use crate::config::Pair;
 use crate::expression::keys::part_name;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, KeySet, KeysFrom, Node, Plan};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, KeySet, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::plan::window::Window;
 use crate::value::Value;
@@ -58,14 +58,13 @@ impl Planner<'_> {
 
     /// All of the user's keys that pass `tests`.
     fn key_set(&self, id: RelationId, tests: Vec<Test>) -> KeySet {
-        let targets = self.key_lists(id, tests);
-        KeySet { relation: id, from: KeysFrom::Targets, targets, key_lookup: KeyLookup::Linear }
+        KeySet { relation: id, targets: self.key_lists(id, tests), of_documents: None, is_looked_up: false }
     }
 
     /// Those that the user holds among the keys of the documents that pass `filter`.
     pub(super) fn key_set_of_documents(&self, id: RelationId, filter: Filter) -> KeySet {
         let targets = self.any_target(id, Filter::TRUE);
-        KeySet { relation: id, from: KeysFrom::Documents(filter), targets, key_lookup: KeyLookup::Linear }
+        KeySet { relation: id, targets, of_documents: Some(filter), is_looked_up: true }
     }
 
     /// No more keys than the caller's filter makes necessary. `fetches_all` says that every document is fetched by
@@ -104,17 +103,10 @@ impl Planner<'_> {
         let filter = relation.target_path().map_or(Filter::TRUE, |field| Filter::all_on(field, &tests));
         let listing = Node::Keys { relation: id, tests, one_per_row: false };
         let Some((hop, local)) = hop else { return self.targets_with(id, filter).then(listing) };
-        let (collection, sets) = (relation.target.clone(), vec![self.key_set(hop, Vec::new())]);
-        let fetch = Fetch {
-            collection: collection.clone(),
-            by: FetchBy::Keys(ByKeys::of(hop, self.access.relation(hop).config)),
-            documents: Plan::of(Node::Filter(local)).then(listing),
-            key_lookup: KeyLookup::Linear,
-            may_repeat: true,
-        };
-        Plan::of(Node::GatherKeys { collection, joins_on: None, fast_paths: Vec::new(), sets })
-            .then(Node::Fetch(fetch))
-            .then(Node::Unwrap)
+        let by = FetchBy::Keys(ByKeys::of(hop, self.access.relation(hop).config));
+        let (sets, documents) =
+            (vec![self.key_set(hop, Vec::new())], Plan::of(Node::Filter(local)).then(listing));
+        Plan::of(Node::Fetch(Fetch::new(&relation.target, sets, by, documents))).then(Node::Unwrap)
     }
 
     /// The qualifying targets that pass `filter`. Where all have the same key, one will do.

@@ -2,10 +2,10 @@
 
 use super::{Planner, output_node};
 use crate::filter::{Filter, RelationId};
-use crate::plan::node::{Node, Plan, Probe};
+use crate::plan::node::{Node, Plan};
 use crate::plan::selection::Selection;
 use crate::plan::window::Window;
-use crate::value::{Fields, Value};
+use crate::value::Fields;
 use std::collections::BTreeSet;
 
 impl<'a> Planner<'a> {
@@ -19,12 +19,6 @@ impl<'a> Planner<'a> {
         let from = selection.collection.to_owned();
         let near = |filter| Node::Restricted { name: "$geoNear", from, settings, property: "query", filter };
         self.per_document_from(selection, near)
-    }
-
-    /// From a search index. Probes keep its order and each document's score, which a fetch by keys would lose.
-    pub fn searching(&self, selection: &Selection, stage: Value) -> Plan {
-        Plan::of(Node::SearchIndex { collection: selection.collection.to_owned(), stage })
-            .followed_by(self.per_document(selection))
     }
 
     /// From whatever documents of the collection come in.
@@ -63,8 +57,7 @@ impl<'a> Planner<'a> {
     }
 
     fn probe(&self, relations: &BTreeSet<RelationId>) -> Node {
-        let probe = |id: &RelationId| Probe { relation: *id, targets: self.any_target(*id, Filter::TRUE) };
-        Node::Probe(relations.iter().map(probe).collect())
+        Node::Probe(relations.iter().map(|id| (*id, self.any_target(*id, Filter::TRUE))).collect())
     }
 
     /// The `_id` of one qualifying target that passes `filter`, from whatever targets come in. A tree needs them all.

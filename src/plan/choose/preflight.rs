@@ -114,7 +114,7 @@ impl Planner<'_> {
             let holds = unfolded(self.access.relation(id).config.has_one_of(keys));
             held.insert(id, if self.access.is_collated { holds.exact("")? } else { holds });
         }
-        plan.push(Node::Recheck(rechecked.into_iter().map(|id| (id, Some(next()))).collect()));
+        plan.push(Node::Recheck(rechecked.into_iter().map(|id| (id, next())).collect()));
 
         let resolve = |filter: &Filter| filter.with_relations(|id| held.get(&id).cloned());
         let mut condition = resolve(&selection.condition());

@@ -7,7 +7,7 @@ use super::stage::{first, join, join_if, keep_if, or_empty, replace_with, unwind
 use crate::error::Result;
 use crate::expression::{flattened, if_else};
 use crate::filter::RelationId;
-use crate::plan::node::{BatchProbe, FastPathPlan, FewKeys, KeyLookup, KeySet, Plan};
+use crate::plan::node::{BatchProbe, FastPathPlan, Fetch, FewKeys, Plan};
 use crate::plan::row::{
     self, BATCH, COMPLETE, DOCUMENT, FOUND, GAVE_UP, ID, IDS, KEY_LIST, KEY_SETS, LISTS, UNPROBED,
 };
@@ -15,19 +15,14 @@ use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
     /// Each step gives a row of key sets. One that is not [`COMPLETE`] is replaced by that of the steps after it.
-    pub(super) fn gather_adaptively(
-        &self,
-        collection: &str,
-        fast_paths: &[FastPathPlan],
-        sets: &[KeySet],
-    ) -> Result<Vec<Value>> {
-        let is_sorted = |id| sets.iter().any(|set| set.relation == id && set.key_lookup == KeyLookup::Binary);
-        let prepared = |id, keys| if is_sorted(id) { KeyLookup::Binary.prepare(keys) } else { keys };
-        let mut stages = self.key_sets(collection, None, sets, (COMPLETE, true.into()))?;
-        for fast_path in fast_paths.iter().rev() {
+    pub(super) fn gather_adaptively(&self, fetch: &Fetch) -> Result<Vec<Value>> {
+        let collection = &fetch.collection;
+        let prepared = |id, keys| fetch.lookup_of(id).prepare(keys);
+        let mut stages = self.key_sets(fetch, (COMPLETE, true.into()))?;
+        for fast_path in fetch.fast_paths.iter().rev() {
             let own = match fast_path {
                 FastPathPlan::FewKeys(few) => self.few_key_sets(few, prepared)?,
-                FastPathPlan::BatchProbe(batch) => self.batch_key_sets(collection, batch, prepared)?,
+                FastPathPlan::BatchProbe(batch) => self.batch_key_sets(fetch, batch)?,
             };
             let otherwise = join_if(doc! { "$not" => row::read(COMPLETE) }, collection, stages);
             let either = doc! { "$ifNull" => list![doc! { "$first" => row::read(FOUND) }, "$$ROOT"] };
@@ -51,21 +46,17 @@ impl Emitter<'_> {
     }
 
     /// The row also names the documents that pass, and its sets have only the keys that those need.
-    fn batch_key_sets(
-        &self,
-        collection: &str,
-        batch: &BatchProbe,
-        prepared: impl Fn(RelationId, Value) -> Value,
-    ) -> Result<Vec<Value>> {
+    fn batch_key_sets(&self, fetch: &Fetch, batch: &BatchProbe) -> Result<Vec<Value>> {
         let found = |field: &str, inner: &str| or_empty(first(FOUND, &format!("{field}.{inner}")));
-        let set = |id: RelationId| (row::keys(id), prepared(id, found(KEY_SETS, &row::keys(id))));
+        let set =
+            |id: RelationId| (row::keys(id), fetch.lookup_of(id).prepare(found(KEY_SETS, &row::keys(id))));
         let row = doc! {
             KEY_SETS => Value::object(batch.probes.iter().map(|(id, _)| set(*id))),
             IDS => doc! { "$setUnion" => list![found(BATCH, ID)] },
             BATCH => or_empty(first(FOUND, BATCH)),
             COMPLETE => doc! { "$not" => has_unprobed(found(BATCH, UNPROBED)) },
         };
-        Ok(vec![join(collection, None, self.batch_probe(batch)?, FOUND), replace_with(row)])
+        Ok(vec![join(&fetch.collection, None, self.batch_probe(batch)?, FOUND), replace_with(row)])
     }
 
     /// The keys of a single relation are read from its [`FewKeys::start`], with no `$lookup`.

@@ -5,7 +5,6 @@
 
 use super::Emitter;
 use super::key_sets::{collect, key_set};
-use super::rows::Rows;
 use super::stage::{first, join, join_with, keep_if, or_empty, replace_with, unwind};
 use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
@@ -116,17 +115,12 @@ impl Emitter<'_> {
         Ok((vec![join_with(from, on, ("asked", asked), stages, into)], held))
     }
 
-    pub(super) fn recheck(&self, rows: &Rows, relations: &[(RelationId, Option<Value>)]) -> Value {
-        let was_asked = |(id, asked): &(RelationId, Option<Value>)| {
-            let keys = self.own_keys(*id, &rows.prefix());
-            match asked {
-                Some(asked) => doc! { "$setIsSubset" => list![keys, doc! { "$literal" => asked }] },
-                None => doc! { "$in" => list![keys, of_entries(&row::keys(*id))] },
-            }
+    /// Keeps the documents whose keys are all among these.
+    pub(super) fn recheck(&self, asked: &[(RelationId, Value)]) -> Value {
+        let was_asked = |(id, keys): &(RelationId, Value)| {
+            doc! { "$setIsSubset" => list![self.own_keys(*id, ""), doc! { "$literal" => keys }] }
         };
-        let all = doc! { "$and" => relations.iter().map(was_asked).collect::<Value>() };
-        // A keyed row has no batch if another step gave its keys.
-        keep_if(if rows.is_keyed() { if_else(row::read(BATCH), all, true) } else { all })
+        keep_if(doc! { "$and" => asked.iter().map(was_asked).collect::<Value>() })
     }
 }
 

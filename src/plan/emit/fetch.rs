@@ -1,48 +1,86 @@
-//! Finds documents from the row that has the key sets, or from the row of a caller's join.
+//! Fetches documents from one row: that of the key sets, or that of a caller's join.
 
 use super::Emitter;
+use super::batch_probe::of_entries;
 use super::key_sets::{joined_path, joining_row, key_set};
 use super::partitions::{drop_repeats, key_count, partitions};
 use super::rows::{Layout, Rows};
-use super::stage::{each_of, join, join_if, join_with, keep_if, match_if, or_empty, replace_with, unwind};
+use super::stage::{
+    each_of, join, join_if, join_with, keep_if, match_if, or_empty, replace_with, seed, unwind,
+};
 use crate::error::Result;
 use crate::expression::keys::part_name;
 use crate::expression::{all_of, if_else, size, united, values_at};
-use crate::plan::node::{ByKeys, CollectIds, Fetch, FetchBy, KeyLookup, Plan};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
-    self, BATCH, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, KEY_LIST, KEY_SETS, SHOWING,
+    self, BATCH, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED, KEY_LIST, KEY_SETS, SHOWING,
 };
 use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
-    pub(super) fn fetch(&self, rows: &mut Rows, fetch: &Fetch) -> Result<()> {
-        let &Fetch { ref collection, ref by, ref documents, key_lookup, may_repeat } = fetch;
-        let documents = self.rows(documents)?;
-        let by_keys = if let FetchBy::Keys(by) = by { Some(by) } else { None };
-        // A document can have a key in each of two partitions, but it has only one `_id`.
-        let repeatable =
-            by_keys.and_then(|by| by.field.as_deref()).filter(|field| *field != "_id" && !may_repeat);
-        let order = repeatable.map_or(KeyLookup::Linear, |_| key_lookup);
-        let find = |on: Option<(&str, &str)>| join(collection, on, documents.stages, DOCUMENT);
-        let cut = |keys, finding| [partitions(keys, order, false), vec![finding]].concat();
-        let stages = match by {
-            FetchBy::Nothing => vec![find(None)],
-            FetchBy::Keys(by @ ByKeys { field: None, .. }) => vec![keep_if(size(keys_of(by))), find(None)],
-            FetchBy::Keys(by @ ByKeys { field: Some(field), .. }) => {
-                cut(keys_of(by), find(Some((KEY_LIST, field))))
-            }
-            FetchBy::Ids => cut(row::read(IDS).into(), find(Some((KEY_LIST, "_id")))),
-            FetchBy::Join(local, foreign) => vec![find(Some((&joined_path(local), foreign)))],
+    pub(super) fn fetch(&self, fetch: &Fetch) -> Result<Rows> {
+        let Fetch { collection, by, key_lookup, .. } = fetch;
+        let mut stages = if fetch.fast_paths.is_empty() {
+            let start = if let FetchBy::Join(..) = by { joining_row() } else { seed() };
+            [start, self.key_sets(fetch, (JOINED, row::read(JOINED).into()))?].concat()
+        } else {
+            self.gather_adaptively(fetch)?
         };
-        rows.reshape(stages, Layout::Keyed { key_lookup, sole: by_keys.and_then(ByKeys::sole_relation) });
-        rows.are_counts = documents.are_counts;
-        rows.push(unwind(row::read(DOCUMENT)));
-        rows.extend(repeatable.map(|field| drop_repeats(&rows.prefix(), field, key_lookup)));
-        Ok(())
+        // A document can have a key in each of two partitions, but it has only one `_id`. In a list, repeats do no harm.
+        let mut repeatable = None;
+        let on = match by {
+            FetchBy::Nothing => None,
+            FetchBy::Keys(by @ ByKeys { field: None, .. }) => {
+                stages.push(keep_if(size(keys_of(by))));
+                None
+            }
+            FetchBy::Keys(by @ ByKeys { field: Some(field), .. }) => {
+                repeatable = Some(field).filter(|field| *field != "_id" && !fetch.documents.lists_keys());
+                stages.extend(partitions(
+                    keys_of(by),
+                    repeatable.map_or(KeyLookup::Linear, |_| *key_lookup),
+                    false,
+                ));
+                Some((KEY_LIST.to_owned(), field.as_str()))
+            }
+            FetchBy::Ids { paths, sort_can_fail } => {
+                for (by, documents) in paths {
+                    stages.extend(self.collect_ids(fetch, by.as_ref(), documents, *sort_can_fail)?);
+                }
+                stages.extend(partitions(row::read(IDS).into(), KeyLookup::Linear, false));
+                Some((KEY_LIST.to_owned(), "_id"))
+            }
+            FetchBy::Join(local, foreign) => Some((joined_path(local), foreign.as_str())),
+        };
+        let on = on.as_ref().map(|(local, foreign)| (local.as_str(), *foreign));
+        let Rows { stages: documents, are_counts, .. } = self.rows(&fetch.documents)?;
+        stages.extend([join(collection, on, documents, DOCUMENT), unwind(row::read(DOCUMENT))]);
+
+        let sole = by.sole_relation();
+        let looked_up = fetch.sets.iter().filter(|set| set.is_looked_up).map(|set| set.relation);
+        let layout =
+            Layout::Keyed { relations: looked_up.chain(sole).collect(), key_lookup: *key_lookup, sole };
+        let mut rows = Rows { stages, layout, are_counts };
+        let prefix = &rows.prefix();
+        rows.extend(repeatable.map(|field| drop_repeats(prefix, field, *key_lookup)));
+        let was_asked = |id| doc! { "$in" => list![self.own_keys(id, prefix), of_entries(&row::keys(id))] };
+        let tests: Vec<Value> = fetch.rechecked().into_iter().map(was_asked).collect();
+        // The row has no batch if another step gave its keys.
+        rows.extend(
+            (!tests.is_empty()).then(|| keep_if(if_else(row::read(BATCH), doc! { "$and" => tests }, true))),
+        );
+        Ok(rows)
     }
 
-    pub(super) fn collect_ids(&self, collect: &CollectIds) -> Result<Vec<Value>> {
-        let CollectIds { collection, by, documents, sort_can_fail, follows_batch } = collect;
+    /// Stages that add the `_id`s of the documents that one access path finds, unless a batch probe has named them.
+    fn collect_ids(
+        &self,
+        fetch: &Fetch,
+        by: Option<&ByKeys>,
+        documents: &Plan,
+        sort_can_fail: bool,
+    ) -> Result<Vec<Value>> {
+        let (collection, follows_batch) = (&fetch.collection, !fetch.fast_paths.is_empty());
         let mut finding = self.stages(documents)?;
         // In a view or a time series, `_id` can be missing. Null then joins to all that lack it.
         finding
@@ -54,7 +92,7 @@ impl Emitter<'_> {
         };
         let Some(by @ ByKeys { field: Some(field), .. }) = by else {
             let has_no_batch = follows_batch.then(|| doc! { "$not" => row::read(BATCH) });
-            let find = match all_of(has_no_batch.into_iter().chain(by.as_ref().map(|by| size(keys_of(by))))) {
+            let find = match all_of(has_no_batch.into_iter().chain(by.map(|by| size(keys_of(by))))) {
                 Value::Bool(true) => join(collection, None, finding, FOUND),
                 runs => join_if(runs, collection, each_of(join(collection, None, finding, DOCUMENT))),
             };
@@ -62,7 +100,7 @@ impl Emitter<'_> {
         };
 
         let on = Some((KEY_LIST, field.as_str()));
-        let find = if *sort_can_fail {
+        let find = if sort_can_fail {
             // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
             finding.insert(0, match_if(format!("$${HAS_KEYS_VARIABLE}").into()));
             join_with(collection, on, (HAS_KEYS_VARIABLE, doc! { "$toBool" => key_count() }), finding, FOUND)
@@ -77,7 +115,7 @@ impl Emitter<'_> {
             FOUND => doc! { "$push" => if_else(key_count(), found_ids, list![]) },
         } };
         let ids = united(earlier, row::read(FOUND));
-        let keys = if *follows_batch { if_else(row::read(BATCH), list![], keys_of(by)) } else { keys_of(by) };
+        let keys = if follows_batch { if_else(row::read(BATCH), list![], keys_of(by)) } else { keys_of(by) };
         Ok([partitions(keys, KeyLookup::Linear, true), vec![find, rejoin, with_ids(ids)]].concat())
     }
 

@@ -12,7 +12,7 @@ use crate::expression::keys::{is_key, keys_among, keys_at};
 use crate::expression::{if_else, size, united};
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
-use crate::plan::node::{KeySet, KeysFrom, Node, Plan};
+use crate::plan::node::{Fetch, FetchBy, KeySet, Plan};
 use crate::plan::row::{self, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
 use crate::value::{Value, doc, list};
 
@@ -32,47 +32,31 @@ pub fn joined_path(local: &str) -> String {
 }
 
 impl Emitter<'_> {
-    pub(super) fn gather_keys(
-        &self,
-        collection: &str,
-        joins_on: Option<&str>,
-        sets: &[KeySet],
-    ) -> Result<Vec<Value>> {
-        let start = if joins_on.is_some() { joining_row() } else { seed() };
-        Ok([start, self.key_sets(collection, joins_on, sets, (JOINED, row::read(JOINED).into()))?].concat())
-    }
-
     /// Stages that turn one row into the key sets, and one `other` field.
-    pub(super) fn key_sets(
-        &self,
-        collection: &str,
-        joins_on: Option<&str>,
-        sets: &[KeySet],
-        other: (&str, Value),
-    ) -> Result<Vec<Value>> {
+    pub(super) fn key_sets(&self, fetch: &Fetch, other: (&str, Value)) -> Result<Vec<Value>> {
+        let joined = if let FetchBy::Join(local, _) = &fetch.by { Some(joined_path(local)) } else { None };
         let (mut stages, mut prepared) = (Vec::new(), Vec::new());
-        for KeySet { relation: id, from, targets, key_lookup } in sets {
+        for KeySet { relation: id, targets, of_documents, .. } in &fetch.sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
             let mut keys = or_empty(first(&into, KEY_LIST));
-            if let KeysFrom::Documents(filter) = from {
-                let joined = joins_on.map(joined_path);
-                let finding = matching(filter, "").into_iter().chain(self.held_keys(*id, targets)?);
+            if let Some(filter) = of_documents {
+                let finding = matching(filter, "").into_iter().chain(self.held_keys(*id, targets)?).collect();
                 stages.push(join(
-                    collection,
+                    &fetch.collection,
                     joined.as_deref().zip(relation.local_path()),
-                    finding.collect(),
+                    finding,
                     &into,
                 ));
             } else {
                 stages.push(join(&relation.target, None, self.stages(targets)?, &into));
-                if !matches!(targets.nodes.last(), Some(Node::Keys { .. })) {
+                if !targets.lists_keys() {
                     keys = merged(&into, keys);
                 }
                 if let Some(field) = relation.target_path() {
                     keys = keys_among(keys, field);
                 }
             }
-            prepared.push((into, key_lookup.prepare(keys)));
+            prepared.push((into, fetch.lookup_of(*id).prepare(keys)));
         }
         stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), other.0 => other.1 }));
         Ok(stages)
@@ -95,7 +79,7 @@ impl Emitter<'_> {
         Ok([distinct, self.find_target(id, targets, ("_id", list!["$_id"]), FOUND)?, held].concat())
     }
 
-    /// The stages of [`Node::Keys`]. A list can also hold values that are no keys.
+    /// From targets to their keys. A list can also hold values that are no keys.
     pub(super) fn keys(&self, id: RelationId, tests: &[Test], one_per_row: bool) -> Result<Vec<Value>> {
         let (field, is_tree) = (self.relation(id).target_path(), self.relation(id).tree().is_some());
         let mut stages = match field {

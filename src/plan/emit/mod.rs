@@ -62,19 +62,11 @@ impl Emitter<'_> {
     /// The guard of each arm holds a plan to what [`Node`] says of its input.
     fn node(&self, node: &Node, rows: &mut Rows) -> Result<()> {
         let is_start = rows.stages.is_empty();
-        let is_bare = rows.layout == Layout::Documents;
-        let are_documents = is_bare && !rows.are_counts;
+        let are_documents = !rows.is_wrapped() && !rows.are_counts;
         let is_marked = matches!(rows.layout, Layout::Marked(_));
         match node {
             Node::Scan(_) if is_start => {}
-            Node::SearchIndex { stage, .. } if is_start => rows.push(stage.clone()),
-            Node::GatherKeys { collection, joins_on, fast_paths, sets } if is_start => {
-                let stages = match fast_paths.is_empty() {
-                    true => self.gather_keys(collection, joins_on.as_deref(), sets)?,
-                    false => self.gather_adaptively(collection, fast_paths, sets)?,
-                };
-                rows.reshape(stages, Layout::KeySets);
-            }
+            Node::Fetch(fetch) if is_start => *rows = self.fetch(fetch)?,
             Node::Preflight { fast_path, rechecked } if is_start => {
                 rows.extend(self.preflight(fast_path, rechecked)?)
             }
@@ -85,34 +77,17 @@ impl Emitter<'_> {
                 rows.extend(self.join_on_hidden(collection, (local, foreign), showing, hiding)?)
             }
             Node::HeldInTree { relation, keys, among, targets } if is_start => {
-                rows.extend(one_row());
-                rows.extend(self.held_in_tree(
-                    *relation,
-                    targets,
-                    doc! { "$literal" => keys },
-                    among,
-                    FOUND,
-                )?);
-                rows.extend([unwind(row::read(FOUND)), replace_with(doc! { "_id" => row::read(FOUND) })]);
+                let held =
+                    self.held_in_tree(*relation, targets, doc! { "$literal" => keys }, among, FOUND)?;
+                let each = vec![unwind(row::read(FOUND)), replace_with(doc! { "_id" => row::read(FOUND) })];
+                rows.extend([one_row(), held, each].concat());
             }
             Node::Branch { collection, plan } if is_start => *rows = enclosed(collection, self.rows(plan)?),
-            Node::CollectIds(collect) if rows.layout == Layout::KeySets => {
-                rows.extend(self.collect_ids(collect)?)
-            }
-            Node::Fetch(fetch) if rows.layout == Layout::KeySets => self.fetch(rows, fetch)?,
             Node::Probe(probes) if are_documents || is_marked => self.probe(rows, probes)?,
-            Node::Mark { relations, is_for_check, view }
-                if rows.can_tell(relations) && view.iter().all(|masks| rows.can_tell(&masks.relations())) =>
-            {
+            Node::Mark { relations, is_for_check, view } if rows.can_tell(relations) => {
                 self.mark(rows, relations, *is_for_check, view.as_ref())?
             }
-            Node::Recheck(relations)
-                if relations
-                    .iter()
-                    .all(|(_, asked)| if asked.is_some() { are_documents } else { rows.is_keyed() }) =>
-            {
-                rows.push(self.recheck(rows, relations))
-            }
+            Node::Recheck(asked) if are_documents => rows.push(self.recheck(asked)),
             Node::Keys { relation, tests, one_per_row } if are_documents => {
                 rows.extend(self.keys(*relation, tests, *one_per_row)?)
             }
@@ -136,11 +111,9 @@ impl Emitter<'_> {
             }
             Node::Barrier => rows.push(barrier()),
             Node::RequireSimpleCollation => rows.push(collation::require_simple()),
-            Node::Unwrap if are_documents || rows.is_wrapped() => rows.unwrap(),
-            Node::Mask { masks, is_last } if rows.can_tell(&masks.relations()) => {
-                self.mask(rows, masks, *is_last)?
-            }
-            Node::Count { by } if is_bare || is_marked => count(rows, by.as_ref()),
+            Node::Unwrap => rows.unwrap(),
+            Node::Mask { masks, is_last } => self.mask(rows, masks, *is_last)?,
+            Node::Count { by } if !rows.is_keyed() => count(rows, by.as_ref()),
             Node::KeepRoots(roots) if is_marked => {
                 let fields = (roots.iter().map(|root| rows.prefix() + root))
                     .chain(rows.marks().into_iter().map(row::flag))
@@ -148,7 +121,7 @@ impl Emitter<'_> {
                 rows.push(doc! { "$project" => Value::object(fields.map(|field| (field, 1.into()))) });
             }
             Node::Ids if are_documents => rows.push(only_ids()),
-            Node::Stages { stages, .. } if is_bare => {
+            Node::Stages { stages, .. } if !rows.is_wrapped() => {
                 rows.extend(stages.iter().cloned());
                 rows.are_counts = false;
             }

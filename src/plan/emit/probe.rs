@@ -9,19 +9,19 @@ use crate::error::Result;
 use crate::expression::keys::{keys_at, part_name};
 use crate::expression::{all_of, any, size};
 use crate::filter::{Filter, RelationId};
-use crate::plan::node::{Plan, Probe};
+use crate::plan::node::Plan;
 use crate::plan::row;
 use crate::value::{Value, doc};
 
 impl Emitter<'_> {
-    pub(super) fn probe(&self, rows: &mut Rows, probes: &[Probe]) -> Result<()> {
-        let ids = || probes.iter().map(|probe| probe.relation);
+    pub(super) fn probe(&self, rows: &mut Rows, probes: &[(RelationId, Plan)]) -> Result<()> {
+        let ids = || probes.iter().map(|(id, _)| *id);
         let own_keys = |id| match &self.relation(id).pairs[..] {
             pairs @ [_, _, ..] => by_part(pairs, |pair| keys_at(&rows.prefix(), &pair.local)),
             _ => self.own_keys(id, &rows.prefix()),
         };
         rows.add(ids().map(|id| (row::keys(id), own_keys(id))).collect());
-        for Probe { relation: id, targets } in probes {
+        for (id, targets) in probes {
             let keys = &row::keys(*id);
             rows.extend(self.find_target(*id, targets, (keys, row::read(keys).into()), &row::target(*id))?);
         }

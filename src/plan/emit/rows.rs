@@ -14,9 +14,9 @@ pub enum Layout {
     #[default]
     Documents,
     Marked(BTreeSet<RelationId>),
-    KeySets,
-    /// `sole` is the relation that every document was fetched by, if there is one.
+    /// `sole` is the relation that every document was fetched by, if there is one. The others can be looked up.
     Keyed {
+        relations: BTreeSet<RelationId>,
         key_lookup: KeyLookup,
         sole: Option<RelationId>,
     },
@@ -36,16 +36,14 @@ impl Rows {
     }
 
     pub fn is_wrapped(&self) -> bool {
-        matches!(self.layout, Layout::Marked(_) | Layout::Keyed { .. })
+        self.layout != Layout::Documents
     }
 
-    /// Whether a row has a document, and says which of these hold for it. A missing mark would read as false, and lift a ban.
+    /// Whether a row says which of these hold for its document. A missing mark would read as false, and lift a ban.
     pub fn can_tell(&self, relations: &BTreeSet<RelationId>) -> bool {
         match &self.layout {
             Layout::Documents => relations.is_empty() && !self.are_counts,
-            Layout::Marked(marks) => relations.is_subset(marks),
-            Layout::KeySets => false,
-            Layout::Keyed { .. } => true,
+            Layout::Marked(known) | Layout::Keyed { relations: known, .. } => relations.is_subset(known),
         }
     }
 
