@@ -13,7 +13,7 @@ use std::rc::Rc;
 pub struct Case {
     /// The name of its role, for messages.
     pub role: Option<String>,
-    /// It has the role's other relations.
+    /// The role's filter, and its relations other than `relation`.
     pub when: Filter,
     pub relation: Option<RelationId>,
     /// What else its documents must pass to be chosen. False turns them all away.
@@ -23,7 +23,7 @@ pub struct Case {
     pub added_masks: Vec<Rc<AddedMask>>,
 }
 
-/// When a role holds, and its mask.
+/// When another role holds, and the mask that it then adds.
 pub type AddedMask = (Filter, Mask);
 
 impl Case {
@@ -135,7 +135,7 @@ pub fn deletable(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case
     })
 }
 
-/// The bans, and then the roles that show most. Where each shows all that the later ones do, no case has extras.
+/// The bans, and then the roles that show most. Where each shows all that the later ones do, no case has added masks.
 fn united(roles: &[BoundRole], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
     let case = |bound: &BoundRole| Case { then: then(bound.role), ..Case::of(bound, true) };
     let mut cases: Vec<Case> = live(roles).filter(|bound| bound.role.is_ban()).map(case).collect();
@@ -194,6 +194,12 @@ pub fn role_that(cases: &[Case], hides: impl Fn(&Mask) -> bool) -> String {
         Some(name) => format!("the role \"{name}\""),
         None => "a role of this user".to_owned(),
     }
+}
+
+/// The same for the first role that hides any field, if one does.
+pub fn role_that_hides(cases: &[Case]) -> Option<String> {
+    let hides = |mask: &Mask| !mask.shows_everything();
+    masks(cases).any(hides).then(|| role_that(cases, hides))
 }
 
 /// What every admitting case shows.

@@ -3,7 +3,7 @@
 use crate::filter::{Filter, Test};
 use crate::value::{Fields, Value, is_short};
 
-/// A probe costs more than a key, so keys are better for more documents than this.
+/// For more documents than this, fetching by keys costs less than probing each.
 const MOST_UNIQUE_VALUES: usize = 4;
 
 /// What `listIndexes` gave during this very call. Unlike [`Indexes`], a decision on access can rest on it.

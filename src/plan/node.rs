@@ -203,7 +203,7 @@ impl Fetch {
     }
 
     /// After a batch probe, the key sets know only the batch's keys. A document that has changed since could have a
-    /// banned one, so it is dropped. A relation that only fetches by keys needs no such care.
+    /// banned one, so it is dropped. A relation that only fetches can hide nothing, and a count may lack its field.
     pub fn rechecked(&self) -> Vec<RelationId> {
         let is_tested = |set: &&KeySet| set.is_looked_up || matches!(self.by, FetchBy::Ids { .. });
         let sets = self.sets.iter().filter(is_tested).filter(|_| !self.fast_paths.is_empty());

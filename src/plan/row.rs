@@ -38,7 +38,7 @@ pub const FOUND: &str = "found";
 pub const LINKS: &str = "links";
 pub const PARENT: &str = "p";
 /// The keys that the last step down a tree has added, and whether that leaves another step to take.
-pub const LAST_KEYS: &str = "last";
+pub const FRONTIER: &str = "last";
 pub const OPEN: &str = "open";
 
 /// The key sets have every key that the read needs.

@@ -14,9 +14,9 @@ pub struct Window {
 #[derive(Clone, Copy, PartialEq)]
 pub struct Count {
     pub known: u64,
-    /// It holds more than 0.
+    /// Its value, which is more than 0, is added to `known`.
     pub slot: Option<Slot>,
-    /// How often the slot counts.
+    /// The slot's value is multiplied by this, and the sum is capped at `most`.
     times: u64,
     most: u64,
 }

@@ -1,7 +1,7 @@
 //! `$geoNear`, and `$near` and `$nearSphere`, which a pipeline can only have as `$geoNear`.
 
 use super::names::field_name;
-use crate::access::cases::{Case, masks, role_that};
+use crate::access::cases::{Case, masks, role_that, role_that_hides};
 use crate::error::{Code, Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::parse::caller_filter;
@@ -97,22 +97,20 @@ impl Near {
     /// Refuses a search that could measure a hidden field, and lets the outputs through the masks.
     pub fn admit(&self, cases: Vec<Case>) -> Result<Vec<Case>> {
         let reason = match self.settings.get("key").and_then(Value::as_str) {
-            Some(field) if !masks(&cases).all(|mask| mask.shows_path(field)) => {
+            Some(field) => masks(&cases).any(|mask| !mask.shows_path(field)).then(|| {
                 let role = role_that(&cases, |mask| !mask.shows_path(field));
                 format!("{role} hides \"{field}\", and distances would reveal it")
-            }
-            None if !masks(&cases).all(|mask| mask.shows_everything()) => {
-                let role = role_that(&cases, |mask| !mask.shows_everything());
+            }),
+            None => role_that_hides(&cases).map(|role| {
                 format!("{role} hides fields, and the index may be on one; name a readable field as key")
-            }
-            _ => {
-                return Ok(cases
-                    .into_iter()
-                    .map(|case| Case { mask: case.mask.showing(&self.scratch), ..case })
-                    .collect());
-            }
+            }),
         };
-        Err(Code::UnsafeQuery.at(&self.at, format!("the search by distance is refused: {reason}")))
+        if let Some(reason) = reason {
+            return Err(
+                Code::UnsafeQuery.at(&self.at, format!("the search by distance is refused: {reason}"))
+            );
+        }
+        Ok(cases.into_iter().map(|case| Case { mask: case.mask.showing(&self.scratch), ..case }).collect())
     }
 
     /// Those of the stage, with its outputs under the scratch name.

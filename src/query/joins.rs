@@ -88,8 +88,8 @@ impl<'a> Reader<'a> {
         let view = cases::condition(&cases);
         let reason = if !view.is_local() {
             "this user's roles there depend on another collection".to_owned()
-        } else if !masks(&cases).all(Mask::shows_everything) {
-            format!("{} hides fields there", cases::role_that(&cases, |mask| !mask.shows_everything()))
+        } else if let Some(role) = cases::role_that_hides(&cases) {
+            format!("{role} hides fields there")
         } else if view != Filter::TRUE && !Mask::EVERYTHING.reads_alike(&own) {
             "an expression in it could fail on a hidden document".to_owned()
         } else {

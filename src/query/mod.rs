@@ -137,14 +137,14 @@ impl<'a> Reader<'a> {
         Ok(cases)
     }
 
-    /// Any config that compiles can plan one view, however large. It is the next one that is refused.
+    /// Charged afterwards, so that any config that compiles can plan one view. Only a later view can be refused.
     fn record(&self, plan: &Plan) {
         self.access.payload.budget.record(outline::weight(plan, &self.access));
     }
 
     fn planner(&self) -> Planner<'_> {
         let may_union = !self.options.in_transaction && self.depth == 0;
-        // Its steps take up some of the depth that the server allows.
+        // The fast paths take up some of the nesting depth that the server allows.
         let may_adapt = self.depth <= 1;
         Planner { strategy: self.options.strategy, may_union, may_adapt, ..Planner::nested(&self.access) }
     }
@@ -160,8 +160,7 @@ impl<'a> Reader<'a> {
         let mut cases = self.readable(collection)?;
         if self.depth == 0 {
             self.consult_indexes(collection, &cases, &mut read)?;
-        } else if read.filter.uses("$text") && !cases::shown_by_all(&cases).shows_everything() {
-            let role = cases::role_that(&cases, |mask| !mask.shows_everything());
+        } else if let Some(role) = cases::role_that_hides(&cases).filter(|_| read.filter.uses("$text")) {
             let reason = format!("{role} hides fields there, and its text index may cover them");
             return Err(
                 Code::UnsafeQuery.at("filter.$text", format!("$text is refused in a sub-pipeline: {reason}"))

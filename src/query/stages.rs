@@ -143,11 +143,11 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
     let mut window = Window::default();
     let mut taken = 0;
     for Stage { name, operand, at } in stages {
-        let is_unsliced = window.skip.is_zero() && window.limit.is_none();
+        let is_whole = window.skip.is_zero() && window.limit.is_none();
         match (*name, find::as_count(operand)) {
-            ("$match", _) if is_unsliced => filters.push(match_filter(operand, at)?),
+            ("$match", _) if is_whole => filters.push(match_filter(operand, at)?),
             ("$sort", _)
-                if is_unsliced && window.sort.is_empty() && **operand != EMPTY && !has_slot(operand) =>
+                if is_whole && window.sort.is_empty() && **operand != EMPTY && !has_slot(operand) =>
             {
                 window.sort = find::sort(operand, at)?;
             }

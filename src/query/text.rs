@@ -30,23 +30,19 @@ impl TextSearch {
         cases: &[Case],
         listing: Listing,
     ) -> Result<Option<TextSearch>> {
-        let shown = cases::shown_by_all(cases);
-        if !filter.uses("$text") || shown.shows_everything() {
+        let Some(role) = cases::role_that_hides(cases).filter(|_| filter.uses("$text")) else {
             return Ok(None);
-        }
+        };
+        let shown = cases::shown_by_all(cases);
         let index = match listing {
             Listing::NotAsked => {
-                return Ok(Some(TextSearch {
-                    filter: reading(filter, &BTreeSet::new()),
-                    check: None,
-                    refusal_unchecked: None,
-                }));
+                let filter = reading(filter, &BTreeSet::new());
+                return Ok(Some(TextSearch { filter, check: None, refusal_unchecked: None }));
             }
             Listing::Unavailable => {
                 return Err(refusal(&format!(
-                    "{} hides fields, and the text index may cover them. The guarded collection needs the \
-                     privilege listIndexes to tell, and pipeline() the option textIndex",
-                    cases::role_that(cases, |mask| !mask.shows_everything())
+                    "{role} hides fields, and the text index may cover them. The guarded collection needs the \
+                     privilege listIndexes to tell, and pipeline() the option textIndex"
                 )));
             }
             Listing::Fresh(listed) => listed.iter().find(|index| index.get("weights").is_some()),
@@ -83,7 +79,7 @@ impl TextSearch {
                 unlisted.push(language);
             }
         }
-        // `pipeline()` cannot look, and takes the schema's word.
+        // `pipeline()` cannot query for these fields, so it trusts the schema.
         let is_in_schema = |field: &&String| {
             collection
                 .plain_schema_keys
@@ -91,7 +87,7 @@ impl TextSearch {
                 .is_none_or(|keys| keys.iter().any(|key| key == path::root(field)))
         };
         let refusal_unchecked = unlisted.iter().find(is_in_schema).map(|field| hidden(field));
-        // A role that lists what it shows hides these fields too, though few collections have them.
+        // A role that lists what it shows hides these fields too. Few collections have them, so a guarded read asks.
         let language = unlisted.first().map(|first| {
             let has_one =
                 Filter::or(unlisted.iter().map(|field| Filter::field(field, Test::Exists(true.into()))));

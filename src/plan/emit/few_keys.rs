@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
 use crate::expression::{filtered, flattened, if_else, is_array, size};
 use crate::plan::node::FewKeys;
-use crate::plan::row::{self, FOUND, KEY, KEY_LIST, LAST_KEYS, OPEN, WEIGHT};
+use crate::plan::row::{self, FOUND, FRONTIER, KEY, KEY_LIST, OPEN, WEIGHT};
 use crate::value::{Value, doc, list};
 
 /// Keys are weighed in targets, and this many bytes of them weigh as much as one. Few keys then fit in one query, and
@@ -80,13 +80,13 @@ impl Emitter<'_> {
             let is_open = doc! { "$and" => list![size("$$new"), is_few("$$weight", few)] };
             // An empty list would join to every root. What the stand-in finds is not used.
             let last = if_else(&is_open, "$$new", list![false]);
-            let row = doc! { KEY_LIST => doc! { "$concatArrays" => list![known, "$$new"] }, WEIGHT => "$$weight", OPEN => is_open, LAST_KEYS => last };
+            let row = doc! { KEY_LIST => doc! { "$concatArrays" => list![known, "$$new"] }, WEIGHT => "$$weight", OPEN => is_open, FRONTIER => last };
             replace_with(
                 doc! { "$let" => doc! { "vars" => doc! { "new" => new, "weight" => weight }, "in" => row } },
             )
         };
         let [known, weight, is_open] = &[KEY_LIST, WEIGHT, OPEN].map(row::read);
-        let children = |stages| join(&relation.target, Some((LAST_KEYS, parent)), stages, FOUND);
+        let children = |stages| join(&relation.target, Some((FRONTIER, parent)), stages, FOUND);
         let links = vec![doc! { "$match" => is_link(key, parent) }, doc! { "$limit" => few.too_many }];
         let found = self.keys_of(few, or_empty(first(FOUND, KEY_LIST)));
         let new = if_else(is_open, doc! { "$setDifference" => list![found, known] }, list![]);

@@ -12,7 +12,7 @@ use crate::expression::{
 };
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::Plan;
-use crate::plan::row::{self, FOUND, KEY, KEY_LIST, LAST_KEYS, LINKS, PARENT};
+use crate::plan::row::{self, FOUND, FRONTIER, KEY, KEY_LIST, LINKS, PARENT};
 use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
@@ -38,7 +38,7 @@ impl Emitter<'_> {
         let links = doc! { "$map" => doc! { "input" => row::read(LINKS), "as" => "link", "in" => doc! { KEY => value(key), PARENT => value(parent) } } };
         let parents = elements(row::read(&format!("{LINKS}.{PARENT}")).into());
         let given = [self.stages(targets)?, vec![replace_with(doc! { KEY => keys_at("", key) })]].concat();
-        let inherited = self.with_heirs(flattened(list![], row::read(&format!("{into}.{KEY}"))), key);
+        let inherited = self.with_descendants(flattened(list![], row::read(&format!("{into}.{KEY}"))), key);
         let held = filtered(&asked, self.is_among("$$this", "$$held"));
         Ok(vec![
             following(target, asked.clone(), (parent, key), restriction, LINKS),
@@ -50,9 +50,9 @@ impl Emitter<'_> {
     }
 
     /// The keys, and those of the row's links that descend from them. Each step adds some, or ends the search.
-    fn with_heirs(&self, keys: Value, key: &str) -> Value {
+    fn with_descendants(&self, keys: Value, key: &str) -> Value {
         let (all, last, parent) =
-            (format!("$$state.{KEY_LIST}"), format!("$$state.{LAST_KEYS}"), format!("$$link.{PARENT}"));
+            (format!("$$state.{KEY_LIST}"), format!("$$state.{FRONTIER}"), format!("$$link.{PARENT}"));
         let is_child = if_else(
             is_array(&parent),
             any(parent.as_str().into(), self.is_among("$$this", &last)),
@@ -69,11 +69,11 @@ impl Emitter<'_> {
         let next = bind(
             "new",
             new,
-            doc! { KEY_LIST => doc! { "$concatArrays" => list![&all, "$$new"] }, LAST_KEYS => "$$new" },
+            doc! { KEY_LIST => doc! { "$concatArrays" => list![&all, "$$new"] }, FRONTIER => "$$new" },
         );
         let step = bind("state", "$$value", if_else(size(&last), next, "$$state"));
         let steps = doc! { "$range" => list![0, size(row::read(LINKS))] };
-        let start = bind("given", keys, doc! { KEY_LIST => "$$given", LAST_KEYS => "$$given" });
+        let start = bind("given", keys, doc! { KEY_LIST => "$$given", FRONTIER => "$$given" });
         let end = reduced(steps, start, step);
         bind("end", end, format!("$$end.{KEY_LIST}"))
     }

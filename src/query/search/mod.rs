@@ -2,7 +2,7 @@
 //! role of the user shows, and the roles and masks then judge each document that it finds.
 
 mod grammar;
-mod judge;
+mod inspect;
 pub mod prefilter;
 mod widen;
 
@@ -10,7 +10,7 @@ use crate::error::{Code, Result, child};
 use crate::mask::Mask;
 use crate::value::{EMPTY, Value, doc, list};
 use grammar::{NEAREST_OPERATORS, SEARCH, VECTOR_SEARCH};
-use judge::Judge;
+use inspect::Inspector;
 
 pub const STAGES: [&str; 2] = ["$search", "$vectorSearch"];
 
@@ -32,7 +32,7 @@ impl SearchStage<'_> {
     /// `shown` is what every role of the user shows.
     pub fn require_safe(&self, shown: &Mask) -> Result<()> {
         let grammar = if self.is_by_vector() { &VECTOR_SEARCH } else { &SEARCH };
-        Judge { shown }.check(grammar, self.operand, self.at)
+        Inspector { shown }.check(grammar, self.operand, self.at)
     }
 
     /// A stage that changes nothing, but reads the metadata that later stages read. The server makes only the

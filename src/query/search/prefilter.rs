@@ -1,7 +1,7 @@
 //! The user's condition as the `filter` of a `$vectorSearch`. It only narrows the search: the roles are still judged after
 //! it. So it may let hidden documents through, and must keep every visible one.
 
-use super::widen::{Slack, approximate};
+use super::widen::{Direction, approximate};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, can_read, cases};
 use crate::config::Collection;
@@ -26,7 +26,9 @@ pub fn prefilters<'a>(
     for collection in collections {
         let condition = cases::condition(&cases::admitting(&access.roles(collection)?, can_read));
         let resolved = with_keys(access, collection, &condition, lookups)?;
-        match approximate(&resolved, Slack::Wider, &|field, test, slack| say(slots, field, test, slack)) {
+        match approximate(&resolved, Direction::Wider, &|field, test, direction| {
+            translate(slots, field, test, direction)
+        }) {
             // No filter says "nothing" without naming a field of the index. The roles turn every document away.
             Filter::Const(_) => {}
             filter => filters.push((collection.name.clone(), filter.to_query())),
@@ -38,17 +40,17 @@ pub fn prefilters<'a>(
 /// Every path that the collection's prefilter can name, for any user.
 pub fn fields(collection: &Collection) -> Vec<String> {
     let found = RefCell::new(BTreeSet::new());
-    let note = |field: &str, test: &Test, slack: Slack| {
+    let note = |field: &str, test: &Test, direction: Direction| {
         if Value::Doc(test.to_operators()).scalars().into_iter().any(|value| *value != Value::Null) {
             found.borrow_mut().insert(field.to_owned());
         }
-        slack.unsaid()
+        direction.fallback()
     };
     for role in &collection.roles {
-        approximate(&role.filter, Slack::Wider, &note);
+        approximate(&role.filter, Direction::Wider, &note);
         // A role that cannot read keeps its documents from the others, so its filter is negated.
         if !can_read(role) {
-            approximate(&role.filter, Slack::Narrower, &note);
+            approximate(&role.filter, Direction::Narrower, &note);
         }
     }
     let pairs = collection.roles.iter().flat_map(|role| &role.relations).flat_map(|relation| &relation.pairs);
@@ -91,33 +93,33 @@ fn typed(value: &Bson) -> Option<(Type, Value)> {
     Some((kind, value.into()))
 }
 
-fn say(slots: Slots, field: &str, test: &Test, slack: Slack) -> Filter {
+fn translate(slots: Slots, field: &str, test: &Test, direction: Direction) -> Filter {
     let compare = |by: Comparator, value: &Bson| match typed(value) {
         Some((kind, value))
             if by == Comparator::Eq || matches!(kind, Type::Int | Type::Double | Type::Date) =>
         {
             Filter::field(field, Test::Compare(by, value))
         }
-        _ => slack.unsaid(),
+        _ => direction.fallback(),
     };
     let members = |list: &Value| slots.resolve_all(list.as_array()?).ok();
-    let said = match test {
+    let translated = match test {
         Test::Compare(by, value) => slots.resolve(value).ok().map(|value| compare(*by, &value)),
-        Test::In(list) => members(list).map(|values| any_of(field, &values, slack)),
+        Test::In(list) => members(list).map(|values| any_of(field, &values, direction)),
         Test::All(list) => (members(list).filter(|values| !values.is_empty()))
             .map(|values| Filter::and(values.iter().map(|value| compare(Comparator::Eq, value)))),
         _ => None,
     };
-    said.unwrap_or_else(|| slack.unsaid())
+    translated.unwrap_or_else(|| direction.fallback())
 }
 
 /// The index takes only lists of one type.
-fn any_of(field: &str, values: &[Bson], slack: Slack) -> Filter {
+fn any_of(field: &str, values: &[Bson], direction: Direction) -> Filter {
     let mut lists: BTreeMap<Type, Vec<Value>> = BTreeMap::new();
     for value in values {
         match typed(value) {
             Some((kind, value)) => lists.entry(kind).or_default().push(value),
-            None if slack == Slack::Wider => return Filter::TRUE,
+            None if direction == Direction::Wider => return Filter::TRUE,
             None => {}
         }
     }

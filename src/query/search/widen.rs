@@ -7,75 +7,75 @@ use crate::value::{Value, list};
 
 /// Which way a filter may be wrong. Each negation above it turns that around.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Slack {
+pub enum Direction {
     /// It holds wherever the original does.
     Wider,
     /// It holds only where the original does.
     Narrower,
 }
 
-impl Slack {
-    /// What stands for a test that cannot be said.
-    pub fn unsaid(self) -> Filter {
-        Filter::Const(self == Slack::Wider)
+impl Direction {
+    /// What stands for a test that the index does not have.
+    pub fn fallback(self) -> Filter {
+        Filter::Const(self == Direction::Wider)
     }
 
-    fn turned(self) -> Slack {
-        if self == Slack::Wider { Slack::Narrower } else { Slack::Wider }
+    fn opposite(self) -> Direction {
+        if self == Direction::Wider { Direction::Narrower } else { Direction::Wider }
     }
 }
 
 /// Gives the filter for a [`Test::Compare`], [`Test::In`] or [`Test::All`] of a path, which depends on its values.
-pub type Say<'s> = &'s dyn Fn(&str, &Test, Slack) -> Filter;
+pub type Translate<'s> = &'s dyn Fn(&str, &Test, Direction) -> Filter;
 
-/// `say` is shown every test, even one beside a constant that decides: another payload may give another constant.
-pub fn approximate(filter: &Filter, slack: Slack, say: Say) -> Filter {
-    Walk { say, in_element: false }.filter(filter, slack)
+/// `translate` is shown every test, even one beside a constant that decides: another payload may give another constant.
+pub fn approximate(filter: &Filter, direction: Direction, translate: Translate) -> Filter {
+    Walk { translate, in_element: false }.filter(filter, direction)
 }
 
 #[derive(Clone, Copy)]
 struct Walk<'s> {
-    say: Say<'s>,
+    translate: Translate<'s>,
     /// What one element lacks, another may have. So a negation says nothing of the whole array.
     in_element: bool,
 }
 
 impl Walk<'_> {
-    fn filter(self, filter: &Filter, slack: Slack) -> Filter {
-        let each = |parts: &[Filter]| parts.iter().map(|part| self.filter(part, slack)).collect::<Vec<_>>();
+    fn filter(self, filter: &Filter, direction: Direction) -> Filter {
+        let each =
+            |parts: &[Filter]| parts.iter().map(|part| self.filter(part, direction)).collect::<Vec<_>>();
         match filter {
             Filter::Const(_) => filter.clone(),
             Filter::And(parts) => Filter::and(each(parts)),
             Filter::Or(parts) => Filter::or(each(parts)),
-            Filter::Not(inner) if !self.in_element => self.filter(inner, slack.turned()).negated(),
-            Filter::Field(field, test) => self.test(field, test, slack),
+            Filter::Not(inner) if !self.in_element => self.filter(inner, direction.opposite()).negated(),
+            Filter::Field(field, test) => self.test(field, test, direction),
             // A query also looks into arrays, so it is the wider of the two.
-            Filter::Fields(comparison) if slack == Slack::Wider => {
-                as_equality(comparison).map_or(Filter::TRUE, |(field, test)| self.test(field, &test, slack))
-            }
-            _ => slack.unsaid(),
+            Filter::Fields(comparison) if direction == Direction::Wider => as_equality(comparison)
+                .map_or(Filter::TRUE, |(field, test)| self.test(field, &test, direction)),
+            _ => direction.fallback(),
         }
     }
 
-    fn test(self, field: &str, test: &Test, slack: Slack) -> Filter {
-        let all = |walk: Walk, tests: &[Test], slack| {
-            Filter::and(tests.iter().map(|test| walk.test(field, test, slack)).collect::<Vec<_>>())
+    fn test(self, field: &str, test: &Test, direction: Direction) -> Filter {
+        let all = |walk: Walk, tests: &[Test], direction| {
+            Filter::and(tests.iter().map(|test| walk.test(field, test, direction)).collect::<Vec<_>>())
         };
-        let none = |tests: &[Test]| all(self, tests, slack.turned()).negated();
+        let none = |tests: &[Test]| all(self, tests, direction.opposite()).negated();
         let inside = Walk { in_element: true, ..self };
         match test {
             // To the index, a number is only a name.
-            _ if path::has_numeric_part(field) => slack.unsaid(),
-            Test::Compare(..) | Test::In(_) | Test::All(_) => (self.say)(field, test, slack),
-            Test::Ne(_) | Test::Nin(_) | Test::Not(_) if self.in_element => slack.unsaid(),
+            _ if path::has_numeric_part(field) => direction.fallback(),
+            Test::Compare(..) | Test::In(_) | Test::All(_) => (self.translate)(field, test, direction),
+            Test::Ne(_) | Test::Nin(_) | Test::Not(_) if self.in_element => direction.fallback(),
             Test::Ne(value) => none(&[Test::Compare(Comparator::Eq, value.clone())]),
             Test::Nin(values) => none(&[Test::In(values.clone())]),
             Test::Not(tests) => none(tests),
-            _ if slack == Slack::Narrower => slack.unsaid(),
-            Test::AllMatch(tests) => all(self, tests, slack),
-            Test::ElementWith(filter) => inside.filter(&filter.under(field), slack),
-            Test::ElementIs(tests) if !tests.iter().any(opens_array) => all(inside, tests, slack),
-            _ => slack.unsaid(),
+            _ if direction == Direction::Narrower => direction.fallback(),
+            Test::AllMatch(tests) => all(self, tests, direction),
+            Test::ElementWith(filter) => inside.filter(&filter.under(field), direction),
+            Test::ElementIs(tests) if !tests.iter().any(opens_array) => all(inside, tests, direction),
+            _ => direction.fallback(),
         }
     }
 }

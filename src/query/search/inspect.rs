@@ -14,12 +14,12 @@ use crate::value::{Fields, Kind, Value};
 const INVALID: Code = Code::InvalidQuery;
 const UNSAFE: Code = Code::UnsafeQuery;
 
-pub struct Judge<'m> {
+pub struct Inspector<'m> {
     /// What every role of the user shows.
     pub shown: &'m Mask,
 }
 
-impl Judge<'_> {
+impl Inspector<'_> {
     pub fn check(&self, shape: &Shape, value: &Value, at: &str) -> Result<()> {
         match shape {
             Shape::Data => require_data(value, at),
