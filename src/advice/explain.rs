@@ -7,7 +7,7 @@ use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::Code;
 use crate::filter::{Comparator, Filter, Test};
-use crate::judge::{EffectiveRoles, Judge, Subject, with_server_time};
+use crate::judge::{EffectiveRoles, Joined, Judge, with_server_time};
 use crate::plan::row::TIME;
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, emit};
@@ -28,18 +28,18 @@ impl<'a> Explainer<'a, '_> {
         id.require_usable(Code::InvalidQuery, "_id")?;
         let roles = self.access.roles(collection)?;
         let named = Filter::field("_id", Test::Compare(Comparator::Eq, id.clone()));
-        let Some(subject) = self.one(&collection.name, named, &roles)? else {
+        let Some(joined) = self.one(&collection.name, named, &roles)? else {
             let given = bson::doc! { "the given _id": self.slots.resolve(id)? };
             let note = self.note_on_keys(&collection.name, &[("the given _id", "_id")], &given)?;
             let reason = format!("no document has this _id{}", note.unwrap_or_default());
             return Ok(explanation(collection, &roles, vec![Some(reason); roles.len()], &[]));
         };
-        let failures = roles.iter().map(|bound| self.failure(bound, &subject)).collect::<Step<_>>()?;
+        let failures = roles.iter().map(|bound| self.failure(bound, &joined)).collect::<Step<_>>()?;
         Ok(explanation(
             collection,
             &roles,
             failures,
-            &subject.document.keys().map(String::as_str).collect::<Vec<_>>(),
+            &joined.document.keys().map(String::as_str).collect::<Vec<_>>(),
         ))
     }
 
@@ -50,11 +50,11 @@ impl<'a> Explainer<'a, '_> {
         let fields = row.remove("fields");
         let names: Vec<&str> =
             fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str).collect();
-        let mut subject = Subject::from_row(row, &[])?;
+        let mut joined = Joined::from_row(row, &[])?;
         let relations = roles.iter().flat_map(|bound| &bound.relations).copied().collect();
         Judge::new(&self.access, collection, &roles, self.slots)?
-            .look_up(vec![(&mut subject, relations)], &mut self.lookups)?;
-        let failures = roles.iter().map(|bound| self.failure(bound, &subject)).collect::<Step<_>>()?;
+            .look_up(vec![(&mut joined, relations)], &mut self.lookups)?;
+        let failures = roles.iter().map(|bound| self.failure(bound, &joined)).collect::<Step<_>>()?;
         let id = (!names.contains(&"_id")).then_some("_id");
         Ok(explanation(collection, &roles, failures, &id.into_iter().chain(names).collect::<Vec<_>>()))
     }
@@ -65,7 +65,7 @@ impl<'a> Explainer<'a, '_> {
         collection: &str,
         filter: Filter,
         roles: &[BoundRole],
-    ) -> Step<Option<Subject>> {
+    ) -> Step<Option<Joined>> {
         let selection = Selection {
             window: Window::FIRST,
             output: Output::Facts {
@@ -77,7 +77,7 @@ impl<'a> Explainer<'a, '_> {
         let stages = emit::stages(&Planner::nested(&self.access).scanning(&selection), &self.access)?;
         let row = self.lookups.run_one(collection, stages)?.pop();
         self.slots.now = self.slots.now.or(row.as_ref().and_then(|row| row.get_datetime(TIME).ok().copied()));
-        Ok(row.map(|row| Subject::from_row(row, roles)).transpose()?)
+        Ok(row.map(|row| Joined::from_row(row, roles)).transpose()?)
     }
 }
 
@@ -93,8 +93,8 @@ fn explanation(
     if let Some(only) = held.iter().find(|index| decides_alone(roles[**index].role)) {
         held = vec![*only];
     }
-    let standing = EffectiveRoles::new(roles, &held);
-    let winner = standing.roles().next().map_or("", Role::label);
+    let effective = EffectiveRoles::new(roles, &held);
+    let winner = effective.roles().next().map_or("", Role::label);
     let entry = |(index, (bound, failure)): (usize, (&BoundRole, Option<String>))| {
         let (role, matched) = (bound.role, failure.is_none());
         let reason = failure.unwrap_or_else(|| match (role.is_united, held.contains(&index)) {
@@ -107,19 +107,19 @@ fn explanation(
         });
         role.name.clone().map(|role| RoleExplanation { role, matched, reason })
     };
-    let read = names.iter().copied().filter(|name| standing.can_read() && !standing.mask.hides(name));
-    let configured = collection.schema_keys.iter().flatten().chain(standing.permissions.fields.keys());
+    let read = names.iter().copied().filter(|name| effective.can_read() && !effective.mask.hides(name));
+    let configured = collection.schema_keys.iter().flatten().chain(effective.permissions.fields.keys());
     let mut seen = BTreeSet::from(["_id"]);
     let update = names.iter().copied().chain(configured.map(String::as_str)).filter(|name| {
         seen.insert(name)
-            && standing.permissions.allows_in(UPDATE, name)
+            && effective.permissions.allows_in(UPDATE, name)
             && !collection.stamps.sets_on_update(name)
     });
     Explanation {
-        role: standing.name(),
+        role: effective.name(),
         roles: roles.iter().zip(failures).enumerate().filter_map(entry).collect(),
         read: read.map(str::to_owned).collect(),
         update: update.map(str::to_owned).collect(),
-        delete: standing.can_delete(),
+        delete: effective.can_delete(),
     }
 }

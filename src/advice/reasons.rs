@@ -12,7 +12,7 @@ use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::walk::Part;
 use crate::filter::{Filter, RelationId, Test};
-use crate::judge::Subject;
+use crate::judge::Joined;
 use crate::value::Value;
 use bson::{Bson, Document};
 
@@ -21,16 +21,16 @@ const MOST_ANCESTORS: usize = 32;
 
 impl<'a> Explainer<'a, '_> {
     /// Nothing if it holds.
-    pub(super) fn failure(&mut self, bound: &BoundRole<'a>, subject: &Subject) -> Step<Option<String>> {
+    pub(super) fn failure(&mut self, bound: &BoundRole<'a>, joined: &Joined) -> Step<Option<String>> {
         if let Some((condition, note)) =
-            self.failed_condition(&bound.role.filter, bound.on_unknown, &subject.document)?
+            self.failed_condition(&bound.role.filter, bound.on_unknown, &joined.document)?
         {
             return Ok(Some(format!("filter fails at {condition}{}", note.unwrap_or_default())));
         }
-        let failed = bound.relations.iter().find(|id| !subject.is_related(**id));
+        let failed = bound.relations.iter().find(|id| !joined.is_related(**id));
         let reason = |id: &RelationId| {
             let hop = self.access.relation(*id).config.label();
-            Ok(format!("{hop}: {}", self.failed_hop(*id, &subject.document)?))
+            Ok(format!("{hop}: {}", self.failed_hop(*id, &joined.document)?))
         };
         failed.map(reason).transpose()
     }

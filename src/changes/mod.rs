@@ -12,7 +12,7 @@ use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::judge::own_target::OwnTargets;
 use crate::judge::stored::{Stored, require_defined};
-use crate::judge::{Judge, Subject, with_server_time};
+use crate::judge::{Joined, Judge, with_server_time};
 use crate::path;
 use crate::plan::emit::stage::{one_row, replace_with};
 use crate::protocol::{ChangesRequest, JudgedChanges, WatchPlan};
@@ -79,25 +79,26 @@ pub fn judge<'a>(
     let roles = access.roles(collection)?;
     let judge = Judge::new(&access, collection, &roles, with_server_time(slots, collection, lookups)?)?;
     let roots: BTreeSet<&str> = collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect();
-    let subject = |image: &RawDocument| {
+    let joined = |image: &RawDocument| {
         let mut document = Document::new();
         Stored::new(image)?.read_into(&mut document, roots.iter().copied())?;
         require_defined(&document, &roots)?;
-        Ok(Subject { document, ..Subject::default() })
+        Ok(Joined { document, ..Joined::default() })
     };
     let images = events.iter().flat_map(|event| [event.before, event.after]).flatten();
-    let mut subjects = images.map(subject).collect::<Result<Vec<_>>>()?;
-    OwnTargets::new(&judge)?.look_up_images(&judge, &mut subjects, lookups)?;
+    let mut documents = images.map(joined).collect::<Result<Vec<_>>>()?;
+    OwnTargets::new(&judge)?.look_up_images(&judge, &mut documents, lookups)?;
 
-    let mut subjects = subjects.iter();
-    let mut standing_of = |image: Option<&RawDocument>| -> Result<_> {
-        let standing = image.and_then(|_| subjects.next()).map(|one| judge.standing(one)).transpose()?;
-        Ok(standing.filter(|standing| standing.can_read()))
+    let mut documents = documents.iter();
+    let mut effective_of = |image: Option<&RawDocument>| -> Result<_> {
+        let effective =
+            image.and_then(|_| documents.next()).map(|one| judge.effective_roles(one)).transpose()?;
+        Ok(effective.filter(|effective| effective.can_read()))
     };
     let (mut shown, mut sources) = (RawArrayBuf::new(), Vec::new());
     for (row, event) in events.iter().enumerate() {
-        let standings = [standing_of(event.before)?, standing_of(event.after)?];
-        let masks = standings.each_ref().map(|standing| standing.as_ref().map(|standing| &standing.mask));
+        let by_roles = [effective_of(event.before)?, effective_of(event.after)?];
+        let masks = by_roles.each_ref().map(|effective| effective.as_ref().map(|effective| &effective.mask));
         if let Some(seen) = event.seen_through(masks, request)? {
             shown.push(seen);
             sources.push(row);

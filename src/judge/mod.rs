@@ -30,26 +30,26 @@ pub const TREE_KEYS_PER_LOOKUP: usize = 200;
 
 /// A document, with what is known so far of its relations.
 #[derive(Clone, Default)]
-pub struct Subject {
+pub struct Joined {
     pub document: Document,
     pub related: BTreeMap<RelationId, bool>,
     /// For each relation that [`Judge::look_up`] found to hold: the keys for which it does not.
-    pub foreign_keys: BTreeMap<RelationId, Vec<Bson>>,
+    pub unmatched_keys: BTreeMap<RelationId, Vec<Bson>>,
 }
 
-impl Subject {
+impl Joined {
     /// `flag` reads a row of [`crate::plan::Output::Facts`].
-    pub fn new(document: Document, roles: &[BoundRole], flag: impl Fn(&str) -> Option<bool>) -> Subject {
+    pub fn new(document: Document, roles: &[BoundRole], flag: impl Fn(&str) -> Option<bool>) -> Joined {
         let known = |id: &RelationId| Some((*id, flag(&row::flag(*id))?));
         let related = roles.iter().flat_map(|role| &role.relations).filter_map(known).collect();
-        Subject { document, related, foreign_keys: BTreeMap::new() }
+        Joined { document, related, unmatched_keys: BTreeMap::new() }
     }
 
-    pub fn from_row(mut row: Document, roles: &[BoundRole]) -> Result<Subject> {
+    pub fn from_row(mut row: Document, roles: &[BoundRole]) -> Result<Joined> {
         let Some(Bson::Document(document)) = row.remove(row::DOCUMENT) else {
             return Err(Error::internal("a row has no document"));
         };
-        Ok(Subject::new(document, roles, |name| row.get_bool(name).ok()))
+        Ok(Joined::new(document, roles, |name| row.get_bool(name).ok()))
     }
 
     pub fn is_related(&self, id: RelationId) -> bool {
@@ -66,7 +66,7 @@ pub struct Judge<'a> {
     filters: Vec<Matcher>,
     /// All of the user's keys, as rows, for the relations that are not to be looked up any more.
     gathered: BTreeMap<RelationId, Vec<Document>>,
-    standings: RefCell<BTreeMap<Vec<usize>, Rc<EffectiveRoles<'a>>>>,
+    by_roles: RefCell<BTreeMap<Vec<usize>, Rc<EffectiveRoles<'a>>>>,
 }
 
 impl<'a> Judge<'a> {
@@ -84,7 +84,7 @@ impl<'a> Judge<'a> {
             slots,
             filters,
             gathered: BTreeMap::new(),
-            standings: RefCell::default(),
+            by_roles: RefCell::default(),
         })
     }
 
@@ -114,15 +114,15 @@ impl<'a> Judge<'a> {
     }
 
     /// The indexes of the subject's roles, or else the relations that must be looked up to tell.
-    fn roles_of(&self, subject: &Subject) -> Result<Vec<usize>, Vec<RelationId>> {
+    fn roles_of(&self, joined: &Joined) -> Result<Vec<usize>, Vec<RelationId>> {
         let (mut held, mut open) = (Vec::new(), Vec::new());
         for (index, (bound, filter)) in self.roles.iter().zip(&self.filters).enumerate() {
-            let fails = |id| subject.related.get(id) == Some(&false);
-            if bound.relations.iter().any(fails) || !filter.matches(&subject.document) {
+            let fails = |id| joined.related.get(id) == Some(&false);
+            if bound.relations.iter().any(fails) || !filter.matches(&joined.document) {
                 continue;
             }
-            if !bound.relations.iter().all(|id| subject.is_related(*id)) {
-                open.extend(bound.relations.iter().filter(|id| !subject.is_related(**id)));
+            if !bound.relations.iter().all(|id| joined.is_related(*id)) {
+                open.extend(bound.relations.iter().filter(|id| !joined.is_related(**id)));
             } else if !bound.role.is_united {
                 held.push(index);
                 break;
@@ -136,14 +136,14 @@ impl<'a> Judge<'a> {
     }
 
     /// The relations that stand between the subject and its roles.
-    pub fn open_relations(&self, subject: &Subject) -> Vec<RelationId> {
-        self.roles_of(subject).err().unwrap_or_default()
+    pub fn open_relations(&self, joined: &Joined) -> Vec<RelationId> {
+        self.roles_of(joined).err().unwrap_or_default()
     }
 
     /// For a subject whose open relations have been looked up.
-    pub fn standing(&self, subject: &Subject) -> Result<Rc<EffectiveRoles<'a>>> {
-        let held = self.roles_of(subject).map_err(|_| Error::internal("a relation was not looked up"))?;
-        let mut known = self.standings.borrow_mut();
+    pub fn effective_roles(&self, joined: &Joined) -> Result<Rc<EffectiveRoles<'a>>> {
+        let held = self.roles_of(joined).map_err(|_| Error::internal("a relation was not looked up"))?;
+        let mut known = self.by_roles.borrow_mut();
         Ok(known
             .entry(held)
             .or_insert_with_key(|held| Rc::new(EffectiveRoles::new(self.roles, held)))
@@ -152,15 +152,15 @@ impl<'a> Judge<'a> {
 
     /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID` does, a second key
     /// in an array would open what the user has no role on. Gives a relation of the role under which the subject gains one.
-    pub fn gains_foreign_key(
+    pub fn gains_unmatched_key(
         &self,
         role: usize,
-        subject: &Subject,
+        joined: &Joined,
         before: &Document,
     ) -> Result<Option<&'a Relation>> {
         for id in &self.roles[role].relations {
             let relation = self.access.relation(*id).config;
-            let Some(foreign) = subject.foreign_keys.get(id) else { continue };
+            let Some(foreign) = joined.unmatched_keys.get(id) else { continue };
             let old = relation.keys_of(before)?;
             let old: ValueSet = old.iter().collect();
             if !self.collection.granting_roots(relation).is_empty()
@@ -175,14 +175,14 @@ impl<'a> Judge<'a> {
     /// Looks up the given relations of each subject. It asks only about their own keys, in one query for each relation.
     pub fn look_up(
         &self,
-        mut subjects: Vec<(&mut Subject, Vec<RelationId>)>,
+        mut documents: Vec<(&mut Joined, Vec<RelationId>)>,
         lookups: &mut Lookups,
     ) -> Step<()> {
         let mut askers: BTreeMap<RelationId, BTreeMap<usize, Vec<Bson>>> = BTreeMap::new();
-        for (index, (subject, relations)) in subjects.iter().enumerate() {
-            for id in relations.iter().filter(|id| !subject.related.contains_key(id)) {
+        for (index, (joined, relations)) in documents.iter().enumerate() {
+            for id in relations.iter().filter(|id| !joined.related.contains_key(id)) {
                 let relation = self.access.relation(*id).config;
-                let keys = relation.keys_of(&subject.document)?;
+                let keys = relation.keys_of(&joined.document)?;
                 // Combined keys can far outnumber the values that they are made of.
                 self.access.payload.budget.spend(if relation.pairs.len() > 1 {
                     keys.len() - keys.len().min(1)
@@ -213,12 +213,12 @@ impl<'a> Judge<'a> {
             let rows = rows.chain(self.gathered.get(&id).into_iter().flatten());
             let granted: ValueSet = rows.filter_map(|row| row.get("_id")).collect();
             for (index, keys) in keys_by_subject {
-                let subject = &mut *subjects[index].0;
+                let joined = &mut *documents[index].0;
                 let (held, foreign): (Vec<Bson>, Vec<Bson>) =
                     keys.into_iter().partition(|key| granted.contains(key));
-                subject.related.insert(id, !held.is_empty());
+                joined.related.insert(id, !held.is_empty());
                 if !held.is_empty() && !foreign.is_empty() {
-                    subject.foreign_keys.insert(id, foreign);
+                    joined.unmatched_keys.insert(id, foreign);
                 }
             }
         }

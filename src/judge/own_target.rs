@@ -4,7 +4,7 @@
 //! would have found when the document was as a change event shows it.
 
 use super::stored::holding;
-use super::{Judge, Subject, TREE_KEYS_PER_LOOKUP, in_batches};
+use super::{Joined, Judge, TREE_KEYS_PER_LOOKUP, in_batches};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, Access, cases};
 use crate::config::Relation;
@@ -51,10 +51,10 @@ impl OwnRelation<'_> {
         self.shares_key(document, target) && self.target_filter.matches(target)
     }
 
-    fn is_own_target(&self, subject: &Subject) -> bool {
-        let document = &subject.document;
+    fn is_own_target(&self, joined: &Joined) -> bool {
+        let document = &joined.document;
         self.links(document, document)
-            && self.target_roles.matches_given(document, &|id| subject.is_related(id))
+            && self.target_roles.matches_given(document, &|id| joined.is_related(id))
     }
 
     /// Whether the change of the document, as a target, can decide the relation for it.
@@ -81,7 +81,7 @@ impl OwnRelation<'_> {
         &self,
         planner: Planner,
         before: Option<&Document>,
-        after: &'q Subject,
+        after: &'q Joined,
         unsure: &[Bson],
     ) -> Option<Question<'q>> {
         let document = &after.document;
@@ -266,13 +266,13 @@ impl<'a> OwnTargets<'a> {
         &self,
         judge: &Judge,
         before: Option<&Document>,
-        after: &Subject,
+        after: &Joined,
     ) -> Vec<RelationId> {
         if self.concerns(before, &after.document) { self.all.clone() } else { judge.open_relations(after) }
     }
 
     /// Whether the document still is a target wherever it was one.
-    pub fn keeps_target(&self, before: &Document, after: &Subject) -> bool {
+    pub fn keeps_target(&self, before: &Document, after: &Joined) -> bool {
         self.own.iter().all(|own| {
             let passes = |document| {
                 own.target_filter.matches(document)
@@ -287,7 +287,7 @@ impl<'a> OwnTargets<'a> {
     /// For each change to a document that is or becomes its own target: the `_id`s of the others by which it may keep a role.
     pub fn relied_on(
         &self,
-        changes: &[(Option<&Document>, &Subject)],
+        changes: &[(Option<&Document>, &Joined)],
         lookups: &mut Lookups,
     ) -> Step<Vec<Vec<Bson>>> {
         let mut others = vec![Vec::new(); changes.len()];
@@ -320,10 +320,10 @@ impl<'a> OwnTargets<'a> {
     /// is or becomes its own target. `unsure` may have for each the `_id`s of other documents that it cannot rely on.
     pub fn as_changed(
         &self,
-        changes: &[(Option<&Document>, &Subject)],
+        changes: &[(Option<&Document>, &Joined)],
         unsure: &[Vec<Bson>],
         lookups: &mut Lookups,
-    ) -> Step<Vec<Option<Subject>>> {
+    ) -> Step<Vec<Option<Joined>>> {
         let mut changed: Vec<_> = changes
             .iter()
             .map(|(before, after)| self.concerns(*before, &after.document).then(|| (*after).clone()))
@@ -349,28 +349,28 @@ impl<'a> OwnTargets<'a> {
                         .map(|(plans, holds)| holds(&answers.by_ref().take(plans.len()).collect::<Vec<_>>()))
                 })
                 .collect();
-            for (subject, holds) in
+            for (joined, holds) in
                 changed.iter_mut().zip(outcomes).filter_map(|(one, holds)| one.as_mut().zip(holds))
             {
-                subject.related.insert(own.id, holds);
+                joined.related.insert(own.id, holds);
             }
         }
         Ok(changed)
     }
 
     /// Looks up the relations of documents as they once were. The stored one may differ by now, or be gone.
-    pub fn look_up_images(&self, judge: &Judge, images: &mut [Subject], lookups: &mut Lookups) -> Step<()> {
+    pub fn look_up_images(&self, judge: &Judge, images: &mut [Joined], lookups: &mut Lookups) -> Step<()> {
         for own in &self.own {
             // The way up starts at the image, so only the keys of its parents are asked about.
             let Some(tree) = own.config.tree().filter(|(key, _)| own.config.local_path() == Some(key)) else {
                 continue;
             };
-            let as_parent = |image: &Subject| {
+            let as_parent = |image: &Joined| {
                 let keys = Bson::Array(parents_of(&image.document, tree).into_iter().cloned().collect());
                 let nested = tree.0.rsplit('.').fold(keys, |inner, name| holding(name, &inner).into());
-                Subject { document: nested.as_document().cloned().unwrap_or_default(), ..Subject::default() }
+                Joined { document: nested.as_document().cloned().unwrap_or_default(), ..Joined::default() }
             };
-            let mut parents: Vec<Subject> = images.iter().map(as_parent).collect();
+            let mut parents: Vec<Joined> = images.iter().map(as_parent).collect();
             judge.look_up(parents.iter_mut().map(|one| (one, vec![own.id])).collect(), lookups)?;
             for (image, parent) in images.iter_mut().zip(&parents) {
                 let has_key = own.shares_key(&image.document, &image.document);
@@ -378,7 +378,7 @@ impl<'a> OwnTargets<'a> {
             }
         }
         let asked =
-            |image: &Subject| match self.own.iter().any(|own| own.links(&image.document, &image.document)) {
+            |image: &Joined| match self.own.iter().any(|own| own.links(&image.document, &image.document)) {
                 true => self.all.clone(),
                 false => judge.open_relations(image),
             };

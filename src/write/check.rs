@@ -1,13 +1,13 @@
 //! Judges an update, a replacement or a delete, for the documents that it has chosen.
 
-use super::effect::Candidate;
+use super::effect::Row;
 use super::statement::Statements;
 use super::{Change, Returns, Write, mask_of};
 use crate::access;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::{Code, Error, Result};
 use crate::judge::stored::{MOST_VALUES, Stored, require_defined};
-use crate::judge::{EffectiveRoles, Judge, Subject};
+use crate::judge::{EffectiveRoles, Joined, Judge};
 use crate::plan::row::{DOCUMENT, TIME};
 use crate::protocol::{Bytes, CheckedWrite, Doc, Id, Phase, UpdateOutcome, Verdict};
 use crate::value::order::ValueSet;
@@ -30,10 +30,10 @@ impl Write<'_> {
             self.evaluate(pipeline, &mut rows, lookups)?;
             judge.update_time(lookups)?;
         }
-        let mut chosen: Vec<&mut Candidate> = rows.iter_mut().flatten().collect();
+        let mut chosen: Vec<&mut Row> = rows.iter_mut().flatten().collect();
         self.refuse_foreign_grants(&judge, &mut chosen, lookups)?;
         let (mut blind, mut known): (Vec<_>, Vec<_>) =
-            chosen.into_iter().partition(|row| row.effect.is_blind());
+            chosen.into_iter().partition(|row| row.effect.affects_role());
         self.refuse_new_arrays(&mut known);
         self.judge_results(&judge, &mut known, lookups)?;
         if blind.iter().any(|row| row.awaits_trial()) {
@@ -83,11 +83,7 @@ impl Write<'_> {
         })
     }
 
-    fn read_rows<'r>(
-        &self,
-        judge: &Judge<'r>,
-        given: Vec<&'r RawDocument>,
-    ) -> Result<Vec<Option<Candidate<'r>>>> {
+    fn read_rows<'r>(&self, judge: &Judge<'r>, given: Vec<&'r RawDocument>) -> Result<Vec<Option<Row<'r>>>> {
         let only = self.only.map(|ids| self.slots.resolve_all(ids)).transpose()?;
         let only: Option<ValueSet> = only.as_ref().map(|ids| ids.iter().collect());
         let mut rows = Vec::new();
@@ -98,10 +94,10 @@ impl Write<'_> {
             let row = self
                 .read_row(judge, raw)?
                 .filter(|row| only.as_ref().is_none_or(|ids| ids.contains(row.id())));
-            if let Some(Candidate { stored, standing, effect, .. }) = &row {
+            if let Some(Row { stored, effective, effect, .. }) = &row {
                 work += *statement_weights
-                    .entry(standing.indexes())
-                    .or_insert_with(|| self.statement_weight(standing));
+                    .entry(effective.indexes())
+                    .or_insert_with(|| self.statement_weight(effective));
                 work += stored.budget.spent() + stored.size_of(effect.pinned.iter().map(String::as_str)).0;
                 work += 10 * (effect.pinned.len() + effect.touched.len()) + effect.steps / 10;
                 work += if effect.needs_evaluation {
@@ -119,18 +115,18 @@ impl Write<'_> {
         Ok(rows)
     }
 
-    fn read_row<'r>(&self, judge: &Judge<'r>, raw: &'r RawDocument) -> Result<Option<Candidate<'r>>> {
+    fn read_row<'r>(&self, judge: &Judge<'r>, raw: &'r RawDocument) -> Result<Option<Row<'r>>> {
         let stored = Stored::new(raw.get_document(DOCUMENT).map_err(unreadable)?)?;
         let mut document = Document::new();
         stored.read_into(&mut document, self.role_roots.iter().copied().chain(["_id"]))?;
-        let mut before = Subject::new(document, &self.roles, |name| raw.get_bool(name).ok());
+        let mut before = Joined::new(document, &self.roles, |name| raw.get_bool(name).ok());
         require_defined(&before.document, &self.role_roots)?;
-        let standing = match judge.standing(&before) {
-            Ok(standing) if self.reaches(&standing) => standing,
+        let effective = match judge.effective_roles(&before) {
+            Ok(effective) if self.reaches(&effective) => effective,
             _ if self.phase == Phase::ReadById => return Ok(None),
             _ => return Err(Error::internal("the server and the check disagree on a role")),
         };
-        for after in standing
+        for after in effective
             .roles()
             .filter_map(|role| role.after.as_ref())
             .filter(|_| !matches!(self.change, Change::Delete))
@@ -146,18 +142,18 @@ impl Write<'_> {
                 stored.names.iter().copied().filter(|name| roots.contains(name)),
             )?;
         }
-        let effect = self.effect(&standing, &stored, &mut before.document)?;
-        let mut row = Candidate { stored, before, later: standing.clone(), standing, effect };
+        let effect = self.effect(&effective, &stored, &mut before.document)?;
+        let mut row = Row { stored, before, later: effective.clone(), effective, effect };
         self.pin_what_is_judged(&mut row);
         Ok(Some(row))
     }
 
-    fn verdict(&self, candidate: &Candidate) -> Result<Verdict> {
-        let Candidate { before, effect, standing, later, .. } = candidate;
-        let awaits_trial = candidate.awaits_trial() && self.phase != Phase::Written;
+    fn verdict(&self, row: &Row) -> Result<Verdict> {
+        let Row { before, effect, effective, later, .. } = row;
+        let awaits_trial = row.awaits_trial() && self.phase != Phase::Written;
         let is_allowed = effect.issues.is_empty() && !awaits_trial;
         let (viewer, viewed) = match self.request.returns() {
-            Returns::Before if is_allowed => (Some(&**standing), &before.document),
+            Returns::Before if is_allowed => (Some(&**effective), &before.document),
             Returns::After if is_allowed => (Some(&**later), &effect.after),
             _ => (None, &before.document),
         };
@@ -172,28 +168,28 @@ impl Write<'_> {
                 .filter_map(|root| Some((root.clone(), effect.after.get(root)?.clone())));
             let writes_hidden = |root: &String| {
                 let mut places = effect.places.iter().filter(|place| place[0] == *root);
-                places.any(|place| standing.mask.at(place.iter().map(String::as_str)).shows_nothing())
+                places.any(|place| effective.mask.at(place.iter().map(String::as_str)).shows_nothing())
             };
             let is_partly_kept =
-                |root: &&String| standing.mask.field(root).is_partial() && !writes_hidden(root);
+                |root: &&String| effective.mask.field(root).is_partial() && !writes_hidden(root);
             as_bytes(&changed.collect()).map(|changed| UpdateOutcome {
                 touched: effect.touched.iter().cloned().collect(),
                 changed,
                 partly_kept: effect.touched.iter().filter(is_partly_kept).cloned().collect(),
-                shown: standing.mask.clone(),
+                shown: effective.mask.clone(),
             })
         };
         let has_schema = self.collection.has_schema && !matches!(self.change, Change::Delete);
         Ok(Verdict {
-            id: Id(candidate.id().into()),
-            role: standing.deciding_name(|index, role| match self.change {
+            id: Id(row.id().into()),
+            role: effective.deciding_name(|index, role| match self.change {
                 Change::Delete => role.can_delete,
-                _ => candidate.parts().any(|place| candidate.granting(place).contains(&index)),
+                _ => row.parts().any(|place| row.granting(place).contains(&index)),
             }),
             validators: match self.change {
                 _ if !effect.issues.is_empty() => Vec::new(),
-                Change::Delete => standing.delete_validators(),
-                _ => candidate.update_validators(),
+                Change::Delete => effective.delete_validators(),
+                _ => row.update_validators(),
             },
             issues: effect.issues.clone(),
             awaits_trial,

@@ -200,7 +200,7 @@ impl Write<'_> {
         }
         let may_change_role = self.may_change_role();
         let unseen = cases::admitting(&self.roles, |role| {
-            self.can_address(&role.permissions) && self.can_send_unseen(role, may_change_role)
+            self.can_address(&role.permissions) && self.needs_no_check(role, may_change_role)
         });
         if unseen == self.reached() {
             return Some((whole, true));
@@ -237,7 +237,7 @@ impl Write<'_> {
     }
 
     /// Whether the role may make the caller's update, as it is, to any of its documents.
-    pub(super) fn can_send_unseen(&self, role: &Role, may_change_role: bool) -> bool {
+    pub(super) fn needs_no_check(&self, role: &Role, may_change_role: bool) -> bool {
         let (mask, named) = (&role.mask, &self.collection.named);
         let may_leave = match &role.after {
             Some(after) => *after == Filter::TRUE && role.relations.is_empty(),

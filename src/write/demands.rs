@@ -9,18 +9,18 @@ use std::rc::Rc;
 
 /// The names that lead to a field. It goes only as deep as some role of the collection tells fields apart, so
 /// each role has one answer for it, and for all in it that has no place of its own.
-pub type Place = Vec<String>;
-pub type Places = Rc<[Place]>;
+pub type FieldPath = Vec<String>;
+pub type FieldPaths = Rc<[FieldPath]>;
 
 #[derive(Clone)]
-pub struct Demands<'a> {
+pub struct WrittenPaths<'a> {
     collection: &'a Collection,
-    pub places: Vec<Place>,
+    pub places: Vec<FieldPath>,
 }
 
-impl<'a> Demands<'a> {
+impl<'a> WrittenPaths<'a> {
     pub fn new(collection: &'a Collection) -> Self {
-        Demands { collection, places: Vec::new() }
+        WrittenPaths { collection, places: Vec::new() }
     }
 
     /// For the value at the path, without the named fields in it.
@@ -43,7 +43,7 @@ impl<'a> Demands<'a> {
     }
 
     /// For an update, whose stamps need no permission.
-    pub fn in_order(mut self) -> Places {
+    pub fn in_order(mut self) -> FieldPaths {
         self.places.retain(|place| !self.collection.stamps.sets_on_update(&place[0]));
         self.places.sort();
         self.places.dedup();
@@ -51,8 +51,8 @@ impl<'a> Demands<'a> {
     }
 
     /// The place of a path, and what is named in it.
-    fn locate(&self, parts: &[&str]) -> (Place, Option<&'a Permissions>) {
-        let (mut place, mut divided) = (Place::new(), Some(&self.collection.named));
+    fn locate(&self, parts: &[&str]) -> (FieldPath, Option<&'a Permissions>) {
+        let (mut place, mut divided) = (FieldPath::new(), Some(&self.collection.named));
         for part in parts {
             let Some(holder) = divided else { break };
             place.push(part.to_string());
@@ -63,7 +63,7 @@ impl<'a> Demands<'a> {
 }
 
 /// Why these permissions do not allow a change to the places.
-pub fn refusals(places: &[Place], permissions: &Permissions) -> Vec<Issue> {
+pub fn refusals(places: &[FieldPath], permissions: &Permissions) -> Vec<Issue> {
     if places.is_empty() && !permissions.allows_any(UPDATE) {
         return vec![Issue::Document { issue: "the role may not update this document" }];
     }
@@ -71,13 +71,18 @@ pub fn refusals(places: &[Place], permissions: &Permissions) -> Vec<Issue> {
     refused.map(|place| Issue::of_field(&place.join("."), "the role may not update this field")).collect()
 }
 
-fn with_all_below(place: Place, divided: Option<&Permissions>) -> Vec<Place> {
+fn with_all_below(place: FieldPath, divided: Option<&Permissions>) -> Vec<FieldPath> {
     let below = divided.map(Permissions::places).unwrap_or_default();
     let longer = |more: Vec<&str>| place.iter().cloned().chain(more.into_iter().map(str::to_owned)).collect();
     [Vec::new()].into_iter().chain(below).map(longer).collect()
 }
 
-fn held(place: &mut Place, divided: Option<&Permissions>, value: &Value, found: &mut BTreeSet<Place>) {
+fn held(
+    place: &mut FieldPath,
+    divided: Option<&Permissions>,
+    value: &Value,
+    found: &mut BTreeSet<FieldPath>,
+) {
     match (divided, value) {
         (Some(_), Value::Array(items)) if !items.is_empty() => {
             items.iter().for_each(|item| held(place, divided, item, found))

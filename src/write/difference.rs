@@ -1,6 +1,6 @@
 //! What a replacement, or a pipeline's result, changes in a stored document. The hidden fields stay.
 
-use super::demands::{Demands, refusals};
+use super::demands::{WrittenPaths, refusals};
 use super::effect::{Effect, owned};
 use crate::config::Collection;
 use crate::config::permissions::{Permissions, UPDATE};
@@ -27,7 +27,7 @@ pub struct Difference<'d, 'a> {
     pub unset: Vec<&'d str>,
     /// The root fields that were left out, and stay although they are not hidden whole.
     pub kept: Vec<&'d str>,
-    demands: Demands<'a>,
+    demands: WrittenPaths<'a>,
     issues: Vec<Issue>,
 }
 
@@ -46,7 +46,7 @@ impl<'d, 'a> Difference<'d, 'a> {
         is_from_javascript: bool,
     ) -> Self {
         let (set, unset, kept, issues) = Default::default();
-        let (stamps, demands) = (&collection.stamps, Demands::new(collection));
+        let (stamps, demands) = (&collection.stamps, WrittenPaths::new(collection));
         Difference {
             permissions,
             mask,

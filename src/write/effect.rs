@@ -1,7 +1,7 @@
 //! What an update or a replacement does to one stored document.
 
 use super::applier::{Applier, MOST_STEPS};
-use super::demands::{Place, Places, refusals};
+use super::demands::{FieldPath, FieldPaths, refusals};
 use super::positional::LEADING_ZEROS;
 use super::update::{Operation, Operator, Update};
 use super::{Change, Returns, Write};
@@ -10,7 +10,7 @@ use crate::config::{Relation, Role};
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::judge::stored::Stored;
-use crate::judge::{EffectiveRoles, Subject};
+use crate::judge::{EffectiveRoles, Joined};
 use crate::mask::Mask;
 use crate::path;
 use crate::protocol::{Isolation, Issue, Replacement};
@@ -24,13 +24,13 @@ pub(super) struct Effect {
     /// Root fields.
     pub touched: BTreeSet<String>,
     /// What it needs `Update` on.
-    pub places: Places,
+    pub places: FieldPaths,
     pub objections: Objections,
     /// The result, in the root fields that the check depends on.
     pub after: Document,
     /// The touched root fields that `after` accounts for.
     pub worked_out: BTreeSet<String>,
-    pub doubt: Option<Doubt>,
+    pub doubt: Option<Unresolved>,
     /// Nothing is known until the update's pipeline has run on the document.
     pub needs_evaluation: bool,
     /// How many steps that took.
@@ -54,31 +54,31 @@ pub(super) struct Objections {
     /// The roles that may not make it at all, and why.
     pub barred: BTreeMap<usize, &'static str>,
     /// The places that the user could not update in the changed document.
-    pub lost: BTreeSet<Place>,
+    pub lost: BTreeSet<FieldPath>,
 }
 
 /// The part of a result that only a trial on the server can give.
-pub(super) struct Doubt {
+pub(super) struct Unresolved {
     /// For where there can be none.
     pub error: Error,
     /// The root fields that still have their old values in [`Effect::after`].
     pub roots: BTreeSet<String>,
     /// The role depends on one of them.
-    pub is_blind: bool,
+    pub affects_role: bool,
 }
 
 /// One chosen document, as the check goes on.
-pub(super) struct Candidate<'r> {
+pub(super) struct Row<'r> {
     pub stored: Stored<'r>,
     /// The root fields that have been read of it.
-    pub before: Subject,
-    pub standing: Rc<EffectiveRoles<'r>>,
+    pub before: Joined,
+    pub effective: Rc<EffectiveRoles<'r>>,
     /// The same, once it is written.
     pub later: Rc<EffectiveRoles<'r>>,
     pub effect: Effect,
 }
 
-impl Candidate<'_> {
+impl Row<'_> {
     pub fn id(&self) -> &Bson {
         self.before.document.get("_id").unwrap_or(&Bson::Null)
     }
@@ -92,16 +92,16 @@ impl Write<'_> {
     /// `before` gains the root fields that had to be read.
     pub(super) fn effect(
         &self,
-        standing: &EffectiveRoles,
+        effective: &EffectiveRoles,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {
         Ok(match &self.change {
             Change::Delete => Effect::default(),
-            Change::Update(update) => self.updated(update, standing, stored, before)?,
-            Change::Replace(fields) => self.replaced(fields, standing, stored, before)?,
+            Change::Update(update) => self.updated(update, effective, stored, before)?,
+            Change::Replace(fields) => self.replaced(fields, effective, stored, before)?,
             Change::Pipeline(pipeline)
-                if standing.roles().any(|role| self.can_send_unseen(role, self.may_change_role()))
+                if effective.roles().any(|role| self.needs_no_check(role, self.may_change_role()))
                     && !self.judges_returned()
                     && !self.must_check_arrays() =>
             {
@@ -121,16 +121,16 @@ impl Write<'_> {
     }
 
     /// Pins what the roles, their validators and the caller's projection are judged by.
-    pub(super) fn pin_what_is_judged(&self, Candidate { stored, standing, effect, .. }: &mut Candidate) {
+    pub(super) fn pin_what_is_judged(&self, Row { stored, effective, effect, .. }: &mut Row) {
         if !matches!(self.change, Change::Delete) {
-            effect.pin(self.judged_roots(standing, effect.is_rejudged));
-            for fields in standing.roles().filter_map(|role| self.collection.validator_fields(role)) {
+            effect.pin(self.judged_roots(effective, effect.is_rejudged));
+            for fields in effective.roles().filter_map(|role| self.collection.validator_fields(role)) {
                 match fields {
                     Some(fields) => effect.pin(fields),
                     None => effect.pin_all(stored, Mask::EVERYTHING),
                 }
             }
-        } else if !standing.delete_validators().is_empty() {
+        } else if !effective.delete_validators().is_empty() {
             effect.pin_all(stored, Mask::EVERYTHING);
         }
         if self.tries_projection() && self.projection.reads.can_fail {
@@ -143,21 +143,21 @@ impl Write<'_> {
 
     pub(super) fn rejudges<'r>(
         &self,
-        standing: &EffectiveRoles,
+        effective: &EffectiveRoles,
         mut touched: impl Iterator<Item = &'r str>,
     ) -> bool {
-        (standing.roles().any(Role::must_get_role) || self.request.returns() == Returns::After)
+        (effective.roles().any(Role::must_get_role) || self.request.returns() == Returns::After)
             && touched.any(|root| self.role_roots.contains(root))
     }
 
     /// The root fields of the result that decide whether the user may leave it so.
     pub(super) fn judged_roots<'r>(
         &'r self,
-        standing: &EffectiveRoles<'r>,
+        effective: &EffectiveRoles<'r>,
         is_rejudged: bool,
     ) -> BTreeSet<&'r str> {
         let mut roots = if is_rejudged { self.role_roots.clone() } else { BTreeSet::new() };
-        for role in standing.roles() {
+        for role in effective.roles() {
             if let Some(after) = &role.after {
                 roots.extend(
                     after.roots().into_iter().chain(role.relations.iter().flat_map(Relation::local_roots)),
@@ -170,22 +170,22 @@ impl Write<'_> {
     fn updated(
         &self,
         update: &Update,
-        standing: &EffectiveRoles,
+        effective: &EffectiveRoles,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {
         let touched = update.roots();
-        let (mask, named) = (&standing.mask, &self.collection.named);
+        let (mask, named) = (&effective.mask, &self.collection.named);
         let mut effect =
             Effect { places: self.places.clone(), touched: owned(&touched), ..Effect::default() };
         let lacks_some = |role: &Role| !refusals(&self.places, &role.permissions).is_empty();
-        if !self.ambiguous_roots.is_empty() && standing.roles().any(lacks_some) {
+        if !self.ambiguous_roots.is_empty() && effective.roles().any(lacks_some) {
             stored.read_into(before, self.ambiguous_roots.iter().copied())?;
             effect.places = update.demands(self.collection, Some(&mask.apply_to_fields(before)));
             effect.pin(self.ambiguous_roots.iter().copied());
         }
         effect.issues =
-            [refusals(&effect.places, &standing.permissions), update.probes(mask, named)].concat();
+            [refusals(&effect.places, &effective.permissions), update.probes(mask, named)].concat();
         if effect.issues.is_empty() {
             self.refuse_shifted(update, mask, stored, before, &mut effect)?;
         }
@@ -196,8 +196,8 @@ impl Write<'_> {
         if !effect.issues.is_empty() {
             return Ok(effect);
         }
-        effect.is_rejudged = self.rejudges(standing, touched.iter().copied());
-        let mut judged = self.judged_roots(standing, effect.is_rejudged);
+        effect.is_rejudged = self.rejudges(effective, touched.iter().copied());
+        let mut judged = self.judged_roots(effective, effect.is_rejudged);
         judged.extend(roots_at_risk.iter().map(String::as_str));
         let is_projected_later = self.request.returns() == Returns::After
             && self.tries_projection()
@@ -235,10 +235,10 @@ impl Write<'_> {
             effect.after = before.clone();
         }
         let roots = &roots_of(&needed) - &known;
-        let is_blind = roots.iter().any(|root| judged.contains(root));
+        let affects_role = roots.iter().any(|root| judged.contains(root));
         // The results are read back later, and may be as large.
         effect.steps += 10 * (stored.size_of(roots.iter().copied()).0 + self.request_bytes / 16);
-        effect.doubt = Some(Doubt { error, roots: owned(&roots), is_blind });
+        effect.doubt = Some(Unresolved { error, roots: owned(&roots), affects_role });
         Ok(effect)
     }
 
@@ -347,8 +347,8 @@ impl Effect {
         self.doubt.iter().flat_map(|doubt| &doubt.roots).map(String::as_str)
     }
 
-    pub fn is_blind(&self) -> bool {
-        self.doubt.as_ref().is_some_and(|doubt| doubt.is_blind)
+    pub fn affects_role(&self) -> bool {
+        self.doubt.as_ref().is_some_and(|doubt| doubt.affects_role)
     }
 
     pub fn pin<'r>(&mut self, roots: impl IntoIterator<Item = &'r str>) {

@@ -1,35 +1,35 @@
 //! Which of a document's roles stand behind each part of an update.
 
-use super::demands::Place;
-use super::effect::{Candidate, Objections};
+use super::demands::FieldPath;
+use super::effect::{Objections, Row};
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::protocol::Issue;
 use std::collections::BTreeSet;
 
-fn permits(role: &Role, place: Option<&Place>) -> bool {
+fn permits(role: &Role, place: Option<&FieldPath>) -> bool {
     place.map_or(role.permissions.allows_any(UPDATE), |place| role.permissions.flags_at(place) & UPDATE != 0)
 }
 
-impl Candidate<'_> {
+impl Row<'_> {
     /// An update that touches no field still needs a role that may update.
-    pub fn parts(&self) -> impl Iterator<Item = Option<&Place>> {
+    pub fn parts(&self) -> impl Iterator<Item = Option<&FieldPath>> {
         self.effect.places.iter().map(Some).chain(self.effect.places.is_empty().then_some(None))
     }
 
-    fn is_lost_to(&self, role: &Role, place: Option<&Place>) -> bool {
+    fn is_lost_to(&self, role: &Role, place: Option<&FieldPath>) -> bool {
         role.must_get_role() && place.is_some_and(|place| self.effect.objections.lost.contains(place))
     }
 
-    pub fn granting(&self, place: Option<&Place>) -> Vec<usize> {
+    pub fn granting(&self, place: Option<&FieldPath>) -> Vec<usize> {
         let barred = &self.effect.objections.barred;
-        self.standing.those(|index, role| {
+        self.effective.those(|index, role| {
             permits(role, place) && !barred.contains_key(&index) && !self.is_lost_to(role, place)
         })
     }
 
     pub fn update_validators(&self) -> Vec<Vec<usize>> {
-        self.standing.needing_validators(self.parts().map(|place| self.granting(place)), |role| {
+        self.effective.needing_validators(self.parts().map(|place| self.granting(place)), |role| {
             role.update_validator.is_some()
         })
     }
@@ -42,7 +42,7 @@ impl Candidate<'_> {
         }
         let (mut reasons, mut fields) = (BTreeSet::new(), Vec::new());
         for place in self.parts().filter(|place| self.granting(*place).is_empty()) {
-            let permitting = || self.standing.held.iter().filter(|(_, role)| permits(role, place));
+            let permitting = || self.effective.held.iter().filter(|(_, role)| permits(role, place));
             reasons.extend(permitting().filter_map(|(index, _)| barred.get(index)).copied());
             if permitting().any(|(_, role)| self.is_lost_to(role, place)) {
                 reasons.insert("the change would put the document beyond the user's right to make it");

@@ -1,6 +1,6 @@
 //! Who may create which documents.
 
-use super::demands::{Demands, Place};
+use super::demands::{FieldPath, WrittenPaths};
 use super::key_arrays::array_refusal;
 use super::key_paths::{KeyPaths, with_array, with_single_value};
 use super::mask_of;
@@ -11,7 +11,7 @@ use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
 use crate::judge::own_target::OwnTargets;
-use crate::judge::{Judge, Subject, with_server_time};
+use crate::judge::{Joined, Judge, with_server_time};
 use crate::mask::Mask;
 use crate::protocol::{CheckedInserts, InsertVerdict, Issue, KeyValues};
 use crate::value::order::ValueSet;
@@ -32,35 +32,35 @@ pub fn check<'a>(
     let slots = with_server_time(slots, collection, lookups)?;
     let judge = Judge::new(&access, collection, &roles, slots)?;
     let is_read = |root: &str| collection.roles.iter().any(|role| collection.roots_of(role).contains(root));
-    let (mut subjects, mut fields, mut ids) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut documents, mut fields, mut ids) = (Vec::new(), Vec::new(), Vec::new());
     for mut row in rows {
         fields.push((row.remove("fields"), row.remove("divided")));
         ids.push(row.remove("chosenId"));
-        let subject = Subject::from_row(row, &[])?;
+        let joined = Joined::from_row(row, &[])?;
         let is_unset =
             |value: &Bson| value.as_timestamp().is_some_and(|at| (at.time, at.increment) == (0, 0));
         if let Some((root, _)) =
-            subject.document.iter().find(|(root, value)| *root != "_id" && is_unset(value) && is_read(root))
+            joined.document.iter().find(|(root, value)| *root != "_id" && is_unset(value) && is_read(root))
         {
             let message =
                 format!("a role reads \"{root}\", and the server replaces Timestamp(0, 0) with its own time");
             return Err(Code::UnsafeQuery.at("", message).into());
         }
-        subjects.push(subject);
+        documents.push(joined);
     }
-    let open: Vec<_> = subjects.iter().map(|subject| judge.open_relations(subject)).collect();
-    judge.look_up(subjects.iter_mut().zip(open).collect(), lookups)?;
+    let open: Vec<_> = documents.iter().map(|joined| judge.open_relations(joined)).collect();
+    judge.look_up(documents.iter_mut().zip(open).collect(), lookups)?;
     let mut verdicts = Vec::new();
     let mut places = Vec::new();
-    for (index, (subject, given)) in subjects.iter().zip(&fields).enumerate() {
+    for (index, (joined, given)) in documents.iter().zip(&fields).enumerate() {
         // The documents of a batch mostly have the same fields.
         if index == 0 || fields[index - 1] != *given {
             places = places_of(collection, given);
         }
-        verdicts.push(verdict(&judge, subject, &places)?);
+        verdicts.push(verdict(&judge, joined, &places)?);
     }
     let key_paths = KeyPaths::of(access.policy, collection);
-    let found = subjects.iter().map(|subject| key_paths.values_in_fields(&subject.document));
+    let found = documents.iter().map(|joined| key_paths.values_in_fields(&joined.document));
     if !access.policy.is_strict {
         let found = found.flatten().collect();
         let key_values =
@@ -96,9 +96,9 @@ fn refuse(verdict: &mut InsertVerdict, issue: Issue) {
 }
 
 /// `fields` are the names of a new document's root fields, and `divided` has the values of those that a role divides.
-fn places_of(collection: &Collection, (fields, divided): &(Option<Bson>, Option<Bson>)) -> Vec<Place> {
+fn places_of(collection: &Collection, (fields, divided): &(Option<Bson>, Option<Bson>)) -> Vec<FieldPath> {
     let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
-    let mut demands = Demands::new(collection);
+    let mut demands = WrittenPaths::new(collection);
     for name in names.filter(|name| !collection.stamps.sets(name)) {
         match divided.as_ref().and_then(Bson::as_document).and_then(|divided| divided.get(name)) {
             Some(value) => demands.add_held(&[name], &value.into()),
@@ -120,30 +120,30 @@ pub fn mask<'a>(
     let slots = with_server_time(slots, collection, lookups)?;
     let judge = Judge::new(&access, collection, &roles, slots)?;
     let own = OwnTargets::new(&judge)?;
-    let mut subject = Subject::from_row(row, &[])?;
-    let open = own.relations_to_look_up(&judge, None, &subject);
-    judge.look_up(vec![(&mut subject, open)], lookups)?;
-    let stored = own.as_changed(&[(None, &subject)], &[], lookups)?.pop().flatten();
-    Ok(mask_of(&*judge.standing(stored.as_ref().unwrap_or(&subject))?))
+    let mut joined = Joined::from_row(row, &[])?;
+    let open = own.relations_to_look_up(&judge, None, &joined);
+    judge.look_up(vec![(&mut joined, open)], lookups)?;
+    let stored = own.as_changed(&[(None, &joined)], &[], lookups)?.pop().flatten();
+    Ok(mask_of(&*judge.effective_roles(stored.as_ref().unwrap_or(&joined))?))
 }
 
-fn verdict(judge: &Judge, subject: &Subject, places: &[Place]) -> Result<InsertVerdict> {
-    let standing = judge.standing(subject)?;
-    let refused = places.iter().filter(|place| standing.permissions.flags_at(place) & CREATE == 0);
-    let mut issues: Vec<Issue> = match standing.permissions.flags & CREATE {
+fn verdict(judge: &Judge, joined: &Joined, places: &[FieldPath]) -> Result<InsertVerdict> {
+    let effective = judge.effective_roles(joined)?;
+    let refused = places.iter().filter(|place| effective.permissions.flags_at(place) & CREATE == 0);
+    let mut issues: Vec<Issue> = match effective.permissions.flags & CREATE {
         // One text for "no role" and "a role without Create", so that a ban cannot be told from a stranger.
         0 => vec![Issue::Document { issue: "no role may create this document" }],
         _ => refused
             .map(|place| Issue::of_field(&place.join("."), "the role may not set this field"))
             .collect(),
     };
-    let role = standing.deciding_name(|_, role| role.permissions.flags & CREATE != 0);
+    let role = effective.deciding_name(|_, role| role.permissions.flags & CREATE != 0);
     if !issues.is_empty() {
         return Ok(InsertVerdict { role, may_create: false, issues, validators: Vec::new() });
     }
     let (mut barred, mut overreach) = (Vec::new(), None);
-    for index in standing.those(|_, role| !role.allows_transfer) {
-        if let Some(relation) = judge.gains_foreign_key(index, subject, &Document::new())? {
+    for index in effective.those(|_, role| !role.allows_transfer) {
+        if let Some(relation) = judge.gains_unmatched_key(index, joined, &Document::new())? {
             barred.push(index);
             overreach = overreach.or(Some(relation));
         }
@@ -151,7 +151,7 @@ fn verdict(judge: &Judge, subject: &Subject, places: &[Place]) -> Result<InsertV
     // The document itself, and each field.
     let parts = || [&[][..]].into_iter().chain(places.iter().map(Vec::as_slice));
     let granting = |place: &[String], barred: &[usize]| {
-        standing.those(|index, role: &Role| {
+        effective.those(|index, role: &Role| {
             role.permissions.flags_at(place) & CREATE != 0 && !barred.contains(&index)
         })
     };
@@ -160,7 +160,7 @@ fn verdict(judge: &Judge, subject: &Subject, places: &[Place]) -> Result<InsertV
         issues.extend(relation.local_roots().map(|root| Issue::of_field(root, text)));
         barred.clear();
     }
-    let validators = standing
+    let validators = effective
         .needing_validators(parts().map(|place| granting(place, &barred)), |role| role.has_create_validator);
     Ok(InsertVerdict { role, may_create: true, issues, validators })
 }

@@ -3,7 +3,7 @@
 //! An array that was there before may stay. Only what the user can read counts as having been there, or a refusal
 //! would tell a wrong guess from a right one.
 
-use super::effect::{Candidate, Effect};
+use super::effect::{Effect, Row};
 use super::key_paths::{Found, KeyPaths, with_array, with_single_value};
 use super::places::get;
 use super::update::{Operation, Operator};
@@ -44,7 +44,7 @@ impl Write<'_> {
     }
 
     fn at_risk_from(&self, operation: &Operation) -> Vec<&str> {
-        let reached = self.key_paths.reached_by(operation.path);
+        let reached = self.key_paths.resolve_path(operation.path);
         let mut paths = if self.is_strict() { reached.entered } else { Vec::new() };
         let adds = match operation.operator {
             Operator::Set | Operator::Min | Operator::Max => false,
@@ -74,7 +74,7 @@ impl Write<'_> {
         let Change::Update(update) = &self.change else { return Vec::new() };
         let renames = update.changes().filter_map(|operation| Some((operation.source?, operation.path)));
         let ends =
-            |(source, to)| self.key_paths.reached_by(to).ends.into_iter().map(move |end| (source, end));
+            |(source, to)| self.key_paths.resolve_path(to).ends.into_iter().map(move |end| (source, end));
         renames.flat_map(ends).collect()
     }
 
@@ -128,13 +128,15 @@ impl Write<'_> {
     }
 
     /// For update operators, once their result is known.
-    pub(super) fn refuse_new_arrays(&self, rows: &mut [&mut Candidate]) {
-        for Candidate { before, standing, effect, .. } in rows.iter_mut().map(|row| &mut **row) {
+    pub(super) fn refuse_new_arrays(&self, rows: &mut [&mut Row]) {
+        for Row { before, effective, effect, .. } in rows.iter_mut().map(|row| &mut **row) {
             if effect.paths_at_risk.is_empty() || !effect.issues.is_empty() {
                 continue;
             }
             let mut old = self.key_paths.values_in_fields(&before.document);
-            old.retain(|(field, _)| effect.paths_at_risk.contains(*field) && standing.mask.shows_path(field));
+            old.retain(|(field, _)| {
+                effect.paths_at_risk.contains(*field) && effective.mask.shows_path(field)
+            });
             let mut new = self.key_paths.values_in_fields(&effect.after);
             new.retain(|(field, _)| effect.paths_at_risk.contains(*field));
             effect.issues = new_arrays(old, new).into_iter().map(array_refusal).collect();

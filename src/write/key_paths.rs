@@ -26,7 +26,7 @@ pub type Found<'k, 'v> = Vec<(&'k str, &'v Bson)>;
 
 /// Where a path of an update can lead.
 #[derive(Default)]
-pub struct Reached<'k> {
+pub struct PathMatch<'k> {
     pub ends: Vec<&'k KeyPaths>,
     /// The key paths on the way in which it names an element, if they hold an array.
     pub entered: Vec<&'k str>,
@@ -155,13 +155,13 @@ impl KeyPaths {
     }
 
     /// For the whole document.
-    pub fn reached_by(&self, field: &str) -> Reached<'_> {
-        let (parts, mut reached): (Vec<&str>, _) = (field.split('.').collect(), Reached::default());
+    pub fn resolve_path(&self, field: &str) -> PathMatch<'_> {
+        let (parts, mut reached): (Vec<&str>, _) = (field.split('.').collect(), PathMatch::default());
         self.field(parts[0]).inspect(|root| root.follow(&parts[1..], &mut reached));
         reached
     }
 
-    fn follow<'k>(&'k self, parts: &[&str], reached: &mut Reached<'k>) {
+    fn follow<'k>(&'k self, parts: &[&str], reached: &mut PathMatch<'k>) {
         let Some((part, rest)) = parts.split_first() else { return reached.ends.push(self) };
         if is_positional(part) || path::has_numeric_part(part) {
             reached.entered.extend((!self.is_exempt).then_some(self.path.as_str()));

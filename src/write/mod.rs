@@ -46,7 +46,7 @@ use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
 pub use choice::Data;
-use demands::{Demands, Places};
+use demands::{FieldPaths, WrittenPaths};
 use key_paths::KeyPaths;
 use pipeline::Pipeline;
 use std::collections::BTreeSet;
@@ -78,7 +78,7 @@ pub struct Write<'a> {
     projection: Projection,
     change: Change<'a>,
     /// What the change needs `Update` on, whatever the document. For a pipeline, the most that it can need.
-    places: Places,
+    places: FieldPaths,
     /// In these root fields, a document can lessen that.
     ambiguous_roots: BTreeSet<&'a str>,
     key_paths: KeyPaths,
@@ -147,7 +147,7 @@ impl<'a> Write<'a> {
                 (update.demands(collection, None), update.ambiguous_roots(&collection.named))
             }
             Change::Pipeline(Pipeline { named: Some(roots), .. }) => {
-                let mut demands = Demands::new(collection);
+                let mut demands = WrittenPaths::new(collection);
                 roots.iter().for_each(|root| demands.add_all(&[root]));
                 (demands.in_order(), BTreeSet::new())
             }
@@ -201,10 +201,10 @@ impl<'a> Write<'a> {
     }
 
     /// Whether the write can choose a document of this standing.
-    fn reaches(&self, standing: &EffectiveRoles) -> bool {
+    fn reaches(&self, effective: &EffectiveRoles) -> bool {
         match self.change {
-            Change::Delete => standing.can_delete(),
-            _ => self.can_address(&standing.permissions),
+            Change::Delete => effective.can_delete(),
+            _ => self.can_address(&effective.permissions),
         }
     }
 
@@ -246,6 +246,6 @@ fn fields_in(change: Option<&Value>) -> usize {
 }
 
 /// What is shown of a returned document, unless that is nothing.
-fn mask_of(standing: &EffectiveRoles) -> Option<Mask> {
-    standing.can_read().then(|| standing.mask.clone())
+fn mask_of(effective: &EffectiveRoles) -> Option<Mask> {
+    effective.can_read().then(|| effective.mask.clone())
 }

@@ -11,7 +11,7 @@ use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, Test};
 use crate::judge::stored::Stored;
-use crate::judge::{EffectiveRoles, Judge, Subject};
+use crate::judge::{EffectiveRoles, Joined, Judge};
 use crate::path;
 use crate::plan::row::{DOCUMENT, TIME};
 use crate::plan::{Output, Planner, Selection, emit};
@@ -28,7 +28,7 @@ struct Found<'r> {
     stored: Stored<'r>,
     /// The root fields that roles read or divide.
     document: Document,
-    standing: Rc<EffectiveRoles<'r>>,
+    effective: Rc<EffectiveRoles<'r>>,
     limits: Vec<Limit<'r>>,
 }
 
@@ -57,9 +57,9 @@ pub fn for_each<'a>(
     let now = first.get_datetime(TIME).ok();
     let judge = Judge::new(&access, collection, &roles, Slots { now, ..slots })?;
     let mut found = rows.into_iter().map(|row| read(&judge, row)).collect::<Result<Vec<_>>>()?;
-    found.retain(|one| one.standing.can_read());
+    found.retain(|one| one.effective.can_read());
     found.sort_by(|a, b| compare(a.id(), b.id()));
-    let documents: Vec<_> = found.iter().map(|one| (&*one.standing, &one.document)).collect();
+    let documents: Vec<_> = found.iter().map(|one| (&*one.effective, &one.document)).collect();
     for (number, limit) in foreign_grants(&judge, &documents, |_, _| true, lookups)? {
         found[number].limits.push(limit);
     }
@@ -90,12 +90,12 @@ fn read<'r>(judge: &Judge<'r>, row: &'r RawDocument) -> Result<Found<'r>> {
     }
     let divided = stored.names.iter().copied().filter(|name| judge.collection.named.divided(name).is_some());
     stored.read_into(&mut document, divided.chain(["_id"]))?;
-    let subject = Subject::new(document, judge.roles, |name| row.get_bool(name).ok());
+    let joined = Joined::new(document, judge.roles, |name| row.get_bool(name).ok());
     Ok(Found {
         raw,
         stored,
-        standing: judge.standing(&subject)?,
-        document: subject.document,
+        effective: judge.effective_roles(&joined)?,
+        document: joined.document,
         limits: Vec::new(),
     })
 }
@@ -106,7 +106,7 @@ impl Found<'_> {
     }
 
     fn permitted(&self, judge: &Judge) -> Result<Permitted> {
-        let EffectiveRoles { held, mask, .. } = &*self.standing;
+        let EffectiveRoles { held, mask, .. } = &*self.effective;
         let collection = judge.collection;
         let failing =
             held.iter().map(|(_, role)| self.failing_after(judge, role)).collect::<Result<Vec<_>>>()?;
@@ -114,7 +114,7 @@ impl Found<'_> {
         let shown =
             self.stored.names.iter().copied().filter(|name| mask.shows(name) || view.contains_key(name));
         let configured =
-            collection.schema_keys.iter().flatten().chain(self.standing.permissions.fields.keys());
+            collection.schema_keys.iter().flatten().chain(self.effective.permissions.fields.keys());
         let mut update = Vec::new();
         for root in distinct(shown.chain(configured.map(String::as_str))) {
             if root == "_id" || collection.stamps.sets_on_update(root) {
@@ -130,10 +130,10 @@ impl Found<'_> {
             }
             updatable(root.to_owned(), permissions.named(root), (collection, &view), &mut update);
         }
-        let validators = self.standing.delete_validators();
-        let delete = self.standing.can_delete();
+        let validators = self.effective.delete_validators();
+        let delete = self.effective.can_delete();
         Ok(Permitted {
-            role: self.standing.name(),
+            role: self.effective.name(),
             update,
             delete,
             for_validators: (delete && !validators.is_empty())

@@ -2,7 +2,7 @@
 
 use super::Write;
 use super::difference::Difference;
-use super::effect::{Candidate, Effect};
+use super::effect::{Effect, Row};
 use super::key_paths::KeyPaths;
 use super::replace::replacing;
 use crate::access::lookups::{Lookups, Step};
@@ -133,18 +133,17 @@ impl Write<'_> {
     pub(super) fn evaluate(
         &self,
         pipeline: &Pipeline,
-        rows: &mut Vec<Option<Candidate>>,
+        rows: &mut Vec<Option<Row>>,
         lookups: &mut Lookups,
     ) -> Step<()> {
         let roots = pipeline.roots();
         let (mut numbers, mut views) = (Vec::new(), Vec::new());
         for (number, row) in rows.iter().enumerate() {
-            let Some(Candidate { stored, standing, .. }) =
-                row.as_ref().filter(|row| row.effect.needs_evaluation)
+            let Some(Row { stored, effective, .. }) = row.as_ref().filter(|row| row.effect.needs_evaluation)
             else {
                 continue;
             };
-            let mask = &standing.mask;
+            let mask = &effective.mask;
             let is_read =
                 |name: &&str| !mask.hides(name) && roots.as_ref().is_none_or(|roots| roots.contains(name));
             let mut view = Document::new();
@@ -172,12 +171,12 @@ impl Write<'_> {
         Ok(())
     }
 
-    fn evaluated(&self, pipeline: &Pipeline, row: &Candidate, result: &Stored) -> Result<Effect> {
-        let Candidate { stored, before, standing, .. } = row;
-        let mask = &standing.mask;
+    fn evaluated(&self, pipeline: &Pipeline, row: &Row, result: &Stored) -> Result<Effect> {
+        let Row { stored, before, effective, .. } = row;
+        let mask = &effective.mask;
         let mut new = Document::new();
         result.read_into(&mut new, result.names.iter().copied())?;
-        let mut difference = Difference::new(&standing.permissions, mask, stored, self.collection, false);
+        let mut difference = Difference::new(&effective.permissions, mask, stored, self.collection, false);
         for (name, value) in &new {
             difference.give(name, value, || as_value(value))?;
         }
@@ -193,7 +192,7 @@ impl Write<'_> {
         for (name, value) in new.iter().filter(|(name, _)| touched.contains(name.as_str())) {
             self.judge_arrays_in((name, value), mask, stored, &mut effect)?;
         }
-        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(standing, touched.iter().copied());
+        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(effective, touched.iter().copied());
         effect.after = before
             .document
             .clone()

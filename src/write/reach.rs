@@ -1,6 +1,6 @@
 //! Which fields an update's operators write, and which they read.
 
-use super::demands::{Demands, Places};
+use super::demands::{FieldPaths, WrittenPaths};
 use super::update::{Operation, Operator, Update, is_positional};
 use crate::config::Collection;
 use crate::config::permissions::Permissions;
@@ -17,8 +17,8 @@ const EACH_ELEMENT: &str = "$[]";
 
 impl<'a> Update<'a> {
     /// `view` is what the user sees of the [`Update::ambiguous_roots`], where that is known.
-    pub fn demands(&self, collection: &Collection, view: Option<&Document>) -> Places {
-        let (mut demands, named) = (Demands::new(collection), &collection.named);
+    pub fn demands(&self, collection: &Collection, view: Option<&Document>) -> FieldPaths {
+        let (mut demands, named) = (WrittenPaths::new(collection), &collection.named);
         for operation in self.changes() {
             for parts in operation.paths().flat_map(|field| readings(field, named, view)) {
                 let names = names_in(&parts);

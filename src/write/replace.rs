@@ -2,7 +2,7 @@
 
 use super::Write;
 use super::difference::Difference;
-use super::effect::{Doubt, Effect};
+use super::effect::{Effect, Unresolved};
 use crate::config::permissions::{READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::expression::names_field;
@@ -19,12 +19,12 @@ impl Write<'_> {
     pub(super) fn replaced(
         &self,
         fields: &Fields,
-        standing: &EffectiveRoles,
+        effective: &EffectiveRoles,
         stored: &Stored,
         before: &mut Document,
     ) -> Result<Effect> {
-        let mask = &standing.mask;
-        let mut difference = Difference::new(&standing.permissions, mask, stored, self.collection, true);
+        let mask = &effective.mask;
+        let mut difference = Difference::new(&effective.permissions, mask, stored, self.collection, true);
         let mut keys = Vec::new();
         for (name, value) in fields {
             let new = self.slots.resolve(value)?;
@@ -49,12 +49,12 @@ impl Write<'_> {
             if !effect.issues.is_empty() {
                 return Err(error);
             }
-            effect.doubt = Some(Doubt { error, roots: BTreeSet::new(), is_blind: false });
+            effect.doubt = Some(Unresolved { error, roots: BTreeSet::new(), affects_role: false });
         }
-        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(standing, touched.iter().copied());
+        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(effective, touched.iter().copied());
 
-        let has_after = standing.roles().any(|role| role.after.is_some());
-        let has_validator = standing.roles().any(|role| role.update_validator.is_some());
+        let has_after = effective.roles().any(|role| role.after.is_some());
+        let has_validator = effective.roles().any(|role| role.update_validator.is_some());
         let is_read = |root: &str| self.role_roots.contains(root) || self.tries_projection() || has_after;
         effect.after =
             before.clone().into_iter().filter(|(name, _)| !touched.contains(name.as_str())).collect();
@@ -63,9 +63,9 @@ impl Write<'_> {
         }
 
         // A concurrent change can make it touch more than it was judged by. That matters unless anything goes.
-        let has_fixed_part = standing.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
+        let has_fixed_part = effective.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
             || mask.exceptions.values().any(Mask::is_partial);
-        let is_exact = has_validator || effect.is_rejudged || standing.held.len() > 1;
+        let is_exact = has_validator || effect.is_rejudged || effective.held.len() > 1;
         let names = fields.iter().map(|(name, _)| name.as_str());
         let is_unchanged = touched.is_empty()
             && shown()

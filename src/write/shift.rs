@@ -18,7 +18,7 @@ enum Span {
 }
 
 /// One array in which a left-out element would make an update mean something else.
-pub struct Counted<'a> {
+pub struct Positions<'a> {
     /// The path in the update.
     pub field: &'a str,
     pub array: Vec<&'a str>,
@@ -27,7 +27,7 @@ pub struct Counted<'a> {
 
 impl<'a> Update<'a> {
     /// All but those that `$` adds.
-    pub fn counted(&self, mask: &Mask) -> Vec<Counted<'a>> {
+    pub fn counted(&self, mask: &Mask) -> Vec<Positions<'a>> {
         let mut all = Vec::new();
         for operation in self.changes() {
             for field in operation.paths().filter(|field| mask.field(path::root(field)).is_partial()) {
@@ -40,7 +40,7 @@ impl<'a> Update<'a> {
                     }
                     Some(_) => None,
                 };
-                let counted = |end| Some(Counted { field, array: parts[..end].to_vec(), span: span(end)? });
+                let counted = |end| Some(Positions { field, array: parts[..end].to_vec(), span: span(end)? });
                 all.extend((1..=parts.len()).filter_map(counted));
             }
         }
@@ -49,7 +49,7 @@ impl<'a> Update<'a> {
     }
 
     /// `$` takes its position from whichever array the filter met last. That is right in that array, and in no other.
-    pub fn counted_by_first_match<'f>(&self, mask: &Mask, filter: &'f Filter) -> Vec<Counted<'f>>
+    pub fn counted_by_first_match<'f>(&self, mask: &Mask, filter: &'f Filter) -> Vec<Positions<'f>>
     where
         'a: 'f,
     {
@@ -60,7 +60,7 @@ impl<'a> Update<'a> {
                 continue;
             };
             let others = ways_of(filter).into_iter().filter(|way| way != own);
-            all.extend(others.chain([own.to_vec()]).map(|array| Counted { field, array, span: Span::All }));
+            all.extend(others.chain([own.to_vec()]).map(|array| Positions { field, array, span: Span::All }));
         }
         all.retain(|counted| counted.may_lack_elements(mask));
         all
@@ -114,7 +114,7 @@ fn ways_of(filter: &Filter) -> Vec<Vec<&str>> {
     ways
 }
 
-impl Counted<'_> {
+impl Positions<'_> {
     fn may_lack_elements(&self, mask: &Mask) -> bool {
         let is_name = |part: &&&str| !is_positional(part) && !path::has_numeric_part(part);
         let own = mask.field(self.array[0]).at(self.array[1..].iter().filter(is_name).copied());

@@ -1,6 +1,6 @@
 //! The conditions that a write statement carries, so that it acts only on what was checked.
 
-use super::effect::Candidate;
+use super::effect::Row;
 use super::replace::{root_fields, shows_field};
 use super::{Change, Write};
 use crate::budget::Weigh;
@@ -53,13 +53,13 @@ impl<'w, 'a> Statements<'w, 'a> {
         Statements { write, all: Vec::new(), latest: BTreeMap::new(), filters: BTreeMap::new() }
     }
 
-    pub fn add(&mut self, number: usize, row: &Candidate) -> Result<()> {
+    pub fn add(&mut self, number: usize, row: &Row) -> Result<()> {
         let write = self.write;
         let (carried, by_value) = self
             .filters
-            .entry(row.standing.indexes())
-            .or_insert_with(|| write.carried_filter(&row.standing.mask));
-        let deciding = || row.standing.deciding(&write.roles);
+            .entry(row.effective.indexes())
+            .or_insert_with(|| write.carried_filter(&row.effective.mask));
+        let deciding = || row.effective.deciding(&write.roles);
         let relations = || deciding().flat_map(|bound| &bound.role.relations);
         // One document's value in one field and another's in the next would make a key that was not checked.
         let combined = relations().filter(|relation| relation.pairs.len() > 1);
@@ -95,7 +95,7 @@ impl<'w, 'a> Statements<'w, 'a> {
 
         let id = row.id().clone();
         let bytes = values.to_vec().map_err(Error::internal)?;
-        let seen = (row.standing.indexes(), row.before.related.clone(), pinned.clone(), bytes, is_oversized);
+        let seen = (row.effective.indexes(), row.before.related.clone(), pinned.clone(), bytes, is_oversized);
         // The server takes the documents of one statement in `_id` order.
         let keeps_order = |index: usize| {
             index + 1 == self.all.len()
@@ -110,7 +110,7 @@ impl<'w, 'a> Statements<'w, 'a> {
                 let as_checked =
                     |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(true)));
                 let by_role = (!pins_role)
-                    .then(|| row.standing.condition(&write.roles).with_relations(as_checked))
+                    .then(|| row.effective.condition(&write.roles).with_relations(as_checked))
                     .and_then(as_query);
                 let pins =
                     pinned.iter().flat_map(|root| pin(root, values.get(root), write.access.is_collated));
@@ -165,9 +165,9 @@ impl Write<'_> {
     }
 
     /// About what each statement for this standing spells out, besides its pins.
-    pub(super) fn statement_weight(&self, standing: &EffectiveRoles) -> usize {
-        let by_roles: usize = standing.deciding(&self.roles).map(|bound| bound.filter.weight()).sum();
-        by_roles + self.carried_filter(&standing.mask).0.weight()
+    pub(super) fn statement_weight(&self, effective: &EffectiveRoles) -> usize {
+        let by_roles: usize = effective.deciding(&self.roles).map(|bound| bound.filter.weight()).sum();
+        by_roles + self.carried_filter(&effective.mask).0.weight()
     }
 }
 
@@ -215,7 +215,7 @@ fn holds_one_exactly(root: &str, values: &[&Bson]) -> Option<Value> {
 }
 
 /// The pinned fields are known to be there, so counting them is enough. Any others are few, and are named.
-fn gains_no_field(row: &Candidate, mask: &Mask) -> Value {
+fn gains_no_field(row: &Row, mask: &Mask) -> Value {
     let shown = row.stored.names.iter().copied().filter(|name| !mask.hides(name));
     let (pinned, loose): (Vec<&str>, Vec<&str>) = shown.partition(|name| row.effect.pinned.contains(*name));
     let is_counted =

@@ -1,6 +1,6 @@
 //! Whether the user may leave a document as an update makes it, and to whom it then grants access.
 
-use super::effect::Candidate;
+use super::effect::Row;
 use super::{Change, Write};
 use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::UPDATE;
@@ -9,7 +9,7 @@ use crate::filter::RelationId;
 use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
 use crate::judge::own_target::OwnTargets;
-use crate::judge::{EffectiveRoles, Judge, Subject};
+use crate::judge::{EffectiveRoles, Joined, Judge};
 use crate::value::order::{ValueSet, equal};
 use bson::{Bson, Document};
 use std::collections::btree_map::Entry;
@@ -32,8 +32,8 @@ pub(super) fn foreign_grants<'a>(
     lookups: &mut Lookups,
 ) -> Step<Vec<(usize, Limit<'a>)>> {
     let mut shared = Vec::new();
-    for (number, (standing, document)) in documents.iter().enumerate() {
-        for (role, _) in standing.held.iter().filter(|(_, role)| !role.allows_transfer) {
+    for (number, (effective, document)) in documents.iter().enumerate() {
+        for (role, _) in effective.held.iter().filter(|(_, role)| !role.allows_transfer) {
             for id in &judge.roles[*role].relations {
                 let relation = judge.access.relation(*id).config;
                 let mut holders = judge.collection.granting_roots(relation);
@@ -41,14 +41,14 @@ pub(super) fn foreign_grants<'a>(
                     matters(number, root) && relation.local_roots().all(|local| local != *root)
                 });
                 if !holders.is_empty() && relation.keys_of(document)?.len() > 1 {
-                    let subject = Subject { document: (*document).clone(), ..Subject::default() };
-                    shared.push((subject, *id, (number, (*role, holders))));
+                    let joined = Joined { document: (*document).clone(), ..Joined::default() };
+                    shared.push((joined, *id, (number, (*role, holders))));
                 }
             }
         }
     }
-    judge.look_up(shared.iter_mut().map(|(subject, id, _)| (subject, vec![*id])).collect(), lookups)?;
-    shared.retain(|(subject, id, _)| subject.foreign_keys.contains_key(id) || !subject.is_related(*id));
+    judge.look_up(shared.iter_mut().map(|(joined, id, _)| (joined, vec![*id])).collect(), lookups)?;
+    shared.retain(|(joined, id, _)| joined.unmatched_keys.contains_key(id) || !joined.is_related(*id));
     Ok(shared.into_iter().map(|(.., limit)| limit).collect())
 }
 
@@ -56,13 +56,13 @@ impl Write<'_> {
     pub(super) fn refuse_foreign_grants(
         &self,
         judge: &Judge,
-        rows: &mut [&mut Candidate],
+        rows: &mut [&mut Row],
         lookups: &mut Lookups,
     ) -> Step<()> {
         if self.collection.granting.is_empty() {
             return Ok(());
         }
-        let documents: Vec<_> = rows.iter().map(|row| (&*row.standing, &row.before.document)).collect();
+        let documents: Vec<_> = rows.iter().map(|row| (&*row.effective, &row.before.document)).collect();
         let is_touched = |number: usize, root: &str| {
             rows[number].effect.issues.is_empty() && rows[number].effect.touched.contains(root)
         };
@@ -77,26 +77,26 @@ impl Write<'_> {
     pub(super) fn judge_results<'r>(
         &self,
         judge: &Judge<'r>,
-        rows: &mut [&mut Candidate<'r>],
+        rows: &mut [&mut Row<'r>],
         lookups: &mut Lookups,
     ) -> Step<()> {
         if matches!(self.change, Change::Delete) {
             return Ok(());
         }
         let own = OwnTargets::new(judge)?;
-        let is_judged = |row: &Candidate| {
+        let is_judged = |row: &Row| {
             row.effect.issues.is_empty()
-                && (row.effect.is_rejudged || row.standing.roles().any(|role| role.after.is_some()))
+                && (row.effect.is_rejudged || row.effective.roles().any(|role| role.after.is_some()))
         };
         let judged: Vec<usize> = (0..rows.len()).filter(|number| is_judged(rows[*number])).collect();
-        let mut results: Vec<Subject> = judged.iter().map(|number| self.result_of(rows[*number])).collect();
-        let open = |(number, result): (&usize, &Subject)| {
-            let Candidate { before, standing, effect, .. } = &*rows[*number];
+        let mut results: Vec<Joined> = judged.iter().map(|number| self.result_of(rows[*number])).collect();
+        let open = |(number, result): (&usize, &Joined)| {
+            let Row { before, effective, effect, .. } = &*rows[*number];
             let mut open: Vec<RelationId> = match effect.is_rejudged {
                 true => own.relations_to_look_up(judge, Some(&before.document), result),
                 false => Vec::new(),
             };
-            let with_after = standing.those(|_, role| role.after.is_some());
+            let with_after = effective.those(|_, role| role.after.is_some());
             open.extend(with_after.into_iter().flat_map(|role| &self.roles[role].relations));
             open
         };
@@ -115,17 +115,17 @@ impl Write<'_> {
             judged.iter().zip(&results).map(|(number, one)| (&rows[*number].before.document, &one.document));
         for moved in own.moved_apart(&states.collect::<Vec<_>>()) {
             let row = &mut *rows[judged[moved]];
-            let bound = row.standing.those(|_, role| role.must_get_role());
+            let bound = row.effective.those(|_, role| role.must_get_role());
             row.effect.objections.barred.extend(bound.into_iter().map(|role| (role, MOVES_APART)));
         }
         let mut after_filters = BTreeMap::new();
         for (number, result) in judged.into_iter().zip(results) {
             let row = &mut *rows[number];
             if row.effect.is_rejudged {
-                row.later = judge.standing(as_changed.next().flatten().as_ref().unwrap_or(&result))?;
+                row.later = judge.effective_roles(as_changed.next().flatten().as_ref().unwrap_or(&result))?;
                 note_lost_places(judge, row, &result)?;
             }
-            for (index, role) in &row.standing.held {
+            for (index, role) in &row.effective.held {
                 let Some(after) = &role.after else { continue };
                 let filter = match after_filters.entry(*index) {
                     Entry::Occupied(known) => known.into_mut(),
@@ -137,7 +137,7 @@ impl Write<'_> {
                 };
                 let passes = filter.matches(&result.document)
                     && self.roles[*index].relations.iter().all(|id| result.is_related(*id))
-                    && judge.gains_foreign_key(*index, &result, &row.before.document)?.is_none();
+                    && judge.gains_unmatched_key(*index, &result, &row.before.document)?.is_none();
                 row.effect.objections.barred.extend((!passes).then_some((*index, FAILS_AFTER)));
             }
             row.heed_objections();
@@ -151,14 +151,13 @@ impl Write<'_> {
     fn unsure_targets(
         &self,
         own: &OwnTargets,
-        rows: &[&mut Candidate],
-        changes: &[(Option<&Document>, &Subject)],
+        rows: &[&mut Row],
+        changes: &[(Option<&Document>, &Joined)],
         lookups: &mut Lookups,
     ) -> Step<Vec<Vec<Bson>>> {
         let mut others = own.relied_on(changes, lookups)?;
-        let is_untouched = |row: &&&mut Candidate| {
-            row.effect.touched.iter().all(|root| !self.role_roots.contains(root.as_str()))
-        };
+        let is_untouched =
+            |row: &&&mut Row| row.effect.touched.iter().all(|root| !self.role_roots.contains(root.as_str()));
         let kept = changes
             .iter()
             .filter_map(|(before, after)| before.filter(|old| own.keeps_target(old, after))?.get("_id"));
@@ -171,30 +170,30 @@ impl Write<'_> {
     }
 
     /// The changed document, keeping what is known of the relations whose keys stay.
-    fn result_of(&self, row: &mut Candidate) -> Subject {
+    fn result_of(&self, row: &mut Row) -> Joined {
         let document = std::mem::take(&mut row.effect.after);
         let stays = |root: &str| {
             row.before.document.get(root).zip(document.get(root)).is_some_and(|(old, new)| equal(old, new))
         };
         let mut related = row.before.related.clone();
         related.retain(|id, _| self.access.relation(*id).config.local_roots().all(stays));
-        Subject { document, related, ..Subject::default() }
+        Joined { document, related, ..Joined::default() }
     }
 }
 
 /// For a result that nothing is known of.
-pub(super) fn assume_no_role(row: &mut Candidate) {
-    let with_after = row.standing.those(|_, role| role.after.is_some());
+pub(super) fn assume_no_role(row: &mut Row) {
+    let with_after = row.effective.those(|_, role| role.after.is_some());
     row.effect.objections.barred.extend(with_after.into_iter().map(|role| (role, FAILS_AFTER)));
     row.effect.objections.lost = row.effect.places.iter().cloned().collect();
     row.heed_objections();
 }
 
 /// The changed document must get a role that could have made the change, by the old targets and by the new.
-fn note_lost_places(judge: &Judge, row: &mut Candidate, result: &Subject) -> Result<()> {
+fn note_lost_places(judge: &Judge, row: &mut Row, result: &Joined) -> Result<()> {
     let mut by_old_targets = Vec::new();
-    for (index, role) in &judge.standing(result)?.held {
-        if judge.gains_foreign_key(*index, result, &row.before.document)?.is_none() {
+    for (index, role) in &judge.effective_roles(result)?.held {
+        if judge.gains_unmatched_key(*index, result, &row.before.document)?.is_none() {
             by_old_targets.push(&role.permissions);
         }
     }

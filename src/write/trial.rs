@@ -3,7 +3,7 @@
 //! JavaScript makes the write in a transaction and asks for the check again. It commits only if that passes.
 
 use super::Write;
-use super::effect::Candidate;
+use super::effect::Row;
 use super::places::set;
 use super::transfer::assume_no_role;
 use crate::access::lookups::{Lookups, Step};
@@ -23,7 +23,7 @@ impl Write<'_> {
     }
 
     /// For the rows that await a trial.
-    pub(super) fn take_results(&self, rows: &mut [&mut Candidate], lookups: &mut Lookups) -> Step<()> {
+    pub(super) fn take_results(&self, rows: &mut [&mut Row], lookups: &mut Lookups) -> Step<()> {
         let ids: Value = rows.iter().map(|row| Value::from(row.id())).collect();
         let roots: BTreeSet<&str> =
             rows.iter().flat_map(|row| row.effect.doubtful_roots()).chain(["_id"]).collect();
@@ -33,8 +33,8 @@ impl Write<'_> {
         ];
         let answer = lookups.ask(vec![Wanted::Results { results: results.into() }])?[0];
         if self.phase == Phase::DuplicateKey {
-            let clash = read_documents(answer)?.pop().unwrap_or_default();
-            rows.iter_mut().for_each(|row| self.take_clash(row, &clash));
+            let duplicate = read_documents(answer)?.pop().unwrap_or_default();
+            rows.iter_mut().for_each(|row| self.take_clash(row, &duplicate));
             return Ok(());
         }
         let mut results = Vec::new();
@@ -52,17 +52,17 @@ impl Write<'_> {
 
     /// A write that would be refused must not learn which keys another tenant has taken. So it is judged as the update
     /// that sets the key outright: if the user may make that one, they could have had the same error from it.
-    fn take_clash(&self, row: &mut Candidate, clash: &Document) {
+    fn take_clash(&self, row: &mut Row, duplicate: &Document) {
         let doubtful: BTreeSet<String> = row.effect.doubtful_roots().map(str::to_owned).collect();
-        match with_key(std::mem::take(&mut row.effect.after), clash, &|root| doubtful.contains(root)) {
+        match with_key(std::mem::take(&mut row.effect.after), duplicate, &|root| doubtful.contains(root)) {
             Some(after) => row.effect.after = after,
-            None if row.effect.is_blind() => assume_no_role(row),
+            None if row.effect.affects_role() => assume_no_role(row),
             None => {}
         }
     }
 }
 
-fn take_result(row: &mut Candidate, result: &Stored) -> Result<()> {
+fn take_result(row: &mut Row, result: &Stored) -> Result<()> {
     let doubtful: BTreeSet<String> = row.effect.doubtful_roots().map(str::to_owned).collect();
     let known =
         std::mem::take(&mut row.effect.after).into_iter().filter(|(root, _)| !doubtful.contains(root));
@@ -73,10 +73,11 @@ fn take_result(row: &mut Candidate, result: &Stored) -> Result<()> {
 /// The document, with a duplicate key's values in the root fields that are `open`. Nothing where they cannot be put there.
 pub(super) fn with_key(
     document: Document,
-    clash: &Document,
+    duplicate: &Document,
     open: &dyn Fn(&str) -> bool,
 ) -> Option<Document> {
-    let (pattern, values) = (clash.get_document("keyPattern").ok()?, clash.get_document("keyValue").ok()?);
+    let (pattern, values) =
+        (duplicate.get_document("keyPattern").ok()?, duplicate.get_document("keyValue").ok()?);
     let mut document = Bson::Document(document);
     for field in pattern.keys().filter(|field| open(path::root(field))) {
         let parts: Vec<&str> = field.split('.').collect();

@@ -38,8 +38,8 @@ impl Write<'_> {
         let upsert = Doc(doc! { "$and" => list![self.given_filter, matches_none] });
         let answers = lookups.ask(vec![Wanted::Upsert { upsert, without_trial: doubt.clone().into() }])?;
         if self.phase == Phase::DuplicateKey {
-            let clash = read_documents(answers[0])?.pop().unwrap_or_default();
-            return Ok(with_key(self.known_part_of_upsert(), &clash, &|_| true).unwrap_or_default());
+            let duplicate = read_documents(answers[0])?.pop().unwrap_or_default();
+            return Ok(with_key(self.known_part_of_upsert(), &duplicate, &|_| true).unwrap_or_default());
         }
         let inserted = read_documents(answers[0])?.pop().filter(|_| !self.is_invalid_upsert());
         let mut inserted = inserted.ok_or(doubt)?;
