@@ -7,7 +7,7 @@ use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::Code;
 use crate::filter::{Comparator, Filter, Test};
-use crate::judge::{EffectiveRoles, Joined, Judge, with_server_time};
+use crate::judge::{EffectiveRoles, Joined, Judge};
 use crate::plan::row::TIME;
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, emit};
@@ -15,7 +15,6 @@ use crate::protocol::{Explanation, RoleExplanation};
 use crate::value::Value;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
-use std::collections::BTreeSet;
 
 pub struct Explainer<'a, 'l> {
     pub access: Access<'a>,
@@ -35,26 +34,22 @@ impl<'a> Explainer<'a, '_> {
             return Ok(explanation(collection, &roles, vec![Some(reason); roles.len()], &[]));
         };
         let failures = roles.iter().map(|bound| self.failure(bound, &joined)).collect::<Step<_>>()?;
-        Ok(explanation(
-            collection,
-            &roles,
-            failures,
-            &joined.document.keys().map(String::as_str).collect::<Vec<_>>(),
-        ))
+        let names: Vec<&str> = joined.document.keys().map(String::as_str).collect();
+        Ok(explanation(collection, &roles, failures, &names))
     }
 
-    /// The row is as for [`crate::write::insert::check`].
+    /// The row is `{ d, fields }`: the root fields of a new document that decide access, and the names of all that it has.
     pub fn explain_new(&mut self, collection: &'a Collection, mut row: Document) -> Step<Explanation> {
         let roles = self.access.roles(collection)?;
-        self.slots = with_server_time(self.slots, collection, &mut self.lookups)?;
+        let judge = Judge::at_server_time(&mut self.access, collection, self.slots, &mut self.lookups)?;
         let fields = row.remove("fields");
         let names: Vec<&str> =
             fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str).collect();
-        let mut joined = Joined::from_row(row, &[])?;
-        let relations = roles.iter().flat_map(|bound| &bound.relations).copied().collect();
-        Judge::new(&self.access, collection, &roles, self.slots)?
-            .look_up(vec![(&mut joined, relations)], &mut self.lookups)?;
-        let failures = roles.iter().map(|bound| self.failure(bound, &joined)).collect::<Step<_>>()?;
+        let mut new = [Joined::from_row(row, &[])?];
+        let relations = |_, _: &Joined| roles.iter().flat_map(|bound| &bound.relations).copied().collect();
+        judge.look_up(&mut new, relations, &mut self.lookups)?;
+        self.slots.now = judge.slots.now;
+        let failures = roles.iter().map(|bound| self.failure(bound, &new[0])).collect::<Step<_>>()?;
         let id = (!names.contains(&"_id")).then_some("_id");
         Ok(explanation(collection, &roles, failures, &id.into_iter().chain(names).collect::<Vec<_>>()))
     }
@@ -108,13 +103,8 @@ fn explanation(
         role.name.clone().map(|role| RoleExplanation { role, matched, reason })
     };
     let read = names.iter().copied().filter(|name| effective.can_read() && !effective.mask.hides(name));
-    let configured = collection.schema_keys.iter().flatten().chain(effective.permissions.fields.keys());
-    let mut seen = BTreeSet::from(["_id"]);
-    let update = names.iter().copied().chain(configured.map(String::as_str)).filter(|name| {
-        seen.insert(name)
-            && effective.permissions.allows_in(UPDATE, name)
-            && !collection.stamps.sets_on_update(name)
-    });
+    let listed = effective.listed_roots(collection, names.iter().copied());
+    let update = listed.filter(|name| effective.permissions.allows_in(UPDATE, name));
     Explanation {
         role: effective.name(),
         roles: roles.iter().zip(failures).enumerate().filter_map(entry).collect(),

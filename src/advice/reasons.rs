@@ -1,5 +1,4 @@
-//! Why a role does not hold for a document. The planner's own stages decide the relations, and the write check's
-//! evaluator decides the filters.
+//! Why a role does not hold for a document. The planner's own stages decide the relations, and `Matcher` the filters.
 
 use super::explain::Explainer;
 use super::lookalikes::{Side, lookalikes, note};

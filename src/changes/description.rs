@@ -31,20 +31,20 @@ fn steps<'r>(old: &'r RawDocument, new: &'r RawDocument, at: &str) -> Result<Opt
         name.is_empty() || name.contains('.') || (!is_root && name.bytes().all(|byte| byte.is_ascii_digit()))
     };
     let mut left = BTreeMap::new();
-    for (place, field) in old.iter().enumerate() {
+    for (position, field) in old.iter().enumerate() {
         let (name, value) = field.map_err(unreadable)?;
-        left.entry(name.as_str()).or_insert((place, value));
+        left.entry(name.as_str()).or_insert((position, value));
     }
-    let (mut found, mut last_place) = (Vec::new(), 0);
+    let (mut found, mut last_position) = (Vec::new(), 0);
     for field in new {
         let (name, value) = field.map(|(name, value)| (name.as_str(), value)).map_err(unreadable)?;
-        let (place, earlier) =
-            left.remove(name).map_or((usize::MAX, None), |(place, one)| (place, Some(one)));
+        let (position, earlier) =
+            left.remove(name).map_or((usize::MAX, None), |(position, one)| (position, Some(one)));
         // The order of an object's fields is a part of its value. That of the root fields is not.
-        if place < last_place && !is_root {
+        if position < last_position && !is_root {
             return Ok(None);
         }
-        last_place = place;
+        last_position = position;
         if earlier.is_some_and(|earlier| is_identical(earlier, value)) {
             continue;
         }

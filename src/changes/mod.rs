@@ -12,14 +12,14 @@ use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::judge::own_target::OwnTargets;
 use crate::judge::stored::{Stored, require_defined};
-use crate::judge::{Joined, Judge, with_server_time};
+use crate::judge::{Joined, Judge};
 use crate::path;
 use crate::plan::emit::stage::{one_row, replace_with};
 use crate::protocol::{ChangesRequest, JudgedChanges, WatchPlan};
 use crate::query::stages_for_events;
 use crate::value::slots::{Slots, split_documents};
 use crate::value::{Value, doc, list};
-use bson::{Document, RawArrayBuf, RawDocument};
+use bson::RawArrayBuf;
 use event::{ABOUT_COLLECTION, AFTER, BEFORE, Event, HAVE_AFTER, HAVE_BEFORE, KIND};
 use std::collections::BTreeSet;
 
@@ -76,29 +76,22 @@ pub fn judge<'a>(
         Some(end) => events.truncate(end),
         None => {}
     }
-    let roles = access.roles(collection)?;
-    let judge = Judge::new(&access, collection, &roles, with_server_time(slots, collection, lookups)?)?;
+    let judge = Judge::at_server_time(&mut access, collection, slots, lookups)?;
     let roots: BTreeSet<&str> = collection.roles.iter().flat_map(|role| collection.roots_of(role)).collect();
-    let joined = |image: &RawDocument| {
-        let mut document = Document::new();
-        Stored::new(image)?.read_into(&mut document, roots.iter().copied())?;
+    let mut images = Vec::new();
+    for image in events.iter().flat_map(|event| [event.before, event.after]).flatten() {
+        let document = Stored::new(image)?.read_fields(&roots)?;
         require_defined(&document, &roots)?;
-        Ok(Joined { document, ..Joined::default() })
-    };
-    let images = events.iter().flat_map(|event| [event.before, event.after]).flatten();
-    let mut documents = images.map(joined).collect::<Result<Vec<_>>>()?;
-    OwnTargets::new(&judge)?.look_up_images(&judge, &mut documents, lookups)?;
+        images.push(Joined::from(document));
+    }
+    OwnTargets::new(&judge)?.look_up_images(&mut images, lookups)?;
 
-    let mut documents = documents.iter();
-    let mut effective_of = |image: Option<&RawDocument>| -> Result<_> {
-        let effective =
-            image.and_then(|_| documents.next()).map(|one| judge.effective_roles(one)).transpose()?;
-        Ok(effective.filter(|effective| effective.can_read()))
-    };
+    let effective = images.iter().map(|image| judge.effective_roles(image)).collect::<Result<Vec<_>>>()?;
+    let mut effective = effective.iter();
     let (mut shown, mut sources) = (RawArrayBuf::new(), Vec::new());
     for (row, event) in events.iter().enumerate() {
-        let by_roles = [effective_of(event.before)?, effective_of(event.after)?];
-        let masks = by_roles.each_ref().map(|effective| effective.as_ref().map(|effective| &effective.mask));
+        let masks =
+            [event.before, event.after].map(|image| image.and_then(|_| effective.next()?.visible_mask()));
         if let Some(seen) = event.seen_through(masks, request)? {
             shown.push(seen);
             sources.push(row);

@@ -35,6 +35,6 @@ fn an_event_keeps_a_shown_shard_key_and_no_unknown_field() {
 
 #[test]
 fn a_hidden_shard_key_is_refused() {
-    let outcome = seen(rawdoc! { "region": "eu", "_id": 1 }, "region");
-    assert_eq!(outcome.map_err(|error| error.code), Err(Code::UnsafeQuery));
+    let result = seen(rawdoc! { "region": "eu", "_id": 1 }, "region");
+    assert_eq!(result.map_err(|error| error.code), Err(Code::UnsafeQuery));
 }

@@ -1,10 +1,11 @@
 //! What a user may do with one document, by the roles that it has.
 
 use crate::access::{BoundRole, live};
-use crate::config::Role;
 use crate::config::permissions::{Permissions, READ};
+use crate::config::{Collection, Role};
 use crate::filter::Filter;
 use crate::mask::Mask;
+use std::collections::BTreeSet;
 
 pub struct EffectiveRoles<'a> {
     /// Each with its index. There is at most one, unless the collection unites its roles.
@@ -34,22 +35,27 @@ impl<'a> EffectiveRoles<'a> {
         self.held.iter().filter(|(index, role)| test(*index, role)).map(|(index, _)| *index).collect()
     }
 
-    /// The roles that could take it from a document.
-    fn rivals<'r, 'b>(&self, roles: &'r [BoundRole<'b>]) -> impl Iterator<Item = &'r BoundRole<'b>> {
+    /// The roles that would override these if they held: earlier ones, or bans under a union.
+    fn overriding<'r, 'b>(&self, roles: &'r [BoundRole<'b>]) -> impl Iterator<Item = &'r BoundRole<'b>> {
         let end =
             self.held.first().filter(|(_, role)| !role.is_united).map_or(roles.len(), |(index, _)| *index);
         live(&roles[..end]).filter(|bound| !bound.role.is_united || bound.role.is_ban())
     }
 
-    /// Its own roles and their rivals.
+    /// Its own roles, and those that could override them.
     pub fn deciding<'r, 'b>(&self, roles: &'r [BoundRole<'b>]) -> impl Iterator<Item = &'r BoundRole<'b>> {
-        self.rivals(roles).chain(self.held.iter().map(|(index, _)| &roles[*index]))
+        self.overriding(roles).chain(self.held.iter().map(|(index, _)| &roles[*index]))
     }
 
     /// Holds for the documents that have at least these roles.
     pub fn condition(&self, roles: &[BoundRole]) -> Filter {
         let own = self.held.iter().map(|(index, _)| roles[*index].holds());
-        Filter::and(own.chain([Filter::or(self.rivals(roles).map(BoundRole::holds)).negated()]))
+        Filter::and(own.chain([Filter::or(self.overriding(roles).map(BoundRole::holds)).negated()]))
+    }
+
+    /// What is shown of the document, unless that is nothing.
+    pub fn visible_mask(&self) -> Option<&Mask> {
+        self.can_read().then_some(&self.mask)
     }
 
     pub fn name(&self) -> Option<String> {
@@ -69,6 +75,18 @@ impl<'a> EffectiveRoles<'a> {
     /// A delete chooses its documents through the view, so it never reaches an invisible one.
     pub fn can_delete(&self) -> bool {
         self.can_read() && self.roles().any(|role| role.can_delete)
+    }
+
+    /// The root fields to report on for an update: the document's, and those that the schema or a role names.
+    pub fn listed_roots<'n>(
+        &'n self,
+        collection: &'n Collection,
+        names: impl Iterator<Item = &'n str>,
+    ) -> impl Iterator<Item = &'n str> {
+        let configured = collection.schema_keys.iter().flatten().chain(self.permissions.fields.keys());
+        let mut seen = BTreeSet::from(["_id"]);
+        let all = names.chain(configured.map(String::as_str));
+        all.filter(move |name| seen.insert(name) && !collection.stamps.sets_on_update(name))
     }
 
     /// From the roles that could each grant some part of a write, to the lists in which one validator must agree.

@@ -13,13 +13,13 @@ use crate::error::{Error, Result};
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId};
 use crate::plan::emit::stage::{one_row, replace_with};
-use crate::plan::{Planner, Strategy, emit, row};
+use crate::plan::{Plan, Planner, Strategy, emit, row};
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use stored::holding;
 
@@ -29,12 +29,18 @@ const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
 pub const TREE_KEYS_PER_LOOKUP: usize = 200;
 
 /// A document, with what is known so far of its relations.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Joined {
     pub document: Document,
     pub related: BTreeMap<RelationId, bool>,
     /// For each relation that [`Judge::look_up`] found to hold: the keys for which it does not.
     pub unmatched_keys: BTreeMap<RelationId, Vec<Bson>>,
+}
+
+impl From<Document> for Joined {
+    fn from(document: Document) -> Joined {
+        Joined { document, related: BTreeMap::new(), unmatched_keys: BTreeMap::new() }
+    }
 }
 
 impl Joined {
@@ -60,7 +66,7 @@ impl Joined {
 pub struct Judge<'a> {
     pub access: &'a Access<'a>,
     pub collection: &'a Collection,
-    pub roles: &'a [BoundRole<'a>],
+    pub roles: Rc<[BoundRole<'a>]>,
     /// With the server's time, where a role needs that.
     pub slots: Slots<'a>,
     filters: Vec<Matcher>,
@@ -73,47 +79,49 @@ impl<'a> Judge<'a> {
     pub fn new(
         access: &'a Access<'a>,
         collection: &'a Collection,
-        roles: &'a [BoundRole<'a>],
+        roles: Rc<[BoundRole<'a>]>,
         slots: Slots<'a>,
     ) -> Result<Self> {
-        let filters = roles.iter().map(|bound| Matcher::new(&bound.filter, slots)).collect::<Result<_>>()?;
-        Ok(Judge {
-            access,
-            collection,
-            roles,
-            slots,
-            filters,
-            gathered: BTreeMap::new(),
-            by_roles: RefCell::default(),
-        })
+        let (filters, gathered, by_roles) = (matchers(&roles, slots)?, BTreeMap::new(), RefCell::default());
+        Ok(Judge { access, collection, roles, slots, filters, gathered, by_roles })
+    }
+
+    /// For documents that come with no time of the server's: new ones, and those of change events.
+    pub fn at_server_time<'p: 'a>(
+        access: &'a mut Access<'p>,
+        collection: &'p Collection,
+        slots: Slots<'a>,
+        lookups: &mut Lookups,
+    ) -> Step<Self> {
+        let roles = access.roles(collection)?;
+        Ok(Judge::new(access, collection, roles, with_server_time(slots, collection, lookups)?)?)
     }
 
     /// For results that the server has just worked out. A time that it put into them must not lie in the future.
     pub fn update_time(&mut self, lookups: &mut Lookups) -> Step<()> {
         if self.collection.needs.reads_clock {
-            let later = Judge::new(
-                self.access,
-                self.collection,
-                self.roles,
-                with_server_time(self.slots, self.collection, lookups)?,
-            )?;
-            (self.slots, self.filters) = (later.slots, later.filters);
+            self.slots = with_server_time(self.slots, self.collection, lookups)?;
+            self.filters = matchers(&self.roles, self.slots)?;
         }
         Ok(())
     }
 
-    /// Takes all of the user's keys under these relations now, and answers later questions from them.
-    pub fn gather(&mut self, relations: BTreeSet<RelationId>, lookups: &mut Lookups) -> Step<()> {
-        let query = |id: &RelationId| {
-            let keys = emit::stages(&Planner::nested(self.access).keys(*id), self.access)?;
-            Ok((self.access.relation(*id).config.target.as_str(), keys))
-        };
-        let answers = lookups.run(relations.iter().map(query).collect::<Result<_>>()?)?;
+    /// Runs each plan on the target of its relation.
+    fn run(&self, plans: Vec<(RelationId, Plan)>, lookups: &mut Lookups) -> Step<Vec<Vec<Document>>> {
+        let target = |id| self.access.relation(id).config.target.as_str();
+        let query = |(id, plan)| Ok((target(id), emit::stages(&plan, self.access)?));
+        lookups.run(plans.into_iter().map(query).collect::<Result<_>>()?)
+    }
+
+    /// Fetches all of the user's keys under these relations now, and answers later lookups from them.
+    pub fn gather(&mut self, relations: Vec<RelationId>, lookups: &mut Lookups) -> Step<()> {
+        let plans = relations.iter().map(|id| (*id, Planner::nested(self.access).keys(*id)));
+        let answers = self.run(plans.collect(), lookups)?;
         self.gathered.extend(relations.into_iter().zip(answers));
         Ok(())
     }
 
-    /// The indexes of the subject's roles, or else the relations that must be looked up to tell.
+    /// The indexes of the document's roles, or else the relations that must be looked up to tell.
     fn roles_of(&self, joined: &Joined) -> Result<Vec<usize>, Vec<RelationId>> {
         let (mut held, mut open) = (Vec::new(), Vec::new());
         for (index, (bound, filter)) in self.roles.iter().zip(&self.filters).enumerate() {
@@ -135,23 +143,20 @@ impl<'a> Judge<'a> {
         if open.is_empty() { Ok(held) } else { Err(open) }
     }
 
-    /// The relations that stand between the subject and its roles.
+    /// The relations that must still be looked up to tell its roles.
     pub fn open_relations(&self, joined: &Joined) -> Vec<RelationId> {
         self.roles_of(joined).err().unwrap_or_default()
     }
 
-    /// For a subject whose open relations have been looked up.
+    /// For a document whose open relations have been looked up.
     pub fn effective_roles(&self, joined: &Joined) -> Result<Rc<EffectiveRoles<'a>>> {
         let held = self.roles_of(joined).map_err(|_| Error::internal("a relation was not looked up"))?;
-        let mut known = self.by_roles.borrow_mut();
-        Ok(known
-            .entry(held)
-            .or_insert_with_key(|held| Rc::new(EffectiveRoles::new(self.roles, held)))
-            .clone())
+        let new = |held: &Vec<usize>| Rc::new(EffectiveRoles::new(&self.roles, held));
+        Ok(self.by_roles.borrow_mut().entry(held).or_insert_with_key(new).clone())
     }
 
     /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID` does, a second key
-    /// in an array would open what the user has no role on. Gives a relation of the role under which the subject gains one.
+    /// in an array would open what the user has no role on. Gives a relation of the role under which the document gains one.
     pub fn gains_unmatched_key(
         &self,
         role: usize,
@@ -160,11 +165,11 @@ impl<'a> Judge<'a> {
     ) -> Result<Option<&'a Relation>> {
         for id in &self.roles[role].relations {
             let relation = self.access.relation(*id).config;
-            let Some(foreign) = joined.unmatched_keys.get(id) else { continue };
+            let Some(unmatched) = joined.unmatched_keys.get(id) else { continue };
             let old = relation.keys_of(before)?;
             let old: ValueSet = old.iter().collect();
             if !self.collection.granting_roots(relation).is_empty()
-                && foreign.iter().any(|key| !old.contains(key))
+                && unmatched.iter().any(|key| !old.contains(key))
             {
                 return Ok(Some(relation));
             }
@@ -172,53 +177,49 @@ impl<'a> Judge<'a> {
         Ok(None)
     }
 
-    /// Looks up the given relations of each subject. It asks only about their own keys, in one query for each relation.
+    /// Looks up the `wanted` relations of each document, which is given with its index. It asks only about their own keys,
+    /// in one query for each relation.
     pub fn look_up(
         &self,
-        mut documents: Vec<(&mut Joined, Vec<RelationId>)>,
+        documents: &mut [Joined],
+        wanted: impl Fn(usize, &Joined) -> Vec<RelationId>,
         lookups: &mut Lookups,
     ) -> Step<()> {
-        let mut askers: BTreeMap<RelationId, BTreeMap<usize, Vec<Bson>>> = BTreeMap::new();
-        for (index, (joined, relations)) in documents.iter().enumerate() {
-            for id in relations.iter().filter(|id| !joined.related.contains_key(id)) {
-                let relation = self.access.relation(*id).config;
+        let budget = self.access.payload.budget;
+        let mut all_keys: BTreeMap<RelationId, BTreeMap<usize, Vec<Bson>>> = BTreeMap::new();
+        for (index, joined) in documents.iter().enumerate() {
+            for id in wanted(index, joined).into_iter().filter(|id| !joined.related.contains_key(id)) {
+                let relation = self.access.relation(id).config;
                 let keys = relation.keys_of(&joined.document)?;
                 // Combined keys can far outnumber the values that they are made of.
-                self.access.payload.budget.spend(if relation.pairs.len() > 1 {
-                    keys.len() - keys.len().min(1)
-                } else {
-                    0
-                })?;
-                askers.entry(*id).or_default().insert(index, keys);
+                budget.spend(if relation.pairs.len() > 1 { keys.len().saturating_sub(1) } else { 0 })?;
+                all_keys.entry(id).or_default().insert(index, keys);
             }
         }
         let planner = Planner { strategy: Strategy::PerDocument, ..Planner::nested(self.access) };
-        let (mut asked, mut queries) = (Vec::new(), Vec::new());
-        for (id, keys) in askers.iter().filter(|(id, _)| !self.gathered.contains_key(id)) {
+        let mut plans = Vec::new();
+        for (id, keys) in all_keys.iter().filter(|(id, _)| !self.gathered.contains_key(id)) {
             let relation = self.access.relation(*id).config;
             let most = if relation.tree().is_some() { TREE_KEYS_PER_LOOKUP } else { usize::MAX };
             for batch in in_batches(keys.values().flatten().collect(), most) {
                 // Each lookup spells its keys out, and each answer may too.
-                self.access.payload.budget.spend(2 * batch.len())?;
-                asked.push(*id);
-                let held =
-                    planner.held_among(*id, batch.into_iter().map(Value::from).collect(), Filter::TRUE);
-                queries.push((relation.target.as_str(), emit::stages(&held, self.access)?));
+                budget.spend(2 * batch.len())?;
+                let batch = batch.into_iter().map(Value::from).collect();
+                plans.push((*id, planner.held_among(*id, batch, Filter::TRUE)));
             }
         }
-        let answers = lookups.run(queries)?;
-        for (id, keys_by_subject) in askers {
-            let rows =
-                asked.iter().zip(&answers).filter(|(about, _)| **about == id).flat_map(|(_, rows)| rows);
-            let rows = rows.chain(self.gathered.get(&id).into_iter().flatten());
-            let granted: ValueSet = rows.filter_map(|row| row.get("_id")).collect();
-            for (index, keys) in keys_by_subject {
-                let joined = &mut *documents[index].0;
-                let (held, foreign): (Vec<Bson>, Vec<Bson>) =
-                    keys.into_iter().partition(|key| granted.contains(key));
-                joined.related.insert(id, !held.is_empty());
-                if !held.is_empty() && !foreign.is_empty() {
-                    joined.unmatched_keys.insert(id, foreign);
+        let asked: Vec<RelationId> = plans.iter().map(|(id, _)| *id).collect();
+        let answers = self.run(plans, lookups)?;
+        for (id, keys_by_document) in all_keys {
+            let answers = asked.iter().zip(&answers).chain(&self.gathered).filter(|(about, _)| **about == id);
+            let held: ValueSet =
+                answers.flat_map(|(_, rows)| rows).filter_map(|row| row.get("_id")).collect();
+            for (index, keys) in keys_by_document {
+                let (matched, unmatched): (Vec<_>, Vec<_>) =
+                    keys.into_iter().partition(|key| held.contains(key));
+                documents[index].related.insert(id, !matched.is_empty());
+                if !matched.is_empty() && !unmatched.is_empty() {
+                    documents[index].unmatched_keys.insert(id, unmatched);
                 }
             }
         }
@@ -226,21 +227,17 @@ impl<'a> Judge<'a> {
     }
 }
 
-/// For a document that is not stored, and so comes with no time of the server's.
-pub fn with_server_time<'s>(
-    slots: Slots<'s>,
-    collection: &Collection,
-    lookups: &mut Lookups,
-) -> Step<Slots<'s>> {
+fn matchers(roles: &[BoundRole], slots: Slots) -> Result<Vec<Matcher>> {
+    roles.iter().map(|bound| Matcher::new(&bound.filter, slots)).collect()
+}
+
+fn with_server_time<'s>(slots: Slots<'s>, collection: &Collection, lookups: &mut Lookups) -> Step<Slots<'s>> {
     if !collection.needs.reads_clock {
         return Ok(slots);
     }
     let stages = [one_row(), vec![replace_with(doc! { row::TIME => "$$NOW" })]].concat();
-    let now = lookups
-        .run_one(&collection.name, stages)?
-        .pop()
-        .and_then(|row| row.get_datetime(row::TIME).ok().copied());
-    Ok(Slots { now, ..slots })
+    let answer = lookups.run_one(&collection.name, stages)?.pop();
+    Ok(Slots { now: answer.and_then(|row| row.get_datetime(row::TIME).ok().copied()), ..slots })
 }
 
 /// The distinct keys, in lists that each fit one query.

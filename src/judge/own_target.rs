@@ -3,10 +3,10 @@
 //! A lookup finds targets as they are before the write. This works out what it would find afterwards, or what it
 //! would have found when the document was as a change event shows it.
 
-use super::stored::holding;
+use super::stored::{holding, ids_of};
 use super::{Joined, Judge, TREE_KEYS_PER_LOOKUP, in_batches};
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{self, Access, cases};
+use crate::access::{self, cases};
 use crate::config::Relation;
 use crate::error::Result;
 use crate::expression::keys::{can_be_key, is_key, keys_of, values_of};
@@ -15,7 +15,7 @@ use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
 use crate::plan::emit::stage::{one_row, replace_with, unwind};
 use crate::plan::row::{self, IDS, KEY, LINKS};
-use crate::plan::{Node, Plan, Planner, Selection, emit};
+use crate::plan::{Node, Plan, Planner, Selection};
 use crate::value::order::{ValueSet, compare, equal};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
@@ -28,15 +28,18 @@ struct OwnRelation<'a> {
     target_roles: Matcher,
 }
 
-pub struct OwnTargets<'a> {
-    access: &'a Access<'a>,
+pub struct OwnTargets<'j, 'a> {
+    judge: &'j Judge<'a>,
     /// In the order of their ids, so each comes after those that its `targetRoles` depend on.
     own: Vec<OwnRelation<'a>>,
     all: Vec<RelationId>,
 }
 
+/// A document before a write, unless it is new, and after it.
+pub type Change<'c> = (Option<&'c Document>, &'c Joined);
+
 /// Lookups, and how their answers tell whether a relation holds.
-type Question<'q> = (Vec<Plan>, Box<dyn Fn(&[Vec<Document>]) -> bool + 'q>);
+type Question = (Vec<Plan>, Box<dyn Fn(&[Vec<Document>]) -> bool>);
 
 impl OwnRelation<'_> {
     fn shares_key(&self, document: &Document, target: &Document) -> bool {
@@ -68,7 +71,7 @@ impl OwnRelation<'_> {
         })
     }
 
-    /// Whether the document has the same keys as a target, and the same place in a tree.
+    /// Whether the document has the same keys as a target, and the same parent in a tree.
     fn keeps_keys(&self, before: &Document, after: &Document) -> bool {
         self.config.pairs.iter().map(|pair| &pair.target).chain(&self.config.parent_path).all(|field| {
             let (old, new) = (values_of(before, field), values_of(after, field));
@@ -77,13 +80,13 @@ impl OwnRelation<'_> {
     }
 
     /// Nothing where the answer stays as it was looked up. The documents with the `unsure` `_id`s count as no targets.
-    fn question<'q>(
+    fn question(
         &self,
         planner: Planner,
         before: Option<&Document>,
-        after: &'q Joined,
+        after: &Joined,
         unsure: &[Bson],
-    ) -> Option<Question<'q>> {
+    ) -> Option<Question> {
         let document = &after.document;
         if self.is_own_target(after) {
             return Some((Vec::new(), Box::new(|_| true)));
@@ -96,35 +99,22 @@ impl OwnRelation<'_> {
         }
         let may_be_lost = after.is_related(self.id)
             && (!unsure.is_empty() || before.is_some_and(|before| self.links(document, before)));
-        let other = || planner.any_target(self.id, Filter::and([self.config.links_to(document), is_other]));
-        may_be_lost
-            .then(|| (vec![other()], Box::new(|answers: &[Vec<Document>]| !answers[0].is_empty()) as _))
+        if !may_be_lost {
+            return None;
+        }
+        let other = planner.any_target(self.id, Filter::and([self.config.links_to(document), is_other]));
+        Some((vec![other], Box::new(|answers| !answers[0].is_empty())))
     }
 
-    /// For each change: the `_id`s of its targets.
-    fn targets_of(
-        &self,
-        access: &Access,
-        changes: &[&Document],
-        lookups: &mut Lookups,
-    ) -> Step<Vec<Vec<Bson>>> {
-        let (relation, target) = (access.relation(self.id), self.config.target.as_str());
-        let query = |after: &&Document| {
-            let filter = Filter::and([relation.target_filter.clone(), self.config.links_to(after)]);
-            let targets = Selection::new(target, filter, relation.target_cases.clone());
-            Ok((
-                target,
-                emit::stages(&Planner::nested(access).per_document(&targets).then(Node::Ids), access)?,
-            ))
-        };
-        let answers = lookups.run(changes.iter().map(query).collect::<Result<_>>()?)?;
-        Ok(answers
-            .into_iter()
-            .map(|rows| rows.into_iter().filter_map(|mut row| row.remove("_id")).collect())
-            .collect())
+    /// Gives the `_id`s of the document's targets.
+    fn targets_of(&self, judge: &Judge, document: &Document) -> (RelationId, Plan) {
+        let relation = judge.access.relation(self.id);
+        let filter = Filter::and([relation.target_filter.clone(), self.config.links_to(document)]);
+        let targets = Selection::new(&self.config.target, filter, relation.target_cases.clone());
+        (self.id, Planner::nested(judge.access).per_document(&targets).then(Node::Ids))
     }
 
-    /// For each change: the `_id`s of the stored documents above it. Two documents can hold each other up only in a
+    /// For each change: the `_id`s of the stored documents above it. Two documents can rely on each other only in a
     /// cycle, so one that neither moves nor lies on a cycle gets none.
     fn ancestors_of(
         &self,
@@ -161,32 +151,32 @@ impl OwnRelation<'_> {
     }
 
     /// The way up either avoids the document, or goes through it as it will be.
-    fn in_tree<'q>(
+    fn in_tree(
         &self,
         planner: Planner,
-        (key, parent): (&str, &str),
-        document: &'q Document,
+        tree: (&str, &str),
+        document: &Document,
         is_other: Filter,
-    ) -> Question<'q> {
-        let own: Vec<&Bson> =
-            self.config.pairs.iter().flat_map(|pair| keys_of(document, &pair.local)).collect();
-        let parents = parents_of(document, (key, parent));
+    ) -> Question {
+        let own = self.config.pairs.iter().flat_map(|pair| keys_of(document, &pair.local));
+        let own: Vec<Bson> = own.cloned().collect();
+        let parents: Vec<Bson> = parents_of(document, tree).into_iter().cloned().collect();
         let (is_start, passes) = (self.shares_key(document, document), self.target_filter.matches(document));
-        let asked = own.iter().chain(&parents).copied().map(Value::from).collect();
+        let asked = own.iter().chain(&parents).map(Value::from).collect();
         let mut plans = vec![planner.held_among(self.id, asked, is_other.clone())];
         let goes_further = parents.iter().any(|parent| !own.iter().any(|key| equal(key, parent)));
         if !is_start && (passes || goes_further) {
-            let is_child = Filter::field(parent, Test::In(keys_of(document, key).into_iter().collect()));
+            let is_child = Filter::field(tree.1, Test::In(keys_of(document, tree.0).into_iter().collect()));
             plans.push(planner.descending_from(
                 self.id,
                 is_child,
-                own.iter().copied().map(Value::from).collect(),
+                own.iter().map(Value::from).collect(),
                 is_other,
             ));
         }
         let holds = move |answers: &[Vec<Document>]| {
             let held: ValueSet = answers[0].iter().filter_map(|row| row.get("_id")).collect();
-            let has_any = |keys: &[&Bson]| keys.iter().any(|key| held.contains(key));
+            let has_any = |keys: &[Bson]| keys.iter().any(|key| held.contains(key));
             let is_on_way = is_start || answers.get(1).is_some_and(|below| !below.is_empty());
             has_any(&own) || (is_on_way && (passes || has_any(&parents)))
         };
@@ -225,10 +215,10 @@ fn parents_of<'d>(document: &'d Document, (key, parent): (&str, &str)) -> Vec<&'
     if is_link { keys_of(document, parent) } else { Vec::new() }
 }
 
-impl<'a> OwnTargets<'a> {
-    pub fn new(judge: &Judge<'a>) -> Result<Self> {
-        let Judge { access, collection, roles, slots, .. } = *judge;
-        let all: Vec<RelationId> = access::relations(roles).into_iter().collect();
+impl<'j, 'a> OwnTargets<'j, 'a> {
+    pub fn new(judge: &'j Judge<'a>) -> Result<Self> {
+        let Judge { access, collection, slots, .. } = *judge;
+        let all: Vec<RelationId> = access::relations(&judge.roles).into_iter().collect();
         let own = |id: &RelationId| {
             let relation = access.relation(*id);
             Ok(OwnRelation {
@@ -239,14 +229,14 @@ impl<'a> OwnTargets<'a> {
             })
         };
         let is_own = |id: &&RelationId| access.relation(**id).config.target == collection.name;
-        Ok(OwnTargets { access, own: all.iter().filter(is_own).map(own).collect::<Result<_>>()?, all })
+        Ok(OwnTargets { judge, own: all.iter().filter(is_own).map(own).collect::<Result<_>>()?, all })
     }
 
     fn concerns(&self, before: Option<&Document>, after: &Document) -> bool {
         self.own.iter().any(|own| own.concerns(before, after))
     }
 
-    /// Those of the changes, before and after, that move documents to different places in one tree. Each could then
+    /// Those of the changes, before and after, that move documents to different parents in one tree. Each could then
     /// come to lie below another, which no check of a single move sees.
     pub fn moved_apart(&self, changes: &[(&Document, &Document)]) -> Vec<usize> {
         let mut found = Vec::new();
@@ -262,13 +252,12 @@ impl<'a> OwnTargets<'a> {
     }
 
     /// What must be looked up for a changed document, before [`OwnTargets::as_changed`].
-    pub fn relations_to_look_up(
-        &self,
-        judge: &Judge,
-        before: Option<&Document>,
-        after: &Joined,
-    ) -> Vec<RelationId> {
-        if self.concerns(before, &after.document) { self.all.clone() } else { judge.open_relations(after) }
+    pub fn open_relations(&self, (before, after): Change) -> Vec<RelationId> {
+        if self.concerns(before, &after.document) {
+            self.all.clone()
+        } else {
+            self.judge.open_relations(after)
+        }
     }
 
     /// Whether the document still is a target wherever it was one.
@@ -285,11 +274,7 @@ impl<'a> OwnTargets<'a> {
     }
 
     /// For each change to a document that is or becomes its own target: the `_id`s of the others by which it may keep a role.
-    pub fn relied_on(
-        &self,
-        changes: &[(Option<&Document>, &Joined)],
-        lookups: &mut Lookups,
-    ) -> Step<Vec<Vec<Bson>>> {
+    pub fn relied_on(&self, changes: &[Change], lookups: &mut Lookups) -> Step<Vec<Vec<Bson>>> {
         let mut others = vec![Vec::new(); changes.len()];
         for own in &self.own {
             let (mut numbers, mut asking) = (Vec::new(), Vec::new());
@@ -305,8 +290,8 @@ impl<'a> OwnTargets<'a> {
             let found = match own.config.tree() {
                 Some(tree) => own.ancestors_of(tree, &asking, lookups)?,
                 None => {
-                    let results: Vec<_> = asking.iter().map(|(_, after)| *after).collect();
-                    own.targets_of(self.access, &results, lookups)?
+                    let plans = asking.iter().map(|(_, after)| own.targets_of(self.judge, after));
+                    self.judge.run(plans.collect(), lookups)?.into_iter().map(ids_of).collect()
                 }
             };
             for ((number, (before, _)), ids) in numbers.into_iter().zip(asking).zip(found) {
@@ -316,50 +301,39 @@ impl<'a> OwnTargets<'a> {
         Ok(others)
     }
 
-    /// For each document before and after a write: the latter with its relations as they will then be, if it
-    /// is or becomes its own target. `unsure` may have for each the `_id`s of other documents that it cannot rely on.
+    /// For each change: the document after it, with its relations as they will then be, if it is or becomes its own
+    /// target. `unsure` may have for each the `_id`s of other documents that it cannot rely on.
     pub fn as_changed(
         &self,
-        changes: &[(Option<&Document>, &Joined)],
+        changes: &[Change],
         unsure: &[Vec<Bson>],
         lookups: &mut Lookups,
     ) -> Step<Vec<Option<Joined>>> {
-        let mut changed: Vec<_> = changes
-            .iter()
-            .map(|(before, after)| self.concerns(*before, &after.document).then(|| (*after).clone()))
-            .collect();
+        let if_concerned =
+            |&(before, after): &Change| self.concerns(before, &after.document).then(|| after.clone());
+        let mut changed: Vec<_> = changes.iter().map(if_concerned).collect();
+        let planner = Planner::nested(self.judge.access);
         for own in &self.own {
-            let ask = |number: usize| {
+            let (mut plans, mut asking) = (Vec::new(), Vec::new());
+            for (number, after) in changed.iter_mut().enumerate() {
                 let unsure = unsure.get(number).map_or(&[][..], Vec::as_slice);
-                own.question(
-                    Planner::nested(self.access),
-                    changes[number].0,
-                    changed[number].as_ref()?,
-                    unsure,
-                )
-            };
-            let questions: Vec<Option<Question>> = (0..changes.len()).map(ask).collect();
-            let query = |plan| Ok((own.config.target.as_str(), emit::stages(plan, self.access)?));
-            let plans = questions.iter().flatten().flat_map(|(plans, _)| plans);
-            let mut answers = lookups.run(plans.map(query).collect::<Result<_>>()?)?.into_iter();
-            let outcomes: Vec<Option<bool>> = questions
-                .into_iter()
-                .map(|question| {
-                    question
-                        .map(|(plans, holds)| holds(&answers.by_ref().take(plans.len()).collect::<Vec<_>>()))
-                })
-                .collect();
-            for (joined, holds) in
-                changed.iter_mut().zip(outcomes).filter_map(|(one, holds)| one.as_mut().zip(holds))
-            {
-                joined.related.insert(own.id, holds);
+                if let Some(after) = after
+                    && let Some((asked, holds)) = own.question(planner, changes[number].0, after, unsure)
+                {
+                    asking.push((after, plans.len()..plans.len() + asked.len(), holds));
+                    plans.extend(asked.into_iter().map(|plan| (own.id, plan)));
+                }
+            }
+            let answers = self.judge.run(plans, lookups)?;
+            for (after, range, holds) in asking {
+                after.related.insert(own.id, holds(&answers[range]));
             }
         }
         Ok(changed)
     }
 
     /// Looks up the relations of documents as they once were. The stored one may differ by now, or be gone.
-    pub fn look_up_images(&self, judge: &Judge, images: &mut [Joined], lookups: &mut Lookups) -> Step<()> {
+    pub fn look_up_images(&self, images: &mut [Joined], lookups: &mut Lookups) -> Step<()> {
         for own in &self.own {
             // The way up starts at the image, so only the keys of its parents are asked about.
             let Some(tree) = own.config.tree().filter(|(key, _)| own.config.local_path() == Some(key)) else {
@@ -368,22 +342,20 @@ impl<'a> OwnTargets<'a> {
             let as_parent = |image: &Joined| {
                 let keys = Bson::Array(parents_of(&image.document, tree).into_iter().cloned().collect());
                 let nested = tree.0.rsplit('.').fold(keys, |inner, name| holding(name, &inner).into());
-                Joined { document: nested.as_document().cloned().unwrap_or_default(), ..Joined::default() }
+                Joined::from(nested.as_document().cloned().unwrap_or_default())
             };
             let mut parents: Vec<Joined> = images.iter().map(as_parent).collect();
-            judge.look_up(parents.iter_mut().map(|one| (one, vec![own.id])).collect(), lookups)?;
+            self.judge.look_up(&mut parents, |_, _| vec![own.id], lookups)?;
             for (image, parent) in images.iter_mut().zip(&parents) {
                 let has_key = own.shares_key(&image.document, &image.document);
                 image.related.insert(own.id, has_key && parent.is_related(own.id));
             }
         }
-        let asked =
-            |image: &Joined| match self.own.iter().any(|own| own.links(&image.document, &image.document)) {
-                true => self.all.clone(),
-                false => judge.open_relations(image),
-            };
-        let asked: Vec<_> = images.iter().map(asked).collect();
-        judge.look_up(images.iter_mut().zip(asked).collect(), lookups)?;
+        let wanted = |_, image: &Joined| {
+            let links_itself = self.own.iter().any(|own| own.links(&image.document, &image.document));
+            if links_itself { self.all.clone() } else { self.judge.open_relations(image) }
+        };
+        self.judge.look_up(images, wanted, lookups)?;
         for own in &self.own {
             let is_by_id = own.config.pairs.iter().any(|pair| pair.local == "_id" && pair.target == "_id");
             for image in images.iter_mut() {

@@ -2,6 +2,8 @@
 
 use crate::budget::Budget;
 use crate::error::{Code, Error, Result};
+use crate::mask::Mask;
+use crate::mask::raw::masked_value;
 use crate::value::Value;
 use crate::value::slots::unreadable;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
@@ -16,53 +18,93 @@ pub fn document_budget() -> Budget {
     Budget::new(MOST_VALUES, refusal)
 }
 
+/// Names of root fields, owned or borrowed.
+pub trait Names: IntoIterator<Item: AsRef<str>> {}
+impl<T: IntoIterator<Item: AsRef<str>>> Names for T {}
+
+pub struct Size {
+    pub values: usize,
+    pub bytes: usize,
+}
+
 pub struct Stored<'r> {
+    pub raw: &'r RawDocument,
     /// The root fields, in their stored order.
-    pub names: Vec<&'r str>,
+    names: Vec<&'r str>,
     /// Each with its size in bytes.
     fields: BTreeMap<&'r str, (RawBsonRef<'r>, usize)>,
     pub budget: Budget,
 }
 
 impl<'r> Stored<'r> {
-    pub fn new(document: &'r RawDocument) -> Result<Self> {
-        let mut stored = Stored { names: Vec::new(), fields: BTreeMap::new(), budget: document_budget() };
-        for element in document.iter_elements() {
+    pub fn new(raw: &'r RawDocument) -> Result<Self> {
+        let (mut names, mut fields) = (Vec::new(), BTreeMap::new());
+        for element in raw.iter_elements() {
             let element = element.map_err(unreadable)?;
             let name = element.key().as_str();
-            if !stored.fields.contains_key(name) {
-                stored.names.push(name);
-                stored
-                    .fields
-                    .insert(name, (element.value().map_err(unreadable)?, element.size() + name.len()));
+            if !fields.contains_key(name) {
+                names.push(name);
+                fields.insert(name, (element.value().map_err(unreadable)?, element.size() + name.len()));
             }
         }
-        Ok(stored)
+        Ok(Stored { raw, names, fields, budget: document_budget() })
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &'r str> {
+        self.names.iter().copied()
+    }
+
+    /// The root fields of which the mask shows some part.
+    pub fn shown(&self, mask: &Mask) -> impl Iterator<Item = &'r str> {
+        self.names().filter(|name| !mask.hides(name))
+    }
+
+    /// Charges the budget for reading a root field.
+    pub fn charge(&self, root: &str) -> Result<()> {
+        self.fields.get(root).map_or(Ok(()), |(value, _)| self.budget.spend(raw_values_in(*value)))
     }
 
     /// Adds to `document` those of `roots` that it lacks.
-    pub fn read_into<'n>(
-        &self,
-        document: &mut Document,
-        roots: impl IntoIterator<Item = &'n str>,
-    ) -> Result<()> {
+    pub fn read_into(&self, document: &mut Document, roots: impl Names) -> Result<()> {
         for root in roots {
-            if let Some((value, _)) = self.fields.get(root).filter(|_| !document.contains_key(root)) {
-                self.budget.spend(raw_values_in(*value))?;
-                document.insert(root, Bson::try_from(*value).map_err(unreadable)?);
+            let root = root.as_ref();
+            if !document.contains_key(root) {
+                self.charge(root)?;
+                document.extend(self.get(root)?.map(|value| (root.to_owned(), value)));
             }
         }
         Ok(())
     }
 
+    pub fn read_fields(&self, roots: impl Names) -> Result<Document> {
+        let mut document = Document::new();
+        self.read_into(&mut document, roots)?;
+        Ok(document)
+    }
+
     pub fn read(&self, root: &str) -> Result<Option<Bson>> {
-        self.budget.spend(self.size_of([root].into_iter()).0)?;
+        self.budget.spend(self.size_of([root]).values)?;
         self.get(root)
+    }
+
+    /// What the mask shows of these root fields, whose size has been checked. Hidden parts are never parsed.
+    pub fn view(&self, mask: &Mask, roots: impl Names) -> Result<Document> {
+        let mut view = Document::new();
+        for (root, (value, _)) in
+            roots.into_iter().filter_map(|root| self.fields.get_key_value(root.as_ref()))
+        {
+            let shown = match mask.field(root) {
+                whole if whole.shows_everything() => Some(Bson::try_from(*value)),
+                mask => masked_value(*value, mask)?.map(Bson::try_from),
+            };
+            view.extend(shown.transpose().map_err(unreadable)?.map(|value| (root.to_string(), value)));
+        }
+        Ok(view)
     }
 
     /// For work that may be left undone, and must not fail the write.
     pub fn get_if_small(&self, root: &str) -> Result<Option<Bson>> {
-        if self.size_of([root].into_iter()).0 > MOST_VALUES { Ok(None) } else { self.get(root) }
+        if self.size_of([root]).values > MOST_VALUES { Ok(None) } else { self.get(root) }
     }
 
     /// For a field whose size has been checked.
@@ -70,11 +112,13 @@ impl<'r> Stored<'r> {
         self.fields.get(root).map(|(value, _)| Bson::try_from(*value).map_err(unreadable)).transpose()
     }
 
-    /// The values and the bytes of these fields together.
-    pub fn size_of<'n>(&self, roots: impl Iterator<Item = &'n str>) -> (usize, usize) {
-        let fields = roots.filter_map(|root| self.fields.get(root));
-        fields
-            .fold((0, 0), |(values, bytes), (value, size)| (values + 1 + raw_values_in(*value), bytes + size))
+    pub fn size_of(&self, roots: impl Names) -> Size {
+        let mut size = Size { values: 0, bytes: 0 };
+        for (value, bytes) in roots.into_iter().filter_map(|root| self.fields.get(root.as_ref())) {
+            size.values += 1 + raw_values_in(*value);
+            size.bytes += bytes;
+        }
+        size
     }
 
     /// Whether the field holds `value` byte for byte, so with the same types too.
@@ -104,6 +148,10 @@ pub fn as_value(bson: &Bson) -> Value {
 /// The document `{ name: value }`.
 pub fn holding(name: &str, value: &Bson) -> Document {
     [(name.to_owned(), value.clone())].into_iter().collect()
+}
+
+pub fn ids_of(rows: Vec<Document>) -> Vec<Bson> {
+    rows.into_iter().filter_map(|mut row| row.remove("_id")).collect()
 }
 
 /// A field's name counts as a value, and long text as several.

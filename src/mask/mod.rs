@@ -3,7 +3,7 @@
 pub mod raw;
 
 use crate::budget::Weigh;
-use bson::{Bson, Document};
+
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -103,24 +103,6 @@ impl Mask {
     pub fn showing(mut self, name: &str) -> Mask {
         self.exceptions.insert(name.to_owned(), Mask::EVERYTHING);
         Mask::new(self.shows_rest, self.exceptions)
-    }
-
-    /// What is seen of the value, unless that is nothing.
-    pub fn apply(&self, value: &Bson) -> Option<Bson> {
-        match value {
-            Bson::Document(fields) if self.is_partial() => Some(self.apply_to_fields(fields).into()),
-            Bson::Array(items) if self.is_partial() => {
-                Some(items.iter().filter_map(|item| self.apply(item)).collect())
-            }
-            _ => self.shows_rest.then(|| value.clone()),
-        }
-    }
-
-    pub fn apply_to_fields(&self, fields: &Document) -> Document {
-        fields
-            .iter()
-            .filter_map(|(name, value)| Some((name.clone(), self.field(name).apply(value)?)))
-            .collect()
     }
 }
 

@@ -1,4 +1,4 @@
-//! [`Mask::apply`] for a document that stays as bytes, since an image can be large.
+//! The one way to apply a mask to a document in hand. It works on bytes, since a document can be large.
 
 use super::Mask;
 use crate::error::Result;
@@ -16,7 +16,7 @@ pub fn masked(document: &RawDocument, mask: &Mask) -> Result<RawDocumentBuf> {
         if mask.shows_everything() {
             view.append(field.key(), field.value().map_err(unreadable)?);
         } else if mask.is_partial()
-            && let Some(part) = partly(field.value().map_err(unreadable)?, mask)?
+            && let Some(part) = masked_value(field.value().map_err(unreadable)?, mask)?
         {
             view.append(field.key(), part);
         }
@@ -24,13 +24,14 @@ pub fn masked(document: &RawDocument, mask: &Mask) -> Result<RawDocumentBuf> {
     Ok(view)
 }
 
-fn partly(value: RawBsonRef, mask: &Mask) -> Result<Option<RawBson>> {
+/// What is seen of the value, unless that is nothing.
+pub fn masked_value(value: RawBsonRef, mask: &Mask) -> Result<Option<RawBson>> {
     Ok(match value {
-        RawBsonRef::Document(fields) => Some(masked(fields, mask)?.into()),
-        RawBsonRef::Array(items) => {
+        RawBsonRef::Document(fields) if mask.is_partial() => Some(masked(fields, mask)?.into()),
+        RawBsonRef::Array(items) if mask.is_partial() => {
             let mut view = RawArrayBuf::new();
             for item in items {
-                partly(item.map_err(unreadable)?, mask)?.into_iter().for_each(|part| view.push(part));
+                masked_value(item.map_err(unreadable)?, mask)?.into_iter().for_each(|part| view.push(part));
             }
             Some(view.into())
         }

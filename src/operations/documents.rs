@@ -1,7 +1,6 @@
 //! Operations on documents in hand: explanations, permissions and change events.
 
-use super::Context;
-use super::spelled_out;
+use super::{Context, spelled_out};
 use crate::access::lookups::Step;
 use crate::advice::explain::Explainer;
 use crate::changes;

@@ -114,7 +114,7 @@ impl KeyPaths {
         own.into_iter().chain(self.fields.values().flat_map(KeyPaths::all)).collect()
     }
 
-    /// Those that a filter names by position. Any element can come to stand there.
+    /// Those that a filter names by position. Any element can end up there.
     fn positions(&self) -> impl Iterator<Item = &KeyPaths> {
         self.fields.iter().filter(|(name, _)| path::has_numeric_part(name)).map(|(_, field)| field)
     }
@@ -156,19 +156,19 @@ impl KeyPaths {
 
     /// For the whole document.
     pub fn resolve_path(&self, field: &str) -> PathMatch<'_> {
-        let (parts, mut reached): (Vec<&str>, _) = (field.split('.').collect(), PathMatch::default());
-        self.field(parts[0]).inspect(|root| root.follow(&parts[1..], &mut reached));
-        reached
+        let (parts, mut matched): (Vec<&str>, _) = (field.split('.').collect(), PathMatch::default());
+        self.field(parts[0]).inspect(|root| root.follow(&parts[1..], &mut matched));
+        matched
     }
 
-    fn follow<'k>(&'k self, parts: &[&str], reached: &mut PathMatch<'k>) {
-        let Some((part, rest)) = parts.split_first() else { return reached.ends.push(self) };
+    fn follow<'k>(&'k self, parts: &[&str], matched: &mut PathMatch<'k>) {
+        let Some((part, rest)) = parts.split_first() else { return matched.ends.push(self) };
         if is_positional(part) || path::has_numeric_part(part) {
-            reached.entered.extend((!self.is_exempt).then_some(self.path.as_str()));
-            reached.entered.extend(self.positions().map(|field| field.path.as_str()));
-            self.positions().chain([self]).for_each(|field| field.follow(rest, reached));
+            matched.entered.extend((!self.is_exempt).then_some(self.path.as_str()));
+            matched.entered.extend(self.positions().map(|field| field.path.as_str()));
+            self.positions().chain([self]).for_each(|field| field.follow(rest, matched));
         } else if let Some(field) = self.field(part) {
-            field.follow(rest, reached);
+            field.follow(rest, matched);
         }
     }
 }

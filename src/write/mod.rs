@@ -1,41 +1,23 @@
 //! Guarded writes: what one touches, who may do that, and the statements that carry the check.
 
-mod applier;
-mod apply;
-mod arrays;
 mod check;
-mod choice;
-mod demands;
-mod difference;
-mod effect;
-mod grants;
-pub mod insert;
-mod key_arrays;
+mod field_paths;
 pub mod key_paths;
-mod named_ids;
-pub mod permitted;
-mod pipeline;
-mod places;
-mod positional;
-mod reach;
-mod replace;
-mod shift;
+mod plan;
 pub mod stamps;
-mod statement;
 #[cfg(test)]
 mod tests;
-mod transfer;
-mod trial;
 mod update;
-mod upsert;
+
+pub use check::{insert, permitted};
+pub use plan::Data;
 
 use crate::access::{Access, BoundRole, cases, live};
+use crate::budget::Budget;
 use crate::config::Collection;
 use crate::config::permissions::{Permissions, READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
-use crate::judge::EffectiveRoles;
-use crate::mask::Mask;
 use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
 use crate::protocol::{Cardinality, Phase, Returns, TextCheck, WriteChange, WriteRequest};
@@ -45,13 +27,12 @@ use crate::query::projection::Projection;
 use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
-pub use choice::Data;
-use demands::{FieldPaths, WrittenPaths};
+use field_paths::{FieldPaths, WrittenPaths};
 use key_paths::KeyPaths;
-use pipeline::Pipeline;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use update::Update;
+use update::pipeline::Pipeline;
 
 /// What the check does for each field of an update or a replacement, in the units of a plan's budget.
 const FIELD_WEIGHT: usize = 45;
@@ -63,22 +44,26 @@ enum Change<'a> {
     Delete,
 }
 
-/// An update, a replacement or a delete.
+/// Some root fields, or `None` for all of them.
+type Roots<'r> = Option<BTreeSet<&'r str>>;
+
+/// An update, a replacement or a delete, parsed for one user. `plan/` and `check/` have its methods.
 pub struct Write<'a> {
     access: Access<'a>,
     collection: &'a Collection,
     roles: Rc<[BoundRole<'a>]>,
     /// The root fields on which this user's roles depend, those that the document has as its own target too.
     role_roots: BTreeSet<&'a str>,
+    /// It touches one of them, or could.
+    may_change_role: bool,
     slots: Slots<'a>,
     /// About the size of the caller's arguments as BSON. 0 when only planning.
     request_bytes: usize,
-    given_filter: &'a Value,
     read: Read,
     projection: Projection,
     change: Change<'a>,
     /// What the change needs `Update` on, whatever the document. For a pipeline, the most that it can need.
-    places: FieldPaths,
+    paths: FieldPaths,
     /// In these root fields, a document can lessen that.
     ambiguous_roots: BTreeSet<&'a str>,
     key_paths: KeyPaths,
@@ -86,12 +71,43 @@ pub struct Write<'a> {
     paths_at_risk: BTreeSet<String>,
     request: &'a WriteRequest,
     phase: Phase,
-    /// The filter names its documents by `_id`.
-    is_addressed: bool,
+    /// The caller's filter names its documents by `_id`.
+    names_ids: bool,
     only: Option<&'a [Value]>,
     /// The filter searches text, and the indexes have yet to be listed for it.
     awaits_listing: bool,
     text_check: Option<TextCheck>,
+}
+
+impl<'a> Change<'a> {
+    fn parse(given: &'a WriteChange, collection: &Collection, budget: &Budget) -> Result<Self> {
+        let spend = |change| budget.spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(change));
+        match given {
+            WriteChange::Update { update: given, array_filters, pushed_by_user, .. } => {
+                spend(&given.0)?;
+                if let Some(stages) = given.0.as_array() {
+                    return Pipeline::parse(stages).map(Change::Pipeline);
+                }
+                update::refuse_renaming_stamps(&given.0, &collection.stamps)?;
+                let pushed = pushed_by_user.as_ref().and_then(|text| text.0.get("$push"));
+                Update::parse(&given.0, array_filters.get(), pushed).map(Change::Update)
+            }
+            WriteChange::Replace { replacement, .. } => {
+                spend(&replacement.0)?;
+                update::replacement(&replacement.0).map(Change::Replace)
+            }
+            WriteChange::Delete => Ok(Change::Delete),
+        }
+    }
+
+    /// Those that it can change in a stored document.
+    fn roots(&self) -> Roots<'a> {
+        match self {
+            Change::Update(update) => Some(update.roots()),
+            Change::Pipeline(pipeline) => pipeline.named.clone(),
+            _ => None,
+        }
+    }
 }
 
 impl<'a> Write<'a> {
@@ -113,7 +129,7 @@ impl<'a> Write<'a> {
             let message = "a written document comes back without its search's score; find it first, and write by its _id";
             return Err(Code::InvalidQuery.at("projection", message));
         }
-        let is_addressed = read.filter.required_values("_id").is_some();
+        let names_ids = read.filter.required_values("_id").is_some();
         let only = match &request.cardinality {
             Cardinality::Many { only: Some(ids), .. } => ids.0.as_array(),
             _ => None,
@@ -121,68 +137,50 @@ impl<'a> Write<'a> {
         let among = only.map(|ids| Filter::field("_id", Test::In(ids.to_vec().into())));
         read.filter = Filter::and([read.filter].into_iter().chain(among));
         read.window.limit = (!request.is_many()).then_some(Count::of(1));
-        let spend =
-            |change| access.payload.budget.spend((FIELD_WEIGHT + collection.roles.len()) * fields_in(change));
-        let change = match &request.change {
-            WriteChange::Update { update, array_filters, pushed_by_user, .. } => {
-                spend(update.get())?;
-                if let Some(stages) = update.0.as_array() {
-                    Change::Pipeline(Pipeline::parse(stages)?)
-                } else {
-                    update::refuse_renaming_stamps(update.get(), &collection.stamps)?;
-                    let pushed = pushed_by_user.as_ref().and_then(|text| text.0.get("$push"));
-                    Change::Update(
-                        Update::parse(update.get(), array_filters.get())?.with_pushed_by_user(pushed),
-                    )
-                }
-            }
-            WriteChange::Replace { replacement, .. } => {
-                spend(replacement.get())?;
-                Change::Replace(update::replacement(replacement.get())?)
-            }
-            WriteChange::Delete => Change::Delete,
-        };
-        let (places, ambiguous_roots) = match &change {
+        let change = Change::parse(&request.change, collection, access.payload.budget)?;
+        let (paths, ambiguous_roots) = match &change {
             Change::Update(update) => {
-                (update.demands(collection, None), update.ambiguous_roots(&collection.named))
+                (update.paths(collection, None), update.ambiguous_roots(&collection.named))
             }
-            Change::Pipeline(Pipeline { named: Some(roots), .. }) => {
-                let mut demands = WrittenPaths::new(collection);
-                roots.iter().for_each(|root| demands.add_all(&[root]));
-                (demands.in_order(), BTreeSet::new())
+            other => {
+                let mut written = WrittenPaths::new(collection);
+                other.roots().into_iter().flatten().for_each(|root| written.add_all(&[root]));
+                (written.for_update(), BTreeSet::new())
             }
-            _ => Default::default(),
         };
         let roles = access.roles(collection)?;
+        let role_roots: BTreeSet<_> =
+            live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect();
+        let touched = change.roots();
         let mut write = Write {
-            places,
-            ambiguous_roots,
             key_paths: match change {
                 Change::Delete => KeyPaths::default(),
                 _ => KeyPaths::of(access.policy, collection),
             },
+            may_change_role: role_roots.iter().any(|root| includes(&touched, root)),
             paths_at_risk: BTreeSet::new(),
-            role_roots: live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect(),
-            given_filter: request.query.0.get("filter").unwrap_or(&EMPTY),
             awaits_listing: false,
             text_check: None,
             access,
             collection,
             roles,
+            role_roots,
             slots,
             request_bytes,
             read,
             projection,
             change,
+            paths,
+            ambiguous_roots,
             request,
             phase,
-            is_addressed,
+            names_ids,
             only,
         };
         write.paths_at_risk = write.find_paths_at_risk();
         if write.read.filter.uses("$text")
             && let Some(search) =
-                TextSearch::of(&write.read.filter, collection, &write.reached(), write.listing())?
+                TextSearch::of(&write.read.filter, collection, &write.cases(), write.listing())?
         {
             write.awaits_listing = search.check.is_none();
             (write.read.filter, write.text_check) = (search.filter, search.check);
@@ -200,22 +198,29 @@ impl<'a> Write<'a> {
         Listing::new(&self.request.indexes.0, self.request.has_fresh_indexes)
     }
 
-    /// Whether the write can choose a document of this standing.
-    fn reaches(&self, effective: &EffectiveRoles) -> bool {
-        match self.change {
-            Change::Delete => effective.can_delete(),
-            _ => self.can_address(&effective.permissions),
-        }
+    fn given_filter(&self) -> &'a Value {
+        self.request.query.0.get("filter").unwrap_or(&EMPTY)
     }
 
-    fn can_address(&self, permissions: &Permissions) -> bool {
-        permissions.allows_any(if self.is_addressed { READ | UPDATE } else { READ })
+    fn is_delete(&self) -> bool {
+        matches!(self.change, Change::Delete)
     }
 
-    fn reached(&self) -> Vec<cases::Case> {
+    /// The server refuses it, even where a document matches.
+    fn is_invalid_upsert(&self) -> bool {
+        self.request.is_upsert() && self.given_filter().contains(&|part| part.get("$expr").is_some())
+    }
+
+    /// An update can find a document that the user cannot read, but only by its `_id`.
+    fn can_find(&self, permissions: &Permissions) -> bool {
+        permissions.allows_any(if self.names_ids { READ | UPDATE } else { READ })
+    }
+
+    /// They admit the documents that the write can match.
+    fn cases(&self) -> Vec<cases::Case> {
         match self.change {
             Change::Delete => cases::deletable(&self.roles, |_| true),
-            _ => cases::admitting(&self.roles, |role| self.can_address(&role.permissions)),
+            _ => cases::admitting(&self.roles, |role| self.can_find(&role.permissions)),
         }
     }
 
@@ -229,23 +234,25 @@ impl<'a> Write<'a> {
         !self.request.in_transaction() && !self.projection.is_plain()
     }
 
-    /// The root fields that the projection reads, or `None` for all of them.
-    fn projected_roots(&self) -> Option<BTreeSet<&str>> {
+    /// Those on which it is tried. A projection that cannot fail on a value needs none.
+    fn previewed_roots(&self) -> Roots<'_> {
         let reads = &self.projection.reads;
-        (!reads.whole_document).then(|| reads.roots().collect())
+        match self.tries_projection() && reads.can_fail {
+            true => (!reads.whole_document).then(|| reads.roots().collect()),
+            false => Some(BTreeSet::new()),
+        }
     }
+}
+
+fn includes(roots: &Roots, root: &str) -> bool {
+    roots.as_ref().is_none_or(|roots| roots.contains(root))
 }
 
 /// The root fields of a replacement, or the paths of an update or of its stages.
-fn fields_in(change: Option<&Value>) -> usize {
-    if let Some(stages) = change.and_then(Value::as_array) {
-        return stages.iter().map(|stage| fields_in(Some(stage))).sum();
+fn fields_in(change: &Value) -> usize {
+    match change {
+        Value::Array(stages) => stages.iter().map(fields_in).sum(),
+        Value::Doc(fields) => fields.iter().map(|(_, value)| value.as_doc().map_or(1, Vec::len)).sum(),
+        _ => 0,
     }
-    let fields = change.and_then(Value::as_doc).into_iter().flatten();
-    fields.map(|(_, value)| value.as_doc().map_or(1, Vec::len)).sum()
-}
-
-/// What is shown of a returned document, unless that is nothing.
-fn mask_of(effective: &EffectiveRoles) -> Option<Mask> {
-    effective.can_read().then(|| effective.mask.clone())
 }

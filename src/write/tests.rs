@@ -68,7 +68,7 @@ fn refused(role: Json, change: Json) -> Vec<String> {
 }
 
 /// What a schema would be shown of the touched fields.
-fn outcome(stored: Json, update: Json) -> Step<Document> {
+fn result_of(stored: Json, update: Json) -> Step<Document> {
     let rules = json!({ "schema": {}, "access": [{ "role": "all", "document": 7 }] });
     let changed = check(rules, update, &[with(stored, "_id", json!(1))])?
         .verdicts
@@ -111,7 +111,7 @@ fn the_operators_give_what_the_server_gives() {
         ),
     ];
     for (stored, update, wanted) in cases {
-        assert_eq!(outcome(stored, update.clone()).ok(), Some(document(&wanted)), "{update}");
+        assert_eq!(result_of(stored, update.clone()).ok(), Some(document(&wanted)), "{update}");
     }
 }
 
@@ -127,12 +127,12 @@ fn what_cannot_be_worked_out_awaits_a_trial_and_what_is_too_large_is_refused() {
         assert_eq!(checked.without_trial.unwrap().0, code);
         assert!(checked.verdicts.remove(0).unwrap().awaits_trial);
     }
-    let stop = outcome(json!({ "a": [] }), json!({ "$set": { "a.60000": 1 } })).err();
+    let stop = result_of(json!({ "a": [] }), json!({ "$set": { "a.60000": 1 } })).err();
     assert!(matches!(stop, Some(Stop::Failed(error)) if error.code == Code::TooLarge));
 }
 
 #[test]
-fn an_update_needs_its_fields_and_must_leave_the_document_within_reach() {
+fn an_update_needs_its_fields_and_must_leave_the_document_updatable() {
     let limited = || with(own(), "fields", json!({ "n": 1, "secret": 4 }));
     assert_eq!(refused(limited(), json!({ "$inc": { "n": 1, "secret": 1, "other": 1 } })), ["n"]);
     assert_eq!(refused(limited(), json!({ "$rename": { "secret": "other" } })), ["secret"]);

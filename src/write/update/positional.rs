@@ -1,8 +1,8 @@
 //! Resolves `$`, `$[]` and `$[name]` to positions in the stored document.
 
-use super::applier::Applier;
-use super::places::get;
-use super::update::{Operation, is_positional};
+use super::applier::{Applier, LEADING_ZEROS};
+use super::paths::{get, is_array};
+use super::{Operation, is_positional};
 use crate::budget::Weigh;
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
@@ -10,17 +10,14 @@ use crate::judge::stored::holding;
 use crate::path;
 use bson::Bson;
 
-pub const LEADING_ZEROS: &str = "write an array position as a plain number, without leading zeros";
-
 /// The paths that an operation stands for in `before`, each as its parts.
 pub fn concrete_paths(applier: &Applier, before: &Bson, operation: &Operation) -> Result<Vec<Vec<String>>> {
-    let mut paths = vec![Vec::new()];
+    let mut paths: Vec<Vec<String>> = vec![Vec::new()];
     for part in operation.path.split('.') {
         if !is_positional(part) {
             // The server would read "00" as a position in an update, though not in a query.
-            let is_array =
-                |parts: &Vec<String>| matches!(get(before, &as_names(parts)), Some(Bson::Array(_)));
-            if is_odd_position(part) && paths.iter().any(is_array) {
+            let is_odd_position = path::has_numeric_part(part) && path::position(part).is_none();
+            if is_odd_position && paths.iter().any(|parts| is_array(before, parts)) {
                 return Err(Code::InvalidQuery.at(&operation.at, LEADING_ZEROS));
             }
             applier.take_steps(operation, paths.len() * part.weight())?;
@@ -29,11 +26,10 @@ pub fn concrete_paths(applier: &Applier, before: &Bson, operation: &Operation) -
         }
         let mut longer = Vec::new();
         for parts in paths {
-            let names = as_names(&parts);
-            let items = get(before, &names).and_then(Bson::as_array);
+            let items = get(before, &parts).and_then(Bson::as_array);
             let items = items.ok_or_else(|| operation.fails("a positional part needs an array"))?;
             let positions = match part.trim_start_matches("$[").trim_end_matches(']') {
-                "$" => vec![first_match(applier, before, &names, items, operation)?],
+                "$" => vec![first_match(applier, before, &parts, items, operation)?],
                 "" => (0..items.len()).collect(),
                 name => filtered(applier, name, items, operation)?,
             };
@@ -45,18 +41,10 @@ pub fn concrete_paths(applier: &Applier, before: &Bson, operation: &Operation) -
     Ok(paths)
 }
 
-pub fn as_names(parts: &[String]) -> Vec<&str> {
-    parts.iter().map(String::as_str).collect()
-}
-
-fn is_odd_position(part: &str) -> bool {
-    path::has_numeric_part(part) && path::position(part).is_none()
-}
-
 fn filtered(applier: &Applier, name: &str, items: &[Bson], operation: &Operation) -> Result<Vec<usize>> {
     let filter = applier.update.array_filters.get(name);
     let filter = filter
-        .ok_or_else(|| operation.is_unknown(&format!("no array filter has a condition on \"{name}\"")))?;
+        .ok_or_else(|| operation.needs_server(&format!("no array filter has a condition on \"{name}\"")))?;
     let matcher = applier.matcher(operation, filter, items)?;
     Ok((0..items.len()).filter(|index| matcher.matches(&holding(name, &items[*index]))).collect())
 }
@@ -65,42 +53,38 @@ fn filtered(applier: &Applier, name: &str, items: &[Bson], operation: &Operation
 fn first_match(
     applier: &Applier,
     before: &Bson,
-    array: &[&str],
+    array: &[String],
     items: &[Bson],
     operation: &Operation,
 ) -> Result<usize> {
-    let unknown = || {
-        operation
-            .is_unknown("$ needs exactly one plain condition on an array; use $elemMatch or arrayFilters")
-    };
+    let reason = "$ needs exactly one plain condition on an array; use $elemMatch or arrayFilters";
+    let unknown = || operation.needs_server(reason);
     applier.take_steps(operation, applier.filter.weight() * 4 + items.len() * array.len() * 5)?;
     let first_array = |field: &str| {
         let parts: Vec<&str> = field.split('.').collect();
-        (1..=parts.len()).find(|end| matches!(get(before, &parts[..*end]), Some(Bson::Array(_))))
+        (1..=parts.len()).find(|end| is_array(before, &parts[..*end]))
     };
     let meets_array =
         |leaf: &&Filter| matches!(leaf, Filter::Field(field, _) if first_array(field).is_some());
     let leaves: Vec<&Filter> = applier.filter.leaves().into_iter().filter(meets_array).collect();
     let [leaf @ Filter::Field(field, test)] = leaves[..] else { return Err(unknown()) };
 
-    let is_element = |values: &[crate::value::Value]| values.iter().all(|value| value.as_array().is_none());
     let picks_element = match test {
-        Test::Compare(_, value) => is_element(std::slice::from_ref(value)),
-        Test::In(values) => values.as_array().is_some_and(is_element),
+        Test::Compare(_, value) => value.as_array().is_none(),
+        Test::In(values) => {
+            values.as_array().is_some_and(|all| all.iter().all(|one| one.as_array().is_none()))
+        }
         _ => matches!(test, Test::ElementWith(_) | Test::ElementIs(_)),
     };
     let is_on_this_array =
         path::is_within(field, &array.join(".")) && first_array(field) == Some(array.len());
-    if !picks_element
-        || !is_on_this_array
-        || path::has_numeric_part(field)
-        || !applier.filter.conjuncts().contains(leaf)
-    {
+    let is_plain = !path::has_numeric_part(field) && applier.filter.conjuncts().contains(leaf);
+    if !picks_element || !is_on_this_array || !is_plain {
         return Err(unknown());
     }
     let matcher = applier.matcher(operation, leaf, items)?;
     let matches_alone = |item: &Bson| {
-        let nest = |inner, part: &&str| Bson::Document([(part.to_string(), inner)].into_iter().collect());
+        let nest = |inner, part: &String| Bson::Document([(part.clone(), inner)].into_iter().collect());
         let alone = array.iter().rev().fold(Bson::Array(vec![item.clone()]), nest);
         alone.as_document().is_some_and(|document| matcher.matches(document))
     };

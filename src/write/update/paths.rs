@@ -1,4 +1,4 @@
-//! Reads and writes the value at one place in a document.
+//! Reads and writes the value at one path in a document.
 
 use crate::budget::Budget;
 use crate::error::{Error, Result};
@@ -9,27 +9,27 @@ use bson::{Bson, Document};
 const PADDING_VALUES: usize = 5;
 
 /// The value at a path of names and positions. Unlike a query, it does not search arrays.
-pub fn get<'a>(root: &'a Bson, parts: &[&str]) -> Option<&'a Bson> {
-    parts.iter().try_fold(root, |holder, part| match holder {
+pub fn get<'a>(root: &'a Bson, parts: &[impl AsRef<str>]) -> Option<&'a Bson> {
+    parts.iter().map(AsRef::as_ref).try_fold(root, |holder, part| match holder {
         Bson::Document(fields) => fields.get(part),
         Bson::Array(items) => items.get(path::position(part)?),
         _ => None,
     })
 }
 
-/// `fails` makes the error for a path that cannot be made.
-pub fn set(
-    root: &mut Bson,
-    parts: &[&str],
-    value: Bson,
-    values: &Budget,
-    fails: &dyn Fn(&str) -> Error,
-) -> Result<()> {
-    let mut place = root;
+pub fn is_array(root: &Bson, parts: &[impl AsRef<str>]) -> bool {
+    matches!(get(root, parts), Some(Bson::Array(_)))
+}
+
+/// Makes the error for a path that cannot be made.
+type Fails<'f> = &'f dyn Fn(&str) -> Error;
+
+pub fn set(root: &mut Bson, parts: &[&str], value: Bson, values: &Budget, fails: Fails) -> Result<()> {
+    let mut holder = root;
     values.spend(parts.len())?;
     for part in parts {
         let fresh = || Bson::Document(Document::new());
-        place = match (place, path::position(part)) {
+        holder = match (holder, path::position(part)) {
             (Bson::Document(fields), _) => fields.entry(*part).or_insert_with(fresh),
             (Bson::Array(items), Some(index)) => {
                 if index >= items.len() {
@@ -42,6 +42,11 @@ pub fn set(
             _ => return Err(fails("the path leads through a value that cannot hold it")),
         };
     }
-    *place = value;
+    *holder = value;
     Ok(())
+}
+
+/// For a root, which stays a document whatever is set in it.
+pub fn into_document(root: Bson) -> Document {
+    if let Bson::Document(document) = root { document } else { Document::new() }
 }

@@ -1,21 +1,17 @@
-//! An update by a pipeline. It runs on the user's view of each document, and is judged by the fields that change.
+//! An update by a pipeline: what its stages read and write. Only the server works out its result.
 
-use super::Write;
-use super::difference::Difference;
-use super::effect::{Effect, Row};
-use super::key_paths::KeyPaths;
-use super::replace::replacing;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::{Code, Result, child, unknown};
 use crate::expression::reads::Reads;
-use crate::judge::stored::{MOST_VALUES, Stored, as_value};
+use crate::judge::stored::as_value;
 use crate::mask::Mask;
 use crate::path;
 use crate::plan::emit::stage::{one_row, replace_with, unwind};
 use crate::plan::row::{self, ELEMENT};
-use crate::protocol::{Doc, Replacement, Wanted};
+use crate::protocol::Wanted;
 use crate::value::slots::split_documents;
-use crate::value::{Fields, Kind, Value, doc, list};
+use crate::value::{Kind, Value, doc};
+use crate::write::key_paths::KeyPaths;
 use bson::{Bson, Document, RawDocument};
 use std::collections::BTreeSet;
 
@@ -61,7 +57,7 @@ impl<'a> Pipeline<'a> {
     }
 
     /// The root fields that its result depends on, or `None` for all of them.
-    fn roots(&self) -> Option<BTreeSet<&str>> {
+    pub fn roots(&self) -> Option<BTreeSet<&str>> {
         let named = self.named.as_ref().filter(|_| !self.reads.whole_document)?;
         Some(self.reads.roots().chain(named.iter().copied()).collect())
     }
@@ -125,116 +121,5 @@ fn named_paths<'a>(stage: &str, operand: &'a Value) -> Option<Vec<&'a str>> {
         }
         "$project" if operand.as_doc()?.iter().all(excludes) => keys(),
         _ => None,
-    }
-}
-
-impl Write<'_> {
-    /// Gives their effect to the rows that lack one. When that takes much work, the later rows are dropped.
-    pub(super) fn evaluate(
-        &self,
-        pipeline: &Pipeline,
-        rows: &mut Vec<Option<Row>>,
-        lookups: &mut Lookups,
-    ) -> Step<()> {
-        let roots = pipeline.roots();
-        let (mut numbers, mut views) = (Vec::new(), Vec::new());
-        for (number, row) in rows.iter().enumerate() {
-            let Some(Row { stored, effective, .. }) = row.as_ref().filter(|row| row.effect.needs_evaluation)
-            else {
-                continue;
-            };
-            let mask = &effective.mask;
-            let is_read =
-                |name: &&str| !mask.hides(name) && roots.as_ref().is_none_or(|roots| roots.contains(name));
-            let mut view = Document::new();
-            stored.read_into(&mut view, stored.names.iter().copied().filter(is_read))?;
-            numbers.push(number);
-            views.push(mask.apply_to_fields(&view));
-        }
-        if views.is_empty() {
-            return Ok(());
-        }
-        let mut results = pipeline.results(views, lookups)?.into_iter();
-        let mut work = 0;
-        for number in numbers {
-            let (Some(result), Some(row)) =
-                (results.next().filter(|_| work <= MOST_VALUES), &mut rows[number])
-            else {
-                rows.truncate(number);
-                break;
-            };
-            let result = Stored::new(result)?;
-            row.effect = self.evaluated(pipeline, row, &result)?;
-            self.pin_what_is_judged(row);
-            work += result.budget.spent();
-        }
-        Ok(())
-    }
-
-    fn evaluated(&self, pipeline: &Pipeline, row: &Row, result: &Stored) -> Result<Effect> {
-        let Row { stored, before, effective, .. } = row;
-        let mask = &effective.mask;
-        let mut new = Document::new();
-        result.read_into(&mut new, result.names.iter().copied())?;
-        let mut difference = Difference::new(&effective.permissions, mask, stored, self.collection, false);
-        for (name, value) in &new {
-            difference.give(name, value, || as_value(value))?;
-        }
-        // The server puts back an `_id` that the pipeline has dropped.
-        let shown = || stored.names.iter().copied().filter(|name| *name != "_id" && !mask.hides(name));
-        let is_named = |name: &str| pipeline.named.as_ref().is_none_or(|named| named.contains(name));
-        shown()
-            .filter(|name| is_named(name) && !new.contains_key(name))
-            .try_for_each(|name| difference.leave_out(name))?;
-        let (touched, Difference { set, unset, kept, .. }) = (difference.touched(), &difference);
-
-        let mut effect = difference.effect();
-        for (name, value) in new.iter().filter(|(name, _)| touched.contains(name.as_str())) {
-            self.judge_arrays_in((name, value), mask, stored, &mut effect)?;
-        }
-        effect.is_rejudged = effect.issues.is_empty() && self.rejudges(effective, touched.iter().copied());
-        effect.after = before
-            .document
-            .clone()
-            .into_iter()
-            .filter(|(name, _)| !touched.contains(name.as_str()))
-            .collect();
-        for (name, value) in set {
-            effect.after.insert(name, self.slots.resolve(value)?);
-        }
-        match pipeline.roots() {
-            Some(roots) => effect.pin(roots.into_iter().filter(|root| !mask.hides(root))),
-            None => effect.pin_all(stored, mask.clone()),
-        }
-
-        let keeps_order = pipeline.named.is_some()
-            || shown().filter(|name| !kept.contains(name)).eq(result
-                .names
-                .iter()
-                .copied()
-                .filter(|n| *n != "_id"));
-        let is_idle = touched.is_empty() && keeps_order;
-        let update = if is_idle {
-            doc! { "$set" => doc! {} }
-        } else if pipeline.named.is_some() {
-            let merged =
-                doc! { "$mergeObjects" => list!["$$ROOT", doc! { "$literal" => Value::Doc(set.clone()) }] };
-            let removal =
-                (!unset.is_empty()).then(|| doc! { "$unset" => unset.iter().copied().collect::<Value>() });
-            [replace_with(merged)].into_iter().chain(removal).collect()
-        } else {
-            let fields: Fields = new.iter().map(|(name, value)| (name.clone(), as_value(value))).collect();
-            list![replace_with(replacing(
-                &difference.completed(&fields),
-                |name| !touched.contains(name),
-                mask
-            ))]
-        };
-        effect.replacement = Some(Replacement {
-            update: Doc(update),
-            difference: difference.as_update(),
-            counts_as_modified: is_idle && is_named("_id") && result.names.first() != Some(&"_id"),
-        });
-        Ok(effect)
     }
 }

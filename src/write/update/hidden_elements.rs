@@ -1,15 +1,15 @@
-//! Updates that go by position. Where a mask leaves out the plain values of an array, the user's view of it is numbered
-//! otherwise than the stored array, which is the one that the server counts in.
+//! Updates that go by array position. A mask can hide the scalar elements of an array. The user then numbers the others
+//! differently from the server, and such an update would hit the wrong element, or tell of a hidden one.
 
-use super::places::get;
-use super::update::{Operation, Operator, Update, is_positional};
+use super::paths::is_array;
+use super::{Operation, Operator, Update, array_filter_name, is_positional};
 use crate::filter::Filter;
 use crate::mask::Mask;
 use crate::path;
 use crate::value::Value;
 use bson::{Bson, Document};
 
-/// The elements of an array that an update counts, or changes unseen.
+/// The elements of an array that an update counts over, or may change.
 #[derive(Clone, Copy)]
 enum Span {
     First(usize),
@@ -17,7 +17,7 @@ enum Span {
     All,
 }
 
-/// One array in which a left-out element would make an update mean something else.
+/// One array in which a hidden element would make an update mean something else.
 pub struct Positions<'a> {
     /// The path in the update.
     pub field: &'a str,
@@ -26,58 +26,52 @@ pub struct Positions<'a> {
 }
 
 impl<'a> Update<'a> {
-    /// All but those that `$` adds.
-    pub fn counted(&self, mask: &Mask) -> Vec<Positions<'a>> {
+    /// The arrays that it indexes and that may have hidden elements, apart from those under `$`.
+    pub fn positions(&self, mask: &Mask) -> Vec<Positions<'a>> {
         let mut all = Vec::new();
         for operation in self.changes() {
             for field in operation.paths().filter(|field| mask.field(path::root(field)).is_partial()) {
                 let parts: Vec<&str> = field.split('.').collect();
                 let span = |end: usize| match parts.get(end) {
                     None => operation.span(),
-                    Some(last) if end + 1 == parts.len() && self.picks_plain_values(last) => Some(Span::All),
+                    Some(last) if end + 1 == parts.len() && self.picks_scalars(last) => Some(Span::All),
                     Some(part) if path::has_numeric_part(part) => {
                         Some(part.parse::<usize>().map_or(Span::All, |at| Span::First(at.saturating_add(1))))
                     }
                     Some(_) => None,
                 };
-                let counted = |end| Some(Positions { field, array: parts[..end].to_vec(), span: span(end)? });
-                all.extend((1..=parts.len()).filter_map(counted));
+                let positions =
+                    |end| Some(Positions { field, array: parts[..end].to_vec(), span: span(end)? });
+                all.extend((1..=parts.len()).filter_map(positions));
             }
         }
-        all.retain(|counted| counted.may_lack_elements(mask));
+        all.retain(|positions| positions.may_be_hidden(mask));
         all
     }
 
     /// `$` takes its position from whichever array the filter met last. That is right in that array, and in no other.
-    pub fn counted_by_first_match<'f>(&self, mask: &Mask, filter: &'f Filter) -> Vec<Positions<'f>>
-    where
-        'a: 'f,
-    {
+    pub fn first_match_positions(&self, mask: &Mask, filter: &'a Filter) -> Vec<Positions<'a>> {
         let mut all = Vec::new();
         for field in self.changes().map(|operation| operation.path) {
             let parts: Vec<&str> = field.split('.').collect();
             let Some(own) = parts.iter().position(|part| *part == "$").map(|end| &parts[..end]) else {
                 continue;
             };
-            let others = ways_of(filter).into_iter().filter(|way| way != own);
+            let others = prefixes_of(filter).into_iter().filter(|prefix| prefix != own);
             all.extend(others.chain([own.to_vec()]).map(|array| Positions { field, array, span: Span::All }));
         }
-        all.retain(|counted| counted.may_lack_elements(mask));
+        all.retain(|positions| positions.may_be_hidden(mask));
         all
     }
 
-    /// A plain value has no fields, so an array filter on shown ones takes it as it would an empty object.
-    fn picks_plain_values(&self, part: &str) -> bool {
-        let name = part.strip_prefix("$[").and_then(|rest| rest.strip_suffix(']'));
+    /// A scalar has no fields, so an array filter on shown ones takes it as it would an empty object.
+    fn picks_scalars(&self, part: &str) -> bool {
+        let Some(name) = array_filter_name(part) else { return false };
         let when_missing = |leaf: &Filter| match leaf {
             Filter::Field(_, test) => Some(Filter::Const(test.holds_when_missing())),
             _ => None,
         };
-        name.is_some_and(|name| {
-            self.array_filters
-                .get(name)
-                .is_none_or(|filter| filter.substitute(&when_missing) != Filter::FALSE)
-        })
+        self.array_filters.get(name).is_none_or(|filter| filter.substitute(&when_missing) != Filter::FALSE)
     }
 }
 
@@ -103,57 +97,58 @@ impl Operation<'_> {
     }
 }
 
-/// Each path that the filter tests, and each on the way to one.
-fn ways_of(filter: &Filter) -> Vec<Vec<&str>> {
-    let mut ways = Vec::new();
+/// Each path that the filter tests, and each prefix of one.
+fn prefixes_of(filter: &Filter) -> Vec<Vec<&str>> {
+    let mut prefixes = Vec::new();
     for leaf in filter.leaves() {
         let Filter::Field(field, _) = leaf else { continue };
         let parts: Vec<&str> = field.split('.').collect();
-        ways.extend((1..=parts.len()).map(|end| parts[..end].to_vec()));
+        prefixes.extend((1..=parts.len()).map(|end| parts[..end].to_vec()));
     }
-    ways
+    prefixes
 }
 
 impl Positions<'_> {
-    fn may_lack_elements(&self, mask: &Mask) -> bool {
+    fn may_be_hidden(&self, mask: &Mask) -> bool {
         let is_name = |part: &&&str| !is_positional(part) && !path::has_numeric_part(part);
         let own = mask.field(self.array[0]).at(self.array[1..].iter().filter(is_name).copied());
         own.is_partial() && !own.shows_rest
     }
 
-    pub fn is_shifted(&self, stored: &Document, mask: &Mask) -> bool {
+    pub fn includes_hidden(&self, stored: &Document, mask: &Mask) -> bool {
         let (root, span) = (self.array[0], self.span);
-        stored.get(root).is_some_and(|own| is_shifted(own, mask.field(root), &self.array[1..], span))
+        stored.get(root).is_some_and(|own| includes_hidden(own, mask.field(root), &self.array[1..], span))
     }
 
     /// Whether this is the array of a `$`, and the only one that the filter meets.
     pub fn is_matched_alone(&self, stored: &Document, filter: &Filter) -> bool {
-        let is_array = |way: &Vec<&str>| {
-            let own = stored.get(way[0]);
-            own.and_then(|own| get(own, &way[1..])).is_some_and(|at| at.as_array().is_some())
-        };
+        let has_array =
+            |prefix: &Vec<&str>| stored.get(prefix[0]).is_some_and(|root| is_array(root, &prefix[1..]));
         self.field.split('.').take_while(|part| *part != "$").eq(self.array.iter().copied())
-            && ways_of(filter).iter().filter(|way| **way != self.array).all(|way| !is_array(way))
+            && prefixes_of(filter)
+                .iter()
+                .filter(|prefix| **prefix != self.array)
+                .all(|prefix| !has_array(prefix))
     }
 }
 
-fn is_shifted(stored: &Bson, mask: &Mask, parts: &[&str], span: Span) -> bool {
-    let is_left_out = |item: &Bson| !mask.shows_rest && !matches!(item, Bson::Document(_) | Bson::Array(_));
+fn includes_hidden(stored: &Bson, mask: &Mask, parts: &[&str], span: Span) -> bool {
+    let is_hidden = |item: &Bson| !mask.shows_rest && !matches!(item, Bson::Document(_) | Bson::Array(_));
     match (stored, parts) {
         _ if !mask.is_partial() => false,
         (Bson::Array(items), []) => match span {
-            Span::First(count) => items.iter().take(count).any(is_left_out),
-            Span::Last(count) => items.iter().rev().take(count).any(is_left_out),
-            Span::All => items.iter().any(is_left_out),
+            Span::First(count) => items.iter().take(count).any(is_hidden),
+            Span::Last(count) => items.iter().rev().take(count).any(is_hidden),
+            Span::All => items.iter().any(is_hidden),
         },
         (Bson::Document(fields), [name, rest @ ..]) => {
-            fields.get(name).is_some_and(|own| is_shifted(own, mask.field(name), rest, span))
+            fields.get(name).is_some_and(|own| includes_hidden(own, mask.field(name), rest, span))
         }
         (Bson::Array(items), [part, rest @ ..]) => match path::position(part) {
-            Some(position) => items.get(position).is_some_and(|item| is_shifted(item, mask, rest, span)),
+            Some(position) => items.get(position).is_some_and(|item| includes_hidden(item, mask, rest, span)),
             None => {
                 let rest = if is_positional(part) { rest } else { parts };
-                items.iter().any(|item| is_shifted(item, mask, rest, span))
+                items.iter().any(|item| includes_hidden(item, mask, rest, span))
             }
         },
         _ => false,

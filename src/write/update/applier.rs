@@ -1,6 +1,6 @@
 //! What working out an update needs at every step: its budgets, its matchers and its errors.
 
-use super::update::{Operation, Update};
+use super::{Operation, Update};
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
@@ -11,6 +11,7 @@ use bson::Bson;
 
 /// Comparisons and moves, for one document. More is left to the server.
 pub const MOST_STEPS: usize = 5_000_000;
+pub const LEADING_ZEROS: &str = "write an array position as a plain number, without leading zeros";
 
 pub struct Applier<'a> {
     pub update: &'a Update<'a>,
@@ -28,7 +29,7 @@ impl Operation<'_> {
         Code::InvalidQuery.at(&self.at, format!("the update cannot be applied: {reason}"))
     }
 
-    pub fn is_unknown(&self, reason: &str) -> Error {
+    pub fn needs_server(&self, reason: &str) -> Error {
         let message =
             format!("the check needs the result of this update, which cannot be worked out: {reason}");
         Code::UnknownOutcome.at(&self.at, message)
@@ -37,7 +38,7 @@ impl Operation<'_> {
 
 impl Applier<'_> {
     pub fn take_steps(&self, operation: &Operation, steps: usize) -> Result<()> {
-        self.steps.spend(steps).map_err(|_| operation.is_unknown("it takes too many steps"))
+        self.steps.spend(steps).map_err(|_| operation.needs_server("it takes too many steps"))
     }
 
     /// For an operation that compares these values.
@@ -47,7 +48,7 @@ impl Applier<'_> {
         compares_text: impl FnOnce() -> bool,
     ) -> Result<()> {
         match self.is_collated && compares_text() {
-            true => Err(operation.is_unknown("it compares strings under a collation")),
+            true => Err(operation.needs_server("it compares strings under a collation")),
             false => Ok(()),
         }
     }
@@ -57,6 +58,6 @@ impl Applier<'_> {
         let size = 1 + items.iter().map(values_in).sum::<usize>();
         self.take_steps(operation, size.saturating_mul(filter.weight().div_ceil(4)))?;
         self.require_no_collation(operation, || filter.compares_text())?;
-        Matcher::new(filter, self.slots).map_err(|error| operation.is_unknown(&error.message))
+        Matcher::new(filter, self.slots).map_err(|error| operation.needs_server(&error.message))
     }
 }

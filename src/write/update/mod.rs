@@ -1,4 +1,14 @@
-//! An update document, and the fields that it touches.
+//! The core's copy of the update operators. This file parses an update document.
+
+pub mod applier;
+mod apply;
+mod arrays;
+mod fields;
+mod hidden_elements;
+pub mod paths;
+pub mod pipeline;
+mod positional;
+pub mod upsert_filter;
 
 use crate::config::stamps::Stamps;
 use crate::error::{Code, Result, child, unknown};
@@ -97,8 +107,9 @@ impl<'a> Operation<'a> {
         self.paths().map(path::root)
     }
 
-    pub fn sets_whole_field(&self) -> bool {
-        self.operator == Operator::Set && self.overwrites()
+    /// The root fields whose old value has a say in the result.
+    pub fn dependent_roots(&self) -> impl Iterator<Item = &'a str> {
+        self.roots().filter(|_| !self.overwrites())
     }
 
     /// Whether it replaces a root field, whatever that held.
@@ -120,9 +131,18 @@ pub fn is_positional(part: &str) -> bool {
     part == "$" || (part.starts_with("$[") && part.ends_with(']'))
 }
 
+/// The `name` of `$[name]`.
+fn array_filter_name(part: &str) -> Option<&str> {
+    part.strip_prefix("$[")?.strip_suffix(']')
+}
+
 impl<'a> Update<'a> {
-    pub fn parse(update: Option<&'a Value>, array_filters: Option<&'a Value>) -> Result<Self> {
-        let update = update.unwrap_or(&Value::Undefined);
+    /// `pushed` is the update's `$push`, without the defaults that a schema has put into the new elements.
+    pub fn parse(
+        update: &'a Value,
+        array_filters: Option<&'a Value>,
+        pushed: Option<&'a Value>,
+    ) -> Result<Self> {
         let groups = update.as_doc().filter(|groups| !groups.is_empty());
         let groups = groups.ok_or_else(|| {
             update.mismatch(INVALID, "update", "an object of update operators, or a pipeline")
@@ -141,6 +161,9 @@ impl<'a> Update<'a> {
             }
         }
         refuse_overlap(operations.iter().flat_map(Operation::paths), "update")?;
+        for push in operations.iter_mut().filter(|one| one.operator == Operator::Push) {
+            push.by_user = pushed.and_then(|all| all.get(push.path)).unwrap_or(push.operand);
+        }
         let order = |part: &'a str| (path::position(part).unwrap_or(usize::MAX), part);
         operations.sort_by(|a, b| a.path.split('.').map(order).cmp(b.path.split('.').map(order)));
 
@@ -154,14 +177,6 @@ impl<'a> Update<'a> {
         Ok(Update { operations, array_filters })
     }
 
-    /// See [`WriteRequest::pushed_by_user`](crate::protocol::WriteRequest::pushed_by_user).
-    pub fn with_pushed_by_user(mut self, pushed: Option<&'a Value>) -> Self {
-        for operation in self.operations.iter_mut().filter(|one| one.operator == Operator::Push) {
-            operation.by_user = pushed.and_then(|all| all.get(operation.path)).unwrap_or(operation.operand);
-        }
-        self
-    }
-
     /// The operations that act on a document which already exists.
     pub fn changes(&self) -> impl Iterator<Item = &Operation<'a>> {
         self.operations.iter().filter(|operation| operation.operator != Operator::SetOnInsert)
@@ -171,12 +186,10 @@ impl<'a> Update<'a> {
         self.changes().flat_map(Operation::roots).collect()
     }
 
-    /// These changes, and the others on their root fields, in order. A root field is worked out whole.
-    pub fn with_same_roots<'u>(
-        &'u self,
-        some: impl Iterator<Item = &'u Operation<'a>>,
-    ) -> Vec<&'u Operation<'a>> {
-        let mut roots: BTreeSet<&str> = some.flat_map(Operation::roots).collect();
+    /// The changes that pass `test`, and the others on their root fields, in order. A root field is worked out whole.
+    pub fn with_same_roots(&self, test: impl Fn(&Operation) -> bool) -> Vec<&Operation<'a>> {
+        let mut roots: BTreeSet<&str> =
+            self.changes().filter(|one| test(one)).flat_map(Operation::roots).collect();
         let renames = || self.changes().filter(|operation| operation.source.is_some());
         // A rename ties two root fields together. Rather than follow a chain of them, take them all.
         if renames().any(|rename| rename.roots().any(|root| roots.contains(root))) {
@@ -185,22 +198,14 @@ impl<'a> Update<'a> {
         self.changes().filter(|operation| roots.contains(path::root(operation.path))).collect()
     }
 
-    /// The touched root fields whose old value has a say in the result.
-    pub fn dependent_roots(&self) -> BTreeSet<&'a str> {
-        self.changes().filter(|operation| !operation.overwrites()).flat_map(Operation::roots).collect()
-    }
-
     /// False only where the server is sure to parse it.
     pub fn may_be_malformed(&self) -> bool {
-        let is_plain = |operation: &Operation| {
-            let takes_operand = match operation.operator {
-                Operator::Set | Operator::SetOnInsert | Operator::Unset | Operator::Min | Operator::Max => {
-                    true
-                }
-                Operator::Inc | Operator::Mul => operation.operand.is_kind(Kind::Count),
-                _ => false,
-            };
-            takes_operand && !operation.path.contains('$')
+        use Operator::*;
+        let is_plain = |operation: &Operation| match operation.operator {
+            _ if operation.path.contains('$') => false,
+            Set | SetOnInsert | Unset | Min | Max => true,
+            Inc | Mul => operation.operand.is_kind(Kind::Count),
+            _ => false,
         };
         !self.array_filters.is_empty() || !self.operations.iter().all(is_plain)
     }
@@ -211,9 +216,9 @@ impl<'a> Update<'a> {
     }
 }
 
-/// The stamp's own `$set` would conflict with it, and the caller has written no such `$set`.
-pub fn refuse_renaming_stamps(update: Option<&Value>, stamps: &Stamps) -> Result<()> {
-    let renames = update.and_then(|update| update.get("$rename")?.as_doc());
+/// The server would report a conflict with the stamp's `$set`, which the caller never wrote.
+pub fn refuse_renaming_stamps(update: &Value, stamps: &Stamps) -> Result<()> {
+    let renames = update.get("$rename").and_then(Value::as_doc);
     for (source, new_name) in renames.into_iter().flatten() {
         let mut roots = [source.as_str()].into_iter().chain(new_name.as_str()).map(path::root);
         if let Some(root) = roots.find(|root| stamps.sets_on_update(root)) {
@@ -226,7 +231,7 @@ pub fn refuse_renaming_stamps(update: Option<&Value>, stamps: &Stamps) -> Result
     Ok(())
 }
 
-pub fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {
+fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {
     match path::first_overlap(paths) {
         Some((outer, inner)) => {
             Err(INVALID.at(at, format!("the paths \"{outer}\" and \"{inner}\" conflict")))
@@ -235,8 +240,7 @@ pub fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Res
     }
 }
 
-pub fn replacement(document: Option<&Value>) -> Result<&Fields> {
-    let document = document.unwrap_or(&Value::Undefined);
+pub fn replacement(document: &Value) -> Result<&Fields> {
     let fields = document.as_doc().ok_or_else(|| document.mismatch(INVALID, "replacement", "a document"))?;
     document.require_usable(INVALID, "replacement")?;
     match fields.iter().find(|(key, _)| key.starts_with('$')) {

@@ -1,7 +1,6 @@
 //! Which fields an update's operators write, and which they read.
 
-use super::demands::{FieldPaths, WrittenPaths};
-use super::update::{Operation, Operator, Update, is_positional};
+use super::{Operation, Operator, Update, array_filter_name, is_positional};
 use crate::config::Collection;
 use crate::config::permissions::Permissions;
 use crate::filter::parse::caller_element_test;
@@ -10,28 +9,29 @@ use crate::mask::Mask;
 use crate::path;
 use crate::protocol::Issue;
 use crate::value::Value;
+use crate::write::field_paths::{FieldPaths, WrittenPaths};
 use bson::{Bson, Document};
 use std::collections::BTreeSet;
 
 const EACH_ELEMENT: &str = "$[]";
 
 impl<'a> Update<'a> {
-    /// `view` is what the user sees of the [`Update::ambiguous_roots`], where that is known.
-    pub fn demands(&self, collection: &Collection, view: Option<&Document>) -> FieldPaths {
-        let (mut demands, named) = (WrittenPaths::new(collection), &collection.named);
+    /// What it needs `Update` on. `view` is what the user sees of the [`Update::ambiguous_roots`], where that is known.
+    pub fn paths(&self, collection: &Collection, view: Option<&Document>) -> FieldPaths {
+        let (mut written, named) = (WrittenPaths::new(collection), &collection.named);
         for operation in self.changes() {
             for parts in operation.paths().flat_map(|field| readings(field, named, view)) {
                 let names = names_in(&parts);
                 match operation.added_values() {
                     Some(values) => {
-                        demands.add_one(&names);
-                        values.iter().for_each(|value| demands.add_held(&names, value));
+                        written.add_one(&names);
+                        values.iter().for_each(|value| written.add_held(&names, value));
                     }
-                    None => demands.add_all(&names),
+                    None => written.add_all(&names),
                 }
             }
         }
-        demands.in_order()
+        written.for_update()
     }
 
     /// The root fields in which it matters whether a numeric part is a position or a name.
@@ -43,8 +43,8 @@ impl<'a> Update<'a> {
         paths.filter(is_ambiguous).map(path::root).collect()
     }
 
-    /// The ways in which it would copy a hidden field, or tell of one beside a shown one.
-    pub fn probes(&self, mask: &Mask, named: &Permissions) -> Vec<Issue> {
+    /// Refusals for where it would copy a hidden field, or compare one that lies inside a shown field.
+    pub fn hidden_reads(&self, mask: &Mask, named: &Permissions) -> Vec<Issue> {
         let mut issues = Vec::new();
         for operation in self.changes() {
             let root = path::root(operation.path);
@@ -52,14 +52,14 @@ impl<'a> Update<'a> {
                 let field = if mask.hides(path::root(source)) { path::root(source) } else { source };
                 issues.push(Issue::of_field(field, "$rename needs Read on its source"));
             }
-            let probes = |parts: &Vec<&str>| {
+            let compares_hidden = |parts: &Vec<&str>| {
                 operation.compares_hidden(mask.at(names_in(parts))) || self.picks_by_hidden(parts, mask)
             };
-            if mask.field(root).is_partial() && readings(operation.path, named, None).iter().any(probes) {
-                issues.push(Issue::of_field(
-                    operation.path,
-                    "the update would compare a field that the role may not read",
-                ));
+            if mask.field(root).is_partial()
+                && readings(operation.path, named, None).iter().any(compares_hidden)
+            {
+                let issue = "the update would compare a field that the role may not read";
+                issues.push(Issue::of_field(operation.path, issue));
             }
         }
         issues
@@ -67,14 +67,12 @@ impl<'a> Update<'a> {
 
     fn picks_by_hidden(&self, parts: &[&str], mask: &Mask) -> bool {
         parts.iter().enumerate().any(|(end, part)| {
-            let name = part.strip_prefix("$[").and_then(|rest| rest.strip_suffix(']'));
-            name.and_then(|name| Some((name, self.array_filters.get(name)?))).is_some_and(|(name, filter)| {
-                let element = mask.at(names_in(&parts[..end])).clone();
-                let holder = Mask::new(true, [(name.to_owned(), element)]);
-                let is_alike =
-                    |leaf: &Filter| matches!(leaf, Filter::Field(field, _) if holder.shows_path(field));
-                !filter.leaves().into_iter().all(is_alike)
-            })
+            let Some(name) = array_filter_name(part) else { return false };
+            let Some(filter) = self.array_filters.get(name) else { return false };
+            let holder = Mask::new(true, [(name.to_owned(), mask.at(names_in(&parts[..end])).clone())]);
+            let is_shown =
+                |leaf: &Filter| matches!(leaf, Filter::Field(field, _) if holder.shows_path(field));
+            !filter.leaves().into_iter().all(is_shown)
         })
     }
 }
@@ -89,7 +87,7 @@ impl Operation<'_> {
         !self.overwrites() && self.paths().any(is_hidden)
     }
 
-    /// For one that only adds elements to an array.
+    /// The new elements, for an operation that does nothing but add them to an array.
     fn added_values(&self) -> Option<&[Value]> {
         let each = self.by_user.get("$each");
         match self.operator {

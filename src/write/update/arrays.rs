@@ -1,8 +1,8 @@
 //! The update operators that change an array.
 
 use super::applier::Applier;
-use super::places::get;
-use super::update::{Operation, Operator};
+use super::paths::get;
+use super::{Operation, Operator};
 use crate::error::Result;
 use crate::filter::Test;
 use crate::filter::parse::{caller_element_test, caller_filter};
@@ -16,22 +16,15 @@ use std::cmp::Ordering;
 const LONGEST_STABLE_SORT: usize = 16;
 
 impl Applier<'_> {
-    pub fn changed_array(
-        &self,
-        operation: &Operation,
-        operand: Bson,
-        mut items: Vec<Bson>,
-    ) -> Result<Vec<Bson>> {
+    pub fn changed_array(&self, operation: &Operation, operand: Bson, mut items: Vec<Bson>) -> Result<Bson> {
         match operation.operator {
             Operator::Push => {
                 if let Some(pattern) = modifiers(&operand).and_then(|fields| fields.get("$sort")) {
                     let size = values_in(&operand) + items.iter().map(values_in).sum::<usize>();
                     self.take_steps(operation, size.saturating_mul(values_in(pattern)))?;
-                    self.require_no_collation(operation, || {
-                        holds_text(&operand) || items.iter().any(holds_text)
-                    })?;
+                    self.require_no_collation(operation, || items.iter().chain([&operand]).any(holds_text))?;
                 }
-                return push(operation, operand, items);
+                push(operation, operand, &mut items)?;
             }
             Operator::AddToSet => {
                 let values = each(operation, &operand, &["$each"])?;
@@ -55,7 +48,7 @@ impl Applier<'_> {
             },
             _ => self.pull(operation, &operand, &mut items)?,
         }
-        Ok(items)
+        Ok(Bson::Array(items))
     }
 
     fn pull(&self, operation: &Operation, operand: &Bson, items: &mut Vec<Bson>) -> Result<()> {
@@ -70,11 +63,8 @@ impl Applier<'_> {
             let matcher = self.matcher(operation, &filter, items)?;
             items.retain(|item| !item.as_document().is_some_and(|fields| matcher.matches(fields)));
         } else {
-            let matcher = self.matcher(
-                operation,
-                &caller_filter(&doc! { "item" => condition }, &operation.at)?,
-                items,
-            )?;
+            let filter = caller_filter(&doc! { "item" => condition }, &operation.at)?;
+            let matcher = self.matcher(operation, &filter, items)?;
             items.retain(|item| !matcher.matches(&holding("item", item)));
         }
         Ok(())
@@ -99,7 +89,7 @@ fn each<'a>(operation: &Operation, operand: &'a Bson, known: &[&str]) -> Result<
     modifiers.get_array("$each").map(Vec::as_slice).map_err(|_| operation.fails("$each takes an array"))
 }
 
-fn push(operation: &Operation, operand: Bson, mut items: Vec<Bson>) -> Result<Vec<Bson>> {
+fn push(operation: &Operation, operand: Bson, items: &mut Vec<Bson>) -> Result<()> {
     let values = each(operation, &operand, &["$each", "$position", "$sort", "$slice"])?;
     let modifier = |name| modifiers(&operand).and_then(|fields| fields.get(name));
     // Where a count from the front, or a negative one from the back, falls in `length` items.
@@ -112,21 +102,19 @@ fn push(operation: &Operation, operand: Bson, mut items: Vec<Bson>) -> Result<Ve
     let position = offset("$position", items.len())?.map_or(items.len(), |(_, position)| position);
     items.splice(position..position, values.iter().cloned());
     if let Some(pattern) = modifier("$sort") {
-        sort(operation, pattern, &mut items)?;
+        sort(operation, pattern, items)?;
     }
     match offset("$slice", items.len())? {
         Some((true, start)) => drop(items.drain(..start)),
         Some((false, end)) => items.truncate(end),
         None => {}
     }
-    Ok(items)
+    Ok(())
 }
 
 fn sort(operation: &Operation, pattern: &Bson, items: &mut [Bson]) -> Result<()> {
     let keys: Vec<(Vec<&str>, &Bson)> = match pattern.as_document() {
-        Some(fields) => {
-            fields.iter().map(|(field, direction)| (field.split('.').collect(), direction)).collect()
-        }
+        Some(fields) => fields.iter().map(|(field, sign)| (field.split('.').collect(), sign)).collect(),
         None => vec![(Vec::new(), pattern)],
     };
     if keys.is_empty() || keys.iter().any(|(_, direction)| !matches!(whole(direction), Some(1 | -1))) {
@@ -145,9 +133,8 @@ fn sort(operation: &Operation, pattern: &Bson, items: &mut [Bson]) -> Result<()>
     let has_tie =
         || items.windows(2).any(|pair| order(&pair[0], &pair[1]).is_eq() && !equal(&pair[0], &pair[1]));
     if items.len() > LONGEST_STABLE_SORT && has_tie() {
-        return Err(
-            operation.is_unknown("$sort leaves the order of equal elements open; add a key that decides it")
-        );
+        return Err(operation
+            .needs_server("$sort leaves the order of equal elements open; add a key that decides it"));
     }
     Ok(())
 }

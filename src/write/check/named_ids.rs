@@ -5,6 +5,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::config::{Collection, Policy};
 use crate::expression::keys::{can_be_key, keys_at};
 use crate::judge::in_batches;
+use crate::judge::stored::ids_of;
 use crate::plan::emit::stage::{replace_with, unwind};
 use crate::plan::row::{self, KEY};
 use crate::value::{Value, doc};
@@ -24,7 +25,7 @@ fn references<'p>(policy: &'p Policy, target: &'p str) -> BTreeSet<(&'p str, &'p
             }
         }
     }
-    // That is a duplicate key.
+    // The unique index on `_id` refuses that one.
     found.remove(&(target, "_id"));
     found
 }
@@ -53,5 +54,5 @@ pub fn named_among<'i>(
             queries.push((*source, stages));
         }
     }
-    Ok(lookups.run(queries)?.into_iter().flatten().filter_map(|mut row| row.remove("_id")).collect())
+    Ok(lookups.run(queries)?.into_iter().flat_map(ids_of).collect())
 }

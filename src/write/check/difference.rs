@@ -1,35 +1,37 @@
 //! What a replacement, or a pipeline's result, changes in a stored document. The hidden fields stay.
 
-use super::demands::{WrittenPaths, refusals};
-use super::effect::{Effect, owned};
+use super::row::{Effect, Row, owned};
 use crate::config::Collection;
 use crate::config::permissions::{Permissions, UPDATE};
-use crate::config::stamps::Stamps;
+use crate::write::field_paths::{WrittenPaths, refusals};
+
 use crate::error::Result;
 use crate::judge::stored::{Stored, are_identical, as_value};
 use crate::mask::Mask;
-use crate::protocol::{Doc, Issue};
+use crate::protocol::{Doc, Issue, Replacement};
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc};
 use bson::{Bson, Document};
-use std::collections::BTreeSet;
 
-pub struct Difference<'d, 'a> {
+pub struct Difference<'d> {
     permissions: &'d Permissions,
     mask: &'d Mask,
     stored: &'d Stored<'d>,
-    stamps: &'a Stamps,
+    collection: &'d Collection,
     /// JavaScript reads a Double 1.0 and sends back an Int32. That is no attempt to change a read-only field.
     is_from_javascript: bool,
-    /// Such an element cannot be changed. One whose fields only come in another order, as from Mongoose, is taken as it is stored.
+    /// An element with hidden fields cannot be changed, so another order of its fields, as from Mongoose, is no change.
     is_in_masked_array: bool,
     pub set: Fields,
     pub unset: Vec<&'d str>,
     /// The root fields that were left out, and stay although they are not hidden whole.
     pub kept: Vec<&'d str>,
-    demands: WrittenPaths<'a>,
+    written: WrittenPaths<'d>,
     issues: Vec<Issue>,
 }
+
+/// The path of the value that is being merged.
+type Parts<'v> = Vec<&'v str>;
 
 enum Merged {
     Same,
@@ -37,27 +39,20 @@ enum Merged {
     Removed,
 }
 
-impl<'d, 'a> Difference<'d, 'a> {
-    pub fn new(
-        permissions: &'d Permissions,
-        mask: &'d Mask,
-        stored: &'d Stored<'d>,
-        collection: &'a Collection,
-        is_from_javascript: bool,
-    ) -> Self {
+impl<'d> Difference<'d> {
+    pub fn new(row: &'d Row, collection: &'d Collection, is_from_javascript: bool) -> Self {
         let (set, unset, kept, issues) = Default::default();
-        let (stamps, demands) = (&collection.stamps, WrittenPaths::new(collection));
         Difference {
-            permissions,
-            mask,
-            stored,
-            stamps,
+            permissions: &row.effective.permissions,
+            mask: &row.effective.mask,
+            stored: &row.stored,
+            collection,
             is_from_javascript,
             is_in_masked_array: false,
             set,
             unset,
             kept,
-            demands,
+            written: WrittenPaths::new(collection),
             issues,
         }
     }
@@ -76,37 +71,43 @@ impl<'d, 'a> Difference<'d, 'a> {
             && (self.stored.holds_exactly(name, new)?
                 || (self.is_lenient(&[name]) && self.stored.read(name)?.is_some_and(|old| equal(&old, new))));
         if !is_same {
-            self.demands.add_all(&[name]);
+            self.written.add_all(&[name]);
             self.set.push((name.to_owned(), as_given()));
         }
         Ok(())
     }
 
-    /// For a stored root field that is not hidden whole.
-    pub fn leave_out(&mut self, name: &'d str) -> Result<()> {
-        let stays = match self.is_divided(name) {
+    /// The stored root fields that can be left out. The server puts back an `_id` that is.
+    fn shown(&self) -> impl Iterator<Item = &'d str> + use<'d> {
+        self.stored.shown(self.mask).filter(|name| *name != "_id")
+    }
+
+    pub fn leave_out(&mut self, is_left_out: impl Fn(&str) -> bool) -> Result<()> {
+        for name in self.shown().filter(|name| is_left_out(name)) {
             // A caller need not repeat what was stamped.
-            _ if self.is_from_javascript && self.stamps.sets(name) => true,
-            true => {
+            let stays = if self.is_from_javascript && self.collection.stamps.sets(name) {
+                true
+            } else if self.is_divided(name) {
                 matches!(self.merge(&mut vec![name], self.stored.read(name)?.as_ref(), None), Merged::Same)
-            }
-            false => {
-                self.demands.add_all(&[name]);
+            } else {
+                self.written.add_all(&[name]);
                 false
-            }
-        };
-        if stays { &mut self.kept } else { &mut self.unset }.push(name);
+            };
+            if stays { &mut self.kept } else { &mut self.unset }.push(name);
+        }
         Ok(())
     }
 
-    pub fn touched(&self) -> BTreeSet<&str> {
-        self.set.iter().map(|(name, _)| name.as_str()).chain(self.unset.iter().copied()).collect()
+    /// Whether the given root fields are the stored ones, in their order.
+    pub fn keeps_order<'n>(&self, given: impl Iterator<Item = &'n str>) -> bool {
+        self.shown().filter(|name| !self.kept.contains(name)).eq(given.filter(|name| *name != "_id"))
     }
 
     pub fn effect(&self) -> Effect {
-        let places = self.demands.clone().in_order();
-        let issues = [self.issues.clone(), refusals(&places, self.permissions)].concat();
-        Effect { issues, touched: owned(&self.touched()), places, ..Effect::default() }
+        let paths = self.written.clone().for_update();
+        let issues = [self.issues.clone(), refusals(&paths, self.permissions)].concat();
+        let touched = owned(self.set.iter().map(|(name, _)| name.as_str()).chain(self.unset.iter().copied()));
+        Effect { issues, touched, paths, ..Effect::default() }
     }
 
     /// The whole new document: `given` with what was merged into it, and then the kept fields, without their values.
@@ -119,29 +120,25 @@ impl<'d, 'a> Difference<'d, 'a> {
         given.iter().map(field).chain(self.kept.iter().map(|name| (name.to_string(), Value::Null))).collect()
     }
 
-    /// For the schema and the validator.
-    pub fn as_update(&self) -> Doc {
+    /// `update` is what is sent. The schema and the validator get the difference itself.
+    pub fn replacement(&self, update: Value, counts_as_modified: bool) -> Replacement {
         let unset = Value::object(self.unset.iter().map(|name| (*name, true.into())));
-        Doc(doc! { "$set" => Value::Doc(self.set.clone()), "$unset" => unset })
+        let difference = Doc(doc! { "$set" => Value::Doc(self.set.clone()), "$unset" => unset });
+        Replacement { update: Doc(update), difference, counts_as_modified }
     }
 
     /// Whether a new value for it is merged with the stored one.
     pub fn is_divided(&self, root: &str) -> bool {
         self.permissions.divided(root).is_some()
             && !self.mask.hides(root)
-            && !self.stamps.sets_on_update(root)
+            && !self.collection.stamps.sets_on_update(root)
     }
 
     fn is_lenient(&self, parts: &[&str]) -> bool {
         self.is_from_javascript && self.permissions.flags_at(parts) & UPDATE == 0
     }
 
-    fn merge<'v>(
-        &mut self,
-        parts: &mut Vec<&'v str>,
-        old: Option<&'v Bson>,
-        new: Option<&'v Bson>,
-    ) -> Merged {
+    fn merge<'v>(&mut self, parts: &mut Parts<'v>, old: Option<&'v Bson>, new: Option<&'v Bson>) -> Merged {
         let mask = self.mask.at(parts.iter().copied());
         let is_divided =
             parts.iter().try_fold(self.permissions, |holder, part| holder.divided(part)).is_some();
@@ -149,7 +146,7 @@ impl<'d, 'a> Difference<'d, 'a> {
         match (old, new) {
             (None, None) => return Merged::Same,
             (_, None) if mask.shows_nothing() => return Merged::Same,
-            _ if mask.shows_nothing() => self.demands.add_all(parts),
+            _ if mask.shows_nothing() => self.written.add_all(parts),
             (Some(Bson::Document(old)), Some(Bson::Document(new))) if is_divided => {
                 return self.merge_objects(parts, old, new);
             }
@@ -165,21 +162,16 @@ impl<'d, 'a> Difference<'d, 'a> {
             {
                 return Merged::Same;
             }
-            (Some(old), _) if has_parts(old) => self.demands.add_all(parts),
+            (Some(old), _) if has_parts(old) => self.written.add_all(parts),
             _ => {
-                old.inspect(|_| self.demands.add_one(parts));
-                new.inspect(|new| self.demands.add_held(parts, &Value::from(*new)));
+                old.inspect(|_| self.written.add_one(parts));
+                new.inspect(|new| self.written.add_held(parts, &Value::from(*new)));
             }
         }
         new.cloned().map_or(Merged::Removed, Merged::New)
     }
 
-    fn merge_objects<'v>(
-        &mut self,
-        parts: &mut Vec<&'v str>,
-        old: &'v Document,
-        new: &'v Document,
-    ) -> Merged {
+    fn merge_objects<'v>(&mut self, parts: &mut Parts<'v>, old: &'v Document, new: &'v Document) -> Merged {
         // The order of its fields is the object's own, so only a role that may update that can change it.
         let takes_order = self.permissions.flags_at(parts) & UPDATE != 0 && !self.is_in_masked_array;
         let (first, second) = if takes_order { (new, old) } else { (old, new) };
@@ -194,14 +186,14 @@ impl<'d, 'a> Difference<'d, 'a> {
         let shared =
             |of: &'v Document, other: &'v Document| of.keys().filter(move |name| other.contains_key(name));
         if takes_order && !is_changed && !shared(old, new).eq(shared(new, old)) {
-            self.demands.add_one(parts);
+            self.written.add_one(parts);
             is_changed = true;
         }
         if is_changed { Merged::New(merged.into()) } else { Merged::Same }
     }
 
     /// Nothing says which element became which. So where elements have hidden fields, others can only be appended.
-    fn merge_arrays<'v>(&mut self, parts: &mut Vec<&'v str>, old: &'v [Bson], new: &'v [Bson]) -> Merged {
+    fn merge_arrays<'v>(&mut self, parts: &mut Parts<'v>, old: &'v [Bson], new: &'v [Bson]) -> Merged {
         let mask = self.mask.at(parts.iter().copied());
         let (mut merged, mut is_changed, mut given) = (Vec::new(), false, new.iter());
         let was_in_masked_array = self.is_in_masked_array;
@@ -217,8 +209,8 @@ impl<'d, 'a> Difference<'d, 'a> {
             return self.cannot_keep(parts);
         }
         for item in given {
-            self.demands.add_one(parts);
-            self.demands.add_held(parts, &item.into());
+            self.written.add_one(parts);
+            self.written.add_held(parts, &item.into());
             merged.push(item.clone());
             is_changed = true;
         }
@@ -227,10 +219,9 @@ impl<'d, 'a> Difference<'d, 'a> {
 
     /// It is refused whether or not the document has such a field, or the refusal would tell.
     fn cannot_keep(&mut self, parts: &[&str]) -> Merged {
-        let issue = Issue::of_field(
-            &parts.join("."),
-            "this change could not keep the hidden fields in it; update the shown ones by their paths",
-        );
+        let issue =
+            "this change could not keep the hidden fields in it; update the shown ones by their paths";
+        let issue = Issue::of_field(&parts.join("."), issue);
         if !self.issues.contains(&issue) {
             self.issues.push(issue);
         }

@@ -3,10 +3,10 @@
 //! The errors here never quote a stored value, as the server's own would.
 
 use super::applier::Applier;
-use super::places::{get, set};
-use super::positional::{as_names, concrete_paths};
-use super::update::{Operation, Operator};
-use crate::error::{Error, Result};
+use super::paths::{get, into_document, is_array, set};
+use super::positional::concrete_paths;
+use super::{Operation, Operator};
+use crate::error::Result;
 use crate::judge::stored::{holds_text, values_in};
 use crate::path;
 use crate::value::order::{as_i64, compare, rank};
@@ -26,7 +26,7 @@ impl Applier<'_> {
             let operand = self.slots.resolve(operation.operand)?;
             let size = values_in(&operand);
             for parts in paths {
-                let parts = as_names(&parts);
+                let parts: Vec<&str> = parts.iter().map(String::as_str).collect();
                 self.values.spend(size)?;
                 match self.result(operation, operand.clone(), get(&after, &parts))? {
                     Some(value) => set(&mut after, &parts, value, self.values, &|why| operation.fails(why))?,
@@ -34,28 +34,23 @@ impl Applier<'_> {
                 }
             }
         }
-        if let Bson::Document(after) = after {
-            Ok(after)
-        } else {
-            Err(Error::internal("the root was replaced"))
-        }
+        Ok(into_document(after))
     }
 
     fn rename(&self, root: &mut Bson, source: &str, operation: &Operation) -> Result<()> {
         let [from, to] = [source, operation.path].map(|field| field.split('.').collect::<Vec<_>>());
-        let holder = |parts: &[&str], end: usize| get(root, &parts[..end]);
+
         let Some(value) = get(root, &from).cloned() else {
             // The server passes over a missing source, but not one that lies under a scalar or an array.
-            let is_blocked =
-                (1..from.len()).any(|end| holder(&from, end).is_some_and(|v| v.as_document().is_none()));
-            return if is_blocked {
-                Err(operation.fails("the source lies under a value that is no object"))
-            } else {
-                Ok(())
-            };
+            if (1..from.len())
+                .filter_map(|end| get(root, &from[..end]))
+                .any(|value| value.as_document().is_none())
+            {
+                return Err(operation.fails("the source lies under a value that is no object"));
+            }
+            return Ok(());
         };
-        let crosses_array =
-            |parts: &[&str]| (1..parts.len()).any(|end| matches!(holder(parts, end), Some(Bson::Array(_))));
+        let crosses_array = |parts: &[&str]| (1..parts.len()).any(|end| is_array(root, &parts[..end]));
         if crosses_array(&from) || crosses_array(&to) {
             return Err(operation.fails("$rename cannot reach into an array"));
         }
@@ -82,24 +77,20 @@ impl Applier<'_> {
 
     /// The new value, or `None` for none.
     fn result(&self, operation: &Operation, operand: Bson, old: Option<&Bson>) -> Result<Option<Bson>> {
-        use Operator::{AddToSet, Max, Min, Pull, PullAll};
+        use Operator::*;
         let compares = matches!(operation.operator, Min | Max | AddToSet | Pull | PullAll);
         self.require_no_collation(operation, || compares && holds_text(&operand))?;
         Ok(Some(match (operation.operator, old) {
-            (Operator::Unset, _) => return Ok(None),
-            (Operator::Min, Some(old)) if compare(old, &operand).is_le() => old.clone(),
-            (Operator::Max, Some(old)) if compare(old, &operand).is_ge() => old.clone(),
-            (Operator::Set | Operator::SetOnInsert | Operator::Min | Operator::Max | Operator::Rename, _) => {
-                operand
-            }
-            (Operator::Inc | Operator::Mul, _) => arithmetic(operation, old, &operand)?,
-            (Operator::Bit, _) => bitwise(operation, old, &operand)?,
-            (Operator::CurrentDate, _) => now(operation, &operand)?,
-            (Operator::Pull | Operator::PullAll | Operator::Pop, None) => return Ok(None),
-            (_, None) => Bson::Array(self.changed_array(operation, operand, Vec::new())?),
-            (_, Some(Bson::Array(items))) => {
-                Bson::Array(self.changed_array(operation, operand, items.clone())?)
-            }
+            (Unset, _) => return Ok(None),
+            (Min, Some(old)) if compare(old, &operand).is_le() => old.clone(),
+            (Max, Some(old)) if compare(old, &operand).is_ge() => old.clone(),
+            (Set | SetOnInsert | Min | Max | Rename, _) => operand,
+            (Inc | Mul, _) => arithmetic(operation, old, &operand)?,
+            (Bit, _) => bitwise(operation, old, &operand)?,
+            (CurrentDate, _) => now(operation, &operand)?,
+            (Pull | PullAll | Pop, None) => return Ok(None),
+            (_, None) => self.changed_array(operation, operand, Vec::new())?,
+            (_, Some(Bson::Array(items))) => self.changed_array(operation, operand, items.clone())?,
             (_, Some(_)) => return Err(operation.fails("the field is not an array")),
         }))
     }
@@ -126,7 +117,7 @@ fn arithmetic(operation: &Operation, old: Option<&Bson>, operand: &Bson) -> Resu
             // To the server, a zero that only changes its sign has not changed.
             Ok(Bson::Double(old.as_f64().filter(|old| *old == result).unwrap_or(result)))
         }
-        _ => Err(operation.is_unknown("arithmetic on Decimal128; use $set")),
+        _ => Err(operation.needs_server("arithmetic on Decimal128; use $set")),
     }
 }
 

@@ -1,0 +1,123 @@
+//! Finds the arrays that a change puts at key paths. A strict policy refuses them, and any other warns.
+//!
+//! An array that was there before may stay. Only what the user can read counts as having been there, or a refusal
+//! would tell a wrong guess from a right one.
+
+use super::row::{Effect, Row};
+use crate::config::sight::Sight;
+use crate::error::Result;
+use crate::judge::stored::Stored;
+use crate::write::key_paths::{Found, with_array, with_single_value};
+use crate::write::update::paths::get;
+use crate::write::{Change, Write};
+
+use crate::path;
+use crate::protocol::Issue;
+use crate::value::order::{compare, equal};
+use bson::Bson;
+use std::collections::BTreeSet;
+
+pub fn array_refusal(field: &str) -> Issue {
+    let issue =
+        "this field decides access, so it cannot be given an array unless the collection's `arrays` names it";
+    Issue::of_field(field, issue)
+}
+
+impl Write<'_> {
+    /// For update operators, before their result is known.
+    pub(super) fn note_paths_at_risk(&self, row: &mut Row) -> Result<()> {
+        let Row { stored, effective, effect, .. } = row;
+        let mut paths = self.paths_at_risk.clone();
+        for (source, end) in self.renamed_to_keys() {
+            let parts: Vec<&str> = source.split('.').collect();
+            let root =
+                if self.is_strict() { stored.read(parts[0])? } else { stored.get_if_small(parts[0])? };
+            if let Some(value) = root.as_ref().and_then(|root| get(root, &parts[1..])) {
+                paths.extend(with_array(&end.values_in(value)).map(str::to_owned));
+            }
+            effect.require_unchanged(self.is_strict().then_some(parts[0]));
+        }
+        if !self.is_strict() {
+            effect.new_arrays = self.with_scalar(paths.iter().map(String::as_str).collect(), stored)?;
+            return Ok(());
+        }
+        let is_hidden =
+            |field: &&String| !matches!(effective.mask.sight(field), Sight::Whole | Sight::Part(_));
+        effect.issues.extend(paths.iter().filter(is_hidden).map(|field| array_refusal(field)));
+        row.read_as_precondition(&paths.iter().map(|field| path::root(field)).collect())?;
+        row.effect.paths_at_risk = paths;
+        Ok(())
+    }
+
+    /// For update operators, once their result is known.
+    pub(super) fn refuse_new_arrays(&self, Row { before, effective, effect, .. }: &mut Row) {
+        if effect.paths_at_risk.is_empty() || !effect.issues.is_empty() {
+            return;
+        }
+        let mut old = self.key_paths.values_in_fields(&before.document);
+        old.retain(|(field, _)| effect.paths_at_risk.contains(*field) && effective.mask.shows_path(field));
+        let mut new = self.key_paths.values_in_fields(&effect.after);
+        new.retain(|(field, _)| effect.paths_at_risk.contains(*field));
+        effect.issues = refusals_of_new(old, new);
+    }
+
+    /// For a root field as a replacement or a pipeline gives it, before the hidden parts are put back.
+    pub(super) fn check_arrays(
+        &self,
+        root: &str,
+        given: &Bson,
+        row: &Row,
+        effect: &mut Effect,
+    ) -> Result<()> {
+        let Some(keys) = self.key_paths.field(root) else { return Ok(()) };
+        let mut new = keys.values_in(given);
+        if self.is_strict() && matches!(self.change, Change::Pipeline(_)) {
+            new.retain(|(field, _)| self.paths_at_risk.contains(*field));
+        }
+        if with_array(&new).next().is_none() {
+            return Ok(());
+        }
+        if !self.is_strict() {
+            effect.new_arrays.extend(self.with_scalar(with_array(&new).collect(), &row.stored)?);
+            return Ok(());
+        }
+        // Or the statement could put an old array back after another writer has mended it.
+        effect.require_unchanged([root]);
+        if effect.touched.contains(root) {
+            row.stored.budget.spend(row.stored.size_of([root]).values)?;
+            let view = row.stored.view(&row.effective.mask, [root])?;
+            effect.issues.extend(refusals_of_new(self.key_paths.values_in_fields(&view), new));
+        }
+        Ok(())
+    }
+
+    /// Those of the paths at which the document now has a single value.
+    fn with_scalar(&self, paths: BTreeSet<&str>, stored: &Stored) -> Result<BTreeSet<String>> {
+        let mut holding = BTreeSet::new();
+        for field in paths {
+            let root = path::root(field);
+            if let Some((keys, old)) = self.key_paths.field(root).zip(stored.get_if_small(root)?)
+                && with_single_value(&keys.values_in(&old)).any(|single| single == field)
+            {
+                holding.insert(field.to_owned());
+            }
+        }
+        Ok(holding)
+    }
+}
+
+/// For the paths at which `new` has an array that `old` has not. Each old one accounts for one new one.
+fn refusals_of_new<'k, 'v>(mut old: Found<'k, 'v>, mut new: Found<'k, 'v>) -> Vec<Issue> {
+    let order = |a: &(&str, &Bson), b: &(&str, &Bson)| a.0.cmp(b.0).then_with(|| compare(a.1, b.1));
+    for found in [&mut old, &mut new] {
+        found.retain(|(_, value)| matches!(value, Bson::Array(_)));
+        found.sort_by(order);
+    }
+    let mut old = old.into_iter().peekable();
+    new.retain(|array| {
+        while old.next_if(|earlier| order(earlier, array).is_lt()).is_some() {}
+        old.next_if(|same| same.0 == array.0 && equal(same.1, array.1)).is_none()
+    });
+    new.dedup_by_key(|(field, _)| *field);
+    new.into_iter().map(|(field, _)| array_refusal(field)).collect()
+}

@@ -1,0 +1,240 @@
+//! Judges an update, a replacement or a delete, for the documents that it has matched.
+
+mod difference;
+pub mod insert;
+mod key_arrays;
+mod named_ids;
+mod operators;
+pub mod permitted;
+mod replace;
+mod row;
+mod statement;
+mod transfer;
+mod trial;
+mod upsert;
+
+use super::{Change, Write, includes};
+use crate::access;
+use crate::access::lookups::{Lookups, Step};
+use crate::error::{Code, Error, Result};
+use crate::judge::stored::{MOST_VALUES, Stored, require_defined};
+use crate::judge::{Joined, Judge};
+use crate::mask::Mask;
+use crate::mask::raw::masked;
+use crate::plan::row::{DOCUMENT, TIME};
+use crate::protocol::{CheckedWrite, Doc, Id, Phase, Returns, UpdateOutcome, Verdict};
+use crate::value::order::ValueSet;
+use crate::value::slots::{Slots, split_documents, unreadable};
+use bson::{Bson, Document, RawDocument, RawDocumentBuf};
+use row::{Row, owned};
+use statement::Statements;
+use std::collections::BTreeSet;
+
+const MOST_DOCUMENT_BYTES: usize = 16 * 1024 * 1024;
+
+impl Write<'_> {
+    /// For the rows that the plan's `select` gave. When they take much work, only
+    /// the first are judged, and JavaScript calls again for the rest.
+    pub fn check(&self, rows: &[u8], lookups: &mut Lookups) -> Step<CheckedWrite> {
+        let rows = split_documents(rows)?;
+        // The rows of one cursor share the time by which the server chose them.
+        let slots = Slots { now: rows.first().and_then(|row| row.get_datetime(TIME).ok()), ..self.slots };
+        let mut judge = Judge::new(&self.access, self.collection, self.roles.clone(), slots)?;
+        let mut statements = Statements::new(self);
+        let mut rows = self.read_rows(&judge, rows, &mut statements)?;
+        if let Change::Pipeline(pipeline) = &self.change {
+            self.check_pipeline(pipeline, &mut rows, lookups)?;
+            judge.update_time(lookups)?;
+        }
+        let mut matched: Vec<&mut Row> = rows.iter_mut().flatten().collect();
+        self.refuse_shared_grants(&judge, &mut matched, lookups)?;
+        let (mut unresolved, mut known): (Vec<_>, Vec<_>) =
+            matched.into_iter().partition(|row| row.effect.affects_role);
+        self.check_results(&judge, &mut known, lookups)?;
+        if unresolved.iter().any(|row| row.awaits_trial()) {
+            // Targets count as they are before the write, and the trial may change these.
+            let reads_itself = |id: &_| self.access.reaches(*id, &self.collection.name);
+            judge
+                .gather(access::relations(&self.roles).into_iter().filter(reads_itself).collect(), lookups)?;
+        }
+        if self.is_after_trial() {
+            let all = known.iter_mut().chain(&mut unresolved).map(|row| &mut **row);
+            self.take_results(all.filter(|row| row.awaits_trial()).collect(), lookups)?;
+            if self.phase == Phase::Written && !unresolved.is_empty() {
+                judge.update_time(lookups)?;
+            }
+            self.check_results(&judge, &mut unresolved, lookups)?;
+        } else {
+            for (number, row) in rows.iter().enumerate() {
+                row.iter().filter(|row| !row.is_refused()).try_for_each(|row| statements.add(number, row))?;
+            }
+        }
+
+        let verdicts = rows.iter().map(|row| row.as_ref().map(|row| self.verdict(row)).transpose());
+        let awaiting = rows.iter().flatten().filter(|row| row.awaits_trial());
+        // An update that cannot be applied is the more certain answer.
+        let errors = awaiting.filter_map(|row| row.effect.needs_server.as_ref());
+        let without_trial = errors.min_by_key(|error| error.code == Code::UnknownOutcome);
+        let new_arrays: BTreeSet<_> = rows.iter().flatten().flat_map(|row| &row.effect.new_arrays).collect();
+        Ok(CheckedWrite {
+            verdicts: verdicts.collect::<Result<_>>()?,
+            statements: statements.finish(),
+            without_trial: without_trial.cloned().map(Into::into),
+            new_arrays: (!new_arrays.is_empty()).then(|| new_arrays.into_iter().cloned().collect()),
+        })
+    }
+
+    fn is_after_trial(&self) -> bool {
+        matches!(self.phase, Phase::Written | Phase::DuplicateKey)
+    }
+
+    /// `None` stands for a document that the write does not match after all.
+    fn read_rows<'r>(
+        &self,
+        judge: &Judge<'r>,
+        given: Vec<&'r RawDocument>,
+        statements: &mut Statements,
+    ) -> Result<Vec<Option<Row<'r>>>> {
+        let only = self.only.map(|ids| self.slots.resolve_all(ids)).transpose()?;
+        let only: Option<ValueSet> = only.as_ref().map(|ids| ids.iter().collect());
+        // Under a collation, a query for some `_id`s can find others.
+        let is_wanted = |row: &Row| only.as_ref().is_none_or(|ids| ids.contains(row.id()));
+        let (mut rows, mut work) = (Vec::new(), 0);
+        for raw in given {
+            let row = self.read_row(judge, raw)?.filter(is_wanted);
+            if let Some(row @ Row { stored, effect, .. }) = &row {
+                work += statements.weight(row) + stored.budget.spent() + effect.steps / 10;
+                work += stored.size_of(&effect.preconditions).values;
+                work += 10 * (effect.preconditions.len() + effect.touched.len());
+                work += if effect.needs_evaluation { 10 * stored.size_of(stored.names()).values } else { 0 };
+            }
+            rows.push(row);
+            // After a trial, the rows are those that were taken before it.
+            if work > MOST_VALUES && !self.is_after_trial() {
+                break;
+            }
+        }
+        Ok(rows)
+    }
+
+    fn read_row<'r>(&self, judge: &Judge<'r>, raw: &'r RawDocument) -> Result<Option<Row<'r>>> {
+        let stored = Stored::new(raw.get_document(DOCUMENT).map_err(unreadable)?)?;
+        let document = stored.read_fields(self.role_roots.iter().chain(&["_id"]))?;
+        require_defined(&document, &self.role_roots)?;
+        let before = Joined::new(document, &self.roles, |name| raw.get_bool(name).ok());
+        let effective = match judge.effective_roles(&before) {
+            Ok(effective) if self.is_delete() && effective.can_delete() => effective,
+            Ok(effective) if !self.is_delete() && self.can_find(&effective.permissions) => effective,
+            _ if self.phase == Phase::ReadById => return Ok(None),
+            _ => return Err(Error::internal("the server and the check disagree on a role")),
+        };
+        let mut row = Row::new(stored, before, effective.clone());
+        for after in effective.roles().filter_map(|role| role.after.as_ref()).filter(|_| !self.is_delete()) {
+            row.read(after.roots())?;
+            require_defined(&row.before.document, &after.roots())?;
+        }
+        // In their stored order, which an expression can see.
+        let previewed = self.previewed_roots();
+        row.stored.read_into(
+            &mut row.before.document,
+            row.stored.names().filter(|name| includes(&previewed, name)),
+        )?;
+        match &self.change {
+            Change::Delete => {}
+            Change::Update(update) => self.check_operators(update, &mut row)?,
+            Change::Replace(fields) => row.effect = self.check_replacement(fields, &row)?,
+            Change::Pipeline(_) if self.needs_evaluation(&row) => row.effect.needs_evaluation = true,
+            Change::Pipeline(pipeline) => {
+                row.effect.touched = owned(pipeline.named.iter().flatten().copied());
+                row.effect.paths = self.paths.clone();
+            }
+        }
+        self.add_preconditions(&mut row);
+        Ok(Some(row))
+    }
+
+    /// Whether the check needs the result of a pipeline, for the roles or for the document that goes back to the caller.
+    fn needs_evaluation(&self, row: &Row) -> bool {
+        !row.effective.roles().any(|role| self.needs_no_check(role))
+            || (self.request.returns() == Returns::After && (self.tries_projection() || self.may_change_role))
+            || self.must_check_arrays()
+    }
+
+    /// On what the roles, their validators and the caller's projection are judged by.
+    fn add_preconditions(&self, row: &mut Row) {
+        let mut all = vec![self.previewed_roots()];
+        if !self.is_delete() {
+            all.push(Some(self.judged_roots(row)));
+            all.extend(row.effective.roles().filter_map(|role| self.collection.validator_fields(role)));
+        } else if !row.effective.delete_validators().is_empty() {
+            all.push(None);
+        }
+        for roots in all {
+            row.effect.require_shown_unchanged(roots, &row.stored, &Mask::EVERYTHING);
+        }
+    }
+
+    fn verdict(&self, row: &Row) -> Result<Verdict> {
+        let Row { before, effect, effective, effective_after, .. } = row;
+        let awaits_trial = row.awaits_trial() && self.phase != Phase::Written;
+        let is_allowed = !row.is_refused() && !awaits_trial;
+        let (mask, returned) = match self.request.returns() {
+            Returns::Before if is_allowed => (effective.visible_mask(), &before.document),
+            Returns::After if is_allowed => (effective_after.visible_mask(), &effect.after),
+            _ => (None, &before.document),
+        };
+        let preview = mask.filter(|_| self.tries_projection()).map(|mask| self.preview(returned, mask));
+        let has_schema = self.collection.has_schema && !self.is_delete();
+        Ok(Verdict {
+            id: Id(row.id().into()),
+            role: effective.deciding_name(|index, role| match self.change {
+                Change::Delete => role.can_delete,
+                _ => row.grants().any(|roles| roles.contains(&index)),
+            }),
+            validators: match self.change {
+                _ if row.is_refused() => Vec::new(),
+                Change::Delete => effective.delete_validators(),
+                _ => effective.needing_validators(row.grants(), |role| role.update_validator.is_some()),
+            },
+            issues: effect.issues.clone(),
+            awaits_trial,
+            mask: mask.cloned(),
+            preview: preview.transpose()?,
+            for_schema: (is_allowed && has_schema).then(|| for_schema(row)).transpose()?,
+        })
+    }
+
+    /// What the caller's projection is tried on.
+    fn preview(&self, returned: &Document, mask: &Mask) -> Result<Doc> {
+        let view = if !self.projection.reads.can_fail {
+            Document::new()
+        } else if mask.shows_everything() {
+            returned.clone()
+        } else {
+            let raw = RawDocumentBuf::try_from(returned).map_err(Error::internal)?;
+            Document::try_from(masked(&raw, mask)?).map_err(unreadable)?
+        };
+        Ok(Doc((&Bson::Document(view)).into()))
+    }
+}
+
+fn for_schema(Row { effect, effective, .. }: &Row) -> Result<UpdateOutcome> {
+    let changed =
+        effect.worked_out.iter().filter_map(|root| Some((root.clone(), effect.after.get(root)?.clone())));
+    let changed = Document::from_iter(changed).to_vec().map_err(Error::internal)?;
+    if changed.len() > MOST_DOCUMENT_BYTES {
+        return Err(Code::TooLarge.at("update", "the document would be larger than 16 MB"));
+    }
+    let mask = &effective.mask;
+    let is_partly_kept = |root: &&String| {
+        let mut paths = effect.paths.iter().filter(|path| path[0] == **root);
+        mask.field(root).is_partial()
+            && !paths.any(|path| mask.at(path.iter().map(String::as_str)).shows_nothing())
+    };
+    Ok(UpdateOutcome {
+        touched: effect.touched.iter().cloned().collect(),
+        changed: changed.into(),
+        partly_kept: effect.touched.iter().filter(is_partly_kept).cloned().collect(),
+        shown: mask.clone(),
+    })
+}

@@ -1,0 +1,162 @@
+//! One matched document, and what the check has found out about the write to it.
+
+use crate::config::Role;
+use crate::config::permissions::UPDATE;
+use crate::error::{Error, Result};
+use crate::judge::stored::{Names, Stored};
+use crate::judge::{EffectiveRoles, Joined};
+use crate::mask::Mask;
+use crate::protocol::{Issue, Replacement};
+use crate::write::Roots;
+use crate::write::field_paths::{FieldPath, FieldPaths};
+use bson::{Bson, Document};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+pub struct Row<'r> {
+    pub stored: Stored<'r>,
+    /// The root fields that have been read of it.
+    pub before: Joined,
+    pub effective: Rc<EffectiveRoles<'r>>,
+    /// The same, once it is written.
+    pub effective_after: Rc<EffectiveRoles<'r>>,
+    pub effect: Effect,
+}
+
+#[derive(Default)]
+pub struct Effect {
+    pub issues: Vec<Issue>,
+    /// Root fields.
+    pub touched: BTreeSet<String>,
+    /// What it needs `Update` on.
+    pub paths: FieldPaths,
+    /// The roles that may not make the update although their permissions allow it, and why. Another role still may.
+    pub denied: BTreeMap<usize, &'static str>,
+    /// The paths that the user could not update in the changed document.
+    pub lost_paths: BTreeSet<FieldPath>,
+    /// The result, in the root fields that the check depends on.
+    pub after: Document,
+    /// The touched root fields that `after` accounts for.
+    pub worked_out: BTreeSet<String>,
+    /// Only a trial can give the whole result. This is the error for where there can be none.
+    pub needs_server: Option<Error>,
+    /// The root fields that keep their old values in `after` until that trial.
+    pub unresolved: BTreeSet<String>,
+    /// One of them affects the role, which so is judged only after the trial.
+    pub affects_role: bool,
+    /// Nothing is known until the update's pipeline has run on the document.
+    pub needs_evaluation: bool,
+    /// How many steps it took to work out the result.
+    pub steps: usize,
+    /// The role must be judged again on the result.
+    pub is_rejudged: bool,
+    /// The root fields that must still hold what the check saw.
+    pub preconditions: BTreeSet<String>,
+    /// Of the root fields that this shows, the document must have gained none.
+    pub no_new_fields: Option<Mask>,
+    pub replacement: Option<Replacement>,
+    /// The key paths at which the result must have no new array.
+    pub paths_at_risk: BTreeSet<String>,
+    /// The key paths at which it puts an array in place of a single value, where the policy allows that.
+    pub new_arrays: BTreeSet<String>,
+}
+
+impl Effect {
+    pub fn require_unchanged(&mut self, roots: impl Names) {
+        self.preconditions.extend(roots.into_iter().map(|root| root.as_ref().to_owned()));
+    }
+
+    /// For those of the roots that the mask shows. For all of them, that includes the absence of other fields.
+    pub fn require_shown_unchanged(&mut self, roots: Roots, stored: &Stored, mask: &Mask) {
+        if let Some(roots) = roots {
+            return self.require_unchanged(roots.into_iter().filter(|root| !mask.hides(root)));
+        }
+        self.require_unchanged(stored.shown(mask));
+        self.no_new_fields = Some(mask.clone());
+    }
+}
+
+impl<'r> Row<'r> {
+    pub fn new(stored: Stored<'r>, before: Joined, effective: Rc<EffectiveRoles<'r>>) -> Self {
+        Row { stored, before, effective_after: effective.clone(), effective, effect: Effect::default() }
+    }
+
+    pub fn id(&self) -> &Bson {
+        self.before.document.get("_id").unwrap_or(&Bson::Null)
+    }
+
+    pub fn is_refused(&self) -> bool {
+        !self.effect.issues.is_empty()
+    }
+
+    pub fn awaits_trial(&self) -> bool {
+        self.effect.needs_server.is_some() && !self.is_refused()
+    }
+
+    pub fn read(&mut self, roots: impl Names) -> Result<()> {
+        self.stored.read_into(&mut self.before.document, roots)
+    }
+
+    pub fn read_as_precondition(&mut self, roots: &BTreeSet<&str>) -> Result<()> {
+        self.effect.require_unchanged(roots);
+        self.read(roots)
+    }
+
+    /// Each needs a role that grants it. An update that touches no field still needs a role that may update.
+    fn parts(&self) -> impl Iterator<Item = Option<&FieldPath>> {
+        self.effect.paths.iter().map(Some).chain(self.effect.paths.is_empty().then_some(None))
+    }
+
+    fn is_lost_to(&self, role: &Role, path: Option<&FieldPath>) -> bool {
+        role.must_get_role() && path.is_some_and(|path| self.effect.lost_paths.contains(path))
+    }
+
+    /// For each part of the update, the roles that grant it.
+    pub fn grants(&self) -> impl Iterator<Item = Vec<usize>> {
+        self.parts().map(|path| {
+            self.effective.those(|index, role| {
+                permits(role, path)
+                    && !self.effect.denied.contains_key(&index)
+                    && !self.is_lost_to(role, path)
+            })
+        })
+    }
+
+    /// Denies the update to the roles that pass.
+    pub fn deny(&mut self, reason: &'static str, test: fn(&Role) -> bool) {
+        let roles = self.effective.those(|_, role| test(role));
+        self.effect.denied.extend(roles.into_iter().map(|index| (index, reason)));
+    }
+
+    /// Refuses the update if the denied roles and the lost paths leave some part of it without a role.
+    pub fn refuse_ungranted(&mut self) {
+        let Effect { denied, lost_paths, .. } = &self.effect;
+        if denied.is_empty() && lost_paths.is_empty() {
+            return;
+        }
+        let (mut reasons, mut fields) = (BTreeSet::new(), Vec::new());
+        for (path, _) in self.parts().zip(self.grants()).filter(|(_, roles)| roles.is_empty()) {
+            let permitting = || self.effective.held.iter().filter(|(_, role)| permits(role, path));
+            reasons.extend(permitting().filter_map(|(index, _)| denied.get(index)).copied());
+            if permitting().any(|(_, role)| self.is_lost_to(role, path)) {
+                reasons.insert("the change would put the document beyond the user's right to make it");
+                let issue = "after the change, the user may not update this field";
+                fields.extend(path.map(|path| Issue::of_field(&path.join("."), issue)));
+            }
+        }
+        self.effect.issues =
+            reasons.into_iter().map(|issue| Issue::Document { issue }).chain(fields).collect();
+    }
+}
+
+fn permits(role: &Role, path: Option<&FieldPath>) -> bool {
+    path.map_or(role.permissions.allows_any(UPDATE), |path| role.permissions.flags_at(path) & UPDATE != 0)
+}
+
+pub fn owned<'r>(roots: impl IntoIterator<Item = &'r str>) -> BTreeSet<String> {
+    roots.into_iter().map(str::to_owned).collect()
+}
+
+pub fn without(document: Document, roots: &BTreeSet<String>) -> Document {
+    document.into_iter().filter(|(root, _)| !roots.contains(root)).collect()
+}

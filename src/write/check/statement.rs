@@ -1,0 +1,233 @@
+//! The conditions that a write statement carries, so that it acts only on what was checked.
+
+use super::replace::{root_fields, shows_field};
+use super::row::{Row, owned};
+use crate::budget::Weigh;
+use crate::config::Relation;
+use crate::error::{Error, Result};
+use crate::expression::names_field;
+use crate::filter::{Filter, RelationId};
+use crate::judge::stored::{MOST_VALUES, holds_text};
+use crate::mask::Mask;
+use crate::path;
+use crate::protocol::{Documents, Isolation, PlannedStatement, Replacement};
+use crate::value::order::{ValueSet, compare};
+use crate::value::{Value, doc, list};
+use crate::write::Write;
+use crate::write::plan::HEAVIEST_CARRIED;
+use crate::write::plan::direct::unindexed;
+use bson::{Bson, Document};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+/// Leaves room in a 16 MB command for what is not counted.
+const MOST_BYTES: usize = 15_000_000;
+
+/// Documents can share a statement when their roles, their relations and their preconditions are the same.
+type Group = (Vec<usize>, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>, bool);
+
+/// What the statements for one set of effective roles have in common.
+struct Template {
+    /// The caller's own filter, as far as a statement can carry it.
+    carried: Filter,
+    /// Preconditions on these root fields stand in for the rest of it.
+    filter_roots: BTreeSet<String>,
+    /// Whether a statement spells out the roles' condition. If not, `role_roots` stand in for it.
+    states_roles: bool,
+    /// The root fields that have a precondition even in a transaction.
+    role_roots: BTreeSet<String>,
+    /// The root fields that the relations read.
+    key_roots: BTreeSet<String>,
+    weight: usize,
+}
+
+struct Statement {
+    rows: Vec<usize>,
+    ids: Vec<Bson>,
+    carried: Option<Value>,
+    checked: Vec<Value>,
+    /// The values that its documents hold in each root field that a relation reads. Any of them gives the
+    /// same role, and another one might not.
+    keys: BTreeMap<String, Vec<Bson>>,
+    replacement: Option<Replacement>,
+    needs_transaction: bool,
+}
+
+pub struct Statements<'w, 'a> {
+    write: &'w Write<'a>,
+    /// In the order of their rows. A unique index can allow one order and refuse another.
+    all: Vec<Statement>,
+    latest: BTreeMap<Group, usize>,
+    templates: BTreeMap<Vec<usize>, Rc<Template>>,
+}
+
+impl Template {
+    fn new(write: &Write, Row { effective, .. }: &Row) -> Template {
+        let (carried, rest) = write.split_filter(&effective.mask);
+        let filters = || effective.deciding(&write.roles).map(|bound| &bound.filter);
+        let relations = || effective.deciding(&write.roles).flat_map(|bound| &bound.role.relations);
+        let weight: usize = filters().map(Filter::weight).sum();
+        // A condition on an array could change what `$` stands for; a precondition cannot. And in a transaction, where
+        // the values cannot change, they say in a few bytes what a long condition would.
+        let is_too_long = write.request.isolation == Isolation::OwnTransaction && weight > HEAVIEST_CARRIED;
+        let states_roles = !write.uses_first_match() && !is_too_long;
+        // One document's value in one field and another's in the next would make a key that was not checked.
+        let combined =
+            relations().filter(|relation| relation.pairs.len() > 1).flat_map(Relation::local_roots);
+        Template {
+            filter_roots: owned(rest.roots().into_iter().filter(|root| !effective.mask.hides(root))),
+            role_roots: owned(combined.chain(filters().filter(|_| !states_roles).flat_map(Filter::roots))),
+            key_roots: owned(relations().flat_map(Relation::local_roots).filter(|root| *root != "_id")),
+            weight: weight + carried.weight(),
+            states_roles,
+            carried,
+        }
+    }
+}
+
+impl<'w, 'a> Statements<'w, 'a> {
+    pub fn new(write: &'w Write<'a>) -> Self {
+        Statements { write, all: Vec::new(), latest: BTreeMap::new(), templates: BTreeMap::new() }
+    }
+
+    fn template(&mut self, row: &Row) -> Rc<Template> {
+        let known = self.templates.entry(row.effective.indexes());
+        known.or_insert_with(|| Template::new(self.write, row).into()).clone()
+    }
+
+    /// About what the row's statement spells out, besides its preconditions.
+    pub fn weight(&mut self, row: &Row) -> usize {
+        self.template(row).weight
+    }
+
+    pub fn add(&mut self, number: usize, row: &Row) -> Result<()> {
+        let (write, template) = (self.write, self.template(row));
+        let is_isolated = write.request.isolation == Isolation::OwnTransaction;
+        let all_roots = &(&row.effect.preconditions | &template.filter_roots) | &template.role_roots;
+        let is_oversized = !is_isolated && self.is_oversized(row, &all_roots);
+        // A transaction keeps the rest as it was checked. The role's condition stays in any case, since on a sharded
+        // cluster another user's document can have the same `_id`.
+        let has_all = !is_isolated && !is_oversized;
+        let mut roots = if has_all { all_roots } else { template.role_roots.clone() };
+        // `_id` cannot change, and the statement names its documents by it.
+        roots.remove("_id");
+        let mut values = Document::new();
+        for root in &roots {
+            values.extend(row.stored.get(root)?.map(|value| (root.clone(), value)));
+        }
+
+        let bytes = values.to_vec().map_err(Error::internal)?;
+        let group = (row.effective.indexes(), row.before.related.clone(), roots.clone(), bytes, is_oversized);
+        let index = self.shared(&group, row).unwrap_or_else(|| {
+            // A relation that was not looked up made no difference: its role had failed without it.
+            let as_checked = |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(true)));
+            let by_roles = || row.effective.condition(&write.roles).with_relations(as_checked);
+            let mut checked = Vec::from_iter(template.states_roles.then(|| as_query(&by_roles())).flatten());
+            checked.extend(
+                roots.iter().flat_map(|root| precondition(root, values.get(root), write.access.is_collated)),
+            );
+            checked.extend(
+                row.effect.no_new_fields.iter().filter(|_| has_all).map(|mask| gains_no_field(row, mask)),
+            );
+            self.latest.extend(row.effect.replacement.is_none().then_some((group, self.all.len())));
+            self.all.push(Statement {
+                rows: Vec::new(),
+                ids: Vec::new(),
+                carried: as_query(&template.carried),
+                checked,
+                keys: BTreeMap::new(),
+                replacement: row.effect.replacement.clone(),
+                needs_transaction: is_oversized && !write.request.in_transaction(),
+            });
+            self.all.len() - 1
+        });
+        let statement = &mut self.all[index];
+        statement.rows.push(number);
+        statement.ids.push(row.id().clone());
+        for root in template.key_roots.difference(&roots) {
+            let value = row.before.document.get(root).cloned().unwrap_or(Bson::Null);
+            statement.keys.entry(root.clone()).or_default().push(value);
+        }
+        Ok(())
+    }
+
+    /// Whether preconditions on these root fields would not fit in a command.
+    fn is_oversized(&self, row: &Row, roots: &BTreeSet<String>) -> bool {
+        let (size, copies) = (row.stored.size_of(roots), 1 + usize::from(self.write.access.is_collated));
+        // The expression for each field takes some bytes of its own.
+        size.values > MOST_VALUES
+            || copies * (size.bytes + 100 * roots.len()) + self.write.request_bytes > MOST_BYTES
+    }
+
+    /// The earlier statement that can take the row too.
+    fn shared(&self, group: &Group, row: &Row) -> Option<usize> {
+        let index = *self.latest.get(group).filter(|_| row.effect.replacement.is_none())?;
+        // The server takes the documents of one statement in `_id` order.
+        let comes_later = self.all[index].ids.last().is_some_and(|last| compare(last, row.id()).is_lt());
+        (self.write.is_delete() || (index + 1 == self.all.len() && comes_later)).then_some(index)
+    }
+
+    pub fn finish(self) -> Vec<PlannedStatement> {
+        self.all.into_iter().map(|statement| statement.planned(self.write.access.is_collated)).collect()
+    }
+}
+
+impl Statement {
+    fn planned(mut self, is_collated: bool) -> PlannedStatement {
+        for (root, values) in &self.keys {
+            let distinct: ValueSet = values.iter().collect();
+            let held = doc! { "$ifNull" => list![format!("${root}"), Value::Null] };
+            self.checked.push(compares("$in", held, distinct.values().iter().copied().collect()));
+            self.checked.extend(is_collated.then(|| holds_one_exactly(root, distinct.values())).flatten());
+        }
+        // The caller's collation can take two `_id`s to be equal.
+        if is_collated {
+            self.checked.extend(holds_one_exactly("_id", &Vec::from_iter(&self.ids)));
+        }
+        let checked = (!self.checked.is_empty()).then(|| unindexed(self.checked));
+        PlannedStatement {
+            rows: self.rows,
+            conditions: Documents(self.carried.into_iter().chain(checked).collect()),
+            replacement: self.replacement,
+            needs_transaction: self.needs_transaction,
+        }
+    }
+}
+
+fn precondition(root: &str, value: Option<&Bson>, is_collated: bool) -> Vec<Value> {
+    let is_plain = !root.contains('.') && path::fault(root).is_none();
+    let field = if is_plain {
+        format!("${root}").into()
+    } else {
+        doc! { "$getField" => doc! { "$literal" => root } }
+    };
+    let Some(value) = value else {
+        return vec![compares("$eq", doc! { "$type" => field }, "missing".into())];
+    };
+    let exact = (is_collated && is_plain).then(|| holds_one_exactly(root, &[value])).flatten();
+    [compares("$eq", field, value.into())].into_iter().chain(exact).collect()
+}
+
+/// `$jsonSchema` ignores the collation.
+fn holds_one_exactly(root: &str, values: &[&Bson]) -> Option<Value> {
+    let allowed = || doc! { "enum" => values.iter().copied().collect::<Value>() };
+    let schema = || doc! { "$jsonSchema" => doc! { "properties" => doc! { root => allowed() } } };
+    values.iter().any(|value| holds_text(value)).then(schema)
+}
+
+/// Fields with a precondition are known to be there, so counting them is enough. Any others are few, and are named.
+fn gains_no_field(row: &Row, mask: &Mask) -> Value {
+    let (known, others): (Vec<&str>, Vec<&str>) =
+        row.stored.shown(mask).partition(|name| row.effect.preconditions.contains(*name));
+    let is_counted = doc! { "$and" => list![shows_field(mask), doc! { "$not" => list![names_field(others.into_iter())] }] };
+    compares("$eq", doc! { "$size" => root_fields(is_counted) }, known.len().into())
+}
+
+fn as_query(filter: &Filter) -> Option<Value> {
+    (*filter != Filter::TRUE).then(|| filter.to_query())
+}
+
+/// Unlike a query, this tells an array from its elements and null from a missing field.
+fn compares(operator: &str, expression: Value, value: Value) -> Value {
+    doc! { "$expr" => doc! { operator => list![expression, doc! { "$literal" => value }] } }
+}

@@ -1,0 +1,75 @@
+//! Takes from the server the results that the core's copy of the update operators cannot work out.
+//!
+//! JavaScript makes the write in a transaction and asks for the check again. It commits only if that passes.
+
+use super::row::{Row, without};
+use super::transfer::assume_no_role;
+use crate::access::lookups::{Lookups, Step};
+use crate::error::Error;
+use crate::judge::stored::{Stored, document_budget};
+use crate::path;
+use crate::protocol::{Phase, Wanted};
+use crate::value::order::compare;
+use crate::value::slots::{read_documents, split_documents};
+use crate::value::{Value, doc};
+use crate::write::Write;
+use crate::write::update::paths::{into_document, set};
+use bson::{Bson, Document};
+use std::collections::BTreeSet;
+
+impl Write<'_> {
+    /// For the rows that await a trial.
+    pub(super) fn take_results(&self, rows: Vec<&mut Row>, lookups: &mut Lookups) -> Step<()> {
+        let ids: Value = rows.iter().map(|row| row.id()).collect();
+        let unresolved = rows.iter().flat_map(|row| &row.effect.unresolved).map(String::as_str);
+        let roots: BTreeSet<&str> = unresolved.chain(["_id"]).collect();
+        let results = vec![
+            doc! { "$match" => doc! { "_id" => doc! { "$in" => ids } } },
+            doc! { "$project" => Value::object(roots.into_iter().map(|root| (root, 1.into()))) },
+        ];
+        let answer = lookups.ask(vec![Wanted::Results { results: results.into() }])?[0];
+        if self.phase == Phase::DuplicateKey {
+            let duplicate = read_documents(answer)?.pop().unwrap_or_default();
+            rows.into_iter().for_each(|row| take_duplicate_key(row, &duplicate));
+            return Ok(());
+        }
+        let mut results = Vec::new();
+        for raw in split_documents(answer)? {
+            results.push((Stored::new(raw)?.get("_id")?.unwrap_or(Bson::Null), raw));
+        }
+        results.sort_by(|(a, _), (b, _)| compare(a, b));
+        for row in rows {
+            let found = results.binary_search_by(|(other, _)| compare(other, row.id()));
+            let found = found.map_err(|_| Error::internal("a trial has lost a document"))?;
+            row.effect.after = without(std::mem::take(&mut row.effect.after), &row.effect.unresolved);
+            Stored::new(results[found].1)?.read_into(&mut row.effect.after, &row.effect.unresolved)?;
+        }
+        Ok(())
+    }
+}
+
+/// A write that would be refused must not learn which keys another tenant has taken. So it is judged as the update
+/// that sets the key outright: if the user may make that one, they could have had the same error from it.
+fn take_duplicate_key(row: &mut Row, duplicate: &Document) {
+    let after = std::mem::take(&mut row.effect.after);
+    match with_duplicate_key(after, duplicate, |root| row.effect.unresolved.contains(root)) {
+        Some(after) => row.effect.after = after,
+        None if row.effect.affects_role => assume_no_role(row),
+        None => {}
+    }
+}
+
+/// The document, with the values of a duplicate key error in the `open` root fields. Nothing where they cannot be put there.
+pub fn with_duplicate_key(
+    document: Document,
+    error: &Document,
+    open: impl Fn(&str) -> bool,
+) -> Option<Document> {
+    let (pattern, values) = (error.get_document("keyPattern").ok()?, error.get_document("keyValue").ok()?);
+    let mut document = Bson::Document(document);
+    for field in pattern.keys().filter(|field| open(path::root(field))) {
+        let (parts, value): (Vec<&str>, _) = (field.split('.').collect(), values.get(field)?.clone());
+        set(&mut document, &parts, value, &document_budget(), &|why| Error::internal(why)).ok()?;
+    }
+    Some(into_document(document))
+}

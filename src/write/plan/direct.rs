@@ -1,0 +1,118 @@
+//! Direct writes: one statement says all that the roles ask, so no document is read first.
+
+use crate::access::cases::{self, Case};
+use crate::access::live;
+use crate::config::Role;
+use crate::config::permissions::UPDATE;
+use crate::filter::Filter;
+use crate::plan::Selection;
+use crate::plan::emit::collation;
+use crate::protocol::{Cardinality, DirectStatement, Doc, IndexHint, Returns};
+use crate::query::hint::Hint;
+use crate::query::restrict::Residual;
+use crate::value::{Value, doc, list};
+use crate::write::field_paths::refusals;
+use crate::write::{Change, Write};
+
+/// Which of the matched documents can be written without a check, with the condition that the roles put on them.
+pub enum Direct {
+    All(Filter),
+    /// All, once the user's keys take the place of the relations in the condition.
+    WithKeys(Filter),
+    Some(Filter),
+}
+
+impl Write<'_> {
+    pub(super) fn direct(&self, selection: &Selection, residual: &Residual) -> Option<Direct> {
+        let is_plain = residual.is_empty() && selection.window.sort.is_empty() && self.text_check.is_none();
+        if !is_plain || self.request.returns() != Returns::Nothing {
+            return None;
+        }
+        let whole = cases::condition(&selection.cases);
+        if self.is_delete() {
+            let has_no_validator = |role: &Role| !role.has_delete_validator;
+            let is_unchecked = !self.has_delete_validator()
+                || cases::deletable(&self.roles, has_no_validator) == self.cases();
+            return (is_unchecked && whole.is_local()).then_some(Direct::All(whole));
+        }
+        if matches!(self.change, Change::Replace(_)) || self.uses_first_match() || self.collection.has_schema
+        {
+            return None;
+        }
+        let unchecked = cases::admitting(&self.roles, |role| {
+            self.can_find(&role.permissions) && self.needs_no_check(role)
+        });
+        if unchecked != self.cases() {
+            // One document is all that is asked for, so any that may be written will do.
+            let some = Filter::and([whole, cases::condition(&unchecked)]);
+            (!self.request.is_many() && some != Filter::FALSE && some.is_local())
+                .then_some(Direct::Some(some))
+        } else if whole.is_local() {
+            Some(Direct::All(whole))
+        } else {
+            self.may_list_keys(selection).then_some(Direct::WithKeys(whole))
+        }
+    }
+
+    /// Whether an `updateMany` may be one statement that lists the user's keys, where a check would open a transaction.
+    fn may_list_keys(&self, selection: &Selection) -> bool {
+        let relations = live(&self.roles).flat_map(|bound| &bound.role.relations);
+        let mut granting = relations.flat_map(|relation| self.collection.granting_roots(relation));
+        !self.collection.is_atomic
+            && matches!(self.request.cardinality, Cardinality::Many { only: None, is_streamed: false })
+            && !self.request.in_transaction()
+            && !self.reads_itself(selection)
+            && !granting.any(|root| self.paths.iter().any(|path| path[0] == root))
+    }
+
+    /// Whether the role may make the caller's update, as it is, to any of its documents.
+    pub(in crate::write) fn needs_no_check(&self, role: &Role) -> bool {
+        let (mask, named) = (&role.mask, &self.collection.named);
+        let allows_any_result = match &role.after {
+            Some(after) => *after == Filter::TRUE && role.relations.is_empty(),
+            None => role.allows_transfer || !self.may_change_role,
+        };
+        let allows_paths = || refusals(&self.paths, &role.permissions).is_empty();
+        let allows_change = || match &self.change {
+            Change::Update(update) => {
+                allows_paths()
+                    && !update.changes().any(|operation| operation.reads_hidden(mask, named))
+                    && update.hidden_reads(mask, named).is_empty()
+                    && update.positions(mask).is_empty()
+            }
+            Change::Pipeline(pipeline) if !pipeline.acts_alike(mask) => false,
+            Change::Pipeline(pipeline) if pipeline.named.is_some() => allows_paths(),
+            Change::Pipeline(_) => role.permissions.allows_all(UPDATE),
+            Change::Replace(_) | Change::Delete => false,
+        };
+        allows_any_result && role.update_validator.is_none() && !self.collection.has_schema && allows_change()
+    }
+
+    pub(super) fn direct_statement(
+        &self,
+        selection: &Selection,
+        by_role: Filter,
+        hint: &Hint,
+    ) -> DirectStatement {
+        let tests_collation = !self.access.is_collated
+            && (by_role.compares_text() || selection.cases.iter().any(Case::compares_text));
+        let may_lose_matches = tests_collation && by_role.can_lose_matches();
+        let requirement = tests_collation.then(collation::require_simple_to_write);
+        // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
+        let (indexed, others) = match selection.common.required_values("_id") {
+            Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),
+            _ => (Filter::and([selection.common.clone(), by_role]), None),
+        };
+        let filter = Doc(match others.into_iter().chain(requirement).collect::<Vec<_>>() {
+            none if none.is_empty() => indexed.to_query(),
+            others => doc! { "$and" => vec![indexed.to_query(), unindexed(others)] },
+        });
+        DirectStatement { filter, hint: hint.to_send(true).map(IndexHint), tests_collation, may_lose_matches }
+    }
+}
+
+/// Conditions for a statement that names its documents by `_id`. Under two negations they offer the server's
+/// planner no other index, which it would spend time on and might even choose.
+pub fn unindexed(conditions: Vec<Value>) -> Value {
+    doc! { "$nor" => list![doc! { "$nor" => list![doc! { "$and" => conditions }] }] }
+}

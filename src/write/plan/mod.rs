@@ -1,0 +1,149 @@
+//! How a write finds its documents: by its own statement, or by a read that the check then judges.
+
+pub mod direct;
+mod key_arrays;
+mod select;
+
+use super::update::Operation;
+use super::{Change, Write};
+use crate::access::cases::{self, Case};
+use crate::access::lookups::{Lookups, Step};
+use crate::budget::Weigh;
+use crate::error::{Code, Result};
+use crate::filter::{Comparator, Filter, Test};
+use crate::mask::Mask;
+use crate::plan::Selection;
+use crate::plan::emit::stage::one_row;
+use crate::plan::indexes::Indexes;
+use crate::protocol::*;
+use crate::query::access_filter::with_keys;
+use crate::query::hint::Hint;
+use crate::query::restrict::{Residual, restrict};
+use crate::value::Value;
+use direct::Direct;
+
+/// A heavier filter is not repeated in each statement. The values that passed it become preconditions instead.
+pub const HEAVIEST_CARRIED: usize = 500;
+
+/// What a plan may depend on besides its request. One that depends on neither can be remembered.
+pub enum Data<'l> {
+    None,
+    Slots,
+    /// The user's keys can be fetched too, and written into a direct statement.
+    SlotsAndKeys(Lookups<'l>),
+}
+
+impl Write<'_> {
+    pub fn plan(&self, data: Data) -> Step<PlannedWrite> {
+        let cases = self.cases();
+        let hint = Hint::judge(self.request.hint.get(), self.listing(), &cases::shown_by_all(&cases));
+        let (selection, residual) = restrict(&self.access, &self.collection.name, cases, self.read.clone())?;
+        self.refuse_masked_first_match(&selection, &residual)?;
+        if self.awaits_listing || (hint == Hint::Undecided && !self.request.in_transaction()) {
+            return Ok(PlannedWrite::NeedsIndexes);
+        }
+        let shown = cases::shown_by_all(&selection.cases);
+        let indexes = self.request.indexes.0.as_array().map(Indexes::parse);
+        let planner = self.planner(indexes.as_ref());
+        let statement = |by_role| self.direct_statement(&selection, by_role, &hint);
+        let may_put_array = self.must_check_arrays();
+        let matching = match (self.direct(&selection, &residual), data) {
+            _ if self.is_invalid_upsert() => Matching::Nothing,
+            (Some(Direct::WithKeys(_)), Data::None) => return Ok(PlannedWrite::NeedsData),
+            // The values that an update sets can show that it puts no array at a key.
+            (Some(_), Data::None) if may_put_array && matches!(self.change, Change::Update(_)) => {
+                return Ok(PlannedWrite::NeedsData);
+            }
+            (Some(Direct::All(by_role)), _) if !may_put_array => {
+                Matching::Direct { direct: statement(by_role) }
+            }
+            (Some(Direct::WithKeys(by_role)), Data::SlotsAndKeys(mut lookups)) if !may_put_array => {
+                let by_role = with_keys(&self.access, self.collection, &by_role, &mut lookups)?;
+                Matching::Direct { direct: statement(by_role) }
+            }
+            _ if self.request.indexes.get().is_none() && planner.could_use_indexes(&selection) => {
+                return Ok(PlannedWrite::NeedsIndexes);
+            }
+            (Some(Direct::Some(by_role)), _) if !may_put_array => Matching::DirectThenChecked {
+                direct: statement(by_role),
+                select: self.select(planner, selection, residual, &hint)?,
+            },
+            _ => Matching::Checked { select: self.select(planner, selection, residual, &hint)? },
+        };
+        Ok(PlannedWrite::Ready { plan: self.plan_around(matching, shown, &hint).into() })
+    }
+
+    /// `shown` is what all of the roles that it can match show.
+    fn plan_around(&self, matching: Matching, shown: Mask, hint: &Hint) -> WritePlan {
+        let is_hidden = |root: &str| !shown.shows(root);
+        let (reads_hidden, may_be_malformed) = match &self.change {
+            Change::Update(update) => (
+                update.changes().flat_map(Operation::dependent_roots).any(is_hidden),
+                update.may_be_malformed(),
+            ),
+            // A pipeline runs on the stored document only where it reads nothing hidden.
+            other => (false, matches!(other, Change::Pipeline(_))),
+        };
+        let mut stamps = self.collection.stamps.update.iter();
+        WritePlan {
+            matching,
+            projection: (self.request.returns() != Returns::Nothing).then(|| self.planned_projection()),
+            counts_matched_as_modified: !self.is_delete() && stamps.any(|(root, _)| is_hidden(root)),
+            redaction: Redaction::Change { reads_hidden, shown },
+            may_be_malformed,
+            by_id: self.by_id().filter(|_| *hint != Hint::Unknown && !self.is_invalid_upsert()),
+        }
+    }
+
+    /// `$` goes by the statement's filter, which cannot hold a test that only the masked document can answer.
+    fn refuse_masked_first_match(&self, selection: &Selection, residual: &Residual) -> Result<()> {
+        let needs_mask = |leaf: &Filter| {
+            matches!(leaf, Filter::Field(..))
+                && !cases::admitted(&selection.cases).all(|case| case.settles(leaf))
+        };
+        if self.uses_first_match() && residual.filter.leaves().into_iter().any(needs_mask) {
+            let message = "$ cannot go by a condition on a field that is partly hidden; name the shown paths, as in $elemMatch";
+            return Err(Code::UnsafeQuery.at("filter", message));
+        }
+        Ok(())
+    }
+
+    /// The parts of the caller's filter, `_id` aside, that a statement can carry under this mask, and the rest.
+    pub(super) fn split_filter(&self, mask: &Mask) -> (Filter, Filter) {
+        let (_, own) = self.read.filter.split(is_on_id);
+        let is_light = own.weight() <= HEAVIEST_CARRIED || self.uses_first_match();
+        // No precondition can stand in for it.
+        let reads_all = |part: &Filter| part.opaques().any(|opaque| opaque.reads.whole_document);
+        // The text index may have been rebuilt by the time of the statement.
+        let is_safe =
+            |part: &Filter| mask.reads_alike(part) && !(self.text_check.is_some() && part.uses("$text"));
+        mask.specialise(&own).split(|part| is_safe(part) && (is_light || reads_all(part)))
+    }
+
+    fn by_id(&self) -> Option<ById> {
+        let (on_id, rest) = self.read.filter.split(is_on_id);
+        let Filter::Field(field, Test::Compare(Comparator::Eq, id @ Value::Slot(_))) = on_id else {
+            return None;
+        };
+        let is_carried = |case: &Case| case.masks().all(|mask| self.split_filter(mask).1 == Filter::TRUE);
+        // A pipeline can fail, so it may run only on a document that is known to match.
+        let can_wait =
+            || !matches!(self.change, Change::Pipeline(_)) && cases::admitted(&self.cases()).all(is_carried);
+        let is_whole_filter = rest == Filter::TRUE;
+        (field == "_id" && !(self.access.is_collated && id.is_text()) && (is_whole_filter || can_wait()))
+            .then_some(ById { id: Id(id), is_whole_filter })
+    }
+
+    fn planned_projection(&self) -> PlannedProjection {
+        if self.projection.is_plain() {
+            let (keeps, paths) = self.projection.as_paths();
+            return PlannedProjection::Plain { mask: Mask::of_projection(keeps, paths) };
+        }
+        let stages = self.projection.stages(&self.collection.name).into();
+        PlannedProjection::Computed { start: one_row().into(), stages }
+    }
+}
+
+fn is_on_id(filter: &Filter) -> bool {
+    filter.opaques().next().is_none() && filter.roots().into_iter().eq(["_id"])
+}

@@ -1,0 +1,143 @@
+//! The read that gives the check its rows: the matched documents, each with its relations.
+
+use crate::access::lookups::{Lookups, Step};
+use crate::access::{self, cases, live};
+use crate::error::{Code, Result};
+use crate::filter::{Filter, RelationId, Test};
+use crate::judge::in_batches;
+use crate::judge::stored::ids_of;
+use crate::path;
+use crate::plan::emit::{self, stage::replace_with};
+use crate::plan::indexes::Indexes;
+use crate::plan::row::DOCUMENT;
+use crate::plan::window::Window;
+use crate::plan::{Node, Output, Planner, Selection};
+use crate::protocol::{Documents, IndexHint, Select, Wanted};
+use crate::query::hint::Hint;
+use crate::query::restrict::{Residual, restrict};
+use crate::value::order::ValueSet;
+use crate::value::slots::read_documents;
+use crate::value::{Value, doc};
+use crate::write::{Change, Roots, Write};
+use bson::Bson;
+use std::collections::BTreeSet;
+
+impl Write<'_> {
+    pub(super) fn planner<'p>(&'p self, indexes: Option<&'p Indexes>) -> Planner<'p> {
+        let may_union = !self.request.in_transaction();
+        Planner { may_union, may_adapt: true, indexes, ..Planner::nested(&self.access) }
+    }
+
+    pub(super) fn select(
+        &self,
+        planner: Planner,
+        mut selection: Selection,
+        residual: Residual,
+        hint: &Hint,
+    ) -> Result<Select> {
+        if residual.filter.opaques().any(|one| one.reads.whole_document || one.operator != "$expr") {
+            let message =
+                "a write's filter cannot sample, or read the whole document as $$ROOT and $jsonSchema do";
+            return Err(Code::UnsafeQuery.at("filter", message));
+        }
+        let relations = self.judged_relations(&selection);
+        selection.output = Output::Facts { relations, with_view: !residual.is_empty() };
+        // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
+        if self.request.is_streamed() && !self.is_delete() {
+            selection.window = in_id_order();
+        }
+        // A hint decides which document comes first, and reaches no sub-pipeline.
+        let mut plan = if selection.common.uses("$text") || matches!(hint, Hint::Safe(_)) {
+            planner.scanning(&selection)
+        } else {
+            planner.select(&selection)
+        };
+        if !residual.is_empty() {
+            plan.push(Node::Barrier);
+            plan.push(Node::ChooseByView { filter: residual.filter, window: residual.window });
+        }
+        if let Some(roots) = self.needed_roots(&selection) {
+            let roots = roots.into_iter().filter(|root| path::fault(root).is_none());
+            plan.push(Node::KeepRoots(roots.map(str::to_owned).collect()));
+        }
+        // No index serves this sort, so every role is decided before the first document is written.
+        if self.request.is_streamed() && self.reads_itself(&selection) {
+            plan.push(Node::Window(in_id_order()));
+        }
+        // The check itself compares strings, whatever the roles do.
+        if !self.access.is_collated {
+            plan.push(Node::RequireSimpleCollation);
+        }
+        Ok(Select {
+            pipeline: emit::stages(&plan, &self.access)?.into(),
+            hint: hint.to_send(plan.scans() && self.only.is_none()).map(IndexHint),
+            text_check: self.text_check.clone(),
+        })
+    }
+
+    /// Those of `ids` that the write matches, in this batch or in any other.
+    pub(in crate::write) fn matched_among(&self, ids: ValueSet, lookups: &mut Lookups) -> Step<Vec<Bson>> {
+        let mut wanted = Vec::new();
+        for batch in in_batches(ids, usize::MAX) {
+            let mut read = self.read.clone();
+            read.filter =
+                Filter::and([read.filter, Filter::field("_id", Test::In(batch.into_iter().collect()))]);
+            let (selection, residual) = restrict(&self.access, &self.collection.name, self.cases(), read)?;
+            let mut chosen = self.select(self.planner(None), selection, residual, &Hint::Dropped)?.pipeline;
+            if let Documents(Value::Array(stages)) = &mut chosen {
+                stages.push(replace_with(doc! { "_id" => format!("${DOCUMENT}._id") }));
+            }
+            wanted.push(Wanted::Chosen { chosen });
+        }
+        let mut matched = Vec::new();
+        for answer in lookups.ask(wanted)? {
+            matched.extend(ids_of(read_documents(answer)?));
+        }
+        Ok(matched)
+    }
+
+    /// Those that the check must know of each matched document.
+    fn judged_relations(&self, selection: &Selection) -> BTreeSet<RelationId> {
+        match self.collection.is_united() {
+            true => access::relations(&self.roles),
+            false => cases::relations(&selection.cases),
+        }
+    }
+
+    /// Whether writing one document can change the role of another.
+    pub(super) fn reads_itself(&self, selection: &Selection) -> bool {
+        self.judged_relations(selection).into_iter().any(|id| self.access.reaches(id, &self.collection.name))
+    }
+
+    pub(super) fn has_delete_validator(&self) -> bool {
+        live(&self.roles).any(|bound| bound.role.can_delete && bound.role.has_delete_validator)
+    }
+
+    /// Those that the check reads.
+    fn needed_roots(&self, selection: &Selection) -> Roots<'_> {
+        let mut roots = &self.role_roots | &self.read.filter.roots();
+        roots.extend(self.ambiguous_roots.iter().chain(&["_id"]));
+        roots.extend(self.previewed_roots()?);
+        match &self.change {
+            Change::Delete if !self.has_delete_validator() => {}
+            Change::Update(update) if !self.collection.has_schema => {
+                let roles = || self.collection.roles.iter();
+                roots.extend(roles().filter_map(|role| role.after.as_ref()).flat_map(Filter::roots));
+                let shown = cases::shown_by_all(&selection.cases);
+                if update.roots().iter().any(|root| roots.contains(root) || !shown.shows(root)) {
+                    roots.extend(update.roots());
+                }
+                roots.extend(self.roots_at_risk());
+                for validator in roles().filter_map(|role| role.update_validator.as_ref()) {
+                    roots.extend(validator.fields.as_ref()?.iter().map(String::as_str));
+                }
+            }
+            _ => return None,
+        }
+        Some(roots)
+    }
+}
+
+fn in_id_order() -> Window {
+    Window { sort: vec![("_id".to_owned(), 1.into())], ..Window::default() }
+}
