@@ -61,14 +61,10 @@ impl<'a> Explainer<'a, '_> {
         filter: Filter,
         roles: &[BoundRole],
     ) -> Step<Option<Joined>> {
-        let selection = Selection {
-            window: Window::FIRST,
-            output: Output::Facts {
-                relations: roles.iter().flat_map(|role| &role.relations).copied().collect(),
-                with_view: false,
-            },
-            ..Selection::new(collection, filter, vec![Case::EVERYONE])
-        };
+        let relations = roles.iter().flat_map(|role| &role.relations).copied().collect();
+        let (window, output) = (Window::FIRST, Output::Facts { relations, with_view: false });
+        let selection =
+            Selection { window, output, ..Selection::new(collection, filter, vec![Case::EVERYONE]) };
         let stages = emit::stages(&Planner::nested(&self.access).scanning(&selection), &self.access)?;
         let row = self.lookups.run_one(collection, stages)?.pop();
         self.slots.now = self.slots.now.or(row.as_ref().and_then(|row| row.get_datetime(TIME).ok().copied()));

@@ -2,9 +2,9 @@
 
 use super::explain::Explainer;
 use super::lookalikes::{Side, lookalikes, note};
-use crate::access::BoundRole;
 use crate::access::lookups::Step;
-use crate::config::Relation;
+use crate::access::{BoundRelation, BoundRole};
+
 use crate::error::Result;
 use crate::expression::keys::{keys_of, values_of};
 use crate::filter::bind::OnUnknown;
@@ -18,12 +18,14 @@ use bson::{Bson, Document};
 /// How far up a tree to look for a value of the wrong type.
 const MOST_ANCESTORS: usize = 32;
 
+/// The first condition that a document fails, if any, and a note on types if there is cause for one.
+type Failed = Option<(String, Option<String>)>;
+
 impl<'a> Explainer<'a, '_> {
     /// Nothing if it holds.
     pub(super) fn failure(&mut self, bound: &BoundRole<'a>, joined: &Joined) -> Step<Option<String>> {
-        if let Some((condition, note)) =
-            self.failed_condition(&bound.role.filter, bound.on_unknown, &joined.document)?
-        {
+        let failed = self.failed_condition(&bound.role.filter, bound.on_unknown, &joined.document)?;
+        if let Some((condition, note)) = failed {
             return Ok(Some(format!("filter fails at {condition}{}", note.unwrap_or_default())));
         }
         let failed = bound.relations.iter().find(|id| !joined.is_related(**id));
@@ -34,26 +36,27 @@ impl<'a> Explainer<'a, '_> {
         failed.map(reason).transpose()
     }
 
-    /// With a note on types, if there is cause for one.
     fn failed_condition(
         &self,
         filter: &Filter,
         on_unknown: OnUnknown,
         document: &Document,
-    ) -> Result<Option<(String, Option<String>)>> {
+    ) -> Result<Failed> {
         for part in filter.conjuncts() {
             let bound = self.access.payload.bind(part, on_unknown)?;
             if !Matcher::new(&bound, self.slots)?.matches(document) {
-                let remark = if bound == Filter::FALSE {
-                    ", which no document can pass with this payload"
-                } else {
-                    ""
-                };
+                let never = ", which no document can pass with this payload";
+                let remark = if bound == Filter::FALSE { never } else { "" };
                 let note = part.leaves().into_iter().find_map(|leaf| note(&self.sides(leaf, document)));
                 return Ok(Some((format!("{}{remark}", self.access.policy.describe(part)), note)));
             }
         }
         Ok(None)
+    }
+
+    fn failed_target_filter(&self, id: RelationId, target: &Document) -> Result<Failed> {
+        let relation = self.access.relation(id);
+        self.failed_condition(&relation.config.target_filter, relation.on_unknown, target)
     }
 
     /// What one test compares.
@@ -93,28 +96,22 @@ impl<'a> Explainer<'a, '_> {
         let passing =
             Filter::and([relation.links_to(document), self.access.relation(id).target_filter.clone()]);
         let Some(target) = self.one(&relation.target, passing, &roles)? else {
-            return self.no_target(relation, self.access.relation(id).on_unknown, document);
+            return self.no_target(id, document);
         };
         let mut failures = Vec::new();
         for bound in roles.iter() {
+            let (name, is_accepted) = (bound.role.label(), relation.accepts(bound.role));
             match self.failure(bound, &target)? {
-                None if relation.accepts(bound.role) && bound.role.is_united => {}
-                None => {
-                    return Ok(format!(
-                        "its role there is \"{}\", which targetRoles does not name",
-                        bound.role.label()
-                    ));
-                }
-                Some(failure) if relation.accepts(bound.role) => {
-                    failures.push(format!("\"{}\" ({failure})", bound.role.label()))
-                }
-                Some(_) => {}
+                None if is_accepted && bound.role.is_united => {}
+                None => return Ok(format!("its role there is \"{name}\", which targetRoles does not name")),
+                Some(failure) => failures.extend(is_accepted.then(|| format!("\"{name}\" ({failure})"))),
             }
         }
         Ok(format!("no role of targetRoles holds there: {}", failures.join(", ")))
     }
 
-    fn no_target(&mut self, relation: &Relation, on_unknown: OnUnknown, document: &Document) -> Step<String> {
+    fn no_target(&mut self, id: RelationId, document: &Document) -> Step<String> {
+        let relation = self.access.relation(id).config;
         let Some(linked) = self.one(&relation.target, relation.links_to(document), &[])? else {
             let pairs: Vec<_> =
                 relation.pairs.iter().map(|pair| (pair.local.as_str(), pair.target.as_str())).collect();
@@ -122,18 +119,14 @@ impl<'a> Explainer<'a, '_> {
             let lack = if pairs.is_empty() { "exists" } else { "has that key" };
             return Ok(format!("no document of {} {lack}{note}", relation.target));
         };
-        let failed = self.failed_condition(&relation.target_filter, on_unknown, &linked.document)?;
-        let (condition, mut note) = failed.unwrap_or_default();
+        let (condition, mut note) = self.failed_target_filter(id, &linked.document)?.unwrap_or_default();
         if note.is_none() {
-            note = self.note_on_filter(relation, on_unknown, document)?;
+            note = self.note_on_filter(id, document)?;
         }
-        let mut above = "";
-        if let Some(tree) = relation.tree() {
-            above = ", and no ancestor passes it";
-            if note.is_none() {
-                note = self.note_on_ancestors(relation, on_unknown, tree, linked.document)?;
-            }
+        if note.is_none() {
+            note = self.note_on_ancestors(id, linked.document)?;
         }
+        let above = if relation.tree().is_some() { ", and no ancestor passes it" } else { "" };
         Ok(format!("targetFilter fails at {condition}{above}{}", note.unwrap_or_default()))
     }
 
@@ -160,43 +153,28 @@ impl<'a> Explainer<'a, '_> {
     }
 
     /// Many targets can share a key, and the one that was meant is seldom the first.
-    fn note_on_filter(
-        &mut self,
-        relation: &Relation,
-        on_unknown: OnUnknown,
-        document: &Document,
-    ) -> Step<Option<String>> {
+    fn note_on_filter(&mut self, id: RelationId, document: &Document) -> Step<Option<String>> {
+        let BoundRelation { config: relation, on_unknown, .. } = *self.access.relation(id);
         let bound = self.access.payload.bind(&relation.target_filter, on_unknown)?;
         let loose = bound.substitute(&|leaf| {
             let Filter::Field(field, test) = leaf else { return None };
             Some(Filter::field(field, with_lookalikes(&self.slots.resolve_all(test.listed_values()?).ok()?)))
         });
-        let Some(meant) =
-            self.one(&relation.target, Filter::and([relation.links_to(document), loose]), &[])?
-        else {
-            return Ok(None);
-        };
-        Ok(self
-            .failed_condition(&relation.target_filter, on_unknown, &meant.document)?
-            .and_then(|(_, note)| note))
+        let meant = self.one(&relation.target, Filter::and([relation.links_to(document), loose]), &[])?;
+        let Some(meant) = meant else { return Ok(None) };
+        Ok(self.failed_target_filter(id, &meant.document)?.and_then(|(_, note)| note))
     }
 
-    fn note_on_ancestors(
-        &mut self,
-        relation: &Relation,
-        on_unknown: OnUnknown,
-        (key, parent): (&str, &str),
-        mut child: Document,
-    ) -> Step<Option<String>> {
+    fn note_on_ancestors(&mut self, id: RelationId, mut child: Document) -> Step<Option<String>> {
+        let relation = self.access.relation(id).config;
+        let Some((key, parent)) = relation.tree() else { return Ok(None) };
         for _ in 0..MOST_ANCESTORS {
             let is_parent = Filter::field(key, Test::In(keys_of(&child, parent).into_iter().collect()));
             let Some(ancestor) = self.one(&relation.target, is_parent, &[])? else {
                 return self.note_on_keys(&relation.target, &[(parent, key)], &child);
             };
             child = ancestor.document;
-            if let Some((_, Some(note))) =
-                self.failed_condition(&relation.target_filter, on_unknown, &child)?
-            {
+            if let Some((_, Some(note))) = self.failed_target_filter(id, &child)? {
                 return Ok(Some(note));
             }
         }

@@ -72,7 +72,7 @@ impl<'a> EffectiveRoles<'a> {
         self.permissions.allows_any(READ)
     }
 
-    /// A delete chooses its documents through the view, so it never reaches an invisible one.
+    /// A delete matches its documents through the view, so it never finds an invisible one.
     pub fn can_delete(&self) -> bool {
         self.can_read() && self.roles().any(|role| role.can_delete)
     }

@@ -19,7 +19,7 @@ use crate::value::slots::Slots;
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use stored::holding;
 
@@ -114,7 +114,7 @@ impl<'a> Judge<'a> {
     }
 
     /// Fetches all of the user's keys under these relations now, and answers later lookups from them.
-    pub fn gather(&mut self, relations: Vec<RelationId>, lookups: &mut Lookups) -> Step<()> {
+    pub fn gather(&mut self, relations: BTreeSet<RelationId>, lookups: &mut Lookups) -> Step<()> {
         let plans = relations.iter().map(|id| (*id, Planner::nested(self.access).keys(*id)));
         let answers = self.run(plans.collect(), lookups)?;
         self.gathered.extend(relations.into_iter().zip(answers));

@@ -41,43 +41,50 @@ impl Write<'_> {
         let slots = Slots { now: rows.first().and_then(|row| row.get_datetime(TIME).ok()), ..self.slots };
         let mut judge = Judge::new(&self.access, self.collection, self.roles.clone(), slots)?;
         let mut statements = Statements::new(self);
-        let mut rows = self.read_rows(&judge, rows, &mut statements)?;
+        let (mut rows, mut count) = self.read_rows(&judge, rows, &mut statements)?;
         if let Change::Pipeline(pipeline) = &self.change {
-            self.check_pipeline(pipeline, &mut rows, lookups)?;
+            count = self.check_pipeline(pipeline, &mut rows, lookups)?.unwrap_or(count);
+            rows.retain(|row| row.number < count);
             judge.update_time(lookups)?;
         }
-        let mut matched: Vec<&mut Row> = rows.iter_mut().flatten().collect();
-        self.refuse_shared_grants(&judge, &mut matched, lookups)?;
-        let (mut unresolved, mut known): (Vec<_>, Vec<_>) =
-            matched.into_iter().partition(|row| row.effect.affects_role);
-        self.check_results(&judge, &mut known, lookups)?;
-        if unresolved.iter().any(|row| row.awaits_trial()) {
+        self.refuse_shared_grants(&judge, &mut rows, lookups)?;
+        let (mut unresolved, mut rows): (Vec<_>, Vec<_>) =
+            rows.into_iter().partition(|row| row.effect.affects_role);
+        self.check_results(&judge, &mut rows, lookups)?;
+        if unresolved.iter().any(Row::awaits_trial) {
             // Targets count as they are before the write, and the trial may change these.
-            let reads_itself = |id: &_| self.access.reaches(*id, &self.collection.name);
-            judge
-                .gather(access::relations(&self.roles).into_iter().filter(reads_itself).collect(), lookups)?;
+            let mut relations = access::relations(&self.roles);
+            relations.retain(|id| self.access.reaches(*id, &self.collection.name));
+            judge.gather(relations, lookups)?;
         }
         if self.is_after_trial() {
-            let all = known.iter_mut().chain(&mut unresolved).map(|row| &mut **row);
-            self.take_results(all.filter(|row| row.awaits_trial()).collect(), lookups)?;
+            let awaiting = rows.iter_mut().chain(&mut unresolved).filter(|row| row.awaits_trial());
+            self.take_results(awaiting.collect(), lookups)?;
             if self.phase == Phase::Written && !unresolved.is_empty() {
                 judge.update_time(lookups)?;
             }
             self.check_results(&judge, &mut unresolved, lookups)?;
-        } else {
-            for (number, row) in rows.iter().enumerate() {
-                row.iter().filter(|row| !row.is_refused()).try_for_each(|row| statements.add(number, row))?;
-            }
         }
+        rows.append(&mut unresolved);
+        rows.sort_by_key(|row| row.number);
+        Ok(self.reply(&rows, count, statements)?)
+    }
 
-        let verdicts = rows.iter().map(|row| row.as_ref().map(|row| self.verdict(row)).transpose());
-        let awaiting = rows.iter().flatten().filter(|row| row.awaits_trial());
+    /// `count` is how many documents were judged. One that the write does not match has no row.
+    fn reply(&self, rows: &[Row], count: usize, mut statements: Statements) -> Result<CheckedWrite> {
+        let mut to_write = rows.iter().filter(|row| !row.is_refused() && !self.is_after_trial());
+        to_write.try_for_each(|row| statements.add(row))?;
+        let mut verdicts: Vec<_> = (0..count).map(|_| None).collect();
+        for row in rows {
+            verdicts[row.number] = Some(self.verdict(row)?);
+        }
+        let errors = rows.iter().filter(|row| row.awaits_trial()).flat_map(|row| &row.effect.needs_server);
         // An update that cannot be applied is the more certain answer.
-        let errors = awaiting.filter_map(|row| row.effect.needs_server.as_ref());
+
         let without_trial = errors.min_by_key(|error| error.code == Code::UnknownOutcome);
-        let new_arrays: BTreeSet<_> = rows.iter().flatten().flat_map(|row| &row.effect.new_arrays).collect();
+        let new_arrays: BTreeSet<_> = rows.iter().flat_map(|row| &row.effect.new_arrays).collect();
         Ok(CheckedWrite {
-            verdicts: verdicts.collect::<Result<_>>()?,
+            verdicts,
             statements: statements.finish(),
             without_trial: without_trial.cloned().map(Into::into),
             new_arrays: (!new_arrays.is_empty()).then(|| new_arrays.into_iter().cloned().collect()),
@@ -88,36 +95,36 @@ impl Write<'_> {
         matches!(self.phase, Phase::Written | Phase::DuplicateKey)
     }
 
-    /// `None` stands for a document that the write does not match after all.
+    /// The rows of the matched documents, and how many documents were read.
     fn read_rows<'r>(
         &self,
         judge: &Judge<'r>,
         given: Vec<&'r RawDocument>,
         statements: &mut Statements,
-    ) -> Result<Vec<Option<Row<'r>>>> {
+    ) -> Result<(Vec<Row<'r>>, usize)> {
         let only = self.only.map(|ids| self.slots.resolve_all(ids)).transpose()?;
         let only: Option<ValueSet> = only.as_ref().map(|ids| ids.iter().collect());
         // Under a collation, a query for some `_id`s can find others.
         let is_wanted = |row: &Row| only.as_ref().is_none_or(|ids| ids.contains(row.id()));
         let (mut rows, mut work) = (Vec::new(), 0);
-        for raw in given {
-            let row = self.read_row(judge, raw)?.filter(is_wanted);
-            if let Some(row @ Row { stored, effect, .. }) = &row {
-                work += statements.weight(row) + stored.budget.spent() + effect.steps / 10;
-                work += stored.size_of(&effect.preconditions).values;
-                work += 10 * (effect.preconditions.len() + effect.touched.len());
-                work += if effect.needs_evaluation { 10 * stored.size_of(stored.names()).values } else { 0 };
-            }
+        for (number, raw) in given.iter().enumerate() {
+            let Some(row) = self.read_row(judge, number, raw)?.filter(is_wanted) else { continue };
+            work += statements.weight(&row) + row.work();
             rows.push(row);
             // After a trial, the rows are those that were taken before it.
             if work > MOST_VALUES && !self.is_after_trial() {
-                break;
+                return Ok((rows, number + 1));
             }
         }
-        Ok(rows)
+        Ok((rows, given.len()))
     }
 
-    fn read_row<'r>(&self, judge: &Judge<'r>, raw: &'r RawDocument) -> Result<Option<Row<'r>>> {
+    fn read_row<'r>(
+        &self,
+        judge: &Judge<'r>,
+        number: usize,
+        raw: &'r RawDocument,
+    ) -> Result<Option<Row<'r>>> {
         let stored = Stored::new(raw.get_document(DOCUMENT).map_err(unreadable)?)?;
         let document = stored.read_fields(self.role_roots.iter().chain(&["_id"]))?;
         require_defined(&document, &self.role_roots)?;
@@ -128,17 +135,15 @@ impl Write<'_> {
             _ if self.phase == Phase::ReadById => return Ok(None),
             _ => return Err(Error::internal("the server and the check disagree on a role")),
         };
-        let mut row = Row::new(stored, before, effective.clone());
+        let mut row = Row::new(number, stored, before, effective.clone());
         for after in effective.roles().filter_map(|role| role.after.as_ref()).filter(|_| !self.is_delete()) {
             row.read(after.roots())?;
             require_defined(&row.before.document, &after.roots())?;
         }
         // In their stored order, which an expression can see.
         let previewed = self.previewed_roots();
-        row.stored.read_into(
-            &mut row.before.document,
-            row.stored.names().filter(|name| includes(&previewed, name)),
-        )?;
+        let previewed: Vec<&str> = row.stored.names().filter(|name| includes(&previewed, name)).collect();
+        row.read(previewed)?;
         match &self.change {
             Change::Delete => {}
             Change::Update(update) => self.check_operators(update, &mut row)?,
@@ -160,7 +165,7 @@ impl Write<'_> {
             || self.must_check_arrays()
     }
 
-    /// On what the roles, their validators and the caller's projection are judged by.
+    /// Adds preconditions on all that the roles, their validators and the caller's projection are judged by.
     fn add_preconditions(&self, row: &mut Row) {
         let mut all = vec![self.previewed_roots()];
         if !self.is_delete() {

@@ -47,10 +47,11 @@ pub fn for_each<'a>(
     let Some(first) = rows.first() else { return Ok(vec![None; ids.len()]) };
     let judge =
         Judge::new(&access, collection, roles, Slots { now: first.get_datetime(TIME).ok(), ..slots })?;
-    let mut rows = rows.into_iter().map(|row| read(&judge, row)).collect::<Result<Vec<_>>>()?;
+    let rows = rows.into_iter().enumerate().map(|(number, row)| read(&judge, number, row));
+    let mut rows = rows.collect::<Result<Vec<_>>>()?;
     rows.retain(|row| row.effective.can_read());
     rows.sort_by(|a, b| compare(a.id(), b.id()));
-    let limits = shared_grants(&judge, &Vec::from_iter(&mut rows), |_, _| true, lookups)?;
+    let limits = shared_grants(&judge, &rows, |_, _| true, lookups)?;
     let answer = |id: &Bson| {
         let found = rows.binary_search_by(|row| compare(row.id(), id)).ok();
         found.map(|index| permitted(&judge, &rows[index], &limits[index])).transpose()
@@ -68,7 +69,7 @@ fn can_be_id(value: &Bson) -> bool {
 }
 
 /// Reads the root fields that roles read or divide.
-fn read<'r>(judge: &Judge<'r>, row: &'r RawDocument) -> Result<Row<'r>> {
+fn read<'r>(judge: &Judge<'r>, number: usize, row: &'r RawDocument) -> Result<Row<'r>> {
     let stored = Stored::new(row.get_document(DOCUMENT).map_err(unreadable)?)?;
     let roots_of = |role: &'r Role| role.roots().into_iter().chain(role.after.iter().flat_map(Filter::roots));
     let of_roles = live(&judge.roles).flat_map(|bound| roots_of(bound.role));
@@ -76,7 +77,7 @@ fn read<'r>(judge: &Judge<'r>, row: &'r RawDocument) -> Result<Row<'r>> {
     let document = stored.read_fields(of_roles.chain(divided).chain(["_id"]))?;
     let joined = Joined::new(document, &judge.roles, |name| row.get_bool(name).ok());
     let effective = judge.effective_roles(&joined)?;
-    Ok(Row::new(stored, joined, effective))
+    Ok(Row::new(number, stored, joined, effective))
 }
 
 fn permitted(

@@ -73,36 +73,35 @@ impl Write<'_> {
         Ok(effect)
     }
 
-    /// Has the server run the pipeline for the rows that need it. When that takes much work, the later rows are dropped.
+    /// Has the server run the pipeline for the rows that need it. When that takes much work, it stops early, and gives the
+    /// number of the first row that it has not checked.
     pub(super) fn check_pipeline(
         &self,
         pipeline: &Pipeline,
-        rows: &mut Vec<Option<Row>>,
+        rows: &mut [Row],
         lookups: &mut Lookups,
-    ) -> Step<()> {
+    ) -> Step<Option<usize>> {
         let roots = pipeline.roots();
         let mut views = Vec::new();
-        for Row { stored, effective, .. } in rows.iter().flatten().filter(|row| row.effect.needs_evaluation) {
+        for Row { stored, effective, .. } in rows.iter().filter(|row| row.effect.needs_evaluation) {
             let read = || stored.shown(&effective.mask).filter(|name| includes(&roots, name));
             read().try_for_each(|root| stored.charge(root))?;
             views.push(stored.view(&effective.mask, read())?);
         }
         if views.is_empty() {
-            return Ok(());
+            return Ok(None);
         }
         let (mut results, mut work) = (pipeline.results(views, lookups)?.into_iter(), 0);
-        for number in 0..rows.len() {
-            let Some(row) = rows[number].as_mut().filter(|row| row.effect.needs_evaluation) else { continue };
+        for row in rows.iter_mut().filter(|row| row.effect.needs_evaluation) {
             let Some(result) = results.next().filter(|_| work <= MOST_VALUES) else {
-                rows.truncate(number);
-                break;
+                return Ok(Some(row.number));
             };
             let result = Stored::new(result)?;
             row.effect = self.check_pipeline_result(pipeline, row, &result)?;
             self.add_preconditions(row);
             work += result.budget.spent();
         }
-        Ok(())
+        Ok(None)
     }
 
     fn check_pipeline_result(&self, pipeline: &Pipeline, row: &Row, result: &Stored) -> Result<Effect> {

@@ -14,6 +14,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 pub struct Row<'r> {
+    /// Its position among the documents that JavaScript gave.
+    pub number: usize,
     pub stored: Stored<'r>,
     /// The root fields that have been read of it.
     pub before: Joined,
@@ -42,7 +44,7 @@ pub struct Effect {
     pub needs_server: Option<Error>,
     /// The root fields that keep their old values in `after` until that trial.
     pub unresolved: BTreeSet<String>,
-    /// One of them affects the role, which so is judged only after the trial.
+    /// One of them affects the role, so the result is judged only after the trial.
     pub affects_role: bool,
     /// Nothing is known until the update's pipeline has run on the document.
     pub needs_evaluation: bool,
@@ -77,8 +79,9 @@ impl Effect {
 }
 
 impl<'r> Row<'r> {
-    pub fn new(stored: Stored<'r>, before: Joined, effective: Rc<EffectiveRoles<'r>>) -> Self {
-        Row { stored, before, effective_after: effective.clone(), effective, effect: Effect::default() }
+    pub fn new(number: usize, stored: Stored<'r>, before: Joined, effective: Rc<EffectiveRoles<'r>>) -> Self {
+        let (effective_after, effect) = (effective.clone(), Effect::default());
+        Row { number, stored, before, effective, effective_after, effect }
     }
 
     pub fn id(&self) -> &Bson {
@@ -91,6 +94,15 @@ impl<'r> Row<'r> {
 
     pub fn awaits_trial(&self) -> bool {
         self.effect.needs_server.is_some() && !self.is_refused()
+    }
+
+    /// About how many values it takes to check and to write.
+    pub fn work(&self) -> usize {
+        let Row { stored, effect, .. } = self;
+        let fields = effect.preconditions.len() + effect.touched.len();
+        let evaluated = if effect.needs_evaluation { stored.size_of(stored.names()).values } else { 0 };
+        let read = stored.budget.spent() + stored.size_of(&effect.preconditions).values;
+        read + 10 * (fields + evaluated) + effect.steps / 10
     }
 
     pub fn read(&mut self, roots: impl Names) -> Result<()> {

@@ -100,7 +100,7 @@ impl<'w, 'a> Statements<'w, 'a> {
         self.template(row).weight
     }
 
-    pub fn add(&mut self, number: usize, row: &Row) -> Result<()> {
+    pub fn add(&mut self, row: &Row) -> Result<()> {
         let (write, template) = (self.write, self.template(row));
         let is_isolated = write.request.isolation == Isolation::OwnTransaction;
         let all_roots = &(&row.effect.preconditions | &template.filter_roots) | &template.role_roots;
@@ -123,12 +123,11 @@ impl<'w, 'a> Statements<'w, 'a> {
             let as_checked = |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(true)));
             let by_roles = || row.effective.condition(&write.roles).with_relations(as_checked);
             let mut checked = Vec::from_iter(template.states_roles.then(|| as_query(&by_roles())).flatten());
-            checked.extend(
-                roots.iter().flat_map(|root| precondition(root, values.get(root), write.access.is_collated)),
-            );
-            checked.extend(
-                row.effect.no_new_fields.iter().filter(|_| has_all).map(|mask| gains_no_field(row, mask)),
-            );
+            for root in &roots {
+                checked.extend(precondition(root, values.get(root), write.access.is_collated));
+            }
+            let no_new_fields = row.effect.no_new_fields.as_ref().filter(|_| has_all);
+            checked.extend(no_new_fields.map(|mask| gains_no_field(row, mask)));
             self.latest.extend(row.effect.replacement.is_none().then_some((group, self.all.len())));
             self.all.push(Statement {
                 rows: Vec::new(),
@@ -142,7 +141,7 @@ impl<'w, 'a> Statements<'w, 'a> {
             self.all.len() - 1
         });
         let statement = &mut self.all[index];
-        statement.rows.push(number);
+        statement.rows.push(row.number);
         statement.ids.push(row.id().clone());
         for root in template.key_roots.difference(&roots) {
             let value = row.before.document.get(root).cloned().unwrap_or(Bson::Null);

@@ -27,7 +27,7 @@ pub type Limit<'a> = (usize, BTreeSet<&'a str>);
 /// Gives the limits for each row, on the root fields that `matter`.
 pub fn shared_grants<'a>(
     judge: &Judge<'a>,
-    rows: &[&mut Row],
+    rows: &[Row],
     matter: fn(&Row, &str) -> bool,
     lookups: &mut Lookups,
 ) -> Step<Vec<Vec<Limit<'a>>>> {
@@ -59,7 +59,7 @@ impl Write<'_> {
     pub(super) fn refuse_shared_grants(
         &self,
         judge: &Judge,
-        rows: &mut [&mut Row],
+        rows: &mut [Row],
         lookups: &mut Lookups,
     ) -> Step<()> {
         if self.collection.granting.is_empty() {
@@ -95,7 +95,7 @@ impl Write<'_> {
     pub(super) fn check_results<'r>(
         &self,
         judge: &Judge<'r>,
-        rows: &mut [&mut Row<'r>],
+        rows: &mut [Row<'r>],
         lookups: &mut Lookups,
     ) -> Step<()> {
         if self.is_delete() {
@@ -103,26 +103,26 @@ impl Write<'_> {
         }
         rows.iter_mut().for_each(|row| self.refuse_new_arrays(row));
         let own = OwnTargets::new(judge)?;
-        let (mut judged, others): (Vec<_>, Vec<_>) = rows.iter_mut().partition(|row| {
-            !row.is_refused() && (row.effect.is_rejudged || row.effective.roles().any(has_after))
-        });
+        let is_judged = |row: &Row| row.effect.is_rejudged || row.effective.roles().any(has_after);
+        let (mut judged, others): (Vec<_>, Vec<_>) =
+            rows.iter_mut().partition(|row| !row.is_refused() && is_judged(row));
         let mut results: Vec<Joined> = judged.iter_mut().map(|row| self.take_after(row)).collect();
         let wanted = |number: usize, result: &Joined| {
-            let Row { before, effective, effect, .. } = &**judged[number];
-            let open = effect.is_rejudged.then(|| own.open_relations((Some(&before.document), result)));
-            let with_after = effective.those(|_, role| has_after(role)).into_iter();
-            open.into_iter()
-                .flatten()
-                .chain(with_after.flat_map(|role| self.roles[role].relations.clone()))
-                .collect()
+            let Row { before, effective, effect, .. } = &*judged[number];
+            let change = (Some(&before.document), result);
+            let mut wanted = if effect.is_rejudged { own.open_relations(change) } else { Vec::new() };
+            for role in effective.those(|_, role| has_after(role)) {
+                wanted.extend(&self.roles[role].relations);
+            }
+            wanted
         };
         judge.look_up(&mut results, wanted, lookups)?;
 
         let rejudged = judged.iter().zip(&results).filter(|(row, _)| row.effect.is_rejudged);
         let changes: Vec<Change> =
             rejudged.map(|(row, result)| (Some(&row.before.document), result)).collect();
-        let unsure =
-            self.unsure_targets(&own, judged.iter().chain(&others).map(|row| &***row), &changes, lookups)?;
+        let all = judged.iter().chain(&others).map(|row| &**row);
+        let unsure = self.unsure_targets(&own, all, &changes, lookups)?;
         let mut as_changed = own.as_changed(&changes, &unsure, lookups)?.into_iter();
         let states =
             judged.iter().zip(&results).map(|(row, result)| (&row.before.document, &result.document));
@@ -136,7 +136,7 @@ impl Write<'_> {
                     judge.effective_roles(as_changed.next().flatten().as_ref().unwrap_or(&result))?;
                 note_lost_paths(judge, row, &result)?;
             }
-            for (index, role) in &row.effective.clone().held {
+            for (index, role) in &row.effective.held {
                 let Some(after) = &role.after else { continue };
                 let filter = match after_filters.entry(*index) {
                     Entry::Occupied(known) => known.into_mut(),
