@@ -17,6 +17,11 @@ pub fn position(part: &str) -> Option<usize> {
     part.parse().ok().filter(|index: &usize| index.to_string() == part)
 }
 
+/// In an update: `$`, `$[]` or `$[name]`.
+pub fn is_positional(part: &str) -> bool {
+    part == "$" || (part.starts_with("$[") && part.ends_with(']'))
+}
+
 /// Queries read such a part as a field name or an array position, and expressions only as a name.
 pub fn has_numeric_part(path: &str) -> bool {
     path.split('.').any(|part| part.bytes().all(|byte| byte.is_ascii_digit()))

@@ -1,6 +1,7 @@
 //! The checked form of a policy's config.
 
 mod chains;
+pub mod key_paths;
 pub mod lint;
 mod parse;
 mod parse_relation;
@@ -62,6 +63,8 @@ pub struct Collection {
     pub granting: BTreeMap<String, BTreeSet<String>>,
     /// What binding its roles needs, those that it reaches by `targetRoles` included.
     pub needs: Needs,
+    /// Made when first asked for, by [`key_paths::KeyPaths::of`].
+    key_paths: std::sync::OnceLock<key_paths::KeyPaths>,
 }
 
 /// Placeholders and comparisons, by their place in the policy's [`Symbols`].

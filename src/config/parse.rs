@@ -110,6 +110,7 @@ impl Parser<'_> {
             named,
             granting: BTreeMap::new(),
             needs: Needs::default(),
+            key_paths: Default::default(),
         })
     }
 

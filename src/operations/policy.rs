@@ -6,9 +6,9 @@ use crate::access::lookups::Step;
 use crate::advice;
 use crate::advice::hidden_paths::PossibleRoles;
 use crate::config::Collection;
+use crate::config::key_paths::KeyPaths;
 use crate::error::Code;
 use crate::protocol::*;
-use crate::write::key_paths::KeyPaths;
 use std::collections::BTreeSet;
 
 impl<'a> Context<'a> {

@@ -2,7 +2,6 @@
 
 mod check;
 mod field_paths;
-pub mod key_paths;
 mod plan;
 pub mod stamps;
 #[cfg(test)]
@@ -15,6 +14,7 @@ pub use plan::Data;
 use crate::access::{Access, BoundRole, cases, live};
 use crate::budget::Budget;
 use crate::config::Collection;
+use crate::config::key_paths::KeyPaths;
 use crate::config::permissions::{Permissions, READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
@@ -28,7 +28,6 @@ use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
 use field_paths::{FieldPaths, WrittenPaths};
-use key_paths::KeyPaths;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use update::Update;
@@ -66,7 +65,7 @@ pub struct Write<'a> {
     paths: FieldPaths,
     /// In these root fields, a document can lessen that.
     ambiguous_roots: BTreeSet<&'a str>,
-    key_paths: KeyPaths,
+    key_paths: &'a KeyPaths,
     /// Those of them at which the change may put an array.
     paths_at_risk: BTreeSet<String>,
     request: &'a WriteRequest,
@@ -153,10 +152,7 @@ impl<'a> Write<'a> {
             live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect();
         let touched = change.roots();
         let mut write = Write {
-            key_paths: match change {
-                Change::Delete => KeyPaths::default(),
-                _ => KeyPaths::of(access.policy, collection),
-            },
+            key_paths: KeyPaths::of(access.policy, collection),
             may_change_role: role_roots.iter().any(|root| includes(&touched, root)),
             paths_at_risk: BTreeSet::new(),
             awaits_listing: false,

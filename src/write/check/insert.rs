@@ -4,6 +4,7 @@ use super::key_arrays::array_refusal;
 use super::named_ids::named_among;
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
+use crate::config::key_paths::{KeyPaths, with_array, with_single_value};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
@@ -14,7 +15,6 @@ use crate::protocol::{CheckedInserts, InsertVerdict, Issue, KeyValues};
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use crate::write::field_paths::{FieldPath, WrittenPaths};
-use crate::write::key_paths::{KeyPaths, with_array, with_single_value};
 use bson::{Bson, Document, Timestamp};
 use std::collections::BTreeSet;
 

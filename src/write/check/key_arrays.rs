@@ -4,10 +4,10 @@
 //! would tell a wrong guess from a right one.
 
 use super::row::{Effect, Row};
+use crate::config::key_paths::{Found, with_array, with_single_value};
 use crate::config::sight::Sight;
 use crate::error::Result;
 use crate::judge::stored::Stored;
-use crate::write::key_paths::{Found, with_array, with_single_value};
 use crate::write::update::paths::get;
 use crate::write::{Change, Write};
 

@@ -1,7 +1,7 @@
 //! The key paths at which a change may put an array, before any document is read. `check/key_arrays.rs` takes it from there.
 
+use crate::config::key_paths::{KeyPaths, with_array};
 use crate::path;
-use crate::write::key_paths::{KeyPaths, with_array};
 use crate::write::update::{Operation, Operator};
 use crate::write::{Change, Write};
 use std::collections::BTreeSet;

@@ -1,12 +1,12 @@
 //! Which fields an update's operators write, and which they read.
 
-use super::{Operation, Operator, Update, array_filter_name, is_positional};
+use super::{Operation, Operator, Update, array_filter_name};
 use crate::config::Collection;
 use crate::config::permissions::Permissions;
 use crate::filter::parse::caller_element_test;
 use crate::filter::{Filter, Test};
 use crate::mask::Mask;
-use crate::path;
+use crate::path::{self, is_positional};
 use crate::protocol::Issue;
 use crate::value::Value;
 use crate::write::field_paths::{FieldPaths, WrittenPaths};

@@ -2,10 +2,10 @@
 //! differently from the server, and such an update would hit the wrong element, or tell of a hidden one.
 
 use super::paths::is_array;
-use super::{Operation, Operator, Update, array_filter_name, is_positional};
+use super::{Operation, Operator, Update, array_filter_name};
 use crate::filter::Filter;
 use crate::mask::Mask;
-use crate::path;
+use crate::path::{self, is_positional};
 use crate::value::Value;
 use bson::{Bson, Document};
 

@@ -14,7 +14,7 @@ use crate::config::stamps::Stamps;
 use crate::error::{Code, Result, child, unknown};
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
-use crate::path;
+use crate::path::{self, is_positional};
 use crate::value::{Fields, Kind, Value};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -125,10 +125,6 @@ fn element_name(filter: &Value) -> Option<&str> {
         true => operand.as_array()?.iter().find_map(element_name),
         false => Some(path::root(key)),
     })
-}
-
-pub fn is_positional(part: &str) -> bool {
-    part == "$" || (part.starts_with("$[") && part.ends_with(']'))
 }
 
 /// The `name` of `$[name]`.

@@ -1,6 +1,7 @@
 //! An update by a pipeline: what its stages read and write. Only the server works out its result.
 
 use crate::access::lookups::{Lookups, Step};
+use crate::config::key_paths::KeyPaths;
 use crate::error::{Code, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::judge::stored::as_value;
@@ -11,7 +12,6 @@ use crate::plan::row::{self, ELEMENT};
 use crate::protocol::Wanted;
 use crate::value::slots::split_documents;
 use crate::value::{Kind, Value, doc};
-use crate::write::key_paths::KeyPaths;
 use bson::{Bson, Document, RawDocument};
 use std::collections::BTreeSet;
 

@@ -1,13 +1,13 @@
 //! Resolves `$`, `$[]` and `$[name]` to positions in the stored document.
 
+use super::Operation;
 use super::applier::{Applier, LEADING_ZEROS};
 use super::paths::{get, is_array};
-use super::{Operation, is_positional};
 use crate::budget::Weigh;
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
 use crate::judge::stored::holding;
-use crate::path;
+use crate::path::{self, is_positional};
 use bson::Bson;
 
 /// The paths that an operation stands for in `before`, each as its parts.

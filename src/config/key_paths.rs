@@ -3,8 +3,7 @@
 //! A filter or a relation matches an array by any element. So `tenant: [mine, theirs]` would pass for its writer,
 //! and give the document to another tenant too.
 
-use super::update::is_positional;
-use crate::config::{Collection, Policy};
+use super::{Collection, Policy};
 use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
 use crate::path;
@@ -13,7 +12,7 @@ use bson::{Bson, Document};
 use std::collections::BTreeMap;
 
 /// A document, or a field of one that is a key path or lies on the way to one. Arrays add no level.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub struct KeyPaths {
     pub path: String,
     /// The config allows an array here. That says nothing of the fields in its elements.
@@ -33,8 +32,12 @@ pub struct PathMatch<'k> {
 }
 
 impl KeyPaths {
+    pub fn of<'c>(policy: &Policy, collection: &'c Collection) -> &'c KeyPaths {
+        collection.key_paths.get_or_init(|| KeyPaths::new(policy, collection))
+    }
+
     /// Every role counts, whether or not the writer could have it: the array would serve another user.
-    pub fn of(policy: &Policy, collection: &Collection) -> KeyPaths {
+    fn new(policy: &Policy, collection: &Collection) -> KeyPaths {
         let mut all = KeyPaths { is_exempt: true, ..KeyPaths::default() };
         for role in &collection.roles {
             [&role.filter].into_iter().chain(&role.after).for_each(|filter| all.add_filter(filter));
@@ -163,7 +166,7 @@ impl KeyPaths {
 
     fn follow<'k>(&'k self, parts: &[&str], matched: &mut PathMatch<'k>) {
         let Some((part, rest)) = parts.split_first() else { return matched.ends.push(self) };
-        if is_positional(part) || path::has_numeric_part(part) {
+        if path::is_positional(part) || path::has_numeric_part(part) {
             matched.entered.extend((!self.is_exempt).then_some(self.path.as_str()));
             matched.entered.extend(self.positions().map(|field| field.path.as_str()));
             self.positions().chain([self]).for_each(|field| field.follow(rest, matched));
