@@ -66,13 +66,14 @@ impl<'f> Equalities<'f> {
         }
         for (operator, operand) in operators(condition).into_iter().flatten() {
             let items = operand.as_array().unwrap_or_default();
+            let listed = || {
+                self.slots.resolve_all(&Vec::from_iter(items.iter().filter(|item| is_value(item)).cloned()))
+            };
             let values = match operator.as_str() {
                 "$eq" => vec![self.slots.resolve(operand)?],
                 "$all" if items.is_empty() => return Err(needs_server("an empty $all")),
-                "$all" => self.slots.resolve_all(&Vec::from_iter(items.iter().cloned().filter(is_value)))?,
-                "$in" if items.iter().all(is_value) => {
-                    Vec::from_iter(self.only_value(self.slots.resolve_all(items)?)?)
-                }
+                "$all" => listed()?,
+                "$in" if items.iter().all(is_value) => Vec::from_iter(self.only_value(listed()?)?),
                 _ => continue,
             };
             self.found.extend(values.into_iter().map(|value| (field, value)));
