@@ -68,16 +68,24 @@ fn can_be_id(value: &Bson) -> bool {
     }
 }
 
-/// Reads the root fields that roles read or divide.
+/// Reads the root fields that roles read.
 fn read<'r>(judge: &Judge<'r>, number: usize, row: &'r RawDocument) -> Result<Row<'r>> {
     let stored = Stored::new(row.get_document(DOCUMENT).map_err(unreadable)?)?;
     let roots_of = |role: &'r Role| role.roots().into_iter().chain(role.after.iter().flat_map(Filter::roots));
     let of_roles = live(&judge.roles).flat_map(|bound| roots_of(bound.role));
-    let divided = stored.names().filter(|name| judge.collection.named.divided(name).is_some());
-    let document = stored.read_fields(of_roles.chain(divided).chain(["_id"]))?;
+
+    let document = stored.read_fields(of_roles.chain(["_id"]))?;
+    for root in divided_roots(&stored, judge.collection).filter(|root| !document.contains_key(root)) {
+        stored.charge(root)?;
+    }
     let joined = Joined::new(document, &judge.roles, |name| row.get_bool(name).ok());
     let effective = judge.effective_roles(&joined)?;
     Ok(Row::new(number, stored, joined, effective))
+}
+
+/// The root fields in which some role tells fields apart.
+fn divided_roots<'r>(stored: &Stored<'r>, collection: &Collection) -> impl Iterator<Item = &'r str> {
+    stored.names().filter(|name| collection.named.divided(name).is_some())
 }
 
 fn permitted(
@@ -88,7 +96,7 @@ fn permitted(
     let (collection, mask) = (judge.collection, &effective.mask);
     let failing = effective.roles().map(|role| failing_after(judge, role, &before.document));
     let failing = failing.collect::<Result<Vec<_>>>()?;
-    let view = stored.view(mask, before.document.keys())?;
+    let view = stored.view(mask, divided_roots(stored, collection))?;
     let shown = stored.names().filter(|name| mask.shows(name) || view.contains_key(name));
     let mut update = Vec::new();
     for root in effective.listed_roots(collection, shown) {
