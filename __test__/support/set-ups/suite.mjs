@@ -8,19 +8,19 @@ import { LEFT_OUT, met } from "./chosen-tests.mjs";
 import { PROOFS } from "./proofs.mjs";
 
 const FILES = [
-  "roles",
-  "relations",
-  "writes",
-  "results-of-updates",
-  "races",
-  "pipeline-updates",
-  "bulk-writes",
-  "write-model",
-  "guarded-reads",
-  "aggregation",
-  "stamps",
-  "more-relations",
-  "united-roles",
+  "policy/roles",
+  "policy/relations",
+  "write/writes",
+  "write/results-of-updates",
+  "write/races",
+  "write/pipeline-updates",
+  "write/bulk-writes",
+  "model/write-model",
+  "read/guarded-reads",
+  "read/aggregation",
+  "write/stamps",
+  "policy/more-relations",
+  "policy/united-roles",
 ];
 
 register("./chosen-tests-hooks.mjs", import.meta.url);
