@@ -1,14 +1,22 @@
 // A real MongoDB for the tests, the examples and the benchmark.
 import { randomUUID } from "node:crypto";
 import { MongoClient } from "mongodb";
-import { MongoMemoryReplSet, MongoMemoryServer } from "mongodb-memory-server-core";
 import { findBinary } from "./mongod-binary.mjs";
 
 const INSTANCE = { ip: "127.0.0.1", storageEngine: "wiredTiger" };
 
+const QUICK = [
+  // Tests replace the same documents thousands of times. By default, each scan steps over five minutes of deleted ones.
+  ["--setParameter", "minSnapshotHistoryWindowInSeconds=1"],
+  ["--setParameter", "diagnosticDataCollectionEnabled=false"],
+  // On a busy machine many commands count as slow, and each would be logged with its whole pipeline.
+  ["--slowms", "60000"],
+].flat();
+
 async function start(create) {
   try {
-    const server = await create(findBinary());
+    // Most test files are given a server, and need not load this.
+    const server = await create(await import("mongodb-memory-server-core"), findBinary());
     return { uri: server.getUri(), stop: () => server.stop() };
   } catch (cause) {
     throw new Error(
@@ -19,16 +27,40 @@ async function start(create) {
   }
 }
 
-/** Starts a replica set on loopback. With `root`, a user name and password, it demands authentication. */
-export function startReplicaSet({ members = 1, args = [], root } = {}) {
+/** Majority writes, commits and index builds no longer wait for the journal. Only a replica set's config can say so. */
+async function skipJournalWaits(uri, auth) {
+  const client = new MongoClient(uri, { auth, authSource: auth && "admin" });
+  try {
+    const { config } = await client.db("admin").command({ replSetGetConfig: 1 });
+    const replSetReconfig = { ...config, writeConcernMajorityJournalDefault: false };
+    await client.db("admin").command({ replSetReconfig, force: true });
+  } finally {
+    await client.close();
+  }
+}
+
+/**
+ * Starts a replica set on loopback. With `root`, a user name and password, it demands authentication. With `quick`, it gives
+ * up durability for speed, which suits a test but would falsify a benchmark.
+ */
+export function startReplicaSet({ members = 1, args = [], root, quick = false } = {}) {
   const auth = root && { enable: true, customRootName: root.username, customRootPwd: root.password };
-  const replSet = { ...INSTANCE, count: members, args, ...(auth && { auth }) };
-  return start((binary) => MongoMemoryReplSet.create({ binary, replSet }));
+  const replSet = { ...INSTANCE, count: members, args: [...(quick ? QUICK : []), ...args], ...(auth && { auth }) };
+  return start(async ({ MongoMemoryReplSet }, binary) => {
+    const server = await MongoMemoryReplSet.create({ binary, replSet });
+    try {
+      if (quick) await skipJournalWaits(server.getUri(), root);
+      return server;
+    } catch (error) {
+      await server.stop();
+      throw error;
+    }
+  });
 }
 
 /** Starts a server on loopback that has no replication, and so no transactions. */
 export function startStandalone() {
-  return start((binary) => MongoMemoryServer.create({ binary, instance: INSTANCE }));
+  return start(({ MongoMemoryServer }, binary) => MongoMemoryServer.create({ binary, instance: INSTANCE }));
 }
 
 /** The server of `MONGODB_URI`, or else one of our own. */

@@ -9,7 +9,7 @@ const ROOT = { username: "root", password: "root" };
 const APP = "app";
 
 export async function failingServer() {
-  const server = await startReplicaSet({ args: ARGS, root: ROOT });
+  const server = await startReplicaSet({ args: ARGS, root: ROOT, quick: true });
   const client = await new MongoClient(server.uri, { auth: ROOT, w: 1 }).connect();
   const [admin, clients] = [client.db("admin"), [client]];
   after(async () => {

@@ -38,7 +38,7 @@ async function prepared(server, prepare) {
 }
 
 export async function startRestricted() {
-  const server = await startReplicaSet({ root: ROOT });
+  const server = await startReplicaSet({ root: ROOT, quick: true });
   // An empty `db` means the collection of that name in any database: each test file makes up its own.
   const privileges = COLLECTIONS.map((collection) => ({
     resource: { db: "", collection },
@@ -51,7 +51,7 @@ export async function startRestricted() {
 }
 
 export async function startSlotBased() {
-  const server = await startReplicaSet({ args: ["--setParameter", "featureFlagSbeFull=true"] });
+  const server = await startReplicaSet({ args: ["--setParameter", "featureFlagSbeFull=true"], quick: true });
   return prepared(server, async (admin) => {
     // The switch has another name after 6.0.
     const isOld = "internalQueryForceClassicEngine" in (await admin.command({ getParameter: "*" }));
