@@ -113,14 +113,9 @@ test("changing hidden documents and hidden fields changes no result and no error
     await load(db, changed);
 
     for (const [index, read] of reads.entries()) {
-      assert.equal(
-        await outcome(read),
-        before[index],
-        inspect(
-          { seed, isRich, read, before: before[index], after: await outcome(read), config, payload },
-          { depth: null },
-        ),
-      );
+      const after = await outcome(read);
+      if (after !== before[index])
+        assert.fail(inspect({ seed, isRich, read, before: before[index], after, config, payload }, { depth: null }));
       if (before[index].startsWith("error")) errors++;
       else results++;
     }
