@@ -31,3 +31,5 @@ jobs:
           timeout 60 sh -c 'until docker exec mongo mongosh --quiet --eval "db.hello()"; do sleep 1; done'
           docker exec mongo mongosh --quiet --eval 'rs.initiate({ _id: "ci", members: [{ _id: 0, host: "127.0.0.1:27017" }] })'
       - run: bash .ci/run
+      - name: The rest of test:all
+        run: node scripts/test.mjs __test__/matrix __test__/scale __test__/package

@@ -1,4 +1,4 @@
-// The rule and write tests again, under each ordinary set-up. `--test-name-pattern=collated` runs one.
+// The rule and write tests again, under each ordinary set-up. The runner's `--name=collated` runs one.
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { describe, test } from "node:test";
