@@ -59,7 +59,8 @@ fn lib_imports() -> std::io::Result<BTreeMap<Module, Vec<Module>>> {
         path
     };
     let imports = |(module, source): (&Module, &String)| {
-        let statements = source.split(';').filter(|one| !one.contains("import type") && !one.contains("export type"));
+        let statements =
+            source.split(';').filter(|one| !one.contains("import type") && !one.contains("export type"));
         let targets = statements.filter_map(|one| one.rsplit_once(" from \"")?.1.strip_suffix('"'));
         let own = targets.filter(|target| target.starts_with('.'));
         (module.clone(), own.map(|target| resolve(module, target)).collect())
@@ -123,8 +124,14 @@ fn no_typescript_file_loads_a_layer_above_it_or_itself() -> std::io::Result<()> 
 /// Without this cast, the types of a guard's `db` and `collection` have no method that sends a command.
 #[test]
 fn only_execute_can_reach_the_server() -> std::io::Result<()> {
-    let casts = |source: &String| ["& Server", "as Server", "as Collection<", "as Collection)"].iter().any(|cast| source.contains(cast));
-    let casting: Vec<_> = modules("lib")?.into_iter().filter(|(_, source)| casts(source)).map(|(module, _)| module.join("/")).collect();
+    let casts = |source: &String| {
+        ["& Server", "as Server", "as Collection<", "as Collection)"].iter().any(|cast| source.contains(cast))
+    };
+    let casting: Vec<_> = modules("lib")?
+        .into_iter()
+        .filter(|(_, source)| casts(source))
+        .map(|(module, _)| module.join("/"))
+        .collect();
     assert_eq!(casting, ["guard/server/execute"]);
     Ok(())
 }

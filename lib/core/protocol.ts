@@ -18,6 +18,8 @@ export interface Operations {
   spellOut: { request: NoRequest; reply: Doc };
   decideComparisons: { request: User; reply: string };
   liveRoles: { request: User; reply: Array<number> };
+  hideablePaths: { request: HideablePathsRequest; reply: HideablePaths };
+  pathRules: { request: PathRulesRequest; reply: PathRules };
   variables: { request: VariablesRequest; reply: Doc };
   pipeline: { request: ReadRequest; reply: Documents };
   explainPlan: { request: ReadRequest; reply: string };
@@ -118,21 +120,13 @@ fieldNames: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Arra
  */
 readsItself: boolean, 
 /**
- * What every role that grants anything shows.
- */
-shownByAll: Mask, 
-/**
  * The config does not ignore `ARRAY_AT_KEY`.
  */
 warnsOfArrays: boolean, 
 /**
  * By role: the root fields that its update validator is given, where that is not all of them.
  */
-validatorFields: Array<Array<string> | null>, 
-/**
- * By role, unless it can read nothing.
- */
-roleFields: Array<RoleFields | null>, };
+validatorFields: Array<Array<string> | null>, };
 
 export type CollectionRequest = { name: WireText, };
 
@@ -156,6 +150,8 @@ export type Explanation = { role: string | null, roles: Array<RoleExplanation>, 
 
 export type Failure = [string, string, string];
 
+export type FastPath = "fewKeys" | "batchProbe";
+
 export type Gives = "documents" | "count" | "distinct" | "estimate";
 
 export type GuardedRead = { read: ReadRequest, gives: Gives, 
@@ -170,11 +166,11 @@ indexes: WireText, hasFreshIndexes: boolean, hint: WireText,
 /**
  * The read may send more than one command.
  */
-maySurvey: boolean, 
+mayPreflight: boolean, 
 /**
  * The last one that was sent.
  */
-survey: Survey | null, 
+preflight: FastPath | null, 
 /**
  * Its lists, if they are an answer.
  */
@@ -183,6 +179,26 @@ answer: WireText,
  * Present if the caller has asked for them: the reply to `prefilters`, once there is one.
  */
 prefilters: WireText | null, };
+
+export type HideablePaths = { 
+/**
+ * Each role reads every field, and updates all or none.
+ */
+isUnrestricted: boolean, 
+/**
+ * Some role of the collection names a part of a field.
+ */
+hasNestedRules: boolean, paths: Array<string>, 
+/**
+ * The same paths. Those of one group are hidden together, so any one tells as much as all.
+ */
+groups: Array<Array<string>>, };
+
+export type HideablePathsRequest = { collection: string, 
+/**
+ * The reply to `liveRoles`, if there is a user.
+ */
+roles: Array<number> | null, schemaPaths: Array<string>, };
 
 export type Id = unknown;
 
@@ -236,11 +252,43 @@ export type MasksRequest = { masks: Array<Mask>, };
 
 export type Matching = { "kind": "direct", direct: DirectStatement, } | { "kind": "checked", select: Select, } | { "kind": "directThenChecked", direct: DirectStatement, select: Select, } | { "kind": "nothing" };
 
-export type NextCommand = { "send": "listIndexes" } | { "send": "survey", survey: Survey, lookup: Lookup, isOnTarget: boolean, } | { "send": "attempt", survey: Survey, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
+export type NextCommand = { "send": "listIndexes" } | { "send": "preflight", kind: FastPath, lookup: Lookup, isOnTarget: boolean, } | { "send": "preflightAndRead", kind: FastPath, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
 
 export type NoRequest = Record<symbol, never>;
 
 export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, isStrict: boolean, };
+
+export type PathRules = { 
+/**
+ * In a loaded document.
+ */
+mayHide: boolean, mustHide: boolean, 
+/**
+ * In a document that the user has written, which can get a role that reads nothing.
+ */
+mayHideWritten: boolean, 
+/**
+ * The same, for any part of it.
+ */
+mayHidePart: boolean, 
+/**
+ * Some role hides it, and yet may update it.
+ */
+mayOverwriteHidden: boolean, 
+/**
+ * Whichever role saves the document has seen the path, and may set it.
+ */
+maySaveDefault: boolean, 
+/**
+ * Some role treats the paths below it differently.
+ */
+hasNestedRules: boolean, };
+
+export type PathRulesRequest = { collection: string, roles: Array<number> | null, path: string, 
+/**
+ * Paths that a loaded document has.
+ */
+present: Array<string>, };
 
 export type PermissionsRequest = { user: User, ids: WireText, };
 
@@ -308,8 +356,6 @@ export type Returns = "nothing" | "before" | "after";
 
 export type RoleExplanation = { role: string, matched: boolean, reason: string, };
 
-export type RoleFields = { read: Mask, update: Mask, };
-
 export type Select = { pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, };
 
 export type ServerError = { 
@@ -333,8 +379,6 @@ create: Doc, update: Doc,
  * An update with them in it. A malformed one stays as it is, for its plan to report.
  */
 stampedUpdate: Doc | null, };
-
-export type Survey = "fewKeys" | "candidates";
 
 export type TextCheck = { 
 /**
