@@ -64,7 +64,12 @@ export function cleanUp() {
 }
 
 export function cleanUpOnSignals() {
-  const leave = (signal) => cleanUp().then(() => process.exit(128 + constants.signals[signal]));
+  async function leave(signal) {
+    // Ctrl-C reaches the servers too, and mongodb-memory-server warns at length of one that is already going down.
+    console.warn = () => {};
+    await cleanUp();
+    process.exit(128 + constants.signals[signal]);
+  }
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, leave);
   // As after `npm test | head`.
   process.stdout.on("error", () => leave("SIGPIPE"));
