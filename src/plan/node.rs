@@ -98,7 +98,7 @@ pub enum Node {
 #[derive(Clone)]
 pub enum FastPathPlan {
     FewKeys(Vec<FewKeys>),
-    BatchProbe(BatchProbe),
+    BatchProbe(Box<BatchProbe>),
 }
 
 /// A relation's keys, unless the user has `too_many` targets.
@@ -136,7 +136,7 @@ pub struct BatchProbe {
 pub enum BatchTargets {
     Local(Plan),
     /// They have relations of their own.
-    Related(BatchProbe),
+    Related(Box<BatchProbe>),
 }
 
 /// Gathers the user's keys into one row, and fetches documents from there.

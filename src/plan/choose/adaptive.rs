@@ -51,7 +51,7 @@ impl Planner<'_> {
                 Some(FastPathPlan::FewKeys(relations.iter().map(|id| self.few_keys(*id, skip)).collect()))
             }
             FastPath::BatchProbe => {
-                self.first_batch(selection, condition, relations).map(FastPathPlan::BatchProbe)
+                self.first_batch(selection, condition, relations).map(Box::new).map(FastPathPlan::BatchProbe)
             }
         }
     }
@@ -177,9 +177,7 @@ impl Planner<'_> {
         let size = Count::of(2 * batch_size.bound().min(LARGEST_BATCH));
         let documents = plan.then(Node::Window(Window::first(size)));
         let batch = self.batch_probe(documents, size, related, &cases::relations(&targets.cases));
-        BatchTargets::Related(BatchProbe {
-            kept_root: field.map(|field| path::root(field).to_owned()),
-            ..batch
-        })
+        let kept_root = field.map(|field| path::root(field).to_owned());
+        BatchTargets::Related(Box::new(BatchProbe { kept_root, ..batch }))
     }
 }
