@@ -51,6 +51,6 @@ pub fn with_access<T>(
     let budget = Budget::for_plan();
     let mut payload = Payload::new(&policy.symbols, values.iter().enumerate().collect(), &budget);
     let comparisons = policy.every_need().comparisons;
-    payload.take_outcomes(&comparisons, &payload.decide(&comparisons, NO_SLOTS).unwrap());
+    payload.set_comparisons(&comparisons, &payload.decide(&comparisons, NO_SLOTS).unwrap());
     run(Access::new(&policy, payload, false), &policy.collections["assets"])
 }

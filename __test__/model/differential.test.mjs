@@ -142,13 +142,13 @@ test("every branch of a plan that chooses at run time, through pipeline() and th
     }
   });
   t.diagnostic(inspect(tally));
-  const inPipeline = ["few keys", "candidates", "all keys"];
+  const inPipeline = ["few keys", "a batch", "all keys"];
   const guarded = [
-    "attempt",
+    "preflight and read",
     "nothing to send",
-    "survey of keys",
-    "survey of candidates",
-    ...inPipeline.map((one) => `after surveys, ${one}`),
+    "preflight of keys",
+    "preflight of a batch",
+    ...inPipeline.map((one) => `after preflights, ${one}`),
   ];
   assert.deepEqual(Object.keys(tally).sort(), [...inPipeline, ...guarded].sort());
 });

@@ -232,7 +232,7 @@ test("candidates are counted under two relations on _id", async () => {
   assert.deepEqual(await db.collection("assets").aggregate(stages).toArray(), [{ n: 2 }]);
 });
 
-test("keys of any type come back from a survey as they are stored", async () => {
+test("keys of any type come back from a preflight as they are stored", async () => {
   const long = Long.fromString("9007199254740993");
   const pairs = [
     [long, long.subtract(1)],
@@ -260,7 +260,7 @@ test("keys of any type come back from a survey as they are stored", async () => 
   }
 });
 
-test("a document that looks like the mark of an attempt, or has its stand-in key, changes nothing", async () => {
+test("a document that looks like the sentinel of a preflight, or has its stand-in key, changes nothing", async () => {
   const assets = [
     { _id: 1, projectID: 1, rolepipeGaveUp: true },
     { _id: 2, projectID: false },

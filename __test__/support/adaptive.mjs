@@ -20,12 +20,12 @@ export async function branchOf(collection, pipeline) {
   const summary = { $project: { complete: 1, ids: 1 } };
   const rowAt = (end) => collection.aggregate([...pipeline.slice(0, end), summary]).next();
   if ((await rowAt(chosen - 2))?.complete !== false) return "few keys";
-  return (await rowAt(chosen)).ids ? "candidates" : "all keys";
+  return (await rowAt(chosen)).ids ? "a batch" : "all keys";
 }
 
 /**
  * The real database, but with a list of indexes of its own, which no result may depend on. `sent` gets each pipeline, and
- * `beforeLast` runs between the surveys and the read's own.
+ * `beforeLast` runs between the preflights and the read's own.
  */
 export function watched(db, indexes, beforeLast = () => {}) {
   const sent = [];
@@ -64,13 +64,14 @@ export function someIndexes(r) {
   );
 }
 
-/** Which step gave a guarded read its keys, by the pipelines that it sent. Nothing if it sent no survey. */
+/** Which step gave a guarded read its keys, by the pipelines that it sent. Nothing if it sent no preflight. */
 export async function guardedBranchOf(collection, sent) {
-  const isSurvey = (stage) => stage.$replaceWith?.$cond?.some((row) => row.lists || row.rolepipeGaveUp);
-  const surveys = sent.filter((pipeline) => pipeline.some(isSurvey));
-  const last = sent[surveys.length];
-  if (surveys.length === 0) return undefined;
-  if (!last) return JSON.stringify(sent.at(-1)).includes("GaveUp") ? "attempt" : "nothing to send";
-  if (!last[3]?.$lookup || last[1].$limit !== 1) return ["survey of keys", "survey of candidates"][surveys.length - 1];
-  return `after surveys, ${(await branchOf(collection, last)) ?? "all keys"}`;
+  const isPreflight = (stage) => stage.$replaceWith?.$cond?.some((row) => row.lists || row.rolepipeGaveUp);
+  const preflights = sent.filter((pipeline) => pipeline.some(isPreflight));
+  const last = sent[preflights.length];
+  if (preflights.length === 0) return undefined;
+  if (!last) return JSON.stringify(sent.at(-1)).includes("GaveUp") ? "preflight and read" : "nothing to send";
+  if (!last[3]?.$lookup || last[1].$limit !== 1)
+    return ["preflight of keys", "preflight of a batch"][preflights.length - 1];
+  return `after preflights, ${(await branchOf(collection, last)) ?? "all keys"}`;
 }

@@ -14,10 +14,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     };
     let Some(policy) = input.get("collections").and_then(|given| accepted(compile(given))) else { return };
     let mut user = user(&json!(input.get("payload")));
-    user["outcomes"] = accepted(reply(&policy, Policy::decide_comparisons, &user, &[])).unwrap_or(json!(""));
+    user["comparisons"] =
+        accepted(reply(&policy, Policy::decide_comparisons, &user, &[])).unwrap_or(json!(""));
     let row =
         [bson::doc! { "d": { "_id": 1, "a": [{ "b": [1, null] }, [2]], "b": 2, "x": [] }, "fields": ["a"] }];
-    for operation in [Policy::outline, Policy::lint, Policy::indexes] {
+    for operation in [Policy::summary, Policy::lint, Policy::indexes] {
         attempt(&policy, operation, &json!({}), &[]);
     }
     for collated in [false, true] {

@@ -6,7 +6,7 @@ import { configText, type Hooks, hooksOf } from "./config";
 import { fromAddon } from "../errors";
 import { payloadText } from "./payload";
 import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
-import type { CheckedWrite, CollectionOutline, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
+import type { CheckedWrite, CollectionSummary, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "../wire/decode";
 import { Encoder, Mode } from "../wire/encode";
@@ -39,7 +39,7 @@ interface Needs {
   compares: boolean;
 }
 
-export type Rules = Hooks & Needs & Omit<CollectionOutline, "placeholders" | "validatorFields">;
+export type Rules = Hooks & Needs & Omit<CollectionSummary, "placeholders" | "validatorFields">;
 
 /** A user, and the encoder that holds the slots of their payload. The rest of a request goes through it too. */
 export interface BoundUser {
@@ -86,14 +86,14 @@ export class Core {
     }
     this.#constants = encoder.slots.map(copyScalar);
 
-    const outline = this.call("outline", {});
-    this.isStrict = outline.isStrict;
-    const allPaths = outline.placeholders.map((path) => path.split("."));
-    for (const { name, placeholders, validatorFields, ...facts } of outline.collections) {
+    const summary = this.call("summary", {});
+    this.isStrict = summary.isStrict;
+    const allPaths = summary.placeholders.map((path) => path.split("."));
+    for (const { name, placeholders, validatorFields, ...facts } of summary.collections) {
       const hooks = hooksOf((collections as Record<string, object>)[name]!, validatorFields);
       this.#rules.set(name, { name, paths: placeholders.map((index) => allPaths[index]!), ...facts, ...hooks });
     }
-    this.#everything = { paths: allPaths, compares: outline.collections.some(({ compares }) => compares) };
+    this.#everything = { paths: allPaths, compares: summary.collections.some(({ compares }) => compares) };
   }
 
   has(collection: string): boolean {
@@ -111,8 +111,8 @@ export class Core {
   boundUser(rules: Rules, payload: unknown, reachesAll = false): BoundUser {
     const { paths, compares } = reachesAll ? this.#everything : rules;
     const encoder = new Encoder();
-    const user = { collection: rules.name, payload: payloadText(payload, paths, encoder), reachesAll, outcomes: "" };
-    if (compares) user.outcomes = this.call("decideComparisons", user, { encoder });
+    const user = { collection: rules.name, payload: payloadText(payload, paths, encoder), reachesAll, comparisons: "" };
+    if (compares) user.comparisons = this.call("decideComparisons", user, { encoder });
     return { user, encoder };
   }
 

@@ -10,7 +10,7 @@ export const ServerCode = { HostUnreachable: 6, HostNotFound: 7, NetworkTimeout:
 export const OUTAGE_CODES = [6, 7, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];
 
 export interface Operations {
-  outline: { request: NoRequest; reply: Outline };
+  summary: { request: NoRequest; reply: PolicySummary };
   indexes: { request: NoRequest; reply: Array<IndexAdvice> };
   lint: { request: NoRequest; reply: Array<Warning> };
   findCollection: { request: CollectionRequest; reply: string };
@@ -94,7 +94,9 @@ withoutTrial: Failure | null,
  */
 newArrays?: Array<string>, };
 
-export type CollectionOutline = { name: string, 
+export type CollectionRequest = { name: WireText, };
+
+export type CollectionSummary = { name: string, 
 /**
  * Places in the policy's list.
  */
@@ -110,7 +112,7 @@ roots: Array<string>,
 /**
  * The root fields in which some role names a part.
  */
-dividedRoots: Array<string>, 
+nestedRoots: Array<string>, 
 /**
  * `_id`, and each name in a path that some role names. The roles treat all other names alike.
  */
@@ -127,8 +129,6 @@ warnsOfArrays: boolean,
  * By role: the root fields that its update validator is given, where that is not all of them.
  */
 validatorFields: Array<Array<string> | null>, };
-
-export type CollectionRequest = { name: WireText, };
 
 export type DirectStatement = { filter: Doc, hint: IndexHint | null, 
 /**
@@ -256,8 +256,6 @@ export type NextCommand = { "send": "listIndexes" } | { "send": "preflight", kin
 
 export type NoRequest = Record<symbol, never>;
 
-export type Outline = { placeholders: Array<string>, collections: Array<CollectionOutline>, isStrict: boolean, };
-
 export type PathRules = { 
 /**
  * In a loaded document.
@@ -314,11 +312,13 @@ export type PlannedStatement = {
  */
 rows: Array<number>, conditions: Documents, replacement: Replacement | null, 
 /**
- * Its pins would not fit in a command. Only a transaction can keep its document as it was checked.
+ * Its preconditions would not fit in a command. Only a transaction can keep its document as it was checked.
  */
 needsTransaction: boolean, };
 
 export type PlannedWrite = { "status": "needsIndexes" } | { "status": "needsData" } | { "status": "ready", plan: WritePlan, };
+
+export type PolicySummary = { placeholders: Array<string>, collections: Array<CollectionSummary>, isStrict: boolean, };
 
 export type ReadRequest = { user: User, 
 /**
@@ -356,6 +356,20 @@ export type Returns = "nothing" | "before" | "after";
 
 export type RoleExplanation = { role: string, matched: boolean, reason: string, };
 
+export type SchemaInput = { touched: Array<string>, 
+/**
+ * The touched root fields that remain, apart from those that are set whole.
+ */
+changed: Bytes, 
+/**
+ * The touched root fields that have hidden parts, none of which it writes.
+ */
+partlyKept: Array<string>, 
+/**
+ * The user's mask.
+ */
+shown: Mask, };
+
 export type Select = { pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, };
 
 export type ServerError = { 
@@ -388,20 +402,6 @@ language: [Documents, Failure] | null, };
 
 export type Unstamped = { "kind": "newDocument", names: Array<string>, } | { "kind": "replacement" } | { "kind": "update", update: WireText, };
 
-export type UpdateOutcome = { touched: Array<string>, 
-/**
- * The touched root fields that remain, apart from those that are set whole.
- */
-changed: Bytes, 
-/**
- * The touched root fields that have hidden parts, none of which it writes.
- */
-partlyKept: Array<string>, 
-/**
- * The user's mask.
- */
-shown: Mask, };
-
 export type User = { collection: string, 
 /**
  * A value for each placeholder that the collection needs.
@@ -414,7 +414,7 @@ reachesAll: boolean,
 /**
  * The reply to `decideComparisons`.
  */
-outcomes: string, };
+comparisons: string, };
 
 export type VariablesRequest = { variables: WireText, };
 
@@ -438,7 +438,7 @@ mask: Mask | null,
 /**
  * What the caller's projection is tried on.
  */
-preview: Doc | null, forSchema: UpdateOutcome | null, };
+preview: Doc | null, forSchema: SchemaInput | null, };
 
 export type Wanted = Lookup | { evaluate: Documents, } | { chosen: Documents, } | { results: Documents, } | { upsert: Doc, withoutTrial: Failure, };
 

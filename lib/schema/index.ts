@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
 import { ConfigError } from "../errors";
 import { EVERYTHING, NOTHING, maskAt, showsEverything, showsNothing } from "../core/masks";
-import type { Mask, UpdateOutcome } from "../core/protocol";
+import type { Mask, SchemaInput } from "../core/protocol";
 import {
   type Fault,
   faultsInParts,
@@ -20,7 +20,7 @@ import { plainKeysAt } from "./plain-keys";
 import { type Issue, MOST_ISSUES, type StandardSchema, textOf, validate, withoutKeys } from "./standard";
 
 /** What an update does, as the core reports it. */
-type UpdateResult = Omit<UpdateOutcome, "changed"> & { after: Document; view: () => Document };
+type UpdateResult = Omit<SchemaInput, "changed"> & { after: Document; view: () => Document };
 
 /** By the path of an object. The document's is empty. */
 type KeysByPath = Map<string, string[]>;

@@ -2,7 +2,7 @@
 
 use super::{BoundRole, can_read, live};
 use crate::config::Role;
-use crate::config::sight::Sight;
+use crate::config::visibility::Visibility;
 use crate::filter::{Filter, RelationId};
 use crate::mask::Mask;
 use std::collections::BTreeSet;
@@ -71,24 +71,24 @@ impl Case {
     }
 
     /// As [`Mask::settles`].
-    pub fn settles(&self, filter: &Filter) -> bool {
+    pub fn can_rewrite(&self, filter: &Filter) -> bool {
         // Parts that several roles show add up to what none of them shows alone.
         let is_clear = |leaf: &Filter| match leaf {
-            Filter::Field(field, _) => {
-                self.masks().all(|mask| !matches!(mask.sight(field), Sight::Part(_)) && mask.settles(leaf))
-            }
+            Filter::Field(field, _) => self
+                .masks()
+                .all(|mask| !matches!(mask.visibility(field), Visibility::Part(_)) && mask.can_rewrite(leaf)),
             _ => false,
         };
         match self.added_masks.is_empty() {
-            true => self.mask.settles(filter),
+            true => self.mask.can_rewrite(filter),
             false => filter.leaves().into_iter().all(|leaf| self.mask.reads_alike(leaf) || is_clear(leaf)),
         }
     }
 
-    /// As [`Mask::specialise`], for a filter that it settles.
-    pub fn specialise(&self, filter: &Filter) -> Filter {
+    /// As [`Mask::rewrite_for_stored`], for a filter that it settles.
+    pub fn rewrite_for_stored(&self, filter: &Filter) -> Filter {
         if self.added_masks.is_empty() {
-            return self.mask.specialise(filter);
+            return self.mask.rewrite_for_stored(filter);
         }
         filter.substitute(&|leaf| match leaf {
             Filter::Field(field, test) if !self.mask.reads_alike(leaf) => {

@@ -62,7 +62,7 @@ impl<'a> Explainer<'a, '_> {
         roles: &[BoundRole],
     ) -> Step<Option<Joined>> {
         let relations = roles.iter().flat_map(|role| &role.relations).copied().collect();
-        let (window, output) = (Window::FIRST, Output::Facts { relations, with_view: false });
+        let (window, output) = (Window::FIRST, Output::CheckRows { relations, with_view: false });
         let selection =
             Selection { window, output, ..Selection::new(collection, filter, vec![Case::EVERYONE]) };
         let stages = emit::stages(&Planner::nested(&self.access).scanning(&selection), &self.access)?;

@@ -44,7 +44,7 @@ impl<'a> PossibleRoles<'a> {
             |(read, update): &(&Mask, Mask)| read.shows_everything() && !update.is_partial();
         HideablePaths {
             is_unrestricted: self.readers.iter().all(is_unrestricted),
-            has_nested_rules: self.collection.named.divided_roots().next().is_some(),
+            has_nested_rules: self.collection.named.nested_roots().next().is_some(),
             paths,
             groups: groups.into_values().collect(),
         }

@@ -15,8 +15,8 @@ fn seen(key: RawDocumentBuf, hidden: &str) -> Result<Option<RawDocumentBuf>> {
         "fullDocument": { "_id": 1, "region": "eu", "cost": 5 },
         "ofALaterServer": { "cost": 5 },
     };
-    let (collection, outcomes) = Default::default();
-    let user = User { collection, payload: WireText(Value::Null), reaches_all: false, outcomes };
+    let (collection, comparisons) = Default::default();
+    let user = User { collection, payload: WireText(Value::Null), reaches_all: false, comparisons };
     let mask = Mask::new(true, [(hidden.to_owned(), Mask::new(false, []))]);
     let request = ChangesRequest { user, wants_before: false, wants_after: false };
     Event::read(&row)?.seen_through([None, Some(&mask)], &request)

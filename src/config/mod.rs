@@ -8,9 +8,9 @@ mod parse_relation;
 pub mod permissions;
 mod properties;
 mod relation;
-pub mod sight;
 pub mod stamps;
 pub mod thresholds;
+pub mod visibility;
 
 use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;

@@ -46,12 +46,12 @@ impl Permissions {
     }
 
     /// A field's permissions, if some part of it is named.
-    pub fn divided(&self, name: &str) -> Option<&Permissions> {
+    pub fn nested(&self, name: &str) -> Option<&Permissions> {
         self.fields.get(name).filter(|field| !field.fields.is_empty())
     }
 
-    pub fn divided_roots(&self) -> impl Iterator<Item = &str> {
-        self.fields.keys().map(String::as_str).filter(|name| self.divided(name).is_some())
+    pub fn nested_roots(&self) -> impl Iterator<Item = &str> {
+        self.fields.keys().map(String::as_str).filter(|name| self.nested(name).is_some())
     }
 
     pub fn flags_at(&self, parts: &[impl AsRef<str>]) -> u8 {
@@ -68,7 +68,7 @@ impl Permissions {
     /// The same for a dotted path.
     pub fn allows_at(&self, flag: u8, path: &str) -> bool {
         match path.split_once('.') {
-            Some((root, rest)) if self.divided(root).is_some() => self.fields[root].allows_at(flag, rest),
+            Some((root, rest)) if self.nested(root).is_some() => self.fields[root].allows_at(flag, rest),
             _ => self.allows_in(flag, crate::path::root(path)),
         }
     }
@@ -87,13 +87,13 @@ impl Permissions {
     }
 
     /// The path of each named field, at any depth.
-    pub fn places(&self) -> Vec<Vec<&str>> {
-        let mut places = Vec::new();
+    pub fn paths(&self) -> Vec<Vec<&str>> {
+        let mut paths = Vec::new();
         for (name, field) in &self.fields {
-            places.push(vec![name.as_str()]);
-            places.extend(field.places().into_iter().map(|below| [&[name.as_str()], &below[..]].concat()));
+            paths.push(vec![name.as_str()]);
+            paths.extend(field.paths().into_iter().map(|below| [&[name.as_str()], &below[..]].concat()));
         }
-        places
+        paths
     }
 
     /// What may be read of a document. For a role that can read nothing, that is `_id` alone.

@@ -160,7 +160,7 @@ impl Payload<'_> {
         comparisons.iter().map(letter).collect()
     }
 
-    pub fn take_outcomes(&mut self, comparisons: &BTreeSet<usize>, text: &str) {
+    pub fn set_comparisons(&mut self, comparisons: &BTreeSet<usize>, text: &str) {
         let truths = text.chars().map(|letter| (letter != '?').then_some(letter == 'y'));
         self.truths = comparisons.iter().copied().zip(truths).collect();
     }

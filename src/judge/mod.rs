@@ -44,9 +44,9 @@ impl From<Document> for Joined {
 }
 
 impl Joined {
-    /// `flag` reads a row of [`crate::plan::Output::Facts`].
+    /// `flag` reads a row of [`crate::plan::Output::CheckRows`].
     pub fn new(document: Document, roles: &[BoundRole], flag: impl Fn(&str) -> Option<bool>) -> Joined {
-        let known = |id: &RelationId| Some((*id, flag(&row::flag(*id))?));
+        let known = |id: &RelationId| Some((*id, flag(&row::mark(*id))?));
         let related = roles.iter().flat_map(|role| &role.relations).filter_map(known).collect();
         Joined { document, related, unmatched_keys: BTreeMap::new() }
     }

@@ -43,7 +43,7 @@ impl Policy {
     /// `config` is `{ collections, options }` as wire text.
     pub fn compile(config: &str, slots: &[u8]) -> Result<Policy> {
         let constants = read_slots(slots)?.into_iter().map(|raw| Bson::try_from(raw).map_err(unreadable));
-        Policy::parse(&decode(config, Origin::Config)?, constants.collect::<Result<_>>()?)?.vetted()
+        Policy::parse(&decode(config, Origin::Config)?, constants.collect::<Result<_>>()?)?.check_strict()
     }
 
     fn answer<Request: DeserializeOwned, Reply: Serialize>(
@@ -95,7 +95,7 @@ impl<'a> Context<'a> {
 
     fn access(&'a self, user: &'a User, is_collated: bool) -> Result<(&'a Collection, Access<'a>)> {
         let (collection, needs, mut payload) = self.payload(user)?;
-        payload.take_outcomes(&needs.comparisons, &user.outcomes);
+        payload.set_comparisons(&needs.comparisons, &user.comparisons);
         Ok((collection, Access::new(self.policy, payload, is_collated)))
     }
 

@@ -12,9 +12,9 @@ use crate::protocol::*;
 use std::collections::BTreeSet;
 
 impl<'a> Context<'a> {
-    pub(super) fn outline(&self, _: &NoRequest) -> Step<Outline> {
+    pub(super) fn summary(&self, _: &NoRequest) -> Step<PolicySummary> {
         let owned = |names: BTreeSet<&str>| names.into_iter().map(str::to_owned).collect();
-        let outline = |collection: &Collection| CollectionOutline {
+        let summary = |collection: &Collection| CollectionSummary {
             name: collection.name.clone(),
             placeholders: collection.needs.placeholders.iter().copied().collect(),
             compares: !collection.needs.comparisons.is_empty(),
@@ -23,8 +23,8 @@ impl<'a> Context<'a> {
                 let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
                 owned(of_roles.chain(key_paths.names()).collect())
             },
-            divided_roots: collection.named.divided_roots().map(str::to_owned).collect(),
-            field_names: owned(collection.named.places().into_iter().flatten().chain(["_id"]).collect()),
+            nested_roots: collection.named.nested_roots().map(str::to_owned).collect(),
+            field_names: owned(collection.named.paths().into_iter().flatten().chain(["_id"]).collect()),
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.reads(&collection.roles, &collection.name),
@@ -36,8 +36,8 @@ impl<'a> Context<'a> {
                 .collect(),
         };
         let placeholders = self.policy.symbols.placeholders.clone();
-        let collections = self.policy.collections.values().map(outline).collect();
-        Ok(Outline { placeholders, collections, is_strict: self.policy.is_strict })
+        let collections = self.policy.collections.values().map(summary).collect();
+        Ok(PolicySummary { placeholders, collections, is_strict: self.policy.is_strict })
     }
 
     pub(super) fn indexes(&self, _: &NoRequest) -> Step<Vec<IndexAdvice>> {

@@ -71,7 +71,7 @@ pub const SHOWING: &str = "showing";
 pub const HIDING: &str = "hiding";
 
 /// The mark that says whether the relation holds for the document.
-pub fn flag(id: RelationId) -> String {
+pub fn mark(id: RelationId) -> String {
     format!("r{}", id.0)
 }
 

@@ -25,14 +25,14 @@ pub enum Output {
     /// Their number, or nothing for none. The window is empty.
     Count,
     /// Each stored document with a mark for each of `relations`, and if asked for, its masked copy.
-    Facts { relations: BTreeSet<RelationId>, with_view: bool },
+    CheckRows { relations: BTreeSet<RelationId>, with_view: bool },
 }
 
 impl Output {
     /// The relations whose marks it needs.
     pub(super) fn relations(&self, masks: &Masks) -> BTreeSet<RelationId> {
         match self {
-            Output::Facts { relations, .. } => relations | &masks.relations(),
+            Output::CheckRows { relations, .. } => relations | &masks.relations(),
             _ => masks.relations(),
         }
     }
@@ -56,7 +56,7 @@ impl<'a> Selection<'a> {
 
     pub(super) fn masks(&self) -> Masks {
         match self.output {
-            Output::Documents | Output::Facts { with_view: true, .. } => Masks::of(&self.cases),
+            Output::Documents | Output::CheckRows { with_view: true, .. } => Masks::of(&self.cases),
             _ => Masks::of(&[Case::EVERYONE]),
         }
     }
@@ -76,7 +76,7 @@ impl<'a> Selection<'a> {
                     || cases::masks(&self.cases[index..]).all(|mask| case.mask.covers(mask)))
         };
         let decides = |case: &Case| case.relation == Some(id) || case.when.relations().contains(&id);
-        !matches!(self.output, Output::Facts { .. })
+        !matches!(self.output, Output::CheckRows { .. })
             && self.cases.iter().all(|case| !case.then.relations().contains(&id))
             && (0..self.cases.len()).filter(|index| decides(&self.cases[*index])).all(shows_most)
     }

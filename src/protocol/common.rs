@@ -70,7 +70,7 @@ requests! {
         /// The request may reach any collection, so `payload` is for every placeholder of the policy.
         pub reaches_all: bool,
         /// The reply to `decideComparisons`.
-        pub outcomes: String,
+        pub comparisons: String,
     }
 }
 

@@ -38,7 +38,7 @@ pub use {common::*, explain::*, policy::*, read::*, server_errors::*, watch::*, 
 macro_rules! with_operations {
     ($each:ident) => {
         $each! {
-            outline: NoRequest => Outline,
+            summary: NoRequest => PolicySummary,
             indexes: NoRequest => Vec<IndexAdvice>,
             lint: NoRequest => Vec<Warning>,
             find_collection: CollectionRequest => String,

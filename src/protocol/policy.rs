@@ -25,13 +25,13 @@ requests! {
 
 replies! {
     /// What JavaScript must know in order to send no more than is needed.
-    pub struct Outline {
+    pub struct PolicySummary {
         pub placeholders: Vec<String>,
-        pub collections: Vec<CollectionOutline>,
+        pub collections: Vec<CollectionSummary>,
         pub is_strict: bool,
     }
 
-    pub struct CollectionOutline {
+    pub struct CollectionSummary {
         pub name: String,
         /// Places in the policy's list.
         pub placeholders: Vec<usize>,
@@ -40,7 +40,7 @@ replies! {
         /// The root fields that the check of a new document reads.
         pub roots: Vec<String>,
         /// The root fields in which some role names a part.
-        pub divided_roots: Vec<String>,
+        pub nested_roots: Vec<String>,
         /// `_id`, and each name in a path that some role names. The roles treat all other names alike.
         pub field_names: Vec<String>,
         pub stamped_on_create: Vec<String>,

@@ -258,10 +258,10 @@ replies! {
         pub mask: Option<Mask>,
         /// What the caller's projection is tried on.
         pub preview: Option<Doc>,
-        pub for_schema: Option<UpdateOutcome>,
+        pub for_schema: Option<SchemaInput>,
     }
 
-    pub struct UpdateOutcome {
+    pub struct SchemaInput {
         pub touched: Vec<String>,
         /// The touched root fields that remain, apart from those that are set whole.
         pub changed: Bytes,
@@ -277,7 +277,7 @@ replies! {
         pub rows: Vec<usize>,
         pub conditions: Documents,
         pub replacement: Option<Replacement>,
-        /// Its pins would not fit in a command. Only a transaction can keep its document as it was checked.
+        /// Its preconditions would not fit in a command. Only a transaction can keep its document as it was checked.
         pub needs_transaction: bool,
     }
 

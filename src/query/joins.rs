@@ -6,7 +6,7 @@ use super::stages::{self, as_stages};
 use super::{Reader, Start, View};
 use crate::access::cases::{self, Case, masks};
 use crate::config::Collection;
-use crate::config::sight::Sight;
+use crate::config::visibility::Visibility;
 use crate::error::{Code, Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::Filter;
@@ -129,7 +129,8 @@ impl<'a> Reader<'a> {
         let cases = self.readable(from)?;
         self.depth += 1;
         let is_hidden = |field| !masks(&cases).all(|mask| mask.shows_path(field));
-        let shows_in_part = |mask: &Mask, field| matches!(mask.sight(field), Sight::Part(_) | Sight::Unsure);
+        let shows_in_part =
+            |mask: &Mask, field| matches!(mask.visibility(field), Visibility::Part(_) | Visibility::Unsure);
         let is_partial =
             |field| cases::admitted(&cases).flat_map(Case::masks).any(|mask| shows_in_part(mask, field));
         let view = match start {

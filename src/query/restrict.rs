@@ -42,14 +42,14 @@ pub fn restrict<'a>(
         let reason = "$text cannot share an $or with $expr, or with a test of a hidden field";
         return Err(Code::UnsafeQuery.at("filter.$text", reason));
     }
-    let (by_role, residual) =
-        rest.split(|part| part.opaques().next().is_none() && admitted(&cases).all(|case| case.settles(part)));
+    let (by_role, residual) = rest
+        .split(|part| part.opaques().next().is_none() && admitted(&cases).all(|case| case.can_rewrite(part)));
     // Each case gets its own reading, and a plan compares them with each other.
     budget.spend(by_role.weight() * cases.len() * (2 + cases.len() / 64))?;
     let added_masks: usize =
         cases.iter().flat_map(|case| &case.added_masks).map(|added| added.0.weight()).sum();
     budget.spend(by_role.leaves().len() * added_masks)?;
-    let (hoisted, cases) = specialise(cases, &by_role);
+    let (hoisted, cases) = rewrite_for_stored(cases, &by_role);
     let implied: Vec<Filter> = residual.conjuncts().iter().flat_map(implied_parts).collect();
     budget.spend(implied.len() * cases.len())?;
     let implied: Vec<Filter> =
@@ -76,8 +76,9 @@ pub fn restrict<'a>(
 
 /// Gives each case its own reading of `filter`. A reading that all the surviving cases share is returned
 /// instead, since there it can narrow the whole plan.
-fn specialise(cases: Vec<Case>, filter: &Filter) -> (Filter, Vec<Case>) {
-    let own = |case: Case| Case { then: Filter::and([case.then.clone(), case.specialise(filter)]), ..case };
+fn rewrite_for_stored(cases: Vec<Case>, filter: &Filter) -> (Filter, Vec<Case>) {
+    let own =
+        |case: Case| Case { then: Filter::and([case.then.clone(), case.rewrite_for_stored(filter)]), ..case };
     let mut cases = pruned(cases.into_iter().map(own));
     let shared = cases.last().map_or(Filter::TRUE, |case| case.then.clone());
     if !shared.is_local() || cases.iter().any(|case| case.admits() && case.then != shared) {

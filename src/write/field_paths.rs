@@ -31,15 +31,15 @@ impl<'a> WrittenPaths<'a> {
 
     /// For the path and every path below it.
     pub fn add_all(&mut self, parts: &[&str]) {
-        let (path, divided) = self.locate(parts);
-        self.all.extend(with_all_below(path, divided));
+        let (path, nested) = self.locate(parts);
+        self.all.extend(with_all_below(path, nested));
     }
 
     /// For the paths that a new value holds.
     pub fn add_held(&mut self, parts: &[&str], value: &Value) {
-        let (mut path, divided) = self.locate(parts);
+        let (mut path, nested) = self.locate(parts);
         let mut found = BTreeSet::new();
-        held(&mut path, divided, value, &mut found);
+        held(&mut path, nested, value, &mut found);
         self.all.extend(found);
     }
 
@@ -53,13 +53,13 @@ impl<'a> WrittenPaths<'a> {
 
     /// The path, cut off where no role looks deeper, and what is named in it.
     fn locate(&self, parts: &[&str]) -> (FieldPath, Option<&'a Permissions>) {
-        let (mut path, mut divided) = (FieldPath::new(), Some(&self.collection.named));
+        let (mut path, mut nested) = (FieldPath::new(), Some(&self.collection.named));
         for part in parts {
-            let Some(holder) = divided else { break };
+            let Some(holder) = nested else { break };
             path.push(part.to_string());
-            divided = holder.divided(part);
+            nested = holder.nested(part);
         }
-        (path, divided)
+        (path, nested)
     }
 }
 
@@ -72,25 +72,25 @@ pub fn refusals(paths: &[FieldPath], permissions: &Permissions) -> Vec<Issue> {
     refused.map(|path| Issue::of_field(&path.join("."), "the role may not update this field")).collect()
 }
 
-fn with_all_below(path: FieldPath, divided: Option<&Permissions>) -> Vec<FieldPath> {
-    let below = divided.map(Permissions::places).unwrap_or_default();
+fn with_all_below(path: FieldPath, nested: Option<&Permissions>) -> Vec<FieldPath> {
+    let below = nested.map(Permissions::paths).unwrap_or_default();
     let longer = |more: Vec<&str>| path.iter().cloned().chain(more.into_iter().map(str::to_owned)).collect();
     [Vec::new()].into_iter().chain(below).map(longer).collect()
 }
 
-fn held(path: &mut FieldPath, divided: Option<&Permissions>, value: &Value, found: &mut BTreeSet<FieldPath>) {
-    match (divided, value) {
+fn held(path: &mut FieldPath, nested: Option<&Permissions>, value: &Value, found: &mut BTreeSet<FieldPath>) {
+    match (nested, value) {
         (Some(_), Value::Array(items)) if !items.is_empty() => {
-            items.iter().for_each(|item| held(path, divided, item, found))
+            items.iter().for_each(|item| held(path, nested, item, found))
         }
         (Some(holder), Value::Doc(fields)) if !fields.is_empty() => {
             for (name, field) in fields {
                 path.push(name.clone());
-                held(path, holder.divided(name), field, found);
+                held(path, holder.nested(name), field, found);
                 path.pop();
             }
         }
         // A DBRef has fields, and they are not spelled out.
-        _ => found.extend(with_all_below(path.clone(), divided.filter(|_| value.is_kind(Kind::Syntax)))),
+        _ => found.extend(with_all_below(path.clone(), nested.filter(|_| value.is_kind(Kind::Syntax)))),
     }
 }

@@ -26,7 +26,7 @@ fn with_write<T>(rules: Json, filter: Json, change: Json, run: impl FnOnce(Write
             collection: String::new(),
             payload: absent(),
             reaches_all: false,
-            outcomes: String::new(),
+            comparisons: String::new(),
         },
         change: match is_update {
             true => WriteChange::Update {

@@ -105,7 +105,7 @@ pub fn compile(collections: &Json) -> Result<Policy, Error> {
 
 /// Someone who asks about the collection `assets`.
 pub fn user(payload: &Json) -> Json {
-    json!({ "collection": "assets", "payload": payload, "reachesAll": false, "outcomes": "" })
+    json!({ "collection": "assets", "payload": payload, "reachesAll": false, "comparisons": "" })
 }
 
 pub fn update(update: &Json, array_filters: &Json) -> Json {

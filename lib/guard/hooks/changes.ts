@@ -55,7 +55,8 @@ export async function isRefusedBySchema(
   await call.giveWay();
   const written = Object.fromEntries(after);
   const view = (): Document => applyMasks(call.guard.core, written, [result.shown]);
-  const ask = (): ReturnType<Schema["issuesOfUpdate"]> => schema.issuesOfUpdate(stored, { ...result, after: written, view });
+  const ask = (): ReturnType<Schema["issuesOfUpdate"]> =>
+    schema.issuesOfUpdate(stored, { ...result, after: written, view });
   return refusals.addInvalid(index, await runHook(call, () => [result, stored(), written], ask));
 }
 

@@ -42,7 +42,7 @@ export function checkRunner(call: Call): RunWanted {
 
 /** Whether its statement can hold values that the core has read, which must then keep their types. */
 export function resendsStored({ call, change: { kind, update } }: Write): boolean {
-  return Array.isArray(update) || (kind === "replace" && call.guard.rules.dividedRoots.length > 0);
+  return Array.isArray(update) || (kind === "replace" && call.guard.rules.nestedRoots.length > 0);
 }
 
 /** For a bulk write, which shares lookups among its operations and may have the core's `reply` already. */

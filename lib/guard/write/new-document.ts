@@ -79,13 +79,13 @@ export function rowOf(
   { guard: { core, rules } }: Call,
   { document, id, isIdGenerated, defaults }: NewDocument,
 ): Uint8Array {
-  const isDivided = ([name]: [string, unknown]): boolean => rules.dividedRoots.includes(name);
+  const isDivided = ([name]: [string, unknown]): boolean => rules.nestedRoots.includes(name);
   const all = entriesOf(document);
   const given = defaults ? entriesOf(without(document, defaults)) : all;
   return serialize({
     [DOCUMENT_FIELD]: new Map(all.filter(([name]) => rules.roots.includes(name))),
     fields: given.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id"),
-    divided: rules.dividedRoots.length > 0 ? new Map(given.filter(isDivided)) : null,
+    divided: rules.nestedRoots.length > 0 ? new Map(given.filter(isDivided)) : null,
     ...(core.isStrict && !isIdGenerated && { chosenId: id }),
   });
 }

@@ -29,7 +29,7 @@ pub fn lint(policy: &Policy) -> Vec<Warning> {
 
 impl Policy {
     /// Under `strict`, the first warning that can give a user more than was meant is an error.
-    pub fn vetted(self) -> Result<Policy> {
+    pub fn check_strict(self) -> Result<Policy> {
         if !self.is_strict {
             return Ok(self);
         }
@@ -95,8 +95,8 @@ fn shortened(text: &str) -> String {
 /// Whether `role` may do something that `other` may not.
 fn grants_more(role: &Role, other: &Role) -> bool {
     let (own, others) = (&role.permissions, &other.permissions);
-    let mut places = [Vec::new()].into_iter().chain(own.places()).chain(others.places());
-    places.any(|place| own.flags_at(&place) & !others.flags_at(&place) != 0)
+    let mut paths = [Vec::new()].into_iter().chain(own.paths()).chain(others.paths());
+    paths.any(|path| own.flags_at(&path) & !others.flags_at(&path) != 0)
         || (role.can_delete && !other.can_delete)
 }
 

@@ -83,7 +83,7 @@ mod tests {
                 let found = unknown_fields(rules.clone());
                 assert_eq!(found.iter().map(|(at, _)| at).collect::<Vec<_>>(), [&at]);
                 assert!(found[0].1.ends_with(&format!("did you mean \"{meant}\"?")), "{found:?}");
-                assert_eq!(parsed(rules, true).vetted().unwrap_err().path, at);
+                assert_eq!(parsed(rules, true).check_strict().unwrap_err().path, at);
             }
         }
     }

@@ -158,7 +158,7 @@ fn output_node(output: &Output, masks: Masks) -> Node {
         Output::Count => Node::Count { by: None },
         Output::Documents if masks.hide_nothing() => Node::Unwrap,
         Output::Documents => Node::Mask { masks, is_last: false },
-        Output::Facts { relations, with_view } => {
+        Output::CheckRows { relations, with_view } => {
             Node::Mark { relations: relations.clone(), is_for_check: true, view: with_view.then_some(masks) }
         }
     }

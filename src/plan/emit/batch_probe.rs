@@ -141,9 +141,9 @@ fn keep_passing(batch: &BatchProbe) -> Vec<Value> {
         return vec![doc! { "$set" => doc! { BATCH => kept } }];
     }
     // Only a query can decide the condition, so each entry becomes a row for it.
-    let marks = batch.probes.iter().map(|(id, _)| (row::flag(*id), holds(all, *id)));
+    let marks = batch.probes.iter().map(|(id, _)| (row::mark(*id), holds(all, *id)));
     let passes =
-        batch.condition.to_query_under(&format!("{BATCH}.{DOCUMENT}."), &|id| doc! { row::flag(id) => true });
+        batch.condition.to_query_under(&format!("{BATCH}.{DOCUMENT}."), &|id| doc! { row::mark(id) => true });
     let mut stages = vec![
         unwind(all),
         doc! { "$set" => Value::object(marks) },

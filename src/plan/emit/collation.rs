@@ -4,7 +4,7 @@
 use super::stage::{keep_if, one_row};
 use crate::value::{Value, doc, list};
 
-/// `lib/guard/collation.ts` knows the error by its first words.
+/// It must start with [`crate::protocol::COLLATION_REFUSAL`], by which the guard knows it.
 const REFUSAL: &str = "rolepipe: a collation is in force, and would change which documents the roles match. Use \
     the guarded collection, or give pipeline() the option collated: true";
 

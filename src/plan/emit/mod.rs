@@ -116,7 +116,7 @@ impl Emitter<'_> {
             Node::Count { by } if !rows.is_keyed() => count(rows, by.as_ref()),
             Node::KeepRoots(roots) if is_marked => {
                 let fields = (roots.iter().map(|root| rows.prefix() + root))
-                    .chain(rows.marks().into_iter().map(row::flag))
+                    .chain(rows.marks().into_iter().map(row::mark))
                     .chain(self.access.policy.reads_clock().then(|| TIME.to_owned()));
                 rows.push(doc! { "$project" => Value::object(fields.map(|field| (field, 1.into()))) });
             }
@@ -163,7 +163,7 @@ impl Emitter<'_> {
         match rows.layout {
             Layout::Keyed { sole, .. } if sole == Some(id) => true.into(),
             Layout::Keyed { key_lookup, .. } => self.is_held(id, &rows.prefix(), key_lookup),
-            _ => row::read(&row::flag(id)).into(),
+            _ => row::read(&row::mark(id)).into(),
         }
     }
 
@@ -176,7 +176,7 @@ impl Emitter<'_> {
     ) -> Result<()> {
         let view = view.map(|masks| self.masked(rows, masks)).transpose()?;
         let mut fields = vec![(DOCUMENT.to_owned(), rows.document().into())];
-        fields.extend(relations.iter().map(|id| (row::flag(*id), self.holds(rows, *id))));
+        fields.extend(relations.iter().map(|id| (row::mark(*id), self.holds(rows, *id))));
         fields.extend(view.map(|view| (VIEW.to_owned(), view)));
         fields.extend(
             (is_for_check && self.access.policy.reads_clock()).then(|| (TIME.to_owned(), "$$NOW".into())),

@@ -29,7 +29,7 @@ impl Emitter<'_> {
         let holds = |id| {
             let sizes =
                 [self.joined_keys(id, &row::keys(id)), row::target(id)].map(|field| size(row::read(&field)));
-            (row::flag(id), doc! { "$and" => sizes.to_vec() })
+            (row::mark(id), doc! { "$and" => sizes.to_vec() })
         };
         rows.add(ids().map(holds).collect());
         rows.layout = Layout::Marked(rows.marks().into_iter().chain(ids()).collect());

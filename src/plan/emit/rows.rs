@@ -97,7 +97,7 @@ impl Rows {
 
 /// For rows that hold the document under `prefix`, and a mark for each relation in `filter`.
 pub fn matching(filter: &Filter, prefix: &str) -> Option<Value> {
-    let related = |id| doc! { row::flag(id) => true };
+    let related = |id| doc! { row::mark(id) => true };
     (*filter != Filter::TRUE).then(|| doc! { "$match" => filter.to_query_under(prefix, &related) })
 }
 

@@ -4,7 +4,7 @@
 //! or the mask, or to a smaller shape, so the wire's limit on nesting bounds the recursion.
 
 use super::grammar::{CONDITION, Properties, QUERY_LOGIC, SORT_BY_FIELD, SORT_BY_SCORE, Shape, WILDCARD};
-use crate::config::sight::Sight;
+use crate::config::visibility::Visibility;
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::mask::Mask;
 use crate::path;
@@ -69,12 +69,12 @@ impl Inspector<'_> {
         if field.contains('*') {
             self.any_field(WILDCARD, at)?;
         }
-        match self.shown.sight(field) {
-            Sight::Whole => Ok(()),
-            Sight::Missing | Sight::Hidden => {
+        match self.shown.visibility(field) {
+            Visibility::Whole => Ok(()),
+            Visibility::Missing | Visibility::Hidden => {
                 Err(refusal(at, &format!("a role of this user hides \"{field}\"")))
             }
-            Sight::Part(_) | Sight::Unsure => {
+            Visibility::Part(_) | Visibility::Unsure => {
                 Err(refusal(at, &format!("a role of this user hides a part of \"{field}\"")))
             }
         }
@@ -91,11 +91,11 @@ impl Inspector<'_> {
 
     /// An example searches the paths that its values have, so it may hold the shown parts of a field.
     fn example(&self, field: &str, value: &Value, at: &str) -> Result<()> {
-        match (self.shown.sight(field), value) {
-            (Sight::Part(_), Value::Doc(_)) => {
+        match (self.shown.visibility(field), value) {
+            (Visibility::Part(_), Value::Doc(_)) => {
                 each_field(value, at, |name, own, at| self.example(&path::join(field, name), own, at))
             }
-            (Sight::Part(_), Value::Array(items)) => {
+            (Visibility::Part(_), Value::Array(items)) => {
                 items.iter().try_for_each(|item| self.example(field, item, at))
             }
             _ => self.path(field_path(field, at)?, at),

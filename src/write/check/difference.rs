@@ -129,7 +129,7 @@ impl<'d> Difference<'d> {
 
     /// Whether a new value for it is merged with the stored one.
     pub fn is_divided(&self, root: &str) -> bool {
-        self.permissions.divided(root).is_some()
+        self.permissions.nested(root).is_some()
             && !self.mask.hides(root)
             && !self.collection.stamps.sets_on_update(root)
     }
@@ -141,7 +141,7 @@ impl<'d> Difference<'d> {
     fn merge<'v>(&mut self, parts: &mut Parts<'v>, old: Option<&'v Bson>, new: Option<&'v Bson>) -> Merged {
         let mask = self.mask.at(parts.iter().copied());
         let is_divided =
-            parts.iter().try_fold(self.permissions, |holder, part| holder.divided(part)).is_some();
+            parts.iter().try_fold(self.permissions, |holder, part| holder.nested(part)).is_some();
         let has_parts = |value: &Bson| matches!(value, Bson::Document(_) | Bson::Array(_));
         match (old, new) {
             (None, None) => return Merged::Same,

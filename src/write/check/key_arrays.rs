@@ -5,7 +5,7 @@
 
 use super::row::{Effect, Row};
 use crate::config::key_paths::{Found, with_array, with_single_value};
-use crate::config::sight::Sight;
+use crate::config::visibility::Visibility;
 use crate::error::Result;
 use crate::judge::stored::Stored;
 use crate::write::update::paths::get;
@@ -41,8 +41,9 @@ impl Write<'_> {
             effect.new_arrays = self.with_scalar(paths.iter().map(String::as_str).collect(), stored)?;
             return Ok(());
         }
-        let is_hidden =
-            |field: &&String| !matches!(effective.mask.sight(field), Sight::Whole | Sight::Part(_));
+        let is_hidden = |field: &&String| {
+            !matches!(effective.mask.visibility(field), Visibility::Whole | Visibility::Part(_))
+        };
         effect.issues.extend(paths.iter().filter(is_hidden).map(|field| array_refusal(field)));
         row.read_as_precondition(&paths.iter().map(|field| path::root(field)).collect())?;
         row.effect.paths_at_risk = paths;

@@ -22,7 +22,7 @@ use crate::judge::{Joined, Judge};
 use crate::mask::Mask;
 use crate::mask::raw::masked;
 use crate::plan::row::{DOCUMENT, TIME};
-use crate::protocol::{CheckedWrite, Doc, Id, Phase, Returns, UpdateOutcome, Verdict};
+use crate::protocol::{CheckedWrite, Doc, Id, Phase, Returns, SchemaInput, Verdict};
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
 use bson::{Bson, Document, RawDocument, RawDocumentBuf};
@@ -223,7 +223,7 @@ impl Write<'_> {
     }
 }
 
-fn for_schema(Row { effect, effective, .. }: &Row) -> Result<UpdateOutcome> {
+fn for_schema(Row { effect, effective, .. }: &Row) -> Result<SchemaInput> {
     let changed =
         effect.worked_out.iter().filter_map(|root| Some((root.clone(), effect.after.get(root)?.clone())));
     let changed = Document::from_iter(changed).to_vec().map_err(Error::internal)?;
@@ -236,7 +236,7 @@ fn for_schema(Row { effect, effective, .. }: &Row) -> Result<UpdateOutcome> {
         mask.field(root).is_partial()
             && !paths.any(|path| mask.at(path.iter().map(String::as_str)).shows_nothing())
     };
-    Ok(UpdateOutcome {
+    Ok(SchemaInput {
         touched: effect.touched.iter().cloned().collect(),
         changed: changed.into(),
         partly_kept: effect.touched.iter().filter(is_partly_kept).cloned().collect(),

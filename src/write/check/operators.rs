@@ -133,7 +133,11 @@ impl Write<'_> {
 
     /// What decides the element that `$` stands for.
     fn first_match_filter(&self, row: &Row) -> Filter {
-        if self.uses_first_match() { row.effective.mask.specialise(&self.read.filter) } else { Filter::TRUE }
+        if self.uses_first_match() {
+            row.effective.mask.rewrite_for_stored(&self.read.filter)
+        } else {
+            Filter::TRUE
+        }
     }
 
     pub(super) fn applier<'w>(

@@ -36,7 +36,7 @@ pub fn for_each<'a>(
     let roles = access.roles(collection)?;
     let named = Filter::field("_id", Test::In(ids.iter().filter(|id| can_be_id(id)).collect()));
     let selection = Selection {
-        output: Output::Facts { relations: access::relations(&roles), with_view: false },
+        output: Output::CheckRows { relations: access::relations(&roles), with_view: false },
         ..Selection::new(&collection.name, named, cases::admitting(&roles, can_read))
     };
     let pipeline = emit::stages(&Planner::nested(&access).scanning(&selection), &access)?.into();
@@ -75,7 +75,7 @@ fn read<'r>(judge: &Judge<'r>, number: usize, row: &'r RawDocument) -> Result<Ro
     let of_roles = live(&judge.roles).flat_map(|bound| roots_of(bound.role));
 
     let document = stored.read_fields(of_roles.chain(["_id"]))?;
-    for root in divided_roots(&stored, judge.collection).filter(|root| !document.contains_key(root)) {
+    for root in nested_roots(&stored, judge.collection).filter(|root| !document.contains_key(root)) {
         stored.charge(root)?;
     }
     let joined = Joined::new(document, &judge.roles, |name| row.get_bool(name).ok());
@@ -84,8 +84,8 @@ fn read<'r>(judge: &Judge<'r>, number: usize, row: &'r RawDocument) -> Result<Ro
 }
 
 /// The root fields in which some role tells fields apart.
-fn divided_roots<'r>(stored: &Stored<'r>, collection: &Collection) -> impl Iterator<Item = &'r str> {
-    stored.names().filter(|name| collection.named.divided(name).is_some())
+fn nested_roots<'r>(stored: &Stored<'r>, collection: &Collection) -> impl Iterator<Item = &'r str> {
+    stored.names().filter(|name| collection.named.nested(name).is_some())
 }
 
 fn permitted(
@@ -96,7 +96,7 @@ fn permitted(
     let (collection, mask) = (judge.collection, &effective.mask);
     let failing = effective.roles().map(|role| failing_after(judge, role, &before.document));
     let failing = failing.collect::<Result<Vec<_>>>()?;
-    let view = stored.view(mask, divided_roots(stored, collection))?;
+    let view = stored.view(mask, nested_roots(stored, collection))?;
     let shown = stored.names().filter(|name| mask.shows(name) || view.contains_key(name));
     let mut update = Vec::new();
     for root in effective.listed_roots(collection, shown) {

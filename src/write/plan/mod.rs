@@ -99,7 +99,7 @@ impl Write<'_> {
     fn refuse_masked_first_match(&self, selection: &Selection, residual: &Residual) -> Result<()> {
         let needs_mask = |leaf: &Filter| {
             matches!(leaf, Filter::Field(..))
-                && !cases::admitted(&selection.cases).all(|case| case.settles(leaf))
+                && !cases::admitted(&selection.cases).all(|case| case.can_rewrite(leaf))
         };
         if self.uses_first_match() && residual.filter.leaves().into_iter().any(needs_mask) {
             let message = "$ cannot go by a condition on a field that is partly hidden; name the shown paths, as in $elemMatch";
@@ -117,7 +117,7 @@ impl Write<'_> {
         // The text index may have been rebuilt by the time of the statement.
         let is_safe =
             |part: &Filter| mask.reads_alike(part) && !(self.text_check.is_some() && part.uses("$text"));
-        mask.specialise(&own).split(|part| is_safe(part) && (is_light || reads_all(part)))
+        mask.rewrite_for_stored(&own).split(|part| is_safe(part) && (is_light || reads_all(part)))
     }
 
     fn by_id(&self) -> Option<ById> {

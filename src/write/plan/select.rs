@@ -41,7 +41,7 @@ impl Write<'_> {
             return Err(Code::UnsafeQuery.at("filter", message));
         }
         let relations = self.judged_relations(&selection);
-        selection.output = Output::Facts { relations, with_view: !residual.is_empty() };
+        selection.output = Output::CheckRows { relations, with_view: !residual.is_empty() };
         // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
         if self.request.is_streamed() && !self.is_delete() {
             selection.window = in_id_order();

@@ -38,7 +38,7 @@ impl<'a> Update<'a> {
     pub fn ambiguous_roots(&self, named: &Permissions) -> BTreeSet<&'a str> {
         let paths = self.changes().flat_map(Operation::paths);
         let is_ambiguous = |field: &&str| {
-            named.divided(path::root(field)).is_some() && readings(field, named, None).len() > 1
+            named.nested(path::root(field)).is_some() && readings(field, named, None).len() > 1
         };
         paths.filter(is_ambiguous).map(path::root).collect()
     }
@@ -128,16 +128,16 @@ fn names_in<'p>(parts: &[&'p str]) -> Vec<&'p str> {
 fn readings<'p>(field: &'p str, named: &Permissions, view: Option<&Document>) -> Vec<Vec<&'p str>> {
     let mut parts: Vec<&str> = field.split('.').collect();
     let mut all = Vec::new();
-    let mut divided = named.divided(parts[0]);
+    let mut nested = named.nested(parts[0]);
     let mut value = view.and_then(|view| view.get(parts[0]));
     for index in 1..parts.len() {
-        let (Some(holder), part) = (divided, parts[index]) else { break };
+        let (Some(holder), part) = (nested, parts[index]) else { break };
         if path::has_numeric_part(part) {
             let element = value.and_then(Bson::as_array).and_then(|items| items.get(path::position(part)?));
             all.extend(element.is_none().then(|| parts.clone()));
             parts[index] = EACH_ELEMENT;
         } else if !is_positional(part) {
-            divided = holder.divided(part);
+            nested = holder.nested(part);
         }
         // An element can have another position in the view, so none is followed.
         value = value

@@ -151,14 +151,14 @@ export class Run {
       if (tally.failures.has(task)) return;
     }
     const { count } = this.progress.written;
-    const outcome = await this.#attempt(task, () => runWrite(write)).finally(() => {
+    const result = await this.#attempt(task, () => runWrite(write)).finally(() => {
       if (this.progress.written.count > count) this.beforeWriting();
     });
-    if (!outcome) return;
-    if (outcome.upserted) tally.upserted.set(task, outcome.upserted.id);
-    tally[write.change.kind === "delete" ? "deleted" : "matched"] += outcome.matched;
-    tally.modified += outcome.modified;
-    if (outcome.upserted || outcome.matched > 0) this.beforeWriting();
+    if (!result) return;
+    if (result.upserted) tally.upserted.set(task, result.upserted.id);
+    tally[write.change.kind === "delete" ? "deleted" : "matched"] += result.matched;
+    tally.modified += result.modified;
+    if (result.upserted || result.matched > 0) this.beforeWriting();
   }
 
   /** Gives nothing if the server fails the operation and later ones can still run. A refusal names the operation. */

@@ -6,7 +6,7 @@ use crate::path;
 
 /// What a query finds at a path of the masked document.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Sight<'m> {
+pub enum Visibility<'m> {
     /// All that it finds in the stored one.
     Whole,
     /// A missing field.
@@ -19,29 +19,29 @@ pub enum Sight<'m> {
 }
 
 impl Mask {
-    pub fn sight(&self, path: &str) -> Sight<'_> {
+    pub fn visibility(&self, path: &str) -> Visibility<'_> {
         self.sight_from(path, false)
     }
 
-    fn sight_from(&self, path: &str, is_element: bool) -> Sight<'_> {
+    fn sight_from(&self, path: &str, is_element: bool) -> Visibility<'_> {
         let mut mask = self;
         for (index, part) in path.split('.').enumerate() {
             if mask.shows_everything() {
                 break;
             }
             if (index > 0 || is_element) && path::has_numeric_part(part) {
-                return Sight::Unsure;
+                return Visibility::Unsure;
             }
             mask = mask.field(part);
             if mask.shows_nothing() {
-                return if index == 0 { Sight::Missing } else { Sight::Hidden };
+                return if index == 0 { Visibility::Missing } else { Visibility::Hidden };
             }
         }
-        if mask.shows_everything() { Sight::Whole } else { Sight::Part(mask) }
+        if mask.shows_everything() { Visibility::Whole } else { Visibility::Part(mask) }
     }
 
     pub fn shows_path(&self, path: &str) -> bool {
-        self.sight(path) == Sight::Whole
+        self.visibility(path) == Visibility::Whole
     }
 
     /// A hidden number or string in an array on the way would sort as null.
@@ -64,17 +64,21 @@ impl Mask {
         })
     }
 
-    /// Whether [`Mask::specialise`] can rewrite every test, so that none must wait for the masked document.
-    pub fn settles(&self, filter: &Filter) -> bool {
+    /// Whether [`Mask::rewrite_for_stored`] can rewrite every test, so that none must wait for the masked document.
+    pub fn can_rewrite(&self, filter: &Filter) -> bool {
         let is_settled = |leaf: &Filter| match leaf {
-            Filter::Field(field, _) if matches!(self.sight(field), Sight::Whole | Sight::Missing) => true,
+            Filter::Field(field, _)
+                if matches!(self.visibility(field), Visibility::Whole | Visibility::Missing) =>
+            {
+                true
+            }
             _ => self.on_stored(leaf, false).is_some(),
         };
         filter.leaves().into_iter().all(is_settled)
     }
 
     /// Rewrites a caller's tests, where it can, so that they run on the stored document.
-    pub fn specialise(&self, filter: &Filter) -> Filter {
+    pub fn rewrite_for_stored(&self, filter: &Filter) -> Filter {
         filter.substitute(&|leaf| self.on_stored(leaf, false))
     }
 
@@ -82,13 +86,13 @@ impl Mask {
     fn on_stored(&self, leaf: &Filter, is_element: bool) -> Option<Filter> {
         let Filter::Field(field, test) = leaf else { return None };
         match self.sight_from(field, is_element) {
-            Sight::Whole => Some(leaf.clone()),
-            Sight::Missing => Some(Filter::Const(test.holds_when_missing())),
-            Sight::Hidden => Some(test.holds_when_missing())
+            Visibility::Whole => Some(leaf.clone()),
+            Visibility::Missing => Some(Filter::Const(test.holds_when_missing())),
+            Visibility::Hidden => Some(test.holds_when_missing())
                 .filter(|holds| *holds == test.holds_without_values())
                 .map(Filter::Const),
-            Sight::Part(mask) => mask.test_on_stored(field, test),
-            Sight::Unsure => None,
+            Visibility::Part(mask) => mask.test_on_stored(field, test),
+            Visibility::Unsure => None,
         }
     }
 
@@ -109,7 +113,7 @@ impl Mask {
         }
     }
 
-    /// As [`Mask::specialise`], for the mask of an array and a filter of its elements. `None` unless every test can be rewritten.
+    /// As [`Mask::rewrite_for_stored`], for the mask of an array and a filter of its elements. `None` unless every test can be rewritten.
     pub fn for_elements(&self, filter: &Filter) -> Option<Filter> {
         let is_settled = std::cell::Cell::new(true);
         let settled = filter.substitute(&|leaf| {
