@@ -5,8 +5,8 @@ import { root } from "../commands.mjs";
 
 const TESTS = join(root, "__test__");
 
-/** The folders that `npm test` leaves to `npm run test:all`. */
-const ONLY_IN_ALL = ["matrix", "package", "scale"];
+/** The folders that `npm test` leaves to `npm run test:all`. `.ci/run` adds `model`. */
+const ONLY_IN_ALL = ["matrix", "model", "package", "scale"];
 
 /** These start first, so that the run does not end with one long file and idle cores. The summary names the longest. */
 const LONGEST = [
