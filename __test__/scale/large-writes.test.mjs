@@ -193,3 +193,33 @@ test("a document too large to pin is still not written once it has changed", asy
   });
   assert.equal((await bare.findOne()).text[0], "a");
 });
+
+test("a conflict in a validator's own write does not begin a half-written updateMany again", async () => {
+  await load(db, { assets: times(2, (_id) => ({ _id, uploaderID: "ann", v: 0 })) });
+  const restless = { validator: async () => (await bare.updateOne({ _id: 0 }, { $inc: { v: 1 } }), true) };
+  const conflict = await guarded({ access: [writer({ ...uploader, validators: { update: restless } })] })
+    .updateOne({ _id: 0 }, { $set: { z: 1 } })
+    .catch((error) => error);
+  assert.equal(conflict.code, "WRITE_CONFLICT");
+
+  // Too large to keep, so each document is checked again as it is written.
+  const count = 10_500;
+  await load(db, { assets: times(count, (_id) => ({ _id, uploaderID: "ann", text: String(_id).padEnd(2000), n: 0 })) });
+  let looks = 0;
+  const validator = (_, { _id }) => (_id === count - 1 && ++looks === 2 ? Promise.reject(conflict) : true);
+  const error = await guarded({
+    access: [writer({ ...uploader, validators: { update: { validator, validatorFields: ["text"] } } })],
+  })
+    .updateMany({}, { $inc: { n: 1 } })
+    .catch((thrown) => thrown);
+  assert.equal(error, conflict);
+  assert.deepEqual(await bare.distinct("n"), [0, 1]);
+  assert.deepEqual(error.writtenIds, ids(await bare.find({ n: 1 }).sort({ _id: 1 }).toArray()));
+});
+
+test("a returned document with a very long array, partly hidden, is masked", async () => {
+  await load(db, { assets: [{ _id: 1, uploaderID: "ann", list: [...Array(1_700_000).fill(null), { a: 1, b: 2 }] }] });
+  const assets = guarded({ access: [writer({ ...uploader, fields: { "list.b": None } })] });
+  const { list } = await assets.findOneAndUpdate({ _id: 1 }, { $inc: { n: 1 } });
+  assert.deepEqual([list.length, list.at(-1)], [1_700_001, { a: 1 }]);
+});

@@ -346,3 +346,14 @@ test("with atomic: false, keys still compare exactly under the collection's coll
   assert.equal((await own.updateMany({}, bump)).modifiedCount, 1);
   assert.equal((await collated.findOne({ n: 1 })).projectID, "a");
 });
+
+test("a call that ends while its validator runs writes nothing", async () => {
+  await fill(1);
+  const late = guarded(writer(uploader, () => sleep(450, true)));
+  await assert.rejects(late.updateOne({}, bump, { timeoutMS: 300 }), { name: "MongoOperationTimeoutError" });
+  const controller = new AbortController();
+  const aborting = guarded(writer(uploader, () => (controller.abort(), true)));
+  const error = await aborting.updateOne({}, bump, { signal: controller.signal }).catch((thrown) => thrown);
+  assert.equal(error, controller.signal.reason);
+  assert.equal((await bare.findOne()).n, 0);
+});

@@ -1,5 +1,5 @@
-// Has the core mask a document that JavaScript holds. It is shown the document's structure, with a number for each value,
-// so that the values themselves come back untouched.
+// Has the core mask a document that JavaScript holds. It is shown the document's structure, with null for each value,
+// so that the values themselves stay untouched.
 
 import { BSON, type Document } from "mongodb";
 import { isPlain, serialize } from "../wire/values";
@@ -9,7 +9,6 @@ import type { Mask } from "./protocol";
 
 export function applyMasks(core: Core, document: Document, masks: Mask[]): Document {
   if (masks.every(showsEverything)) return document;
-  const values: unknown[] = [];
   const indexed = new Map<Mask, Map<string, Mask>>();
   const byName = (mask: Mask): Map<string, Mask> =>
     indexed.get(mask) ?? indexed.set(mask, new Map(mask.exceptions)).get(mask)!;
@@ -18,17 +17,28 @@ export function applyMasks(core: Core, document: Document, masks: Mask[]): Docum
     const isNamed = isRoot || around.some(({ exceptions }) => exceptions.length > 0);
     if (isNamed && Array.isArray(value)) return value.map((item) => structureOf(item, around));
     const fields = isNamed ? fieldsOf(value) : undefined;
-    if (!fields) return values.push(value) - 1;
+    if (!fields) return null;
     const below = (name: string): Mask[] => around.flatMap((mask) => byName(mask).get(name) ?? []);
     return new Map(Object.entries(fields).map(([name, field]) => [name, structureOf(field, below(name))]));
   }
-  function filled(part: unknown): unknown {
-    if (typeof part === "number") return values[part];
-    if (Array.isArray(part)) return part.map(filled);
-    return Object.fromEntries(Object.entries(part as object).map(([name, field]) => [name, filled(field)]));
-  }
   const rows = serialize(structureOf(document, masks, true) as Document);
-  return filled(BSON.deserialize(core.call("applyMasks", { masks }, { rows }).buffer)) as Document;
+  return filled(BSON.deserialize(core.call("applyMasks", { masks }, { rows }).buffer), document) as Document;
+}
+
+/** The parts of `value` that the masked structure still has. */
+function filled(structure: unknown, value: unknown): unknown {
+  if (structure === null) return value;
+  if (Array.isArray(structure)) {
+    const items = value as unknown[];
+    // A mask keeps an array's objects and arrays, and either all of its other elements or none.
+    const kept =
+      structure.length === items.length ? items : items.filter((item) => Array.isArray(item) || fieldsOf(item));
+    return structure.map((part, index) => filled(part, kept[index]));
+  }
+  const fields = new Map(Object.entries(fieldsOf(value)!));
+  return Object.fromEntries(
+    Object.entries(structure as object).map(([name, part]) => [name, filled(part, fields.get(name))]),
+  );
 }
 
 function fieldsOf(value: unknown): object | undefined {

@@ -88,12 +88,11 @@ class BatchWriter {
   finish(): WriteResult {
     const { conflicts, written } = this.whole.progress;
     if (conflicts.count === 0) return this.#total;
-    const cause = this.#firstFailure;
-    if (written.count === 0 && isRefusal(cause)) throw cause;
+    if (written.count === 0 && this.#firstFailure) throw this.#firstFailure;
     const message =
       `${conflicts.count} document(s) changed between the check and the write, and were not written; ${written.count} were. ` +
       "See conflictIds and writtenIds. Use a transaction to write all or none";
-    throw Object.assign(new RolepipeError("WRITE_CONFLICT", message), isConflict(cause) && { cause });
+    throw new RolepipeError("WRITE_CONFLICT", message);
   }
 
   #add(result: WriteResult): void {

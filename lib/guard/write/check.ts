@@ -79,6 +79,8 @@ export async function check(
   const { verdicts, withoutTrial, newArrays } = reply;
   const judged = { write, rows: given.slice(0, verdicts.length), firstIndex, answers: [] };
   const refused = await refusedRows(judged, reply, refusals);
+  // The hooks may have outlasted the call.
+  await call.giveWay();
   if (newArrays && refused.size === 0) warnOfArrays(call.guard.rules, { single: newArrays, array: newArrays });
   const idOf = (row: number): unknown => verdicts[row]!.id;
   const statements = reply.statements.flatMap(({ rows, ...statement }) => {

@@ -18,7 +18,7 @@ import {
   type Write,
 } from "./request";
 import { requireParsable } from "./returned";
-import { readAndCheck } from "./selection";
+import { readAndCheck, Selection } from "./selection";
 import { routeFor, send } from "./send";
 import { NO_DOCUMENT, NO_MATCH, sendStatement, type WriteResult } from "./statements";
 import { Turn } from "./turns";
@@ -46,8 +46,7 @@ export async function runWrite(unplanned: UnplannedWrite): Promise<WriteResult> 
 
   if (result.matched === 0 && "select" in matching) {
     const turn = new Turn(write);
-    const attempt = async (count: number): Promise<WriteResult> => {
-      if (refusesNothing(write)) return writeInBatches(write, undefined, runWrite);
+    const attempt = async (count: number): Promise<WriteResult | Selection> => {
       await turn.wait();
       // 2. Read the documents, and 3. judge them: by the core, the schema and the validators. A refusal throws here.
       const current = count > turn.patience ? await withFewestPreconditions(write) : write;
@@ -56,15 +55,15 @@ export async function runWrite(unplanned: UnplannedWrite): Promise<WriteResult> 
       turn.claim(selection.ids);
       // 4. Send the statements, and 5. verify that each has landed, and that a trial's result is allowed.
       const route = await routeFor(current, selection);
-      try {
-        if (route !== "batches") return await send(current, route, selection, count > MOST_UNDIVIDED_ATTEMPTS);
-      } catch (error) {
-        if (!isOversized(error) || selection.ids.count === 1) throw error;
-      }
-      return writeInBatches(write, selection, runWrite);
+      if (route === "batches") return selection;
+      return send(current, route, selection, count > MOST_UNDIVIDED_ATTEMPTS).catch((error: unknown) =>
+        isOversized(error) && selection.ids.count > 1 ? selection : Promise.reject(error),
+      );
     };
     // After a conflict nothing has been written, and it begins again at step 2.
-    result = await retry(write.call, attempt).finally(() => turn.end());
+    const done = refusesNothing(write) ? undefined : await retry(write.call, attempt).finally(() => turn.end());
+    // Batches are never begun again, since some of them can stand.
+    result = !done || done instanceof Selection ? await writeInBatches(write, done, runWrite) : done;
   }
 
   if (result.matched === 0) return isRecheck(write) ? result : afterNoMatch(write);
