@@ -79,13 +79,13 @@ export function rowOf(
   { guard: { core, rules } }: Call,
   { document, id, isIdGenerated, defaults }: NewDocument,
 ): Uint8Array {
-  const isDivided = ([name]: [string, unknown]): boolean => rules.nestedRoots.includes(name);
+  const hasNestedRules = ([name]: [string, unknown]): boolean => rules.nestedRoots.includes(name);
   const all = entriesOf(document);
   const given = defaults ? entriesOf(without(document, defaults)) : all;
   return serialize({
     [DOCUMENT_FIELD]: new Map(all.filter(([name]) => rules.roots.includes(name))),
     fields: given.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id"),
-    divided: rules.nestedRoots.length > 0 ? new Map(given.filter(isDivided)) : null,
+    nested: rules.nestedRoots.length > 0 ? new Map(given.filter(hasNestedRules)) : null,
     ...(core.isStrict && !isIdGenerated && { chosenId: id }),
   });
 }

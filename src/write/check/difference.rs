@@ -59,7 +59,7 @@ impl<'d> Difference<'d> {
 
     /// `as_given` is `new` as the statement is to spell it.
     pub fn give(&mut self, name: &str, new: &Bson, as_given: impl FnOnce() -> Value) -> Result<()> {
-        if self.is_divided(name) {
+        if self.has_nested_rules(name) {
             let old = self.stored.read(name)?;
             if let Merged::New(merged) = self.merge(&mut vec![name], old.as_ref(), Some(new)) {
                 self.set.push((name.to_owned(), as_value(&merged)));
@@ -87,7 +87,7 @@ impl<'d> Difference<'d> {
             // A caller need not repeat what was stamped.
             let stays = if self.is_from_javascript && self.collection.stamps.sets(name) {
                 true
-            } else if self.is_divided(name) {
+            } else if self.has_nested_rules(name) {
                 matches!(self.merge(&mut vec![name], self.stored.read(name)?.as_ref(), None), Merged::Same)
             } else {
                 self.written.add_all(&[name]);
@@ -114,7 +114,7 @@ impl<'d> Difference<'d> {
     pub fn completed(&self, given: &Fields) -> Fields {
         let field = |given: &(String, Value)| {
             let merged =
-                self.is_divided(&given.0).then(|| self.set.iter().find(|(name, _)| *name == given.0));
+                self.has_nested_rules(&given.0).then(|| self.set.iter().find(|(name, _)| *name == given.0));
             merged.flatten().unwrap_or(given).clone()
         };
         given.iter().map(field).chain(self.kept.iter().map(|name| (name.to_string(), Value::Null))).collect()
@@ -128,7 +128,7 @@ impl<'d> Difference<'d> {
     }
 
     /// Whether a new value for it is merged with the stored one.
-    pub fn is_divided(&self, root: &str) -> bool {
+    pub fn has_nested_rules(&self, root: &str) -> bool {
         self.permissions.nested(root).is_some()
             && !self.mask.hides(root)
             && !self.collection.stamps.sets_on_update(root)
@@ -140,17 +140,17 @@ impl<'d> Difference<'d> {
 
     fn merge<'v>(&mut self, parts: &mut Parts<'v>, old: Option<&'v Bson>, new: Option<&'v Bson>) -> Merged {
         let mask = self.mask.at(parts.iter().copied());
-        let is_divided =
+        let has_nested_rules =
             parts.iter().try_fold(self.permissions, |holder, part| holder.nested(part)).is_some();
         let has_parts = |value: &Bson| matches!(value, Bson::Document(_) | Bson::Array(_));
         match (old, new) {
             (None, None) => return Merged::Same,
             (_, None) if mask.shows_nothing() => return Merged::Same,
             _ if mask.shows_nothing() => self.written.add_all(parts),
-            (Some(Bson::Document(old)), Some(Bson::Document(new))) if is_divided => {
+            (Some(Bson::Document(old)), Some(Bson::Document(new))) if has_nested_rules => {
                 return self.merge_objects(parts, old, new);
             }
-            (Some(Bson::Array(old)), Some(Bson::Array(new))) if is_divided => {
+            (Some(Bson::Array(old)), Some(Bson::Array(new))) if has_nested_rules => {
                 return self.merge_arrays(parts, old, new);
             }
             (Some(old), None) if !mask.shows_rest && !has_parts(old) => return Merged::Same,

@@ -18,7 +18,7 @@ use crate::write::field_paths::{FieldPath, WrittenPaths};
 use bson::{Bson, Document, Timestamp};
 use std::collections::BTreeSet;
 
-/// Each row is `{ d, fields, divided, chosenId }`: the root fields of a new document that decide access, the names of all the
+/// Each row is `{ d, fields, nested, chosenId }`: the root fields of a new document that decide access, the names of all the
 /// root fields that the caller gave, what the caller gave in those that roles divide, and its `_id` unless that was generated.
 pub fn check<'a>(
     mut access: Access<'a>,
@@ -30,7 +30,7 @@ pub fn check<'a>(
     let judge = Judge::at_server_time(&mut access, collection, slots, lookups)?;
     let (mut documents, mut fields, mut ids) = (Vec::new(), Vec::new(), Vec::new());
     for mut row in rows {
-        fields.push((row.remove("fields"), row.remove("divided")));
+        fields.push((row.remove("fields"), row.remove("nested")));
         ids.push(row.remove("chosenId"));
         let joined = Joined::from_row(row, &[])?;
         refuse_empty_timestamps(collection, &joined.document)?;
@@ -87,12 +87,12 @@ fn refuse(verdict: &mut InsertVerdict, issue: Issue) {
     verdict.issues.push(issue);
 }
 
-/// `fields` are the names of a new document's root fields, and `divided` has the values of those that a role divides.
-fn paths_of(collection: &Collection, (fields, divided): &(Option<Bson>, Option<Bson>)) -> Vec<FieldPath> {
+/// `fields` are the names of a new document's root fields, and `nested` has the values of those that a role divides.
+fn paths_of(collection: &Collection, (fields, nested): &(Option<Bson>, Option<Bson>)) -> Vec<FieldPath> {
     let names = fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str);
     let mut written = WrittenPaths::new(collection);
     for name in names.filter(|name| !collection.stamps.sets(name)) {
-        match divided.as_ref().and_then(Bson::as_document).and_then(|divided| divided.get(name)) {
+        match nested.as_ref().and_then(Bson::as_document).and_then(|nested| nested.get(name)) {
             Some(value) => written.add_held(&[name], &value.into()),
             None => written.add_all(&[name]),
         }

@@ -60,7 +60,9 @@ impl Write<'_> {
             effect.no_new_fields = Some(mask.clone());
         }
         effect.require_unchanged(&self.role_roots);
-        effect.require_unchanged(touched.iter().filter(|root| has_validator || difference.is_divided(root)));
+        effect.require_unchanged(
+            touched.iter().filter(|root| has_validator || difference.has_nested_rules(root)),
+        );
 
         let is_kept = |name: &str| (keeps_stored || name == "_id") && !touched.contains(name);
         let update = match is_unchanged && keeps_stored {
