@@ -203,3 +203,17 @@ fn an_upsert_takes_the_equalities_of_its_filter() {
         assert_eq!(upserted, Some(document(&wanted)));
     }
 }
+
+#[test]
+fn a_verdict_names_the_role_that_decided_it() {
+    let role_for = |change: Json| {
+        let reader = json!({ "role": "reader", "document": 1 });
+        let rules =
+            json!({ "combine": "union", "access": [reader, with(own(), "fields", json!({ "n": 1 }))] });
+        let stored = [json!({ "_id": 1, "by": "ann", "n": 1 })];
+        let verdict = check(rules, change, &stored).ok().unwrap().verdicts.remove(0).unwrap();
+        (verdict.role.unwrap(), verdict.issues.is_empty())
+    };
+    assert_eq!(role_for(json!({ "$set": { "name": "x" } })), ("own".to_owned(), true));
+    assert_eq!(role_for(json!({ "$set": { "n": 2 } })), ("reader".to_owned(), false));
+}
