@@ -451,6 +451,11 @@ export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
    * statement wherever that can say it all, and can then stop part-way as on the driver.
    */
   atomic?: boolean | undefined;
+  /**
+   * As given to `shardCollection`. A guard asks the router for it, and takes this one only where it cannot. `pipeline()` has
+   * no other. It leads commands to their shards, and a wrong one never gives access.
+   */
+  shardKey?: { readonly [Path in FieldPath<T> | AnyString]?: 1 | "hashed" } | undefined;
   /** Root fields that rolepipe sets, whatever the caller gave. */
   stamps?:
     | {

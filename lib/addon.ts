@@ -13,10 +13,10 @@ export interface NativeAnswer {
   stored?: Uint8Array;
 }
 
-/** What `src/node/mod.rs` exports. `request` is JSON. */
+/** What `src/node/mod.rs` exports. `request` and `cluster` are JSON. */
 export type NativePolicy = Record<
   keyof Operations,
-  (request: string, slots: Uint8Array, rows: Uint8Array, answers: Uint8Array[]) => NativeAnswer
+  (request: string, slots: Uint8Array, rows: Uint8Array, answers: Uint8Array[], cluster?: string) => NativeAnswer
 >;
 
 interface Addon {

@@ -99,6 +99,8 @@ fn safe_message(message: &str, topic: Topic, risk: &Risk) -> Option<String> {
 
 /// Ends the text where a document or a resume token begins.
 fn up_to_quotation(text: &str) -> String {
+    // A router's name for an `updateOne`.
+    let text = &text.replace("{multi:false}", "single");
     let is_hex = |byte: &u8| matches!(byte, b'0'..=b'9' | b'A'..=b'F');
     let token = text.as_bytes().windows(SHORTEST_RESUME_TOKEN).position(|bytes| bytes.iter().all(is_hex));
     match text.find('{').into_iter().chain(token).min() {

@@ -1,17 +1,15 @@
 //! Builds the core's own values from JSON, for unit tests.
 
 use crate::access::Access;
+use crate::access::sharding::Sharding;
 use crate::budget::Budget;
 use crate::config::{Collection, Policy};
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::filter::payload::Payload;
 use crate::value::Value;
-use crate::value::slots::Slots;
+pub use crate::value::slots::NO_SLOTS;
 use serde_json::{Value as Json, json};
-
-/// For values that are all spelled out.
-pub const NO_SLOTS: Slots = Slots { config: &[], request: &[], now: None };
 
 /// `"<function>"` stands for one.
 pub fn value(json: &Json) -> Value {
@@ -52,5 +50,8 @@ pub fn with_access<T>(
     let mut payload = Payload::new(&policy.symbols, values.iter().enumerate().collect(), &budget);
     let comparisons = policy.every_need().comparisons;
     payload.set_comparisons(&comparisons, &payload.decide(&comparisons, NO_SLOTS).unwrap());
-    run(Access::new(&policy, payload, false), &policy.collections["assets"])
+    run(
+        Access::new(&policy, payload, false, Sharding { policy: &policy, cluster: None }),
+        &policy.collections["assets"],
+    )
 }

@@ -15,7 +15,10 @@ import { copyScalar, NO_BYTES } from "../wire/values";
 
 type Operation = keyof Operations;
 /** These may want lookups before they reply. */
-type DatabaseOperation =
+export type DatabaseOperation =
+  | "nextCommand"
+  | "planSelect"
+  | "findDuplicates"
   | "accessFilter"
   | "prefilters"
   | "explainAccess"
@@ -28,9 +31,10 @@ type DatabaseOperation =
   | "upserted"
   | "judgeChanges";
 /** These reply from the request's text alone. */
-type PlanOperation = "pipeline" | "explainPlan" | "nextCommand" | "stamp" | "planWrite" | "askCollation" | "liveRoles";
-type RequestOf<Name extends Operation> = Operations[Name]["request"];
-type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
+type PlanOperation =
+  "pipeline" | "explainPlan" | "nextCommand" | "stamp" | "planWrite" | "askCollation" | "liveRoles" | "shardKey";
+export type RequestOf<Name extends Operation> = Operations[Name]["request"];
+export type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
 
 /** The payload values that a request may need. */
 interface Needs {
@@ -50,7 +54,7 @@ export interface BoundUser {
 /** Runs what the core wants, and gives the documents' BSON end to end. */
 export type RunWanted = (wanted: Wanted) => Promise<Uint8Array>;
 
-interface CallOptions {
+export interface CallOptions {
   /** The one that made the request's wire text. */
   encoder?: Encoder;
   /** The documents to judge, end to end. */
@@ -59,6 +63,8 @@ interface CallOptions {
   storedAs?: BSON.DeserializeOptions;
   /** The answers to what an earlier call with these rows wanted. New ones are added. */
   answers?: Uint8Array[];
+  /** For a call that goes through a router: the protocol's `Cluster`, as JSON. */
+  cluster?: string | undefined;
 }
 
 const AS_USUAL = { bsonRegExp: true };
@@ -133,11 +139,16 @@ export class Core {
    * For an operation that is not shown the slots' data. The key is all that it was shown, so a remembered
    * reply is the one that it would give again, and holds no payload value.
    */
-  plan<Name extends PlanOperation>(operation: Name, request: RequestOf<Name>, encoder?: Encoder): ReplyOf<Name> {
-    const key = encoder?.showsData ? undefined : keyOf(operation, request);
+  plan<Name extends PlanOperation>(
+    operation: Name,
+    request: RequestOf<Name>,
+    encoder?: Encoder,
+    cluster?: string,
+  ): ReplyOf<Name> {
+    const key = encoder?.showsData ? undefined : keyOf(cluster ? operation + cluster : operation, request);
     let plan = key === undefined ? undefined : this.#plans.get(key);
     if (plan === undefined) {
-      const { text } = this.#send(operation, request, NO_BYTES, NO_BYTES, []);
+      const { text } = this.#send(operation, request, NO_BYTES, NO_BYTES, [], cluster);
       plan = new CachedPlan((JSON.parse(text) as { reply: ReplyTemplate }).reply, text.length + (key?.length ?? 0));
       if (key !== undefined) this.#plans.add(key, plan);
     }
@@ -175,9 +186,21 @@ export class Core {
    * Checks one row for each of several writes that differ only in their slots. It answers for at least the first, with
    * null for a write that must be checked by itself.
    */
-  checkAlike(request: WriteRequest, encoders: Encoder[], rows: Uint8Array[]): (CheckedWrite | null)[] {
+  checkAlike(
+    request: WriteRequest,
+    encoders: Encoder[],
+    rows: Uint8Array[],
+    cluster?: string,
+  ): (CheckedWrite | null)[] {
     const slots = Buffer.concat(encoders.map((encoder) => encoder.slotBytes()));
-    const answer = this.#send("checkAlike", { write: request, phase: "readById" }, slots, Buffer.concat(rows), []);
+    const answer = this.#send(
+      "checkAlike",
+      { write: request, phase: "readById" },
+      slots,
+      Buffer.concat(rows),
+      [],
+      cluster,
+    );
     const stored = storedValues(answer, AS_USUAL);
     const { reply } = JSON.parse(answer.text) as { reply: ReplyTemplate[] };
     const fill = (one: ReplyTemplate, index: number): unknown =>
@@ -189,9 +212,9 @@ export class Core {
     operation: Name,
     request: RequestOf<Name>,
     answers: Uint8Array[],
-    { encoder, rows = NO_BYTES, storedAs = AS_USUAL }: CallOptions,
+    { encoder, rows = NO_BYTES, storedAs = AS_USUAL, cluster }: CallOptions,
   ): { reply: ReplyOf<Name>; wanted?: Wanted[]; size: number } {
-    const answer = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, rows, answers);
+    const answer = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, rows, answers, cluster);
     const [{ text, stored: bytes }, stored] = [answer, storedValues(answer, storedAs)];
     const fillings = { request: encoder?.slots ?? [], config: this.#constants, stored };
     const { reply, wanted } = fillReply(JSON.parse(text) as ReplyTemplate, fillings) as {
@@ -207,9 +230,10 @@ export class Core {
     slots: Uint8Array,
     rows: Uint8Array,
     answers: Uint8Array[],
+    cluster: string | undefined,
   ): NativeAnswer {
     try {
-      return this.#native[operation](JSON.stringify(request), slots, rows, answers);
+      return this.#native[operation](JSON.stringify(request), slots, rows, answers, cluster);
     } catch (error) {
       throw fromAddon(error);
     }

@@ -6,7 +6,7 @@ export const DOCUMENT_FIELD = "d";
 export const LISTS_FIELD = "lists";
 export const GAVE_UP_FIELD = "rolepipeGaveUp";
 export const COLLATION_REFUSAL = "rolepipe: a collation is in force";
-export const ServerCode = { HostUnreachable: 6, HostNotFound: 7, NetworkTimeout: 89, ShutdownInProgress: 91, PrimarySteppedDown: 189, ExceededTimeLimit: 262, SocketException: 9001, NotWritablePrimary: 10107, InterruptedAtShutdown: 11600, InterruptedDueToReplStateChange: 11602, NotPrimaryNoSecondaryOk: 13435, NotPrimaryOrSecondary: 13436, AuthenticationFailed: 18, LockTimeout: 24, NamespaceNotFound: 26, CursorNotFound: 43, MaxTimeMSExpired: 50, WriteConcernFailed: 64, UnknownReplWriteConcern: 79, UnsatisfiableWriteConcern: 100, WriteConflict: 112, ReadConcernMajorityNotAvailableYet: 134, TransactionTooOld: 225, CursorKilled: 237, TransactionAborted: 244, SnapshotUnavailable: 246, NoSuchTransaction: 251, TransactionExceededLifetimeLimitSeconds: 290, TemporarilyUnavailable: 365, TransactionTooLargeForCache: 388, Interrupted: 11601, OutOfDiskSpace: 14031, Unauthorized: 13, IllegalOperation: 20, IndexNotFound: 27, ShardKeyNotFound: 61, InvalidOptions: 72, CommandNotSupported: 115, CommandNotSupportedOnView: 166, OptionNotSupportedOnView: 167, QueryPlanKilled: 175, QueryFeatureNotAllowed: 224, MaxSubPipelineDepthExceeded: 232, InvalidResumeToken: 260, OperationNotSupportedInTransaction: 263, ChangeStreamFatalError: 280, ChangeStreamHistoryLost: 286, NoQueryExecutionPlans: 291, QueryExceededMemoryLimitNoDiskUseAllowed: 292, APIStrictError: 323, AtlasError: 8000, SearchNotEnabled: 31082, BadValue: 2, FailedToParse: 9, TypeMismatch: 14, PathNotViable: 28, ConflictingUpdateOperators: 40, DollarPrefixedFieldName: 52, InvalidIdField: 53, NotSingleValueField: 54, InvalidDBRef: 55, EmptyFieldName: 56, DottedFieldName: 57, ImmutableField: 66, Overflow: 15, ExceededMemoryLimit: 146, InvalidPipelineOperator: 168, ConversionFailure: 241, UnknownError: 8, DocumentValidationFailure: 121, TransactionTooLarge: 257, BSONObjectTooLarge: 10334, DuplicateKey: 11000, } as const;
+export const ServerCode = { HostUnreachable: 6, HostNotFound: 7, NetworkTimeout: 89, ShutdownInProgress: 91, PrimarySteppedDown: 189, ExceededTimeLimit: 262, SocketException: 9001, NotWritablePrimary: 10107, InterruptedAtShutdown: 11600, InterruptedDueToReplStateChange: 11602, NotPrimaryNoSecondaryOk: 13435, NotPrimaryOrSecondary: 13436, AuthenticationFailed: 18, LockTimeout: 24, NamespaceNotFound: 26, CursorNotFound: 43, MaxTimeMSExpired: 50, WriteConcernFailed: 64, UnknownReplWriteConcern: 79, UnsatisfiableWriteConcern: 100, WriteConflict: 112, ReadConcernMajorityNotAvailableYet: 134, TransactionTooOld: 225, CursorKilled: 237, TransactionAborted: 244, SnapshotUnavailable: 246, StaleChunkHistory: 250, NoSuchTransaction: 251, TransactionExceededLifetimeLimitSeconds: 290, TemporarilyUnavailable: 365, TransactionTooLargeForCache: 388, Interrupted: 11601, OutOfDiskSpace: 14031, Unauthorized: 13, IllegalOperation: 20, IndexNotFound: 27, ShardKeyNotFound: 61, InvalidOptions: 72, CommandNotSupported: 115, CommandNotSupportedOnView: 166, OptionNotSupportedOnView: 167, QueryPlanKilled: 175, QueryFeatureNotAllowed: 224, MaxSubPipelineDepthExceeded: 232, InvalidResumeToken: 260, OperationNotSupportedInTransaction: 263, ChangeStreamFatalError: 280, ChangeStreamHistoryLost: 286, NoQueryExecutionPlans: 291, QueryExceededMemoryLimitNoDiskUseAllowed: 292, APIStrictError: 323, AtlasError: 8000, SearchNotEnabled: 31082, FailedToSatisfyReadPreference: 133, MigrationConflict: 272, StaleConfig: 13388, Location31025: 31025, BadValue: 2, FailedToParse: 9, TypeMismatch: 14, PathNotViable: 28, ConflictingUpdateOperators: 40, DollarPrefixedFieldName: 52, InvalidIdField: 53, NotSingleValueField: 54, InvalidDBRef: 55, EmptyFieldName: 56, DottedFieldName: 57, ImmutableField: 66, Overflow: 15, ExceededMemoryLimit: 146, InvalidPipelineOperator: 168, ConversionFailure: 241, UnknownError: 8, DocumentValidationFailure: 121, TransactionTooLarge: 257, BSONObjectTooLarge: 10334, DuplicateKey: 11000, } as const;
 export const OUTAGE_CODES = [6, 7, 89, 91, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436];
 
 export interface Operations {
@@ -14,6 +14,7 @@ export interface Operations {
   indexes: { request: NoRequest; reply: Array<IndexAdvice> };
   lint: { request: NoRequest; reply: Array<Warning> };
   findCollection: { request: CollectionRequest; reply: string };
+  shardKey: { request: ShardKeyRequest; reply: Array<string> };
   askCollation: { request: NoRequest; reply: Documents };
   spellOut: { request: NoRequest; reply: Doc };
   decideComparisons: { request: User; reply: string };
@@ -37,6 +38,8 @@ export interface Operations {
   maskOfNew: { request: User; reply: Mask | null };
   planWrite: { request: WriteRequest; reply: PlannedWrite };
   planWithData: { request: PlanWithDataRequest; reply: PlannedWrite };
+  planSelect: { request: WriteRequest; reply: Select };
+  findDuplicates: { request: DuplicatesRequest; reply: Duplicates };
   checkWrite: { request: CheckRequest; reply: CheckedWrite };
   checkAlike: { request: CheckRequest; reply: Array<CheckedWrite | null> };
   upserted: { request: CheckRequest; reply: Doc };
@@ -52,13 +55,17 @@ comparesText: boolean, };
 
 export type AccessFilterRequest = { user: User, action: WireText, isCollated: boolean, };
 
-export type ById = { id: Id, isWholeFilter: boolean, };
+export type ById = { id: Id, isWholeFilter: boolean, 
+/**
+ * What the caller's filter says of the shard key.
+ */
+onShardKey?: Doc, };
 
 export type Bytes = { buffer: Uint8Array };
 
 export type Cardinality = { "kind": "one", returns: Returns, } | { "kind": "many", 
 /**
- * The `_id`s of the documents to check again, out of all that the filter matches.
+ * The [`DocumentKey`]s of the documents to check again, out of all that the filter matches.
  */
 only: WireText | null, 
 /**
@@ -94,6 +101,13 @@ withoutTrial: Failure | null,
  */
 newArrays?: Array<string>, };
 
+export type Cluster = { 
+/**
+ * By collection: the paths that name a document there, which are `_id` and its shard key, or none if it is not
+ * sharded. They may be out of date, and a collection may be absent.
+ */
+documentKeys: { [key in string]: Array<string> }, inTransaction: boolean, };
+
 export type CollectionRequest = { name: WireText, };
 
 export type CollectionSummary = { name: string, 
@@ -122,6 +136,14 @@ fieldNames: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Arra
  */
 readsItself: boolean, 
 /**
+ * The collections that its roles look up, at any hop.
+ */
+targets: Array<string>, 
+/**
+ * The roles rely on its `_id`s to be unique, which a cluster does not see to.
+ */
+isNamedById: boolean, 
+/**
  * The config does not ignore `ARRAY_AT_KEY`.
  */
 warnsOfArrays: boolean, 
@@ -142,7 +164,17 @@ mayLoseMatches: boolean, };
 
 export type Doc = Document;
 
+export type DocumentKey = unknown;
+
 export type Documents = Document[];
+
+export type Duplicates = { "status": "needsKey" } | { "status": "found", rows: Array<number>, };
+
+export type DuplicatesRequest = { collection: string, 
+/**
+ * The server has given the collection's shard key during this very call, or cannot be asked.
+ */
+hasFreshKey: boolean, };
 
 export type ExplainAccessRequest = { user: User, id: WireText, };
 
@@ -252,7 +284,7 @@ export type MasksRequest = { masks: Array<Mask>, };
 
 export type Matching = { "kind": "direct", direct: DirectStatement, } | { "kind": "checked", select: Select, } | { "kind": "directThenChecked", direct: DirectStatement, select: Select, } | { "kind": "nothing" };
 
-export type NextCommand = { "send": "listIndexes" } | { "send": "preflight", kind: FastPath, lookup: Lookup, isOnTarget: boolean, } | { "send": "preflightAndRead", kind: FastPath, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
+export type NextCommand = { "send": "listIndexes" } | { "send": "preflight" } & PreflightCommand | { "send": "preflightAndRead", kind: FastPath, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
 
 export type NoRequest = Record<symbol, never>;
 
@@ -316,9 +348,11 @@ rows: Array<number>, conditions: Documents, replacement: Replacement | null,
  */
 needsTransaction: boolean, };
 
-export type PlannedWrite = { "status": "needsIndexes" } | { "status": "needsData" } | { "status": "ready", plan: WritePlan, };
+export type PlannedWrite = { "status": "needsIndexes" } | { "status": "needsData" } | { "status": "needsKeys" } & PreflightCommand | { "status": "ready", plan: WritePlan, };
 
 export type PolicySummary = { placeholders: Array<string>, collections: Array<CollectionSummary>, isStrict: boolean, };
+
+export type PreflightCommand = { kind: FastPath, lookup: Lookup, isOnTarget: boolean, };
 
 export type ReadRequest = { user: User, 
 /**
@@ -382,6 +416,8 @@ statements: Array<Redaction>, code: number, message: string,
  */
 keyPaths: Array<string> | null, };
 
+export type ShardKeyRequest = { collection: string, };
+
 export type StampRequest = { user: User, now: WireText, into: Unstamped, };
 
 export type Stamped = { 
@@ -418,7 +454,7 @@ comparisons: string, };
 
 export type VariablesRequest = { variables: WireText, };
 
-export type Verdict = { id: Id, 
+export type Verdict = { id: DocumentKey, 
 /**
  * The one that allows or refuses it.
  */
@@ -488,7 +524,11 @@ countsMatchedAsModified: boolean,
 /**
  * Only the server can tell whether the update is well-formed, so it must see it even if nothing matches.
  */
-mayBeMalformed: boolean, byId: ById | null, };
+mayBeMalformed: boolean, byId: ById | null, 
+/**
+ * On a cluster: a filter that matches nothing, and leads a router to the shards of its documents.
+ */
+routing?: Doc, };
 
 export type WriteRequest = { user: User, change: WriteChange, cardinality: Cardinality, 
 /**
@@ -502,4 +542,8 @@ indexes: WireText,
 /**
  * They were listed during this call.
  */
-hasFreshIndexes: boolean, isCollated: boolean, isolation: Isolation, };
+hasFreshIndexes: boolean, isCollated: boolean, isolation: Isolation, 
+/**
+ * Present once a plan's preflight has been sent: its lists, if they are an answer.
+ */
+keys: WireText | null, };

@@ -1,9 +1,10 @@
 // One call of a guarded method, however many commands it takes.
 
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
-import type { ClientSession } from "mongodb";
+import type { ClientSession, Document } from "mongodb";
 import type { AccessPayload } from "../../index";
 import type { BoundUser } from "../core";
+import type { Cluster } from "../core/protocol";
 import { Encoder, Mode } from "../wire/encode";
 import { type Guard, heedsTimeout } from "./guard";
 import { allowed, type Method, type Options, pick, runsValidators, SEMANTIC } from "./options";
@@ -56,6 +57,10 @@ class State {
   allowsNoTransaction = false;
   droppedTransactions = 0;
   heedsTimeout: boolean | undefined;
+  /** See `server/sharding.ts`. Null where the server is no router, and undefined until that is known. */
+  documentKeys: Cluster["documentKeys"] | null | undefined;
+  /** For the commands that any shard can answer: a filter that matches nothing, and leads to one that the call needs anyway. */
+  routing: Document | undefined;
   /** The time of its stamps. */
   now: Date | undefined;
 }

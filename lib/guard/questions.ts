@@ -7,7 +7,7 @@ import { Mode } from "../wire/encode";
 import type { Call } from "./call";
 import { asRead } from "./guard";
 import { checkNew, type NewDocument, newDocument, rowOf } from "./write/new-document";
-import { lookupRunner } from "./server/lookups";
+import { consult, lookupRunner } from "./server/lookups";
 import { isRefusal, type Issues, issuesOfDeleting } from "./hooks/validators";
 
 const IDS_PER_LOOKUP = 1000;
@@ -22,7 +22,7 @@ export async function permissions(call: Call, ids: unknown): Promise<(DocumentPe
   const lookups = lookupRunner(call, "read");
   const answers: (DocumentPermissions | null)[] = [];
   for (const { request, encoder } of pages) {
-    const { reply } = await call.guard.core.callWithDatabase("permissions", request, lookups, { encoder });
+    const { reply } = await consult(call, "permissions", request, lookups, { encoder });
     for (const permitted of reply) answers.push(permitted && (await withValidators(call, permitted)));
   }
   return answers;
@@ -43,7 +43,7 @@ export async function explainInsert(call: Call, document: unknown): Promise<Inse
   const fresh = newDocument(call, document, "document");
   const { user, encoder } = call.payload;
   const lookups = lookupRunner(call, "check");
-  const { reply } = await call.guard.core.callWithDatabase("explainInsert", user, lookups, {
+  const { reply } = await consult(call, "explainInsert", user, lookups, {
     encoder,
     rows: rowOf(call, fresh),
   });
@@ -68,5 +68,5 @@ export async function explainAccess(call: Call, id: unknown): Promise<AccessExpl
   const lookups = lookupRunner(call, "read");
   const { user, encoder } = call.boundUser();
   const request = { user, id: encoder.encode(id, Mode.Syntax) };
-  return (await call.guard.core.callWithDatabase("explainAccess", request, lookups, { encoder })).reply;
+  return (await consult(call, "explainAccess", request, lookups, { encoder })).reply;
 }

@@ -2,6 +2,7 @@
 
 pub mod cases;
 pub mod lookups;
+pub mod sharding;
 #[cfg(test)]
 mod tests;
 
@@ -11,7 +12,9 @@ use crate::error::Result;
 use crate::filter::bind::OnUnknown;
 use crate::filter::payload::Payload;
 use crate::filter::{Filter, RelationId};
+use crate::value::Value;
 use cases::Case;
+use sharding::Sharding;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
@@ -20,6 +23,7 @@ pub struct Access<'a> {
     pub payload: Payload<'a>,
     /// The server may compare strings under a collation, and the roles must stay exact.
     pub is_collated: bool,
+    pub sharding: Sharding<'a>,
     relations: Vec<BoundRelation<'a>>,
     /// Each relation that has been bound, with the `onUnknown` that was passed down to it.
     ids: Vec<(&'a Relation, Option<OnUnknown>, RelationId)>,
@@ -50,11 +54,12 @@ pub struct BoundRelation<'a> {
 }
 
 impl<'a> Access<'a> {
-    pub fn new(policy: &'a Policy, payload: Payload<'a>, is_collated: bool) -> Self {
+    pub fn new(policy: &'a Policy, payload: Payload<'a>, is_collated: bool, sharding: Sharding<'a>) -> Self {
         Access {
             policy,
             payload,
             is_collated,
+            sharding,
             relations: Vec::new(),
             ids: Vec::new(),
             roles: BTreeMap::new(),
@@ -78,6 +83,12 @@ impl<'a> Access<'a> {
 
     pub fn relation(&self, id: RelationId) -> &BoundRelation<'a> {
         &self.relations[id.0]
+    }
+
+    /// Holds for the documents that have one of these keys of the relation, whatever the collation.
+    pub fn has_one_of(&self, id: RelationId, keys: Vec<Value>, at: &str) -> Result<Filter> {
+        let filter = self.relation(id).config.has_one_of(keys);
+        if self.is_collated { filter.exact(at) } else { Ok(filter) }
     }
 
     /// Charges for a plan of these cases, which spells out the payload's values and a query of this weight

@@ -1,6 +1,6 @@
 //! `explainAccess` and `explainInsert`: which roles one document has, and what they allow.
 
-use crate::access::cases::Case;
+use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole, can_read};
 use crate::config::permissions::UPDATE;
@@ -10,7 +10,7 @@ use crate::filter::{Comparator, Filter, Test};
 use crate::judge::{EffectiveRoles, Joined, Judge};
 use crate::plan::row::TIME;
 use crate::plan::window::Window;
-use crate::plan::{Output, Planner, Selection, emit};
+use crate::plan::{Output, Planner, Selection, inline};
 use crate::protocol::{Explanation, RoleExplanation};
 use crate::value::Value;
 use crate::value::slots::Slots;
@@ -27,7 +27,18 @@ impl<'a> Explainer<'a, '_> {
         id.require_usable(Code::InvalidQuery, "_id")?;
         let roles = self.access.roles(collection)?;
         let named = Filter::field("_id", Test::Compare(Comparator::Eq, id.clone()));
-        let Some(joined) = self.one(&collection.name, named, &roles)? else {
+        // Another shard can have a stranger's document with this `_id`, and the user's own is meant.
+        let visible = match self.access.sharding.is_unsharded(&collection.name) {
+            true => Filter::FALSE,
+            false => cases::condition(&cases::admitting(&roles, can_read)),
+        };
+        let own = (visible != Filter::FALSE)
+            .then(|| self.one_with(&collection.name, named.clone(), visible, &roles));
+        let found = match own.transpose()?.flatten() {
+            None => self.one(&collection.name, named, &roles)?,
+            own => own,
+        };
+        let Some(joined) = found else {
             let given = bson::doc! { "the given _id": self.slots.resolve(id)? };
             let note = self.note_on_keys(&collection.name, &[("the given _id", "_id")], &given)?;
             let reason = format!("no document has this _id{}", note.unwrap_or_default());
@@ -61,11 +72,26 @@ impl<'a> Explainer<'a, '_> {
         filter: Filter,
         roles: &[BoundRole],
     ) -> Step<Option<Joined>> {
+        self.one_with(collection, filter, Filter::TRUE, roles)
+    }
+
+    /// It must also pass `when`, which can have relations.
+    fn one_with(
+        &mut self,
+        collection: &str,
+        filter: Filter,
+        when: Filter,
+        roles: &[BoundRole],
+    ) -> Step<Option<Joined>> {
         let relations = roles.iter().flat_map(|role| &role.relations).copied().collect();
         let (window, output) = (Window::FIRST, Output::CheckRows { relations, with_view: false });
-        let selection =
-            Selection { window, output, ..Selection::new(collection, filter, vec![Case::EVERYONE]) };
-        let stages = emit::stages(&Planner::nested(&self.access).scanning(&selection), &self.access)?;
+        let selection = Selection {
+            window,
+            output,
+            ..Selection::new(collection, filter, vec![Case { when, ..Case::EVERYONE }])
+        };
+        let plan = Planner::nested(&self.access).scanning(&selection);
+        let stages = inline::stages(collection, plan, &self.access, &mut self.lookups)?;
         let row = self.lookups.run_one(collection, stages)?.pop();
         self.slots.now = self.slots.now.or(row.as_ref().and_then(|row| row.get_datetime(TIME).ok().copied()));
         Ok(row.map(|row| Joined::from_row(row, roles)).transpose()?)

@@ -50,6 +50,8 @@ pub struct Collection {
     pub arrays: Vec<String>,
     /// An `updateMany` under a relation is all or nothing, even where one statement could say it.
     pub is_atomic: bool,
+    /// The paths of its shard key, where the config states that.
+    pub shard_key: Option<Vec<String>>,
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
     pub schema_keys: Option<Vec<String>>,
@@ -131,12 +133,12 @@ impl Policy {
         self.collections.values().any(|collection| collection.needs.reads_clock)
     }
 
-    /// Whether deciding these roles reads `collection`, at any hop.
-    pub(crate) fn reads<'r>(&self, roles: impl IntoIterator<Item = &'r Role>, collection: &str) -> bool {
-        let mut relations = roles.into_iter().flat_map(|role| &role.relations);
-        relations.any(|relation| {
-            relation.target == collection || self.reads(self.deciding_roles(relation), collection)
-        })
+    /// The collections that deciding these roles reads, at any hop.
+    pub(crate) fn targets<'p>(&'p self, roles: impl IntoIterator<Item = &'p Role>) -> BTreeSet<&'p str> {
+        let reached = |relation: &'p Relation| {
+            self.targets(self.deciding_roles(relation)).into_iter().chain([relation.target.as_str()])
+        };
+        roles.into_iter().flat_map(|role| &role.relations).flat_map(reached).collect()
     }
 
     pub(crate) fn relations(&self) -> impl Iterator<Item = &Relation> {

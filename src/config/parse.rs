@@ -65,7 +65,7 @@ struct Parser<'c> {
 impl Parser<'_> {
     fn collection(&mut self, name: &str, written: &Value) -> Result<Collection> {
         collection_name(&name.into(), name)?;
-        let known = ["schema", "access", "stamps", "combine", "arrays", "atomic", "lint"];
+        let known = ["schema", "access", "stamps", "combine", "arrays", "atomic", "shardKey", "lint"];
         let config = Object::new(written, name, &known)?;
         let schema = config.object("schema", &["keys", "knownKeys"])?;
         let keys = schema.optional("keys", lists_by_path)?.unwrap_or_default();
@@ -103,6 +103,7 @@ impl Parser<'_> {
             stamps,
             arrays: config.optional("arrays", array_paths)?.unwrap_or_default(),
             is_atomic: config.optional("atomic", boolean)?.unwrap_or(true),
+            shard_key: config.optional("shardKey", |value, at| shard_key(value, at, &keys))?,
             has_schema: written.get("schema").is_some(),
             schema_keys: known_keys.get("").cloned(),
             plain_schema_keys: keys.get("").cloned(),
@@ -245,6 +246,21 @@ fn update_validator(config: &Value, at: &str, keys: SchemaKeys) -> Result<Update
 
 fn array_paths(value: &Value, at: &str) -> Result<Vec<String>> {
     each(&strings(value, at)?, at, |path, at| require_path(path, at).map(|()| path.clone()))
+}
+
+fn shard_key(value: &Value, at: &str, keys: SchemaKeys) -> Result<Vec<String>> {
+    let expected = "a key as shardCollection takes it, such as { tenant: 1, _id: 1 }";
+    let fields = value.as_doc().filter(|fields| !fields.is_empty());
+    let field = |(name, kind): &(String, Value)| {
+        let at = &child(at, name);
+        if kind.as_integer() != Some(1) && kind.as_str() != Some("hashed") {
+            return Err(kind.mismatch(INVALID, at, "1 or \"hashed\""));
+        }
+        require_path(name, at)?;
+        require_in_schema(if path::root(name) == "_id" { "_id" } else { name }, at, keys)?;
+        Ok(name.clone())
+    };
+    fields.ok_or_else(|| value.mismatch(INVALID, at, expected))?.iter().map(field).collect()
 }
 
 fn lists_by_path(value: &Value, at: &str) -> Result<BTreeMap<String, Vec<String>>> {

@@ -72,7 +72,15 @@ impl Relation {
     }
 
     pub fn keys_of(&self, document: &Document) -> Result<Vec<Bson>> {
-        let lists: Vec<Vec<&Bson>> = self.pairs.iter().map(|pair| keys_of(document, &pair.local)).collect();
+        self.keys_at(document, |pair| &pair.local)
+    }
+
+    pub fn keys_of_target(&self, target: &Document) -> Result<Vec<Bson>> {
+        self.keys_at(target, |pair| &pair.target)
+    }
+
+    fn keys_at(&self, document: &Document, side: fn(&Pair) -> &str) -> Result<Vec<Bson>> {
+        let lists: Vec<Vec<&Bson>> = self.pairs.iter().map(|pair| keys_of(document, side(pair))).collect();
         match &lists[..] {
             [] => return Ok(vec![ONLY_KEY.into()]),
             [only] => return Ok(only.iter().copied().cloned().collect()),

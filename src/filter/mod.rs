@@ -190,6 +190,14 @@ impl Filter {
         self.map_leaves(false, &|leaf, negated| is_open(leaf).then_some(Filter::Const(!negated)))
     }
 
+    /// What it implies by the leaves that `is_kept`, where they are not negated.
+    pub fn implied(&self, is_kept: &impl Fn(&Filter) -> bool) -> Filter {
+        self.map_leaves(false, &|leaf, negated| {
+            let is_dropped = !matches!(leaf, Filter::Const(_)) && (negated || !is_kept(leaf));
+            is_dropped.then_some(Filter::Const(!negated))
+        })
+    }
+
     /// Everything below the logical operators.
     pub fn leaves(&self) -> Vec<&Filter> {
         match self {

@@ -1,5 +1,6 @@
 //! Finds the roles of a document at hand: those that a read would give it.
 
+mod ancestors;
 mod effective_roles;
 pub mod own_target;
 pub mod stored;
@@ -13,9 +14,10 @@ use crate::error::{Error, Result};
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId};
 use crate::plan::emit::stage::{one_row, replace_with};
-use crate::plan::{Plan, Planner, Strategy, emit, row};
+use crate::plan::{Planner, Strategy, inline, row};
+use crate::protocol::Wanted;
 use crate::value::order::ValueSet;
-use crate::value::slots::Slots;
+use crate::value::slots::{Slots, read_documents};
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
 use std::cell::RefCell;
@@ -106,17 +108,10 @@ impl<'a> Judge<'a> {
         Ok(())
     }
 
-    /// Runs each plan on the target of its relation.
-    fn run(&self, plans: Vec<(RelationId, Plan)>, lookups: &mut Lookups) -> Step<Vec<Vec<Document>>> {
-        let target = |id| self.access.relation(id).config.target.as_str();
-        let query = |(id, plan)| Ok((target(id), emit::stages(&plan, self.access)?));
-        lookups.run(plans.into_iter().map(query).collect::<Result<_>>()?)
-    }
-
     /// Fetches all of the user's keys under these relations now, and answers later lookups from them.
     pub fn gather(&mut self, relations: BTreeSet<RelationId>, lookups: &mut Lookups) -> Step<()> {
         let plans = relations.iter().map(|id| (*id, Planner::nested(self.access).keys(*id)));
-        let answers = self.run(plans.collect(), lookups)?;
+        let answers = inline::run(plans.collect(), self.access, lookups)?;
         self.gathered.extend(relations.into_iter().zip(answers));
         Ok(())
     }
@@ -209,7 +204,7 @@ impl<'a> Judge<'a> {
             }
         }
         let asked: Vec<RelationId> = plans.iter().map(|(id, _)| *id).collect();
-        let answers = self.run(plans, lookups)?;
+        let answers = inline::run(plans, self.access, lookups)?;
         for (id, keys_by_document) in all_keys {
             let answers = asked.iter().zip(&answers).chain(&self.gathered).filter(|(about, _)| **about == id);
             let held: ValueSet =
@@ -236,7 +231,7 @@ fn with_server_time<'s>(slots: Slots<'s>, collection: &Collection, lookups: &mut
         return Ok(slots);
     }
     let stages = [one_row(), vec![replace_with(doc! { row::TIME => "$$NOW" })]].concat();
-    let answer = lookups.run_one(&collection.name, stages)?.pop();
+    let answer = read_documents(lookups.ask(vec![Wanted::Evaluation { evaluate: stages.into() }])?[0])?.pop();
     Ok(Slots { now: answer.and_then(|row| row.get_datetime(row::TIME).ok().copied()), ..slots })
 }
 

@@ -3,21 +3,19 @@
 //! A lookup finds targets as they are before the write. This works out what it would find afterwards, or what it
 //! would have found when the document was as a change event shows it.
 
+use super::ancestors::Ancestors;
 use super::stored::{holding, ids_of};
-use super::{Joined, Judge, TREE_KEYS_PER_LOOKUP, in_batches};
+use super::{Joined, Judge};
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{self, cases};
+use crate::access::{self, Access, cases};
 use crate::config::Relation;
 use crate::error::Result;
-use crate::expression::keys::{can_be_key, is_key, keys_of, values_of};
-use crate::expression::{any, any_of, negation, values_at};
+use crate::expression::keys::{can_be_key, keys_of, values_of};
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, RelationId, Test};
-use crate::plan::emit::stage::{one_row, replace_with, unwind};
-use crate::plan::row::{self, IDS, KEY, LINKS};
-use crate::plan::{Node, Plan, Planner, Selection};
-use crate::value::order::{ValueSet, compare, equal};
-use crate::value::{Value, doc, list};
+use crate::plan::{Node, Plan, Planner, Selection, inline};
+use crate::value::Value;
+use crate::value::order::{ValueSet, equal};
 use bson::{Bson, Document};
 
 /// A relation whose target is the collection that is written.
@@ -120,6 +118,7 @@ impl OwnRelation<'_> {
         &self,
         tree: (&str, &str),
         changes: &[(&Document, &Document)],
+        access: &Access,
         lookups: &mut Lookups,
     ) -> Step<Vec<Vec<Bson>>> {
         let starts = |after| match self.shares_key(after, after) {
@@ -127,17 +126,8 @@ impl OwnRelation<'_> {
             false => [parents_of(after, tree), keys_of(after, &self.config.pairs[0].local)].concat(),
         };
         let keys = changes.iter().flat_map(|(_, after)| starts(after)).collect();
-        let target = self.config.target.as_str();
-        let query = |keys| (target, ancestors(target, tree, keys));
-        let answers = lookups.run(in_batches(keys, TREE_KEYS_PER_LOOKUP).into_iter().map(query).collect())?;
-        let mut above: Vec<_> =
-            answers.iter().flatten().filter_map(|row| row.get(KEY).zip(row.get_array(IDS).ok())).collect();
-        above.sort_by(|a, b| compare(a.0, b.0));
-        let ids_above = |key: &Bson| {
-            above
-                .binary_search_by(|(other, _)| compare(other, key))
-                .map_or(&[][..], |at| above[at].1.as_slice())
-        };
+        let above = Ancestors::of(keys, &self.config.target, tree, access, lookups)?;
+        let ids_above = |key| above.ids(key);
         let mut all = Vec::new();
         for (before, after) in changes {
             let is_own = |id: &Bson| before.get("_id").is_some_and(|own| equal(own, id));
@@ -182,31 +172,6 @@ impl OwnRelation<'_> {
         };
         (plans, Box::new(holds))
     }
-}
-
-/// Stages that give a row for each key, with the `_id`s of the documents that have it or lie above those.
-fn ancestors(target: &str, (key, parent): (&str, &str), keys: Vec<&Bson>) -> Vec<Value> {
-    // The search would follow a null to every document without a key, and a regular expression to all that match it.
-    let is_followed = any_of([doc! { "$eq" => list!["$$this", Value::Null] }, is_key("$$this")]);
-    let is_link = doc! {
-        key => doc! { "$ne" => Value::Null },
-        "$expr" => negation(any(values_at("", parent), negation(is_followed))),
-    };
-    let search = doc! {
-        "from" => target,
-        "startWith" => row::read(KEY),
-        "connectFromField" => parent,
-        "connectToField" => key,
-        "restrictSearchWithMatch" => is_link,
-        "as" => LINKS,
-    };
-    let each = vec![
-        replace_with(doc! { KEY => doc! { "$literal" => keys.into_iter().collect::<Value>() } }),
-        unwind(row::read(KEY)),
-        doc! { "$graphLookup" => search },
-        replace_with(doc! { KEY => row::read(KEY), IDS => format!("${LINKS}._id") }),
-    ];
-    [one_row(), each].concat()
 }
 
 fn parents_of<'d>(document: &'d Document, (key, parent): (&str, &str)) -> Vec<&'d Bson> {
@@ -288,10 +253,13 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
                 }
             }
             let found = match own.config.tree() {
-                Some(tree) => own.ancestors_of(tree, &asking, lookups)?,
+                Some(tree) => own.ancestors_of(tree, &asking, self.judge.access, lookups)?,
                 None => {
                     let plans = asking.iter().map(|(_, after)| own.targets_of(self.judge, after));
-                    self.judge.run(plans.collect(), lookups)?.into_iter().map(ids_of).collect()
+                    inline::run(plans.collect(), self.judge.access, lookups)?
+                        .into_iter()
+                        .map(ids_of)
+                        .collect()
                 }
             };
             for ((number, (before, _)), ids) in numbers.into_iter().zip(asking).zip(found) {
@@ -324,7 +292,7 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
                     plans.extend(asked.into_iter().map(|plan| (own.id, plan)));
                 }
             }
-            let answers = self.judge.run(plans, lookups)?;
+            let answers = inline::run(plans, self.judge.access, lookups)?;
             for (after, range, holds) in asking {
                 after.related.insert(own.id, holds(&answers[range]));
             }

@@ -43,9 +43,10 @@ macro_rules! methods {
         #[napi]
         impl NativePolicy {$(
             #[napi(catch_unwind)]
-            pub fn $name(&self, request: String, slots: &[u8], rows: &[u8], answers: Vec<Uint8Array>) -> napi::Result<Reply> {
+            pub fn $name(&self, request: String, slots: &[u8], rows: &[u8], answers: Vec<Uint8Array>, cluster: Option<String>) -> napi::Result<Reply> {
                 let answers: Vec<&[u8]> = answers.iter().map(|bytes| &bytes[..]).collect();
-                let reply = self.policy.$name(&Input { request: &request, slots, rows, answers: &answers }).map_err(thrown)?;
+                let input = Input { request: &request, slots, rows, answers: &answers, cluster: cluster.as_deref() };
+                let reply = self.policy.$name(&input).map_err(thrown)?;
                 Ok(Reply { text: reply.text, stored: reply.stored.map(Buffer::from) })
             }
         )*}

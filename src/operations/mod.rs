@@ -7,6 +7,7 @@ mod write;
 
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step, Stop};
+use crate::access::sharding::Sharding;
 use crate::budget::Budget;
 use crate::config::{Collection, Needs, Policy};
 use crate::error::{Error, Result};
@@ -30,6 +31,8 @@ pub struct Input<'a> {
     pub rows: &'a [u8],
     /// The answers to what earlier calls wanted.
     pub answers: &'a [&'a [u8]],
+    /// For a call that goes through a router: a [`Cluster`], as JSON.
+    pub cluster: Option<&'a str>,
 }
 
 #[derive(Serialize)]
@@ -56,7 +59,9 @@ impl Policy {
         parser.disable_recursion_limit();
         let request = Request::deserialize(&mut parser).map_err(Error::internal)?;
         let slots = Slots { config: &self.constants, request: &read_slots(input.slots)?, now: None };
-        match perform(&Context { policy: self, input, slots, budget: Budget::for_plan() }, &request) {
+        let cluster = input.cluster.map(serde_json::from_str).transpose().map_err(Error::internal)?;
+        match perform(&Context { policy: self, input, slots, cluster, budget: Budget::for_plan() }, &request)
+        {
             Ok(reply) => encode(&Answer::Reply(reply)),
             Err(Stop::Wanted(wanted)) => encode(&Answer::<Reply>::Wanted(wanted)),
             Err(Stop::Failed(error)) => Err(error),
@@ -81,6 +86,7 @@ struct Context<'a> {
     policy: &'a Policy,
     input: &'a Input<'a>,
     slots: Slots<'a>,
+    cluster: Option<Cluster>,
     budget: Budget,
 }
 
@@ -96,7 +102,11 @@ impl<'a> Context<'a> {
     fn access(&'a self, user: &'a User, is_collated: bool) -> Result<(&'a Collection, Access<'a>)> {
         let (collection, needs, mut payload) = self.payload(user)?;
         payload.set_comparisons(&needs.comparisons, &user.comparisons);
-        Ok((collection, Access::new(self.policy, payload, is_collated)))
+        Ok((collection, Access::new(self.policy, payload, is_collated, self.sharding())))
+    }
+
+    fn sharding(&self) -> Sharding<'_> {
+        Sharding { policy: self.policy, cluster: self.cluster.as_ref() }
     }
 
     fn lookups(&self) -> Lookups<'a> {

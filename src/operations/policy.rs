@@ -9,6 +9,7 @@ use crate::config::Collection;
 use crate::config::key_paths::KeyPaths;
 use crate::error::Code;
 use crate::protocol::*;
+use crate::write::duplicates;
 use std::collections::BTreeSet;
 
 impl<'a> Context<'a> {
@@ -27,7 +28,9 @@ impl<'a> Context<'a> {
             field_names: owned(collection.named.paths().into_iter().flatten().chain(["_id"]).collect()),
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
-            reads_itself: self.policy.reads(&collection.roles, &collection.name),
+            reads_itself: self.policy.targets(&collection.roles).contains(collection.name.as_str()),
+            targets: owned(self.policy.targets(&collection.roles)),
+            is_named_by_id: !duplicates::keys_by_id(self.policy, collection).is_empty(),
             warns_of_arrays: !collection.ignores("ARRAY_AT_KEY"),
             validator_fields: collection
                 .roles
@@ -55,6 +58,10 @@ impl<'a> Context<'a> {
     ) -> Step<String> {
         let wrong = || name.mismatch(Code::InvalidQuery, "collection", "the name of a collection");
         Ok(self.policy.collection(name.as_str().ok_or_else(wrong)?, "collection")?.name.clone())
+    }
+
+    pub(super) fn shard_key(&self, request: &ShardKeyRequest) -> Step<Vec<String>> {
+        Ok(self.sharding().shard_key(&request.collection).into_iter().map(str::to_owned).collect())
     }
 
     pub(super) fn decide_comparisons(&'a self, user: &'a User) -> Step<String> {

@@ -31,7 +31,7 @@ impl<'a> Context<'a> {
 
     pub(super) fn next_command(&'a self, request: &'a GuardedRead) -> Step<NextCommand> {
         let (reader, plan) = self.read(&request.read, Some(request), request.gives)?;
-        Ok(reader.next_command(&request.read.user.collection, plan)?)
+        reader.next_command(&request.read.user.collection, plan, &mut self.lookups())
     }
 
     pub(super) fn access_filter(&'a self, request: &'a AccessFilterRequest) -> Step<AccessFilter> {

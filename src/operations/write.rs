@@ -5,12 +5,13 @@ use super::spelled_out;
 use crate::access::lookups::Lookups;
 use crate::access::lookups::Step;
 use crate::error::Result;
+use crate::judge::stored::ids_of;
 use crate::mask::Mask;
 use crate::mask::raw::masked;
 use crate::protocol::*;
 use crate::redaction;
 use crate::value::slots::{Slots, read_documents, read_slots, split_documents, unreadable};
-use crate::write::{Data, Write, insert, stamps};
+use crate::write::{Data, Write, duplicates, insert, stamps};
 use bson::RawDocumentBuf;
 use std::time::{Duration, Instant};
 
@@ -46,6 +47,20 @@ impl<'a> Context<'a> {
     pub(super) fn plan_with_data(&'a self, request: &'a PlanWithDataRequest) -> Step<PlannedWrite> {
         let data = if request.may_list_keys { Data::SlotsAndKeys(self.lookups()) } else { Data::Slots };
         self.write(&request.write, Phase::Selected)?.plan(data)
+    }
+
+    /// The plan's `select`, for a transaction on a cluster. There it has the user's keys in it.
+    pub(super) fn plan_select(&'a self, request: &'a WriteRequest) -> Step<Select> {
+        self.write(request, Phase::Selected)?.select_with_keys(&mut self.lookups())
+    }
+
+    pub(super) fn find_duplicates(&self, request: &DuplicatesRequest) -> Step<Duplicates> {
+        duplicates::find(
+            self.sharding(),
+            request,
+            &ids_of(read_documents(self.input.rows)?),
+            &mut self.lookups(),
+        )
     }
 
     pub(super) fn check_write(&'a self, request: &'a CheckRequest) -> Step<CheckedWrite> {

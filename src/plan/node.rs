@@ -23,13 +23,13 @@ pub struct Plan {
 
 #[derive(Clone)]
 pub enum Node {
-    // Starts.
+    // Starts. A `routing` holds for all of their documents, and leads a router to the shards of those.
     /// → documents. The collection, by whichever index serves the filter and the window that follow.
     Scan(String),
     /// → keyed.
     Fetch(Fetch),
     /// → one row or none, which tells JavaScript what the fast path has found. See [`super::row::LISTS`].
-    Preflight { fast_path: FastPathPlan, rechecked: Vec<RelationId> },
+    Preflight { fast_path: FastPathPlan, rechecked: Vec<RelationId>, routing: Filter },
     /// → documents. If the keys are few, what `documents` makes of those that they find. Otherwise
     /// [`super::row::GAVE_UP`]. `documents` may then meet hidden documents, so it must not be able to fail.
     FetchIfFew { collection: String, few: FewKeys, documents: Plan },
@@ -39,13 +39,15 @@ pub enum Node {
     /// → documents `{ _id: key }`. Those of `keys` that the user holds in a tree of the targets that pass `among`.
     HeldInTree { relation: RelationId, keys: Value, among: Filter, targets: Plan },
     /// → the rows of the plan. It is the whole of a `$unionWith`, where some stages must be kept a level down.
-    Branch { collection: String, plan: Plan },
+    Branch { collection: String, plan: Plan, routing: Filter },
 
     // Relations.
     /// Documents or marked → marked. Looks for one target of each document, under each relation. Each plan is
     /// given the targets that share a key with the document, and gives at most one that qualifies. In a tree it is also
     /// given their ancestors, and gives all that qualify.
     Probe(Vec<(RelationId, Plan)>),
+    /// Documents or marked → marked. The relation holds for the documents that pass the filter, which lists the user's keys.
+    MarkByKeys(RelationId, Filter),
     /// Documents, marked or keyed → marked, for these relations only. Key sets must go before a sort, which would count
     /// them once for each row. A row for a write's check also gets the server's time, and with `view` a masked copy.
     Mark { relations: BTreeSet<RelationId>, is_for_check: bool, view: Option<Masks> },
@@ -143,6 +145,7 @@ pub enum BatchTargets {
 #[derive(Clone)]
 pub struct Fetch {
     pub collection: String,
+    pub routing: Filter,
     /// The first that has an answer fills the key sets. If none has, they get all of the user's keys.
     pub fast_paths: Vec<FastPathPlan>,
     pub sets: Vec<KeySet>,
@@ -197,9 +200,9 @@ pub enum KeyLookup {
 }
 
 impl Fetch {
-    pub fn new(collection: &str, sets: Vec<KeySet>, by: FetchBy, documents: Plan) -> Fetch {
+    pub fn new(collection: &str, routing: Filter, sets: Vec<KeySet>, by: FetchBy, documents: Plan) -> Fetch {
         let (collection, key_lookup) = (collection.to_owned(), KeyLookup::Linear);
-        Fetch { collection, fast_paths: Vec::new(), sets, by, documents, key_lookup }
+        Fetch { collection, routing, fast_paths: Vec::new(), sets, by, documents, key_lookup }
     }
 
     /// After a batch probe, the key sets know only the batch's keys. A document that has changed since could have a

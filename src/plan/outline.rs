@@ -79,6 +79,9 @@ impl Outline<'_> {
             Node::Probe(probes) => probes.iter().for_each(|(id, targets)| {
                 self.titled(depth, KEY_WORK, || format!("probe {}", named(id)), targets)
             }),
+            Node::MarkByKeys(id, filter) => {
+                self.line(depth, 2 * weight_of(filter), || format!("test the keys of {}", named(id)))
+            }
             Node::Mark { view: Some(masks), .. } => self.masks("add the view", masks, depth),
             Node::Mark { relations, .. } if relations.is_empty() => {}
             Node::Mark { relations, .. } => self.line(depth, KEY_WORK * relations.len(), || {

@@ -77,6 +77,10 @@ impl Window {
         Window { limit: Some(limit), ..Window::default() }
     }
 
+    pub fn by_id() -> Window {
+        Window { sort: vec![("_id".to_owned(), 1.into())], ..Window::default() }
+    }
+
     /// Every row up to the end of this window: all that one of several sources can contribute to it.
     pub fn top(&self) -> Window {
         let limit = self.limit.map(|limit| limit.plus(self.skip));

@@ -7,6 +7,7 @@ use bson::spec::BinarySubtype;
 use bson::{Binary, Bson};
 use serde::Serialize;
 use serde::de::{self, Deserialize, Deserializer};
+use std::collections::BTreeMap;
 
 /// A value as the user gave it, in wire text. Nothing about it has been checked.
 #[cfg_attr(test, derive(ts_rs::TS), ts(type = "string"))]
@@ -41,6 +42,8 @@ values! {
     /// Stages or filters.
     Documents: "Document[]";
     Id: "unknown";
+    /// What names a document: its `_id`, or on a sharded collection an array of that and the values of its shard key.
+    DocumentKey: "unknown";
     /// An index's name or key.
     IndexHint: "string | Document";
     /// A document's BSON, for JavaScript to read as the application's own client would.
@@ -72,6 +75,14 @@ requests! {
         /// The reply to `decideComparisons`.
         pub comparisons: String,
     }
+
+    /// It comes beside each request of a call that goes through a router.
+    pub struct Cluster {
+        /// By collection: the paths that name a document there, which are `_id` and its shard key, or none if it is not
+        /// sharded. They may be out of date, and a collection may be absent.
+        pub document_keys: BTreeMap<String, Vec<String>>,
+        pub in_transaction: bool,
+    }
 }
 
 replies! {
@@ -88,8 +99,8 @@ replies! {
     #[serde(untagged, rename_all_fields = "camelCase")]
     pub enum Wanted {
         Lookup(Lookup),
-        /// Stages that read no stored document, to run with the caller's collation and variables. The first of their
-        /// results are enough.
+        /// Stages that read no stored document and give at least one row, to run with the caller's collation and
+        /// variables. The first of their results are enough.
         Evaluation { evaluate: Documents },
         /// The pipeline that gives the `_id`s of some documents that the write chooses, to run with the caller's collation and variables.
         Chosen { chosen: Documents },

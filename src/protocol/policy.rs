@@ -7,6 +7,10 @@ requests! {
         pub name: WireText,
     }
 
+    pub struct ShardKeyRequest {
+        pub collection: String,
+    }
+
     pub struct HideablePathsRequest {
         pub collection: String,
         /// The reply to `liveRoles`, if there is a user.
@@ -47,6 +51,10 @@ replies! {
         pub stamped_on_update: Vec<String>,
         /// Writing one of its documents can change the role of another.
         pub reads_itself: bool,
+        /// The collections that its roles look up, at any hop.
+        pub targets: Vec<String>,
+        /// The roles rely on its `_id`s to be unique, which a cluster does not see to.
+        pub is_named_by_id: bool,
         /// The config does not ignore `ARRAY_AT_KEY`.
         pub warns_of_arrays: bool,
         /// By role: the root fields that its update validator is given, where that is not all of them.

@@ -61,8 +61,7 @@ replies! {
     #[serde(tag = "send", rename_all_fields = "camelCase")]
     pub enum NextCommand {
         ListIndexes,
-        /// It gives a row, which has `lists` if it is an answer. No row is an answer in which all are empty.
-        Preflight { kind: FastPath, lookup: Lookup, is_on_target: bool },
+        Preflight(PreflightCommand),
         /// It gives the read's result, or else a sentinel that says that the preflight had no answer.
         PreflightAndRead { kind: FastPath, pipeline: Documents },
         Pipeline { pipeline: Documents, hint: Option<IndexHint>, text_check: Option<TextCheck> },
@@ -70,6 +69,13 @@ replies! {
         Estimate,
         /// The result is empty.
         Nothing,
+    }
+
+    /// It gives a row, which has `lists` if it is an answer. No row is an answer in which all are empty.
+    pub struct PreflightCommand {
+        pub kind: FastPath,
+        pub lookup: Lookup,
+        pub is_on_target: bool,
     }
 
     pub struct AccessFilter {

@@ -23,7 +23,7 @@ server_codes! {
         MaxTimeMSExpired = 50, WriteConcernFailed = 64, UnknownReplWriteConcern = 79,
         UnsatisfiableWriteConcern = 100, WriteConflict = 112, ReadConcernMajorityNotAvailableYet = 134,
         TransactionTooOld = 225, CursorKilled = 237, TransactionAborted = 244, SnapshotUnavailable = 246,
-        NoSuchTransaction = 251, TransactionExceededLifetimeLimitSeconds = 290, TemporarilyUnavailable = 365,
+        StaleChunkHistory = 250,        NoSuchTransaction = 251, TransactionExceededLifetimeLimitSeconds = 290, TemporarilyUnavailable = 365,
         TransactionTooLargeForCache = 388, Interrupted = 11601, OutOfDiskSpace = 14031;
     /// What is wrong with the command. The message can go on to quote it.
     Command: Unauthorized = 13, IllegalOperation = 20, IndexNotFound = 27, ShardKeyNotFound = 61,
@@ -32,7 +32,8 @@ server_codes! {
         MaxSubPipelineDepthExceeded = 232, InvalidResumeToken = 260, OperationNotSupportedInTransaction = 263,
         ChangeStreamFatalError = 280, ChangeStreamHistoryLost = 286, NoQueryExecutionPlans = 291,
         QueryExceededMemoryLimitNoDiskUseAllowed = 292, APIStrictError = 323, AtlasError = 8000,
-        SearchNotEnabled = 31082;
+        SearchNotEnabled = 31082, FailedToSatisfyReadPreference = 133, MigrationConflict = 272, StaleConfig = 13388,
+        Location31025 = 31025;
     /// Input that is malformed, or cannot be applied. For an update, it quotes only `_id` and a touched field.
     Input: BadValue = 2, FailedToParse = 9, TypeMismatch = 14, PathNotViable = 28,
         ConflictingUpdateOperators = 40, DollarPrefixedFieldName = 52, InvalidIdField = 53,

@@ -50,6 +50,7 @@ fn generated() -> String {
     }
     super::with_operations!(declare);
     types.visit::<Wanted>();
+    types.visit::<Cluster>();
     let declarations: String =
         types.by_name.values().map(|declaration| format!("\nexport {declaration}\n")).collect();
     let fields = [("DOCUMENT", row::DOCUMENT), ("LISTS", row::LISTS), ("GAVE_UP", row::GAVE_UP)];

@@ -1,6 +1,7 @@
 //! Writes.
 
 use super::common::*;
+use super::read::PreflightCommand;
 use super::server_errors::Redaction;
 use crate::mask::Mask;
 
@@ -37,6 +38,8 @@ requests! {
         pub has_fresh_indexes: bool,
         pub is_collated: bool,
         pub isolation: Isolation,
+        /// Present once a plan's preflight has been sent: its lists, if they are an answer.
+        pub keys: Option<WireText>,
     }
 
     #[serde(tag = "kind", rename_all_fields = "camelCase")]
@@ -57,7 +60,7 @@ requests! {
     pub enum Cardinality {
         One { returns: Returns },
         Many {
-            /// The `_id`s of the documents to check again, out of all that the filter matches.
+            /// The [`DocumentKey`]s of the documents to check again, out of all that the filter matches.
             only: Option<WireText>,
             /// Documents are written while the cursor that gives them is still open.
             is_streamed: bool,
@@ -87,6 +90,13 @@ requests! {
         pub write: WriteRequest,
         /// The user's keys may be fetched, and written into a direct statement.
         pub may_list_keys: bool,
+    }
+
+    /// Its rows are `{ _id }`, one for each new document.
+    pub struct DuplicatesRequest {
+        pub collection: String,
+        /// The server has given the collection's shard key during this very call, or cannot be asked.
+        pub has_fresh_key: bool,
     }
 
     pub struct CheckRequest {
@@ -171,11 +181,21 @@ replies! {
     }
 
     #[serde(tag = "status")]
+    pub enum Duplicates {
+        /// It must be asked again, with a fresh shard key.
+        NeedsKey,
+        /// The rows whose `_id` a stored document has, or an earlier row.
+        Found { rows: Vec<usize> },
+    }
+
+    #[serde(tag = "status")]
     pub enum PlannedWrite {
         /// It must be planned again, with a fresh list of indexes.
         NeedsIndexes,
         /// It may need no check, given the data of its slots or the user's keys: see `plan_with_data`.
         NeedsData,
+        /// It needs no check if the user's keys are few.
+        NeedsKeys(PreflightCommand),
         Ready { plan: Box<WritePlan> },
     }
 
@@ -189,6 +209,10 @@ replies! {
         /// Only the server can tell whether the update is well-formed, so it must see it even if nothing matches.
         pub may_be_malformed: bool,
         pub by_id: Option<ById>,
+        /// On a cluster: a filter that matches nothing, and leads a router to the shards of its documents.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[cfg_attr(test, ts(optional))]
+        pub routing: Option<Doc>,
     }
 
     /// How a write finds its documents.
@@ -223,6 +247,10 @@ replies! {
     pub struct ById {
         pub id: Id,
         pub is_whole_filter: bool,
+        /// What the caller's filter says of the shard key.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[cfg_attr(test, ts(optional))]
+        pub on_shard_key: Option<Doc>,
     }
 
     #[serde(tag = "kind")]
@@ -246,7 +274,7 @@ replies! {
     }
 
     pub struct Verdict {
-        pub id: Id,
+        pub id: DocumentKey,
         /// The one that allows or refuses it.
         pub role: Option<String>,
         pub issues: Vec<Issue>,

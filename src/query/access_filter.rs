@@ -5,9 +5,9 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole, can_read};
 use crate::config::Collection;
 use crate::config::permissions::UPDATE;
-use crate::error::{Code, Result, unknown};
-use crate::filter::{Filter, RelationId};
-use crate::plan::{Planner, emit};
+use crate::error::{Code, unknown};
+use crate::filter::Filter;
+use crate::plan::{Planner, inline};
 use crate::protocol::{AccessFilter, Doc};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeMap;
@@ -44,15 +44,11 @@ pub fn with_keys(
 ) -> Step<Filter> {
     let relations = condition.relations();
     let planner = Planner::nested(access);
-    let query = |id: &RelationId| {
-        Ok((access.relation(*id).config.target.as_str(), emit::stages(&planner.keys(*id), access)?))
-    };
-    let found = lookups.run(relations.iter().map(query).collect::<Result<_>>()?)?;
+    let found = inline::run(relations.iter().map(|id| (*id, planner.keys(*id))).collect(), access, lookups)?;
     let mut by_keys = BTreeMap::new();
     for (id, rows) in relations.iter().zip(found) {
         let keys = rows.iter().filter_map(|row| row.get("_id")).map(Value::from).collect();
-        let filter = access.relation(*id).config.has_one_of(keys);
-        by_keys.insert(*id, if access.is_collated { filter.exact(&collection.name)? } else { filter });
+        by_keys.insert(*id, access.has_one_of(*id, keys, &collection.name)?);
     }
     Ok(condition.with_relations(|id| by_keys.get(&id).cloned()))
 }

@@ -2,12 +2,13 @@
 
 use super::Reader;
 use super::hint::Hint;
+use crate::access::lookups::{Lookups, Step};
 use crate::error::Result;
 use crate::plan::choose::Phase;
 use crate::plan::choose::preflight::Preflight;
 use crate::plan::indexes::Indexes;
-use crate::plan::{Node, Plan, Planner, Selection, emit};
-use crate::protocol::{FastPath, GuardedRead, IndexHint, Lookup, NextCommand};
+use crate::plan::{Node, Plan, Planner, Selection, emit, inline};
+use crate::protocol::{FastPath, GuardedRead, IndexHint, NextCommand};
 
 /// What is sent before the read's own pipeline, or in its place. The read's plan is then a stand-in that must not be sent.
 pub enum Ahead {
@@ -43,32 +44,32 @@ pub fn select(
 
 impl Reader<'_> {
     /// `plan` is what [`Reader::plan`] gave for the collection `source`.
-    pub fn next_command(self, source: &str, mut plan: Plan) -> Result<NextCommand> {
+    pub fn next_command(self, source: &str, mut plan: Plan, lookups: &mut Lookups) -> Step<NextCommand> {
         let stages = |plan: &Plan| emit::stages(plan, &self.access).map(Into::into);
         let last = self.guarded.and_then(|request| request.preflight);
         Ok(match self.ahead {
             Some(Ahead::ListIndexes) => NextCommand::ListIndexes,
             Some(Ahead::Estimate) => NextCommand::Estimate,
             Some(Ahead::Preflight(preflight)) => {
-                let Preflight { kind, collection, is_on_target, .. } = *preflight;
                 plan.nodes.retain(|node| !matches!(node, Node::RequireSimpleCollation));
                 // A hint cannot reach the sub-pipeline in which the read would run.
-                match preflight.with_read.filter(|_| self.hint == Hint::Dropped && plan.cannot_fail()) {
+                match preflight
+                    .with_read
+                    .as_ref()
+                    .filter(|_| self.hint == Hint::Dropped && plan.cannot_fail())
+                {
                     Some((few, _)) => {
                         let both = Plan::of(Node::FetchIfFew {
                             collection: source.to_owned(),
-                            few,
+                            few: few.clone(),
                             documents: plan,
                         });
                         NextCommand::PreflightAndRead {
-                            kind,
+                            kind: preflight.kind,
                             pipeline: stages(&both.then(Node::RequireSimpleCollation))?,
                         }
                     }
-                    None => {
-                        let lookup = Lookup { collection, pipeline: stages(&preflight.plan)? };
-                        NextCommand::Preflight { kind, lookup, is_on_target }
-                    }
+                    None => NextCommand::Preflight(preflight.command(&self.access)?),
                 }
             }
             None if last.is_some() && plan.gives_nothing() && self.hint != Hint::Unknown => {
@@ -76,7 +77,7 @@ impl Reader<'_> {
             }
             None => NextCommand::Pipeline {
                 hint: self.hint.to_send(plan.scans() && last != Some(FastPath::BatchProbe)).map(IndexHint),
-                pipeline: stages(&plan.finished())?,
+                pipeline: inline::stages(source, plan.finished(), &self.access, lookups)?.into(),
                 text_check: self.text_check,
             },
         })

@@ -26,7 +26,7 @@ use crate::plan::emit::elements::distinct_values;
 use crate::plan::emit::stage::{barrier_without_limit, replace_with};
 use crate::plan::indexes::Listing;
 use crate::plan::window::Window;
-use crate::plan::{Node, Output, Plan, Planner, Selection, outline, row};
+use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, outline, row};
 use crate::protocol::{Gives, GuardedRead, TextCheck, WireText};
 use crate::value::{Value, doc};
 use find::Read;
@@ -98,7 +98,8 @@ impl<'a> Reader<'a> {
             }
             (Gives::Documents, None) => {
                 let (read, projection) = find::parse(query, budget)?;
-                let (stages, can_fail) = (projection.stages(&collection.name), !projection.is_plain());
+                let (stages, can_fail) =
+                    (projection.stages(&collection.name, self.access.sharding), !projection.is_plain());
                 self.find(collection, read)?.then(Node::Stages {
                     label: "projection".to_owned(),
                     stages,
@@ -252,7 +253,11 @@ impl<'a> Reader<'a> {
     }
 
     fn select(&mut self, selection: &Selection, start: &Start) -> Result<View> {
-        let planner = self.planner();
+        let mut planner = self.planner();
+        // Only `pipeline()` comes to this. A probe names the targets alone, and those may be unsharded.
+        if self.options.in_transaction && self.access.sharding.may_be_sharded(selection.collection) {
+            planner.strategy = Strategy::PerDocument;
+        }
         // A text search or a variable of an enclosing `$lookup` is the best way in, and must come first.
         let starts_here = selection.common.uses("$text")
             || (self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables));
@@ -278,6 +283,7 @@ impl<'a> Reader<'a> {
             Start::Union => Plan::of(Node::Branch {
                 collection: selection.collection.to_owned(),
                 plan: planner.select(selection),
+                routing: planner.routing(selection),
             }),
         };
         Ok(View { plan, makes_join: false })

@@ -2,6 +2,7 @@
 
 use super::names::field_path;
 use super::positional::picking_condition;
+use crate::access::sharding::Sharding;
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Result, child};
 use crate::expression::reads::Reads;
@@ -72,7 +73,8 @@ impl Projection {
     }
 
     /// For a pipeline that runs on `collection`.
-    pub fn stages(&self, collection: &str) -> Vec<Value> {
+    pub fn stages(&self, collection: &str, sharding: Sharding) -> Vec<Value> {
+        let collection = Some(collection).filter(|name| !sharding.may_be_sharded(name));
         let includes = self.includes;
         let projected = |(field, entry): &(String, Entry)| {
             let value = match entry {

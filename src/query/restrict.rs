@@ -3,7 +3,7 @@
 
 use super::find::Read;
 use crate::access::Access;
-use crate::access::cases::{Case, admitted, masks, pruned};
+use crate::access::cases::{Case, admitted, condition, masks, pruned};
 use crate::budget::Weigh;
 use crate::error::{Code, Result};
 use crate::expression::reads::Reads;
@@ -54,7 +54,8 @@ pub fn restrict<'a>(
     budget.spend(implied.len() * cases.len())?;
     let implied: Vec<Filter> =
         implied.into_iter().filter(|part| masks(&cases).all(|mask| mask.reads_alike(part))).collect();
-    let common = Filter::and([shown, hoisted].into_iter().chain(implied));
+    let routing = access.sharding.routing(collection, &condition(&cases));
+    let common = Filter::and([shown, hoisted].into_iter().chain(implied).chain([routing]));
 
     let mut window = read.window;
     let is_by_field = |direction: &Value| direction.as_integer().is_some();

@@ -13,6 +13,9 @@ pub struct Slots<'a> {
     pub now: Option<DateTime>,
 }
 
+/// For values that are all spelled out.
+pub const NO_SLOTS: Slots = Slots { config: &[], request: &[], now: None };
+
 impl Slots<'_> {
     /// The BSON that the driver sends for `value`.
     pub fn resolve(&self, value: &Value) -> Result<Bson> {

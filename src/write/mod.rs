@@ -8,7 +8,7 @@ pub mod stamps;
 mod tests;
 mod update;
 
-pub use check::{insert, permitted};
+pub use check::{duplicates, insert, permitted};
 pub use plan::Data;
 
 use crate::access::{Access, BoundRole, cases, live};
@@ -18,6 +18,7 @@ use crate::config::key_paths::KeyPaths;
 use crate::config::permissions::{Permissions, READ, UPDATE};
 use crate::error::{Code, Result};
 use crate::filter::{Filter, Test};
+use crate::path;
 use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
 use crate::protocol::{Cardinality, Phase, Returns, TextCheck, WriteChange, WriteRequest};
@@ -73,6 +74,8 @@ pub struct Write<'a> {
     /// The caller's filter names its documents by `_id`.
     names_ids: bool,
     only: Option<&'a [Value]>,
+    /// See [`crate::access::sharding::Sharding::shard_key`].
+    shard_key: Vec<&'a str>,
     /// The filter searches text, and the indexes have yet to be listed for it.
     awaits_listing: bool,
     text_check: Option<TextCheck>,
@@ -133,7 +136,8 @@ impl<'a> Write<'a> {
             Cardinality::Many { only: Some(ids), .. } => ids.0.as_array(),
             _ => None,
         };
-        let among = only.map(|ids| Filter::field("_id", Test::In(ids.to_vec().into())));
+        let id_in = |key: &Value| key.as_array().and_then(<[_]>::first).unwrap_or(key).clone();
+        let among = only.map(|keys| Filter::field("_id", Test::In(keys.iter().map(id_in).collect())));
         read.filter = Filter::and([read.filter].into_iter().chain(among));
         read.window.limit = (!request.is_many()).then_some(Count::of(1));
         let change = Change::parse(&request.change, collection, access.payload.budget)?;
@@ -154,6 +158,7 @@ impl<'a> Write<'a> {
         let mut write = Write {
             key_paths: KeyPaths::of(access.policy, collection),
             may_change_role: role_roots.iter().any(|root| includes(&touched, root)),
+            shard_key: access.sharding.shard_key(&collection.name),
             paths_at_risk: BTreeSet::new(),
             awaits_listing: false,
             text_check: None,
@@ -218,6 +223,11 @@ impl<'a> Write<'a> {
             Change::Delete => cases::deletable(&self.roles, |_| true),
             _ => cases::admitting(&self.roles, |role| self.can_find(&role.permissions)),
         }
+    }
+
+    /// Whether a path is one of the shard key, or lies in or around one.
+    fn overlaps_shard_key(&self, field: &str) -> bool {
+        self.shard_key.iter().any(|key| path::is_within(key, field) || path::is_within(field, key))
     }
 
     fn uses_first_match(&self) -> bool {

@@ -132,7 +132,13 @@ pub fn with_input<T>(request: &Json, rows: &[Document], run: impl FnOnce(&Input)
     let mut encoder = Encoder::default();
     let request = encoder.request(request).to_string();
     let rows: Vec<u8> = rows.iter().flat_map(bytes).collect();
-    run(&Input { request: &request, slots: &encoder.slot_bytes(), rows: &rows, answers: &[&[][..]; 64] })
+    run(&Input {
+        request: &request,
+        slots: &encoder.slot_bytes(),
+        rows: &rows,
+        answers: &[&[][..]; 64],
+        cluster: None,
+    })
 }
 
 pub fn reply(

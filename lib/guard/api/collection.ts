@@ -20,7 +20,8 @@ import { canInsert, explainAccess, explainInsert, permissions } from "../questio
 import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, find } from "../read";
 import { GuardedChangeStream, watch } from "../watch/stream";
 import { bulkWrite } from "../write/bulk";
-import { insertMany, insertOne } from "../write/insert";
+import { insertMany } from "../write/bulk/insert-many";
+import { insertOne } from "../write/insert";
 import type { Change } from "../write/request";
 import { modify } from "../write/run";
 import { GuardedAggregationCursor, GuardedFindCursor } from "./cursor";

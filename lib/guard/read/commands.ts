@@ -1,21 +1,17 @@
 // Sends the commands of a read, as the core asks for them: perhaps some preflights, and then its pipeline.
 
 import { BSON, type Document } from "mongodb";
-import { GAVE_UP_FIELD, type GuardedRead, LISTS_FIELD, type NextCommand } from "../../core/protocol";
+import { GAVE_UP_FIELD, type GuardedRead } from "../../core/protocol";
 import { type Encoder, NO_TEXT } from "../../wire/encode";
-import { EXACT, sizeOf } from "../../wire/values";
 import type { Call } from "../call";
 import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "../server/indexes";
 import type { Options } from "../options";
 import { withFirst } from "../server/results";
-import { hasCode } from "../server/codes";
-import { aggregate, execute, type Results } from "../server/execute";
+import { execute, type Results } from "../server/execute";
+import { consult, lookupRunner } from "../server/lookups";
+import { clusterText, forbidsJoins, learnSharding } from "../server/sharding";
+import { answerTo } from "../server/preflight";
 import { prefiltersText } from "./prefilter";
-
-/** The pipeline repeats the lists, up to fifty times. */
-const MOST_ANSWER_BYTES = 128 * 1024;
-/** A sort that fails, and a server-side view that has a collation. One pipeline can do without what a preflight needs. */
-const PREFLIGHT_FAULTS = ["BadValue", "OptionNotSupportedOnView"] as const;
 
 const RAW_SENTINEL = BSON.serialize({ [GAVE_UP_FIELD]: true });
 
@@ -41,9 +37,12 @@ export async function sendRead(
     prefilters: null,
   };
   if (call.options.prefilter) request.prefilters = await prefiltersText(call, request, encoder);
+  await learnSharding(call);
   let listing: Listing | undefined;
   for (;;) {
-    const next = call.guard.core.plan("nextCommand", request, encoder);
+    const next = forbidsJoins(call)
+      ? (await consult(call, "nextCommand", request, lookupRunner(call, "read"), { encoder })).reply
+      : call.guard.core.plan("nextCommand", request, encoder, clusterText(call));
     await call.giveWay();
     switch (next.send) {
       case "listIndexes":
@@ -51,7 +50,7 @@ export async function sendRead(
         [request.indexes, request.hasFreshIndexes] = [listing.indexes, true];
         break;
       case "preflight":
-        [request.preflight, request.answer] = [next.kind, await answerTo(call, next, encoder)];
+        [request.preflight, request.answer] = [next.kind, await answerTo(call, "read", next, encoder)];
         break;
       case "preflightAndRead": {
         const cursor = run(next.pipeline);
@@ -86,24 +85,4 @@ export async function sendRead(
 
 function hasGivenUp(first: Document): boolean {
   return first instanceof Uint8Array ? Buffer.compare(first, RAW_SENTINEL) === 0 : first[GAVE_UP_FIELD] === true;
-}
-
-async function answerTo(
-  call: Call,
-  { lookup, isOnTarget }: NextCommand & { send: "preflight" },
-  encoder: Encoder,
-): Promise<string> {
-  const options = {
-    ...EXACT,
-    enableUtf8Validation: false,
-    ...(isOnTarget ? { collation: { locale: "simple" } } : call.semanticOptions),
-  };
-  try {
-    const [row] = await aggregate(call, "read", lookup.pipeline, options, lookup.collection).toArray();
-    if (row && (!row[LISTS_FIELD] || sizeOf(row) > MOST_ANSWER_BYTES)) return NO_TEXT;
-    return encoder.encodeLists(row?.[LISTS_FIELD] ?? []) ?? NO_TEXT;
-  } catch (error) {
-    if (call.inTransaction || !hasCode(error, ...PREFLIGHT_FAULTS)) throw error;
-    return NO_TEXT;
-  }
 }

@@ -9,7 +9,7 @@ import type { Call } from "../call";
 import { checked, DECODING, type Options, pick, SEMANTIC } from "../options";
 import { hasCollation, underCollation } from "../server/collation";
 import * as server from "../server/execute";
-import { lookupRunner, tooManyKeys } from "../server/lookups";
+import { consult, lookupRunner, tooManyKeys } from "../server/lookups";
 import { sendRead } from "./commands";
 
 const OF_PIPELINE = [...SEMANTIC, ...DECODING, "batchSize", "allowDiskUse", "ignoreUndefined"];
@@ -72,8 +72,7 @@ export async function accessFilter(call: Call, action: unknown): Promise<Documen
   const text = encoder.encode(action, Mode.Syntax);
   const make = async (isCollated: boolean): Promise<AccessFilter> => {
     const lookups = lookupRunner(call, "read", 2 * MOST_FILTER_BYTES);
-    return (await guard.core.callWithDatabase("accessFilter", { user, action: text, isCollated }, lookups, { encoder }))
-      .reply;
+    return (await consult(call, "accessFilter", { user, action: text, isCollated }, lookups, { encoder })).reply;
   };
   let { filter, comparesText } = await make(false);
   // Nothing checks this filter when it runs, so a guess will not do.

@@ -6,7 +6,7 @@ import type { GuardedRead } from "../../core/protocol";
 import { type Encoder, Mode } from "../../wire/encode";
 import { MOST_BSON_BYTES } from "../../wire/format";
 import type { Call } from "../call";
-import { lookupRunner } from "../server/lookups";
+import { consult, lookupRunner } from "../server/lookups";
 
 /** A key's row is up to twice the size that the key has in a list. */
 const MOST_ROW_BYTES = 2 * MOST_BSON_BYTES;
@@ -16,7 +16,7 @@ export async function prefiltersText(call: Call, request: GuardedRead, encoder: 
   const lookUp = lookupRunner(call, "read", MOST_ROW_BYTES);
   const run: RunWanted = (wanted) => lookUp(wanted).catch(rethrowTooManyKeys);
   const asked = { ...request, prefilters: encoder.encodeSetting({}) };
-  const { reply } = await call.guard.core.callWithDatabase("prefilters", asked, run, { encoder });
+  const { reply } = await consult(call, "prefilters", asked, run, { encoder });
   return encoder.encode(reply, Mode.Data);
 }
 

@@ -6,16 +6,19 @@ import { COLLATION_REFUSAL } from "../../core/protocol";
 import { QueryError } from "../../errors";
 import type { Call } from "../call";
 import { aggregate } from "./execute";
+import { routed } from "./sharding";
 
 /** What the server last said, by namespace. It is only a first guess: a wrong one never gives a wrong result. */
 const lastAnswers = new WeakMap<Db["client"], Map<string, boolean>>();
 
 export async function hasCollation(call: Call, purpose: "read" | "check"): Promise<boolean> {
   const { core, collection, db } = call.guard;
-  const [row] = await aggregate(call, purpose, core.plan("askCollation", {})).toArray();
+  const [row] = await aggregate(call, purpose, routed(call, core.plan("askCollation", {}))).toArray();
+  // A router gives no row where the database does not exist.
+  if (!row) return false;
   const answers = lastAnswers.get(db.client) ?? new Map<string, boolean>();
-  lastAnswers.set(db.client, answers.set(collection.namespace, row!.collated === true));
-  return row!.collated === true;
+  lastAnswers.set(db.client, answers.set(collection.namespace, row.collated === true));
+  return row.collated === true;
 }
 
 /** Whether the call's own `collation`, which replaces the collection's, is other than the simple one. */

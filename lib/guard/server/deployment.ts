@@ -4,19 +4,50 @@ import type { CollectionInfo, Db } from "mongodb";
 import type { Call } from "../call";
 import { execute } from "./execute";
 
-const clientsWithTransactions = new WeakMap<Db["client"], boolean>();
+interface Hello {
+  setName?: string;
+  msg?: string;
+}
+
+interface Client {
+  topology?: { description?: { servers?: Map<string, { type: string }> } };
+}
+
+const greetings = new WeakMap<Db["client"], Hello>();
+const routers = new WeakMap<Db["client"], boolean>();
+/** A load balancer has only routers behind it. */
+const ROUTERS = ["Mongos", "LoadBalancer"];
+const OTHER_SERVERS = ["Standalone", "RSPrimary", "RSSecondary"];
+
+async function hello(call: Call): Promise<Hello> {
+  const { client } = call.guard.db;
+  if (!greetings.has(client)) {
+    const reply = await execute(call, "control", ({ db }, options) =>
+      db.command({ hello: 1 }, { ...options, raw: false }),
+    );
+    greetings.set(client, reply);
+  }
+  return greetings.get(client)!;
+}
+
+/** Whether the client talks to a sharded cluster, if the driver has found that out. */
+export function isKnownRouter({ guard }: Call): boolean | undefined {
+  const { client } = guard.db;
+  if (routers.has(client)) return routers.get(client);
+  for (const { type } of (client as Client).topology?.description?.servers?.values() ?? [])
+    if (ROUTERS.includes(type) || OTHER_SERVERS.includes(type)) routers.set(client, ROUTERS.includes(type));
+  return routers.get(client);
+}
+
+export async function isRouter(call: Call): Promise<boolean> {
+  return isKnownRouter(call) ?? (await hello(call)).msg === "isdbgrid";
+}
 
 /** False on a standalone server, and inside a transaction, since they do not nest. */
 export async function canTransact(call: Call): Promise<boolean> {
   if (call.inTransaction || call.state.allowsNoTransaction) return false;
-  const { client } = call.guard.db;
-  if (!clientsWithTransactions.has(client)) {
-    const hello = await execute(call, "control", ({ db }, options) =>
-      db.command({ hello: 1 }, { ...options, raw: false }),
-    );
-    clientsWithTransactions.set(client, hello.setName !== undefined || hello.msg === "isdbgrid");
-  }
-  return clientsWithTransactions.get(client)!;
+  const { setName, msg } = await hello(call);
+  return setName !== undefined || msg === "isdbgrid";
 }
 
 /** Its name and type take no privilege. Its options do. */

@@ -1,12 +1,29 @@
 // Reads documents as BSON, so that the core judges exactly what is stored.
 
 import type { Db, Document } from "mongodb";
-import type { RunWanted } from "../../core";
+import type { CallOptions, DatabaseOperation, ReplyOf, RequestOf, RunWanted } from "../../core";
 import type { Lookup } from "../../core/protocol";
 import { QueryError, RolepipeError } from "../../errors";
 import type { Call } from "../call";
 import type { Options } from "../options";
-import { aggregate } from "./execute";
+import { aggregate, execute } from "./execute";
+import { clusterText, isOnCluster, learnSharding, routed } from "./sharding";
+
+export const NO_DOCUMENT = { _id: { $in: [] } };
+/** The core takes the results of a pipeline up to a limit of its own, and asks again for the rest. */
+const ENOUGH_RESULT_BYTES = 8 * 1024 * 1024;
+
+/** Asks the core something that it may need the database for. `run` must send its commands as part of `call`. */
+export async function consult<Name extends DatabaseOperation>(
+  call: Call,
+  operation: Name,
+  request: RequestOf<Name>,
+  run: RunWanted,
+  options: CallOptions,
+): Promise<{ reply: ReplyOf<Name>; size: number }> {
+  await learnSharding(call);
+  return call.guard.core.callWithDatabase(operation, request, run, { cluster: clusterText(call), ...options });
+}
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
 const heedsRawFields = new WeakMap<Db["client"], boolean>();
@@ -63,10 +80,31 @@ export async function ownRows(
   return Buffer.concat(rows);
 }
 
+/**
+ * For stages that read no document and always give a row. A router gives none where the database does not exist, as before
+ * its first insert. Any write makes it, also one that matches nothing.
+ */
+export async function evaluate<T extends { length: number }>(
+  call: Call,
+  stages: Document[],
+  run: (pipeline: Document[]) => Promise<T>,
+): Promise<T> {
+  const rows = await run(routed(call, stages));
+  if (rows.length > 0 || !isOnCluster(call)) return rows;
+  await execute(call.outside(), "write", ({ collection }, options) =>
+    collection.updateMany(NO_DOCUMENT, [{ $unset: "_" }], options),
+  );
+  return run(stages);
+}
+
 /** Looks up keys exactly, whatever the collection's collation. `mostBytes` bounds all of its answers together. */
 export function lookupRunner(call: Call, purpose: "read" | "check", mostBytes = Infinity): RunWanted {
   let bytes = 0;
   return async (lookup) => {
+    if ("evaluate" in lookup)
+      return evaluate(call, lookup.evaluate, (pipeline) =>
+        ownRows(call, pipeline, call.semanticOptions, ENOUGH_RESULT_BYTES),
+      );
     if (!("collection" in lookup)) throw new RolepipeError("INTERNAL", "internal error: expected a lookup");
     const rows: Uint8Array[] = [];
     for await (const row of rawRows(call, purpose, lookup, { collation: { locale: "simple" } })) {

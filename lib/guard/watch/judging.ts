@@ -6,7 +6,7 @@ import { QueryError } from "../../errors";
 import type { WatchPlan } from "../../core/protocol";
 import { EXACT } from "../../wire/values";
 import { Call } from "../call";
-import { lookupRunner } from "../server/lookups";
+import { consult, lookupRunner } from "../server/lookups";
 import { DECODING, pick } from "../options";
 import { aggregate, ridingOutages } from "../server/execute";
 
@@ -38,7 +38,7 @@ export async function judge(watch: Watch, rows: Uint8Array[]): Promise<Judgement
     ridingOutages(() => lookupRunner(besideStream(call), "check")(wanted), MOST_ATTEMPTS);
   const answers: Uint8Array[] = [];
   const given = { encoder: payload.encoder, rows: Buffer.concat(rows), answers };
-  const { reply } = await guard.core.callWithDatabase("judgeChanges", request, run, given);
+  const { reply } = await consult(call, "judgeChanges", request, run, given);
 
   const read = (readAs: BSON.DeserializeOptions): Document[] =>
     Object.values(BSON.deserialize(reply.events.buffer, readAs));

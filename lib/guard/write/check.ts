@@ -7,13 +7,10 @@ import type { Call } from "../call";
 import { asRead } from "../guard";
 import { idIn, isRefusedBySchema, isRefusedByValidator, type RowChange } from "../hooks/changes";
 import { Refusals, type ValidatorAnswers } from "../hooks/validators";
-import { lookupRunner, ownRows } from "../server/lookups";
+import { consult, lookupRunner, ownRows } from "../server/lookups";
 import { warnOfArrays } from "./key-warnings";
 import type { Write } from "./request";
 import type { Statement } from "./statements";
-
-/** The core takes the results of a pipeline up to a limit of its own, and asks again for the rest. */
-const ENOUGH_RESULT_BYTES = 8 * 1024 * 1024;
 
 /** The result of the check, for the first `rowCount` of the rows that it was given. */
 export interface CheckedBatch {
@@ -34,10 +31,7 @@ export interface CheckedBatch {
 /** Answers what the core can want before a write is made. */
 export function checkRunner(call: Call): RunWanted {
   const lookUp = lookupRunner(call, "check");
-  return (wanted) => {
-    if ("evaluate" in wanted) return ownRows(call, wanted.evaluate, call.semanticOptions, ENOUGH_RESULT_BYTES);
-    return "chosen" in wanted ? ownRows(call, wanted.chosen, call.semanticOptions) : lookUp(wanted);
-  };
+  return (wanted) => ("chosen" in wanted ? ownRows(call, wanted.chosen, call.semanticOptions) : lookUp(wanted));
 }
 
 /** Whether its statement can hold values that the core has read, which must then keep their types. */
@@ -62,19 +56,16 @@ export async function check(
   const { call, request, encoder } = write;
   const options = { encoder, answers: [] as Uint8Array[], ...(resendsStored(write) && { storedAs: EXACT }) };
   const askCore = (
+    asking: Call,
     phase: Phase,
     rows: Uint8Array[],
     run: RunWanted,
     answers = options.answers,
   ): Promise<{ reply: CheckedWrite; size: number }> =>
-    call.guard.core.callWithDatabase("checkWrite", { write: request, phase }, run, {
-      ...options,
-      answers,
-      rows: Buffer.concat(rows),
-    });
+    consult(asking, "checkWrite", { write: request, phase }, run, { ...options, answers, rows: Buffer.concat(rows) });
   const { reply, size } = byId?.reply
     ? { reply: byId.reply, size: 0 }
-    : await askCore(byId ? "readById" : "selected", given, byId?.run ?? checkRunner(call));
+    : await askCore(call, byId ? "readById" : "selected", given, byId?.run ?? checkRunner(call));
   await call.giveWay();
   const { verdicts, withoutTrial, newArrays } = reply;
   const judged = { write, rows: given.slice(0, verdicts.length), firstIndex, answers: [] };
@@ -101,7 +92,7 @@ export async function check(
     // Without the caller's collation, an `_id` finds its own document alone.
     const run: RunWanted = async (wanted) =>
       "results" in wanted ? (duplicateKey ?? ownRows(inner, wanted.results)) : answer(wanted);
-    const { reply: final } = await askCore(duplicateKey ? "duplicateKey" : "written", judged.rows, run, [
+    const { reply: final } = await askCore(inner, duplicateKey ? "duplicateKey" : "written", judged.rows, run, [
       ...options.answers,
     ]);
     const isOpen = (row: number): boolean => verdicts[row]!.awaitsTrial && !refused.has(row);

@@ -3,6 +3,7 @@
 import { type Document, ObjectId } from "mongodb";
 import type { UnauthorizedDocument } from "../../../index";
 import type { Validators } from "../../core/config";
+import { isDocument } from "../../core/query";
 import { QueryError } from "../../errors";
 import { type CheckedInserts, DOCUMENT_FIELD, type Redaction } from "../../core/protocol";
 import type { Schema } from "../../schema";
@@ -13,7 +14,8 @@ import { runHook } from "../hooks/run";
 import { takeDefaults, without } from "./defaults";
 import { asShown } from "../guard";
 import { warnOfArrays } from "./key-warnings";
-import { lookupRunner } from "../server/lookups";
+import { consult, lookupRunner } from "../server/lookups";
+import { isOnCluster, learnSharding, shardKeyOf } from "../server/sharding";
 import { stampedNew } from "./stamps";
 import {
   contextOf,
@@ -90,17 +92,24 @@ export function rowOf(
   });
 }
 
+/** As the `routing` of a write's plan. */
+function routingTo(call: Call, { document, id }: NewDocument): Document {
+  const field = (holder: unknown, name: string): unknown =>
+    isDocument(holder) ? entriesOf(holder).find(([key]) => key === name)?.[1] : undefined;
+  const equalities = shardKeyOf(call).map((path) => [path, { $eq: path.split(".").reduce(field, document) ?? null }]);
+  return { ...Object.fromEntries(equalities), _id: { $eq: id, $size: 0 } };
+}
+
 async function checkInBatches(call: Call, documents: NewDocument[]): Promise<CheckedInserts[]> {
-  const {
-    guard,
-    payload: { user, encoder },
-  } = call;
+  const { user, encoder } = call.payload;
+  await learnSharding(call);
+  if (isOnCluster(call) && documents[0]) call.state.routing ??= routingTo(call, documents[0]);
   const lookups = lookupRunner(call, "check");
   const batches: CheckedInserts[] = [];
   for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
     if (start > 0) await call.giveWay();
     const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
-    batches.push((await guard.core.callWithDatabase("checkInsert", user, lookups, { encoder, rows })).reply);
+    batches.push((await consult(call, "checkInsert", user, lookups, { encoder, rows })).reply);
   }
   return batches;
 }

@@ -14,6 +14,10 @@ export class Progress {
   /** The transaction that it was all in has been aborted. */
   isUndone = false;
 
+  get isEmpty(): boolean {
+    return this.written.count + this.uncertain.count + this.conflicts.count === 0;
+  }
+
   async committing(ids: unknown[], commit: () => Promise<void>): Promise<void> {
     await this.sending(ids, commit);
     this.written.add(ids);
@@ -34,7 +38,7 @@ export class Progress {
     const { written, uncertain, conflicts } = this;
     // The server's error has aborted the caller's transaction.
     const isUndone = this.isUndone || (call.inTransaction && isServerError(error));
-    if (isUndone || written.count + uncertain.count + conflicts.count === 0) return error;
+    if (isUndone || this.isEmpty) return error;
     const progress: WriteProgress = {
       writtenIds: written.read(call),
       uncertainIds: uncertain.read(call),

@@ -8,7 +8,9 @@ import { type Encoder, Mode } from "../../wire/encode";
 import type { Call } from "../call";
 import { pick } from "../options";
 import { knownIndexes, type Listing, listIndexes } from "../server/indexes";
-import { lookupRunner } from "../server/lookups";
+import { consult, lookupRunner } from "../server/lookups";
+import { answerTo } from "../server/preflight";
+import { clusterText, learnSharding } from "../server/sharding";
 import { takeDefaults } from "./defaults";
 import { copyToStore } from "./new-document";
 import type { Progress } from "./progress";
@@ -86,6 +88,7 @@ export function readArguments(call: Call, change: Change, progress: Progress): U
     hasFreshIndexes: false,
     isCollated: false,
     isolation: isolationOf(call),
+    keys: null,
   };
   const inserted = toInsert ? copyToStore(call, toInsert, "replacement") : given!;
   const upserting = isUpsert
@@ -106,7 +109,7 @@ export function withListing(write: UnplannedWrite, listing: Listing): UnplannedW
   return { ...withRequest(write, { indexes: listing.indexes, hasFreshIndexes: true }), listing };
 }
 
-/** A write to many, for `ids` alone if they are given. With `isStreamed`, it writes while later documents are unread. */
+/** A write to many, for the documents with these keys alone if they are given. With `isStreamed`, it writes while later documents are unread. */
 export function narrowed(write: Write, ids: unknown[] | undefined, isStreamed = false): UnplannedWrite {
   const { cardinality } = write.request;
   if (cardinality.kind === "one") return write;
@@ -122,14 +125,24 @@ export function isRecheck({ request: { cardinality } }: Write): boolean {
 
 export async function planned(write: UnplannedWrite): Promise<Write> {
   const { call, request, encoder } = write;
-  let reply = call.guard.core.plan("planWrite", request, encoder);
+  await learnSharding(call);
+  // A plan can be made in one transaction and used in another, so its `select` gets the user's keys only when it is run.
+  const cluster = clusterText(call, false);
+  let reply = call.guard.core.plan("planWrite", request, encoder, cluster);
   if (reply.status === "needsData") {
     const isTooLarge = (error: unknown): boolean => error instanceof QueryError && error.code === "TOO_LARGE";
-    reply = await plannedWithData(write, true).catch((error: unknown) =>
-      isTooLarge(error) ? plannedWithData(write, false) : Promise.reject(error),
+    reply = await plannedWithData(write, true, cluster).catch((error: unknown) =>
+      isTooLarge(error) ? plannedWithData(write, false, cluster) : Promise.reject(error),
     );
   }
-  if (reply.status === "ready") return { ...write, plan: reply.plan };
+  if (reply.status === "ready") {
+    call.state.routing ??= reply.plan.routing;
+    return { ...write, plan: reply.plan };
+  }
+  if (reply.status === "needsKeys") {
+    const own = encoder.copy();
+    return planned(withRequest({ ...write, encoder: own }, { keys: await answerTo(call, "check", reply, own) }));
+  }
   if (request.hasFreshIndexes) throw new RolepipeError("INTERNAL", "internal error: a write cannot be planned");
   return planned(withListing(write, await listIndexes(call)));
 }
@@ -137,8 +150,8 @@ export async function planned(write: UnplannedWrite): Promise<Write> {
 async function plannedWithData(
   { call, request, encoder }: UnplannedWrite,
   mayListKeys: boolean,
+  cluster: string | undefined,
 ): Promise<PlannedWrite> {
   const lookups = lookupRunner(call, "check", MOST_KEY_BYTES);
-  return (await call.guard.core.callWithDatabase("planWithData", { write: request, mayListKeys }, lookups, { encoder }))
-    .reply;
+  return (await consult(call, "planWithData", { write: request, mayListKeys }, lookups, { encoder, cluster })).reply;
 }

@@ -8,7 +8,8 @@ import { EXACT } from "../../wire/values";
 import type { Call } from "../call";
 import { DECODING, type Options, pick } from "../options";
 import { aggregate } from "../server/execute";
-import { NO_DOCUMENT } from "./statements";
+import { evaluate, NO_DOCUMENT } from "../server/lookups";
+import { routed } from "../server/sharding";
 
 /** How to read the stored document. One that goes back to the server must keep its types. */
 export function decodingFor({ options }: Call, projection: PlannedProjection): Options {
@@ -26,15 +27,18 @@ export async function project(
   if (projection.kind === "plain") return applyMasks(core, document, [...masks, projection.mask]);
   const view = snapshot(applyMasks(core, document, masks), "document");
   const pipeline = [...projection.start, { $replaceWith: { $literal: view } }, ...projection.stages];
-  const [value] = await aggregate(call, "check", pipeline, {
-    ...call.semanticOptions,
-    ...pick(call.options, DECODING),
-  }).toArray();
+  const options = { ...call.semanticOptions, ...pick(call.options, DECODING) };
+  const [value] = await evaluate(call, pipeline, (stages) => aggregate(call, "check", stages, options).toArray());
   return value ?? null;
 }
 
 /** Has the server parse the projection, without a document. */
 export async function requireParsable(call: Call, projection: PlannedProjection | null): Promise<void> {
   if (projection?.kind !== "computed") return;
-  await aggregate(call, "check", [{ $match: NO_DOCUMENT }, ...projection.stages], call.semanticOptions).toArray();
+  await aggregate(
+    call,
+    "check",
+    routed(call, [{ $match: NO_DOCUMENT }, ...projection.stages]),
+    call.semanticOptions,
+  ).toArray();
 }

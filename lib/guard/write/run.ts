@@ -3,6 +3,7 @@
 import type { Call } from "../call";
 import { underCollation } from "../server/collation";
 import { canTransact } from "../server/deployment";
+import { hasNewShardKey } from "../server/sharding";
 import { HeldTransaction } from "../transaction/callers";
 import { isOversized, retry } from "../transaction/retry";
 import { writeInBatches } from "./batches";
@@ -20,7 +21,7 @@ import {
 import { requireParsable } from "./returned";
 import { readAndCheck, Selection } from "./selection";
 import { routeFor, send } from "./send";
-import { NO_DOCUMENT, NO_MATCH, sendStatement, type WriteResult } from "./statements";
+import { matchingNothing, NO_MATCH, sendStatement, type WriteResult } from "./statements";
 import { Turn } from "./turns";
 import { upsert } from "./upsert";
 
@@ -30,9 +31,10 @@ const MOST_UNDIVIDED_ATTEMPTS = 3;
 export function modify(call: Call, change: Change): Promise<WriteResult> {
   const write = readArguments(call, change, new Progress());
   const attempt = (isCollated: boolean): Promise<WriteResult> =>
-    runWrite(withRequest(write, { isCollated })).catch((error: unknown) =>
-      Promise.reject(write.progress.explain(call, error)),
-    );
+    runWrite(withRequest(write, { isCollated })).catch(async (error: unknown) => {
+      const mayBeginAgain = (await hasNewShardKey(call, error)) && !call.inTransaction && write.progress.isEmpty;
+      return mayBeginAgain ? attempt(isCollated) : Promise.reject(write.progress.explain(call, error));
+    });
   // A delete never needs a trial.
   const session = change.kind === "delete" ? undefined : call.callerSession;
   return HeldTransaction.watching(session, () => underCollation(call, "check", attempt));
@@ -84,6 +86,9 @@ async function afterNoMatch(write: Write): Promise<WriteResult> {
   const { call, plan } = write;
   // The driver fails on a malformed projection or update, also where nothing matches.
   await requireParsable(call, plan.projection);
-  if (plan.mayBeMalformed && !("direct" in plan.matching)) await sendStatement(write, NO_DOCUMENT, false);
+  if (plan.mayBeMalformed && !("direct" in plan.matching)) {
+    const { filter, many } = matchingNothing(write);
+    await sendStatement(write, filter, many);
+  }
   return write.toInsert ? upsert(write, runWrite) : NO_MATCH;
 }

@@ -3,7 +3,8 @@
 import type { Failure } from "../../core/protocol";
 import { Refusals } from "../hooks/validators";
 import { requireSameTextIndex } from "../server/indexes";
-import { rawRows } from "../server/lookups";
+import { consult, lookupRunner, rawRows } from "../server/lookups";
+import { forbidsJoins } from "../server/sharding";
 import { check, type CheckedBatch } from "./check";
 import { Ids, keyOfId } from "./ids";
 import type { Write } from "./request";
@@ -63,9 +64,12 @@ export async function* checkEach(write: Write, refusals?: Refusals): AsyncGenera
   }
 }
 
-export async function* selectedRows({ call, plan, listing }: Write, batchSize: number): AsyncGenerator<Uint8Array> {
+export async function* selectedRows(write: Write, batchSize: number): AsyncGenerator<Uint8Array> {
+  const { call, plan, listing, request, encoder } = write;
   if (!("select" in plan.matching)) return;
-  const { pipeline, hint, textCheck } = plan.matching.select;
+  const { pipeline, hint, textCheck } = forbidsJoins(call)
+    ? (await consult(call, "planSelect", request, lookupRunner(call, "check"), { encoder })).reply
+    : plan.matching.select;
   const options = { ...call.semanticOptions, ...(hint && { hint }), batchSize };
   const rows = rawRows(call, "check", { collection: call.guard.rules.name, pipeline }, options);
   if (!textCheck) return yield* rows;

@@ -3,17 +3,20 @@
 import type { Document } from "mongodb";
 import { rootProjection } from "../../core/masks";
 import type { Mask, PlannedStatement } from "../../core/protocol";
+import { isDocument } from "../../core/query";
 import { classify, documentOf, Scalar, serialize } from "../../wire/values";
 import { type Options, pick, SEMANTIC } from "../options";
 import { isBulkError } from "../server/codes";
+import { givenCollation } from "../server/collation";
 import { executeWrite, type Server } from "../server/execute";
+import { NO_DOCUMENT } from "../server/lookups";
+import { isOnCluster } from "../server/sharding";
+import { bareId } from "./ids";
 import type { Write } from "./request";
 
 const BYTES_PER_COMMAND = 8 * 1024 * 1024;
 const OF_CHANGE = [...SEMANTIC, "arrayFilters"];
 const OF_EACH_STATEMENT = ["arrayFilters", "collation"];
-
-export const NO_DOCUMENT = { _id: { $in: [] } };
 
 /** Documents that passed the check, and the preconditions under which they did. */
 export interface Statement extends Omit<PlannedStatement, "rows"> {
@@ -40,10 +43,16 @@ export function sum(results: WriteResult[]): WriteResult {
 }
 
 export function filterOf({ ids, conditions }: Statement): Document {
-  const [id] = ids;
+  const id = bareId(ids[0]);
   // The server finds a bare `_id` without planning.
   const one = typeof id === "object" && id !== null && !(classify(id) instanceof Scalar) ? { $eq: id } : id;
-  return { _id: ids.length === 1 ? one : { $in: ids }, ...(conditions.length > 0 && { $and: conditions }) };
+  return { _id: ids.length === 1 ? one : { $in: ids.map(bareId) }, ...(conditions.length > 0 && { $and: conditions }) };
+}
+
+/** For a statement that the server is only to parse. A router takes it only as one for many. */
+export function matchingNothing({ call, plan }: Write): { filter: Document; many: boolean } {
+  if (!isOnCluster(call)) return { filter: NO_DOCUMENT, many: false };
+  return { filter: plan.routing ?? NO_DOCUMENT, many: true };
 }
 
 export function idsOf(statements: Statement[]): unknown[] {
@@ -111,11 +120,19 @@ export async function sendAll(write: Write, statements: Statement[]): Promise<Wr
   const [first, ...later] = statements;
   if (!first) return NO_MATCH;
   // Most writes have no other, and a malformed update fails here before the rest are made.
-  const results = [await sendStatement(write, filterOf(first), first.ids.length > 1, first.replacement?.update)];
+  const many = first.ids.length > 1 || isUnroutable(write, first.ids[0]);
+  const results = [await sendStatement(write, filterOf(first), many, first.replacement?.update)];
   for (const parts of commands(write, later))
     results.push(await (write.change.update ? updateAll : deleteAll)(write, parts));
   const { matched, modified } = sum(results);
   return { matched, modified: modified + statements.filter(({ replacement }) => replacement?.countsAsModified).length };
+}
+
+/** A router finds no shard for text under the caller's collation, and then takes only a statement for many. */
+function isUnroutable({ call }: Write, id: unknown): boolean {
+  return (
+    isOnCluster(call) && givenCollation(call) === true && (typeof bareId(id) === "string" || isDocument(bareId(id)))
+  );
 }
 
 async function deleteAll(write: Write, parts: Document[]): Promise<WriteResult> {

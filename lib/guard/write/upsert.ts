@@ -10,11 +10,13 @@ import type { Call } from "../call";
 import { asRead } from "../guard";
 import { DECODING, pick } from "../options";
 import { executeWrite } from "../server/execute";
-import { lookupRunner, ownRows } from "../server/lookups";
+import { consult, lookupRunner, ownRows } from "../server/lookups";
+import { isOnCluster } from "../server/sharding";
 import { HeldTransaction } from "../transaction/callers";
 import { dryRun } from "../transaction/own";
 import { retry } from "../transaction/retry";
 import { checkRunner } from "./check";
+import { duplicateIdError, refuseDuplicate } from "./duplicates";
 import { checkNew, checkRoles, idOf, type NewDocument, redactionOf, rowOf, withId } from "./new-document";
 import type { UnplannedWrite, Write } from "./request";
 import { project } from "./returned";
@@ -48,7 +50,7 @@ export async function upsert(write: Write, run: (write: UnplannedWrite) => Promi
 export async function upserted(write: Write, run: RunWanted, phase: Phase = "selected"): Promise<NewDocument> {
   const { call, encoder, toInsert } = write;
   const request = { write: { ...write.request, change: toInsert!.change }, phase };
-  const { reply } = await call.guard.core.callWithDatabase("upserted", request, run, { encoder, storedAs: EXACT });
+  const { reply } = await consult(call, "upserted", request, run, { encoder, storedAs: EXACT });
   // The server makes this `_id`, and knows no `pkFactory`.
   return { ...withId(stampedNew(call, reply), idOf(reply), () => new ObjectId()), defaults: toInsert!.defaults };
 }
@@ -67,6 +69,8 @@ async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array
       collection[method](filter, toInsert!.update, { ...options, promoteValues: true, upsert: true }),
     );
     const document = await ownRows(inner, [{ $match: { _id: { $eq: made.upsertedId } } }]);
+    // Another shard has that `_id`, and nothing says which of the two is the new one.
+    if (Buffer.from(document).readInt32LE() < document.length) throw duplicateIdError(call, made.upsertedId);
     if (inner === call) await takeBack(write, document);
     return document;
   };
@@ -84,15 +88,14 @@ async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array
   }
 }
 
-/** By all that it holds, since on a sharded cluster another document can have its `_id`. */
+/** By all that it holds, since on a cluster another document can get its `_id` meanwhile. */
 async function takeBack({ call, plan }: Write, stored: Uint8Array): Promise<void> {
   const document = call.guard.core.call("spellOut", {}, { rows: stored, storedAs: EXACT });
   const filter: Document = { _id: { $eq: idOf(document) }, $expr: { $eq: ["$$ROOT", { $literal: document }] } };
-  const isAlone = Buffer.from(stored).readInt32LE() === stored.length;
-  const removed =
-    isAlone &&
-    (await executeWrite(call, plan.redaction, ({ collection }, options) => collection.deleteOne(filter, options)));
-  if (!removed || Number(removed.deletedCount) !== 1)
+  const { deletedCount } = await executeWrite(call, plan.redaction, ({ collection }, options) =>
+    collection[isOnCluster(call) ? "deleteMany" : "deleteOne"](filter, options),
+  );
+  if (Number(deletedCount) !== 1)
     throw new RolepipeError("WRITE_CONFLICT", "the upserted document cannot be told from another with its _id");
 }
 
@@ -101,6 +104,7 @@ async function insertChecked(write: Write, fresh: NewDocument): Promise<WriteRes
   await checkNew(call, [fresh], asUpserted(call));
   // Made first, so that a projection that fails writes nothing, and a later write does not show.
   const value = change.returns === "after" ? await returned(write, fresh) : null;
+  await refuseDuplicate(call, fresh);
   call.options.signal?.throwIfAborted();
   await progress.sending([fresh.id], () =>
     executeWrite(call, redactionOf(call, fresh), ({ collection }, options) =>
@@ -115,7 +119,7 @@ async function returned(write: Write, fresh: NewDocument): Promise<Document | nu
   const { call, plan } = write;
   const { user, encoder } = call.payload;
   const given = { encoder, rows: rowOf(call, fresh) };
-  const { reply: mask } = await call.guard.core.callWithDatabase("maskOfNew", user, lookupRunner(call, "check"), given);
+  const { reply: mask } = await consult(call, "maskOfNew", user, lookupRunner(call, "check"), given);
   if (!mask) return null;
   const stored = documentOf([["_id", fresh.id], ...entriesOf(fresh.document).filter(([name]) => name !== "_id")]);
   const projection = plan.projection!;

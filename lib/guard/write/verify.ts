@@ -1,6 +1,7 @@
 // Sends checked statements, and verifies what they did: that each has landed, and that a trial's result is allowed.
 
 import { RolepipeError } from "../../errors";
+import { isOnCluster } from "../server/sharding";
 import { failedAttempt } from "../transaction/retry";
 import type { CheckedBatch } from "./check";
 import type { Write } from "./request";
@@ -50,6 +51,12 @@ async function landed(
     if (duplicateKey) await trial?.verify(call.outside(), duplicateKey);
     throw error;
   });
+  // In a transaction a statement has few preconditions, so the other one may not have passed the check.
+  if (result.matched > ids.length && call.inTransaction && isOnCluster(call)) {
+    progress.uncertain.add(ids);
+    const message = "the write has met two documents with one _id on different shards. State the collection's shardKey";
+    throw new RolepipeError("WRITE_CONFLICT", message);
+  }
   if (result.matched >= ids.length) {
     progress.written.add(ids);
     return result;

@@ -18,12 +18,19 @@ pub fn writable_target(
     let role = role.label();
     let by_key = if relation.pairs.is_empty() {
         joinable(role, relation, target)
+    } else if names_by_id(relation) {
+        None
     } else {
         writable_key(role, relation, target)
     };
     (by_key.map(|message| ("targetField", message)))
         .or_else(|| Some(("targetFilter", writable_filter(policy, role, relation, target)?)))
         .or_else(|| Some(("parentField", writable_parent(policy, role, relation, target)?)))
+}
+
+/// Nobody can take another's `_id`, and the other fields of such a key, as a shard key, only narrow it.
+fn names_by_id(relation: &Relation) -> bool {
+    relation.pairs.iter().any(|pair| pair.target == "_id")
 }
 
 fn writable_key(role: &str, relation: &Relation, target: &Collection) -> Option<String> {
@@ -98,8 +105,7 @@ fn writable_filter(policy: &Policy, role: &str, relation: &Relation, target: &Co
         conditions.leaves().iter().any(is_writable)
             && !writer.after.as_ref().unwrap_or(must_keep).roots().contains(root)
     };
-    let writers =
-        target.roles.iter().filter(|writer| relation.target_path() != Some("_id") && is_own_row(writer));
+    let writers = target.roles.iter().filter(|writer| !names_by_id(relation) && is_own_row(writer));
     let mut pairs = writers.flat_map(|writer| conditions.roots().into_iter().map(move |root| (writer, root)));
     let (writer, root) = pairs.find(|(writer, root)| *root != "_id" && is_free(writer, root))?;
     Some(format!(

@@ -99,7 +99,7 @@ impl Planner<'_> {
         }
         let size = self.batch_size(enough, &filter, relations);
         let documents = Plan::scan(selection.collection)
-            .then(Node::Filter(filter))
+            .then(Node::Filter(Filter::and([filter, self.routing(selection)])))
             .then(Node::Window(Window { sort, ..Window::first(size) }));
         Some(BatchProbe { enough, ..self.batch_probe(documents, size, condition, relations) })
     }

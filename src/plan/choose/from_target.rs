@@ -76,7 +76,9 @@ impl Planner<'_> {
             self.by_one_path(&whole, path, Filter::or(paths[..index].iter().map(AccessPath::finds)).negated())
         });
         let first = plans.next().unwrap_or_default();
-        let as_branch = |plan| Plan::of(Node::Branch { collection: collection(), plan });
+        let as_branch = |plan| {
+            Plan::of(Node::Branch { collection: collection(), plan, routing: self.routing(selection) })
+        };
         let (branches, last) = match selection.output {
             Output::Count => (plans.map(as_branch).collect(), Node::Count { by: None }),
             _ => (plans.collect(), Node::Window(selection.window.clone())),
@@ -126,7 +128,7 @@ impl Planner<'_> {
         let is_short =
             selection.window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_LOOKUP));
         let key_lookup = if is_short { KeyLookup::Linear } else { KeyLookup::Binary };
-        Fetch { key_lookup, ..Fetch::new(selection.collection, sets, by, documents) }
+        Fetch { key_lookup, ..Fetch::new(selection.collection, self.routing(selection), sets, by, documents) }
     }
 
     /// All of them or none: a pipeline that can try no batch gains nothing by counting its keys first.

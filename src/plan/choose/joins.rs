@@ -23,15 +23,16 @@ impl Planner<'_> {
         let is_short = selection.window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE / 5));
         let pays = self.strategy == Strategy::FromTarget
             || (self.strategy == Strategy::Auto && !is_short && foreign != "_id");
-        if !pays || self.access.is_collated || relations.is_empty() || !relations.iter().all(shares_key) {
+        let may_gather = !self.access.is_collated && self.access.sharding.allows_joins();
+        if !pays || !may_gather || relations.is_empty() || !relations.iter().all(shares_key) {
             return None;
         }
         let sets = relations.into_iter().map(|id| self.key_set_of_documents(id, Filter::TRUE)).collect();
         let (own, related) = selection.condition().split_local();
         let (early, late) = selection.window.split_at_sort();
         let by = FetchBy::Join(local.to_owned(), foreign.to_owned());
-        let fetch =
-            Fetch::new(selection.collection, sets, by, Plan::of(Node::Filter(own)).then(Node::Window(early)));
+        let documents = Plan::of(Node::Filter(own)).then(Node::Window(early));
+        let fetch = Fetch::new(selection.collection, self.routing(selection), sets, by, documents);
         let output = from_keyed_rows(related, late, selection.masks(), &selection.output);
         Some(Plan::of(Node::Fetch(fetch)).followed_by(output))
     }

@@ -90,7 +90,10 @@ impl Planner<'_> {
         // A filter that names one key still matches a document that holds others too, and it may be visible
         // through any of them. So the keys come from the documents, and not from the filter.
         if names_few(selection, local) && (fetches_all || selection.can_overlook(id)) {
-            return self.key_set_of_documents(id, Filter::all_on(local, &tests));
+            return self.key_set_of_documents(
+                id,
+                Filter::and([Filter::all_on(local, &tests), self.routing(selection)]),
+            );
         }
         self.key_set(id, Vec::new())
     }
@@ -104,15 +107,20 @@ impl Planner<'_> {
         let listing = Node::Keys { relation: id, tests, one_per_row: false };
         let Some((hop, local)) = hop else { return self.targets_with(id, filter).then(listing) };
         let by = FetchBy::Keys(ByKeys::of(hop, self.access.relation(hop).config));
+        let routing = self.access.sharding.routing(&relation.target, &local);
         let (sets, documents) =
             (vec![self.key_set(hop, Vec::new())], Plan::of(Node::Filter(local)).then(listing));
-        Plan::of(Node::Fetch(Fetch::new(&relation.target, sets, by, documents))).then(Node::Unwrap)
+        Plan::of(Node::Fetch(Fetch::new(&relation.target, routing, sets, by, documents))).then(Node::Unwrap)
     }
 
     /// The qualifying targets that pass `filter`. Where all have the same key, one will do.
     fn targets_with(&self, id: RelationId, filter: Filter) -> Plan {
+        self.first_targets(id, filter, Window::default())
+    }
+
+    pub fn first_targets(&self, id: RelationId, filter: Filter, window: Window) -> Plan {
         let is_keyless = self.access.relation(id).config.pairs.is_empty();
-        let window = if is_keyless { Window::FIRST } else { Window::default() };
+        let window = if is_keyless { Window::FIRST } else { window };
         self.for_keys().select(&Selection { window, ..self.targets(id, filter) })
     }
 }

@@ -86,10 +86,15 @@ impl<'a> Planner<'a> {
         if self.probes(selection) { self.scanning(selection) } else { self.starting_from_targets(selection) }
     }
 
+    pub fn routing(&self, selection: &Selection) -> Filter {
+        self.access.sharding.routing(selection.collection, &selection.condition())
+    }
+
     fn probes(&self, selection: &Selection) -> bool {
         match self.strategy {
             // A key set would merge the keys that the collation takes to be equal.
             _ if self.access.is_collated => true,
+            _ if !self.access.sharding.allows_joins() => true,
             Strategy::Auto => self.is_probed_cheaply(selection),
             forced => forced == Strategy::PerDocument || needs_no_lookup(selection),
         }

@@ -6,7 +6,7 @@ use super::key_sets::key_set;
 use super::stage::{first, join, join_if, keep_if, or_empty, replace_with, unwind};
 use crate::error::Result;
 use crate::expression::{flattened, if_else};
-use crate::filter::RelationId;
+use crate::filter::{Filter, RelationId};
 use crate::plan::node::{BatchProbe, FastPathPlan, Fetch, FewKeys, Plan};
 use crate::plan::row::{
     self, BATCH, COMPLETE, DOCUMENT, FOUND, GAVE_UP, ID, IDS, KEY_LIST, KEY_SETS, LISTS, UNPROBED,
@@ -16,15 +16,14 @@ use crate::value::{Value, doc, list};
 impl Emitter<'_> {
     /// Each step gives a row of key sets. One that is not [`COMPLETE`] is replaced by that of the steps after it.
     pub(super) fn gather_adaptively(&self, fetch: &Fetch) -> Result<Vec<Value>> {
-        let collection = &fetch.collection;
         let prepared = |id, keys| fetch.lookup_of(id).prepare(keys);
         let mut stages = self.key_sets(fetch, (COMPLETE, true.into()))?;
         for fast_path in fetch.fast_paths.iter().rev() {
             let own = match fast_path {
-                FastPathPlan::FewKeys(few) => self.few_key_sets(few, prepared)?,
+                FastPathPlan::FewKeys(few) => self.few_key_sets(few, &fetch.routing, prepared)?,
                 FastPathPlan::BatchProbe(batch) => self.batch_key_sets(fetch, batch)?,
             };
-            let otherwise = join_if(doc! { "$not" => row::read(COMPLETE) }, collection, stages);
+            let otherwise = join_if(doc! { "$not" => row::read(COMPLETE) }, fetch, stages);
             let either = doc! { "$ifNull" => list![doc! { "$first" => row::read(FOUND) }, "$$ROOT"] };
             stages = [own, vec![otherwise, replace_with(either)]].concat();
         }
@@ -36,9 +35,10 @@ impl Emitter<'_> {
     fn few_key_sets(
         &self,
         sets: &[FewKeys],
+        routing: &Filter,
         prepared: impl Fn(RelationId, Value) -> Value,
     ) -> Result<Vec<Value>> {
-        let (mut stages, are_few, keys) = self.few_keys(sets)?;
+        let (mut stages, are_few, keys) = self.few_keys(sets, routing)?;
         let set = |(few, keys): (&FewKeys, Value)| (row::keys(few.relation), prepared(few.relation, keys));
         let complete = doc! { KEY_SETS => Value::object(sets.iter().zip(keys).map(set)), COMPLETE => true };
         stages.push(replace_with(if_else(are_few, complete, doc! { COMPLETE => false })));
@@ -60,12 +60,17 @@ impl Emitter<'_> {
     }
 
     /// The keys of a single relation are read from its [`FewKeys::start`], with no `$lookup`.
-    pub(super) fn preflight(&self, fast_path: &FastPathPlan, rechecked: &[RelationId]) -> Result<Vec<Value>> {
+    pub(super) fn preflight(
+        &self,
+        fast_path: &FastPathPlan,
+        rechecked: &[RelationId],
+        routing: &Filter,
+    ) -> Result<Vec<Value>> {
         let (mut stages, row) = match fast_path {
             FastPathPlan::FewKeys(sets) => {
                 let (stages, are_few, keys) = match &sets[..] {
                     [only] => self.few_keys_on_target(only)?,
-                    several => self.few_keys(several)?,
+                    several => self.few_keys(several, routing)?,
                 };
                 (stages, if_else(are_few, doc! { LISTS => keys }, doc! {}))
             }
@@ -92,7 +97,7 @@ impl Emitter<'_> {
     ) -> Result<Vec<Value>> {
         let (is_complete, document) = (&row::read(COMPLETE), &row::read(DOCUMENT));
         let on = (KEY_LIST, self.local_path(few.relation)?);
-        let mut stages = self.few_key_sets(std::slice::from_ref(few), |_, keys| keys)?;
+        let mut stages = self.few_key_sets(std::slice::from_ref(few), &Filter::TRUE, |_, keys| keys)?;
         stages.extend([
             // The stand-in key keeps the row. What it finds is replaced by the sentinel.
             replace_with(doc! { COMPLETE => is_complete, KEY_LIST => if_else(is_complete, key_set(few.relation), list![false]) }),

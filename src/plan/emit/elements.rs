@@ -1,6 +1,6 @@
 //! Reaches into the arrays of the user's view, for what `find` and `distinct` can do and no one stage can.
 
-use super::stage::{first, join_with, keep_if, one_row, replace_with, unwind};
+use super::stage::{first, keep_if, one_row, replace_with, unwind};
 use crate::expression::{if_else, is_array, is_object, mapped, size};
 use crate::filter::{Filter, Test};
 use crate::path;
@@ -9,23 +9,27 @@ use crate::value::{Value, doc, list};
 
 /// Stages that wrap each document, and find the first of `items` that passes `condition` once `shaping` has run. Only a
 /// query can test elements as `find` does, so a sub-pipeline is given them as documents. `items` reads `root` as `$$items`.
+/// It names no `collection` that may be sharded: that would go to every shard for each document, and fail in a transaction.
 fn find_element(
-    collection: &str,
+    collection: Option<&str>,
     root: &str,
     items: Value,
     shaping: Option<Value>,
     condition: Filter,
 ) -> Vec<Value> {
-    let mut picking = one_row();
+    let mut picking = collection.map_or(vec![doc! { "$documents" => list![doc! {}] }], |_| one_row());
     picking.extend([replace_with(doc! { ELEMENT => items }), unwind(row::read(ELEMENT))]);
     picking.extend(shaping);
     picking.extend([doc! { "$match" => condition.to_query() }, doc! { "$limit" => 1 }]);
-    let find = join_with(collection, None, ("items", row::read(root).into()), picking, FOUND);
+    let from = collection.map(|name| ("from", name.into()));
+    let rest =
+        [("let", doc! { "items" => row::read(root) }), ("pipeline", picking.into()), ("as", FOUND.into())];
+    let find = doc! { "$lookup" => Value::object(from.into_iter().chain(rest)) };
     vec![replace_with(doc! { DOCUMENT => "$$ROOT" }), find]
 }
 
 /// The projection `$elemMatch`. In an inclusion, `find` puts the field last.
-pub fn first_match(collection: &str, field: &str, test: Test, goes_last: bool) -> Vec<Value> {
+pub fn first_match(collection: Option<&str>, field: &str, test: Test, goes_last: bool) -> Vec<Value> {
     let root = path::root(field);
     let field = row::inside(DOCUMENT) + root;
     let each_alone = mapped(if_else(is_array("$$items"), "$$items", list![]), list!["$$this"]);
@@ -43,7 +47,7 @@ pub fn first_match(collection: &str, field: &str, test: Test, goes_last: bool) -
 }
 
 /// Leaves, of the first array on the path `field`, only the first element that passes `condition` alone.
-pub fn only_matching(collection: &str, field: &str, condition: Filter) -> Vec<Value> {
+pub fn only_matching(collection: Option<&str>, field: &str, condition: Filter) -> Vec<Value> {
     const NO_MATCH: &str = "the positional projection found no element of an array that matches the filter";
     let parts: Vec<&str> = field.split('.').collect();
     let root = row::inside(DOCUMENT) + parts[0];

@@ -11,6 +11,7 @@ use super::stage::{
 use crate::error::Result;
 use crate::expression::keys::part_name;
 use crate::expression::{all_of, if_else, size, united, values_at};
+use crate::filter::Filter;
 use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
     self, BATCH, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED, KEY_LIST, KEY_SETS, SHOWING,
@@ -19,9 +20,9 @@ use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
     pub(super) fn fetch(&self, fetch: &Fetch) -> Result<Rows> {
-        let Fetch { collection, by, key_lookup, .. } = fetch;
+        let Fetch { collection, routing, by, key_lookup, .. } = fetch;
         let mut stages = if fetch.fast_paths.is_empty() {
-            let start = if let FetchBy::Join(..) = by { joining_row() } else { seed() };
+            let start = if let FetchBy::Join(..) = by { joining_row(routing) } else { seed(routing) };
             [start, self.key_sets(fetch, (JOINED, row::read(JOINED).into()))?].concat()
         } else {
             self.gather_adaptively(fetch)?
@@ -94,7 +95,7 @@ impl Emitter<'_> {
             let has_no_batch = follows_batch.then(|| doc! { "$not" => row::read(BATCH) });
             let find = match all_of(has_no_batch.into_iter().chain(by.map(|by| size(keys_of(by))))) {
                 Value::Bool(true) => join(collection, None, finding, FOUND),
-                runs => join_if(runs, collection, each_of(join(collection, None, finding, DOCUMENT))),
+                runs => join_if(runs, fetch, each_of(join(collection, None, finding, DOCUMENT))),
             };
             return Ok(vec![find, with_ids(doc! { "$setUnion" => list![earlier, found_ids] })]);
         };
@@ -132,10 +133,15 @@ impl Emitter<'_> {
         let each_hiding = each_of(join(collection, None, self.stages(hiding)?, DOCUMENT));
         let both = vec![
             join(collection, Some((&local, foreign)), self.stages(showing)?, SHOWING),
-            join(collection, None, [joining_row(), vec![match_if(is_null)], each_hiding].concat(), HIDING),
+            join(
+                collection,
+                None,
+                [joining_row(&Filter::TRUE), vec![match_if(is_null)], each_hiding].concat(),
+                HIDING,
+            ),
         ];
         let together = doc! { "$concatArrays" => list![row::read(SHOWING), row::read(HIDING)] };
-        Ok([joining_row(), both, each_of(replace_with(doc! { DOCUMENT => together }))].concat())
+        Ok([joining_row(&Filter::TRUE), both, each_of(replace_with(doc! { DOCUMENT => together }))].concat())
     }
 }
 

@@ -6,6 +6,7 @@ use super::tree::is_link;
 use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
 use crate::expression::{filtered, flattened, if_else, is_array, size};
+use crate::filter::Filter;
 use crate::plan::node::FewKeys;
 use crate::plan::row::{self, FOUND, FRONTIER, KEY, KEY_LIST, OPEN, WEIGHT};
 use crate::value::{Value, doc, list};
@@ -20,9 +21,13 @@ const MOST_BYTES: u64 = 16_000_000;
 type Gathered = (Vec<Value>, Value, Vec<Value>);
 
 impl Emitter<'_> {
-    pub(super) fn few_keys(&self, sets: &[FewKeys]) -> Result<Gathered> {
+    pub(super) fn few_keys(&self, sets: &[FewKeys], routing: &Filter) -> Result<Gathered> {
         // A preflight runs under the simple collation, which a collated index on `_id` does not serve.
-        let mut stages = if self.access.is_collated { one_row() } else { seed() };
+        let mut stages = match self.access.is_collated {
+            true if *routing == Filter::TRUE => one_row(),
+            true => [seed(routing), one_row()].concat(),
+            false => seed(routing),
+        };
         let (mut are_few, mut keys) = (Vec::new(), Vec::new());
         for few in sets {
             let into = row::keys(few.relation);

@@ -22,8 +22,8 @@ pub fn key_set(id: RelationId) -> String {
 }
 
 /// Stages that give the one row from which a caller's join is made.
-pub fn joining_row() -> Vec<Value> {
-    [seed(), vec![replace_with(doc! { JOINED => format!("$${JOINED_VARIABLE}") })]].concat()
+pub fn joining_row(routing: &Filter) -> Vec<Value> {
+    [seed(routing), vec![replace_with(doc! { JOINED => format!("$${JOINED_VARIABLE}") })]].concat()
 }
 
 /// The caller's `localField`, as a path in that row.

@@ -52,12 +52,7 @@ impl Emitter<'_> {
         let branches =
             || masks.branches.iter().enumerate().map(|(number, branch)| (row::outcome(number), branch));
         for (name, (test, _)) in branches().filter(|(_, (test, _))| !test.has_expression()) {
-            choose_by_query(
-                rows,
-                &name,
-                list![true, false],
-                vec![(test, true.into()), (&Filter::TRUE, false.into())],
-            );
+            decide_by_query(rows, &name, test);
         }
         let mut united = MaskExpression::by(&masks.fallback, self.access.is_collated);
         united.masks.extend(branches().map(|(name, (_, mask))| (format!("$${name}").into(), mask)));
@@ -76,6 +71,16 @@ fn numbered<'m>(rows: &mut Rows, masks: &'m Masks) -> Vec<(Value, &'m Mask)> {
     choose_by_query(rows, MASK_NUMBER, (0..distinct.len()).collect(), choices);
     let has = |number: usize| doc! { "$eq" => list![row::read(MASK_NUMBER), number] };
     distinct.into_iter().enumerate().skip(1).map(|(number, mask)| (has(number), mask)).collect()
+}
+
+/// Sets `field` to whether the document passes `test`.
+pub fn decide_by_query(rows: &mut Rows, field: &str, test: &Filter) {
+    choose_by_query(
+        rows,
+        field,
+        list![true, false],
+        vec![(test, true.into()), (&Filter::TRUE, false.into())],
+    );
 }
 
 /// For tests that no expression can match exactly: sets `field` to the value of the first choice whose test holds. It

@@ -15,7 +15,7 @@ mod partitions;
 mod probe;
 mod rows;
 pub mod stage;
-mod tree;
+pub mod tree;
 
 use super::masks::Masks;
 use super::node::{Node, Plan};
@@ -67,8 +67,8 @@ impl Emitter<'_> {
         match node {
             Node::Scan(_) if is_start => {}
             Node::Fetch(fetch) if is_start => *rows = self.fetch(fetch)?,
-            Node::Preflight { fast_path, rechecked } if is_start => {
-                rows.extend(self.preflight(fast_path, rechecked)?)
+            Node::Preflight { fast_path, rechecked, routing } if is_start => {
+                rows.extend(self.preflight(fast_path, rechecked, routing)?)
             }
             Node::FetchIfFew { collection, few, documents } if is_start => {
                 rows.extend(self.fetch_if_few(collection, few, documents)?)
@@ -82,8 +82,14 @@ impl Emitter<'_> {
                 let each = vec![unwind(row::read(FOUND)), replace_with(doc! { "_id" => row::read(FOUND) })];
                 rows.extend([one_row(), held, each].concat());
             }
-            Node::Branch { collection, plan } if is_start => *rows = enclosed(collection, self.rows(plan)?),
+            Node::Branch { collection, plan, routing } if is_start => {
+                *rows = enclosed(collection, routing, self.rows(plan)?)
+            }
             Node::Probe(probes) if are_documents || is_marked => self.probe(rows, probes)?,
+            Node::MarkByKeys(id, filter) if (are_documents || is_marked) && filter.is_local() => {
+                mask::decide_by_query(rows, &row::mark(*id), filter);
+                rows.layout = Layout::Marked(rows.marks().into_iter().chain([*id]).collect());
+            }
             Node::Mark { relations, is_for_check, view } if rows.can_tell(relations) => {
                 self.mark(rows, relations, *is_for_check, view.as_ref())?
             }
@@ -200,9 +206,9 @@ fn count(rows: &mut Rows, by: Option<&BTreeSet<String>>) {
 ///
 /// MongoDB 6.0.5 crashes when it explains, with `executionStats`, a `$unionWith` whose own stages reshape
 /// documents and then group or limit them. One level down, they do no harm.
-fn enclosed(collection: &str, rows: Rows) -> Rows {
+fn enclosed(collection: &str, routing: &Filter, rows: Rows) -> Rows {
     if !rows.stages.iter().any(|stage| stage.get("$replaceWith").is_some()) {
         return rows;
     }
-    Rows { stages: [seed(), each_of(join(collection, None, rows.stages, DOCUMENT))].concat(), ..rows }
+    Rows { stages: [seed(routing), each_of(join(collection, None, rows.stages, DOCUMENT))].concat(), ..rows }
 }

@@ -1,6 +1,7 @@
 //! Single stages, and short runs of them, that know nothing of plans.
 
 use crate::filter::Filter;
+use crate::plan::node::Fetch;
 use crate::plan::row::{self, DOCUMENT, FOUND, SWITCH_VARIABLE};
 use crate::value::{Fields, MAX_SAFE_INTEGER, Value, doc, list};
 
@@ -36,8 +37,13 @@ pub fn only_ids() -> Value {
 
 /// One row to look things up from, by a single index key. An empty collection gives none, and then there is
 /// nothing to find. It is allowed in transactions and inside `$lookup`, unlike `$unionWith`.
-pub fn seed() -> Vec<Value> {
-    vec![doc! { "$sort" => doc! { "_id" => 1 } }, doc! { "$limit" => 1 }, only_ids()]
+/// The same goes for the documents that pass `routing`.
+pub fn seed(routing: &Filter) -> Vec<Value> {
+    let first = match routing {
+        Filter::Const(true) => doc! { "$sort" => doc! { "_id" => 1 } },
+        _ => doc! { "$match" => routing.to_query() },
+    };
+    vec![first, doc! { "$limit" => 1 }, only_ids()]
 }
 
 /// One row, even from an empty collection. `$documents` would need a privilege on the whole database.
@@ -83,8 +89,8 @@ pub fn join_stage(from: &str, on: On, variables: Fields, pipeline: Option<Vec<Va
 /// A `$lookup` that runs `stages` on one row if this row passes `test`, and otherwise finds nothing.
 ///
 /// A `$facet` could skip them for less. But a `$lookup` inside one may not read a time series, nor some server-side views.
-pub fn join_if(test: Value, collection: &str, stages: Vec<Value>) -> Value {
-    let stages = [seed(), vec![keep_if(format!("$${SWITCH_VARIABLE}").into())], stages].concat();
+pub fn join_if(test: Value, Fetch { collection, routing, .. }: &Fetch, stages: Vec<Value>) -> Value {
+    let stages = [seed(routing), vec![keep_if(format!("$${SWITCH_VARIABLE}").into())], stages].concat();
     join_with(collection, None, (SWITCH_VARIABLE, test), stages, FOUND)
 }
 

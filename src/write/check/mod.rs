@@ -1,6 +1,8 @@
 //! Judges an update, a replacement or a delete, for the documents that it has matched.
 
 mod difference;
+mod document_key;
+pub mod duplicates;
 pub mod insert;
 mod key_arrays;
 mod named_ids;
@@ -22,7 +24,7 @@ use crate::judge::{Joined, Judge};
 use crate::mask::Mask;
 use crate::mask::raw::masked;
 use crate::plan::row::{DOCUMENT, TIME};
-use crate::protocol::{CheckedWrite, Doc, Id, Phase, Returns, SchemaInput, Verdict};
+use crate::protocol::{CheckedWrite, Doc, DocumentKey, Phase, Returns, SchemaInput, Verdict};
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, split_documents, unreadable};
 use bson::{Bson, Document, RawDocument, RawDocumentBuf};
@@ -104,8 +106,8 @@ impl Write<'_> {
     ) -> Result<(Vec<Row<'r>>, usize)> {
         let only = self.only.map(|ids| self.slots.resolve_all(ids)).transpose()?;
         let only: Option<ValueSet> = only.as_ref().map(|ids| ids.iter().collect());
-        // Under a collation, a query for some `_id`s can find others.
-        let is_wanted = |row: &Row| only.as_ref().is_none_or(|ids| ids.contains(row.id()));
+        // Under a collation or on a cluster, a query for some `_id`s can find other documents.
+        let is_wanted = |row: &Row| only.as_ref().is_none_or(|ids| ids.contains(&self.document_key(row)));
         let (mut rows, mut work) = (Vec::new(), 0);
         for (number, raw) in given.iter().enumerate() {
             let Some(row) = self.read_row(judge, number, raw)?.filter(is_wanted) else { continue };
@@ -135,7 +137,8 @@ impl Write<'_> {
             _ if self.phase == Phase::ReadById => return Ok(None),
             _ => return Err(Error::internal("the server and the check disagree on a role")),
         };
-        let mut row = Row::new(number, stored, before, effective.clone());
+        let shard_key = self.shard_key_of(&stored)?;
+        let mut row = Row { shard_key, ..Row::new(number, stored, before, effective.clone()) };
         for after in effective.roles().filter_map(|role| role.after.as_ref()).filter(|_| !self.is_delete()) {
             row.read(after.roots())?;
             require_defined(&row.before.document, &after.roots())?;
@@ -191,7 +194,7 @@ impl Write<'_> {
         let preview = mask.filter(|_| self.tries_projection()).map(|mask| self.preview(returned, mask));
         let has_schema = self.collection.has_schema && !self.is_delete();
         Ok(Verdict {
-            id: Id(row.id().into()),
+            id: DocumentKey((&self.document_key(row)).into()),
             role: effective.deciding_name(|index, role| match self.change {
                 Change::Delete => role.can_delete,
                 _ => row.grants().any(|roles| roles.contains(&index)),

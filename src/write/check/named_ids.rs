@@ -49,7 +49,9 @@ pub fn named_among<'i>(
             let mut stages = vec![is_listed(field)];
             stages.extend([replace_with(doc! { KEY => keys_at("", field) }), unwind(row::read(KEY))]);
             stages.push(is_listed(KEY));
-            stages.extend((batch.len() == 1).then(|| doc! { "$limit" => 1 }));
+            // A router that stops early would abort the transaction.
+            stages
+                .extend((batch.len() == 1 && access.sharding.allows_joins()).then(|| doc! { "$limit" => 1 }));
             stages.push(doc! { "$group" => doc! { "_id" => row::read(KEY) } });
             queries.push((*source, stages));
         }

@@ -15,7 +15,7 @@ use crate::judge::stored::Stored;
 use crate::judge::{Joined, Judge};
 use crate::path;
 use crate::plan::row::{DOCUMENT, TIME};
-use crate::plan::{Output, Planner, Selection, emit};
+use crate::plan::{Output, Planner, Selection, inline};
 use crate::protocol::{Lookup, Permitted, Wanted};
 use crate::value::Value;
 use crate::value::order::compare;
@@ -39,7 +39,8 @@ pub fn for_each<'a>(
         output: Output::CheckRows { relations: access::relations(&roles), with_view: false },
         ..Selection::new(&collection.name, named, cases::admitting(&roles, can_read))
     };
-    let pipeline = emit::stages(&Planner::nested(&access).scanning(&selection), &access)?.into();
+    let plan = Planner::nested(&access).scanning(&selection);
+    let pipeline = inline::stages(&collection.name, plan, &access, lookups)?.into();
     let rows =
         lookups.ask(vec![Wanted::Lookup(Lookup { collection: collection.name.clone(), pipeline })])?[0];
     let rows = split_documents(rows)?;
@@ -60,7 +61,7 @@ pub fn for_each<'a>(
 }
 
 /// In a query, the others would be patterns or operators.
-fn can_be_id(value: &Bson) -> bool {
+pub(super) fn can_be_id(value: &Bson) -> bool {
     let is_operator = |name: &String| name.starts_with('$') && name != "$ref";
     match value {
         Bson::Document(fields) => !fields.keys().next().is_some_and(is_operator),

@@ -17,6 +17,8 @@ pub struct Row<'r> {
     /// Its position among the documents that JavaScript gave.
     pub number: usize,
     pub stored: Stored<'r>,
+    /// Its values, by their paths. Empty unless the collection is sharded by more than `_id`.
+    pub shard_key: Document,
     /// The root fields that have been read of it.
     pub before: Joined,
     pub effective: Rc<EffectiveRoles<'r>>,
@@ -81,7 +83,7 @@ impl Effect {
 impl<'r> Row<'r> {
     pub fn new(number: usize, stored: Stored<'r>, before: Joined, effective: Rc<EffectiveRoles<'r>>) -> Self {
         let (effective_after, effect) = (effective.clone(), Effect::default());
-        Row { number, stored, before, effective, effective_after, effect }
+        Row { number, stored, shard_key: Document::new(), before, effective, effective_after, effect }
     }
 
     pub fn id(&self) -> &Bson {

@@ -1,5 +1,6 @@
 //! The conditions that a write statement carries, so that it acts only on what was checked.
 
+use super::document_key::equal_to;
 use super::replace::{root_fields, shows_field};
 use super::row::{Row, owned};
 use crate::budget::Weigh;
@@ -23,13 +24,16 @@ use std::rc::Rc;
 /// Leaves room in a 16 MB command for what is not counted.
 const MOST_BYTES: usize = 15_000_000;
 
-/// Documents can share a statement when their roles, their relations and their preconditions are the same.
-type Group = (Vec<usize>, BTreeMap<RelationId, bool>, BTreeSet<String>, Vec<u8>, bool);
+/// Documents can share a statement when their roles, their relations, their preconditions and their shard
+/// keys are the same.
+type Group = (Vec<usize>, BTreeMap<RelationId, bool>, BTreeSet<String>, [Vec<u8>; 2], bool);
 
 /// What the statements for one set of effective roles have in common.
 struct Template {
     /// The caller's own filter, as far as a statement can carry it.
     carried: Filter,
+    /// The same, for the shard key. Before 8.0, a second equality in plain sight keeps the server from changing that.
+    carried_on_shard_key: Filter,
     /// Preconditions on these root fields stand in for the rest of it.
     filter_roots: BTreeSet<String>,
     /// Whether a statement spells out the roles' condition. If not, `role_roots` stand in for it.
@@ -44,7 +48,8 @@ struct Template {
 struct Statement {
     rows: Vec<usize>,
     ids: Vec<Bson>,
-    carried: Option<Value>,
+    /// The shard key and the caller's filter, which the router and the server's planner must see.
+    carried: Vec<Value>,
     checked: Vec<Value>,
     /// The values that its documents hold in each root field that a relation reads. Any of them gives the
     /// same role, and another one might not.
@@ -64,6 +69,21 @@ pub struct Statements<'w, 'a> {
 impl Template {
     fn new(write: &Write, Row { effective, .. }: &Row) -> Template {
         let (carried, rest) = write.split_filter(&effective.mask);
+        let names_shard_key = |part: &Filter| {
+            part.leaves()
+                .iter()
+                .any(|leaf| matches!(leaf, Filter::Field(field, _) if write.overlaps_shard_key(field)))
+        };
+        let carried_weight = carried.weight();
+        // `$` needs its array in plain sight, and no shard key is in one.
+        let (carried_on_shard_key, carried) = carried.split(|part| {
+            names_shard_key(part)
+                && part.opaques().next().is_none()
+                && !(write.uses_first_match() && part.leaves().len() > 1)
+        });
+        // Under a collation, the shard key finds other documents too.
+        let exact =
+            write.shard_key.iter().map(|field| path::root(field)).filter(|_| write.access.is_collated);
         let filters = || effective.deciding(&write.roles).map(|bound| &bound.filter);
         let relations = || effective.deciding(&write.roles).flat_map(|bound| &bound.role.relations);
         let weight: usize = filters().map(Filter::weight).sum();
@@ -76,11 +96,14 @@ impl Template {
             relations().filter(|relation| relation.pairs.len() > 1).flat_map(Relation::local_roots);
         Template {
             filter_roots: owned(rest.roots().into_iter().filter(|root| !effective.mask.hides(root))),
-            role_roots: owned(combined.chain(filters().filter(|_| !states_roles).flat_map(Filter::roots))),
+            role_roots: owned(
+                combined.chain(filters().filter(|_| !states_roles).flat_map(Filter::roots)).chain(exact),
+            ),
             key_roots: owned(relations().flat_map(Relation::local_roots).filter(|root| *root != "_id")),
-            weight: weight + carried.weight(),
+            weight: weight + carried_weight,
             states_roles,
             carried,
+            carried_on_shard_key,
         }
     }
 }
@@ -116,13 +139,15 @@ impl<'w, 'a> Statements<'w, 'a> {
             values.extend(row.stored.get(root)?.map(|value| (root.clone(), value)));
         }
 
-        let bytes = values.to_vec().map_err(Error::internal)?;
+        let bytes_of = |values: &Document| values.to_vec().map_err(Error::internal);
+        let bytes = [bytes_of(&values)?, bytes_of(&row.shard_key)?];
         let group = (row.effective.indexes(), row.before.related.clone(), roots.clone(), bytes, is_oversized);
         let index = self.shared(&group, row).unwrap_or_else(|| {
             // A relation that was not looked up made no difference: its role had failed without it.
             let as_checked = |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(true)));
             let by_roles = || row.effective.condition(&write.roles).with_relations(as_checked);
             let mut checked = Vec::from_iter(template.states_roles.then(|| as_query(&by_roles())).flatten());
+            checked.extend(as_query(&template.carried_on_shard_key));
             for root in &roots {
                 checked.extend(precondition(root, values.get(root), write.access.is_collated));
             }
@@ -132,7 +157,10 @@ impl<'w, 'a> Statements<'w, 'a> {
             self.all.push(Statement {
                 rows: Vec::new(),
                 ids: Vec::new(),
-                carried: as_query(&template.carried),
+                carried: [&equal_to(&row.shard_key), &template.carried]
+                    .into_iter()
+                    .filter_map(as_query)
+                    .collect(),
                 checked,
                 keys: BTreeMap::new(),
                 replacement: row.effect.replacement.clone(),

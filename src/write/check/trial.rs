@@ -2,14 +2,16 @@
 //!
 //! JavaScript makes the write in a transaction and asks for the check again. It commits only if that passes.
 
+use super::document_key::equal_to;
 use super::row::{Row, without};
 use super::transfer::assume_no_role;
 use crate::access::lookups::{Lookups, Step};
-use crate::error::Error;
+use crate::error::{Code, Error};
+use crate::filter::{Filter, Test};
 use crate::judge::stored::{Stored, document_budget};
 use crate::path;
 use crate::protocol::{Phase, Wanted};
-use crate::value::order::compare;
+use crate::value::order::{compare, equal};
 use crate::value::slots::{read_documents, split_documents};
 use crate::value::{Value, doc};
 use crate::write::Write;
@@ -20,11 +22,14 @@ use std::collections::BTreeSet;
 impl Write<'_> {
     /// For the rows that await a trial.
     pub(super) fn take_results(&self, rows: Vec<&mut Row>, lookups: &mut Lookups) -> Step<()> {
-        let ids: Value = rows.iter().map(|row| row.id()).collect();
+        let ids = Filter::field("_id", Test::In(rows.iter().map(|row| row.id()).collect()));
+        let routing = rows.first().map(|first| kept_shard_key(first));
+        let routing = routing.filter(|first| rows.iter().all(|row| kept_shard_key(row) == *first));
         let unresolved = rows.iter().flat_map(|row| &row.effect.unresolved).map(String::as_str);
-        let roots: BTreeSet<&str> = unresolved.chain(["_id"]).collect();
+        let naming = self.shard_key.iter().map(|field| path::root(field)).chain(["_id"]);
+        let roots: BTreeSet<&str> = unresolved.chain(naming).collect();
         let results = vec![
-            doc! { "$match" => doc! { "_id" => doc! { "$in" => ids } } },
+            doc! { "$match" => Filter::and([ids, equal_to(&routing.unwrap_or_default())]).to_query() },
             doc! { "$project" => Value::object(roots.into_iter().map(|root| (root, 1.into()))) },
         ];
         let answer = lookups.ask(vec![Wanted::Results { results: results.into() }])?[0];
@@ -35,17 +40,33 @@ impl Write<'_> {
         }
         let mut results = Vec::new();
         for raw in split_documents(answer)? {
-            results.push((Stored::new(raw)?.get("_id")?.unwrap_or(Bson::Null), raw));
+            let stored = Stored::new(raw)?;
+            results.push((stored.get("_id")?.unwrap_or(Bson::Null), self.shard_key_of(&stored)?, raw));
         }
-        results.sort_by(|(a, _), (b, _)| compare(a, b));
+        results.sort_by(|a, b| compare(&a.0, &b.0));
         for row in rows {
-            let found = results.binary_search_by(|(other, _)| compare(other, row.id()));
-            let found = found.map_err(|_| Error::internal("a trial has lost a document"))?;
+            let kept = kept_shard_key(row);
+            let first = results.partition_point(|(id, ..)| compare(id, row.id()).is_lt());
+            let mut found =
+                results[first..].iter().take_while(|(id, ..)| equal(id, row.id())).filter(|(_, key, _)| {
+                    kept.iter().all(|(field, value)| key.get(field).is_some_and(|other| equal(other, value)))
+                });
+            let (.., raw) = found.next().ok_or_else(|| Error::internal("a trial has lost a document"))?;
+            if found.next().is_some() {
+                let message = "only the server can work out this update, and its result cannot be told from another \
+                    document with the same _id; set the new values outright";
+                return Err(Code::UnsafeQuery.at("update", message).into());
+            }
             row.effect.after = without(std::mem::take(&mut row.effect.after), &row.effect.unresolved);
-            Stored::new(results[found].1)?.read_into(&mut row.effect.after, &row.effect.unresolved)?;
+            Stored::new(raw)?.read_into(&mut row.effect.after, &row.effect.unresolved)?;
         }
         Ok(())
     }
+}
+
+/// The values of the shard key that the write leaves alone.
+fn kept_shard_key(Row { shard_key, effect, .. }: &Row) -> Document {
+    shard_key.clone().into_iter().filter(|(field, _)| !effect.touched.contains(path::root(field))).collect()
 }
 
 /// A write that would be refused must not learn which keys another tenant has taken. So it is judged as the update

@@ -4,7 +4,8 @@ use crate::access::cases::{self, Case};
 use crate::access::live;
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
-use crate::filter::Filter;
+use crate::filter::{Filter, Test};
+use crate::path;
 use crate::plan::Selection;
 use crate::plan::emit::collation;
 use crate::protocol::{Cardinality, DirectStatement, Doc, IndexHint, Returns};
@@ -12,7 +13,7 @@ use crate::query::hint::Hint;
 use crate::query::restrict::Residual;
 use crate::value::{Value, doc, list};
 use crate::write::field_paths::refusals;
-use crate::write::{Change, Write};
+use crate::write::{Change, Write, includes};
 
 /// Which of the matched documents can be written without a check, with the condition that the roles put on them.
 pub enum Direct {
@@ -25,7 +26,7 @@ pub enum Direct {
 impl Write<'_> {
     pub(super) fn direct(&self, selection: &Selection, residual: &Residual) -> Option<Direct> {
         let is_plain = residual.is_empty() && selection.window.sort.is_empty() && self.text_check.is_none();
-        if !is_plain || self.request.returns() != Returns::Nothing {
+        if !is_plain || self.request.returns() != Returns::Nothing || !self.can_be_routed(selection) {
             return None;
         }
         let whole = cases::condition(&selection.cases);
@@ -54,13 +55,35 @@ impl Write<'_> {
         }
     }
 
-    /// Whether an `updateMany` may be one statement that lists the user's keys, where a check would open a transaction.
+    /// Whether a router takes the caller's filter as a statement. A checked one has all of its document's shard key.
+    fn can_be_routed(&self, selection: &Selection) -> bool {
+        if self.access.sharding.is_unsharded(&self.collection.name) || self.request.is_many() {
+            return true;
+        }
+        let has_one =
+            |field: &str| matches!(selection.common.required_values(field), Some([one]) if !one.is_run());
+        let changed = self.change.roots();
+        let moves =
+            !self.is_delete() && self.shard_key.iter().any(|field| includes(&changed, path::root(field)));
+        // By `_id` alone it would go to every shard, and write a document on each.
+        let is_named = match self.shard_key.is_empty() {
+            true => has_one("_id"),
+            false => self.shard_key.iter().all(|field| has_one(field)),
+        };
+        is_named && !moves
+    }
+
+    /// Whether it may be one statement that lists the user's keys. A check of many would open a transaction, and on a
+    /// cluster the check of one has a `$lookup` that costs more than a command.
     fn may_list_keys(&self, selection: &Selection) -> bool {
         let relations = live(&self.roles).flat_map(|bound| &bound.role.relations);
         let mut granting = relations.flat_map(|relation| self.collection.granting_roots(relation));
-        !self.collection.is_atomic
-            && matches!(self.request.cardinality, Cardinality::Many { only: None, is_streamed: false })
-            && !self.request.in_transaction()
+        let pays = match self.request.cardinality {
+            Cardinality::One { .. } => self.access.sharding.cluster.is_some(),
+            Cardinality::Many { only: None, is_streamed: false } => !self.collection.is_atomic,
+            Cardinality::Many { .. } => false,
+        };
+        pays && !self.request.in_transaction()
             && !self.reads_itself(selection)
             && !granting.any(|root| self.paths.iter().any(|path| path[0] == root))
     }
@@ -101,6 +124,9 @@ impl Write<'_> {
         // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
         let (indexed, others) = match selection.common.required_values("_id") {
             Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),
+            None if by_role == Filter::FALSE && self.access.sharding.cluster.is_some() => {
+                (selection.common.clone(), Some(Filter::field("_id", Test::Size(0.into())).to_query()))
+            }
             _ => (Filter::and([selection.common.clone(), by_role]), None),
         };
         let filter = Doc(match others.into_iter().chain(requirement).collect::<Vec<_>>() {

@@ -8,13 +8,14 @@ use super::update::Operation;
 use super::{Change, Write};
 use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
+use crate::access::sharding::bounds_on;
 use crate::budget::Weigh;
 use crate::error::{Code, Result};
 use crate::filter::{Comparator, Filter, Test};
 use crate::mask::Mask;
-use crate::plan::Selection;
 use crate::plan::emit::stage::one_row;
 use crate::plan::indexes::Indexes;
+use crate::plan::{Output, Selection};
 use crate::protocol::*;
 use crate::query::access_filter::with_keys;
 use crate::query::hint::Hint;
@@ -34,10 +35,16 @@ pub enum Data<'l> {
 }
 
 impl Write<'_> {
-    pub fn plan(&self, data: Data) -> Step<PlannedWrite> {
+    fn restricted(&self) -> Result<(Selection<'_>, Residual, Hint)> {
         let cases = self.cases();
         let hint = Hint::judge(self.request.hint.get(), self.listing(), &cases::shown_by_all(&cases));
         let (selection, residual) = restrict(&self.access, &self.collection.name, cases, self.read.clone())?;
+        Ok((selection, residual, hint))
+    }
+
+    /// A plan is made as for a server that allows joins. Where it does not, [`Write::select_with_keys`] follows.
+    pub fn plan(&self, data: Data) -> Step<PlannedWrite> {
+        let (selection, residual, hint) = self.restricted()?;
         self.refuse_masked_first_match(&selection, &residual)?;
         if self.awaits_listing || (hint == Hint::Undecided && !self.request.in_transaction()) {
             return Ok(PlannedWrite::NeedsIndexes);
@@ -45,9 +52,29 @@ impl Write<'_> {
         let shown = cases::shown_by_all(&selection.cases);
         let indexes = self.request.indexes.0.as_array().map(Indexes::parse);
         let planner = self.planner(indexes.as_ref());
+        let routing = self.empty_routing(planner.routing(&selection));
         let statement = |by_role| self.direct_statement(&selection, by_role, &hint);
         let may_put_array = self.must_check_arrays();
-        let matching = match (self.direct(&selection, &residual), data) {
+        let direct = match (self.direct(&selection, &residual), &self.request.keys) {
+            (Some(Direct::WithKeys(_)), _) if may_put_array && matches!(data, Data::None) => {
+                return Ok(PlannedWrite::NeedsData);
+            }
+            (Some(Direct::WithKeys(_)), keys) if !self.request.is_many() && !may_put_array => {
+                // Without masks, it has only the relations that choose the documents.
+                let choosing = Selection { output: Output::Count, ..selection.clone() };
+                match (keys, planner.preflight(&choosing, FastPath::FewKeys)) {
+                    (None, Some(preflight)) => {
+                        return Ok(PlannedWrite::NeedsKeys(preflight.command(&self.access)?));
+                    }
+                    (Some(WireText(Value::Array(lists))), _) => {
+                        Some(Direct::All(planner.with_few_keys(&choosing, lists)?))
+                    }
+                    _ => None,
+                }
+            }
+            (other, _) => other,
+        };
+        let matching = match (direct, data) {
             _ if self.is_invalid_upsert() => Matching::Nothing,
             (Some(Direct::WithKeys(_)), Data::None) => return Ok(PlannedWrite::NeedsData),
             // The values that an update sets can show that it puts no array at a key.
@@ -66,11 +93,24 @@ impl Write<'_> {
             }
             (Some(Direct::Some(by_role)), _) if !may_put_array => Matching::DirectThenChecked {
                 direct: statement(by_role),
-                select: self.select(planner, selection, residual, &hint)?,
+                select: self.select(planner, selection, residual, &hint, &mut Lookups(&[]))?,
             },
-            _ => Matching::Checked { select: self.select(planner, selection, residual, &hint)? },
+            _ => Matching::Checked {
+                select: self.select(planner, selection, residual, &hint, &mut Lookups(&[]))?,
+            },
         };
-        Ok(PlannedWrite::Ready { plan: self.plan_around(matching, shown, &hint).into() })
+        Ok(PlannedWrite::Ready {
+            plan: WritePlan { routing, ..self.plan_around(matching, shown, &hint) }.into(),
+        })
+    }
+
+    /// See [`WritePlan::routing`]. No `_id` is an array, and the index on it tells at once.
+    fn empty_routing(&self, routing: Filter) -> Option<Doc> {
+        let is_of_use = self.access.sharding.cluster.is_some() && !matches!(routing, Filter::Const(_));
+        let any_id =
+            routing.required_values("_id").is_none().then_some(Test::Compare(Comparator::Eq, Value::Null));
+        let no_id = any_id.into_iter().chain([Test::Size(0.into())]).map(|test| Filter::field("_id", test));
+        is_of_use.then(|| Doc(Filter::and([routing].into_iter().chain(no_id)).to_query()))
     }
 
     /// `shown` is what all of the roles that it can match show.
@@ -92,6 +132,7 @@ impl Write<'_> {
             redaction: Redaction::Change { reads_hidden, shown },
             may_be_malformed,
             by_id: self.by_id().filter(|_| *hint != Hint::Unknown && !self.is_invalid_upsert()),
+            routing: None,
         }
     }
 
@@ -130,8 +171,12 @@ impl Write<'_> {
         let can_wait =
             || !matches!(self.change, Change::Pipeline(_)) && cases::admitted(&self.cases()).all(is_carried);
         let is_whole_filter = rest == Filter::TRUE;
+        let on_shard_key = Some(bounds_on(&rest, |field| self.shard_key.contains(&field)));
+        let on_shard_key = on_shard_key
+            .filter(|bounds| !matches!(bounds, Filter::Const(_)))
+            .map(|bounds| Doc(bounds.to_query()));
         (field == "_id" && !(self.access.is_collated && id.is_text()) && (is_whole_filter || can_wait()))
-            .then_some(ById { id: Id(id), is_whole_filter })
+            .then_some(ById { id: Id(id), is_whole_filter, on_shard_key })
     }
 
     fn planned_projection(&self) -> PlannedProjection {
@@ -139,7 +184,7 @@ impl Write<'_> {
             let (keeps, paths) = self.projection.as_paths();
             return PlannedProjection::Plain { mask: Mask::of_projection(keeps, paths) };
         }
-        let stages = self.projection.stages(&self.collection.name).into();
+        let stages = self.projection.stages(&self.collection.name, self.access.sharding).into();
         PlannedProjection::Computed { start: one_row().into(), stages }
     }
 }

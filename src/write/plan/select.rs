@@ -2,16 +2,16 @@
 
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, cases, live};
-use crate::error::{Code, Result};
+use crate::error::Code;
 use crate::filter::{Filter, RelationId, Test};
 use crate::judge::in_batches;
 use crate::judge::stored::ids_of;
 use crate::path;
-use crate::plan::emit::{self, stage::replace_with};
+use crate::plan::emit::stage::replace_with;
 use crate::plan::indexes::Indexes;
 use crate::plan::row::DOCUMENT;
 use crate::plan::window::Window;
-use crate::plan::{Node, Output, Planner, Selection};
+use crate::plan::{Node, Output, Planner, Selection, inline};
 use crate::protocol::{Documents, IndexHint, Select, Wanted};
 use crate::query::hint::Hint;
 use crate::query::restrict::{Residual, restrict};
@@ -34,17 +34,18 @@ impl Write<'_> {
         mut selection: Selection,
         residual: Residual,
         hint: &Hint,
-    ) -> Result<Select> {
+        lookups: &mut Lookups,
+    ) -> Step<Select> {
         if residual.filter.opaques().any(|one| one.reads.whole_document || one.operator != "$expr") {
             let message =
                 "a write's filter cannot sample, or read the whole document as $$ROOT and $jsonSchema do";
-            return Err(Code::UnsafeQuery.at("filter", message));
+            return Err(Code::UnsafeQuery.at("filter", message).into());
         }
         let relations = self.judged_relations(&selection);
         selection.output = Output::CheckRows { relations, with_view: !residual.is_empty() };
         // In `_id` order, the cursor cannot meet a document again after the write has moved it in an index.
         if self.request.is_streamed() && !self.is_delete() {
-            selection.window = in_id_order();
+            selection.window = Window::by_id();
         }
         // A hint decides which document comes first, and reaches no sub-pipeline.
         let mut plan = if selection.common.uses("$text") || matches!(hint, Hint::Safe(_)) {
@@ -62,17 +63,22 @@ impl Write<'_> {
         }
         // No index serves this sort, so every role is decided before the first document is written.
         if self.request.is_streamed() && self.reads_itself(&selection) {
-            plan.push(Node::Window(in_id_order()));
+            plan.push(Node::Window(Window::by_id()));
         }
         // The check itself compares strings, whatever the roles do.
         if !self.access.is_collated {
             plan.push(Node::RequireSimpleCollation);
         }
         Ok(Select {
-            pipeline: emit::stages(&plan, &self.access)?.into(),
             hint: hint.to_send(plan.scans() && self.only.is_none()).map(IndexHint),
+            pipeline: inline::stages(&self.collection.name, plan, &self.access, lookups)?.into(),
             text_check: self.text_check.clone(),
         })
+    }
+
+    pub fn select_with_keys(&self, lookups: &mut Lookups) -> Step<Select> {
+        let (selection, residual, hint) = self.restricted()?;
+        self.select(self.planner(None), selection, residual, &hint, lookups)
     }
 
     /// Those of `ids` that the write matches, in this batch or in any other.
@@ -83,7 +89,8 @@ impl Write<'_> {
             read.filter =
                 Filter::and([read.filter, Filter::field("_id", Test::In(batch.into_iter().collect()))]);
             let (selection, residual) = restrict(&self.access, &self.collection.name, self.cases(), read)?;
-            let mut chosen = self.select(self.planner(None), selection, residual, &Hint::Dropped)?.pipeline;
+            let mut chosen =
+                self.select(self.planner(None), selection, residual, &Hint::Dropped, lookups)?.pipeline;
             if let Documents(Value::Array(stages)) = &mut chosen {
                 stages.push(replace_with(doc! { "_id" => format!("${DOCUMENT}._id") }));
             }
@@ -117,6 +124,7 @@ impl Write<'_> {
     fn needed_roots(&self, selection: &Selection) -> Roots<'_> {
         let mut roots = &self.role_roots | &self.read.filter.roots();
         roots.extend(self.ambiguous_roots.iter().chain(&["_id"]));
+        roots.extend(self.shard_key.iter().map(|field| path::root(field)));
         roots.extend(self.previewed_roots()?);
         match &self.change {
             Change::Delete if !self.has_delete_validator() => {}
@@ -136,8 +144,4 @@ impl Write<'_> {
         }
         Some(roots)
     }
-}
-
-fn in_id_order() -> Window {
-    Window { sort: vec![("_id".to_owned(), 1.into())], ..Window::default() }
 }

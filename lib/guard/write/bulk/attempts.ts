@@ -6,7 +6,7 @@ import { dryRun, Transactions } from "../../transaction/own";
 import { bisect, isOversized, retry } from "../../transaction/retry";
 import { Progress } from "../progress";
 import { isOrdered, type Task } from "./operations";
-import { Queue, Stopped } from "./queue";
+import { Queue, unlessStopped } from "./queue";
 import { Run } from "./run";
 import type { Tally } from "./tally";
 
@@ -93,7 +93,7 @@ export class Attempts {
       await dryRun(this.call, async (inner) => {
         const queue = new Queue(inner, this.tally.copy(), new Progress());
         for (const insert of some) queue.addInsert(insert);
-        await queue.send().catch((error: unknown) => (error instanceof Stopped ? undefined : Promise.reject(error)));
+        await queue.send().catch(unlessStopped);
       });
       start += some.findIndex((task) => failures.has(task)) + 1 || some.length;
     }

@@ -1,10 +1,12 @@
 // Reads the documents that a batch names by `_id` in one command, and has the core judge them in few calls.
 
-import { BSON } from "mongodb";
+import { BSON, type Document } from "mongodb";
 import { keyOf as textOf } from "../../../core/plan-cache";
 import { type CheckedWrite, DOCUMENT_FIELD } from "../../../core/protocol";
 import type { Call } from "../../call";
+import { clusterText } from "../../server/sharding";
 import { resendsStored } from "../check";
+import { keyOfId } from "../ids";
 import { planned, readArguments, withRequest, type Write } from "../request";
 import { selectedRows } from "../selection";
 import { keyOf, keyOfTask } from "./batches";
@@ -12,6 +14,8 @@ import type { Modification } from "./operations";
 
 const MOST_READ_BYTES = 32 * 1024 * 1024;
 const MOST_PER_CALL = 250;
+/** More than this many are likely to be on every shard. */
+const MOST_SHARD_KEYS = 50;
 
 /** What is known of one operation's document. */
 export interface Named {
@@ -31,7 +35,7 @@ export async function readNamed(
   if (tasks.length === 0) return undefined;
   const byKey = new Map(tasks.map((task): [string | undefined, Named] => [keyOfTask(task), { write: writeOf(task) }]));
   // A replacement reaches every role that any write does, and reads whole documents.
-  const filter = { _id: { $in: tasks.map(({ write }) => write.plan.byId!.id) } };
+  const filter = { _id: { $in: tasks.map(({ write }) => write.plan.byId!.id) }, ...onShardKey(tasks) };
   const { request, progress } = tasks[0]!.write;
   const all = readArguments(call, { kind: "replace", many: true, filter, update: {} }, progress);
   let bytes = 0;
@@ -40,12 +44,20 @@ export async function readNamed(
     tasks.length + 1,
   )) {
     const named = byKey.get(keyOf(idIn(row)));
-    if (!named || (bytes += row.length) > MOST_READ_BYTES) return undefined;
+    if (!named || named.row || (bytes += row.length) > MOST_READ_BYTES) return undefined;
     named.row = row;
   }
   const found = [...byKey.values()];
   await judgeAlike(call, found);
   return new Map(tasks.map((task, index) => [task, found[index]!]));
+}
+
+/** What keeps the read to the shards that the operations name, if each names some. */
+function onShardKey(tasks: Modification[]): Document {
+  const filters = tasks.map(({ write }) => write.plan.byId!.onShardKey);
+  if (filters.includes(undefined)) return {};
+  const distinct = [...new Map(filters.map((filter) => [keyOfId(filter), filter])).values()];
+  return distinct.length > MOST_SHARD_KEYS ? {} : { $or: distinct };
 }
 
 async function judgeAlike(call: Call, all: Named[]): Promise<void> {
@@ -58,7 +70,7 @@ async function judgeAlike(call: Call, all: Named[]): Promise<void> {
     while (alike.length > 0) {
       const some = alike.slice(0, MOST_PER_CALL);
       const [encoders, rows] = [some.map(({ write }) => write.encoder), some.map(({ row }) => row!)];
-      const replies = call.guard.core.checkAlike(some[0]!.write.request, encoders, rows);
+      const replies = call.guard.core.checkAlike(some[0]!.write.request, encoders, rows, clusterText(call));
       alike.splice(0, replies.length).forEach((named, index) => (named.reply = replies[index]));
       await call.giveWay();
     }

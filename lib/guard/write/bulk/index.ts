@@ -6,6 +6,7 @@ import { isDriverError } from "../../server/codes";
 import { givenCollation, hasCollation } from "../../server/collation";
 import { execute } from "../../server/execute";
 import { type Listing, listIndexes } from "../../server/indexes";
+import { isOnCluster, learnSharding } from "../../server/sharding";
 import { HeldTransaction } from "../../transaction/callers";
 import { Progress } from "../progress";
 import { planned, withListing, withRequest } from "../request";
@@ -41,6 +42,11 @@ export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteRe
 
 async function plannedTasks(call: Call, operations: Operation[]): Promise<Task[]> {
   const calls = operations.flatMap((one) => ("write" in one ? [one.write.call] : []));
+  await learnSharding(call);
+  const first = operations.find((one) => "write" in one);
+  // Its plan says which shard to ask. An error of its own comes again below.
+  if (first && isOnCluster(call))
+    await planned(withRequest(first.write, { isolation: "callersTransaction" })).catch(() => {});
   // A guess will not do: by the time that it proved wrong, earlier operations would stand.
   const isCollated = calls.some(({ options }) => !options.collation) && (await hasCollation(call, "check"));
   const hasHint = calls.some(({ options }) => options.hint);

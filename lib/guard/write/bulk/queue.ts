@@ -3,7 +3,8 @@
 import type { AnyBulkWriteOperation, BulkWriteResult, MongoBulkWriteError } from "mongodb";
 import type { Redaction } from "../../../core/protocol";
 import type { Call } from "../../call";
-import { redactionOf } from "../new-document";
+import { duplicateIdError, duplicatesAmong, looksForDuplicates } from "../duplicates";
+import { type NewDocument, redactionOf } from "../new-document";
 import type { Progress } from "../progress";
 import { isAboutTransaction, isBulkError } from "../../server/codes";
 import { execute } from "../../server/execute";
@@ -16,6 +17,8 @@ export interface Step {
   redaction: Redaction;
   /** The one document that it can write, where that is known, and whether it is sure to. */
   named?: { id: unknown; isSure: boolean };
+  /** The document that it inserts. */
+  fresh?: NewDocument;
   /** It inserts for an upsert, whose `_id` this is. */
   upserted?: { id: unknown };
   /** The driver would count it as a change, and the server will not. */
@@ -27,8 +30,12 @@ export interface Step {
 /** The server has failed an operation, and no later one can run: the write is ordered, or its transaction is gone. */
 export class Stopped extends Error {}
 
+export function unlessStopped(error: unknown): void {
+  if (!(error instanceof Stopped)) throw error;
+}
+
 export class Queue {
-  #steps: Step[] = [];
+  readonly #steps: Step[] = [];
 
   /** `beforeWriting` is called before each command. */
   constructor(
@@ -49,15 +56,43 @@ export class Queue {
       statement: { insertOne: { document } },
       redaction: redactionOf(this.call, operation.fresh),
       named: { id, isSure: true },
+      fresh: operation.fresh,
     });
   }
 
   async send(): Promise<void> {
+    const steps = this.#steps.splice(0);
+    if (!looksForDuplicates(this.call)) return this.#sendTogether(steps);
+    // An earlier statement can free an `_id`. The driver would send another command there anyway.
+    const isStart = (step: Step, place: number): boolean => place > 0 && !step.fresh !== !steps[place - 1]!.fresh;
+    while (steps.length > 0) {
+      const end = steps.findIndex(isStart);
+      await this.#sendWithoutDuplicates(steps.splice(0, end < 0 ? steps.length : end));
+    }
+  }
+
+  get #isOrdered(): boolean {
+    return isOrdered(this.call) || this.call.inTransaction;
+  }
+
+  async #sendWithoutDuplicates(steps: Step[]): Promise<void> {
+    const { call, tally } = this;
+    const places = await duplicatesAmong(
+      call,
+      steps.flatMap(({ fresh }) => fresh ?? []),
+    );
+    const duplicates = new Set(places.map((place) => steps[place]!));
+    await this.#sendTogether(
+      this.#isOrdered ? steps.slice(0, places[0]) : steps.filter((step) => !duplicates.has(step)),
+    );
+    for (const { operation, fresh } of duplicates) tally.failures.set(operation, duplicateIdError(call, fresh!.id));
+    if (duplicates.size > 0 && this.#isOrdered) throw new Stopped();
+  }
+
+  async #sendTogether(steps: Step[]): Promise<void> {
     const { call, progress } = this;
-    const steps = this.#steps;
     if (steps.length === 0) return;
-    this.#steps = [];
-    const ordered = isOrdered(call) || call.inTransaction;
+    const ordered = this.#isOrdered;
     const own = {
       ...call.semanticOptions,
       ordered,

@@ -8,13 +8,14 @@ import type { Call } from "../../call";
 import { isRefusal, Refusals } from "../../hooks/validators";
 import { pick } from "../../options";
 import { hasCode, isAboutTransaction, isServerError, mayHaveWritten } from "../../server/codes";
+import { NO_DOCUMENT } from "../../server/lookups";
 import { isConflict } from "../../transaction/retry";
 import { check, checkRunner } from "../check";
 import { checkNew, type NewDocument, redactionOf, shareId } from "../new-document";
 import type { Progress } from "../progress";
 import { isolationOf, withRequest, type Write } from "../request";
 import { runWrite } from "../run";
-import { filterOf, NO_DOCUMENT } from "../statements";
+import { filterOf, matchingNothing } from "../statements";
 import { asUpserted, upserted, upsertedId } from "../upsert";
 import { batchAt, isDirect } from "./batches";
 import { type Named, readNamed } from "./by-id";
@@ -105,7 +106,10 @@ export class Run {
       }
     }
     if (toInsert && plan.mayBeMalformed) return false;
-    if (plan.mayBeMalformed) this.#queue.add(stepOf(task, NO_DOCUMENT, change.update));
+    if (plan.mayBeMalformed) {
+      const { filter, many } = matchingNothing(write);
+      this.#queue.add(stepOf(task, filter, change.update, {}, many));
+    }
     return !toInsert || this.#queueUpsert(task, write, run);
   }
 
@@ -121,6 +125,7 @@ export class Run {
       statement,
       redaction: redactionOf(this.call, fresh),
       named: { id: fresh.id, isSure: true },
+      fresh,
       upserted: { id: upsertedId(write, fresh) },
     });
     return true;
@@ -185,15 +190,21 @@ export class Run {
   }
 }
 
-function stepOf(task: Modification, filter: Document, update: Document | undefined, more?: Document): Step {
-  const { change, plan } = task.write;
+function stepOf(
+  task: Modification,
+  filter: Document,
+  update: Document | undefined,
+  more?: Document,
+  many = task.write.change.many,
+): Step {
+  const { plan } = task.write;
   const body = {
     filter,
     ...(update && { update }),
     ...pick(task.write.call.options, ["collation", "arrayFilters"]),
     ...more,
   };
-  const name = `${update ? "update" : "delete"}${change.many ? "Many" : "One"}`;
+  const name = `${update ? "update" : "delete"}${many ? "Many" : "One"}`;
   return {
     operation: task,
     statement: { [name]: body } as unknown as AnyBulkWriteOperation,

@@ -1,0 +1,47 @@
+import type { Document, InsertManyResult } from "mongodb";
+import { QueryError } from "../../../errors";
+import type { Call } from "../../call";
+import { pick } from "../../options";
+import { isDriverError } from "../../server/codes";
+import { execute } from "../../server/execute";
+import { duplicatesAmong } from "../duplicates";
+import { checkNew, newDocument, redactionOf, shareId } from "../new-document";
+import { Progress } from "../progress";
+import { type Insert, isOrdered } from "./operations";
+import { Queue, unlessStopped } from "./queue";
+import { Tally } from "./tally";
+
+export async function insertMany(call: Call, given: readonly Document[]): Promise<InsertManyResult> {
+  if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
+  const originals: Document[] = Array.from(given);
+  const fresh = originals.map((document, index) => newDocument(call, document, `documents[${index}]`));
+  await checkNew(call, fresh);
+  fresh.forEach((one, index) => shareId(originals[index]!, one));
+  await call.giveWay();
+  if ((await duplicatesAmong(call, fresh)).length > 0)
+    return insertOthers(
+      call,
+      fresh.map((one, index) => ({ index, fresh: one, given: originals[index]! })),
+    );
+  const documents = fresh.map(({ document }) => document);
+  const statements = fresh.map((one, index) => ({ redaction: redactionOf(call, one), given: originals[index]! }));
+  const ordered = pick(call.options, ["ordered"]);
+  return execute(
+    call,
+    "write",
+    ({ collection }, options) => collection.insertMany(documents, { ...options, ...ordered }),
+    statements,
+  );
+}
+
+/** The server would not fail the duplicates, so the driver's error has to be put together. */
+async function insertOthers(call: Call, inserts: Insert[]): Promise<InsertManyResult> {
+  const tally = new Tally(call.guard, inserts, isOrdered(call));
+  const queue = new Queue(call, tally, new Progress());
+  for (const insert of inserts) queue.addInsert(insert);
+  await queue
+    .send()
+    .catch((error: unknown) => (isDriverError(error) ? Promise.reject(tally.failedBy(error)) : unlessStopped(error)));
+  const { insertedCount, insertedIds } = tally.finish();
+  return { acknowledged: true, insertedCount, insertedIds };
+}
