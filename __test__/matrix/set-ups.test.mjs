@@ -11,10 +11,10 @@ const beside = (name) => new URL(`../support/set-ups/${name}`, import.meta.url);
 /** Few random writes, from a seed at which enough are written and enough refused for write-model.test.mjs. */
 const FEW_WRITES = { SEED: "2", CASES: "90" };
 
-function runSuite(name, uri, preload) {
+function runSuite(name, uri, { preload, env: cases = FEW_WRITES }) {
   // With NODE_TEST_CONTEXT, the child would report in the test runner's private format.
   const { NODE_TEST_CONTEXT: _, ...inherited } = process.env;
-  const env = { ...inherited, ROLEPIPE_SET_UP: name, MONGODB_URI: uri, ...FEW_WRITES };
+  const env = { ...inherited, ROLEPIPE_SET_UP: name, MONGODB_URI: uri, ...cases };
   const args = [
     "--disable-warning=RolepipeWarning",
     `--test-reporter=${beside("reporter.mjs")}`,
@@ -30,11 +30,12 @@ function runSuite(name, uri, preload) {
 }
 
 describe("ordinary set-ups", { concurrency: 2 }, () => {
-  for (const [name, { startServer = findServer, preload, leftOut = {} }] of Object.entries(SET_UPS)) {
+  for (const [name, setUp] of Object.entries(SET_UPS)) {
+    const { startServer = findServer, leftOut = {} } = setUp;
     test(name, async (t) => {
       const server = await startServer();
       t.after(() => server.stop());
-      const { crash, results } = await runSuite(name, server.uri, preload);
+      const { crash, results } = await runSuite(name, server.uri, setUp);
       for (const [reason, names] of Object.entries(leftOut))
         t.diagnostic(`left out, since ${reason}: ${names.join("; ")}`);
       const failures = results.filter(({ failure }) => failure).map((one) => `✖ ${one.name}\n${one.failure}`);

@@ -6,7 +6,18 @@ import { MongoServerError } from "mongodb";
 import { compile } from "rolepipe";
 import { branchOf, guardedBranchOf, shrunk, someIndexes, watched } from "../support/adaptive.mjs";
 import { makeCollatable } from "../support/collatable.mjs";
-import { canonical, EXACT, ids, load, SHAPES, stored, testDatabase } from "../support/database.mjs";
+import {
+  canonical,
+  EXACT,
+  ids,
+  inTransaction,
+  keepUnsharded,
+  load,
+  setUp,
+  SHAPES,
+  stored,
+  testDatabase,
+} from "../support/database.mjs";
 import { heldIn, oracle } from "../support/oracle.mjs";
 import { callerFilter, findQuery, pageWithTotal, pipeline } from "../support/queries.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
@@ -18,6 +29,7 @@ const [{ db: plain }, { db: indexed }, { db: views }] = [
   await testDatabase(),
   await testDatabase(),
 ];
+keepUnsharded(views);
 for (const name of COLLECTIONS) {
   await indexed.collection(name).createIndexes([{ key: { k: 1 } }]);
 }
@@ -144,13 +156,45 @@ test("every branch of a plan that chooses at run time, through pipeline() and th
   t.diagnostic(inspect(tally));
   const inPipeline = ["few keys", "a batch", "all keys"];
   const guarded = [
-    "preflight and read",
+    ...(setUp.layout ? [] : ["preflight and read"]),
     "nothing to send",
     "preflight of keys",
     "preflight of a batch",
     ...inPipeline.map((one) => `after preflights, ${one}`),
   ];
   assert.deepEqual(Object.keys(tally).sort(), [...inPipeline, ...guarded].sort());
+});
+
+test("guarded reads in a transaction", async (t) => {
+  const tally = { cases: 0, nonEmpty: 0 };
+  // Before 8.0, the server refuses a caller's own join to a sharded collection there.
+  const { msg, maxWireVersion } = await plain.command({ hello: 1 });
+  const depth = msg === "isdbgrid" && maxWireVersion < 25 ? 0 : 1;
+  await eachWorld(40, async ({ r, db, config, payload, describe }) => {
+    const options = shrunk(r);
+    const guard = compile(config, options).guard(db, payload);
+    for (let index = 0; index < CASES_PER_WORLD; index++) {
+      const [name, query] = [r.pick(COLLECTIONS), r.chance(0.7) ? findQuery(r) : pipeline(r, {}, depth)];
+      if (joinsByPartlyHidden(compile(config), name, payload, query)) continue;
+      const { filter, ...window } = query;
+      const read = async (on, more) => {
+        const cursor = Array.isArray(query)
+          ? on.aggregate(query, { ...EXACT, ...more })
+          : on.find(filter, { ...window, ...EXACT, ...more });
+        const found = await cursor.toArray();
+        return canonical(query.projection ? found.map(byName) : found);
+      };
+      const wanted = await read(views.collection(name));
+      const actual = await inTransaction(db.client, (more) => read(guard.collection(name), more)).catch(
+        (error) => error,
+      );
+      if (actual !== wanted) assert.fail(describe({ name, query, options, actual, wanted }));
+      tally.cases++;
+      if (wanted !== "[]") tally.nonEmpty++;
+    }
+  });
+  t.diagnostic(inspect(tally));
+  assert.ok(tally.nonEmpty > tally.cases / 3);
 });
 
 const NOT_EXACT =
@@ -204,7 +248,7 @@ test("key sets that need several slices", () =>
       for (const { _id, k } of r.some(await stored(db, name), 0.15))
         await db.collection(name).updateOne({ _id }, { $set: { k: [k, long].flat() } });
     }
-    const view = await oracle(db, config, payload).viewOf("a");
+    const view = (await oracle(db, config, payload).viewOf("a")).sort((a, b) => a._id - b._id);
     for (const limit of [0, 3]) {
       const query = { sort: { _id: 1 }, limit, projection: { k: 0 } };
       const wanted = canonical(view.slice(0, limit || undefined).map(({ k: _, ...rest }) => rest));

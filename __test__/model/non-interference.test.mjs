@@ -4,7 +4,7 @@ import { test } from "node:test";
 import { inspect } from "node:util";
 import { compile } from "rolepipe";
 import { shrunk, someIndexes, watched } from "../support/adaptive.mjs";
-import { canonical, load, SHAPES, testDatabase } from "../support/database.mjs";
+import { canonical, load, setUp, SHAPES, testDatabase } from "../support/database.mjs";
 import { caughtUp, keepImages, QUICKLY, WITH_IMAGES, withoutTimes } from "../support/changes.mjs";
 import { allows, keysBelow, masked, oracle } from "../support/oracle.mjs";
 import { failing, findQuery, pipeline } from "../support/queries.mjs";
@@ -40,6 +40,9 @@ function scrambled(r, documents, roles, isTarget) {
     return [{ ...document, ...Object.fromEntries(changed) }];
   });
 }
+
+/** Shards race, so any of the visible documents that a query fails on can be the first. Every hidden value says "secret". */
+const errorText = ({ message }) => `error ${setUp.layout ? message.includes("secret") : message}`;
 
 const ON_PARTS = [
   {},
@@ -99,7 +102,7 @@ test("changing hidden documents and hidden fields changes no result and no error
     const outcome = (read) =>
       Promise.resolve()
         .then(() => cursorOf(read).toArray())
-        .then(canonical, (error) => `error ${error.message}`);
+        .then(canonical, errorText);
 
     await load(db, Object.fromEntries(COLLECTIONS.map((name) => [name, tame(data[name], isRich)])));
     const before = await Promise.all(reads.map(outcome));
@@ -142,7 +145,7 @@ test("a change to hidden data gives no event, and changes no other event and no 
       const streams = pipelines.map((stages) => guard.collection(name).watch(stages, { ...QUICKLY, ...WITH_IMAGES }));
       await Promise.all(streams.map((stream) => stream.opened()));
       if (operations.length > 0) await db.collection(name).bulkWrite(operations, { writeConcern: { w: "majority" } });
-      const outcome = (stream) => caughtUp(stream).then(withoutTimes, (error) => `error ${error.message}`);
+      const outcome = (stream) => caughtUp(stream).then(withoutTimes, errorText);
       return Promise.all(streams.map((stream) => outcome(stream).finally(() => stream.close())));
     };
     const touching = (update) => outcomes([{ updateMany: { filter: {}, update } }]);

@@ -2,11 +2,11 @@
 // the same answer. `CASES=5000` runs more, and `SEED=7 CASES=1` runs one of each random kind.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { testDatabase } from "../support/database.mjs";
+import { setUp, testDatabase } from "../support/database.mjs";
 import { seeded, seeds } from "../support/random.mjs";
 import { bulkCase } from "../support/twin/bulks.mjs";
 import { collationCase } from "../support/twin/collations.mjs";
-import { differenceOf, isLeftOpenAfter6 } from "../support/twin/differences.mjs";
+import { differenceOf, isAsOnShards, isLeftOpenAfter6 } from "../support/twin/differences.mjs";
 import { pipelineCase } from "../support/twin/pipelines.mjs";
 import { POLICIES } from "../support/twin/policies.mjs";
 import { replacementCase } from "../support/twin/replacements.mjs";
@@ -66,6 +66,7 @@ for (const [name, cases] of Object.entries(KINDS)) {
         const time = kinds.findIndex(Boolean);
         const found = { kind: kinds[time], seed, policy: policies[index], time, write };
         if (major > 6 && isLeftOpenAfter6(write, found.kind)) continue;
+        if (found.kind && setUp.layout && isAsOnShards(write, await run("sharded driver", write), actual)) continue;
         if (found.kind) mismatches.push({ ...found, driver: wanted[time], guarded: actual[time] });
       }
     }

@@ -7,7 +7,7 @@ import { applyChange, caughtUp, keepImages, QUICKLY } from "../support/changes.m
 import { EXACT, inTransaction, load, testDatabase } from "../support/database.mjs";
 import { oracle } from "../support/oracle.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
-import { COLLECTIONS, FIELDS, FREE_FIELDS, value, world } from "../support/worlds.mjs";
+import { COLLECTIONS, FIELDS, FREE_FIELDS, tenantOf, value, world } from "../support/worlds.mjs";
 
 const [ROUNDS, WRITES_PER_ROUND] = [3, 12];
 const { db, client } = await testDatabase();
@@ -23,7 +23,8 @@ function targetsOf(config, name, found = new Set()) {
 /** A change to a target grants or revokes without an event, so there only the fields that no role reads are written. */
 function write(r, documents, isTarget) {
   const fields = isTarget ? FREE_FIELDS : FIELDS;
-  const filter = { _id: r.int(0, documents.length + 2) };
+  const id = r.int(0, documents.length + 2);
+  const filter = { _id: id, ...tenantOf(id) };
   const path = () => r.pick(fields) + r.pick(["", "", "", ".p", ".q", ".0", ".p.q"]);
   const { _id, ...other } = r.pick([{ _id: 0 }, ...documents]);
   const update = r.one(
@@ -35,8 +36,11 @@ function write(r, documents, isTarget) {
     () => ({ $rename: { [fields.at(-1)]: fields.at(-2) } }),
     () => [{ $set: { [r.pick(fields)]: `$${r.pick(FIELDS)}` } }],
   );
-  const updates = [{ updateOne: { filter, update } }, { updateMany: { filter: { _id: { $gt: filter._id } }, update } }];
-  const others = [{ replaceOne: { filter, replacement: other, upsert: true } }, { deleteOne: { filter } }];
+  const updates = [{ updateOne: { filter, update } }, { updateMany: { filter: { _id: { $gt: id } }, update } }];
+  const others = [
+    { replaceOne: { filter, replacement: { ...other, ...tenantOf(id) }, upsert: true } },
+    { deleteOne: { filter } },
+  ];
   return r.pick(isTarget ? updates : [...updates, ...others, others[0]]);
 }
 

@@ -5,7 +5,7 @@ import { inspect } from "node:util";
 import { compile } from "rolepipe";
 import { shrunk } from "../support/adaptive.mjs";
 import { z } from "zod";
-import { ids, load, stored, testDatabase } from "../support/database.mjs";
+import { ids, keepUnsharded, load, stored, testDatabase } from "../support/database.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
 import { writeModel } from "../support/write-model.mjs";
 
@@ -13,6 +13,8 @@ const STEPS = 30;
 const USERS = ["ann", "ben", "cy"];
 const FIELDS = ["project", "by", "n", "tags", "items", "note", "meta"];
 const [{ db }, { db: modelDb }] = [await testDatabase({ w: 1 }), await testDatabase({ w: 1 })];
+
+keepUnsharded(modelDb);
 
 const schema = z.object({
   _id: z.number(),

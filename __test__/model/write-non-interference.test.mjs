@@ -5,7 +5,7 @@ import { inspect } from "node:util";
 import { Decimal128, MongoBulkWriteError, MongoServerError } from "mongodb";
 import { compile, QueryError, SchemaError } from "rolepipe";
 import { z } from "zod";
-import { canonical, inTransaction, load, testDatabase } from "../support/database.mjs";
+import { canonical, inTransaction, keepUnsharded, load, testDatabase } from "../support/database.mjs";
 import { assertNothingHidden, dissected, outcomeOf } from "../support/exposure.mjs";
 import { amongHidden, hiddenScalar, hiddenText, hiddenValue, withHidden } from "../support/hidden-data.mjs";
 import { NESTED_FIELDS, nestedDocuments, nestedWrite } from "../support/nested-probes.mjs";
@@ -224,6 +224,8 @@ for (const [index, [rule, setUp]] of Object.entries(SERVER_RULES).entries()) {
   const name = `ruled${index}`;
   let created;
   async function create({ db }) {
+    // A unique index must begin with the shard key, and `_id` is unique only within a shard.
+    if (setUp.code === 11000) keepUnsharded(db, name);
     const collection = await db.createCollection(name, setUp.options);
     await setUp.prepare?.(collection);
   }

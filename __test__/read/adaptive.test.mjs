@@ -340,3 +340,20 @@ test("the benchmark's policies stay within Atlas Flex's 50 stages, at any depth"
     }
   }
 });
+
+test("a ban holds for the first document of a collection, which comes between a preflight and its read", async () => {
+  const through = (targetFilter) => ({ target: "projects", targetFilter, targetField: "_id", localField: "projectID" });
+  const access = [
+    { role: "banned", collection: through({ banned: "%%id" }), document: 0 },
+    { role: "owner", collection: through({ owner: "%%id" }) },
+    { role: "uploader", filter: { by: "%%id" } },
+  ];
+  await load(db, { projects: [{ _id: 1, banned: "ann" }], assets: [] });
+  const insert = () => db.collection("assets").insertOne({ _id: 1, projectID: 1, by: "ann" });
+  const { db: spied, sent } = watched(db, [], insert);
+  assert.deepEqual(
+    await compile({ assets: { access } }).guard(spied, { id: "ann" }).collection("assets").find({}).toArray(),
+    [],
+  );
+  assert.equal(sent.length, 1);
+});

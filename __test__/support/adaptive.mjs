@@ -40,9 +40,9 @@ export function watched(db, indexes, beforeLast = () => {}) {
     };
     return real;
   };
-  const command = async () => {
+  const command = async (given, options) => {
     if (!indexes) throw new Error("not authorized");
-    return { cursor: { firstBatch: indexes } };
+    return given.listIndexes ? { cursor: { firstBatch: indexes } } : db.command(given, options);
   };
   // The list is remembered by client.
   const client = { value: Object.create(db.client) };

@@ -1,5 +1,6 @@
 // What the tests of change streams share.
 import assert from "node:assert/strict";
+import { clients, setUp } from "./database.mjs";
 
 export const QUICKLY = { maxAwaitTimeMS: 10 };
 export const WITH_IMAGES = { fullDocument: "required", fullDocumentBeforeChange: "required" };
@@ -11,11 +12,28 @@ export async function keepImages(db, ...names) {
   }
 }
 
+/**
+ * A router holds events back until each shard and the config server have written something later. This gives a test of
+ * whether a stream is still before the present, which has them write if it is.
+ */
+async function behindShards() {
+  if (!setUp.layout) return () => false;
+  const admin = clients[0].db("admin");
+  const { t, i } = (await admin.command({ hello: 1 })).$clusterTime.clusterTime;
+  const now = [t, i].map((part) => part.toString(16).toUpperCase().padStart(8, "0")).join("");
+  return async ({ resumeToken }) => {
+    if (resumeToken?._data.slice(2, 18) > now) return false;
+    await Promise.all([admin.command({ appendOplogNote: 1, data: {} }), admin.collection("marks").insertOne({})]);
+    return true;
+  };
+}
+
 /** The events of every write that a majority has acknowledged. */
 export async function caughtUp(stream) {
   const events = [];
   // A busy server can answer with an empty batch before it has got to them.
-  for (let misses = 0; misses < 3 && !stream.closed;) {
+  const isBehind = await behindShards();
+  for (let misses = 0; (misses < 3 || (await isBehind(stream))) && !stream.closed;) {
     const event = await stream.tryNext();
     misses = event ? 0 : misses + 1;
     if (event) events.push(event);

@@ -2,17 +2,22 @@ import assert from "node:assert/strict";
 import { after } from "node:test";
 import { BSON, MongoClient } from "mongodb";
 import { scratchDatabase } from "../../scripts/mongod.mjs";
+import { shard, spreadOf } from "../../scripts/shards.mjs";
 import { SET_UPS } from "./set-ups/definitions.mjs";
 
 /** The name of the set-up that set-ups.test.mjs runs this process under, if any. */
 export const SET_UP = process.env.ROLEPIPE_SET_UP;
-const setUp = SET_UP ? SET_UPS[SET_UP] : {};
+export const setUp = SET_UP ? SET_UPS[SET_UP] : {};
 assert.ok(setUp, `ROLEPIPE_SET_UP must be one of: ${Object.keys(SET_UPS).join(", ")}`);
+
+/** Those that are open. */
+export const clients = [];
 
 /** A database for one test file, dropped when the file is done. */
 export async function testDatabase(clientOptions) {
   const scratch = await scratchDatabase({ ...clientOptions, ...setUp.clientOptions });
-  after(() => scratch.close());
+  clients.push(scratch.client);
+  after(() => (clients.splice(clients.indexOf(scratch.client), 1), scratch.close()));
   if (!setUp.userUri) return scratch;
   // The first client stays, since this user may not drop the database.
   const uri = setUp.userUri(scratch.uri);
@@ -29,6 +34,32 @@ async function createCollated(db, name) {
   created.add(namespace);
 }
 
+const [layouts, unshardedNames] = [new Map(), new Set()];
+
+/** A shard gives up one chunk at a time. */
+let lastSharding = Promise.resolve();
+
+/** Under a sharded set-up, these collections stay in one piece, and so does each of a database that is named. */
+export const keepUnsharded = (db, ...names) =>
+  (names.length > 0 ? names.map((name) => db.collection(name).namespace) : [db.databaseName]).forEach((name) =>
+    unshardedNames.add(name),
+  );
+
+/** Of the loads of several documents into a sharded collection: how many there were, and how many reached both shards. */
+export const spread = { loads: 0, onBoth: 0 };
+
+async function loadSharded(db, name, documents, insert) {
+  const { namespace } = db.collection(name);
+  if (unshardedNames.has(namespace) || unshardedNames.has(db.databaseName)) return insert();
+  if (!layouts.has(namespace))
+    layouts.set(namespace, (lastSharding = lastSharding.then(() => shard(db, name, setUp.layout))));
+  await layouts.get(namespace);
+  await insert();
+  if (documents.length < 3) return;
+  spread.loads++;
+  if (!(await spreadOf(db, name)).includes(0)) spread.onBoth++;
+}
+
 const QUICK = { writeConcern: { w: 1 } };
 
 /** Replaces the documents of each named collection. */
@@ -36,11 +67,9 @@ export async function load(db, collections) {
   for (const [name, documents] of Object.entries(collections)) {
     if (setUp.collation) await createCollated(db, name);
     await db.collection(name).deleteMany({}, QUICK);
-    if (documents.length > 0)
-      await db.collection(name).insertMany(
-        documents.map((document) => ({ ...document })),
-        QUICK,
-      );
+    const copies = documents.map((document) => ({ ...document }));
+    const insert = () => copies.length > 0 && db.collection(name).insertMany(copies, QUICK);
+    await (setUp.layout ? loadSharded(db, name, documents, insert) : insert());
   }
 }
 

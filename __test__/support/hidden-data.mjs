@@ -1,5 +1,6 @@
 // Random data that ann may not see, to go around the data that she may.
 import { Decimal128, Long } from "mongodb";
+import { setUp } from "./database.mjs";
 import { MARKER } from "./exposure.mjs";
 
 /** No role reads these. */
@@ -49,6 +50,8 @@ function strangers(r, index) {
     n: hiddenValue(r),
     tags: arrayOr("a"),
     rank: arrayOr(1),
+    // Hers have none, and so stay in their order on one shard.
+    ...(setUp.hasTenants && { tenant: 1 + (index % 2) }),
   });
 }
 

@@ -20,9 +20,11 @@ export function seeded(seed) {
   };
 }
 
-/** The seeds of a property test: `count` of them, or `CASES / casesPerSeed`, from `SEED`. */
+/** The seeds of a property test: `count` of them, a `SHARE` of that, or `CASES / casesPerSeed`, from `SEED`. */
 export function seeds(count, casesPerSeed = 1) {
-  const length = process.env.CASES ? Math.ceil(process.env.CASES / casesPerSeed) : count;
+  const length = process.env.CASES
+    ? Math.ceil(process.env.CASES / casesPerSeed)
+    : Math.ceil(count * Number(process.env.SHARE ?? 1));
   return Array.from({ length }, (_, index) => Number(process.env.SEED ?? 1) + index);
 }
 

@@ -1,5 +1,6 @@
 // Random policies, payloads and awkward documents, over three collections.
 import { Decimal128, Double, Long, ObjectId } from "mongodb";
+import { setUp } from "./database.mjs";
 
 export const COLLECTIONS = ["a", "b", "c"];
 /** Roles read only the first four of these. */
@@ -202,5 +203,21 @@ export function world(r, isRich = false) {
     user: { one: known(), two: known(), list: r.chance(0.1) ? null : [...r.many(0, 3, known), ...filler] },
     other: r.chance(0.3) ? null : { id: known() },
   };
-  return { config, payload, data: Object.fromEntries(COLLECTIONS.map((name) => [name, documents(r)])) };
+  const data = Object.fromEntries(COLLECTIONS.map((name) => [name, documents(r)]));
+  if (setUp.hasTenants) addTenants(config, data);
+  return { config, payload, data };
+}
+
+export const tenantOf = (_id) => (setUp.hasTenants ? { tenant: 1 + (_id % 3) } : {});
+
+/** For a cluster that is sharded by tenant. It draws nothing, so each seed keeps its world. */
+function addTenants(config, data) {
+  for (const document of Object.values(data).flat()) Object.assign(document, tenantOf(document._id));
+  for (const { access } of Object.values(config)) {
+    for (const [index, role] of access.entries()) {
+      if (role.document === 0 && !role.fields) continue;
+      role.fields = { ...role.fields, tenant: setUp.hidesTenants || role.document === 4 ? 0 : 1 };
+      if (access.length % 2 && index % 3 < 2) role.filter = { $and: [role.filter ?? {}, { tenant: { $in: [1, 2] } }] };
+    }
+  }
 }

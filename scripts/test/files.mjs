@@ -13,6 +13,7 @@ const LONGEST = [
   "set-ups",
   "scale",
   "differential",
+  "cluster",
   "transactions",
   "twin-writes",
   "non-interference",

@@ -5,8 +5,14 @@
 // clientOptions  for every client of the tests
 // userUri        the address by which the tests and the guard connect, from the administrator's
 // collation      the default of every collection
+// layout         how every collection is sharded
+// hasTenants     the random documents get a tenant, and with `hidesTenants` no role shows it
+// files          the test files, in place of the usual ones
+// env            how many random cases they try
 // leftOut        for each reason, the names of the tests that cannot apply
+import { startCluster } from "../../../scripts/cluster.mjs";
 import { startStandalone } from "../../../scripts/mongod.mjs";
+import { LAYOUTS } from "../layouts.mjs";
 import { restrictedUri, startRestricted, startSlotBased } from "./servers.mjs";
 
 const SEARCHES = [
@@ -17,6 +23,13 @@ const SEARCHES = [
 const READS_IN_TRANSACTION = "inside a transaction, reads use a plan that is allowed there and see its writes";
 
 const REDIRECT = new URL("redirect-driver.mjs", import.meta.url).href;
+
+const READS = ["model/differential", "model/non-interference"];
+const SHARDED = {
+  startServer: () => startCluster({ quick: true }),
+  env: { SHARE: "0.35" },
+  files: [...READS, "model/twin-writes", "model/watch-model", "model/write-model"],
+};
 
 export const SET_UPS = {
   "oldest-driver": {
@@ -63,6 +76,20 @@ export const SET_UPS = {
         "a write under a local role is one command",
         "a pipeline that nothing could refuse is one command",
         "iteration streams, and leaving it frees the server's cursor",
+      ],
+    },
+  },
+  "sharded-hashed": { ...SHARDED, layout: LAYOUTS.hashed },
+  "sharded-ranged": { ...SHARDED, layout: LAYOUTS.ranged, hasTenants: true },
+  "sharded-hidden": {
+    ...SHARDED,
+    layout: LAYOUTS.byTenant,
+    hasTenants: true,
+    hidesTenants: true,
+    files: [...READS, "model/write-non-interference"],
+    leftOut: {
+      "watch is refused where a role hides the shard key": [
+        "a change to hidden data gives no event, and changes no other event and no error",
       ],
     },
   },

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { createRequire } from "node:module";
 import { MongoClient } from "mongodb";
 import { compile } from "rolepipe";
-import { commandsOf } from "../database.mjs";
+import { commandsOf, spread } from "../database.mjs";
 import { ann, uploader } from "../policies.mjs";
 
 const require = createRequire(import.meta.url);
@@ -12,6 +12,11 @@ const policy = compile({ assets: { access: [uploader] } });
 async function guardedCommand({ db, client }) {
   const sent = await commandsOf(client, () => policy.guard(db, ann).collection("assets").findOne({}));
   return sent.at(-1).command;
+}
+
+/** A few loads are of documents that all have one tenant, or none. */
+function documentsWereSpread() {
+  assert.ok(spread.loads > 100 && spread.onBoth > 0.6 * spread.loads, JSON.stringify(spread));
 }
 
 /** Each takes a test database that holds the sample. */
@@ -41,6 +46,9 @@ export const PROOFS = {
     assert.equal(await db.collection("assets").countDocuments({ uploaderID: "ANN" }), 2);
     assert.equal(await db.collection("projects").countDocuments({ owner: "ANN" }), 1);
   },
+  "sharded-hashed": documentsWereSpread,
+  "sharded-ranged": documentsWereSpread,
+  "sharded-hidden": documentsWereSpread,
   async "slot-based-engine"({ db }) {
     const plan = await db.collection("assets").aggregate(policy.pipeline("assets", ann)).explain();
     assert.match(JSON.stringify(plan), /"slotBasedPlan"/);

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { register } from "node:module";
 import { describe, test } from "node:test";
-import { load, SET_UP, testDatabase } from "../database.mjs";
+import { load, SET_UP, setUp, testDatabase } from "../database.mjs";
 import { SAMPLE } from "../policies.mjs";
 import { LEFT_OUT, met } from "./chosen-tests.mjs";
 import { PROOFS } from "./proofs.mjs";
@@ -24,7 +24,7 @@ const FILES = [
 ];
 
 register("./chosen-tests-hooks.mjs", import.meta.url);
-for (const file of FILES) describe(file, () => import(`../../${file}.test.mjs`));
+for (const file of setUp.files ?? FILES) describe(file, () => import(`../../${file}.test.mjs`));
 
 describe("the set-up", async () => {
   const scratch = await testDatabase({ monitorCommands: true });

@@ -53,6 +53,13 @@ export function differenceOf(write, driver, guarded) {
   return undefined;
 }
 
+/** On a cluster, a write may do as the driver does there. Where that fails, so may it, and then it writes nothing. */
+export function isAsOnShards(write, drivers, guardeds) {
+  const [{ error, before }, guarded] = [drivers[0], guardeds[0]];
+  if (error && guarded.error && guarded.after.bytes === before.bytes) return true;
+  return drivers.every((driver, time) => !differenceOf(write, driver, guardeds[time]));
+}
+
 /** Servers after 6.0 reorder a filter's conditions, not always in the same way, and drop those that cannot matter. */
 export function isLeftOpenAfter6({ filter, options, hasRivalPositions }, kind) {
   const text = inspect([filter, options], { depth: null, breakLength: Infinity });

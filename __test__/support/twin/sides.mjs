@@ -1,6 +1,6 @@
 // Runs one case on one collection, and records what came of it.
 import { inspect } from "node:util";
-import { inTransaction, load } from "../database.mjs";
+import { inTransaction, keepUnsharded, load, setUp } from "../database.mjs";
 import { guardedBy, POLICIES, RELATED } from "./policies.mjs";
 
 export const show = (value) => inspect(value, { depth: null, breakLength: Infinity, compact: true });
@@ -15,7 +15,9 @@ function withoutIdBytes(bytes) {
 }
 
 async function contents(collection) {
-  const raw = (await collection.find({}, { raw: true }).toArray()).map((bytes) => Buffer.from(bytes));
+  const raw = (await collection.find({}, { raw: true, ...(setUp.layout && { sort: { _id: 1 } }) }).toArray()).map(
+    (bytes) => Buffer.from(bytes),
+  );
   const hex = raw.map((bytes) => withoutIdBytes(bytes).toString("hex"));
   return { raw, bytes: hex.sort().join() };
 }
@@ -54,15 +56,21 @@ async function attempt(client, writer, write) {
   }
 }
 
-/** Gives `run(side, write)`, where a side is "driver" or a policy. It answers with one outcome for each time. */
+/** Under a sharded set-up, the first stays in one piece, and the second is sharded as the guarded collections are. */
+const BARE = ["driver", "sharded driver"];
+const SIDES = [...BARE, ...POLICIES];
+
+/** Gives `run(side, write)`, where a side is a bare one or a policy. It answers with one outcome for each time. */
 export async function openSides(db) {
   const sides = new Map();
   await load(db, RELATED);
-  for (const side of ["driver", ...POLICIES]) {
+  // A unique index must begin with the shard key.
+  keepUnsharded(db, "driver", ...SIDES.map((side) => `${side}_unique`));
+  for (const side of SIDES) {
     await db.collection(`${side}_unique`).createIndex({ a: 1 }, { unique: true });
     await db.createCollection(side);
     for (const name of [side, `${side}_unique`])
-      sides.set(name, side === "driver" ? { writer: db.collection(name) } : guardedBy(side, db, name));
+      sides.set(name, BARE.includes(side) ? { writer: db.collection(name) } : guardedBy(side, db, name));
   }
 
   return async function run(side, write) {
@@ -71,7 +79,7 @@ export async function openSides(db) {
     await load(db, { [name]: write.documents });
     const outcomes = [];
     // One read of the start serves every side.
-    let before = side === "driver" ? await contents(db.collection(name)) : undefined;
+    let before = BARE.includes(side) ? await contents(db.collection(name)) : undefined;
     while (outcomes.length < (write.times ?? 1)) {
       const answer = await attempt(db.client, writer, write);
       const after = await contents(db.collection(name));
