@@ -17,6 +17,7 @@ import { mongooseCases } from "./mongoose.mjs";
 import { assetCases, tenantCases } from "./reads.mjs";
 import { Report, whole } from "./report.mjs";
 import { Sections } from "./sections.mjs";
+import { shardingCases } from "./sharding.mjs";
 import { tenantWorkload } from "./tenants.mjs";
 import { writeCases } from "./writes.mjs";
 
@@ -74,6 +75,7 @@ try {
   await sections.files(async () => fileCases(compile, await loaded("files", "tree", fileWorkload)));
   await sections.mongoose(() => mongooseCases(uri, scratch));
   await sections.changes(() => changeCases(scratch));
+  await sections.sharding(shardingCases);
   await sections.worstRequests(uri, scratch);
   sections.summary();
   if (options.write) {

@@ -164,6 +164,18 @@ export class Sections {
     }
   }
 
+  async sharding(makeCases) {
+    const { report } = this;
+    const heads = ["best way by hand", "its ms", "guarded ÷ best", "shards of the source"];
+    report.table("One tenant's requests on two shards", "roles", "request", ...heads);
+    if (!this.only.test(report.title)) return;
+    for await (const one of makeCases()) {
+      const [{ ms, best }, what] = [await race(one), `${one.roles}, ${one.query}`];
+      const shards = report.atMost(1, (await one.reached()).length, `${what}, shards`).replace(".00", "");
+      report.row(one.roles, one.query, best, figure(ms[best]), report.atMost(1.5, ms.guarded / ms[best], what), shards);
+    }
+  }
+
   planning() {
     const { report } = this;
     if (!this.only.test("Planning")) return;
