@@ -241,6 +241,14 @@ describe("in a transaction", () => {
     }
   });
 
+  test("a lookup by _id alone can be sorted", async () => {
+    await load(db, DATA);
+    const assets = compile({ assets: { access: [{ role: "all", ...all }] } })
+      .guard(db, ann)
+      .collection("assets");
+    assert.equal((await assets.findOne({ _id: 12 }, { sort: { n: 1 } }))._id, 12);
+  });
+
   test("trees and chains hold, for reads and for moves", async () => {
     const tree = { target: "folders", targetFilter: { owner: "%%id" }, targetField: "_id", parentField: "parent" };
     const team = { target: "teams", targetFilter: { members: "%%id" }, targetField: "_id", localField: "team" };

@@ -150,6 +150,15 @@ impl Emitter<'_> {
     }
 
     fn filter(&self, rows: &mut Rows, filter: &Filter) -> Result<()> {
+        if let Filter::Field(field, test) = filter
+            && field == "_id"
+            && !rows.is_wrapped()
+            && self.access.sharding.cluster.is_some()
+        {
+            // On 8.0, a router fails a pipeline that sorts what a bare `{ _id: value }` finds.
+            rows.push(doc! { "$match" => doc! { "_id" => Value::Doc(test.to_operators()) } });
+            return Ok(());
+        }
         if !rows.is_keyed() {
             rows.extend(matching(filter, &rows.prefix()));
             return Ok(());
