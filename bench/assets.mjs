@@ -3,6 +3,8 @@ import { fill, numbered, userId } from "./data.mjs";
 
 const ASSETS_PER_PROJECT = 100;
 const PROJECTS_PER_ORGANISATION = 10;
+/** Each asset of the first ten projects has 48 notes. */
+const [ANNOTATED_PROJECTS, NOTES] = [10, 48_000];
 
 export const [assetId, projectId, organisationId] = ["a0", "b0", "c0"].map(numbered);
 
@@ -19,6 +21,7 @@ const INDEXES = {
     { "pendingAssets.id": 1 },
   ],
   organisations: [{ members: 1, _id: 1 }],
+  notes: [{ assetID: 1 }],
 };
 
 export function assetWorkload(assetCount) {
@@ -70,13 +73,24 @@ export function assetWorkload(assetCount) {
     };
   }
 
+  function note(index) {
+    const [own, round] = [index % ANNOTATED_PROJECTS, Math.floor(index / ANNOTATED_PROJECTS) % ASSETS_PER_PROJECT];
+    return { _id: index, assetID: assetId(round * projectCount + own), text: "n".repeat(160), draft: "d" };
+  }
+
   async function load(db) {
     const counts = {
       organisations: projectCount / PROJECTS_PER_ORGANISATION,
       projects: projectCount,
       assets: assetCount,
+      notes: NOTES,
     };
-    for (const [name, make] of Object.entries({ organisations: organisation, projects: project, assets: asset }))
+    for (const [name, make] of Object.entries({
+      organisations: organisation,
+      projects: project,
+      assets: asset,
+      notes: note,
+    }))
       await fill(db.collection(name), counts[name], make, INDEXES[name]);
   }
 

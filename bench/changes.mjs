@@ -51,4 +51,5 @@ export async function* changeCases(db) {
     }
   }
   await db.collection("projects").deleteMany({ owner: "ann" });
+  await assets.drop();
 }

@@ -1,7 +1,6 @@
 import { createHash } from "node:crypto";
 import { TIME_LIMIT_EXPIRED } from "./rivals.mjs";
 
-const SECONDS_PER_CASE = 1.2;
 const [FEWEST_ROUNDS, MOST_ROUNDS] = [3, 101];
 /** A rival that takes this many times as long as the quickest cannot be the best, and gets no more turns. */
 const HOPELESS = 4;
@@ -16,10 +15,16 @@ const shuffled = (items) =>
     .sort(([a], [b]) => a - b)
     .map(([, item]) => item);
 
-async function timed(action) {
+/** With `hasSetUp`, the action gives what to `run` under the clock, and how to `close` afterwards. */
+async function timed(action, hasSetUp, measured) {
+  const { run, close } = hasSetUp ? await action() : { run: action };
   const start = performance.now();
-  const result = await action();
-  return { ms: performance.now() - start, result };
+  try {
+    const result = await (measured ? measured(run) : run());
+    return { ms: performance.now() - start, result };
+  } finally {
+    await close?.();
+  }
 }
 
 function digest(result, isOrdered) {
@@ -31,9 +36,11 @@ function digest(result, isOrdered) {
 
 /**
  * Runs `ours` and `rivals` in turns, and gives each one's median time by name, with the name of the best rival. All must
- * give the same result. Each rival after the first is given a time limit, and has no figure if it passes that.
+ * give the same result. Each rival after the first is given a time limit, and has no figure if it passes that. `commandsOf`
+ * counts the commands of an action, which is done for the guarded one and the best rival.
  */
-export async function race({ ours, rivals, isOrdered = true, compares = true, warmUps = 0, mostRounds = MOST_ROUNDS }) {
+export async function race(one, { seconds = 1.2, commandsOf } = {}) {
+  const { ours, rivals, hasSetUp, isOrdered = true, compares = true, warmUps = 0, mostRounds = MOST_ROUNDS } = one;
   const contenders = { ...rivals, ...ours };
   for (let round = 0; round < warmUps; round++) for (const action of Object.values(contenders)) await action();
   const [times, digests] = [{}, new Set()];
@@ -41,7 +48,7 @@ export async function race({ ours, rivals, isOrdered = true, compares = true, wa
   const turn = async (name) => {
     const limit = Math.ceil(Math.min(60_000, Math.max(SHORTEST_LIMIT_MS, HOPELESS * quickest())));
     try {
-      const { ms, result } = await timed(() => contenders[name](limit));
+      const { ms, result } = await timed(() => contenders[name](limit), hasSetUp);
       if (compares && !times[name]) digests.add(digest(result, isOrdered));
       (times[name] ??= []).push(ms);
     } catch (error) {
@@ -53,7 +60,7 @@ export async function race({ ours, rivals, isOrdered = true, compares = true, wa
 
   const hasChance = (name) =>
     name in ours || times[name].length < 2 || Math.min(...times[name]) < HOPELESS * quickest();
-  const end = performance.now() + SECONDS_PER_CASE * 1000;
+  const end = performance.now() + seconds * 1000;
   for (let round = 0; round < FEWEST_ROUNDS || (round < mostRounds && performance.now() < end); round++) {
     for (const name of shuffled(Object.keys(times).filter(hasChance))) await turn(name);
   }
@@ -62,7 +69,10 @@ export async function race({ ours, rivals, isOrdered = true, compares = true, wa
   const [best] = Object.keys(rivals)
     .filter((name) => name in ms)
     .sort((a, b) => ms[a] - ms[b]);
-  return { ms, best };
+  const commands = [];
+  for (const name of commandsOf && ours.guarded ? ["guarded", best] : [])
+    commands.push((await timed(() => contenders[name](60_000), hasSetUp, commandsOf)).result);
+  return { ms, best, commands };
 }
 
 const [IN_FLIGHT, BURST_MS, BURSTS] = [32, 700, 3];

@@ -1,12 +1,10 @@
-// The read cases. Each is `{ roles, user, query, target, ours, rivals }`.
+// The read cases. Each is `{ roles, user, query, ours, rivals }`.
 import { USERS } from "./assets.mjs";
 import { documentsFirst, heldKeys, keysFirst, lookupPerDocument } from "./rivals.mjs";
 import { owner, ROLE_SETS, TWO_HOPS } from "./roles.mjs";
 import { TENANT_CONFIG, TENANT_USERS } from "./tenants.mjs";
 
 export const PAGE = { sort: { createdAt: -1 }, limit: 20 };
-/** For a guarded read, against the best rival. */
-const [ONE_ROLE, SEVERAL_ROLES] = [1.25, 1.5];
 
 /** A read through `pipeline()`, whose own time counts, and through the guarded collection. */
 export function ourWays(compile, { db, config, name, user, query }) {
@@ -35,11 +33,11 @@ export function ourWays(compile, { db, config, name, user, query }) {
 
 /** `builds` has the `compile` of this build as `current`, and perhaps another's as `other`. */
 function readCase(builds, labels, read, rivals) {
-  const { config, name, query } = read;
+  const { query } = read;
   const other = builds.other && ourWays(builds.other, read);
   return {
     ...labels,
-    target: config[name].access.length === 1 && !rivals ? ONE_ROLE : SEVERAL_ROLES,
+    isJoin: rivals !== undefined,
     isOrdered: Array.isArray(query) || "sort" in query,
     ours: {
       ...ourWays(builds.current, read),

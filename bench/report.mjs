@@ -5,7 +5,6 @@ export const figure = (number) => (number < 100 ? number.toFixed(number < 10 ? 2
 
 export class Report {
   lines = [];
-  misses = [];
   #heading;
 
   print(line) {
@@ -23,20 +22,15 @@ export class Report {
     for (const text of [...this.#heading.splice(0), line(cells)]) this.print(text);
   }
 
-  /** The figure, in bold and noted as a miss if it is past its target. */
-  atMost(target, value, what) {
-    return this.#verdict(value <= target, target, value, what);
+  /** The figure, in bold if it is past its target. */
+  atMost(target, value) {
+    return marked(value <= target, value);
   }
 
-  atLeast(target, value, what) {
-    return this.#verdict(value >= target, target, value, what);
-  }
-
-  #verdict(isMet, target, value, what) {
-    if (isMet) return figure(value);
-    this.misses.push([`${this.title}: ${what}`, figure(value), target]);
-    return `**${figure(value)}**`;
+  atLeast(target, value) {
+    return marked(value >= target, value);
   }
 }
 
+const marked = (isMet, value) => (isMet ? figure(value) : `**${figure(value)}**`);
 const line = (cells) => `| ${cells.join(" | ")} |`;

@@ -12,7 +12,7 @@ const targetPath = ({ targetFieldArrayPath, targetField }) =>
 const forUser = (filter, user) => Object.fromEntries(Object.keys(filter ?? {}).map((field) => [field, user]));
 const nextHop = (config, { target, targetRoles }) => targetRoles && config[target].access[0].collection;
 const distinct = (values) => [...new Map(values.map((value) => [String(value), value])).values()];
-const setOf = (values) => new Set(values.map(String));
+export const setOf = (values) => new Set(values.map(String));
 
 /** The user's keys under a relation: all of them, or at least those that are `among` some. */
 export async function heldKeys(read, relation, among) {

@@ -30,3 +30,29 @@ export const TWO_HOPS = {
   assets: { access: [{ role: "member", collection: { target: "projects", targetRoles: ["member"], ...FOREIGN_KEY } }] },
   projects: { access: [{ role: "member", collection: member }] },
 };
+
+const ofAsset = (...targetRoles) => ({ target: "assets", targetRoles, targetField: "_id", localField: "assetID" });
+export const JOINED = {
+  notes: {
+    access: [
+      { role: "owner", collection: ofAsset("owner", "keeper") },
+      { role: "reader", collection: ofAsset("creator", "approver", "member"), fields: { draft: 0 } },
+    ],
+  },
+  assets: {
+    access: [
+      owner,
+      { ...ROLE_SETS["array on target"][0], role: "keeper" },
+      { role: "creator", filter: uploader.filter, collection: via("editors", FOREIGN_KEY), fields: { notes: 0 } },
+      { role: "approver", collection: via("owner", PENDING), fields: { cost: 0 } },
+      { ...TWO_HOPS.assets.access[0], fields: { cost: 0, notes: 0 } },
+    ],
+  },
+  projects: {
+    access: [
+      ...TWO_HOPS.projects.access,
+      { role: "owner", filter: { owner: "%%user.id" } },
+      { role: "editor", filter: { editors: "%%user.id" } },
+    ],
+  },
+};

@@ -2,74 +2,84 @@
 import { againstCasl, memory, scaling } from "./planning.mjs";
 import { median, race, throughput } from "./race.mjs";
 import { figure, whole } from "./report.mjs";
+import { GROWING } from "./worst/growing.mjs";
 import { measure } from "./worst/measure.mjs";
 import { WORST_REQUESTS } from "./worst/requests.mjs";
 
 const RIVALS = ["keys first", "documents first", "$lookup"];
 const SIDES = ["guarded", "pipeline"];
-const PIPELINE_TARGET = 2;
 const QUICK_QUERIES = ["unique field", "first page"];
+const [LONGEST_HOLD_MS, MOST_MEGABYTES] = [1000, 500];
+const RESULT_HEADS = ["best way by hand", "its ms", "commands, guarded and by hand", "guarded ÷ best"];
 
-const label = ({ roles, user, query }) => `${roles}, ${user}, ${query}`;
+const label = ({ roles, user, query }) => [roles, user, query].filter(Boolean).join(", ");
 const code = (text) => text.replace(/\$\w+/g, "`$&`");
 const geometricMean = (ratios) => Math.exp(ratios.reduce((sum, ratio) => sum + Math.log(ratio), 0) / ratios.length);
 
 export class Sections {
   #reads = [];
 
-  /** Only the cases run whose title and label match `only`. */
-  constructor(report, only) {
-    this.report = report;
-    this.only = only;
+  /** Only the cases run whose title and label match `only`. `place` ends each title, and `racing` has the options of a race. */
+  constructor(report, { only, place = "", targets, racing }) {
+    Object.assign(this, { report, only, place, targets, racing });
+  }
+
+  #table(title, ...heads) {
+    this.report.table(title + this.place, ...heads);
   }
 
   #chosen(cases) {
     return cases.filter((one) => this.only.test(`${this.report.title}: ${label(one)}`));
   }
 
-  async reads(data, db, cases) {
+  /** Adds the case's row. Gives each of our sides' ratio, and the rivals that came close to the best. */
+  async #compare(one, target) {
     const { report } = this;
-    const others = cases[0].ours.otherGuarded ? ["otherGuarded", "otherPipeline"] : [];
-    const heads = [...RIVALS.map((name) => `${code(name)} ms`), "guarded ÷ best", "`pipeline()` ÷ best"];
-    report.table(`Reads of ${data}`, "roles", "user", "query", ...heads, ...others.map((name) => `${name} ÷ best`));
+    const { ms, best, commands } = await race(one, this.racing);
+    const ratios = Object.fromEntries(Object.keys(one.ours).map((side) => [side, ms[side] / ms[best]]));
+    const { guarded, pipeline, ...others } = ratios;
+    report.row(
+      code(label(one)),
+      code(best),
+      figure(ms[best]),
+      commands.join(", "),
+      report.atMost(target, guarded),
+      ...(pipeline ? [report.atMost(this.targets.pipeline.worst, pipeline)] : []),
+      ...Object.values(others).map(figure),
+    );
+    return { ...one, ...ratios, target, close: RIVALS.filter((name) => ms[name] < 3 * ms[best]) };
+  }
+
+  /** `targetOf` is for the cases that have no `target` of their own. */
+  async ratios(title, makeCases, targetOf, ...heads) {
+    this.#table(title, "case", ...RESULT_HEADS, ...heads);
+    if (!this.only.test(this.report.title)) return;
+    for await (const one of await makeCases()) await this.#compare(one, one.target ?? targetOf(one));
+  }
+
+  async reads(data, db, cases) {
+    const { targets } = this;
+    const others = cases[0].ours.otherGuarded ? ["otherPipeline", "otherGuarded"] : [];
+    this.#table(
+      `Reads of ${data}`,
+      "case",
+      ...RESULT_HEADS,
+      ...["`pipeline()`", ...others].map((name) => `${name} ÷ best`),
+    );
     const results = [];
     for (const one of this.#chosen(cases)) {
       // A plan cached for the last case's user would slow every side, and by chance.
       for (const name of ["assets", "tasks", "projects"]) await db.command({ planCacheClear: name });
-      const { ms, best } = await race(one);
-      const [guarded, pipeline] = SIDES.map((side) => ms[side] / ms[best]);
-      report.row(
-        one.roles,
-        one.user,
-        one.query,
-        ...RIVALS.map((name) => (name in ms ? figure(ms[name]) : name in one.rivals ? "gave up" : "")),
-        report.atMost(one.target, guarded, `${label(one)}, guarded`),
-        report.atMost(PIPELINE_TARGET, pipeline, `${label(one)}, \`pipeline()\``),
-        ...others.map((name) => figure(ms[name] / ms[best])),
-      );
-      const close = RIVALS.filter((name) => ms[name] < 3 * ms[best]);
-      results.push({ ...one, close, guarded, pipeline });
+      results.push(await this.#compare(one, one.isJoin ? targets.join : targets.guarded.worst));
     }
     this.#reads.push(...results);
     return results;
   }
 
-  async files(makeCases) {
-    const { report } = this;
-    const heads = ["best rival", "its ms", "guarded ÷ best", "`pipeline()` ÷ best"];
-    report.table("First pages of 200,000 files", "roles", "user", ...heads);
-    if (!this.only.test(report.title)) return;
-    for (const one of await makeCases()) {
-      const { ms, best } = await race(one);
-      const ratios = [report.atMost(1.5, ms.guarded / ms[best], label(one)), figure(ms.pipeline / ms[best])];
-      report.row(one.roles, one.user, code(best), figure(ms[best]), ...ratios);
-    }
-  }
-
   /** Each pair is one read under two conditions, the costlier first. */
   async #growth(title, heads, pairs) {
     const { report } = this;
-    report.table(title, "roles", "query", "through", ...heads, "ratio");
+    this.#table(title, "roles", "query", "through", ...heads, "ratio");
     for (const [after, before] of pairs.filter(([one, other]) => other && this.#chosen([one]).length > 0)) {
       for (const side of SIDES) {
         const { ms } = await race({
@@ -77,7 +87,7 @@ export class Sections {
           rivals: { before: before.ours[side] },
           compares: false,
         });
-        const ratio = report.atMost(1.5, ms.after / ms.before, `${after.roles}, ${after.query}, ${side}`);
+        const ratio = report.atMost(1.5, ms.after / ms.before);
         report.row(after.roles, after.query, side, figure(ms.before), figure(ms.after), ratio);
       }
     }
@@ -103,7 +113,7 @@ export class Sections {
   async throughput(data, results) {
     const { report } = this;
     const heads = ["best rival, requests a second", "guarded ÷ best", "`pipeline()` ÷ best"];
-    report.table(`Throughput at ${data}, with 32 in flight`, "user", "query", ...heads);
+    this.#table(`Throughput at ${data}, with 32 in flight`, "user", "query", ...heads);
     const isTypical = ({ user, query }) => /^20(,000)? keys/.test(user) && QUICK_QUERIES.includes(query);
     for (const one of this.#chosen(results.filter(isTypical))) {
       const { guarded, pipeline } = one.ours;
@@ -113,34 +123,19 @@ export class Sections {
         pipeline,
       });
       const best = Math.max(...one.close.map((name) => rates[name]));
-      const ratios = SIDES.map((side) => report.atLeast(0.8, rates[side] / best, `${label(one)}, ${side}`));
+      const ratios = [report.atLeast(this.targets.throughput, rates.guarded / best), figure(rates.pipeline / best)];
       report.row(one.user, one.query, figure(best), ...ratios);
-    }
-  }
-
-  async writes(w, makeCases) {
-    const { report } = this;
-    report.table(`Writes with w: ${w}`, "roles", "write", "guarded ms", "bare driver ms", "ratio");
-    if (!this.only.test(report.title)) return;
-    for (const one of await makeCases()) {
-      const { guarded, bare } = (await race(one)).ms;
-      const ratio = report.atMost(one.target, guarded / bare, `${one.roles}, ${one.query}`);
-      report.row(one.roles, one.query, figure(guarded), figure(bare), ratio);
     }
   }
 
   async mongoose(makeCases) {
     const { report } = this;
     const heads = ["bare driver ms", "Mongoose ms", "guarded collection ms", "guarded Mongoose ms", "ratio"];
-    report.table("Pages through Mongoose", "version", "roles", "query", ...heads);
+    this.#table("Pages through Mongoose", "version", "roles", "query", ...heads);
     if (!this.only.test(report.title)) return;
     for await (const one of makeCases()) {
       const { bare, mongoose, guarded, both } = (await race(one)).ms;
-      const ratio = report.atMost(
-        1.15,
-        both / (guarded + mongoose - bare),
-        `${one.version}, ${one.roles}, ${one.query}`,
-      );
+      const ratio = report.atMost(1.15, both / (guarded + mongoose - bare));
       report.row(one.version, one.roles, one.query, ...[bare, mongoose, guarded, both].map(figure), ratio);
     }
   }
@@ -153,13 +148,11 @@ export class Sections {
       "÷ bare with `updateLookup`",
       "÷ bare without documents",
     ];
-    report.table("Change streams", "roles", "changes", ...heads);
+    this.#table("Change streams", "roles", "changes", ...heads);
     if (!this.only.test(report.title)) return;
     for await (const one of makeCases()) {
       const { guarded, ...bare } = (await race(one)).ms;
-      const ratios = Object.entries(bare).map(([name, ms]) =>
-        report.atLeast(0.5, ms / guarded, `${one.roles}, ${one.query}, ${name}`),
-      );
+      const ratios = Object.values(bare).map((ms) => report.atLeast(0.5, ms / guarded));
       report.row(one.roles, one.query, figure((1000 * one.count) / guarded), ...ratios);
     }
   }
@@ -170,9 +163,9 @@ export class Sections {
     report.table("One tenant's requests on two shards", "roles", "request", ...heads);
     if (!this.only.test(report.title)) return;
     for await (const one of makeCases()) {
-      const [{ ms, best }, what] = [await race(one), `${one.roles}, ${one.query}`];
-      const shards = report.atMost(1, (await one.reached()).length, `${what}, shards`).replace(".00", "");
-      report.row(one.roles, one.query, best, figure(ms[best]), report.atMost(1.5, ms.guarded / ms[best], what), shards);
+      const { ms, best } = await race(one);
+      const shards = report.atMost(1, (await one.reached()).length).replace(".00", "");
+      report.row(one.roles, one.query, best, figure(ms[best]), report.atMost(1.5, ms.guarded / ms[best]), shards);
     }
   }
 
@@ -181,7 +174,7 @@ export class Sections {
     if (!this.only.test("Planning")) return;
     report.table("Planning", "query", "`pipeline()`, µs", "CASL, three rules and `accessibleBy`, µs", "ratio");
     for (const { query, ours, theirs } of againstCasl())
-      report.row(query, figure(ours), figure(theirs), report.atMost(3, ours / theirs, query));
+      report.row(query, figure(ours), figure(theirs), report.atMost(3, ours / theirs));
     report.table("Memory while planning", "calls", "heap MB", "resident MB");
     for (const { calls, heap, resident } of memory()) report.row(whole(calls), figure(heap), figure(resident));
     report.table("Large inputs", "input", "`compile()` ms", "`pipeline()` ms", "pipeline in memory, kB");
@@ -194,22 +187,44 @@ export class Sections {
     report.table("Worst requests", "request", "kB", "outcome", "longest hold on the event loop, ms", "MB");
     for (const name of Object.keys(WORST_REQUESTS).filter((one) => this.only.test(`${report.title}: ${one}`))) {
       const { bytes, outcome, longestTurnMs, megabytes } = await measure(uri, db, name);
-      const cost = [report.atMost(1000, longestTurnMs, `${name}, ms`), report.atMost(500, megabytes, `${name}, MB`)];
+      const cost = [report.atMost(LONGEST_HOLD_MS, longestTurnMs), report.atMost(MOST_MEGABYTES, megabytes)];
       report.row(code(name), figure(bytes / 1000), outcome.split(" ").at(-1), ...cost);
     }
   }
 
-  summary() {
-    const { report } = this;
-    report.table("All reads", "through", "cases", "within target", "geometric mean", "median", "worst");
-    for (const side of this.#reads.length > 0 ? SIDES : []) {
-      const ratios = this.#reads.map((one) => one[side]);
-      const met = this.#reads.filter((one) => one[side] <= (side === "guarded" ? one.target : PIPELINE_TARGET));
-      const mean = geometricMean(ratios);
-      const shown = side === "guarded" ? figure(mean) : report.atMost(1, mean, "geometric mean of `pipeline()`");
-      report.row(side, ratios.length, met.length, shown, figure(median(ratios)), figure(Math.max(...ratios)));
+  async growing(uri, db) {
+    const { report, targets } = this;
+    const heads = ["ms", "ms at ten times", "ratio", "MB", "MB at ten times", "longest hold at ten times, ms"];
+    this.#table("Ten times the work", "request", "usual size", ...heads);
+    for (const [name, size] of Object.entries(GROWING).filter(([one]) => this.only.test(`${report.title}: ${one}`))) {
+      const [usual, large] = [await measure(uri, db, name, size), await measure(uri, db, name, 10 * size)];
+      if (usual.outcome !== "done" || large.outcome !== "done") throw new Error(`${name}: ${large.outcome}`);
+      report.row(
+        name,
+        whole(size),
+        ...[usual.ms, large.ms].map(figure),
+        report.atMost(targets.tenfold, large.ms / usual.ms),
+        figure(usual.megabytes),
+        report.atMost(MOST_MEGABYTES, large.megabytes),
+        report.atMost(LONGEST_HOLD_MS, large.longestTurnMs),
+      );
     }
-    report.table("Cases that miss their target", "case", "figure", "target");
-    for (const miss of report.misses) report.row(...miss);
+  }
+
+  summary() {
+    const { report, targets } = this;
+    this.#table("All reads", "through", "cases", "geometric mean", "median", "worst");
+    for (const [side, isJoin] of [false, true].flatMap((kind) => SIDES.map((one) => [one, kind]))) {
+      const ratios = this.#reads.filter((one) => one.isJoin === isJoin).map((one) => one[side]);
+      if (ratios.length === 0) continue;
+      const { mean, worst } = isJoin && side === "guarded" ? { mean: Infinity, worst: targets.join } : targets[side];
+      const figures = [report.atMost(mean, geometricMean(ratios)), figure(median(ratios))];
+      report.row(
+        side + (isJoin ? ", joins and chains" : ""),
+        ratios.length,
+        ...figures,
+        report.atMost(worst, Math.max(...ratios)),
+      );
+    }
   }
 }

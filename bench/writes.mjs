@@ -1,14 +1,15 @@
-// Guarded writes beside the bare driver's.
+// Guarded writes, beside a read of the user's keys and then the write. Bulk writes are beside the bare driver's.
 import { ObjectId } from "mongodb";
 import { compile } from "rolepipe";
 import { z } from "zod";
-import { owner, uploader } from "./roles.mjs";
+import { heldKeys } from "./rivals.mjs";
+import { owner, TWO_HOPS, uploader } from "./roles.mjs";
 import { USERS } from "./assets.mjs";
 
 /** More than the turns that a race takes. */
 const SPARE_DOCUMENTS = 5000;
 /** Loading the data has warmed up the driver's code, and not yet rolepipe's. */
-const WARM_UPS = 1000;
+const WARM_UPS = 300;
 
 const schema = z.looseObject({ name: z.string(), cost: z.number() });
 
@@ -33,29 +34,35 @@ export async function writeCases(client, name, ownedBy, w) {
   const batch = (length) => Array.from({ length }, asset);
 
   const cases = [];
-  for (const [roles, role] of Object.entries({ "local role": uploader, "foreign key": owner })) {
-    const policy = compile({ written: { access: [{ ...role, document: 7, delete: true }] } });
-    const spare = batch(SPARE_DOCUMENTS);
+  const configs = { "foreign key": { assets: { access: [owner] } }, "two hops": TWO_HOPS };
+  for (const [roles, { assets, ...targets }] of Object.entries(configs)) {
+    const [{ collection: relation, ...role }] = assets.access;
+    const config = { ...targets, written: { access: [{ ...role, collection: relation, document: 7, delete: true }] } };
+    const [policy, read] = [compile(config), { db, config, user: USERS.light }];
+    const [projectID] = await heldKeys(read, relation);
+    const spare = batch(SPARE_DOCUMENTS).map((one) => ({ ...one, projectID }));
     await bare.insertMany(spare);
     const { _id } = spare.pop();
+    const inProject = () => ({ ...asset(), projectID });
+    /** `own` is what the hand-written way adds to its filter. */
     const writes = {
-      insertOne: [(to) => to.insertOne(asset()), role.collection ? 2.5 : 1.3],
-      updateOne: [(to) => to.updateOne({ _id }, { $inc: { cost: 1 } }), role.collection ? 3.5 : 1.3],
-      deleteOne: [(to) => to.deleteOne({ _id: spare.shift()._id }), role.collection ? 3.5 : 1.3],
-      "insertMany of 1,000": [(to) => to.insertMany(batch(1000)), 2],
+      insertOne: (to) => to.insertOne(inProject()),
+      updateOne: (to, own) => to.updateOne({ _id, ...own }, { $inc: { cost: 1 } }),
+      deleteOne: (to, own) => to.deleteOne({ _id: spare.shift()._id, ...own }),
+      "insertMany of 1,000": (to) => to.insertMany(Array.from({ length: 1000 }, inProject)),
     };
-    for (const [query, [write, target]] of Object.entries(writes)) {
-      const effect = async (to) =>
-        write(to).then((result) => result.modifiedCount ?? result.deletedCount ?? result.insertedCount ?? 1);
+    for (const [query, write] of Object.entries(writes)) {
+      const effect = async (to, own) =>
+        write(to, own).then((result) => result.modifiedCount ?? result.deletedCount ?? result.insertedCount ?? 1);
       const guarded = () => policy.guard(db, { user: { id: USERS.light } }).collection("written");
+      const isSingle = query.endsWith("One");
       cases.push({
         roles,
-        user: "light",
         query,
-        target,
-        warmUps: query.endsWith("One") ? WARM_UPS : 10,
+        ...(!isSingle && { target: 2 }),
+        warmUps: isSingle ? WARM_UPS : 10,
         ours: { guarded: () => effect(guarded()) },
-        rivals: { bare: () => effect(bare) },
+        rivals: { "keys first": async () => effect(bare, { projectID: { $in: await heldKeys(read, relation) } }) },
       });
     }
   }
@@ -89,12 +96,11 @@ async function bulkCases(db, bare, batch) {
       };
       cases.push({
         roles,
-        user: "light",
         query: `bulkWrite of 1,000, ${arrangement}`,
         target: 3,
         warmUps: ordered ? 1 : 10,
         ours: { guarded: () => write(policy.guard(db, { user: { id: USERS.light } }).collection("written")) },
-        rivals: { bare: () => write(bare) },
+        rivals: { "no check": () => write(bare) },
       });
     }
   }
