@@ -55,11 +55,14 @@ impl Count {
         self.slot.is_none() && self.known <= most
     }
 
-    /// Neither may have been scaled, and at most one may have a slot.
+    /// At most one may have a slot, whose scale the sum keeps.
     pub fn plus(self, other: Count) -> Count {
-        Count {
-            slot: self.slot.or(other.slot),
-            ..Count::of((self.known + other.known).min(MAX_SAFE_INTEGER))
+        let known = (self.known + other.known).min(MAX_SAFE_INTEGER);
+        match (self, other) {
+            (scaled @ Count { slot: Some(_), .. }, plain) | (plain, scaled @ Count { slot: Some(_), .. }) => {
+                Count { known, most: (scaled.most + plain.known).min(MAX_SAFE_INTEGER), ..scaled }
+            }
+            _ => Count::of(known),
         }
     }
 }
