@@ -1,6 +1,7 @@
 //! One event of the server's, and the event that a user gets for it.
 
 use super::description::describe;
+use super::shard_key::{key_in, time_token};
 use crate::error::{Code, Error, Result};
 use crate::mask::Mask;
 use crate::mask::raw::masked;
@@ -16,7 +17,8 @@ pub const HAVE_BEFORE: [&str; 3] = ["update", "replace", "delete"];
 pub const HAVE_AFTER: [&str; 3] = ["insert", "update", "replace"];
 pub const ABOUT_COLLECTION: [&str; 4] = ["drop", "rename", "dropDatabase", "invalidate"];
 /// The fields that are passed on as they are. Whatever a later server adds is left out.
-const HARMLESS: [&str; 5] = ["clusterTime", "wallTime", "ns", "to", "documentKey"];
+const HARMLESS: [&str; 5] = ["clusterTime", "wallTime", "ns", "to", KEY];
+const KEY: &str = "documentKey";
 
 pub struct Event<'r> {
     row: &'r RawDocument,
@@ -61,12 +63,18 @@ impl<'r> Event<'r> {
         masks.into_iter().flatten().try_for_each(|mask| self.require_key_shown(mask))?;
 
         let mut seen = RawDocumentBuf::new();
-        seen.append(cstr!("_id"), self.row.get_document("_id").map_err(unreadable)?);
+        let token = self.row.get_document("_id").map_err(unreadable)?;
+        let new_key = if before.is_none() { self.new_key()? } else { None };
+        seen.append(cstr!("_id"), if new_key.is_some() { time_token(token)? } else { token.to_owned() });
         seen.append(cstr!("operationType"), kind);
         for field in self.row.iter_elements() {
             let field = field.map_err(unreadable)?;
-            if HARMLESS.contains(&field.key().as_str()) {
-                seen.append(field.key(), field.value().map_err(unreadable)?);
+            match (field.key().as_str(), &new_key) {
+                (KEY, Some(key)) => seen.append(field.key(), key),
+                (name, _) if HARMLESS.contains(&name) => {
+                    seen.append(field.key(), field.value().map_err(unreadable)?)
+                }
+                _ => {}
             }
         }
         let parts = [
@@ -80,9 +88,17 @@ impl<'r> Event<'r> {
         Ok(Some(seen))
     }
 
+    /// Where the change has given its document another shard key.
+    fn new_key(&self) -> Result<Option<RawDocumentBuf>> {
+        let (Some(before), Some(after)) = (self.before, self.after) else { return Ok(None) };
+        let paths = self.row.get_document(KEY).map_err(unreadable)?;
+        let [old, new] = [key_in(before, paths)?, key_in(after, paths)?];
+        Ok((old != new).then_some(new))
+    }
+
     /// On a sharded collection, `documentKey` has the shard key. So has the resume token, which cannot be masked.
     fn require_key_shown(&self, mask: &Mask) -> Result<()> {
-        for field in self.row.get_document("documentKey").map_err(unreadable)?.iter_elements() {
+        for field in self.row.get_document(KEY).map_err(unreadable)?.iter_elements() {
             let name = field.map_err(unreadable)?.key().as_str();
             if !mask.shows_path(name) {
                 return Err(hidden_shard_key(name));

@@ -2,6 +2,7 @@
 
 mod description;
 mod event;
+mod shard_key;
 #[cfg(test)]
 mod tests;
 
@@ -48,17 +49,30 @@ pub fn plan<'a>(mut access: Access<'a>, collection: &'a Collection, stages: &Val
     ];
     // The server translates a `$match` on the event itself into one on its oplog, and fails on some filters.
     // To resume, it needs `_id` after every stage.
-    let on_server = vec![
+    let on_images = [
         doc! { "$unset" => "updateDescription" },
         replace_with(doc! { "_id" => "$_id", EVENT => "$$ROOT" }),
         doc! { "$match" => doc! { "$or" => wanted } },
         replace_with(format!("${EVENT}")),
     ];
     Ok(WatchPlan {
-        on_server: on_server.into(),
+        on_server: Vec::from_iter(dropping_inserts(&may_be_visible).into_iter().chain(on_images)).into(),
         start: one_row().into(),
         on_events: stages_for_events(stages)?.into(),
     })
+}
+
+/// A first stage of the equalities that every visible document passes. The server applies it to the oplog, where most of
+/// the inserts of other users then cost next to nothing.
+fn dropping_inserts(may_be_visible: &Filter) -> Option<Value> {
+    let is_plain =
+        |value: &Value| value.slot().is_some() || value.as_str().is_some() || value.as_integer().is_some();
+    let equalities = may_be_visible.implied(&|leaf| {
+        matches!(leaf, Filter::Field(field, test)
+            if !path::has_numeric_part(field) && test.listed_values().is_some_and(|values| values.iter().all(is_plain)))
+    });
+    let either = || list![doc! { KIND => doc! { "$ne" => "insert" } }, equalities.under(AFTER).to_query()];
+    (!matches!(equalities, Filter::Const(_))).then(|| doc! { "$match" => doc! { "$or" => either() } })
 }
 
 /// Judges the rows up to the first one that cannot be judged. That one fails only once it comes first.

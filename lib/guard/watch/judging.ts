@@ -67,9 +67,10 @@ export async function throughStages({ call, plan }: Watch, events: Document[]): 
     () => aggregate(besideStream(call), "check", pipeline, command).toArray(),
     MOST_ATTEMPTS,
   );
-  const byToken = new Map(results.map((result) => [result._id?._data, result]));
-  const kept = events.map((event) => byToken.get(event._id._data));
-  if (kept.filter(Boolean).length === results.length) return kept;
+  // The stages keep the order. Two events can share a token that has only their time.
+  let taken = 0;
+  const kept = events.map((event) => (results[taken]?._id?._data === event._id._data ? results[taken++] : undefined));
+  if (taken === results.length) return kept;
   throw new QueryError(
     "INVALID_QUERY",
     "the stages must leave an event's _id as it is: it is the resume token",
