@@ -62,6 +62,19 @@ describe("a target with a stranger's _id", () => {
     });
   }
 
+  test("is refused in a transaction that began before the stranger's was stored", async () => {
+    await inTransaction(client, async (options) => {
+      await projects.insertOne(mine(7), options);
+      await db.collection("projects").insertOne({ _id: 8, tenant: "z", owner: "zed" });
+      await assert.rejects(projects.insertOne(mine(8), options), DUPLICATE);
+      // What the transaction has deleted is still there for others, and its _id is free all the same.
+      await projects.deleteOne({ _id: 1, tenant: "a" }, options);
+      await projects.insertOne({ _id: 1, tenant: "z", owner: "ann" }, options);
+    });
+    const tenants = (await stored(db, "projects")).map(({ _id, tenant }) => `${_id}${tenant}`);
+    assert.deepEqual(tenants, ["1z", "2a", "3z", "7a", "8z"]);
+  });
+
   test("the bare driver would have stored it", async () => {
     await db.collection("projects").insertOne({ ...taken });
     assert.equal(await db.collection("projects").countDocuments({ _id }), 2);
@@ -152,7 +165,8 @@ describe("a target with a stranger's _id", () => {
       stated: () => Promise.reject(refusal),
       learned: async (given, options) => answers.pop() ?? real.command(given, options),
     };
-    for (const command of Object.values(commands)) {
+    for (const explain of Object.values(commands)) {
+      const command = (given, options) => (given.explain ? explain(given, options) : real.command(given, options));
       const on = Object.assign(Object.create(real, { client: { value: Object.create(real.client) } }), { command });
       const guarded = compile(withKey({ shardKey: { tenant: 1 } }))
         .guard(on, ann)
@@ -268,6 +282,13 @@ describe("two documents of one user with the same _id", () => {
     await under(accept).bulkWrite([{ updateOne: { filter: { _id: 1, tenant: "a" }, update: { $inc: { n: 1 } } } }]);
     assert.deepEqual(await counts(), [4, 2]);
     assert.equal((await under(accept).deleteMany({})).deletedCount, 2);
+  });
+
+  test("without the key, a write to many fails rather than miss one of them", async () => {
+    const notes = under(accept, await misled());
+    for (const write of [() => notes.deleteMany({}), () => notes.updateMany({}, { $inc: { n: 1 } })])
+      await assert.rejects(write, { code: "WRITE_CONFLICT", message: /State the collection's shardKey/ });
+    assert.deepEqual(await counts(), [1, 1]);
   });
 
   test("one that a validator protects is not written along with the other, whatever is known of the key", async () => {

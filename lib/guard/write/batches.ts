@@ -11,7 +11,7 @@ import { inTransaction } from "./atomic";
 import type { CheckedBatch } from "./check";
 import { keyOfId, stillStored, withoutRole } from "./ids";
 import { narrowed, planned, type UnplannedWrite, type Write } from "./request";
-import { checkEach, Selection } from "./selection";
+import { checkEach, Selection, withoutRepeats } from "./selection";
 import { routeFor, send } from "./send";
 import { idsOf, NO_MATCH, onlyFor, sendAll, sum, type WriteResult } from "./statements";
 import { sendAndVerify } from "./verify";
@@ -44,7 +44,7 @@ async function* streamed(write: Write): AsyncGenerator<CheckedBatch> {
   // An update reads in `_id` order, so its cursor can only repeat a document next to itself.
   const isNew = (id: unknown): boolean => write.change.kind === "delete" || last !== (last = keyOfId(id));
   for await (const batch of checkEach(await planned(narrowed(write, undefined, true))))
-    yield { ...batch, statements: onlyFor(batch.statements, isNew) };
+    yield await withoutRepeats(write, batch, isNew);
 }
 
 /** Makes each batch's trial and rolls it back, so that a refusal still comes before any write. */

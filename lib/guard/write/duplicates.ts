@@ -1,7 +1,7 @@
 // A cluster keeps `_id` unique only within each shard. Where roles rely on it, the guard looks on the others.
 
 import { BSON, type Document, type MongoServerError } from "mongodb";
-import { type Duplicates, ServerCode } from "../../core/protocol";
+import { type Cluster, ServerCode } from "../../core/protocol";
 import { serialize } from "../../wire/values";
 import type { Call } from "../call";
 import { asRead } from "../guard";
@@ -17,17 +17,22 @@ export function looksForDuplicates(call: Call): boolean {
 export async function duplicatesAmong(call: Call, documents: NewDocument[]): Promise<number[]> {
   await learnSharding(call);
   if (!looksForDuplicates(call) || documents.length === 0) return [];
-  const collection = call.guard.rules.name;
+  const [collection, { user, encoder }] = [call.guard.rules.name, call.payload];
   const rows = Buffer.concat(documents.map(({ id }) => serialize({ _id: id })));
-  const ask = async (hasFreshKey: boolean, cluster: string | undefined): Promise<Duplicates> =>
-    (await consult(call, "findDuplicates", { collection, hasFreshKey }, lookupRunner(call, "check"), { rows, cluster }))
-      .reply;
-  let reply = await ask(false, clusterText(call));
-  while (reply.status === "needsKey") {
+  let freshKeys: Cluster["documentKeys"] | undefined;
+  async function lookFrom(asking: Call, sparesDeletable: boolean): Promise<number[]> {
+    const request = { user, hasFreshKey: freshKeys !== undefined, sparesDeletable };
+    const options = { encoder, rows, cluster: clusterText(asking, asking.inTransaction, freshKeys) };
+    const { reply } = await consult(asking, "findDuplicates", request, lookupRunner(asking, "check"), options);
+    if (reply.status === "found") return reply.rows;
     const paths = await askDocumentKey(call, collection);
-    reply = await ask(true, clusterText(call, call.inTransaction, paths ? { [collection]: paths } : {}));
+    freshKeys = paths ? { [collection]: paths } : {};
+    return lookFrom(asking, sparesDeletable);
   }
-  return reply.rows;
+  const places = await lookFrom(call, false);
+  // A transaction does not see what others have inserted since it began.
+  const later = call.inTransaction ? await lookFrom(call.outside(), true) : [];
+  return [...new Set([...places, ...later])].sort((a, b) => a - b);
 }
 
 export async function refuseDuplicate(call: Call, fresh: NewDocument): Promise<void> {

@@ -1,6 +1,7 @@
 // Lists of the ids that name documents, and what has become of those. An id is the document's `_id`, or on a sharded
 // collection an array of that and the values of its shard key. No `_id` is an array.
 
+import { RolepipeError } from "../../errors";
 import { Mode } from "../../wire/encode";
 import { serialize } from "../../wire/values";
 import type { Call } from "../call";
@@ -18,6 +19,11 @@ export function bareId(id: unknown): unknown {
 
 export function keyOfId(id: unknown): string {
   return Buffer.from(serialize({ id })).toString("latin1");
+}
+
+export function sharedIdError(): RolepipeError {
+  const message = "the write has met two documents with one _id on different shards. State the collection's shardKey";
+  return new RolepipeError("WRITE_CONFLICT", message);
 }
 
 /** It is kept as BSON, since a write can have millions. */
@@ -47,6 +53,7 @@ export class Ids {
   }
 }
 
+/** One for each document that is found. */
 export async function stillStored(call: Call, ids: unknown[]): Promise<unknown[]> {
   const values = Array.isArray(ids[0]) ? shardKeyOf(call).map((path) => ({ $ifNull: [`$${path}`, null] })) : [];
   const index = { $indexOfArray: [{ $literal: ids }, values.length > 0 ? ["$_id", ...values] : "$_id"] };

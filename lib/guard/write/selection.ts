@@ -4,9 +4,9 @@ import type { Failure } from "../../core/protocol";
 import { Refusals } from "../hooks/validators";
 import { requireSameTextIndex } from "../server/indexes";
 import { consult, lookupRunner, rawRows } from "../server/lookups";
-import { forbidsJoins } from "../server/sharding";
+import { forbidsJoins, isOnCluster } from "../server/sharding";
 import { check, type CheckedBatch } from "./check";
-import { Ids, keyOfId } from "./ids";
+import { Ids, keyOfId, sharedIdError, stillStored } from "./ids";
 import type { Write } from "./request";
 import { MOST_IN_TRANSACTION } from "./route";
 import { idsOf, onlyFor } from "./statements";
@@ -45,10 +45,23 @@ export async function readAndCheck(write: Write): Promise<Selection> {
     if (refusals.hasEnough) break;
     // Otherwise the documents will be read again.
     const mayBeSent = selection.batches || selection.ids.count <= MOST_IN_TRANSACTION;
-    selection.add(write.change.many && mayBeSent ? { ...batch, statements: onlyFor(batch.statements, isNew) } : batch);
+    selection.add(write.change.many && mayBeSent ? await withoutRepeats(write, batch, isNew) : batch);
   }
   refusals.throwAny();
   return selection;
+}
+
+/** `isNew` is asked once for each document, in order. Without the right shard key, a repeat can be another document. */
+export async function withoutRepeats(
+  { call }: Write,
+  batch: CheckedBatch,
+  isNew: (id: unknown) => boolean,
+): Promise<CheckedBatch> {
+  const repeats: unknown[] = [];
+  const statements = onlyFor(batch.statements, (id) => isNew(id) || repeats.push(id) === 0);
+  const stored = repeats.length > 0 && isOnCluster(call) ? await stillStored(call, repeats) : [];
+  if (new Set(stored).size < stored.length) throw sharedIdError();
+  return { ...batch, statements };
 }
 
 /** Without `refusals`, only each batch's `refusedIds` tell of them. */

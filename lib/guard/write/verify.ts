@@ -4,6 +4,7 @@ import { RolepipeError } from "../../errors";
 import { isOnCluster } from "../server/sharding";
 import { failedAttempt } from "../transaction/retry";
 import type { CheckedBatch } from "./check";
+import { sharedIdError } from "./ids";
 import type { Write } from "./request";
 import { decodingFor, project, requireParsable } from "./returned";
 import { findAndModify, idsOf, sendAll, sum, type WriteResult } from "./statements";
@@ -54,8 +55,7 @@ async function landed(
   // In a transaction a statement has few preconditions, so the other one may not have passed the check.
   if (result.matched > ids.length && call.inTransaction && isOnCluster(call)) {
     progress.uncertain.add(ids);
-    const message = "the write has met two documents with one _id on different shards. State the collection's shardKey";
-    throw new RolepipeError("WRITE_CONFLICT", message);
+    throw sharedIdError();
   }
   if (result.matched >= ids.length) {
     progress.written.add(ids);

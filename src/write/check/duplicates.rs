@@ -2,15 +2,17 @@
 //! owner the roles that hang on the first. So where roles rely on `_id`, a new one is looked for on every shard.
 
 use super::permitted::can_be_id;
+use crate::access::Access;
+use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
-use crate::access::sharding::Sharding;
 use crate::config::{Collection, Pair, Policy};
+use crate::error::Result;
+use crate::filter::{Filter, Test};
 use crate::judge::in_batches;
 use crate::judge::stored::ids_of;
-use crate::plan::emit::stage::only_ids;
+use crate::plan::{Node, Planner, Selection, emit};
 use crate::protocol::{Duplicates, DuplicatesRequest};
 use crate::value::order::ValueSet;
-use crate::value::{Value, doc};
 use bson::Bson;
 
 /// The collection's paths in each relation that relies on its `_id`s to be unique.
@@ -30,13 +32,14 @@ pub fn keys_by_id<'p>(policy: &'p Policy, collection: &Collection) -> Vec<Vec<&'
     keys
 }
 
-pub fn find(
-    sharding: Sharding,
+pub fn find<'a>(
+    mut access: Access<'a>,
+    collection: &'a Collection,
     request: &DuplicatesRequest,
     ids: &[Bson],
     lookups: &mut Lookups,
 ) -> Step<Duplicates> {
-    let collection = sharding.policy.collection(&request.collection, "collection")?;
+    let sharding = access.sharding;
     let keys = keys_by_id(sharding.policy, collection);
     // Two documents with one shard key and one `_id` would be on one shard, which refuses the second.
     let covers = |shard_key: Vec<&str>| {
@@ -49,16 +52,19 @@ pub fn find(
         return Ok(Duplicates::Found { rows: Vec::new() });
     }
     let distinct: ValueSet = ids.iter().collect();
+    let spared = match request.spares_deletable {
+        true => cases::condition(&cases::deletable(&access.roles(collection)?, |_| true)),
+        false => Filter::FALSE,
+    };
     let query = |batch: Vec<&Bson>| {
-        let listed: Value = batch.into_iter().collect();
-        (
-            collection.name.as_str(),
-            vec![doc! { "$match" => doc! { "_id" => doc! { "$in" => listed } } }, only_ids()],
-        )
+        let named = Filter::field("_id", Test::In(batch.into_iter().collect()));
+        let cases = vec![Case { then: spared.clone().negated(), ..Case::EVERYONE }];
+        let plan = Planner::nested(&access).scanning(&Selection::new(&collection.name, named, cases));
+        Ok((collection.name.as_str(), emit::stages(&plan.then(Node::Ids), &access)?))
     };
     let batches = in_batches(ids.iter().filter(|id| can_be_id(id)).collect(), usize::MAX);
-    let stored: Vec<Bson> =
-        lookups.run(batches.into_iter().map(query).collect())?.into_iter().flat_map(ids_of).collect();
+    let queries = batches.into_iter().map(query).collect::<Result<_>>()?;
+    let stored: Vec<Bson> = lookups.run(queries)?.into_iter().flat_map(ids_of).collect();
     let mut is_taken = vec![false; distinct.values().len()];
     let mut take =
         |id: &Bson| distinct.position(id).is_some_and(|at| std::mem::replace(&mut is_taken[at], true));
