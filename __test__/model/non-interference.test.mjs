@@ -148,7 +148,8 @@ test("a change to hidden data gives no event, and changes no other event and no 
       const outcome = (stream) => caughtUp(stream).then(withoutTimes, errorText);
       return Promise.all(streams.map((stream) => outcome(stream).finally(() => stream.close())));
     };
-    const touching = (update) => outcomes([{ updateMany: { filter: {}, update } }]);
+    // One by one, since two shards would write theirs in either order.
+    const touching = (update) => outcomes(documents.map(({ _id }) => ({ updateOne: { filter: { _id }, update } })));
     const about = inspect({ seed, isRich, name, config, payload }, { depth: null });
 
     const before = await touching({ $set: { touched: 1 } });

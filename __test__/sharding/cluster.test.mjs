@@ -445,6 +445,51 @@ test("a router's refusal quotes neither the roles nor a hidden value", async () 
   assert.ok(errors.filter((name) => name === "MongoServerError").length > 2);
 });
 
+describe("calls that could crash a router", () => {
+  test("a lookup of a sharded collection that looks up an unsharded one", async () => {
+    const grants = { target: "grants", targetFilter: { to: "%%id" }, targetField: "project", localField: "_id" };
+    const shardKey = LAYOUTS.ranged.key;
+    const rules = compile({
+      projects: { shardKey, access: [{ role: "owner", collection: grants }] },
+      assets: {
+        shardKey,
+        access: [{ role: "owner", collection: { ...OWNED, targetFilter: {}, targetRoles: ["owner"] } }],
+      },
+    });
+    await load(db, { ...DATA, grants: [{ to: "ann", project: 1 }] });
+    const join = {
+      from: "assets",
+      localField: "_id",
+      foreignField: "projectID",
+      pipeline: [{ $count: "n" }],
+      as: "all",
+    };
+    const reads = [
+      ["projects", [{ $sort: sort }, { $lookup: join }, { $project: { all: 1 } }], [{ _id: 1, all: [{ n: 3 }] }]],
+      ["assets", [{ $sort: sort }, { $limit: 2 }, { $project: { _id: 1 } }], [{ _id: 11 }, { _id: 12 }]],
+    ];
+    for (const [name, stages, wanted] of reads) {
+      for (const strategy of ["auto", "perDocument", "fromTarget"]) {
+        assert.deepEqual(await rules.guard(db, ann).collection(name).aggregate(stages, { strategy }).toArray(), wanted);
+        const pipeline = rules.pipeline(name, ann, stages, { strategy });
+        assert.deepEqual(await db.collection(name).aggregate(pipeline).toArray(), wanted);
+      }
+    }
+  });
+
+  test("a move to another shard under a collation", async () => {
+    await load(db, DATA);
+    const assets = policy.guard(db, ann).collection("assets");
+    const collation = { locale: "en", strength: 2 };
+    const move = (more) => assets.updateOne({ tenant: "a", n: 2, by: "ann" }, { $set: { tenant: "z" } }, more);
+    if ((await db.command({ hello: 1 })).maxWireVersion < 25) {
+      await assert.rejects(move({ collation }), { code: 72 });
+      assert.deepEqual(await stored(db, "assets"), DATA.assets);
+      assert.equal((await move({ collation: { locale: "simple" } })).modifiedCount, 1);
+    } else assert.equal((await move({ collation })).modifiedCount, 1);
+  });
+});
+
 describe("watch", () => {
   before(() => keepImages(db, "assets"));
 
@@ -479,6 +524,33 @@ describe("watch", () => {
       ["delete", { tenant: "a", _id: 13 }],
       ["insert", { tenant: "z", _id: 13 }],
     ]);
+  });
+
+  test("a document that comes into view shows nothing of the shard key that it had, and its token resumes", async () => {
+    const hidden = [41, 42].map((_id) => ({ _id, tenant: "another", projectID: 3 }));
+    await load(db, { ...DATA, assets: [...DATA.assets, ...hidden] });
+    await db.collection("teams").insertOne({}, { writeConcern: { w: "majority" } });
+    const assets = policy.guard(db, ann).collection("assets");
+    const stages = [{ $match: { operationType: "insert" } }];
+    async function firstTwo(options, write) {
+      const stream = assets.watch(stages, { ...QUICKLY, ...options });
+      await stream.opened();
+      await write?.();
+      return Promise.resolve([await stream.next(), await stream.next()]).finally(() => stream.close());
+    }
+    const events = await firstTwo({}, () =>
+      inTransaction(client, async (options) => {
+        for (const { _id, tenant } of hidden)
+          await db.collection("assets").updateOne({ _id, tenant }, { $set: { tenant: "a", projectID: 1 } }, options);
+      }),
+    );
+    const keys = hidden.map(({ _id }) => ({ tenant: "a", _id }));
+    assert.deepEqual(
+      events.map(({ documentKey }) => documentKey),
+      keys,
+    );
+    for (const { _id } of events) assert.ok(!Buffer.from(_id._data, "hex").includes("another"));
+    assert.deepEqual(await firstTwo({ resumeAfter: events[0]._id }), events);
   });
 
   test("is refused where a role hides the shard key", () =>

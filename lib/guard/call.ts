@@ -59,6 +59,8 @@ class State {
   heedsTimeout: boolean | undefined;
   /** See `server/sharding.ts`. Null where the server is no router, and undefined until that is known. */
   documentKeys: Cluster["documentKeys"] | null | undefined;
+  /** The router's. */
+  wireVersion = 0;
   /** For the commands that any shard can answer: a filter that matches nothing, and leads to one that the call needs anyway. */
   routing: Document | undefined;
   /** The time of its stamps. */

@@ -6,6 +6,12 @@ use crate::filter::{Filter, Test};
 use crate::path;
 use crate::protocol::Cluster;
 
+/// Each has the number of its wire version.
+pub enum Release {
+    V7 = 21,
+    V8 = 25,
+}
+
 #[derive(Clone, Copy)]
 pub struct Sharding<'a> {
     pub policy: &'a Policy,
@@ -18,6 +24,16 @@ impl<'a> Sharding<'a> {
     /// trying would end the transaction.
     pub fn allows_joins(self) -> bool {
         !self.cluster.is_some_and(|cluster| cluster.in_transaction)
+    }
+
+    /// Whether the call goes through a router that is older than this release.
+    pub fn is_before(self, release: Release) -> bool {
+        self.cluster.is_some_and(|cluster| cluster.wire_version < release as usize)
+    }
+
+    /// As far as the router has told.
+    pub fn is_sharded(self, collection: &str) -> Option<bool> {
+        self.cluster?.document_keys.get(collection).map(|paths| !paths.is_empty())
     }
 
     /// As the server has given it. What lies in `_id` is left out.
@@ -37,7 +53,7 @@ impl<'a> Sharding<'a> {
 
     /// As far as is known.
     pub fn is_unsharded(self, collection: &str) -> bool {
-        self.cluster.is_none_or(|cluster| cluster.document_keys.get(collection).is_some_and(Vec::is_empty))
+        self.cluster.is_none() || self.is_sharded(collection) == Some(false)
     }
 
     /// The paths that name a document together with its `_id`.

@@ -3,7 +3,7 @@
 use super::Context;
 use crate::access::lookups::Step;
 use crate::error::Result;
-use crate::plan::emit::{self, collation};
+use crate::plan::emit::{self, collation, router};
 use crate::plan::{Plan, outline};
 use crate::protocol::*;
 use crate::query::search::prefilter;
@@ -21,7 +21,13 @@ impl<'a> Context<'a> {
 
     pub(super) fn pipeline(&'a self, request: &'a ReadRequest) -> Step<Documents> {
         let (reader, plan) = self.read(request, None, Gives::Documents)?;
-        Ok(emit::stages(&plan, &reader.access)?.into())
+        let mut stages = emit::stages(&plan, &reader.access)?;
+        // It cannot know its server, so it goes by the config.
+        if !Options::parse(request.options.get())?.in_transaction {
+            let is_sharded = |name: &str| Some(reader.access.sharding.may_be_sharded(name));
+            stages.extend(router::keeping_lookups_on_shards(&stages, &is_sharded));
+        }
+        Ok(stages.into())
     }
 
     pub(super) fn explain_plan(&'a self, request: &'a ReadRequest) -> Step<String> {

@@ -82,6 +82,8 @@ requests! {
         /// sharded. They may be out of date, and a collection may be absent.
         pub document_keys: BTreeMap<String, Vec<String>>,
         pub in_transaction: bool,
+        /// That of the router: 17 for 6.0, 21 for 7.0 and 25 for 8.0.
+        pub wire_version: usize,
     }
 }
 

@@ -7,6 +7,7 @@ import { execute } from "./execute";
 interface Hello {
   setName?: string;
   msg?: string;
+  maxWireVersion?: number;
 }
 
 interface Client {
@@ -39,8 +40,10 @@ export function isKnownRouter({ guard }: Call): boolean | undefined {
   return routers.get(client);
 }
 
-export async function isRouter(call: Call): Promise<boolean> {
-  return isKnownRouter(call) ?? (await hello(call)).msg === "isdbgrid";
+/** The router's wire version. Nothing for any other server. */
+export async function routerVersion(call: Call): Promise<number | undefined> {
+  const { msg, maxWireVersion } = await hello(call);
+  return msg === "isdbgrid" ? Number(maxWireVersion) : undefined;
 }
 
 /** False on a standalone server, and inside a transaction, since they do not nest. */

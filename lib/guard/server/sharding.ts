@@ -5,7 +5,7 @@ import type { Db, Document } from "mongodb";
 import type { Cluster } from "../../core/protocol";
 import type { Call } from "../call";
 import { hasCode, isOutage, isServerError } from "./codes";
-import { isKnownRouter, isRouter } from "./deployment";
+import { isKnownRouter, routerVersion } from "./deployment";
 import { execute } from "./execute";
 
 const KEPT_MS = 60_000;
@@ -25,7 +25,9 @@ export function learnSharding(call: Call): Promise<void> | undefined {
 
 async function learn(call: Call): Promise<void> {
   const { guard, state } = call;
-  if (!(await isRouter(call))) return void (state.documentKeys = null);
+  const version = await routerVersion(call);
+  if (version === undefined) return void (state.documentKeys = null);
+  state.wireVersion = version;
   const keys: [string, string[]][] = [];
   for (const name of new Set([guard.rules.name, ...guard.rules.targets])) {
     const last = known.get(guard.db.client)?.get(`${guard.db.databaseName}.${name}`);
@@ -48,7 +50,8 @@ export function clusterText(
   inTransaction = call.inTransaction,
   documentKeys = call.state.documentKeys,
 ): string | undefined {
-  return documentKeys ? JSON.stringify({ documentKeys, inTransaction } satisfies Cluster) : undefined;
+  const { wireVersion } = call.state;
+  return documentKeys ? JSON.stringify({ documentKeys, inTransaction, wireVersion } satisfies Cluster) : undefined;
 }
 
 /** Whether the core must fetch the user's keys by commands of their own. */

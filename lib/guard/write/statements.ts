@@ -120,7 +120,7 @@ export async function sendAll(write: Write, statements: Statement[]): Promise<Wr
   const [first, ...later] = statements;
   if (!first) return NO_MATCH;
   // Most writes have no other, and a malformed update fails here before the rest are made.
-  const many = first.ids.length > 1 || isUnroutable(write, first.ids[0]);
+  const many = first.ids.length > 1 || first.isForMany || isUnroutable(write, first.ids[0]);
   const results = [await sendStatement(write, filterOf(first), many, first.replacement?.update)];
   for (const parts of commands(write, later))
     results.push(await (write.change.update ? updateAll : deleteAll)(write, parts));

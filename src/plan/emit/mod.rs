@@ -13,6 +13,7 @@ mod mask;
 mod mask_expression;
 mod partitions;
 mod probe;
+pub mod router;
 mod rows;
 pub mod stage;
 pub mod tree;
@@ -21,6 +22,7 @@ use super::masks::Masks;
 use super::node::{Node, Plan};
 use super::row::{self, COUNT, DOCUMENT, FOUND, TIME, VIEW};
 use crate::access::Access;
+use crate::access::sharding::Release;
 use crate::config::Relation;
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId};
@@ -30,7 +32,11 @@ use stage::{barrier, each_of, join, join_stage, keep_if, one_row, only_ids, repl
 use std::collections::BTreeSet;
 
 pub fn stages(plan: &Plan, access: &Access) -> Result<Vec<Value>> {
-    Emitter { access }.stages(plan)
+    let (mut stages, sharding) = (Emitter { access }.stages(plan)?, access.sharding);
+    if sharding.is_before(Release::V7) && sharding.allows_joins() {
+        stages.extend(router::keeping_lookups_on_shards(&stages, &|name| sharding.is_sharded(name)));
+    }
+    Ok(stages)
 }
 
 struct Emitter<'a> {
@@ -99,6 +105,9 @@ impl Emitter<'_> {
             }
             Node::Filter(filter) if rows.can_tell(&filter.relations()) => self.filter(rows, filter)?,
             Node::Window(window) if are_documents || is_marked => {
+                if !window.sort.is_empty() {
+                    rows.stages.last_mut().into_iter().for_each(router::spell_out_id);
+                }
                 rows.extend(windowing(window, &rows.prefix()))
             }
             Node::ChooseByView { filter, window } if is_marked => {
@@ -150,15 +159,6 @@ impl Emitter<'_> {
     }
 
     fn filter(&self, rows: &mut Rows, filter: &Filter) -> Result<()> {
-        if let Filter::Field(field, test) = filter
-            && field == "_id"
-            && !rows.is_wrapped()
-            && self.access.sharding.cluster.is_some()
-        {
-            // On 8.0, a router fails a pipeline that sorts what a bare `{ _id: value }` finds.
-            rows.push(doc! { "$match" => doc! { "_id" => Value::Doc(test.to_operators()) } });
-            return Ok(());
-        }
         if !rows.is_keyed() {
             rows.extend(matching(filter, &rows.prefix()));
             return Ok(());

@@ -1,10 +1,12 @@
 //! Two shards can hold the same `_id`, so a document on a cluster is named by its shard key too.
 
 use super::row::Row;
+use crate::access::sharding::Release;
 use crate::error::Result;
 use crate::filter::{Comparator, Filter, Test};
-use crate::judge::stored::Stored;
-use crate::write::Write;
+use crate::judge::stored::{Stored, holds_text};
+use crate::path;
+use crate::write::{Change, Write, includes};
 use bson::{Bson, Document};
 
 impl Write<'_> {
@@ -23,6 +25,24 @@ impl Write<'_> {
             values.extend(value.as_array().is_none().then(|| (field.to_string(), value)));
         }
         Ok(values)
+    }
+
+    /// Under a collation, a router finds no shard by text, and sends a statement to all by its `_id`. Before 8.0 it crashes
+    /// if that statement moves its document. As a statement for many, the same is refused with an error.
+    pub(super) fn could_crash_router(&self, row: &Row) -> bool {
+        let (sharding, name) = (self.access.sharding, &self.collection.name);
+        let may_change = |root| match self.change {
+            Change::Replace(_) => row.effect.touched.contains(root),
+            _ => includes(&self.change.roots(), root),
+        };
+        let may_move_by_text = match sharding.is_sharded(name) {
+            None if self.shard_key.is_empty() => true,
+            _ => {
+                row.shard_key.values().any(holds_text)
+                    && self.shard_key.iter().any(|field| may_change(path::root(field)))
+            }
+        };
+        self.access.is_collated && sharding.is_before(Release::V8) && !self.is_delete() && may_move_by_text
     }
 
     /// See [`crate::protocol::DocumentKey`].

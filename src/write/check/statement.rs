@@ -56,6 +56,7 @@ struct Statement {
     keys: BTreeMap<String, Vec<Bson>>,
     replacement: Option<Replacement>,
     needs_transaction: bool,
+    is_for_many: bool,
 }
 
 pub struct Statements<'w, 'a> {
@@ -165,6 +166,7 @@ impl<'w, 'a> Statements<'w, 'a> {
                 keys: BTreeMap::new(),
                 replacement: row.effect.replacement.clone(),
                 needs_transaction: is_oversized && !write.request.in_transaction(),
+                is_for_many: write.could_crash_router(row),
             });
             self.all.len() - 1
         });
@@ -217,6 +219,7 @@ impl Statement {
             conditions: Documents(self.carried.into_iter().chain(checked).collect()),
             replacement: self.replacement,
             needs_transaction: self.needs_transaction,
+            is_for_many: self.is_for_many,
         }
     }
 }
