@@ -4,7 +4,15 @@ import { afterEach, test } from "node:test";
 import { inspect } from "node:util";
 import { MongoServerError } from "mongodb";
 import { compile } from "rolepipe";
-import { branchOf, guardedBranchOf, shrunk, someIndexes, watched } from "../support/adaptive.mjs";
+import {
+  branchOf,
+  guardedBranchOf,
+  hostileMemory,
+  shrunk,
+  someIndexes,
+  watched,
+  withMemory,
+} from "../support/adaptive.mjs";
 import { makeCollatable } from "../support/collatable.mjs";
 import {
   canonical,
@@ -163,6 +171,50 @@ test("every branch of a plan that chooses at run time, through pipeline() and th
     ...inPipeline.map((one) => `after preflights, ${one}`),
   ];
   assert.deepEqual(Object.keys(tally).sort(), [...inPipeline, ...guarded].sort());
+});
+
+test("guarded reads and joins, whether what is remembered of earlier calls is right, stale or hostile", async (t) => {
+  const tally = { cases: 0, nonEmpty: 0, withListedKeys: 0 };
+  // It gives each request what was true of the one before.
+  const stale = Object.assign(new Map([[0, 0]]), {
+    last: 0,
+    get: () => stale.last,
+    set: (_, entry) => (stale.last = entry % 2 ** 23),
+  });
+  await eachWorld(30, async ({ r, db, config, payload, policy, describe }) => {
+    const options = r.chance(0.5) ? shrunk(r) : {};
+    const [right, ...wrong] = [new Map(), stale, hostileMemory(r)].map((memory) =>
+      compile(config, { ...options, ...withMemory(memory) }),
+    );
+    const join = () => ({
+      from: r.pick(COLLECTIONS),
+      localField: r.pick(["k", "_id"]),
+      foreignField: r.pick(["k", "_id"]),
+      pipeline: r.pick([
+        [{ $sort: { _id: 1 } }],
+        [{ $count: "n" }],
+        [{ $match: callerFilter(r) }, { $sort: { _id: 1 } }],
+      ]),
+      as: "joined",
+    });
+    for (let index = 0; index < CASES_PER_WORLD / 2; index++) {
+      const name = r.pick(COLLECTIONS);
+      const page = [{ $match: callerFilter(r) }, { $sort: { _id: 1 } }, { $limit: r.int(2, 6) }];
+      const stages = index % 2 ? page : [...page.slice(1), { $lookup: join() }];
+      if (joinsByPartlyHidden(policy, name, payload, stages)) continue;
+      const wanted = canonical(await views.collection(name).aggregate(stages, EXACT).toArray());
+      for (const [way, one] of [right, right, ...wrong].entries()) {
+        const { db: spied, sent } = watched(db, []);
+        const actual = canonical(await one.guard(spied, payload).collection(name).aggregate(stages, EXACT).toArray());
+        if (actual !== wanted) assert.fail(describe({ name, way, stages, options, actual, wanted }));
+        if (index % 2 === 0 && way === 0 && sent.length > 1) tally.withListedKeys++;
+      }
+      tally.cases++;
+      if (wanted !== "[]") tally.nonEmpty++;
+    }
+  });
+  t.diagnostic(inspect(tally));
+  assert.ok(tally.nonEmpty > tally.cases / 3 && tally.withListedKeys > tally.cases / 10, inspect(tally));
 });
 
 test("guarded reads in a transaction", async (t) => {

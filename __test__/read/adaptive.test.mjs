@@ -215,6 +215,34 @@ test("many targets on the first hop of a chain are not few because the second al
   assert.deepEqual(ids(await db.collection("assets").aggregate(stages).toArray()), [1, 2]);
 });
 
+test("a later page misses no key that comes through several roles of its target", async () => {
+  const inTeam = { target: "teams", targetFilter: { members: "%%id" }, targetField: "_id", localField: "team" };
+  const inProject = { ...FOREIGN_KEY, targetFilter: undefined, targetRoles: ["in team", "named"] };
+  const rules = compile({
+    projects: {
+      access: [
+        { role: "in team", collection: inTeam },
+        { role: "named", filter: { named: "%%id" } },
+      ],
+    },
+    assets: { access: [{ role: "member", collection: inProject }] },
+  });
+  // More keys than a first page takes for few, and fewer than this page does.
+  const numbers = Array.from({ length: 340 }, (_, _id) => _id);
+  await load(db, {
+    teams: [{ _id: 1, members: ["ann"] }],
+    projects: numbers.map((_id) => ({ _id, team: _id < 300 ? 1 : 2 })),
+    assets: numbers.map((_id) => ({ _id, projectID: _id })),
+  });
+  const page = { sort: { _id: -1 }, skip: 20, limit: 10 };
+  const [bare, guarded] = [db.collection("assets"), rules.guard(db, { id: "ann" }).collection("assets")];
+  assert.deepEqual(
+    ids(await bare.aggregate(rules.pipeline("assets", { id: "ann" }, page)).toArray()),
+    numbers.slice(270, 280).reverse(),
+  );
+  assert.deepEqual(ids(await guarded.find({}, page).toArray()), numbers.slice(270, 280).reverse());
+});
+
 test("candidates are counted under two relations on _id", async () => {
   await load(db, {
     projects: [
@@ -350,10 +378,10 @@ test("a ban holds for the first document of a collection, which comes between a 
   ];
   await load(db, { projects: [{ _id: 1, banned: "ann" }], assets: [] });
   const insert = () => db.collection("assets").insertOne({ _id: 1, projectID: 1, by: "ann" });
-  const { db: spied, sent } = watched(db, [], insert);
+  const { db: spied } = watched(db, [], insert);
   assert.deepEqual(
     await compile({ assets: { access } }).guard(spied, { id: "ann" }).collection("assets").find({}).toArray(),
     [],
   );
-  assert.equal(sent.length, 1);
+  assert.equal(await db.collection("assets").countDocuments(), 1);
 });

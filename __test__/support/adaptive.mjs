@@ -4,6 +4,13 @@ import { COLLECTIONS, FIELDS } from "./worlds.mjs";
 /** Options for `compile`. */
 export const withThresholds = (thresholds) => ({ [Symbol.for("rolepipe.thresholds")]: thresholds });
 
+/** What the policy remembers of earlier calls is in this Map. */
+export const withMemory = (memory) => ({ [Symbol.for("rolepipe.memory")]: memory });
+
+/** It remembers anything at all, of every request. */
+export const hostileMemory = (r) =>
+  Object.assign(new Map([[0, 0]]), { get: () => r.int(0, 2 ** 23) & r.int(0, 2 ** 23) });
+
 export const shrunk = (r) =>
   withThresholds({
     targets: r.pick([0, 0, 0, 1, 3]),
@@ -19,7 +26,8 @@ export async function branchOf(collection, pipeline) {
   if (chosen < 0) return undefined;
   const summary = { $project: { complete: 1, ids: 1 } };
   const rowAt = (end) => collection.aggregate([...pipeline.slice(0, end), summary]).next();
-  if ((await rowAt(chosen - 2))?.complete !== false) return "few keys";
+  const first = await rowAt(chosen - 2);
+  if (first?.complete !== false) return first?.ids ? "a batch" : "few keys";
   return (await rowAt(chosen)).ids ? "a batch" : "all keys";
 }
 
@@ -66,12 +74,12 @@ export function someIndexes(r) {
 
 /** Which step gave a guarded read its keys, by the pipelines that it sent. Nothing if it sent no preflight. */
 export async function guardedBranchOf(collection, sent) {
-  const isPreflight = (stage) => stage.$replaceWith?.$cond?.some((row) => row.lists || row.rolepipeGaveUp);
-  const preflights = sent.filter((pipeline) => pipeline.some(isPreflight));
+  const isOfBatch = (stage) => stage.$replaceWith?.$cond?.some((row) => row.lists || row.rolepipeGaveUp);
+  const preflights = sent.filter((pipeline) => pipeline.some((stage) => isOfBatch(stage) || stage.$replaceWith?.lists));
   const last = sent[preflights.length];
   if (preflights.length === 0) return undefined;
   if (!last) return JSON.stringify(sent.at(-1)).includes("GaveUp") ? "preflight and read" : "nothing to send";
   if (!last[3]?.$lookup || last[1].$limit !== 1)
-    return ["preflight of keys", "preflight of a batch"][preflights.length - 1];
+    return preflights.at(-1).some(isOfBatch) ? "preflight of a batch" : "preflight of keys";
   return `after preflights, ${(await branchOf(collection, last)) ?? "all keys"}`;
 }

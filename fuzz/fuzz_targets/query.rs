@@ -33,10 +33,13 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         attempt(&POLICY, operation, &read, &[]);
     }
     let gives = ["documents", "count", "distinct"][usize::from(first / 4 % 3)];
-    for preflight in [json!(null), json!("fewKeys"), json!("batchProbe")] {
+    let batch = if first / 12 % 2 == 0 { json!([]) } else { json!("<undefined>") };
+    for (keys, batch) in
+        [(json!([]), json!(null)), (json!([[], false]), json!(null)), (json!([false]), batch)]
+    {
         let request = json!({
             "read": read, "gives": gives, "field": input.get("key"), "indexes": input.get("indexes"),
-            "hasFreshIndexes": first % 3 == 0, "hint": { "a": 1 }, "mayPreflight": true, "preflight": preflight, "answer": if first / 12 % 2 == 0 { json!([]) } else { json!("<undefined>") },
+            "hasFreshIndexes": first % 3 == 0, "hint": { "a": 1 }, "mayPreflight": true, "keys": keys, "batch": batch, "expectsNoKeys": first % 5 == 0,
         });
         attempt(&POLICY, Policy::next_command, &request, &[]);
     }

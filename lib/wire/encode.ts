@@ -147,11 +147,10 @@ export class Encoder {
   }
 
   /**
-   * Lists of stored values, each as one slot whose text tells only that it is not empty. Gives nothing unless all are plain
-   * values that go back to the server as they came. Keys of several fields have a slot for each distinct part.
+   * Lists that pass `isKeyList`, each as one slot whose text tells only that it is not empty. Keys of several fields have a
+   * slot for each distinct part.
    */
-  encodeLists(lists: unknown[][]): string | undefined {
-    if (!lists.every((list) => list.every(isPlainValue) || list.every(isCombinedKey))) return undefined;
+  encodeLists(lists: (unknown[] | false | undefined)[]): string {
     const slots = new Map<string, string>();
     const part = (value: unknown): string => {
       const bytes = typeof value === "string" ? `"${value}` : Buffer.from(serialize({ value })).toString("hex");
@@ -160,11 +159,13 @@ export class Encoder {
     };
     const spelledOut = (key: unknown): string =>
       `,${docText(Object.entries(key as object).map(([name, value]) => [name, part(value)]))}`;
-    const text = (list: unknown[]): string =>
-      list.every(isCombinedKey)
+    const text = (list: unknown[] | false | undefined): string => {
+      if (!list) return `,${list ?? null}`;
+      return list.every(isCombinedKey)
         ? `,[${Tag.Array}${list.map(spelledOut).join("")}]`
         : `,[${Tag.Run},${this.slots.push(list) - 1},${USUAL_RUN_POWER},true]`;
-    return `[${Tag.Array}${lists.map(text).join("")}]`;
+    };
+    return `[${Tag.Array}${Array.from(lists, text).join("")}]`;
   }
 
   /** For a snapshot that the core needs only as data: each of its fields is one slot. */
@@ -218,6 +219,11 @@ export class Encoder {
 /** For what an operator of a filter or an update holds. */
 export function modeUnder(operator: string): Mode {
   return PLAIN_OPERATORS.has(operator) ? Mode.Filter : Mode.Syntax;
+}
+
+/** Whether it is a list of stored values that go back to the server as they came. */
+export function isKeyList(list: unknown): list is unknown[] {
+  return Array.isArray(list) && (list.every(isPlainValue) || list.every(isCombinedKey));
 }
 
 /** Text that was not valid UTF-8 has been read with U+FFFD in it. */

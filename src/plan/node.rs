@@ -161,10 +161,12 @@ pub struct KeySet {
     /// Runs on the target collection, and gives lists of keys.
     pub targets: Plan,
     /// With this, the set has only keys of the documents that pass it and that a caller's join finds. `targets` is
-    /// then as in a [`Node::Probe`].
+    /// then as in a [`Node::Probe`], or is given the targets of all those keys and lists theirs.
     pub of_documents: Option<Filter>,
     /// A later node tests documents against it. Otherwise it only fetches them.
     pub is_looked_up: bool,
+    /// A document that has a key by now which `of_documents` did not find is dropped: a ban on that key would be missed.
+    pub is_rechecked: bool,
 }
 
 #[derive(Clone)]

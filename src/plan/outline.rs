@@ -152,7 +152,7 @@ impl Outline<'_> {
             FetchBy::Join(_, foreign) => format!(" by the join on {foreign}"),
         };
         self.titled(depth, 2 * KEY_WORK, || format!("fetch {collection}{how}"), documents);
-        self.recheck(fetch.rechecked().len(), depth);
+        self.recheck(fetch.rechecked().len() + sets.iter().filter(|set| set.is_rechecked).count(), depth);
     }
 
     fn recheck(&mut self, relations: usize, depth: usize) {

@@ -25,6 +25,8 @@ pub const KEY: &str = "k";
 pub const ROOT_VALUE: &str = "value";
 /// The keys that one `$lookup` has gathered, or is to fetch by.
 pub const KEY_LIST: &str = "keys";
+/// Beside those that the user holds of some documents' keys: all of these.
+pub const ASKED: &str = "asked";
 /// How a key set is cut into partitions: `{ all, length, at }`.
 pub const PARTITIONS: &str = "c";
 /// The `_id`s that the access paths have named so far.
@@ -50,8 +52,8 @@ pub const BATCH: &str = "b";
 pub const ID: &str = "id";
 /// In place of an entry of a batch: there may be documents here that were not probed.
 pub const UNPROBED: &str = "gap";
-/// The answer of a preflight: the keys held under each relation. A batch probe puts the `_id`s that pass before those,
-/// and the keys that it asked about after them. A row without it is no answer, and no row is an answer of empty lists.
+/// The answer of a preflight: the keys held under each relation, or false where they are many. A batch probe puts the `_id`s
+/// that pass before those, and the keys that it asked about after them. Its row lacks this if it has no answer.
 pub const LISTS: &str = "lists";
 
 /// The one field of the sentinel that says that keys were not few. A document that looks like it only costs time.
@@ -78,6 +80,11 @@ pub fn mark(id: RelationId) -> String {
 /// The relation's keys: the document's own, or in [`KEY_SETS`] all of the user's.
 pub fn keys(id: RelationId) -> String {
     format!("k{}", id.0)
+}
+
+/// In [`KEY_SETS`], for a set of the keys of some documents: all of their keys, held or not.
+pub fn asked(id: RelationId) -> String {
+    format!("a{}", id.0)
 }
 
 /// At most one target that qualifies under the relation.

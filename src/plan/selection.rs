@@ -62,7 +62,7 @@ impl<'a> Selection<'a> {
     }
 
     /// All that a plan must decide, to choose the documents and to give its output.
-    pub(super) fn relations(&self) -> BTreeSet<RelationId> {
+    pub fn relations(&self) -> BTreeSet<RelationId> {
         &self.condition().relations() | &self.output.relations(&self.masks())
     }
 

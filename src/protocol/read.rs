@@ -23,13 +23,6 @@ requests! {
         Estimate,
     }
 
-    /// A cheap way to learn what the user's relations allow. A guarded read sends it ahead, as a preflight.
-    #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
-    pub enum FastPath {
-        FewKeys,
-        BatchProbe,
-    }
-
     pub struct GuardedRead {
         pub read: ReadRequest,
         pub gives: Gives,
@@ -41,10 +34,13 @@ requests! {
         pub hint: WireText,
         /// The read may send more than one command.
         pub may_preflight: bool,
-        /// The last one that was sent.
-        pub preflight: Option<FastPath>,
-        /// Its lists, if they are an answer.
-        pub answer: WireText,
+        /// By the number of a relation: the list that a preflight has given, false where the keys are many, or else null.
+        /// What is remembered of an earlier call may make one false.
+        pub keys: WireText,
+        /// Present once a batch probe has been tried, or is remembered to be of no use: its lists, if it had an answer.
+        pub batch: Option<WireText>,
+        /// An earlier call has found nothing.
+        pub expects_no_keys: bool,
         /// Present if the caller has asked for them: the reply to `prefilters`, once there is one.
         pub prefilters: Option<WireText>,
     }
@@ -63,7 +59,7 @@ replies! {
         ListIndexes,
         Preflight(PreflightCommand),
         /// It gives the read's result, or else a sentinel that says that the preflight had no answer.
-        PreflightAndRead { kind: FastPath, pipeline: Documents },
+        PreflightAndRead { relations: Vec<usize>, pipeline: Documents },
         Pipeline { pipeline: Documents, hint: Option<IndexHint>, text_check: Option<TextCheck> },
         /// The user sees every document, so the server's own estimate is theirs.
         Estimate,
@@ -71,9 +67,11 @@ replies! {
         Nothing,
     }
 
-    /// It gives a row, which has `lists` if it is an answer. No row is an answer in which all are empty.
+    /// It gives a row with `lists`. No row means that each is empty, unless it asks about several relations: it has then
+    /// had no document to start from, and has not looked.
     pub struct PreflightCommand {
-        pub kind: FastPath,
+        /// Those whose keys it asks for. A batch probe has none.
+        pub relations: Vec<usize>,
         pub lookup: Lookup,
         pub is_on_target: bool,
     }

@@ -4,11 +4,15 @@ use super::Reader;
 use super::hint::Hint;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::Result;
+use crate::filter::{Filter, RelationId};
 use crate::plan::choose::Phase;
+use crate::plan::choose::known_keys::MOST_MENTIONS;
 use crate::plan::choose::preflight::Preflight;
 use crate::plan::indexes::Indexes;
-use crate::plan::{Node, Plan, Planner, Selection, emit, inline};
-use crate::protocol::{FastPath, GuardedRead, IndexHint, NextCommand};
+use crate::plan::{Node, Plan, Planner, Selection, Strategy, emit, inline};
+use crate::protocol::{GuardedRead, IndexHint, NextCommand};
+use crate::value::is_short;
+use std::collections::BTreeSet;
 
 /// What is sent before the read's own pipeline, or in its place. The read's plan is then a stand-in that must not be sent.
 pub enum Ahead {
@@ -17,36 +21,93 @@ pub enum Ahead {
     Preflight(Box<Preflight>),
 }
 
-/// The plan for the documents that the read starts from, and what to send first.
-pub fn select(
-    planner: Planner,
-    selection: &Selection,
-    request: &GuardedRead,
-) -> Result<(Plan, Option<Ahead>)> {
-    let indexes = request.indexes.0.as_array().map(Indexes::parse);
-    let planner = Planner { indexes: indexes.as_ref(), ..planner };
-    if let Some((kind, lists)) = request.preflight.zip(request.answer.0.as_array()) {
-        return Ok((planner.after_preflight(selection, kind, lists)?, None));
+/// The server runs a join's view once for each row. So the user's keys are fetched once, ahead of the read, and listed in it.
+pub struct JoinedKeys {
+    wanted: BTreeSet<RelationId>,
+    mentions: usize,
+    /// That of the documents that the read starts from.
+    routing: Filter,
+    /// It starts from one, whose joins cost less than a command.
+    has_one_row: bool,
+}
+
+impl JoinedKeys {
+    pub fn of(planner: &Planner, start: &Selection) -> JoinedKeys {
+        let has_one_row = start.window.limit.is_some_and(|limit| limit.is_at_most(1))
+            || start.common.required_values("_id").is_some_and(|ids| is_short(ids, 1));
+        JoinedKeys { wanted: BTreeSet::new(), mentions: 0, routing: planner.routing(start), has_one_row }
     }
-    if request.indexes.get().is_none() && planner.could_use_indexes(selection) {
-        return Ok((planner.scanning(selection), Some(Ahead::ListIndexes)));
-    }
-    if let Some(next) =
-        request.may_preflight.then(|| planner.next_preflight(selection, request.preflight)).flatten()
-    {
-        let plan =
-            next.with_read.as_ref().map_or_else(|| planner.scanning(selection), |(_, plan)| plan.clone());
-        return Ok((plan, Some(Ahead::Preflight(Box::new(next)))));
-    }
-    let phase = if request.preflight.is_some() { Phase::Retry } else { Phase::Pipeline };
-    Ok((Planner { phase, ..planner }.select(selection), None))
 }
 
 impl Reader<'_> {
+    /// The plan for the documents that the read starts from. It notes what to send first.
+    pub(super) fn select_guarded(&mut self, selection: &Selection, request: &GuardedRead) -> Result<Plan> {
+        let indexes = request.indexes.0.as_array().map(Indexes::parse);
+        let planner = Planner { indexes: indexes.as_ref(), ..self.planner() };
+        let answered = match request.batch.as_ref().and_then(|answer| answer.0.as_array()) {
+            Some(lists) => Some(planner.after_batch(selection, lists)?),
+            None => planner.by_known_keys(selection)?,
+        };
+        if let Some(plan) = answered {
+            self.has_answer = true;
+            return Ok(plan);
+        }
+        let is_left = |next: &Preflight| !next.relations.is_empty() || request.batch.is_none();
+        let (plan, ahead) = if request.indexes.get().is_none() && planner.could_use_indexes(selection) {
+            (planner.scanning(selection), Some(Ahead::ListIndexes))
+        } else if let Some(next) =
+            request.may_preflight.then(|| planner.next_preflight(selection)).flatten().filter(is_left)
+        {
+            let plan =
+                next.with_read.as_ref().map_or_else(|| planner.scanning(selection), |(_, plan)| plan.clone());
+            (plan, Some(Ahead::Preflight(Box::new(next))))
+        } else {
+            let phase = if planner.has_many(&selection.relations()) { Phase::Retry } else { Phase::Pipeline };
+            (Planner { phase, ..planner }.select(selection), None)
+        };
+        self.ahead = ahead;
+        Ok(plan)
+    }
+
+    /// For a view that runs once for each row: the same, with those of its keys listed that are known by now.
+    pub(super) fn with_joined_keys<'s>(
+        &mut self,
+        selection: &Selection<'s>,
+    ) -> Result<Option<Selection<'s>>> {
+        let may_list = self.guarded.is_some_and(|request| request.may_preflight)
+            && self.options.strategy == Strategy::Auto
+            && !self.options.is_collated
+            && self.planner().may_list_keys(selection);
+        let Some(joined) = self.joined_keys.as_mut().filter(|_| may_list) else { return Ok(None) };
+        joined.mentions += selection.mentions();
+        if joined.mentions > MOST_MENTIONS || (joined.has_one_row && self.depth == 1) {
+            return Ok(None);
+        }
+        joined.wanted.extend(selection.relations());
+        self.planner().with_known_keys(selection).map(Some)
+    }
+
+    /// One command asks for the keys of the joins, and for those that the read's own start has asked for.
+    fn joins_preflight(&self, source: &str) -> Option<Preflight> {
+        let JoinedKeys { wanted, routing, .. } = self.joined_keys.as_ref()?;
+        let for_joins = self.planner().keys_preflight(wanted, source, routing.clone())?;
+        match &self.ahead {
+            Some(Ahead::Preflight(own)) => self
+                .planner()
+                .keys_preflight(&(wanted | &own.relations), source, routing.clone())
+                .or(Some(for_joins)),
+            None => Some(for_joins),
+            Some(_) => None,
+        }
+    }
+
     /// `plan` is what [`Reader::plan`] gave for the collection `source`.
     pub fn next_command(self, source: &str, mut plan: Plan, lookups: &mut Lookups) -> Step<NextCommand> {
+        if let Some(preflight) = self.joins_preflight(source) {
+            return Ok(NextCommand::Preflight(preflight.command(&self.access)?));
+        }
         let stages = |plan: &Plan| emit::stages(plan, &self.access).map(Into::into);
-        let last = self.guarded.and_then(|request| request.preflight);
+        let follows_batch = self.has_answer && self.guarded.is_some_and(|request| request.batch.is_some());
         Ok(match self.ahead {
             Some(Ahead::ListIndexes) => NextCommand::ListIndexes,
             Some(Ahead::Estimate) => NextCommand::Estimate,
@@ -65,18 +126,18 @@ impl Reader<'_> {
                             documents: plan,
                         });
                         NextCommand::PreflightAndRead {
-                            kind: preflight.kind,
+                            relations: preflight.numbers(),
                             pipeline: stages(&both.then(Node::RequireSimpleCollation))?,
                         }
                     }
                     None => NextCommand::Preflight(preflight.command(&self.access)?),
                 }
             }
-            None if last.is_some() && plan.gives_nothing() && self.hint != Hint::Unknown => {
+            None if self.has_answer && plan.gives_nothing() && self.hint != Hint::Unknown => {
                 NextCommand::Nothing
             }
             None => NextCommand::Pipeline {
-                hint: self.hint.to_send(plan.scans() && last != Some(FastPath::BatchProbe)).map(IndexHint),
+                hint: self.hint.to_send(plan.scans() && !follows_batch).map(IndexHint),
                 pipeline: inline::stages(source, plan.finished(), &self.access, lookups)?.into(),
                 text_check: self.text_check,
             },

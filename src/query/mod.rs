@@ -21,7 +21,7 @@ use crate::budget::Weigh;
 use crate::config::Collection;
 use crate::error::{Code, Result};
 use crate::filter::Filter;
-use crate::plan::choose::is_collation_sensitive;
+use crate::plan::choose::{is_collation_sensitive, keep_to_join};
 use crate::plan::emit::elements::distinct_values;
 use crate::plan::emit::stage::{barrier_without_limit, replace_with};
 use crate::plan::indexes::Listing;
@@ -31,7 +31,7 @@ use crate::protocol::{Gives, GuardedRead, TextCheck, WireText};
 use crate::value::{Value, doc};
 use find::Read;
 use geo::Near;
-use guarded::Ahead;
+use guarded::{Ahead, JoinedKeys};
 use hint::Hint;
 pub use options::Options;
 use restrict::restrict;
@@ -49,6 +49,9 @@ pub struct Reader<'a> {
     /// Some view so far is right only under the simple collation.
     needs_simple_collation: bool,
     ahead: Option<Ahead>,
+    /// The plan's start rests on what a preflight has answered.
+    has_answer: bool,
+    joined_keys: Option<JoinedKeys>,
     hint: Hint,
     text_check: Option<TextCheck>,
     /// The collections that a `$vectorSearch` reads.
@@ -82,6 +85,8 @@ impl<'a> Reader<'a> {
             depth: 0,
             needs_simple_collation: false,
             ahead: None,
+            has_answer: false,
+            joined_keys: None,
             hint: Hint::Dropped,
             text_check: None,
             searched_by_vector: Vec::new(),
@@ -147,7 +152,17 @@ impl<'a> Reader<'a> {
         let may_union = !self.options.in_transaction && self.depth == 0;
         // The fast paths take up some of the nesting depth that the server allows.
         let may_adapt = self.depth <= 1;
-        Planner { strategy: self.options.strategy, may_union, may_adapt, ..Planner::nested(&self.access) }
+        let known_keys = self.guarded.and_then(|request| request.keys.0.as_array()).unwrap_or_default();
+        let expects_no_keys = self.guarded.is_some_and(|request| request.expects_no_keys);
+        let strategy = self.options.strategy;
+        Planner {
+            strategy,
+            may_union,
+            may_adapt,
+            known_keys,
+            expects_no_keys,
+            ..Planner::nested(&self.access)
+        }
     }
 
     /// What `read` gives on the user's view, or its count as `count_as`. Any stage may follow.
@@ -253,14 +268,38 @@ impl<'a> Reader<'a> {
     }
 
     fn select(&mut self, selection: &Selection, start: &Start) -> Result<View> {
+        if self.depth == 0 {
+            self.joined_keys = Some(JoinedKeys::of(&self.planner(), selection));
+        }
+        let foreign = if let Start::Join(_, foreign) = start { Some(*foreign) } else { None };
+        let is_for_each_row =
+            foreign.is_some() || (matches!(start, Start::Collection) && self.reads_variables(selection));
+        let Some(listed) = is_for_each_row.then(|| self.with_joined_keys(selection)).transpose()?.flatten()
+        else {
+            return self.select_from(selection, start);
+        };
+        let mut view = self.select_from(&listed, start)?;
+        keep_to_join(&mut view.plan, &selection.condition().split_local().0, foreign);
+        Ok(view)
+    }
+
+    /// Those of an enclosing `$lookup`.
+    fn reads_variables(&self, selection: &Selection) -> bool {
+        self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables)
+    }
+
+    fn select_from(&mut self, selection: &Selection, start: &Start) -> Result<View> {
+        // A text search or a variable is the best way in, and must come first.
+        let starts_here = selection.common.uses("$text") || self.reads_variables(selection);
+        let guarded = self.guarded.filter(|_| self.depth == 0 && self.ahead.is_none() && !starts_here);
+        if let (Start::Collection, Some(request)) = (start, guarded) {
+            return Ok(View { plan: self.select_guarded(selection, request)?, makes_join: false });
+        }
         let mut planner = self.planner();
         // Only `pipeline()` comes to this. A probe names the targets alone, and those may be unsharded.
         if self.options.in_transaction && self.access.sharding.may_be_sharded(selection.collection) {
             planner.strategy = Strategy::PerDocument;
         }
-        // A text search or a variable of an enclosing `$lookup` is the best way in, and must come first.
-        let starts_here = selection.common.uses("$text")
-            || (self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables));
         let plan = match start {
             Start::Near(near) => planner.nearest(selection, near.settings()),
             // Probes keep the search's order and each document's score, which a fetch by keys would lose.
@@ -272,14 +311,7 @@ impl<'a> Reader<'a> {
                 }
             }
             _ if starts_here => planner.scanning(selection),
-            Start::Collection => match self.guarded.filter(|_| self.depth == 0 && self.ahead.is_none()) {
-                Some(request) => {
-                    let (plan, ahead) = guarded::select(planner, selection, request)?;
-                    self.ahead = ahead;
-                    plan
-                }
-                None => planner.select(selection),
-            },
+            Start::Collection => planner.select(selection),
             Start::Union => Plan::of(Node::Branch {
                 collection: selection.collection.to_owned(),
                 plan: planner.select(selection),

@@ -10,7 +10,8 @@ import { withFirst } from "../server/results";
 import { execute, type Results } from "../server/execute";
 import { consult, lookupRunner } from "../server/lookups";
 import { clusterText, forbidsJoins, learnSharding } from "../server/sharding";
-import { answerTo } from "../server/preflight";
+import { Memory } from "../server/memory";
+import { KnownKeys, probeBatch } from "../server/preflight";
 import { prefiltersText } from "./prefilter";
 
 const RAW_SENTINEL = BSON.serialize({ [GAVE_UP_FIELD]: true });
@@ -26,19 +27,27 @@ export async function sendRead(
 ): Promise<Results | undefined> {
   // Whoever sets the size of a batch has a say in the commands.
   const mayPreflight = call.options.batchSize === undefined;
+  const memory = new Memory(call, asked.gives + asked.read.query);
+  const keys = new KnownKeys(memory.manyKeys);
   const request: GuardedRead = {
     ...asked,
     indexes: knownIndexes(call, mayPreflight),
     hasFreshIndexes: false,
     hint: encoder.encodeSetting(call.options.hint),
     mayPreflight,
-    preflight: null,
-    answer: NO_TEXT,
+    keys: keys.text(encoder),
+    batch: memory.hasBatchFailed ? NO_TEXT : null,
+    expectsNoKeys: memory.expectsNoKeys,
     prefilters: null,
   };
   if (call.options.prefilter) request.prefilters = await prefiltersText(call, request, encoder);
   await learnSharding(call);
   let listing: Listing | undefined;
+  const takeKeys = (): void => {
+    memory.noteKeys(keys);
+    request.keys = keys.text(encoder);
+    request.expectsNoKeys = memory.expectsNoKeys;
+  };
   for (;;) {
     const next = forbidsJoins(call)
       ? (await consult(call, "nextCommand", request, lookupRunner(call, "read"), { encoder })).reply
@@ -50,15 +59,23 @@ export async function sendRead(
         [request.indexes, request.hasFreshIndexes] = [listing.indexes, true];
         break;
       case "preflight":
-        [request.preflight, request.answer] = [next.kind, await answerTo(call, "read", next, encoder)];
+        if (next.relations.length > 0) {
+          await keys.ask(call, "read", next);
+          takeKeys();
+        } else {
+          const lists = await probeBatch(call, next);
+          request.batch = lists ? encoder.encodeLists(lists) : NO_TEXT;
+          if (!lists) memory.noteFailedBatch();
+        }
         break;
       case "preflightAndRead": {
         const cursor = run(next.pipeline);
         const first = await cursor.next();
-        if (!first) return undefined;
+        if (!first) return void memory.noteEmptyResult();
         if (!hasGivenUp(first)) return withFirst(first, cursor);
         await cursor.close();
-        request.preflight = next.kind;
+        keys.giveUp(next.relations);
+        takeKeys();
         break;
       }
       case "pipeline": {
@@ -78,7 +95,7 @@ export async function sendRead(
           n: await execute(call, "read", ({ collection }, options) => collection.estimatedDocumentCount(options)),
         });
       case "nothing":
-        return undefined;
+        return void memory.noteEmptyResult();
     }
   }
 }

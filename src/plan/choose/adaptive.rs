@@ -8,22 +8,17 @@
 //! [`super::preflight`] makes a command of each.
 
 use super::{Phase, Planner};
-use crate::access::cases;
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::indexes::split_by_guess;
 use crate::plan::node::{BatchProbe, BatchTargets, FastPathPlan, FewKeys, KeyLookup, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::plan::window::{Count, Window};
-use crate::protocol::FastPath;
 use crate::value::most_values;
 use std::collections::BTreeSet;
 
-/// In the order in which they are tried.
-pub const FAST_PATHS: [FastPath; 2] = [FastPath::FewKeys, FastPath::BatchProbe];
-
 /// Each relation is spelled out once for each step.
-const MOST_RELATIONS: usize = 8;
+pub const MOST_RELATIONS: usize = 8;
 const LARGEST_BATCH: u64 = 4096;
 /// Where targets list their documents, or form a tree, each is compared with the whole batch, which takes quadratic time.
 const LARGEST_QUADRATIC_BATCH: u64 = 256;
@@ -34,26 +29,26 @@ const MOST_FEW_KEYS: u64 = 5000;
 const MOST_FOR_LINEAR_LOOKUP: u64 = 600;
 
 impl Planner<'_> {
-    /// For the documents that pass `condition`, unless it is of no use or may cost much. `relations` has those of the
-    /// condition, and any others whose keys are needed.
-    pub(super) fn fast_path(
+    /// For the documents that pass `condition`. `relations` has those of the condition, and any others whose keys are needed.
+    /// A pipeline that can try no batch gains nothing by counting its keys first.
+    pub(super) fn fast_paths(
         &self,
-        kind: FastPath,
         selection: &Selection,
         condition: &Filter,
         relations: &BTreeSet<RelationId>,
-    ) -> Option<FastPathPlan> {
-        // A preflight sends the keys back, so a deep page allows it no more of them.
-        let skip = if self.phase == Phase::Preflight { Count::of(0) } else { selection.window.skip };
-        match kind {
-            _ if relations.len() > MOST_RELATIONS => None,
-            FastPath::FewKeys => {
-                Some(FastPathPlan::FewKeys(relations.iter().map(|id| self.few_keys(*id, skip)).collect()))
-            }
-            FastPath::BatchProbe => {
-                self.first_batch(selection, condition, relations).map(Box::new).map(FastPathPlan::BatchProbe)
-            }
-        }
+    ) -> Vec<FastPathPlan> {
+        let may_adapt = self.may_gather_many(selection) && relations.len() <= MOST_RELATIONS;
+        let Some(batch) = may_adapt.then(|| self.first_batch(selection, condition, relations)).flatten()
+        else {
+            return Vec::new();
+        };
+        let few_keys = || {
+            FastPathPlan::FewKeys(
+                relations.iter().map(|id| self.few_keys(*id, selection.window.skip)).collect(),
+            )
+        };
+        let few_keys = relations.iter().all(|id| self.is_bounded(*id)).then(few_keys);
+        few_keys.into_iter().chain([FastPathPlan::BatchProbe(Box::new(batch))]).collect()
     }
 
     pub(super) fn few_keys(&self, id: RelationId, skip: Count) -> FewKeys {
@@ -63,15 +58,20 @@ impl Planner<'_> {
             _ => Count::of(thresholds.targets + 1),
         };
         let window = if relation.pairs.is_empty() { Window::FIRST } else { Window::first(too_many) };
-        let (through, targets) = match self.hop_before(id) {
+        let selection = Selection { window: window.clone(), ..self.targets(id, Filter::TRUE) };
+        let is_listed = self.phase == Phase::Preflight
+            && self.may_list_keys(&selection)
+            && self.are_listed(&self.hops(id));
+        let listed = is_listed.then(|| self.with_known_keys(&selection).ok()).flatten();
+        let (through, targets) = match self.hop_before(id).filter(|_| listed.is_none()) {
             Some((hop, local)) => (Some(Box::new(self.few_keys(hop, skip))), self.documents(&local, &window)),
-            None => (None, self.for_keys().select(&Selection { window, ..self.targets(id, Filter::TRUE) })),
+            None => (None, self.for_keys().select(&listed.unwrap_or(selection))),
         };
         let levels = relation.tree().map_or(0, |_| thresholds.levels);
         FewKeys { relation: id, through, targets, too_many, levels }
     }
 
-    fn first_batch(
+    pub(super) fn first_batch(
         &self,
         selection: &Selection,
         condition: &Filter,
@@ -106,9 +106,8 @@ impl Planner<'_> {
 
     /// Where the targets have relations of their own, a key must be one field of theirs.
     fn can_probe_batch(&self, id: RelationId) -> bool {
-        let relation = self.access.relation(id);
-        let mut hops = cases::relations(&relation.target_cases).into_iter();
-        hops.all(|hop| relation.config.single().is_some() && self.can_probe_batch(hop))
+        let is_single = self.access.relation(id).config.single().is_some();
+        self.hops(id).into_iter().all(|hop| is_single && self.can_probe_batch(hop))
     }
 
     fn batch_size(&self, enough: Option<Count>, filter: &Filter, relations: &BTreeSet<RelationId>) -> Count {
@@ -176,7 +175,7 @@ impl Planner<'_> {
         // Most documents have one key, and most keys one target.
         let size = Count::of(2 * batch_size.bound().min(LARGEST_BATCH));
         let documents = plan.then(Node::Window(Window::first(size)));
-        let batch = self.batch_probe(documents, size, related, &cases::relations(&targets.cases));
+        let batch = self.batch_probe(documents, size, related, &self.hops(id));
         let kept_root = field.map(|field| path::root(field).to_owned());
         BatchTargets::Related(Box::new(BatchProbe { kept_root, ..batch }))
     }

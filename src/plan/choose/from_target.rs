@@ -1,12 +1,11 @@
 //! Plans that gather the user's keys first, so that their cost follows what the user can see.
 
 use super::access_paths::{AccessPath, access_paths};
-use super::adaptive::FAST_PATHS;
 use super::{Planner, names_few, output_node};
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::masks::Masks;
-use crate::plan::node::{FastPathPlan, Fetch, FetchBy, KeyLookup, KeySet, Node, Plan};
+use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, Node, Plan};
 use crate::plan::selection::{Output, Selection};
 use crate::plan::window::Window;
 use std::collections::BTreeSet;
@@ -122,27 +121,14 @@ impl Planner<'_> {
         let set = |id: &RelationId| {
             let is_sole = by.sole_relation() == Some(*id);
             let is_looked_up = looked_up.contains(id) && !is_sole;
-            KeySet { is_looked_up, ..self.narrowed_key_set(selection, *id, is_sole) }
+            let set = self.narrowed_key_set(selection, *id);
+            KeySet { is_looked_up, is_rechecked: is_looked_up && set.is_rechecked, ..set }
         };
         let sets = fetching.union(looked_up).map(set).collect();
         let is_short =
             selection.window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_LOOKUP));
         let key_lookup = if is_short { KeyLookup::Linear } else { KeyLookup::Binary };
         Fetch { key_lookup, ..Fetch::new(selection.collection, self.routing(selection), sets, by, documents) }
-    }
-
-    /// All of them or none: a pipeline that can try no batch gains nothing by counting its keys first.
-    fn fast_paths(
-        &self,
-        selection: &Selection,
-        condition: &Filter,
-        relations: &BTreeSet<RelationId>,
-    ) -> Vec<FastPathPlan> {
-        if !self.may_gather_many(selection) {
-            return Vec::new();
-        }
-        let each = FAST_PATHS.into_iter().map(|kind| self.fast_path(kind, selection, condition, relations));
-        each.collect::<Option<_>>().unwrap_or_default()
     }
 
     /// The documents to fetch, and what is left to test on them. A page must be filled with documents that

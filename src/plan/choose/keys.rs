@@ -58,23 +58,38 @@ impl Planner<'_> {
 
     /// All of the user's keys that pass `tests`.
     fn key_set(&self, id: RelationId, tests: Vec<Test>) -> KeySet {
-        KeySet { relation: id, targets: self.key_lists(id, tests), of_documents: None, is_looked_up: false }
+        KeySet {
+            relation: id,
+            targets: self.key_lists(id, tests),
+            of_documents: None,
+            is_looked_up: false,
+            is_rechecked: false,
+        }
     }
 
-    /// Those that the user holds among the keys of the documents that pass `filter`.
-    pub(super) fn key_set_of_documents(&self, id: RelationId, filter: Filter) -> KeySet {
-        let targets = self.any_target(id, Filter::TRUE);
-        KeySet { relation: id, targets, of_documents: Some(filter), is_looked_up: true }
-    }
-
-    /// No more keys than the caller's filter makes necessary. `fetches_all` says that every document is fetched by
-    /// this relation.
-    pub(super) fn narrowed_key_set(
+    /// Those that the user holds among the keys of the documents that pass `filter`. Unless those `are_few`, their targets
+    /// are looked up all at once, and the set also gets the other keys of these.
+    pub(super) fn key_set_of_documents(
         &self,
         selection: &Selection,
         id: RelationId,
-        fetches_all: bool,
+        filter: Filter,
+        are_few: bool,
     ) -> KeySet {
+        let targets = match are_few || self.access.relation(id).config.tree().is_some() {
+            true => self.any_target(id, Filter::TRUE),
+            false => self.per_document(&self.targets(id, Filter::TRUE)).then(Node::Keys {
+                relation: id,
+                tests: Vec::new(),
+                one_per_row: false,
+            }),
+        };
+        let is_rechecked = !selection.can_overlook(id);
+        KeySet { relation: id, targets, of_documents: Some(filter), is_looked_up: true, is_rechecked }
+    }
+
+    /// No more keys than the caller's filter makes necessary.
+    pub(super) fn narrowed_key_set(&self, selection: &Selection, id: RelationId) -> KeySet {
         let relation = self.access.relation(id).config;
         let Some(local) = relation.local_path() else { return self.key_set(id, Vec::new()) };
         let on_local = |part: &Filter| match part {
@@ -89,11 +104,9 @@ impl Planner<'_> {
         }
         // A filter that names one key still matches a document that holds others too, and it may be visible
         // through any of them. So the keys come from the documents, and not from the filter.
-        if names_few(selection, local) && (fetches_all || selection.can_overlook(id)) {
-            return self.key_set_of_documents(
-                id,
-                Filter::and([Filter::all_on(local, &tests), self.routing(selection)]),
-            );
+        if names_few(selection, local) {
+            let filter = Filter::and([Filter::all_on(local, &tests), self.routing(selection)]);
+            return self.key_set_of_documents(selection, id, filter, true);
         }
         self.key_set(id, Vec::new())
     }

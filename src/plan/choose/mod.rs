@@ -5,6 +5,7 @@ mod adaptive;
 mod from_target;
 mod joins;
 mod keys;
+pub mod known_keys;
 mod per_document;
 pub mod preflight;
 
@@ -17,6 +18,8 @@ use crate::access::cases::Case;
 use crate::config::thresholds::Thresholds;
 use crate::filter::{Filter, RelationId};
 use crate::value::is_short;
+pub use joins::keep_to_join;
+use known_keys::KnownKeys;
 
 /// Up to this many documents, a probe for each costs less than gathering the user's keys.
 const FEW: usize = 16;
@@ -50,13 +53,25 @@ pub struct Planner<'a> {
     pub phase: Phase,
     /// Those of the selection's collection, where they are known.
     pub indexes: Option<&'a Indexes>,
+    pub known_keys: KnownKeys<'a>,
+    /// The user is likely to have no keys, so the cheapest question comes first.
+    pub expects_no_keys: bool,
 }
 
 impl<'a> Planner<'a> {
     /// A planner whose plans can run anywhere: in a transaction, or inside a `$lookup`.
     pub fn nested(access: &'a Access<'a>) -> Self {
         let (strategy, phase) = (Strategy::Auto, Phase::Pipeline);
-        Planner { access, strategy, may_union: false, may_adapt: false, phase, indexes: None }
+        Planner {
+            access,
+            strategy,
+            may_union: false,
+            may_adapt: false,
+            phase,
+            indexes: None,
+            known_keys: &[],
+            expects_no_keys: false,
+        }
     }
 
     fn thresholds(&self) -> Thresholds {
@@ -112,7 +127,7 @@ impl<'a> Planner<'a> {
             let relation = self.access.relation(id).config;
             match relation.local_path() {
                 Some("_id") if relation.tree().is_none() => selection.common.required_values("_id").is_some(),
-                local => local.is_some_and(|local| names_few(selection, local)) && selection.can_overlook(id),
+                local => local.is_some_and(|local| names_few(selection, local)),
             }
         };
         self.may_choose(selection) && !selection.relations().into_iter().all(is_narrowed)

@@ -1,28 +1,28 @@
-//! The fast paths of [`super::adaptive`] as commands of their own, which only a guarded read can send.
+//! The fast paths of [`super::adaptive`] as commands of their own, which only a guarded call can send.
 //!
 //! The server then parses only the steps that run. With a preflight's answer the relations become plain lists, and the
 //! read is the `find` that one would write by hand.
 
-use super::adaptive::FAST_PATHS;
+use super::adaptive::MOST_RELATIONS;
+use super::known_keys::MOST_MENTIONS;
 use super::{Phase, Planner, Strategy, output_node};
-use crate::access::{Access, cases};
+use crate::access::Access;
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId, Test};
 use crate::plan::emit;
-use crate::plan::masks::Masks;
 use crate::plan::node::{FastPathPlan, FewKeys, Node, Plan};
 use crate::plan::selection::Selection;
-use crate::protocol::{FastPath, Lookup, PreflightCommand};
-use crate::value::{Kind, Value, list};
-use std::collections::BTreeMap;
+use crate::plan::window::Count;
+use crate::protocol::{Lookup, PreflightCommand};
+use crate::value::{Value, list};
+use std::collections::{BTreeMap, BTreeSet};
 
-/// A plan spells a relation's list out each time that it names the relation, and must fit in a command.
-const MOST_MENTIONS: usize = 50;
 /// The server merges at most 200 index ranges in order, and is slow to plan far fewer.
 const MOST_MERGED_KEYS: usize = 64;
 
 pub struct Preflight {
-    pub kind: FastPath,
+    /// Those whose keys it asks for. A batch probe has none.
+    pub relations: BTreeSet<RelationId>,
     pub collection: String,
     pub plan: Plan,
     /// It reads only targets, so no collation may play a part.
@@ -33,58 +33,96 @@ pub struct Preflight {
 }
 
 impl Preflight {
+    pub fn numbers(&self) -> Vec<usize> {
+        self.relations.iter().map(|id| id.0).collect()
+    }
+
     pub fn command(&self, access: &Access) -> Result<PreflightCommand> {
         let lookup = Lookup {
             collection: self.collection.clone(),
             pipeline: emit::stages(&self.plan, access)?.into(),
         };
-        Ok(PreflightCommand { kind: self.kind, lookup, is_on_target: self.is_on_target })
+        Ok(PreflightCommand { relations: self.numbers(), lookup, is_on_target: self.is_on_target })
     }
 }
 
 impl Planner<'_> {
-    /// The one that follows `last`. Nothing where the read is better left to one pipeline.
-    pub fn next_preflight(&self, selection: &Selection, last: Option<FastPath>) -> Option<Preflight> {
-        let tried = FAST_PATHS.iter().position(|kind| Some(*kind) == last).map_or(0, |index| index + 1);
-        let kind = *FAST_PATHS.get(tried)?;
-        self.preflight_pays(selection, kind).then(|| self.preflight(selection, kind)).flatten()
-    }
-
-    pub fn preflight(&self, selection: &Selection, kind: FastPath) -> Option<Preflight> {
-        let tests =
-            selection.masks().branches.into_iter().map(|(test, _)| test).chain([selection.condition()]);
-        let mentions = tests.map(|test| test.leaves().iter().filter(|leaf| !leaf.is_local()).count());
-        if !(1..=MOST_MENTIONS).contains(&mentions.sum()) || !self.access.sharding.allows_joins() {
+    /// Nothing where the read is better left to one pipeline.
+    pub fn next_preflight(&self, selection: &Selection) -> Option<Preflight> {
+        let relations = selection.relations();
+        if !self.may_list_keys(selection) || !self.preflight_pays(selection) {
             return None;
         }
+        if self.has_many(&relations) {
+            return self.batch_preflight(selection);
+        }
+        let preflight = self.keys_preflight(&relations, selection.collection, self.routing(selection))?;
+        let with_read = self.by_few_keys(selection).filter(|_| !self.expects_no_keys);
+        Some(Preflight { with_read: with_read.filter(|_| preflight.relations == relations), ..preflight })
+    }
+
+    pub fn may_list_keys(&self, selection: &Selection) -> bool {
+        (1..=MOST_MENTIONS).contains(&selection.mentions()) && self.access.sharding.allows_joins()
+    }
+
+    /// For a call on `collection`. Nothing once all of `wanted` are known, to be listed or to be many.
+    pub fn keys_preflight(
+        &self,
+        wanted: &BTreeSet<RelationId>,
+        collection: &str,
+        routing: Filter,
+    ) -> Option<Preflight> {
+        let relations = self.next_to_ask(wanted);
         let planner = Planner { phase: Phase::Preflight, ..*self };
-        let fast_path = planner.fast_path(kind, selection, &selection.condition(), &selection.relations())?;
-        let sole_target = match &fast_path {
-            FastPathPlan::FewKeys(sets) if sets.len() == 1 => {
-                Some(self.access.relation(sets[0].start()).config.target.as_str())
-            }
-            _ => None,
+        // It sends the keys back, so a deep page allows it no more of them.
+        let sets: Vec<FewKeys> = relations.iter().map(|id| planner.few_keys(*id, Count::of(0))).collect();
+        let sole_target = match &sets[..] {
+            [only] => Some(self.access.relation(only.start()).config.target.as_str()),
+            several if (2..=2 * MOST_RELATIONS).contains(&several.len()) => None,
+            _ => return None,
         };
-        let (rechecked, routing) = (rechecked(selection, kind), self.routing(selection));
-        let mut plan = Plan::of(Node::Preflight { fast_path, rechecked, routing });
+        let mut plan = Plan::of(Node::Preflight {
+            fast_path: FastPathPlan::FewKeys(sets),
+            rechecked: Vec::new(),
+            routing,
+        });
         plan.nodes.extend(sole_target.is_none().then_some(Node::RequireSimpleCollation));
         Some(Preflight {
-            kind,
-            collection: sole_target.unwrap_or(selection.collection).to_owned(),
+            relations,
+            collection: sole_target.unwrap_or(collection).to_owned(),
             plan,
             is_on_target: sole_target.is_some() || self.access.is_collated,
-            with_read: (kind == FastPath::FewKeys).then(|| planner.by_few_keys(selection)).flatten(),
+            with_read: None,
         })
     }
 
-    fn preflight_pays(&self, selection: &Selection, kind: FastPath) -> bool {
+    fn batch_preflight(&self, selection: &Selection) -> Option<Preflight> {
+        let planner = Planner { phase: Phase::Preflight, ..*self };
+        let batch = planner.first_batch(selection, &selection.condition(), &selection.relations())?;
+        let fast_path = FastPathPlan::BatchProbe(Box::new(batch));
+        let start =
+            Node::Preflight { fast_path, rechecked: rechecked(selection), routing: self.routing(selection) };
+        (!self.access.is_collated).then(|| Preflight {
+            relations: BTreeSet::new(),
+            collection: selection.collection.to_owned(),
+            plan: Plan::of(start).then(Node::RequireSimpleCollation),
+            is_on_target: false,
+            with_read: None,
+        })
+    }
+
+    fn preflight_pays(&self, selection: &Selection) -> bool {
+        if selection.relations().len() > MOST_RELATIONS {
+            return false;
+        }
         if self.access.is_collated {
             // The pipeline alone could only probe each document.
-            let is_auto = self.strategy == Strategy::Auto;
-            return kind == FastPath::FewKeys && is_auto && !self.is_probed_cheaply(selection);
+            return self.strategy == Strategy::Auto && !self.is_probed_cheaply(selection);
         }
         // Several roles need several fetches in one pipeline, and only one after a preflight.
-        self.may_gather_many(selection) || (self.may_choose(selection) && selection.cases.len() > 1)
+        let takes_one = || selection.relations().into_iter().all(|id| self.is_bounded(id));
+        self.may_gather_many(selection)
+            || (self.may_choose(selection) && selection.cases.len() > 1 && takes_one())
     }
 
     fn by_few_keys(&self, selection: &Selection) -> Option<(FewKeys, Plan)> {
@@ -101,92 +139,61 @@ impl Planner<'_> {
             .then(|| {
                 let documents = self.documents(&local, &selection.window);
                 (
-                    self.few_keys(id, selection.window.skip),
+                    Planner { phase: Phase::Preflight, ..*self }.few_keys(id, selection.window.skip),
                     documents.then(output_node(&selection.output, masks)),
                 )
             })
     }
 
-    /// The roles' condition, with the `lists` that a preflight for few keys has answered with in place of its relations.
-    pub fn with_few_keys(&self, selection: &Selection, lists: &[Value]) -> Result<Filter> {
-        require_lists(lists, selection.relations().len())?;
-        let mut held = BTreeMap::new();
-        for (place, id) in selection.relations().into_iter().enumerate() {
-            let keys = lists.get(place).and_then(Value::as_array).unwrap_or_default();
-            held.insert(id, self.access.has_one_of(id, keys.to_vec(), selection.collection)?);
+    /// The plan without a lookup, once the keys under all of its relations are listed.
+    pub fn by_known_keys(&self, selection: &Selection) -> Result<Option<Plan>> {
+        let relations = selection.relations();
+        if self.known_keys.is_empty() || !self.may_list_keys(selection) || !self.are_listed(&relations) {
+            return Ok(None);
         }
-        let by_role = cases::condition(&selection.cases).with_relations(|id| held.get(&id).cloned());
-        Ok(if has_no_start(selection, lists) { Filter::FALSE } else { by_role })
+        let lists = relations.iter().filter_map(|id| self.known_keys.get(id.0));
+        Ok(Some(
+            Plan::scan(selection.collection)
+                .followed_by(self.listed(self.with_known_keys(selection)?, lists)),
+        ))
     }
 
-    /// The plan for the `lists` that a preflight has answered with.
-    pub fn after_preflight(&self, selection: &Selection, kind: FastPath, lists: &[Value]) -> Result<Plan> {
-        let (has_ids, rechecked) = (kind == FastPath::BatchProbe, rechecked(selection, kind));
-        require_lists(lists, usize::from(has_ids) + selection.relations().len() + rechecked.len())?;
-        let has_no_start = !has_ids && has_no_start(selection, lists);
-        let combined_keys =
-            lists.iter().filter_map(Value::as_array).flatten().filter_map(Value::as_doc).count();
-        let mut lists = lists.iter().cloned();
-        let mut next = || lists.next().unwrap_or(list![]);
-        let on_id = |test| Filter::Field("_id".to_owned(), test);
-        // An empty list folds the whole filter away. The server must still see a filter that it would refuse.
-        let unfolded = |filter| match filter {
-            Filter::Const(false) if can_be_refused(&selection.common) => on_id(Test::In(list![])),
-            other => other,
+    /// The plan for the `lists` that a batch probe has answered with. None at all is an answer in which each is empty.
+    pub fn after_batch(&self, selection: &Selection, lists: &[Value]) -> Result<Plan> {
+        let (relations, rechecked) = (selection.relations(), rechecked(selection));
+        let fit = [0, 1 + relations.len() + rechecked.len()].contains(&lists.len());
+        if !fit || lists.iter().any(|list| list.as_array().is_none()) {
+            return Err(Error::internal("a preflight's answer does not fit its read"));
+        }
+        let mut each = lists.iter().cloned();
+        let mut next = || each.next().unwrap_or(list![]);
+        let named = Filter::and([Filter::field("_id", Test::In(next())), self.routing(selection)]);
+        let has_key = |id| {
+            (id, self.access.relation(id).config.has_one_of(next().as_array().unwrap_or_default().to_vec()))
         };
-        let mut plan = Plan::scan(selection.collection);
-        if has_ids {
-            // The barrier keeps the server to the index on `_id`.
-            let named = Filter::and([Filter::field("_id", Test::In(next())), self.routing(selection)]);
-            plan = plan.then(Node::Filter(unfolded(named))).then(Node::Barrier);
-        }
-        let mut held = BTreeMap::new();
-        for id in selection.relations() {
-            let keys = next().as_array().unwrap_or_default().to_vec();
-            let holds = unfolded(self.access.relation(id).config.has_one_of(keys));
-            held.insert(id, if self.access.is_collated { holds.exact("")? } else { holds });
-        }
-        plan.push(Node::Recheck(rechecked.into_iter().map(|id| (id, next())).collect()));
-
-        let resolve = |filter: &Filter| filter.with_relations(|id| held.get(&id).cloned());
-        let mut condition = resolve(&selection.condition());
-        if has_no_start {
-            condition = Filter::and([unfolded(Filter::FALSE), condition]);
-        }
-        let is_page = selection.window.limit.is_some();
-        if combined_keys > MOST_MERGED_KEYS && is_page && matches!(condition, Filter::Or(_)) {
-            // Of an `$or` that stands alone, the server plans each branch by itself, and never tries the index of the sort.
-            condition = Filter::and([condition, on_id(Test::Not(vec![Test::Size(0.into())]))]);
-        }
-        let masks =
-            if condition == Filter::FALSE { Masks::of(&[]) } else { selection.masks().with_tests(resolve) };
-        let chosen = plan.followed_by(self.documents(&condition, &selection.window));
-        Ok(chosen.then(output_node(&selection.output, masks)))
+        let held: BTreeMap<_, _> = relations.into_iter().map(has_key).collect();
+        // The barrier keeps the server to the index on `_id`.
+        Ok(Plan::scan(selection.collection)
+            .then(Node::Filter(selection.unfolded(named)))
+            .then(Node::Barrier)
+            .then(Node::Recheck(rechecked.into_iter().map(|id| (id, next())).collect()))
+            .followed_by(self.listed(selection.with_relations(&held), lists.iter())))
     }
-}
 
-/// No list at all is an answer in which each is empty.
-fn require_lists(lists: &[Value], count: usize) -> Result<()> {
-    let fit = [0, count].contains(&lists.len()) && lists.iter().all(|list| list.as_array().is_some());
-    fit.then_some(()).ok_or_else(|| Error::internal("a preflight's answer does not fit its read"))
-}
-
-/// A preflight for the keys of several relations starts from a document. If there was none it has not looked for bans, so
-/// a document that has come since must not be chosen.
-fn has_no_start(selection: &Selection, lists: &[Value]) -> bool {
-    lists.is_empty() && selection.relations().len() > 1
+    /// For a selection that has these lists in place of its relations.
+    fn listed<'v>(&self, mut selection: Selection, lists: impl Iterator<Item = &'v Value>) -> Plan {
+        let combined_keys = lists.filter_map(Value::as_array).flatten().filter_map(Value::as_doc).count();
+        let is_page = selection.window.limit.is_some();
+        if combined_keys > MOST_MERGED_KEYS && is_page && matches!(selection.condition(), Filter::Or(_)) {
+            // Of an `$or` that stands alone, the server plans each branch by itself, and never tries the index of the sort.
+            let always = Filter::Field("_id".to_owned(), Test::Not(vec![Test::Size(0.into())]));
+            selection.common = Filter::and([selection.common, always]);
+        }
+        self.per_document(&selection)
+    }
 }
 
 /// The relations for which a key that a batch did not have could mean a ban, or another mask.
-fn rechecked(selection: &Selection, kind: FastPath) -> Vec<RelationId> {
-    let relations = selection.relations().into_iter();
-    relations.filter(|id| kind == FastPath::BatchProbe && !selection.can_overlook(*id)).collect()
-}
-
-/// Whether it has parts that only the server checks.
-fn can_be_refused(filter: &Filter) -> bool {
-    let is_pattern = |value: &Value| value.is_kind(Kind::Regex) || value.is_kind(Kind::Syntax);
-    !filter.leaves().into_iter().all(|leaf| {
-        matches!(leaf, Filter::Field(_, Test::Compare(_, value) | Test::In(value)) if !value.contains(&is_pattern))
-    })
+fn rechecked(selection: &Selection) -> Vec<RelationId> {
+    selection.relations().into_iter().filter(|id| !selection.can_overlook(*id)).collect()
 }

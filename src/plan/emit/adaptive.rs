@@ -3,7 +3,7 @@
 use super::Emitter;
 use super::batch_probe::{has_unprobed, of_entries};
 use super::key_sets::key_set;
-use super::stage::{first, join, join_if, keep_if, or_empty, replace_with, unwind};
+use super::stage::{first, join, join_if, keep_if, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
 use crate::expression::{flattened, if_else};
 use crate::filter::{Filter, RelationId};
@@ -27,6 +27,10 @@ impl Emitter<'_> {
             let either = doc! { "$ifNull" => list![doc! { "$first" => row::read(FOUND) }, "$$ROOT"] };
             stages = [own, vec![otherwise, replace_with(either)]].concat();
         }
+        // A batch probe is given its one row by the step before it.
+        if let Some(FastPathPlan::BatchProbe(_)) = fetch.fast_paths.first() {
+            stages.splice(..0, seed(&fetch.routing));
+        }
         // The row stays incomplete only if the collection has been emptied meanwhile.
         stages.push(doc! { "$match" => doc! { COMPLETE => true } });
         Ok(stages)
@@ -41,7 +45,7 @@ impl Emitter<'_> {
         let (mut stages, are_few, keys) = self.few_keys(sets, routing)?;
         let set = |(few, keys): (&FewKeys, Value)| (row::keys(few.relation), prepared(few.relation, keys));
         let complete = doc! { KEY_SETS => Value::object(sets.iter().zip(keys).map(set)), COMPLETE => true };
-        stages.push(replace_with(if_else(are_few, complete, doc! { COMPLETE => false })));
+        stages.push(replace_with(if_else(doc! { "$and" => are_few }, complete, doc! { COMPLETE => false })));
         Ok(stages)
     }
 
@@ -72,7 +76,9 @@ impl Emitter<'_> {
                     [only] => self.few_keys_on_target(only)?,
                     several => self.few_keys(several, routing)?,
                 };
-                (stages, if_else(are_few, doc! { LISTS => keys }, doc! {}))
+                let lists =
+                    are_few.into_iter().zip(keys).map(|(are_few, keys)| if_else(are_few, keys, false));
+                (stages, doc! { LISTS => lists.collect::<Value>() })
             }
             FastPathPlan::BatchProbe(batch) => {
                 let mut lists = vec![of_entries(ID)];

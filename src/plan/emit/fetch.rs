@@ -64,6 +64,8 @@ impl Emitter<'_> {
         let mut rows = Rows { stages, layout, are_counts };
         let prefix = &rows.prefix();
         rows.extend(repeatable.map(|field| drop_repeats(prefix, field, *key_lookup)));
+        let narrowed = fetch.sets.iter().filter(|set| set.is_rechecked);
+        rows.extend(narrowed.map(|set| keep_if(self.was_asked(set.relation, prefix, *key_lookup))));
         let was_asked = |id| doc! { "$in" => list![self.own_keys(id, prefix), of_entries(&row::keys(id))] };
         let tests: Vec<Value> = fetch.rechecked().into_iter().map(was_asked).collect();
         // The row has no batch if another step gave its keys.

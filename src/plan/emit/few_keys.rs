@@ -17,8 +17,8 @@ const BYTES_PER_TARGET: u64 = 160;
 /// Of the targets that are read before their weight is known. One that takes more than its share is too much by itself.
 const MOST_BYTES: u64 = 16_000_000;
 
-/// Stages that give a row, and expressions on it: whether the keys are few, and each relation's keys.
-type Gathered = (Vec<Value>, Value, Vec<Value>);
+/// Stages that give a row, and two expressions on it for each relation: whether its keys are few, and the keys.
+type Gathered = (Vec<Value>, Vec<Value>, Vec<Value>);
 
 impl Emitter<'_> {
     pub(super) fn few_keys(&self, sets: &[FewKeys], routing: &Filter) -> Result<Gathered> {
@@ -36,12 +36,16 @@ impl Emitter<'_> {
             are_few.push(is_few(first(&into, WEIGHT), few));
             keys.push(self.keys_of(few, or_empty(first(&into, KEY_LIST))));
         }
-        Ok((stages, doc! { "$and" => are_few }, keys))
+        Ok((stages, are_few, keys))
     }
 
     /// For the collection of [`FewKeys::start`]. Where there is no key, there is no row.
     pub(super) fn few_keys_on_target(&self, few: &FewKeys) -> Result<Gathered> {
-        Ok((self.weighed(few)?, is_few(row::read(WEIGHT), few), vec![self.keys_of(few, row::read(KEY_LIST))]))
+        Ok((
+            self.weighed(few)?,
+            vec![is_few(row::read(WEIGHT), few)],
+            vec![self.keys_of(few, row::read(KEY_LIST))],
+        ))
     }
 
     /// Stages that give the values at `targetField` and their weight, or no row.

@@ -5,15 +5,16 @@
 //! it, and tested against it by a key lookup.
 
 use super::Emitter;
+use super::partitions::partitions;
 use super::rows::matching;
-use super::stage::{first, join, keep_if, match_if, or_empty, replace_with, seed, unwind};
+use super::stage::{first, join, keep_if, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
 use crate::expression::keys::{is_key, keys_among, keys_at};
-use crate::expression::{if_else, size, united};
+use crate::expression::{any, if_else, is_array, negation, size, united};
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
-use crate::plan::node::{Fetch, FetchBy, KeySet, Plan};
-use crate::plan::row::{self, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
+use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet};
+use crate::plan::row::{self, ASKED, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
 use crate::value::{Value, doc, list};
 
 /// The expression for a relation's key set.
@@ -36,47 +37,73 @@ impl Emitter<'_> {
     pub(super) fn key_sets(&self, fetch: &Fetch, other: (&str, Value)) -> Result<Vec<Value>> {
         let joined = if let FetchBy::Join(local, _) = &fetch.by { Some(joined_path(local)) } else { None };
         let (mut stages, mut prepared) = (Vec::new(), Vec::new());
-        for KeySet { relation: id, targets, of_documents, .. } in &fetch.sets {
+        for set @ KeySet { relation: id, targets, of_documents, .. } in &fetch.sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
-            let mut keys = or_empty(first(&into, KEY_LIST));
+            let is_one_list = targets.lists_keys() == of_documents.is_none();
+            let all = |field| if is_one_list { or_empty(first(&into, field)) } else { merged(&into, field) };
+            let mut keys = all(KEY_LIST);
             if let Some(filter) = of_documents {
-                let finding = matching(filter, "").into_iter().chain(self.held_keys(*id, targets)?).collect();
-                stages.push(join(
-                    &fetch.collection,
-                    joined.as_deref().zip(relation.local_path()),
-                    finding,
-                    &into,
-                ));
+                let finding = matching(filter, "").into_iter().chain(self.held_keys(set)?).collect();
+                let on = if let FetchBy::Join(_, foreign) = &fetch.by {
+                    joined.as_deref().zip(Some(foreign.as_str()))
+                } else {
+                    None
+                };
+                stages.push(join(&fetch.collection, on, finding, &into));
             } else {
                 stages.push(join(&relation.target, None, self.stages(targets)?, &into));
-                if !targets.lists_keys() {
-                    keys = merged(&into, keys);
-                }
-                if let Some(field) = relation.target_path() {
-                    keys = keys_among(keys, field);
-                }
             }
+            if let Some(field) =
+                relation.target_path().filter(|_| of_documents.is_none() || targets.lists_keys())
+            {
+                keys = keys_among(keys, field);
+            }
+            prepared
+                .extend(set.is_rechecked.then(|| (row::asked(*id), fetch.key_lookup.prepare(all(ASKED)))));
             prepared.push((into, fetch.lookup_of(*id).prepare(keys)));
         }
         stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), other.0 => other.1 }));
         Ok(stages)
     }
 
-    /// Stages that gather those keys of the incoming documents for which `targets` finds a target.
-    fn held_keys(&self, id: RelationId, targets: &Plan) -> Result<Vec<Value>> {
-        let local = self.local_path(id)?;
+    /// Stages that gather the keys of the incoming documents, and those of them for which the set's `targets` finds a target.
+    fn held_keys(&self, KeySet { relation: id, targets, is_rechecked, .. }: &KeySet) -> Result<Vec<Value>> {
+        let (local, relation) = (self.local_path(*id)?, self.relation(*id));
         let root = path::root(local);
-        let distinct = vec![
+        let mut stages = vec![
             // In this form, the server reads one index key for each distinct value.
             group_by(root),
             replace_with(doc! { row::ROOT_VALUE => "$_id" }),
             replace_with(doc! { KEY => keys_at("", &local.replacen(root, row::ROOT_VALUE, 1)) }),
             unwind(row::read(KEY)),
-            group_by(KEY),
         ];
-        let held =
-            vec![match_if(doc! { "$gt" => list![size(row::read(FOUND)), 0] }), collect("$push", "_id")];
-        Ok([distinct, self.find_target(id, targets, ("_id", list!["$_id"]), FOUND)?, held].concat())
+        let with_asked = |held: Value, asked: Value| {
+            [(KEY_LIST, held)].into_iter().chain(is_rechecked.then_some((ASKED, asked)))
+        };
+        if let Some(field) = relation.target_path().filter(|_| targets.lists_keys()) {
+            stages.push(collect("$addToSet", KEY));
+            stages.extend(partitions(row::read(KEY_LIST).into(), KeyLookup::Linear, false));
+            stages.push(join(&relation.target, Some((KEY_LIST, field)), self.stages(targets)?, FOUND));
+            stages.push(replace_with(Value::object(with_asked(
+                or_empty(first(FOUND, KEY_LIST)),
+                row::read(KEY_LIST).into(),
+            ))));
+        } else {
+            stages.push(group_by(KEY));
+            stages.extend(self.find_target(*id, targets, ("_id", list!["$_id"]), FOUND)?);
+            let lists = with_asked(if_else(size(row::read(FOUND)), "$_id", "$$REMOVE"), "$_id".into());
+            let lists = lists.map(|(name, each)| (name, doc! { "$push" => each }));
+            stages.push(doc! { "$group" => Value::object([("_id", Value::Null)].into_iter().chain(lists)) });
+        }
+        Ok(stages)
+    }
+
+    /// Whether the row's document has only keys that its set was gathered for. A row from a fast path has no such set.
+    pub(super) fn was_asked(&self, id: RelationId, prefix: &str, key_lookup: KeyLookup) -> Value {
+        let asked = row::read(&format!("{KEY_SETS}.{}", row::asked(id)));
+        let has_other =
+            any(self.own_keys(id, prefix), negation(key_lookup.finds(list!["$$this"], &asked, None)));
+        if_else(is_array(&asked), negation(has_other), true)
     }
 
     /// From targets to their keys. A list can also hold values that are no keys.
@@ -100,10 +127,10 @@ impl Emitter<'_> {
     }
 }
 
-/// The values of all the lists in `found`, each once. Nearly always `first_list` is the only one.
-fn merged(found: &str, first_list: Value) -> Value {
-    let all = united(list![], row::read(&format!("{found}.{KEY_LIST}")));
-    if_else(doc! { "$gt" => list![size(row::read(found)), 1] }, all, first_list)
+/// The values of the lists at `field` of all the rows in `found`, each once. Nearly always there is only one.
+fn merged(found: &str, field: &str) -> Value {
+    let all = united(list![], row::read(&format!("{found}.{field}")));
+    if_else(doc! { "$gt" => list![size(row::read(found)), 1] }, all, or_empty(first(found, field)))
 }
 
 pub fn collect(accumulator: &str, field: &str) -> Value {

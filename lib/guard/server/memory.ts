@@ -1,0 +1,81 @@
+// Which steps were of no use the last time that a user made a request of the same shape. It only chooses where a call
+// starts. Every key that decides access is fetched by the call itself, so a wrong memory costs time and nothing else.
+
+import type { Call } from "../call";
+import type { KnownKeys } from "./preflight";
+
+const MOST_ENTRIES = 20_000;
+/** After this many calls it is forgotten, so that a user whose keys have become few gets the quicker way again. */
+const MOST_USES = 32;
+
+/** An entry is one small number: a bit for each relation under which the keys were many, these flags, and its uses. */
+const RELATIONS = Array.from({ length: 20 }, (_, relation) => relation);
+const enum Flag {
+  BatchFailed = 1 << 20,
+  MayHaveNoKeys = 1 << 21,
+  HasKeys = 1 << 22,
+}
+const ONE_USE = 1 << 23;
+
+export class Memory {
+  readonly #call: Call;
+  readonly #shape: string;
+  #hash: number | undefined;
+  #entry = 0;
+
+  constructor(call: Call, shape: string) {
+    [this.#call, this.#shape] = [call, shape];
+    const { core, rules } = call.guard;
+    if (core.memory.size === 0 || (rules.targets.length === 0 && !call.payload.user.reachesAll)) return;
+    const last = core.memory.get(this.#key);
+    if (last === undefined) return;
+    if (last >= MOST_USES * ONE_USE) core.memory.delete(this.#key);
+    else core.memory.set(this.#key, (this.#entry = last + ONE_USE));
+  }
+
+  get manyKeys(): number[] {
+    return this.#entry === 0 ? [] : RELATIONS.filter((relation) => this.#entry & (1 << relation));
+  }
+
+  get hasBatchFailed(): boolean {
+    return (this.#entry & Flag.BatchFailed) !== 0;
+  }
+
+  get expectsNoKeys(): boolean {
+    return (this.#entry & (Flag.MayHaveNoKeys | Flag.HasKeys)) === Flag.MayHaveNoKeys;
+  }
+
+  noteKeys({ lists }: KnownKeys): void {
+    const many = RELATIONS.reduce((bits, relation) => (lists[relation] === false ? bits | (1 << relation) : bits), 0);
+    const hasKeys = this.expectsNoKeys && lists.some((keys) => keys === false || keys?.length);
+    this.#note(many | (hasKeys ? Flag.HasKeys : 0));
+  }
+
+  noteFailedBatch(): void {
+    this.#note(Flag.BatchFailed);
+  }
+
+  noteEmptyResult(): void {
+    this.#note(Flag.MayHaveNoKeys);
+  }
+
+  #note(bits: number): void {
+    if ((this.#entry | bits) === this.#entry) return;
+    const { memory } = this.#call.guard.core;
+    if (memory.size >= MOST_ENTRIES) memory.clear();
+    memory.set(this.#key, (this.#entry |= bits));
+  }
+
+  /** FNV-1a, so that no value of a user's is kept. Two requests that collide only mislead each other. */
+  get #key(): number {
+    if (this.#hash !== undefined) return this.#hash;
+    const { guard, payload } = this.#call;
+    const values = payload.encoder.slots.map((slot) =>
+      Array.isArray(slot) ? `${slot.length} ${slot[0]}` : String(slot),
+    );
+    let hash = 0x811c9dc5;
+    for (const text of [guard.collection.namespace, this.#shape, ...values])
+      for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
+    return (this.#hash = hash);
+  }
+}
