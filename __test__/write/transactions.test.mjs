@@ -25,6 +25,8 @@ const writer = (role, validator) => ({
   fields: { seal: Read },
   ...(validator && { validators: { update: { validator } } }),
 });
+/** Without its validator, a bulk write would need no transaction. */
+const checked = writer(owner, () => true);
 const guarded = (role, on = app, more = {}) =>
   compile({ assets: { access: [role], ...more } })
     .guard(on, ann)
@@ -77,7 +79,7 @@ for (const [release, driver] of Object.entries({ latest, heeding, oldest })) {
               ).updateMany({}, bump),
             300,
           ],
-          [() => guarded(writer(owner), own).bulkWrite(bumps(3, "k")), 3],
+          [() => guarded(checked, own).bulkWrite(bumps(3, "k")), 3],
           [() => guarded(writer(owner, asking), own).bulkWrite(bumps(3, "k")), 3],
           [() => guarded(writer({ role: "low", filter: { n: { $lt: 99 } } }), own).updateOne({ _id: 0 }, trial), 1],
         ]) {
@@ -123,9 +125,9 @@ test("a write that is too large for one transaction is made, and is still refuse
   await fill(900);
   const large = bumps(900, "_id", { $set: { text: text.repeat(10) }, ...bump });
   const refused = { updateOne: { filter: { _id: 899 }, update: { $set: { seal: 1 } } } };
-  await assert.rejects(guarded(writer(owner)).bulkWrite([...large, refused]), { code: "UNAUTHORIZED" });
+  await assert.rejects(guarded(checked).bulkWrite([...large, refused]), { code: "UNAUTHORIZED" });
   assert.equal(await bare.countDocuments({ n: 0 }), 900);
-  assert.equal((await guarded(writer(owner)).bulkWrite(large)).modifiedCount, 900);
+  assert.equal((await guarded(checked).bulkWrite(large)).modifiedCount, 900);
   assert.equal(await bare.countDocuments({ n: 1 }), 900);
 });
 
@@ -141,7 +143,7 @@ test("each way in which the server gives up a transaction for its size leads to 
       for (const command of ["update", "commitTransaction"]) {
         await fill(6);
         const fault = { failCommands: [command], errorCode };
-        const { modifiedCount } = await failing({ times: failures }, fault, () => write(guarded(writer(owner))));
+        const { modifiedCount } = await failing({ times: failures }, fault, () => write(guarded(checked)));
         assert.deepEqual([errorCode, modifiedCount, await bare.countDocuments({ n: 1 })], [errorCode, 6, 6]);
       }
     }
@@ -221,7 +223,7 @@ test("the commit has the call's time limits", async () => {
   const own = await connect({ monitorCommands: true }, heeding);
   for (const write of [
     (options) => guarded(writer(owner), own).updateMany({}, bump, options),
-    (options) => guarded(writer(owner), own).bulkWrite(bumps(3, "k"), options),
+    (options) => guarded(checked, own).bulkWrite(bumps(3, "k"), options),
   ]) {
     for (const limit of ["timeoutMS", "maxTimeMS"]) {
       await fill(3);
@@ -281,7 +283,7 @@ test("a write waits out another's transaction, or says that it met one", async (
     await bare.updateOne({ _id: 1 }, bump, { session });
     for (const write of [
       (options) => guarded(writer(owner)).updateMany({}, bump, options),
-      (options) => guarded(writer(owner)).bulkWrite(bumps(3, "_id"), options),
+      (options) => guarded(checked).bulkWrite(bumps(3, "_id"), options),
     ]) {
       const error = await write({ maxTimeMS: 500 }).catch((thrown) => thrown);
       assert.deepEqual([error.code, error.cause?.code], ["WRITE_CONFLICT", 112]);

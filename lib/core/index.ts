@@ -11,7 +11,7 @@ import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "../wire/decode";
 import { Encoder, Mode } from "../wire/encode";
 import { portable } from "../wire/portable";
-import { copyScalar, NO_BYTES } from "../wire/values";
+import { copyScalar, NO_BYTES, serialize } from "../wire/values";
 
 type Operation = keyof Operations;
 /** These may want lookups before they reply. */
@@ -80,6 +80,8 @@ export class Core {
   readonly #plans = new PlanCache();
   readonly #everything: Needs;
   readonly isStrict: boolean;
+  /** See `guard/server/memory.ts`. Only tests give one of their own. */
+  readonly memory: Map<number, number>;
 
   constructor(collections: unknown, options: unknown) {
     const encoder = new Encoder();
@@ -90,6 +92,7 @@ export class Core {
     } catch (error) {
       throw fromAddon(error);
     }
+    this.memory = Reflect.get(Object(options), Symbol.for("rolepipe.memory")) ?? new Map();
     this.#constants = encoder.slots.map(copyScalar);
 
     const summary = this.call("summary", {});
@@ -184,15 +187,17 @@ export class Core {
 
   /**
    * Checks one row for each of several writes that differ only in their slots. It answers for at least the first, with
-   * null for a write that must be checked by itself.
+   * null for a write that must be checked by itself. Each of `encoders` began as a copy of `payload`.
    */
   checkAlike(
     request: WriteRequest,
+    payload: Encoder,
     encoders: Encoder[],
     rows: Uint8Array[],
     cluster?: string,
   ): (CheckedWrite | null)[] {
-    const slots = Buffer.concat(encoders.map((encoder) => encoder.slotBytes()));
+    const own = encoders.map((encoder) => serialize({ values: encoder.slots.slice(payload.slots.length) }));
+    const slots = Buffer.concat([serialize({ values: payload.slots }), ...own]);
     const answer = this.#send(
       "checkAlike",
       { write: request, phase: "readById" },

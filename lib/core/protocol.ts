@@ -106,7 +106,11 @@ export type Cluster = {
  * By collection: the paths that name a document there, which are `_id` and its shard key, or none if it is not
  * sharded. They may be out of date, and a collection may be absent.
  */
-documentKeys: { [key in string]: Array<string> }, inTransaction: boolean, };
+documentKeys: { [key in string]: Array<string> }, inTransaction: boolean, 
+/**
+ * That of the router: 17 for 6.0, 21 for 7.0 and 25 for 8.0.
+ */
+wireVersion: number, };
 
 export type CollectionRequest = { name: WireText, };
 
@@ -160,7 +164,11 @@ testsCollation: boolean,
 /**
  * A collation could make it match nothing where it should, and it would then not fail.
  */
-mayLoseMatches: boolean, };
+mayLoseMatches: boolean, 
+/**
+ * It stands in for a check, so its errors tell as much as they would after one.
+ */
+listsKeys: boolean, };
 
 export type Doc = Document;
 
@@ -170,19 +178,21 @@ export type Documents = Document[];
 
 export type Duplicates = { "status": "needsKey" } | { "status": "found", rows: Array<number>, };
 
-export type DuplicatesRequest = { collection: string, 
+export type DuplicatesRequest = { user: User, 
 /**
  * The server has given the collection's shard key during this very call, or cannot be asked.
  */
-hasFreshKey: boolean, };
+hasFreshKey: boolean, 
+/**
+ * This look is from outside the call's transaction, which may have deleted what the user may delete.
+ */
+sparesDeletable: boolean, };
 
 export type ExplainAccessRequest = { user: User, id: WireText, };
 
 export type Explanation = { role: string | null, roles: Array<RoleExplanation>, read: Array<string>, update: Array<string>, delete: boolean, };
 
 export type Failure = [string, string, string];
-
-export type FastPath = "fewKeys" | "batchProbe";
 
 export type Gives = "documents" | "count" | "distinct" | "estimate";
 
@@ -200,13 +210,18 @@ indexes: WireText, hasFreshIndexes: boolean, hint: WireText,
  */
 mayPreflight: boolean, 
 /**
- * The last one that was sent.
+ * By the number of a relation: the list that a preflight has given, false where the keys are many, or else null.
+ * What is remembered of an earlier call may make one false.
  */
-preflight: FastPath | null, 
+keys: WireText, 
 /**
- * Its lists, if they are an answer.
+ * Present once a batch probe has been tried, or is remembered to be of no use: its lists, if it had an answer.
  */
-answer: WireText, 
+batch: WireText | null, 
+/**
+ * An earlier call has found nothing.
+ */
+expectsNoKeys: boolean, 
 /**
  * Present if the caller has asked for them: the reply to `prefilters`, once there is one.
  */
@@ -284,7 +299,7 @@ export type MasksRequest = { masks: Array<Mask>, };
 
 export type Matching = { "kind": "direct", direct: DirectStatement, } | { "kind": "checked", select: Select, } | { "kind": "directThenChecked", direct: DirectStatement, select: Select, } | { "kind": "nothing" };
 
-export type NextCommand = { "send": "listIndexes" } | { "send": "preflight" } & PreflightCommand | { "send": "preflightAndRead", kind: FastPath, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
+export type NextCommand = { "send": "listIndexes" } | { "send": "preflight" } & PreflightCommand | { "send": "preflightAndRead", relations: Array<number>, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
 
 export type NoRequest = Record<symbol, never>;
 
@@ -346,13 +361,21 @@ rows: Array<number>, conditions: Documents, replacement: Replacement | null,
 /**
  * Its preconditions would not fit in a command. Only a transaction can keep its document as it was checked.
  */
-needsTransaction: boolean, };
+needsTransaction: boolean, 
+/**
+ * It must be sent as one for many, though it names one document.
+ */
+isForMany: boolean, };
 
 export type PlannedWrite = { "status": "needsIndexes" } | { "status": "needsData" } | { "status": "needsKeys" } & PreflightCommand | { "status": "ready", plan: WritePlan, };
 
 export type PolicySummary = { placeholders: Array<string>, collections: Array<CollectionSummary>, isStrict: boolean, };
 
-export type PreflightCommand = { kind: FastPath, lookup: Lookup, isOnTarget: boolean, };
+export type PreflightCommand = { 
+/**
+ * Those whose keys it asks for. A batch probe has none.
+ */
+relations: Array<number>, lookup: Lookup, isOnTarget: boolean, };
 
 export type ReadRequest = { user: User, 
 /**
@@ -544,6 +567,6 @@ indexes: WireText,
  */
 hasFreshIndexes: boolean, isCollated: boolean, isolation: Isolation, 
 /**
- * Present once a plan's preflight has been sent: its lists, if they are an answer.
+ * As [`super::GuardedRead::keys`]. Undefined where no preflight may be sent.
  */
-keys: WireText | null, };
+keys: WireText, };

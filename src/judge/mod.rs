@@ -71,7 +71,7 @@ pub struct Judge<'a> {
     pub roles: Rc<[BoundRole<'a>]>,
     /// With the server's time, where a role needs that.
     pub slots: Slots<'a>,
-    filters: Vec<Matcher>,
+    filters: Rc<[Matcher]>,
     /// All of the user's keys, as rows, for the relations that are not to be looked up any more.
     gathered: BTreeMap<RelationId, Vec<Document>>,
     by_roles: RefCell<BTreeMap<Vec<usize>, Rc<EffectiveRoles<'a>>>>,
@@ -84,8 +84,27 @@ impl<'a> Judge<'a> {
         roles: Rc<[BoundRole<'a>]>,
         slots: Slots<'a>,
     ) -> Result<Self> {
-        let (filters, gathered, by_roles) = (matchers(&roles, slots)?, BTreeMap::new(), RefCell::default());
-        Ok(Judge { access, collection, roles, slots, filters, gathered, by_roles })
+        let filters = matchers(&roles, slots)?;
+        Ok(Judge::with_filters(access, collection, roles, slots, filters))
+    }
+
+    /// `filters` are the [`matchers`] of these roles, for the same payload and the same time.
+    pub fn with_filters(
+        access: &'a Access<'a>,
+        collection: &'a Collection,
+        roles: Rc<[BoundRole<'a>]>,
+        slots: Slots<'a>,
+        filters: Rc<[Matcher]>,
+    ) -> Self {
+        Judge {
+            access,
+            collection,
+            roles,
+            slots,
+            filters,
+            gathered: BTreeMap::new(),
+            by_roles: RefCell::default(),
+        }
     }
 
     /// For documents that come with no time of the server's: new ones, and those of change events.
@@ -119,7 +138,7 @@ impl<'a> Judge<'a> {
     /// The indexes of the document's roles, or else the relations that must be looked up to tell.
     fn roles_of(&self, joined: &Joined) -> Result<Vec<usize>, Vec<RelationId>> {
         let (mut held, mut open) = (Vec::new(), Vec::new());
-        for (index, (bound, filter)) in self.roles.iter().zip(&self.filters).enumerate() {
+        for (index, (bound, filter)) in self.roles.iter().zip(self.filters.iter()).enumerate() {
             let fails = |id| joined.related.get(id) == Some(&false);
             if bound.relations.iter().any(fails) || !filter.matches(&joined.document) {
                 continue;
@@ -222,7 +241,7 @@ impl<'a> Judge<'a> {
     }
 }
 
-fn matchers(roles: &[BoundRole], slots: Slots) -> Result<Vec<Matcher>> {
+pub fn matchers(roles: &[BoundRole], slots: Slots) -> Result<Rc<[Matcher]>> {
     roles.iter().map(|bound| Matcher::new(&bound.filter, slots)).collect()
 }
 

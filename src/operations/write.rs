@@ -54,9 +54,11 @@ impl<'a> Context<'a> {
         self.write(request, Phase::Selected)?.select_with_keys(&mut self.lookups())
     }
 
-    pub(super) fn find_duplicates(&self, request: &DuplicatesRequest) -> Step<Duplicates> {
+    pub(super) fn find_duplicates(&'a self, request: &'a DuplicatesRequest) -> Step<Duplicates> {
+        let (collection, access) = self.access(&request.user, false)?;
         duplicates::find(
-            self.sharding(),
+            access,
+            collection,
             request,
             &ids_of(read_documents(self.input.rows)?),
             &mut self.lookups(),
@@ -67,20 +69,24 @@ impl<'a> Context<'a> {
         self.write(&request.write, request.phase)?.check(self.input.rows, &mut self.lookups())
     }
 
-    /// For writes that differ only in their slots, with one set of slots and one row each. It answers for at least the
-    /// first of them: with null for one that needs the database or fails, and so must be checked by itself.
+    /// For writes that differ only in their slots, with the payload's slots first, and then the other slots and one row
+    /// of each. It answers for at least the first of them: with null for one that needs the database or fails, and so must be checked by itself.
     pub(super) fn check_alike(&'a self, request: &'a CheckRequest) -> Step<Vec<Option<CheckedWrite>>> {
         const LONGEST: Duration = Duration::from_millis(30);
         let start = Instant::now();
         let holders = split_documents(self.input.slots)?;
-        let all_slots =
-            holders.iter().map(|holder| read_slots(holder.as_bytes())).collect::<Result<Vec<_>>>()?;
-        let mut write = self.write(&request.write, request.phase)?;
+        let (payload, holders) = holders.split_first().ok_or_else(|| unreadable(()))?;
+        let shared = read_slots(payload.as_bytes())?;
+        let own = holders.iter().map(|holder| Ok([shared.clone(), read_slots(holder.as_bytes())?].concat()));
+        let all_slots = own.collect::<Result<Vec<_>>>()?;
+        let first = Slots { request: all_slots.first().unwrap_or(&shared), ..self.slots };
+        let (collection, access) = self.access(&request.write.user, request.write.is_collated)?;
+        let mut write = Write::new(access, collection, &request.write, request.phase, first, 0)?;
         let mut replies = Vec::new();
         for ((holder, slots), row) in holders.iter().zip(&all_slots).zip(split_documents(self.input.rows)?) {
             write.take_slots(
                 Slots { request: slots, ..self.slots },
-                holder.as_bytes().len() + self.input.request.len(),
+                payload.as_bytes().len() + holder.as_bytes().len() + self.input.request.len(),
             );
             replies.push(write.check(row.as_bytes(), &mut Lookups(&[])).ok());
             if start.elapsed() > LONGEST {

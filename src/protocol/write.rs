@@ -38,8 +38,8 @@ requests! {
         pub has_fresh_indexes: bool,
         pub is_collated: bool,
         pub isolation: Isolation,
-        /// Present once a plan's preflight has been sent: its lists, if they are an answer.
-        pub keys: Option<WireText>,
+        /// As [`super::GuardedRead::keys`]. Undefined where no preflight may be sent.
+        pub keys: WireText,
     }
 
     #[serde(tag = "kind", rename_all_fields = "camelCase")]
@@ -94,9 +94,11 @@ requests! {
 
     /// Its rows are `{ _id }`, one for each new document.
     pub struct DuplicatesRequest {
-        pub collection: String,
+        pub user: User,
         /// The server has given the collection's shard key during this very call, or cannot be asked.
         pub has_fresh_key: bool,
+        /// This look is from outside the call's transaction, which may have deleted what the user may delete.
+        pub spares_deletable: bool,
     }
 
     pub struct CheckRequest {
@@ -235,6 +237,8 @@ replies! {
         pub tests_collation: bool,
         /// A collation could make it match nothing where it should, and it would then not fail.
         pub may_lose_matches: bool,
+        /// It stands in for a check, so its errors tell as much as they would after one.
+        pub lists_keys: bool,
     }
 
     pub struct Select {
@@ -307,6 +311,8 @@ replies! {
         pub replacement: Option<Replacement>,
         /// Its preconditions would not fit in a command. Only a transaction can keep its document as it was checked.
         pub needs_transaction: bool,
+        /// It must be sent as one for many, though it names one document.
+        pub is_for_many: bool,
     }
 
     pub struct Replacement {

@@ -17,6 +17,7 @@ use crate::config::Collection;
 use crate::config::key_paths::KeyPaths;
 use crate::config::permissions::{Permissions, READ, UPDATE};
 use crate::error::{Code, Result};
+use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, Test};
 use crate::path;
 use crate::plan::indexes::Listing;
@@ -29,6 +30,7 @@ use crate::query::text::TextSearch;
 use crate::value::slots::Slots;
 use crate::value::{EMPTY, Fields, Value};
 use field_paths::{FieldPaths, WrittenPaths};
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use update::Update;
@@ -57,6 +59,8 @@ pub struct Write<'a> {
     /// It touches one of them, or could.
     may_change_role: bool,
     slots: Slots<'a>,
+    /// The roles' filters, once a check has made them. The writes that [`Write::take_slots`] makes of it share them.
+    filters: OnceCell<Rc<[Matcher]>>,
     /// About the size of the caller's arguments as BSON. 0 when only planning.
     request_bytes: usize,
     read: Read,
@@ -162,6 +166,7 @@ impl<'a> Write<'a> {
             paths_at_risk: BTreeSet::new(),
             awaits_listing: false,
             text_check: None,
+            filters: OnceCell::new(),
             access,
             collection,
             roles,
@@ -189,7 +194,7 @@ impl<'a> Write<'a> {
         Ok(write)
     }
 
-    /// Makes it another write of the same shape.
+    /// Makes it another write of the same shape and the same user, for a row of the same cursor.
     pub fn take_slots(&mut self, slots: Slots<'a>, request_bytes: usize) {
         (self.slots, self.request_bytes) = (slots, request_bytes);
         self.paths_at_risk = self.find_paths_at_risk();

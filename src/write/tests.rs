@@ -42,7 +42,7 @@ fn with_write<T>(rules: Json, filter: Json, change: Json, run: impl FnOnce(Write
         hint: absent(),
         has_fresh_indexes: false,
         is_collated: false,
-        keys: None,
+        keys: absent(),
         isolation: Isolation::Preconditions,
     };
     with_access(rules, json!({ "id": "ann" }), |access, assets| {

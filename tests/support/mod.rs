@@ -6,14 +6,15 @@ use serde_json::{Value as Json, json};
 
 pub type Operation = fn(&Policy, &Input) -> Result<Encoded, Error>;
 
-const WIRE_TEXTS: [&str; 12] = [
+const WIRE_TEXTS: [&str; 13] = [
     "hint",
+    "keys",
     "payload",
     "query",
     "options",
     "field",
     "indexes",
-    "answer",
+    "batch",
     "action",
     "id",
     "update",
@@ -121,7 +122,7 @@ pub fn write_request(user: Json, more: Json) -> Json {
     let mut request = json!({
         "user": user, "change": { "kind": "delete" }, "cardinality": { "kind": "one", "returns": "nothing" },
         "query": {}, "hint": "<undefined>", "indexes": null, "hasFreshIndexes": false, "isCollated": false,
-        "isolation": "preconditions",
+        "isolation": "preconditions", "keys": "<undefined>",
     });
     more.as_object().into_iter().flatten().for_each(|(name, value)| request[name] = value.clone());
     request

@@ -9,9 +9,12 @@ import { sendStatement, type WriteResult } from "./statements";
 
 export async function sendDirect(write: Write, direct: DirectStatement): Promise<WriteResult> {
   const { call, change } = write;
-  const { filter, hint, testsCollation, mayLoseMatches } = direct;
+  const { filter, hint, testsCollation, mayLoseMatches, listsKeys } = direct;
+  const { byId } = write.plan;
   try {
-    const result = await sendStatement(write, filter, change.many ?? false, change.update, hint ? { hint } : {});
+    const result = await write.progress.sending(listsKeys && byId && !change.many ? [byId.id] : [], () =>
+      sendStatement(write, filter, change.many ?? false, change.update, hint ? { hint } : {}),
+    );
     if (result.matched === 0 && mayLoseMatches) await requireNoCollation(call);
     return result;
   } catch (error) {

@@ -4,13 +4,14 @@ import { type Document, WriteConcern } from "mongodb";
 import type { Isolation, PlannedWrite, WriteChange, WritePlan, WriteRequest } from "../../core/protocol";
 import { changeText, queryText } from "../../core/query";
 import { QueryError, RolepipeError } from "../../errors";
-import { type Encoder, Mode } from "../../wire/encode";
+import { type Encoder, Mode, NO_TEXT } from "../../wire/encode";
 import type { Call } from "../call";
 import { pick } from "../options";
 import { knownIndexes, type Listing, listIndexes } from "../server/indexes";
 import { consult, lookupRunner } from "../server/lookups";
-import { answerTo } from "../server/preflight";
-import { clusterText, learnSharding } from "../server/sharding";
+import { Memory } from "../server/memory";
+import { KnownKeys } from "../server/preflight";
+import { clusterText, forbidsJoins, learnSharding } from "../server/sharding";
 import { takeDefaults } from "./defaults";
 import { copyToStore } from "./new-document";
 import type { Progress } from "./progress";
@@ -88,7 +89,7 @@ export function readArguments(call: Call, change: Change, progress: Progress): U
     hasFreshIndexes: false,
     isCollated: false,
     isolation: isolationOf(call),
-    keys: null,
+    keys: NO_TEXT,
   };
   const inserted = toInsert ? copyToStore(call, toInsert, "replacement") : given!;
   const upserting = isUpsert
@@ -123,28 +124,41 @@ export function isRecheck({ request: { cardinality } }: Write): boolean {
   return cardinality.kind === "many" && cardinality.only !== null;
 }
 
-export async function planned(write: UnplannedWrite): Promise<Write> {
-  const { call, request, encoder } = write;
+/** `shared` has the user's keys for all the operations of a bulk write. */
+export async function planned(write: UnplannedWrite, shared?: KnownKeys): Promise<Write> {
+  const { call } = write;
   await learnSharding(call);
   // A plan can be made in one transaction and used in another, so its `select` gets the user's keys only when it is run.
   const cluster = clusterText(call, false);
-  let reply = call.guard.core.plan("planWrite", request, encoder, cluster);
-  if (reply.status === "needsData") {
-    const isTooLarge = (error: unknown): boolean => error instanceof QueryError && error.code === "TOO_LARGE";
-    reply = await plannedWithData(write, true, cluster).catch((error: unknown) =>
-      isTooLarge(error) ? plannedWithData(write, false, cluster) : Promise.reject(error),
-    );
+  const mayListKeys = call.guard.rules.targets.length > 0 && !forbidsJoins(call);
+  const memory = mayListKeys && !shared ? new Memory(call, write.change.kind) : undefined;
+  const keys = memory ? new KnownKeys(memory.manyKeys) : mayListKeys ? shared : undefined;
+  for (;;) {
+    const listed = keys ? withKeys(write, keys) : write;
+    let reply = call.guard.core.plan("planWrite", listed.request, listed.encoder, cluster);
+    if (reply.status === "needsData") {
+      const isTooLarge = (error: unknown): boolean => error instanceof QueryError && error.code === "TOO_LARGE";
+      reply = await plannedWithData(listed, true, cluster).catch((error: unknown) =>
+        isTooLarge(error) ? plannedWithData(listed, false, cluster) : Promise.reject(error),
+      );
+    }
+    if (reply.status === "ready") {
+      call.state.routing ??= reply.plan.routing;
+      return { ...write, plan: reply.plan };
+    }
+    if (reply.status === "needsKeys" && keys) {
+      await keys.ask(call, "check", reply);
+      memory?.noteKeys(keys);
+    } else if (write.request.hasFreshIndexes) {
+      throw new RolepipeError("INTERNAL", "internal error: a write cannot be planned");
+    } else write = withListing(write, await listIndexes(call));
   }
-  if (reply.status === "ready") {
-    call.state.routing ??= reply.plan.routing;
-    return { ...write, plan: reply.plan };
-  }
-  if (reply.status === "needsKeys") {
-    const own = encoder.copy();
-    return planned(withRequest({ ...write, encoder: own }, { keys: await answerTo(call, "check", reply, own) }));
-  }
-  if (request.hasFreshIndexes) throw new RolepipeError("INTERNAL", "internal error: a write cannot be planned");
-  return planned(withListing(write, await listIndexes(call)));
+}
+
+/** Only the plan needs them, so the check's request stays as it is. */
+function withKeys(write: UnplannedWrite, keys: KnownKeys): UnplannedWrite {
+  const encoder = write.encoder.copy();
+  return withRequest({ ...write, encoder }, { keys: keys.text(encoder) });
 }
 
 async function plannedWithData(

@@ -17,7 +17,12 @@ export class Turn {
   #document: { id: unknown } | undefined;
   #end: (() => void) | undefined;
 
-  constructor(private readonly write: Write) {}
+  constructor(private readonly write: Write) {
+    // Where others are in line for the document that it names, a first attempt would only end in a conflict.
+    if (lines.size > 0 && !write.call.inTransaction && !write.change.many)
+      this.#document = write.plan.byId ?? undefined;
+    if (this.#document && !lines.has(this.#line())) this.#document = undefined;
+  }
 
   /** After this many attempts, the rival is some other process. */
   get patience(): number {
@@ -32,7 +37,7 @@ export class Turn {
     if (takesTurns && !this.#end && lines.size > 0 && lines.has(this.#line())) throw failedAttempt("changed");
   }
 
-  /** Gets in line, if the last attempt has met a conflict. */
+  /** Gets in line, if there is one or the last attempt has met a conflict. */
   async wait(): Promise<void> {
     if (!this.#document || this.#end) return;
     const line = this.#line();

@@ -20,7 +20,7 @@ use crate::access;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::{Code, Error, Result};
 use crate::judge::stored::{MOST_VALUES, Stored, require_defined};
-use crate::judge::{Joined, Judge};
+use crate::judge::{Joined, Judge, matchers};
 use crate::mask::Mask;
 use crate::mask::raw::masked;
 use crate::plan::row::{DOCUMENT, TIME};
@@ -41,7 +41,10 @@ impl Write<'_> {
         let rows = split_documents(rows)?;
         // The rows of one cursor share the time by which the server chose them.
         let slots = Slots { now: rows.first().and_then(|row| row.get_datetime(TIME).ok()), ..self.slots };
-        let mut judge = Judge::new(&self.access, self.collection, self.roles.clone(), slots)?;
+        let filters = self.filters.get().cloned().map_or_else(|| matchers(&self.roles, slots), Ok)?;
+        let filters = self.filters.get_or_init(|| filters).clone();
+        let mut judge =
+            Judge::with_filters(&self.access, self.collection, self.roles.clone(), slots, filters);
         let mut statements = Statements::new(self);
         let (mut rows, mut count) = self.read_rows(&judge, rows, &mut statements)?;
         if let Change::Pipeline(pipeline) = &self.change {

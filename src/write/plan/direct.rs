@@ -1,14 +1,16 @@
 //! Direct writes: one statement says all that the roles ask, so no document is read first.
 
+use super::HEAVIEST_CARRIED;
 use crate::access::cases::{self, Case};
 use crate::access::live;
+use crate::budget::Weigh;
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::filter::{Filter, Test};
 use crate::path;
 use crate::plan::Selection;
 use crate::plan::emit::collation;
-use crate::protocol::{Cardinality, DirectStatement, Doc, IndexHint, Returns};
+use crate::protocol::{Cardinality, DirectStatement, Doc, IndexHint, Isolation, Returns};
 use crate::query::hint::Hint;
 use crate::query::restrict::Residual;
 use crate::value::{Value, doc, list};
@@ -30,11 +32,23 @@ impl Write<'_> {
             return None;
         }
         let whole = cases::condition(&selection.cases);
+        // A bulk write would repeat it in each statement. Its check reads by it once for all that name an `_id`.
+        if self.request.isolation == Isolation::OwnTransaction
+            && whole.weight() > HEAVIEST_CARRIED
+            && self.by_id().is_some()
+        {
+            return None;
+        }
         if self.is_delete() {
             let has_no_validator = |role: &Role| !role.has_delete_validator;
             let is_unchecked = !self.has_delete_validator()
                 || cases::deletable(&self.roles, has_no_validator) == self.cases();
-            return (is_unchecked && whole.is_local()).then_some(Direct::All(whole));
+            return match whole.is_local() {
+                _ if !is_unchecked => None,
+                true => Some(Direct::All(whole)),
+                false => (!self.request.is_many() && self.may_list_keys(selection))
+                    .then_some(Direct::WithKeys(whole)),
+            };
         }
         if matches!(self.change, Change::Replace(_)) || self.uses_first_match() || self.collection.has_schema
         {
@@ -73,18 +87,25 @@ impl Write<'_> {
         is_named && !moves
     }
 
-    /// Whether it may be one statement that lists the user's keys. A check of many would open a transaction, and on a
-    /// cluster the check of one has a `$lookup` that costs more than a command.
+    /// Whether it may be one statement that lists the user's keys. For one document that costs less than a check. For many
+    /// it gives up the transaction that a check would open.
     fn may_list_keys(&self, selection: &Selection) -> bool {
         let relations = live(&self.roles).flat_map(|bound| &bound.role.relations);
         let mut granting = relations.flat_map(|relation| self.collection.granting_roots(relation));
         let pays = match self.request.cardinality {
-            Cardinality::One { .. } => self.access.sharding.cluster.is_some(),
-            Cardinality::Many { only: None, is_streamed: false } => !self.collection.is_atomic,
+            // Without an `_id`, a lost reply could not say which document may have been written.
+            Cardinality::One { .. } => {
+                let is_named = self.request.in_transaction()
+                    || self.access.sharding.cluster.is_some()
+                    || self.by_id().is_some();
+                is_named && self.request.keys.get().is_some()
+            }
+            Cardinality::Many { only: None, is_streamed: false } => {
+                !self.collection.is_atomic && !self.request.in_transaction()
+            }
             Cardinality::Many { .. } => false,
         };
-        pays && !self.request.in_transaction()
-            && !self.reads_itself(selection)
+        pays && !self.reads_itself(selection)
             && !granting.any(|root| self.paths.iter().any(|path| path[0] == root))
     }
 
@@ -133,7 +154,9 @@ impl Write<'_> {
             none if none.is_empty() => indexed.to_query(),
             others => doc! { "$and" => vec![indexed.to_query(), unindexed(others)] },
         });
-        DirectStatement { filter, hint: hint.to_send(true).map(IndexHint), tests_collation, may_lose_matches }
+        let (hint, lists_keys) =
+            (hint.to_send(true).map(IndexHint), !cases::condition(&selection.cases).is_local());
+        DirectStatement { filter, hint, tests_collation, may_lose_matches, lists_keys }
     }
 }
 

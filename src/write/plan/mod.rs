@@ -15,7 +15,7 @@ use crate::filter::{Comparator, Filter, Test};
 use crate::mask::Mask;
 use crate::plan::emit::stage::one_row;
 use crate::plan::indexes::Indexes;
-use crate::plan::{Output, Selection};
+use crate::plan::{Output, Planner, Selection};
 use crate::protocol::*;
 use crate::query::access_filter::with_keys;
 use crate::query::hint::Hint;
@@ -55,24 +55,33 @@ impl Write<'_> {
         let routing = self.empty_routing(planner.routing(&selection));
         let statement = |by_role| self.direct_statement(&selection, by_role, &hint);
         let may_put_array = self.must_check_arrays();
-        let direct = match (self.direct(&selection, &residual), &self.request.keys) {
-            (Some(Direct::WithKeys(_)), _) if may_put_array && matches!(data, Data::None) => {
+        let direct = match self.direct(&selection, &residual) {
+            Some(Direct::WithKeys(_)) if may_put_array && matches!(data, Data::None) => {
                 return Ok(PlannedWrite::NeedsData);
             }
-            (Some(Direct::WithKeys(_)), keys) if !self.request.is_many() && !may_put_array => {
+            Some(Direct::WithKeys(_)) if !self.request.is_many() && !may_put_array => {
                 // Without masks, it has only the relations that choose the documents.
                 let choosing = Selection { output: Output::Count, ..selection.clone() };
-                match (keys, planner.preflight(&choosing, FastPath::FewKeys)) {
-                    (None, Some(preflight)) => {
-                        return Ok(PlannedWrite::NeedsKeys(preflight.command(&self.access)?));
+                let relations = choosing.condition().relations();
+                let known_keys = self.request.keys.0.as_array().unwrap_or_default();
+                let planner = Planner { known_keys, ..planner };
+                if !planner.may_list_keys(&choosing) || planner.has_many(&relations) {
+                    None
+                } else if planner.are_listed(&relations) {
+                    Some(Direct::All(cases::condition(&planner.with_known_keys(&choosing)?.cases)))
+                } else {
+                    let preflight =
+                        planner.keys_preflight(&relations, choosing.collection, planner.routing(&choosing));
+                    // A check would take fewer commands than a preflight for each hop.
+                    match preflight.filter(|preflight| preflight.relations.is_subset(&relations)) {
+                        Some(preflight) => {
+                            return Ok(PlannedWrite::NeedsKeys(preflight.command(&self.access)?));
+                        }
+                        None => None,
                     }
-                    (Some(WireText(Value::Array(lists))), _) => {
-                        Some(Direct::All(planner.with_few_keys(&choosing, lists)?))
-                    }
-                    _ => None,
                 }
             }
-            (other, _) => other,
+            other => other,
         };
         let matching = match (direct, data) {
             _ if self.is_invalid_upsert() => Matching::Nothing,

@@ -5,12 +5,16 @@ import { canTransact } from "../../server/deployment";
 import { dryRun, Transactions } from "../../transaction/own";
 import { bisect, isOversized, retry } from "../../transaction/retry";
 import { Progress } from "../progress";
+import { areIndependent } from "./batches";
 import { isOrdered, type Task } from "./operations";
 import { Queue, unlessStopped } from "./queue";
 import { Run } from "./run";
 import type { Tally } from "./tally";
 
 const INSERTS_PER_DRY_RUN = 32;
+/** Each failure costs another attempt at all of its transaction. After this many, a long write goes on in short parts. */
+const MOST_FAILED_ATTEMPTS = 4;
+const [SHORT_PART, LONG_WRITE] = [32, 200];
 
 export class Attempts {
   /** `tally` is what stands, or may stand. Without `commits`, each transaction is rolled back. */
@@ -22,18 +26,20 @@ export class Attempts {
   ) {}
 
   async write(tasks: Task[]): Promise<void> {
-    if (await this.#inOneTransaction(tasks)) return;
+    const mayBeSplit = tasks.length >= LONG_WRITE && areIndependent(this.call, tasks);
+    const ending = await this.#inOneTransaction(tasks, mayBeSplit ? MOST_FAILED_ATTEMPTS : Infinity);
+    if (ending === "done") return;
     if (tasks.length === 1) return this.#withoutTransaction(tasks);
     // First a dry run finds parts that fit, so that a refusal still comes before any write.
     const dry = new Attempts(this.call, this.tally.copy(new Map()), new Progress(), false);
-    const parts: Task[][] = [];
-    await bisect(tasks, async (part) => (await dry.#writePart(part)) && parts.push(part) > 0);
+    const [parts, count] = [[] as Task[][], ending === "stopped" ? Math.ceil(tasks.length / SHORT_PART) : 2];
+    await bisect(tasks, async (part) => (await dry.#writePart(part)) && parts.push(part) > 0, count);
     for (const part of parts) if (!(await this.#writePart(part))) await bisect(part, (some) => this.#writePart(some));
   }
 
   /** False if it must be split. */
   async #writePart(tasks: Task[]): Promise<boolean> {
-    if (await this.#inOneTransaction(tasks)) return true;
+    if ((await this.#inOneTransaction(tasks)) === "done") return true;
     if (tasks.length === 1) await this.#withoutTransaction(tasks);
     return tasks.length === 1;
   }
@@ -43,10 +49,10 @@ export class Attempts {
   }
 
   /**
-   * False if they are too much for one. An operation that the server fails takes the transaction with it, so the next one
-   * is made without that operation: and if the write is ordered, without the later ones too.
+   * An operation that the server fails takes the transaction with it, so the next one is made without that operation: and if
+   * the write is ordered, without the later ones too.
    */
-  async #inOneTransaction(all: Task[]): Promise<boolean> {
+  async #inOneTransaction(all: Task[], attempts = Infinity): Promise<"done" | "stopped" | "oversized"> {
     const { call } = this;
     const { failures } = this.tally;
     const end = isOrdered(call) ? Math.min(...Array.from(failures.keys(), ({ index }) => index)) : Infinity;
@@ -54,8 +60,8 @@ export class Attempts {
     const ending = await retry(call, async () =>
       (await canTransact(call)) ? this.#attempt(tasks) : "impossible",
     ).catch((error: unknown) => (isOversized(error) ? "oversized" : Promise.reject(error)));
-    if (ending === "impossible") await this.#withoutTransaction(tasks);
-    return ending === "stopped" ? this.#inOneTransaction(all) : ending !== "oversized";
+    if (ending === "impossible") return this.#withoutTransaction(tasks).then(() => "done");
+    return ending === "stopped" && attempts > 1 ? this.#inOneTransaction(all, attempts - 1) : ending;
   }
 
   async #attempt(tasks: Task[]): Promise<"done" | "stopped"> {

@@ -70,7 +70,13 @@ async function judgeAlike(call: Call, all: Named[]): Promise<void> {
     while (alike.length > 0) {
       const some = alike.slice(0, MOST_PER_CALL);
       const [encoders, rows] = [some.map(({ write }) => write.encoder), some.map(({ row }) => row!)];
-      const replies = call.guard.core.checkAlike(some[0]!.write.request, encoders, rows, clusterText(call));
+      const replies = call.guard.core.checkAlike(
+        some[0]!.write.request,
+        call.payload.encoder,
+        encoders,
+        rows,
+        clusterText(call),
+      );
       alike.splice(0, replies.length).forEach((named, index) => (named.reply = replies[index]));
       await call.giveWay();
     }

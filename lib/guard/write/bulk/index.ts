@@ -1,11 +1,13 @@
 // `bulkWrite`: all of its operations in one transaction, unless they can all be checked before the first is sent.
 
 import type { BulkWriteResult } from "mongodb";
+import { sizeOf } from "../../../wire/values";
 import type { Call } from "../../call";
 import { isDriverError } from "../../server/codes";
 import { givenCollation, hasCollation } from "../../server/collation";
 import { execute } from "../../server/execute";
 import { type Listing, listIndexes } from "../../server/indexes";
+import { KnownKeys } from "../../server/preflight";
 import { isOnCluster, learnSharding } from "../../server/sharding";
 import { HeldTransaction } from "../../transaction/callers";
 import { Progress } from "../progress";
@@ -15,6 +17,9 @@ import { batchAt } from "./batches";
 import { inOperation, isOrdered, type Operation, readOperations, type Task } from "./operations";
 import { Run } from "./run";
 import { Tally } from "./tally";
+
+/** Each statement that needs no check repeats the roles' condition, with the user's keys. Past this in all, a check costs less. */
+const MOST_REPEATED_BYTES = 8 * 1024 * 1024;
 
 export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteResult> {
   const progress = new Progress();
@@ -51,20 +56,27 @@ async function plannedTasks(call: Call, operations: Operation[]): Promise<Task[]
   const isCollated = calls.some(({ options }) => !options.collation) && (await hasCollation(call, "check"));
   const hasHint = calls.some(({ options }) => options.hint);
   let listing: Listing | undefined = hasHint && !call.inTransaction ? await listIndexes(call) : undefined;
+  // Relations are numbered for one kind of collation.
+  const keys = [false, true].map(() => new KnownKeys([], MOST_REPEATED_BYTES / calls.length));
   const tasks: Task[] = [];
+  let directBytes = 0;
   for (const operation of operations) {
     if ("fresh" in operation) {
       tasks.push(operation);
       continue;
     }
     const { index, write: given } = operation;
+    const isTooLong = directBytes * calls.length > MOST_REPEATED_BYTES && !call.inTransaction;
     // Such a plan is right outside a transaction too.
-    const changes = { isCollated: givenCollation(given.call) ?? isCollated, isolation: "callersTransaction" } as const;
-    const write = await planned(withRequest(listing ? withListing(given, listing) : given, changes)).catch(
-      (error: unknown) => Promise.reject(inOperation(index, error)),
+    const isolation = isTooLong ? "ownTransaction" : "callersTransaction";
+    const changes = { isCollated: givenCollation(given.call) ?? isCollated, isolation } as const;
+    const unplanned = withRequest(listing ? withListing(given, listing) : given, changes);
+    const write = await planned(unplanned, keys[Number(changes.isCollated)]).catch((error: unknown) =>
+      Promise.reject(inOperation(index, error)),
     );
     listing = write.listing;
-    tasks.push({ index, write });
+    if ("direct" in write.plan.matching) directBytes ||= sizeOf(write.plan.matching.direct.filter);
+    tasks.push({ index, write, directBytes });
     await call.giveWay();
   }
   return tasks;

@@ -19,6 +19,8 @@ export interface Modification<W = Write> {
   index: number;
   /** Its call has the operation's own options. */
   write: W;
+  /** About the size of the roles' condition in its statement, if it needs no check. */
+  directBytes?: number;
 }
 
 export type Operation = Insert | Modification<UnplannedWrite>;

@@ -11,6 +11,9 @@ import { execute } from "../../server/execute";
 import { type Insert, isOrdered, type Operation } from "./operations";
 import type { Tally } from "./tally";
 
+/** The driver serializes all that it is given before it lets other work run. */
+const MOST_ADDED_BYTES = 1024 * 1024;
+
 export interface Step {
   operation: Operation;
   statement: AnyBulkWriteOperation;
@@ -23,6 +26,8 @@ export interface Step {
   upserted?: { id: unknown };
   /** The driver would count it as a change, and the server will not. */
   countsAsModified?: boolean;
+  /** About what the roles add to its size. */
+  bytes?: number;
   /** As in its plan. */
   countsMatchedAsModified?: boolean;
 }
@@ -61,13 +66,14 @@ export class Queue {
   }
 
   async send(): Promise<void> {
-    const steps = this.#steps.splice(0);
-    if (!looksForDuplicates(this.call)) return this.#sendTogether(steps);
-    // An earlier statement can free an `_id`. The driver would send another command there anyway.
-    const isStart = (step: Step, place: number): boolean => place > 0 && !step.fresh !== !steps[place - 1]!.fresh;
-    while (steps.length > 0) {
-      const end = steps.findIndex(isStart);
-      await this.#sendWithoutDuplicates(steps.splice(0, end < 0 ? steps.length : end));
+    const [steps, looks] = [this.#steps.splice(0), looksForDuplicates(this.call)];
+    for (let [start, end] = [0, 0]; start < steps.length; start = end) {
+      // An earlier statement can free an `_id`. The driver would send another command there anyway.
+      const isAlike = (step: Step): boolean => !looks || !step.fresh === !steps[start]!.fresh;
+      for (let bytes = 0; end < steps.length && bytes < MOST_ADDED_BYTES && isAlike(steps[end]!); end++)
+        bytes += steps[end]!.bytes ?? 0;
+      const some = steps.slice(start, end);
+      await (looks ? this.#sendWithoutDuplicates(some) : this.#sendTogether(some));
     }
   }
 

@@ -67,7 +67,10 @@ export class Run {
         this.#queue.addInsert(task);
       } else if (isDirect(task) && "direct" in task.write.plan.matching) {
         const [{ filter, hint }, { byId }] = [task.write.plan.matching.direct, task.write.plan];
-        const step = stepOf(task, filter, task.write.change.update, hint ? { hint } : {});
+        const step = {
+          ...stepOf(task, filter, task.write.change.update, hint ? { hint } : {}),
+          bytes: task.directBytes,
+        };
         this.#queue.add(byId ? { ...step, named: { id: byId.id, isSure: false } } : step);
       } else {
         // A pipeline that fails in its check ends the caller's transaction, and the earlier operations come first.
@@ -99,7 +102,7 @@ export class Run {
       const [statement] = checked.statements;
       if (statement) {
         const countsAsModified = statement.replacement?.countsAsModified;
-        if (countsAsModified && !isWholeFilter) return false;
+        if ((countsAsModified && !isWholeFilter) || statement.isForMany) return false;
         const step = stepOf(task, filterOf(statement), statement.replacement?.update ?? change.update);
         this.#queue.add({ ...step, named: { id: statement.ids[0], isSure: isWholeFilter }, countsAsModified });
         return true;
