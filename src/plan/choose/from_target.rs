@@ -2,6 +2,7 @@
 
 use super::access_paths::{AccessPath, access_paths};
 use super::{Planner, names_few, output_node};
+use crate::access::sharding::Release;
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::masks::Masks;
@@ -23,13 +24,18 @@ impl Planner<'_> {
             is_page || paths.iter().filter_map(AccessPath::field).any(|field| names_few(selection, field));
         let adapts =
             || !self.fast_paths(selection, &selection.condition(), &selection.relations()).is_empty();
+        // Through a router of 6.0, a later batch of such a union can fail. `pipeline()` does not know its server.
+        let sharding = self.access.sharding;
+        let is_at_risk = sharding.may_be_sharded(selection.collection)
+            && (sharding.cluster.is_none() || sharding.is_before(Release::V7));
+        let may_union = self.may_union && (selection.output == Output::Count || !is_at_risk);
         match &paths[..] {
             // A batch knows only its own keys. Another document of the same rank could need other keys.
             [only] if is_page && !is_decided_by(selection, only) && adapts() => {
                 self.through_ids(selection, &paths)
             }
             [only] => self.by_one_path(selection, only, Filter::TRUE),
-            several if self.may_union && !is_bounded && several.len() <= MOST_UNION_BRANCHES => {
+            several if may_union && !is_bounded && several.len() <= MOST_UNION_BRANCHES => {
                 self.union(selection, several)
             }
             several => self.through_ids(selection, several),
