@@ -147,7 +147,7 @@ export class Encoder {
   }
 
   /**
-   * Lists that pass `isKeyList`, each as one slot whose text tells only that it is not empty. Keys of several fields have a
+   * Lists that pass `isKeyList`, each as one slot whose text tells only that it is not empty, and whether it has a string. Keys of several fields have a
    * slot for each distinct part.
    */
   encodeLists(lists: (unknown[] | false | undefined)[]): string {
@@ -163,7 +163,7 @@ export class Encoder {
       if (!list) return `,${list ?? null}`;
       return list.every(isCombinedKey)
         ? `,[${Tag.Array}${list.map(spelledOut).join("")}]`
-        : `,[${Tag.Run},${this.slots.push(list) - 1},${USUAL_RUN_POWER},true]`;
+        : `,[${Tag.Run},${this.slots.push(list) - 1},${USUAL_RUN_POWER},${list.some((key) => typeof key === "string")}]`;
     };
     return `[${Tag.Array}${Array.from(lists, text).join("")}]`;
   }
