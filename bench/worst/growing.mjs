@@ -5,7 +5,8 @@ import { owner, uploader } from "../roles.mjs";
 
 const times = (length, make) => Array.from({ length }, (_, index) => make(index));
 const writing = (role) => ({ ...role, document: 7 });
-const user = { id: "user 0", teams: times(10_000, (index) => `team ${index}`) };
+const user = { id: "user 0" };
+const teams = times(10_000, (index) => `team ${index}`);
 const byId = (size, update) => times(size, (_id) => ({ updateOne: { filter: { _id }, update: update(_id) } }));
 const increment = () => ({ $inc: { n: 1 } });
 const hidingTwo = (index) => ({
@@ -34,8 +35,9 @@ const REQUESTS = {
   "a bulk write by `_id`, under 10,000 teams": {
     usual: 1400,
     make: (size) => ({
-      access: [writing({ role: "member", filter: { team: { $in: "%%user.teams" } } })],
-      data: { assets: times(size, (_id) => ({ _id, team: user.teams[_id % 10_000] })) },
+      access: [writing({ role: "member", filter: { team: { $in: "%%teams" } } })],
+      data: { assets: times(size, (_id) => ({ _id, team: teams[_id % teams.length] })) },
+      user: { teams },
       run: (to) => to.bulkWrite(byId(size, increment)),
     }),
   },
