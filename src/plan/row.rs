@@ -60,11 +60,14 @@ pub const LISTS: &str = "lists";
 pub const GAVE_UP: &str = "rolepipeGaveUp";
 
 /// The variables that a caller's expression could see. A caller's own may not have these names.
-pub const RESERVED_VARIABLES: [&str; 3] = [SWITCH_VARIABLE, HAS_KEYS_VARIABLE, JOINED_VARIABLE];
+pub const RESERVED_VARIABLES: [&str; 4] =
+    [SWITCH_VARIABLE, HAS_KEYS_VARIABLE, FEW_KEYS_VARIABLE, JOINED_VARIABLE];
 /// Whether a sub-pipeline is to run.
 pub const SWITCH_VARIABLE: &str = "rolepipeRuns";
 /// Whether the row has any key to fetch by.
 pub const HAS_KEYS_VARIABLE: &str = "rolepipeHasKeys";
+/// The keys of several fields that the documents are fetched by, or null if they are many.
+pub const FEW_KEYS_VARIABLE: &str = "rolepipeFewKeys";
 /// The root field of a caller's `localField`, taken from the variable [`JOINED_VARIABLE`].
 pub const JOINED: &str = "j";
 pub const JOINED_VARIABLE: &str = "rolepipeJoined";

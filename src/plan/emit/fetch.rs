@@ -6,17 +6,22 @@ use super::key_sets::{joined_path, joining_row, key_set};
 use super::partitions::{drop_repeats, key_count, partitions};
 use super::rows::{Layout, Rows};
 use super::stage::{
-    each_of, join, join_if, join_with, keep_if, match_if, or_empty, replace_with, seed, unwind,
+    each_of, join, join_if, join_stage, keep_if, match_if, or_empty, replace_with, seed, unwind,
 };
 use crate::error::Result;
 use crate::expression::keys::part_name;
-use crate::expression::{all_of, if_else, size, united, values_at};
+use crate::expression::{all_of, bind, if_else, is_array, mapped, size, united, values_at};
 use crate::filter::Filter;
 use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
-    self, BATCH, DOCUMENT, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED, KEY_LIST, KEY_SETS, SHOWING,
+    self, BATCH, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED, KEY_LIST,
+    KEY_SETS, SHOWING,
 };
-use crate::value::{Value, doc, list};
+use crate::value::{Fields, Value, doc, list};
+
+/// The server serializes a variable, and reads through it for each document.
+const MOST_PASSED_KEYS: i32 = 256;
+const MOST_PASSED_BYTES: i32 = 64_000;
 
 impl Emitter<'_> {
     pub(super) fn fetch(&self, fetch: &Fetch) -> Result<Rows> {
@@ -103,13 +108,28 @@ impl Emitter<'_> {
         };
 
         let on = Some((KEY_LIST, field.as_str()));
-        let find = if sort_can_fail {
+        let mut variables = Fields::new();
+        // The first field alone finds a whole tenant for one team. Testing the other fields here spares a probe for each.
+        if let ([id], true) = (&by.relations[..], by.is_partial) {
+            let (all, few) = (&key_set(*id), format!("$${FEW_KEYS_VARIABLE}"));
+            let bytes = doc! { "$sum" => mapped(all, doc! { "$bsonSize" => "$$this" }) };
+            let are_few = doc! { "$and" => list![doc! { "$lte" => list![size(all), MOST_PASSED_KEYS] }, doc! { "$lte" => list![bytes, MOST_PASSED_BYTES] }] };
+            variables.push((FEW_KEYS_VARIABLE.to_owned(), if_else(are_few, all, Value::Null)));
+            let is_held = self.is_held(*id, "$$held".to_owned(), "", KeyLookup::Linear);
+            // As a `$match`, it would run for each document of each plan that the server tries.
+            let place = finding
+                .iter()
+                .take_while(|stage| stage.get("$match").or(stage.get("$sort")).is_some())
+                .count();
+            finding
+                .insert(place, keep_if(if_else(is_array(&few), bind("held", or_empty(&few), is_held), true)));
+        }
+        if sort_can_fail {
             // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
             finding.insert(0, match_if(format!("$${HAS_KEYS_VARIABLE}").into()));
-            join_with(collection, on, (HAS_KEYS_VARIABLE, doc! { "$toBool" => key_count() }), finding, FOUND)
-        } else {
-            join(collection, on, finding, FOUND)
-        };
+            variables.push((HAS_KEYS_VARIABLE.to_owned(), doc! { "$toBool" => key_count() }));
+        }
+        let find = join_stage(collection, on, variables, Some(finding), FOUND);
         let rejoin = doc! { "$group" => doc! {
             "_id" => Value::Null,
             KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },

@@ -1,7 +1,6 @@
 //! The keys of a document and of a target, however many fields a relation has.
 
 use super::Emitter;
-use super::key_sets::key_set;
 use crate::config::Pair;
 use crate::expression::keys::{ONLY_KEY, combinations, keys_at, part_name};
 use crate::expression::{all_of, any, bind, if_else, is_exactly_among, size, values_at};
@@ -50,9 +49,8 @@ impl Emitter<'_> {
         }
     }
 
-    /// Whether the row's key set has a key of the document under `prefix`.
-    pub(super) fn is_held(&self, id: RelationId, prefix: &str, key_lookup: KeyLookup) -> Value {
-        let held = key_set(id);
+    /// Whether the key set `held` has a key of the document under `prefix`.
+    pub(super) fn is_held(&self, id: RelationId, held: String, prefix: &str, key_lookup: KeyLookup) -> Value {
         match &self.relation(id).pairs[..] {
             [] => doc! { "$in" => list![ONLY_KEY, held] },
             [only] => key_lookup.finds(values_at(prefix, &only.local), &held, None),

@@ -177,7 +177,9 @@ impl Emitter<'_> {
     fn holds(&self, rows: &Rows, id: RelationId) -> Value {
         match rows.layout {
             Layout::Keyed { sole, .. } if sole == Some(id) => true.into(),
-            Layout::Keyed { key_lookup, .. } => self.is_held(id, &rows.prefix(), key_lookup),
+            Layout::Keyed { key_lookup, .. } => {
+                self.is_held(id, key_sets::key_set(id), &rows.prefix(), key_lookup)
+            }
             _ => row::read(&row::mark(id)).into(),
         }
     }
