@@ -71,7 +71,10 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
         );
         Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
     };
-    if !grants_more(stronger, role) || is_out_of_reach(collection, role, stronger) {
+    if !role.permissions.allows_any(UPDATE)
+        || !grants_more(stronger, role)
+        || is_out_of_reach(collection, role, stronger)
+    {
         return Vec::new();
     }
     let is_stamped = |root: &&str| collection.stamps.sets_on_update(root);
@@ -94,8 +97,7 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
         );
     }
     let (stamped, given): (Vec<_>, Vec<_>) = roots.into_iter().partition(is_stamped);
-    let stamped = stamped.into_iter().filter(|_| role.permissions.allows_any(UPDATE));
-    given.into_iter().filter(opens).map(warn).chain(stamped.map(warn_of_stamp)).collect()
+    given.into_iter().filter(opens).map(warn).chain(stamped.into_iter().map(warn_of_stamp)).collect()
 }
 
 /// Whether `role` never holds where `stronger` could: the conditions that `role` cannot change already give an earlier role.
