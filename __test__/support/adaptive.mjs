@@ -49,7 +49,7 @@ export function watched(db, indexes, beforeLast = () => {}) {
     return real;
   };
   const command = async (given, options) => {
-    if (!indexes) throw new Error("not authorized");
+    if (!indexes && !given.hello) throw new Error("not authorized");
     return given.listIndexes ? { cursor: { firstBatch: indexes } } : db.command(given, options);
   };
   // The list is remembered by client.
