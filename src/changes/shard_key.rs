@@ -20,15 +20,13 @@ pub fn key_in(document: &RawDocument, old_key: &RawDocument) -> Result<RawDocume
 /// A token for the time of this one alone, as the server makes them when it has no event. It resumes before all the
 /// changes of that moment.
 pub fn time_token(token: &RawDocument) -> Result<RawDocumentBuf> {
-    /// In hexadecimal digits: a timestamp, and the version of the format.
-    const TIME_AND_VERSION: usize = 22;
-    const AN_EVENT: &str = "2C0100";
-    /// No event, no place in a transaction, not an invalidation, and the end.
-    const NO_EVENT: &str = "29296E04";
-    match token.get_str("_data").map_err(unreadable)?.split_at_checked(TIME_AND_VERSION) {
-        Some((start, rest)) if start.starts_with("82") && rest.starts_with(AN_EVENT) => {
-            Ok(rawdoc! { "_data": format!("{start}{NO_EVENT}") })
-        }
-        _ => Err(Error::internal("a resume token has an unknown format")),
+    /// In hexadecimal digits, with its type.
+    const TIME: usize = 18;
+    /// For each version of the format: how an event's token goes on, and how one without an event does.
+    const ENDINGS: [(&str, &str); 2] = [("2B022C0100", "2B0229296E04"), ("2B042C0100", "2B0429296E1404")];
+    let (time, rest) = token.get_str("_data").map_err(unreadable)?.split_at_checked(TIME).unwrap_or_default();
+    match ENDINGS.iter().find(|(of_event, _)| rest.starts_with(of_event)) {
+        Some((_, ending)) => Ok(rawdoc! { "_data": format!("{time}{ending}") }),
+        None => Err(Error::internal("a resume token has an unknown format")),
     }
 }
