@@ -1,4 +1,4 @@
-//! The fast paths, by which a read costs the smaller of what the user can see and what the query selects.
+//! The fast paths, by which a read need not gather all of a user's keys.
 //!
 //! 1. Gather the user's keys, if they are few.
 //! 2. Otherwise take a first batch under the caller's filter and sort, and probe its keys all at once. That is the
