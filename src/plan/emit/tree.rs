@@ -39,13 +39,22 @@ impl Emitter<'_> {
         let parents = elements(row::read(&format!("{LINKS}.{PARENT}")).into());
         let given = [self.stages(targets)?, vec![replace_with(doc! { KEY => keys_at("", key) })]].concat();
         let inherited = self.with_descendants(flattened(list![], row::read(&format!("{into}.{KEY}"))), key);
-        let held = filtered(&asked, self.is_among("$$this", "$$held"));
+        let held = bind("held", inherited, filtered(&asked, self.is_among("$$this", "$$held")));
+        // Every link is above a sole key, so the way down, which costs the square of the depth, is not needed.
+        let is_given =
+            any(flattened(list![], row::read(&format!("{into}.{KEY}"))), self.is_among("$$this", "$$above"));
+        let of_one = bind(
+            "above",
+            doc! { "$concatArrays" => list![&asked, &parents] },
+            if_else(is_given, &asked, list![]),
+        );
+        let held = if_else(doc! { "$eq" => list![size(list![&asked]), 1] }, of_one, held);
         Ok(vec![
             following(target, asked.clone(), (parent, key), restriction, LINKS),
             doc! { "$set" => doc! { LINKS => links } },
             doc! { "$set" => doc! { into => doc! { "$concatArrays" => list![asked, parents] } } },
             join(target, Some((into, key)), given, into),
-            doc! { "$set" => doc! { into => bind("held", inherited, held), LINKS => "$$REMOVE" } },
+            doc! { "$set" => doc! { into => held, LINKS => "$$REMOVE" } },
         ])
     }
 
