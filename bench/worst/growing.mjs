@@ -70,6 +70,13 @@ const REQUESTS = {
       run: (to) => to.updateMany({}, increment()),
     }),
   },
+  "the same for a user with as many teams": {
+    usual: 1000,
+    make: (size) => ({
+      ...REQUESTS["`updateMany` under a validator"].make(size),
+      user: { user, teams: teams.slice(0, size) },
+    }),
+  },
   "`findOne` under a chain of folders": {
     usual: 300,
     make(size) {
