@@ -65,6 +65,15 @@ export interface CallOptions {
   answers?: Uint8Array[];
   /** For a call that goes through a router: the protocol's `Cluster`, as JSON. */
   cluster?: string | undefined;
+  /** How many of the lookups that the core wants together may run at the same time. */
+  atOnce?: number;
+}
+
+/** No command outlasts its call, and the error does not depend on which of them is quicker. */
+async function allEnded<T>(promises: Promise<T>[]): Promise<T[]> {
+  if (promises.length === 1) return [await promises[0]!];
+  await Promise.allSettled(promises);
+  return Promise.all(promises);
 }
 
 const AS_USUAL = { bsonRegExp: true };
@@ -176,12 +185,12 @@ export class Core {
     run: RunWanted,
     options: CallOptions,
   ): Promise<{ reply: ReplyOf<Name>; size: number }> {
-    const { answers = [] } = options;
+    const { answers = [], atOnce = 1 } = options;
     for (;;) {
       const { wanted, reply, size } = this.#answer(operation, request, answers, options);
       if (!wanted) return { reply, size };
-      // One at a time: a session allows no more.
-      for (const one of wanted) answers.push(await run(one));
+      for (let start = 0; start < wanted.length; start += atOnce)
+        answers.push(...(await allEnded(wanted.slice(start, start + atOnce).map((one) => run(one)))));
     }
   }
 

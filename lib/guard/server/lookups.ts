@@ -12,6 +12,7 @@ import { clusterText, isOnCluster, learnSharding, routed } from "./sharding";
 export const NO_DOCUMENT = { _id: { $in: [] } };
 /** The core takes the results of a pipeline up to a limit of its own, and asks again for the rest. */
 const ENOUGH_RESULT_BYTES = 8 * 1024 * 1024;
+const LOOKUPS_AT_ONCE = 4;
 
 /** Asks the core something that it may need the database for. `run` must send its commands as part of `call`. */
 export async function consult<Name extends DatabaseOperation>(
@@ -22,7 +23,9 @@ export async function consult<Name extends DatabaseOperation>(
   options: CallOptions,
 ): Promise<{ reply: ReplyOf<Name>; size: number }> {
   await learnSharding(call);
-  return call.guard.core.callWithDatabase(operation, request, run, { cluster: clusterText(call), ...options });
+  // A session allows one command at a time.
+  const atOnce = call.options.session ? 1 : LOOKUPS_AT_ONCE;
+  return call.guard.core.callWithDatabase(operation, request, run, { cluster: clusterText(call), atOnce, ...options });
 }
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
