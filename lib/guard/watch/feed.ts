@@ -3,7 +3,7 @@
 import type { Document } from "mongodb";
 import { Backlog } from "./backlog";
 import { throughStages, type Watch } from "./judging";
-import { Source } from "./source";
+import { Subscription } from "./subscription";
 
 /** Changes that the user cannot see may never stop coming, and `tryNext` must still return. */
 const LONGEST_TRY_MS = 1000;
@@ -12,7 +12,7 @@ export class Feed {
   readonly #watch: Watch;
   readonly #backlog: Backlog;
   readonly #onIdle: (token: unknown) => void;
-  #source: Source | undefined;
+  #source: Subscription | undefined;
   #fetching: Promise<boolean> | undefined;
   #isClosed = false;
   #hasProgressed = false;
@@ -71,10 +71,10 @@ export class Feed {
     return (this.#fetching = fetch().finally(() => (this.#fetching = undefined)));
   }
 
-  async #openSource(): Promise<Source> {
+  async #openSource(): Promise<Subscription> {
     // So that the server tells at the start what is wrong with them.
     if (this.#watch.plan.onEvents.length > 0) await throughStages(this.#watch, []);
-    return Source.open(this.#watch, () => {
+    return new Subscription(this.#watch, () => {
       if (this.#hasProgressed) return;
       this.#hasProgressed = true;
       // By then, the events of that answer are in the backlog.
