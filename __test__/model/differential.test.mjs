@@ -176,21 +176,23 @@ test("every branch of a plan that chooses at run time, through pipeline() and th
 });
 
 test("guarded reads and joins, whether what is remembered of earlier calls is right, stale or hostile", async (t) => {
-  const tally = { cases: 0, nonEmpty: 0, withListedKeys: 0 };
+  const tally = { cases: 0, nonEmpty: 0, withListedKeys: 0, gathered: 0, gaveUp: 0 };
+  const KEEPING_EMPTY = { path: "$joined", preserveNullAndEmptyArrays: true };
   // It gives each request what was true of the one before.
   const stale = Object.assign(new Map([[0, 0]]), {
     last: 0,
     get: () => stale.last,
-    set: (_, entry) => (stale.last = entry % 2 ** 23),
+    set: (_, entry) => (stale.last = entry % 2 ** 24),
   });
   await eachWorld(30, async ({ r, db, config, payload, policy, describe }) => {
-    const options = r.chance(0.5) ? shrunk(r) : {};
+    const isShrunk = r.chance(0.5);
+    const options = isShrunk ? shrunk(r) : {};
     const [right, ...wrong] = [new Map(), stale, hostileMemory(r)].map((memory) =>
       compile(config, { ...options, ...withMemory(memory) }),
     );
     const join = () => ({
       from: r.pick(COLLECTIONS),
-      localField: r.pick(["k", "_id"]),
+      localField: r.pick(["k", "_id", "d.p", ...FIELDS]),
       foreignField: r.pick(["k", "_id"]),
       pipeline: r.pick([
         [{ $sort: { _id: 1 } }],
@@ -202,7 +204,8 @@ test("guarded reads and joins, whether what is remembered of earlier calls is ri
     for (let index = 0; index < CASES_PER_WORLD / 2; index++) {
       const name = r.pick(COLLECTIONS);
       const page = [{ $match: callerFilter(r) }, { $sort: { _id: 1 } }, { $limit: r.int(2, 6) }];
-      const stages = index % 2 ? page : [...page.slice(1), { $lookup: join() }];
+      const unwinding = r.pick([[], [], [{ $unwind: "$joined" }], [{ $unwind: KEEPING_EMPTY }]]);
+      const stages = index % 2 ? page : [...page.slice(1), { $lookup: join() }, ...unwinding];
       if (joinsByPartlyHidden(policy, name, payload, stages)) continue;
       const wanted = canonical(await views.collection(name).aggregate(stages, EXACT).toArray());
       for (const [way, one] of [right, right, ...wrong].entries()) {
@@ -210,6 +213,10 @@ test("guarded reads and joins, whether what is remembered of earlier calls is ri
         const actual = canonical(await one.guard(spied, payload).collection(name).aggregate(stages, EXACT).toArray());
         if (actual !== wanted) assert.fail(describe({ name, way, stages, options, actual, wanted }));
         if (index % 2 === 0 && way === 0 && sent.length > 1) tally.withListedKeys++;
+        const gathering = sent.findIndex((pipeline) => JSON.stringify(pipeline).includes("rolepipeKeySets"));
+        if (gathering >= 0) tally[gathering === sent.length - 1 ? "gathered" : "gaveUp"]++;
+        // Any error of such a pipeline is put down to the number of its rows.
+        if (gathering >= 0 && !isShrunk) assert.equal(gathering, sent.length - 1, describe({ name, stages }));
       }
       tally.cases++;
       if (wanted !== "[]") tally.nonEmpty++;
@@ -217,6 +224,7 @@ test("guarded reads and joins, whether what is remembered of earlier calls is ri
   });
   t.diagnostic(inspect(tally));
   assert.ok(tally.nonEmpty > tally.cases / 3 && tally.withListedKeys > tally.cases / 10, inspect(tally));
+  assert.ok(setUp.layout || (tally.gathered > 0 && tally.gaveUp > 0), inspect(tally));
 });
 
 test("guarded reads in a transaction", async (t) => {

@@ -5,7 +5,7 @@ import { inspect } from "node:util";
 import { compile } from "rolepipe";
 import { ALLOWANCE, countedReads, load as loadWorld } from "../../bench/cliffs/count.mjs";
 import { examined } from "../../scripts/examined.mjs";
-import { withMemory } from "../support/adaptive.mjs";
+import { withMemory, withThresholds } from "../support/adaptive.mjs";
 import { commandsOf, ids, load, testDatabase } from "../support/database.mjs";
 import { None } from "../support/policies.mjs";
 import { seeds } from "../support/random.mjs";
@@ -121,4 +121,55 @@ test("a read starts at the step that answered last time, and forgets that after 
   for (let key = 0; key < 20_000; key++) memory.set(key, 1);
   await page("nobody");
   assert.equal(memory.size, 1);
+});
+
+test("a join for a user with many keys decides them once for all rows, unless the rows are many", async () => {
+  const join = { from: "notes", localField: "_id", foreignField: "assetID", pipeline: [{ $count: "n" }], as: "all" };
+  const stages = (limit) => [{ $sort: { _id: 1 } }, { $limit: limit }, { $lookup: join }];
+  const rules = compile(CONFIG, withThresholds({ gatheredRows: 20 }));
+  const assets = rules.guard(world, as("ben")).collection("assets");
+  const lookupsForEachRow = (pipeline) =>
+    JSON.stringify(pipeline.findLast((stage) => stage.$lookup)).split("$lookup").length - 1;
+  async function tried(limit) {
+    const wanted = await assets.aggregate(stages(limit), { strategy: "perDocument" }).toArray();
+    assert.ok(wanted.length === limit && wanted.some(({ all }) => all.length > 0));
+    const sent = await commandsOf(client, async () =>
+      assert.deepEqual(await assets.aggregate(stages(limit)).toArray(), wanted),
+    );
+    const reads = sent
+      .map(({ command }) => command.pipeline ?? [])
+      .filter((pipeline) => /"as":"(d\.)?all"/.test(JSON.stringify(pipeline)));
+    return reads.map((pipeline) => (lookupsForEachRow(pipeline) === 1 ? "once" : "for each row"));
+  }
+  assert.deepEqual(await tried(20), ["once"]);
+  assert.deepEqual([await tried(21), await tried(21)], [["once", "for each row"], ["for each row"]]);
+});
+
+test("a join's own stages cannot read the keys that were gathered for it", async () => {
+  const assets = policy.guard(world, as("ben")).collection("assets");
+  const reading = [
+    { $project: { keys: "$$rolepipeKeySets" } },
+    { $match: { $expr: { $gt: ["$$rolepipeKeySets.k0", []] } } },
+    { $lookup: { from: "projects", let: { keys: "$$rolepipeKeySets" }, pipeline: [], as: "x" } },
+  ];
+  for (const stage of reading) {
+    const join = { from: "notes", localField: "_id", foreignField: "assetID", pipeline: [stage], as: "all" };
+    await assert.rejects(assets.aggregate([{ $limit: 5 }, { $lookup: join }]).toArray(), /undefined variable/);
+  }
+});
+
+test("distinct reads one index key for each value, and still tells null from a missing field", async () => {
+  const rules = compile({ tickets: { access: [{ role: "own", filter: { by: USER }, fields: { cost: None } }] } });
+  const many = Array.from({ length: 600 }, (_, _id) => ({ _id, by: ["ann", "ben"][_id % 2], state: _id % 3, cost: 1 }));
+  await load(db, { tickets: [...many, { _id: -1, by: "ben", state: 7 }, { _id: -2, by: "ben" }] });
+  await db.collection("tickets").createIndex({ by: 1, state: 1 });
+  const distinct = (user, field = "state") => rules.guard(db, as(user)).collection("tickets").distinct(field);
+  const { keys, documents } = await examined(db, async () => assert.deepEqual(await distinct("ann"), [0, 1, 2]));
+  assert.ok(keys + documents < 20);
+  assert.deepEqual([await distinct("ben"), await distinct("ann", "cost")], [[0, 1, 2, 7], []]);
+  await db.collection("tickets").insertMany([
+    { by: "cy", state: null },
+    { by: "cy", state: [4, 5] },
+  ]);
+  assert.deepEqual(await distinct("cy"), [null, 4, 5]);
 });

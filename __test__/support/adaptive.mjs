@@ -9,7 +9,7 @@ export const withMemory = (memory) => ({ [Symbol.for("rolepipe.memory")]: memory
 
 /** It remembers anything at all, of every request. */
 export const hostileMemory = (r) =>
-  Object.assign(new Map([[0, 0]]), { get: () => r.int(0, 2 ** 23) & r.int(0, 2 ** 23) });
+  Object.assign(new Map([[0, 0]]), { get: () => r.int(0, 2 ** 24) & r.int(0, 2 ** 24) });
 
 export const shrunk = (r) =>
   withThresholds({
@@ -18,6 +18,7 @@ export const shrunk = (r) =>
     spare: r.int(0, 3),
     unlimited: r.pick([1, 2, 6, 20]),
     levels: r.pick([0, 1, 10]),
+    gatheredRows: r.pick([2, 1000, 1000]),
   });
 
 /** Which step gave a pipeline its keys, by running it up to each point of choice. Nothing if it has no choice. */

@@ -219,6 +219,10 @@ keys: WireText,
  */
 batch: WireText | null, 
 /**
+ * The read may be sent as a pipeline that is replaced if it fails.
+ */
+mayBeTentative: boolean, 
+/**
  * An earlier call has found nothing.
  */
 expectsNoKeys: boolean, 
@@ -299,7 +303,7 @@ export type MasksRequest = { masks: Array<Mask>, };
 
 export type Matching = { "kind": "direct", direct: DirectStatement, } | { "kind": "checked", select: Select, } | { "kind": "directThenChecked", direct: DirectStatement, select: Select, } | { "kind": "nothing" };
 
-export type NextCommand = { "send": "listIndexes" } | { "send": "preflight" } & PreflightCommand | { "send": "preflightAndRead", relations: Array<number>, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, } | { "send": "estimate" } | { "send": "nothing" };
+export type NextCommand = { "send": "listIndexes" } | { "send": "preflight" } & PreflightCommand | { "send": "preflightAndRead", relations: Array<number>, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, isTentative: boolean, } | { "send": "estimate" } | { "send": "nothing" };
 
 export type NoRequest = Record<symbol, never>;
 

@@ -16,6 +16,8 @@ pub struct Thresholds {
     pub spare: u64,
     /// How many are tried for a read that needs all that its filter selects.
     pub unlimited: u64,
+    /// Up to this many rows, a join decides its relations once for all of them.
+    pub gathered_rows: u64,
 }
 
 impl Thresholds {
@@ -29,6 +31,7 @@ impl Thresholds {
             per_document: one("perDocument", 3),
             spare: one("spare", 24),
             unlimited: one("unlimited", 256),
+            gathered_rows: one("gatheredRows", 1000),
         }
     }
 

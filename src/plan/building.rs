@@ -1,6 +1,6 @@
 //! Puts plans together, and tells what they do as a whole.
 
-use super::node::{Node, Plan};
+use super::node::{Fetch, FetchBy, Node, Plan};
 use super::window::Window;
 use crate::filter::Filter;
 
@@ -66,9 +66,25 @@ impl Plan {
             if rest.iter().all(passes_on))
     }
 
+    /// The scan and its filter, if no later node drops a document.
+    pub fn only_filtering(&self) -> Option<Plan> {
+        let end = match &self.nodes[..] {
+            [Node::Scan(_), Node::Filter(_), ..] => 2,
+            [Node::Scan(_), ..] => 1,
+            _ => return None,
+        };
+        let keeps_all = |node: &Node| matches!(node, Node::Unwrap | Node::Mask { .. } | Node::Barrier);
+        self.nodes[end..].iter().all(keeps_all).then(|| Plan { nodes: self.nodes[..end].to_vec() })
+    }
+
     /// Whether its first stage reads the documents that it is about, and not a row to look them up from.
     pub fn scans(&self) -> bool {
         matches!(self.nodes.first(), Some(Node::Scan(_)))
+    }
+
+    /// Whether it matches the fields of a join by itself.
+    pub fn makes_join(&self) -> bool {
+        matches!(self.nodes.first(), Some(Node::Fetch(Fetch { by: FetchBy::Join(..), .. })))
     }
 
     /// Whether it gives one list of keys, or none.

@@ -92,6 +92,10 @@ pub enum Node {
     Restricted { name: &'static str, from: String, settings: Fields, property: &'static str, filter: Filter },
     /// Documents → documents. A `$lookup` of `view`, or of the stored documents where the roles ask nothing.
     Join { from: String, on: Option<(String, String)>, variables: Fields, view: Option<Plan>, into: String },
+    /// Documents → documents. The same by fields, where `view` starts with a fetch by [`FetchBy::GatheredRows`]. It is
+    /// tentative: it fails before its first row if the rows or their keys are many. `unwinding` is the operand of the
+    /// caller's `$unwind` of `into`, if that comes next.
+    GatheredJoin { local: String, view: Plan, into: String, unwinding: Option<Value> },
     /// Documents → one document, with the results of each plan under its name.
     Facet(Vec<(String, Plan)>),
 }
@@ -181,6 +185,8 @@ pub enum FetchBy {
     },
     /// The caller's `localField` and `foreignField`.
     Join(String, String),
+    /// The caller's `foreignField`. The key sets are made once, for all the rows of a [`Node::GatheredJoin`].
+    GatheredRows(String),
 }
 
 /// The documents that have, at `field`, a key of one of these relations.

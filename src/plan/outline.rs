@@ -122,6 +122,9 @@ impl Outline<'_> {
                 self.line(depth, STAGE, || format!("$lookup {from}{} as {into}", joined(on)));
                 view.iter().for_each(|view| self.plan(view, depth + 1));
             }
+            Node::GatheredJoin { local, view, into, .. } => {
+                self.titled(depth, KEY_WORK, || format!("$lookup for all rows on {local} as {into}"), view)
+            }
             Node::Facet(facets) => facets
                 .iter()
                 .for_each(|(name, plan)| self.titled(depth, STAGE, || format!("$facet {name}"), plan)),
@@ -149,7 +152,9 @@ impl Outline<'_> {
                 }
                 " by those ids".to_owned()
             }
-            FetchBy::Join(_, foreign) => format!(" by the join on {foreign}"),
+            FetchBy::Join(_, foreign) | FetchBy::GatheredRows(foreign) => {
+                format!(" by the join on {foreign}")
+            }
         };
         self.titled(depth, 2 * KEY_WORK, || format!("fetch {collection}{how}"), documents);
         self.recheck(fetch.rechecked().len() + sets.iter().filter(|set| set.is_rechecked).count(), depth);

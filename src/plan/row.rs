@@ -62,6 +62,8 @@ pub const GAVE_UP: &str = "rolepipeGaveUp";
 /// The variables that a caller's expression could see. A caller's own may not have these names.
 pub const RESERVED_VARIABLES: [&str; 4] =
     [SWITCH_VARIABLE, HAS_KEYS_VARIABLE, FEW_KEYS_VARIABLE, JOINED_VARIABLE];
+/// The [`KEY_SETS`] of a join's gathered rows. They tell of hidden documents, so no read that names it may have it.
+pub const KEY_SETS_VARIABLE: &str = "rolepipeKeySets";
 /// Whether a sub-pipeline is to run.
 pub const SWITCH_VARIABLE: &str = "rolepipeRuns";
 /// Whether the row has any key to fetch by.

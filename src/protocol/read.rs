@@ -39,6 +39,8 @@ requests! {
         pub keys: WireText,
         /// Present once a batch probe has been tried, or is remembered to be of no use: its lists, if it had an answer.
         pub batch: Option<WireText>,
+        /// The read may be sent as a pipeline that is replaced if it fails.
+        pub may_be_tentative: bool,
         /// An earlier call has found nothing.
         pub expects_no_keys: bool,
         /// Present if the caller has asked for them: the reply to `prefilters`, once there is one.
@@ -60,7 +62,8 @@ replies! {
         Preflight(PreflightCommand),
         /// It gives the read's result, or else a sentinel that says that the preflight had no answer.
         PreflightAndRead { relations: Vec<usize>, pipeline: Documents },
-        Pipeline { pipeline: Documents, hint: Option<IndexHint>, text_check: Option<TextCheck> },
+        /// If a tentative one fails before its first document, the read is to be planned again without that.
+        Pipeline { pipeline: Documents, hint: Option<IndexHint>, text_check: Option<TextCheck>, is_tentative: bool },
         /// The user sees every document, so the server's own estimate is theirs.
         Estimate,
         /// The result is empty.

@@ -9,9 +9,10 @@ use crate::plan::choose::Phase;
 use crate::plan::choose::known_keys::MOST_MENTIONS;
 use crate::plan::choose::preflight::Preflight;
 use crate::plan::indexes::Indexes;
+use crate::plan::row::KEY_SETS_VARIABLE;
 use crate::plan::{Node, Plan, Planner, Selection, Strategy, emit, inline};
 use crate::protocol::{GuardedRead, IndexHint, NextCommand};
-use crate::value::is_short;
+use crate::value::{Value, is_short};
 use std::collections::BTreeSet;
 
 /// What is sent before the read's own pipeline, or in its place. The read's plan is then a stand-in that must not be sent.
@@ -40,6 +41,24 @@ impl JoinedKeys {
 }
 
 impl Reader<'_> {
+    pub(super) fn allows_tentative(&self, query: Option<&Value>) -> bool {
+        // Gathered rows lose their metadata.
+        let is_in_the_way = |part: &Value| {
+            part.get("$meta").is_some() || part.as_str().is_some_and(|text| text.contains(KEY_SETS_VARIABLE))
+        };
+        self.guarded.is_some_and(|request| request.may_be_tentative)
+            && self.options.strategy == Strategy::Auto
+            // An error would end a transaction. A shard's index has the values of documents that have moved away.
+            && !self.options.in_transaction
+            && self.access.sharding.cluster.is_none()
+            && !query.is_some_and(|query| query.contains(&is_in_the_way))
+    }
+
+    pub(super) fn may_gather_rows(&self) -> bool {
+        let has_one_row = self.joined_keys.as_ref().is_some_and(|joined| joined.has_one_row);
+        self.may_be_tentative && self.depth == 0 && !has_one_row
+    }
+
     /// The plan for the documents that the read starts from. It notes what to send first.
     pub(super) fn select_guarded(&mut self, selection: &Selection, request: &GuardedRead) -> Result<Plan> {
         let indexes = request.indexes.0.as_array().map(Indexes::parse);
@@ -140,6 +159,7 @@ impl Reader<'_> {
                 hint: self.hint.to_send(plan.scans() && !follows_batch).map(IndexHint),
                 pipeline: inline::stages(source, plan.finished(), &self.access, lookups)?.into(),
                 text_check: self.text_check,
+                is_tentative: self.is_tentative,
             },
         })
     }

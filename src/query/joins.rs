@@ -2,8 +2,8 @@
 
 use super::geo::refuse_near;
 use super::names::field_name;
-use super::stages::{self, as_stages};
-use super::{Reader, Start, View};
+use super::stages::{self, Stage, as_stages};
+use super::{Joining, Reader, Start, View};
 use crate::access::cases::{self, Case, masks};
 use crate::config::Collection;
 use crate::config::visibility::Visibility;
@@ -22,7 +22,8 @@ const INVALID: Code = Code::InvalidQuery;
 const MOST_NESTED: usize = 20;
 
 impl<'a> Reader<'a> {
-    pub(super) fn join(&mut self, stage: &Value, at: &str) -> Result<Node> {
+    /// `later` are the stages after it, unless it is in a `$facet`.
+    pub(super) fn join(&mut self, stage: &Value, at: &str, later: Option<&[Stage]>) -> Result<Node> {
         stage.require_properties(
             INVALID,
             at,
@@ -38,10 +39,26 @@ impl<'a> Reader<'a> {
         let into = field("as")?.ok_or_else(|| INVALID.at(&child(at, "as"), "it is required"))?;
         let mut variables =
             stage.get("let").map_or(Ok(Fields::new()), |given| variables(given, &child(at, "let")))?;
-        let start = on.map_or(Start::Collection, |(local, foreign)| Start::Join(local, foreign));
-        let View { plan, makes_join } = self.sub_pipeline(from, stage, at, start)?;
+        let unwinding = later.and_then(|later| later.first()?.unwinding(into));
+        let may_gather = later.is_some()
+            && self.may_gather_rows()
+            && stage.get("let").is_none()
+            && unwinding.is_none_or(|given| given.get("includeArrayIndex").is_none());
+        let start = match on {
+            Some((local, foreign)) if may_gather && !path::has_numeric_part(local) => {
+                Start::JoinOfRows(local, foreign)
+            }
+            Some((local, foreign)) => Start::Join(local, foreign),
+            None => Start::Collection,
+        };
+        let View { plan, joining } = self.sub_pipeline(from, stage, at, start)?;
 
-        if let Some((local, _)) = on.take_if(|_| makes_join) {
+        if let Some((local, _)) = on.filter(|_| joining == Joining::AfterGathering) {
+            self.is_tentative = true;
+            let (local, into) = (local.to_owned(), into.to_owned());
+            return Ok(Node::GatheredJoin { local, view: plan, into, unwinding: unwinding.cloned() });
+        }
+        if let Some((local, _)) = on.take_if(|_| joining == Joining::Plan) {
             variables.push((JOINED_VARIABLE.to_owned(), format!("${}", path::root(local)).into()));
         }
         let has_pipeline =
@@ -134,7 +151,7 @@ impl<'a> Reader<'a> {
         let is_partial =
             |field| cases::admitted(&cases).flat_map(Case::masks).any(|mask| shows_in_part(mask, field));
         let view = match start {
-            Start::Join(_, foreign) if is_partial(foreign) => {
+            Start::Join(_, foreign) | Start::JoinOfRows(_, foreign) if is_partial(foreign) => {
                 let role = cases::role_that(&cases, |mask| shows_in_part(mask, foreign));
                 let message = format!(
                     "{role} hides a part of foreignField; join by a path in it, without numeric parts"
@@ -145,12 +162,12 @@ impl<'a> Reader<'a> {
                 return Err(Code::UnsafeQuery
                     .at(&at, "a join to a hidden field cannot have a numeric part in localField"));
             }
-            Start::Join(local, foreign) if is_hidden(foreign) => {
+            Start::Join(local, foreign) | Start::JoinOfRows(local, foreign) if is_hidden(foreign) => {
                 self.access.spend_on_plan(&cases, 0)?;
                 let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
                 self.record(&joined);
-                let own = self.later_stages(&stages::parse(stages, &at)?)?;
-                View { plan: joined.then(Node::Barrier).followed_by(own), makes_join: true }
+                let own = self.later_stages(&stages::parse(stages, &at)?, false)?;
+                View { plan: joined.then(Node::Barrier).followed_by(own), joining: Joining::Plan }
             }
             start => self.stages(from, stages, &at, start)?,
         };

@@ -22,9 +22,10 @@ use crate::config::Collection;
 use crate::error::{Code, Result};
 use crate::filter::Filter;
 use crate::plan::choose::{is_collation_sensitive, keep_to_join};
-use crate::plan::emit::elements::distinct_values;
+use crate::plan::emit::elements::{distinct_values, one_for_each};
 use crate::plan::emit::stage::{barrier_without_limit, replace_with};
 use crate::plan::indexes::Listing;
+use crate::plan::node::FetchBy;
 use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, outline, row};
 use crate::protocol::{Gives, GuardedRead, TextCheck, WireText};
@@ -52,6 +53,9 @@ pub struct Reader<'a> {
     /// The plan's start rests on what a preflight has answered.
     has_answer: bool,
     joined_keys: Option<JoinedKeys>,
+    /// The plan may be one that fails before its first row where it does not fit, and is then replaced.
+    may_be_tentative: bool,
+    is_tentative: bool,
     hint: Hint,
     text_check: Option<TextCheck>,
     /// The collections that a `$vectorSearch` reads.
@@ -68,12 +72,23 @@ enum Start<'s> {
     Search(SearchStage<'s>),
     /// A `$lookup`, by its `localField` and `foreignField`.
     Join(&'s str, &'s str),
+    /// The same, where its rows may be gathered.
+    JoinOfRows(&'s str, &'s str),
 }
 
 struct View {
     plan: Plan,
-    /// The plan does the join itself, from [`row::JOINED_VARIABLE`].
-    makes_join: bool,
+    joining: Joining,
+}
+
+/// Who matches a `$lookup`'s fields.
+#[derive(PartialEq)]
+enum Joining {
+    Server,
+    /// The plan, from [`row::JOINED_VARIABLE`].
+    Plan,
+    /// The server, for a [`Node::GatheredJoin`].
+    AfterGathering,
 }
 
 impl<'a> Reader<'a> {
@@ -87,6 +102,8 @@ impl<'a> Reader<'a> {
             ahead: None,
             has_answer: false,
             joined_keys: None,
+            may_be_tentative: false,
+            is_tentative: false,
             hint: Hint::Dropped,
             text_check: None,
             searched_by_vector: Vec::new(),
@@ -97,6 +114,7 @@ impl<'a> Reader<'a> {
     /// the rows `{ _id: value }`.
     pub fn plan(&mut self, collection: &'a Collection, query: Option<&Value>, gives: Gives) -> Result<Plan> {
         let budget = self.access.payload.budget;
+        self.may_be_tentative = self.allows_tentative(query);
         let mut plan = match (gives, query.and_then(Value::as_array)) {
             (Gives::Documents, Some(stages)) => {
                 self.stages(collection, stages, "pipeline", Start::Collection)?.plan
@@ -122,9 +140,16 @@ impl<'a> Reader<'a> {
                 return self.plan(collection, None, Gives::Count);
             }
             (Gives::Distinct, _) => {
-                let plan = self.find(collection, find::parse(query, budget)?.0)?;
+                let mut plan = self.find(collection, find::parse(query, budget)?.0)?;
                 let field = self.guarded.map_or(&Value::Null, |request| &request.field.0);
-                plan.then(own_stages("distinct", distinct_values(names::field_name(field, "key")?)))
+                let field = names::field_name(field, "key")?;
+                let is_plain = self.may_be_tentative
+                    && !field.contains('.')
+                    && cases::shown_by_all(&self.readable(collection)?).shows_path(field);
+                if let Some(stored) = plan.only_filtering().filter(|_| is_plain) {
+                    (plan, self.is_tentative) = (stored.then(own_stages("group", one_for_each(field))), true);
+                }
+                plan.then(own_stages("distinct", distinct_values(field)))
             }
         };
         plan.nodes.extend(self.needs_simple_collation.then_some(Node::RequireSimpleCollation));
@@ -271,7 +296,10 @@ impl<'a> Reader<'a> {
         if self.depth == 0 {
             self.joined_keys = Some(JoinedKeys::of(&self.planner(), selection));
         }
-        let foreign = if let Start::Join(_, foreign) = start { Some(*foreign) } else { None };
+        let foreign = match start {
+            Start::Join(_, foreign) | Start::JoinOfRows(_, foreign) => Some(*foreign),
+            _ => None,
+        };
         let is_for_each_row =
             foreign.is_some() || (matches!(start, Start::Collection) && self.reads_variables(selection));
         let Some(listed) = is_for_each_row.then(|| self.with_joined_keys(selection)).transpose()?.flatten()
@@ -293,7 +321,7 @@ impl<'a> Reader<'a> {
         let starts_here = selection.common.uses("$text") || self.reads_variables(selection);
         let guarded = self.guarded.filter(|_| self.depth == 0 && self.ahead.is_none() && !starts_here);
         if let (Start::Collection, Some(request)) = (start, guarded) {
-            return Ok(View { plan: self.select_guarded(selection, request)?, makes_join: false });
+            return Ok(View { plan: self.select_guarded(selection, request)?, joining: Joining::Server });
         }
         let mut planner = self.planner();
         // Only `pipeline()` comes to this. A probe names the targets alone, and those may be unsharded.
@@ -304,9 +332,15 @@ impl<'a> Reader<'a> {
             Start::Near(near) => planner.nearest(selection, near.settings()),
             // Probes keep the search's order and each document's score, which a fetch by keys would lose.
             Start::Search(_) => planner.per_document(selection),
-            Start::Join(local, foreign) => {
-                match (!starts_here).then(|| planner.joined_by_key(selection, local, foreign)).flatten() {
-                    Some(plan) => return Ok(View { plan, makes_join: true }),
+            Start::Join(local, foreign) | Start::JoinOfRows(local, foreign) => {
+                let by = FetchBy::GatheredRows((*foreign).to_owned());
+                let (plan, joining) = match start {
+                    _ if starts_here => (None, Joining::Server),
+                    Start::Join(..) => (planner.joined_by_key(selection, local, foreign), Joining::Plan),
+                    _ => (planner.joined_by_many(selection, by, foreign), Joining::AfterGathering),
+                };
+                match plan {
+                    Some(plan) => return Ok(View { plan, joining }),
                     None => planner.per_document(selection),
                 }
             }
@@ -318,7 +352,7 @@ impl<'a> Reader<'a> {
                 routing: planner.routing(selection),
             }),
         };
-        Ok(View { plan, makes_join: false })
+        Ok(View { plan, joining: Joining::Server })
     }
 }
 

@@ -29,6 +29,14 @@ pub(super) struct Stage<'s> {
     at: String,
 }
 
+impl<'s> Stage<'s> {
+    /// The operand, if it is an `$unwind` of `field`.
+    pub(super) fn unwinding(&self, field: &str) -> Option<&'s Value> {
+        let path = self.operand.get("path").unwrap_or(self.operand).as_str()?;
+        (self.name == "$unwind" && path.strip_prefix('$') == Some(field)).then_some(self.operand)
+    }
+}
+
 pub(super) fn parse<'s>(stages: &'s [Value], at: &str) -> Result<Vec<Stage<'s>>> {
     let stage = |(index, stage): (usize, &'s Value)| {
         let at = format!("{at}[{index}]");
@@ -76,16 +84,21 @@ impl<'a> Reader<'a> {
         let count_as = count.map(|stage| count_name(stage.operand, &stage.at)).transpose()?;
         rest = &rest[usize::from(count.is_some())..];
         let mut view = self.view(collection, read, start, count_as)?;
-        view.plan = view.plan.followed_by(self.later_stages(rest)?);
+        view.plan = view.plan.followed_by(self.later_stages(rest, false)?);
         Ok(view)
     }
 
     /// Stages whose input is already a view.
-    pub(super) fn later_stages(&mut self, stages: &[Stage]) -> Result<Plan> {
-        Ok(Plan { nodes: stages.iter().map(|stage| self.later_stage(stage)).collect::<Result<_>>()? })
+    pub(super) fn later_stages(&mut self, stages: &[Stage], is_in_facet: bool) -> Result<Plan> {
+        let node = |(index, stage)| self.later_stage(stage, (!is_in_facet).then(|| &stages[index + 1..]));
+        Ok(Plan { nodes: stages.iter().enumerate().map(node).collect::<Result<_>>()? })
     }
 
-    fn later_stage(&mut self, &Stage { name, operand, ref at }: &Stage) -> Result<Node> {
+    fn later_stage(
+        &mut self,
+        &Stage { name, operand, ref at }: &Stage,
+        later: Option<&[Stage]>,
+    ) -> Result<Node> {
         let as_given = || own_stages(name, vec![doc! { name => operand }]);
         match name {
             "$match" if match_filter(operand, at)?.uses("$text") => {
@@ -98,7 +111,7 @@ impl<'a> Reader<'a> {
                 at,
                 format!("{name} must be the first stage, and cannot be in a $facet or follow a join on a hidden field"),
             )),
-            "$lookup" => self.join(operand, at),
+            "$lookup" => self.join(operand, at, later),
             "$unionWith" => self.union_with(operand, at),
             "$graphLookup" => self.graph_join(operand, at),
             "$facet" => self.facet(operand, at),
@@ -113,7 +126,7 @@ impl<'a> Reader<'a> {
             .ok_or_else(|| facets.mismatch(Code::InvalidQuery, at, "an object of pipelines"))?;
         let facet = |(name, pipeline): &(String, Value)| {
             let at = child(at, name);
-            Ok((name.clone(), self.later_stages(&parse(as_stages(pipeline, &at)?, &at)?)?))
+            Ok((name.clone(), self.later_stages(&parse(as_stages(pipeline, &at)?, &at)?, true)?))
         };
         facets.iter().map(facet).collect::<Result<_>>().map(Node::Facet)
     }

@@ -4,6 +4,7 @@ import { BSON, type Document } from "mongodb";
 import { GAVE_UP_FIELD, type GuardedRead } from "../../core/protocol";
 import { type Encoder, NO_TEXT } from "../../wire/encode";
 import type { Call } from "../call";
+import { hasCode, isServerError } from "../server/codes";
 import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "../server/indexes";
 import type { Options } from "../options";
 import { withFirst } from "../server/results";
@@ -27,7 +28,8 @@ export async function sendRead(
 ): Promise<Results | undefined> {
   // Whoever sets the size of a batch has a say in the commands.
   const mayPreflight = call.options.batchSize === undefined;
-  const memory = new Memory(call, asked.gives + asked.read.query);
+  const hasChoices = call.guard.rules.targets.length > 0 || asked.read.user.reachesAll || asked.gives === "distinct";
+  const memory = new Memory(call, asked.gives + asked.field + asked.read.query, hasChoices);
   const keys = new KnownKeys(memory.manyKeys);
   const request: GuardedRead = {
     ...asked,
@@ -37,6 +39,7 @@ export async function sendRead(
     mayPreflight,
     keys: keys.text(encoder),
     batch: memory.hasBatchFailed ? NO_TEXT : null,
+    mayBeTentative: mayPreflight && !memory.hasTentativeFailed,
     expectsNoKeys: memory.expectsNoKeys,
     prefilters: null,
   };
@@ -81,13 +84,18 @@ export async function sendRead(
       case "pipeline": {
         const { hint, textCheck } = next;
         const cursor = run(next.pipeline, { ...(hint && { hint }), ...(textCheck && { readPreference: "primary" }) });
-        if (!textCheck) return (await cursor.hasNext()) ? cursor : undefined;
         try {
-          const found = await cursor.hasNext().finally(() => requireSameTextIndex(call, textCheck, listing!));
-          return found ? cursor : undefined;
+          const first = cursor.hasNext();
+          if (!textCheck) return (await first) ? cursor : undefined;
+          return (await first.finally(() => requireSameTextIndex(call, textCheck, listing!))) ? cursor : undefined;
         } catch (error) {
           await cursor.close();
-          throw error;
+          if (!next.isTentative || !isServerError(error) || hasCode(error, "MaxTimeMSExpired", "Interrupted"))
+            throw error;
+          // An error that is the caller's own comes again.
+          request.mayBeTentative = false;
+          memory.noteFailedTentative();
+          break;
         }
       }
       case "estimate":

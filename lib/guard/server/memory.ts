@@ -14,19 +14,22 @@ const enum Flag {
   BatchFailed = 1 << 20,
   MayHaveNoKeys = 1 << 21,
   HasKeys = 1 << 22,
+  TentativeFailed = 1 << 23,
 }
-const ONE_USE = 1 << 23;
+const ONE_USE = 1 << 24;
 
 export class Memory {
   readonly #call: Call;
   readonly #shape: string;
+  readonly #hasChoices: boolean;
   #hash: number | undefined;
   #entry = 0;
 
-  constructor(call: Call, shape: string) {
-    [this.#call, this.#shape] = [call, shape];
-    const { core, rules } = call.guard;
-    if (core.memory.size === 0 || (rules.targets.length === 0 && !call.payload.user.reachesAll)) return;
+  /** Without `hasChoices`, there is nothing to remember. */
+  constructor(call: Call, shape: string, hasChoices = true) {
+    [this.#call, this.#shape, this.#hasChoices] = [call, shape, hasChoices];
+    const { core } = call.guard;
+    if (core.memory.size === 0 || !hasChoices) return;
     const last = core.memory.get(this.#key);
     if (last === undefined) return;
     if (last >= MOST_USES * ONE_USE) core.memory.delete(this.#key);
@@ -39,6 +42,10 @@ export class Memory {
 
   get hasBatchFailed(): boolean {
     return (this.#entry & Flag.BatchFailed) !== 0;
+  }
+
+  get hasTentativeFailed(): boolean {
+    return (this.#entry & Flag.TentativeFailed) !== 0;
   }
 
   get expectsNoKeys(): boolean {
@@ -55,12 +62,16 @@ export class Memory {
     this.#note(Flag.BatchFailed);
   }
 
+  noteFailedTentative(): void {
+    this.#note(Flag.TentativeFailed);
+  }
+
   noteEmptyResult(): void {
     this.#note(Flag.MayHaveNoKeys);
   }
 
   #note(bits: number): void {
-    if ((this.#entry | bits) === this.#entry) return;
+    if (!this.#hasChoices || (this.#entry | bits) === this.#entry) return;
     const { memory } = this.#call.guard.core;
     if (memory.size >= MOST_ENTRIES) memory.clear();
     memory.set(this.#key, (this.#entry |= bits));

@@ -59,7 +59,7 @@ impl Planner<'_> {
             return Plan::scan(collection).followed_by(documents).then(output_node(output, masks));
         }
 
-        if let Some(roots) = self.count_grouping(selection, path, &remaining) {
+        if let Some(roots) = self.count_grouping(selection, path.field(), &remaining) {
             documents.push(Node::Count { by: Some(roots) });
         }
         let by = path.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
@@ -148,15 +148,15 @@ impl Planner<'_> {
     }
 
     /// A count can add up documents with the same keys where they are fetched, often from the index alone.
-    fn count_grouping(
+    pub(super) fn count_grouping(
         &self,
         selection: &Selection,
-        by: &AccessPath,
+        fetched_by: Option<&str>,
         remaining: &Filter,
     ) -> Option<BTreeSet<String>> {
         let looked_up =
             remaining.relations().into_iter().flat_map(|id| self.access.relation(id).config.local_roots());
-        let fetched_by = by.field().filter(|field| *field != "_id").map(path::root);
+        let fetched_by = fetched_by.filter(|field| *field != "_id").map(path::root);
         let roots: BTreeSet<String> = looked_up.chain(fetched_by).map(str::to_owned).collect();
         (selection.output == Output::Count && remaining.roots().is_empty() && !roots.contains("_id"))
             .then_some(roots)

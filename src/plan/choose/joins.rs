@@ -9,6 +9,7 @@ use crate::access::cases::{Case, pruned};
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::path;
 use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, Node, Plan};
+use crate::plan::row::KEY_LIST;
 use crate::plan::selection::Selection;
 use crate::value::Value;
 
@@ -35,33 +36,66 @@ impl Planner<'_> {
     /// Decides each relation once for all the documents that one row joins. Where they share its key, as the assets of one
     /// project do, that takes one probe. Otherwise it reads them all first, which a page would not.
     pub fn joined_by_key(&self, selection: &Selection, local: &str, foreign: &str) -> Option<Plan> {
-        let relations = selection.relations();
-        let key_of = |id: &RelationId| self.access.relation(*id).config.local_path();
         let is_short = selection.window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE / 5));
         let pays = self.strategy == Strategy::FromTarget
             || (self.strategy == Strategy::Auto && !is_short && foreign != "_id");
-        let can_gather =
-            |id| key_of(id).is_some_and(|key| key == foreign || selection.window.limit.is_none());
+        let by = FetchBy::Join(local.to_owned(), foreign.to_owned());
+        let set = |id, plain: &Filter| match self.local_path(id) == Some(foreign) {
+            true => self.key_set_of_documents(selection, id, Filter::TRUE, true),
+            false => self.key_set_of_documents(selection, id, plain.clone(), false),
+        };
+        pays.then(|| self.with_key_sets(selection, by, foreign, set)).flatten()
+    }
+
+    /// The same for the documents that many values join, and so on for their targets.
+    pub fn joined_by_many(&self, selection: &Selection, by: FetchBy, foreign: &str) -> Option<Plan> {
+        self.with_key_sets(selection, by, foreign, |id, plain| {
+            // The keys alone can be read from the join's index.
+            let filter = if self.local_path(id) == Some(foreign) { Filter::TRUE } else { plain.clone() };
+            let set = self.key_set_of_documents(selection, id, filter, false);
+            let field = self.access.relation(id).config.target_path().filter(|_| set.targets.lists_keys());
+            let at_once = field.and_then(|field| {
+                let by = FetchBy::Join(KEY_LIST.to_owned(), field.to_owned());
+                self.joined_by_many(&self.targets(id, Filter::TRUE), by, field)
+            });
+            let listing = Node::Keys { relation: id, tests: Vec::new(), one_per_row: false };
+            KeySet { targets: at_once.map_or(set.targets, |plan| plan.then(listing)), ..set }
+        })
+    }
+
+    fn local_path(&self, id: RelationId) -> Option<&str> {
+        self.access.relation(id).config.local_path()
+    }
+
+    /// `set` is given a relation, and the part of the caller's filter that may meet hidden documents.
+    fn with_key_sets(
+        &self,
+        selection: &Selection,
+        by: FetchBy,
+        foreign: &str,
+        set: impl Fn(RelationId, &Filter) -> KeySet,
+    ) -> Option<Plan> {
+        let relations = selection.relations();
+        let can_gather = |id: &RelationId| {
+            self.local_path(*id).is_some_and(|key| key == foreign || selection.window.limit.is_none())
+        };
         let may_gather = !self.access.is_collated && self.access.sharding.allows_joins();
-        if !pays || !may_gather || relations.is_empty() || !relations.iter().all(can_gather) {
+        if !may_gather || relations.is_empty() || !relations.iter().all(can_gather) {
             return None;
         }
         let (own, related) = selection.condition().split_local();
-        // An expression of the caller's may not meet hidden documents.
         let plain = selection.common.split(|part| part.opaques().next().is_none()).0;
-        let set = |id: &RelationId| match key_of(id) == Some(foreign) {
-            true => self.key_set_of_documents(selection, *id, Filter::TRUE, true),
-            false => self.key_set_of_documents(selection, *id, plain.clone(), false),
-        };
-        let sets: Vec<KeySet> = relations.iter().map(set).collect();
-        let key_lookup = if sets.iter().any(|set| set.targets.lists_keys()) {
-            KeyLookup::Binary
-        } else {
-            KeyLookup::Linear
-        };
+        let sets: Vec<KeySet> = relations.iter().map(|id| set(*id, &plain)).collect();
         let (early, late) = selection.window.split_at_sort();
-        let by = FetchBy::Join(local.to_owned(), foreign.to_owned());
-        let documents = Plan::of(Node::Filter(own)).then(Node::Window(early));
+        let mut documents = Plan::of(Node::Filter(own)).then(Node::Window(early));
+        let roots = self.count_grouping(selection, None, &related);
+        // The server parses a binary search anew for each row, which takes longer than a few linear ones.
+        let is_tested_often = roots.is_none() && (foreign != "_id" || matches!(by, FetchBy::Join(..)));
+        documents.nodes.extend(roots.map(|roots| Node::Count { by: Some(roots) }));
+        let key_lookup = match is_tested_often && sets.iter().any(|set| set.targets.lists_keys()) {
+            true => KeyLookup::Binary,
+            false => KeyLookup::Linear,
+        };
         let fetch = Fetch {
             key_lookup,
             ..Fetch::new(selection.collection, self.routing(selection), sets, by, documents)

@@ -1,6 +1,6 @@
 //! Reaches into the arrays of the user's view, for what `find` and `distinct` can do and no one stage can.
 
-use super::stage::{first, keep_if, one_row, replace_with, unwind};
+use super::stage::{first, give_up_unless, keep_if, one_row, replace_with, unwind};
 use crate::expression::{if_else, is_array, is_object, mapped, size};
 use crate::filter::{Filter, Test};
 use crate::path;
@@ -77,6 +77,16 @@ fn each_narrowed(reference: &str, below: &[&str]) -> Value {
         )
     });
     if_else(is_array(reference), mapped(reference, list!["$$this"]), deeper)
+}
+
+/// Tentative stages that leave one document for each value of a root field, which the server finds by one index key each.
+/// Null would also stand for documents that lack the field.
+pub fn one_for_each(field: &str) -> Vec<Value> {
+    vec![
+        doc! { "$group" => doc! { "_id" => row::read(field) } },
+        give_up_unless(doc! { "$gt" => list!["$_id", Value::Null] }),
+        replace_with(doc! { field => "$_id" }),
+    ]
 }
 
 /// Stages that give each value at `field` once, as the `distinct` command finds them.

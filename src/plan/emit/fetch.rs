@@ -15,7 +15,7 @@ use crate::filter::Filter;
 use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
     self, BATCH, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED, KEY_LIST,
-    KEY_SETS, SHOWING,
+    KEY_SETS, KEY_SETS_VARIABLE, SHOWING,
 };
 use crate::value::{Fields, Value, doc, list};
 
@@ -26,7 +26,9 @@ const MOST_PASSED_BYTES: i32 = 64_000;
 impl Emitter<'_> {
     pub(super) fn fetch(&self, fetch: &Fetch) -> Result<Rows> {
         let Fetch { collection, routing, by, key_lookup, .. } = fetch;
-        let mut stages = if fetch.fast_paths.is_empty() {
+        let mut stages = if let FetchBy::GatheredRows(_) = by {
+            Vec::new()
+        } else if fetch.fast_paths.is_empty() {
             let start = if let FetchBy::Join(..) = by { joining_row(routing) } else { seed(routing) };
             [start, self.key_sets(fetch, (JOINED, row::read(JOINED).into()))?].concat()
         } else {
@@ -35,7 +37,7 @@ impl Emitter<'_> {
         // A document can have a key in each of two partitions, but it has only one `_id`. In a list, repeats do no harm.
         let mut repeatable = None;
         let on = match by {
-            FetchBy::Nothing => None,
+            FetchBy::Nothing | FetchBy::GatheredRows(_) => None,
             FetchBy::Keys(by @ ByKeys { field: None, .. }) => {
                 stages.push(keep_if(size(keys_of(by))));
                 None
@@ -60,7 +62,12 @@ impl Emitter<'_> {
         };
         let on = on.as_ref().map(|(local, foreign)| (local.as_str(), *foreign));
         let Rows { stages: documents, are_counts, .. } = self.rows(&fetch.documents)?;
-        stages.extend([join(collection, on, documents, DOCUMENT), unwind(row::read(DOCUMENT))]);
+        if let FetchBy::GatheredRows(_) = by {
+            let keyed = doc! { DOCUMENT => "$$ROOT", KEY_SETS => format!("$${KEY_SETS_VARIABLE}") };
+            stages.extend(documents.into_iter().chain([replace_with(keyed)]));
+        } else {
+            stages.extend([join(collection, on, documents, DOCUMENT), unwind(row::read(DOCUMENT))]);
+        }
 
         let sole = by.sole_relation();
         let looked_up = fetch.sets.iter().filter(|set| set.is_looked_up).map(|set| set.relation);

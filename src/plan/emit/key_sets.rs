@@ -7,7 +7,7 @@
 use super::Emitter;
 use super::partitions::partitions;
 use super::rows::matching;
-use super::stage::{first, join, keep_if, or_empty, replace_with, seed, unwind};
+use super::stage::{first, join, join_with, keep_if, or_empty, replace_with, seed, unwind};
 use crate::error::Result;
 use crate::expression::keys::{is_key, keys_among, keys_at};
 use crate::expression::{any, if_else, is_array, negation, size, united};
@@ -35,7 +35,11 @@ pub fn joined_path(local: &str) -> String {
 impl Emitter<'_> {
     /// Stages that turn one row into the key sets, and one `other` field.
     pub(super) fn key_sets(&self, fetch: &Fetch, other: (&str, Value)) -> Result<Vec<Value>> {
-        let joined = if let FetchBy::Join(local, _) = &fetch.by { Some(joined_path(local)) } else { None };
+        let joined = match &fetch.by {
+            FetchBy::Join(local, foreign) => Some((joined_path(local), foreign)),
+            FetchBy::GatheredRows(foreign) => Some((JOINED.to_owned(), foreign)),
+            _ => None,
+        };
         let (mut stages, mut prepared) = (Vec::new(), Vec::new());
         for set @ KeySet { relation: id, targets, of_documents, .. } in &fetch.sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
@@ -44,11 +48,7 @@ impl Emitter<'_> {
             let mut keys = all(KEY_LIST);
             if let Some(filter) = of_documents {
                 let finding = matching(filter, "").into_iter().chain(self.held_keys(set)?).collect();
-                let on = if let FetchBy::Join(_, foreign) = &fetch.by {
-                    joined.as_deref().zip(Some(foreign.as_str()))
-                } else {
-                    None
-                };
+                let on = joined.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
                 stages.push(join(&fetch.collection, on, finding, &into));
             } else {
                 stages.push(join(&relation.target, None, self.stages(targets)?, &into));
@@ -83,7 +83,13 @@ impl Emitter<'_> {
         if let Some(field) = relation.target_path().filter(|_| targets.lists_keys()) {
             stages.push(collect("$addToSet", KEY));
             stages.extend(partitions(row::read(KEY_LIST).into(), KeyLookup::Linear, false));
-            stages.push(join(&relation.target, Some((KEY_LIST, field)), self.stages(targets)?, FOUND));
+            let (target, finding) = (&relation.target, self.stages(targets)?);
+            stages.push(match targets.makes_join() {
+                true => {
+                    join_with(target, None, (JOINED_VARIABLE, row::read(KEY_LIST).into()), finding, FOUND)
+                }
+                false => join(target, Some((KEY_LIST, field)), finding, FOUND),
+            });
             stages.push(replace_with(Value::object(with_asked(
                 or_empty(first(FOUND, KEY_LIST)),
                 row::read(KEY_LIST).into(),

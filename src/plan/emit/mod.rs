@@ -6,6 +6,7 @@ pub mod collation;
 pub mod elements;
 mod fetch;
 mod few_keys;
+mod gathered_rows;
 mod key_lookup;
 mod key_sets;
 mod keys;
@@ -143,6 +144,12 @@ impl Emitter<'_> {
             Node::Restricted { name, settings, property, filter, .. } if are_documents => {
                 let query = (*filter != Filter::TRUE).then(|| (property.to_string(), filter.to_query()));
                 rows.push(doc! { name => Value::object(settings.iter().cloned().chain(query)) });
+            }
+            Node::GatheredJoin { local, view, into, unwinding } if are_documents => {
+                let Some(Node::Fetch(fetch)) = view.nodes.first() else {
+                    return Err(Error::internal("a join's view has no key sets"));
+                };
+                rows.extend(self.join_gathered_rows((fetch, view), local, into, unwinding.as_ref())?)
             }
             Node::Join { from, on, variables, view, into } if are_documents => {
                 let on = on.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));

@@ -22,6 +22,12 @@ pub fn keep_if(test: Value) -> Value {
     doc! { "$redact" => doc! { "$cond" => list![test, "$$KEEP", "$$PRUNE"] } }
 }
 
+/// Fails a tentative pipeline, which the guard then replaces. The test must not be constant.
+pub fn give_up_unless(test: Value) -> Value {
+    const WORDS: &str = "rolepipe: the quick plan does not fit this read, which is now sent another way";
+    keep_if(doc! { "$toInt" => doc! { "$cond" => list![test, "1", WORDS] } })
+}
+
 /// A field of the first document that a `$lookup` has put into `found`.
 pub fn first(found: &str, field: &str) -> Value {
     doc! { "$first" => format!("${found}.{field}") }
