@@ -77,14 +77,26 @@ for (const by of ["_id", "slug"]) {
   });
 }
 
-test("under a validator, the statements that are sent grow with the operations and not with their square", async () => {
-  const perOperation = [];
-  for (const count of [400, 1600]) {
-    await fill(count);
-    const sent = await asOnTwin(under(validated), operations(count, "_id"));
-    perOperation.push(sent.reduce((sum, { command }) => sum + (command.updates?.length ?? 0), 0) / count);
-  }
-  assert.ok(perOperation[1] < 1.5 * perOperation[0], perOperation.join());
+for (const [by, counts] of Object.entries({ _id: [400, 1600], slug: [260, 780] })) {
+  test(`by ${by} under a validator, the statements that are sent grow with the operations and not with their square`, async () => {
+    const perOperation = [];
+    for (const count of counts) {
+      await fill(count);
+      const sent = await asOnTwin(under(validated), operations(count, by));
+      perOperation.push(sent.reduce((sum, { command }) => sum + (command.updates?.length ?? 0), 0) / count);
+    }
+    assert.ok(perOperation[1] < 1.5 * perOperation[0], perOperation.join());
+  });
+}
+
+test("an operation that only an earlier one leads to a refusal leaves nothing written, after many failures", async () => {
+  await fill(200);
+  const renaming = { updateOne: { filter: { slug: 0.5 }, update: { $set: { slug: "new" } } } };
+  const refused = { updateOne: { filter: { slug: "new" }, update: { $set: { seal: 1 } } } };
+  for (const name of ["assets", "twin"]) await db.collection(name).insertOne({ _id: -1, slug: 0.5, projectID: 1 });
+  const write = under(validated).bulkWrite([renaming, ...operations(200, "slug"), refused], { ordered: false });
+  await assert.rejects(write, { code: "UNAUTHORIZED" });
+  assert.deepEqual(await stored(db, "assets"), await stored(db, "twin"));
 });
 
 test("a refusal after many failures still leaves nothing written", async () => {

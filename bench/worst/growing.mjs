@@ -58,6 +58,10 @@ const REQUESTS = {
     usual: 300,
     make: (size) => underRelation(size, "_id", undefined, VALIDATED),
   },
+  "the same by a unique field, with a validator": {
+    usual: 300,
+    make: (size) => underRelation(size, "slug", undefined, VALIDATED),
+  },
   "a bulk write by a unique field under a relation, none failing": {
     usual: 300,
     make: (size) => underRelation(size, "slug", bySlug(size)),

@@ -27,12 +27,6 @@ export function keyOfTask(task: Task): string | undefined {
   return task.write.call.options.collation ? undefined : keyOf(task.write.plan.byId?.id);
 }
 
-/** Whether the check of each is the same without the others. */
-export function areIndependent(call: Call, tasks: Task[]): boolean {
-  const keys = new Set(tasks.map(keyOfTask));
-  return keys.size === tasks.length && !keys.has(undefined) && !call.guard.rules.readsItself;
-}
-
 /** Those from `start` on whose checks none of the earlier ones can affect. None if the first must run alone. */
 export function batchAt(call: Call, tasks: Task[], start: number, mayRead: boolean): Task[] {
   const { readsItself } = call.guard.rules;
