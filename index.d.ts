@@ -13,6 +13,7 @@ import type {
   CollationOptions,
   CollectionOptions,
   CountDocumentsOptions,
+  Db,
   DeleteOptions,
   DeleteResult,
   Document,
@@ -444,6 +445,8 @@ export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
   access: AccessConfig<T, Payload>;
   /** `"first"`, the default, gives a document the first role that holds. `"union"` gives it all that hold. */
   combine?: "first" | "union" | undefined;
+  /** Replaces the policy's {@link CompileOptions.mode} for this collection. */
+  mode?: "enforce" | "report" | undefined;
   /** The paths that roles read and that may hold an array. Under `strict`, a write can put none at any other such path. */
   arrays?: readonly (FieldPath<T> | AnyString)[] | undefined;
   /**
@@ -496,6 +499,23 @@ export interface CompileOptions {
         delete?: boolean | undefined;
       }
     | undefined;
+  /**
+   * Under `"report"`, a guard's calls do exactly what they do on the driver, and each {@link Decision} tells what
+   * `"enforce"`, the default, would have done. {@link Policy.pipeline} always enforces.
+   */
+  mode?: "enforce" | "report" | undefined;
+  /** Under `"report"`, a guard lets through the collections that the policy does not name. The default refuses them. */
+  unlisted?: "refuse" | "report" | undefined;
+  /** The share of calls that are judged in report mode, and by the `candidate`. It is 1 unless given. */
+  sample?: number | undefined;
+  /** Another policy. It is judged as in report mode, while this one applies. */
+  candidate?: Pick<Policy<any, any>, "lint"> | undefined;
+  /** Is given each decision. It is not awaited, and what it throws changes no call. */
+  onDecision?: ((decision: Decision) => unknown) | undefined;
+  /** Gives the `subject` of a decision, such as the user's id. */
+  subject?: ((payload: any) => unknown) | undefined;
+  /** A synchronous schema that parses each payload. Placeholders, validators and `subject` get its output. */
+  payload?: StandardSchema | undefined;
   /** Mongalayer's option. It has no effect: see {@link Policy.explainPlan} and {@link GuardedCollection.explainAccess}. */
   debugging?: boolean | undefined;
 }
@@ -505,10 +525,58 @@ export interface CompileOptions {
  * more than was meant is also emitted as a process warning of type `RolepipeWarning`.
  * @throws {@link ConfigError}
  */
+export declare function compile<Collections extends MongalayerCollections, Input = unknown>(
+  collections: Collections,
+  options: CompileOptions & {
+    payload: { readonly "~standard": { readonly types?: { readonly input: Input } | undefined } };
+  },
+): Policy<Collections, Input>;
+/** The same without a `payload` schema. The collections then give the payload's type. */
 export declare function compile<Collections extends MongalayerCollections>(
   collections: Collections,
   options?: CompileOptions,
 ): Policy<Collections>;
+
+/**
+ * What became of one call. It goes to {@link CompileOptions.onDecision}, and to the diagnostics channel
+ * `rolepipe:decision`. It holds no value of a document, a filter or the payload, so it is safe to log.
+ */
+export interface Decision {
+  /** The collection's name. */
+  collection: string;
+  /** The method's name. For a command that {@link Policy.monitor} has seen, the command's. */
+  operation: string;
+  /** Under `"report"`, the outcome is what enforcing would have done. */
+  mode: "enforce" | "report";
+  /** `"narrowed"` and `"undetermined"` come only in report mode. */
+  outcome: "allowed" | "refused" | "narrowed" | "undetermined" | "bypassed" | "unguarded";
+  /** The roles that decided a write, or else those that the payload left possible. */
+  roles: string[];
+  /** What {@link CompileOptions.subject} gives. */
+  subject: unknown;
+  /** From the start of the call to this decision. */
+  durationMs: number;
+  /** That of the refusal's error. */
+  code?: ErrorCode;
+  /** Why it is refused or undetermined, or the reason that a bypass has given. */
+  reason?: string;
+  /** What a narrowed call gave or touched, and would not have. `*` stands for a name that the config does not spell. */
+  hidden?: { documents: number; fields: string[] };
+  /** The stamps that a reported write lacked. */
+  unstamped?: string[];
+  /** What {@link CompileOptions.candidate} would have done, if the call was sampled. */
+  candidate?: Pick<Decision, "outcome" | "code" | "reason" | "hidden">;
+}
+
+/** The terms of one guard. They are the backend's own, so never take them from a client. */
+export interface GuardOptions<Collections = Record<string, unknown>> {
+  /** By collection: the paths that your own code sets. Each role that is not a ban may create and update them. */
+  trusting?: { readonly [Name in keyof Collections]?: readonly string[] } | undefined;
+  /** Refuses every write, in report mode too. */
+  readOnly?: boolean | undefined;
+  /** For the server's logs. It goes with the commands of each call that has none of its own. */
+  comment?: unknown;
+}
 
 // ---------------------------------------------------------------------------------------------- Policy
 
@@ -692,7 +760,10 @@ interface AnyDb {
 }
 
 /** Compiled roles. It holds no user's data, so one serves every request. */
-export interface Policy<Collections extends MongalayerCollections = MongalayerCollections> {
+export interface Policy<
+  Collections extends MongalayerCollections = MongalayerCollections,
+  Payload = PayloadOf<Collections>,
+> {
   /**
    * The pipeline that gives what `query` would give if the collection held only what this user may read.
    * It does no I/O. Run it on the named collection, with nothing before it.
@@ -700,14 +771,14 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
    */
   pipeline<Name extends keyof Collections & string>(
     collection: Name,
-    payload: PayloadOf<Collections>,
+    payload: Payload,
     query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
     options?: PipelineOptions,
   ): Stage[];
   /** The same as {@link Policy.pipeline}, as Extended JSON text that loses no type. */
   pipelineJSON<Name extends keyof Collections & string>(
     collection: Name,
-    payload: PayloadOf<Collections>,
+    payload: Payload,
     query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
     options?: PipelineOptions,
   ): string;
@@ -717,12 +788,19 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
    */
   explainPlan<Name extends keyof Collections & string>(
     collection: Name,
-    payload: PayloadOf<Collections>,
+    payload: Payload,
     query?: FindQuery<DocumentOf<Collections[Name]>> | readonly Document[],
     options?: PipelineOptions,
   ): string;
   /** The database as one user may read and write it. It is cheap: make one for each request. */
-  guard(db: AnyDb | undefined, payload: PayloadOf<Collections>): GuardedDb<Collections>;
+  guard(db: AnyDb | undefined, payload: Payload, options?: GuardOptions<Collections>): GuardedDb<Collections>;
+  /** The driver's whole `Db`, without any rule. Each call on its collections is a `"bypassed"` decision, with the reason. */
+  bypass<Own extends AnyDb>(db: Own | undefined, reason: string): Own;
+  /**
+   * Gives an `"unguarded"` decision for each read or write of the policy's collections that goes round the guard. The client
+   * needs `monitorCommands: true`. Call the result to stop.
+   */
+  monitor(client: Pick<EventEmitter, "setMaxListeners"> & { db(): AnyDb }): () => void;
   /** The indexes that the plans need, without duplicates or redundant prefixes. */
   indexes(): IndexAdvice[];
   /** The paths that a vector index of the collection needs as `filter` fields, for `aggregate` with `prefilter`. */
@@ -737,7 +815,12 @@ export interface Policy<Collections extends MongalayerCollections = MongalayerCo
 export interface GuardedDb<Collections extends MongalayerCollections = MongalayerCollections> {
   /** The database's name. */
   readonly databaseName: string;
-  /** @throws {@link QueryError} for a collection that the policy does not name. */
+  /**
+   * The same guard under the driver's own type, for code that asks for a `Db` or a `Collection<T>`. What the guard lacks
+   * still throws.
+   */
+  asDb(): Db;
+  /** @throws {@link QueryError} for a collection that the policy does not name, unless it reports those. */
   collection<Name extends keyof Collections & string>(
     name: Name,
     options?: CollectionOptions,
@@ -926,6 +1009,20 @@ export interface InsertExplanation extends AccessExplanation {
   issues: UnauthorizedDocument["issues"];
 }
 
+/** Why a filter gives a user the documents that it gives. */
+export interface QueryExplanation {
+  /** How many documents the bare driver would get. */
+  matching: number;
+  /** How many the user gets. */
+  visible: number;
+  /** The paths of the filter that a role of the user hides. */
+  hiddenPaths: string[];
+  /** Every role in order, with how many of the matching documents have it. */
+  roles: { role: string; documents: number }[];
+  /** Likely causes of a short result, in words. The wording may change. */
+  notes: string[];
+}
+
 /** What a user may do with one visible document. It is safe to send to that user. */
 export interface DocumentPermissions {
   /** Its role, which is null under `access: []`. Of united roles, it is the first that holds. */
@@ -1049,6 +1146,8 @@ export interface GuardedCollection<T extends Document = Document> {
   explainAccess(id: unknown, options?: LookupOptions): Promise<AccessExplanation>;
   /** Why the user may or may not insert a document. It writes nothing. Like `explainAccess`, never show it to users. */
   explainInsert(doc: OptionalUnlessRequiredId<T>, options?: CheckOptions): Promise<InsertExplanation>;
+  /** Why the user gets fewer documents than the bare driver would. Like `explainAccess`, never show it to users. */
+  explainQuery(filter?: Filter<T>, options?: LookupOptions): Promise<QueryExplanation>;
   /** For each `_id`, in order: what the user may do with that document, or null if they cannot see it. */
   permissions(ids: readonly unknown[], options?: LookupOptions): Promise<(DocumentPermissions | null)[]>;
   /** Whether the roles, the schema and the validator would let `insertOne` have this document. It writes nothing. */
@@ -1096,6 +1195,8 @@ export declare class RolepipeError extends Error {
   constructor(code: ErrorCode, message: string, path?: string);
   /** What went wrong. Unlike the message, it is stable. */
   readonly code: ErrorCode;
+  /** The HTTP status that suits it. */
+  readonly status: number;
   /** Where in the config, payload or query, if there is such a place. */
   readonly path?: string;
 }
@@ -1125,6 +1226,12 @@ export declare class AuthorizationError extends RolepipeError {
   constructor(unauthorizedDocuments: UnauthorizedDocument[]);
   /** The refused documents. `updateMany` stops looking after the first thousand. */
   readonly unauthorizedDocuments: UnauthorizedDocument[];
+  /** The collection's name. */
+  readonly collection?: string;
+  /** The method's name. */
+  readonly operation?: string;
+  /** The role that refused the first document, or null if it has none. It can tell of a ban, so it is not enumerable. */
+  readonly role?: string | null;
 }
 
 /** One thing that the schema rejects. */

@@ -6,11 +6,27 @@ const LONGEST_REASON = 1000;
 /** These quote nothing of a request, and are needed whole: the app's own words, the places of files, and a command. */
 const NEVER_SHORTENED = new Set<ErrorCode>(["VALIDATOR_REFUSED", "ADDON_NOT_FOUND", "NO_CHANGE_IMAGES"]);
 
+/** Any other is the application's fault or rolepipe's, and has 500. */
+const STATUS: Partial<Record<ErrorCode, number>> = {
+  INVALID_QUERY: 400,
+  UNKNOWN_COLLECTION: 400,
+  UNSAFE_QUERY: 400,
+  UNSUPPORTED_OPTION: 400,
+  UNKNOWN_OUTCOME: 400,
+  TOO_LARGE: 400,
+  UNAUTHORIZED: 403,
+  VALIDATOR_REFUSED: 403,
+  WRITE_CONFLICT: 409,
+  CHANGE_IMAGE_LOST: 410,
+  SCHEMA_REJECTED: 422,
+};
+
 const reasons = new WeakMap<RolepipeError, string>();
 
 /** The message is the reason and then the place, and stays short whatever the input. `path` is not shortened. */
 export class RolepipeError extends Error {
   readonly code: ErrorCode;
+  readonly status: number;
   declare readonly path?: string;
 
   constructor(code: ErrorCode, message: string, path?: string) {
@@ -19,6 +35,7 @@ export class RolepipeError extends Error {
     super(namesPlace ? reason : `${reason} (at ${cut(path, LONGEST_QUOTE)})`);
     this.name = new.target.name;
     this.code = code;
+    this.status = STATUS[code] ?? 500;
     if (path) this.path = path;
     reasons.set(this, message);
   }
@@ -38,12 +55,22 @@ export class QueryError extends RolepipeError {}
 // The two messages below name fields only: an `_id` or a schema's text can be a payload value.
 
 export class AuthorizationError extends RolepipeError {
+  declare collection?: string;
+  declare operation?: string;
+  declare readonly role?: string | null;
+
   constructor(readonly unauthorizedDocuments: UnauthorizedDocument[]) {
     const all = unauthorizedDocuments.flatMap(({ issues }) =>
       issues.map(({ field, issue }) => (field === undefined ? issue : `${issue} (${cut(field, LONGEST_QUOTE)})`)),
     );
     super("UNAUTHORIZED", `the write is refused for ${unauthorizedDocuments.length} document(s): ${summary(all)}`);
   }
+}
+
+/** Gives an `AuthorizationError` its call. One that a validator has passed on keeps its own. */
+export function named<T>(error: T, collection: string, operation: string): T {
+  const isUnnamed = error instanceof AuthorizationError && error.collection === undefined && Object.isExtensible(error);
+  return isUnnamed ? Object.assign(error, { collection, operation }) : error;
 }
 
 export class SchemaError extends RolepipeError {

@@ -20,10 +20,8 @@ export const AccessPermissions = Object.freeze({
   ReadWrite: 7,
 } as const);
 
-export const compile: typeof Api.compile = <Collections extends Api.MongalayerCollections>(
-  collections: Collections,
-  options?: Api.CompileOptions,
-) => new Policy(collections, options) as Api.Policy<Collections>;
+export const compile = ((collections: unknown, options?: unknown) =>
+  new Policy(collections, options)) as unknown as typeof Api.compile;
 
 export const defineUpdateAccessValidator = (() => (validatorFields: unknown, validator: unknown) => ({
   validatorFields,

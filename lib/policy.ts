@@ -1,8 +1,12 @@
-import type { Db, Document } from "mongodb";
+import type { Document, MongoClient } from "mongodb";
 import type * as Api from "../index";
 import { Core } from "./core";
 import { warn } from "./errors";
-import { GuardedDb } from "./guard/api/db";
+import { requireDb } from "./guard/api/db";
+import { termsOf } from "./guard/terms";
+import { bypassedDb, requireReason } from "./report/bypass";
+import { guardedDb } from "./report/modes";
+import { monitor } from "./report/monitor";
 import { Encoder, Mode } from "./wire/encode";
 import { toExtendedJson } from "./wire/extended-json";
 
@@ -18,7 +22,7 @@ export class Policy implements Api.Policy {
   readonly #core: Core;
 
   constructor(collections: unknown, options: unknown) {
-    this.#core = new Core(collections, options);
+    this.#core = Core.compile(collections, options, coreOf);
     cores.set(this, this.#core);
     const dangers = this.#core.call("lint", {}).filter(({ failsOpen }) => failsOpen);
     for (const { code, path, message } of dangers.slice(0, MOST_EMITTED)) warn(code, `${path}: ${message}`);
@@ -26,7 +30,9 @@ export class Policy implements Api.Policy {
   }
 
   pipeline(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): Document[] {
-    return this.#core.planRead("pipeline", collection, payload, query, options);
+    const stages = this.#core.planRead("pipeline", collection, payload, query, options);
+    for (const one of this.#core.reporting.monitors) one.noteIssued(collection, stages);
+    return stages;
   }
 
   pipelineJSON(collection: string, payload: unknown, query?: unknown, options?: Api.PipelineOptions): string {
@@ -37,8 +43,16 @@ export class Policy implements Api.Policy {
     return this.#core.planRead("explainPlan", collection, payload, query, options);
   }
 
-  guard(db: unknown, payload: Api.AccessPayload): Api.GuardedDb {
-    return new GuardedDb(this.#core, db as Db, payload);
+  guard(db: unknown, payload: Api.AccessPayload, options?: unknown): Api.GuardedDb {
+    return guardedDb({ db: requireDb(db), terms: termsOf(this.#core, options), caller: { payload } });
+  }
+
+  bypass<Own>(db: Own | undefined, reason: unknown): Own {
+    return bypassedDb(this.#core, requireDb(db), requireReason(reason, "reason")) as Own;
+  }
+
+  monitor(client: unknown): () => void {
+    return monitor(this.#core, client as MongoClient);
   }
 
   indexes(): Api.IndexAdvice[] {

@@ -9,7 +9,7 @@ const CORE_LAYERS: &str = "error budget path value mask protocol expression filt
 /// A file belongs to the longest of these that its path starts with.
 const LIB_LAYERS: &str = "build-id platform core/protocol core/masks errors addon-places addon wire schema core guard \
     guard/server guard/transaction guard/hooks guard/read guard/watch guard/write guard/write/bulk guard/questions \
-    guard/api policy index mongoose";
+    guard/api report policy index mongoose";
 
 /// A file's path without its extension, such as `["plan", "emit"]`.
 type Module = Vec<String>;

@@ -50,8 +50,8 @@ function isRecord(value: unknown): value is Record<string, GivenCollection> {
   return isObject && !hidesFields(value) && !Object.keys(value).some(keyFault);
 }
 
-/** Whatever is not an object here goes to the core as it is, to be reported there. */
-export function configText(collections: unknown, options: unknown, encoder: Encoder): string {
+/** As the fields of a document in wire text. Whatever is not an object here goes to the core as it is, to be reported there. */
+export function configText(collections: unknown, options: unknown, encoder: Encoder): [string, string][] {
   if (!isRecord(collections))
     throw new ConfigError("INVALID_CONFIG", "expected a plain object of collections, by name");
   const each = Object.entries(collections).map(([name, collection]) => {
@@ -60,12 +60,12 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
     const keys = schema?.keysOnTheWayTo(namedFields(collection.access), otherPaths(collection));
     return [name, encoder.encode({ ...collection, schema: keys }, Mode.Syntax)] as const;
   });
-  return docText([
+  return [
     ["collections", docText(each)],
     ["symbolKeys", encoder.encode(placesOfSymbolKeys(collections), Mode.Syntax)],
     ["options", encoder.encode(options, Mode.Syntax)],
     ["thresholds", encoder.encode((options as Record<symbol, unknown> | undefined)?.[THRESHOLDS], Mode.Syntax)],
-  ]);
+  ];
 }
 
 /** Wire text has no symbols, so the core could not see that one stood for a condition. */

@@ -1,15 +1,17 @@
 // The calls into the Rust core. `src/operations/` is the other side.
 
-import { BSON } from "mongodb";
+import { BSON, type Document } from "mongodb";
+import type { Decision } from "../../index";
 import { addon, type NativeAnswer, type NativePolicy } from "../addon";
 import { configText, type Hooks, hooksOf } from "./config";
-import { fromAddon } from "../errors";
+import { ConfigError, fromAddon } from "../errors";
 import { payloadText } from "./payload";
+import { type ParsePayload, payloadParser } from "./payload-schema";
 import { CachedPlan, keyOf, PlanCache } from "./plan-cache";
 import type { CheckedWrite, CollectionSummary, Operations, ReadRequest, User, Wanted, WriteRequest } from "./protocol";
 import { queryText } from "./query";
 import { fillReply, type ReplyTemplate } from "../wire/decode";
-import { Encoder, Mode } from "../wire/encode";
+import { docText, Encoder, Mode } from "../wire/encode";
 import { portable } from "../wire/portable";
 import { copyScalar, NO_BYTES, serialize } from "../wire/values";
 
@@ -23,6 +25,7 @@ export type DatabaseOperation =
   | "prefilters"
   | "explainAccess"
   | "explainInsert"
+  | "explainQuery"
   | "permissions"
   | "checkInsert"
   | "maskOfNew"
@@ -82,36 +85,127 @@ function storedValues({ stored }: NativeAnswer, readAs: BSON.DeserializeOptions)
   return stored ? (BSON.deserialize(stored, readAs).values as unknown[]) : [];
 }
 
+/** The options that only JavaScript uses. The core has checked them, but for `sample`. */
+export interface Reporting {
+  sample: number;
+  subject?: ((payload: any) => unknown) | undefined;
+  onDecision?: ((decision: Decision) => unknown) | undefined;
+  candidate?: Core | undefined;
+  /** The monitors that are at work. */
+  monitors: Set<{ noteIssued(collection: string, pipeline: Document[]): void }>;
+}
+
+/** A config as it was when it was compiled. */
+interface Compiled {
+  fields: [string, string][];
+  slots: Uint8Array;
+  constants: unknown[];
+  hooksOf(name: string, validatorFields: (string[] | null)[]): Hooks;
+  parserOf(placeholders: string[][]): ParsePayload | undefined;
+  reporting: Reporting;
+  memory?: Map<number, number> | undefined;
+}
+
+/** See `src/config/variant.rs`. */
+type Variant = { trusting: unknown } | { open: string[] };
+
+const MOST_VARIANTS = 100;
+
 export class Core {
+  readonly #compiled: Compiled;
   readonly #native: NativePolicy;
   readonly #constants: unknown[];
   readonly #rules = new Map<unknown, Rules>();
   readonly #plans = new PlanCache();
+  readonly #variants = new Map<string, Core>();
   readonly #everything: Needs;
   readonly isStrict: boolean;
+  readonly reportsUnlisted: boolean;
+  /** Whether the guard lets some collection through, and whether it lets all of them through. */
+  readonly reports: "none" | "some" | "all";
+  readonly reporting: Reporting;
+  readonly parsePayload: ParsePayload | undefined;
   /** See `guard/server/memory.ts`. Only tests give one of their own. */
   readonly memory: Map<number, number>;
 
-  constructor(collections: unknown, options: unknown) {
+  /** `coreOf` is for the `candidate`. */
+  static compile(collections: unknown, given: unknown, coreOf: (policy: object) => Core | undefined): Core {
+    const { sample = 1, subject, onDecision, candidate, payload } = Object(given);
+    const isObject = typeof given === "object" && given !== null;
+    const other = candidate === undefined ? undefined : coreOf(candidate);
+    // The core is shown neither a policy nor a schema.
+    const options =
+      isObject && (candidate !== undefined || payload !== undefined)
+        ? { ...given, payload: undefined, candidate: candidate === undefined ? undefined : other !== undefined }
+        : given;
     const encoder = new Encoder();
-    const text = configText(collections, options, encoder);
-    const slots = encoder.slotBytes();
+    const fields = configText(collections, options, encoder);
+    if (typeof sample !== "number" || !(sample >= 0 && sample <= 1))
+      throw new ConfigError("INVALID_CONFIG", "expected a number from 0 to 1", "sample");
+    return new Core({
+      fields,
+      slots: encoder.slotBytes(),
+      constants: encoder.slots.map(copyScalar),
+      hooksOf: (name, validatorFields) => hooksOf((collections as Record<string, object>)[name]!, validatorFields),
+      parserOf: (placeholders) => payloadParser(payload, placeholders),
+      reporting: { sample, subject, onDecision, candidate: other, monitors: new Set() },
+      memory: Reflect.get(Object(given), Symbol.for("rolepipe.memory")),
+    });
+  }
+
+  private constructor(compiled: Compiled) {
     try {
-      this.#native = new addon.NativePolicy(text, slots);
+      this.#native = new addon.NativePolicy(docText(compiled.fields), compiled.slots);
     } catch (error) {
       throw fromAddon(error);
     }
-    this.memory = Reflect.get(Object(options), Symbol.for("rolepipe.memory")) ?? new Map();
-    this.#constants = encoder.slots.map(copyScalar);
+    [this.#compiled, this.#constants, this.reporting] = [compiled, compiled.constants, compiled.reporting];
+    this.memory = compiled.memory ?? new Map();
 
     const summary = this.call("summary", {});
-    this.isStrict = summary.isStrict;
     const allPaths = summary.placeholders.map((path) => path.split("."));
     for (const { name, placeholders, validatorFields, ...facts } of summary.collections) {
-      const hooks = hooksOf((collections as Record<string, object>)[name]!, validatorFields);
-      this.#rules.set(name, { name, paths: placeholders.map((index) => allPaths[index]!), ...facts, ...hooks });
+      const hooks = compiled.hooksOf(name, validatorFields);
+      this.#rules.set(name, { ...hooks, ...facts, name, paths: placeholders.map((index) => allPaths[index]!) });
     }
     this.#everything = { paths: allPaths, compares: summary.collections.some(({ compares }) => compares) };
+    [this.isStrict, this.reportsUnlisted] = [summary.isStrict, summary.reportsUnlisted];
+    const reported = [summary.reportsUnlisted, ...summary.collections.map(({ isReported }) => isReported)];
+    this.reports = reported.every(Boolean) ? "all" : reported.some(Boolean) ? "some" : "none";
+    this.parsePayload = compiled.parserOf(allPaths);
+  }
+
+  /** The same policy with one change. It has the same placeholders, so a payload that was read for this serves that too. */
+  variant(change: Variant): Core {
+    const fields = Object.entries(change).map(([name, value]): [string, string] => [
+      name,
+      new Encoder().encode(value, Mode.Syntax),
+    ]);
+    const key = fields.join();
+    let variant = this.#variants.get(key);
+    if (!variant) {
+      variant = new Core({
+        ...this.#compiled,
+        fields: [...this.#compiled.fields, ...fields],
+        // The caller's config may have changed since.
+        hooksOf: (name) => this.#rules.get(name) ?? hooksOf({}, []),
+        parserOf: () => this.parsePayload,
+      });
+      if (this.#variants.size >= MOST_VARIANTS) this.#variants.clear();
+      this.#variants.set(key, variant);
+    }
+    return variant;
+  }
+
+  /** What placeholders read. */
+  parsed(payload: unknown): unknown {
+    return this.parsePayload ? this.parsePayload(payload) : payload;
+  }
+
+  /** Whether a guard leaves the collection's calls as they are. A name that the server treats specially is never let through. */
+  letsThrough(name: unknown): name is string {
+    const isPlain = typeof name === "string" && !/^system\.|\$|\0/.test(name);
+    return this.#rules.get(name)?.isReported ?? (this.reportsUnlisted && isPlain);
   }
 
   has(collection: string): boolean {
@@ -125,7 +219,7 @@ export class Core {
     return this.#rules.get(this.call("findCollection", { name: new Encoder().encode(collection, Mode.Syntax) }))!;
   }
 
-  /** Reads the payload, for a request about one collection or, with `reachesAll`, one that may reach any. */
+  /** Reads the parsed payload, for a request about one collection or, with `reachesAll`, one that may reach any. */
   boundUser(rules: Rules, payload: unknown, reachesAll = false): BoundUser {
     const { paths, compares } = reachesAll ? this.#everything : rules;
     const encoder = new Encoder();
@@ -142,7 +236,7 @@ export class Core {
     query: unknown,
     options: unknown,
   ): ReplyOf<Name> {
-    const { user, encoder } = this.boundUser(this.rules(collection), payload, Array.isArray(query));
+    const { user, encoder } = this.boundUser(this.rules(collection), this.parsed(payload), Array.isArray(query));
     const request: ReadRequest = { user, query: queryText(query, encoder), options: encoder.encodeSetting(options) };
     return this.plan(operation, request, encoder);
   }

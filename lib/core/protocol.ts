@@ -30,6 +30,9 @@ export interface Operations {
   prefilterFields: { request: CollectionRequest; reply: Array<string> };
   explainAccess: { request: ExplainAccessRequest; reply: Explanation };
   explainInsert: { request: User; reply: Explanation };
+  explainQuery: { request: QueryRequest; reply: QueryExplanation };
+  hiddenPaths: { request: QueryRequest; reply: Array<string> };
+  reachedCollections: { request: NoRequest; reply: Array<string> };
   permissions: { request: PermissionsRequest; reply: Array<Permitted | null> };
   redactError: { request: ServerError; reply: RedactedError };
   applyMasks: { request: MasksRequest; reply: Bytes };
@@ -134,7 +137,15 @@ nestedRoots: Array<string>,
 /**
  * `_id`, and each name in a path that some role names. The roles treat all other names alike.
  */
-fieldNames: Array<string>, stampedOnCreate: Array<string>, stampedOnUpdate: Array<string>, 
+fieldNames: Array<string>, 
+/**
+ * The paths that the roles, the stamps and the schema spell. A decision may name these.
+ */
+spelledPaths: Array<string>, 
+/**
+ * By role. The one that stands for `access: []` has none.
+ */
+roleNames: Array<string | null>, isReported: boolean, stampedOnCreate: Array<string>, stampedOnUpdate: Array<string>, 
 /**
  * Writing one of its documents can change the role of another.
  */
@@ -373,13 +384,21 @@ isForMany: boolean, };
 
 export type PlannedWrite = { "status": "needsIndexes" } | { "status": "needsData" } | { "status": "needsKeys" } & PreflightCommand | { "status": "ready", plan: WritePlan, };
 
-export type PolicySummary = { placeholders: Array<string>, collections: Array<CollectionSummary>, isStrict: boolean, };
+export type PolicySummary = { placeholders: Array<string>, collections: Array<CollectionSummary>, isStrict: boolean, reportsUnlisted: boolean, };
 
 export type PreflightCommand = { 
 /**
  * Those whose keys it asks for. A batch probe has none.
  */
 relations: Array<number>, lookup: Lookup, isOnTarget: boolean, };
+
+export type QueryExplanation = { hiddenPaths: Array<string>, roles: Array<RoleCount>, notes: Array<string>, };
+
+export type QueryRequest = { user: User, 
+/**
+ * A find query.
+ */
+query: WireText, };
 
 export type ReadRequest = { user: User, 
 /**
@@ -414,6 +433,8 @@ difference: Doc,
 countsAsModified: boolean, };
 
 export type Returns = "nothing" | "before" | "after";
+
+export type RoleCount = { role: string, documents: number, };
 
 export type RoleExplanation = { role: string, matched: boolean, reason: string, };
 

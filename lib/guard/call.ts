@@ -6,9 +6,12 @@ import type { AccessPayload } from "../../index";
 import type { BoundUser } from "../core";
 import type { Cluster } from "../core/protocol";
 import { Encoder, Mode } from "../wire/encode";
+import { isHeard, type Outcome, PendingDecision, refusal } from "./decisions";
+import { errorClass } from "./driver";
 import { type Guard, heedsTimeout } from "./guard";
-import { allowed, type Method, type Options, pick, runsValidators, SEMANTIC } from "./options";
+import { allowed, isWrite, type Method, type Options, pick, runsValidators, SEMANTIC } from "./options";
 import { rememberPayload } from "./payload-copy";
+import { readOnlyError } from "./terms";
 import type { Transactions } from "./transaction/own";
 
 const LONGEST_BUSY_MS = 50;
@@ -19,28 +22,65 @@ export interface CapturedPayload extends BoundUser {
   accessData: () => AccessPayload;
 }
 
-export function capturePayload({ core, rules, payload }: Guard, method: Method): CapturedPayload {
-  const bound = core.boundUser(rules, payload, method === "aggregate");
-  const hasValidator = runsValidators(method) && rules.validators.some((own) => own.create ?? own.update ?? own.delete);
-  return { ...bound, accessData: hasValidator ? rememberPayload(payload) : () => payload };
+/** The payload is read now. A failure shows when the result is called, as all of a cursor's errors come when it is read. */
+export function capturePayload({ core, rules, payload: given }: Guard, method: Method): () => CapturedPayload {
+  try {
+    const payload = core.parsed(given) as AccessPayload;
+    const bound = core.boundUser(rules, payload, method === "aggregate");
+    const hasValidator =
+      runsValidators(method) && rules.validators.some((own) => own.create ?? own.update ?? own.delete);
+    const captured = { ...bound, accessData: hasValidator ? rememberPayload(payload) : () => payload };
+    return () => captured;
+  } catch (error) {
+    return () => {
+      throw error;
+    };
+  }
 }
 
-/** Every public method passes here. A cursor has its `payload` from when it was made. */
+/** Every public method passes here, and gives its decision before it ends. A cursor has its `payload` from when it was made. */
 export function perform<T>(
   guard: Guard,
   method: Method,
-  givenOptions: unknown,
+  options: unknown,
   work: (call: Call) => T,
-  payload?: CapturedPayload,
+  payload = capturePayload(guard, method),
 ): T {
+  const { core, rules, amend } = guard;
+  if (!isHeard(core)) return work(begin(guard, method, options, payload));
+  const decision = new PendingDecision(core, { collection: rules.name, operation: method }, guard);
+  let call: Call | undefined;
+  const end = (given: Outcome): void => {
+    const outcome = { ...given, roles: call?.roles ?? [], mode: "enforce" } as const;
+    const amended = amend ? amend(outcome) : outcome;
+    if (amended) decision.publish(amended);
+  };
+  const succeed = <Result>(result: Result): Result => (end({ outcome: "allowed" }), result);
+  const fail = (error: unknown): never => {
+    const isAnothers =
+      errorClass(error, "MongoError") || (error !== undefined && error === call?.options.signal?.reason);
+    end(isAnothers ? { outcome: "allowed" } : refusal(error, rules));
+    throw error;
+  };
+  try {
+    const result = work((call = begin(guard, method, options, payload)));
+    return result instanceof Promise ? (result.then(succeed, fail) as T) : succeed(result);
+  } catch (error) {
+    return fail(error);
+  }
+}
+
+export function begin(guard: Guard, method: Method, givenOptions: unknown, captured: () => CapturedPayload): Call {
+  if (guard.isReadOnly && isWrite(method)) throw readOnlyError();
   const options = allowed(method, givenOptions);
-  payload ??= capturePayload(guard, method);
+  const payload = captured();
+  if (guard.comment !== undefined) options.comment ??= guard.comment;
   // It is checked here, since it goes with several commands.
   if (options.let !== undefined) {
     const encoder = new Encoder();
     options.let = guard.core.call("variables", { variables: encoder.encode(options.let, Mode.Syntax) }, { encoder });
   }
-  return work(new Call(guard, options, payload));
+  return new Call(guard, options, payload);
 }
 
 /** What all the commands and attempts of one call share. */
@@ -63,6 +103,8 @@ class State {
   wireVersion = 0;
   /** For the commands that any shard can answer: a filter that matches nothing, and leads to one that the call needs anyway. */
   routing: Document | undefined;
+  /** Those that its checks have found, once there has been one. */
+  roles: Set<string> | undefined;
   /** The time of its stamps. */
   now: Date | undefined;
 }
@@ -82,6 +124,24 @@ export class Call {
   /** For a request of its own. */
   boundUser(): BoundUser {
     return { user: this.payload.user, encoder: this.payload.encoder.copy() };
+  }
+
+  noteRoles(verdicts: ({ role: string | null } | null)[]): void {
+    const roles = (this.state.roles ??= new Set());
+    for (const verdict of verdicts) if (verdict?.role) roles.add(verdict.role);
+  }
+
+  /** Those that decided its documents. Where none was checked, those that the payload leaves possible. */
+  get roles(): string[] {
+    const { guard, state, payload } = this;
+    try {
+      if (state.roles) return [...state.roles];
+      const live = guard.core.plan("liveRoles", payload.user, payload.encoder);
+      return live.flatMap((index) => guard.rules.roleNames[index] ?? []);
+    } catch {
+      // The call has failed on the same payload.
+      return [];
+    }
   }
 
   get inTransaction(): boolean {

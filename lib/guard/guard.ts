@@ -1,17 +1,41 @@
 import { BSON, type Collection, type CollectionOptions, type Db, type Document } from "mongodb";
-import type { AccessPayload } from "../../index";
-import type { Core, Rules } from "../core";
+import type { AccessPayload, Decision } from "../../index";
+import type { Rules } from "../core";
 import { asObjects } from "../wire/snapshot";
 import { accepting, type Driver, driverOf } from "./driver";
-import { DECODING, pick } from "./options";
+import type { Outcome } from "./decisions";
+import { DECODING, type Method, pick } from "./options";
+import type { Terms } from "./terms";
 
 // prettier-ignore
 type Setting =
   | "dbName" | "collectionName" | "namespace" | "readConcern" | "readPreference" | "writeConcern" | "bsonOptions" | "timeoutMS";
 
+export interface Change {
+  kind: "update" | "replace" | "delete";
+  filter: unknown;
+  /** The update, its pipeline, or the replacement. */
+  update?: Document;
+  many?: boolean;
+  returns?: "before" | "after";
+}
+
+/** A call's arguments as they were given, and as its cursor has changed them. Each method has some of them. */
+export interface Asked {
+  method: Method;
+  options: unknown;
+  filter?: unknown;
+  key?: unknown;
+  stages?: unknown;
+  documents?: unknown;
+  operations?: unknown;
+  change?: Change;
+}
+
+type Amended = Outcome & Partial<Pick<Decision, "mode" | "candidate">>;
+
 /** One collection, for one user. */
-export interface Guard {
-  core: Core;
+export interface Guard extends Terms {
   rules: Rules;
   /** Only `server/execute.ts` sends commands through these two. */
   db: Pick<Db, "databaseName" | "options" | "client">;
@@ -22,11 +46,18 @@ export interface Guard {
   /** The caller reads documents as BSON. `collection` does not, since its replies must be understood. */
   isRaw: boolean;
   payload: AccessPayload;
+  /** It is only asked what it would do, and must send no write. */
+  isDry?: boolean;
+  /** Changes the event of each call, or keeps it back. */
+  amend?: (outcome: Outcome) => Amended | undefined;
+  /** Stands around each call that gives a promise or a cursor. `proceed` carries that out, with some guard. */
+  around?: (<T>(asked: Asked, proceed: (guard: Guard) => Promise<T>) => Promise<T>) | undefined;
   /** For a guard that makes one call, whose maker wants to learn the stamps that it writes. */
   stamps?: { create?: [string, unknown][]; update?: [string, unknown][] };
 }
 
-export function guardOf(core: Core, givenDb: Db, name: string, payload: AccessPayload, given: unknown): Guard {
+export function guardOf(terms: Terms, givenDb: Db, name: string, payload: AccessPayload, given: unknown): Guard {
+  const { core, trusting, isReadOnly, comment } = terms;
   const rules = core.rules(name);
   const driver = driverOf(givenDb);
   const db = accepting(givenDb, driver);
@@ -39,7 +70,7 @@ export function guardOf(core: Core, givenDb: Db, name: string, payload: AccessPa
     collectionOptions = { ...collectionOptions, raw: false, ...(isStale && { readConcern: { level: "local" } }) };
     collection = db.collection(name, collectionOptions);
   }
-  return { core, rules, db, driver, collection, collectionOptions, isRaw, payload };
+  return { core, trusting, isReadOnly, comment, rules, db, driver, collection, collectionOptions, isRaw, payload };
 }
 
 /** Drivers before 6.11 lack the option, and the latest ones ignore it. */

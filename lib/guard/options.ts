@@ -21,6 +21,7 @@ const LOOKUP = [...COMMAND, "readPreference", "readConcern"];
 export const SEMANTIC = ["collation", "let"];
 const QUERY = [...SEMANTIC, "hint"];
 const READ = [...LOOKUP, ...DECODING, ...QUERY, "batchSize", "allowDiskUse", "strategy"];
+const FIND = [...READ, "sort", "skip", "limit", "projection"];
 /** As on the driver, a write goes to the primary whatever its `readPreference`. */
 const WRITE = [...COMMAND, "writeConcern", "readPreference"];
 const STORE = [...WRITE, "bypassDocumentValidation"];
@@ -38,7 +39,8 @@ const IMAGES: Record<string, string[]> = {
 };
 
 const ALLOWED = {
-  find: [...READ, "sort", "skip", "limit", "projection"],
+  find: FIND,
+  findOne: FIND,
   countDocuments: [...READ, "skip", "limit"],
   count: [...READ, "skip", "limit"],
   estimatedDocumentCount: LOOKUP,
@@ -47,6 +49,7 @@ const ALLOWED = {
   watch: [...STREAMING, ...DECODING, ...Object.keys(IMAGES), "collation"],
   accessFilter: LOOKUP,
   explainAccess: LOOKUP,
+  explainQuery: LOOKUP,
   permissions: LOOKUP,
   canInsert: COMMAND,
   explainInsert: COMMAND,
@@ -65,8 +68,12 @@ const ALLOWED = {
 
 export type Method = keyof typeof ALLOWED;
 
+export function isWrite(method: string): boolean {
+  return optionsOf(method).includes("writeConcern");
+}
+
 export function runsValidators(method: Method): boolean {
-  return ALLOWED[method].includes("writeConcern") || ["permissions", "canInsert", "explainInsert"].includes(method);
+  return isWrite(method) || ["permissions", "canInsert", "explainInsert"].includes(method);
 }
 
 const INDEX_LEAK = "an index's keys and bounds can reveal hidden fields";

@@ -1,12 +1,17 @@
 // What a user may do, and why, asked without doing it.
 
-import type { AccessExplanation, DocumentPermissions, InsertExplanation } from "../../index";
+import type { AccessExplanation, DocumentPermissions, InsertExplanation, QueryExplanation } from "../../index";
 import { AuthorizationError, QueryError } from "../errors";
 import type { Permitted } from "../core/protocol";
+import { queryText } from "../core/query";
 import { Mode } from "../wire/encode";
+import { snapshot } from "../wire/snapshot";
 import type { Call } from "./call";
 import { asRead } from "./guard";
 import { checkNew, type NewDocument, newDocument, rowOf } from "./write/new-document";
+import { countDocuments } from "./read";
+import { aggregate } from "./server/execute";
+import { READ_ONLY } from "./terms";
 import { consult, lookupRunner } from "./server/lookups";
 import { isRefusal, type Issues, issuesOfDeleting } from "./hooks/validators";
 
@@ -29,10 +34,14 @@ export async function permissions(call: Call, ids: unknown): Promise<(DocumentPe
 }
 
 async function withValidators(call: Call, { forValidators, ...permitted }: Permitted): Promise<DocumentPermissions> {
-  if (!forValidators) return permitted;
+  if (!forValidators || call.guard.isReadOnly) return withinTerms(call, permitted);
   const [lists, stored] = forValidators;
   const issues = await issuesOfDeleting(call, lists, () => asRead(call.guard, stored.buffer));
   return { ...permitted, delete: issues.length === 0 };
+}
+
+function withinTerms<T extends DocumentPermissions>({ guard }: Call, permitted: T): T {
+  return guard.isReadOnly ? { ...permitted, update: [], delete: false } : permitted;
 }
 
 export async function canInsert(call: Call, document: unknown): Promise<boolean> {
@@ -48,10 +57,11 @@ export async function explainInsert(call: Call, document: unknown): Promise<Inse
     rows: rowOf(call, fresh),
   });
   const issues = await issuesOfInserting(call, fresh);
-  return { ...reply, create: issues.length === 0, issues };
+  return { ...withinTerms(call, reply), create: issues.length === 0, issues };
 }
 
 async function issuesOfInserting(call: Call, fresh: NewDocument): Promise<Issues> {
+  if (call.guard.isReadOnly) return [{ ...READ_ONLY }];
   try {
     await checkNew(call, [fresh]);
     return [];
@@ -68,5 +78,15 @@ export async function explainAccess(call: Call, id: unknown): Promise<AccessExpl
   const lookups = lookupRunner(call, "read");
   const { user, encoder } = call.boundUser();
   const request = { user, id: encoder.encode(id, Mode.Syntax) };
-  return (await consult(call, "explainAccess", request, lookups, { encoder })).reply;
+  return withinTerms(call, (await consult(call, "explainAccess", request, lookups, { encoder })).reply);
+}
+
+export async function explainQuery(call: Call, given: unknown): Promise<QueryExplanation> {
+  const filter = snapshot(given ?? {}, "filter", { onUndefined: call.ignoreUndefined ? "drop" : "keep" });
+  const visible = await countDocuments(call, filter);
+  const { user, encoder } = call.boundUser();
+  const request = { user, query: queryText({ filter }, encoder) };
+  const { reply } = await consult(call, "explainQuery", request, lookupRunner(call, "read"), { encoder });
+  const [row] = await aggregate(call, "read", [{ $match: filter }, { $count: "n" }]).toArray();
+  return { matching: Number(row?.n ?? 0), visible, ...reply };
 }

@@ -14,14 +14,14 @@ const OPERATIONS = new Set(["insertOne", "replaceOne", "updateOne", "updateMany"
 interface CallContext {
   wrapper: ModelCollection;
   fieldRules: () => FieldRules;
-  written: Written;
+  /** Absent where the call is only judged. */
+  written?: Written;
 }
 
 export function translated(method: string, given: unknown[], context: CallContext): unknown[] {
   // Mongoose 8 adds a callback to a call that has waited for the connection.
   const [first, second, third] = given.map((one) => (typeof one === "function" ? undefined : one));
-  const options = (all: unknown): Options | undefined =>
-    driverOptions(all, optionsOf(method === "findOne" ? "find" : method));
+  const options = (all: unknown): Options | undefined => driverOptions(all, optionsOf(method));
   switch (method) {
     case "estimatedDocumentCount":
       return [options(first)];
@@ -73,7 +73,7 @@ function asNew(given: unknown, { written }: CallContext, isLean = false): unknow
   if (!isObject(given)) return given;
   const document = asPlain(given);
   const paths = defaultPaths(document);
-  written.addNew(document, paths, isLean);
+  written?.addNew(document, paths, isLean);
   return withDefaults(document, { paths });
 }
 
@@ -89,10 +89,10 @@ function asReplacement(given: unknown, { fieldRules }: CallContext): unknown {
 function asUpdate(filter: unknown, update: unknown, options: Options | undefined, context: CallContext): unknown {
   if (!isObject(update)) return update;
   const { wrapper, written } = context;
-  if (isObject(filter)) written.addUpdate(filter, update);
+  if (isObject(filter)) written?.addUpdate(filter, update);
   const pushed = isObject(update.$push) ? pushedDefaults(wrapper, update.$push) : undefined;
   const paths = [...(pushed?.paths ?? []), ...(options?.upsert ? upsertDefaults(wrapper, filter, update) : [])];
-  return paths.length > 0 ? withDefaults(update, { paths, pushedByUser: pushed?.byUser }) : update;
+  return withDefaults(update, { paths, pushedByUser: paths.length > 0 ? pushed?.byUser : undefined });
 }
 
 function asOperation(given: unknown, context: CallContext): unknown {

@@ -10,6 +10,7 @@ import {
   type Scope,
   scopeListeners,
   scopeOf,
+  traced,
   UNGUARDED,
   withoutScope,
 } from "./scope";
@@ -47,7 +48,8 @@ function join(connection: Connection, group: ConnectionGroup): void {
   // These reach documents without a collection.
   for (const name of ["bulkWrite", "aggregate", "watch"]) {
     wrap(connection, name, (_, proceed) => {
-      if (scopeOf(connection, `connection.${name}`) === UNGUARDED) return proceed();
+      const scope = scopeOf(connection, `connection.${name}`);
+      if (scope === UNGUARDED || scope.enforcesNothing) return proceed();
       const message = `a connection's ${name} is not supported under the guard: call it on a model, or inside unguarded()`;
       const error = new QueryError("UNSUPPORTED_METHOD", message);
       if (name === "bulkWrite") return Promise.reject(error);
@@ -58,7 +60,7 @@ function join(connection: Connection, group: ConnectionGroup): void {
   for (const name of ["dropCollection", "dropDatabase"]) {
     wrap(connection, name, async (_, proceed) => {
       const scope = scopeOf(connection, `connection.${name}`);
-      if (scope === UNGUARDED || scope === group.nobody) return proceed();
+      if (scope === UNGUARDED || scope === group.nobody || scope.enforcesNothing) return proceed();
       const message = `${name} would remove other users' documents: call it inside unguarded()`;
       throw new QueryError("UNSUPPORTED_METHOD", message);
     });
@@ -90,8 +92,11 @@ function guardedProxy(wrapper: ModelCollection, bare: Collection): Collection {
       const member: unknown = Reflect.get(bare, name);
       if (typeof member !== "function" || name in Object.prototype) return member;
       return (...given: unknown[]): unknown => {
-        const scope = ABOUT_INDEXES.has(name) ? UNGUARDED : scopeOf(wrapper.conn, `${wrapper.name}.${String(name)}`);
-        return scope === UNGUARDED ? member.apply(bare, given) : scope.call(wrapper, String(name), given);
+        if (ABOUT_INDEXES.has(name)) return member.apply(bare, given);
+        const scope = scopeOf(wrapper.conn, `${wrapper.name}.${String(name)}`);
+        if (scope !== UNGUARDED) return scope.call(wrapper, String(name), given, bare);
+        const collection = traced(wrapper.conn, bare);
+        return Reflect.get(collection, name).apply(collection, given);
       };
     },
   });

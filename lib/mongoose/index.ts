@@ -1,7 +1,11 @@
+import type { Collection } from "mongodb";
 import type * as Api from "../../mongoose";
 import { ConfigError, warn } from "../errors";
+import { isHeard } from "../guard/decisions";
 import { introduce } from "../guard/driver";
+import { termsOf } from "../guard/terms";
 import { coreOf } from "../policy";
+import { bypassed, requireReason } from "../report/bypass";
 import { guardConnection } from "./connection";
 import type { Connection } from "./internals";
 import { middleware } from "./middleware";
@@ -22,16 +26,19 @@ export const guardMongoose: typeof Api.guardMongoose = (policy, given) => {
     throw new ConfigError("INVALID_CONFIG", `expected Mongoose 8 or 9, not ${connection.base.version}`, "connection");
   introduce(connection.base.mongo);
   guardModels(connection.base);
-  const group = guardConnection(connection, new UserScope(core, { refusal: noUser(OUTSIDE) }));
-  const ended = new UserScope(core, { refusal: noUser(ENDED) });
+  const group = guardConnection(connection, new UserScope({ core }, { refusal: noUser(OUTSIDE) }));
+  const ended = new UserScope({ core }, { refusal: noUser(ENDED) });
   return {
-    runAs(payload, work) {
-      const scope = new UserScope(core, { payload });
+    runAs(payload, work, options) {
+      const scope = new UserScope(termsOf(core, options), { payload });
       return untilSettled(group, { scope, afterEnd: core.isStrict ? ended : scope }, work);
     },
-    unguarded(work) {
+    unguarded(work, options) {
+      const reason = options?.reason === undefined ? undefined : requireReason(options.reason, "options.reason");
+      const traced = (bare: Collection): Collection =>
+        isHeard(core) || core.reporting.monitors.size > 0 ? bypassed(core, bare, reason) : bare;
       const afterwards = core.isStrict ? { afterEnd: ended } : ({ afterEnd: UNGUARDED, onLateCall: warner() } as const);
-      return untilSettled(group, { scope: UNGUARDED, ...afterwards }, work);
+      return untilSettled(group, { scope: UNGUARDED, traced, ...afterwards }, work);
     },
     middleware: (payloadOf) => middleware(core, group, payloadOf),
   };

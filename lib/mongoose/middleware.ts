@@ -1,12 +1,13 @@
 // The scope of an HTTP request.
 
 import type { IncomingMessage, ServerResponse } from "node:http";
-import type { Document } from "mongodb";
+import type { Collection, Document } from "mongodb";
 import type { Core } from "../core";
 import { ConfigError } from "../errors";
 import { type HydratedDocument, type ModelCollection, wrap } from "./internals";
 import { enter, type ConnectionGroup, type Scope, scopeListeners, withoutScope } from "./scope";
-import { type Caller, noUser, UserScope } from "./user-scope";
+import type { Caller } from "../report/modes";
+import { noUser, UserScope } from "./user-scope";
 
 const NOT_SIGNED_IN = "The function that middleware(...) was given has found none for this request";
 const ASYNC = "The function that middleware(...) was given must return the payload, and not a promise";
@@ -17,7 +18,7 @@ type Handler = (request: IncomingMessage, response: ServerResponse, next: () => 
 export function middleware(core: Core, group: ConnectionGroup, payloadOf: (request: any) => unknown): Handler {
   if (typeof payloadOf !== "function")
     throw new ConfigError("INVALID_CONFIG", "expected a function from a request to its payload", "payloadOf");
-  const afterEnd = new UserScope(core, { refusal: noUser(ENDED) });
+  const afterEnd = new UserScope({ core }, { refusal: noUser(ENDED) });
   // A model that it used would otherwise call it again.
   const ask = withoutScope(payloadOf);
   return (request, response, next) => {
@@ -44,14 +45,18 @@ class RequestScope implements Scope {
     private readonly payload: () => unknown,
   ) {}
 
-  present(): Scope {
-    return new UserScope(this.core, this.#caller());
+  get enforcesNothing(): boolean {
+    return this.core.reports === "all";
   }
 
-  call(wrapper: ModelCollection, method: string, given: unknown[]): unknown {
+  present(): Scope {
+    return new UserScope({ core: this.core }, this.#caller());
+  }
+
+  call(wrapper: ModelCollection, method: string, given: unknown[], bare: Collection): unknown {
     const scope = this.present();
     this.#latest.set(wrapper.name, scope);
-    return scope.call(wrapper, method, given);
+    return scope.call(wrapper, method, given, bare);
   }
 
   loaded(document: HydratedDocument, stored: Document): void {
@@ -61,7 +66,9 @@ class RequestScope implements Scope {
   #caller(): Caller {
     try {
       const payload = this.payload();
-      if (typeof payload !== "object" || payload === null) return { refusal: noUser(NOT_SIGNED_IN) };
+      // A payload schema can make a guest of a missing session.
+      if (typeof payload !== "object" || payload === null)
+        return this.core.parsePayload ? { payload } : { refusal: noUser(NOT_SIGNED_IN) };
       if (typeof (payload as PromiseLike<unknown>).then !== "function") return { payload };
       // Nobody awaits it, so its rejection would end the process.
       if (payload instanceof Promise) payload.catch(() => {});

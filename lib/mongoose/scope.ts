@@ -2,12 +2,14 @@
 
 import { AsyncLocalStorage } from "node:async_hooks";
 import type { EventEmitter } from "node:events";
-import type { Document } from "mongodb";
+import type { Collection, Document } from "mongodb";
 import { type Around, type Connection, type HydratedDocument, type ModelCollection, shared, wrap } from "./internals";
 
 export interface Scope {
   /** Carries out one of the driver's methods. */
-  call(collection: ModelCollection, method: string, given: unknown[]): unknown;
+  call(collection: ModelCollection, method: string, given: unknown[], bare: Collection): unknown;
+  /** The guard lets every call through. */
+  readonly enforcesNothing: boolean;
   /** For a document that has just been filled from `stored`. */
   loaded(document: HydratedDocument, stored: Document): void;
   /** The scope of the current user, where that can change. */
@@ -29,6 +31,8 @@ export interface Run {
   /** The scope of what it has left running. */
   afterEnd: Scope | typeof UNGUARDED;
   onLateCall?: ((call: string) => void) | undefined;
+  /** For an `unguarded`: the collection whose calls leave a trace. */
+  traced?: (bare: Collection) => Collection;
 }
 
 interface Context {
@@ -47,6 +51,11 @@ export function scopeOf(connection: Connection, call?: string): Scope | typeof U
   if (!run?.hasEnded()) return run?.scope ?? group.nobody;
   if (call) run.onLateCall?.(call);
   return run.afterEnd;
+}
+
+/** For a call that is made unguarded. */
+export function traced(connection: Connection, bare: Collection): Collection {
+  return storage.getStore()?.runs.get(connectionGroups.get(connection)!)?.traced?.(bare) ?? bare;
 }
 
 export function presentOf(scope: Scope | typeof UNGUARDED): Scope | typeof UNGUARDED {

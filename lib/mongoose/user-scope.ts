@@ -1,13 +1,14 @@
 // One user's calls, from Mongoose's collection to the guarded one.
 
-import type { Document } from "mongodb";
-import type { AccessPayload } from "../../index";
+import type { Collection, Document } from "mongodb";
 import type { BoundUser, Core } from "../core";
 import { PayloadError } from "../errors";
 import { GuardedCollection } from "../guard/api/collection";
 import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/api/cursor";
-import { guardOf } from "../guard/guard";
+import { noteRefusal } from "../guard/decisions";
+import type { Terms } from "../guard/terms";
 import { GuardedChangeStream } from "../guard/watch/stream";
+import { type Caller, type Context, enforcing, Reported, userOf } from "../report/modes";
 import { translated } from "./arguments";
 import { FieldRules } from "./field-rules";
 import type { HydratedDocument, ModelCollection } from "./internals";
@@ -15,49 +16,55 @@ import { protectLoaded } from "./loaded";
 import { presentOf, type Scope, scopeOf } from "./scope";
 import { Written } from "./written";
 
-/** A user's payload, or the error for each call that is made without one. */
-export type Caller = { payload: unknown } | { refusal: (call: string) => unknown };
-
 export function noUser(reason: string): (call: string) => PayloadError {
   return (call) => new PayloadError("NO_USER", `${call}() has no user. ${reason}`);
 }
 
 export class UserScope implements Scope {
+  readonly #terms: Terms;
   readonly #core: Core;
   readonly #caller: Caller;
   readonly #fieldRules = new Map<string, FieldRules>();
 
-  constructor(core: Core, caller: Caller) {
-    this.#core = core;
-    this.#caller = caller;
+  constructor(terms: Terms, caller: Caller) {
+    [this.#terms, this.#core, this.#caller] = [terms, terms.core, caller];
   }
 
-  call(wrapper: ModelCollection, method: string, given: unknown[]): unknown {
+  get enforcesNothing(): boolean {
+    return this.#core.reports === "all" && !this.#terms.isReadOnly;
+  }
+
+  call(wrapper: ModelCollection, method: string, given: unknown[], bare: Collection): unknown {
+    const [own, name] = [this.#caller, wrapper.name];
+    const caller = "refusal" in own ? { refusal: () => own.refusal(`${name}.${method}`) } : own;
+    const context = { db: wrapper.conn.db, terms: this.#terms, caller };
+    const fieldRules = (): FieldRules => this.#fieldRulesOf(name);
+    if (this.#core.letsThrough(name)) {
+      const translate: Context["translate"] = (...call) => translated(...call, { wrapper, fieldRules });
+      return Reflect.get(new Reported({ ...context, translate }, bare, undefined).proxy, method)(...given);
+    }
     try {
-      if ("refusal" in this.#caller) throw this.#caller.refusal(`${wrapper.name}.${method}`);
-      const guard = guardOf(
-        this.#core,
-        wrapper.conn.db,
-        wrapper.name,
-        this.#caller.payload as AccessPayload,
-        undefined,
-      );
+      const guard = enforcing(context, name, undefined);
       guard.stamps = {};
       const guarded = new GuardedCollection(guard);
-      const fieldRules = (): FieldRules => this.#fieldRulesOf(wrapper.name);
       const written = new Written(guard, fieldRules);
-      const own = translated(method, given, { wrapper, fieldRules, written });
-      const result = Reflect.get(guarded, method).apply(guarded, own);
-      return written.isEmpty ? result : written.settle(result, guarded, (own.at(-1) as Document)?.session);
+      const converted = translated(method, given, { wrapper, fieldRules, written });
+      const result = Reflect.get(guarded, method).apply(guarded, converted);
+      return written.isEmpty ? result : written.settle(result, (converted.at(-1) as Document)?.session);
     } catch (error) {
-      return failed(method, error);
+      // A method that the guard lacks has given its decision.
+      return failed(
+        method,
+        method.startsWith("initialize") ? error : noteRefusal(this.#core, name, method, error, userOf(context)),
+      );
     }
   }
 
   loaded(document: HydratedDocument, stored: Document): void {
     const { name, conn } = document.constructor.collection;
     const isSameUser = (): boolean => this.#isSameIn(name, presentOf(scopeOf(conn)));
-    if (this.#core.has(name)) protectLoaded(document, stored, this.#fieldRulesOf(name), isSameUser);
+    if (this.#core.has(name) && !this.#core.letsThrough(name))
+      protectLoaded(document, stored, this.#fieldRulesOf(name), isSameUser);
   }
 
   /** A request has a new scope for each call, so the values that the collection's roles read decide. */
@@ -70,7 +77,8 @@ export class UserScope implements Scope {
   }
 
   #boundUserIn(name: string): BoundUser | undefined {
-    return "payload" in this.#caller ? this.#core.boundUser(this.#core.rules(name), this.#caller.payload) : undefined;
+    const [core, caller] = [this.#core, this.#caller];
+    return "payload" in caller ? core.boundUser(core.rules(name), core.parsed(caller.payload)) : undefined;
   }
 
   #fieldRulesOf(name: string): FieldRules {

@@ -1,7 +1,7 @@
 // What a document shows once it is saved: its stamps, and none of the defaults or stamps that its user may not read.
 
 import type { ClientSession, Document } from "mongodb";
-import type { GuardedCollection } from "../guard/api/collection";
+import { GuardedCollection } from "../guard/api/collection";
 import { without } from "../guard/write/defaults";
 import { asShown, type Guard } from "../guard/guard";
 import { serialize } from "../wire/values";
@@ -56,21 +56,23 @@ export class Written {
     if (target) this.#entries.push({ named: filter, target, hideable: [], takes: () => true, isNew: false });
   }
 
-  async settle(write: Promise<unknown>, collection: GuardedCollection, session?: ClientSession): Promise<unknown> {
+  async settle(write: Promise<unknown>, session?: ClientSession): Promise<unknown> {
     let result: unknown;
     try {
       result = await write;
     } catch (error) {
       // A part of a batch is written, and Mongoose hands those documents out.
-      if ((error as Error | undefined)?.name === "MongoBulkWriteError") await this.#show(collection, session, false);
+      if ((error as Error | undefined)?.name === "MongoBulkWriteError") await this.#show(session, false);
       throw error;
     }
     if ((result as Document).insertedCount > 0 || (result as Document).matchedCount !== 0)
-      await this.#show(collection, session, true);
+      await this.#show(session, true);
     return result;
   }
 
-  async #show(collection: GuardedCollection, session: ClientSession | undefined, isWhole: boolean): Promise<void> {
+  async #show(session: ClientSession | undefined, isWhole: boolean): Promise<void> {
+    // Its read is no call of the application's, and gives no decision.
+    const collection = new GuardedCollection({ ...this.guard, amend: () => undefined, around: undefined });
     const fieldRules = this.fieldRules();
     const needsRead = (entry: Entry): boolean =>
       (isWhole && this.#mayShow(entry.hideable)) ||

@@ -62,7 +62,7 @@ function copyOf(value: unknown): unknown {
   return copy;
 }
 
-function keyOf(step: PropertyKey | { key: unknown }): string | number {
+export function keyOf(step: PropertyKey | { key: unknown }): string | number {
   const key = typeof step === "object" ? step.key : step;
   return typeof key === "number" ? key : String(key);
 }

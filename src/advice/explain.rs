@@ -76,7 +76,7 @@ impl<'a> Explainer<'a, '_> {
     }
 
     /// It must also pass `when`, which can have relations.
-    fn one_with(
+    pub(super) fn one_with(
         &mut self,
         collection: &str,
         filter: Filter,

@@ -2,6 +2,7 @@
 
 mod describe;
 pub mod explain;
+pub mod explain_query;
 pub mod hidden_paths;
 pub mod indexes;
 pub mod lint;

@@ -182,13 +182,13 @@ impl<'a> Explainer<'a, '_> {
     }
 }
 
-fn with_lookalikes<'v>(values: impl IntoIterator<Item = &'v Bson>) -> Test {
+pub(super) fn with_lookalikes<'v>(values: impl IntoIterator<Item = &'v Bson>) -> Test {
     let all: Vec<Bson> =
         values.into_iter().flat_map(|value| lookalikes(value).into_iter().chain([value.clone()])).collect();
     Test::In(all.iter().collect())
 }
 
-fn scalars(value: &Bson) -> Vec<Bson> {
+pub(super) fn scalars(value: &Bson) -> Vec<Bson> {
     match value {
         Bson::Array(items) => items.iter().flat_map(scalars).collect(),
         Bson::Document(fields) => fields.values().flat_map(scalars).collect(),

@@ -3,6 +3,7 @@
 mod chains;
 pub mod key_paths;
 pub mod lint;
+mod modes;
 mod parse;
 mod parse_relation;
 pub mod permissions;
@@ -10,6 +11,7 @@ mod properties;
 mod relation;
 pub mod stamps;
 pub mod thresholds;
+mod variant;
 pub mod visibility;
 
 use crate::error::{Code, Result, unknown};
@@ -32,6 +34,8 @@ pub struct Policy {
     pub(crate) thresholds: thresholds::Thresholds,
     /// It has the safe defaults that an older program may not expect.
     pub(crate) is_strict: bool,
+    /// The guard lets through the collections that it does not name.
+    pub(crate) reports_unlisted: bool,
     /// The places of the objects that had a JavaScript symbol as a key.
     pub(crate) symbol_keys: Vec<String>,
 }
@@ -45,6 +49,10 @@ pub struct Collection {
     pub ignored_codes: BTreeSet<&'static str>,
     /// Never empty: `access: []` stands as one nameless role.
     pub roles: Vec<Role>,
+    /// The guard only reports what its roles would do.
+    pub is_reported: bool,
+    /// Reads see all of it. Its roles still decide the `targetRoles` of others.
+    pub is_open: bool,
     pub stamps: stamps::Stamps,
     /// The key paths at which the config says that an array is meant.
     pub arrays: Vec<String>,
@@ -118,6 +126,11 @@ impl Policy {
             let problem = unknown("collection", name, self.collections.keys());
             Code::UnknownCollection.at(at, format!("the policy does not cover it: {problem}"))
         })
+    }
+
+    /// Whether a guard lets its user write the collection without any rule.
+    pub(crate) fn lets_through(&self, name: &str) -> bool {
+        self.collections.get(name).map_or(self.reports_unlisted, |collection| collection.is_reported)
     }
 
     /// For a request that may reach any collection.

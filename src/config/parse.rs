@@ -1,11 +1,13 @@
 //! Checks a config once, and refuses whatever it does not know: a typo must never widen access.
 
 use super::lint::ignored_codes;
+use super::modes::{self, Modes, function};
 use super::parse_relation::relation;
 use super::permissions::{self, Permissions};
 use super::properties::*;
 use super::stamps::Stamps;
 use super::thresholds::Thresholds;
+use super::variant::Variant;
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
 use crate::error::{Result, child};
 use crate::filter::Filter;
@@ -24,32 +26,50 @@ const MOST_UNITED_ROLES: usize = 100;
 const FLAGS: &str = "AccessPermissions flags, a whole number from 0 to 7";
 
 impl Policy {
-    /// `config` is `{ collections, options, thresholds, symbolKeys }`. Each `schema` in it has been replaced by
+    /// `config` is `{ collections, options, thresholds, symbolKeys }`, and perhaps a [`Variant`]'s properties. Each `schema` in it has been replaced by
     /// `{ keys, knownKeys }`. A field that `keys` lacks is refused, and one that only `knownKeys` lacks is warned of.
     pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
-        let known = ["accessDefaults", "debugging", "strict"];
+        let known = [&["accessDefaults", "debugging", "strict", "payload"][..], &modes::OPTIONS].concat();
         let options = Object::new(config.get("options").unwrap_or(&EMPTY), "", &known)?;
         // Taken so that Mongalayer's options can be passed as they are. It has no effect.
         options.optional("debugging", boolean)?;
         let defaults = options.object("accessDefaults", &["document", "delete"])?;
+        let is_strict = options.optional("strict", boolean)?.unwrap_or(false);
+        let Modes { reports_by_default, reports_unlisted } = Modes::parse(&options)?;
+        let given = config.get("collections").unwrap_or(&Value::Undefined);
+        let given = given.as_doc().ok_or_else(|| given.mismatch(INVALID, "", "an object of collections"))?;
+        let variant = Variant::parse(config, given.iter().map(|(name, _)| name).collect())?;
         let mut parser = Parser {
             constants: &constants,
             default_document: defaults.optional("document", flags)?.unwrap_or(permissions::READ),
             default_delete: defaults.optional("delete", boolean)?.unwrap_or(false),
+            reports_by_default,
+            variant: &variant,
             symbols: Symbols::default(),
         };
-        let is_strict = options.optional("strict", boolean)?.unwrap_or(false);
-        let given = config.get("collections").unwrap_or(&Value::Undefined);
-        let given = given.as_doc().ok_or_else(|| given.mismatch(INVALID, "", "an object of collections"))?;
         let mut collections = BTreeMap::new();
         for (name, collection) in given {
             collections.insert(name.clone(), parser.collection(name, collection)?);
         }
+        for name in variant.open.iter().filter(|_| reports_unlisted) {
+            if !collections.contains_key(name) {
+                let unlisted = doc! { "access" => Value::Array(Vec::new()), "mode" => "report" };
+                collections.insert(name.clone(), parser.collection(name, &unlisted)?);
+            }
+        }
+        collections.values_mut().for_each(|one| one.is_open = variant.opens(one));
         let thresholds = Thresholds::parse(config.get("thresholds"));
         let symbol_keys =
             config.get("symbolKeys").map(|places| strings(places, "")).transpose()?.unwrap_or_default();
-        let mut policy =
-            Policy { collections, symbols: parser.symbols, constants, thresholds, is_strict, symbol_keys };
+        let mut policy = Policy {
+            collections,
+            symbols: parser.symbols,
+            constants,
+            thresholds,
+            is_strict,
+            reports_unlisted,
+            symbol_keys,
+        };
         chains::link(&mut policy)?;
         Ok(policy)
     }
@@ -59,13 +79,15 @@ struct Parser<'c> {
     constants: &'c [Bson],
     default_document: u8,
     default_delete: bool,
+    reports_by_default: bool,
+    variant: &'c Variant<'c>,
     symbols: Symbols,
 }
 
 impl Parser<'_> {
     fn collection(&mut self, name: &str, written: &Value) -> Result<Collection> {
         collection_name(&name.into(), name)?;
-        let known = ["schema", "access", "stamps", "combine", "arrays", "atomic", "shardKey", "lint"];
+        let known = ["schema", "access", "stamps", "combine", "arrays", "atomic", "shardKey", "lint", "mode"];
         let config = Object::new(written, name, &known)?;
         let schema = config.object("schema", &["keys", "knownKeys"])?;
         let keys = schema.optional("keys", lists_by_path)?.unwrap_or_default();
@@ -93,6 +115,7 @@ impl Parser<'_> {
             let defaults = self.role(&doc! { "role" => "default" }, &at, &keys, &stamps, false)?;
             roles.push(Role { name: None, ..defaults });
         }
+        self.variant.trust(name, &mut roles, |path, at| field_path(path, at, &keys))?;
         let mut named = Permissions::default();
         roles.iter().for_each(|role| named.unite(&role.permissions));
         Ok(Collection {
@@ -100,6 +123,8 @@ impl Parser<'_> {
             written: written.clone(),
             ignored_codes: ignored_codes(&config)?,
             roles,
+            is_reported: modes::is_reported(&config)?.unwrap_or(self.reports_by_default),
+            is_open: false,
             stamps,
             arrays: config.optional("arrays", array_paths)?.unwrap_or_default(),
             is_atomic: config.optional("atomic", boolean)?.unwrap_or(true),
@@ -268,10 +293,6 @@ fn lists_by_path(value: &Value, at: &str) -> Result<BTreeMap<String, Vec<String>
     let names =
         |list: &Value| list.scalars().into_iter().filter_map(Value::as_str).map(str::to_owned).collect();
     Ok(lists.iter().map(|(path, list)| (path.clone(), names(list))).collect())
-}
-
-fn function(value: &Value, at: &str) -> Result<()> {
-    if *value == Value::Function { Ok(()) } else { Err(value.mismatch(INVALID, at, "a function")) }
 }
 
 fn flags(value: &Value, at: &str) -> Result<u8> {

@@ -36,6 +36,11 @@ impl Permissions {
         self.fields.entry(name.to_owned()).or_insert(inherited)
     }
 
+    /// Adds the flags to the path, and to all that is below it.
+    pub fn grant(&mut self, path: &str, flags: u8) {
+        path.split('.').fold(self, Permissions::named).unite(&Permissions::throughout(flags));
+    }
+
     /// Adds the flags and the names of `other`.
     pub fn unite(&mut self, other: &Permissions) {
         other.fields.keys().for_each(|name| _ = self.named(name));

@@ -2,10 +2,16 @@
 
 use super::{Context, spelled_out};
 use crate::access::lookups::Step;
+use crate::access::{can_read, cases};
 use crate::advice::explain::Explainer;
+use crate::advice::explain_query::hidden_paths;
 use crate::changes;
 use crate::protocol::*;
+use crate::query::{find, reach};
+use crate::value::Value;
+use crate::value::slots::unreadable;
 use crate::write::permitted;
+use bson::RawDocument;
 
 impl<'a> Context<'a> {
     /// The one row, with every object as an object.
@@ -22,6 +28,29 @@ impl<'a> Context<'a> {
         let (collection, access) = self.access(user, false)?;
         Explainer { access, slots: self.slots, lookups: self.lookups() }
             .explain_new(collection, self.only_row()?)
+    }
+
+    pub(super) fn explain_query(&'a self, request: &'a QueryRequest) -> Step<QueryExplanation> {
+        let (collection, access) = self.access(&request.user, false)?;
+        let (read, _) = find::parse(request.query.get(), &self.budget)?;
+        let values =
+            collection.needs.placeholders.iter().zip(request.user.payload.0.as_array().unwrap_or_default());
+        let nulls = values.filter(|(_, value)| **value == Value::Null);
+        let nulls: Vec<_> = nulls.map(|(index, _)| &self.policy.symbols.placeholders[*index]).collect();
+        Explainer { access, slots: self.slots, lookups: self.lookups() }
+            .explain_query(collection, &read, &nulls)
+    }
+
+    pub(super) fn hidden_paths(&'a self, request: &'a QueryRequest) -> Step<Vec<String>> {
+        let (collection, mut access) = self.access(&request.user, false)?;
+        let (read, _) = find::parse(request.query.get(), &self.budget)?;
+        Ok(hidden_paths(&cases::admitting(&access.roles(collection)?, can_read), &read))
+    }
+
+    /// The one row is `{ pipeline }`.
+    pub(super) fn reached_collections(&self, _: &NoRequest) -> Step<Vec<String>> {
+        let row = RawDocument::from_bytes(self.input.rows).map_err(unreadable)?;
+        Ok(reach::collections(row)?.into_iter().collect())
     }
 
     pub(super) fn permissions(&'a self, request: &'a PermissionsRequest) -> Step<Vec<Option<Permitted>>> {

@@ -8,6 +8,7 @@ use crate::advice::hidden_paths::PossibleRoles;
 use crate::config::Collection;
 use crate::config::key_paths::KeyPaths;
 use crate::error::Code;
+use crate::path;
 use crate::protocol::*;
 use crate::write::duplicates;
 use std::collections::BTreeSet;
@@ -26,6 +27,9 @@ impl<'a> Context<'a> {
             },
             nested_roots: collection.named.nested_roots().map(str::to_owned).collect(),
             field_names: owned(collection.named.paths().into_iter().flatten().chain(["_id"]).collect()),
+            spelled_paths: spelled_paths(collection),
+            role_names: collection.roles.iter().map(|role| role.name.clone()).collect(),
+            is_reported: collection.is_reported,
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
             reads_itself: self.policy.targets(&collection.roles).contains(collection.name.as_str()),
@@ -40,7 +44,12 @@ impl<'a> Context<'a> {
         };
         let placeholders = self.policy.symbols.placeholders.clone();
         let collections = self.policy.collections.values().map(summary).collect();
-        Ok(PolicySummary { placeholders, collections, is_strict: self.policy.is_strict })
+        Ok(PolicySummary {
+            placeholders,
+            collections,
+            is_strict: self.policy.is_strict,
+            reports_unlisted: self.policy.reports_unlisted,
+        })
     }
 
     pub(super) fn indexes(&self, _: &NoRequest) -> Step<Vec<IndexAdvice>> {
@@ -86,4 +95,16 @@ impl<'a> Context<'a> {
         let collection = self.policy.collection(&request.collection, "collection")?;
         Ok(PossibleRoles::new(collection, request.roles.as_deref()).rules(&request.path, &request.present))
     }
+}
+
+fn spelled_paths(collection: &Collection) -> Vec<String> {
+    let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
+    let roots = of_roles.chain(collection.stamps.all().map(|(name, _)| name.as_str())).chain(["_id"]);
+    let nested = collection.nested_schema_keys.iter();
+    let paths: BTreeSet<String> = (roots.map(str::to_owned))
+        .chain(collection.named.paths().into_iter().map(|parts| parts.join(".")))
+        .chain(collection.schema_keys.iter().flatten().cloned())
+        .chain(nested.flat_map(|(holder, keys)| keys.iter().map(|key| path::join(holder, key))))
+        .collect();
+    paths.into_iter().collect()
 }

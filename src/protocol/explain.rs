@@ -8,6 +8,12 @@ requests! {
         pub id: WireText,
     }
 
+    pub struct QueryRequest {
+        pub user: User,
+        /// A find query.
+        pub query: WireText,
+    }
+
     pub struct PermissionsRequest {
         pub user: User,
         pub ids: WireText,
@@ -27,6 +33,18 @@ replies! {
         pub role: String,
         pub matched: bool,
         pub reason: String,
+    }
+
+    pub struct QueryExplanation {
+        pub hidden_paths: Vec<String>,
+        pub roles: Vec<RoleCount>,
+        pub notes: Vec<String>,
+    }
+
+    /// How many of the stored documents that match have the role.
+    pub struct RoleCount {
+        pub role: String,
+        pub documents: usize,
     }
 
     /// What the user may do with one visible document.

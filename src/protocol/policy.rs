@@ -33,6 +33,7 @@ replies! {
         pub placeholders: Vec<String>,
         pub collections: Vec<CollectionSummary>,
         pub is_strict: bool,
+        pub reports_unlisted: bool,
     }
 
     pub struct CollectionSummary {
@@ -47,6 +48,11 @@ replies! {
         pub nested_roots: Vec<String>,
         /// `_id`, and each name in a path that some role names. The roles treat all other names alike.
         pub field_names: Vec<String>,
+        /// The paths that the roles, the stamps and the schema spell. A decision may name these.
+        pub spelled_paths: Vec<String>,
+        /// By role. The one that stands for `access: []` has none.
+        pub role_names: Vec<Option<String>>,
+        pub is_reported: bool,
         pub stamped_on_create: Vec<String>,
         pub stamped_on_update: Vec<String>,
         /// Writing one of its documents can change the role of another.

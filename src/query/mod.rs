@@ -10,6 +10,7 @@ mod names;
 mod options;
 mod positional;
 pub mod projection;
+pub mod reach;
 pub mod restrict;
 pub mod search;
 mod stages;
@@ -162,6 +163,9 @@ impl<'a> Reader<'a> {
     }
 
     fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
+        if collection.is_open {
+            return Ok(vec![Case::EVERYONE]);
+        }
         let cases = cases::admitting(&self.access.roles(collection)?, can_read);
         self.needs_simple_collation |= !self.options.is_collated && is_collation_sensitive(&cases);
         self.access.payload.budget.spend(cases.iter().map(|case| case.when.weight()).sum())?;

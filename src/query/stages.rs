@@ -16,7 +16,7 @@ use crate::value::{EMPTY, Value, doc};
 
 /// Stages that see nothing but the documents that come in.
 #[rustfmt::skip]
-const SELF_CONTAINED: [&str; 20] = [
+pub(super) const SELF_CONTAINED: [&str; 20] = [
     "$project", "$set", "$addFields", "$unset", "$sort", "$skip", "$limit", "$count", "$group", "$unwind",
     "$bucket", "$bucketAuto", "$sortByCount", "$sample", "$replaceRoot", "$replaceWith", "$redact",
     "$setWindowFields", "$densify", "$fill",

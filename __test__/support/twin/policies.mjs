@@ -1,4 +1,5 @@
-// Policies that allow every write. All but the last make the guard read and check a document first.
+// Policies that allow every write. All but the last two make the guard read and check a document first. The last refuses
+// much, and is only reported.
 import { compile } from "rolepipe";
 import { ReadWrite } from "../policies.mjs";
 import { FIELDS, KEY } from "./values.mjs";
@@ -15,6 +16,11 @@ const ROLES = {
   relation: { collection: { target: "keys", targetFilter: {}, targetField: "_id", localField: "key" } },
   filter: { filter: { $nor: FIELDS.map((field) => ({ [field]: "never stored" })) } },
   plain: {},
+  reported: {
+    filter: { n: { $ne: 1 } },
+    fields: { a: 0, b: 1, "meta.x": 0 },
+    validators: { update: { validator: accept } },
+  },
 };
 
 export const POLICIES = Object.keys(ROLES);
@@ -25,6 +31,7 @@ export function guardedBy(policy, db, name) {
   const validate = (value) => (seen.push(value), { value });
   const schema = policy === "schema" ? { "~standard": { version: 1, vendor: "test", validate } } : undefined;
   const access = [{ role: "all", document: ReadWrite, delete: true, ...ROLES[policy] }];
-  const guard = compile({ [name]: { schema, access } }).guard(db, {});
+  const options = policy === "reported" ? { mode: "report", onDecision() {} } : {};
+  const guard = compile({ [name]: { schema, access } }, options).guard(db, {});
   return { writer: guard.collection(name), seen: schema && seen };
 }

@@ -12,17 +12,17 @@ import type {
   WriteConcern,
 } from "mongodb";
 import type * as Api from "../../../index";
-import { QueryError } from "../../errors";
-import { type Call, type CapturedPayload, capturePayload, perform } from "../call";
-import type { Guard } from "../guard";
+import { named, QueryError } from "../../errors";
+import { type Call, capturePayload, perform } from "../call";
+import { noteRefusal } from "../decisions";
+import type { Asked, Change, Guard } from "../guard";
 import type { Method } from "../options";
-import { canInsert, explainAccess, explainInsert, permissions } from "../questions";
+import { canInsert, explainAccess, explainInsert, explainQuery, permissions } from "../questions";
 import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, find } from "../read";
 import { GuardedChangeStream, watch } from "../watch/stream";
 import { bulkWrite } from "../write/bulk";
 import { insertMany } from "../write/bulk/insert-many";
 import { insertOne } from "../write/insert";
-import type { Change } from "../write/request";
 import { modify } from "../write/run";
 import { GuardedAggregationCursor, GuardedFindCursor } from "./cursor";
 import { OF_COLLECTION, refuseMethods } from "./unsupported";
@@ -31,6 +31,13 @@ import { OF_COLLECTION, refuseMethods } from "./unsupported";
 export class GuardedCollection implements Api.GuardedCollection {
   readonly #guard: Guard;
   readonly collectionName: string;
+
+  static {
+    refuseMethods(GuardedCollection, OF_COLLECTION, (self: GuardedCollection, method, error) => {
+      const guard = self.#guard;
+      if (!guard.isDry) noteRefusal(guard.core, guard.rules.name, method, error, guard);
+    });
+  }
 
   constructor(guard: Guard) {
     this.#guard = guard;
@@ -61,41 +68,36 @@ export class GuardedCollection implements Api.GuardedCollection {
     return { ...this.#guard.collection.bsonOptions, raw: this.#guard.isRaw };
   }
 
-  find<U>(givenFilter?: unknown, givenOptions?: unknown): GuardedFindCursor<U> {
-    const payload = this.#payloadOfCursor("find");
-    return new GuardedFindCursor(
-      (filter, options) => perform(this.#guard, "find", options, (call) => find(call, filter), payload()),
-      (filter, options) => this.#perform("countDocuments", options, (call) => countDocuments(call, filter), payload()),
-      givenFilter,
-      givenOptions,
-    );
+  find<U>(filter?: unknown, options?: unknown): GuardedFindCursor<U> {
+    return this.#find("find", filter, options);
   }
 
   async findOne<U>(filter?: unknown, options?: unknown): Promise<U | null> {
-    const [found] = await this.find<U>(filter, options).limit(1).toArray();
+    const [found] = await this.#find<U>("findOne", filter, options).limit(1).toArray();
     return found ?? null;
   }
 
   countDocuments(filter?: unknown, options?: unknown): Promise<number> {
-    return this.#perform("countDocuments", options, (call) => countDocuments(call, filter));
+    return this.#perform({ method: "countDocuments", options, filter }, (call) => countDocuments(call, filter));
   }
 
   count(filter?: unknown, options?: unknown): Promise<number> {
-    return this.countDocuments(filter, options);
+    return this.#perform({ method: "count", options, filter }, (call) => countDocuments(call, filter));
   }
 
   estimatedDocumentCount(options?: unknown): Promise<number> {
-    return this.#perform("estimatedDocumentCount", options, estimatedDocumentCount);
+    return this.#perform({ method: "estimatedDocumentCount", options }, estimatedDocumentCount);
   }
 
   distinct(key: unknown, filter?: unknown, options?: unknown): Promise<any[]> {
-    return this.#perform("distinct", options, (call) => distinct(call, key, filter));
+    return this.#perform({ method: "distinct", options, filter, key }, (call) => distinct(call, key, filter));
   }
 
   aggregate<U>(pipeline: unknown = [], givenOptions?: unknown): GuardedAggregationCursor<U> {
-    const payload = this.#payloadOfCursor("aggregate");
+    const payload = capturePayload(this.#guard, "aggregate");
     return new GuardedAggregationCursor(
-      (stages, options) => perform(this.#guard, "aggregate", options, (call) => aggregate(call, stages), payload()),
+      (stages, options) =>
+        this.#perform({ method: "aggregate", options, stages }, (call) => aggregate(call, stages), payload),
       pipeline,
       givenOptions,
     );
@@ -111,35 +113,39 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   accessFilter(action: unknown = "read", options?: unknown): Promise<Document> {
-    return this.#perform("accessFilter", options, (call) => accessFilter(call, action));
+    return this.#perform({ method: "accessFilter", options }, (call) => accessFilter(call, action));
   }
 
   explainAccess(id: unknown, options?: unknown): Promise<Api.AccessExplanation> {
-    return this.#perform("explainAccess", options, (call) => explainAccess(call, id));
+    return this.#perform({ method: "explainAccess", options }, (call) => explainAccess(call, id));
   }
 
   explainInsert(doc: Document, options?: unknown): Promise<Api.InsertExplanation> {
-    return this.#perform("explainInsert", options, (call) => explainInsert(call, doc));
+    return this.#perform({ method: "explainInsert", options }, (call) => explainInsert(call, doc));
+  }
+
+  explainQuery(filter?: unknown, options?: unknown): Promise<Api.QueryExplanation> {
+    return this.#perform({ method: "explainQuery", options }, (call) => explainQuery(call, filter));
   }
 
   permissions(ids: unknown, options?: unknown): Promise<(Api.DocumentPermissions | null)[]> {
-    return this.#perform("permissions", options, (call) => permissions(call, ids));
+    return this.#perform({ method: "permissions", options }, (call) => permissions(call, ids));
   }
 
   canInsert(doc: Document, options?: unknown): Promise<boolean> {
-    return this.#perform("canInsert", options, (call) => canInsert(call, doc));
+    return this.#perform({ method: "canInsert", options }, (call) => canInsert(call, doc));
   }
 
   insertOne(doc: Document, options?: unknown): Promise<InsertOneResult> {
-    return this.#perform("insertOne", options, (call) => insertOne(call, doc));
+    return this.#perform({ method: "insertOne", options, documents: [doc] }, (call) => insertOne(call, doc));
   }
 
-  insertMany(docs: readonly Document[], options?: unknown): Promise<InsertManyResult> {
-    return this.#perform("insertMany", options, (call) => insertMany(call, docs));
+  insertMany(documents: readonly Document[], options?: unknown): Promise<InsertManyResult> {
+    return this.#perform({ method: "insertMany", options, documents }, (call) => insertMany(call, documents));
   }
 
   bulkWrite(operations: unknown, options?: unknown): Promise<BulkWriteResult> {
-    return this.#perform("bulkWrite", options, (call) => bulkWrite(call, operations));
+    return this.#perform({ method: "bulkWrite", options, operations }, (call) => bulkWrite(call, operations));
   }
 
   updateOne(filter: unknown, update: Document, options?: unknown): Promise<UpdateResult> {
@@ -174,30 +180,35 @@ export class GuardedCollection implements Api.GuardedCollection {
     return this.#findAndModify("findOneAndDelete", { kind: "delete", filter }, options);
   }
 
-  /** The payload is read now. As with all of a cursor's errors, a failure shows when the cursor is read. */
-  #payloadOfCursor(method: Method): () => CapturedPayload {
-    try {
-      const payload = capturePayload(this.#guard, method);
-      return () => payload;
-    } catch (error) {
-      return () => {
-        throw error;
-      };
-    }
+  #find<U>(method: Method, givenFilter: unknown, givenOptions: unknown): GuardedFindCursor<U> {
+    const payload = capturePayload(this.#guard, method);
+    return new GuardedFindCursor(
+      (filter, options) => this.#perform({ method, options, filter }, (call) => find(call, filter), payload),
+      (filter, options) =>
+        this.#perform({ method: "count", options, filter }, (call) => countDocuments(call, filter), payload),
+      givenFilter,
+      givenOptions,
+    );
   }
 
   /** Every failure is a rejection. */
   async #perform<T>(
-    method: Method,
-    options: unknown,
+    asked: Asked,
     work: (call: Call) => Promise<T>,
-    payload?: CapturedPayload,
+    payload = capturePayload(this.#guard, asked.method),
   ): Promise<T> {
-    return perform(this.#guard, method, options, work, payload);
+    const proceed = (guard: Guard): Promise<T> => perform(guard, asked.method, asked.options, work, payload);
+    try {
+      return await (this.#guard.around?.(asked, proceed) ?? proceed(this.#guard));
+    } catch (error) {
+      throw named(error, this.collectionName, asked.method);
+    }
   }
 
-  async #update(method: Method, change: Change, given: unknown): Promise<UpdateResult> {
-    const { matched, modified, upserted } = await this.#perform(method, given, (call) => modify(call, change));
+  async #update(method: Method, change: Change, options: unknown): Promise<UpdateResult> {
+    const { matched, modified, upserted } = await this.#perform({ method, options, change }, (call) =>
+      modify(call, change),
+    );
     return {
       acknowledged: true,
       matchedCount: matched,
@@ -207,13 +218,13 @@ export class GuardedCollection implements Api.GuardedCollection {
     };
   }
 
-  async #delete(method: Method, change: Change, given: unknown): Promise<DeleteResult> {
-    const { matched } = await this.#perform(method, given, (call) => modify(call, change));
+  async #delete(method: Method, change: Change, options: unknown): Promise<DeleteResult> {
+    const { matched } = await this.#perform({ method, options, change }, (call) => modify(call, change));
     return { acknowledged: true, deletedCount: matched };
   }
 
   #findAndModify(method: Method, change: Change, given: unknown): Promise<Document | null> {
-    return this.#perform(method, given, async (call) => {
+    return this.#perform({ method, options: given, change }, async (call) => {
       const { options } = call;
       const returns: unknown = options.returnDocument ?? "before";
       if (returns !== "before" && returns !== "after") {
@@ -230,5 +241,3 @@ export class GuardedCollection implements Api.GuardedCollection {
     });
   }
 }
-
-refuseMethods(GuardedCollection, OF_COLLECTION);

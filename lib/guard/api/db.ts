@@ -1,24 +1,27 @@
 import type { Db } from "mongodb";
 import type * as Api from "../../../index";
-import type { Core } from "../../core";
 import { QueryError } from "../../errors";
-import { GuardedCollection } from "./collection";
-import { guardOf } from "../guard";
 import { OF_DB, refuseMethods } from "./unsupported";
+
+export function requireDb(db: any): Db {
+  if (typeof db?.collection === "function" && typeof db.databaseName === "string") return db;
+  const message = "expected the driver's Db, as from client.db() or Mongoose's connection.db";
+  throw new QueryError("INVALID_QUERY", message, "db");
+}
 
 export class GuardedDb implements Api.GuardedDb {
   readonly databaseName: string;
   /** A property, so that it works when it is taken from the object. */
   readonly collection: Api.GuardedDb["collection"];
 
-  constructor(core: Core, db: Db, payload: Api.AccessPayload) {
-    if (typeof db?.collection !== "function" || typeof db.databaseName !== "string") {
-      const message = "expected the driver's Db, as from client.db() or Mongoose's connection.db";
-      throw new QueryError("INVALID_QUERY", message, "db");
-    }
+  /** `collection` gives the user's collection of that name. */
+  constructor(db: Db, collection: (name: string, options?: unknown) => unknown) {
     this.databaseName = db.databaseName;
-    this.collection = (name: string, options?: unknown) =>
-      new GuardedCollection(guardOf(core, db, name, payload, options));
+    this.collection = collection as Api.GuardedDb["collection"];
+  }
+
+  asDb(): Db {
+    return this as unknown as Db;
   }
 
   /** The first thing that `GridFSBucket` asks of a `Db`. It would take a write that no role allows for one that is done. */

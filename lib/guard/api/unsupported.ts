@@ -45,10 +45,15 @@ export const OF_FIND_CURSOR: Reasons = {
 
 export const OF_AGGREGATION_CURSOR: Reasons = { out: [UNSAFE.get("out")!] };
 
-export function refuseMethods({ prototype }: { prototype: object }, reasons: Reasons): void {
+export function refuseMethods(
+  { prototype }: { prototype: object },
+  reasons: Reasons,
+  onRefusal?: (self: any, method: string, error: QueryError) => void,
+): void {
   for (const [name, [reason, isAsync]] of Object.entries(reasons)) {
-    const value = (): Promise<never> => {
+    const value = function (this: unknown): Promise<never> {
       const error = new QueryError("UNSUPPORTED_METHOD", `${name} is not supported under the guard: ${reason}`);
+      onRefusal?.(this, name, error);
       if (isAsync) return Promise.reject(error);
       throw error;
     };

@@ -80,7 +80,7 @@ export async function isRefusedByValidator(
   const issues = await (update
     ? issuesOfRoles(call, verdict.validators, issuesOfUpdating, answers)
     : issuesOfDeleting(call, verdict.validators, () => storedIn(call, row)));
-  return issues.length > 0 && refusals.addUnauthorized({ index, id: idIn(call, row), issues });
+  return issues.length > 0 && refusals.addUnauthorized({ index, id: idIn(call, row), issues }, verdict.role);
 }
 
 /** As the application's client would read it. */

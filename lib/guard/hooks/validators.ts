@@ -4,6 +4,7 @@ import type { AccessPayload, AccessValidatorContext, SchemaIssue, UnauthorizedDo
 import type { Validators } from "../../core/config";
 import { AccessValidatorError, AuthorizationError, SchemaError, warn } from "../../errors";
 import type { Call } from "../call";
+import { issuesOfValidators } from "../decisions";
 import { runHook } from "./run";
 
 const MOST_REFUSALS = 1000;
@@ -59,8 +60,10 @@ export async function issuesOfValidator(validate: () => unknown): Promise<Issues
     if (verdict || verdict === undefined) return [];
     throw new AccessValidatorError();
   } catch (error) {
-    if (error instanceof AccessValidatorError) return [{ type: "document", issue: error.message }];
-    throw error;
+    if (!(error instanceof AccessValidatorError)) throw error;
+    const issue = { type: "document", issue: error.message } as const;
+    issuesOfValidators.add(issue);
+    return [issue];
   }
 }
 
@@ -102,6 +105,8 @@ export function issuesOfDeleting(call: Call, lists: number[][], stored: () => Do
 export class Refusals {
   readonly #unauthorized: UnauthorizedDocument[] = [];
   readonly #invalid: SchemaIssue[] = [];
+  /** That of the first unauthorized document. */
+  #role: string | null = null;
 
   get isEmpty(): boolean {
     return this.#unauthorized.length + this.#invalid.length === 0;
@@ -113,7 +118,8 @@ export class Refusals {
   }
 
   /** Each of these says whether there was anything to add. */
-  addUnauthorized(document: UnauthorizedDocument): boolean {
+  addUnauthorized(document: UnauthorizedDocument, role: string | null): boolean {
+    if (this.#unauthorized.length === 0) this.#role = role;
     if (document.issues.length > 0) this.#unauthorized.push(document);
     return document.issues.length > 0;
   }
@@ -124,7 +130,11 @@ export class Refusals {
   }
 
   throwAny(): void {
-    if (this.#unauthorized.length > 0) throw new AuthorizationError(this.#unauthorized);
+    if (this.#unauthorized.length > 0) {
+      // Not enumerable: sent to a client as JSON, it would tell a banned user from a stranger.
+      const role = { value: this.#role, writable: true, configurable: true };
+      throw Object.defineProperty(new AuthorizationError(this.#unauthorized), "role", role);
+    }
     if (this.#invalid.length > 0) throw new SchemaError(this.#invalid);
   }
 }

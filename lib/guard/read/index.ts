@@ -75,6 +75,7 @@ export async function accessFilter(call: Call, action: unknown): Promise<Documen
     return (await consult(call, "accessFilter", { user, action: text, isCollated }, lookups, { encoder })).reply;
   };
   let { filter, comparesText } = await make(false);
+  if (guard.isReadOnly && action !== "read") return { _id: { $in: [] } };
   // Nothing checks this filter when it runs, so a guess will not do.
   if (comparesText && (await hasCollation(call, "read"))) ({ filter } = await make(true));
   if (sizeOf(filter) > MOST_FILTER_BYTES) throw tooManyKeys();

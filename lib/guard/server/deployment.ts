@@ -2,6 +2,7 @@
 
 import type { CollectionInfo, Db } from "mongodb";
 import type { Call } from "../call";
+import { pick } from "../options";
 import { execute } from "./execute";
 
 interface Hello {
@@ -57,7 +58,7 @@ export async function canTransact(call: Call): Promise<boolean> {
 export async function describeCollection(call: Call, nameOnly: boolean): Promise<CollectionInfo | undefined> {
   const [filter, how] = [{ name: call.guard.rules.name }, { nameOnly, authorizedCollections: nameOnly, raw: false }];
   const [found] = await execute(call, "control", ({ db }, options) =>
-    db.listCollections<CollectionInfo>(filter, { ...options, ...how }).toArray(),
+    db.listCollections<CollectionInfo>(filter, { ...options, ...how, ...pick(call.options, ["comment"]) }).toArray(),
   );
   return found;
 }

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Collection, Db, Document } from "mongodb";
 import type { Redaction } from "../../core/protocol";
 import { rethrowTooLarge } from "../../wire/values";
+import { accounted } from "../accounted";
 import type { Call } from "../call";
 import type { Guard } from "../guard";
 import { type Options, pick } from "../options";
@@ -54,9 +55,10 @@ export async function execute<T>(
   send: (server: Server, options: Options) => T | Promise<T>,
   statements: SentStatement[] = [],
 ): Promise<T> {
+  if (purpose === "write" && call.guard.isDry) throw new Error("a dry call cannot write");
   const options = optionsFor(call, purpose);
   try {
-    return await send(call.guard as Guard & Server, options);
+    return await accounted(call.guard.core, () => send(call.guard as Guard & Server, options));
   } catch (error) {
     return rethrowTooLarge(safeError(call.guard, error, statements));
   }

@@ -52,7 +52,9 @@ export async function listIndexes(call: Call, readPreference?: "primary"): Promi
     promoteValues: true,
   });
   const ask = (): Promise<Document> =>
-    execute(call, "read", ({ db }, options) => db.command({ listIndexes: collectionName }, optionsFrom(options)));
+    execute(call, "read", ({ db }, options) =>
+      db.command({ listIndexes: collectionName, ...pick(options, ["comment"]) }, optionsFrom(options)),
+    );
   let listed: Document[] | undefined;
   try {
     listed = (await ridingOutages(ask, 2)).cursor.firstBatch;

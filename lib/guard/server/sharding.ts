@@ -4,6 +4,7 @@
 import type { Db, Document } from "mongodb";
 import type { Cluster } from "../../core/protocol";
 import type { Call } from "../call";
+import { pick } from "../options";
 import { hasCode, isOutage, isServerError } from "./codes";
 import { isKnownRouter, routerVersion } from "./deployment";
 import { execute } from "./execute";
@@ -72,7 +73,11 @@ export async function askDocumentKey(call: Call, name: string): Promise<Paths> {
   const { db } = call.guard;
   const routing = name === call.guard.rules.name ? call.state.routing : undefined;
   const pipeline = [{ $match: routing ?? {} }, { $merge: { into: name, whenMatched: "fail" } }];
-  const command = { explain: { aggregate: name, pipeline, cursor: {} }, verbosity: "queryPlanner" };
+  const command = {
+    explain: { aggregate: name, pipeline, cursor: {} },
+    verbosity: "queryPlanner",
+    ...pick(call.options, ["comment"]),
+  };
   const how = {
     readPreference: "primary",
     raw: false,

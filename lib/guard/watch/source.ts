@@ -124,7 +124,7 @@ export class Source {
   }
 }
 
-async function requireImages(call: Call): Promise<void> {
+export async function requireImages(call: Call): Promise<void> {
   const { name } = call.guard.rules;
   const found = await describeCollection(call, false);
   if (found?.options?.changeStreamPreAndPostImages?.enabled) return;

@@ -68,6 +68,7 @@ export async function check(
     : await askCore(call, byId ? "readById" : "selected", given, byId?.run ?? checkRunner(call));
   await call.giveWay();
   const { verdicts, withoutTrial, newArrays } = reply;
+  call.noteRoles(verdicts);
   const judged = { write, rows: given.slice(0, verdicts.length), firstIndex, answers: [] };
   const refused = await refusedRows(judged, reply, refusals);
   // The hooks may have outlasted the call.
@@ -133,7 +134,7 @@ async function refusedRows(
   for (const [number, verdict] of verdicts.entries()) {
     const [index, row, difference] = [firstIndex + number, rows[number]!, differences.get(number)];
     if (verdict?.issues.length) {
-      refusals.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues });
+      refusals.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues }, verdict.role);
       refused.add(number);
     } else if (verdict && (verdict.forSchema || verdict.validators.length > 0)) {
       const update = resendsStored(write)

@@ -4,6 +4,7 @@
 import type { Document } from "mongodb";
 import { documentOf, entriesOf } from "../../wire/values";
 import { isDocument } from "../../core/query";
+import type { Call } from "../call";
 
 export interface Defaults {
   /** Their paths in the new document, with their arrays' positions. */
@@ -22,9 +23,10 @@ export function withDefaults<T extends object>(given: T, defaults: Defaults): T 
   return given;
 }
 
-export function takeDefaults(given: unknown): Defaults | undefined {
+/** A dry call leaves them for the real one. */
+export function takeDefaults({ guard }: Call, given: unknown): Defaults | undefined {
   const defaults = marked.get(given as object);
-  marked.delete(given as object);
+  if (!guard.isDry) marked.delete(given as object);
   return defaults;
 }
 

@@ -55,7 +55,7 @@ export function newDocument(call: Call, given: unknown, path: string): NewDocume
     idOf(copy) ?? undefined,
     () => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId()),
   );
-  fresh.defaults = takeDefaults(given)?.paths;
+  fresh.defaults = takeDefaults(call, given)?.paths;
   return fresh;
 }
 
@@ -129,9 +129,10 @@ export async function checkRoles(call: Call, documents: NewDocument[]): Promise<
   const verdicts = batches.flatMap((batch) => batch.verdicts);
   const refusals = new Refusals();
   verdicts.forEach(
-    ({ mayCreate, issues }, index) =>
-      mayCreate || refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues)),
+    ({ mayCreate, issues, role }, index) =>
+      mayCreate || refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues), role),
   );
+  call.noteRoles(verdicts);
   refusals.throwAny();
   return batches;
 }
@@ -147,7 +148,8 @@ export async function checkNew(
   const verdicts = batches.flatMap((batch) => batch.verdicts);
   const refusals = new Refusals();
   const refuse = (index: number, issues: Issues): void => {
-    if (issues.length > 0) refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues));
+    if (issues.length > 0)
+      refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues), verdicts[index]!.role);
   };
   for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
     const judge = (): ReturnType<Schema["issuesOfNew"]> => schema!.issuesOfNew(shown(document), isIdGenerated);

@@ -6,6 +6,7 @@ import { changeText, queryText } from "../../core/query";
 import { QueryError, RolepipeError } from "../../errors";
 import { type Encoder, Mode, NO_TEXT } from "../../wire/encode";
 import type { Call } from "../call";
+import type { Change } from "../guard";
 import { pick } from "../options";
 import { knownIndexes, type Listing, listIndexes } from "../server/indexes";
 import { consult, lookupRunner } from "../server/lookups";
@@ -19,15 +20,6 @@ import { stampedChange } from "./stamps";
 
 /** With more keys than this, an `updateMany` is checked after all. */
 const MOST_KEY_BYTES = 2 * 1024 * 1024;
-
-export interface Change {
-  kind: "update" | "replace" | "delete";
-  filter: unknown;
-  /** The update, its pipeline, or the replacement. */
-  update?: Document;
-  many?: boolean;
-  returns?: "before" | "after";
-}
 
 /** A write's arguments, each read once. */
 export interface UnplannedWrite {
@@ -62,7 +54,7 @@ export function readArguments(call: Call, change: Change, progress: Progress): U
   const given =
     kind === "delete" ? undefined : copyToStore(call, change.update, isReplacement ? "replacement" : "update");
   const update = given && stampedChange(call, given, isReplacement);
-  const { paths: defaults, pushedByUser: pushed, toInsert } = takeDefaults(change.update) ?? {};
+  const { paths: defaults, pushedByUser: pushed, toInsert } = takeDefaults(call, change.update) ?? {};
   const { user, encoder } = call.boundUser();
   const use = { action: isUpsert ? "upsert" : "write", ignoreUndefined: call.ignoreUndefined } as const;
   const query = queryText({ filter, ...pick(options, ["sort", "projection"]) }, encoder, use);

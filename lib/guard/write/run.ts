@@ -1,6 +1,7 @@
 // The course of an update, a replacement or a delete.
 
 import type { Call } from "../call";
+import type { Change } from "../guard";
 import { underCollation } from "../server/collation";
 import { canTransact } from "../server/deployment";
 import { hasNewShardKey } from "../server/sharding";
@@ -9,15 +10,7 @@ import { isOversized, retry } from "../transaction/retry";
 import { writeInBatches } from "./batches";
 import { sendDirect } from "./direct";
 import { Progress } from "./progress";
-import {
-  type Change,
-  isRecheck,
-  planned,
-  readArguments,
-  type UnplannedWrite,
-  withRequest,
-  type Write,
-} from "./request";
+import { isRecheck, planned, readArguments, type UnplannedWrite, withRequest, type Write } from "./request";
 import { requireParsable } from "./returned";
 import { readAndCheck, Selection } from "./selection";
 import { routeFor, send } from "./send";

@@ -72,11 +72,24 @@ fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warnin
     warnings.extend(others().flat_map(|stronger| order::escalations(collection, role, stronger)));
     warnings
         .extend(role.placed_relations().flat_map(|(at, relation)| of_relation(policy, role, relation, &at)));
+    let enforced = role.placed_relations().filter(|_| !collection.is_reported);
+    warnings.extend(enforced.filter_map(|(at, relation)| unenforced_target(policy, role, relation, &at)));
     warnings.extend(spelling::of_role(policy, collection, index));
     warnings.extend(symbol_keys(policy, &role.at));
     warnings.extend(unknowns::lifted_restriction(policy, collection, index));
     warnings.extend(grants::transferable_key(policy, collection, role));
     warnings
+}
+
+fn unenforced_target(policy: &Policy, role: &Role, relation: &Relation, place: &str) -> Option<Warning> {
+    let message = format!(
+        "\"{}\" is not enforced, so any user can write there what decides the enforced role \"{}\". Enforce that \
+         collection first",
+        shortened(&relation.target),
+        role.label()
+    );
+    let warning = Warning::new("WRITABLE_TARGET_FIELD", &format!("{place}.target"), message);
+    policy.lets_through(&relation.target).then_some(warning)
 }
 
 fn symbol_keys(policy: &Policy, inside: &str) -> Vec<Warning> {

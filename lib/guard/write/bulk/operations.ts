@@ -3,10 +3,11 @@
 import type { Document } from "mongodb";
 import { QueryError, relocated } from "../../../errors";
 import type { Call } from "../../call";
+import type { Change } from "../../guard";
 import { type NewDocument, newDocument } from "../new-document";
 import { checked, pick } from "../../options";
 import type { Progress } from "../progress";
-import { type Change, readArguments, type UnplannedWrite, type Write } from "../request";
+import { readArguments, type UnplannedWrite, type Write } from "../request";
 
 export interface Insert {
   /** Its place in the caller's list. */

@@ -1,0 +1,135 @@
+// Finds what a policy would do with a call, before the call is made. It never writes, never throws, and stays out of the
+// caller's session, where a failed command would abort the transaction.
+
+import type { ClientSession } from "mongodb";
+import { PayloadError, QueryError, RolepipeError } from "../errors";
+import { accounted } from "../guard/accounted";
+import { begin, type Call, capturePayload } from "../guard/call";
+import { type Outcome, refusal } from "../guard/decisions";
+import type { Asked, Guard } from "../guard/guard";
+import { isWrite, type Options } from "../guard/options";
+import { requireImages } from "../guard/watch/source";
+import { watch } from "../guard/watch/stream";
+import { Comparison, type Reader, undetermined } from "./comparing";
+import { judgeWrite } from "./dry-writes";
+
+const LONGEST_MS = 2000;
+
+/** It is given how many documents the caller has taken. */
+export type Finding = (count: number) => Outcome;
+
+export interface Sides {
+  /** Of the policy to judge by. */
+  guard: Guard;
+  /** It gives what the call really gets. */
+  baseline: Reader;
+  /** The guard that the call really goes through, if there is one. */
+  current?: Guard;
+}
+
+/** By transaction: the collections that it has written through a guard. */
+const written = new WeakMap<object, Set<string>>();
+
+function transactionOf(options: unknown): object | undefined {
+  const session = (options as Options | undefined)?.session as (ClientSession & { transaction?: object }) | undefined;
+  return session?.inTransaction?.() ? session.transaction : undefined;
+}
+
+export function noteWrite(collection: string, options: unknown): void {
+  const transaction = transactionOf(options);
+  if (transaction) written.set(transaction, (written.get(transaction) ?? new Set<string>()).add(collection));
+}
+
+export function dry(guard: Guard): Guard {
+  return { ...guard, isDry: true, isRaw: false, stamps: {}, amend: () => undefined, around: undefined };
+}
+
+export async function judge({ guard, baseline, current }: Sides, asked: Asked): Promise<Finding> {
+  const stop = new AbortController();
+  const callOf = (own: Guard): Call => {
+    const call = begin(dry(own), asked.method, asked.options, capturePayload(own, asked.method));
+    // It sends nothing, so it also lacks the caller's session and time limits.
+    const unset = { session: undefined, timeoutMS: undefined, maxTimeMS: LONGEST_MS, signal: stop.signal };
+    return call.with(unset).outside();
+  };
+  const isBlind = missesOwnWrites(guard, asked);
+  let [call, timer]: [Call?, NodeJS.Timeout?] = [];
+  const late = new Promise<Finding>((resolve) => {
+    timer = setTimeout(() => resolve(() => undetermined(`judging took over ${LONGEST_MS} ms`)), LONGEST_MS);
+  });
+  let finding: Finding;
+  try {
+    call = callOf(guard);
+    finding = await Promise.race([
+      find(call, asked, accountedFor(guard, baseline), current && (() => callOf(current))),
+      late,
+    ]);
+  } catch (error) {
+    const outcome = outcomeOfError(guard, error);
+    // These do not depend on any document.
+    if (error instanceof QueryError || error instanceof PayloadError)
+      return () => ({ ...outcome, roles: call?.roles ?? [] });
+    finding = () => outcome;
+  } finally {
+    clearTimeout(timer);
+    stop.abort();
+  }
+  const roles = call?.roles ?? [];
+  const unseen = undetermined("it depends on what its transaction has written");
+  return (count) => ({ ...(isBlind ? unseen : finding(count)), roles });
+}
+
+export function outcomeOfError({ rules }: Pick<Guard, "rules">, error: unknown): Outcome {
+  const isRefusal = error instanceof RolepipeError && error.code !== "INTERNAL";
+  return isRefusal ? refusal(error, rules) : undetermined("the server, a schema or a validator has failed");
+}
+
+async function find(call: Call, asked: Asked, baseline: Reader, current?: () => Call): Promise<Finding> {
+  const always =
+    (outcome: Outcome): Finding =>
+    () =>
+      outcome;
+  const { method, filter, change, options } = asked;
+  if (isWrite(method)) {
+    const returns = method.startsWith("findOneAnd") ? ((options as Options)?.returnDocument ?? "before") : undefined;
+    const own = change && returns ? { ...asked, change: { ...change, returns } } : asked;
+    return always(await judgeWrite(call, own, baseline, current));
+  }
+  const comparison = new Comparison(call, baseline);
+  switch (method) {
+    case "find":
+    case "findOne":
+      return comparison.find(filter);
+    case "distinct":
+      return always(await comparison.distinct(asked.key, filter));
+    case "aggregate":
+      return always(await comparison.aggregate(asked.stages));
+    case "watch":
+      watch(call, asked.stages);
+      await requireImages(call);
+      return always(undetermined("the events of a stream are not judged"));
+    default:
+      return always(comparison.outcomeOf([await comparison.count(filter)]));
+  }
+}
+
+function missesOwnWrites({ rules }: Guard, { method, options }: Asked): boolean {
+  const names = written.get(transactionOf(options)!);
+  if (!names || method === "aggregate") return names !== undefined;
+  return [...rules.targets, ...(method.startsWith("insert") ? [] : [rules.name])].some((name) => names.has(name));
+}
+
+/** A monitor must not take the baseline's reads for the application's. */
+function accountedFor({ core }: Guard, reader: Reader): Reader {
+  return {
+    find: (...given) => ({ toArray: () => accounted(core, () => reader.find(...given).toArray()) }),
+    countDocuments: (...given) => accounted(core, () => reader.countDocuments(...given)),
+    distinct: (...given) => accounted(core, () => reader.distinct(...given)),
+    aggregate: (...given) => ({
+      [Symbol.asyncIterator]() {
+        const rows = reader.aggregate(...given)[Symbol.asyncIterator]();
+        return { next: () => accounted(core, () => rows.next()), return: () => rows.return!() };
+      },
+    }),
+  };
+}

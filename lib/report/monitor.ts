@@ -1,0 +1,72 @@
+// Finds the commands that have gone round the guard, by the driver's command events.
+
+import { createHash } from "node:crypto";
+import type { CommandStartedEvent, Document, MongoClient } from "mongodb";
+import type { Core } from "../core";
+import { ConfigError } from "../errors";
+import { isAccounted } from "../guard/accounted";
+import { isHeard, PendingDecision } from "../guard/decisions";
+import { serialize } from "../wire/values";
+import { reachedBy } from "./reach";
+
+/** The commands that read or write the documents of the collection that they name. */
+// prettier-ignore
+const ON_DOCUMENTS = new Set([
+  "find", "aggregate", "count", "distinct", "insert", "update", "delete", "findAndModify", "findandmodify", "mapReduce",
+]);
+const MOST_ISSUED = 10_000;
+
+export function monitor(core: Core, client: MongoClient): () => void {
+  if (typeof client?.on !== "function" || !client.options?.monitorCommands)
+    throw new ConfigError("INVALID_CONFIG", "expected a MongoClient that has monitorCommands: true", "client");
+  const issued = new IssuedPipelines();
+  const listener = ({ commandName, command }: CommandStartedEvent): void => {
+    if (isAccounted() || !isHeard(core)) return;
+    for (const collection of new Set(touchedBy(core, commandName, command, issued)))
+      if (core.has(collection))
+        new PendingDecision(core, { collection, operation: commandName }).publish({ outcome: "unguarded" });
+  };
+  client.on("commandStarted", listener);
+  core.reporting.monitors.add(issued);
+  return () => {
+    client.off("commandStarted", listener);
+    core.reporting.monitors.delete(issued);
+  };
+}
+
+function touchedBy(core: Core, name: string, command: Document, issued: IssuedPipelines): string[] {
+  const own = command[name];
+  try {
+    if (name === "bulkWrite") return command.nsInfo.map(({ ns }: Document) => ns.slice(ns.indexOf(".") + 1));
+    if (name !== "aggregate") return ON_DOCUMENTS.has(name) ? [own] : [];
+    const known = issued.startOf(own, command.pipeline);
+    return [...(known === undefined ? [own] : []), ...reachedBy(core, command.pipeline.slice(known))];
+  } catch {
+    // The command is malformed, and an error here would be the application's.
+    return [own];
+  }
+}
+
+/** The latest results of `pipeline()`, as hashes. */
+class IssuedPipelines {
+  readonly #hashes = new Set<string>();
+  readonly #lengths = new Set<number>();
+
+  noteIssued(collection: string, pipeline: Document[]): void {
+    const hash = hashOf(collection, pipeline);
+    this.#hashes.delete(hash);
+    this.#hashes.add(hash);
+    this.#lengths.add(pipeline.length);
+    if (this.#hashes.size > MOST_ISSUED) this.#hashes.delete(this.#hashes.values().next().value!);
+  }
+
+  /** How many of the first stages are such a result. */
+  startOf(collection: string, pipeline: Document[]): number | undefined {
+    const longestFirst = [...this.#lengths].filter((length) => length <= pipeline.length).sort((a, b) => b - a);
+    return longestFirst.find((length) => this.#hashes.has(hashOf(collection, pipeline.slice(0, length))));
+  }
+}
+
+function hashOf(collection: string, pipeline: Document[]): string {
+  return createHash("sha256").update(serialize({ collection, pipeline })).digest("base64");
+}

@@ -1,0 +1,132 @@
+//! `explainQuery`: why a filter gives a user fewer documents than it gives the bare driver.
+
+use super::explain::Explainer;
+use super::lookalikes::note;
+use super::reasons::{scalars, with_lookalikes};
+use crate::access::cases::{self, Case};
+use crate::access::lookups::Step;
+use crate::access::{BoundRole, can_read};
+use crate::config::Collection;
+use crate::expression::keys::values_of;
+use crate::filter::Filter;
+use crate::plan::row::COUNT;
+use crate::plan::{Output, Planner, Selection, inline};
+use crate::protocol::{QueryExplanation, RoleCount};
+use crate::query::find::Read;
+use crate::query::geo::refuse_near;
+use crate::value::order::as_i64;
+use std::collections::BTreeSet;
+
+/// Each takes a command.
+const MOST_TESTS: usize = 8;
+
+/// The paths of the filter and the sort that one of the cases hides, in whole or in part.
+pub fn hidden_paths(cases: &[Case], Read { filter, window }: &Read) -> Vec<String> {
+    let mut paths: BTreeSet<&str> = window.sort.iter().map(|(path, _)| path.as_str()).collect();
+    let shown = cases::shown_by_all(cases);
+    for leaf in filter.leaves().into_iter().filter(|leaf| !shown.reads_alike(leaf)) {
+        match leaf {
+            Filter::Field(path, _) => paths.extend([path.as_str()]),
+            Filter::Opaque(opaque) => paths.extend(opaque.reads.paths.iter().map(String::as_str)),
+            _ => {}
+        }
+    }
+    paths.into_iter().filter(|path| !shown.shows_path(path)).map(str::to_owned).collect()
+}
+
+impl<'a> Explainer<'a, '_> {
+    /// `nulls` are the placeholders whose value is null.
+    pub fn explain_query(
+        &mut self,
+        collection: &'a Collection,
+        read: &Read,
+        nulls: &[&String],
+    ) -> Step<QueryExplanation> {
+        refuse_near(&read.filter, "filter")?;
+        let roles = self.access.roles(collection)?;
+        let readable = cases::admitting(&roles, can_read);
+        let hidden_paths = hidden_paths(&readable, read);
+        let of_hidden = |path: &String| {
+            let role = cases::role_that(&readable, |mask| !mask.shows_path(path));
+            format!("the filter tests {path}, which {role} hides. To a filter, a hidden field is missing")
+        };
+        let of_null =
+            |path: &&String| format!("%%{path} is null in the payload, so no condition on it holds");
+        let mut notes: Vec<String> =
+            hidden_paths.iter().map(of_hidden).chain(nulls.iter().map(of_null)).collect();
+        notes.extend(self.notes_on_types(collection, &read.filter)?);
+        notes.extend(self.notes_on_hidden(collection, &read.filter, &roles, &readable)?);
+        Ok(QueryExplanation { hidden_paths, roles: self.counts(collection, &read.filter, &roles)?, notes })
+    }
+
+    fn counts(
+        &mut self,
+        collection: &Collection,
+        filter: &Filter,
+        roles: &[BoundRole],
+    ) -> Step<Vec<RoleCount>> {
+        let named = || roles.iter().filter_map(|bound| Some((bound.role.name.clone()?, bound)));
+        let mut queries = Vec::new();
+        for (_, bound) in named() {
+            let cases = match bound.role.is_united && bound.role.is_ban() {
+                true => vec![Case { when: bound.holds(), ..Case::EVERYONE }],
+                false => cases::admitting(roles, |role| role.at == bound.role.at),
+            };
+            let selection = Selection {
+                output: Output::Count,
+                ..Selection::new(&collection.name, filter.clone(), cases)
+            };
+            let planner = Planner::nested(&self.access);
+            let plan =
+                if filter.uses("$text") { planner.scanning(&selection) } else { planner.select(&selection) };
+            let stages = inline::stages(&collection.name, plan, &self.access, &mut self.lookups)?;
+            queries.push((collection.name.as_str(), stages));
+        }
+        let count = |((role, _), rows): ((String, _), Vec<bson::Document>)| {
+            let documents = rows.first().and_then(|row| as_i64(row.get(COUNT)?)).unwrap_or(0);
+            RoleCount { role, documents: usize::try_from(documents).unwrap_or(0) }
+        };
+        Ok(named().zip(self.lookups.run(queries)?).map(count).collect())
+    }
+
+    /// Where a value of the filter would find documents if it had another type.
+    fn notes_on_types(&mut self, collection: &Collection, filter: &Filter) -> Step<Vec<String>> {
+        let mut notes = Vec::new();
+        for leaf in filter.leaves().into_iter().take(MOST_TESTS) {
+            let Filter::Field(field, test) = leaf else { continue };
+            let Some(given) = test.listed_values().and_then(|values| self.slots.resolve_all(values).ok())
+            else {
+                continue;
+            };
+            let alike = Filter::and([Filter::field(field, with_lookalikes(&given)), leaf.clone().negated()]);
+            let Some(found) = self.one(&collection.name, alike, &[])? else { continue };
+            let stored = values_of(&found.document, field).into_iter().flat_map(scalars).collect();
+            let sides = [("the filter's value".to_owned(), given), (field.clone(), stored)];
+            notes.extend(note(&sides).map(|note| format!("the filter misses documents at {field}{note}")));
+        }
+        Ok(notes)
+    }
+
+    /// What each role makes of one matching document that the user cannot see.
+    fn notes_on_hidden(
+        &mut self,
+        collection: &Collection,
+        filter: &Filter,
+        roles: &[BoundRole<'a>],
+        readable: &[Case],
+    ) -> Step<Vec<String>> {
+        let is_hidden = cases::condition(readable).negated();
+        let Some(hidden) = self.one_with(&collection.name, filter.clone(), is_hidden, roles)? else {
+            return Ok(Vec::new());
+        };
+        let mut notes = Vec::new();
+        for bound in roles {
+            let start = format!("for one of the hidden documents, the role \"{}\"", bound.role.label());
+            notes.extend(match self.failure(bound, &hidden)? {
+                Some(reason) => Some(format!("{start} does not hold: {reason}")),
+                None => (!can_read(bound.role)).then(|| format!("{start} holds, and it can read nothing")),
+            });
+        }
+        Ok(notes)
+    }
+}
