@@ -138,7 +138,7 @@ test("a join for a user with many keys decides them once for all rows, unless th
     );
     const reads = sent
       .map(({ command }) => command.pipeline ?? [])
-      .filter((pipeline) => /"as":"(d\.)?all"/.test(JSON.stringify(pipeline)));
+      .filter((pipeline) => /"as":"all"|"d\.all"/.test(JSON.stringify(pipeline)));
     return reads.map((pipeline) => (lookupsForEachRow(pipeline) === 1 ? "once" : "for each row"));
   }
   assert.deepEqual(await tried(20), ["once"]);

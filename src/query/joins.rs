@@ -43,6 +43,7 @@ impl<'a> Reader<'a> {
         let may_gather = later.is_some()
             && self.may_gather_rows()
             && stage.get("let").is_none()
+            && !into.contains('.')
             && unwinding.is_none_or(|given| given.get("includeArrayIndex").is_none());
         let start = match on {
             Some((local, foreign)) if may_gather && !path::has_numeric_part(local) => {
