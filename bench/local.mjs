@@ -21,14 +21,19 @@ const ticket = (index) => ({
   notes: "n".repeat(160),
 });
 
-export async function* localCases(db) {
+/** Gives one of them. */
+export async function loadTickets(db) {
   const bare = db.collection("tickets");
   await bare.deleteMany({ createdAt: { $exists: false } });
   await fill(bare, TICKETS, ticket, [
     { tenant: 1, createdAt: -1 },
     { tenant: 1, state: 1 },
   ]);
-  const [{ _id, tenant }, other] = [ticket(7), ticket(8).tenant];
+  return ticket(7);
+}
+
+export async function* localCases(db) {
+  const [bare, { _id, tenant }, other] = [db.collection("tickets"), await loadTickets(db), ticket(8).tenant];
   for (const [roles, fields] of Object.entries({
     "one tenant": undefined,
     "one tenant, a hidden field": { cost: 0 },

@@ -41,6 +41,7 @@ function digest(result, isOrdered) {
  */
 export async function race(one, { seconds = 1.2, commandsOf } = {}) {
   const { ours, rivals, hasSetUp, isOrdered = true, compares = true, warmUps = 0, mostRounds = MOST_ROUNDS } = one;
+  const { fewestRounds = FEWEST_ROUNDS } = one;
   const contenders = { ...rivals, ...ours };
   for (let round = 0; round < warmUps; round++) for (const action of Object.values(contenders)) await action();
   const [times, digests] = [{}, new Set()];
@@ -61,7 +62,7 @@ export async function race(one, { seconds = 1.2, commandsOf } = {}) {
   const hasChance = (name) =>
     name in ours || times[name].length < 2 || Math.min(...times[name]) < HOPELESS * quickest();
   const end = performance.now() + seconds * 1000;
-  for (let round = 0; round < FEWEST_ROUNDS || (round < mostRounds && performance.now() < end); round++) {
+  for (let round = 0; round < fewestRounds || (round < mostRounds && performance.now() < end); round++) {
     for (const name of shuffled(Object.keys(times).filter(hasChance))) await turn(name);
   }
   // The first turn only warms up.

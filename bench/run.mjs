@@ -23,6 +23,7 @@ import { mongooseCases } from "./mongoose.mjs";
 import { distantServer } from "./network.mjs";
 import { assetCases, tenantCases } from "./reads.mjs";
 import { Report, whole } from "./report.mjs";
+import { reportingCases } from "./reporting.mjs";
 import { Sections } from "./sections.mjs";
 import { shardingCases } from "./sharding.mjs";
 import { TARGETS } from "./targets.mjs";
@@ -36,7 +37,8 @@ const { values: options } = parseArgs({
 const numbers = (list) => list.split(",").filter(Boolean).map(Number);
 const sizes = numbers(options.sizes ?? (options.quick ? "100000" : "100000,1000000"));
 const roundTrips = numbers(options["round-trips"] ?? (options.quick ? "0" : "0,2"));
-const only = new RegExp(options.only ?? (options.quick ? "^(Local|Reads|Writes with w: 1|Against no check)" : ""));
+const QUICK = "^(Local|Against no check|Reads(?!.*(far keys|everything|deep page|nobody|source filter)))";
+const only = new RegExp(options.only ?? (options.quick ? QUICK : ""));
 const other = options.against && createRequire(import.meta.url)(resolve(options.against)).compile;
 const builds = { current: compile, other };
 const report = new Report();
@@ -63,6 +65,8 @@ async function measureAt({ uri: distantUri, client }, sections) {
     () => localCases(small),
     () => targets.local,
   );
+  // A round trip would only hide their cost.
+  if (!sections.place) await sections.ratios("Decisions and report mode", () => reportingCases(small));
   const assetsBySize = [];
   for (const size of sizes) {
     const [assets, tenants] = [assetWorkload(size), tenantWorkload(size)];
