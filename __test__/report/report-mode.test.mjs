@@ -81,7 +81,7 @@ test("its cursors are the driver's, and give their decision when they end or are
     narrowed(0, "cost"),
     narrowed(1, "cost"),
     ALLOWED,
-    { outcome: "refused", code: "UNSAFE_QUERY" },
+    { outcome: "refused", code: "UNSUPPORTED_METHOD" },
   ]);
 });
 

@@ -202,10 +202,10 @@ export class Core {
     return this.parsePayload ? this.parsePayload(payload) : payload;
   }
 
-  /** Whether a guard leaves the collection's calls as they are. A name that the server treats specially is never let through. */
+  /** Whether a guard leaves the collection's calls as they are. A name that the server treats specially could lead to an enforced one. */
   letsThrough(name: unknown): name is string {
     const isPlain = typeof name === "string" && !/^system\.|\$|\0/.test(name);
-    return this.#rules.get(name)?.isReported ?? (this.reportsUnlisted && isPlain);
+    return this.#rules.get(name)?.isReported ?? (this.reports === "all" || (this.reportsUnlisted && isPlain));
   }
 
   has(collection: string): boolean {

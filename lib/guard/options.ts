@@ -68,6 +68,12 @@ const ALLOWED = {
 
 export type Method = keyof typeof ALLOWED;
 
+/** They ask what the policy says, whatever the mode. */
+// prettier-ignore
+export const QUESTIONS = [
+  "accessFilter", "explainAccess", "explainInsert", "explainQuery", "permissions", "canInsert",
+] as const;
+
 export function isWrite(method: string): boolean {
   return optionsOf(method).includes("writeConcern");
 }

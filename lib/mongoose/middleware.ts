@@ -6,7 +6,7 @@ import type { Core } from "../core";
 import { ConfigError } from "../errors";
 import { type HydratedDocument, type ModelCollection, wrap } from "./internals";
 import { enter, type ConnectionGroup, type Scope, scopeListeners, withoutScope } from "./scope";
-import type { Caller } from "../report/modes";
+import type { Caller } from "../report/findings";
 import { noUser, UserScope } from "./user-scope";
 
 const NOT_SIGNED_IN = "The function that middleware(...) was given has found none for this request";

@@ -8,7 +8,9 @@ import { GuardedAggregationCursor, GuardedFindCursor } from "../guard/api/cursor
 import { noteRefusal } from "../guard/decisions";
 import type { Terms } from "../guard/terms";
 import { GuardedChangeStream } from "../guard/watch/stream";
-import { type Caller, type Context, enforcing, Reported, userOf } from "../report/modes";
+import { enforcing } from "../report/enforcing";
+import { type Caller, type Context, userOf } from "../report/findings";
+import { Reported } from "../report/reported";
 import { translated } from "./arguments";
 import { FieldRules } from "./field-rules";
 import type { HydratedDocument, ModelCollection } from "./internals";

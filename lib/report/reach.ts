@@ -22,6 +22,14 @@ export function reachedBy(core: Core, pipeline: unknown): string[] {
   return core.call("reachedCollections", {}, { rows: serialize({ pipeline }) });
 }
 
+export function reachedOrNone(core: Core, pipeline: unknown): string[] {
+  try {
+    return reachedBy(core, pipeline);
+  } catch {
+    return [];
+  }
+}
+
 /** Refuses if one of `names` is a view of what the guard does not let through. It gives a promise only if it must ask. */
 export function refuseViews(core: Core, db: Db, names: string[]): Promise<void> | undefined {
   const isPlain = (name: string): boolean => {

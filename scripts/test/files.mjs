@@ -28,6 +28,7 @@ const LONGEST = [
   "races",
   "hooks",
   "watch-model",
+  "report-model",
   "wrapped-schemas",
   "types",
 ].map((name) => `${name}.test.mjs`);

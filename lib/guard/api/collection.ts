@@ -192,16 +192,18 @@ export class GuardedCollection implements Api.GuardedCollection {
   }
 
   /** Every failure is a rejection. */
-  async #perform<T>(
+  #perform<T>(
     asked: Asked,
     work: (call: Call) => Promise<T>,
     payload = capturePayload(this.#guard, asked.method),
   ): Promise<T> {
     const proceed = (guard: Guard): Promise<T> => perform(guard, asked.method, asked.options, work, payload);
+    const fail = (error: unknown): Promise<never> => Promise.reject(named(error, this.collectionName, asked.method));
     try {
-      return await (this.#guard.around?.(asked, proceed) ?? proceed(this.#guard));
+      // Not awaited: one more frame would push the caller's own out of an error's stack.
+      return (this.#guard.around?.(asked, proceed) ?? proceed(this.#guard)).catch(fail);
     } catch (error) {
-      throw named(error, this.collectionName, asked.method);
+      return fail(error);
     }
   }
 

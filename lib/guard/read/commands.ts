@@ -89,7 +89,7 @@ export async function sendRead(
           if (!textCheck) return (await first) ? cursor : undefined;
           return (await first.finally(() => requireSameTextIndex(call, textCheck, listing!))) ? cursor : undefined;
         } catch (error) {
-          await cursor.close();
+          if (textCheck) await cursor.close();
           if (!next.isTentative || !isServerError(error) || hasCode(error, "MaxTimeMSExpired", "Interrupted"))
             throw error;
           // An error that is the caller's own comes again.

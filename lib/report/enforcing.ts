@@ -1,0 +1,38 @@
+// The guard of an enforced collection, in a policy that also reports: it joins the others as they are, and has its candidate judged.
+
+import { GuardedCollection } from "../guard/api/collection";
+import { noteRefusal } from "../guard/decisions";
+import type { Guard } from "../guard/guard";
+import { isWrite, QUESTIONS } from "../guard/options";
+import { type Context, findings, guardFor, isSampled, ofCandidate, opening } from "./findings";
+import { dry, noteWrite } from "./judging";
+import { reachedOrNone, refuseViews } from "./reach";
+
+/** It also serves a reported or unlisted collection, for an aggregation that reaches an enforced one. */
+export function enforcing(context: Context, name: string, options: unknown): Guard {
+  const { core } = context.terms;
+  if (core.reports === "none" && !core.reporting.candidate) return guardFor(context, name, options);
+  const guard = guardFor(context, name, options, opening(core, [name]));
+  guard.around = async (asked, proceed) => {
+    if (QUESTIONS.includes(asked.method as never)) return proceed(guard);
+    // The guard refuses stages that are malformed, and opens nothing for them.
+    const reached = asked.method === "aggregate" ? [name, ...reachedOrNone(core, asked.stages)] : [];
+    const open = reached.filter((other) => core.letsThrough(other));
+    const asking = refuseViews(core, context.db, open);
+    if (asking)
+      await asking.catch((error: unknown) => Promise.reject(noteRefusal(core, name, asked.method, error, guard)));
+    const actual = { ...guard, core: opening(core, open) };
+    const isReported = open.some((other) => core.has(other));
+    if ((isReported || core.reporting.candidate) && isSampled(core)) {
+      const sides = { baseline: new GuardedCollection(dry(actual)), current: { ...actual } };
+      const [own, candidate] = await findings({ context, name, options, reached, ...sides }, asked, isReported);
+      actual.amend = (outcome) => ({
+        ...(own && outcome.outcome === "allowed" ? { ...own(Infinity), mode: "report" } : outcome),
+        ...ofCandidate(candidate, Infinity),
+      });
+    }
+    if (isWrite(asked.method)) noteWrite(name, asked.options);
+    return proceed(actual);
+  };
+  return guard;
+}

@@ -1,0 +1,83 @@
+// Has one call judged by each policy that has a say: the one that is reported, and its candidate.
+
+import type { Db } from "mongodb";
+import type * as Api from "../../index";
+import type { Core } from "../core";
+import { isHeard, refusal } from "../guard/decisions";
+import { type Asked, type Guard, guardOf } from "../guard/guard";
+import { pick } from "../guard/options";
+import { type Terms, termsOf } from "../guard/terms";
+import type { Reader } from "./comparing";
+import { type Finding, judge } from "./judging";
+
+/** A user's payload, or the error for each call that is made without one. */
+export type Caller = { payload: unknown } | { refusal: (call: string) => unknown };
+
+export interface Context {
+  db: Db;
+  terms: Terms;
+  caller: Caller;
+  /** Turns a library's arguments for the driver into those for a guard. */
+  translate?: (method: string, given: unknown[]) => unknown[];
+}
+
+export function userOf({ caller }: Context): { payload: unknown } | undefined {
+  return "payload" in caller ? caller : undefined;
+}
+
+export function guardFor({ db, terms, caller }: Context, name: string, options: unknown, core = terms.core): Guard {
+  if ("refusal" in caller) throw caller.refusal(name);
+  return guardOf({ ...terms, core }, db, name, caller.payload as Api.AccessPayload, options);
+}
+
+export const isSampled = (core: Core): boolean => isHeard(core) && Math.random() < core.reporting.sample;
+
+/** The policy, where those of `names` that it lets through are read as they are. */
+export function opening(core: Core, names: string[]): Core {
+  const open = [...new Set(names)].filter((name) => core.letsThrough(name)).sort();
+  return open.length > 0 ? core.variant({ open }) : core;
+}
+
+interface Circumstances {
+  context: Context;
+  name: string;
+  /** The collection's. */
+  options: unknown;
+  reached: string[];
+  baseline: Reader;
+  current?: Guard | undefined;
+}
+
+/** By this policy if it `isReported`, and by its candidate. Each enforces all the collections that it names. */
+export function findings(
+  circumstances: Circumstances,
+  asked: Asked,
+  isReported: boolean,
+): Promise<(Finding | undefined)[]> {
+  const { context, name, options, reached, baseline, current } = circumstances;
+  const { core, trusting } = context.terms;
+  const by = async (policy: () => Core): Promise<Finding> => {
+    try {
+      const own = policy();
+      if (!own.has(name) && own.letsThrough(name)) return () => ({ outcome: "unguarded" });
+      const opened = opening(
+        own,
+        reached.filter((other) => !own.has(other)),
+      );
+      return await judge({ guard: guardFor(context, name, options, opened), baseline, current }, asked);
+    } catch (error) {
+      return () => refusal(error);
+    }
+  };
+  const { candidate } = core.reporting;
+  return Promise.all([
+    isReported ? by(() => core) : undefined,
+    candidate && by(() => termsOf(candidate, { trusting }).core),
+  ]);
+}
+
+export function ofCandidate(finding: Finding | undefined, count: number): Pick<Api.Decision, "candidate"> {
+  return finding
+    ? { candidate: pick(finding(count), ["outcome", "code", "reason", "hidden"]) as Api.Decision["candidate"] }
+    : {};
+}
