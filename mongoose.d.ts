@@ -17,10 +17,11 @@ export interface MongooseAccess<Payload = AccessPayload> {
   /**
    * A middleware for Express and Connect. What follows it runs as `payloadOf(request)` until the response is ended.
    * `payloadOf` is called for each operation, and cannot be async. Null or undefined is no user, unless the policy's
-   * `payload` schema makes one of it.
+   * `payload` schema makes one of it. `termsOf` is called likewise, and gives what `runAs` takes as its options.
    */
   middleware<Request = any>(
     payloadOf: (request: Request) => Payload | null | undefined,
+    termsOf?: (request: Request) => GuardOptions | undefined,
   ): (request: Request & IncomingMessage, response: ServerResponse, next: () => void) => void;
 }
 

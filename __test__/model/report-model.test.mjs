@@ -61,7 +61,7 @@ test("random writes", async (t) => {
         settled(call(policy.guard(enforcedDb, payload).collection("assets"))),
       ]);
       const [wanted, actual, guarded] = await Promise.all(dbs.map((db) => stored(db, "assets")));
-      const details = { seed, isRich, step, write, payload, decision, bare, enforced, config: config.assets };
+      const details = { seed, isRich, step, write, payload, decision, bare, enforced, roles: config.assets.access };
       assert.deepEqual([answerOf(reported), actual], [answerOf(bare), wanted]);
       tally[decision.outcome]++;
       // Before 8.0, only the guard's updateOne takes a sort.

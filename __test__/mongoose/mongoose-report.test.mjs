@@ -106,6 +106,23 @@ eachMongoose((mongoose) => {
     assert.equal((await storedTask(1)).owner, "ann");
   });
 
+  test("the middleware takes the terms of each request", async (t) => {
+    const { Task, middleware } = await app(t, { mode: "report", unlisted: "report" });
+    const handler = middleware(
+      () => as("ann"),
+      ({ terms }) => terms,
+    );
+    const write = (terms) =>
+      new Promise((resolve) =>
+        handler(Object.assign(new EventEmitter(), { terms }), new EventEmitter(), () =>
+          resolve(Task.create({ title: "new" })),
+        ),
+      );
+    await write(undefined);
+    for (const terms of [{ readOnly: true }, { readonly: true }]) await assert.rejects(write(terms), /read-only/);
+    assert.throws(() => middleware(() => as("ann"), { readOnly: true }), { code: "INVALID_CONFIG" });
+  });
+
   test("a payload schema can make a guest of a request without a session", async (t) => {
     const { Task, middleware } = await app(t, { payload: z.object({ tenant: z.string() }).default({ tenant: "b" }) });
     const [request, response] = [0, 1].map(() => new EventEmitter());

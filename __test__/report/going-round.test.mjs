@@ -27,6 +27,7 @@ test("a bypass is the driver's whole Db, and each call on its collections has th
   await (await everything.createCollection("made")).insertOne({});
   const common = { mode: "enforce", outcome: "bypassed", reason: "nightly clean-up", roles: [], subject: undefined };
   assert.deepEqual(taken(), [
+    { ...common, collection: "$cmd", operation: "command" },
     { ...common, collection: "assets", operation: "find" },
     { ...common, collection: "made", operation: "insertOne" },
   ]);
@@ -47,13 +48,19 @@ test("a monitor tells of each bare read and write of the policy's collections, u
     .toArray();
   await assets.aggregate([{ $limit: 1 }, ...policy.pipeline("assets", ann)]).toArray();
   await assets.aggregate([...policy.pipeline("assets", ann), { $unionWith: "notes" }]).toArray();
+  await policy
+    .bypass(db, "a test")
+    .dropCollection("notes")
+    .catch(() => {});
+  await assets.drop();
   stop();
   await assets.findOne();
   const seen = ["assets.find", "assets.update", "notes.aggregate", "assets.aggregate", "notes.aggregate"];
-  assert.deepEqual(
-    brief(),
-    seen.map((one) => `${one} unguarded`),
-  );
+  assert.deepEqual(brief(), [
+    ...seen.map((one) => `${one} unguarded`),
+    "notes.dropCollection bypassed",
+    "assets.drop unguarded",
+  ]);
   assert.throws(() => policy.monitor(new oldest.MongoClient(uri)), /monitorCommands/);
 });
 

@@ -40,7 +40,7 @@ export const guardMongoose: typeof Api.guardMongoose = (policy, given) => {
       const afterwards = core.isStrict ? { afterEnd: ended } : ({ afterEnd: UNGUARDED, onLateCall: warner() } as const);
       return untilSettled(group, { scope: UNGUARDED, traced, ...afterwards }, work);
     },
-    middleware: (payloadOf) => middleware(core, group, payloadOf),
+    middleware: (payloadOf, termsFor) => middleware(core, group, payloadOf, termsFor),
   };
 };
 

@@ -4,6 +4,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Collection, Document } from "mongodb";
 import type { Core } from "../core";
 import { ConfigError } from "../errors";
+import { termsOf } from "../guard/terms";
 import { type HydratedDocument, type ModelCollection, wrap } from "./internals";
 import { enter, type ConnectionGroup, type Scope, scopeListeners, withoutScope } from "./scope";
 import type { Caller } from "../report/findings";
@@ -15,12 +16,19 @@ const ENDED = "Its request's response has ended. Await it before that, or give i
 
 type Handler = (request: IncomingMessage, response: ServerResponse, next: () => void) => void;
 
-export function middleware(core: Core, group: ConnectionGroup, payloadOf: (request: any) => unknown): Handler {
+export function middleware(
+  core: Core,
+  group: ConnectionGroup,
+  payloadOf: (request: any) => unknown,
+  termsFor: (request: any) => unknown = () => undefined,
+): Handler {
   if (typeof payloadOf !== "function")
     throw new ConfigError("INVALID_CONFIG", "expected a function from a request to its payload", "payloadOf");
+  if (typeof termsFor !== "function")
+    throw new ConfigError("INVALID_CONFIG", "expected a function from a request to its terms", "termsOf");
   const afterEnd = new UserScope({ core }, { refusal: noUser(ENDED) });
   // A model that it used would otherwise call it again.
-  const ask = withoutScope(payloadOf);
+  const [ask, askTerms] = [withoutScope(payloadOf), withoutScope(termsFor)];
   return (request, response, next) => {
     // Not on "close": a client that leaves could then stop a handler between two writes.
     let isEnded = false;
@@ -31,7 +39,11 @@ export function middleware(core: Core, group: ConnectionGroup, payloadOf: (reque
     // Their events come from the socket, which has the scope of `listen()`. Body parsers call `next` from those.
     scopeListeners(request);
     scopeListeners(response);
-    const scope = new RequestScope(core, () => ask(request));
+    const scope = new RequestScope(
+      core,
+      () => ask(request),
+      () => askTerms(request),
+    );
     enter(group, { scope, hasEnded: () => isEnded || response.writableEnded, afterEnd }, next);
   };
 }
@@ -43,14 +55,20 @@ class RequestScope implements Scope {
   constructor(
     private readonly core: Core,
     private readonly payload: () => unknown,
+    private readonly terms: () => unknown,
   ) {}
 
   get enforcesNothing(): boolean {
-    return this.core.reports === "all";
+    return this.present().enforcesNothing;
   }
 
   present(): Scope {
-    return new UserScope({ core: this.core }, this.#caller());
+    try {
+      return new UserScope(termsOf(this.core, this.terms()), this.#caller());
+    } catch (error) {
+      // They may have been meant to forbid writes, which holds in report mode too.
+      return new UserScope({ core: this.core, isReadOnly: true }, { refusal: () => error });
+    }
   }
 
   call(wrapper: ModelCollection, method: string, given: unknown[], bare: Collection): unknown {

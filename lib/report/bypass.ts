@@ -4,26 +4,38 @@ import type { Collection, Db } from "mongodb";
 import type { Core } from "../core";
 import { ConfigError } from "../errors";
 import { isHeard, PendingDecision } from "../guard/decisions";
-import { forwarding, type Prepare } from "./forwarding";
+import { forward, forwarding, type Prepare } from "./forwarding";
 
 export function requireReason(reason: unknown, path: string): string {
   if (typeof reason === "string" && reason !== "") return reason;
   throw new ConfigError("INVALID_CONFIG", "expected a few words on why no rule applies", path);
 }
 
-export function bypassed(core: Core, bare: Collection, reason: string | undefined): Collection {
-  const prepare: Prepare = ({ method: operation }) => {
-    const decision = isHeard(core) && new PendingDecision(core, { collection: bare.collectionName, operation });
-    return {
-      end: () => decision && decision.publish({ outcome: "bypassed", ...(reason && { reason }) }),
-      endsEarly: true,
-    };
+/** The methods of a `Db` that can reach documents without a collection. */
+const ON_DOCUMENTS = ["command", "dropCollection", "dropDatabase", "renameCollection"];
+
+function tracing(core: Core, collection: string, reason: string | undefined): Prepare {
+  return ({ method: operation }) => {
+    const decision = isHeard(core) ? new PendingDecision(core, { collection, operation }) : undefined;
+    return { end: () => decision?.publish({ outcome: "bypassed", ...(reason && { reason }) }), endsEarly: true };
   };
-  return forwarding(core, bare, prepare);
+}
+
+export function bypassed(core: Core, bare: Collection, reason: string | undefined): Collection {
+  return forwarding(core, bare, tracing(core, bare.collectionName, reason));
 }
 
 export function bypassedDb(core: Core, db: Db, reason: string): Db {
-  return withCollections(db, (bare) => bypassed(core, bare, reason));
+  const plain = withCollections(db, (bare) => bypassed(core, bare, reason));
+  const traced =
+    (method: string) =>
+    (...given: unknown[]): Promise<unknown> => {
+      const prepare = tracing(core, typeof given[0] === "string" ? given[0] : "$cmd", reason);
+      return forward(core, { method, given, steps: [] }, prepare, () => Reflect.get(plain, method)(...given));
+    };
+  return new Proxy(plain, {
+    get: (_, name) => (ON_DOCUMENTS.includes(name as string) ? traced(name as string) : Reflect.get(plain, name)),
+  });
 }
 
 /** The driver's `Db`, with `wrap` around each collection that it gives. `own` has the members that are not the driver's. */

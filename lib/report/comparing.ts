@@ -13,6 +13,7 @@ import { reachedBy } from "./reach";
 /** No more documents of one call are compared. */
 export const MOST_DOCUMENTS = 1000;
 const MOST_PATHS = 100;
+const ONLY_ID = { _id: 1 };
 const SHARED = [...SEMANTIC, "hint", "comment", "maxTimeMS", "ignoreUndefined", "readPreference", "readConcern"];
 
 /** What the driver's collection and the guarded one have in common. */
@@ -59,49 +60,60 @@ export class Comparison {
     return documents + fields.length > 0 ? { outcome: "narrowed", hidden: { documents, fields } } : otherwise;
   }
 
-  /** Those of the first documents that the call really gets: at most one more than are compared. */
-  async ids(filter: unknown, { sort, skip, limit }: Options, reader = this.baseline): Promise<unknown[]> {
+  /** The first documents that the call really gets: at most one more than are compared. */
+  first(filter: unknown, { sort, skip, limit, projection }: Options, reader = this.baseline): Promise<Document[]> {
     const most = Math.min(Math.abs(Number(limit)) || Infinity, MOST_DOCUMENTS + 1);
-    const options = {
-      ...this.#options,
-      ...pick({ sort, skip }, ["sort", "skip"]),
-      limit: most,
-      projection: { _id: 1 },
-    };
-    return (await reader.find(filter ?? {}, options).toArray()).map(({ _id }) => _id);
+    const window = pick({ sort, skip, projection: withId(projection) }, ["sort", "skip", "projection"]);
+    return reader.find(filter ?? {}, { ...this.#options, ...window, limit: most }).toArray();
+  }
+
+  async ids(filter: unknown, window: Options, reader = this.baseline): Promise<unknown[]> {
+    return idsOf(await this.first(filter, { ...window, projection: ONLY_ID }, reader));
   }
 
   /** It is given how many documents the caller has taken. */
   async find(filter: unknown): Promise<(count: number) => Outcome> {
     const { options } = this.call;
-    // The guard's refusal comes before any error of the server's.
     const paths = this.hiddenPaths(filter, options.sort);
-    const ids = await this.ids(filter, options).catch(async (error: unknown) => {
-      await this.ofDocuments(filter, []);
+    const given = await this.first(filter, options).catch(async (error: unknown) => {
+      // The guard's refusal comes before any error of the server's.
+      await this.lossesOf(filter, [], options.projection);
       throw error;
     });
-    const losses = await this.ofDocuments(filter, ids.slice(0, MOST_DOCUMENTS));
+    const losses = await this.lossesOf(filter, given, options.projection);
+    // The page would begin elsewhere.
+    const passedOver =
+      options.skip && given.length > 0
+        ? await this.first(filter, { sort: options.sort, limit: options.skip, projection: ONLY_ID })
+        : [];
+    const earlier = passedOver.length > 0 ? await this.lossesOf(filter, passedOver, ONLY_ID) : [];
     // A test of a hidden field can also find more documents, and a sort by one gives others.
-    const differs = paths.length > 0 && keyOfId(await this.ids(filter, options, this.#guarded)) !== keyOfId(ids);
+    const differs =
+      paths.length > 0 && keyOfId(await this.ids(filter, options, this.#guarded)) !== keyOfId(idsOf(given));
     return (count) =>
       this.outcomeOf(
-        [...losses.slice(0, count), { documents: 0, fields: differs ? paths : [] }],
-        Math.min(count, ids.length) > MOST_DOCUMENTS ? TOO_MANY : undefined,
+        [...earlier, ...losses.slice(0, count), { documents: 0, fields: differs ? paths : [] }],
+        Math.max(Math.min(count, given.length), passedOver.length) > MOST_DOCUMENTS ? TOO_MANY : undefined,
       );
   }
 
-  /** For each of `ids`, under the call's projection. */
-  async ofDocuments(filter: unknown, ids: unknown[], given = this.call.options.projection): Promise<Loss[]> {
-    const { hint: _, ...options } = { ...this.#options, projection: withId(given) } as Options;
-    const read = async (reader: Reader): Promise<Map<string, Document>> =>
-      byId(await reader.find(among(filter, ids), options).toArray());
-    const seen = await read(this.#guarded);
-    const stored = ids.length > 0 ? await read(this.baseline) : seen;
-    const computed = isPlainObject(given) ? Object.keys(given).filter((name) => !isFlag(given[name])) : [];
+  /** For each of the documents that `first` has given under this projection. */
+  async lossesOf(filter: unknown, given: Document[], projection: unknown): Promise<Loss[]> {
+    const { hint: _, ...options } = { ...this.#options, projection: withId(projection) } as Options;
+    const read = async (reader: Reader, documents: Document[]): Promise<Map<string, Document>> =>
+      byId(await reader.find(among(filter, idsOf(documents)), options).toArray());
+    const compared = given.slice(0, MOST_DOCUMENTS);
+    const seen = await read(this.#guarded, compared);
+    const missing = compared.filter(({ _id }) => !seen.has(keyOfId(_id)));
+    // Another client may have changed them since.
+    const hidden = missing.length > 0 ? await read(this.baseline, missing) : undefined;
+    const computed = isPlainObject(projection)
+      ? Object.keys(projection).filter((name) => !isFlag(projection[name]))
+      : [];
     const mayHide = this.#mayHide();
-    return ids.map(keyOfId).map((key) => {
-      const [whole, view] = [stored.get(key), seen.get(key)];
-      if (!whole || !view) return { documents: whole ? 1 : 0, fields: [] };
+    return compared.map((whole) => {
+      const view = seen.get(keyOfId(whole._id));
+      if (!view) return { documents: hidden!.has(keyOfId(whole._id)) ? 1 : 0, fields: [] };
       const changed = computed.filter((name) => keyOfId(whole[name]) !== keyOfId(view[name]));
       return { documents: 0, fields: [...missingPaths(whole, view).filter(mayHide), ...changed] };
     });
@@ -175,6 +187,7 @@ export class Comparison {
   }
 }
 
+const idsOf = (documents: Document[]): unknown[] => documents.map(({ _id }) => _id);
 const isFlag = (value: unknown): boolean => typeof value === "number" || typeof value === "boolean";
 const sorted = (values: unknown[]): string => values.map(keyOfId).sort().join("");
 const byId = (documents: Document[]): Map<string, Document> => new Map(documents.map((one) => [keyOfId(one._id), one]));
@@ -183,7 +196,7 @@ const byId = (documents: Document[]): Map<string, Document> => new Map(documents
 function withId(projection: unknown): unknown {
   if (!isPlainObject(projection) || !Object.hasOwn(projection, "_id")) return projection;
   const { _id, ...others } = projection;
-  return Object.keys(others).length > 0 || !_id ? others : { _id: 1 };
+  return Object.keys(others).length > 0 || !_id ? others : ONLY_ID;
 }
 
 /** The outermost paths that `whole` has and `view` lacks, without positions in arrays. */

@@ -104,7 +104,8 @@ class Judgement {
     }
     const differs = lost.length > 0 || keys.size > ids.length;
     this.#losses.push({ documents: lost.length, fields: differs ? paths : [] });
-    if (lost.length < ids.length) await this.#compareFields(comparison, write, ids);
+    const written = ids.filter((id) => !lost.includes(id));
+    if (written.length > 0) await this.#compareFields(comparison, write, written);
     if (given && (ids.length > 0 || inserts)) this.#noteStampsOfChange(write, given, inserts && ids.length === 0);
   }
 
@@ -120,8 +121,14 @@ class Judgement {
 
   /** The guard would not return a hidden field, and a replacement would keep it. To a pipeline it would be missing. */
   async #compareFields(comparison: Comparison, { call, change }: Write, ids: unknown[]): Promise<void> {
-    const hidden = async (projection: unknown): Promise<Loss[]> =>
-      (await comparison.ofDocuments({}, ids, projection)).map(({ fields }) => ({ documents: 0, fields }));
+    const hidden = async (projection: unknown): Promise<Loss[]> => {
+      const given = await comparison.first(among({}, ids), { projection });
+      // A role can write a document that it may not read.
+      return (await comparison.lossesOf({}, given, projection)).map(({ documents, fields }) => ({
+        documents: 0,
+        fields: documents > 0 ? ["*"] : fields,
+      }));
+    };
     if (change.kind === "replace") this.#losses.push(...(await hidden({})));
     else if (change.returns) this.#losses.push(...(await hidden(call.options.projection)));
     if (Array.isArray(change.update) && (await hidden({})).some(({ fields }) => fields.length > 0))

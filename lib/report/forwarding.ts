@@ -35,17 +35,18 @@ type Callable = Record<string | symbol, any>;
 const LAZY = /^(watch|listIndexes|listSearchIndexes|initialize(Un)?[oO]rderedBulkOp)$/;
 const SENDING = ["next", "tryNext", "hasNext", "on", "once", "addListener", "execute"];
 
-/** `own` has the members that are not the driver's. `adjust` gives the arguments that the driver gets. */
+/** `own` gives the members that are not the driver's. `adjust` gives the arguments that the driver gets. */
 export function forwarding(
   core: Core,
   bare: Collection,
   prepare: Prepare,
-  own: Callable = {},
+  own?: (name: string | symbol) => unknown,
   adjust = (_: string, given: unknown[]): unknown[] => given,
 ): Collection {
   return new Proxy(bare, {
     get(_, method) {
-      if (Object.hasOwn(own, method)) return own[method];
+      const replaced = own?.(method);
+      if (replaced) return replaced;
       const member: unknown = Reflect.get(bare, method);
       if (typeof member !== "function" || typeof method !== "string" || method in Object.prototype) return member;
       return (...given: unknown[]): unknown => {
@@ -57,7 +58,7 @@ export function forwarding(
   });
 }
 
-async function forward(core: Core, call: Forwarded, prepare: Prepare, send: () => unknown): Promise<unknown> {
+export async function forward(core: Core, call: Forwarded, prepare: Prepare, send: () => unknown): Promise<unknown> {
   const preparing = prepare(call);
   // Unless it must wait, the driver is called in the same turn as it would have been.
   const { instead, end } = preparing instanceof Promise ? await preparing : preparing;

@@ -13,12 +13,17 @@ import { reachedBy } from "./reach";
 // prettier-ignore
 const ON_DOCUMENTS = new Set([
   "find", "aggregate", "count", "distinct", "insert", "update", "delete", "findAndModify", "findandmodify", "mapReduce",
+  "drop",
 ]);
 const MOST_ISSUED = 10_000;
 
 export function monitor(core: Core, client: MongoClient): () => void {
   if (typeof client?.on !== "function" || !client.options?.monitorCommands)
-    throw new ConfigError("INVALID_CONFIG", "expected a MongoClient that has monitorCommands: true", "client");
+    throw new ConfigError(
+      "INVALID_CONFIG",
+      "expected a MongoClient that has monitorCommands: true. Mongoose has its client only once you have called connect",
+      "client",
+    );
   const issued = new IssuedPipelines();
   const listener = ({ commandName, command }: CommandStartedEvent): void => {
     if (isAccounted() || !isHeard(core)) return;
@@ -34,10 +39,13 @@ export function monitor(core: Core, client: MongoClient): () => void {
   };
 }
 
+const collectionOf = (namespace: string): string => namespace.slice(namespace.indexOf(".") + 1);
+
 function touchedBy(core: Core, name: string, command: Document, issued: IssuedPipelines): string[] {
   const own = command[name];
   try {
-    if (name === "bulkWrite") return command.nsInfo.map(({ ns }: Document) => ns.slice(ns.indexOf(".") + 1));
+    if (name === "bulkWrite") return command.nsInfo.map(({ ns }: Document) => collectionOf(ns));
+    if (name === "renameCollection") return [own, command.to].map(collectionOf);
     if (name !== "aggregate") return ON_DOCUMENTS.has(name) ? [own] : [];
     const known = issued.startOf(own, command.pipeline);
     return [...(known === undefined ? [own] : []), ...reachedBy(core, command.pipeline.slice(known))];

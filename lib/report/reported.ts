@@ -45,10 +45,18 @@ export class Reported {
     guarded?: Db,
   ) {
     [this.#name, this.#core] = [bare.collectionName, context.terms.core];
-    const own: Record<string, unknown> = guarded && this.#core.reports !== "all" ? { db: guarded } : {};
-    for (const method of QUESTIONS)
-      own[method] = async (...given: [never, never]) =>
-        new GuardedCollection(guardFor(context, this.#name, options))[method](...given);
+    const own = (name: string | symbol): unknown => {
+      if (name === "db") return this.#core.reports !== "all" && guarded;
+      const method = QUESTIONS.find((question) => question === name);
+      return (
+        method &&
+        (async (...given: [never, never]) =>
+          new GuardedCollection({
+            ...guardFor(context, this.#name, options),
+            amend: (outcome) => ({ ...outcome, mode: "report" }),
+          })[method](...given))
+      );
+    };
     this.proxy = forwarding(
       this.#core,
       bare,
