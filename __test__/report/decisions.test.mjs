@@ -85,6 +85,8 @@ test("a refusal has its code and reason, and its error names the call and the ro
   await assert.rejects(policy.guard(db, {}).collection("assets").countDocuments());
   assert.throws(() => policy.guard(db, ann).collection("users"));
   await assert.rejects(assets.insertOne({ _id: 1, projectID: 1 }), { code: 11000 });
+  await assert.rejects(assets.find().clone().explain());
+  await assert.rejects(assets.watch().tryNext());
   assert.deepEqual(brief(), [
     "assets.insertOne refused UNAUTHORIZED",
     "assets.drop refused UNSUPPORTED_METHOD",
@@ -92,6 +94,8 @@ test("a refusal has its code and reason, and its error names the call and the ro
     "assets.countDocuments refused MISSING_PAYLOAD_VALUE",
     "users.collection refused UNKNOWN_COLLECTION",
     "assets.insertOne allowed",
+    "assets.find refused UNSUPPORTED_METHOD",
+    "assets.watch refused NO_CHANGE_IMAGES",
   ]);
 });
 
@@ -123,7 +127,7 @@ test("the diagnostics channel gets them too, and a listener that fails changes n
   const listener = ({ operation, durationMs }) => heard.push([operation, durationMs > 0]);
   subscribe("rolepipe:decision", listener);
   t.after(() => unsubscribe("rolepipe:decision", listener));
-  for (const onDecision of [undefined, assert.fail, async () => assert.fail()]) {
+  for (const onDecision of [undefined, () => assert.fail(), async () => assert.fail()]) {
     const warned = onDecision && once(process, "warning");
     const failing = compile(CONFIG, { onDecision, subject: assert.fail });
     assert.equal(await failing.guard(db, ann).collection("assets").countDocuments(), 3);

@@ -1,5 +1,6 @@
 // A call that goes round the guard leaves a trace.
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { beforeEach, test } from "node:test";
 import * as oldest from "mongodb-oldest";
 import { keepImages } from "../support/changes.mjs";
@@ -91,6 +92,10 @@ test("it tells of nothing that went through the guard, a bypass or pipeline(), a
     const stream = one.collection("assets").watch([], { maxAwaitTimeMS: 10 });
     await stream.tryNext().finally(() => stream.close());
   }
+  const listened = [everything.watch(), everything.collection("assets").watch()].map((one) =>
+    one.on("change", () => {}),
+  );
+  await Promise.all(listened.map((stream) => once(stream, "resumeTokenChanged").then(() => stream.close())));
   assert.deepEqual(unguarded(), Array(20).fill("assets.find unguarded"));
 });
 
@@ -102,8 +107,16 @@ test("a bare call from a bypass's callback or from a validator is told of", asyn
     .collection("projects")
     .find()
     .forEach(() => void calls.push(db.collection("assets").findOne()));
+  await policy
+    .bypass(db, "a test")
+    .collection("projects")
+    .find()
+    .map(() => calls.push(db.collection("assets").findOne()))
+    .toArray();
   await Promise.all(calls);
-  assert.equal(unguarded().length, 2);
+  const stream = db.watch([], { maxAwaitTimeMS: 10 });
+  await stream.tryNext().finally(() => stream.close());
+  assert.deepEqual(unguarded(), [...Array(4).fill("assets.find unguarded"), "$cmd.aggregate unguarded"]);
   const validators = { create: async () => Boolean(await db.collection("assets").findOne()) };
   const own = listening({ assets: { access: [{ role: "all", document: ReadWrite, validators }] } });
   t.after(own.policy.monitor(client));

@@ -1,6 +1,7 @@
 // Report mode, a candidate, and collections of different modes side by side. `model/report-model` has the random cases.
 import assert from "node:assert/strict";
 import { beforeEach, test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { AggregationCursor, Collection, FindCursor, GridFSBucket } from "mongodb";
 import { compile } from "rolepipe";
 import { keepImages } from "../support/changes.mjs";
@@ -114,7 +115,7 @@ test("a write is made once and as it was given, and its decision lists the stamp
 
 test("no fault of the payload or a validator reaches the caller", async () => {
   for (const [create, outcome] of [
-    [assert.fail, "undetermined"],
+    [() => assert.fail(), "undetermined"],
     [() => new Promise(() => {}), "undetermined"],
     [() => false, "refused"],
   ]) {
@@ -144,6 +145,46 @@ test("judging stays out of the caller's transaction, and does not guess at what 
     taken().map(({ outcome }) => outcome),
     ["narrowed", "unguarded", "undetermined"],
   );
+});
+
+for (const name of ["report mode", "a candidate"]) {
+  test(`under ${name}, no write outlives the transaction that it was made in`, async () => {
+    const slow = { ...uploader, document: ReadWrite, validators: { update: { validator: () => sleep(50) } } };
+    const judged = { assets: { access: [slow] } };
+    const { policy, taken } =
+      name === "a candidate"
+        ? listening({ assets: { access: [{ ...uploader, document: ReadWrite }] } }, { candidate: compile(judged) })
+        : listening(judged, REPORT);
+    await client.withSession(async (session) => {
+      session.startTransaction();
+      await db.collection("assets").findOne({}, { session });
+      const write = policy
+        .guard(db, ann)
+        .collection("assets")
+        .updateOne({ _id: 1 }, { $inc: { cost: 1 } }, { session });
+      await sleep(25);
+      await session.abortTransaction();
+      await write.catch(() => {});
+    });
+    assert.deepEqual(await stored(db, "assets"), SAMPLE.assets);
+    assert.deepEqual(
+      taken().map((one) => (one.candidate ?? one).outcome),
+      ["allowed"],
+    );
+  });
+}
+
+test("a caller may reuse its options and its lists as soon as the driver would allow", async () => {
+  const { assets } = reported();
+  const [batch, options, operations] = [[{ _id: 5 }], {}, [{ deleteOne: { filter: { _id: 1 } } }]];
+  const writes = [
+    assets.insertMany(batch),
+    assets.updateOne({ _id: 6 }, { $set: { n: 1 } }, options),
+    assets.bulkWrite(operations),
+  ];
+  [batch.length, options.upsert, operations[0].deleteOne.filter] = [0, true, { _id: 2 }];
+  await Promise.all(writes);
+  assert.deepEqual(ids(await stored(db, "assets")), [2, 3, 4, 5]);
 });
 
 test("a call that is not sampled, or that nobody hears of, sends only its own command", async () => {

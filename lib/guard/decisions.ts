@@ -88,7 +88,8 @@ export function refusal(error: unknown, rules?: Rules): Outcome {
 
 function reasonOf(error: RolepipeError, rules: Rules | undefined): string | undefined {
   const spelled = (path: string): string => (rules ? spelledPath(rules, path) : "*");
-  if (error instanceof PayloadError) return error.path && `the payload's ${error.path}`;
+  if (error instanceof PayloadError)
+    return error.path ? `the payload's ${error.path}` : error.code === "NO_USER" ? undefined : "the payload";
   if (error instanceof SchemaError) {
     const names = error.issues[0]?.path.filter((part) => typeof part === "string") ?? [];
     return `the schema rejects ${names.length > 0 ? spelled(names.join(".")) : "the document"}`;

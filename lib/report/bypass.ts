@@ -4,7 +4,7 @@ import type { Collection, Db } from "mongodb";
 import type { Core } from "../core";
 import { ConfigError } from "../errors";
 import { isHeard, PendingDecision } from "../guard/decisions";
-import { forward, forwarding, type Prepare } from "./forwarding";
+import { forward, forwarding, forwardLazy, type Prepare } from "./forwarding";
 
 export function requireReason(reason: unknown, path: string): string {
   if (typeof reason === "string" && reason !== "") return reason;
@@ -12,7 +12,7 @@ export function requireReason(reason: unknown, path: string): string {
 }
 
 /** The methods of a `Db` that can reach documents without a collection. */
-const ON_DOCUMENTS = ["command", "dropCollection", "dropDatabase", "renameCollection"];
+const ON_DOCUMENTS = ["command", "dropCollection", "dropDatabase", "renameCollection", "watch"];
 
 function tracing(core: Core, collection: string, reason: string | undefined): Prepare {
   return ({ method: operation }) => {
@@ -29,9 +29,11 @@ export function bypassedDb(core: Core, db: Db, reason: string): Db {
   const plain = withCollections(db, (bare) => bypassed(core, bare, reason));
   const traced =
     (method: string) =>
-    (...given: unknown[]): Promise<unknown> => {
+    (...given: unknown[]): unknown => {
       const prepare = tracing(core, typeof given[0] === "string" ? given[0] : "$cmd", reason);
-      return forward(core, { method, given, steps: [] }, prepare, () => Reflect.get(plain, method)(...given));
+      return (method === "watch" ? forwardLazy : forward)(core, { method, given, steps: [] }, prepare, () =>
+        Reflect.get(plain, method)(...given),
+      );
     };
   return new Proxy(plain, {
     get: (_, name) => (ON_DOCUMENTS.includes(name as string) ? traced(name as string) : Reflect.get(plain, name)),

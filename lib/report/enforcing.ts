@@ -1,11 +1,11 @@
 // The guard of an enforced collection, in a policy that also reports: it joins the others as they are, and has its candidate judged.
 
 import { GuardedCollection } from "../guard/api/collection";
-import { noteRefusal } from "../guard/decisions";
+import { noteRefusal, type Outcome, PendingDecision } from "../guard/decisions";
 import type { Guard } from "../guard/guard";
 import { isWrite, QUESTIONS } from "../guard/options";
 import { type Context, findings, guardFor, isSampled, ofCandidate, opening } from "./findings";
-import { dry, noteWrite } from "./judging";
+import { dry, noteWrite, waitsForJudging } from "./judging";
 import { reachedOrNone, refuseViews } from "./reach";
 
 /** It also serves a reported or unlisted collection, for an aggregation that reaches an enforced one. */
@@ -23,16 +23,23 @@ export function enforcing(context: Context, name: string, options: unknown): Gua
       await asking.catch((error: unknown) => Promise.reject(noteRefusal(core, name, asked.method, error, guard)));
     const actual = { ...guard, core: opening(core, open) };
     const isReported = open.some((other) => core.has(other));
-    if ((isReported || core.reporting.candidate) && isSampled(core)) {
-      const sides = { baseline: new GuardedCollection(dry(actual)), current: { ...actual } };
-      const [own, candidate] = await findings({ context, name, options, reached, ...sides }, asked, isReported);
-      actual.amend = (outcome) => ({
-        ...(own && outcome.outcome === "allowed" ? { ...own(Infinity), mode: "report" } : outcome),
-        ...ofCandidate(candidate, Infinity),
-      });
+    const send = (own: Guard): ReturnType<typeof proceed> => {
+      if (isWrite(asked.method)) noteWrite(name, asked.options);
+      return proceed(own);
+    };
+    if (!(isReported || core.reporting.candidate) || !isSampled(core)) return send(actual);
+    const decision = new PendingDecision(core, { collection: name, operation: asked.method }, guard);
+    const sides = { baseline: new GuardedCollection(dry(actual)), current: actual };
+    const judging = findings({ context, name, options, reached, ...sides }, asked, isReported);
+    if (waitsForJudging(asked.method, asked.options)) await judging;
+    let enforced!: Outcome;
+    try {
+      return await send({ ...actual, amend: (outcome) => void (enforced = outcome) });
+    } finally {
+      const [own, candidate] = await judging;
+      const reported = own && enforced.outcome === "allowed" && ({ ...own(Infinity), mode: "report" } as const);
+      decision.publish({ ...(reported || enforced), ...ofCandidate(candidate, Infinity) });
     }
-    if (isWrite(asked.method)) noteWrite(name, asked.options);
-    return proceed(actual);
   };
   return guard;
 }

@@ -12,6 +12,7 @@ export type Step = [name: string, given: unknown[]];
 
 export interface Forwarded {
   method: string;
+  /** A `prepare` that makes the call wait puts a copy here. */
   given: unknown[];
   /** For a cursor: the calls that have changed it. An aggregation has all of its stages in `given` instead of those that added some. */
   steps: Step[];
@@ -20,8 +21,8 @@ export interface Forwarded {
 export interface Prepared {
   /** It takes the place of what the driver would give. */
   instead?: object;
-  /** Called once. `count` is how many documents the call has given. */
-  end(count: number): void;
+  /** Called once, and awaited. `count` is how many documents the call has given. */
+  end(count: number): void | Promise<void>;
   /** A cursor calls `end` with its first answer, and not when it is over. */
   endsEarly?: boolean;
 }
@@ -50,7 +51,8 @@ export function forwarding(
       const member: unknown = Reflect.get(bare, method);
       if (typeof member !== "function" || typeof method !== "string" || method in Object.prototype) return member;
       return (...given: unknown[]): unknown => {
-        const [call, send] = [{ method, given, steps: [] }, (): any => member.apply(bare, adjust(method, given))];
+        const call = { method, given, steps: [] };
+        const send = (): any => member.apply(bare, adjust(method, call.given));
         if (method === "find" || method === "aggregate") return new Cursor(core, send(), call, prepare).proxy;
         return (LAZY.test(method) ? forwardLazy : forward)(core, call, prepare, send);
       };
@@ -65,22 +67,24 @@ export async function forward(core: Core, call: Forwarded, prepare: Prepare, sen
   try {
     return await (instead ?? accounted(core, send));
   } finally {
-    end(Infinity);
+    const ending = end(Infinity);
+    if (ending) await ending;
   }
 }
 
-function forwardLazy(core: Core, call: Forwarded, prepare: Prepare, send: () => Callable): Callable {
+export function forwardLazy(core: Core, call: Forwarded, prepare: Prepare, send: () => Callable): Callable {
   const preparing = prepare(call);
   if (preparing instanceof Promise) void preparing.then(({ end }) => end(Infinity));
-  else preparing.end(Infinity);
+  else void preparing.end(Infinity);
   const lazy = send();
   if (core.reporting.monitors.size === 0) return lazy;
-  const patch = (holder: Callable, name: string, around: (proceed: () => any) => unknown): void => {
+  const patch = (holder: Callable, name: string, around: (proceed: () => any, given: unknown[]) => unknown): void => {
     const original = holder[name];
-    if (original) holder[name] = (...given: unknown[]) => around(() => original.apply(holder, given));
+    if (original) holder[name] = (...given: unknown[]) => around(() => original.apply(holder, given), given);
   };
   for (const name of SENDING) patch(lazy, name, (proceed) => accounted(core, proceed));
-  patch(lazy, "emit", unaccounted);
+  // The first listener starts a stream.
+  patch(lazy, "emit", (emit, [event]) => (event === "newListener" ? emit() : unaccounted(emit)));
   patch(lazy, "stream", (proceed) => {
     const stream = accounted(core, proceed);
     patch(stream, "_read", (read) => accounted(core, read));
@@ -94,7 +98,7 @@ function forwardLazy(core: Core, call: Forwarded, prepare: Prepare, send: () => 
 class Cursor {
   readonly proxy: object;
   #prepared: Promise<Prepared> | undefined;
-  #end: ((count: number) => void) | undefined;
+  #end: Prepared["end"] | undefined;
   #actual: Callable;
   #count = 0;
 
@@ -123,6 +127,8 @@ class Cursor {
         return this.#read(name, given);
       case "forEach":
         return this.#read(name, typeof given[0] === "function" ? [this.#counting(given[0])] : given);
+      case "map":
+        return this.#change(name, [(document: unknown) => unaccounted(() => given[0](document))]);
       case "count":
       case "explain":
         return forward(this.core, this.#asItStands([name, given]), this.prepare, () => this.bare[name](...given));
@@ -141,7 +147,7 @@ class Cursor {
         return new Cursor(this.core, this.bare.clone(), { ...this.call, steps: [...this.call.steps] }, this.prepare)
           .proxy;
       case "rewind":
-        this.#finish();
+        void this.#finish();
         if (this.#actual !== this.bare) this.#actual.rewind();
         [this.#prepared, this.#actual, this.#count] = [undefined, this.bare, 0];
         return this.bare.rewind();
@@ -194,12 +200,12 @@ class Cursor {
       if (isStep || name === "hasNext") isOver = (name !== "tryNext" && !result) || this.#isExhausted();
       return result;
     } finally {
-      if (isOver || endsEarly) this.#finish();
+      if (isOver || endsEarly) await this.#finish();
     }
   }
 
   #isExhausted(): boolean {
-    return this.#actual.closed && this.#actual.bufferedCount() === 0;
+    return Boolean(this.#actual.closed || this.#actual.id?.isZero()) && this.#actual.bufferedCount() === 0;
   }
 
   #counting(visit: (document: unknown) => unknown): (document: unknown) => unknown {
@@ -212,7 +218,7 @@ class Cursor {
     try {
       for (let step; !(step = await accounted(this.core, () => iterator.next())).done;) {
         this.#count++;
-        if (endsEarly) this.#finish();
+        if (endsEarly) await this.#finish();
         yield step.value;
       }
     } finally {
@@ -235,13 +241,13 @@ class Cursor {
       if (this.#actual !== this.bare) await this.#actual.close();
       await this.bare.close(...given);
     } finally {
-      this.#finish();
+      await this.#finish();
     }
   }
 
-  #finish(): void {
+  #finish(): void | Promise<void> {
     const end = this.#end;
     this.#end = undefined;
-    end?.(this.#count);
+    return end?.(this.#count);
   }
 }

@@ -9,7 +9,7 @@ import { type Outcome, refusal } from "../guard/decisions";
 import type { Asked, Guard } from "../guard/guard";
 import { isWrite, type Options } from "../guard/options";
 import { requireImages } from "../guard/watch/source";
-import { watch } from "../guard/watch/stream";
+import { planWatch } from "../guard/watch/stream";
 import { Comparison, type Reader, undetermined } from "./comparing";
 import { judgeWrite } from "./dry-writes";
 
@@ -33,6 +33,14 @@ const written = new WeakMap<object, Set<string>>();
 function transactionOf(options: unknown): object | undefined {
   const session = (options as Options | undefined)?.session as (ClientSession & { transaction?: object }) | undefined;
   return session?.inTransaction?.() ? session.transaction : undefined;
+}
+
+/**
+ * Only a write has to wait for its judging, which must see the documents as they were. In a transaction it need not, since
+ * nobody else sees it yet. Nor may it: the transaction could end meanwhile, and the write would then stand by itself.
+ */
+export function waitsForJudging(method: string, options: unknown): boolean {
+  return isWrite(method) && !transactionOf(options);
 }
 
 export function noteWrite(collection: string, options: unknown): void {
@@ -105,7 +113,7 @@ async function find(call: Call, asked: Asked, baseline: Reader, current?: () => 
     case "aggregate":
       return always(await comparison.aggregate(asked.stages));
     case "watch":
-      watch(call, asked.stages);
+      planWatch(call, asked.stages);
       await requireImages(call);
       return always(undetermined("the events of a stream are not judged"));
     default:

@@ -15,6 +15,7 @@ const ON_DOCUMENTS = new Set([
   "find", "aggregate", "count", "distinct", "insert", "update", "delete", "findAndModify", "findandmodify", "mapReduce",
   "drop",
 ]);
+const WHOLE_DATABASE = "$cmd";
 const MOST_ISSUED = 10_000;
 
 export function monitor(core: Core, client: MongoClient): () => void {
@@ -28,7 +29,7 @@ export function monitor(core: Core, client: MongoClient): () => void {
   const listener = ({ commandName, command }: CommandStartedEvent): void => {
     if (isAccounted() || !isHeard(core)) return;
     for (const collection of new Set(touchedBy(core, commandName, command, issued)))
-      if (core.has(collection))
+      if (core.has(collection) || collection === WHOLE_DATABASE)
         new PendingDecision(core, { collection, operation: commandName }).publish({ outcome: "unguarded" });
   };
   client.on("commandStarted", listener);
@@ -47,6 +48,7 @@ function touchedBy(core: Core, name: string, command: Document, issued: IssuedPi
     if (name === "bulkWrite") return command.nsInfo.map(({ ns }: Document) => collectionOf(ns));
     if (name === "renameCollection") return [own, command.to].map(collectionOf);
     if (name !== "aggregate") return ON_DOCUMENTS.has(name) ? [own] : [];
+    if (own === 1 && command.pipeline[0]?.$changeStream) return [WHOLE_DATABASE];
     const known = issued.startOf(own, command.pipeline);
     return [...(known === undefined ? [own] : []), ...reachedBy(core, command.pipeline.slice(known))];
   } catch {

@@ -14,7 +14,7 @@ import { undetermined } from "./comparing";
 import { enforcing } from "./enforcing";
 import { type Context, findings, guardFor, isSampled, ofCandidate, userOf } from "./findings";
 import { type Forwarded, forwarding, type Prepared } from "./forwarding";
-import { dry, type Finding, noteWrite, outcomeOfError } from "./judging";
+import { dry, type Finding, noteWrite, outcomeOfError, waitsForJudging } from "./judging";
 import { reachedBy, reachedOrNone, refuseViews } from "./reach";
 
 const READS = new Set([
@@ -97,11 +97,7 @@ export class Reported {
     const asking = refuseViews(core, context.db, open);
     const next = (): Prepared | Promise<Prepared> => {
       if (reached.every((other) => core.letsThrough(other))) return this.#letThrough(call, reached, decision);
-      try {
-        return { instead: this.#enforced(call), end() {} };
-      } catch (error) {
-        return refuse(error);
-      }
+      return { instead: this.#enforced(call, refuse), end() {} };
     };
     return asking ? asking.then(next, refuse) : next();
   }
@@ -123,28 +119,32 @@ export class Reported {
   }
 
   /** An aggregation that reaches an enforced collection goes through the guard, which sees this one as it is. */
-  #enforced({ given, steps }: Forwarded): object {
+  #enforced({ given, steps }: Forwarded, refuse: (error: unknown) => never): object {
     const [stages, options] = this.context.translate?.("aggregate", given) ?? given;
-    const collection = new GuardedCollection(enforcing(this.context, this.#name, this.options));
-    return replayed(collection.aggregate(stages, options), steps);
+    let guard: Guard;
+    try {
+      guard = enforcing(this.context, this.#name, this.options);
+    } catch (error) {
+      return refuse(error);
+    }
+    return replayed(new GuardedCollection(guard).aggregate(stages, options), steps);
   }
 
   #letThrough(call: Forwarded, reached: string[], decision: PendingDecision | undefined): Prepared | Promise<Prepared> {
-    const core = this.#core;
-    const ending = (own: Finding | undefined, candidate?: Finding): Prepared => {
-      if (isWrite(call.method)) noteWrite(this.#name, call.given[placeOfOptions(call.method)]);
-      const outcome = (count: number): Outcome =>
-        core.has(this.#name) ? (own?.(count) ?? NOT_SAMPLED) : { outcome: "unguarded" };
-      return {
-        end: (count) => decision?.publish({ ...outcome(count), ...ofCandidate(candidate, count) }),
-        endsEarly: !own && !candidate,
-      };
+    const [core, name, options] = [this.#core, this.#name, call.given[placeOfOptions(call.method)]];
+    const publish = (count: number, [own, candidate]: (Finding | undefined)[] = []): void => {
+      const outcome: Outcome = core.has(name) ? (own?.(count) ?? NOT_SAMPLED) : { outcome: "unguarded" };
+      decision?.publish(candidate ? { ...outcome, ...ofCandidate(candidate, count) } : outcome);
     };
-    const isOfInterest = core.has(this.#name) || core.reporting.candidate?.has(this.#name);
-    if (!isOfInterest || !isSampled(core)) return ending(undefined);
-    const judging = this.#judge(call, reached);
+    const isJudged = (core.has(name) || core.reporting.candidate?.has(name)) && isSampled(core);
+    const judging = isJudged ? this.#judge(call, reached) : undefined;
+    if (isWrite(call.method)) noteWrite(name, options);
+    if (!judging) return { end: publish, endsEarly: true };
+    const prepared = { end: async (count: number) => publish(count, await judging) };
+    if (!waitsForJudging(call.method, options)) return prepared;
     giveIds(this.context.db, call);
-    return judging.then(([own, candidate]) => ending(own, candidate));
+    call.given = asCalled(call);
+    return judging.then(() => prepared);
   }
 
   async #judge(call: Forwarded, reached: string[]): Promise<(Finding | undefined)[]> {
@@ -181,6 +181,22 @@ function placeOfOptions(method: string): number {
 
 function replayed(cursor: any, steps: Forwarded["steps"]): any {
   return steps.reduce((own, [name, given]) => own[name](...given), cursor);
+}
+
+/** The driver reads its options and its list of documents or operations at once, so the caller may then change those. */
+function asCalled({ method, given }: Forwarded): unknown[] {
+  const copy = (value: unknown, depth: number): unknown => {
+    if (depth > 0 && Array.isArray(value)) return value.map((item) => copy(item, depth - 1));
+    if (depth === 0 || !isPlainObject(value)) return value;
+    return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, copy(field, depth - 1)]));
+  };
+  // The driver also takes an `insertOne` without its wrapper, and gives that very object an `_id`.
+  const operation = (one: Document): unknown => copy(one, one?.insertOne && !one.insertOne.document ? 1 : 2);
+  return given.map((value, place) => {
+    if (place === placeOfOptions(method)) return copy(value, 1);
+    if (place > 0 || !Array.isArray(value)) return value;
+    return method === "bulkWrite" ? value.map(operation) : [...value];
+  });
 }
 
 /** The driver gives new documents their `_id`s before it returns its promise, and judging must not put that off. */

@@ -31,7 +31,9 @@ pub fn hidden_paths(cases: &[Case], Read { filter, window }: &Read) -> Vec<Strin
             _ => {}
         }
     }
-    paths.into_iter().filter(|path| !shown.shows_path(path)).map(str::to_owned).collect()
+    paths.retain(|path| !shown.shows_path(path));
+    let reads_all = filter.opaques().any(|opaque| opaque.reads.whole_document) && !shown.shows_everything();
+    paths.into_iter().chain(reads_all.then_some("$$ROOT")).map(str::to_owned).collect()
 }
 
 impl<'a> Explainer<'a, '_> {

@@ -19,7 +19,7 @@ import type { Asked, Change, Guard } from "../guard";
 import type { Method } from "../options";
 import { canInsert, explainAccess, explainInsert, explainQuery, permissions } from "../questions";
 import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, find } from "../read";
-import { GuardedChangeStream, watch } from "../watch/stream";
+import { GuardedChangeStream, planWatch } from "../watch/stream";
 import { bulkWrite } from "../write/bulk";
 import { insertMany } from "../write/bulk/insert-many";
 import { insertOne } from "../write/insert";
@@ -33,10 +33,9 @@ export class GuardedCollection implements Api.GuardedCollection {
   readonly collectionName: string;
 
   static {
-    refuseMethods(GuardedCollection, OF_COLLECTION, (self: GuardedCollection, method, error) => {
-      const guard = self.#guard;
-      if (!guard.isDry) noteRefusal(guard.core, guard.rules.name, method, error, guard);
-    });
+    refuseMethods(GuardedCollection, OF_COLLECTION, (self: GuardedCollection, method, error) =>
+      self.#noteRefusal(method, error),
+    );
   }
 
   constructor(guard: Guard) {
@@ -100,13 +99,21 @@ export class GuardedCollection implements Api.GuardedCollection {
         this.#perform({ method: "aggregate", options, stages }, (call) => aggregate(call, stages), payload),
       pipeline,
       givenOptions,
+      (error) => this.#noteRefusal("aggregate", error),
     );
   }
 
   /** As with a cursor, a failure shows when the stream is read. */
   watch(pipeline?: unknown, options?: unknown): Api.GuardedChangeStream<any> {
     try {
-      return perform(this.#guard, "watch", options, (call) => watch(call, pipeline));
+      let stream!: GuardedChangeStream;
+      const start = (call: Call): Promise<void> => {
+        const planned = planWatch(call, pipeline);
+        return new Promise((resolve) => (stream = new GuardedChangeStream(planned, resolve)));
+      };
+      // Whoever reads the stream gets the error.
+      perform(this.#guard, "watch", options, start).catch(() => {});
+      return stream;
     } catch (error) {
       return new GuardedChangeStream({ error });
     }
@@ -180,6 +187,11 @@ export class GuardedCollection implements Api.GuardedCollection {
     return this.#findAndModify("findOneAndDelete", { kind: "delete", filter }, options);
   }
 
+  #noteRefusal(method: string, error: unknown): void {
+    const guard = this.#guard;
+    if (!guard.isDry) noteRefusal(guard.core, guard.rules.name, method, error, guard);
+  }
+
   #find<U>(method: Method, givenFilter: unknown, givenOptions: unknown): GuardedFindCursor<U> {
     const payload = capturePayload(this.#guard, method);
     return new GuardedFindCursor(
@@ -188,6 +200,7 @@ export class GuardedCollection implements Api.GuardedCollection {
         this.#perform({ method: "count", options, filter }, (call) => countDocuments(call, filter), payload),
       givenFilter,
       givenOptions,
+      (error) => this.#noteRefusal(method, error),
     );
   }
 

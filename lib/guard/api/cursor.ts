@@ -19,9 +19,15 @@ import { OF_AGGREGATION_CURSOR, OF_CURSOR, OF_FIND_CURSOR, refuseMethods } from 
 /** Sends a read. `query` is its filter or its stages. */
 type Send<Outcome> = (query: unknown, options: unknown) => Outcome;
 
+/** Is told when a method that the guard lacks is called. */
+type OnRefusal = (error: unknown) => void;
+
+let refuseOnCursor!: typeof refuseMethods;
+
 /** The driver's cursor stays private: its own methods could add stages that nothing has checked. */
 abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCursor<T> {
   readonly #open: Send<Opened>;
+  readonly #onRefusal: OnRefusal | undefined;
   #query: unknown;
   #options: unknown;
   readonly #transforms: ((doc: any) => unknown)[] = [];
@@ -31,8 +37,14 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
   #isClosed = false;
   #hasEnded = false;
 
-  constructor(open: Send<Opened>, query: unknown, options: unknown) {
+  static {
+    const onRefusal = (self: GuardedCursor<unknown>, _: string, error: unknown): void => self.#onRefusal?.(error);
+    refuseOnCursor = (type, reasons) => refuseMethods(type, reasons, onRefusal);
+  }
+
+  constructor(open: Send<Opened>, query: unknown, options: unknown, onRefusal?: OnRefusal) {
     super();
+    this.#onRefusal = onRefusal;
     this.#open = open;
     this.#query = query;
     this.#options = options;
@@ -159,8 +171,10 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
   }
 
   /** Gives `use` the read as it stands. */
-  protected withRead<Outcome>(use: (query: unknown, options: unknown, open: Send<Opened>) => Outcome): Outcome {
-    return use(this.#query, this.#options, this.#open);
+  protected withRead<Outcome>(
+    use: (query: unknown, options: unknown, open: Send<Opened>, onRefusal?: OnRefusal) => Outcome,
+  ): Outcome {
+    return use(this.#query, this.#options, this.#open, this.#onRefusal);
   }
 
   protected setQuery(change: (query: unknown) => unknown): this {
@@ -228,13 +242,21 @@ const COUNTED_BY = [
 export class GuardedFindCursor<T> extends GuardedCursor<T> implements Api.GuardedFindCursor<T> {
   readonly #count: Send<Promise<number>>;
 
-  constructor(open: Send<Opened>, count: Send<Promise<number>>, filter: unknown, options: unknown) {
-    super(open, filter, options);
+  constructor(
+    open: Send<Opened>,
+    count: Send<Promise<number>>,
+    filter: unknown,
+    options: unknown,
+    onRefusal?: OnRefusal,
+  ) {
+    super(open, filter, options, onRefusal);
     this.#count = count;
   }
 
   clone(): GuardedFindCursor<any> {
-    return this.withRead((filter, options, open) => new GuardedFindCursor(open, this.#count, filter, options));
+    return this.withRead(
+      (filter, options, open, onRefusal) => new GuardedFindCursor(open, this.#count, filter, options, onRefusal),
+    );
   }
 
   async count(given?: Options): Promise<number> {
@@ -264,7 +286,9 @@ export class GuardedFindCursor<T> extends GuardedCursor<T> implements Api.Guarde
 
 export class GuardedAggregationCursor<T> extends GuardedCursor<T> implements Api.GuardedAggregationCursor<T> {
   clone(): GuardedAggregationCursor<any> {
-    return this.withRead((stages, options, open) => new GuardedAggregationCursor(open, stages, options));
+    return this.withRead(
+      (stages, options, open, onRefusal) => new GuardedAggregationCursor(open, stages, options, onRefusal),
+    );
   }
 
   addStage(stage: Document): any {
@@ -312,6 +336,6 @@ export class GuardedAggregationCursor<T> extends GuardedCursor<T> implements Api
   }
 }
 
-refuseMethods(GuardedCursor, OF_CURSOR);
-refuseMethods(GuardedFindCursor, OF_FIND_CURSOR);
-refuseMethods(GuardedAggregationCursor, OF_AGGREGATION_CURSOR);
+refuseOnCursor(GuardedCursor, OF_CURSOR);
+refuseOnCursor(GuardedFindCursor, OF_FIND_CURSOR);
+refuseOnCursor(GuardedAggregationCursor, OF_AGGREGATION_CURSOR);

@@ -19,6 +19,10 @@ export class Feed {
   #onOpen = (): void => {};
   readonly #open = new Promise<void>((resolve) => (this.#onOpen = resolve));
 
+  #onFailure = (_: unknown): void => {};
+  /** It settles when the server first answers, or the stream fails before that. */
+  readonly started = Promise.race([this.#open, new Promise<never>((_, reject) => (this.#onFailure = reject))]);
+
   /** `onIdle` is given a token that lies after every event so far, whenever they are all delivered. */
   constructor(watch: Watch, onIdle: (token: unknown) => void) {
     [this.#watch, this.#backlog, this.#onIdle] = [watch, new Backlog(watch), onIdle];
@@ -68,7 +72,9 @@ export class Feed {
       this.#reportIdle();
       return rows.length > 0;
     };
-    return (this.#fetching = fetch().finally(() => (this.#fetching = undefined)));
+    const fetching = fetch();
+    fetching.catch(this.#onFailure);
+    return (this.#fetching = fetching.finally(() => (this.#fetching = undefined)));
   }
 
   async #openSource(): Promise<Subscription> {

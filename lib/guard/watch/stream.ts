@@ -8,14 +8,11 @@ import type { Call } from "../call";
 import { Feed } from "./feed";
 import type { Watch } from "./judging";
 
-export function watch(call: Call, stages: unknown): GuardedChangeStream {
+export function planWatch(call: Call, stages: unknown): Watch {
   const { user, encoder } = call.boundUser();
   const use = { action: "find", ignoreUndefined: call.ignoreUndefined } as const;
   const text = withoutUndefined(encoder.encode(stages ?? [], Mode.Syntax), "pipeline", use);
-  return new GuardedChangeStream({
-    call,
-    plan: call.guard.core.call("planWatch", { user, stages: text }, { encoder }),
-  });
+  return { call, plan: call.guard.core.call("planWatch", { user, stages: text }, { encoder }) };
 }
 
 /** The surface of the driver's `ChangeStream`. That one stays private, since it gives events unjudged. */
@@ -31,11 +28,13 @@ export class GuardedChangeStream extends EventEmitter implements Api.GuardedChan
   #lastRead: Promise<unknown> = Promise.resolve();
   #delivered = 0;
 
-  constructor(start: Watch | { error: unknown }) {
+  /** `onFeed` is given the promise of its first answer. */
+  constructor(start: Watch | { error: unknown }, onFeed?: (started: Promise<void>) => void) {
     super();
     if ("error" in start) this.#failure = start;
     else {
       this.#feed = new Feed(start, (token) => this.#reach(token));
+      onFeed?.(this.#feed.started);
       this.#token = start.call.options.startAfter ?? start.call.options.resumeAfter ?? null;
       this.#ApiError = start.call.guard.driver.classes.MongoAPIError;
     }
