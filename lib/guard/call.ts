@@ -80,7 +80,20 @@ export function begin(guard: Guard, method: Method, givenOptions: unknown, captu
     const encoder = new Encoder();
     options.let = guard.core.call("variables", { variables: encoder.encode(options.let, Mode.Syntax) }, { encoder });
   }
-  return new Call(guard, options, payload);
+  const call = new Call(guard, options, payload);
+  call.state.callersTransaction = transactionOf(options);
+  return call;
+}
+
+/** The driver makes one of these for each transaction of a session. */
+export interface Transaction {
+  state: string;
+}
+
+export function transactionOf(options: unknown): Transaction | undefined {
+  const session = (options as Options | undefined)?.session as
+    (ClientSession & { transaction?: Transaction }) | undefined;
+  return session?.inTransaction?.() ? session.transaction : undefined;
 }
 
 /** What all the commands and attempts of one call share. */
@@ -103,6 +116,8 @@ class State {
   wireVersion = 0;
   /** For the commands that any shard can answer: a filter that matches nothing, and leads to one that the call needs anyway. */
   routing: Document | undefined;
+  /** The one that it began in. */
+  callersTransaction: Transaction | undefined;
   /** Those that its checks have found, once there has been one. */
   roles: Set<string> | undefined;
   /** The time of its stamps. */
@@ -146,6 +161,13 @@ export class Call {
 
   get inTransaction(): boolean {
     return this.options.session?.inTransaction() ?? false;
+  }
+
+  /** The caller has given up its transaction during the check. A write would stand by itself, or land in the next one. */
+  get hasLostTransaction(): boolean {
+    const first = this.state.callersTransaction;
+    if (!first || !this.callerSession || this.options.session !== this.callerSession) return false;
+    return first.state === "TRANSACTION_ABORTED" || (transactionOf(this.options) ?? first) !== first;
   }
 
   get inOwnTransaction(): boolean {

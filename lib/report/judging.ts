@@ -1,10 +1,9 @@
 // Finds what a policy would do with a call, before the call is made. It never writes, never throws, and stays out of the
 // caller's session, where a failed command would abort the transaction.
 
-import type { ClientSession } from "mongodb";
 import { PayloadError, QueryError, RolepipeError } from "../errors";
 import { accounted } from "../guard/accounted";
-import { begin, type Call, capturePayload } from "../guard/call";
+import { begin, type Call, capturePayload, transactionOf } from "../guard/call";
 import { type Outcome, refusal } from "../guard/decisions";
 import type { Asked, Guard } from "../guard/guard";
 import { isWrite, type Options } from "../guard/options";
@@ -29,11 +28,6 @@ export interface Sides {
 
 /** By transaction: the collections that it has written through a guard. */
 const written = new WeakMap<object, Set<string>>();
-
-function transactionOf(options: unknown): object | undefined {
-  const session = (options as Options | undefined)?.session as (ClientSession & { transaction?: object }) | undefined;
-  return session?.inTransaction?.() ? session.transaction : undefined;
-}
 
 /**
  * Only a write has to wait for its judging, which must see the documents as they were. In a transaction it need not, since

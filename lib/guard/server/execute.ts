@@ -3,6 +3,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Collection, Db, Document } from "mongodb";
 import type { Redaction } from "../../core/protocol";
+import { RolepipeError } from "../../errors";
 import { rethrowTooLarge } from "../../wire/values";
 import { accounted } from "../accounted";
 import type { Call } from "../call";
@@ -56,6 +57,8 @@ export async function execute<T>(
   statements: SentStatement[] = [],
 ): Promise<T> {
   if (purpose === "write" && call.guard.isDry) throw new Error("a dry call cannot write");
+  if (purpose === "write" && call.hasLostTransaction)
+    throw new RolepipeError("WRITE_CONFLICT", "the transaction was ended before the write");
   const options = optionsFor(call, purpose);
   try {
     return await accounted(call.guard.core, () => send(call.guard as Guard & Server, options));
