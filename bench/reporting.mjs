@@ -7,7 +7,8 @@ const CALLS = 300;
 const access = [{ role: "member", filter: { tenant: "%%user.tenant" }, document: AccessPermissions.ReadWrite }];
 const onDecision = () => {};
 
-export async function* reportingCases(db) {
+/** Across a network, only sampling is timed. */
+export async function* reportingCases(db, isDistant) {
   const { _id, tenant } = await loadTickets(db);
   const requests = {
     lookup: (to) => to.findOne({ _id }),
@@ -24,28 +25,17 @@ export async function* reportingCases(db) {
       return many(() => policy.guard(db, { user: { tenant } }).collection("tickets"));
     };
     const bare = { "no check": many(() => db.collection("tickets")) };
-    const common = { query: `${CALLS} of: ${query}`, warmUps: 3, fewestRounds: 15 };
-    yield {
+    const common = { query: `${CALLS} of: ${query}`, warmUps: isDistant ? 1 : 10, fewestRounds: isDistant ? 7 : 25 };
+    const reported = (sample) => ({
       ...common,
-      roles: "an empty listener",
-      ours: { guarded: under({ onDecision }) },
-      rivals: { "no listener": under({}) },
-      target: 1.03,
-    };
-    yield {
-      ...common,
-      roles: "report mode at 0.01",
-      ours: { guarded: under({ onDecision, mode: "report", sample: 0.01 }) },
+      roles: `report mode at ${sample}`,
+      ours: { guarded: under({ onDecision, mode: "report", sample }) },
       rivals: bare,
-      target: 1.05,
-    };
-    yield {
-      ...common,
-      roles: "report mode at 1",
-      ours: { guarded: under({ onDecision, mode: "report" }) },
-      rivals: bare,
-      target: Infinity,
-      fewestRounds: 3,
-    };
+    });
+    yield { ...reported(0.01), target: 1.05 };
+    if (isDistant) continue;
+    yield { ...reported(1), target: Infinity, warmUps: 2, fewestRounds: 3 };
+    const rivals = { "no listener": under({}) };
+    yield { ...common, roles: "an empty listener", ours: { guarded: under({ onDecision }) }, rivals, target: 1.03 };
   }
 }

@@ -65,8 +65,7 @@ async function measureAt({ uri: distantUri, client }, sections) {
     () => localCases(small),
     () => targets.local,
   );
-  // A round trip would only hide their cost.
-  if (!sections.place) await sections.ratios("Decisions and report mode", () => reportingCases(small));
+  await sections.ratios("Decisions and report mode", () => reportingCases(small, Boolean(sections.place)));
   const assetsBySize = [];
   for (const size of sizes) {
     const [assets, tenants] = [assetWorkload(size), tenantWorkload(size)];

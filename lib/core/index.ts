@@ -35,7 +35,15 @@ export type DatabaseOperation =
   | "judgeChanges";
 /** These reply from the request's text alone. */
 type PlanOperation =
-  "pipeline" | "explainPlan" | "nextCommand" | "stamp" | "planWrite" | "askCollation" | "liveRoles" | "shardKey";
+  | "pipeline"
+  | "explainPlan"
+  | "nextCommand"
+  | "stamp"
+  | "planWrite"
+  | "askCollation"
+  | "liveRoles"
+  | "hiddenPaths"
+  | "shardKey";
 export type RequestOf<Name extends Operation> = Operations[Name]["request"];
 export type ReplyOf<Name extends Operation> = Operations[Name]["reply"];
 

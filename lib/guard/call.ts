@@ -51,7 +51,7 @@ export function perform<T>(
   const decision = new PendingDecision(core, { collection: rules.name, operation: method }, guard);
   let call: Call | undefined;
   const end = (given: Outcome): void => {
-    const outcome = { ...given, roles: call?.roles ?? [], mode: "enforce" } as const;
+    const outcome = Object.assign(given, { roles: call?.roles ?? [], mode: "enforce" } as const);
     const amended = amend ? amend(outcome) : outcome;
     if (amended) decision.publish(amended);
   };

@@ -34,18 +34,18 @@ export class PendingDecision {
     }
   }
 
-  publish({ roles = [], outcome, ...details }: Outcome & Partial<Pick<Decision, "mode" | "candidate">>): void {
+  publish(found: Outcome & Partial<Pick<Decision, "mode" | "candidate">>): void {
     const { core, call } = this;
     const decision: Decision = {
       collection: call.collection,
       operation: call.operation,
       mode: core.letsThrough(call.collection) ? "report" : "enforce",
-      outcome,
-      roles,
+      outcome: found.outcome,
+      roles: [],
       subject: this.#subject,
       durationMs: performance.now() - this.#start,
-      ...details,
     };
+    Object.assign(decision, found);
     if (decisions.hasSubscribers) decisions.publish(decision);
     const { onDecision } = core.reporting;
     if (!onDecision) return;

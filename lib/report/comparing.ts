@@ -166,7 +166,7 @@ export class Comparison {
   hiddenPaths(filter: unknown, sort?: unknown): string[] {
     const { user, encoder } = this.call.boundUser();
     const query = queryText({ filter, sort }, encoder, { ignoreUndefined: this.call.ignoreUndefined });
-    return this.call.guard.core.call("hiddenPaths", { user, query }, { encoder });
+    return this.call.guard.core.plan("hiddenPaths", { user, query }, encoder);
   }
 
   #live(): { collection: string; roles: number[] } {

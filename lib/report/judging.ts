@@ -57,7 +57,10 @@ export async function judge({ guard, baseline, current }: Sides, asked: Asked): 
   const isBlind = missesOwnWrites(guard, asked);
   let [call, timer]: [Call?, NodeJS.Timeout?] = [];
   const late = new Promise<Finding>((resolve) => {
-    timer = setTimeout(() => resolve(() => undetermined(`judging took over ${LONGEST_MS} ms`)), LONGEST_MS);
+    timer = setTimeout(() => {
+      resolve(() => undetermined(`judging took over ${LONGEST_MS} ms`));
+      stop.abort();
+    }, LONGEST_MS);
   });
   let finding: Finding;
   try {
@@ -74,7 +77,6 @@ export async function judge({ guard, baseline, current }: Sides, asked: Asked): 
     finding = () => outcome;
   } finally {
     clearTimeout(timer);
-    stop.abort();
   }
   const roles = call?.roles ?? [];
   const unseen = undetermined("it depends on what its transaction has written");
