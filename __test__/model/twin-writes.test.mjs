@@ -24,12 +24,16 @@ const [major] = (await db.admin().serverInfo()).versionArray;
 const random = (count, make) => seeds(count).map((seed) => [seed, make(seeded(seed))]);
 const listed = (cases) => [...cases.entries()];
 
-/** The schema makes the guard work out every result, so each case runs under it. The others take turns. */
-const OTHERS = POLICIES.filter((policy) => policy !== "schema");
-const policiesFor = (seed) => ["schema", OTHERS[seed % OTHERS.length]];
+/** The schema makes the guard work out every result, so each case runs under it, and in report mode. The others take turns. */
+const OTHERS = POLICIES.filter((policy) => !["schema", "reported"].includes(policy));
+const policiesFor = (seed) => ["schema", "reported", OTHERS[seed % OTHERS.length]];
 
 /** After a failure in a transaction, the driver goes on with an unordered one, and reports that the transaction is gone. */
 const orderedBulkCase = (r) => bulkCase(r, true);
+
+/** Report mode has none of the guard's documented differences. */
+const anyDifference = (_, driver, actual) =>
+  driver.answer === actual.answer && driver.after.bytes === actual.after.bytes ? undefined : "not as on the driver";
 
 const KINDS = {
   "upserts with each form of filter": listed(UPSERT_CASES),
@@ -61,7 +65,9 @@ for (const [name, cases] of Object.entries(KINDS)) {
       const [{ error, before, after }] = wanted;
       tally[error ? "failed" : before.bytes === after.bytes ? "unchanged" : "written"]++;
       for (const [index, actual] of actuals.entries()) {
-        const kinds = wanted.map((driver, time) => differenceOf(write, driver, actual[time]));
+        const kinds = wanted.map((driver, time) =>
+          (policies[index] === "reported" ? anyDifference : differenceOf)(write, driver, actual[time]),
+        );
         // After one difference, the sides no longer start from the same documents.
         const time = kinds.findIndex(Boolean);
         const found = { kind: kinds[time], seed, policy: policies[index], time, write };

@@ -28,7 +28,7 @@ const READS = ["model/differential", "model/non-interference"];
 const SHARDED = {
   startServer: () => startCluster({ quick: true }),
   env: { SHARE: "0.35" },
-  files: [...READS, "model/twin-writes", "model/watch-model", "model/write-model"],
+  files: [...READS, "model/twin-writes", "model/watch-model", "watch/shared-cursors", "model/write-model"],
 };
 
 export const SET_UPS = {
