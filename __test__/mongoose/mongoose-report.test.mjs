@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { EventEmitter } from "node:events";
 import { test } from "node:test";
+import { compile } from "rolepipe";
 import { guardMongoose } from "rolepipe/mongoose";
 import { z } from "zod";
 import { load } from "../support/database.mjs";
@@ -18,9 +19,9 @@ const member = {
 const CONFIG = { tasks: { access: [member], stamps: { create: { tenant: "%%tenant" } } } };
 
 eachMongoose((mongoose) => {
-  async function app(t, options) {
+  async function app(t, options, config = CONFIG) {
     await load(db, DATA);
-    const listened = listening(CONFIG, { subject: ({ id: user }) => user, ...options });
+    const listened = listening(config, { subject: ({ id: user }) => user, ...options });
     const connection = mongoose.createConnection(uri, { dbName: db.databaseName, monitorCommands: true });
     t.after(() => connection.destroy());
     const access = guardMongoose(listened.policy, connection);
@@ -83,6 +84,25 @@ eachMongoose((mongoose) => {
         ["countDocuments", "refused", "NO_USER"],
       ],
     );
+  });
+
+  test("a policy that is only judged is not blamed for the defaults that it would have held back", async (t) => {
+    const open = { tasks: { access: [{ role: "all", document: ReadWrite }] } };
+    for (const [options, config] of [[{ mode: "report" }], [{ candidate: compile(CONFIG) }, open]]) {
+      const { Task, runAs, taken } = await app(t, options, config);
+      await db.collection("tasks").updateOne({ title: "task 1" }, { $unset: { budget: 1 } });
+      await runAs(as("ann"), async () => {
+        await (await Task.findById(id(1))).set({ title: "new" }).save();
+        await (await Task.findById(id(1))).set({ budget: 3 }).save();
+        await Task.replaceOne({ _id: id(2) }, { tenant: "a", title: "new" });
+      });
+      const writes = taken().filter(({ operation }) => operation !== "findOne");
+      assert.deepEqual(
+        writes.map((one) => (one.candidate ?? one).outcome),
+        ["allowed", "refused", "narrowed"],
+      );
+      assert.equal((await storedTask(2)).budget, 100);
+    }
   });
 
   test("a reported model is no way into an enforced one, with a user or without", async (t) => {

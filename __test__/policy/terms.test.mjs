@@ -107,6 +107,8 @@ for (const mode of ["enforce", "report"]) {
     for (const [operation, given] of Object.entries(writes))
       await refusedIn(db, "assets", () => assets[operation](...given), { code: "UNAUTHORIZED", operation });
     await assert.rejects(assets.drop());
+    for (const stage of [new Map([["$out", "copy"]]), { toBSON: () => ({ $merge: "copy" }) }])
+      await assert.rejects(assets.aggregate([stage]).toArray());
     await assert.rejects(assets.aggregate([{ $limit: 1 }, { $out: "assets" }]).toArray());
     assert.deepEqual(await assets.permissions([1, 4]), [{ role: "owner", update: [], delete: false }, null]);
     assert.deepEqual([await assets.canInsert({ projectID: 1 }), (await assets.explainAccess(1)).update], [false, []]);

@@ -6,6 +6,7 @@ import { refuseErasing } from "./erasing";
 import { noteGenerated } from "./generated";
 import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
 import { connectionGroups, scopeListeners, scopeOf, UNGUARDED } from "./scope";
+import { loadedDefaults } from "./unenforced";
 import { holdBackDefaults } from "./unsaved";
 import { withoutHiddenDefaults } from "./written";
 
@@ -42,7 +43,9 @@ export function guardModels(mongoose: Mongoose): void {
   });
   wrap(Model.prototype, "$__delta", (document: HydratedDocument, delta) => {
     const made = delta();
-    if (made?.[1] && isGuarded(document.constructor)) sources.set(made[1], document);
+    if (!made?.[1] || !isGuarded(document.constructor)) return made;
+    sources.set(made[1], document);
+    loadedDefaults.set(made[1], Object.keys(document.$__.activePaths.getStatePaths("default")));
     return made;
   });
   // It copies what is attached, as plain properties.

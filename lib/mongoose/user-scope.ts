@@ -16,6 +16,7 @@ import { FieldRules } from "./field-rules";
 import type { HydratedDocument, ModelCollection } from "./internals";
 import { protectLoaded } from "./loaded";
 import { presentOf, type Scope, scopeOf } from "./scope";
+import { asUnder } from "./unenforced";
 import { Written } from "./written";
 
 export function noUser(reason: string): (call: string) => PayloadError {
@@ -39,7 +40,7 @@ export class UserScope implements Scope {
   call(wrapper: ModelCollection, method: string, given: unknown[], bare: Collection): unknown {
     const [own, name] = [this.#caller, wrapper.name];
     const caller = "refusal" in own ? { refusal: () => own.refusal(`${name}.${method}`) } : own;
-    const context = { db: wrapper.conn.db, terms: this.#terms, caller };
+    const context = { db: wrapper.conn.db, terms: this.#terms, caller, asUnder };
     const fieldRules = (): FieldRules => this.#fieldRulesOf(name);
     if (this.#core.letsThrough(name)) {
       const translate: Context["translate"] = (...call) => translated(...call, { wrapper, fieldRules });

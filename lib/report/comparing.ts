@@ -33,6 +33,7 @@ export interface Loss {
 export const NO_LOSS: Loss = { documents: 0, fields: [] };
 
 export const undetermined = (reason: string): Outcome => ({ outcome: "undetermined", reason });
+const DIFFERS = undetermined("its result differs, though nothing is seen to be lost");
 export const TOO_MANY = undetermined(`it has more than ${MOST_DOCUMENTS} documents`);
 
 export function among(filter: unknown, ids: unknown[]): Document {
@@ -134,7 +135,7 @@ export class Comparison {
       sorted(await reader.distinct(key, filter ?? {}, this.#options));
     if ((await values(this.#guarded)) === (await values(this.baseline))) return { outcome: "allowed" };
     const fields = [String(key)].filter(this.#mayHide());
-    return this.outcomeOf([await this.count(filter), { documents: 0, fields }], undetermined("its values vary"));
+    return this.outcomeOf([await this.count(filter), { documents: 0, fields }], DIFFERS);
   }
 
   /** The guard reads first, so a stage that writes never reaches the baseline. */
@@ -152,14 +153,14 @@ export class Comparison {
     const [seen, whole] = [await read(this.#guarded), await read(this.baseline)];
     const isLong = whole.length > MOST_DOCUMENTS;
     if (sorted(seen) === sorted(whole)) return isLong ? TOO_MANY : { outcome: "allowed" };
-    const varies = undetermined("its result can vary from one run to the next");
-    if (sorted(await read(this.baseline)) !== sorted(whole)) return varies;
+    if (sorted(await read(this.baseline)) !== sorted(whole))
+      return undetermined("its result varies from one run to the next");
     const [views, mayHide] = [byId(seen), this.#mayHide()];
     const missing = whole.flatMap((row) => missingPaths(row, views.get(keyOfId(row._id)) ?? row)).filter(mayHide);
     const losses = [await this.count((stages as Document[])[0]?.$match, {}), { documents: 0, fields: missing }];
     // Otherwise only the order of ties has changed it.
     const hasCause = reachedBy(this.call.guard.core, stages).length > 0 || !this.#isUnrestricted();
-    return this.outcomeOf(losses, hasCause ? { outcome: "narrowed", hidden: { ...NO_LOSS, fields: [] } } : varies);
+    return this.outcomeOf(losses, hasCause ? { outcome: "narrowed", hidden: { ...NO_LOSS, fields: [] } } : DIFFERS);
   }
 
   /** Those that the filter or the sort reads. */

@@ -1,10 +1,10 @@
 // Has one call judged by each policy that has a say: the one that is reported, and its candidate.
 
-import type { Db } from "mongodb";
+import type { Db, Document } from "mongodb";
 import type * as Api from "../../index";
 import type { Core } from "../core";
 import { isHeard, refusal } from "../guard/decisions";
-import { type Asked, type Guard, guardOf } from "../guard/guard";
+import { type Asked, type Change, type Guard, guardOf } from "../guard/guard";
 import { pick } from "../guard/options";
 import { type Terms, termsOf } from "../guard/terms";
 import type { Reader } from "./comparing";
@@ -19,6 +19,8 @@ export interface Context {
   caller: Caller;
   /** Turns a library's arguments for the driver into those for a guard. */
   translate?: (method: string, given: unknown[]) => unknown[];
+  /** The update or the replacement that the library would have made, had this guard been enforced. */
+  asUnder?: (guard: Guard, change: Change) => Document;
 }
 
 export function userOf({ caller }: Context): { payload: unknown } | undefined {
@@ -64,7 +66,9 @@ export function findings(
         own,
         reached.filter((other) => !own.has(other)),
       );
-      return await judge({ guard: guardFor(context, name, options, opened), baseline, current }, asked);
+      const [guard, { change }] = [guardFor(context, name, options, opened), asked];
+      const update = change?.update && context.asUnder?.(guard, change);
+      return await judge({ guard, baseline, current }, update ? { ...asked, change: { ...change, update } } : asked);
     } catch (error) {
       return () => refusal(error);
     }

@@ -2,6 +2,7 @@
 
 import type { Collection, CollectionOptions, Db, Document } from "mongodb";
 import type { Core } from "../core";
+import { isDocument } from "../core/query";
 import { named, QueryError } from "../errors";
 import { GuardedCollection } from "../guard/api/collection";
 import { isHeard, type Outcome, PendingDecision, refusal } from "../guard/decisions";
@@ -9,7 +10,7 @@ import { driverOf } from "../guard/driver";
 import type { Guard } from "../guard/guard";
 import { isWrite, type Options, QUESTIONS } from "../guard/options";
 import { readOnlyError } from "../guard/terms";
-import { isPlainObject } from "../wire/values";
+import { entriesOf, isPlainObject, unwrapped } from "../wire/values";
 import { undetermined } from "./comparing";
 import { enforcing } from "./enforcing";
 import { type Context, findings, guardFor, isSampled, ofCandidate, userOf } from "./findings";
@@ -111,10 +112,7 @@ export class Reported {
     if (method !== "aggregate" || (this.#core.reports === "all" && !isReadOnly && !isHeard(this.#core))) return [];
     const { out } = (given[1] ?? {}) as Options;
     const stages = [...(given[0] as Document[]), ...(out ? [{ $out: out }] : [])];
-    const last = stages.at(-1);
-    // The server takes these two only at the end.
-    if (isReadOnly && last && (!isPlainObject(last) || "toBSON" in last || "$out" in last || "$merge" in last))
-      throw readOnlyError();
+    if (isReadOnly && stages.some(writes)) throw readOnlyError();
     return (this.#core.reports === "all" ? reachedOrNone : reachedBy)(this.#core, stages);
   }
 
@@ -173,6 +171,11 @@ export class Reported {
     }
     return found ?? [];
   }
+}
+
+function writes(given: unknown): boolean {
+  const stage = unwrapped(given);
+  return isDocument(stage) && entriesOf(stage).some(([name]) => name === "$out" || name === "$merge");
 }
 
 function placeOfOptions(method: string): number {

@@ -23,9 +23,13 @@ export function withDefaults<T extends object>(given: T, defaults: Defaults): T 
   return given;
 }
 
+export function defaultsOf(given: unknown): Defaults | undefined {
+  return marked.get(given as object);
+}
+
 /** A dry call leaves them for the real one. */
 export function takeDefaults({ guard }: Call, given: unknown): Defaults | undefined {
-  const defaults = marked.get(given as object);
+  const defaults = defaultsOf(given);
   if (!guard.isDry) marked.delete(given as object);
   return defaults;
 }
