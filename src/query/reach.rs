@@ -13,19 +13,24 @@ const ABOUT_OWN: [&str; 11] = [
     "$listSearchIndexes", "$changeStream", "$documents",
 ];
 
+/// It stands for whatever a stage may read. No collection has such a name.
+const ANY: &str = "$any";
+
 enum Part<'r> {
+    Any,
     Stages(RawBsonRef<'r>),
     /// Any string in it may be a name.
     Naming(RawBsonRef<'r>),
 }
 
-/// `holder` is `{ pipeline }`. Of a stage that is not known, every string is taken for a name.
+/// `holder` is `{ pipeline }`. A stage that is not known, or that reads another database, gives [`ANY`].
 pub fn collections(holder: &RawDocument) -> Result<BTreeSet<String>> {
     let mut names = BTreeSet::new();
     // Not by recursion: nothing has limited the depth.
     let mut open = Vec::from_iter(holder.get("pipeline").map_err(unreadable)?.map(Part::Stages));
     while let Some(part) = open.pop() {
         match part {
+            Part::Any => names.extend([ANY.to_owned()]),
             Part::Naming(RawBsonRef::String(name) | RawBsonRef::Symbol(name)) => {
                 names.extend([name.to_owned()])
             }
@@ -45,8 +50,11 @@ pub fn collections(holder: &RawDocument) -> Result<BTreeSet<String>> {
 }
 
 fn parts<'r>(stage: &str, operand: RawBsonRef<'r>) -> Result<Vec<Part<'r>>> {
-    let part = |(key, value)| match key {
+    let part = |(key, value): (&str, RawBsonRef<'r>)| match key {
         "pipeline" => Some(Part::Stages(value)),
+        // The server lets a join read its oplog.
+        "from" if value.as_str().is_none() => Some(Part::Any),
+        "db" => Some(Part::Any),
         "as"
         | "localField"
         | "foreignField"
@@ -67,7 +75,8 @@ fn parts<'r>(stage: &str, operand: RawBsonRef<'r>) -> Result<Vec<Part<'r>>> {
         ("$lookup" | "$graphLookup" | "$unionWith" | "$merge", RawBsonRef::Document(_)) => {
             fields(operand)?.into_iter().filter_map(part).collect()
         }
-        _ => vec![Part::Naming(operand)],
+        ("$unionWith" | "$merge" | "$out", _) => vec![Part::Naming(operand)],
+        _ => vec![Part::Any, Part::Naming(operand)],
     })
 }
 
