@@ -174,18 +174,23 @@ for (const name of ["report mode", "a candidate"]) {
   });
 }
 
-test("a caller may reuse its options and its lists as soon as the driver would allow", async () => {
-  const { assets } = reported();
-  const [batch, options, operations] = [[{ _id: 5 }], {}, [{ deleteOne: { filter: { _id: 1 } } }]];
-  const writes = [
-    assets.insertMany(batch),
-    assets.updateOne({ _id: 6 }, { $set: { n: 1 } }, options),
-    assets.bulkWrite(operations),
-  ];
-  [batch.length, options.upsert, operations[0].deleteOne.filter] = [0, true, { _id: 2 }];
-  await Promise.all(writes);
-  assert.deepEqual(ids(await stored(db, "assets")), [2, 3, 4, 5]);
-});
+const OPEN = { access: [{ role: "all", document: ReadWrite, delete: true }] };
+const JUDGING = { "report mode": {}, "a candidate": { mode: "enforce", candidate: compile({ assets: ASSETS }) } };
+
+for (const [name, options] of Object.entries(JUDGING)) {
+  test(`under ${name}, a caller may reuse its options and its lists as soon as it could without`, async () => {
+    const { assets } = reported(OPEN, options);
+    const [batch, given, operations] = [[{ _id: 5 }], {}, [{ deleteOne: { filter: { _id: 1 } } }]];
+    const writes = [
+      assets.insertMany(batch),
+      assets.updateOne({ _id: 6 }, { $set: { n: 1 } }, given),
+      assets.bulkWrite(operations),
+    ];
+    [batch.length, given.upsert, operations[0].deleteOne.filter] = [0, true, { _id: 2 }];
+    await Promise.all(writes);
+    assert.deepEqual(ids(await stored(db, "assets")), [2, 3, 4, 5]);
+  });
+}
 
 test("a call that is not sampled, or that nobody hears of, sends only its own command", async () => {
   const unheard = compile({ assets: ASSETS }, REPORT).guard(db, ann).collection("assets");
@@ -265,6 +270,13 @@ for (const sample of [0, 1]) {
         const rows = await cursor.toArray().catch((error) => assert.equal(error.name, "QueryError"));
         assert.doesNotMatch(JSON.stringify(rows ?? []), /budget|"owner":"ben"/);
       }
+      const oplog = { $lookup: { ...all.$lookup, from: { db: "local", coll: "oplog.rs" } } };
+      for (const stage of [
+        oplog,
+        { $unionWith: { db: "local", coll: "oplog.rs" } },
+        { $_internalInhibitOptimization: {} },
+      ])
+        await assert.rejects(collection.aggregate([stage]).toArray(), { name: "QueryError" });
       await assert.rejects(collection.aggregate([all]).explain(), { code: "UNSUPPORTED_METHOD" });
       await assert.rejects(collection.rename("projects", { dropTarget: true }), { code: "UNSAFE_QUERY" });
       assert.equal(await collection.db.collection("projects").countDocuments(), 1);

@@ -48,6 +48,8 @@ export interface Guard extends Terms {
   payload: AccessPayload;
   /** It is only asked what it would do, and must send no write. */
   isDry?: boolean;
+  /** No write is sent until this has settled. */
+  beforeWriting?: Promise<unknown> | undefined;
   /** Changes the event of each call, or keeps it back. */
   amend?: (outcome: Outcome) => Amended | undefined;
   /** Stands around each call that gives a promise or a cursor. `proceed` carries that out, with some guard. */

@@ -31,10 +31,11 @@ export function enforcing(context: Context, name: string, options: unknown): Gua
     const decision = new PendingDecision(core, { collection: name, operation: asked.method }, guard);
     const sides = { baseline: new GuardedCollection(dry(actual)), current: actual };
     const judging = findings({ context, name, options, reached, ...sides }, asked, isReported);
-    if (waitsForJudging(asked.method, asked.options)) await judging;
+    // The call starts at once, so that it reads its arguments as ever.
+    const beforeWriting = waitsForJudging(asked.method, asked.options) ? judging : undefined;
     let enforced!: Outcome;
     try {
-      return await send({ ...actual, amend: (outcome) => void (enforced = outcome) });
+      return await send({ ...actual, beforeWriting, amend: (outcome) => void (enforced = outcome) });
     } finally {
       const [own, candidate] = await judging;
       const reported = own && enforced.outcome === "allowed" && ({ ...own(Infinity), mode: "report" } as const);

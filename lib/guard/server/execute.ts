@@ -57,6 +57,7 @@ export async function execute<T>(
   statements: SentStatement[] = [],
 ): Promise<T> {
   if (purpose === "write" && call.guard.isDry) throw new Error("a dry call cannot write");
+  if (purpose === "write" && call.guard.beforeWriting) await call.guard.beforeWriting;
   if (purpose === "write" && call.hasLostTransaction)
     throw new RolepipeError("WRITE_CONFLICT", "the transaction was ended before the write");
   const options = optionsFor(call, purpose);
