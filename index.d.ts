@@ -695,8 +695,16 @@ export interface PlanOptions {
   strategy?: "auto" | "perDocument" | "fromTarget" | undefined;
 }
 
+/** What a user can do with a stored document. `"update"` is that of some field. */
+export type Action = "read" | "update" | "delete";
+
+interface Permitted {
+  /** Gives only the documents that the user's roles may also update, or delete. No validator is asked. */
+  permitted?: Action | undefined;
+}
+
 /** The last argument of {@link Policy.pipeline}. */
-export interface PipelineOptions extends PlanOptions {
+export interface PipelineOptions extends PlanOptions, Permitted {
   /** Use only the stages that a transaction allows. */
   inTransaction?: boolean | undefined;
   /**
@@ -710,6 +718,23 @@ export interface PipelineOptions extends PlanOptions {
    */
   textIndex?: Document | undefined;
 }
+
+/** The last argument of {@link Policy.audience}. */
+export interface AudienceOptions extends LookupOptions {
+  /** The document's shard key, by path. It is needed where two shards have the same `_id`. */
+  shardKey?: Document | undefined;
+}
+
+/** The last argument of {@link Policy.whoCan}. */
+export interface WhoCanOptions extends AudienceOptions {
+  /** The default is `"read"`. */
+  action?: Action | undefined;
+  /** For each placeholder, the path of its value in a stored user, as in `{ "user.id": "_id" }`. */
+  payload: Readonly<Record<string, string>>;
+}
+
+/** What one payload may do with a document that it can see. */
+export type AudienceMember = Omit<AccessExplanation, "roles">;
 
 /** An index that the plans need: `db.collection(collection).createIndex(key)`. */
 export interface IndexAdvice {
@@ -801,6 +826,25 @@ export interface Policy<
    * needs `monitorCommands: true`. Call the result to stop.
    */
   monitor(client: Pick<EventEmitter, "setMaxListeners"> & { db(): AnyDb }): () => void;
+  /**
+   * A filter for your own collection of users, which matches those who may read, update or delete one document. No validator
+   * is asked. The filter can hold hidden data, so never show it to a user.
+   * @throws {@link PayloadError} for a placeholder that `options.payload` does not map.
+   */
+  whoCan(
+    db: AnyDb | undefined,
+    collection: keyof Collections & string,
+    id: unknown,
+    options: WhoCanOptions,
+  ): Promise<Document>;
+  /** What each payload may do with one document, in order, or null where it is not visible. No validator is asked. */
+  audience(
+    db: AnyDb | undefined,
+    collection: keyof Collections & string,
+    id: unknown,
+    payloads: readonly Payload[],
+    options?: AudienceOptions,
+  ): Promise<(AudienceMember | null)[]>;
   /** The indexes that the plans need, without duplicates or redundant prefixes. */
   indexes(): IndexAdvice[];
   /** The paths that a vector index of the collection needs as `filter` fields, for `aggregate` with `prefilter`. */
@@ -846,7 +890,7 @@ type LookupOptions = Safe<
   Pick<AggregateOptions, "session" | "maxTimeMS" | "comment" | "readPreference" | "readConcern">
 >;
 
-type ReadOptions<Options> = Safe<Options> & PlanOptions;
+type ReadOptions<Options> = Safe<Options> & PlanOptions & Permitted;
 
 /**
  * A lazy, streaming cursor. Nothing is planned or sent until it is first read, and errors come then. It can be changed

@@ -46,6 +46,11 @@ export function relocated(error: QueryError, path: string): QueryError {
   return new QueryError(error.code, reasons.get(error)!, path);
 }
 
+/** The same error, about one of several payloads. */
+export function reworded(error: PayloadError, subject: string): PayloadError {
+  return new PayloadError(error.code, `${subject}: ${reasons.get(error)}`, error.path);
+}
+
 export class ConfigError extends RolepipeError {}
 
 export class PayloadError extends RolepipeError {}

@@ -1,5 +1,6 @@
 import type { Document, MongoClient } from "mongodb";
 import type * as Api from "../index";
+import { audience, whoCan } from "./ask/who-can";
 import { Core } from "./core";
 import { warn } from "./errors";
 import { requireDb } from "./guard/api/db";
@@ -53,6 +54,20 @@ export class Policy implements Api.Policy {
 
   monitor(client: unknown): () => void {
     return monitor(this.#core, client as MongoClient);
+  }
+
+  whoCan(db: unknown, collection: string, id: unknown, options?: unknown): Promise<Document> {
+    return whoCan(this.#core, db, collection, id, options);
+  }
+
+  audience(
+    db: unknown,
+    collection: string,
+    id: unknown,
+    payloads: unknown,
+    options?: unknown,
+  ): Promise<(Api.AudienceMember | null)[]> {
+    return audience(this.#core, db, collection, id, payloads, options);
   }
 
   indexes(): Api.IndexAdvice[] {

@@ -5,6 +5,7 @@
 
 mod access;
 mod advice;
+mod ask;
 mod budget;
 mod changes;
 mod config;

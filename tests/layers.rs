@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 /// From the bottom up.
 const CORE_LAYERS: &str = "error budget path value mask protocol expression filter config redaction access plan query \
-    judge changes advice write operations node";
+    judge changes advice ask write operations node";
 /// A file belongs to the longest of these that its path starts with.
 const LIB_LAYERS: &str = "build-id platform core/protocol core/masks errors addon-places addon wire schema core guard \
     guard/server guard/transaction guard/hooks guard/read guard/watch guard/write guard/write/bulk guard/questions \
-    guard/api report policy index mongoose";
+    guard/api report ask policy index mongoose audit cli";
 
 /// A file's path without its extension, such as `["plan", "emit"]`.
 type Module = Vec<String>;

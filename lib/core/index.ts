@@ -27,6 +27,9 @@ export type DatabaseOperation =
   | "explainInsert"
   | "explainQuery"
   | "permissions"
+  | "whoCan"
+  | "audience"
+  | "rolePipelines"
   | "checkInsert"
   | "maskOfNew"
   | "planWithData"
@@ -218,6 +221,11 @@ export class Core {
 
   has(collection: string): boolean {
     return this.#rules.has(collection);
+  }
+
+  /** In order. */
+  get collections(): string[] {
+    return [...this.#rules.keys()] as string[];
   }
 
   rules(collection: unknown): Rules {

@@ -34,6 +34,12 @@ export interface Operations {
   hiddenPaths: { request: QueryRequest; reply: Array<string> };
   reachedCollections: { request: NoRequest; reply: Array<string> };
   permissions: { request: PermissionsRequest; reply: Array<Permitted | null> };
+  whoCan: { request: WhoCanRequest; reply: Doc };
+  audience: { request: AudienceRequest; reply: Audience };
+  rolePipelines: { request: User; reply: Array<Documents | null> };
+  roleGrants: { request: GrantsRequest; reply: Array<[number, Grants]> };
+  permittedPaths: { request: GrantsRequest; reply: PermittedPaths };
+  keyPairs: { request: NoRequest; reply: Array<KeyPair> };
   redactError: { request: ServerError; reply: RedactedError };
   applyMasks: { request: MasksRequest; reply: Bytes };
   stamp: { request: StampRequest; reply: Stamped };
@@ -57,6 +63,26 @@ export type AccessFilter = { filter: Doc,
 comparesText: boolean, };
 
 export type AccessFilterRequest = { user: User, action: WireText, isCollated: boolean, };
+
+export type Audience = { 
+/**
+ * Nothing where the document is not visible.
+ */
+grants: Array<Grants | null>, 
+/**
+ * For each payload, its place in `grants`.
+ */
+places: Array<number>, };
+
+export type AudienceRequest = { document: NamedDocument, 
+/**
+ * Each as in a [`User`].
+ */
+payloads: Array<WireText>, 
+/**
+ * The place of the first in the caller's list.
+ */
+first: number, };
 
 export type ById = { id: Id, isWholeFilter: boolean, 
 /**
@@ -207,7 +233,27 @@ export type Failure = [string, string, string];
 
 export type Gives = "documents" | "count" | "distinct" | "estimate";
 
+export type Grants = { role: string | null, read: Array<string>, update: Array<string>, delete: boolean, };
+
+export type GrantsRequest = { collection: string, 
+/**
+ * The indexes of those roles, in order.
+ */
+matched: Array<number>, 
+/**
+ * The root fields that any of the documents has.
+ */
+names: Array<string>, 
+/**
+ * Further dotted paths to report on.
+ */
+paths: Array<string>, };
+
 export type GuardedRead = { read: ReadRequest, gives: Gives, 
+/**
+ * The guard refuses every write.
+ */
+isReadOnly: boolean, 
 /**
  * That of a `distinct`.
  */
@@ -300,6 +346,18 @@ sources: Array<number>,
  */
 events: Bytes, };
 
+export type KeyField = { collection: string, field: string, 
+/**
+ * It gives `{ _id, n }` for each type of key there: its name, and how many documents have one.
+ */
+types: Documents, };
+
+export type KeyPair = { 
+/**
+ * The relation's place in the config.
+ */
+path: string, fields: [KeyField, KeyField], };
+
 export type KeyValues = { single: Array<string>, array: Array<string>, };
 
 export type Lookup = { collection: string, pipeline: Documents, };
@@ -313,6 +371,12 @@ rest: boolean, exceptions: Array<[string, Mask]>, };
 export type MasksRequest = { masks: Array<Mask>, };
 
 export type Matching = { "kind": "direct", direct: DirectStatement, } | { "kind": "checked", select: Select, } | { "kind": "directThenChecked", direct: DirectStatement, select: Select, } | { "kind": "nothing" };
+
+export type NamedDocument = { collection: string, id: WireText, 
+/**
+ * More values that it has, by their paths.
+ */
+shardKey: WireText, };
 
 export type NextCommand = { "send": "listIndexes" } | { "send": "preflight" } & PreflightCommand | { "send": "preflightAndRead", relations: Array<number>, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, isTentative: boolean, } | { "send": "estimate" } | { "send": "nothing" };
 
@@ -357,6 +421,12 @@ export type Permitted = { role: string | null, update: Array<string>, delete: bo
  * Where validators have the last word on `delete`: their lists, as in a verdict, and the document.
  */
 forValidators: [Array<Array<number>>, Bytes] | null, };
+
+export type PermittedPaths = { read: Array<string> | null, 
+/**
+ * `*` stands for any other root field.
+ */
+update: Array<string> | null, delete: Array<string> | null, };
 
 export type Phase = "selected" | "readById" | "written" | "duplicateKey";
 
@@ -547,6 +617,12 @@ start: Documents,
 onEvents: Documents, };
 
 export type WatchRequest = { user: User, stages: WireText, };
+
+export type WhoCanRequest = { document: NamedDocument, action: WireText, 
+/**
+ * By placeholder: the path of its value in a stored user.
+ */
+paths: WireText, };
 
 export type WireText = string;
 

@@ -16,11 +16,11 @@ export const DECODING = [
   "bsonRegExp",
   "enableUtf8Validation",
 ];
-const LOOKUP = [...COMMAND, "readPreference", "readConcern"];
+export const LOOKUP = [...COMMAND, "readPreference", "readConcern"];
 /** These say what the caller's own filter, sort and update mean. */
 export const SEMANTIC = ["collation", "let"];
 const QUERY = [...SEMANTIC, "hint"];
-const READ = [...LOOKUP, ...DECODING, ...QUERY, "batchSize", "allowDiskUse", "strategy"];
+const READ = [...LOOKUP, ...DECODING, ...QUERY, "batchSize", "allowDiskUse", "strategy", "permitted"];
 const FIND = [...READ, "sort", "skip", "limit", "projection"];
 /** As on the driver, a write goes to the primary whatever its `readPreference`. */
 const WRITE = [...COMMAND, "writeConcern", "readPreference"];

@@ -122,12 +122,17 @@ pub fn admitting(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case
     }
 }
 
-/// Those that choose what a role that passes `admit` may delete. It must be visible, if only through another role.
+/// Those that choose what a role that passes `admit` may delete.
 pub fn deletable(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
+    visible_with(roles, |role| role.can_delete && admit(role))
+}
+
+/// As [`admitting`], but a document must be visible, if only through another role.
+pub fn visible_with(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
     if !roles.first().is_some_and(|bound| bound.role.is_united) {
-        return admitting(roles, |role| role.can_delete && can_read(role) && admit(role));
+        return admitting(roles, |role| can_read(role) && admit(role));
     }
-    united(roles, |role| match role.can_delete && admit(role) {
+    united(roles, |role| match admit(role) {
         true if !can_read(role) => {
             Filter::or(live(roles).filter(|other| can_read(other.role)).map(BoundRole::holds))
         }

@@ -1,5 +1,6 @@
 //! A policy's roles as they stand for one payload.
 
+pub mod action;
 pub mod cases;
 pub mod lookups;
 pub mod sharding;
@@ -119,11 +120,8 @@ impl<'a> Access<'a> {
         self.own_target_relations(&next, collection).into_iter().chain(next).collect()
     }
 
-    /// `passed` is the `onUnknown` that an earlier role of the chain passes down, in place of this one's own.
-    /// Only "apply" starts that: under "skip", a target has the role that a read of it gives.
     fn bind_role(&mut self, role: &'a Role, passed: Option<OnUnknown>) -> Result<BoundRole<'a>> {
-        let on_unknown = passed.unwrap_or(role.on_unknown());
-        let passed = passed.or((on_unknown == OnUnknown::Apply).then_some(on_unknown));
+        let (on_unknown, passed) = role.in_chain(passed);
         let filter = self.bind(&role.filter, on_unknown, role)?;
         let mut relations = role
             .relations
@@ -152,13 +150,7 @@ impl<'a> Access<'a> {
         let on_unknown = passed.unwrap_or(config.on_unknown);
         let target_filter = self.bind(&config.target_filter, on_unknown, role)?;
         let deciding = self.policy.deciding_roles(config);
-        // A role that `targetRoles` does not name takes targets away, so it counts as a negation does.
-        let bind_deciding = |role: &'a Role| {
-            self.bind_role(
-                role,
-                passed.map(|given| if config.accepts(role) { given } else { given.opposite() }),
-            )
-        };
+        let bind_deciding = |role: &'a Role| self.bind_role(role, config.passed_to(role, passed));
         let target_roles: Rc<[_]> = deciding.into_iter().map(bind_deciding).collect::<Result<_>>()?;
         let target_cases = match config.target_roles {
             None => vec![Case::EVERYONE],
@@ -190,6 +182,18 @@ impl BoundRole<'_> {
             [self.filter.clone()].into_iter().chain(self.relations.iter().copied().map(Filter::Related)),
         )
     }
+}
+
+/// The roles for no payload in particular. Each holds where the [`Filter::Comparison`] with its index does.
+pub fn unbound<'a>(roles: impl IntoIterator<Item = &'a Role>) -> Vec<BoundRole<'a>> {
+    let unbound = |(index, role): (usize, &'a Role)| BoundRole {
+        role,
+        filter: Filter::Comparison(index),
+        relations: Vec::new(),
+        on_unknown: role.on_unknown(),
+        own_target_relations: BTreeSet::new(),
+    };
+    roles.into_iter().enumerate().map(unbound).collect()
 }
 
 /// The roles that the payload has not ruled out.

@@ -3,7 +3,6 @@
 use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRole, can_read};
-use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::Code;
 use crate::filter::{Comparator, Filter, Test};
@@ -11,7 +10,7 @@ use crate::judge::{EffectiveRoles, Joined, Judge};
 use crate::plan::row::TIME;
 use crate::plan::window::Window;
 use crate::plan::{Output, Planner, Selection, inline};
-use crate::protocol::{Explanation, RoleExplanation};
+use crate::protocol::{Explanation, Grants, RoleExplanation};
 use crate::value::Value;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
@@ -105,12 +104,9 @@ fn explanation(
     failures: Vec<Option<String>>,
     names: &[&str],
 ) -> Explanation {
-    let mut held: Vec<usize> = (0..roles.len()).filter(|index| failures[*index].is_none()).collect();
-    let decides_alone = |role: &Role| !role.is_united || role.is_ban();
-    if let Some(only) = held.iter().find(|index| decides_alone(roles[**index].role)) {
-        held = vec![*only];
-    }
-    let effective = EffectiveRoles::new(roles, &held);
+    let matched: Vec<usize> = (0..roles.len()).filter(|index| failures[*index].is_none()).collect();
+    let effective = EffectiveRoles::among(roles, &matched);
+    let held = effective.indexes();
     let winner = effective.roles().next().map_or("", Role::label);
     let entry = |(index, (bound, failure)): (usize, (&BoundRole, Option<String>))| {
         let (role, matched) = (bound.role, failure.is_none());
@@ -124,14 +120,7 @@ fn explanation(
         });
         role.name.clone().map(|role| RoleExplanation { role, matched, reason })
     };
-    let read = names.iter().copied().filter(|name| effective.can_read() && !effective.mask.hides(name));
-    let listed = effective.listed_roots(collection, names.iter().copied());
-    let update = listed.filter(|name| effective.permissions.allows_in(UPDATE, name));
-    Explanation {
-        role: effective.name(),
-        roles: roles.iter().zip(failures).enumerate().filter_map(entry).collect(),
-        read: read.map(str::to_owned).collect(),
-        update: update.map(str::to_owned).collect(),
-        delete: effective.can_delete(),
-    }
+    let Grants { role, read, update, delete } = effective.grants(collection, names);
+    let roles = roles.iter().zip(failures).enumerate().filter_map(entry).collect();
+    Explanation { role, roles, read, update, delete }
 }

@@ -78,7 +78,7 @@ impl<'a> Explainer<'a, '_> {
         let mut sides = Vec::new();
         leaf.walk(&mut |part, _| match part {
             Part::Path(field) => sides.push(stored(field)),
-            Part::Operand(operand) => sides.push(side(operand)),
+            Part::Operand(operand, _) => sides.push(side(operand)),
             Part::Comparison(index) => {
                 sides.extend(self.access.policy.symbols.comparisons[index].operands().map(side))
             }

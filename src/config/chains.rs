@@ -117,7 +117,7 @@ impl<'a> Walk<'a> {
         let Needs { placeholders, comparisons, reads_clock } = &mut self.needs;
         filter.walk(&mut |part, _| match part {
             Part::Path(_) => {}
-            Part::Operand(operand) => {
+            Part::Operand(operand, _) => {
                 placeholders.extend(operand.placeholders());
                 *reads_clock |= operand.contains(&|part| *part == Value::Now);
             }

@@ -120,6 +120,13 @@ pub struct UpdateValidator {
     pub fields: Option<Vec<String>>,
 }
 
+impl Needs {
+    /// By placeholder, from a list that has a value for each in turn.
+    pub fn values_in<'v>(&self, payload: &'v Value) -> BTreeMap<usize, &'v Value> {
+        self.placeholders.iter().copied().zip(payload.as_array().unwrap_or_default()).collect()
+    }
+}
+
 impl Policy {
     pub(crate) fn collection(&self, name: &str, at: &str) -> Result<&Collection> {
         self.collections.get(name).ok_or_else(|| {
@@ -181,6 +188,11 @@ impl Collection {
         granting.fold(Mask::EVERYTHING, |shown, role| shown.intersection(&role.mask))
     }
 
+    /// Whether a role's permission to update the root field counts for anything.
+    pub fn may_be_updated(&self, root: &str) -> bool {
+        root != "_id" && !self.stamps.sets_on_update(root)
+    }
+
     /// For a warning that is about no one role, so that any can silence it.
     pub fn ignores(&self, code: &str) -> bool {
         self.ignored_codes.contains(code) || self.roles.iter().any(|role| role.ignored_codes.contains(code))
@@ -223,6 +235,13 @@ impl Role {
 
     pub fn on_unknown(&self) -> OnUnknown {
         self.on_unknown.unwrap_or(OnUnknown::Skip)
+    }
+
+    /// Its `onUnknown`, and the one that it passes down. `passed` is from an earlier role of the chain, in place of this one's
+    /// own. Only "apply" starts that: under "skip", a target has the role that a read of it gives.
+    pub fn in_chain(&self, passed: Option<OnUnknown>) -> (OnUnknown, Option<OnUnknown>) {
+        let on_unknown = passed.unwrap_or(self.on_unknown());
+        (on_unknown, passed.or((on_unknown == OnUnknown::Apply).then_some(on_unknown)))
     }
 
     /// The root fields of the document that decide whether it holds.

@@ -71,6 +71,11 @@ impl Relation {
         self.target_roles.iter().flatten().any(|name| Some(name) == role.name.as_ref())
     }
 
+    /// A role of the target that `targetRoles` does not name takes targets away, so it counts as a negation does.
+    pub fn passed_to(&self, role: &Role, passed: Option<OnUnknown>) -> Option<OnUnknown> {
+        passed.map(|given| if self.accepts(role) { given } else { given.opposite() })
+    }
+
     pub fn keys_of(&self, document: &Document) -> Result<Vec<Bson>> {
         self.keys_at(document, |pair| &pair.local)
     }

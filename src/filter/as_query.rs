@@ -11,6 +11,15 @@ impl Filter {
         self.to_query_under("", &|_| Value::Undefined)
     }
 
+    /// For a caller. Under `$and`, a condition that they add on the same field cannot replace this one.
+    pub fn to_enclosed_query(&self) -> Value {
+        if *self == Filter::TRUE {
+            doc! {}
+        } else {
+            doc! { "$and" => list![self.to_query()] }
+        }
+    }
+
     /// The query for rows that hold the document under `prefix`, which is empty or ends with a dot. `related`
     /// gives the query for a relation.
     pub fn to_query_under(&self, prefix: &str, related: &dyn Fn(RelationId) -> Value) -> Value {

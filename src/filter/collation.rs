@@ -18,7 +18,9 @@ impl Filter {
             }
             _ => {
                 let mut found = false;
-                leaf.walk(&mut |part, _| found |= matches!(part, Part::Operand(value) if may_be_text(value)));
+                leaf.walk(&mut |part, _| {
+                    found |= matches!(part, Part::Operand(value, _) if may_be_text(value))
+                });
                 found
             }
         })
@@ -28,7 +30,7 @@ impl Filter {
     pub fn can_lose_matches(&self) -> bool {
         let mut is_negated = false;
         self.walk(&mut |part, negated| {
-            is_negated |= negated && matches!(part, Part::Operand(value) if may_be_text(value))
+            is_negated |= negated && matches!(part, Part::Operand(value, _) if may_be_text(value))
         });
         is_negated || self.exact("").is_err()
     }

@@ -10,9 +10,11 @@ use crate::value::order::{compare, is_nan, rank};
 use crate::value::slots::Slots;
 use crate::value::{Kind, Value};
 use bson::{Bson, Document};
+use std::borrow::Cow;
+use std::cell::RefCell;
 
 /// What a path yields. `None` stands for a missing field.
-type Found<'a> = Option<&'a Bson>;
+pub type Found<'a> = Option<&'a Bson>;
 
 /// A filter with its operands resolved, ready for many documents.
 pub enum Matcher {
@@ -147,23 +149,42 @@ impl Predicate {
             Predicate::ElementIs(predicate) => {
                 elements().into_iter().flatten().any(|item| predicate.holds_for(Some(item)))
             }
-            Predicate::ElementWith(matcher) => elements().into_iter().flatten().any(|item| match item {
-                Bson::Document(fields) => matcher.matches(fields),
-                Bson::Array(items) => matcher
-                    .matches(&items.iter().enumerate().map(|(i, v)| (i.to_string(), v.clone())).collect()),
-                _ => false,
-            }),
+            Predicate::ElementWith(matcher) => {
+                elements().into_iter().flatten().filter_map(as_fields).any(|item| matcher.matches(&item))
+            }
             Predicate::And(predicates) => predicates.iter().all(|predicate| predicate.holds_for(found)),
             Predicate::Not(predicate) => !predicate.holds_for(found),
         }
     }
 }
 
-fn or_null(found: Found<'_>) -> &Bson {
+/// All that the server finds at a path. `opens_arrays` is as in a [`Walk`].
+pub fn found_at<'d>(document: &'d Document, field: &str, opens_arrays: bool) -> Vec<Found<'d>> {
+    let all = RefCell::new(Vec::new());
+    let accepts = &|found| {
+        all.borrow_mut().push(found);
+        false
+    };
+    Walk { opens_arrays, accepts }.document(document, &field.split('.').collect::<Vec<_>>());
+    all.into_inner()
+}
+
+/// An element of an array, as `$elemMatch` with conditions on fields sees it.
+pub fn as_fields(element: &Bson) -> Option<Cow<'_, Document>> {
+    match element {
+        Bson::Document(fields) => Some(Cow::Borrowed(fields)),
+        Bson::Array(items) => {
+            Some(Cow::Owned(items.iter().enumerate().map(|(i, v)| (i.to_string(), v.clone())).collect()))
+        }
+        _ => None,
+    }
+}
+
+pub fn or_null(found: Found<'_>) -> &Bson {
     found.filter(|value| **value != Bson::Undefined).unwrap_or(&Bson::Null)
 }
 
-fn compares(found: Found, comparator: Comparator, operand: &Bson) -> bool {
+pub fn compares(found: Found, comparator: Comparator, operand: &Bson) -> bool {
     let value = or_null(found);
     let is_comparable = rank(value) == rank(operand) || matches!(operand, Bson::MinKey | Bson::MaxKey);
     if !is_comparable || (rank(value) == rank(operand) && is_nan(value) != is_nan(operand)) {
@@ -173,16 +194,16 @@ fn compares(found: Found, comparator: Comparator, operand: &Bson) -> bool {
 }
 
 /// Offers `accepts` each value that the server finds at a path, until it takes one.
-struct Walk<'a> {
+struct Walk<'a, 'd> {
     /// Whether an array at the end of the path offers its elements as well as itself.
     opens_arrays: bool,
-    accepts: &'a dyn Fn(Found) -> bool,
+    accepts: &'a dyn Fn(Found<'d>) -> bool,
 }
 
-impl Walk<'_> {
-    fn document(&self, document: &Document, parts: &[String]) -> bool {
+impl<'d> Walk<'_, 'd> {
+    fn document(&self, document: &'d Document, parts: &[impl AsRef<str>]) -> bool {
         let Some((first, rest)) = parts.split_first() else { return false };
-        match document.get(first) {
+        match document.get(first.as_ref()) {
             whole @ Some(Bson::Array(items)) if rest.is_empty() => {
                 (self.opens_arrays && items.iter().any(|item| (self.accepts)(Some(item))))
                     || (self.accepts)(whole)
@@ -195,10 +216,10 @@ impl Walk<'_> {
     }
 
     /// The next part is a field of each element, and may be a position too.
-    fn array(&self, items: &[Bson], parts: &[String]) -> bool {
+    fn array(&self, items: &'d [Bson], parts: &[impl AsRef<str>]) -> bool {
         let Some((first, rest)) = parts.split_first() else { return false };
         items.iter().filter_map(Bson::as_document).any(|item| self.document(item, parts))
-            || match path::position(first).and_then(|index| items.get(index)) {
+            || match path::position(first.as_ref()).and_then(|index| items.get(index)) {
                 Some(item) if rest.is_empty() => (self.accepts)(Some(item)),
                 Some(Bson::Document(item)) => self.document(item, rest),
                 Some(Bson::Array(inner)) => self.array(inner, rest),

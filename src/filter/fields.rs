@@ -163,7 +163,7 @@ fn evaluate(operand: &Value, document: &Document) -> Option<Bson> {
 }
 
 /// An expression's path goes through an array by giving an array, and knows no positions.
-fn value_at(document: &Document, field: &str) -> Option<Bson> {
+pub fn value_at(document: &Document, field: &str) -> Option<Bson> {
     let Some((first, rest)) = field.split_once('.') else { return document.get(field).cloned() };
     match document.get(first)? {
         Bson::Document(inner) => value_at(inner, rest),

@@ -99,6 +99,18 @@ impl Comparator {
         }
     }
 
+    /// For the same operands the other way round.
+    pub fn mirrored(self) -> Comparator {
+        use Comparator::*;
+        match self {
+            Eq => Eq,
+            Gt => Lt,
+            Gte => Lte,
+            Lt => Gt,
+            Lte => Gte,
+        }
+    }
+
     pub fn accepts(self, order: Ordering) -> bool {
         match self {
             Comparator::Eq => order.is_eq(),

@@ -20,7 +20,7 @@ impl Symbols {
         let mut add =
             |operand: &Value, negated| found.extend(operand.placeholders().map(|index| (index, negated)));
         filter.walk(&mut |part, negated| match part {
-            Part::Operand(operand) => add(operand, negated),
+            Part::Operand(operand, _) => add(operand, negated),
             Part::Comparison(index) if !self.comparisons[index].tests_for_null() => {
                 let comparison = &self.comparisons[index];
                 comparison.operands().into_iter().for_each(|v| add(v, negated != comparison.negated))

@@ -1,14 +1,25 @@
 //! Visits every name and value of a filter, those under `$elemMatch` and `$not` too.
 
+use super::fields::How;
 use super::{Filter, Test};
 use crate::budget::{FIELD, Weigh};
 use crate::value::Value;
+use Expected::*;
 
 pub enum Part<'a> {
     Path(&'a str),
-    Operand(&'a Value),
+    Operand(&'a Value, Expected),
     /// It indexes the policy's comparisons.
     Comparison(usize),
+}
+
+/// What a payload must give for an operand, unless that is null.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Expected {
+    Anything,
+    List,
+    Count,
+    Boolean,
 }
 
 impl Filter {
@@ -27,31 +38,34 @@ impl Filter {
                 test.walk_under(negated, visit);
             }
             Filter::Fields(comparison) => {
-                visit(Part::Operand(&comparison.left), negated);
-                visit(Part::Operand(&comparison.right), negated);
+                let is_list = matches!(comparison.how, How::Member | How::In);
+                visit(Part::Operand(&comparison.left, Anything), negated);
+                visit(Part::Operand(&comparison.right, if is_list { List } else { Anything }), negated);
             }
             Filter::Comparison(index) => visit(Part::Comparison(*index), negated),
-            Filter::Opaque(opaque) => visit(Part::Operand(&opaque.operand), negated),
+            Filter::Opaque(opaque) => visit(Part::Operand(&opaque.operand, Anything), negated),
         }
     }
 }
 
 impl Test {
-    fn walk_under<'a>(&'a self, negated: bool, visit: &mut impl FnMut(Part<'a>, bool)) {
+    pub fn walk_under<'a>(&'a self, negated: bool, visit: &mut impl FnMut(Part<'a>, bool)) {
         match self {
-            Test::Compare(_, value)
-            | Test::In(value)
-            | Test::All(value)
-            | Test::Size(value)
-            | Test::Exists(value) => visit(Part::Operand(value), negated),
-            Test::Ne(value) | Test::Nin(value) => visit(Part::Operand(value), !negated),
+            Test::Compare(_, value) => visit(Part::Operand(value, Anything), negated),
+            Test::Ne(value) => visit(Part::Operand(value, Anything), !negated),
+            Test::In(list) | Test::All(list) => visit(Part::Operand(list, List), negated),
+            Test::Nin(list) => visit(Part::Operand(list, List), !negated),
+            Test::Size(size) => visit(Part::Operand(size, Count), negated),
+            Test::Exists(wanted) => visit(Part::Operand(wanted, Boolean), negated),
             Test::ElementWith(filter) => filter.walk_under(negated, visit),
             Test::AllMatch(tests) | Test::ElementIs(tests) => {
                 tests.iter().for_each(|test| test.walk_under(negated, visit))
             }
             Test::Not(tests) => tests.iter().for_each(|test| test.walk_under(!negated, visit)),
             Test::Literal(_) => {}
-            Test::Other(fields) => fields.iter().for_each(|(_, value)| visit(Part::Operand(value), negated)),
+            Test::Other(fields) => {
+                fields.iter().for_each(|(_, value)| visit(Part::Operand(value, Anything), negated))
+            }
         }
     }
 }
@@ -62,7 +76,7 @@ impl Weigh for Filter {
         self.walk(&mut |part, _| {
             weight += match part {
                 Part::Path(field) => field.weight(),
-                Part::Operand(value) => 3 * FIELD + value.weight(),
+                Part::Operand(value, _) => 3 * FIELD + value.weight(),
                 Part::Comparison(_) => 1,
             }
         });

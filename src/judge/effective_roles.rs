@@ -1,10 +1,11 @@
 //! What a user may do with one document, by the roles that it has.
 
 use crate::access::{BoundRole, live};
-use crate::config::permissions::{Permissions, READ};
+use crate::config::permissions::{Permissions, READ, UPDATE};
 use crate::config::{Collection, Role};
 use crate::filter::Filter;
 use crate::mask::Mask;
+use crate::protocol::Grants;
 use std::collections::BTreeSet;
 
 pub struct EffectiveRoles<'a> {
@@ -20,6 +21,26 @@ impl<'a> EffectiveRoles<'a> {
         let mut permissions = Permissions::default();
         held.iter().for_each(|(_, role)| permissions.unite(&role.permissions));
         EffectiveRoles { held, mask: permissions.mask(), permissions }
+    }
+
+    /// For a document for which the roles with these indexes, in order, hold.
+    pub fn among(roles: &[BoundRole<'a>], matched: &[usize]) -> Self {
+        let decides_alone = |role: &Role| !role.is_united || role.is_ban();
+        let only = matched.iter().find(|index| decides_alone(roles[**index].role));
+        EffectiveRoles::new(roles, only.map_or(matched, std::slice::from_ref))
+    }
+
+    /// `names` are the document's root fields.
+    pub fn grants(&self, collection: &Collection, names: &[&str]) -> Grants {
+        let read = names.iter().copied().filter(|name| self.can_read() && !self.mask.hides(name));
+        let listed = self.listed_roots(collection, names.iter().copied());
+        let update = listed.filter(|name| self.permissions.allows_in(UPDATE, name));
+        Grants {
+            role: self.name(),
+            read: read.map(str::to_owned).collect(),
+            update: update.map(str::to_owned).collect(),
+            delete: self.can_delete(),
+        }
     }
 
     pub fn roles(&self) -> impl Iterator<Item = &'a Role> {
@@ -84,9 +105,9 @@ impl<'a> EffectiveRoles<'a> {
         names: impl Iterator<Item = &'n str>,
     ) -> impl Iterator<Item = &'n str> {
         let configured = collection.schema_keys.iter().flatten().chain(self.permissions.fields.keys());
-        let mut seen = BTreeSet::from(["_id"]);
+        let mut seen = BTreeSet::new();
         let all = names.chain(configured.map(String::as_str));
-        all.filter(move |name| seen.insert(name) && !collection.stamps.sets_on_update(name))
+        all.filter(move |name| seen.insert(*name) && collection.may_be_updated(name))
     }
 
     /// From the roles that could each grant some part of a write, to the lists in which one validator must agree.

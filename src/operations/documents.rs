@@ -33,9 +33,8 @@ impl<'a> Context<'a> {
     pub(super) fn explain_query(&'a self, request: &'a QueryRequest) -> Step<QueryExplanation> {
         let (collection, access) = self.access(&request.user, false)?;
         let (read, _) = find::parse(request.query.get(), &self.budget)?;
-        let values =
-            collection.needs.placeholders.iter().zip(request.user.payload.0.as_array().unwrap_or_default());
-        let nulls = values.filter(|(_, value)| **value == Value::Null);
+        let values = collection.needs.values_in(&request.user.payload.0);
+        let nulls = values.iter().filter(|(_, value)| ***value == Value::Null);
         let nulls: Vec<_> = nulls.map(|(index, _)| &self.policy.symbols.placeholders[*index]).collect();
         Explainer { access, slots: self.slots, lookups: self.lookups() }
             .explain_query(collection, &read, &nulls)

@@ -1,5 +1,6 @@
 //! Performs the operations of [`crate::protocol`]. Each becomes a method of [`Policy`], from JSON to JSON.
 
+mod ask;
 mod documents;
 mod policy;
 mod read;
@@ -101,8 +102,7 @@ impl<'a> Context<'a> {
     fn payload(&'a self, user: &'a User) -> Result<(&'a Collection, Needs, Payload<'a>)> {
         let collection = self.policy.collection(&user.collection, "collection")?;
         let needs = if user.reaches_all { self.policy.every_need() } else { collection.needs.clone() };
-        let values = needs.placeholders.iter().copied().zip(user.payload.0.as_array().unwrap_or_default());
-        let payload = Payload::new(&self.policy.symbols, values.collect(), &self.budget);
+        let payload = Payload::new(&self.policy.symbols, needs.values_in(&user.payload.0), &self.budget);
         Ok((collection, needs, payload))
     }
 

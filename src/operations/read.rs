@@ -1,6 +1,7 @@
 //! Reads.
 
 use super::Context;
+use crate::access::action::Action;
 use crate::access::lookups::Step;
 use crate::error::Result;
 use crate::plan::emit::{self, collation, router};
@@ -42,7 +43,7 @@ impl<'a> Context<'a> {
 
     pub(super) fn access_filter(&'a self, request: &'a AccessFilterRequest) -> Step<AccessFilter> {
         let (collection, mut access) = self.access(&request.user, request.is_collated)?;
-        let action = request.action.0.as_str().unwrap_or_default();
+        let action = Action::parse(&request.action.0, "action")?;
         access_filter::access_filter(&mut access, collection, action, &mut self.lookups())
     }
 

@@ -14,6 +14,8 @@ pub const VIEW: &str = "v";
 pub const TIME: &str = "t";
 /// How many documents the row stands for.
 pub const COUNT: &str = "n";
+/// The names of all of the document's root fields.
+pub const NAMES: &str = "names";
 /// Which of a list of masks the row is tried with.
 pub const MASK_NUMBER: &str = "tag";
 

@@ -22,6 +22,7 @@ macro_rules! replies {
     )*};
 }
 
+mod ask;
 mod common;
 mod explain;
 mod policy;
@@ -32,7 +33,7 @@ mod typescript;
 mod watch;
 mod write;
 
-pub use {common::*, explain::*, policy::*, read::*, server_errors::*, watch::*, write::*};
+pub use {ask::*, common::*, explain::*, policy::*, read::*, server_errors::*, watch::*, write::*};
 
 /// Calls a macro with every operation, as `name: request => reply`. `src/operations/` performs them.
 macro_rules! with_operations {
@@ -62,6 +63,12 @@ macro_rules! with_operations {
             hidden_paths: QueryRequest => Vec<String>,
             reached_collections: NoRequest => Vec<String>,
             permissions: PermissionsRequest => Vec<Option<Permitted>>,
+            who_can: WhoCanRequest => Doc,
+            audience: AudienceRequest => Audience,
+            role_pipelines: User => Vec<Option<Documents>>,
+            role_grants: GrantsRequest => Vec<(usize, Grants)>,
+            permitted_paths: GrantsRequest => PermittedPaths,
+            key_pairs: NoRequest => Vec<KeyPair>,
             redact_error: ServerError => RedactedError,
             apply_masks: MasksRequest => Bytes,
             stamp: StampRequest => Stamped,

@@ -26,6 +26,8 @@ requests! {
     pub struct GuardedRead {
         pub read: ReadRequest,
         pub gives: Gives,
+        /// The guard refuses every write.
+        pub is_read_only: bool,
         /// That of a `distinct`.
         pub field: WireText,
         /// As [`super::WriteRequest::indexes`].

@@ -1,38 +1,24 @@
 //! `accessFilter`: the rows that an action may reach, as a filter with its relations resolved.
 
-use crate::access::cases::{self, Case};
+use crate::access::action::Action;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, BoundRole, can_read};
+use crate::access::{Access, cases};
 use crate::config::Collection;
-use crate::config::permissions::UPDATE;
-use crate::error::{Code, unknown};
 use crate::filter::Filter;
 use crate::plan::{Planner, inline};
 use crate::protocol::{AccessFilter, Doc};
-use crate::value::{Value, doc, list};
+use crate::value::Value;
 use std::collections::BTreeMap;
 
 pub fn access_filter<'a>(
     access: &mut Access<'a>,
     collection: &'a Collection,
-    action: &str,
+    action: Action,
     lookups: &mut Lookups,
 ) -> Step<AccessFilter> {
-    let choose: fn(&[BoundRole]) -> Vec<Case> = match action {
-        "read" => |roles| cases::admitting(roles, can_read),
-        "update" => |roles| cases::admitting(roles, |role| role.permissions.allows_any(UPDATE)),
-        "delete" => |roles| cases::deletable(roles, |_| true),
-        _ => Err(Code::InvalidQuery.at("action", unknown("action", action, ["read", "update", "delete"])))?,
-    };
-    let condition = cases::condition(&choose(&access.roles(collection)?));
+    let condition = cases::condition(&action.reached(&access.roles(collection)?, collection));
     let resolved = with_keys(access, collection, &condition, lookups)?;
-    // Under `$and`, a condition that the caller adds on the same field cannot replace this one.
-    let filter = if resolved == Filter::TRUE {
-        doc! {}
-    } else {
-        doc! { "$and" => list![resolved.to_query()] }
-    };
-    Ok(AccessFilter { filter: Doc(filter), compares_text: resolved.compares_text() })
+    Ok(AccessFilter { filter: Doc(resolved.to_enclosed_query()), compares_text: resolved.compares_text() })
 }
 
 /// The condition, with a list of the user's keys in place of each relation.

@@ -16,8 +16,9 @@ pub mod search;
 mod stages;
 pub mod text;
 
+use crate::access::Access;
+use crate::access::action::Action;
 use crate::access::cases::{self, Case};
-use crate::access::{Access, can_read};
 use crate::budget::Weigh;
 use crate::config::Collection;
 use crate::error::{Code, Result};
@@ -163,10 +164,17 @@ impl<'a> Reader<'a> {
     }
 
     fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
+        self.visible(collection, Action::Read)
+    }
+
+    fn visible(&mut self, collection: &'a Collection, permitted: Action) -> Result<Vec<Case>> {
         if collection.is_open {
             return Ok(vec![Case::EVERYONE]);
         }
-        let cases = cases::admitting(&self.access.roles(collection)?, can_read);
+        let mut cases = permitted.visible(&self.access.roles(collection)?, collection);
+        if permitted != Action::Read && self.guarded.is_some_and(|request| request.is_read_only) {
+            cases.clear();
+        }
         self.needs_simple_collation |= !self.options.is_collated && is_collation_sensitive(&cases);
         self.access.payload.budget.spend(cases.iter().map(|case| case.when.weight()).sum())?;
         Ok(cases)
@@ -202,7 +210,8 @@ impl<'a> Reader<'a> {
         start: Start,
         count_as: Option<&str>,
     ) -> Result<View> {
-        let mut cases = self.readable(collection)?;
+        let permitted = if self.depth == 0 { self.options.permitted } else { Action::Read };
+        let mut cases = self.visible(collection, permitted)?;
         if self.depth == 0 {
             self.consult_indexes(collection, &cases, &mut read)?;
         } else if let Some(role) = cases::role_that_hides(&cases).filter(|_| read.filter.uses("$text")) {

@@ -1,5 +1,6 @@
 //! The options of a read.
 
+use crate::access::action::Action;
 use crate::error::{Code, Result, child, unknown};
 use crate::plan::Strategy;
 use crate::value::{EMPTY, Value};
@@ -9,6 +10,8 @@ const INVALID: Code = Code::InvalidQuery;
 #[derive(Clone, Copy)]
 pub struct Options<'a> {
     pub strategy: Strategy,
+    /// The read gives only the documents that this may reach too.
+    pub permitted: Action,
     pub in_transaction: bool,
     pub is_collated: bool,
     /// As `listIndexes` gives it.
@@ -21,7 +24,7 @@ impl<'a> Options<'a> {
         options.require_properties(
             INVALID,
             "options",
-            &["inTransaction", "strategy", "collated", "textIndex"],
+            &["inTransaction", "strategy", "collated", "textIndex", "permitted"],
         )?;
         let strategy = match options.get("strategy").map_or(Some("auto"), Value::as_str).unwrap_or_default() {
             "auto" => Strategy::Auto,
@@ -46,8 +49,10 @@ impl<'a> Options<'a> {
                 "a text index, as listIndexes gives it",
             ));
         }
+        let permitted = options.get("permitted").map(|action| Action::parse(action, "options.permitted"));
         Ok(Options {
             strategy,
+            permitted: permitted.transpose()?.unwrap_or(Action::Read),
             in_transaction: is_set("inTransaction")?,
             is_collated: is_set("collated")?,
             text_index,

@@ -233,6 +233,7 @@ const COUNTED_BY = [
   "collation",
   "hint",
   "let",
+  "permitted",
   "session",
   "readPreference",
   "readConcern",

@@ -29,10 +29,12 @@ export async function sendRead(
   // Whoever sets the size of a batch has a say in the commands.
   const mayPreflight = call.options.batchSize === undefined;
   const hasChoices = call.guard.rules.targets.length > 0 || asked.read.user.reachesAll || asked.gives === "distinct";
-  const memory = new Memory(call, asked.gives + asked.field + asked.read.query, hasChoices);
+  const permitted = typeof call.options.permitted === "string" ? call.options.permitted : "";
+  const memory = new Memory(call, permitted + asked.gives + asked.field + asked.read.query, hasChoices);
   const keys = new KnownKeys(memory.manyKeys);
   const request: GuardedRead = {
     ...asked,
+    isReadOnly: call.guard.isReadOnly === true,
     indexes: knownIndexes(call, mayPreflight),
     hasFreshIndexes: false,
     hint: encoder.encodeSetting(call.options.hint),

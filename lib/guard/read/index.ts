@@ -31,7 +31,8 @@ function open(call: Call, query: unknown, gives: Gives, field?: unknown): Opened
   const run = (pipeline: Document[], more?: Options): server.Results =>
     server.aggregate(call, "read", pipeline, { ...options, ...more });
   return underCollation(call, "read", async (collated) => {
-    const how = encoder.encodeSetting({ strategy: call.options.strategy, inTransaction: call.inTransaction, collated });
+    const { strategy, permitted } = call.options;
+    const how = encoder.encodeSetting({ strategy, permitted, inTransaction: call.inTransaction, collated });
     return sendRead(call, { read: { user, query: text, options: how }, gives, field: fieldText }, encoder, run);
   });
 }

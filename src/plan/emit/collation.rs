@@ -26,10 +26,19 @@ pub fn require_simple() -> Value {
 }
 
 /// The same as a condition of an update or a delete, which fails at the first document that it would write.
-/// It must not be constant: those commands fold constants before they know the collection's collation.
 pub fn require_simple_to_write() -> Value {
+    doc! { "$expr" => is_simple_or_fails(composed_for_each_document()) }
+}
+
+/// As an expression of a filter, whichever command that is sent in.
+pub fn is_in_force_for_filter() -> Value {
+    is_in_force(composed_for_each_document())
+}
+
+/// Some commands fold constants before they know the collection's collation.
+fn composed_for_each_document() -> Value {
     let nothing = doc! { "$substrBytes" => list![doc! { "$type" => "$_id" }, 0, 0] };
-    doc! { "$expr" => is_simple_or_fails(doc! { "$concat" => list![COMPOSED, nothing] }) }
+    doc! { "$concat" => list![COMPOSED, nothing] }
 }
 
 /// Stages that give `{ collated }` for the collection that they run on, and fail under no collation.

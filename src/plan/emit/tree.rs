@@ -101,7 +101,13 @@ impl Emitter<'_> {
     }
 }
 
-fn following(target: &str, start: Value, (from, to): (&str, &str), restriction: Value, into: &str) -> Value {
+pub fn following(
+    target: &str,
+    start: Value,
+    (from, to): (&str, &str),
+    restriction: Value,
+    into: &str,
+) -> Value {
     doc! { "$graphLookup" => doc! {
         "from" => target,
         "startWith" => start,

@@ -251,7 +251,7 @@ fn sort_before_limit(plan: &mut Plan) {
     }
 }
 
-fn keep_roots<'r>(roots: impl Iterator<Item = &'r str>) -> Value {
+pub fn keep_roots<'r>(roots: impl Iterator<Item = &'r str>) -> Value {
     let roots: BTreeSet<&str> = roots.chain(["_id"]).collect();
     doc! { "$project" => Value::object(roots.into_iter().map(|root| (root, 1.into()))) }
 }

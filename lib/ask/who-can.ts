@@ -1,0 +1,103 @@
+// Who may do what with one document: as a filter for stored users, or for each of some payloads.
+
+import type { Document } from "mongodb";
+import type { AudienceMember } from "../../index";
+import type { Core, RunWanted } from "../core";
+import { payloadText } from "../core/payload";
+import type { NamedDocument } from "../core/protocol";
+import { PayloadError, QueryError, reworded } from "../errors";
+import type { Call } from "../guard/call";
+import { checked, LOOKUP } from "../guard/options";
+import { hasCode } from "../guard/server/codes";
+import { consult, lookupRunner } from "../guard/server/lookups";
+import { Encoder, Mode } from "../wire/encode";
+import { MOST_BSON_BYTES } from "../wire/format";
+import { sizeOf } from "../wire/values";
+import { askingCall } from "./call";
+
+const OF_AUDIENCE = [...LOOKUP, "shardKey"];
+const OF_WHO_CAN = [...OF_AUDIENCE, "action", "payload"];
+/** Room for the rest of the command that a filter goes into. */
+const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
+const PAYLOAD_BYTES_PER_COMMAND = 4 * 1024 * 1024;
+
+function tooManyTargets(): QueryError {
+  return new QueryError("TOO_LARGE", "the targets that decide access to this document do not fit in one 16 MB command");
+}
+
+/** The targets of one relation come as one document. */
+function lookupsOf(call: Call): RunWanted {
+  const run = lookupRunner(call, "read");
+  return (wanted) =>
+    run(wanted).catch((error: unknown) => {
+      throw hasCode(error, "BSONObjectTooLarge", "ExceededMemoryLimit") ? tooManyTargets() : error;
+    });
+}
+
+function named({ guard, options }: Call, id: unknown, encoder: Encoder): NamedDocument {
+  const text = (value: unknown): string => encoder.encode(value, Mode.Data);
+  return { collection: guard.rules.name, id: text(id), shardKey: text(options.shardKey) };
+}
+
+export async function whoCan(
+  core: Core,
+  db: unknown,
+  collection: string,
+  id: unknown,
+  given: unknown,
+): Promise<Document> {
+  const call = askingCall(core, db, collection, checked(given, OF_WHO_CAN, "whoCan", "options"));
+  const encoder = new Encoder();
+  const [action, paths] = [encoder.encodeSetting(call.options.action), encoder.encodeSetting(call.options.payload)];
+  const request = { document: named(call, id, encoder), action, paths };
+  const { reply, size } = await consult(call, "whoCan", request, lookupsOf(call), { encoder });
+  // BSON takes at most a few times as much as the reply.
+  if (size > MOST_FILTER_BYTES / 8 && sizeOf(reply) > MOST_FILTER_BYTES) throw tooManyTargets();
+  return call.guard.driver.own(reply);
+}
+
+export async function audience(
+  core: Core,
+  db: unknown,
+  collection: string,
+  id: unknown,
+  payloads: unknown,
+  given: unknown,
+): Promise<(AudienceMember | null)[]> {
+  const call = askingCall(core, db, collection, checked(given, OF_AUDIENCE, "audience", "options"));
+  if (!Array.isArray(payloads)) throw new QueryError("INVALID_QUERY", "expected an array of payloads", "payloads");
+  const members: (AudienceMember | null)[] = [];
+  for (const { encoder, ...batch } of inBatches(call, payloads)) {
+    const request = { document: named(call, id, encoder), ...batch };
+    const { grants, places } = (await consult(call, "audience", request, lookupsOf(call), { encoder })).reply;
+    for (const own of places.map((place) => grants[place]))
+      members.push(own ? { ...own, read: [...own.read], update: [...own.update] } : null);
+  }
+  return members;
+}
+
+interface Batch {
+  encoder: Encoder;
+  payloads: string[];
+  first: number;
+}
+
+function inBatches({ guard: { core, rules } }: Call, payloads: unknown[]): Batch[] {
+  const batches: Batch[] = [];
+  let bytes = Infinity;
+  for (const [place, payload] of payloads.entries()) {
+    if (bytes > PAYLOAD_BYTES_PER_COMMAND) {
+      batches.push({ encoder: new Encoder(), payloads: [], first: place });
+      bytes = 0;
+    }
+    const { encoder, payloads: texts } = batches.at(-1)!;
+    const known = encoder.slots.length;
+    try {
+      texts.push(payloadText(core.parsed(payload), rules.paths, encoder));
+    } catch (error) {
+      throw error instanceof PayloadError ? reworded(error, `payloads[${place}]`) : error;
+    }
+    bytes += texts.at(-1)!.length + sizeOf({ values: encoder.slots.slice(known) });
+  }
+  return batches;
+}

@@ -1,0 +1,234 @@
+//! Turns a role's filter round: puts one document into it, and leaves a condition on the user.
+//!
+//! It must give what [`crate::filter::bind`] and [`crate::filter::evaluate`] give together. As there, `if_unknown` is what an
+//! unknown comparison turns into, and each negation above it flips that.
+
+use super::query::is_ordered;
+use super::terms::{Members, Term};
+use super::users::{self, either, is_among, passes};
+use crate::error::{Error, Result};
+use crate::filter::comparison::Comparison;
+use crate::filter::evaluate::{Found, as_fields, found_at, or_null};
+use crate::filter::fields::{FieldComparison, How, has_field, value_at};
+use crate::filter::symbols::Symbols;
+use crate::filter::walk::{Expected, Part};
+use crate::filter::{Comparator, Filter, Test};
+use crate::value::slots::Slots;
+use crate::value::{Value, doc, list};
+use bson::{Bson, Document};
+use std::collections::BTreeMap;
+
+pub struct Inverter<'a> {
+    pub symbols: &'a Symbols,
+    /// By placeholder: where a user has its value.
+    pub paths: &'a BTreeMap<usize, String>,
+    pub slots: Slots<'a>,
+}
+
+/// What a test looks at.
+#[derive(Clone, Copy)]
+enum Subject<'d> {
+    Field(&'d Document, &'d str),
+    Element(&'d Bson),
+}
+
+impl<'d> Subject<'d> {
+    fn found(self, opens_arrays: bool) -> Vec<Found<'d>> {
+        match self {
+            Subject::Field(document, field) => found_at(document, field, opens_arrays),
+            Subject::Element(element) => vec![Some(element)],
+        }
+    }
+
+    fn values(self) -> Vec<Bson> {
+        self.found(true).into_iter().map(|found| or_null(found).clone()).collect()
+    }
+
+    fn arrays(self) -> impl Iterator<Item = &'d Vec<Bson>> {
+        self.found(false).into_iter().flatten().filter_map(Bson::as_array)
+    }
+}
+
+fn or_if(if_unknown: bool, is_unknown: impl FnOnce() -> Filter, holds: Filter) -> Filter {
+    if if_unknown { Filter::or([holds, is_unknown()]) } else { holds }
+}
+
+fn intersect(left: Members, right: Members, if_unknown: bool) -> Filter {
+    or_if(if_unknown, || Filter::or([left.has_unknown(), right.has_unknown()]), left.intersect(&right))
+}
+
+impl<'a> Inverter<'a> {
+    pub fn filter(&self, filter: &Filter, document: &Document, if_unknown: bool) -> Result<Filter> {
+        let each = |parts: &[Filter]| {
+            parts.iter().map(|part| self.filter(part, document, if_unknown)).collect::<Result<Vec<_>>>()
+        };
+        Ok(match filter {
+            Filter::Const(_) => filter.clone(),
+            Filter::And(parts) => Filter::and(each(parts)?),
+            Filter::Or(parts) => either(each(parts)?),
+            Filter::Not(inner) => self.filter(inner, document, !if_unknown)?.negated(),
+            Filter::Field(field, test) => self.test(test, Subject::Field(document, field), if_unknown)?,
+            Filter::Comparison(index) => self.comparison(&self.symbols.comparisons[*index], if_unknown)?,
+            Filter::Fields(comparison) => self.fields(comparison, document, if_unknown)?,
+            Filter::Related(_) | Filter::Opaque(_) => return Err(Error::internal("it is no role's filter")),
+        })
+    }
+
+    fn all(&self, tests: &[Test], subject: Subject, if_unknown: bool) -> Result<Filter> {
+        tests
+            .iter()
+            .map(|test| self.test(test, subject, if_unknown))
+            .collect::<Result<Vec<_>>>()
+            .map(Filter::and)
+    }
+
+    fn test(&self, test: &Test, subject: Subject, if_unknown: bool) -> Result<Filter> {
+        let term = |operand| self.term(operand, &Document::new());
+        let single = |operand| Ok::<_, Error>(Members::of([term(operand)?]));
+        let list = |operand| Ok::<_, Error>(Members::within(term(operand)?, false));
+        let is_found =
+            |members, if_unknown| intersect(members, Members::constants(subject.values()), if_unknown);
+        Ok(match test {
+            // What each of thousands of memberships comes to.
+            Test::Compare(Comparator::Eq, Value::Placeholder(index)) if !if_unknown => {
+                is_among(&self.paths[index], users::Part::Whole, subject.found(true).into_iter().flatten())
+            }
+            Test::Compare(Comparator::Eq, operand) => is_found(single(operand)?, if_unknown),
+            Test::Ne(operand) => is_found(single(operand)?, !if_unknown).negated(),
+            Test::In(operand) => is_found(list(operand)?, if_unknown),
+            Test::Nin(operand) => is_found(list(operand)?, !if_unknown).negated(),
+            Test::All(operand) => {
+                let members = list(operand)?;
+                let is_settled = Filter::or([Filter::Const(if_unknown), members.has_unknown().negated()]);
+                Filter::and([members.are_all_among(&subject.values()), is_settled])
+            }
+            Test::Compare(comparator, operand) => {
+                let bound = term(operand)?;
+                let each = subject.found(true).into_iter().map(|found| bound.bounds(found, *comparator));
+                or_if(if_unknown, || bound.is_unknown(), either(each))
+            }
+            Test::Size(operand) => {
+                let sizes = subject.arrays().map(|items| Bson::Int64(items.len() as i64)).collect();
+                intersect(single(operand)?, Members::constants(sizes), if_unknown)
+            }
+            Test::Exists(operand) => {
+                let exists = subject.found(true).iter().any(Option::is_some);
+                intersect(single(operand)?, Members::constants(vec![exists.into()]), if_unknown)
+            }
+            Test::Literal(literal) => {
+                Filter::Const(subject.found(true).into_iter().flatten().any(|value| literal.holds_for(value)))
+            }
+            Test::AllMatch(tests) => self.all(tests, subject, if_unknown)?,
+            Test::Not(tests) => self.all(tests, subject, !if_unknown)?.negated(),
+            Test::ElementIs(tests) => {
+                let each = subject
+                    .arrays()
+                    .flatten()
+                    .map(|item| self.all(tests, Subject::Element(item), if_unknown));
+                self.some_element(test, each, if_unknown)?
+            }
+            Test::ElementWith(filter) => {
+                let items = subject.arrays().flatten().filter_map(as_fields);
+                self.some_element(test, items.map(|item| self.filter(filter, &item, if_unknown)), if_unknown)?
+            }
+            Test::Other(_) => return Err(Error::internal("it is no role's test")),
+        })
+    }
+
+    /// Any unknown value in the test makes all of it unknown, even for an empty array.
+    fn some_element(
+        &self,
+        test: &Test,
+        elements: impl Iterator<Item = Result<Filter>>,
+        if_unknown: bool,
+    ) -> Result<Filter> {
+        let mut branches = elements.collect::<Result<Vec<_>>>()?;
+        let mut parts = Vec::new();
+        test.walk_under(false, &mut |part, _| parts.push(part));
+        for part in parts.into_iter().filter(|_| if_unknown) {
+            branches.push(match part {
+                Part::Path(_) => continue,
+                Part::Operand(operand, expected) => match self.term(operand, &Document::new())? {
+                    list if expected == Expected::List => Members::within(list, false).has_unknown(),
+                    single => single.is_unknown(),
+                },
+                Part::Comparison(index) => {
+                    let outcome = |if_unknown| self.comparison(&self.symbols.comparisons[index], if_unknown);
+                    Filter::and([outcome(true)?, outcome(false)?.negated()])
+                }
+            });
+        }
+        Ok(either(branches))
+    }
+
+    fn comparison(&self, comparison: &Comparison, if_unknown: bool) -> Result<Filter> {
+        if comparison.operands().into_iter().any(has_field) {
+            return Ok(Filter::Const(if_unknown));
+        }
+        let [left, right] = comparison.operands().map(|operand| self.term(operand, &Document::new()));
+        let if_unknown = if_unknown != comparison.negated;
+        let holds = match (left?, right?) {
+            (left, right) if comparison.is_membership => {
+                intersect(Members::within(left, true), Members::within(right, false), if_unknown)
+            }
+            (Term::Constant(Bson::Null), own @ Term::Path(_))
+            | (own @ Term::Path(_), Term::Constant(Bson::Null)) => own.is_unknown(),
+            (left, right) => intersect(Members::of([left]), Members::of([right]), if_unknown),
+        };
+        Ok(if comparison.negated { holds.negated() } else { holds })
+    }
+
+    fn fields(&self, comparison: &FieldComparison, document: &Document, if_unknown: bool) -> Result<Filter> {
+        if comparison.left.placeholders().chain(comparison.right.placeholders()).next().is_none() {
+            return Ok(Filter::Const(comparison.resolved(self.slots)?.holds(document)));
+        }
+        let (left, right) = (self.term(&comparison.left, document)?, self.term(&comparison.right, document)?);
+        let test = match comparison.how {
+            How::Equal | How::Compare(Comparator::Eq) => {
+                return Ok(intersect(Members::of([left]), Members::of([right]), if_unknown));
+            }
+            How::In => return Ok(intersect(Members::of([left]), Members::within(right, false), if_unknown)),
+            How::Member => {
+                return Ok(intersect(Members::within(left, true), Members::within(right, false), if_unknown));
+            }
+            How::Compare(comparator) => is_ordered(left.expression(), comparator, right.expression()),
+            How::Truthy => doc! { "$and" => list![left.expression()] },
+        };
+        let is_unknown = Filter::or([left.is_unknown(), right.is_unknown()]);
+        Ok(or_if(
+            if_unknown,
+            || is_unknown.clone(),
+            Filter::and([is_unknown.clone().negated(), passes(test)]),
+        ))
+    }
+
+    fn term(&self, operand: &Value, document: &Document) -> Result<Term<'a>> {
+        let is_missing = |term: &Term| matches!(term, Term::Constant(Bson::Undefined));
+        let constant =
+            |term: &Term| if let Term::Constant(value) = term { Some(value.clone()) } else { None };
+        Ok(match operand {
+            Value::Placeholder(index) => Term::Path(&self.paths[index]),
+            Value::Field(field) => Term::Constant(value_at(document, field).unwrap_or(Bson::Undefined)),
+            Value::Array(items) => {
+                let or_null = |term| if is_missing(&term) { Term::Constant(Bson::Null) } else { term };
+                let items = items.iter().map(|item| self.term(item, document).map(or_null));
+                let items = items.collect::<Result<Vec<_>>>()?;
+                items
+                    .iter()
+                    .map(constant)
+                    .collect::<Option<Bson>>()
+                    .map_or(Term::Array(items), Term::Constant)
+            }
+            Value::Doc(fields) => {
+                let fields = fields.iter().map(|(key, value)| Ok((key.clone(), self.term(value, document)?)));
+                let mut fields = fields.collect::<Result<Vec<_>>>()?;
+                fields.retain(|(_, term)| !is_missing(term));
+                let whole = fields.iter().map(|(key, term)| Some((key.clone(), constant(term)?)));
+                whole
+                    .collect::<Option<Document>>()
+                    .map_or(Term::Object(fields), |all| Term::Constant(all.into()))
+            }
+            other => Term::Constant(self.slots.resolve(other)?),
+        })
+    }
+}

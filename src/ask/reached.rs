@@ -1,0 +1,225 @@
+//! Fetches a document, and every target that could give somebody a role on it.
+
+use crate::access::lookups::{Lookups, Step};
+use crate::access::sharding::Sharding;
+use crate::config::{Collection, Relation, Role};
+use crate::error::{Code, Error, Result, child};
+use crate::expression::keys::{keys_of, part_name};
+use crate::expression::mapped;
+use crate::filter::evaluate::Matcher;
+use crate::filter::walk::Part;
+use crate::filter::{Comparator, Filter, Test};
+use crate::judge::in_batches;
+use crate::path;
+use crate::plan::emit::stage::{each_of, one_row, replace_with};
+use crate::plan::emit::tree::{following, is_link};
+use crate::plan::inline::keep_roots;
+use crate::plan::inline::tree::{Direction, Links, follow};
+use crate::plan::row::{DOCUMENT, FOUND, NAMES, TIME};
+use crate::protocol::NamedDocument;
+use crate::value::order::compare;
+use crate::value::slots::Slots;
+use crate::value::{Value, doc};
+use bson::{Bson, Document};
+use std::collections::BTreeSet;
+
+/// Some documents of one collection, with only the root fields that decide access.
+pub struct Level<'a> {
+    pub documents: Vec<Document>,
+    pub hops: Vec<Hop<'a>>,
+}
+
+/// One relation, from the documents of a level.
+pub struct Hop<'a> {
+    pub relation: &'a Relation,
+    pub targets: Level<'a>,
+    /// For each document, the places of its targets. In a tree, their ancestors are among them.
+    pub links: Vec<Vec<usize>>,
+}
+
+pub struct Reached<'a> {
+    /// It has the one document.
+    pub level: Level<'a>,
+    /// All of that document's root fields.
+    pub names: Vec<String>,
+    /// With the server's time.
+    pub slots: Slots<'a>,
+}
+
+/// Nothing if there is no such document.
+pub fn fetch<'a>(
+    collection: &'a Collection,
+    named: &NamedDocument,
+    sharding: Sharding<'a>,
+    slots: Slots<'a>,
+    lookups: &mut Lookups,
+) -> Step<Option<Reached<'a>>> {
+    let row = doc! {
+        DOCUMENT => only(collection.roles.iter().flat_map(Role::roots)),
+        NAMES => mapped(doc! { "$objectToArray" => "$$ROOT" }, "$$this.k".into()),
+        TIME => "$$NOW",
+    };
+    let stages = vec![doc! { "$match" => naming(named)?.to_query() }, replace_with(row)];
+    let mut rows = lookups.run_one(&collection.name, stages)?;
+    if rows.len() > 1 {
+        let message =
+            "several shards have a document with this _id; say which is meant with the option shardKey";
+        return Err(Code::UnsafeQuery.at("id", message).into());
+    }
+    let Some(row) = rows.pop() else { return Ok(None) };
+    let slots = Slots { now: row.get_datetime(TIME).ok().copied(), ..slots };
+    let document = row.get_document(DOCUMENT).map_err(Error::internal)?.clone();
+    let names =
+        row.get_array(NAMES).into_iter().flatten().filter_map(Bson::as_str).map(str::to_owned).collect();
+    let roles: Vec<&Role> = collection.roles.iter().collect();
+    let level = Fetcher { sharding, slots, lookups }.level(vec![document], &roles)?;
+    Ok(Some(Reached { level, names, slots }))
+}
+
+/// An expression for the document with only these root fields.
+fn only<'r>(roots: impl Iterator<Item = &'r str>) -> Value {
+    Value::object(roots.collect::<BTreeSet<_>>().into_iter().map(|root| (root, format!("${root}").into())))
+}
+
+fn gathered(mut row: Document) -> impl Iterator<Item = Document> {
+    let found = if let Some(Bson::Array(found)) = row.remove(FOUND) { found } else { Vec::new() };
+    found.into_iter().filter_map(|one| if let Bson::Document(target) = one { Some(target) } else { None })
+}
+
+fn naming(NamedDocument { id, shard_key, .. }: &NamedDocument) -> Result<Filter> {
+    const AT: &str = "options.shardKey";
+    let is = |field: &str, value: &Value, at: &str| {
+        value.require_usable(Code::InvalidQuery, at)?;
+        let test = Filter::field(field, Test::Compare(Comparator::Eq, value.clone()));
+        path::fault(field).map_or(Ok(test), |fault| Err(Code::InvalidQuery.at(at, fault)))
+    };
+    let mut tests = vec![is("_id", &id.0, "id")?];
+    if let Some(given) = shard_key.get() {
+        for (field, value) in
+            given.as_doc().ok_or_else(|| given.mismatch(Code::InvalidQuery, AT, "an object"))?
+        {
+            tests.push(is(field, value, &child(AT, field))?);
+        }
+    }
+    Ok(Filter::and(tests))
+}
+
+/// What a document must pass for the filter to hold for anybody, at any time.
+fn for_anybody(filter: &Filter) -> Filter {
+    filter.loosened(&|leaf| {
+        let mut is_open = false;
+        leaf.walk(&mut |part, _| {
+            is_open |= match part {
+                Part::Path(_) => false,
+                Part::Operand(value, _) => {
+                    value.contains(&|v| matches!(v, Value::Placeholder(_) | Value::Now))
+                }
+                Part::Comparison(_) => true,
+            }
+        });
+        is_open
+    })
+}
+
+struct Fetcher<'a, 'f, 'l> {
+    sharding: Sharding<'a>,
+    slots: Slots<'a>,
+    lookups: &'f mut Lookups<'l>,
+}
+
+impl<'a> Fetcher<'a, '_, '_> {
+    fn level(&mut self, documents: Vec<Document>, roles: &[&'a Role]) -> Step<Level<'a>> {
+        let mut asked: Vec<(&Relation, Vec<Vec<Bson>>)> = Vec::new();
+        for relation in roles.iter().flat_map(|role| &role.relations) {
+            if asked.iter().all(|(known, _)| *known != relation) {
+                asked.push((relation, self.keys(&documents, roles, relation)?));
+            }
+        }
+        let queries: Vec<Vec<_>> =
+            asked.iter().map(|(relation, keys)| self.queries(relation, keys)).collect();
+        let counts: Vec<usize> = queries.iter().map(Vec::len).collect();
+        let mut answers = self.lookups.run(queries.concat())?.into_iter();
+        let mut hops = Vec::new();
+        for ((relation, keys), count) in asked.into_iter().zip(counts) {
+            let targets: Vec<Document> = answers.by_ref().take(count).flatten().flat_map(gathered).collect();
+            let links = links(relation, &keys, &targets)?;
+            let targets = self.level(targets, &self.sharding.policy.deciding_roles(relation))?;
+            hops.push(Hop { relation, targets, links });
+        }
+        Ok(Level { documents, hops })
+    }
+
+    /// For each document. It has none where no role with this relation can hold.
+    fn keys(&mut self, documents: &[Document], roles: &[&Role], relation: &Relation) -> Step<Vec<Vec<Bson>>> {
+        let having = roles.iter().filter(|role| role.relations.contains(relation));
+        let may_hold = Matcher::new(&Filter::or(having.map(|role| for_anybody(&role.filter))), self.slots)?;
+        let own =
+            |document| if may_hold.matches(document) { relation.keys_of(document) } else { Ok(Vec::new()) };
+        let mut keys = documents.iter().map(own).collect::<Result<Vec<_>>>()?;
+        if let Some((key, parent)) = relation.tree() {
+            let above = self.links_above(&relation.target, (key, parent), keys.concat())?;
+            let above = Links::new(&above, (parent, key));
+            for own in &mut keys {
+                let reached = above.reached_from(own.iter().collect());
+                let parents: Vec<Bson> =
+                    reached.iter().flat_map(|link| keys_of(link, parent)).cloned().collect();
+                own.extend(parents);
+            }
+        }
+        Ok(keys)
+    }
+
+    fn links_above(
+        &mut self,
+        target: &str,
+        (key, parent): Direction,
+        keys: Vec<Bson>,
+    ) -> Step<Vec<Document>> {
+        let (up, is_link) = ((parent, key), is_link(key, parent));
+        if !self.sharding.allows_joins() {
+            return follow(target, up, &is_link, &keys, usize::MAX, self.lookups);
+        }
+        let query = |keys: Vec<&Bson>| {
+            let start = doc! { "$literal" => keys.into_iter().collect::<Value>() };
+            let found = each_of(following(target, start, up, is_link.clone(), DOCUMENT));
+            (target, [one_row(), found, vec![keep_roots([key, parent].into_iter().map(path::root))]].concat())
+        };
+        let batches = in_batches(keys.iter().collect(), usize::MAX);
+        Ok(self.lookups.run(batches.into_iter().map(query).collect())?.concat())
+    }
+
+    /// They find at least the targets with these keys that could qualify.
+    fn queries(&self, relation: &'a Relation, keys: &[Vec<Bson>]) -> Vec<(&'a str, Vec<Value>)> {
+        let of_roles = self.sharding.policy.deciding_roles(relation).into_iter().flat_map(Role::roots);
+        // One row is much cheaper to send than thousands.
+        let all = doc! { "$push" => only(of_roles.chain(relation.target_roots())) };
+        let gather = doc! { "$group" => doc! { "_id" => Value::Null, FOUND => all } };
+        let query = |keys: Vec<&Bson>| {
+            let values = |index| match relation.single() {
+                Some(_) => keys.iter().copied().collect(),
+                None => keys.iter().filter_map(|key| key.as_document()?.get(part_name(index))).collect(),
+            };
+            let pairs = relation.pairs.iter().enumerate();
+            let has_key = pairs.map(|(index, pair)| Filter::field(&pair.target, Test::In(values(index))));
+            let filter = Filter::and(has_key.chain([for_anybody(&relation.target_filter)]));
+            (relation.target.as_str(), vec![doc! { "$match" => filter.to_query() }, gather.clone()])
+        };
+        in_batches(keys.iter().flatten().collect(), usize::MAX).into_iter().map(query).collect()
+    }
+}
+
+fn links(relation: &Relation, keys: &[Vec<Bson>], targets: &[Document]) -> Result<Vec<Vec<usize>>> {
+    let mut entries = Vec::new();
+    for (place, target) in targets.iter().enumerate() {
+        entries.extend(relation.keys_of_target(target)?.into_iter().map(|key| (key, place)));
+    }
+    entries.sort_by(|a, b| compare(&a.0, &b.0));
+    let with_key = |key: &Bson| {
+        let start = entries.partition_point(|entry| compare(&entry.0, key).is_lt());
+        let end = entries.partition_point(|entry| compare(&entry.0, key).is_le());
+        entries[start..end].iter().map(|entry| entry.1)
+    };
+    let places =
+        |own: &Vec<Bson>| own.iter().flat_map(with_key).collect::<BTreeSet<_>>().into_iter().collect();
+    Ok(keys.iter().map(places).collect())
+}

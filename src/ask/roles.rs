@@ -1,0 +1,143 @@
+//! For which users each role holds on a document, through its relations and their chains.
+//!
+//! It must give what [`crate::access::Access`] gives for each of those users.
+
+use super::invert::Inverter;
+use super::query::spelled_out;
+use super::reached::{Hop, Level};
+use super::users::either;
+use crate::access::{cases, unbound};
+use crate::budget::{Budget, Weigh};
+use crate::config::{Policy, Role};
+use crate::error::{Error, Result};
+use crate::filter::bind::OnUnknown;
+use crate::filter::{Filter, RelationId};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+/// A lighter condition is copied to each document that depends on it, where it can merge with others.
+const HEAVIEST_COPIED: usize = 200;
+
+pub struct Holders<'a> {
+    policy: &'a Policy,
+    inverter: Inverter<'a>,
+    /// Heavy conditions, for which a [`Filter::Related`] stands until the end. Thousands of rows can depend on one.
+    shared: Vec<Filter>,
+    /// For each hop that has been followed, with what was passed down to it: a condition for each of its documents.
+    followed: Vec<(&'a Hop<'a>, Option<OnUnknown>, Rc<[Filter]>)>,
+    budget: Budget,
+}
+
+/// `condition` is one of [`unbound`] roles, and `holds` gives the users for whom each of those holds.
+pub fn for_users(condition: &Filter, holds: impl Fn(usize) -> Filter) -> Filter {
+    condition
+        .substitute(&|leaf| if let Filter::Comparison(index) = leaf { Some(holds(*index)) } else { None })
+}
+
+impl<'a> Holders<'a> {
+    pub fn new(policy: &'a Policy, inverter: Inverter<'a>) -> Self {
+        let budget =
+            Budget::new(20_000_000, "too many different conditions decide who has a role on this document");
+        Holders { policy, inverter, shared: Vec::new(), followed: Vec::new(), budget }
+    }
+
+    /// A condition for each role, on the level's first document.
+    pub fn of_each(&mut self, level: &'a Level<'a>, roles: &[Role]) -> Result<Vec<Filter>> {
+        roles.iter().map(|role| Ok(self.of_role(level, role, None)?.swap_remove(0))).collect()
+    }
+
+    /// As the server can run it.
+    pub fn finished(&self, condition: &Filter) -> Result<Filter> {
+        Ok(spelled_out(&self.expanded(condition)?))
+    }
+
+    fn expanded(&self, condition: &Filter) -> Result<Filter> {
+        self.budget.spend(condition.weight())?;
+        let each =
+            |parts: &[Filter]| parts.iter().map(|part| self.expanded(part)).collect::<Result<Vec<_>>>();
+        Ok(match condition {
+            _ if condition.is_local() => condition.clone(),
+            Filter::And(parts) => Filter::and(each(parts)?),
+            Filter::Or(parts) => either(each(parts)?),
+            Filter::Not(inner) => self.expanded(inner)?.negated(),
+            Filter::Related(id) => self.expanded(&self.shared[id.0])?,
+            other => other.clone(),
+        })
+    }
+
+    /// A condition for each of the level's documents.
+    fn of_role(
+        &mut self,
+        level: &'a Level<'a>,
+        role: &Role,
+        passed: Option<OnUnknown>,
+    ) -> Result<Vec<Filter>> {
+        let (on_unknown, passed) = role.in_chain(passed);
+        let mut related = Vec::new();
+        for relation in &role.relations {
+            let hop = level.hops.iter().find(|hop| hop.relation == relation);
+            related.push(
+                self.of_relation(hop.ok_or_else(|| Error::internal("a relation was not followed"))?, passed)?,
+            );
+        }
+        let holds = |(place, document): (usize, _)| {
+            let passes = self.inverter.filter(&role.filter, document, on_unknown == OnUnknown::Apply)?;
+            Ok(Filter::and(
+                [passes].into_iter().chain(related.iter().map(|each| Filter::clone(&each[place]))),
+            ))
+        };
+        level.documents.iter().enumerate().map(holds).collect()
+    }
+
+    fn of_relation(&mut self, hop: &'a Hop<'a>, passed: Option<OnUnknown>) -> Result<Rc<[Filter]>> {
+        if let Some((.., known)) =
+            self.followed.iter().find(|known| std::ptr::eq(known.0, hop) && known.1 == passed)
+        {
+            return Ok(known.clone());
+        }
+        let qualifying = self.of_targets(hop, passed)?;
+        let mut by_places: BTreeMap<&[usize], Filter> = BTreeMap::new();
+        for places in &hop.links {
+            if !by_places.contains_key(&places[..]) {
+                self.budget.spend(places.iter().map(|place| qualifying[*place].weight()).sum())?;
+                by_places.insert(
+                    places,
+                    self.share(either(places.iter().map(|place| qualifying[*place].clone()))),
+                );
+            }
+        }
+        let related: Rc<[Filter]> = hop.links.iter().map(|places| by_places[&places[..]].clone()).collect();
+        self.followed.push((hop, passed, related.clone()));
+        Ok(related)
+    }
+
+    /// For each target: for whom it passes `targetFilter`, and has one of `targetRoles`.
+    fn of_targets(
+        &mut self,
+        Hop { relation, targets, .. }: &'a Hop<'a>,
+        passed: Option<OnUnknown>,
+    ) -> Result<Vec<Filter>> {
+        let deciding = self.policy.deciding_roles(relation);
+        let by_role =
+            deciding.iter().map(|role| self.of_role(targets, role, relation.passed_to(role, passed)));
+        let by_role = by_role.collect::<Result<Vec<_>>>()?;
+        let is_accepted = match relation.target_roles {
+            None => Filter::TRUE,
+            Some(_) => cases::condition(&cases::admitting(&unbound(deciding), |role| relation.accepts(role))),
+        };
+        let if_unknown = passed.unwrap_or(relation.on_unknown) == OnUnknown::Apply;
+        let qualifies = |(place, target): (usize, _)| {
+            let has_role = for_users(&is_accepted, |role| Filter::clone(&by_role[role][place]));
+            Ok(Filter::and([self.inverter.filter(&relation.target_filter, target, if_unknown)?, has_role]))
+        };
+        targets.documents.iter().enumerate().map(qualifies).collect()
+    }
+
+    fn share(&mut self, condition: Filter) -> Filter {
+        if condition.weight() <= HEAVIEST_COPIED {
+            return condition;
+        }
+        self.shared.push(condition);
+        Filter::Related(RelationId(self.shared.len() - 1))
+    }
+}
