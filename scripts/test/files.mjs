@@ -14,6 +14,7 @@ const LONGEST = [
   "scale",
   "differential",
   "cluster",
+  "ask-model",
   "transactions",
   "twin-writes",
   "non-interference",

@@ -24,7 +24,7 @@ const READS_IN_TRANSACTION = "inside a transaction, reads use a plan that is all
 
 const REDIRECT = new URL("redirect-driver.mjs", import.meta.url).href;
 
-const READS = ["model/differential", "model/non-interference"];
+const READS = ["model/differential", "model/non-interference", "model/ask-model"];
 const SHARDED = {
   startServer: () => startCluster({ quick: true }),
   env: { SHARE: "0.35" },
@@ -71,6 +71,9 @@ export const SET_UPS = {
     collation: { locale: "en", strength: 2 },
     leftOut: {
       "text and 2d indexes cannot have the collection's collation": SEARCHES,
+      "its roles compare strings in ways that a read under a collation refuses": [
+        "permitted gives the part of the view that may also be updated, or deleted",
+      ],
       "the guard needs more commands to learn of the collation": [
         "a batch asks once for each relation, about its own keys only",
         "a write under a local role is one command",

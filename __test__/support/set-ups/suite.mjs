@@ -21,6 +21,7 @@ const FILES = [
   "write/stamps",
   "policy/more-relations",
   "policy/united-roles",
+  "model/ask-model",
 ];
 
 register("./chosen-tests-hooks.mjs", import.meta.url);
