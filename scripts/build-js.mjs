@@ -1,6 +1,6 @@
 // Builds dist/, which is the same on every platform.
 import { createHash } from "node:crypto";
-import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { root, run } from "./commands.mjs";
 
@@ -23,3 +23,5 @@ for (const name of readdirSync(join(root, "dist"), { recursive: true })) {
   if (isStale && name !== "build-id.js") rmSync(join(root, "dist", name));
 }
 writeFileSync(join(root, "dist/build-id.js"), `exports.BUILD_ID = ${JSON.stringify(buildId)};\n`);
+// npm does this for a package that it unpacks, but not again for a linked one that is built anew.
+chmodSync(join(root, "dist/cli/main.js"), 0o755);

@@ -1,0 +1,131 @@
+import type { Db } from "mongodb";
+import type { Core } from "../core";
+import type { KeyField } from "../core/protocol";
+import { coreOf, type Policy } from "../policy";
+import { type Catalog, catalogOf, keyText, missingIndexes } from "./catalog";
+import type { Command, Invocation } from "./command";
+import { configErrorIn, loadPolicy } from "./inputs";
+import { type Cell, counted, paragraphs, table } from "./text";
+
+interface Finding {
+  code: string;
+  /** A place in the config, or a collection. */
+  path: string;
+  message: string;
+}
+
+/** These can be as intended, so they are only notes. */
+const NOTES = ["UNLISTED_TARGET", "MISSING_COLLECTION", "NO_CHANGE_IMAGES"];
+
+export const check: Command = {
+  usage: "<policy module> [--ignore <names>] [--watch]",
+  summary: "Lints the policy. With a server, it also compares it with the database.",
+  findings: "there is a finding. A note does not count",
+  operands: 1,
+  flags: {
+    ignore: { value: "<a,b>", help: "Leave out the findings with these codes, or at these places." },
+    watch: { help: "The app uses watch(), so a collection without change images is a finding." },
+  },
+
+  async run(invocation) {
+    const all: Finding[] = [];
+    const policy = await loadPolicy(invocation.operands[0]!).catch((error: unknown) => {
+      const { code, path = "", message } = configErrorIn(error) ?? {};
+      if (!code) throw error;
+      all.push({ code, path, message: message! });
+    });
+    const db = policy && invocation.uri !== undefined ? await invocation.connect() : undefined;
+    if (policy) all.push(...policy.lint(), ...(db ? await inDatabase(policy, db, invocation) : []));
+    const ignored = policy ? invocation.list("ignore") : [];
+    const kept = all.filter(({ code, path }) => !ignored.includes(code) && !ignored.includes(path));
+    const isNote = ({ code }: Finding): boolean =>
+      NOTES.includes(code) && !(code === "NO_CHANGE_IMAGES" && invocation.isSet("watch"));
+    const [findings, notes] = [kept.filter((one) => !isNote(one)), kept.filter(isNote)];
+    const row = (one: Finding): Cell[] => [
+      isNote(one) ? { text: "note", style: "dim" } : { text: "finding", style: "red" },
+      one.code,
+      one.path,
+      one.message,
+    ];
+    const scope = db
+      ? ` and the database ${db.databaseName}.`
+      : policy
+        ? ". With --uri, the database is checked too."
+        : ".";
+    const text = paragraphs(
+      kept.length > 0 && table([...findings, ...notes].map(row), ["kind", "code", "at", "message"]),
+      `${findings.length > 0 ? counted(findings.length, "finding") : "No findings"} in the policy${scope}`,
+    );
+    return { data: { database: db?.databaseName ?? null, findings, notes }, text, hasFindings: findings.length > 0 };
+  },
+};
+
+async function inDatabase(policy: Policy, db: Db, invocation: Invocation): Promise<Finding[]> {
+  const [core, catalog] = [coreOf(policy)!, await catalogOf(db)];
+  const missing = (await missingIndexes(policy, db, catalog)).filter(({ collection }) => catalog.has(collection));
+  return [
+    ...ofCollections(core, catalog),
+    ...missing.map(({ collection, key, reason }) => ({
+      code: "MISSING_INDEX",
+      path: collection,
+      message: `no index starts with ${keyText(key)}, which ${reason}`,
+    })),
+    ...(invocation.list("ignore").includes("KEY_TYPES_DIFFER") ? [] : await ofKeyTypes(core, db, invocation)),
+  ];
+}
+
+function ofCollections(core: Core, catalog: Catalog): Finding[] {
+  const targets = new Set(core.collections.flatMap((name) => core.rules(name).targets));
+  return [...new Set([...core.collections, ...targets, ...catalog.keys()])].sort().flatMap((path) => {
+    const [info, isListed, isTarget] = [catalog.get(path), core.has(path), targets.has(path)];
+    const collation = info?.options?.collation;
+    const unlisted = `the policy does not name it, so a guard ${core.reportsUnlisted ? "lets every call on it through" : "refuses every call on it"}`;
+    const found: [boolean, string, string][] = [
+      [!info && isTarget, "MISSING_TARGET", "a relation's target does not exist, so that relation holds for nobody"],
+      [!info && !isTarget, "MISSING_COLLECTION", "the policy names it, and it does not exist yet"],
+      [!!info && !isListed, isTarget ? "UNLISTED_TARGET" : "UNLISTED_COLLECTION", unlisted],
+      [
+        !!collation && (isListed || isTarget),
+        "COLLATION",
+        `it has the collation ${collation?.locale}, and roles compare exactly: reads can be slow, and pipeline() needs collated: true`,
+      ],
+      [
+        isListed && info?.type === "collection" && !info.options?.changeStreamPreAndPostImages?.enabled,
+        "NO_CHANGE_IMAGES",
+        "it keeps no change images, which watch() needs: enable changeStreamPreAndPostImages",
+      ],
+    ];
+    return found.flatMap(([applies, code, message]) => (applies ? [{ code, path, message }] : []));
+  });
+}
+
+/** It reads every document, since one key of the wrong type is one user who is locked out, or one ban that misses. */
+async function ofKeyTypes(core: Core, db: Db, { progress }: Invocation): Promise<Finding[]> {
+  const pairs = core.call("keyPairs", {});
+  const nameOf = ({ collection, field }: KeyField): string => `${collection}.${field}`;
+  const idOf = ({ collection, field }: KeyField): string => `${collection}\0${field}`;
+  const fields = new Map(pairs.flatMap((pair) => pair.fields).map((field) => [idOf(field), field]));
+  const types = new Map<string, { _id: string; n: number }[]>();
+  for (const [id, field] of fields) {
+    progress.show(`reading the types of ${nameOf(field)}`, types.size, fields.size);
+    types.set(id, await db.collection(field.collection).aggregate<any>(field.types).toArray());
+  }
+  const seen = new Set<string>();
+  return pairs.flatMap(({ path, fields: both }) => {
+    const kinds = both.map((field) =>
+      types
+        .get(idOf(field))!
+        .map(({ _id }) => _id)
+        .join(),
+    );
+    const text = (field: KeyField): string =>
+      `${nameOf(field)} has ${types
+        .get(idOf(field))!
+        .map(({ _id, n }) => `${_id} in ${counted(n, "document")}`)
+        .join(" and ")}`;
+    const message = `keys of different types never match: ${both.map(text).join(", but ")}`;
+    if (kinds.includes("") || kinds[0] === kinds[1] || seen.has(message)) return [];
+    seen.add(message);
+    return [{ code: "KEY_TYPES_DIFFER", path, message }];
+  });
+}
