@@ -11,6 +11,7 @@ import { parseArgs } from "node:util";
 import { compile } from "rolepipe";
 import { commandsDuring } from "../scripts/examined.mjs";
 import { scratchDatabase } from "../scripts/mongod.mjs";
+import { askingCases } from "./asking.mjs";
 import { assetWorkload } from "./assets.mjs";
 import { changeCases } from "./changes.mjs";
 import { chart } from "./chart.mjs";
@@ -108,6 +109,7 @@ async function measureAt({ uri: distantUri, client }, sections) {
     () => bulkCases(small),
     () => targets.failingBulk,
   );
+  await sections.ratios("Who can", async () => askingCases(await database("users"), Boolean(sections.place)));
   await sections.mongoose(() => mongooseCases(distantUri, small));
   await sections.changes(() => changeCases(small));
   await sections.growing(distantUri, scratch);
