@@ -125,6 +125,28 @@ test("what has expired is judged at the server's time", async () => {
   );
 });
 
+test("an index that has every field of a target does not turn a missing one into null", async () => {
+  await load(db, { teams: [{ code: 1, lead: "cat" }] });
+  await db.collection("teams").createIndex({ code: 1, lead: 1, approved: 1 });
+  const asked = compile({
+    teams: { access: [{ role: "lead", filter: { lead: "%%user.id", approved: { $exists: true } } }] },
+    assets: {
+      access: [
+        {
+          role: "lead",
+          collection: { target: "teams", targetRoles: ["lead"], targetField: "code", localField: "projectID" },
+        },
+      ],
+    },
+  });
+  assert.deepEqual(await who(asked, 1), []);
+});
+
+test("a target's filter may compare a constant with a field", async () => {
+  const targetFilter = { owner: "%%user.id", $$in: [3, "$ownerAssets"] };
+  assert.deepEqual(await who(under({ ...owner, collection: { ...FOREIGN_KEY, targetFilter } }), 1), ["ann"]);
+});
+
 test("wrong arguments are refused before anything is sent, whatever the data", async () => {
   const whoCan = (options, name = "assets", id = 9) => policy.whoCan(db, name, id, options);
   const commands = await commandsOf(client, async () => {

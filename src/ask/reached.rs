@@ -2,11 +2,14 @@
 
 use crate::access::lookups::{Lookups, Step};
 use crate::access::sharding::Sharding;
+use crate::budget::Budget;
 use crate::config::{Collection, Relation, Role};
 use crate::error::{Code, Error, Result, child};
 use crate::expression::keys::{keys_of, part_name};
 use crate::expression::mapped;
+use crate::filter::bind::OnUnknown;
 use crate::filter::evaluate::Matcher;
+use crate::filter::payload::Payload;
 use crate::filter::walk::Part;
 use crate::filter::{Comparator, Filter, Test};
 use crate::judge::in_batches;
@@ -15,13 +18,13 @@ use crate::plan::emit::stage::{each_of, one_row, replace_with};
 use crate::plan::emit::tree::{following, is_link};
 use crate::plan::inline::keep_roots;
 use crate::plan::inline::tree::{Direction, Links, follow};
-use crate::plan::row::{DOCUMENT, FOUND, NAMES, TIME};
+use crate::plan::row::{DOCUMENT, FOUND, NAMES, TIME, UNINDEXED};
 use crate::protocol::NamedDocument;
 use crate::value::order::compare;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Some documents of one collection, with only the root fields that decide access.
 pub struct Level<'a> {
@@ -104,21 +107,17 @@ fn naming(NamedDocument { id, shard_key, .. }: &NamedDocument) -> Result<Filter>
     Ok(Filter::and(tests))
 }
 
-/// What a document must pass for the filter to hold for anybody, at any time.
-fn for_anybody(filter: &Filter) -> Filter {
-    filter.loosened(&|leaf| {
-        let mut is_open = false;
-        leaf.walk(&mut |part, _| {
-            is_open |= match part {
-                Part::Path(_) => false,
-                Part::Operand(value, _) => {
-                    value.contains(&|v| matches!(v, Value::Placeholder(_) | Value::Now))
-                }
-                Part::Comparison(_) => true,
-            }
-        });
-        is_open
-    })
+/// Whether the payload or the time has a say in it.
+fn is_open(leaf: &Filter) -> bool {
+    let mut is_open = false;
+    leaf.walk(&mut |part, _| {
+        is_open |= match part {
+            Part::Path(_) => false,
+            Part::Operand(value, _) => value.contains(&|v| matches!(v, Value::Placeholder(_) | Value::Now)),
+            Part::Comparison(_) => true,
+        }
+    });
+    is_open
 }
 
 struct Fetcher<'a, 'f, 'l> {
@@ -135,8 +134,8 @@ impl<'a> Fetcher<'a, '_, '_> {
                 asked.push((relation, self.keys(&documents, roles, relation)?));
             }
         }
-        let queries: Vec<Vec<_>> =
-            asked.iter().map(|(relation, keys)| self.queries(relation, keys)).collect();
+        let queries =
+            asked.iter().map(|(relation, keys)| self.queries(relation, keys)).collect::<Result<Vec<_>>>()?;
         let counts: Vec<usize> = queries.iter().map(Vec::len).collect();
         let mut answers = self.lookups.run(queries.concat())?.into_iter();
         let mut hops = Vec::new();
@@ -149,10 +148,18 @@ impl<'a> Fetcher<'a, '_, '_> {
         Ok(Level { documents, hops })
     }
 
+    /// What a document must pass for the filter to hold for anybody, at any time.
+    fn for_anybody(&self, filter: &Filter) -> Result<Filter> {
+        let budget = Budget::for_plan();
+        let nobody = Payload::new(&self.sharding.policy.symbols, BTreeMap::new(), &budget);
+        nobody.bind(&filter.loosened(&is_open), OnUnknown::Skip)
+    }
+
     /// For each document. It has none where no role with this relation can hold.
     fn keys(&mut self, documents: &[Document], roles: &[&Role], relation: &Relation) -> Step<Vec<Vec<Bson>>> {
         let having = roles.iter().filter(|role| role.relations.contains(relation));
-        let may_hold = Matcher::new(&Filter::or(having.map(|role| for_anybody(&role.filter))), self.slots)?;
+        let may_hold = self.for_anybody(&Filter::or(having.map(|role| role.filter.clone())))?;
+        let may_hold = Matcher::new(&may_hold, self.slots)?;
         let own =
             |document| if may_hold.matches(document) { relation.keys_of(document) } else { Ok(Vec::new()) };
         let mut keys = documents.iter().map(own).collect::<Result<Vec<_>>>()?;
@@ -189,10 +196,11 @@ impl<'a> Fetcher<'a, '_, '_> {
     }
 
     /// They find at least the targets with these keys that could qualify.
-    fn queries(&self, relation: &'a Relation, keys: &[Vec<Bson>]) -> Vec<(&'a str, Vec<Value>)> {
+    fn queries(&self, relation: &'a Relation, keys: &[Vec<Bson>]) -> Result<Vec<(&'a str, Vec<Value>)>> {
+        let may_qualify = self.for_anybody(&relation.target_filter)?;
         let of_roles = self.sharding.policy.deciding_roles(relation).into_iter().flat_map(Role::roots);
         // One row is much cheaper to send than thousands.
-        let all = doc! { "$push" => only(of_roles.chain(relation.target_roots())) };
+        let all = doc! { "$push" => only(of_roles.chain(relation.target_roots()).chain([UNINDEXED])) };
         let gather = doc! { "$group" => doc! { "_id" => Value::Null, FOUND => all } };
         let query = |keys: Vec<&Bson>| {
             let values = |index| match relation.single() {
@@ -201,10 +209,10 @@ impl<'a> Fetcher<'a, '_, '_> {
             };
             let pairs = relation.pairs.iter().enumerate();
             let has_key = pairs.map(|(index, pair)| Filter::field(&pair.target, Test::In(values(index))));
-            let filter = Filter::and(has_key.chain([for_anybody(&relation.target_filter)]));
+            let filter = Filter::and(has_key.chain([may_qualify.clone()]));
             (relation.target.as_str(), vec![doc! { "$match" => filter.to_query() }, gather.clone()])
         };
-        in_batches(keys.iter().flatten().collect(), usize::MAX).into_iter().map(query).collect()
+        Ok(in_batches(keys.iter().flatten().collect(), usize::MAX).into_iter().map(query).collect())
     }
 }
 

@@ -113,3 +113,5 @@ pub fn read(field: &str) -> String {
 pub fn inside(field: &str) -> String {
     format!("{field}.")
 }
+/// To read this field of a stored document keeps an index from answering alone, which would give null for a missing field.
+pub const UNINDEXED: &str = "rolepipeUnindexed";
