@@ -274,6 +274,17 @@ impl Filter {
         self.opaques().any(|opaque| opaque.operator == operator)
     }
 
+    /// Whether it can take a document that lacks a field for another than one that has null there.
+    pub fn tells_missing_from_null(&self) -> bool {
+        let is_alike = |leaf: &Filter| match leaf {
+            Filter::Field(_, test) => {
+                test.listed_values().is_some() || matches!(test, Test::Ne(_) | Test::Nin(_))
+            }
+            other => matches!(other, Filter::Related(_)),
+        };
+        !self.leaves().into_iter().all(is_alike)
+    }
+
     /// The root fields that it names.
     pub fn roots(&self) -> BTreeSet<&str> {
         let mut roots = BTreeSet::new();

@@ -22,6 +22,7 @@ const FILES = [
   "policy/more-relations",
   "policy/united-roles",
   "model/ask-model",
+  "model/covering-indexes",
 ];
 
 register("./chosen-tests-hooks.mjs", import.meta.url);

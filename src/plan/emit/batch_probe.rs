@@ -11,7 +11,7 @@ use crate::expression::keys::{keys_among, keys_at};
 use crate::expression::{all_of, flattened, if_else, size};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::{BatchProbe, BatchTargets};
-use crate::plan::row::{self, BATCH, DOCUMENT, ID, KEY, KEY_LIST, KEY_SETS, UNPROBED};
+use crate::plan::row::{self, BATCH, DOCUMENT, ID, KEY, KEY_LIST, KEY_SETS, UNINDEXED, UNPROBED};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
 
@@ -52,7 +52,9 @@ impl Emitter<'_> {
         let copy =
             |roots: &BTreeSet<&str>| Value::object(roots.iter().map(|root| (*root, row::read(root).into())));
         let kept = &batch.condition.roots() | &batch.kept_root.as_deref().into_iter().collect();
-        let read = &kept | &ids().flat_map(|id| self.relation(id).local_roots()).chain(["_id"]).collect();
+        let others =
+            ["_id"].into_iter().chain(batch.condition.tells_missing_from_null().then_some(UNINDEXED));
+        let read = &kept | &ids().flat_map(|id| self.relation(id).local_roots()).chain(others).collect();
         // In a server-side view or a time series, `_id` can be missing. Null then joins to all that lack it.
         let id = (ID.to_owned(), doc! { "$ifNull" => list!["$_id", Value::Null] });
         let document = (!kept.is_empty()).then(|| (DOCUMENT.to_owned(), copy(&kept)));

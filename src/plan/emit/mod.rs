@@ -28,7 +28,7 @@ use crate::config::Relation;
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId};
 use crate::value::{Value, doc};
-use rows::{Layout, Rows, matching, windowing};
+use rows::{Layout, Rows, matching, needing_document, windowing};
 use stage::{barrier, each_of, join, join_stage, keep_if, one_row, only_ids, replace_with, seed, unwind};
 use std::collections::BTreeSet;
 
@@ -167,7 +167,11 @@ impl Emitter<'_> {
 
     fn filter(&self, rows: &mut Rows, filter: &Filter) -> Result<()> {
         if !rows.is_keyed() {
-            rows.extend(matching(filter, &rows.prefix()));
+            // Only at the start does the server see that such a test needs the stored document.
+            let may_be_covered =
+                !rows.is_wrapped() && rows.stages.iter().any(|stage| stage.get("$match").is_none());
+            let fetching = (may_be_covered && filter.tells_missing_from_null()).then(needing_document);
+            rows.extend(matching(&Filter::and([filter.clone()].into_iter().chain(fetching)), &rows.prefix()));
             return Ok(());
         }
         // A `$match` would serialize the key sets for each row.

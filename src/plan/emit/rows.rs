@@ -1,9 +1,9 @@
 //! The stages so far, and the layout of the rows that leave them.
 
 use super::stage::replace_with;
-use crate::filter::{Filter, RelationId};
+use crate::filter::{Filter, RelationId, Test};
 use crate::plan::node::KeyLookup;
-use crate::plan::row::{self, DOCUMENT};
+use crate::plan::row::{self, DOCUMENT, UNINDEXED};
 use crate::plan::window::Window;
 use crate::value::{Fields, Value, doc};
 use std::collections::BTreeSet;
@@ -99,6 +99,11 @@ impl Rows {
 pub fn matching(filter: &Filter, prefix: &str) -> Option<Value> {
     let related = |id| doc! { row::mark(id) => true };
     (*filter != Filter::TRUE).then(|| doc! { "$match" => filter.to_query_under(prefix, &related) })
+}
+
+/// It always holds, and no index can tell.
+pub fn needing_document() -> Filter {
+    Filter::field(UNINDEXED, Test::Not(vec![Test::Size(i32::MAX.into())]))
 }
 
 pub fn windowing(window: &Window, prefix: &str) -> Vec<Value> {

@@ -10,6 +10,7 @@ use crate::error::{Code, Error};
 use crate::filter::{Filter, Test};
 use crate::judge::stored::{Stored, document_budget};
 use crate::path;
+use crate::plan::row::UNINDEXED;
 use crate::protocol::{Phase, Wanted};
 use crate::value::order::{compare, equal};
 use crate::value::slots::{read_documents, split_documents};
@@ -27,7 +28,7 @@ impl Write<'_> {
         let routing = routing.filter(|first| rows.iter().all(|row| kept_shard_key(row) == *first));
         let unresolved = rows.iter().flat_map(|row| &row.effect.unresolved).map(String::as_str);
         let naming = self.shard_key.iter().map(|field| path::root(field)).chain(["_id"]);
-        let roots: BTreeSet<&str> = unresolved.chain(naming).collect();
+        let roots: BTreeSet<&str> = unresolved.chain(naming).chain([UNINDEXED]).collect();
         let results = vec![
             doc! { "$match" => Filter::and([ids, equal_to(&routing.unwrap_or_default())]).to_query() },
             doc! { "$project" => Value::object(roots.into_iter().map(|root| (root, 1.into()))) },
