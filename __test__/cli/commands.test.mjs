@@ -92,6 +92,17 @@ test("indexes lists what no index serves, and only --create builds that", async 
   });
 });
 
+test("a hidden index is to be unhidden, and a collection that --create would make is named", async () => {
+  await db.collection("projects").drop();
+  await db.collection("assets").createIndex({ uploaderID: 1 }, { hidden: true });
+  assert.match((await run("indexes", POLICY)).stdout, /--create would make them: projects/);
+  const { code, stdout } = await run("indexes", POLICY, "--create");
+  assert.equal(code, 1);
+  assert.match(stdout, /hidden +assets +{ uploaderID: 1 }.*have been made: projects.*Unhide/s);
+  await db.dropDatabase();
+  assert.equal((await data("check", POLICY)).findings[0].code, "EMPTY_DATABASE");
+});
+
 test("explain says why, for a document or a filter", async () => {
   const { code, stdout } = await run("explain", POLICY, "assets", "--as", JSON.stringify(ann), "--id", "3");
   assert.equal(code, 0);
@@ -152,7 +163,7 @@ test("who lists users by the mapped fields alone", async () => {
   assert.ok(!(await run(...who, "--fields", "name", "--action", "delete")).stdout.includes("\u001b"));
   assert.match((await run(...who.slice(0, -1), "user.id=logn")).stdout, /No document of users has the field logn/);
   assert.match((await run(...who.slice(0, -2))).stderr, /add --map user.id=<field>/);
-  assert.equal((await run(...who.with(6, "user"))).code, 2);
+  assert.deepEqual([(await run(...who.with(6, "user"))).code, (await run(...who, "--fields", "name.0")).code], [2, 2]);
 });
 
 test("matrix is a table of users by collections, and fails on a role that nobody has", async () => {

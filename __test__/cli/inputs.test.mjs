@@ -1,9 +1,12 @@
 import assert from "node:assert/strict";
+import { spawnSync } from "node:child_process";
+import { closeSync, openSync } from "node:fs";
 import { createRequire } from "node:module";
 import { createServer } from "node:net";
+import { join } from "node:path";
 import { test } from "node:test";
 import { Long, ObjectId } from "mongodb";
-import { policyFile, rolepipe, saved } from "../support/command-line.mjs";
+import { BIN, folder, policyFile, rolepipe, saved } from "../support/command-line.mjs";
 import { load, testDatabase } from "../support/database.mjs";
 import { uploader } from "../support/policies.mjs";
 
@@ -11,6 +14,8 @@ const require = createRequire(import.meta.url);
 const { db, uri } = await testDatabase();
 const CONFIG = { assets: { access: [uploader] } };
 const POLICY = policyFile("policy.mjs", CONFIG);
+
+const ANN = JSON.stringify({ ann: { user: { id: 1 } } });
 
 async function assertFails(args, cause, variables) {
   const { code, stdout, stderr } = await rolepipe(args, variables);
@@ -54,11 +59,24 @@ test("bad usage is one line", async () => {
     [["check", "none.mjs"], /there is no file none.mjs/],
     [["check", saved("throws.mjs", 'throw new Error("one\\ntwo")')], /cannot load throws.mjs: one two/],
     [["check", saved("empty.mjs", "export const a = 1")], /exports no policy/],
+    [["check", saved("waits.mjs", "await new Promise(() => {})")], /never comes/],
+    [["check", saved("exits.mjs", "process.exit(0)")], /has ended the process/],
+    [["check", POLICY, "-psecret"], /starts with two dashes/],
+    [["check", POLICY, "--db", "app"], /needs a server/],
     [["matrix", POLICY], /--as is missing/],
+    [["matrix", POLICY, "--as", ANN, "--collections", ""], /--collections has an empty value/],
+    [["diff", POLICY, POLICY, "--as", ANN, "--uri", uri, "--db", `${db.databaseName}x`], /has no collection assets/],
+    [["explain", POLICY, "assets", "--as", ANN], /choose one with --user/],
     [["explain", POLICY, "asset", "--as", "{}"], /did you mean "assets"/],
     [["explain", POLICY, "assets", "--as", "{}"], /--as, line 1: the payload has no value for %%user.id/],
   ];
   for (const [args, cause] of cases) await assertFails(args, cause);
+});
+
+test("output that cannot be written is a failure", () => {
+  const readOnly = openSync(join(folder, POLICY), "r");
+  assert.equal(spawnSync(process.execPath, [BIN, "--help"], { stdio: ["ignore", readOnly, "ignore"] }).status, 2);
+  closeSync(readOnly);
 });
 
 test("a policy is found in a module of either kind, which may log and stay alive", async () => {

@@ -69,6 +69,16 @@ for (const driver of ["mongodb", "mongodb6"]) {
   });
 }
 
+test("the tarball has the command and rolepipe/audit", () => {
+  const where = project("command", "mongodb6");
+  const own = join(where.modules, "rolepipe");
+  const { bin } = JSON.parse(readFileSync(join(own, "package.json"), "utf8"));
+  const module = 'require("rolepipe/audit"); module.exports = require("rolepipe").compile({ assets: { access: [] } });';
+  writeFileSync(join(where.cwd, "policy.cjs"), module);
+  assert.match(output(process.execPath, [join(own, bin.rolepipe), "check", "policy.cjs"], where), /^No findings/);
+  assert.ok(readdirSync(own).includes("audit.d.ts"));
+});
+
 test("the addon is also found in its platform package, and its absence is explained", async () => {
   await load(db, SAMPLE);
   const where = project("split", "mongodb");

@@ -5,7 +5,7 @@ import { coreOf, type Policy } from "../policy";
 import { type Catalog, catalogOf, keyText, missingIndexes } from "./catalog";
 import type { Command, Invocation } from "./command";
 import { configErrorIn, loadPolicy } from "./inputs";
-import { type Cell, counted, paragraphs, table } from "./text";
+import { type Cell, counted, paragraphs, printable, table } from "./text";
 
 interface Finding {
   code: string;
@@ -34,26 +34,29 @@ export const check: Command = {
       if (!code) throw error;
       all.push({ code, path, message: message! });
     });
-    const db = policy && invocation.uri !== undefined ? await invocation.connect() : undefined;
+    const db =
+      policy && (invocation.uri !== undefined || invocation.isSet("db")) ? await invocation.connect() : undefined;
     if (policy) all.push(...policy.lint(), ...(db ? await inDatabase(policy, db, invocation) : []));
     const ignored = policy ? invocation.list("ignore") : [];
     const kept = all.filter(({ code, path }) => !ignored.includes(code) && !ignored.includes(path));
     const isNote = ({ code }: Finding): boolean =>
       NOTES.includes(code) && !(code === "NO_CHANGE_IMAGES" && invocation.isSet("watch"));
     const [findings, notes] = [kept.filter((one) => !isNote(one)), kept.filter(isNote)];
-    const row = (one: Finding): Cell[] => [
-      isNote(one) ? { text: "note", style: "dim" } : { text: "finding", style: "red" },
-      one.code,
-      one.path,
-      one.message,
-    ];
+    const row = ({ code, path, message }: Finding): Cell[] => [{ text: code, style: "red" }, path, message];
+    const note = (code: string): string[] => {
+      const own = notes.filter((one) => one.code === code);
+      return own
+        .slice(0, 1)
+        .map(({ message }) => printable(`Note ${code}, for ${own.map(({ path }) => path).join(", ")}: ${message}`));
+    };
     const scope = db
       ? ` and the database ${db.databaseName}.`
       : policy
         ? ". With --uri, the database is checked too."
         : ".";
     const text = paragraphs(
-      kept.length > 0 && table([...findings, ...notes].map(row), ["kind", "code", "at", "message"]),
+      findings.length > 0 && table(findings.map(row), ["code", "at", "message"]),
+      NOTES.flatMap(note).join("\n"),
       `${findings.length > 0 ? counted(findings.length, "finding") : "No findings"} in the policy${scope}`,
     );
     return { data: { database: db?.databaseName ?? null, findings, notes }, text, hasFindings: findings.length > 0 };
@@ -63,12 +66,18 @@ export const check: Command = {
 async function inDatabase(policy: Policy, db: Db, invocation: Invocation): Promise<Finding[]> {
   const [core, catalog] = [coreOf(policy)!, await catalogOf(db)];
   const missing = (await missingIndexes(policy, db, catalog)).filter(({ collection }) => catalog.has(collection));
+  const isWrong = !core.collections.some((name) => catalog.has(name));
   return [
+    ...(isWrong
+      ? [{ code: "EMPTY_DATABASE", path: db.databaseName, message: "it has none of the policy's collections" }]
+      : []),
     ...ofCollections(core, catalog),
-    ...missing.map(({ collection, key, reason }) => ({
+    ...missing.map(({ collection, key, reason, hidden }) => ({
       code: "MISSING_INDEX",
       path: collection,
-      message: `no index starts with ${keyText(key)}, which ${reason}`,
+      message: hidden
+        ? `the index ${hidden} is hidden, and it ${reason}`
+        : `no index starts with ${keyText(key)}, which ${reason}`,
     })),
     ...(invocation.list("ignore").includes("KEY_TYPES_DIFFER") ? [] : await ofKeyTypes(core, db, invocation)),
   ];

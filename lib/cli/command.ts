@@ -67,7 +67,8 @@ export class Invocation {
   /** From each use of the flag, with commas between. */
   list(flag: string): string[] {
     const items = ((this.flags[flag] ?? []) as string[]).flatMap((value) => value.split(","));
-    return items.map((item) => item.trim()).filter(Boolean);
+    if (items.some((item) => item.trim() === "")) throw new UsageError(`--${flag} has an empty value`);
+    return items.map((item) => item.trim());
   }
 
   /** An empty `--uri` is a mistake, as from a variable that is not set. */
@@ -78,6 +79,8 @@ export class Invocation {
   async connect(): Promise<Db> {
     const { uri } = this;
     if (!uri) throw new UsageError("this needs a server: give --uri, or set MONGODB_URI");
+    const name = this.optional("db");
+    if (name === "") throw new UsageError("--db has an empty value");
     requireEscaped(uri);
     const limit = /serverSelectionTimeoutMS=/i.test(uri) ? {} : { serverSelectionTimeoutMS: CONNECT_MS };
     try {
@@ -88,7 +91,7 @@ export class Invocation {
     await this.#client.connect().catch((error: Error) => {
       throw new Error(`cannot connect to the server: ${error.message}`);
     });
-    return this.#client.db(this.optional("db"));
+    return this.#client.db(name);
   }
 
   async close(): Promise<void> {

@@ -1,5 +1,8 @@
 import type { AccessChange } from "../../audit";
 import { accessDiff } from "../audit";
+import { collectionsOf } from "../audit/groups";
+import { coreOf } from "../policy";
+import { connectTo } from "./catalog";
 import type { Command } from "./command";
 import { loadPolicy, readUsers, USERS_FLAGS } from "./inputs";
 import { auditOptions } from "./matrix";
@@ -18,7 +21,7 @@ export const diff: Command = {
     const [before, after] = [await loadPolicy(invocation.operands[0]!), await loadPolicy(invocation.operands[1]!)];
     const options = auditOptions(invocation);
     const users = readUsers(invocation, [before, after], options.collections);
-    const db = await invocation.connect();
+    const db = await connectTo(invocation, collectionsOf([coreOf(before)!, coreOf(after)!], options.collections));
     const data = await accessDiff(before, after, db, users, options);
     const [changed, all] = [new Set(data.map(({ user }) => user)).size, counted(Object.keys(users).length, "user")];
     const text = paragraphs(

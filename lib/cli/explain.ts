@@ -2,6 +2,7 @@ import type { AccessExplanation, QueryExplanation } from "../../index";
 import { askingCall } from "../ask/call";
 import { explainAccess, explainQuery } from "../guard/questions";
 import { coreOf } from "../policy";
+import { connectTo } from "./catalog";
 import { type Command, UsageError } from "./command";
 import { ID_FLAG, loadPolicy, readingsOf, requirePayload, storedId } from "./inputs";
 import { JsonText } from "./read-json";
@@ -31,7 +32,7 @@ export const explain: Command = {
     const policy = await loadPolicy(file);
     const core = coreOf(policy)!;
     const payload = requirePayload(json, user === undefined ? [] : [user], policy, [core.rules(collection).name]);
-    const db = await invocation.connect();
+    const db = await connectTo(invocation, [collection]);
     const call = askingCall(core, db, collection, {}, payload);
     invocation.progress.show(`asking about ${collection}`);
     if (!readings) {
@@ -66,7 +67,7 @@ function ofQuery({ matching, visible, roles, notes }: QueryExplanation, namespac
   const rows = roles.map(({ role, documents }) => [role, documents]);
   return paragraphs(
     `The filter finds ${counted(matching, "document")} in ${namespace} without the guard, and ${visible.toLocaleString("en-US")} for this user.`,
-    rows.length > 0 && table(rows, ["role", "documents"]),
+    rows.length > 0 && table(rows, ["role", "matches without the guard"]),
     notes.map((note) => `- ${printable(note)}`).join("\n"),
   );
 }

@@ -1,9 +1,9 @@
 import type { Db } from "mongodb";
 import type { IndexAdvice } from "../../index";
-import { catalogOf, keyText, missingIndexes } from "./catalog";
+import { catalogOf, keyText, type MissingIndex, missingIndexes } from "./catalog";
 import type { Command } from "./command";
 import { loadPolicy } from "./inputs";
-import { type Cell, counted, paragraphs, table } from "./text";
+import { type Cell, counted, paragraphs, printable, table } from "./text";
 
 export const indexes: Command = {
   usage: "<policy module> [--create]",
@@ -15,28 +15,34 @@ export const indexes: Command = {
   async run(invocation) {
     const policy = await loadPolicy(invocation.operands[0]!);
     const db = await invocation.connect();
-    const list = async (): Promise<IndexAdvice[]> => missingIndexes(policy, db, await catalogOf(db));
-    const wanted = await list();
-    const attempted = invocation.isSet("create") ? wanted : [];
-    for (const [done, index] of attempted.entries()) {
-      invocation.progress.show(`building ${keyText(index.key)} on ${index.collection}`, done, wanted.length);
+    const catalog = await catalogOf(db);
+    const wanted = await missingIndexes(policy, db, catalog);
+    const created = invocation.isSet("create") ? wanted.filter(({ hidden }) => !hidden) : [];
+    for (const [done, index] of created.entries()) {
+      invocation.progress.show(`building ${keyText(index.key)} on ${index.collection}`, done, created.length);
       await build(db, index);
     }
-    const missing = attempted.length > 0 ? await list() : wanted;
-    const isMissing = (index: IndexAdvice): boolean =>
-      missing.some((other) => JSON.stringify(other) === JSON.stringify(index));
-    const created = wanted.filter((index) => !isMissing(index));
-    const row = (index: IndexAdvice): Cell[] => [
-      isMissing(index) ? { text: "missing", style: "yellow" } : { text: "created", style: "green" },
+    const missing = wanted.filter((index) => !created.includes(index));
+    const row = (index: MissingIndex): Cell[] => [
+      created.includes(index)
+        ? { text: "created", style: "green" }
+        : { text: index.hidden ? "hidden" : "missing", style: "yellow" },
       index.collection,
       keyText(index.key),
       index.reason,
     ];
-    const advice = attempted.length > 0 ? "An index with the same key is hidden: unhide it." : "--create builds them.";
+    const absent = [...new Set(wanted.map(({ collection }) => collection))].filter((name) => !catalog.has(name));
+    const ofAbsent =
+      created.length > 0 ? "did not exist, and have been made" : "do not exist, and --create would make them";
+    const advice = [
+      missing.some(({ hidden }) => !hidden) && " --create builds the missing ones.",
+      missing.some(({ hidden }) => hidden) && " Unhide the hidden ones.",
+    ];
     const text = paragraphs(
       wanted.length > 0 && table(wanted.map(row), ["state", "collection", "key", "reason"]),
+      absent.length > 0 && printable(`These collections of ${db.databaseName} ${ofAbsent}: ${absent.join(", ")}.`),
       missing.length > 0
-        ? `${db.databaseName} lacks ${counted(missing.length, "index", "indexes")}. ${advice}`
+        ? `${db.databaseName} lacks ${counted(missing.length, "index", "indexes")}.${advice.filter(Boolean).join("")}`
         : `${db.databaseName} has every index that the roles need.`,
     );
     return { data: { database: db.databaseName, missing, created }, text, hasFindings: missing.length > 0 };

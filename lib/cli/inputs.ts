@@ -23,7 +23,8 @@ export async function loadPolicy(given: string): Promise<Policy> {
     const problem = needsLoader
       ? "this Node cannot load TypeScript; name the compiled file"
       : String((cause as Error)?.message ?? cause);
-    throw new Error(`cannot load ${file}: ${problem}`, { cause });
+    const hint = cause instanceof SyntaxError ? `; node ${file} shows the line` : "";
+    throw new Error(`cannot load ${file}: ${problem}${hint}`, { cause });
   }
 }
 
@@ -37,7 +38,7 @@ function policyIn(module: Record<string, any>, name: string | undefined): Policy
       (compiled.size === 1 ? [...compiled][0] : exported.default));
   if (coreOf(chosen)) return chosen;
   if (compiled.has(chosen))
-    throw new Error("another copy of rolepipe compiled its policy; run that copy's command, as with npx rolepipe");
+    throw new Error("another copy of rolepipe compiled its policy; keep it in the project whose npx rolepipe you run");
   if (isPlainObject(chosen) && Object.values(chosen).some((one) => one?.access)) return new Policy(chosen, undefined);
   if (name) throw new Error(`it exports no policy as ${name}`);
   throw new Error(
@@ -88,7 +89,10 @@ export function requirePayload(
     for (const name of core.collections) if (!collections || collections.includes(name)) policy.pipeline(name, payload);
   } catch (error) {
     if (!(error instanceof PayloadError)) throw error;
-    throw json.mistake([...path, ...(error.path?.split(".") ?? [])], subject + error.message);
+    const parts = error.path?.split(".") ?? [];
+    const hasSeveral = user === undefined && Object.values(Object(payload)).some((one) => Object(one)[parts[0]!]);
+    const hint = hasSeveral ? ". If these are payloads by name, choose one with --user" : "";
+    throw json.mistake([...path, ...parts], subject + error.message + hint);
   }
   return payload as AccessPayload;
 }

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 // The `rolepipe` command. Nothing in the library imports from this folder.
 
+import { writeSync } from "node:fs";
 import { parseArgs } from "node:util";
 import { BUILD_ID } from "../build-id";
 import { check } from "./check";
@@ -56,7 +57,15 @@ function parsed(name: string, { flags, operands, usage }: Command, args: string[
     known.map(([flag, { value }]) => [flag, { type: value ? "string" : "boolean", multiple: true } as const]),
   );
   // Its own errors are long, and quote what follows an option.
-  const { values, positionals } = parseArgs({ args, options, allowPositionals: true, strict: false });
+  const { values, positionals, tokens } = parseArgs({
+    args,
+    options,
+    allowPositionals: true,
+    strict: false,
+    tokens: true,
+  });
+  if (tokens.some((token) => token.kind === "option" && !token.rawName.startsWith("--")))
+    throw new UsageError(`an option starts with two dashes; see rolepipe ${name} --help`);
   for (const [flag, given] of Object.entries(values)) {
     if (!Object.hasOwn(options, flag))
       throw new UsageError(`${name} has no option --${flag}; see rolepipe ${name} --help`);
@@ -68,14 +77,22 @@ function parsed(name: string, { flags, operands, usage }: Command, args: string[
   return new Invocation(positionals, values as Record<string, (string | true)[]>);
 }
 
-/** The policy module can have left a connection open. */
-function end(write: typeof process.stdout.write, text: string, code: number): void {
-  write(`${text}\n`, () => process.exit(code));
+let hasEnded = false;
+
+function report(error: unknown): void {
+  const cause = withoutPasswords(error instanceof Error ? error.message || error.name : String(error));
+  writeSync(process.stderr.fd, `rolepipe: ${cause.replace(/\s*[\r\n]\s*/g, " ")}\n`);
 }
 
-function fail(error: unknown): void {
-  const cause = withoutPasswords(error instanceof Error ? error.message || error.name : String(error));
-  end(process.stderr.write.bind(process.stderr), `rolepipe: ${cause.replace(/\s*[\r\n]\s*/g, " ")}`, FAILURE);
+/** The policy module can have left a connection open. */
+function end(code: number): never {
+  hasEnded = true;
+  process.exit(code);
+}
+
+function fail(error: unknown): never {
+  report(error);
+  end(FAILURE);
 }
 
 // What the policy module logs must not get into the output, and `check` lists its warnings itself.
@@ -84,7 +101,17 @@ process.stdout.write = process.stderr.write.bind(process.stderr);
 process.emitWarning = (...given: [any, any]): void => {
   if (given[1]?.type !== "RolepipeWarning") emitWarning(...given);
 };
-// As when the output goes to `head`.
+// The callback of the write gets the same error.
 process.stdout.on("error", () => {});
 process.on("uncaughtException", fail);
-run(process.argv.slice(2)).then(([text, code]) => end(write, text, code), fail);
+process.on("exit", () => {
+  if (hasEnded) return;
+  report("the policy module has ended the process, or waits for something that never comes");
+  process.exitCode = FAILURE;
+});
+run(process.argv.slice(2)).then(([text, code]) => {
+  // A reader such as `head` may leave early.
+  write(`${text}\n`, (error?: NodeJS.ErrnoException | null) =>
+    error && error.code !== "EPIPE" ? fail(error) : end(code),
+  );
+}, fail);

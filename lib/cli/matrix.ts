@@ -1,6 +1,8 @@
 import type { AuditOptions, MatrixRow } from "../../audit";
 import { accessMatrix } from "../audit";
+import { collectionsOf } from "../audit/groups";
 import { coreOf } from "../policy";
+import { connectTo } from "./catalog";
 import type { Command, Invocation } from "./command";
 import { loadPolicy, readUsers, USERS_FLAGS } from "./inputs";
 import { type Cell, paragraphs, printable, styled, table } from "./text";
@@ -22,8 +24,8 @@ export const matrix: Command = {
   async run(invocation) {
     const [policy, options] = [await loadPolicy(invocation.operands[0]!), auditOptions(invocation)];
     const users = readUsers(invocation, [policy], options.collections);
-    const data = await accessMatrix(policy, await invocation.connect(), users, options);
-    const collections = [...new Set(options.collections ?? coreOf(policy)!.collections)].sort();
+    const collections = collectionsOf([coreOf(policy)!], options.collections);
+    const data = await accessMatrix(policy, await connectTo(invocation, collections), users, options);
     const unreached = data.unreached.map(({ collection, role }) =>
       printable(`None of these users has the role "${role}" in ${collection}.`),
     );

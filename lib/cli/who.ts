@@ -1,7 +1,7 @@
 import type { Document } from "mongodb";
 import { PayloadError } from "../errors";
 import { coreOf } from "../policy";
-import { catalogOf } from "./catalog";
+import { connectTo } from "./catalog";
 import { type Command, UsageError } from "./command";
 import { ID_FLAG, loadPolicy, readingsOf, storedId } from "./inputs";
 import { JsonText } from "./read-json";
@@ -33,13 +33,14 @@ export const who: Command = {
     );
     if (!/^(read|update|delete)$/.test(action)) throw new UsageError("--action takes read, update or delete");
     if (!/^\d{1,9}$/.test(limit)) throw new UsageError("--limit takes a whole number");
+    // The rest of a user's document can hold a password's hash.
+    const columns = [...new Set(["_id", ...Object.values(payload), ...invocation.list("fields")])];
+    if (columns.some((field) => /(^|\.)\d+(\.|$)/.test(field)))
+      throw new UsageError("a field's path cannot hold a position");
     const shardKey = key === undefined ? undefined : JsonText.of("shard-key", key).value;
     const policy = await loadPolicy(file);
     coreOf(policy)!.rules(collection);
-    const db = await invocation.connect();
-    // A slip of the pen would pass for "nobody can".
-    if (!(await catalogOf(db)).has(usersName))
-      throw new UsageError(`${db.databaseName} has no collection ${usersName}`);
+    const db = await connectTo(invocation, [usersName]);
     invocation.progress.show(`asking who can ${action} it`);
     const { id, exists } = await storedId(db, collection, readings);
     const filter = await policy.whoCan(db, collection, id, { action, payload, shardKey }).catch((error: unknown) => {
@@ -47,16 +48,19 @@ export const who: Command = {
     });
     const [stored, how] = [db.collection(usersName), { collation: { locale: "simple" } }];
     const notes: string[] = exists ? [] : [`No document of ${db.databaseName}.${collection} has the _id ${shown(id)}.`];
-    for (const field of new Set(Object.values(payload)))
+    for (const field of columns.slice(1))
       if (!(await stored.findOne({ [field]: { $exists: true } }, { projection: { _id: 1 } })))
-        notes.push(`No document of ${usersName} has the field ${field}, so it is null for everybody.`);
-    // The rest of a user's document can hold a password's hash.
-    const columns = [...new Set(["_id", ...Object.values(payload), ...invocation.list("fields")])];
+        notes.push(`No document of ${usersName} has the field ${field}.`);
     const outermost = columns.filter((field) => !columns.some((other) => field.startsWith(`${other}.`)));
     const projection = Object.fromEntries(outermost.map((field) => [field, 1]));
     const users = await stored.find(filter, { ...how, projection, sort: { _id: 1 }, limit: Number(limit) }).toArray();
     const total = users.length === Number(limit) ? await stored.countDocuments(filter, how) : users.length;
-    const rest = total > users.length ? ` These are the first ${users.length}; --limit 0 prints all.` : "";
+    const rest =
+      total > users.length
+        ? ` These are the first ${users.length}; --limit 0 prints all.`
+        : total > 0
+          ? ""
+          : " rolepipe explain says why a user cannot.";
     const text = paragraphs(
       users.length > 0 &&
         table(
