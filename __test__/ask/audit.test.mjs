@@ -101,7 +101,7 @@ test("it names fields, nested ones too, and a collection that only one policy ha
     ofBills("read", { gainedFields: ["billing.rate"] }),
   ]);
   assert.deepEqual(await diff(bills({ "billing.rate": Read }), bills({ billing: None })), [
-    ofBills("read", { lostFields: ["billing"] }),
+    ofBills("read", { lostFields: ["billing.city", "billing.rate"] }),
   ]);
   assert.deepEqual(await diff(bills({ billing: ReadWrite }), bills({}, { document: ReadWrite })), [
     ofBills("update", { gainedFields: ["*"] }),
@@ -110,6 +110,36 @@ test("it names fields, nested ones too, and a collection that only one policy ha
     change("ann", "read", { gained: 2, examples: [1, 3] }),
     ofBills("read", { lost: 1 }),
     ofBills("delete", { lost: 1 }),
+  ]);
+});
+
+test("a nested path counts for reading only where a document has it", async () => {
+  const read = async (stored, before, after) => {
+    await load(db, { cards: stored.map((p) => (p === undefined ? {} : { p })) });
+    const policies = [before, after].map((fields) => compile({ cards: { access: [{ role: "all", fields }] } }));
+    return (await accessDiff(...policies, db, { ann })).flatMap(({ gainedFields, lostFields }) => [
+      gainedFields,
+      lostFields,
+    ]);
+  };
+  const onlyA = { p: None, "p.a": Read };
+  assert.deepEqual(await read([{ a: 1 }, null], {}, { "p.phone": None }), []);
+  assert.deepEqual(await read([{ a: 1, phone: 1 }, undefined], onlyA, { "p.phone": None }), []);
+  assert.deepEqual(await read([[{ a: 1 }, { ssn: 1 }]], {}, onlyA), [[], ["p.ssn"]]);
+  assert.deepEqual(await read(["text"], onlyA, {}), [["p"], []]);
+  assert.deepEqual(await read([[[{ phone: 1 }]]], { "p.phone": None }, {}), [["p.phone"], []]);
+  assert.deepEqual(await read([{ q: [{ r: 1, s: 1 }] }], { "p.q.r": None, "p.q.t": None }, {}), [["p.q.r"], []]);
+});
+
+test("rows of a server-side view count one by one, though their _id repeats", async () => {
+  await load(db, { orders: [{ _id: 1, items: ["ann", "ben", "ben"] }] });
+  await db.createCollection("lines", { viewOn: "orders", pipeline: [{ $unwind: "$items" }] });
+  const [own, all] = [{ items: "%%user.id" }, {}].map((filter) =>
+    compile({ lines: { access: [{ role: "seller", filter }] } }),
+  );
+  assert.equal((await accessMatrix(own, db, { ben })).rows[0].documents, 2);
+  assert.deepEqual(await accessDiff(own, all, db, { ann }), [
+    change("ann", "read", { collection: "lines", gained: 2, examples: [1] }),
   ]);
 });
 

@@ -161,6 +161,7 @@ test("wrong arguments are refused before anything is sent, whatever the data", a
     await assert.rejects(whoCan({ payload: BY_ID, limit: 1 }), { code: "UNSUPPORTED_OPTION" });
     await assert.rejects(whoCan({ payload: BY_ID }, "asset"), { code: "UNKNOWN_COLLECTION" });
     await assert.rejects(policy.whoCan(db, "assets", undefined, { payload: BY_ID }), { code: "INVALID_QUERY" });
+    await assert.rejects(policy.whoCan(policy.guard(db, ann).asDb(), "assets", 1, { payload: BY_ID }), { path: "db" });
     await assert.rejects(policy.audience(db, "assets", 9, ann), { code: "INVALID_QUERY", path: "payloads" });
     await assert.rejects(policy.audience(db, "assets", 9, [ann, {}]), {
       name: "PayloadError",

@@ -184,6 +184,14 @@ function changed(r, config) {
   return copy;
 }
 
+/** A value that is no object or array. */
+function hasPlainly(document, path) {
+  const found = path
+    .split(".")
+    .reduce((holder, key) => (holder?.constructor === Object ? holder[key] : undefined), document);
+  return found !== undefined && found?.constructor !== Object && !Array.isArray(found);
+}
+
 test("the matrix and the diff count what each document's roles give", async () => {
   const seen = { documents: 0, fields: 0 };
   await eachWorld(15, async ({ r, config, describe }) => {
@@ -224,7 +232,7 @@ test("the matrix and the diff count what each document's roles give", async () =
                 `${path} ${about}`,
               );
             for (const path of ["x", "y", "k", "free", "d", "d.p", "d.q"]) {
-              const isDue = kept.some((place) => path.split(".")[0] in old[place].document && differs(path, place));
+              const isDue = kept.some((place) => hasPlainly(old[place].document, path) && differs(path, place));
               assert.ok(!isDue || paths.some((one) => `${path}.`.startsWith(`${one}.`)), `${path} ${about}`);
             }
             seen.fields += paths.length;

@@ -2,6 +2,7 @@
 
 import type { AccessPayload } from "../../index";
 import type { Core } from "../core";
+import { QueryError } from "../errors";
 import { requireDb } from "../guard/api/db";
 import { Call, capturePayload } from "../guard/call";
 import { guardOf } from "../guard/guard";
@@ -15,6 +16,8 @@ export function askingCall(
   options: Options,
   payload?: AccessPayload,
 ): Call {
+  if (typeof Object(db).asDb === "function")
+    throw new QueryError("INVALID_QUERY", "expected the driver's own Db, and not a guarded one", "db");
   const guard = { ...guardOf({ core }, requireDb(db), collection, payload!, undefined), isDry: true };
   // A payload schema would refuse the lack of one.
   const nobody = () => ({ ...core.boundUser(guard.rules, {}), accessData: () => ({}) });

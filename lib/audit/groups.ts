@@ -10,7 +10,6 @@ import type { Call } from "../guard/call";
 import { checked, LOOKUP, type Options } from "../guard/options";
 import { aggregate } from "../guard/server/execute";
 import { consult, lookupRunner, NO_DOCUMENT } from "../guard/server/lookups";
-import { shardKeyOf } from "../guard/server/sharding";
 import { coreOf } from "../policy";
 import { isPlainObject } from "../wire/values";
 
@@ -24,6 +23,8 @@ export interface Group {
   documents: number;
   /** The root fields that any of them has. */
   names: string[];
+  /** The same, for the paths inside those root fields in which a role names a part. */
+  nested: string[];
   /** Their lowest `_id`s, each after its place among those of all the groups. */
   examples: [number, unknown][];
 }
@@ -74,13 +75,22 @@ export async function countAll(
   return { collections, counted };
 }
 
-function collectionsOf(cores: Core[], chosen: unknown): string[] {
+/** Those that are chosen, or else all, in order. */
+export function collectionsOf(cores: Core[], chosen: unknown): string[] {
   const all = cores.flatMap((core) => core.collections);
   if (chosen !== undefined && !Array.isArray(chosen))
     throw new QueryError("INVALID_QUERY", "expected an array of names", "options.collections");
   // The core words the error for any other.
   const known = (name: string): string => (all.includes(name) ? name : cores.at(-1)!.rules(name).name);
   return [...new Set<string>(chosen?.map(known) ?? all)].sort();
+}
+
+/** The root fields that the policies spell, and the paths in those of which a role names a part. */
+export function namedPaths(cores: Core[], collection: string): string[] {
+  const rules = cores.filter((core) => core.has(collection)).map((core) => core.rules(collection));
+  const nested = new Set(rules.flatMap(({ nestedRoots }) => nestedRoots));
+  const isMeant = (path: string): boolean => !path.includes(".") || nested.has(path.split(".")[0]!);
+  return [...new Set(rules.flatMap(({ spelledPaths }) => spelledPaths).filter(isMeant))];
 }
 
 async function groupsOf(
@@ -90,16 +100,23 @@ async function groupsOf(
   payload: AccessPayload,
   options: Options,
 ): Promise<Group[]> {
+  const listing = cores.filter((core) => core.has(collection));
+  // An `_id` can repeat on two shards or in a server-side view. Documents that also agree in these have the same roles.
+  const roots = new Set(["_id", ...listing.flatMap((core) => core.rules(collection).roots)]);
+  const key = Object.fromEntries([...roots].map((root) => [root, `$${root}`]));
+  const names = {
+    roots: { $map: { input: { $objectToArray: "$$ROOT" }, in: "$$this.k" } },
+    nested: listing[0]!.call("nestedPaths", { paths: cores.length > 1 ? namedPaths(cores, collection) : [] }),
+  };
   const branches: Document[] = [];
-  let first: Call | undefined;
+  let call: Call | undefined;
   for (const [policy, core] of cores.entries()) {
     if (!core.has(collection)) continue;
-    const call = askingCall(core, db, collection, options, payload);
+    call = askingCall(core, db, collection, options, payload);
+    if (call.inTransaction)
+      throw new QueryError("INVALID_QUERY", "an audit cannot run in a transaction", "options.session");
     const { user, encoder } = call.payload;
     const { reply } = await consult(call, "rolePipelines", user, lookupRunner(call, "read"), { encoder });
-    // Two shards can hold the same `_id`.
-    const key = ["_id", ...shardKeyOf((first ??= call))].map((path) => `$${path}`);
-    const names = { $map: { input: { $objectToArray: "$$ROOT" }, in: "$$this.k" } };
     for (const [role, stages] of reply.entries()) {
       const row = { $replaceWith: { key, names, role: { $literal: [policy, role] } } };
       if (stages) branches.push({ $unionWith: { coll: collection, pipeline: [...stages, row] } });
@@ -107,7 +124,7 @@ async function groupsOf(
   }
   if (branches.length === 0) return [];
   const how = { collation: { locale: "simple" }, allowDiskUse: true, raw: false };
-  const rows = await aggregate(first!, "read", [{ $match: NO_DOCUMENT }, ...branches, ...GROUPING], how).toArray();
+  const rows = await aggregate(call!, "read", [{ $match: NO_DOCUMENT }, ...branches, ...GROUPING], how).toArray();
   return asGroups(rows, cores.length);
 }
 
@@ -116,16 +133,17 @@ const united = (lists: string): Document => ({
 });
 
 const GROUPING = [
-  { $group: { _id: "$key", roles: { $push: "$role" }, names: { $first: "$names" } } },
+  { $group: { _id: "$key", roles: { $push: "$role" }, names: { $addToSet: "$names" } } },
   {
     $group: {
       _id: { roles: { $sortArray: { input: { $setUnion: ["$roles"] }, sortBy: 1 } } },
-      documents: { $sum: 1 },
+      documents: { $sum: { $ceil: { $divide: [{ $size: "$roles" }, { $size: { $setUnion: ["$roles"] } }] } } },
       names: { $addToSet: "$names" },
-      examples: { $minN: { input: { id: { $first: "$_id" } }, n: MOST_EXAMPLES } },
+      examples: { $minN: { input: { id: "$_id._id" }, n: MOST_EXAMPLES } },
     },
   },
   { $set: { names: united("$names") } },
+  { $set: { names: united("$names.roots"), nested: united("$names.nested") } },
   // The server puts the examples in order, since it knows how values of any types compare.
   { $unwind: "$examples" },
   { $sort: { examples: 1, _id: 1 } },
@@ -134,13 +152,13 @@ const GROUPING = [
 /** There is a row for each example. */
 function asGroups(rows: Document[], policies: number): Group[] {
   const groups = new Map<string, Group>();
-  for (const [place, { _id, documents, names, examples }] of rows.entries()) {
+  for (const [place, { _id, documents, names, nested, examples }] of rows.entries()) {
     const roles = (_id.roles as unknown[][]).map((pair) => pair.map(Number));
     const of = (policy: number): number[] => roles.flatMap(([own, role]) => (own === policy ? [role!] : []));
     const matched = Array.from({ length: policies }, (_, policy) => of(policy));
     const text = JSON.stringify(matched);
-    if (!groups.has(text)) groups.set(text, { matched, documents: Number(documents), names, examples: [] });
-    groups.get(text)!.examples.push([place, examples.id]);
+    if (!groups.has(text)) groups.set(text, { matched, documents: Number(documents), names, nested, examples: [] });
+    if (examples.id !== undefined) groups.get(text)!.examples.push([place, examples.id]);
   }
   return [...groups.values()];
 }

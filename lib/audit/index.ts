@@ -3,15 +3,20 @@
 import type * as Api from "../../audit";
 import type { Core } from "../core";
 import type { GrantsRequest, PermittedPaths } from "../core/protocol";
-import { type Counted, countAll, type Group, MOST_EXAMPLES, requireCore } from "./groups";
+import { type Counted, countAll, type Group, MOST_EXAMPLES, namedPaths, requireCore } from "./groups";
 
 const ACTIONS = ["read", "update", "delete"] as const;
 const NO_ACCESS: PermittedPaths = { read: null, update: null, delete: null };
 
 const sorted = (names: string[]): string[] => [...new Set(names)].sort();
 
-function requestOf(collection: string, { matched, names }: Group, policy: number, paths: string[] = []): GrantsRequest {
-  return { collection, matched: matched[policy]!, names, paths };
+function requestOf(
+  collection: string,
+  { matched, names, nested }: Group,
+  policy: number,
+  paths: string[] = [],
+): GrantsRequest {
+  return { collection, matched: matched[policy]!, names, nested, paths };
 }
 
 export const accessMatrix: typeof Api.accessMatrix = async (policy, db, users, options) => {
@@ -55,7 +60,7 @@ export const accessDiff: typeof Api.accessDiff = async (before, after, db, users
 };
 
 function changesOf(cores: Core[], { user, collection, groups }: Counted): Api.AccessChange[] {
-  const paths = cores.flatMap((core) => (core.has(collection) ? core.rules(collection).spelledPaths : []));
+  const paths = namedPaths(cores, collection);
   const judged = groups.map((group) => {
     const [before, after] = cores.map((core, policy) =>
       core.has(collection) ? core.call("permittedPaths", requestOf(collection, group, policy, paths)) : NO_ACCESS,

@@ -37,6 +37,7 @@ export interface Operations {
   whoCan: { request: WhoCanRequest; reply: Doc };
   audience: { request: AudienceRequest; reply: Audience };
   rolePipelines: { request: User; reply: Array<Documents | null> };
+  nestedPaths: { request: NestedPathsRequest; reply: Doc };
   roleGrants: { request: GrantsRequest; reply: Array<[number, Grants]> };
   permittedPaths: { request: GrantsRequest; reply: PermittedPaths };
   keyPairs: { request: NoRequest; reply: Array<KeyPair> };
@@ -245,7 +246,11 @@ matched: Array<number>,
  */
 names: Array<string>, 
 /**
- * Further dotted paths to report on.
+ * What `nestedPaths` has found in them.
+ */
+nested: Array<string>, 
+/**
+ * As for that.
  */
 paths: Array<string>, };
 
@@ -377,6 +382,12 @@ export type NamedDocument = { collection: string, id: WireText,
  * More values that it has, by their paths.
  */
 shardKey: WireText, };
+
+export type NestedPathsRequest = { 
+/**
+ * The dotted paths that either policy spells.
+ */
+paths: Array<string>, };
 
 export type NextCommand = { "send": "listIndexes" } | { "send": "preflight" } & PreflightCommand | { "send": "preflightAndRead", relations: Array<number>, pipeline: Documents, } | { "send": "pipeline", pipeline: Documents, hint: IndexHint | null, textCheck: TextCheck | null, isTentative: boolean, } | { "send": "estimate" } | { "send": "nothing" };
 

@@ -17,7 +17,8 @@ pub enum Action {
 
 impl Action {
     pub fn parse(given: &Value, at: &str) -> Result<Action> {
-        match given.as_str().unwrap_or_default() {
+        let wrong = || given.mismatch(Code::InvalidQuery, at, r#""read", "update" or "delete""#);
+        match given.as_str().ok_or_else(wrong)? {
             "read" => Ok(Action::Read),
             "update" => Ok(Action::Update),
             "delete" => Ok(Action::Delete),

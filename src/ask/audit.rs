@@ -4,10 +4,14 @@ use crate::access::{Access, BoundRole, cases, unbound};
 use crate::config::Collection;
 use crate::config::permissions::{READ, UPDATE};
 use crate::error::Result;
+use crate::expression::{flattened, if_else, is_array, is_object, mapped, values_at};
 use crate::filter::Filter;
 use crate::judge::EffectiveRoles;
+use crate::path;
 use crate::plan::{Node, Plan, Planner, Selection, emit};
 use crate::protocol::{Documents, Grants, GrantsRequest, PermittedPaths};
+use crate::value::{Value, doc, list};
+use std::collections::BTreeSet;
 
 /// For each role that the payload leaves possible: the stored documents for which it holds, whichever role wins there.
 /// Each pipeline is for a `$unionWith`.
@@ -39,18 +43,46 @@ pub fn role_grants(collection: &Collection, request: &GrantsRequest) -> Vec<(usi
     own.collect()
 }
 
+/// Those in which one of `paths` names a field.
+fn holders(paths: &[String]) -> BTreeSet<&str> {
+    paths.iter().flat_map(|path| path.match_indices('.').map(|(end, _)| &path[..end])).collect()
+}
+
+/// An expression for the paths that a document has in the [`holders`]. One of those stands for itself where it is no object.
+pub fn nested_paths(paths: &[String]) -> Value {
+    let holders = holders(paths);
+    let literal = |value: Value| doc! { "$literal" => value };
+    let within = |holder: &&str| {
+        let child = doc! { "$concat" => list![literal(format!("{holder}.").into()), "$$this.k"] };
+        let children = mapped(doc! { "$objectToArray" => "$$this" }, child);
+        let children =
+            doc! { "$setDifference" => list![children, literal(holders.iter().copied().collect())] };
+        // An array in an array is not opened, so it could have any of them.
+        let named = paths.iter().map(String::as_str).filter(|path| path::is_within(path, holder)).collect();
+        let others = if_else(is_array("$$this"), literal(named), literal(list![*holder]));
+        let found =
+            flattened(list![], mapped(values_at("", holder), if_else(is_object("$$this"), children, others)));
+        let is_missing = doc! { "$eq" => list![doc! { "$type" => format!("${holder}") }, "missing"] };
+        if_else(is_missing, list![], found)
+    };
+    doc! { "$concatArrays" => holders.iter().map(within).chain([list![]]).collect::<Value>() }
+}
+
 pub fn permitted_paths(collection: &Collection, request: &GrantsRequest) -> PermittedPaths {
     let effective = EffectiveRoles::among(&unbound(&collection.roles), &request.matched);
-    let stored = request.names.iter().map(|name| vec![name.as_str()]);
-    let paths: Vec<Vec<&str>> =
-        stored.chain(request.paths.iter().map(|path| path.split('.').collect())).collect();
-    let having = |flag: u8, counts: &dyn Fn(&str) -> bool| -> Vec<String> {
-        let has_flag =
-            |path: &&Vec<&str>| counts(path[0]) && effective.permissions.flags_at(path) & flag != 0;
-        paths.iter().filter(has_flag).map(|path| path.join(".")).collect()
+    let holders = holders(&request.paths);
+    let roots =
+        request.names.iter().filter(|name| !holders.contains(name.as_str())).map(|name| vec![name.as_str()]);
+    let stored = roots.chain(request.nested.iter().map(|path| path.split('.').collect()));
+    let having = |flag: u8, path: &Vec<&str>| {
+        (effective.permissions.flags_at(path) & flag != 0).then(|| path.join("."))
     };
-    let read = having(READ, &|root| root != "_id" && request.names.iter().any(|name| name == root));
-    let mut update = having(UPDATE, &|root| collection.may_be_updated(root));
+    let read =
+        stored.clone().filter(|path| path[0] != "_id").filter_map(|path| having(READ, &path)).collect();
+    // An update can add what no document has.
+    let possible = stored.chain(request.paths.iter().map(|path| path.split('.').collect()));
+    let possible = possible.filter(|path| collection.may_be_updated(path[0]));
+    let mut update: Vec<String> = possible.filter_map(|path| having(UPDATE, &path)).collect();
     update.extend((effective.permissions.flags & UPDATE != 0).then(|| "*".to_owned()));
     PermittedPaths {
         read: effective.can_read().then_some(read),

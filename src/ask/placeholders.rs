@@ -62,7 +62,8 @@ impl Placeholders {
         let path_of = |index: usize| {
             let name = &policy.symbols.placeholders[index];
             let invalid = |problem: &str| Code::InvalidQuery.at(&child(AT, name), problem);
-            let unmapped = format!("no field of a user is given for %%{name}");
+            let unmapped =
+                format!("the option payload lacks \"{name}\", which must name the user's field for %%{name}");
             let field = given.get(name).ok_or_else(|| Code::MissingPayloadValue.at(name, unmapped))?;
             match field.as_str().ok_or_else(|| invalid("expected the path of a user's field"))? {
                 field if path::has_numeric_part(field) && !field.is_empty() => {

@@ -65,8 +65,7 @@ pub fn fetch<'a>(
     let stages = vec![doc! { "$match" => naming(named)?.to_query() }, replace_with(row)];
     let mut rows = lookups.run_one(&collection.name, stages)?;
     if rows.len() > 1 {
-        let message =
-            "several shards have a document with this _id; say which is meant with the option shardKey";
+        let message = "several documents have this _id, as two shards or a server-side view can; name one with the option shardKey";
         return Err(Code::UnsafeQuery.at("id", message).into());
     }
     let Some(row) = rows.pop() else { return Ok(None) };

@@ -28,6 +28,10 @@ impl<'a> Context<'a> {
         Ok(audit::role_pipelines(&mut access, collection)?)
     }
 
+    pub(super) fn nested_paths(&self, request: &NestedPathsRequest) -> Step<Doc> {
+        Ok(Doc(audit::nested_paths(&request.paths)))
+    }
+
     pub(super) fn role_grants(&self, request: &GrantsRequest) -> Step<Vec<(usize, Grants)>> {
         Ok(audit::role_grants(self.audited(request)?, request))
     }

@@ -32,7 +32,14 @@ requests! {
         pub matched: Vec<usize>,
         /// The root fields that any of the documents has.
         pub names: Vec<String>,
-        /// Further dotted paths to report on.
+        /// What `nestedPaths` has found in them.
+        pub nested: Vec<String>,
+        /// As for that.
+        pub paths: Vec<String>,
+    }
+
+    pub struct NestedPathsRequest {
+        /// The dotted paths that either policy spells.
         pub paths: Vec<String>,
     }
 }
@@ -53,7 +60,7 @@ replies! {
         pub places: Vec<usize>,
     }
 
-    /// Nothing where the action is not allowed at all. A path stands for all in it that no longer path names.
+    /// Nothing where the action is not allowed at all. A path stands for all in it that has no entry of its own.
     pub struct PermittedPaths {
         pub read: Option<Vec<String>>,
         /// `*` stands for any other root field.

@@ -66,6 +66,7 @@ macro_rules! with_operations {
             who_can: WhoCanRequest => Doc,
             audience: AudienceRequest => Audience,
             role_pipelines: User => Vec<Option<Documents>>,
+            nested_paths: NestedPathsRequest => Doc,
             role_grants: GrantsRequest => Vec<(usize, Grants)>,
             permitted_paths: GrantsRequest => PermittedPaths,
             key_pairs: NoRequest => Vec<KeyPair>,
