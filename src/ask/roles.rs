@@ -18,13 +18,15 @@ use std::rc::Rc;
 /// A lighter condition is copied to each document that depends on it, where it can merge with others.
 const HEAVIEST_COPIED: usize = 200;
 
+/// A hop, what was passed down to it, and the resulting condition for each of its documents.
+type Followed<'a> = (&'a Hop<'a>, Option<OnUnknown>, Rc<[Filter]>);
+
 pub struct Holders<'a> {
     policy: &'a Policy,
     inverter: Inverter<'a>,
     /// Heavy conditions, for which a [`Filter::Related`] stands until the end. Thousands of rows can depend on one.
     shared: Vec<Filter>,
-    /// For each hop that has been followed, with what was passed down to it: a condition for each of its documents.
-    followed: Vec<(&'a Hop<'a>, Option<OnUnknown>, Rc<[Filter]>)>,
+    followed: Vec<Followed<'a>>,
     budget: Budget,
 }
 
