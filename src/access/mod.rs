@@ -8,9 +8,10 @@ pub mod sharding;
 mod tests;
 
 use crate::config::permissions::READ;
+use crate::config::unknowns::Passed;
 use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::Result;
-use crate::filter::bind::OnUnknown;
+use crate::filter::bind::Unknowns;
 use crate::filter::payload::Payload;
 use crate::filter::{Filter, RelationId};
 use crate::value::Value;
@@ -26,8 +27,8 @@ pub struct Access<'a> {
     pub is_collated: bool,
     pub sharding: Sharding<'a>,
     relations: Vec<BoundRelation<'a>>,
-    /// Each relation that has been bound, with the `onUnknown` that was passed down to it.
-    ids: Vec<(&'a Relation, Option<OnUnknown>, RelationId)>,
+    /// Each relation that has been bound, with what was passed down to it.
+    ids: Vec<(&'a Relation, Passed, RelationId)>,
     roles: BTreeMap<&'a str, Rc<[BoundRole<'a>]>>,
 }
 
@@ -38,7 +39,7 @@ pub struct BoundRole<'a> {
     /// The best one to find documents by comes first.
     pub relations: Vec<RelationId>,
     /// What `filter` was bound with.
-    pub on_unknown: OnUnknown,
+    pub unknowns: Unknowns,
     /// The relations that decide its `targetRoles` for a document that is its own target.
     own_target_relations: BTreeSet<RelationId>,
 }
@@ -47,7 +48,7 @@ pub struct BoundRelation<'a> {
     pub config: &'a Relation,
     pub target_filter: Filter,
     /// What `target_filter` was bound with.
-    pub on_unknown: OnUnknown,
+    pub unknowns: Unknowns,
     /// The target's roles that decide `targetRoles`.
     pub target_roles: Rc<[BoundRole<'a>]>,
     /// Admits the targets whose own role `targetRoles` names: all of them, without `targetRoles`.
@@ -73,7 +74,7 @@ impl<'a> Access<'a> {
             return Ok(bound.clone());
         }
         let bind = |role| {
-            let bound = self.bind_role(role, None)?;
+            let bound = self.bind_role(role, Passed::default())?;
             let own_target_relations = self.own_target_relations(&bound.relations, &collection.name);
             Ok(BoundRole { own_target_relations, ..bound })
         };
@@ -106,8 +107,8 @@ impl<'a> Access<'a> {
             || cases::relations(&relation.target_cases).into_iter().any(|next| self.reaches(next, collection))
     }
 
-    fn bind(&self, filter: &Filter, on_unknown: OnUnknown, role: &Role) -> Result<Filter> {
-        let bound = self.payload.bind(filter, on_unknown)?;
+    fn bind(&self, filter: &Filter, unknowns: Unknowns, role: &Role) -> Result<Filter> {
+        let bound = self.payload.bind(filter, unknowns)?;
         if self.is_collated { bound.exact(&role.at) } else { Ok(bound) }
     }
 
@@ -120,9 +121,9 @@ impl<'a> Access<'a> {
         self.own_target_relations(&next, collection).into_iter().chain(next).collect()
     }
 
-    fn bind_role(&mut self, role: &'a Role, passed: Option<OnUnknown>) -> Result<BoundRole<'a>> {
-        let (on_unknown, passed) = role.in_chain(passed);
-        let filter = self.bind(&role.filter, on_unknown, role)?;
+    fn bind_role(&mut self, role: &'a Role, passed: Passed) -> Result<BoundRole<'a>> {
+        let (unknowns, passed) = role.in_chain(passed);
+        let filter = self.bind(&role.filter, unknowns, role)?;
         let mut relations = role
             .relations
             .iter()
@@ -134,7 +135,7 @@ impl<'a> Access<'a> {
             .map(|id| self.relation(*id))
             .any(|relation| relation.target_filter == Filter::FALSE || relation.target_cases.is_empty());
         let filter = if has_no_target { Filter::FALSE } else { filter };
-        Ok(BoundRole { role, filter, relations, on_unknown, own_target_relations: BTreeSet::new() })
+        Ok(BoundRole { role, filter, relations, unknowns, own_target_relations: BTreeSet::new() })
     }
 
     /// Roles that spell the same relation share it where it means the same, so that a plan looks it up once.
@@ -142,13 +143,13 @@ impl<'a> Access<'a> {
         &mut self,
         config: &'a Relation,
         role: &Role,
-        passed: Option<OnUnknown>,
+        passed: Passed,
     ) -> Result<RelationId> {
         if let Some((.., id)) = self.ids.iter().find(|known| known.0 == config && known.1 == passed) {
             return Ok(*id);
         }
-        let on_unknown = passed.unwrap_or(config.on_unknown);
-        let target_filter = self.bind(&config.target_filter, on_unknown, role)?;
+        let unknowns = config.unknowns(passed);
+        let target_filter = self.bind(&config.target_filter, unknowns, role)?;
         let deciding = self.policy.deciding_roles(config);
         let bind_deciding = |role: &'a Role| self.bind_role(role, config.passed_to(role, passed));
         let target_roles: Rc<[_]> = deciding.into_iter().map(bind_deciding).collect::<Result<_>>()?;
@@ -156,7 +157,7 @@ impl<'a> Access<'a> {
             None => vec![Case::EVERYONE],
             Some(_) => cases::unmasked(cases::admitting(&target_roles, |role| config.accepts(role))),
         };
-        let bound = BoundRelation { config, target_filter, on_unknown, target_roles, target_cases };
+        let bound = BoundRelation { config, target_filter, unknowns, target_roles, target_cases };
         let id =
             RelationId(self.relations.iter().position(|known| known.means(&bound)).unwrap_or_else(|| {
                 self.relations.push(bound);
@@ -190,7 +191,7 @@ pub fn unbound<'a>(roles: impl IntoIterator<Item = &'a Role>) -> Vec<BoundRole<'
         role,
         filter: Filter::Comparison(index),
         relations: Vec::new(),
-        on_unknown: role.on_unknown(),
+        unknowns: role.in_chain(Passed::default()).0,
         own_target_relations: BTreeSet::new(),
     };
     roles.into_iter().enumerate().map(unbound).collect()

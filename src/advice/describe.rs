@@ -4,6 +4,7 @@ use crate::config::Policy;
 use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
 use crate::value::Value;
+use crate::value::operator::Operator;
 
 impl Policy {
     pub(super) fn describe(&self, filter: &Filter) -> String {
@@ -12,6 +13,7 @@ impl Policy {
             Filter::And(parts) => format!("{{ $and: [{}] }}", each(parts)),
             Filter::Or(parts) => format!("{{ $or: [{}] }}", each(parts)),
             Filter::Not(inner) => format!("{{ $nor: [{}] }}", self.describe(inner)),
+            Filter::IfKnown(parts) => self.describe(&parts[1]),
             Filter::Field(field, Test::ElementWith(inner)) => {
                 format!("{{ {field}: {{ $elemMatch: {} }} }}", self.describe(inner))
             }
@@ -44,6 +46,15 @@ impl Policy {
             Value::String(text) => format!("{text:?}"),
             Value::Placeholder(index) => format!("\"%%{}\"", self.symbols.placeholders[*index]),
             Value::Field(field) => format!("\"${field}\""),
+            Value::Outer(field) => format!("\"$$DOC.{field}\""),
+            Value::Operation(operator, operands) => {
+                let operands = joined(operands.iter().map(|one| self.text(one)));
+                match operator.name() {
+                    Some(name) => format!("{{ {name}: [{operands}] }}"),
+                    None if *operator == Operator::List => format!("[{operands}]"),
+                    None => operands,
+                }
+            }
             Value::Now => "\"$$NOW\"".to_owned(),
             Value::Array(items) => format!("[{}]", joined(items.iter().map(|item| self.text(item)))),
             Value::Doc(fields) => {

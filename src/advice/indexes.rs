@@ -68,8 +68,10 @@ fn index_fields(filter: &Filter) -> Vec<String> {
     match filter {
         Filter::Field(field, Test::ElementWith(inner)) => index_fields(&inner.under(field)),
         Filter::Field(field, _) => vec![field.clone()],
+        Filter::IfKnown(parts) => index_fields(&parts[1]),
         Filter::Fields(comparison)
-            if matches!(comparison.how, How::Equal | How::Compare(_)) && comparison.fields().count() == 1 =>
+            if matches!(comparison.how, How::Equal | How::Compare(_) | How::Order(_)) && comparison.fields().count() == 1
+            && ![&comparison.left, &comparison.right].into_iter().any(computes_on_field) =>
         {
             comparison.fields().map(str::to_owned).collect()
         }
@@ -80,6 +82,10 @@ fn index_fields(filter: &Filter) -> Vec<String> {
         }
         _ => Vec::new(),
     }
+}
+
+fn computes_on_field(operand: &Value) -> bool {
+    matches!(operand, Value::Operation(..)) && operand.contains(&|part| matches!(part, Value::Field(_)))
 }
 
 /// One broad branch spoils the whole `$or`, so no guess is made between parts that look alike.

@@ -7,7 +7,7 @@ use crate::access::{BoundRelation, BoundRole};
 
 use crate::error::Result;
 use crate::expression::keys::{keys_of, values_of};
-use crate::filter::bind::OnUnknown;
+use crate::filter::bind::Unknowns;
 use crate::filter::evaluate::Matcher;
 use crate::filter::walk::Part;
 use crate::filter::{Filter, RelationId, Test};
@@ -24,7 +24,7 @@ type Failed = Option<(String, Option<String>)>;
 impl<'a> Explainer<'a, '_> {
     /// Nothing if it holds.
     pub(super) fn failure(&mut self, bound: &BoundRole<'a>, joined: &Joined) -> Step<Option<String>> {
-        let failed = self.failed_condition(&bound.role.filter, bound.on_unknown, &joined.document)?;
+        let failed = self.failed_condition(&bound.role.filter, bound.unknowns, &joined.document)?;
         if let Some((condition, note)) = failed {
             return Ok(Some(format!("filter fails at {condition}{}", note.unwrap_or_default())));
         }
@@ -39,14 +39,19 @@ impl<'a> Explainer<'a, '_> {
     fn failed_condition(
         &self,
         filter: &Filter,
-        on_unknown: OnUnknown,
+        unknowns: Unknowns,
         document: &Document,
     ) -> Result<Failed> {
         for part in filter.conjuncts() {
-            let bound = self.access.payload.bind(part, on_unknown)?;
+            let bound = self.access.payload.bind(part, unknowns)?;
             if !Matcher::new(&bound, self.slots)?.matches(document) {
                 let never = ", which no document can pass with this payload";
-                let remark = if bound == Filter::FALSE { never } else { "" };
+                let may_hold = self.access.payload.bind(part, Unknowns { in_document: true, ..unknowns })?;
+                let remark = match Matcher::new(&may_hold, self.slots)?.matches(document) {
+                    true => ", which is unknown: a value is null, missing, or of a type that it cannot take",
+                    false if bound == Filter::FALSE => never,
+                    false => "",
+                };
                 let note = part.leaves().into_iter().find_map(|leaf| note(&self.sides(leaf, document)));
                 return Ok(Some((format!("{}{remark}", self.access.policy.describe(part)), note)));
             }
@@ -56,7 +61,7 @@ impl<'a> Explainer<'a, '_> {
 
     fn failed_target_filter(&self, id: RelationId, target: &Document) -> Result<Failed> {
         let relation = self.access.relation(id);
-        self.failed_condition(&relation.config.target_filter, relation.on_unknown, target)
+        self.failed_condition(&relation.config.target_filter, relation.unknowns, target)
     }
 
     /// What one test compares.
@@ -154,8 +159,8 @@ impl<'a> Explainer<'a, '_> {
 
     /// Many targets can share a key, and the one that was meant is seldom the first.
     fn note_on_filter(&mut self, id: RelationId, document: &Document) -> Step<Option<String>> {
-        let BoundRelation { config: relation, on_unknown, .. } = *self.access.relation(id);
-        let bound = self.access.payload.bind(&relation.target_filter, on_unknown)?;
+        let BoundRelation { config: relation, unknowns, .. } = *self.access.relation(id);
+        let bound = self.access.payload.bind(&relation.target_filter, unknowns)?;
         let loose = bound.substitute(&|leaf| {
             let Filter::Field(field, test) = leaf else { return None };
             Some(Filter::field(field, with_lookalikes(&self.slots.resolve_all(test.listed_values()?).ok()?)))

@@ -1,15 +1,18 @@
 //! Turns a role's filter round: puts one document into it, and leaves a condition on the user.
 //!
-//! It must give what [`crate::filter::bind`] and [`crate::filter::evaluate`] give together. As there, `if_unknown` is what an
-//! unknown comparison turns into, and each negation above it flips that.
+//! It must give what [`crate::filter::bind`] and [`crate::filter::evaluate`] give together. As there, an unknown comparison
+//! turns into a constant, and each negation above it flips that.
 
+use super::bits;
 use super::query::is_ordered;
 use super::terms::{Members, Term};
 use super::users::{self, either, is_among, passes};
 use crate::error::{Error, Result};
-use crate::filter::comparison::Comparison;
+use crate::expression::{bind, exactly_equal, if_else, is_array, is_exactly_among, operators};
+use crate::filter::bind::Unknowns;
+use crate::filter::comparison::{Comparison, Subject as Asked};
 use crate::filter::evaluate::{Found, as_fields, found_at, or_null};
-use crate::filter::fields::{FieldComparison, How, has_field, value_at};
+use crate::filter::fields::{FieldComparison, How, has_field, value_at, value_of};
 use crate::filter::symbols::Symbols;
 use crate::filter::walk::{Expected, Part};
 use crate::filter::{Comparator, Filter, Test};
@@ -58,31 +61,36 @@ fn intersect(left: Members, right: Members, if_unknown: bool) -> Filter {
 }
 
 impl<'a> Inverter<'a> {
-    pub fn filter(&self, filter: &Filter, document: &Document, if_unknown: bool) -> Result<Filter> {
+    pub fn filter(&self, filter: &Filter, document: &Document, unknowns: Unknowns) -> Result<Filter> {
         let each = |parts: &[Filter]| {
-            parts.iter().map(|part| self.filter(part, document, if_unknown)).collect::<Result<Vec<_>>>()
+            parts.iter().map(|part| self.filter(part, document, unknowns)).collect::<Result<Vec<_>>>()
         };
         Ok(match filter {
             Filter::Const(_) => filter.clone(),
             Filter::And(parts) => Filter::and(each(parts)?),
             Filter::Or(parts) => either(each(parts)?),
-            Filter::Not(inner) => self.filter(inner, document, !if_unknown)?.negated(),
-            Filter::Field(field, test) => self.test(test, Subject::Field(document, field), if_unknown)?,
-            Filter::Comparison(index) => self.comparison(&self.symbols.comparisons[*index], if_unknown)?,
-            Filter::Fields(comparison) => self.fields(comparison, document, if_unknown)?,
+            Filter::Not(inner) => self.filter(inner, document, unknowns.opposite())?.negated(),
+            Filter::IfKnown(parts) => {
+                let test = self.filter(&parts[1], document, Unknowns::all(unknowns.in_document))?;
+                unknowns.unless_known(self.filter(&parts[0], document, Unknowns::FAIL)?, test)
+            }
+            Filter::Field(field, test) => self.test(test, Subject::Field(document, field), unknowns)?,
+            Filter::Comparison(index) => self.comparison(&self.symbols.comparisons[*index], unknowns.in_payload)?,
+            Filter::Fields(comparison) => self.fields(comparison, document, unknowns.in_payload)?,
             Filter::Related(_) | Filter::Opaque(_) => return Err(Error::internal("it is no role's filter")),
         })
     }
 
-    fn all(&self, tests: &[Test], subject: Subject, if_unknown: bool) -> Result<Filter> {
+    fn all(&self, tests: &[Test], subject: Subject, unknowns: Unknowns) -> Result<Filter> {
         tests
             .iter()
-            .map(|test| self.test(test, subject, if_unknown))
+            .map(|test| self.test(test, subject, unknowns))
             .collect::<Result<Vec<_>>>()
             .map(Filter::and)
     }
 
-    fn test(&self, test: &Test, subject: Subject, if_unknown: bool) -> Result<Filter> {
+    fn test(&self, test: &Test, subject: Subject, unknowns: Unknowns) -> Result<Filter> {
+        let if_unknown = unknowns.in_payload;
         let term = |operand| self.term(operand, &Document::new());
         let single = |operand| Ok::<_, Error>(Members::of([term(operand)?]));
         let list = |operand| Ok::<_, Error>(Members::within(term(operand)?, false));
@@ -115,21 +123,26 @@ impl<'a> Inverter<'a> {
                 let exists = subject.found(true).iter().any(Option::is_some);
                 intersect(single(operand)?, Members::constants(vec![exists.into()]), if_unknown)
             }
+            Test::Bits(test, operand) => {
+                let mask = term(operand)?;
+                let each = subject.found(true).into_iter().flatten().map(|value| bits::holds(*test, value, &mask));
+                or_if(if_unknown, || mask.is_unknown(), either(each))
+            }
             Test::Literal(literal) => {
                 Filter::Const(subject.found(true).into_iter().flatten().any(|value| literal.holds_for(value)))
             }
-            Test::AllMatch(tests) => self.all(tests, subject, if_unknown)?,
-            Test::Not(tests) => self.all(tests, subject, !if_unknown)?.negated(),
+            Test::AllMatch(tests) => self.all(tests, subject, unknowns)?,
+            Test::Not(tests) => self.all(tests, subject, unknowns.opposite())?.negated(),
             Test::ElementIs(tests) => {
                 let each = subject
                     .arrays()
                     .flatten()
-                    .map(|item| self.all(tests, Subject::Element(item), if_unknown));
+                    .map(|item| self.all(tests, Subject::Element(item), unknowns));
                 self.some_element(test, each, if_unknown)?
             }
             Test::ElementWith(filter) => {
                 let items = subject.arrays().flatten().filter_map(as_fields);
-                self.some_element(test, items.map(|item| self.filter(filter, &item, if_unknown)), if_unknown)?
+                self.some_element(test, items.map(|item| self.filter(filter, &item, unknowns)), if_unknown)?
             }
             Test::Other(_) => return Err(Error::internal("it is no role's test")),
         })
@@ -168,7 +181,8 @@ impl<'a> Inverter<'a> {
         let [left, right] = comparison.operands().map(|operand| self.term(operand, &Document::new()));
         let if_unknown = if_unknown != comparison.negated;
         let holds = match (left?, right?) {
-            (left, right) if comparison.is_membership => {
+            (Term::Path(path), _) if comparison.subject == Asked::Mask => bits::is_mask(path),
+(left, right) if comparison.is_membership() => {
                 intersect(Members::within(left, true), Members::within(right, false), if_unknown)
             }
             (Term::Constant(Bson::Null), own @ Term::Path(_))
@@ -183,7 +197,17 @@ impl<'a> Inverter<'a> {
             return Ok(Filter::Const(comparison.resolved(self.slots)?.holds(document)));
         }
         let (left, right) = (self.term(&comparison.left, document)?, self.term(&comparison.right, document)?);
+        let is_computed = [&left, &right].iter().any(|term| matches!(term, Term::Computed(_)));
         let test = match comparison.how {
+            How::Equal | How::Compare(Comparator::Eq) if is_computed => exactly_equal(left.expression(), right.expression()),
+            How::In if matches!(right, Term::Computed(_)) => {
+                let members = bind("list", right.expression(), if_else(is_array("$$list"), "$$list", list![]));
+                is_exactly_among(left.expression(), members)
+            }
+            How::In if is_computed => {
+                let members = Members::within(right, false);
+                return Ok(or_if(if_unknown, || members.has_unknown(), members.include(left.expression())));
+            }
             How::Equal | How::Compare(Comparator::Eq) => {
                 return Ok(intersect(Members::of([left]), Members::of([right]), if_unknown));
             }
@@ -191,7 +215,8 @@ impl<'a> Inverter<'a> {
             How::Member => {
                 return Ok(intersect(Members::within(left, true), Members::within(right, false), if_unknown));
             }
-            How::Compare(comparator) => is_ordered(left.expression(), comparator, right.expression()),
+            How::Compare(comparator) | How::Order(comparator) => is_ordered(left.expression(), comparator, right.expression()),
+How::Comparable => operators::are_comparable(left.expression(), right.expression()),
             How::Truthy => doc! { "$and" => list![left.expression()] },
         };
         let is_unknown = Filter::or([left.is_unknown(), right.is_unknown()]);
@@ -208,7 +233,15 @@ impl<'a> Inverter<'a> {
             |term: &Term| if let Term::Constant(value) = term { Some(value.clone()) } else { None };
         Ok(match operand {
             Value::Placeholder(index) => Term::Path(&self.paths[index]),
+            Value::Undefined => Term::Constant(Bson::Undefined),
             Value::Field(field) => Term::Constant(value_at(document, field).unwrap_or(Bson::Undefined)),
+            Value::Operation(..) if operand.placeholders().next().is_none() => {
+                Term::Constant(value_of(operand, document, self.slots)?.unwrap_or(Bson::Undefined))
+            }
+            Value::Operation(operator, operands) => {
+                let each = operands.iter().map(|one| Ok(self.term(one, document)?.null_if_unknown()));
+                Term::Computed(operators::apply(*operator, each.collect::<Result<_>>()?, true))
+            }
             Value::Array(items) => {
                 let or_null = |term| if is_missing(&term) { Term::Constant(Bson::Null) } else { term };
                 let items = items.iter().map(|item| self.term(item, document).map(or_null));

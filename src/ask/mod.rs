@@ -10,6 +10,7 @@
 
 pub mod audience;
 pub mod audit;
+mod bits;
 mod invert;
 pub mod key_types;
 mod placeholders;

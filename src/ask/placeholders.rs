@@ -42,7 +42,7 @@ impl Placeholders {
                 add(&comparison.left, Expected::Anything);
                 add(
                     &comparison.right,
-                    if comparison.is_membership { Expected::List } else { Expected::Anything },
+                    if comparison.is_membership() { Expected::List } else { Expected::Anything },
                 );
             }
         });

@@ -1,16 +1,14 @@
 //! Spells out a condition on users, so that it can use their indexes and is exact under any collation.
 
 use super::users::{Listed, Part, is_array, passes, prefixes, stores_array};
-use crate::expression::{self, all_of, any, any_of, bind, if_else, is_exactly_among, negation};
+use crate::expression::{self, all_of, any, any_of, if_else, is_exactly_among, negation};
+use crate::filter::fields::order_without_text;
 use crate::filter::{Comparator, Filter, Test};
 use crate::judge::stored::holds_text;
 use crate::plan::emit::collation::is_in_force_for_filter;
 use crate::value::order::ValueSet;
 use crate::value::{Value, doc, list};
 use bson::Bson;
-
-const ORDER_REFUSAL: &str = "rolepipe: a role compares strings by their order, which a collation would change. Run this \
-    filter with the collation { locale: 'simple' }";
 
 pub fn spelled_out(condition: &Filter) -> Filter {
     condition.substitute(&|leaf| Listed::of(leaf).map(|listed| listed.spelled_out()))
@@ -24,13 +22,7 @@ pub fn elements_at(path: &str) -> Value {
 
 /// It fails where a collation could change the order.
 pub fn is_ordered(left: Value, comparator: Comparator, right: Value) -> Value {
-    let may_have_text = |side: &str| {
-        doc! { "$in" => list![doc! { "$type" => side }, list!["string", "symbol", "object", "array"]] }
-    };
-    let is_at_risk = all_of([may_have_text("$$left"), may_have_text("$$right"), is_in_force_for_filter()]);
-    let is_safe = doc! { "$toInt" => if_else(is_at_risk, ORDER_REFUSAL, "1") };
-    let compared = all_of([is_safe, doc! { comparator.operator() => list!["$$left", "$$right"] }]);
-    bind("left", left, bind("right", right, compared))
+    order_without_text(left, comparator, right, is_in_force_for_filter())
 }
 
 impl Listed<'_> {

@@ -7,7 +7,7 @@ use crate::config::{Collection, Relation, Role};
 use crate::error::{Code, Error, Result, child};
 use crate::expression::keys::{keys_of, part_name};
 use crate::expression::mapped;
-use crate::filter::bind::OnUnknown;
+use crate::filter::bind::Unknowns;
 use crate::filter::evaluate::Matcher;
 use crate::filter::payload::Payload;
 use crate::filter::walk::Part;
@@ -151,7 +151,7 @@ impl<'a> Fetcher<'a, '_, '_> {
     fn for_anybody(&self, filter: &Filter) -> Result<Filter> {
         let budget = Budget::for_plan();
         let nobody = Payload::new(&self.sharding.policy.symbols, BTreeMap::new(), &budget);
-        nobody.bind(&filter.loosened(&is_open), OnUnknown::Skip)
+        nobody.bind(&filter.loosened(&is_open), Unknowns::all(true))
     }
 
     /// For each document. It has none where no role with this relation can hold.

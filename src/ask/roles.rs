@@ -8,9 +8,9 @@ use super::reached::{Hop, Level};
 use super::users::either;
 use crate::access::{cases, unbound};
 use crate::budget::{Budget, Weigh};
+use crate::config::unknowns::Passed;
 use crate::config::{Policy, Role};
 use crate::error::{Error, Result};
-use crate::filter::bind::OnUnknown;
 use crate::filter::{Filter, RelationId};
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -19,7 +19,7 @@ use std::rc::Rc;
 const HEAVIEST_COPIED: usize = 200;
 
 /// A hop, what was passed down to it, and the resulting condition for each of its documents.
-type Followed<'a> = (&'a Hop<'a>, Option<OnUnknown>, Rc<[Filter]>);
+type Followed<'a> = (&'a Hop<'a>, Passed, Rc<[Filter]>);
 
 pub struct Holders<'a> {
     policy: &'a Policy,
@@ -45,7 +45,7 @@ impl<'a> Holders<'a> {
 
     /// A condition for each role, on the level's first document.
     pub fn of_each(&mut self, level: &'a Level<'a>, roles: &[Role]) -> Result<Vec<Filter>> {
-        roles.iter().map(|role| Ok(self.of_role(level, role, None)?.swap_remove(0))).collect()
+        roles.iter().map(|role| Ok(self.of_role(level, role, Passed::default())?.swap_remove(0))).collect()
     }
 
     /// As the server can run it.
@@ -72,9 +72,9 @@ impl<'a> Holders<'a> {
         &mut self,
         level: &'a Level<'a>,
         role: &Role,
-        passed: Option<OnUnknown>,
+        passed: Passed,
     ) -> Result<Vec<Filter>> {
-        let (on_unknown, passed) = role.in_chain(passed);
+        let (unknowns, passed) = role.in_chain(passed);
         let mut related = Vec::new();
         for relation in &role.relations {
             let hop = level.hops.iter().find(|hop| hop.relation == relation);
@@ -83,7 +83,7 @@ impl<'a> Holders<'a> {
             );
         }
         let holds = |(place, document): (usize, _)| {
-            let passes = self.inverter.filter(&role.filter, document, on_unknown == OnUnknown::Apply)?;
+            let passes = self.inverter.filter(&role.filter, document, unknowns)?;
             Ok(Filter::and(
                 [passes].into_iter().chain(related.iter().map(|each| Filter::clone(&each[place]))),
             ))
@@ -91,7 +91,7 @@ impl<'a> Holders<'a> {
         level.documents.iter().enumerate().map(holds).collect()
     }
 
-    fn of_relation(&mut self, hop: &'a Hop<'a>, passed: Option<OnUnknown>) -> Result<Rc<[Filter]>> {
+    fn of_relation(&mut self, hop: &'a Hop<'a>, passed: Passed) -> Result<Rc<[Filter]>> {
         if let Some((.., known)) =
             self.followed.iter().find(|known| std::ptr::eq(known.0, hop) && known.1 == passed)
         {
@@ -117,7 +117,7 @@ impl<'a> Holders<'a> {
     fn of_targets(
         &mut self,
         Hop { relation, targets, .. }: &'a Hop<'a>,
-        passed: Option<OnUnknown>,
+        passed: Passed,
     ) -> Result<Vec<Filter>> {
         let deciding = self.policy.deciding_roles(relation);
         let by_role =
@@ -127,10 +127,10 @@ impl<'a> Holders<'a> {
             None => Filter::TRUE,
             Some(_) => cases::condition(&cases::admitting(&unbound(deciding), |role| relation.accepts(role))),
         };
-        let if_unknown = passed.unwrap_or(relation.on_unknown) == OnUnknown::Apply;
+        let unknowns = relation.unknowns(passed);
         let qualifies = |(place, target): (usize, _)| {
             let has_role = for_users(&is_accepted, |role| Filter::clone(&by_role[role][place]));
-            Ok(Filter::and([self.inverter.filter(&relation.target_filter, target, if_unknown)?, has_role]))
+            Ok(Filter::and([self.inverter.filter(&relation.target_filter, target, unknowns)?, has_role]))
         };
         targets.documents.iter().enumerate().map(qualifies).collect()
     }

@@ -17,12 +17,14 @@ pub enum Term<'p> {
     /// These two hold a path somewhere.
     Array(Vec<Term<'p>>),
     Object(Vec<(String, Term<'p>)>),
+    /// An expression on the user. It takes care of its own unknowns.
+    Computed(Value),
 }
 
 impl Term<'_> {
     fn paths(&self) -> Vec<&str> {
         match self {
-            Term::Constant(_) => Vec::new(),
+            Term::Constant(_) | Term::Computed(_) => Vec::new(),
             Term::Path(path) => vec![path],
             Term::Array(items) => items.iter().flat_map(Term::paths).collect(),
             Term::Object(fields) => fields.iter().flat_map(|(_, term)| term.paths()).collect(),
@@ -38,9 +40,16 @@ impl Term<'_> {
             Term::Constant(Bson::Undefined) => "$$REMOVE".into(),
             Term::Constant(value) => doc! { "$literal" => value },
             Term::Path(path) => format!("${path}").into(),
+            Term::Computed(expression) => expression.clone(),
             Term::Array(items) => items.iter().map(Term::expression).collect(),
             Term::Object(fields) => Value::object(fields.iter().map(|(key, term)| (key, term.expression()))),
         }
+    }
+
+    /// As an operator takes it.
+    pub fn null_if_unknown(&self) -> Value {
+        let is_whole = self.paths().into_iter().map(|path| is_known(format!("${path}").into()));
+        if_else(expression::all_of(is_whole), self.expression(), Value::Null)
     }
 
     /// Like every test here, it does not hold where the term is unknown.
@@ -147,6 +156,13 @@ impl<'p> Members<'p> {
                 .into_iter()
                 .chain(in_user),
         )
+    }
+
+    /// Whether the value of an expression is a known member.
+    pub fn include(&self, value: Value) -> Filter {
+        let constants = doc! { "$literal" => self.constants.iter().collect::<Value>() };
+        let all = doc! { "$concatArrays" => [constants].into_iter().chain(self.open_members()).collect::<Value>() };
+        passes(is_exactly_among(value, all))
     }
 
     /// Whether there is a member, and each known one is among the values.

@@ -11,19 +11,21 @@ mod properties;
 mod relation;
 pub mod stamps;
 pub mod thresholds;
+pub mod unknowns;
 mod variant;
 pub mod visibility;
 
 use crate::error::{Code, Result, unknown};
 use crate::filter::Filter;
-use crate::filter::bind::OnUnknown;
 use crate::filter::symbols::Symbols;
 use crate::mask::Mask;
+use crate::path;
 use crate::value::Value;
 use bson::Bson;
 use permissions::{ALL, Permissions};
 pub use relation::{Pair, Relation};
 use std::collections::{BTreeMap, BTreeSet};
+use unknowns::OnUnknown;
 
 #[derive(Debug)]
 pub struct Policy {
@@ -233,22 +235,17 @@ impl Role {
         self.name.as_deref().unwrap_or("(default)")
     }
 
-    pub fn on_unknown(&self) -> OnUnknown {
-        self.on_unknown.unwrap_or(OnUnknown::Skip)
-    }
-
-    /// Its `onUnknown`, and the one that it passes down. `passed` is from an earlier role of the chain, in place of this one's
-    /// own. Only "apply" starts that: under "skip", a target has the role that a read of it gives.
-    pub fn in_chain(&self, passed: Option<OnUnknown>) -> (OnUnknown, Option<OnUnknown>) {
-        let on_unknown = passed.unwrap_or(self.on_unknown());
-        (on_unknown, passed.or((on_unknown == OnUnknown::Apply).then_some(on_unknown)))
-    }
-
     /// The root fields of the document that decide whether it holds.
     pub fn roots(&self) -> BTreeSet<&str> {
         let mut roots = self.filter.roots();
         roots.extend(self.relations.iter().flat_map(Relation::local_roots));
         roots
+    }
+
+    /// The root fields that its `after` reads, of the changed document or of the old one.
+    pub fn after_roots(&self) -> BTreeSet<&str> {
+        let roots = |after| Filter::outer_paths(after).into_iter().map(path::root).chain(Filter::roots(after));
+        self.after.iter().flat_map(roots).collect()
     }
 
     /// Whether a document that it updates must still get a role that could have made the update.

@@ -7,11 +7,11 @@ use super::permissions::{self, Permissions};
 use super::properties::*;
 use super::stamps::Stamps;
 use super::thresholds::Thresholds;
+use super::unknowns::OnUnknown;
 use super::variant::Variant;
 use super::{Collection, Needs, Policy, Relation, Role, UpdateValidator, chains};
 use crate::error::{Result, child};
 use crate::filter::Filter;
-use crate::filter::bind::OnUnknown;
 use crate::filter::parse::role_filter;
 use crate::filter::symbols::Symbols;
 use crate::path;
@@ -165,7 +165,7 @@ impl Parser<'_> {
         let on_unknown =
             config.choice("onUnknown", [("skip", OnUnknown::Skip), ("apply", OnUnknown::Apply)])?;
         let name = config.required("role", string)?;
-        let filter = self.filter(&config, "filter")?.unwrap_or(Filter::TRUE);
+        let filter = self.filter(&config, "filter", None)?.unwrap_or(Filter::TRUE);
         let document = config.optional("document", flags)?.unwrap_or(self.default_document);
         let fields = config.optional("fields", |value, at| field_flags(value, at, keys, document))?;
         let permissions = stamps.protecting(document, fields.unwrap_or_default());
@@ -173,9 +173,7 @@ impl Parser<'_> {
         let deletes_by_default =
             self.default_delete && (!is_united || permissions.allows_any(permissions::ALL));
         let validators = config.object("validators", &["create", "update", "delete"])?;
-        let relations =
-            |value, at: &str| self.relations(value, at, keys, on_unknown.unwrap_or(OnUnknown::Skip));
-        let relations = config.optional("collection", relations)?.unwrap_or_default();
+        let relations = config.optional("collection", |value, at| self.relations(value, at, keys))?.unwrap_or_default();
         Ok(Role {
             name: Some(name),
             at: at.to_owned(),
@@ -184,7 +182,7 @@ impl Parser<'_> {
             lists_relations: written.get("collection").and_then(Value::as_array).is_some(),
             is_united,
             on_unknown,
-            after: self.filter(&config, "after")?,
+            after: self.filter(&config, "after", Some("$$OLD"))?,
             mask: permissions.mask(),
             permissions,
             can_delete: config.optional("delete", boolean)?.unwrap_or(deletes_by_default),
@@ -201,11 +199,10 @@ impl Parser<'_> {
         config: &Value,
         at: &str,
         keys: SchemaKeys,
-        on_unknown: OnUnknown,
     ) -> Result<Vec<Relation>> {
         let mut one = |config: &Value, at: &str| {
-            relation(config, at, keys, on_unknown, |filter, at| {
-                role_filter(filter, at, &mut self.symbols, self.constants)
+            relation(config, at, keys, |filter, at| {
+                role_filter(filter, at, None, &mut self.symbols, self.constants)
             })
         };
         match config.as_array() {
@@ -218,8 +215,8 @@ impl Parser<'_> {
         }
     }
 
-    fn filter(&mut self, config: &Object, key: &str) -> Result<Option<Filter>> {
-        config.optional(key, |value, at| role_filter(value, at, &mut self.symbols, self.constants))
+    fn filter(&mut self, config: &Object, key: &str, outer: Option<&str>) -> Result<Option<Filter>> {
+        config.optional(key, |value, at| role_filter(value, at, outer, &mut self.symbols, self.constants))
     }
 }
 

@@ -4,7 +4,6 @@ use super::properties::*;
 use super::{Pair, Relation};
 use crate::error::{Result, child};
 use crate::filter::Filter;
-use crate::filter::bind::OnUnknown;
 use crate::path;
 use crate::value::Value;
 
@@ -14,7 +13,6 @@ pub fn relation(
     config: &Value,
     at: &str,
     keys: SchemaKeys,
-    on_unknown: OnUnknown,
     filter: impl FnOnce(&Value, &str) -> Result<Filter>,
 ) -> Result<Relation> {
     let known = [
@@ -51,7 +49,7 @@ pub fn relation(
     let targets = targets.iter().map(|(target, _)| path::join(&array_path, target));
     let pairs = locals.into_iter().zip(targets).map(|((local, _), target)| Pair { local, target }).collect();
     let relation =
-        Relation { target, target_filter, on_unknown, pairs, array_path, parent_path, target_roles };
+        Relation { target, target_filter, pairs, array_path, parent_path, target_roles };
     match (&relation.parent_path, relation.target_path()) {
         (Some(_), None) => invalid("parentField", "it needs exactly one targetField to lead to"),
         (Some(parent), Some(key)) if parent == key => {

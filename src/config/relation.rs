@@ -3,7 +3,6 @@
 use super::Role;
 use crate::error::{Code, Result};
 use crate::expression::keys::{ONLY_KEY, keys_of, part_name};
-use crate::filter::bind::OnUnknown;
 use crate::filter::{Comparator, Filter, Test};
 use crate::path;
 use crate::value::Value;
@@ -19,8 +18,6 @@ const MOST_SEARCHED_GROUPS: usize = 256;
 pub struct Relation {
     pub target: String,
     pub target_filter: Filter,
-    /// That of the role that has this relation.
-    pub on_unknown: OnUnknown,
     /// With several, a key is an object with a value of each. With none, all documents and targets share one key.
     pub pairs: Vec<Pair>,
     /// `targetFieldArrayPath`, or nothing.
@@ -69,11 +66,6 @@ impl Relation {
     /// Whether `targetRoles` names this role of the target.
     pub fn accepts(&self, role: &Role) -> bool {
         self.target_roles.iter().flatten().any(|name| Some(name) == role.name.as_ref())
-    }
-
-    /// A role of the target that `targetRoles` does not name takes targets away, so it counts as a negation does.
-    pub fn passed_to(&self, role: &Role, passed: Option<OnUnknown>) -> Option<OnUnknown> {
-        passed.map(|given| if self.accepts(role) { given } else { given.opposite() })
     }
 
     pub fn keys_of(&self, document: &Document) -> Result<Vec<Bson>> {

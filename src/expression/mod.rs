@@ -1,6 +1,7 @@
 //! Aggregation expressions: the parts that ours are built from, and what a caller's read.
 
 pub mod keys;
+pub mod operators;
 pub mod reads;
 
 use crate::path;

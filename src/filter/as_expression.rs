@@ -27,7 +27,7 @@ impl Filter {
             Filter::Related(id) => related(*id),
             Filter::Field(field, test) => has_listed_value(prefix, field, test)?,
             Filter::Fields(comparison) => comparison.to_expression(prefix),
-            Filter::Comparison(_) | Filter::Opaque(_) => return None,
+            Filter::Comparison(_) | Filter::IfKnown(_) | Filter::Opaque(_) => return None,
         })
     }
 }

@@ -58,7 +58,7 @@ impl Filter {
             }
             Filter::Opaque(opaque) => doc! { opaque.operator => &opaque.operand },
             // The wire refuses to carry this, so an unbound filter cannot reach the server.
-            Filter::Comparison(_) => Value::Undefined,
+            Filter::Comparison(_) | Filter::IfKnown(_) => Value::Undefined,
         }
     }
 }
@@ -91,6 +91,7 @@ impl Test {
             Test::Nin(_) => "$nin",
             Test::All(_) | Test::AllMatch(_) => "$all",
             Test::Size(_) => "$size",
+            Test::Bits(bits, _) => bits.operator(),
             Test::Exists(_) => "$exists",
             Test::ElementWith(_) | Test::ElementIs(_) => "$elemMatch",
             Test::Not(_) => "$not",
@@ -107,6 +108,7 @@ impl Test {
             | Test::Nin(value)
             | Test::All(value)
             | Test::Size(value)
+            | Test::Bits(_, value)
             | Test::Exists(value) => value.clone(),
             Test::AllMatch(tests) => tests.iter().map(|test| Value::Doc(test.to_operators())).collect(),
             Test::ElementWith(filter) => filter.to_query(),

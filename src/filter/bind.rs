@@ -1,8 +1,7 @@
 //! Puts a request's payload into a role's filter, and folds what that decides.
 //!
-//! A null from the payload is unknown, and a role holds only when its filter is true. So each unknown
-//! comparison is replaced by whichever constant makes the whole filter less true: or more true, under
-//! `onUnknown: "apply"`.
+//! A null from the payload is unknown, and so is a [`Filter::IfKnown`] for some documents. Each unknown comparison is
+//! replaced by whichever constant makes the whole filter less true, or more true. A bound filter has no unknowns.
 
 use super::fields::{FieldComparison, How};
 use super::payload::Payload;
@@ -10,22 +9,39 @@ use super::{Filter, Test};
 use crate::error::{Error, Result};
 use crate::value::{Kind, Value};
 
-/// What a filter makes of a document when only an unknown value could decide.
+/// Whether a filter holds when only an unknown value could decide.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum OnUnknown {
-    Skip,
-    Apply,
+pub struct Unknowns {
+    pub in_payload: bool,
+    pub in_document: bool,
 }
 
-impl OnUnknown {
-    pub fn opposite(self) -> OnUnknown {
-        if self == OnUnknown::Skip { OnUnknown::Apply } else { OnUnknown::Skip }
+impl Unknowns {
+    pub const FAIL: Unknowns = Unknowns::all(false);
+
+    pub const fn all(hold: bool) -> Unknowns {
+        Unknowns { in_payload: hold, in_document: hold }
+    }
+
+    /// For what stands under a negation.
+    pub fn opposite(self) -> Unknowns {
+        Unknowns { in_payload: !self.in_payload, in_document: !self.in_document }
+    }
+
+    /// For a [`Filter::IfKnown`]. `known` has been bound to fail on any unknown.
+    pub fn unless_known(self, known: Filter, test: Filter) -> Filter {
+        if self.in_document {
+            return Filter::or([test, known.negated()]);
+        }
+        let is_implied = |part: &Filter| matches!(part, Filter::Or(branches) if branches.contains(&test));
+        Filter::and([test.clone(), known.split(is_implied).1])
     }
 }
 
 impl Payload<'_> {
-    pub fn bind(&self, filter: &Filter, on_unknown: OnUnknown) -> Result<Filter> {
-        Binder { payload: self, unknowns: 0 }.filter(filter, on_unknown == OnUnknown::Apply)
+    pub fn bind(&self, filter: &Filter, unknowns: Unknowns) -> Result<Filter> {
+        Binder { payload: self, unknowns: 0, differ: unknowns.in_payload != unknowns.in_document }
+            .filter(filter, unknowns.in_payload)
     }
 }
 
@@ -35,6 +51,8 @@ type Bound<T> = std::result::Result<T, bool>;
 struct Binder<'a> {
     payload: &'a Payload<'a>,
     unknowns: usize,
+    /// A document's unknown turns into the opposite of the payload's.
+    differ: bool,
 }
 
 // `negated` is what an unknown turns into. Each negation above it flips that.
@@ -57,14 +75,19 @@ impl Binder<'_> {
                 Filter::Const(truth.unwrap_or(negated))
             }
             Filter::Fields(comparison) => self.fields(comparison, negated)?,
+            Filter::IfKnown(parts) => {
+                let unknowns = Unknowns::all(negated != self.differ);
+                let known = self.payload.bind(&parts[0], Unknowns::FAIL)?;
+                unknowns.unless_known(known, self.payload.bind(&parts[1], unknowns)?)
+            }
             other => other.clone(),
         })
     }
 
     fn fields(&self, given: &FieldComparison, negated: bool) -> Result<Filter> {
         let payload = self.payload;
-        let list = |operand: &Value, (members, has_unknown): (Vec<Value>, bool)| match operand {
-            Value::Field(_) => Some(operand.clone()),
+        let list = |operand: &Value, (mut members, has_unknown): (Vec<Value>, bool)| match operand {
+            Value::Field(_) | Value::Outer(_) | Value::Operation(..) => members.pop(),
             _ if has_unknown && (negated || members.is_empty()) => None,
             _ => Some(Value::Array(members)),
         };
@@ -102,6 +125,7 @@ impl Binder<'_> {
                 known(payload.fill_as(operand, Kind::Count, "must be a whole number, 0 or more")?)
                     .map(Test::Size)
             }
+            Test::Bits(bits, operand) => known(payload.fill(operand)?).map(|v| Test::Bits(*bits, v)),
             Test::Exists(operand) => {
                 known(payload.fill_as(operand, Kind::Bool, "must be a boolean")?).map(Test::Exists)
             }

@@ -6,6 +6,7 @@ use super::walk::Part;
 use super::{Comparator, Filter, Test};
 use crate::error::{Code, Error, Result};
 use crate::value::Value;
+use crate::value::operator::Operator;
 use std::collections::BTreeSet;
 
 impl Filter {
@@ -14,7 +15,9 @@ impl Filter {
         self.leaves().into_iter().any(|leaf| match leaf {
             // A string is compared by its text only with another.
             Filter::Fields(comparison) if !matches!(comparison.how, How::Equal | How::Member) => {
-                may_be_text(&comparison.left) && may_be_text(&comparison.right)
+                let sides = [&comparison.left, &comparison.right];
+                sides.into_iter().any(compares_members)
+                    || (comparison.how != How::Comparable && sides.into_iter().all(may_be_text))
             }
             _ => {
                 let mut found = false;
@@ -32,7 +35,11 @@ impl Filter {
         self.walk(&mut |part, negated| {
             is_negated |= negated && matches!(part, Part::Operand(value, _) if may_be_text(value))
         });
-        is_negated || self.exact("").is_err()
+        let is_computed = |leaf: &Filter| match leaf {
+            Filter::Fields(one) => matches!(one.how, How::Order(_)) || [&one.left, &one.right].into_iter().any(compares_members),
+            _ => false,
+        };
+        is_negated || self.leaves().into_iter().any(|leaf| is_computed(leaf) && leaf.compares_text()) || self.exact("").is_err()
     }
 
     /// The bound filter of a role, in a form that matches the same under every collation.
@@ -43,8 +50,7 @@ impl Filter {
             Filter::And(parts) => Filter::and(each(parts)?),
             Filter::Or(parts) => Filter::or(each(parts)?),
             Filter::Not(inner) => inner.exact(at)?.negated(),
-            Filter::Fields(comparison) if matches!(comparison.how, How::Compare(by) if by != Comparator::Eq) =>
-            {
+            Filter::Fields(comparison) if orders_text(comparison) => {
                 return Err(refusal(at, "by their order two values that could be strings"));
             }
             Filter::Fields(comparison) => {
@@ -89,13 +95,34 @@ impl Test {
             Test::ElementIs(tests) => Test::ElementIs(in_one_object(tests)?),
             Test::Not(tests) => Test::Not(in_one_object(tests)?),
             Test::ElementWith(filter) => Test::ElementWith(Box::new(filter.exact(at)?)),
-            Test::Size(_) | Test::Exists(_) | Test::Other(_) | Test::Literal(_) => self.clone(),
+            Test::Size(_) | Test::Bits(..) | Test::Exists(_) | Test::Other(_) | Test::Literal(_) => self.clone(),
         })
     }
 }
 
 fn may_be_text(operand: &Value) -> bool {
-    operand.contains(&|value| value.is_text() || matches!(value, Value::Field(_)))
+    use Operator::*;
+    match operand {
+        Value::Operation(Add | Subtract | DateAdd(_) | Size | SetIsSubset | ToObjectId, _) => false,
+        _ => operand.contains(&|value| {
+            value.is_text() || matches!(value, Value::Field(_) | Value::Outer(_) | Value::Operation(ToString, _))
+        }),
+    }
+}
+
+fn compares_members(operand: &Value) -> bool {
+    operand.contains(&|part| matches!(part, Value::Operation(Operator::SetIsSubset | Operator::SetIntersection, _)))
+}
+
+/// An intersection is sorted, so it matters wherever one is compared whole.
+fn orders_text(FieldComparison { how, left, right, .. }: &FieldComparison) -> bool {
+    let is_intersection = |side: &Value| may_be_text(side) && compares_members(side);
+    match how {
+        How::Compare(Comparator::Eq) => is_intersection(left) || is_intersection(right),
+        How::Compare(_) => may_be_text(left) && may_be_text(right),
+        How::In => is_intersection(left),
+        _ => false,
+    }
 }
 
 fn refusal(at: &str, what: &str) -> Error {

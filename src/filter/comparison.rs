@@ -9,10 +9,19 @@ const OPERATORS: [&str; 4] = ["$$eq", "$$ne", "$$in", "$$nin"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Comparison {
-    pub is_membership: bool,
+    pub subject: Subject,
     pub negated: bool,
     pub left: Value,
     pub right: Value,
+}
+
+/// What a comparison asks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Subject {
+    Equality,
+    Membership,
+    /// Whether the left is a number or a list of positions that `$bitsAllSet` takes. No config spells this one.
+    Mask,
 }
 
 /// True, false, or `None` for unknown, as in SQL.
@@ -29,24 +38,28 @@ impl Comparison {
                 .at(&format!("{at}[1]"), "expected an array, a placeholder or a \"$field\""));
         }
         let negated = operator.starts_with("$$n");
-        Ok(Comparison { is_membership, negated, left: left.clone(), right: right.clone() })
+        let subject = if is_membership { Subject::Membership } else { Subject::Equality };
+        Ok(Comparison { subject, negated, left: left.clone(), right: right.clone() })
     }
 
     /// For one that reads the document, which the payload alone cannot decide.
     pub fn into_filter(self) -> Filter {
-        let Comparison { is_membership, negated, left, right } = self;
-        let filter =
-            FieldComparison::filter(if is_membership { How::Member } else { How::Equal }, left, right);
-        if negated { filter.negated() } else { filter }
+        let how = if self.is_membership() { How::Member } else { How::Equal };
+        let filter = FieldComparison::filter(how, self.left, self.right);
+        if self.negated { filter.negated() } else { filter }
+    }
+
+    pub fn is_membership(&self) -> bool {
+        self.subject == Subject::Membership
     }
 
     /// Whether it asks if a payload value is null, which is never unknown.
     pub fn tests_for_null(&self) -> bool {
-        !self.is_membership && self.operands().contains(&&Value::Null)
+        !self.is_membership() && self.operands().contains(&&Value::Null)
     }
 
     pub fn operator(&self) -> &'static str {
-        OPERATORS[usize::from(self.is_membership) * 2 + usize::from(self.negated)]
+        OPERATORS[usize::from(self.is_membership()) * 2 + usize::from(self.negated)]
     }
 
     pub fn operands(&self) -> [&Value; 2] {

@@ -1,6 +1,7 @@
 //! Decides a filter for one document, as the server's matcher does. Write predicates rest on it, and the
 //! differential test holds it to the server.
 
+use super::bits::{Bits, positions};
 use super::fields::FieldComparison;
 use super::literal::LiteralTest;
 use super::{Comparator, Filter, RelationId, Test};
@@ -33,6 +34,7 @@ pub enum Predicate {
     In(Vec<Bson>),
     Exists,
     Size(usize),
+    Bits(Bits, Vec<u32>),
     Literal(Box<LiteralTest>),
     ElementWith(Box<Matcher>),
     ElementIs(Box<Predicate>),
@@ -59,7 +61,7 @@ impl Matcher {
             Filter::Fields(comparison) => Matcher::Fields(Box::new(comparison.resolved(slots)?)),
             Filter::Related(id) => Matcher::Related(*id),
             Filter::Opaque(opaque) => return Err(needs_server(&opaque.operator)),
-            Filter::Comparison(_) => return Err(Error::internal("an unbound filter was evaluated")),
+            Filter::Comparison(_) | Filter::IfKnown(_) => return Err(Error::internal("an unbound filter was evaluated")),
         })
     }
 
@@ -112,6 +114,10 @@ impl Predicate {
                 let size = slots.resolve(size)?.as_i32().and_then(|n| usize::try_from(n).ok());
                 Predicate::Size(size.ok_or_else(|| Error::internal("$size is not a count"))?)
             }
+            Test::Bits(bits, operand) => {
+                let positions = positions(&slots.resolve(operand)?);
+                Predicate::Bits(*bits, positions.ok_or_else(|| Error::internal("a mask was not checked"))?)
+            }
             Test::Exists(wanted) if slots.resolve(wanted)? == Bson::Boolean(true) => Predicate::Exists,
             Test::Exists(_) => not(Predicate::Exists),
             Test::ElementWith(filter) => Predicate::ElementWith(Box::new(Matcher::new(filter, slots)?)),
@@ -144,6 +150,7 @@ impl Predicate {
                 members.binary_search_by(|member| compare(member, or_null(found))).is_ok()
             }
             Predicate::Literal(test) => found.is_some_and(|value| test.holds_for(value)),
+            Predicate::Bits(bits, positions) => found.is_some_and(|value| bits.holds_for(value, positions)),
             Predicate::Exists => found.is_some(),
             Predicate::Size(size) => elements().is_some_and(|items| items.len() == *size),
             Predicate::ElementIs(predicate) => {

@@ -4,12 +4,16 @@
 
 use super::{Comparator, Filter};
 use crate::error::Result;
-use crate::expression::{any, exactly_equal, is_exactly_among};
+use crate::expression::{all_of, any, bind, exactly_equal, if_else, is_exactly_among, operators};
 use crate::path;
-use crate::value::order::{compare, equal, intersect};
+use crate::value::operator::Operator;
+use crate::value::order::{compare, equal, intersect, is_nan, rank};
 use crate::value::slots::Slots;
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
+
+/// An expression reads `$$DOC` from this variable.
+pub const OUTER_VARIABLE: &str = "rolepipeDocument";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct FieldComparison {
@@ -27,6 +31,10 @@ pub enum How {
     /// `$$in`. Once bound, each side is a field or an array.
     Member,
     Compare(Comparator),
+    /// The same, for an order that is asked only where [`How::Comparable`] holds.
+    Order(Comparator),
+    /// Neither is null or missing, and they have one type.
+    Comparable,
     /// `$in`, which takes an array on its left as one value.
     In,
     /// Of the left alone.
@@ -43,7 +51,7 @@ pub fn with_fields(operand: &Value) -> Value {
 
 /// `$$NOW` counts as a field, since the payload cannot decide it either.
 pub fn has_field(operand: &Value) -> bool {
-    operand.contains(&|value| matches!(value, Value::Field(_) | Value::Now))
+    operand.contains(&|value| matches!(value, Value::Field(_) | Value::Outer(_) | Value::Now))
 }
 
 impl FieldComparison {
@@ -55,7 +63,8 @@ impl FieldComparison {
         match self.how {
             How::Equal => "$$eq",
             How::Member => "$$in",
-            How::Compare(comparator) => comparator.operator(),
+            How::Compare(comparator) | How::Order(comparator) => comparator.operator(),
+            How::Comparable => "$type",
             How::In => "$in",
             How::Truthy => "$and",
         }
@@ -66,25 +75,33 @@ impl FieldComparison {
         scalars.filter_map(|value| if let Value::Field(field) = value { Some(field.as_str()) } else { None })
     }
 
+    pub fn outer_fields(&self) -> impl Iterator<Item = &str> {
+        let scalars = self.left.scalars().into_iter().chain(self.right.scalars());
+        scalars.filter_map(|value| if let Value::Outer(field) = value { Some(field.as_str()) } else { None })
+    }
+
     pub fn reads_clock(&self) -> bool {
         [&self.left, &self.right].iter().any(|operand| operand.contains(&|part| *part == Value::Now))
     }
 
     /// The same test, on a document that is the field `parent` of another.
     pub fn under(&self, parent: &str) -> FieldComparison {
-        let moved = |value: &Value| match value {
+        self.with_operands(&|value| match value {
             Value::Field(field) => Some(Value::Field(format!("{parent}.{field}"))),
             _ => None,
-        };
-        FieldComparison { left: self.left.replace(&moved), right: self.right.replace(&moved), ..*self }
+        })
     }
 
-    /// For rows that hold the document under `prefix`. It cannot fail on any document.
+    pub fn with_operands(&self, replace: &impl Fn(&Value) -> Option<Value>) -> FieldComparison {
+        FieldComparison { left: self.left.replace(replace), right: self.right.replace(replace), ..*self }
+    }
+
+    /// For rows that hold the document under `prefix`. Only an order of text under a collation can fail.
     pub fn to_expression(&self, prefix: &str) -> Value {
-        let [left, right] = [&self.left, &self.right].map(|operand| expression(operand, prefix));
+        let [left, right] = [&self.left, &self.right].map(|operand| expression(operand, prefix, self.is_collated));
         let as_list = |operand: &Value, value: Value, otherwise: Value| match operand {
-            Value::Field(_) => doc! { "$cond" => list![doc! { "$isArray" => &value }, value, otherwise] },
-            _ => value,
+            Value::Array(_) => value,
+            _ => doc! { "$cond" => list![doc! { "$isArray" => list![&value] }, value, otherwise] },
         };
         let is_among = |item: Value, members: Value| match self.is_collated {
             true => is_exactly_among(item, as_list(&self.right, members, list![])),
@@ -93,7 +110,9 @@ impl FieldComparison {
         match self.how {
             How::Equal | How::Compare(Comparator::Eq) if self.is_collated => exactly_equal(left, right),
             How::Equal => doc! { "$eq" => list![left, right] },
-            How::Compare(comparator) => doc! { comparator.operator() => list![left, right] },
+            How::Order(comparator) if self.is_collated => order_without_text(left, comparator, right, true.into()),
+            How::Compare(comparator) | How::Order(comparator) => doc! { comparator.operator() => list![left, right] },
+            How::Comparable => operators::are_comparable(left, right),
             How::Truthy => doc! { "$and" => list![left] },
             How::In => is_among(left, right),
             How::Member => {
@@ -120,7 +139,11 @@ impl FieldComparison {
         let members = right.as_array().map_or(&[][..], Vec::as_slice);
         match self.how {
             How::Equal => equal(&left, &right),
-            How::Compare(comparator) => comparator.accepts(compare(&left, &right)),
+            How::Compare(comparator) | How::Order(comparator) => comparator.accepts(compare(&left, &right)),
+            How::Comparable => {
+                let kind = |value: &Bson| (rank(value), is_nan(value), matches!(value, Bson::Symbol(_)));
+                kind(&left) == kind(&right) && compare(&left, &Bson::Null).is_gt()
+            }
             How::Truthy => {
                 ![Bson::Undefined, Bson::Null, false.into(), 0.into()].iter().any(|no| equal(no, &left))
             }
@@ -132,19 +155,46 @@ impl FieldComparison {
     }
 }
 
-fn expression(operand: &Value, prefix: &str) -> Value {
+/// It fails where `is_collated` holds, and the collation could change the order.
+pub fn order_without_text(left: Value, comparator: Comparator, right: Value, is_collated: Value) -> Value {
+    const REFUSAL: &str = "rolepipe: a role compares strings by their order, which a collation would change. Run this with \
+        the simple collation";
+    let may_have_text = |side: &str| operators::has_type(side, &["string", "symbol", "object", "array"]);
+    let is_at_risk = all_of([may_have_text("$$left"), may_have_text("$$right"), is_collated]);
+    let is_safe = doc! { "$toInt" => if_else(is_at_risk, REFUSAL, "1") };
+    let compared = all_of([is_safe, doc! { comparator.operator() => list!["$$left", "$$right"] }]);
+    bind("left", left, bind("right", right, compared))
+}
+
+/// Whether it is more than data. [`Value::Undefined`] stands for a field that the outer document lacks.
+fn is_open(operand: &Value) -> bool {
+    operand.contains(&|part| matches!(part, Value::Field(_) | Value::Operation(..) | Value::Undefined))
+}
+
+pub fn expression(operand: &Value, prefix: &str, is_collated: bool) -> Value {
     operand.replace(&|part| match part {
         Value::Field(field) => Some(format!("${prefix}{field}").into()),
+        Value::Outer(field) => Some(format!("$${OUTER_VARIABLE}.{field}").into()),
         Value::Now => Some("$$NOW".into()),
-        _ => (!has_field(part)).then(|| doc! { "$literal" => part }),
+        Value::Undefined => Some("$$REMOVE".into()),
+        Value::Operation(operator, operands) => {
+            let operands = operands.iter().map(|one| expression(one, prefix, is_collated)).collect();
+            Some(operators::apply(*operator, operands, is_collated))
+        }
+        _ => (!has_field(part) && !is_open(part)).then(|| doc! { "$literal" => part }),
     })
 }
 
 fn resolved(operand: &Value, slots: Slots) -> Result<Value> {
-    match operand.contains(&|part| matches!(part, Value::Field(_))) {
+    match is_open(operand) {
         true => operand.try_map(|part| resolved(part, slots)),
         false => Ok(Value::Stored(Box::new(slots.resolve(operand)?))),
     }
+}
+
+/// `None` is a missing value.
+pub fn value_of(operand: &Value, document: &Document, slots: Slots) -> Result<Option<Bson>> {
+    Ok(evaluate(&resolved(operand, slots)?, document))
 }
 
 /// For a resolved operand. `None` is a missing value.
@@ -154,6 +204,15 @@ fn evaluate(operand: &Value, document: &Document) -> Option<Bson> {
         Value::Field(field) => value_at(document, field),
         Value::Array(items) => {
             Some(items.iter().map(|v| evaluate(v, document).unwrap_or(Bson::Null)).collect())
+        }
+        Value::Operation(Operator::IfNull, operands) => {
+            let mut values = operands.iter().map(|one| evaluate(one, document));
+            let last = values.next_back()?;
+            values.flatten().find(|value| !matches!(value, Bson::Null | Bson::Undefined)).or(last)
+        }
+        Value::Operation(operator, operands) => {
+            let values = operands.iter().map(|one| evaluate(one, document)).collect::<Option<Vec<_>>>();
+            Some(values.and_then(|values| operator.apply(&values)).unwrap_or(Bson::Null))
         }
         Value::Doc(fields) => Some(Bson::Document(
             fields.iter().filter_map(|(key, v)| Some((key.clone(), evaluate(v, document)?))).collect(),

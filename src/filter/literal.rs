@@ -1,5 +1,6 @@
 //! `$regex`, `$type` and `$mod` in a role. They take literals, so each is checked and prepared once.
 
+use super::{Filter, Test};
 use crate::error::{Code, Result, unknown};
 use crate::value::order::{as_i64, truncated};
 use crate::value::{Fields, Value, list, regex};
@@ -119,6 +120,12 @@ fn pattern(operand: &Bson, options: Option<&Value>) -> Result<LiteralTest, Strin
     let options = (!flags.is_empty()).then(|| ("$options".to_owned(), flags.into()));
     let operators = [("$regex".to_owned(), source.into())].into_iter().chain(options).collect();
     Ok(LiteralTest { operators, check: Check::Pattern { regex, flags: flags.to_owned() } })
+}
+
+/// Holds where the field has a value of one of these types.
+pub fn of_types(field: &str, names: &[&str]) -> Filter {
+    let test = types(&Vec::from_iter(names.iter().copied().map(Bson::from)));
+    test.map_or(Filter::FALSE, |test| Filter::field(field, Test::Literal(Box::new(test))))
 }
 
 fn types(given: &[Bson]) -> Result<LiteralTest, String> {

@@ -4,6 +4,7 @@
 mod as_expression;
 mod as_query;
 pub mod bind;
+pub mod bits;
 mod collation;
 pub mod comparison;
 pub mod evaluate;
@@ -20,6 +21,7 @@ pub mod walk;
 use crate::expression::reads::Reads;
 use crate::path;
 use crate::value::{Fields, Kind, Value};
+use bson::Document;
 use fields::FieldComparison;
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
@@ -39,6 +41,8 @@ pub enum Filter {
     Comparison(usize),
     /// A `$$` comparison that reads the document, or one of a role's `$expr`.
     Fields(Box<FieldComparison>),
+    /// A condition, and a test that is unknown for the documents that fail it. Binding decides what those get.
+    IfKnown(Box<[Filter; 2]>),
     /// The document has a target under this relation.
     Related(RelationId),
     /// A caller's `$expr`, `$text` or the like, which only the server can evaluate.
@@ -62,6 +66,8 @@ pub enum Test {
     /// `$all` over `$elemMatch` tests.
     AllMatch(Vec<Test>),
     Size(Value),
+    /// In a role. The operand is a mask, or a list of positions.
+    Bits(bits::Bits, Value),
     Exists(Value),
     /// `$elemMatch` with conditions on an element's fields.
     ElementWith(Box<Filter>),
@@ -153,6 +159,20 @@ impl Filter {
         }
     }
 
+    pub fn if_known(known: Filter, test: Filter) -> Filter {
+        if known == Filter::TRUE { test } else { Filter::IfKnown(Box::new([known, test])) }
+    }
+
+    /// Whether a document can leave it unknown, whatever the payload.
+    pub fn may_be_unknown(&self) -> bool {
+        match self {
+            Filter::And(parts) | Filter::Or(parts) => parts.iter().any(Filter::may_be_unknown),
+            Filter::Not(inner) => inner.may_be_unknown(),
+            Filter::Field(_, test) => test.element_filters().into_iter().any(Filter::may_be_unknown),
+            other => matches!(other, Filter::IfKnown(_)),
+        }
+    }
+
     pub fn negated(self) -> Filter {
         match self {
             Filter::Const(value) => Filter::Const(!value),
@@ -215,6 +235,7 @@ impl Filter {
         match self {
             Filter::Const(_) => Vec::new(),
             Filter::And(parts) | Filter::Or(parts) => parts.iter().flat_map(Filter::leaves).collect(),
+            Filter::IfKnown(parts) => parts.iter().flat_map(Filter::leaves).collect(),
             Filter::Not(inner) => inner.leaves(),
             leaf => vec![leaf],
         }
@@ -231,6 +252,10 @@ impl Filter {
             Filter::And(parts) => Filter::and(parts.iter().map(|part| part.map_leaves(negated, replace))),
             Filter::Or(parts) => Filter::or(parts.iter().map(|part| part.map_leaves(negated, replace))),
             Filter::Not(inner) => inner.map_leaves(!negated, replace).negated(),
+            Filter::IfKnown(parts) => {
+                let [known, test] = parts.each_ref().map(|part| part.map_leaves(negated, replace));
+                Filter::if_known(known, test)
+            }
             leaf => replace(leaf, negated).unwrap_or_else(|| leaf.clone()),
         }
     }
@@ -242,6 +267,32 @@ impl Filter {
             Filter::Fields(comparison) => Some(Filter::Fields(Box::new(comparison.under(parent)))),
             _ => None,
         })
+    }
+
+    /// Replaces each part of its comparisons' operands for which `replace` has an answer.
+    pub fn with_operands(&self, replace: &impl Fn(&Value) -> Option<Value>) -> Filter {
+        self.substitute(&|leaf| match leaf {
+            Filter::Fields(comparison) => Some(Filter::Fields(Box::new(comparison.with_operands(replace)))),
+            _ => None,
+        })
+    }
+
+    /// With the values of this document in place of `$$OLD` or `$$DOC`.
+    pub fn with_outer(&self, outer: &Document) -> Filter {
+        let stored = |value| Value::Stored(Box::new(value));
+        self.with_operands(&|operand| match operand {
+            Value::Outer(field) => Some(fields::value_at(outer, field).map_or(Value::Undefined, stored)),
+            _ => None,
+        })
+    }
+
+    /// The paths that it reads of `$$OLD` or `$$DOC`.
+    pub fn outer_paths(&self) -> BTreeSet<&str> {
+        let comparisons = self.leaves().into_iter().filter_map(|leaf| match leaf {
+            Filter::Fields(comparison) => Some(comparison),
+            _ => None,
+        });
+        comparisons.flat_map(|comparison| comparison.outer_fields()).collect()
     }
 
     /// Replaces the relations for which `replace` has an answer.
@@ -310,6 +361,17 @@ impl Filter {
 }
 
 impl Test {
+    /// Those of its `$elemMatch` tests that have one.
+    pub fn element_filters(&self) -> Vec<&Filter> {
+        match self {
+            Test::ElementWith(filter) => vec![filter],
+            Test::AllMatch(tests) | Test::ElementIs(tests) | Test::Not(tests) => {
+                tests.iter().flat_map(Test::element_filters).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
     /// The values of an equality or `$in` test that holds no pattern.
     pub fn listed_values(&self) -> Option<&[Value]> {
         let values = match self {
@@ -349,6 +411,7 @@ impl Test {
             Test::Compare(Comparator::Eq, _)
             | Test::AllMatch(_)
             | Test::Size(_)
+            | Test::Bits(..)
             | Test::ElementWith(_)
             | Test::ElementIs(_)
             | Test::Other(_)

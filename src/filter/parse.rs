@@ -1,10 +1,12 @@
 //! Reads a query document into the filter tree.
 
+use super::bits::{self, Bits};
 use super::comparison::Comparison;
 use super::fields::{has_field, with_fields};
 use super::literal::{self, LiteralTest};
 use super::symbols::{Symbols, intern, role_value};
-use super::{Comparator, Filter, Opaque, Test, role_expression};
+use super::role_expression::RoleExpression;
+use super::{Comparator, Filter, Opaque, Test};
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::path;
@@ -30,28 +32,30 @@ const TESTS: [&str; 13] = [
     "$elemMatch",
     "$not",
 ];
+/// A role may use the first seven too.
 #[rustfmt::skip]
 const CALLER_TESTS: [&str; 11] = [
     "$regex", "$type", "$mod", "$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear",
     "$geoWithin", "$geoIntersects", "$near", "$nearSphere",
 ];
 
-/// A role's `filter` or `targetFilter`: a closed set of operators, with placeholders.
-pub fn role_filter(filter: &Value, at: &str, symbols: &mut Symbols, constants: &[Bson]) -> Result<Filter> {
+/// A role's `filter`, `after` or `targetFilter`: a closed set of operators, with placeholders. `outer` is the variable by
+/// which it may read another document.
+pub fn role_filter(filter: &Value, at: &str, outer: Option<&str>, symbols: &mut Symbols, constants: &[Bson]) -> Result<Filter> {
     filter.require_usable(Code::InvalidConfig, at)?;
-    Parser { symbols: Some(symbols), constants, in_element: false }.filter(filter, at)
+    Parser { symbols: Some(symbols), constants, outer, in_element: false }.filter(filter, at)
 }
 
 /// A caller's filter: every query operator that can be made safe, and `%%` is ordinary text.
 pub fn caller_filter(filter: &Value, at: &str) -> Result<Filter> {
     filter.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None, constants: &[], in_element: false }.filter(filter, at)
+    Parser { symbols: None, constants: &[], outer: None, in_element: false }.filter(filter, at)
 }
 
 /// A caller's condition on array elements, as `$elemMatch` and `$pull` take it.
 pub fn caller_element_test(condition: &Value, at: &str) -> Result<Test> {
     condition.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None, constants: &[], in_element: false }.element_test(condition, at)
+    Parser { symbols: None, constants: &[], outer: None, in_element: false }.element_test(condition, at)
 }
 
 struct Parser<'a> {
@@ -59,6 +63,7 @@ struct Parser<'a> {
     symbols: Option<&'a mut Symbols>,
     /// The data behind the slots of a role's filter.
     constants: &'a [Bson],
+    outer: Option<&'a str>,
     in_element: bool,
 }
 
@@ -109,7 +114,7 @@ impl Parser<'_> {
         if key == "$expr" {
             return match self.in_element {
                 true => Err(Code::InvalidConfig.at(at, "$expr cannot be used on an array element")),
-                false => role_expression::condition(value, at, symbols),
+                false => RoleExpression { symbols, outer: self.outer }.condition(value, at),
             };
         }
         let comparison = Comparison::new(key, with_fields(&role_value(value, at, symbols)?), at)?;
@@ -139,7 +144,27 @@ impl Parser<'_> {
             Some(fields) => self.tests(fields, at)?,
             None => vec![self.implicit_test(condition, at)?],
         };
-        Ok(Filter::and(tests.into_iter().map(|test| Filter::field(field, test))))
+        Ok(self.on_field(field, tests))
+    }
+
+    /// A test of bits can be unknown, which only a filter can say.
+    fn on_field(&mut self, field: &str, tests: Vec<Test>) -> Filter {
+        Filter::and(tests.into_iter().map(|test| match (test, self.symbols.as_mut()) {
+            (Test::Bits(bits, operand), Some(symbols)) => bits.filter(field, operand, symbols),
+            (Test::Not(tests), _) if tests.iter().any(tests_bits) => self.on_field(field, tests).negated(),
+            (test, _) => Filter::field(field, test),
+        }))
+    }
+
+    fn mask(&mut self, value: &Value, at: &str) -> Result<Value> {
+        let given = self.operand(value, at)?;
+        if let Value::Placeholder(_) = given {
+            return Ok(given);
+        }
+        let mask = Slots { config: self.constants, request: &[], now: None }.resolve(&given).ok();
+        let positions = mask.as_ref().and_then(bits::positions);
+        let wanted = "a whole number, 0 or more, a list of positions, binary data or a placeholder";
+        Ok(positions.ok_or_else(|| self.expected(at, wanted))?.into_iter().map(u64::from).collect())
     }
 
     fn implicit_test(&mut self, value: &Value, at: &str) -> Result<Test> {
@@ -182,6 +207,9 @@ impl Parser<'_> {
         if let Some(comparator) = Comparator::named(operator) {
             return Ok(Test::Compare(comparator, self.operand(value, at)?));
         }
+        if let Some(bits) = Bits::named(operator) {
+            return Ok(Test::Bits(bits, self.mask(value, at)?));
+        }
         Ok(match operator {
             "$ne" => Test::Ne(self.operand(value, at)?),
             "$in" => Test::In(self.list(value, at)?),
@@ -205,7 +233,7 @@ impl Parser<'_> {
                 None => return Err(self.expected(at, "an object of operators, as in { $not: { $gt: 1 } }")),
             },
             _ => {
-                let extra: &[&str] = if self.is_role() { &literal::OPERATORS } else { &CALLER_TESTS };
+                let extra: &[&str] = if self.is_role() { &CALLER_TESTS[..7] } else { &CALLER_TESTS };
                 return Err(self.unknown_operator(operator, at, TESTS.iter().chain(extra)));
             }
         })
@@ -238,7 +266,11 @@ impl Parser<'_> {
     fn element_test(&mut self, condition: &Value, at: &str) -> Result<Test> {
         let is_filter = |first: &str| is_clause(first) || (self.is_role() && first == "$expr");
         if let Some(fields) = operators(condition).filter(|fields| !is_filter(&fields[0].0)) {
-            return Ok(Test::ElementIs(self.tests(fields, at)?));
+            let tests = self.tests(fields, at)?;
+            return match tests.iter().any(tests_bits) {
+                true => Err(self.invalid(at, "test bits on the field itself, which tests each element of an array")),
+                false => Ok(Test::ElementIs(tests)),
+            };
         }
         let was_in_element = std::mem::replace(&mut self.in_element, true);
         let filter = self.filter(condition, at)?;
@@ -263,6 +295,10 @@ pub fn operators(value: &Value) -> Option<&Fields> {
 /// Whether `$elemMatch` takes an object that starts with this operator as a filter on an element's fields.
 pub fn is_clause(operator: &str) -> bool {
     LOGICAL.contains(&operator) || operator.starts_with("$$")
+}
+
+fn tests_bits(test: &Test) -> bool {
+    matches!(test, Test::Bits(..)) || matches!(test, Test::Not(tests) if tests.iter().any(tests_bits))
 }
 
 fn check_if_regex(value: &Value, at: &str) -> Result<()> {

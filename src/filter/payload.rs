@@ -1,6 +1,7 @@
 //! A request's payload values, and the comparisons that they decide.
 
-use super::comparison::{Comparison, Truth};
+use super::bits;
+use super::comparison::{Comparison, Subject, Truth};
 use super::fields::has_field;
 use super::symbols::Symbols;
 use crate::budget::{Budget, Weigh};
@@ -8,6 +9,7 @@ use crate::error::{Code, Error, Result};
 use crate::value::order::{equal, intersect};
 use crate::value::slots::Slots;
 use crate::value::{Kind, Value};
+use bson::Bson;
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -57,8 +59,11 @@ impl<'a> Payload<'a> {
         }
     }
 
-    /// The operand with its placeholders filled in, or `None` when one of them is null.
+    /// The operand with its placeholders filled in, or `None` when one of them is null. An operator takes that as null.
     pub fn fill(&self, operand: &Value) -> Result<Option<Value>> {
+        if let Value::Operation(..) = operand {
+            return operand.try_map(|part| Ok(self.fill(part)?.into())).map(Some);
+        }
         let filled = self.fill_with_nulls(operand)?;
         let is_null = |index| self.values.get(&index) == Some(&&Value::Null);
         Ok((!operand.placeholders().any(is_null)).then_some(filled))
@@ -109,7 +114,7 @@ impl Comparison {
     /// Fails where the payload lacks an operand or holds an unusable one. It needs no slot data.
     pub fn check(&self, payload: &Payload) -> Result<()> {
         payload.fill(&self.left)?;
-        match self.is_membership {
+        match self.is_membership() {
             true => payload.fill_list(&self.right).map(drop),
             false => payload.fill(&self.right).map(drop),
         }
@@ -120,9 +125,15 @@ impl Comparison {
         if self.operands().into_iter().any(has_field) {
             return Ok(None);
         }
-        let truth =
-            if self.is_membership { self.is_member(payload, slots) } else { self.is_equal(payload, slots) };
-        Ok(truth?.map(|holds| holds != self.negated))
+        let truth = match self.subject {
+            Subject::Equality => self.is_equal(payload, slots)?,
+            Subject::Membership => self.is_member(payload, slots)?,
+            Subject::Mask => {
+                let mask = slots.resolve(&payload.fill_with_nulls(&self.left)?)?;
+                Some(!matches!(mask, Bson::Binary(_)) && bits::positions(&mask).is_some())
+            }
+        };
+        Ok(truth.map(|holds| holds != self.negated))
     }
 
     fn is_equal(&self, payload: &Payload, slots: Slots) -> Result<Truth> {

@@ -32,6 +32,7 @@ impl Filter {
         match self {
             Filter::Const(_) | Filter::Related(_) => {}
             Filter::And(parts) | Filter::Or(parts) => parts.iter().for_each(|p| p.walk_under(negated, visit)),
+            Filter::IfKnown(parts) => parts.iter().for_each(|p| p.walk_under(negated, visit)),
             Filter::Not(inner) => inner.walk_under(!negated, visit),
             Filter::Field(field, test) => {
                 visit(Part::Path(field), negated);
@@ -51,7 +52,7 @@ impl Filter {
 impl Test {
     pub fn walk_under<'a>(&'a self, negated: bool, visit: &mut impl FnMut(Part<'a>, bool)) {
         match self {
-            Test::Compare(_, value) => visit(Part::Operand(value, Anything), negated),
+            Test::Compare(_, value) | Test::Bits(_, value) => visit(Part::Operand(value, Anything), negated),
             Test::Ne(value) => visit(Part::Operand(value, Anything), !negated),
             Test::In(list) | Test::All(list) => visit(Part::Operand(list, List), negated),
             Test::Nin(list) => visit(Part::Operand(list, List), !negated),

@@ -30,13 +30,14 @@ pub fn filter_text(filter: &Filter) -> String {
             match comparison.how {
                 How::Equal => format!("{left} = {right}"),
                 How::Member | How::In => format!("{left} in {right}"),
-                How::Compare(comparator) => format!("{left} {} {right}", sign_of(comparator)),
+                How::Comparable => format!("{left} has the type of {right}"),
+How::Compare(comparator) | How::Order(comparator) => format!("{left} {} {right}", sign_of(comparator)),
                 How::Truthy => left,
             }
         }
         Filter::Related(id) => format!("#{}", id.0 + 1),
         Filter::Opaque(opaque) => opaque.operator.clone(),
-        Filter::Comparison(_) => "?".to_owned(),
+        Filter::Comparison(_) | Filter::IfKnown(_) => "?".to_owned(),
     }
 }
 
@@ -84,6 +85,10 @@ fn value_text(value: &Value) -> String {
         Value::Null => "null".to_owned(),
         Value::Bool(value) => value.to_string(),
         Value::Field(field) => field.clone(),
+        Value::Outer(field) => format!("the document's {field}"),
+        Value::Operation(operator, operands) => {
+            format!("{}({})", operator.name().unwrap_or_default(), joined(operands.iter().map(value_text)))
+        }
         Value::Now => "now".to_owned(),
         _ => "?".to_owned(),
     }

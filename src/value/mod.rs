@@ -3,6 +3,7 @@
 //! Data that planning has no need to see stays in JavaScript and stands here as a [`Slot`]. So a plan
 //! cannot depend on it, and one plan serves every request of the same shape.
 
+pub mod operator;
 pub mod order;
 pub mod regex;
 pub mod slots;
@@ -11,6 +12,7 @@ pub mod wire;
 use crate::budget::{BYTES_PER_UNIT, Weigh};
 use crate::error::{Code, Error, Result, child};
 use bson::Bson;
+use operator::Operator;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
@@ -29,6 +31,10 @@ pub enum Value {
     Placeholder(usize),
     /// A `"$name"` in a `$$` comparison: the document's field at that path.
     Field(String),
+    /// A `"$$OLD.name"` or a `"$$DOC.name"`: the field at that path of another document than the one that is tested.
+    Outer(String),
+    /// A value that a role's `$expr` computes.
+    Operation(Operator, Vec<Value>),
     /// `"$$NOW"` in a role's `$expr` or in a stamp.
     Now,
     /// The regular expression that matches this string and no other. JavaScript makes it.
@@ -178,10 +184,18 @@ impl Value {
         }
     }
 
-    /// Everything in it that is neither an array nor a document.
+    /// Whether it is computed, and its null says that it is unknown.
+    pub fn may_be_unknown(&self) -> bool {
+        match self {
+            Value::Operation(Operator::IfNull, operands) => operands.last().is_some_and(Value::may_be_unknown),
+            other => matches!(other, Value::Operation(..)),
+        }
+    }
+
+    /// Everything in it that has no parts.
     pub fn scalars(&self) -> Vec<&Value> {
         match self {
-            Value::Array(items) => items.iter().flat_map(Value::scalars).collect(),
+            Value::Array(items) | Value::Operation(_, items) => items.iter().flat_map(Value::scalars).collect(),
             Value::Doc(fields) => fields.iter().flat_map(|(_, value)| value.scalars()).collect(),
             scalar => vec![scalar],
         }
@@ -197,15 +211,17 @@ impl Value {
     pub fn replace(&self, replacement: &impl Fn(&Value) -> Option<Value>) -> Value {
         replacement(self).unwrap_or_else(|| match self {
             Value::Array(items) => items.iter().map(|item| item.replace(replacement)).collect(),
+            Value::Operation(operator, operands) => Value::Operation(*operator, operands.iter().map(|one| one.replace(replacement)).collect()),
             Value::Doc(fields) => Value::object(fields.iter().map(|(key, v)| (key, v.replace(replacement)))),
             scalar => scalar.clone(),
         })
     }
 
-    /// A copy, with `map` applied to each element of an array or each field of a document.
+    /// A copy, with `map` applied to each element, field or operand.
     pub fn try_map(&self, mut map: impl FnMut(&Value) -> Result<Value>) -> Result<Value> {
         match self {
             Value::Array(items) => items.iter().map(map).collect(),
+            Value::Operation(operator, operands) => Ok(Value::Operation(*operator, operands.iter().map(map).collect::<Result<_>>()?)),
             Value::Doc(fields) => fields
                 .iter()
                 .map(|(key, v)| Ok((key.clone(), map(v)?)))
@@ -219,7 +235,7 @@ impl Value {
     pub fn contains(&self, test: &impl Fn(&Value) -> bool) -> bool {
         test(self)
             || match self {
-                Value::Array(items) => items.iter().any(|item| item.contains(test)),
+                Value::Array(items) | Value::Operation(_, items) => items.iter().any(|item| item.contains(test)),
                 Value::Doc(fields) => fields.iter().any(|(_, value)| value.contains(test)),
                 _ => false,
             }
@@ -334,6 +350,7 @@ impl Weigh for Value {
             Value::String(text) => text.len() / BYTES_PER_UNIT,
             Value::Regex(regex) => regex.source.len() / BYTES_PER_UNIT,
             Value::Array(items) => items.weight(),
+            Value::Operation(_, operands) => 100 + operands.weight(),
             Value::Doc(fields) => fields.iter().map(|(key, value)| key.weight() + value.weight()).sum(),
             // The core never copies its elements, and the driver does so cheaply.
             Value::Slot(Slot { kind: Kind::Run { power, .. }, .. }) => (1 << power) / 2,

@@ -141,7 +141,7 @@ fn compare_numbers(a: &Bson, b: &Bson) -> Ordering {
 }
 
 /// Sign, then the power of ten of the first digit and the digits, which together order magnitudes.
-fn decimal_parts(number: &Bson) -> (i8, (i64, String)) {
+pub fn decimal_parts(number: &Bson) -> (i8, (i64, String)) {
     let text = match number {
         // The server rounds a double to a decimal's 34 digits to compare them.
         Bson::Double(n) => format!("{n:.33e}"),

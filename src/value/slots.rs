@@ -41,6 +41,8 @@ impl Slots<'_> {
             Value::Now => self.now.ok_or_else(|| Error::internal("the server's time was not read"))?.into(),
             Value::Placeholder(_)
             | Value::Field(_)
+            | Value::Outer(_)
+            | Value::Operation(..)
             | Value::Sum { .. }
             | Value::Undefined
             | Value::Function

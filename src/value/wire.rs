@@ -169,6 +169,8 @@ impl Serialize for Wire<'_> {
             Value::Sum { slot, times, plus, most } => (SUM, slot.index, times, plus, most).serialize(out),
             Value::Placeholder(_)
             | Value::Field(_)
+            | Value::Outer(_)
+            | Value::Operation(..)
             | Value::Now
             | Value::Undefined
             | Value::Function

@@ -4,7 +4,7 @@ use super::{Warning, grants_more};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Relation, Role};
 use crate::filter::Filter;
-use crate::filter::bind::OnUnknown;
+use crate::config::unknowns::OnUnknown;
 use crate::path;
 
 pub fn shadowed<'r>(role: &Role, mut others: impl Iterator<Item = &'r Role>) -> Option<Warning> {

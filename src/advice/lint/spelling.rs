@@ -33,7 +33,7 @@ enum Syntax {
 /// For what stands outside its roles.
 pub fn of_collection(policy: &Policy, collection: &Collection) -> Vec<Warning> {
     let Collection { name, written, .. } = collection;
-    let mut walk = Walk { policy, place: Place::default(), warnings: Vec::new() };
+    let mut walk = Walk { policy, source: name, place: Place::default(), warnings: Vec::new() };
     walk.enter(name.clone(), name).foreign(foreign::of_collection(name));
     for action in ["create", "update"] {
         for (field, value) in entries(written.get("stamps").and_then(|stamps| stamps.get(action))) {
@@ -48,7 +48,7 @@ pub fn of_collection(policy: &Policy, collection: &Collection) -> Vec<Warning> {
 pub fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warning> {
     let (name, role) = (collection.name.as_str(), &collection.roles[index]);
     let Some(written) = items(collection.written.get("access")).get(index) else { return Vec::new() };
-    let mut walk = Walk { policy, place: Place::default(), warnings: Vec::new() };
+    let mut walk = Walk { policy, source: name, place: Place::default(), warnings: Vec::new() };
     for property in ["filter", "after"] {
         walk.enter(child(&role.at, property), name).filter(written.get(property), false);
     }
@@ -56,7 +56,7 @@ pub fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Wa
         walk.enter(child(&child(&role.at, "fields"), path), name).field(path, path);
     }
     for ((at, relation), written) in role.placed_relations().zip(items(written.get("collection"))) {
-        walk.relation(name, relation, written, &at);
+        walk.relation(relation, written, &at);
     }
     if let Some(update) = written.get("validators").and_then(|validators| validators.get("update")) {
         // A dotted path gives its whole root field.
@@ -95,6 +95,8 @@ impl<'a> Operand<'a> {
 
 struct Walk<'a> {
     policy: &'a Policy,
+    /// The collection whose config it is.
+    source: &'a str,
     place: Place<'a>,
     warnings: Vec<Warning>,
 }
@@ -141,7 +143,7 @@ impl<'a> Walk<'a> {
         self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));
     }
 
-    fn relation(&mut self, source: &'a str, relation: &'a Relation, written: &'a Value, at: &str) {
+    fn relation(&mut self, relation: &'a Relation, written: &'a Value, at: &str) {
         let target = relation.target.as_str();
         self.enter(child(at, "target"), target).foreign(foreign::of_collection(target));
         self.enter(child(at, "targetFilter"), target).filter(written.get("targetFilter"), false);
@@ -149,7 +151,7 @@ impl<'a> Walk<'a> {
         for ((at, name), pair) in names(written, at, "targetField").zip(&relation.pairs) {
             self.enter(at, target).field(name, &pair.target);
         }
-        for (property, collection) in [("parentField", target), ("localField", source)] {
+        for (property, collection) in [("parentField", target), ("localField", self.source)] {
             names(written, at, property).for_each(|(at, path)| self.enter(at, collection).field(path, path));
         }
     }
@@ -244,6 +246,9 @@ impl<'a> Walk<'a> {
         match key {
             "$literal" => self.value(value, Operand { syntax: Syntax::Literal, ..operand }),
             "$and" | "$or" | "$not" => parts.for_each(|part| self.condition(part)),
+            "$dateAdd" | "$dateSubtract" => {
+                ["startDate", "amount"].iter().filter_map(|name| value.get(name)).for_each(|part| self.value(part, operand))
+            }
             _ if key.starts_with('$') => {
                 parts.for_each(|part| self.value(part, Operand { is_listed: key == "$in", ..operand }))
             }
@@ -256,6 +261,11 @@ impl<'a> Walk<'a> {
             (_, Some(path), _) => self.foreign(foreign::of_placeholder(path)),
             (Syntax::Literal, ..) => {}
             (Syntax::Expression | Syntax::Stamp, ..) if text == "$$NOW" => {}
+            (Syntax::Expression, ..) if text.starts_with("$$") => {
+                let path = text.split_once('.').map_or("", |(_, path)| path);
+                self.literal_or_foreign(literals::of_name(path), foreign::of_name(path));
+                self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.source, path));
+            }
             (Syntax::Expression | Syntax::Comparison, _, Some(path)) if self.place.array.is_empty() => {
                 self.literal_or_foreign(literals::of_name(path), foreign::of_reference(path));
                 self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));

@@ -3,7 +3,7 @@
 use super::{Warning, grants_more};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Policy, Role};
-use crate::filter::bind::OnUnknown;
+use crate::config::unknowns::OnUnknown;
 use crate::filter::fields::How;
 use crate::filter::{Comparator, Filter, Test};
 

@@ -18,6 +18,7 @@ mod upsert;
 use super::{Change, Write, includes};
 use crate::access;
 use crate::access::lookups::{Lookups, Step};
+use crate::config::Role;
 use crate::error::{Code, Error, Result};
 use crate::judge::stored::{MOST_VALUES, Stored, require_defined};
 use crate::judge::{Joined, Judge, matchers};
@@ -142,9 +143,9 @@ impl Write<'_> {
         };
         let shard_key = self.shard_key_of(&stored)?;
         let mut row = Row { shard_key, ..Row::new(number, stored, before, effective.clone()) };
-        for after in effective.roles().filter_map(|role| role.after.as_ref()).filter(|_| !self.is_delete()) {
-            row.read(after.roots())?;
-            require_defined(&row.before.document, &after.roots())?;
+        for roots in effective.roles().map(Role::after_roots).filter(|_| !self.is_delete()) {
+            row.read(&roots)?;
+            require_defined(&row.before.document, &roots)?;
         }
         // In their stored order, which an expression can see.
         let previewed = self.previewed_roots();

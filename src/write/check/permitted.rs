@@ -8,7 +8,7 @@ use crate::config::permissions::{Permissions, UPDATE};
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
 use crate::expression::keys::values_of;
-use crate::filter::bind::OnUnknown;
+use crate::filter::bind::Unknowns;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, Test};
 use crate::judge::stored::Stored;
@@ -72,7 +72,7 @@ pub(super) fn can_be_id(value: &Bson) -> bool {
 /// Reads the root fields that roles read.
 fn read<'r>(judge: &Judge<'r>, number: usize, row: &'r RawDocument) -> Result<Row<'r>> {
     let stored = Stored::new(row.get_document(DOCUMENT).map_err(unreadable)?)?;
-    let roots_of = |role: &'r Role| role.roots().into_iter().chain(role.after.iter().flat_map(Filter::roots));
+    let roots_of = |role: &'r Role| role.roots().into_iter().chain(role.after_roots());
     let of_roles = live(&judge.roles).flat_map(|bound| roots_of(bound.role));
 
     let document = stored.read_fields(of_roles.chain(["_id"]))?;
@@ -120,7 +120,7 @@ fn permitted(
 fn failing_after<'r>(judge: &Judge, role: &'r Role, document: &Document) -> Result<Vec<BTreeSet<&'r str>>> {
     let mut failing = Vec::new();
     for condition in role.after.iter().flat_map(Filter::conjuncts) {
-        let (bound, roots) = (judge.access.payload.bind(condition, OnUnknown::Skip)?, condition.roots());
+        let (bound, roots) = (judge.access.payload.bind(condition, Unknowns::FAIL)?.with_outer(document), condition.roots());
         if bound == Filter::FALSE {
             failing.push(BTreeSet::new());
         } else if !roots.iter().any(|root| judge.collection.stamps.sets_on_update(root))

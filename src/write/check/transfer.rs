@@ -5,7 +5,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::UPDATE;
 use crate::config::{Relation, Role};
 use crate::error::Result;
-use crate::filter::bind::OnUnknown;
+use crate::filter::bind::Unknowns;
 use crate::filter::evaluate::Matcher;
 use crate::judge::own_target::{Change, OwnTargets};
 use crate::judge::{Joined, Judge};
@@ -83,8 +83,8 @@ impl Write<'_> {
     pub(super) fn judged_roots<'r>(&'r self, row: &Row<'r>) -> BTreeSet<&'r str> {
         let mut roots = if row.effect.is_rejudged { self.role_roots.clone() } else { BTreeSet::new() };
         for role in row.effective.roles() {
-            if let Some(after) = &role.after {
-                roots.extend(after.roots());
+            if role.after.is_some() {
+                roots.extend(role.after_roots());
                 roots.extend(role.relations.iter().flat_map(Relation::local_roots));
             }
         }
@@ -138,15 +138,15 @@ impl Write<'_> {
             }
             for (index, role) in &row.effective.held {
                 let Some(after) = &role.after else { continue };
-                let filter = match after_filters.entry(*index) {
+                let (filter, matcher) = match after_filters.entry(*index) {
                     Entry::Occupied(known) => known.into_mut(),
-                    Entry::Vacant(entry) => {
-                        // An unknown value never lets a write through, whatever the role's `onUnknown`.
-                        let bound = self.access.payload.bind(after, OnUnknown::Skip)?;
-                        entry.insert(Matcher::new(&bound, judge.slots)?)
-                    }
+                    // An unknown value never lets a write through, whatever the role's `onUnknown`.
+                    Entry::Vacant(entry) => entry.insert((self.access.payload.bind(after, Unknowns::FAIL)?, None)),
                 };
-                let passes = filter.matches(&result.document)
+                if matcher.is_none() || !filter.outer_paths().is_empty() {
+                    *matcher = Some(Matcher::new(&filter.with_outer(&row.before.document), judge.slots)?);
+                }
+                let passes = matcher.as_ref().is_some_and(|matcher| matcher.matches(&result.document))
                     && self.roles[*index].relations.iter().all(|id| result.is_related(*id))
                     && judge.gains_unmatched_key(*index, &result, &row.before.document)?.is_none();
                 row.effect.denied.extend((!passes).then_some((*index, FAILS_AFTER)));

@@ -130,7 +130,7 @@ impl Write<'_> {
             Change::Delete if !self.has_delete_validator() => {}
             Change::Update(update) if !self.collection.has_schema => {
                 let roles = || self.collection.roles.iter();
-                roots.extend(roles().filter_map(|role| role.after.as_ref()).flat_map(Filter::roots));
+                roots.extend(roles().flat_map(|role| role.after_roots()));
                 let shown = cases::shown_by_all(&selection.cases);
                 if update.roots().iter().any(|root| roots.contains(root) || !shown.shows(root)) {
                     roots.extend(update.roots());
