@@ -106,6 +106,17 @@ type PathsInto<T, Depth extends unknown[]> = Depth["length"] extends 5
           ? string
           : { [K in keyof T & string]: K | `${K}.${PathsInto<T[K], [...Depth, unknown]>}` }[keyof T & string];
 
+/** A part of a path that stands for any one key of an object, or for a key from the payload. */
+type Pattern = "*" | `{%%${string}}`;
+
+/** A key of `fields`. What follows a pattern is not checked. */
+type FieldKey<T> = FieldPath<T> | `${"" | `${FieldPath<T>}.`}${Pattern}${"" | `.${string}`}`;
+
+type FieldFlags<T> =
+  string extends RootField<T>
+    ? { [path: string]: AccessPermissions | undefined }
+    : { [K in FieldKey<T>]?: AccessPermissions };
+
 /** A root field, or a dotted path that reaches through arrays without naming a position. */
 type FieldPath<T> = RootField<T> | PathsInto<T, []>;
 
@@ -137,6 +148,7 @@ type TypeName = BSONTypeAlias | "number";
 type Term<T, Payload> =
   | `$${FieldPath<T>}`
   | "$$NOW"
+  | `$$OLD.${FieldPath<T>}`
   | Placeholder<Payload>
   | PlainText
   | Exclude<Scalar, string | RegExp>
@@ -152,7 +164,21 @@ type PlainText = "" | `${Letter | Uppercase<Letter> | number | "_" | "-" | "/" |
 
 type Pair<T, Payload> = readonly [left: Term<T, Payload>, right: Term<T, Payload>];
 
-/** What a role's `$expr` takes. Each means what it means to the server. */
+interface DateArithmetic<T, Payload> {
+  /** A date, or an ObjectId for its time. */
+  startDate: Term<T, Payload>;
+  /** Days and months are those of UTC. */
+  unit: "year" | "quarter" | "month" | "week" | "day" | "hour" | "minute" | "second" | "millisecond";
+  /** A whole number. */
+  amount: Term<T, Payload>;
+  /** No other is taken. */
+  timezone?: "UTC";
+}
+
+/**
+ * What a role's `$expr` takes. Each means what it means to the server, and none throws. Where an operand is null, missing or
+ * of the wrong type, a computed value is unknown: the comparison around it never grants, and never lifts a ban.
+ */
 interface Expression<T, Payload> {
   /** The two are equal. */
   $eq?: Pair<T, Payload>;
@@ -174,9 +200,32 @@ interface Expression<T, Payload> {
   $or?: readonly Term<T, Payload>[];
   /** The opposite. */
   $not?: Term<T, Payload>;
+  /** The sum of numbers, or a date so many milliseconds later. */
+  $add?: readonly Term<T, Payload>[];
+  /** The difference of two numbers or two dates, or a date so many milliseconds earlier. */
+  $subtract?: Pair<T, Payload>;
+  /** A later date. */
+  $dateAdd?: DateArithmetic<T, Payload>;
+  /** An earlier date. */
+  $dateSubtract?: DateArithmetic<T, Payload>;
+  /** The length of an array. */
+  $size?: Term<T, Payload>;
+  /** The first that is neither null nor missing, or else the last. */
+  $ifNull?: readonly Term<T, Payload>[];
+  /** Every element of the left array is in the right one. */
+  $setIsSubset?: Pair<T, Payload>;
+  /** The elements that all the arrays have, each once and in order. */
+  $setIntersection?: readonly Term<T, Payload>[];
+  /** The text of an ObjectId, a whole number, a date or a boolean. */
+  $toString?: Term<T, Payload>;
+  /** The ObjectId that 24 hexadecimal digits spell. */
+  $toObjectId?: Term<T, Payload>;
   /** This value as it stands. */
   $literal?: unknown;
 }
+
+/** A mask, or the positions of its bits. */
+type Bits<Payload> = number | bigint | Uint8Array | { _bsontype: string } | readonly number[] | Placeholder<Payload>;
 
 /** The operators of a role's filter. Each means what it means in `find`. */
 interface Operators<V, Payload> {
@@ -210,6 +259,14 @@ interface Operators<V, Payload> {
   $type?: TypeName | number | readonly (TypeName | number)[];
   /** Is a number that leaves this remainder. It takes no placeholder. */
   $mod?: readonly [divisor: number, remainder: number];
+  /** All of these bits are 1. Like the next three, it is unknown where the field has no bits. */
+  $bitsAllSet?: Bits<Payload>;
+  /** Some of these bits are 1. */
+  $bitsAnySet?: Bits<Payload>;
+  /** All of these bits are 0. */
+  $bitsAllClear?: Bits<Payload>;
+  /** Some of these bits are 0. */
+  $bitsAnyClear?: Bits<Payload>;
   /** One element passes all of these conditions. */
   $elemMatch?: Operators<unknown, Payload> | AccessFilter<Document, Payload>;
   /** The opposite of these operators. */
@@ -228,7 +285,8 @@ type Clauses<T, Payload> = {
   $or?: readonly AccessFilter<T, Payload>[];
   /** No filter holds. */
   $nor?: readonly AccessFilter<T, Payload>[];
-  /** Compares `"$field"`s, placeholders, constants and `"$$NOW"`, the server's time. */
+  /** Compares `"$field"`s, placeholders, constants and `"$$NOW"`, the server's time. In `after`, `"$$OLD.field"` is the
+   * document before the update. In `targetFilter`, `"$$DOC.field"` is the document that gets the role. */
   $expr?: string extends RootField<T> ? any : Term<T, Payload>;
   /** Two constants, placeholders or `"$field"`s are equal. A placeholder against a literal `null` tests for null. */
   $$eq?: Comparison<Payload>;
@@ -281,12 +339,16 @@ type TargetConditions<Payload> =
       targetFilter: AccessFilter<Document, Payload>;
       /** The target's own role must be one of these. */
       targetRoles?: readonly string[] | undefined;
+      /** The relation holds when no target qualifies. It cannot stand beside `targetRoles`. */
+      absent?: boolean | undefined;
     }
   | {
       /** What the target must pass, besides having one of `targetRoles`. */
       targetFilter?: AccessFilter<Document, Payload> | undefined;
       /** The target's own role must be one of these. */
       targetRoles: readonly string[];
+      /** Not beside `targetRoles`. */
+      absent?: false | undefined;
     };
 
 /** A relation: it holds when some document of `target` qualifies, and shares a key with this one. */
@@ -318,6 +380,8 @@ export interface AccessValidatorContext<Payload = AccessPayload, Action = "creat
   client: MongoClient;
   /** The write's session, if it has one. Pass it to any query that the validator makes. */
   session?: ClientSession;
+  /** For an update validator with `result: true`: the document as it would be stored. */
+  result?: any;
 }
 
 /** `true` or nothing accepts. `false`, or throwing an {@link AccessValidatorError}, refuses. */
@@ -344,8 +408,29 @@ type RootOf<Path> = Path extends `${infer Root}.${string}` ? Root : Path;
 export interface UpdateAccessValidator<T = Document, Payload = AccessPayload> {
   /** The stored root fields that `validator` is given, besides `_id` and those that other roles name. Without it, all of them. */
   validatorFields?: readonly RootField<T>[] | undefined;
+  /** Gives `validator` the whole document as it would be stored, as `context.result`. */
+  result?: boolean | undefined;
   /** Judges `update` for one stored document. It may be called more than once for a write. */
   validator(context: AccessValidatorContext<Payload>, doc: WithId<T>, update: UpdateFilter<T>): Verdict;
+}
+
+/** What `verify` is told about the write. */
+export interface VerifyContext<Payload = AccessPayload> extends Pick<
+  AccessValidatorContext<Payload>,
+  "database" | "collection" | "accessData" | "client"
+> {
+  /** It has the write's open transaction. Pass it to every query and write that `verify` makes. */
+  session: ClientSession;
+}
+
+/** What a write has done, in the transaction that `verify` runs in. */
+export interface VerifiedChanges<T = Document> {
+  /** The `_id`s of the new documents. */
+  inserted: WithId<T>["_id"][];
+  /** The documents that an update or a replacement matched, as they were before it. */
+  updated: WithId<T>[];
+  /** The documents that were deleted. */
+  deleted: WithId<T>[];
 }
 
 /** Builds an update validator whose `doc` is typed to hold just `fields` and `_id`. A dotted path gives its whole root field. */
@@ -377,8 +462,24 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
   after?: AccessFilter<T, Payload> | undefined;
   /** What the role may do with every field that `fields` does not name. */
   document?: AccessPermissions | undefined;
-  /** What the role may do with single fields. A dotted path reaches through arrays, and the longest one decides. */
-  fields?: { [K in FieldPath<T>]?: AccessPermissions } | undefined;
+  /**
+   * What the role may do with single fields. A dotted path reaches through arrays, and the longest one decides. In a path,
+   * `*` is any one key of an object, and `{%%user.id}` a key from the payload. Those grant only under `strict`.
+   */
+  fields?: FieldFlags<T> | undefined;
+  /** By the path of an array: what each element must pass that the role adds, removes or changes, as `$elemMatch` takes it. */
+  elements?: { [K in FieldPath<T>]?: { write: NonNullable<Operators<unknown, Payload>["$elemMatch"]> } } | undefined;
+  /** Under `combine: "union"`: what is taken away where the role holds, whatever other roles give. */
+  deny?:
+    | {
+        /** The flags to take from every field. */
+        document?: AccessPermissions;
+        /** More flags to take from single fields. */
+        fields?: FieldFlags<T>;
+        /** Takes away the right to delete. */
+        delete?: boolean;
+      }
+    | undefined;
   /** Whether the role may delete the document. */
   delete?: boolean | undefined;
   /** Lets an update leave the document with a role that could not have made it, or with none. Prefer `after`. */
@@ -409,7 +510,7 @@ export declare function defineRole<T = Document, Payload = AccessPayload>(): <
 >(
   // `Role` by itself would let unknown properties through.
   role: Omit<AccessDefinition<T, Payload>, Grant> & { [K in keyof Role & Grant]: Role[K] } & {
-    fields?: { [K in Exclude<keyof NonNullable<Role["fields"]>, FieldPath<T>>]: never } | undefined;
+    fields?: { [K in Exclude<keyof NonNullable<Role["fields"]>, FieldKey<T>>]: never } | undefined;
   },
 ) => Omit<AccessDefinition<T, Payload>, Grant> & Role;
 
@@ -436,6 +537,13 @@ type Stamp<V, Payload> = V extends Date
     : V extends object
       ? Placeholder<Payload> | { [K in keyof V]: Stamp<V[K], Payload> }
       : Operand<V, Payload>;
+
+interface Reference {
+  /** A collection of this policy. */
+  target: string;
+  /** The user's role on the target must be one of these. */
+  targetRoles?: readonly string[] | undefined;
+}
 
 /** The rules of one collection, whose documents are `T`. */
 export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
@@ -468,6 +576,13 @@ export interface MongalayerCollection<T = Document, Payload = AccessPayload> {
         update?: Stamps<T, Payload> | undefined;
       }
     | undefined;
+  /** By path: the collection whose `_id`s it holds. A write can add only those of documents that the user can read. */
+  references?: { [K in FieldPath<T>]?: string | Reference } | undefined;
+  /**
+   * Judges a write after it is made and before its commit, and refuses as a validator does. It is called once for each
+   * attempt that writes something.
+   */
+  verify?(context: VerifyContext<Payload>, changes: VerifiedChanges<T>): Verdict;
   /** The warnings about this collection, or any of its roles, that you have checked, and mean. */
   lint?: LintOptions | undefined;
   /** Never set. It lets {@link compile} see the two type arguments. */
@@ -758,7 +873,8 @@ export type LintCode =
   | "FOREIGN_SYNTAX"
   | "UNKNOWN_LIFTS_ROLE"
   | "TRANSFERABLE_KEY"
-  | "ARRAY_AT_KEY";
+  | "ARRAY_AT_KEY"
+  | "KEY_NEEDS_STRICT";
 
 interface LintOptions {
   /** These are left out of {@link Policy.lint} and of the process warnings, and `strict` does not refuse them. */

@@ -3,6 +3,25 @@
 /// The server's own limit on the parts of a path is twice this, which leaves room for a plan's prefixes.
 const MOST_PARTS: usize = 100;
 
+/// As a part of a config's path, it stands for every key that is not named beside it. No field's name holds NUL.
+pub const ANY: &str = "\0";
+
+/// Whether a part is [`ANY`], or a key that the payload has yet to give.
+pub fn is_pattern(part: &str) -> bool {
+    part.starts_with(ANY)
+}
+
+/// As a message has it.
+pub fn spelled(parts: &[impl AsRef<str>]) -> String {
+    let parts = parts.iter().map(|part| if is_pattern(part.as_ref()) { "*" } else { part.as_ref() });
+    parts.collect::<Vec<_>>().join(".")
+}
+
+/// Whether either lies inside the other.
+pub fn overlap(a: impl IntoIterator<Item: AsRef<str>>, b: &str) -> bool {
+    a.into_iter().zip(b.split('.')).all(|(a, b)| a.as_ref() == b || is_pattern(a.as_ref()))
+}
+
 pub fn root(path: &str) -> &str {
     path.split_once('.').map_or(path, |(root, _)| root)
 }

@@ -5,6 +5,7 @@ import type { AuditOptions } from "../../audit";
 import type { AccessPayload } from "../../index";
 import { askingCall } from "../ask/call";
 import type { Core } from "../core";
+import { ANY, isListed } from "../core/masks";
 import { PayloadError, QueryError, reworded } from "../errors";
 import type { Call } from "../guard/call";
 import { checked, LOOKUP, type Options } from "../guard/options";
@@ -33,6 +34,8 @@ export interface Counted {
   user: string;
   collection: string;
   groups: Group[];
+  /** For each policy, the keys that its paths take from the payload. */
+  keys: (string | null)[][];
 }
 
 export function requireCore(policy: unknown, at: string): Core {
@@ -67,7 +70,7 @@ export async function countAll(
     try {
       // Null is refused, where undefined would be nobody in particular.
       const payload = (users[user] ?? null) as AccessPayload;
-      counted.push({ user, collection, groups: await groupsOf(cores, db, collection, payload, options) });
+      counted.push({ user, collection, ...(await groupsOf(cores, db, collection, payload, options)) });
     } catch (error) {
       throw error instanceof PayloadError ? reworded(error, about(user)) : error;
     }
@@ -88,8 +91,8 @@ export function collectionsOf(cores: Core[], chosen: unknown): string[] {
 /** The root fields that the policies spell, and the paths in those of which a role names a part. */
 export function namedPaths(cores: Core[], collection: string): string[] {
   const rules = cores.filter((core) => core.has(collection)).map((core) => core.rules(collection));
-  const nested = new Set(rules.flatMap(({ nestedRoots }) => nestedRoots));
-  const isMeant = (path: string): boolean => !path.includes(".") || nested.has(path.split(".")[0]!);
+  const nested = rules.flatMap(({ nestedRoots }) => nestedRoots);
+  const isMeant = (path: string): boolean => !path.includes(".") || isListed(nested, path.split(".")[0]!);
   return [...new Set(rules.flatMap(({ spelledPaths }) => spelledPaths).filter(isMeant))];
 }
 
@@ -99,16 +102,16 @@ async function groupsOf(
   collection: string,
   payload: AccessPayload,
   options: Options,
-): Promise<Group[]> {
+): Promise<Pick<Counted, "groups" | "keys">> {
   const listing = cores.filter((core) => core.has(collection));
   // An `_id` can repeat on two shards or in a server-side view. Documents that also agree in these have the same roles.
   const roots = new Set(["_id", ...listing.flatMap((core) => core.rules(collection).roots)]);
-  const key = Object.fromEntries([...roots].map((root) => [root, `$${root}`]));
+  const key = isListed([...roots], ANY) ? "$$ROOT" : Object.fromEntries([...roots].map((root) => [root, `$${root}`]));
   const names = {
     roots: { $map: { input: { $objectToArray: "$$ROOT" }, in: "$$this.k" } },
     nested: listing[0]!.call("nestedPaths", { paths: cores.length > 1 ? namedPaths(cores, collection) : [] }),
   };
-  const branches: Document[] = [];
+  const [branches, keys]: [Document[], Counted["keys"]] = [[], []];
   let call: Call | undefined;
   for (const [policy, core] of cores.entries()) {
     if (!core.has(collection)) continue;
@@ -116,16 +119,17 @@ async function groupsOf(
     if (call.inTransaction)
       throw new QueryError("INVALID_QUERY", "an audit cannot run in a transaction", "options.session");
     const { user, encoder } = call.payload;
+    keys[policy] = user.keys;
     const { reply } = await consult(call, "rolePipelines", user, lookupRunner(call, "read"), { encoder });
     for (const [role, stages] of reply.entries()) {
       const row = { $replaceWith: { key, names, role: { $literal: [policy, role] } } };
       if (stages) branches.push({ $unionWith: { coll: collection, pipeline: [...stages, row] } });
     }
   }
-  if (branches.length === 0) return [];
+  if (branches.length === 0) return { groups: [], keys };
   const how = { collation: { locale: "simple" }, allowDiskUse: true, raw: false };
   const rows = await aggregate(call!, "read", [{ $match: NO_DOCUMENT }, ...branches, ...GROUPING], how).toArray();
-  return asGroups(rows, cores.length);
+  return { groups: asGroups(rows, cores.length), keys };
 }
 
 const united = (lists: string): Document => ({

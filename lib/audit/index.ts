@@ -11,12 +11,12 @@ const NO_ACCESS: PermittedPaths = { read: null, update: null, delete: null };
 const sorted = (names: string[]): string[] => [...new Set(names)].sort();
 
 function requestOf(
-  collection: string,
+  { collection, keys }: Counted,
   { matched, names, nested }: Group,
   policy: number,
   paths: string[] = [],
 ): GrantsRequest {
-  return { collection, matched: matched[policy]!, names, nested, paths };
+  return { collection, keys: keys[policy]!, matched: matched[policy]!, names, nested, paths };
 }
 
 export const accessMatrix: typeof Api.accessMatrix = async (policy, db, users, options) => {
@@ -32,10 +32,11 @@ export const accessMatrix: typeof Api.accessMatrix = async (policy, db, users, o
   return { rows, unreached };
 };
 
-function rowsOf(core: Core, { user, collection, groups }: Counted): Api.MatrixRow[] {
+function rowsOf(core: Core, counted: Counted): Api.MatrixRow[] {
+  const { user, collection, groups } = counted;
   const byRole: Api.MatrixRow[] = [];
   for (const group of groups) {
-    for (const [index, grants] of core.call("roleGrants", requestOf(collection, group, 0))) {
+    for (const [index, grants] of core.call("roleGrants", requestOf(counted, group, 0))) {
       const row = (byRole[index] ??= {
         user,
         collection,
@@ -59,11 +60,12 @@ export const accessDiff: typeof Api.accessDiff = async (before, after, db, users
   return (await countAll(cores, db, users, options)).counted.flatMap((one) => changesOf(cores, one));
 };
 
-function changesOf(cores: Core[], { user, collection, groups }: Counted): Api.AccessChange[] {
+function changesOf(cores: Core[], counted: Counted): Api.AccessChange[] {
+  const { user, collection, groups } = counted;
   const paths = namedPaths(cores, collection);
   const judged = groups.map((group) => {
     const [before, after] = cores.map((core, policy) =>
-      core.has(collection) ? core.call("permittedPaths", requestOf(collection, group, policy, paths)) : NO_ACCESS,
+      core.has(collection) ? core.call("permittedPaths", requestOf(counted, group, policy, paths)) : NO_ACCESS,
     );
     return { ...group, before: before!, after: after! };
   });

@@ -4,7 +4,7 @@
 import { BSON, type Document } from "mongodb";
 import { isPlain, serialize } from "../wire/values";
 import type { Core } from ".";
-import { showsEverything } from "./masks";
+import { ANY, showsEverything } from "./masks";
 import type { Mask } from "./protocol";
 
 export function applyMasks(core: Core, document: Document, masks: Mask[]): Document {
@@ -18,7 +18,8 @@ export function applyMasks(core: Core, document: Document, masks: Mask[]): Docum
     if (isNamed && Array.isArray(value)) return value.map((item) => structureOf(item, around));
     const fields = isNamed ? fieldsOf(value) : undefined;
     if (!fields) return null;
-    const below = (name: string): Mask[] => around.flatMap((mask) => byName(mask).get(name) ?? []);
+    const below = (name: string): Mask[] =>
+      around.flatMap((mask) => byName(mask).get(name) ?? byName(mask).get(ANY) ?? []);
     return new Map(Object.entries(fields).map(([name, field]) => [name, structureOf(field, below(name))]));
   }
   const rows = serialize(structureOf(document, masks, true) as Document);

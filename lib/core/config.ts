@@ -2,7 +2,7 @@
 
 import { types } from "node:util";
 import type { Document } from "mongodb";
-import type { AccessPayload, AccessValidatorContext } from "../../index";
+import type { AccessPayload, AccessValidatorContext, VerifiedChanges, VerifyContext } from "../../index";
 import { ConfigError } from "../errors";
 import { Schema } from "../schema";
 import { docText, type Encoder, hidesFields, Mode } from "../wire/encode";
@@ -17,6 +17,8 @@ export interface Validators {
   create?: ((context: AccessValidatorContext, doc: Document) => unknown) | undefined;
   update?: ((context: AccessValidatorContext, doc: Document, update: Document) => unknown) | undefined;
   delete?: ((context: AccessValidatorContext<AccessPayload, "delete">, doc: Document) => unknown) | undefined;
+  /** Its update validator is given the document as it would be stored. */
+  wantsResult: boolean;
   updateFields?: readonly string[] | undefined;
   /** One of them has changed its argument, and the process has been warned. */
   hasWarned?: boolean;
@@ -24,6 +26,7 @@ export interface Validators {
 
 export interface Hooks {
   schema: Schema | undefined;
+  verify: ((context: VerifyContext, changes: VerifiedChanges) => unknown) | undefined;
   /** By the role's index. */
   validators: Validators[];
   /** There is a schema, or some role has an update validator. */
@@ -35,12 +38,13 @@ export interface Hooks {
 interface GivenCollection {
   schema?: unknown;
   stamps?: unknown;
+  verify?: Hooks["verify"];
   access?: {
     role: string;
     validators?: {
       create?: Validators["create"];
       delete?: Validators["delete"];
-      update?: { validator: NonNullable<Validators["update"]> };
+      update?: { validator: NonNullable<Validators["update"]>; result?: boolean };
     };
   }[];
 }
@@ -57,7 +61,7 @@ export function configText(collections: unknown, options: unknown, encoder: Enco
   const each = Object.entries(collections).map(([name, collection]) => {
     if (!isRecord(collection)) throw new ConfigError("INVALID_CONFIG", "expected a plain object with access", name);
     const schema = Schema.from(collection.schema, `${name}.schema`);
-    const keys = schema?.keysOnTheWayTo(namedFields(collection.access), otherPaths(collection));
+    const keys = schema?.keysOnTheWayTo(namedFields(collection), otherPaths(collection));
     return [name, encoder.encode({ ...collection, schema: keys }, Mode.Syntax)] as const;
   });
   return [
@@ -89,9 +93,12 @@ function placesOfSymbolKeys(collections: Record<string, GivenCollection>): strin
   return places;
 }
 
-function namedFields(access: unknown): string[] {
-  const roles = Array.isArray(access) ? (access as ({ fields?: object } | null)[]) : [];
-  return roles.flatMap((role) => Object.keys(role?.fields ?? {}));
+/** The paths that must be in a schema which shows its keys. The core has not checked their form yet. */
+function namedFields({ access, references }: { access?: unknown; references?: object }): string[] {
+  type Role = { fields?: object; elements?: object; deny?: { fields?: object } } | null;
+  const roles = Array.isArray(access) ? (access as Role[]) : [];
+  const holders = roles.flatMap((role) => [role?.fields, role?.deny?.fields, role?.elements]);
+  return [...holders, references].flatMap((holder) => Object.keys(holder ?? {}));
 }
 
 /** The paths in `arrays` and in each `localField`. The core has not checked their form yet. */
@@ -108,9 +115,11 @@ export function hooksOf(collection: GivenCollection, validatorFields: (string[] 
     create: given?.create?.bind(given),
     delete: given?.delete?.bind(given),
     update: given?.update?.validator.bind(given.update),
+    wantsResult: given?.update?.result === true,
     updateFields: validatorFields[index] ?? undefined,
   }));
   const schema = Schema.from(collection.schema, "schema");
   const judgesUpdates = schema !== undefined || validators.some(({ update }) => update);
-  return { schema, validators, judgesUpdates, judgesDeletes: validators.some((own) => own.delete) };
+  const verify = collection.verify?.bind(collection);
+  return { schema, verify, validators, judgesUpdates, judgesDeletes: validators.some((own) => own.delete) };
 }

@@ -55,6 +55,8 @@ interface Needs {
   paths: string[][];
   /** Some `$$` comparison reads them. */
   compares: boolean;
+  /** Some path takes a key from them. */
+  hasKeys: boolean;
 }
 
 export type Rules = Hooks & Needs & Omit<CollectionSummary, "placeholders" | "validatorFields">;
@@ -179,7 +181,8 @@ export class Core {
       const hooks = compiled.hooksOf(name, validatorFields);
       this.#rules.set(name, { ...hooks, ...facts, name, paths: placeholders.map((index) => allPaths[index]!) });
     }
-    this.#everything = { paths: allPaths, compares: summary.collections.some(({ compares }) => compares) };
+    const some = (need: "compares" | "hasKeys"): boolean => summary.collections.some((one) => one[need]);
+    this.#everything = { paths: allPaths, compares: some("compares"), hasKeys: some("hasKeys") };
     [this.isStrict, this.reportsUnlisted] = [summary.isStrict, summary.reportsUnlisted];
     const reported = [summary.reportsUnlisted, ...summary.collections.map(({ isReported }) => isReported)];
     this.reports = reported.every(Boolean) ? "all" : reported.some(Boolean) ? "some" : "none";
@@ -237,10 +240,15 @@ export class Core {
 
   /** Reads the parsed payload, for a request about one collection or, with `reachesAll`, one that may reach any. */
   boundUser(rules: Rules, payload: unknown, reachesAll = false): BoundUser {
-    const { paths, compares } = reachesAll ? this.#everything : rules;
+    const { paths, compares, hasKeys } = reachesAll ? this.#everything : rules;
     const encoder = new Encoder();
-    const user = { collection: rules.name, payload: payloadText(payload, paths, encoder), reachesAll, comparisons: "" };
+    const values = payloadText(payload, paths, encoder);
+    const user: User = { collection: rules.name, payload: values, reachesAll, comparisons: "", keys: [] };
     if (compares) user.comparisons = this.call("decideComparisons", user, { encoder });
+    if (hasKeys) {
+      user.keys = this.call("spellKeys", user, { encoder });
+      encoder.showsData = true;
+    }
     return { user, encoder };
   }
 

@@ -18,6 +18,7 @@ export interface Operations {
   askCollation: { request: NoRequest; reply: Documents };
   spellOut: { request: NoRequest; reply: Doc };
   decideComparisons: { request: User; reply: string };
+  spellKeys: { request: User; reply: Array<string | null> };
   liveRoles: { request: User; reply: Array<number> };
   hideablePaths: { request: HideablePathsRequest; reply: HideablePaths };
   pathRules: { request: PathRulesRequest; reply: PathRules };
@@ -154,7 +155,11 @@ placeholders: Array<number>,
  */
 compares: boolean, 
 /**
- * The root fields that the check of a new document reads.
+ * Some path takes a key from them.
+ */
+hasKeys: boolean, 
+/**
+ * The root fields that the check of a new document reads. Here and below, one that starts with NUL stands for any.
  */
 roots: Array<string>, 
 /**
@@ -174,11 +179,11 @@ spelledPaths: Array<string>,
  */
 roleNames: Array<string | null>, isReported: boolean, stampedOnCreate: Array<string>, stampedOnUpdate: Array<string>, 
 /**
- * Writing one of its documents can change the role of another.
+ * Writing one of its documents can change what may be done with another.
  */
 readsItself: boolean, 
 /**
- * The collections that its roles look up, at any hop.
+ * The collections that its roles and its references look up, at any hop.
  */
 targets: Array<string>, 
 /**
@@ -237,6 +242,10 @@ export type Gives = "documents" | "count" | "distinct" | "estimate";
 export type Grants = { role: string | null, read: Array<string>, update: Array<string>, delete: boolean, };
 
 export type GrantsRequest = { collection: string, 
+/**
+ * As in a [`User`].
+ */
+keys: Array<string | null>, 
 /**
  * The indexes of those roles, in order.
  */
@@ -311,7 +320,11 @@ export type HideablePathsRequest = { collection: string,
 /**
  * The reply to `liveRoles`, if there is a user.
  */
-roles: Array<number> | null, schemaPaths: Array<string>, };
+roles: Array<number> | null, 
+/**
+ * As in a [`User`]. Without one, each counts as null.
+ */
+keys: Array<string | null>, schemaPaths: Array<string>, };
 
 export type Id = unknown;
 
@@ -369,7 +382,7 @@ export type Lookup = { collection: string, pipeline: Documents, };
 
 export type Mask = { 
 /**
- * Whether the fields that `exceptions` does not name are shown, and a value that has no fields.
+ * Whether a value that has no fields is shown. The fields that `exceptions` does not name follow it, unless that has [`ANY`].
  */
 rest: boolean, exceptions: Array<[string, Mask]>, };
 
@@ -419,7 +432,11 @@ maySaveDefault: boolean,
  */
 hasNestedRules: boolean, };
 
-export type PathRulesRequest = { collection: string, roles: Array<number> | null, path: string, 
+export type PathRulesRequest = { collection: string, roles: Array<number> | null, 
+/**
+ * As in a [`User`]. Without one, each counts as null.
+ */
+keys: Array<string | null>, path: string, 
 /**
  * Paths that a loaded document has.
  */
@@ -579,7 +596,11 @@ reachesAll: boolean,
 /**
  * The reply to `decideComparisons`.
  */
-comparisons: string, };
+comparisons: string, 
+/**
+ * The reply to `spellKeys`.
+ */
+keys: Array<string | null>, };
 
 export type VariablesRequest = { variables: WireText, };
 

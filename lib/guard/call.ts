@@ -28,7 +28,8 @@ export function capturePayload({ core, rules, payload: given }: Guard, method: M
     const payload = core.parsed(given) as AccessPayload;
     const bound = core.boundUser(rules, payload, method === "aggregate");
     const hasValidator =
-      runsValidators(method) && rules.validators.some((own) => own.create ?? own.update ?? own.delete);
+      runsValidators(method) &&
+      (rules.verify || rules.validators.some((own) => own.create ?? own.update ?? own.delete));
     const captured = { ...bound, accessData: hasValidator ? rememberPayload(payload) : () => payload };
     return () => captured;
   } catch (error) {
@@ -96,6 +97,12 @@ export function transactionOf(options: unknown): Transaction | undefined {
   return session?.inTransaction?.() ? session.transaction : undefined;
 }
 
+/** See `write/verified.ts`. */
+export interface Changes {
+  addInserted(ids: unknown[]): void;
+  addChanged(isDelete: boolean, id: unknown, row: Uint8Array): void;
+}
+
 /** What all the commands and attempts of one call share. */
 class State {
   readonly start = performance.now();
@@ -120,6 +127,8 @@ class State {
   callersTransaction: Transaction | undefined;
   /** Those that its checks have found, once there has been one. */
   roles: Set<string> | undefined;
+  /** What the current attempt writes, where the collection has `verify`. */
+  toVerify: Changes | undefined;
   /** The time of its stamps. */
   now: Date | undefined;
 }

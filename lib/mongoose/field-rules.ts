@@ -1,6 +1,7 @@
 // Asks the core what a user may see and save of each path. Hydration asks for every document, so the answers are cached.
 
 import type { BoundUser, Core, Rules } from "../core";
+import { ANY } from "../core/masks";
 import type { HideablePaths, PathRules, PathRulesRequest } from "../core/protocol";
 import type { Schema } from "./internals";
 
@@ -24,15 +25,16 @@ export class FieldRules {
   static of(core: Core, collection: string, bound: BoundUser | undefined): FieldRules {
     const [rules, roles] = [core.rules(collection), bound ? core.plan("liveRoles", bound.user, bound.encoder) : null];
     if (!byCollection.has(rules)) byCollection.set(rules, new Map());
-    const make = (): FieldRules => new FieldRules(core, { collection, roles, present: [] });
-    return cached(byCollection.get(rules)!, String(roles), make);
+    const keys = bound?.user.keys ?? [];
+    const make = (): FieldRules => new FieldRules(core, { collection, roles, keys, present: [] });
+    return cached(byCollection.get(rules)!, [roles, ...keys].join("\0"), make);
   }
 
   hideableIn(schema: Schema): HideablePaths {
     if (!this.#bySchema.has(schema)) {
-      const { collection, roles } = this.request;
+      const { collection, roles, keys } = this.request;
       const schemaPaths = Object.keys(schema.paths).map((path) => path.toWellFormed());
-      this.#bySchema.set(schema, this.core.call("hideablePaths", { collection, roles, schemaPaths }));
+      this.#bySchema.set(schema, this.core.call("hideablePaths", { collection, roles, keys, schemaPaths }));
     }
     return this.#bySchema.get(schema)!;
   }
@@ -45,10 +47,12 @@ export class FieldRules {
 
   at(path: string): PathRules {
     return cached(this.#byPath, path, () => {
-      // The elements of an array share one answer, and so do the keys of a Map. No role can name NUL.
+      // The elements of an array share one answer, and so do the keys of a Map.
       const { fieldNames } = this.core.rules(this.request.collection);
-      const names = namesOf(path).map((name) => (fieldNames.includes(name) ? name : "\0"));
-      const general = names.join(".");
+      const isNamed = (name: string): boolean => fieldNames.includes(name) || this.request.keys.includes(name);
+      const other = (name: string, index: number): string => (index > 0 && /^\d+$/.test(name) ? "00" : ANY);
+      const parts = path.split(".").filter((name, index) => index === 0 || !/^\$?$/.test(name));
+      const general = parts.map((name, index) => (isNamed(name) ? name : other(name, index))).join(".");
       return general === path ? this.core.call("pathRules", { ...this.request, path }) : this.at(general);
     });
   }

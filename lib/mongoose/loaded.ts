@@ -1,6 +1,7 @@
 // Mongoose takes a hidden field for a missing one: it fills in the default, and writes that back on the next save.
 
 import type { Document } from "mongodb";
+import { ANY } from "../core/masks";
 import { isDocument } from "../core/query";
 import { type FieldRules, namesOf } from "./field-rules";
 import { attach, type HydratedDocument, type SchemaType } from "./internals";
@@ -64,8 +65,13 @@ function partsOf(document: HydratedDocument, rules: FieldRules, path: string): s
 
 /** Those of `paths` that a new value at `path` would replace. */
 function pathsInside(path: string, stored: Document, paths: string[]): string[] {
-  const names = namesOf(path);
-  return holdsObject(stored, names) ? paths.filter((below) => below.startsWith(`${names.join(".")}.`)) : [];
+  // A number is a position, or the key of a map.
+  return [namesOf(path), path.split(".")].flatMap((names) => {
+    const isInside = (parts: string[]): boolean =>
+      parts.length > names.length && names.every((name, index) => parts[index] === name || parts[index] === ANY);
+    const inside = holdsObject(stored, names) ? paths.map((below) => below.split(".")).filter(isInside) : [];
+    return inside.map((parts) => [...names, ...parts.slice(names.length)].join("."));
+  });
 }
 
 function defaultsOf(document: HydratedDocument): string[] {

@@ -1,6 +1,7 @@
 // What a read would lose under a policy. The guard and the baseline both read, and their answers are compared.
 
 import type { Document } from "mongodb";
+import type { HideablePathsRequest } from "../core/protocol";
 import { isDocument, queryText } from "../core/query";
 import { GuardedCollection } from "../guard/api/collection";
 import type { Call } from "../guard/call";
@@ -170,9 +171,9 @@ export class Comparison {
     return this.call.guard.core.plan("hiddenPaths", { user, query }, encoder);
   }
 
-  #live(): { collection: string; roles: number[] } {
-    const { guard, payload } = this.call;
-    return { collection: guard.rules.name, roles: guard.core.plan("liveRoles", payload.user, payload.encoder) };
+  #live(): Omit<HideablePathsRequest, "schemaPaths"> {
+    const [{ core, rules }, { user, encoder }] = [this.call.guard, this.call.payload];
+    return { collection: rules.name, roles: core.plan("liveRoles", user, encoder), keys: user.keys };
   }
 
   #isUnrestricted(): boolean {

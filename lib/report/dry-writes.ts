@@ -22,6 +22,7 @@ import { entriesOf } from "../wire/values";
 import { among, Comparison, type Loss, MOST_DOCUMENTS, type Reader, TOO_MANY, undetermined } from "./comparing";
 
 const NEEDS_TRIAL = undetermined("only the server can work out its result");
+const NEEDS_WRITE = undetermined("verify runs only once the write is made");
 const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
 
 /** Reads the arguments at once, as the real call would. `current` makes the call of the policy that is enforced, if one is. */
@@ -80,7 +81,8 @@ class Judgement {
   ) {}
 
   outcome(): Outcome {
-    const outcome = new Comparison(this.call, this.baseline).outcomeOf(this.#losses, this.#doubt);
+    const doubt = this.#doubt ?? (this.call.guard.rules.verify && NEEDS_WRITE);
+    const outcome = new Comparison(this.call, this.baseline).outcomeOf(this.#losses, doubt);
     return this.#unstamped.size > 0 ? { ...outcome, unstamped: [...this.#unstamped] } : outcome;
   }
 

@@ -153,6 +153,7 @@ export class Encoder {
   encodeLists(lists: (unknown[] | false | undefined)[]): string {
     const slots = new Map<string, string>();
     const part = (value: unknown): string => {
+      if (value === null || typeof value === "boolean") return String(value);
       const bytes = typeof value === "string" ? `"${value}` : Buffer.from(serialize({ value })).toString("hex");
       if (!slots.has(bytes)) slots.set(bytes, this.#slot(value, typeof value === "string" ? Kind.Text : Kind.Other));
       return slots.get(bytes)!;
@@ -234,9 +235,10 @@ function isPlainValue(value: unknown): boolean {
   return leaf instanceof Scalar && leaf.kind === Kind.Other;
 }
 
+/** The parts that a correlation adds can be null or missing. */
 function isCombinedKey(value: unknown): boolean {
   if (!isPlainObject(value)) return false;
-  return Object.entries(value).every(([name, part], index) => name === `k${index}` && isPlainValue(part));
+  return Object.entries(value).every(([name, part]) => /^k\d+$/.test(name) && (part === null || isPlainValue(part)));
 }
 
 function isWrappedNumber(value: unknown): boolean {

@@ -5,6 +5,7 @@ use super::{BoundRole, can_read};
 use crate::config::permissions::UPDATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result, unknown};
+use crate::path::ANY;
 use crate::value::Value;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,7 +32,7 @@ impl Action {
             Action::Read => can_read(role),
             Action::Update => {
                 let mut fields = role.permissions.fields.iter();
-                role.permissions.flags & UPDATE != 0
+                role.permissions.flags_at(&[ANY]) & UPDATE != 0
                     || fields.any(|(root, field)| collection.may_be_updated(root) && field.allows_any(UPDATE))
             }
             Action::Delete => role.can_delete,

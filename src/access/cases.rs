@@ -1,5 +1,6 @@
 //! "The first role that holds decides", as data that a query can refine and a planner can take apart.
 
+use super::grants::{self, Grant};
 use super::{BoundRole, can_read, live};
 use crate::config::Role;
 use crate::config::visibility::Visibility;
@@ -53,6 +54,11 @@ impl Case {
         tests.flat_map(Filter::relations).chain(self.relation).collect()
     }
 
+    /// Whether the relation's holding can take its role, or one that adds a mask, from a document.
+    pub fn negates(&self, id: RelationId) -> bool {
+        self.when.negates(id) || self.added_masks.iter().any(|added| added.0.negates(id))
+    }
+
     /// Whether a collation could change which documents have which of its roles.
     pub fn compares_text(&self) -> bool {
         self.when.compares_text() || self.added_masks.iter().any(|added| added.0.compares_text())
@@ -101,24 +107,37 @@ impl Case {
         })
     }
 
-    fn of(bound: &BoundRole, admits: bool) -> Case {
-        let others = bound.relations.iter().skip(1).copied().map(Filter::Related);
+    fn of(grant: &Grant, then: Filter) -> Case {
+        let Grant { role, when, relation } = grant;
         Case {
-            role: bound.role.name.clone(),
-            when: Filter::and([bound.filter.clone()].into_iter().chain(others)),
-            relation: bound.relations.first().copied(),
-            then: Filter::Const(admits),
-            mask: bound.role.mask.clone(),
+            role: role.name.clone(),
+            when: when.clone(),
+            relation: *relation,
+            then,
+            mask: role.mask.clone(),
             added_masks: Vec::new(),
         }
     }
 }
 
-/// The cases that choose the documents which have a role that passes `admit`.
+/// The cases that choose the documents which have a role that passes `admit`, with what others leave of that role.
+/// `roles` are all of a collection's.
 pub fn admitting(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
-    match roles.first().is_some_and(|bound| bound.role.is_united) {
-        true => united(roles, |role| Filter::Const(admit(role))),
-        false => pruned(roles.iter().map(|bound| Case::of(bound, admit(bound.role)))),
+    of_grants(&grants::of(roles, &admit), |role| Filter::Const(admit(role)))
+}
+
+/// The same for the roles as such, whatever they allow. The cases hide nothing.
+pub fn having(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
+    let is_meant = |bound: &&BoundRole| bound.role.denial.is_none() || admit(bound.role);
+    let grants: Vec<Grant> = live(roles).filter(is_meant).map(Grant::whole).collect();
+    let cases = of_grants(&grants, |role| Filter::Const(admit(role)));
+    cases.into_iter().map(|case| Case { mask: Mask::EVERYTHING, added_masks: Vec::new(), ..case }).collect()
+}
+
+fn of_grants(grants: &[Grant], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
+    match grants.first().is_some_and(|grant| grant.role.is_united) {
+        true => united(grants, then),
+        false => pruned(grants.iter().map(|grant| Case::of(grant, then(&grant.role)))),
     }
 }
 
@@ -132,29 +151,31 @@ pub fn visible_with(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<C
     if !roles.first().is_some_and(|bound| bound.role.is_united) {
         return admitting(roles, |role| can_read(role) && admit(role));
     }
-    united(roles, |role| match admit(role) {
+    let grants = grants::of(roles, &admit);
+    united(&grants, |role| match admit(role) {
         true if !can_read(role) => {
-            Filter::or(live(roles).filter(|other| can_read(other.role)).map(BoundRole::holds))
+            Filter::or(grants.iter().filter(|other| can_read(&other.role)).map(Grant::holds))
         }
         admits => Filter::Const(admits),
     })
 }
 
 /// The bans, and then the roles that show most. Where each shows all that the later ones do, no case has added masks.
-fn united(roles: &[BoundRole], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
-    let case = |bound: &BoundRole| Case { then: then(bound.role), ..Case::of(bound, true) };
-    let mut cases: Vec<Case> = live(roles).filter(|bound| bound.role.is_ban()).map(case).collect();
-    let readers = || live(roles).filter(|bound| can_read(bound.role));
+fn united(grants: &[Grant], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
+    let case = |grant: &Grant| Case::of(grant, then(&grant.role));
+    let mut cases: Vec<Case> = grants.iter().filter(|grant| grant.role.is_ban).map(case).collect();
+    let readers = || grants.iter().filter(|grant| can_read(&grant.role));
     let always: Vec<&Mask> =
-        readers().filter(|bound| bound.holds() == Filter::TRUE).map(|bound| &bound.role.mask).collect();
+        readers().filter(|grant| grant.holds() == Filter::TRUE).map(|grant| &grant.role.mask).collect();
     let mut open: Vec<Rc<AddedMask>> =
-        readers().map(|bound| Rc::new((bound.holds(), bound.role.mask.clone()))).collect();
+        readers().map(|grant| Rc::new((grant.holds(), grant.role.mask.clone()))).collect();
     let widened = |case: Case| Case {
         mask: always.iter().fold(case.mask.clone(), |mask, other| mask.union(other)),
         ..case
     };
-    let mut granting: Vec<Case> = live(roles)
-        .filter(|bound| !bound.role.is_ban())
+    let mut granting: Vec<Case> = grants
+        .iter()
+        .filter(|grant| !grant.role.is_ban)
         .map(case)
         .filter(Case::admits)
         .map(widened)
@@ -168,10 +189,6 @@ fn united(roles: &[BoundRole], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
         cases.push(case);
     }
     pruned(cases)
-}
-
-pub fn unmasked(cases: Vec<Case>) -> Vec<Case> {
-    cases.into_iter().map(|case| Case { mask: Mask::EVERYTHING, added_masks: Vec::new(), ..case }).collect()
 }
 
 /// Without the cases that no document reaches, and those that turn away what nothing later would admit.

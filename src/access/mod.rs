@@ -2,6 +2,8 @@
 
 pub mod action;
 pub mod cases;
+pub mod correlation;
+mod grants;
 pub mod lookups;
 pub mod sharding;
 #[cfg(test)]
@@ -15,7 +17,9 @@ use crate::filter::bind::Unknowns;
 use crate::filter::payload::Payload;
 use crate::filter::{Filter, RelationId};
 use crate::value::Value;
+use bson::Document;
 use cases::Case;
+use correlation::Correlation;
 use sharding::Sharding;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -36,8 +40,10 @@ pub struct BoundRole<'a> {
     pub role: &'a Role,
     /// False too when no target can satisfy one of the role's relations.
     pub filter: Filter,
-    /// The best one to find documents by comes first.
+    /// Those that must find a target. The best one to find documents by comes first.
     pub relations: Vec<RelationId>,
+    /// Those that must find none.
+    pub absent: Vec<RelationId>,
     /// What `filter` was bound with.
     pub unknowns: Unknowns,
     /// The relations that decide its `targetRoles` for a document that is its own target.
@@ -47,6 +53,7 @@ pub struct BoundRole<'a> {
 pub struct BoundRelation<'a> {
     pub config: &'a Relation,
     pub target_filter: Filter,
+    pub correlation: Option<Correlation>,
     /// What `target_filter` was bound with.
     pub unknowns: Unknowns,
     /// The target's roles that decide `targetRoles`.
@@ -75,12 +82,25 @@ impl<'a> Access<'a> {
         }
         let bind = |role| {
             let bound = self.bind_role(role, Passed::default())?;
-            let own_target_relations = self.own_target_relations(&bound.relations, &collection.name);
+            let own_target_relations =
+                self.own_target_relations(&Vec::from_iter(bound.looked_up()), &collection.name);
             Ok(BoundRole { own_target_relations, ..bound })
         };
         let bound: Rc<[_]> = collection.roles.iter().map(bind).collect::<Result<_>>()?;
         self.roles.insert(&collection.name, bound.clone());
         Ok(bound)
+    }
+
+    /// It holds for the targets that the user can read, through one of the reference's `targetRoles` if it has any.
+    pub fn reference(&mut self, config: &'a Relation) -> Result<RelationId> {
+        let mut bound = self.bound_relation(config, &config.target, Passed::OF_GRANT)?;
+        let readable =
+            cases::admitting(&self.roles(self.policy.collection(&config.target, "references")?)?, can_read);
+        let narrowed =
+            |case: Case| Case { then: Filter::and([case.then.clone(), cases::condition(&readable)]), ..case };
+        bound.target_cases = cases::pruned(bound.target_cases.into_iter().map(narrowed));
+        self.relations.push(bound);
+        Ok(RelationId(self.relations.len() - 1))
     }
 
     pub fn relation(&self, id: RelationId) -> &BoundRelation<'a> {
@@ -89,7 +109,11 @@ impl<'a> Access<'a> {
 
     /// Holds for the documents that have one of these keys of the relation, whatever the collation.
     pub fn has_one_of(&self, id: RelationId, keys: Vec<Value>, at: &str) -> Result<Filter> {
-        let filter = self.relation(id).config.has_one_of(keys);
+        let BoundRelation { config, correlation, .. } = self.relation(id);
+        let filter = match correlation {
+            Some(correlation) => correlation.has_one_of(&config.pairs, &keys),
+            None => config.has_one_of(keys),
+        };
         if self.is_collated { filter.exact(at) } else { Ok(filter) }
     }
 
@@ -107,9 +131,9 @@ impl<'a> Access<'a> {
             || cases::relations(&relation.target_cases).into_iter().any(|next| self.reaches(next, collection))
     }
 
-    fn bind(&self, filter: &Filter, unknowns: Unknowns, role: &Role) -> Result<Filter> {
+    fn bind(&self, filter: &Filter, unknowns: Unknowns, at: &str) -> Result<Filter> {
         let bound = self.payload.bind(filter, unknowns)?;
-        if self.is_collated { bound.exact(&role.at) } else { Ok(bound) }
+        if self.is_collated { bound.exact(at) } else { Ok(bound) }
     }
 
     fn own_target_relations(&self, relations: &[RelationId], collection: &str) -> BTreeSet<RelationId> {
@@ -122,42 +146,32 @@ impl<'a> Access<'a> {
     }
 
     fn bind_role(&mut self, role: &'a Role, passed: Passed) -> Result<BoundRole<'a>> {
+        role.keys.iter().try_for_each(|index| self.payload.require_key(*index))?;
         let (unknowns, passed) = role.in_chain(passed);
-        let filter = self.bind(&role.filter, unknowns, role)?;
-        let mut relations = role
+        let filter = self.bind(&role.filter, unknowns, &role.at)?;
+        let all = role
             .relations
             .iter()
             .map(|one| self.bind_relation(one, role, passed))
             .collect::<Result<Vec<_>>>()?;
+        let (mut absent, mut relations): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|id| self.relation(*id).config.is_absent);
         relations.sort_by_key(|id| self.relation(*id).config.pairs.is_empty());
-        let has_no_target = relations
-            .iter()
-            .map(|id| self.relation(*id))
-            .any(|relation| relation.target_filter == Filter::FALSE || relation.target_cases.is_empty());
-        let filter = if has_no_target { Filter::FALSE } else { filter };
-        Ok(BoundRole { role, filter, relations, unknowns, own_target_relations: BTreeSet::new() })
+        let has_no_target = |id: &RelationId| {
+            let relation = self.relation(*id);
+            relation.target_filter == Filter::FALSE || relation.target_cases.is_empty()
+        };
+        absent.retain(|id| !has_no_target(id));
+        let filter = if relations.iter().any(has_no_target) { Filter::FALSE } else { filter };
+        Ok(BoundRole { role, filter, relations, absent, unknowns, own_target_relations: BTreeSet::new() })
     }
 
     /// Roles that spell the same relation share it where it means the same, so that a plan looks it up once.
-    fn bind_relation(
-        &mut self,
-        config: &'a Relation,
-        role: &Role,
-        passed: Passed,
-    ) -> Result<RelationId> {
+    fn bind_relation(&mut self, config: &'a Relation, role: &Role, passed: Passed) -> Result<RelationId> {
         if let Some((.., id)) = self.ids.iter().find(|known| known.0 == config && known.1 == passed) {
             return Ok(*id);
         }
-        let unknowns = config.unknowns(passed);
-        let target_filter = self.bind(&config.target_filter, unknowns, role)?;
-        let deciding = self.policy.deciding_roles(config);
-        let bind_deciding = |role: &'a Role| self.bind_role(role, config.passed_to(role, passed));
-        let target_roles: Rc<[_]> = deciding.into_iter().map(bind_deciding).collect::<Result<_>>()?;
-        let target_cases = match config.target_roles {
-            None => vec![Case::EVERYONE],
-            Some(_) => cases::unmasked(cases::admitting(&target_roles, |role| config.accepts(role))),
-        };
-        let bound = BoundRelation { config, target_filter, unknowns, target_roles, target_cases };
+        let bound = self.bound_relation(config, &role.at, passed)?;
         let id =
             RelationId(self.relations.iter().position(|known| known.means(&bound)).unwrap_or_else(|| {
                 self.relations.push(bound);
@@ -166,22 +180,62 @@ impl<'a> Access<'a> {
         self.ids.push((config, passed, id));
         Ok(id)
     }
+
+    fn bound_relation(
+        &mut self,
+        config: &'a Relation,
+        at: &str,
+        passed: Passed,
+    ) -> Result<BoundRelation<'a>> {
+        let unknowns = config.unknowns(passed);
+        let mut target_filter = self.bind(&config.target_filter, unknowns, at)?;
+        let correlation =
+            config.correlation.as_ref().map(|filter| self.bind(filter, unknowns, at)).transpose()?;
+        if correlation == Some(Filter::FALSE) {
+            target_filter = Filter::FALSE;
+        }
+        let correlation = correlation.map(|filter| Correlation::new(filter, config.pairs.len()));
+        let deciding = self.policy.deciding_roles(config);
+        let bind_deciding = |role: &'a Role| self.bind_role(role, config.passed_to(role, passed));
+        let target_roles: Rc<[_]> = deciding.into_iter().map(bind_deciding).collect::<Result<_>>()?;
+        let target_cases = match config.target_roles {
+            None => vec![Case::EVERYONE],
+            Some(_) => cases::having(&target_roles, |role| config.accepts(role)),
+        };
+        Ok(BoundRelation { config, target_filter, correlation, unknowns, target_roles, target_cases })
+    }
 }
 
 impl BoundRelation<'_> {
     fn means(&self, other: &Self) -> bool {
         let mut roles = self.target_roles.iter().zip(other.target_roles.iter());
         self.config == other.config
-            && self.target_filter == other.target_filter
-            && roles.all(|(own, other)| own.filter == other.filter && own.relations == other.relations)
+            && self.unknowns.in_payload == other.unknowns.in_payload
+            && (&self.target_filter, &self.correlation) == (&other.target_filter, &other.correlation)
+            && roles.all(|(own, other)| own.holds() == other.holds())
+    }
+
+    /// Holds for the targets that share a key with the document, and pass what reads `$$DOC`.
+    pub fn links_to(&self, document: &Document) -> Filter {
+        let correlated =
+            self.correlation.iter().map(|correlation| correlation.on_target.with_outer(document));
+        Filter::and([self.config.links_to(document)].into_iter().chain(correlated))
     }
 }
 
 impl BoundRole<'_> {
+    /// Each relation, with whether it must find a target.
+    pub fn wanted(&self) -> impl Iterator<Item = (RelationId, bool)> + Clone {
+        self.relations.iter().map(|id| (*id, true)).chain(self.absent.iter().map(|id| (*id, false)))
+    }
+
+    pub fn looked_up(&self) -> impl Iterator<Item = RelationId> {
+        self.wanted().map(|(id, _)| id)
+    }
+
     pub fn holds(&self) -> Filter {
-        Filter::and(
-            [self.filter.clone()].into_iter().chain(self.relations.iter().copied().map(Filter::Related)),
-        )
+        let test = |(id, finds)| if finds { Filter::Related(id) } else { Filter::Related(id).negated() };
+        Filter::and([self.filter.clone()].into_iter().chain(self.wanted().map(test)))
     }
 }
 
@@ -191,6 +245,7 @@ pub fn unbound<'a>(roles: impl IntoIterator<Item = &'a Role>) -> Vec<BoundRole<'
         role,
         filter: Filter::Comparison(index),
         relations: Vec::new(),
+        absent: Vec::new(),
         unknowns: role.in_chain(Passed::default()).0,
         own_target_relations: BTreeSet::new(),
     };
@@ -207,5 +262,7 @@ pub fn can_read(role: &Role) -> bool {
 }
 
 pub fn relations(roles: &[BoundRole]) -> BTreeSet<RelationId> {
-    live(roles).flat_map(|bound| bound.relations.iter().chain(&bound.own_target_relations)).copied().collect()
+    live(roles)
+        .flat_map(|bound| bound.looked_up().chain(bound.own_target_relations.iter().copied()))
+        .collect()
 }

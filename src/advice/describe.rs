@@ -13,7 +13,7 @@ impl Policy {
             Filter::And(parts) => format!("{{ $and: [{}] }}", each(parts)),
             Filter::Or(parts) => format!("{{ $or: [{}] }}", each(parts)),
             Filter::Not(inner) => format!("{{ $nor: [{}] }}", self.describe(inner)),
-            Filter::IfKnown(parts) => self.describe(&parts[1]),
+            Filter::IfKnown(parts) => self.describe(&parts[usize::from(parts[1] != Filter::TRUE)]),
             Filter::Field(field, Test::ElementWith(inner)) => {
                 format!("{{ {field}: {{ $elemMatch: {} }} }}", self.describe(inner))
             }

@@ -56,7 +56,7 @@ impl<'a> Explainer<'a, '_> {
         let names: Vec<&str> =
             fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str).collect();
         let mut new = [Joined::from_row(row, &[])?];
-        let relations = |_, _: &Joined| roles.iter().flat_map(|bound| &bound.relations).copied().collect();
+        let relations = |_, _: &Joined| roles.iter().flat_map(BoundRole::looked_up).collect();
         judge.look_up(&mut new, relations, &mut self.lookups)?;
         self.slots.now = judge.slots.now;
         let failures = roles.iter().map(|bound| self.failure(bound, &new[0])).collect::<Step<_>>()?;
@@ -82,7 +82,7 @@ impl<'a> Explainer<'a, '_> {
         when: Filter,
         roles: &[BoundRole],
     ) -> Step<Option<Joined>> {
-        let relations = roles.iter().flat_map(|role| &role.relations).copied().collect();
+        let relations = roles.iter().flat_map(BoundRole::looked_up).collect();
         let (window, output) = (Window::FIRST, Output::CheckRows { relations, with_view: false });
         let selection = Selection {
             window,
@@ -111,7 +111,11 @@ fn explanation(
     let entry = |(index, (bound, failure)): (usize, (&BoundRole, Option<String>))| {
         let (role, matched) = (bound.role, failure.is_none());
         let reason = failure.unwrap_or_else(|| match (role.is_united, held.contains(&index)) {
-            (true, true) if role.is_ban() => "it holds, and it bans, since it grants nothing".to_owned(),
+            (true, _) if role.denial.is_some() => "it holds, and denies".to_owned(),
+            (false, true) if !effective.denying.is_empty() => {
+                "it is the first role that holds, but an earlier one is unknown, so it gives no more than that would".to_owned()
+            }
+            (true, true) if role.is_ban => "it holds, and it bans, since it grants nothing".to_owned(),
             (true, true) => "it holds".to_owned(),
             (true, false) => format!("it holds, but \"{winner}\" bans"),
             (false, true) if can_read(role) => "it is the first role that holds".to_owned(),

@@ -70,9 +70,9 @@ impl<'a> Explainer<'a, '_> {
         let named = || roles.iter().filter_map(|bound| Some((bound.role.name.clone()?, bound)));
         let mut queries = Vec::new();
         for (_, bound) in named() {
-            let cases = match bound.role.is_united && bound.role.is_ban() {
+            let cases = match bound.role.is_united && bound.role.restricts() {
                 true => vec![Case { when: bound.holds(), ..Case::EVERYONE }],
-                false => cases::admitting(roles, |role| role.at == bound.role.at),
+                false => cases::having(roles, |role| role.name == bound.role.name),
             };
             let selection = Selection {
                 output: Output::Count,
@@ -122,10 +122,11 @@ impl<'a> Explainer<'a, '_> {
             return Ok(Vec::new());
         };
         let mut notes = Vec::new();
-        for bound in roles {
+        for bound in roles.iter().filter(|bound| bound.role.name.is_some() || bound.role.denial.is_none()) {
             let start = format!("for one of the hidden documents, the role \"{}\"", bound.role.label());
             notes.extend(match self.failure(bound, &hidden)? {
                 Some(reason) => Some(format!("{start} does not hold: {reason}")),
+                None if bound.role.denial.is_some() => Some(format!("{start} holds, and denies")),
                 None => (!can_read(bound.role)).then(|| format!("{start} holds, and it can read nothing")),
             });
         }

@@ -3,8 +3,9 @@
 
 use crate::access::can_read;
 use crate::config::permissions::UPDATE;
-use crate::config::{Collection, Role};
+use crate::config::{Collection, Denial, Role};
 use crate::mask::Mask;
+use crate::path::{self, ANY};
 use crate::protocol::{HideablePaths, PathRules};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 pub struct PossibleRoles<'a> {
     collection: &'a Collection,
     /// What each role that can read anything may read, and may update.
-    readers: Vec<(&'a Mask, Mask)>,
+    readers: Vec<(Mask, Mask)>,
     /// No document is loaded through a role that reads nothing, but one may be written.
     some_read_nothing: bool,
 }
@@ -24,8 +25,17 @@ impl<'a> PossibleRoles<'a> {
             Some(live) => live.iter().filter_map(|index| collection.roles.get(*index)).collect(),
             None => collection.roles.iter().collect(),
         };
+        // Each stands as it is, under each denial, and under all of them.
+        let denials: Vec<&Denial> = roles.iter().filter_map(|role| role.denial.as_ref()).collect();
+        let ways =
+            [&[][..]].into_iter().chain(denials.chunks(1)).chain((denials.len() > 1).then_some(&denials[..]));
+        let granting = roles.iter().filter(|role| role.denial.is_none());
+        let roles: Vec<Role> = granting
+            .flat_map(|role| ways.clone().map(|denials| role.without(denials.iter().copied())))
+            .collect();
         let readers = roles.iter().filter(|role| can_read(role));
-        let readers: Vec<_> = readers.map(|role| (&role.mask, role.permissions.having(UPDATE))).collect();
+        let readers: Vec<_> =
+            readers.map(|role| (role.mask.clone(), role.permissions.having(UPDATE))).collect();
         PossibleRoles { collection, some_read_nothing: readers.len() < roles.len(), readers }
     }
 
@@ -40,8 +50,7 @@ impl<'a> PossibleRoles<'a> {
                 paths.push(path);
             }
         }
-        let is_unrestricted =
-            |(read, update): &(&Mask, Mask)| read.shows_everything() && !update.is_partial();
+        let is_unrestricted = |(read, update): &(Mask, Mask)| read.shows_everything() && !update.is_partial();
         HideablePaths {
             is_unrestricted: self.readers.iter().all(is_unrestricted),
             has_nested_rules: self.collection.named.nested_roots().next().is_some(),
@@ -54,7 +63,7 @@ impl<'a> PossibleRoles<'a> {
     pub fn rules(&self, path: &str, present: &[String]) -> PathRules {
         let hiders = self.hiders(path);
         let masks = || self.readers.iter().map(|(read, update)| (at(read, path), at(update, path)));
-        let can_save = |(read, update): &(&Mask, Mask)| {
+        let can_save = |(read, update): &(Mask, Mask)| {
             update.shows_nothing()
                 || (at(read, path).shows_everything() && at(update, path).shows_everything())
         };
@@ -73,14 +82,17 @@ impl<'a> PossibleRoles<'a> {
 
     /// The indexes of the readers that hide all of the path.
     fn hiders(&self, path: &str) -> BTreeSet<usize> {
-        (0..self.readers.len()).filter(|index| at(self.readers[*index].0, path).shows_nothing()).collect()
+        (0..self.readers.len()).filter(|index| at(&self.readers[*index].0, path).shows_nothing()).collect()
     }
 }
 
-/// A mask reaches through arrays, so positions are skipped. The first part is never one.
+/// A mask reaches through arrays, so positions are skipped. The first part is never one, and nor is a key of a map.
 fn at<'m>(mask: &'m Mask, path: &str) -> &'m Mask {
-    let below = path.split('.').skip(1).filter(|name| *name != "$" && !crate::path::has_numeric_part(name));
-    mask.field(crate::path::root(path)).at(below)
+    let below = |holder: &'m Mask, part: &str| {
+        let is_key = [part, ANY].iter().any(|name| holder.exceptions.contains_key(*name));
+        if part == "$" || (path::has_numeric_part(part) && !is_key) { holder } else { holder.field(part) }
+    };
+    path.split('.').skip(1).fold(mask.field(path::root(path)), below)
 }
 
 fn named_paths(mask: &Mask) -> Vec<String> {

@@ -3,6 +3,7 @@
 use crate::config::{Pair, Policy, Role};
 use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
+use crate::path::ANY;
 use crate::protocol::{Doc, IndexAdvice};
 use crate::value::Value;
 
@@ -31,7 +32,7 @@ pub fn indexes(policy: &Policy) -> Vec<IndexAdvice> {
     wanted.iter().enumerate().filter(|index| !is_redundant(index)).map(entry).collect()
 }
 
-/// Each index has one field, or that and `_id`: an index on two arrays would make the server refuse writes.
+/// Each index has one field, or that and one which can be no array: an index on two arrays would make the server refuse writes.
 fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
     let mut wanted = Vec::new();
     let mut want = |collection, fields, purpose: &str| {
@@ -41,7 +42,9 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
             reason: format!("{purpose}, for {} (\"{}\")", role.at, role.label()),
         })
     };
-    if role.relations.iter().all(|relation| relation.pairs.is_empty()) {
+    if role.denial.is_none()
+        && role.relations.iter().all(|relation| relation.pairs.is_empty() || relation.is_absent)
+    {
         for field in index_fields(&role.filter) {
             want(collection, vec![field], "finds the documents that pass the filter");
         }
@@ -49,11 +52,19 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
     for relation in &role.relations {
         let covering = relation.target_path().filter(|key| *key == "_id").map(str::to_owned);
         for field in index_fields(&relation.target_filter) {
-            let fields = [field].into_iter().chain(covering.clone()).collect();
+            let covering = covering.clone().filter(|_| !field.ends_with("$**"));
+            let fields = [field].into_iter().chain(covering).collect();
             want(&relation.target, fields, "finds the targets that pass targetFilter");
         }
         if let Some(Pair { local, target }) = relation.pairs.first() {
-            want(collection, vec![local.clone()], "finds the documents by the user's keys");
+            let range = relation.correlation.iter().flat_map(ranged_field).take(1);
+            if !relation.is_absent {
+                want(
+                    collection,
+                    [local.clone()].into_iter().chain(range).collect(),
+                    "finds the documents by the user's keys",
+                );
+            }
             want(&relation.target, vec![target.clone()], "finds the targets of one document");
         }
         if let Some(parent) = &relation.parent_path {
@@ -63,15 +74,34 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
     wanted
 }
 
+/// The fields of the document that a correlation bounds.
+fn ranged_field(correlation: &Filter) -> impl Iterator<Item = String> {
+    let ordered = correlation.conjuncts().iter().filter_map(|part| match part {
+        Filter::IfKnown(parts) => match &parts[1] {
+            Filter::Fields(comparison) if matches!(comparison.how, How::Order(_)) => {
+                Some([&comparison.left, &comparison.right])
+            }
+            _ => None,
+        },
+        _ => None,
+    });
+    ordered
+        .flatten()
+        .filter_map(|side| if let Value::Outer(field) = side { Some(field.clone()) } else { None })
+}
+
 /// Fields whose indexes together find every document that passes the filter. The server chooses among them.
 fn index_fields(filter: &Filter) -> Vec<String> {
     match filter {
         Filter::Field(field, Test::ElementWith(inner)) => index_fields(&inner.under(field)),
-        Filter::Field(field, _) => vec![field.clone()],
+        Filter::Field(field, _) => {
+            vec![field.find(ANY).map_or(field.clone(), |key| format!("{}$**", &field[..key]))]
+        }
         Filter::IfKnown(parts) => index_fields(&parts[1]),
         Filter::Fields(comparison)
-            if matches!(comparison.how, How::Equal | How::Compare(_) | How::Order(_)) && comparison.fields().count() == 1
-            && ![&comparison.left, &comparison.right].into_iter().any(computes_on_field) =>
+            if matches!(comparison.how, How::Equal | How::Compare(_) | How::Order(_))
+                && comparison.fields().count() == 1
+                && ![&comparison.left, &comparison.right].into_iter().any(computes_on_field) =>
         {
             comparison.fields().map(str::to_owned).collect()
         }
@@ -119,11 +149,13 @@ fn can_use_indexes(filter: &Filter) -> bool {
 fn selectivity(filter: &Filter) -> u8 {
     let has_placeholder = |value: &Value| value.contains(&|part| matches!(part, Value::Placeholder(_)));
     match filter {
+        Filter::Field(field, Test::Compare(..) | Test::In(_)) if field.contains(ANY) => 5,
         Filter::Field(_, Test::Ne(_) | Test::Nin(_) | Test::Not(_) | Test::Exists(_) | Test::Size(_)) => 1,
         Filter::Field(_, test) => {
             let is_equality = test.listed_values().is_some() || matches!(test, Test::In(_) | Test::All(_));
             2 + u8::from(is_equality) + 2 * u8::from(has_placeholder(&Value::Doc(test.to_operators())))
         }
+        Filter::IfKnown(parts) => selectivity(&parts[1]),
         Filter::Or(parts) => parts.iter().map(selectivity).min().unwrap_or(0),
         Filter::And(parts) => parts.iter().map(selectivity).max().unwrap_or(0),
         _ => 0,

@@ -24,9 +24,18 @@ type Failed = Option<(String, Option<String>)>;
 impl<'a> Explainer<'a, '_> {
     /// Nothing if it holds.
     pub(super) fn failure(&mut self, bound: &BoundRole<'a>, joined: &Joined) -> Step<Option<String>> {
-        let failed = self.failed_condition(&bound.role.filter, bound.unknowns, &joined.document)?;
+        let failed =
+            self.failed_condition(&bound.role.filter, bound.unknowns, (&joined.document, &joined.document))?;
         if let Some((condition, note)) = failed {
             return Ok(Some(format!("filter fails at {condition}{}", note.unwrap_or_default())));
+        }
+        if let Some(id) = bound.absent.iter().find(|id| joined.is_related(**id)) {
+            let relation = self.access.relation(*id).config;
+            return Ok(Some(format!(
+                "{}: a document of {} passes targetFilter, or might",
+                relation.label(),
+                relation.target
+            )));
         }
         let failed = bound.relations.iter().find(|id| !joined.is_related(**id));
         let reason = |id: &RelationId| {
@@ -40,13 +49,17 @@ impl<'a> Explainer<'a, '_> {
         &self,
         filter: &Filter,
         unknowns: Unknowns,
-        document: &Document,
+        (document, outer): (&Document, &Document),
     ) -> Result<Failed> {
         for part in filter.conjuncts() {
-            let bound = self.access.payload.bind(part, unknowns)?;
+            let bound = self.access.payload.bind(part, unknowns)?.with_outer(outer);
             if !Matcher::new(&bound, self.slots)?.matches(document) {
                 let never = ", which no document can pass with this payload";
-                let may_hold = self.access.payload.bind(part, Unknowns { in_document: true, ..unknowns })?;
+                let may_hold = self
+                    .access
+                    .payload
+                    .bind(part, Unknowns { in_document: true, ..unknowns })?
+                    .with_outer(outer);
                 let remark = match Matcher::new(&may_hold, self.slots)?.matches(document) {
                     true => ", which is unknown: a value is null, missing, or of a type that it cannot take",
                     false if bound == Filter::FALSE => never,
@@ -61,7 +74,7 @@ impl<'a> Explainer<'a, '_> {
 
     fn failed_target_filter(&self, id: RelationId, target: &Document) -> Result<Failed> {
         let relation = self.access.relation(id);
-        self.failed_condition(&relation.config.target_filter, relation.unknowns, target)
+        self.failed_condition(&relation.config.target_filter, relation.unknowns, (target, target))
     }
 
     /// What one test compares.
@@ -100,7 +113,15 @@ impl<'a> Explainer<'a, '_> {
         let roles = self.access.relation(id).target_roles.clone();
         let passing =
             Filter::and([relation.links_to(document), self.access.relation(id).target_filter.clone()]);
-        let Some(target) = self.one(&relation.target, passing, &roles)? else {
+        let correlated = Filter::and([passing.clone(), self.access.relation(id).links_to(document)]);
+        let Some(target) = self.one(&relation.target, correlated, &roles)? else {
+            if let Some(correlation) = &relation.correlation
+                && let Some(target) = self.one(&relation.target, passing, &[])?
+            {
+                let unknowns = self.access.relation(id).unknowns;
+                let failed = self.failed_condition(correlation, unknowns, (&target.document, document))?;
+                return Ok(format!("targetFilter fails at {}", failed.unwrap_or_default().0));
+            }
             return self.no_target(id, document);
         };
         let mut failures = Vec::new();
@@ -112,7 +133,8 @@ impl<'a> Explainer<'a, '_> {
                 Some(failure) => failures.extend(is_accepted.then(|| format!("\"{name}\" ({failure})"))),
             }
         }
-        Ok(format!("no role of targetRoles holds there: {}", failures.join(", ")))
+        let above = if relation.tree().is_some() { ", or on any ancestor" } else { "" };
+        Ok(format!("no role of targetRoles holds there{above}: {}", failures.join(", ")))
     }
 
     fn no_target(&mut self, id: RelationId, document: &Document) -> Step<String> {

@@ -9,6 +9,7 @@ use crate::access::lookups::{Lookups, Step};
 use crate::access::sharding::Sharding;
 use crate::access::{Access, unbound};
 use crate::budget::Budget;
+use crate::config::{Collection, Policy, Role};
 use crate::error::{Error, Result};
 use crate::filter::payload::Payload;
 use crate::judge::EffectiveRoles;
@@ -19,21 +20,33 @@ use crate::value::order::as_i64;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc, list};
 use bson::Document;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Fails for the first payload that a guard would refuse.
-pub fn require_usable(request: &AudienceRequest, sharding: Sharding) -> Result<()> {
+pub fn require_usable(request: &AudienceRequest, sharding: Sharding, slots: Slots) -> Result<()> {
     let policy = sharding.policy;
     let collection = policy.collection(&request.document.collection, "collection")?;
     for (place, WireText(values)) in (request.first..).zip(&request.payloads) {
         let budget = Budget::for_plan();
-        let mut payload = Payload::new(&policy.symbols, collection.needs.values_in(values), &budget);
+        let mut payload = payload_of(policy, collection, values, slots, &budget);
         payload.truths = collection.needs.comparisons.iter().map(|index| (*index, None)).collect();
         let placed =
             |error: Error| Error { message: format!("payloads[{place}]: {}", error.message), ..error };
         Access::new(policy, payload, false, sharding).roles(collection).map_err(placed)?;
     }
     Ok(())
+}
+
+fn payload_of<'a>(
+    policy: &'a Policy,
+    collection: &Collection,
+    values: &'a Value,
+    slots: Slots,
+    budget: &'a Budget,
+) -> Payload<'a> {
+    let mut payload = Payload::new(&policy.symbols, collection.needs.values_in(values), budget);
+    payload.keys = collection.needs.keys.iter().map(|index| (*index, payload.key(*index, slots))).collect();
+    payload
 }
 
 pub fn grants(
@@ -70,11 +83,17 @@ pub fn grants(
     let stages = [one_row(), rows, vec![doc! { "$facet" => Value::Doc(facets) }]].concat();
     let answer = lookups.run_one(&collection.name, stages)?.pop().unwrap_or_default();
 
-    let (roles, names) = (unbound(&collection.roles), Vec::from_iter(names.iter().map(String::as_str)));
+    let names = Vec::from_iter(names.iter().map(String::as_str));
+    let in_fields: BTreeSet<usize> = collection.roles.iter().flat_map(Role::field_keys).collect();
     let (mut audience, mut known) = (Audience { grants: Vec::new(), places: Vec::new() }, BTreeMap::new());
-    for matched in matched_roles(&answer, request.payloads.len()) {
-        let place = known.entry(matched).or_insert_with_key(|matched| {
-            let effective = EffectiveRoles::among(&roles, matched);
+    for (matched, WireText(values)) in
+        matched_roles(&answer, request.payloads.len()).into_iter().zip(&request.payloads)
+    {
+        let mut keys = payload_of(policy, collection, values, slots, &Budget::for_plan()).keys;
+        keys.retain(|index, _| in_fields.contains(index));
+        let place = known.entry((matched, keys)).or_insert_with_key(|(matched, keys)| {
+            let collection = &policy.with_keys(keys).collections[&collection.name];
+            let effective = EffectiveRoles::among(&unbound(&collection.roles), matched);
             audience.grants.push(effective.can_read().then(|| effective.grants(collection, &names)));
             audience.grants.len() - 1
         });

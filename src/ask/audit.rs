@@ -6,6 +6,8 @@ use crate::config::permissions::{READ, UPDATE};
 use crate::error::Result;
 use crate::expression::{flattened, if_else, is_array, is_object, mapped, values_at};
 use crate::filter::Filter;
+use crate::filter::keys::written_parts;
+use crate::filter::symbols::Symbols;
 use crate::judge::EffectiveRoles;
 use crate::path;
 use crate::plan::{Node, Plan, Planner, Selection, emit};
@@ -22,7 +24,7 @@ pub fn role_pipelines<'a>(
     let roles = access.roles(collection)?;
     let planner = Planner::nested(access);
     let pipeline = |bound: &BoundRole| {
-        let cases = cases::unmasked(cases::admitting(std::slice::from_ref(bound), |_| true));
+        let cases = cases::having(std::slice::from_ref(bound), |_| true);
         let selection = Selection::new(&collection.name, Filter::TRUE, cases);
         let (plan, routing) = (planner.select(&selection), planner.routing(&selection));
         let branch = Plan::of(Node::Branch { collection: collection.name.clone(), plan, routing });
@@ -36,16 +38,42 @@ pub fn role_grants(collection: &Collection, request: &GrantsRequest) -> Vec<(usi
     let (roles, names) =
         (unbound(&collection.roles), Vec::from_iter(request.names.iter().map(String::as_str)));
     let effective = EffectiveRoles::among(&roles, &request.matched);
+    let denying = || effective.denying.iter().map(|(index, _)| *index);
     let own = effective.held.iter().map(|(index, role)| {
-        let grants = EffectiveRoles::new(&roles, &[*index]).grants(collection, &names);
+        let grants = EffectiveRoles::among(&roles, &Vec::from_iter(denying().chain([*index])))
+            .grants(collection, &names);
         (*index, Grants { delete: role.can_delete && effective.can_delete(), ..grants })
     });
-    own.collect()
+    let named = denying().filter_map(|index| Some((index, collection.roles[index].name.clone()?)));
+    let empty = |(index, role)| {
+        (index, Grants { role: Some(role), read: Vec::new(), update: Vec::new(), delete: false })
+    };
+    own.chain(named.map(empty)).collect()
+}
+
+fn is_pattern((text, key): &(&str, Option<&str>)) -> bool {
+    *text == "*" || key.is_some()
+}
+
+/// The keys of a map are data, so in a root field that has a pattern only the policies' own paths are told apart.
+fn in_maps(paths: &[String]) -> impl Iterator<Item = &String> {
+    let root = |path| written_parts(path)[0].0;
+    let roots: BTreeSet<&str> = paths
+        .iter()
+        .filter(|path| written_parts(path).iter().any(is_pattern))
+        .map(|path| root(path))
+        .collect();
+    paths.iter().filter(move |path| roots.contains(root(path)))
 }
 
 /// Those in which one of `paths` names a field.
 fn holders(paths: &[String]) -> BTreeSet<&str> {
-    paths.iter().flat_map(|path| path.match_indices('.').map(|(end, _)| &path[..end])).collect()
+    let in_maps: BTreeSet<&String> = in_maps(paths).collect();
+    paths
+        .iter()
+        .filter(|path| !in_maps.contains(path))
+        .flat_map(|path| path.match_indices('.').map(|(end, _)| &path[..end]))
+        .collect()
 }
 
 /// An expression for the paths that a document has in the [`holders`]. One of those stands for itself where it is no object.
@@ -65,25 +93,46 @@ pub fn nested_paths(paths: &[String]) -> Value {
         let is_missing = doc! { "$eq" => list![doc! { "$type" => format!("${holder}") }, "missing"] };
         if_else(is_missing, list![], found)
     };
-    doc! { "$concatArrays" => holders.iter().map(within).chain([list![]]).collect::<Value>() }
+    let in_map = |path: &String| {
+        let root = written_parts(path)[0];
+        let is_missing = (!is_pattern(&root))
+            .then(|| doc! { "$eq" => list![doc! { "$type" => format!("${}", root.0) }, "missing"] });
+        if_else(is_missing.unwrap_or(false.into()), list![], literal(list![path]))
+    };
+    doc! { "$concatArrays" => holders.iter().map(within).chain(in_maps(paths).map(in_map)).chain([list![]]).collect::<Value>() }
 }
 
-pub fn permitted_paths(collection: &Collection, request: &GrantsRequest) -> PermittedPaths {
+pub fn permitted_paths(
+    collection: &Collection,
+    symbols: &Symbols,
+    request: &GrantsRequest,
+) -> PermittedPaths {
     let effective = EffectiveRoles::among(&unbound(&collection.roles), &request.matched);
-    let holders = holders(&request.paths);
-    let roots =
-        request.names.iter().filter(|name| !holders.contains(name.as_str())).map(|name| vec![name.as_str()]);
-    let stored = roots.chain(request.nested.iter().map(|path| path.split('.').collect()));
-    let having = |flag: u8, path: &Vec<&str>| {
-        (effective.permissions.flags_at(path) & flag != 0).then(|| path.join("."))
+    let (holders, keys) = (holders(&request.paths), collection.needs.keys_in(&request.keys));
+    let name = |part: (&str, Option<&str>)| {
+        let own = keys.iter().find(|(index, _)| Some(symbols.placeholders[**index].as_str()) == part.1);
+        own.and_then(|(_, key)| key.clone())
+            .unwrap_or_else(|| if is_pattern(&part) { path::ANY } else { part.0 }.to_owned())
+    };
+    let with_parts =
+        |path: &String| (path.clone(), Vec::from_iter(written_parts(path).into_iter().map(name)));
+    let roots = request
+        .names
+        .iter()
+        .filter(|name| !holders.contains(name.as_str()) && !request.nested.contains(name));
+    let stored =
+        roots.map(|name| (name.clone(), vec![name.clone()])).chain(request.nested.iter().map(with_parts));
+    let having = |flag: u8, (path, parts): (String, Vec<String>)| {
+        (effective.permissions.flags_at(&parts) & flag != 0).then_some(path)
     };
     let read =
-        stored.clone().filter(|path| path[0] != "_id").filter_map(|path| having(READ, &path)).collect();
+        stored.clone().filter(|(_, parts)| parts[0] != "_id").filter_map(|path| having(READ, path)).collect();
     // An update can add what no document has.
-    let possible = stored.chain(request.paths.iter().map(|path| path.split('.').collect()));
-    let possible = possible.filter(|path| collection.may_be_updated(path[0]));
-    let mut update: Vec<String> = possible.filter_map(|path| having(UPDATE, &path)).collect();
-    update.extend((effective.permissions.flags & UPDATE != 0).then(|| "*".to_owned()));
+    let possible = stored
+        .chain(request.paths.iter().map(with_parts))
+        .filter(|(_, parts)| collection.may_be_updated(&parts[0]));
+    let mut update: Vec<String> = possible.filter_map(|path| having(UPDATE, path)).collect();
+    update.extend((effective.permissions.flags_at(&[path::ANY]) & UPDATE != 0).then(|| "*".to_owned()));
     PermittedPaths {
         read: effective.can_read().then_some(read),
         update: (!update.is_empty()).then_some(update),

@@ -4,6 +4,7 @@
 //! turns into a constant, and each negation above it flips that.
 
 use super::bits;
+use super::keys::{KeySplit, names_in};
 use super::query::is_ordered;
 use super::terms::{Members, Term};
 use super::users::{self, either, is_among, passes};
@@ -13,13 +14,15 @@ use crate::filter::bind::Unknowns;
 use crate::filter::comparison::{Comparison, Subject as Asked};
 use crate::filter::evaluate::{Found, as_fields, found_at, or_null};
 use crate::filter::fields::{FieldComparison, How, has_field, value_at, value_of};
+use crate::filter::keys::Keys;
 use crate::filter::symbols::Symbols;
 use crate::filter::walk::{Expected, Part};
 use crate::filter::{Comparator, Filter, Test};
+use crate::path::is_pattern;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub struct Inverter<'a> {
     pub symbols: &'a Symbols,
@@ -74,11 +77,27 @@ impl<'a> Inverter<'a> {
                 let test = self.filter(&parts[1], document, Unknowns::all(unknowns.in_document))?;
                 unknowns.unless_known(self.filter(&parts[0], document, Unknowns::FAIL)?, test)
             }
+            Filter::Field(..) if !filter.keys().is_empty() => self.keyed(filter, document, unknowns)?,
             Filter::Field(field, test) => self.test(test, Subject::Field(document, field), unknowns)?,
-            Filter::Comparison(index) => self.comparison(&self.symbols.comparisons[*index], unknowns.in_payload)?,
+            Filter::Comparison(index) => {
+                self.comparison(&self.symbols.comparisons[*index], unknowns.in_payload)?
+            }
             Filter::Fields(comparison) => self.fields(comparison, document, unknowns.in_payload)?,
             Filter::Related(_) | Filter::Opaque(_) => return Err(Error::internal("it is no role's filter")),
         })
+    }
+
+    fn keyed(&self, leaf: &Filter, document: &Document, unknowns: Unknowns) -> Result<Filter> {
+        let (mut names, roots) = (BTreeSet::new(), leaf.roots());
+        for (root, value) in
+            document.iter().filter(|(root, _)| roots.iter().any(|read| read == root || is_pattern(read)))
+        {
+            names.insert(root.as_str());
+            names_in(value, &mut names);
+        }
+        let outcome = |keys: &Keys| self.filter(&leaf.with_keys(keys), document, unknowns);
+        KeySplit { paths: self.paths, names, outcome: &outcome }
+            .over(&Vec::from_iter(leaf.keys()), &Keys::new())
     }
 
     fn all(&self, tests: &[Test], subject: Subject, unknowns: Unknowns) -> Result<Filter> {
@@ -125,7 +144,8 @@ impl<'a> Inverter<'a> {
             }
             Test::Bits(test, operand) => {
                 let mask = term(operand)?;
-                let each = subject.found(true).into_iter().flatten().map(|value| bits::holds(*test, value, &mask));
+                let each =
+                    subject.found(true).into_iter().flatten().map(|value| bits::holds(*test, value, &mask));
                 or_if(if_unknown, || mask.is_unknown(), either(each))
             }
             Test::Literal(literal) => {
@@ -134,10 +154,8 @@ impl<'a> Inverter<'a> {
             Test::AllMatch(tests) => self.all(tests, subject, unknowns)?,
             Test::Not(tests) => self.all(tests, subject, unknowns.opposite())?.negated(),
             Test::ElementIs(tests) => {
-                let each = subject
-                    .arrays()
-                    .flatten()
-                    .map(|item| self.all(tests, Subject::Element(item), unknowns));
+                let each =
+                    subject.arrays().flatten().map(|item| self.all(tests, Subject::Element(item), unknowns));
                 self.some_element(test, each, if_unknown)?
             }
             Test::ElementWith(filter) => {
@@ -182,7 +200,7 @@ impl<'a> Inverter<'a> {
         let if_unknown = if_unknown != comparison.negated;
         let holds = match (left?, right?) {
             (Term::Path(path), _) if comparison.subject == Asked::Mask => bits::is_mask(path),
-(left, right) if comparison.is_membership() => {
+            (left, right) if comparison.is_membership() => {
                 intersect(Members::within(left, true), Members::within(right, false), if_unknown)
             }
             (Term::Constant(Bson::Null), own @ Term::Path(_))
@@ -199,9 +217,12 @@ impl<'a> Inverter<'a> {
         let (left, right) = (self.term(&comparison.left, document)?, self.term(&comparison.right, document)?);
         let is_computed = [&left, &right].iter().any(|term| matches!(term, Term::Computed(_)));
         let test = match comparison.how {
-            How::Equal | How::Compare(Comparator::Eq) if is_computed => exactly_equal(left.expression(), right.expression()),
+            How::Equal | How::Compare(Comparator::Eq) if is_computed => {
+                exactly_equal(left.expression(), right.expression())
+            }
             How::In if matches!(right, Term::Computed(_)) => {
-                let members = bind("list", right.expression(), if_else(is_array("$$list"), "$$list", list![]));
+                let members =
+                    bind("list", right.expression(), if_else(is_array("$$list"), "$$list", list![]));
                 is_exactly_among(left.expression(), members)
             }
             How::In if is_computed => {
@@ -215,8 +236,10 @@ impl<'a> Inverter<'a> {
             How::Member => {
                 return Ok(intersect(Members::within(left, true), Members::within(right, false), if_unknown));
             }
-            How::Compare(comparator) | How::Order(comparator) => is_ordered(left.expression(), comparator, right.expression()),
-How::Comparable => operators::are_comparable(left.expression(), right.expression()),
+            How::Compare(comparator) | How::Order(comparator) => {
+                is_ordered(left.expression(), comparator, right.expression())
+            }
+            How::Comparable => operators::are_comparable(left.expression(), right.expression()),
             How::Truthy => doc! { "$and" => list![left.expression()] },
         };
         let is_unknown = Filter::or([left.is_unknown(), right.is_unknown()]);

@@ -13,6 +13,7 @@ pub mod audit;
 mod bits;
 mod invert;
 pub mod key_types;
+mod keys;
 mod placeholders;
 mod query;
 mod reached;

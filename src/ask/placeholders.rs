@@ -1,5 +1,6 @@
 //! The payload values that a collection's roles read, and where a stored user has them.
 
+use super::keys::can_be_key;
 use super::users::{Part, has_type, is_array, is_null, passes};
 use crate::config::{Policy, Role};
 use crate::error::{Code, Result, child};
@@ -20,8 +21,8 @@ impl Placeholders {
         let (mut open, mut seen): (Vec<&Role>, BTreeSet<&str>) = (roles.iter().collect(), BTreeSet::new());
         while let Some(role) = open.pop() {
             if seen.insert(&role.at) {
-                let of_targets = role.relations.iter().map(|relation| &relation.target_filter);
-                of_targets.chain([&role.filter]).for_each(|filter| found.add_all(policy, filter));
+                role.conditions().for_each(|filter| found.add_all(policy, filter));
+                found.0.extend(role.keys.iter().map(|index| (*index, Expected::Key)));
                 open.extend(role.relations.iter().flat_map(|relation| policy.deciding_roles(relation)));
             }
         }
@@ -94,6 +95,7 @@ impl Placeholders {
                 Expected::Count => {
                     passes(if_else(has_type_of(list!["int", "long", "double"]), is_count, false))
                 }
+                Expected::Key => can_be_key(path),
                 Expected::Boolean => passes(has_type_of(list!["bool"])),
             };
             Filter::or([fits, is_null(path, Part::Whole)]).negated()

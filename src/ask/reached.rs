@@ -80,7 +80,11 @@ pub fn fetch<'a>(
 
 /// An expression for the document with only these root fields.
 fn only<'r>(roots: impl Iterator<Item = &'r str>) -> Value {
-    Value::object(roots.collect::<BTreeSet<_>>().into_iter().map(|root| (root, format!("${root}").into())))
+    let roots: BTreeSet<&str> = roots.collect();
+    match roots.iter().any(|root| path::is_pattern(root)) {
+        true => "$$ROOT".into(),
+        false => Value::object(roots.into_iter().map(|root| (root, format!("${root}").into()))),
+    }
 }
 
 fn gathered(mut row: Document) -> impl Iterator<Item = Document> {
@@ -111,7 +115,7 @@ fn is_open(leaf: &Filter) -> bool {
     let mut is_open = false;
     leaf.walk(&mut |part, _| {
         is_open |= match part {
-            Part::Path(_) => false,
+            Part::Path(field) => field.contains(path::ANY),
             Part::Operand(value, _) => value.contains(&|v| matches!(v, Value::Placeholder(_) | Value::Now)),
             Part::Comparison(_) => true,
         }

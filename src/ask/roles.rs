@@ -68,19 +68,16 @@ impl<'a> Holders<'a> {
     }
 
     /// A condition for each of the level's documents.
-    fn of_role(
-        &mut self,
-        level: &'a Level<'a>,
-        role: &Role,
-        passed: Passed,
-    ) -> Result<Vec<Filter>> {
+    fn of_role(&mut self, level: &'a Level<'a>, role: &Role, passed: Passed) -> Result<Vec<Filter>> {
         let (unknowns, passed) = role.in_chain(passed);
         let mut related = Vec::new();
         for relation in &role.relations {
             let hop = level.hops.iter().find(|hop| hop.relation == relation);
-            related.push(
-                self.of_relation(hop.ok_or_else(|| Error::internal("a relation was not followed"))?, passed)?,
-            );
+            related.push(self.of_relation(
+                level,
+                hop.ok_or_else(|| Error::internal("a relation was not followed"))?,
+                passed,
+            )?);
         }
         let holds = |(place, document): (usize, _)| {
             let passes = self.inverter.filter(&role.filter, document, unknowns)?;
@@ -91,24 +88,38 @@ impl<'a> Holders<'a> {
         level.documents.iter().enumerate().map(holds).collect()
     }
 
-    fn of_relation(&mut self, hop: &'a Hop<'a>, passed: Passed) -> Result<Rc<[Filter]>> {
+    fn of_relation(&mut self, level: &Level, hop: &'a Hop<'a>, passed: Passed) -> Result<Rc<[Filter]>> {
         if let Some((.., known)) =
             self.followed.iter().find(|known| std::ptr::eq(known.0, hop) && known.1 == passed)
         {
             return Ok(known.clone());
         }
         let qualifying = self.of_targets(hop, passed)?;
+        let Hop { relation, targets, links } = hop;
         let mut by_places: BTreeMap<&[usize], Filter> = BTreeMap::new();
-        for places in &hop.links {
-            if !by_places.contains_key(&places[..]) {
+        let mut related = Vec::new();
+        for (document, places) in level.documents.iter().zip(links) {
+            if relation.correlation.is_some() || !by_places.contains_key(&places[..]) {
                 self.budget.spend(places.iter().map(|place| qualifying[*place].weight()).sum())?;
+                let correlation =
+                    relation.correlation.as_ref().map_or(Filter::TRUE, |filter| filter.with_outer(document));
+                let for_document = |place: &usize| {
+                    let passes = self.inverter.filter(
+                        &correlation,
+                        &targets.documents[*place],
+                        relation.unknowns(passed),
+                    )?;
+                    Ok(Filter::and([qualifying[*place].clone(), passes]))
+                };
+                let has_target = either(places.iter().map(for_document).collect::<Result<Vec<_>>>()?);
                 by_places.insert(
                     places,
-                    self.share(either(places.iter().map(|place| qualifying[*place].clone()))),
+                    self.share(if relation.is_absent { has_target.negated() } else { has_target }),
                 );
             }
+            related.push(by_places[&places[..]].clone());
         }
-        let related: Rc<[Filter]> = hop.links.iter().map(|places| by_places[&places[..]].clone()).collect();
+        let related: Rc<[Filter]> = related.into();
         self.followed.push((hop, passed, related.clone()));
         Ok(related)
     }
@@ -125,7 +136,7 @@ impl<'a> Holders<'a> {
         let by_role = by_role.collect::<Result<Vec<_>>>()?;
         let is_accepted = match relation.target_roles {
             None => Filter::TRUE,
-            Some(_) => cases::condition(&cases::admitting(&unbound(deciding), |role| relation.accepts(role))),
+            Some(_) => cases::condition(&cases::having(&unbound(deciding), |role| relation.accepts(role))),
         };
         let unknowns = relation.unknowns(passed);
         let qualifies = |(place, target): (usize, _)| {

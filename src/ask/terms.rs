@@ -161,7 +161,8 @@ impl<'p> Members<'p> {
     /// Whether the value of an expression is a known member.
     pub fn include(&self, value: Value) -> Filter {
         let constants = doc! { "$literal" => self.constants.iter().collect::<Value>() };
-        let all = doc! { "$concatArrays" => [constants].into_iter().chain(self.open_members()).collect::<Value>() };
+        let all =
+            doc! { "$concatArrays" => [constants].into_iter().chain(self.open_members()).collect::<Value>() };
         passes(is_exactly_among(value, all))
     }
 

@@ -16,7 +16,13 @@ fn seen(key: RawDocumentBuf, hidden: &str) -> Result<Option<RawDocumentBuf>> {
         "ofALaterServer": { "cost": 5 },
     };
     let (collection, comparisons) = Default::default();
-    let user = User { collection, payload: WireText(Value::Null), reaches_all: false, comparisons };
+    let user = User {
+        collection,
+        payload: WireText(Value::Null),
+        reaches_all: false,
+        comparisons,
+        keys: Vec::new(),
+    };
     let mask = Mask::new(true, [(hidden.to_owned(), Mask::new(false, []))]);
     let request = ChangesRequest { user, wants_before: false, wants_after: false };
     Event::read(&row)?.seen_through([None, Some(&mask)], &request)

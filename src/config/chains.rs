@@ -2,30 +2,50 @@
 //! collection needs from a payload.
 
 use super::properties::INVALID;
-use super::{Needs, Policy, Relation, Role};
-use crate::error::{Code, Result, unknown};
+use super::{Collection, Needs, Policy, Relation, Role};
+use crate::error::{Code, Result, child, unknown};
 use crate::filter::Filter;
 use crate::filter::walk::Part;
 use crate::value::Value;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 /// Each hop nests up to two sub-pipelines, and the server allows 20.
 const MOST_HOPS: usize = 8;
 /// Distinct relations of one collection, counting each again wherever a chain reaches it.
 const MOST_RELATIONS: usize = 128;
+/// A plan tells apart each combination of them.
+const MOST_LIMITS: usize = 8;
 
 pub fn link(policy: &mut Policy) -> Result<()> {
-    for role in policy.collections.values().flat_map(|collection| &collection.roles) {
-        role.placed_relations()
-            .try_for_each(|(at, relation)| check_target_roles(policy, role, relation, &at))?;
+    for collection in policy.collections.values() {
+        for role in &collection.roles {
+            let source = format!("{}.{}", collection.name, role.label());
+            role.placed_relations()
+                .try_for_each(|(at, one)| check_target_roles(policy, &source, one, &at))?;
+        }
+        for reference in &collection.references {
+            let at = child(&child(&collection.name, "references"), &reference.pairs[0].local);
+            if !policy.collections.contains_key(&reference.target) {
+                let problem = unknown("collection", &reference.target, policy.collections.keys());
+                return Err(
+                    INVALID.at(&at, format!("a reference needs its collection in the policy: {problem}"))
+                );
+            }
+            check_target_roles(policy, &at, reference, &at)?;
+        }
     }
-    let mut all_needs = Vec::new();
+    let mut linked = Vec::new();
     for collection in policy.collections.values() {
         let mut walk = Walk { policy, chain: Vec::new(), relations: 0, needs: Needs::default() };
-        walk.roles(&collection.name, collection.roles.iter().collect())?;
-        collection.roles.iter().filter_map(|role| role.after.as_ref()).for_each(|after| walk.filter(after));
+        let referred = collection.references.iter().filter_map(|one| policy.collections.get(&one.target));
+        for read in referred.chain([collection]) {
+            walk.relations = 0;
+            walk.roles(&read.name, read.roles.iter().collect())?;
+        }
+        collection.roles.iter().flat_map(Role::write_conditions).for_each(|filter| walk.filter(filter));
         walk.needs.placeholders.extend(collection.stamps.all().flat_map(|(_, value)| value.placeholders()));
-        all_needs.push(walk.needs);
+        linked.push((walk.needs, limits(policy, collection)?));
     }
     let mut granting: BTreeMap<String, BTreeMap<String, BTreeSet<String>>> = BTreeMap::new();
     for relation in policy.relations() {
@@ -36,14 +56,51 @@ pub fn link(policy: &mut Policy) -> Result<()> {
             by_field.entry(pair.target.clone()).or_default().extend(roots.clone());
         }
     }
-    for (collection, needs) in policy.collections.values_mut().zip(all_needs) {
+    for (collection, (needs, limits)) in policy.collections.values_mut().zip(linked) {
+        let collection = Arc::make_mut(collection);
         collection.needs = needs;
+        collection.roles.extend(limits);
+        collection.note_named();
         collection.granting = granting.remove(&collection.name).unwrap_or_default();
     }
     Ok(())
 }
 
-fn check_target_roles(policy: &Policy, role: &Role, relation: &Relation, at: &str) -> Result<()> {
+/// Where the first role decides, one that is unknown for a document must not let a later one give more than it would.
+fn limits(policy: &Policy, collection: &Collection) -> Result<Vec<Role>> {
+    let mut limits = Vec::new();
+    for (index, role) in collection.roles.iter().enumerate() {
+        if role.is_united || role.is_ban || !may_be_unknown(policy, role) {
+            continue;
+        }
+        let limit = role.limit(index + 1);
+        let loses =
+            |later: &Role| !later.keys.is_empty() || later.grants_more(&later.without([&limit].into_iter()));
+        if collection.roles[index + 1..]
+            .iter()
+            .any(|later| !later.is_ban && (!role.keys.is_empty() || loses(later)))
+        {
+            limits.push(role.denying(limit));
+        }
+        if limits.len() > MOST_LIMITS {
+            let message = format!(
+                "at most {MOST_LIMITS} roles that can be unknown for a document may come before a role that grants more. Put \
+                 that one first, or unite the roles"
+            );
+            return Err(INVALID.at(&role.at, message));
+        }
+    }
+    Ok(limits)
+}
+
+fn may_be_unknown(policy: &Policy, role: &Role) -> bool {
+    let in_target =
+        |relation| policy.deciding_roles(relation).into_iter().any(|role| may_be_unknown(policy, role));
+    role.conditions().any(Filter::may_be_unknown)
+        || role.relations.iter().any(|one| one.is_absent || in_target(one))
+}
+
+fn check_target_roles(policy: &Policy, source: &str, relation: &Relation, at: &str) -> Result<()> {
     let Relation { target, target_roles: Some(names), .. } = relation else { return Ok(()) };
     let Some(collection) = policy.collections.get(target) else {
         let problem = unknown("collection", target, policy.collections.keys());
@@ -57,9 +114,7 @@ fn check_target_roles(policy: &Policy, role: &Role, relation: &Relation, at: &st
     let Some((index, name)) = names.iter().enumerate().find(|(_, name)| !known.contains(name)) else {
         return Ok(());
     };
-    let source = role.at.rsplit_once(".access[").map_or("", |(source, _)| source);
-    let message =
-        format!("in {source}.{} -> {target}.{name}: {}", role.label(), unknown("role", name, known));
+    let message = format!("in {source} -> {target}.{name}: {}", unknown("role", name, known));
     Err(INVALID.at(&format!("{at}.targetRoles[{index}]"), message))
 }
 
@@ -75,6 +130,8 @@ impl<'a> Walk<'a> {
         let mut seen: Vec<&Relation> = Vec::new();
         for role in roles {
             self.filter(&role.filter);
+            self.needs.keys.extend(&role.keys);
+            self.needs.placeholders.extend(&role.keys);
             for (at, relation) in role.placed_relations() {
                 if seen.contains(&relation) {
                     continue;
@@ -82,7 +139,7 @@ impl<'a> Walk<'a> {
                 seen.push(relation);
                 self.chain.push((collection, role));
                 self.check_chain(role, &at)?;
-                self.filter(&relation.target_filter);
+                relation.conditions().for_each(|filter| self.filter(filter));
                 self.roles(&relation.target, self.policy.deciding_roles(relation))?;
                 self.chain.pop();
             }
@@ -114,7 +171,7 @@ impl<'a> Walk<'a> {
     }
 
     fn filter(&mut self, filter: &Filter) {
-        let Needs { placeholders, comparisons, reads_clock } = &mut self.needs;
+        let Needs { placeholders, comparisons, reads_clock, .. } = &mut self.needs;
         filter.walk(&mut |part, _| match part {
             Part::Path(_) => {}
             Part::Operand(operand, _) => {

@@ -6,8 +6,9 @@
 use super::{Collection, Policy};
 use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
-use crate::path;
+use crate::path::{self, ANY};
 use crate::value::Value;
+use crate::value::operator::Operator;
 use bson::{Bson, Document};
 use std::collections::BTreeMap;
 
@@ -41,10 +42,16 @@ impl KeyPaths {
         let mut all = KeyPaths { is_exempt: true, ..KeyPaths::default() };
         for role in &collection.roles {
             [&role.filter].into_iter().chain(&role.after).for_each(|filter| all.add_filter(filter));
+            let others = role.after.iter().chain(role.relations.iter().flat_map(|one| &one.correlation));
+            others.flat_map(Filter::outer_paths).for_each(|field| _ = all.add(field));
+            for (field, filter) in &role.elements {
+                let Filter::Field(_, test) = filter else { continue };
+                all.add(field).add_test(test);
+            }
             role.relations.iter().flat_map(|one| &one.pairs).for_each(|pair| _ = all.add(&pair.local));
         }
         for relation in policy.relations().filter(|relation| relation.target == collection.name) {
-            all.add_filter(&relation.target_filter);
+            relation.conditions().for_each(|filter| all.add_filter(filter));
             let fields = relation.pairs.iter().map(|pair| &pair.target).chain(&relation.parent_path);
             fields.for_each(|field| _ = all.add(field));
             if !relation.array_path.is_empty() {
@@ -53,7 +60,9 @@ impl KeyPaths {
         }
         // The server has its own error for an array as `_id`.
         for field in collection.arrays.iter().map(String::as_str).chain(["_id"]) {
-            let named = field.split('.').try_fold(&mut all, |holder, part| holder.fields.get_mut(part));
+            let named = field.split('.').try_fold(&mut all, |holder, part| {
+                holder.fields.get_mut(if part == "*" { ANY } else { part })
+            });
             named.into_iter().for_each(|named| named.is_exempt = true);
         }
         all.drop_exempt_ends();
@@ -62,7 +71,11 @@ impl KeyPaths {
 
     fn add(&mut self, field: &str) -> &mut KeyPaths {
         field.split('.').fold(self, |holder, part| {
-            let new = || KeyPaths { path: path::join(&holder.path, part), ..KeyPaths::default() };
+            let part = if path::is_pattern(part) { ANY } else { part };
+            let new = || KeyPaths {
+                path: path::join(&holder.path, &path::spelled(&[part])),
+                ..KeyPaths::default()
+            };
             holder.fields.entry(part.to_owned()).or_insert_with(new)
         })
     }
@@ -73,7 +86,10 @@ impl KeyPaths {
                 Filter::Field(field, test) => self.add(field).add_test(test),
                 Filter::Fields(comparison) => {
                     comparison.fields().for_each(|field| _ = self.add(field));
-                    if let (How::Member | How::In, Value::Field(list)) = (comparison.how, &comparison.right) {
+                    let is_list = matches!(comparison.how, How::Member | How::In);
+                    for list in
+                        [arrays_in(&comparison.left, false), arrays_in(&comparison.right, is_list)].concat()
+                    {
                         self.add(list).is_exempt = true;
                     }
                 }
@@ -104,7 +120,7 @@ impl KeyPaths {
     }
 
     pub fn field(&self, name: &str) -> Option<&KeyPaths> {
-        self.fields.get(name)
+        self.fields.get(name).or_else(|| self.fields.get(ANY))
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
@@ -154,7 +170,9 @@ impl KeyPaths {
 
     pub fn values_in_fields<'v>(&self, fields: &'v Document) -> Found<'_, 'v> {
         let given = self.fields.iter().filter_map(|(name, field)| Some((field, fields.get(name)?)));
-        given.flat_map(|(field, value)| field.values_in(value)).collect()
+        let keyed =
+            self.fields.get(ANY).into_iter().flat_map(|any| fields.values().map(move |value| (any, value)));
+        given.chain(keyed).flat_map(|(field, value)| field.values_in(value)).collect()
     }
 
     /// For the whole document.
@@ -166,13 +184,30 @@ impl KeyPaths {
 
     fn follow<'k>(&'k self, parts: &[&str], matched: &mut PathMatch<'k>) {
         let Some((part, rest)) = parts.split_first() else { return matched.ends.push(self) };
+        if let Some(any) = self.fields.get(ANY).filter(|_| !path::is_positional(part)) {
+            any.follow(rest, matched);
+        }
         if path::is_positional(part) || path::has_numeric_part(part) {
             matched.entered.extend((!self.is_exempt).then_some(self.path.as_str()));
             matched.entered.extend(self.positions().map(|field| field.path.as_str()));
             self.positions().chain([self]).for_each(|field| field.follow(rest, matched));
-        } else if let Some(field) = self.field(part) {
+        } else if let Some(field) = self.fields.get(*part) {
             field.follow(rest, matched);
         }
+    }
+}
+
+/// The fields that an operand takes as arrays.
+fn arrays_in(operand: &Value, is_array: bool) -> Vec<&str> {
+    use Operator::*;
+    match operand {
+        Value::Field(field) if is_array => vec![field],
+        Value::Operation(operator, operands) => {
+            let takes_arrays = matches!(operator, Size | SetIsSubset | SetIntersection)
+                || (is_array && matches!(operator, IfNull | KnownMembers));
+            operands.iter().flat_map(|one| arrays_in(one, takes_arrays)).collect()
+        }
+        _ => Vec::new(),
     }
 }
 

@@ -17,7 +17,7 @@ pub const REFUSED_UNDER_STRICT: [&str; 10] = [
     "UNKNOWN_LIFTS_ROLE",
     "TRANSFERABLE_KEY",
 ];
-const OTHERS: [&str; 1] = ["ARRAY_AT_KEY"];
+const OTHERS: [&str; 2] = ["ARRAY_AT_KEY", "KEY_NEEDS_STRICT"];
 
 /// The `lint.ignore` of a role or a collection.
 pub(super) fn ignored_codes(config: &Object) -> Result<BTreeSet<&'static str>> {

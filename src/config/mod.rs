@@ -1,14 +1,17 @@
 //! The checked form of a policy's config.
 
 mod chains;
+pub mod field_rules;
 pub mod key_paths;
 pub mod lint;
 mod modes;
 mod parse;
 mod parse_relation;
+mod parse_role;
 pub mod permissions;
 mod properties;
 mod relation;
+mod role;
 pub mod stamps;
 pub mod thresholds;
 pub mod unknowns;
@@ -16,23 +19,24 @@ mod variant;
 pub mod visibility;
 
 use crate::error::{Code, Result, unknown};
-use crate::filter::Filter;
+use crate::filter::keys::Keys;
 use crate::filter::symbols::Symbols;
 use crate::mask::Mask;
-use crate::path;
 use crate::value::Value;
 use bson::Bson;
-use permissions::{ALL, Permissions};
-pub use relation::{Pair, Relation};
+use permissions::Permissions;
+pub use relation::{KeyShape, Pair, Relation};
+pub use role::{Denial, ELEMENTS, Role, UpdateValidator};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, OnceLock};
 use unknowns::OnUnknown;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Policy {
-    pub(crate) collections: BTreeMap<String, Collection>,
-    pub(crate) symbols: Symbols,
+    pub(crate) collections: BTreeMap<String, Arc<Collection>>,
+    pub(crate) symbols: Arc<Symbols>,
     /// The data behind the config's slots.
-    pub(crate) constants: Vec<Bson>,
+    pub(crate) constants: Arc<[Bson]>,
     pub(crate) thresholds: thresholds::Thresholds,
     /// It has the safe defaults that an older program may not expect.
     pub(crate) is_strict: bool,
@@ -42,14 +46,14 @@ pub struct Policy {
     pub(crate) symbol_keys: Vec<String>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Collection {
     pub name: String,
     /// Its config as it was written, for the lint. Parsing folds away parts of a filter, and the mistakes in them.
-    pub written: Value,
+    pub written: Arc<Value>,
     /// The warnings that it does not want, for any of its roles either.
     pub ignored_codes: BTreeSet<&'static str>,
-    /// Never empty: `access: []` stands as one nameless role.
+    /// Never empty: `access: []` stands as one nameless role. Those that [`Role::denying`] made come last.
     pub roles: Vec<Role>,
     /// The guard only reports what its roles would do.
     pub is_reported: bool,
@@ -62,6 +66,9 @@ pub struct Collection {
     pub is_atomic: bool,
     /// The paths of its shard key, where the config states that.
     pub shard_key: Option<Vec<String>>,
+    /// Each leads from a path to the `_id` of a document that the writer must be able to read.
+    pub references: Vec<Relation>,
+    pub has_verify: bool,
     pub has_schema: bool,
     /// The schema's root fields, where it shows them.
     pub schema_keys: Option<Vec<String>>,
@@ -76,7 +83,7 @@ pub struct Collection {
     /// What binding its roles needs, those that it reaches by `targetRoles` included.
     pub needs: Needs,
     /// Made when first asked for, by [`key_paths::KeyPaths::of`].
-    key_paths: std::sync::OnceLock<key_paths::KeyPaths>,
+    key_paths: Arc<OnceLock<key_paths::KeyPaths>>,
 }
 
 /// Placeholders and comparisons, by their place in the policy's [`Symbols`].
@@ -84,45 +91,18 @@ pub struct Collection {
 pub struct Needs {
     pub placeholders: BTreeSet<usize>,
     pub comparisons: BTreeSet<usize>,
+    /// Those of the placeholders that paths take keys from.
+    pub keys: BTreeSet<usize>,
     /// Some filter has `$$NOW`.
     pub reads_clock: bool,
 }
 
-#[derive(Debug)]
-pub struct Role {
-    pub name: Option<String>,
-    /// Its place in the config, such as `assets.access[1]`.
-    pub at: String,
-    pub filter: Filter,
-    /// All must hold.
-    pub relations: Vec<Relation>,
-    /// The config has them as a list.
-    pub lists_relations: bool,
-    /// Its collection has `combine: "union"`.
-    pub is_united: bool,
-    /// `None` where the config does not say, which skips.
-    pub on_unknown: Option<OnUnknown>,
-    /// What an updated document must pass, in place of getting a role that could make the update.
-    pub after: Option<Filter>,
-    pub permissions: Permissions,
-    /// What its permissions let it read.
-    pub mask: Mask,
-    pub can_delete: bool,
-    pub allows_transfer: bool,
-    pub has_create_validator: bool,
-    pub has_delete_validator: bool,
-    pub update_validator: Option<UpdateValidator>,
-    /// The warnings that it does not want.
-    pub ignored_codes: BTreeSet<&'static str>,
-}
-
-#[derive(Debug)]
-pub struct UpdateValidator {
-    /// The root fields that it is given. `None` is the whole document.
-    pub fields: Option<Vec<String>>,
-}
-
 impl Needs {
+    /// From a list that has each in turn. Those that it lacks count as null.
+    pub fn keys_in(&self, given: &[Option<String>]) -> Keys {
+        self.keys.iter().copied().zip(given.iter().cloned().chain(std::iter::repeat(None))).collect()
+    }
+
     /// By placeholder, from a list that has a value for each in turn.
     pub fn values_in<'v>(&self, payload: &'v Value) -> BTreeMap<usize, &'v Value> {
         self.placeholders.iter().copied().zip(payload.as_array().unwrap_or_default()).collect()
@@ -131,7 +111,7 @@ impl Needs {
 
 impl Policy {
     pub(crate) fn collection(&self, name: &str, at: &str) -> Result<&Collection> {
-        self.collections.get(name).ok_or_else(|| {
+        self.collections.get(name).map(Arc::as_ref).ok_or_else(|| {
             let problem = unknown("collection", name, self.collections.keys());
             Code::UnknownCollection.at(at, format!("the policy does not cover it: {problem}"))
         })
@@ -147,8 +127,36 @@ impl Policy {
         Needs {
             placeholders: (0..self.symbols.placeholders.len()).collect(),
             comparisons: (0..self.symbols.comparisons.len()).collect(),
+            keys: self.collections.values().flat_map(|collection| &collection.needs.keys).copied().collect(),
             reads_clock: self.reads_clock(),
         }
+    }
+
+    /// The same policy with one payload's keys in its paths, which are then names like any other.
+    pub(crate) fn with_keys(&self, keys: &Keys) -> Policy {
+        let mut policy = self.clone();
+        for collection in policy.collections.values_mut() {
+            if collection.roles.iter().flat_map(|role| &role.keys).any(|index| keys.contains_key(index)) {
+                // They are those of every user.
+                key_paths::KeyPaths::of(self, collection);
+                let collection = Arc::make_mut(collection);
+                collection
+                    .roles
+                    .iter_mut()
+                    .filter(|role| !role.keys.is_empty())
+                    .for_each(|role| role.fill_keys(keys));
+                collection.note_named();
+            }
+        }
+        policy
+    }
+
+    /// The collections that a call on this one can read, for its roles or its references.
+    pub(crate) fn looked_up<'p>(&'p self, collection: &'p Collection) -> BTreeSet<&'p str> {
+        let referred = collection.references.iter().filter_map(|one| self.collections.get(&one.target));
+        let of_references =
+            referred.flat_map(|target| self.targets(&target.roles).into_iter().chain([target.name.as_str()]));
+        self.targets(&collection.roles).into_iter().chain(of_references).collect()
     }
 
     pub(crate) fn reads_clock(&self) -> bool {
@@ -173,7 +181,7 @@ impl Policy {
         let roles = self.collections.get(&relation.target).map_or(&[][..], |target| &target.roles);
         let Some(last) = roles.iter().rposition(|role| relation.accepts(role)) else { return Vec::new() };
         let decides = |(index, role): &(usize, &Role)| match role.is_united {
-            true => role.is_ban() || relation.accepts(role),
+            true => role.is_ban || relation.accepts(role),
             false => *index <= last,
         };
         roles.iter().enumerate().filter(decides).map(|(_, role)| role).collect()
@@ -185,9 +193,38 @@ impl Collection {
         self.roles.iter().any(|role| role.is_united)
     }
 
+    pub fn denials(&self) -> impl Iterator<Item = &Denial> + Clone {
+        self.roles.iter().filter_map(|role| role.denial.as_ref())
+    }
+
+    /// Whatever the payload's keys.
     pub fn shown_by_all(&self) -> Mask {
-        let granting = self.roles.iter().filter(|role| !role.is_ban());
-        granting.fold(Mask::EVERYTHING, |shown, role| shown.intersection(&role.mask))
+        let nulls = self.needs.keys_in(&[]);
+        let roles: Vec<Role> = self
+            .roles
+            .iter()
+            .cloned()
+            .map(|mut role| {
+                role.settle_permissions(&nulls);
+                role
+            })
+            .collect();
+        let denials = roles.iter().filter_map(|role| role.denial.as_ref());
+        let granting = roles.iter().filter(|role| !role.restricts());
+        granting.fold(Mask::EVERYTHING, |shown, role| shown.intersection(&role.without(denials.clone()).mask))
+    }
+
+    /// Whether JavaScript is to be told the result of an update.
+    pub fn needs_result(&self) -> bool {
+        self.has_schema
+            || self.roles.iter().flat_map(|role| &role.update_validator).any(|one| one.wants_result)
+    }
+
+    fn note_named(&mut self) {
+        let mut named = Permissions::default();
+        self.roles.iter().for_each(|role| named.unite(&role.permissions));
+        self.denials().for_each(|denial| named.combine(&denial.permissions, |granted, _| granted));
+        self.named = named;
     }
 
     /// Whether a role's permission to update the root field counts for anything.
@@ -227,43 +264,5 @@ impl Collection {
         let validators = self.roles.iter().filter_map(|role| role.update_validator.as_ref());
         let named = || validators.filter_map(|v| v.fields.as_ref()).flatten().map(String::as_str).collect();
         role.update_validator.as_ref().map(|own| own.fields.is_some().then(named))
-    }
-}
-
-impl Role {
-    pub fn label(&self) -> &str {
-        self.name.as_deref().unwrap_or("(default)")
-    }
-
-    /// The root fields of the document that decide whether it holds.
-    pub fn roots(&self) -> BTreeSet<&str> {
-        let mut roots = self.filter.roots();
-        roots.extend(self.relations.iter().flat_map(Relation::local_roots));
-        roots
-    }
-
-    /// The root fields that its `after` reads, of the changed document or of the old one.
-    pub fn after_roots(&self) -> BTreeSet<&str> {
-        let roots = |after| Filter::outer_paths(after).into_iter().map(path::root).chain(Filter::roots(after));
-        self.after.iter().flat_map(roots).collect()
-    }
-
-    /// Whether a document that it updates must still get a role that could have made the update.
-    pub fn must_get_role(&self) -> bool {
-        !self.allows_transfer && self.after.is_none()
-    }
-
-    /// Whether it grants nothing at all.
-    pub fn is_ban(&self) -> bool {
-        !self.can_delete && !self.permissions.allows_any(ALL)
-    }
-
-    /// Each with its place in the config.
-    pub fn placed_relations(&self) -> impl Iterator<Item = (String, &Relation)> {
-        let place = |index| if self.lists_relations { format!("[{index}]") } else { String::new() };
-        self.relations
-            .iter()
-            .enumerate()
-            .map(move |(index, one)| (format!("{}.collection{}", self.at, place(index)), one))
     }
 }

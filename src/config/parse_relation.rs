@@ -1,11 +1,12 @@
-//! Checks one entry of a role's `collection`.
+//! Checks one entry of a role's `collection`, and a collection's `references`.
 
+use super::parse_role::plain_path;
 use super::properties::*;
 use super::{Pair, Relation};
 use crate::error::{Result, child};
 use crate::filter::Filter;
 use crate::path;
-use crate::value::Value;
+use crate::value::{Value, doc};
 
 const MOST_PAIRS: usize = 8;
 
@@ -23,6 +24,7 @@ pub fn relation(
         "localField",
         "parentField",
         "targetRoles",
+        "absent",
     ];
     let config = Object::new(config, at, &known)?;
     let invalid = |property: &str, problem: &str| Err(INVALID.at(&child(at, property), problem));
@@ -34,6 +36,9 @@ pub fn relation(
         }
         filter => filter.unwrap_or(Filter::TRUE),
     };
+    let (target_filter, correlation) = target_filter.split(|part| part.outer_paths().is_empty());
+    let correlation = (correlation != Filter::TRUE).then_some(correlation);
+    let is_absent = config.optional("absent", boolean)?.unwrap_or(false);
     let array_path = config.optional("targetFieldArrayPath", relation_path)?.unwrap_or_default();
     let (targets, locals) = (config.required("targetField", paths)?, config.required("localField", paths)?);
     locals.iter().try_for_each(|(local, at)| require_in_schema(path::root(local), at, keys))?;
@@ -48,19 +53,54 @@ pub fn relation(
     }
     let targets = targets.iter().map(|(target, _)| path::join(&array_path, target));
     let pairs = locals.into_iter().zip(targets).map(|((local, _), target)| Pair { local, target }).collect();
-    let relation =
-        Relation { target, target_filter, pairs, array_path, parent_path, target_roles };
+    let relation = Relation {
+        target,
+        target_filter,
+        correlation,
+        pairs,
+        array_path,
+        parent_path,
+        target_roles,
+        is_absent,
+    };
     match (&relation.parent_path, relation.target_path()) {
+        _ if is_absent && relation.target_roles.is_some() => {
+            invalid("absent", "it cannot stand beside targetRoles")
+        }
+        (Some(_), _) if relation.correlation.is_some() => {
+            invalid("parentField", "it cannot stand beside a targetFilter that reads $$DOC")
+        }
         (Some(_), None) => invalid("parentField", "it needs exactly one targetField to lead to"),
         (Some(parent), Some(key)) if parent == key => {
             invalid("parentField", "it must differ from targetField")
         }
-        (Some(_), _) if relation.target_roles.is_some() => invalid(
-            "parentField",
-            "it cannot stand beside targetRoles. Give parentField to the target's own role, and name that role here",
-        ),
         _ => Ok(relation),
     }
+}
+
+pub fn references(config: &Value, at: &str, keys: SchemaKeys) -> Result<Vec<Relation>> {
+    let one = |(field, given): &(String, Value)| {
+        let at = &child(at, field);
+        plain_path(field, at, keys)?;
+        let given = if given.as_str().is_some() { &doc! { "target" => given } } else { given };
+        let config = Object::new(given, at, &["target", "targetRoles"])?;
+        Ok(Relation {
+            target: config.required("target", collection_name)?,
+            target_filter: Filter::TRUE,
+            correlation: None,
+            pairs: vec![Pair { local: field.clone(), target: "_id".to_owned() }],
+            array_path: String::new(),
+            parent_path: None,
+            target_roles: config.optional("targetRoles", strings)?,
+            is_absent: false,
+        })
+    };
+    config
+        .as_doc()
+        .ok_or_else(|| config.mismatch(INVALID, at, "an object of paths and collections"))?
+        .iter()
+        .map(one)
+        .collect()
 }
 
 /// One path or a list of them, each with its place in the config.

@@ -1,6 +1,7 @@
 //! What a role may do with each field.
 
 use crate::mask::Mask;
+use crate::path::{ANY, is_pattern};
 use std::collections::BTreeMap;
 
 pub const READ: u8 = 1;
@@ -11,29 +12,30 @@ pub const ALL: u8 = READ | CREATE | UPDATE;
 /// The permissions for a document, or for a field of one. Arrays add no level.
 #[derive(Clone, Debug, Default)]
 pub struct Permissions {
-    /// For the value itself, and for all in it that `fields` does not name.
+    /// For the value itself, and for all in it that `fields` does not name, by itself or as [`ANY`].
     pub flags: u8,
     pub fields: BTreeMap<String, Permissions>,
 }
 
 impl Permissions {
-    /// `by_path` is a role's `fields`. In its order a path comes before those below it, which inherit from it.
-    pub fn new(document: u8, by_path: &BTreeMap<String, u8>) -> Permissions {
-        let mut whole = Permissions::throughout(document);
-        for (path, flags) in by_path {
-            path.split('.').fold(&mut whole, Permissions::named).flags = *flags;
-        }
-        whole
-    }
-
-    fn throughout(flags: u8) -> Permissions {
+    pub fn throughout(flags: u8) -> Permissions {
         Permissions { flags, fields: BTreeMap::new() }
     }
 
     /// Names the field, with the flags that it has so far.
     pub fn named(&mut self, name: &str) -> &mut Permissions {
-        let inherited = Permissions::throughout(self.flags);
+        let inherited = self.fields.get(ANY).cloned().unwrap_or(Permissions::throughout(self.flags));
         self.fields.entry(name.to_owned()).or_insert(inherited)
+    }
+
+    /// Nothing where the field just has the flags of its holder.
+    pub fn field(&self, name: &str) -> Option<&Permissions> {
+        self.fields.get(name).or_else(|| self.fields.get(ANY))
+    }
+
+    /// The fields that it names, apart from patterns.
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        self.fields.keys().filter(|name| !is_pattern(name))
     }
 
     /// Adds the flags to the path, and to all that is below it.
@@ -43,16 +45,31 @@ impl Permissions {
 
     /// Adds the flags and the names of `other`.
     pub fn unite(&mut self, other: &Permissions) {
+        self.combine(other, |own, others| own | others);
+    }
+
+    pub fn subtract(&mut self, other: &Permissions) {
+        self.combine(other, |own, others| own & !others);
+    }
+
+    pub fn combine(&mut self, other: &Permissions, flags: fn(u8, u8) -> u8) {
         other.fields.keys().for_each(|name| _ = self.named(name));
         for (name, own) in &mut self.fields {
-            own.unite(other.fields.get(name).unwrap_or(&Permissions::throughout(other.flags)));
+            own.combine(other.field(name).unwrap_or(&Permissions::throughout(other.flags)), flags);
         }
-        self.flags |= other.flags;
+        self.flags = flags(self.flags, other.flags);
+    }
+
+    /// Whether it has every flag of `other`, in every field.
+    pub fn covers(&self, other: &Permissions) -> bool {
+        let mut beyond = other.clone();
+        beyond.subtract(self);
+        !beyond.allows_any(ALL)
     }
 
     /// A field's permissions, if some part of it is named.
     pub fn nested(&self, name: &str) -> Option<&Permissions> {
-        self.fields.get(name).filter(|field| !field.fields.is_empty())
+        self.field(name).filter(|field| !field.fields.is_empty())
     }
 
     pub fn nested_roots(&self) -> impl Iterator<Item = &str> {
@@ -60,22 +77,25 @@ impl Permissions {
     }
 
     pub fn flags_at(&self, parts: &[impl AsRef<str>]) -> u8 {
-        let below =
-            parts.split_first().and_then(|(first, rest)| Some((self.fields.get(first.as_ref())?, rest)));
+        let below = parts.split_first().and_then(|(first, rest)| Some((self.field(first.as_ref())?, rest)));
         below.map_or(self.flags, |(field, rest)| field.flags_at(rest))
     }
 
     /// Whether the root field, or some part of it, has the flag.
     pub fn allows_in(&self, flag: u8, root: &str) -> bool {
-        self.fields.get(root).map_or(self.flags & flag != 0, |field| field.allows_any(flag))
+        self.field(root).map_or(self.flags & flag != 0, |field| field.allows_any(flag))
     }
 
     /// The same for a dotted path.
     pub fn allows_at(&self, flag: u8, path: &str) -> bool {
-        match path.split_once('.') {
-            Some((root, rest)) if self.nested(root).is_some() => self.fields[root].allows_at(flag, rest),
-            _ => self.allows_in(flag, crate::path::root(path)),
-        }
+        self.at(path).allows_any(flag)
+    }
+
+    pub fn at(&self, path: &str) -> Permissions {
+        let below = |holder: Permissions, name| {
+            holder.field(name).cloned().unwrap_or(Permissions::throughout(holder.flags))
+        };
+        path.split('.').fold(self.clone(), below)
     }
 
     pub fn allows_any(&self, flag: u8) -> bool {
@@ -103,7 +123,9 @@ impl Permissions {
 
     /// What may be read of a document. For a role that can read nothing, that is `_id` alone.
     pub fn mask(&self) -> Mask {
-        self.having(READ).showing("_id")
+        let fields = self.having(READ);
+        // A document is never a plain value.
+        Mask { shows_rest: fields.field(ANY).shows_rest, ..fields }.showing("_id")
     }
 
     /// The fields that have the flag.

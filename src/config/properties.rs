@@ -14,7 +14,7 @@ pub type SchemaKeys<'a> = &'a BTreeMap<String, Vec<String>>;
 
 pub fn require_in_schema(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
     let mut parent = String::new();
-    for part in field.split('.').filter(|_| field != "_id") {
+    for part in field.split('.').take_while(|part| field != "_id" && !path::is_pattern(part)) {
         if let Some(known) = keys.get(&parent).filter(|known| !known.iter().any(|key| key == part)) {
             return Err(INVALID.at(at, format!("the schema lacks it: {}", unknown("field", part, known))));
         }

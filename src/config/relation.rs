@@ -14,20 +14,32 @@ const MOST_COMBINATIONS: usize = 10_000;
 /// Keeps the grouping of keys linear. A key that misses its group only makes another branch.
 const MOST_SEARCHED_GROUPS: usize = 256;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Relation {
     pub target: String,
     pub target_filter: Filter,
-    /// With several, a key is an object with a value of each. With none, all documents and targets share one key.
+    /// The conditions of `targetFilter` that read `$$DOC`. The other one has the rest.
+    pub correlation: Option<Filter>,
     pub pairs: Vec<Pair>,
     /// `targetFieldArrayPath`, or nothing.
     pub array_path: String,
-    /// It makes the targets a tree, in which each inherits from its ancestors. There is then one pair, and no `target_roles`.
+    /// It makes the targets a tree, in which each inherits from its ancestors. Its key is then a single field.
     pub parent_path: Option<String>,
     pub target_roles: Option<Vec<String>>,
+    /// Its role needs there to be no target.
+    pub is_absent: bool,
 }
 
-#[derive(Debug, PartialEq)]
+/// What a relation's keys look like.
+pub enum KeyShape<'r> {
+    /// All documents and targets share one key.
+    None,
+    Single(&'r Pair),
+    /// An object with a value of each pair. Under a correlation, a target's key also has what that reads of the target.
+    Combined(&'r [Pair]),
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Pair {
     pub local: String,
     /// `targetField`, under `targetFieldArrayPath`.
@@ -35,8 +47,37 @@ pub struct Pair {
 }
 
 impl Relation {
+    pub fn shape(&self) -> KeyShape<'_> {
+        match (&self.pairs[..], &self.correlation) {
+            ([], None) => KeyShape::None,
+            ([only], None) => KeyShape::Single(only),
+            (pairs, _) => KeyShape::Combined(pairs),
+        }
+    }
+
     pub fn single(&self) -> Option<&Pair> {
-        if let [only] = &self.pairs[..] { Some(only) } else { None }
+        if let KeyShape::Single(only) = self.shape() { Some(only) } else { None }
+    }
+
+    pub fn is_combined(&self) -> bool {
+        matches!(self.shape(), KeyShape::Combined(_))
+    }
+
+    pub fn is_keyless(&self) -> bool {
+        matches!(self.shape(), KeyShape::None)
+    }
+
+    pub fn conditions(&self) -> impl Iterator<Item = &Filter> {
+        [&self.target_filter].into_iter().chain(&self.correlation)
+    }
+
+    /// For its role's filter. Nobody can tell that no target has a key which is null.
+    pub(super) fn key_is_known(&self) -> Filter {
+        let pairs = self.pairs.iter().filter(|_| self.is_absent);
+        Filter::if_known(
+            Filter::and(pairs.map(|pair| Filter::field(&pair.local, Test::Ne(Value::Null)))),
+            Filter::TRUE,
+        )
     }
 
     /// The `localField`, if there is exactly one.
@@ -54,13 +95,14 @@ impl Relation {
     }
 
     pub fn local_roots(&self) -> impl Iterator<Item = &str> {
-        self.pairs.iter().map(|pair| path::root(&pair.local))
+        let compared = self.correlation.iter().flat_map(Filter::outer_paths);
+        self.pairs.iter().map(|pair| pair.local.as_str()).chain(compared).map(path::root)
     }
 
     /// The root fields of a target that decide whether it qualifies, its own role aside.
     pub fn target_roots(&self) -> BTreeSet<&str> {
         let paths = self.pairs.iter().map(|pair| &pair.target).chain(&self.parent_path);
-        paths.map(|field| path::root(field)).chain(self.target_filter.roots()).collect()
+        paths.map(|field| path::root(field)).chain(self.conditions().flat_map(Filter::roots)).collect()
     }
 
     /// Whether `targetRoles` names this role of the target.
@@ -79,8 +121,8 @@ impl Relation {
     fn keys_at(&self, document: &Document, side: fn(&Pair) -> &str) -> Result<Vec<Bson>> {
         let lists: Vec<Vec<&Bson>> = self.pairs.iter().map(|pair| keys_of(document, side(pair))).collect();
         match &lists[..] {
-            [] => return Ok(vec![ONLY_KEY.into()]),
-            [only] => return Ok(only.iter().copied().cloned().collect()),
+            [] if self.is_keyless() => return Ok(vec![ONLY_KEY.into()]),
+            [only] if !self.is_combined() => return Ok(only.iter().copied().cloned().collect()),
             _ if lists.iter().fold(1, |count, list| list.len().saturating_mul(count)) > MOST_COMBINATIONS => {
                 return Err(
                     Code::TooLarge.at("", "the arrays in a relation's fields make more than 10,000 keys")
@@ -98,7 +140,7 @@ impl Relation {
         Ok(keys.into_iter().map(Bson::Document).collect())
     }
 
-    /// Holds for the documents that have one of these keys.
+    /// Holds for the documents that have one of these keys, if there is no correlation.
     pub fn has_one_of(&self, keys: Vec<Value>) -> Filter {
         match &self.pairs[..] {
             [] => Filter::Const(!keys.is_empty()),
@@ -123,11 +165,12 @@ impl Relation {
         let list = |side: fn(&Pair) -> &str| self.pairs.iter().map(side).collect::<Vec<_>>().join(", ");
         let (local, target) = (list(|pair| &pair.local), list(|pair| &pair.target));
         let up = self.parent_path.as_ref().map(|parent| format!(", up by {parent}")).unwrap_or_default();
-        match self.pairs.len() {
+        let label = match self.pairs.len() {
             0 => format!("any of {}", self.target),
             1 => format!("{local} -> {}.{target}{up}", self.target),
             _ => format!("({local}) -> {}.({target})", self.target),
-        }
+        };
+        if self.is_absent { format!("{label}, absent") } else { label }
     }
 }
 

@@ -1,15 +1,13 @@
 //! The fields that a write gets from the config, whatever its caller gave.
 
-use super::permissions::{Permissions, UPDATE};
 use super::properties::{INVALID, Object, SchemaKeys, root_field};
 use crate::error::{Result, child};
 use crate::filter::payload::Payload;
 use crate::filter::symbols::{Symbols, role_value};
 use crate::value::{Fields, Value};
-use std::collections::BTreeMap;
 
 /// Root fields, with constants, placeholders and [`Value::Now`] in their values.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Stamps {
     pub create: Fields,
     pub update: Fields,
@@ -37,14 +35,9 @@ impl Stamps {
         self.create.iter().chain(&self.update)
     }
 
-    /// A later update must not forge what was stamped at creation. Only a role that names a path may change that.
-    pub fn protecting(&self, document: u8, mut by_path: BTreeMap<String, u8>) -> Permissions {
-        for (root, _) in self.create.iter().filter(|(root, _)| !self.sets_on_update(root)) {
-            if document & UPDATE != 0 {
-                by_path.entry(root.clone()).or_insert(document & !UPDATE);
-            }
-        }
-        Permissions::new(document, &by_path)
+    /// The root fields that are stamped at creation, and not again.
+    pub fn set_once(&self) -> impl Iterator<Item = String> {
+        self.create.iter().map(|(root, _)| root.clone()).filter(|root| !self.sets_on_update(root))
     }
 }
 

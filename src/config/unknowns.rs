@@ -19,6 +19,11 @@ pub struct Passed {
     in_document: Option<bool>,
 }
 
+impl Passed {
+    /// From something that grants, and is no role.
+    pub const OF_GRANT: Passed = Passed { in_payload: None, in_document: Some(false) };
+}
+
 impl Role {
     pub fn on_unknown(&self) -> OnUnknown {
         self.on_unknown.unwrap_or(OnUnknown::Skip)
@@ -27,16 +32,25 @@ impl Role {
     /// For its filter, and for its relations.
     pub fn in_chain(&self, passed: Passed) -> (Unknowns, Passed) {
         let in_payload = passed.in_payload.unwrap_or(self.on_unknown() == OnUnknown::Apply);
-        let in_document = passed.in_document.unwrap_or(self.is_ban());
-        let passed = Passed { in_payload: passed.in_payload.or(in_payload.then_some(true)), in_document: Some(in_document) };
+        let in_document = passed.in_document.unwrap_or(self.restricts());
+        let passed = Passed {
+            in_payload: passed.in_payload.or(in_payload.then_some(true)),
+            in_document: Some(in_document),
+        };
         (Unknowns { in_payload, in_document }, passed)
     }
 }
 
 impl Relation {
-    /// For its `targetFilter`.
+    /// For its `targetFilter`. A target that might qualify leaves an absence unknown for the document.
     pub fn unknowns(&self, passed: Passed) -> Unknowns {
-        Unknowns { in_payload: passed.in_payload == Some(true), in_document: passed.in_document == Some(true) }
+        if self.is_absent {
+            return Unknowns::all(passed.in_document != Some(true));
+        }
+        Unknowns {
+            in_payload: passed.in_payload == Some(true),
+            in_document: passed.in_document == Some(true),
+        }
     }
 
     /// A role of the target that `targetRoles` does not name takes targets away, so it counts as a negation does.

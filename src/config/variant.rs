@@ -1,9 +1,9 @@
 //! What one guard changes in its policy. JavaScript compiles the config again with this, and keeps the result.
 
-use super::permissions::{CREATE, UPDATE};
 use super::properties::{INVALID, each, strings};
 use super::{Collection, Role};
 use crate::error::{Result, child, unknown};
+use crate::filter::keys::Keys;
 use crate::value::Value;
 
 pub struct Variant<'v> {
@@ -39,8 +39,9 @@ impl<'v> Variant<'v> {
         let at = child("trusting", name);
         let paths = strings(given, &at)?;
         each(&paths, &at, |path, at| check(path, at))?;
-        for role in roles.iter_mut().filter(|role| !role.is_ban()) {
-            paths.iter().for_each(|path| role.permissions.grant(path, CREATE | UPDATE));
+        for role in roles.iter_mut().filter(|role| !role.restricts()) {
+            role.field_rules.trusted = paths.clone();
+            role.settle_permissions(&Keys::new());
         }
         Ok(())
     }

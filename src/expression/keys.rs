@@ -20,6 +20,9 @@ pub fn combinations(lists: &[String]) -> Value {
     let key = Value::object(
         (0..lists.len()).map(|index| (part_name(index), format!("$${}", part_name(index)).into())),
     );
+    if lists.is_empty() {
+        return list![key];
+    }
     lists.iter().enumerate().rev().fold(key, |inner, (index, values)| {
         let each = doc! { "$map" => doc! { "input" => values, "as" => part_name(index), "in" => inner } };
         if index + 1 == lists.len() { each } else { flattened(list![], each) }

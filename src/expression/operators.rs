@@ -78,7 +78,8 @@ pub fn are_comparable(left: Value, right: Value) -> Value {
         let is_nan = doc! { "$eq" => list![value, doc! { "$toDouble" => "NaN" }] };
         if_else(doc! { "$isNumber" => value }, is_nan, doc! { "$type" => value })
     };
-    let tests = [doc! { "$eq" => list![kind("$$a"), kind("$$b")] }, doc! { "$gt" => list!["$$a", Value::Null] }];
+    let tests =
+        [doc! { "$eq" => list![kind("$$a"), kind("$$b")] }, doc! { "$gt" => list!["$$a", Value::Null] }];
     doc! { "$let" => doc! { "vars" => doc! { "a" => left, "b" => right }, "in" => all_of(tests) } }
 }
 
@@ -129,8 +130,10 @@ fn sum(operator: &str, inverse: &str) -> Value {
     let (a, b, result) = ("$$a", "$$b", "$$result");
     let either_is = |name: &str| doc! { "$or" => list![has_type(a, &[name]), has_type(b, &[name])] };
     let gives = |operator: &str, x: &str, y: &str, z: &str| doc! { "$eq" => list![doc! { operator => list![x, y] }, z] };
-    let gives_b = if operator == "$add" { gives(inverse, result, a, b) } else { gives(operator, a, result, b) };
-    let are_small = all_of([negation(either_is("decimal")), is_between(a, -SAFE, SAFE), is_between(b, -SAFE, SAFE)]);
+    let gives_b =
+        if operator == "$add" { gives(inverse, result, a, b) } else { gives(operator, a, result, b) };
+    let are_small =
+        all_of([negation(either_is("decimal")), is_between(a, -SAFE, SAFE), is_between(b, -SAFE, SAFE)]);
     let is_sound = all_of([
         doc! { "$gt" => list![result, Value::Number(-TOO_LARGE)] },
         doc! { "$lt" => list![result, Value::Number(TOO_LARGE)] },
@@ -150,7 +153,9 @@ fn date_add(unit: Unit) -> Value {
         bind("date", date, bind("time", time("$$date"), if_else(is_on, "$$date", Value::Null)))
     };
     match unit {
-        Unit::Milliseconds(each) => converted(add(millis("$$a"), converted(times(each, SAFE), "long")), "date"),
+        Unit::Milliseconds(each) => {
+            converted(add(millis("$$a"), converted(times(each, SAFE), "long")), "date")
+        }
         Unit::Months(each) => on_calendar(doc! { "$dateAdd" => doc! {
             "startDate" => on_calendar("$$a".into()),
             "unit" => "month",
@@ -165,6 +170,7 @@ fn text(value: &Value) -> Value {
         doc! { "$gte" => list![time(value), number(*CALENDAR.start())] },
         doc! { "$lte" => list![time(value), number(*CALENDAR.end())] },
     ]);
-    let is_as_it_is = doc! { "$or" => list![has_type(value, &["string", "objectId", "bool"]), is_on_calendar] };
+    let is_as_it_is =
+        doc! { "$or" => list![has_type(value, &["string", "objectId", "bool"]), is_on_calendar] };
     converted(if_else(is_as_it_is, value, integer(value)), "string")
 }

@@ -30,9 +30,11 @@ impl Bits {
     /// It is unknown where the field has no bits, or the payload no mask. Servers differ on a decimal's bits.
     pub fn filter(self, field: &str, operand: Value, symbols: &mut Symbols) -> Filter {
         let opposite = Bits { is_all: !self.is_all, is_set: !self.is_set };
-        let [test, fails] = [self, opposite].map(|bits| Filter::field(field, Test::Bits(bits, operand.clone())));
+        let [test, fails] =
+            [self, opposite].map(|bits| Filter::field(field, Test::Bits(bits, operand.clone())));
         let is_mask = matches!(operand, Value::Placeholder(_)).then(|| {
-            let comparison = Comparison { subject: Subject::Mask, negated: false, left: operand, right: Value::Null };
+            let comparison =
+                Comparison { subject: Subject::Mask, negated: false, left: operand, right: Value::Null };
             Filter::Comparison(intern(&mut symbols.comparisons, comparison))
         });
         let has_bits = [Filter::or([test.clone(), fails]), of_types(field, &["decimal"]).negated()];
@@ -65,7 +67,9 @@ fn plain_integer(value: &Bson) -> Option<i64> {
 
 /// The bits that an operand names, unless the server would refuse it.
 pub fn positions(operand: &Bson) -> Option<Vec<u32>> {
-    let set_among = |count: usize| (0..count as u32).filter(|position| is_set(operand, *position) == Some(true)).collect();
+    let set_among = |count: usize| {
+        (0..count as u32).filter(|position| is_set(operand, *position) == Some(true)).collect()
+    };
     match operand {
         Bson::Array(items) => {
             items.iter().map(|item| u32::try_from(i32::try_from(plain_integer(item)?).ok()?).ok()).collect()

@@ -36,10 +36,14 @@ impl Filter {
             is_negated |= negated && matches!(part, Part::Operand(value, _) if may_be_text(value))
         });
         let is_computed = |leaf: &Filter| match leaf {
-            Filter::Fields(one) => matches!(one.how, How::Order(_)) || [&one.left, &one.right].into_iter().any(compares_members),
+            Filter::Fields(one) => {
+                matches!(one.how, How::Order(_)) || [&one.left, &one.right].into_iter().any(compares_members)
+            }
             _ => false,
         };
-        is_negated || self.leaves().into_iter().any(|leaf| is_computed(leaf) && leaf.compares_text()) || self.exact("").is_err()
+        is_negated
+            || self.leaves().into_iter().any(|leaf| is_computed(leaf) && leaf.compares_text())
+            || self.exact("").is_err()
     }
 
     /// The bound filter of a role, in a form that matches the same under every collation.
@@ -95,7 +99,9 @@ impl Test {
             Test::ElementIs(tests) => Test::ElementIs(in_one_object(tests)?),
             Test::Not(tests) => Test::Not(in_one_object(tests)?),
             Test::ElementWith(filter) => Test::ElementWith(Box::new(filter.exact(at)?)),
-            Test::Size(_) | Test::Bits(..) | Test::Exists(_) | Test::Other(_) | Test::Literal(_) => self.clone(),
+            Test::Size(_) | Test::Bits(..) | Test::Exists(_) | Test::Other(_) | Test::Literal(_) => {
+                self.clone()
+            }
         })
     }
 }
@@ -105,13 +111,16 @@ fn may_be_text(operand: &Value) -> bool {
     match operand {
         Value::Operation(Add | Subtract | DateAdd(_) | Size | SetIsSubset | ToObjectId, _) => false,
         _ => operand.contains(&|value| {
-            value.is_text() || matches!(value, Value::Field(_) | Value::Outer(_) | Value::Operation(ToString, _))
+            value.is_text()
+                || matches!(value, Value::Field(_) | Value::Outer(_) | Value::Operation(ToString, _))
         }),
     }
 }
 
 fn compares_members(operand: &Value) -> bool {
-    operand.contains(&|part| matches!(part, Value::Operation(Operator::SetIsSubset | Operator::SetIntersection, _)))
+    operand.contains(&|part| {
+        matches!(part, Value::Operation(Operator::SetIsSubset | Operator::SetIntersection, _))
+    })
 }
 
 /// An intersection is sorted, so it matters wherever one is compared whole.

@@ -61,7 +61,9 @@ impl Matcher {
             Filter::Fields(comparison) => Matcher::Fields(Box::new(comparison.resolved(slots)?)),
             Filter::Related(id) => Matcher::Related(*id),
             Filter::Opaque(opaque) => return Err(needs_server(&opaque.operator)),
-            Filter::Comparison(_) | Filter::IfKnown(_) => return Err(Error::internal("an unbound filter was evaluated")),
+            Filter::Comparison(_) | Filter::IfKnown(_) => {
+                return Err(Error::internal("an unbound filter was evaluated"));
+            }
         })
     }
 

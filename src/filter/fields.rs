@@ -98,7 +98,8 @@ impl FieldComparison {
 
     /// For rows that hold the document under `prefix`. Only an order of text under a collation can fail.
     pub fn to_expression(&self, prefix: &str) -> Value {
-        let [left, right] = [&self.left, &self.right].map(|operand| expression(operand, prefix, self.is_collated));
+        let [left, right] =
+            [&self.left, &self.right].map(|operand| expression(operand, prefix, self.is_collated));
         let as_list = |operand: &Value, value: Value, otherwise: Value| match operand {
             Value::Array(_) => value,
             _ => doc! { "$cond" => list![doc! { "$isArray" => list![&value] }, value, otherwise] },
@@ -110,8 +111,12 @@ impl FieldComparison {
         match self.how {
             How::Equal | How::Compare(Comparator::Eq) if self.is_collated => exactly_equal(left, right),
             How::Equal => doc! { "$eq" => list![left, right] },
-            How::Order(comparator) if self.is_collated => order_without_text(left, comparator, right, true.into()),
-            How::Compare(comparator) | How::Order(comparator) => doc! { comparator.operator() => list![left, right] },
+            How::Order(comparator) if self.is_collated => {
+                order_without_text(left, comparator, right, true.into())
+            }
+            How::Compare(comparator) | How::Order(comparator) => {
+                doc! { comparator.operator() => list![left, right] }
+            }
             How::Comparable => operators::are_comparable(left, right),
             How::Truthy => doc! { "$and" => list![left] },
             How::In => is_among(left, right),

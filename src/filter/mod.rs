@@ -9,6 +9,7 @@ mod collation;
 pub mod comparison;
 pub mod evaluate;
 pub mod fields;
+pub mod keys;
 pub mod literal;
 pub mod parse;
 pub mod payload;
@@ -168,7 +169,9 @@ impl Filter {
         match self {
             Filter::And(parts) | Filter::Or(parts) => parts.iter().any(Filter::may_be_unknown),
             Filter::Not(inner) => inner.may_be_unknown(),
-            Filter::Field(_, test) => test.element_filters().into_iter().any(Filter::may_be_unknown),
+            Filter::Field(field, test) => {
+                field.contains(path::ANY) || test.element_filters().into_iter().any(Filter::may_be_unknown)
+            }
             other => matches!(other, Filter::IfKnown(_)),
         }
     }
@@ -308,6 +311,16 @@ impl Filter {
     pub fn relations(&self) -> BTreeSet<RelationId> {
         let related = |leaf: &Filter| if let Filter::Related(id) = leaf { Some(*id) } else { None };
         self.leaves().into_iter().filter_map(related).collect()
+    }
+
+    /// Whether the relation's holding can make it false.
+    pub fn negates(&self, id: RelationId) -> bool {
+        let is_negated = std::cell::Cell::new(false);
+        self.map_leaves(false, &|leaf, negated| {
+            is_negated.set(is_negated.get() || (negated && *leaf == Filter::Related(id)));
+            None
+        });
+        is_negated.get()
     }
 
     /// Whether the document alone decides it.

@@ -3,9 +3,10 @@
 use super::bits::{self, Bits};
 use super::comparison::Comparison;
 use super::fields::{has_field, with_fields};
+use super::keys::parts_of;
 use super::literal::{self, LiteralTest};
-use super::symbols::{Symbols, intern, role_value};
 use super::role_expression::RoleExpression;
+use super::symbols::{Symbols, intern, role_value};
 use super::{Comparator, Filter, Opaque, Test};
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::expression::reads::Reads;
@@ -39,31 +40,56 @@ const CALLER_TESTS: [&str; 11] = [
     "$geoWithin", "$geoIntersects", "$near", "$nearSphere",
 ];
 
-/// A role's `filter`, `after` or `targetFilter`: a closed set of operators, with placeholders. `outer` is the variable by
-/// which it may read another document.
-pub fn role_filter(filter: &Value, at: &str, outer: Option<&str>, symbols: &mut Symbols, constants: &[Bson]) -> Result<Filter> {
-    filter.require_usable(Code::InvalidConfig, at)?;
-    Parser { symbols: Some(symbols), constants, outer, in_element: false }.filter(filter, at)
+/// Reads the conditions of roles: a closed set of operators, with placeholders.
+pub struct RoleSyntax<'a> {
+    pub symbols: Symbols,
+    /// The data behind the config's slots.
+    pub constants: &'a [Bson],
+    pub is_strict: bool,
+}
+
+impl RoleSyntax<'_> {
+    /// `outer` is the variable by which it may read another document.
+    pub fn filter(&mut self, filter: &Value, at: &str, outer: Option<&str>) -> Result<Filter> {
+        filter.require_usable(Code::InvalidConfig, at)?;
+        let (symbols, constants, has_live_keys) = (Some(&mut self.symbols), self.constants, self.is_strict);
+        Parser { symbols, constants, outer, has_live_keys, in_element: false }.filter(filter, at)
+    }
+
+    /// As `$elemMatch` takes it.
+    pub fn element_test(&mut self, condition: &Value, at: &str) -> Result<Test> {
+        condition.require_usable(Code::InvalidConfig, at)?;
+        Parser {
+            symbols: Some(&mut self.symbols),
+            constants: self.constants,
+            has_live_keys: true,
+            ..Parser::default()
+        }
+        .element_test(condition, at)
+    }
 }
 
 /// A caller's filter: every query operator that can be made safe, and `%%` is ordinary text.
 pub fn caller_filter(filter: &Value, at: &str) -> Result<Filter> {
     filter.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None, constants: &[], outer: None, in_element: false }.filter(filter, at)
+    Parser::default().filter(filter, at)
 }
 
 /// A caller's condition on array elements, as `$elemMatch` and `$pull` take it.
 pub fn caller_element_test(condition: &Value, at: &str) -> Result<Test> {
     condition.require_usable(Code::InvalidQuery, at)?;
-    Parser { symbols: None, constants: &[], outer: None, in_element: false }.element_test(condition, at)
+    Parser::default().element_test(condition, at)
 }
 
+#[derive(Default)]
 struct Parser<'a> {
     /// Present for a role's filter.
     symbols: Option<&'a mut Symbols>,
     /// The data behind the slots of a role's filter.
     constants: &'a [Bson],
     outer: Option<&'a str>,
+    /// A key from the payload may grant.
+    has_live_keys: bool,
     in_element: bool,
 }
 
@@ -144,7 +170,17 @@ impl Parser<'_> {
             Some(fields) => self.tests(fields, at)?,
             None => vec![self.implicit_test(condition, at)?],
         };
-        Ok(self.on_field(field, tests))
+        let with_keys = self.symbols.as_mut().map(|symbols| parts_of(field, symbols).join("."));
+        let Some(with_keys) = with_keys.filter(|with_keys| with_keys != field) else {
+            return Ok(self.on_field(field, tests));
+        };
+        let keyed = self.on_field(&with_keys, tests.clone());
+        if self.has_live_keys {
+            return Ok(keyed);
+        }
+        // An older config may have it as literal text. Where the two readings differ, it is unknown, and so only takes away.
+        let both = [self.on_field(field, tests), keyed.clone()];
+        Ok(Filter::if_known(Filter::or([Filter::and(both.clone()), Filter::or(both).negated()]), keyed))
     }
 
     /// A test of bits can be unknown, which only a filter can say.
@@ -268,7 +304,10 @@ impl Parser<'_> {
         if let Some(fields) = operators(condition).filter(|fields| !is_filter(&fields[0].0)) {
             let tests = self.tests(fields, at)?;
             return match tests.iter().any(tests_bits) {
-                true => Err(self.invalid(at, "test bits on the field itself, which tests each element of an array")),
+                true => {
+                    Err(self
+                        .invalid(at, "test bits on the field itself, which tests each element of an array"))
+                }
                 false => Ok(Test::ElementIs(tests)),
             };
         }

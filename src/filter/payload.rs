@@ -3,6 +3,7 @@
 use super::bits;
 use super::comparison::{Comparison, Subject, Truth};
 use super::fields::has_field;
+use super::keys::Keys;
 use super::symbols::Symbols;
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Error, Result};
@@ -19,6 +20,7 @@ pub struct Payload<'a> {
     pub values: BTreeMap<usize, &'a Value>,
     /// By comparison.
     pub truths: BTreeMap<usize, Truth>,
+    pub keys: Keys,
     pub budget: &'a Budget,
     /// The weight of the values that have been put into filters so far.
     pub bound_weight: Cell<usize>,
@@ -26,10 +28,17 @@ pub struct Payload<'a> {
 
 impl<'a> Payload<'a> {
     pub fn new(symbols: &'a Symbols, values: BTreeMap<usize, &'a Value>, budget: &'a Budget) -> Self {
-        Payload { symbols, values, truths: BTreeMap::new(), budget, bound_weight: Cell::new(0) }
+        Payload {
+            symbols,
+            values,
+            truths: BTreeMap::new(),
+            keys: Keys::new(),
+            budget,
+            bound_weight: Cell::new(0),
+        }
     }
 
-    fn invalid(&self, placeholder: usize, problem: &str) -> Error {
+    pub(super) fn invalid(&self, placeholder: usize, problem: &str) -> Error {
         let name = &self.symbols.placeholders[placeholder];
         Code::InvalidPayloadValue.at(name, format!("the payload's value for %%{name} {problem}"))
     }

@@ -60,13 +60,16 @@ impl RoleExpression<'_> {
             _ => How::Compare(Comparator::named(operator).unwrap_or(Comparator::Eq)),
         };
         let [left, right] = operands else { return Err(INVALID.at(at, "expected [left, right]")) };
-        let (lefts, rights) = (self.possible_values(left, &place(0))?, self.possible_values(right, &place(1))?);
+        let (lefts, rights) =
+            (self.possible_values(left, &place(0))?, self.possible_values(right, &place(1))?);
         let pairs = lefts.iter().flat_map(|left| rights.iter().map(move |right| (left, right)));
         let filter = Filter::or(pairs.map(|((if_left, left), (if_right, right))| {
             Filter::and([if_left.clone(), if_right.clone(), compared(how, left.clone(), right.clone())])
         }));
         if lefts.len() + rights.len() > 2 && filter.weight() > HEAVIEST {
-            return Err(INVALID.at(at, "too many conditions are nested as operands; join them with $and and $or"));
+            return Err(
+                INVALID.at(at, "too many conditions are nested as operands; join them with $and and $or")
+            );
         }
         Ok(if operator == "$ne" { filter.negated() } else { filter })
     }
@@ -84,7 +87,9 @@ impl RoleExpression<'_> {
         if let Some((operator, operands)) = operation(operand) {
             let computed = self.computed(operator, operands, &child(at, operator))?;
             return match depth(&computed) > MOST_NESTED {
-                true => Err(INVALID.at(at, format!("at most {MOST_NESTED} operations can build on one another"))),
+                true => {
+                    Err(INVALID.at(at, format!("at most {MOST_NESTED} operations can build on one another")))
+                }
                 false => Ok(computed),
             };
         }
@@ -114,15 +119,22 @@ impl RoleExpression<'_> {
 
     fn wrong_variable(&self, text: &str) -> String {
         match path::root(text) {
-            variable if Some(variable) == self.outer => format!("name a field of it, as in \"{variable}.status\""),
+            variable if Some(variable) == self.outer => {
+                format!("name a field of it, as in \"{variable}.status\"")
+            }
             "$$OLD" => "$$OLD is the document before an update, so only after can read it".to_owned(),
-            "$$DOC" => "$$DOC is the document that gets the role, so only targetFilter can read it".to_owned(),
+            "$$DOC" => {
+                "$$DOC is the document that gets the role, so only targetFilter can read it".to_owned()
+            }
             _ => unknown("variable", text, ["$$NOW"].into_iter().chain(self.outer)),
         }
     }
 
     fn computed(&mut self, operator: &str, given: &Value, at: &str) -> Result<Value> {
-        if let Some(sign) = [("$dateAdd", 1), ("$dateSubtract", -1)].iter().find_map(|(name, sign)| (*name == operator).then_some(*sign)) {
+        if let Some(sign) = [("$dateAdd", 1), ("$dateSubtract", -1)]
+            .iter()
+            .find_map(|(name, sign)| (*name == operator).then_some(*sign))
+        {
             return self.date_add(given, sign, at);
         }
         // Those that take any number of operands take them two at a time.
@@ -138,16 +150,22 @@ impl RoleExpression<'_> {
             _ if CONDITIONS.contains(&operator) => {
                 return Err(INVALID.at(at, "a condition cannot stand inside a value, or be computed with"));
             }
-            _ => return Err(INVALID.at(at, unknown("operator", operator, CONDITIONS.iter().chain(&COMPUTING)))),
+            _ => {
+                return Err(INVALID.at(at, unknown("operator", operator, CONDITIONS.iter().chain(&COMPUTING))));
+            }
         };
-        let each = listed(given).iter().enumerate().map(|(index, one)| self.term(one, &format!("{at}[{index}]")));
+        let each =
+            listed(given).iter().enumerate().map(|(index, one)| self.term(one, &format!("{at}[{index}]")));
         let mut operands = each.collect::<Result<Vec<_>>>()?;
         if !counts.contains(&operands.len()) {
-            return Err(INVALID.at(at, match counts.into_inner() {
-                (1, _) => "expected one operand".to_owned(),
-                (_, 2) => "expected two operands".to_owned(),
-                (_, most) => format!("expected 2 to {most} operands"),
-            }));
+            return Err(INVALID.at(
+                at,
+                match counts.into_inner() {
+                    (1, _) => "expected one operand".to_owned(),
+                    (_, 2) => "expected two operands".to_owned(),
+                    (_, most) => format!("expected 2 to {most} operands"),
+                },
+            ));
         }
         let is_from_payload = |operand: &Value| operand.placeholders().next().is_some();
         Ok(match operator {
@@ -158,13 +176,19 @@ impl RoleExpression<'_> {
                 if is_from_payload(&last) && !is_computed(&last) {
                     last = Value::Operation(Operator::Known, vec![last]);
                 }
-                if operands.is_empty() { last } else { Value::Operation(operator, [operands, vec![last]].concat()) }
+                if operands.is_empty() {
+                    last
+                } else {
+                    Value::Operation(operator, [operands, vec![last]].concat())
+                }
             }
             _ if operands.len() == 1 => Value::Operation(operator, operands),
             _ => {
                 let takes_sets = matches!(operator, Operator::SetIsSubset | Operator::SetIntersection);
                 let each = operands.into_iter().map(|one| match one {
-                    Value::Placeholder(_) | Value::Operation(Operator::IfNull, _) if takes_sets && is_from_payload(&one) => {
+                    Value::Placeholder(_) | Value::Operation(Operator::IfNull, _)
+                        if takes_sets && is_from_payload(&one) =>
+                    {
                         Value::Operation(Operator::KnownMembers, vec![one])
                     }
                     other => other,
@@ -184,7 +208,9 @@ impl RoleExpression<'_> {
         let unit = match UNITS.iter().find(|(known, _)| *known == name) {
             Some((_, Unit::Months(each))) => Unit::Months(sign * each),
             Some((_, Unit::Milliseconds(each))) => Unit::Milliseconds(sign * each),
-            None => return Err(INVALID.at(&child(at, "unit"), unknown("unit", name, UNITS.map(|(name, _)| name)))),
+            None => {
+                return Err(INVALID.at(&child(at, "unit"), unknown("unit", name, UNITS.map(|(name, _)| name))));
+            }
         };
         let mut term = |key| self.term(required(key)?, &child(at, key));
         Ok(Value::Operation(Operator::DateAdd(unit), vec![term("startDate")?, term("amount")?]))
@@ -194,7 +220,8 @@ impl RoleExpression<'_> {
 /// A comparison of plain operands means what it means to the server. Any other can be unknown.
 fn compared(how: How, left: Value, right: Value) -> Filter {
     const EQUAL: How = How::Compare(Comparator::Eq);
-    let is_typed = |side: &Value| side.contains(&|part| matches!(part, Value::Outer(_) | Value::Operation(..)));
+    let is_typed =
+        |side: &Value| side.contains(&|part| matches!(part, Value::Outer(_) | Value::Operation(..)));
     let test = match (how, &right) {
         (How::Compare(order), _) if how != EQUAL && (is_typed(&left) || is_typed(&right)) => {
             let known = FieldComparison::filter(How::Comparable, left.clone(), right.clone());
@@ -203,12 +230,21 @@ fn compared(how: How, left: Value, right: Value) -> Filter {
         (How::In, Value::Operation(Operator::List, members)) => {
             return Filter::or(members.iter().map(|member| compared(EQUAL, left.clone(), member.clone())));
         }
-        (How::In, Value::Array(_) | Value::Placeholder(_) | Value::Field(_) | Value::Outer(_) | Value::Operation(..)) => None,
+        (
+            How::In,
+            Value::Array(_)
+            | Value::Placeholder(_)
+            | Value::Field(_)
+            | Value::Outer(_)
+            | Value::Operation(..),
+        ) => None,
         (How::In, _) => Some(Filter::FALSE),
         _ => None,
     };
-    let is_not_null = |side: &Value| FieldComparison::filter(How::Compare(Comparator::Gt), side.clone(), Value::Null);
-    let known = Filter::and([&left, &right].into_iter().filter(|side| side.may_be_unknown()).map(is_not_null));
+    let is_not_null =
+        |side: &Value| FieldComparison::filter(How::Compare(Comparator::Gt), side.clone(), Value::Null);
+    let known =
+        Filter::and([&left, &right].into_iter().filter(|side| side.may_be_unknown()).map(is_not_null));
     Filter::if_known(known, test.unwrap_or_else(|| FieldComparison::filter(how, left, right)))
 }
 

@@ -2,6 +2,7 @@
 
 use super::Filter;
 use super::comparison::Comparison;
+use super::keys::placeholder_in;
 use super::walk::Part;
 use crate::error::{Code, Result};
 use crate::value::{Kind, Value};
@@ -17,6 +18,7 @@ impl Symbols {
     /// The placeholders of a role's filter that can be unknown, with whether each stands negated.
     pub fn placeholders_in(&self, filter: &Filter) -> impl Iterator<Item = (usize, bool)> {
         let mut found = Vec::new();
+        let mut keys = Vec::new();
         let mut add =
             |operand: &Value, negated| found.extend(operand.placeholders().map(|index| (index, negated)));
         filter.walk(&mut |part, negated| match part {
@@ -25,9 +27,12 @@ impl Symbols {
                 let comparison = &self.comparisons[index];
                 comparison.operands().into_iter().for_each(|v| add(v, negated != comparison.negated))
             }
+            Part::Path(field) => {
+                keys.extend(field.split('.').filter_map(placeholder_in).map(|index| (index, negated)))
+            }
             _ => {}
         });
-        found.into_iter()
+        found.into_iter().chain(keys)
     }
 }
 
@@ -36,7 +41,7 @@ pub fn role_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Valu
     let invalid = |message: &str| Err(Code::InvalidConfig.at(at, message));
     match value {
         Value::String(text) => match text.strip_prefix("%%") {
-            Some(name) if name.split('.').any(|part| part.is_empty() || part.trim() != part) => {
+            Some(name) if !is_placeholder_path(name) => {
                 invalid("a placeholder is %% and a dotted path into the payload, as in \"%%user.id\"")
             }
             Some(name) => Ok(Value::Placeholder(intern(&mut symbols.placeholders, name.to_owned()))),
@@ -50,6 +55,10 @@ pub fn role_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Valu
         ),
         _ => value.try_map(|part| role_value(part, at, symbols)),
     }
+}
+
+pub fn is_placeholder_path(name: &str) -> bool {
+    name.split('.').all(|part| !part.is_empty() && part.trim() == part)
 }
 
 /// The position of `item` in `table`, where it is added if it is new.

@@ -20,6 +20,8 @@ pub enum Expected {
     List,
     Count,
     Boolean,
+    /// Of an object, in a path.
+    Key,
 }
 
 impl Filter {

@@ -1,8 +1,8 @@
 //! What a user may do with one document, by the roles that it has.
 
-use crate::access::{BoundRole, live};
+use crate::access::BoundRole;
 use crate::config::permissions::{Permissions, READ, UPDATE};
-use crate::config::{Collection, Role};
+use crate::config::{Collection, Denial, Role};
 use crate::filter::Filter;
 use crate::mask::Mask;
 use crate::protocol::Grants;
@@ -11,23 +11,32 @@ use std::collections::BTreeSet;
 pub struct EffectiveRoles<'a> {
     /// Each with its index. There is at most one, unless the collection unites its roles.
     pub held: Vec<(usize, &'a Role)>,
+    /// Those that hold too, and take away from these.
+    pub denying: Vec<(usize, &'a Denial)>,
+    /// What is left.
     pub permissions: Permissions,
     pub mask: Mask,
 }
 
 impl<'a> EffectiveRoles<'a> {
-    pub fn new(roles: &[BoundRole<'a>], held: &[usize]) -> Self {
-        let held: Vec<_> = held.iter().map(|index| (*index, roles[*index].role)).collect();
-        let mut permissions = Permissions::default();
-        held.iter().for_each(|(_, role)| permissions.unite(&role.permissions));
-        EffectiveRoles { held, mask: permissions.mask(), permissions }
-    }
-
     /// For a document for which the roles with these indexes, in order, hold.
     pub fn among(roles: &[BoundRole<'a>], matched: &[usize]) -> Self {
-        let decides_alone = |role: &Role| !role.is_united || role.is_ban();
-        let only = matched.iter().find(|index| decides_alone(roles[**index].role));
-        EffectiveRoles::new(roles, only.map_or(matched, std::slice::from_ref))
+        let each = matched.iter().map(|index| (*index, roles[*index].role));
+        let mut held: Vec<_> = each.clone().filter(|(_, role)| role.denial.is_none()).collect();
+        if let Some(only) = held.iter().find(|(_, role)| !role.is_united || role.is_ban) {
+            held = vec![*only];
+        }
+        let first = held.first().map_or(0, |(index, _)| *index);
+        let denying = each.filter_map(|(index, role)| Some((index, role.denial.as_ref()?)));
+        let denying: Vec<_> = denying.filter(|(_, denial)| denial.from <= first).collect();
+        let mut permissions = Permissions::default();
+        held.iter().for_each(|(_, role)| permissions.unite(&role.permissions));
+        denying.iter().for_each(|(_, denial)| permissions.subtract(&denial.permissions));
+        EffectiveRoles { held, denying, mask: permissions.mask(), permissions }
+    }
+
+    pub fn denials(&self) -> impl Iterator<Item = &'a Denial> {
+        self.denying.iter().map(|(_, denial)| *denial)
     }
 
     /// `names` are the document's root fields.
@@ -48,7 +57,11 @@ impl<'a> EffectiveRoles<'a> {
     }
 
     pub fn indexes(&self) -> Vec<usize> {
-        self.those(|_, _| true)
+        self.held
+            .iter()
+            .map(|(index, _)| *index)
+            .chain(self.denying.iter().map(|(index, _)| *index))
+            .collect()
     }
 
     /// The indexes of the roles that pass.
@@ -56,11 +69,20 @@ impl<'a> EffectiveRoles<'a> {
         self.held.iter().filter(|(index, role)| test(*index, role)).map(|(index, _)| *index).collect()
     }
 
-    /// The roles that would override these if they held: earlier ones, or bans under a union.
+    /// The roles that would override these if they held: earlier ones, or bans under a union, and those that would deny more.
     fn overriding<'r, 'b>(&self, roles: &'r [BoundRole<'b>]) -> impl Iterator<Item = &'r BoundRole<'b>> {
-        let end =
-            self.held.first().filter(|(_, role)| !role.is_united).map_or(roles.len(), |(index, _)| *index);
-        live(&roles[..end]).filter(|bound| !bound.role.is_united || bound.role.is_ban())
+        let first = self.held.first().map_or(roles.len(), |(index, _)| *index);
+        let overrides = move |(index, BoundRole { role, filter, .. }): &(usize, &BoundRole)| {
+            *filter != Filter::FALSE
+                && match &role.denial {
+                    Some(denial) => {
+                        denial.from <= first && self.denying.iter().all(|(holding, _)| holding != index)
+                    }
+                    None if role.is_united => role.is_ban,
+                    None => *index < first,
+                }
+        };
+        roles.iter().enumerate().filter(overrides).map(|(_, bound)| bound)
     }
 
     /// Its own roles, and those that could override them.
@@ -95,7 +117,9 @@ impl<'a> EffectiveRoles<'a> {
 
     /// A delete matches its documents through the view, so it never finds an invisible one.
     pub fn can_delete(&self) -> bool {
-        self.can_read() && self.roles().any(|role| role.can_delete)
+        self.can_read()
+            && !self.denials().any(|denial| denial.delete)
+            && self.roles().any(|role| role.can_delete)
     }
 
     /// The root fields to report on for an update: the document's, and those that the schema or a role names.
@@ -104,7 +128,7 @@ impl<'a> EffectiveRoles<'a> {
         collection: &'n Collection,
         names: impl Iterator<Item = &'n str>,
     ) -> impl Iterator<Item = &'n str> {
-        let configured = collection.schema_keys.iter().flatten().chain(self.permissions.fields.keys());
+        let configured = collection.schema_keys.iter().flatten().chain(self.permissions.names());
         let mut seen = BTreeSet::new();
         let all = names.chain(configured.map(String::as_str));
         all.filter(move |name| seen.insert(*name) && collection.may_be_updated(name))

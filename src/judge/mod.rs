@@ -2,6 +2,7 @@
 
 mod ancestors;
 mod effective_roles;
+mod held_keys;
 pub mod own_target;
 pub mod stored;
 
@@ -20,6 +21,7 @@ use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, read_documents};
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
+use held_keys::HeldKeys;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -48,8 +50,8 @@ impl From<Document> for Joined {
 impl Joined {
     /// `flag` reads a row of [`crate::plan::Output::CheckRows`].
     pub fn new(document: Document, roles: &[BoundRole], flag: impl Fn(&str) -> Option<bool>) -> Joined {
-        let known = |id: &RelationId| Some((*id, flag(&row::mark(*id))?));
-        let related = roles.iter().flat_map(|role| &role.relations).filter_map(known).collect();
+        let known = |id: RelationId| Some((id, flag(&row::mark(id))?));
+        let related = roles.iter().flat_map(BoundRole::looked_up).filter_map(known).collect();
         Joined { document, related, unmatched_keys: BTreeMap::new() }
     }
 
@@ -62,6 +64,11 @@ impl Joined {
 
     pub fn is_related(&self, id: RelationId) -> bool {
         self.related.get(&id) == Some(&true)
+    }
+
+    /// Whether each of the role's relations is known to be as the role wants it.
+    pub fn has_relations_of(&self, bound: &BoundRole) -> bool {
+        bound.wanted().all(|(id, finds)| self.related.get(&id) == Some(&finds))
     }
 }
 
@@ -135,20 +142,22 @@ impl<'a> Judge<'a> {
         Ok(())
     }
 
-    /// The indexes of the document's roles, or else the relations that must be looked up to tell.
+    /// The indexes of the roles that hold and count, or else the relations that must be looked up to tell.
     fn roles_of(&self, joined: &Joined) -> Result<Vec<usize>, Vec<RelationId>> {
         let (mut held, mut open) = (Vec::new(), Vec::new());
         for (index, (bound, filter)) in self.roles.iter().zip(self.filters.iter()).enumerate() {
-            let fails = |id| joined.related.get(id) == Some(&false);
-            if bound.relations.iter().any(fails) || !filter.matches(&joined.document) {
+            let fails = |(id, finds): (_, bool)| joined.related.get(&id) == Some(&!finds);
+            let counts = match (&bound.role.denial, held.first()) {
+                (_, None) => true,
+                (None, _) => bound.role.is_united,
+                (Some(denial), Some(first)) => denial.from <= *first,
+            };
+            if !counts || bound.wanted().any(fails) || !filter.matches(&joined.document) {
                 continue;
             }
-            if !bound.relations.iter().all(|id| joined.is_related(*id)) {
-                open.extend(bound.relations.iter().filter(|id| !joined.is_related(**id)));
-            } else if !bound.role.is_united {
-                held.push(index);
-                break;
-            } else if bound.role.is_ban() {
+            if !joined.has_relations_of(bound) {
+                open.extend(bound.looked_up().filter(|id| !joined.related.contains_key(id)));
+            } else if bound.role.is_united && bound.role.is_ban {
                 return Ok(vec![index]);
             } else {
                 held.push(index);
@@ -165,7 +174,7 @@ impl<'a> Judge<'a> {
     /// For a document whose open relations have been looked up.
     pub fn effective_roles(&self, joined: &Joined) -> Result<Rc<EffectiveRoles<'a>>> {
         let held = self.roles_of(joined).map_err(|_| Error::internal("a relation was not looked up"))?;
-        let new = |held: &Vec<usize>| Rc::new(EffectiveRoles::new(&self.roles, held));
+        let new = |held: &Vec<usize>| Rc::new(EffectiveRoles::among(&self.roles, held));
         Ok(self.by_roles.borrow_mut().entry(held).or_insert_with_key(new).clone())
     }
 
@@ -206,7 +215,7 @@ impl<'a> Judge<'a> {
                 let relation = self.access.relation(id).config;
                 let keys = relation.keys_of(&joined.document)?;
                 // Combined keys can far outnumber the values that they are made of.
-                budget.spend(if relation.pairs.len() > 1 { keys.len().saturating_sub(1) } else { 0 })?;
+                budget.spend(if relation.is_combined() { keys.len().saturating_sub(1) } else { 0 })?;
                 all_keys.entry(id).or_default().insert(index, keys);
             }
         }
@@ -226,11 +235,9 @@ impl<'a> Judge<'a> {
         let answers = inline::run(plans, self.access, lookups)?;
         for (id, keys_by_document) in all_keys {
             let answers = asked.iter().zip(&answers).chain(&self.gathered).filter(|(about, _)| **about == id);
-            let held: ValueSet =
-                answers.flat_map(|(_, rows)| rows).filter_map(|row| row.get("_id")).collect();
+            let held = HeldKeys::new(self.access.relation(id), answers.flat_map(|(_, rows)| rows));
             for (index, keys) in keys_by_document {
-                let (matched, unmatched): (Vec<_>, Vec<_>) =
-                    keys.into_iter().partition(|key| held.contains(key));
+                let (matched, unmatched) = held.partition(keys, &documents[index].document, self.slots)?;
                 documents[index].related.insert(id, !matched.is_empty());
                 if !matched.is_empty() && !unmatched.is_empty() {
                     documents[index].unmatched_keys.insert(id, unmatched);

@@ -6,8 +6,9 @@
 use super::ancestors::Ancestors;
 use super::stored::{holding, ids_of};
 use super::{Joined, Judge};
+use crate::access::correlation::Correlation;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{self, Access, cases};
+use crate::access::{self, Access, BoundRelation, cases};
 use crate::config::Relation;
 use crate::error::Result;
 use crate::expression::keys::{can_be_key, keys_of, values_of};
@@ -16,14 +17,17 @@ use crate::filter::{Filter, RelationId, Test};
 use crate::plan::{Node, Plan, Planner, Selection, inline};
 use crate::value::Value;
 use crate::value::order::{ValueSet, equal};
+use crate::value::slots::Slots;
 use bson::{Bson, Document};
 
 /// A relation whose target is the collection that is written.
 struct OwnRelation<'a> {
     id: RelationId,
     config: &'a Relation,
+    bound: &'a BoundRelation<'a>,
     target_filter: Matcher,
     target_roles: Matcher,
+    slots: Slots<'a>,
 }
 
 pub struct OwnTargets<'j, 'a> {
@@ -49,7 +53,19 @@ impl OwnRelation<'_> {
 
     /// Whether `target` would be a target of `document`, its own role aside.
     fn links(&self, document: &Document, target: &Document) -> bool {
-        self.shares_key(document, target) && self.target_filter.matches(target)
+        let is_correlated = |one: &Correlation| {
+            Matcher::new(&one.on_target.with_outer(document), self.slots)
+                .is_ok_and(|test| test.matches(target))
+        };
+        self.shares_key(document, target)
+            && self.target_filter.matches(target)
+            && self.bound.correlation.iter().all(is_correlated)
+    }
+
+    /// Whether it passes `targetFilter` and `targetRoles`. `joined` has its relations.
+    fn qualifies(&self, target: &Document, joined: &Joined) -> bool {
+        self.target_filter.matches(target)
+            && self.target_roles.matches_given(target, &|id| joined.is_related(id))
     }
 
     fn is_own_target(&self, joined: &Joined) -> bool {
@@ -65,13 +81,26 @@ impl OwnRelation<'_> {
         }
         !before.is_some_and(|before| {
             self.keeps_keys(before, after)
+                && self
+                    .bound
+                    .target_roles
+                    .iter()
+                    .flat_map(|bound| bound.role.roots())
+                    .all(|root| before.get(root) == after.get(root))
                 && self.target_filter.matches(before) == self.target_filter.matches(after)
         })
     }
 
     /// Whether the document has the same keys as a target, and the same parent in a tree.
     fn keeps_keys(&self, before: &Document, after: &Document) -> bool {
-        self.config.pairs.iter().map(|pair| &pair.target).chain(&self.config.parent_path).all(|field| {
+        let keys = self
+            .config
+            .pairs
+            .iter()
+            .map(|pair| &pair.target)
+            .chain(&self.config.parent_path)
+            .map(String::as_str);
+        keys.chain(self.config.correlation.iter().flat_map(Filter::roots)).all(|field| {
             let (old, new) = (values_of(before, field), values_of(after, field));
             old.len() == new.len() && old.iter().zip(new).all(|(old, new)| equal(old, new))
         })
@@ -86,6 +115,8 @@ impl OwnRelation<'_> {
         unsure: &[Bson],
     ) -> Option<Question> {
         let document = &after.document;
+        // Where a target takes the role away, the worst is that it stays.
+        let unsure = if self.config.is_absent { &[] } else { unsure };
         if self.is_own_target(after) {
             return Some((Vec::new(), Box::new(|_| true)));
         }
@@ -93,21 +124,21 @@ impl OwnRelation<'_> {
         let is_other = Filter::and([is_other, Filter::field("_id", Test::Nin(unsure.iter().collect()))]);
         if let Some(tree) = self.config.tree() {
             let may_differ = self.concerns(before, document) || !unsure.is_empty();
-            return may_differ.then(|| self.in_tree(planner, tree, document, is_other));
+            return may_differ.then(|| self.in_tree(planner, tree, after, is_other));
         }
         let may_be_lost = after.is_related(self.id)
             && (!unsure.is_empty() || before.is_some_and(|before| self.links(document, before)));
         if !may_be_lost {
             return None;
         }
-        let other = planner.any_target(self.id, Filter::and([self.config.links_to(document), is_other]));
+        let other = planner.any_target(self.id, Filter::and([self.bound.links_to(document), is_other]));
         Some((vec![other], Box::new(|answers| !answers[0].is_empty())))
     }
 
     /// Gives the `_id`s of the document's targets.
     fn targets_of(&self, judge: &Judge, document: &Document) -> (RelationId, Plan) {
         let relation = judge.access.relation(self.id);
-        let filter = Filter::and([relation.target_filter.clone(), self.config.links_to(document)]);
+        let filter = Filter::and([relation.target_filter.clone(), relation.links_to(document)]);
         let targets = Selection::new(&self.config.target, filter, relation.target_cases.clone());
         (self.id, Planner::nested(judge.access).per_document(&targets).then(Node::Ids))
     }
@@ -141,17 +172,12 @@ impl OwnRelation<'_> {
     }
 
     /// The way up either avoids the document, or goes through it as it will be.
-    fn in_tree(
-        &self,
-        planner: Planner,
-        tree: (&str, &str),
-        document: &Document,
-        is_other: Filter,
-    ) -> Question {
+    fn in_tree(&self, planner: Planner, tree: (&str, &str), after: &Joined, is_other: Filter) -> Question {
+        let document = &after.document;
         let own = self.config.pairs.iter().flat_map(|pair| keys_of(document, &pair.local));
         let own: Vec<Bson> = own.cloned().collect();
         let parents: Vec<Bson> = parents_of(document, tree).into_iter().cloned().collect();
-        let (is_start, passes) = (self.shares_key(document, document), self.target_filter.matches(document));
+        let (is_start, passes) = (self.shares_key(document, document), self.qualifies(document, after));
         let asked = own.iter().chain(&parents).map(Value::from).collect();
         let mut plans = vec![planner.held_among(self.id, asked, is_other.clone())];
         let goes_further = parents.iter().any(|parent| !own.iter().any(|key| equal(key, parent)));
@@ -189,6 +215,8 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
             Ok(OwnRelation {
                 id: *id,
                 config: relation.config,
+                bound: relation,
+                slots,
                 target_filter: Matcher::new(&relation.target_filter, slots)?,
                 target_roles: Matcher::new(&cases::condition(&relation.target_cases), slots)?,
             })
@@ -228,10 +256,7 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
     /// Whether the document still is a target wherever it was one.
     pub fn keeps_target(&self, before: &Document, after: &Joined) -> bool {
         self.own.iter().all(|own| {
-            let passes = |document| {
-                own.target_filter.matches(document)
-                    && own.target_roles.matches_given(document, &|id| after.is_related(id))
-            };
+            let passes = |document| own.qualifies(document, after);
             let may_change_keys = !passes(before) && own.config.tree().is_none();
             (passes(&after.document) || !passes(before))
                 && (may_change_keys || own.keeps_keys(before, &after.document))

@@ -3,6 +3,7 @@
 pub mod raw;
 
 use crate::budget::Weigh;
+use crate::path::ANY;
 
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -11,7 +12,7 @@ use std::collections::BTreeMap;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(test, derive(ts_rs::TS))]
 pub struct Mask {
-    /// Whether the fields that `exceptions` does not name are shown, and a value that has no fields.
+    /// Whether a value that has no fields is shown. The fields that `exceptions` does not name follow it, unless that has [`ANY`].
     #[serde(rename = "rest")]
     pub shows_rest: bool,
     #[serde(with = "pairs")]
@@ -26,8 +27,13 @@ impl Mask {
     pub const EVERYTHING: Mask = Mask { shows_rest: true, exceptions: BTreeMap::new() };
 
     pub fn new(shows_rest: bool, fields: impl IntoIterator<Item = (String, Mask)>) -> Mask {
-        let differs = |(_, field): &(String, Mask)| field.shows_rest != shows_rest || field.is_partial();
-        Mask { shows_rest, exceptions: fields.into_iter().filter(differs).collect() }
+        let mut mask = Mask { shows_rest, exceptions: fields.into_iter().collect() };
+        let others = mask.field(ANY).clone();
+        mask.exceptions.retain(|_, field| *field != others);
+        if others.shows_rest != shows_rest || others.is_partial() {
+            mask.exceptions.insert(ANY.to_owned(), others);
+        }
+        mask
     }
 
     /// What a projection does that keeps these dotted paths, or drops them. None lies within another.
@@ -44,7 +50,11 @@ impl Mask {
 
     /// `name` is one field's, whatever dots it has.
     pub fn field(&self, name: &str) -> &Mask {
-        self.exceptions.get(name).unwrap_or(if self.shows_rest { &EVERYTHING } else { &NOTHING })
+        self.exceptions.get(name).or_else(|| self.exceptions.get(ANY)).unwrap_or(if self.shows_rest {
+            &EVERYTHING
+        } else {
+            &NOTHING
+        })
     }
 
     pub fn at<'p>(&self, parts: impl IntoIterator<Item = &'p str>) -> &Mask {
@@ -81,7 +91,12 @@ impl Mask {
 
     /// The fields to name in order to keep all of which it shows a part: the hidden ones, or else the others.
     pub fn named(&self) -> impl Iterator<Item = &str> {
-        self.exceptions.keys().map(String::as_str).filter(|name| self.hides(name) == self.shows_rest)
+        self.exceptions.keys().map(String::as_str).filter(|name| self.hides(name) != self.hides(ANY))
+    }
+
+    /// Whether it treats the keys of some object alike, whatever they are, and not as it does a plain value there.
+    pub fn has_wildcard(&self) -> bool {
+        self.exceptions.contains_key(ANY) || self.exceptions.values().any(Mask::has_wildcard)
     }
 
     /// The mask that shows only what both do.

@@ -4,8 +4,6 @@ use super::Context;
 use crate::access::action::Action;
 use crate::access::lookups::Step;
 use crate::ask::{audience, audit, key_types, who_can};
-use crate::config::Collection;
-use crate::error::Result;
 use crate::protocol::*;
 
 impl<'a> Context<'a> {
@@ -18,7 +16,7 @@ impl<'a> Context<'a> {
 
     pub(super) fn audience(&'a self, request: &'a AudienceRequest) -> Step<Audience> {
         if self.input.answers.is_empty() {
-            audience::require_usable(request, self.sharding())?;
+            audience::require_usable(request, self.sharding(), self.slots)?;
         }
         audience::grants(request, self.sharding(), self.slots, &mut self.lookups())
     }
@@ -32,19 +30,16 @@ impl<'a> Context<'a> {
         Ok(Doc(audit::nested_paths(&request.paths)))
     }
 
-    pub(super) fn role_grants(&self, request: &GrantsRequest) -> Step<Vec<(usize, Grants)>> {
-        Ok(audit::role_grants(self.audited(request)?, request))
+    pub(super) fn role_grants(&'a self, request: &GrantsRequest) -> Step<Vec<(usize, Grants)>> {
+        Ok(audit::role_grants(self.keyed_collection(&request.collection, &request.keys)?, request))
     }
 
-    pub(super) fn permitted_paths(&self, request: &GrantsRequest) -> Step<PermittedPaths> {
-        Ok(audit::permitted_paths(self.audited(request)?, request))
+    pub(super) fn permitted_paths(&'a self, request: &GrantsRequest) -> Step<PermittedPaths> {
+        let collection = self.keyed_collection(&request.collection, &request.keys)?;
+        Ok(audit::permitted_paths(collection, &self.policy.symbols, request))
     }
 
     pub(super) fn key_pairs(&self, _: &NoRequest) -> Step<Vec<KeyPair>> {
         Ok(key_types::pairs(self.policy))
-    }
-
-    fn audited(&self, request: &GrantsRequest) -> Result<&Collection> {
-        self.policy.collection(&request.collection, "collection")
     }
 }

@@ -12,6 +12,7 @@ use crate::access::sharding::Sharding;
 use crate::budget::Budget;
 use crate::config::{Collection, Needs, Policy};
 use crate::error::{Error, Result};
+use crate::filter::keys::Keys;
 use crate::filter::payload::Payload;
 use crate::mask::Mask;
 use crate::protocol::*;
@@ -21,6 +22,7 @@ use crate::value::{Origin, Value};
 use bson::{Bson, Document};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use std::cell::OnceCell;
 
 #[derive(Default)]
 pub struct Input<'a> {
@@ -68,8 +70,15 @@ impl Policy {
         let request = Request::deserialize(&mut parser).map_err(Error::internal)?;
         let slots = Slots { config: &self.constants, request: &read_slots(input.slots)?, now: None };
         let cluster = input.cluster.map(serde_json::from_str).transpose().map_err(Error::internal)?;
-        match perform(&Context { policy: self, input, slots, cluster, budget: Budget::for_plan() }, &request)
-        {
+        let context = Context {
+            policy: self,
+            keyed: OnceCell::new(),
+            input,
+            slots,
+            cluster,
+            budget: Budget::for_plan(),
+        };
+        match perform(&context, &request) {
             Ok(reply) => encode(&Answer::Reply(reply)),
             Err(Stop::Wanted(wanted)) => encode(&Answer::<Reply>::Wanted(wanted)),
             Err(Stop::Failed(error)) => Err(error),
@@ -92,6 +101,8 @@ with_operations!(methods);
 /// One call of an operation.
 struct Context<'a> {
     policy: &'a Policy,
+    /// The same, with the keys of the request's one user.
+    keyed: OnceCell<Policy>,
     input: &'a Input<'a>,
     slots: Slots<'a>,
     cluster: Option<Cluster>,
@@ -106,10 +117,25 @@ impl<'a> Context<'a> {
         Ok((collection, needs, payload))
     }
 
+    fn with_keys(&'a self, keys: &Keys) -> &'a Policy {
+        if keys.is_empty() { self.policy } else { self.keyed.get_or_init(|| self.policy.with_keys(keys)) }
+    }
+
+    /// `keys` are as in a [`User`] who asks about it.
+    fn keyed_collection(&'a self, name: &str, keys: &[Option<String>]) -> Result<&'a Collection> {
+        let keys = self.policy.collection(name, "collection")?.needs.keys_in(keys);
+        self.with_keys(&keys).collection(name, "collection")
+    }
+
     fn access(&'a self, user: &'a User, is_collated: bool) -> Result<(&'a Collection, Access<'a>)> {
-        let (collection, needs, mut payload) = self.payload(user)?;
+        let (_, needs, mut payload) = self.payload(user)?;
         payload.set_comparisons(&needs.comparisons, &user.comparisons);
-        Ok((collection, Access::new(self.policy, payload, is_collated, self.sharding())))
+        payload.keys = needs.keys_in(&user.keys);
+        let policy = self.with_keys(&payload.keys);
+        Ok((
+            policy.collection(&user.collection, "collection")?,
+            Access::new(policy, payload, is_collated, self.sharding()),
+        ))
     }
 
     fn sharding(&self) -> Sharding<'_> {

@@ -5,8 +5,8 @@ use crate::access::live;
 use crate::access::lookups::Step;
 use crate::advice;
 use crate::advice::hidden_paths::PossibleRoles;
-use crate::config::Collection;
 use crate::config::key_paths::KeyPaths;
+use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::Code;
 use crate::path;
 use crate::protocol::*;
@@ -20,20 +20,23 @@ impl<'a> Context<'a> {
             name: collection.name.clone(),
             placeholders: collection.needs.placeholders.iter().copied().collect(),
             compares: !collection.needs.comparisons.is_empty(),
+            has_keys: !collection.needs.keys.is_empty(),
             roots: {
                 let key_paths = KeyPaths::of(self.policy, collection);
                 let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
-                owned(of_roles.chain(key_paths.names()).collect())
+                let of_elements = collection.roles.iter().flat_map(Role::element_roots);
+                let of_references = collection.references.iter().flat_map(Relation::local_roots);
+                owned(of_roles.chain(of_elements).chain(of_references).chain(key_paths.names()).collect())
             },
             nested_roots: collection.named.nested_roots().map(str::to_owned).collect(),
             field_names: owned(collection.named.paths().into_iter().flatten().chain(["_id"]).collect()),
-            spelled_paths: spelled_paths(collection),
+            spelled_paths: spelled_paths(self.policy, collection),
             role_names: collection.roles.iter().map(|role| role.name.clone()).collect(),
             is_reported: collection.is_reported,
             stamped_on_create: collection.stamps.create.iter().map(|(name, _)| name.clone()).collect(),
             stamped_on_update: collection.stamps.update.iter().map(|(name, _)| name.clone()).collect(),
-            reads_itself: self.policy.targets(&collection.roles).contains(collection.name.as_str()),
-            targets: owned(self.policy.targets(&collection.roles)),
+            reads_itself: self.policy.looked_up(collection).contains(collection.name.as_str()),
+            targets: owned(self.policy.looked_up(collection)),
             is_named_by_id: !duplicates::keys_by_id(self.policy, collection).is_empty(),
             warns_of_arrays: !collection.ignores("ARRAY_AT_KEY"),
             validator_fields: collection
@@ -43,7 +46,7 @@ impl<'a> Context<'a> {
                 .collect(),
         };
         let placeholders = self.policy.symbols.placeholders.clone();
-        let collections = self.policy.collections.values().map(summary).collect();
+        let collections = self.policy.collections.values().map(|collection| summary(collection)).collect();
         Ok(PolicySummary {
             placeholders,
             collections,
@@ -78,6 +81,12 @@ impl<'a> Context<'a> {
         Ok(payload.decide(&needs.comparisons, self.slots)?)
     }
 
+    /// For each placeholder that a path takes a key from: that key, unless it is null or faulty.
+    pub(super) fn spell_keys(&'a self, user: &'a User) -> Step<Vec<Option<String>>> {
+        let (_, needs, payload) = self.payload(user)?;
+        Ok(needs.keys.iter().map(|index| payload.key(*index, self.slots)).collect())
+    }
+
     /// The indexes of the roles that the payload leaves possible.
     pub(super) fn live_roles(&'a self, user: &'a User) -> Step<Vec<usize>> {
         let (collection, mut access) = self.access(user, false)?;
@@ -86,23 +95,26 @@ impl<'a> Context<'a> {
         Ok((0..roles.len()).filter(is_live).collect())
     }
 
-    pub(super) fn hideable_paths(&self, request: &HideablePathsRequest) -> Step<HideablePaths> {
-        let collection = self.policy.collection(&request.collection, "collection")?;
+    pub(super) fn hideable_paths(&'a self, request: &HideablePathsRequest) -> Step<HideablePaths> {
+        let collection = self.keyed_collection(&request.collection, &request.keys)?;
         Ok(PossibleRoles::new(collection, request.roles.as_deref()).hideable(&request.schema_paths))
     }
 
-    pub(super) fn path_rules(&self, request: &PathRulesRequest) -> Step<PathRules> {
-        let collection = self.policy.collection(&request.collection, "collection")?;
+    pub(super) fn path_rules(&'a self, request: &PathRulesRequest) -> Step<PathRules> {
+        let collection = self.keyed_collection(&request.collection, &request.keys)?;
         Ok(PossibleRoles::new(collection, request.roles.as_deref()).rules(&request.path, &request.present))
     }
 }
 
-fn spelled_paths(collection: &Collection) -> Vec<String> {
+fn spelled_paths(policy: &Policy, collection: &Collection) -> Vec<String> {
     let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
     let roots = of_roles.chain(collection.stamps.all().map(|(name, _)| name.as_str())).chain(["_id"]);
     let nested = collection.nested_schema_keys.iter();
     let paths: BTreeSet<String> = (roots.map(str::to_owned))
         .chain(collection.named.paths().into_iter().map(|parts| parts.join(".")))
+        .chain(collection.references.iter().map(|one| one.pairs[0].local.clone()))
+        .chain(collection.roles.iter().flat_map(|role| &role.elements).map(|(field, _)| field.clone()))
+        .map(|field| policy.symbols.written(&field))
         .chain(collection.schema_keys.iter().flatten().cloned())
         .chain(nested.flat_map(|(holder, keys)| keys.iter().map(|key| path::join(holder, key))))
         .collect();

@@ -79,7 +79,11 @@ impl Plan {
 
     /// Whether its first stage reads the documents that it is about, and not a row to look them up from.
     pub fn scans(&self) -> bool {
-        matches!(self.nodes.first(), Some(Node::Scan(_)))
+        self.scanned().is_some()
+    }
+
+    pub fn scanned(&self) -> Option<&str> {
+        if let Some(Node::Scan(collection)) = self.nodes.first() { Some(collection) } else { None }
     }
 
     /// Whether it matches the fields of a join by itself.

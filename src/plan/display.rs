@@ -31,7 +31,9 @@ pub fn filter_text(filter: &Filter) -> String {
                 How::Equal => format!("{left} = {right}"),
                 How::Member | How::In => format!("{left} in {right}"),
                 How::Comparable => format!("{left} has the type of {right}"),
-How::Compare(comparator) | How::Order(comparator) => format!("{left} {} {right}", sign_of(comparator)),
+                How::Compare(comparator) | How::Order(comparator) => {
+                    format!("{left} {} {right}", sign_of(comparator))
+                }
                 How::Truthy => left,
             }
         }
@@ -113,12 +115,13 @@ pub fn window_text(Window { sort, skip, limit }: &Window) -> String {
 }
 
 pub fn mask_text(mask: &Mask) -> String {
-    let field = |(name, field): (&String, &Mask)| match field.is_partial() {
+    let field = |(name, field): (String, &Mask)| match field.is_partial() {
         true if mask.shows_rest => format!("parts of {name} ({})", mask_text(field)),
         true => format!("{name} ({})", mask_text(field)),
-        false => name.clone(),
+        false if field.shows_rest == mask.shows_rest => format!("not {name}"),
+        false => name,
     };
-    let named = joined(mask.exceptions.iter().map(field));
+    let named = joined(mask.exceptions.iter().map(|(name, own)| field((crate::path::spelled(&[name]), own))));
     match mask.shows_rest {
         true if named.is_empty() => "all fields".to_owned(),
         true => format!("without {named}"),

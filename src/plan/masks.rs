@@ -91,7 +91,7 @@ impl Masks {
 
     /// The paths to remove, if that is all that they do, and alike for every document.
     pub fn as_removals(&self) -> Option<Vec<String>> {
-        removals(&self.fallback, "").filter(|_| self.branches.is_empty())
+        removals(&self.fallback, "").filter(|_| self.branches.is_empty() && !self.fallback.has_wildcard())
     }
 
     /// Whether one expression can choose among them.
@@ -117,6 +117,7 @@ pub fn compares_names(mask: &Mask) -> bool {
 /// Whether a few removals do all that the mask does at its own level.
 pub fn is_removal_by_name(mask: &Mask) -> bool {
     mask.shows_rest
+        && !mask.exceptions.contains_key(path::ANY)
         && mask.named().count() <= MOST_REMOVED_BY_NAME
         && mask.exceptions.values().all(|field| field.shows_rest || !field.is_partial())
 }

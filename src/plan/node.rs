@@ -9,6 +9,7 @@
 
 use super::masks::Masks;
 use super::window::{Count, Window};
+use crate::access::Access;
 use crate::config::Relation;
 use crate::filter::{Filter, RelationId, Test};
 use crate::value::{Fields, Value};
@@ -54,6 +55,8 @@ pub enum Node {
     /// Documents → those whose keys are all in these lists, which a preflight's batch asked about. Any other document
     /// has changed since, and a ban on its new key would be missed.
     Recheck(Vec<(RelationId, Value)>),
+    /// Documents → what `targets` makes of the targets that share the first field of a key with one of them.
+    TargetsOf { relation: RelationId, targets: Plan },
     /// Targets → one document that lists their keys, or none. The keys pass `tests`, and in a tree the descendants' are
     /// added. With `one_per_row`, documents `{ _id: key }` instead.
     Keys { relation: RelationId, tests: Vec<Test>, one_per_row: bool },
@@ -162,7 +165,7 @@ pub struct Fetch {
 #[derive(Clone)]
 pub struct KeySet {
     pub relation: RelationId,
-    /// Runs on the target collection, and gives lists of keys.
+    /// Gives lists of keys. It runs on the target collection, unless it scans another.
     pub targets: Plan,
     /// With this, the set has only keys of the documents that pass it and that a caller's join finds. `targets` is
     /// then as in a [`Node::Probe`], or is given the targets of all those keys and lists theirs.
@@ -195,7 +198,7 @@ pub struct ByKeys {
     pub relations: Vec<RelationId>,
     /// Absent for relations without fields: a user who holds their one key finds every document.
     pub field: Option<String>,
-    /// The keys have several fields, and `field` is only the first. So the relation need not hold for what is found.
+    /// The keys have several parts, and `field` is only the first. So the relation need not hold for what is found.
     pub is_partial: bool,
 }
 
@@ -235,16 +238,19 @@ impl FetchBy {
 }
 
 impl FewKeys {
-    /// The relation whose targets are read first.
-    pub fn start(&self) -> RelationId {
-        self.through.as_ref().map_or(self.relation, |hop| hop.start())
+    /// The collection that is read first.
+    pub fn start<'s>(&'s self, access: &'s Access) -> &'s str {
+        match &self.through {
+            Some(hop) => hop.start(access),
+            None => self.targets.scanned().unwrap_or(&access.relation(self.relation).config.target),
+        }
     }
 }
 
 impl ByKeys {
     pub fn of(id: RelationId, relation: &Relation) -> ByKeys {
         let field = relation.pairs.first().map(|pair| pair.local.clone());
-        ByKeys { relations: vec![id], field, is_partial: relation.pairs.len() > 1 }
+        ByKeys { relations: vec![id], field, is_partial: relation.is_combined() }
     }
 
     /// The relation that holds for every document that is found, if one does.

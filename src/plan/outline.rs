@@ -16,7 +16,34 @@ const KEY_WORK: usize = 600;
 pub fn tree(plan: &Plan, access: &Access) -> String {
     let mut outline = Outline { access, text: Some(String::new()), weight: 0 };
     outline.plan(plan, 0);
-    outline.text.unwrap_or_default()
+    access
+        .payload
+        .keys
+        .values()
+        .flatten()
+        .fold(outline.text.unwrap_or_default(), |text, key| without_key(&text, key))
+}
+
+/// A key from the payload is a value too.
+fn without_key(text: &str, key: &str) -> String {
+    let key = escaped(key);
+    let (mut shown, mut start) = (String::new(), 0);
+    for (at, _) in text.match_indices(&key) {
+        if !text[..at].ends_with(|last: char| last.is_alphanumeric() || last == '#')
+            && !text[at + key.len()..].starts_with(char::is_alphanumeric)
+        {
+            shown.extend([&text[start..at], "?"]);
+            start = at + key.len();
+        }
+    }
+    shown + &text[start..]
+}
+
+/// A field's name could otherwise forge a line.
+fn escaped(text: &str) -> String {
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
 }
 
 /// About that of its stages. The caller's own are not counted, since the request's size bounds them.
@@ -37,9 +64,7 @@ impl Outline<'_> {
     fn line(&mut self, depth: usize, weight: usize, line: impl FnOnce() -> String) {
         self.weight += weight;
         let Some(text) = &mut self.text else { return };
-        // A field's name could otherwise forge a line.
-        let escaped = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-        *text += &format!("{}{}\n", "  ".repeat(depth), line().chars().map(escaped).collect::<String>());
+        *text += &format!("{}{}\n", "  ".repeat(depth), escaped(&line()));
     }
 
     fn plan(&mut self, plan: &Plan, depth: usize) {
@@ -88,6 +113,12 @@ impl Outline<'_> {
                 format!("look up keys of {}", joined(relations.iter().map(named)))
             }),
             Node::Recheck(relations) => self.recheck(relations.len(), depth),
+            Node::TargetsOf { relation, targets } => self.titled(
+                depth,
+                KEY_WORK,
+                || format!("fetch their targets under {}", named(relation)),
+                targets,
+            ),
             Node::Keys { relation, .. } => {
                 let relation = access.relation(*relation).config;
                 self.weight += STAGE + if relation.single().is_some() { STAGE } else { KEY_WORK };

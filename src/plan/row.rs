@@ -72,6 +72,8 @@ pub const SWITCH_VARIABLE: &str = "rolepipeRuns";
 pub const HAS_KEYS_VARIABLE: &str = "rolepipeHasKeys";
 /// The keys of several fields that the documents are fetched by, or null if they are many.
 pub const FEW_KEYS_VARIABLE: &str = "rolepipeFewKeys";
+/// Followed by a number: the first or last value that a correlation leaves for a field.
+pub const BOUND_VARIABLE: &str = "rolepipeBound";
 /// The root field of a caller's `localField`, taken from the variable [`JOINED_VARIABLE`].
 pub const JOINED: &str = "j";
 pub const JOINED_VARIABLE: &str = "rolepipeJoined";

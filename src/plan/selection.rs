@@ -77,7 +77,7 @@ impl<'a> Selection<'a> {
         };
         let decides = |case: &Case| case.relation == Some(id) || case.when.relations().contains(&id);
         !matches!(self.output, Output::CheckRows { .. })
-            && self.cases.iter().all(|case| !case.then.relations().contains(&id))
+            && self.cases.iter().all(|case| !case.then.relations().contains(&id) && !case.negates(id))
             && (0..self.cases.len()).filter(|index| decides(&self.cases[*index])).all(shows_most)
     }
 }

@@ -28,6 +28,8 @@ requests! {
     /// About some documents for which the same roles hold.
     pub struct GrantsRequest {
         pub collection: String,
+        /// As in a [`User`].
+        pub keys: Vec<Option<String>>,
         /// The indexes of those roles, in order.
         pub matched: Vec<usize>,
         /// The root fields that any of the documents has.

@@ -74,6 +74,8 @@ requests! {
         pub reaches_all: bool,
         /// The reply to `decideComparisons`.
         pub comparisons: String,
+        /// The reply to `spellKeys`.
+        pub keys: Vec<Option<String>>,
     }
 
     /// It comes beside each request of a call that goes through a router.

@@ -47,6 +47,7 @@ macro_rules! with_operations {
             ask_collation: NoRequest => Documents,
             spell_out: NoRequest => Doc,
             decide_comparisons: User => String,
+            spell_keys: User => Vec<Option<String>>,
             live_roles: User => Vec<usize>,
             hideable_paths: HideablePathsRequest => HideablePaths,
             path_rules: PathRulesRequest => PathRules,

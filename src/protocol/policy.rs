@@ -15,12 +15,16 @@ requests! {
         pub collection: String,
         /// The reply to `liveRoles`, if there is a user.
         pub roles: Option<Vec<usize>>,
+        /// As in a [`User`]. Without one, each counts as null.
+        pub keys: Vec<Option<String>>,
         pub schema_paths: Vec<String>,
     }
 
     pub struct PathRulesRequest {
         pub collection: String,
         pub roles: Option<Vec<usize>>,
+        /// As in a [`User`]. Without one, each counts as null.
+        pub keys: Vec<Option<String>>,
         pub path: String,
         /// Paths that a loaded document has.
         pub present: Vec<String>,
@@ -42,7 +46,9 @@ replies! {
         pub placeholders: Vec<usize>,
         /// Some `$$` comparison reads them.
         pub compares: bool,
-        /// The root fields that the check of a new document reads.
+        /// Some path takes a key from them.
+        pub has_keys: bool,
+        /// The root fields that the check of a new document reads. Here and below, one that starts with NUL stands for any.
         pub roots: Vec<String>,
         /// The root fields in which some role names a part.
         pub nested_roots: Vec<String>,
@@ -55,9 +61,9 @@ replies! {
         pub is_reported: bool,
         pub stamped_on_create: Vec<String>,
         pub stamped_on_update: Vec<String>,
-        /// Writing one of its documents can change the role of another.
+        /// Writing one of its documents can change what may be done with another.
         pub reads_itself: bool,
-        /// The collections that its roles look up, at any hop.
+        /// The collections that its roles and its references look up, at any hop.
         pub targets: Vec<String>,
         /// The roles rely on its `_id`s to be unique, which a cluster does not see to.
         pub is_named_by_id: bool,

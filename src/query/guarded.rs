@@ -62,7 +62,8 @@ impl Reader<'_> {
     /// The plan for the documents that the read starts from. It notes what to send first.
     pub(super) fn select_guarded(&mut self, selection: &Selection, request: &GuardedRead) -> Result<Plan> {
         let indexes = request.indexes.0.as_array().map(Indexes::parse);
-        let planner = Planner { indexes: indexes.as_ref(), ..self.planner() };
+        let sole_selection = (!request.read.user.reaches_all).then_some(selection);
+        let planner = Planner { indexes: indexes.as_ref(), sole_selection, ..self.planner() };
         let answered = match request.batch.as_ref().and_then(|answer| answer.0.as_array()) {
             Some(lists) => Some(planner.after_batch(selection, lists)?),
             None => planner.by_known_keys(selection)?,

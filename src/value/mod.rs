@@ -187,7 +187,9 @@ impl Value {
     /// Whether it is computed, and its null says that it is unknown.
     pub fn may_be_unknown(&self) -> bool {
         match self {
-            Value::Operation(Operator::IfNull, operands) => operands.last().is_some_and(Value::may_be_unknown),
+            Value::Operation(Operator::IfNull, operands) => {
+                operands.last().is_some_and(Value::may_be_unknown)
+            }
             other => matches!(other, Value::Operation(..)),
         }
     }
@@ -195,7 +197,9 @@ impl Value {
     /// Everything in it that has no parts.
     pub fn scalars(&self) -> Vec<&Value> {
         match self {
-            Value::Array(items) | Value::Operation(_, items) => items.iter().flat_map(Value::scalars).collect(),
+            Value::Array(items) | Value::Operation(_, items) => {
+                items.iter().flat_map(Value::scalars).collect()
+            }
             Value::Doc(fields) => fields.iter().flat_map(|(_, value)| value.scalars()).collect(),
             scalar => vec![scalar],
         }
@@ -211,7 +215,9 @@ impl Value {
     pub fn replace(&self, replacement: &impl Fn(&Value) -> Option<Value>) -> Value {
         replacement(self).unwrap_or_else(|| match self {
             Value::Array(items) => items.iter().map(|item| item.replace(replacement)).collect(),
-            Value::Operation(operator, operands) => Value::Operation(*operator, operands.iter().map(|one| one.replace(replacement)).collect()),
+            Value::Operation(operator, operands) => {
+                Value::Operation(*operator, operands.iter().map(|one| one.replace(replacement)).collect())
+            }
             Value::Doc(fields) => Value::object(fields.iter().map(|(key, v)| (key, v.replace(replacement)))),
             scalar => scalar.clone(),
         })
@@ -221,7 +227,9 @@ impl Value {
     pub fn try_map(&self, mut map: impl FnMut(&Value) -> Result<Value>) -> Result<Value> {
         match self {
             Value::Array(items) => items.iter().map(map).collect(),
-            Value::Operation(operator, operands) => Ok(Value::Operation(*operator, operands.iter().map(map).collect::<Result<_>>()?)),
+            Value::Operation(operator, operands) => {
+                Ok(Value::Operation(*operator, operands.iter().map(map).collect::<Result<_>>()?))
+            }
             Value::Doc(fields) => fields
                 .iter()
                 .map(|(key, v)| Ok((key.clone(), map(v)?)))
@@ -235,7 +243,9 @@ impl Value {
     pub fn contains(&self, test: &impl Fn(&Value) -> bool) -> bool {
         test(self)
             || match self {
-                Value::Array(items) | Value::Operation(_, items) => items.iter().any(|item| item.contains(test)),
+                Value::Array(items) | Value::Operation(_, items) => {
+                    items.iter().any(|item| item.contains(test))
+                }
                 Value::Doc(fields) => fields.iter().any(|(_, value)| value.contains(test)),
                 _ => false,
             }

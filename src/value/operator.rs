@@ -117,13 +117,15 @@ fn later(start: i64, by: i64) -> Bson {
 
 /// Only the sums on which all servers agree: a double meets no decimal and no integer that it would round.
 fn sum(a: &Bson, b: &Bson, sign: i8) -> Option<Bson> {
-    let double = |n: &Bson| n.as_f64().or(as_i64(n).map(|n| n as f64)).filter(|n| n.abs() <= MAX_SAFE_INTEGER as f64);
+    let double =
+        |n: &Bson| n.as_f64().or(as_i64(n).map(|n| n as f64)).filter(|n| n.abs() <= MAX_SAFE_INTEGER as f64);
     let result = match (a, b) {
         (Bson::Double(_), _) | (_, Bson::Double(_)) => (double(a)? + f64::from(sign) * double(b)?).into(),
         (Bson::Decimal128(_), _) | (_, Bson::Decimal128(_)) => exact_sum(a, b, sign)?,
         _ => i64::try_from(i128::from(as_i64(a)?) + i128::from(sign) * i128::from(as_i64(b)?)).ok()?.into(),
     };
-    (compare(&result, &(-TOO_LARGE).into()).is_gt() && compare(&result, &TOO_LARGE.into()).is_lt()).then_some(result)
+    (compare(&result, &(-TOO_LARGE).into()).is_gt() && compare(&result, &TOO_LARGE.into()).is_lt())
+        .then_some(result)
 }
 
 /// Nothing where it would have to be rounded.
@@ -175,8 +177,15 @@ fn text(value: &Bson) -> Option<String> {
         Bson::ObjectId(id) => id.to_hex(),
         Bson::Boolean(flag) => flag.to_string(),
         Bson::DateTime(date) => {
-            let (time, millis) = (on_calendar(date.timestamp_millis())?, date.timestamp_millis().rem_euclid(1000));
-            format!("{}T{:02}:{:02}:{:02}.{millis:03}Z", time.date(), time.hour(), time.minute(), time.second())
+            let (time, millis) =
+                (on_calendar(date.timestamp_millis())?, date.timestamp_millis().rem_euclid(1000));
+            format!(
+                "{}T{:02}:{:02}:{:02}.{millis:03}Z",
+                time.date(),
+                time.hour(),
+                time.minute(),
+                time.second()
+            )
         }
         number => integer(number)?.to_string(),
     })

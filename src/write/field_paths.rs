@@ -2,6 +2,7 @@
 
 use crate::config::Collection;
 use crate::config::permissions::{Permissions, UPDATE};
+use crate::path::spelled;
 use crate::protocol::Issue;
 use crate::value::{Kind, Value};
 use std::collections::BTreeSet;
@@ -69,7 +70,7 @@ pub fn refusals(paths: &[FieldPath], permissions: &Permissions) -> Vec<Issue> {
         return vec![Issue::Document { issue: "the role may not update this document" }];
     }
     let refused = paths.iter().filter(|path| permissions.flags_at(path) & UPDATE == 0);
-    refused.map(|path| Issue::of_field(&path.join("."), "the role may not update this field")).collect()
+    refused.map(|path| Issue::of_field(&spelled(path), "the role may not update this field")).collect()
 }
 
 fn with_all_below(path: FieldPath, nested: Option<&Permissions>) -> Vec<FieldPath> {

@@ -13,12 +13,12 @@ pub use plan::Data;
 
 use crate::access::{Access, BoundRole, cases, live};
 use crate::budget::Budget;
-use crate::config::Collection;
 use crate::config::key_paths::KeyPaths;
 use crate::config::permissions::{Permissions, READ, UPDATE};
+use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
 use crate::filter::evaluate::Matcher;
-use crate::filter::{Filter, Test};
+use crate::filter::{Filter, RelationId, Test};
 use crate::path;
 use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
@@ -70,6 +70,8 @@ pub struct Write<'a> {
     paths: FieldPaths,
     /// In these root fields, a document can lessen that.
     ambiguous_roots: BTreeSet<&'a str>,
+    /// Those at which it may add a value.
+    references: Vec<RelationId>,
     key_paths: &'a KeyPaths,
     /// Those of them at which the change may put an array.
     paths_at_risk: BTreeSet<String>,
@@ -103,6 +105,15 @@ impl<'a> Change<'a> {
                 update::replacement(&replacement.0).map(Change::Replace)
             }
             WriteChange::Delete => Ok(Change::Delete),
+        }
+    }
+
+    /// Whether it can put a value at the path.
+    fn may_set(&self, field: &str) -> bool {
+        match self {
+            Change::Update(update) => update.changes().any(|operation| operation.may_set(field)),
+            Change::Delete => false,
+            _ => includes(&self.roots(), path::root(field)),
         }
     }
 
@@ -159,7 +170,9 @@ impl<'a> Write<'a> {
         let role_roots: BTreeSet<_> =
             live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect();
         let touched = change.roots();
+        let referring = collection.references.iter().filter(|one| change.may_set(&one.pairs[0].local));
         let mut write = Write {
+            references: referring.map(|one| access.reference(one)).collect::<Result<_>>()?,
             key_paths: KeyPaths::of(access.policy, collection),
             may_change_role: role_roots.iter().any(|root| includes(&touched, root)),
             shard_key: access.sharding.shard_key(&collection.name),
@@ -233,6 +246,18 @@ impl<'a> Write<'a> {
     /// Whether a path is one of the shard key, or lies in or around one.
     fn overlaps_shard_key(&self, field: &str) -> bool {
         self.shard_key.iter().any(|key| path::is_within(key, field) || path::is_within(field, key))
+    }
+
+    /// The root fields in which it may change elements that the role has a condition on.
+    fn element_roots<'r>(&self, role: &'r Role) -> Vec<&'r str> {
+        let roots = role.element_roots().filter(|_| !self.is_delete());
+        roots.filter(|root| includes(&self.change.roots(), root)).collect()
+    }
+
+    /// Whether the role needs the changed document judged as a stored one would be. Only `after` lifts a denial of that.
+    fn rejudges_for(&self, role: &Role) -> bool {
+        role.must_get_role()
+            || (role.after.is_none() && role.is_united && self.collection.denials().next().is_some())
     }
 
     fn uses_first_match(&self) -> bool {

@@ -27,6 +27,7 @@ fn with_write<T>(rules: Json, filter: Json, change: Json, run: impl FnOnce(Write
             payload: absent(),
             reaches_all: false,
             comparisons: String::new(),
+            keys: Vec::new(),
         },
         change: match is_update {
             true => WriteChange::Update {

@@ -33,27 +33,29 @@ export interface RowChange {
 
 const storedIn = (call: Call, row: Uint8Array): Document => asRead(call.guard, row)[DOCUMENT_FIELD];
 
-/** If so, the reason has been added to `refusals`. */
-export async function isRefusedBySchema(
-  call: Call,
-  { index, row, verdict, update, isReplacement }: RowChange,
-  refusals: Refusals,
-): Promise<boolean> {
-  const { schema } = call.guard.rules;
-  if (!schema || !update || !verdict.forSchema) return false;
-  const stored = (): Document => storedIn(call, row);
-  const { changed, ...result } = verdict.forSchema;
-  const after = new Map(Object.entries(stored()));
+/** The document as it would be stored. */
+function resultOf(call: Call, { row, verdict, update, isReplacement }: RowChange): Document {
+  const { changed, touched } = verdict.forSchema!;
+  const after = new Map(Object.entries(storedIn(call, row)));
   const values = new Map([
     ...Object.entries(asRead(call.guard, changed.buffer)),
-    ...wholeFields(call, update, isReplacement),
+    ...wholeFields(call, update!, isReplacement),
   ]);
-  for (const name of result.touched) {
+  for (const name of touched) {
     if (values.has(name)) after.set(name, values.get(name));
     else after.delete(name);
   }
+  return Object.fromEntries(after);
+}
+
+/** If so, the reason has been added to `refusals`. */
+export async function isRefusedBySchema(call: Call, change: RowChange, refusals: Refusals): Promise<boolean> {
+  const [{ schema }, { index, row, verdict, update }] = [call.guard.rules, change];
+  if (!schema || !update || !verdict.forSchema) return false;
+  const stored = (): Document => storedIn(call, row);
+  const { changed: _, ...result } = verdict.forSchema;
+  const written = resultOf(call, change);
   await call.giveWay();
-  const written = Object.fromEntries(after);
   const view = (): Document => applyMasks(call.guard.core, written, [result.shown]);
   const ask = (): ReturnType<Schema["issuesOfUpdate"]> =>
     schema.issuesOfUpdate(stored, { ...result, after: written, view });
@@ -62,17 +64,20 @@ export async function isRefusedBySchema(
 
 export async function isRefusedByValidator(
   call: Call,
-  { index, row, verdict, update }: RowChange,
+  change: RowChange,
   refusals: Refusals,
   answers: ValidatorAnswers,
 ): Promise<boolean> {
+  const { index, row, verdict, update } = change;
   async function issuesOfUpdating(own: Validators): Promise<Issues> {
     const isGiven = ([name]: [string, unknown]): boolean =>
       name === "_id" || (own.updateFields?.includes(name) ?? true);
     const fields = (): Document => Object.fromEntries(Object.entries(storedIn(call, row)).filter(isGiven));
     const given = asShown(call.guard, update!);
-    const validate = (): unknown => own.update!(contextOf(call, "update", own), withRole(fields(), own), given);
-    const question = (): Document[] => [{ update: own.role }, fields(), { update }];
+    const result = (): Document => (own.wantsResult ? { result: resultOf(call, change) } : {});
+    const validate = (): unknown =>
+      own.update!({ ...contextOf(call, "update", own), ...result() }, withRole(fields(), own), given);
+    const question = (): Document[] => [{ update: own.role }, fields(), { update }, result()];
     const issues = await runHook(call, question, () => issuesOfValidator(validate));
     if (index === 0) warnIfChanged(call, own, given, () => asShown(call.guard, update!));
     return issues;

@@ -8,6 +8,8 @@ import type { ClientSession } from "mongodb";
 import type { Call } from "../call";
 import { execute } from "../server/execute";
 
+const ROOM_EVERY_MS = 10;
+
 interface Connection {
   closed: boolean;
   destroy(options?: object): void;
@@ -46,6 +48,7 @@ function checkOut(pool: Pool): Promise<Connection> {
 export class ReservedConnection {
   /** The pool no longer counts it. */
   #isExtra = false;
+  #isLent = false;
 
   private constructor(
     private readonly server: Server,
@@ -79,8 +82,18 @@ export class ReservedConnection {
     // The pool does not know this object, so the driver cannot hand the connection back behind our back.
     const standIn = new Proxy(connection, {});
     const get = (): Connection | undefined =>
-      connection.closed || !server.description.isWritable ? undefined : standIn;
+      this.#isLent || connection.closed || !server.description.isWritable ? undefined : standIn;
     Object.defineProperty(session, "pinnedConnection", { get, set() {}, configurable: true });
+  }
+
+  /** Until the result is called, the application has the session. It may send several commands at once, so they use the pool. */
+  lend(): () => void {
+    const watching = setInterval(() => this.makeRoom(), ROOM_EVERY_MS);
+    this.#isLent = true;
+    return () => {
+      clearInterval(watching);
+      this.#isLent = false;
+    };
   }
 
   /** Lets the pool open another in its place, if a command is waiting. That may be one that the transaction needs. */

@@ -79,6 +79,9 @@ export async function check(
     const ids = rows.filter((row) => !refused.has(row)).map(idOf);
     return ids.length > 0 ? [{ ...statement, ids }] : [];
   });
+  for (const [row, verdict] of call.state.toVerify ? verdicts.entries() : [])
+    if (verdict && !refused.has(row))
+      call.state.toVerify!.addChanged(write.change.kind === "delete", verdict.id, given[row]!);
   const batch = {
     rowCount: verdicts.length,
     statements,

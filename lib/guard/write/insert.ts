@@ -3,13 +3,17 @@ import type { Call } from "../call";
 import { executeWrite } from "../server/execute";
 import { refuseDuplicate } from "./duplicates";
 import { checkNew, newDocument, redactionOf, shareId } from "./new-document";
+import { Progress } from "./progress";
+import { verified } from "./verified";
 
-export async function insertOne(call: Call, given: Document): Promise<InsertOneResult> {
-  const fresh = newDocument(call, given, "document");
-  await checkNew(call, [fresh]);
-  shareId(given, fresh);
-  await refuseDuplicate(call, fresh);
-  return executeWrite(call, redactionOf(call, fresh), ({ collection }, options) =>
-    collection.insertOne(fresh.document, options),
-  );
+export async function insertOne(outer: Call, given: Document): Promise<InsertOneResult> {
+  const fresh = newDocument(outer, given, "document");
+  return verified(outer, new Progress(), async (call) => {
+    await checkNew(call, [fresh]);
+    shareId(given, fresh);
+    await refuseDuplicate(call, fresh);
+    return executeWrite(call, redactionOf(call, fresh), ({ collection }, options) =>
+      collection.insertOne(fresh.document, options),
+    );
+  });
 }

@@ -3,6 +3,7 @@
 import { type Document, ObjectId } from "mongodb";
 import type { UnauthorizedDocument } from "../../../index";
 import type { Validators } from "../../core/config";
+import { isListed } from "../../core/masks";
 import { isDocument } from "../../core/query";
 import { QueryError } from "../../errors";
 import { type CheckedInserts, DOCUMENT_FIELD, type Redaction } from "../../core/protocol";
@@ -81,11 +82,11 @@ export function rowOf(
   { guard: { core, rules } }: Call,
   { document, id, isIdGenerated, defaults }: NewDocument,
 ): Uint8Array {
-  const hasNestedRules = ([name]: [string, unknown]): boolean => rules.nestedRoots.includes(name);
+  const hasNestedRules = ([name]: [string, unknown]): boolean => isListed(rules.nestedRoots, name);
   const all = entriesOf(document);
   const given = defaults ? entriesOf(without(document, defaults)) : all;
   return serialize({
-    [DOCUMENT_FIELD]: new Map(all.filter(([name]) => rules.roots.includes(name))),
+    [DOCUMENT_FIELD]: new Map(all.filter(([name]) => isListed(rules.roots, name))),
     fields: given.map(([name]) => name).filter((name) => !isIdGenerated || name !== "_id"),
     nested: rules.nestedRoots.length > 0 ? new Map(given.filter(hasNestedRules)) : null,
     ...(core.isStrict && !isIdGenerated && { chosenId: id }),
@@ -165,6 +166,7 @@ export async function checkNew(
     refuse(index, validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues);
   }
   refusals.throwAny();
+  call.state.toVerify?.addInserted(documents.map(({ id }) => id));
   for (const { keyValues } of batches) warnOfArrays(call.guard.rules, keyValues);
 }
 

@@ -10,13 +10,22 @@ import { isOversized, retry } from "../transaction/retry";
 import { writeInBatches } from "./batches";
 import { sendDirect } from "./direct";
 import { Progress } from "./progress";
-import { isRecheck, planned, readArguments, type UnplannedWrite, withRequest, type Write } from "./request";
+import {
+  isolationOf,
+  isRecheck,
+  planned,
+  readArguments,
+  type UnplannedWrite,
+  withRequest,
+  type Write,
+} from "./request";
 import { requireParsable } from "./returned";
 import { readAndCheck, Selection } from "./selection";
 import { routeFor, send } from "./send";
 import { matchingNothing, NO_MATCH, sendStatement, type WriteResult } from "./statements";
 import { Turn } from "./turns";
 import { upsert } from "./upsert";
+import { verified } from "./verified";
 
 /** After this many conflicts, an `updateMany` may share its documents among several transactions. */
 const MOST_UNDIVIDED_ATTEMPTS = 3;
@@ -24,7 +33,14 @@ const MOST_UNDIVIDED_ATTEMPTS = 3;
 export function modify(call: Call, change: Change): Promise<WriteResult> {
   const write = readArguments(call, change, new Progress());
   const attempt = (isCollated: boolean): Promise<WriteResult> =>
-    runWrite(withRequest(write, { isCollated })).catch(async (error: unknown) => {
+    verified(call, write.progress, (inner, progress) =>
+      runWrite(
+        withRequest(
+          { ...write, call: inner, progress },
+          { isCollated, ...(inner !== call && { isolation: isolationOf(inner) }) },
+        ),
+      ),
+    ).catch(async (error: unknown) => {
       const mayBeginAgain = (await hasNewShardKey(call, error)) && !call.inTransaction && write.progress.isEmpty;
       return mayBeginAgain ? attempt(isCollated) : Promise.reject(write.progress.explain(call, error));
     });

@@ -43,15 +43,14 @@ pub fn of_name(path: &str) -> Option<String> {
     let remedy = match odd {
         None => "Name a field of the document by its own path, and test the user as in { $$eq: [\"%%user.role\", \"admin\"] }".to_owned(),
         Some('*' | '[') if !plain_path(&path).is_empty() => format!(
-            "There are no wildcards or brackets. Write \"{}\": a path covers all that is below it, and reaches every \
-             element of an array. Where an object's keys vary, name each key, or the whole object",
+            "Write \"{}\": a path covers all that is below it, and reaches every element of an array. The only \
+             wildcard is a whole part * in a key of fields, for the keys of an object",
             plain_path(&path)
         ),
-        Some('*') => "There are no wildcards. Name each field, or set the role's document for all of them".to_owned(),
+        Some('*') => "It is no wildcard here. Name each field, or set the role's document for all of them".to_owned(),
         Some('%') if path.starts_with('%') => "Operators start with $, and a placeholder such as \"%%user.id\" is a \
              value. Work out anything else beforehand, and put it in the payload".to_owned(),
-        Some('{' | '$' | ':') => "Nothing is filled into a name. Keep the keys in an array, and test that in a filter, as \
-             in { members: \"%%user.id\" }".to_owned(),
+        Some('{' | '$' | ':') => "A key from the payload is one whole part of a path, as in \"members.{%%user.id}\"".to_owned(),
         Some(odd) => format!("{odd:?} has no meaning in it. Write one field's path, with dots between its names, as in \"profile.email\""),
     };
     Some(format!("\"{path}\" is a name as it stands. {remedy}"))

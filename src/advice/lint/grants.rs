@@ -16,7 +16,7 @@ pub fn writable_target(
     target: &Collection,
 ) -> Option<(&'static str, String)> {
     let role = role.label();
-    let by_key = if relation.pairs.is_empty() {
+    let by_key = if relation.is_keyless() {
         joinable(role, relation, target)
     } else if names_by_id(relation) {
         None
@@ -26,6 +26,40 @@ pub fn writable_target(
     (by_key.map(|message| ("targetField", message)))
         .or_else(|| Some(("targetFilter", writable_filter(policy, role, relation, target)?)))
         .or_else(|| Some(("parentField", writable_parent(policy, role, relation, target)?)))
+}
+
+/// For a relation with `absent`: a role by which the very user whom a target keeps out could change or delete it.
+pub fn removable_target(
+    policy: &Policy,
+    role: &Role,
+    relation: &Relation,
+    target: &Collection,
+) -> Option<String> {
+    let (by_user, _) = relation.target_filter.split(|part| reads_payload(policy, part));
+    let naming_user = by_user.roots();
+    let can_remove = |writer: &&Role| {
+        let can_change =
+            |root: &&str| target.may_be_updated(root) && writer.permissions.allows_in(UPDATE, root);
+        writer.relations.is_empty()
+            && (writer.can_delete || relation.target_roots().iter().any(can_change))
+            && may_hold_for(policy, &writer.filter, &naming_user)
+    };
+    let writer = target.roles.iter().find(can_remove)?.label();
+    Some(format!(
+        "\"{writer}\" may change or delete the document of {} that keeps a user from the role \"{}\", and that user can have it",
+        target.name,
+        role.label()
+    ))
+}
+
+/// Whether the filter asks nothing of a user but to be named in these root fields.
+fn may_hold_for(policy: &Policy, filter: &Filter, naming_user: &BTreeSet<&str>) -> bool {
+    match filter {
+        Filter::And(parts) => parts.iter().all(|part| may_hold_for(policy, part, naming_user)),
+        Filter::Or(parts) => parts.iter().any(|part| may_hold_for(policy, part, naming_user)),
+        Filter::Comparison(_) => false,
+        other => !reads_payload(policy, other) || other.roots().is_subset(naming_user),
+    }
 }
 
 /// Nobody can take another's `_id`, and the other fields of such a key, as a shard key, only narrow it.
@@ -87,7 +121,8 @@ fn joinable(role: &str, relation: &Relation, target: &Collection) -> Option<Stri
 
 /// A link row, such as a membership, that its own user may change until it passes `targetFilter`.
 fn writable_filter(policy: &Policy, role: &str, relation: &Relation, target: &Collection) -> Option<String> {
-    let (by_user, conditions) = relation.target_filter.split(|part| reads_payload(policy, part));
+    let whole = Filter::and(relation.conditions().cloned());
+    let (by_user, conditions) = whole.split(|part| reads_payload(policy, part));
     let is_own_row = |writer: &Role| match writer.relations.is_empty() {
         true => !writer.filter.roots().is_disjoint(&by_user.roots()),
         false => writer.relations.iter().all(|own| {
@@ -139,11 +174,16 @@ pub fn transferable_key(policy: &Policy, collection: &Collection, role: &Role) -
     };
     let trees = role.relations.iter().filter(is_own_tree);
     let parents = trees.filter_map(|relation| relation.parent_path.as_deref()).map(path::root);
-    let compared =
-        role.filter.leaves().into_iter().filter(|leaf| reads_payload(policy, leaf)).flat_map(Filter::roots);
+    let compared = role
+        .filter
+        .leaves()
+        .into_iter()
+        .filter(|leaf| reads_payload(policy, leaf))
+        .flat_map(Filter::roots)
+        .filter(|root| !path::is_pattern(root));
     // Under `after`, the relations must still hold.
-    let is_held_by_relation =
-        role.after.is_some() && role.relations.iter().any(|relation| !relation.pairs.is_empty());
+    let is_held_by_relation = role.after.is_some()
+        && role.relations.iter().any(|relation| !relation.pairs.is_empty() && !relation.is_absent);
     let own = role.relations.iter().flat_map(Relation::local_roots).chain(compared);
     let mut keys = own.filter(|_| !is_held_by_relation).chain(parents);
     let (property, remedy, limited) = match &role.after {

@@ -12,11 +12,13 @@ pub fn of_reference_in_element(path: &str) -> String {
 
 pub fn of_name(name: &str) -> Option<String> {
     let (before, placeholder) = name.split_once("%%")?;
-    let holder = Some(before.trim_end_matches('.')).filter(|holder| !holder.is_empty()).unwrap_or("field");
+    let placeholder = placeholder.trim_end_matches('}');
+    let holder =
+        Some(before.trim_end_matches(['.', '{'])).filter(|holder| !holder.is_empty()).unwrap_or("field");
     let [name, holder, placeholder] = [name, holder, placeholder].map(shortened);
     Some(format!(
-        "\"{name}\" is a name as it stands: a placeholder cannot be part of one. Keep the keys in an array, and write \
-         {{ \"{holder}\": \"%%{placeholder}\" }} in a filter"
+        "\"{name}\" is a name as it stands: a placeholder is one whole part of a path, in braces, and only in a key of \
+         fields or of a filter. Write \"{holder}.{{%%{placeholder}}}\""
     ))
 }
 

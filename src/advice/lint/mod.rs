@@ -2,6 +2,7 @@
 
 mod foreign;
 mod grants;
+mod keys;
 mod literals;
 mod order;
 mod ordinary;
@@ -54,7 +55,12 @@ fn warnings_by_role(policy: &Policy) -> impl Iterator<Item = (Option<&Role>, War
         let own = spelling::of_collection(policy, collection).into_iter();
         let own =
             own.chain(symbol_keys(policy, &format!("{}.stamps", collection.name))).map(|one| (None, one));
-        let of_roles = collection.roles.iter().enumerate().flat_map(move |(index, role)| {
+        let written = collection
+            .roles
+            .iter()
+            .enumerate()
+            .filter(|(_, role)| role.name.is_some() || role.denial.is_none());
+        let of_roles = written.flat_map(move |(index, role)| {
             let warnings = of_role(policy, collection, index).into_iter();
             warnings.filter(|one| !role.ignored_codes.contains(one.code)).map(move |one| (Some(role), one))
         });
@@ -66,8 +72,8 @@ fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warnin
     let role = &collection.roles[index];
     // United roles have no order, and only a ban can take a document from one.
     let others = if role.is_united { &collection.roles } else { &collection.roles[..index] };
-    let others = || others.iter().filter(|other| other.at != role.at);
-    let shadowing = others().filter(|other| !role.is_united || (other.is_ban() && !role.is_ban()));
+    let others = || others.iter().filter(|other| other.at != role.at && other.denial.is_none());
+    let shadowing = others().filter(|other| !role.is_united || (other.is_ban && !role.restricts()));
     let mut warnings = Vec::from_iter(order::shadowed(role, shadowing));
     warnings.extend(others().flat_map(|stronger| order::escalations(collection, role, stronger)));
     warnings
@@ -76,6 +82,8 @@ fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warnin
     warnings.extend(enforced.filter_map(|(at, relation)| unenforced_target(policy, role, relation, &at)));
     warnings.extend(spelling::of_role(policy, collection, index));
     warnings.extend(symbol_keys(policy, &role.at));
+    warnings.extend(keys::needing_strict(policy, role));
+    warnings.extend(order::lifted_denials(collection, role));
     warnings.extend(unknowns::lifted_restriction(policy, collection, index));
     warnings.extend(grants::transferable_key(policy, collection, role));
     warnings
@@ -105,18 +113,13 @@ fn shortened(text: &str) -> String {
         .map_or_else(|| text.to_owned(), |(end, _)| format!("{}...", &text[..end]))
 }
 
-/// Whether `role` may do something that `other` may not.
-fn grants_more(role: &Role, other: &Role) -> bool {
-    let (own, others) = (&role.permissions, &other.permissions);
-    let mut paths = [Vec::new()].into_iter().chain(own.paths()).chain(others.paths());
-    paths.any(|path| own.flags_at(&path) & !others.flags_at(&path) != 0)
-        || (role.can_delete && !other.can_delete)
-}
-
 fn of_relation(policy: &Policy, role: &Role, relation: &Relation, place: &str) -> Vec<Warning> {
     let warning = |code, property: &str, message| Warning::new(code, &format!("{place}.{property}"), message);
     let mut warnings = Vec::new();
-    if relation.target_filter == Filter::TRUE && relation.target_roles.is_none() {
+    if relation.conditions().all(|filter| *filter == Filter::TRUE)
+        && relation.target_roles.is_none()
+        && !relation.is_absent
+    {
         let message =
             format!("any document of \"{}\" gives every user the role \"{}\"", relation.target, role.label());
         warnings.push(warning("EMPTY_TARGET_FILTER", "targetFilter", message));
@@ -124,6 +127,11 @@ fn of_relation(policy: &Policy, role: &Role, relation: &Relation, place: &str) -
     warnings.extend(match policy.collections.get(&relation.target) {
         None => {
             targets::misspelled(policy, &relation.target).map(|one| warning("UNKNOWN_TARGET", "target", one))
+        }
+        // A target is in the user's way where its absence grants.
+        Some(target) if relation.is_absent && !role.restricts() => {
+            grants::removable_target(policy, role, relation, target)
+                .map(|one| warning("WRITABLE_TARGET_FIELD", "absent", one))
         }
         Some(target) => grants::writable_target(policy, role, relation, target)
             .map(|(property, message)| warning("WRITABLE_TARGET_FIELD", property, message)),

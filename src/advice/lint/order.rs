@@ -1,10 +1,10 @@
 //! Faults in the order of a collection's roles.
 
-use super::{Warning, grants_more};
+use super::Warning;
 use crate::config::permissions::UPDATE;
+use crate::config::unknowns::OnUnknown;
 use crate::config::{Collection, Relation, Role};
 use crate::filter::Filter;
-use crate::config::unknowns::OnUnknown;
 use crate::path;
 
 pub fn shadowed<'r>(role: &Role, mut others: impl Iterator<Item = &'r Role>) -> Option<Warning> {
@@ -16,7 +16,7 @@ pub fn shadowed<'r>(role: &Role, mut others: impl Iterator<Item = &'r Role>) -> 
         if role.is_united { "bans" } else { "comes first" }
     );
     // It fails open where the role that is never used was meant to restrict.
-    Some(Warning { fails_open: grants_more(first, role), ..Warning::new("SHADOWED_ROLE", &role.at, message) })
+    Some(Warning { fails_open: first.grants_more(role), ..Warning::new("SHADOWED_ROLE", &role.at, message) })
 }
 
 /// Whether the relations of `other` hold whenever those of `role` do.
@@ -28,7 +28,11 @@ fn has_relation(role: &Role, wider: &Relation) -> bool {
     role.relations.iter().any(|own| {
         let is_named = |name: &String| wider.target_roles.iter().flatten().any(|n| n == name);
         let has_roles = own.target_roles.as_ref().is_some_and(|own| own.iter().all(is_named));
+        if own.is_absent || wider.is_absent {
+            return own == wider;
+        }
         (&own.target, &own.pairs) == (&wider.target, &wider.pairs)
+            && (wider.correlation.is_none() || own.correlation == wider.correlation)
             && (own.parent_path.is_none() || own.parent_path == wider.parent_path)
             && implies(&own.target_filter, &wider.target_filter)
             && (wider.target_roles.is_none() || has_roles)
@@ -72,7 +76,7 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
         Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
     };
     if !role.permissions.allows_any(UPDATE)
-        || !grants_more(stronger, role)
+        || !stronger.grants_more(role)
         || is_out_of_reach(collection, role, stronger)
     {
         return Vec::new();
@@ -96,8 +100,35 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
             relation.parent_path.as_deref().filter(|_| relation.target == collection.name).map(path::root),
         );
     }
-    let (stamped, given): (Vec<_>, Vec<_>) = roots.into_iter().partition(is_stamped);
+    let (stamped, given): (Vec<_>, Vec<_>) =
+        roots.into_iter().filter(|root| !path::is_pattern(root)).partition(is_stamped);
     given.into_iter().filter(opens).map(warn).chain(stamped.into_iter().map(warn_of_stamp)).collect()
+}
+
+/// A denial that leaves the field which it hangs on writable can be lifted by those whom it binds.
+pub fn lifted_denials(collection: &Collection, role: &Role) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    for (denying, denial) in
+        collection.roles.iter().filter(|_| role.is_united).filter_map(|one| Some((one, one.denial.as_ref()?)))
+    {
+        let rest = role.without([denial].into_iter());
+        let is_free = |root: &&str| {
+            collection.may_be_updated(root)
+                && !path::is_pattern(root)
+                && rest.permissions.allows_in(UPDATE, root)
+                && !role.after_roots().contains(root)
+                && !(role.must_get_role() && role.roots().contains(root))
+        };
+        warnings.extend(denying.roots().into_iter().filter(is_free).filter(|_| role.grants_more(&rest)).map(|root| {
+            let message = format!(
+                "\"{}\" may update \"{root}\", and so lift the deny of {}. Deny Update on \"{root}\" too, or limit it with after",
+                role.label(),
+                denying.at
+            );
+            Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
+        }));
+    }
+    warnings
 }
 
 /// Whether `role` never holds where `stronger` could: the conditions that `role` cannot change already give an earlier role.

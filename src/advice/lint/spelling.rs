@@ -3,6 +3,7 @@
 use super::{Warning, foreign, literals, schema};
 use crate::config::{Collection, Policy, Relation};
 use crate::error::child;
+use crate::filter::keys::written_parts;
 use crate::filter::parse::{is_clause, operators};
 use crate::path;
 use crate::value::Value;
@@ -41,7 +42,10 @@ pub fn of_collection(policy: &Policy, collection: &Collection) -> Vec<Warning> {
             walk.value(value, Operand::new(field, Syntax::Stamp));
         }
     }
-    names(written, name, "arrays").for_each(|(at, path)| walk.enter(at, name).field(path, path));
+    names(written, name, "arrays").for_each(|(at, path)| walk.enter(at, name).keyed_field(path, true));
+    for (path, _) in entries(written.get("references")) {
+        walk.enter(child(&child(name, "references"), path), name).field(path, path);
+    }
     walk.warnings
 }
 
@@ -52,8 +56,16 @@ pub fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Wa
     for property in ["filter", "after"] {
         walk.enter(child(&role.at, property), name).filter(written.get(property), false);
     }
-    for (path, _) in entries(written.get("fields")) {
-        walk.enter(child(&child(&role.at, "fields"), path), name).field(path, path);
+    for (holder, at) in [(Some(written), role.at.clone()), (written.get("deny"), child(&role.at, "deny"))] {
+        for (path, _) in entries(holder.and_then(|holder| holder.get("fields"))) {
+            walk.enter(child(&child(&at, "fields"), path), name).keyed_field(path, true);
+        }
+    }
+    for (path, rule) in entries(written.get("elements")) {
+        walk.enter(child(&child(&role.at, "elements"), path), name).field(path, path);
+        rule.get("write")
+            .into_iter()
+            .for_each(|condition| walk.element(condition, Operand::new(path, Syntax::Query)));
     }
     for ((at, relation), written) in role.placed_relations().zip(items(written.get("collection"))) {
         walk.relation(relation, written, &at);
@@ -143,6 +155,19 @@ impl<'a> Walk<'a> {
         self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));
     }
 
+    /// For a path that may take keys from the payload. The schema is asked only about what comes before the first pattern.
+    fn keyed_field(&mut self, path: &str, has_wildcards: bool) {
+        let parts = written_parts(path);
+        let is_pattern =
+            |(text, key): &(&str, Option<&str>)| key.is_some() || (has_wildcards && *text == "*");
+        let mut runs =
+            parts.split(is_pattern).map(|run| Vec::from_iter(run.iter().map(|(text, _)| *text)).join("."));
+        let first = runs.next().filter(|first| !first.is_empty());
+        first.iter().for_each(|first| self.field(first, &child(&self.place.array, first)));
+        runs.filter(|run| !run.is_empty()).for_each(|run| self.name(&run));
+        parts.iter().filter_map(|(_, key)| *key).for_each(|key| self.foreign(foreign::of_placeholder(key)));
+    }
+
     fn relation(&mut self, relation: &'a Relation, written: &'a Value, at: &str) {
         let target = relation.target.as_str();
         self.enter(child(at, "target"), target).foreign(foreign::of_collection(target));
@@ -171,7 +196,7 @@ impl<'a> Walk<'a> {
                     parts.iter().for_each(|part| self.value(part, operand));
                 }
                 name => {
-                    self.field(name, &child(&self.place.array, name));
+                    self.keyed_field(name, false);
                     if parts.iter().any(|part| part.as_doc().is_some()) && operators(value).is_none() {
                         self.foreign(foreign::as_operator(name));
                     }
@@ -246,9 +271,10 @@ impl<'a> Walk<'a> {
         match key {
             "$literal" => self.value(value, Operand { syntax: Syntax::Literal, ..operand }),
             "$and" | "$or" | "$not" => parts.for_each(|part| self.condition(part)),
-            "$dateAdd" | "$dateSubtract" => {
-                ["startDate", "amount"].iter().filter_map(|name| value.get(name)).for_each(|part| self.value(part, operand))
-            }
+            "$dateAdd" | "$dateSubtract" => ["startDate", "amount"]
+                .iter()
+                .filter_map(|name| value.get(name))
+                .for_each(|part| self.value(part, operand)),
             _ if key.starts_with('$') => {
                 parts.for_each(|part| self.value(part, Operand { is_listed: key == "$in", ..operand }))
             }

@@ -1,9 +1,9 @@
 //! Restrictions that a null in the payload lifts.
 
-use super::{Warning, grants_more};
+use super::Warning;
 use crate::config::permissions::UPDATE;
-use crate::config::{Collection, Policy, Role};
 use crate::config::unknowns::OnUnknown;
+use crate::config::{Collection, Policy, Role};
 use crate::filter::fields::How;
 use crate::filter::{Comparator, Filter, Test};
 
@@ -11,15 +11,23 @@ use crate::filter::{Comparator, Filter, Test};
 /// by default it does not.
 pub fn lifted_restriction(policy: &Policy, collection: &Collection, index: usize) -> Option<Warning> {
     let role = &collection.roles[index];
+    let denial = collection
+        .roles
+        .iter()
+        .filter(|one| one.at == role.at && role.is_united)
+        .find_map(|one| one.denial.as_ref());
     let later = match role.is_united {
-        true if !role.is_ban() => return None,
+        true if !role.is_ban && denial.is_none() => return None,
         true => &collection.roles,
         false => &collection.roles[index + 1..],
     };
     let is_passed_over_for = |later: &Role| {
+        if denial.is_some() {
+            return later.grants_more(&later.without(denial.into_iter()));
+        }
         // A chain that accepts only the later role is restricted by this one too, whatever the two grant here.
         let mut into_here = policy.relations().filter(|relation| relation.target == collection.name);
-        grants_more(later, role)
+        later.grants_more(role)
             || updates_more_freely(later, role)
             || into_here.any(|relation| relation.accepts(later) && !relation.accepts(role))
     };
@@ -44,8 +52,9 @@ fn updates_more_freely(role: &Role, other: &Role) -> bool {
 
 /// This role, or one that its `targetRoles` name, that has an excluding placeholder and no `onUnknown`.
 fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p str)> {
-    let filters =
-        [&role.filter].into_iter().chain(role.relations.iter().map(|relation| &relation.target_filter));
+    let filters = [&role.filter]
+        .into_iter()
+        .chain(role.relations.iter().filter(|one| !one.is_absent).map(|relation| &relation.target_filter));
     let own = filters
         .filter(|_| role.on_unknown.is_none())
         .find_map(|filter| excluding_placeholder(policy, filter));

@@ -89,9 +89,9 @@ pub fn names_user(text: &str) -> bool {
 pub fn expansion(placeholder: &str) -> Option<&'static str> {
     match crate::path::root(placeholder) {
         "root" | "this" => Some("To read a field of the document, write \"$name\" in $expr or $$eq"),
-        "prevRoot" | "prev" => {
-            Some("A role's filter tests the document before an update. In its after, that is \"$$OLD.name\" in $expr")
-        }
+        "prevRoot" | "prev" => Some(
+            "A role's filter tests the document before an update. In its after, that is \"$$OLD.name\" in $expr",
+        ),
         "true" | "false" => Some("Write true or false, without quotes"),
         _ => None,
     }

@@ -57,14 +57,22 @@ impl Planner<'_> {
             Some("_id") => skip.scaled(KEYS_PER_SKIPPED, thresholds.id_targets + 1, MOST_FEW_KEYS),
             _ => Count::of(thresholds.targets + 1),
         };
-        let window = if relation.pairs.is_empty() { Window::FIRST } else { Window::first(too_many) };
+        let window = if relation.is_keyless() { Window::FIRST } else { Window::first(too_many) };
+        if let Some(targets) =
+            self.sole_selection.and_then(|sole| self.targets_of_named(sole, id, window.clone()))
+        {
+            return FewKeys { relation: id, through: None, targets, too_many, levels: 0 };
+        }
         let selection = Selection { window: window.clone(), ..self.targets(id, Filter::TRUE) };
         let is_listed = self.phase == Phase::Preflight
             && self.may_list_keys(&selection)
             && self.are_listed(&self.hops(id));
         let listed = is_listed.then(|| self.with_known_keys(&selection).ok()).flatten();
         let (through, targets) = match self.hop_before(id).filter(|_| listed.is_none()) {
-            Some((hop, local)) => (Some(Box::new(self.few_keys(hop, skip))), self.documents(&local, &window)),
+            Some((hop, local)) => (
+                Some(Box::new(Planner { sole_selection: None, ..*self }.few_keys(hop, skip))),
+                self.documents(&local, &window),
+            ),
             None => (None, self.for_keys().select(&listed.unwrap_or(selection))),
         };
         let levels = relation.tree().map_or(0, |_| thresholds.levels);
@@ -104,10 +112,12 @@ impl Planner<'_> {
         Some(BatchProbe { enough, ..self.batch_probe(documents, size, condition, relations) })
     }
 
-    /// Where the targets have relations of their own, a key must be one field of theirs.
+    /// Where the targets have relations of their own, a key must be one field of theirs, and they no tree.
     fn can_probe_batch(&self, id: RelationId) -> bool {
-        let is_single = self.access.relation(id).config.single().is_some();
-        self.hops(id).into_iter().all(|hop| is_single && self.can_probe_batch(hop))
+        let relation = self.access.relation(id).config;
+        let is_plain = relation.single().is_some() && relation.tree().is_none();
+        relation.correlation.is_none()
+            && self.hops(id).into_iter().all(|hop| is_plain && self.can_probe_batch(hop))
     }
 
     fn batch_size(&self, enough: Option<Count>, filter: &Filter, relations: &BTreeSet<RelationId>) -> Count {

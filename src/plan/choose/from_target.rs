@@ -158,8 +158,13 @@ impl Planner<'_> {
             remaining.relations().into_iter().flat_map(|id| self.access.relation(id).config.local_roots());
         let fetched_by = fetched_by.filter(|field| *field != "_id").map(path::root);
         let roots: BTreeSet<String> = looked_up.chain(fetched_by).map(str::to_owned).collect();
-        (selection.output == Output::Count && remaining.roots().is_empty() && !roots.contains("_id"))
-            .then_some(roots)
+        // A group takes a missing field for null.
+        let is_correlated = |id| self.access.relation(id).correlation.is_some();
+        (selection.output == Output::Count
+            && !remaining.relations().into_iter().any(is_correlated)
+            && remaining.roots().is_empty()
+            && !roots.contains("_id"))
+        .then_some(roots)
     }
 }
 

@@ -53,7 +53,8 @@ impl Planner<'_> {
         let (local, Filter::Related(hop)) = self.targets(id, Filter::TRUE).condition().split_local() else {
             return None;
         };
-        self.access.relation(hop).config.single().map(|_| (hop, local))
+        let is_tree = self.access.relation(id).config.tree().is_some();
+        self.access.relation(hop).config.single().filter(|_| !is_tree).map(|_| (hop, local))
     }
 
     /// All of the user's keys that pass `tests`.
@@ -91,14 +92,12 @@ impl Planner<'_> {
     /// No more keys than the caller's filter makes necessary.
     pub(super) fn narrowed_key_set(&self, selection: &Selection, id: RelationId) -> KeySet {
         let relation = self.access.relation(id).config;
+        if let Some(targets) = self.targets_of_named(selection, id, Window::default()) {
+            let targets = targets.then(Node::Keys { relation: id, tests: Vec::new(), one_per_row: false });
+            return KeySet { targets, ..self.key_set(id, Vec::new()) };
+        }
         let Some(local) = relation.local_path() else { return self.key_set(id, Vec::new()) };
-        let on_local = |part: &Filter| match part {
-            Filter::Field(field, test @ (Test::Compare(..) | Test::In(_))) if field == local => {
-                Some(test.clone())
-            }
-            _ => None,
-        };
-        let tests: Vec<Test> = selection.common.conjuncts().iter().filter_map(on_local).collect();
+        let tests = tests_on(selection, local);
         if local == "_id" && relation.tree().is_none() {
             return self.key_set(id, tests);
         }
@@ -109,6 +108,34 @@ impl Planner<'_> {
             return self.key_set_of_documents(selection, id, filter, true);
         }
         self.key_set(id, Vec::new())
+    }
+
+    /// Under a correlation, each key is a branch of its own with its own range. So where the caller's filter names a few
+    /// values, only the targets of those documents are read.
+    pub(super) fn targets_of_named(
+        &self,
+        selection: &Selection,
+        id: RelationId,
+        window: Window,
+    ) -> Option<Plan> {
+        let relation = self.access.relation(id).config;
+        let local = &relation.pairs.first().filter(|_| relation.correlation.is_some())?.local;
+        // The keys of a hop are asked for too, and are not of these documents.
+        let is_own =
+            selection.relations().into_iter().all(|other| other == id || self.hops(other).is_empty())
+                && selection.relations().contains(&id);
+        (is_own && names_few(selection, local) && selection.can_overlook(id) && !self.access.is_collated)
+            .then(|| {
+                let targets =
+                    self.for_keys().per_document(&Selection { window, ..self.targets(id, Filter::TRUE) });
+                let filter = Filter::and([
+                    Filter::all_on(local, &tests_on(selection, local)),
+                    self.routing(selection),
+                ]);
+                Plan::scan(selection.collection)
+                    .then(Node::Filter(filter))
+                    .then(Node::TargetsOf { relation: id, targets })
+            })
     }
 
     /// Where the targets are found by the keys of one hop before, each fetch lists its own keys. No target then has to
@@ -132,10 +159,21 @@ impl Planner<'_> {
     }
 
     pub fn first_targets(&self, id: RelationId, filter: Filter, window: Window) -> Plan {
-        let is_keyless = self.access.relation(id).config.pairs.is_empty();
+        let is_keyless = self.access.relation(id).config.is_keyless();
         let window = if is_keyless { Window::FIRST } else { window };
         self.for_keys().select(&Selection { window, ..self.targets(id, filter) })
     }
+}
+
+/// Those of the caller's filter that an index on the field can serve.
+fn tests_on(selection: &Selection, local: &str) -> Vec<Test> {
+    let on_local = |part: &Filter| match part {
+        Filter::Field(field, test @ (Test::Compare(..) | Test::In(_))) if field == local => {
+            Some(test.clone())
+        }
+        _ => None,
+    };
+    selection.common.conjuncts().iter().filter_map(on_local).collect()
 }
 
 fn each_key(relation: RelationId, tests: Vec<Test>) -> Node {

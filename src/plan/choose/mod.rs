@@ -56,6 +56,8 @@ pub struct Planner<'a> {
     pub known_keys: KnownKeys<'a>,
     /// The user is likely to have no keys, so the cheapest question comes first.
     pub expects_no_keys: bool,
+    /// The one that the call's keys are for, if they are for no other. A preflight may then leave out those that it cannot need.
+    pub sole_selection: Option<&'a Selection<'a>>,
 }
 
 impl<'a> Planner<'a> {
@@ -71,6 +73,7 @@ impl<'a> Planner<'a> {
             indexes: None,
             known_keys: &[],
             expects_no_keys: false,
+            sole_selection: None,
         }
     }
 
@@ -148,7 +151,7 @@ impl<'a> Planner<'a> {
 /// Whether a collation could change what a plan makes of these cases.
 pub fn is_collation_sensitive(cases: &[Case]) -> bool {
     cases.iter().any(|case| {
-        case.relation.is_some()
+        !case.holds().is_local()
             || case.when.compares_text()
             || case.then != Filter::Const(case.admits())
             || (case.admits() && (compares_names(&case.mask) || !case.added_masks.is_empty()))

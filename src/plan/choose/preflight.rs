@@ -77,7 +77,8 @@ impl Planner<'_> {
         // It sends the keys back, so a deep page allows it no more of them.
         let sets: Vec<FewKeys> = relations.iter().map(|id| planner.few_keys(*id, Count::of(0))).collect();
         let sole_target = match &sets[..] {
-            [only] => Some(self.access.relation(only.start()).config.target.as_str()),
+            [only] if matches!(only.targets.nodes.last(), Some(Node::TargetsOf { .. })) => None,
+            [only] => Some(only.start(self.access).to_owned()),
             several if (2..=2 * MOST_RELATIONS).contains(&several.len()) => None,
             _ => return None,
         };
@@ -89,9 +90,9 @@ impl Planner<'_> {
         plan.nodes.extend(sole_target.is_none().then_some(Node::RequireSimpleCollation));
         Some(Preflight {
             relations,
-            collection: sole_target.unwrap_or(collection).to_owned(),
-            plan,
             is_on_target: sole_target.is_some() || self.access.is_collated,
+            collection: sole_target.unwrap_or(collection.to_owned()),
+            plan,
             with_read: None,
         })
     }

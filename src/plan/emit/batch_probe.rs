@@ -107,7 +107,7 @@ impl Emitter<'_> {
             return Ok((vec![join(from, on, stages, into)], keys_among(held, "_id")));
         }
         // A target can have many more keys than were asked about.
-        let wanted = doc! { "$setIntersection" => list![self.target_values(id), "$$asked"] };
+        let wanted = doc! { "$setIntersection" => list![self.target_values(id, ""), "$$asked"] };
         stages.extend(on.is_none().then(|| doc! { "$limit" => 1 }));
         stages.extend([
             replace_with(doc! { KEY => wanted }),

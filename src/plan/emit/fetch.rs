@@ -8,16 +8,18 @@ use super::rows::{Layout, Rows};
 use super::stage::{
     each_of, join, join_if, join_stage, keep_if, match_if, or_empty, replace_with, seed, unwind,
 };
+use crate::access::correlation::Correlation;
 use crate::error::Result;
 use crate::expression::keys::part_name;
 use crate::expression::{all_of, bind, if_else, is_array, mapped, size, united, values_at};
-use crate::filter::Filter;
+use crate::filter::{Comparator, Filter};
 use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
-    self, BATCH, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED, KEY_LIST,
-    KEY_SETS, KEY_SETS_VARIABLE, SHOWING,
+    self, BATCH, BOUND_VARIABLE, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED,
+    KEY_LIST, KEY_SETS, KEY_SETS_VARIABLE, SHOWING,
 };
 use crate::value::{Fields, Value, doc, list};
+use std::cmp::Ordering;
 
 /// The server serializes a variable, and reads through it for each document.
 const MOST_PASSED_KEYS: i32 = 256;
@@ -66,7 +68,10 @@ impl Emitter<'_> {
             let keyed = doc! { DOCUMENT => "$$ROOT", KEY_SETS => format!("$${KEY_SETS_VARIABLE}") };
             stages.extend(documents.into_iter().chain([replace_with(keyed)]));
         } else {
-            stages.extend([join(collection, on, documents, DOCUMENT), unwind(row::read(DOCUMENT))]);
+            let (variables, bounds) =
+                if let FetchBy::Keys(by) = by { self.bounds(by) } else { Default::default() };
+            stages.push(join_stage(collection, on, variables, Some([bounds, documents].concat()), DOCUMENT));
+            stages.push(unwind(row::read(DOCUMENT)));
         }
 
         let sole = by.sole_relation();
@@ -85,6 +90,21 @@ impl Emitter<'_> {
             (!tests.is_empty()).then(|| keep_if(if_else(row::read(BATCH), doc! { "$and" => tests }, true))),
         );
         Ok(rows)
+    }
+
+    /// Variables, and a first stage that reads them: the range that a correlation leaves for the documents that `by` finds.
+    fn bounds(&self, by: &ByKeys) -> (Fields, Vec<Value>) {
+        let [id] = by.relations[..] else { return Default::default() };
+        let bounds = self.access.relation(id).correlation.iter().flat_map(Correlation::bounds);
+        let bound = |(index, (field, order, part)): (usize, (&str, Comparator, &str))| {
+            let (variable, end) = (
+                format!("{BOUND_VARIABLE}{index}"),
+                if order.accepts(Ordering::Greater) { "$min" } else { "$max" },
+            );
+            let test = doc! { order.operator() => list![row::read(field), format!("$${variable}")] };
+            ((variable, doc! { end => format!("{}.{part}", key_set(id)) }), match_if(test))
+        };
+        bounds.enumerate().map(bound).unzip()
     }
 
     /// Stages that add the `_id`s of the documents that one access path finds, unless a batch probe has named them.
@@ -115,7 +135,8 @@ impl Emitter<'_> {
         };
 
         let on = Some((KEY_LIST, field.as_str()));
-        let mut variables = Fields::new();
+        let (mut variables, bounds) = self.bounds(by);
+        finding.splice(..0, bounds);
         // The first field alone finds a whole tenant for one team. Testing the other fields here spares a probe for each.
         if let ([id], true) = (&by.relations[..], by.is_partial) {
             let (all, few) = (&key_set(*id), format!("$${FEW_KEYS_VARIABLE}"));
@@ -178,6 +199,6 @@ fn keys_of(by: &ByKeys) -> Value {
     if let Some(id) = by.sole_relation() {
         return key_set(id).into();
     }
-    let part = if by.is_partial { format!(".{}", part_name(0)) } else { String::new() };
+    let part = if by.is_partial && by.field.is_some() { format!(".{}", part_name(0)) } else { String::new() };
     doc! { "$setUnion" => by.relations.iter().map(|id| key_set(*id) + &part).collect::<Value>() }
 }

@@ -31,7 +31,7 @@ impl Emitter<'_> {
         let (mut are_few, mut keys) = (Vec::new(), Vec::new());
         for few in sets {
             let into = row::keys(few.relation);
-            stages.push(join(&self.relation(few.start()).target, None, self.weighed(few)?, &into));
+            stages.push(join(few.start(self.access), None, self.weighed(few)?, &into));
             // With no row the weight is missing, which is less than any number.
             are_few.push(is_few(first(&into, WEIGHT), few));
             keys.push(self.keys_of(few, or_empty(first(&into, KEY_LIST))));
@@ -115,14 +115,15 @@ impl Emitter<'_> {
         let bytes = &doc! { "$bsonSize" => "$$ROOT" };
         let weight = doc! { "$max" => list![doc! { "$divide" => list![bytes, BYTES_PER_TARGET] }, 1] };
         let group = |keys, weight| doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => keys, WEIGHT => doc! { "$sum" => weight } } };
-        let value = match self.relation(few.relation).target_path() {
+        let mut stages = match self.relation(few.relation).target_path() {
             Some("_id") => return vec![only_ids(), group(doc! { "$push" => "$_id" }, weight)],
-            Some(field) if !field.contains('.') => row::read(field).into(),
-            _ => self.target_values(few.relation),
+            Some(field) if !field.contains('.') => vec![replace_with(doc! { KEY => row::read(field) })],
+            _ => self.target_keys(few.relation),
         };
         let fits = &doc! { "$lt" => list![bytes, MOST_BYTES / few.too_many.bound()] };
         let keys = doc! { "$addToSet" => if_else(fits, row::read(KEY), list![]) };
-        vec![replace_with(doc! { KEY => value }), group(keys, if_else(fits, weight, few.too_many))]
+        stages.push(group(keys, if_else(fits, weight, few.too_many)));
+        stages
     }
 }
 

@@ -7,14 +7,14 @@
 use super::Emitter;
 use super::partitions::partitions;
 use super::rows::matching;
-use super::stage::{first, join, join_with, keep_if, or_empty, replace_with, seed, unwind};
-use crate::error::Result;
+use super::stage::{each_of, first, join, join_with, keep_if, or_empty, replace_with, seed, unwind};
+use crate::error::{Error, Result};
 use crate::expression::keys::{is_key, keys_among, keys_at};
 use crate::expression::{any, if_else, is_array, negation, size, united};
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
-use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet};
-use crate::plan::row::{self, ASKED, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
+use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, Plan};
+use crate::plan::row::{self, ASKED, DOCUMENT, FOUND, JOINED, JOINED_VARIABLE, KEY, KEY_LIST, KEY_SETS};
 use crate::value::{Value, doc, list};
 
 /// The expression for a relation's key set.
@@ -51,7 +51,12 @@ impl Emitter<'_> {
                 let on = joined.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
                 stages.push(join(&fetch.collection, on, finding, &into));
             } else {
-                stages.push(join(&relation.target, None, self.stages(targets)?, &into));
+                stages.push(join(
+                    targets.scanned().unwrap_or(&relation.target),
+                    None,
+                    self.stages(targets)?,
+                    &into,
+                ));
             }
             if let Some(field) =
                 relation.target_path().filter(|_| of_documents.is_none() || targets.lists_keys())
@@ -68,15 +73,8 @@ impl Emitter<'_> {
 
     /// Stages that gather the keys of the incoming documents, and those of them for which the set's `targets` finds a target.
     fn held_keys(&self, KeySet { relation: id, targets, is_rechecked, .. }: &KeySet) -> Result<Vec<Value>> {
-        let (local, relation) = (self.local_path(*id)?, self.relation(*id));
-        let root = path::root(local);
-        let mut stages = vec![
-            // In this form, the server reads one index key for each distinct value.
-            group_by(root),
-            replace_with(doc! { row::ROOT_VALUE => "$_id" }),
-            replace_with(doc! { KEY => keys_at("", &local.replacen(root, row::ROOT_VALUE, 1)) }),
-            unwind(row::read(KEY)),
-        ];
+        let relation = self.relation(*id);
+        let mut stages = distinct_keys(self.local_path(*id)?);
         let with_asked = |held: Value, asked: Value| {
             [(KEY_LIST, held)].into_iter().chain(is_rechecked.then_some((ASKED, asked)))
         };
@@ -104,6 +102,14 @@ impl Emitter<'_> {
         Ok(stages)
     }
 
+    pub(super) fn targets_of(&self, id: RelationId, targets: &Plan) -> Result<Vec<Value>> {
+        let relation = self.relation(id);
+        let first = relation.pairs.first().ok_or_else(|| Error::internal("a relation has no field"))?;
+        let finding =
+            join(&relation.target, Some((KEY_LIST, &first.target)), self.stages(targets)?, DOCUMENT);
+        Ok([distinct_keys(&first.local), vec![collect("$addToSet", KEY)], each_of(finding)].concat())
+    }
+
     /// Whether the row's document has only keys that its set was gathered for. A row from a fast path has no such set.
     pub(super) fn was_asked(&self, id: RelationId, prefix: &str, key_lookup: KeyLookup) -> Value {
         let asked = row::read(&format!("{KEY_SETS}.{}", row::asked(id)));
@@ -117,7 +123,7 @@ impl Emitter<'_> {
         let (field, is_tree) = (self.relation(id).target_path(), self.relation(id).tree().is_some());
         let mut stages = match field {
             Some(field) => each_value(field, tests),
-            None => vec![replace_with(doc! { KEY => self.target_values(id) }), unwind(row::read(KEY))],
+            None => [self.target_keys(id), vec![unwind(row::read(KEY))]].concat(),
         };
         if is_tree || !one_per_row {
             stages.push(collect(if field == Some("_id") { "$push" } else { "$addToSet" }, KEY));
@@ -131,6 +137,18 @@ impl Emitter<'_> {
         }
         Ok(stages)
     }
+}
+
+/// From documents to a row for each [`KEY`] that they have at `local`. A few may repeat.
+fn distinct_keys(local: &str) -> Vec<Value> {
+    let root = path::root(local);
+    vec![
+        // In this form, the server reads one index key for each distinct value.
+        group_by(root),
+        replace_with(doc! { row::ROOT_VALUE => "$_id" }),
+        replace_with(doc! { KEY => keys_at("", &local.replacen(root, row::ROOT_VALUE, 1)) }),
+        unwind(row::read(KEY)),
+    ]
 }
 
 /// The values of the lists at `field` of all the rows in `found`, each once. Nearly always there is only one.

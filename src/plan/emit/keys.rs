@@ -1,11 +1,18 @@
 //! The keys of a document and of a target, however many fields a relation has.
 
 use super::Emitter;
-use crate::config::Pair;
+use super::mask::decide_by_query;
+use super::rows::Rows;
+use super::stage::replace_with;
+use crate::access::correlation::Part;
+use crate::config::{KeyShape, Pair};
 use crate::expression::keys::{ONLY_KEY, combinations, keys_at, part_name};
-use crate::expression::{all_of, any, bind, if_else, is_exactly_among, size, values_at};
+use crate::expression::{all_of, any, bind, if_else, is_exactly_among, mapped, size, values_at};
 use crate::filter::RelationId;
+use crate::filter::fields::{OUTER_VARIABLE, expression};
+use crate::path;
 use crate::plan::node::KeyLookup;
+use crate::plan::row::{self, KEY};
 use crate::value::{Value, doc, list};
 
 /// Arrays in the fields of one key multiply. A document with more keys than this is not spelled out.
@@ -16,10 +23,10 @@ const USUAL_KEYS: [&str; 5] = ["objectId", "string", "int", "long", "binData"];
 impl Emitter<'_> {
     /// For rows that hold the document under `prefix`. Where they are too many, one key that no target has.
     pub(super) fn own_keys(&self, id: RelationId, prefix: &str) -> Value {
-        match &self.relation(id).pairs[..] {
-            [] => list![ONLY_KEY],
-            [only] => keys_at(prefix, &only.local),
-            pairs => with_lists(
+        match self.relation(id).shape() {
+            KeyShape::None => list![ONLY_KEY],
+            KeyShape::Single(only) => keys_at(prefix, &only.local),
+            KeyShape::Combined(pairs) => with_lists(
                 pairs,
                 |pair| keys_at(prefix, &pair.local),
                 |lists| if_else(are_few(lists), combinations(lists), doc! { "$literal" => list![!ONLY_KEY] }),
@@ -27,18 +34,52 @@ impl Emitter<'_> {
         }
     }
 
-    /// Of the target that a row is. Under one field, they come with values that are no keys.
-    pub(super) fn target_values(&self, id: RelationId) -> Value {
-        match &self.relation(id).pairs[..] {
-            [] => list![ONLY_KEY],
-            [only] => values_at("", &only.target),
-            pairs => {
-                let field = |pair: &Pair| Value::from(format!("${}", pair.target));
+    /// Of the target under `prefix`. Under one field, they come with values that are no keys.
+    pub(super) fn target_values(&self, id: RelationId, prefix: &str) -> Value {
+        match self.relation(id).shape() {
+            KeyShape::None => list![ONLY_KEY],
+            KeyShape::Single(only) => values_at(prefix, &only.target),
+            KeyShape::Combined(pairs) => {
+                let field = |pair: &Pair| Value::from(format!("${prefix}{}", pair.target));
                 let is_plain = |pair| doc! { "$in" => list![doc! { "$type" => field(pair) }, USUAL_KEYS.into_iter().collect::<Value>()] };
-                let any_keys = with_lists(pairs, |pair| keys_at("", &pair.target), combinations);
+                let any_keys = with_lists(pairs, |pair| keys_at(prefix, &pair.target), combinations);
                 if_else(all_of(pairs.iter().map(is_plain)), list![by_part(pairs, field)], any_keys)
             }
         }
+    }
+
+    /// Stages that leave of each target only its values as [`KEY`], with the parts that a correlation reads.
+    pub(super) fn target_keys(&self, id: RelationId) -> Vec<Value> {
+        let Some(correlation) = &self.access.relation(id).correlation else {
+            return vec![replace_with(doc! { KEY => self.target_values(id, "") })];
+        };
+        // The whole document is read, since an index alone would give null for a missing field.
+        let mut rows = Rows::default();
+        rows.add(Vec::new());
+        let prefix = &rows.prefix();
+        let parts = correlation.parts.iter().map(|(name, part)| match part {
+            Part::Value(operand) => (name, expression(operand, prefix, self.access.is_collated)),
+            Part::Test(test) => (
+                name,
+                test.to_expression(prefix, &|_| Value::Null).unwrap_or_else(|| {
+                    decide_by_query(&mut rows, name, test);
+                    row::read(name).into()
+                }),
+            ),
+        });
+        let longer = doc! { "$mergeObjects" => list!["$$this", Value::object(parts)] };
+        rows.push(replace_with(doc! { KEY => mapped(self.target_values(id, prefix), longer) }));
+        rows.stages
+    }
+
+    /// What a correlation reads of the document under `prefix`, and the variable that it reads that from.
+    pub(super) fn outer(&self, id: RelationId, prefix: &str) -> Option<(String, Value)> {
+        let paths = self.access.relation(id).correlation.as_ref()?.on_target.outer_paths();
+        let roots: std::collections::BTreeSet<&str> = paths.into_iter().map(path::root).collect();
+        Some((
+            OUTER_VARIABLE.to_owned(),
+            Value::object(roots.into_iter().map(|root| (root, format!("${prefix}{root}").into()))),
+        ))
     }
 
     /// Whether the array `members` has this very value, whatever the collation.
@@ -51,16 +92,26 @@ impl Emitter<'_> {
 
     /// Whether the key set `held` has a key of the document under `prefix`.
     pub(super) fn is_held(&self, id: RelationId, held: String, prefix: &str, key_lookup: KeyLookup) -> Value {
-        match &self.relation(id).pairs[..] {
-            [] => doc! { "$in" => list![ONLY_KEY, held] },
-            [only] => key_lookup.finds(values_at(prefix, &only.local), &held, None),
-            pairs => with_lists(
+        match self.relation(id).shape() {
+            KeyShape::None => doc! { "$in" => list![ONLY_KEY, held] },
+            KeyShape::Single(only) => key_lookup.finds(values_at(prefix, &only.local), &held, None),
+            KeyShape::Combined(pairs) => with_lists(
                 pairs,
                 |pair| values_at(prefix, &pair.local),
                 |lists| {
                     let has_part = |(index, values)| doc! { "$in" => list![format!("$$this.{}", part_name(index)), values] };
-                    let by_each_held =
-                        any(held.as_str().into(), all_of(lists.iter().enumerate().map(has_part)));
+                    let has_parts = all_of(lists.iter().enumerate().map(has_part));
+                    if let Some((correlation, (variable, outer))) =
+                        self.access.relation(id).correlation.as_ref().zip(self.outer(id, prefix))
+                    {
+                        let passes = correlation.on_key.to_expression("$key.", &|_| Value::Null);
+                        return bind(
+                            &variable,
+                            outer,
+                            any(held.into(), all_of([has_parts, bind("key", "$$this", passes)])),
+                        );
+                    }
+                    let by_each_held = any(held.as_str().into(), has_parts);
                     if_else(are_few(lists), key_lookup.finds(combinations(lists), &held, None), by_each_held)
                 },
             ),
@@ -69,9 +120,9 @@ impl Emitter<'_> {
 
     /// Whether [`Emitter::own_keys`] spells them out.
     pub(super) fn are_spelled_out(&self, id: RelationId, prefix: &str) -> Value {
-        match &self.relation(id).pairs[..] {
-            [] | [_] => true.into(),
-            pairs => with_lists(pairs, |pair| keys_at(prefix, &pair.local), are_few),
+        match self.relation(id).shape() {
+            KeyShape::None | KeyShape::Single(_) => true.into(),
+            KeyShape::Combined(pairs) => with_lists(pairs, |pair| keys_at(prefix, &pair.local), are_few),
         }
     }
 }

@@ -3,8 +3,9 @@
 //! `$unset` would be shorter. But a field that it removes keeps its place, and a later `$set` would show that it was there.
 
 use crate::expression::{all_of, any, any_of, bind, filtered, flattened, if_else, is_array, is_object};
-use crate::expression::{names_field, negation, reduced, size};
+use crate::expression::{mapped, names_field, negation, reduced, size};
 use crate::mask::Mask;
+use crate::path::ANY;
 use crate::plan::masks::is_removal_by_name;
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
@@ -34,52 +35,79 @@ impl<'m> MaskExpression<'m> {
             [(Value::Bool(true), mask)] if is_removal_by_name(mask) => without(object, mask),
             _ => {
                 let keeps = |(test, mask): &(Value, &Mask)| all_of([test.clone(), self.keeps_field(mask)]);
-                let kept =
-                    filtered(doc! { "$objectToArray" => object }, any_of(self.masks.iter().map(keeps)));
-                doc! { "$arrayToObject" => kept }
+                let fields = doc! { "$objectToArray" => object };
+                let kept = match any_of(self.masks.iter().map(keeps)) {
+                    Value::Bool(true) => fields,
+                    keeps => filtered(fields, keeps),
+                };
+                doc! { "$arrayToObject" => self.with_others_masked(kept) }
             }
         };
-        let exceptions = self.masks.iter().flat_map(|(_, mask)| &mask.exceptions);
-        let partial: BTreeSet<&String> =
-            exceptions.filter(|(_, field)| field.is_partial()).map(|(name, _)| name).collect();
+        let mut partial = self.names();
+        partial.retain(|name| self.masks.iter().any(|(_, mask)| mask.field(name).is_partial()));
         match partial.is_empty() {
             true if own_level.get("$arrayToObject").is_some() => own_level,
             // A copy has no place for a field that was removed.
             true => doc! { "$mergeObjects" => own_level },
             false => {
-                let parts =
-                    partial.into_iter().map(|name| (name, self.part_of(name, &format!("{object}.{name}"))));
+                let parts = partial
+                    .into_iter()
+                    .map(|name| (name, self.part_of(name, &format!("{object}.{name}"), "$$REMOVE")));
                 doc! { "$mergeObjects" => list![own_level, Value::object(parts)] }
             }
         }
     }
 
-    /// Whether the mask shows any of `$$this` of an `$objectToArray`.
-    fn keeps_field(&self, mask: &Mask) -> Value {
-        let is_among = |test: &dyn Fn(&Mask) -> bool| {
-            let named = mask.exceptions.iter().filter(|(_, field)| test(field));
-            let names: Vec<&str> = named.map(|(name, _)| name.as_str()).collect();
-            match names[..] {
-                [] => false.into(),
-                _ if self.is_collated => names_field(names.into_iter()),
-                _ => doc! { "$in" => list!["$$this.k", names.into_iter().collect::<Value>()] },
-            }
-        };
-        let differs = is_among(&|field| field.shows_rest != mask.shows_rest);
-        let has_shown_parts =
-            all_of([is_among(&|field| !field.shows_rest && field.is_partial()), has_parts("$$this.v")]);
-        any_of([if mask.shows_rest { negation(differs) } else { differs }, has_shown_parts])
+    fn names(&self) -> BTreeSet<&'m str> {
+        self.masks
+            .iter()
+            .flat_map(|(_, mask)| mask.exceptions.keys())
+            .map(String::as_str)
+            .filter(|name| *name != ANY)
+            .collect()
     }
 
-    /// What is shown of the field `name` where it needs masking within, and otherwise nothing.
-    fn part_of(&self, name: &str, value: &str) -> Value {
+    /// Whether `$$this` of an `$objectToArray` has one of the names.
+    fn is_named(&self, names: Vec<&str>) -> Value {
+        match names[..] {
+            [] => false.into(),
+            _ if self.is_collated => names_field(names.into_iter()),
+            _ => doc! { "$in" => list!["$$this.k", names.into_iter().collect::<Value>()] },
+        }
+    }
+
+    /// Whether the mask shows any of `$$this` of an `$objectToArray`.
+    fn keeps_field(&self, mask: &Mask) -> Value {
+        let passes = |test: &dyn Fn(&Mask) -> bool| {
+            let others_pass = test(mask.field(ANY));
+            let differing = mask.exceptions.iter().filter(|(_, field)| test(field) != others_pass);
+            let differs = self.is_named(differing.map(|(name, _)| name.as_str()).collect());
+            if others_pass { negation(differs) } else { differs }
+        };
+        let has_shown_parts =
+            all_of([passes(&|field| !field.shows_rest && field.is_partial()), has_parts("$$this.v")]);
+        any_of([passes(&|field| field.shows_rest), has_shown_parts])
+    }
+
+    /// Masks within those of the `fields` of an `$objectToArray` that no mask names.
+    fn with_others_masked(&self, fields: Value) -> Value {
+        if !self.masks.iter().any(|(_, mask)| mask.field(ANY).is_partial()) {
+            return fields;
+        }
+        let masked = bind("other", "$$this.v", self.part_of(ANY, "$$other", "$$other"));
+        let value = if_else(self.is_named(self.names().into_iter().collect()), "$$this.v", masked);
+        mapped(fields, doc! { "k" => "$$this.k", "v" => value })
+    }
+
+    /// What is shown of the field `name` where it needs masking within.
+    fn part_of(&self, name: &str, value: &str, otherwise: &str) -> Value {
         let fields = self.masks.iter().map(|(test, mask)| (test.clone(), mask.field(name)));
         let is_whole =
             any_of(fields.clone().filter(|(_, field)| field.shows_everything()).map(|(test, _)| test));
         let inner =
             MaskExpression { masks: fields.filter(|(_, field)| field.is_partial()).collect(), ..*self };
         let is_masked = all_of([inner.holds_where(|_| true), negation(is_whole), has_parts(value)]);
-        if_else(is_masked, inner.through_arrays(value, NESTED_ARRAYS), "$$REMOVE")
+        if_else(is_masked, inner.through_arrays(value, NESTED_ARRAYS), otherwise)
     }
 
     /// Any other value is taken as an array of one. So the expression for an object stands only once, however deep it lies.

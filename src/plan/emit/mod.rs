@@ -101,6 +101,9 @@ impl Emitter<'_> {
                 self.mark(rows, relations, *is_for_check, view.as_ref())?
             }
             Node::Recheck(asked) if are_documents => rows.push(self.recheck(asked)),
+            Node::TargetsOf { relation, targets } if are_documents => {
+                rows.extend(self.targets_of(*relation, targets)?)
+            }
             Node::Keys { relation, tests, one_per_row } if are_documents => {
                 rows.extend(self.keys(*relation, tests, *one_per_row)?)
             }

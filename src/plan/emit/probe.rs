@@ -2,23 +2,26 @@
 
 use super::Emitter;
 use super::keys::by_part;
-use super::rows::{Layout, Rows};
-use super::stage::{join, join_with, match_if};
-use crate::config::Pair;
+use super::rows::{Layout, Rows, matching};
+use super::stage::{join_stage, match_if};
+use crate::config::{KeyShape, Pair};
 use crate::error::Result;
-use crate::expression::keys::{keys_at, part_name};
+use crate::expression::keys::{ONLY_KEY, keys_at, part_name};
 use crate::expression::{all_of, any, size};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::Plan;
 use crate::plan::row;
-use crate::value::{Value, doc};
+use crate::value::{Value, doc, list};
 
 impl Emitter<'_> {
     pub(super) fn probe(&self, rows: &mut Rows, probes: &[(RelationId, Plan)]) -> Result<()> {
         let ids = || probes.iter().map(|(id, _)| *id);
-        let own_keys = |id| match &self.relation(id).pairs[..] {
-            pairs @ [_, _, ..] => by_part(pairs, |pair| keys_at(&rows.prefix(), &pair.local)),
-            _ => self.own_keys(id, &rows.prefix()),
+        let own_keys = |id| match self.relation(id).shape() {
+            KeyShape::Combined(pairs @ [_, ..]) => {
+                by_part(pairs, |pair| keys_at(&rows.prefix(), &pair.local))
+            }
+            KeyShape::Single(_) => self.own_keys(id, &rows.prefix()),
+            _ => list![ONLY_KEY],
         };
         rows.add(ids().map(|id| (row::keys(id), own_keys(id))).collect());
         for (id, targets) in probes {
@@ -58,17 +61,26 @@ impl Emitter<'_> {
         let untested = relation.pairs.iter().enumerate().skip(usize::from(!self.access.is_collated));
         let joined = self.joined_keys(id, keys);
         let on = relation.pairs.first().map(|pair| (joined.as_str(), pair.target.as_str()));
-        Ok(vec![match all_of(untested.map(shares_key)) {
-            Value::Bool(true) => join(&relation.target, on, self.stages(targets)?, into),
-            shares_keys => {
-                let stages = [vec![match_if(shares_keys)], self.stages(targets)?].concat();
-                join_with(&relation.target, on, ("keys", row::read(keys).into()), stages, into)
-            }
-        }])
+        let (mut variables, mut stages) =
+            (Vec::from_iter(self.outer(id, &row::inside(row::DOCUMENT))), Vec::new());
+        let shares_keys = all_of(untested.map(shares_key));
+        if shares_keys != Value::Bool(true) {
+            variables.push(("keys".to_owned(), row::read(keys).into()));
+            stages.push(match_if(shares_keys));
+        }
+        stages.extend(
+            self.access.relation(id).correlation.iter().filter_map(|one| matching(&one.on_target, "")),
+        );
+        stages.extend(self.stages(targets)?);
+        Ok(vec![join_stage(&relation.target, on, variables, Some(stages), into)])
     }
 
     /// The path of the values by which a `$lookup` finds the targets of the keys at `field`.
     pub(super) fn joined_keys(&self, id: RelationId, field: &str) -> String {
-        if self.relation(id).pairs.len() > 1 { format!("{field}.{}", part_name(0)) } else { field.to_owned() }
+        if matches!(self.relation(id).shape(), KeyShape::Combined([_, ..])) {
+            format!("{field}.{}", part_name(0))
+        } else {
+            field.to_owned()
+        }
     }
 }

@@ -189,15 +189,21 @@ impl<'i, 'l> Inliner<'i, 'l> {
         };
         let held = rows.into_iter().filter_map(|mut row| row.remove("_id")).collect();
         // The server spells out only so many keys of several fields, and has this one in place of more.
-        let stand_in = (relation.pairs.len() > 1).then(|| (!ONLY_KEY).into());
+        let stand_in = relation.is_combined().then(|| (!ONLY_KEY).into());
         Ok(Some((held, Some(asked.into_iter().chain(stand_in).collect()))))
     }
 
     fn all_keys(&mut self, id: RelationId) -> Limited<Vec<Bson>> {
         if self.all_keys.get(&id).is_none_or(|known| known.as_ref().is_err_and(|passed| *passed < self.limit))
         {
-            let targets = Planner::nested(self.access).first_targets(id, Filter::TRUE, self.past_limit());
-            let keys = self.keys_from(id, &targets)?;
+            let (planner, relation) = (Planner::nested(self.access), self.access.relation(id).config);
+            let keys = if relation.correlation.is_some() {
+                let plan = planner.keys(id).then(Node::Window(self.past_limit()));
+                let rows = self.read(&relation.target, &plan, [].into_iter())?;
+                rows.map(|rows| rows.into_iter().filter_map(|mut row| row.remove("_id")).collect())
+            } else {
+                self.keys_from(id, &planner.first_targets(id, Filter::TRUE, self.past_limit()))?
+            };
             self.all_keys.insert(id, keys.ok_or(self.limit));
         }
         Ok(self.all_keys[&id].clone().ok())

@@ -6,7 +6,7 @@ use crate::error::Error;
 use crate::expression::keys::keys_of;
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
-use crate::plan::emit::{self, tree::is_link};
+use crate::plan::emit::tree::is_link;
 use crate::plan::node::{Node, Plan};
 use crate::value::order::{ValueSet, compare};
 use crate::value::slots::NO_SLOTS;
@@ -22,7 +22,7 @@ impl Inliner<'_, '_> {
     pub(super) fn in_tree(&mut self, plan: &Plan) -> Limited<Option<Vec<Document>>> {
         let keys = match plan.nodes.split_last() {
             Some((Node::HeldInTree { relation, keys, among, targets }, [])) => {
-                self.held_in_tree(*relation, keys, among, targets)?
+                within_limit!(self.held_in_tree(*relation, keys, among, targets))
             }
             Some((Node::Keys { relation, .. }, _))
                 if self.access.relation(*relation).config.tree().is_some() =>
@@ -51,7 +51,7 @@ impl Inliner<'_, '_> {
         asked: &Value,
         among: &Filter,
         targets: &Plan,
-    ) -> Step<Vec<Bson>> {
+    ) -> Limited<Vec<Bson>> {
         let relation = self.access.relation(id).config;
         let (key, parent) =
             relation.tree().ok_or_else(|| Error::internal("a relation without parentField is followed"))?;
@@ -63,14 +63,14 @@ impl Inliner<'_, '_> {
         let on_the_way = asked.iter().chain(links.iter().flat_map(|link| keys_of(link, parent)));
         let given = Plan::of(Node::Filter(Filter::field(key, Test::In(on_the_way.collect()))))
             .followed_by(targets.clone());
-        let mut stages = emit::stages(&given, self.access)?;
+        let mut stages = within_limit!(self.stages(&relation.target, &given));
         stages.push(keep_roots([path::root(key)].into_iter()));
         let given = self.lookups.run_one(&relation.target, stages)?;
 
         let given: Vec<&Bson> = given.iter().flat_map(|target| keys_of(target, key)).collect();
         let below = Links::new(&links, (key, parent)).reached_from(given.clone());
         let held: ValueSet = below.into_iter().flat_map(|link| keys_of(link, key)).chain(given).collect();
-        Ok(asked.iter().filter(|key| held.contains(key)).cloned().collect())
+        Ok(Some(asked.iter().filter(|key| held.contains(key)).cloned().collect()))
     }
 }
 

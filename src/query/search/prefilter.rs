@@ -56,7 +56,7 @@ pub fn fields(collection: &Collection) -> Vec<String> {
     let pairs = collection.roles.iter().flat_map(|role| &role.relations).flat_map(|relation| &relation.pairs);
     let mut fields = found.into_inner();
     fields.extend(pairs.map(|pair| pair.local.clone()).filter(|local| !path::has_numeric_part(local)));
-    fields.into_iter().collect()
+    fields.into_iter().filter(|field| !field.contains(path::ANY)).collect()
 }
 
 /// The types that the index compares as a query does. Null is not one: there it does not match a missing field.

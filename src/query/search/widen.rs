@@ -49,6 +49,13 @@ impl Walk<'_> {
             Filter::And(parts) => Filter::and(each(parts)),
             Filter::Or(parts) => Filter::or(each(parts)),
             Filter::Not(inner) if !self.in_element => self.filter(inner, direction.opposite()).negated(),
+            // Only `translate` gains by it. Once bound, either part can stand either way round.
+            Filter::IfKnown(parts) => {
+                parts
+                    .iter()
+                    .for_each(|part| _ = [direction, direction.opposite()].map(|way| self.filter(part, way)));
+                direction.fallback()
+            }
             Filter::Field(field, test) => self.test(field, test, direction),
             // A query also looks into arrays, so it is the wider of the two.
             Filter::Fields(comparison) if direction == Direction::Wider => as_equality(comparison)

@@ -1,16 +1,20 @@
 //! Who may create which documents.
 
+use super::elements::{Element, ElementTests};
 use super::key_arrays::array_refusal;
 use super::named_ids::named_among;
+use super::references;
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::key_paths::{KeyPaths, with_array, with_single_value};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
+use crate::filter::RelationId;
 use crate::judge::own_target::OwnTargets;
 use crate::judge::{Joined, Judge};
 use crate::mask::Mask;
+use crate::path::spelled;
 use crate::protocol::{CheckedInserts, InsertVerdict, Issue, KeyValues};
 use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
@@ -27,6 +31,10 @@ pub fn check<'a>(
     slots: Slots,
     lookups: &mut Lookups,
 ) -> Step<CheckedInserts> {
+    // The roles come first, so that their relations have their usual numbers.
+    access.roles(collection)?;
+    let references =
+        collection.references.iter().map(|one| access.reference(one)).collect::<Result<Vec<_>>>()?;
     let judge = Judge::at_server_time(&mut access, collection, slots, lookups)?;
     let (mut documents, mut fields, mut ids) = (Vec::new(), Vec::new(), Vec::new());
     for mut row in rows {
@@ -37,14 +45,15 @@ pub fn check<'a>(
         documents.push(joined);
     }
     judge.look_up(&mut documents, |_, joined| judge.open_relations(joined), lookups)?;
-    let (mut verdicts, mut paths) = (Vec::new(), Vec::new());
+    let (mut verdicts, mut paths, mut element_tests) = (Vec::new(), Vec::new(), ElementTests::default());
     for (index, (joined, given)) in documents.iter().zip(&fields).enumerate() {
         // The documents of a batch mostly have the same fields.
         if index == 0 || fields[index - 1] != *given {
             paths = paths_of(collection, given);
         }
-        verdicts.push(verdict(&judge, joined, &paths)?);
+        verdicts.push(verdict(&judge, joined, &paths, &mut element_tests)?);
     }
+    check_references(&judge, &references, verdicts.iter_mut().zip(&documents), lookups)?;
     let key_paths = KeyPaths::of(judge.access.policy, collection);
     let found = documents.iter().map(|joined| key_paths.values_in_fields(&joined.document));
     if !judge.access.policy.is_strict {
@@ -66,6 +75,31 @@ pub fn check<'a>(
         refuse(verdict, Issue::of_field("_id", issue));
     }
     Ok(CheckedInserts { verdicts, key_values: KeyValues::default() })
+}
+
+fn check_references<'v>(
+    judge: &Judge,
+    references: &[RelationId],
+    documents: impl Iterator<Item = (&'v mut InsertVerdict, &'v Joined)>,
+    lookups: &mut Lookups,
+) -> Step<()> {
+    let referred = |document: &Document| {
+        let under = |id: &RelationId| {
+            let names = references::names_of(judge.access, *id);
+            let values = document.get(names[0]).map(|root| references::values_in(root, &names[1..]));
+            Vec::from_iter(values.into_iter().flatten().map(|value| (*id, value.clone())))
+        };
+        references.iter().flat_map(under).collect()
+    };
+    let allowed = documents.filter(|(verdict, _)| verdict.may_create && !references.is_empty());
+    let (allowed, referred): (Vec<_>, Vec<_>) =
+        allowed.map(|(verdict, joined)| (verdict, referred(&joined.document))).unzip();
+    for (verdict, issues) in
+        allowed.into_iter().zip(references::refusals(judge.access, &Vec::from_iter(&referred), lookups)?)
+    {
+        issues.into_iter().for_each(|issue| refuse(verdict, issue));
+    }
+    Ok(())
 }
 
 fn refuse_empty_timestamps(collection: &Collection, document: &Document) -> Result<()> {
@@ -116,17 +150,30 @@ pub fn mask<'a>(
     Ok(judge.effective_roles(stored.as_ref().unwrap_or(&new[0]))?.visible_mask().cloned())
 }
 
-fn verdict(judge: &Judge, joined: &Joined, paths: &[FieldPath]) -> Result<InsertVerdict> {
+fn verdict<'a>(
+    judge: &Judge<'a>,
+    joined: &Joined,
+    paths: &[FieldPath],
+    element_tests: &mut ElementTests<'a>,
+) -> Result<InsertVerdict> {
     let effective = judge.effective_roles(joined)?;
     let refused = paths.iter().filter(|path| effective.permissions.flags_at(path) & CREATE == 0);
     let mut issues: Vec<Issue> = match effective.permissions.flags & CREATE {
         // One text for "no role" and "a role without Create", so that a ban cannot be told from a stranger.
         0 => vec![Issue::Document { issue: "no role may create this document" }],
-        _ => {
-            refused.map(|path| Issue::of_field(&path.join("."), "the role may not set this field")).collect()
-        }
+        _ => refused.map(|path| Issue::of_field(&spelled(path), "the role may not set this field")).collect(),
     };
     let role = effective.deciding_name(|_, role| role.permissions.flags & CREATE != 0);
+    let elements = element_tests.judge(judge, &effective, paths, (None, &joined.document))?;
+    let accepting = |element: &Element| {
+        effective.those(|index, role| {
+            element.roles.contains(&index) && role.permissions.flags_at(&element.written) & CREATE != 0
+        })
+    };
+    if issues.is_empty() {
+        issues.extend(elements.iter().filter(|element| accepting(element).is_empty()).map(Element::refusal));
+        issues.dedup();
+    }
     if !issues.is_empty() {
         return Ok(InsertVerdict { role, may_create: false, issues, validators: Vec::new() });
     }
@@ -137,19 +184,23 @@ fn verdict(judge: &Judge, joined: &Joined, paths: &[FieldPath]) -> Result<Insert
             at_fault = at_fault.or(Some(relation));
         }
     }
-    // The document itself, and each field.
-    let parts = || [&[][..]].into_iter().chain(paths.iter().map(Vec::as_slice));
-    let granting = |path: &[String], denied: &[usize]| {
-        effective.those(|index, role: &Role| {
-            role.permissions.flags_at(path) & CREATE != 0 && !denied.contains(&index)
-        })
+    // For the document itself, each field and each element: the roles that grant it.
+    let granting =
+        |path: &[String]| effective.those(|_, role: &Role| role.permissions.flags_at(path) & CREATE != 0);
+    let parts = [&[][..]].into_iter().chain(paths.iter().map(Vec::as_slice));
+    let grants = parts.map(granting).chain(elements.iter().map(accepting));
+    let without = |mut roles: Vec<usize>, denied: &[usize]| {
+        roles.retain(|index| !denied.contains(index));
+        roles
     };
-    if let Some(relation) = at_fault.filter(|_| parts().any(|path| granting(path, &denied).is_empty())) {
+    if let Some(relation) =
+        at_fault.filter(|_| grants.clone().any(|roles| without(roles, &denied).is_empty()))
+    {
         let text = "this field grants access, so the role must hold for each of its keys";
         issues.extend(relation.local_roots().map(|root| Issue::of_field(root, text)));
         denied.clear();
     }
     let validators = effective
-        .needing_validators(parts().map(|path| granting(path, &denied)), |role| role.has_create_validator);
+        .needing_validators(grants.map(|roles| without(roles, &denied)), |role| role.has_create_validator);
     Ok(InsertVerdict { role, may_create: true, issues, validators })
 }

@@ -3,11 +3,13 @@
 mod difference;
 mod document_key;
 pub mod duplicates;
+mod elements;
 pub mod insert;
 mod key_arrays;
 mod named_ids;
 mod operators;
 pub mod permitted;
+mod references;
 mod replace;
 mod row;
 mod statement;
@@ -54,6 +56,7 @@ impl Write<'_> {
             judge.update_time(lookups)?;
         }
         self.refuse_shared_grants(&judge, &mut rows, lookups)?;
+        self.check_references(&mut rows, lookups)?;
         let (mut unresolved, mut rows): (Vec<_>, Vec<_>) =
             rows.into_iter().partition(|row| row.effect.affects_role);
         self.check_results(&judge, &mut rows, lookups)?;
@@ -147,6 +150,7 @@ impl Write<'_> {
             row.read(&roots)?;
             require_defined(&row.before.document, &roots)?;
         }
+        row.read(effective.roles().flat_map(|role| self.element_roots(role)))?;
         // In their stored order, which an expression can see.
         let previewed = self.previewed_roots();
         let previewed: Vec<&str> = row.stored.names().filter(|name| includes(&previewed, name)).collect();
@@ -167,7 +171,7 @@ impl Write<'_> {
 
     /// Whether the check needs the result of a pipeline, for the roles or for the document that goes back to the caller.
     fn needs_evaluation(&self, row: &Row) -> bool {
-        !row.effective.roles().any(|role| self.needs_no_check(role))
+        !row.effective.roles().any(|role| self.needs_no_check(&role.without(row.effective.denials())))
             || (self.request.returns() == Returns::After && (self.tries_projection() || self.may_change_role))
             || self.must_check_arrays()
     }
@@ -178,6 +182,7 @@ impl Write<'_> {
         if !self.is_delete() {
             all.push(Some(self.judged_roots(row)));
             all.extend(row.effective.roles().filter_map(|role| self.collection.validator_fields(role)));
+            all.extend(wants_result(row).then_some(None));
         } else if !row.effective.delete_validators().is_empty() {
             all.push(None);
         }
@@ -196,7 +201,7 @@ impl Write<'_> {
             _ => (None, &before.document),
         };
         let preview = mask.filter(|_| self.tries_projection()).map(|mask| self.preview(returned, mask));
-        let has_schema = self.collection.has_schema && !self.is_delete();
+        let needs_result = (self.collection.has_schema || wants_result(row)) && !self.is_delete();
         Ok(Verdict {
             id: DocumentKey((&self.document_key(row)).into()),
             role: effective.deciding_name(|index, role| match self.change {
@@ -204,7 +209,7 @@ impl Write<'_> {
                 _ => row.grants().any(|roles| roles.contains(&index)),
             }),
             validators: match self.change {
-                _ if row.is_refused() => Vec::new(),
+                _ if row.is_refused() || (awaits_trial && wants_result(row)) => Vec::new(),
                 Change::Delete => effective.delete_validators(),
                 _ => effective.needing_validators(row.grants(), |role| role.update_validator.is_some()),
             },
@@ -212,7 +217,7 @@ impl Write<'_> {
             awaits_trial,
             mask: mask.cloned(),
             preview: preview.transpose()?,
-            for_schema: (is_allowed && has_schema).then(|| for_schema(row)).transpose()?,
+            for_schema: (is_allowed && needs_result).then(|| for_schema(row)).transpose()?,
         })
     }
 
@@ -228,6 +233,10 @@ impl Write<'_> {
         };
         Ok(Doc((&Bson::Document(view)).into()))
     }
+}
+
+fn wants_result(row: &Row) -> bool {
+    row.effective.roles().flat_map(|role| &role.update_validator).any(|validator| validator.wants_result)
 }
 
 fn for_schema(Row { effect, effective, .. }: &Row) -> Result<SchemaInput> {

@@ -17,7 +17,7 @@ fn references<'p>(policy: &'p Policy, target: &'p str) -> BTreeSet<(&'p str, &'p
     let mut found = BTreeSet::new();
     for source in policy.collections.values() {
         let relations = source.roles.iter().flat_map(|role| &role.relations);
-        for relation in relations.filter(|relation| relation.target == target) {
+        for relation in relations.filter(|relation| relation.target == target && !relation.is_absent) {
             // The other fields of a key do not count, since the new target could change them afterwards.
             for pair in relation.pairs.iter().filter(|pair| pair.target == "_id") {
                 found.insert((source.name.as_str(), pair.local.as_str()));

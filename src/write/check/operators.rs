@@ -2,7 +2,6 @@
 
 use super::row::{Row, owned};
 use crate::budget::{Budget, Weigh};
-use crate::config::Role;
 use crate::error::{Code, Error, Result};
 use crate::filter::Filter;
 use crate::path;
@@ -17,19 +16,31 @@ impl Write<'_> {
     pub(super) fn check_operators(&self, update: &Update, row: &mut Row) -> Result<()> {
         let (effective, named) = (row.effective.clone(), &self.collection.named);
         (row.effect.paths, row.effect.touched) = (self.paths.clone(), owned(update.roots()));
-        let lacks_some = |role: &Role| !refusals(&self.paths, &role.permissions).is_empty();
-        if !self.ambiguous_roots.is_empty() && effective.roles().any(lacks_some) {
+        let lacks_some = |permissions| !refusals(&self.paths, permissions).is_empty();
+        let mut hidden_reads = update.hidden_reads(&effective.mask, named, None);
+        let is_in_doubt = !hidden_reads.is_empty()
+            || effective
+                .roles()
+                .map(|role| &role.permissions)
+                .chain([&effective.permissions])
+                .any(lacks_some);
+        if !self.ambiguous_roots.is_empty() && is_in_doubt {
             row.read_as_precondition(&self.ambiguous_roots)?;
             let view = row.stored.view(&effective.mask, &self.ambiguous_roots)?;
-            row.effect.paths = update.paths(self.collection, Some(&view));
+            let view = Some((&view, &effective.mask));
+            row.effect.paths = update.paths(self.collection, view);
+            hidden_reads = update.hidden_reads(&effective.mask, named, view);
         }
         row.effect.issues = refusals(&row.effect.paths, &effective.permissions);
-        row.effect.issues.extend(update.hidden_reads(&effective.mask, named));
+        row.effect.issues.extend(hidden_reads);
         if !row.is_refused() {
             self.refuse_hidden_elements(update, row)?;
         }
         if !row.is_refused() {
             self.note_paths_at_risk(row)?;
+        }
+        if !row.is_refused() {
+            self.note_referred(update, row)?;
         }
         if !row.is_refused() {
             self.work_out_result(update, row)?;
@@ -64,7 +75,8 @@ impl Write<'_> {
         let (previewed, returns_result) = (self.previewed_roots(), self.request.returns() == Returns::After);
         let is_shown_later = |operation: &Operation| {
             // JavaScript shows a schema the caller's own value for a field that is set whole.
-            (self.collection.has_schema && !(operation.operator == Operator::Set && operation.overwrites()))
+            (self.collection.needs_result()
+                && !(operation.operator == Operator::Set && operation.overwrites()))
                 || (returns_result && operation.roots().any(|root| includes(&previewed, root)))
         };
         let needed = update.with_same_roots(|operation| decides(operation) || is_shown_later(operation));

@@ -108,6 +108,7 @@ fn permitted(
                 permissions.unite(&role.permissions);
             }
         }
+        effective.denials().for_each(|denial| permissions.subtract(&denial.permissions));
         updatable(root.to_owned(), permissions.named(root), (collection, &view), &mut update);
     }
     let (delete, validators) = (effective.can_delete(), effective.delete_validators());
@@ -120,7 +121,8 @@ fn permitted(
 fn failing_after<'r>(judge: &Judge, role: &'r Role, document: &Document) -> Result<Vec<BTreeSet<&'r str>>> {
     let mut failing = Vec::new();
     for condition in role.after.iter().flat_map(Filter::conjuncts) {
-        let (bound, roots) = (judge.access.payload.bind(condition, Unknowns::FAIL)?.with_outer(document), condition.roots());
+        let (bound, roots) =
+            (judge.access.payload.bind(condition, Unknowns::FAIL)?.with_outer(document), condition.roots());
         if bound == Filter::FALSE {
             failing.push(BTreeSet::new());
         } else if !roots.iter().any(|root| judge.collection.stamps.sets_on_update(root))
@@ -153,7 +155,7 @@ fn updatable(
     }
     let shown = values_of(view, &at).into_iter().filter_map(Bson::as_document).flat_map(Document::keys);
     let in_schema = collection.nested_schema_keys.get(&at).into_iter().flatten();
-    let named: Vec<String> = permissions.fields.keys().cloned().collect();
+    let named: Vec<String> = permissions.names().cloned().collect();
     let mut seen = BTreeSet::new();
     for name in shown.chain(in_schema).chain(&named).filter(|name| seen.insert(*name)) {
         updatable(path::join(&at, name), permissions.named(name), (collection, view), paths);

@@ -9,6 +9,7 @@ use crate::error::{Code, Result};
 use crate::expression::names_field;
 use crate::judge::stored::{MOST_VALUES, Stored, as_value};
 use crate::mask::Mask;
+use crate::path;
 use crate::plan::emit::stage::replace_with;
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc, list};
@@ -22,17 +23,18 @@ impl Write<'_> {
         let Row { stored, effective, .. } = row;
         let mask = &effective.mask;
         let mut difference = Difference::new(row, self.collection, true);
-        let (mut keys, mut changes_id) = (Vec::new(), false);
+        let (mut keys, mut referred, mut changes_id) = (Vec::new(), Vec::new(), false);
         for (name, value) in fields {
             let new = self.slots.resolve(value)?;
             difference.give(name, &new, || value.clone())?;
             changes_id |= name == "_id" && row.before.document.get(name).is_some_and(|old| !equal(&new, old));
+            referred.extend(self.referred_in(name, &new));
             keys.extend(self.key_paths.field(name).map(|_| (name, new)));
         }
         let names = || fields.iter().map(|(name, _)| name.as_str());
         let given: BTreeSet<&str> = names().collect();
         difference.leave_out(|name| !given.contains(name))?;
-        let mut effect = difference.effect();
+        let mut effect = Effect { referred, ..difference.effect() };
         keys.iter().try_for_each(|(name, new)| self.check_arrays(name, new, row, &mut effect))?;
         if changes_id {
             let error = Code::InvalidQuery.at("replacement._id", "a replacement cannot change _id");
@@ -41,7 +43,8 @@ impl Write<'_> {
             }
             effect.needs_server = Some(error);
         }
-        let reads_all = self.tries_projection() || effective.roles().any(|role| role.after.is_some());
+        let reads_all = self.tries_projection()
+            || effective.roles().any(|role| role.after.is_some() || !role.elements.is_empty());
         self.note_result(row, &difference, &mut effect, |root| reads_all || self.role_roots.contains(root))?;
 
         // A concurrent change can make it touch more than it was judged by. That matters unless anything goes.
@@ -49,7 +52,8 @@ impl Write<'_> {
         let has_validator = effective.roles().any(|role| role.update_validator.is_some());
         let has_fixed_part = effective.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
             || mask.exceptions.values().any(Mask::is_partial);
-        let is_exact = has_validator || effect.is_rejudged || effective.held.len() > 1;
+        let has_elements = effective.roles().any(|role| !role.elements.is_empty());
+        let is_exact = has_validator || has_elements || effect.is_rejudged || effective.held.len() > 1;
         let is_unchanged = touched.is_empty() && difference.keeps_order(names());
         let keeps_stored = is_exact
             || has_fixed_part
@@ -115,6 +119,7 @@ impl Write<'_> {
         for (name, value) in &new {
             if effect.touched.contains(name) {
                 self.check_arrays(name, value, row, &mut effect)?;
+                effect.referred.extend(self.referred_in(name, value));
             }
         }
         self.note_result(row, &difference, &mut effect, |_| true)?;
@@ -193,7 +198,7 @@ pub(super) fn root_fields(condition: Value) -> Value {
 /// Whether the mask shows any of `$$this` of [`root_fields`].
 pub(super) fn shows_field(mask: &Mask) -> Value {
     let is_named = names_field(mask.named());
-    if mask.shows_rest {
+    if !mask.hides(path::ANY) {
         doc! { "$not" => list![is_named] }
     } else {
         is_named

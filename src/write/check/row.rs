@@ -1,11 +1,14 @@
 //! One matched document, and what the check has found out about the write to it.
 
+use super::elements::Element;
+use super::references::Referred;
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::error::{Error, Result};
 use crate::judge::stored::{Names, Stored};
 use crate::judge::{EffectiveRoles, Joined};
 use crate::mask::Mask;
+use crate::path::spelled;
 use crate::protocol::{Issue, Replacement};
 use crate::write::Roots;
 use crate::write::field_paths::{FieldPath, FieldPaths};
@@ -38,6 +41,12 @@ pub struct Effect {
     pub denied: BTreeMap<usize, &'static str>,
     /// The paths that the user could not update in the changed document.
     pub lost_paths: BTreeSet<FieldPath>,
+    /// Those in which the changed document would be denied an update.
+    pub denied_paths: BTreeSet<FieldPath>,
+    /// The elements that it writes under a role's condition.
+    pub elements: Vec<Element>,
+    /// The values that it adds under each reference.
+    pub referred: Referred,
     /// The result, in the root fields that the check depends on.
     pub after: Document,
     /// The touched root fields that `after` accounts for.
@@ -116,20 +125,25 @@ impl<'r> Row<'r> {
         self.read(roots)
     }
 
-    /// Each needs a role that grants it. An update that touches no field still needs a role that may update.
-    fn parts(&self) -> impl Iterator<Item = Option<&FieldPath>> {
-        self.effect.paths.iter().map(Some).chain(self.effect.paths.is_empty().then_some(None))
+    /// Each needs a role that grants it: a path, or an element at one. An update that touches no field still needs a role that
+    /// may update.
+    fn parts(&self) -> impl Iterator<Item = (Option<&FieldPath>, Option<&Element>)> {
+        let Effect { paths, elements, .. } = &self.effect;
+        let whole = paths.iter().map(Some).chain(paths.is_empty().then_some(None)).map(|path| (path, None));
+        whole.chain(elements.iter().map(|element| (Some(&element.written), Some(element))))
     }
 
     fn is_lost_to(&self, role: &Role, path: Option<&FieldPath>) -> bool {
-        role.must_get_role() && path.is_some_and(|path| self.effect.lost_paths.contains(path))
+        let lost = if role.must_get_role() { &self.effect.lost_paths } else { &self.effect.denied_paths };
+        role.after.is_none() && path.is_some_and(|path| lost.contains(path))
     }
 
     /// For each part of the update, the roles that grant it.
     pub fn grants(&self) -> impl Iterator<Item = Vec<usize>> {
-        self.parts().map(|path| {
+        self.parts().map(|(path, element)| {
             self.effective.those(|index, role| {
                 permits(role, path)
+                    && element.is_none_or(|element| element.roles.contains(&index))
                     && !self.effect.denied.contains_key(&index)
                     && !self.is_lost_to(role, path)
             })
@@ -144,18 +158,22 @@ impl<'r> Row<'r> {
 
     /// Refuses the update if the denied roles and the lost paths leave some part of it without a role.
     pub fn refuse_ungranted(&mut self) {
-        let Effect { denied, lost_paths, .. } = &self.effect;
-        if denied.is_empty() && lost_paths.is_empty() {
+        let Effect { denied, lost_paths, elements, .. } = &self.effect;
+        if denied.is_empty() && lost_paths.is_empty() && elements.is_empty() {
             return;
         }
         let (mut reasons, mut fields) = (BTreeSet::new(), Vec::new());
-        for (path, _) in self.parts().zip(self.grants()).filter(|(_, roles)| roles.is_empty()) {
+        for ((path, element), _) in self.parts().zip(self.grants()).filter(|(_, roles)| roles.is_empty()) {
+            if let Some(element) = element {
+                fields.extend(Some(element.refusal()).filter(|issue| !fields.contains(issue)));
+                continue;
+            }
             let permitting = || self.effective.held.iter().filter(|(_, role)| permits(role, path));
             reasons.extend(permitting().filter_map(|(index, _)| denied.get(index)).copied());
             if permitting().any(|(_, role)| self.is_lost_to(role, path)) {
                 reasons.insert("the change would put the document beyond the user's right to make it");
                 let issue = "after the change, the user may not update this field";
-                fields.extend(path.map(|path| Issue::of_field(&path.join("."), issue)));
+                fields.extend(path.map(|path| Issue::of_field(&spelled(path), issue)));
             }
         }
         self.effect.issues =

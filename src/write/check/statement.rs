@@ -93,8 +93,7 @@ impl Template {
         let is_too_long = write.request.isolation == Isolation::OwnTransaction && weight > HEAVIEST_CARRIED;
         let states_roles = !write.uses_first_match() && !is_too_long;
         // One document's value in one field and another's in the next would make a key that was not checked.
-        let combined =
-            relations().filter(|relation| relation.pairs.len() > 1).flat_map(Relation::local_roots);
+        let combined = relations().filter(|relation| relation.is_combined()).flat_map(Relation::local_roots);
         Template {
             filter_roots: owned(rest.roots().into_iter().filter(|root| !effective.mask.hides(root))),
             role_roots: owned(
@@ -145,7 +144,9 @@ impl<'w, 'a> Statements<'w, 'a> {
         let group = (row.effective.indexes(), row.before.related.clone(), roots.clone(), bytes, is_oversized);
         let index = self.shared(&group, row).unwrap_or_else(|| {
             // A relation that was not looked up made no difference: its role had failed without it.
-            let as_checked = |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(true)));
+            let as_wanted = |id| !write.access.relation(id).config.is_absent;
+            let as_checked =
+                |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(as_wanted(id))));
             let by_roles = || row.effective.condition(&write.roles).with_relations(as_checked);
             let mut checked = Vec::from_iter(template.states_roles.then(|| as_query(&by_roles())).flatten());
             checked.extend(as_query(&template.carried_on_shard_key));

@@ -1,5 +1,6 @@
 //! Whether the user may leave a document as an update makes it, and to whom it then grants access.
 
+use super::elements::ElementTests;
 use super::row::Row;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::UPDATE;
@@ -75,7 +76,8 @@ impl Write<'_> {
 
     /// Whether the roles must be found again on a result that differs in these root fields.
     pub(super) fn rejudges(&self, row: &Row, touched: &BTreeSet<String>) -> bool {
-        (row.effective.roles().any(Role::must_get_role) || self.request.returns() == Returns::After)
+        (row.effective.roles().any(|role| self.rejudges_for(role))
+            || self.request.returns() == Returns::After)
             && touched.iter().any(|root| self.role_roots.contains(root.as_str()))
     }
 
@@ -83,6 +85,7 @@ impl Write<'_> {
     pub(super) fn judged_roots<'r>(&'r self, row: &Row<'r>) -> BTreeSet<&'r str> {
         let mut roots = if row.effect.is_rejudged { self.role_roots.clone() } else { BTreeSet::new() };
         for role in row.effective.roles() {
+            roots.extend(role.element_roots().filter(|root| row.effect.touched.contains(*root)));
             if role.after.is_some() {
                 roots.extend(role.after_roots());
                 roots.extend(role.relations.iter().flat_map(Relation::local_roots));
@@ -103,7 +106,10 @@ impl Write<'_> {
         }
         rows.iter_mut().for_each(|row| self.refuse_new_arrays(row));
         let own = OwnTargets::new(judge)?;
-        let is_judged = |row: &Row| row.effect.is_rejudged || row.effective.roles().any(has_after);
+        let is_judged = |row: &Row| {
+            row.effect.is_rejudged
+                || row.effective.roles().any(|role| role.write_conditions().next().is_some())
+        };
         let (mut judged, others): (Vec<_>, Vec<_>) =
             rows.iter_mut().partition(|row| !row.is_refused() && is_judged(row));
         let mut results: Vec<Joined> = judged.iter_mut().map(|row| self.take_after(row)).collect();
@@ -112,7 +118,7 @@ impl Write<'_> {
             let change = (Some(&before.document), result);
             let mut wanted = if effect.is_rejudged { own.open_relations(change) } else { Vec::new() };
             for role in effective.those(|_, role| has_after(role)) {
-                wanted.extend(&self.roles[role].relations);
+                wanted.extend(self.roles[role].looked_up());
             }
             wanted
         };
@@ -129,7 +135,7 @@ impl Write<'_> {
         for moved in own.moved_apart(&Vec::from_iter(states)) {
             judged[moved].deny(MOVES_APART, Role::must_get_role);
         }
-        let mut after_filters = BTreeMap::new();
+        let (mut after_filters, mut element_tests) = (BTreeMap::new(), ElementTests::default());
         for (row, result) in judged.into_iter().zip(results) {
             if row.effect.is_rejudged {
                 row.effective_after =
@@ -141,16 +147,20 @@ impl Write<'_> {
                 let (filter, matcher) = match after_filters.entry(*index) {
                     Entry::Occupied(known) => known.into_mut(),
                     // An unknown value never lets a write through, whatever the role's `onUnknown`.
-                    Entry::Vacant(entry) => entry.insert((self.access.payload.bind(after, Unknowns::FAIL)?, None)),
+                    Entry::Vacant(entry) => {
+                        entry.insert((self.access.payload.bind(after, Unknowns::FAIL)?, None))
+                    }
                 };
                 if matcher.is_none() || !filter.outer_paths().is_empty() {
                     *matcher = Some(Matcher::new(&filter.with_outer(&row.before.document), judge.slots)?);
                 }
                 let passes = matcher.as_ref().is_some_and(|matcher| matcher.matches(&result.document))
-                    && self.roles[*index].relations.iter().all(|id| result.is_related(*id))
+                    && result.has_relations_of(&self.roles[*index])
                     && judge.gains_unmatched_key(*index, &result, &row.before.document)?.is_none();
                 row.effect.denied.extend((!passes).then_some((*index, FAILS_AFTER)));
             }
+            let states = (Some(&row.before.document), &result.document);
+            row.effect.elements = element_tests.judge(judge, &row.effective, &row.effect.paths, states)?;
             row.refuse_ungranted();
             row.effect.after = result.document;
         }
@@ -202,22 +212,30 @@ fn has_after(role: &Role) -> bool {
 /// For a result that nothing is known of.
 pub fn assume_no_role(row: &mut Row) {
     row.deny(FAILS_AFTER, has_after);
+    row.deny(FAILS_AFTER, |role| !role.elements.is_empty());
     row.effect.lost_paths = row.effect.paths.iter().cloned().collect();
     row.refuse_ungranted();
 }
 
 /// The changed document must get a role that could have made the change, by the old targets and by the new.
 fn note_lost_paths(judge: &Judge, row: &mut Row, result: &Joined) -> Result<()> {
-    let mut by_old_targets = Vec::new();
-    for (index, role) in &judge.effective_roles(result)?.held {
+    let (effective, mut by_old_targets) = (judge.effective_roles(result)?, Vec::new());
+    for (index, role) in &effective.held {
         if judge.gains_unmatched_key(*index, result, &row.before.document)?.is_none() {
             by_old_targets.push(&role.permissions);
         }
     }
+    let is_denied = |path: &[String]| {
+        let mut denials = effective.denials().chain(row.effective_after.denials());
+        denials.any(|denial| denial.permissions.flags_at(path) & UPDATE != 0)
+    };
     let is_kept = |path: &[String]| {
         row.effective_after.permissions.flags_at(path) & UPDATE != 0
             && by_old_targets.iter().any(|permissions| permissions.flags_at(path) & UPDATE != 0)
     };
-    row.effect.lost_paths = row.effect.paths.iter().filter(|path| !is_kept(path)).cloned().collect();
+    let paths = row.effect.paths.iter();
+    row.effect.lost_paths = paths.clone().filter(|path| !is_kept(path) || is_denied(path)).cloned().collect();
+    row.effect.denied_paths =
+        paths.filter(|path| judge.collection.is_united() && is_denied(path)).cloned().collect();
     Ok(())
 }

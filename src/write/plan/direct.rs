@@ -28,6 +28,9 @@ pub enum Direct {
 impl Write<'_> {
     pub(super) fn direct(&self, selection: &Selection, residual: &Residual) -> Option<Direct> {
         let is_plain = residual.is_empty() && selection.window.sort.is_empty() && self.text_check.is_none();
+        if self.collection.has_verify {
+            return None;
+        }
         if !is_plain || self.request.returns() != Returns::Nothing || !self.can_be_routed(selection) {
             return None;
         }
@@ -114,14 +117,14 @@ impl Write<'_> {
         let (mask, named) = (&role.mask, &self.collection.named);
         let allows_any_result = match &role.after {
             Some(after) => *after == Filter::TRUE && role.relations.is_empty(),
-            None => role.allows_transfer || !self.may_change_role,
+            None => !self.rejudges_for(role) || !self.may_change_role,
         };
         let allows_paths = || refusals(&self.paths, &role.permissions).is_empty();
         let allows_change = || match &self.change {
             Change::Update(update) => {
                 allows_paths()
                     && !update.changes().any(|operation| operation.reads_hidden(mask, named))
-                    && update.hidden_reads(mask, named).is_empty()
+                    && update.hidden_reads(mask, named, None).is_empty()
                     && update.positions(mask).is_empty()
             }
             Change::Pipeline(pipeline) if !pipeline.acts_alike(mask) => false,
@@ -129,7 +132,9 @@ impl Write<'_> {
             Change::Pipeline(_) => role.permissions.allows_all(UPDATE),
             Change::Replace(_) | Change::Delete => false,
         };
-        allows_any_result && role.update_validator.is_none() && !self.collection.has_schema && allows_change()
+        let judges_values =
+            self.collection.has_schema || !self.references.is_empty() || !self.element_roots(role).is_empty();
+        allows_any_result && role.update_validator.is_none() && !judges_values && allows_change()
     }
 
     pub(super) fn direct_statement(

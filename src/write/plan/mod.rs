@@ -172,6 +172,10 @@ impl Write<'_> {
 
     fn by_id(&self) -> Option<ById> {
         let (on_id, rest) = self.read.filter.split(is_on_id);
+        // `verify` is told of each document that has passed the check, so the statement must not pass it over.
+        if self.collection.has_verify && rest != Filter::TRUE {
+            return None;
+        }
         let Filter::Field(field, Test::Compare(Comparator::Eq, id @ Value::Slot(_))) = on_id else {
             return None;
         };

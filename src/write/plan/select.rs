@@ -105,7 +105,7 @@ impl Write<'_> {
 
     /// Those that the check must know of each matched document.
     fn judged_relations(&self, selection: &Selection) -> BTreeSet<RelationId> {
-        match self.collection.is_united() {
+        match self.collection.is_united() || self.collection.denials().next().is_some() {
             true => access::relations(&self.roles),
             false => cases::relations(&selection.cases),
         }
@@ -127,10 +127,15 @@ impl Write<'_> {
         roots.extend(self.shard_key.iter().map(|field| path::root(field)));
         roots.extend(self.previewed_roots()?);
         match &self.change {
+            _ if self.collection.has_verify => return None,
             Change::Delete if !self.has_delete_validator() => {}
-            Change::Update(update) if !self.collection.has_schema => {
+            Change::Update(update) if !self.collection.needs_result() => {
                 let roles = || self.collection.roles.iter();
                 roots.extend(roles().flat_map(|role| role.after_roots()));
+                roots.extend(roles().flat_map(|role| self.element_roots(role)));
+                roots.extend(
+                    self.references.iter().flat_map(|id| self.access.relation(*id).config.local_roots()),
+                );
                 let shown = cases::shown_by_all(&selection.cases);
                 if update.roots().iter().any(|root| roots.contains(root) || !shown.shows(root)) {
                     roots.extend(update.roots());

@@ -15,9 +15,12 @@ use std::collections::BTreeSet;
 
 const EACH_ELEMENT: &str = "$[]";
 
+/// What the user sees of some root fields, and the mask that it came through.
+type View<'v> = (&'v Document, &'v Mask);
+
 impl<'a> Update<'a> {
     /// What it needs `Update` on. `view` is what the user sees of the [`Update::ambiguous_roots`], where that is known.
-    pub fn paths(&self, collection: &Collection, view: Option<&Document>) -> FieldPaths {
+    pub fn paths(&self, collection: &Collection, view: Option<View>) -> FieldPaths {
         let (mut written, named) = (WrittenPaths::new(collection), &collection.named);
         for operation in self.changes() {
             for parts in operation.paths().flat_map(|field| readings(field, named, view)) {
@@ -44,7 +47,7 @@ impl<'a> Update<'a> {
     }
 
     /// Refusals for where it would copy a hidden field, or compare one that lies inside a shown field.
-    pub fn hidden_reads(&self, mask: &Mask, named: &Permissions) -> Vec<Issue> {
+    pub fn hidden_reads(&self, mask: &Mask, named: &Permissions, view: Option<View>) -> Vec<Issue> {
         let mut issues = Vec::new();
         for operation in self.changes() {
             let root = path::root(operation.path);
@@ -56,7 +59,7 @@ impl<'a> Update<'a> {
                 operation.compares_hidden(mask.at(names_in(parts))) || self.picks_by_hidden(parts, mask)
             };
             if mask.field(root).is_partial()
-                && readings(operation.path, named, None).iter().any(compares_hidden)
+                && readings(operation.path, named, view).iter().any(compares_hidden)
             {
                 let issue = "the update would compare a field that the role may not read";
                 issues.push(Issue::of_field(operation.path, issue));
@@ -85,6 +88,23 @@ impl Operation<'_> {
             _ => readings(field, named, None).iter().any(|parts| mask.at(names_in(parts)).shows_nothing()),
         };
         !self.overwrites() && self.paths().any(is_hidden)
+    }
+
+    /// Whether it can put a value at the path, which has no positions.
+    pub fn may_set(&self, field: &str) -> bool {
+        use Operator::*;
+        let only_removes = matches!(self.operator, Unset | Pull | PullAll | Pop);
+        // Removing a field of an object that stands there changes that value.
+        let changes_inside = self.names().len() > field.split('.').count();
+        path::overlap(self.names(), field) && (!only_removes || changes_inside)
+    }
+
+    /// Its path, without what can be a position.
+    pub fn names(&self) -> Vec<&str> {
+        let is_name = |(index, part): &(usize, &str)| {
+            *index == 0 || !(is_positional(part) || path::has_numeric_part(part))
+        };
+        self.path.split('.').enumerate().filter(is_name).map(|(_, part)| part).collect()
     }
 
     /// The new elements, for an operation that does nothing but add them to an array.
@@ -124,27 +144,60 @@ fn names_in<'p>(parts: &[&'p str]) -> Vec<&'p str> {
 }
 
 /// The ways to read a path, with `$[]` for a numeric part that is a position. Such a part is also a name, and can make
-/// a new field or element, unless the view shows an element there.
-fn readings<'p>(field: &'p str, named: &Permissions, view: Option<&Document>) -> Vec<Vec<&'p str>> {
-    let mut parts: Vec<&str> = field.split('.').collect();
+/// a new field or element, unless the view shows which it is.
+fn readings<'p>(field: &'p str, named: &Permissions, view: Option<View>) -> Vec<Vec<&'p str>> {
+    let parts: Vec<&str> = field.split('.').collect();
+    let holder = view.map_or(Holder::Unknown, |(view, mask)| Holder::in_fields(Some(view), parts[0], mask));
     let mut all = Vec::new();
-    let mut nested = named.nested(parts[0]);
-    let mut value = view.and_then(|view| view.get(parts[0]));
-    for index in 1..parts.len() {
-        let (Some(holder), part) = (nested, parts[index]) else { break };
-        if path::has_numeric_part(part) {
-            let element = value.and_then(Bson::as_array).and_then(|items| items.get(path::position(part)?));
-            all.extend(element.is_none().then(|| parts.clone()));
-            parts[index] = EACH_ELEMENT;
-        } else if !is_positional(part) {
-            nested = holder.nested(part);
-        }
-        // An element can have another position in the view, so none is followed.
-        value = value
-            .and_then(Bson::as_document)
-            .filter(|_| !is_positional(parts[index]))
-            .and_then(|fields| fields.get(part));
-    }
-    all.push(parts);
+    read_on(parts.clone(), 1, named.nested(parts[0]), holder, &mut all);
     all
+}
+
+/// What the view says of the value that a path has led to.
+#[derive(Clone, Copy)]
+enum Holder<'v> {
+    Unknown,
+    /// Anything but an array. An update makes an object of it, or fails.
+    Fields(Option<&'v Document>, &'v Mask),
+    Elements(usize),
+}
+
+impl<'v> Holder<'v> {
+    fn in_fields(fields: Option<&'v Document>, name: &str, mask: &'v Mask) -> Self {
+        match (fields.and_then(|fields| fields.get(name)), mask.field(name)) {
+            (Some(Bson::Array(items)), _) => Holder::Elements(items.len()),
+            (_, mask) if mask.shows_nothing() => Holder::Unknown,
+            (value, mask) => Holder::Fields(value.and_then(Bson::as_document), mask),
+        }
+    }
+}
+
+fn read_on<'p>(
+    mut parts: Vec<&'p str>,
+    index: usize,
+    nested: Option<&Permissions>,
+    holder: Holder,
+    all: &mut Vec<Vec<&'p str>>,
+) {
+    let (Some(named), Some(&part)) = (nested, parts.get(index)) else { return all.push(parts) };
+    let (is_numeric, is_named) = (path::has_numeric_part(part), !is_positional(part));
+    let (may_be_name, may_be_position) = match holder {
+        _ if !is_numeric => (is_named, !is_named),
+        Holder::Fields(..) => (true, false),
+        Holder::Elements(count) => (path::position(part).is_none_or(|position| position >= count), true),
+        Holder::Unknown => (true, true),
+    };
+    if may_be_name {
+        let inner = if let Holder::Fields(fields, mask) = holder {
+            Holder::in_fields(fields, part, mask)
+        } else {
+            Holder::Unknown
+        };
+        read_on(parts.clone(), index + 1, named.nested(part), inner, all);
+    }
+    if may_be_position {
+        parts[index] = if is_numeric { EACH_ELEMENT } else { part };
+        // An element can have another position in the view, so none is followed.
+        read_on(parts, index + 1, nested, Holder::Unknown, all);
+    }
 }

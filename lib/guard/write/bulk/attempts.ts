@@ -5,6 +5,7 @@ import { canTransact } from "../../server/deployment";
 import { dryRun, Transactions } from "../../transaction/own";
 import { bisect, isOversized, retry } from "../../transaction/retry";
 import { Progress } from "../progress";
+import { cannotVerify, thenVerify, tooLargeToVerify } from "../verified";
 import { areIndependent } from "./independence";
 import { isOrdered, type Task } from "./operations";
 import { Queue, unlessStopped } from "./queue";
@@ -26,9 +27,11 @@ export class Attempts {
   ) {}
 
   async write(tasks: Task[]): Promise<void> {
-    const mayBeSplit = tasks.length >= LONG_WRITE && areIndependent(this.call, tasks);
+    const { verify } = this.call.guard.rules;
+    const mayBeSplit = !verify && tasks.length >= LONG_WRITE && areIndependent(this.call, tasks);
     const ending = await this.#inOneTransaction(tasks, mayBeSplit ? MOST_FAILED_ATTEMPTS : Infinity);
     if (ending === "done") return;
+    if (verify) throw tooLargeToVerify();
     if (tasks.length === 1) return this.#withoutTransaction(tasks);
     // First a dry run finds parts that fit, so that a refusal still comes before any write.
     const dry = new Attempts(this.call, this.tally.copy(new Map()), new Progress(), false);
@@ -45,6 +48,7 @@ export class Attempts {
   }
 
   async #withoutTransaction(tasks: Task[]): Promise<void> {
+    if (this.call.guard.rules.verify) throw cannotVerify();
     if (this.commits) await new Run(this.call, this.tally, this.progress).all(tasks);
   }
 
@@ -69,7 +73,7 @@ export class Attempts {
     const [tally, uncommitted] = [this.tally.copy(), new Progress()];
     const isDone = await Transactions.during(call, async (transactions) => {
       const { result: isWhole, commit } = await transactions.open((inner) =>
-        new Run(inner, tally, uncommitted).all(tasks),
+        thenVerify(inner, () => new Run(inner, tally, uncommitted).all(tasks)),
       );
       if (!isWhole || !this.commits) return isWhole;
       const { count } = progress.uncertain;

@@ -12,6 +12,7 @@ import { isOnCluster, learnSharding } from "../../server/sharding";
 import { HeldTransaction } from "../../transaction/callers";
 import { Progress } from "../progress";
 import { planned, withListing, withRequest } from "../request";
+import { verifiedInCallers } from "../verified";
 import { Attempts } from "./attempts";
 import { batchAt } from "./batches";
 import { inOperation, isOrdered, type Operation, readOperations, type Task } from "./operations";
@@ -27,13 +28,21 @@ export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteRe
   // For the driver's own error.
   if (operations.length === 0)
     return execute(call, "write", ({ collection }, options) => collection.bulkWrite([], options));
+  return writeOperations(call, operations, progress);
+}
+
+export function writeOperations(call: Call, operations: Operation[], progress: Progress): Promise<BulkWriteResult> {
   return HeldTransaction.watching(call.callerSession, async () => {
     const tasks = await plannedTasks(call, operations);
     const tally = new Tally(call.guard, tasks, isOrdered(call));
     const attempts = new Attempts(call, tally, progress);
     try {
-      const isCheckedAtOnce = batchAt(call, tasks, 0, false).length === tasks.length;
-      if (isCheckedAtOnce) await new Run(call, tally, progress).all(tasks);
+      const { verify } = call.guard.rules;
+      const all = (): Promise<boolean> => new Run(call, tally, progress).all(tasks);
+      if (!verify && batchAt(call, tasks, 0, false).length === tasks.length) await all();
+      // What it wrote before it stopped must not stand.
+      else if (verify && call.inTransaction)
+        await verifiedInCallers(call, progress, async () => (await all()) || tally.finish());
       else if (call.inTransaction)
         await HeldTransaction.holding(call, progress, (hold) => new Run(call, tally, progress, hold).all(tasks));
       else await attempts.write(tasks);

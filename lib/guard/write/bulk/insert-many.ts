@@ -1,4 +1,4 @@
-import type { Document, InsertManyResult } from "mongodb";
+import type { BulkWriteResult, Document, InsertManyResult } from "mongodb";
 import { QueryError } from "../../../errors";
 import type { Call } from "../../call";
 import { pick } from "../../options";
@@ -7,6 +7,7 @@ import { execute } from "../../server/execute";
 import { duplicatesAmong } from "../duplicates";
 import { checkNew, newDocument, redactionOf, shareId } from "../new-document";
 import { Progress } from "../progress";
+import { writeOperations } from ".";
 import { type Insert, isOrdered } from "./operations";
 import { Queue, unlessStopped } from "./queue";
 import { Tally } from "./tally";
@@ -15,14 +16,13 @@ export async function insertMany(call: Call, given: readonly Document[]): Promis
   if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
   const originals: Document[] = Array.from(given);
   const fresh = originals.map((document, index) => newDocument(call, document, `documents[${index}]`));
+  const inserts = (): Insert[] => fresh.map((one, index) => ({ index, fresh: one, given: originals[index]! }));
+  if (call.guard.rules.verify && fresh.length > 0)
+    return resultOf(await writeOperations(call, inserts(), new Progress()));
   await checkNew(call, fresh);
   fresh.forEach((one, index) => shareId(originals[index]!, one));
   await call.giveWay();
-  if ((await duplicatesAmong(call, fresh)).length > 0)
-    return insertOthers(
-      call,
-      fresh.map((one, index) => ({ index, fresh: one, given: originals[index]! })),
-    );
+  if ((await duplicatesAmong(call, fresh)).length > 0) return insertOthers(call, inserts());
   const documents = fresh.map(({ document }) => document);
   const statements = fresh.map((one, index) => ({ redaction: redactionOf(call, one), given: originals[index]! }));
   const ordered = pick(call.options, ["ordered"]);
@@ -42,6 +42,9 @@ async function insertOthers(call: Call, inserts: Insert[]): Promise<InsertManyRe
   await queue
     .send()
     .catch((error: unknown) => (isDriverError(error) ? Promise.reject(tally.failedBy(error)) : unlessStopped(error)));
-  const { insertedCount, insertedIds } = tally.finish();
+  return resultOf(tally.finish());
+}
+
+function resultOf({ insertedCount, insertedIds }: BulkWriteResult): InsertManyResult {
   return { acknowledged: true, insertedCount, insertedIds };
 }

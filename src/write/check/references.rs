@@ -1,0 +1,187 @@
+//! A collection's `references`: each value that a write adds at such a path must name a document that the user can read.
+//!
+//! The values are taken from what the caller gave, and not from the result. A hidden value that stays is then never judged.
+
+use super::row::Row;
+use crate::access::Access;
+use crate::access::lookups::{Lookups, Step};
+use crate::error::Result;
+use crate::expression::keys::can_be_key;
+use crate::filter::{Filter, RelationId};
+use crate::judge::in_batches;
+use crate::judge::stored::ids_of;
+use crate::path::{self, is_positional};
+use crate::plan::{Planner, Strategy, inline};
+use crate::protocol::Issue;
+use crate::value::Value;
+use crate::value::order::ValueSet;
+use crate::write::Write;
+use crate::write::update::paths::{get, is_array};
+use crate::write::update::{Operation, Operator, Update};
+use bson::Bson;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The values that one write adds, each under its reference.
+pub type Referred = Vec<(RelationId, Bson)>;
+
+/// Those that `value` holds at the path of these names, apart from nulls.
+pub fn values_in<'v>(value: &'v Bson, names: &[&str]) -> Vec<&'v Bson> {
+    match (value, names) {
+        (Bson::Array(items), []) => items.iter().filter(|item| **item != Bson::Null).collect(),
+        (Bson::Array(items), _) => items.iter().flat_map(|item| values_in(item, names)).collect(),
+        (Bson::Null, _) => Vec::new(),
+        (_, []) => vec![value],
+        (Bson::Document(fields), [name, rest @ ..]) => {
+            fields.get(name).map_or(Vec::new(), |inner| values_in(inner, rest))
+        }
+        _ => Vec::new(),
+    }
+}
+
+pub fn names_of<'a>(access: &Access<'a>, id: RelationId) -> Vec<&'a str> {
+    access.relation(id).config.pairs[0].local.split('.').collect()
+}
+
+/// For each write, the refusal of each reference under which a value names no such document.
+pub fn refusals(access: &Access, writes: &[&Referred], lookups: &mut Lookups) -> Step<Vec<Vec<Issue>>> {
+    let mut asked: BTreeMap<RelationId, Vec<&Bson>> = BTreeMap::new();
+    for (id, value) in writes.iter().copied().flatten().filter(|(_, value)| can_be_key(value)) {
+        asked.entry(*id).or_default().push(value);
+    }
+    let (planner, mut plans) =
+        (Planner { strategy: Strategy::PerDocument, ..Planner::nested(access) }, Vec::new());
+    for (id, values) in asked {
+        for batch in in_batches(values.into_iter().collect(), usize::MAX) {
+            access.payload.budget.spend(2 * batch.len())?;
+            plans.push((
+                id,
+                planner.held_among(id, batch.into_iter().map(Value::from).collect(), Filter::TRUE),
+            ));
+        }
+    }
+    let mut found: BTreeMap<RelationId, Vec<Bson>> = BTreeMap::new();
+    let ids: Vec<RelationId> = plans.iter().map(|(id, _)| *id).collect();
+    for (id, rows) in ids.into_iter().zip(inline::run(plans, access, lookups)?) {
+        found.entry(id).or_default().extend(ids_of(rows));
+    }
+    let found: BTreeMap<_, ValueSet> =
+        found.iter().map(|(id, values)| (*id, values.iter().collect())).collect();
+    let of_write = |referred: &&Referred| {
+        let failing =
+            referred.iter().filter(|(id, value)| !found.get(id).is_some_and(|ids| ids.contains(value)));
+        // One text for a hidden document and for none.
+        let refusal = |id| {
+            Issue::of_field(
+                &names_of(access, id).join("."),
+                "it must be the _id of a document that the user may refer to",
+            )
+        };
+        failing.map(|(id, _)| *id).collect::<BTreeSet<_>>().into_iter().map(refusal).collect()
+    };
+    Ok(writes.iter().map(of_write).collect())
+}
+
+impl Write<'_> {
+    /// For a root field as a replacement or a pipeline gives it.
+    pub(super) fn referred_in(&self, root: &str, given: &Bson) -> Referred {
+        let mut referred = Referred::new();
+        for id in &self.references {
+            let names = names_of(&self.access, *id);
+            referred.extend(
+                (names[0] == root)
+                    .then(|| values_in(given, &names[1..]))
+                    .into_iter()
+                    .flatten()
+                    .map(|value| (*id, value.clone())),
+            );
+        }
+        referred
+    }
+
+    pub(super) fn note_referred(&self, update: &Update, row: &mut Row) -> Result<()> {
+        for id in &self.references {
+            let names = names_of(&self.access, *id);
+            for operation in update.changes().filter(|operation| operation.may_set(&names.join("."))) {
+                match self.added_by(operation, &names, row)? {
+                    Some(values) => row.effect.referred.extend(values.into_iter().map(|value| (*id, value))),
+                    None => row.effect.issues.push(Issue::of_field(
+                        &names.join("."),
+                        "a reference must be given whole, as by $set or $push",
+                    )),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Nothing where the operation makes a value that its caller has not spelled out.
+    fn added_by(&self, operation: &Operation, names: &[&str], row: &mut Row) -> Result<Option<Vec<Bson>>> {
+        let Some(below) = names.get(operation.names().len()..) else { return Ok(None) };
+        let parts: Vec<&str> = operation.path.split('.').collect();
+        let positions = parts
+            .iter()
+            .rev()
+            .take(parts.len() - 1)
+            .take_while(|part| is_positional(part) || path::has_numeric_part(part))
+            .count();
+        let mut seen = |root| {
+            row.effect.require_unchanged([root]);
+            row.stored.charge(root)?;
+            row.stored.view(&row.effective.mask, [root]).map(Bson::Document)
+        };
+        // On anything but an array, a number makes an object.
+        let holder = &parts[..parts.len() - positions];
+        if below.is_empty()
+            && positions == 1
+            && !is_positional(parts[holder.len()])
+            && !is_array(&seen(parts[0])?, holder)
+        {
+            return Ok(None);
+        }
+        let operand = self.slots.resolve(operation.operand)?;
+        let mut given = match (operation.operator, operation.source) {
+            (Operator::Set | Operator::Min | Operator::Max, _) => operand,
+            (Operator::Push | Operator::AddToSet, _) => operand
+                .as_document()
+                .and_then(|fields| fields.get("$each"))
+                .cloned()
+                .unwrap_or_else(|| vec![operand.clone()].into()),
+            (_, Some(source)) => {
+                let source: Vec<&str> = source.split('.').collect();
+                get(&seen(source[0])?, &source).cloned().unwrap_or(Bson::Null)
+            }
+            _ if below.is_empty() => return Ok(None),
+            _ => Bson::Null,
+        };
+        // An array that is set as an element is no list of references, and names nothing.
+        for _ in (0..positions).filter(|_| below.is_empty()) {
+            given = vec![given].into();
+        }
+        Ok(Some(values_in(&given, below).into_iter().cloned().collect()))
+    }
+
+    pub(super) fn check_references(&self, rows: &mut [Row], lookups: &mut Lookups) -> Step<()> {
+        if self.references.is_empty() {
+            return Ok(());
+        }
+        let mut rows: Vec<&mut Row> = rows.iter_mut().filter(|row| !row.is_refused()).collect();
+        rows.iter_mut().try_for_each(|row| self.spare_seen(row))?;
+        let issues =
+            refusals(&self.access, &Vec::from_iter(rows.iter().map(|row| &row.effect.referred)), lookups)?;
+        rows.into_iter().zip(issues).for_each(|(row, issues)| row.effect.issues.extend(issues));
+        Ok(())
+    }
+
+    /// What the user can already read there is not judged. It must then still be there.
+    fn spare_seen(&self, Row { stored, effective, effect, .. }: &mut Row) -> Result<()> {
+        for id in effect.referred.iter().map(|(id, _)| *id).collect::<BTreeSet<_>>() {
+            let (names, count) = (names_of(&self.access, id), effect.referred.len());
+            stored.charge(names[0])?;
+            let view = Bson::Document(stored.view(&effective.mask, [names[0]])?);
+            let seen: ValueSet = values_in(&view, &names).into_iter().collect();
+            effect.referred.retain(|(own, value)| *own != id || !seen.contains(value));
+            effect.require_unchanged((effect.referred.len() < count).then_some(names[0]));
+        }
+        Ok(())
+    }
+}
