@@ -445,6 +445,9 @@ export declare function defineUpdateAccessValidator<T = Document, Payload = Acce
   ) => Verdict,
 ) => UpdateAccessValidator<T, Payload>;
 
+type ElementCondition<T, Payload> =
+  string extends RootField<T> ? any : Operators<unknown, Payload> | AccessFilter<Document, Payload>;
+
 /** One role. A document gets the first role whose `filter` and `collection` both hold. */
 export interface AccessDefinition<T = Document, Payload = AccessPayload> {
   /** Its name, unique in the collection. */
@@ -468,7 +471,7 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
    */
   fields?: FieldFlags<T> | undefined;
   /** By the path of an array: what each element must pass that the role adds, removes or changes, as `$elemMatch` takes it. */
-  elements?: { [K in FieldPath<T>]?: { write: NonNullable<Operators<unknown, Payload>["$elemMatch"]> } } | undefined;
+  elements?: { [K in FieldPath<T>]?: { write: ElementCondition<T, Payload> } } | undefined;
   /** Under `combine: "union"`: what is taken away where the role holds, whatever other roles give. */
   deny?:
     | {

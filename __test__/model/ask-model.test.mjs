@@ -2,13 +2,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
-import { compile } from "rolepipe";
 import { accessDiff, accessMatrix } from "rolepipe/audit";
 import { canonical, EXACT, ids, keepUnsharded, load, SHAPES, stored, testDatabase } from "../support/database.mjs";
-import { allows, allowsAny, heldIn, masked } from "../support/oracle.mjs";
+import { allows, allowsAny, heldIn, keysBelow, masked, oracle } from "../support/oracle.mjs";
 import { payloadOf, populatedWorld, STORAGES } from "../support/populations.mjs";
-import { seeded, worldSeeds } from "../support/random.mjs";
-import { COLLECTIONS } from "../support/worlds.mjs";
+import { compileWorld as compile } from "../support/extended-worlds.mjs";
+import { EXTENDED, seeded, worldSeeds } from "../support/random.mjs";
+import { COLLECTIONS, world } from "../support/worlds.mjs";
 
 const CASES_PER_WORLD = 8;
 const [{ db }, { db: people }] = [await testDatabase(), await testDatabase()];
@@ -25,14 +25,16 @@ const ALLOWED_BY = {
   delete: (explained) => explained.delete,
 };
 
-async function eachWorld(count, check) {
-  for (const [seed, isRich] of worldSeeds(count, CASES_PER_WORLD)) {
-    const r = seeded(seed);
-    const { config, data } = populatedWorld(r, isRich);
+/** `explainAccess` does not tell all that an extended world's roles allow. With `byOracle`, such a world suits the oracle. */
+async function eachWorld(count, check, byOracle = false) {
+  for (const [seed, richness] of worldSeeds(count, CASES_PER_WORLD)) {
+    const [r, usesOracle] = [seeded(seed), byOracle && richness === EXTENDED];
+    const { config, data } = populatedWorld(r, richness, !usesOracle);
     await load(db, data);
     const describe = (details) =>
-      inspect({ seed, isRich, ...details, config }, { depth: null, breakLength: 160, compact: 20 });
-    await check({ r, isRich, config, data, describe });
+      inspect({ seed, richness, ...details, config }, { depth: null, breakLength: 160, compact: 20 });
+    const user = () => (usesOracle ? world(r, richness).payload : payloadOf(r));
+    await check({ r, usesOracle, config, data, describe, user, judged: usesOracle ? judgedByOracle : judgedByGuard });
   }
 }
 
@@ -92,12 +94,12 @@ test("whoCan and audience agree with explainAccess for every user", async () => 
 
 const MAY = {
   read: (role) => allowsAny(role, 1),
-  update: (role) => allowsAny(role, 4),
+  update: (role) => ["free", ...keysBelow(role, [])].some((path) => allows(role, 4, path)),
   delete: (role) => allowsAny(role, 1) && role.delete === true,
 };
 
 /** Each stored document with its role, as the oracle would give it. That knows no placeholder inside a value. */
-async function judged(config, payload, name) {
+async function judgedByGuard(config, payload, name) {
   const guarded = compile(config).guard(db, payload).collection(name);
   const one = async (document) => {
     const { role, roles } = await guarded.explainAccess(document._id);
@@ -110,10 +112,15 @@ async function judged(config, payload, name) {
   return Promise.all((await stored(db, name, EXACT)).map(one));
 }
 
+async function judgedByOracle(config, payload, name) {
+  const roles = await oracle(db, config, payload).rolesOf(name);
+  return (await stored(db, name, EXACT)).map((document) => ({ document, role: roles.get(String(document._id)) }));
+}
+
 test("permitted gives the part of the view that may also be updated, or deleted", async () => {
   let narrowed = 0;
-  await eachWorld(25, async ({ r, config, describe }) => {
-    const [policy, payload, name] = [compile(config), payloadOf(r), r.pick(["a", "a", "b"])];
+  const check = async ({ config, describe, user, judged }, name) => {
+    const [policy, payload] = [compile(config), user()];
     const visible = (await judged(config, payload, name)).filter(({ role }) => role && MAY.read(role));
     const guarded = policy.guard(db, payload).collection(name);
     for (const permitted of ["update", "delete"]) {
@@ -134,7 +141,8 @@ test("permitted gives the part of the view that may also be updated, or deleted"
       assert.equal(await guarded.countDocuments({}, { permitted }), expected.length, about);
       narrowed += Number(expected.length > 0 && expected.length < visible.length);
     }
-  });
+  };
+  await eachWorld(8, (given) => Promise.all([...COLLECTIONS, ...COLLECTIONS].map((name) => check(given, name))), true);
   assert.ok(narrowed > 0);
 });
 
@@ -192,10 +200,13 @@ function hasPlainly(document, path) {
   return found !== undefined && found?.constructor !== Object && !Array.isArray(found);
 }
 
+const covers = (reported, path) =>
+  reported.match(/\{.*?\}|[^.]+/g).every((part, index) => part === path.split(".")[index] || /[*{]/.test(part));
+
 test("the matrix and the diff count what each document's roles give", async () => {
   const seen = { documents: 0, fields: 0 };
-  await eachWorld(15, async ({ r, config, describe }) => {
-    const [next, users] = [changed(r, config), { zed: payloadOf(r), ann: payloadOf(r) }];
+  const check = async ({ r, usesOracle, config, describe, user: newUser, judged }) => {
+    const [next, users] = [changed(r, config), { zed: newUser(), ann: newUser() }];
     const [before, after] = [compile(config), compile(next)];
     const [matrix, diff] = [await accessMatrix(before, db, users), await accessDiff(before, after, db, users)];
     const rows = [];
@@ -226,14 +237,14 @@ test("the matrix and the diff count what each document's roles give", async () =
           ]) {
             const differs = (path, place) =>
               !allows(from[place].role, flag, path) && allows(to[place].role, flag, path);
-            for (const path of paths.filter((one) => one !== "*"))
+            for (const path of paths.filter((one) => !/[*{]/.test(one)))
               assert.ok(
                 kept.some((place) => differs(path, place)),
                 `${path} ${about}`,
               );
             for (const path of ["x", "y", "k", "free", "d", "d.p", "d.q"]) {
               const isDue = kept.some((place) => hasPlainly(old[place].document, path) && differs(path, place));
-              assert.ok(!isDue || paths.some((one) => `${path}.`.startsWith(`${one}.`)), `${path} ${about}`);
+              assert.ok(!isDue || paths.some((one) => covers(one, path)), `${path} ${about}`);
             }
             seen.fields += paths.length;
           }
@@ -241,7 +252,9 @@ test("the matrix and the diff count what each document's roles give", async () =
         }
       }
     }
-    assert.deepEqual(matrix.rows, rows, describe({ users, got: matrix.rows, rows }));
+    const compared = (all) =>
+      all.map((row) => (usesOracle ? [row.user, row.collection, row.role, row.documents] : row));
+    assert.deepEqual(compared(matrix.rows), compared(rows), describe({ users, got: matrix.rows, rows }));
     const all = COLLECTIONS.flatMap((collection) =>
       config[collection].access.map(({ role }) => ({ collection, role })),
     );
@@ -250,6 +263,7 @@ test("the matrix and the diff count what each document's roles give", async () =
       all.filter((one) => !rows.some((row) => row.collection === one.collection && row.role === one.role)),
     );
     assert.deepEqual(await accessDiff(before, compile(config), db, users), []);
-  });
+  };
+  await eachWorld(15, check, true);
   assert.ok(seen.documents > 0 && seen.fields > 0, inspect(seen));
 });

@@ -10,6 +10,7 @@ import { seeded, seeds } from "../support/random.mjs";
 
 const { db } = await testDatabase();
 const FIELDS = ["k", "p", "x", "_id"];
+await load(db, { a: [], b: [], c: [] });
 for (const name of ["a", "b", "c"])
   for (const first of FIELDS)
     await db.collection(name).createIndex({ [first]: 1, ...Object.fromEntries(FIELDS.map((field) => [field, 1])) });

@@ -3,7 +3,6 @@ import assert from "node:assert/strict";
 import { afterEach, test } from "node:test";
 import { inspect } from "node:util";
 import { MongoServerError } from "mongodb";
-import { compile } from "rolepipe";
 import {
   branchOf,
   guardedBranchOf,
@@ -26,8 +25,9 @@ import {
   stored,
   testDatabase,
 } from "../support/database.mjs";
-import { heldIn, oracle } from "../support/oracle.mjs";
+import { allows, heldIn, oracle } from "../support/oracle.mjs";
 import { callerFilter, findQuery, pageWithTotal, pipeline } from "../support/queries.mjs";
+import { compileWorld as compile } from "../support/extended-worlds.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
 import { COLLECTIONS, FIELDS, world } from "../support/worlds.mjs";
 
@@ -51,9 +51,9 @@ function makeChainsUnknown(config, payload) {
 
 /** Calls `check` for each seed, with its world stored and the user's view of it in `views`. */
 async function eachWorld(count, check, adapt) {
-  for (const [seed, isRich] of worldSeeds(count, CASES_PER_WORLD)) {
+  for (const [seed, richness] of worldSeeds(count, CASES_PER_WORLD)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r, isRich);
+    const { config, payload, data } = world(r, richness);
     if (seed % 3 === 0) makeChainsUnknown(config, payload);
     adapt?.(config, seed);
     const db = seed % 2 ? plain : indexed;
@@ -61,8 +61,8 @@ async function eachWorld(count, check, adapt) {
     const expected = oracle(db, config, payload);
     for (const name of COLLECTIONS) await load(views, { [name]: await expected.viewOf(name) });
     const describe = (details) =>
-      inspect({ seed, isRich, ...details, config, payload }, { depth: null, breakLength: 160, compact: 20 });
-    await check({ seed, r, isRich, db, config, payload, data, policy: compile(config), describe });
+      inspect({ seed, richness, ...details, config, payload }, { depth: null, breakLength: 160, compact: 20 });
+    await check({ seed, r, richness, db, config, payload, data, policy: compile(config), describe });
   }
 }
 
@@ -306,6 +306,8 @@ test("key sets that need several slices", () =>
   eachWorld(8, async ({ r, db, config, payload, policy, describe }) => {
     // One key this long leaves room for two keys in a slice.
     const long = "x".repeat(3_000_000);
+    // The oracle would repeat it in a command.
+    if (JSON.stringify(config).includes("$$DOC.k")) return;
     for (const name of COLLECTIONS) {
       for (const { _id, k } of r.some(await stored(db, name), 0.15))
         await db.collection(name).updateOne({ _id }, { $set: { k: [k, long].flat() } });
@@ -325,9 +327,9 @@ test("key sets that need several slices", () =>
   }));
 
 test("the server can explain every plan", () =>
-  eachWorld(15, async ({ r, isRich, db, payload, policy }) => {
+  eachWorld(15, async ({ r, richness, db, payload, policy }) => {
     // After a filter on a partly hidden field, the next stage is the caller's own, and can crash 6.0.5 as the manual says.
-    const $match = { [isRich ? "_id" : "p"]: { $ne: 0 } };
+    const $match = { [richness ? "_id" : "p"]: { $ne: 0 } };
     const union = [
       {
         $unionWith: {
@@ -388,7 +390,7 @@ test("a write check and explainAccess give each document the role that a read gi
       return { role, filter, collection, onUnknown, document: 7, allowTransfer: true, validators: { create } };
     };
     const told = Object.fromEntries(
-      COLLECTIONS.map((name) => [name, { ...config[name], access: config[name].access.map(telling) }]),
+      COLLECTIONS.map((name) => [name, { combine: config[name].combine, access: config[name].access.map(telling) }]),
     );
     const [policy, expected] = [compile(told), oracle(db, told, payload)];
     for (const name of COLLECTIONS.filter((one) => config[one].access.length > 0)) {
@@ -396,13 +398,14 @@ test("a write check and explainAccess give each document the role that a read gi
       roleOf.clear();
       for (const document of data[name]) {
         await assert.rejects(guarded.insertOne(document), { name: "AuthorizationError" });
-        const wanted = heldIn(roles.get(String(document._id))).map(({ role }) => role);
+        const held = heldIn(roles.get(String(document._id)));
+        const wanted = held.filter((role) => allows(role, 2)).map(({ role }) => role);
         if ((roleOf.get(document._id) ?? []).join() !== wanted.join())
           assert.fail(describe({ name, document, wanted, actual: roleOf.get(document._id) }));
         if (r.chance(0.15))
           assert.equal(
             (await guarded.explainAccess(document._id)).role,
-            wanted[0] ?? null,
+            held[0]?.role ?? null,
             describe({ name, document }),
           );
       }

@@ -2,12 +2,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
-import { compile } from "rolepipe";
 import { shrunk, someIndexes, watched } from "../support/adaptive.mjs";
 import { canonical, load, setUp, SHAPES, testDatabase } from "../support/database.mjs";
 import { caughtUp, keepImages, QUICKLY, WITH_IMAGES, withoutTimes } from "../support/changes.mjs";
 import { allows, keysBelow, masked, oracle } from "../support/oracle.mjs";
 import { failing, findQuery, pipeline } from "../support/queries.mjs";
+import { compileWorld as compile } from "../support/extended-worlds.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
 import { COLLECTIONS, FIELDS, FREE_FIELDS, world } from "../support/worlds.mjs";
 
@@ -15,9 +15,9 @@ const QUERIES_PER_WORLD = 8;
 const { db } = await testDatabase();
 
 /** `x` and `y` hold only numbers, so that few queries fail unless they meet what `scrambled` puts there. */
-function tame(documents, isRich) {
+function tame(documents, richness) {
   const nested = (n) => [n, { p: n, q: 1 }, [{ p: n }, { q: n }], [[{ p: n, q: 0 }]]];
-  return documents.map(({ _id, ...rest }) => ({ _id, ...rest, x: nested(_id % 3)[isRich ? _id % 4 : 0], y: 1 }));
+  return documents.map(({ _id, ...rest }) => ({ _id, ...rest, x: nested(_id % 3)[richness ? _id % 4 : 0], y: 1 }));
 }
 
 function scrambled(r, documents, roles, isTarget) {
@@ -82,9 +82,9 @@ function query(r) {
 
 test("changing hidden documents and hidden fields changes no result and no error, on any branch", async (t) => {
   let [errors, results] = [0, 0];
-  for (const [seed, isRich] of worldSeeds(60, QUERIES_PER_WORLD)) {
+  for (const [seed, richness] of worldSeeds(60, QUERIES_PER_WORLD)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r, isRich);
+    const { config, payload, data } = world(r, richness);
     const policy = compile(config, seed % 2 ? shrunk(r) : {});
     const guard = policy.guard(watched(db, someIndexes(r)).db, payload);
     const reads = r.many(QUERIES_PER_WORLD, QUERIES_PER_WORLD, () => ({
@@ -104,7 +104,7 @@ test("changing hidden documents and hidden fields changes no result and no error
         .then(() => cursorOf(read).toArray())
         .then(canonical, errorText);
 
-    await load(db, Object.fromEntries(COLLECTIONS.map((name) => [name, tame(data[name], isRich)])));
+    await load(db, Object.fromEntries(COLLECTIONS.map((name) => [name, tame(data[name], richness)])));
     const before = await Promise.all(reads.map(outcome));
     const { rolesOf } = oracle(db, config, payload);
     const targets = COLLECTIONS.flatMap((name) => config[name].access.flatMap((role) => role.collection ?? [])).map(
@@ -112,13 +112,13 @@ test("changing hidden documents and hidden fields changes no result and no error
     );
     const changed = {};
     for (const name of COLLECTIONS)
-      changed[name] = scrambled(r, tame(data[name], isRich), await rolesOf(name), targets.includes(name));
+      changed[name] = scrambled(r, tame(data[name], richness), await rolesOf(name), targets.includes(name));
     await load(db, changed);
 
     for (const [index, read] of reads.entries()) {
       const after = await outcome(read);
       if (after !== before[index])
-        assert.fail(inspect({ seed, isRich, read, before: before[index], after, config, payload }, { depth: null }));
+        assert.fail(inspect({ seed, richness, read, before: before[index], after, config, payload }, { depth: null }));
       if (before[index].startsWith("error")) errors++;
       else results++;
     }
@@ -130,12 +130,12 @@ test("changing hidden documents and hidden fields changes no result and no error
 test("a change to hidden data gives no event, and changes no other event and no error", async (t) => {
   let [errors, events] = [0, 0];
   await keepImages(db, ...COLLECTIONS);
-  for (const [seed, isRich] of worldSeeds(12, 1)) {
+  for (const [seed, richness] of worldSeeds(12, 1)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r, isRich);
+    const { config, payload, data } = world(r, richness);
     const guard = compile(config).guard(db, payload);
     const name = r.pick(COLLECTIONS);
-    const documents = tame(data[name], isRich);
+    const documents = tame(data[name], richness);
     await load(db, { ...data, [name]: documents });
     const changed = scrambled(r, documents, await oracle(db, config, payload).rolesOf(name), true);
     const field = `$${r.pick(["fullDocument", "fullDocumentBeforeChange"])}.${r.pick(FREE_FIELDS)}`;
@@ -150,7 +150,7 @@ test("a change to hidden data gives no event, and changes no other event and no 
     };
     // One by one, since two shards would write theirs in either order.
     const touching = (update) => outcomes(documents.map(({ _id }) => ({ updateOne: { filter: { _id }, update } })));
-    const about = inspect({ seed, isRich, name, config, payload }, { depth: null });
+    const about = inspect({ seed, richness, name, config, payload }, { depth: null });
 
     const before = await touching({ $set: { touched: 1 } });
     await touching({ $unset: { touched: 1 } });

@@ -5,7 +5,8 @@ import { inspect } from "node:util";
 import { compile, RolepipeError } from "rolepipe";
 import { canonical, load, stored, testDatabase } from "../support/database.mjs";
 import { findQuery, pipeline } from "../support/queries.mjs";
-import { policyConfig, randomData, randomWrite, send, USERS } from "../support/random-writes.mjs";
+import { payloadOf, policyConfig, randomData, randomWrite, send } from "../support/random-writes.mjs";
+import { compileWorld as compile } from "../support/extended-worlds.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
 import { COLLECTIONS, world } from "../support/worlds.mjs";
 
@@ -46,13 +47,13 @@ test("random writes", async (t) => {
   const tally = { allowed: 0, narrowed: 0, refused: 0, undetermined: 0 };
   const unstamped = (documents) =>
     canonical(documents.map(({ maker: _m, editor: _e, ...rest }) => Object.entries(rest).sort()));
-  for (const [seed, isRich] of worldSeeds(8, STEPS)) {
+  for (const [seed, richness] of worldSeeds(8, STEPS)) {
     const r = seeded(seed);
-    const [config, { related, assets }] = [policyConfig(r, isRich), randomData(r)];
+    const [config, { related, assets }] = [policyConfig(r, richness), randomData(r)];
     const [report, policy] = [reporting(config), compile(config)];
     await Promise.all(dbs.map((db) => load(db, related)));
     for (let step = 0; step < STEPS; step++) {
-      const [write, payload, isInBulk] = [randomWrite(r), { user: r.pick(USERS) }, r.chance(0.25)];
+      const [write, payload, isInBulk] = [randomWrite(r, richness), payloadOf(r), r.chance(0.25)];
       const call = async (collection) => ({ ...(await send(collection, write, isInBulk)) });
       await Promise.all(dbs.map((db) => load(db, { assets })));
       const [bare, [decision, reported], enforced] = await Promise.all([
@@ -61,7 +62,7 @@ test("random writes", async (t) => {
         settled(call(policy.guard(enforcedDb, payload).collection("assets"))),
       ]);
       const [wanted, actual, guarded] = await Promise.all(dbs.map((db) => stored(db, "assets")));
-      const details = { seed, isRich, step, write, payload, decision, bare, enforced, roles: config.assets.access };
+      const details = { seed, richness, step, write, payload, decision, bare, enforced, roles: config.assets.access };
       assert.deepEqual([answerOf(reported), actual], [answerOf(bare), wanted]);
       tally[decision.outcome]++;
       // Before 8.0, only the guard's updateOne takes a sort.
@@ -89,9 +90,9 @@ test("random reads", async (t) => {
       .map((row) => canonical(row?.constructor === Object ? Object.entries(row).sort() : row))
       .sort()
       .join();
-  for (const [seed, isRich] of worldSeeds(10, STEPS)) {
+  for (const [seed, richness] of worldSeeds(10, STEPS)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r, isRich);
+    const { config, payload, data } = world(r, richness);
     const [report, policy] = [reporting(config), compile(config)];
     await load(bareDb, data);
     for (let step = 0; step < STEPS; step++) {
@@ -109,7 +110,7 @@ test("random reads", async (t) => {
       const enforced = await settled(calls[kind](policy.guard(bareDb, payload).collection(name)));
       const details = {
         seed,
-        isRich,
+        richness,
         name,
         kind,
         filter,

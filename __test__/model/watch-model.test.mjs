@@ -2,10 +2,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
-import { compile } from "rolepipe";
 import { applyChange, caughtUp, keepImages, QUICKLY } from "../support/changes.mjs";
 import { EXACT, inTransaction, load, testDatabase } from "../support/database.mjs";
 import { oracle } from "../support/oracle.mjs";
+import { compileWorld as compile } from "../support/extended-worlds.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
 import { COLLECTIONS, FIELDS, FREE_FIELDS, tenantOf, value, world } from "../support/worlds.mjs";
 
@@ -48,9 +48,9 @@ const byId = (documents) => new Map(documents.map((document) => [String(document
 
 test("a client that applies the events to its first find() holds the user's view, across resumes", async (t) => {
   const counts = {};
-  for (const [seed, isRich] of worldSeeds(25, ROUNDS * WRITES_PER_ROUND)) {
+  for (const [seed, richness] of worldSeeds(25, ROUNDS * WRITES_PER_ROUND)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r, isRich);
+    const { config, payload, data } = world(r, richness);
     const name = r.pick(COLLECTIONS);
     const isTarget = targetsOf(config, name).has(name);
     await load(db, data);
@@ -84,7 +84,7 @@ test("a client that applies the events to its first find() holds the user's view
         assert.deepEqual(copy, byId(await oracle(db, config, payload).viewOf(name)));
       }
     } catch (error) {
-      t.diagnostic(inspect({ seed, isRich, name, config, payload }, { depth: null }));
+      t.diagnostic(inspect({ seed, richness, name, config, payload }, { depth: null }));
       throw error;
     } finally {
       await stream.close();

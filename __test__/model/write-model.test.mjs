@@ -6,7 +6,7 @@ import { compile } from "rolepipe";
 import { shrunk } from "../support/adaptive.mjs";
 import { ids, keepUnsharded, load, stored, testDatabase } from "../support/database.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
-import { policyConfig, randomData, randomWrite, send, USERS } from "../support/random-writes.mjs";
+import { payloadOf, policyConfig, randomData, randomWrite, send } from "../support/random-writes.mjs";
 import { writeModel } from "../support/write-model.mjs";
 
 const STEPS = 30;
@@ -16,9 +16,9 @@ keepUnsharded(modelDb);
 
 test("after each random write, the collection is what the model says", async (t) => {
   const tally = { written: 0, refused: 0, missed: 0 };
-  for (const [seed, isRich] of worldSeeds(10, STEPS)) {
+  for (const [seed, richness] of worldSeeds(10, STEPS)) {
     const r = seeded(seed);
-    const config = policyConfig(r, isRich);
+    const config = policyConfig(r, richness);
     const { related, assets } = randomData(r);
     await load(db, { ...related, assets });
     await load(modelDb, related);
@@ -28,7 +28,7 @@ test("after each random write, the collection is what the model says", async (t)
     ];
 
     for (let step = 0; step < STEPS; step++) {
-      const [write, payload, before] = [randomWrite(r), { user: r.pick(USERS) }, model.documents()];
+      const [write, payload, before] = [randomWrite(r, richness), payloadOf(r), model.documents()];
       const guarded = policy.guard(db, payload).collection("assets");
       if (step % 10 === 0) {
         const [deletable, permitted] = [await model.mayDelete(payload), await guarded.permissions(ids(before))];
@@ -43,6 +43,11 @@ test("after each random write, the collection is what the model says", async (t)
         assert.equal(await guarded.canInsert(write.documents[0]), !wanted.refused, `seed ${seed}, step ${step}`);
       const actual = await send(guarded, write, step % 3 === 0).catch((error) => error);
       const after = await stored(db, "assets");
+      if (/different places in a tree/.test(actual.message)) {
+        // The manual refuses this, and the model does not know it.
+        assert.deepEqual(after, before);
+        break;
+      }
       const context = () =>
         inspect(
           {
@@ -52,7 +57,7 @@ test("after each random write, the collection is what the model says", async (t)
             payload,
             wanted,
             actual,
-            isRich,
+            richness,
             rules: { ...config.assets, schema: Boolean(config.assets.schema) },
             document: before.find(({ _id }) => _id === write.filter?._id),
           },

@@ -29,7 +29,7 @@ test("a bad role", () => {
     [{ filter: { a: { $eqq: 1 } } }, "filter.a.$eqq", /did you mean "\$eq"/],
     [{ filter: { a: { $eq: 1, b: 2 } } }, "filter.a.b", /unknown operator/],
     [{ filter: { a: { b: { $ne: 1 } } } }, "filter.a", /dotted path/],
-    [{ filter: { $expr: { $add: [1, 2] } } }, "filter.$expr.$add", /unknown operator/],
+    [{ filter: { $expr: { $divide: [1, 2] } } }, "filter.$expr.$divide", /unknown operator/],
     [{ filter: { $or: [] } }, "filter.$or", /non-empty array/],
     [{ filter: { $in: [1, [1]] } }, "filter.$in", /under a field/],
     [{ filter: { $$inn: [1, [1]] } }, "filter.$$inn", /did you mean "\$\$in"/],

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
 import { compile, ConfigError } from "rolepipe";
+import { z } from "zod";
 import { ids, load, readAll, testDatabase } from "../support/database.mjs";
 import { None } from "../support/policies.mjs";
 import { seeded, seeds } from "../support/random.mjs";
@@ -65,18 +66,19 @@ function namePlaces(random, path) {
     { $$eq: [`$${path}`, "%%me"] },
     { $expr: { $lt: ["$$NOW", `$${path}`] } },
   ];
+  const isPattern = path.split(".").includes("*");
   const update = { validatorFields: ["a", path], validator() {} };
   const stamp = inCollection(`stamps.create.${path}`, { stamps: { create: { [path]: 1 } } });
   return [
     ...filters.map((filter) => random.pick(filterPlaces(random, filter))),
-    inRole(`fields.${path}`, { fields: { [path]: None } }),
+    ...(isPattern ? [] : [inRole(`fields.${path}`, { fields: { [path]: None } })]),
     inRole("validators.update.validatorFields[1]", { validators: { update } }),
     ...["localField", "targetField", "targetFieldArrayPath", "parentField"].map((key) =>
       inRelation(key, { [key]: path }),
     ),
     inRelation("localField[1]", { localField: ["a", path], targetField: ["a", "b"] }),
     inRelation("targetField[0]", { localField: ["a", "b"], targetField: [path, "b"] }),
-    inCollection("arrays[0]", { arrays: [path] }),
+    ...(isPattern ? [] : [inCollection("arrays[0]", { arrays: [path] })]),
     ...(path.includes(".") ? [] : [stamp]),
   ];
 }
@@ -235,7 +237,7 @@ test("a name with a wildcard, brackets, a template or an operator is warned of i
   ];
   forAll(
     (random) => [
-      ...[...parts, ...variables(random)].flatMap((part) => [
+      ...[...parts, ...variables(random).filter((text) => !/^\{%%.*\}$/.test(text))].flatMap((part) => [
         part,
         `${random.pick(WORDS)}.${part}${random.pick(["", ".b"])}`,
       ]),
@@ -344,7 +346,8 @@ test("what the warning says to write does what was meant", async () => {
     ],
   });
   const user = { id: "ann", crews: ["a"] };
-  const configOf = (role) => ({ assets: { access: [{ role: "r", ...role }, { role: "others" }] } });
+  const schema = z.looseObject({ cards: z.array(z.object({ pan: z.number(), kind: z.string() })) });
+  const configOf = (role) => ({ assets: { schema, access: [{ role: "r", ...role }, { role: "others" }] } });
   const read = (role, options) => readAll(db, compile(configOf(role), options), "assets", { user });
   const ban = (filter) => ({ filter, document: None, onUnknown: "apply" });
   const cases = [

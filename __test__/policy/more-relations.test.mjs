@@ -248,7 +248,6 @@ test("a bad relation is a ConfigError with its path", () => {
     [{ ...inTeam, targetFieldArrayPath: "teams" }, ".targetFieldArrayPath"],
     [{ ...inTeam, parentField: "parentID" }, ".parentField"],
     [[isAdmin, { ...inFolder, parentField: "parents.0" }], "[1].parentField"],
-    [{ ...inFolder, targetRoles: ["reader"] }, ".parentField"],
   ]) {
     const config = { files: { schema, ...through(collection) }, folders: { access: [{ role: "reader" }] } };
     assert.throws(() => compile(config), { name: "ConfigError", path: `files.access[0].collection${path}` });

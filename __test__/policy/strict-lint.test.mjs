@@ -22,7 +22,7 @@ const CASES = {
   UNKNOWN_TARGET: { role: through({ target: "project" }), others: { projects } },
   EMPTY_TARGET_FILTER: { role: through({ targetFilter: {} }) },
   LITERAL_TEXT: { role: { role: "r", filter: { author: "$approver" } } },
-  FOREIGN_SYNTAX: { role: { role: "r", fields: { "pii.*": None } } },
+  FOREIGN_SYNTAX: { role: { role: "r", fields: { "pii.**": None } } },
   UNKNOWN_LIFTS_ROLE: {
     role: { role: "outsider", filter: { tenant: { $ne: "%%user.tenant" } }, document: None },
     later: [{ role: "all" }],

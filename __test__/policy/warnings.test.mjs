@@ -38,7 +38,7 @@ test("text that looks like a field, a variable or a placeholder stays text, and 
     [{ author: { $in: ["$owner.id"] } }, '{ $$eq: ["$author", "$owner.id"] }'],
     [{ until: { $lt: "$$NOW" } }, '{ "until": { $lt: "%%now" } }'],
     [{ $$eq: ["$until", "$$NOW"] }, "%%now"],
-    [{ "acl.%%user.id": { $exists: true } }, '{ "acl": "%%user.id" }'],
+    [{ "acl.%%user.id": { $exists: true } }, '"acl.{%%user.id}"'],
     [{ list: { $elemMatch: { to: "user:%%user.id" } } }, "the whole string"],
     [{ list: { $elemMatch: { $$eq: ["$a", 1] } } }, "out of the $elemMatch"],
   ];

@@ -8,6 +8,7 @@ import { canonical, EXACT, ids, load, testDatabase } from "../support/database.m
 import { allows, masked, oracle } from "../support/oracle.mjs";
 import { ann, None } from "../support/policies.mjs";
 import { callerFilter, failing, pipeline } from "../support/queries.mjs";
+import { compileWorld } from "../support/extended-worlds.mjs";
 import { seeded, worldSeeds } from "../support/random.mjs";
 import { searchable, vectorSearch, withStandIn } from "../support/search.mjs";
 import { COLLECTIONS, FREE_FIELDS, world } from "../support/worlds.mjs";
@@ -16,12 +17,20 @@ const CASES_PER_WORLD = 6;
 const [{ db }, { db: views }] = [await testDatabase(), await testDatabase()];
 
 async function eachWorld(count, check) {
-  for (const [seed, isRich] of worldSeeds(count, CASES_PER_WORLD)) {
+  for (const [seed, richness] of worldSeeds(count, CASES_PER_WORLD)) {
     const r = seeded(seed);
-    const { config, payload, data } = world(r, isRich);
+    const { config, payload, data } = world(r, richness);
     await load(db, data);
-    const report = (details) => inspect({ seed, isRich, ...details, config, payload }, { depth: null });
-    await check({ r, config, payload, data, policy: compile(config), expected: oracle(db, config, payload), report });
+    const report = (details) => inspect({ seed, richness, ...details, config, payload }, { depth: null });
+    await check({
+      r,
+      config,
+      payload,
+      data,
+      policy: compileWorld(config),
+      expected: oracle(db, config, payload),
+      report,
+    });
   }
 }
 

@@ -14,6 +14,7 @@ const operand = (value) => (hasParts(value) && holdsText(value) ? 1 : value);
 function expression(given) {
   if (Array.isArray(given)) return given.map(expression);
   const operator = firstKey(given);
+  if (operator && !operator.startsWith("$")) return given;
   return operator ? { [ORDERS.includes(operator) ? "$ne" : operator]: expression(given[operator]) } : given;
 }
 

@@ -1,5 +1,10 @@
 // Builds a user's view from the documented rules and the server's plain `find`. It shares nothing with rolepipe.
+import { areComparable, computedValue, isComputed, isPresent, mayBeUnknown } from "./computed-values.mjs";
 import { EXACT } from "./database.mjs";
+import { isStrict } from "./extended-worlds.mjs";
+import { combined, heldIn, masked, takesAway, withKeys } from "./grants.mjs";
+
+export * from "./grants.mjs";
 
 const NOTHING = { _id: { $exists: false } };
 const UNKNOWN = { yes: NOTHING, no: NOTHING };
@@ -18,12 +23,26 @@ const isPlaceholder = (value) => typeof value === "string" && value.startsWith("
 const isField = (value) => typeof value === "string" && value.startsWith("$");
 const isOperators = (value) => value?.constructor === Object && Object.keys(value)[0]?.startsWith("$");
 
-function conditionOf(filter, payload) {
+const isOuter = (value) => typeof value === "string" && /^\$\$(DOC|OLD)\./.test(value);
+const OPPOSITE_BITS = {
+  $bitsAllSet: "$bitsAnyClear",
+  $bitsAnyClear: "$bitsAllSet",
+  $bitsAnySet: "$bitsAllClear",
+  $bitsAllClear: "$bitsAnySet",
+};
+
+/** With `differ`, a document's unknown is to come out the other way than the payload's, so it stands as both true and false. */
+function conditionOf(filter, context) {
+  const { payload, outer, differ, strict } = context;
   const lookUp = (path) =>
     path
       .slice(2)
       .split(".")
       .reduce((holder, key) => holder?.[key] ?? null, payload);
+  function ifKnown(isKnown, condition) {
+    const [yes, no] = [condition.yes, condition.no].map((filter) => ({ $and: [isKnown, filter] }));
+    return differ ? { yes: { $nor: [no] }, no: { $nor: [yes] } } : { yes, no };
+  }
   // `undefined` stands for an unknown value.
   const resolve = (value) => (isPlaceholder(value) ? (lookUp(value) ?? undefined) : value);
   const members = (list) =>
@@ -36,7 +55,30 @@ function conditionOf(filter, payload) {
     if (operator === "$nin") return not(any(equalities()));
     if (operator === "$all") return equalities().length === 0 ? settled(false) : all(equalities());
     if (operator === "$not") return not(field(path, operand));
+    if (operator in OPPOSITE_BITS) return bits(path, operator, resolve(operand));
     return compare(path, operator, resolve(operand));
+  }
+
+  function bits(path, operator, mask) {
+    if (!Array.isArray(mask) && !Number.isInteger(mask)) return ifKnown(NOTHING, UNKNOWN);
+    const [holds, fails] = [operator, OPPOSITE_BITS[operator]].map((one) => ({ [path]: { [one]: mask } }));
+    return ifKnown({ $or: [holds, fails], [path]: { $not: { $type: "decimal" } } }, known(holds));
+  }
+
+  /** A comparison with a computed value, or with a field of the other document. */
+  function typed(operator, operands) {
+    const ofOuter = (path) => {
+      const $literal = Object.fromEntries(Object.entries(outer).filter(([name]) => name === path.split(".")[1]));
+      return { $let: { vars: { outer: { $literal } }, in: path.replace(/\w+/, "outer") } };
+    };
+    const plain = (term) =>
+      isOuter(term) ? ofOuter(term) : isField(term) ? term : { $literal: resolve(term) ?? null };
+    const values = operands.map((term) => computedValue(term, plain));
+    const hasNull = operands.some((term) => resolve(term) === undefined);
+    const condition = hasNull ? UNKNOWN : known({ $expr: { [operator]: values } });
+    if (/^\$[gl]t/.test(operator)) return ifKnown({ $expr: areComparable(...values) }, condition);
+    const unsure = values.filter((_, side) => mayBeUnknown(operands[side]));
+    return unsure.length > 0 ? ifKnown({ $expr: { $and: unsure.map(isPresent) } }, condition) : condition;
   }
 
   function expression(given) {
@@ -49,13 +91,31 @@ function conditionOf(filter, payload) {
     if (operator === "$and") return all(operands.map(expression));
     if (operator === "$or") return any(operands.map(expression));
     if (operator === "$not") return not(expression(operands[0]));
+    if (isComputed(given)) return typed("$and", [given]);
+    if (operands.some((one) => isComputed(one) || isOuter(one))) return typed(operator, operands);
     const [left, right] = operands;
     if (operator !== "$in") return comparing(operator, term(left), term(right));
     if (isField(right)) return comparing("$in", term(left), { $cond: [{ $isArray: right }, right, []] });
     return any(members(right).map((one) => comparing("$eq", term(left), one === undefined ? one : { $literal: one })));
   }
 
+  function keyed([written, placeholder], path, condition) {
+    const key = lookUp(placeholder);
+    if (key === null) return UNKNOWN;
+    const [holder, filled] = [path.split(`.${written}`), field(path.replace(written, key), condition)];
+    const mayBePosition = holder.length > 1 && /^\d+$/.test(key);
+    return mayBePosition ? ifKnown({ [holder[0]]: { $not: { $type: "array" } } }, filled) : filled;
+  }
+
   function field(path, condition) {
+    const key = /\{(%%.*?)\}/.exec(path);
+    if (key && strict) return keyed(key, path, condition);
+    if (key) {
+      // It is known only where it agrees with the key as literal text, which no document has.
+      const sure = conditionOf({ [path]: condition }, { ...context, strict: true, differ: false });
+      const asText = field("none", condition);
+      return ifKnown({ $or: [{ $and: [sure.yes, asText.yes] }, { $and: [sure.no, asText.no] }] }, sure);
+    }
     const tests = Object.entries(isOperators(condition) ? condition : { $eq: condition });
     return all(tests.map(([operator, operand]) => test(path, operator, operand)));
   }
@@ -93,7 +153,7 @@ function conditionOf(filter, payload) {
   }
 
   function clause([key, value]) {
-    const parts = () => value.map((part) => conditionOf(part, payload));
+    const parts = () => value.map((part) => conditionOf(part, context));
     const clauses = {
       $and: () => all(parts()),
       $or: () => any(parts()),
@@ -114,10 +174,10 @@ function conditionOf(filter, payload) {
   return all(Object.entries(filter ?? {}).map(clause));
 }
 
-/** Where a role's condition holds. */
-function holding(filter, payload, onUnknown) {
-  const { yes, no } = conditionOf(filter, payload);
-  return onUnknown === "apply" ? { $nor: [no] } : yes;
+/** Where a role's condition holds, if the unknowns of the payload and of the document do as told. */
+function holding(filter, { inPayload, inDocument }, context) {
+  const { yes, no } = conditionOf(filter, { ...context, differ: Boolean(inPayload) !== Boolean(inDocument) });
+  return inPayload ? { $nor: [no] } : yes;
 }
 
 function valuesAt(value, parts) {
@@ -131,38 +191,29 @@ function valuesAt(value, parts) {
 const isKey = (value) => value !== null && !Array.isArray(value);
 const keysAt = (document, path) => valuesAt(document, path.split(".")).filter(isKey);
 
-const isBan = (role) => !role.delete && !allowsAny(role, 7);
-
-/** What `rolesOf` gives is one role, or under `combine: "union"` stands for several. */
-export const heldIn = (role) => role?.united ?? (role ? [role] : []);
-
-function combined(roles, combine) {
-  if (combine !== "union") return roles[0];
-  return roles.find(isBan) ?? { role: roles[0].role, united: roles, delete: roles.some((role) => role.delete) };
-}
-
 export function oracle(db, config, payload) {
   const find = (name, filter) =>
     db
       .collection(name)
       .find(filter, { ...EXACT, hint: { $natural: 1 }, collation: { locale: "simple" } })
       .toArray();
-  const cache = new Map();
+  const [cache, strict] = [new Map(), isStrict(config)];
 
-  async function related(
-    { target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles, parentField },
-    onUnknown,
-    isPassedOn,
-  ) {
-    let targets = await find(target, holding(targetFilter, payload, onUnknown));
+  /** Where some target qualifies. */
+  async function linked(relation, unknowns, outer) {
+    const { target, targetFilter, targetField, targetFieldArrayPath, localField, targetRoles, parentField } = relation;
+    let targets = await find(target, holding(targetFilter, unknowns, { payload, strict, outer }));
     if (targetRoles) {
       // An unknown that is to make the relation hold must fail the roles that would take the target away.
-      const opposite = onUnknown === "apply" ? "skip" : "apply";
-      const passed = ({ role }) => (targetRoles.includes(role) ? onUnknown : opposite);
-      const roles = await (isPassedOn ? rolesOf(target, passed) : rolesOf(target));
-      targets = targets.filter(({ _id }) =>
-        heldIn(roles.get(String(_id))).some(({ role }) => targetRoles.includes(role)),
-      );
+      const turned = (holds, { role }) => (holds === undefined ? holds : holds === targetRoles.includes(role));
+      const passed = (role) => ({
+        inPayload: turned(unknowns.inPayload, role),
+        inDocument: turned(unknowns.inDocument, role),
+      });
+      const roles = await heldBy(target, passed);
+      const accepted = (held = []) => heldIn(combined(held, config[target].combine)).some(isNamed);
+      const isNamed = ({ role }) => targetRoles.includes(role);
+      targets = targets.filter(({ _id }) => accepted(roles.get(String(_id))));
     }
     if (Array.isArray(localField)) {
       const sharing = (one) =>
@@ -184,21 +235,44 @@ export function oracle(db, config, payload) {
     return { [localField]: { $in: keys() } };
   }
 
-  /** The role of each document that has one, by its `_id` as text. `passed` gives an `onUnknown` in place of a role's own. */
-  async function rolesOf(name, passed) {
-    if (!passed && cache.has(name)) return cache.get(name);
+  async function related(name, relation, unknowns) {
+    const { absent, localField, targetFilter } = relation;
+    // A target that might qualify leaves an absence unknown.
+    const ofTargets = absent ? { inPayload: !unknowns.inDocument, inDocument: !unknowns.inDocument } : unknowns;
+    const forEach = async (outer) => {
+      const found = await find(name, { $and: [{ _id: outer._id }, await linked(relation, ofTargets, outer)] });
+      return found.length > 0 ? { _id: outer._id } : NOTHING;
+    };
+    const some = JSON.stringify(targetFilter ?? {}).includes("$$DOC")
+      ? { $or: [NOTHING, ...(await Promise.all((await find(name, {})).map(forEach)))] }
+      : await linked(relation, ofTargets);
+    if (!absent) return some;
+    const needed = unknowns.inDocument ? [] : [localField].flat().map((path) => ({ [path]: { $ne: null } }));
+    return { $and: [{ $nor: [some] }, ...needed] };
+  }
+
+  /** The roles that hold for each document, by its `_id` as text. `passed` gives what unknowns do, in place of a role's own way. */
+  async function heldBy(name, passed) {
     const held = new Map();
-    for (const role of config[name].access.length > 0 ? config[name].access : [{}]) {
-      const onUnknown = passed ? passed(role) : role.onUnknown;
-      const conditions = [holding(role.filter, payload, onUnknown)];
-      for (const relation of [role.collection ?? []].flat())
-        conditions.push(await related(relation, onUnknown, passed || onUnknown === "apply"));
+    for (const written of config[name].access.length > 0 ? config[name].access : [{}]) {
+      const [role, given] = [withKeys(written, payload, strict), passed(written)];
+      // Only "apply" is passed down a chain.
+      const inPayload = given.inPayload ?? (role.onUnknown === "apply" || undefined);
+      const unknowns = { inPayload, inDocument: given.inDocument ?? takesAway(role) };
+      const conditions = [holding(role.filter, unknowns, { payload, strict, outer: role.old })];
+      for (const relation of [role.collection ?? []].flat()) conditions.push(await related(name, relation, unknowns));
       for (const { _id } of await find(name, { $and: conditions }))
         held.set(String(_id), [...(held.get(String(_id)) ?? []), role]);
     }
-    const roles = new Map([...held].map(([id, all]) => [id, combined(all, config[name].combine)]));
-    if (!passed) cache.set(name, roles);
-    return roles;
+    return held;
+  }
+
+  /** The role of each document that has one, by its `_id` as text. */
+  async function rolesOf(name) {
+    if (cache.has(name)) return cache.get(name);
+    const [held, possible] = [await heldBy(name, () => ({})), await heldBy(name, () => ({ inDocument: true }))];
+    cache.set(name, new Map([...held].map(([id, all]) => [id, combined(all, config[name].combine, possible.get(id))])));
+    return cache.get(name);
   }
 
   async function viewOf(name) {
@@ -207,40 +281,4 @@ export function oracle(db, config, payload) {
   }
 
   return { rolesOf, viewOf };
-}
-
-/** `path` is a list of names, or a dotted one. The longest key of `fields` that it starts with decides. */
-export function allows(role, flag, path = []) {
-  if (role.united) return role.united.some((one) => allows(one, flag, path));
-  const parts = typeof path === "string" ? path.split(".") : path;
-  const keys = parts.map((_, end) => parts.slice(0, end + 1)).filter((key) => !key.some((part) => part.includes(".")));
-  const given = keys.map((key) => role.fields?.[key.join(".")]).findLast((flags) => flags !== undefined);
-  return ((given ?? role.document ?? 1) & flag) !== 0;
-}
-
-const namedBy = (role) => heldIn(role).flatMap(({ fields }) => Object.keys(fields ?? {}));
-
-/** The keys of `fields` that lie inside the path. */
-export const keysBelow = (role, path) => namedBy(role).filter((key) => key.startsWith(`${path}.`));
-
-export const allowsAny = (role, flag) => [undefined, ...namedBy(role)].some((field) => allows(role, flag, field));
-
-/** The value as it may be read, or none. */
-function seen(value, role, path) {
-  const isReadable = allows(role, 1, path);
-  const hasShownPart = keysBelow(role, path.join(".")).some((key) => allows(role, 1, key));
-  if (!isReadable && !hasShownPart) return [];
-  if (Array.isArray(value)) return [value.flatMap((item) => seen(item, role, path))];
-  if (value?.constructor !== Object) return isReadable ? [value] : [];
-  return [seenFields(value, role, path)];
-}
-
-function seenFields(object, role, path) {
-  const shown = ([name, value]) => (name === "_id" && path.length === 0 ? [value] : seen(value, role, [...path, name]));
-  return Object.fromEntries(Object.entries(object).flatMap((field) => shown(field).map((value) => [field[0], value])));
-}
-
-/** The document as its role may read it, or nothing. */
-export function masked(document, role) {
-  return role && allowsAny(role, 1) ? seenFields(document, role, []) : undefined;
 }

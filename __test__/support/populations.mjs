@@ -1,5 +1,6 @@
 // Random worlds with many users, whose roles use the payload in every place that it can stand.
 import { MaxKey, MinKey } from "mongodb";
+import { keyOf } from "./extended-worlds.mjs";
 import { broadFilter, constants, RULE_PATHS, scalar, value, world } from "./worlds.mjs";
 
 const SINGLES = ["%%user.one", "%%user.one", "%%user.two", "%%other.id"];
@@ -49,12 +50,12 @@ function payloadFilter(r) {
 }
 
 /** Every document has a field that no role names, so a role that may update "some field" lists one. */
-export function populatedWorld(r, isRich) {
-  const { config, data } = world(r, isRich);
+export function populatedWorld(r, richness, hasPayloadFilters = true) {
+  const { config, data } = world(r, richness);
   for (const role of Object.values(config).flatMap(({ access }) => access)) {
-    if (role.filter && r.chance(0.4)) role.filter = payloadFilter(r);
+    if (hasPayloadFilters && role.filter && r.chance(0.4)) role.filter = payloadFilter(r);
     for (const relation of [role.collection ?? []].flat())
-      if (relation.targetFilter && r.chance(0.3)) relation.targetFilter = payloadFilter(r);
+      if (hasPayloadFilters && relation.targetFilter && r.chance(0.3)) relation.targetFilter = payloadFilter(r);
     if (role.document === 0 && !role.fields) continue;
     if (r.chance(0.35)) role.document = (role.document ?? 1) | 4;
     if (r.chance(0.2)) role.fields = { ...role.fields, [r.pick(["x", "d.p"])]: r.pick([4, 5]) };
@@ -72,13 +73,14 @@ export function payloadOf(r, isUsable = true) {
   const unless = (make, ...wrong) => orNull(() => (!isUsable && r.chance(0.04) ? r.pick(wrong) : make()));
   const list = () => unless(() => r.many(0, 3, single), "u", 1, [/u/]);
   const [count, flag] = [unless(() => r.int(0, 2), -1, 1.5, "1", [1]), unless(() => r.chance(0.5), 1, [true])];
+  const key = unless(() => keyOf(r), "p.q", "", "$p", 1.5, ["p"]);
   return {
-    user: { one: unless(single, /u/), two: single(), list: list(), more: list(), count, flag },
+    user: { one: unless(single, /u/), two: single(), list: list(), more: list(), count, flag, key },
     other: orNull(() => ({ id: single() })),
   };
 }
 
-const NAMES = ["one", "two", "list", "more", "count", "flag"];
+const NAMES = ["one", "two", "list", "more", "count", "flag", "key"];
 const mapping = (prefix) => Object.fromEntries(NAMES.map((name) => [`user.${name}`, prefix + name]));
 const sparse = (r, fields) =>
   Object.fromEntries(Object.entries(fields).filter(([, one]) => one !== null || r.chance(0.5)));

@@ -1,7 +1,14 @@
 // Random roles over assets, projects and teams, their data, and writes to the assets.
 import { z } from "zod";
+import { EXTENDED } from "./random.mjs";
 
 export const USERS = ["ann", "ben", "cy"];
+
+export function payloadOf(r) {
+  const user = r.pick(USERS);
+  return { user, part: { ann: "level", ben: "rank", cy: null }[user] };
+}
+
 const FIELDS = ["project", "by", "n", "tags", "items", "note", "meta"];
 
 const schema = z.object({
@@ -58,7 +65,59 @@ function enriched(r, role) {
   };
 }
 
-export function policyConfig(r, isRich) {
+const ofProject = { target: "projects", targetField: "_id", localField: "project" };
+
+const EXTENDED_CONDITIONS = [
+  { filter: { $expr: { $lt: [{ $add: ["$n", "$project"] }, 8] } } },
+  { filter: { $expr: { $gte: [{ $size: "$tags" }, 1] } } },
+  { filter: { $expr: { $setIsSubset: ["$tags", ["ann", "ben", "x"]] } } },
+  { filter: { n: { $bitsAnySet: 3 } } },
+  { filter: { $nor: [{ project: { $bitsAllSet: [0] } }] } },
+  { collection: { ...ofProject, targetFilter: { banned: "%%user" }, absent: true } },
+  { collection: { ...ofProject, targetFilter: { $expr: { $lte: ["$team", "$$DOC.meta.level"] } } } },
+  { collection: { ...ofProject, targetFilter: { $expr: { $eq: ["$owner", "$$DOC.by"] } }, absent: true } },
+  { collection: { ...ofProject, targetRoles: ["member"], parentField: "team" } },
+];
+
+const AFTER_OLD = [
+  { $expr: { $gte: ["$n", "$$OLD.n"] } },
+  { $expr: { $eq: ["$by", "$$OLD.by"] } },
+  { $nor: [{ $expr: { $gt: ["$project", { $add: ["$$OLD.project", 1] }] } }] },
+];
+
+/** Each condition of `elements`, with what it means. */
+export const ELEMENTS = {
+  tags: [{ $in: ["%%user", "x"] }, (tag, { user }) => [user, "x"].includes(tag)],
+  items: [{ v: { $lt: 4 } }, (item) => typeof item?.v === "number" && item.v < 4],
+};
+
+function extended(r, { filter, collection, ...role }, isUnited) {
+  const isReadable = (field) => (role.fields[field] ?? role.document) & 1;
+  const judged = r.some(Object.keys(ELEMENTS), 0.4).filter(isReadable);
+  const flagsOf = (paths, choices) => Object.fromEntries(r.some(paths, 0.15).map((path) => [path, r.pick(choices)]));
+  const denied = flagsOf([...FIELDS, "meta.*", "meta.{%%part}"], [2, 4, 4, 6, 7]);
+  const deny = { fields: denied, delete: true, ...(r.chance(0.2) && { document: r.pick([2, 4, 6]) }) };
+  return {
+    ...role,
+    ...(r.chance(0.5) ? r.pick(EXTENDED_CONDITIONS) : { filter, collection }),
+    fields: { ...role.fields, ...flagsOf(["meta.*", "meta.{%%part}"], [0, 1, 5]) },
+    ...(r.chance(0.2) && { after: r.pick(AFTER_OLD) }),
+    ...(judged.length > 0 && { elements: Object.fromEntries(judged.map((one) => [one, { write: ELEMENTS[one][0] }])) }),
+    ...(isUnited && r.chance(0.3) && { deny }),
+  };
+}
+
+export function policyConfig(r, richness) {
+  const config = rolesConfig(r, richness);
+  if (richness !== EXTENDED) return config;
+  const { assets } = config;
+  assets.access = assets.access.map((role) => extended(r, role, assets.combine));
+  const target = () => r.pick(["projects", { target: "projects", targetRoles: ["member"] }]);
+  assets.references = Object.fromEntries(r.some(["project", "items.id"], 0.3).map((path) => [path, target()]));
+  return config;
+}
+
+function rolesConfig(r, richness) {
   const conditions = [
     { filter: { by: "%%user" } },
     { filter: { by: "%%user" } },
@@ -75,7 +134,7 @@ export function policyConfig(r, isRich) {
   ];
   const role = (index) => ({
     role: `role${index}`,
-    ...r.pick(isRich && r.chance(0.6) ? RICH_CONDITIONS : conditions),
+    ...r.pick(richness && r.chance(0.6) ? RICH_CONDITIONS : conditions),
     document: r.pick([7, 7, 7, 7, 7, 5, 1, 4, 0]),
     fields: Object.fromEntries(r.some(FIELDS, 0.08).map((field) => [field, r.pick([0, 1, 4, 5, 6])])),
     delete: r.chance(0.5),
@@ -85,9 +144,9 @@ export function policyConfig(r, isRich) {
   return {
     assets: {
       schema: r.chance(0.5) ? schema : undefined,
-      access: r.many(2, 4, role).map((one) => (isRich ? enriched(r, one) : one)),
-      ...(isRich && r.chance(0.6) && { combine: "union" }),
-      ...(isRich && r.chance(0.5) && { stamps: { create: { maker: "%%user" }, update: { editor: "%%user" } } }),
+      access: r.many(2, 4, role).map((one) => (richness ? enriched(r, one) : one)),
+      ...(richness && r.chance(0.6) && { combine: "union" }),
+      ...(richness && r.chance(0.5) && { stamps: { create: { maker: "%%user" }, update: { editor: "%%user" } } }),
     },
     projects: {
       access: [
@@ -161,7 +220,18 @@ function change(r) {
   ]);
 }
 
-export function randomWrite(r) {
+/** Changes of the arrays, and values that are null or of a type that a rule does not expect. */
+const oddChange = (r) => ({
+  update: r.pick([
+    { $set: { tags: r.pick([word(r), null, [], [null], { a: word(r) }]) } },
+    { $set: { [r.pick(["n", "project", "meta.level"])]: r.pick([null, "1", 1.5, 9]) } },
+    { $set: { items: r.pick([null, item(r), [1], [{ v: "1" }], [{ id: null, v: 1 }]]) } },
+    { [r.pick(["$push", "$addToSet", "$pull"])]: { tags: word(r) } },
+    { $push: { items: item(r) } },
+  ]),
+});
+
+export function randomWrite(r, richness) {
   const several = r.pick([
     {},
     { n: { $gte: r.int(0, 9) } },
@@ -171,7 +241,7 @@ export function randomWrite(r) {
     { $expr: { $gt: [{ $strLenCP: { $toString: { $ifNull: ["$note", ""] } } }, 2] } },
   ]);
   const one = { _id: id(r), ...(r.chance(0.15) && { note: word(r) }) };
-  const { update, filter, options = {} } = change(r);
+  const { update, filter, options = {} } = richness === EXTENDED && r.chance(0.3) ? oddChange(r) : change(r);
   const upsert = !filter && r.chance(0.25);
   return r.one(
     () => ({

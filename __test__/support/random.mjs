@@ -8,8 +8,11 @@ export function seeds(count, casesPerSeed = 1) {
   return Array.from({ length }, (_, index) => Number(process.env.SEED ?? 1) + index);
 }
 
-/** Each seed for a plain world, and then for a rich one. `RICH=1` leaves out the plain ones. */
+/** How many kinds of rule a random world has. An extended one adds unknowns of documents, maps, `deny` and rules for writes. */
+export const [PLAIN, RICH, EXTENDED] = [0, 1, 2];
+
+/** Each seed for each richness. `RICH=1` leaves out the plain worlds, and `RICH=2` the rich ones too. */
 export function worldSeeds(count, casesPerSeed) {
-  const kinds = process.env.RICH ? [true] : [false, true];
-  return kinds.flatMap((isRich) => seeds(count, casesPerSeed * kinds.length).map((seed) => [seed, isRich]));
+  const kinds = [PLAIN, RICH, EXTENDED].slice(process.env.RICH ?? 0);
+  return kinds.flatMap((richness) => seeds(count, casesPerSeed * kinds.length).map((seed) => [seed, richness]));
 }

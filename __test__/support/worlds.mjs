@@ -1,6 +1,8 @@
 // Random policies, payloads and awkward documents, over three collections.
 import { Decimal128, Double, Long, ObjectId } from "mongodb";
 import { setUp } from "./database.mjs";
+import { extend } from "./extended-worlds.mjs";
+import { EXTENDED, PLAIN } from "./random.mjs";
 
 export const COLLECTIONS = ["a", "b", "c"];
 /** Roles read only the first four of these. */
@@ -114,7 +116,7 @@ const literalOperator = (r) =>
     },
   ]);
 
-function roleFilter(r, isRich) {
+function roleFilter(r, richness) {
   const inner = constants(r);
   const placeholder = () => r.pick(["%%user.one", "%%user.one", "%%user.two", "%%other.id"]);
   const operand = () => (r.chance(0.4) ? placeholder() : inner.operand());
@@ -143,13 +145,13 @@ function roleFilter(r, isRich) {
       }),
     );
   const options = { paths: RULE_PATHS, operand, list, inner, extra };
-  if (!isRich || r.chance(0.6)) return broadFilter(r, options);
+  if (!richness || r.chance(0.6)) return broadFilter(r, options);
   if (r.chance(0.6)) return { $expr: expression(r, placeholder) };
   const extraOperator = () => literalOperator(r);
   return r.chance(0.5) ? { [r.pick(RULE_PATHS)]: extraOperator() } : broadFilter(r, { ...options, extraOperator });
 }
 
-function relation(r, earlier, name, isRich) {
+function relation(r, earlier, name, richness) {
   const targets = COLLECTIONS.filter((target) => earlier[target]?.access.length > 0);
   const isChain = targets.length > 0 && r.chance(0.35);
   const target = isChain ? r.pick(targets) : r.pick([...COLLECTIONS, name === "a" ? "b" : "a"]);
@@ -159,9 +161,9 @@ function relation(r, earlier, name, isRich) {
       ? { targetFieldArrayPath: "d", targetField: "p" }
       : { targetField: targetPath };
   const config = { target, localField: r.pick(KEY_PATHS), ...spelled };
-  if (!isChain || r.chance(0.3)) config.targetFilter = r.chance(0.1) ? {} : roleFilter(r, isRich);
+  if (!isChain || r.chance(0.3)) config.targetFilter = r.chance(0.1) ? {} : roleFilter(r, richness);
   if (isChain) config.targetRoles = r.many(1, 2, () => r.pick(earlier[target].access).role);
-  if (!isRich || r.chance(0.35)) return config;
+  if (!richness || r.chance(0.35)) return config;
   if (!isChain && r.chance(0.5))
     return { ...config, parentField: r.pick(["k", "p", "q", "d.p"].filter((path) => path !== targetPath)) };
   const count = r.pick([0, 2, 2, 2, 3]);
@@ -172,30 +174,33 @@ function relation(r, earlier, name, isRich) {
 
 const NESTED_PATHS = ["d.p", "d.p", "d.q", "d.p.q", "d.p.p", "p.p", "q.p", "q.p.q", "x.p", "x.q", "y.p"];
 
-function roles(r, earlier, name, isRich) {
-  const relations = r.many(1, 3, () => relation(r, earlier, name, isRich));
+function roles(r, earlier, name, richness) {
+  const relations = r.many(1, 3, () => relation(r, earlier, name, richness));
   const hides = r.chance(0.65);
   return r.many(r.chance(0.05) ? 0 : 1, 5, (index) => {
     const role = { role: `role${index}` };
     if (r.chance(0.6))
-      role.collection = isRich && r.chance(0.25) ? r.many(1, 3, () => r.pick(relations)) : r.pick(relations);
-    if (r.chance(role.collection ? 0.3 : 0.93)) role.filter = roleFilter(r, isRich);
+      role.collection = richness && r.chance(0.25) ? r.many(1, 3, () => r.pick(relations)) : r.pick(relations);
+    if (r.chance(role.collection ? 0.3 : 0.93)) role.filter = roleFilter(r, richness);
     if (r.chance(0.15)) role.onUnknown = "apply";
     if (r.chance(0.14)) return { ...role, document: r.pick([0, 0, 4]) };
     if (!hides) return role;
     const flags = r.chance(0.2) ? 1 : 0;
     const named = r.some(FIELDS, flags || r.chance(0.1) ? 0.7 : 0.2);
-    const nested = isRich ? r.some(NESTED_PATHS, 0.2).map((path) => [path, r.int(0, 1)]) : [];
+    const nested = richness ? r.some(NESTED_PATHS, 0.2).map((path) => [path, r.int(0, 1)]) : [];
     const fields = Object.fromEntries([...named.map((field) => [field, flags]), ...nested]);
     return { ...role, document: 1 - flags, fields };
   });
 }
 
 /** A rich world has the rules that plain roles can do without, such as nested fields, trees and united roles. */
-export function world(r, isRich = false) {
+export function world(r, richness = PLAIN) {
   const config = {};
   for (const name of COLLECTIONS.toReversed())
-    config[name] = { access: roles(r, config, name, isRich), ...(isRich && r.chance(0.45) && { combine: "union" }) };
+    config[name] = {
+      access: roles(r, config, name, richness),
+      ...(richness && r.chance(0.45) && { combine: "union" }),
+    };
   const known = () => (r.chance(0.15) ? null : r.pick([0, 1, 1, 2, "u", "$p", "%%user.two"]));
   // A long list crosses to the core in another form than a short one.
   const filler = r.chance(0.15) ? r.many(35, 35, (index) => 100 + index) : [];
@@ -204,6 +209,7 @@ export function world(r, isRich = false) {
     other: r.chance(0.3) ? null : { id: known() },
   };
   const data = Object.fromEntries(COLLECTIONS.map((name) => [name, documents(r)]));
+  if (richness === EXTENDED) extend(r, { config, payload, data });
   if (setUp.hasTenants) addTenants(config, data);
   return { config, payload, data };
 }
@@ -216,6 +222,9 @@ function addTenants(config, data) {
   for (const { access } of Object.values(config)) {
     for (const [index, role] of access.entries()) {
       if (role.document === 0 && !role.fields) continue;
+      // Every role is to show the shard key, or none.
+      if (role.deny) role.deny = { ...role.deny, document: role.deny.document & 4, delete: true };
+      for (const pattern of ["*", "{%%user.key}"]) delete role.fields?.[pattern];
       role.fields = { ...role.fields, tenant: setUp.hidesTenants || role.document === 4 ? 0 : 1 };
       if (access.length % 2 && index % 3 < 2) role.filter = { $and: [role.filter ?? {}, { tenant: { $in: [1, 2] } }] };
     }

@@ -1,8 +1,9 @@
 // An independent model of guarded writes. A scratch collection shows what the server makes of each change,
 // and the oracle gives the roles; the model itself only applies the documented rules.
 import { isDeepStrictEqual } from "node:util";
-import { allows, allowsAny, heldIn, keysBelow, masked, oracle } from "./oracle.mjs";
+import { allows, allowsAny, heldIn, isDenied, keysBelow, masked, oracle } from "./oracle.mjs";
 import { load, stored } from "./database.mjs";
+import { acceptsOf, referredBy, valuesAt } from "./write-rules.mjs";
 
 const [READ, CREATE, UPDATE] = [1, 2, 4];
 
@@ -52,7 +53,7 @@ function spelledOut({ assets, ...others }) {
 /** `db` is the model's own database, and holds the same `projects` as the real one. */
 export function writeModel(db, given, documents) {
   const config = spelledOut(given);
-  const { schema, stamps = {}, access } = config.assets;
+  const { schema, stamps = {}, access, references = {}, combine } = config.assets;
   const [assets, trial] = [db.collection("assets"), db.collection("trial")];
   const isOwnTarget = access.some(({ collection }) => collection.some(({ target }) => target === "targets"));
   const [created, updated] = [stamps.create, stamps.update].map((fields) => Object.keys(fields ?? {}));
@@ -81,6 +82,14 @@ export function writeModel(db, given, documents) {
     return (await stored(db, "trial"))[0];
   }
 
+  /** `added` gives the values that a write adds at a path. */
+  async function requireReadable(added, payload) {
+    const values = Object.keys(references).flatMap(added);
+    const roles = values.length > 0 && (await oracle(db, config, payload).rolesOf("projects"));
+    const isReadable = (id) => typeof id === "number" && roles.get(String(id))?.role === "member";
+    if (!values.every(isReadable)) throw new Refusal("AuthorizationError");
+  }
+
   function requireValid(document, isChecked) {
     if (schema?.safeParse(document).error?.issues.some(isChecked)) throw new Refusal("SchemaError");
   }
@@ -98,11 +107,14 @@ export function writeModel(db, given, documents) {
           heldPaths(...field),
         );
         const grants = (role, path) => allows(role, CREATE, path) && agrees(role, document);
-        if (!(await isEachGranted([[], ...paths], heldIn(roleOf(document)), grants)))
-          throw new Refusal("AuthorizationError");
+        const roles = heldIn(roleOf(document));
+        if (!(await isEachGranted([[], ...paths], roles, grants))) throw new Refusal("AuthorizationError");
+        for (const [path, accepts] of acceptsOf(roleOf(document), paths, [undefined, document], payload))
+          if (!(await isEachGranted([path], roles.filter(accepts), grants))) throw new Refusal("AuthorizationError");
       }
     }
     await requireEach(() => true);
+    await requireReadable((path) => fresh.flatMap((document) => valuesAt(document, path)), payload);
     for (const document of fresh) requireValid(document, () => true);
     await requireEach((role, document) => role.validators?.create?.({}, document) ?? true);
     if (fresh.some(({ _id }) => documents.some((old) => old._id === _id))) throw new Refusal("failed");
@@ -181,21 +193,36 @@ export function writeModel(db, given, documents) {
     const { role, before } = match;
     const { paths: all, result } = await changed(match, write, payload);
     const paths = all.filter((path) => !updated.includes(path));
+    let elements = [];
     async function requireEach(agrees) {
       const grants = async (one, path) =>
         (path ? allows(one, UPDATE, path) : allowsAny(one, UPDATE)) && agrees(one, path);
       if (!(await isEachGranted(paths.length > 0 ? paths : [undefined], heldIn(role), grants)))
         throw new Refusal("AuthorizationError");
+      for (const [path, accepts] of elements)
+        if (!(await isEachGranted([path], heldIn(role).filter(accepts), grants)))
+          throw new Refusal("AuthorizationError");
     }
     await requireEach(() => Object.keys(write.update?.$rename ?? {}).every((path) => allows(role, READ, path)));
-    const after = await result();
+    // An update that the server would fail may be refused first for what it would come to.
+    const isJudged = heldIn(role).some((one) => one.after || one.elements) || Object.keys(references).length > 0;
+    const after = await result().catch((error) =>
+      Promise.reject(isJudged ? new Refusal("failed,AuthorizationError") : error),
+    );
+    elements = acceptsOf(role, paths, [before, after], payload);
+    const isNew = (path) => (value) => !valuesAt(masked(before, role), path).includes(value);
+    await requireReadable((path) => referredBy(write, paths, after, path).filter(isNew(path)), payload);
     const roleAfter = async (options) => (await rolesOf([after], payload, options))(after);
     const later = [await roleAfter()];
     if (isOwnTarget) later.push(await roleAfter({ targets: documents.map((one) => (one === before ? after : one)) }));
     const mayLeave = async (one, path) =>
       one.after
-        ? Boolean(await roleAfter({ roles: { access: [{ filter: one.after, collection: one.collection }] } }))
-        : one.allowTransfer || !path || later.every((next) => next && allows(next, UPDATE, path));
+        ? Boolean(
+            await roleAfter({ roles: { access: [{ filter: one.after, collection: one.collection, old: before }] } }),
+          )
+        : !path ||
+          (one.allowTransfer && !(combine && later.some((next) => next && isDenied(next, UPDATE, path)))) ||
+          later.every((next) => next && allows(next, UPDATE, path));
     await requireEach(mayLeave);
     requireValid(after, ({ path }) => paths.map(root).includes(path[0]));
     await requireEach(

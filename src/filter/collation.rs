@@ -125,7 +125,11 @@ fn compares_members(operand: &Value) -> bool {
 
 /// An intersection is sorted, so it matters wherever one is compared whole.
 fn orders_text(FieldComparison { how, left, right, .. }: &FieldComparison) -> bool {
-    let is_intersection = |side: &Value| may_be_text(side) && compares_members(side);
+    let is_intersection = |side: &Value| {
+        may_be_text(side)
+            && compares_members(side)
+            && !matches!(side, Value::Operation(Operator::ToString, _))
+    };
     match how {
         How::Compare(Comparator::Eq) => is_intersection(left) || is_intersection(right),
         How::Compare(_) => may_be_text(left) && may_be_text(right),

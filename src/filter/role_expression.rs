@@ -151,7 +151,9 @@ impl RoleExpression<'_> {
                 return Err(INVALID.at(at, "a condition cannot stand inside a value, or be computed with"));
             }
             _ => {
-                return Err(INVALID.at(at, unknown("operator", operator, CONDITIONS.iter().chain(&COMPUTING))));
+                return Err(
+                    INVALID.at(at, unknown("operator", operator, CONDITIONS.iter().chain(&COMPUTING)))
+                );
             }
         };
         let each =
@@ -209,7 +211,9 @@ impl RoleExpression<'_> {
             Some((_, Unit::Months(each))) => Unit::Months(sign * each),
             Some((_, Unit::Milliseconds(each))) => Unit::Milliseconds(sign * each),
             None => {
-                return Err(INVALID.at(&child(at, "unit"), unknown("unit", name, UNITS.map(|(name, _)| name))));
+                return Err(
+                    INVALID.at(&child(at, "unit"), unknown("unit", name, UNITS.map(|(name, _)| name)))
+                );
             }
         };
         let mut term = |key| self.term(required(key)?, &child(at, key));

@@ -51,7 +51,7 @@ impl<'a> Context<'a> {
     pub(super) fn prefilters(&'a self, request: &'a GuardedRead) -> Step<Doc> {
         let searched = self.read(&request.read, Some(request), Gives::Documents)?.0.searched_by_vector;
         let (_, mut access) = self.access(&request.read.user, false)?;
-        Ok(Doc(prefilter::prefilters(&mut access, &searched, self.slots, &mut self.lookups())?))
+        Ok(Doc(prefilter::prefilters(self.policy, &mut access, &searched, self.slots, &mut self.lookups())?))
     }
 
     pub(super) fn prefilter_fields(&self, request: &CollectionRequest) -> Step<Vec<String>> {

@@ -15,6 +15,29 @@ import { startStandalone } from "../../../scripts/mongod.mjs";
 import { LAYOUTS } from "../layouts.mjs";
 import { restrictedUri, startRestricted, startSlotBased } from "./servers.mjs";
 
+const WITH_INDEXES = ["model/ask-model", "model/covering-indexes"];
+
+export const FILES = [
+  "policy/roles",
+  "policy/relations",
+  "write/writes",
+  "write/results-of-updates",
+  "write/races",
+  "write/pipeline-updates",
+  "write/bulk-writes",
+  "model/write-model",
+  "read/guarded-reads",
+  "read/aggregation",
+  "write/stamps",
+  "policy/more-relations",
+  "policy/united-roles",
+  "policy/unknowns",
+  "policy/denials",
+  "write/elements",
+  "write/references",
+  ...WITH_INDEXES,
+];
+
 const SEARCHES = [
   "$text",
   "$near and $nearSphere",
@@ -65,6 +88,7 @@ export const SET_UPS = {
   "restricted-user": {
     startServer: startRestricted,
     userUri: restrictedUri,
+    files: FILES.filter((file) => !WITH_INDEXES.includes(file)),
     leftOut: { "this user may not create indexes": SEARCHES },
   },
   collated: {

@@ -5,25 +5,8 @@ import { describe, test } from "node:test";
 import { load, SET_UP, setUp, testDatabase } from "../database.mjs";
 import { SAMPLE } from "../policies.mjs";
 import { LEFT_OUT, met } from "./chosen-tests.mjs";
+import { FILES } from "./definitions.mjs";
 import { PROOFS } from "./proofs.mjs";
-
-const FILES = [
-  "policy/roles",
-  "policy/relations",
-  "write/writes",
-  "write/results-of-updates",
-  "write/races",
-  "write/pipeline-updates",
-  "write/bulk-writes",
-  "model/write-model",
-  "read/guarded-reads",
-  "read/aggregation",
-  "write/stamps",
-  "policy/more-relations",
-  "policy/united-roles",
-  "model/ask-model",
-  "model/covering-indexes",
-];
 
 register("./chosen-tests-hooks.mjs", import.meta.url);
 for (const file of setUp.files ?? FILES) describe(file, () => import(`../../${file}.test.mjs`));

@@ -50,7 +50,7 @@ pub fn of_name(path: &str) -> Option<String> {
         Some('*') => "It is no wildcard here. Name each field, or set the role's document for all of them".to_owned(),
         Some('%') if path.starts_with('%') => "Operators start with $, and a placeholder such as \"%%user.id\" is a \
              value. Work out anything else beforehand, and put it in the payload".to_owned(),
-        Some('{' | '$' | ':') => "A key from the payload is one whole part of a path, as in \"members.{%%user.id}\"".to_owned(),
+        Some('{' | '$' | ':') => "Write a key from the payload as one whole part of a path, as in \"members.{%%user.id}\"".to_owned(),
         Some(odd) => format!("{odd:?} has no meaning in it. Write one field's path, with dots between its names, as in \"profile.email\""),
     };
     Some(format!("\"{path}\" is a name as it stands. {remedy}"))

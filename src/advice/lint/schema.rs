@@ -28,6 +28,15 @@ pub fn unknown_field(policy: &Policy, collection: &str, path: &str) -> Option<St
     None
 }
 
+/// `cards.*.pan` hides nothing where `cards` is an array of objects with a `pan`.
+pub fn wildcard_for_elements(policy: &Policy, collection: &str, path: &str) -> Option<String> {
+    let (holder, rest) = path.split_once(".*.")?;
+    let keys = policy.collections.get(collection)?.nested_schema_keys.get(holder)?;
+    keys.iter().any(|key| key == path::root(rest)).then(|| {
+        format!("* is a key of an object, and never an element of an array. Write \"{holder}.{rest}\", which reaches every element")
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use crate::advice::lint::lint;

@@ -166,6 +166,9 @@ impl<'a> Walk<'a> {
         first.iter().for_each(|first| self.field(first, &child(&self.place.array, first)));
         runs.filter(|run| !run.is_empty()).for_each(|run| self.name(&run));
         parts.iter().filter_map(|(_, key)| *key).for_each(|key| self.foreign(foreign::of_placeholder(key)));
+        if has_wildcards {
+            self.foreign(schema::wildcard_for_elements(self.policy, self.place.collection, path));
+        }
     }
 
     fn relation(&mut self, relation: &'a Relation, written: &'a Value, at: &str) {

@@ -4,7 +4,7 @@
 use super::widen::{Direction, approximate};
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, can_read, cases};
-use crate::config::Collection;
+use crate::config::{Collection, Policy};
 use crate::filter::{Comparator, Filter, Test};
 use crate::path;
 use crate::query::access_filter::with_keys;
@@ -16,7 +16,9 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// An object with a filter for each of the collections that has one. The index knows no collation, so `access` has none.
+/// `policy` is as it was compiled, without the user's keys.
 pub fn prefilters<'a>(
+    policy: &Policy,
     access: &mut Access<'a>,
     collections: &[&'a Collection],
     slots: Slots,
@@ -26,9 +28,13 @@ pub fn prefilters<'a>(
     for collection in collections {
         let condition = cases::condition(&cases::admitting(&access.roles(collection)?, can_read));
         let resolved = with_keys(access, collection, &condition, lookups)?;
-        match approximate(&resolved, Direction::Wider, &|field, test, direction| {
-            translate(slots, field, test, direction)
-        }) {
+        let indexed = fields(policy.collection(&collection.name, "collection")?);
+        let leaf =
+            |field: &str, test: &Test, direction: Direction| match indexed.iter().any(|own| own == field) {
+                true => translate(slots, field, test, direction),
+                false => direction.fallback(),
+            };
+        match approximate(&resolved, Direction::Wider, &leaf) {
             // No filter says "nothing" without naming a field of the index. The roles turn every document away.
             Filter::Const(_) => {}
             filter => filters.push((collection.name.clone(), filter.to_query())),

@@ -142,7 +142,7 @@ impl<'r> Row<'r> {
     pub fn grants(&self) -> impl Iterator<Item = Vec<usize>> {
         self.parts().map(|(path, element)| {
             self.effective.those(|index, role| {
-                permits(role, path)
+                self.permits(role, path)
                     && element.is_none_or(|element| element.roles.contains(&index))
                     && !self.effect.denied.contains_key(&index)
                     && !self.is_lost_to(role, path)
@@ -168,7 +168,7 @@ impl<'r> Row<'r> {
                 fields.extend(Some(element.refusal()).filter(|issue| !fields.contains(issue)));
                 continue;
             }
-            let permitting = || self.effective.held.iter().filter(|(_, role)| permits(role, path));
+            let permitting = || self.effective.held.iter().filter(|(_, role)| self.permits(role, path));
             reasons.extend(permitting().filter_map(|(index, _)| denied.get(index)).copied());
             if permitting().any(|(_, role)| self.is_lost_to(role, path)) {
                 reasons.insert("the change would put the document beyond the user's right to make it");
@@ -179,10 +179,15 @@ impl<'r> Row<'r> {
         self.effect.issues =
             reasons.into_iter().map(|issue| Issue::Document { issue }).chain(fields).collect();
     }
-}
 
-fn permits(role: &Role, path: Option<&FieldPath>) -> bool {
-    path.map_or(role.permissions.allows_any(UPDATE), |path| role.permissions.flags_at(path) & UPDATE != 0)
+    /// A write without a path needs a role that may update something which is not denied.
+    fn permits(&self, role: &Role, path: Option<&FieldPath>) -> bool {
+        match path {
+            Some(path) => role.permissions.flags_at(path) & UPDATE != 0,
+            None if self.effective.denying.is_empty() => role.permissions.allows_any(UPDATE),
+            None => role.without(self.effective.denials()).permissions.allows_any(UPDATE),
+        }
+    }
 }
 
 pub fn owned<'r>(roots: impl IntoIterator<Item = &'r str>) -> BTreeSet<String> {
