@@ -253,7 +253,9 @@ export function writeModel(db, given, documents) {
         if (write.documents) return (await insert(write.documents, payload)) ?? {};
         return write.update || write.replacement ? await modify(write, payload) : await remove(write, payload);
       } catch (error) {
-        if (error instanceof Refusal) return { refused: error.message.split(",") };
+        // In a bulk, a duplicate can stop the writes before a later one is judged.
+        const mayStop = write.documents?.slice(0, -1).some(({ _id }) => documents.some((old) => old._id === _id));
+        if (error instanceof Refusal) return { refused: [...error.message.split(","), ...(mayStop ? ["failed"] : [])] };
         throw error;
       }
     },

@@ -14,7 +14,7 @@ import { Progress } from "./progress";
 import { narrowed, planned, withRequest, type Write } from "./request";
 import { checkEach, readAndCheck, type Selection } from "./selection";
 import { sum, type WriteResult } from "./statements";
-import { sendAndVerify } from "./verify";
+import { sendAndConfirm } from "./confirm";
 
 const PARTS_PER_SPLIT = 4;
 /** After this many at one document, its holder may be waiting for one of ours. Letting go of all ends that. */
@@ -54,13 +54,13 @@ async function writePart(write: Write, { ids, batches }: Selection, transactions
   const progress = new Progress();
   const part = await transactions.open(async (call) => {
     const inner = inTransaction(write, call, progress);
-    if (batches) return sendAndVerify(inner, batches);
+    if (batches) return sendAndConfirm(inner, batches);
     // Inside the transaction the statements need few preconditions, and each batch can be let go once it is sent.
     const again = await planned(narrowed(inner, ids.exact(call), true));
     const [refusals, results] = [new Refusals(), [] as WriteResult[]];
     for await (const batch of checkEach(again, refusals)) {
       refusals.throwAny();
-      if (batch.statements.length > 0) results.push(await sendAndVerify(again, [batch]));
+      if (batch.statements.length > 0) results.push(await sendAndConfirm(again, [batch]));
     }
     return sum(results);
   });

@@ -14,7 +14,7 @@ import { narrowed, planned, type UnplannedWrite, type Write } from "./request";
 import { checkEach, Selection, withoutRepeats } from "./selection";
 import { routeFor, send } from "./send";
 import { idsOf, NO_MATCH, onlyFor, sendAll, sum, type WriteResult } from "./statements";
-import { sendAndVerify } from "./verify";
+import { sendAndConfirm } from "./confirm";
 
 type RunWrite = (write: UnplannedWrite) => Promise<WriteResult>;
 
@@ -52,7 +52,7 @@ async function findRefusals(write: Write): Promise<void> {
   for await (const batch of checkEach(write)) {
     if (!batch.trial || batch.statements.some(({ needsTransaction }) => needsTransaction)) continue;
     // Whatever else goes wrong is met again when the batch is written.
-    await dryRun(write.call, (call) => sendAndVerify(inTransaction(write, call), [batch])).catch((error: unknown) =>
+    await dryRun(write.call, (call) => sendAndConfirm(inTransaction(write, call), [batch])).catch((error: unknown) =>
       isRefusal(error) ? Promise.reject(error) : undefined,
     );
   }

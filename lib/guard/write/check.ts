@@ -24,7 +24,7 @@ export interface CheckedBatch {
   trial?: {
     withoutTrial: Failure;
     /** Throws the refusal, or gives the first final verdict. With a `duplicateKey`, it only tells whether that may be reported. */
-    verify(call: Call, duplicateKey?: Uint8Array): Promise<Verdict | undefined>;
+    judge(call: Call, duplicateKey?: Uint8Array): Promise<Verdict | undefined>;
   };
 }
 
@@ -91,7 +91,7 @@ export async function check(
   };
   if (!withoutTrial || statements.length === 0) return batch;
 
-  async function verify(inner: Call, duplicateKey?: Uint8Array): Promise<Verdict | undefined> {
+  async function judgeTrial(inner: Call, duplicateKey?: Uint8Array): Promise<Verdict | undefined> {
     const answer = checkRunner(inner);
     // Without the caller's collation, an `_id` finds its own document alone.
     const run: RunWanted = async (wanted) =>
@@ -109,7 +109,11 @@ export async function check(
     late.throwAny();
     return firstOf(final.verdicts);
   }
-  return { ...batch, size: given.reduce((bytes, row) => bytes + row.length, size), trial: { withoutTrial, verify } };
+  return {
+    ...batch,
+    size: given.reduce((bytes, row) => bytes + row.length, size),
+    trial: { withoutTrial, judge: judgeTrial },
+  };
 }
 
 function firstOf(verdicts: (Verdict | null)[]): Verdict | undefined {

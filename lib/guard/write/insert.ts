@@ -4,7 +4,7 @@ import { executeWrite } from "../server/execute";
 import { refuseDuplicate } from "./duplicates";
 import { checkNew, newDocument, redactionOf, shareId } from "./new-document";
 import { Progress } from "./progress";
-import { verified } from "./verified";
+import { verified } from "./verify";
 
 export async function insertOne(outer: Call, given: Document): Promise<InsertOneResult> {
   const fresh = newDocument(outer, given, "document");

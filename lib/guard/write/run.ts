@@ -25,7 +25,7 @@ import { routeFor, send } from "./send";
 import { matchingNothing, NO_MATCH, sendStatement, type WriteResult } from "./statements";
 import { Turn } from "./turns";
 import { upsert } from "./upsert";
-import { verified } from "./verified";
+import { verified } from "./verify";
 
 /** After this many conflicts, an `updateMany` may share its documents among several transactions. */
 const MOST_UNDIVIDED_ATTEMPTS = 3;
@@ -64,7 +64,7 @@ export async function runWrite(unplanned: UnplannedWrite): Promise<WriteResult> 
       const selection = await readAndCheck(current);
       if (selection.ids.count === 0) return NO_MATCH;
       turn.claim(selection.ids);
-      // 4. Send the statements, and 5. verify that each has landed, and that a trial's result is allowed.
+      // 4. Send the statements, and 5. confirm that each has landed, and that a trial's result is allowed.
       const route = await routeFor(current, selection);
       if (route === "batches") return selection;
       return send(current, route, selection, count > MOST_UNDIVIDED_ATTEMPTS).catch((error: unknown) =>

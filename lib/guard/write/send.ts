@@ -9,7 +9,7 @@ import { type Route, routeOf } from "./route";
 import type { Selection } from "./selection";
 import type { WriteResult } from "./statements";
 import { requireTrial } from "./trial";
-import { sendAndVerify } from "./verify";
+import { sendAndConfirm } from "./confirm";
 
 /** The route that this deployment can take. It throws where there is none. */
 export async function routeFor({ call, change, request }: Write, selection: Selection): Promise<Route> {
@@ -38,11 +38,11 @@ export function send(
 ): Promise<WriteResult> {
   switch (route) {
     case "statements":
-      return sendAndVerify(write, selection.batches!);
+      return sendAndConfirm(write, selection.batches!);
     case "callersTransaction":
       return HeldTransaction.holding(write.call, write.progress, (hold) => {
         hold();
-        return sendAndVerify(write, selection.batches!);
+        return sendAndConfirm(write, selection.batches!);
       });
     case "ownTransaction":
       return commitAtomically(write, selection, mayDivide && selection.ids.count > 1);

@@ -5,7 +5,7 @@ import { canTransact } from "../../server/deployment";
 import { dryRun, Transactions } from "../../transaction/own";
 import { bisect, isOversized, retry } from "../../transaction/retry";
 import { Progress } from "../progress";
-import { cannotVerify, thenVerify, tooLargeToVerify } from "../verified";
+import { cannotVerify, thenVerify, tooLargeToVerify } from "../verify";
 import { areIndependent } from "./independence";
 import { isOrdered, type Task } from "./operations";
 import { Queue, unlessStopped } from "./queue";

@@ -12,7 +12,7 @@ import { isOnCluster, learnSharding } from "../../server/sharding";
 import { HeldTransaction } from "../../transaction/callers";
 import { Progress } from "../progress";
 import { planned, withListing, withRequest } from "../request";
-import { verifiedInCallers } from "../verified";
+import { verifiedInCallers } from "../verify";
 import { Attempts } from "./attempts";
 import { batchAt } from "./batches";
 import { inOperation, isOrdered, type Operation, readOperations, type Task } from "./operations";

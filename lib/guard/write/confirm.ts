@@ -1,0 +1,71 @@
+// Sends checked statements, and verifies what they did: that each has landed, and that a trial's result is allowed.
+
+import { RolepipeError } from "../../errors";
+import { isOnCluster } from "../server/sharding";
+import { failedAttempt } from "../transaction/retry";
+import type { CheckedBatch } from "./check";
+import { sharedIdError } from "./ids";
+import type { Write } from "./request";
+import { decodingFor, project, requireParsable } from "./returned";
+import { findAndModify, idsOf, sendAll, sum, type WriteResult } from "./statements";
+import { duplicateKeyOf } from "./trial";
+
+/** More than one document takes a transaction. Every one is written before any is judged: until then a rival can win it. */
+export async function sendAndConfirm(write: Write, batches: CheckedBatch[]): Promise<WriteResult> {
+  if (write.plan.projection) return sendAndReturn(write, batches[0]!);
+  // The fewer commands, the sooner the locks are let go. But only its own batch can judge a trial's duplicate key.
+  const hasTrial = batches.some(({ trial }) => trial);
+  const parts = hasTrial ? batches : [{ statements: batches.flatMap(({ statements }) => statements) }];
+  const results: WriteResult[] = [];
+  for (const part of parts) results.push(await landed(write, part, () => sendAll(write, part.statements)));
+  for (const { trial } of batches) await trial?.judge(write.call);
+  return sum(results);
+}
+
+/** For a `findOneAnd*`. */
+async function sendAndReturn(write: Write, batch: CheckedBatch): Promise<WriteResult> {
+  const { call, plan } = write;
+  const { statements, trial, firstVerdict } = batch;
+  const projection = plan.projection!;
+  // So that the projection cannot fail once the document is written.
+  if (firstVerdict!.preview) await project(call, projection, firstVerdict!.preview);
+  else if (trial) await requireParsable(call, projection);
+  // Until a trial is judged, nobody knows what will be shown.
+  const wanted = trial ? "all" : firstVerdict!.mask;
+  const result = await landed(write, batch, () =>
+    findAndModify(write, statements[0]!, wanted, decodingFor(call, projection)),
+  );
+  const { mask } = (await trial?.judge(call)) ?? firstVerdict!;
+  return { ...result, value: mask && (await project(call, projection, result.value!, mask)) };
+}
+
+/** Throws unless `send` matches every document. */
+async function landed(
+  { call, progress }: Write,
+  { statements, trial }: Pick<CheckedBatch, "statements" | "trial">,
+  send: () => Promise<WriteResult>,
+): Promise<WriteResult> {
+  const ids = idsOf(statements);
+  const result = await progress.sending(ids, send).catch(async (error: unknown) => {
+    const duplicateKey = duplicateKeyOf(error);
+    // The error has ended the transaction.
+    if (duplicateKey) await trial?.judge(call.outside(), duplicateKey);
+    throw error;
+  });
+  // In a transaction a statement has few preconditions, so the other one may not have passed the check.
+  if (result.matched > ids.length && call.inTransaction && isOnCluster(call)) {
+    progress.uncertain.add(ids);
+    throw sharedIdError();
+  }
+  if (result.matched >= ids.length) {
+    progress.written.add(ids);
+    return result;
+  }
+  if (ids.length === 1 || call.inOwnTransaction) throw failedAttempt("changed");
+  // No other client can do this to the caller's transaction. The caller's own writes in it can.
+  progress.uncertain.add(ids);
+  throw new RolepipeError(
+    "WRITE_CONFLICT",
+    "the transaction changed a document between the check and the write; abort it",
+  );
+}
