@@ -47,6 +47,17 @@ const POLICIES = {
       { ...related, fields: { ...rights.fields, rank: None }, validators: { delete: (_, doc) => doc.n !== 3 } },
     ],
   },
+  "elements, references, a deny and unknowns": {
+    combine: "union",
+    // The second is write-only, and the third hidden.
+    references: { rank: "projects", token: "projects", secret: "projects" },
+    access: [
+      { ...related, elements: { tags: { write: { $ne: "b" } } }, fields: { ...rights.fields, "*.secret": None } },
+      { ...local, after: { $expr: { $gte: ["$n", "$$OLD.n"] } } },
+      { role: "large", filter: { $expr: { $gt: [{ $add: ["$n", 1] }, 4] } }, deny: { fields: { name: Update } } },
+    ],
+  },
+  verify: { access: [local], verify: (_, { updated }) => updated.every(({ n }) => n !== 3) },
 };
 
 /** Makes the write on one twin, and gives all that ann can know afterwards. */
@@ -82,7 +93,10 @@ const WRITES_PER_SEED = 8;
 
 for (const [kind, config] of Object.entries(POLICIES)) {
   test(`random writes under ${kind} tell nothing of hidden data`, async () => {
-    const policy = compile({ assets: config });
+    const policy = compile({
+      assets: config,
+      projects: { access: [{ role: "owner", filter: { owner: "%%user.id" } }] },
+    });
     const outcomes = [];
     for (const seed of seeds(20, WRITES_PER_SEED)) {
       const r = seeded(seed);

@@ -1,0 +1,98 @@
+// Elements, references, maps and verify, through Mongoose's own ways to change a document.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { compile } from "rolepipe";
+import { guardMongoose } from "rolepipe/mongoose";
+import { load, refusedIn, stored } from "../support/database.mjs";
+import { db, eachMongoose, uri } from "../support/mongoose.mjs";
+import { ann, None, ReadUpdate, ReadWrite } from "../support/policies.mjs";
+
+const member = {
+  role: "member",
+  document: ReadUpdate,
+  fields: { "logins.*.token": None, drafts: None, "drafts.{%%user.id}": ReadWrite },
+  elements: { likes: { write: { $eq: "%%user.id" } }, comments: { write: { by: "%%user.id" } } },
+};
+const policy = compile(
+  {
+    files: { access: [{ role: "owner", filter: { by: "%%user.id" } }] },
+    posts: {
+      references: { files: "files" },
+      verify: async ({ client, database, session }) =>
+        (await stored(client.db(database), "posts", { session }))[0].title !== "forbidden",
+      access: [member],
+    },
+  },
+  { strict: true },
+);
+const post = {
+  _id: 1,
+  likes: ["ben"],
+  comments: ["ben", "ann"].map((by, index) => ({ _id: index + 1, by, text: "old" })),
+  files: [],
+  logins: { git: { token: "secret", name: "old" } },
+  drafts: { ann: "a", ben: "b" },
+  __v: 0,
+};
+
+eachMongoose((mongoose) => {
+  /** Gives a function that loads the post as Ann, changes it and saves it. */
+  async function editing(t) {
+    await load(db, { posts: [post], files: ["ann", "ben"].map((by, _id) => ({ _id, by })) });
+    const connection = mongoose.createConnection();
+    t.after(() => connection.destroy());
+    const { runAs } = guardMongoose(policy, connection);
+    const login = new mongoose.Schema({ token: { type: String, default: "made" }, name: String }, { _id: false });
+    const paths = {
+      title: String,
+      likes: [String],
+      comments: [{ _id: Number, by: String, text: String }],
+      files: [Number],
+    };
+    const maps = { logins: { type: Map, of: login }, drafts: { type: Map, of: String } };
+    const Post = connection.model("Post", new mongoose.Schema({ _id: Number, ...paths, ...maps }));
+    await connection.openUri(uri, { dbName: db.databaseName });
+    await Post.init();
+    return (change) =>
+      runAs(ann, async () => {
+        const loaded = await Post.findById(1);
+        change(loaded);
+        await loaded.save();
+        return (await stored(db, "posts"))[0];
+      });
+  }
+
+  test("push, pull, addToSet and an edit work on the user's own elements", async (t) => {
+    const edit = await editing(t);
+    assert.deepEqual((await edit(({ likes }) => likes.push("ann"))).likes, ["ben", "ann"]);
+    assert.deepEqual((await edit(({ likes }) => likes.pull("ann"))).likes, ["ben"]);
+    assert.deepEqual((await edit(({ likes }) => likes.addToSet("ann"))).likes, ["ben", "ann"]);
+    assert.equal((await edit(({ comments }) => (comments.id(2).text = "new"))).comments[1].text, "new");
+    assert.deepEqual((await edit(({ comments }) => comments.id(2).deleteOne())).comments, [post.comments[0]]);
+    assert.deepEqual((await edit(({ files }) => files.push(0))).files, [0]);
+  });
+
+  test("each rule refuses a save that breaks it", async (t) => {
+    const edit = await editing(t);
+    for (const change of [
+      ({ likes }) => likes.push("cy"),
+      ({ likes }) => likes.pull("ben"),
+      ({ comments }) => (comments.id(1).text = "new"),
+      ({ comments }) => comments.id(1).deleteOne(),
+      ({ files }) => files.push(1),
+      ({ drafts }) => drafts.set("ben", "new"),
+      (loaded) => (loaded.title = "forbidden"),
+    ])
+      await refusedIn(db, "posts", () => edit(change));
+  });
+
+  test("a Map shows only what its patterns allow, and a save keeps the rest", async (t) => {
+    const edit = await editing(t);
+    const { logins, drafts } = await edit((loaded) => {
+      assert.deepEqual([loaded.logins.get("git").token, [...loaded.drafts.keys()]], [undefined, ["ann"]]);
+      loaded.logins.get("git").name = "new";
+      loaded.drafts.set("ann", "new");
+    });
+    assert.deepEqual([logins, drafts], [{ git: { token: "secret", name: "new" } }, { ann: "new", ben: "b" }]);
+  });
+});
