@@ -156,11 +156,17 @@ fn date_add(unit: Unit) -> Value {
         Unit::Milliseconds(each) => {
             converted(add(millis("$$a"), converted(times(each, SAFE), "long")), "date")
         }
-        Unit::Months(each) => on_calendar(doc! { "$dateAdd" => doc! {
-            "startDate" => on_calendar("$$a".into()),
-            "unit" => "month",
-            "amount" => times(each, MOST_MONTHS),
-        } }),
+        // The server loses a second from a date before 1970 that has milliseconds, so those are added afterwards.
+        Unit::Months(each) => {
+            let modulo = |value: Value| doc! { "$mod" => list![value, 1000] };
+            let rest = modulo(add(modulo(time("$$start")), 1000.into()));
+            let moved = doc! { "$dateAdd" => doc! {
+                "startDate" => converted(doc! { "$subtract" => list![time("$$start"), &rest] }, "date"),
+                "unit" => "month",
+                "amount" => times(each, MOST_MONTHS),
+            } };
+            bind("start", on_calendar("$$a".into()), add(on_calendar(moved), rest))
+        }
     }
 }
 

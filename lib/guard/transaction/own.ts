@@ -10,6 +10,7 @@ import {
   isTransactionDropped,
   isTransient,
 } from "../server/codes";
+import { isKnownRouter } from "../server/deployment";
 import { execute } from "../server/execute";
 import { ReservedConnection } from "./connection";
 import { failedAttempt, isConflict } from "./retry";
@@ -72,7 +73,8 @@ export class Transactions {
     const inner = this.#inNewSession();
     inner.options.session!.startTransaction({
       readPreference: "primary",
-      readConcern: "local",
+      // Under "local" each shard has a snapshot of its own, so `verify` could see one half of another transaction.
+      readConcern: guard.rules.verify && isKnownRouter(this.#call) ? "snapshot" : "local",
       ...(writeConcern && { writeConcern }),
       ...(options.maxTimeMS && { maxCommitTimeMS: options.maxTimeMS }),
     });

@@ -1,4 +1,4 @@
-// Sends checked statements, and verifies what they did: that each has landed, and that a trial's result is allowed.
+// Sends checked statements, and confirms what they did: that each has landed, and that a trial's result is allowed.
 
 import { RolepipeError } from "../../errors";
 import { isOnCluster } from "../server/sharding";

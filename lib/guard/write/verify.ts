@@ -4,14 +4,14 @@ import type { Document } from "mongodb";
 import { DOCUMENT_FIELD } from "../../core/protocol";
 import { AuthorizationError, QueryError } from "../../errors";
 import type { Call, Changes } from "../call";
-import { asRead, asShown } from "../guard";
+import { asRead } from "../guard";
 import { issuesOfValidator } from "../hooks/validators";
 import { isAboutTransaction, noteThrownByApp } from "../server/codes";
 import { canTransact } from "../server/deployment";
 import { HeldTransaction } from "../transaction/callers";
 import { Transactions } from "../transaction/own";
 import { isOversized, retry } from "../transaction/retry";
-import { keyOfId } from "./ids";
+import { Ids, keyOfId } from "./ids";
 import { Progress } from "./progress";
 
 /** Of the documents that `verify` is given. */
@@ -30,18 +30,18 @@ export function cannotVerify(): QueryError {
 
 /** What one attempt has checked. In a transaction, that is what it writes. */
 class CheckedChanges implements Changes {
-  readonly inserted: unknown[] = [];
+  readonly inserted = new Ids();
   /** Each document as it was first seen, by its key. */
   readonly updated = new Map<string, Uint8Array>();
   readonly deleted = new Map<string, Uint8Array>();
   #bytes = 0;
 
   get isEmpty(): boolean {
-    return this.inserted.length + this.updated.size + this.deleted.size === 0;
+    return this.inserted.count + this.updated.size + this.deleted.size === 0;
   }
 
   addInserted(ids: unknown[]): void {
-    for (const id of ids) this.inserted.push(id);
+    this.inserted.add(ids);
   }
 
   addChanged(isDelete: boolean, id: unknown, row: Uint8Array): void {
@@ -65,7 +65,7 @@ export async function thenVerify<T>(call: Call, write: () => Promise<T>): Promis
   const context = { database, collection, accessData: payload.accessData(), client, session: options.session! };
   const read = (rows: Map<string, Uint8Array>): Document[] =>
     Array.from(rows.values(), (row) => asRead(guard, row)[DOCUMENT_FIELD]);
-  const inserted = changes.inserted.map((id) => asShown(guard, id));
+  const inserted = changes.inserted.read(call);
   const ask = (): unknown =>
     verify(context, { inserted, updated: read(changes.updated), deleted: read(changes.deleted) } as never);
   const start = performance.now();
@@ -93,7 +93,7 @@ export async function verifiedInCallers<T>(call: Call, progress: Progress, write
     try {
       return { result: await thenVerify(call, () => write().then((result) => ((hasEnded = true), result))) };
     } catch (error) {
-      const mayHaveInserted = (call.state.toVerify as CheckedChanges).inserted.length > 0;
+      const mayHaveInserted = (call.state.toVerify as CheckedChanges).inserted.count > 0;
       if (hasEnded || mayHaveInserted || !progress.isEmpty) throw error;
       return { error };
     }
