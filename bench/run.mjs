@@ -25,6 +25,7 @@ import { distantServer } from "./network.mjs";
 import { assetCases, tenantCases } from "./reads.mjs";
 import { Report, whole } from "./report.mjs";
 import { reportingCases } from "./reporting.mjs";
+import { ruleCases, ruleWorkload } from "./rules.mjs";
 import { Sections } from "./sections.mjs";
 import { shardingCases } from "./sharding.mjs";
 import { TARGETS } from "./targets.mjs";
@@ -94,6 +95,8 @@ async function measureAt({ uri: distantUri, client }, sections) {
   if (assetsBySize.length > 1) await sections.growthWithSize(assetsBySize[0], assetsBySize.at(-1));
   const files = async () => fileCases(compile, await database("files", fileWorkload));
   await sections.ratios("First pages of 200,000 files", files, () => targets.guarded.worst, "`pipeline()` ÷ best");
+  const rules = async () => ruleCases(await database("rules", ruleWorkload));
+  await sections.ratios("First pages of the recipes", rules, () => 1.5, "`pipeline()` ÷ best");
   await sections.ratios(
     "Writers of one document",
     () => writerCases(small),
