@@ -502,7 +502,7 @@ export interface AccessDefinition<T = Document, Payload = AccessPayload> {
   lint?: LintOptions | undefined;
 }
 
-type Grant = "role" | "document" | "fields";
+type Grant = "role" | "document" | "fields" | "deny";
 
 /**
  * Checks a role that is written outside its collection, and gives it back unchanged. Its type keeps the name and the
@@ -745,13 +745,27 @@ type SightOf<Role, Default> = Role extends { role: infer Name }
       : never
   : never;
 
+/** A `deny` stands as a role that shows all else. */
+type SightOfDenial<Role> = Role extends { deny: { fields: infer Fields } }
+  ? string extends keyof Fields
+    ? Sight<number>
+    : Sight<1, { [Path in keyof Fields]: Fields[Path] extends 2 | 4 | 6 ? 1 : 0 }>
+  : never;
+
+/** A pattern may be the key, and may not. */
 type SightBelow<S, Key> =
   S extends Sight<infer Flags, infer Fields>
     ? Sight<
-        Given<Fields, Key, Flags>,
-        { [Path in keyof Fields as Path extends `${Key & string}.${infer Rest}` ? Rest : never]: Fields[Path] }
+        Given<Fields, Key, Flags> | Exclude<Fields[WholePattern<keyof Fields> & keyof Fields], undefined>,
+        {
+          [
+            Path in keyof Fields as Path extends `${(Key & string) | Pattern}.${infer Rest}` ? Rest : never
+          ]: Fields[Path];
+        }
       >
     : never;
+
+type WholePattern<Path> = Path extends `${Pattern}.${string}` ? never : Path extends Pattern ? Path : never;
 
 type FlagsIn<S> = S extends Sight<infer Flags, infer Fields> ? Flags | Exclude<Fields[keyof Fields], undefined> : never;
 
@@ -788,7 +802,13 @@ export type Visible<
   T,
   Roles extends readonly { role: string }[] = { role: string }[],
   Default extends AccessPermissions = typeof AccessPermissions.Read,
-> = Seen<WithId<T>, Seeing<[Roles[number]] extends [never] ? Sight<Default> : SightOf<Roles[number], Default>>, "_id">;
+> = Seen<
+  WithId<T>,
+  Seeing<
+    [Roles[number]] extends [never] ? Sight<Default> : SightOf<Roles[number], Default> | SightOfDenial<Roles[number]>
+  >,
+  "_id"
+>;
 
 /** What `find` takes, as one object. */
 export interface FindQuery<T = Document> {

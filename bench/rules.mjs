@@ -31,7 +31,11 @@ const data = () => ({
     ...Object.entries(BLOCKERS_OF).flatMap(([blocked, count]) => many(count, (n) => ({ by: userOf(n * 5), blocked }))),
   ],
   groups: many(1000, (_id) => ({ _id, members: [userOf(_id), ...(_id % 400 === 77 ? ["few"] : [])] })),
-  folders: many(FOLDERS, (_id) => ({ _id, parentID: _id < 100 ? null : (_id / 5) | 0, groupIDs: _id < 1000 ? [_id] : [] })),
+  folders: many(FOLDERS, (_id) => ({
+    _id,
+    parentID: _id < 100 ? null : (_id / 5) | 0,
+    groupIDs: _id < 1000 ? [_id] : [],
+  })),
   files: many(DOCUMENTS, (_id) => ({ _id, folderID: (_id * 13) % FOLDERS, name: text })),
 });
 
@@ -44,7 +48,11 @@ const POLICIES = {
   files: recipe("A folder tree shared with groups"),
 };
 /** What the app's own sorts need. */
-const SORTED = [["accounts", { org: 1, _id: 1 }], ["messages", { postedAt: 1 }], ["files", { folderID: 1, _id: 1 }]];
+const SORTED = [
+  ["accounts", { org: 1, _id: 1 }],
+  ["messages", { postedAt: 1 }],
+  ["files", { folderID: 1, _id: 1 }],
+];
 
 export const ruleWorkload = {
   async load(db) {
@@ -60,10 +68,18 @@ export function* ruleCases(db) {
   const all = (name, filter, projection) => db.collection(name).find(filter, { projection }).toArray();
   function pageOf(name, roles, id, query, { filter = {}, sort }, rivalsOf) {
     const [policy, payload, asked] = [POLICIES[name], { user: { id, org: 7 } }, { sort, limit: PAGE }];
-    const page = (own, maxTimeMS) => db.collection(name).find({ ...filter, ...own }, { ...asked, maxTimeMS }).toArray();
+    const page = (own, maxTimeMS) =>
+      db
+        .collection(name)
+        .find({ ...filter, ...own }, { ...asked, maxTimeMS })
+        .toArray();
     const ours = {
       guarded: () => policy.guard(db, payload).collection(name).find(filter, asked).toArray(),
-      pipeline: () => db.collection(name).aggregate(policy.pipeline(name, payload, { filter, ...asked })).toArray(),
+      pipeline: () =>
+        db
+          .collection(name)
+          .aggregate(policy.pipeline(name, payload, { filter, ...asked }))
+          .toArray(),
     };
     return { roles, query, ours, rivals: rivalsOf(page, id, asked) };
   }
@@ -78,33 +94,62 @@ export function* ruleCases(db) {
   }));
   yield pageOf("pages", "`acl.{%%user.id}`", userOf(7), "first page", newest, (page, id) => ({
     "removing in JavaScript": async () =>
-      (await page({ [`acl.${id}`]: { $in: ["read", "write"] } })).map((one) => ({ ...one, drafts: { [id]: one.drafts[id] } })),
+      (await page({ [`acl.${id}`]: { $in: ["read", "write"] } })).map((one) => ({
+        ...one,
+        drafts: { [id]: one.drafts[id] },
+      })),
   }));
 
   const since = ({ roomID, joinedAt }) => ({ roomID, postedAt: { $gte: joinedAt } });
-  for (const [query, postedAt] of [["a room's newest", -1], ["a room's oldest", 1]]) {
-    yield pageOf("messages", "since I joined", "many", query, { filter: { roomID: 0 }, sort: { postedAt } }, (page, userID, { sort }) => ({
-      "membership first": async () => page(since(await db.collection("members").findOne({ userID, roomID: 0 }))),
-      "one pipeline"() {
-        const $expr = { $gte: ["$postedAt", "$$joinedAt"] };
-        const pipeline = [{ $match: { roomID: 0, $expr } }, { $sort: sort }, { $limit: PAGE }];
-        const $lookup = { from: "messages", let: { joinedAt: "$joinedAt" }, pipeline, as: "page" };
-        const stages = [{ $match: { userID, roomID: 0 } }, { $lookup }, { $unwind: "$page" }, { $replaceWith: "$page" }];
-        return db.collection("members").aggregate(stages).toArray();
-      },
-    }));
+  for (const [query, postedAt] of [
+    ["a room's newest", -1],
+    ["a room's oldest", 1],
+  ]) {
+    yield pageOf(
+      "messages",
+      "since I joined",
+      "many",
+      query,
+      { filter: { roomID: 0 }, sort: { postedAt } },
+      (page, userID, { sort }) => ({
+        "membership first": async () => page(since(await db.collection("members").findOne({ userID, roomID: 0 }))),
+        "one pipeline"() {
+          const $expr = { $gte: ["$postedAt", "$$joinedAt"] };
+          const pipeline = [{ $match: { roomID: 0, $expr } }, { $sort: sort }, { $limit: PAGE }];
+          const $lookup = { from: "messages", let: { joinedAt: "$joinedAt" }, pipeline, as: "page" };
+          const stages = [
+            { $match: { userID, roomID: 0 } },
+            { $lookup },
+            { $unwind: "$page" },
+            { $replaceWith: "$page" },
+          ];
+          return db.collection("members").aggregate(stages).toArray();
+        },
+      }),
+    );
   }
   for (const [id, count] of Object.entries(ROOMS_OF)) {
-    yield pageOf("messages", "since I joined", id, `newest of ${count} rooms`, { sort: { postedAt: -1 } }, (page, userID) => ({
-      "memberships first": async () => page({ $or: (await all("members", { userID })).map(since) }),
-    }));
+    yield pageOf(
+      "messages",
+      "since I joined",
+      id,
+      `newest of ${count} rooms`,
+      { sort: { postedAt: -1 } },
+      (page, userID) => ({
+        "memberships first": async () => page({ $or: (await all("members", { userID })).map(since) }),
+      }),
+    );
   }
 
   for (const [id, count] of Object.entries(BLOCKERS_OF)) {
     yield pageOf("posts", "not blocked", id, `${count} blockers`, newest, (page, blocked) => ({
-      "blockers first": async () => page({ author: { $nin: [null, ...(await db.collection("blocks").distinct("by", { blocked }))] } }),
+      "blockers first": async () =>
+        page({ author: { $nin: [null, ...(await db.collection("blocks").distinct("by", { blocked }))] } }),
       async "posts first"() {
-        const batch = await db.collection("posts").find({}, { ...newest, limit: 2 * PAGE }).toArray();
+        const batch = await db
+          .collection("posts")
+          .find({}, { ...newest, limit: 2 * PAGE })
+          .toArray();
         const by = { $in: batch.map(({ author }) => author) };
         const blockers = new Set(await db.collection("blocks").distinct("by", { blocked, by }));
         return batch.filter(({ author }) => !blockers.has(author)).slice(0, PAGE);
@@ -117,7 +162,7 @@ export function* ruleCases(db) {
     return {
       async "by levels"() {
         const ids = [];
-        for (let filter = await shared(); ; ) {
+        for (let filter = await shared(); ;) {
           const level = (await all("folders", filter, { _id: 1 })).map(({ _id }) => _id);
           if (level.length === 0) return page({ folderID: { $in: ids } });
           ids.push(...level);
@@ -125,7 +170,13 @@ export function* ruleCases(db) {
         }
       },
       async "by $graphLookup"() {
-        const $graphLookup = { from: "folders", startWith: "$_id", connectFromField: "_id", connectToField: "parentID", as: "via" };
+        const $graphLookup = {
+          from: "folders",
+          startWith: "$_id",
+          connectFromField: "_id",
+          connectToField: "parentID",
+          as: "via",
+        };
         const stages = [{ $match: await shared() }, { $graphLookup }, { $project: { below: "$via._id" } }];
         const found = await db.collection("folders").aggregate(stages).toArray();
         return page({ folderID: { $in: found.flatMap(({ _id, below }) => [_id, ...below]) } });

@@ -95,4 +95,36 @@ eachMongoose((mongoose) => {
     });
     assert.deepEqual([logins, drafts], [{ git: { token: "secret", name: "new" } }, { ann: "new", ben: "b" }]);
   });
+
+  test("hidden defaults in Maps, nested ones too, need no permission, are not shown and are not made up", async (t) => {
+    const connection = mongoose.createConnection();
+    t.after(() => connection.destroy());
+    const fields = { "one.*.token": None, "lists.*.token": None, "maps.*.*.token": None };
+    const { runAs } = guardMongoose(
+      compile({ accounts: { access: [{ role: "r", document: ReadWrite, fields }] } }),
+      connection,
+    );
+    const of = new mongoose.Schema(
+      { token: { type: String, required: true, default: () => "made" }, n: Number },
+      { _id: false },
+    );
+    const maps = { one: { type: Map, of }, lists: { type: Map, of: [of] }, maps: { type: Map, of: { type: Map, of } } };
+    const Account = connection.model(
+      "Account",
+      new mongoose.Schema({ _id: Number, title: String, ...maps }, { versionKey: false }),
+    );
+    await connection.openUri(uri, { dbName: db.databaseName });
+    await Account.init();
+    await load(db, { accounts: [] });
+    const holding = (part) => ({ _id: 1, one: { a: part }, lists: { a: [part] }, maps: { a: { b: part } } });
+    await runAs(ann, async () => {
+      const made = await Account.create(holding({ n: 1 }));
+      assert.deepEqual(JSON.parse(JSON.stringify(made)), holding({ n: 1 }));
+      assert.deepEqual(made.toObject().one.get("a"), { n: 1 });
+      const loaded = await Account.findById(1);
+      assert.deepEqual(JSON.parse(JSON.stringify(loaded)), holding({ n: 1 }));
+      await loaded.set("title", "new").save();
+    });
+    assert.deepEqual(await stored(db, "accounts"), [{ ...holding({ n: 1, token: "made" }), title: "new" }]);
+  });
 });

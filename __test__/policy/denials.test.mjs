@@ -58,6 +58,8 @@ test("such a role grants nothing by default, and does not ban", async () => {
   const costs = async (policy, payload) => (await readAll(db, policy, "assets", payload)).map(({ cost }) => cost);
   assert.deepEqual(await costs(united(hiding, editor), ann), [undefined, 5]);
   assert.deepEqual(await costs(united({ ...hiding, document: Read }), ann), [undefined]);
+  const { notes } = await united(hiding, editor).guard(db, ann).collection("assets").explainQuery({ cost: 5 });
+  assert.match(notes[0], /assets\.access\[0\]\.deny hides/);
   const intern = { ...hiding, filter: { $$eq: ["%%user.id", "ann"] } };
   assert.deepEqual(await costs(united(intern, editor), as(null)), [5, 5]);
   assert.deepEqual(await costs(united({ ...intern, onUnknown: "apply" }, editor), as(null)), [undefined, undefined]);

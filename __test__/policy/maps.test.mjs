@@ -3,6 +3,9 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { ObjectId } from "mongodb";
 import { compile } from "rolepipe";
+import { accessDiff } from "rolepipe/audit";
+import * as v from "valibot";
+import { z } from "zod";
 import { ids, load, readAll, refusedIn, stored, testDatabase } from "../support/database.mjs";
 import { ann, as, ben, None, Read, ReadWrite } from "../support/policies.mjs";
 
@@ -94,4 +97,39 @@ test("indexes() lists a wildcard index, and a plan's text has no user's key", ()
     [{ "acl.$**": 1 }],
   );
   assert.doesNotMatch(policyOf(own).explainPlan("assets", as("secret")), /secret/);
+});
+
+test("lint() warns of a ban on a missing entry, which a null lifts", () => {
+  for (const condition of [{ $exists: false }, { $ne: 1 }, { $nin: [1] }, null]) {
+    const ban = { role: "ban", filter: { "acl.{%%user.id}": condition }, document: None };
+    assert.throws(() => compile({ assets: { access: [ban, { role: "r" }] } }, { strict: true }), /onUnknown/);
+  }
+});
+
+test("a name below a pattern must be in the schema", () => {
+  const records = [
+    z.record(z.string(), z.object({ token: z.string() })),
+    z.object({ git: z.object({ token: z.string() }) }),
+  ];
+  const schemas = [
+    ...records.map((logins) => z.object({ logins })),
+    v.object({ logins: v.record(v.string(), v.object({ token: v.string() })) }),
+  ];
+  for (const schema of schemas) {
+    const codes = (path) =>
+      compile({ assets: { schema, access: [{ role: "r", fields: { [path]: None } }] } })
+        .lint()
+        .map(({ code }) => code);
+    for (const key of ["*", "{%%user.id}"])
+      assert.deepEqual([codes(`logins.${key}.token`), codes(`logins.${key}.tokn`)], [[], ["UNKNOWN_FIELD"]]);
+  }
+});
+
+test("a diff finds what two patterns tell apart only together", async () => {
+  await load(db, { assets: [{ _id: 1, drafts: { ann: { text: 1, score: 1 }, ben: { text: 1, score: 1 } } }] });
+  const [before, after] = [{ "drafts.*.score": None }, { drafts: None, "drafts.{%%user.id}": Read }].map((fields) =>
+    policyOf({ fields }),
+  );
+  const [{ gainedFields, lostFields }] = await accessDiff(before, after, db, { ann });
+  assert.deepEqual([gainedFields, lostFields], [["drafts.{%%user.id}.score"], ["drafts"]]);
 });

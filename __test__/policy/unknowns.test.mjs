@@ -87,6 +87,11 @@ test("an absence is unknown for a null key, and where a target might qualify", a
   });
   const notBlocked = { role: "r", collection: unless({ blocked: "%%user.id" }) };
   assert.deepEqual(await seen({ access: [notBlocked] }), [2, 3, 5]);
+  const explained = await compile({ assets: { access: [notBlocked] } })
+    .guard(db, ann)
+    .collection("assets")
+    .explainAccess(4);
+  assert.match(explained.roles[0].reason, /absent: it is unknown/);
   for (const onUnknown of ["skip", "apply"])
     assert.deepEqual(await seen({ access: [{ ...notBlocked, onUnknown }] }, as(null)), [3, 5]);
   assert.deepEqual(await seen({ access: [{ role: "r", collection: unless(isLow) }] }), [3, 5]);

@@ -6,12 +6,13 @@ import { ELEMENTS } from "./random-writes.mjs";
 const listOf = (value) => (value === undefined ? [] : Array.isArray(value) ? value : [value]);
 
 function changedElements(before, after) {
+  if (before === null) return after === null ? [] : listOf(after);
   const added = [...listOf(after)];
   const isKept = (element) => {
     const place = added.findIndex((other) => isDeepStrictEqual(other, element));
     return place >= 0 && added.splice(place, 1);
   };
-  return [...listOf(before).filter((element) => !isKept(element)), ...added];
+  return [...listOf(before).filter((element) => !isKept(element)), ...added, ...(after === null ? [null] : [])];
 }
 
 /** For each element that the write changes: its path, and the test of the roles that accept it. */

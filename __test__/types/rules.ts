@@ -1,5 +1,5 @@
 import type { ObjectId } from "mongodb";
-import { AccessPermissions, compile, defineRole, type MongalayerCollection } from "rolepipe";
+import { AccessPermissions, compile, defineRole, type MongalayerCollection, type Visible } from "rolepipe";
 
 const { None, Create, Update, ReadWrite } = AccessPermissions;
 type Post = {
@@ -46,3 +46,17 @@ const posts: MongalayerCollection<Post, Payload> = {
 // @ts-expect-error: not a field
 export const mistyped: MongalayerCollection<Post, Payload> = { references: { galery: "images" }, access: [] };
 compile({ posts });
+
+const role = defineRole<Post & { fixed: { git: { token: string; name: string } } }, Payload>();
+const roles = [
+  role({ role: "a", fields: { "fixed.*.token": None, "logins.{%%user.id}.token": None } }),
+  role({ role: "b", deny: { fields: { version: ReadWrite, likes: Update } } }),
+];
+declare const seen: Visible<Post & { fixed: { git: { token: string; name: string } } }, typeof roles>;
+export const shown: [string, string[], Date] = [seen.fixed.git.name, seen.likes, seen.postedAt];
+// @ts-expect-error: the pattern hides it
+export const token: string = seen.fixed.git.token;
+// @ts-expect-error: the key may be the user's
+export const ownToken: string = seen.logins.ann.token;
+// @ts-expect-error: the deny hides it
+export const version: number = seen.version;

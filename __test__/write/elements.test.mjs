@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
+import { Decimal128, Double } from "mongodb";
 import { compile } from "rolepipe";
 import { load, refusedIn, stored, testDatabase } from "../support/database.mjs";
 import { ann, as, None, ReadWrite, Update } from "../support/policies.mjs";
@@ -99,6 +100,76 @@ test("among united roles, one must grant both the field and the element", async 
     access: [member, { role: "other", fields: { likes: ReadWrite } }],
   });
   assert.equal((await moderated.updateOne({}, pull)).modifiedCount, 1);
+});
+
+test("hidden parts of elements neither block the user's own changes nor show in a refusal", async () => {
+  const role = { ...member, fields: { "comments.ip": Update } };
+  const swap = { $set: { "comments.0.by": "ann", "comments.1.by": "ben" } };
+  for (const ip of ["same", "other"]) {
+    const posts = await guarded({ access: [role] });
+    await load(db, {
+      posts: [
+        {
+          _id: 1,
+          comments: [
+            { ...theirs, ip },
+            { ...mine, ip: "same" },
+          ],
+        },
+      ],
+    });
+    for (const update of [
+      swap,
+      { $set: { "comments.0.ip": "same" } },
+      { $set: { "comments.0": { ...theirs, ip: "same" } } },
+      { $push: { comments: { $each: [{ ...theirs, ip: "same" }], $slice: -2 } } },
+      { $pop: { comments: -1 } },
+    ])
+      await refusedIn(db, "posts", () => posts.updateOne({}, update));
+    await posts.updateOne({}, { $set: { "comments.1.text": "new" } });
+    await posts.updateOne({}, { $push: { comments: { ...mine, ip: "new" } } });
+    await posts.updateOne({}, { $pull: { comments: { by: "ann" } } });
+    assert.deepEqual((await stored(db, "posts"))[0].comments, [{ ...theirs, ip }]);
+  }
+});
+
+test("a nested array carries nothing past a negative condition, and can pass one on arrays", async () => {
+  const own = {
+    likes: { write: { $ne: "ben" } },
+    comments: { write: { by: { $ne: "ben" } } },
+    points: { write: { $size: 2 } },
+  };
+  const posts = await guarded({ access: [{ ...member, elements: own }] });
+  for (const $push of [{ likes: ["ben"] }, { likes: [["ben"]] }, { comments: [theirs] }, { points: [1] }])
+    await refusedIn(db, "posts", () => posts.updateOne({}, { $push }));
+  assert.equal((await posts.updateOne({}, { $push: { points: [1, 2] } })).modifiedCount, 1);
+});
+
+test("another's element can be sent back as JavaScript reads it, but its decimals must stay", async () => {
+  const posts = await guarded();
+  await load(db, {
+    posts: [{ _id: 1, comments: [{ ...theirs, n: new Double(2), price: Decimal128.fromString("10.00") }] }],
+  });
+  for (const $set of [{ "comments.0.price": 10 }, { "comments.0.n": Decimal128.fromString("2") }])
+    await refusedIn(db, "posts", () => posts.updateOne({}, { $set }));
+  const { comments } = await posts.findOne();
+  assert.equal((await posts.updateOne({}, { $set: { comments: [...comments, mine] } })).modifiedCount, 1);
+});
+
+test("a stored null can be replaced, and none can be written", async () => {
+  const posts = await guarded();
+  await load(db, { posts: [{ _id: 1, likes: null }] });
+  await posts.updateOne({}, { $set: { likes: ["ann"] } });
+  await refusedIn(db, "posts", () => posts.updateOne({}, { $set: { likes: null } }));
+});
+
+test("under strict, the arrays on the way to the elements need no listing, and an element's key is a single value", async () => {
+  await load(db, { posts: [post] });
+  const posts = compile({ posts: { access: [member] } }, { strict: true })
+    .guard(db, ann)
+    .collection("posts");
+  assert.equal((await posts.updateOne({}, { $push: { "notes.0.likes": "ann" } })).modifiedCount, 1);
+  await refusedIn(db, "posts", () => posts.updateOne({}, { $push: { comments: { by: ["ann", "ben"] } } }));
 });
 
 test("concurrent likes all land", async () => {

@@ -7,6 +7,7 @@ import { snapshot } from "../wire/snapshot";
 import { classify, isPlainObject, serialize } from "../wire/values";
 import { wasGenerated } from "./generated";
 import { type HydratedDocument, type ModelCollection, type Schema, type SchemaType, shared } from "./internals";
+import { holdsSubdocuments, isSubdocument, subdocumentsIn } from "./subdocuments";
 
 /** A dotted path with its positions, and the value that the schema gives it. */
 type Default = [path: string, value: unknown];
@@ -35,25 +36,18 @@ function defaultsOf(document: HydratedDocument, prefix: string): Default[] {
   return Object.entries(document.$__schema.paths)
     .flatMap(([path, type]): Default[] => {
       const isDefault = document.$isDefault(path);
-      const value: unknown = isDefault || type.schema ? document.$__getValue(path) : undefined;
+      const value: unknown = isDefault || holdsSubdocuments(type) ? document.$__getValue(path) : undefined;
       if (value === undefined) return [];
-      if (type.schema && isSubdocument(value)) {
-        // The subdocument itself is a default if nothing is left of it without its defaults.
-        return [...defaultsOf(value, `${prefix}${path}.`), ...(isDefault ? [[prefix + path, {}] as Default] : [])];
-      }
-      if (type.schema && Array.isArray(value) && value.length > 0)
-        return Array.from(value).flatMap((item, at) =>
-          isSubdocument(item) ? defaultsOf(item, `${prefix}${path}.${at}.`) : [],
-        );
+      const parts = holdsSubdocuments(type) ? subdocumentsIn(value, prefix + path) : [];
+      // A subdocument itself is a default if nothing is left of it without its defaults.
+      const whole: Default[] = isDefault && isSubdocument(value) ? [[prefix + path, {}]] : [];
+      if (parts.length > 0 && !(isDefault && value instanceof Map))
+        return [...parts.flatMap(([at, part]) => defaultsOf(part, `${at}.`)), ...whole];
       // Mongoose does not notice a change inside an object.
       const isWhole = typeof value !== "object" || value === null || (!Array.isArray(value) && classify(value));
       return isDefault ? [[prefix + path, isWhole ? value : type.getDefault(document, true)]] : [];
     })
     .concat(holdersOf(document.$__schema).map((path) => [prefix + path, {}]));
-}
-
-function isSubdocument(value: unknown): value is HydratedDocument {
-  return (value as HydratedDocument | null)?.$isSubdocument === true;
 }
 
 /** The nested objects that hold the schema's paths, innermost first. */
@@ -129,7 +123,7 @@ function defaultsIn(plain: Document, { paths }: Schema): string[] {
 }
 
 export function valueAt(plain: Document, path: string): unknown {
-  return path.split(".").reduce((holder, name) => holder?.[name], plain);
+  return path.split(".").reduce((holder, name) => (holder instanceof Map ? holder.get(name) : holder?.[name]), plain);
 }
 
 /** The paths of an upsert's defaults, which Mongoose puts into `$setOnInsert`. */

@@ -92,9 +92,7 @@ export interface HydratedDocument {
     };
   };
   $__delta(): unknown;
-  $__fullPath(): string;
   $__getValue(path: string): any;
-  $getAllSubdocs(): HydratedDocument[];
   $isDefault(path: string): boolean;
   $populated(path: string): unknown;
   depopulate(path: string): void;

@@ -5,6 +5,7 @@ import { ANY } from "../core/masks";
 import { isDocument } from "../core/query";
 import { type FieldRules, namesOf } from "./field-rules";
 import { attach, type HydratedDocument, type SchemaType } from "./internals";
+import { allSubdocuments } from "./subdocuments";
 import { holdBack, isWithin } from "./unsaved";
 
 /** Removes the defaults of hidden fields, and keeps those that the user may not write from being saved. */
@@ -24,8 +25,8 @@ export function protectLoaded(
     const isAtRisk = (path: string): boolean => isHidden(path) && (rules.at(path).mayOverwriteHidden || !isSameUser());
     attach(document, "rolepipeWouldErase", (path) => pathsInside(path, stored, paths).find(isAtRisk));
   }
-  for (const part of [document, ...(hasNestedRules ? document.$getAllSubdocs() : [])]) {
-    const prefix = part === document ? "" : `${part.$__fullPath()}.`;
+  for (const [at, part] of [["", document] as const, ...(hasNestedRules ? allSubdocuments(document) : [])]) {
+    const prefix = at && `${at}.`;
     attach(part, "rolepipeMayHide", (path) => isHidden(prefix + path));
     // Mongoose notes a default in a Map's subdocument on the parent too, under a path that holds nothing.
     for (const path of defaultsOf(part).filter((one) => one.includes("$*") || isHidden(prefix + one))) {

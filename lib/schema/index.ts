@@ -164,7 +164,8 @@ export class Schema {
 
 /** The document, and each object on the way to one of the paths. */
 function holdersOf(paths: string[]): string[][] {
-  return [[], ...paths.flatMap((path) => path.split(".", MOST_PARTS).map((_, end, parts) => parts.slice(0, end)))];
+  const partsOf = (path: string): string[] => path.replace(/\{%%[^}]*\}/g, "*").split(".", MOST_PARTS);
+  return [[], ...paths.flatMap((path) => partsOf(path).map((_, end, parts) => parts.slice(0, end)))];
 }
 
 function keysByPath(holders: string[][], keysAt: (parts: string[]) => string[] | undefined): KeysByPath {

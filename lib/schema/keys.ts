@@ -21,7 +21,7 @@ const MOST_VISITS = 20_000;
 const LISTED_DEPTH = 5;
 const MOST_LISTED_FIELDS = 1000;
 
-/** The path reaches through arrays. */
+/** The path reaches through arrays. A part `*` is any key, and only that leads into a record. */
 export function objectsAt(root: StandardSchema, path: string[] = []): Objects {
   let visits = 0;
   const entered: [StandardSchema, number][] = [];
@@ -42,6 +42,8 @@ export function objectsAt(root: StandardSchema, path: string[] = []): Objects {
       case "object": {
         const isOpen = outline.others === "taken";
         if (step === path.length) return { objects: [outline], isOpen };
+        if (path[step] === "*")
+          return isOpen ? UNKNOWN : joined([...outline.fields.values()].map((field) => visit(field, step + 1)));
         const field = outline.fields.get(path[step]!);
         return field ? visit(field, step + 1) : isOpen ? UNKNOWN : NONE;
       }
@@ -71,7 +73,7 @@ export function objectsAt(root: StandardSchema, path: string[] = []): Objects {
       case "scalar":
         return NONE;
       case "opaque":
-        return UNKNOWN;
+        return outline.values && path[step] === "*" ? visit(outline.values, step + 1) : UNKNOWN;
     }
   }
 

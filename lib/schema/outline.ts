@@ -52,8 +52,8 @@ export type Outline =
   | { kind: "lazy"; resolve(value: unknown): StandardSchema | Promise<StandardSchema>; fixed?: StandardSchema }
   /** It accepts no plain object and no array. */
   | { kind: "scalar"; isLiteral: boolean }
-  /** Its structure cannot be read. */
-  | { kind: "opaque" };
+  /** Its structure cannot be read, apart from the `values` of a record. */
+  | { kind: "opaque"; values?: StandardSchema };
 
 export const SCALAR: Outline = { kind: "scalar", isLiteral: false };
 /** It lists the values that it accepts, as a union's tag does. */

@@ -11,6 +11,7 @@ export interface Valibot extends StandardSchema {
   entries: Record<string, Valibot>;
   rest?: Valibot;
   item: Valibot;
+  value: Valibot;
   items: Valibot[];
   options: Valibot[];
   key?: string;
@@ -53,6 +54,8 @@ export function valibotOutline(schema: Valibot): Outline {
     case "union":
     case "variant":
       return { kind: "union", members: schema.options, tag: schema.key };
+    case "record":
+      return { kind: "opaque", values: schema.value };
     case "intersect":
       return { kind: "intersection", parts: schema.options, sharesKeys: false };
     case "lazy":

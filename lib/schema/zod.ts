@@ -27,6 +27,7 @@ interface Definition {
   shape: Record<string, Zod>;
   catchall?: Zod;
   element: Zod;
+  valueType: Zod;
   items: Zod[];
   rest?: Zod | null;
   options: Zod[];
@@ -94,6 +95,8 @@ export function zodOutline(schema: Zod): Outline {
         Object.assign(payload, { value: await def.transform!(payload.value, payload) });
       return pipe(def.in, transform(alone([], decode), true), def.out);
     }
+    case "record":
+      return { kind: "opaque", values: def.valueType };
     default:
       return OPAQUE;
   }

@@ -13,6 +13,7 @@ interface Definition {
   shape(): Record<string, Zod3>;
   unknownKeys: string;
   catchall: Zod3;
+  valueType: Zod3;
   type: Zod3;
   items: Zod3[];
   rest: Zod3 | null;
@@ -66,6 +67,8 @@ export function zod3Outline(schema: Zod3): Outline {
       return pipe(def.getter());
     case "Branded":
       return pipe(def.type);
+    case "Record":
+      return { kind: "opaque", values: def.valueType };
     case "Pipeline":
       return pipe(def.in, def.out);
     case "Effects": {

@@ -5,8 +5,9 @@ use super::lookalikes::note;
 use super::reasons::{scalars, with_lookalikes};
 use crate::access::cases::{self, Case};
 use crate::access::lookups::Step;
-use crate::access::{BoundRole, can_read};
-use crate::config::Collection;
+use crate::access::{BoundRole, can_read, live};
+use crate::config::permissions::READ;
+use crate::config::{Collection, Role};
 use crate::expression::keys::values_of;
 use crate::filter::Filter;
 use crate::plan::row::COUNT;
@@ -49,7 +50,14 @@ impl<'a> Explainer<'a, '_> {
         let readable = cases::admitting(&roles, can_read);
         let hidden_paths = hidden_paths(&readable, read);
         let of_hidden = |path: &String| {
-            let role = cases::role_that(&readable, |mask| !mask.shows_path(path));
+            let denies = |role: &&Role| {
+                role.is_united
+                    && role.denial.iter().any(|denial| denial.permissions.at(path).allows_any(READ))
+            };
+            let role = match live(&roles).map(|bound| bound.role).find(denies) {
+                Some(role) => format!("{}.deny", role.at),
+                None => cases::role_that(&readable, |mask| !mask.shows_path(path)),
+            };
             format!("the filter tests {path}, which {role} hides. To a filter, a hidden field is missing")
         };
         let of_null =

@@ -24,8 +24,16 @@ type Failed = Option<(String, Option<String>)>;
 impl<'a> Explainer<'a, '_> {
     /// Nothing if it holds.
     pub(super) fn failure(&mut self, bound: &BoundRole<'a>, joined: &Joined) -> Step<Option<String>> {
-        let failed =
-            self.failed_condition(&bound.role.filter, bound.unknowns, (&joined.document, &joined.document))?;
+        let both = (&joined.document, &joined.document);
+        for relation in &bound.role.relations {
+            if self.failed_condition(&relation.key_is_known(), bound.unknowns, both)?.is_some() {
+                return Ok(Some(format!(
+                    "{}: it is unknown, since the key is missing or has a null",
+                    relation.label()
+                )));
+            }
+        }
+        let failed = self.failed_condition(&bound.role.filter, bound.unknowns, both)?;
         if let Some((condition, note)) = failed {
             return Ok(Some(format!("filter fails at {condition}{}", note.unwrap_or_default())));
         }

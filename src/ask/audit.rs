@@ -57,13 +57,27 @@ fn is_pattern((text, key): &(&str, Option<&str>)) -> bool {
 
 /// The keys of a map are data, so in a root field that has a pattern only the policies' own paths are told apart.
 fn in_maps(paths: &[String]) -> impl Iterator<Item = &String> {
-    let root = |path| written_parts(path)[0].0;
-    let roots: BTreeSet<&str> = paths
+    let root = |path| written_parts(path)[0];
+    let roots: Vec<_> = paths
         .iter()
         .filter(|path| written_parts(path).iter().any(is_pattern))
         .map(|path| root(path))
         .collect();
-    paths.iter().filter(move |path| roots.contains(root(path)))
+    paths.iter().filter(move |path| roots.iter().any(|own| is_pattern(own) || *own == root(path)))
+}
+
+/// Those below `prefix` that the paths tell apart together: `a.*.x` and `a.ann` give `a.ann.x` too.
+fn crossed(paths: &[Vec<(&str, Option<&str>)>], prefix: &[&str]) -> Vec<String> {
+    let matches = |parts: &&Vec<(&str, Option<&str>)>| {
+        parts.len() > prefix.len()
+            && parts.iter().zip(prefix).all(|(part, name)| is_pattern(part) || part.0 == *name)
+    };
+    let names: BTreeSet<&str> = paths.iter().filter(matches).map(|parts| parts[prefix.len()].0).collect();
+    let with_those_below = |name| {
+        let path = [prefix, &[name]].concat();
+        [path.join(".")].into_iter().chain(crossed(paths, &path))
+    };
+    names.into_iter().flat_map(with_those_below).collect()
 }
 
 /// Those in which one of `paths` names a field.
@@ -99,7 +113,8 @@ pub fn nested_paths(paths: &[String]) -> Value {
             .then(|| doc! { "$eq" => list![doc! { "$type" => format!("${}", root.0) }, "missing"] });
         if_else(is_missing.unwrap_or(false.into()), list![], literal(list![path]))
     };
-    doc! { "$concatArrays" => holders.iter().map(within).chain(in_maps(paths).map(in_map)).chain([list![]]).collect::<Value>() }
+    let in_maps = crossed(&Vec::from_iter(in_maps(paths).map(|path| written_parts(path))), &[]);
+    doc! { "$concatArrays" => holders.iter().map(within).chain(in_maps.iter().map(in_map)).chain([list![]]).collect::<Value>() }
 }
 
 pub fn permitted_paths(

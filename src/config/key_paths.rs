@@ -44,10 +44,6 @@ impl KeyPaths {
             [&role.filter].into_iter().chain(&role.after).for_each(|filter| all.add_filter(filter));
             let others = role.after.iter().chain(role.relations.iter().flat_map(|one| &one.correlation));
             others.flat_map(Filter::outer_paths).for_each(|field| _ = all.add(field));
-            for (field, filter) in &role.elements {
-                let Filter::Field(_, test) = filter else { continue };
-                all.add(field).add_test(test);
-            }
             role.relations.iter().flat_map(|one| &one.pairs).for_each(|pair| _ = all.add(&pair.local));
         }
         for relation in policy.relations().filter(|relation| relation.target == collection.name) {
@@ -56,6 +52,17 @@ impl KeyPaths {
             fields.for_each(|field| _ = all.add(field));
             if !relation.array_path.is_empty() {
                 all.add(&relation.array_path).is_exempt = true;
+            }
+        }
+        for (field, filter) in collection.roles.iter().flat_map(|role| &role.elements) {
+            // What lies on the way to the array may be one too, unless something else reads it.
+            for holder in field.match_indices('.').map(|(end, _)| &field[..end]) {
+                let is_read =
+                    holder.split('.').try_fold(&all, |outer, part| outer.fields.get(part)).is_some();
+                all.add(holder).is_exempt |= !is_read;
+            }
+            if let Filter::Field(_, test) = filter {
+                all.add(field).add_test(test);
             }
         }
         // The server has its own error for an array as `_id`.

@@ -72,7 +72,7 @@ impl Relation {
     }
 
     /// For its role's filter. Nobody can tell that no target has a key which is null.
-    pub(super) fn key_is_known(&self) -> Filter {
+    pub fn key_is_known(&self) -> Filter {
         let pairs = self.pairs.iter().filter(|_| self.is_absent);
         Filter::if_known(
             Filter::and(pairs.map(|pair| Filter::field(&pair.local, Test::Ne(Value::Null)))),

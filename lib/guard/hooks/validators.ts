@@ -54,11 +54,11 @@ export function warnIfChanged(call: Call, validators: Validators, given: Documen
 }
 
 /** Why a validator refuses. `return doc.owner && ...` can give null, 0 or "", and those refuse too. */
-export async function issuesOfValidator(validate: () => unknown): Promise<Issues> {
+export async function issuesOfValidator(validate: () => unknown, byDefault?: string): Promise<Issues> {
   try {
     const verdict = await validate();
     if (verdict || verdict === undefined) return [];
-    throw new AccessValidatorError();
+    throw new AccessValidatorError(byDefault);
   } catch (error) {
     if (!(error instanceof AccessValidatorError)) throw error;
     const issue = { type: "document", issue: error.message } as const;

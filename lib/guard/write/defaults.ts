@@ -48,9 +48,12 @@ export function without(document: Document, paths: string[] | undefined): Docume
         name.includes(".") ? [[name, value]] : removed.has(prefix + name) ? [] : [[name, rest(value, prefix + name)]],
       ),
     );
-  function rest(value: unknown, path: string): unknown {
-    if (!holders.has(path)) return value;
+  function rest(given: any, path: string): unknown {
+    if (!holders.has(path)) return given;
+    // Mongoose leaves subdocuments in a Map as they are.
+    const value: unknown = typeof given?.toBSON === "function" ? given.toBSON() : given;
     if (Array.isArray(value)) return value.map((item, index) => rest(item, `${path}.${index}`));
+    if (value instanceof Map) return new Map(entriesOf(fieldsOf(value, `${path}.`)));
     return isDocument(value) ? fieldsOf(value, `${path}.`) : value;
   }
   return fieldsOf(document, "");

@@ -71,7 +71,7 @@ export async function thenVerify<T>(call: Call, write: () => Promise<T>): Promis
   const start = performance.now();
   const giveBack = call.transactions?.connection?.lend();
   try {
-    const issues = await issuesOfValidator(ask);
+    const issues = await issuesOfValidator(ask, "the collection's verify refused the write");
     if (issues.length > 0) throw new AuthorizationError([{ index: 0, issues }]);
   } catch (error) {
     // A conflict on a document that it wrote is a cause for another attempt.

@@ -44,7 +44,7 @@ pub fn of_name(path: &str) -> Option<String> {
         None => "Name a field of the document by its own path, and test the user as in { $$eq: [\"%%user.role\", \"admin\"] }".to_owned(),
         Some('*' | '[') if !plain_path(&path).is_empty() => format!(
             "Write \"{}\": a path covers all that is below it, and reaches every element of an array. The only \
-             wildcard is a whole part * in a key of fields, for the keys of an object",
+             wildcard is a whole part * in a key of fields, for the keys of an object. A filter cannot test every key",
             plain_path(&path)
         ),
         Some('*') => "It is no wildcard here. Name each field, or set the role's document for all of them".to_owned(),

@@ -1,6 +1,7 @@
 //! rolepipe's own fields, variables and placeholders, in places where they are plain text.
 
 use super::shortened;
+use crate::filter::keys::written_parts;
 use crate::filter::literal::{has_placeholder, starts_a_name};
 
 pub fn of_reference_in_element(path: &str) -> String {
@@ -12,6 +13,20 @@ pub fn of_reference_in_element(path: &str) -> String {
 
 pub fn of_name(name: &str) -> Option<String> {
     let (before, placeholder) = name.split_once("%%")?;
+    if written_parts(name).iter().any(|(_, key)| key.is_some()) {
+        return Some(format!(
+            "\"{}\" is a name as it stands: only a key of fields or of a filter can take a key from the payload. Write the \
+             test as such a key",
+            shortened(name)
+        ));
+    }
+    if !before.trim_end_matches('{').is_empty() && !before.trim_end_matches('{').ends_with('.') {
+        return Some(format!(
+            "\"{}\" is a name as it stands: a placeholder cannot be a piece of one. Put the whole key in the payload, and \
+             write it as one part of the path, as in \"drafts.{{%%user.key}}\"",
+            shortened(name)
+        ));
+    }
     let placeholder = placeholder.trim_end_matches('}');
     let holder =
         Some(before.trim_end_matches(['.', '{'])).filter(|holder| !holder.is_empty()).unwrap_or("field");
@@ -26,7 +41,10 @@ pub fn of_name(name: &str) -> Option<String> {
 pub fn of_text(text: &str, field: &str, negated: bool) -> Option<String> {
     let has_placeholder = has_placeholder(text);
     let [text, field] = [text, field].map(shortened);
-    let working_form = if text.strip_prefix("$$").is_some_and(starts_a_name) {
+    let working_form = if text.starts_with("$$DOC.") || text.starts_with("$$OLD.") {
+        let operator = if negated { "$ne" } else { "$eq" };
+        format!("not a variable. Write {{ $expr: {{ {operator}: [\"${field}\", \"{text}\"] }} }}")
+    } else if text.strip_prefix("$$").is_some_and(starts_a_name) {
         format!(
             "not a variable. Write {{ $expr: {{ $lt: [\"${field}\", \"$$NOW\"] }} }}, or put the value in the payload, as in \
              {{ \"{field}\": {{ $lt: \"%%now\" }} }} with now: new Date()"

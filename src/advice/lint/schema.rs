@@ -2,12 +2,17 @@
 
 use crate::config::Policy;
 use crate::error::unknown;
+use crate::filter::keys::written_parts;
 use crate::path;
 
 pub fn unknown_field(policy: &Policy, collection: &str, path: &str) -> Option<String> {
     let collection = policy.collections.get(collection)?;
     let mut parent = String::new();
-    for name in path.split('.') {
+    for (name, key) in written_parts(path) {
+        if name == "*" || key.is_some() {
+            parent = path::join(&parent, "*");
+            continue;
+        }
         let is_root = parent.is_empty();
         let keys = if is_root {
             collection.schema_keys.as_ref()

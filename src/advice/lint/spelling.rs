@@ -155,16 +155,16 @@ impl<'a> Walk<'a> {
         self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));
     }
 
-    /// For a path that may take keys from the payload. The schema is asked only about what comes before the first pattern.
+    /// For a path that may take keys from the payload.
     fn keyed_field(&mut self, path: &str, has_wildcards: bool) {
         let parts = written_parts(path);
         let is_pattern =
             |(text, key): &(&str, Option<&str>)| key.is_some() || (has_wildcards && *text == "*");
-        let mut runs =
+        let runs =
             parts.split(is_pattern).map(|run| Vec::from_iter(run.iter().map(|(text, _)| *text)).join("."));
-        let first = runs.next().filter(|first| !first.is_empty());
-        first.iter().for_each(|first| self.field(first, &child(&self.place.array, first)));
         runs.filter(|run| !run.is_empty()).for_each(|run| self.name(&run));
+        let whole = child(&self.place.array, path);
+        self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, &whole));
         parts.iter().filter_map(|(_, key)| *key).for_each(|key| self.foreign(foreign::of_placeholder(key)));
         if has_wildcards {
             self.foreign(schema::wildcard_for_elements(self.policy, self.place.collection, path));

@@ -5,7 +5,9 @@ use crate::config::permissions::UPDATE;
 use crate::config::unknowns::OnUnknown;
 use crate::config::{Collection, Policy, Role};
 use crate::filter::fields::How;
+use crate::filter::keys::placeholder_in;
 use crate::filter::{Comparator, Filter, Test};
+use crate::path::ANY;
 
 /// For the role at `index`. "Not one of the user's tenants" is meant to hold for a user who has none, and
 /// by default it does not.
@@ -72,6 +74,10 @@ fn undecided<'p>(policy: &'p Policy, role: &'p Role) -> Option<(&'p Role, &'p st
 /// A placeholder that says what the user does not have: it is negated, or it is a bound, as in "above the user's clearance".
 fn excluding_placeholder<'p>(policy: &'p Policy, filter: &'p Filter) -> Option<&'p str> {
     let bound = filter.leaves().into_iter().find_map(|leaf| match leaf {
+        // "The map has no entry for the user."
+        Filter::Field(field, test) if field.contains(ANY) && test.holds_when_missing() => {
+            field.split('.').find_map(placeholder_in)
+        }
         Filter::Field(_, Test::Compare(comparator, bound)) if *comparator != Comparator::Eq => {
             bound.placeholders().next()
         }

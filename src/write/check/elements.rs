@@ -1,6 +1,6 @@
 //! A role's `elements`: which roles may add, remove or change each element that a write does.
 
-use crate::config::permissions::{READ, UPDATE};
+use crate::config::permissions::READ;
 use crate::config::{ELEMENTS, Role};
 use crate::error::Result;
 use crate::filter::bind::Unknowns;
@@ -10,6 +10,7 @@ use crate::path;
 use crate::protocol::Issue;
 use crate::value::order::compare;
 use crate::write::field_paths::FieldPath;
+use crate::write::update::Update;
 use bson::{Bson, Document};
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -30,6 +31,37 @@ impl Element {
     }
 }
 
+/// How the elements before a write are told from those after it. No way may depend on what is hidden in them.
+#[derive(Clone, Copy, PartialEq)]
+enum Pairing {
+    /// Wherever they stand.
+    ByValue,
+    /// Otherwise a swap of two elements' shown parts would tell whether their hidden parts are equal.
+    ByPosition,
+    /// Every element counts as changed. Otherwise a guess at a hidden value would show in whether it is a change.
+    Never,
+}
+
+impl Pairing {
+    fn of(effective: &EffectiveRoles, field: &str, paths: &[FieldPath], update: Option<&Update>) -> Pairing {
+        let on_array = |update| {
+            Update::changes(update).filter(|operation| {
+                path::overlap(operation.names(), field) && operation.names().len() <= field.split('.').count()
+            })
+        };
+        let on_array: Vec<_> = update.into_iter().flat_map(on_array).collect();
+        let writes_hidden =
+            |path: &FieldPath| path::overlap(path, field) && effective.permissions.flags_at(path) & READ == 0;
+        match on_array.first() {
+            _ if effective.permissions.at(field).allows_all(READ) => Pairing::ByValue,
+            Some(_) if on_array.iter().all(|operation| operation.only_adds_or_removes()) => Pairing::ByValue,
+            Some(_) => Pairing::Never,
+            None if paths.iter().any(writes_hidden) => Pairing::Never,
+            None => Pairing::ByPosition,
+        }
+    }
+}
+
 /// The conditions that have been bound, by role and path.
 #[derive(Default)]
 pub struct ElementTests<'a>(BTreeMap<(usize, &'a str), Matcher>);
@@ -40,7 +72,7 @@ impl<'a> ElementTests<'a> {
         &mut self,
         judge: &Judge,
         effective: &EffectiveRoles<'a>,
-        paths: &[FieldPath],
+        (paths, update): (&[FieldPath], Option<&Update>),
         (before, after): (Option<&Document>, &Document),
     ) -> Result<Vec<Element>> {
         let is_written = |field: &&str| paths.iter().any(|path| path::overlap(path, field));
@@ -50,12 +82,7 @@ impl<'a> ElementTests<'a> {
         for field in fields.filter(is_written).collect::<BTreeSet<_>>() {
             let condition =
                 |role: &'a Role| role.elements.iter().find(|(own, _)| own == field).map(|(_, filter)| filter);
-            // Whether a guess at a hidden value was right would show in whether it counts as a change.
-            let permissions = effective.permissions.at(field);
-            if before.is_some()
-                && (permissions.flags & READ == 0
-                    || permissions.has(&|flags| flags & (READ | UPDATE) == UPDATE))
-            {
+            if before.is_some() && effective.permissions.at(field).flags & READ == 0 {
                 objections.insert((
                     field,
                     effective.those(|_, role| role.elements.iter().any(|(own, _)| own == field)),
@@ -72,12 +99,11 @@ impl<'a> ElementTests<'a> {
                     )?);
                 }
             }
-            for element in changed(before, after, field) {
-                let holder = bson::doc! { ELEMENTS: [element] };
+            for element in changed(before, after, field, Pairing::of(effective, field, paths, update)) {
                 let failing = testing
                     .iter()
                     .map(|(index, _)| *index)
-                    .filter(|index| !self.0[&(*index, field)].matches(&holder));
+                    .filter(|index| !passes(&self.0[&(*index, field)], element));
                 objections.insert((field, failing.collect()));
             }
         }
@@ -101,37 +127,78 @@ impl<'a> ElementTests<'a> {
     }
 }
 
+/// A condition such as `$ne` passes any array. One that is nested, as by a `$push` without `$each`, must not carry values past it.
+fn passes(condition: &Matcher, element: &Bson) -> bool {
+    let matches = |element: &Bson| condition.matches(&bson::doc! { ELEMENTS: [element] });
+    let members = element.as_array().filter(|_| matches(&Bson::Array(Vec::new())));
+    matches(element) && members.into_iter().flatten().all(|member| passes(condition, member))
+}
+
 /// An element, after the `_id` or else the position of each element that it lies in.
 type Placed<'d> = (Vec<Bson>, &'d Bson);
 
-/// The elements that only one of the two has, or has more often. Their order plays no part.
-fn changed<'d>(before: Option<&'d Document>, after: &'d Document, field: &str) -> Vec<&'d Bson> {
+/// The elements that only one of the two has, or has more often.
+fn changed<'d>(
+    before: Option<&'d Document>,
+    after: &'d Document,
+    field: &str,
+    pairing: Pairing,
+) -> Vec<&'d Bson> {
     let mut all: Vec<(Placed, i32)> = Vec::new();
     for (document, count) in before.map(|before| (before, -1)).into_iter().chain([(after, 1)]) {
-        find(document, field, &mut Vec::new(), &mut |placed| all.push((placed, count)));
+        find(document, field, &mut Vec::new(), &mut |(mut place, element), position| {
+            // A null in place of the array is nobody's element: it can be replaced, though not written.
+            let is_null = position.is_none() && *element == Bson::Null;
+            let position = position.unwrap_or(0) as i64;
+            place.extend((is_null || pairing == Pairing::ByPosition).then_some(if is_null {
+                Bson::Null
+            } else {
+                position.into()
+            }));
+            all.push(((place, element), count));
+        });
     }
     let order = |(a, _): &(Placed, i32), (b, _): &(Placed, i32)| {
         let places = a.0.iter().zip(&b.0).map(|(a, b)| compare(a, b)).find(|order| order.is_ne());
-        places.unwrap_or(a.0.len().cmp(&b.0.len())).then_with(|| compare(a.1, b.1))
+        let values = || compare(a.1, b.1).then_with(|| decimals(a.1).cmp(&decimals(b.1)));
+        places.unwrap_or(a.0.len().cmp(&b.0.len())).then_with(values)
     };
     all.sort_by(order);
     let alike = all.chunk_by(|a, b| order(a, b).is_eq());
     alike
-        .filter(|alike| alike.iter().map(|(_, count)| count).sum::<i32>() != 0)
+        .filter(|alike| match (alike.iter().map(|(_, count)| count).sum::<i32>(), &alike[0].0) {
+            (added, (place, Bson::Null)) if place.last() == Some(&Bson::Null) => added > 0,
+            (added, _) => added != 0 || pairing == Pairing::Never,
+        })
         .map(|alike| alike[0].0.1)
         .collect()
 }
 
-fn find<'d>(holder: &'d Document, field: &str, place: &mut Vec<Bson>, found: &mut dyn FnMut(Placed<'d>)) {
+/// JavaScript cannot send back the type of a double or an integer, so those are alike. A decimal must stay as it is.
+fn decimals(value: &Bson) -> Vec<Option<[u8; 16]>> {
+    match value {
+        Bson::Array(items) => items.iter().flat_map(decimals).collect(),
+        Bson::Document(fields) => fields.values().flat_map(decimals).collect(),
+        Bson::Decimal128(number) => vec![Some(number.bytes())],
+        _ => vec![None],
+    }
+}
+
+/// It is also given the element's position, unless it is a single value.
+type Found<'f, 'd> = &'f mut dyn FnMut(Placed<'d>, Option<usize>);
+
+fn find<'d>(holder: &'d Document, field: &str, place: &mut Vec<Bson>, found: Found<'_, 'd>) {
     match (field.split_once('.'), holder.get(path::root(field))) {
-        (None, Some(Bson::Array(items))) => items.iter().for_each(|item| found((place.clone(), item))),
-        (None, Some(single)) => found((place.clone(), single)),
+        (None, Some(Bson::Array(items))) => {
+            items.iter().enumerate().for_each(|(position, item)| found((place.clone(), item), Some(position)))
+        }
+        (None, Some(single)) => found((place.clone(), single), None),
         (Some((_, rest)), Some(inner)) => find_in(inner, rest, place, found),
         (_, None) => {}
     }
 }
 
-fn find_in<'d>(value: &'d Bson, field: &str, place: &mut Vec<Bson>, found: &mut dyn FnMut(Placed<'d>)) {
+fn find_in<'d>(value: &'d Bson, field: &str, place: &mut Vec<Bson>, found: Found<'_, 'd>) {
     match value {
         Bson::Document(holder) => find(holder, field, place, found),
         Bson::Array(items) => {

@@ -164,7 +164,7 @@ fn verdict<'a>(
         _ => refused.map(|path| Issue::of_field(&spelled(path), "the role may not set this field")).collect(),
     };
     let role = effective.deciding_name(|_, role| role.permissions.flags & CREATE != 0);
-    let elements = element_tests.judge(judge, &effective, paths, (None, &joined.document))?;
+    let elements = element_tests.judge(judge, &effective, (paths, None), (None, &joined.document))?;
     let accepting = |element: &Element| {
         effective.those(|index, role| {
             element.roles.contains(&index) && role.permissions.flags_at(&element.written) & CREATE != 0

@@ -12,7 +12,7 @@ use crate::judge::own_target::{Change, OwnTargets};
 use crate::judge::{Joined, Judge};
 use crate::protocol::Returns;
 use crate::value::order::{ValueSet, equal};
-use crate::write::Write;
+use crate::write::{Change as WriteChange, Write};
 use bson::Bson;
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -160,7 +160,9 @@ impl Write<'_> {
                 row.effect.denied.extend((!passes).then_some((*index, FAILS_AFTER)));
             }
             let states = (Some(&row.before.document), &result.document);
-            row.effect.elements = element_tests.judge(judge, &row.effective, &row.effect.paths, states)?;
+            let update = if let WriteChange::Update(update) = &self.change { Some(update) } else { None };
+            row.effect.elements =
+                element_tests.judge(judge, &row.effective, (&row.effect.paths, update), states)?;
             row.refuse_ungranted();
             row.effect.after = result.document;
         }

@@ -107,6 +107,12 @@ impl Operation<'_> {
         self.path.split('.').enumerate().filter(is_name).map(|(_, part)| part).collect()
     }
 
+    /// Whether it leaves every other element as it is, and does not do both.
+    pub fn only_adds_or_removes(&self) -> bool {
+        matches!(self.operator, Operator::Pull | Operator::PullAll | Operator::Pop)
+            || self.added_values().is_some()
+    }
+
     /// The new elements, for an operation that does nothing but add them to an array.
     fn added_values(&self) -> Option<&[Value]> {
         let each = self.by_user.get("$each");
