@@ -2,7 +2,7 @@
 //   --quick    for tuning: the everyday requests at the smaller size on loopback, in fewer rounds
 //   --against  also times the reads of another build of rolepipe
 //   --keep     leaves the data on the server of MONGODB_URI, and uses it again next time
-//   --write    rewrites docs/benchmark.md and its chart
+//   --write    rewrites docs/benchmark.json and its chart
 import { writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { cpus } from "node:os";
@@ -121,12 +121,8 @@ async function measureAt({ uri: distantUri, client }, sections) {
 
 try {
   const { version } = await scratch.admin().serverInfo();
-  report.print(
-    "# Benchmark results\n\n`npm run bench -- --write` makes this page. [Performance](performance.md) gives the method. A figure in bold misses its target.\n",
-  );
-  report.print(
-    `MongoDB ${version} and Node ${process.versions.node}, sharing ${cpus().length} cores (${cpus()[0].model}), ${process.platform} ${process.arch}.`,
-  );
+  const machine = `MongoDB ${version} and Node ${process.versions.node}, sharing ${cpus().length} cores (${cpus()[0].model}), ${process.platform} ${process.arch}`;
+  console.log(`${machine}. A figure in bold misses its target.`);
   const anywhere = new Sections(report, { only });
   anywhere.planning();
   for (const roundTrip of roundTrips) {
@@ -138,7 +134,7 @@ try {
   await anywhere.worstRequests(uri, scratch);
   await reportCliffs(report, only, scratch);
   if (options.write) {
-    writeFileSync(new URL("../docs/benchmark.md", import.meta.url), `${report.lines.join("\n")}\n`);
+    writeFileSync(new URL("../docs/benchmark.json", import.meta.url), report.json(machine));
     writeFileSync(new URL("../docs/benchmark.svg", import.meta.url), chart(charted));
   }
 } finally {

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { ObjectId } from "mongodb";
+import { examined } from "../../scripts/examined.mjs";
 import { ids, load, readAll, refusedIn, stored, testDatabase } from "../support/database.mjs";
 import { ann, as, ben } from "../support/policies.mjs";
 import { recipe, RECIPES } from "../support/recipes.mjs";
@@ -193,5 +194,22 @@ testRecipe(
     assert.equal((await stored(db, "projects")).length, 3);
   },
 );
+
+test("a page of a room's history reads nothing from before the day of joining", async () => {
+  const policy = recipe("History since I joined");
+  const messages = Array.from({ length: 4000 }, (_, _id) => ({ _id, roomID: _id % 2, postedAt: new Date(_id) }));
+  await load(db, { messages, members: [{ userID: "ann", roomID: 0, joinedAt: new Date(3000) }] });
+  for (const { collection, key } of policy.indexes()) await db.collection(collection).createIndex(key);
+  const [filter, window] = [{ roomID: 0 }, { sort: { postedAt: 1 }, limit: 3 }];
+  // MongoDB 6.0 reads ahead in a sub-pipeline, here through all 500 messages since that day.
+  for (const [most, cursor] of [
+    [300, policy.guard(db, ann).collection("messages").find(filter, window)],
+    [1300, db.collection("messages").aggregate(policy.pipeline("messages", ann, { filter, ...window }))],
+  ]) {
+    const read = async () => assert.deepEqual(ids(await cursor.toArray()), [3000, 3002, 3004]);
+    const { keys, documents } = await examined(db, read);
+    assert.ok(keys + documents < most, `${keys} keys and ${documents} documents`);
+  }
+});
 
 test("every recipe is tried", () => assert.deepEqual([...untried], []));

@@ -93,7 +93,8 @@ impl FieldRules {
             literal.push(Rule { parts: name.split('.').map(str::to_owned).collect(), flags });
         }
         // A mistyped `AccessPermissions.None` is `undefined` too, so that passes only where it comes to the same.
-        let given = (!undefined.is_empty()).then(|| self.tree(&literal, &Keys::new())).unwrap_or_default();
+        let given =
+            if undefined.is_empty() { Permissions::default() } else { self.tree(&literal, &Keys::new()) };
         if let Some((_, at)) = undefined.iter().find(|(parts, _)| given.flags_at(parts) != 0) {
             return Err(Value::Undefined.mismatch(INVALID, at, FLAGS));
         }

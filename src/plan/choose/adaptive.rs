@@ -47,7 +47,9 @@ impl Planner<'_> {
                 relations.iter().map(|id| self.few_keys(*id, selection.window.skip)).collect(),
             )
         };
-        let few_keys = relations.iter().all(|id| self.is_bounded(*id)).then(few_keys);
+        // The keys of an absent relation find no documents, so each would be probed by itself.
+        let finds = relations.iter().any(|id| !self.access.relation(*id).config.is_absent);
+        let few_keys = (finds && relations.iter().all(|id| self.is_bounded(*id))).then(few_keys);
         few_keys.into_iter().chain([FastPathPlan::BatchProbe(Box::new(batch))]).collect()
     }
 

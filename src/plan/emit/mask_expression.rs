@@ -107,7 +107,9 @@ impl<'m> MaskExpression<'m> {
         let inner =
             MaskExpression { masks: fields.filter(|(_, field)| field.is_partial()).collect(), ..*self };
         let is_masked = all_of([inner.holds_where(|_| true), negation(is_whole), has_parts(value)]);
-        if_else(is_masked, inner.through_arrays(value, NESTED_ARRAYS), otherwise)
+        // A map seldom lies in an array, and each level costs every one of its entries.
+        let is_map = name == ANY || inner.masks.iter().any(|(_, mask)| mask.exceptions.contains_key(ANY));
+        if_else(is_masked, inner.through_arrays(value, if is_map { 1 } else { NESTED_ARRAYS }), otherwise)
     }
 
     /// Any other value is taken as an array of one. So the expression for an object stands only once, however deep it lies.
