@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
-import { compile, RolepipeError } from "rolepipe";
+import { RolepipeError } from "rolepipe";
 import { canonical, load, stored, testDatabase } from "../support/database.mjs";
 import { findQuery, pipeline } from "../support/queries.mjs";
 import { payloadOf, policyConfig, randomData, randomWrite, send } from "../support/random-writes.mjs";

@@ -11,7 +11,7 @@ use crate::access::sharding::Sharding;
 use crate::access::{cases, unbound};
 use crate::config::Role;
 use crate::filter::Filter;
-use crate::filter::keys::Keys;
+use crate::filter::symbols::Keys;
 use crate::protocol::NamedDocument;
 use crate::value::Value;
 use crate::value::slots::Slots;

@@ -3,8 +3,8 @@
 use super::permissions::{ALL, CREATE, Permissions, UPDATE};
 use super::properties::{INVALID, MOST_PARTS, SchemaKeys, require_in_schema, require_path};
 use crate::error::{Result, child};
-use crate::filter::keys::{Keys, parts_of, placeholder_in};
-use crate::filter::symbols::Symbols;
+use crate::filter::keys::{parts_of, written_parts};
+use crate::filter::symbols::{Keys, Symbols, placeholder_in};
 use crate::path::{self, ANY};
 use crate::value::Value;
 use std::collections::BTreeSet;
@@ -214,6 +214,14 @@ pub(super) fn field_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> 
         _ => return require_in_schema(field, at, keys),
     };
     Err(INVALID.at(at, fault))
+}
+
+/// As a key of `fields`, without patterns.
+pub(super) fn plain_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
+    match written_parts(field).iter().any(|(text, placeholder)| *text == "*" || placeholder.is_some()) {
+        true => Err(INVALID.at(at, "this path cannot have * or a key from the payload")),
+        false => field_path(field, at, keys),
+    }
 }
 
 pub(super) fn flags(value: &Value, at: &str) -> Result<u8> {

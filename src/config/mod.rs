@@ -19,8 +19,7 @@ mod variant;
 pub mod visibility;
 
 use crate::error::{Code, Result, unknown};
-use crate::filter::keys::Keys;
-use crate::filter::symbols::Symbols;
+use crate::filter::symbols::{Keys, Symbols};
 use crate::mask::Mask;
 use crate::value::Value;
 use bson::Bson;

@@ -1,6 +1,6 @@
 //! Checks one entry of a role's `collection`, and a collection's `references`.
 
-use super::parse_role::plain_path;
+use super::field_rules::plain_path;
 use super::properties::*;
 use super::{Pair, Relation};
 use crate::error::{Result, child};

@@ -1,6 +1,6 @@
 //! Checks one role.
 
-use super::field_rules::{FieldRules, Meaning, field_path, flags};
+use super::field_rules::{FieldRules, Meaning, flags, plain_path};
 use super::lint::ignored_codes;
 use super::modes::function;
 use super::parse_relation::relation;
@@ -11,8 +11,8 @@ use super::unknowns::OnUnknown;
 use super::{Denial, ELEMENTS, Relation, Role, UpdateValidator};
 use crate::error::{Result, child};
 use crate::filter::Filter;
-use crate::filter::keys::{Keys, written_parts};
 use crate::filter::parse::RoleSyntax;
+use crate::filter::symbols::Keys;
 use crate::path;
 use crate::value::Value;
 
@@ -156,14 +156,6 @@ impl RoleParser<'_, '_> {
             Ok((field.clone(), Filter::field(ELEMENTS, test)))
         };
         paths.iter().map(one).collect()
-    }
-}
-
-/// As a key of `fields`, without patterns.
-pub(super) fn plain_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {
-    match written_parts(field).iter().any(|(text, placeholder)| *text == "*" || placeholder.is_some()) {
-        true => Err(INVALID.at(at, "this path cannot have * or a key from the payload")),
-        false => field_path(field, at, keys),
     }
 }
 

@@ -5,7 +5,7 @@ use super::field_rules::{FieldRules, Meaning};
 use super::permissions::{CREATE, Permissions, UPDATE};
 use super::unknowns::OnUnknown;
 use crate::filter::Filter;
-use crate::filter::keys::Keys;
+use crate::filter::symbols::Keys;
 use crate::mask::Mask;
 use crate::path;
 use std::collections::BTreeSet;

@@ -3,7 +3,7 @@
 use super::properties::{INVALID, each, strings};
 use super::{Collection, Role};
 use crate::error::{Result, child, unknown};
-use crate::filter::keys::Keys;
+use crate::filter::symbols::Keys;
 use crate::value::Value;
 
 pub struct Variant<'v> {

@@ -4,7 +4,7 @@
 
 use super::literal::of_types;
 use super::payload::Payload;
-use super::symbols::{Symbols, intern, is_placeholder_path};
+use super::symbols::{Keys, Symbols, intern, is_placeholder_path, placeholder_in};
 use super::walk::Part;
 use super::{Comparator, Filter, Test};
 use crate::error::Result;
@@ -13,10 +13,7 @@ use crate::value::Value;
 use crate::value::operator::integer;
 use crate::value::slots::Slots;
 use bson::Bson;
-use std::collections::{BTreeMap, BTreeSet};
-
-/// By placeholder. `None` is a null.
-pub type Keys = BTreeMap<usize, Option<String>>;
+use std::collections::BTreeSet;
 
 /// No array is longer, so a larger number can only be a name.
 const MOST_ELEMENTS: usize = 1_000_000_000;
@@ -43,10 +40,6 @@ pub fn parts_of(path: &str, symbols: &mut Symbols) -> Vec<String> {
         None => text.to_owned(),
     };
     written_parts(path).into_iter().map(part).collect()
-}
-
-pub fn placeholder_in(part: &str) -> Option<usize> {
-    part.strip_prefix(ANY)?.parse().ok()
 }
 
 pub fn is_position(key: &str) -> bool {

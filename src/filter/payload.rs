@@ -3,8 +3,7 @@
 use super::bits;
 use super::comparison::{Comparison, Subject, Truth};
 use super::fields::has_field;
-use super::keys::Keys;
-use super::symbols::Symbols;
+use super::symbols::{Keys, Symbols};
 use crate::budget::{Budget, Weigh};
 use crate::error::{Code, Error, Result};
 use crate::value::order::{equal, intersect};

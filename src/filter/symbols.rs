@@ -2,7 +2,6 @@
 
 use super::Filter;
 use super::comparison::Comparison;
-use super::keys::placeholder_in;
 use super::walk::Part;
 use crate::error::{Code, Result};
 use crate::value::{Kind, Value};
@@ -34,6 +33,14 @@ impl Symbols {
         });
         found.into_iter().chain(keys)
     }
+}
+
+/// A payload's keys of maps, by placeholder. `None` is a null.
+pub type Keys = std::collections::BTreeMap<usize, Option<String>>;
+
+/// For a part of a path that takes such a key.
+pub fn placeholder_in(part: &str) -> Option<usize> {
+    part.strip_prefix(crate::path::ANY)?.parse().ok()
 }
 
 /// A value in a config. It may hold placeholders, and nothing that looks like syntax.

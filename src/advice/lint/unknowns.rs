@@ -5,7 +5,7 @@ use crate::config::permissions::UPDATE;
 use crate::config::unknowns::OnUnknown;
 use crate::config::{Collection, Policy, Role};
 use crate::filter::fields::How;
-use crate::filter::keys::placeholder_in;
+use crate::filter::symbols::placeholder_in;
 use crate::filter::{Comparator, Filter, Test};
 use crate::path::ANY;
 

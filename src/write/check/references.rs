@@ -2,7 +2,7 @@
 //!
 //! The values are taken from what the caller gave, and not from the result. A hidden value that stays is then never judged.
 
-use super::row::Row;
+use super::row::{Referred, Row};
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::Result;
@@ -20,9 +20,6 @@ use crate::write::update::paths::{get, is_array};
 use crate::write::update::{Operation, Operator, Update};
 use bson::Bson;
 use std::collections::{BTreeMap, BTreeSet};
-
-/// The values that one write adds, each under its reference.
-pub type Referred = Vec<(RelationId, Bson)>;
 
 /// Those that `value` holds at the path of these names, apart from nulls.
 pub fn values_in<'v>(value: &'v Bson, names: &[&str]) -> Vec<&'v Bson> {

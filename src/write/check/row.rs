@@ -1,7 +1,6 @@
 //! One matched document, and what the check has found out about the write to it.
 
 use super::elements::Element;
-use super::references::Referred;
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::error::{Error, Result};
@@ -15,6 +14,9 @@ use crate::write::field_paths::{FieldPath, FieldPaths};
 use bson::{Bson, Document};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+
+/// The values that one write adds, each under its reference.
+pub type Referred = Vec<(crate::filter::RelationId, Bson)>;
 
 pub struct Row<'r> {
     /// Its position among the documents that JavaScript gave.
