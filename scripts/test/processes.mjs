@@ -34,11 +34,11 @@ export async function track(starting) {
 }
 
 /** Runs one test file in a process of its own, against the server at `uri`. */
-export async function runFile(file, flags, uri) {
+export async function runFile(node, file, flags, uri) {
   const env = { ...process.env, MONGODB_URI: uri, TMPDIR: scratch };
   const options = { cwd: root, env, detached: HAS_GROUPS, stdio: ["ignore", "pipe", "pipe"] };
   const [start, chunks] = [performance.now(), []];
-  const child = spawn(process.execPath, [...FLAGS, ...flags, file], options);
+  const child = spawn(node, [...FLAGS, ...flags, file], options);
   children.add(child);
   for (const stream of [child.stdout, child.stderr]) stream.on("data", (chunk) => chunks.push(chunk));
   // Whatever a crashed file left running would hold its pipes open.

@@ -20,7 +20,7 @@ export function printFile(result) {
   );
 }
 
-export function printSummary({ version, results, ms }) {
+export function printSummary({ version, node, results, ms }) {
   // A file that crashed has no list of failures, so all that it said is shown.
   for (const result of results.filter(({ passed }) => !passed))
     printFile({ ...result, output: textOf(result).split(FAILURES).at(-1) });
@@ -30,7 +30,7 @@ export function printSummary({ version, results, ms }) {
   const longest = results.toSorted((a, b) => b.ms - a.ms).slice(0, 5);
   const failed = results.filter(({ passed }) => !passed).length;
   console.log(
-    `\nℹ ${results.length} files${version ? ` on MongoDB ${version}` : ""} in ${seconds(ms)}, ${failed} failed`,
+    `\nℹ ${results.length} files${version ? ` on MongoDB ${version}` : ""}${node ? ` on Node ${node}` : ""} in ${seconds(ms)}, ${failed} failed`,
   );
   console.log(`ℹ longest: ${longest.map((one) => `${one.name} ${seconds(one.ms)}`).join(", ")}`);
   for (const kind of SHOWN) console.log(`ℹ ${kind} ${sum(kind)}`);
