@@ -28,14 +28,15 @@ test("the guide's blocks, joined in order, are the example's files", () => {
     shown[file] = file in shown ? `${shown[file]}\n${code}` : code;
   }
   const files = readdirSync(join(root, "examples/guide")).filter((name) => /\.(mts|json)$/.test(name));
-  assert.deepEqual(Object.keys(shown).sort(), files.sort());
-  for (const file of files) assert.equal(shown[file], textOf("examples/guide", file));
+  const onlyLinked = ["indexes.mts", "more-actions.mts", "story.test.mts"];
+  assert.deepEqual([...Object.keys(shown), ...onlyLinked].sort(), files.sort());
+  for (const file of Object.keys(shown)) assert.equal(shown[file], textOf("examples/guide", file));
 });
 
 test("the example's own tests pass", () => {
   const env = { ...process.env, MONGODB_URI: uri, NODE_TEST_CONTEXT: undefined };
-  const report = output(process.execPath, ["--test-reporter=tap", join(compiled, "story.test.mjs")], { env });
-  assert.match(report, /^# pass [1-9]/m);
+  for (const file of ["start.test.mjs", "story.test.mjs"])
+    assert.match(output(process.execPath, ["--test-reporter=tap", join(compiled, file)], { env }), /^# pass [1-9]/m);
 });
 
 test("these tests know every collection of the policy", () => {

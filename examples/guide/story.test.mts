@@ -4,20 +4,10 @@ import { randomUUID } from "node:crypto";
 import { after, test } from "node:test";
 import { MongoClient } from "mongodb";
 import { AuthorizationError } from "rolepipe";
-import {
-  accept,
-  deleteOrg,
-  invite,
-  moveToBin,
-  notesPage,
-  publish,
-  restore,
-  share,
-  signUp,
-  writeNote,
-} from "./actions.mjs";
+import { accept, invite, publish, signUp, writeNote } from "./actions.mjs";
 import { appFor } from "./app.mjs";
 import { createIndexes } from "./indexes.mjs";
+import { deleteOrg, moveToBin, notesPage, restore, share } from "./more-actions.mjs";
 import { policy } from "./policy.mjs";
 
 const client = new MongoClient(process.env.MONGODB_URI!);

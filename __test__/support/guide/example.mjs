@@ -12,7 +12,7 @@ after(() => rmSync(compiled, { recursive: true, force: true }));
 output(process.execPath, ["node_modules/typescript/bin/tsc", "-p", "examples/guide", "--outDir", compiled]);
 
 const load = (name) => import(pathToFileURL(join(compiled, `${name}.mjs`)));
-export const actions = await load("actions");
+export const actions = { ...(await load("actions")), ...(await load("more-actions")) };
 export const { appFor } = await load("app");
 export const { createIndexes } = await load("indexes");
 export const { policy } = await load("policy");
