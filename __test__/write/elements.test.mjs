@@ -133,6 +133,18 @@ test("hidden parts of elements neither block the user's own changes nor show in 
   }
 });
 
+test("no refusal tells of a write-only value in another's element", async () => {
+  const posts = await guarded({ access: [{ ...member, fields: { "comments.score": Update } }] });
+  for (const update of [{ $inc: { "comments.0.score": 2n ** 63n - 100n } }, { $push: { "comments.$[].score": 1 } }]) {
+    const messages = new Set();
+    for (const score of [1, 1000, "text", [1], null]) {
+      await load(db, { posts: [{ _id: 1, comments: [{ ...theirs, score }] }] });
+      messages.add((await refusedIn(db, "posts", () => posts.updateOne({}, update))).message);
+    }
+    assert.equal(messages.size, 1);
+  }
+});
+
 test("a nested array carries nothing past a negative condition, and can pass one on arrays", async () => {
   const own = {
     likes: { write: { $ne: "ben" } },

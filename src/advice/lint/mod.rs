@@ -92,7 +92,7 @@ fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warnin
 fn unenforced_target(policy: &Policy, role: &Role, relation: &Relation, place: &str) -> Option<Warning> {
     let message = format!(
         "\"{}\" is not enforced, so any user can write there what decides the enforced role \"{}\". Enforce that \
-         collection first",
+         collection first, or both at once",
         shortened(&relation.target),
         role.label()
     );

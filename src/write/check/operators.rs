@@ -34,6 +34,9 @@ impl Write<'_> {
         row.effect.issues = refusals(&row.effect.paths, &effective.permissions);
         row.effect.issues.extend(hidden_reads);
         if !row.is_refused() {
+            self.refuse_computing_in_elements(update, row);
+        }
+        if !row.is_refused() {
             self.refuse_hidden_elements(update, row)?;
         }
         if !row.is_refused() {
@@ -46,6 +49,20 @@ impl Write<'_> {
             self.work_out_result(update, row)?;
         }
         Ok(())
+    }
+
+    /// Elements are judged by the result. Whether there is one, as after an overflow, would tell of another's hidden value.
+    fn refuse_computing_in_elements(&self, update: &Update, row: &mut Row) {
+        let computes = |operation: &&Operation| {
+            !matches!(operation.operator, Operator::Set | Operator::Unset)
+                && operation.reads_hidden(&row.effective.mask, &self.collection.named)
+        };
+        let is_inside =
+            |field: &str| update.changes().filter(computes).any(|one| path::overlap(one.names(), field));
+        let roles = row.effective.those(|_, role| role.elements.iter().any(|(field, _)| is_inside(field)));
+        let reason = "a hidden part of an element can only be set or unset";
+        row.effect.denied.extend(roles.into_iter().map(|role| (role, reason)));
+        row.refuse_ungranted();
     }
 
     fn refuse_hidden_elements(&self, update: &Update, row: &mut Row) -> Result<()> {
