@@ -5,7 +5,7 @@ import { compile } from "rolepipe";
 import { guardMongoose } from "rolepipe/mongoose";
 import { load, refusedIn, stored } from "../support/database.mjs";
 import { db, eachMongoose, uri } from "../support/mongoose.mjs";
-import { ann, None, ReadUpdate, ReadWrite } from "../support/policies.mjs";
+import { ann, None, ReadUpdate, ReadWrite, Update } from "../support/policies.mjs";
 
 const member = {
   role: "member",
@@ -99,7 +99,7 @@ eachMongoose((mongoose) => {
   test("hidden defaults in Maps, nested ones too, need no permission, are not shown and are not made up", async (t) => {
     const connection = mongoose.createConnection();
     t.after(() => connection.destroy());
-    const fields = { "one.*.token": None, "lists.*.token": None, "maps.*.*.token": None };
+    const fields = { "one.*.token": Update, "list.token": None, "lists.*.token": None, "maps.*.*.token": None };
     const { runAs } = guardMongoose(
       compile({ accounts: { access: [{ role: "r", document: ReadWrite, fields }] } }),
       connection,
@@ -111,7 +111,10 @@ eachMongoose((mongoose) => {
     const maps = { one: { type: Map, of }, lists: { type: Map, of: [of] }, maps: { type: Map, of: { type: Map, of } } };
     const Account = connection.model(
       "Account",
-      new mongoose.Schema({ _id: Number, title: String, ...maps }, { versionKey: false }),
+      new mongoose.Schema(
+        { _id: Number, title: String, list: { type: [of], default: undefined }, ...maps },
+        { versionKey: false },
+      ),
     );
     await connection.openUri(uri, { dbName: db.databaseName });
     await Account.init();
@@ -124,7 +127,15 @@ eachMongoose((mongoose) => {
       const loaded = await Account.findById(1);
       assert.deepEqual(JSON.parse(JSON.stringify(loaded)), holding({ n: 1 }));
       await loaded.set("title", "new").save();
+      loaded.markModified("one");
+      await assert.rejects(loaded.save(), ({ message }) => !message.includes("\0"));
+      await db.collection("accounts").updateOne({}, { $set: { list: [] } });
+      const grown = await Account.findById(1);
+      grown.list.push({ n: 2 });
+      assert.deepEqual(JSON.parse(JSON.stringify(await grown.save())).list, [{ n: 2 }]);
     });
-    assert.deepEqual(await stored(db, "accounts"), [{ ...holding({ n: 1, token: "made" }), title: "new" }]);
+    assert.deepEqual(await stored(db, "accounts"), [
+      { ...holding({ n: 1, token: "made" }), title: "new", list: [{ n: 2, token: "made" }] },
+    ]);
   });
 });

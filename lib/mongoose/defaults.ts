@@ -7,7 +7,7 @@ import { snapshot } from "../wire/snapshot";
 import { classify, isPlainObject, serialize } from "../wire/values";
 import { wasGenerated } from "./generated";
 import { type HydratedDocument, type ModelCollection, type Schema, type SchemaType, shared } from "./internals";
-import { holdsSubdocuments, isSubdocument, subdocumentsIn } from "./subdocuments";
+import { allSubdocuments, holdsSubdocuments, isSubdocument, subdocumentsIn } from "./subdocuments";
 
 /** A dotted path with its positions, and the value that the schema gives it. */
 type Default = [path: string, value: unknown];
@@ -26,6 +26,20 @@ export function noteDefaults(plain: Document, document: HydratedDocument): void 
   const all = [...(noted.get(document) ?? []).filter(([path]) => !known.has(path)), ...now];
   noted.set(plain, all).set(document, all);
   sources.set(plain, document);
+}
+
+/** By update: the subdocuments that it adds to a stored document, each with its path and those of its defaults. */
+export const addedDefaults = new WeakMap<object, [at: string, part: HydratedDocument, paths: string[]][]>();
+
+export function noteAddedDefaults(update: object, document: HydratedDocument): void {
+  const added = allSubdocuments(document).filter(([, part]) => part.$isNew);
+  const pathsOf = (part: HydratedDocument): string[] =>
+    Object.keys(part.$__schema.paths).filter((path) => part.$isDefault(path));
+  if (added.length > 0)
+    addedDefaults.set(
+      update,
+      added.map(([at, part]) => [at, part, pathsOf(part)]),
+    );
 }
 
 export function asPlain(document: Document): Document {

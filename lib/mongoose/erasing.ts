@@ -1,5 +1,6 @@
 // Mongoose saves some changes by writing back a whole array or object, which here lacks its hidden fields.
 
+import { ANY } from "../core/masks";
 import { QueryError } from "../errors";
 import { type HydratedDocument, type Mongoose, wrap } from "./internals";
 
@@ -10,7 +11,7 @@ export function refuseErasing({ Model }: Mongoose): void {
     for (const [path, value] of Object.entries(made[1].$set ?? {})) {
       const isKept = Array.isArray(value) ? value.length > 0 : value !== null;
       const lost = isKept ? wouldErase(path) : undefined;
-      if (lost) throw new QueryError("UNSAFE_QUERY", erasing(path, lost), path);
+      if (lost) throw new QueryError("UNSAFE_QUERY", erasing(path, lost.replaceAll(ANY, "*")), path);
     }
     return made;
   });

@@ -1,7 +1,7 @@
 // Patches Mongoose's base classes, for what a guarded collection never sees: hydration, defaults and cursors.
 
 import { scopedCursor } from "./cursors";
-import { noteDefaults, sources } from "./defaults";
+import { noteAddedDefaults, noteDefaults, sources } from "./defaults";
 import { refuseErasing } from "./erasing";
 import { noteGenerated } from "./generated";
 import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
@@ -45,6 +45,7 @@ export function guardModels(mongoose: Mongoose): void {
     const made = delta();
     if (!made?.[1] || !isGuarded(document.constructor)) return made;
     sources.set(made[1], document);
+    noteAddedDefaults(made[1], document);
     loadedDefaults.set(made[1], Object.keys(document.$__.activePaths.getStatePaths("default")));
     return made;
   });

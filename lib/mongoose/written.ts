@@ -5,10 +5,11 @@ import { GuardedCollection } from "../guard/api/collection";
 import { without } from "../guard/write/defaults";
 import { asShown, type Guard } from "../guard/guard";
 import { serialize } from "../wire/values";
-import { sources, valueAt } from "./defaults";
+import { addedDefaults, sources, valueAt } from "./defaults";
 import type { FieldRules } from "./field-rules";
 import type { HydratedDocument } from "./internals";
 import { putStamp } from "./stamped";
+import { allSubdocuments } from "./subdocuments";
 
 interface Entry {
   /** Holds the `_id` as it is sent. A lean document gets its own during the write. */
@@ -52,6 +53,11 @@ export class Written {
   }
 
   addUpdate(filter: Document, update: Document): void {
+    // They are noted on the subdocument, since its position can change.
+    for (const [at, part, paths] of addedDefaults.get(update) ?? []) {
+      part.$__.rolepipeHiddenDefaults = paths.filter((path) => this.fieldRules().at(`${at}.${path}`).mayHide);
+      if (part.$__.rolepipeHiddenDefaults.length > 0) sources.get(update)!.$__.rolepipeHiddenDefaults ??= [];
+    }
     const target = this.guard.rules.stampedOnUpdate.length > 0 ? sources.get(update) : undefined;
     if (target) this.#entries.push({ named: filter, target, hideable: [], takes: () => true, isNew: false });
   }
@@ -117,5 +123,9 @@ async function viewsOf(
 /** What `toObject` or `toJSON` gives. A document that is new again needs its defaults for the next attempt to save it. */
 export function withoutHiddenDefaults(plain: Document, document: HydratedDocument): Document {
   const paths = document.$isNew ? undefined : document.$__.rolepipeHiddenDefaults;
-  return paths && typeof plain === "object" && plain !== null ? without(plain, paths) : plain;
+  if (!paths || typeof plain !== "object" || plain === null) return plain;
+  const ofAdded = allSubdocuments(document).flatMap(
+    ([at, { $__ }]) => $__.rolepipeHiddenDefaults?.map((path) => `${at}.${path}`) ?? [],
+  );
+  return without(plain, [...paths, ...ofAdded]);
 }
