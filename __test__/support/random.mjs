@@ -14,5 +14,9 @@ export const [PLAIN, RICH, EXTENDED] = [0, 1, 2];
 /** Each seed for each richness. `RICH=1` leaves out the plain worlds, and `RICH=2` the rich ones too. */
 export function worldSeeds(count, casesPerSeed) {
   const kinds = [PLAIN, RICH, EXTENDED].slice(process.env.RICH ?? 0);
-  return kinds.flatMap((richness) => seeds(count, casesPerSeed * kinds.length).map((seed) => [seed, richness]));
+  // The oracle takes much longer over an extended world.
+  const countOf = (richness) => (richness === EXTENDED ? count / 2 : count);
+  return kinds.flatMap((richness) =>
+    seeds(countOf(richness), casesPerSeed * kinds.length).map((seed) => [seed, richness]),
+  );
 }
