@@ -59,6 +59,8 @@ impl Encoder {
     fn request(&mut self, given: &Json) -> Json {
         let property = |(name, value): (&String, &Json)| match name.as_str() {
             "user" | "read" | "write" | "change" => (name.clone(), self.request(value)),
+            // Those of a user are a plain list.
+            "keys" if value.is_array() => (name.clone(), value.clone()),
             wired if WIRE_TEXTS.contains(&wired) => (name.clone(), self.wire(value).to_string().into()),
             _ => (name.clone(), value.clone()),
         };
@@ -106,7 +108,7 @@ pub fn compile(collections: &Json) -> Result<Policy, Error> {
 
 /// Someone who asks about the collection `assets`.
 pub fn user(payload: &Json) -> Json {
-    json!({ "collection": "assets", "payload": payload, "reachesAll": false, "comparisons": "" })
+    json!({ "collection": "assets", "payload": payload, "reachesAll": false, "comparisons": "", "keys": [] })
 }
 
 pub fn update(update: &Json, array_filters: &Json) -> Json {
