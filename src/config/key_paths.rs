@@ -4,7 +4,6 @@
 //! and give the document to another tenant too.
 
 use super::{Collection, Policy};
-use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
 use crate::path::{self, ANY};
 use crate::value::Value;
@@ -93,10 +92,8 @@ impl KeyPaths {
                 Filter::Field(field, test) => self.add(field).add_test(test),
                 Filter::Fields(comparison) => {
                     comparison.fields().for_each(|field| _ = self.add(field));
-                    let is_list = matches!(comparison.how, How::Member | How::In);
-                    for list in
-                        [arrays_in(&comparison.left, false), arrays_in(&comparison.right, is_list)].concat()
-                    {
+                    let on_right = arrays_in(&comparison.right, comparison.how.takes_list());
+                    for list in arrays_in(&comparison.left, false).into_iter().chain(on_right) {
                         self.add(list).is_exempt = true;
                     }
                 }
@@ -110,12 +107,9 @@ impl KeyPaths {
             test,
             Test::All(_) | Test::AllMatch(_) | Test::Size(_) | Test::ElementWith(_) | Test::ElementIs(_)
         );
-        match test {
-            Test::ElementWith(filter) => self.add_filter(filter),
-            Test::AllMatch(tests) | Test::ElementIs(tests) | Test::Not(tests) => {
-                tests.iter().for_each(|test| self.add_test(test))
-            }
-            _ => {}
+        test.inner_tests().iter().for_each(|test| self.add_test(test));
+        if let Test::ElementWith(filter) = test {
+            self.add_filter(filter);
         }
     }
 
@@ -168,11 +162,8 @@ impl KeyPaths {
             path::has_numeric_part(name) && item.as_document().is_some_and(|fields| fields.contains_key(name))
         };
         let doubled = self.fields.iter().filter(has_number).map(|(_, field)| (field.path.as_str(), &SEVERAL));
-        self.positions()
-            .flat_map(|field| field.values_in(item))
-            .chain(self.values_below(item))
-            .chain(doubled)
-            .collect()
+        let by_position = self.positions().flat_map(|field| field.values_in(item));
+        by_position.chain(self.values_below(item)).chain(doubled).collect()
     }
 
     pub fn values_in_fields<'v>(&self, fields: &'v Document) -> Found<'_, 'v> {
@@ -182,7 +173,7 @@ impl KeyPaths {
         given.chain(keyed).flat_map(|(field, value)| field.values_in(value)).collect()
     }
 
-    /// For the whole document.
+    /// Follows a path of an update from the document's root.
     pub fn resolve_path(&self, field: &str) -> PathMatch<'_> {
         let (parts, mut matched): (Vec<&str>, _) = (field.split('.').collect(), PathMatch::default());
         self.field(parts[0]).inspect(|root| root.follow(&parts[1..], &mut matched));

@@ -3,7 +3,7 @@
 use super::{Comparator, Filter, RelationId, Test};
 use crate::expression::reads::rebase;
 use crate::value::{Fields, Kind, Value, doc, list};
-use std::collections::HashSet;
+use itertools::Itertools;
 
 impl Filter {
     /// For a filter without relations.
@@ -72,10 +72,8 @@ fn is_plain(value: &Value) -> bool {
 
 /// One document where no key repeats, else `$and`.
 fn merge(queries: Vec<Value>) -> Value {
-    let mut seen = HashSet::new();
-    let mut adds_new_keys = |fields: &Fields| fields.iter().all(|(key, _)| seen.insert(key.clone()));
-    let distinct = queries.iter().all(|query| query.as_doc().is_some_and(&mut adds_new_keys));
-    if !distinct {
+    let mut keys = queries.iter().filter_map(Value::as_doc).flatten().map(|(key, _)| key);
+    if queries.iter().any(|query| query.as_doc().is_none()) || !keys.all_unique() {
         return doc! { "$and" => queries };
     }
     let fields = |query| if let Value::Doc(fields) = query { fields } else { Vec::new() };

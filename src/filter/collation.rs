@@ -7,7 +7,7 @@ use super::{Comparator, Filter, Test};
 use crate::error::{Code, Error, Result};
 use crate::value::Value;
 use crate::value::operator::Operator;
-use std::collections::BTreeSet;
+use itertools::Itertools;
 
 impl Filter {
     /// Whether a collation can change what it matches.
@@ -15,33 +15,23 @@ impl Filter {
         self.leaves().into_iter().any(|leaf| match leaf {
             // A string is compared by its text only with another.
             Filter::Fields(comparison) if !matches!(comparison.how, How::Equal | How::Member) => {
-                let sides = [&comparison.left, &comparison.right];
+                let sides = comparison.operands();
                 sides.into_iter().any(compares_members)
                     || (comparison.how != How::Comparable && sides.into_iter().all(may_be_text))
             }
-            _ => {
-                let mut found = false;
-                leaf.walk(&mut |part, _| {
-                    found |= matches!(part, Part::Operand(value, _) if may_be_text(value))
-                });
-                found
-            }
+            _ => leaf.has_part(|part, _| is_text(part)),
         })
     }
 
     /// Whether a collation can make it match fewer documents. An equality only matches more.
     pub fn can_lose_matches(&self) -> bool {
-        let mut is_negated = false;
-        self.walk(&mut |part, negated| {
-            is_negated |= negated && matches!(part, Part::Operand(value, _) if may_be_text(value))
-        });
         let is_computed = |leaf: &Filter| match leaf {
             Filter::Fields(one) => {
-                matches!(one.how, How::Order(_)) || [&one.left, &one.right].into_iter().any(compares_members)
+                matches!(one.how, How::Order(_)) || one.operands().into_iter().any(compares_members)
             }
             _ => false,
         };
-        is_negated
+        self.has_part(|part, negated| negated && is_text(part))
             || self.leaves().into_iter().any(|leaf| is_computed(leaf) && leaf.compares_text())
             || self.exact("").is_err()
     }
@@ -82,10 +72,9 @@ impl Test {
         let each = |tests: &[Test]| tests.iter().map(|test| test.exact(at)).collect::<Result<Vec<_>>>();
         let in_one_object = |tests: &[Test]| {
             let tests = each(tests)?;
-            let is_distinct = tests.iter().map(Test::operator).collect::<BTreeSet<_>>().len() == tests.len();
-            is_distinct
-                .then_some(tests)
-                .ok_or_else(|| refusal(at, "strings by $eq and $in, or $ne and $nin, at once"))
+            let is_distinct = tests.iter().map(Test::operator).all_unique();
+            let what = "strings by $eq and $in, or $ne and $nin, at once";
+            is_distinct.then_some(tests).ok_or_else(|| refusal(at, what))
         };
         Ok(match self {
             Test::Compare(_, value) | Test::Ne(value) if !value.contains(&Value::is_text) => self.clone(),
@@ -104,6 +93,10 @@ impl Test {
             }
         })
     }
+}
+
+fn is_text(part: Part) -> bool {
+    matches!(part, Part::Operand(value, _) if may_be_text(value))
 }
 
 fn may_be_text(operand: &Value) -> bool {

@@ -41,6 +41,13 @@ pub enum How {
     Truthy,
 }
 
+impl How {
+    /// Whether the right operand is a list.
+    pub fn takes_list(self) -> bool {
+        matches!(self, How::Member | How::In)
+    }
+}
+
 /// The operand, with each `"$name"` in it as a [`Value::Field`].
 pub fn with_fields(operand: &Value) -> Value {
     operand.replace(&|value| {
@@ -70,39 +77,25 @@ impl FieldComparison {
         }
     }
 
+    pub fn operands(&self) -> [&Value; 2] {
+        [&self.left, &self.right]
+    }
+
     pub fn fields(&self) -> impl Iterator<Item = &str> {
-        let scalars = self.left.scalars().into_iter().chain(self.right.scalars());
+        let scalars = self.operands().into_iter().flat_map(Value::scalars);
         scalars.filter_map(|value| if let Value::Field(field) = value { Some(field.as_str()) } else { None })
     }
 
-    pub fn outer_fields(&self) -> impl Iterator<Item = &str> {
-        let scalars = self.left.scalars().into_iter().chain(self.right.scalars());
-        scalars.filter_map(|value| if let Value::Outer(field) = value { Some(field.as_str()) } else { None })
-    }
-
     pub fn reads_clock(&self) -> bool {
-        [&self.left, &self.right].iter().any(|operand| operand.contains(&|part| *part == Value::Now))
-    }
-
-    /// The same test, on a document that is the field `parent` of another.
-    pub fn under(&self, parent: &str) -> FieldComparison {
-        self.with_operands(&|value| match value {
-            Value::Field(field) => Some(Value::Field(format!("{parent}.{field}"))),
-            _ => None,
-        })
-    }
-
-    pub fn with_operands(&self, replace: &impl Fn(&Value) -> Option<Value>) -> FieldComparison {
-        FieldComparison { left: self.left.replace(replace), right: self.right.replace(replace), ..*self }
+        self.operands().iter().any(|operand| operand.contains(&|part| *part == Value::Now))
     }
 
     /// For rows that hold the document under `prefix`. Only an order of text under a collation can fail.
     pub fn to_expression(&self, prefix: &str) -> Value {
-        let [left, right] =
-            [&self.left, &self.right].map(|operand| expression(operand, prefix, self.is_collated));
+        let [left, right] = self.operands().map(|operand| expression(operand, prefix, self.is_collated));
         let as_list = |operand: &Value, value: Value, otherwise: Value| match operand {
             Value::Array(_) => value,
-            _ => doc! { "$cond" => list![doc! { "$isArray" => list![&value] }, value, otherwise] },
+            _ => if_else(doc! { "$isArray" => list![&value] }, value, otherwise),
         };
         let is_among = |item: Value, members: Value| match self.is_collated {
             true => is_exactly_among(item, as_list(&self.right, members, list![])),
@@ -122,7 +115,7 @@ impl FieldComparison {
             How::In => is_among(left, right),
             How::Member => {
                 let is_missing = doc! { "$eq" => list![doc! { "$type" => list![&left] }, "missing"] };
-                let alone = doc! { "$cond" => list![is_missing, list![], list![&left]] };
+                let alone = if_else(is_missing, list![], list![&left]);
                 any(as_list(&self.left, left, alone), is_among("$$this".into(), right))
             }
         }
@@ -130,17 +123,14 @@ impl FieldComparison {
 
     /// With the data of its slots, for [`FieldComparison::holds`].
     pub fn resolved(&self, slots: Slots) -> Result<FieldComparison> {
-        Ok(FieldComparison {
-            left: resolved(&self.left, slots)?,
-            right: resolved(&self.right, slots)?,
-            ..*self
-        })
+        let [left, right] = self.operands().map(|operand| resolved(operand, slots));
+        Ok(FieldComparison { left: left?, right: right?, ..*self })
     }
 
     pub fn holds(&self, document: &Document) -> bool {
         // A missing value compares as the deprecated type undefined does.
         let [left, right] =
-            [&self.left, &self.right].map(|operand| evaluate(operand, document).unwrap_or(Bson::Undefined));
+            self.operands().map(|operand| evaluate(operand, document).unwrap_or(Bson::Undefined));
         let members = right.as_array().map_or(&[][..], Vec::as_slice);
         match self.how {
             How::Equal => equal(&left, &right),

@@ -13,6 +13,7 @@ use crate::value::Value;
 use crate::value::operator::integer;
 use crate::value::slots::Slots;
 use bson::Bson;
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 /// No array is longer, so a larger number can only be a name.
@@ -63,7 +64,7 @@ impl Symbols {
             Some(index) => format!("{{%%{}}}", self.placeholders[index]),
             None => path::spelled(&[part]),
         };
-        path.split('.').map(part).collect::<Vec<_>>().join(".")
+        path.split('.').map(part).join(".")
     }
 }
 
@@ -111,13 +112,9 @@ impl Filter {
                     parts.push(part);
                     continue;
                 };
-                // A comparison with the null itself is unknown in just the way that is wanted.
-                let Some(key) = key else {
-                    return Some(Filter::field(
-                        "_id",
-                        Test::Compare(Comparator::Eq, Value::Placeholder(*index)),
-                    ));
-                };
+                // A null key makes the test unknown, and so does any comparison with that null.
+                let null = Test::Compare(Comparator::Eq, Value::Placeholder(*index));
+                let Some(key) = key else { return Some(Filter::field("_id", null)) };
                 // In an array, a query would take it for a position.
                 are_names.extend(is_position(key).then(|| match parts.is_empty() {
                     true => Filter::Const(!is_element),

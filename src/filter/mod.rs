@@ -169,9 +169,7 @@ impl Filter {
         match self {
             Filter::And(parts) | Filter::Or(parts) => parts.iter().any(Filter::may_be_unknown),
             Filter::Not(inner) => inner.may_be_unknown(),
-            Filter::Field(field, test) => {
-                field.contains(path::ANY) || test.element_filters().into_iter().any(Filter::may_be_unknown)
-            }
+            Filter::Field(field, test) => field.contains(path::ANY) || test.may_be_unknown(),
             other => matches!(other, Filter::IfKnown(_)),
         }
     }
@@ -265,18 +263,22 @@ impl Filter {
 
     /// The same tests, on a document that is the field `parent` of another.
     pub fn under(&self, parent: &str) -> Filter {
+        let moved = |field: &str| format!("{parent}.{field}");
         self.substitute(&|leaf| match leaf {
-            Filter::Field(field, test) => Some(Filter::Field(format!("{parent}.{field}"), test.clone())),
-            Filter::Fields(comparison) => Some(Filter::Fields(Box::new(comparison.under(parent)))),
-            _ => None,
+            Filter::Field(field, test) => Some(Filter::Field(moved(field), test.clone())),
+            _ => Some(leaf.with_operands(&|value| match value {
+                Value::Field(field) => Some(Value::Field(moved(field))),
+                _ => None,
+            })),
         })
     }
 
     /// Replaces each part of its comparisons' operands for which `replace` has an answer.
     pub fn with_operands(&self, replace: &impl Fn(&Value) -> Option<Value>) -> Filter {
-        self.substitute(&|leaf| match leaf {
-            Filter::Fields(comparison) => Some(Filter::Fields(Box::new(comparison.with_operands(replace)))),
-            _ => None,
+        self.substitute(&|leaf| {
+            let Filter::Fields(comparison) = leaf else { return None };
+            let [left, right] = comparison.operands().map(|operand| operand.replace(replace));
+            Some(Filter::Fields(Box::new(FieldComparison { left, right, ..**comparison })))
         })
     }
 
@@ -291,11 +293,14 @@ impl Filter {
 
     /// The paths that it reads of `$$OLD` or `$$DOC`.
     pub fn outer_paths(&self) -> BTreeSet<&str> {
-        let comparisons = self.leaves().into_iter().filter_map(|leaf| match leaf {
-            Filter::Fields(comparison) => Some(comparison),
+        let operands = self.leaves().into_iter().filter_map(|leaf| match leaf {
+            Filter::Fields(comparison) => Some(comparison.operands()),
             _ => None,
         });
-        comparisons.flat_map(|comparison| comparison.outer_fields()).collect()
+        let scalars = operands.flatten().flat_map(Value::scalars);
+        scalars
+            .filter_map(|value| if let Value::Outer(field) = value { Some(&**field) } else { None })
+            .collect()
     }
 
     /// Replaces the relations for which `replace` has an answer.
@@ -313,7 +318,7 @@ impl Filter {
         self.leaves().into_iter().filter_map(related).collect()
     }
 
-    /// Whether the relation's holding can make it false.
+    /// Whether the relation stands negated in it.
     pub fn negates(&self, id: RelationId) -> bool {
         let is_negated = std::cell::Cell::new(false);
         self.map_leaves(false, &|leaf, negated| {
@@ -338,7 +343,7 @@ impl Filter {
         self.opaques().any(|opaque| opaque.operator == operator)
     }
 
-    /// Whether it can take a document that lacks a field for another than one that has null there.
+    /// Whether its result can differ between a missing field and a null one.
     pub fn tells_missing_from_null(&self) -> bool {
         let is_alike = |leaf: &Filter| match leaf {
             Filter::Field(_, test) => {
@@ -374,15 +379,17 @@ impl Filter {
 }
 
 impl Test {
-    /// Those of its `$elemMatch` tests that have one.
-    pub fn element_filters(&self) -> Vec<&Filter> {
+    /// The tests directly under its `$all`, `$elemMatch` or `$not`.
+    pub fn inner_tests(&self) -> &[Test] {
         match self {
-            Test::ElementWith(filter) => vec![filter],
-            Test::AllMatch(tests) | Test::ElementIs(tests) | Test::Not(tests) => {
-                tests.iter().flat_map(Test::element_filters).collect()
-            }
-            _ => Vec::new(),
+            Test::AllMatch(tests) | Test::ElementIs(tests) | Test::Not(tests) => tests,
+            _ => &[],
         }
+    }
+
+    fn may_be_unknown(&self) -> bool {
+        matches!(self, Test::ElementWith(filter) if filter.may_be_unknown())
+            || self.inner_tests().iter().any(Test::may_be_unknown)
     }
 
     /// The values of an equality or `$in` test that holds no pattern.

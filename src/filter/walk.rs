@@ -1,6 +1,5 @@
 //! Visits every name and value of a filter, those under `$elemMatch` and `$not` too.
 
-use super::fields::How;
 use super::{Filter, Test};
 use crate::budget::{FIELD, Weigh};
 use crate::value::Value;
@@ -30,6 +29,13 @@ impl Filter {
         self.walk_under(false, visit);
     }
 
+    /// Whether `test` holds for some part that [`Filter::walk`] visits.
+    pub fn has_part(&self, test: impl Fn(Part, bool) -> bool) -> bool {
+        let mut is_found = false;
+        self.walk(&mut |part, negated| is_found = is_found || test(part, negated));
+        is_found
+    }
+
     fn walk_under<'a>(&'a self, negated: bool, visit: &mut impl FnMut(Part<'a>, bool)) {
         match self {
             Filter::Const(_) | Filter::Related(_) => {}
@@ -41,9 +47,9 @@ impl Filter {
                 test.walk_under(negated, visit);
             }
             Filter::Fields(comparison) => {
-                let is_list = matches!(comparison.how, How::Member | How::In);
+                let on_right = if comparison.how.takes_list() { List } else { Anything };
                 visit(Part::Operand(&comparison.left, Anything), negated);
-                visit(Part::Operand(&comparison.right, if is_list { List } else { Anything }), negated);
+                visit(Part::Operand(&comparison.right, on_right), negated);
             }
             Filter::Comparison(index) => visit(Part::Comparison(*index), negated),
             Filter::Opaque(opaque) => visit(Part::Operand(&opaque.operand, Anything), negated),
