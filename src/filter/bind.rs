@@ -40,8 +40,7 @@ impl Unknowns {
 
 impl Payload<'_> {
     pub fn bind(&self, filter: &Filter, unknowns: Unknowns) -> Result<Filter> {
-        Binder { payload: self, unknowns: 0, differ: unknowns.in_payload != unknowns.in_document }
-            .filter(filter, unknowns.in_payload)
+        Binder { payload: self, nulls: 0 }.filter(filter, unknowns)
     }
 }
 
@@ -50,33 +49,31 @@ type Bound<T> = std::result::Result<T, bool>;
 
 struct Binder<'a> {
     payload: &'a Payload<'a>,
-    unknowns: usize,
-    /// A document's unknown turns into the opposite of the payload's.
-    differ: bool,
+    /// How many tests have been given a null so far.
+    nulls: usize,
 }
 
-// `negated` is what an unknown turns into. Each negation above it flips that.
 impl Binder<'_> {
-    fn filter(&mut self, filter: &Filter, negated: bool) -> Result<Filter> {
+    fn filter(&mut self, filter: &Filter, unknowns: Unknowns) -> Result<Filter> {
         let mut each =
-            |parts: &[Filter]| parts.iter().map(|p| self.filter(p, negated)).collect::<Result<Vec<_>>>();
+            |parts: &[Filter]| parts.iter().map(|p| self.filter(p, unknowns)).collect::<Result<Vec<_>>>();
         Ok(match filter {
             Filter::And(parts) => Filter::and(each(parts)?),
             Filter::Or(parts) => Filter::or(each(parts)?),
-            Filter::Not(inner) => self.filter(inner, !negated)?.negated(),
+            Filter::Not(inner) => self.filter(inner, unknowns.opposite())?.negated(),
             Filter::Field(path, test) => {
-                self.test(test, negated)?.map_or_else(Filter::Const, |test| Filter::field(path, test))
+                self.test(test, unknowns)?.map_or_else(Filter::Const, |test| Filter::field(path, test))
             }
             Filter::Comparison(index) => {
                 self.payload.symbols.comparisons[*index].check(self.payload)?;
                 let truth = self.payload.truths.get(index);
                 let truth = truth.ok_or_else(|| Error::internal("a comparison was not decided"))?;
-                self.unknowns += usize::from(truth.is_none());
-                Filter::Const(truth.unwrap_or(negated))
+                self.nulls += usize::from(truth.is_none());
+                Filter::Const(truth.unwrap_or(unknowns.in_payload))
             }
-            Filter::Fields(comparison) => self.fields(comparison, negated)?,
+            Filter::Fields(comparison) => self.fields(comparison, unknowns.in_payload)?,
             Filter::IfKnown(parts) => {
-                let unknowns = Unknowns::all(negated != self.differ);
+                let unknowns = Unknowns::all(unknowns.in_document);
                 let known = self.payload.bind(&parts[0], Unknowns::FAIL)?;
                 unknowns.unless_known(known, self.payload.bind(&parts[1], unknowns)?)
             }
@@ -84,39 +81,40 @@ impl Binder<'_> {
         })
     }
 
-    fn fields(&self, given: &FieldComparison, negated: bool) -> Result<Filter> {
+    /// `if_null` is the result of a test that a null in the payload leaves unknown.
+    fn fields(&self, given: &FieldComparison, if_null: bool) -> Result<Filter> {
         let payload = self.payload;
         let list = |operand: &Value, (mut members, has_unknown): (Vec<Value>, bool)| match operand {
             Value::Field(_) | Value::Outer(_) | Value::Operation(..) => members.pop(),
-            _ if has_unknown && (negated || members.is_empty()) => None,
+            _ if has_unknown && (if_null || members.is_empty()) => None,
             _ => Some(Value::Array(members)),
         };
         let left = match given.how {
             How::Member => list(&given.left, payload.fill_items(&given.left)?),
             _ => payload.fill(&given.left)?,
         };
-        let right = match given.how {
-            How::Member | How::In => list(&given.right, payload.fill_list(&given.right)?),
-            _ => payload.fill(&given.right)?,
+        let right = match given.how.takes_list() {
+            true => list(&given.right, payload.fill_list(&given.right)?),
+            false => payload.fill(&given.right)?,
         };
         let bound = |(left, right)| Filter::Fields(Box::new(FieldComparison { left, right, ..*given }));
-        Ok(left.zip(right).map_or(Filter::Const(negated), bound))
+        Ok(left.zip(right).map_or(Filter::Const(if_null), bound))
     }
 
     /// An unknown member decides the test when it counts as `decisive`, and drops out otherwise.
-    fn list(&mut self, list: &Value, decisive: bool, negated: bool) -> Result<Bound<Value>> {
+    fn list(&mut self, list: &Value, decisive: bool, if_null: bool) -> Result<Bound<Value>> {
         let (members, has_unknown) = self.payload.fill_list(list)?;
-        self.unknowns += usize::from(has_unknown);
-        let is_decided = has_unknown && (negated == decisive || members.is_empty());
-        Ok(if is_decided { Err(negated) } else { Ok(Value::Array(members)) })
+        self.nulls += usize::from(has_unknown);
+        let is_decided = has_unknown && (if_null == decisive || members.is_empty());
+        Ok(if is_decided { Err(if_null) } else { Ok(Value::Array(members)) })
     }
 
-    fn test(&mut self, test: &Test, negated: bool) -> Result<Bound<Test>> {
-        let payload = self.payload;
-        let unknowns_before = self.unknowns;
+    fn test(&mut self, test: &Test, unknowns: Unknowns) -> Result<Bound<Test>> {
+        let (payload, if_null) = (self.payload, unknowns.in_payload);
+        let nulls_before = self.nulls;
         let mut known = |value: Option<Value>| {
-            self.unknowns += usize::from(value.is_none());
-            value.ok_or(negated)
+            self.nulls += usize::from(value.is_none());
+            value.ok_or(if_null)
         };
         let bound = match test {
             Test::Compare(op, operand) => known(payload.fill(operand)?).map(|v| Test::Compare(*op, v)),
@@ -129,17 +127,17 @@ impl Binder<'_> {
             Test::Exists(operand) => {
                 known(payload.fill_as(operand, Kind::Bool, "must be a boolean")?).map(Test::Exists)
             }
-            Test::In(list) => self.list(list, true, negated)?.map(Test::In),
-            Test::Nin(list) => self.list(list, false, negated)?.map(Test::Nin),
-            Test::All(list) => self.list(list, false, negated)?.map(Test::All),
-            Test::AllMatch(tests) => self.all(tests, negated)?.map(Test::AllMatch),
-            Test::Not(tests) => self.all(tests, !negated)?.map(Test::Not).map_err(|holds| !holds),
-            Test::ElementIs(tests) => match self.all(tests, negated)? {
+            Test::In(list) => self.list(list, true, if_null)?.map(Test::In),
+            Test::Nin(list) => self.list(list, false, if_null)?.map(Test::Nin),
+            Test::All(list) => self.list(list, false, if_null)?.map(Test::All),
+            Test::AllMatch(tests) => self.all(tests, unknowns)?.map(Test::AllMatch),
+            Test::Not(tests) => self.all(tests, unknowns.opposite())?.map(Test::Not).map_err(|holds| !holds),
+            Test::ElementIs(tests) => match self.all(tests, unknowns)? {
                 // Any element will do, but there must be one.
                 Err(true) => Ok(Test::ElementIs(vec![Test::Nin(Value::Array(Vec::new()))])),
                 bound => bound.map(Test::ElementIs),
             },
-            Test::ElementWith(filter) => match self.filter(filter, negated)? {
+            Test::ElementWith(filter) => match self.filter(filter, unknowns)? {
                 Filter::Const(false) => Err(false),
                 filter => Ok(Test::ElementWith(Box::new(filter))),
             },
@@ -147,11 +145,11 @@ impl Binder<'_> {
         };
         // "No element equals an unknown" must not hold just because the array is empty.
         let is_element_test = matches!(test, Test::ElementIs(_) | Test::ElementWith(_));
-        Ok(if is_element_test && negated && self.unknowns > unknowns_before { Err(true) } else { bound })
+        Ok(if is_element_test && if_null && self.nulls > nulls_before { Err(true) } else { bound })
     }
 
-    fn all(&mut self, tests: &[Test], negated: bool) -> Result<Bound<Vec<Test>>> {
-        let bound = tests.iter().map(|test| self.test(test, negated)).collect::<Result<Vec<_>>>()?;
+    fn all(&mut self, tests: &[Test], unknowns: Unknowns) -> Result<Bound<Vec<Test>>> {
+        let bound = tests.iter().map(|test| self.test(test, unknowns)).collect::<Result<Vec<_>>>()?;
         if bound.contains(&Err(false)) {
             return Ok(Err(false));
         }
