@@ -6,12 +6,12 @@ use super::fields::{has_field, with_fields};
 use super::keys::parts_of;
 use super::literal::{self, LiteralTest};
 use super::role_expression::RoleExpression;
-use super::symbols::{Symbols, intern, role_value};
+use super::symbols::{Symbols, each, intern, role_value};
 use super::{Comparator, Filter, Opaque, Test};
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::path;
-use crate::value::slots::Slots;
+use crate::value::slots::{NO_SLOTS, Slots};
 use crate::value::{Fields, Kind, Value, regex};
 use bson::Bson;
 
@@ -52,20 +52,18 @@ impl RoleSyntax<'_> {
     /// `outer` is the variable by which it may read another document.
     pub fn filter(&mut self, filter: &Value, at: &str, outer: Option<&str>) -> Result<Filter> {
         filter.require_usable(Code::InvalidConfig, at)?;
-        let (symbols, constants, has_live_keys) = (Some(&mut self.symbols), self.constants, self.is_strict);
-        Parser { symbols, constants, outer, has_live_keys, in_element: false }.filter(filter, at)
+        Parser { outer, ..self.parser() }.filter(filter, at)
     }
 
     /// As `$elemMatch` takes it.
     pub fn element_test(&mut self, condition: &Value, at: &str) -> Result<Test> {
         condition.require_usable(Code::InvalidConfig, at)?;
-        Parser {
-            symbols: Some(&mut self.symbols),
-            constants: self.constants,
-            has_live_keys: true,
-            ..Parser::default()
-        }
-        .element_test(condition, at)
+        Parser { has_strict_keys: true, ..self.parser() }.element_test(condition, at)
+    }
+
+    fn parser(&mut self) -> Parser<'_> {
+        let (symbols, constants, has_strict_keys) = (Some(&mut self.symbols), self.constants, self.is_strict);
+        Parser { symbols, constants, has_strict_keys, outer: None, in_element: false }
     }
 }
 
@@ -88,8 +86,8 @@ struct Parser<'a> {
     /// The data behind the slots of a role's filter.
     constants: &'a [Bson],
     outer: Option<&'a str>,
-    /// A key from the payload may grant.
-    has_live_keys: bool,
+    /// `{%%path}` in a path is a key from the payload. Otherwise it could be literal text too.
+    has_strict_keys: bool,
     in_element: bool,
 }
 
@@ -119,8 +117,7 @@ impl Parser<'_> {
         if LOGICAL.contains(&key) {
             let items = value.as_array().filter(|items| !items.is_empty());
             let items = items.ok_or_else(|| self.expected(at, "a non-empty array of filters"))?;
-            let parts = items.iter().enumerate().map(|(i, item)| self.filter(item, &format!("{at}[{i}]")));
-            let parts = parts.collect::<Result<Vec<_>>>()?;
+            let parts = each(items, at, |item, at| self.filter(item, at))?;
             return Ok(match key {
                 "$and" => Filter::and(parts),
                 "$or" => Filter::or(parts),
@@ -129,9 +126,8 @@ impl Parser<'_> {
         }
         let others: &[&str] = if self.is_role() { &ROLE_TOP_LEVEL } else { &CALLER_TOP_LEVEL };
         if TESTS.contains(&key) {
-            return Err(
-                self.invalid(at, format!("{key} belongs under a field, as in {{ field: {{ {key}: ... }} }}"))
-            );
+            let message = format!("{key} belongs under a field, as in {{ field: {{ {key}: ... }} }}");
+            return Err(self.invalid(at, message));
         }
         if !others.contains(&key) {
             return Err(self.unknown_operator(key, at, LOGICAL.iter().chain(others)));
@@ -162,9 +158,8 @@ impl Parser<'_> {
             return Err(self.invalid(at, fault));
         }
         if self.is_role() && field.starts_with("%%") {
-            return Err(
-                self.invalid(at, "a placeholder cannot be a field name; compare it with $$eq or $$in")
-            );
+            let message = "a placeholder cannot be a field name; compare it with $$eq or $$in";
+            return Err(self.invalid(at, message));
         }
         let tests = match operators(condition) {
             Some(fields) => self.tests(fields, at)?,
@@ -175,10 +170,11 @@ impl Parser<'_> {
             return Ok(self.on_field(field, tests));
         };
         let keyed = self.on_field(&with_keys, tests.clone());
-        if self.has_live_keys {
+        if self.has_strict_keys {
             return Ok(keyed);
         }
-        // An older config may have it as literal text. Where the two readings differ, it is unknown, and so only takes away.
+        // An older config may mean the braces as literal text. Where the two readings differ, the test is unknown,
+        // so it never grants.
         let both = [self.on_field(field, tests), keyed.clone()];
         Ok(Filter::if_known(Filter::or([Filter::and(both.clone()), Filter::or(both).negated()]), keyed))
     }
@@ -197,7 +193,7 @@ impl Parser<'_> {
         if let Value::Placeholder(_) = given {
             return Ok(given);
         }
-        let mask = Slots { config: self.constants, request: &[], now: None }.resolve(&given).ok();
+        let mask = Slots { config: self.constants, ..NO_SLOTS }.resolve(&given).ok();
         let positions = mask.as_ref().and_then(bits::positions);
         let wanted = "a whole number, 0 or more, a list of positions, binary data or a placeholder";
         Ok(positions.ok_or_else(|| self.expected(at, wanted))?.into_iter().map(u64::from).collect())
@@ -218,20 +214,20 @@ impl Parser<'_> {
             "$maxDistance" | "$minDistance" => operator.starts_with("$near"),
             _ => false,
         };
-        let options = |key| fields.iter().find(|(other, _)| modifies(other, key)).map(|(_, options)| options);
         let mut tests = Vec::new();
         for (key, value) in fields {
             let at = &child(at, key);
+            let modifiers = || fields.iter().filter(|(other, _)| modifies(other, key));
+            let options = || modifiers().next().map(|(_, options)| options);
             if !self.is_role() && CALLER_TESTS.contains(&key.as_str()) {
                 if key == "$regex" {
-                    regex::check_operator(value, options(key), at)?;
+                    regex::check_operator(value, options(), at)?;
                 }
-                let modifiers = fields.iter().filter(|(other, _)| modifies(other, key)).cloned();
-                tests
-                    .push(Test::Other([(key.clone(), value.clone())].into_iter().chain(modifiers).collect()));
+                let own = (key.clone(), value.clone());
+                tests.push(Test::Other([own].into_iter().chain(modifiers().cloned()).collect()));
             } else if literal::OPERATORS.contains(&key.as_str()) {
-                let operand = Slots { config: self.constants, request: &[], now: None }.resolve(value)?;
-                tests.push(Test::Literal(Box::new(LiteralTest::new(key, &operand, options(key), at)?)));
+                let operand = Slots { config: self.constants, ..NO_SLOTS }.resolve(value)?;
+                tests.push(Test::Literal(Box::new(LiteralTest::new(key, &operand, options(), at)?)));
             } else if !fields.iter().any(|(operator, _)| modifies(key, operator)) {
                 tests.push(self.test(key, value, at)?);
             }
@@ -303,13 +299,11 @@ impl Parser<'_> {
         let is_filter = |first: &str| is_clause(first) || (self.is_role() && first == "$expr");
         if let Some(fields) = operators(condition).filter(|fields| !is_filter(&fields[0].0)) {
             let tests = self.tests(fields, at)?;
-            return match tests.iter().any(tests_bits) {
-                true => {
-                    Err(self
-                        .invalid(at, "test bits on the field itself, which tests each element of an array"))
-                }
-                false => Ok(Test::ElementIs(tests)),
-            };
+            if tests.iter().any(tests_bits) {
+                let message = "test bits on the field itself, which tests each element of an array";
+                return Err(self.invalid(at, message));
+            }
+            return Ok(Test::ElementIs(tests));
         }
         let was_in_element = std::mem::replace(&mut self.in_element, true);
         let filter = self.filter(condition, at)?;

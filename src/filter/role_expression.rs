@@ -1,7 +1,7 @@
 //! Reads a role's `$expr` into the filter tree. It allows only what cannot fail on any document.
 
 use super::fields::{FieldComparison, How};
-use super::symbols::{Symbols, role_value};
+use super::symbols::{Symbols, each, role_value};
 use super::{Comparator, Filter};
 use crate::budget::Weigh;
 use crate::error::{Code, Result, child, unknown};
@@ -46,11 +46,7 @@ impl RoleExpression<'_> {
         };
         let at = &child(at, operator);
         let operands = listed(operands);
-        let place = |index: usize| format!("{at}[{index}]");
-        let mut conditions = || {
-            let each = operands.iter().enumerate();
-            each.map(|(index, one)| self.condition(one, &place(index))).collect::<Result<Vec<_>>>()
-        };
+        let mut conditions = || each(operands, at, |one, at| self.condition(one, at));
         let how = match operator {
             "$and" => return conditions().map(Filter::and),
             "$or" => return conditions().map(Filter::or),
@@ -60,16 +56,15 @@ impl RoleExpression<'_> {
             _ => How::Compare(Comparator::named(operator).unwrap_or(Comparator::Eq)),
         };
         let [left, right] = operands else { return Err(INVALID.at(at, "expected [left, right]")) };
-        let (lefts, rights) =
-            (self.possible_values(left, &place(0))?, self.possible_values(right, &place(1))?);
+        let lefts = self.possible_values(left, &format!("{at}[0]"))?;
+        let rights = self.possible_values(right, &format!("{at}[1]"))?;
         let pairs = lefts.iter().flat_map(|left| rights.iter().map(move |right| (left, right)));
         let filter = Filter::or(pairs.map(|((if_left, left), (if_right, right))| {
             Filter::and([if_left.clone(), if_right.clone(), compared(how, left.clone(), right.clone())])
         }));
         if lefts.len() + rights.len() > 2 && filter.weight() > HEAVIEST {
-            return Err(
-                INVALID.at(at, "too many conditions are nested as operands; join them with $and and $or")
-            );
+            let message = "too many conditions are nested as operands; join them with $and and $or";
+            return Err(INVALID.at(at, message));
         }
         Ok(if operator == "$ne" { filter.negated() } else { filter })
     }
@@ -86,12 +81,12 @@ impl RoleExpression<'_> {
     fn term(&mut self, operand: &Value, at: &str) -> Result<Value> {
         if let Some((operator, operands)) = operation(operand) {
             let computed = self.computed(operator, operands, &child(at, operator))?;
-            return match depth(&computed) > MOST_NESTED {
-                true => {
-                    Err(INVALID.at(at, format!("at most {MOST_NESTED} operations can build on one another")))
-                }
-                false => Ok(computed),
-            };
+            if depth(&computed) > MOST_NESTED {
+                return Err(
+                    INVALID.at(at, format!("at most {MOST_NESTED} operations can build on one another"))
+                );
+            }
+            return Ok(computed);
         }
         match operand {
             Value::String(text) if text == "$$NOW" => Ok(Value::Now),
@@ -131,14 +126,10 @@ impl RoleExpression<'_> {
     }
 
     fn computed(&mut self, operator: &str, given: &Value, at: &str) -> Result<Value> {
-        if let Some(sign) = [("$dateAdd", 1), ("$dateSubtract", -1)]
-            .iter()
-            .find_map(|(name, sign)| (*name == operator).then_some(*sign))
-        {
-            return self.date_add(given, sign, at);
-        }
         // Those that take any number of operands take them two at a time.
         let (operator, counts) = match operator {
+            "$dateAdd" => return self.date_add(given, 1, at),
+            "$dateSubtract" => return self.date_add(given, -1, at),
             "$add" => (Operator::Add, 2..=MOST_NESTED),
             "$subtract" => (Operator::Subtract, 2..=2),
             "$size" => (Operator::Size, 1..=1),
@@ -151,23 +142,18 @@ impl RoleExpression<'_> {
                 return Err(INVALID.at(at, "a condition cannot stand inside a value, or be computed with"));
             }
             _ => {
-                return Err(
-                    INVALID.at(at, unknown("operator", operator, CONDITIONS.iter().chain(&COMPUTING)))
-                );
+                let known = CONDITIONS.iter().chain(&COMPUTING);
+                return Err(INVALID.at(at, unknown("operator", operator, known)));
             }
         };
-        let each =
-            listed(given).iter().enumerate().map(|(index, one)| self.term(one, &format!("{at}[{index}]")));
-        let mut operands = each.collect::<Result<Vec<_>>>()?;
+        let mut operands = each(listed(given), at, |one, at| self.term(one, at))?;
         if !counts.contains(&operands.len()) {
-            return Err(INVALID.at(
-                at,
-                match counts.into_inner() {
-                    (1, _) => "expected one operand".to_owned(),
-                    (_, 2) => "expected two operands".to_owned(),
-                    (_, most) => format!("expected 2 to {most} operands"),
-                },
-            ));
+            let wanted = match counts.end() {
+                1 => "one operand",
+                2 => "two operands",
+                most => &format!("2 to {most} operands"),
+            };
+            return Err(INVALID.at(at, format!("expected {wanted}")));
         }
         let is_from_payload = |operand: &Value| operand.placeholders().next().is_some();
         Ok(match operator {
@@ -178,16 +164,12 @@ impl RoleExpression<'_> {
                 if is_from_payload(&last) && !is_computed(&last) {
                     last = Value::Operation(Operator::Known, vec![last]);
                 }
-                if operands.is_empty() {
-                    last
-                } else {
-                    Value::Operation(operator, [operands, vec![last]].concat())
-                }
+                if end == 0 { last } else { Value::Operation(operator, [operands, vec![last]].concat()) }
             }
             _ if operands.len() == 1 => Value::Operation(operator, operands),
             _ => {
                 let takes_sets = matches!(operator, Operator::SetIsSubset | Operator::SetIntersection);
-                let each = operands.into_iter().map(|one| match one {
+                let checked = operands.into_iter().map(|one| match one {
                     Value::Placeholder(_) | Value::Operation(Operator::IfNull, _)
                         if takes_sets && is_from_payload(&one) =>
                     {
@@ -195,7 +177,7 @@ impl RoleExpression<'_> {
                     }
                     other => other,
                 });
-                each.reduce(|so_far, next| Value::Operation(operator, vec![so_far, next])).into()
+                checked.reduce(|so_far, next| Value::Operation(operator, vec![so_far, next])).into()
             }
         })
     }
@@ -207,14 +189,12 @@ impl RoleExpression<'_> {
         }
         let required = |key| given.get(key).ok_or_else(|| INVALID.at(&child(at, key), "it is required"));
         let name = required("unit")?.as_str().unwrap_or_default();
-        let unit = match UNITS.iter().find(|(known, _)| *known == name) {
-            Some((_, Unit::Months(each))) => Unit::Months(sign * each),
-            Some((_, Unit::Milliseconds(each))) => Unit::Milliseconds(sign * each),
-            None => {
-                return Err(
-                    INVALID.at(&child(at, "unit"), unknown("unit", name, UNITS.map(|(name, _)| name)))
-                );
-            }
+        let Some((_, unit)) = UNITS.iter().find(|(known, _)| *known == name) else {
+            return Err(INVALID.at(&child(at, "unit"), unknown("unit", name, UNITS.map(|(name, _)| name))));
+        };
+        let unit = match unit {
+            Unit::Months(count) => Unit::Months(sign * count),
+            Unit::Milliseconds(count) => Unit::Milliseconds(sign * count),
         };
         let mut term = |key| self.term(required(key)?, &child(at, key));
         Ok(Value::Operation(Operator::DateAdd(unit), vec![term("startDate")?, term("amount")?]))
@@ -226,7 +206,11 @@ fn compared(how: How, left: Value, right: Value) -> Filter {
     const EQUAL: How = How::Compare(Comparator::Eq);
     let is_typed =
         |side: &Value| side.contains(&|part| matches!(part, Value::Outer(_) | Value::Operation(..)));
-    let test = match (how, &right) {
+    let may_be_list = matches!(
+        right,
+        Value::Array(_) | Value::Placeholder(_) | Value::Field(_) | Value::Outer(_) | Value::Operation(..)
+    );
+    match (how, &right) {
         (How::Compare(order), _) if how != EQUAL && (is_typed(&left) || is_typed(&right)) => {
             let known = FieldComparison::filter(How::Comparable, left.clone(), right.clone());
             return Filter::if_known(known, FieldComparison::filter(How::Order(order), left, right));
@@ -234,22 +218,14 @@ fn compared(how: How, left: Value, right: Value) -> Filter {
         (How::In, Value::Operation(Operator::List, members)) => {
             return Filter::or(members.iter().map(|member| compared(EQUAL, left.clone(), member.clone())));
         }
-        (
-            How::In,
-            Value::Array(_)
-            | Value::Placeholder(_)
-            | Value::Field(_)
-            | Value::Outer(_)
-            | Value::Operation(..),
-        ) => None,
-        (How::In, _) => Some(Filter::FALSE),
-        _ => None,
-    };
+        _ => {}
+    }
     let is_not_null =
         |side: &Value| FieldComparison::filter(How::Compare(Comparator::Gt), side.clone(), Value::Null);
     let known =
         Filter::and([&left, &right].into_iter().filter(|side| side.may_be_unknown()).map(is_not_null));
-    Filter::if_known(known, test.unwrap_or_else(|| FieldComparison::filter(how, left, right)))
+    let can_hold = how != How::In || may_be_list;
+    Filter::if_known(known, if can_hold { FieldComparison::filter(how, left, right) } else { Filter::FALSE })
 }
 
 fn operation(expression: &Value) -> Option<(&str, &Value)> {

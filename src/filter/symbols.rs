@@ -1,4 +1,4 @@
-//! What role filters take from the payload, numbered once for the policy.
+//! What role filters take from the payload, and the values of a config in which that can stand.
 
 use super::Filter;
 use super::comparison::Comparison;
@@ -62,6 +62,11 @@ pub fn role_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Valu
         ),
         _ => value.try_map(|part| role_value(part, at, symbols)),
     }
+}
+
+/// Reads each item of the list at `at`.
+pub fn each<I, T>(items: &[I], at: &str, mut read: impl FnMut(&I, &str) -> Result<T>) -> Result<Vec<T>> {
+    items.iter().enumerate().map(|(index, item)| read(item, &format!("{at}[{index}]"))).collect()
 }
 
 pub fn is_placeholder_path(name: &str) -> bool {
