@@ -1,17 +1,20 @@
 //! A role's `document` and `fields`, and the permissions that they come to with one payload's keys.
 
 use super::permissions::{ALL, CREATE, Permissions, UPDATE};
-use super::properties::{INVALID, MOST_PARTS, SchemaKeys, require_in_schema, require_path};
-use crate::error::{Result, child};
+use super::properties::{INVALID, MOST_PARTS, SchemaKeys, entries, require_in_schema, require_path};
+use crate::error::Result;
 use crate::filter::keys::{parts_of, written_parts};
-use crate::filter::symbols::{Keys, Symbols, placeholder_in};
+use crate::filter::parse::RoleSyntax;
+use crate::filter::symbols::{Keys, placeholder_in};
 use crate::path::{self, ANY};
 use crate::value::Value;
+use itertools::{Either, Itertools};
 use std::collections::BTreeSet;
 
 const FLAGS: &str = "AccessPermissions flags, a whole number from 0 to 7";
 
-#[derive(Clone, Debug)]
+/// By default, they grant nothing.
+#[derive(Clone, Debug, Default)]
 pub struct FieldRules {
     pub document: u8,
     pub meaning: Meaning,
@@ -24,9 +27,10 @@ pub struct FieldRules {
     pub trusted: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Meaning {
     /// The longest key decides.
+    #[default]
     Grants,
     /// Every key adds its flags.
     Denies,
@@ -40,67 +44,48 @@ struct Rule {
     flags: u8,
 }
 
-/// A rule with the payload's keys in it.
-struct Filled<'r> {
-    /// [`ANY`] stands for a null too.
-    parts: Vec<&'r str>,
-    rule: &'r Rule,
-    has_null: bool,
-}
-
 impl FieldRules {
     pub fn throughout(document: u8, meaning: Meaning) -> FieldRules {
-        FieldRules {
-            document,
-            meaning,
-            rules: Vec::new(),
-            literal: None,
-            protected: Vec::new(),
-            trusted: Vec::new(),
-        }
+        FieldRules { document, meaning, ..FieldRules::default() }
     }
 
     /// Adds the keys of a `fields` object.
-    pub(super) fn with_fields(
-        mut self,
+    pub(super) fn add_fields(
+        &mut self,
         config: &Value,
         at: &str,
         keys: SchemaKeys,
-        symbols: &mut Symbols,
-        is_strict: bool,
-    ) -> Result<Self> {
-        let fields =
-            config.as_doc().ok_or_else(|| config.mismatch(INVALID, at, "an object of permissions"))?;
+        syntax: &mut RoleSyntax,
+    ) -> Result<()> {
         let (mut literal, mut undefined) = (Vec::new(), Vec::new());
-        for (name, value) in fields {
-            let at = child(at, name);
-            let parts = parts_of(name, symbols)
-                .into_iter()
-                .map(|part| if part == "*" { ANY.to_owned() } else { part });
-            let parts: Vec<String> = parts.collect();
-            field_path(&parts.join("."), &at, keys)?;
+        entries::<(), ()>(config, at, "an object of permissions", |name, value, at| {
+            let parts = parts_of(name, &mut syntax.symbols).into_iter();
+            let parts: Vec<_> = parts.map(|part| if part == "*" { ANY.to_owned() } else { part }).collect();
+            field_path(&parts.join("."), at, keys)?;
             if *value == Value::Undefined && self.meaning == Meaning::Grants {
-                undefined.push((parts, at));
-                continue;
+                undefined.push((parts, at.to_owned()));
+                return Ok(());
             }
-            let flags = flags(value, &at)?;
+            let flags = flags(value, at)?;
             if flags == 0 && self.meaning == Meaning::Denies {
                 return Err(
-                    INVALID.at(&at, "None takes nothing away. Name the flags to deny, as in ReadWrite")
+                    INVALID.at(at, "None takes nothing away. Name the flags to deny, as in ReadWrite")
                 );
             }
             self.rules.push(Rule { parts, flags });
             literal.push(Rule { parts: name.split('.').map(str::to_owned).collect(), flags });
-        }
+            Ok(())
+        })?;
         // A mistyped `AccessPermissions.None` is `undefined` too, so that passes only where it comes to the same.
         let given =
             if undefined.is_empty() { Permissions::default() } else { self.tree(&literal, &Keys::new()) };
         if let Some((_, at)) = undefined.iter().find(|(parts, _)| given.flags_at(parts) != 0) {
             return Err(Value::Undefined.mismatch(INVALID, at, FLAGS));
         }
-        let has_pattern = self.rules.iter().flat_map(|rule| &rule.parts).any(|part| path::is_pattern(part));
-        self.literal = (has_pattern && !is_strict && self.meaning == Meaning::Grants).then_some(literal);
-        Ok(self)
+        let has_pattern = self.rules.iter().any(Rule::has_pattern);
+        self.literal =
+            (has_pattern && !syntax.is_strict && self.meaning == Meaning::Grants).then_some(literal);
+        Ok(())
     }
 
     /// A later update must not forge what was stamped at creation.
@@ -151,55 +136,52 @@ impl FieldRules {
                     && all.flags_at(path) & rule.flags & !given.flags_at(path) != 0
             })
         };
-        self.rules
-            .iter()
-            .zip(literal)
-            .filter(|(rule, _)| rule.parts.iter().any(|part| path::is_pattern(part)) && adds(rule))
-            .map(|(_, text)| text.parts.join("."))
-            .collect()
+        let held_back = self.rules.iter().zip(literal).filter(|(rule, _)| rule.has_pattern() && adds(rule));
+        held_back.map(|(_, text)| text.parts.join(".")).collect()
     }
 
     fn tree(&self, rules: &[Rule], keys: &Keys) -> Permissions {
-        let filled: Vec<Filled> = rules.iter().map(|rule| rule.filled(keys)).collect();
-        self.below(filled.iter().collect(), 0, self.document)
+        self.below(rules.iter().collect(), keys, 0, self.document)
     }
 
     /// `rules` are those that match a path of `depth` parts, as far as they go.
-    fn below(&self, rules: Vec<&Filled>, depth: usize, inherited: u8) -> Permissions {
+    fn below(&self, rules: Vec<&Rule>, keys: &Keys, depth: usize, inherited: u8) -> Permissions {
         let (ending, longer): (Vec<_>, Vec<_>) =
-            rules.into_iter().partition(|rule| rule.parts.len() == depth);
+            rules.into_iter().partition_map(|rule| match rule.parts.get(depth) {
+                None => Either::Left(rule),
+                Some(part) => Either::Right((filled(part, keys).unwrap_or(ANY), rule)),
+            });
         let flags = match self.meaning {
-            Meaning::Denies => ending.iter().fold(inherited, |all, one| all | one.rule.flags),
+            Meaning::Denies => ending.iter().fold(inherited, |all, rule| all | rule.flags),
             _ => {
-                // The one with a named part first decides. One with a null could be that, so it restricts and never grants.
-                let rank = |one: &Filled| Vec::from_iter(one.rule.parts.iter().map(|part| part != ANY));
-                let best = ending.iter().filter(|one| !one.has_null).map(|one| rank(one)).max();
-                let deciding = ending.iter().filter(|one| Some(rank(one)) >= best);
-                deciding.fold(if best.is_some() { ALL } else { inherited }, |all, one| all & one.rule.flags)
+                // The rule with a named part first decides. One with a null key could be that rule, so it restricts and
+                // never grants.
+                let rank = |rule: &Rule| Vec::from_iter(rule.parts.iter().map(|part| part != ANY));
+                let is_known = |rule: &Rule| rule.parts.iter().all(|part| filled(part, keys).is_some());
+                let best = ending.iter().filter(|rule| is_known(rule)).map(|rule| rank(rule)).max();
+                let deciding = ending.iter().filter(|rule| Some(rank(rule)) >= best);
+                deciding.fold(if best.is_some() { ALL } else { inherited }, |all, rule| all & rule.flags)
             }
         };
         let field = |name: &str| {
-            let matching = longer.iter().copied().filter(|rule| [name, ANY].contains(&rule.parts[depth]));
-            (name.to_owned(), self.below(matching.collect(), depth + 1, flags))
+            let matching =
+                longer.iter().filter(|(part, _)| [name, ANY].contains(part)).map(|(_, rule)| *rule);
+            (name.to_owned(), self.below(matching.collect(), keys, depth + 1, flags))
         };
-        let names: BTreeSet<&str> = longer.iter().map(|rule| rule.parts[depth]).collect();
+        let names: BTreeSet<&str> = longer.iter().map(|(part, _)| *part).collect();
         Permissions { flags, fields: names.into_iter().map(field).collect() }
     }
 }
 
 impl Rule {
-    fn filled<'r>(&'r self, keys: &'r Keys) -> Filled<'r> {
-        let given = |part: &String| keys.get(&placeholder_in(part)?);
-        let parts = self
-            .parts
-            .iter()
-            .map(|part| given(part).map_or(part.as_str(), |key| key.as_deref().unwrap_or(ANY)));
-        Filled {
-            parts: parts.collect(),
-            rule: self,
-            has_null: self.parts.iter().any(|part| given(part) == Some(&None)),
-        }
+    fn has_pattern(&self) -> bool {
+        self.parts.iter().any(|part| path::is_pattern(part))
     }
+}
+
+/// A part of a rule with the payload's key in it, unless that is null.
+fn filled<'r>(part: &'r str, keys: &'r Keys) -> Option<&'r str> {
+    placeholder_in(part).and_then(|index| keys.get(&index)).map_or(Some(part), Option::as_deref)
 }
 
 pub(super) fn field_path(field: &str, at: &str, keys: SchemaKeys) -> Result<()> {

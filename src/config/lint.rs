@@ -26,11 +26,7 @@ pub(super) fn ignored_codes(config: &Object) -> Result<BTreeSet<&'static str>> {
         codes().find(|code| code == name).ok_or_else(|| INVALID.at(at, unknown("lint code", name, codes())))
     };
     let lint = config.object("lint", &["ignore"])?;
-    Ok(lint
-        .optional("ignore", |names, at| each(&strings(names, at)?, at, known))?
-        .into_iter()
-        .flatten()
-        .collect())
+    lint.or_default("ignore", |names, at| each(&strings(names, at)?, at, known)).map(BTreeSet::from_iter)
 }
 
 #[cfg(test)]

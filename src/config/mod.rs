@@ -4,7 +4,6 @@ mod chains;
 pub mod field_rules;
 pub mod key_paths;
 pub mod lint;
-mod modes;
 mod parse;
 mod parse_relation;
 mod parse_role;
@@ -15,7 +14,6 @@ mod role;
 pub mod stamps;
 pub mod thresholds;
 pub mod unknowns;
-mod variant;
 pub mod visibility;
 
 use crate::error::{Code, Result, unknown};
@@ -97,12 +95,12 @@ pub struct Needs {
 }
 
 impl Needs {
-    /// From a list that has each in turn. Those that it lacks count as null.
+    /// `given` has the keys in the order of their placeholders. Those that it lacks count as null.
     pub fn keys_in(&self, given: &[Option<String>]) -> Keys {
         self.keys.iter().copied().zip(given.iter().cloned().chain(std::iter::repeat(None))).collect()
     }
 
-    /// By placeholder, from a list that has a value for each in turn.
+    /// `payload` lists the values in the order of their placeholders.
     pub fn values_in<'v>(&self, payload: &'v Value) -> BTreeMap<usize, &'v Value> {
         self.placeholders.iter().copied().zip(payload.as_array().unwrap_or_default()).collect()
     }
@@ -136,14 +134,11 @@ impl Policy {
         let mut policy = self.clone();
         for collection in policy.collections.values_mut() {
             if collection.roles.iter().flat_map(|role| &role.keys).any(|index| keys.contains_key(index)) {
-                // They are those of every user.
+                // The key paths are cached for every user, so they are made before any key is filled in.
                 key_paths::KeyPaths::of(self, collection);
                 let collection = Arc::make_mut(collection);
-                collection
-                    .roles
-                    .iter_mut()
-                    .filter(|role| !role.keys.is_empty())
-                    .for_each(|role| role.fill_keys(keys));
+                let with_keys = collection.roles.iter_mut().filter(|role| !role.keys.is_empty());
+                with_keys.for_each(|role| role.fill_keys(keys));
                 collection.note_named();
             }
         }
@@ -196,18 +191,11 @@ impl Collection {
         self.roles.iter().filter_map(|role| role.denial.as_ref())
     }
 
-    /// Whatever the payload's keys.
+    /// What every granting role shows, whatever the payload's keys.
     pub fn shown_by_all(&self) -> Mask {
         let nulls = self.needs.keys_in(&[]);
-        let roles: Vec<Role> = self
-            .roles
-            .iter()
-            .cloned()
-            .map(|mut role| {
-                role.settle_permissions(&nulls);
-                role
-            })
-            .collect();
+        let mut roles = self.roles.clone();
+        roles.iter_mut().for_each(|role| role.settle_permissions(&nulls));
         let denials = roles.iter().filter_map(|role| role.denial.as_ref());
         let granting = roles.iter().filter(|role| !role.restricts());
         granting.fold(Mask::EVERYTHING, |shown, role| shown.intersection(&role.without(denials.clone()).mask))
@@ -238,13 +226,8 @@ impl Collection {
 
     /// Where a `localField` of the relation also grants access: the root fields that decide to whom. Otherwise none.
     pub fn granting_roots(&self, relation: &Relation) -> BTreeSet<&str> {
-        relation
-            .pairs
-            .iter()
-            .filter_map(|pair| self.granting.get(&pair.local))
-            .flatten()
-            .map(String::as_str)
-            .collect()
+        let by_field = relation.pairs.iter().filter_map(|pair| self.granting.get(&pair.local));
+        by_field.flatten().map(String::as_str).collect()
     }
 
     /// The root fields of a document that decide whether the role holds, also where it is its own target.

@@ -2,20 +2,18 @@
 
 use super::field_rules::{field_path, flags};
 use super::lint::ignored_codes;
-use super::modes::{self, Modes, function};
 use super::parse_relation::references;
-use super::parse_role::RoleParser;
-use super::permissions::{self, Permissions};
+use super::parse_role::{AccessDefaults, RoleParser};
+use super::permissions::{Permissions, READ};
 use super::properties::*;
 use super::stamps::Stamps;
 use super::thresholds::Thresholds;
-use super::variant::Variant;
-use super::{Collection, Needs, Policy, Role, chains};
-use crate::error::{Result, child};
+use super::{Collection, Needs, Policy, chains};
+use crate::error::{Result, child, unknown};
 use crate::filter::parse::RoleSyntax;
-use crate::filter::symbols::Symbols;
+use crate::filter::symbols::{Keys, Symbols};
 use crate::path;
-use crate::value::{EMPTY, Value, doc};
+use crate::value::{EMPTY, Fields, Value, doc, list};
 use bson::Bson;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,49 +23,63 @@ const MOST_ROLES: usize = 500;
 /// Each can take a plan three stages more.
 const MOST_UNITED_ROLES: usize = 100;
 
+const MODES: [(&str, bool); 2] = [("enforce", false), ("report", true)];
+
 impl Policy {
-    /// `config` is `{ collections, options, thresholds, symbolKeys }`, and perhaps a [`Variant`]'s properties. Each `schema` in it has been replaced by
-    /// `{ keys, knownKeys }`. A field that `keys` lacks is refused, and one that only `knownKeys` lacks is warned of.
+    /// Each `schema` in `config` has been replaced by `{ keys, knownKeys }`. A field that `keys` lacks is refused, and
+    /// one that only `knownKeys` lacks is warned of.
+    ///
+    /// For a guard's variant of the policy, JavaScript compiles the config again with `trusting` or `open`.
     pub(crate) fn parse(config: &Value, constants: Vec<Bson>) -> Result<Policy> {
-        let known = [&["accessDefaults", "debugging", "strict", "payload"][..], &modes::OPTIONS].concat();
+        let of_access = ["accessDefaults", "debugging", "strict", "payload"];
+        let of_reports = ["mode", "unlisted", "sample", "subject", "onDecision", "candidate"];
+        let known = [&of_access[..], &of_reports].concat();
         let options = Object::new(config.get("options").unwrap_or(&EMPTY), "", &known)?;
         // Taken so that Mongalayer's options can be passed as they are. It has no effect.
         options.optional("debugging", boolean)?;
         let defaults = options.object("accessDefaults", &["document", "delete"])?;
-        let is_strict = options.optional("strict", boolean)?.unwrap_or(false);
-        let Modes { reports_by_default, reports_unlisted } = Modes::parse(&options)?;
+        let is_strict = options.or_default("strict", boolean)?;
+        // JavaScript keeps these three. It gives true for a `candidate` that is a policy.
+        options.optional("subject", function)?;
+        options.optional("onDecision", function)?;
+        options.optional("candidate", |value, at| match value {
+            Value::Bool(true) => Ok(()),
+            _ => Err(INVALID.at(at, "expected what compile() gives")),
+        })?;
+        let reports_by_default = options.choice("mode", MODES)?.unwrap_or(false);
+        let reports_unlisted =
+            options.choice("unlisted", [("refuse", false), ("report", true)])?.unwrap_or(false);
         let given = config.get("collections").unwrap_or(&Value::Undefined);
         let given = given.as_doc().ok_or_else(|| given.mismatch(INVALID, "", "an object of collections"))?;
-        let variant = Variant::parse(config, given.iter().map(|(name, _)| name).collect())?;
+        let trusting = trusting(config.get("trusting").unwrap_or(&EMPTY), given)?;
+        let list_at = |key, at| config.get(key).map_or(Ok(Vec::new()), |list| strings(list, at));
+        let open = list_at("open", "open")?;
         let mut parser = Parser {
             syntax: RoleSyntax { symbols: Symbols::default(), constants: &constants, is_strict },
-            default_document: defaults.optional("document", flags)?.unwrap_or(permissions::READ),
-            default_delete: defaults.optional("delete", boolean)?.unwrap_or(false),
+            trusting,
+            open: &open,
+            defaults: AccessDefaults {
+                document: defaults.optional("document", flags)?.unwrap_or(READ),
+                delete: defaults.or_default("delete", boolean)?,
+            },
             reports_by_default,
-            variant: &variant,
         };
+        let unlisted = doc! { "access" => list![], "mode" => "report" };
+        let added = open.iter().filter(|_| reports_unlisted).map(|name| (name, &unlisted));
         let mut collections = BTreeMap::new();
-        for (name, collection) in given {
-            collections.insert(name.clone(), parser.collection(name, collection)?);
-        }
-        for name in variant.open.iter().filter(|_| reports_unlisted) {
+        for (name, written) in given.iter().map(|(name, written)| (name, written)).chain(added) {
             if !collections.contains_key(name) {
-                let unlisted = doc! { "access" => Value::Array(Vec::new()), "mode" => "report" };
-                collections.insert(name.clone(), parser.collection(name, &unlisted)?);
+                collections.insert(name.clone(), Arc::new(parser.collection(name, written)?));
             }
         }
-        collections.values_mut().for_each(|one| one.is_open = variant.opens(one));
-        let thresholds = Thresholds::parse(config.get("thresholds"));
-        let symbol_keys =
-            config.get("symbolKeys").map(|places| strings(places, "")).transpose()?.unwrap_or_default();
         let mut policy = Policy {
-            collections: collections.into_iter().map(|(name, one)| (name, Arc::new(one))).collect(),
+            collections,
             symbols: parser.syntax.symbols.into(),
             constants: constants.into(),
-            thresholds,
+            thresholds: Thresholds::parse(config.get("thresholds")),
             is_strict,
             reports_unlisted,
-            symbol_keys,
+            symbol_keys: list_at("symbolKeys", "")?,
         };
         chains::link(&mut policy)?;
         Ok(policy)
@@ -76,10 +88,13 @@ impl Policy {
 
 struct Parser<'c> {
     syntax: RoleSyntax<'c>,
-    default_document: u8,
-    default_delete: bool,
+    /// By collection: the paths that the backend's own code sets.
+    trusting: BTreeMap<&'c str, &'c Value>,
+    /// The collections that an enforced read may join as they are, if they are not enforced themselves.
+    open: &'c [String],
+    defaults: AccessDefaults,
+    /// For a collection that has no `mode` of its own.
     reports_by_default: bool,
-    variant: &'c Variant<'c>,
 }
 
 impl Parser<'_> {
@@ -100,8 +115,8 @@ impl Parser<'_> {
         ];
         let config = Object::new(written, name, &known)?;
         let schema = config.object("schema", &["keys", "knownKeys"])?;
-        let keys = schema.optional("keys", lists_by_path)?.unwrap_or_default();
-        let known_keys = schema.optional("knownKeys", lists_by_path)?.unwrap_or_default();
+        let keys = schema.or_default("keys", lists_by_path)?;
+        let known_keys = schema.or_default("knownKeys", lists_by_path)?;
         let at = child(name, "access");
         let given = config.required("access", |value, at| {
             value.as_array().ok_or_else(|| value.mismatch(INVALID, at, "an array of roles"))
@@ -112,46 +127,33 @@ impl Parser<'_> {
             return Err(INVALID.at(&at, format!("a collection can have at most {most} roles")));
         }
         let stamps = Stamps::parse(&config, &keys, &mut self.syntax.symbols)?;
-        let (default_document, default_delete) = (self.default_document, self.default_delete);
-        let mut parser = RoleParser {
-            syntax: &mut self.syntax,
-            keys: &keys,
-            stamps: &stamps,
-            default_document,
-            default_delete,
-            is_united,
-        };
-        let (mut roles, mut denying): (Vec<Role>, Vec<Role>) = Default::default();
-        for (index, role) in given.iter().enumerate() {
-            let (role, denial) = parser.role(role, &format!("{at}[{index}]"))?;
-            if roles.iter().any(|earlier| earlier.name == role.name) {
-                return Err(INVALID
-                    .at(&child(&role.at, "role"), format!("the name \"{}\" is used twice", role.label())));
+        // The role that stands for `access: []` has the defaults, however roles are combined.
+        let is_united = is_united && !given.is_empty();
+        let (syntax, defaults) = (&mut self.syntax, self.defaults);
+        let mut roles =
+            RoleParser { syntax, keys: &keys, stamps: &stamps, defaults, is_united }.roles(given, &at)?;
+        if let Some(paths) = self.trusting.get(name) {
+            let trusted =
+                checked_strings(paths, &child("trusting", name), |path, at| field_path(path, at, &keys))?;
+            for role in roles.iter_mut().filter(|role| !role.restricts()) {
+                role.field_rules.trusted = trusted.clone();
+                role.settle_permissions(&Keys::new());
             }
-            roles.push(role);
-            denying.extend(denial);
         }
-        if roles.is_empty() {
-            let (defaults, _) =
-                RoleParser { is_united: false, ..parser }.role(&doc! { "role" => "default" }, &at)?;
-            roles.push(Role { name: None, ..defaults });
-        }
-        roles.append(&mut denying);
-        self.variant.trust(name, &mut roles, |path, at| field_path(path, at, &keys))?;
+        let ignored_codes = ignored_codes(&config)?;
+        let is_reported = config.choice("mode", MODES)?.unwrap_or(self.reports_by_default);
         Ok(Collection {
             name: name.to_owned(),
             written: written.clone().into(),
-            ignored_codes: ignored_codes(&config)?,
+            ignored_codes,
             roles,
-            is_reported: modes::is_reported(&config)?.unwrap_or(self.reports_by_default),
-            is_open: false,
+            is_reported,
+            is_open: is_reported && self.open.iter().any(|open| open == name),
             stamps,
-            arrays: config.optional("arrays", array_paths)?.unwrap_or_default(),
+            arrays: config.or_default("arrays", |paths, at| checked_strings(paths, at, require_path))?,
             is_atomic: config.optional("atomic", boolean)?.unwrap_or(true),
             shard_key: config.optional("shardKey", |value, at| shard_key(value, at, &keys))?,
-            references: config
-                .optional("references", |value, at| references(value, at, &keys))?
-                .unwrap_or_default(),
+            references: config.or_default("references", |value, at| references(value, at, &keys))?,
             has_verify: config.optional("verify", function)?.is_some(),
             has_schema: written.get("schema").is_some(),
             schema_keys: known_keys.get("").cloned(),
@@ -165,28 +167,32 @@ impl Parser<'_> {
     }
 }
 
-fn array_paths(value: &Value, at: &str) -> Result<Vec<String>> {
-    each(&strings(value, at)?, at, |path, at| require_path(path, at).map(|()| path.clone()))
+fn trusting<'v>(value: &'v Value, collections: &Fields) -> Result<BTreeMap<&'v str, &'v Value>> {
+    let names = || collections.iter().map(|(name, _)| name);
+    entries(value, "trusting", "an object of collections and their paths", |name, paths, at| {
+        let is_known = names().any(|known| known == name);
+        is_known.then_some((name, paths)).ok_or_else(|| INVALID.at(at, unknown("collection", name, names())))
+    })
 }
 
 fn shard_key(value: &Value, at: &str, keys: SchemaKeys) -> Result<Vec<String>> {
-    let expected = "a key as shardCollection takes it, such as { tenant: 1, _id: 1 }";
-    let fields = value.as_doc().filter(|fields| !fields.is_empty());
-    let field = |(name, kind): &(String, Value)| {
-        let at = &child(at, name);
+    let wanted = "a key as shardCollection takes it, such as { tenant: 1, _id: 1 }";
+    if *value == EMPTY {
+        return Err(value.mismatch(INVALID, at, wanted));
+    }
+    entries(value, at, wanted, |name, kind, at| {
         if kind.as_integer() != Some(1) && kind.as_str() != Some("hashed") {
             return Err(kind.mismatch(INVALID, at, "1 or \"hashed\""));
         }
         require_path(name, at)?;
         require_in_schema(if path::root(name) == "_id" { "_id" } else { name }, at, keys)?;
-        Ok(name.clone())
-    };
-    fields.ok_or_else(|| value.mismatch(INVALID, at, expected))?.iter().map(field).collect()
+        Ok(name.to_owned())
+    })
 }
 
 fn lists_by_path(value: &Value, at: &str) -> Result<BTreeMap<String, Vec<String>>> {
-    let lists = value.as_doc().ok_or_else(|| value.mismatch(INVALID, at, "an object"))?;
-    let names =
-        |list: &Value| list.scalars().into_iter().filter_map(Value::as_str).map(str::to_owned).collect();
-    Ok(lists.iter().map(|(path, list)| (path.clone(), names(list))).collect())
+    entries(value, at, "an object", |path, list, _| {
+        let names = list.scalars().into_iter().filter_map(Value::as_str).map(str::to_owned);
+        Ok((path.to_owned(), names.collect()))
+    })
 }

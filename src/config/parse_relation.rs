@@ -1,21 +1,31 @@
-//! Checks one entry of a role's `collection`, and a collection's `references`.
+//! Checks a role's `collection`, and a collection's `references`.
 
 use super::field_rules::plain_path;
 use super::properties::*;
 use super::{Pair, Relation};
 use crate::error::{Result, child};
 use crate::filter::Filter;
+use crate::filter::parse::RoleSyntax;
 use crate::path;
 use crate::value::{Value, doc};
 
 const MOST_PAIRS: usize = 8;
 
-pub fn relation(
+pub fn relations(
     config: &Value,
     at: &str,
     keys: SchemaKeys,
-    filter: impl FnOnce(&Value, &str) -> Result<Filter>,
-) -> Result<Relation> {
+    syntax: &mut RoleSyntax,
+) -> Result<Vec<Relation>> {
+    if let Some([]) = config.as_array() {
+        return Err(
+            INVALID.at(at, "expected at least one relation, since an empty list would hold for everyone")
+        );
+    }
+    one_or_each(config, at, |config, at| relation(config, at, keys, syntax))
+}
+
+fn relation(config: &Value, at: &str, keys: SchemaKeys, syntax: &mut RoleSyntax) -> Result<Relation> {
     let known = [
         "target",
         "targetFilter",
@@ -30,16 +40,15 @@ pub fn relation(
     let invalid = |property: &str, problem: &str| Err(INVALID.at(&child(at, property), problem));
     let target = config.required("target", collection_name)?;
     let target_roles = config.optional("targetRoles", strings)?;
-    let target_filter = match config.optional("targetFilter", filter)? {
-        None if target_roles.is_none() => {
-            return invalid("targetFilter", "it is required, unless targetRoles is given");
-        }
-        filter => filter.unwrap_or(Filter::TRUE),
-    };
-    let (target_filter, correlation) = target_filter.split(|part| part.outer_paths().is_empty());
+    let filter = config.optional("targetFilter", |value, at| syntax.filter(value, at, Some("$$DOC")))?;
+    if filter.is_none() && target_roles.is_none() {
+        return invalid("targetFilter", "it is required, unless targetRoles is given");
+    }
+    let (target_filter, correlation) =
+        filter.unwrap_or(Filter::TRUE).split(|part| part.outer_paths().is_empty());
     let correlation = (correlation != Filter::TRUE).then_some(correlation);
-    let is_absent = config.optional("absent", boolean)?.unwrap_or(false);
-    let array_path = config.optional("targetFieldArrayPath", relation_path)?.unwrap_or_default();
+    let is_absent = config.or_default("absent", boolean)?;
+    let array_path = config.or_default("targetFieldArrayPath", relation_path)?;
     let (targets, locals) = (config.required("targetField", paths)?, config.required("localField", paths)?);
     locals.iter().try_for_each(|(local, at)| require_in_schema(path::root(local), at, keys))?;
     let parent_path = config.optional("parentField", relation_path)?;
@@ -79,8 +88,7 @@ pub fn relation(
 }
 
 pub fn references(config: &Value, at: &str, keys: SchemaKeys) -> Result<Vec<Relation>> {
-    let one = |(field, given): &(String, Value)| {
-        let at = &child(at, field);
+    entries(config, at, "an object of paths and collections", |field, given, at| {
         plain_path(field, at, keys)?;
         let given = if given.as_str().is_some() { &doc! { "target" => given } } else { given };
         let config = Object::new(given, at, &["target", "targetRoles"])?;
@@ -88,31 +96,21 @@ pub fn references(config: &Value, at: &str, keys: SchemaKeys) -> Result<Vec<Rela
             target: config.required("target", collection_name)?,
             target_filter: Filter::TRUE,
             correlation: None,
-            pairs: vec![Pair { local: field.clone(), target: "_id".to_owned() }],
+            pairs: vec![Pair { local: field.to_owned(), target: "_id".to_owned() }],
             array_path: String::new(),
             parent_path: None,
             target_roles: config.optional("targetRoles", strings)?,
             is_absent: false,
         })
-    };
-    config
-        .as_doc()
-        .ok_or_else(|| config.mismatch(INVALID, at, "an object of paths and collections"))?
-        .iter()
-        .map(one)
-        .collect()
+    })
 }
 
 /// One path or a list of them, each with its place in the config.
 fn paths(value: &Value, at: &str) -> Result<Vec<(String, String)>> {
-    let placed = |value: &Value, at: &str| Ok((relation_path(value, at)?, at.to_owned()));
-    match value.as_array() {
-        None => Ok(vec![placed(value, at)?]),
-        Some(items) if items.len() > MOST_PAIRS => {
-            Err(INVALID.at(at, format!("a key can have at most {MOST_PAIRS} fields")))
-        }
-        Some(items) => each(items, at, placed),
+    if value.as_array().is_some_and(|items| items.len() > MOST_PAIRS) {
+        return Err(INVALID.at(at, format!("a key can have at most {MOST_PAIRS} fields")));
     }
+    one_or_each(value, at, |value, at| Ok((relation_path(value, at)?, at.to_owned())))
 }
 
 fn relation_path(value: &Value, at: &str) -> Result<String> {

@@ -1,9 +1,8 @@
-//! Checks one role.
+//! Checks the roles of a collection.
 
 use super::field_rules::{FieldRules, Meaning, flags, plain_path};
 use super::lint::ignored_codes;
-use super::modes::function;
-use super::parse_relation::relation;
+use super::parse_relation::relations;
 use super::permissions::{ALL, READ};
 use super::properties::*;
 use super::stamps::Stamps;
@@ -14,7 +13,7 @@ use crate::filter::Filter;
 use crate::filter::parse::RoleSyntax;
 use crate::filter::symbols::Keys;
 use crate::path;
-use crate::value::Value;
+use crate::value::{Value, doc};
 
 #[rustfmt::skip]
 const PROPERTIES: [&str; 13] = [
@@ -22,37 +21,60 @@ const PROPERTIES: [&str; 13] = [
     "deny", "elements",
 ];
 
-/// For the roles of one collection.
+#[derive(Clone, Copy)]
+pub struct AccessDefaults {
+    pub document: u8,
+    pub delete: bool,
+}
+
 pub struct RoleParser<'p, 'c> {
     pub syntax: &'p mut RoleSyntax<'c>,
     pub keys: SchemaKeys<'p>,
     pub stamps: &'p Stamps,
-    pub default_document: u8,
-    pub default_delete: bool,
+    pub defaults: AccessDefaults,
     pub is_united: bool,
 }
 
 impl RoleParser<'_, '_> {
-    /// One that both grants and denies becomes two.
-    pub fn role(&mut self, written: &Value, at: &str) -> Result<(Role, Option<Role>)> {
+    /// One that both grants and denies becomes two, and those second halves come last.
+    pub fn roles(&mut self, given: &[Value], at: &str) -> Result<Vec<Role>> {
+        if given.is_empty() {
+            let (defaults, _) = self.role(&doc! { "role" => "default" }, at)?;
+            return Ok(vec![Role { name: None, ..defaults }]);
+        }
+        let (mut roles, mut denying) = (Vec::<Role>::new(), Vec::new());
+        for (index, written) in given.iter().enumerate() {
+            let (role, denial) = self.role(written, &format!("{at}[{index}]"))?;
+            if roles.iter().any(|earlier| earlier.name == role.name) {
+                let message = format!("the name \"{}\" is used twice", role.label());
+                return Err(INVALID.at(&child(&role.at, "role"), message));
+            }
+            roles.push(role);
+            denying.extend(denial);
+        }
+        roles.append(&mut denying);
+        Ok(roles)
+    }
+
+    fn role(&mut self, written: &Value, at: &str) -> Result<(Role, Option<Role>)> {
         let config = Object::new(written, at, &PROPERTIES)?;
         let on_unknown =
             config.choice("onUnknown", [("skip", OnUnknown::Skip), ("apply", OnUnknown::Apply)])?;
         let name = config.required("role", string)?;
         let filter = config.optional("filter", |value, at| self.syntax.filter(value, at, None))?;
         let denial = config.optional("deny", |value, at| self.denial(value, at))?;
-        let by_default = if denial.is_some() { 0 } else { self.default_document };
+        let by_default = if denial.is_some() { 0 } else { self.defaults.document };
         let field_rules =
             self.field_rules(&config, by_default, Meaning::Grants)?.protecting(self.stamps.set_once());
         let permissions = field_rules.permissions(&Keys::new());
         // A default must not turn a ban into a role that only deletes, and so bans nobody.
         let deletes_by_default =
-            self.default_delete && denial.is_none() && (!self.is_united || permissions.allows_any(ALL));
+            self.defaults.delete && denial.is_none() && (!self.is_united || permissions.allows_any(ALL));
         let can_delete = config.optional("delete", boolean)?.unwrap_or(deletes_by_default);
         let grants = can_delete || permissions.allows_any(ALL);
         let validators = config.object("validators", &["create", "update", "delete"])?;
         let relations =
-            config.optional("collection", |value, at| self.relations(value, at))?.unwrap_or_default();
+            config.or_default("collection", |value, at| relations(value, at, self.keys, self.syntax))?;
         let with_keys_known =
             |own: Filter| Filter::and([own].into_iter().chain(relations.iter().map(Relation::key_is_known)));
         let mut role = Role {
@@ -66,14 +88,14 @@ impl RoleParser<'_, '_> {
             lists_relations: written.get("collection").and_then(Value::as_array).is_some(),
             is_united: self.is_united,
             on_unknown,
-            elements: config.optional("elements", |value, at| self.elements(value, at))?.unwrap_or_default(),
+            elements: config.or_default("elements", |value, at| self.elements(value, at))?,
             field_rules,
             mask: permissions.mask(),
             permissions,
             can_delete,
             is_ban: !grants && denial.is_none(),
             denial: None,
-            allows_transfer: config.optional("allowTransfer", boolean)?.unwrap_or(false),
+            allows_transfer: config.or_default("allowTransfer", boolean)?,
             has_create_validator: validators.optional("create", function)?.is_some(),
             has_delete_validator: validators.optional("delete", function)?.is_some(),
             update_validator: validators
@@ -86,14 +108,9 @@ impl RoleParser<'_, '_> {
             let message = "the role must be able to read the field, or a refusal would tell what is in it";
             return Err(INVALID.at(&child(&child(at, "elements"), field), message));
         }
-        let in_fields =
-            denial.iter().flat_map(|denial| denial.field_rules.placeholders()).chain(role.field_keys());
-        role.keys = role
-            .conditions()
-            .chain(role.write_conditions())
-            .flat_map(Filter::keys)
-            .chain(in_fields)
-            .collect();
+        let in_filters = role.conditions().chain(role.write_conditions()).flat_map(Filter::keys);
+        let in_denial = denial.iter().flat_map(|denial| denial.field_rules.placeholders());
+        role.keys = in_filters.chain(in_denial).chain(role.field_keys()).collect();
         Ok(match denial {
             Some(denial) if !grants => (Role { denial: Some(denial), ..role }, None),
             denial => (role.clone(), denial.map(|denial| role.denying(denial))),
@@ -101,30 +118,26 @@ impl RoleParser<'_, '_> {
     }
 
     fn field_rules(&mut self, config: &Object, by_default: u8, meaning: Meaning) -> Result<FieldRules> {
-        let rules =
+        let mut rules =
             FieldRules::throughout(config.optional("document", flags)?.unwrap_or(by_default), meaning);
-        let RoleSyntax { symbols, is_strict, .. } = &mut self.syntax;
-        let with_fields = config.optional("fields", |value, at| {
-            rules.clone().with_fields(value, at, self.keys, symbols, *is_strict)
-        })?;
-        Ok(with_fields.unwrap_or(rules))
+        config.optional("fields", |value, at| rules.add_fields(value, at, self.keys, self.syntax))?;
+        Ok(rules)
     }
 
     fn denial(&mut self, written: &Value, at: &str) -> Result<Denial> {
         if !self.is_united {
-            return Err(INVALID.at(
-                at,
-                "it needs combine: \"union\". Otherwise put a role that grants less before the others",
-            ));
+            let message =
+                "it needs combine: \"union\". Otherwise put a role that grants less before the others";
+            return Err(INVALID.at(at, message));
         }
         let config = Object::new(written, at, &["document", "fields", "delete"])?;
         // A mistyped `AccessPermissions.Update` is `undefined`, and would deny nothing.
-        if let Some((key, value)) =
-            written.as_doc().into_iter().flatten().find(|(_, value)| *value == Value::Undefined)
+        for (key, value) in
+            written.as_doc().into_iter().flatten().filter(|(_, value)| *value == Value::Undefined)
         {
             value.require_usable(INVALID, &child(at, key))?;
         }
-        let delete = config.optional("delete", boolean)?.unwrap_or(false);
+        let delete = config.or_default("delete", boolean)?;
         let denial = Denial::new(self.field_rules(&config, 0, Meaning::Denies)?, delete, 0);
         match delete || denial.permissions.allows_any(ALL) {
             true => Ok(denial),
@@ -132,30 +145,13 @@ impl RoleParser<'_, '_> {
         }
     }
 
-    fn relations(&mut self, config: &Value, at: &str) -> Result<Vec<Relation>> {
-        let mut one = |config: &Value, at: &str| {
-            relation(config, at, self.keys, |filter, at| self.syntax.filter(filter, at, Some("$$DOC")))
-        };
-        match config.as_array() {
-            None => Ok(vec![one(config, at)?]),
-            Some([]) => {
-                Err(INVALID
-                    .at(at, "expected at least one relation, since an empty list would hold for everyone"))
-            }
-            Some(items) => each(items, at, one),
-        }
-    }
-
     fn elements(&mut self, config: &Value, at: &str) -> Result<Vec<(String, Filter)>> {
-        let paths = config.as_doc().ok_or_else(|| config.mismatch(INVALID, at, "an object of paths"))?;
-        let one = |(field, rule): &(String, Value)| {
-            let at = &child(at, field);
+        entries(config, at, "an object of paths", |field, rule, at| {
             plain_path(field, at, self.keys)?;
-            let test = Object::new(rule, at, &["write"])?
-                .required("write", |value, at| self.syntax.element_test(value, at))?;
-            Ok((field.clone(), Filter::field(ELEMENTS, test)))
-        };
-        paths.iter().map(one).collect()
+            let rule = Object::new(rule, at, &["write"])?;
+            let test = rule.required("write", |value, at| self.syntax.element_test(value, at))?;
+            Ok((field.to_owned(), Filter::field(ELEMENTS, test)))
+        })
     }
 }
 
@@ -169,5 +165,5 @@ fn update_validator(config: &Value, at: &str, keys: SchemaKeys) -> Result<Update
         Ok(path::root(name).to_owned())
     };
     let fields = update.optional("validatorFields", |names, at| each(&strings(names, at)?, at, root))?;
-    Ok(UpdateValidator { fields, wants_result: update.optional("result", boolean)?.unwrap_or(false) })
+    Ok(UpdateValidator { fields, wants_result: update.or_default("result", boolean)? })
 }

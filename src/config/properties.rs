@@ -1,6 +1,7 @@
 //! Reads the properties of a config's objects.
 
 use crate::error::{Code, Result, child, unknown};
+pub use crate::filter::symbols::each;
 use crate::path;
 use crate::value::{EMPTY, Value};
 use std::collections::BTreeMap;
@@ -41,9 +42,36 @@ pub fn strings(value: &Value, at: &str) -> Result<Vec<String>> {
     each(items, at, string)
 }
 
-/// Reads each item of the list at `at`.
-pub fn each<I, T>(items: &[I], at: &str, mut read: impl FnMut(&I, &str) -> Result<T>) -> Result<Vec<T>> {
-    items.iter().enumerate().map(|(index, item)| read(item, &format!("{at}[{index}]"))).collect()
+/// A list of strings, each of which must pass `check`.
+pub fn checked_strings(
+    value: &Value,
+    at: &str,
+    check: impl Fn(&str, &str) -> Result<()>,
+) -> Result<Vec<String>> {
+    each(&strings(value, at)?, at, |text, at| check(text, at).map(|()| text.clone()))
+}
+
+/// Reads one value, or each of a list of them.
+pub fn one_or_each<T>(
+    value: &Value,
+    at: &str,
+    mut read: impl FnMut(&Value, &str) -> Result<T>,
+) -> Result<Vec<T>> {
+    match value.as_array() {
+        Some(items) => each(items, at, read),
+        None => Ok(vec![read(value, at)?]),
+    }
+}
+
+/// Reads each property of an object whose names the config chooses. `wanted` describes that object.
+pub fn entries<'v, T, C: FromIterator<T>>(
+    value: &'v Value,
+    at: &str,
+    wanted: &str,
+    mut read: impl FnMut(&'v str, &'v Value, &str) -> Result<T>,
+) -> Result<C> {
+    let fields = value.as_doc().ok_or_else(|| value.mismatch(INVALID, at, wanted))?;
+    fields.iter().map(|(name, value)| read(name, value, &child(at, name))).collect()
 }
 
 /// Fails unless it can be a field's dotted path.
@@ -51,22 +79,18 @@ pub fn require_path(field: &str, at: &str) -> Result<()> {
     path::fault(field).map_or(Ok(()), |fault| Err(INVALID.at(at, fault)))
 }
 
-pub fn root_field(name: &str, at: &str, keys: SchemaKeys) -> Result<()> {
-    require_path(name, at)?;
-    if name.contains('.') {
-        return Err(INVALID.at(at, "only root fields can be named here, not dotted paths"));
-    }
-    require_in_schema(name, at, keys)
-}
-
 pub fn boolean(value: &Value, at: &str) -> Result<bool> {
     if let Value::Bool(flag) = value { Ok(*flag) } else { Err(value.mismatch(INVALID, at, "true or false")) }
+}
+
+pub fn function(value: &Value, at: &str) -> Result<()> {
+    if *value == Value::Function { Ok(()) } else { Err(value.mismatch(INVALID, at, "a function")) }
 }
 
 /// An object of the config whose property names have been checked.
 pub struct Object<'a> {
     value: &'a Value,
-    pub at: String,
+    at: String,
 }
 
 impl<'a> Object<'a> {
@@ -85,6 +109,15 @@ impl<'a> Object<'a> {
 
     pub fn required<T>(&self, key: &str, read: impl FnOnce(&'a Value, &str) -> Result<T>) -> Result<T> {
         self.optional(key, read)?.ok_or_else(|| INVALID.at(&child(&self.at, key), "it is required"))
+    }
+
+    /// One that is absent is false, or empty.
+    pub fn or_default<T: Default>(
+        &self,
+        key: &str,
+        read: impl FnOnce(&'a Value, &str) -> Result<T>,
+    ) -> Result<T> {
+        self.optional(key, read).map(Option::unwrap_or_default)
     }
 
     /// One that is absent reads as empty.

@@ -1,7 +1,7 @@
 //! The fields that a write gets from the config, whatever its caller gave.
 
-use super::properties::{INVALID, Object, SchemaKeys, root_field};
-use crate::error::{Result, child};
+use super::properties::{INVALID, Object, SchemaKeys, entries, require_in_schema, require_path};
+use crate::error::Result;
 use crate::filter::payload::Payload;
 use crate::filter::symbols::{Symbols, role_value};
 use crate::value::{Fields, Value};
@@ -16,11 +16,8 @@ pub struct Stamps {
 impl Stamps {
     pub(super) fn parse(collection: &Object, keys: SchemaKeys, symbols: &mut Symbols) -> Result<Stamps> {
         let config = collection.object("stamps", &["create", "update"])?;
-        let mut fields = |key| config.optional(key, |given, at| parse_fields(given, at, keys, symbols));
-        Ok(Stamps {
-            create: fields("create")?.unwrap_or_default(),
-            update: fields("update")?.unwrap_or_default(),
-        })
+        let mut fields = |key| config.or_default(key, |given, at| parse_fields(given, at, keys, symbols));
+        Ok(Stamps { create: fields("create")?, update: fields("update")? })
     }
 
     pub fn sets_on_update(&self, root: &str) -> bool {
@@ -41,32 +38,28 @@ impl Stamps {
     }
 }
 
-fn parse_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Value> {
-    value.require_usable(INVALID, at)?;
-    let value = role_value(value, at, symbols)?
-        .replace(&|part| (part.as_str() == Some("$$NOW")).then_some(Value::Now));
+fn parse_fields(given: &Value, at: &str, keys: SchemaKeys, symbols: &mut Symbols) -> Result<Fields> {
     let is_reference =
         |text: &str| text.trim_start_matches('$').starts_with(char::is_alphabetic) && text.starts_with('$');
-    match value.contains(&|part| part.as_str().is_some_and(is_reference)) {
-        true => {
-            Err(INVALID.at(at, "a stamp is a constant, a placeholder or \"$$NOW\"; it cannot read a field"))
+    entries(given, at, "an object of fields and values", |name, value, at| {
+        require_path(name, at)?;
+        if name.contains('.') {
+            return Err(INVALID.at(at, "only root fields can be named here, not dotted paths"));
         }
-        false => Ok(value),
-    }
-}
-
-fn parse_fields(given: &Value, at: &str, keys: SchemaKeys, symbols: &mut Symbols) -> Result<Fields> {
-    let fields =
-        given.as_doc().ok_or_else(|| given.mismatch(INVALID, at, "an object of fields and values"))?;
-    let stamp = |(name, value): &(String, Value)| {
-        let at = child(at, name);
-        root_field(name, &at, keys)?;
         if name == "_id" {
-            return Err(INVALID.at(&at, "_id cannot be stamped"));
+            return Err(INVALID.at(at, "_id cannot be stamped"));
         }
-        Ok((name.clone(), parse_value(value, &at, symbols)?))
-    };
-    fields.iter().map(stamp).collect()
+        require_in_schema(name, at, keys)?;
+        value.require_usable(INVALID, at)?;
+        let value = role_value(value, at, symbols)?;
+        let value = value.replace(&|part| (part.as_str() == Some("$$NOW")).then_some(Value::Now));
+        if value.contains(&|part| part.as_str().is_some_and(is_reference)) {
+            return Err(
+                INVALID.at(at, "a stamp is a constant, a placeholder or \"$$NOW\"; it cannot read a field")
+            );
+        }
+        Ok((name.to_owned(), value))
+    })
 }
 
 /// The stamps as they are stored.
