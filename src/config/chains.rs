@@ -7,6 +7,7 @@ use crate::error::{Code, Result, child, unknown};
 use crate::filter::Filter;
 use crate::filter::walk::Part;
 use crate::value::Value;
+use itertools::Itertools;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use std::sync::Arc;
 const MOST_HOPS: usize = 8;
 /// Distinct relations of one collection, counting each again wherever a chain reaches it.
 const MOST_RELATIONS: usize = 128;
-/// A plan tells apart each combination of them.
+/// Of the denials that [`limits`] makes. A plan has a case for each combination.
 const MOST_LIMITS: usize = 8;
 
 pub fn link(policy: &mut Policy) -> Result<()> {
@@ -26,12 +27,7 @@ pub fn link(policy: &mut Policy) -> Result<()> {
         }
         for reference in &collection.references {
             let at = child(&child(&collection.name, "references"), &reference.pairs[0].local);
-            if !policy.collections.contains_key(&reference.target) {
-                let problem = unknown("collection", &reference.target, policy.collections.keys());
-                return Err(
-                    INVALID.at(&at, format!("a reference needs its collection in the policy: {problem}"))
-                );
-            }
+            require_target(policy, reference, &at, "a reference needs its collection")?;
             check_target_roles(policy, &at, reference, &at)?;
         }
     }
@@ -76,10 +72,8 @@ fn limits(policy: &Policy, collection: &Collection) -> Result<Vec<Role>> {
         let limit = role.limit(index + 1);
         let loses =
             |later: &Role| !later.keys.is_empty() || later.grants_more(&later.without([&limit].into_iter()));
-        if collection.roles[index + 1..]
-            .iter()
-            .any(|later| !later.is_ban && (!role.keys.is_empty() || loses(later)))
-        {
+        let mut later = collection.roles[index + 1..].iter().filter(|later| !later.is_ban);
+        if later.any(|later| !role.keys.is_empty() || loses(later)) {
             limits.push(role.denying(limit));
         }
         if limits.len() > MOST_LIMITS {
@@ -100,13 +94,22 @@ fn may_be_unknown(policy: &Policy, role: &Role) -> bool {
         || role.relations.iter().any(|one| one.is_absent || in_target(one))
 }
 
+fn require_target<'p>(
+    policy: &'p Policy,
+    relation: &Relation,
+    at: &str,
+    need: &str,
+) -> Result<&'p Collection> {
+    policy.collections.get(&relation.target).map(Arc::as_ref).ok_or_else(|| {
+        let problem = unknown("collection", &relation.target, policy.collections.keys());
+        INVALID.at(at, format!("{need} in the policy: {problem}"))
+    })
+}
+
 fn check_target_roles(policy: &Policy, source: &str, relation: &Relation, at: &str) -> Result<()> {
     let Relation { target, target_roles: Some(names), .. } = relation else { return Ok(()) };
-    let Some(collection) = policy.collections.get(target) else {
-        let problem = unknown("collection", target, policy.collections.keys());
-        let message = format!("targetRoles needs the target in the policy: {problem}");
-        return Err(INVALID.at(&format!("{at}.target"), message));
-    };
+    let collection =
+        require_target(policy, relation, &format!("{at}.target"), "targetRoles needs the target")?;
     if names.is_empty() {
         return Err(INVALID.at(&format!("{at}.targetRoles"), "expected at least one role"));
     }
@@ -150,9 +153,8 @@ impl<'a> Walk<'a> {
     fn check_chain(&mut self, last: &Role, at: &str) -> Result<()> {
         self.relations += 1;
         let refuse = |code: Code, at: &str, problem: &str| {
-            let chain: Vec<_> =
-                self.chain.iter().map(|(name, role)| format!("{name}.{}", role.label())).collect();
-            Err(code.at(at, format!("{problem}: {}", chain.join(" -> "))))
+            let chain = self.chain.iter().map(|(name, role)| format!("{name}.{}", role.label())).join(" -> ");
+            Err(code.at(at, format!("{problem}: {chain}")))
         };
         if self.chain.iter().filter(|(_, role)| std::ptr::eq(*role, last)).count() > 1 {
             let problem = "targetRoles forms a cycle (a role also depends on the roles before it)";
@@ -160,11 +162,8 @@ impl<'a> Walk<'a> {
         } else if self.chain.len() > MOST_HOPS {
             refuse(INVALID, at, &format!("a chain of relations can have at most {MOST_HOPS} hops"))
         } else if self.relations > MOST_RELATIONS {
-            refuse(
-                INVALID,
-                at,
-                &format!("a collection can reach at most {MOST_RELATIONS} different relations"),
-            )
+            let problem = format!("a collection can reach at most {MOST_RELATIONS} different relations");
+            refuse(INVALID, at, &problem)
         } else {
             Ok(())
         }

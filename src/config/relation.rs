@@ -7,6 +7,7 @@ use crate::filter::{Comparator, Filter, Test};
 use crate::path;
 use crate::value::Value;
 use bson::{Bson, Document};
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 /// Arrays in the fields of one key multiply.
@@ -71,13 +72,11 @@ impl Relation {
         [&self.target_filter].into_iter().chain(&self.correlation)
     }
 
-    /// For its role's filter. Nobody can tell that no target has a key which is null.
+    /// For its role's filter: whether a target is absent is unknown for a document whose key is null.
     pub fn key_is_known(&self) -> Filter {
         let pairs = self.pairs.iter().filter(|_| self.is_absent);
-        Filter::if_known(
-            Filter::and(pairs.map(|pair| Filter::field(&pair.local, Test::Ne(Value::Null)))),
-            Filter::TRUE,
-        )
+        let has_key = pairs.map(|pair| Filter::field(&pair.local, Test::Ne(Value::Null)));
+        Filter::if_known(Filter::and(has_key), Filter::TRUE)
     }
 
     /// The `localField`, if there is exactly one.
@@ -119,25 +118,21 @@ impl Relation {
     }
 
     fn keys_at(&self, document: &Document, side: fn(&Pair) -> &str) -> Result<Vec<Bson>> {
-        let lists: Vec<Vec<&Bson>> = self.pairs.iter().map(|pair| keys_of(document, side(pair))).collect();
-        match &lists[..] {
-            [] if self.is_keyless() => return Ok(vec![ONLY_KEY.into()]),
-            [only] if !self.is_combined() => return Ok(only.iter().copied().cloned().collect()),
-            _ if lists.iter().fold(1, |count, list| list.len().saturating_mul(count)) > MOST_COMBINATIONS => {
-                return Err(
-                    Code::TooLarge.at("", "the arrays in a relation's fields make more than 10,000 keys")
-                );
+        let pairs = match self.shape() {
+            KeyShape::None => return Ok(vec![ONLY_KEY.into()]),
+            KeyShape::Single(only) => {
+                return Ok(keys_of(document, side(only)).into_iter().cloned().collect());
             }
-            _ => {}
+            KeyShape::Combined(pairs) => pairs,
+        };
+        let lists: Vec<Vec<&Bson>> = pairs.iter().map(|pair| keys_of(document, side(pair))).collect();
+        if lists.iter().map(Vec::len).fold(1, usize::saturating_mul) > MOST_COMBINATIONS {
+            return Err(Code::TooLarge.at("", "the arrays in a relation's fields make more than 10,000 keys"));
         }
-        let mut keys = vec![Document::new()];
-        for (index, list) in lists.iter().enumerate() {
-            let longer = |key: &Document, value: &Bson| {
-                key.clone().into_iter().chain([(part_name(index), value.clone())]).collect()
-            };
-            keys = keys.iter().flat_map(|key| list.iter().map(move |value| longer(key, value))).collect();
-        }
-        Ok(keys.into_iter().map(Bson::Document).collect())
+        let key = |parts: Vec<&Bson>| {
+            Bson::Document((0..).map(part_name).zip(parts.into_iter().cloned()).collect())
+        };
+        Ok(lists.into_iter().multi_cartesian_product().map(key).collect())
     }
 
     /// Holds for the documents that have one of these keys, if there is no correlation.
@@ -162,7 +157,7 @@ impl Relation {
 
     /// As in `projectID -> projects._id`.
     pub fn label(&self) -> String {
-        let list = |side: fn(&Pair) -> &str| self.pairs.iter().map(side).collect::<Vec<_>>().join(", ");
+        let list = |side: fn(&Pair) -> &str| self.pairs.iter().map(side).join(", ");
         let (local, target) = (list(|pair| &pair.local), list(|pair| &pair.target));
         let up = self.parent_path.as_ref().map(|parent| format!(", up by {parent}")).unwrap_or_default();
         let label = match self.pairs.len() {

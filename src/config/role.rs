@@ -100,11 +100,8 @@ impl Role {
 
     /// The placeholders that its `fields` take keys from, those of `deny` too.
     pub fn field_keys(&self) -> impl Iterator<Item = usize> {
-        self.denial
-            .iter()
-            .map(|denial| &denial.field_rules)
-            .chain([&self.field_rules])
-            .flat_map(FieldRules::placeholders)
+        let denied = self.denial.iter().flat_map(|denial| denial.field_rules.placeholders());
+        denied.chain(self.field_rules.placeholders())
     }
 
     /// Those that decide whether it holds.
@@ -122,7 +119,7 @@ impl Role {
         !self.allows_transfer && self.after.is_none()
     }
 
-    /// Whether its holding can only take away.
+    /// Whether it can only take access away: it is a ban, or denies.
     pub fn restricts(&self) -> bool {
         self.is_ban || self.denial.is_some()
     }
@@ -134,11 +131,10 @@ impl Role {
 
     /// Each with its place in the config.
     pub fn placed_relations(&self) -> impl Iterator<Item = (String, &Relation)> {
-        let place = |index| if self.lists_relations { format!("[{index}]") } else { String::new() };
-        self.relations
-            .iter()
-            .enumerate()
-            .map(move |(index, one)| (format!("{}.collection{}", self.at, place(index)), one))
+        self.relations.iter().enumerate().map(|(index, relation)| match self.lists_relations {
+            true => (format!("{}.collection[{index}]", self.at), relation),
+            false => (format!("{}.collection", self.at), relation),
+        })
     }
 
     /// A role with the same conditions, which only denies. It is another role because an unknown makes it hold.
@@ -147,7 +143,7 @@ impl Role {
             name: None,
             after: None,
             elements: Vec::new(),
-            field_rules: FieldRules::throughout(0, Meaning::Grants),
+            field_rules: FieldRules::default(),
             can_delete: false,
             denial: Some(denial),
             has_create_validator: false,
@@ -161,16 +157,15 @@ impl Role {
 
     /// What a later role may not do where this one is unknown: all that this one would not allow without a further check.
     pub(super) fn limit(&self, from: usize) -> Denial {
-        let checks_updates = self.after.is_some() || self.update_validator.is_some();
+        let checks_elements = !self.elements.is_empty();
+        let update = if checks_elements || self.after.is_some() || self.update_validator.is_some() {
+            UPDATE
+        } else {
+            0
+        };
+        let create = if checks_elements || self.has_create_validator { CREATE } else { 0 };
         let mut field_rules = self.field_rules.clone();
-        let checked = [
-            (UPDATE, checks_updates),
-            (CREATE, self.has_create_validator),
-            (UPDATE | CREATE, !self.elements.is_empty()),
-        ];
-        field_rules.meaning = Meaning::DeniesOthers(
-            checked.iter().filter(|(_, is_checked)| *is_checked).fold(0, |all, (flag, _)| all | flag),
-        );
+        field_rules.meaning = Meaning::DeniesOthers(update | create);
         Denial::new(field_rules, !self.can_delete || self.has_delete_validator, from)
     }
 
@@ -184,15 +179,13 @@ impl Role {
 
     pub(super) fn fill_keys(&mut self, keys: &Keys) {
         self.settle_permissions(keys);
-        let of_relations = self
-            .relations
-            .iter_mut()
-            .flat_map(|one| [&mut one.target_filter].into_iter().chain(&mut one.correlation));
-        let of_elements = self.elements.iter_mut().map(|(_, filter)| filter);
-        for filter in
-            [&mut self.filter].into_iter().chain(&mut self.after).chain(of_relations).chain(of_elements)
-        {
-            *filter = filter.with_keys(keys);
+        let fill = |filter: &mut Filter| *filter = filter.with_keys(keys);
+        fill(&mut self.filter);
+        self.after.iter_mut().for_each(fill);
+        self.elements.iter_mut().for_each(|(_, filter)| fill(filter));
+        for relation in &mut self.relations {
+            fill(&mut relation.target_filter);
+            relation.correlation.iter_mut().for_each(fill);
         }
     }
 

@@ -20,7 +20,7 @@ pub struct Passed {
 }
 
 impl Passed {
-    /// From something that grants, and is no role.
+    /// For a relation that only grants, and belongs to no role.
     pub const OF_GRANT: Passed = Passed { in_payload: None, in_document: Some(false) };
 }
 
@@ -29,7 +29,7 @@ impl Role {
         self.on_unknown.unwrap_or(OnUnknown::Skip)
     }
 
-    /// For its filter, and for its relations.
+    /// How its filter takes unknowns, and what it passes to its relations.
     pub fn in_chain(&self, passed: Passed) -> (Unknowns, Passed) {
         let in_payload = passed.in_payload.unwrap_or(self.on_unknown() == OnUnknown::Apply);
         let in_document = passed.in_document.unwrap_or(self.restricts());

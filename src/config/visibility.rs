@@ -20,10 +20,10 @@ pub enum Visibility<'m> {
 
 impl Mask {
     pub fn visibility(&self, path: &str) -> Visibility<'_> {
-        self.sight_from(path, false)
+        self.visibility_from(path, false)
     }
 
-    fn sight_from(&self, path: &str, is_element: bool) -> Visibility<'_> {
+    fn visibility_from(&self, path: &str, is_element: bool) -> Visibility<'_> {
         let mut mask = self;
         for (index, part) in path.split('.').enumerate() {
             if mask.shows_everything() {
@@ -66,15 +66,11 @@ impl Mask {
 
     /// Whether [`Mask::rewrite_for_stored`] can rewrite every test, so that none must wait for the masked document.
     pub fn can_rewrite(&self, filter: &Filter) -> bool {
-        let is_settled = |leaf: &Filter| match leaf {
-            Filter::Field(field, _)
-                if matches!(self.visibility(field), Visibility::Whole | Visibility::Missing) =>
-            {
-                true
-            }
+        let is_plain = |field| matches!(self.visibility(field), Visibility::Whole | Visibility::Missing);
+        filter.leaves().into_iter().all(|leaf| match leaf {
+            Filter::Field(field, _) if is_plain(field) => true,
             _ => self.on_stored(leaf, false).is_some(),
-        };
-        filter.leaves().into_iter().all(is_settled)
+        })
     }
 
     /// Rewrites a caller's tests, where it can, so that they run on the stored document.
@@ -85,7 +81,7 @@ impl Mask {
     /// A filter for the stored document with the result that `leaf` has on the masked one, if there is one.
     fn on_stored(&self, leaf: &Filter, is_element: bool) -> Option<Filter> {
         let Filter::Field(field, test) = leaf else { return None };
-        match self.sight_from(field, is_element) {
+        match self.visibility_from(field, is_element) {
             Visibility::Whole => Some(leaf.clone()),
             Visibility::Missing => Some(Filter::Const(test.holds_when_missing())),
             Visibility::Hidden => Some(test.holds_when_missing())
