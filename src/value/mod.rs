@@ -128,12 +128,17 @@ impl Value {
 
     /// A property of a document. `undefined` counts as absent.
     pub fn get(&self, key: &str) -> Option<&Value> {
-        let (_, value) = self.as_doc()?.iter().find(|(k, _)| k == key)?;
+        let (_, value) = self.fields().iter().find(|(k, _)| k == key)?;
         (*value != Value::Undefined).then_some(value)
     }
 
     pub fn as_doc(&self) -> Option<&Fields> {
         if let Value::Doc(fields) = self { Some(fields) } else { None }
+    }
+
+    /// The fields of a document. Any other value has none.
+    pub fn fields(&self) -> &[(String, Value)] {
+        self.as_doc().map_or(&[], Vec::as_slice)
     }
 
     pub fn as_array(&self) -> Option<&[Value]> {
@@ -315,7 +320,7 @@ fn is_opaque(value: &Bson) -> bool {
 }
 
 /// The milliseconds of a date that JavaScript cannot hold, such as a "never" of the largest 64-bit number.
-fn far_date(value: &Bson) -> Option<i64> {
+pub fn far_date(value: &Bson) -> Option<i64> {
     const LAST: u64 = 8_640_000_000_000_000;
     value.as_datetime().map(|date| date.timestamp_millis()).filter(|time| time.unsigned_abs() > LAST)
 }

@@ -45,14 +45,7 @@ const FAULTS: [(i32, &str); 19] = [
 
 /// For `{ $regex, $options }` in a filter.
 pub fn check_operator(pattern: &Value, options: Option<&Value>, at: &str) -> Result<()> {
-    let is_string = |value: &Value| value.as_str().is_some();
-    if !is_string(pattern) && !pattern.is_kind(Kind::Regex) {
-        return Err(Code::InvalidQuery.at(at, "expected $regex to be a string or a RegExp"));
-    }
-    if !options.is_none_or(is_string) {
-        return Err(Code::InvalidQuery.at(at, "expected $options to be a string"));
-    }
-    check(pattern, options.and_then(Value::as_str).unwrap_or_default(), at)
+    check_operands(pattern, options, "$", at)
 }
 
 /// For the operand of `$regexMatch`, `$regexFind` or `$regexFindAll`, where its pattern and options are constants.
@@ -67,12 +60,19 @@ pub fn check_expression(operand: &Value, at: &str) -> Result<()> {
     let options = operand.get("options").map_or(Some(&Value::Null), constant);
     match operand.get("regex").and_then(constant).zip(options) {
         None | Some((Value::Null, _)) => Ok(()),
-        Some((pattern, _)) if pattern.as_str().is_none() && !pattern.is_kind(Kind::Regex) => {
-            Err(Code::InvalidQuery.at(at, "expected regex to be a string or a RegExp"))
-        }
-        Some((pattern, Value::Null)) => check(pattern, "", at),
-        Some((pattern, Value::String(options))) => check(pattern, options, at),
-        Some(_) => Err(Code::InvalidQuery.at(at, "expected options to be a string")),
+        Some((pattern, Value::Null)) => check_operands(pattern, None, "", at),
+        Some((pattern, options)) => check_operands(pattern, Some(options), "", at),
+    }
+}
+
+/// A filter writes a `prefix` before the names of the two, and an expression does not.
+fn check_operands(pattern: &Value, options: Option<&Value>, prefix: &str, at: &str) -> Result<()> {
+    if pattern.as_str().is_none() && !pattern.is_kind(Kind::Regex) {
+        return Err(Code::InvalidQuery.at(at, format!("expected {prefix}regex to be a string or a RegExp")));
+    }
+    match options.map_or(Some(""), Value::as_str) {
+        Some(options) => check(pattern, options, at),
+        None => Err(Code::InvalidQuery.at(at, format!("expected {prefix}options to be a string"))),
     }
 }
 
@@ -81,11 +81,11 @@ pub fn check_schema(schema: &Value, at: &str) -> Result<()> {
     if let Some(schemas) = schema.as_array() {
         return schemas.iter().try_for_each(|inner| check_schema(inner, at));
     }
-    for (keyword, value) in schema.as_doc().into_iter().flatten() {
+    for (keyword, value) in schema.fields() {
         match keyword.as_str() {
             "pattern" => check(value, "", at)?,
             "properties" | "patternProperties" | "dependencies" => {
-                for (name, inner) in value.as_doc().into_iter().flatten() {
+                for (name, inner) in value.fields() {
                     if keyword == "patternProperties" {
                         check(&name.into(), "", at)?;
                     }

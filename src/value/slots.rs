@@ -13,7 +13,7 @@ pub struct Slots<'a> {
     pub now: Option<DateTime>,
 }
 
-/// For values that are all spelled out.
+/// For values that hold no slot.
 pub const NO_SLOTS: Slots = Slots { config: &[], request: &[], now: None };
 
 impl Slots<'_> {

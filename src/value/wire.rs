@@ -132,15 +132,10 @@ impl Serialize for Wire<'_> {
                 None => out.serialize_f64(*n),
             },
             Value::String(text) => out.serialize_str(text),
-            Value::Array(items) => {
-                if let Some((index, as_patterns)) = as_run(items) {
-                    return (RUN, index, as_patterns).serialize(out);
-                }
-                let mut seq = out.serialize_seq(None)?;
-                seq.serialize_element(&ARRAY)?;
-                items.iter().try_for_each(|item| seq.serialize_element(&Wire(item)))?;
-                seq.end()
-            }
+            Value::Array(items) => match as_run(items) {
+                Some((index, as_patterns)) => (RUN, index, as_patterns).serialize(out),
+                None => out.collect_seq([&ARRAY.into()].into_iter().chain(items).map(Wire)),
+            },
             Value::Doc(fields) => {
                 let mut seq = out.serialize_seq(None)?;
                 seq.serialize_element(&DOC)?;
