@@ -11,7 +11,7 @@ pub fn is_pattern(part: &str) -> bool {
     part.starts_with(ANY)
 }
 
-/// As a message has it.
+/// The path for a message, with `*` for each pattern.
 pub fn spelled(parts: &[impl AsRef<str>]) -> String {
     let parts = parts.iter().map(|part| if is_pattern(part.as_ref()) { "*" } else { part.as_ref() });
     parts.collect::<Vec<_>>().join(".")

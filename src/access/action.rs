@@ -47,11 +47,8 @@ impl Action {
         }
     }
 
-    /// Those that it reaches, and that the user can see.
+    /// The documents that it reaches, and that the user can see.
     pub fn visible(self, roles: &[BoundRole], collection: &Collection) -> Vec<Case> {
-        match self {
-            Action::Read => cases::admitting(roles, can_read),
-            _ => cases::visible_with(roles, |role| self.is_granted_by(role, collection)),
-        }
+        cases::visible_with(roles, |role| self.is_granted_by(role, collection))
     }
 }

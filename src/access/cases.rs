@@ -76,7 +76,7 @@ impl Case {
         Filter::or(showing.chain([Filter::Const(self.mask.shows_path(path))]))
     }
 
-    /// As [`Mask::settles`].
+    /// As [`Mask::can_rewrite`].
     pub fn can_rewrite(&self, filter: &Filter) -> bool {
         // Parts that several roles show add up to what none of them shows alone.
         let is_clear = |leaf: &Filter| match leaf {
@@ -91,7 +91,7 @@ impl Case {
         }
     }
 
-    /// As [`Mask::rewrite_for_stored`], for a filter that it settles.
+    /// As [`Mask::rewrite_for_stored`], for a filter that it can rewrite.
     pub fn rewrite_for_stored(&self, filter: &Filter) -> Filter {
         if self.added_masks.is_empty() {
             return self.mask.rewrite_for_stored(filter);
@@ -120,7 +120,7 @@ impl Case {
     }
 }
 
-/// The cases that choose the documents which have a role that passes `admit`, with what others leave of that role.
+/// The cases that choose the documents which have a role that passes `admit`, once denials are subtracted from it.
 /// `roles` are all of a collection's.
 pub fn admitting(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
     of_grants(&grants::of(roles, &admit), |role| Filter::Const(admit(role)))
@@ -141,7 +141,7 @@ fn of_grants(grants: &[Grant], then: impl Fn(&Role) -> Filter) -> Vec<Case> {
     }
 }
 
-/// Those that choose what a role that passes `admit` may delete.
+/// The cases that choose what a role that passes `admit` may delete.
 pub fn deletable(roles: &[BoundRole], admit: impl Fn(&Role) -> bool) -> Vec<Case> {
     visible_with(roles, |role| role.can_delete && admit(role))
 }

@@ -40,9 +40,9 @@ pub struct BoundRole<'a> {
     pub role: &'a Role,
     /// False too when no target can satisfy one of the role's relations.
     pub filter: Filter,
-    /// Those that must find a target. The best one to find documents by comes first.
+    /// The relations that must find a target. The best one to find documents by comes first.
     pub relations: Vec<RelationId>,
-    /// Those that must find none.
+    /// The relations that must find none.
     pub absent: Vec<RelationId>,
     /// What `filter` was bound with.
     pub unknowns: Unknowns,

@@ -31,12 +31,12 @@ impl<'a> Sharding<'a> {
         self.cluster.is_some_and(|cluster| cluster.wire_version < release as usize)
     }
 
-    /// As far as the router has told.
+    /// Nothing until the router has told.
     pub fn is_sharded(self, collection: &str) -> Option<bool> {
         self.cluster?.document_keys.get(collection).map(|paths| !paths.is_empty())
     }
 
-    /// As the server has given it. What lies in `_id` is left out.
+    /// The shard key as the server has given it, without the paths in `_id`.
     pub fn learned_key(self, collection: &str) -> Option<Vec<&'a str>> {
         self.cluster?.document_keys.get(collection).map(|paths| beside_id(paths))
     }
@@ -51,7 +51,7 @@ impl<'a> Sharding<'a> {
         self.known_key(collection).is_some()
     }
 
-    /// As far as is known.
+    /// False where that is not known.
     pub fn is_unsharded(self, collection: &str) -> bool {
         self.cluster.is_none() || self.is_sharded(collection) == Some(false)
     }

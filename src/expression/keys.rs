@@ -7,7 +7,7 @@ use bson::{Bson, Document};
 /// Values of these types match nothing. The server would read them as "missing", as a list or as a pattern.
 const NOT_KEYS: [&str; 5] = ["null", "undefined", "array", "regex", "minKey"];
 
-/// That of every document and every target, under a relation without fields.
+/// The key of every document and every target, under a relation without fields.
 pub const ONLY_KEY: bool = true;
 
 /// The name of one field's value, in a key of several.

@@ -99,8 +99,8 @@ fn converted(input: impl Into<Value>, to: &str) -> Value {
     doc! { "$convert" => doc! { "input" => input.into(), "to" => to, "onError" => Value::Null } }
 }
 
-fn is_between(value: &str, least: i64, most: i64) -> Value {
-    all_of([doc! { "$gte" => list![value, number(least)] }, doc! { "$lte" => list![value, number(most)] }])
+fn is_between(value: impl Into<Value> + Copy, least: i64, most: i64) -> Value {
+    all_of([("$gte", least), ("$lte", most)].map(|(by, end)| doc! { by => list![value.into(), number(end)] }))
 }
 
 /// A number as a long, unless it has a fraction.
@@ -125,7 +125,7 @@ fn millis(value: &str) -> Value {
     within(time(value), -SAFE, SAFE)
 }
 
-/// Of two numbers.
+/// The sum or difference of two numbers, or null where servers could disagree on it.
 fn sum(operator: &str, inverse: &str) -> Value {
     let (a, b, result) = ("$$a", "$$b", "$$result");
     let either_is = |name: &str| doc! { "$or" => list![has_type(a, &[name]), has_type(b, &[name])] };
@@ -172,10 +172,7 @@ fn date_add(unit: Unit) -> Value {
 
 /// No part of it can fail, so it may be given a constant, and is then folded.
 fn text(value: &Value) -> Value {
-    let is_on_calendar = all_of([
-        doc! { "$gte" => list![time(value), number(*CALENDAR.start())] },
-        doc! { "$lte" => list![time(value), number(*CALENDAR.end())] },
-    ]);
+    let is_on_calendar = is_between(&time(value), *CALENDAR.start(), *CALENDAR.end());
     let is_as_it_is =
         doc! { "$or" => list![has_type(value, &["string", "objectId", "bool"]), is_on_calendar] };
     converted(if_else(is_as_it_is, value, integer(value)), "string")

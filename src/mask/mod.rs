@@ -4,8 +4,7 @@ pub mod raw;
 
 use crate::budget::Weigh;
 use crate::path::ANY;
-
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::collections::BTreeMap;
 
 /// For a document, or for a field of one. It reaches through arrays, as a projection does.
@@ -15,7 +14,7 @@ pub struct Mask {
     /// Whether a value that has no fields is shown. The fields that `exceptions` does not name follow it, unless that has [`ANY`].
     #[serde(rename = "rest")]
     pub shows_rest: bool,
-    #[serde(with = "pairs")]
+    #[serde(serialize_with = "to_pairs", deserialize_with = "from_pairs")]
     #[cfg_attr(test, ts(as = "Vec<(String, Mask)>"))]
     pub exceptions: BTreeMap<String, Mask>,
 }
@@ -89,7 +88,7 @@ impl Mask {
         (self.shows_rest || !other.shows_rest) && names.all(|name| self.field(name).covers(other.field(name)))
     }
 
-    /// The fields to name in order to keep all of which it shows a part: the hidden ones, or else the others.
+    /// The fields that a projection must name: the hidden ones, or the shown ones where others are hidden.
     pub fn named(&self) -> impl Iterator<Item = &str> {
         self.exceptions.keys().map(String::as_str).filter(|name| self.hides(name) != self.hides(ANY))
     }
@@ -122,24 +121,15 @@ impl Mask {
 }
 
 /// In JavaScript, an object could not hold every name.
-mod pairs {
-    use super::*;
-
-    pub fn serialize<S: serde::Serializer>(
-        fields: &BTreeMap<String, Mask>,
-        out: S,
-    ) -> Result<S::Ok, S::Error> {
-        out.collect_seq(fields)
-    }
-
-    pub fn deserialize<'de, D: serde::Deserializer<'de>>(
-        given: D,
-    ) -> Result<BTreeMap<String, Mask>, D::Error> {
-        Ok(Vec::deserialize(given)?.into_iter().collect())
-    }
+fn to_pairs<S: Serializer>(fields: &BTreeMap<String, Mask>, out: S) -> Result<S::Ok, S::Error> {
+    out.collect_seq(fields)
 }
 
-/// About that of the expression that applies it.
+fn from_pairs<'de, D: Deserializer<'de>>(given: D) -> Result<BTreeMap<String, Mask>, D::Error> {
+    Ok(Vec::deserialize(given)?.into_iter().collect())
+}
+
+/// About the weight of the expression that applies the mask.
 impl Weigh for Mask {
     fn weight(&self) -> usize {
         self.exceptions.values().map(|field| if field.is_partial() { 600 + field.weight() } else { 30 }).sum()
