@@ -4,12 +4,15 @@ use super::Context;
 use crate::access::action::Action;
 use crate::access::lookups::Step;
 use crate::error::Result;
+use crate::filter::Filter;
 use crate::plan::emit::{self, collation, router};
 use crate::plan::{Plan, outline};
 use crate::protocol::*;
+use crate::query::access_filter::reached_by;
 use crate::query::search::prefilter;
-use crate::query::{Options, Reader, access_filter, joins};
+use crate::query::{Options, Reader, joins};
 use crate::value::Value;
+use itertools::Itertools;
 
 impl<'a> Context<'a> {
     pub(super) fn ask_collation(&self, _: &NoRequest) -> Step<Documents> {
@@ -44,14 +47,31 @@ impl<'a> Context<'a> {
     pub(super) fn access_filter(&'a self, request: &'a AccessFilterRequest) -> Step<AccessFilter> {
         let (collection, mut access) = self.access(&request.user, request.is_collated)?;
         let action = Action::parse(&request.action.0, "action")?;
-        access_filter::access_filter(&mut access, collection, action, &mut self.lookups())
+        let resolved = reached_by(action, collection, &mut access, &mut self.lookups())?;
+        Ok(AccessFilter {
+            filter: Doc(resolved.to_enclosed_query()),
+            compares_text: resolved.compares_text(),
+        })
     }
 
-    /// It plans the read first, so a refused one sends nothing.
+    /// An object with a filter for each collection that has one. It plans the read first, so a refused one sends nothing.
     pub(super) fn prefilters(&'a self, request: &'a GuardedRead) -> Step<Doc> {
         let searched = self.read(&request.read, Some(request), Gives::Documents)?.0.searched_by_vector;
+        // The index knows no collation.
         let (_, mut access) = self.access(&request.read.user, false)?;
-        Ok(Doc(prefilter::prefilters(self.policy, &mut access, &searched, self.slots, &mut self.lookups())?))
+        let mut lookups = self.lookups();
+        let mut filters = Vec::new();
+        for collection in searched.into_iter().unique_by(|collection| &collection.name) {
+            let resolved = reached_by(Action::Read, collection, &mut access, &mut lookups)?;
+            // The index has the fields of the policy as it was compiled, without the user's keys.
+            let indexed = prefilter::fields(self.policy.collection(&collection.name, "collection")?);
+            match prefilter::of(&resolved, &indexed, self.slots) {
+                // No filter says "nothing" without naming a field of the index. The roles turn every document away.
+                Filter::Const(_) => {}
+                filter => filters.push((collection.name.clone(), filter.to_query())),
+            }
+        }
+        Ok(Doc(Value::Doc(filters)))
     }
 
     pub(super) fn prefilter_fields(&self, request: &CollectionRequest) -> Step<Vec<String>> {

@@ -1,4 +1,4 @@
-//! `accessFilter`: the rows that an action may reach, as a filter with its relations resolved.
+//! The documents that an action may reach, as a filter with its relations resolved.
 
 use crate::access::action::Action;
 use crate::access::lookups::{Lookups, Step};
@@ -6,19 +6,17 @@ use crate::access::{Access, cases};
 use crate::config::Collection;
 use crate::filter::Filter;
 use crate::plan::{Planner, inline};
-use crate::protocol::{AccessFilter, Doc};
 use crate::value::Value;
 use std::collections::BTreeMap;
 
-pub fn access_filter<'a>(
-    access: &mut Access<'a>,
-    collection: &'a Collection,
+pub fn reached_by<'a>(
     action: Action,
+    collection: &'a Collection,
+    access: &mut Access<'a>,
     lookups: &mut Lookups,
-) -> Step<AccessFilter> {
+) -> Step<Filter> {
     let condition = cases::condition(&action.reached(&access.roles(collection)?, collection));
-    let resolved = with_keys(access, collection, &condition, lookups)?;
-    Ok(AccessFilter { filter: Doc(resolved.to_enclosed_query()), compares_text: resolved.compares_text() })
+    with_keys(access, collection, &condition, lookups)
 }
 
 /// The condition, with a list of the user's keys in place of each relation.

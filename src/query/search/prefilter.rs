@@ -2,55 +2,33 @@
 //! it. So it may let hidden documents through, and must keep every visible one.
 
 use super::widen::{Direction, approximate};
-use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, can_read, cases};
-use crate::config::{Collection, Policy};
+use crate::access::can_read;
+use crate::config::Collection;
 use crate::filter::{Comparator, Filter, Test};
 use crate::path;
-use crate::query::access_filter::with_keys;
 use crate::value::slots::Slots;
-use crate::value::{MAX_SAFE_INTEGER, Value};
+use crate::value::{MAX_SAFE_INTEGER, Value, far_date};
 use bson::Bson;
 use bson::spec::BinarySubtype;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// An object with a filter for each of the collections that has one. The index knows no collation, so `access` has none.
-/// `policy` is as it was compiled, without the user's keys.
-pub fn prefilters<'a>(
-    policy: &Policy,
-    access: &mut Access<'a>,
-    collections: &[&'a Collection],
-    slots: Slots,
-    lookups: &mut Lookups,
-) -> Step<Value> {
-    let mut filters = Vec::new();
-    for collection in collections {
-        let condition = cases::condition(&cases::admitting(&access.roles(collection)?, can_read));
-        let resolved = with_keys(access, collection, &condition, lookups)?;
-        let indexed = fields(policy.collection(&collection.name, "collection")?);
-        let leaf =
-            |field: &str, test: &Test, direction: Direction| match indexed.iter().any(|own| own == field) {
-                true => translate(slots, field, test, direction),
-                false => direction.fallback(),
-            };
-        match approximate(&resolved, Direction::Wider, &leaf) {
-            // No filter says "nothing" without naming a field of the index. The roles turn every document away.
-            Filter::Const(_) => {}
-            filter => filters.push((collection.name.clone(), filter.to_query())),
-        }
-    }
-    Ok(Value::Doc(filters))
+/// What an index on these fields can test of a condition without relations.
+pub fn of(condition: &Filter, indexed: &[String], slots: Slots) -> Filter {
+    approximate(condition, Direction::Wider, &|field, test, direction| {
+        let field = indexed.iter().find(|own| *own == field)?;
+        translate(slots, field, test, direction)
+    })
 }
 
 /// Every path that the collection's prefilter can name, for any user.
 pub fn fields(collection: &Collection) -> Vec<String> {
     let found = RefCell::new(BTreeSet::new());
-    let note = |field: &str, test: &Test, direction: Direction| {
+    let note = |field: &str, test: &Test, _| {
         if Value::Doc(test.to_operators()).scalars().into_iter().any(|value| *value != Value::Null) {
             found.borrow_mut().insert(field.to_owned());
         }
-        direction.fallback()
+        None
     };
     for role in &collection.roles {
         approximate(&role.filter, Direction::Wider, &note);
@@ -79,8 +57,6 @@ enum Type {
 
 /// The value as it is sent, if the index can compare with it.
 fn typed(value: &Bson) -> Option<(Type, Value)> {
-    /// JavaScript's dates end here.
-    const LAST_TIME: u64 = 8_640_000_000_000_000;
     let number = |n: f64| {
         let kind = if f64::from(n as i32) == n { Type::Int } else { Type::Double };
         (n.abs() <= MAX_SAFE_INTEGER as f64).then_some((kind, Value::Number(n)))
@@ -90,7 +66,7 @@ fn typed(value: &Bson) -> Option<(Type, Value)> {
         Bson::Int64(n) => return number(*n as f64),
         Bson::Double(n) => return number(*n),
         Bson::Boolean(_) => Type::Bool,
-        Bson::DateTime(date) if date.timestamp_millis().unsigned_abs() <= LAST_TIME => Type::Date,
+        Bson::DateTime(_) if far_date(value).is_none() => Type::Date,
         Bson::ObjectId(_) => Type::ObjectId,
         Bson::String(_) => Type::Text,
         Bson::Binary(data) if data.subtype == BinarySubtype::Uuid && data.bytes.len() == 16 => Type::Uuid,
@@ -99,24 +75,20 @@ fn typed(value: &Bson) -> Option<(Type, Value)> {
     Some((kind, value.into()))
 }
 
-fn translate(slots: Slots, field: &str, test: &Test, direction: Direction) -> Filter {
-    let compare = |by: Comparator, value: &Bson| match typed(value) {
-        Some((kind, value))
-            if by == Comparator::Eq || matches!(kind, Type::Int | Type::Double | Type::Date) =>
-        {
-            Filter::field(field, Test::Compare(by, value))
-        }
-        _ => direction.fallback(),
+fn translate(slots: Slots, field: &str, test: &Test, direction: Direction) -> Option<Filter> {
+    let compare = |by: Comparator, value: &Bson| {
+        let (kind, value) = typed(value)?;
+        let is_supported = by == Comparator::Eq || matches!(kind, Type::Int | Type::Double | Type::Date);
+        is_supported.then(|| Filter::field(field, Test::Compare(by, value)))
     };
+    let equals = |value: &Bson| compare(Comparator::Eq, value).unwrap_or(direction.fallback());
     let members = |list: &Value| slots.resolve_all(list.as_array()?).ok();
-    let translated = match test {
-        Test::Compare(by, value) => slots.resolve(value).ok().map(|value| compare(*by, &value)),
-        Test::In(list) => members(list).map(|values| any_of(field, &values, direction)),
-        Test::All(list) => (members(list).filter(|values| !values.is_empty()))
-            .map(|values| Filter::and(values.iter().map(|value| compare(Comparator::Eq, value)))),
+    match test {
+        Test::Compare(by, value) => compare(*by, &slots.resolve(value).ok()?),
+        Test::In(list) => Some(any_of(field, &members(list)?, direction)),
+        Test::All(list) => Some(Filter::and(members(list).filter(|all| !all.is_empty())?.iter().map(equals))),
         _ => None,
-    };
-    translated.unwrap_or_else(|| direction.fallback())
+    }
 }
 
 /// The index takes only lists of one type.

@@ -4,6 +4,7 @@ use crate::filter::fields::{FieldComparison, How, has_field};
 use crate::filter::{Comparator, Filter, Test};
 use crate::path;
 use crate::value::{Value, list};
+use itertools::iproduct;
 
 /// Which way a filter may be wrong. Each negation above it turns that around.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,8 +26,8 @@ impl Direction {
     }
 }
 
-/// Gives the filter for a [`Test::Compare`], [`Test::In`] or [`Test::All`] of a path, which depends on its values.
-pub type Translate<'s> = &'s dyn Fn(&str, &Test, Direction) -> Filter;
+/// Gives the filter for a [`Test::Compare`], [`Test::In`] or [`Test::All`] of a path, if the index has one for its values.
+pub type Translate<'s> = &'s dyn Fn(&str, &Test, Direction) -> Option<Filter>;
 
 /// `translate` is shown every test, even one beside a constant that decides: another payload may give another constant.
 pub fn approximate(filter: &Filter, direction: Direction, translate: Translate) -> Filter {
@@ -49,11 +50,11 @@ impl Walk<'_> {
             Filter::And(parts) => Filter::and(each(parts)),
             Filter::Or(parts) => Filter::or(each(parts)),
             Filter::Not(inner) if !self.in_element => self.filter(inner, direction.opposite()).negated(),
-            // Only `translate` gains by it. Once bound, either part can stand either way round.
+            // Only to show `translate` its tests. Once bound, either part may or may not be negated.
             Filter::IfKnown(parts) => {
-                parts
-                    .iter()
-                    .for_each(|part| _ = [direction, direction.opposite()].map(|way| self.filter(part, way)));
+                for (part, way) in iproduct!(parts.iter(), [direction, direction.opposite()]) {
+                    self.filter(part, way);
+                }
                 direction.fallback()
             }
             Filter::Field(field, test) => self.test(field, test, direction),
@@ -73,7 +74,9 @@ impl Walk<'_> {
         match test {
             // To the index, a number is only a name.
             _ if path::has_numeric_part(field) => direction.fallback(),
-            Test::Compare(..) | Test::In(_) | Test::All(_) => (self.translate)(field, test, direction),
+            Test::Compare(..) | Test::In(_) | Test::All(_) => {
+                (self.translate)(field, test, direction).unwrap_or(direction.fallback())
+            }
             Test::Ne(_) | Test::Nin(_) | Test::Not(_) if self.in_element => direction.fallback(),
             Test::Ne(value) => none(&[Test::Compare(Comparator::Eq, value.clone())]),
             Test::Nin(values) => none(&[Test::In(values.clone())]),
