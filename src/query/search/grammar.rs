@@ -9,6 +9,8 @@ pub enum Shape {
     AnyField(&'static str),
     /// An object that has each of the named properties, and perhaps the others.
     Object(&'static [&'static str], Properties),
+    /// An operator: an object with a `path`, and perhaps these properties and a `score`.
+    OnPaths(Properties),
     /// An object with exactly one of the first properties, and any of the second.
     Choice(Properties, Properties),
     OneOrMany(&'static Shape),
@@ -25,7 +27,8 @@ pub enum Shape {
     Refused(&'static str),
 }
 
-pub type Properties = &'static [(&'static str, &'static Shape)];
+pub type Property = (&'static str, &'static Shape);
+pub type Properties = &'static [Property];
 
 use Shape::*;
 
@@ -74,51 +77,36 @@ static OPERATOR: Shape = Choice(&OPERATORS, &[]);
 static CLAUSES: Shape = OneOrMany(&OPERATOR);
 
 #[rustfmt::skip]
-static OPERATORS: [(&str, &Shape); 22] = [
-    ("autocomplete", &Object(&["path"], &[
-        ("path", &PATHS), ("query", &Data), ("fuzzy", &FUZZY), ("tokenOrder", &Data), ("score", &SCORE),
-    ])),
+static OPERATORS: [Property; 22] = [
+    ("autocomplete", &OnPaths(&[("query", &Data), ("fuzzy", &FUZZY), ("tokenOrder", &Data)])),
     ("compound", &Object(&[], &[
         ("must", &CLAUSES), ("mustNot", &CLAUSES), ("should", &CLAUSES), ("filter", &CLAUSES),
         ("minimumShouldMatch", &Data), ("score", &SCORE),
     ])),
     ("embeddedDocument", &Object(&["path", "operator"], &[("path", &Path), ("operator", &OPERATOR), ("score", &SCORE)])),
     ("equals", &EQUALITY),
-    ("exists", &Object(&["path"], &[("path", &PATHS), ("score", &SCORE)])),
+    ("exists", &OnPaths(&[])),
     ("facet", &Refused(COUNTS_HIDDEN)),
-    ("geoShape", &Object(&["path"], &[("path", &PATHS), ("geometry", &GEOMETRY), ("relation", &Data), ("score", &SCORE)])),
-    ("geoWithin", &Object(&["path"], &[
-        ("path", &PATHS),
+    ("geoShape", &OnPaths(&[("geometry", &GEOMETRY), ("relation", &Data)])),
+    ("geoWithin", &OnPaths(&[
         ("box", &Object(&[], &[("bottomLeft", &GEOMETRY), ("topRight", &GEOMETRY)])),
         ("circle", &Object(&[], &[("center", &GEOMETRY), ("radius", &Data)])),
         ("geometry", &GEOMETRY),
-        ("score", &SCORE),
     ])),
     ("hasAncestor", &NEEDS_STORED_SOURCE),
     ("hasRoot", &NEEDS_STORED_SOURCE),
     ("in", &EQUALITY),
-    ("knnBeta", &Object(&["path"], &[
-        ("path", &PATHS), ("vector", &Data), ("k", &Data), ("filter", &OPERATOR), ("score", &SCORE),
-    ])),
+    ("knnBeta", &OnPaths(&[("vector", &Data), ("k", &Data), ("filter", &OPERATOR)])),
     ("moreLikeThis", &Object(&["like"], &[("like", &OneOrMany(&Example)), ("score", &SCORE)])),
-    ("near", &Object(&["path"], &[
-        ("path", &PATHS), ("origin", &ObjectOr(&GEOMETRY, &Data)), ("pivot", &Data), ("score", &SCORE),
-    ])),
-    ("phrase", &Object(&["path"], &[
-        ("path", &PATHS), ("query", &Data), ("slop", &Data), ("synonyms", &Data), ("score", &SCORE),
-    ])),
+    ("near", &OnPaths(&[("origin", &ObjectOr(&GEOMETRY, &Data)), ("pivot", &Data)])),
+    ("phrase", &OnPaths(&[("query", &Data), ("slop", &Data), ("synonyms", &Data)])),
     ("queryString", &Object(&["defaultPath", "query"], &[
         ("defaultPath", &Path), ("query", &AnyField("a query string")), ("score", &SCORE),
     ])),
-    ("range", &Object(&["path"], &[
-        ("path", &PATHS), ("gt", &Data), ("gte", &Data), ("lt", &Data), ("lte", &Data), ("score", &SCORE),
-    ])),
+    ("range", &OnPaths(&[("gt", &Data), ("gte", &Data), ("lt", &Data), ("lte", &Data)])),
     ("regex", &PATTERN),
     ("span", &SPAN),
-    ("text", &Object(&["path"], &[
-        ("path", &PATHS), ("query", &Data), ("fuzzy", &FUZZY), ("matchCriteria", &Data), ("synonyms", &Data),
-        ("score", &SCORE),
-    ])),
+    ("text", &OnPaths(&[("query", &Data), ("fuzzy", &FUZZY), ("matchCriteria", &Data), ("synonyms", &Data)])),
     ("vectorSearch", &Object(&["path"], &[
         ("path", &Path), ("queryVector", &Data), ("exact", &Data), ("limit", &Data), ("numCandidates", &Data),
         ("filter", &OPERATOR), ("score", &SCORE),
@@ -129,21 +117,18 @@ static OPERATORS: [(&str, &Shape); 22] = [
 pub const WILDCARD: &str = "a wildcard path";
 
 #[rustfmt::skip]
-static PATHS: Shape = OneOrMany(&ObjectOr(
+pub static PATHS: Shape = OneOrMany(&ObjectOr(
     &Choice(&[("value", &Path), ("wildcard", &AnyField(WILDCARD))], &[("multi", &Data)]),
     &Path,
 ));
-static EQUALITY: Shape = Object(&["path"], &[("path", &PATHS), ("value", &Data), ("score", &SCORE)]);
-#[rustfmt::skip]
-static PATTERN: Shape = Object(&["path"], &[
-    ("path", &PATHS), ("query", &Data), ("allowAnalyzedField", &Data), ("score", &SCORE),
-]);
+static EQUALITY: Shape = OnPaths(&[("value", &Data)]);
+static PATTERN: Shape = OnPaths(&[("query", &Data), ("allowAnalyzedField", &Data)]);
 static FUZZY: Shape = Object(&[], &[("maxEdits", &Data), ("prefixLength", &Data), ("maxExpansions", &Data)]);
 static GEOMETRY: Shape = Object(&[], &[("type", &Data), ("coordinates", &Data)]);
 
 #[rustfmt::skip]
 static SPAN: Shape = Choice(&[
-    ("term", &Object(&["path"], &[("path", &PATHS), ("query", &Data), ("score", &SCORE)])),
+    ("term", &OnPaths(&[("query", &Data)])),
     ("contains", &Object(&[], &[("big", &SPAN), ("little", &SPAN), ("spanToReturn", &Data), ("score", &SCORE)])),
     ("first", &Object(&[], &[("operator", &SPAN), ("endPositionLte", &Data), ("score", &SCORE)])),
     ("near", &Object(&[], &[("clauses", &OneOrMany(&SPAN)), ("slop", &Data), ("inOrder", &Data), ("score", &SCORE)])),
@@ -152,7 +137,7 @@ static SPAN: Shape = Choice(&[
 ], &[]);
 
 #[rustfmt::skip]
-static SCORE: Shape = Object(&[], &[
+pub static SCORE: Shape = Object(&[], &[
     ("boost", &Object(&[], &[("value", &Data), ("path", &Path), ("undefined", &Data)])),
     ("constant", &Object(&[], &[("value", &Data)])),
     ("embedded", &Object(&[], &[("aggregate", &Data), ("outerScore", &SCORE)])),

@@ -3,7 +3,7 @@
 //! The stage is sent as it was given, so this reads all of it and folds nothing away. Each step goes down into the value
 //! or the mask, or to a smaller shape, so the wire's limit on nesting bounds the recursion.
 
-use super::grammar::{CONDITION, Properties, QUERY_LOGIC, SORT_BY_FIELD, SORT_BY_SCORE, Shape, WILDCARD};
+use super::grammar::{self, PATHS, Property, SCORE, Shape};
 use crate::config::visibility::Visibility;
 use crate::error::{Code, Error, Result, child, unknown};
 use crate::mask::Mask;
@@ -25,15 +25,12 @@ impl Inspector<'_> {
             Shape::Data => require_data(value, at),
             Shape::Path => self.path(field_name(value, at)?, at),
             Shape::AnyField(what) => require_data(value, at).and_then(|()| self.any_field(what, at)),
-            Shape::Object(required, properties) => {
-                self.properties(&[properties], value, at)?;
-                match required.iter().find(|name| value.get(name).is_none()) {
-                    Some(name) => Err(INVALID.at(&child(at, name), "it is required")),
-                    None => Ok(()),
-                }
+            Shape::Object(required, properties) => self.object(required, &[properties], value, at),
+            Shape::OnPaths(own) => {
+                self.object(&["path"], &[&[("path", &PATHS)], own, &[("score", &SCORE)]], value, at)
             }
             Shape::Choice(choices, others) => {
-                self.properties(&[choices, others], value, at)?;
+                self.object(&[], &[choices, others], value, at)?;
                 require_one_of(choices, value, at)
             }
             Shape::OneOrMany(shape) => match value.as_array() {
@@ -52,11 +49,13 @@ impl Inspector<'_> {
         }
     }
 
-    fn properties(&self, known: &[Properties], object: &Value, at: &str) -> Result<()> {
-        each_field(object, at, |name, value, at| self.property(known, name, value, at))
+    fn object(&self, required: &[&str], known: &[&[Property]], object: &Value, at: &str) -> Result<()> {
+        each_field(object, at, |name, value, at| self.property(known, name, value, at))?;
+        let missing = required.iter().find(|name| object.get(name).is_none());
+        missing.map_or(Ok(()), |name| Err(INVALID.at(&child(at, name), "it is required")))
     }
 
-    fn property(&self, known: &[Properties], name: &str, value: &Value, at: &str) -> Result<()> {
+    fn property(&self, known: &[&[Property]], name: &str, value: &Value, at: &str) -> Result<()> {
         let all = || known.iter().copied().flatten();
         match all().find(|(own, _)| *own == name) {
             Some((_, shape)) => self.check(shape, value, at),
@@ -65,28 +64,24 @@ impl Inspector<'_> {
     }
 
     fn path(&self, field: &str, at: &str) -> Result<()> {
+        field_path(field, at)?;
         // The manual leaves open where a plain string can be a pattern.
         if field.contains('*') {
-            self.any_field(WILDCARD, at)?;
+            self.any_field(grammar::WILDCARD, at)?;
         }
-        match self.shown.visibility(field) {
-            Visibility::Whole => Ok(()),
-            Visibility::Missing | Visibility::Hidden => {
-                Err(refusal(at, &format!("a role of this user hides \"{field}\"")))
-            }
-            Visibility::Part(_) | Visibility::Unsure => {
-                Err(refusal(at, &format!("a role of this user hides a part of \"{field}\"")))
-            }
-        }
+        let how_much = match self.shown.visibility(field) {
+            Visibility::Whole => return Ok(()),
+            Visibility::Missing | Visibility::Hidden => "",
+            Visibility::Part(_) | Visibility::Unsure => "a part of ",
+        };
+        Err(refusal(at, &format!("a role of this user hides {how_much}\"{field}\"")))
     }
 
     fn any_field(&self, what: &str, at: &str) -> Result<()> {
-        match self.shown.shows_everything() {
-            true => Ok(()),
-            false => {
-                Err(refusal(at, &format!("a role of this user hides fields, and {what} could reach them")))
-            }
+        if self.shown.shows_everything() {
+            return Ok(());
         }
+        Err(refusal(at, &format!("a role of this user hides fields, and {what} could reach them")))
     }
 
     /// An example searches the paths that its values have, so it may hold the shown parts of a field.
@@ -98,27 +93,29 @@ impl Inspector<'_> {
             (Visibility::Part(_), Value::Array(items)) => {
                 items.iter().try_for_each(|item| self.example(field, item, at))
             }
-            _ => self.path(field_path(field, at)?, at),
+            _ => self.path(field, at),
         }
     }
 
     fn sort_key(&self, name: &str, order: &Value, at: &str) -> Result<()> {
         match order.get("$meta") {
             // The name is then only a label.
-            Some(meta) if meta.as_str() == Some("searchScore") => self.check(&SORT_BY_SCORE, order, at),
+            Some(meta) if meta.as_str() == Some("searchScore") => {
+                self.check(&grammar::SORT_BY_SCORE, order, at)
+            }
             Some(_) => {
                 Err(refusal(&child(at, "$meta"), "the only metadata that it can sort by is searchScore"))
             }
-            None => self.path(field_path(name, at)?, at).and_then(|()| self.check(&SORT_BY_FIELD, order, at)),
+            None => self.path(name, at).and_then(|()| self.check(&grammar::SORT_BY_FIELD, order, at)),
         }
     }
 
     fn clause(&self, name: &str, operand: &Value, at: &str) -> Result<()> {
         if name.starts_with('$') {
-            return self.property(&[QUERY_LOGIC], name, operand, at);
+            return self.property(&[grammar::QUERY_LOGIC], name, operand, at);
         }
-        self.path(field_path(name, at)?, at)?;
-        self.check(&CONDITION, operand, at)
+        self.path(name, at)?;
+        self.check(&grammar::CONDITION, operand, at)
     }
 }
 
@@ -135,7 +132,7 @@ fn require_data(value: &Value, at: &str) -> Result<()> {
     }
 }
 
-fn require_one_of(choices: Properties, object: &Value, at: &str) -> Result<()> {
+fn require_one_of(choices: &[Property], object: &Value, at: &str) -> Result<()> {
     if choices.iter().filter(|(name, _)| object.get(name).is_some()).count() == 1 {
         return Ok(());
     }

@@ -66,7 +66,7 @@ impl SearchStage<'_> {
             Some(own) => doc! { "$and" => list![own, condition] },
             None => condition.clone(),
         };
-        let others = self.operand.as_doc().into_iter().flatten().filter(|(name, _)| name != place).cloned();
+        let others = self.operand.fields().iter().filter(|(name, _)| name != place).cloned();
         Ok(doc! { self.name => Value::object(others.chain([(place.to_owned(), both)])) })
     }
 }
