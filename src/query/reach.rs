@@ -14,10 +14,9 @@ const ABOUT_OWN: [&str; 11] = [
 ];
 
 /// It stands for whatever a stage may read. No collection has such a name.
-const ANY: &str = "$any";
+const ANY: Part = Part::Naming(RawBsonRef::String("$any"));
 
 enum Part<'r> {
-    Any,
     Stages(RawBsonRef<'r>),
     /// Any string in it may be a name.
     Naming(RawBsonRef<'r>),
@@ -30,7 +29,6 @@ pub fn collections(holder: &RawDocument) -> Result<BTreeSet<String>> {
     let mut open = Vec::from_iter(holder.get("pipeline").map_err(unreadable)?.map(Part::Stages));
     while let Some(part) = open.pop() {
         match part {
-            Part::Any => names.extend([ANY.to_owned()]),
             Part::Naming(RawBsonRef::String(name) | RawBsonRef::Symbol(name)) => {
                 names.extend([name.to_owned()])
             }
@@ -53,20 +51,14 @@ fn parts<'r>(stage: &str, operand: RawBsonRef<'r>) -> Result<Vec<Part<'r>>> {
     let part = |(key, value): (&str, RawBsonRef<'r>)| match key {
         "pipeline" => Some(Part::Stages(value)),
         // The server lets a join read its oplog.
-        "from" if value.as_str().is_none() => Some(Part::Any),
-        "db" => Some(Part::Any),
-        "as"
-        | "localField"
-        | "foreignField"
-        | "let"
-        | "startWith"
-        | "connectFromField"
-        | "connectToField"
-        | "depthField"
-        | "restrictSearchWithMatch"
-        | "on"
-        | "whenMatched"
-        | "whenNotMatched" => None,
+        "from" if value.as_str().is_none() => Some(ANY),
+        "db" => Some(ANY),
+        // The properties of `$lookup`, `$graphLookup` and `$merge` that cannot name a collection.
+        "as" | "localField" | "foreignField" | "let" => None,
+        "startWith" | "connectFromField" | "connectToField" | "depthField" | "restrictSearchWithMatch" => {
+            None
+        }
+        "on" | "whenMatched" | "whenNotMatched" => None,
         _ => Some(Part::Naming(value)),
     };
     Ok(match (stage, operand) {
@@ -76,11 +68,11 @@ fn parts<'r>(stage: &str, operand: RawBsonRef<'r>) -> Result<Vec<Part<'r>>> {
             fields(operand)?.into_iter().filter_map(part).collect()
         }
         ("$unionWith" | "$merge" | "$out", _) => vec![Part::Naming(operand)],
-        _ => vec![Part::Any, Part::Naming(operand)],
+        _ => vec![ANY, Part::Naming(operand)],
     })
 }
 
-/// Those of an object or an array. Any other value has none.
+/// The fields of an object or an array. Any other value has none.
 fn fields(value: RawBsonRef<'_>) -> Result<Vec<(&str, RawBsonRef<'_>)>> {
     let document = match value {
         RawBsonRef::Document(document) => document,
