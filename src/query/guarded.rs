@@ -26,9 +26,9 @@ pub enum Ahead {
 pub struct JoinedKeys {
     wanted: BTreeSet<RelationId>,
     mentions: usize,
-    /// That of the documents that the read starts from.
+    /// Leads to the shards of the documents that the read starts from.
     routing: Filter,
-    /// It starts from one, whose joins cost less than a command.
+    /// The read starts from one document, whose joins cost less than a command.
     has_one_row: bool,
 }
 
@@ -75,12 +75,11 @@ impl Reader<'_> {
         let is_left = |next: &Preflight| !next.relations.is_empty() || request.batch.is_none();
         let (plan, ahead) = if request.indexes.get().is_none() && planner.could_use_indexes(selection) {
             (planner.scanning(selection), Some(Ahead::ListIndexes))
-        } else if let Some(next) =
-            request.may_preflight.then(|| planner.next_preflight(selection)).flatten().filter(is_left)
+        } else if request.may_preflight
+            && let Some(next) = planner.next_preflight(selection).filter(is_left)
         {
-            let plan =
-                next.with_read.as_ref().map_or_else(|| planner.scanning(selection), |(_, plan)| plan.clone());
-            (plan, Some(Ahead::Preflight(Box::new(next))))
+            let with_read = next.with_read.as_ref().map(|(_, plan)| plan.clone());
+            (with_read.unwrap_or_else(|| planner.scanning(selection)), Some(Ahead::Preflight(Box::new(next))))
         } else {
             let phase = if planner.has_many(&selection.relations()) { Phase::Retry } else { Phase::Pipeline };
             (Planner { phase, ..planner }.select(selection), None)
@@ -89,7 +88,7 @@ impl Reader<'_> {
         Ok(plan)
     }
 
-    /// For a view that runs once for each row: the same, with those of its keys listed that are known by now.
+    /// For a view that runs once for each row: its selection, with the keys that are known by now listed.
     pub(super) fn with_joined_keys<'s>(
         &mut self,
         selection: &Selection<'s>,
@@ -110,12 +109,10 @@ impl Reader<'_> {
     /// One command asks for the keys of the joins, and for those that the read's own start has asked for.
     fn joins_preflight(&self, source: &str) -> Option<Preflight> {
         let JoinedKeys { wanted, routing, .. } = self.joined_keys.as_ref()?;
-        let for_joins = self.planner().keys_preflight(wanted, source, routing.clone())?;
+        let asking_for = |ids: &BTreeSet<_>| self.planner().keys_preflight(ids, source, routing.clone());
+        let for_joins = asking_for(wanted)?;
         match &self.ahead {
-            Some(Ahead::Preflight(own)) => self
-                .planner()
-                .keys_preflight(&(wanted | &own.relations), source, routing.clone())
-                .or(Some(for_joins)),
+            Some(Ahead::Preflight(own)) => asking_for(&(wanted | &own.relations)).or(Some(for_joins)),
             None => Some(for_joins),
             Some(_) => None,
         }
@@ -126,7 +123,6 @@ impl Reader<'_> {
         if let Some(preflight) = self.joins_preflight(source) {
             return Ok(NextCommand::Preflight(preflight.command(&self.access)?));
         }
-        let stages = |plan: &Plan| emit::stages(plan, &self.access).map(Into::into);
         let follows_batch = self.has_answer && self.guarded.is_some_and(|request| request.batch.is_some());
         Ok(match self.ahead {
             Some(Ahead::ListIndexes) => NextCommand::ListIndexes,
@@ -134,24 +130,14 @@ impl Reader<'_> {
             Some(Ahead::Preflight(preflight)) => {
                 plan.nodes.retain(|node| !matches!(node, Node::RequireSimpleCollation));
                 // A hint cannot reach the sub-pipeline in which the read would run.
-                match preflight
-                    .with_read
-                    .as_ref()
-                    .filter(|_| self.hint == Hint::Dropped && plan.cannot_fail())
-                {
-                    Some((few, _)) => {
-                        let both = Plan::of(Node::FetchIfFew {
-                            collection: source.to_owned(),
-                            few: few.clone(),
-                            documents: plan,
-                        });
-                        NextCommand::PreflightAndRead {
-                            relations: preflight.numbers(),
-                            pipeline: stages(&both.then(Node::RequireSimpleCollation))?,
-                        }
-                    }
-                    None => NextCommand::Preflight(preflight.command(&self.access)?),
-                }
+                let may_combine = self.hint == Hint::Dropped && plan.cannot_fail();
+                let Some((few, _)) = preflight.with_read.as_ref().filter(|_| may_combine) else {
+                    return Ok(NextCommand::Preflight(preflight.command(&self.access)?));
+                };
+                let both =
+                    Node::FetchIfFew { collection: source.to_owned(), few: few.clone(), documents: plan };
+                let stages = emit::stages(&Plan::of(both).then(Node::RequireSimpleCollation), &self.access)?;
+                NextCommand::PreflightAndRead { relations: preflight.numbers(), pipeline: stages.into() }
             }
             None if self.has_answer && plan.gives_nothing() && self.hint != Hint::Unknown => {
                 NextCommand::Nothing

@@ -53,7 +53,7 @@ impl Hint {
 }
 
 fn names_in(key: &Value) -> Vec<&str> {
-    key.as_doc().into_iter().flatten().map(|(name, _)| name.as_str()).collect()
+    key.fields().iter().map(|(name, _)| name.as_str()).collect()
 }
 
 /// Whether it has every document, in an order that shown fields decide.

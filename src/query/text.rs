@@ -11,6 +11,7 @@ use crate::plan::emit::stage::only_ids;
 use crate::plan::indexes::Listing;
 use crate::protocol::TextCheck;
 use crate::value::{Value, doc};
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 pub struct TextSearch {
@@ -58,50 +59,38 @@ impl TextSearch {
                 cases::role_that(cases, |mask| hides(mask, field))
             )));
         }
-        let mut paths: BTreeSet<String> = covered.iter().map(|field| field.to_string()).collect();
-        let mut unlisted = Vec::new();
         let hidden = |language: &str| {
             refusal(&format!(
                 "the text index takes a document's language from \"{language}\", which {} does not show",
                 cases::role_that(cases, |mask| hides(mask, language))
             ))
         };
-        for language in index.map(|index| language_paths(index, &covered)).unwrap_or_default() {
-            let parts: Vec<&str> = language.split('.').collect();
-            let holder = || parts[..parts.len() - 1].iter().copied();
-            if shown.shows_path(&language) {
-                paths.insert(language);
-            } else if cases::masks(cases)
-                .any(|mask| mask.at(holder()).shows_rest && !mask.shows_path(&language))
-            {
-                return Err(hidden(&language));
-            } else {
-                unlisted.push(language);
-            }
+        let languages = index.map(|index| language_paths(index, &covered)).unwrap_or_default();
+        let (mut paths, unlisted): (BTreeSet<_>, _) =
+            languages.into_iter().partition(|field| shown.shows_path(field));
+        paths.extend(covered.iter().map(|field| field.to_string()));
+        let is_hidden_by_name = |field: &&String| {
+            let holder = || field.split('.').dropping_back(1);
+            cases::masks(cases).any(|mask| mask.at(holder()).shows_rest && !mask.shows_path(field))
+        };
+        if let Some(field) = unlisted.iter().find(is_hidden_by_name) {
+            return Err(hidden(field));
         }
         // `pipeline()` cannot query for these fields, so it trusts the schema.
-        let is_in_schema = |field: &&String| {
-            collection
-                .plain_schema_keys
-                .as_ref()
-                .is_none_or(|keys| keys.iter().any(|key| key == path::root(field)))
-        };
+        let schema = collection.plain_schema_keys.as_ref();
+        let is_in_schema =
+            |field: &&String| schema.is_none_or(|keys| keys.iter().any(|key| key == path::root(field)));
         let refusal_unchecked = unlisted.iter().find(is_in_schema).map(|field| hidden(field));
         // A role that lists what it shows hides these fields too. Few collections have them, so a guarded read asks.
         let language = unlisted.first().map(|first| {
             let has_one =
                 Filter::or(unlisted.iter().map(|field| Filter::field(field, Test::Exists(true.into()))));
             let query = Filter::and([cases::condition(cases).split_local().0, has_one]).to_query();
-            (
-                vec![doc! { "$match" => query }, doc! { "$limit" => 1 }, only_ids()].into(),
-                hidden(first).into(),
-            )
+            let pipeline = vec![doc! { "$match" => query }, doc! { "$limit" => 1 }, only_ids()];
+            (pipeline.into(), hidden(first).into())
         });
-        Ok(Some(TextSearch {
-            filter: reading(filter, &paths),
-            check: Some(TextCheck { language }),
-            refusal_unchecked,
-        }))
+        let check = Some(TextCheck { language });
+        Ok(Some(TextSearch { filter: reading(filter, &paths), check, refusal_unchecked }))
     }
 }
 
@@ -118,7 +107,7 @@ fn language_paths(index: &Value, covered: &BTreeSet<&str>) -> BTreeSet<String> {
 
 /// The fields whose words it holds, by which it is keyed, and that decide which documents it has.
 fn covered_paths(index: &Value) -> BTreeSet<&str> {
-    let names = |property| index.get(property).and_then(Value::as_doc).into_iter().flatten();
+    let names = |property| index.get(property).into_iter().flat_map(Value::fields);
     let keyed = names("key").filter(|(name, _)| !matches!(name.as_str(), "_fts" | "_ftsx"));
     let mut paths: BTreeSet<&str> = names("weights").chain(keyed).map(|(name, _)| name.as_str()).collect();
     paths.extend(index.get("partialFilterExpression").into_iter().flat_map(tested_paths));
@@ -126,13 +115,14 @@ fn covered_paths(index: &Value) -> BTreeSet<&str> {
 }
 
 fn tested_paths(filter: &Value) -> Vec<&str> {
-    let paths = filter.as_doc().into_iter().flatten().flat_map(|(key, operand)| match operand.as_array() {
+    let paths = filter.fields().iter().flat_map(|(key, operand)| match operand.as_array() {
         Some(parts) if key.starts_with('$') => parts.iter().flat_map(tested_paths).collect(),
         _ => vec![key.as_str()],
     });
     paths.collect()
 }
 
+/// The filter, with `paths` as the fields that its `$text` reads.
 fn reading(filter: &Filter, paths: &BTreeSet<String>) -> Filter {
     filter.substitute(&|leaf| match leaf {
         Filter::Opaque(text) if text.operator == "$text" => {
