@@ -1,22 +1,26 @@
 //! The parts of a find query.
 
-use super::names::field_path;
+use super::arguments::{INVALID, field_path, optional};
 use super::projection::Projection;
 use crate::budget::Budget;
-use crate::error::{Code, Result, child};
+use crate::error::{Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::plan::window::{Count, Window};
 use crate::value::{EMPTY, Fields, Kind, Value};
 
-const INVALID: Code = Code::InvalidQuery;
-
 /// The part of a query that can reach the indexes.
 #[derive(Clone)]
 pub struct Read {
     pub filter: Filter,
     pub window: Window,
+}
+
+impl Read {
+    pub fn is_empty(&self) -> bool {
+        self.filter == Filter::TRUE && self.window == Window::default()
+    }
 }
 
 pub fn parse(query: Option<&Value>, budget: &Budget) -> Result<(Read, Projection)> {
@@ -29,15 +33,14 @@ pub fn parse(query: Option<&Value>, budget: &Budget) -> Result<(Read, Projection
         ));
     }
     query.require_properties(INVALID, "", &["filter", "sort", "skip", "limit", "projection"])?;
-    let filter = query.get("filter").map_or(Ok(Filter::TRUE), |filter| caller_filter(filter, "filter"))?;
-    let count = |key| {
-        let wrong = |value: &Value| value.mismatch(INVALID, key, "a whole number, 0 or more");
-        query.get(key).map_or(Ok(Count::of(0)), |value| as_count(value).ok_or_else(|| wrong(value)))
+    let filter = optional(query, "", "filter", caller_filter)?.unwrap_or(Filter::TRUE);
+    let count = |value: &Value, at: &str| {
+        as_count(value).ok_or_else(|| value.mismatch(INVALID, at, "a whole number, 0 or more"))
     };
     let window = Window {
-        sort: query.get("sort").map_or(Ok(Fields::new()), |keys| sort(keys, "sort"))?,
-        skip: count("skip")?,
-        limit: Some(count("limit")?).filter(|limit| !limit.is_zero()),
+        sort: optional(query, "", "sort", sort)?.unwrap_or_default(),
+        skip: optional(query, "", "skip", count)?.unwrap_or_default(),
+        limit: optional(query, "", "limit", count)?.filter(|limit| !limit.is_zero()),
     };
     let projection = Projection::parse(query.get("projection").unwrap_or(&EMPTY), &filter, budget)?;
     Ok((Read { filter, window }, projection))

@@ -1,8 +1,8 @@
 //! `$geoNear`, and `$near` and `$nearSphere`, which a pipeline can only have as `$geoNear`.
 
-use super::names::field_name;
+use super::arguments::{INVALID, UNSAFE, field_name, optional};
 use crate::access::cases::{Case, masks, role_that, role_that_hides};
-use crate::error::{Code, Result, child};
+use crate::error::{Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::parse::caller_filter;
 use crate::filter::{Filter, Test};
@@ -14,15 +14,15 @@ const OUTPUTS: [&str; 2] = ["distanceField", "includeLocs"];
 
 pub struct Near {
     at: String,
-    /// The stage's properties, without `query` and the outputs.
-    settings: Value,
+    /// The stage's properties, without `query`, and with its outputs under `scratch`.
+    pub settings: Fields,
     /// Each output property that the caller gave, with the field that it names.
     outputs: Vec<(&'static str, String)>,
     /// The server writes its outputs into the stored document. Under a random name, they replace nothing.
     scratch: String,
 }
 
-pub fn near_test(leaf: &Filter) -> Option<(&str, &Fields)> {
+fn near_test(leaf: &Filter) -> Option<(&str, &Fields)> {
     match leaf {
         Filter::Field(field, test @ Test::Other(operators)) if test.operator().starts_with("$near") => {
             Some((field, operators))
@@ -35,15 +35,19 @@ pub fn refuse_near(filter: &Filter, at: &str) -> Result<()> {
     match filter.leaves().into_iter().find_map(near_test) {
         Some((field, _)) => {
             let message = "$near and $nearSphere work once, at the top level of a read's filter; in stages, use $geoNear";
-            Err(Code::InvalidQuery.at(&child(at, field), message))
+            Err(INVALID.at(&child(at, field), message))
         }
         None => Ok(()),
     }
 }
 
 impl Near {
-    fn new(at: String, settings: Value, outputs: Vec<(&'static str, String)>) -> Near {
-        Near { at, settings, outputs, scratch: format!("near{:016x}", RandomState::new().hash_one(0)) }
+    fn new(at: String, mut settings: Fields, outputs: Vec<(&'static str, String)>) -> Near {
+        let scratch = format!("near{:016x}", RandomState::new().hash_one(0));
+        let is_wanted = |key: &&str| *key == "distanceField" || outputs.iter().any(|(given, _)| given == key);
+        let in_scratch = |key: &str| (key.to_owned(), child(&scratch, key).into());
+        settings.extend(OUTPUTS.into_iter().filter(is_wanted).map(in_scratch));
+        Near { at, settings, outputs, scratch }
     }
 
     /// Takes a `$near` or `$nearSphere` condition out of a find filter.
@@ -60,30 +64,20 @@ impl Near {
         let is_spherical = operator == "$nearSphere" || geometry.is_some() || operand.get("type").is_some();
         let point = geometry.unwrap_or(operand);
         Reads::of(point, &at)?;
-        let mut settings =
-            vec![("near", point.clone()), ("key", field.into()), ("spherical", is_spherical.into())];
         if geometry.is_some() {
-            operand.require_properties(
-                Code::InvalidQuery,
-                &at,
-                &["$geometry", "$minDistance", "$maxDistance"],
-            )?;
+            operand.require_properties(INVALID, &at, &["$geometry", "$minDistance", "$maxDistance"])?;
         }
-        let bounds = operators.iter().chain(operand.as_doc().into_iter().flatten());
-        settings.extend(
-            bounds
-                .filter(|(key, _)| key.ends_with("Distance"))
-                .map(|(key, v)| (key.trim_start_matches('$'), v.clone())),
-        );
-        Ok(Some(Near::new(at, Value::object(settings), Vec::new())))
+        let search = doc! { "near" => point, "key" => field, "spherical" => is_spherical };
+        let bounds = operators.iter().chain(operand.fields()).filter(|(key, _)| key.ends_with("Distance"));
+        let bounds = bounds.map(|(key, bound)| (key.trim_start_matches('$').to_owned(), bound.clone()));
+        Ok(Some(Near::new(at, search.fields().iter().cloned().chain(bounds).collect(), Vec::new())))
     }
 
     /// A `$geoNear` stage, and its `query`.
     pub fn from_stage(stage: &Value, at: &str) -> Result<(Near, Filter)> {
         let settings = ["near", "key", "spherical", "minDistance", "maxDistance", "distanceMultiplier"];
-        stage.require_properties(Code::InvalidQuery, at, &[&settings[..], &OUTPUTS, &["query"]].concat())?;
-        let query =
-            stage.get("query").map_or(Ok(Filter::TRUE), |query| caller_filter(query, &child(at, "query")))?;
+        stage.require_properties(INVALID, at, &[&settings[..], &OUTPUTS, &["query"]].concat())?;
+        let query = optional(stage, at, "query", caller_filter)?.unwrap_or(Filter::TRUE);
         refuse_near(&query, at)?;
         let given = |key: &'static str| stage.get(key).map(|value| (key, value));
         let output = |(key, field)| Ok((key, field_name(field, &child(at, key))?.to_owned()));
@@ -91,12 +85,13 @@ impl Near {
         let setting =
             |(key, value): (&str, &Value)| Reads::of(value, at).map(|_| (key.to_owned(), value.clone()));
         let settings = settings.into_iter().filter_map(given).map(setting).collect::<Result<_>>()?;
-        Ok((Near::new(at.to_owned(), Value::Doc(settings), outputs), query))
+        Ok((Near::new(at.to_owned(), settings, outputs), query))
     }
 
     /// Refuses a search that could measure a hidden field, and lets the outputs through the masks.
     pub fn admit(&self, cases: Vec<Case>) -> Result<Vec<Case>> {
-        let reason = match self.settings.get("key").and_then(Value::as_str) {
+        let key = self.settings.iter().find(|(name, _)| name == "key").and_then(|(_, field)| field.as_str());
+        let reason = match key {
             Some(field) => masks(&cases).any(|mask| !mask.shows_path(field)).then(|| {
                 let role = role_that(&cases, |mask| !mask.shows_path(field));
                 format!("{role} hides \"{field}\", and distances would reveal it")
@@ -106,22 +101,9 @@ impl Near {
             }),
         };
         if let Some(reason) = reason {
-            return Err(
-                Code::UnsafeQuery.at(&self.at, format!("the search by distance is refused: {reason}"))
-            );
+            return Err(UNSAFE.at(&self.at, format!("the search by distance is refused: {reason}")));
         }
         Ok(cases.into_iter().map(|case| Case { mask: case.mask.showing(&self.scratch), ..case }).collect())
-    }
-
-    /// Those of the stage, with its outputs under the scratch name.
-    pub fn settings(&self) -> Fields {
-        let mut settings = self.settings.as_doc().cloned().unwrap_or_default();
-        let wanted =
-            |key: &&str| *key == "distanceField" || self.outputs.iter().any(|(given, _)| given == key);
-        settings.extend(
-            OUTPUTS.into_iter().filter(wanted).map(|key| (key.to_owned(), child(&self.scratch, key).into())),
-        );
-        settings
     }
 
     /// Moves the outputs to where the caller wants them.

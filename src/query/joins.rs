@@ -1,65 +1,62 @@
 //! The stages that reach another collection. Each sees it through its own view.
 
+use super::arguments::{INVALID, UNSAFE, field_name, optional};
 use super::geo::refuse_near;
-use super::names::field_name;
 use super::stages::{self, Stage, as_stages};
-use super::{Joining, Reader, Start, View};
+use super::{Reader, Start};
 use crate::access::cases::{self, Case, masks};
 use crate::config::Collection;
 use crate::config::visibility::Visibility;
-use crate::error::{Code, Result, child};
+use crate::error::{Result, child};
 use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::mask::Mask;
 use crate::path;
-use crate::plan::Node;
+use crate::plan::node::{Fetch, FetchBy, Node, Plan};
 use crate::plan::row::{JOINED_VARIABLE, RESERVED_VARIABLES};
 use crate::value::{Fields, Value, doc};
 
-const INVALID: Code = Code::InvalidQuery;
 /// The server's limit. A view's own sub-pipelines count towards it too.
 const MOST_NESTED: usize = 20;
 
 impl<'a> Reader<'a> {
     /// `later` are the stages after it, unless it is in a `$facet`.
     pub(super) fn join(&mut self, stage: &Value, at: &str, later: Option<&[Stage]>) -> Result<Node> {
-        stage.require_properties(
-            INVALID,
-            at,
-            &["from", "localField", "foreignField", "let", "pipeline", "as"],
-        )?;
-        let from = self.named_collection(stage.get("from"), &child(at, "from"))?;
-        let field = |key| stage.get(key).map(|name| field_name(name, &child(at, key))).transpose();
+        let known = ["from", "localField", "foreignField", "let", "pipeline", "as"];
+        stage.require_properties(INVALID, at, &known)?;
+        let from = self.named_collection(stage, "from", at)?;
+        let field = |key| optional(stage, at, key, field_name);
         let mut on = match (field("localField")?, field("foreignField")?) {
             (Some(local), Some(foreign)) => Some((local, foreign)),
             (None, None) if stage.get("pipeline").is_some() => None,
             _ => return Err(INVALID.at(at, "expected localField with foreignField, a pipeline, or both")),
         };
         let into = field("as")?.ok_or_else(|| INVALID.at(&child(at, "as"), "it is required"))?;
-        let mut variables =
-            stage.get("let").map_or(Ok(Fields::new()), |given| variables(given, &child(at, "let")))?;
+        let mut variables = optional(stage, at, "let", variables)?.unwrap_or_default();
         let unwinding = later.and_then(|later| later.first()?.unwinding(into));
         let may_gather = later.is_some()
             && self.may_gather_rows()
             && stage.get("let").is_none()
             && !into.contains('.')
             && unwinding.is_none_or(|given| given.get("includeArrayIndex").is_none());
-        let start = match on {
-            Some((local, foreign)) if may_gather && !path::has_numeric_part(local) => {
-                Start::JoinOfRows(local, foreign)
-            }
-            Some((local, foreign)) => Start::Join(local, foreign),
-            None => Start::Collection,
-        };
-        let View { plan, joining } = self.sub_pipeline(from, stage, at, start)?;
+        let start = on.map_or(Start::Collection, |(local, foreign)| Start::Join {
+            local,
+            foreign,
+            may_gather: may_gather && !path::has_numeric_part(local),
+        });
+        let plan = self.sub_pipeline(from, stage, at, start)?;
 
-        if let Some((local, _)) = on.filter(|_| joining == Joining::AfterGathering) {
+        let first = plan.nodes.first();
+        let is_gathered = matches!(first, Some(Node::Fetch(Fetch { by: FetchBy::GatheredRows(_), .. })));
+        if let Some((local, _)) = on.filter(|_| is_gathered) {
             self.is_tentative = true;
             let (local, into) = (local.to_owned(), into.to_owned());
             return Ok(Node::GatheredJoin { local, view: plan, into, unwinding: unwinding.cloned() });
         }
-        if let Some((local, _)) = on.take_if(|_| joining == Joining::Plan) {
+        // Such a plan matches the fields itself, and gets the local one as a variable.
+        let makes_join = plan.makes_join() || matches!(first, Some(Node::JoinOnHidden { .. }));
+        if let Some((local, _)) = on.take_if(|_| makes_join) {
             variables.push((JOINED_VARIABLE.to_owned(), format!("${}", path::root(local)).into()));
         }
         let has_pipeline =
@@ -79,9 +76,9 @@ impl<'a> Reader<'a> {
         }
         let stage = if stage.as_str().is_some() { &doc! { "coll" => stage } } else { stage };
         stage.require_properties(INVALID, at, &["coll", "pipeline"])?;
-        let collection = self.named_collection(stage.get("coll"), &child(at, "coll"))?;
+        let collection = self.named_collection(stage, "coll", at)?;
         let view = self.sub_pipeline(collection, stage, at, Start::Union)?;
-        Ok(Node::Union { collection: collection.name.clone(), branches: vec![view.plan] })
+        Ok(Node::Union { collection: collection.name.clone(), branches: vec![view] })
     }
 
     pub(super) fn graph_join(&mut self, stage: &Value, at: &str) -> Result<Node> {
@@ -97,48 +94,37 @@ impl<'a> Reader<'a> {
             RESTRICTION,
         ];
         stage.require_properties(INVALID, at, &known)?;
-        let from = self.named_collection(stage.get("from"), &child(at, "from"))?;
-        let own = stage
-            .get(RESTRICTION)
-            .map_or(Ok(Filter::TRUE), |given| caller_filter(given, &child(at, RESTRICTION)))?;
+        let from = self.named_collection(stage, "from", at)?;
+        let own = optional(stage, at, RESTRICTION, caller_filter)?.unwrap_or(Filter::TRUE);
         refuse_near(&own, at)?;
         let cases = self.readable(from)?;
         let view = cases::condition(&cases);
-        let reason = if !view.is_local() {
-            "this user's roles there depend on another collection".to_owned()
-        } else if let Some(role) = cases::role_that_hides(&cases) {
-            format!("{role} hides fields there")
-        } else if view != Filter::TRUE && !Mask::EVERYTHING.reads_alike(&own) {
-            "an expression in it could fail on a hidden document".to_owned()
-        } else {
-            let settings: Fields =
-                stage.as_doc().into_iter().flatten().filter(|(key, _)| key != RESTRICTION).cloned().collect();
-            Reads::of(&Value::Doc(settings.clone()), at)?;
-            let (from, filter) = (from.name.clone(), Filter::and([own, view]));
-            return Ok(Node::Restricted {
-                name: "$graphLookup",
-                from,
-                settings,
-                property: RESTRICTION,
-                filter,
-            });
+        let refuse = |reason: &str| {
+            let problem = format!("{RESTRICTION} cannot express the view of \"{}\", as {reason}", from.name);
+            Err(UNSAFE.at(at, format!("$graphLookup is refused: {problem}")))
         };
-        let message = format!(
-            "$graphLookup is refused: {RESTRICTION} cannot express the view of \"{}\", as {reason}",
-            from.name
-        );
-        Err(Code::UnsafeQuery.at(at, message))
+        if !view.is_local() {
+            return refuse("this user's roles there depend on another collection");
+        } else if let Some(role) = cases::role_that_hides(&cases) {
+            return refuse(&format!("{role} hides fields there"));
+        } else if view != Filter::TRUE && !Mask::EVERYTHING.reads_alike(&own) {
+            return refuse("an expression in it could fail on a hidden document");
+        }
+        let settings: Fields = stage.fields().iter().filter(|(key, _)| key != RESTRICTION).cloned().collect();
+        Reads::of(&Value::Doc(settings.clone()), at)?;
+        let (from, filter) = (from.name.clone(), Filter::and([own, view]));
+        Ok(Node::Restricted { name: "$graphLookup", from, settings, property: RESTRICTION, filter })
     }
 
-    fn named_collection(&self, name: Option<&Value>, at: &str) -> Result<&'a Collection> {
-        let name = name
-            .and_then(Value::as_str)
-            .ok_or_else(|| INVALID.at(at, "expected the name of a collection"))?;
-        self.access.policy.collection(name, at)
+    fn named_collection(&self, stage: &Value, key: &str, at: &str) -> Result<&'a Collection> {
+        match stage.get(key).and_then(Value::as_str) {
+            Some(name) => self.access.policy.collection(name, &child(at, key)),
+            None => Err(INVALID.at(&child(at, key), "expected the name of a collection")),
+        }
     }
 
     /// The `pipeline` of a stage, on the view of `from`.
-    fn sub_pipeline(&mut self, from: &'a Collection, stage: &Value, at: &str, start: Start) -> Result<View> {
+    fn sub_pipeline(&mut self, from: &'a Collection, stage: &Value, at: &str, start: Start) -> Result<Plan> {
         if self.depth == MOST_NESTED {
             return Err(INVALID.at(at, format!("sub-pipelines can nest at most {MOST_NESTED} deep")));
         }
@@ -152,23 +138,21 @@ impl<'a> Reader<'a> {
         let is_partial =
             |field| cases::admitted(&cases).flat_map(Case::masks).any(|mask| shows_in_part(mask, field));
         let view = match start {
-            Start::Join(_, foreign) | Start::JoinOfRows(_, foreign) if is_partial(foreign) => {
+            Start::Join { foreign, .. } if is_partial(foreign) => {
                 let role = cases::role_that(&cases, |mask| shows_in_part(mask, foreign));
-                let message = format!(
-                    "{role} hides a part of foreignField; join by a path in it, without numeric parts"
-                );
-                return Err(Code::UnsafeQuery.at(&at, message));
+                let advice = "join by a path in it, without numeric parts";
+                return Err(UNSAFE.at(&at, format!("{role} hides a part of foreignField; {advice}")));
             }
-            Start::Join(local, foreign) if is_hidden(foreign) && path::has_numeric_part(local) => {
-                return Err(Code::UnsafeQuery
-                    .at(&at, "a join to a hidden field cannot have a numeric part in localField"));
-            }
-            Start::Join(local, foreign) | Start::JoinOfRows(local, foreign) if is_hidden(foreign) => {
+            Start::Join { local, foreign, .. } if is_hidden(foreign) => {
+                if path::has_numeric_part(local) {
+                    let message = "a join to a hidden field cannot have a numeric part in localField";
+                    return Err(UNSAFE.at(&at, message));
+                }
                 self.access.spend_on_plan(&cases, 0)?;
                 let joined = self.planner().joined_on_hidden(&from.name, &cases, local, foreign);
                 self.record(&joined);
                 let own = self.later_stages(&stages::parse(stages, &at)?, false)?;
-                View { plan: joined.then(Node::Barrier).followed_by(own), joining: Joining::Plan }
+                joined.then(Node::Barrier).followed_by(own)
             }
             start => self.stages(from, stages, &at, start)?,
         };
@@ -186,8 +170,9 @@ pub fn variables(given: &Value, at: &str) -> Result<Fields> {
         RESERVED_VARIABLES.contains(&name) || name.starts_with(|first: char| first.is_ascii_uppercase())
     };
     if let Some((name, _)) = fields.iter().find(|(name, _)| is_reserved(name)) {
-        return Err(Code::UnsafeQuery
-            .at(&child(at, name), "this name is reserved; start a variable with a lower-case letter"));
+        return Err(
+            UNSAFE.at(&child(at, name), "this name is reserved; start a variable with a lower-case letter")
+        );
     }
     Reads::of(given, at)?;
     Ok(fields.clone())

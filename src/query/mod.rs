@@ -1,14 +1,12 @@
 //! A caller's query or stages: what they read, what is safe, and how they meet the user's view.
 
 pub mod access_filter;
+mod arguments;
 pub mod find;
 pub mod geo;
 mod guarded;
 pub mod hint;
 pub mod joins;
-mod names;
-mod options;
-mod positional;
 pub mod projection;
 pub mod reach;
 pub mod restrict;
@@ -32,11 +30,11 @@ use crate::plan::window::Window;
 use crate::plan::{Node, Output, Plan, Planner, Selection, Strategy, outline, row};
 use crate::protocol::{Gives, GuardedRead, TextCheck, WireText};
 use crate::value::{Value, doc};
+pub use arguments::Options;
 use find::Read;
 use geo::Near;
 use guarded::{Ahead, JoinedKeys};
 use hint::Hint;
-pub use options::Options;
 use restrict::restrict;
 use search::SearchStage;
 pub use stages::for_events as stages_for_events;
@@ -60,37 +58,25 @@ pub struct Reader<'a> {
     is_tentative: bool,
     hint: Hint,
     text_check: Option<TextCheck>,
-    /// The collections that a `$vectorSearch` reads.
+    /// The collection of each `$vectorSearch`.
     pub searched_by_vector: Vec<&'a Collection>,
 }
 
 /// Where the documents of a view come from.
 enum Start<'s> {
     Collection,
-    /// The whole collection too, in a `$unionWith`.
+    /// The whole collection, in a `$unionWith`.
     Union,
     Near(Near),
     /// In a `$lookup` by fields, the server joins what the search finds.
     Search(SearchStage<'s>),
     /// A `$lookup`, by its `localField` and `foreignField`.
-    Join(&'s str, &'s str),
-    /// The same, where its rows may be gathered.
-    JoinOfRows(&'s str, &'s str),
-}
-
-struct View {
-    plan: Plan,
-    joining: Joining,
-}
-
-/// Who matches a `$lookup`'s fields.
-#[derive(PartialEq)]
-enum Joining {
-    Server,
-    /// The plan, from [`row::JOINED_VARIABLE`].
-    Plan,
-    /// The server, for a [`Node::GatheredJoin`].
-    AfterGathering,
+    Join {
+        local: &'s str,
+        foreign: &'s str,
+        /// All of its rows may be joined at once, by a [`Node::GatheredJoin`].
+        may_gather: bool,
+    },
 }
 
 impl<'a> Reader<'a> {
@@ -119,7 +105,7 @@ impl<'a> Reader<'a> {
         self.may_be_tentative = self.allows_tentative(query);
         let mut plan = match (gives, query.and_then(Value::as_array)) {
             (Gives::Documents, Some(stages)) => {
-                self.stages(collection, stages, "pipeline", Start::Collection)?.plan
+                self.stages(collection, stages, "pipeline", Start::Collection)?
             }
             (Gives::Documents, None) => {
                 let (read, projection) = find::parse(query, budget)?;
@@ -134,7 +120,7 @@ impl<'a> Reader<'a> {
             (Gives::Count, _) => {
                 let (read, _) = find::parse(query, budget)?;
                 geo::refuse_near(&read.filter, "filter")?;
-                self.view(collection, read, Start::Collection, Some("n"))?.plan
+                self.view(collection, read, Start::Collection, Some("n"))?
             }
             (Gives::Estimate, _) => {
                 let sees_all = cases::condition(&self.readable(collection)?) == Filter::TRUE;
@@ -144,7 +130,7 @@ impl<'a> Reader<'a> {
             (Gives::Distinct, _) => {
                 let mut plan = self.find(collection, find::parse(query, budget)?.0)?;
                 let field = self.guarded.map_or(&Value::Null, |request| &request.field.0);
-                let field = names::field_name(field, "key")?;
+                let field = arguments::field_name(field, "key")?;
                 let is_plain = self.may_be_tentative
                     && !field.contains('.')
                     && cases::shown_by_all(&self.readable(collection)?).shows_path(field);
@@ -160,7 +146,7 @@ impl<'a> Reader<'a> {
 
     fn find(&mut self, collection: &'a Collection, mut read: Read) -> Result<Plan> {
         let start = Near::take_from(&mut read.filter)?.map_or(Start::Collection, Start::Near);
-        Ok(self.view(collection, read, start, None)?.plan)
+        self.view(collection, read, start, None)
     }
 
     fn readable(&mut self, collection: &'a Collection) -> Result<Vec<Case>> {
@@ -209,7 +195,7 @@ impl<'a> Reader<'a> {
         mut read: Read,
         start: Start,
         count_as: Option<&str>,
-    ) -> Result<View> {
+    ) -> Result<Plan> {
         let permitted = if self.depth == 0 { self.options.permitted } else { Action::Read };
         let mut cases = self.visible(collection, permitted)?;
         if self.depth == 0 {
@@ -224,8 +210,7 @@ impl<'a> Reader<'a> {
             Start::Near(near) => cases = near.admit(cases)?,
             Start::Search(search) => {
                 search.require_safe(&cases::shown_by_all(&cases))?;
-                let is_new = self.searched_by_vector.iter().all(|known| known.name != collection.name);
-                self.searched_by_vector.extend((search.is_by_vector() && is_new).then_some(collection));
+                self.searched_by_vector.extend(search.is_by_vector().then_some(collection));
             }
             _ => {}
         }
@@ -237,9 +222,8 @@ impl<'a> Reader<'a> {
         if counts_early {
             (selection.output, selection.window) = (Output::Count, Window::default());
         }
-        let mut view = self.select(&selection, &start)?;
-        let plan = &mut view.plan;
-        self.record(plan);
+        let mut plan = self.select(&selection, &start)?;
+        self.record(&plan);
         let changes_nothing = plan.changes_nothing();
         if let Start::Search(search) = &start {
             let reader = search.metadata_reader().filter(|_| !changes_nothing);
@@ -249,7 +233,7 @@ impl<'a> Reader<'a> {
         if let Some(name) = count_as.filter(|_| counts_early) {
             let stages = vec![replace_with(doc! { name => row::read(row::COUNT) })];
             plan.push(Node::Stages { label: "name the count".to_owned(), stages, can_fail: false });
-            return Ok(view);
+            return Ok(plan);
         }
         // A limit is a barrier already.
         if selection.window.limit.is_none() && !changes_nothing {
@@ -264,8 +248,8 @@ impl<'a> Reader<'a> {
         if let Start::Near(near) = start {
             plan.push(own_stages("$geoNear outputs", near.closing_stages()));
         }
-        plan.push(own_stages("$count", count_as.map(|name| doc! { "$count" => name }).into_iter().collect()));
-        Ok(view)
+        plan.nodes.extend(count_as.map(|name| own_stages("$count", vec![doc! { "$count" => name }])));
+        Ok(plan)
     }
 
     fn search_stage(&self, collection: &str, search: &SearchStage) -> Result<Node> {
@@ -290,14 +274,12 @@ impl<'a> Reader<'a> {
             self.hint = Hint::judge(Some(hint), listing, &cases::shown_by_all(cases));
         }
         let mut wants_listing = self.hint == Hint::Undecided && !self.options.in_transaction;
-        if let Some(TextSearch { filter, check, refusal_unchecked }) =
-            TextSearch::of(&read.filter, collection, cases, listing)?
-        {
-            if let Some(refusal) = refusal_unchecked.filter(|_| self.guarded.is_none()) {
+        if let Some(search) = TextSearch::of(&read.filter, collection, cases, listing)? {
+            if let Some(refusal) = search.refusal_unchecked.filter(|_| self.guarded.is_none()) {
                 return Err(refusal);
             }
-            wants_listing |= check.is_none();
-            (read.filter, self.text_check) = (filter, check);
+            wants_listing |= search.check.is_none();
+            (read.filter, self.text_check) = (search.filter, search.check);
         }
         if wants_listing {
             self.ahead = Some(Ahead::ListIndexes);
@@ -305,57 +287,52 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn select(&mut self, selection: &Selection, start: &Start) -> Result<View> {
+    fn select(&mut self, selection: &Selection, start: &Start) -> Result<Plan> {
         if self.depth == 0 {
             self.joined_keys = Some(JoinedKeys::of(&self.planner(), selection));
         }
         let foreign = match start {
-            Start::Join(_, foreign) | Start::JoinOfRows(_, foreign) => Some(*foreign),
-            _ => None,
+            Start::Join { foreign, .. } => Some(*foreign),
+            Start::Collection if self.reads_variables(selection) => None,
+            _ => return self.select_from(selection, start),
         };
-        let is_for_each_row =
-            foreign.is_some() || (matches!(start, Start::Collection) && self.reads_variables(selection));
-        let Some(listed) = is_for_each_row.then(|| self.with_joined_keys(selection)).transpose()?.flatten()
-        else {
+        // The server runs this view once for each row.
+        let Some(listed) = self.with_joined_keys(selection)? else {
             return self.select_from(selection, start);
         };
-        let mut view = self.select_from(&listed, start)?;
-        keep_to_join(&mut view.plan, &selection.condition().split_local().0, foreign);
-        Ok(view)
+        let mut plan = self.select_from(&listed, start)?;
+        keep_to_join(&mut plan, &selection.condition().split_local().0, foreign);
+        Ok(plan)
     }
 
-    /// Those of an enclosing `$lookup`.
+    /// Whether its filter reads a variable of an enclosing `$lookup`.
     fn reads_variables(&self, selection: &Selection) -> bool {
         self.depth > 0 && selection.common.opaques().any(|opaque| opaque.reads.variables)
     }
 
-    fn select_from(&mut self, selection: &Selection, start: &Start) -> Result<View> {
+    fn select_from(&mut self, selection: &Selection, start: &Start) -> Result<Plan> {
         // A text search or a variable is the best way in, and must come first.
         let starts_here = selection.common.uses("$text") || self.reads_variables(selection);
         let guarded = self.guarded.filter(|_| self.depth == 0 && self.ahead.is_none() && !starts_here);
         if let (Start::Collection, Some(request)) = (start, guarded) {
-            return Ok(View { plan: self.select_guarded(selection, request)?, joining: Joining::Server });
+            return self.select_guarded(selection, request);
         }
         let mut planner = self.planner();
         // Only `pipeline()` comes to this. A probe names the targets alone, and those may be unsharded.
         if self.options.in_transaction && self.access.sharding.may_be_sharded(selection.collection) {
             planner.strategy = Strategy::PerDocument;
         }
-        let plan = match start {
-            Start::Near(near) => planner.nearest(selection, near.settings()),
+        Ok(match start {
+            Start::Near(near) => planner.nearest(selection, near.settings.clone()),
             // Probes keep the search's order and each document's score, which a fetch by keys would lose.
             Start::Search(_) => planner.per_document(selection),
-            Start::Join(local, foreign) | Start::JoinOfRows(local, foreign) => {
-                let by = FetchBy::GatheredRows((*foreign).to_owned());
-                let (plan, joining) = match start {
-                    _ if starts_here => (None, Joining::Server),
-                    Start::Join(..) => (planner.joined_by_key(selection, local, foreign), Joining::Plan),
-                    _ => (planner.joined_by_many(selection, by, foreign), Joining::AfterGathering),
+            &Start::Join { local, foreign, may_gather } => {
+                let plan = match may_gather {
+                    _ if starts_here => None,
+                    true => planner.joined_by_many(selection, FetchBy::GatheredRows(foreign.into()), foreign),
+                    false => planner.joined_by_key(selection, local, foreign),
                 };
-                match plan {
-                    Some(plan) => return Ok(View { plan, joining }),
-                    None => planner.per_document(selection),
-                }
+                plan.unwrap_or_else(|| planner.per_document(selection))
             }
             _ if starts_here => planner.scanning(selection),
             Start::Collection => planner.select(selection),
@@ -364,8 +341,7 @@ impl<'a> Reader<'a> {
                 plan: planner.select(selection),
                 routing: planner.routing(selection),
             }),
-        };
-        Ok(View { plan, joining: Joining::Server })
+        })
     }
 }
 

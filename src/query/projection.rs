@@ -1,10 +1,9 @@
 //! A find projection as stages. `$project` lacks find's `$slice` and `$elemMatch`.
 
-use super::names::field_path;
-use super::positional::picking_condition;
+use super::arguments::{INVALID, field_path};
 use crate::access::sharding::Sharding;
 use crate::budget::{Budget, Weigh};
-use crate::error::{Code, Result, child};
+use crate::error::{Result, child};
 use crate::expression::reads::Reads;
 use crate::expression::{bind, filtered, if_else, is_array, is_object};
 use crate::filter::parse::caller_element_test;
@@ -12,8 +11,6 @@ use crate::filter::{Filter, Test};
 use crate::path;
 use crate::plan::emit::elements::{first_match, only_matching};
 use crate::value::{Fields, Value, doc, list};
-
-const INVALID: Code = Code::InvalidQuery;
 
 enum Entry {
     Include,
@@ -31,8 +28,8 @@ pub struct Projection {
     /// Only the named fields are kept.
     includes: bool,
     pub reads: Reads,
-    /// For `"items.$"`: that path, and the field and the test of the condition that picks the element.
-    positional: Option<(String, String, Test)>,
+    /// For `"items.$"`: that path, and the condition that picks the element.
+    positional: Option<(String, Filter)>,
 }
 
 impl Projection {
@@ -65,7 +62,7 @@ impl Projection {
         self.entries.iter().all(|(_, entry)| matches!(entry, Entry::Include | Entry::Exclude))
     }
 
-    /// For a plain one: whether it keeps the fields that it names or drops them, and their paths.
+    /// For a plain projection: whether it keeps the fields that it names or drops them, and their paths.
     pub fn as_paths(&self) -> (bool, Vec<&str>) {
         let named = self.entries.iter().filter(|(_, entry)| matches!(entry, Entry::Include) == self.includes);
         let keeps_id = self.includes && self.entries.iter().all(|(field, _)| path::root(field) != "_id");
@@ -86,9 +83,8 @@ impl Projection {
             Some((field.clone(), value))
         };
         let projected: Fields = self.entries.iter().filter_map(projected).collect();
-        let picking = self.positional.iter().flat_map(|(field, tested, test)| {
-            only_matching(collection, field, Filter::Field(tested.clone(), test.clone()))
-        });
+        let picking =
+            self.positional.iter().flat_map(|(field, by)| only_matching(collection, field, by.clone()));
         let projecting = (!projected.is_empty()).then(|| doc! { "$project" => Value::Doc(projected) });
         let mut stages: Vec<Value> = picking.chain(projecting).collect();
         for (field, entry) in &self.entries {
@@ -119,6 +115,7 @@ fn flatten(
 ) -> Result<()> {
     /// About what the stages of a `$slice` or an `$elemMatch` weigh, for each part of its path.
     const STAGES_WEIGHT: usize = 250;
+    let stages_weight = |field: &str| field.split('.').map(|part| STAGES_WEIGHT + 10 * part.weight()).sum();
     let fields =
         projection.as_doc().ok_or_else(|| projection.mismatch(INVALID, "projection", "an object"))?;
     for (key, value) in fields {
@@ -129,18 +126,18 @@ fn flatten(
             if !matches!(entry(array, value, &at)?, Entry::Include) {
                 return Err(INVALID.at(&at, "a positional projection can only include: expected 1"));
             }
-            budget.spend(array.split('.').map(|part| STAGES_WEIGHT + 10 * part.weight()).sum())?;
+            budget.spend(stages_weight(array))?;
             entries.push((field_path(array, &at)?.to_owned(), Entry::Positional));
             continue;
         }
         field_path(&field, &at)?;
-        if value.as_doc().and_then(|fields| fields.first()).is_some_and(|(key, _)| !key.starts_with('$')) {
+        if value.fields().first().is_some_and(|(key, _)| !key.starts_with('$')) {
             flatten(value, &field, entries, budget)?;
             continue;
         }
         let entry = entry(&field, value, &at)?;
         if matches!(entry, Entry::Slice(_) | Entry::FirstMatch(_)) {
-            budget.spend(field.split('.').map(|part| STAGES_WEIGHT + 10 * part.weight()).sum())?;
+            budget.spend(stages_weight(&field))?;
         }
         entries.push((field, entry));
     }
@@ -156,15 +153,12 @@ fn entry(field: &str, value: &Value, at: &str) -> Result<Entry> {
         return caller_element_test(condition, at).map(Entry::FirstMatch);
     }
     let bounds = value.get("$slice").map(|bounds| bounds.as_array().unwrap_or(std::slice::from_ref(bounds)));
-    if let Some(bounds) = bounds.filter(|bounds| bounds.iter().all(|bound| bound.as_integer().is_some())) {
+    let bounds = bounds.and_then(|bounds| bounds.iter().map(Value::as_integer).collect::<Option<Vec<_>>>());
+    if let Some(bounds) = bounds {
         // `find` takes any whole number, and the expression only 32 bits.
-        let clamped =
-            |bound: &Value| Value::Number(bound.as_integer().unwrap_or(0).clamp(-MOST, MOST) as f64);
-        return match bounds {
-            [_] => Ok(Entry::Slice(bounds.iter().map(clamped).collect())),
-            [_, limit] if limit.as_integer() > Some(0) => {
-                Ok(Entry::Slice(bounds.iter().map(clamped).collect()))
-            }
+        let clamped = |bound: &i64| Value::Number(*bound.clamp(&-MOST, &MOST) as f64);
+        return match bounds[..] {
+            [_] | [_, 1..=i64::MAX] => Ok(Entry::Slice(bounds.iter().map(clamped).collect())),
             _ => Err(INVALID.at(at, "$slice takes a number, or [skip, limit] with a limit above 0")),
         };
     }
@@ -179,7 +173,7 @@ fn entry(field: &str, value: &Value, at: &str) -> Result<Entry> {
     })
 }
 
-fn positional(entries: &[(String, Entry)], filter: &Filter) -> Result<Option<(String, String, Test)>> {
+fn positional(entries: &[(String, Entry)], filter: &Filter) -> Result<Option<(String, Filter)>> {
     let Some((field, _)) = entries.iter().find(|(_, entry)| matches!(entry, Entry::Positional)) else {
         return Ok(None);
     };
@@ -195,7 +189,36 @@ fn positional(entries: &[(String, Entry)], filter: &Filter) -> Result<Option<(St
         let message = "a positional projection cannot stand beside another, an $elemMatch, or an expression that reads its array";
         return Err(INVALID.at(&at, message));
     }
-    picking_condition(filter, field, &at).map(|(tested, test)| Some((field.clone(), tested, test)))
+    let message = "the positional projection needs a condition on that array in the filter, outside any $or or \
+                   negation; or use $elemMatch";
+    Ok(Some((field.clone(), picking_condition(filter, field).ok_or_else(|| INVALID.at(&at, message))?)))
+}
+
+/// The condition that picks an element on the path `field`. The server takes the position from the last one that
+/// meets an array.
+fn picking_condition(filter: &Filter, field: &str) -> Option<Filter> {
+    let shared = |tested: &str| tested.split('.').zip(field.split('.')).take_while(|(a, b)| a == b).count();
+    let conditions = filter.conjuncts().iter().filter_map(|part| match part {
+        Filter::Field(tested, test) if shared(tested) > 0 && !path::has_numeric_part(tested) => {
+            Some((tested, picking_test(test)?))
+        }
+        _ => None,
+    });
+    let (tested, test) = conditions.max_by_key(|(tested, _)| shared(tested))?;
+    Some(Filter::Field(tested.clone(), test))
+}
+
+/// The part of a test for which the server notes a position, if any. An `$all` is one test for each of its parts.
+fn picking_test(test: &Test) -> Option<Test> {
+    match test {
+        Test::All(values) => {
+            values.as_array()?.last().filter(|last| !last.is_run()).map(|last| Test::In(list![last]))
+        }
+        Test::AllMatch(tests) => picking_test(tests.last()?),
+        Test::Exists(_) if test.holds_when_missing() => None,
+        Test::Ne(_) | Test::Nin(_) | Test::Not(_) | Test::Size(_) => None,
+        other => Some(other.clone()),
+    }
 }
 
 /// Whether only the named fields are kept.

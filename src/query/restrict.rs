@@ -14,16 +14,7 @@ use crate::plan::window::Window;
 use crate::value::Value;
 
 /// What must wait for the masked documents, behind a barrier.
-pub struct Residual {
-    pub filter: Filter,
-    pub window: Window,
-}
-
-impl Residual {
-    pub fn is_empty(&self) -> bool {
-        self.filter == Filter::TRUE && self.window == Window::default()
-    }
-}
+pub type Residual = Read;
 
 pub fn restrict<'a>(
     access: &Access,
@@ -37,14 +28,15 @@ pub fn restrict<'a>(
     let parts = read.filter.leaves().len() + read.filter.roots().len() + read.window.sort.len();
     budget.spend(parts * cases.len())?;
     access.spend_on_plan(&cases, read.filter.weight() + sort_weight)?;
-    let (shown, rest) = read.filter.split(|part| masks(&cases).all(|mask| mask.reads_alike(part)));
+    let reads_alike = |cases: &[Case], part: &Filter| masks(cases).all(|mask| mask.reads_alike(part));
+    let (shown, rest) = read.filter.split(|part| reads_alike(&cases, part));
     if rest.uses("$text") {
         let reason = "$text cannot share an $or with $expr, or with a test of a hidden field";
         return Err(Code::UnsafeQuery.at("filter.$text", reason));
     }
     let (by_role, residual) = rest
         .split(|part| part.opaques().next().is_none() && admitted(&cases).all(|case| case.can_rewrite(part)));
-    // Each case gets its own reading, and a plan compares them with each other.
+    // Each case gets its own rewritten filter, and a plan compares them with each other.
     budget.spend(by_role.weight() * cases.len() * (2 + cases.len() / 64))?;
     let added_masks: usize =
         cases.iter().flat_map(|case| &case.added_masks).map(|added| added.0.weight()).sum();
@@ -52,8 +44,7 @@ pub fn restrict<'a>(
     let (hoisted, cases) = rewrite_for_stored(cases, &by_role);
     let implied: Vec<Filter> = residual.conjuncts().iter().flat_map(implied_parts).collect();
     budget.spend(implied.len() * cases.len())?;
-    let implied: Vec<Filter> =
-        implied.into_iter().filter(|part| masks(&cases).all(|mask| mask.reads_alike(part))).collect();
+    let implied = implied.into_iter().filter(|part| reads_alike(&cases, part));
     let routing = access.sharding.routing(collection, &condition(&cases));
     let common = Filter::and([shown, hoisted].into_iter().chain(implied).chain([routing]));
 
@@ -75,7 +66,7 @@ pub fn restrict<'a>(
     Ok((selection, Residual { filter: residual, window: late }))
 }
 
-/// Gives each case its own reading of `filter`. A reading that all the surviving cases share is returned
+/// Rewrites `filter` for each case's masks. A result that all the remaining cases share is returned
 /// instead, since there it can narrow the whole plan.
 fn rewrite_for_stored(cases: Vec<Case>, filter: &Filter) -> (Filter, Vec<Case>) {
     let own =

@@ -1,12 +1,12 @@
 //! A caller's aggregation stages. They are allowed by list.
 
-use super::find::Read;
+use super::arguments::{INVALID, UNSAFE, field_name};
+use super::find::{self, Read};
 use super::geo::{Near, refuse_near};
-use super::names::field_name;
 use super::search::{self, SearchStage};
-use super::{Reader, Start, View, find, own_stages};
+use super::{Reader, Start, own_stages};
 use crate::config::Collection;
-use crate::error::{Code, Error, Result, child, unknown};
+use crate::error::{Error, Result, child, unknown};
 use crate::expression::reads::Reads;
 use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
@@ -40,17 +40,17 @@ impl<'s> Stage<'s> {
 pub(super) fn parse<'s>(stages: &'s [Value], at: &str) -> Result<Vec<Stage<'s>>> {
     let stage = |(index, stage): (usize, &'s Value)| {
         let at = format!("{at}[{index}]");
-        stage.require_usable(Code::InvalidQuery, &at)?;
-        match stage.as_doc().map(Vec::as_slice) {
-            Some([(name, operand)]) => Ok(Stage { name, operand, at: child(&at, name) }),
-            _ => Err(Code::InvalidQuery.at(&at, "a stage is an object with exactly one property")),
+        stage.require_usable(INVALID, &at)?;
+        match stage.fields() {
+            [(name, operand)] => Ok(Stage { name, operand, at: child(&at, name) }),
+            _ => Err(INVALID.at(&at, "a stage is an object with exactly one property")),
         }
     };
     stages.iter().enumerate().map(stage).collect()
 }
 
 pub(super) fn as_stages<'s>(pipeline: &'s Value, at: &str) -> Result<&'s [Value]> {
-    pipeline.as_array().ok_or_else(|| pipeline.mismatch(Code::InvalidQuery, at, "an array of stages"))
+    pipeline.as_array().ok_or_else(|| pipeline.mismatch(INVALID, at, "an array of stages"))
 }
 
 impl<'a> Reader<'a> {
@@ -61,7 +61,7 @@ impl<'a> Reader<'a> {
         stages: &[Value],
         at: &str,
         start: Start,
-    ) -> Result<View> {
+    ) -> Result<Plan> {
         let (later, stages) = (stages.get(1..).unwrap_or_default(), parse(stages, at)?);
         let (read, start, mut rest) = match (stages.split_first(), start) {
             (Some((first, rest)), Start::Collection | Start::Union) if first.name == "$geoNear" => {
@@ -71,7 +71,7 @@ impl<'a> Reader<'a> {
             (Some((Stage { name, operand, at }, rest)), _) if search::STAGES.contains(name) => {
                 let (read, rest) = leading_read(rest)?;
                 if read.filter.uses("$text") {
-                    return Err(Code::InvalidQuery.at(at, format!("$text cannot follow {name}")));
+                    return Err(INVALID.at(at, format!("$text cannot follow {name}")));
                 }
                 (read, Start::Search(SearchStage { name, operand, at, later }), rest)
             }
@@ -83,9 +83,7 @@ impl<'a> Reader<'a> {
         let count = rest.first().filter(|stage| stage.name == "$count");
         let count_as = count.map(|stage| count_name(stage.operand, &stage.at)).transpose()?;
         rest = &rest[usize::from(count.is_some())..];
-        let mut view = self.view(collection, read, start, count_as)?;
-        view.plan = view.plan.followed_by(self.later_stages(rest, false)?);
-        Ok(view)
+        Ok(self.view(collection, read, start, count_as)?.followed_by(self.later_stages(rest, false)?))
     }
 
     /// Stages whose input is already a view.
@@ -102,12 +100,12 @@ impl<'a> Reader<'a> {
         let as_given = || own_stages(name, vec![doc! { name => operand }]);
         match name {
             "$match" if match_filter(operand, at)?.uses("$text") => {
-                Err(Code::InvalidQuery.at(at, "$text must be in the first stage"))
+                Err(INVALID.at(at, "$text must be in the first stage"))
             }
             "$match" => Ok(as_given()),
-            "$geoNear" => Err(Code::InvalidQuery
+            "$geoNear" => Err(INVALID
                 .at(at, "$geoNear must be the first stage, and cannot follow a join by fields")),
-            _ if search::STAGES.contains(&name) => Err(Code::InvalidQuery.at(
+            _ if search::STAGES.contains(&name) => Err(INVALID.at(
                 at,
                 format!("{name} must be the first stage, and cannot be in a $facet or follow a join on a hidden field"),
             )),
@@ -121,9 +119,7 @@ impl<'a> Reader<'a> {
     }
 
     fn facet(&mut self, facets: &Value, at: &str) -> Result<Node> {
-        let facets = facets
-            .as_doc()
-            .ok_or_else(|| facets.mismatch(Code::InvalidQuery, at, "an object of pipelines"))?;
+        let facets = facets.as_doc().ok_or_else(|| facets.mismatch(INVALID, at, "an object of pipelines"))?;
         let facet = |(name, pipeline): &(String, Value)| {
             let at = child(at, name);
             Ok((name.clone(), self.later_stages(&parse(as_stages(pipeline, &at)?, &at)?, true)?))
@@ -140,11 +136,11 @@ pub fn for_events(pipeline: &Value) -> Result<Vec<Value>> {
     for Stage { name, operand, at } in parse(stages, "pipeline")? {
         match name {
             "$match" if match_filter(operand, &at)?.uses("$text") => {
-                return Err(Code::InvalidQuery.at(&at, "$text cannot search a change stream"));
+                return Err(INVALID.at(&at, "$text cannot search a change stream"));
             }
             "$match" => {}
             _ if ALLOWED.contains(&name) => drop(Reads::of(operand, &at)?),
-            _ => return Err(Code::UnsafeQuery.at(&at, unknown("stage for a change stream", name, ALLOWED))),
+            _ => return Err(UNSAFE.at(&at, unknown("stage for a change stream", name, ALLOWED))),
         }
     }
     Ok(stages.to_vec())
@@ -156,13 +152,13 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
     let mut window = Window::default();
     let mut taken = 0;
     for Stage { name, operand, at } in stages {
+        // A sort with a slot, such as a direction that is a `Long`, is left for the server to read.
+        let is_known_sort = || **operand != EMPTY && !operand.contains(&|part| part.slot().is_some());
         let is_whole = window.skip.is_zero() && window.limit.is_none();
         match (*name, find::as_count(operand)) {
             ("$match", _) if is_whole => filters.push(match_filter(operand, at)?),
-            ("$sort", _)
-                if is_whole && window.sort.is_empty() && **operand != EMPTY && !has_slot(operand) =>
-            {
-                window.sort = find::sort(operand, at)?;
+            ("$sort", _) if is_whole && window.sort.is_empty() && is_known_sort() => {
+                window.sort = find::sort(operand, at)?
             }
             ("$skip", Some(skip)) if window.limit.is_none() && window.skip.slot.is_none() => {
                 window.skip = window.skip.plus(skip)
@@ -177,11 +173,6 @@ fn leading_read<'s>(stages: &'s [Stage<'s>]) -> Result<(Read, &'s [Stage<'s>])> 
     Ok((Read { filter: Filter::and(filters), window }, &stages[taken..]))
 }
 
-/// Such as a direction that is a `Long`, which the server reads for itself.
-fn has_slot(operand: &Value) -> bool {
-    operand.contains(&|part| part.slot().is_some())
-}
-
 fn match_filter(filter: &Value, at: &str) -> Result<Filter> {
     let filter = caller_filter(filter, at)?;
     refuse_near(&filter, at)?;
@@ -190,7 +181,7 @@ fn match_filter(filter: &Value, at: &str) -> Result<Filter> {
 
 fn count_name<'s>(name: &'s Value, at: &str) -> Result<&'s str> {
     match field_name(name, at)? {
-        name if name.contains('.') => Err(Code::InvalidQuery.at(at, "the name of a count cannot hold a dot")),
+        name if name.contains('.') => Err(INVALID.at(at, "the name of a count cannot hold a dot")),
         name => Ok(name),
     }
 }
@@ -203,8 +194,8 @@ fn refusal(name: &str, at: &str) -> Error {
         | "$listLocalSessions" => "server statistics describe hidden documents too",
         _ => {
             let known = SELF_CONTAINED.iter().chain(&REWRITTEN).chain(&search::STAGES);
-            return Code::UnsafeQuery.at(at, unknown("stage", name, known));
+            return UNSAFE.at(at, unknown("stage", name, known));
         }
     };
-    Code::UnsafeQuery.at(at, format!("{name} is refused: {reason}"))
+    UNSAFE.at(at, format!("{name} is refused: {reason}"))
 }

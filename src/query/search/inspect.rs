@@ -5,14 +5,11 @@
 
 use super::grammar::{self, PATHS, Property, SCORE, Shape};
 use crate::config::visibility::Visibility;
-use crate::error::{Code, Error, Result, child, unknown};
+use crate::error::{Error, Result, child, unknown};
 use crate::mask::Mask;
 use crate::path;
-use crate::query::names::{field_name, field_path};
+use crate::query::arguments::{INVALID, UNSAFE, field_name, field_path};
 use crate::value::{Fields, Kind, Value};
-
-const INVALID: Code = Code::InvalidQuery;
-const UNSAFE: Code = Code::UnsafeQuery;
 
 pub struct Inspector<'m> {
     /// What every role of the user shows.
