@@ -81,22 +81,15 @@ export interface CallOptions {
   answers?: Uint8Array[];
   /** For a call that goes through a router: the protocol's `Cluster`, as JSON. */
   cluster?: string | undefined;
-  /** How many of the lookups that the core wants together may run at the same time. */
-  atOnce?: number;
 }
 
-/** No command outlasts its call, and the error does not depend on which of them is quicker. */
-async function allEnded<T>(promises: Promise<T>[]): Promise<T[]> {
-  if (promises.length === 1) return [await promises[0]!];
-  await Promise.allSettled(promises);
-  return Promise.all(promises);
+/** A reply, or else the lookups that the core wants first. */
+interface Answer<Reply> {
+  reply: Reply;
+  wanted?: Wanted[];
 }
 
 const AS_USUAL = { bsonRegExp: true };
-
-function storedValues({ stored }: NativeAnswer, readAs: BSON.DeserializeOptions): unknown[] {
-  return stored ? (BSON.deserialize(stored, readAs).values as unknown[]) : [];
-}
 
 /** The options that only JavaScript uses. The core has checked them, but for `sample`. */
 export interface Reporting {
@@ -119,15 +112,11 @@ interface Compiled {
   memory?: Map<number, number> | undefined;
 }
 
-/** See `src/config/variant.rs`. */
-type Variant = { trusting: unknown } | { open: string[] };
-
 const MOST_VARIANTS = 100;
 
 export class Core {
   readonly #compiled: Compiled;
   readonly #native: NativePolicy;
-  readonly #constants: unknown[];
   readonly #rules = new Map<unknown, Rules>();
   readonly #plans = new PlanCache();
   readonly #variants = new Map<string, Core>();
@@ -172,7 +161,7 @@ export class Core {
     } catch (error) {
       throw fromAddon(error);
     }
-    [this.#compiled, this.#constants, this.reporting] = [compiled, compiled.constants, compiled.reporting];
+    [this.#compiled, this.reporting] = [compiled, compiled.reporting];
     this.memory = compiled.memory ?? new Map();
 
     const summary = this.call("summary", {});
@@ -189,18 +178,18 @@ export class Core {
     this.parsePayload = compiled.parserOf(allPaths);
   }
 
-  /** The same policy with one change. It has the same placeholders, so a payload that was read for this serves that too. */
-  variant(change: Variant): Core {
-    const fields = Object.entries(change).map(([name, value]): [string, string] => [
-      name,
-      new Encoder().encode(value, Mode.Syntax),
-    ]);
-    const key = fields.join();
+  /**
+   * The same policy with one change: see `src/config/variant.rs`. It has the same placeholders, so a payload that was read
+   * for this policy serves the variant too.
+   */
+  variant(change: "trusting" | "open", value: unknown): Core {
+    const field: [string, string] = [change, new Encoder().encode(value, Mode.Syntax)];
+    const key = field.join();
     let variant = this.#variants.get(key);
     if (!variant) {
       variant = new Core({
         ...this.#compiled,
-        fields: [...this.#compiled.fields, ...fields],
+        fields: [...this.#compiled.fields, field],
         // The caller's config may have changed since.
         hooksOf: (name) => this.#rules.get(name) ?? hooksOf({}, []),
         parserOf: () => this.parsePayload,
@@ -278,13 +267,13 @@ export class Core {
     const key = encoder?.showsData ? undefined : keyOf(cluster ? operation + cluster : operation, request);
     let plan = key === undefined ? undefined : this.#plans.get(key);
     if (plan === undefined) {
-      const { text } = this.#send(operation, request, NO_BYTES, NO_BYTES, [], cluster);
-      plan = new CachedPlan((JSON.parse(text) as { reply: ReplyTemplate }).reply, text.length + (key?.length ?? 0));
+      const { template, size } = this.#send(operation, request, NO_BYTES, { cluster });
+      plan = new CachedPlan((template as Answer<ReplyTemplate>).reply, size + (key?.length ?? 0));
       if (key !== undefined) this.#plans.add(key, plan);
     }
     const [slots = [], finish] = [encoder?.slots, operation === "pipeline" ? portable : undefined];
     const given = finish ? slots.map(finish) : slots;
-    return plan.fill({ request: given, config: this.#constants, stored: [], finish }) as ReplyOf<Name>;
+    return plan.fill({ request: given, config: this.#compiled.constants, stored: [], finish }) as ReplyOf<Name>;
   }
 
   /** For an operation that needs nothing of the database. */
@@ -293,23 +282,20 @@ export class Core {
     request: RequestOf<Name>,
     options: CallOptions = {},
   ): ReplyOf<Name> {
-    return this.#answer(operation, request, [], options).reply;
+    return this.ask(operation, request, options).reply;
   }
 
-  /** `size` is that of the reply, in bytes of text and BSON. */
-  async callWithDatabase<Name extends DatabaseOperation>(
+  /** One round of an operation that may want lookups. `size` is that of the answer, in bytes of text and BSON. */
+  ask<Name extends Operation>(
     operation: Name,
     request: RequestOf<Name>,
-    run: RunWanted,
     options: CallOptions,
-  ): Promise<{ reply: ReplyOf<Name>; size: number }> {
-    const { answers = [], atOnce = 1 } = options;
-    for (;;) {
-      const { wanted, reply, size } = this.#answer(operation, request, answers, options);
-      if (!wanted) return { reply, size };
-      for (let start = 0; start < wanted.length; start += atOnce)
-        answers.push(...(await allEnded(wanted.slice(start, start + atOnce).map((one) => run(one)))));
-    }
+  ): Answer<ReplyOf<Name>> & { size: number } {
+    const { encoder } = options;
+    const { template, stored, size } = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, options);
+    const fillings = { request: encoder?.slots ?? [], config: this.#compiled.constants, stored };
+    const { reply, wanted } = fillReply(template as ReplyTemplate, fillings) as Answer<ReplyOf<Name>>;
+    return { reply, wanted, size };
   }
 
   /**
@@ -325,49 +311,28 @@ export class Core {
   ): (CheckedWrite | null)[] {
     const own = encoders.map((encoder) => serialize({ values: encoder.slots.slice(payload.slots.length) }));
     const slots = Buffer.concat([serialize({ values: payload.slots }), ...own]);
-    const answer = this.#send(
-      "checkAlike",
-      { write: request, phase: "readById" },
-      slots,
-      Buffer.concat(rows),
-      [],
-      cluster,
-    );
-    const stored = storedValues(answer, AS_USUAL);
-    const { reply } = JSON.parse(answer.text) as { reply: ReplyTemplate[] };
+    const check: RequestOf<"checkAlike"> = { write: request, phase: "readById" };
+    const { template, stored } = this.#send("checkAlike", check, slots, { rows: Buffer.concat(rows), cluster });
     const fill = (one: ReplyTemplate, index: number): unknown =>
-      fillReply(one, { request: encoders[index]!.slots, config: this.#constants, stored });
-    return reply.map(fill) as (CheckedWrite | null)[];
+      fillReply(one, { request: encoders[index]!.slots, config: this.#compiled.constants, stored });
+    return (template as Answer<ReplyTemplate[]>).reply.map(fill) as (CheckedWrite | null)[];
   }
 
-  #answer<Name extends Operation>(
-    operation: Name,
-    request: RequestOf<Name>,
-    answers: Uint8Array[],
-    { encoder, rows = NO_BYTES, storedAs = AS_USUAL, cluster }: CallOptions,
-  ): { reply: ReplyOf<Name>; wanted?: Wanted[]; size: number } {
-    const answer = this.#send(operation, request, encoder?.slotBytes() ?? NO_BYTES, rows, answers, cluster);
-    const [{ text, stored: bytes }, stored] = [answer, storedValues(answer, storedAs)];
-    const fillings = { request: encoder?.slots ?? [], config: this.#constants, stored };
-    const { reply, wanted } = fillReply(JSON.parse(text) as ReplyTemplate, fillings) as {
-      reply: ReplyOf<Name>;
-      wanted?: Wanted[];
-    };
-    return { reply, wanted, size: text.length + (bytes?.length ?? 0) };
-  }
-
+  /** The answer's `template` refers to slots, to the config's constants and to the `stored` values. */
   #send(
     operation: Operation,
     request: object,
     slots: Uint8Array,
-    rows: Uint8Array,
-    answers: Uint8Array[],
-    cluster: string | undefined,
-  ): NativeAnswer {
+    { rows = NO_BYTES, answers = [], storedAs = AS_USUAL, cluster }: CallOptions,
+  ): { template: unknown; stored: unknown[]; size: number } {
+    let answer: NativeAnswer;
     try {
-      return this.#native[operation](JSON.stringify(request), slots, rows, answers, cluster);
+      answer = this.#native[operation](JSON.stringify(request), slots, rows, answers, cluster);
     } catch (error) {
       throw fromAddon(error);
     }
+    const { text, stored: bytes } = answer;
+    const stored: unknown[] = bytes ? BSON.deserialize(bytes, storedAs).values : [];
+    return { template: JSON.parse(text), stored, size: text.length + (bytes?.length ?? 0) };
   }
 }

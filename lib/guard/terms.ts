@@ -26,7 +26,7 @@ export function termsOf(core: Core, given: unknown): Terms {
   if (typeof readOnly !== "boolean")
     throw new ConfigError("INVALID_CONFIG", "expected true or false", "options.readOnly");
   return {
-    core: trusting === undefined ? core : core.variant({ trusting }),
+    core: trusting === undefined ? core : core.variant("trusting", trusting),
     trusting,
     isReadOnly: readOnly,
     comment: comment === undefined ? undefined : snapshot(comment, "options.comment"),

@@ -37,7 +37,7 @@ export const isSampled = (core: Core): boolean => isHeard(core) && Math.random()
 /** The policy, where those of `names` that it lets through are read as they are. */
 export function opening(core: Core, names: string[]): Core {
   const open = [...new Set(names)].filter((name) => core.letsThrough(name) && !name.includes("$")).sort();
-  return open.length > 0 ? core.variant({ open }) : core;
+  return open.length > 0 ? core.variant("open", open) : core;
 }
 
 interface Circumstances {

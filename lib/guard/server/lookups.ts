@@ -25,7 +25,18 @@ export async function consult<Name extends DatabaseOperation>(
   await learnSharding(call);
   // A session allows one command at a time.
   const atOnce = call.options.session ? 1 : LOOKUPS_AT_ONCE;
-  return call.guard.core.callWithDatabase(operation, request, run, { cluster: clusterText(call), atOnce, ...options });
+  const { answers = [] } = options;
+  const all = { cluster: clusterText(call), ...options, answers };
+  for (;;) {
+    const { wanted, reply, size } = call.guard.core.ask(operation, request, all);
+    if (!wanted) return { reply, size };
+    for (let start = 0; start < wanted.length; start += atOnce) {
+      const lookups = wanted.slice(start, start + atOnce).map((one) => run(one));
+      // No command outlasts its call, and the error does not depend on which of them is quicker.
+      if (lookups.length > 1) await Promise.allSettled(lookups);
+      for (const lookup of lookups) answers.push(await lookup);
+    }
+  }
 }
 
 /** Drivers 6.0 to 6.5 ignore `fieldsAsRaw`. */
