@@ -7,8 +7,7 @@ import type { Call } from "../call";
 import { hasCode, isServerError } from "../server/codes";
 import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "../server/indexes";
 import type { Options } from "../options";
-import { withFirst } from "../server/results";
-import { execute, type Results } from "../server/execute";
+import { execute, Results } from "../server/execute";
 import { consult, lookupRunner } from "../server/lookups";
 import { clusterText, forbidsJoins, learnSharding } from "../server/sharding";
 import { Memory } from "../server/memory";
@@ -77,7 +76,7 @@ export async function sendRead(
         const cursor = run(next.pipeline);
         const first = await cursor.next();
         if (!first) return void memory.noteEmptyResult();
-        if (!hasGivenUp(first)) return withFirst(first, cursor);
+        if (!hasGivenUp(first)) return cursor.withFirst(first);
         await cursor.close();
         keys.giveUp(next.relations);
         takeKeys();
@@ -100,10 +99,10 @@ export async function sendRead(
           break;
         }
       }
-      case "estimate":
-        return withFirst({
-          n: await execute(call, "read", ({ collection }, options) => collection.estimatedDocumentCount(options)),
-        });
+      case "estimate": {
+        const n = await execute(call, "read", ({ collection }, options) => collection.estimatedDocumentCount(options));
+        return new Results(call).withFirst({ n });
+      }
       case "nothing":
         return void memory.noteEmptyResult();
     }

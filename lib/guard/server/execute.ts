@@ -1,7 +1,7 @@
 // Every command goes out through here. Elsewhere, the types of a guard's `db` and `collection` have no method that sends one.
 
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Collection, Db, Document } from "mongodb";
+import type { AggregationCursor, Collection, Db, Document } from "mongodb";
 import type { Redaction } from "../../core/protocol";
 import { RolepipeError } from "../../errors";
 import { rethrowTooLarge } from "../../wire/values";
@@ -89,17 +89,6 @@ export async function ridingOutages<T>(read: () => Promise<T>, mostAttempts: num
   }
 }
 
-/** The documents of a read. The driver's cursor stays out of reach, since its methods send commands. */
-export interface Results {
-  readonly closed: boolean;
-  toArray(): Promise<Document[]>;
-  next(): Promise<Document | null>;
-  hasNext(): Promise<boolean>;
-  close(): Promise<void>;
-  bufferedCount(): number;
-  readBufferedDocuments(count?: number): Document[];
-}
-
 /** On the guarded collection, or on another that is read on its behalf. Nothing is sent until the results are read. */
 export function aggregate(
   call: Call,
@@ -111,50 +100,60 @@ export function aggregate(
   const { db, collection, rules, collectionOptions } = call.guard as Guard & Server;
   const options = Object.assign(optionsFor(call, purpose), more);
   try {
-    const cursor = (name === rules.name ? collection : db.collection(name, collectionOptions)).aggregate(
-      pipeline,
-      options,
-    );
-    return new Cursor(call, cursor);
+    const source = name === rules.name ? collection : db.collection(name, collectionOptions);
+    return new Results(call, source.aggregate(pipeline, options));
   } catch (error) {
     throw safeError(call.guard, error, []);
   }
 }
 
-class Cursor implements Results {
+/** The documents of a read. The driver's cursor stays out of reach, since its methods send commands. */
+export class Results {
   readonly #call: Call;
-  readonly #cursor: Results;
+  readonly #cursor: AggregationCursor<Document> | undefined;
+  /** It comes before the cursor's documents. */
+  readonly #first: Document[] = [];
 
-  constructor(call: Call, cursor: Results) {
+  constructor(call: Call, cursor?: AggregationCursor<Document>) {
     this.#call = call;
     this.#cursor = cursor;
   }
 
+  /** Makes `document` the next one: to put back one that was taken, or as the only result where there is no cursor. */
+  withFirst(document: Document): this {
+    this.#first.push(document);
+    return this;
+  }
+
   get closed(): boolean {
-    return this.#cursor.closed;
+    return this.#first.length === 0 && (this.#cursor?.closed ?? true);
   }
 
   toArray(): Promise<Document[]> {
-    return execute(this.#call, "continue", () => this.#cursor.toArray());
+    const first = this.#first.splice(0);
+    const rest = execute(this.#call, "continue", () => this.#cursor?.toArray() ?? []);
+    return first.length > 0 ? rest.then((documents) => first.concat(documents)) : rest;
   }
 
   next(): Promise<Document | null> {
-    return execute(this.#call, "continue", () => this.#cursor.next());
+    return execute(this.#call, "continue", () => this.#first.pop() ?? this.#cursor?.next() ?? null);
   }
 
   hasNext(): Promise<boolean> {
-    return execute(this.#call, "continue", () => this.#cursor.hasNext());
+    return execute(this.#call, "continue", () => this.#first.length > 0 || (this.#cursor?.hasNext() ?? false));
   }
 
   close(): Promise<void> {
-    return execute(this.#call, "continue", () => this.#cursor.close());
+    this.#first.length = 0;
+    return execute(this.#call, "continue", () => this.#cursor?.close());
   }
 
   bufferedCount(): number {
-    return this.#cursor.bufferedCount();
+    return this.#first.length + (this.#cursor?.bufferedCount() ?? 0);
   }
 
   readBufferedDocuments(count?: number): Document[] {
-    return this.#cursor.readBufferedDocuments(count);
+    const first = this.#first.splice(0, count ?? 1);
+    return first.concat(this.#cursor?.readBufferedDocuments(count && count - first.length) ?? []);
   }
 }
