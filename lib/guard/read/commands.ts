@@ -2,7 +2,9 @@
 
 import { BSON, type Document } from "mongodb";
 import { GAVE_UP_FIELD, type GuardedRead } from "../../core/protocol";
-import { type Encoder, NO_TEXT } from "../../wire/encode";
+import { QueryError } from "../../errors";
+import { type Encoder, Mode, NO_TEXT } from "../../wire/encode";
+import { MOST_BSON_BYTES } from "../../wire/format";
 import type { Call } from "../call";
 import { hasCode, isServerError } from "../server/codes";
 import { knownIndexes, type Listing, listIndexes, requireSameTextIndex } from "../server/indexes";
@@ -10,9 +12,8 @@ import type { Options } from "../options";
 import { execute, Results } from "../server/execute";
 import { consult, lookupRunner } from "../server/lookups";
 import { clusterText, forbidsJoins, learnSharding } from "../server/sharding";
-import { Memory } from "../server/memory";
+import { Flag, Memory } from "../server/memory";
 import { KnownKeys, probeBatch } from "../server/preflight";
-import { prefiltersText } from "./prefilter";
 
 const RAW_SENTINEL = BSON.serialize({ [GAVE_UP_FIELD]: true });
 
@@ -25,7 +26,7 @@ export async function sendRead(
   encoder: Encoder,
   run: (pipeline: Document[], more?: Options) => Results,
 ): Promise<Results | undefined> {
-  // Whoever sets the size of a batch has a say in the commands.
+  // A caller who sets `batchSize` expects the commands that it implies, and no others.
   const mayPreflight = call.options.batchSize === undefined;
   const hasChoices = call.guard.rules.targets.length > 0 || asked.read.user.reachesAll || asked.gives === "distinct";
   const permitted = typeof call.options.permitted === "string" ? call.options.permitted : "";
@@ -39,8 +40,8 @@ export async function sendRead(
     hint: encoder.encodeSetting(call.options.hint),
     mayPreflight,
     keys: keys.text(encoder),
-    batch: memory.hasBatchFailed ? NO_TEXT : null,
-    mayBeTentative: mayPreflight && !memory.hasTentativeFailed,
+    batch: memory.has(Flag.BatchFailed) ? NO_TEXT : null,
+    mayBeTentative: mayPreflight && !memory.has(Flag.TentativeFailed),
     expectsNoKeys: memory.expectsNoKeys,
     prefilters: null,
   };
@@ -69,13 +70,13 @@ export async function sendRead(
         } else {
           const lists = await probeBatch(call, next);
           request.batch = lists ? encoder.encodeLists(lists) : NO_TEXT;
-          if (!lists) memory.noteFailedBatch();
+          if (!lists) memory.note(Flag.BatchFailed);
         }
         break;
       case "preflightAndRead": {
         const cursor = run(next.pipeline);
         const first = await cursor.next();
-        if (!first) return void memory.noteEmptyResult();
+        if (!first) return void memory.note(Flag.MayHaveNoKeys);
         if (!hasGivenUp(first)) return cursor.withFirst(first);
         await cursor.close();
         keys.giveUp(next.relations);
@@ -93,9 +94,9 @@ export async function sendRead(
           if (textCheck) await cursor.close();
           if (!next.isTentative || !isServerError(error) || hasCode(error, "MaxTimeMSExpired", "Interrupted"))
             throw error;
-          // An error that is the caller's own comes again.
+          // If the fault is in the caller's own query, the next plan fails in the same way.
           request.mayBeTentative = false;
-          memory.noteFailedTentative();
+          memory.note(Flag.TentativeFailed);
           break;
         }
       }
@@ -104,9 +105,22 @@ export async function sendRead(
         return new Results(call).withFirst({ n });
       }
       case "nothing":
-        return void memory.noteEmptyResult();
+        return void memory.note(Flag.MayHaveNoKeys);
     }
   }
+}
+
+/** For the option `prefilter`: the user's condition for each collection that a `$vectorSearch` searches, as wire text. */
+async function prefiltersText(call: Call, request: GuardedRead, encoder: Encoder): Promise<string> {
+  // A key's row is up to twice the size that the key has in a list.
+  const lookUp = lookupRunner(call, "read", 2 * MOST_BSON_BYTES);
+  const tooManyKeys = (error: unknown): never => {
+    if (!(error instanceof QueryError) || error.code !== "TOO_LARGE") throw error;
+    throw new QueryError("TOO_LARGE", "this user's keys do not fit in one 16 MB command", "options.prefilter");
+  };
+  const asked = { ...request, prefilters: encoder.encodeSetting({}) };
+  const { reply } = await consult(call, "prefilters", asked, (one) => lookUp(one).catch(tooManyKeys), { encoder });
+  return encoder.encode(reply, Mode.Data);
 }
 
 function hasGivenUp(first: Document): boolean {

@@ -10,7 +10,7 @@ const MOST_USES = 32;
 
 /** An entry is one small number: a bit for each relation under which the keys were many, these flags, and its uses. */
 const RELATIONS = Array.from({ length: 20 }, (_, relation) => relation);
-const enum Flag {
+export const enum Flag {
   BatchFailed = 1 << 20,
   MayHaveNoKeys = 1 << 21,
   HasKeys = 1 << 22,
@@ -40,37 +40,21 @@ export class Memory {
     return this.#entry === 0 ? [] : RELATIONS.filter((relation) => this.#entry & (1 << relation));
   }
 
-  get hasBatchFailed(): boolean {
-    return (this.#entry & Flag.BatchFailed) !== 0;
-  }
-
-  get hasTentativeFailed(): boolean {
-    return (this.#entry & Flag.TentativeFailed) !== 0;
+  has(flag: Flag): boolean {
+    return (this.#entry & flag) !== 0;
   }
 
   get expectsNoKeys(): boolean {
-    return (this.#entry & (Flag.MayHaveNoKeys | Flag.HasKeys)) === Flag.MayHaveNoKeys;
+    return this.has(Flag.MayHaveNoKeys) && !this.has(Flag.HasKeys);
   }
 
   noteKeys({ lists }: KnownKeys): void {
     const many = RELATIONS.reduce((bits, relation) => (lists[relation] === false ? bits | (1 << relation) : bits), 0);
     const hasKeys = this.expectsNoKeys && lists.some((keys) => keys === false || keys?.length);
-    this.#note(many | (hasKeys ? Flag.HasKeys : 0));
+    this.note(many | (hasKeys ? Flag.HasKeys : 0));
   }
 
-  noteFailedBatch(): void {
-    this.#note(Flag.BatchFailed);
-  }
-
-  noteFailedTentative(): void {
-    this.#note(Flag.TentativeFailed);
-  }
-
-  noteEmptyResult(): void {
-    this.#note(Flag.MayHaveNoKeys);
-  }
-
-  #note(bits: number): void {
+  note(bits: Flag | number): void {
     if (!this.#hasChoices || (this.#entry | bits) === this.#entry) return;
     const { memory } = this.#call.guard.core;
     if (memory.size >= MOST_ENTRIES) memory.clear();
