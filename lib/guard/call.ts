@@ -9,7 +9,7 @@ import { Encoder, Mode } from "../wire/encode";
 import { isHeard, type Outcome, PendingDecision, refusal } from "./decisions";
 import { errorClass } from "./driver";
 import { type Guard, heedsTimeout } from "./guard";
-import { allowed, isWrite, type Method, type Options, pick, runsValidators, SEMANTIC } from "./options";
+import { checked, isWrite, type Method, type Options, optionsOf, pick, runsValidators, SEMANTIC } from "./options";
 import { rememberPayload } from "./payload-copy";
 import { readOnlyError } from "./terms";
 import type { Transactions } from "./transaction/own";
@@ -73,7 +73,7 @@ export function perform<T>(
 
 export function begin(guard: Guard, method: Method, givenOptions: unknown, captured: () => CapturedPayload): Call {
   if (guard.isReadOnly && isWrite(method)) throw readOnlyError();
-  const options = allowed(method, givenOptions);
+  const options = checked(givenOptions, optionsOf(method), `a guarded ${method}`, "options");
   const payload = captured();
   if (guard.comment !== undefined) options.comment ??= guard.comment;
   // It is checked here, since it goes with several commands.

@@ -38,7 +38,7 @@ const IMAGES: Record<string, string[]> = {
   fullDocumentBeforeChange: ["off", "whenAvailable", "required"],
 };
 
-const ALLOWED = {
+const OF_READS = {
   find: FIND,
   findOne: FIND,
   countDocuments: [...READ, "skip", "limit"],
@@ -46,13 +46,17 @@ const ALLOWED = {
   estimatedDocumentCount: LOOKUP,
   distinct: READ,
   aggregate: [...READ, "prefilter", "cursor"],
-  watch: [...STREAMING, ...DECODING, ...Object.keys(IMAGES), "collation"],
+};
+/** They ask what the policy says, whatever the mode. */
+const OF_QUESTIONS = {
   accessFilter: LOOKUP,
   explainAccess: LOOKUP,
   explainQuery: LOOKUP,
   permissions: LOOKUP,
   canInsert: COMMAND,
   explainInsert: COMMAND,
+};
+const OF_WRITES = {
   insertOne: STORE,
   insertMany: [...STORE, "ordered"],
   bulkWrite: [...STORE, "ordered", "let"],
@@ -65,23 +69,20 @@ const ALLOWED = {
   deleteMany: [...WRITE, ...QUERY],
   findOneAndDelete: [...WRITE, ...QUERY, ...RETURN],
 };
+const OF_WATCH = [...STREAMING, ...DECODING, ...Object.keys(IMAGES), "collation"];
+const ALLOWED = { ...OF_READS, ...OF_QUESTIONS, ...OF_WRITES, watch: OF_WATCH };
 
 export type Method = keyof typeof ALLOWED;
 
-/** They ask what the policy says, whatever the mode. */
-// prettier-ignore
-export const QUESTIONS = [
-  "accessFilter", "explainAccess", "explainInsert", "explainQuery", "permissions", "canInsert",
-] as const;
-
-export function isWrite(method: string): boolean {
-  return optionsOf(method).includes("writeConcern");
-}
+export const isRead = (method: string): boolean => Object.hasOwn(OF_READS, method);
+export const isWrite = (method: string): boolean => Object.hasOwn(OF_WRITES, method);
+export const isQuestion = (name: PropertyKey): name is keyof typeof OF_QUESTIONS => Object.hasOwn(OF_QUESTIONS, name);
 
 export function runsValidators(method: Method): boolean {
   return isWrite(method) || ["permissions", "canInsert", "explainInsert"].includes(method);
 }
 
+const STALE_COPIES = "on a sharded cluster it reads stale copies, with their old owners";
 const INDEX_LEAK = "an index's keys and bounds can reveal hidden fields";
 export const UNSAFE = new Map([
   ["explain", "its statistics describe hidden documents"],
@@ -107,12 +108,7 @@ export function isHeeded(name: string, names: readonly string[]): boolean {
   return names.includes(name) || UNSAFE.has(name) || (OFF_BY_DEFAULT.has(name) && name !== "upsert");
 }
 
-/** The options that are set, in an object of their own. */
-export function allowed(method: Method, given: unknown): Options {
-  return checked(given, ALLOWED[method], `a guarded ${method}`, "options");
-}
-
-/** `taker` is for the error about a property that is not among `names`. */
+/** The options that are set, in an object of their own. `taker` is for the error about one that is not among `names`. */
 export function checked(given: unknown, names: readonly string[], taker: string, at: string): Options {
   if (given === undefined || given === null) return {};
   if (typeof given !== "object" || Array.isArray(given))
@@ -121,18 +117,15 @@ export function checked(given: unknown, names: readonly string[], taker: string,
   for (const [name, original] of Object.entries(given)) {
     if (original === undefined) continue;
     const path = `${at}.${name}`;
-    if (!names.includes(name)) {
-      if (original === false && OFF_BY_DEFAULT.has(name)) continue;
+    if (names.includes(name)) {
+      const value = privateCopy(name, original, path);
+      if (isUsed(name, value, path)) options[name] = value;
+    } else if (original !== false || !OFF_BY_DEFAULT.has(name)) {
       const danger = UNSAFE.get(name);
       if (danger) throw new QueryError("UNSAFE_QUERY", `${name} is refused: ${danger}`, path);
-      throw new QueryError(
-        "UNSUPPORTED_OPTION",
-        `${taker} does not take this option; it takes ${names.join(", ")}`,
-        path,
-      );
+      const message = `${taker} does not take this option; it takes ${names.join(", ")}`;
+      throw new QueryError("UNSUPPORTED_OPTION", message, path);
     }
-    const value = privateCopy(name, original, path);
-    if (isUsed(name, value, path)) options[name] = value;
   }
   return options;
 }
@@ -144,11 +137,7 @@ function isUsed(name: string, value: any, path: string): boolean {
   switch (name) {
     case "readConcern":
       if ((value?.level ?? value) !== "available") return true;
-      throw new QueryError(
-        "UNSAFE_QUERY",
-        "available is refused: on a sharded cluster it reads stale copies, with their old owners",
-        path,
-      );
+      throw new QueryError("UNSAFE_QUERY", `available is refused: ${STALE_COPIES}`, path);
     case "prefilter":
     case "upsert":
       if (typeof value === "boolean") return true;

@@ -3,7 +3,7 @@
 import { GuardedCollection } from "../guard/api/collection";
 import { noteRefusal, type Outcome, PendingDecision } from "../guard/decisions";
 import type { Guard } from "../guard/guard";
-import { isWrite, QUESTIONS } from "../guard/options";
+import { isQuestion, isWrite } from "../guard/options";
 import { type Context, findings, guardFor, isSampled, ofCandidate, opening } from "./findings";
 import { dry, noteWrite, waitsForJudging } from "./judging";
 import { reachedOrNone, refuseViews } from "./reach";
@@ -14,7 +14,7 @@ export function enforcing(context: Context, name: string, options: unknown): Gua
   if (core.reports === "none" && !core.reporting.candidate) return guardFor(context, name, options);
   const guard = guardFor(context, name, options, opening(core, [name]));
   guard.around = async (asked, proceed) => {
-    if (QUESTIONS.includes(asked.method as never)) return proceed(guard);
+    if (isQuestion(asked.method)) return proceed(guard);
     // The guard refuses stages that are malformed, and opens nothing for them.
     const reached = asked.method === "aggregate" ? [name, ...reachedOrNone(core, asked.stages)] : [];
     const open = reached.filter((other) => core.letsThrough(other));

@@ -8,7 +8,7 @@ import { GuardedCollection } from "../guard/api/collection";
 import { isHeard, type Outcome, PendingDecision, refusal } from "../guard/decisions";
 import { driverOf } from "../guard/driver";
 import type { Guard } from "../guard/guard";
-import { isWrite, type Options, QUESTIONS } from "../guard/options";
+import { isQuestion, isRead, isWrite, type Options } from "../guard/options";
 import { readOnlyError } from "../guard/terms";
 import { entriesOf, isPlainObject, unwrapped } from "../wire/values";
 import { undetermined } from "./comparing";
@@ -18,15 +18,6 @@ import { type Forwarded, forwarding, type Prepared } from "./forwarding";
 import { dry, type Finding, noteWrite, outcomeOfError, waitsForJudging } from "./judging";
 import { reachedBy, reachedOrNone, refuseViews } from "./reach";
 
-const READS = new Set([
-  "find",
-  "findOne",
-  "count",
-  "countDocuments",
-  "estimatedDocumentCount",
-  "distinct",
-  "aggregate",
-]);
 /** Besides the reads, these change nothing. */
 const HARMLESS = /^(watch|list(Search)?Indexes|indexes|indexExists|indexInformation|options|isCapped)$/;
 const OPTIONS_COME_THIRD = /^(distinct|update(One|Many)|replaceOne|findOneAnd(Update|Replace))$/;
@@ -48,29 +39,21 @@ export class Reported {
     [this.#name, this.#core] = [bare.collectionName, context.terms.core];
     const own = (name: string | symbol): unknown => {
       if (name === "db") return this.#core.reports !== "all" && guarded;
-      const method = QUESTIONS.find((question) => question === name);
-      return (
-        method &&
-        (async (...given: [never, never]) =>
-          new GuardedCollection({
-            ...guardFor(context, this.#name, options),
-            amend: (outcome) => ({ ...outcome, mode: "report" }),
-          })[method](...given))
-      );
+      return isQuestion(name) && (async (...given: [never, never]) => this.#forQuestions()[name](...given));
     };
-    this.proxy = forwarding(
-      this.#core,
-      bare,
-      (call) => this.#prepare(call),
-      own,
-      (method, given) => this.#tagged(method, given),
-    );
+    this.proxy = forwarding(this.#core, bare, this.#prepare.bind(this), own, this.#tagged.bind(this));
+  }
+
+  /** The guard answers a question as if the collection were enforced. */
+  #forQuestions(): GuardedCollection {
+    const guard = guardFor(this.context, this.#name, this.options);
+    return new GuardedCollection({ ...guard, amend: (outcome) => ({ ...outcome, mode: "report" }) });
   }
 
   /** The arguments, with the guard's comment. */
   #tagged(method: string, given: unknown[]): unknown[] {
     const { comment } = this.context.terms;
-    if (comment === undefined || !(READS.has(method) || isWrite(method) || method === "watch")) return given;
+    if (comment === undefined || !(isRead(method) || isWrite(method) || method === "watch")) return given;
     const place = placeOfOptions(method);
     const own = (given[place] ?? {}) as Options;
     const before = Array.from({ length: place }, (_, index) => given[index]);
@@ -94,7 +77,7 @@ export class Reported {
     } catch (error) {
       return refuse(error);
     }
-    const open = READS.has(method) ? [name, ...reached.filter((other) => core.letsThrough(other))] : [];
+    const open = isRead(method) ? [name, ...reached.filter((other) => core.letsThrough(other))] : [];
     const asking = refuseViews(core, context.db, open);
     const next = (): Prepared | Promise<Prepared> => {
       if (reached.every((other) => core.letsThrough(other))) return this.#letThrough(call, reached, decision);
@@ -106,7 +89,7 @@ export class Reported {
   /** The other collections that the call reads or writes. It throws for what the guard's terms, or another's mode, forbid. */
   #reachedBy({ method, given }: Forwarded): string[] {
     const { isReadOnly } = this.context.terms;
-    if (isReadOnly && !READS.has(method) && !HARMLESS.test(method)) throw readOnlyError();
+    if (isReadOnly && !isRead(method) && !HARMLESS.test(method)) throw readOnlyError();
     if (method === "rename" && !this.#core.letsThrough(given[0]))
       throw new QueryError("UNSAFE_QUERY", "rename is refused: it would replace a collection that is enforced");
     if (method !== "aggregate" || (this.#core.reports === "all" && !isReadOnly && !isHeard(this.#core))) return [];
