@@ -33,9 +33,7 @@ export class GuardedCollection implements Api.GuardedCollection {
   readonly collectionName: string;
 
   static {
-    refuseMethods(GuardedCollection, OF_COLLECTION, (self: GuardedCollection, method, error) =>
-      self.#noteRefusal(method, error),
-    );
+    refuseMethods(this, OF_COLLECTION, (self, method, error) => self.#noteRefusal(method, error));
   }
 
   constructor(guard: Guard) {

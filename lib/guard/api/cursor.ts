@@ -14,22 +14,23 @@ import { QueryError } from "../../errors";
 import { type Options, pick } from "../options";
 import type { Opened } from "../read";
 import type { Results } from "../server/execute";
-import { OF_AGGREGATION_CURSOR, OF_CURSOR, OF_FIND_CURSOR, refuseMethods } from "./unsupported";
+import { defineMethod, OF_AGGREGATION_CURSOR, OF_CURSOR, OF_FIND_CURSOR, refuseMethods } from "./unsupported";
 
 /** Sends a read. `query` is its filter or its stages. */
 type Send<Outcome> = (query: unknown, options: unknown) => Outcome;
 
-/** Is told when a method that the guard lacks is called. */
-type OnRefusal = (error: unknown) => void;
-
-let refuseOnCursor!: typeof refuseMethods;
+/** A cursor's read, as its methods have changed it. */
+interface Read {
+  readonly open: Send<Opened>;
+  query: unknown;
+  options: unknown;
+  /** Is told when a method that the guard lacks is called. */
+  readonly onRefusal: ((error: unknown) => void) | undefined;
+}
 
 /** The driver's cursor stays private: its own methods could add stages that nothing has checked. */
 abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCursor<T> {
-  readonly #open: Send<Opened>;
-  readonly #onRefusal: OnRefusal | undefined;
-  #query: unknown;
-  #options: unknown;
+  readonly #read: Read;
   readonly #transforms: ((doc: any) => unknown)[] = [];
   #opened: Opened | undefined;
   /** What `#opened` gave, once it has. Null for no documents. */
@@ -37,17 +38,21 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
   #isClosed = false;
   #hasEnded = false;
 
+  declare batchSize: (count: number) => this;
+  declare maxTimeMS: (milliseconds: number) => this;
+  declare collation: (collation: CollationOptions) => this;
+  declare hint: (hint: Hint) => this;
+  declare comment: (comment: unknown) => this;
+
   static {
-    const onRefusal = (self: GuardedCursor<unknown>, _: string, error: unknown): void => self.#onRefusal?.(error);
-    refuseOnCursor = (type, reasons) => refuseMethods(type, reasons, onRefusal);
+    // Each sets the option of its name.
+    for (const name of ["batchSize", "maxTimeMS", "collation", "hint", "comment"])
+      defineMethod(this, name, (cursor, value) => cursor.setOptions({ [name]: value }));
   }
 
-  constructor(open: Send<Opened>, query: unknown, options: unknown, onRefusal?: OnRefusal) {
+  constructor(open: Send<Opened>, query: unknown, options: unknown, onRefusal?: Read["onRefusal"]) {
     super();
-    this.#onRefusal = onRefusal;
-    this.#open = open;
-    this.#query = query;
-    this.#options = options;
+    this.#read = { open, query, options, onRefusal };
   }
 
   get closed(): boolean {
@@ -60,26 +65,6 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
     this.#requireUnread();
     this.#transforms.push(transform);
     return this;
-  }
-
-  batchSize(batchSize: number): this {
-    return this.setOptions({ batchSize });
-  }
-
-  maxTimeMS(maxTimeMS: number): this {
-    return this.setOptions({ maxTimeMS });
-  }
-
-  collation(collation: CollationOptions): this {
-    return this.setOptions({ collation });
-  }
-
-  hint(hint: Hint): this {
-    return this.setOptions({ hint });
-  }
-
-  comment(comment: unknown): this {
-    return this.setOptions({ comment });
   }
 
   allowDiskUse(allowDiskUse = true): this {
@@ -170,24 +155,21 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
     }
   }
 
-  /** Gives `use` the read as it stands. */
-  protected withRead<Outcome>(
-    use: (query: unknown, options: unknown, open: Send<Opened>, onRefusal?: OnRefusal) => Outcome,
-  ): Outcome {
-    return use(this.#query, this.#options, this.#open, this.#onRefusal);
+  currentRead(): Read {
+    return { ...this.#read };
   }
 
   protected setQuery(change: (query: unknown) => unknown): this {
     this.#requireUnread();
-    this.#query = change(this.#query);
+    this.#read.query = change(this.#read.query);
     return this;
   }
 
   protected setOptions(changes: Options): this {
     this.#requireUnread();
-    const given = this.#options ?? {};
+    const given = this.#read.options ?? {};
     // Anything else is refused when the cursor is read.
-    if (typeof given === "object" && !Array.isArray(given)) this.#options = { ...given, ...changes };
+    if (typeof given === "object" && !Array.isArray(given)) this.#read.options = { ...given, ...changes };
     return this;
   }
 
@@ -197,7 +179,7 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
 
   async #started(): Opened {
     if (this.#isClosed || this.#hasEnded) return undefined;
-    const opened = (this.#opened ??= this.#open(this.#query, this.#options));
+    const opened = (this.#opened ??= this.#read.open(this.#read.query, this.#read.options));
     const results = await opened;
     if (opened === this.#opened) this.#results = results ?? null;
     return results;
@@ -248,20 +230,20 @@ export class GuardedFindCursor<T> extends GuardedCursor<T> implements Api.Guarde
     count: Send<Promise<number>>,
     filter: unknown,
     options: unknown,
-    onRefusal?: OnRefusal,
+    onRefusal?: Read["onRefusal"],
   ) {
     super(open, filter, options, onRefusal);
     this.#count = count;
   }
 
   clone(): GuardedFindCursor<any> {
-    return this.withRead(
-      (filter, options, open, onRefusal) => new GuardedFindCursor(open, this.#count, filter, options, onRefusal),
-    );
+    const { open, query, options, onRefusal } = this.currentRead();
+    return new GuardedFindCursor(open, this.#count, query, options, onRefusal);
   }
 
   async count(given?: Options): Promise<number> {
-    return this.withRead((filter, options) => this.#count(filter, { ...pick(options ?? {}, COUNTED_BY), ...given }));
+    const { query, options } = this.currentRead();
+    return this.#count(query, { ...pick(options ?? {}, COUNTED_BY), ...given });
   }
 
   filter(filter: Document): this {
@@ -286,57 +268,35 @@ export class GuardedFindCursor<T> extends GuardedCursor<T> implements Api.Guarde
 }
 
 export class GuardedAggregationCursor<T> extends GuardedCursor<T> implements Api.GuardedAggregationCursor<T> {
+  declare match: (filter: Document) => this;
+  declare sort: (sort: Sort) => this;
+  declare skip: (count: number) => this;
+  declare limit: (count: number) => this;
+  declare project: <U>(projection: Document) => GuardedAggregationCursor<U>;
+  declare group: <U>(grouping: Document) => GuardedAggregationCursor<U>;
+  declare lookup: (join: Document) => this;
+  declare unwind: (path: Document | string) => this;
+  declare redact: (expression: Document) => this;
+  declare geoNear: (search: Document) => this;
+
+  static {
+    // Each adds the stage of its name.
+    for (const name of ["match", "sort", "skip", "limit", "project", "group", "lookup", "unwind", "redact", "geoNear"])
+      defineMethod(this, name, (cursor, operand) => cursor.addStage({ [`$${name}`]: operand }));
+  }
+
   clone(): GuardedAggregationCursor<any> {
-    return this.withRead(
-      (stages, options, open, onRefusal) => new GuardedAggregationCursor(open, stages, options, onRefusal),
-    );
+    const { open, query, options, onRefusal } = this.currentRead();
+    return new GuardedAggregationCursor(open, query, options, onRefusal);
   }
 
   addStage(stage: Document): any {
     return this.setQuery((stages) => (Array.isArray(stages) ? [...stages, stage] : stages));
   }
-
-  match($match: Document): this {
-    return this.addStage({ $match });
-  }
-
-  sort($sort: Sort): this {
-    return this.addStage({ $sort });
-  }
-
-  skip($skip: number): this {
-    return this.addStage({ $skip });
-  }
-
-  limit($limit: number): this {
-    return this.addStage({ $limit });
-  }
-
-  project($project: Document): any {
-    return this.addStage({ $project });
-  }
-
-  group($group: Document): any {
-    return this.addStage({ $group });
-  }
-
-  lookup($lookup: Document): this {
-    return this.addStage({ $lookup });
-  }
-
-  unwind($unwind: Document | string): this {
-    return this.addStage({ $unwind });
-  }
-
-  redact($redact: Document): this {
-    return this.addStage({ $redact });
-  }
-
-  geoNear($geoNear: Document): this {
-    return this.addStage({ $geoNear });
-  }
 }
 
-refuseOnCursor(GuardedCursor, OF_CURSOR);
-refuseOnCursor(GuardedFindCursor, OF_FIND_CURSOR);
-refuseOnCursor(GuardedAggregationCursor, OF_AGGREGATION_CURSOR);
+const report = (cursor: GuardedCursor<unknown>, _: string, error: unknown): void =>
+  cursor.currentRead().onRefusal?.(error);
+refuseMethods(GuardedCursor, OF_CURSOR, report);
+refuseMethods(GuardedFindCursor, OF_FIND_CURSOR, report);
+refuseMethods(GuardedAggregationCursor, OF_AGGREGATION_CURSOR, report);

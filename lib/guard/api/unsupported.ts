@@ -45,18 +45,29 @@ export const OF_FIND_CURSOR: Reasons = {
 
 export const OF_AGGREGATION_CURSOR: Reasons = { out: [UNSAFE.get("out")!] };
 
-export function refuseMethods(
-  { prototype }: { prototype: object },
+/** As a class would define it. `method` is given the object that it is called on. */
+export function defineMethod<T>(
+  type: { prototype: T },
+  name: string,
+  method: (self: T, given: unknown) => unknown,
+): void {
+  const value = function (this: T, given: unknown): unknown {
+    return method(this, given);
+  };
+  Object.defineProperty(type.prototype, name, { value, writable: true, configurable: true });
+}
+
+export function refuseMethods<T>(
+  type: { prototype: T },
   reasons: Reasons,
-  onRefusal?: (self: any, method: string, error: QueryError) => void,
+  onRefusal?: (self: T, method: string, error: QueryError) => void,
 ): void {
   for (const [name, [reason, isAsync]] of Object.entries(reasons)) {
-    const value = function (this: unknown): Promise<never> {
+    defineMethod(type, name, (self) => {
       const error = new QueryError("UNSUPPORTED_METHOD", `${name} is not supported under the guard: ${reason}`);
-      onRefusal?.(this, name, error);
+      onRefusal?.(self, name, error);
       if (isAsync) return Promise.reject(error);
       throw error;
-    };
-    Object.defineProperty(prototype, name, { value, writable: true, configurable: true });
+    });
   }
 }
