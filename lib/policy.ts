@@ -1,9 +1,11 @@
 import type { Document, MongoClient } from "mongodb";
 import type * as Api from "../index";
-import { audience, whoCan } from "./ask/who-can";
+import { askingCall } from "./ask/call";
+import { audience, OF_AUDIENCE, OF_WHO_CAN, whoCan } from "./ask/who-can";
 import { Core } from "./core";
 import { warn } from "./errors";
 import { requireDb } from "./guard/api/db";
+import { checked } from "./guard/options";
 import { termsOf } from "./guard/terms";
 import { bypassedDb, requireReason } from "./report/bypass";
 import { guardedDb } from "./report/modes";
@@ -56,18 +58,20 @@ export class Policy implements Api.Policy {
     return monitor(this.#core, client as MongoClient);
   }
 
-  whoCan(db: unknown, collection: string, id: unknown, options?: unknown): Promise<Document> {
-    return whoCan(this.#core, db, collection, id, options);
+  async whoCan(db: unknown, collection: string, id: unknown, options?: unknown): Promise<Document> {
+    const call = askingCall(this.#core, db, collection, checked(options, OF_WHO_CAN, "whoCan", "options"));
+    return whoCan(call, id);
   }
 
-  audience(
+  async audience(
     db: unknown,
     collection: string,
     id: unknown,
     payloads: unknown,
     options?: unknown,
   ): Promise<(Api.AudienceMember | null)[]> {
-    return audience(this.#core, db, collection, id, payloads, options);
+    const call = askingCall(this.#core, db, collection, checked(options, OF_AUDIENCE, "audience", "options"));
+    return audience(call, id, payloads);
   }
 
   indexes(): Api.IndexAdvice[] {

@@ -2,23 +2,20 @@
 
 import type { Document } from "mongodb";
 import type { AudienceMember } from "../../index";
-import type { Core, RunWanted } from "../core";
+import type { RunWanted } from "../core";
 import { payloadText } from "../core/payload";
 import type { NamedDocument } from "../core/protocol";
 import { PayloadError, QueryError, reworded } from "../errors";
 import type { Call } from "../guard/call";
-import { checked, LOOKUP } from "../guard/options";
+import { LOOKUP } from "../guard/options";
+import { MOST_FILTER_BYTES } from "../guard/read";
 import { hasCode } from "../guard/server/codes";
 import { consult, lookupRunner } from "../guard/server/lookups";
 import { Encoder, Mode } from "../wire/encode";
-import { MOST_BSON_BYTES } from "../wire/format";
 import { sizeOf } from "../wire/values";
-import { askingCall } from "./call";
 
-const OF_AUDIENCE = [...LOOKUP, "shardKey"];
-const OF_WHO_CAN = [...OF_AUDIENCE, "action", "payload"];
-/** Room for the rest of the command that a filter goes into. */
-const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
+export const OF_AUDIENCE = [...LOOKUP, "shardKey"];
+export const OF_WHO_CAN = [...OF_AUDIENCE, "action", "payload"];
 const PAYLOAD_BYTES_PER_COMMAND = 4 * 1024 * 1024;
 
 function tooManyTargets(): QueryError {
@@ -39,14 +36,7 @@ function named({ guard, options }: Call, id: unknown, encoder: Encoder): NamedDo
   return { collection: guard.rules.name, id: text(id), shardKey: text(options.shardKey) };
 }
 
-export async function whoCan(
-  core: Core,
-  db: unknown,
-  collection: string,
-  id: unknown,
-  given: unknown,
-): Promise<Document> {
-  const call = askingCall(core, db, collection, checked(given, OF_WHO_CAN, "whoCan", "options"));
+export async function whoCan(call: Call, id: unknown): Promise<Document> {
   const encoder = new Encoder();
   const [action, paths] = [encoder.encodeSetting(call.options.action), encoder.encodeSetting(call.options.payload)];
   const request = { document: named(call, id, encoder), action, paths };
@@ -56,15 +46,7 @@ export async function whoCan(
   return call.guard.driver.own(reply);
 }
 
-export async function audience(
-  core: Core,
-  db: unknown,
-  collection: string,
-  id: unknown,
-  payloads: unknown,
-  given: unknown,
-): Promise<(AudienceMember | null)[]> {
-  const call = askingCall(core, db, collection, checked(given, OF_AUDIENCE, "audience", "options"));
+export async function audience(call: Call, id: unknown, payloads: unknown): Promise<(AudienceMember | null)[]> {
   if (!Array.isArray(payloads)) throw new QueryError("INVALID_QUERY", "expected an array of payloads", "payloads");
   const members: (AudienceMember | null)[] = [];
   for (const { encoder, ...batch } of inBatches(call, payloads)) {

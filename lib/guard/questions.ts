@@ -51,11 +51,8 @@ export async function canInsert(call: Call, document: unknown): Promise<boolean>
 export async function explainInsert(call: Call, document: unknown): Promise<InsertExplanation> {
   const fresh = newDocument(call, document, "document");
   const { user, encoder } = call.payload;
-  const lookups = lookupRunner(call, "check");
-  const { reply } = await consult(call, "explainInsert", user, lookups, {
-    encoder,
-    rows: rowOf(call, fresh),
-  });
+  const options = { encoder, rows: rowOf(call, fresh) };
+  const { reply } = await consult(call, "explainInsert", user, lookupRunner(call, "check"), options);
   const issues = await issuesOfInserting(call, fresh);
   return { ...withinTerms(call, reply), create: issues.length === 0, issues };
 }
@@ -75,10 +72,10 @@ async function issuesOfInserting(call: Call, fresh: NewDocument): Promise<Issues
 }
 
 export async function explainAccess(call: Call, id: unknown): Promise<AccessExplanation> {
-  const lookups = lookupRunner(call, "read");
   const { user, encoder } = call.boundUser();
   const request = { user, id: encoder.encode(id, Mode.Syntax) };
-  return withinTerms(call, (await consult(call, "explainAccess", request, lookups, { encoder })).reply);
+  const { reply } = await consult(call, "explainAccess", request, lookupRunner(call, "read"), { encoder });
+  return withinTerms(call, reply);
 }
 
 export async function explainQuery(call: Call, given: unknown): Promise<QueryExplanation> {

@@ -13,8 +13,8 @@ import { consult, lookupRunner, tooManyKeys } from "../server/lookups";
 import { sendRead } from "./commands";
 
 const OF_PIPELINE = [...SEMANTIC, ...DECODING, "batchSize", "allowDiskUse", "ignoreUndefined"];
-/** Room for the rest of the command that an access filter goes into. */
-const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
+/** Room for the rest of the command that a filter for the caller goes into. */
+export const MOST_FILTER_BYTES = MOST_BSON_BYTES - 64 * 1024;
 
 /** A cursor with its first batch, or nothing where there are no documents. */
 export type Opened = Promise<server.Results | undefined>;

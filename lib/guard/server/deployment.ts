@@ -21,7 +21,7 @@ const routers = new WeakMap<Db["client"], boolean>();
 const ROUTERS = ["Mongos", "LoadBalancer"];
 const OTHER_SERVERS = ["Standalone", "RSPrimary", "RSSecondary"];
 
-async function hello(call: Call): Promise<Hello> {
+export async function hello(call: Call): Promise<Hello> {
   const { client } = call.guard.db;
   if (!greetings.has(client)) {
     const reply = await execute(call, "control", ({ db }, options) =>
@@ -39,12 +39,6 @@ export function isKnownRouter({ guard }: Call): boolean | undefined {
   for (const { type } of (client as Client).topology?.description?.servers?.values() ?? [])
     if (ROUTERS.includes(type) || OTHER_SERVERS.includes(type)) routers.set(client, ROUTERS.includes(type));
   return routers.get(client);
-}
-
-/** The router's wire version. Nothing for any other server. */
-export async function routerVersion(call: Call): Promise<number | undefined> {
-  const { msg, maxWireVersion } = await hello(call);
-  return msg === "isdbgrid" ? Number(maxWireVersion) : undefined;
 }
 
 /** False on a standalone server, and inside a transaction, since they do not nest. */

@@ -6,7 +6,7 @@ import type { Cluster } from "../../core/protocol";
 import type { Call } from "../call";
 import { pick } from "../options";
 import { hasCode, isOutage, isServerError } from "./codes";
-import { isKnownRouter, routerVersion } from "./deployment";
+import { hello, isKnownRouter } from "./deployment";
 import { execute } from "./execute";
 
 const KEPT_MS = 60_000;
@@ -26,9 +26,9 @@ export function learnSharding(call: Call): Promise<void> | undefined {
 
 async function learn(call: Call): Promise<void> {
   const { guard, state } = call;
-  const version = await routerVersion(call);
-  if (version === undefined) return void (state.documentKeys = null);
-  state.wireVersion = version;
+  const { msg, maxWireVersion } = await hello(call);
+  if (msg !== "isdbgrid") return void (state.documentKeys = null);
+  state.wireVersion = Number(maxWireVersion);
   const keys: [string, string[]][] = [];
   for (const name of new Set([guard.rules.name, ...guard.rules.targets])) {
     const last = known.get(guard.db.client)?.get(`${guard.db.databaseName}.${name}`);
@@ -90,9 +90,8 @@ export async function askDocumentKey(call: Call, name: string): Promise<Paths> {
     );
     const { shardsPart = [], mergerPart = [] } = reply.splitPipeline ?? {};
     const onShards = Object.values<Document>(reply.shards ?? {}).flatMap(({ stages = [] }) => stages);
-    const merge: Document | undefined = [...shardsPart, ...mergerPart, ...onShards].find(
-      (stage) => stage.$merge,
-    )?.$merge;
+    const stages: Document[] = [...shardsPart, ...mergerPart, ...onShards];
+    const merge: Document | undefined = stages.find((stage) => stage.$merge)?.$merge;
     // The database does not exist yet.
     if (!merge) return undefined;
     paths = merge.targetCollectionVersion ? [merge.on].flat() : [];
