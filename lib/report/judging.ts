@@ -7,8 +7,8 @@ import { begin, type Call, capturePayload, transactionOf } from "../guard/call";
 import { type Outcome, refusal } from "../guard/decisions";
 import type { Asked, Guard } from "../guard/guard";
 import { isWrite, type Options } from "../guard/options";
+import { planWatch } from "../guard/watch/judging";
 import { requireImages } from "../guard/watch/source";
-import { planWatch } from "../guard/watch/stream";
 import { Comparison, type Reader, undetermined } from "./comparing";
 import { judgeWrite } from "./dry-writes";
 

@@ -19,7 +19,9 @@ import type { Asked, Change, Guard } from "../guard";
 import type { Method } from "../options";
 import { canInsert, explainAccess, explainInsert, explainQuery, permissions } from "../questions";
 import { accessFilter, aggregate, countDocuments, distinct, estimatedDocumentCount, find } from "../read";
-import { GuardedChangeStream, planWatch } from "../watch/stream";
+import { Feed } from "../watch/feed";
+import { planWatch } from "../watch/judging";
+import { GuardedChangeStream } from "../watch/stream";
 import { bulkWrite } from "../write/bulk";
 import { insertMany } from "../write/bulk/insert-many";
 import { insertOne } from "../write/insert";
@@ -104,14 +106,11 @@ export class GuardedCollection implements Api.GuardedCollection {
   /** As with a cursor, a failure shows when the stream is read. */
   watch(pipeline?: unknown, options?: unknown): Api.GuardedChangeStream<any> {
     try {
-      let stream!: GuardedChangeStream;
-      const start = (call: Call): Promise<void> => {
-        const planned = planWatch(call, pipeline);
-        return new Promise((resolve) => (stream = new GuardedChangeStream(planned, resolve)));
-      };
+      let feed!: Feed;
+      const start = (call: Call): Promise<void> => (feed = new Feed(planWatch(call, pipeline))).started;
       // Whoever reads the stream gets the error.
       perform(this.#guard, "watch", options, start).catch(() => {});
-      return stream;
+      return new GuardedChangeStream(feed);
     } catch (error) {
       return new GuardedChangeStream({ error });
     }

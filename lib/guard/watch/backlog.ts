@@ -13,16 +13,13 @@ const ENOUGH_BYTES = 2_000_000;
 const LONGEST_FRESH_MS = 50;
 
 export class Backlog {
-  readonly #watch: Watch;
   #rows: Uint8Array[] = [];
   /** The first row that is neither delivered nor passed over. */
   #position = 0;
   #judged: (Judgement & { start: number; freshUntil: number }) | undefined;
   #rowsAtOnce = MOST_ROWS;
 
-  constructor(watch: Watch) {
-    this.#watch = watch;
-  }
+  constructor(private readonly watch: Watch) {}
 
   get isEmpty(): boolean {
     return this.#position === this.#rows.length;
@@ -57,7 +54,7 @@ export class Backlog {
       .slice(start, start + this.#rowsAtOnce)
       .filter((row, at) => (bytes += row.length) < ENOUGH_BYTES || at === 0);
     try {
-      const judged = { ...(await judge(this.#watch, rows)), start, freshUntil: performance.now() + LONGEST_FRESH_MS };
+      const judged = { ...(await judge(this.watch, rows)), start, freshUntil: performance.now() + LONGEST_FRESH_MS };
       if (judged.isPerishable) setImmediate(() => (judged.freshUntil = 0));
       if (all === this.#rows) this.#judged = judged;
     } catch (error) {

@@ -9,9 +9,9 @@ import { Subscription } from "./subscription";
 const LONGEST_TRY_MS = 1000;
 
 export class Feed {
-  readonly #watch: Watch;
+  /** Is given a token that lies after every event so far, whenever they are all delivered. */
+  onIdle = (_token: unknown): void => {};
   readonly #backlog: Backlog;
-  readonly #onIdle: (token: unknown) => void;
   #source: Subscription | undefined;
   #fetching: Promise<boolean> | undefined;
   #isClosed = false;
@@ -23,9 +23,8 @@ export class Feed {
   /** It settles when the server first answers, or the stream fails before that. */
   readonly started = Promise.race([this.#open, new Promise<never>((_, reject) => (this.#onFailure = reject))]);
 
-  /** `onIdle` is given a token that lies after every event so far, whenever they are all delivered. */
-  constructor(watch: Watch, onIdle: (token: unknown) => void) {
-    [this.#watch, this.#backlog, this.#onIdle] = [watch, new Backlog(watch), onIdle];
+  constructor(readonly watch: Watch) {
+    this.#backlog = new Backlog(watch);
   }
 
   /** It is closed, or the server has ended it and every event is delivered. */
@@ -79,8 +78,8 @@ export class Feed {
 
   async #openSource(): Promise<Subscription> {
     // So that the server tells at the start what is wrong with them.
-    if (this.#watch.plan.onEvents.length > 0) await throughStages(this.#watch, []);
-    return new Subscription(this.#watch, () => {
+    if (this.watch.plan.onEvents.length > 0) await throughStages(this.watch, []);
+    return new Subscription(this.watch, () => {
       if (this.#hasProgressed) return;
       this.#hasProgressed = true;
       // By then, the events of that answer are in the backlog.
@@ -94,6 +93,6 @@ export class Feed {
 
   #reportIdle(): void {
     const token = !this.#isClosed && this.#backlog.isEmpty && this.#source?.timeToken;
-    if (token) this.#onIdle(token);
+    if (token) this.onIdle(token);
   }
 }

@@ -4,6 +4,8 @@ import { BSON, type Document } from "mongodb";
 import type { RunWanted } from "../../core";
 import { QueryError } from "../../errors";
 import type { WatchPlan } from "../../core/protocol";
+import { Mode } from "../../wire/encode";
+import { withoutUndefined } from "../../wire/undefined";
 import { EXACT } from "../../wire/values";
 import { Call } from "../call";
 import { consult, lookupRunner } from "../server/lookups";
@@ -16,6 +18,13 @@ const MOST_ATTEMPTS = 5;
 export interface Watch {
   call: Call;
   plan: WatchPlan;
+}
+
+export function planWatch(call: Call, stages: unknown): Watch {
+  const { user, encoder } = call.boundUser();
+  const use = { action: "find", ignoreUndefined: call.ignoreUndefined } as const;
+  const text = withoutUndefined(encoder.encode(stages ?? [], Mode.Syntax), "pipeline", use);
+  return { call, plan: call.guard.core.call("planWatch", { user, stages: text }, { encoder }) };
 }
 
 export interface Judgement {
@@ -63,19 +72,14 @@ export async function throughStages({ call, plan }: Watch, events: Document[]): 
     collation: options.collation ?? { locale: "simple" },
   };
   const pipeline = [...plan.start, ...rows, ...plan.onEvents];
-  const results = await ridingOutages(
-    () => aggregate(besideStream(call), "check", pipeline, command).toArray(),
-    MOST_ATTEMPTS,
-  );
+  const read = (): Promise<Document[]> => aggregate(besideStream(call), "check", pipeline, command).toArray();
+  const results = await ridingOutages(read, MOST_ATTEMPTS);
   // The stages keep the order. Two events can share a token that has only their time.
   let taken = 0;
   const kept = events.map((event) => (results[taken]?._id?._data === event._id._data ? results[taken++] : undefined));
   if (taken === results.length) return kept;
-  throw new QueryError(
-    "INVALID_QUERY",
-    "the stages must leave an event's _id as it is: it is the resume token",
-    "pipeline",
-  );
+  const message = "the stages must leave an event's _id as it is: it is the resume token";
+  throw new QueryError("INVALID_QUERY", message, "pipeline");
 }
 
 /** For a command other than the stream's own. It is outside the stream's session, and has the whole time limit. */

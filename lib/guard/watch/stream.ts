@@ -2,18 +2,7 @@ import { EventEmitter } from "node:events";
 import { Readable } from "node:stream";
 import { type Document, MongoAPIError } from "mongodb";
 import type * as Api from "../../../index";
-import { Mode } from "../../wire/encode";
-import { withoutUndefined } from "../../wire/undefined";
-import type { Call } from "../call";
-import { Feed } from "./feed";
-import type { Watch } from "./judging";
-
-export function planWatch(call: Call, stages: unknown): Watch {
-  const { user, encoder } = call.boundUser();
-  const use = { action: "find", ignoreUndefined: call.ignoreUndefined } as const;
-  const text = withoutUndefined(encoder.encode(stages ?? [], Mode.Syntax), "pipeline", use);
-  return { call, plan: call.guard.core.call("planWatch", { user, stages: text }, { encoder }) };
-}
+import type { Feed } from "./feed";
 
 /** The surface of the driver's `ChangeStream`. That one stays private, since it gives events unjudged. */
 export class GuardedChangeStream extends EventEmitter implements Api.GuardedChangeStream<any> {
@@ -28,15 +17,15 @@ export class GuardedChangeStream extends EventEmitter implements Api.GuardedChan
   #lastRead: Promise<unknown> = Promise.resolve();
   #delivered = 0;
 
-  /** `onFeed` is given the promise of its first answer. */
-  constructor(start: Watch | { error: unknown }, onFeed?: (started: Promise<void>) => void) {
+  constructor(feed: Feed | { error: unknown }) {
     super();
-    if ("error" in start) this.#failure = start;
+    if ("error" in feed) this.#failure = feed;
     else {
-      this.#feed = new Feed(start, (token) => this.#reach(token));
-      onFeed?.(this.#feed.started);
-      this.#token = start.call.options.startAfter ?? start.call.options.resumeAfter ?? null;
-      this.#ApiError = start.call.guard.driver.classes.MongoAPIError;
+      const { options, guard } = feed.watch.call;
+      this.#feed = feed;
+      this.#token = options.startAfter ?? options.resumeAfter ?? null;
+      this.#ApiError = guard.driver.classes.MongoAPIError;
+      feed.onIdle = (token) => this.#reach(token);
     }
     this.on("newListener", (event) => event === "change" && this.#startEmitting());
   }
