@@ -31,7 +31,7 @@ export interface Loss {
   fields: string[];
 }
 
-export const NO_LOSS: Loss = { documents: 0, fields: [] };
+const NO_LOSS: Loss = { documents: 0, fields: [] };
 
 export const undetermined = (reason: string): Outcome => ({ outcome: "undetermined", reason });
 const DIFFERS = undetermined("its result differs, though nothing is seen to be lost");
@@ -142,13 +142,10 @@ export class Comparison {
   /** The guard reads first, so a stage that writes never reaches the baseline. */
   async aggregate(given: unknown): Promise<Outcome> {
     const stages = Array.isArray(given) ? [...given] : given;
+    const options = { ...this.#options, ...pick(this.call.options, ["allowDiskUse"]) };
     const read = async (reader: Reader): Promise<Document[]> => {
       const rows: Document[] = [];
-      for await (const row of reader.aggregate(stages, {
-        ...this.#options,
-        ...pick(this.call.options, ["allowDiskUse"]),
-      }))
-        if (rows.push(row) > MOST_DOCUMENTS) break;
+      for await (const row of reader.aggregate(stages, options)) if (rows.push(row) > MOST_DOCUMENTS) break;
       return rows;
     };
     const [seen, whole] = [await read(this.#guarded), await read(this.baseline)];
@@ -161,7 +158,7 @@ export class Comparison {
     const losses = [await this.count((stages as Document[])[0]?.$match, {}), { documents: 0, fields: missing }];
     // Otherwise only the order of ties has changed it.
     const hasCause = reachedBy(this.call.guard.core, stages).length > 0 || !this.#isUnrestricted();
-    return this.outcomeOf(losses, hasCause ? { outcome: "narrowed", hidden: { ...NO_LOSS, fields: [] } } : DIFFERS);
+    return this.outcomeOf(losses, hasCause ? { outcome: "narrowed", hidden: { documents: 0, fields: [] } } : DIFFERS);
   }
 
   /** Those that the filter or the sort reads. */

@@ -29,8 +29,8 @@ export function enforcing(context: Context, name: string, options: unknown): Gua
     };
     if (!(isReported || core.reporting.candidate) || !isSampled(core)) return send(actual);
     const decision = new PendingDecision(core, { collection: name, operation: asked.method }, guard);
-    const sides = { baseline: new GuardedCollection(dry(actual)), current: actual };
-    const judging = findings({ context, name, options, reached, ...sides }, asked, isReported);
+    const baseline = new GuardedCollection(dry(actual));
+    const judging = findings({ context, name, options, reached, baseline, current: actual, isReported }, asked);
     // The call starts at once, so that it reads its arguments as ever.
     const beforeWriting = waitsForJudging(asked.method, asked.options) ? judging : undefined;
     let enforced!: Outcome;

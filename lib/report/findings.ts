@@ -48,27 +48,23 @@ interface Circumstances {
   reached: string[];
   baseline: Reader;
   current?: Guard | undefined;
+  /** Whether the policy itself judges, beside its candidate. */
+  isReported: boolean;
 }
 
-/** By this policy if it `isReported`, and by its candidate. Each enforces all the collections that it names. */
-export function findings(
-  circumstances: Circumstances,
-  asked: Asked,
-  isReported: boolean,
-): Promise<(Finding | undefined)[]> {
-  const { context, name, options, reached, baseline, current } = circumstances;
+/** By this policy, and by its candidate. Each enforces all the collections that it names. */
+export function findings(circumstances: Circumstances, asked: Asked): Promise<(Finding | undefined)[]> {
+  const { context, name, options, reached, baseline, current, isReported } = circumstances;
   const { core, trusting } = context.terms;
   const by = async (policy: () => Core): Promise<Finding> => {
     try {
       const own = policy();
       if (!own.has(name) && own.letsThrough(name)) return () => ({ outcome: "unguarded" });
-      const opened = opening(
-        own,
-        reached.filter((other) => !own.has(other)),
-      );
-      const [guard, { change }] = [guardFor(context, name, options, opened), asked];
+      const unlisted = reached.filter((other) => !own.has(other));
+      const guard = guardFor(context, name, options, opening(own, unlisted));
+      const { change } = asked;
       const update = change?.update && context.asUnder?.(guard, change);
-      return await judge({ guard, baseline, current }, update ? { ...asked, change: { ...change, update } } : asked);
+      return await judge(guard, update ? { ...asked, change: { ...change, update } } : asked, baseline, current);
     } catch (error) {
       return () => refusal(error);
     }

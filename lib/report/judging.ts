@@ -17,15 +17,6 @@ const LONGEST_MS = 2000;
 /** It is given how many documents the caller has taken. */
 export type Finding = (count: number) => Outcome;
 
-export interface Sides {
-  /** Of the policy to judge by. */
-  guard: Guard;
-  /** It gives what the call really gets. */
-  baseline: Reader;
-  /** The guard that the call really goes through, if there is one. */
-  current?: Guard;
-}
-
 /** By transaction: the collections that it has written through a guard. */
 const written = new WeakMap<object, Set<string>>();
 
@@ -46,7 +37,11 @@ export function dry(guard: Guard): Guard {
   return { ...guard, isDry: true, isRaw: false, stamps: {}, amend: () => undefined, around: undefined };
 }
 
-export async function judge({ guard, baseline, current }: Sides, asked: Asked): Promise<Finding> {
+/**
+ * `guard` has the policy to judge by. `baseline` gives what the call really gets, and `current` is the guard that it really
+ * goes through, if there is one.
+ */
+export async function judge(guard: Guard, asked: Asked, baseline: Reader, current?: Guard): Promise<Finding> {
   const stop = new AbortController();
   const callOf = (own: Guard): Call => {
     const call = begin(dry(own), asked.method, asked.options, capturePayload(own, asked.method));
@@ -56,31 +51,29 @@ export async function judge({ guard, baseline, current }: Sides, asked: Asked): 
   };
   const isBlind = missesOwnWrites(guard, asked);
   let [call, timer]: [Call?, NodeJS.Timeout?] = [];
-  const late = new Promise<Finding>((resolve) => {
+  const late = new Promise<Outcome>((resolve) => {
     timer = setTimeout(() => {
-      resolve(() => undetermined(`judging took over ${LONGEST_MS} ms`));
+      resolve(undetermined(`judging took over ${LONGEST_MS} ms`));
       stop.abort();
     }, LONGEST_MS);
   });
-  let finding: Finding;
+  let found: Finding | Outcome;
   try {
     call = callOf(guard);
-    finding = await Promise.race([
-      find(call, asked, accountedFor(guard, baseline), current && (() => callOf(current))),
-      late,
-    ]);
+    const finding = find(call, asked, accountedFor(guard, baseline), current && (() => callOf(current)));
+    found = await Promise.race([finding, late]);
   } catch (error) {
     const outcome = outcomeOfError(guard, error);
     // These do not depend on any document.
     if (error instanceof QueryError || error instanceof PayloadError)
       return () => ({ ...outcome, roles: call?.roles ?? [] });
-    finding = () => outcome;
+    found = outcome;
   } finally {
     clearTimeout(timer);
   }
   const roles = call?.roles ?? [];
-  const unseen = undetermined("it depends on what its transaction has written");
-  return (count) => ({ ...(isBlind ? unseen : finding(count)), roles });
+  if (isBlind) found = undetermined("it depends on what its transaction has written");
+  return (count) => ({ ...(typeof found === "function" ? found(count) : found), roles });
 }
 
 export function outcomeOfError({ rules }: Pick<Guard, "rules">, error: unknown): Outcome {
@@ -88,16 +81,12 @@ export function outcomeOfError({ rules }: Pick<Guard, "rules">, error: unknown):
   return isRefusal ? refusal(error, rules) : undetermined("the server, a schema or a validator has failed");
 }
 
-async function find(call: Call, asked: Asked, baseline: Reader, current?: () => Call): Promise<Finding> {
-  const always =
-    (outcome: Outcome): Finding =>
-    () =>
-      outcome;
+async function find(call: Call, asked: Asked, baseline: Reader, current?: () => Call): Promise<Finding | Outcome> {
   const { method, filter, change, options } = asked;
   if (isWrite(method)) {
     const returns = method.startsWith("findOneAnd") ? ((options as Options)?.returnDocument ?? "before") : undefined;
     const own = change && returns ? { ...asked, change: { ...change, returns } } : asked;
-    return always(await judgeWrite(call, own, baseline, current));
+    return judgeWrite(call, own, baseline, current);
   }
   const comparison = new Comparison(call, baseline);
   switch (method) {
@@ -105,15 +94,15 @@ async function find(call: Call, asked: Asked, baseline: Reader, current?: () => 
     case "findOne":
       return comparison.find(filter);
     case "distinct":
-      return always(await comparison.distinct(asked.key, filter));
+      return comparison.distinct(asked.key, filter);
     case "aggregate":
-      return always(await comparison.aggregate(asked.stages));
+      return comparison.aggregate(asked.stages);
     case "watch":
       planWatch(call, asked.stages);
       await requireImages(call);
-      return always(undetermined("the events of a stream are not judged"));
+      return undetermined("the events of a stream are not judged");
     default:
-      return always(comparison.outcomeOf([await comparison.count(filter)]));
+      return comparison.outcomeOf([await comparison.count(filter)]);
   }
 }
 

@@ -132,21 +132,26 @@ export class Reported {
     const { context } = this;
     const [name, options] = [this.#name, { ...(this.options as CollectionOptions), raw: false }];
     const isReported = this.#core.has(name);
-    const circumstances = { context, name, options, reached, baseline: context.db.collection(name, options) };
+    const circumstances = {
+      context,
+      name,
+      options,
+      reached,
+      isReported,
+      baseline: context.db.collection(name, options),
+    };
     let found: Promise<(Finding | undefined)[]> | undefined;
     let guard: Guard | undefined;
     try {
       // The guard's own methods read the arguments, and refuse what they lack.
       guard = dry(guardFor(context, name, options, isReported ? this.#core : this.#core.reporting.candidate));
-      guard.around = (asked) => ((found = findings(circumstances, asked, isReported)), Promise.reject(JUDGED));
+      guard.around = (asked) => ((found = findings(circumstances, asked)), Promise.reject(JUDGED));
       const given = context.translate?.(call.method, call.given) ?? call.given;
       if (call.method === "watch")
-        return await findings(circumstances, { method: "watch", stages: given[0], options: given[1] }, isReported);
+        return await findings(circumstances, { method: "watch", stages: given[0], options: given[1] });
       const collection = new GuardedCollection(guard);
-      const result = replayed(
-        Reflect.get(collection, call.method).apply(collection, given),
-        call.steps.filter(([step]) => step !== "map"),
-      );
+      const steps = call.steps.filter(([step]) => step !== "map");
+      const result = replayed(Reflect.get(collection, call.method).apply(collection, given), steps);
       await (result.hasNext?.() ?? result);
     } catch (error) {
       const outcome = guard ? outcomeOfError(guard, error) : refusal(error);
