@@ -35,7 +35,7 @@ export interface Asked {
 type Amended = Outcome & Partial<Pick<Decision, "mode" | "candidate">>;
 
 /** One collection, for one user. */
-export interface Guard extends Terms {
+export interface Guard extends Omit<Terms, "trusting"> {
   rules: Rules;
   /** Only `server/execute.ts` sends commands through these two. */
   db: Pick<Db, "databaseName" | "options" | "client">;
@@ -59,7 +59,7 @@ export interface Guard extends Terms {
 }
 
 export function guardOf(terms: Terms, givenDb: Db, name: string, payload: AccessPayload, given: unknown): Guard {
-  const { core, trusting, isReadOnly, comment } = terms;
+  const { core, isReadOnly, comment } = terms;
   const rules = core.rules(name);
   const driver = driverOf(givenDb);
   const db = accepting(givenDb, driver);
@@ -72,7 +72,7 @@ export function guardOf(terms: Terms, givenDb: Db, name: string, payload: Access
     collectionOptions = { ...collectionOptions, raw: false, ...(isStale && { readConcern: { level: "local" } }) };
     collection = db.collection(name, collectionOptions);
   }
-  return { core, trusting, isReadOnly, comment, rules, db, driver, collection, collectionOptions, isRaw, payload };
+  return { core, isReadOnly, comment, rules, db, driver, collection, collectionOptions, isRaw, payload };
 }
 
 /** Drivers before 6.11 lack the option, and the latest ones ignore it. */

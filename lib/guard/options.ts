@@ -82,7 +82,6 @@ export function runsValidators(method: Method): boolean {
   return isWrite(method) || ["permissions", "canInsert", "explainInsert"].includes(method);
 }
 
-const STALE_COPIES = "on a sharded cluster it reads stale copies, with their old owners";
 const INDEX_LEAK = "an index's keys and bounds can reveal hidden fields";
 export const UNSAFE = new Map([
   ["explain", "its statistics describe hidden documents"],
@@ -117,15 +116,18 @@ export function checked(given: unknown, names: readonly string[], taker: string,
   for (const [name, original] of Object.entries(given)) {
     if (original === undefined) continue;
     const path = `${at}.${name}`;
-    if (names.includes(name)) {
-      const value = privateCopy(name, original, path);
-      if (isUsed(name, value, path)) options[name] = value;
-    } else if (original !== false || !OFF_BY_DEFAULT.has(name)) {
+    if (!names.includes(name)) {
+      if (original === false && OFF_BY_DEFAULT.has(name)) continue;
       const danger = UNSAFE.get(name);
       if (danger) throw new QueryError("UNSAFE_QUERY", `${name} is refused: ${danger}`, path);
-      const message = `${taker} does not take this option; it takes ${names.join(", ")}`;
-      throw new QueryError("UNSUPPORTED_OPTION", message, path);
+      throw new QueryError(
+        "UNSUPPORTED_OPTION",
+        `${taker} does not take this option; it takes ${names.join(", ")}`,
+        path,
+      );
     }
+    const value = privateCopy(name, original, path);
+    if (isUsed(name, value, path)) options[name] = value;
   }
   return options;
 }
@@ -137,7 +139,11 @@ function isUsed(name: string, value: any, path: string): boolean {
   switch (name) {
     case "readConcern":
       if ((value?.level ?? value) !== "available") return true;
-      throw new QueryError("UNSAFE_QUERY", `available is refused: ${STALE_COPIES}`, path);
+      throw new QueryError(
+        "UNSAFE_QUERY",
+        "available is refused: on a sharded cluster it reads stale copies, with their old owners",
+        path,
+      );
     case "prefilter":
     case "upsert":
       if (typeof value === "boolean") return true;

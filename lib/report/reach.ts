@@ -44,10 +44,12 @@ async function followViews(core: Core, db: Db, names: string[]): Promise<void> {
   // A Set's iterator also visits what is added on the way.
   for (const name of reached) {
     for (const source of await sourcesOf(core, db, name)) {
-      if (!core.letsThrough(source)) {
-        const message = `"${name}" is a view that reads "${source}", which is enforced`;
-        throw new QueryError("UNSAFE_QUERY", message, "collection");
-      }
+      if (!core.letsThrough(source))
+        throw new QueryError(
+          "UNSAFE_QUERY",
+          `"${name}" is a view that reads "${source}", which is enforced`,
+          "collection",
+        );
       reached.add(source);
     }
   }

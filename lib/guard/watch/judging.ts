@@ -78,8 +78,11 @@ export async function throughStages({ call, plan }: Watch, events: Document[]): 
   let taken = 0;
   const kept = events.map((event) => (results[taken]?._id?._data === event._id._data ? results[taken++] : undefined));
   if (taken === results.length) return kept;
-  const message = "the stages must leave an event's _id as it is: it is the resume token";
-  throw new QueryError("INVALID_QUERY", message, "pipeline");
+  throw new QueryError(
+    "INVALID_QUERY",
+    "the stages must leave an event's _id as it is: it is the resume token",
+    "pipeline",
+  );
 }
 
 /** For a command other than the stream's own. It is outside the stream's session, and has the whole time limit. */
