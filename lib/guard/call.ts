@@ -97,7 +97,7 @@ export function transactionOf(options: unknown): Transaction | undefined {
   return session?.inTransaction?.() ? session.transaction : undefined;
 }
 
-/** See `write/verified.ts`. */
+/** Collects what a write changes, for `write/verify.ts`. */
 export interface Changes {
   addInserted(ids: unknown[]): void;
   addChanged(isDelete: boolean, id: unknown, row: Uint8Array): void;
@@ -111,21 +111,21 @@ class State {
   hookMs = 0;
   /** See `hooks/run.ts`. */
   readonly slowAnswers = new Map<string, { answer: unknown }>();
-  /** Those that cost a transaction, and that no later attempt has asked for. */
+  /** Slow answers that cost a transaction, and that no later attempt has used. */
   readonly unusedAnswers = new Set<object>();
-  /** The server has said so, as it does of a capped collection. */
+  /** The server has refused one, as it does for a capped collection. */
   allowsNoTransaction = false;
   droppedTransactions = 0;
   heedsTimeout: boolean | undefined;
   /** See `server/sharding.ts`. Null where the server is no router, and undefined until that is known. */
   documentKeys: Cluster["documentKeys"] | null | undefined;
-  /** The router's. */
+  /** Set only behind a router. */
   wireVersion = 0;
   /** For the commands that any shard can answer: a filter that matches nothing, and leads to one that the call needs anyway. */
   routing: Document | undefined;
-  /** The one that it began in. */
+  /** The transaction that the call began in. */
   callersTransaction: Transaction | undefined;
-  /** Those that its checks have found, once there has been one. */
+  /** The roles that its checks have found. Undefined before the first check. */
   roles: Set<string> | undefined;
   /** What the current attempt writes, where the collection has `verify`. */
   toVerify: Changes | undefined;
@@ -141,11 +141,11 @@ export class Call {
     /** The caller's, even while `options` has one of ours. */
     readonly callerSession: ClientSession | null | undefined = options.session,
     readonly state = new State(),
-    /** Their owner, while the call has transactions of its own. */
+    /** Present while the call runs transactions of its own. */
     readonly transactions?: Transactions,
   ) {}
 
-  /** For a request of its own. */
+  /** With a copy of the encoder, for one request to the core. */
   boundUser(): BoundUser {
     return { user: this.payload.user, encoder: this.payload.encoder.copy() };
   }
@@ -155,7 +155,7 @@ export class Call {
     for (const verdict of verdicts) if (verdict?.role) roles.add(verdict.role);
   }
 
-  /** Those that decided its documents. Where none was checked, those that the payload leaves possible. */
+  /** The roles that decided its documents. Where none was checked, those that the payload leaves possible. */
   get roles(): string[] {
     const { guard, state, payload } = this;
     try {
@@ -172,7 +172,7 @@ export class Call {
     return this.options.session?.inTransaction() ?? false;
   }
 
-  /** The caller has given up its transaction during the check. A write would stand by itself, or land in the next one. */
+  /** The caller has given up its transaction during the check. A write would commit by itself, or join the next one. */
   get hasLostTransaction(): boolean {
     const first = this.state.callersTransaction;
     if (!first || !this.callerSession || this.options.session !== this.callerSession) return false;
@@ -204,7 +204,7 @@ export class Call {
     return new Call(this.guard, { ...this.options, session: undefined }, this.payload, null, this.state);
   }
 
-  /** Lets other work run, if this call has kept the event loop for a while. It ends a call that is over. */
+  /** Lets other work run, if this call has kept the event loop for a while. It throws if the call is aborted or out of time. */
   async giveWay(): Promise<void> {
     this.options.signal?.throwIfAborted();
     const { MongoOperationTimeoutError } = this.guard.driver.classes;

@@ -7,7 +7,7 @@ import { AuthorizationError, PayloadError, RolepipeError, SchemaError, warn } fr
 
 const decisions = channel("rolepipe:decision");
 const failedListeners = new WeakSet<object>();
-/** Their words are the application's, and can quote anything. */
+/** The application words these issues, so they can quote anything. */
 export const issuesOfValidators = new WeakSet<UnauthorizedDocument["issues"][number]>();
 
 export type Outcome = Pick<Decision, "outcome" | "code" | "reason" | "hidden" | "unstamped"> & { roles?: string[] };

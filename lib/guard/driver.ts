@@ -17,7 +17,7 @@ export type DriverModule = typeof installed;
 export interface Driver {
   /** For the errors that are thrown in its name. */
   classes: DriverModule;
-  /** The data with BSON values that it can send, and that its user knows. */
+  /** Converts the data's BSON values to this copy's classes. */
   own<T>(data: T): T;
 }
 
@@ -32,7 +32,7 @@ export function driverOf(db: Db): Driver {
   return drivers.get(db.constructor)!;
 }
 
-/** For a caller that has the module in hand. */
+/** Registers a copy whose module the caller has. */
 export function introduce(module: DriverModule): void {
   drivers.set(module.Db, withModule(module));
 }

@@ -52,7 +52,7 @@ export interface Guard extends Omit<Terms, "trusting"> {
   beforeWriting?: Promise<unknown> | undefined;
   /** Changes the event of each call, or keeps it back. */
   amend?: (outcome: Outcome) => Amended | undefined;
-  /** Stands around each call that gives a promise or a cursor. `proceed` carries that out, with some guard. */
+  /** Wraps each call that gives a promise or a cursor. `proceed` carries that out, with some guard. */
   around?: (<T>(asked: Asked, proceed: (guard: Guard) => Promise<T>) => Promise<T>) | undefined;
   /** For a guard that makes one call, whose maker wants to learn the stamps that it writes. */
   stamps?: { create?: [string, unknown][]; update?: [string, unknown][] };

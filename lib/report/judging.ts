@@ -22,7 +22,7 @@ const written = new WeakMap<object, Set<string>>();
 
 /**
  * Only a write has to wait for its judging, which must see the documents as they were. In a transaction it need not, since
- * nobody else sees it yet. Nor may it: the transaction could end meanwhile, and the write would then stand by itself.
+ * nobody else sees it yet. Nor may it: the transaction could end meanwhile, and the write would then commit by itself.
  */
 export function waitsForJudging(method: string, options: unknown): boolean {
   return isWrite(method) && !transactionOf(options);
@@ -45,7 +45,7 @@ export async function judge(guard: Guard, asked: Asked, baseline: Reader, curren
   const stop = new AbortController();
   const callOf = (own: Guard): Call => {
     const call = begin(dry(own), asked.method, asked.options, capturePayload(own, asked.method));
-    // It sends nothing, so it also lacks the caller's session and time limits.
+    // It writes nothing, and runs outside the caller's session and time limits.
     const unset = { session: undefined, timeoutMS: undefined, maxTimeMS: LONGEST_MS, signal: stop.signal };
     return call.with(unset).outside();
   };

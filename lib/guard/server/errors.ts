@@ -176,7 +176,7 @@ class Rebuilder {
   }
 }
 
-/** They lead to the caller's own line, which those of a new error may no longer reach. */
+/** The original frames lead to the caller's line, which a new error's may not reach. */
 function framesOf({ stack = "", message }: Error): string {
   const start = stack.indexOf(`: ${message}\n    at `);
   return start < 0 ? "" : stack.slice(start + message.length + 2);

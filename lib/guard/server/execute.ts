@@ -78,7 +78,7 @@ export function executeWrite<T>(
 }
 
 /** For a read that the driver does not retry, or not often enough to outlast an election. */
-export async function ridingOutages<T>(read: () => Promise<T>, mostAttempts: number): Promise<T> {
+export async function retryingOutages<T>(read: () => Promise<T>, mostAttempts: number): Promise<T> {
   for (let attempt = 1; ; attempt++) {
     try {
       return await read();

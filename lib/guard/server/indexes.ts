@@ -8,7 +8,7 @@ import { Encoder, Mode, NO_TEXT } from "../../wire/encode";
 import type { Call } from "../call";
 import { type Options, pick } from "../options";
 import { hasCode } from "./codes";
-import { aggregate, execute, ridingOutages } from "./execute";
+import { aggregate, execute, retryingOutages } from "./execute";
 
 const KEPT_MS = 60_000;
 /** An app can have a database for each tenant. */
@@ -57,7 +57,7 @@ export async function listIndexes(call: Call, readPreference?: "primary"): Promi
     );
   let listed: Document[] | undefined;
   try {
-    listed = (await ridingOutages(ask, 2)).cursor.firstBatch;
+    listed = (await retryingOutages(ask, 2)).cursor.firstBatch;
   } catch (error) {
     call.options.signal?.throwIfAborted();
     if (hasCode(error, "NamespaceNotFound")) listed = [];

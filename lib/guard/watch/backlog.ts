@@ -1,7 +1,7 @@
 // The events of one batch of the server's, until they are delivered.
 //
 // A relation must hold when its event is delivered, and yet lookups must serve many events. So a judgement that rests
-// on one is good only until the event loop turns, and the next one takes about as many rows as the reader got through.
+// on one expires when the event loop turns, and the next one covers about as many rows as the reader consumed.
 
 import type { Document } from "mongodb";
 import { RolepipeError } from "../../errors";

@@ -10,7 +10,7 @@ import { EXACT } from "../../wire/values";
 import { Call } from "../call";
 import { consult, lookupRunner } from "../server/lookups";
 import { DECODING, pick } from "../options";
-import { aggregate, ridingOutages } from "../server/execute";
+import { aggregate, retryingOutages } from "../server/execute";
 
 /** The driver resumes a change stream after an election, whatever `retryReads` says. These reads must last as long. */
 const MOST_ATTEMPTS = 5;
@@ -44,7 +44,7 @@ export async function judge(watch: Watch, rows: Uint8Array[]): Promise<Judgement
   };
   // Of the primary's newest data, so that a revocation holds at once.
   const run: RunWanted = (wanted) =>
-    ridingOutages(() => lookupRunner(besideStream(call), "check")(wanted), MOST_ATTEMPTS);
+    retryingOutages(() => lookupRunner(besideStream(call), "check")(wanted), MOST_ATTEMPTS);
   const answers: Uint8Array[] = [];
   const given = { encoder: payload.encoder, rows: Buffer.concat(rows), answers };
   const { reply } = await consult(call, "judgeChanges", request, run, given);
@@ -73,7 +73,7 @@ export async function throughStages({ call, plan }: Watch, events: Document[]): 
   };
   const pipeline = [...plan.start, ...rows, ...plan.onEvents];
   const read = (): Promise<Document[]> => aggregate(besideStream(call), "check", pipeline, command).toArray();
-  const results = await ridingOutages(read, MOST_ATTEMPTS);
+  const results = await retryingOutages(read, MOST_ATTEMPTS);
   // The stages keep the order. Two events can share a token that has only their time.
   let taken = 0;
   const kept = events.map((event) => (results[taken]?._id?._data === event._id._data ? results[taken++] : undefined));

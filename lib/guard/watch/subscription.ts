@@ -7,7 +7,7 @@ import { pick } from "../options";
 import type { Watch } from "./judging";
 import { hasOnlyTime, type Row, Source, textOf, type Token } from "./source";
 
-/** What may wait for a reader, beside the batch that is added to it. */
+/** The most that is queued for one reader, before another batch is added. */
 const [MOST_ROWS, MOST_BYTES] = [1000, 16_000_000];
 /** A cursor that nobody has read for longer may be far behind. */
 const LONGEST_REST_MS = 2000;
@@ -145,7 +145,7 @@ export class Subscription {
     await this.#leave();
   }
 
-  /** To the cursor on offer, if that will give all that is still to come. Otherwise its own may become that. */
+  /** Moves to the offered cursor, if that will miss none of its changes. Where none is current, it offers its own. */
   #move(): void {
     if (this.#request === undefined || !this.#position) return;
     const other = this.#offered.get(this.#request);
