@@ -1,14 +1,23 @@
-//! A role's filter as text, with its placeholders by name and never by value.
+//! Roles and their filters as messages quote them. A placeholder is given by name, and never by value.
 
-use crate::config::Policy;
+use crate::config::{Policy, Role};
 use crate::filter::fields::How;
 use crate::filter::{Filter, Test};
 use crate::value::Value;
 use crate::value::operator::Operator;
+use itertools::Itertools;
+use std::fmt;
+
+/// Its label, in quotes.
+impl fmt::Display for Role {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "\"{}\"", self.label())
+    }
+}
 
 impl Policy {
     pub(super) fn describe(&self, filter: &Filter) -> String {
-        let each = |parts: &[Filter]| joined(parts.iter().map(|part| self.describe(part)));
+        let each = |parts: &[Filter]| parts.iter().map(|part| self.describe(part)).join(", ");
         match filter {
             Filter::And(parts) => format!("{{ $and: [{}] }}", each(parts)),
             Filter::Or(parts) => format!("{{ $or: [{}] }}", each(parts)),
@@ -19,11 +28,7 @@ impl Policy {
             }
             Filter::Comparison(index) => {
                 let comparison = &self.symbols.comparisons[*index];
-                format!(
-                    "{{ {}: [{}] }}",
-                    comparison.operator(),
-                    joined(comparison.operands().map(|v| self.text(v)))
-                )
+                format!("{{ {}: [{}] }}", comparison.operator(), self.texts(comparison.operands()))
             }
             Filter::Fields(comparison) => {
                 let (operator, left, right) =
@@ -48,7 +53,7 @@ impl Policy {
             Value::Field(field) => format!("\"${field}\""),
             Value::Outer(field) => format!("\"$$DOC.{field}\""),
             Value::Operation(operator, operands) => {
-                let operands = joined(operands.iter().map(|one| self.text(one)));
+                let operands = self.texts(operands);
                 match operator.name() {
                     Some(name) => format!("{{ {name}: [{operands}] }}"),
                     None if *operator == Operator::List => format!("[{operands}]"),
@@ -56,16 +61,19 @@ impl Policy {
                 }
             }
             Value::Now => "\"$$NOW\"".to_owned(),
-            Value::Array(items) => format!("[{}]", joined(items.iter().map(|item| self.text(item)))),
+            Value::Array(items) => format!("[{}]", self.texts(items)),
             Value::Doc(fields) => {
-                format!("{{ {} }}", joined(fields.iter().map(|(key, v)| format!("{key}: {}", self.text(v)))))
+                format!(
+                    "{{ {} }}",
+                    fields.iter().map(|(key, v)| format!("{key}: {}", self.text(v))).join(", ")
+                )
             }
             Value::Slot(slot) => self.constants.get(slot.index).map_or_else(String::new, ToString::to_string),
             _ => "...".to_owned(),
         }
     }
-}
 
-fn joined(parts: impl IntoIterator<Item = String>) -> String {
-    parts.into_iter().collect::<Vec<_>>().join(", ")
+    fn texts<'v>(&self, values: impl IntoIterator<Item = &'v Value>) -> String {
+        values.into_iter().map(|value| self.text(value)).join(", ")
+    }
 }

@@ -6,6 +6,7 @@ use super::vocabulary::{expansion, is_variable, marked_operator, names_user, ope
 use crate::config::Policy;
 use crate::value::Value;
 use bson::Bson;
+use itertools::Itertools;
 
 pub const CONSTANT_CONDITION: &str = "$expr takes text or an object without operators as true, for every document. Write a \
     comparison, as in { $eq: [\"$owner\", \"%%user.id\"] }";
@@ -13,13 +14,12 @@ pub const SYMBOL_KEY: &str =
     "a symbol as a key is left out, with its value. Write an operator as a string, as in $or or $ne";
 
 pub fn of_collection(name: &str) -> Option<String> {
-    odd_in_path(name).map(|odd| {
-        format!(
-            "\"{}\" is one collection's name as it stands, and {odd:?} has no meaning in it. Write each collection's \
-             own name, as db.collection() takes it",
-            shortened(name)
-        )
-    })
+    let odd = odd_in_path(name)?;
+    Some(format!(
+        "\"{}\" is one collection's name as it stands, and {odd:?} has no meaning in it. Write each collection's \
+         own name, as db.collection() takes it",
+        shortened(name)
+    ))
 }
 
 fn not_an_operator(name: &str, ours: &str) -> String {
@@ -61,7 +61,7 @@ fn plain_path(path: &str) -> String {
     let names = path.split(['.', '[', ']']).map(|name| name.trim_matches(['\'', '"']));
     let is_plain =
         |name: &&str| name.contains(|one: char| !one.is_ascii_digit()) && odd_in_path(name).is_none();
-    names.filter(is_plain).collect::<Vec<_>>().join(".")
+    names.filter(is_plain).join(".")
 }
 
 /// For a `"$name"` in a comparison, without its `$`.

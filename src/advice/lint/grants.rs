@@ -8,33 +8,24 @@ use crate::path;
 use crate::value::Fields;
 use std::collections::BTreeSet;
 
-/// The property of `relation` by which a writer of its `target` can take `role`, and the message.
-pub fn writable_target(
-    policy: &Policy,
-    role: &Role,
-    relation: &Relation,
-    target: &Collection,
-) -> Option<(&'static str, String)> {
-    let role = role.label();
-    let by_key = if relation.is_keyless() {
-        joinable(role, relation, target)
-    } else if names_by_id(relation) {
-        None
-    } else {
-        writable_key(role, relation, target)
+/// A way for a writer of the relation's target to take `role`.
+pub fn writable_target(policy: &Policy, role: &Role, relation: &Relation, at: &str) -> Option<Warning> {
+    let target = policy.collections.get(&relation.target)?;
+    let warning = |property: &str, message: Option<String>| {
+        Some(Warning::new("WRITABLE_TARGET_FIELD", format!("{at}.{property}"), message?))
     };
-    (by_key.map(|message| ("targetField", message)))
-        .or_else(|| Some(("targetFilter", writable_filter(policy, role, relation, target)?)))
-        .or_else(|| Some(("parentField", writable_parent(policy, role, relation, target)?)))
+    // A target is in the user's way where its absence grants.
+    if relation.is_absent && !role.restricts() {
+        return warning("absent", removable(policy, role, relation, target));
+    }
+    let by_key = if relation.is_keyless() { joinable } else { writable_key };
+    warning("targetField", by_key(role, relation, target))
+        .or_else(|| warning("targetFilter", writable_filter(policy, role, relation, target)))
+        .or_else(|| warning("parentField", writable_parent(policy, role, relation, target)))
 }
 
 /// For a relation with `absent`: a role by which the very user whom a target keeps out could change or delete it.
-pub fn removable_target(
-    policy: &Policy,
-    role: &Role,
-    relation: &Relation,
-    target: &Collection,
-) -> Option<String> {
+fn removable(policy: &Policy, role: &Role, relation: &Relation, target: &Collection) -> Option<String> {
     let (by_user, _) = relation.target_filter.split(|part| reads_payload(policy, part));
     let naming_user = by_user.roots();
     let can_remove = |writer: &&Role| {
@@ -44,11 +35,10 @@ pub fn removable_target(
             && (writer.can_delete || relation.target_roots().iter().any(can_change))
             && may_hold_for(policy, &writer.filter, &naming_user)
     };
-    let writer = target.roles.iter().find(can_remove)?.label();
+    let writer = target.roles.iter().find(can_remove)?;
     Some(format!(
-        "\"{writer}\" may change or delete the document of {} that keeps a user from the role \"{}\", and that user can have it",
-        target.name,
-        role.label()
+        "{writer} may change or delete the document of {} that keeps a user from the role {role}, and that user can have it",
+        target.name
     ))
 }
 
@@ -67,7 +57,7 @@ fn names_by_id(relation: &Relation) -> bool {
     relation.pairs.iter().any(|pair| pair.target == "_id")
 }
 
-fn writable_key(role: &str, relation: &Relation, target: &Collection) -> Option<String> {
+fn writable_key(role: &Role, relation: &Relation, target: &Collection) -> Option<String> {
     let writes = |writer: &Role, field: &str| {
         let (permissions, root) = (&writer.permissions, path::root(field));
         let is_given = |stamps: &Fields| stamps.iter().all(|(name, _)| name != root);
@@ -95,16 +85,16 @@ fn writable_key(role: &str, relation: &Relation, target: &Collection) -> Option<
         let open = fields.find(|field| path::root(field) != "_id" && writes(writer, field));
         open.filter(|_| !relation.pairs.iter().any(is_held))
     };
-    let (writer, field) =
-        target.roles.iter().find_map(|writer| Some((writer.label(), open_field(writer)?)))?;
+    let mut writers = target.roles.iter().filter(|_| !names_by_id(relation));
+    let (writer, field) = writers.find_map(|writer| Some((writer, open_field(writer)?)))?;
     let (target, root) = (&target.name, path::root(field));
     Some(format!(
-        "\"{writer}\" may write {target}.{root}, and so take the role \"{role}\" on any document whose key it knows"
+        "{writer} may write {target}.{root}, and so take the role {role} on any document whose key it knows"
     ))
 }
 
 /// Under a relation without fields, any target will do.
-fn joinable(role: &str, relation: &Relation, target: &Collection) -> Option<String> {
+fn joinable(role: &Role, relation: &Relation, target: &Collection) -> Option<String> {
     let wanted = relation.target_filter.roots();
     let may_join = |writer: &&Role| {
         writer.relations.is_empty()
@@ -112,15 +102,15 @@ fn joinable(role: &str, relation: &Relation, target: &Collection) -> Option<Stri
             && wanted.iter().all(|root| writer.permissions.allows_in(CREATE, root))
             && !writer.filter.leaves().iter().any(|leaf| matches!(leaf, Filter::Comparison(_)))
     };
-    let writer = target.roles.iter().find(may_join).filter(|_| relation.target_roles.is_none())?.label();
+    let writer = target.roles.iter().find(may_join).filter(|_| relation.target_roles.is_none())?;
     Some(format!(
-        "\"{writer}\" may create documents in {}, and so take the role \"{role}\" on every document",
+        "{writer} may create documents in {}, and so take the role {role} on every document",
         target.name
     ))
 }
 
 /// A link row, such as a membership, that its own user may change until it passes `targetFilter`.
-fn writable_filter(policy: &Policy, role: &str, relation: &Relation, target: &Collection) -> Option<String> {
+fn writable_filter(policy: &Policy, role: &Role, relation: &Relation, target: &Collection) -> Option<String> {
     let whole = Filter::and(relation.conditions().cloned());
     let (by_user, conditions) = whole.split(|part| reads_payload(policy, part));
     let is_own_row = |writer: &Role| match writer.relations.is_empty() {
@@ -144,15 +134,14 @@ fn writable_filter(policy: &Policy, role: &str, relation: &Relation, target: &Co
     let mut pairs = writers.flat_map(|writer| conditions.roots().into_iter().map(move |root| (writer, root)));
     let (writer, root) = pairs.find(|(writer, root)| *root != "_id" && is_free(writer, root))?;
     Some(format!(
-        "\"{}\" may write {}.{root} in the user's own row, and so take the role \"{role}\". Make \"{root}\" read-only, or \
+        "{writer} may write {}.{root} in the user's own row, and so take the role {role}. Make \"{root}\" read-only, or \
          limit it with after",
-        writer.label(),
         target.name
     ))
 }
 
 /// A tree in which any user may move any document, and so hang it under one of their own.
-fn writable_parent(policy: &Policy, role: &str, relation: &Relation, target: &Collection) -> Option<String> {
+fn writable_parent(policy: &Policy, role: &Role, relation: &Relation, target: &Collection) -> Option<String> {
     let root = path::root(relation.parent_path.as_deref()?);
     let writer = target.roles.iter().find(|writer| {
         writer.relations.is_empty()
@@ -160,8 +149,7 @@ fn writable_parent(policy: &Policy, role: &str, relation: &Relation, target: &Co
             && writer.permissions.allows_in(UPDATE, root)
     })?;
     Some(format!(
-        "every user gets \"{}\", which may write {}.{root}, and so take the role \"{role}\" on any branch",
-        writer.label(),
+        "every user gets {writer}, which may write {}.{root}, and so take the role {role} on any branch",
         target.name
     ))
 }
@@ -196,11 +184,10 @@ pub fn transferable_key(policy: &Policy, collection: &Collection, role: &Role) -
     let key =
         keys.find(|key| *key != "_id" && role.permissions.allows_in(UPDATE, key) && !limited.contains(key))?;
     let message = format!(
-        "\"{}\" may set \"{key}\" to anything, and so move a document to any user or tenant. Unless it is meant to \
-         hand documents over, {remedy}, or make \"{key}\" read-only",
-        role.label()
+        "{role} may set \"{key}\" to anything, and so move a document to any user or tenant. Unless it is meant to \
+         hand documents over, {remedy}, or make \"{key}\" read-only"
     );
-    Some(Warning::new("TRANSFERABLE_KEY", &format!("{}.{property}", role.at), message))
+    Some(Warning::new("TRANSFERABLE_KEY", format!("{}.{property}", role.at), message))
 }
 
 fn reads_payload(policy: &Policy, filter: &Filter) -> bool {

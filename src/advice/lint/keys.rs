@@ -15,30 +15,25 @@ pub fn needing_strict(policy: &Policy, role: &Role) -> Vec<Warning> {
              strict: true to let it grant",
             shortened(key)
         );
-        Warning { fails_open: false, ..Warning::new("KEY_NEEDS_STRICT", &at, message) }
+        Warning { fails_open: false, ..Warning::new("KEY_NEEDS_STRICT", at, message) }
     };
-    let fields = role
-        .field_rules
-        .held_back()
-        .into_iter()
-        .map(|key| warning(child(&child(&role.at, "fields"), &key), &key));
-    let own = [("filter", &role.filter)].into_iter().chain(role.after.iter().map(|after| ("after", after)));
-    let own = own.map(|(property, filter)| (child(&role.at, property), filter));
-    let of_targets = role
-        .placed_relations()
-        .flat_map(|(at, one)| one.conditions().map(move |filter| (child(&at, "targetFilter"), filter)));
-    let filters = own.chain(of_targets).filter(|_| !policy.is_strict && !role.restricts());
-    let in_filters =
-        filters.flat_map(|(at, filter)| keyed_paths(filter).into_iter().map(move |path| (at.clone(), path)));
-    fields.chain(in_filters.map(|(at, path)| warning(at, &policy.symbols.written(path)))).collect()
-}
-
-fn keyed_paths(filter: &Filter) -> BTreeSet<&str> {
-    let mut paths = BTreeSet::new();
-    filter.walk(&mut |part, _| {
-        if let Part::Path(path) = part {
-            paths.extend(path.contains(ANY).then_some(path));
-        }
-    });
-    paths
+    let of_field = |key: &String| warning(child(&child(&role.at, "fields"), key), key);
+    let mut warnings: Vec<Warning> = role.field_rules.held_back().iter().map(of_field).collect();
+    if policy.is_strict || role.restricts() {
+        return warnings;
+    }
+    let mut check = |at: String, filter: &Filter| {
+        let mut keyed = BTreeSet::new();
+        filter.walk(&mut |part, _| match part {
+            Part::Path(path) if path.contains(ANY) => _ = keyed.insert(path),
+            _ => {}
+        });
+        warnings.extend(keyed.into_iter().map(|path| warning(at.clone(), &policy.symbols.written(path))));
+    };
+    check(child(&role.at, "filter"), &role.filter);
+    role.after.iter().for_each(|after| check(child(&role.at, "after"), after));
+    for (at, relation) in role.placed_relations() {
+        relation.conditions().for_each(|filter| check(child(&at, "targetFilter"), filter));
+    }
+    warnings
 }

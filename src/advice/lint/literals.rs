@@ -13,28 +13,24 @@ pub fn of_reference_in_element(path: &str) -> String {
 
 pub fn of_name(name: &str) -> Option<String> {
     let (before, placeholder) = name.split_once("%%")?;
-    if written_parts(name).iter().any(|(_, key)| key.is_some()) {
-        return Some(format!(
-            "\"{}\" is a name as it stands: only a key of fields or of a filter can take a key from the payload. Write the \
-             test as such a key",
-            shortened(name)
-        ));
-    }
-    if !before.trim_end_matches('{').is_empty() && !before.trim_end_matches('{').ends_with('.') {
-        return Some(format!(
-            "\"{}\" is a name as it stands: a placeholder cannot be a piece of one. Put the whole key in the payload, and \
-             write it as one part of the path, as in \"drafts.{{%%user.key}}\"",
-            shortened(name)
-        ));
-    }
-    let placeholder = placeholder.trim_end_matches('}');
-    let holder =
-        Some(before.trim_end_matches(['.', '{'])).filter(|holder| !holder.is_empty()).unwrap_or("field");
-    let [name, holder, placeholder] = [name, holder, placeholder].map(shortened);
-    Some(format!(
-        "\"{name}\" is a name as it stands: a placeholder is one whole part of a path, in braces, and only in a key of \
-         fields or of a filter. Write \"{holder}.{{%%{placeholder}}}\""
-    ))
+    let holder = before.trim_end_matches('{');
+    let problem = if written_parts(name).iter().any(|(_, key)| key.is_some()) {
+        "only a key of fields or of a filter can take a key from the payload. Write the test as such a key"
+            .to_owned()
+    } else if !holder.is_empty() && !holder.ends_with('.') {
+        "a placeholder cannot be a piece of one. Put the whole key in the payload, and write it as one part of the \
+         path, as in \"drafts.{%%user.key}\""
+            .to_owned()
+    } else {
+        let holder = holder.trim_end_matches(['.', '{']);
+        format!(
+            "a placeholder is one whole part of a path, in braces, and only in a key of fields or of a filter. Write \
+             \"{}.{{%%{}}}\"",
+            shortened(if holder.is_empty() { "field" } else { holder }),
+            shortened(placeholder.trim_end_matches('}'))
+        )
+    };
+    Some(format!("\"{}\" is a name as it stands: {problem}", shortened(name)))
 }
 
 /// `text` is compared with `field`.

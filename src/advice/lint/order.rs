@@ -9,14 +9,11 @@ use crate::path;
 
 pub fn shadowed<'r>(role: &Role, mut others: impl Iterator<Item = &'r Role>) -> Option<Warning> {
     let first = others.find(|other| implies(&role.filter, &other.filter) && has_relations_of(role, other))?;
-    let message = format!(
-        "\"{}\" is never used: \"{}\" {} and holds whenever it does",
-        role.label(),
-        first.label(),
-        if role.is_united { "bans" } else { "comes first" }
-    );
+    let how = if role.is_united { "bans" } else { "comes first" };
+    let message = format!("{role} is never used: {first} {how} and holds whenever it does");
+    let warning = Warning::new("SHADOWED_ROLE", role.at.clone(), message);
     // It fails open where the role that is never used was meant to restrict.
-    Some(Warning { fails_open: first.grants_more(role), ..Warning::new("SHADOWED_ROLE", &role.at, message) })
+    Some(Warning { fails_open: first.grants_more(role), ..warning })
 }
 
 /// Whether the relations of `other` hold whenever those of `role` do.
@@ -55,7 +52,19 @@ fn implies(narrow: &Filter, wide: &Filter) -> bool {
     }
 }
 
+/// The warning that `role` may update `root`, and so do what `gain` says.
+fn escalation(role: &Role, root: &str, gain: &str, remedy: &str) -> Warning {
+    let message = format!("{role} may update \"{root}\", and so {gain}. {remedy}, or limit it with after");
+    Warning::new("ROLE_ESCALATION", format!("{}.fields.{root}", role.at), message)
+}
+
 pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec<Warning> {
+    if !role.permissions.allows_any(UPDATE)
+        || !stronger.grants_more(role)
+        || is_out_of_reach(collection, role, stronger)
+    {
+        return Vec::new();
+    }
     // The write check lets the change through only if the new role could have made it too, or by `after`.
     let opens = |root: &&str| {
         let is_let_through = match &role.after {
@@ -66,29 +75,14 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
         };
         *root != "_id" && role.permissions.allows_in(UPDATE, root) && is_let_through
     };
-    let warn = |root| {
-        let message = format!(
-            "\"{}\" may update \"{root}\", and so give itself the stronger role \"{}\". Make \"{root}\" \
-             read-only, or limit it with after",
-            role.label(),
-            stronger.label()
-        );
-        Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
-    };
-    if !role.permissions.allows_any(UPDATE)
-        || !stronger.grants_more(role)
-        || is_out_of_reach(collection, role, stronger)
-    {
-        return Vec::new();
-    }
+    let gain = format!("give itself the stronger role {stronger}");
+    let warn = |root| escalation(role, root, &gain, &format!("Make \"{root}\" read-only"));
     let is_stamped = |root: &&str| collection.stamps.sets_on_update(root);
     let warn_of_stamp = |root| {
         let message = format!(
-            "any update by \"{}\" stamps \"{root}\", and so can give it the stronger role \"{}\"",
-            role.label(),
-            stronger.label()
+            "any update by {role} stamps \"{root}\", and so can give it the stronger role {stronger}"
         );
-        Warning::new("ROLE_ESCALATION", &format!("{}.stamps.update.{root}", collection.name), message)
+        Warning::new("ROLE_ESCALATION", format!("{}.stamps.update.{root}", collection.name), message)
     };
     // A condition that both roles have, such as the tenant, holds already, so no update can gain it.
     let is_shared = role.on_unknown() == OnUnknown::Skip;
@@ -105,12 +99,11 @@ pub fn escalations(collection: &Collection, role: &Role, stronger: &Role) -> Vec
     given.into_iter().filter(opens).map(warn).chain(stamped.into_iter().map(warn_of_stamp)).collect()
 }
 
-/// A denial that leaves the field which it hangs on writable can be lifted by those whom it binds.
+/// A user can lift a denial by updating a field that its condition reads.
 pub fn lifted_denials(collection: &Collection, role: &Role) -> Vec<Warning> {
     let mut warnings = Vec::new();
-    for (denying, denial) in
-        collection.roles.iter().filter(|_| role.is_united).filter_map(|one| Some((one, one.denial.as_ref()?)))
-    {
+    for denying in collection.roles.iter().filter(|_| role.is_united) {
+        let Some(denial) = &denying.denial else { continue };
         let rest = role.without([denial].into_iter());
         let is_free = |root: &&str| {
             collection.may_be_updated(root)
@@ -119,14 +112,10 @@ pub fn lifted_denials(collection: &Collection, role: &Role) -> Vec<Warning> {
                 && !role.after_roots().contains(root)
                 && !(role.must_get_role() && role.roots().contains(root))
         };
-        warnings.extend(denying.roots().into_iter().filter(is_free).filter(|_| role.grants_more(&rest)).map(|root| {
-            let message = format!(
-                "\"{}\" may update \"{root}\", and so lift the deny of {}. Deny Update on \"{root}\" too, or limit it with after",
-                role.label(),
-                denying.at
-            );
-            Warning::new("ROLE_ESCALATION", &format!("{}.fields.{root}", role.at), message)
-        }));
+        let gain = format!("lift the deny of {}", denying.at);
+        for root in denying.roots().into_iter().filter(is_free).filter(|_| role.grants_more(&rest)) {
+            warnings.push(escalation(role, root, &gain, &format!("Deny Update on \"{root}\" too")));
+        }
     }
     warnings
 }

@@ -1,18 +1,20 @@
 //! Checks each name and value of a config as it was written. The parser has accepted it, so its form is taken on trust.
 
-use super::{Warning, foreign, literals, schema};
+use super::unknown_names::{unknown_field, wildcard_for_elements};
+use super::{Warning, foreign, literals};
 use crate::config::{Collection, Policy, Relation};
 use crate::error::child;
 use crate::filter::keys::written_parts;
 use crate::filter::parse::{is_clause, operators};
 use crate::path;
-use crate::value::Value;
+use crate::value::{EMPTY, Value};
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 /// How a value is used.
 #[derive(Clone, Copy)]
 struct Operand<'a> {
-    /// The one that it is compared with.
+    /// The field that it is compared with.
     field: &'a str,
     negated: bool,
     /// It is in a list, or is looked for in one.
@@ -46,12 +48,13 @@ pub fn of_collection(policy: &Policy, collection: &Collection) -> Vec<Warning> {
     for (path, _) in entries(written.get("references")) {
         walk.enter(child(&child(name, "references"), path), name).field(path, path);
     }
+    walk.symbol_keys(&format!("{name}.stamps"));
     walk.warnings
 }
 
 pub fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Warning> {
     let (name, role) = (collection.name.as_str(), &collection.roles[index]);
-    let Some(written) = items(collection.written.get("access")).get(index) else { return Vec::new() };
+    let written = items(collection.written.get("access")).get(index).unwrap_or(&EMPTY);
     let mut walk = Walk { policy, source: name, place: Place::default(), warnings: Vec::new() };
     for property in ["filter", "after"] {
         walk.enter(child(&role.at, property), name).filter(written.get(property), false);
@@ -63,9 +66,9 @@ pub fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Wa
     }
     for (path, rule) in entries(written.get("elements")) {
         walk.enter(child(&child(&role.at, "elements"), path), name).field(path, path);
-        rule.get("write")
-            .into_iter()
-            .for_each(|condition| walk.element(condition, Operand::new(path, Syntax::Query)));
+        if let Some(condition) = rule.get("write") {
+            walk.element(condition, Operand::new(path, Syntax::Query));
+        }
     }
     for ((at, relation), written) in role.placed_relations().zip(items(written.get("collection"))) {
         walk.relation(relation, written, &at);
@@ -75,6 +78,7 @@ pub fn of_role(policy: &Policy, collection: &Collection, index: usize) -> Vec<Wa
         let paths = names(update, &child(&role.at, "validators.update"), "validatorFields");
         paths.for_each(|(at, path)| walk.enter(at, name).field(path, path::root(path)));
     }
+    walk.symbol_keys(&role.at);
     walk.warnings
 }
 
@@ -117,10 +121,11 @@ struct Walk<'a> {
 #[derive(Default)]
 struct Place<'a> {
     at: String,
-    /// The one whose fields it names.
+    /// The collection whose fields it names.
     collection: &'a str,
     /// The array whose elements `$elemMatch` is testing. It is empty outside one.
     array: String,
+    /// Each is given only once for a property.
     messages: BTreeSet<String>,
 }
 
@@ -132,11 +137,17 @@ impl<'a> Walk<'a> {
 
     fn warn(&mut self, code: &'static str, message: Option<String>) {
         let new = message.filter(|message| self.place.messages.insert(message.clone()));
-        self.warnings.extend(new.map(|message| Warning::new(code, &self.place.at, message)));
+        self.warnings.extend(new.map(|message| Warning::new(code, self.place.at.clone(), message)));
     }
 
     fn foreign(&mut self, message: Option<String>) {
         self.warn("FOREIGN_SYNTAX", message);
+    }
+
+    fn symbol_keys(&mut self, inside: &str) {
+        for at in self.policy.symbol_keys.iter().filter(|at| at.starts_with(inside)) {
+            self.enter(at.clone(), self.source).foreign(Some(foreign::SYMBOL_KEY.to_owned()));
+        }
     }
 
     /// rolepipe's own syntax in the wrong place is the likelier mistake.
@@ -152,7 +163,7 @@ impl<'a> Walk<'a> {
     /// `path` leads to `name` from the root of a document.
     fn field(&mut self, name: &str, path: &str) {
         self.name(name);
-        self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));
+        self.warn("UNKNOWN_FIELD", unknown_field(self.policy, self.place.collection, path));
     }
 
     /// For a path that may take keys from the payload.
@@ -160,14 +171,13 @@ impl<'a> Walk<'a> {
         let parts = written_parts(path);
         let is_pattern =
             |(text, key): &(&str, Option<&str>)| key.is_some() || (has_wildcards && *text == "*");
-        let runs =
-            parts.split(is_pattern).map(|run| Vec::from_iter(run.iter().map(|(text, _)| *text)).join("."));
+        let runs = parts.split(is_pattern).map(|run| run.iter().map(|(text, _)| text).join("."));
         runs.filter(|run| !run.is_empty()).for_each(|run| self.name(&run));
         let whole = child(&self.place.array, path);
-        self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, &whole));
+        self.warn("UNKNOWN_FIELD", unknown_field(self.policy, self.place.collection, &whole));
         parts.iter().filter_map(|(_, key)| *key).for_each(|key| self.foreign(foreign::of_placeholder(key)));
         if has_wildcards {
-            self.foreign(schema::wildcard_for_elements(self.policy, self.place.collection, path));
+            self.foreign(wildcard_for_elements(self.policy, self.place.collection, path));
         }
     }
 
@@ -292,12 +302,12 @@ impl<'a> Walk<'a> {
             (Syntax::Expression | Syntax::Stamp, ..) if text == "$$NOW" => {}
             (Syntax::Expression, ..) if text.starts_with("$$") => {
                 let path = text.split_once('.').map_or("", |(_, path)| path);
-                self.literal_or_foreign(literals::of_name(path), foreign::of_name(path));
-                self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.source, path));
+                self.name(path);
+                self.warn("UNKNOWN_FIELD", unknown_field(self.policy, self.source, path));
             }
             (Syntax::Expression | Syntax::Comparison, _, Some(path)) if self.place.array.is_empty() => {
                 self.literal_or_foreign(literals::of_name(path), foreign::of_reference(path));
-                self.warn("UNKNOWN_FIELD", schema::unknown_field(self.policy, self.place.collection, path));
+                self.warn("UNKNOWN_FIELD", unknown_field(self.policy, self.place.collection, path));
             }
             (Syntax::Expression | Syntax::Comparison, _, Some(path)) => {
                 self.warn("LITERAL_TEXT", Some(literals::of_reference_in_element(path)))

@@ -13,6 +13,7 @@ use crate::path::ANY;
 /// by default it does not.
 pub fn lifted_restriction(policy: &Policy, collection: &Collection, index: usize) -> Option<Warning> {
     let role = &collection.roles[index];
+    // A role's `deny` is kept in a second role with the same place.
     let denial = collection
         .roles
         .iter()
@@ -36,13 +37,11 @@ pub fn lifted_restriction(policy: &Policy, collection: &Collection, index: usize
     let (undecided, placeholder) = undecided(policy, role)?;
     let restricted = later.iter().find(|later| is_passed_over_for(later))?;
     let message = format!(
-        "\"{}\" restricts \"{}\", but does not hold when %%{placeholder} is null or has a null in it. Give {} \
+        "{role} restricts {restricted}, but does not hold when %%{placeholder} is null or has a null in it. Give {} \
          onUnknown: \"apply\" to make it hold then, or onUnknown: \"skip\" if that is meant",
-        role.label(),
-        restricted.label(),
         undecided.at
     );
-    Some(Warning::new("UNKNOWN_LIFTS_ROLE", &role.at, message))
+    Some(Warning::new("UNKNOWN_LIFTS_ROLE", role.at.clone(), message))
 }
 
 fn updates_more_freely(role: &Role, other: &Role) -> bool {

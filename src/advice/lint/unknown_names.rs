@@ -1,10 +1,17 @@
-//! Paths that a collection's schema lacks. The parser refuses some of them outright, and the rest get a warning.
+//! Paths that a collection's schema lacks, and targets that are nearly the name of a collection in the policy.
 
+use super::vocabulary::normalized;
+use super::{Warning, shortened};
 use crate::config::Policy;
 use crate::error::unknown;
 use crate::filter::keys::written_parts;
 use crate::path;
+use itertools::Itertools;
 
+/// MongoDB's limit on a namespace. It also bounds the work of comparing two names.
+const LONGEST_NAME: usize = 255;
+
+/// The parser refuses some such paths outright, and the rest get this warning.
 pub fn unknown_field(policy: &Policy, collection: &str, path: &str) -> Option<String> {
     let collection = policy.collections.get(collection)?;
     let mut parent = String::new();
@@ -40,6 +47,48 @@ pub fn wildcard_for_elements(policy: &Policy, collection: &str, path: &str) -> O
     keys.iter().any(|key| key == path::root(rest)).then(|| {
         format!("* is a key of an object, and never an element of an array. Write \"{holder}.{rest}\", which reaches every element")
     })
+}
+
+pub fn misspelled_target(policy: &Policy, target: &str, at: &str) -> Option<Warning> {
+    let is_unknown = !policy.collections.contains_key(target);
+    let meant = policy.collections.keys().find(|name| is_unknown && is_close(name, target))?;
+    let message = format!(
+        "the policy has no \"{}\", and if no such collection exists the relation never holds. Write \"{meant}\", if \
+         that is the one",
+        shortened(target)
+    );
+    Some(Warning::new("UNKNOWN_TARGET", format!("{at}.target"), message))
+}
+
+/// Short names are often one letter apart by chance, as "roles" and "rules" are. Numbered ones are so by design.
+fn is_close(one: &str, other: &str) -> bool {
+    let digits = |name: &str| name.chars().filter(char::is_ascii_digit).collect::<String>();
+    if one.len().max(other.len()) > LONGEST_NAME || digits(one) != digits(other) {
+        return false;
+    }
+    let [one, other] = [one, other].map(normalized);
+    let [length, other_length] = [&one, &other].map(|name| name.chars().count());
+    let is_one_slip = || {
+        let is_swap = strsim::levenshtein(&one, &other) == 2;
+        let shortest = if length == other_length { 7 } else { 6 };
+        is_swap || length.max(other_length) >= shortest && one.chars().next() == other.chars().next()
+    };
+    !one.is_empty()
+        && (is_form_of(&one, &other)
+            || is_form_of(&other, &one)
+            || strsim::osa_distance(&one, &other) == 1 && is_one_slip())
+}
+
+/// Whether `other` is `name` or its plural, but for doubled letters.
+fn is_form_of(name: &str, other: &str) -> bool {
+    let plural = match name.strip_suffix('y') {
+        Some(stem) => format!("{stem}ies"),
+        None if name.ends_with(['s', 'x', 'z', 'h', 'o']) => format!("{name}es"),
+        None => name.to_owned(),
+    };
+    [name, &format!("{name}s"), &plural]
+        .into_iter()
+        .any(|form| form.chars().dedup().eq(other.chars().dedup()))
 }
 
 #[cfg(test)]
