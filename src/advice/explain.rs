@@ -14,44 +14,40 @@ use crate::protocol::{Explanation, Grants, RoleExplanation};
 use crate::value::Value;
 use crate::value::slots::Slots;
 use bson::{Bson, Document};
+use itertools::Itertools;
 
-pub struct Explainer<'a, 'l> {
+pub struct Explainer<'a> {
+    pub collection: &'a Collection,
     pub access: Access<'a>,
     pub slots: Slots<'a>,
-    pub lookups: Lookups<'l>,
+    pub lookups: Lookups<'a>,
 }
 
-impl<'a> Explainer<'a, '_> {
-    pub fn explain(&mut self, collection: &'a Collection, id: &Value) -> Step<Explanation> {
+impl<'a> Explainer<'a> {
+    pub fn explain(&mut self, id: &Value) -> Step<Explanation> {
         id.require_usable(Code::InvalidQuery, "_id")?;
-        let roles = self.access.roles(collection)?;
+        let (name, roles) = (&self.collection.name, self.access.roles(self.collection)?);
         let named = Filter::field("_id", Test::Compare(Comparator::Eq, id.clone()));
-        // Another shard can have a stranger's document with this `_id`, and the user's own is meant.
-        let visible = match self.access.sharding.is_unsharded(&collection.name) {
-            true => Filter::FALSE,
-            false => cases::condition(&cases::admitting(&roles, can_read)),
-        };
-        let own = (visible != Filter::FALSE)
-            .then(|| self.one_with(&collection.name, named.clone(), visible, &roles));
-        let found = match own.transpose()?.flatten() {
-            None => self.one(&collection.name, named, &roles)?,
-            own => own,
-        };
-        let Some(joined) = found else {
-            let given = bson::doc! { "the given _id": self.slots.resolve(id)? };
-            let note = self.note_on_keys(&collection.name, &[("the given _id", "_id")], &given)?;
-            let reason = format!("no document has this _id{}", note.unwrap_or_default());
-            return Ok(explanation(collection, &roles, vec![Some(reason); roles.len()], &[]));
-        };
-        let failures = roles.iter().map(|bound| self.failure(bound, &joined)).collect::<Step<_>>()?;
-        let names: Vec<&str> = joined.document.keys().map(String::as_str).collect();
-        Ok(explanation(collection, &roles, failures, &names))
+        // Another shard can have a stranger's document with this `_id`, so a visible one is looked for first.
+        let may_be_sharded = !self.access.sharding.is_unsharded(name);
+        let visible = may_be_sharded.then(|| cases::condition(&cases::admitting(&roles, can_read)));
+        for when in visible.into_iter().chain([Filter::TRUE]).filter(|when| *when != Filter::FALSE) {
+            if let Some(joined) = self.find_joined(name, named.clone(), when, &roles)? {
+                let failures = roles.iter().map(|bound| self.failure(bound, &joined)).try_collect()?;
+                let names: Vec<&str> = joined.document.keys().map(String::as_str).collect();
+                return Ok(explanation(self.collection, &roles, failures, &names));
+            }
+        }
+        let given = bson::doc! { "the given _id": self.slots.resolve(id)? };
+        let note = self.note_on_keys(name, &[("the given _id", "_id")], &given)?;
+        let reason = format!("no document has this _id{}", note.unwrap_or_default());
+        Ok(explanation(self.collection, &roles, vec![Some(reason); roles.len()], &[]))
     }
 
     /// The row is `{ d, fields }`: the root fields of a new document that decide access, and the names of all that it has.
-    pub fn explain_new(&mut self, collection: &'a Collection, mut row: Document) -> Step<Explanation> {
-        let roles = self.access.roles(collection)?;
-        let judge = Judge::at_server_time(&mut self.access, collection, self.slots, &mut self.lookups)?;
+    pub fn explain_new(&mut self, mut row: Document) -> Step<Explanation> {
+        let roles = self.access.roles(self.collection)?;
+        let judge = Judge::at_server_time(&mut self.access, self.collection, self.slots, &mut self.lookups)?;
         let fields = row.remove("fields");
         let names: Vec<&str> =
             fields.iter().filter_map(Bson::as_array).flatten().filter_map(Bson::as_str).collect();
@@ -59,23 +55,18 @@ impl<'a> Explainer<'a, '_> {
         let relations = |_, _: &Joined| roles.iter().flat_map(BoundRole::looked_up).collect();
         judge.look_up(&mut new, relations, &mut self.lookups)?;
         self.slots.now = judge.slots.now;
-        let failures = roles.iter().map(|bound| self.failure(bound, &new[0])).collect::<Step<_>>()?;
+        let failures = roles.iter().map(|bound| self.failure(bound, &new[0])).try_collect()?;
         let id = (!names.contains(&"_id")).then_some("_id");
-        Ok(explanation(collection, &roles, failures, &id.into_iter().chain(names).collect::<Vec<_>>()))
+        Ok(explanation(self.collection, &roles, failures, &id.into_iter().chain(names).collect_vec()))
     }
 
-    /// One stored document that passes `filter`, with the relations of `roles` looked up.
-    pub(super) fn one(
-        &mut self,
-        collection: &str,
-        filter: Filter,
-        roles: &[BoundRole],
-    ) -> Step<Option<Joined>> {
-        self.one_with(collection, filter, Filter::TRUE, roles)
+    /// One stored document that passes `filter`.
+    pub(super) fn find(&mut self, collection: &str, filter: Filter) -> Step<Option<Document>> {
+        Ok(self.find_joined(collection, filter, Filter::TRUE, &[])?.map(|joined| joined.document))
     }
 
-    /// It must also pass `when`, which can have relations.
-    pub(super) fn one_with(
+    /// The same, with the relations of `roles` looked up. It must also pass `when`, which can have relations.
+    pub(super) fn find_joined(
         &mut self,
         collection: &str,
         filter: Filter,
@@ -104,7 +95,7 @@ fn explanation(
     failures: Vec<Option<String>>,
     names: &[&str],
 ) -> Explanation {
-    let matched: Vec<usize> = (0..roles.len()).filter(|index| failures[*index].is_none()).collect();
+    let matched: Vec<usize> = failures.iter().positions(Option::is_none).collect();
     let effective = EffectiveRoles::among(roles, &matched);
     let held = effective.indexes();
     let winner = effective.roles().next().map_or("", Role::label);

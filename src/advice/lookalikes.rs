@@ -1,11 +1,15 @@
 //! Values that differ only in their type, as a hex string does from an ObjectId.
 
+use crate::expression::keys::values_of;
+use crate::filter::Test;
+use crate::value::Value;
 use crate::value::order::{as_i64, equal};
 use bson::oid::ObjectId;
-use bson::{Bson, DateTime, Uuid};
+use bson::{Bson, DateTime, Document, Uuid};
+use itertools::Itertools;
 
 /// The values of other types that read the same.
-pub fn lookalikes(value: &Bson) -> Vec<Bson> {
+fn lookalikes(value: &Bson) -> Vec<Bson> {
     let text = match value {
         Bson::String(text) => {
             let read = [
@@ -25,16 +29,30 @@ pub fn lookalikes(value: &Bson) -> Vec<Bson> {
     text.map(Bson::from).into_iter().collect()
 }
 
-/// Some values, and what to call them.
+/// Holds for these values, and for those that look like them.
+pub fn with_lookalikes<'v>(values: impl IntoIterator<Item = &'v Bson>) -> Test {
+    let all = values.into_iter().flat_map(|value| lookalikes(value).into_iter().chain([value.clone()]));
+    Test::In(all.map(|value| Value::from(&value)).collect())
+}
+
+/// One side of a comparison: what to call it, and its values.
 pub type Side = (String, Vec<Bson>);
+
+pub fn stored_side(document: &Document, field: &str) -> Side {
+    (field.to_owned(), values_of(document, field).into_iter().flat_map(scalars).collect())
+}
+
+pub fn scalars(value: &Bson) -> Vec<Bson> {
+    match value {
+        Bson::Array(items) => items.iter().flat_map(scalars).collect(),
+        Bson::Document(fields) => fields.values().flat_map(scalars).collect(),
+        other => vec![other.clone()],
+    }
+}
 
 /// The end of a reason, if a value of one side looks like a value of another. It quotes neither.
 pub fn note(sides: &[Side]) -> Option<String> {
-    let mut pairs = sides
-        .iter()
-        .enumerate()
-        .flat_map(|(index, one)| sides[index + 1..].iter().map(move |other| (one, other)));
-    pairs.find_map(|((name, values), (other_name, others))| {
+    sides.iter().array_combinations().find_map(|[(name, values), (other_name, others)]| {
         let (kind, other_kind) =
             kinds(values, others).or_else(|| kinds(others, values).map(|(a, b)| (b, a)))?;
         Some(format!("; the values differ only in type: {name} is {kind}, and {other_name} is {other_kind}"))

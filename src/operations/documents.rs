@@ -8,7 +8,6 @@ use crate::advice::explain_query::hidden_paths;
 use crate::changes;
 use crate::protocol::*;
 use crate::query::{find, reach};
-use crate::value::Value;
 use crate::value::slots::unreadable;
 use crate::write::permitted;
 use bson::RawDocument;
@@ -19,25 +18,23 @@ impl<'a> Context<'a> {
         Ok(spelled_out(self.only_row()?))
     }
 
+    fn explainer(&'a self, user: &'a User) -> Step<Explainer<'a>> {
+        let (collection, access) = self.access(user, false)?;
+        Ok(Explainer { collection, access, slots: self.slots, lookups: self.lookups() })
+    }
+
     pub(super) fn explain_access(&'a self, request: &'a ExplainAccessRequest) -> Step<Explanation> {
-        let (collection, access) = self.access(&request.user, false)?;
-        Explainer { access, slots: self.slots, lookups: self.lookups() }.explain(collection, &request.id.0)
+        self.explainer(&request.user)?.explain(&request.id.0)
     }
 
     pub(super) fn explain_insert(&'a self, user: &'a User) -> Step<Explanation> {
-        let (collection, access) = self.access(user, false)?;
-        Explainer { access, slots: self.slots, lookups: self.lookups() }
-            .explain_new(collection, self.only_row()?)
+        self.explainer(user)?.explain_new(self.only_row()?)
     }
 
     pub(super) fn explain_query(&'a self, request: &'a QueryRequest) -> Step<QueryExplanation> {
-        let (collection, access) = self.access(&request.user, false)?;
+        let mut explainer = self.explainer(&request.user)?;
         let (read, _) = find::parse(request.query.get(), &self.budget)?;
-        let values = collection.needs.values_in(&request.user.payload.0);
-        let nulls = values.iter().filter(|(_, value)| ***value == Value::Null);
-        let nulls: Vec<_> = nulls.map(|(index, _)| &self.policy.symbols.placeholders[*index]).collect();
-        Explainer { access, slots: self.slots, lookups: self.lookups() }
-            .explain_query(collection, &read, &nulls)
+        explainer.explain_query(&read)
     }
 
     pub(super) fn hidden_paths(&'a self, request: &'a QueryRequest) -> Step<Vec<String>> {
