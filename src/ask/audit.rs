@@ -66,7 +66,7 @@ fn in_maps(paths: &[String]) -> impl Iterator<Item = &String> {
     paths.iter().filter(move |path| roots.iter().any(|own| is_pattern(own) || *own == root(path)))
 }
 
-/// Those below `prefix` that the paths tell apart together: `a.*.x` and `a.ann` give `a.ann.x` too.
+/// The paths below `prefix` that the given ones imply together: `a.*.x` and `a.ann` give `a.ann.x` too.
 fn crossed(paths: &[Vec<(&str, Option<&str>)>], prefix: &[&str]) -> Vec<String> {
     let matches = |parts: &&Vec<(&str, Option<&str>)>| {
         parts.len() > prefix.len()
@@ -80,7 +80,7 @@ fn crossed(paths: &[Vec<(&str, Option<&str>)>], prefix: &[&str]) -> Vec<String> 
     names.into_iter().flat_map(with_those_below).collect()
 }
 
-/// Those in which one of `paths` names a field.
+/// The paths of the objects in which one of `paths` names a field.
 fn holders(paths: &[String]) -> BTreeSet<&str> {
     let in_maps: BTreeSet<&String> = in_maps(paths).collect();
     paths
@@ -94,6 +94,8 @@ fn holders(paths: &[String]) -> BTreeSet<&str> {
 pub fn nested_paths(paths: &[String]) -> Value {
     let holders = holders(paths);
     let literal = |value: Value| doc! { "$literal" => value };
+    let is_missing =
+        |field: &str| doc! { "$eq" => list![doc! { "$type" => format!("${field}") }, "missing"] };
     let within = |holder: &&str| {
         let child = doc! { "$concat" => list![literal(format!("{holder}.").into()), "$$this.k"] };
         let children = mapped(doc! { "$objectToArray" => "$$this" }, child);
@@ -104,14 +106,12 @@ pub fn nested_paths(paths: &[String]) -> Value {
         let others = if_else(is_array("$$this"), literal(named), literal(list![*holder]));
         let found =
             flattened(list![], mapped(values_at("", holder), if_else(is_object("$$this"), children, others)));
-        let is_missing = doc! { "$eq" => list![doc! { "$type" => format!("${holder}") }, "missing"] };
-        if_else(is_missing, list![], found)
+        if_else(is_missing(holder), list![], found)
     };
     let in_map = |path: &String| {
         let root = written_parts(path)[0];
-        let is_missing = (!is_pattern(&root))
-            .then(|| doc! { "$eq" => list![doc! { "$type" => format!("${}", root.0) }, "missing"] });
-        if_else(is_missing.unwrap_or(false.into()), list![], literal(list![path]))
+        let lacks_root = if is_pattern(&root) { false.into() } else { is_missing(root.0) };
+        if_else(lacks_root, list![], literal(list![path]))
     };
     let in_maps = crossed(&Vec::from_iter(in_maps(paths).map(|path| written_parts(path))), &[]);
     doc! { "$concatArrays" => holders.iter().map(within).chain(in_maps.iter().map(in_map)).chain([list![]]).collect::<Value>() }

@@ -1,7 +1,7 @@
 //! Tests of a document's bits, against a mask that the user has.
 
 use super::terms::Term;
-use super::users::{is_array, passes};
+use super::users::{elements_at, is_array, passes};
 use crate::expression::operators::{has_type, integer};
 use crate::expression::{all_of, any, any_of, if_else, negation};
 use crate::filter::bits::{Bits, is_set, positions};
@@ -9,7 +9,7 @@ use crate::filter::{Filter, Test};
 use crate::value::{Value, doc, list};
 use bson::Bson;
 
-/// As [`positions`] has it.
+/// Holds for the users whose value [`positions`] would take as a mask.
 pub fn is_mask(path: &str) -> Filter {
     let is_whole = |value: &str| {
         all_of([has_type(value, &["int", "long", "double"]), doc! { "$gte" => list![integer(value), 0] }])
@@ -42,7 +42,7 @@ pub fn holds(test: Bits, value: &Bson, mask: &Term) -> Filter {
     let in_number = Filter::field(path, Test::Bits(Bits { is_all: false, is_set: true }, deciding));
     let names_one = Filter::or([
         Filter::and([in_number, is_array(path).negated()]),
-        passes(any(super::query::elements_at(path), is_deciding)),
+        passes(any(elements_at(path), is_deciding)),
     ]);
     if test.is_all { names_one.negated() } else { names_one }
 }

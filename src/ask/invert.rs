@@ -1,19 +1,18 @@
-//! Turns a role's filter round: puts one document into it, and leaves a condition on the user.
+//! Inverts a role's filter: puts one document into it, and leaves a condition on the user.
 //!
 //! It must give what [`crate::filter::bind`] and [`crate::filter::evaluate`] give together. As there, an unknown comparison
 //! turns into a constant, and each negation above it flips that.
 
 use super::bits;
 use super::keys::{KeySplit, names_in};
-use super::query::is_ordered;
-use super::terms::{Members, Term};
+use super::terms::{Members, Term, is_ordered};
 use super::users::{self, either, is_among, passes};
 use crate::error::{Error, Result};
 use crate::expression::{bind, exactly_equal, if_else, is_array, is_exactly_among, operators};
 use crate::filter::bind::Unknowns;
 use crate::filter::comparison::{Comparison, Subject as Asked};
 use crate::filter::evaluate::{Found, as_fields, found_at, or_null};
-use crate::filter::fields::{FieldComparison, How, has_field, value_at, value_of};
+use crate::filter::fields::{FieldComparison, How, has_field, value_of};
 use crate::filter::symbols::{Keys, Symbols};
 use crate::filter::walk::{Expected, Part};
 use crate::filter::{Comparator, Filter, Test};
@@ -43,6 +42,10 @@ impl<'d> Subject<'d> {
             Subject::Field(document, field) => found_at(document, field, opens_arrays),
             Subject::Element(element) => vec![Some(element)],
         }
+    }
+
+    fn present(self) -> impl Iterator<Item = &'d Bson> {
+        self.found(true).into_iter().flatten()
     }
 
     fn values(self) -> Vec<Bson> {
@@ -115,9 +118,9 @@ impl<'a> Inverter<'a> {
         let is_found =
             |members, if_unknown| intersect(members, Members::constants(subject.values()), if_unknown);
         Ok(match test {
-            // What each of thousands of memberships comes to.
+            // The commonest test, which may be inverted for each of thousands of memberships.
             Test::Compare(Comparator::Eq, Value::Placeholder(index)) if !if_unknown => {
-                is_among(&self.paths[index], users::Part::Whole, subject.found(true).into_iter().flatten())
+                is_among(&self.paths[index], users::Part::Whole, subject.present())
             }
             Test::Compare(Comparator::Eq, operand) => is_found(single(operand)?, if_unknown),
             Test::Ne(operand) => is_found(single(operand)?, !if_unknown).negated(),
@@ -138,18 +141,15 @@ impl<'a> Inverter<'a> {
                 intersect(single(operand)?, Members::constants(sizes), if_unknown)
             }
             Test::Exists(operand) => {
-                let exists = subject.found(true).iter().any(Option::is_some);
+                let exists = subject.present().next().is_some();
                 intersect(single(operand)?, Members::constants(vec![exists.into()]), if_unknown)
             }
             Test::Bits(test, operand) => {
                 let mask = term(operand)?;
-                let each =
-                    subject.found(true).into_iter().flatten().map(|value| bits::holds(*test, value, &mask));
+                let each = subject.present().map(|value| bits::holds(*test, value, &mask));
                 or_if(if_unknown, || mask.is_unknown(), either(each))
             }
-            Test::Literal(literal) => {
-                Filter::Const(subject.found(true).into_iter().flatten().any(|value| literal.holds_for(value)))
-            }
+            Test::Literal(literal) => Filter::Const(subject.present().any(|value| literal.holds_for(value))),
             Test::AllMatch(tests) => self.all(tests, subject, unknowns)?,
             Test::Not(tests) => self.all(tests, subject, unknowns.opposite())?.negated(),
             Test::ElementIs(tests) => {
@@ -255,14 +255,12 @@ impl<'a> Inverter<'a> {
             |term: &Term| if let Term::Constant(value) = term { Some(value.clone()) } else { None };
         Ok(match operand {
             Value::Placeholder(index) => Term::Path(&self.paths[index]),
-            Value::Undefined => Term::Constant(Bson::Undefined),
-            Value::Field(field) => Term::Constant(value_at(document, field).unwrap_or(Bson::Undefined)),
-            Value::Operation(..) if operand.placeholders().next().is_none() => {
-                Term::Constant(value_of(operand, document, self.slots)?.unwrap_or(Bson::Undefined))
-            }
-            Value::Operation(operator, operands) => {
+            Value::Operation(operator, operands) if operand.placeholders().next().is_some() => {
                 let each = operands.iter().map(|one| Ok(self.term(one, document)?.null_if_unknown()));
                 Term::Computed(operators::apply(*operator, each.collect::<Result<_>>()?, true))
+            }
+            Value::Undefined | Value::Field(_) | Value::Operation(..) => {
+                Term::Constant(value_of(operand, document, self.slots)?.unwrap_or(Bson::Undefined))
             }
             Value::Array(items) => {
                 let or_null = |term| if is_missing(&term) { Term::Constant(Bson::Null) } else { term };

@@ -78,7 +78,7 @@ pub fn names_in<'v>(value: &'v Bson, names: &mut BTreeSet<&'v str>) {
     }
 }
 
-/// As [`as_key`] has it.
+/// Holds for the users whose value [`as_key`] would take.
 pub fn can_be_key(path: &str) -> Filter {
     let is_plain = negation(has_type(format!("${path}"), &["bool", "date"]));
     passes(all_of([is_plain, matches(path, r"^[^$.\x00][^.\x00]*\z")]))

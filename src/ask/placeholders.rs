@@ -17,36 +17,21 @@ pub struct Placeholders(BTreeSet<(usize, Expected)>);
 impl Placeholders {
     /// At any hop. Those of stamps and of `after` decide nothing here.
     pub fn of(policy: &Policy, roles: &[Role]) -> Placeholders {
-        let mut found = Placeholders(BTreeSet::new());
+        let mut found = BTreeSet::new();
         let (mut open, mut seen): (Vec<&Role>, BTreeSet<&str>) = (roles.iter().collect(), BTreeSet::new());
         while let Some(role) = open.pop() {
-            if seen.insert(&role.at) {
-                role.conditions().for_each(|filter| found.add_all(policy, filter));
-                found.0.extend(role.keys.iter().map(|index| (*index, Expected::Key)));
-                open.extend(role.relations.iter().flat_map(|relation| policy.deciding_roles(relation)));
+            if !seen.insert(&role.at) {
+                continue;
             }
+            for (operand, expected) in role.conditions().flat_map(|filter| operands(policy, filter)) {
+                let is_whole = matches!(operand, Value::Placeholder(_));
+                let expected = if is_whole { expected } else { Expected::Anything };
+                found.extend(operand.placeholders().map(|index| (index, expected)));
+            }
+            found.extend(role.keys.iter().map(|index| (*index, Expected::Key)));
+            open.extend(role.relations.iter().flat_map(|relation| policy.deciding_roles(relation)));
         }
-        found
-    }
-
-    fn add_all(&mut self, policy: &Policy, filter: &Filter) {
-        let mut add = |operand: &Value, expected| {
-            let expected =
-                if matches!(operand, Value::Placeholder(_)) { expected } else { Expected::Anything };
-            self.0.extend(operand.placeholders().map(|index| (index, expected)));
-        };
-        filter.walk(&mut |part, _| match part {
-            walk::Part::Path(_) => {}
-            walk::Part::Operand(operand, expected) => add(operand, expected),
-            walk::Part::Comparison(index) => {
-                let comparison = &policy.symbols.comparisons[index];
-                add(&comparison.left, Expected::Anything);
-                add(
-                    &comparison.right,
-                    if comparison.is_membership() { Expected::List } else { Expected::Anything },
-                );
-            }
-        });
+        Placeholders(found)
     }
 
     pub fn indexes(&self) -> impl Iterator<Item = usize> {
@@ -114,4 +99,18 @@ impl Placeholders {
         // As a `$nor`, it does not tempt the server to find the users by these fields.
         Filter::or(self.0.iter().map(is_unexpected).chain(others.into_iter().map(is_syntax))).negated()
     }
+}
+
+fn operands<'f>(policy: &'f Policy, filter: &'f Filter) -> Vec<(&'f Value, Expected)> {
+    let mut operands = Vec::new();
+    filter.walk(&mut |part, _| match part {
+        walk::Part::Path(_) => {}
+        walk::Part::Operand(operand, expected) => operands.push((operand, expected)),
+        walk::Part::Comparison(index) => {
+            let comparison = &policy.symbols.comparisons[index];
+            let of_right = if comparison.is_membership() { Expected::List } else { Expected::Anything };
+            operands.extend([(&comparison.left, Expected::Anything), (&comparison.right, of_right)]);
+        }
+    });
+    operands
 }

@@ -3,15 +3,16 @@
 //! It must give what [`crate::access::Access`] gives for each of those users.
 
 use super::invert::Inverter;
-use super::query::spelled_out;
 use super::reached::{Hop, Level};
-use super::users::either;
+use super::users::{either, spelled_out};
 use crate::access::{cases, unbound};
 use crate::budget::{Budget, Weigh};
 use crate::config::unknowns::Passed;
-use crate::config::{Policy, Role};
+use crate::config::{Policy, Relation, Role};
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId};
+use crate::value::slots::Slots;
+use itertools::Itertools;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -37,7 +38,8 @@ pub fn for_users(condition: &Filter, holds: impl Fn(usize) -> Filter) -> Filter 
 }
 
 impl<'a> Holders<'a> {
-    pub fn new(policy: &'a Policy, inverter: Inverter<'a>) -> Self {
+    pub fn new(policy: &'a Policy, paths: &'a BTreeMap<usize, String>, slots: Slots<'a>) -> Self {
+        let inverter = Inverter { symbols: &policy.symbols, paths, slots };
         let budget =
             Budget::new(20_000_000, "too many different conditions decide who has a role on this document");
         Holders { policy, inverter, shared: Vec::new(), followed: Vec::new(), budget }
@@ -70,45 +72,33 @@ impl<'a> Holders<'a> {
     /// A condition for each of the level's documents.
     fn of_role(&mut self, level: &'a Level<'a>, role: &Role, passed: Passed) -> Result<Vec<Filter>> {
         let (unknowns, passed) = role.in_chain(passed);
-        let mut related = Vec::new();
-        for relation in &role.relations {
-            let hop = level.hops.iter().find(|hop| hop.relation == relation);
-            related.push(self.of_relation(
-                level,
-                hop.ok_or_else(|| Error::internal("a relation was not followed"))?,
-                passed,
-            )?);
-        }
+        let of_relation = |relation| self.of_relation(level, relation, passed);
+        let related: Vec<Rc<[Filter]>> = role.relations.iter().map(of_relation).try_collect()?;
         let holds = |(place, document): (usize, _)| {
             let passes = self.inverter.filter(&role.filter, document, unknowns)?;
-            Ok(Filter::and(
-                [passes].into_iter().chain(related.iter().map(|each| Filter::clone(&each[place]))),
-            ))
+            Ok(Filter::and([passes].into_iter().chain(related.iter().map(|each| each[place].clone()))))
         };
         level.documents.iter().enumerate().map(holds).collect()
     }
 
-    fn of_relation(&mut self, level: &Level, hop: &'a Hop<'a>, passed: Passed) -> Result<Rc<[Filter]>> {
-        if let Some((.., known)) =
-            self.followed.iter().find(|known| std::ptr::eq(known.0, hop) && known.1 == passed)
-        {
+    fn of_relation(&mut self, level: &'a Level, relation: &Relation, passed: Passed) -> Result<Rc<[Filter]>> {
+        let hop = level.hops.iter().find(|hop| hop.relation == relation);
+        let hop = hop.ok_or_else(|| Error::internal("a relation was not followed"))?;
+        let is_same = |known: &&Followed<'a>| std::ptr::eq(known.0, hop) && known.1 == passed;
+        if let Some((.., known)) = self.followed.iter().find(is_same) {
             return Ok(known.clone());
         }
-        let qualifying = self.of_targets(hop, passed)?;
-        let Hop { relation, targets, links } = hop;
+        let (qualifying, unknowns) = (self.of_targets(hop, passed)?, relation.unknowns(passed));
         let mut by_places: BTreeMap<&[usize], Filter> = BTreeMap::new();
         let mut related = Vec::new();
-        for (document, places) in level.documents.iter().zip(links) {
+        for (document, places) in level.documents.iter().zip(&hop.links) {
             if relation.correlation.is_some() || !by_places.contains_key(&places[..]) {
                 self.budget.spend(places.iter().map(|place| qualifying[*place].weight()).sum())?;
                 let correlation =
                     relation.correlation.as_ref().map_or(Filter::TRUE, |filter| filter.with_outer(document));
                 let for_document = |place: &usize| {
-                    let passes = self.inverter.filter(
-                        &correlation,
-                        &targets.documents[*place],
-                        relation.unknowns(passed),
-                    )?;
+                    let passes =
+                        self.inverter.filter(&correlation, &hop.targets.documents[*place], unknowns)?;
                     Ok(Filter::and([qualifying[*place].clone(), passes]))
                 };
                 let has_target = either(places.iter().map(for_document).collect::<Result<Vec<_>>>()?);

@@ -1,10 +1,11 @@
 //! The operands of a role's tests for one document: constants, and values of the user.
 
-use super::query::{elements_at, is_ordered};
-use super::users::{Part, either, is_among, is_array, is_null, passes};
+use super::users::{Part, either, elements_at, is_among, is_array, is_null, passes};
 use crate::expression::{self, any, filtered, if_else, is_exactly_among};
 use crate::filter::evaluate::{Found, compares, or_null};
+use crate::filter::fields::order_without_text;
 use crate::filter::{Comparator, Filter, Test};
+use crate::plan::emit::collation::is_in_force_for_filter;
 use crate::value::order::{equal, intersect};
 use crate::value::{Value, doc, list};
 use bson::Bson;
@@ -46,10 +47,14 @@ impl Term<'_> {
         }
     }
 
+    /// An expression for whether none of the user's values in it is null.
+    fn is_known(&self) -> Value {
+        expression::all_of(self.paths().into_iter().map(|path| is_known(format!("${path}").into())))
+    }
+
     /// As an operator takes it.
     pub fn null_if_unknown(&self) -> Value {
-        let is_whole = self.paths().into_iter().map(|path| is_known(format!("${path}").into()));
-        if_else(expression::all_of(is_whole), self.expression(), Value::Null)
+        if_else(self.is_known(), self.expression(), Value::Null)
     }
 
     /// Like every test here, it does not hold where the term is unknown.
@@ -160,10 +165,8 @@ impl<'p> Members<'p> {
 
     /// Whether the value of an expression is a known member.
     pub fn include(&self, value: Value) -> Filter {
-        let constants = doc! { "$literal" => self.constants.iter().collect::<Value>() };
-        let all =
-            doc! { "$concatArrays" => [constants].into_iter().chain(self.open_members()).collect::<Value>() };
-        passes(is_exactly_among(value, all))
+        let lists: Value = [literal(&self.constants)].into_iter().chain(self.open_members()).collect();
+        passes(is_exactly_among(value, doc! { "$concatArrays" => lists }))
     }
 
     /// Whether there is a member, and each known one is among the values.
@@ -175,11 +178,8 @@ impl<'p> Members<'p> {
             let is_empty = self.constants.is_empty() && self.terms.is_empty();
             return Filter::and(constants.chain(terms).chain([Filter::Const(!is_empty)]));
         };
-        let is_other = expression::negation(is_exactly_among(
-            "$$this".into(),
-            doc! { "$literal" => values.iter().collect::<Value>() },
-        ));
-        let has_other = passes(any(known(elements_at(path)), is_other));
+        let is_among_values = is_exactly_among("$$this".into(), literal(values));
+        let has_other = passes(any(known(elements_at(path)), expression::negation(is_among_values)));
         let has_one = Filter::or([is_among(path, Part::Elements, values), self.has_unknown()]);
         Filter::and([has_one, has_other.negated()])
     }
@@ -198,13 +198,15 @@ impl<'p> Members<'p> {
             let value = format!("${path}");
             return Some(known(if_else(expression::is_array(&value), value.as_str(), list![&value])));
         }
-        let if_known = |term: &Term| {
-            let is_whole = term.paths().into_iter().map(|path| is_known(format!("${path}").into()));
-            if_else(expression::all_of(is_whole), list![term.expression()], list![])
-        };
+        let if_known = |term: &Term| if_else(term.is_known(), list![term.expression()], list![]);
         (!self.terms.is_empty())
             .then(|| doc! { "$concatArrays" => self.terms.iter().map(if_known).collect::<Value>() })
     }
+}
+
+/// It fails where a collation could change the order.
+pub fn is_ordered(left: Value, comparator: Comparator, right: Value) -> Value {
+    order_without_text(left, comparator, right, is_in_force_for_filter())
 }
 
 fn is_known(value: Value) -> Value {
@@ -213,4 +215,8 @@ fn is_known(value: Value) -> Value {
 
 fn known(values: Value) -> Value {
     filtered(values, is_known("$$this".into()))
+}
+
+fn literal(values: &[Bson]) -> Value {
+    doc! { "$literal" => values.iter().collect::<Value>() }
 }

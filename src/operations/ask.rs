@@ -3,22 +3,35 @@
 use super::Context;
 use crate::access::action::Action;
 use crate::access::lookups::Step;
-use crate::ask::{audience, audit, key_types, who_can};
+use crate::ask::{Question, audit, key_types};
 use crate::protocol::*;
 
 impl<'a> Context<'a> {
+    fn question(&'a self, document: &'a NamedDocument) -> Step<Question<'a>> {
+        let Context { policy, slots, .. } = *self;
+        let collection = policy.collection(&document.collection, "collection")?;
+        Ok(Question {
+            policy,
+            collection,
+            document,
+            sharding: self.sharding(),
+            slots,
+            lookups: self.lookups(),
+        })
+    }
+
     pub(super) fn who_can(&'a self, request: &'a WhoCanRequest) -> Step<Doc> {
         let action =
             request.action.get().map_or(Ok(Action::Read), |given| Action::parse(given, "options.action"))?;
-        let (named, paths) = (&request.document, &request.paths.0);
-        who_can::filter(named, action, paths, self.sharding(), self.slots, &mut self.lookups()).map(Doc)
+        self.question(&request.document)?.who_can(action, &request.paths.0).map(Doc)
     }
 
     pub(super) fn audience(&'a self, request: &'a AudienceRequest) -> Step<Audience> {
+        let mut question = self.question(&request.document)?;
         if self.input.answers.is_empty() {
-            audience::require_usable(request, self.sharding(), self.slots)?;
+            question.require_usable(request)?;
         }
-        audience::grants(request, self.sharding(), self.slots, &mut self.lookups())
+        question.audience(&request.payloads)
     }
 
     pub(super) fn role_pipelines(&'a self, user: &'a User) -> Step<Vec<Option<Documents>>> {
