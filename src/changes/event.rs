@@ -1,14 +1,13 @@
 //! One event of the server's, and the event that a user gets for it.
 
 use super::description::describe;
-use super::shard_key::{key_in, time_token};
 use crate::error::{Code, Error, Result};
 use crate::mask::Mask;
 use crate::mask::raw::masked;
 use crate::protocol::ChangesRequest;
 use crate::value::slots::unreadable;
 use bson::raw::cstr;
-use bson::{RawDocument, RawDocumentBuf};
+use bson::{RawBsonRef, RawDocument, RawDocumentBuf, rawdoc};
 
 pub const KIND: &str = "operationType";
 pub const BEFORE: &str = "fullDocumentBeforeChange";
@@ -88,7 +87,8 @@ impl<'r> Event<'r> {
         Ok(Some(seen))
     }
 
-    /// Where the change has given its document another shard key.
+    /// An event names its document by the shard key from before the change, which the user may never have seen.
+    /// This is the key from after it, where that differs.
     fn new_key(&self) -> Result<Option<RawDocumentBuf>> {
         let (Some(before), Some(after)) = (self.before, self.after) else { return Ok(None) };
         let paths = self.row.get_document(KEY).map_err(unreadable)?;
@@ -101,14 +101,38 @@ impl<'r> Event<'r> {
         for field in self.row.get_document(KEY).map_err(unreadable)?.iter_elements() {
             let name = field.map_err(unreadable)?.key().as_str();
             if !mask.shows_path(name) {
-                return Err(hidden_shard_key(name));
+                let reason =
+                    format!("a role of this user hides \"{name}\", and resume tokens hold the shard key");
+                return Err(Code::UnsafeQuery.at("", format!("watch is refused: {reason}")));
             }
         }
         Ok(())
     }
 }
 
-fn hidden_shard_key(name: &str) -> Error {
-    let reason = format!("a role of this user hides \"{name}\", and resume tokens hold the shard key");
-    Code::UnsafeQuery.at("", format!("watch is refused: {reason}"))
+/// The paths of `old_key`, with their values in `document`.
+fn key_in(document: &RawDocument, old_key: &RawDocument) -> Result<RawDocumentBuf> {
+    let mut key = RawDocumentBuf::new();
+    for field in old_key.iter_elements() {
+        let path = field.map_err(unreadable)?.key();
+        let (start, mut parts) = (RawBsonRef::Document(document), path.as_str().split('.'));
+        if let Some(value) = parts.try_fold(start, |holder, part| holder.as_document()?.get(part).ok()?) {
+            key.append(path, value);
+        }
+    }
+    Ok(key)
+}
+
+/// A token for the time of this one alone, as the server makes them when it has no event. It resumes before all the
+/// changes of that moment.
+fn time_token(token: &RawDocument) -> Result<RawDocumentBuf> {
+    /// In hexadecimal digits, with its type.
+    const TIME: usize = 18;
+    /// For each version of the format: how an event's token goes on, and how one without an event does.
+    const ENDINGS: [(&str, &str); 2] = [("2B022C0100", "2B0229296E04"), ("2B042C0100", "2B0429296E1404")];
+    let (time, rest) = token.get_str("_data").map_err(unreadable)?.split_at_checked(TIME).unwrap_or_default();
+    match ENDINGS.iter().find(|(of_event, _)| rest.starts_with(of_event)) {
+        Some((_, ending)) => Ok(rawdoc! { "_data": format!("{time}{ending}") }),
+        None => Err(Error::internal("a resume token has an unknown format")),
+    }
 }

@@ -2,7 +2,6 @@
 
 mod description;
 mod event;
-mod shard_key;
 #[cfg(test)]
 mod tests;
 
