@@ -14,7 +14,7 @@ import { QueryError } from "../../errors";
 import { type Options, pick } from "../options";
 import type { Opened } from "../read";
 import type { Results } from "../server/execute";
-import { defineMethod, OF_AGGREGATION_CURSOR, OF_CURSOR, OF_FIND_CURSOR, refuseMethods } from "./unsupported";
+import { OF_AGGREGATION_CURSOR, OF_CURSOR, OF_FIND_CURSOR, refuseMethods } from "./unsupported";
 
 /** Sends a read. `query` is its filter or its stages. */
 type Send<Outcome> = (query: unknown, options: unknown) => Outcome;
@@ -38,18 +38,6 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
   #isClosed = false;
   #hasEnded = false;
 
-  declare batchSize: (count: number) => this;
-  declare maxTimeMS: (milliseconds: number) => this;
-  declare collation: (collation: CollationOptions) => this;
-  declare hint: (hint: Hint) => this;
-  declare comment: (comment: unknown) => this;
-
-  static {
-    // Each sets the option of its name.
-    for (const name of ["batchSize", "maxTimeMS", "collation", "hint", "comment"])
-      defineMethod(this, name, (cursor, value) => cursor.setOptions({ [name]: value }));
-  }
-
   constructor(open: Send<Opened>, query: unknown, options: unknown, onRefusal?: Read["onRefusal"]) {
     super();
     this.#read = { open, query, options, onRefusal };
@@ -65,6 +53,26 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
     this.#requireUnread();
     this.#transforms.push(transform);
     return this;
+  }
+
+  batchSize(batchSize: number): this {
+    return this.setOptions({ batchSize });
+  }
+
+  maxTimeMS(maxTimeMS: number): this {
+    return this.setOptions({ maxTimeMS });
+  }
+
+  collation(collation: CollationOptions): this {
+    return this.setOptions({ collation });
+  }
+
+  hint(hint: Hint): this {
+    return this.setOptions({ hint });
+  }
+
+  comment(comment: unknown): this {
+    return this.setOptions({ comment });
   }
 
   allowDiskUse(allowDiskUse = true): this {
@@ -155,6 +163,7 @@ abstract class GuardedCursor<T> extends EventEmitter implements Api.GuardedCurso
     }
   }
 
+  /** A copy, for the subclasses and the refused methods. */
   currentRead(): Read {
     return { ...this.#read };
   }
@@ -268,23 +277,6 @@ export class GuardedFindCursor<T> extends GuardedCursor<T> implements Api.Guarde
 }
 
 export class GuardedAggregationCursor<T> extends GuardedCursor<T> implements Api.GuardedAggregationCursor<T> {
-  declare match: (filter: Document) => this;
-  declare sort: (sort: Sort) => this;
-  declare skip: (count: number) => this;
-  declare limit: (count: number) => this;
-  declare project: <U>(projection: Document) => GuardedAggregationCursor<U>;
-  declare group: <U>(grouping: Document) => GuardedAggregationCursor<U>;
-  declare lookup: (join: Document) => this;
-  declare unwind: (path: Document | string) => this;
-  declare redact: (expression: Document) => this;
-  declare geoNear: (search: Document) => this;
-
-  static {
-    // Each adds the stage of its name.
-    for (const name of ["match", "sort", "skip", "limit", "project", "group", "lookup", "unwind", "redact", "geoNear"])
-      defineMethod(this, name, (cursor, operand) => cursor.addStage({ [`$${name}`]: operand }));
-  }
-
   clone(): GuardedAggregationCursor<any> {
     const { open, query, options, onRefusal } = this.currentRead();
     return new GuardedAggregationCursor(open, query, options, onRefusal);
@@ -292,6 +284,46 @@ export class GuardedAggregationCursor<T> extends GuardedCursor<T> implements Api
 
   addStage(stage: Document): any {
     return this.setQuery((stages) => (Array.isArray(stages) ? [...stages, stage] : stages));
+  }
+
+  match($match: Document): this {
+    return this.addStage({ $match });
+  }
+
+  sort($sort: Sort): this {
+    return this.addStage({ $sort });
+  }
+
+  skip($skip: number): this {
+    return this.addStage({ $skip });
+  }
+
+  limit($limit: number): this {
+    return this.addStage({ $limit });
+  }
+
+  project($project: Document): any {
+    return this.addStage({ $project });
+  }
+
+  group($group: Document): any {
+    return this.addStage({ $group });
+  }
+
+  lookup($lookup: Document): this {
+    return this.addStage({ $lookup });
+  }
+
+  unwind($unwind: Document | string): this {
+    return this.addStage({ $unwind });
+  }
+
+  redact($redact: Document): this {
+    return this.addStage({ $redact });
+  }
+
+  geoNear($geoNear: Document): this {
+    return this.addStage({ $geoNear });
   }
 }
 

@@ -45,29 +45,18 @@ export const OF_FIND_CURSOR: Reasons = {
 
 export const OF_AGGREGATION_CURSOR: Reasons = { out: [UNSAFE.get("out")!] };
 
-/** As a class would define it. `method` is given the object that it is called on. */
-export function defineMethod<T>(
-  type: { prototype: T },
-  name: string,
-  method: (self: T, given: unknown) => unknown,
-): void {
-  const value = function (this: T, given: unknown): unknown {
-    return method(this, given);
-  };
-  Object.defineProperty(type.prototype, name, { value, writable: true, configurable: true });
-}
-
 export function refuseMethods<T>(
-  type: { prototype: T },
+  { prototype }: { prototype: T },
   reasons: Reasons,
   onRefusal?: (self: T, method: string, error: QueryError) => void,
 ): void {
   for (const [name, [reason, isAsync]] of Object.entries(reasons)) {
-    defineMethod(type, name, (self) => {
+    const value = function (this: T): Promise<never> {
       const error = new QueryError("UNSUPPORTED_METHOD", `${name} is not supported under the guard: ${reason}`);
-      onRefusal?.(self, name, error);
+      onRefusal?.(this, name, error);
       if (isAsync) return Promise.reject(error);
       throw error;
-    });
+    };
+    Object.defineProperty(prototype, name, { value, writable: true, configurable: true });
   }
 }
