@@ -7,6 +7,7 @@ use crate::config::{Collection, Denial, Role};
 use crate::mask::Mask;
 use crate::path::{self, ANY};
 use crate::protocol::{HideablePaths, PathRules};
+use itertools::Itertools;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The roles that a user's documents can have.
@@ -25,7 +26,7 @@ impl<'a> PossibleRoles<'a> {
             Some(live) => live.iter().filter_map(|index| collection.roles.get(*index)).collect(),
             None => collection.roles.iter().collect(),
         };
-        // Each stands as it is, under each denial, and under all of them.
+        // Each role counts as it is, less each one denial, and less all of them.
         let denials: Vec<&Denial> = roles.iter().filter_map(|role| role.denial.as_ref()).collect();
         let ways =
             [&[][..]].into_iter().chain(denials.chunks(1)).chain((denials.len() > 1).then_some(&denials[..]));
@@ -42,8 +43,8 @@ impl<'a> PossibleRoles<'a> {
     /// Among a schema's paths and those that the roles name.
     pub fn hideable(&self, schema_paths: &[String]) -> HideablePaths {
         let named = self.readers.iter().flat_map(|(read, _)| named_paths(read));
-        let (mut seen, mut paths, mut groups) = (BTreeSet::new(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
-        for path in schema_paths.iter().cloned().chain(named).filter(|path| seen.insert(path.clone())) {
+        let (mut paths, mut groups) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        for path in schema_paths.iter().cloned().chain(named).unique() {
             let hiders = self.hiders(&path);
             if !hiders.is_empty() {
                 groups.entry(hiders).or_default().push(path.clone());
@@ -82,7 +83,7 @@ impl<'a> PossibleRoles<'a> {
 
     /// The indexes of the readers that hide all of the path.
     fn hiders(&self, path: &str) -> BTreeSet<usize> {
-        (0..self.readers.len()).filter(|index| at(&self.readers[*index].0, path).shows_nothing()).collect()
+        self.readers.iter().positions(|(read, _)| at(read, path).shows_nothing()).collect()
     }
 }
 

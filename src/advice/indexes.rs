@@ -36,11 +36,7 @@ pub fn indexes(policy: &Policy) -> Vec<IndexAdvice> {
 fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
     let mut wanted = Vec::new();
     let mut want = |collection, fields, purpose: &str| {
-        wanted.push(Index {
-            collection,
-            fields,
-            reason: format!("{purpose}, for {} (\"{}\")", role.at, role.label()),
-        })
+        wanted.push(Index { collection, fields, reason: format!("{purpose}, for {} ({role})", role.at) })
     };
     if role.denial.is_none()
         && role.relations.iter().all(|relation| relation.pairs.is_empty() || relation.is_absent)
@@ -57,7 +53,7 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
             want(&relation.target, fields, "finds the targets that pass targetFilter");
         }
         if let Some(Pair { local, target }) = relation.pairs.first() {
-            let range = relation.correlation.iter().flat_map(ranged_field).take(1);
+            let range = relation.correlation.iter().flat_map(Filter::conjuncts).find_map(ranged_field);
             if !relation.is_absent {
                 want(
                     collection,
@@ -74,20 +70,16 @@ fn for_role<'a>(collection: &'a str, role: &'a Role) -> Vec<Index<'a>> {
     wanted
 }
 
-/// The fields of the document that a correlation bounds.
-fn ranged_field(correlation: &Filter) -> impl Iterator<Item = String> {
-    let ordered = correlation.conjuncts().iter().filter_map(|part| match part {
-        Filter::IfKnown(parts) => match &parts[1] {
-            Filter::Fields(comparison) if matches!(comparison.how, How::Order(_)) => {
-                Some([&comparison.left, &comparison.right])
-            }
-            _ => None,
-        },
+/// The field of the document that a part of a correlation bounds.
+fn ranged_field(part: &Filter) -> Option<String> {
+    let Filter::IfKnown(parts) = part else { return None };
+    let Filter::Fields(comparison) = &parts[1] else { return None };
+    match (comparison.how, &comparison.left, &comparison.right) {
+        (How::Order(_), Value::Outer(field), _) | (How::Order(_), _, Value::Outer(field)) => {
+            Some(field.clone())
+        }
         _ => None,
-    });
-    ordered
-        .flatten()
-        .filter_map(|side| if let Value::Outer(field) = side { Some(field.clone()) } else { None })
+    }
 }
 
 /// Fields whose indexes together find every document that passes the filter. The server chooses among them.

@@ -1,16 +1,17 @@
 //! Questions about a policy, which need no database.
 
 use super::Context;
-use crate::access::live;
 use crate::access::lookups::Step;
 use crate::advice;
 use crate::advice::hidden_paths::PossibleRoles;
 use crate::config::key_paths::KeyPaths;
 use crate::config::{Collection, Policy, Relation, Role};
 use crate::error::Code;
+use crate::filter::Filter;
 use crate::path;
 use crate::protocol::*;
 use crate::write::duplicates;
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 impl<'a> Context<'a> {
@@ -45,11 +46,9 @@ impl<'a> Context<'a> {
                 .map(|role| collection.validator_fields(role).flatten().map(owned))
                 .collect(),
         };
-        let placeholders = self.policy.symbols.placeholders.clone();
-        let collections = self.policy.collections.values().map(|collection| summary(collection)).collect();
         Ok(PolicySummary {
-            placeholders,
-            collections,
+            placeholders: self.policy.symbols.placeholders.clone(),
+            collections: self.policy.collections.values().map(|one| summary(one)).collect(),
             is_strict: self.policy.is_strict,
             reports_unlisted: self.policy.reports_unlisted,
         })
@@ -90,9 +89,7 @@ impl<'a> Context<'a> {
     /// The indexes of the roles that the payload leaves possible.
     pub(super) fn live_roles(&'a self, user: &'a User) -> Step<Vec<usize>> {
         let (collection, mut access) = self.access(user, false)?;
-        let roles = access.roles(collection)?;
-        let is_live = |index: &usize| live(&roles).any(|bound| std::ptr::eq(bound, &roles[*index]));
-        Ok((0..roles.len()).filter(is_live).collect())
+        Ok(access.roles(collection)?.iter().positions(|bound| bound.filter != Filter::FALSE).collect())
     }
 
     pub(super) fn hideable_paths(&'a self, request: &HideablePathsRequest) -> Step<HideablePaths> {
@@ -110,13 +107,15 @@ fn spelled_paths(policy: &Policy, collection: &Collection) -> Vec<String> {
     let of_roles = collection.roles.iter().flat_map(|role| collection.roots_of(role));
     let roots = of_roles.chain(collection.stamps.all().map(|(name, _)| name.as_str())).chain(["_id"]);
     let nested = collection.nested_schema_keys.iter();
-    let paths: BTreeSet<String> = (roots.map(str::to_owned))
+    roots
+        .map(str::to_owned)
         .chain(collection.named.paths().into_iter().map(|parts| parts.join(".")))
         .chain(collection.references.iter().map(|one| one.pairs[0].local.clone()))
         .chain(collection.roles.iter().flat_map(|role| &role.elements).map(|(field, _)| field.clone()))
         .map(|field| policy.symbols.written(&field))
         .chain(collection.schema_keys.iter().flatten().cloned())
         .chain(nested.flat_map(|(holder, keys)| keys.iter().map(|key| path::join(holder, key))))
-        .collect();
-    paths.into_iter().collect()
+        .sorted()
+        .dedup()
+        .collect()
 }
