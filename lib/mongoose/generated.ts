@@ -1,6 +1,7 @@
 // The values that a schema's default functions have returned in one scope. Calling them again would give other values.
 
 import { types } from "node:util";
+import { cached } from "../wire/cached";
 import { type SchemaType, shared } from "./internals";
 import { currentRun } from "./scope";
 
@@ -20,8 +21,8 @@ export function noteGenerated(type: SchemaType, value: unknown): void {
   const run = typeof type.defaultValue === "function" ? currentRun() : undefined;
   const key = run && keyOf(value);
   if (!run || key === undefined) return;
-  const byType = byRun.get(run) ?? byRun.set(run, new Map()).get(run)!;
-  const keys = byType.get(type) ?? byType.set(type, new Set()).get(type)!;
+  const byType = cached(byRun, run, () => new Map());
+  const keys = cached(byType, type, () => new Set());
   if (keys.size >= MOST_REMEMBERED) keys.delete(keys.values().next().value);
   keys.add(key);
 }

@@ -3,6 +3,7 @@
 import type { Document } from "mongodb";
 import { ANY } from "../core/masks";
 import { isDocument } from "../core/query";
+import { cached } from "../wire/cached";
 import { type FieldRules, namesOf } from "./field-rules";
 import { attach, type HydratedDocument, type SchemaType } from "./internals";
 import { allSubdocuments } from "./subdocuments";
@@ -93,11 +94,10 @@ const AROUND_ARRAY = /\b(defaultArr|fn)\.call\(this\)/;
 function readsDocument(type: SchemaType | undefined): boolean {
   const made = type?.defaultValue;
   if (typeof made !== "function") return false;
-  if (!readers.has(made)) {
+  return cached(readers, made, () => {
     const given = AROUND_ARRAY.test(String(made)) && type!.instance === "Array" ? type!.options?.default : made;
-    readers.set(made, typeof given === "function" && (given.length > 0 || /\bthis\b/.test(String(given))));
-  }
-  return readers.get(made)!;
+    return typeof given === "function" && (given.length > 0 || /\bthis\b/.test(String(given)));
+  });
 }
 
 function holdsObject(value: any, [name, ...rest]: string[]): boolean {

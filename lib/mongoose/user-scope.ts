@@ -11,6 +11,7 @@ import { GuardedChangeStream } from "../guard/watch/stream";
 import { enforcing } from "../report/enforcing";
 import { type Caller, type Context, userOf } from "../report/findings";
 import { Reported } from "../report/reported";
+import { cached } from "../wire/cached";
 import { translated } from "./arguments";
 import { FieldRules } from "./field-rules";
 import type { HydratedDocument, ModelCollection } from "./internals";
@@ -85,9 +86,7 @@ export class UserScope implements Scope {
   }
 
   #fieldRulesOf(name: string): FieldRules {
-    if (!this.#fieldRules.has(name))
-      this.#fieldRules.set(name, FieldRules.of(this.#core, name, this.#boundUserIn(name)));
-    return this.#fieldRules.get(name)!;
+    return cached(this.#fieldRules, name, () => FieldRules.of(this.#core, name, this.#boundUserIn(name)));
   }
 }
 

@@ -4,6 +4,7 @@
 import type { Document } from "mongodb";
 import { maskAt, showsEverything, showsNothing } from "../core/masks";
 import type { Mask } from "../core/protocol";
+import { cached } from "../wire/cached";
 import { isPlainObject } from "../wire/values";
 import { objectsAt, strictKeysOf } from "./keys";
 import { outlineOf } from "./libraries";
@@ -109,10 +110,7 @@ async function inObject(outline: ObjectOutline, value: Document, first: Issue[],
   for (let round = 0; rest.issues.length > 0; round++) {
     if (round === MOST_ROUNDS || rest.issues.some(cannotOmit))
       return incomplete([...[...faulty.values()].flat(), ...rest.issues], value);
-    for (const issue of rest.issues) {
-      const key = String(issue.path[0]);
-      (faulty.get(key) ?? faulty.set(key, []).get(key)!).push(issue);
-    }
+    for (const issue of rest.issues) cached(faulty, String(issue.path[0]), () => []).push(issue);
     const named = [...faulty.keys()].filter((key) => outline.fields.has(key));
     rest = await validate(omitting(outline, named), withoutKeys(value, faulty.keys()));
   }
@@ -299,8 +297,6 @@ const MOST_OMISSIONS = 100;
 
 /** A library compiles each new schema, and the documents of one collection tend to have the same faults. */
 function omitting(outline: ObjectOutline, names: string[]): StandardSchema {
-  const made = omissions.get(outline) ?? omissions.set(outline, new Map()).get(outline)!;
-  const key = JSON.stringify(names);
-  if (made.size > MOST_OMISSIONS) made.clear();
-  return made.get(key) ?? made.set(key, outline.omit(names)).get(key)!;
+  const made = cached(omissions, outline, () => new Map());
+  return cached(made, JSON.stringify(names), () => outline.omit(names), MOST_OMISSIONS);
 }

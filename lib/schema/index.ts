@@ -5,6 +5,7 @@ import type { Document } from "mongodb";
 import { ConfigError } from "../errors";
 import { EVERYTHING, NOTHING, maskAt, showsEverything, showsNothing } from "../core/masks";
 import type { Mask, SchemaInput } from "../core/protocol";
+import { cached } from "../wire/cached";
 import {
   type Fault,
   faultsInParts,
@@ -176,10 +177,7 @@ function keysByPath(holders: string[][], keysAt: (parts: string[]) => string[] |
 
 function byText(faults: Fault[]): Map<string, Fault[]> {
   const groups = new Map<string, Fault[]>();
-  for (const fault of faults) {
-    const text = textOf(fault);
-    (groups.get(text) ?? groups.set(text, []).get(text)!).push(fault);
-  }
+  for (const fault of faults) cached(groups, textOf(fault), () => []).push(fault);
   return groups;
 }
 

@@ -1,5 +1,6 @@
 // Asks the right library for a schema's outline.
 
+import { cached } from "../wire/cached";
 import { type ArkType, arkTypeOutline } from "./arktype";
 import { OPAQUE, type Outline } from "./outline";
 import type { StandardSchema } from "./standard";
@@ -11,7 +12,7 @@ let outlines = new WeakMap<StandardSchema, Outline>();
 
 export function outlineOf(schema: StandardSchema): Outline {
   try {
-    return outlines.get(schema) ?? outlines.set(schema, read(schema)).get(schema)!;
+    return cached(outlines, schema, read);
   } catch {
     // A lazy schema can name one that is not defined yet, and another version of a library can differ inside.
     return OPAQUE;
