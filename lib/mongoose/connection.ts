@@ -10,8 +10,6 @@ import {
   type Scope,
   scopeListeners,
   scopeOf,
-  traced,
-  UNGUARDED,
   withoutScope,
 } from "./scope";
 
@@ -48,8 +46,7 @@ function join(connection: Connection, group: ConnectionGroup): void {
   // These reach documents without a collection.
   for (const name of ["bulkWrite", "aggregate", "watch"]) {
     wrap(connection, name, (_, proceed) => {
-      const scope = scopeOf(connection, `connection.${name}`);
-      if (scope === UNGUARDED || scope.enforcesNothing) return proceed();
+      if (scopeOf(connection, `connection.${name}`).enforcesNothing) return proceed();
       const message = `a connection's ${name} is not supported under the guard: call it on a model, or inside unguarded()`;
       const error = new QueryError("UNSUPPORTED_METHOD", message);
       if (name === "bulkWrite") return Promise.reject(error);
@@ -60,7 +57,7 @@ function join(connection: Connection, group: ConnectionGroup): void {
   for (const name of ["dropCollection", "dropDatabase"]) {
     wrap(connection, name, async (_, proceed) => {
       const scope = scopeOf(connection, `connection.${name}`);
-      if (scope === UNGUARDED || scope === group.nobody || scope.enforcesNothing) return proceed();
+      if (scope === group.nobody || scope.enforcesNothing) return proceed();
       const message = `${name} would remove other users' documents: call it inside unguarded()`;
       throw new QueryError("UNSUPPORTED_METHOD", message);
     });
@@ -93,10 +90,7 @@ function guardedProxy(wrapper: ModelCollection, bare: Collection): Collection {
       if (typeof member !== "function" || name in Object.prototype) return member;
       return (...given: unknown[]): unknown => {
         if (ABOUT_INDEXES.has(name)) return member.apply(bare, given);
-        const scope = scopeOf(wrapper.conn, `${wrapper.name}.${String(name)}`);
-        if (scope !== UNGUARDED) return scope.call(wrapper, String(name), given, bare);
-        const collection = traced(wrapper.conn, bare);
-        return Reflect.get(collection, name).apply(collection, given);
+        return scopeOf(wrapper.conn, `${wrapper.name}.${String(name)}`).call(wrapper, name, given, bare);
       };
     },
   });

@@ -1,4 +1,3 @@
-import type { Collection } from "mongodb";
 import type * as Api from "../../mongoose";
 import { ConfigError, warn } from "../errors";
 import { isHeard } from "../guard/decisions";
@@ -10,7 +9,7 @@ import { guardConnection } from "./connection";
 import type { Connection } from "./internals";
 import { middleware } from "./middleware";
 import { guardModels } from "./models";
-import { UNGUARDED, untilSettled } from "./scope";
+import { unguardedScope, untilSettled } from "./scope";
 import { noUser, UserScope } from "./user-scope";
 
 const OUTSIDE = "Call it inside runAs(payload, ...) or unguarded(...), and await it there";
@@ -35,10 +34,10 @@ export const guardMongoose: typeof Api.guardMongoose = (policy, given) => {
     },
     unguarded(work, options) {
       const reason = options?.reason === undefined ? undefined : requireReason(options.reason, "options.reason");
-      const traced = (bare: Collection): Collection =>
-        isHeard(core) || core.reporting.monitors.size > 0 ? bypassed(core, bare, reason) : bare;
-      const afterwards = core.isStrict ? { afterEnd: ended } : ({ afterEnd: UNGUARDED, onLateCall: warner() } as const);
-      return untilSettled(group, { scope: UNGUARDED, traced, ...afterwards }, work);
+      const isTraced = (): boolean => isHeard(core) || core.reporting.monitors.size > 0;
+      const scope = unguardedScope((bare) => (isTraced() ? bypassed(core, bare, reason) : bare));
+      const afterwards = core.isStrict ? { afterEnd: ended } : { afterEnd: scope, onLateCall: warner() };
+      return untilSettled(group, { scope, ...afterwards }, work);
     },
     middleware: (payloadOf, termsFor) => middleware(core, group, payloadOf, termsFor),
   };

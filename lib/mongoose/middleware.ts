@@ -27,7 +27,7 @@ export function middleware(
   if (typeof termsFor !== "function")
     throw new ConfigError("INVALID_CONFIG", "expected a function from a request to its terms", "termsOf");
   const afterEnd = new UserScope({ core }, { refusal: noUser(ENDED) });
-  // A model that it used would otherwise call it again.
+  // They run outside the request's scope. Otherwise a query of theirs would call them again, without end.
   const [ask, askTerms] = [withoutScope(payloadOf), withoutScope(termsFor)];
   return (request, response, next) => {
     // Not on "close": a client that leaves could then stop a handler between two writes.
@@ -50,7 +50,7 @@ export function middleware(
 
 class RequestScope implements Scope {
   /** By collection. A document is hydrated as the user of the call that has read it. */
-  readonly #latest = new Map<string, Scope>();
+  readonly #latest = new Map<string, UserScope>();
 
   constructor(
     private readonly core: Core,
@@ -62,16 +62,16 @@ class RequestScope implements Scope {
     return this.present().enforcesNothing;
   }
 
-  present(): Scope {
+  present(): UserScope {
     try {
       return new UserScope(termsOf(this.core, this.terms()), this.#caller());
     } catch (error) {
-      // They may have been meant to forbid writes, which holds in report mode too.
+      // The terms that failed may have been meant to forbid writes, which holds in report mode too.
       return new UserScope({ core: this.core, isReadOnly: true }, { refusal: () => error });
     }
   }
 
-  call(wrapper: ModelCollection, method: string, given: unknown[], bare: Collection): unknown {
+  call(wrapper: ModelCollection, method: string | symbol, given: unknown[], bare: Collection): unknown {
     const scope = this.present();
     this.#latest.set(wrapper.name, scope);
     return scope.call(wrapper, method, given, bare);

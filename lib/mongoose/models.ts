@@ -5,7 +5,7 @@ import { noteAddedDefaults, noteDefaults, sources } from "./defaults";
 import { refuseErasing } from "./erasing";
 import { noteGenerated } from "./generated";
 import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
-import { connectionGroups, scopeListeners, scopeOf, UNGUARDED } from "./scope";
+import { connectionGroups, scopeListeners, scopeOf } from "./scope";
 import { loadedDefaults } from "./unenforced";
 import { holdBackDefaults } from "./unsaved";
 import { withoutHiddenDefaults } from "./written";
@@ -21,8 +21,8 @@ export function guardModels(mongoose: Mongoose): void {
   prepared.add(Model);
   scopeListeners(Model);
   wrap(Model.prototype, "init", (document: HydratedDocument, init, [stored]) => {
-    const [result, scope] = [init(), scopeOf(document.constructor.collection?.conn)];
-    if (scope !== UNGUARDED) scope.loaded(document, stored);
+    const result = init();
+    scopeOf(document.constructor.collection?.conn).loaded?.(document, stored);
     return result;
   });
   // To Mongoose, a field that is not selected is not required, and a version key that is not selected is not counted.

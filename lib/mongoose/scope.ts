@@ -7,16 +7,27 @@ import { type Around, type Connection, type HydratedDocument, type ModelCollecti
 
 export interface Scope {
   /** Carries out one of the driver's methods. */
-  call(collection: ModelCollection, method: string, given: unknown[], bare: Collection): unknown;
+  call(collection: ModelCollection, method: string | symbol, given: unknown[], bare: Collection): unknown;
   /** The guard lets every call through. */
   readonly enforcesNothing: boolean;
   /** For a document that has just been filled from `stored`. */
-  loaded(document: HydratedDocument, stored: Document): void;
-  /** The scope of the current user, where that can change. */
+  loaded?(document: HydratedDocument, stored: Document): void;
+  /** For a scope whose user can change: that of the user whom it has now. */
   present?(): Scope;
 }
 
-export const UNGUARDED = "unguarded";
+/** Its calls go to the driver. `traced` can put something in between, to record them. */
+export function unguardedScope(traced: (bare: Collection) => Collection): Scope {
+  return {
+    enforcesNothing: true,
+    call(_, method, given, bare) {
+      const collection = traced(bare);
+      return Reflect.get(collection, method).apply(collection, given);
+    },
+  };
+}
+
+const WITHOUT_GUARD = unguardedScope((bare) => bare);
 
 /** A guarded connection, and those that share its client. */
 export interface ConnectionGroup {
@@ -26,13 +37,11 @@ export interface ConnectionGroup {
 
 /** One `runAs`, `unguarded` or request. */
 export interface Run {
-  scope: Scope | typeof UNGUARDED;
+  scope: Scope;
   hasEnded(): boolean;
   /** The scope of what it has left running. */
-  afterEnd: Scope | typeof UNGUARDED;
-  onLateCall?: ((call: string) => void) | undefined;
-  /** For an `unguarded`: the collection whose calls leave a trace. */
-  traced?: (bare: Collection) => Collection;
+  afterEnd: Scope;
+  onLateCall?: (call: string) => void;
 }
 
 interface Context {
@@ -44,22 +53,17 @@ export const connectionGroups = shared("families", () => new WeakMap<Connection,
 const storage = shared("contexts", () => new AsyncLocalStorage<Context | undefined>());
 
 /** `call` names the operation that is about to be made, if one is. */
-export function scopeOf(connection: Connection, call?: string): Scope | typeof UNGUARDED {
+export function scopeOf(connection: Connection, call?: string): Scope {
   const group = connectionGroups.get(connection);
-  if (!group) return UNGUARDED;
+  if (!group) return WITHOUT_GUARD;
   const run = storage.getStore()?.runs.get(group);
   if (!run?.hasEnded()) return run?.scope ?? group.nobody;
   if (call) run.onLateCall?.(call);
   return run.afterEnd;
 }
 
-/** For a call that is made unguarded. */
-export function traced(connection: Connection, bare: Collection): Collection {
-  return storage.getStore()?.runs.get(connectionGroups.get(connection)!)?.traced?.(bare) ?? bare;
-}
-
-export function presentOf(scope: Scope | typeof UNGUARDED): Scope | typeof UNGUARDED {
-  return scope === UNGUARDED ? scope : (scope.present?.() ?? scope);
+export function presentOf(scope: Scope): Scope {
+  return scope.present?.() ?? scope;
 }
 
 export function currentRun(): Run | undefined {

@@ -38,8 +38,8 @@ export class UserScope implements Scope {
     return this.#core.reports === "all" && !this.#terms.isReadOnly;
   }
 
-  call(wrapper: ModelCollection, method: string, given: unknown[], bare: Collection): unknown {
-    const [own, name] = [this.#caller, wrapper.name];
+  call(wrapper: ModelCollection, member: string | symbol, given: unknown[], bare: Collection): unknown {
+    const [own, name, method] = [this.#caller, wrapper.name, String(member)];
     const caller = "refusal" in own ? { refusal: () => own.refusal(`${name}.${method}`) } : own;
     const context = { db: wrapper.conn.db, terms: this.#terms, caller, asUnder };
     const fieldRules = (): FieldRules => this.#fieldRulesOf(name);
@@ -56,11 +56,9 @@ export class UserScope implements Scope {
       const result = Reflect.get(guarded, method).apply(guarded, converted);
       return written.isEmpty ? result : written.settle(result, (converted.at(-1) as Document)?.session);
     } catch (error) {
-      // A method that the guard lacks has given its decision.
-      return failed(
-        method,
-        method.startsWith("initialize") ? error : noteRefusal(this.#core, name, method, error, userOf(context)),
-      );
+      // The guard has already reported its refusal of a bulk builder.
+      if (method.startsWith("initialize")) throw error;
+      return failed(method, noteRefusal(this.#core, name, method, error, userOf(context)));
     }
   }
 
@@ -72,7 +70,7 @@ export class UserScope implements Scope {
   }
 
   /** A request has a new scope for each call, so the values that the collection's roles read decide. */
-  #isSameIn(name: string, other: unknown): boolean {
+  #isSameIn(name: string, other: Scope): boolean {
     if (other === this) return true;
     if (!(other instanceof UserScope) || other.#core !== this.#core) return false;
     const [mine, theirs] = [this.#boundUserIn(name), other.#boundUserIn(name)];
@@ -96,6 +94,5 @@ function failed(method: string, error: unknown): unknown {
   if (method === "find") return new GuardedFindCursor(reject, reject, {}, {});
   if (method === "aggregate") return new GuardedAggregationCursor(reject, [], {});
   if (method === "watch") return new GuardedChangeStream({ error });
-  if (method.startsWith("initialize")) throw error;
   return reject();
 }
