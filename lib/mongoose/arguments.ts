@@ -1,15 +1,16 @@
 // Converts the arguments that Mongoose gives the driver for the guarded collection.
 
 import type { Document } from "mongodb";
-import { propertiesOf } from "../guard/write/bulk/operations";
-import { withDefaults, without } from "../guard/write/defaults";
+import type { Change, Guard } from "../guard/guard";
 import { isHeeded, type Options, optionsOf } from "../guard/options";
-import type { FieldRules } from "./field-rules";
-import { asPlain, defaultPaths, pushedDefaults, upsertDefaults } from "./defaults";
+import { propertiesOf } from "../guard/write/bulk/operations";
+import { defaultsOf, withDefaults, without } from "../guard/write/defaults";
+import { isPlainObject } from "../wire/values";
+import { asPlain, defaultPaths, savedDefaults } from "./defaults";
+import { FieldRules } from "./field-rules";
 import type { ModelCollection } from "./internals";
+import { pushedDefaults, upsertDefaults } from "./update-defaults";
 import type { Written } from "./written";
-
-const OPERATIONS = new Set(["insertOne", "replaceOne", "updateOne", "updateMany", "deleteOne", "deleteMany"]);
 
 interface CallContext {
   wrapper: ModelCollection;
@@ -77,7 +78,7 @@ function asNew(given: unknown, { written }: CallContext, isLean = false): unknow
   return withDefaults(document, { paths });
 }
 
-/** A default must not take the context of a hidden value. */
+/** A default must not take the place of a hidden value. */
 function asReplacement(given: unknown, { fieldRules }: CallContext): unknown {
   if (!isObject(given)) return given;
   const document = asPlain(given);
@@ -106,6 +107,25 @@ function asOperation(given: unknown, context: CallContext): unknown {
     return [name, own];
   };
   // The driver ignores anything else beside the operation, such as a misplaced `timestamps`.
-  const entries = Object.entries(given).filter(([name]) => OPERATIONS.has(name));
+  const entries = Object.entries(given).filter(([name]) => name === "insertOne" || propertiesOf(name).length > 0);
   return Object.fromEntries(entries.map(translate));
+}
+
+/**
+ * An enforced model neither fills in nor saves the default of a field that its user may not see or write. Where a policy
+ * is only judged, Mongoose has done that. This takes them out again, so that the policy is not blamed for them.
+ */
+export function asUnder({ core, rules, payload }: Guard, { kind, update }: Change): Document {
+  const [given, marks] = [update!, defaultsOf(update)];
+  const defaults = kind === "replace" ? marks?.paths : savedDefaults.get(given)?.loaded;
+  if (!marks || !defaults?.length) return given;
+  const fieldRules = FieldRules.of(core, rules.name, core.boundUser(rules, core.parsed(payload)));
+  if (kind === "replace") {
+    const hidden = defaults.filter((path) => fieldRules.at(path).mayHide);
+    return withDefaults({ ...without(given, hidden) }, { toInsert: given, ...marks });
+  }
+  if (!isPlainObject(given.$set)) return given;
+  const isSaved = ([path]: [string, unknown]): boolean =>
+    !defaults.includes(path) || fieldRules.at(path).maySaveDefault;
+  return withDefaults({ ...given, $set: Object.fromEntries(Object.entries(given.$set).filter(isSaved)) }, marks);
 }

@@ -1,12 +1,9 @@
 // Tells the values that a Mongoose schema has put into a new document from those that its user gave.
 
 import type { Document } from "mongodb";
-import { without } from "../guard/write/defaults";
-import { isDocument } from "../core/query";
 import { snapshot } from "../wire/snapshot";
 import { classify, isPlainObject, serialize } from "../wire/values";
-import { wasGenerated } from "./generated";
-import { type HydratedDocument, type ModelCollection, type Schema, type SchemaType, shared } from "./internals";
+import { type HydratedDocument, pathsIn, type Schema, shared } from "./internals";
 import { allSubdocuments, holdsSubdocuments, isSubdocument, subdocumentsIn } from "./subdocuments";
 
 /** A dotted path with its positions, and the value that the schema gives it. */
@@ -28,18 +25,23 @@ export function noteDefaults(plain: Document, document: HydratedDocument): void 
   sources.set(plain, document);
 }
 
-/** By update: the subdocuments that it adds to a stored document, each with its path and those of its defaults. */
-export const addedDefaults = new WeakMap<object, [at: string, part: HydratedDocument, paths: string[]][]>();
+/** The defaults in the update that saves a stored document. */
+interface SavedDefaults {
+  /** The paths of those that were filled in when it was loaded. */
+  loaded: string[];
+  /** Its new subdocuments, each with its place and the paths of its own defaults. */
+  added: { at: string; part: HydratedDocument; paths: string[] }[];
+}
 
-export function noteAddedDefaults(update: object, document: HydratedDocument): void {
-  const added = allSubdocuments(document).filter(([, part]) => part.$isNew);
-  const pathsOf = (part: HydratedDocument): string[] =>
-    Object.keys(part.$__schema.paths).filter((path) => part.$isDefault(path));
-  if (added.length > 0)
-    addedDefaults.set(
-      update,
-      added.map(([at, part]) => [at, part, pathsOf(part)]),
-    );
+export const savedDefaults = new WeakMap<object, SavedDefaults>();
+
+/** This cannot wait until the update reaches the guard: by then, Mongoose has reset its record of defaults. */
+export function noteSave(update: object, document: HydratedDocument): void {
+  const added = allSubdocuments(document).flatMap(([at, part]) =>
+    part.$isNew ? { at, part, paths: Object.keys(part.$__schema.paths).filter((path) => part.$isDefault(path)) } : [],
+  );
+  savedDefaults.set(update, { loaded: pathsIn(document, "default"), added });
+  sources.set(update, document);
 }
 
 export function asPlain(document: Document): Document {
@@ -90,75 +92,6 @@ export function defaultPaths(plain: Document): string[] {
   return [...found];
 }
 
-function schemasOf({ conn, name }: ModelCollection): Schema[] {
-  return Object.values(conn.models)
-    .filter((model) => model.collection.name === name)
-    .map(({ schema }) => schema);
-}
-
-/** In an update, only its value tells a default from what the user gave. */
-function isDefaultOf(type: SchemaType, value: unknown): boolean {
-  if (value === undefined || type.defaultValue === undefined) return false;
-  if (wasGenerated(type, value)) return true;
-  try {
-    return isSame(value, type.getDefault(null, true));
-  } catch {
-    // It needs a document to read.
-    return false;
-  }
-}
-
-/** Gives `$push` without its elements' defaults, and the paths that those would have in an upserted document. */
-export function pushedDefaults(wrapper: ModelCollection, $push: Document): { byUser: Document; paths: string[] } {
-  const paths: string[] = [];
-  const byUser = Object.entries($push).map(([path, operand]): [string, unknown] => {
-    const schemas = schemasOf(wrapper).flatMap((schema) => schema.path(path)?.schema ?? []);
-    const chosen = (item: unknown, at: number): unknown => {
-      if (!isDocument(item)) return item;
-      const element = asPlain(item);
-      const own = schemas.flatMap((schema) => defaultsIn(element, schema));
-      paths.push(...own.map((below) => `${path}.${at}.${below}`));
-      return without(element, own);
-    };
-    const hasMany = Array.isArray(operand?.$each);
-    return [path, hasMany ? { ...operand, $each: Array.from(operand.$each, chosen) } : chosen(operand, 0)];
-  });
-  return { byUser: Object.fromEntries(byUser), paths };
-}
-
-function defaultsIn(plain: Document, { paths }: Schema): string[] {
-  return Object.entries(paths).flatMap(([path, type]) => {
-    const value = valueAt(plain, path);
-    if (isDefaultOf(type, value)) return [path];
-    const below = (part: unknown, prefix: string): string[] =>
-      type.schema && isDocument(part) ? defaultsIn(part, type.schema).map((own) => `${prefix}.${own}`) : [];
-    return Array.isArray(value) ? value.flatMap((item, at) => below(item, `${path}.${at}`)) : below(value, path);
-  });
-}
-
 export function valueAt(plain: Document, path: string): unknown {
   return path.split(".").reduce((holder, name) => (holder instanceof Map ? holder.get(name) : holder?.[name]), plain);
-}
-
-/** The paths of an upsert's defaults, which Mongoose puts into `$setOnInsert`. */
-export function upsertDefaults(wrapper: ModelCollection, filter: unknown, update: Document): string[] {
-  const { $setOnInsert = {}, ...others } = update;
-  const schemas = schemasOf(wrapper);
-  const isDefault = (path: string): boolean =>
-    schemas.some(({ paths, options }) =>
-      path === options.versionKey
-        ? $setOnInsert[path] === 0
-        : Object.hasOwn(paths, path) && isDefaultOf(paths[path]!, $setOnInsert[path]),
-    );
-  const paths = Object.keys($setOnInsert).filter(isDefault);
-  const given = [...namesIn([filter, others]), ...Object.keys($setOnInsert).filter((path) => !paths.includes(path))];
-  const rootOf = (path: string): string => path.split(".", 1)[0]!;
-  return paths.map((path) => (given.some((other) => rootOf(other) === rootOf(path)) ? path : rootOf(path)));
-}
-
-/** The paths that a filter or an update names. */
-function namesIn(clause: unknown): string[] {
-  if (typeof clause !== "object" || clause === null) return [];
-  if (Array.isArray(clause)) return clause.flatMap(namesIn);
-  return Object.entries(clause).flatMap(([name, value]) => (name.startsWith("$") ? namesIn(value) : [name]));
 }

@@ -60,7 +60,7 @@ export interface SchemaType {
   getDefault(scope: unknown, isLoading: boolean): unknown;
 }
 
-/** A default that is held back. */
+/** A default of a loaded document that is not saved until the user changes it. */
 export interface Unsaved {
   path: string;
   /** It is saved once this path changes. */
@@ -99,12 +99,13 @@ export interface HydratedDocument {
   toBSON(): Document;
 }
 
+/** The paths that Mongoose has noted as holding a default, or as changed. */
+export function pathsIn({ $__ }: HydratedDocument, state: "default" | "modify"): string[] {
+  return Object.keys($__.activePaths.getStatePaths(state));
+}
+
 /** Not enumerable, so that `v8.serialize` of the document, which throws on a function, passes it by. */
-export function attach<Name extends keyof Attached>(
-  { $__ }: HydratedDocument,
-  name: Name,
-  value: Attached[Name],
-): void {
+export function attach<Key extends keyof Attached>({ $__ }: HydratedDocument, name: Key, value: Attached[Key]): void {
   Object.defineProperty($__, name, { value, enumerable: false, writable: true, configurable: true });
 }
 

@@ -5,7 +5,7 @@ import { ANY } from "../core/masks";
 import { isDocument } from "../core/query";
 import { cached } from "../wire/cached";
 import { type FieldRules, namesOf } from "./field-rules";
-import { attach, type HydratedDocument, type SchemaType } from "./internals";
+import { attach, type HydratedDocument, pathsIn, type SchemaType } from "./internals";
 import { allSubdocuments } from "./subdocuments";
 import { holdBack, isWithin } from "./unsaved";
 
@@ -30,7 +30,7 @@ export function protectLoaded(
     const prefix = at && `${at}.`;
     attach(part, "rolepipeMayHide", (path) => isHidden(prefix + path));
     // Mongoose notes a default in a Map's subdocument on the parent too, under a path that holds nothing.
-    for (const path of defaultsOf(part).filter((one) => one.includes("$*") || isHidden(prefix + one))) {
+    for (const path of pathsIn(part, "default").filter((one) => one.includes("$*") || isHidden(prefix + one))) {
       part.$__.activePaths.clearPath(path);
       if (!path.includes("$*") && Object.hasOwn(part.$__schema.paths, path)) remove(part._doc, path.split("."));
     }
@@ -41,7 +41,7 @@ export function protectLoaded(
 
 /** A default that the user may not write, or that was computed without a hidden field, is saved only once they change it. */
 function holdBackUnsafe(document: HydratedDocument, rules: FieldRules, hasHiddenPath: () => boolean): void {
-  const defaults = defaultsOf(document);
+  const defaults = pathsIn(document, "default");
   const computed = defaults.filter((path) => readsDocument(document.$__schema.path(path)) && hasHiddenPath());
   const maySave = (path: string): boolean =>
     rules.at(path).maySaveDefault && !computed.some((one) => isWithin(one, path));
@@ -76,13 +76,9 @@ function pathsInside(path: string, stored: Document, paths: string[]): string[] 
   });
 }
 
-function defaultsOf(document: HydratedDocument): string[] {
-  return Object.keys(document.$__.activePaths.getStatePaths("default"));
-}
-
 /** Mongoose notes the elements of a default Map or array of subdocuments as changes. */
-function forgetChanges({ $__: { activePaths } }: HydratedDocument, isOfDefault: (path: string) => boolean): void {
-  for (const path of Object.keys(activePaths.getStatePaths("modify")).filter(isOfDefault)) activePaths.clearPath(path);
+function forgetChanges(document: HydratedDocument, isOfDefault: (path: string) => boolean): void {
+  for (const path of pathsIn(document, "modify").filter(isOfDefault)) document.$__.activePaths.clearPath(path);
 }
 
 const readers = new WeakMap<object, boolean>();

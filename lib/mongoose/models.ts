@@ -1,13 +1,12 @@
 // Patches Mongoose's base classes, for what a guarded collection never sees: hydration, defaults and cursors.
 
 import { scopedCursor } from "./cursors";
-import { noteAddedDefaults, noteDefaults, sources } from "./defaults";
+import { noteDefaults, noteSave } from "./defaults";
 import { refuseErasing } from "./erasing";
-import { noteGenerated } from "./generated";
 import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
 import { connectionGroups, scopeListeners, scopeOf } from "./scope";
-import { loadedDefaults } from "./unenforced";
 import { holdBackDefaults } from "./unsaved";
+import { noteGenerated } from "./update-defaults";
 import { withoutHiddenDefaults } from "./written";
 
 const prepared = shared("prepared", () => new WeakSet<object>());
@@ -43,13 +42,10 @@ export function guardModels(mongoose: Mongoose): void {
   });
   wrap(Model.prototype, "$__delta", (document: HydratedDocument, delta) => {
     const made = delta();
-    if (!made?.[1] || !isGuarded(document.constructor)) return made;
-    sources.set(made[1], document);
-    noteAddedDefaults(made[1], document);
-    loadedDefaults.set(made[1], Object.keys(document.$__.activePaths.getStatePaths("default")));
+    if (made?.[1] && isGuarded(document.constructor)) noteSave(made[1], document);
     return made;
   });
-  // It copies what is attached, as plain properties.
+  // Mongoose copies the attached values as enumerable properties.
   wrap(Document.prototype, "$clone", (_, clone) => {
     const made: HydratedDocument = clone();
     for (const name of ["rolepipeMayHide", "rolepipeWouldErase", "rolepipeUnsaved"] as const)

@@ -2,7 +2,7 @@
 
 import type { Document } from "mongodb";
 import { isSame } from "./defaults";
-import { attach, type HydratedDocument } from "./internals";
+import { attach, type HydratedDocument, pathsIn } from "./internals";
 
 /** As if it had been loaded with this value. `undefined` is for a stamp that its user may not read. */
 export function putStamp(target: HydratedDocument | Document, name: string, value: unknown): void {
@@ -23,9 +23,8 @@ function putInDocument(document: HydratedDocument, name: string, value: unknown)
   if (document._doc[name] === undefined && document.$__schema.path(name)?.selected === false) return;
   document._doc[name] = cast(document, name, value);
   // The next save would otherwise write what the cast has added, such as a subdocument's `_id`.
-  const { activePaths } = document.$__;
-  for (const path of Object.keys({ ...activePaths.getStatePaths("default"), ...activePaths.getStatePaths("modify") }))
-    if (path.startsWith(`${name}.`)) activePaths.clearPath(path);
+  for (const path of [...pathsIn(document, "default"), ...pathsIn(document, "modify")])
+    if (path.startsWith(`${name}.`)) document.$__.activePaths.clearPath(path);
 }
 
 function markHidden(document: HydratedDocument, name: string): void {

@@ -3,7 +3,7 @@
 
 import { inspect } from "node:util";
 import { isPlainObject } from "../wire/values";
-import { attach, type HydratedDocument, type Mongoose, type Unsaved, wrap } from "./internals";
+import { attach, type HydratedDocument, type Mongoose, pathsIn, type Unsaved, wrap } from "./internals";
 
 export function holdBack(document: HydratedDocument, defaults: Omit<Unsaved, "text">[]): void {
   const unsaved = defaults.map((one) => ({ ...one, text: textOf(document.$__getValue(one.path)) }));
@@ -56,9 +56,7 @@ function stillUnsaved(document: HydratedDocument): string[] {
   // Inside a default the value decides, unless `populate` has changed that.
   const compared = waiting.filter(({ path }) => !document.$populated(path));
   const changed = [
-    ...Object.keys(activePaths.getStatePaths("modify")).filter(
-      (one) => !compared.some(({ path }) => isWithin(one, path)),
-    ),
+    ...pathsIn(document, "modify").filter((one) => !compared.some(({ path }) => isWithin(one, path))),
     ...compared.filter(({ path, text }) => textOf(document.$__getValue(path)) !== text).map(({ path }) => path),
   ];
   const isChanged = (holder: string): boolean =>

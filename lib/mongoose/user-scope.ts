@@ -12,12 +12,11 @@ import { enforcing } from "../report/enforcing";
 import { type Caller, type Context, userOf } from "../report/findings";
 import { Reported } from "../report/reported";
 import { cached } from "../wire/cached";
-import { translated } from "./arguments";
+import { asUnder, translated } from "./arguments";
 import { FieldRules } from "./field-rules";
 import type { HydratedDocument, ModelCollection } from "./internals";
 import { protectLoaded } from "./loaded";
 import { presentOf, type Scope, scopeOf } from "./scope";
-import { asUnder } from "./unenforced";
 import { Written } from "./written";
 
 export function noUser(reason: string): (call: string) => PayloadError {

@@ -3,9 +3,9 @@
 import type { ClientSession, Document } from "mongodb";
 import { GuardedCollection } from "../guard/api/collection";
 import { without } from "../guard/write/defaults";
+import { keyOfId } from "../guard/write/ids";
 import { asShown, type Guard } from "../guard/guard";
-import { serialize } from "../wire/values";
-import { addedDefaults, sources, valueAt } from "./defaults";
+import { savedDefaults, sources, valueAt } from "./defaults";
 import type { FieldRules } from "./field-rules";
 import type { HydratedDocument } from "./internals";
 import { putStamp } from "./stamped";
@@ -18,8 +18,6 @@ interface Entry {
   target: HydratedDocument | Document;
   /** The paths of its defaults that some role of the user hides. */
   hideable: string[];
-  /** Whether it gets the update stamp of this name. */
-  takes: (name: string) => boolean;
   isNew: boolean;
 }
 
@@ -49,17 +47,17 @@ export class Written {
     if (target.$__) target.$__.rolepipeHiddenDefaults = hideable;
     const { stampedOnCreate, stampedOnUpdate } = this.guard.rules;
     if (stampedOnCreate.length + stampedOnUpdate.length > 0 || this.#mayShow(hideable))
-      this.#entries.push({ named: plain, target, hideable, takes: (name) => plain[name] !== undefined, isNew: true });
+      this.#entries.push({ named: plain, target, hideable, isNew: true });
   }
 
   addUpdate(filter: Document, update: Document): void {
     // They are noted on the subdocument, since its position can change.
-    for (const [at, part, paths] of addedDefaults.get(update) ?? []) {
+    for (const { at, part, paths } of savedDefaults.get(update)?.added ?? []) {
       part.$__.rolepipeHiddenDefaults = paths.filter((path) => this.fieldRules().at(`${at}.${path}`).mayHide);
       if (part.$__.rolepipeHiddenDefaults.length > 0) sources.get(update)!.$__.rolepipeHiddenDefaults ??= [];
     }
     const target = this.guard.rules.stampedOnUpdate.length > 0 ? sources.get(update) : undefined;
-    if (target) this.#entries.push({ named: filter, target, hideable: [], takes: () => true, isNew: false });
+    if (target) this.#entries.push({ named: filter, target, hideable: [], isNew: false });
   }
 
   async settle(write: Promise<unknown>, session?: ClientSession): Promise<unknown> {
@@ -77,17 +75,16 @@ export class Written {
   }
 
   async #show(session: ClientSession | undefined, isWhole: boolean): Promise<void> {
-    // Its read is no call of the application's, and gives no decision.
-    const collection = new GuardedCollection({ ...this.guard, amend: () => undefined, around: undefined });
     const fieldRules = this.fieldRules();
     const needsRead = (entry: Entry): boolean =>
       (isWhole && this.#mayShow(entry.hideable)) ||
       [...this.#stampsOf(entry).keys()].some(
         (name) => fieldRules.at(name).mayHidePart && !fieldRules.at(name).mustHide,
       );
-    const viewOf = await viewsOf(collection, this.#entries.filter(needsRead), session);
+    const views = await this.#viewsOf(this.#entries.filter(needsRead), session);
     for (const entry of this.#entries) {
-      const [{ target, hideable }, view] = [entry, viewOf(entry)];
+      const { named, target, hideable } = entry;
+      const view = views?.get(keyOfId(named._id)) ?? {};
       for (const [name, value] of this.#stampsOf(entry))
         putStamp(target, name, fieldRules.at(name).mayHidePart ? view[name] : asShown(this.guard, value));
       if (isWhole && entry.isNew && target.$__)
@@ -95,29 +92,27 @@ export class Written {
     }
   }
 
-  #stampsOf({ takes, isNew }: Entry): Map<string, unknown> {
+  /** What the user sees of them, by `_id`. Only the stored documents can say which role they have got. */
+  async #viewsOf(entries: Entry[], session: ClientSession | undefined): Promise<Map<string, Document> | undefined> {
+    if (entries.length === 0) return undefined;
+    // This read is no call of the application's, and gives no decision.
+    const collection = new GuardedCollection({ ...this.guard, amend: () => undefined, around: undefined });
+    const options = { readPreference: "primary", ...(session && { session }) };
+    const cursor = collection.find<Document>({ _id: { $in: entries.map(({ named }) => named._id) } }, options);
+    // The write has succeeded, so a read that fails only leaves the values hidden.
+    const views = await cursor.toArray().catch(() => []);
+    return new Map(views.map((view) => [keyOfId(view._id), view]));
+  }
+
+  /** A new document gets only those update stamps for which it has a field. */
+  #stampsOf({ named, isNew }: Entry): Map<string, unknown> {
     const { create = [], update = [] } = this.guard.stamps!;
-    return new Map([...update.filter(([name]) => takes(name)), ...(isNew ? create : [])]);
+    return new Map(isNew ? [...update.filter(([name]) => named[name] !== undefined), ...create] : update);
   }
 
   #mayShow(hideable: string[]): boolean {
     return !hideable.every((path) => this.fieldRules().at(path).mustHide);
   }
-}
-
-/** Only the stored documents can say which role they have got. */
-async function viewsOf(
-  collection: GuardedCollection,
-  entries: Entry[],
-  session: ClientSession | undefined,
-): Promise<(entry: Entry) => Document> {
-  if (entries.length === 0) return () => ({});
-  const keyOf = (_id: unknown): string => Buffer.from(serialize({ _id })).toString("hex");
-  const options = { readPreference: "primary", ...(session && { session }) };
-  const cursor = collection.find<Document>({ _id: { $in: entries.map(({ named }) => named._id) } }, options);
-  // The write has succeeded, so a read that fails only leaves the values hidden.
-  const views = new Map((await cursor.toArray().catch(() => [])).map((view) => [keyOf(view._id), view]));
-  return ({ named }) => views.get(keyOf(named._id)) ?? {};
 }
 
 /** What `toObject` or `toJSON` gives. A document that is new again needs its defaults for the next attempt to save it. */
