@@ -5,8 +5,7 @@ import { type ArkType, arkTypeOutline } from "./arktype";
 import { OPAQUE, type Outline } from "./outline";
 import type { StandardSchema } from "./standard";
 import { type Valibot, valibotOutline } from "./valibot";
-import { type Zod, zodOutline } from "./zod";
-import { type Zod3, zod3Outline } from "./zod3";
+import { zodOutline } from "./zod";
 
 let outlines = new WeakMap<StandardSchema, Outline>();
 
@@ -27,7 +26,7 @@ export function forgetOutlines(): void {
 function read(schema: StandardSchema): Outline {
   switch (schema["~standard"].vendor) {
     case "zod":
-      return "_zod" in schema ? zodOutline(schema as Zod) : zod3Outline(schema as Zod3);
+      return zodOutline(schema);
     case "valibot":
       return valibotOutline(schema as Valibot);
     case "arktype":

@@ -60,6 +60,14 @@ export const SCALAR: Outline = { kind: "scalar", isLiteral: false };
 export const LITERAL: Outline = { kind: "scalar", isLiteral: true };
 export const OPAQUE: Outline = { kind: "opaque" };
 
+// The names that Zod and Valibot give to such types. Zod 3's are in lower case here.
+const SCALARS = new Set("string number boolean bigint date null undefined void never nan template_literal".split(" "));
+const LITERALS = new Set(["literal", "enum", "nativeenum", "picklist"]);
+
+export function scalarOutline(type: string): Outline | undefined {
+  return LITERALS.has(type) ? LITERAL : SCALARS.has(type) ? SCALAR : undefined;
+}
+
 export function pipe(...stages: Stage[]): Outline {
   return { kind: "pipe", stages };
 }

@@ -1,6 +1,6 @@
 // The outlines of Valibot.
 
-import { LITERAL, OPAQUE, type Outline, pipe, rule, SCALAR, type Stage, transform } from "./outline";
+import { OPAQUE, type Outline, pipe, rule, SCALAR, scalarOutline, type Stage, transform } from "./outline";
 import { type StandardResult, type StandardSchema, type Validate, withoutKeys } from "./standard";
 
 /** A schema or an action. Each `type` has only its own few of these. */
@@ -23,15 +23,12 @@ export interface Valibot extends StandardSchema {
   "~run"(dataset: object, config: object): StandardResult | Promise<StandardResult>;
 }
 
-const SCALARS = new Set("string number boolean bigint date null undefined void never nan".split(" "));
-
 const ONLY_FOR_TYPES = new Set(["brand", "flavor", "readonly"]);
 
 export function valibotOutline(schema: Valibot): Outline {
   const { type, rest } = schema;
   if (schema.pipe) return pipe(...schema.pipe.flatMap(stagesOf));
-  if (["literal", "enum", "picklist"].includes(type)) return LITERAL;
-  if (SCALARS.has(type) || (type === "instance" && schema.class !== Object)) return SCALAR;
+  if (type === "instance" && schema.class !== Object) return SCALAR;
   if (schema.wrapped) return pipe(schema.wrapped);
   switch (type) {
     case "object":
@@ -61,7 +58,7 @@ export function valibotOutline(schema: Valibot): Outline {
     case "lazy":
       return { kind: "lazy", resolve: (value) => schema.getter(value), fixed: fixedSchema(schema) };
     default:
-      return OPAQUE;
+      return scalarOutline(type) ?? OPAQUE;
   }
 }
 
