@@ -30,15 +30,8 @@ export function fillReply(template: ReplyTemplate, fillings: Fillings): unknown 
 export function fill(template: Template, fillings: Fillings): unknown {
   if (typeof template !== "object" || template === null) return template;
   switch (template[0] as Tag) {
-    case Tag.Doc: {
-      const document: Record<string, unknown> = {};
-      for (let index = 1; index < template.length; index += 2) {
-        const key = template[index] as string;
-        if (isSpecialKey(key)) return fillRemaining(template, fillings, index, Object.entries(document));
-        document[key] = fill(template[index + 1]!, fillings);
-      }
-      return document;
-    }
+    case Tag.Doc:
+      return fillDocument(template, fillings);
     case Tag.Array: {
       const items: unknown[] = [];
       for (let index = 1; index < template.length; index++) items.push(fill(template[index]!, fillings));
@@ -67,6 +60,18 @@ export function fill(template: Template, fillings: Fillings): unknown {
   }
 }
 
+function fillDocument(template: readonly Template[], fillings: Fillings): unknown {
+  const document: Record<string, unknown> = {};
+  let index = 1;
+  for (; index < template.length && !isSpecialKey(template[index] as string); index += 2)
+    document[template[index] as string] = fill(template[index + 1]!, fillings);
+  if (index === template.length) return document;
+  const entries = Object.entries(document);
+  for (; index < template.length; index += 2)
+    entries.push([template[index] as string, fill(template[index + 1]!, fillings)]);
+  return documentOf(entries);
+}
+
 function finished<T>(data: T, { finish }: Fillings): T {
   return finish ? finish(data) : data;
 }
@@ -79,16 +84,4 @@ function isText(value: unknown): boolean {
 function exactPattern(text: string): BSON.BSONRegExp {
   const escaped = text.replace(/[^\w\u0080-\uffff]/g, (mark) => `\\x{${mark.charCodeAt(0).toString(16)}}`);
   return new BSON.BSONRegExp(`^${escaped}\\z`);
-}
-
-function fillRemaining(
-  template: readonly Template[],
-  fillings: Fillings,
-  from: number,
-  entries: [string, unknown][],
-): unknown {
-  for (let index = from; index < template.length; index += 2) {
-    entries.push([template[index] as string, fill(template[index + 1]!, fillings)]);
-  }
-  return documentOf(entries);
 }

@@ -1,3 +1,4 @@
+import { cached } from "./cached";
 import { Kind, MOST_LEVELS, MOST_VALUES, Tag, TOO_DEEP, TOO_MANY } from "./format";
 import {
   classify,
@@ -147,16 +148,15 @@ export class Encoder {
   }
 
   /**
-   * Lists that pass `isKeyList`, each as one slot whose text tells only that it is not empty, and whether it has a string. Keys of several fields have a
-   * slot for each distinct part.
+   * For lists that pass `isKeyList`. Each becomes one slot, whose text tells only that it is not empty, and whether it has
+   * a string. Keys of several fields have a slot for each distinct part.
    */
   encodeLists(lists: (unknown[] | false | undefined)[]): string {
     const slots = new Map<string, string>();
     const part = (value: unknown): string => {
       if (value === null || typeof value === "boolean") return String(value);
       const bytes = typeof value === "string" ? `"${value}` : Buffer.from(serialize({ value })).toString("hex");
-      if (!slots.has(bytes)) slots.set(bytes, this.#slot(value, typeof value === "string" ? Kind.Text : Kind.Other));
-      return slots.get(bytes)!;
+      return cached(slots, bytes, () => this.#slot(value, typeof value === "string" ? Kind.Text : Kind.Other));
     };
     const spelledOut = (key: unknown): string =>
       `,${docText(Object.entries(key as object).map(([name, value]) => [name, part(value)]))}`;

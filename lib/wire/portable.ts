@@ -4,6 +4,7 @@
 import { readFileSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { BSON } from "mongodb";
+import { cached } from "./cached";
 import { type BsonValue, INSTALLED_VERSION, isBsonValue, posing, remade, withBsonValues } from "./other-copies";
 
 const IN_BSON_PACKAGE = /[\\/]bson[^\\/]*[\\/]lib[\\/]bson\.[\w.]+$/;
@@ -31,8 +32,7 @@ function callerVersion(): number {
   const file = holder.stack?.[0]?.getFileName?.() ?? "";
   Reflect.set(Error, "prepareStackTrace", prepareStackTrace);
   Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
-  if (!versionsByFile.has(file)) versionsByFile.set(file, versionOf(file));
-  return (lastVersion = versionsByFile.get(file)!);
+  return (lastVersion = cached(versionsByFile, file, versionOf));
 }
 
 const DETECTED: PropertyDescriptor = { get: callerVersion };
