@@ -138,10 +138,8 @@ async function inArray(
   if (issues.length > MOST_ISSUES || issues.some(({ path }) => path.length === 0)) return undefined;
   const found: Report[] = [];
   for (const index of value.keys()) found.push(await findBelow(item, value, index, exempt));
-  return joined(
-    found,
-    found.map(({ next }, index) => (next ? next.value : value[index])),
-  );
+  const outputs = found.map(({ next }, index) => (next ? next.value : value[index]));
+  return joined(found, outputs);
 }
 
 async function findBelow(
@@ -208,10 +206,8 @@ async function inPipe({ stages }: PipeOutline, value: unknown, exempt: Exemption
     if (!isComplete || !next || !(await exempt.mayPass(faults))) return { ...found, isComplete: false };
     try {
       const isRule = followsObject && stage.isRule;
-      found = followedBy(
-        found,
-        await (isRule ? inRule(stage, next.value) : findFaults(stage, next.value, { ...exempt, followsObject })),
-      );
+      const report = isRule ? inRule(stage, next.value) : findFaults(stage, next.value, { ...exempt, followsObject });
+      found = followedBy(found, await report);
     } catch (error) {
       if (faults.every(isUnknownKey)) throw error;
       // A stage that throws on an old fault has not checked the write. That is harmless if it only converts, and threw the same before.

@@ -35,21 +35,14 @@ const mayBeUnknown = (key: string): boolean => key === "_id";
 const ALL_NEW: Exemptions = { written: () => EVERYTHING, mayBeUnknown, mayPass: async (faults) => faults.length === 0 };
 
 export class Schema {
-  readonly #given: StandardSchema;
-
-  private constructor(schema: StandardSchema) {
-    this.#given = schema;
-  }
+  private constructor(private readonly given: StandardSchema) {}
 
   static from(schema: unknown, path: string): Schema | undefined {
     if (schema === undefined) return undefined;
     if (typeof (schema as Partial<StandardSchema> | null)?.["~standard"]?.validate === "function")
       return new Schema(schema as StandardSchema);
-    throw new ConfigError(
-      "INVALID_CONFIG",
-      "expected a Standard Schema, such as one from Zod, Valibot or ArkType",
-      path,
-    );
+    const message = "expected a Standard Schema, such as one from Zod, Valibot or ArkType";
+    throw new ConfigError("INVALID_CONFIG", message, path);
   }
 
   /**
@@ -57,24 +50,23 @@ export class Schema {
    * `knownKeys` lacks. The first has the objects on the way to `fields`, and the second all that can be listed.
    */
   keysOnTheWayTo(fields: string[], otherPaths: string[]): { keys: KeysByPath; knownKeys: KeysByPath } {
-    const plain = (parts: string[]): string[] | undefined => plainKeysAt(this.#given, parts);
-    const keys = keysByPath(holdersOf(fields), plain);
-    const holders = [...objectPaths(this.#given), ...holdersOf([...fields, ...otherPaths])];
-    const known = keysByPath(holders, (parts) => knownKeysAt(this.#given, parts));
+    const keys = keysByPath(holdersOf(fields), (parts) => plainKeysAt(this.given, parts));
+    const holders = [...objectPaths(this.given), ...holdersOf([...fields, ...otherPaths])];
+    const known = keysByPath(holders, (parts) => knownKeysAt(this.given, parts));
     forgetOutlines();
     return { keys, knownKeys: new Map([...keys, ...known]) };
   }
 
   async issuesOfNew(document: Document, isIdGenerated: boolean): Promise<Issue[]> {
-    const whole = await validateWhole(this.#given, document, ALL_NEW);
+    const whole = await validateWhole(this.given, document, ALL_NEW);
     if (whole.isComplete) return [];
     // A generated `_id` is held only to a plain object schema. Any other may pass without it.
-    if (isIdGenerated && !plainKeysAt(this.#given, [])) {
-      const { issues } = await validate(this.#given, withoutKeys(document, ["_id"]));
+    if (isIdGenerated && !plainKeysAt(this.given, [])) {
+      const { issues } = await validate(this.given, withoutKeys(document, ["_id"]));
       if (issues.length === 0) return [];
     }
     if (this.#knowsKeysOf(whole)) return toReport(whole.issues);
-    const { faults, withheldKey } = await faultsInParts(this.#given, whole, ALL_NEW);
+    const { faults, withheldKey } = await faultsInParts(this.given, whole, ALL_NEW);
     return toReport(withheldKey ? faults : whole.issues);
   }
 
@@ -90,7 +82,7 @@ export class Schema {
     const mayPass = async (): Promise<boolean> => true;
     const findOld = async (): Promise<Fault[]> => {
       const exempt = { written: (root: string) => partly.get(root) ?? NOTHING, mayBeUnknown, mayPass };
-      return (await findFaults(this.#given, before(), exempt)).faults;
+      return (await findFaults(this.given, before(), exempt)).faults;
     };
     const issues = await this.#causedIssues(after, { written, touched: result.touched }, findOld).catch(
       async (error: unknown) => {
@@ -104,7 +96,7 @@ export class Schema {
     // A rule can quote any field in any issue. So an issue is passed on only if the user's own view causes it too.
     const seen = view();
     const harmless = new Set((await this.#issuesOfView(seen, written).catch(() => [])).map(textOf));
-    const named = namesOf(objectsAt(this.#given));
+    const named = namesOf(objectsAt(this.given));
     return toReport(
       issues.map((issue) => {
         const root = String(issue.path[0]);
@@ -134,11 +126,11 @@ export class Schema {
     };
     const mayPass = async (faults: Fault[]): Promise<boolean> => (await caused(faults)).length === 0;
     const exempt: Exemptions = { written, touched, mayBeUnknown, mayPass };
-    const whole = await validateWhole(this.#given, after, exempt);
+    const whole = await validateWhole(this.given, after, exempt);
     if (whole.isComplete) return [];
     const isInWholeField = ({ path }: Issue): boolean => path.length > 0 && showsEverything(written(String(path[0])));
     if (whole.issues.every(isInWholeField) && this.#knowsKeysOf(whole)) return toReport(whole.issues);
-    const { faults, isComplete, withheldKey } = await faultsInParts(this.#given, whole, exempt);
+    const { faults, isComplete, withheldKey } = await faultsInParts(this.given, whole, exempt);
     const fresh = await caused(faults, true);
     if (fresh.length === 0) return isComplete ? [] : toReport(faults.length > 0 ? faults : whole.issues);
     // Where nothing was exempt, the schema's own issues are the clearest.
@@ -148,14 +140,14 @@ export class Schema {
   /** Both what the schema says of the view and what its parts say, since either can be the update's issue. */
   async #issuesOfView(view: Document, written: Exemptions["written"]): Promise<Issue[]> {
     const exempt = { ...ALL_NEW, written, mayPass: async (faults: Fault[]) => faults.every(isUnknownKey) };
-    const whole = await validateWhole(this.#given, view, exempt);
+    const whole = await validateWhole(this.given, view, exempt);
     if (whole.isComplete) return [];
-    return [...whole.issues, ...(await faultsInParts(this.#given, whole, exempt)).faults];
+    return [...whole.issues, ...(await faultsInParts(this.given, whole, exempt)).faults];
   }
 
   /** Whether no issue can be due to an unknown key. */
   #knowsKeysOf({ value }: Validation): boolean {
-    const { objects, isOpen } = objectsAt(this.#given);
+    const { objects, isOpen } = objectsAt(this.given);
     const keys = Object.keys(value as Document);
     const knowsAll = ({ others, fields }: (typeof objects)[number]): boolean =>
       others !== "refused" || keys.every((key) => fields.has(key));
