@@ -1,10 +1,11 @@
 import type { Db } from "mongodb";
 import type { Core } from "../core";
 import type { KeyField } from "../core/protocol";
+import { ConfigError } from "../errors";
 import { coreOf, type Policy } from "../policy";
 import { type Catalog, catalogOf, keyText, missingIndexes } from "./catalog";
-import type { Command, Invocation } from "./command";
-import { configErrorIn, loadPolicy } from "./inputs";
+import type { Command, Invocation, Result } from "./command";
+import { loadPolicy } from "./inputs";
 import { type Cell, counted, paragraphs, printable, table } from "./text";
 
 interface Finding {
@@ -28,40 +29,40 @@ export const check: Command = {
   },
 
   async run(invocation) {
-    const all: Finding[] = [];
-    const policy = await loadPolicy(invocation.operands[0]!).catch((error: unknown) => {
-      const { code, path = "", message } = configErrorIn(error) ?? {};
-      if (!code) throw error;
-      all.push({ code, path, message: message! });
-    });
-    const db =
-      policy && (invocation.uri !== undefined || invocation.isSet("db")) ? await invocation.connect() : undefined;
-    if (policy) all.push(...policy.lint(), ...(db ? await inDatabase(policy, db, invocation) : []));
-    const ignored = policy ? invocation.list("ignore") : [];
+    let policy: Policy;
+    try {
+      policy = await loadPolicy(invocation.operands[0]!);
+    } catch (error) {
+      const { cause } = error as Error;
+      if (!(cause instanceof ConfigError)) throw error;
+      return resultOf([{ code: cause.code, path: cause.path ?? "", message: cause.message }], [], null, ".");
+    }
+    const db = invocation.uri !== undefined || invocation.isSet("db") ? await invocation.connect() : undefined;
+    const all = [...policy.lint(), ...(db ? await inDatabase(policy, db, invocation) : [])];
+    const ignored = invocation.list("ignore");
     const kept = all.filter(({ code, path }) => !ignored.includes(code) && !ignored.includes(path));
     const isNote = ({ code }: Finding): boolean =>
       NOTES.includes(code) && !(code === "NO_CHANGE_IMAGES" && invocation.isSet("watch"));
     const [findings, notes] = [kept.filter((one) => !isNote(one)), kept.filter(isNote)];
-    const row = ({ code, path, message }: Finding): Cell[] => [{ text: code, style: "red" }, path, message];
-    const note = (code: string): string[] => {
-      const own = notes.filter((one) => one.code === code);
-      return own
-        .slice(0, 1)
-        .map(({ message }) => printable(`Note ${code}, for ${own.map(({ path }) => path).join(", ")}: ${message}`));
-    };
-    const scope = db
-      ? ` and the database ${db.databaseName}.`
-      : policy
-        ? ". With --uri, the database is checked too."
-        : ".";
-    const text = paragraphs(
-      findings.length > 0 && table(findings.map(row), ["code", "at", "message"]),
-      NOTES.flatMap(note).join("\n"),
-      `${findings.length > 0 ? counted(findings.length, "finding") : "No findings"} in the policy${scope}`,
-    );
-    return { data: { database: db?.databaseName ?? null, findings, notes }, text, hasFindings: findings.length > 0 };
+    const ending = db ? ` and the database ${db.databaseName}.` : ". With --uri, the database is checked too.";
+    return resultOf(findings, notes, db?.databaseName ?? null, ending);
   },
 };
+
+function resultOf(findings: Finding[], notes: Finding[], database: string | null, ending: string): Result {
+  const row = ({ code, path, message }: Finding): Cell[] => [{ text: code, style: "red" }, path, message];
+  const note = (code: string): string[] => {
+    const own = notes.filter((one) => one.code === code);
+    const places = own.map(({ path }) => path).join(", ");
+    return own[0] ? [printable(`Note ${code}, for ${places}: ${own[0].message}`)] : [];
+  };
+  const text = paragraphs(
+    findings.length > 0 && table(findings.map(row), ["code", "at", "message"]),
+    NOTES.flatMap(note).join("\n"),
+    `${findings.length > 0 ? counted(findings.length, "finding") : "No findings"} in the policy${ending}`,
+  );
+  return { data: { database, findings, notes }, text, hasFindings: findings.length > 0 };
+}
 
 async function inDatabase(policy: Policy, db: Db, invocation: Invocation): Promise<Finding[]> {
   const [core, catalog] = [coreOf(policy)!, await catalogOf(db)];
@@ -111,29 +112,20 @@ function ofCollections(core: Core, catalog: Catalog): Finding[] {
 /** It reads every document, since one key of the wrong type is one user who is locked out, or one ban that misses. */
 async function ofKeyTypes(core: Core, db: Db, { progress }: Invocation): Promise<Finding[]> {
   const pairs = core.call("keyPairs", {});
-  const nameOf = ({ collection, field }: KeyField): string => `${collection}.${field}`;
   const idOf = ({ collection, field }: KeyField): string => `${collection}\0${field}`;
   const fields = new Map(pairs.flatMap((pair) => pair.fields).map((field) => [idOf(field), field]));
-  const types = new Map<string, { _id: string; n: number }[]>();
-  for (const [id, field] of fields) {
-    progress.show(`reading the types of ${nameOf(field)}`, types.size, fields.size);
-    types.set(id, await db.collection(field.collection).aggregate<any>(field.types).toArray());
+  const found = new Map<string, { types: string; text: string }>();
+  for (const [id, { collection, field, types }] of fields) {
+    progress.show(`reading the types of ${collection}.${field}`, found.size, fields.size);
+    const rows = await db.collection(collection).aggregate<{ _id: string; n: number }>(types).toArray();
+    const counts = rows.map(({ _id, n }) => `${_id} in ${counted(n, "document")}`).join(" and ");
+    found.set(id, { types: rows.map(({ _id }) => _id).join(), text: `${collection}.${field} has ${counts}` });
   }
   const seen = new Set<string>();
-  return pairs.flatMap(({ path, fields: both }) => {
-    const kinds = both.map((field) =>
-      types
-        .get(idOf(field))!
-        .map(({ _id }) => _id)
-        .join(),
-    );
-    const text = (field: KeyField): string =>
-      `${nameOf(field)} has ${types
-        .get(idOf(field))!
-        .map(({ _id, n }) => `${_id} in ${counted(n, "document")}`)
-        .join(" and ")}`;
-    const message = `keys of different types never match: ${both.map(text).join(", but ")}`;
-    if (kinds.includes("") || kinds[0] === kinds[1] || seen.has(message)) return [];
+  return pairs.flatMap(({ path, fields: [first, second] }) => {
+    const [one, other] = [found.get(idOf(first))!, found.get(idOf(second))!];
+    const message = `keys of different types never match: ${one.text}, but ${other.text}`;
+    if (!one.types || !other.types || one.types === other.types || seen.has(message)) return [];
     seen.add(message);
     return [{ code: "KEY_TYPES_DIFFER", path, message }];
   });

@@ -1,11 +1,7 @@
 import type { AccessChange } from "../../audit";
 import { accessDiff } from "../audit";
-import { collectionsOf } from "../audit/groups";
-import { coreOf } from "../policy";
-import { connectTo } from "./catalog";
 import type { Command } from "./command";
-import { loadPolicy, readUsers, USERS_FLAGS } from "./inputs";
-import { auditOptions } from "./matrix";
+import { auditInputs, USERS_FLAGS } from "./inputs";
 import { type Cell, counted, paragraphs, shown, table } from "./text";
 
 const HEADER = ["user", "collection", "action", "gained", "lost", "gained fields", "lost fields", "examples"];
@@ -18,11 +14,8 @@ export const diff: Command = {
   flags: USERS_FLAGS,
 
   async run(invocation) {
-    const [before, after] = [await loadPolicy(invocation.operands[0]!), await loadPolicy(invocation.operands[1]!)];
-    const options = auditOptions(invocation);
-    const users = readUsers(invocation, [before, after], options.collections);
-    const db = await connectTo(invocation, collectionsOf([coreOf(before)!, coreOf(after)!], options.collections));
-    const data = await accessDiff(before, after, db, users, options);
+    const { policies, db, users, options } = await auditInputs(invocation);
+    const data = await accessDiff(policies[0]!, policies[1]!, db, users, options);
     const [changed, all] = [new Set(data.map(({ user }) => user)).size, counted(Object.keys(users).length, "user")];
     const text = paragraphs(
       data.length > 0 && table(data.map(cells), HEADER),

@@ -31,7 +31,7 @@ export const explain: Command = {
     const readings = given === undefined ? undefined : readingsOf(given);
     const policy = await loadPolicy(file);
     const core = coreOf(policy)!;
-    const payload = requirePayload(json, user === undefined ? [] : [user], policy, [core.rules(collection).name]);
+    const payload = requirePayload(json, user, policy, [core.rules(collection).name]);
     const db = await connectTo(invocation, [collection]);
     const call = askingCall(core, db, collection, {}, payload);
     invocation.progress.show(`asking about ${collection}`);

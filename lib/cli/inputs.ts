@@ -4,11 +4,13 @@ import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import { BSON, type Db } from "mongodb";
+import type { AuditOptions } from "../../audit";
 import type { AccessPayload } from "../../index";
-import { about } from "../audit/groups";
-import { ConfigError, PayloadError } from "../errors";
+import { about, collectionsOf } from "../audit/groups";
+import { PayloadError } from "../errors";
 import { coreOf, Policy } from "../policy";
 import { isPlainObject } from "../wire/values";
+import { connectTo } from "./catalog";
 import { type Flag, type Invocation, UsageError } from "./command";
 import { JsonText } from "./read-json";
 
@@ -48,41 +50,44 @@ function policyIn(module: Record<string, any>, name: string | undefined): Policy
   );
 }
 
-export function configErrorIn(error: unknown): ConfigError | undefined {
-  const { cause } = error as Error;
-  return cause instanceof ConfigError ? cause : undefined;
-}
-
 export const USERS_FLAGS: Record<string, Flag> = {
   as: { value: "<file>", help: 'Payloads by name, as in { "ann": { "user": { "id": 1 } } }.' },
   collections: { value: "<a,b>", help: "Only these collections." },
 };
 
-/** Each must be a payload that the policies take, for these collections or else for all. */
-export function readUsers(
-  invocation: Invocation,
-  policies: Policy[],
-  collections?: string[],
-): Record<string, AccessPayload> {
-  const json = JsonText.of("as", invocation.required("as"));
-  const users = json.value;
-  if (!isPlainObject(users) || Object.keys(users).length === 0)
-    throw json.mistake([], 'expected an object with a payload for each name, as in { "ann": { "user": { "id": 1 } } }');
-  for (const user of Object.keys(users))
-    for (const policy of policies) requirePayload(json, [user], policy, collections);
-  return users;
+interface AuditInputs {
+  policies: Policy[];
+  users: Record<string, AccessPayload>;
+  db: Db;
+  options: AuditOptions & { collections: string[] };
 }
 
-/** `path` leads to it. */
+/** For a command whose operands are policy modules, and that has the `USERS_FLAGS`. */
+export async function auditInputs(invocation: Invocation): Promise<AuditInputs> {
+  const policies: Policy[] = [];
+  for (const operand of invocation.operands) policies.push(await loadPolicy(operand));
+  const chosen = invocation.isSet("collections") ? invocation.list("collections") : undefined;
+  const json = JsonText.of("as", invocation.required("as"));
+  const users = json.value as Record<string, AccessPayload>;
+  if (!isPlainObject(users) || Object.keys(users).length === 0)
+    throw json.mistake([], 'expected an object with a payload for each name, as in { "ann": { "user": { "id": 1 } } }');
+  for (const user of Object.keys(users)) for (const policy of policies) requirePayload(json, user, policy, chosen);
+  const cores = policies.map((policy) => coreOf(policy)!);
+  const collections = collectionsOf(cores, chosen);
+  const onProgress = (done: number, total: number): void => invocation.progress.show("counting", done, total);
+  return { policies, users, db: await connectTo(invocation, collections), options: { collections, onProgress } };
+}
+
+/** The payload of that name, or else the whole text. The policy must take it, for these collections or else for all. */
 export function requirePayload(
   json: JsonText,
-  path: [] | [string],
+  user: string | undefined,
   policy: Policy,
   collections?: string[],
 ): AccessPayload {
-  const [core, [user]] = [coreOf(policy)!, path];
+  const core = coreOf(policy)!;
+  const [path, subject] = user === undefined ? [[], ""] : [[user], `${about(user)}: `];
   const payload: unknown = user === undefined ? json.value : Object(json.value)[user];
-  const subject = user === undefined ? "" : `${about(user)}: `;
   if (!isPlainObject(payload) && !core.parsePayload)
     throw json.mistake(path, `${subject}expected a payload, which is an object`);
   try {

@@ -1,18 +1,8 @@
-import type { AuditOptions, MatrixRow } from "../../audit";
+import type { MatrixRow } from "../../audit";
 import { accessMatrix } from "../audit";
-import { collectionsOf } from "../audit/groups";
-import { coreOf } from "../policy";
-import { connectTo } from "./catalog";
-import type { Command, Invocation } from "./command";
-import { loadPolicy, readUsers, USERS_FLAGS } from "./inputs";
+import type { Command } from "./command";
+import { auditInputs, USERS_FLAGS } from "./inputs";
 import { type Cell, paragraphs, printable, styled, table } from "./text";
-
-export function auditOptions(invocation: Invocation): AuditOptions & { collections?: string[] } {
-  return {
-    ...(invocation.isSet("collections") && { collections: invocation.list("collections") }),
-    onProgress: (done, total) => invocation.progress.show("counting", done, total),
-  };
-}
 
 export const matrix: Command = {
   usage: "<policy module> --as <users file> [--fields]",
@@ -22,15 +12,14 @@ export const matrix: Command = {
   flags: { ...USERS_FLAGS, fields: { help: "Print a line for each role, with the fields that it reads and updates." } },
 
   async run(invocation) {
-    const [policy, options] = [await loadPolicy(invocation.operands[0]!), auditOptions(invocation)];
-    const users = readUsers(invocation, [policy], options.collections);
-    const collections = collectionsOf([coreOf(policy)!], options.collections);
-    const data = await accessMatrix(policy, await connectTo(invocation, collections), users, options);
+    const { policies, db, users, options } = await auditInputs(invocation);
+    const data = await accessMatrix(policies[0]!, db, users, options);
+    const names = Object.keys(users).sort();
     const unreached = data.unreached.map(({ collection, role }) =>
       printable(`None of these users has the role "${role}" in ${collection}.`),
     );
     const text = paragraphs(
-      invocation.isSet("fields") ? byRole(data.rows) : byUser(data.rows, Object.keys(users).sort(), collections),
+      invocation.isSet("fields") ? byRole(data.rows) : byUser(data.rows, names, options.collections),
       unreached.map((line) => styled("yellow", line)).join("\n"),
     );
     return { data, text, hasFindings: unreached.length > 0 };
