@@ -15,7 +15,7 @@ export async function catalogOf(db: Db): Promise<Catalog> {
   return new Map(own.sort((a, b) => (a.name < b.name ? -1 : 1)).map((info) => [info.name, info]));
 }
 
-/** A slip in the name of a database would pass for one in which nobody has any access. */
+/** The database must have one of these collections. Otherwise a misspelled name would look like one that gives nobody access. */
 export async function connectTo(invocation: Invocation, collections: string[]): Promise<Db> {
   const db = await invocation.connect();
   const catalog = await catalogOf(db);
@@ -52,7 +52,6 @@ function serves(index: Document, fields: string[], collation: unknown): boolean 
 }
 
 export function keyText(key: Document): string {
-  return `{ ${Object.keys(key)
-    .map((field) => `${field}: 1`)
-    .join(", ")} }`;
+  const fields = Object.keys(key).map((field) => `${field}: 1`);
+  return `{ ${fields.join(", ")} }`;
 }

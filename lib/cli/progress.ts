@@ -1,4 +1,4 @@
-// Says on stderr what long work is at: in one line on a terminal, and elsewhere in a line now and then.
+// Shows the progress of long work on stderr: in one line on a terminal, and elsewhere in a line now and then.
 
 import { printable } from "./text";
 

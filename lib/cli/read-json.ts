@@ -12,8 +12,8 @@ const isInteger = (bits: number) => (text: unknown) =>
   typeof text === "string" && /^-?\d+$/.test(text) && BigInt.asIntN(bits, BigInt(text)) === BigInt(text);
 const isDay = (text: string): boolean => new Date(text.slice(0, 10)).toJSON()?.slice(0, 10) === text.slice(0, 10);
 
-/** The types of Extended JSON. For some, the driver would make another value of a mistake, and say nothing. */
-const WRAPPERS: Record<string, [expected?: string, isValid?: (given: any) => boolean]> = {
+/** The types of Extended JSON in which the driver would take a mistake for another value, and say nothing. */
+const WRAPPERS: Record<string, [expected: string, isValid: (given: any) => boolean]> = {
   $oid: ["24 hex digits, in quotes", (text) => typeof text === "string" && /^[\da-f]{24}$/i.test(text)],
   $date: [
     'a date such as "2030-01-31" or "2030-01-31T12:00:00Z"',
@@ -25,12 +25,19 @@ const WRAPPERS: Record<string, [expected?: string, isValid?: (given: any) => boo
   $numberInt: ["a 32-bit integer, in quotes", isInteger(32)],
   $numberLong: ["a 64-bit integer, in quotes", isInteger(64)],
   $numberDouble: ["a number, in quotes", (text) => text === "NaN" || (/\S/.test(text) && !Number.isNaN(Number(text)))],
-  ...Object.fromEntries(
-    ["$numberDecimal", "$uuid", "$binary", "$timestamp", "$regularExpression", "$symbol", "$minKey", "$maxKey"].map(
-      (name) => [name, []],
-    ),
-  ),
 };
+const OTHER_WRAPPERS = "$numberDecimal $uuid $binary $timestamp $regularExpression $symbol $minKey $maxKey".split(" ");
+
+/** What to call a token that is out of place. The first that fits counts. */
+const FOUND: [token: RegExp, description: string][] = [
+  [/^"$/, "a string that does not end"],
+  [/^'$/, "a single quote, where JSON has double ones"],
+  [/^\/$/, "a comment, which JSON does not allow"],
+  [/^ObjectId$/, 'ObjectId(), which Extended JSON spells { "$oid": "…" }'],
+  [/^ISODate$/, 'ISODate(), which Extended JSON spells { "$date": "…" }'],
+  [/^"./, "a string"],
+  [/^[\w.+-]/, "text without quotes"],
+];
 
 export class JsonText {
   readonly value: unknown;
@@ -85,22 +92,8 @@ export class JsonText {
     if (!token) return this.#mistakeAt(last?.index ?? 0, `expected ${expected}, but the text ends`);
     if (last?.[0] === "," && /^[\]}]$/.test(token[0]))
       return this.#mistakeAt(last.index, "JSON allows no comma after the last item");
-    const hints: Record<string, string> = {
-      '"': "a string that does not end",
-      "'": "a single quote, where JSON has double ones",
-      "/": "a comment, which JSON does not allow",
-      ObjectId: 'ObjectId(), which Extended JSON spells { "$oid": "…" }',
-      ISODate: 'ISODate(), which Extended JSON spells { "$date": "…" }',
-    };
-    const kind = /^"./.test(token[0])
-      ? "a string"
-      : /^[\w.+-]/.test(token[0])
-        ? "text without quotes"
-        : `"${token[0]}"`;
-    return this.#mistakeAt(
-      token.index,
-      `expected ${expected}, but found ${Object.hasOwn(hints, token[0]) ? hints[token[0]] : kind}`,
-    );
+    const found = FOUND.find(([pattern]) => pattern.test(token[0]))?.[1] ?? `"${token[0]}"`;
+    return this.#mistakeAt(token.index, `expected ${expected}, but found ${found}`);
   }
 
   #takes(mark: string): boolean {
@@ -124,7 +117,7 @@ export class JsonText {
     });
     const object = Object.fromEntries(entries);
     this.#places.set(object, places);
-    const type = [...places.keys()].find((key) => Object.hasOwn(WRAPPERS, key));
+    const type = [...places.keys()].find((key) => Object.hasOwn(WRAPPERS, key) || OTHER_WRAPPERS.includes(key));
     return type ? this.#typed(type, object, start, places.get(type)!) : object;
   }
 
@@ -151,7 +144,7 @@ export class JsonText {
   }
 
   #typed(type: string, object: Record<string, unknown>, start: number, place: number): unknown {
-    const [expected, isValid] = WRAPPERS[type]!;
+    const [expected, isValid] = WRAPPERS[type] ?? [];
     if (Object.keys(object).length > 1) throw this.#mistakeAt(place, `${type} must stand alone in its object`);
     if (isValid?.(object[type]) === false) throw this.#mistakeAt(place, `${type} takes ${expected}`);
     if (type === "$numberInt" || type === "$numberDouble") return Number(object[type]);

@@ -5,7 +5,7 @@ import { BSON } from "mongodb";
 
 type Style = "bold" | "dim" | "red" | "green" | "yellow";
 
-/** A number stands to the right. */
+/** A column that has a number is aligned to the right. */
 export type Cell = string | number | { text: string | number; style: Style };
 
 const hasColour = process.stdout.isTTY === true && process.stdout.hasColors();
@@ -16,7 +16,7 @@ export function styled(style: Style, text: string): string {
   return hasColour ? styleText(style, text) : text;
 }
 
-/** A stored value or a name must not steer the terminal. */
+/** Escapes control characters, so that a stored value or a name cannot send commands to the terminal. */
 export function printable(text: string): string {
   return text.replace(/\p{Cc}/gu, (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
@@ -27,19 +27,18 @@ function widthOf(text: string): number {
   return [...GRAPHEMES.segment(plain)].reduce((width, { segment }) => width + (WIDE.test(segment) ? 2 : 1), 0);
 }
 
+function textOf(cell: Cell): string {
+  if (typeof cell === "object") return styled(cell.style, textOf(cell.text));
+  return typeof cell === "number" ? cell.toLocaleString("en-US") : printable(cell);
+}
+
 export function table(rows: Cell[][], header?: string[]): string {
-  const partsOf = (cell: Cell): { text: string | number; style?: Style } =>
-    typeof cell === "object" ? cell : { text: cell };
-  const textOf = (cell: Cell): string => {
-    const { text, style } = partsOf(cell);
-    const plain = typeof text === "number" ? text.toLocaleString("en-US") : printable(text);
-    return style ? styled(style, plain) : plain;
-  };
+  const isNumber = (cell: Cell): boolean => typeof (typeof cell === "object" ? cell.text : cell) === "number";
   const titles = header?.map((text): Cell => ({ text, style: "bold" }));
   const texts = (titles ? [titles, ...rows] : rows).map((row) => row.map(textOf));
   const columns = (texts[0] ?? []).map((_, column) => ({
     width: texts.reduce((most, row) => Math.max(most, widthOf(row[column]!)), 0),
-    isRight: rows.some((row) => typeof partsOf(row[column]!).text === "number"),
+    isRight: rows.some((row) => isNumber(row[column]!)),
   }));
   const padded = (text: string, column: number): string => {
     const padding = " ".repeat(columns[column]!.width - widthOf(text));

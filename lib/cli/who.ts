@@ -55,20 +55,13 @@ export const who: Command = {
     const projection = Object.fromEntries(outermost.map((field) => [field, 1]));
     const users = await stored.find(filter, { ...how, projection, sort: { _id: 1 }, limit: Number(limit) }).toArray();
     const total = users.length === Number(limit) ? await stored.countDocuments(filter, how) : users.length;
-    const rest =
-      total > users.length
-        ? ` These are the first ${users.length}; --limit 0 prints all.`
-        : total > 0
-          ? ""
-          : " rolepipe explain says why a user cannot.";
+    const ifCut = total > users.length ? ` These are the first ${users.length}; --limit 0 prints all.` : "";
+    const advice = total === 0 ? " rolepipe explain says why a user cannot." : ifCut;
+    const rows = users.map((user) => columns.map((field) => shown(valueAt(user, field.split(".")))));
     const text = paragraphs(
-      users.length > 0 &&
-        table(
-          users.map((user) => columns.map((field) => shown(valueAt(user, field.split("."))))),
-          columns,
-        ),
+      rows.length > 0 && table(rows, columns),
       notes.map(printable).join("\n"),
-      exists && `${counted(total, "user")} can ${action} this document.${rest}`,
+      exists && `${counted(total, "user")} can ${action} this document.${advice}`,
     );
     return { data: { action, total, users, notes }, text, hasFindings: !exists };
   },
