@@ -12,10 +12,6 @@ const TYPE = Symbol.for("@@mdb.bson.type");
 
 export const INSTALLED_VERSION: number = (new BSON.MinKey() as unknown as BsonValue)[VERSION];
 
-export function isBsonValue(value: unknown): value is BsonValue {
-  return typeof value === "object" && value !== null && VERSION in value;
-}
-
 /** A new value of the classes of `bson`. `inner` is for the values that a DBRef or a Code holds. */
 export function remade(value: BsonValue, bson: Bson, inner: <T>(part: T) => T): object {
   switch (value._bsontype) {
@@ -57,7 +53,7 @@ export function withBsonValues<T>(data: T, change: (value: BsonValue) => unknown
     const items = data.map((item: unknown) => withBsonValues(item, change));
     return items.some((item, index) => !Object.is(item, data[index])) ? (items as T) : data;
   }
-  if (isBsonValue(data)) return change(data) as T;
+  if (VERSION in data) return change(data as unknown as BsonValue) as T;
   const isMap = types.isMap(data);
   if (!isMap && Object.getPrototypeOf(data) !== Object.prototype) return data;
   const entries: [unknown, unknown][] = isMap ? [...data] : Object.entries(data);

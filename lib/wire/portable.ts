@@ -5,7 +5,7 @@ import { readFileSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { BSON } from "mongodb";
 import { cached } from "./cached";
-import { type BsonValue, INSTALLED_VERSION, isBsonValue, posing, remade, withBsonValues } from "./other-copies";
+import { INSTALLED_VERSION, posing, remade, withBsonValues } from "./other-copies";
 
 const IN_BSON_PACKAGE = /[\\/]bson[^\\/]*[\\/]lib[\\/]bson\.[\w.]+$/;
 
@@ -42,9 +42,6 @@ const LAST_DETECTED: PropertyDescriptor = { get: () => lastVersion };
 /** For one value, or a list of them. */
 export function portable<T>(data: T): T {
   if (typeof data !== "object") return data;
-  if (isBsonValue(data)) return posing(remade(data, BSON, portable), DETECTED) as T;
   let count = 0;
-  return withBsonValues(data, (value: BsonValue) =>
-    posing(remade(value, BSON, portable), count++ > 0 ? LAST_DETECTED : DETECTED),
-  );
+  return withBsonValues(data, (value) => posing(remade(value, BSON, portable), count++ > 0 ? LAST_DETECTED : DETECTED));
 }
