@@ -8,8 +8,8 @@ import { cached } from "../wire/cached";
 import { isPlainObject } from "../wire/values";
 import { objectsAt, strictKeysOf } from "./keys";
 import { outlineOf } from "./libraries";
-import { memberOf, possibleMembers } from "./members";
-import type { IntersectionOutline, ObjectOutline, PipeOutline, Stage, UnionOutline } from "./outline";
+import { type Attempt, memberOf, possibleMembers } from "./members";
+import type { IntersectionOutline, ObjectOutline, Stage, UnionOutline } from "./outline";
 import { looksAt, unknownAmong } from "./opaque";
 import { type Issue, MOST_ISSUES, type StandardSchema, validate, withoutKeys } from "./standard";
 
@@ -93,7 +93,7 @@ async function inParts(schema: StandardSchema, whole: Validation, exempt: Exempt
     case "intersection":
       return inIntersection(outline, value, exempt);
     case "pipe":
-      return inPipe(outline, value, exempt);
+      return inPipe(outline.stages, value, exempt);
     case "lazy":
       return findFaults(await outline.resolve(value), value, exempt);
     default:
@@ -155,17 +155,15 @@ async function findBelow(
 }
 
 async function inUnion(outline: UnionOutline, value: Document, exempt: Exemptions): Promise<Report | undefined> {
-  const attempts = [];
-  for (const member of await possibleMembers(outline, value)) {
-    const found = await findFaults(member, value, exempt);
-    attempts.push({ member, issues: found.faults, found });
-  }
-  const fitting = attempts.filter(({ issues }) => issues.length === 0);
+  const attempts: Attempt[] = [];
+  for (const member of await possibleMembers(outline, value))
+    attempts.push({ member, found: await findFaults(member, value, exempt) });
+  const fitting = attempts.filter(({ found }) => found.faults.length === 0);
   if (fitting.length > 0) return outline.isExclusive && fitting.length > 1 ? undefined : fitting[0]!.found;
   const chosen = memberOf(value, attempts);
-  if (!chosen || chosen.isCertain) return chosen?.attempt.found;
+  if (!chosen || chosen.isCertain) return chosen?.found;
   // Otherwise an update could escape one member's checks, by making the object look a little more like another.
-  const { member, found } = chosen.attempt;
+  const { member, found } = chosen;
   const place = outline.members.indexOf(member);
   return { ...found, faults: found.faults.map((fault) => ({ ...fault, members: `${place}.${fault.members ?? ""}` })) };
 }
@@ -198,7 +196,7 @@ function merged(a: unknown, b: unknown): unknown {
   return { ...a, ...b, ...Object.fromEntries(shared.map((key) => [key, merged(a[key], b[key])])) };
 }
 
-async function inPipe({ stages }: PipeOutline, value: unknown, exempt: Exemptions): Promise<Report> {
+async function inPipe(stages: Stage[], value: unknown, exempt: Exemptions): Promise<Report> {
   let found: Report = { faults: [], isComplete: true, next: { value } };
   let { followsObject = false } = exempt;
   for (const stage of stages) {

@@ -1,15 +1,16 @@
 // Which member of a union an invalid object belongs to.
 
 import type { Document } from "mongodb";
+import type { Report } from "./faults";
 import { namesOf, objectsAt } from "./keys";
 import { outlineOf } from "./libraries";
 import type { UnionOutline } from "./outline";
-import { type Issue, issuesOrNone, type StandardSchema, textOf } from "./standard";
+import { issuesOrNone, type StandardSchema, textOf } from "./standard";
 
 export interface Attempt {
   member: StandardSchema;
-  /** That member's issues with the object. */
-  issues: Issue[];
+  /** That member's faults with the object. */
+  found: Report;
 }
 
 /** The members that take this kind of value, and its tags. */
@@ -38,15 +39,12 @@ function isLiteral(field: StandardSchema | undefined): boolean {
   return outline?.kind === "scalar" && outline.isLiteral;
 }
 
-/** Nothing if that is unclear. It `isCertain` if the object's values rule out every other member. */
-export function memberOf<A extends Attempt>(
-  document: Document,
-  attempts: A[],
-): { attempt: A; isCertain: boolean } | undefined {
+/** The member that is nearest to the object, unless that is unclear. It `isCertain` if the object's values rule out every other member. */
+export function memberOf(document: Document, attempts: Attempt[]): (Attempt & { isCertain: boolean }) | undefined {
   const stored = Object.keys(document);
   let left = attempts.map((attempt) => {
     const names = namesOf(objectsAt(attempt.member));
-    const faulty = new Set(attempt.issues.map(({ path }) => String(path[0])));
+    const faulty = new Set(attempt.found.faults.map(({ path }) => String(path[0])));
     return { attempt, names, faulty, unnamed: stored.filter((key) => !names.has(key)).length };
   });
 
@@ -60,7 +58,7 @@ export function memberOf<A extends Attempt>(
   const byDistance = (a: Ranked, b: Ranked): number => a.unnamed - b.unnamed || a.faulty.size - b.faulty.size;
   const [nearest, ...others] = left.sort(byDistance);
   if (!nearest) return undefined;
-  const reported = ({ attempt }: Ranked): string => attempt.issues.map(textOf).sort().join();
+  const reported = ({ attempt }: Ranked): string => attempt.found.faults.map(textOf).sort().join();
   const isTied = others.some((other) => byDistance(nearest, other) === 0 && reported(other) !== reported(nearest));
-  return isTied ? undefined : { attempt: nearest.attempt, isCertain: others.length === 0 };
+  return isTied ? undefined : { ...nearest.attempt, isCertain: others.length === 0 };
 }

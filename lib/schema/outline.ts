@@ -28,12 +28,6 @@ export interface IntersectionOutline {
   sharesKeys: boolean;
 }
 
-/** Each stage is given the output of the one before. A wrapper that changes nothing for an object is a pipe of one. */
-export interface PipeOutline {
-  kind: "pipe";
-  stages: Stage[];
-}
-
 export interface Stage extends StandardSchema {
   /** It is a refinement: it expects a value of the right type, and hands it on. */
   isRule?: boolean;
@@ -45,7 +39,8 @@ export type Outline =
   | ObjectOutline
   | UnionOutline
   | IntersectionOutline
-  | PipeOutline
+  /** Each stage is given the output of the one before. A wrapper that changes nothing for an object is a pipe of one. */
+  | { kind: "pipe"; stages: Stage[] }
   | { kind: "array"; item: StandardSchema }
   | { kind: "tuple"; items: StandardSchema[] }
   /** The value chooses the schema. `fixed` is the schema, if it seems to be the same for all. */
