@@ -15,7 +15,7 @@ export async function catalogOf(db: Db): Promise<Catalog> {
   return new Map(own.sort((a, b) => (a.name < b.name ? -1 : 1)).map((info) => [info.name, info]));
 }
 
-/** The database must have one of these collections. Otherwise a misspelled name would look like one that gives nobody access. */
+/** It must have one of these collections, or a misspelled database would look like one in which nobody has access. */
 export async function connectTo(invocation: Invocation, collections: string[]): Promise<Db> {
   const db = await invocation.connect();
   const catalog = await catalogOf(db);

@@ -41,8 +41,9 @@ export class FieldRules {
 
   /** For a loaded document that has these hideable paths. */
   given(present: string[]): FieldRules {
+    if (present.length === 0) return this;
     const make = (): FieldRules => new FieldRules(this.core, { ...this.request, present });
-    return present.length === 0 ? this : cached(this.#byPresent, present.join("\0"), make, MOST_CACHED);
+    return cached(this.#byPresent, present.join("\0"), make, MOST_CACHED);
   }
 
   at(path: string): PathRules {

@@ -105,7 +105,11 @@ export function pathsIn({ $__ }: HydratedDocument, state: "default" | "modify"):
 }
 
 /** Not enumerable, so that `v8.serialize` of the document, which throws on a function, passes it by. */
-export function attach<Key extends keyof Attached>({ $__ }: HydratedDocument, name: Key, value: Attached[Key]): void {
+export function attach<Name extends keyof Attached>(
+  { $__ }: HydratedDocument,
+  name: Name,
+  value: Attached[Name],
+): void {
   Object.defineProperty($__, name, { value, enumerable: false, writable: true, configurable: true });
 }
 

@@ -1,4 +1,5 @@
-// Tells the values that a Mongoose schema has put into an update from those that its user gave. Only a value can tell there.
+// Tells the values that a Mongoose schema has put into an update from those that its user gave. Mongoose keeps no record
+// of them, so they are recognised by value.
 
 import { types } from "node:util";
 import type { Document } from "mongodb";
