@@ -1,5 +1,7 @@
 // Elements, references, maps and verify, through Mongoose's own ways to change a document.
 import assert from "node:assert/strict";
+import { createRequire } from "node:module";
+import { dirname } from "node:path";
 import { test } from "node:test";
 import { compile } from "rolepipe";
 import { guardMongoose } from "rolepipe/mongoose";
@@ -137,5 +139,28 @@ eachMongoose((mongoose) => {
     assert.deepEqual(await stored(db, "accounts"), [
       { ...holding({ n: 1, token: "made" }), title: "new", list: [{ n: 2, token: "made" }] },
     ]);
+  });
+
+  test("a second copy of rolepipe leaves a pushed subdocument's hidden defaults out too", async (t) => {
+    // The first copy to guard a connection is the one that patches Mongoose.
+    const [first, connection] = [mongoose.createConnection(), mongoose.createConnection()];
+    t.after(() => Promise.all([first.destroy(), connection.destroy()]));
+    guardMongoose(policy, first);
+    const require = createRequire(import.meta.url);
+    const dist = dirname(require.resolve("rolepipe"));
+    for (const file of Object.keys(require.cache)) if (file.startsWith(dist)) delete require.cache[file];
+    const access = [{ role: "r", document: ReadWrite, fields: { "list.token": None } }];
+    const second = require("rolepipe").compile({ accounts: { access } });
+    const { runAs } = require("rolepipe/mongoose").guardMongoose(second, connection);
+    const element = new mongoose.Schema({ n: Number, token: { type: String, default: "made" } }, { _id: false });
+    const Account = connection.model("Account", new mongoose.Schema({ _id: Number, list: [element] }));
+    await connection.openUri(uri, { dbName: db.databaseName });
+    await Account.init();
+    await load(db, { accounts: [{ _id: 1, list: [] }] });
+    await runAs(ann, async () => {
+      const account = await Account.findById(1);
+      account.list.push({ n: 2 });
+      assert.deepEqual((await account.save()).toJSON().list, [{ n: 2 }]);
+    });
   });
 });

@@ -33,7 +33,7 @@ interface SavedDefaults {
   added: { at: string; part: HydratedDocument; paths: string[] }[];
 }
 
-export const savedDefaults = new WeakMap<object, SavedDefaults>();
+export const savedDefaults = shared("savedDefaults", () => new WeakMap<object, SavedDefaults>());
 
 /** This cannot wait until the update reaches the guard: by then, Mongoose has reset its record of defaults. */
 export function noteSave(update: object, document: HydratedDocument): void {
