@@ -179,7 +179,7 @@ export class Core {
   }
 
   /**
-   * The same policy with one change: see `src/config/variant.rs`. It has the same placeholders, so a payload that was read
+   * The same policy with one change: see `src/config/parse.rs`. It has the same placeholders, so a payload that was read
    * for this policy serves the variant too.
    */
   variant(change: "trusting" | "open", value: unknown): Core {
