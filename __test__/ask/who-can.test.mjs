@@ -310,3 +310,22 @@ test("targets that do not fit in a command are refused", async () => {
     { code: "TOO_LARGE" },
   );
 });
+
+test("a stored value of the deprecated type undefined is not taken for a null or a missing one", async () => {
+  // The driver cannot send that type.
+  const made = { $function: { body: "function () { return { old: undefined }; }", args: [], lang: "js" } };
+  await db.collection("users").updateOne({ _id: "cat" }, { $set: { pair: [null] } });
+  const update = [{ $replaceWith: { $mergeObjects: ["$$ROOT", made] } }];
+  for (const name of ["assets", "projects"]) await db.collection(name).updateMany({}, update);
+  const filter = { $$eq: [["$old"], "%%user.pair"] };
+  const onSource = under({ role: "r", filter });
+  const onTarget = under({ role: "r", collection: { ...FOREIGN_KEY, targetFilter: filter } });
+  const cat = { user: { pair: [null] } };
+  for (const asked of [onSource, onTarget]) {
+    assert.equal(await asked.guard(db, cat).collection("assets").findOne({ _id: 1 }), null);
+    const refusal = { code: "UNSAFE_QUERY", message: /"old", which holds the deprecated BSON type undefined/ };
+    await assert.rejects(who(asked, 1, { "user.pair": "pair" }), refusal);
+    await assert.rejects(asked.audience(db, "assets", 1, [cat]), refusal);
+  }
+  assert.deepEqual(await who(policy, 2), ["ann", "ben"]);
+});

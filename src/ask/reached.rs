@@ -13,6 +13,7 @@ use crate::filter::payload::Payload;
 use crate::filter::walk::Part;
 use crate::filter::{Comparator, Filter, Test};
 use crate::judge::in_batches;
+use crate::judge::stored::require_defined;
 use crate::path;
 use crate::plan::emit::stage::{each_of, one_row, replace_with};
 use crate::plan::emit::tree::{following, is_link};
@@ -63,6 +64,9 @@ impl<'a> Question<'a> {
     }
 
     fn level(&mut self, documents: Vec<Document>, roles: &[&'a Role]) -> Step<Level<'a>> {
+        for document in &documents {
+            require_defined(document, &document.keys().map(String::as_str).collect())?;
+        }
         let mut asked: Vec<(&Relation, Vec<Vec<Bson>>)> = Vec::new();
         for relation in roles.iter().flat_map(|role| &role.relations) {
             if asked.iter().all(|(known, _)| *known != relation) {
