@@ -20,6 +20,7 @@ use crate::path::is_pattern;
 use crate::value::slots::Slots;
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
+use itertools::Itertools;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub struct Inverter<'a> {
@@ -250,38 +251,25 @@ impl<'a> Inverter<'a> {
     }
 
     fn term(&self, operand: &Value, document: &Document) -> Result<Term<'a>> {
+        if operand.placeholders().next().is_none() {
+            return Ok(Term::Constant(value_of(operand, document, self.slots)?.unwrap_or(Bson::Undefined)));
+        }
         let is_missing = |term: &Term| matches!(term, Term::Constant(Bson::Undefined));
-        let constant =
-            |term: &Term| if let Term::Constant(value) = term { Some(value.clone()) } else { None };
         Ok(match operand {
             Value::Placeholder(index) => Term::Path(&self.paths[index]),
-            Value::Operation(operator, operands) if operand.placeholders().next().is_some() => {
+            Value::Operation(operator, operands) => {
                 let each = operands.iter().map(|one| Ok(self.term(one, document)?.null_if_unknown()));
                 Term::Computed(operators::apply(*operator, each.collect::<Result<_>>()?, true))
             }
-            Value::Undefined | Value::Field(_) | Value::Operation(..) => {
-                Term::Constant(value_of(operand, document, self.slots)?.unwrap_or(Bson::Undefined))
-            }
             Value::Array(items) => {
                 let or_null = |term| if is_missing(&term) { Term::Constant(Bson::Null) } else { term };
-                let items = items.iter().map(|item| self.term(item, document).map(or_null));
-                let items = items.collect::<Result<Vec<_>>>()?;
-                items
-                    .iter()
-                    .map(constant)
-                    .collect::<Option<Bson>>()
-                    .map_or(Term::Array(items), Term::Constant)
+                Term::Array(items.iter().map(|item| self.term(item, document).map(or_null)).try_collect()?)
             }
             Value::Doc(fields) => {
                 let fields = fields.iter().map(|(key, value)| Ok((key.clone(), self.term(value, document)?)));
-                let mut fields = fields.collect::<Result<Vec<_>>>()?;
-                fields.retain(|(_, term)| !is_missing(term));
-                let whole = fields.iter().map(|(key, term)| Some((key.clone(), constant(term)?)));
-                whole
-                    .collect::<Option<Document>>()
-                    .map_or(Term::Object(fields), |all| Term::Constant(all.into()))
+                Term::Object(fields.filter_ok(|(_, term)| !is_missing(term)).collect::<Result<_>>()?)
             }
-            other => Term::Constant(self.slots.resolve(other)?),
+            _ => return Err(Error::internal("it cannot hold a placeholder")),
         })
     }
 }

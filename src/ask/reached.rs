@@ -187,15 +187,11 @@ fn naming(NamedDocument { id, shard_key, .. }: &NamedDocument) -> Result<Filter>
 
 /// Whether it depends on the payload or on the time.
 fn is_open(leaf: &Filter) -> bool {
-    let mut is_open = false;
-    leaf.walk(&mut |part, _| {
-        is_open |= match part {
-            Part::Path(field) => field.contains(path::ANY),
-            Part::Operand(value, _) => value.contains(&|v| matches!(v, Value::Placeholder(_) | Value::Now)),
-            Part::Comparison(_) => true,
-        }
-    });
-    is_open
+    leaf.has_part(|part, _| match part {
+        Part::Path(field) => field.contains(path::ANY),
+        Part::Operand(value, _) => value.contains(&|v| matches!(v, Value::Placeholder(_) | Value::Now)),
+        Part::Comparison(_) => true,
+    })
 }
 
 /// For each list of keys, the places of the targets that have one of them.
