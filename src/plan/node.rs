@@ -29,8 +29,10 @@ pub enum Node {
     Scan(String),
     /// → keyed.
     Fetch(Fetch),
-    /// → one row or none, which tells JavaScript what the fast path has found. See [`super::row::LISTS`].
-    Preflight { fast_path: FastPathPlan, rechecked: Vec<RelationId>, routing: Filter },
+    /// → one row or none, with each relation's keys if they are few. See [`super::row::LISTS`].
+    KeysPreflight { few_keys: Vec<FewKeys>, routing: Filter },
+    /// → one row or none, with what the batch has shown. It also lists the keys that were asked about under `rechecked`.
+    BatchPreflight { batch: Box<BatchProbe>, rechecked: Vec<RelationId> },
     /// → documents. If the keys are few, what `documents` makes of those that they find. Otherwise
     /// [`super::row::GAVE_UP`]. `documents` may then meet hidden documents, so it must not be able to fail.
     FetchIfFew { collection: String, few: FewKeys, documents: Plan },
@@ -103,13 +105,6 @@ pub enum Node {
     Facet(Vec<(String, Plan)>),
 }
 
-/// A way to learn the keys that a read needs without gathering them all. It can end without an answer.
-#[derive(Clone)]
-pub enum FastPathPlan {
-    FewKeys(Vec<FewKeys>),
-    BatchProbe(Box<BatchProbe>),
-}
-
 /// A relation's keys, unless the user has `too_many` targets.
 #[derive(Clone)]
 pub struct FewKeys {
@@ -153,8 +148,10 @@ pub enum BatchTargets {
 pub struct Fetch {
     pub collection: String,
     pub routing: Filter,
-    /// The first that has an answer fills the key sets. If none has, they get all of the user's keys.
-    pub fast_paths: Vec<FastPathPlan>,
+    /// The fast paths, in the order that they are tried. The first that has an answer fills the key sets. If neither has,
+    /// those get all of the user's keys. Without a batch, neither is tried.
+    pub few_keys: Vec<FewKeys>,
+    pub batch: Option<Box<BatchProbe>>,
     pub sets: Vec<KeySet>,
     pub by: FetchBy,
     /// Is given what `by` finds.
@@ -213,14 +210,14 @@ pub enum KeyLookup {
 impl Fetch {
     pub fn new(collection: &str, routing: Filter, sets: Vec<KeySet>, by: FetchBy, documents: Plan) -> Fetch {
         let (collection, key_lookup) = (collection.to_owned(), KeyLookup::Linear);
-        Fetch { collection, routing, fast_paths: Vec::new(), sets, by, documents, key_lookup }
+        Fetch { collection, routing, few_keys: Vec::new(), batch: None, sets, by, documents, key_lookup }
     }
 
     /// After a batch probe, the key sets know only the batch's keys. A document that has changed since could have a
     /// banned one, so it is dropped. A relation that only fetches can hide nothing, and a count may lack its field.
     pub fn rechecked(&self) -> Vec<RelationId> {
         let is_tested = |set: &&KeySet| set.is_looked_up || matches!(self.by, FetchBy::Ids { .. });
-        let sets = self.sets.iter().filter(is_tested).filter(|_| !self.fast_paths.is_empty());
+        let sets = self.sets.iter().filter(is_tested).filter(|_| self.batch.is_some());
         sets.map(|set| set.relation).collect()
     }
 

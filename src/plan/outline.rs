@@ -2,7 +2,7 @@
 
 use super::display::{by_keys, condition, filter_text, joined, mask_text, relation_text, window_text};
 use super::masks::Masks;
-use super::node::{BatchProbe, BatchTargets, FastPathPlan, Fetch, FetchBy, FewKeys, KeySet, Node, Plan};
+use super::node::{BatchProbe, BatchTargets, Fetch, FetchBy, FewKeys, KeySet, Node, Plan};
 use super::window::Window;
 use crate::access::Access;
 use crate::budget::Weigh;
@@ -82,7 +82,7 @@ impl Outline<'_> {
         match node {
             Node::Scan(collection) => self.line(depth, STAGE, || format!("scan {collection}")),
             Node::Fetch(fetch) => self.fetch(fetch, depth),
-            Node::Preflight { fast_path, .. } => self.fast_path(fast_path, depth),
+            Node::KeysPreflight { .. } | Node::BatchPreflight { .. } => {}
             Node::FetchIfFew { collection, few, documents } => {
                 self.few_keys(few, depth);
                 self.titled(depth, KEY_WORK, || format!("fetch {collection} by those keys"), documents);
@@ -163,15 +163,23 @@ impl Outline<'_> {
     }
 
     fn fetch(&mut self, fetch: &Fetch, depth: usize) {
-        let (access, Fetch { collection, fast_paths, sets, by, documents, .. }) = (self.access, fetch);
-        for (tried, fast_path) in fast_paths.iter().enumerate() {
-            self.fast_path(fast_path, depth + tried);
+        let (access, Fetch { collection, few_keys, batch, sets, by, documents, .. }) = (self.access, fetch);
+        let mut tried = 0;
+        if !few_keys.is_empty() {
+            few_keys.iter().for_each(|few| self.few_keys(few, depth));
+            self.line(depth, KEY_WORK, || "if that is no answer".into());
+            tried += 1;
+        }
+        if let Some(batch) = batch {
+            self.line(depth + tried, KEY_WORK, || "try a batch".into());
+            self.batch_probe(batch, depth + tried + 1);
             self.line(depth + tried, KEY_WORK, || "if that is no answer".into());
+            tried += 1;
         }
         for KeySet { relation, targets, of_documents, .. } in sets {
             let how = of_documents.as_ref().map_or("", |_| ", among the keys of the documents asked for");
             let title = || format!("gather keys of {}{how}", relation_text(access, *relation));
-            self.titled(depth + fast_paths.len(), KEY_WORK, title, targets);
+            self.titled(depth + tried, KEY_WORK, title, targets);
         }
         let how = match by {
             FetchBy::Nothing => String::new(),
@@ -194,16 +202,6 @@ impl Outline<'_> {
     fn recheck(&mut self, relations: usize, depth: usize) {
         if relations > 0 {
             self.line(depth, KEY_WORK * relations, || "drop what has changed since the batch".into());
-        }
-    }
-
-    fn fast_path(&mut self, fast_path: &FastPathPlan, depth: usize) {
-        match fast_path {
-            FastPathPlan::FewKeys(sets) => sets.iter().for_each(|few| self.few_keys(few, depth)),
-            FastPathPlan::BatchProbe(batch) => {
-                self.line(depth, KEY_WORK, || "try a batch".into());
-                self.batch_probe(batch, depth + 1);
-            }
         }
     }
 

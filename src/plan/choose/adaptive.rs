@@ -11,7 +11,7 @@ use super::{Phase, Planner};
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::indexes::split_by_guess;
-use crate::plan::node::{BatchProbe, BatchTargets, FastPathPlan, FewKeys, KeyLookup, Node, Plan};
+use crate::plan::node::{BatchProbe, BatchTargets, Fetch, FewKeys, KeyLookup, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::plan::window::{Count, Window};
 use crate::value::most_values;
@@ -29,28 +29,17 @@ const MOST_FEW_KEYS: u64 = 5000;
 const MOST_FOR_LINEAR_LOOKUP: u64 = 600;
 
 impl Planner<'_> {
-    /// For the documents that pass `condition`. `relations` has those of the condition, and any others whose keys are needed.
-    /// A pipeline that can try no batch gains nothing by counting its keys first.
-    pub(super) fn fast_paths(
-        &self,
-        selection: &Selection,
-        condition: &Filter,
-        relations: &BTreeSet<RelationId>,
-    ) -> Vec<FastPathPlan> {
-        let may_adapt = self.may_gather_many(selection) && relations.len() <= MOST_RELATIONS;
-        let Some(batch) = may_adapt.then(|| self.first_batch(selection, condition, relations)).flatten()
-        else {
-            return Vec::new();
-        };
-        let few_keys = || {
-            FastPathPlan::FewKeys(
-                relations.iter().map(|id| self.few_keys(*id, selection.window.skip)).collect(),
-            )
-        };
+    /// Adds the fast paths to a fetch of the documents that pass `condition`.
+    pub(super) fn adapt(&self, fetch: &mut Fetch, selection: &Selection, condition: &Filter) {
+        let relations = fetch.sets.iter().map(|set| set.relation).collect();
+        // A pipeline that can try no batch gains nothing by counting its keys first.
+        let Some(batch) = self.first_batch(selection, condition, &relations) else { return };
+        fetch.batch = Some(Box::new(batch));
         // The keys of an absent relation find no documents, so each would be probed by itself.
         let finds = relations.iter().any(|id| !self.access.relation(*id).config.is_absent);
-        let few_keys = (finds && relations.iter().all(|id| self.is_bounded(*id))).then(few_keys);
-        few_keys.into_iter().chain([FastPathPlan::BatchProbe(Box::new(batch))]).collect()
+        if finds && relations.iter().all(|id| self.is_bounded(*id)) {
+            fetch.few_keys = relations.iter().map(|id| self.few_keys(*id, selection.window.skip)).collect();
+        }
     }
 
     pub(super) fn few_keys(&self, id: RelationId, skip: Count) -> FewKeys {
@@ -81,12 +70,18 @@ impl Planner<'_> {
         FewKeys { relation: id, through, targets, too_many, levels }
     }
 
+    /// For the documents that pass `condition`. `relations` has those of the condition, and any others whose keys are needed.
     pub(super) fn first_batch(
         &self,
         selection: &Selection,
         condition: &Filter,
         relations: &BTreeSet<RelationId>,
     ) -> Option<BatchProbe> {
+        // A preflight is planned only where it pays.
+        let may_adapt = || self.may_gather_many(selection) && relations.len() <= MOST_RELATIONS;
+        if self.phase != Phase::Preflight && !may_adapt() {
+            return None;
+        }
         // A caller's expression may not meet hidden documents. Without it, a batch cannot tell that a page is full.
         let (condition, expressions) = condition.split(|part| part.opaques().next().is_none());
         let (local, related) = condition.split_local();

@@ -22,8 +22,7 @@ impl Planner<'_> {
         let is_page = selection.window.limit.is_some();
         let is_bounded =
             is_page || paths.iter().filter_map(AccessPath::field).any(|field| names_few(selection, field));
-        let adapts =
-            || !self.fast_paths(selection, &selection.condition(), &selection.relations()).is_empty();
+        let adapts = || self.first_batch(selection, &selection.condition(), &selection.relations()).is_some();
         // Through a router of 6.0, a later batch of such a union can fail. `pipeline()` does not know its server.
         let sharding = self.access.sharding;
         let is_at_risk = sharding.may_be_sharded(selection.collection)
@@ -66,9 +65,7 @@ impl Planner<'_> {
         let mut fetch = self.fetch(selection, path.relations().collect(), &looked_up, by, documents);
         let gathers_all = fetch.sets.iter().any(|set| set.of_documents.is_none());
         if gathers_all && (selection.window.limit.is_none() || is_decided_by(selection, path)) {
-            let relations = fetch.sets.iter().map(|set| set.relation).collect();
-            fetch.fast_paths =
-                self.fast_paths(selection, &Filter::and([path.has_key(), condition]), &relations);
+            self.adapt(&mut fetch, selection, &Filter::and([path.has_key(), condition]));
         }
         Plan::of(Node::Fetch(fetch)).followed_by(from_keyed_rows(remaining, window, masks, output))
     }
@@ -105,14 +102,9 @@ impl Planner<'_> {
         let fetching = paths.iter().flat_map(AccessPath::relations).collect();
         let mut fetch =
             self.fetch(selection, fetching, &selection.relations(), by, Plan::of(Node::Filter(local)));
-        let relations = fetch.sets.iter().map(|set| set.relation).collect();
-        fetch.fast_paths = self.fast_paths(selection, &selection.condition(), &relations);
-        Plan::of(Node::Fetch(fetch)).followed_by(from_keyed_rows(
-            related,
-            window.clone(),
-            selection.masks(),
-            output,
-        ))
+        self.adapt(&mut fetch, selection, &selection.condition());
+        let choosing = from_keyed_rows(related, window.clone(), selection.masks(), output);
+        Plan::of(Node::Fetch(fetch)).followed_by(choosing)
     }
 
     /// With a key set for each relation to fetch by, and each to look up.

@@ -10,7 +10,7 @@ use crate::access::Access;
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId, Test};
 use crate::plan::emit;
-use crate::plan::node::{FastPathPlan, FewKeys, Node, Plan};
+use crate::plan::node::{FewKeys, Node, Plan};
 use crate::plan::selection::Selection;
 use crate::plan::window::Count;
 use crate::protocol::{Lookup, PreflightCommand};
@@ -38,10 +38,8 @@ impl Preflight {
     }
 
     pub fn command(&self, access: &Access) -> Result<PreflightCommand> {
-        let lookup = Lookup {
-            collection: self.collection.clone(),
-            pipeline: emit::stages(&self.plan, access)?.into(),
-        };
+        let pipeline = emit::stages(&self.plan, access)?.into();
+        let lookup = Lookup { collection: self.collection.clone(), pipeline };
         Ok(PreflightCommand { relations: self.numbers(), lookup, is_on_target: self.is_on_target })
     }
 }
@@ -82,11 +80,7 @@ impl Planner<'_> {
             several if (2..=2 * MOST_RELATIONS).contains(&several.len()) => None,
             _ => return None,
         };
-        let mut plan = Plan::of(Node::Preflight {
-            fast_path: FastPathPlan::FewKeys(sets),
-            rechecked: Vec::new(),
-            routing,
-        });
+        let mut plan = Plan::of(Node::KeysPreflight { few_keys: sets, routing });
         plan.nodes.extend(sole_target.is_none().then_some(Node::RequireSimpleCollation));
         Some(Preflight {
             relations,
@@ -100,9 +94,7 @@ impl Planner<'_> {
     fn batch_preflight(&self, selection: &Selection) -> Option<Preflight> {
         let planner = Planner { phase: Phase::Preflight, ..*self };
         let batch = planner.first_batch(selection, &selection.condition(), &selection.relations())?;
-        let fast_path = FastPathPlan::BatchProbe(Box::new(batch));
-        let start =
-            Node::Preflight { fast_path, rechecked: rechecked(selection), routing: self.routing(selection) };
+        let start = Node::BatchPreflight { batch: Box::new(batch), rechecked: rechecked(selection) };
         (!self.access.is_collated).then(|| Preflight {
             relations: BTreeSet::new(),
             collection: selection.collection.to_owned(),
@@ -133,17 +125,12 @@ impl Planner<'_> {
         let relation = self.access.relation(id).config;
         let is_single = relation.single().is_some() && relation.tree().is_none();
         // Between shards, each `$lookup` costs more than a command.
-        (is_single
-            && self.access.sharding.cluster.is_none()
-            && masks.relations().is_empty()
-            && !self.access.is_collated)
-            .then(|| {
-                let documents = self.documents(&local, &selection.window);
-                (
-                    Planner { phase: Phase::Preflight, ..*self }.few_keys(id, selection.window.skip),
-                    documents.then(output_node(&selection.output, masks)),
-                )
-            })
+        let is_on_cluster = self.access.sharding.cluster.is_some();
+        if !is_single || is_on_cluster || !masks.relations().is_empty() || self.access.is_collated {
+            return None;
+        }
+        let few = Planner { phase: Phase::Preflight, ..*self }.few_keys(id, selection.window.skip);
+        Some((few, self.documents(&local, &selection.window).then(output_node(&selection.output, masks))))
     }
 
     /// The plan without a lookup, once the keys under all of its relations are listed.
@@ -153,10 +140,8 @@ impl Planner<'_> {
             return Ok(None);
         }
         let lists = relations.iter().filter_map(|id| self.known_keys.get(id.0));
-        Ok(Some(
-            Plan::scan(selection.collection)
-                .followed_by(self.listed(self.with_known_keys(selection)?, lists)),
-        ))
+        let choosing = self.listed(self.with_known_keys(selection)?, lists);
+        Ok(Some(Plan::scan(selection.collection).followed_by(choosing)))
     }
 
     /// The plan for the `lists` that a batch probe has answered with. None at all is an answer in which each is empty.

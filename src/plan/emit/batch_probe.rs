@@ -10,8 +10,10 @@ use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
 use crate::expression::{all_of, flattened, if_else, size};
 use crate::filter::{Filter, RelationId};
-use crate::plan::node::{BatchProbe, BatchTargets};
-use crate::plan::row::{self, BATCH, DOCUMENT, ID, KEY, KEY_LIST, KEY_SETS, UNINDEXED, UNPROBED};
+use crate::plan::node::{BatchProbe, BatchTargets, Fetch};
+use crate::plan::row::{
+    self, BATCH, COMPLETE, DOCUMENT, FOUND, ID, IDS, KEY, KEY_LIST, KEY_SETS, LISTS, UNINDEXED, UNPROBED,
+};
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
 
@@ -20,8 +22,29 @@ use std::collections::BTreeSet;
 const MOST_BYTES: u64 = 12_000_000;
 
 impl Emitter<'_> {
+    /// Stages that turn one row into key sets with only the keys that the batch needs, and the `_id`s of those that pass.
+    pub(super) fn batch_key_sets(&self, fetch: &Fetch, batch: &BatchProbe) -> Result<Vec<Value>> {
+        let found = |field: &str, inner: &str| or_empty(first(FOUND, &format!("{field}.{inner}")));
+        let set = |id| (row::keys(id), fetch.lookup_of(id).prepare(found(KEY_SETS, &row::keys(id))));
+        let row = doc! {
+            KEY_SETS => Value::object(batch.probes.iter().map(|(id, _)| set(*id))),
+            IDS => doc! { "$setUnion" => list![found(BATCH, ID)] },
+            BATCH => or_empty(first(FOUND, BATCH)),
+            COMPLETE => doc! { "$not" => has_unprobed(found(BATCH, UNPROBED)) },
+        };
+        Ok(vec![join(&fetch.collection, None, self.batch_probe(batch)?, FOUND), replace_with(row)])
+    }
+
+    pub(super) fn batch_preflight(&self, batch: &BatchProbe, rechecked: &[RelationId]) -> Result<Vec<Value>> {
+        let mut lists = vec![of_entries(ID)];
+        lists.extend(batch.probes.iter().map(|(id, _)| key_set(*id).into()));
+        lists.extend(rechecked.iter().map(|id| flattened(list![], of_entries(&row::keys(*id)))));
+        let answer = if_else(has_unprobed(of_entries(UNPROBED)), doc! {}, doc! { LISTS => lists });
+        Ok([self.batch_probe(batch)?, vec![replace_with(answer)]].concat())
+    }
+
     /// Stages that give one row or none: the entries that pass, and as key sets those of their keys that the user holds.
-    pub(super) fn batch_probe(&self, batch: &BatchProbe) -> Result<Vec<Value>> {
+    fn batch_probe(&self, batch: &BatchProbe) -> Result<Vec<Value>> {
         if !batch.condition.relations().is_subset(&batch.probes.iter().map(|(id, _)| *id).collect()) {
             return Err(Error::internal("a batch is tested for a relation that is not probed"));
         }
@@ -32,16 +55,14 @@ impl Emitter<'_> {
             stages.extend(joining);
             sets.push((row::keys(*id), batch.key_lookup.prepare(held)));
             if let BatchTargets::Related(_) = targets {
-                missed
-                    .push(has_unprobed(or_empty(first(&format!("{}.{BATCH}", row::target(*id)), UNPROBED))));
+                let entries = format!("{}.{BATCH}", row::target(*id));
+                missed.push(has_unprobed(or_empty(first(&entries, UNPROBED))));
             }
         }
-        let has_missed = if missed.is_empty() {
-            false.into()
-        } else {
-            doc! { "$or" => missed }
-        };
-        let entries = if_else(has_missed, list![unprobed()], row::read(BATCH));
+        let mut entries = Value::from(row::read(BATCH));
+        if !missed.is_empty() {
+            entries = if_else(doc! { "$or" => missed }, list![unprobed()], entries);
+        }
         stages.push(replace_with(doc! { KEY_SETS => Value::Doc(sets), BATCH => entries }));
         Ok([stages, keep_passing(batch)].concat())
     }
@@ -86,10 +107,8 @@ impl Emitter<'_> {
         let mut stages = match targets {
             BatchTargets::Local(plan) if relation.tree().is_some() => {
                 let asked = doc! { "$setUnion" => list![asked] };
-                return Ok((
-                    self.held_in_tree(id, plan, asked, &Filter::TRUE, into)?,
-                    row::read(into).into(),
-                ));
+                let climbing = self.held_in_tree(id, plan, asked, &Filter::TRUE, into)?;
+                return Ok((climbing, row::read(into).into()));
             }
             BatchTargets::Local(plan) => self.stages(plan)?,
             BatchTargets::Related(batch) => {
@@ -109,11 +128,8 @@ impl Emitter<'_> {
         // A target can have many more keys than were asked about.
         let wanted = doc! { "$setIntersection" => list![self.target_values(id, ""), "$$asked"] };
         stages.extend(on.is_none().then(|| doc! { "$limit" => 1 }));
-        stages.extend([
-            replace_with(doc! { KEY => wanted }),
-            unwind(row::read(KEY)),
-            collect("$addToSet", KEY),
-        ]);
+        stages.extend([replace_with(doc! { KEY => wanted }), unwind(row::read(KEY))]);
+        stages.push(collect("$addToSet", KEY));
         Ok((vec![join_with(from, on, ("asked", asked), stages, into)], held))
     }
 
@@ -170,6 +186,6 @@ fn unprobed() -> Value {
 }
 
 /// `values` are the entries' [`UNPROBED`].
-pub fn has_unprobed(values: Value) -> Value {
+fn has_unprobed(values: Value) -> Value {
     doc! { "$in" => list![true, values] }
 }

@@ -15,8 +15,8 @@ use crate::expression::{all_of, bind, if_else, is_array, mapped, size, united, v
 use crate::filter::{Comparator, Filter};
 use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
-    self, BATCH, BOUND_VARIABLE, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, HIDING, IDS, JOINED,
-    KEY_LIST, KEY_SETS, KEY_SETS_VARIABLE, SHOWING,
+    self, BATCH, BOUND_VARIABLE, COMPLETE, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, HIDING,
+    IDS, JOINED, KEY_LIST, KEY_SETS, KEY_SETS_VARIABLE, SHOWING,
 };
 use crate::value::{Fields, Value, doc, list};
 use std::cmp::Ordering;
@@ -27,15 +27,8 @@ const MOST_PASSED_BYTES: i32 = 64_000;
 
 impl Emitter<'_> {
     pub(super) fn fetch(&self, fetch: &Fetch) -> Result<Rows> {
-        let Fetch { collection, routing, by, key_lookup, .. } = fetch;
-        let mut stages = if let FetchBy::GatheredRows(_) = by {
-            Vec::new()
-        } else if fetch.fast_paths.is_empty() {
-            let start = if let FetchBy::Join(..) = by { joining_row(routing) } else { seed(routing) };
-            [start, self.key_sets(fetch, (JOINED, row::read(JOINED).into()))?].concat()
-        } else {
-            self.gather_adaptively(fetch)?
-        };
+        let Fetch { collection, by, key_lookup, .. } = fetch;
+        let mut stages = self.gather(fetch)?;
         // A document can have a key in each of two partitions, but it has only one `_id`. In a list, repeats do no harm.
         let mut repeatable = None;
         let on = match by {
@@ -92,6 +85,34 @@ impl Emitter<'_> {
         Ok(rows)
     }
 
+    /// Stages that give the row of the key sets. A fast path's row that is not [`COMPLETE`] is replaced by the next step's.
+    fn gather(&self, fetch: &Fetch) -> Result<Vec<Value>> {
+        let Fetch { routing, few_keys, .. } = fetch;
+        let Some(batch) = &fetch.batch else {
+            let start = match fetch.by {
+                // The enclosing join gathers them.
+                FetchBy::GatheredRows(_) => return Ok(Vec::new()),
+                FetchBy::Join(..) => joining_row(routing),
+                _ => seed(routing),
+            };
+            return Ok([start, self.key_sets(fetch, (JOINED, row::read(JOINED).into()))?].concat());
+        };
+        let or_else = |step: Vec<Value>, next| {
+            let otherwise = join_if(doc! { "$not" => row::read(COMPLETE) }, fetch, next);
+            let either = doc! { "$ifNull" => list![doc! { "$first" => row::read(FOUND) }, "$$ROOT"] };
+            [step, vec![otherwise, replace_with(either)]].concat()
+        };
+        let all_keys = self.key_sets(fetch, (COMPLETE, true.into()))?;
+        let from_batch = or_else(self.batch_key_sets(fetch, batch)?, all_keys);
+        let mut stages = match few_keys.is_empty() {
+            true => [seed(routing), from_batch].concat(),
+            false => or_else(self.few_key_sets(few_keys, routing, |id| fetch.lookup_of(id))?, from_batch),
+        };
+        // The row stays incomplete only if the collection has been emptied meanwhile.
+        stages.push(doc! { "$match" => doc! { COMPLETE => true } });
+        Ok(stages)
+    }
+
     /// Variables, and a first stage that reads them: the range that a correlation leaves for the documents that `by` finds.
     fn bounds(&self, by: &ByKeys) -> (Fields, Vec<Value>) {
         let [id] = by.relations[..] else { return Default::default() };
@@ -115,7 +136,7 @@ impl Emitter<'_> {
         documents: &Plan,
         sort_can_fail: bool,
     ) -> Result<Vec<Value>> {
-        let (collection, follows_batch) = (&fetch.collection, !fetch.fast_paths.is_empty());
+        let (collection, follows_batch) = (&fetch.collection, fetch.batch.is_some());
         let mut finding = self.stages(documents)?;
         // In a view or a time series, `_id` can be missing. Null then joins to all that lack it.
         finding

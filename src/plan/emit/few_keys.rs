@@ -1,14 +1,17 @@
 //! Gathers a relation's keys only while they are few. So they need no partitions, and the stages are quick to parse.
 
 use super::Emitter;
-use super::stage::{first, join, one_row, only_ids, or_empty, replace_with, seed};
+use super::key_sets::key_set;
+use super::stage::{first, join, keep_if, one_row, only_ids, or_empty, replace_with, seed, unwind};
 use super::tree::is_link;
 use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
 use crate::expression::{filtered, flattened, if_else, is_array, size};
-use crate::filter::Filter;
-use crate::plan::node::FewKeys;
-use crate::plan::row::{self, FOUND, FRONTIER, KEY, KEY_LIST, OPEN, WEIGHT};
+use crate::filter::{Filter, RelationId};
+use crate::plan::node::{FewKeys, KeyLookup, Plan};
+use crate::plan::row::{
+    self, COMPLETE, DOCUMENT, FOUND, FRONTIER, GAVE_UP, KEY, KEY_LIST, KEY_SETS, LISTS, OPEN, WEIGHT,
+};
 use crate::value::{Value, doc, list};
 
 /// Keys are weighed in targets, and this many bytes of them weigh as much as one. Few keys then fit in one query, and
@@ -17,35 +20,79 @@ const BYTES_PER_TARGET: u64 = 160;
 /// Of the targets that are read before their weight is known. One that takes more than its share is too much by itself.
 const MOST_BYTES: u64 = 16_000_000;
 
-/// Stages that give a row, and two expressions on it for each relation: whether its keys are few, and the keys.
-type Gathered = (Vec<Value>, Vec<Value>, Vec<Value>);
-
 impl Emitter<'_> {
-    pub(super) fn few_keys(&self, sets: &[FewKeys], routing: &Filter) -> Result<Gathered> {
+    /// Stages that give a row of key sets, which is [`COMPLETE`] if the keys of each are few.
+    pub(super) fn few_key_sets(
+        &self,
+        sets: &[FewKeys],
+        routing: &Filter,
+        lookup_of: impl Fn(RelationId) -> KeyLookup,
+    ) -> Result<Vec<Value>> {
+        let mut stages = self.weigh_each(sets, routing)?;
+        let (are_few, keys): (Vec<_>, Vec<_>) = sets.iter().map(|few| self.found(few)).unzip();
+        let set =
+            |(few, keys): (&FewKeys, _)| (row::keys(few.relation), lookup_of(few.relation).prepare(keys));
+        let complete = doc! { KEY_SETS => Value::object(sets.iter().zip(keys).map(set)), COMPLETE => true };
+        stages.push(replace_with(if_else(doc! { "$and" => are_few }, complete, doc! { COMPLETE => false })));
+        Ok(stages)
+    }
+
+    /// The keys of a single relation are read from its [`FewKeys::start`], with no `$lookup`.
+    pub(super) fn keys_preflight(&self, sets: &[FewKeys], routing: &Filter) -> Result<Vec<Value>> {
+        let (mut stages, answers) = match sets {
+            [only] => {
+                let answer = (is_few(row::read(WEIGHT), only), self.keys_of(only, row::read(KEY_LIST)));
+                (self.weighed(only)?, vec![answer])
+            }
+            _ => (self.weigh_each(sets, routing)?, sets.iter().map(|few| self.found(few)).collect()),
+        };
+        let lists: Value = answers.into_iter().map(|(are_few, keys)| if_else(are_few, keys, false)).collect();
+        stages.push(replace_with(doc! { LISTS => lists }));
+        Ok(stages)
+    }
+
+    /// Few keys need no partitions, so one `$lookup` can hold the whole read.
+    pub(super) fn fetch_if_few(
+        &self,
+        collection: &str,
+        few: &FewKeys,
+        documents: &Plan,
+    ) -> Result<Vec<Value>> {
+        let (is_complete, document) = (&row::read(COMPLETE), &row::read(DOCUMENT));
+        let on = (KEY_LIST, self.local_path(few.relation)?);
+        let mut stages =
+            self.few_key_sets(std::slice::from_ref(few), &Filter::TRUE, |_| KeyLookup::Linear)?;
+        stages.extend([
+            // The stand-in key keeps the row. What it finds is replaced by the sentinel.
+            replace_with(doc! { COMPLETE => is_complete, KEY_LIST => if_else(is_complete, key_set(few.relation), list![false]) }),
+            doc! { "$match" => doc! { KEY_LIST => doc! { "$ne" => list![] } } },
+            join(collection, Some(on), self.stages(documents)?, DOCUMENT),
+            unwind(doc! { "path" => document, "preserveNullAndEmptyArrays" => true }),
+            keep_if(doc! { "$or" => list![doc! { "$not" => is_complete }, document] }),
+            replace_with(if_else(is_complete, document, doc! { GAVE_UP => true })),
+        ]);
+        Ok(stages)
+    }
+
+    /// Stages that give one row, with a `$lookup` of each relation's keys and their weight.
+    fn weigh_each(&self, sets: &[FewKeys], routing: &Filter) -> Result<Vec<Value>> {
         // A preflight runs under the simple collation, which a collated index on `_id` does not serve.
         let mut stages = match self.access.is_collated {
             true if *routing == Filter::TRUE => one_row(),
             true => [seed(routing), one_row()].concat(),
             false => seed(routing),
         };
-        let (mut are_few, mut keys) = (Vec::new(), Vec::new());
         for few in sets {
-            let into = row::keys(few.relation);
-            stages.push(join(few.start(self.access), None, self.weighed(few)?, &into));
-            // With no row the weight is missing, which is less than any number.
-            are_few.push(is_few(first(&into, WEIGHT), few));
-            keys.push(self.keys_of(few, or_empty(first(&into, KEY_LIST))));
+            stages.push(join(few.start(self.access), None, self.weighed(few)?, &row::keys(few.relation)));
         }
-        Ok((stages, are_few, keys))
+        Ok(stages)
     }
 
-    /// For the collection of [`FewKeys::start`]. Where there is no key, there is no row.
-    pub(super) fn few_keys_on_target(&self, few: &FewKeys) -> Result<Gathered> {
-        Ok((
-            self.weighed(few)?,
-            vec![is_few(row::read(WEIGHT), few)],
-            vec![self.keys_of(few, row::read(KEY_LIST))],
-        ))
+    /// Two expressions on that row: whether the relation's keys are few, and the keys.
+    fn found(&self, few: &FewKeys) -> (Value, Value) {
+        let found = |field| first(&row::keys(few.relation), field);
+        // With no row the weight is missing, which is less than any number.
+        (is_few(found(WEIGHT), few), self.keys_of(few, or_empty(found(KEY_LIST))))
     }
 
     /// Stages that give the values at `targetField` and their weight, or no row.
@@ -57,15 +104,11 @@ impl Emitter<'_> {
         let keys = if_else(is_hop_few, self.keys_of(hop, row::read(KEY_LIST)), list![false]);
         // Each hop has a limit of its own, so their weights are not added.
         let weight = if_else(is_hop_few, first(FOUND, WEIGHT), few.too_many);
+        let on = (KEY_LIST, self.local_path(hop.relation)?);
         let through = vec![
             doc! { "$set" => doc! { KEY_LIST => keys } },
             doc! { "$match" => doc! { KEY_LIST => doc! { "$ne" => list![] } } },
-            join(
-                &self.relation(few.relation).target,
-                Some((KEY_LIST, self.local_path(hop.relation)?)),
-                own,
-                FOUND,
-            ),
+            join(&self.relation(few.relation).target, Some(on), own, FOUND),
             replace_with(doc! { KEY_LIST => or_empty(first(FOUND, KEY_LIST)), WEIGHT => weight }),
         ];
         Ok([self.weighed(hop)?, through].concat())
@@ -90,9 +133,8 @@ impl Emitter<'_> {
             // An empty list would join to every root. What the stand-in finds is not used.
             let last = if_else(&is_open, "$$new", list![false]);
             let row = doc! { KEY_LIST => doc! { "$concatArrays" => list![known, "$$new"] }, WEIGHT => "$$weight", OPEN => is_open, FRONTIER => last };
-            replace_with(
-                doc! { "$let" => doc! { "vars" => doc! { "new" => new, "weight" => weight }, "in" => row } },
-            )
+            let variables = doc! { "new" => new, "weight" => weight };
+            replace_with(doc! { "$let" => doc! { "vars" => variables, "in" => row } })
         };
         let [known, weight, is_open] = &[KEY_LIST, WEIGHT, OPEN].map(row::read);
         let children = |stages| join(&relation.target, Some((FRONTIER, parent)), stages, FOUND);

@@ -1,6 +1,5 @@
 //! Turns a plan into stages.
 
-mod adaptive;
 mod batch_probe;
 pub mod collation;
 pub mod elements;
@@ -74,8 +73,11 @@ impl Emitter<'_> {
         match node {
             Node::Scan(_) if is_start => {}
             Node::Fetch(fetch) if is_start => *rows = self.fetch(fetch)?,
-            Node::Preflight { fast_path, rechecked, routing } if is_start => {
-                rows.extend(self.preflight(fast_path, rechecked, routing)?)
+            Node::KeysPreflight { few_keys, routing } if is_start => {
+                rows.extend(self.keys_preflight(few_keys, routing)?)
+            }
+            Node::BatchPreflight { batch, rechecked } if is_start => {
+                rows.extend(self.batch_preflight(batch, rechecked)?)
             }
             Node::FetchIfFew { collection, few, documents } if is_start => {
                 rows.extend(self.fetch_if_few(collection, few, documents)?)
