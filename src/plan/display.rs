@@ -54,10 +54,11 @@ fn grouped(filter: &Filter) -> String {
 
 pub fn by_keys(by: &ByKeys) -> String {
     let relations = joined(by.relations.iter().map(|id| format!("#{}", id.0 + 1)));
-    by.field.as_ref().map_or_else(
-        || format!(" if {relations} holds"),
-        |field| format!(" by {field} in the keys of {relations}"),
-    )
+    match &by.field {
+        Some(field) => format!(" by {field} in the keys of {relations}"),
+        None if by.is_whole_collection() => String::new(),
+        None => format!(" if {relations} holds"),
+    }
 }
 
 fn test_text(test: &Test) -> String {

@@ -175,12 +175,10 @@ pub struct KeySet {
 
 #[derive(Clone)]
 pub enum FetchBy {
-    /// The whole collection.
-    Nothing,
     Keys(ByKeys),
     /// The `_id`s that a batch probe gives, or else those that these access paths find.
     Ids {
-        paths: Vec<(Option<ByKeys>, Plan)>,
+        paths: Vec<(ByKeys, Plan)>,
         sort_can_fail: bool,
     },
     /// The caller's `localField` and `foreignField`.
@@ -189,8 +187,8 @@ pub enum FetchBy {
     GatheredRows(String),
 }
 
-/// The documents that have, at `field`, a key of one of these relations.
-#[derive(Clone)]
+/// The documents that have, at `field`, a key of one of these relations. Without relations, the whole collection.
+#[derive(Clone, Default)]
 pub struct ByKeys {
     pub relations: Vec<RelationId>,
     /// Absent for relations without fields: a user who holds their one key finds every document.
@@ -248,6 +246,16 @@ impl ByKeys {
     pub fn of(id: RelationId, relation: &Relation) -> ByKeys {
         let field = relation.pairs.first().map(|pair| pair.local.clone());
         ByKeys { relations: vec![id], field, is_partial: relation.is_combined() }
+    }
+
+    pub fn is_whole_collection(&self) -> bool {
+        self.relations.is_empty()
+    }
+
+    /// Holds for the documents that have such a key.
+    pub fn has_key(&self) -> Filter {
+        let any = || Filter::or(self.relations.iter().copied().map(Filter::Related));
+        if self.is_whole_collection() { Filter::TRUE } else { any() }
     }
 
     /// The relation that holds for every document that is found, if one does.

@@ -182,11 +182,10 @@ impl Outline<'_> {
             self.titled(depth + tried, KEY_WORK, title, targets);
         }
         let how = match by {
-            FetchBy::Nothing => String::new(),
             FetchBy::Keys(by) => by_keys(by),
             FetchBy::Ids { paths, .. } => {
                 for (by, documents) in paths {
-                    let title = || format!("collect ids of {collection}{}", joined(by.iter().map(by_keys)));
+                    let title = || format!("collect ids of {collection}{}", by_keys(by));
                     self.titled(depth, 2 * KEY_WORK, title, documents);
                 }
                 " by those ids".to_owned()

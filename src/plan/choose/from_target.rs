@@ -1,14 +1,15 @@
 //! Plans that gather the user's keys first, so that their cost follows what the user can see.
 
-use super::access_paths::{AccessPath, access_paths};
 use super::{Planner, names_few, output_node};
+use crate::access::cases::{self, Case, first_match};
 use crate::access::sharding::Release;
 use crate::filter::{Filter, RelationId};
 use crate::path;
 use crate::plan::masks::Masks;
-use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, Node, Plan};
+use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, KeySet, Node, Plan};
 use crate::plan::selection::{Output, Selection};
 use crate::plan::window::Window;
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 /// Each branch of a union gathers the keys of those before it, which pays only while they are few.
@@ -16,12 +17,20 @@ const MOST_UNION_BRANCHES: usize = 6;
 /// For up to this many documents, reading through a key set costs less than sorting it.
 const MOST_FOR_LINEAR_LOOKUP: u64 = 64;
 
+/// A way into the collection that one index can serve. Every document that it finds is chosen, and every chosen document
+/// is found by some access path.
+struct AccessPath {
+    by: ByKeys,
+    /// What else its documents pass. Any relation left in it turns documents away.
+    filter: Filter,
+}
+
 impl Planner<'_> {
     pub(super) fn starting_from_targets(&self, selection: &Selection) -> Plan {
-        let paths = access_paths(self.access, &selection.cases);
+        let paths = self.access_paths(&selection.cases);
         let is_page = selection.window.limit.is_some();
-        let is_bounded =
-            is_page || paths.iter().filter_map(AccessPath::field).any(|field| names_few(selection, field));
+        let is_named = |path: &AccessPath| path.by.field.iter().any(|field| names_few(selection, field));
+        let is_bounded = is_page || paths.iter().any(is_named);
         let adapts = || self.first_batch(selection, &selection.condition(), &selection.relations()).is_some();
         // Through a router of 6.0, a later batch of such a union can fail. `pipeline()` does not know its server.
         let sharding = self.access.sharding;
@@ -41,31 +50,50 @@ impl Planner<'_> {
         }
     }
 
+    fn access_paths(&self, cases: &[Case]) -> Vec<AccessPath> {
+        // A role that takes every document reads them all anyway.
+        if cases.iter().any(Case::always_holds) {
+            return vec![AccessPath { by: ByKeys::default(), filter: cases::condition(cases) }];
+        }
+        let way = |by: &ByKeys| (by.is_whole_collection(), by.field.clone(), by.is_partial);
+        let mut paths: Vec<AccessPath> = Vec::new();
+        for relation in cases::admitted(cases).map(|case| case.relation).unique_by(|id| id.map(|id| id.0)) {
+            let by = relation.map(|id| ByKeys::of(id, self.access.relation(id).config)).unwrap_or_default();
+            let in_full = if by.is_partial { by.has_key() } else { Filter::TRUE };
+            let filter = Filter::and([filter_for(cases, relation), in_full]);
+            match paths.iter_mut().find(|other| way(&other.by) == way(&by) && other.filter == filter) {
+                Some(same) => same.by.relations.extend(relation),
+                None => paths.push(AccessPath { by, filter }),
+            }
+        }
+        paths
+    }
+
     /// The documents that one access path finds and that pass `filter`, as they are found.
     fn by_one_path(&self, selection: &Selection, path: &AccessPath, filter: Filter) -> Plan {
         let Selection { collection, output, .. } = selection;
-        let sole = path.sole_relation();
+        let sole = path.by.sole_relation();
         let condition = Filter::and([selection.common.clone(), path.filter.clone(), filter]).given(sole);
         let (mut documents, remaining) = self.fetched(&condition, &selection.window);
         let mut window = selection.window.clone();
-        if path.by.is_none() && remaining == Filter::TRUE {
+        if path.by.is_whole_collection() && remaining == Filter::TRUE {
             // Without partitions there is one fetch, which keeps its order, so it can take the whole window.
             documents = self.documents(&condition, &std::mem::take(&mut window));
         }
         let masks = selection.masks().given(sole);
         let looked_up = &remaining.relations() | &output.relations(&masks);
-        if path.by.is_none() && looked_up.is_empty() {
+        if path.by.is_whole_collection() && looked_up.is_empty() {
             return Plan::scan(collection).followed_by(documents).then(output_node(output, masks));
         }
 
-        if let Some(roots) = self.count_grouping(selection, path.field(), &remaining) {
+        if let Some(roots) = self.count_grouping(selection, path.by.field.as_deref(), &remaining) {
             documents.push(Node::Count { by: Some(roots) });
         }
-        let by = path.by.clone().map_or(FetchBy::Nothing, FetchBy::Keys);
-        let mut fetch = self.fetch(selection, path.relations().collect(), &looked_up, by, documents);
+        let by = FetchBy::Keys(path.by.clone());
+        let mut fetch = self.fetch(selection, std::slice::from_ref(path), &looked_up, by, documents);
         let gathers_all = fetch.sets.iter().any(|set| set.of_documents.is_none());
         if gathers_all && (selection.window.limit.is_none() || is_decided_by(selection, path)) {
-            self.adapt(&mut fetch, selection, &Filter::and([path.has_key(), condition]));
+            self.adapt(&mut fetch, selection, &Filter::and([path.by.has_key(), condition]));
         }
         Plan::of(Node::Fetch(fetch)).followed_by(from_keyed_rows(remaining, window, masks, output))
     }
@@ -74,8 +102,9 @@ impl Planner<'_> {
     fn union(&self, selection: &Selection, paths: &[AccessPath]) -> Plan {
         let whole = Selection { window: Window::default(), ..selection.clone() };
         let collection = || selection.collection.to_owned();
+        let finds = |path: &AccessPath| Filter::and([path.by.has_key(), path.filter.clone()]);
         let mut plans = paths.iter().enumerate().map(|(index, path)| {
-            self.by_one_path(&whole, path, Filter::or(paths[..index].iter().map(AccessPath::finds)).negated())
+            self.by_one_path(&whole, path, Filter::or(paths[..index].iter().map(finds)).negated())
         });
         let first = plans.next().unwrap_or_default();
         let as_branch = |plan| {
@@ -99,9 +128,8 @@ impl Planner<'_> {
             FetchBy::Ids { paths: paths.iter().map(ids_of).collect(), sort_can_fail: window.sort_can_fail() };
         // No limit yet: in a view or a time series, documents that are not chosen may share an `_id` with one that is.
         let (local, related) = selection.condition().split_local();
-        let fetching = paths.iter().flat_map(AccessPath::relations).collect();
-        let mut fetch =
-            self.fetch(selection, fetching, &selection.relations(), by, Plan::of(Node::Filter(local)));
+        let documents = Plan::of(Node::Filter(local));
+        let mut fetch = self.fetch(selection, paths, &selection.relations(), by, documents);
         self.adapt(&mut fetch, selection, &selection.condition());
         let choosing = from_keyed_rows(related, window.clone(), selection.masks(), output);
         Plan::of(Node::Fetch(fetch)).followed_by(choosing)
@@ -111,7 +139,7 @@ impl Planner<'_> {
     fn fetch(
         &self,
         selection: &Selection,
-        fetching: BTreeSet<RelationId>,
+        paths: &[AccessPath],
         looked_up: &BTreeSet<RelationId>,
         by: FetchBy,
         documents: Plan,
@@ -122,7 +150,8 @@ impl Planner<'_> {
             let set = self.narrowed_key_set(selection, *id);
             KeySet { is_looked_up, is_rechecked: is_looked_up && set.is_rechecked, ..set }
         };
-        let sets = fetching.union(looked_up).map(set).collect();
+        let fetching = paths.iter().flat_map(|path| &path.by.relations);
+        let sets = fetching.chain(looked_up).sorted().dedup().map(set).collect();
         let is_short =
             selection.window.top().limit.is_some_and(|limit| limit.is_at_most(MOST_FOR_LINEAR_LOOKUP));
         let key_lookup = if is_short { KeyLookup::Linear } else { KeyLookup::Binary };
@@ -162,7 +191,7 @@ impl Planner<'_> {
 
 /// Whether the access path's one relation is all that the selection depends on.
 fn is_decided_by(selection: &Selection, path: &AccessPath) -> bool {
-    selection.relations().into_iter().all(|id| Some(id) == path.sole_relation())
+    selection.relations().into_iter().all(|id| Some(id) == path.by.sole_relation())
 }
 
 /// From keyed rows to the output, for those that pass `condition`.
@@ -176,4 +205,19 @@ pub(super) fn from_keyed_rows(condition: Filter, window: Window, masks: Masks, o
         .then(Node::Filter(condition))
         .then(Node::Window(window))
         .then(output_node(output, masks))
+}
+
+/// What the cases with this relation ask of a document, once the relation holds.
+fn filter_for(cases: &[Case], relation: Option<RelationId>) -> Filter {
+    let is_own = |case: &Case| case.relation == relation;
+    // Another case matters only where it could turn away what these would admit.
+    let is_as_generous = |other: &Case| {
+        other.then == Filter::TRUE
+            || cases.iter().filter(|c| is_own(c) && c.admits()).all(|own| own.then == other.then)
+    };
+    first_match(cases.iter().filter_map(|case| match case {
+        _ if is_own(case) => Some((case.when.clone(), case.then.clone())),
+        _ if is_as_generous(case) => None,
+        _ => Some((case.holds(), Filter::FALSE)),
+    }))
 }

@@ -1,6 +1,5 @@
 //! Chooses the plan that costs least. Each file below makes one family of shapes.
 
-mod access_paths;
 mod adaptive;
 mod from_target;
 mod joins;

@@ -32,9 +32,9 @@ impl Emitter<'_> {
         // A document can have a key in each of two partitions, but it has only one `_id`. In a list, repeats do no harm.
         let mut repeatable = None;
         let on = match by {
-            FetchBy::Nothing | FetchBy::GatheredRows(_) => None,
+            FetchBy::GatheredRows(_) => None,
             FetchBy::Keys(by @ ByKeys { field: None, .. }) => {
-                stages.push(keep_if(size(keys_of(by))));
+                stages.extend(has_keys(by).map(keep_if));
                 None
             }
             FetchBy::Keys(by @ ByKeys { field: Some(field), .. }) => {
@@ -48,7 +48,7 @@ impl Emitter<'_> {
             }
             FetchBy::Ids { paths, sort_can_fail } => {
                 for (by, documents) in paths {
-                    stages.extend(self.collect_ids(fetch, by.as_ref(), documents, *sort_can_fail)?);
+                    stages.extend(self.collect_ids(fetch, by, documents, *sort_can_fail)?);
                 }
                 stages.extend(partitions(row::read(IDS).into(), KeyLookup::Linear, false));
                 Some((KEY_LIST.to_owned(), "_id"))
@@ -132,7 +132,7 @@ impl Emitter<'_> {
     fn collect_ids(
         &self,
         fetch: &Fetch,
-        by: Option<&ByKeys>,
+        by: &ByKeys,
         documents: &Plan,
         sort_can_fail: bool,
     ) -> Result<Vec<Value>> {
@@ -146,9 +146,9 @@ impl Emitter<'_> {
         let with_ids = |ids| {
             replace_with(doc! { KEY_SETS => row::read(KEY_SETS), BATCH => row::read(BATCH), IDS => ids })
         };
-        let Some(by @ ByKeys { field: Some(field), .. }) = by else {
+        let Some(field) = &by.field else {
             let has_no_batch = follows_batch.then(|| doc! { "$not" => row::read(BATCH) });
-            let find = match all_of(has_no_batch.into_iter().chain(by.map(|by| size(keys_of(by))))) {
+            let find = match all_of(has_no_batch.into_iter().chain(has_keys(by))) {
                 Value::Bool(true) => join(collection, None, finding, FOUND),
                 runs => join_if(runs, fetch, each_of(join(collection, None, finding, DOCUMENT))),
             };
@@ -214,6 +214,11 @@ impl Emitter<'_> {
         let together = doc! { "$concatArrays" => list![row::read(SHOWING), row::read(HIDING)] };
         Ok([joining_row(&Filter::TRUE), both, each_of(replace_with(doc! { DOCUMENT => together }))].concat())
     }
+}
+
+/// Nothing where no key is needed.
+fn has_keys(by: &ByKeys) -> Option<Value> {
+    (!by.is_whole_collection()).then(|| size(keys_of(by)))
 }
 
 fn keys_of(by: &ByKeys) -> Value {
