@@ -8,13 +8,39 @@ use crate::filter::fields::How;
 use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::mask::Mask;
 use crate::value::Value;
+use itertools::{Itertools, chain};
 
 /// Of a list of conditions or fields. Those at its end are kept, since the roles' come after the caller's.
 const MOST_LISTED: usize = 8;
 
-/// Numbered, since two relations can differ in their `targetFilter` alone.
+/// A key from the payload is a value too.
+pub fn without_key(text: &str, key: &str) -> String {
+    let key = escaped(key);
+    let (mut shown, mut start) = (String::new(), 0);
+    for (at, _) in text.match_indices(&key) {
+        if !text[..at].ends_with(|last: char| last.is_alphanumeric() || last == '#')
+            && !text[at + key.len()..].starts_with(char::is_alphanumeric)
+        {
+            shown.extend([&text[start..at], "?"]);
+            start = at + key.len();
+        }
+    }
+    shown + &text[start..]
+}
+
+/// A field's name could otherwise forge a line.
+pub fn escaped(text: &str) -> String {
+    let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    text.chars().map(escape).collect()
+}
+
+/// Relations are numbered, since two can differ in their `targetFilter` alone.
+pub fn number(id: RelationId) -> String {
+    format!("#{}", id.0 + 1)
+}
+
 pub fn relation_text(access: &Access, id: RelationId) -> String {
-    format!("#{} ({})", id.0 + 1, access.relation(id).config.label())
+    format!("{} ({})", number(id), access.relation(id).config.label())
 }
 
 pub fn filter_text(filter: &Filter) -> String {
@@ -37,14 +63,10 @@ pub fn filter_text(filter: &Filter) -> String {
                 How::Truthy => left,
             }
         }
-        Filter::Related(id) => format!("#{}", id.0 + 1),
+        Filter::Related(id) => number(*id),
         Filter::Opaque(opaque) => opaque.operator.clone(),
         Filter::Comparison(_) | Filter::IfKnown(_) => "?".to_owned(),
     }
-}
-
-pub fn condition(filter: &Filter) -> String {
-    if *filter == Filter::TRUE { String::new() } else { format!(" where {}", filter_text(filter)) }
 }
 
 fn grouped(filter: &Filter) -> String {
@@ -53,7 +75,7 @@ fn grouped(filter: &Filter) -> String {
 }
 
 pub fn by_keys(by: &ByKeys) -> String {
-    let relations = joined(by.relations.iter().map(|id| format!("#{}", id.0 + 1)));
+    let relations = joined(by.relations.iter().copied().map(number));
     match &by.field {
         Some(field) => format!(" by {field} in the keys of {relations}"),
         None if by.is_whole_collection() => String::new(),
@@ -108,11 +130,8 @@ pub fn window_text(Window { sort, skip, limit }: &Window) -> String {
     };
     let sort = (!sort.is_empty()).then(|| format!("sort {}", joined(sort.iter().map(key))));
     let skip = (!skip.is_zero()).then(|| format!("skip {}", count(skip)));
-    sort.into_iter()
-        .chain(skip)
-        .chain(limit.map(|limit| format!("limit {}", count(&limit))))
-        .collect::<Vec<_>>()
-        .join("; ")
+    let limit = limit.map(|limit| format!("limit {}", count(&limit)));
+    chain!(sort, skip, limit).join("; ")
 }
 
 pub fn mask_text(mask: &Mask) -> String {
