@@ -1,6 +1,6 @@
 //! Follows `parentField` with one command for each level, as [`crate::plan::emit::tree`] does with `$graphLookup`.
 
-use super::{Inliner, Limited, keep_roots, within_limit};
+use super::{Inliner, Limited, distinct, keep_roots};
 use crate::access::lookups::{Lookups, Step};
 use crate::error::Error;
 use crate::expression::keys::keys_of;
@@ -18,31 +18,16 @@ use std::collections::BTreeSet;
 pub type Direction<'d> = (&'d str, &'d str);
 
 impl Inliner<'_, '_> {
-    /// The documents of a plan that follows a tree, and nothing for any other plan.
-    pub(super) fn in_tree(&mut self, plan: &Plan) -> Limited<Option<Vec<Document>>> {
-        let keys = match plan.nodes.split_last() {
-            Some((Node::HeldInTree { relation, keys, among, targets }, [])) => {
-                within_limit!(self.held_in_tree(*relation, keys, among, targets))
+    /// The keys that a plan gives if it follows a tree, and nothing for any other plan.
+    pub(super) fn in_tree(&mut self, plan: &Plan) -> Limited<Option<Vec<Bson>>> {
+        let is_tree = |id: &RelationId| self.access.relation(*id).config.tree().is_some();
+        match &plan.nodes[..] {
+            [Node::HeldInTree { relation, keys, among, targets }] => {
+                self.held_in_tree(*relation, keys, among, targets).map(Some)
             }
-            Some((Node::Keys { relation, .. }, _))
-                if self.access.relation(*relation).config.tree().is_some() =>
-            {
-                within_limit!(self.all_keys(*relation))
-            }
-            _ => return Ok(Some(None)),
-        };
-        Ok(Some(Some(keys.into_iter().map(|key| bson::doc! { "_id": key }).collect())))
-    }
-
-    pub(super) fn descendants(
-        &mut self,
-        target: &str,
-        (key, parent): Direction,
-        given: &[Bson],
-    ) -> Limited<Vec<Bson>> {
-        let links = follow(target, (key, parent), &is_link(key, parent), given, self.limit, self.lookups)?;
-        let keys = links.iter().flat_map(|link| keys_of(link, key)).cloned();
-        Ok((links.len() <= self.limit).then(|| keys.collect()))
+            [.., Node::Keys { relation, .. }] if is_tree(relation) => self.all_keys(*relation).map(Some),
+            _ => Ok(None),
+        }
     }
 
     fn held_in_tree(
@@ -63,14 +48,14 @@ impl Inliner<'_, '_> {
         let on_the_way = asked.iter().chain(links.iter().flat_map(|link| keys_of(link, parent)));
         let given = Plan::of(Node::Filter(Filter::field(key, Test::In(on_the_way.collect()))))
             .followed_by(targets.clone());
-        let mut stages = within_limit!(self.stages(&relation.target, &given));
+        let mut stages = self.stages(&relation.target, &given)?;
         stages.push(keep_roots([path::root(key)].into_iter()));
         let given = self.lookups.run_one(&relation.target, stages)?;
 
         let given: Vec<&Bson> = given.iter().flat_map(|target| keys_of(target, key)).collect();
         let below = Links::new(&links, (key, parent)).reached_from(given.clone());
         let held: ValueSet = below.into_iter().flat_map(|link| keys_of(link, key)).chain(given).collect();
-        Ok(Some(asked.iter().filter(|key| held.contains(key)).cloned().collect()))
+        Ok(asked.iter().filter(|key| held.contains(key)).cloned().collect())
     }
 }
 
@@ -95,9 +80,8 @@ pub fn follow(
         let found = lookups.run_one(collection, stages)?;
         asked.append(&mut frontier);
         let known: ValueSet = asked.iter().collect();
-        let next: ValueSet =
-            found.iter().flat_map(|link| keys_of(link, from)).filter(|key| !known.contains(key)).collect();
-        frontier = next.values().iter().copied().cloned().collect();
+        let next = found.iter().flat_map(|link| keys_of(link, from));
+        frontier = distinct(next.filter(|key| !known.contains(key)));
         links.extend(found);
     }
     Ok(links)
@@ -113,11 +97,8 @@ pub struct Links<'l> {
 
 impl<'l> Links<'l> {
     pub fn new(links: &'l [Document], (from, to): Direction<'l>) -> Self {
-        let each = links
-            .iter()
-            .enumerate()
-            .flat_map(|(place, link)| keys_of(link, to).into_iter().map(move |key| (key, place)));
-        let mut entries: Vec<_> = each.collect();
+        let leading_to = |(place, link)| keys_of(link, to).into_iter().map(move |key| (key, place));
+        let mut entries: Vec<_> = links.iter().enumerate().flat_map(leading_to).collect();
         entries.sort_by(|a, b| compare(a.0, b.0));
         Links { links, from, entries }
     }
