@@ -226,6 +226,12 @@ impl Fetch {
     }
 }
 
+impl KeySet {
+    pub fn of(relation: RelationId, targets: Plan) -> KeySet {
+        KeySet { relation, targets, of_documents: None, is_looked_up: false, is_rechecked: false }
+    }
+}
+
 impl FetchBy {
     pub fn sole_relation(&self) -> Option<RelationId> {
         if let FetchBy::Keys(by) = self { by.sole_relation() } else { None }

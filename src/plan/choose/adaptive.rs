@@ -36,14 +36,14 @@ impl Planner<'_> {
         let Some(batch) = self.first_batch(selection, condition, &relations) else { return };
         fetch.batch = Some(Box::new(batch));
         // The keys of an absent relation find no documents, so each would be probed by itself.
-        let finds = relations.iter().any(|id| !self.access.relation(*id).config.is_absent);
+        let finds = relations.iter().any(|id| !self.relation(*id).is_absent);
         if finds && relations.iter().all(|id| self.is_bounded(*id)) {
             fetch.few_keys = relations.iter().map(|id| self.few_keys(*id, selection.window.skip)).collect();
         }
     }
 
     pub(super) fn few_keys(&self, id: RelationId, skip: Count) -> FewKeys {
-        let (relation, thresholds) = (self.access.relation(id).config, self.thresholds());
+        let (relation, thresholds) = (self.relation(id), self.thresholds());
         let too_many = match relation.target_path() {
             Some("_id") => skip.scaled(KEYS_PER_SKIPPED, thresholds.id_targets + 1, MOST_FEW_KEYS),
             _ => Count::of(thresholds.targets + 1),
@@ -111,7 +111,7 @@ impl Planner<'_> {
 
     /// Where the targets have relations of their own, a key must be one field of theirs, and they no tree.
     fn can_probe_batch(&self, id: RelationId) -> bool {
-        let relation = self.access.relation(id).config;
+        let relation = self.relation(id);
         let is_plain = relation.single().is_some() && relation.tree().is_none();
         relation.correlation.is_none()
             && self.hops(id).into_iter().all(|hop| is_plain && self.can_probe_batch(hop))
@@ -123,7 +123,7 @@ impl Planner<'_> {
             let listed_ids = filter.required_values("_id").map_or(0, most_values) as u64;
             return Count::of(thresholds.unlimited.max(listed_ids + 1).min(LARGEST_BATCH));
         };
-        let relations = || relations.iter().map(|id| self.access.relation(*id).config);
+        let relations = || relations.iter().map(|id| self.relation(*id));
         // Each document costs its ancestors. A preflight can be followed by a retry, so it takes none to spare.
         if self.may_fail() && relations().any(|relation| relation.tree().is_some()) {
             return enough.scaled(1, 0, LARGEST_QUADRATIC_BATCH);
@@ -178,7 +178,7 @@ impl Planner<'_> {
         if related == Filter::TRUE {
             return BatchTargets::Local(plan);
         }
-        let field = self.access.relation(id).config.target_path().filter(|field| *field != "_id");
+        let field = self.relation(id).target_path().filter(|field| *field != "_id");
         // Most documents have one key, and most keys one target.
         let size = Count::of(2 * batch_size.bound().min(LARGEST_BATCH));
         let documents = plan.then(Node::Window(Window::first(size)));

@@ -58,7 +58,7 @@ impl Planner<'_> {
         let way = |by: &ByKeys| (by.is_whole_collection(), by.field.clone(), by.is_partial);
         let mut paths: Vec<AccessPath> = Vec::new();
         for relation in cases::admitted(cases).map(|case| case.relation).unique_by(|id| id.map(|id| id.0)) {
-            let by = relation.map(|id| ByKeys::of(id, self.access.relation(id).config)).unwrap_or_default();
+            let by = relation.map(|id| ByKeys::of(id, self.relation(id))).unwrap_or_default();
             let in_full = if by.is_partial { by.has_key() } else { Filter::TRUE };
             let filter = Filter::and([filter_for(cases, relation), in_full]);
             match paths.iter_mut().find(|other| way(&other.by) == way(&by) && other.filter == filter) {
@@ -175,8 +175,7 @@ impl Planner<'_> {
         fetched_by: Option<&str>,
         remaining: &Filter,
     ) -> Option<BTreeSet<String>> {
-        let looked_up =
-            remaining.relations().into_iter().flat_map(|id| self.access.relation(id).config.local_roots());
+        let looked_up = remaining.relations().into_iter().flat_map(|id| self.relation(id).local_roots());
         let fetched_by = fetched_by.filter(|field| *field != "_id").map(path::root);
         let roots: BTreeSet<String> = looked_up.chain(fetched_by).map(str::to_owned).collect();
         // A group takes a missing field for null.

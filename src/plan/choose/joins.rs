@@ -4,10 +4,10 @@
 //! variable, and join to it from a row of their own.
 
 use super::from_target::from_keyed_rows;
+use super::keys::key_list;
 use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
 use crate::filter::{Comparator, Filter, RelationId, Test};
-use crate::path;
 use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, Node, Plan};
 use crate::plan::row::KEY_LIST;
 use crate::plan::selection::Selection;
@@ -40,66 +40,55 @@ impl Planner<'_> {
         let pays = self.strategy == Strategy::FromTarget
             || (self.strategy == Strategy::Auto && !is_short && foreign != "_id");
         let by = FetchBy::Join(local.to_owned(), foreign.to_owned());
-        let set = |id, plain: &Filter| match self.local_path(id) == Some(foreign) {
-            true => self.key_set_of_documents(selection, id, Filter::TRUE, true),
-            false => self.key_set_of_documents(selection, id, plain.clone(), false),
-        };
+        let is_join_key = |id| self.relation(id).local_path() == Some(foreign);
+        let set = |id, filter| self.key_set_of_documents(selection, id, filter, is_join_key(id));
         pays.then(|| self.with_key_sets(selection, by, foreign, set)).flatten()
     }
 
     /// The same for the documents that many values join, and so on for their targets.
     pub fn joined_by_many(&self, selection: &Selection, by: FetchBy, foreign: &str) -> Option<Plan> {
-        self.with_key_sets(selection, by, foreign, |id, plain| {
-            // The keys alone can be read from the join's index.
-            let filter = if self.local_path(id) == Some(foreign) { Filter::TRUE } else { plain.clone() };
+        self.with_key_sets(selection, by, foreign, |id, filter| {
             let set = self.key_set_of_documents(selection, id, filter, false);
-            let field = self.access.relation(id).config.target_path().filter(|_| set.targets.lists_keys());
+            let field = self.relation(id).target_path().filter(|_| set.targets.lists_keys());
             let at_once = field.and_then(|field| {
                 let by = FetchBy::Join(KEY_LIST.to_owned(), field.to_owned());
                 self.joined_by_many(&self.targets(id, Filter::TRUE), by, field)
             });
-            let listing = Node::Keys { relation: id, tests: Vec::new(), one_per_row: false };
-            KeySet { targets: at_once.map_or(set.targets, |plan| plan.then(listing)), ..set }
+            KeySet { targets: at_once.map_or(set.targets, |plan| plan.then(key_list(id, Vec::new()))), ..set }
         })
     }
 
-    fn local_path(&self, id: RelationId) -> Option<&str> {
-        self.access.relation(id).config.local_path()
-    }
-
-    /// `set` is given a relation, and the part of the caller's filter that may meet hidden documents.
+    /// `set` is given a relation, and a filter for the joined documents whose keys it needs.
     fn with_key_sets(
         &self,
         selection: &Selection,
         by: FetchBy,
         foreign: &str,
-        set: impl Fn(RelationId, &Filter) -> KeySet,
+        set: impl Fn(RelationId, Filter) -> KeySet,
     ) -> Option<Plan> {
         let relations = selection.relations();
-        let can_gather = |id: &RelationId| {
-            self.local_path(*id).is_some_and(|key| key == foreign || selection.window.limit.is_none())
-        };
+        let key = |id| self.relation(id).local_path();
+        let can_gather = |id| key(id).is_some_and(|key| key == foreign || selection.window.limit.is_none());
         let may_gather = !self.access.is_collated && self.access.sharding.allows_joins();
-        if !may_gather || relations.is_empty() || !relations.iter().all(can_gather) {
+        if !may_gather || relations.is_empty() || !relations.iter().copied().all(can_gather) {
             return None;
         }
         let (own, related) = selection.condition().split_local();
+        // The part of the caller's filter that may meet hidden documents.
         let plain = selection.common.split(|part| part.opaques().next().is_none()).0;
-        let sets: Vec<KeySet> = relations.iter().map(|id| set(*id, &plain)).collect();
+        // Without a filter, the keys can be read from the join's index alone.
+        let filter = |id| if key(id) == Some(foreign) { Filter::TRUE } else { plain.clone() };
+        let sets: Vec<KeySet> = relations.iter().map(|id| set(*id, filter(*id))).collect();
         let (early, late) = selection.window.split_at_sort();
         let mut documents = Plan::of(Node::Filter(own)).then(Node::Window(early));
         let roots = self.count_grouping(selection, None, &related);
         // The server parses a binary search anew for each row, which takes longer than a few linear ones.
         let is_tested_often = roots.is_none() && (foreign != "_id" || matches!(by, FetchBy::Join(..)));
         documents.nodes.extend(roots.map(|roots| Node::Count { by: Some(roots) }));
-        let key_lookup = match is_tested_often && sets.iter().any(|set| set.targets.lists_keys()) {
-            true => KeyLookup::Binary,
-            false => KeyLookup::Linear,
-        };
-        let fetch = Fetch {
-            key_lookup,
-            ..Fetch::new(selection.collection, self.routing(selection), sets, by, documents)
-        };
+        let mut fetch = Fetch::new(selection.collection, self.routing(selection), sets, by, documents);
+        if is_tested_often && fetch.sets.iter().any(|set| set.targets.lists_keys()) {
+            fetch.key_lookup = KeyLookup::Binary;
+        }
         let output = from_keyed_rows(related, late, selection.masks(), &selection.output);
         Some(Plan::of(Node::Fetch(fetch)).followed_by(output))
     }
@@ -115,10 +104,10 @@ impl Planner<'_> {
         };
         // Below an array, a hidden field is null to a query only where an element is an object.
         let is_null = Filter::field(foreign, Test::Compare(Comparator::Eq, Value::Null));
-        let hiding = match path::root(foreign) == foreign {
-            true => self.select(&part(false)),
-            false => self.select(&part(false)).then(Node::Barrier).then(Node::Filter(is_null)),
-        };
+        let mut hiding = self.select(&part(false));
+        if foreign.contains('.') {
+            hiding = hiding.then(Node::Barrier).then(Node::Filter(is_null));
+        }
         Plan::of(Node::JoinOnHidden {
             local: local.to_owned(),
             collection: collection.to_owned(),

@@ -98,11 +98,10 @@ impl Selection<'_> {
             let resolved = || Rc::new((resolve(&added.0), added.1.clone()));
             added_masks.entry(Rc::as_ptr(added)).or_insert_with(resolved).clone()
         };
+        let listed = |relation: Option<RelationId>| held.get(&relation?).cloned();
         let cases = self.cases.iter().map(|case| Case {
             role: case.role.clone(),
-            when: Filter::and(
-                [resolve(&case.when)].into_iter().chain(case.relation.and_then(|id| held.get(&id).cloned())),
-            ),
+            when: Filter::and([resolve(&case.when), listed(case.relation).unwrap_or(Filter::TRUE)]),
             relation: case.relation.filter(|id| !held.contains_key(id)),
             then: resolve(&case.then),
             mask: case.mask.clone(),
@@ -110,14 +109,15 @@ impl Selection<'_> {
         });
         let mut cases = pruned(cases);
         if cases.is_empty() {
-            cases.push(Case { when: self.unfolded(Filter::FALSE), ..Case::EVERYONE });
+            cases = pruned([Case { when: self.unfolded(Filter::FALSE), ..Case::EVERYONE }]);
         }
+        let Selection { collection, common, window, output, .. } = self;
         Selection {
-            cases: pruned(cases),
-            common: self.common.clone(),
-            window: self.window.clone(),
-            output: self.output.clone(),
-            ..*self
+            collection,
+            common: common.clone(),
+            cases,
+            window: window.clone(),
+            output: output.clone(),
         }
     }
 

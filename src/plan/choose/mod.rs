@@ -14,6 +14,7 @@ use super::node::{Node, Plan};
 use super::selection::{Output, Selection};
 use crate::access::Access;
 use crate::access::cases::Case;
+use crate::config::Relation;
 use crate::config::thresholds::Thresholds;
 use crate::filter::{Filter, RelationId};
 use crate::value::is_short;
@@ -76,6 +77,10 @@ impl<'a> Planner<'a> {
         }
     }
 
+    fn relation(&self, id: RelationId) -> &'a Relation {
+        self.access.relation(id).config
+    }
+
     fn thresholds(&self) -> Thresholds {
         let usual = self.access.policy.thresholds;
         match self.phase {
@@ -108,29 +113,30 @@ impl<'a> Planner<'a> {
     }
 
     fn probes(&self, selection: &Selection) -> bool {
+        // A key set would merge the keys that the collation takes to be equal.
+        let must_probe = self.access.is_collated || !self.access.sharding.allows_joins();
         match self.strategy {
-            // A key set would merge the keys that the collation takes to be equal.
-            _ if self.access.is_collated => true,
-            _ if !self.access.sharding.allows_joins() => true,
-            Strategy::Auto => self.is_probed_cheaply(selection),
-            forced => forced == Strategy::PerDocument || needs_no_lookup(selection),
+            _ if must_probe || needs_no_lookup(selection) => true,
+            Strategy::Auto => self.selects_few(selection),
+            forced => forced == Strategy::PerDocument,
         }
     }
 
-    fn is_probed_cheaply(&self, selection: &Selection) -> bool {
-        needs_no_lookup(selection)
-            || is_small(selection)
-            || self.indexes.is_some_and(|indexes| indexes.select_few(&selection.common))
+    /// Whether so few documents need a probe that gathering the user's keys would cost more.
+    fn selects_few(&self, selection: &Selection) -> bool {
+        let Selection { common, cases, window, .. } = selection;
+        let needs_no_keys = || cases.iter().all(|case| !case.admits() || case.relation.is_none());
+        let is_short_page = window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE));
+        names_few(selection, "_id")
+            || (is_short_page && (needs_no_keys() || cases.iter().any(Case::always_holds)))
+            || self.indexes.is_some_and(|indexes| indexes.select_few(common))
     }
 
     /// Whether the cost of gathering keys depends on the user, so that a plan should adapt.
     fn may_gather_many(&self, selection: &Selection) -> bool {
-        let is_narrowed = |id: RelationId| {
-            let relation = self.access.relation(id).config;
-            match relation.local_path() {
-                Some("_id") if relation.tree().is_none() => selection.common.required_values("_id").is_some(),
-                local => local.is_some_and(|local| names_few(selection, local)),
-            }
+        let is_narrowed = |id| match (self.relation(id).local_path(), self.relation(id).tree()) {
+            (Some("_id"), None) => selection.common.required_values("_id").is_some(),
+            (local, _) => local.is_some_and(|local| names_few(selection, local)),
         };
         self.may_choose(selection) && !selection.relations().into_iter().all(is_narrowed)
     }
@@ -159,14 +165,6 @@ pub fn is_collation_sensitive(cases: &[Case]) -> bool {
 
 fn needs_no_lookup(selection: &Selection) -> bool {
     selection.condition() == Filter::FALSE || selection.relations().is_empty()
-}
-
-fn is_small(selection: &Selection) -> bool {
-    let Selection { cases, window, .. } = selection;
-    let needs_no_keys = || cases.iter().all(|case| !case.admits() || case.relation.is_none());
-    let is_short_page = window.limit.is_some_and(|limit| limit.is_at_most(SHORT_PAGE));
-    names_few(selection, "_id")
-        || (is_short_page && (needs_no_keys() || cases.iter().any(Case::always_holds)))
 }
 
 /// Whether the caller's filter names a few values, one of which `field` must have.

@@ -62,7 +62,7 @@ impl<'a> Planner<'a> {
 
     /// The `_id` of one qualifying target that passes `filter`, from whatever targets come in. A tree needs them all.
     pub fn any_target(&self, id: RelationId, filter: Filter) -> Plan {
-        if self.access.relation(id).config.tree().is_some() {
+        if self.relation(id).tree().is_some() {
             return self.per_document(&self.targets(id, filter));
         }
         self.per_document(&Selection { window: Window::FIRST, ..self.targets(id, filter) }).then(Node::Ids)

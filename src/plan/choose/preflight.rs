@@ -5,7 +5,7 @@
 
 use super::adaptive::MOST_RELATIONS;
 use super::known_keys::MOST_MENTIONS;
-use super::{Phase, Planner, Strategy, output_node};
+use super::{Phase, Planner, Strategy, needs_no_lookup, output_node};
 use crate::access::Access;
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId, Test};
@@ -110,7 +110,9 @@ impl Planner<'_> {
         }
         if self.access.is_collated {
             // The pipeline alone could only probe each document.
-            return self.strategy == Strategy::Auto && !self.is_probed_cheaply(selection);
+            return self.strategy == Strategy::Auto
+                && !needs_no_lookup(selection)
+                && !self.selects_few(selection);
         }
         // Several roles need several fetches in one pipeline, and only one after a preflight.
         let takes_one = || selection.relations().into_iter().all(|id| self.is_bounded(id));
@@ -122,7 +124,7 @@ impl Planner<'_> {
         let (local, Filter::Related(id)) = selection.condition().split_local() else { return None };
         let masks = selection.masks().given(Some(id));
         // A tree's preflight often has no answer, and then costs less by itself.
-        let relation = self.access.relation(id).config;
+        let relation = self.relation(id);
         let is_single = relation.single().is_some() && relation.tree().is_none();
         // Between shards, each `$lookup` costs more than a command.
         let is_on_cluster = self.access.sharding.cluster.is_some();
@@ -154,9 +156,8 @@ impl Planner<'_> {
         let mut each = lists.iter().cloned();
         let mut next = || each.next().unwrap_or(list![]);
         let named = Filter::and([Filter::field("_id", Test::In(next())), self.routing(selection)]);
-        let has_key = |id| {
-            (id, self.access.relation(id).config.has_one_of(next().as_array().unwrap_or_default().to_vec()))
-        };
+        let keys = |list: Value| list.as_array().unwrap_or_default().to_vec();
+        let has_key = |id| (id, self.relation(id).has_one_of(keys(next())));
         let held: BTreeMap<_, _> = relations.into_iter().map(has_key).collect();
         // The barrier keeps the server to the index on `_id`.
         Ok(Plan::scan(selection.collection)
