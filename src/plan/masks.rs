@@ -1,9 +1,10 @@
 //! Which mask each chosen document gets.
 
-use crate::access::cases::{AddedMask, Case, admitted, shown_by_all};
+use crate::access::cases::{Case, admitted, shown_by_all};
 use crate::filter::{Filter, RelationId};
 use crate::mask::Mask;
 use crate::path;
+use itertools::Itertools;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -23,27 +24,17 @@ impl Masks {
     /// A chosen document's first case admits it, so the others need no test, and neither does the last.
     pub fn of(cases: &[Case]) -> Masks {
         let own = admitted(cases).map(|case| (case.holds(), case.mask.clone()));
-        let mut added_masks: Vec<&Rc<AddedMask>> = Vec::new();
-        for added in admitted(cases).flat_map(|case| &case.added_masks) {
-            if !added_masks.iter().any(|known| Rc::ptr_eq(known, added)) {
-                added_masks.push(added);
-            }
+        if admitted(cases).all(|case| case.added_masks.is_empty()) {
+            return Masks::new(own);
         }
-        match added_masks.is_empty() {
-            true => Masks::new(own),
-            false => Masks::united(
-                own.chain(added_masks.into_iter().map(|added| (**added).clone())),
-                shown_by_all(cases),
-            ),
-        }
+        let added = admitted(cases).flat_map(|case| &case.added_masks).unique_by(|added| Rc::as_ptr(added));
+        Masks::united(own.chain(added.map(|added| (**added).clone())), shown_by_all(cases))
     }
 
     fn united(given: impl Iterator<Item = (Filter, Mask)>, least: Mask) -> Masks {
         let given: Vec<_> = given.filter(|(test, _)| *test != Filter::FALSE).collect();
-        let fallback = given
-            .iter()
-            .filter(|(test, _)| *test == Filter::TRUE)
-            .fold(least, |all, (_, mask)| all.union(mask));
+        let always = given.iter().filter(|(test, _)| *test == Filter::TRUE);
+        let fallback = always.fold(least, |all, (_, mask)| all.union(mask));
         let mut branches: Vec<(Filter, Mask)> = Vec::new();
         for (index, (test, mask)) in given.iter().enumerate() {
             let is_repeat =
@@ -58,13 +49,10 @@ impl Masks {
     }
 
     fn new(branches: impl Iterator<Item = (Filter, Mask)>) -> Masks {
-        let mut branches: Vec<_> = branches.filter(|(test, _)| *test != Filter::FALSE).collect();
-        if let Some(last) = branches.iter().position(|(test, _)| *test == Filter::TRUE) {
-            branches.truncate(last + 1);
-        }
+        let possible = branches.filter(|(test, _)| *test != Filter::FALSE);
+        let mut branches = possible.take_while_inclusive(|(test, _)| *test != Filter::TRUE).collect_vec();
         let fallback = branches.last().map_or(Mask::EVERYTHING, |(_, mask)| mask.clone());
-        branches
-            .truncate(branches.iter().rposition(|(_, mask)| *mask != fallback).map_or(0, |last| last + 1));
+        while branches.pop_if(|(_, mask)| *mask == fallback).is_some() {}
         Masks { branches, fallback, are_united: false }
     }
 

@@ -1,7 +1,6 @@
 //! The keys of a document and of a target, however many fields a relation has.
 
 use super::Emitter;
-use super::mask::decide_by_query;
 use super::rows::Rows;
 use super::stage::replace_with;
 use crate::access::correlation::Part;
@@ -62,7 +61,7 @@ impl Emitter<'_> {
             Part::Test(test) => (
                 name,
                 test.to_expression(prefix, &|_| Value::Null).unwrap_or_else(|| {
-                    decide_by_query(&mut rows, name, test);
+                    rows.decide_by_query(name, test);
                     row::read(name).into()
                 }),
             ),

@@ -10,7 +10,6 @@ mod key_lookup;
 mod key_sets;
 mod keys;
 mod mask;
-mod mask_expression;
 mod partitions;
 mod probe;
 pub mod router;
@@ -96,7 +95,7 @@ impl Emitter<'_> {
             }
             Node::Probe(probes) if are_documents || is_marked => self.probe(rows, probes)?,
             Node::MarkByKeys(id, filter) if (are_documents || is_marked) && filter.is_local() => {
-                mask::decide_by_query(rows, &row::mark(*id), filter);
+                rows.decide_by_query(&row::mark(*id), filter);
                 rows.layout = Layout::Marked(rows.marks().into_iter().chain([*id]).collect());
             }
             Node::Mark { relations, is_for_check, view } if rows.can_tell(relations) => {

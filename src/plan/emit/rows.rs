@@ -1,11 +1,12 @@
 //! The stages so far, and the layout of the rows that leave them.
 
-use super::stage::replace_with;
-use crate::filter::{Filter, RelationId, Test};
+use super::stage::{replace_with, unwind};
+use crate::access::cases::first_match;
+use crate::filter::{Comparator, Filter, RelationId, Test};
 use crate::plan::node::KeyLookup;
 use crate::plan::row::{self, DOCUMENT, UNINDEXED};
 use crate::plan::window::Window;
-use crate::value::{Fields, Value, doc};
+use crate::value::{Fields, Value, doc, list};
 use std::collections::BTreeSet;
 
 /// [`crate::plan::node`] describes these.
@@ -86,6 +87,22 @@ impl Rows {
         }
         fields.insert(0, (DOCUMENT.to_owned(), "$$ROOT".into()));
         self.reshape([replace_with(Value::Doc(fields))], Layout::Marked(BTreeSet::new()));
+    }
+
+    /// Sets `field` to whether the document passes `test`.
+    pub fn decide_by_query(&mut self, field: &str, test: &Filter) {
+        let choices = vec![(test, true.into()), (&Filter::TRUE, false.into())];
+        self.choose_by_query(field, list![true, false], choices);
+    }
+
+    /// For tests that no expression can match exactly: sets `field` to the value of the first choice whose test holds. It
+    /// copies each row once for each of `values`, and lets a query keep the one copy that is right.
+    pub fn choose_by_query(&mut self, field: &str, values: Value, choices: Vec<(&Filter, Value)>) {
+        let is = |value| Filter::field(field, Test::Compare(Comparator::Eq, value));
+        let outcomes = choices.into_iter().map(|(test, value)| (test.under(DOCUMENT), is(value)));
+        self.add(vec![(field.to_owned(), values)]);
+        self.push(unwind(row::read(field)));
+        self.extend(matching(&first_match(outcomes), ""));
     }
 
     pub fn unwrap(&mut self) {
