@@ -5,7 +5,7 @@
 
 use super::Emitter;
 use super::key_sets::{collect, key_set};
-use super::stage::{first, join, join_with, keep_if, or_empty, replace_with, unwind};
+use super::stage::{first, join, join_with, keep_if, or_empty, regroup, replace_with, unwind};
 use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
 use crate::expression::{all_of, flattened, if_else, size};
@@ -40,7 +40,7 @@ impl Emitter<'_> {
         lists.extend(batch.probes.iter().map(|(id, _)| key_set(*id).into()));
         lists.extend(rechecked.iter().map(|id| flattened(list![], of_entries(&row::keys(*id)))));
         let answer = if_else(has_unprobed(of_entries(UNPROBED)), doc! {}, doc! { LISTS => lists });
-        Ok([self.batch_probe(batch)?, vec![replace_with(answer)]].concat())
+        Ok(self.batch_probe(batch)?.into_iter().chain([replace_with(answer)]).collect())
     }
 
     /// Stages that give one row or none: the entries that pass, and as key sets those of their keys that the user holds.
@@ -92,7 +92,7 @@ impl Emitter<'_> {
             None => list![unprobed()],
         };
         vec![
-            doc! { "$group" => doc! { "_id" => Value::Null, BATCH => doc! { "$push" => if_else(fits, entry, unprobed()) } } },
+            regroup(&[], BATCH, if_else(fits, entry, unprobed())),
             replace_with(doc! { BATCH => if_else(is_full, when_full, all) }),
         ]
     }
@@ -168,11 +168,7 @@ fn keep_passing(batch: &BatchProbe) -> Vec<Value> {
         doc! { "$match" => doc! { "$or" => list![doc! { format!("{BATCH}.{UNPROBED}") => true }, passes] } },
     ];
     stages.extend(batch.enough.map(|enough| doc! { "$limit" => enough }));
-    stages.push(doc! { "$group" => doc! {
-        "_id" => Value::Null,
-        KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },
-        BATCH => doc! { "$push" => all },
-    } });
+    stages.push(regroup(&[KEY_SETS], BATCH, all.into()));
     stages
 }
 

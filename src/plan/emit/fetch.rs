@@ -1,22 +1,22 @@
-//! Fetches documents from one row: that of the key sets, or that of a caller's join.
+//! Gathers the user's key sets into one row, and fetches documents from there.
 
 use super::Emitter;
 use super::batch_probe::of_entries;
+use super::key_array::{drop_repeats, key_count, partitions};
 use super::key_sets::{joined_path, joining_row, key_set};
-use super::partitions::{drop_repeats, key_count, partitions};
 use super::rows::{Layout, Rows};
 use super::stage::{
-    each_of, join, join_if, join_stage, keep_if, match_if, or_empty, replace_with, seed, unwind,
+    each_of, join, join_stage, join_with, keep_if, match_if, or_empty, regroup, replace_with, seed, unwind,
 };
 use crate::access::correlation::Correlation;
 use crate::error::Result;
 use crate::expression::keys::part_name;
-use crate::expression::{all_of, bind, if_else, is_array, mapped, size, united, values_at};
-use crate::filter::{Comparator, Filter};
+use crate::expression::{all_of, bind, if_else, is_array, mapped, size, united};
+use crate::filter::Comparator;
 use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{
-    self, BATCH, BOUND_VARIABLE, COMPLETE, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, HIDING,
-    IDS, JOINED, KEY_LIST, KEY_SETS, KEY_SETS_VARIABLE, SHOWING,
+    self, BATCH, BOUND_VARIABLE, COMPLETE, DOCUMENT, FEW_KEYS_VARIABLE, FOUND, HAS_KEYS_VARIABLE, IDS,
+    JOINED, KEY_LIST, KEY_SETS, KEY_SETS_VARIABLE, SWITCH_VARIABLE,
 };
 use crate::value::{Fields, Value, doc, list};
 use std::cmp::Ordering;
@@ -39,11 +39,8 @@ impl Emitter<'_> {
             }
             FetchBy::Keys(by @ ByKeys { field: Some(field), .. }) => {
                 repeatable = Some(field).filter(|field| *field != "_id" && !fetch.documents.lists_keys());
-                stages.extend(partitions(
-                    keys_of(by),
-                    repeatable.map_or(KeyLookup::Linear, |_| *key_lookup),
-                    false,
-                ));
+                let order = repeatable.map_or(KeyLookup::Linear, |_| *key_lookup);
+                stages.extend(partitions(keys_of(by), order, false));
                 Some((KEY_LIST.to_owned(), field.as_str()))
             }
             FetchBy::Ids { paths, sort_can_fail } => {
@@ -78,10 +75,10 @@ impl Emitter<'_> {
         rows.extend(narrowed.map(|set| keep_if(self.was_asked(set.relation, prefix, *key_lookup))));
         let was_asked = |id| doc! { "$in" => list![self.own_keys(id, prefix), of_entries(&row::keys(id))] };
         let tests: Vec<Value> = fetch.rechecked().into_iter().map(was_asked).collect();
-        // The row has no batch if another step gave its keys.
-        rows.extend(
-            (!tests.is_empty()).then(|| keep_if(if_else(row::read(BATCH), doc! { "$and" => tests }, true))),
-        );
+        if !tests.is_empty() {
+            // The row has no batch if another step gave its keys.
+            rows.push(keep_if(if_else(row::read(BATCH), doc! { "$and" => tests }, true)));
+        }
         Ok(rows)
     }
 
@@ -105,7 +102,7 @@ impl Emitter<'_> {
         let all_keys = self.key_sets(fetch, (COMPLETE, true.into()))?;
         let from_batch = or_else(self.batch_key_sets(fetch, batch)?, all_keys);
         let mut stages = match few_keys.is_empty() {
-            true => [seed(routing), from_batch].concat(),
+            true => seed(routing).into_iter().chain(from_batch).collect(),
             false => or_else(self.few_key_sets(few_keys, routing, |id| fetch.lookup_of(id))?, from_batch),
         };
         // The row stays incomplete only if the collection has been emptied meanwhile.
@@ -118,10 +115,8 @@ impl Emitter<'_> {
         let [id] = by.relations[..] else { return Default::default() };
         let bounds = self.access.relation(id).correlation.iter().flat_map(Correlation::bounds);
         let bound = |(index, (field, order, part)): (usize, (&str, Comparator, &str))| {
-            let (variable, end) = (
-                format!("{BOUND_VARIABLE}{index}"),
-                if order.accepts(Ordering::Greater) { "$min" } else { "$max" },
-            );
+            let variable = format!("{BOUND_VARIABLE}{index}");
+            let end = if order.accepts(Ordering::Greater) { "$min" } else { "$max" };
             let test = doc! { order.operator() => list![row::read(field), format!("$${variable}")] };
             ((variable, doc! { end => format!("{}.{part}", key_set(id)) }), match_if(test))
         };
@@ -139,8 +134,8 @@ impl Emitter<'_> {
         let (collection, follows_batch) = (&fetch.collection, fetch.batch.is_some());
         let mut finding = self.stages(documents)?;
         // In a view or a time series, `_id` can be missing. Null then joins to all that lack it.
-        finding
-            .push(doc! { "$project" => doc! { "_id" => doc! { "$ifNull" => list!["$_id", Value::Null] } } });
+        let id = doc! { "$ifNull" => list!["$_id", Value::Null] };
+        finding.push(doc! { "$project" => doc! { "_id" => id } });
         let found_ids = row::read(&format!("{FOUND}._id"));
         let earlier = or_empty(row::read(IDS));
         let with_ids = |ids| {
@@ -166,12 +161,9 @@ impl Emitter<'_> {
             variables.push((FEW_KEYS_VARIABLE.to_owned(), if_else(are_few, all, Value::Null)));
             let is_held = self.is_held(*id, "$$held".to_owned(), "", KeyLookup::Linear);
             // As a `$match`, it would run for each document of each plan that the server tries.
-            let place = finding
-                .iter()
-                .take_while(|stage| stage.get("$match").or(stage.get("$sort")).is_some())
-                .count();
-            finding
-                .insert(place, keep_if(if_else(is_array(&few), bind("held", or_empty(&few), is_held), true)));
+            let is_indexed = |stage: &&Value| stage.get("$match").or(stage.get("$sort")).is_some();
+            let test = keep_if(if_else(is_array(&few), bind("held", or_empty(&few), is_held), true));
+            finding.insert(finding.iter().take_while(is_indexed).count(), test);
         }
         if sort_can_fail {
             // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
@@ -179,41 +171,19 @@ impl Emitter<'_> {
             variables.push((HAS_KEYS_VARIABLE.to_owned(), doc! { "$toBool" => key_count() }));
         }
         let find = join_stage(collection, on, variables, Some(finding), FOUND);
-        let rejoin = doc! { "$group" => doc! {
-            "_id" => Value::Null,
-            KEY_SETS => doc! { "$first" => row::read(KEY_SETS) },
-            BATCH => doc! { "$first" => row::read(BATCH) },
-            IDS => doc! { "$first" => row::read(IDS) },
-            FOUND => doc! { "$push" => if_else(key_count(), found_ids, list![]) },
-        } };
+        let rejoin = regroup(&[KEY_SETS, BATCH, IDS], FOUND, if_else(key_count(), found_ids, list![]));
         let ids = united(earlier, row::read(FOUND));
         let keys = if follows_batch { if_else(row::read(BATCH), list![], keys_of(by)) } else { keys_of(by) };
         Ok([partitions(keys, KeyLookup::Linear, true), vec![find, rejoin, with_ids(ids)]].concat())
     }
+}
 
-    pub(super) fn join_on_hidden(
-        &self,
-        collection: &str,
-        (local, foreign): (&str, &str),
-        showing: &Plan,
-        hiding: &Plan,
-    ) -> Result<Vec<Value>> {
-        let local = joined_path(local);
-        let values = values_at("", &local);
-        let is_null = doc! { "$or" => list![doc! { "$in" => list![Value::Null, &values] }, doc! { "$eq" => list![values, list![]] }] };
-        let each_hiding = each_of(join(collection, None, self.stages(hiding)?, DOCUMENT));
-        let both = vec![
-            join(collection, Some((&local, foreign)), self.stages(showing)?, SHOWING),
-            join(
-                collection,
-                None,
-                [joining_row(&Filter::TRUE), vec![match_if(is_null)], each_hiding].concat(),
-                HIDING,
-            ),
-        ];
-        let together = doc! { "$concatArrays" => list![row::read(SHOWING), row::read(HIDING)] };
-        Ok([joining_row(&Filter::TRUE), both, each_of(replace_with(doc! { DOCUMENT => together }))].concat())
-    }
+/// A `$lookup` that runs `stages` on one row if this row passes `test`, and otherwise finds nothing.
+///
+/// A `$facet` could skip them for less. But a `$lookup` inside one may not read a time series, nor some server-side views.
+fn join_if(test: Value, Fetch { collection, routing, .. }: &Fetch, stages: Vec<Value>) -> Value {
+    let stages = [seed(routing), vec![keep_if(format!("$${SWITCH_VARIABLE}").into())], stages].concat();
+    join_with(collection, None, (SWITCH_VARIABLE, test), stages, FOUND)
 }
 
 /// Nothing where no key is needed.

@@ -5,7 +5,7 @@
 //! it, and tested against it by a key lookup.
 
 use super::Emitter;
-use super::partitions::partitions;
+use super::key_array::partitions;
 use super::rows::matching;
 use super::stage::{each_of, first, join, join_with, keep_if, or_empty, replace_with, seed, unwind};
 use crate::error::{Error, Result};
@@ -40,31 +40,24 @@ impl Emitter<'_> {
             FetchBy::GatheredRows(foreign) => Some((JOINED.to_owned(), foreign)),
             _ => None,
         };
+        let on = joined.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
         let (mut stages, mut prepared) = (Vec::new(), Vec::new());
         for set @ KeySet { relation: id, targets, of_documents, .. } in &fetch.sets {
             let (relation, into) = (self.relation(*id), row::keys(*id));
-            let is_one_list = targets.lists_keys() == of_documents.is_none();
-            let all = |field| if is_one_list { or_empty(first(&into, field)) } else { merged(&into, field) };
-            let mut keys = all(KEY_LIST);
             if let Some(filter) = of_documents {
                 let finding = matching(filter, "").into_iter().chain(self.held_keys(set)?).collect();
-                let on = joined.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
                 stages.push(join(&fetch.collection, on, finding, &into));
             } else {
-                stages.push(join(
-                    targets.scanned().unwrap_or(&relation.target),
-                    None,
-                    self.stages(targets)?,
-                    &into,
-                ));
+                let start = targets.scanned().unwrap_or(&relation.target);
+                stages.push(join(start, None, self.stages(targets)?, &into));
             }
-            if let Some(field) =
-                relation.target_path().filter(|_| of_documents.is_none() || targets.lists_keys())
-            {
-                keys = keys_among(keys, field);
+            let is_one_list = targets.lists_keys() == of_documents.is_none();
+            let all = |field| if is_one_list { or_empty(first(&into, field)) } else { merged(&into, field) };
+            let field = relation.target_path().filter(|_| of_documents.is_none() || targets.lists_keys());
+            let keys = field.map_or_else(|| all(KEY_LIST), |field| keys_among(all(KEY_LIST), field));
+            if set.is_rechecked {
+                prepared.push((row::asked(*id), fetch.key_lookup.prepare(all(ASKED))));
             }
-            prepared
-                .extend(set.is_rechecked.then(|| (row::asked(*id), fetch.key_lookup.prepare(all(ASKED)))));
             prepared.push((into, fetch.lookup_of(*id).prepare(keys)));
         }
         stages.push(replace_with(doc! { KEY_SETS => Value::Doc(prepared), other.0 => other.1 }));
@@ -79,19 +72,15 @@ impl Emitter<'_> {
             [(KEY_LIST, held)].into_iter().chain(is_rechecked.then_some((ASKED, asked)))
         };
         if let Some(field) = relation.target_path().filter(|_| targets.lists_keys()) {
+            let (target, asked, finding) = (&relation.target, &row::read(KEY_LIST), self.stages(targets)?);
             stages.push(collect("$addToSet", KEY));
-            stages.extend(partitions(row::read(KEY_LIST).into(), KeyLookup::Linear, false));
-            let (target, finding) = (&relation.target, self.stages(targets)?);
+            stages.extend(partitions(asked.into(), KeyLookup::Linear, false));
             stages.push(match targets.makes_join() {
-                true => {
-                    join_with(target, None, (JOINED_VARIABLE, row::read(KEY_LIST).into()), finding, FOUND)
-                }
+                true => join_with(target, None, (JOINED_VARIABLE, asked.into()), finding, FOUND),
                 false => join(target, Some((KEY_LIST, field)), finding, FOUND),
             });
-            stages.push(replace_with(Value::object(with_asked(
-                or_empty(first(FOUND, KEY_LIST)),
-                row::read(KEY_LIST).into(),
-            ))));
+            let lists = with_asked(or_empty(first(FOUND, KEY_LIST)), asked.into());
+            stages.push(replace_with(Value::object(lists)));
         } else {
             stages.push(group_by(KEY));
             stages.extend(self.find_target(*id, targets, ("_id", list!["$_id"]), FOUND)?);

@@ -5,19 +5,17 @@ pub mod collation;
 pub mod elements;
 mod fetch;
 mod few_keys;
-mod gathered_rows;
-mod key_lookup;
+mod joins;
+mod key_array;
 mod key_sets;
 mod keys;
 mod mask;
-mod partitions;
 mod probe;
 pub mod router;
 mod rows;
 pub mod stage;
 pub mod tree;
 
-use super::masks::Masks;
 use super::node::{Node, Plan};
 use super::row::{self, COUNT, DOCUMENT, FOUND, TIME, VIEW};
 use crate::access::Access;
@@ -26,6 +24,7 @@ use crate::config::Relation;
 use crate::error::{Error, Result};
 use crate::filter::{Filter, RelationId};
 use crate::value::{Value, doc};
+use key_sets::key_set;
 use rows::{Layout, Rows, matching, needing_document, windowing};
 use stage::{barrier, each_of, join, join_stage, keep_if, one_row, only_ids, replace_with, seed, unwind};
 use std::collections::BTreeSet;
@@ -59,9 +58,8 @@ impl Emitter<'_> {
 
     /// For a node that takes only relations of one field.
     fn local_path(&self, id: RelationId) -> Result<&str> {
-        self.relation(id)
-            .local_path()
-            .ok_or_else(|| Error::internal("a node is given a relation that it does not take"))
+        let local = self.relation(id).local_path();
+        local.ok_or_else(|| Error::internal("a node is given a relation that it does not take"))
     }
 
     /// The guard of each arm holds a plan to what [`Node`] says of its input.
@@ -99,7 +97,13 @@ impl Emitter<'_> {
                 rows.layout = Layout::Marked(rows.marks().into_iter().chain([*id]).collect());
             }
             Node::Mark { relations, is_for_check, view } if rows.can_tell(relations) => {
-                self.mark(rows, relations, *is_for_check, view.as_ref())?
+                let view = view.as_ref().map(|masks| self.masked(rows, masks)).transpose()?;
+                let needs_time = *is_for_check && self.access.policy.reads_clock();
+                let mut fields = vec![(DOCUMENT.to_owned(), rows.document().into())];
+                fields.extend(relations.iter().map(|id| (row::mark(*id), self.holds(rows, *id))));
+                fields.extend(view.map(|view| (VIEW.to_owned(), view)));
+                fields.extend(needs_time.then(|| (TIME.to_owned(), "$$NOW".into())));
+                rows.reshape([replace_with(Value::Doc(fields))], Layout::Marked(relations.clone()));
             }
             Node::Recheck(asked) if are_documents => rows.push(self.recheck(asked)),
             Node::TargetsOf { relation, targets } if are_documents => {
@@ -150,10 +154,7 @@ impl Emitter<'_> {
                 rows.push(doc! { name => Value::object(settings.iter().cloned().chain(query)) });
             }
             Node::GatheredJoin { local, view, into, unwinding } if are_documents => {
-                let Some(Node::Fetch(fetch)) = view.nodes.first() else {
-                    return Err(Error::internal("a join's view has no key sets"));
-                };
-                rows.extend(self.join_gathered_rows((fetch, view), local, into, unwinding.as_ref())?)
+                rows.extend(self.join_gathered_rows(view, local, into, unwinding.as_ref())?)
             }
             Node::Join { from, on, variables, view, into } if are_documents => {
                 let on = on.as_ref().map(|(local, foreign)| (local.as_str(), foreign.as_str()));
@@ -192,39 +193,17 @@ impl Emitter<'_> {
     fn holds(&self, rows: &Rows, id: RelationId) -> Value {
         match rows.layout {
             Layout::Keyed { sole, .. } if sole == Some(id) => true.into(),
-            Layout::Keyed { key_lookup, .. } => {
-                self.is_held(id, key_sets::key_set(id), &rows.prefix(), key_lookup)
-            }
+            Layout::Keyed { key_lookup, .. } => self.is_held(id, key_set(id), &rows.prefix(), key_lookup),
             _ => row::read(&row::mark(id)).into(),
         }
-    }
-
-    fn mark(
-        &self,
-        rows: &mut Rows,
-        relations: &BTreeSet<RelationId>,
-        is_for_check: bool,
-        view: Option<&Masks>,
-    ) -> Result<()> {
-        let view = view.map(|masks| self.masked(rows, masks)).transpose()?;
-        let mut fields = vec![(DOCUMENT.to_owned(), rows.document().into())];
-        fields.extend(relations.iter().map(|id| (row::mark(*id), self.holds(rows, *id))));
-        fields.extend(view.map(|view| (VIEW.to_owned(), view)));
-        fields.extend(
-            (is_for_check && self.access.policy.reads_clock()).then(|| (TIME.to_owned(), "$$NOW".into())),
-        );
-        rows.reshape([replace_with(Value::Doc(fields))], Layout::Marked(relations.clone()));
-        Ok(())
     }
 }
 
 fn count(rows: &mut Rows, by: Option<&BTreeSet<String>>) {
     let group = by.map(|roots| Value::object(roots.iter().map(|root| (root, row::read(root).into()))));
     let each = if rows.are_counts { row::read(&(rows.prefix() + COUNT)).into() } else { Value::from(1) };
-    rows.reshape(
-        [doc! { "$group" => doc! { "_id" => group, COUNT => doc! { "$sum" => each } } }],
-        Layout::Documents,
-    );
+    let counting = doc! { "$group" => doc! { "_id" => group, COUNT => doc! { "$sum" => each } } };
+    rows.reshape([counting], Layout::Documents);
     rows.are_counts = true;
 }
 

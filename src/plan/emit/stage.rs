@@ -1,9 +1,9 @@
 //! Single stages, and short runs of them, that know nothing of plans.
 
 use crate::filter::Filter;
-use crate::plan::node::Fetch;
-use crate::plan::row::{self, DOCUMENT, FOUND, SWITCH_VARIABLE};
+use crate::plan::row::{self, DOCUMENT};
 use crate::value::{Fields, MAX_SAFE_INTEGER, Value, doc, list};
+use itertools::chain;
 
 pub fn replace_with(expression: impl Into<Value>) -> Value {
     doc! { "$replaceWith" => expression.into() }
@@ -39,6 +39,13 @@ pub fn or_empty(array: impl Into<Value>) -> Value {
 
 pub fn only_ids() -> Value {
     doc! { "$project" => doc! { "_id" => 1 } }
+}
+
+/// Makes one row of all, which agree in the fields `shared`. It lists `each` of them `into` an array.
+pub fn regroup(shared: &[&str], into: &str, each: Value) -> Value {
+    let shared = shared.iter().map(|field| (*field, doc! { "$first" => row::read(field) }));
+    let fields = chain!([("_id", Value::Null)], shared, [(into, doc! { "$push" => each })]);
+    doc! { "$group" => Value::object(fields) }
 }
 
 /// One row to look things up from, by a single index key. An empty collection gives none, and then there is
@@ -90,14 +97,6 @@ pub fn join_stage(from: &str, on: On, variables: Fields, pipeline: Option<Vec<Va
     fields.extend(pipeline.map(|stages| ("pipeline", stages.into())));
     fields.push(("as", into.into()));
     doc! { "$lookup" => Value::object(fields) }
-}
-
-/// A `$lookup` that runs `stages` on one row if this row passes `test`, and otherwise finds nothing.
-///
-/// A `$facet` could skip them for less. But a `$lookup` inside one may not read a time series, nor some server-side views.
-pub fn join_if(test: Value, Fetch { collection, routing, .. }: &Fetch, stages: Vec<Value>) -> Value {
-    let stages = [seed(routing), vec![keep_if(format!("$${SWITCH_VARIABLE}").into())], stages].concat();
-    join_with(collection, None, (SWITCH_VARIABLE, test), stages, FOUND)
 }
 
 /// Runs a stage that leaves an array in the row's document field, and gives each element as a row.

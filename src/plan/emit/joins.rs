@@ -1,27 +1,30 @@
-//! A caller's join whose relations are decided once for all of its rows. The server parses a `$lookup`'s pipeline anew
-//! for each row, so that must not have lookups of its own.
+//! The caller's joins that the server cannot match by itself.
 
 use super::Emitter;
-use super::stage::{give_up_unless, join_with, keep_if, replace_with, unwind};
+use super::key_sets::{joined_path, joining_row};
+use super::stage::{each_of, give_up_unless, join, join_with, keep_if, match_if, replace_with, unwind};
 use crate::error::{Error, Result};
 use crate::expression::{bind, flattened, if_else, mapped, size, values_at};
-use crate::plan::node::{Fetch, FetchBy, Plan};
-use crate::plan::row::{self, DOCUMENT, FOUND, JOINED, KEY_SETS, KEY_SETS_VARIABLE};
+use crate::filter::Filter;
+use crate::plan::node::{Fetch, FetchBy, Node, Plan};
+use crate::plan::row::{self, DOCUMENT, FOUND, HIDING, JOINED, KEY_SETS, KEY_SETS_VARIABLE, SHOWING};
 use crate::value::{Value, doc, list};
 
 /// The server serializes the key sets for each row.
 const MOST_KEY_BYTES: i32 = 128_000;
 
 impl Emitter<'_> {
-    /// `view` starts with `fetch`. `into` is a root field. `unwinding` is the operand of the `$unwind` that opens `into`, if one follows.
+    /// Decides the relations once for all rows. The server parses a `$lookup`'s pipeline anew for each row, so that must not
+    /// have lookups of its own. `into` is a root field.
     pub(super) fn join_gathered_rows(
         &self,
-        (fetch, view): (&Fetch, &Plan),
+        view: &Plan,
         local: &str,
         into: &str,
         unwinding: Option<&Value>,
     ) -> Result<Vec<Value>> {
-        let FetchBy::GatheredRows(foreign) = &fetch.by else {
+        let [Node::Fetch(fetch @ Fetch { by: FetchBy::GatheredRows(foreign), .. }), ..] = &view.nodes[..]
+        else {
             return Err(Error::internal("a join's view does not start from its rows"));
         };
         let most = self.access.policy.thresholds.gathered_rows;
@@ -51,5 +54,25 @@ impl Emitter<'_> {
         joining.push(doc! { "$set" => doc! { row::inside(DOCUMENT) + into => row::read(FOUND) } });
         joining.push(replace_with(rows));
         Ok([gathering, self.key_sets(fetch, (DOCUMENT, rows.into()))?, joining].concat())
+    }
+
+    pub(super) fn join_on_hidden(
+        &self,
+        collection: &str,
+        (local, foreign): (&str, &str),
+        showing: &Plan,
+        hiding: &Plan,
+    ) -> Result<Vec<Value>> {
+        let local = joined_path(local);
+        let values = values_at("", &local);
+        let is_null = doc! { "$or" => list![doc! { "$in" => list![Value::Null, &values] }, doc! { "$eq" => list![values, list![]] }] };
+        let each_hiding = each_of(join(collection, None, self.stages(hiding)?, DOCUMENT));
+        let if_null = [joining_row(&Filter::TRUE), vec![match_if(is_null)], each_hiding].concat();
+        let both = vec![
+            join(collection, Some((&local, foreign)), self.stages(showing)?, SHOWING),
+            join(collection, None, if_null, HIDING),
+        ];
+        let together = doc! { "$concatArrays" => list![row::read(SHOWING), row::read(HIDING)] };
+        Ok([joining_row(&Filter::TRUE), both, each_of(replace_with(doc! { DOCUMENT => together }))].concat())
     }
 }
