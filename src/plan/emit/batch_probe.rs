@@ -5,7 +5,9 @@
 
 use super::Emitter;
 use super::key_sets::{collect, key_set};
-use super::stage::{first, join, join_with, keep_if, or_empty, regroup, replace_with, unwind};
+use super::stage::{
+    concatenated, first, if_null, join, join_with, keep_if, or_empty, regroup, replace_with, set, unwind,
+};
 use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
 use crate::expression::{all_of, flattened, if_else, size};
@@ -25,9 +27,9 @@ impl Emitter<'_> {
     /// Stages that turn one row into key sets with only the keys that the batch needs, and the `_id`s of those that pass.
     pub(super) fn batch_key_sets(&self, fetch: &Fetch, batch: &BatchProbe) -> Result<Vec<Value>> {
         let found = |field: &str, inner: &str| or_empty(first(FOUND, &format!("{field}.{inner}")));
-        let set = |id| (row::keys(id), fetch.lookup_of(id).prepare(found(KEY_SETS, &row::keys(id))));
+        let keys = |id| (row::keys(id), fetch.lookup_of(id).prepare(found(KEY_SETS, &row::keys(id))));
         let row = doc! {
-            KEY_SETS => Value::object(batch.probes.iter().map(|(id, _)| set(*id))),
+            KEY_SETS => Value::object(batch.probes.iter().map(|(id, _)| keys(*id))),
             IDS => doc! { "$setUnion" => list![found(BATCH, ID)] },
             BATCH => or_empty(first(FOUND, BATCH)),
             COMPLETE => doc! { "$not" => has_unprobed(found(BATCH, UNPROBED)) },
@@ -77,7 +79,7 @@ impl Emitter<'_> {
             ["_id"].into_iter().chain(batch.condition.tells_missing_from_null().then_some(UNINDEXED));
         let read = &kept | &ids().flat_map(|id| self.relation(id).local_roots()).chain(others).collect();
         // In a server-side view or a time series, `_id` can be missing. Null then joins to all that lack it.
-        let id = (ID.to_owned(), doc! { "$ifNull" => list!["$_id", Value::Null] });
+        let id = (ID.to_owned(), if_null("$_id", Value::Null));
         let document = (!kept.is_empty()).then(|| (DOCUMENT.to_owned(), copy(&kept)));
         let keys = ids().map(|id| (row::keys(id), self.own_keys(id, "")));
         let entry = Value::object([id].into_iter().chain(document).chain(keys));
@@ -88,7 +90,7 @@ impl Emitter<'_> {
         let all = &row::read(BATCH);
         let is_full = doc! { "$gte" => list![size(all), batch.size] };
         let when_full = match batch.enough {
-            Some(_) => doc! { "$concatArrays" => list![all, list![unprobed()]] },
+            Some(_) => concatenated(all, list![unprobed()]),
             None => list![unprobed()],
         };
         vec![
@@ -156,7 +158,7 @@ fn keep_passing(batch: &BatchProbe) -> Vec<Value> {
         if let Some(enough) = batch.enough {
             kept = doc! { "$slice" => list![kept, enough.scaled(1, 0, batch.size.bound() + 1)] };
         }
-        return vec![doc! { "$set" => doc! { BATCH => kept } }];
+        return vec![set(BATCH, kept)];
     }
     // Only a query can decide the condition, so each entry becomes a row for it.
     let marks = batch.probes.iter().map(|(id, _)| (row::mark(*id), holds(all, *id)));
@@ -174,7 +176,7 @@ fn keep_passing(batch: &BatchProbe) -> Vec<Value> {
 
 /// The array of one field of each entry of the row's batch.
 pub fn of_entries(field: &str) -> Value {
-    row::read(&format!("{BATCH}.{field}")).into()
+    format!("${BATCH}.{field}").into()
 }
 
 fn unprobed() -> Value {

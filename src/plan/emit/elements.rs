@@ -1,6 +1,6 @@
 //! Reaches into the arrays of the user's view, for what `find` and `distinct` can do and no one stage can.
 
-use super::stage::{first, give_up_unless, keep_if, one_row, replace_with, unwind};
+use super::stage::{first, give_up_unless, keep_if, one_row, replace_with, set, unwind};
 use crate::expression::{if_else, is_array, is_object, mapped, size};
 use crate::filter::{Filter, Test};
 use crate::path;
@@ -41,7 +41,7 @@ pub fn first_match(collection: Option<&str>, field: &str, test: Test, goes_last:
             doc! { "$unset" => field },
             replace_with(doc! { "$mergeObjects" => list![row::read(DOCUMENT), doc! { root => element }] }),
         ],
-        false => [doc! { "$set" => doc! { field => element } }, replace_with(row::read(DOCUMENT))],
+        false => [set(field, element), replace_with(row::read(DOCUMENT))],
     });
     stages
 }
@@ -54,13 +54,13 @@ pub fn only_matching(collection: Option<&str>, field: &str, condition: Filter) -
     let as_document = replace_with(doc! { parts[0] => row::read(ELEMENT) });
     let finding =
         find_element(collection, &root, each_narrowed("$$items", &parts[1..]), Some(as_document), condition);
-    let ends_in_array = |end: usize| is_array(&row::read(&(row::inside(DOCUMENT) + &parts[..end].join("."))));
+    let ends_in_array = |end: usize| is_array(&format!("${DOCUMENT}.{}", parts[..end].join(".")));
     let has_array = doc! { "$or" => (1..=parts.len()).map(ends_in_array).collect::<Value>() };
     // `find` fails too. It must not be constant, or it would fail before any document is read.
     let is_found = if_else(&has_array, size(row::read(FOUND)), true);
     let picking = vec![
         keep_if(doc! { "$toInt" => if_else(is_found, "1", NO_MATCH) }),
-        doc! { "$set" => doc! { root => if_else(has_array, first(FOUND, parts[0]), row::read(&root)) } },
+        set(&root, if_else(has_array, first(FOUND, parts[0]), row::read(&root))),
         replace_with(row::read(DOCUMENT)),
     ];
     [finding, picking].concat()
@@ -70,11 +70,8 @@ pub fn only_matching(collection: Option<&str>, field: &str, condition: Filter) -
 fn each_narrowed(reference: &str, below: &[&str]) -> Value {
     let deeper = below.split_first().map_or(list![], |(part, rest)| {
         let changed = doc! { "$mergeObjects" => list![reference, doc! { part => "$$this" }] };
-        if_else(
-            is_object(reference),
-            mapped(each_narrowed(&format!("{reference}.{part}"), rest), changed),
-            list![],
-        )
+        let narrowed = mapped(each_narrowed(&format!("{reference}.{part}"), rest), changed);
+        if_else(is_object(reference), narrowed, list![])
     });
     if_else(is_array(reference), mapped(reference, list!["$$this"]), deeper)
 }

@@ -6,7 +6,8 @@ use super::key_array::{drop_repeats, key_count, partitions};
 use super::key_sets::{joined_path, joining_row, key_set};
 use super::rows::{Layout, Rows};
 use super::stage::{
-    each_of, join, join_stage, join_with, keep_if, match_if, or_empty, regroup, replace_with, seed, unwind,
+    each_of, if_null, join, join_stage, join_with, keep_if, match_if, or_empty, regroup, replace_with, seed,
+    unwind,
 };
 use crate::access::correlation::Correlation;
 use crate::error::Result;
@@ -96,7 +97,7 @@ impl Emitter<'_> {
         };
         let or_else = |step: Vec<Value>, next| {
             let otherwise = join_if(doc! { "$not" => row::read(COMPLETE) }, fetch, next);
-            let either = doc! { "$ifNull" => list![doc! { "$first" => row::read(FOUND) }, "$$ROOT"] };
+            let either = if_null(doc! { "$first" => row::read(FOUND) }, "$$ROOT");
             [step, vec![otherwise, replace_with(either)]].concat()
         };
         let all_keys = self.key_sets(fetch, (COMPLETE, true.into()))?;
@@ -134,9 +135,8 @@ impl Emitter<'_> {
         let (collection, follows_batch) = (&fetch.collection, fetch.batch.is_some());
         let mut finding = self.stages(documents)?;
         // In a view or a time series, `_id` can be missing. Null then joins to all that lack it.
-        let id = doc! { "$ifNull" => list!["$_id", Value::Null] };
-        finding.push(doc! { "$project" => doc! { "_id" => id } });
-        let found_ids = row::read(&format!("{FOUND}._id"));
+        finding.push(doc! { "$project" => doc! { "_id" => if_null("$_id", Value::Null) } });
+        let found_ids = format!("${FOUND}._id");
         let earlier = or_empty(row::read(IDS));
         let with_ids = |ids| {
             replace_with(doc! { KEY_SETS => row::read(KEY_SETS), BATCH => row::read(BATCH), IDS => ids })
@@ -157,7 +157,8 @@ impl Emitter<'_> {
         if let ([id], true) = (&by.relations[..], by.is_partial) {
             let (all, few) = (&key_set(*id), format!("$${FEW_KEYS_VARIABLE}"));
             let bytes = doc! { "$sum" => mapped(all, doc! { "$bsonSize" => "$$this" }) };
-            let are_few = doc! { "$and" => list![doc! { "$lte" => list![size(all), MOST_PASSED_KEYS] }, doc! { "$lte" => list![bytes, MOST_PASSED_BYTES] }] };
+            let at_most = |amount, most| doc! { "$lte" => list![amount, most] };
+            let are_few = all_of([at_most(size(all), MOST_PASSED_KEYS), at_most(bytes, MOST_PASSED_BYTES)]);
             variables.push((FEW_KEYS_VARIABLE.to_owned(), if_else(are_few, all, Value::Null)));
             let is_held = self.is_held(*id, "$$held".to_owned(), "", KeyLookup::Linear);
             // As a `$match`, it would run for each document of each plan that the server tries.

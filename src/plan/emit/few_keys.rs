@@ -2,11 +2,13 @@
 
 use super::Emitter;
 use super::key_sets::key_set;
-use super::stage::{first, join, keep_if, one_row, only_ids, or_empty, replace_with, seed, unwind};
+use super::stage::{
+    concatenated, first, join, keep_if, one_row, only_ids, or_empty, replace_with, seed, set, unwind,
+};
 use super::tree::is_link;
 use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
-use crate::expression::{filtered, flattened, if_else, is_array, size};
+use crate::expression::{all_of, filtered, flattened, if_else, is_array, size};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::{FewKeys, KeyLookup, Plan};
 use crate::plan::row::{
@@ -30,9 +32,9 @@ impl Emitter<'_> {
     ) -> Result<Vec<Value>> {
         let mut stages = self.weigh_each(sets, routing)?;
         let (are_few, keys): (Vec<_>, Vec<_>) = sets.iter().map(|few| self.found(few)).unzip();
-        let set =
+        let field =
             |(few, keys): (&FewKeys, _)| (row::keys(few.relation), lookup_of(few.relation).prepare(keys));
-        let complete = doc! { KEY_SETS => Value::object(sets.iter().zip(keys).map(set)), COMPLETE => true };
+        let complete = doc! { KEY_SETS => Value::object(sets.iter().zip(keys).map(field)), COMPLETE => true };
         stages.push(replace_with(if_else(doc! { "$and" => are_few }, complete, doc! { COMPLETE => false })));
         Ok(stages)
     }
@@ -62,9 +64,10 @@ impl Emitter<'_> {
         let on = (KEY_LIST, self.local_path(few.relation)?);
         let mut stages =
             self.few_key_sets(std::slice::from_ref(few), &Filter::TRUE, |_| KeyLookup::Linear)?;
+        // A dummy key keeps the row. What it finds is replaced by the sentinel.
+        let keys = if_else(is_complete, key_set(few.relation), list![false]);
         stages.extend([
-            // The stand-in key keeps the row. What it finds is replaced by the sentinel.
-            replace_with(doc! { COMPLETE => is_complete, KEY_LIST => if_else(is_complete, key_set(few.relation), list![false]) }),
+            replace_with(doc! { COMPLETE => is_complete, KEY_LIST => keys }),
             doc! { "$match" => doc! { KEY_LIST => doc! { "$ne" => list![] } } },
             join(collection, Some(on), self.stages(documents)?, DOCUMENT),
             unwind(doc! { "path" => document, "preserveNullAndEmptyArrays" => true }),
@@ -106,7 +109,7 @@ impl Emitter<'_> {
         let weight = if_else(is_hop_few, first(FOUND, WEIGHT), few.too_many);
         let on = (KEY_LIST, self.local_path(hop.relation)?);
         let through = vec![
-            doc! { "$set" => doc! { KEY_LIST => keys } },
+            set(KEY_LIST, keys),
             doc! { "$match" => doc! { KEY_LIST => doc! { "$ne" => list![] } } },
             join(&self.relation(few.relation).target, Some(on), own, FOUND),
             replace_with(doc! { KEY_LIST => or_empty(first(FOUND, KEY_LIST)), WEIGHT => weight }),
@@ -129,10 +132,10 @@ impl Emitter<'_> {
         let relation = self.relation(few.relation);
         let Some((key, parent)) = relation.tree() else { return Vec::new() };
         let grown = |known: Value, new: Value, weight: Value| {
-            let is_open = doc! { "$and" => list![size("$$new"), is_few("$$weight", few)] };
+            let is_open = all_of([size("$$new"), is_few("$$weight", few)]);
             // An empty list would join to every root. What the stand-in finds is not used.
             let last = if_else(&is_open, "$$new", list![false]);
-            let row = doc! { KEY_LIST => doc! { "$concatArrays" => list![known, "$$new"] }, WEIGHT => "$$weight", OPEN => is_open, FRONTIER => last };
+            let row = doc! { KEY_LIST => concatenated(known, "$$new"), WEIGHT => "$$weight", OPEN => is_open, FRONTIER => last };
             let variables = doc! { "new" => new, "weight" => weight };
             replace_with(doc! { "$let" => doc! { "vars" => variables, "in" => row } })
         };
@@ -144,7 +147,7 @@ impl Emitter<'_> {
         let sum = if_else(is_open, doc! { "$sum" => list![weight, first(FOUND, WEIGHT)] }, weight);
         let level = [children([links, self.weigh(few)].concat()), grown(known.into(), new, sum)];
         let start = grown(list![], self.keys_of(few, known), weight.into());
-        let goes_on = doc! { "$and" => list![is_open, size(row::read(FOUND))] };
+        let goes_on = all_of([is_open.into(), size(row::read(FOUND))]);
         let end = [
             children(vec![doc! { "$limit" => 1 }, only_ids()]),
             replace_with(doc! { KEY_LIST => known, WEIGHT => if_else(goes_on, few.too_many, weight) }),

@@ -2,9 +2,11 @@
 
 use super::Emitter;
 use super::key_sets::{joined_path, joining_row};
-use super::stage::{each_of, give_up_unless, join, join_with, keep_if, match_if, replace_with, unwind};
+use super::stage::{
+    concatenated, each_of, give_up_unless, join, join_with, keep_if, match_if, replace_with, set, unwind,
+};
 use crate::error::{Error, Result};
-use crate::expression::{bind, flattened, if_else, mapped, size, values_at};
+use crate::expression::{any_of, bind, flattened, if_else, mapped, size, values_at};
 use crate::filter::Filter;
 use crate::plan::node::{Fetch, FetchBy, Node, Plan};
 use crate::plan::row::{self, DOCUMENT, FOUND, HIDING, JOINED, KEY_SETS, KEY_SETS_VARIABLE, SHOWING};
@@ -38,7 +40,7 @@ impl Emitter<'_> {
             doc! { "$facet" => doc! { DOCUMENT => list![doc! { "$limit" => most + 1 }] } },
             give_up_unless(doc! { "$lte" => list![size(rows), most] }),
             keep_if(size(rows)),
-            doc! { "$set" => doc! { JOINED => joined } },
+            set(JOINED, joined),
         ];
         let (local, variable) = (row::inside(DOCUMENT) + local, (KEY_SETS_VARIABLE, key_sets.into()));
         let mut joining = vec![
@@ -51,7 +53,7 @@ impl Emitter<'_> {
             let settings = given.as_doc().into_iter().flatten().filter(|(key, _)| key != "path").cloned();
             unwind(Value::object(settings.chain([("path".to_owned(), row::read(FOUND).into())])))
         }));
-        joining.push(doc! { "$set" => doc! { row::inside(DOCUMENT) + into => row::read(FOUND) } });
+        joining.push(set(row::inside(DOCUMENT) + into, row::read(FOUND)));
         joining.push(replace_with(rows));
         Ok([gathering, self.key_sets(fetch, (DOCUMENT, rows.into()))?, joining].concat())
     }
@@ -65,14 +67,15 @@ impl Emitter<'_> {
     ) -> Result<Vec<Value>> {
         let local = joined_path(local);
         let values = values_at("", &local);
-        let is_null = doc! { "$or" => list![doc! { "$in" => list![Value::Null, &values] }, doc! { "$eq" => list![values, list![]] }] };
+        let has_null = doc! { "$in" => list![Value::Null, &values] };
+        let is_null = any_of([has_null, doc! { "$eq" => list![values, list![]] }]);
         let each_hiding = each_of(join(collection, None, self.stages(hiding)?, DOCUMENT));
-        let if_null = [joining_row(&Filter::TRUE), vec![match_if(is_null)], each_hiding].concat();
+        let joining_null = [joining_row(&Filter::TRUE), vec![match_if(is_null)], each_hiding].concat();
         let both = vec![
             join(collection, Some((&local, foreign)), self.stages(showing)?, SHOWING),
-            join(collection, None, if_null, HIDING),
+            join(collection, None, joining_null, HIDING),
         ];
-        let together = doc! { "$concatArrays" => list![row::read(SHOWING), row::read(HIDING)] };
+        let together = concatenated(row::read(SHOWING), row::read(HIDING));
         Ok([joining_row(&Filter::TRUE), both, each_of(replace_with(doc! { DOCUMENT => together }))].concat())
     }
 }

@@ -1,10 +1,10 @@
 //! Works on a key set that a row carries: searches it, and cuts it into partitions that each fit one query.
 
-use super::stage::{keep_if, unwind};
+use super::stage::{keep_if, set, unwind};
 use crate::expression::keys::are_object_ids;
-use crate::expression::{any, bind, if_else, mapped, reduced, size, values_at};
+use crate::expression::{all_of, any, bind, if_else, mapped, reduced, size, values_at};
 use crate::plan::node::KeyLookup;
-use crate::plan::row::{self, KEY_LIST, PARTITIONS};
+use crate::plan::row::{KEY_LIST, PARTITIONS};
 use crate::value::{Value, doc, list};
 
 /// A binary search ends in a scan of this many keys, which is faster than its last steps.
@@ -81,16 +81,17 @@ pub fn partitions(keys: Value, key_lookup: KeyLookup, keeps_row: bool) -> Vec<Va
     let cuts =
         doc! { "all" => all, "length" => "$$length", "at" => doc! { "$range" => list![0, end, "$$length"] } };
     vec![
-        doc! { "$set" => doc! { PARTITIONS => bind("all", keys, bind("length", length, cuts)) } },
+        set(PARTITIONS, bind("all", keys, bind("length", length, cuts))),
         unwind(partitioning("at")),
-        doc! { "$set" => doc! { KEY_LIST => partition } },
+        set(KEY_LIST, partition),
     ]
 }
 
 /// Drops a document that an earlier partition has fetched too, by another of its keys.
 pub fn drop_repeats(prefix: &str, field: &str, key_lookup: KeyLookup) -> Value {
-    let is_repeat = doc! { "$and" => list![partitioning("at"), key_lookup.finds(values_at(prefix, field), &partitioning("all"), Some(&partitioning("at")))] };
-    keep_if(doc! { "$not" => is_repeat })
+    let start = &partitioning("at");
+    let has_earlier_key = key_lookup.finds(values_at(prefix, field), &partitioning("all"), Some(start));
+    keep_if(doc! { "$not" => all_of([start.into(), has_earlier_key]) })
 }
 
 /// The number of keys in all the partitions.
@@ -99,5 +100,5 @@ pub fn key_count() -> Value {
 }
 
 fn partitioning(part: &str) -> String {
-    row::read(&format!("{PARTITIONS}.{part}"))
+    format!("${PARTITIONS}.{part}")
 }

@@ -19,7 +19,7 @@ use crate::value::{Value, doc, list};
 
 /// The expression for a relation's key set.
 pub fn key_set(id: RelationId) -> String {
-    row::read(&format!("{KEY_SETS}.{}", row::keys(id)))
+    format!("${KEY_SETS}.{}", row::keys(id))
 }
 
 /// Stages that give the one row from which a caller's join is made.
@@ -101,7 +101,7 @@ impl Emitter<'_> {
 
     /// Whether the row's document has only keys that its set was gathered for. A row from a fast path has no such set.
     pub(super) fn was_asked(&self, id: RelationId, prefix: &str, key_lookup: KeyLookup) -> Value {
-        let asked = row::read(&format!("{KEY_SETS}.{}", row::asked(id)));
+        let asked = format!("${KEY_SETS}.{}", row::asked(id));
         let has_other =
             any(self.own_keys(id, prefix), negation(key_lookup.finds(list!["$$this"], &asked, None)));
         if_else(is_array(&asked), negation(has_other), true)
@@ -142,7 +142,7 @@ fn distinct_keys(local: &str) -> Vec<Value> {
 
 /// The values of the lists at `field` of all the rows in `found`, each once. Nearly always there is only one.
 fn merged(found: &str, field: &str) -> Value {
-    let all = united(list![], row::read(&format!("{found}.{field}")));
+    let all = united(list![], format!("${found}.{field}"));
     if_else(doc! { "$gt" => list![size(row::read(found)), 1] }, all, or_empty(first(found, field)))
 }
 

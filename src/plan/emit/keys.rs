@@ -13,6 +13,7 @@ use crate::path;
 use crate::plan::node::KeyLookup;
 use crate::plan::row::{self, KEY};
 use crate::value::{Value, doc, list};
+use itertools::Itertools;
 
 /// Arrays in the fields of one key multiply. A document with more keys than this is not spelled out.
 const MOST_COMBINED: i32 = 64;
@@ -22,14 +23,13 @@ const USUAL_KEYS: [&str; 5] = ["objectId", "string", "int", "long", "binData"];
 impl Emitter<'_> {
     /// For rows that hold the document under `prefix`. Where they are too many, one key that no target has.
     pub(super) fn own_keys(&self, id: RelationId, prefix: &str) -> Value {
+        let keys = |pair: &Pair| keys_at(prefix, &pair.local);
         match self.relation(id).shape() {
             KeyShape::None => list![ONLY_KEY],
-            KeyShape::Single(only) => keys_at(prefix, &only.local),
-            KeyShape::Combined(pairs) => with_lists(
-                pairs,
-                |pair| keys_at(prefix, &pair.local),
-                |lists| if_else(are_few(lists), combinations(lists), doc! { "$literal" => list![!ONLY_KEY] }),
-            ),
+            KeyShape::Single(only) => keys(only),
+            KeyShape::Combined(pairs) => with_lists(pairs, keys, |lists| {
+                if_else(are_few(lists), combinations(lists), doc! { "$literal" => list![!ONLY_KEY] })
+            }),
         }
     }
 
@@ -40,7 +40,8 @@ impl Emitter<'_> {
             KeyShape::Single(only) => values_at(prefix, &only.target),
             KeyShape::Combined(pairs) => {
                 let field = |pair: &Pair| Value::from(format!("${prefix}{}", pair.target));
-                let is_plain = |pair| doc! { "$in" => list![doc! { "$type" => field(pair) }, USUAL_KEYS.into_iter().collect::<Value>()] };
+                let usual = &Value::from_iter(USUAL_KEYS);
+                let is_plain = |pair| doc! { "$in" => list![doc! { "$type" => field(pair) }, usual] };
                 let any_keys = with_lists(pairs, |pair| keys_at(prefix, &pair.target), combinations);
                 if_else(all_of(pairs.iter().map(is_plain)), list![by_part(pairs, field)], any_keys)
             }
@@ -56,16 +57,14 @@ impl Emitter<'_> {
         let mut rows = Rows::default();
         rows.add(Vec::new());
         let prefix = &rows.prefix();
-        let parts = correlation.parts.iter().map(|(name, part)| match part {
-            Part::Value(operand) => (name, expression(operand, prefix, self.access.is_collated)),
-            Part::Test(test) => (
-                name,
-                test.to_expression(prefix, &|_| Value::Null).unwrap_or_else(|| {
-                    rows.decide_by_query(name, test);
-                    row::read(name).into()
-                }),
-            ),
-        });
+        let mut read = |name: &str, part: &Part| match part {
+            Part::Value(operand) => expression(operand, prefix, self.access.is_collated),
+            Part::Test(test) => test.to_expression(prefix, &|_| Value::Null).unwrap_or_else(|| {
+                rows.decide_by_query(name, test);
+                row::read(name).into()
+            }),
+        };
+        let parts = correlation.parts.iter().map(|(name, part)| (name, read(name, part)));
         let longer = doc! { "$mergeObjects" => list!["$$this", Value::object(parts)] };
         rows.push(replace_with(doc! { KEY => mapped(self.target_values(id, prefix), longer) }));
         rows.stages
@@ -74,11 +73,9 @@ impl Emitter<'_> {
     /// What a correlation reads of the document under `prefix`, and the variable that it reads that from.
     pub(super) fn outer(&self, id: RelationId, prefix: &str) -> Option<(String, Value)> {
         let paths = self.access.relation(id).correlation.as_ref()?.on_target.outer_paths();
-        let roots: std::collections::BTreeSet<&str> = paths.into_iter().map(path::root).collect();
-        Some((
-            OUTER_VARIABLE.to_owned(),
-            Value::object(roots.into_iter().map(|root| (root, format!("${prefix}{root}").into()))),
-        ))
+        let roots = paths.into_iter().map(path::root).sorted().dedup();
+        let fields = roots.map(|root| (root, format!("${prefix}{root}").into()));
+        Some((OUTER_VARIABLE.to_owned(), Value::object(fields)))
     }
 
     /// Whether the array `members` has this very value, whatever the collation.
@@ -91,29 +88,23 @@ impl Emitter<'_> {
 
     /// Whether the key set `held` has a key of the document under `prefix`.
     pub(super) fn is_held(&self, id: RelationId, held: String, prefix: &str, key_lookup: KeyLookup) -> Value {
+        let values = |pair: &Pair| values_at(prefix, &pair.local);
         match self.relation(id).shape() {
             KeyShape::None => doc! { "$in" => list![ONLY_KEY, held] },
-            KeyShape::Single(only) => key_lookup.finds(values_at(prefix, &only.local), &held, None),
-            KeyShape::Combined(pairs) => with_lists(
-                pairs,
-                |pair| values_at(prefix, &pair.local),
-                |lists| {
-                    let has_part = |(index, values)| doc! { "$in" => list![format!("$$this.{}", part_name(index)), values] };
-                    let has_parts = all_of(lists.iter().enumerate().map(has_part));
-                    if let Some((correlation, (variable, outer))) =
-                        self.access.relation(id).correlation.as_ref().zip(self.outer(id, prefix))
-                    {
-                        let passes = correlation.on_key.to_expression("$key.", &|_| Value::Null);
-                        return bind(
-                            &variable,
-                            outer,
-                            any(held.into(), all_of([has_parts, bind("key", "$$this", passes)])),
-                        );
-                    }
-                    let by_each_held = any(held.as_str().into(), has_parts);
-                    if_else(are_few(lists), key_lookup.finds(combinations(lists), &held, None), by_each_held)
-                },
-            ),
+            KeyShape::Single(only) => key_lookup.finds(values(only), &held, None),
+            KeyShape::Combined(pairs) => with_lists(pairs, values, |lists| {
+                let part = |index| format!("$$this.{}", part_name(index));
+                let has_part = |(index, values)| doc! { "$in" => list![part(index), values] };
+                let has_parts = all_of(lists.iter().enumerate().map(has_part));
+                let correlation = self.access.relation(id).correlation.as_ref();
+                if let Some((correlation, (variable, outer))) = correlation.zip(self.outer(id, prefix)) {
+                    let passes = correlation.on_key.to_expression("$key.", &|_| Value::Null);
+                    let is_match = all_of([has_parts, bind("key", "$$this", passes)]);
+                    return bind(&variable, outer, any(held.into(), is_match));
+                }
+                let by_each_held = any(held.as_str().into(), has_parts);
+                if_else(are_few(lists), key_lookup.finds(combinations(lists), &held, None), by_each_held)
+            }),
         }
     }
 

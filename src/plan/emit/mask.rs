@@ -5,7 +5,7 @@
 
 use super::Emitter;
 use super::rows::{Layout, Rows};
-use super::stage::replace_with;
+use super::stage::{concatenated, if_null, mapped_as, replace_with};
 use crate::error::{Error, Result};
 use crate::expression::{all_of, any, any_of, bind, filtered, flattened, if_else, is_array, is_object};
 use crate::expression::{mapped, names_field, negation, reduced, size};
@@ -180,12 +180,12 @@ impl<'m> MaskExpression<'m> {
         let (mut items, mut each) = (self.kept(value.into()), Value::from("$$items"));
         if depth == 1 {
             let nested = if_else(any(value.into(), is_array("$$this")), self.by_level(value), Value::Null);
-            items = doc! { "$ifNull" => list![nested, filtered(items, negation(is_array("$$this")))] };
+            items = if_null(nested, filtered(items, negation(is_array("$$this"))));
             let is_by_level = doc! { "$isArray" => list![doc! { "$first" => "$$items" }] };
             each = if_else(is_by_level, self.nested_again("$$items"), each);
         }
         let input = if_else(is_array(value), items, list![value]);
-        let masked = doc! { "$map" => doc! { "input" => input, "as" => "item", "in" => self.through_arrays("$$item", depth - 1) } };
+        let masked = mapped_as("item", input, self.through_arrays("$$item", depth - 1));
         bind("items", masked, if_else(is_array(value), each, doc! { "$first" => "$$items" }))
     }
 
@@ -200,7 +200,7 @@ impl<'m> MaskExpression<'m> {
     /// The array, its elements, the elements of those that are arrays, and so on, in one list. Null if they are too many.
     fn by_level(&self, array: &str) -> Value {
         let arrays = filtered("$$value.next", is_array("$$this"));
-        let done = doc! { "$concatArrays" => list!["$$value.done", "$$value.next"] };
+        let done = concatenated("$$value.done", "$$value.next");
         let count = doc! { "$add" => list![size("$$value.done"), size("$$value.next")] };
         let goes_on = all_of([size("$$value.next"), doc! { "$lte" => list![count, MOST_NESTED_VALUES] }]);
         let step = doc! { "done" => done, "next" => self.kept(flattened(list![], arrays)) };
@@ -214,8 +214,8 @@ impl<'m> MaskExpression<'m> {
     fn nested_again(&self, list: &str) -> Value {
         let rest = doc! { "$subtract" => list![size("$$value"), size(self.kept("$$this".into()))] };
         let elements = doc! { "$slice" => list!["$$value", "$$rest", MOST_NESTED_VALUES] };
-        let gathered = doc! { "$concatArrays" => list![list![elements], doc! { "$slice" => list!["$$value", "$$rest"] }] };
-        let waits = doc! { "$concatArrays" => list![list!["$$this"], "$$value"] };
+        let gathered = concatenated(list![elements], doc! { "$slice" => list!["$$value", "$$rest"] });
+        let waits = concatenated(list!["$$this"], "$$value");
         let step = if_else(is_array("$$this"), bind("rest", rest, gathered), waits);
         doc! { "$first" => reduced(doc! { "$reverseArray" => list }, list![], step) }
     }

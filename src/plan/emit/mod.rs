@@ -201,7 +201,7 @@ impl Emitter<'_> {
 
 fn count(rows: &mut Rows, by: Option<&BTreeSet<String>>) {
     let group = by.map(|roots| Value::object(roots.iter().map(|root| (root, row::read(root).into()))));
-    let each = if rows.are_counts { row::read(&(rows.prefix() + COUNT)).into() } else { Value::from(1) };
+    let each = if rows.are_counts { format!("${}{COUNT}", rows.prefix()).into() } else { Value::from(1) };
     let counting = doc! { "$group" => doc! { "_id" => group, COUNT => doc! { "$sum" => each } } };
     rows.reshape([counting], Layout::Documents);
     rows.are_counts = true;

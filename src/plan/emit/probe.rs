@@ -11,7 +11,7 @@ use crate::expression::{all_of, any, size};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::Plan;
 use crate::plan::row;
-use crate::value::{Value, doc, list};
+use crate::value::{Value, list};
 
 impl Emitter<'_> {
     pub(super) fn probe(&self, rows: &mut Rows, probes: &[(RelationId, Plan)]) -> Result<()> {
@@ -29,11 +29,8 @@ impl Emitter<'_> {
             rows.extend(self.find_target(*id, targets, (keys, row::read(keys).into()), &row::target(*id))?);
         }
         // `$lookup` joins an empty list to every target that lacks the field.
-        let holds = |id| {
-            let sizes =
-                [self.joined_keys(id, &row::keys(id)), row::target(id)].map(|field| size(row::read(&field)));
-            (row::mark(id), doc! { "$and" => sizes.to_vec() })
-        };
+        let has_keys = |id| size(row::read(&self.joined_keys(id, &row::keys(id))));
+        let holds = |id| (row::mark(id), all_of([has_keys(id), size(row::read(&row::target(id)))]));
         rows.add(ids().map(holds).collect());
         rows.layout = Layout::Marked(rows.marks().into_iter().chain(ids()).collect());
         Ok(())
@@ -68,19 +65,17 @@ impl Emitter<'_> {
             variables.push(("keys".to_owned(), row::read(keys).into()));
             stages.push(match_if(shares_keys));
         }
-        stages.extend(
-            self.access.relation(id).correlation.iter().filter_map(|one| matching(&one.on_target, "")),
-        );
+        let correlation = self.access.relation(id).correlation.as_ref();
+        stages.extend(correlation.and_then(|correlation| matching(&correlation.on_target, "")));
         stages.extend(self.stages(targets)?);
         Ok(vec![join_stage(&relation.target, on, variables, Some(stages), into)])
     }
 
     /// The path of the values by which a `$lookup` finds the targets of the keys at `field`.
     pub(super) fn joined_keys(&self, id: RelationId, field: &str) -> String {
-        if matches!(self.relation(id).shape(), KeyShape::Combined([_, ..])) {
-            format!("{field}.{}", part_name(0))
-        } else {
-            field.to_owned()
+        match self.relation(id).shape() {
+            KeyShape::Combined([_, ..]) => format!("{field}.{}", part_name(0)),
+            _ => field.to_owned(),
         }
     }
 }

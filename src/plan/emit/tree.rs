@@ -4,7 +4,7 @@
 //! So only targets whose key and parent hold nothing but keys are links of the tree. Others inherit nothing.
 
 use super::Emitter;
-use super::stage::{join, replace_with};
+use super::stage::{concatenated, join, mapped_as, replace_with, set};
 use crate::error::{Error, Result};
 use crate::expression::keys::{is_key, keys_among, keys_at};
 use crate::expression::{
@@ -35,24 +35,20 @@ impl Emitter<'_> {
         let value = |field: &str| {
             if field.contains('.') { values_at("$link.", field) } else { format!("$$link.{field}").into() }
         };
-        let links = doc! { "$map" => doc! { "input" => row::read(LINKS), "as" => "link", "in" => doc! { KEY => value(key), PARENT => value(parent) } } };
-        let parents = elements(row::read(&format!("{LINKS}.{PARENT}")).into());
+        let links = mapped_as("link", row::read(LINKS), doc! { KEY => value(key), PARENT => value(parent) });
+        let parents = elements(format!("${LINKS}.{PARENT}").into());
         let given = [self.stages(targets)?, vec![replace_with(doc! { KEY => keys_at("", key) })]].concat();
-        let inherited = self.with_descendants(flattened(list![], row::read(&format!("{into}.{KEY}"))), key);
+        let given_keys = flattened(list![], format!("${into}.{KEY}"));
+        let inherited = self.with_descendants(given_keys.clone(), key);
         let held = bind("held", inherited, filtered(&asked, self.is_among("$$this", "$$held")));
         // Every link is above a sole key, so the way down, which costs the square of the depth, is not needed.
-        let is_given =
-            any(flattened(list![], row::read(&format!("{into}.{KEY}"))), self.is_among("$$this", "$$above"));
-        let of_one = bind(
-            "above",
-            doc! { "$concatArrays" => list![&asked, &parents] },
-            if_else(is_given, &asked, list![]),
-        );
+        let is_given = any(given_keys, self.is_among("$$this", "$$above"));
+        let of_one = bind("above", concatenated(&asked, &parents), if_else(is_given, &asked, list![]));
         let held = if_else(doc! { "$eq" => list![size(list![&asked]), 1] }, of_one, held);
         Ok(vec![
             following(target, asked.clone(), (parent, key), restriction, LINKS),
-            doc! { "$set" => doc! { LINKS => links } },
-            doc! { "$set" => doc! { into => doc! { "$concatArrays" => list![asked, parents] } } },
+            set(LINKS, links),
+            set(into, concatenated(asked, parents)),
             join(target, Some((into, key)), given, into),
             doc! { "$set" => doc! { into => held, LINKS => "$$REMOVE" } },
         ])
@@ -62,11 +58,8 @@ impl Emitter<'_> {
     fn with_descendants(&self, keys: Value, key: &str) -> Value {
         let (all, last, parent) =
             (format!("$$state.{KEY_LIST}"), format!("$$state.{FRONTIER}"), format!("$$link.{PARENT}"));
-        let is_child = if_else(
-            is_array(&parent),
-            any(parent.as_str().into(), self.is_among("$$this", &last)),
-            self.is_among(&parent, &last),
-        );
+        let has_parent = any(parent.as_str().into(), self.is_among("$$this", &last));
+        let is_child = if_else(is_array(&parent), has_parent, self.is_among(&parent, &last));
         let children =
             doc! { "$filter" => doc! { "input" => row::read(LINKS), "as" => "link", "cond" => is_child } };
         let found = bind("children", children, format!("$$children.{KEY}"));
@@ -75,24 +68,18 @@ impl Emitter<'_> {
             true => filtered(found, negation(self.is_among("$$this", &all))),
             false => doc! { "$setDifference" => list![found, &all] },
         };
-        let next = bind(
-            "new",
-            new,
-            doc! { KEY_LIST => doc! { "$concatArrays" => list![&all, "$$new"] }, FRONTIER => "$$new" },
-        );
+        let next = bind("new", new, doc! { KEY_LIST => concatenated(&all, "$$new"), FRONTIER => "$$new" });
         let step = bind("state", "$$value", if_else(size(&last), next, "$$state"));
         let steps = doc! { "$range" => list![0, size(row::read(LINKS))] };
         let start = bind("given", keys, doc! { KEY_LIST => "$$given", FRONTIER => "$$given" });
-        let end = reduced(steps, start, step);
-        bind("end", end, format!("$$end.{KEY_LIST}"))
+        bind("end", reduced(steps, start, step), format!("$$end.{KEY_LIST}"))
     }
 
     pub(super) fn descendants(&self, id: RelationId) -> Result<Vec<Value>> {
         let (target, (key, parent)) = (&self.relation(id).target, self.tree(id)?);
         let given = || Value::from(row::read(KEY_LIST));
-        let each = doc! { "$map" => doc! { "input" => row::read(FOUND), "as" => "link", "in" => values_at("$link.", key) } };
-        let found =
-            if key == "_id" { row::read(&format!("{FOUND}._id")).into() } else { flattened(list![], each) };
+        let each = mapped_as("link", row::read(FOUND), values_at("$link.", key));
+        let found = if key == "_id" { format!("${FOUND}._id").into() } else { flattened(list![], each) };
         Ok(vec![
             replace_with(doc! { KEY_LIST => keys_among(given(), key) }),
             following(target, given(), (key, parent), is_link(key, parent), FOUND),
