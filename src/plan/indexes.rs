@@ -62,11 +62,11 @@ impl Indexes {
                 filter.required_values(field).filter(|values| is_short(values, MOST_UNIQUE_VALUES))?;
             (!values.contains(&Value::Null)).then_some(values.len())
         };
-        let mut counts =
-            self.0.iter().filter(|index| index.is_unique && index.partial_on.is_empty()).map(|index| {
-                index.fields.iter().try_fold(1, |all: usize, field| Some(all.saturating_mul(count(field)?)))
-            });
-        counts.any(|count| count.is_some_and(|count| count <= MOST_UNIQUE_VALUES))
+        let product = |index: &Index| {
+            index.fields.iter().try_fold(1, |all: usize, field| Some(all.saturating_mul(count(field)?)))
+        };
+        let unique = self.0.iter().filter(|index| index.is_unique && index.partial_on.is_empty());
+        unique.filter_map(product).any(|count| count <= MOST_UNIQUE_VALUES)
     }
 
     /// The conjuncts that an index finds without reading other documents, and the rest.
@@ -97,14 +97,6 @@ pub fn split_by_guess(filter: &Filter) -> (Filter, Filter) {
 }
 
 impl Index {
-    /// A filter that tests each field of a partial index's condition is taken to meet it.
-    fn applies(&self, filter: &Filter) -> bool {
-        let is_tested = |field: &String| {
-            filter.conjuncts().iter().any(|part| matches!(part, Filter::Field(tested, _) if tested == field))
-        };
-        self.partial_on.iter().all(is_tested)
-    }
-
     /// How many of its first fields the filter gives listed values.
     fn equalities(&self, filter: &Filter) -> usize {
         self.fields.iter().take_while(|(field, _)| filter.required_values(field).is_some()).count()
@@ -117,7 +109,11 @@ impl Index {
         let fields = self.fields.iter().take(equalities + usize::from(has_ranges));
         let bounds = fields.map(|(field, _)| Bound::Key(field));
         let found: Vec<_> = bounds.take_while(|bound| is_on(filter, &[*bound])).collect();
-        if found.is_empty() || !self.applies(filter) {
+        // A filter that tests each field of a partial index's condition is taken to meet it.
+        let is_tested = |field: &String| {
+            filter.conjuncts().iter().any(|part| matches!(part, Filter::Field(tested, _) if tested == field))
+        };
+        if found.is_empty() || !self.partial_on.iter().all(is_tested) {
             return Vec::new();
         }
         found.into_iter().chain(self.partial_on.iter().map(|field| Bound::Condition(field))).collect()

@@ -58,6 +58,8 @@ pub const UNPROBED: &str = "gap";
 /// that pass before those, and the keys that it asked about after them. Its row lacks this if it has no answer.
 pub const LISTS: &str = "lists";
 
+/// No index has this field. Reading it prevents a covered query, which would give null for a missing field.
+pub const UNINDEXED: &str = "rolepipeUnindexed";
 /// The one field of the sentinel that says that keys were not few. A document that looks like it only costs time.
 pub const GAVE_UP: &str = "rolepipeGaveUp";
 
@@ -115,5 +117,3 @@ pub fn read(field: &str) -> String {
 pub fn inside(field: &str) -> String {
     format!("{field}.")
 }
-/// To read this field of a stored document keeps an index from answering alone, which would give null for a missing field.
-pub const UNINDEXED: &str = "rolepipeUnindexed";

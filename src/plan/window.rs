@@ -87,11 +87,7 @@ impl Window {
     /// Every row up to the end of this window: all that one of several sources can contribute to it.
     pub fn top(&self) -> Window {
         let limit = self.limit.map(|limit| limit.plus(self.skip));
-        Window { limit, ..self.sort_only() }
-    }
-
-    fn sort_only(&self) -> Window {
-        Window { sort: self.sort.clone(), ..Window::default() }
+        Window { limit, skip: Count::of(0), ..self.clone() }
     }
 
     pub fn without_sort(&self) -> Window {
@@ -100,10 +96,9 @@ impl Window {
 
     /// What may be applied before the last documents are turned away, and what must wait until then.
     pub fn split_at_sort(&self) -> (Window, Window) {
-        if self.sort_can_fail() {
-            (Window::default(), self.clone())
-        } else {
-            (self.sort_only(), self.without_sort())
+        match self.sort_can_fail() {
+            true => (Window::default(), self.clone()),
+            false => (Window { sort: self.sort.clone(), ..Window::default() }, self.without_sort()),
         }
     }
 

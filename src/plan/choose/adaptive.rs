@@ -49,21 +49,19 @@ impl Planner<'_> {
             _ => Count::of(thresholds.targets + 1),
         };
         let window = if relation.is_keyless() { Window::FIRST } else { Window::first(too_many) };
-        if let Some(targets) =
-            self.sole_selection.and_then(|sole| self.targets_of_named(sole, id, window.clone()))
-        {
+        let named = self.sole_selection.and_then(|sole| self.targets_of_named(sole, id, window.clone()));
+        if let Some(targets) = named {
             return FewKeys { relation: id, through: None, targets, too_many, levels: 0 };
         }
         let selection = Selection { window: window.clone(), ..self.targets(id, Filter::TRUE) };
-        let is_listed = self.phase == Phase::Preflight
-            && self.may_list_keys(&selection)
-            && self.are_listed(&self.hops(id));
+        let may_list = self.phase == Phase::Preflight && self.may_list_keys(&selection);
+        let is_listed = may_list && self.are_listed(&self.hops(id));
         let listed = is_listed.then(|| self.with_known_keys(&selection).ok()).flatten();
         let (through, targets) = match self.hop_before(id).filter(|_| listed.is_none()) {
-            Some((hop, local)) => (
-                Some(Box::new(Planner { sole_selection: None, ..*self }.few_keys(hop, skip))),
-                self.documents(&local, &window),
-            ),
+            Some((hop, local)) => {
+                let hop = Planner { sole_selection: None, ..*self }.few_keys(hop, skip);
+                (Some(Box::new(hop)), self.documents(&local, &window))
+            }
             None => (None, self.for_keys().select(&listed.unwrap_or(selection))),
         };
         let levels = relation.tree().map_or(0, |_| thresholds.levels);
@@ -87,15 +85,15 @@ impl Planner<'_> {
         let (local, related) = condition.split_local();
         let window = &selection.window;
         let can_fill = window.limit.is_some() && expressions == Filter::TRUE;
-        let (filter, rest, sort, enough) =
-            match can_fill.then(|| self.split_in_order(&local, window)).flatten() {
-                Some((filter, rest)) => (filter, rest, window.sort.clone(), window.top().limit),
-                // This batch is the answer only if the documents run out, so the rest of the filter can wait.
-                None => {
-                    let indexed = self.split_indexed(&local).0;
-                    (Some(indexed).filter(|filter| *filter != Filter::TRUE)?, Filter::TRUE, Vec::new(), None)
-                }
-            };
+        let in_order = can_fill.then(|| self.split_in_order(&local, window)).flatten();
+        let (filter, rest, sort, enough) = match in_order {
+            Some((filter, rest)) => (filter, rest, window.sort.clone(), window.top().limit),
+            // This batch is the answer only if the documents run out, so the rest of the filter can wait.
+            None => match self.split_indexed(&local).0 {
+                Filter::Const(true) => return None,
+                indexed => (indexed, Filter::TRUE, Vec::new(), None),
+            },
+        };
         let condition = Filter::and([rest, related]);
         if !relations.iter().all(|id| self.can_probe_batch(*id))
             || condition.roots().into_iter().any(|root| path::fault(root).is_some())

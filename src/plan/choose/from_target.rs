@@ -86,16 +86,14 @@ impl Planner<'_> {
             return Plan::scan(collection).followed_by(documents).then(output_node(output, masks));
         }
 
-        if let Some(roots) = self.count_grouping(selection, path.by.field.as_deref(), &remaining) {
-            documents.push(Node::Count { by: Some(roots) });
-        }
+        documents.nodes.extend(self.count_grouping(selection, path.by.field.as_deref(), &remaining));
         let by = FetchBy::Keys(path.by.clone());
         let mut fetch = self.fetch(selection, std::slice::from_ref(path), &looked_up, by, documents);
         let gathers_all = fetch.sets.iter().any(|set| set.of_documents.is_none());
         if gathers_all && (selection.window.limit.is_none() || is_decided_by(selection, path)) {
             self.adapt(&mut fetch, selection, &Filter::and([path.by.has_key(), condition]));
         }
-        Plan::of(Node::Fetch(fetch)).followed_by(from_keyed_rows(remaining, window, masks, output))
+        after_fetch(fetch, remaining, window, masks, output)
     }
 
     /// One access path after another, each without what those before it found.
@@ -131,8 +129,7 @@ impl Planner<'_> {
         let documents = Plan::of(Node::Filter(local));
         let mut fetch = self.fetch(selection, paths, &selection.relations(), by, documents);
         self.adapt(&mut fetch, selection, &selection.condition());
-        let choosing = from_keyed_rows(related, window.clone(), selection.masks(), output);
-        Plan::of(Node::Fetch(fetch)).followed_by(choosing)
+        after_fetch(fetch, related, window.clone(), selection.masks(), output)
     }
 
     /// With a key set for each relation to fetch by, and each to look up.
@@ -145,8 +142,7 @@ impl Planner<'_> {
         documents: Plan,
     ) -> Fetch {
         let set = |id: &RelationId| {
-            let is_sole = by.sole_relation() == Some(*id);
-            let is_looked_up = looked_up.contains(id) && !is_sole;
+            let is_looked_up = looked_up.contains(id) && by.sole_relation() != Some(*id);
             let set = self.narrowed_key_set(selection, *id);
             KeySet { is_looked_up, is_rechecked: is_looked_up && set.is_rechecked, ..set }
         };
@@ -174,17 +170,15 @@ impl Planner<'_> {
         selection: &Selection,
         fetched_by: Option<&str>,
         remaining: &Filter,
-    ) -> Option<BTreeSet<String>> {
+    ) -> Option<Node> {
         let looked_up = remaining.relations().into_iter().flat_map(|id| self.relation(id).local_roots());
         let fetched_by = fetched_by.filter(|field| *field != "_id").map(path::root);
         let roots: BTreeSet<String> = looked_up.chain(fetched_by).map(str::to_owned).collect();
         // A group takes a missing field for null.
         let is_correlated = |id| self.access.relation(id).correlation.is_some();
-        (selection.output == Output::Count
-            && !remaining.relations().into_iter().any(is_correlated)
-            && remaining.roots().is_empty()
-            && !roots.contains("_id"))
-        .then_some(roots)
+        let may_group = remaining.roots().is_empty() && !remaining.relations().into_iter().any(is_correlated);
+        let pays = selection.output == Output::Count && !roots.contains("_id");
+        (may_group && pays).then_some(Node::Count { by: Some(roots) })
     }
 }
 
@@ -193,14 +187,18 @@ fn is_decided_by(selection: &Selection, path: &AccessPath) -> bool {
     selection.relations().into_iter().all(|id| Some(id) == path.by.sole_relation())
 }
 
-/// From keyed rows to the output, for those that pass `condition`.
-pub(super) fn from_keyed_rows(condition: Filter, window: Window, masks: Masks, output: &Output) -> Plan {
+/// The output for those of the fetched documents that pass `condition`.
+pub fn after_fetch(fetch: Fetch, condition: Filter, window: Window, masks: Masks, output: &Output) -> Plan {
+    let plan = Plan::of(Node::Fetch(fetch));
     // Without marks, keys are looked up only until a document's role is known.
     if *output == Output::Documents && condition.has_expression() && masks.have_expression() {
-        return Plan::of(Node::Filter(condition)).then(output_node(output, masks)).then(Node::Window(window));
+        return plan
+            .then(Node::Filter(condition))
+            .then(output_node(output, masks))
+            .then(Node::Window(window));
     }
     let relations = &condition.relations() | &output.relations(&masks);
-    Plan::of(Node::Mark { relations, is_for_check: false, view: None })
+    plan.then(Node::Mark { relations, is_for_check: false, view: None })
         .then(Node::Filter(condition))
         .then(Node::Window(window))
         .then(output_node(output, masks))

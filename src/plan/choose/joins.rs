@@ -3,7 +3,7 @@
 //! These plans replace `localField` and `foreignField`. They take the root field of `localField` from a
 //! variable, and join to it from a row of their own.
 
-use super::from_target::from_keyed_rows;
+use super::from_target::after_fetch;
 use super::keys::key_list;
 use super::{Planner, SHORT_PAGE, Strategy};
 use crate::access::cases::{Case, pruned};
@@ -13,11 +13,10 @@ use crate::plan::row::KEY_LIST;
 use crate::plan::selection::Selection;
 use crate::value::Value;
 
-/// Keeps a join on its own index. The conditions that lists of keys have added to `plain` offer the server no other, unless
-/// they are on `foreign` itself.
+/// Keeps a join on the index of `foreign`. `plain` is the view's filter before lists of keys were put into it. The conditions
+/// that those have added are hidden from the server's planner, unless they are on `foreign` itself.
 pub fn keep_to_join(plan: &mut Plan, plain: &Filter, foreign: Option<&str>) {
-    let first = plan.nodes.iter_mut().find(|node| !matches!(node, Node::Scan(_)));
-    match first {
+    match plan.nodes.iter_mut().find(|node| !matches!(node, Node::Scan(_))) {
         Some(Node::Fetch(fetch)) => keep_to_join(&mut fetch.documents, plain, foreign),
         Some(Node::Filter(filter)) => {
             let is_on_join =
@@ -81,16 +80,15 @@ impl Planner<'_> {
         let sets: Vec<KeySet> = relations.iter().map(|id| set(*id, filter(*id))).collect();
         let (early, late) = selection.window.split_at_sort();
         let mut documents = Plan::of(Node::Filter(own)).then(Node::Window(early));
-        let roots = self.count_grouping(selection, None, &related);
+        let grouping = self.count_grouping(selection, None, &related);
         // The server parses a binary search anew for each row, which takes longer than a few linear ones.
-        let is_tested_often = roots.is_none() && (foreign != "_id" || matches!(by, FetchBy::Join(..)));
-        documents.nodes.extend(roots.map(|roots| Node::Count { by: Some(roots) }));
+        let is_tested_often = grouping.is_none() && (foreign != "_id" || matches!(by, FetchBy::Join(..)));
+        documents.nodes.extend(grouping);
         let mut fetch = Fetch::new(selection.collection, self.routing(selection), sets, by, documents);
         if is_tested_often && fetch.sets.iter().any(|set| set.targets.lists_keys()) {
             fetch.key_lookup = KeyLookup::Binary;
         }
-        let output = from_keyed_rows(related, late, selection.masks(), &selection.output);
-        Some(Plan::of(Node::Fetch(fetch)).followed_by(output))
+        Some(after_fetch(fetch, related, late, selection.masks(), &selection.output))
     }
 
     /// Where some roles hide `foreignField`.

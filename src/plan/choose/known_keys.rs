@@ -9,7 +9,7 @@ use crate::value::{Kind, Value, list};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-/// A plan spells a relation's list out each time that it names the relation, and must fit in a command.
+/// A plan repeats a relation's list of keys each time that it names the relation, and must fit in a command.
 pub const MOST_MENTIONS: usize = 50;
 
 /// By the number of a relation: its list of keys, false if they are many, or null if it has not been asked about.
@@ -121,10 +121,14 @@ impl Selection<'_> {
         }
     }
 
-    /// An empty list folds the whole filter away. The server must still see a filter that it would refuse.
+    /// An empty list of keys makes the whole filter false. But where the caller's part may be invalid, the server must
+    /// still get it, to refuse it.
     pub(super) fn unfolded(&self, filter: Filter) -> Filter {
         let is_pattern = |value: &Value| value.is_kind(Kind::Regex) || value.is_kind(Kind::Syntax);
-        let is_checked = |leaf: &Filter| matches!(leaf, Filter::Field(_, Test::Compare(_, value) | Test::In(value)) if !value.contains(&is_pattern));
+        let is_checked = |leaf: &Filter| match leaf {
+            Filter::Field(_, Test::Compare(_, value) | Test::In(value)) => !value.contains(&is_pattern),
+            _ => false,
+        };
         match filter {
             Filter::Const(false) if !self.common.leaves().into_iter().all(is_checked) => {
                 Filter::Field("_id".to_owned(), Test::In(list![]))

@@ -56,7 +56,7 @@ pub struct Planner<'a> {
     pub known_keys: KnownKeys<'a>,
     /// The user is likely to have no keys, so the cheapest question comes first.
     pub expects_no_keys: bool,
-    /// The one that the call's keys are for, if they are for no other. A preflight may then leave out those that it cannot need.
+    /// Set where the call needs keys for this selection alone. A preflight may then leave out keys that it cannot need.
     pub sole_selection: Option<&'a Selection<'a>>,
 }
 
@@ -93,7 +93,7 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Whether an error of the server's only means that there is no answer. In a transaction, it would end that.
+    /// Whether a server error only means that there is no answer. In a transaction, it would abort the transaction.
     fn may_fail(&self) -> bool {
         self.phase == Phase::Preflight && self.may_union
     }

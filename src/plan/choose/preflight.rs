@@ -25,7 +25,7 @@ pub struct Preflight {
     pub relations: BTreeSet<RelationId>,
     pub collection: String,
     pub plan: Plan,
-    /// It reads only targets, so no collation may play a part.
+    /// It reads only targets, so it must run under the simple collation.
     pub is_on_target: bool,
     /// Where one relation decides every document: its keys, and the plan for the documents that they find. The read can
     /// then go in the same command.
@@ -146,7 +146,7 @@ impl Planner<'_> {
         Ok(Some(Plan::scan(selection.collection).followed_by(choosing)))
     }
 
-    /// The plan for the `lists` that a batch probe has answered with. None at all is an answer in which each is empty.
+    /// The plan for the `lists` that a batch probe has answered with. With no lists, each is taken to be empty.
     pub fn after_batch(&self, selection: &Selection, lists: &[Value]) -> Result<Plan> {
         let (relations, rechecked) = (selection.relations(), rechecked(selection));
         let fit = [0, 1 + relations.len() + rechecked.len()].contains(&lists.len());

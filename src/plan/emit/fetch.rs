@@ -167,7 +167,7 @@ impl Emitter<'_> {
             finding.insert(finding.iter().take_while(is_indexed).count(), test);
         }
         if sort_can_fail {
-            // With no keys, the row is kept by joining to a stand-in, whose documents must not be sorted.
+            // With no keys, the row is kept by joining to a dummy key, whose documents must not be sorted.
             finding.insert(0, match_if(format!("$${HAS_KEYS_VARIABLE}").into()));
             variables.push((HAS_KEYS_VARIABLE.to_owned(), doc! { "$toBool" => key_count() }));
         }

@@ -103,7 +103,7 @@ impl Emitter<'_> {
         let own = [self.stages(&few.targets)?, self.weigh(few)].concat();
         let Some(hop) = &few.through else { return Ok([own, self.descending(few)].concat()) };
         let is_hop_few = &is_few(row::read(WEIGHT), hop);
-        // An empty list would join to every target that lacks the field. What the stand-in finds is not used.
+        // An empty list would join to every target that lacks the field. What the dummy key finds is not used.
         let keys = if_else(is_hop_few, self.keys_of(hop, row::read(KEY_LIST)), list![false]);
         // Each hop has a limit of its own, so their weights are not added.
         let weight = if_else(is_hop_few, first(FOUND, WEIGHT), few.too_many);
@@ -133,7 +133,7 @@ impl Emitter<'_> {
         let Some((key, parent)) = relation.tree() else { return Vec::new() };
         let grown = |known: Value, new: Value, weight: Value| {
             let is_open = all_of([size("$$new"), is_few("$$weight", few)]);
-            // An empty list would join to every root. What the stand-in finds is not used.
+            // An empty list would join to every root. What the dummy key finds is not used.
             let last = if_else(&is_open, "$$new", list![false]);
             let row = doc! { KEY_LIST => concatenated(known, "$$new"), WEIGHT => "$$weight", OPEN => is_open, FRONTIER => last };
             let variables = doc! { "new" => new, "weight" => weight };

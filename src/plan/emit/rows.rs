@@ -118,7 +118,7 @@ pub fn matching(filter: &Filter, prefix: &str) -> Option<Value> {
     (*filter != Filter::TRUE).then(|| doc! { "$match" => filter.to_query_under(prefix, &related) })
 }
 
-/// It always holds, and no index can tell.
+/// It always holds, but prevents a covered query.
 pub fn needing_document() -> Filter {
     Filter::field(UNINDEXED, Test::Not(vec![Test::Size(i32::MAX.into())]))
 }
