@@ -24,14 +24,15 @@ pub struct Plan {
 
 #[derive(Clone)]
 pub enum Node {
-    // Starts. A `routing` holds for all of their documents, and leads a router to the shards of those.
+    // Starts. A `routing` holds for all of their documents, and tells a router which shards to ask.
     /// → documents. The collection, by whichever index serves the filter and the window that follow.
     Scan(String),
     /// → keyed.
     Fetch(Fetch),
     /// → one row or none, with each relation's keys if they are few. See [`super::row::LISTS`].
     KeysPreflight { few_keys: Vec<FewKeys>, routing: Filter },
-    /// → one row or none, with what the batch has shown. It also lists the keys that were asked about under `rechecked`.
+    /// → one row or none, with the `_id`s that pass and the keys that the user holds. Under the relations
+    /// `rechecked`, it also lists the keys that were asked about.
     BatchPreflight { batch: Box<BatchProbe>, rechecked: Vec<RelationId> },
     /// → documents. If the keys are few, what `documents` makes of those that they find. Otherwise
     /// [`super::row::GAVE_UP`]. `documents` may then meet hidden documents, so it must not be able to fail.
@@ -51,13 +52,15 @@ pub enum Node {
     Probe(Vec<(RelationId, Plan)>),
     /// Documents or marked → marked. The relation holds for the documents that pass the filter, which lists the user's keys.
     MarkByKeys(RelationId, Filter),
-    /// Documents, marked or keyed → marked, for these relations only. Key sets must go before a sort, which would count
-    /// them once for each row. A row for a write's check also gets the server's time, and with `view` a masked copy.
+    /// Documents, marked or keyed → marked, for these relations only. It drops the key sets, which a sort
+    /// would count against its memory once for each row. A row for a write's check also gets the server's
+    /// time, and with `view` a masked copy.
     Mark { relations: BTreeSet<RelationId>, is_for_check: bool, view: Option<Masks> },
     /// Documents → those whose keys are all in these lists, which a preflight's batch asked about. Any other document
     /// has changed since, and a ban on its new key would be missed.
     Recheck(Vec<(RelationId, Value)>),
-    /// Documents → what `targets` makes of the targets that share the first field of a key with one of them.
+    /// Documents → the rows of `targets`. That is given the targets that match any of the documents in the
+    /// relation's first field.
     TargetsOf { relation: RelationId, targets: Plan },
     /// Targets → one document that lists their keys, or none. The keys pass `tests`, and in a tree the descendants' are
     /// added. With `one_per_row`, documents `{ _id: key }` instead.
@@ -148,9 +151,9 @@ pub enum BatchTargets {
 pub struct Fetch {
     pub collection: String,
     pub routing: Filter,
-    /// The fast paths, in the order that they are tried. The first that has an answer fills the key sets. If neither has,
-    /// those get all of the user's keys. Without a batch, neither is tried.
+    /// The first fast path. It is empty where there is no batch.
     pub few_keys: Vec<FewKeys>,
+    /// The second. If neither has an answer, the key sets get all of the user's keys.
     pub batch: Option<Box<BatchProbe>>,
     pub sets: Vec<KeySet>,
     pub by: FetchBy,
@@ -169,7 +172,8 @@ pub struct KeySet {
     pub of_documents: Option<Filter>,
     /// A later node tests documents against it. Otherwise it only fetches them.
     pub is_looked_up: bool,
-    /// A document that has a key by now which `of_documents` did not find is dropped: a ban on that key would be missed.
+    /// Drops a document that has got a new key since `of_documents` was read. A ban on that key would be
+    /// missed.
     pub is_rechecked: bool,
 }
 
@@ -211,8 +215,8 @@ impl Fetch {
         Fetch { collection, routing, few_keys: Vec::new(), batch: None, sets, by, documents, key_lookup }
     }
 
-    /// After a batch probe, the key sets know only the batch's keys. A document that has changed since could have a
-    /// banned one, so it is dropped. A relation that only fetches can hide nothing, and a count may lack its field.
+    /// The relations under which a document's keys must have been in the batch. One that only fetches is left
+    /// out: it can hide nothing, and a count may lack its field.
     pub fn rechecked(&self) -> Vec<RelationId> {
         let is_tested = |set: &&KeySet| set.is_looked_up || matches!(self.by, FetchBy::Ids { .. });
         let sets = self.sets.iter().filter(is_tested).filter(|_| self.batch.is_some());

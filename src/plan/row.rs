@@ -54,8 +54,9 @@ pub const BATCH: &str = "b";
 pub const ID: &str = "id";
 /// In place of an entry of a batch: there may be documents here that were not probed.
 pub const UNPROBED: &str = "gap";
-/// The answer of a preflight: the keys held under each relation, or false where they are many. A batch probe puts the `_id`s
-/// that pass before those, and the keys that it asked about after them. Its row lacks this if it has no answer.
+/// The answer of a preflight: under each relation, the keys that are held, or false where they are many.
+/// A batch probe gives first the `_id`s that pass, then the keys that are held, and then those that it asked
+/// about. Its row lacks this field if it has no answer.
 pub const LISTS: &str = "lists";
 
 /// No index has this field. Reading it prevents a covered query, which would give null for a missing field.
@@ -66,7 +67,8 @@ pub const GAVE_UP: &str = "rolepipeGaveUp";
 /// The variables that a caller's expression could see. A caller's own may not have these names.
 pub const RESERVED_VARIABLES: [&str; 4] =
     [SWITCH_VARIABLE, HAS_KEYS_VARIABLE, FEW_KEYS_VARIABLE, JOINED_VARIABLE];
-/// The [`KEY_SETS`] of a join's gathered rows. They tell of hidden documents, so no read that names it may have it.
+/// The [`KEY_SETS`] of a join's gathered rows. They reveal hidden documents, so rows are not gathered for a
+/// read that names this variable.
 pub const KEY_SETS_VARIABLE: &str = "rolepipeKeySets";
 /// Whether a sub-pipeline is to run.
 pub const SWITCH_VARIABLE: &str = "rolepipeRuns";

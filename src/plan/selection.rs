@@ -66,8 +66,9 @@ impl<'a> Selection<'a> {
         &self.condition().relations() | &self.output.relations(&self.masks())
     }
 
-    /// Whether missing that a relation holds can only show less. A plan that takes keys from the documents reads them
-    /// before it fetches the documents, so a concurrent write can make it miss one.
+    /// Whether it is safe to miss that the relation holds, because the user then only sees less. A plan that
+    /// takes keys from the documents reads them before it fetches the documents, so a concurrent write can
+    /// make it miss one.
     pub(super) fn can_overlook(&self, id: RelationId) -> bool {
         let shows_most = |index: usize| {
             let case = &self.cases[index];

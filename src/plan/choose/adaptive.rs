@@ -4,8 +4,12 @@
 //! 2. Otherwise take a first batch under the caller's filter and sort, and probe its keys all at once. That is the
 //!    answer if it fills the page, or if the documents ran out.
 //!
-//! If neither answers, the read gathers all keys. [`super::from_target`] puts these steps into one pipeline, and
+//! If neither answers, the read gathers all keys. [`Planner::adapt`] puts these steps into one pipeline, and
 //! [`super::preflight`] makes a command of each.
+//!
+//! After a batch, only the keys of that batch are known. A document may get another key before it is
+//! fetched, and a ban on that key would be missed. So such a document is dropped: by [`Fetch::rechecked`] in
+//! one pipeline, and by [`Node::Recheck`] after a preflight.
 
 use super::{Phase, Planner};
 use crate::filter::{Filter, RelationId};
@@ -68,14 +72,15 @@ impl Planner<'_> {
         FewKeys { relation: id, through, targets, too_many, levels }
     }
 
-    /// For the documents that pass `condition`. `relations` has those of the condition, and any others whose keys are needed.
+    /// For the documents that pass `condition`, or nothing where a batch cannot be the answer. `relations`
+    /// has those of the condition, and any others whose keys are needed.
     pub(super) fn first_batch(
         &self,
         selection: &Selection,
         condition: &Filter,
         relations: &BTreeSet<RelationId>,
     ) -> Option<BatchProbe> {
-        // A preflight is planned only where it pays.
+        // A preflight has its own test of whether it pays.
         let may_adapt = || self.may_gather_many(selection) && relations.len() <= MOST_RELATIONS;
         if self.phase != Phase::Preflight && !may_adapt() {
             return None;
@@ -107,7 +112,7 @@ impl Planner<'_> {
         Some(BatchProbe { enough, ..self.batch_probe(documents, size, condition, relations) })
     }
 
-    /// Where the targets have relations of their own, a key must be one field of theirs, and they no tree.
+    /// Targets with relations of their own must have a key of one field, and must not form a tree.
     fn can_probe_batch(&self, id: RelationId) -> bool {
         let relation = self.relation(id);
         let is_plain = relation.single().is_some() && relation.tree().is_none();
@@ -122,7 +127,8 @@ impl Planner<'_> {
             return Count::of(thresholds.unlimited.max(listed_ids + 1).min(LARGEST_BATCH));
         };
         let relations = || relations.iter().map(|id| self.relation(*id));
-        // Each document costs its ancestors. A preflight can be followed by a retry, so it takes none to spare.
+        // In a tree, each document's ancestors must be read too. A retry can follow a preflight, so its batch
+        // has no spare documents.
         if self.may_fail() && relations().any(|relation| relation.tree().is_some()) {
             return enough.scaled(1, 0, LARGEST_QUADRATIC_BATCH);
         }
@@ -142,7 +148,8 @@ impl Planner<'_> {
     /// The same for an index that gives the window's order, if there is one. Without the list of indexes, the caller
     /// is taken to have it, as the same query on the driver would need.
     fn split_in_order(&self, filter: &Filter, window: &Window) -> Option<(Filter, Filter)> {
-        // An index has no document on which its own order would fail. If it has been dropped, the preflight fails.
+        // A sort cannot fail if an index gives its order. If that index has been dropped since, only the
+        // preflight fails.
         let has_numbers = window.sort.iter().any(|(field, _)| path::has_numeric_part(field));
         if window.sort_can_fail() && (has_numbers || !self.may_fail() || self.indexes.is_none()) {
             return None;
@@ -150,7 +157,8 @@ impl Planner<'_> {
         let Some(indexes) = self.indexes.filter(|_| !window.sort.is_empty()) else {
             return Some(self.split_indexed(filter));
         };
-        // A preflight has tried the index of the sort. One on the rest may find few enough documents to probe them all.
+        // Before a retry, a preflight has tried the index of the sort. An index on the rest of the filter may
+        // find few enough documents to probe them all.
         indexes
             .split_in_order(filter, &window.sort)
             .filter(|(_, rest)| self.phase != Phase::Retry || indexes.split(rest).0 == Filter::TRUE)

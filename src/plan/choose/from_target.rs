@@ -17,8 +17,8 @@ const MOST_UNION_BRANCHES: usize = 6;
 /// For up to this many documents, reading through a key set costs less than sorting it.
 const MOST_FOR_LINEAR_LOOKUP: u64 = 64;
 
-/// A way into the collection that one index can serve. Every document that it finds is chosen, and every chosen document
-/// is found by some access path.
+/// A way to find documents that one index can serve. Every document that it finds is chosen, and every chosen
+/// document is found by some access path.
 struct AccessPath {
     by: ByKeys,
     /// What else its documents pass. Any relation left in it turns documents away.

@@ -59,8 +59,9 @@ impl Planner<'_> {
         self.relation(hop).single().filter(|_| !is_tree).map(|_| (hop, local))
     }
 
-    /// Those that the user holds among the keys of the documents that pass `filter`. Unless those `are_few`, their targets
-    /// are looked up all at once, and the set also gets the other keys of these.
+    /// The keys that the user holds, among those of the documents that pass `filter`. If those `are_few`,
+    /// each is probed. Otherwise their targets are looked up all at once, and the set also gets the other
+    /// keys of these targets.
     pub(super) fn key_set_of_documents(
         &self,
         selection: &Selection,

@@ -56,7 +56,8 @@ pub struct Planner<'a> {
     pub known_keys: KnownKeys<'a>,
     /// The user is likely to have no keys, so the cheapest question comes first.
     pub expects_no_keys: bool,
-    /// Set where the call needs keys for this selection alone. A preflight may then leave out keys that it cannot need.
+    /// Set where the call needs keys for this selection alone. A preflight may then leave out the keys that
+    /// it cannot need.
     pub sole_selection: Option<&'a Selection<'a>>,
 }
 
@@ -85,7 +86,8 @@ impl<'a> Planner<'a> {
         let usual = self.access.policy.thresholds;
         match self.phase {
             Phase::Retry => usual.raised(),
-            // Each step down a tree costs every user, and the retry takes more. Under a collation it could only probe.
+            // Every user pays for each step down a tree, so a preflight takes one and leaves more to the
+            // retry. Under a collation it takes all, since the retry could only probe each document.
             Phase::Preflight if !self.access.is_collated => {
                 Thresholds { levels: usual.levels.min(1), ..usual }
             }

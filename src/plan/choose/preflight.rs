@@ -63,7 +63,7 @@ impl Planner<'_> {
         (1..=MOST_MENTIONS).contains(&selection.mentions()) && self.access.sharding.allows_joins()
     }
 
-    /// For a call on `collection`. Nothing once all of `wanted` are known, to be listed or to be many.
+    /// For a call on `collection`. Nothing once the keys of each of `wanted` are listed, or known to be many.
     pub fn keys_preflight(
         &self,
         wanted: &BTreeSet<RelationId>,

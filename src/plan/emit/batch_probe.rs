@@ -19,8 +19,8 @@ use crate::plan::row::{
 use crate::value::{Value, doc, list};
 use std::collections::BTreeSet;
 
-/// Of a whole batch, for each relation twice: so its keys fit in one query, and all that is found in one reply. A document
-/// that takes more than its share is not probed.
+/// For a whole batch, counted twice for each relation. Its keys then fit in one query, and all that is found
+/// fits in one reply. A document that takes more than its share is not probed.
 const MOST_BYTES: u64 = 12_000_000;
 
 impl Emitter<'_> {

@@ -30,7 +30,8 @@ impl Emitter<'_> {
     pub(super) fn fetch(&self, fetch: &Fetch) -> Result<Rows> {
         let Fetch { collection, by, key_lookup, .. } = fetch;
         let mut stages = self.gather(fetch)?;
-        // A document can have a key in each of two partitions, but it has only one `_id`. In a list, repeats do no harm.
+        // A document with keys in two partitions is fetched twice. That cannot happen by `_id`, and does no
+        // harm where only keys are listed.
         let mut repeatable = None;
         let on = match by {
             FetchBy::GatheredRows(_) => None,
@@ -83,7 +84,8 @@ impl Emitter<'_> {
         Ok(rows)
     }
 
-    /// Stages that give the row of the key sets. A fast path's row that is not [`COMPLETE`] is replaced by the next step's.
+    /// Stages that give the row of the key sets. Each fast path gives such a row, which is replaced by that
+    /// of the next step unless it is [`COMPLETE`].
     fn gather(&self, fetch: &Fetch) -> Result<Vec<Value>> {
         let Fetch { routing, few_keys, .. } = fetch;
         let Some(batch) = &fetch.batch else {
@@ -153,7 +155,8 @@ impl Emitter<'_> {
         let on = Some((KEY_LIST, field.as_str()));
         let (mut variables, bounds) = self.bounds(by);
         finding.splice(..0, bounds);
-        // The first field alone finds a whole tenant for one team. Testing the other fields here spares a probe for each.
+        // The first field of a key can match far more than the whole key, as a tenant does for one team.
+        // Testing the other fields here spares a probe for each of those documents.
         if let ([id], true) = (&by.relations[..], by.is_partial) {
             let (all, few) = (&key_set(*id), format!("$${FEW_KEYS_VARIABLE}"));
             let bytes = doc! { "$sum" => mapped(all, doc! { "$bsonSize" => "$$this" }) };

@@ -19,7 +19,8 @@ use crate::value::{Value, doc, list};
 /// Keys are weighed in targets, and this many bytes of them weigh as much as one. Few keys then fit in one query, and
 /// those of all relations in one reply.
 const BYTES_PER_TARGET: u64 = 160;
-/// Of the targets that are read before their weight is known. One that takes more than its share is too much by itself.
+/// For all the targets that are read before their weight is known. A target that takes more than its share
+/// makes the keys count as many.
 const MOST_BYTES: u64 = 16_000_000;
 
 impl Emitter<'_> {
@@ -91,7 +92,7 @@ impl Emitter<'_> {
         Ok(stages)
     }
 
-    /// Two expressions on that row: whether the relation's keys are few, and the keys.
+    /// Two expressions on the row of [`Emitter::weigh_each`]: whether the relation's keys are few, and the keys.
     fn found(&self, few: &FewKeys) -> (Value, Value) {
         let found = |field| first(&row::keys(few.relation), field);
         // With no row the weight is missing, which is less than any number.
@@ -135,7 +136,8 @@ impl Emitter<'_> {
             let is_open = all_of([size("$$new"), is_few("$$weight", few)]);
             // An empty list would join to every root. What the dummy key finds is not used.
             let last = if_else(&is_open, "$$new", list![false]);
-            let row = doc! { KEY_LIST => concatenated(known, "$$new"), WEIGHT => "$$weight", OPEN => is_open, FRONTIER => last };
+            let keys = concatenated(known, "$$new");
+            let row = doc! { KEY_LIST => keys, WEIGHT => "$$weight", OPEN => is_open, FRONTIER => last };
             let variables = doc! { "new" => new, "weight" => weight };
             replace_with(doc! { "$let" => doc! { "vars" => variables, "in" => row } })
         };
@@ -159,7 +161,10 @@ impl Emitter<'_> {
     fn weigh(&self, few: &FewKeys) -> Vec<Value> {
         let bytes = &doc! { "$bsonSize" => "$$ROOT" };
         let weight = doc! { "$max" => list![doc! { "$divide" => list![bytes, BYTES_PER_TARGET] }, 1] };
-        let group = |keys, weight| doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => keys, WEIGHT => doc! { "$sum" => weight } } };
+        let group = |keys, weight| {
+            let sum = doc! { "$sum" => weight };
+            doc! { "$group" => doc! { "_id" => Value::Null, KEY_LIST => keys, WEIGHT => sum } }
+        };
         let mut stages = match self.relation(few.relation).target_path() {
             Some("_id") => return vec![only_ids(), group(doc! { "$push" => "$_id" }, weight)],
             Some(field) if !field.contains('.') => vec![replace_with(doc! { KEY => row::read(field) })],

@@ -48,7 +48,8 @@ impl Emitter<'_> {
             unwind(rows),
             join_with(&fetch.collection, Some((&local, foreign)), variable, self.stages(view)?, FOUND),
         ];
-        // Next to its `$lookup`, it lifts the limit on what one row joins. The caller's own then finds no array.
+        // An `$unwind` right after a `$lookup` lifts the size limit on what one row joins. The caller's own
+        // `$unwind` then finds no array.
         joining.extend(unwinding.map(|given| {
             let settings = given.as_doc().into_iter().flatten().filter(|(key, _)| key != "path").cloned();
             unwind(Value::object(settings.chain([("path".to_owned(), row::read(FOUND).into())])))

@@ -53,7 +53,8 @@ fn block_start(keys: &str) -> Value {
     let blocks = doc! { "$max" => list![1, doc! { "$divide" => list![size(keys), SCANNED_KEYS] }] };
     let halvings = doc! { "$ceil" => doc! { "$log" => list![blocks, 2] } };
     let all_steps: Value = (0..STEPS).rev().map(|power| SCANNED_KEYS << power).collect();
-    let steps = doc! { "$slice" => list![doc! { "$literal" => all_steps }, doc! { "$subtract" => list![0, halvings] }] };
+    let from_end = doc! { "$subtract" => list![0, halvings] };
+    let steps = doc! { "$slice" => list![doc! { "$literal" => all_steps }, from_end] };
     let next = || doc! { "$add" => list!["$$value", "$$this"] };
     let is_at_or_after = doc! { "$gte" => list![doc! { "$arrayElemAt" => list![keys, next()] }, "$$key"] };
     let step = if_else(is_at_or_after, next(), "$$value");

@@ -1,7 +1,7 @@
 //! Applies to each document the mask that its roles give it.
 //!
-//! `$unset` would be shorter than an expression. But a field that it removes keeps its place, and a later `$set` would show
-//! that it was there.
+//! `$unset` would be shorter than an expression. But a field that it removes keeps its place, and a later
+//! `$set` would show that it was there.
 
 use super::Emitter;
 use super::rows::{Layout, Rows};
@@ -227,7 +227,9 @@ impl<'m> MaskExpression<'m> {
 
 fn without(object: &str, mask: &Mask) -> Value {
     // The Stable API has this, and not its shorthand `$unsetField`.
-    let unset = |input, field| doc! { "$setField" => doc! { "field" => field, "input" => input, "value" => "$$REMOVE" } };
+    let unset = |input, field| {
+        doc! { "$setField" => doc! { "field" => field, "input" => input, "value" => "$$REMOVE" } }
+    };
     mask.named().fold(object.into(), unset)
 }
 

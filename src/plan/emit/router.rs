@@ -13,9 +13,9 @@ pub fn spell_out_id(stage: &mut Value) {
     }
 }
 
-/// On 6.0, a router crashes when it runs a lookup of a sharded collection whose pipeline looks up an unsharded one. Where
-/// `stages` could do that, this is a last one that adds no document and that only a shard can run. The lookups then run
-/// there too. `is_sharded` gives nothing where that is not known.
+/// On 6.0, a router crashes when it runs a lookup of a sharded collection whose pipeline looks up an
+/// unsharded one. Where `stages` could do that, this gives a last stage that adds no document, and that only
+/// a shard can run. The lookups then run there too. `is_sharded` gives nothing where that is not known.
 pub fn keeping_lookups_on_shards(
     stages: &[Value],
     is_sharded: &dyn Fn(&str) -> Option<bool>,

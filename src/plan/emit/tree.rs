@@ -41,7 +41,8 @@ impl Emitter<'_> {
         let given_keys = flattened(list![], format!("${into}.{KEY}"));
         let inherited = self.with_descendants(given_keys.clone(), key);
         let held = bind("held", inherited, filtered(&asked, self.is_among("$$this", "$$held")));
-        // Every link is above a sole key, so the way down, which costs the square of the depth, is not needed.
+        // If only one key is asked about, every link is its ancestor. The walk down, which costs the square of
+        // the depth, is then not needed.
         let is_given = any(given_keys, self.is_among("$$this", "$$above"));
         let of_one = bind("above", concatenated(&asked, &parents), if_else(is_given, &asked, list![]));
         let held = if_else(doc! { "$eq" => list![size(list![&asked]), 1] }, of_one, held);
