@@ -126,10 +126,8 @@ impl Planner<'_> {
         let relation = self.relation(id);
         let Some((hop, local)) = self.hop_before(id).filter(|_| tests.is_empty()) else {
             let filter = relation.target_path().map_or(Filter::TRUE, |field| Filter::all_on(field, &tests));
-            return KeySet::of(
-                id,
-                self.first_targets(id, filter, Window::default()).then(key_list(id, tests)),
-            );
+            let targets = self.first_targets(id, filter, Window::default());
+            return KeySet::of(id, targets.then(key_list(id, tests)));
         };
         // The targets are fetched by the keys of the hop before, and each fetch lists its own keys. No target then has to
         // leave the fetch, and an index often has all that is needed of it.

@@ -24,7 +24,8 @@ use std::collections::BTreeSet;
 const MOST_BYTES: u64 = 12_000_000;
 
 impl Emitter<'_> {
-    /// Stages that turn one row into key sets with only the keys that the batch needs, and the `_id`s of those that pass.
+    /// Stages that turn one row into a row of key sets. Those have only the batch's keys, and the row also
+    /// has the `_id`s of the documents that pass.
     pub(super) fn batch_key_sets(&self, fetch: &Fetch, batch: &BatchProbe) -> Result<Vec<Value>> {
         let found = |field: &str, inner: &str| or_empty(first(FOUND, &format!("{field}.{inner}")));
         let keys = |id| (row::keys(id), fetch.lookup_of(id).prepare(found(KEY_SETS, &row::keys(id))));
@@ -130,8 +131,11 @@ impl Emitter<'_> {
         // A target can have many more keys than were asked about.
         let wanted = doc! { "$setIntersection" => list![self.target_values(id, ""), "$$asked"] };
         stages.extend(on.is_none().then(|| doc! { "$limit" => 1 }));
-        stages.extend([replace_with(doc! { KEY => wanted }), unwind(row::read(KEY))]);
-        stages.push(collect("$addToSet", KEY));
+        stages.extend([
+            replace_with(doc! { KEY => wanted }),
+            unwind(row::read(KEY)),
+            collect("$addToSet", KEY),
+        ]);
         Ok((vec![join_with(from, on, ("asked", asked), stages, into)], held))
     }
 

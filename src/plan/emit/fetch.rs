@@ -73,15 +73,22 @@ impl Emitter<'_> {
         let mut rows = Rows { stages, layout, are_counts };
         let prefix = &rows.prefix();
         rows.extend(repeatable.map(|field| drop_repeats(prefix, field, *key_lookup)));
-        let narrowed = fetch.sets.iter().filter(|set| set.is_rechecked);
-        rows.extend(narrowed.map(|set| keep_if(self.was_asked(set.relation, prefix, *key_lookup))));
-        let was_asked = |id| doc! { "$in" => list![self.own_keys(id, prefix), of_entries(&row::keys(id))] };
-        let tests: Vec<Value> = fetch.rechecked().into_iter().map(was_asked).collect();
-        if !tests.is_empty() {
-            // The row has no batch if another step gave its keys.
-            rows.push(keep_if(if_else(row::read(BATCH), doc! { "$and" => tests }, true)));
-        }
+        rows.extend(self.drop_changed(fetch, prefix));
         Ok(rows)
+    }
+
+    /// Stages that drop a fetched document if it has a key that its key sets were not gathered for.
+    fn drop_changed(&self, fetch: &Fetch, prefix: &str) -> Vec<Value> {
+        let narrowed = fetch.sets.iter().filter(|set| set.is_rechecked);
+        let mut tests: Vec<_> =
+            narrowed.map(|set| self.was_asked(set.relation, prefix, fetch.key_lookup)).collect();
+        let is_in_batch = |id| doc! { "$in" => list![self.own_keys(id, prefix), of_entries(&row::keys(id))] };
+        let in_batch: Vec<Value> = fetch.rechecked().into_iter().map(is_in_batch).collect();
+        if !in_batch.is_empty() {
+            // The row has no batch if another step gave its keys.
+            tests.push(if_else(row::read(BATCH), doc! { "$and" => in_batch }, true));
+        }
+        tests.into_iter().map(keep_if).collect()
     }
 
     /// Stages that give the row of the key sets. Each fast path gives such a row, which is replaced by that

@@ -16,6 +16,7 @@ mod rows;
 pub mod stage;
 pub mod tree;
 
+use super::masks::Masks;
 use super::node::{Node, Plan};
 use super::row::{self, COUNT, DOCUMENT, FOUND, TIME, VIEW};
 use crate::access::Access;
@@ -97,13 +98,7 @@ impl Emitter<'_> {
                 rows.layout = Layout::Marked(rows.marks().into_iter().chain([*id]).collect());
             }
             Node::Mark { relations, is_for_check, view } if rows.can_tell(relations) => {
-                let view = view.as_ref().map(|masks| self.masked(rows, masks)).transpose()?;
-                let needs_time = *is_for_check && self.access.policy.reads_clock();
-                let mut fields = vec![(DOCUMENT.to_owned(), rows.document().into())];
-                fields.extend(relations.iter().map(|id| (row::mark(*id), self.holds(rows, *id))));
-                fields.extend(view.map(|view| (VIEW.to_owned(), view)));
-                fields.extend(needs_time.then(|| (TIME.to_owned(), "$$NOW".into())));
-                rows.reshape([replace_with(Value::Doc(fields))], Layout::Marked(relations.clone()));
+                self.mark(rows, relations, *is_for_check, view.as_ref())?
             }
             Node::Recheck(asked) if are_documents => rows.push(self.recheck(asked)),
             Node::TargetsOf { relation, targets } if are_documents => {
@@ -196,6 +191,23 @@ impl Emitter<'_> {
             Layout::Keyed { key_lookup, .. } => self.is_held(id, key_set(id), &rows.prefix(), key_lookup),
             _ => row::read(&row::mark(id)).into(),
         }
+    }
+
+    fn mark(
+        &self,
+        rows: &mut Rows,
+        relations: &BTreeSet<RelationId>,
+        is_for_check: bool,
+        view: Option<&Masks>,
+    ) -> Result<()> {
+        let view = view.map(|masks| self.masked(rows, masks)).transpose()?;
+        let needs_time = is_for_check && self.access.policy.reads_clock();
+        let mut fields = vec![(DOCUMENT.to_owned(), rows.document().into())];
+        fields.extend(relations.iter().map(|id| (row::mark(*id), self.holds(rows, *id))));
+        fields.extend(view.map(|view| (VIEW.to_owned(), view)));
+        fields.extend(needs_time.then(|| (TIME.to_owned(), "$$NOW".into())));
+        rows.reshape([replace_with(Value::Doc(fields))], Layout::Marked(relations.clone()));
+        Ok(())
     }
 }
 
