@@ -11,8 +11,8 @@ import { inTransaction } from "./atomic";
 import type { CheckedBatch } from "./check";
 import { keyOfId, stillStored, withoutRole } from "./ids";
 import { narrowed, planned, type UnplannedWrite, type Write } from "./request";
+import { routeFor, send } from "./route";
 import { checkEach, Selection, withoutRepeats } from "./selection";
-import { routeFor, send } from "./send";
 import { idsOf, NO_MATCH, onlyFor, sendAll, sum, type WriteResult } from "./statements";
 import { sendAndConfirm } from "./confirm";
 

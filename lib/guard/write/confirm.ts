@@ -4,11 +4,11 @@ import { RolepipeError } from "../../errors";
 import { isOnCluster } from "../server/sharding";
 import { failedAttempt } from "../transaction/retry";
 import type { CheckedBatch } from "./check";
+import { duplicateKeyOf } from "./duplicates";
 import { sharedIdError } from "./ids";
 import type { Write } from "./request";
 import { decodingFor, project, requireParsable } from "./returned";
 import { findAndModify, idsOf, sendAll, sum, type WriteResult } from "./statements";
-import { duplicateKeyOf } from "./trial";
 
 /** More than one document takes a transaction. Every one is written before any is judged: until then a rival can win it. */
 export async function sendAndConfirm(write: Write, batches: CheckedBatch[]): Promise<WriteResult> {

@@ -1,10 +1,11 @@
-// A cluster keeps `_id` unique only within each shard. Where roles rely on it, the guard looks on the others.
+// Duplicate keys. A cluster keeps `_id` unique only within each shard. Where roles rely on it, the guard looks on the others.
 
 import { BSON, type Document, type MongoServerError } from "mongodb";
 import { type Cluster, ServerCode } from "../../core/protocol";
 import { serialize } from "../../wire/values";
 import type { Call } from "../call";
 import { asRead } from "../guard";
+import { hasCode, isServerError } from "../server/codes";
 import { consult, lookupRunner } from "../server/lookups";
 import { askDocumentKey, clusterText, isOnCluster, learnSharding } from "../server/sharding";
 import type { NewDocument } from "./new-document";
@@ -37,6 +38,12 @@ export async function duplicatesAmong(call: Call, documents: NewDocument[]): Pro
 
 export async function refuseDuplicate(call: Call, fresh: NewDocument): Promise<void> {
   if ((await duplicatesAmong(call, [fresh])).length > 0) throw duplicateIdError(call, fresh.id);
+}
+
+/** A duplicate key's error, as the core reads it. */
+export function duplicateKeyOf(error: unknown): Uint8Array | undefined {
+  if (!isServerError(error) || !hasCode(error, "DuplicateKey")) return undefined;
+  return serialize({ keyPattern: error.keyPattern ?? null, keyValue: error.keyValue ?? null });
 }
 
 /** As the server's own. */

@@ -20,8 +20,8 @@ import {
   type Write,
 } from "./request";
 import { requireParsable } from "./returned";
+import { routeFor, send } from "./route";
 import { readAndCheck, Selection } from "./selection";
-import { routeFor, send } from "./send";
 import { matchingNothing, NO_MATCH, sendStatement, type WriteResult } from "./statements";
 import { Turn } from "./turns";
 import { upsert } from "./upsert";

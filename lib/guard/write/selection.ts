@@ -8,9 +8,10 @@ import { forbidsJoins, isOnCluster } from "../server/sharding";
 import { check, type CheckedBatch } from "./check";
 import { Ids, keyOfId, sharedIdError, stillStored } from "./ids";
 import type { Write } from "./request";
-import { MOST_IN_TRANSACTION } from "./route";
 import { idsOf, onlyFor } from "./statements";
 
+/** More documents than this are never tried in one transaction. */
+export const MOST_IN_TRANSACTION = 10_000;
 const BATCH_ROWS = 1000;
 const BATCH_BYTES = 4 * 1024 * 1024;
 const MOST_KEPT_BYTES = 16 * 1024 * 1024;

@@ -16,13 +16,13 @@ import { HeldTransaction } from "../transaction/callers";
 import { dryRun } from "../transaction/own";
 import { retry } from "../transaction/retry";
 import { checkRunner } from "./check";
-import { duplicateIdError, refuseDuplicate } from "./duplicates";
+import { duplicateIdError, duplicateKeyOf, refuseDuplicate } from "./duplicates";
 import { checkNew, checkRoles, idOf, type NewDocument, redactionOf, rowOf, withId } from "./new-document";
 import type { UnplannedWrite, Write } from "./request";
 import { project } from "./returned";
+import { requireTrial } from "./route";
 import { stampedNew } from "./stamps";
 import { executeChange, type WriteResult } from "./statements";
-import { duplicateKeyOf, requireTrial } from "./trial";
 
 export async function upsert(write: Write, run: (write: UnplannedWrite) => Promise<WriteResult>): Promise<WriteResult> {
   const { call, progress, request } = write;
