@@ -14,7 +14,6 @@ import { type Operation, readOperations } from "../guard/write/bulk/operations";
 import { checkRunner } from "../guard/write/check";
 import { keyOfId } from "../guard/write/ids";
 import { checkNew, newDocument } from "../guard/write/new-document";
-import { Progress } from "../guard/write/progress";
 import { planned, readArguments, type UnplannedWrite, withRequest, type Write } from "../guard/write/request";
 import { readAndCheck } from "../guard/write/selection";
 import { asUpserted, upserted } from "../guard/write/upsert";
@@ -47,8 +46,8 @@ export async function judgeWrite(call: Call, asked: Asked, baseline: Reader, cur
 }
 
 function operationsOf(call: Call, { change, documents, operations, method }: Asked): Operation[] {
-  if (change) return [{ index: 0, write: readArguments(call, change, new Progress()) }];
-  if (method === "bulkWrite") return readOperations(call, operations, new Progress());
+  if (change) return [{ index: 0, write: readArguments(call, change) }];
+  if (method === "bulkWrite") return readOperations(call, operations);
   if (!Array.isArray(documents)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
   return Array.from(documents, (given, index) => ({ index, given, fresh: newDocument(call, given, "document") }));
 }
@@ -101,7 +100,7 @@ class Judgement {
     const paths = comparison.hiddenPaths(change.filter, call.options.sort);
     // Either side may take any one of the documents that match.
     if (!change.many && lost.length > 0 && keys.size > 0 && paths.length === 0) {
-      const own = readArguments(call, { ...change, filter: among(change.filter, ids), update: given }, new Progress());
+      const own = readArguments(call, { ...change, filter: among(change.filter, ids), update: given });
       if ((await check(own).catch(() => undefined))?.keys.size) lost = [];
     }
     const differs = lost.length > 0 || keys.size > ids.length;
@@ -117,7 +116,7 @@ class Judgement {
       return comparison.ids(change.filter, { sort: call.options.sort, limit: change.many ? 0 : 1 });
     // A delete passes over the documents that it may see but not remove.
     const own = this.current().with(call.options);
-    const { keys } = await check(readArguments(own, change, new Progress()));
+    const { keys } = await check(readArguments(own, change));
     return (await comparison.ids(change.filter, {})).filter((id, at) => at >= MOST_DOCUMENTS || keys.has(keyOfId(id)));
   }
 

@@ -5,13 +5,12 @@
 // writers wait. None commits until all have been written and judged.
 
 import { RolepipeError } from "../../errors";
-import type { Call } from "../call";
 import { Refusals } from "../hooks/validators";
 import { Transactions, type Uncommitted } from "../transaction/own";
 import { bisect, failedAttempt, isConflict, isOversized, retry } from "../transaction/retry";
 import { withoutRole } from "./ids";
 import { Progress } from "./progress";
-import { narrowed, planned, withRequest, type Write } from "./request";
+import { movedTo, narrowed, planned, type Write } from "./request";
 import { checkEach, readAndCheck, type Selection } from "./selection";
 import { sum, type WriteResult } from "./statements";
 import { sendAndConfirm } from "./confirm";
@@ -45,15 +44,10 @@ export function commitAtomically(write: Write, selection: Selection, mayDivide: 
   });
 }
 
-/** The write, in a transaction of ours. Nothing is written until that commits, so it has a progress of its own. */
-export function inTransaction(write: Write, call: Call, progress = new Progress()): Write {
-  return withRequest({ ...write, call, progress }, { isolation: "ownTransaction" });
-}
-
 async function writePart(write: Write, { ids, batches }: Selection, transactions: Transactions): Promise<Part> {
   const progress = new Progress();
   const part = await transactions.open(async (call) => {
-    const inner = inTransaction(write, call, progress);
+    const inner = movedTo(write, call, progress);
     if (batches) return sendAndConfirm(inner, batches);
     // Inside the transaction the statements need few preconditions, and each batch can be let go once it is sent.
     const again = await planned(narrowed(inner, ids.exact(call), true));

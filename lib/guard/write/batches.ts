@@ -7,10 +7,9 @@ import { mayHaveWritten } from "../server/codes";
 import { canTransact } from "../server/deployment";
 import { dryRun } from "../transaction/own";
 import { bisect, isConflict } from "../transaction/retry";
-import { inTransaction } from "./atomic";
 import type { CheckedBatch } from "./check";
 import { keyOfId, stillStored, withoutRole } from "./ids";
-import { narrowed, planned, type UnplannedWrite, type Write } from "./request";
+import { movedTo, narrowed, planned, type UnplannedWrite, type Write } from "./request";
 import { routeFor, send } from "./route";
 import { checkEach, Selection, withoutRepeats } from "./selection";
 import { idsOf, NO_MATCH, onlyFor, sendAll, sum, type WriteResult } from "./statements";
@@ -52,7 +51,7 @@ async function findRefusals(write: Write): Promise<void> {
   for await (const batch of checkEach(write)) {
     if (!batch.trial || batch.statements.some(({ needsTransaction }) => needsTransaction)) continue;
     // Whatever else goes wrong is met again when the batch is written.
-    await dryRun(write.call, (call) => sendAndConfirm(inTransaction(write, call), [batch])).catch((error: unknown) =>
+    await dryRun(write.call, (call) => sendAndConfirm(movedTo(write, call), [batch])).catch((error: unknown) =>
       isRefusal(error) ? Promise.reject(error) : undefined,
     );
   }

@@ -1,6 +1,7 @@
 // The arguments of an update, a replacement or a delete as a request to the core, and its plan.
 
 import { type Document, WriteConcern } from "mongodb";
+import type { CallOptions } from "../../core";
 import type { Isolation, PlannedWrite, WriteChange, WritePlan, WriteRequest } from "../../core/protocol";
 import { changeText, queryText } from "../../core/query";
 import { QueryError, RolepipeError } from "../../errors";
@@ -15,7 +16,7 @@ import { KnownKeys } from "../server/preflight";
 import { clusterText, forbidsJoins, learnSharding } from "../server/sharding";
 import { takeDefaults } from "./defaults";
 import { copyToStore } from "./new-document";
-import type { Progress } from "./progress";
+import { Progress } from "./progress";
 import { stampedChange } from "./stamps";
 
 /** With more keys than this, an `updateMany` is checked after all. */
@@ -41,7 +42,7 @@ export interface Write extends UnplannedWrite {
   plan: WritePlan;
 }
 
-export function readArguments(call: Call, change: Change, progress: Progress): UnplannedWrite {
+export function readArguments(call: Call, change: Change): UnplannedWrite {
   const { kind, filter, many, returns = "nothing" } = change;
   const { options, guard } = call;
   // Without an answer, a statement whose precondition failed could not be told from one that landed.
@@ -87,15 +88,21 @@ export function readArguments(call: Call, change: Change, progress: Progress): U
   const upserting = isUpsert
     ? { update: inserted, change: inserted === update ? request.change : encoded(inserted), defaults }
     : undefined;
+  const progress = new Progress();
   return { call, change: { ...change, update }, given, toInsert: upserting, request, encoder, progress };
 }
 
-export function isolationOf(call: Call): Isolation {
+function isolationOf(call: Call): Isolation {
   return call.inOwnTransaction ? "ownTransaction" : call.inTransaction ? "callersTransaction" : "preconditions";
 }
 
 export function withRequest<W extends UnplannedWrite>(write: W, changes: Partial<WriteRequest>): W {
   return { ...write, request: { ...write.request, ...changes } };
+}
+
+/** The same write, in the session of `call`. Without `progress`, it is one that will be rolled back. */
+export function movedTo<W extends UnplannedWrite>(write: W, call: Call, progress = new Progress()): W {
+  return withRequest({ ...write, call, progress }, { isolation: isolationOf(call) });
 }
 
 export function withListing(write: UnplannedWrite, listing: Listing): UnplannedWrite {
@@ -126,14 +133,11 @@ export async function planned(write: UnplannedWrite, shared?: KnownKeys): Promis
   const memory = mayListKeys && !shared ? new Memory(call, write.change.kind) : undefined;
   const keys = memory ? new KnownKeys(memory.manyKeys) : mayListKeys ? shared : undefined;
   for (;;) {
-    const listed = keys ? withKeys(write, keys) : write;
-    let reply = call.guard.core.plan("planWrite", listed.request, listed.encoder, cluster);
-    if (reply.status === "needsData") {
-      const isTooLarge = (error: unknown): boolean => error instanceof QueryError && error.code === "TOO_LARGE";
-      reply = await plannedWithData(listed, true, cluster).catch((error: unknown) =>
-        isTooLarge(error) ? plannedWithData(listed, false, cluster) : Promise.reject(error),
-      );
-    }
+    // Only the plan needs the keys, so the check's request stays as it is.
+    const encoder = keys ? write.encoder.copy() : write.encoder;
+    const request = keys ? { ...write.request, keys: keys.text(encoder) } : write.request;
+    let reply = call.guard.core.plan("planWrite", request, encoder, cluster);
+    if (reply.status === "needsData") reply = await plannedWithData(call, request, { encoder, cluster });
     if (reply.status === "ready") {
       call.state.routing ??= reply.plan.routing;
       return { ...write, plan: reply.plan };
@@ -147,17 +151,11 @@ export async function planned(write: UnplannedWrite, shared?: KnownKeys): Promis
   }
 }
 
-/** Only the plan needs them, so the check's request stays as it is. */
-function withKeys(write: UnplannedWrite, keys: KnownKeys): UnplannedWrite {
-  const encoder = write.encoder.copy();
-  return withRequest({ ...write, encoder }, { keys: keys.text(encoder) });
-}
-
-async function plannedWithData(
-  { call, request, encoder }: UnplannedWrite,
-  mayListKeys: boolean,
-  cluster: string | undefined,
-): Promise<PlannedWrite> {
-  const lookups = lookupRunner(call, "check", MOST_KEY_BYTES);
-  return (await consult(call, "planWithData", { write: request, mayListKeys }, lookups, { encoder, cluster })).reply;
+async function plannedWithData(call: Call, write: WriteRequest, options: CallOptions): Promise<PlannedWrite> {
+  const ask = (mayListKeys: boolean): Promise<{ reply: PlannedWrite }> =>
+    consult(call, "planWithData", { write, mayListKeys }, lookupRunner(call, "check", MOST_KEY_BYTES), options);
+  const { reply } = await ask(true).catch((error: unknown) =>
+    error instanceof QueryError && error.code === "TOO_LARGE" ? ask(false) : Promise.reject(error),
+  );
+  return reply;
 }

@@ -9,16 +9,7 @@ import { HeldTransaction } from "../transaction/callers";
 import { isOversized, retry } from "../transaction/retry";
 import { writeInBatches } from "./batches";
 import { sendDirect } from "./direct";
-import { Progress } from "./progress";
-import {
-  isolationOf,
-  isRecheck,
-  planned,
-  readArguments,
-  type UnplannedWrite,
-  withRequest,
-  type Write,
-} from "./request";
+import { isRecheck, movedTo, planned, readArguments, type UnplannedWrite, withRequest, type Write } from "./request";
 import { requireParsable } from "./returned";
 import { routeFor, send } from "./route";
 import { readAndCheck, Selection } from "./selection";
@@ -31,15 +22,10 @@ import { verified } from "./verify";
 const MOST_UNDIVIDED_ATTEMPTS = 3;
 
 export function modify(call: Call, change: Change): Promise<WriteResult> {
-  const write = readArguments(call, change, new Progress());
+  const write = readArguments(call, change);
   const attempt = (isCollated: boolean): Promise<WriteResult> =>
     verified(call, write.progress, (inner, progress) =>
-      runWrite(
-        withRequest(
-          { ...write, call: inner, progress },
-          { isCollated, ...(inner !== call && { isolation: isolationOf(inner) }) },
-        ),
-      ),
+      runWrite(withRequest(inner === call ? write : movedTo(write, inner, progress), { isCollated })),
     ).catch(async (error: unknown) => {
       const mayBeginAgain = (await hasNewShardKey(call, error)) && !call.inTransaction && write.progress.isEmpty;
       return mayBeginAgain ? attempt(isCollated) : Promise.reject(write.progress.explain(call, error));

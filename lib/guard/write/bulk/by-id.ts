@@ -36,13 +36,10 @@ export async function readNamed(
   const byKey = new Map(tasks.map((task): [string | undefined, Named] => [keyOfTask(task), { write: writeOf(task) }]));
   // A replacement reaches every role that any write does, and reads whole documents.
   const filter = { _id: { $in: tasks.map(({ write }) => write.plan.byId!.id) }, ...onShardKey(tasks) };
-  const { request, progress } = tasks[0]!.write;
-  const all = readArguments(call, { kind: "replace", many: true, filter, update: {} }, progress);
+  const unplanned = readArguments(call, { kind: "replace", many: true, filter, update: {} });
+  const all = await planned(withRequest(unplanned, { isCollated: tasks[0]!.write.request.isCollated }));
   let bytes = 0;
-  for await (const row of selectedRows(
-    await planned(withRequest(all, { isCollated: request.isCollated })),
-    tasks.length + 1,
-  )) {
+  for await (const row of selectedRows(all, tasks.length + 1)) {
     const named = byKey.get(keyOf(idIn(row)));
     if (!named || named.row || (bytes += row.length) > MOST_READ_BYTES) return undefined;
     named.row = row;

@@ -23,17 +23,17 @@ import { Tally } from "./tally";
 const MOST_REPEATED_BYTES = 8 * 1024 * 1024;
 
 export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteResult> {
-  const progress = new Progress();
-  const operations = readOperations(call, given, progress);
+  const operations = readOperations(call, given);
   // For the driver's own error.
   if (operations.length === 0)
     return execute(call, "write", ({ collection }, options) => collection.bulkWrite([], options));
-  return writeOperations(call, operations, progress);
+  return writeOperations(call, operations);
 }
 
-export function writeOperations(call: Call, operations: Operation[], progress: Progress): Promise<BulkWriteResult> {
+export function writeOperations(call: Call, operations: Operation[]): Promise<BulkWriteResult> {
   return HeldTransaction.watching(call.callerSession, async () => {
     const tasks = await plannedTasks(call, operations);
+    const progress = new Progress();
     const tally = new Tally(call.guard, tasks, isOrdered(call));
     const attempts = new Attempts(call, tally, progress);
     try {

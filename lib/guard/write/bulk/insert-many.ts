@@ -17,8 +17,7 @@ export async function insertMany(call: Call, given: readonly Document[]): Promis
   const originals: Document[] = Array.from(given);
   const fresh = originals.map((document, index) => newDocument(call, document, `documents[${index}]`));
   const inserts = (): Insert[] => fresh.map((one, index) => ({ index, fresh: one, given: originals[index]! }));
-  if (call.guard.rules.verify && fresh.length > 0)
-    return resultOf(await writeOperations(call, inserts(), new Progress()));
+  if (call.guard.rules.verify && fresh.length > 0) return resultOf(await writeOperations(call, inserts()));
   await checkNew(call, fresh);
   fresh.forEach((one, index) => shareId(originals[index]!, one));
   await call.giveWay();

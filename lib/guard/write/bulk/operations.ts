@@ -6,7 +6,6 @@ import type { Call } from "../../call";
 import type { Change } from "../../guard";
 import { type NewDocument, newDocument } from "../new-document";
 import { checked, pick } from "../../options";
-import type { Progress } from "../progress";
 import { readArguments, type UnplannedWrite, type Write } from "../request";
 
 export interface Insert {
@@ -44,11 +43,11 @@ export function propertiesOf(name: string): string[] {
 }
 
 /** In the order in which the driver runs them. Unordered, that is all inserts, then all updates, then all deletes. */
-export function readOperations(call: Call, given: unknown, progress: Progress): Operation[] {
+export function readOperations(call: Call, given: unknown): Operation[] {
   if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of operations", "operations");
   const operations = Array.from(given, (one, index) => {
     try {
-      return readOperation(call, one, index, progress);
+      return readOperation(call, one, index);
     } catch (error) {
       throw inOperation(index, error);
     }
@@ -61,7 +60,7 @@ export function isOrdered({ options }: Call): boolean {
   return options.ordered !== false;
 }
 
-function readOperation(call: Call, given: unknown, index: number, progress: Progress): Operation {
+function readOperation(call: Call, given: unknown, index: number): Operation {
   const [entry, ...others] = Object.entries(given ?? {});
   const [name = "", body] = entry ?? [];
   if (others.length > 0 || (name !== "insertOne" && !Object.hasOwn(MODIFICATIONS, name))) {
@@ -76,7 +75,7 @@ function readOperation(call: Call, given: unknown, index: number, progress: Prog
   const [kind, many, properties] = MODIFICATIONS[name]!;
   const { filter, update, replacement, ...options } = checked(body, properties, name, name);
   const change = { kind, many, filter, update: update ?? replacement };
-  return { index, write: readArguments(call.with(options), change, progress) };
+  return { index, write: readArguments(call.with(options), change) };
 }
 
 /** An error about a query then says which operation it is about. */

@@ -13,7 +13,7 @@ import { isConflict } from "../../transaction/retry";
 import { check, checkRunner } from "../check";
 import { checkNew, type NewDocument, redactionOf, shareId } from "../new-document";
 import type { Progress } from "../progress";
-import { isolationOf, withRequest, type Write } from "../request";
+import { movedTo, type Write } from "../request";
 import { runWrite } from "../run";
 import { filterOf, matchingNothing } from "../statements";
 import { asUpserted, upserted, upsertedId } from "../upsert";
@@ -189,7 +189,7 @@ export class Run {
   #writeOf({ write }: Modification): Write {
     const { session, writeConcern } = this.call.options;
     const call = write.call.with({ session, writeConcern }, this.call.transactions);
-    return withRequest({ ...write, call, progress: this.progress }, { isolation: isolationOf(call) });
+    return movedTo(write, call, this.progress);
   }
 }
 
