@@ -1,7 +1,6 @@
 // What a policy would make of a write: its plan and its check, with nothing sent.
 
 import type { Document } from "mongodb";
-import type { RunWanted } from "../core";
 import { isDocument } from "../core/query";
 import { QueryError } from "../errors";
 import type { Call } from "../guard/call";
@@ -11,35 +10,29 @@ import { underCollation } from "../guard/server/collation";
 import { consult, lookupRunner } from "../guard/server/lookups";
 import { areIndependent } from "../guard/write/bulk/independence";
 import { type Operation, readOperations } from "../guard/write/bulk/operations";
-import { checkRunner } from "../guard/write/check";
 import { keyOfId } from "../guard/write/ids";
 import { checkNew, newDocument } from "../guard/write/new-document";
 import { planned, readArguments, type UnplannedWrite, withRequest, type Write } from "../guard/write/request";
 import { readAndCheck } from "../guard/write/selection";
-import { asUpserted, upserted } from "../guard/write/upsert";
+import { predictUpsert } from "../guard/write/upsert";
 import { entriesOf } from "../wire/values";
 import { among, Comparison, type Loss, MOST_DOCUMENTS, type Reader, TOO_MANY, undetermined } from "./comparing";
 
 const NEEDS_TRIAL = undetermined("only the server can work out its result");
 const NEEDS_WRITE = undetermined("verify runs only once the write is made");
-const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
 
 /** Reads the arguments at once, as the real call would. `current` makes the call of the policy that is enforced, if one is. */
 export async function judgeWrite(call: Call, asked: Asked, baseline: Reader, current?: () => Call): Promise<Outcome> {
   const operations = operationsOf(call, asked);
   const judgement = new Judgement(call, baseline, current);
-  const inserts = operations.filter((one) => "fresh" in one);
+  const inserts = operations.flatMap((one) => ("fresh" in one ? [one.fresh] : []));
   const changes = operations.filter((one) => "write" in one);
   if (changes.length > 0 && operations.length > 1) {
     const tasks = [];
     for (const one of operations) tasks.push("fresh" in one ? one : { ...one, write: await planned(one.write) });
     if (!areIndependent(call, tasks)) return undetermined("its operations can depend on each other");
   }
-  if (inserts.length > 0)
-    await checkNew(
-      call,
-      inserts.map(({ fresh }) => fresh),
-    );
+  if (inserts.length > 0) await checkNew(call, inserts);
   for (const { given } of inserts) judgement.noteStamps(given, true);
   for (const { write } of changes) await judgement.change(write);
   return judgement.outcome();
@@ -49,7 +42,7 @@ function operationsOf(call: Call, { change, documents, operations, method }: Ask
   if (change) return [{ index: 0, write: readArguments(call, change) }];
   if (method === "bulkWrite") return readOperations(call, operations);
   if (!Array.isArray(documents)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
-  return Array.from(documents, (given, index) => ({ index, given, fresh: newDocument(call, given, "document") }));
+  return Array.from(documents, (given, index) => ({ index, fresh: newDocument(call, given, "document") }));
 }
 
 /** The documents that the write would choose. It throws the refusal. */
@@ -137,14 +130,9 @@ class Judgement {
   }
 
   async #upsert(write: Write): Promise<void> {
-    const answer = checkRunner(write.call);
-    const run: RunWanted = (wanted) => ("upsert" in wanted ? Promise.reject(NEEDS_SERVER) : answer(wanted));
-    try {
-      await checkNew(write.call, [await upserted(write, run)], asUpserted(write.call));
-    } catch (error) {
-      if (error !== NEEDS_SERVER) throw error;
-      this.#doubt = NEEDS_TRIAL;
-    }
+    const fresh = await predictUpsert(write);
+    if (fresh) await checkNew(write.call, [fresh]);
+    else this.#doubt = NEEDS_TRIAL;
   }
 
   #noteStampsOfChange({ change }: Write, given: Document, isNew: boolean): void {

@@ -13,7 +13,7 @@ import { classify, entriesOf, serialize } from "../../wire/values";
 import type { Call } from "../call";
 import { runHook } from "../hooks/run";
 import { takeDefaults, without } from "./defaults";
-import { asShown } from "../guard";
+import { asRead, asShown } from "../guard";
 import { warnOfArrays } from "./key-warnings";
 import { consult, lookupRunner } from "../server/lookups";
 import { isOnCluster, learnSharding, shardKeyOf } from "../server/sharding";
@@ -36,7 +36,9 @@ export interface NewDocument {
   id: unknown;
   isIdGenerated: boolean;
   /** See `defaults.ts`. */
-  defaults: string[] | undefined;
+  defaults?: string[] | undefined;
+  /** The caller's own object. An upsert has none. */
+  given?: Document;
 }
 
 /** The snapshot of a document or an update that is to be stored. */
@@ -50,14 +52,10 @@ export function newDocument(call: Call, given: unknown, path: string): NewDocume
   if (typeof copy !== "object" || copy === null || Array.isArray(copy) || classify(copy)) {
     throw new QueryError("INVALID_QUERY", "expected a document", path);
   }
+  const newId = (): unknown => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId());
   // As to the driver, null is no `_id` here. To an upsert it is one.
-  const fresh = withId(
-    stampedNew(call, copy),
-    idOf(copy) ?? undefined,
-    () => call.guard.db.options?.pkFactory?.createPk() ?? call.guard.driver.own(new ObjectId()),
-  );
-  fresh.defaults = takeDefaults(call, given)?.paths;
-  return fresh;
+  const fresh = withId(stampedNew(call, copy), idOf(copy) ?? undefined, newId);
+  return Object.assign(fresh, { given, defaults: takeDefaults(call, given)?.paths });
 }
 
 export function idOf(document: Document): unknown {
@@ -70,7 +68,7 @@ export function withId(document: Document, given: unknown, generate: () => unkno
   if (document instanceof Map) document.set("_id", id);
   // The driver looks for the property, on a Map too.
   document._id = id;
-  return { document, id, isIdGenerated: given === undefined, defaults: undefined };
+  return { document, id, isIdGenerated: given === undefined };
 }
 
 export function redactionOf({ guard }: Call, { defaults = [] }: NewDocument): Redaction {
@@ -101,82 +99,60 @@ function routingTo(call: Call, { document, id }: NewDocument): Document {
   return { ...Object.fromEntries(equalities), _id: { $eq: id, $size: 0 } };
 }
 
-async function checkInBatches(call: Call, documents: NewDocument[]): Promise<CheckedInserts[]> {
-  const { user, encoder } = call.payload;
-  await learnSharding(call);
-  if (isOnCluster(call) && documents[0]) call.state.routing ??= routingTo(call, documents[0]);
-  const lookups = lookupRunner(call, "check");
-  const batches: CheckedInserts[] = [];
-  for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
-    if (start > 0) await call.giveWay();
-    const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
-    batches.push((await consult(call, "checkInsert", user, lookups, { encoder, rows })).reply);
-  }
-  return batches;
-}
-
-function refusalOf(
-  { guard }: Call,
-  { id, isIdGenerated }: NewDocument,
-  index: number,
-  issues: Issues,
-): UnauthorizedDocument {
-  return isIdGenerated ? { index, issues } : { index, id: asShown(guard, id), issues };
+function refusalOf({ guard }: Call, fresh: NewDocument, index: number, issues: Issues): UnauthorizedDocument {
+  return fresh.isIdGenerated ? { index, issues } : { index, id: asShown(guard, fresh.id), issues };
 }
 
 /** Throws unless every document gets a role that may create it. */
 export async function checkRoles(call: Call, documents: NewDocument[]): Promise<CheckedInserts[]> {
-  const batches = await checkInBatches(call, documents);
+  const { user, encoder } = call.payload;
+  await learnSharding(call);
+  if (isOnCluster(call) && documents[0]) call.state.routing ??= routingTo(call, documents[0]);
+  const batches: CheckedInserts[] = [];
+  for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
+    if (start > 0) await call.giveWay();
+    const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
+    batches.push((await consult(call, "checkInsert", user, lookupRunner(call, "check"), { encoder, rows })).reply);
+  }
   const verdicts = batches.flatMap((batch) => batch.verdicts);
   const refusals = new Refusals();
-  verdicts.forEach(
-    ({ mayCreate, issues, role }, index) =>
-      mayCreate || refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues), role),
-  );
+  for (const [index, { mayCreate, issues, role }] of verdicts.entries())
+    if (!mayCreate) refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues), role);
   call.noteRoles(verdicts);
   refusals.throwAny();
   return batches;
 }
 
-/** Throws unless every document may be created. `shown` gives a copy for a schema or validator to see. */
-export async function checkNew(
-  call: Call,
-  documents: NewDocument[],
-  shown = (document: Document): Document => asShown(call.guard, document),
-): Promise<void> {
+/** Throws unless the roles, then the schema, and then the validators accept every document. */
+export async function checkNew(call: Call, documents: NewDocument[]): Promise<void> {
   const { schema } = call.guard.rules;
   const batches = await checkRoles(call, documents);
-  const verdicts = batches.flatMap((batch) => batch.verdicts);
   const refusals = new Refusals();
-  const refuse = (index: number, issues: Issues): void => {
-    if (issues.length > 0)
-      refusals.addUnauthorized(refusalOf(call, documents[index]!, index, issues), verdicts[index]!.role);
-  };
-  for (const [index, { document, isIdGenerated }] of schema ? documents.entries() : []) {
-    const judge = (): ReturnType<Schema["issuesOfNew"]> => schema!.issuesOfNew(shown(document), isIdGenerated);
-    refusals.addInvalid(index, await runHook(call, () => [alikeInEachAttempt(documents[index]!)], judge));
+  for (const [index, fresh] of schema ? documents.entries() : []) {
+    const judge = (): ReturnType<Schema["issuesOfNew"]> => schema!.issuesOfNew(shown(call, fresh), fresh.isIdGenerated);
+    refusals.addInvalid(index, await runHook(call, () => [alikeInEachAttempt(fresh)], judge));
     if (refusals.hasEnough) break;
     await call.giveWay();
   }
   refusals.throwAny();
-  for (const [index, { document }] of documents.entries()) {
-    const { validators, issues } = verdicts[index]!;
-    const ask = (own: Validators): Promise<Issues> =>
-      issuesOfCreating(call, own, documents[index]!, () => shown(document));
-    refuse(index, validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues);
+  for (const [index, { validators, issues, role }] of batches.flatMap(({ verdicts }) => verdicts).entries()) {
+    const fresh = documents[index]!;
+    const ask = (own: Validators): Promise<Issues> => issuesOfCreating(call, own, fresh);
+    const all = validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues;
+    if (all.length > 0) refusals.addUnauthorized(refusalOf(call, fresh, index, all), role);
   }
   refusals.throwAny();
   call.state.toVerify?.addInserted(documents.map(({ id }) => id));
   for (const { keyValues } of batches) warnOfArrays(call.guard.rules, keyValues);
 }
 
-async function issuesOfCreating(
-  call: Call,
-  own: Validators,
-  fresh: NewDocument,
-  shown: () => Document,
-): Promise<Issues> {
-  const copy = (): Document => withRole(shown(), own);
+/** A copy for a schema or a validator. An upsert's values come from the core, and are shown as stored ones are. */
+function shown({ guard }: Call, { document, given }: NewDocument): Document {
+  return given ? asShown(guard, document) : asRead(guard, serialize(document));
+}
+
+async function issuesOfCreating(call: Call, own: Validators, fresh: NewDocument): Promise<Issues> {
+  const copy = (): Document => withRole(shown(call, fresh), own);
   const given = copy();
   const ask = (): Promise<Issues> => issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
   const issues = await runHook(call, () => [{ create: own.role }, alikeInEachAttempt(fresh)], ask);
@@ -190,6 +166,6 @@ function alikeInEachAttempt({ document, isIdGenerated }: NewDocument): Document 
 }
 
 /** As the driver does, this tells the caller's own object its new `_id`. */
-export function shareId(given: Document, { id, isIdGenerated }: NewDocument): void {
-  if (isIdGenerated) Reflect.set(given, "_id", id);
+export function shareId({ given, id, isIdGenerated }: NewDocument): void {
+  if (given && isIdGenerated) Reflect.set(given, "_id", id);
 }

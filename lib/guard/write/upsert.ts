@@ -3,11 +3,10 @@
 
 import { BSON, type Document, ObjectId } from "mongodb";
 import type { RunWanted } from "../../core";
-import type { Phase } from "../../core/protocol";
+import type { Phase, Wanted } from "../../core/protocol";
 import { RolepipeError } from "../../errors";
 import { documentOf, entriesOf, EXACT, serialize } from "../../wire/values";
 import type { Call } from "../call";
-import { asRead } from "../guard";
 import { DECODING, pick } from "../options";
 import { executeWrite } from "../server/execute";
 import { consult, lookupRunner, ownRows } from "../server/lookups";
@@ -17,25 +16,29 @@ import { dryRun } from "../transaction/own";
 import { retry } from "../transaction/retry";
 import { checkRunner } from "./check";
 import { duplicateIdError, duplicateKeyOf, refuseDuplicate } from "./duplicates";
-import { checkNew, checkRoles, idOf, type NewDocument, redactionOf, rowOf, withId } from "./new-document";
+import { sendInsert } from "./insert";
+import { checkNew, checkRoles, idOf, type NewDocument, rowOf, withId } from "./new-document";
 import type { UnplannedWrite, Write } from "./request";
 import { project } from "./returned";
 import { requireTrial } from "./route";
 import { stampedNew } from "./stamps";
 import { executeChange, type WriteResult } from "./statements";
 
+/** Gives the document that the server would insert, where the core cannot work it out. */
+type AskServer = (wanted: Extract<Wanted, { upsert: unknown }>) => Promise<Uint8Array>;
+
+const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
+
 export async function upsert(write: Write, run: (write: UnplannedWrite) => Promise<WriteResult>): Promise<WriteResult> {
   const { call, progress, request } = write;
   try {
     return await HeldTransaction.holding(call, progress, async (hold) => {
-      const answer = checkRunner(call);
-      const withTrial: RunWanted = async (wanted) => {
-        if (!("upsert" in wanted)) return answer(wanted);
-        await requireTrial(call, wanted.withoutTrial);
+      const askServer: AskServer = async ({ upsert: filter, withoutTrial }) => {
+        await requireTrial(call, withoutTrial);
         if (request.isolation === "callersTransaction") hold();
-        return serversUpsert(write, wanted.upsert);
+        return serversUpsert(write, filter);
       };
-      return insertChecked(write, await retry(call, () => upserted(write, withTrial)));
+      return insertChecked(write, await retry(call, () => upserted(write, checkRunner(call), askServer)));
     });
   } catch (error) {
     if (!duplicateKeyOf(error) || request.isolation !== "preconditions") throw error;
@@ -46,18 +49,25 @@ export async function upsert(write: Write, run: (write: UnplannedWrite) => Promi
   }
 }
 
-/** The document that the server would insert, by the core's account. */
-export async function upserted(write: Write, run: RunWanted, phase: Phase = "selected"): Promise<NewDocument> {
+/** The document that the server would insert. Nothing where only a trial can tell. */
+export function predictUpsert(write: Write, lookUp = checkRunner(write.call)): Promise<NewDocument | undefined> {
+  return upserted(write, lookUp, () => Promise.reject(NEEDS_SERVER)).catch((error: unknown) =>
+    error === NEEDS_SERVER ? undefined : Promise.reject(error),
+  );
+}
+
+async function upserted(
+  write: Write,
+  lookUp: RunWanted,
+  ask: AskServer,
+  phase: Phase = "selected",
+): Promise<NewDocument> {
   const { call, encoder, toInsert } = write;
   const request = { write: { ...write.request, change: toInsert!.change }, phase };
+  const run: RunWanted = (wanted) => ("upsert" in wanted ? ask(wanted) : lookUp(wanted));
   const { reply } = await consult(call, "upserted", request, run, { encoder, storedAs: EXACT });
   // The server makes this `_id`, and knows no `pkFactory`.
   return { ...withId(stampedNew(call, reply), idOf(reply), () => new ObjectId()), defaults: toInsert!.defaults };
-}
-
-/** What a schema or a validator sees of an upserted document. */
-export function asUpserted({ guard }: Call): (document: Document) => Document {
-  return (document) => asRead(guard, serialize(document));
 }
 
 /** Lets the server upsert, reads the document, and takes it back: it may not be there while its targets are looked up. */
@@ -81,9 +91,7 @@ async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array
     if (!duplicateKey) throw error;
     // Only a user who could insert a document with that key may learn that it is taken.
     const outside = call.outside();
-    const answer = checkRunner(outside);
-    const run: RunWanted = async (wanted) => ("upsert" in wanted ? duplicateKey : answer(wanted));
-    await checkRoles(outside, [await upserted(write, run, "duplicateKey")]);
+    await checkRoles(outside, [await upserted(write, checkRunner(outside), async () => duplicateKey, "duplicateKey")]);
     throw error;
   }
 }
@@ -101,17 +109,12 @@ async function takeBack({ call, plan }: Write, stored: Uint8Array): Promise<void
 
 async function insertChecked(write: Write, fresh: NewDocument): Promise<WriteResult> {
   const { call, change, progress } = write;
-  await checkNew(call, [fresh], asUpserted(call));
+  await checkNew(call, [fresh]);
   // Made first, so that a projection that fails writes nothing, and a later write does not show.
   const value = change.returns === "after" ? await returned(write, fresh) : null;
   await refuseDuplicate(call, fresh);
   call.options.signal?.throwIfAborted();
-  await progress.sending([fresh.id], () =>
-    executeWrite(call, redactionOf(call, fresh), ({ collection }, options) =>
-      // Otherwise the driver would replace an `_id` of null.
-      collection.insertOne(fresh.document, { ...options, forceServerObjectId: true }),
-    ),
-  );
+  await progress.sending([fresh.id], () => sendInsert(call, fresh));
   return { matched: 0, modified: 0, upserted: { id: upsertedId(write, fresh) }, value };
 }
 

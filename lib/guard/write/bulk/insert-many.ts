@@ -14,16 +14,15 @@ import { Tally } from "./tally";
 
 export async function insertMany(call: Call, given: readonly Document[]): Promise<InsertManyResult> {
   if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
-  const originals: Document[] = Array.from(given);
-  const fresh = originals.map((document, index) => newDocument(call, document, `documents[${index}]`));
-  const inserts = (): Insert[] => fresh.map((one, index) => ({ index, fresh: one, given: originals[index]! }));
+  const fresh = Array.from(given).map((document, index) => newDocument(call, document, `documents[${index}]`));
+  const inserts = (): Insert[] => fresh.map((one, index) => ({ index, fresh: one }));
   if (call.guard.rules.verify && fresh.length > 0) return resultOf(await writeOperations(call, inserts()));
   await checkNew(call, fresh);
-  fresh.forEach((one, index) => shareId(originals[index]!, one));
+  fresh.forEach(shareId);
   await call.giveWay();
   if ((await duplicatesAmong(call, fresh)).length > 0) return insertOthers(call, inserts());
   const documents = fresh.map(({ document }) => document);
-  const statements = fresh.map((one, index) => ({ redaction: redactionOf(call, one), given: originals[index]! }));
+  const statements = fresh.map((one) => ({ redaction: redactionOf(call, one), given: one.given }));
   const ordered = pick(call.options, ["ordered"]);
   return execute(
     call,

@@ -12,7 +12,6 @@ export interface Insert {
   /** Its place in the caller's list. */
   index: number;
   fresh: NewDocument;
-  given: Document;
 }
 
 export interface Modification<W = Write> {
@@ -69,8 +68,8 @@ function readOperation(call: Call, given: unknown, index: number): Operation {
   }
   if (name === "insertOne") {
     // The driver also takes the document without its wrapper.
-    const document = ((body as Document | undefined)?.document ?? body) as Document;
-    return { index, fresh: newDocument(call, document, "document"), given: document };
+    const document: unknown = (body as Document | undefined)?.document ?? body;
+    return { index, fresh: newDocument(call, document, "document") };
   }
   const [kind, many, properties] = MODIFICATIONS[name]!;
   const { filter, update, replacement, ...options } = checked(body, properties, name, name);
@@ -86,7 +85,7 @@ export function inOperation(index: number, error: unknown): unknown {
 
 /** As the driver quotes it in a write error. The statement that was sent would tell of the roles, and of stored values. */
 export function asQuoted(operation: Operation): Document {
-  if ("fresh" in operation) return operation.given;
+  if ("fresh" in operation) return operation.fresh.given!;
   const { call, change, given } = operation.write;
   const [{ kind, many, filter }, { options }] = [change, call];
   if (kind === "delete") return { q: filter, limit: many ? 0 : 1, ...pick(options, ["collation", "hint"]) };

@@ -16,14 +16,12 @@ import type { Progress } from "../progress";
 import { movedTo, type Write } from "../request";
 import { runWrite } from "../run";
 import { filterOf, matchingNothing } from "../statements";
-import { asUpserted, upserted, upsertedId } from "../upsert";
+import { predictUpsert, upsertedId } from "../upsert";
 import { batchAt, isDirect } from "./batches";
 import { type Named, readNamed } from "./by-id";
 import { inOperation, type Insert, isOrdered, type Modification, type Task } from "./operations";
 import { Queue, type Step, Stopped } from "./queue";
 import type { Tally } from "./tally";
-
-const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
 
 export class Run {
   readonly #queue: Queue;
@@ -117,9 +115,7 @@ export class Run {
   }
 
   async #queueUpsert(task: Modification, write: Write, run: RunWanted): Promise<boolean> {
-    const fresh = await upserted(write, (wanted) =>
-      "upsert" in wanted ? Promise.reject(NEEDS_SERVER) : run(wanted),
-    ).catch((error: unknown) => (error === NEEDS_SERVER ? undefined : Promise.reject(error)));
+    const fresh = await predictUpsert(write, run);
     if (!fresh) return false;
     this.#upserts.push({ index: task.index, fresh });
     const statement = { insertOne: { document: fresh.document } };
@@ -136,15 +132,14 @@ export class Run {
 
   async #send(): Promise<void> {
     const [inserts, upserts] = [this.#inserts.splice(0), this.#upserts.splice(0)];
-    for (const [all, shown] of [[inserts], [upserts, asUpserted(this.call)]] as const) {
+    for (const all of [inserts, upserts]) {
       if (all.length === 0) continue;
       await checkNew(
         this.call,
         all.map(({ fresh }) => fresh),
-        shown,
       ).catch((error: unknown) => Promise.reject(renumbered(error, (position) => all[position]!.index)));
     }
-    for (const { given, fresh } of inserts) shareId(given, fresh);
+    for (const { fresh } of inserts) shareId(fresh);
     await this.#queue.send();
   }
 
