@@ -36,11 +36,12 @@ export class HeldTransaction {
     }
   }
 
-  /** Once `action` has called `hold`, the transaction stays open until `action` ends, and is aborted if that fails. */
+  /** Once `action` has called `hold`, the transaction stays open until `action` ends. It is aborted if that fails, and may have written. */
   static async holding<T>(
     call: Call,
     progress: { isUndone: boolean },
     action: (hold: () => void) => Promise<T>,
+    mayHaveWritten = (): boolean => true,
   ): Promise<T> {
     let held: HeldTransaction | undefined;
     let release!: () => void;
@@ -54,8 +55,9 @@ export class HeldTransaction {
     try {
       return await action(hold);
     } catch (error) {
-      progress.isUndone ||= held !== undefined;
-      if (held) await held.#abort(call, error);
+      if (!held || !mayHaveWritten()) throw error;
+      progress.isUndone = true;
+      await held.#abort(call, error);
       throw error;
     } finally {
       if (held) held.#holds.delete(released);

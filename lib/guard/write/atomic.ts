@@ -4,27 +4,25 @@
 // steady writers. The documents are then shared among several, which win theirs one after another, and make the other
 // writers wait. None commits until all have been written and judged.
 
-import { RolepipeError } from "../../errors";
 import { Refusals } from "../hooks/validators";
-import { Transactions, type Uncommitted } from "../transaction/own";
-import { bisect, failedAttempt, isConflict, isOversized, retry } from "../transaction/retry";
+import type { Transactions } from "../transaction/own";
+import { bisect, failedAttempt, isConflict, retry } from "../transaction/retry";
+import { sendAndConfirm } from "./confirm";
 import { withoutRole } from "./ids";
-import { Progress } from "./progress";
 import { movedTo, narrowed, planned, type Write } from "./request";
 import { checkEach, readAndCheck, type Selection } from "./selection";
 import { sum, type WriteResult } from "./statements";
-import { sendAndConfirm } from "./confirm";
+import { commitAll, openPart, type Part } from "./transact";
 
 const PARTS_PER_SPLIT = 4;
 /** After this many at one document, its holder may be waiting for one of ours. Letting go of all ends that. */
 const MOST_ATTEMPTS_AT_ONE = 12;
 
-/** An open transaction, and the `_id`s that it has written. */
-type Part = Uncommitted<WriteResult> & { ids: unknown[] };
+type WrittenPart = Part<WriteResult>;
 
-export function commitAtomically(write: Write, selection: Selection, mayDivide: boolean): Promise<WriteResult> {
+export async function commitAtomically(write: Write, selection: Selection, mayDivide: boolean): Promise<WriteResult> {
   const { call, progress } = write;
-  return Transactions.during(call, async (transactions) => {
+  const results = await commitAll(call, progress, async (transactions) => {
     const parts = mayDivide
       ? await writeDivided({ ...write, call: transactions.outside() }, selection, transactions)
       : [await writePart(write, selection, transactions)];
@@ -33,20 +31,13 @@ export function commitAtomically(write: Write, selection: Selection, mayDivide: 
     const isShort = written.length < selection.ids.count;
     if (isShort && (await withoutRole(transactions.outside(), selection.ids.exact(call), written)).length > 0)
       throw failedAttempt("changed");
-    for (const [index, { ids, commit }] of parts.entries()) {
-      await progress.committing(ids, commit).catch((error: unknown) => {
-        if (index === 0 || !(isConflict(error) || isOversized(error))) throw error;
-        const message = "the server gave up a transaction after another had been committed";
-        throw Object.assign(new RolepipeError("WRITE_CONFLICT", message), { cause: (error as Error).cause });
-      });
-    }
-    return sum(parts.map(({ result }) => result));
+    return parts;
   });
+  return sum(results);
 }
 
-async function writePart(write: Write, { ids, batches }: Selection, transactions: Transactions): Promise<Part> {
-  const progress = new Progress();
-  const part = await transactions.open(async (call) => {
+function writePart(write: Write, { ids, batches }: Selection, transactions: Transactions): Promise<WrittenPart> {
+  return openPart(write.call, transactions, async (call, progress) => {
     const inner = movedTo(write, call, progress);
     if (batches) return sendAndConfirm(inner, batches);
     // Inside the transaction the statements need few preconditions, and each batch can be let go once it is sent.
@@ -58,13 +49,12 @@ async function writePart(write: Write, { ids, batches }: Selection, transactions
     }
     return sum(results);
   });
-  return { ...part, ids: progress.written.exact(write.call) };
 }
 
-async function writeDivided(write: Write, selection: Selection, transactions: Transactions): Promise<Part[]> {
-  const parts: Part[] = [];
+async function writeDivided(write: Write, selection: Selection, transactions: Transactions): Promise<WrittenPart[]> {
+  const parts: WrittenPart[] = [];
   async function attempt(ids: unknown[]): Promise<boolean> {
-    const checkAndWrite = async (): Promise<Part> =>
+    const checkAndWrite = async (): Promise<WrittenPart> =>
       writePart(write, await readAndCheck(await planned(narrowed(write, ids))), transactions);
     try {
       parts.push(await retry(write.call, checkAndWrite, ids.length === 1 ? MOST_ATTEMPTS_AT_ONE : 1));

@@ -4,7 +4,7 @@ import { executeWrite } from "../server/execute";
 import { refuseDuplicate } from "./duplicates";
 import { checkNew, type NewDocument, newDocument, redactionOf, shareId } from "./new-document";
 import { Progress } from "./progress";
-import { verified } from "./verify";
+import { verified } from "./transact";
 
 export async function insertOne(outer: Call, given: Document): Promise<InsertOneResult> {
   const fresh = newDocument(outer, given, "document");

@@ -18,11 +18,6 @@ export class Progress {
     return this.written.count + this.uncertain.count + this.conflicts.count === 0;
   }
 
-  async committing(ids: unknown[], commit: () => Promise<void>): Promise<void> {
-    await this.sending(ids, commit);
-    this.written.add(ids);
-  }
-
   /** Runs a statement that writes these documents, or none of them. */
   async sending<T>(ids: unknown[], send: () => Promise<T>): Promise<T> {
     try {

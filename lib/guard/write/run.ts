@@ -14,9 +14,9 @@ import { requireParsable } from "./returned";
 import { routeFor, send } from "./route";
 import { readAndCheck, Selection } from "./selection";
 import { matchingNothing, NO_MATCH, sendStatement, type WriteResult } from "./statements";
+import { verified } from "./transact";
 import { Turn } from "./turns";
 import { upsert } from "./upsert";
-import { verified } from "./verify";
 
 /** After this many conflicts, an `updateMany` may share its documents among several transactions. */
 const MOST_UNDIVIDED_ATTEMPTS = 3;

@@ -1,14 +1,15 @@
 // Divides the operations of a `bulkWrite` into batches that can be checked before any of them is sent.
 
 import type { BSON } from "mongodb";
+import type { DirectStatement } from "../../../core/protocol";
 import type { Call } from "../../call";
 import type { Modification, Task } from "./operations";
 
 const MOST_READ = 1000;
 
-/** Whether its statement needs no read, and so no check either. */
-export function isDirect({ write }: Modification): boolean {
-  return write.plan.matching.kind === "direct" && !write.toInsert;
+/** Its statement, if that needs no read, and so no check either. */
+export function directOf({ write: { plan, toInsert } }: Modification): DirectStatement | undefined {
+  return plan.matching.kind === "direct" && !toInsert ? plan.matching.direct : undefined;
 }
 
 /** The same text for `_id`s that the server takes to be equal. Nothing for a type where that is not plain. */
@@ -35,7 +36,7 @@ export function batchAt(call: Call, tasks: Task[], start: number, mayRead: boole
   for (; end < tasks.length; end++) {
     const task = tasks[end]!;
     const key = keyOfTask(task);
-    const isRead = !("fresh" in task) && !isDirect(task);
+    const isRead = !("fresh" in task) && !directOf(task);
     if (isRead && (!mayRead || key === undefined || written.has(key) || written.has(undefined) || ++reads > MOST_READ))
       break;
     if (readsItself && end > start && (isRead || "fresh" in task)) break;

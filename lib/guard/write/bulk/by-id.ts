@@ -1,16 +1,23 @@
-// Reads the documents that a batch names by `_id` in one command, and has the core judge them in few calls.
+// Reads the documents that a batch names by `_id` in one command, has the core judge them in few calls, and makes their steps.
 
 import { BSON, type Document } from "mongodb";
+import type { RunWanted } from "../../../core";
 import { keyOf as textOf } from "../../../core/plan-cache";
 import { type CheckedWrite, DOCUMENT_FIELD } from "../../../core/protocol";
 import type { Call } from "../../call";
+import { Refusals } from "../../hooks/validators";
+import { isServerError } from "../../server/codes";
 import { clusterText } from "../../server/sharding";
-import { resendsStored } from "../check";
+import { isConflict } from "../../transaction/retry";
+import { check, checkRunner, resendsStored } from "../check";
 import { keyOfId } from "../ids";
 import { planned, readArguments, withRequest, type Write } from "../request";
 import { selectedRows } from "../selection";
+import { filterOf, matchingNothing } from "../statements";
+import { predictUpsert } from "../upsert";
 import { keyOf, keyOfTask } from "./batches";
 import type { Modification } from "./operations";
+import { changeStep, insertStep, type Step } from "./steps";
 
 const MOST_READ_BYTES = 32 * 1024 * 1024;
 const MOST_PER_CALL = 250;
@@ -18,7 +25,7 @@ const MOST_PER_CALL = 250;
 const MOST_SHARD_KEYS = 50;
 
 /** What is known of one operation's document. */
-export interface Named {
+interface Named {
   write: Write;
   /** Absent where the user has no such document. */
   row?: Uint8Array;
@@ -67,17 +74,46 @@ async function judgeAlike(call: Call, all: Named[]): Promise<void> {
     while (alike.length > 0) {
       const some = alike.slice(0, MOST_PER_CALL);
       const [encoders, rows] = [some.map(({ write }) => write.encoder), some.map(({ row }) => row!)];
-      const replies = call.guard.core.checkAlike(
-        some[0]!.write.request,
-        call.payload.encoder,
-        encoders,
-        rows,
-        clusterText(call),
-      );
+      const { request } = some[0]!.write;
+      const replies = call.guard.core.checkAlike(request, call.payload.encoder, encoders, rows, clusterText(call));
       alike.splice(0, replies.length).forEach((named, index) => (named.reply = replies[index]));
       await call.giveWay();
     }
   }
+}
+
+/** What to send for the operation. Nothing if it has to be run alone after all. */
+export async function stepsById(task: Modification, named: Named, lookUp: RunWanted): Promise<Step[] | undefined> {
+  const { write, row, reply } = named;
+  const { call, plan, toInsert, change } = write;
+  const { isWholeFilter } = plan.byId!;
+  if (call.options.sort !== undefined) return undefined;
+  // A pipeline's evaluation has the operation's own collation.
+  const run = Array.isArray(change.update) ? checkRunner(call) : lookUp;
+  if (row) {
+    if (reply?.withoutTrial || (toInsert && !isWholeFilter)) return undefined;
+    const refusals = new Refusals();
+    const checking = check(write, [row], refusals, 0, { run, reply }).then((checked) => (refusals.throwAny(), checked));
+    // A document that fails the rest of the filter is no cause for an error.
+    const checked = await checking.catch((error: unknown) =>
+      isWholeFilter || isServerError(error) || isConflict(error) ? Promise.reject(error) : undefined,
+    );
+    if (!checked || checked.trial) return undefined;
+    const [statement] = checked.statements;
+    if (statement) {
+      const countsAsModified = statement.replacement?.countsAsModified;
+      if ((countsAsModified && !isWholeFilter) || statement.isForMany) return undefined;
+      const step = changeStep(task, filterOf(statement), statement.replacement?.update);
+      return [{ ...step, named: { id: statement.ids[0], isSure: isWholeFilter }, countsAsModified }];
+    }
+  }
+  if (toInsert) {
+    const fresh = plan.mayBeMalformed ? undefined : await predictUpsert(write, run);
+    return fresh && [insertStep(call, task, fresh)];
+  }
+  if (!plan.mayBeMalformed) return [];
+  const { filter, many } = matchingNothing(write);
+  return [changeStep(task, filter, change.update, {}, many)];
 }
 
 function idIn(row: Uint8Array): unknown {

@@ -12,11 +12,12 @@ import { isOnCluster, learnSharding } from "../../server/sharding";
 import { HeldTransaction } from "../../transaction/callers";
 import { Progress } from "../progress";
 import { planned, withListing, withRequest } from "../request";
-import { verifiedInCallers } from "../verify";
-import { Attempts } from "./attempts";
+import { inCallersTransaction } from "../transact";
+import { writeInTransactions } from "./attempts";
 import { batchAt } from "./batches";
-import { inOperation, isOrdered, type Operation, readOperations, type Task } from "./operations";
-import { Run } from "./run";
+import { inOperation, type Operation, readOperations, type Task } from "./operations";
+import { runTasks } from "./run";
+import { unlessStopped } from "./steps";
 import { Tally } from "./tally";
 
 /** Each statement that needs no check repeats the roles' condition, with the user's keys. Past this in all, a check costs less. */
@@ -33,24 +34,24 @@ export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteRe
 export function writeOperations(call: Call, operations: Operation[]): Promise<BulkWriteResult> {
   return HeldTransaction.watching(call.callerSession, async () => {
     const tasks = await plannedTasks(call, operations);
-    const progress = new Progress();
-    const tally = new Tally(call.guard, tasks, isOrdered(call));
-    const attempts = new Attempts(call, tally, progress);
+    const [tally, progress] = [new Tally(call, tasks), new Progress()];
+    const bulk = { call, tally, progress };
+    const { verify } = call.guard.rules;
+    const whileHeld = (hold: () => void): Promise<void> =>
+      runTasks({ ...bulk, hold }, tasks).catch((error: unknown) => {
+        unlessStopped(error);
+        // Throws the failure, since what was written before it must not stand unverified.
+        if (verify) tally.finish();
+      });
     try {
-      const { verify } = call.guard.rules;
-      const all = (): Promise<boolean> => new Run(call, tally, progress).all(tasks);
-      if (!verify && batchAt(call, tasks, 0, false).length === tasks.length) await all();
-      // What it wrote before it stopped must not stand.
-      else if (verify && call.inTransaction)
-        await verifiedInCallers(call, progress, async () => (await all()) || tally.finish());
-      else if (call.inTransaction)
-        await HeldTransaction.holding(call, progress, (hold) => new Run(call, tally, progress, hold).all(tasks));
-      else await attempts.write(tasks);
+      if (!verify && batchAt(call, tasks, 0, false).length === tasks.length)
+        await runTasks(bulk, tasks).catch(unlessStopped);
+      else if (call.inTransaction) await inCallersTransaction(call, progress, whileHeld);
+      else await writeInTransactions(bulk, tasks);
     } catch (error) {
-      const stored = progress.isUndone ? new Tally(call.guard, tasks, isOrdered(call), tally.failures) : attempts.tally;
-      throw progress.explain(call, withResult(error, stored, progress));
+      throw progress.explain(call, withResult(error, progress.isUndone ? tally.blank() : tally, progress));
     }
-    return attempts.tally.finish();
+    return tally.finish();
   });
 }
 

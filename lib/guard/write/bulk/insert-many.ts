@@ -8,8 +8,8 @@ import { duplicatesAmong } from "../duplicates";
 import { checkNew, newDocument, redactionOf, shareId } from "../new-document";
 import { Progress } from "../progress";
 import { writeOperations } from ".";
-import { type Insert, isOrdered } from "./operations";
-import { Queue, unlessStopped } from "./queue";
+import type { Insert } from "./operations";
+import { insertStep, sendSteps, unlessStopped } from "./steps";
 import { Tally } from "./tally";
 
 export async function insertMany(call: Call, given: readonly Document[]): Promise<InsertManyResult> {
@@ -34,12 +34,11 @@ export async function insertMany(call: Call, given: readonly Document[]): Promis
 
 /** The server would not fail the duplicates, so the driver's error has to be put together. */
 async function insertOthers(call: Call, inserts: Insert[]): Promise<InsertManyResult> {
-  const tally = new Tally(call.guard, inserts, isOrdered(call));
-  const queue = new Queue(call, tally, new Progress());
-  for (const insert of inserts) queue.addInsert(insert);
-  await queue
-    .send()
-    .catch((error: unknown) => (isDriverError(error) ? Promise.reject(tally.failedBy(error)) : unlessStopped(error)));
+  const tally = new Tally(call, inserts);
+  const steps = inserts.map((task) => insertStep(call, task, task.fresh));
+  await sendSteps({ call, tally, progress: new Progress() }, steps).catch((error: unknown) =>
+    isDriverError(error) ? Promise.reject(tally.failedBy(error)) : unlessStopped(error),
+  );
   return resultOf(tally.finish());
 }
 

@@ -1,10 +1,11 @@
 // What a `bulkWrite` has done, as the driver's own result and errors.
 
 import type { BulkWriteResult, Document, MongoBulkWriteError, MongoError, MongoServerError, WriteError } from "mongodb";
+import type { Call } from "../../call";
 import { isBulkError } from "../../server/codes";
-import { asShown, type Guard } from "../../guard";
+import { asShown } from "../../guard";
 import type { NewDocument } from "../new-document";
-import { asQuoted, type Operation } from "./operations";
+import { asQuoted, isOrdered, type Operation } from "./operations";
 
 interface DriverClasses {
   BulkWriteResult: new (raw: Document, isOrdered: boolean) => BulkWriteResult;
@@ -26,17 +27,19 @@ export class Tally {
 
   /** `failures` are the operations that the server has failed, each with an error that hides what it must. */
   constructor(
-    private readonly guard: Guard,
+    private readonly call: Call,
     private readonly operations: Operation[],
-    private readonly isOrdered: boolean,
     readonly failures = new Map<Operation, MongoServerError>(),
   ) {}
 
-  /** For an attempt that may come to nothing. */
-  copy(failures = this.failures): Tally {
-    const { inserted, matched, modified, deleted } = this;
-    const copy = new Tally(this.guard, this.operations, this.isOrdered, failures);
-    return Object.assign(copy, { inserted, matched, modified, deleted, upserted: new Map(this.upserted) });
+  /** One that has counted nothing, for an attempt that may be rolled back. */
+  blank(failures = this.failures): Tally {
+    return new Tally(this.call, this.operations, failures);
+  }
+
+  add(committed: Tally): void {
+    for (const count of ["inserted", "matched", "modified", "deleted"] as const) this[count] += committed[count];
+    for (const [operation, id] of committed.upserted) this.upserted.set(operation, id);
   }
 
   result(): BulkWriteResult {
@@ -50,7 +53,7 @@ export class Tally {
     const raw = {
       ok: 1,
       // A later operation's failure can come to light first.
-      writeErrors: this.isOrdered ? writeErrors.slice(0, 1) : writeErrors,
+      writeErrors: isOrdered(this.call) ? writeErrors.slice(0, 1) : writeErrors,
       writeConcernErrors: this.writeConcernErrors,
       insertedIds: this.operations.flatMap((one) =>
         "fresh" in one ? [{ index: one.index, _id: this.#idOf(one.fresh) }] : [],
@@ -62,7 +65,7 @@ export class Tally {
       nRemoved: this.deleted,
       upserted: this.#upsertedIds(),
     };
-    return new BulkWriteResult(raw, this.isOrdered);
+    return new BulkWriteResult(raw, isOrdered(this.call));
   }
 
   /** Gives the result, or throws it as the driver would. */
@@ -71,7 +74,7 @@ export class Tally {
     const [first] = result.getWriteErrors();
     if (!first) return result;
     const description = { message: first.errmsg!, code: first.code, writeErrors: result.getWriteErrors() };
-    const error = new this.guard.driver.classes.MongoBulkWriteError(description, result);
+    const error = new this.call.guard.driver.classes.MongoBulkWriteError(description, result);
     for (const { errorLabels } of this.failures.values()) errorLabels.forEach((label) => error.addErrorLabel(label));
     throw error;
   }
@@ -84,21 +87,21 @@ export class Tally {
       this.writeConcernErrors.push(new WriteConcernError({ code, errmsg, errInfo }));
     const result = this.result();
     return Object.assign(
-      isBulkError(error) ? error : new this.guard.driver.classes.MongoBulkWriteError(error, result),
+      isBulkError(error) ? error : new this.call.guard.driver.classes.MongoBulkWriteError(error, result),
       { result },
     );
   }
 
   /** A generated one is the very object that the caller's document gets. */
   #idOf({ id, isIdGenerated }: NewDocument): unknown {
-    return isIdGenerated ? id : asShown(this.guard, id);
+    return isIdGenerated ? id : asShown(this.call.guard, id);
   }
 
   /** Unordered, the driver numbers the updates as if they stood together, from the first of them. */
   #upsertedIds(): Document[] {
     const updates = this.operations.filter((one) => "write" in one && one.write.change.kind !== "delete");
     return updates.flatMap((one, place) => {
-      const index = this.isOrdered ? one.index : updates[0]!.index + place;
+      const index = isOrdered(this.call) ? one.index : updates[0]!.index + place;
       return this.upserted.has(one) ? [{ index, _id: this.upserted.get(one) }] : [];
     });
   }
