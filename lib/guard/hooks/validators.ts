@@ -1,3 +1,5 @@
+// Asks the validators of roles, and gathers what a write's checks refuse.
+
 import { isDeepStrictEqual } from "node:util";
 import type { Document } from "mongodb";
 import type { AccessPayload, AccessValidatorContext, SchemaIssue, UnauthorizedDocument } from "../../../index";
@@ -11,25 +13,22 @@ const MOST_REFUSALS = 1000;
 
 export type Issues = UnauthorizedDocument["issues"];
 
-export function contextOf<Action extends "create" | "update" | "delete">(
+/** Runs one role's validator. `question` gives all that `validate` shows it beside the context. */
+export function askValidator<Action extends "create" | "update" | "delete">(
   call: Call,
   action: Action,
   { role }: Validators,
-): AccessValidatorContext<AccessPayload, Action> {
-  const {
-    guard: { db, rules },
-    payload,
-    callerSession: session,
-  } = call;
-  const context = {
-    database: db.databaseName,
-    collection: rules.name,
-    action,
-    role,
-    accessData: payload.accessData(),
-    client: db.client,
+  question: () => Document[],
+  validate: (context: AccessValidatorContext<AccessPayload, Action>) => unknown,
+): Promise<Issues> {
+  const { guard, payload, callerSession: session } = call;
+  const { client, databaseName: database } = guard.db;
+  const withContext = (): unknown => {
+    const context = { database, collection: guard.rules.name, action, role, accessData: payload.accessData(), client };
+    return validate(session ? { ...context, session } : context);
   };
-  return session ? { ...context, session } : context;
+  const ask = (): Promise<Issues> => issuesOfValidator(withContext);
+  return runHook(call, () => [{ [action]: role }, ...question()], ask);
 }
 
 /** Mongalayer's validators find the role there. It is no field, so it is not enumerable. */
@@ -90,14 +89,9 @@ export async function issuesOfRoles(
 }
 
 export function issuesOfDeleting(call: Call, lists: number[][], stored: () => Document): Promise<Issues> {
-  const ask = (own: Validators): Promise<Issues> =>
-    issuesOfValidator(() => own.delete!(contextOf(call, "delete", own), withRole(stored(), own)));
+  const question = (): Document[] => [stored()];
   return issuesOfRoles(call, lists, (own) =>
-    runHook(
-      call,
-      () => [{ delete: own.role }, stored()],
-      () => ask(own),
-    ),
+    askValidator(call, "delete", own, question, (context) => own.delete!(context, withRole(stored(), own))),
   );
 }
 
@@ -108,25 +102,18 @@ export class Refusals {
   /** That of the first unauthorized document. */
   #role: string | null = null;
 
-  get isEmpty(): boolean {
-    return this.#unauthorized.length + this.#invalid.length === 0;
-  }
-
   /** Looking further would only make the error longer. */
   get hasEnough(): boolean {
     return this.#unauthorized.length + this.#invalid.length >= MOST_REFUSALS;
   }
 
-  /** Each of these says whether there was anything to add. */
-  addUnauthorized(document: UnauthorizedDocument, role: string | null): boolean {
+  addUnauthorized(document: UnauthorizedDocument, role: string | null): void {
     if (this.#unauthorized.length === 0) this.#role = role;
     if (document.issues.length > 0) this.#unauthorized.push(document);
-    return document.issues.length > 0;
   }
 
-  addInvalid(index: number, issues: Omit<SchemaIssue, "index">[]): boolean {
+  addInvalid(index: number, issues: Omit<SchemaIssue, "index">[]): void {
     for (const issue of issues) this.#invalid.push({ index, ...issue });
-    return issues.length > 0;
   }
 
   throwAny(): void {

@@ -1,12 +1,12 @@
 // The check of the documents that a write has chosen: by the core, and then by the schema and the validators.
 
 import type { RunWanted } from "../../core";
-import type { CheckedWrite, Failure, Phase, Verdict } from "../../core/protocol";
+import type { CheckedWrite, Failure, Verdict } from "../../core/protocol";
 import { EXACT, serialize } from "../../wire/values";
 import type { Call } from "../call";
 import { asRead } from "../guard";
-import { idIn, isRefusedBySchema, isRefusedByValidator, type RowChange } from "../hooks/changes";
-import { Refusals, type ValidatorAnswers } from "../hooks/validators";
+import { issuesOfSchema, issuesOfValidators, type RowChange, storedIn } from "../hooks/changes";
+import { type Issues, Refusals, type ValidatorAnswers } from "../hooks/validators";
 import { consult, lookupRunner, ownRows } from "../server/lookups";
 import { warnOfArrays } from "./key-warnings";
 import type { Write } from "./request";
@@ -39,33 +39,24 @@ export function resendsStored({ call, change: { kind, update } }: Write): boolea
   return Array.isArray(update) || (kind === "replace" && call.guard.rules.nestedRoots.length > 0);
 }
 
-/** For a bulk write, which shares lookups among its operations and may have the core's `reply` already. */
-export interface ReadById {
-  run: RunWanted;
-  reply: CheckedWrite | null | undefined;
-}
-
-/** Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`. */
+/**
+ * Judges at least the first of the rows. Those that fail go to `refusals`, numbered from `firstIndex`.
+ * `byId` is for a bulk write, which shares lookups among its operations and may have the core's reply already.
+ */
 export async function check(
   write: Write,
   given: Uint8Array[],
   refusals: Refusals,
   firstIndex: number,
-  byId?: ReadById,
+  byId?: { run: RunWanted; reply: CheckedWrite | null | undefined },
 ): Promise<CheckedBatch> {
   const { call, request, encoder } = write;
   const options = { encoder, answers: [] as Uint8Array[], ...(resendsStored(write) && { storedAs: EXACT }) };
-  const askCore = (
-    asking: Call,
-    phase: Phase,
-    rows: Uint8Array[],
-    run: RunWanted,
-    answers = options.answers,
-  ): Promise<{ reply: CheckedWrite; size: number }> =>
-    consult(asking, "checkWrite", { write: request, phase }, run, { ...options, answers, rows: Buffer.concat(rows) });
+  const asked = { write: request, phase: byId ? "readById" : "selected" } as const;
+  const lookUp = byId?.run ?? checkRunner(call);
   const { reply, size } = byId?.reply
     ? { reply: byId.reply, size: 0 }
-    : await askCore(call, byId ? "readById" : "selected", given, byId?.run ?? checkRunner(call));
+    : await consult(call, "checkWrite", asked, lookUp, { ...options, rows: Buffer.concat(given) });
   await call.giveWay();
   const { verdicts, withoutTrial, newArrays } = reply;
   call.noteRoles(verdicts);
@@ -96,16 +87,13 @@ export async function check(
     // Without the caller's collation, an `_id` finds its own document alone.
     const run: RunWanted = async (wanted) =>
       "results" in wanted ? (duplicateKey ?? ownRows(inner, wanted.results)) : answer(wanted);
-    const { reply: final } = await askCore(inner, duplicateKey ? "duplicateKey" : "written", judged.rows, run, [
-      ...options.answers,
-    ]);
+    const phase = duplicateKey ? "duplicateKey" : "written";
+    const again = { ...options, answers: [...options.answers], rows: Buffer.concat(judged.rows) };
+    const { reply: final } = await consult(inner, "checkWrite", { write: request, phase }, run, again);
     const isOpen = (row: number): boolean => verdicts[row]!.awaitsTrial && !refused.has(row);
+    const open = final.verdicts.map((one, row) => (one && isOpen(row) ? one : null));
     const late = new Refusals();
-    await refusedRows(
-      judged,
-      { ...reply, verdicts: final.verdicts.map((one, row) => (one && isOpen(row) ? one : null)) },
-      late,
-    );
+    await refusedRows(judged, { ...reply, verdicts: open }, late);
     late.throwAny();
     return firstOf(final.verdicts);
   }
@@ -139,20 +127,22 @@ async function refusedRows(
   const differences = new Map(statements.map(({ rows: [row], replacement }) => [row, replacement?.difference]));
   const refused = new Set<number>();
   for (const [number, verdict] of verdicts.entries()) {
+    if (!verdict) continue;
     const [index, row, difference] = [firstIndex + number, rows[number]!, differences.get(number)];
-    if (verdict?.issues.length) {
-      refusals.addUnauthorized({ index, id: idIn(call, row), issues: verdict.issues }, verdict.role);
-      refused.add(number);
-    } else if (verdict && (verdict.forSchema || verdict.validators.length > 0)) {
+    let issues: Issues = verdict.issues;
+    if (issues.length === 0 && (verdict.forSchema || verdict.validators.length > 0)) {
       const update = resendsStored(write)
         ? asRead(call.guard, serialize(difference ?? {}))
         : (difference ?? change.update);
       const one: RowChange = { index, row, verdict, update, isReplacement: difference !== undefined };
-      const isRefused =
-        (await isRefusedBySchema(call, one, refusals)) ||
-        (await isRefusedByValidator(call, one, refusals, (answers[number] ??= new Map())));
-      if (isRefused) refused.add(number);
+      const invalid = await issuesOfSchema(call, one);
+      refusals.addInvalid(index, invalid);
+      if (invalid.length > 0) refused.add(number);
+      else issues = await issuesOfValidators(call, one, (answers[number] ??= new Map()));
     }
+    if (issues.length === 0) continue;
+    refusals.addUnauthorized({ index, id: storedIn(call, row)._id, issues }, verdict.role);
+    refused.add(number);
   }
   return refused;
 }

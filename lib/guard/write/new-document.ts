@@ -18,15 +18,7 @@ import { warnOfArrays } from "./key-warnings";
 import { consult, lookupRunner } from "../server/lookups";
 import { isOnCluster, learnSharding, shardKeyOf } from "../server/sharding";
 import { stampedNew } from "./stamps";
-import {
-  contextOf,
-  type Issues,
-  issuesOfRoles,
-  issuesOfValidator,
-  Refusals,
-  warnIfChanged,
-  withRole,
-} from "../hooks/validators";
+import { askValidator, type Issues, issuesOfRoles, Refusals, warnIfChanged, withRole } from "../hooks/validators";
 
 const ROWS_PER_CHECK = 10_000;
 
@@ -154,8 +146,8 @@ function shown({ guard }: Call, { document, given }: NewDocument): Document {
 async function issuesOfCreating(call: Call, own: Validators, fresh: NewDocument): Promise<Issues> {
   const copy = (): Document => withRole(shown(call, fresh), own);
   const given = copy();
-  const ask = (): Promise<Issues> => issuesOfValidator(() => own.create!(contextOf(call, "create", own), given));
-  const issues = await runHook(call, () => [{ create: own.role }, alikeInEachAttempt(fresh)], ask);
+  const question = (): Document[] => [alikeInEachAttempt(fresh)];
+  const issues = await askValidator(call, "create", own, question, (context) => own.create!(context, given));
   warnIfChanged(call, own, given, copy);
   return issues;
 }
