@@ -7,8 +7,8 @@ import type { CheckedBatch } from "./check";
 import { duplicateKeyOf } from "./duplicates";
 import { sharedIdError } from "./ids";
 import type { Write } from "./request";
-import { decodingFor, project, requireParsable } from "./returned";
-import { findAndModify, idsOf, sendAll, sum, type WriteResult } from "./statements";
+import { findAndModify, project, requireParsable } from "./returned";
+import { idsOf, sendAll, sum, type WriteResult } from "./statements";
 
 /** More than one document takes a transaction. Every one is written before any is judged: until then a rival can win it. */
 export async function sendAndConfirm(write: Write, batches: CheckedBatch[]): Promise<WriteResult> {
@@ -32,9 +32,7 @@ async function sendAndReturn(write: Write, batch: CheckedBatch): Promise<WriteRe
   else if (trial) await requireParsable(call, projection);
   // Until a trial is judged, nobody knows what will be shown.
   const wanted = trial ? "all" : firstVerdict!.mask;
-  const result = await landed(write, batch, () =>
-    findAndModify(write, statements[0]!, wanted, decodingFor(call, projection)),
-  );
+  const result = await landed(write, batch, () => findAndModify(write, statements[0]!, wanted));
   const { mask } = (await trial?.judge(call)) ?? firstVerdict!;
   return { ...result, value: mask && (await project(call, projection, result.value!, mask)) };
 }

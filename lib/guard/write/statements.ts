@@ -1,10 +1,9 @@
 // A write's statements, as commands of the driver.
 
 import type { Document } from "mongodb";
-import { rootProjection } from "../../core/masks";
-import type { Mask, PlannedStatement } from "../../core/protocol";
+import type { PlannedStatement } from "../../core/protocol";
 import { isDocument } from "../../core/query";
-import { classify, documentOf, Scalar, serialize } from "../../wire/values";
+import { classify, Scalar, serialize } from "../../wire/values";
 import { type Options, pick, SEMANTIC } from "../options";
 import { isBulkError } from "../server/codes";
 import { givenCollation } from "../server/collation";
@@ -92,24 +91,6 @@ export function sendStatement(
     const { matchedCount, modifiedCount } = await collection[`update${count}`](filter, update, options);
     return { matched: Number(matchedCount), modified: Number(modifiedCount) };
   });
-}
-
-/** The value can hold any field, whatever is `wanted`: a retried command gives the stored document without its projection. */
-export async function findAndModify(
-  write: Write,
-  statement: Statement,
-  wanted: Mask | "all" | null,
-  decoding: Options,
-): Promise<WriteResult> {
-  const [filter, update] = [filterOf(statement), statement.replacement?.update ?? write.change.update];
-  const projection = documentOf(wanted === "all" ? [] : wanted ? rootProjection(wanted) : [["_id", 1]]);
-  const value = await executeChange(write, ({ collection }, own) => {
-    // A field that came as bytes could not be masked within.
-    const options = { ...own, ...decoding, projection, fieldsAsRaw: {} };
-    if (!update) return collection.findOneAndDelete(filter, options);
-    return collection.findOneAndUpdate(filter, update, { ...options, returnDocument: write.change.returns });
-  });
-  return { matched: value ? 1 : 0, modified: 0, value };
 }
 
 /** In their order, in few commands. More than one of an update must be in a transaction. */
