@@ -1,7 +1,6 @@
 // What a policy would make of a write: its plan and its check, with nothing sent.
 
 import type { Document } from "mongodb";
-import { isDocument } from "../core/query";
 import { QueryError } from "../errors";
 import type { Call } from "../guard/call";
 import type { Outcome } from "../guard/decisions";
@@ -11,11 +10,10 @@ import { consult, lookupRunner } from "../guard/server/lookups";
 import { areIndependent } from "../guard/write/bulk/independence";
 import { type Operation, readOperations } from "../guard/write/bulk/operations";
 import { keyOfId } from "../guard/write/ids";
-import { checkNew, newDocument } from "../guard/write/new-document";
+import { checkNew, fieldOf, fieldsOf, newDocument } from "../guard/write/new-document";
 import { planned, readArguments, type UnplannedWrite, withRequest, type Write } from "../guard/write/request";
 import { readAndCheck } from "../guard/write/selection";
 import { predictUpsert } from "../guard/write/upsert";
-import { entriesOf } from "../wire/values";
 import { among, Comparison, type Loss, MOST_DOCUMENTS, type Reader, TOO_MANY, undetermined } from "./comparing";
 
 const NEEDS_TRIAL = undetermined("only the server can work out its result");
@@ -136,9 +134,10 @@ class Judgement {
   }
 
   #noteStampsOfChange({ change }: Write, given: Document, isNew: boolean): void {
-    const fields = new Map(fieldsOf(given));
-    const set = [isNew && change.filter, isNew && fields.get("$setOnInsert"), fields.get("$set")].flatMap(fieldsOf);
-    const now = fieldsOf(fields.get("$currentDate")).map(([name]) => [name, new Date()] as const);
+    const set = [isNew && change.filter, isNew && fieldOf(given, "$setOnInsert"), fieldOf(given, "$set")].flatMap(
+      fieldsOf,
+    );
+    const now = fieldsOf(fieldOf(given, "$currentDate")).map(([name]) => [name, new Date()] as const);
     this.noteStamps(change.kind === "replace" ? given : new Map([...set, ...now]), isNew, true);
   }
 
@@ -152,8 +151,4 @@ class Judgement {
         this.#unstamped.add(name);
     }
   }
-}
-
-function fieldsOf(value: unknown): [string, unknown][] {
-  return isDocument(value) ? entriesOf(value) : [];
 }

@@ -54,6 +54,15 @@ export function idOf(document: Document): unknown {
   return document instanceof Map ? document.get("_id") : document._id;
 }
 
+/** None for a value that is no document. */
+export function fieldsOf(value: unknown): [string, unknown][] {
+  return isDocument(value) ? entriesOf(value) : [];
+}
+
+export function fieldOf(holder: unknown, name: string): unknown {
+  return fieldsOf(holder).find(([key]) => key === name)?.[1];
+}
+
 /** A role may depend on `_id`, so it must be known before the check. */
 export function withId(document: Document, given: unknown, generate: () => unknown): NewDocument {
   const id = given === undefined ? generate() : given;
@@ -85,9 +94,7 @@ export function rowOf(
 
 /** As the `routing` of a write's plan. */
 function routingTo(call: Call, { document, id }: NewDocument): Document {
-  const field = (holder: unknown, name: string): unknown =>
-    isDocument(holder) ? entriesOf(holder).find(([key]) => key === name)?.[1] : undefined;
-  const equalities = shardKeyOf(call).map((path) => [path, { $eq: path.split(".").reduce(field, document) ?? null }]);
+  const equalities = shardKeyOf(call).map((path) => [path, { $eq: path.split(".").reduce(fieldOf, document) ?? null }]);
   return { ...Object.fromEntries(equalities), _id: { $eq: id, $size: 0 } };
 }
 

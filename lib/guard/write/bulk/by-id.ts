@@ -15,7 +15,7 @@ import { planned, readArguments, withRequest, type Write } from "../request";
 import { selectedRows } from "../selection";
 import { filterOf, matchingNothing } from "../statements";
 import { predictUpsert } from "../upsert";
-import { keyOf, keyOfTask } from "./batches";
+import { keyOf, keyOfTask } from "./independence";
 import type { Modification } from "./operations";
 import { changeStep, insertStep, type Step } from "./steps";
 

@@ -14,7 +14,7 @@ import { Progress } from "../progress";
 import { planned, withListing, withRequest } from "../request";
 import { inCallersTransaction } from "../transact";
 import { writeInTransactions } from "./attempts";
-import { batchAt } from "./batches";
+import { batchAt } from "./independence";
 import { inOperation, type Operation, readOperations, type Task } from "./operations";
 import { runTasks } from "./run";
 import { unlessStopped } from "./steps";

@@ -11,7 +11,7 @@ import { keyOfId } from "../ids";
 import { checkNew, shareId } from "../new-document";
 import { movedTo, type Write } from "../request";
 import { runWrite } from "../run";
-import { batchAt, directOf } from "./batches";
+import { batchAt, directOf } from "./independence";
 import { readNamed, stepsById } from "./by-id";
 import { inOperation, type Modification, type Task } from "./operations";
 import { type Bulk, changeStep, insertStep, sendSteps, type Step, Stopped, stopsAtFailure } from "./steps";
