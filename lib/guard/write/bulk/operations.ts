@@ -1,12 +1,17 @@
-// Reads the operations of a `bulkWrite`, each once.
+// Reads the operations of a `bulkWrite`, each once, and plans them.
 
 import type { Document } from "mongodb";
 import { QueryError, relocated } from "../../../errors";
+import { sizeOf } from "../../../wire/values";
 import type { Call } from "../../call";
 import type { Change } from "../../guard";
-import { type NewDocument, newDocument } from "../new-document";
 import { checked, pick } from "../../options";
-import { readArguments, type UnplannedWrite, type Write } from "../request";
+import { givenCollation, hasCollation } from "../../server/collation";
+import { type Listing, listIndexes } from "../../server/indexes";
+import { KnownKeys } from "../../server/preflight";
+import { isOnCluster, learnSharding } from "../../server/sharding";
+import { type NewDocument, newDocument } from "../new-document";
+import { planned, readArguments, type UnplannedWrite, withListing, withRequest, type Write } from "../request";
 
 export interface Insert {
   /** Its place in the caller's list. */
@@ -25,6 +30,9 @@ export interface Modification<W = Write> {
 export type Operation = Insert | Modification<UnplannedWrite>;
 /** An operation that has its plan. */
 export type Task = Insert | Modification;
+
+/** Each statement that needs no check repeats the roles' condition, with the user's keys. Past this in all, a check costs less. */
+const MOST_REPEATED_BYTES = 8 * 1024 * 1024;
 
 const FINDING = ["filter", "collation", "hint"];
 const UPDATING = [...FINDING, "update", "upsert", "arrayFilters"];
@@ -75,6 +83,43 @@ function readOperation(call: Call, given: unknown, index: number): Operation {
   const { filter, update, replacement, ...options } = checked(body, properties, name, name);
   const change = { kind, many, filter, update: update ?? replacement };
   return { index, write: readArguments(call.with(options), change) };
+}
+
+export async function plannedTasks(call: Call, operations: Operation[]): Promise<Task[]> {
+  const calls = operations.flatMap((one) => ("write" in one ? [one.write.call] : []));
+  await learnSharding(call);
+  const first = operations.find((one) => "write" in one);
+  // Its plan says which shard to ask. An error of its own comes again below.
+  if (first && isOnCluster(call))
+    await planned(withRequest(first.write, { isolation: "callersTransaction" })).catch(() => {});
+  // A guess will not do: by the time that it proved wrong, earlier operations would stand.
+  const isCollated = calls.some(({ options }) => !options.collation) && (await hasCollation(call, "check"));
+  const hasHint = calls.some(({ options }) => options.hint);
+  let listing: Listing | undefined = hasHint && !call.inTransaction ? await listIndexes(call) : undefined;
+  // Relations are numbered for one kind of collation.
+  const keys = [false, true].map(() => new KnownKeys([], MOST_REPEATED_BYTES / calls.length));
+  const tasks: Task[] = [];
+  let directBytes = 0;
+  for (const operation of operations) {
+    if ("fresh" in operation) {
+      tasks.push(operation);
+      continue;
+    }
+    const { index, write: given } = operation;
+    const isTooLong = directBytes * calls.length > MOST_REPEATED_BYTES && !call.inTransaction;
+    // Such a plan is right outside a transaction too.
+    const isolation = isTooLong ? "ownTransaction" : "callersTransaction";
+    const changes = { isCollated: givenCollation(given.call) ?? isCollated, isolation } as const;
+    const unplanned = withRequest(listing ? withListing(given, listing) : given, changes);
+    const write = await planned(unplanned, keys[Number(changes.isCollated)]).catch((error: unknown) =>
+      Promise.reject(inOperation(index, error)),
+    );
+    listing = write.listing;
+    if ("direct" in write.plan.matching) directBytes ||= sizeOf(write.plan.matching.direct.filter);
+    tasks.push({ index, write, directBytes });
+    await call.giveWay();
+  }
+  return tasks;
 }
 
 /** An error about a query then says which operation it is about. */
