@@ -9,6 +9,7 @@ import { HeldTransaction } from "../transaction/callers";
 import { isOversized, retry } from "../transaction/retry";
 import { writeInBatches } from "./batches";
 import { sendDirect } from "./direct";
+import { duplicateKeyOf } from "./duplicates";
 import { isRecheck, movedTo, planned, readArguments, type UnplannedWrite, withRequest, type Write } from "./request";
 import { requireParsable } from "./returned";
 import { routeFor, send } from "./route";
@@ -85,5 +86,11 @@ async function afterNoMatch(write: Write): Promise<WriteResult> {
     const { filter, many } = matchingNothing(write);
     await sendStatement(write, filter, many);
   }
-  return write.toInsert ? upsert(write, runWrite) : NO_MATCH;
+  if (!write.toInsert) return NO_MATCH;
+  return upsert(write).catch(async (error: unknown) => {
+    if (!duplicateKeyOf(error) || write.request.isolation !== "preconditions") throw error;
+    // A concurrent upsert may have just made the document. An invisible one still matches nothing.
+    const second = await runWrite({ ...write, toInsert: undefined });
+    return second.matched > 0 ? second : Promise.reject(error);
+  });
 }

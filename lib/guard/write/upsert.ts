@@ -18,7 +18,7 @@ import { checkRunner } from "./check";
 import { duplicateIdError, duplicateKeyOf, refuseDuplicate } from "./duplicates";
 import { sendInsert } from "./insert";
 import { checkNew, checkRoles, idOf, type NewDocument, rowOf, withId } from "./new-document";
-import type { UnplannedWrite, Write } from "./request";
+import type { Write } from "./request";
 import { project } from "./returned";
 import { requireTrial } from "./route";
 import { stampedNew } from "./stamps";
@@ -29,24 +29,16 @@ type AskServer = (wanted: Extract<Wanted, { upsert: unknown }>) => Promise<Uint8
 
 const NEEDS_SERVER = Symbol("only the server can tell what this upsert inserts");
 
-export async function upsert(write: Write, run: (write: UnplannedWrite) => Promise<WriteResult>): Promise<WriteResult> {
+export function upsert(write: Write): Promise<WriteResult> {
   const { call, progress, request } = write;
-  try {
-    return await HeldTransaction.holding(call, progress, async (hold) => {
-      const askServer: AskServer = async ({ upsert: filter, withoutTrial }) => {
-        await requireTrial(call, withoutTrial);
-        if (request.isolation === "callersTransaction") hold();
-        return serversUpsert(write, filter);
-      };
-      return insertChecked(write, await retry(call, () => upserted(write, checkRunner(call), askServer)));
-    });
-  } catch (error) {
-    if (!duplicateKeyOf(error) || request.isolation !== "preconditions") throw error;
-    // A concurrent upsert may have just made the document. An invisible one still matches nothing.
-    const second = await run({ ...write, toInsert: undefined });
-    if (second.matched === 0) throw error;
-    return second;
-  }
+  return HeldTransaction.holding(call, progress, async (hold) => {
+    const askServer: AskServer = async ({ upsert: filter, withoutTrial }) => {
+      await requireTrial(call, withoutTrial);
+      if (request.isolation === "callersTransaction") hold();
+      return serversUpsert(write, filter);
+    };
+    return insertChecked(write, await retry(call, () => upserted(write, checkRunner(call), askServer)));
+  });
 }
 
 /** The document that the server would insert. Nothing where only a trial can tell. */
@@ -115,7 +107,7 @@ async function insertChecked(write: Write, fresh: NewDocument): Promise<WriteRes
   await refuseDuplicate(call, fresh);
   call.options.signal?.throwIfAborted();
   await progress.sending([fresh.id], () => sendInsert(call, fresh));
-  return { matched: 0, modified: 0, upserted: { id: upsertedId(write, fresh) }, value };
+  return { matched: 0, modified: 0, upserted: { id: upsertedId(call, fresh) }, value };
 }
 
 async function returned(write: Write, fresh: NewDocument): Promise<Document | null> {
@@ -126,16 +118,16 @@ async function returned(write: Write, fresh: NewDocument): Promise<Document | nu
   if (!mask) return null;
   const stored = documentOf([["_id", fresh.id], ...entriesOf(fresh.document).filter(([name]) => name !== "_id")]);
   const projection = plan.projection!;
-  const document = projection.kind === "computed" ? BSON.deserialize(serialize(stored), EXACT) : decoded(write, stored);
+  const document = projection.kind === "computed" ? BSON.deserialize(serialize(stored), EXACT) : decoded(call, stored);
   return project(call, projection, document, mask);
 }
 
-export function upsertedId(write: Write, { id }: NewDocument): unknown {
-  return decoded(write, { id }).id;
+export function upsertedId(call: Call, { id }: NewDocument): unknown {
+  return decoded(call, { id }).id;
 }
 
 /** As the driver would read it from a reply. */
-function decoded({ call }: Write, document: Document): Document {
+function decoded(call: Call, document: Document): Document {
   const options = { ...pick(call.guard.collection.bsonOptions, DECODING), ...pick(call.options, DECODING) };
   return call.guard.driver.own(BSON.deserialize(serialize(document), options as BSON.DeserializeOptions));
 }

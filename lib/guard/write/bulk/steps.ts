@@ -142,7 +142,7 @@ function count({ call, tally }: Bulk, steps: Step[], result: BulkWriteResult, or
   const end = ordered ? result.getWriteErrorAt(0)?.index : undefined;
   const done = steps.slice(0, end).filter((step) => !failed.has(step));
   const upserts = done.filter(({ task, fresh }) => fresh && "write" in task);
-  for (const { task, fresh } of upserts) tally.upserted.set(task, upsertedId((task as Modification).write, fresh!));
+  for (const { task, fresh } of upserts) tally.upserted.set(task, upsertedId(call, fresh!));
   tally.inserted += Math.max(0, result.insertedCount - upserts.length);
   tally.matched += result.matchedCount;
   tally.modified += steps.some(({ countsMatchedAsModified }) => countsMatchedAsModified)
