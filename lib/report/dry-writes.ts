@@ -134,16 +134,16 @@ class Judgement {
   }
 
   #noteStampsOfChange({ change }: Write, given: Document, isNew: boolean): void {
-    const set = [isNew && change.filter, isNew && fieldOf(given, "$setOnInsert"), fieldOf(given, "$set")].flatMap(
-      fieldsOf,
-    );
+    const onInsert = isNew ? [change.filter, fieldOf(given, "$setOnInsert")] : [];
+    const set = [...onInsert, fieldOf(given, "$set")].flatMap(fieldsOf);
     const now = fieldsOf(fieldOf(given, "$currentDate")).map(([name]) => [name, new Date()] as const);
     this.noteStamps(change.kind === "replace" ? given : new Map([...set, ...now]), isNew, true);
   }
 
   /** `written` has the fields that the caller sets. Any date passes for the time of the call. */
   noteStamps(written: unknown, isNew: boolean, isChange = false): void {
-    const [{ create = [], update = [] }, fields] = [this.call.guard.stamps!, new Map(fieldsOf(written))];
+    const { create = [], update = [] } = this.call.guard.stamps!;
+    const fields = new Map(fieldsOf(written));
     const due = [...update.filter(([name]) => isChange || fields.has(name)), ...(isNew ? create : [])];
     for (const [name, stamp] of due) {
       const value = fields.get(name);

@@ -36,7 +36,10 @@ export class HeldTransaction {
     }
   }
 
-  /** Once `action` has called `hold`, the transaction stays open until `action` ends. It is aborted if that fails, and may have written. */
+  /**
+   * Once `action` has called `hold`, the transaction stays open until `action` ends. It is aborted if `action` then
+   * fails and may have written.
+   */
   static async holding<T>(
     call: Call,
     progress: { isUndone: boolean },

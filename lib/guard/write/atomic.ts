@@ -1,8 +1,8 @@
 // Writes checked documents all or not at all, in a transaction of ours.
 //
-// A transaction loses to any write that reaches one of its documents before it does, so a large one never gets through
-// steady writers. The documents are then shared among several, which win theirs one after another, and make the other
-// writers wait. None commits until all have been written and judged.
+// A transaction conflicts with any write that reaches one of its documents first, so a large one starves under steady
+// writers. The documents are then divided among several transactions, which lock theirs one after another, and so
+// make the other writers wait. None commits until all have been written and judged.
 
 import { Refusals } from "../hooks/validators";
 import type { Transactions } from "../transaction/own";
@@ -15,7 +15,7 @@ import { sum, type WriteResult } from "./statements";
 import { commitAll, openPart, type Part } from "./transact";
 
 const PARTS_PER_SPLIT = 4;
-/** After this many at one document, its holder may be waiting for one of ours. Letting go of all ends that. */
+/** After this many attempts at one document there may be a deadlock, which aborting all of the parts ends. */
 const MOST_ATTEMPTS_AT_ONE = 12;
 
 type WrittenPart = Part<WriteResult>;
@@ -42,7 +42,8 @@ function writePart(write: Write, { ids, batches }: Selection, transactions: Tran
     if (batches) return sendAndConfirm(inner, batches);
     // Inside the transaction the statements need few preconditions, and each batch can be let go once it is sent.
     const again = await planned(narrowed(inner, ids.exact(call), true));
-    const [refusals, results] = [new Refusals(), [] as WriteResult[]];
+    const refusals = new Refusals();
+    const results: WriteResult[] = [];
     for await (const batch of checkEach(again, refusals)) {
       refusals.throwAny();
       if (batch.statements.length > 0) results.push(await sendAndConfirm(again, [batch]));

@@ -40,8 +40,13 @@ export async function writeInBatches(
 
 async function* streamed(write: Write): AsyncGenerator<CheckedBatch> {
   let last: string | undefined;
-  // An update reads in `_id` order, so its cursor can only repeat a document next to itself.
-  const isNew = (id: unknown): boolean => write.change.kind === "delete" || last !== (last = keyOfId(id));
+  const isNew = (id: unknown): boolean => {
+    if (write.change.kind === "delete") return true;
+    // An update reads in `_id` order, so its cursor can only repeat a document next to itself.
+    const previous = last;
+    last = keyOfId(id);
+    return last !== previous;
+  };
   for await (const batch of checkEach(await planned(narrowed(write, undefined, true))))
     yield await withoutRepeats(write, batch, isNew);
 }

@@ -128,9 +128,11 @@ async function refusedRows(
   const refused = new Set<number>();
   for (const [number, verdict] of verdicts.entries()) {
     if (!verdict) continue;
-    const [index, row, difference] = [firstIndex + number, rows[number]!, differences.get(number)];
+    const index = firstIndex + number;
+    const row = rows[number]!;
     let issues: Issues = verdict.issues;
     if (issues.length === 0 && (verdict.forSchema || verdict.validators.length > 0)) {
+      const difference = differences.get(number);
       const update = resendsStored(write)
         ? asRead(call.guard, serialize(difference ?? {}))
         : (difference ?? change.update);

@@ -10,10 +10,10 @@ import type { Write } from "./request";
 import { findAndModify, project, requireParsable } from "./returned";
 import { idsOf, sendAll, sum, type WriteResult } from "./statements";
 
-/** More than one document takes a transaction. Every one is written before any is judged: until then a rival can win it. */
+/** More than one document takes a transaction. All are written before any trial is judged, so that all are locked. */
 export async function sendAndConfirm(write: Write, batches: CheckedBatch[]): Promise<WriteResult> {
   if (write.plan.projection) return sendAndReturn(write, batches[0]!);
-  // The fewer commands, the sooner the locks are let go. But only its own batch can judge a trial's duplicate key.
+  // The fewer commands, the sooner the locks are released. But only its own batch can judge a trial's duplicate key.
   const hasTrial = batches.some(({ trial }) => trial);
   const parts = hasTrial ? batches : [{ statements: batches.flatMap(({ statements }) => statements) }];
   const results: WriteResult[] = [];

@@ -1,4 +1,5 @@
-// Duplicate keys. A cluster keeps `_id` unique only within each shard. Where roles rely on it, the guard looks on the others.
+// Duplicate keys. A cluster keeps `_id` unique only within each shard. Where roles rely on it, the guard looks for a
+// new `_id` on the other shards.
 
 import { BSON, type Document, type MongoServerError } from "mongodb";
 import { type Cluster, ServerCode } from "../../core/protocol";
@@ -18,7 +19,8 @@ export function looksForDuplicates(call: Call): boolean {
 export async function duplicatesAmong(call: Call, documents: NewDocument[]): Promise<number[]> {
   await learnSharding(call);
   if (!looksForDuplicates(call) || documents.length === 0) return [];
-  const [collection, { user, encoder }] = [call.guard.rules.name, call.payload];
+  const { user, encoder } = call.payload;
+  const collection = call.guard.rules.name;
   const rows = Buffer.concat(documents.map(({ id }) => serialize({ _id: id })));
   let freshKeys: Cluster["documentKeys"] | undefined;
   async function lookFrom(asking: Call, sparesDeletable: boolean): Promise<number[]> {

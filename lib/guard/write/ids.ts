@@ -35,7 +35,8 @@ export class Ids {
   add(ids: unknown[]): void {
     this.count += ids.length;
     for (const id of ids) {
-      if (this.#latest.push(id) === IDS_PER_CHUNK) this.#chunks.push(serialize({ ids: this.#latest.splice(0) }));
+      this.#latest.push(id);
+      if (this.#latest.length === IDS_PER_CHUNK) this.#chunks.push(serialize({ ids: this.#latest.splice(0) }));
     }
   }
 
@@ -71,9 +72,7 @@ export async function withoutRole(call: Call, first: unknown[], second: unknown[
     const ids = await stillStored(call, missing.slice(start, start + IDS_PER_CHUNK));
     const { user, encoder } = call.boundUser();
     const request = { user, ids: encoder.encode(ids.map(bareId), Mode.Data) };
-    const { reply } = await consult(call, "permissions", request, lookupRunner(call, "check"), {
-      encoder,
-    });
+    const { reply } = await consult(call, "permissions", request, lookupRunner(call, "check"), { encoder });
     lost.push(...ids.filter((_, index) => !reply[index]));
   }
   return lost;

@@ -111,7 +111,8 @@ export async function checkRoles(call: Call, documents: NewDocument[]): Promise<
   for (let start = 0; start < documents.length; start += ROWS_PER_CHECK) {
     if (start > 0) await call.giveWay();
     const rows = Buffer.concat(documents.slice(start, start + ROWS_PER_CHECK).map((one) => rowOf(call, one)));
-    batches.push((await consult(call, "checkInsert", user, lookupRunner(call, "check"), { encoder, rows })).reply);
+    const { reply } = await consult(call, "checkInsert", user, lookupRunner(call, "check"), { encoder, rows });
+    batches.push(reply);
   }
   const verdicts = batches.flatMap((batch) => batch.verdicts);
   const refusals = new Refusals();

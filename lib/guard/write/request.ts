@@ -51,7 +51,8 @@ export function readArguments(call: Call, change: Change): UnplannedWrite {
     throw new QueryError("UNSUPPORTED_OPTION", message, "options.writeConcern");
   }
   if (filter === undefined) throw new QueryError("INVALID_QUERY", "expected a filter object", "filter");
-  const [isReplacement, isUpsert] = [kind === "replace", options.upsert === true];
+  const isReplacement = kind === "replace";
+  const isUpsert = options.upsert === true;
   const given =
     kind === "delete" ? undefined : copyToStore(call, change.update, isReplacement ? "replacement" : "update");
   const update = given && stampedChange(call, given, isReplacement);

@@ -21,7 +21,8 @@ export async function findAndModify(
   wanted: Mask | "all" | null,
 ): Promise<WriteResult> {
   const { call, change, plan } = write;
-  const [filter, update] = [filterOf(statement), statement.replacement?.update ?? change.update];
+  const filter = filterOf(statement);
+  const update = statement.replacement?.update ?? change.update;
   const projection = documentOf(wanted === "all" ? [] : wanted ? rootProjection(wanted) : [["_id", 1]]);
   // A document that goes back to the server must keep its types.
   const isComputed = plan.projection!.kind === "computed";

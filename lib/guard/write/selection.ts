@@ -29,8 +29,9 @@ export class Selection {
     if (batch.statements.length === 0) return this;
     this.ids.add(idsOf(batch.statements));
     this.withoutTrial ??= batch.trial?.withoutTrial;
+    this.#bytes += batch.size;
     // One batch is in memory anyway.
-    const isTooLarge = (this.#bytes += batch.size) > MOST_KEPT_BYTES && this.batches?.length !== 0;
+    const isTooLarge = this.#bytes > MOST_KEPT_BYTES && this.batches?.length !== 0;
     if (isTooLarge || batch.statements.some(({ needsTransaction }) => needsTransaction)) this.batches = undefined;
     this.batches?.push(batch);
     return this;
@@ -39,7 +40,9 @@ export class Selection {
 
 /** Throws if any document is refused. */
 export async function readAndCheck(write: Write): Promise<Selection> {
-  const [refusals, selection, seen] = [new Refusals(), new Selection(), new Set<string>()];
+  const refusals = new Refusals();
+  const selection = new Selection();
+  const seen = new Set<string>();
   // A cursor gives a document twice when another client moves it in an index. It must be written once.
   const isNew = (id: unknown): boolean => seen.size < seen.add(keyOfId(id)).size;
   for await (const batch of checkEach(write, refusals)) {
@@ -59,7 +62,11 @@ export async function withoutRepeats(
   isNew: (id: unknown) => boolean,
 ): Promise<CheckedBatch> {
   const repeats: unknown[] = [];
-  const statements = onlyFor(batch.statements, (id) => isNew(id) || repeats.push(id) === 0);
+  const statements = onlyFor(batch.statements, (id) => {
+    if (isNew(id)) return true;
+    repeats.push(id);
+    return false;
+  });
   const stored = repeats.length > 0 && isOnCluster(call) ? await stillStored(call, repeats) : [];
   if (new Set(stored).size < stored.length) throw sharedIdError();
   return { ...batch, statements };

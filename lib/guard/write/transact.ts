@@ -1,4 +1,4 @@
-// The owner of a write's transaction. Whatever must be all or nothing passes here, and so meets the collection's `verify`.
+// The owner of a write's transactions. Only this file commits one, and only after the collection's `verify`.
 
 import { QueryError, RolepipeError } from "../../errors";
 import type { Call } from "../call";
@@ -22,7 +22,10 @@ export function verified<T>(call: Call, progress: Progress, work: Work<T>): Prom
   return retryTransaction(call, () => commitOne(call, progress, work)) as Promise<T>;
 }
 
-/** Once `work` has called `hold`, its failure aborts the transaction. So does any write that `verify` has not accepted. */
+/**
+ * Once `work` has called `hold`, its failure aborts the caller's transaction. Under `verify` that is held from the
+ * start, and is aborted if anything has been written that `verify` has not accepted.
+ */
 export function inCallersTransaction<T>(
   call: Call,
   progress: Progress,
@@ -66,7 +69,8 @@ export async function retryTransaction<T>(
 
 /** One attempt at `work`, in a transaction of ours. */
 export async function commitOne<T>(call: Call, progress: Progress, work: Work<T>): Promise<T> {
-  const [result] = await commitAll(call, progress, async (transactions) => [await openPart(call, transactions, work)]);
+  const open = async (transactions: Transactions): Promise<Part<T>[]> => [await openPart(call, transactions, work)];
+  const [result] = await commitAll(call, progress, open);
   return result!;
 }
 
@@ -94,7 +98,7 @@ export function commitAll<T>(
 export async function openPart<T>(call: Call, transactions: Transactions, work: Work<T>): Promise<Part<T>> {
   const progress = new Progress();
   const part = await transactions.open(async (inner) => {
-    const changes = call.guard.rules.verify && new CheckedChanges(inner);
+    const changes = call.guard.rules.verify ? new CheckedChanges(inner) : undefined;
     const result = await work(inner, progress);
     await changes?.verify();
     return result;

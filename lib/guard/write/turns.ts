@@ -1,5 +1,6 @@
-// Writes of this process that keep conflicting take turns. Each then needs one more statement, where at random it would
-// need one for every other writer. A turn is only a courtesy: the statements still carry their preconditions.
+// Writes of this process that keep conflicting on one document queue for it. Each then needs one more statement, where
+// random retries would need one for every other writer. The queue only saves work: the statements still carry their
+// preconditions.
 
 import { failedAttempt } from "../transaction/retry";
 import { type Ids, keyOfId } from "./ids";
@@ -24,7 +25,7 @@ export class Turn {
     if (this.#document && !lines.has(this.#line())) this.#document = undefined;
   }
 
-  /** After this many attempts, the rival is some other process. */
+  /** After this many attempts, the competing writer is in another process. */
   get patience(): number {
     return this.#document ? 2 : 1;
   }

@@ -83,7 +83,8 @@ async function serversUpsert(write: Write, filter: Document): Promise<Uint8Array
     if (!duplicateKey) throw error;
     // Only a user who could insert a document with that key may learn that it is taken.
     const outside = call.outside();
-    await checkRoles(outside, [await upserted(write, checkRunner(outside), async () => duplicateKey, "duplicateKey")]);
+    const fresh = await upserted(write, checkRunner(outside), async () => duplicateKey, "duplicateKey");
+    await checkRoles(outside, [fresh]);
     throw error;
   }
 }

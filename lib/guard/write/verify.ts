@@ -36,10 +36,12 @@ export class CheckedChanges implements Changes {
   }
 
   addChanged(isDelete: boolean, id: unknown, row: Uint8Array): void {
-    const [rows, key] = [isDelete ? this.#deleted : this.#updated, keyOfId(id)];
+    const rows = isDelete ? this.#deleted : this.#updated;
+    const key = keyOfId(id);
     if (rows.has(key)) return;
     rows.set(key, row);
-    if ((this.#bytes += row.length) > MOST_BYTES) throw tooLargeToVerify();
+    this.#bytes += row.length;
+    if (this.#bytes > MOST_BYTES) throw tooLargeToVerify();
   }
 
   /** Throws its refusal. It is not asked about a write that has changed nothing. */

@@ -1,4 +1,5 @@
-// Reads the documents that a batch names by `_id` in one command, has the core judge them in few calls, and makes their steps.
+// The operations of a batch that name their document by `_id`. One command reads all of those documents, and the core
+// judges them in few calls.
 
 import { BSON, type Document } from "mongodb";
 import type { RunWanted } from "../../../core";
@@ -73,7 +74,8 @@ async function judgeAlike(call: Call, all: Named[]): Promise<void> {
   for (const alike of shapes.values()) {
     while (alike.length > 0) {
       const some = alike.slice(0, MOST_PER_CALL);
-      const [encoders, rows] = [some.map(({ write }) => write.encoder), some.map(({ row }) => row!)];
+      const encoders = some.map(({ write }) => write.encoder);
+      const rows = some.map(({ row }) => row!);
       const { request } = some[0]!.write;
       const replies = call.guard.core.checkAlike(request, call.payload.encoder, encoders, rows, clusterText(call));
       alike.splice(0, replies.length).forEach((named, index) => (named.reply = replies[index]));
@@ -93,7 +95,10 @@ export async function stepsById(task: Modification, named: Named, lookUp: RunWan
   if (row) {
     if (reply?.withoutTrial || (toInsert && !isWholeFilter)) return undefined;
     const refusals = new Refusals();
-    const checking = check(write, [row], refusals, 0, { run, reply }).then((checked) => (refusals.throwAny(), checked));
+    const checking = check(write, [row], refusals, 0, { run, reply }).then((checked) => {
+      refusals.throwAny();
+      return checked;
+    });
     // A document that fails the rest of the filter is no cause for an error.
     const checked = await checking.catch((error: unknown) =>
       isWholeFilter || isServerError(error) || isConflict(error) ? Promise.reject(error) : undefined,

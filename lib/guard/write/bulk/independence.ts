@@ -33,13 +33,14 @@ export function keyOfTask(task: Task): string | undefined {
 export function batchAt(call: Call, tasks: Task[], start: number, mayRead: boolean): Task[] {
   const { readsItself } = call.guard.rules;
   const written = new Set<string | undefined>();
-  let [end, reads] = [start, 0];
+  let reads = 0;
+  let end = start;
   for (; end < tasks.length; end++) {
     const task = tasks[end]!;
     const key = keyOfTask(task);
-    const isRead = !("fresh" in task) && !directOf(task);
-    if (isRead && (!mayRead || key === undefined || written.has(key) || written.has(undefined) || ++reads > MOST_READ))
-      break;
+    const isRead = "write" in task && !directOf(task);
+    const mayBeWritten = key === undefined || written.has(key) || written.has(undefined);
+    if (isRead && (!mayRead || mayBeWritten || ++reads > MOST_READ)) break;
     if (readsItself && end > start && (isRead || "fresh" in task)) break;
     written.add(key);
   }

@@ -18,7 +18,8 @@ import { Tally } from "./tally";
 const INSERTS_PER_DRY_RUN = 32;
 /** Each failure costs another attempt at all of its transaction. After this many, a long write goes on in short parts. */
 const MOST_FAILED_ATTEMPTS = 4;
-const [SHORT_PART, LONG_WRITE] = [32, 200];
+const SHORT_PART = 32;
+const LONG_WRITE = 200;
 
 /** With `isDry`, each transaction is rolled back. */
 type Attempts = Bulk & { isDry?: boolean };
@@ -35,7 +36,8 @@ export async function bulkWrite(call: Call, given: unknown): Promise<BulkWriteRe
 export function writeOperations(call: Call, operations: Operation[]): Promise<BulkWriteResult> {
   return HeldTransaction.watching(call.callerSession, async () => {
     const tasks = await plannedTasks(call, operations);
-    const [tally, progress] = [new Tally(call, tasks), new Progress()];
+    const tally = new Tally(call, tasks);
+    const progress = new Progress();
     const bulk = { call, tally, progress };
     const { verify } = call.guard.rules;
     const whileHeld = (hold: () => void): Promise<void> =>
@@ -64,8 +66,13 @@ async function writeInTransactions(bulk: Bulk, tasks: Task[]): Promise<void> {
   if (ending === "done") return;
   // First a dry run finds parts that fit, so that a refusal still comes before any write.
   const dry = { ...bulk, tally: tally.blank(new Map()), isDry: true };
-  const [parts, count] = [[] as Task[][], ending === "stopped" ? Math.ceil(tasks.length / SHORT_PART) : 2];
-  await bisect(tasks, async (part) => (await writePart(dry, part)) === "done" && parts.push(part) > 0, count);
+  const parts: Task[][] = [];
+  const fits = async (part: Task[]): Promise<boolean> => {
+    const isDone = (await writePart(dry, part)) === "done";
+    if (isDone) parts.push(part);
+    return isDone;
+  };
+  await bisect(tasks, fits, ending === "stopped" ? Math.ceil(tasks.length / SHORT_PART) : 2);
   const write = async (part: Task[]): Promise<boolean> => (await writePart(bulk, part)) === "done";
   for (const part of parts) if (!(await write(part))) await bisect(part, write);
 }

@@ -132,7 +132,8 @@ export function inOperation(index: number, error: unknown): unknown {
 export function asQuoted(operation: Operation): Document {
   if ("fresh" in operation) return operation.fresh.given!;
   const { call, change, given } = operation.write;
-  const [{ kind, many, filter }, { options }] = [change, call];
+  const { kind, many, filter } = change;
+  const { options } = call;
   if (kind === "delete") return { q: filter, limit: many ? 0 : 1, ...pick(options, ["collation", "hint"]) };
   const more = pick(options, ["upsert", "hint", "arrayFilters", "collation"]);
   return { q: filter, u: given, ...more, ...(many && { multi: true }) };

@@ -14,7 +14,7 @@ import { runWrite } from "../run";
 import { batchAt, directOf } from "./independence";
 import { readNamed, stepsById } from "./by-id";
 import { inOperation, type Modification, type Task } from "./operations";
-import { type Bulk, changeStep, insertStep, sendSteps, type Step, Stopped, stopsAtFailure } from "./steps";
+import { type Bulk, changeStep, directStep, insertStep, sendSteps, type Step, Stopped, stopsAtFailure } from "./steps";
 
 /** Throws `Stopped` at an operation that the server fails, unless later ones can still run. */
 export async function runTasks(bulk: Bulk, tasks: Task[]): Promise<void> {
@@ -36,9 +36,7 @@ async function runBatch(bulk: Bulk, tasks: Task[]): Promise<void> {
     if ("fresh" in task) {
       waiting.push(insertStep(call, task, task.fresh));
     } else if (directOf(task)) {
-      const [{ filter, hint }, { byId }] = [directOf(task)!, task.write.plan];
-      const step = changeStep(task, filter, task.write.change.update, hint ? { hint } : {});
-      waiting.push({ ...step, bytes: task.directBytes, named: byId ? { id: byId.id, isSure: false } : undefined });
+      waiting.push(directStep(task));
     } else {
       // A pipeline that fails in its check ends the caller's transaction, and the earlier operations come first.
       if (Array.isArray(task.write.change.update) && !call.inOwnTransaction)

@@ -10,6 +10,7 @@ import { duplicateIdError, duplicatesAmong, looksForDuplicates } from "../duplic
 import { type NewDocument, redactionOf } from "../new-document";
 import type { Progress } from "../progress";
 import { upsertedId } from "../upsert";
+import { directOf } from "./independence";
 import { isOrdered, type Modification, type Task } from "./operations";
 import type { Tally } from "./tally";
 
@@ -65,6 +66,15 @@ export function changeStep(
   const name = `${update ? "update" : "delete"}${many ? "Many" : "One"}`;
   const statement = { [name]: { filter, ...(update && { update }), ...options, ...more } };
   return { task, statement: statement as unknown as AnyBulkWriteOperation, redaction, countsMatchedAsModified };
+}
+
+export function directStep(task: Modification): Step {
+  const { filter, hint } = directOf(task)!;
+  const { change, plan } = task.write;
+  const step = changeStep(task, filter, change.update, hint ? { hint } : {});
+  step.bytes = task.directBytes;
+  if (plan.byId) step.named = { id: plan.byId.id, isSure: false };
+  return step;
 }
 
 export async function sendSteps(bulk: Bulk, steps: Step[]): Promise<void> {
