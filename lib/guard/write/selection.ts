@@ -8,7 +8,7 @@ import { forbidsJoins, isOnCluster } from "../server/sharding";
 import { check, type CheckedBatch } from "./check";
 import { Ids, keyOfId, sharedIdError, stillStored } from "./ids";
 import type { Write } from "./request";
-import { idsOf, inBatches, onlyFor } from "./statements";
+import { idsOf, onlyFor } from "./statements";
 
 /** More documents than this are never tried in one transaction. */
 export const MOST_IN_TRANSACTION = 10_000;
@@ -74,9 +74,8 @@ export async function withoutRepeats(
 
 /** Without `refusals`, only each batch's `refusedIds` tell of them. */
 export async function* checkEach(write: Write, refusals?: Refusals): AsyncGenerator<CheckedBatch> {
-  const selected = selectedRows(write, BATCH_ROWS);
   let index = 0;
-  for await (const rows of inBatches(selected, (row) => row.length, BATCH_BYTES, BATCH_ROWS)) {
+  for await (const rows of inBatches(selectedRows(write, BATCH_ROWS))) {
     while (rows.length > 0) {
       await write.call.giveWay();
       const batch = await check(write, rows, refusals ?? new Refusals(), index);
@@ -103,4 +102,18 @@ export async function* selectedRows(write: Write, batchSize: number): AsyncGener
   } finally {
     await rows.return();
   }
+}
+
+async function* inBatches(all: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array[]> {
+  let rows: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const row of all) {
+    if (rows.length === BATCH_ROWS || (rows.length > 0 && bytes + row.length > BATCH_BYTES)) {
+      yield rows;
+      [rows, bytes] = [[], 0];
+    }
+    rows.push(row);
+    bytes += row.length;
+  }
+  if (rows.length > 0) yield rows;
 }

@@ -83,12 +83,15 @@ export function sendStatement(
 ): Promise<WriteResult> {
   return executeChange(write, async ({ collection }, own) => {
     const options = { ...own, ...more };
-    const count = many ? "Many" : "One";
     if (!update) {
-      const { deletedCount } = await collection[`delete${count}`](filter, options);
+      const { deletedCount } = await collection[many ? "deleteMany" : "deleteOne"](filter, options);
       return { matched: Number(deletedCount), modified: 0 };
     }
-    const { matchedCount, modifiedCount } = await collection[`update${count}`](filter, update, options);
+    const { matchedCount, modifiedCount } = await collection[many ? "updateMany" : "updateOne"](
+      filter,
+      update,
+      options,
+    );
     return { matched: Number(matchedCount), modified: Number(modifiedCount) };
   });
 }
@@ -100,14 +103,7 @@ export async function sendAll(write: Write, statements: Statement[]): Promise<Wr
   // Most writes have no other, and a malformed update fails here before the rest are made.
   const many = first.ids.length > 1 || first.isForMany || isUnroutable(write, first.ids[0]);
   const results = [await sendStatement(write, filterOf(first), many, first.replacement?.update)];
-  const options = pick(write.call.options, OF_EACH_STATEMENT);
-  const others = later.map((one) => ({
-    q: filterOf(one),
-    u: one.replacement?.update ?? write.change.update,
-    multi: true,
-    ...options,
-  }));
-  for await (const parts of inBatches(others, (part) => serialize(part).length, BYTES_PER_COMMAND))
+  for (const parts of commands(write, later))
     results.push(await (write.change.update ? updateAll : deleteAll)(write, parts));
   const { matched, modified } = sum(results);
   return { matched, modified: modified + statements.filter(({ replacement }) => replacement?.countsAsModified).length };
@@ -154,23 +150,20 @@ function updateAll(write: Write, updates: Document[]): Promise<WriteResult> {
   });
 }
 
-/** Groups the items into lists that keep to these limits, or have a single item. */
-export async function* inBatches<T>(
-  items: Iterable<T> | AsyncIterable<T>,
-  sizeOf: (item: T) => number,
-  mostBytes: number,
-  mostItems = Infinity,
-): AsyncGenerator<T[]> {
-  let batch: T[] = [];
+/** The statements as the server takes them, in lists that each fit one command. */
+function* commands({ call, change }: Write, statements: Statement[]): Generator<Document[]> {
+  let parts: Document[] = [];
   let bytes = 0;
-  for await (const item of items) {
-    const size = sizeOf(item);
-    if (batch.length === mostItems || (batch.length > 0 && bytes + size > mostBytes)) {
-      yield batch;
-      [batch, bytes] = [[], 0];
+  for (const statement of statements) {
+    const u = statement.replacement?.update ?? change.update;
+    const part = { q: filterOf(statement), u, multi: true, ...pick(call.options, OF_EACH_STATEMENT) };
+    const size = serialize(part).length;
+    if (parts.length > 0 && bytes + size > BYTES_PER_COMMAND) {
+      yield parts;
+      [parts, bytes] = [[], 0];
     }
-    batch.push(item);
+    parts.push(part);
     bytes += size;
   }
-  if (batch.length > 0) yield batch;
+  if (parts.length > 0) yield parts;
 }
