@@ -24,7 +24,14 @@ export function askValidator<Action extends "create" | "update" | "delete">(
   const { guard, payload, callerSession: session } = call;
   const { client, databaseName: database } = guard.db;
   const withContext = (): unknown => {
-    const context = { database, collection: guard.rules.name, action, role, accessData: payload.accessData(), client };
+    const context = {
+      database,
+      collection: guard.rules.name,
+      action,
+      role,
+      accessData: payload.accessData(),
+      client,
+    };
     return validate(session ? { ...context, session } : context);
   };
   const ask = (): Promise<Issues> => issuesOfValidator(withContext);

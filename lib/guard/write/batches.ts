@@ -31,10 +31,11 @@ export async function writeInBatches(
     conflicts.add(batch.refusedIds);
     await writer.write(batch);
   }
-  if (selection && !selection.batches && written.count + conflicts.count < selection.ids.count)
-    conflicts.add(
-      await withoutRole(call, selection.ids.exact(call), written.exact(call).concat(conflicts.exact(call))),
-    );
+  if (selection && !selection.batches && written.count + conflicts.count < selection.ids.count) {
+    // The documents were read again, and the second read has passed over some.
+    const settled = written.exact(call).concat(conflicts.exact(call));
+    conflicts.add(await withoutRole(call, selection.ids.exact(call), settled));
+  }
   return writer.finish();
 }
 

@@ -58,6 +58,7 @@ export async function check(
     ? { reply: byId.reply, size: 0 }
     : await consult(call, "checkWrite", asked, lookUp, { ...options, rows: Buffer.concat(given) });
   await call.giveWay();
+
   const { verdicts, withoutTrial, newArrays } = reply;
   call.noteRoles(verdicts);
   const judged = { write, rows: given.slice(0, verdicts.length), firstIndex, answers: [] };
@@ -65,14 +66,17 @@ export async function check(
   // The hooks may have outlasted the call.
   await call.giveWay();
   if (newArrays && refused.size === 0) warnOfArrays(call.guard.rules, { single: newArrays, array: newArrays });
+
   const idOf = (row: number): unknown => verdicts[row]!.id;
   const statements = reply.statements.flatMap(({ rows, ...statement }) => {
     const ids = rows.filter((row) => !refused.has(row)).map(idOf);
     return ids.length > 0 ? [{ ...statement, ids }] : [];
   });
-  for (const [row, verdict] of call.state.toVerify ? verdicts.entries() : [])
-    if (verdict && !refused.has(row))
-      call.state.toVerify!.addChanged(write.change.kind === "delete", verdict.id, given[row]!);
+  const { toVerify } = call.state;
+  if (toVerify) {
+    for (const [row, verdict] of verdicts.entries())
+      if (verdict && !refused.has(row)) toVerify.addChanged(write.change.kind === "delete", verdict.id, given[row]!);
+  }
   const batch = {
     rowCount: verdicts.length,
     statements,

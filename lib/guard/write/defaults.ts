@@ -43,10 +43,11 @@ export function without(document: Document, paths: string[] | undefined): Docume
   );
   const fieldsOf = (holder: object, prefix: string): Document =>
     documentOf(
-      entriesOf(holder).flatMap(([name, value]): [string, unknown][] =>
+      entriesOf(holder).flatMap(([name, value]): [string, unknown][] => {
         // A name with a dot in it is not the path that it spells.
-        name.includes(".") ? [[name, value]] : removed.has(prefix + name) ? [] : [[name, rest(value, prefix + name)]],
-      ),
+        if (name.includes(".")) return [[name, value]];
+        return removed.has(prefix + name) ? [] : [[name, rest(value, prefix + name)]];
+      }),
     );
   function rest(given: any, path: string): unknown {
     if (!holders.has(path)) return given;

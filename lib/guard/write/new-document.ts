@@ -94,7 +94,8 @@ export function rowOf(
 
 /** As the `routing` of a write's plan. */
 function routingTo(call: Call, { document, id }: NewDocument): Document {
-  const equalities = shardKeyOf(call).map((path) => [path, { $eq: path.split(".").reduce(fieldOf, document) ?? null }]);
+  const valueAt = (path: string): unknown => path.split(".").reduce(fieldOf, document) ?? null;
+  const equalities = shardKeyOf(call).map((path) => [path, { $eq: valueAt(path) }]);
   return { ...Object.fromEntries(equalities), _id: { $eq: id, $size: 0 } };
 }
 
@@ -135,13 +136,17 @@ export async function checkNew(call: Call, documents: NewDocument[]): Promise<vo
     await call.giveWay();
   }
   refusals.throwAny();
-  for (const [index, { validators, issues, role }] of batches.flatMap(({ verdicts }) => verdicts).entries()) {
+
+  const verdicts = batches.flatMap((batch) => batch.verdicts);
+  for (const [index, { validators, issues, role }] of verdicts.entries()) {
     const fresh = documents[index]!;
-    const ask = (own: Validators): Promise<Issues> => issuesOfCreating(call, own, fresh);
-    const all = validators.length > 0 ? [...issues, ...(await issuesOfRoles(call, validators, ask))] : issues;
+    const all: Issues = [...issues];
+    if (validators.length > 0)
+      all.push(...(await issuesOfRoles(call, validators, (own) => issuesOfCreating(call, own, fresh))));
     if (all.length > 0) refusals.addUnauthorized(refusalOf(call, fresh, index, all), role);
   }
   refusals.throwAny();
+
   call.state.toVerify?.addInserted(documents.map(({ id }) => id));
   for (const { keyValues } of batches) warnOfArrays(call.guard.rules, keyValues);
 }

@@ -89,12 +89,20 @@ export function readArguments(call: Call, change: Change): UnplannedWrite {
   const upserting = isUpsert
     ? { update: inserted, change: inserted === update ? request.change : encoded(inserted), defaults }
     : undefined;
-  const progress = new Progress();
-  return { call, change: { ...change, update }, given, toInsert: upserting, request, encoder, progress };
+  return {
+    call,
+    change: { ...change, update },
+    given,
+    toInsert: upserting,
+    request,
+    encoder,
+    progress: new Progress(),
+  };
 }
 
 function isolationOf(call: Call): Isolation {
-  return call.inOwnTransaction ? "ownTransaction" : call.inTransaction ? "callersTransaction" : "preconditions";
+  if (call.inOwnTransaction) return "ownTransaction";
+  return call.inTransaction ? "callersTransaction" : "preconditions";
 }
 
 export function withRequest<W extends UnplannedWrite>(write: W, changes: Partial<WriteRequest>): W {
@@ -132,7 +140,8 @@ export async function planned(write: UnplannedWrite, shared?: KnownKeys): Promis
   const cluster = clusterText(call, false);
   const mayListKeys = call.guard.rules.targets.length > 0 && !forbidsJoins(call);
   const memory = mayListKeys && !shared ? new Memory(call, write.change.kind) : undefined;
-  const keys = memory ? new KnownKeys(memory.manyKeys) : mayListKeys ? shared : undefined;
+  const own = memory && new KnownKeys(memory.manyKeys);
+  const keys = mayListKeys ? (shared ?? own) : undefined;
   for (;;) {
     // Only the plan needs the keys, so the check's request stays as it is.
     const encoder = keys ? write.encoder.copy() : write.encoder;

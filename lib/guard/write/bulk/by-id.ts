@@ -92,6 +92,7 @@ export async function stepsById(task: Modification, named: Named, lookUp: RunWan
   if (call.options.sort !== undefined) return undefined;
   // A pipeline's evaluation has the operation's own collation.
   const run = Array.isArray(change.update) ? checkRunner(call) : lookUp;
+
   if (row) {
     if (reply?.withoutTrial || (toInsert && !isWholeFilter)) return undefined;
     const refusals = new Refusals();
@@ -112,6 +113,8 @@ export async function stepsById(task: Modification, named: Named, lookUp: RunWan
       return [{ ...step, named: { id: statement.ids[0], isSure: isWholeFilter }, countsAsModified }];
     }
   }
+
+  // No document matches.
   if (toInsert) {
     const fresh = plan.mayBeMalformed ? undefined : await predictUpsert(write, run);
     return fresh && [insertStep(call, task, fresh)];

@@ -47,8 +47,8 @@ export function writeOperations(call: Call, operations: Operation[]): Promise<Bu
         if (verify) tally.finish();
       });
     try {
-      if (!verify && batchAt(call, tasks, 0, false).length === tasks.length)
-        await runTasks(bulk, tasks).catch(unlessStopped);
+      const isOneBatch = !verify && batchAt(call, tasks, 0, false).length === tasks.length;
+      if (isOneBatch) await runTasks(bulk, tasks).catch(unlessStopped);
       else if (call.inTransaction) await inCallersTransaction(call, progress, whileHeld);
       else await writeInTransactions(bulk, tasks);
     } catch (error) {
@@ -64,6 +64,7 @@ async function writeInTransactions(bulk: Bulk, tasks: Task[]): Promise<void> {
   const mayBeSplit = !call.guard.rules.verify && tasks.length >= LONG_WRITE && areIndependent(call, tasks);
   const ending = await writePart(bulk, tasks, mayBeSplit ? MOST_FAILED_ATTEMPTS : Infinity);
   if (ending === "done") return;
+
   // First a dry run finds parts that fit, so that a refusal still comes before any write.
   const dry = { ...bulk, tally: tally.blank(new Map()), isDry: true };
   const parts: Task[][] = [];
@@ -73,6 +74,7 @@ async function writeInTransactions(bulk: Bulk, tasks: Task[]): Promise<void> {
     return isDone;
   };
   await bisect(tasks, fits, ending === "stopped" ? Math.ceil(tasks.length / SHORT_PART) : 2);
+
   const write = async (part: Task[]): Promise<boolean> => (await writePart(bulk, part)) === "done";
   for (const part of parts) if (!(await write(part))) await bisect(part, write);
 }

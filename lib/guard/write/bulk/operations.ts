@@ -59,7 +59,10 @@ export function readOperations(call: Call, given: unknown): Operation[] {
       throw inOperation(index, error);
     }
   });
-  const rank = (one: Operation): number => ("fresh" in one ? 0 : one.write.change.kind === "delete" ? 2 : 1);
+  const rank = (one: Operation): number => {
+    if ("fresh" in one) return 0;
+    return one.write.change.kind === "delete" ? 2 : 1;
+  };
   return isOrdered(call) ? operations : operations.sort((a, b) => rank(a) - rank(b));
 }
 
@@ -98,6 +101,7 @@ export async function plannedTasks(call: Call, operations: Operation[]): Promise
   let listing: Listing | undefined = hasHint && !call.inTransaction ? await listIndexes(call) : undefined;
   // Relations are numbered for one kind of collation.
   const keys = [false, true].map(() => new KnownKeys([], MOST_REPEATED_BYTES / calls.length));
+
   const tasks: Task[] = [];
   let directBytes = 0;
   for (const operation of operations) {

@@ -50,8 +50,13 @@ export function unlessStopped(error: unknown): void {
 }
 
 export function insertStep(call: Call, task: Task, fresh: NewDocument): Step {
-  const statement = { insertOne: { document: fresh.document } };
-  return { task, statement, redaction: redactionOf(call, fresh), named: { id: fresh.id, isSure: true }, fresh };
+  return {
+    task,
+    statement: { insertOne: { document: fresh.document } },
+    redaction: redactionOf(call, fresh),
+    named: { id: fresh.id, isSure: true },
+    fresh,
+  };
 }
 
 export function changeStep(
@@ -64,8 +69,13 @@ export function changeStep(
   const { redaction, countsMatchedAsModified } = task.write.plan;
   const options = pick(task.write.call.options, ["collation", "arrayFilters"]);
   const name = `${update ? "update" : "delete"}${many ? "Many" : "One"}`;
-  const statement = { [name]: { filter, ...(update && { update }), ...options, ...more } };
-  return { task, statement: statement as unknown as AnyBulkWriteOperation, redaction, countsMatchedAsModified };
+  const body = { filter, ...(update && { update }), ...options, ...more };
+  return {
+    task,
+    statement: { [name]: body } as unknown as AnyBulkWriteOperation,
+    redaction,
+    countsMatchedAsModified,
+  };
 }
 
 export function directStep(task: Modification): Step {
@@ -79,12 +89,14 @@ export function directStep(task: Modification): Step {
 
 export async function sendSteps(bulk: Bulk, steps: Step[]): Promise<void> {
   const looks = looksForDuplicates(bulk.call);
-  for (let [start, end] = [0, 0]; start < steps.length; start = end) {
+  for (let start = 0; start < steps.length;) {
     // An earlier statement can free an `_id`. The driver would send another command there anyway.
     const isAlike = (step: Step): boolean => !looks || !step.fresh === !steps[start]!.fresh;
+    let end = start;
     for (let bytes = 0; end < steps.length && bytes < MOST_ADDED_BYTES && isAlike(steps[end]!); end++)
       bytes += steps[end]!.bytes ?? 0;
     await (looks ? sendWithoutDuplicates : sendTogether)(bulk, steps.slice(start, end));
+    start = end;
   }
 }
 
@@ -130,6 +142,7 @@ async function sendTogether(bulk: Bulk, steps: Step[]): Promise<void> {
     if (!isBulkError(error) || (call.inOwnTransaction && isAboutTransaction(error))) throw error;
     return (failure = error).result;
   });
+
   const done = count(bulk, steps, result, ordered);
   if (failure && [failure.writeErrors].flat().length === 0) {
     // The command failed as a whole, or its write concern did.
@@ -151,6 +164,7 @@ function count({ call, tally }: Bulk, steps: Step[], result: BulkWriteResult, or
   }
   const end = ordered ? result.getWriteErrorAt(0)?.index : undefined;
   const done = steps.slice(0, end).filter((step) => !failed.has(step));
+
   const upserts = done.filter(({ task, fresh }) => fresh && "write" in task);
   for (const { task, fresh } of upserts) tally.upserted.set(task, upsertedId(call, fresh!));
   tally.inserted += Math.max(0, result.insertedCount - upserts.length);
