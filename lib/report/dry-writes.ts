@@ -1,16 +1,15 @@
 // What a policy would make of a write: its plan and its check, with nothing sent.
 
 import type { Document } from "mongodb";
-import { QueryError } from "../errors";
 import type { Call } from "../guard/call";
 import type { Outcome } from "../guard/decisions";
 import type { Asked } from "../guard/guard";
 import { underCollation } from "../guard/server/collation";
 import { consult, lookupRunner } from "../guard/server/lookups";
 import { areIndependent } from "../guard/write/bulk/independence";
-import { type Operation, readOperations } from "../guard/write/bulk/operations";
+import { type Operation, readInserts, readOperations } from "../guard/write/bulk/operations";
 import { keyOfId } from "../guard/write/ids";
-import { checkNew, fieldOf, fieldsOf, newDocument } from "../guard/write/new-document";
+import { checkNew, fieldOf, fieldsOf } from "../guard/write/new-document";
 import { planned, readArguments, type UnplannedWrite, withRequest, type Write } from "../guard/write/request";
 import { readAndCheck } from "../guard/write/selection";
 import { predictUpsert } from "../guard/write/upsert";
@@ -38,9 +37,7 @@ export async function judgeWrite(call: Call, asked: Asked, baseline: Reader, cur
 
 function operationsOf(call: Call, { change, documents, operations, method }: Asked): Operation[] {
   if (change) return [{ index: 0, write: readArguments(call, change) }];
-  if (method === "bulkWrite") return readOperations(call, operations);
-  if (!Array.isArray(documents)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
-  return Array.from(documents, (given, index) => ({ index, fresh: newDocument(call, given, "document") }));
+  return method === "bulkWrite" ? readOperations(call, operations) : readInserts(call, documents);
 }
 
 /** The documents that the write would choose. It throws the refusal. */

@@ -1,26 +1,24 @@
 import type { BulkWriteResult, Document, InsertManyResult } from "mongodb";
-import { QueryError } from "../../../errors";
 import type { Call } from "../../call";
 import { pick } from "../../options";
 import { isDriverError } from "../../server/codes";
 import { execute } from "../../server/execute";
 import { duplicatesAmong } from "../duplicates";
-import { checkNew, newDocument, redactionOf, shareId } from "../new-document";
+import { checkNew, redactionOf, shareId } from "../new-document";
 import { Progress } from "../progress";
 import { writeOperations } from ".";
-import type { Insert } from "./operations";
+import { type Insert, readInserts } from "./operations";
 import { insertStep, sendSteps, unlessStopped } from "./steps";
 import { Tally } from "./tally";
 
 export async function insertMany(call: Call, given: readonly Document[]): Promise<InsertManyResult> {
-  if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
-  const fresh = Array.from(given).map((document, index) => newDocument(call, document, `documents[${index}]`));
-  const inserts = (): Insert[] => fresh.map((one, index) => ({ index, fresh: one }));
-  if (call.guard.rules.verify && fresh.length > 0) return resultOf(await writeOperations(call, inserts()));
+  const inserts = readInserts(call, given);
+  if (call.guard.rules.verify && inserts.length > 0) return resultOf(await writeOperations(call, inserts));
+  const fresh = inserts.map((insert) => insert.fresh);
   await checkNew(call, fresh);
   fresh.forEach(shareId);
   await call.giveWay();
-  if ((await duplicatesAmong(call, fresh)).length > 0) return insertOthers(call, inserts());
+  if ((await duplicatesAmong(call, fresh)).length > 0) return insertOthers(call, inserts);
   const documents = fresh.map(({ document }) => document);
   const statements = fresh.map((one) => ({ redaction: redactionOf(call, one), given: one.given }));
   const ordered = pick(call.options, ["ordered"]);

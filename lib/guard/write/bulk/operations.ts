@@ -66,6 +66,12 @@ export function readOperations(call: Call, given: unknown): Operation[] {
   return isOrdered(call) ? operations : operations.sort((a, b) => rank(a) - rank(b));
 }
 
+/** The documents of an `insertMany`. */
+export function readInserts(call: Call, given: unknown): Insert[] {
+  if (!Array.isArray(given)) throw new QueryError("INVALID_QUERY", "expected an array of documents", "documents");
+  return Array.from(given).map((one, index) => ({ index, fresh: newDocument(call, one, `documents[${index}]`) }));
+}
+
 export function isOrdered({ options }: Call): boolean {
   return options.ordered !== false;
 }
