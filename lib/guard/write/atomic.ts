@@ -7,10 +7,10 @@
 import { Refusals } from "../hooks/validators";
 import type { Transactions } from "../transaction/own";
 import { bisect, failedAttempt, isConflict, retry } from "../transaction/retry";
-import { sendAndConfirm } from "./confirm";
 import { withoutRole } from "./ids";
 import { movedTo, narrowed, planned, type Write } from "./request";
 import { checkEach, readAndCheck, type Selection } from "./selection";
+import { sendAndConfirm } from "./send";
 import { sum, type WriteResult } from "./statements";
 import { commitAll, openPart, type Part } from "./transact";
 

@@ -12,8 +12,8 @@ import { keyOfId, stillStored, withoutRole } from "./ids";
 import { movedTo, narrowed, planned, type UnplannedWrite, type Write } from "./request";
 import { routeFor, send } from "./route";
 import { checkEach, Selection, withoutRepeats } from "./selection";
+import { sendAndConfirm } from "./send";
 import { idsOf, NO_MATCH, onlyFor, sendAll, sum, type WriteResult } from "./statements";
-import { sendAndConfirm } from "./confirm";
 
 type RunWrite = (write: UnplannedWrite) => Promise<WriteResult>;
 

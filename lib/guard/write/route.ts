@@ -6,9 +6,9 @@ import type { Call } from "../call";
 import { canTransact } from "../server/deployment";
 import { HeldTransaction } from "../transaction/callers";
 import { commitAtomically } from "./atomic";
-import { sendAndConfirm } from "./confirm";
 import type { Write } from "./request";
 import { MOST_IN_TRANSACTION, type Selection } from "./selection";
+import { sendAndConfirm } from "./send";
 import type { WriteResult } from "./statements";
 
 type Route =

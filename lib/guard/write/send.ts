@@ -1,14 +1,39 @@
-// Sends checked statements, and confirms what they did: that each has landed, and that a trial's result is allowed.
+// Sends a write's statements, and confirms what checked ones did: that each has landed, and that a trial's result is allowed.
 
+import type { DirectStatement } from "../../core/protocol";
 import { RolepipeError } from "../../errors";
+import { hasCode } from "../server/codes";
+import { requireNoCollation } from "../server/collation";
+import { describeCollection } from "../server/deployment";
 import { isOnCluster } from "../server/sharding";
 import { failedAttempt } from "../transaction/retry";
 import type { CheckedBatch } from "./check";
-import { duplicateKeyOf } from "./duplicates";
+import { duplicateKeyOf } from "./insert";
 import { sharedIdError } from "./ids";
-import type { Write } from "./request";
+import { planned, withRequest, type Write } from "./request";
 import { findAndModify, project, requireParsable } from "./returned";
-import { idsOf, sendAll, sum, type WriteResult } from "./statements";
+import { idsOf, sendAll, sendStatement, sum, type WriteResult } from "./statements";
+
+/** For a write that needs no check: one statement, whose filter holds the roles' condition. */
+export async function sendDirect(write: Write, direct: DirectStatement): Promise<WriteResult> {
+  const { call, change } = write;
+  const { filter, hint, testsCollation, mayLoseMatches, listsKeys } = direct;
+  const { byId } = write.plan;
+  try {
+    const result = await write.progress.sending(listsKeys && byId && !change.many ? [byId.id] : [], () =>
+      sendStatement(write, filter, change.many ?? false, change.update, hint ? { hint } : {}),
+    );
+    if (result.matched === 0 && mayLoseMatches) await requireNoCollation(call);
+    return result;
+  } catch (error) {
+    // A time series refuses the `$expr` that tests for a collation. The plan for a collation has no need of it.
+    const mayBeTimeSeries = testsCollation && !call.inTransaction && hasCode(error, "InvalidOptions");
+    if (!mayBeTimeSeries || (await describeCollection(call, true))?.type !== "timeseries") throw error;
+    const exact = await planned(withRequest(write, { isCollated: true }));
+    if (exact.plan.matching.kind !== "direct") throw error;
+    return sendDirect(exact, exact.plan.matching.direct);
+  }
+}
 
 /** More than one document takes a transaction. All are written before any trial is judged, so that all are locked. */
 export async function sendAndConfirm(write: Write, batches: CheckedBatch[]): Promise<WriteResult> {
