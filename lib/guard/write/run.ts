@@ -8,7 +8,7 @@ import { hasNewShardKey } from "../server/sharding";
 import { HeldTransaction } from "../transaction/callers";
 import { isOversized, retry } from "../transaction/retry";
 import { writeInBatches } from "./batches";
-import { duplicateKeyOf } from "./insert";
+import { duplicateKeyOf } from "./duplicates";
 import { isRecheck, movedTo, planned, readArguments, type UnplannedWrite, withRequest, type Write } from "./request";
 import { requireParsable } from "./returned";
 import { routeFor, send } from "./route";

@@ -8,7 +8,7 @@ import { describeCollection } from "../server/deployment";
 import { isOnCluster } from "../server/sharding";
 import { failedAttempt } from "../transaction/retry";
 import type { CheckedBatch } from "./check";
-import { duplicateKeyOf } from "./insert";
+import { duplicateKeyOf } from "./duplicates";
 import { sharedIdError } from "./ids";
 import { planned, withRequest, type Write } from "./request";
 import { findAndModify, project, requireParsable } from "./returned";

@@ -3,7 +3,7 @@ import type { Call } from "../../call";
 import { pick } from "../../options";
 import { isDriverError } from "../../server/codes";
 import { execute } from "../../server/execute";
-import { duplicatesAmong } from "../insert";
+import { duplicatesAmong } from "../duplicates";
 import { checkNew, redactionOf, shareId } from "../new-document";
 import { Progress } from "../progress";
 import { writeOperations } from ".";

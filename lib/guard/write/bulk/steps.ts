@@ -6,7 +6,7 @@ import type { Call } from "../../call";
 import { pick } from "../../options";
 import { isAboutTransaction, isBulkError } from "../../server/codes";
 import { execute } from "../../server/execute";
-import { duplicateIdError, duplicatesAmong, looksForDuplicates } from "../insert";
+import { duplicateIdError, duplicatesAmong, looksForDuplicates } from "../duplicates";
 import { type NewDocument, redactionOf } from "../new-document";
 import type { Progress } from "../progress";
 import { upsertedId } from "../upsert";
