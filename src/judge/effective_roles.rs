@@ -6,7 +6,7 @@ use crate::config::{Collection, Denial, Role};
 use crate::filter::Filter;
 use crate::mask::Mask;
 use crate::protocol::Grants;
-use std::collections::BTreeSet;
+use itertools::Itertools;
 
 pub struct EffectiveRoles<'a> {
     /// Each with its index. There is at most one, unless the collection unites its roles.
@@ -57,11 +57,8 @@ impl<'a> EffectiveRoles<'a> {
     }
 
     pub fn indexes(&self) -> Vec<usize> {
-        self.held
-            .iter()
-            .map(|(index, _)| *index)
-            .chain(self.denying.iter().map(|(index, _)| *index))
-            .collect()
+        let denying = self.denying.iter().map(|(index, _)| *index);
+        self.held.iter().map(|(index, _)| *index).chain(denying).collect()
     }
 
     /// The indexes of the roles that pass.
@@ -129,12 +126,11 @@ impl<'a> EffectiveRoles<'a> {
         names: impl Iterator<Item = &'n str>,
     ) -> impl Iterator<Item = &'n str> {
         let configured = collection.schema_keys.iter().flatten().chain(self.permissions.names());
-        let mut seen = BTreeSet::new();
-        let all = names.chain(configured.map(String::as_str));
-        all.filter(move |name| seen.insert(*name) && collection.may_be_updated(name))
+        names.chain(configured.map(String::as_str)).unique().filter(|name| collection.may_be_updated(name))
     }
 
-    /// From the roles that could each grant some part of a write, to the lists in which one validator must agree.
+    /// `grants` has, for each part of a write, the roles that grant it. Gives the lists in which every role has a
+    /// validator, so that one of those must agree.
     pub fn needing_validators(
         &self,
         grants: impl IntoIterator<Item = Vec<usize>>,
@@ -144,11 +140,8 @@ impl<'a> EffectiveRoles<'a> {
         if judging.is_empty() {
             return Vec::new();
         }
-        let mut needed: Vec<_> =
-            grants.into_iter().filter(|roles| roles.iter().all(|role| judging.contains(role))).collect();
-        needed.sort();
-        needed.dedup();
-        needed
+        let all_judge = |roles: &Vec<usize>| roles.iter().all(|role| judging.contains(role));
+        grants.into_iter().filter(all_judge).sorted().dedup().collect()
     }
 
     pub fn delete_validators(&self) -> Vec<Vec<usize>> {

@@ -1,54 +1,62 @@
-//! The keys that a lookup has found the user to hold under one relation.
+//! Asks the server which of some keys the user holds under a relation.
 
-use crate::access::BoundRelation;
-use crate::error::Result;
-use crate::filter::evaluate::Matcher;
-use crate::value::order::compare;
-use crate::value::slots::Slots;
+use super::stored::holding;
+use crate::access::Access;
+use crate::access::lookups::{Lookups, Step};
+use crate::filter::{Filter, RelationId};
+use crate::plan::{Planner, Strategy, inline};
+use crate::value::Value;
+use crate::value::order::ValueSet;
 use bson::{Bson, Document};
-use std::borrow::Cow;
+use std::collections::BTreeMap;
 
-pub struct HeldKeys<'h> {
-    relation: &'h BoundRelation<'h>,
-    /// In order: each as a document would have it, and whole.
-    keys: Vec<(Cow<'h, Bson>, &'h Bson)>,
+/// A lookup spells its keys out twice, and must stay well under 16 MB.
+const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
+/// The ancestors of all the keys of one lookup meet in one row.
+pub const TREE_KEYS_PER_LOOKUP: usize = 200;
+
+/// For each relation, a row `{ _id: key }` for each key that the user holds.
+pub type HeldKeys = BTreeMap<RelationId, Vec<Document>>;
+
+pub fn held_among<'k>(
+    asked: impl Iterator<Item = (RelationId, ValueSet<'k>)>,
+    access: &Access,
+    lookups: &mut Lookups,
+) -> Step<HeldKeys> {
+    let planner = Planner { strategy: Strategy::PerDocument, ..Planner::nested(access) };
+    let mut plans = Vec::new();
+    for (id, keys) in asked {
+        let most =
+            if access.relation(id).config.tree().is_some() { TREE_KEYS_PER_LOOKUP } else { usize::MAX };
+        for batch in in_batches(keys, most) {
+            // Each lookup spells its keys out, and each answer may too.
+            access.payload.budget.spend(2 * batch.len())?;
+            let batch = batch.into_iter().map(Value::from).collect();
+            plans.push((id, planner.held_among(id, batch, Filter::TRUE)));
+        }
+    }
+    let ids: Vec<RelationId> = plans.iter().map(|(id, _)| *id).collect();
+    let mut held = HeldKeys::new();
+    for (id, rows) in ids.into_iter().zip(inline::run(plans, access, lookups)?) {
+        held.entry(id).or_default().extend(rows);
+    }
+    Ok(held)
 }
 
-impl<'h> HeldKeys<'h> {
-    /// Each row is `{ _id: key }`.
-    pub fn new(relation: &'h BoundRelation<'h>, rows: impl Iterator<Item = &'h Document>) -> Self {
-        let shared = |key: &'h Bson| match key.as_document().filter(|_| relation.correlation.is_some()) {
-            Some(parts) => Cow::Owned(Bson::Document(
-                parts.clone().into_iter().take(relation.config.pairs.len()).collect(),
-            )),
-            None => Cow::Borrowed(key),
-        };
-        let mut keys: Vec<_> = rows.filter_map(|row| row.get("_id")).map(|key| (shared(key), key)).collect();
-        keys.sort_by(|a, b| compare(&a.0, &b.0));
-        HeldKeys { relation, keys }
+/// The distinct keys, in lists that each fit one query.
+pub fn in_batches(keys: ValueSet<'_>, most: usize) -> Vec<Vec<&Bson>> {
+    let mut batches: Vec<Vec<&Bson>> = Vec::new();
+    let mut bytes = 0;
+    for key in keys.values() {
+        let size = holding("0000000", key).to_vec().map_or(0, |bytes| bytes.len());
+        bytes += size;
+        match batches.last_mut() {
+            Some(batch) if bytes <= KEY_BYTES_PER_LOOKUP && batch.len() < most => batch.push(key),
+            _ => {
+                batches.push(vec![key]);
+                bytes = size;
+            }
+        }
     }
-
-    /// Those of a document's keys by which the relation holds, and the others.
-    pub fn partition(
-        &self,
-        keys: Vec<Bson>,
-        document: &Document,
-        slots: Slots,
-    ) -> Result<(Vec<Bson>, Vec<Bson>)> {
-        let correlation = self.relation.correlation.as_ref();
-        let matcher =
-            correlation.map(|one| Matcher::new(&one.on_key.with_outer(document), slots)).transpose()?;
-        let passes = |whole: &Bson| {
-            matcher
-                .as_ref()
-                .is_none_or(|matcher| whole.as_document().is_some_and(|parts| matcher.matches(parts)))
-        };
-        Ok(keys.into_iter().partition(|key| {
-            let start = self.keys.partition_point(|(held, _)| compare(held, key).is_lt());
-            self.keys[start..]
-                .iter()
-                .take_while(|(held, _)| compare(held, key).is_eq())
-                .any(|(_, whole)| passes(whole))
-        }))
-    }
+    batches
 }

@@ -7,30 +7,27 @@ pub mod own_target;
 pub mod stored;
 
 pub use effective_roles::EffectiveRoles;
+pub use held_keys::{held_among, in_batches};
 
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, BoundRole};
+use crate::access::{Access, BoundRelation, BoundRole};
 use crate::config::{Collection, Relation};
 use crate::error::{Error, Result};
+use crate::filter::RelationId;
 use crate::filter::evaluate::Matcher;
-use crate::filter::{Filter, RelationId};
 use crate::plan::emit::stage::{one_row, replace_with};
-use crate::plan::{Planner, Strategy, inline, row};
+use crate::plan::{Planner, inline, row};
 use crate::protocol::Wanted;
+use crate::value::doc;
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, read_documents};
-use crate::value::{Value, doc};
 use bson::{Bson, Document};
 use held_keys::HeldKeys;
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use stored::holding;
-
-/// A lookup spells its keys out twice, and must stay well under 16 MB.
-const KEY_BYTES_PER_LOOKUP: usize = 4_000_000;
-/// The ancestors of all the keys of one lookup meet in one row.
-pub const TREE_KEYS_PER_LOOKUP: usize = 200;
+use stored::ValueMap;
 
 /// A document, with what is known so far of its relations.
 #[derive(Clone)]
@@ -79,39 +76,22 @@ pub struct Judge<'a> {
     /// With the server's time, where a role needs that.
     pub slots: Slots<'a>,
     filters: Rc<[Matcher]>,
-    /// All of the user's keys, as rows, for the relations that are not to be looked up any more.
-    gathered: BTreeMap<RelationId, Vec<Document>>,
+    /// All of the user's keys, for the relations that are not to be looked up any more.
+    gathered: HeldKeys,
     by_roles: RefCell<BTreeMap<Vec<usize>, Rc<EffectiveRoles<'a>>>>,
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(
-        access: &'a Access<'a>,
-        collection: &'a Collection,
-        roles: Rc<[BoundRole<'a>]>,
-        slots: Slots<'a>,
-    ) -> Result<Self> {
-        let filters = matchers(&roles, slots)?;
-        Ok(Judge::with_filters(access, collection, roles, slots, filters))
-    }
-
     /// `filters` are the [`matchers`] of these roles, for the same payload and the same time.
-    pub fn with_filters(
+    pub fn new(
         access: &'a Access<'a>,
         collection: &'a Collection,
         roles: Rc<[BoundRole<'a>]>,
         slots: Slots<'a>,
         filters: Rc<[Matcher]>,
     ) -> Self {
-        Judge {
-            access,
-            collection,
-            roles,
-            slots,
-            filters,
-            gathered: BTreeMap::new(),
-            by_roles: RefCell::default(),
-        }
+        let (gathered, by_roles) = Default::default();
+        Judge { access, collection, roles, slots, filters, gathered, by_roles }
     }
 
     /// For documents that come with no time of the server's: new ones, and those of change events.
@@ -122,7 +102,8 @@ impl<'a> Judge<'a> {
         lookups: &mut Lookups,
     ) -> Step<Self> {
         let roles = access.roles(collection)?;
-        Ok(Judge::new(access, collection, roles, with_server_time(slots, collection, lookups)?)?)
+        let slots = with_server_time(slots, collection, lookups)?;
+        Ok(Judge::new(access, collection, roles.clone(), slots, matchers(&roles, slots)?))
     }
 
     /// For results that the server has just worked out. A time that it put into them must not lie in the future.
@@ -178,8 +159,8 @@ impl<'a> Judge<'a> {
         Ok(self.by_roles.borrow_mut().entry(held).or_insert_with_key(new).clone())
     }
 
-    /// A relation holds by any one key. But where the key also grants access, as a membership's `orgID` does, a second key
-    /// in an array would open what the user has no role on. Gives a relation of the role under which the document gains one.
+    /// Finds a relation of the role under which the document gains a key that the user does not hold. A relation holds by
+    /// any one key. But where keys also grant access, as a membership's `orgID` does, each of them must be the user's.
     pub fn gains_unmatched_key(
         &self,
         role: usize,
@@ -219,25 +200,32 @@ impl<'a> Judge<'a> {
                 all_keys.entry(id).or_default().insert(index, keys);
             }
         }
-        let planner = Planner { strategy: Strategy::PerDocument, ..Planner::nested(self.access) };
-        let mut plans = Vec::new();
-        for (id, keys) in all_keys.iter().filter(|(id, _)| !self.gathered.contains_key(id)) {
-            let relation = self.access.relation(*id).config;
-            let most = if relation.tree().is_some() { TREE_KEYS_PER_LOOKUP } else { usize::MAX };
-            for batch in in_batches(keys.values().flatten().collect(), most) {
-                // Each lookup spells its keys out, and each answer may too.
-                budget.spend(2 * batch.len())?;
-                let batch = batch.into_iter().map(Value::from).collect();
-                plans.push((*id, planner.held_among(*id, batch, Filter::TRUE)));
-            }
-        }
-        let asked: Vec<RelationId> = plans.iter().map(|(id, _)| *id).collect();
-        let answers = inline::run(plans, self.access, lookups)?;
+        let asked = all_keys.iter().filter(|(id, _)| !self.gathered.contains_key(id));
+        let asked = asked.map(|(id, keys)| (*id, keys.values().flatten().collect()));
+        let answers = held_among(asked, self.access, lookups)?;
         for (id, keys_by_document) in all_keys {
-            let answers = asked.iter().zip(&answers).chain(&self.gathered).filter(|(about, _)| **about == id);
-            let held = HeldKeys::new(self.access.relation(id), answers.flat_map(|(_, rows)| rows));
+            let BoundRelation { config, correlation, .. } = self.access.relation(id);
+            let rows = answers.get(&id).or(self.gathered.get(&id)).into_iter().flatten();
+            // A correlated key has further parts after those that a document has, for `on_key` to test.
+            let entry = |key| match Bson::as_document(key).filter(|_| correlation.is_some()) {
+                Some(parts) => {
+                    let shared = parts.clone().into_iter().take(config.pairs.len());
+                    (Cow::Owned(Bson::Document(shared.collect())), key)
+                }
+                None => (Cow::Borrowed(key), key),
+            };
+            let held: ValueMap<Cow<Bson>, _> = rows.filter_map(|row| row.get("_id")).map(entry).collect();
             for (index, keys) in keys_by_document {
-                let (matched, unmatched) = held.partition(keys, &documents[index].document, self.slots)?;
+                let on_key =
+                    correlation.as_ref().map(|one| one.on_key.with_outer(&documents[index].document));
+                let on_key = on_key.map(|filter| Matcher::new(&filter, self.slots)).transpose()?;
+                let passes = |key: &&Bson| {
+                    on_key
+                        .as_ref()
+                        .is_none_or(|test| key.as_document().is_some_and(|parts| test.matches(parts)))
+                };
+                let (matched, unmatched): (Vec<_>, Vec<_>) =
+                    keys.into_iter().partition(|key| held.get(key).any(passes));
                 documents[index].related.insert(id, !matched.is_empty());
                 if !matched.is_empty() && !unmatched.is_empty() {
                     documents[index].unmatched_keys.insert(id, unmatched);
@@ -259,22 +247,4 @@ fn with_server_time<'s>(slots: Slots<'s>, collection: &Collection, lookups: &mut
     let stages = [one_row(), vec![replace_with(doc! { row::TIME => "$$NOW" })]].concat();
     let answer = read_documents(lookups.ask(vec![Wanted::Evaluation { evaluate: stages.into() }])?[0])?.pop();
     Ok(Slots { now: answer.and_then(|row| row.get_datetime(row::TIME).ok().copied()), ..slots })
-}
-
-/// The distinct keys, in lists that each fit one query.
-pub fn in_batches(keys: ValueSet<'_>, most: usize) -> Vec<Vec<&Bson>> {
-    let mut batches: Vec<Vec<&Bson>> = Vec::new();
-    let mut bytes = 0;
-    for key in keys.values() {
-        let size = holding("0000000", key).to_vec().map_or(0, |bytes| bytes.len());
-        bytes += size;
-        match batches.last_mut() {
-            Some(batch) if bytes <= KEY_BYTES_PER_LOOKUP && batch.len() < most => batch.push(key),
-            _ => {
-                batches.push(vec![key]);
-                bytes = size;
-            }
-        }
-    }
-    batches
 }

@@ -3,12 +3,12 @@
 //! A lookup finds targets as they are before the write. This works out what it would find afterwards, or what it
 //! would have found when the document was as a change event shows it.
 
-use super::ancestors::Ancestors;
+use super::ancestors::ancestors;
 use super::stored::{holding, ids_of};
 use super::{Joined, Judge};
 use crate::access::correlation::Correlation;
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{self, Access, BoundRelation, cases};
+use crate::access::{self, BoundRelation, cases};
 use crate::config::Relation;
 use crate::error::Result;
 use crate::expression::keys::{can_be_key, keys_of, values_of};
@@ -17,23 +17,23 @@ use crate::filter::{Filter, RelationId, Test};
 use crate::plan::{Node, Plan, Planner, Selection, inline};
 use crate::value::Value;
 use crate::value::order::{ValueSet, equal};
-use crate::value::slots::Slots;
 use bson::{Bson, Document};
+use itertools::izip;
 
 /// A relation whose target is the collection that is written.
-struct OwnRelation<'a> {
+struct OwnRelation<'j, 'a> {
     id: RelationId,
     config: &'a Relation,
     bound: &'a BoundRelation<'a>,
     target_filter: Matcher,
     target_roles: Matcher,
-    slots: Slots<'a>,
+    judge: &'j Judge<'a>,
 }
 
 pub struct OwnTargets<'j, 'a> {
     judge: &'j Judge<'a>,
     /// In the order of their ids, so each comes after those that its `targetRoles` depend on.
-    own: Vec<OwnRelation<'a>>,
+    own: Vec<OwnRelation<'j, 'a>>,
     all: Vec<RelationId>,
 }
 
@@ -43,7 +43,7 @@ pub type Change<'c> = (Option<&'c Document>, &'c Joined);
 /// Lookups, and how their answers tell whether a relation holds.
 type Question = (Vec<Plan>, Box<dyn Fn(&[Vec<Document>]) -> bool>);
 
-impl OwnRelation<'_> {
+impl OwnRelation<'_, '_> {
     fn shares_key(&self, document: &Document, target: &Document) -> bool {
         self.config.pairs.iter().all(|pair| {
             let keys: ValueSet = keys_of(target, &pair.target).into_iter().collect();
@@ -54,8 +54,8 @@ impl OwnRelation<'_> {
     /// Whether `target` would be a target of `document`, its own role aside.
     fn links(&self, document: &Document, target: &Document) -> bool {
         let is_correlated = |one: &Correlation| {
-            Matcher::new(&one.on_target.with_outer(document), self.slots)
-                .is_ok_and(|test| test.matches(target))
+            let test = Matcher::new(&one.on_target.with_outer(document), self.judge.slots);
+            test.is_ok_and(|test| test.matches(target))
         };
         self.shares_key(document, target)
             && self.target_filter.matches(target)
@@ -79,41 +79,24 @@ impl OwnRelation<'_> {
         if self.config.tree().is_none() {
             return before.into_iter().chain([after]).any(|target| self.links(after, target));
         }
-        !before.is_some_and(|before| {
-            self.keeps_keys(before, after)
-                && self
-                    .bound
-                    .target_roles
-                    .iter()
-                    .flat_map(|bound| bound.role.roots())
-                    .all(|root| before.get(root) == after.get(root))
-                && self.target_filter.matches(before) == self.target_filter.matches(after)
-        })
+        let Some(before) = before else { return true };
+        let mut role_roots = self.bound.target_roles.iter().flat_map(|bound| bound.role.roots());
+        !self.keeps_keys(before, after)
+            || role_roots.any(|root| before.get(root) != after.get(root))
+            || self.target_filter.matches(before) != self.target_filter.matches(after)
     }
 
     /// Whether the document has the same keys as a target, and the same parent in a tree.
     fn keeps_keys(&self, before: &Document, after: &Document) -> bool {
-        let keys = self
-            .config
-            .pairs
-            .iter()
-            .map(|pair| &pair.target)
-            .chain(&self.config.parent_path)
-            .map(String::as_str);
-        keys.chain(self.config.correlation.iter().flat_map(Filter::roots)).all(|field| {
+        let keys = self.config.pairs.iter().map(|pair| &pair.target).chain(&self.config.parent_path);
+        keys.map(String::as_str).chain(self.config.correlation.iter().flat_map(Filter::roots)).all(|field| {
             let (old, new) = (values_of(before, field), values_of(after, field));
             old.len() == new.len() && old.iter().zip(new).all(|(old, new)| equal(old, new))
         })
     }
 
     /// Nothing where the answer stays as it was looked up. The documents with the `unsure` `_id`s count as no targets.
-    fn question(
-        &self,
-        planner: Planner,
-        before: Option<&Document>,
-        after: &Joined,
-        unsure: &[Bson],
-    ) -> Option<Question> {
+    fn question(&self, (before, after): Change, unsure: &[Bson]) -> Option<Question> {
         let document = &after.document;
         // Where a target takes the role away, the worst is that it stays.
         let unsure = if self.config.is_absent { &[] } else { unsure };
@@ -124,45 +107,45 @@ impl OwnRelation<'_> {
         let is_other = Filter::and([is_other, Filter::field("_id", Test::Nin(unsure.iter().collect()))]);
         if let Some(tree) = self.config.tree() {
             let may_differ = self.concerns(before, document) || !unsure.is_empty();
-            return may_differ.then(|| self.in_tree(planner, tree, after, is_other));
+            return may_differ.then(|| self.in_tree(tree, after, is_other));
         }
         let may_be_lost = after.is_related(self.id)
             && (!unsure.is_empty() || before.is_some_and(|before| self.links(document, before)));
         if !may_be_lost {
             return None;
         }
-        let other = planner.any_target(self.id, Filter::and([self.bound.links_to(document), is_other]));
+        let other =
+            self.planner().any_target(self.id, Filter::and([self.bound.links_to(document), is_other]));
         Some((vec![other], Box::new(|answers| !answers[0].is_empty())))
     }
 
-    /// Gives the `_id`s of the document's targets.
-    fn targets_of(&self, judge: &Judge, document: &Document) -> (RelationId, Plan) {
-        let relation = judge.access.relation(self.id);
-        let filter = Filter::and([relation.target_filter.clone(), relation.links_to(document)]);
-        let targets = Selection::new(&self.config.target, filter, relation.target_cases.clone());
-        (self.id, Planner::nested(judge.access).per_document(&targets).then(Node::Ids))
+    fn planner(&self) -> Planner<'_> {
+        Planner::nested(self.judge.access)
     }
 
-    /// For each change: the `_id`s of the stored documents above it. Two documents can rely on each other only in a
-    /// cycle, so one that neither moves nor lies on a cycle gets none.
-    fn ancestors_of(
-        &self,
-        tree: (&str, &str),
-        changes: &[(&Document, &Document)],
-        access: &Access,
-        lookups: &mut Lookups,
-    ) -> Step<Vec<Vec<Bson>>> {
+    /// For each document before and after its change: the `_id`s of the stored targets that it may then rely on.
+    fn targets_of(&self, changes: &[(&Document, &Document)], lookups: &mut Lookups) -> Step<Vec<Vec<Bson>>> {
+        let Some(tree) = self.config.tree() else {
+            let plan = |(_, after): &(_, &Document)| {
+                let filter = Filter::and([self.bound.target_filter.clone(), self.bound.links_to(after)]);
+                let targets = Selection::new(&self.config.target, filter, self.bound.target_cases.clone());
+                (self.id, self.planner().per_document(&targets).then(Node::Ids))
+            };
+            let answers = inline::run(changes.iter().map(plan).collect(), self.judge.access, lookups)?;
+            return Ok(answers.into_iter().map(ids_of).collect());
+        };
         let starts = |after| match self.shares_key(after, after) {
             true => parents_of(after, tree),
             false => [parents_of(after, tree), keys_of(after, &self.config.pairs[0].local)].concat(),
         };
         let keys = changes.iter().flat_map(|(_, after)| starts(after)).collect();
-        let above = Ancestors::of(keys, &self.config.target, tree, access, lookups)?;
-        let ids_above = |key| above.ids(key);
+        let above = ancestors(keys, &self.config.target, tree, self.judge.access, lookups)?;
+        let ids_above = |key| above.get(key).flatten();
         let mut all = Vec::new();
         for (before, after) in changes {
             let is_own = |id: &Bson| before.get("_id").is_some_and(|own| equal(own, id));
             let is_on_cycle = || parents_of(after, tree).into_iter().flat_map(ids_above).any(is_own);
+            // Two documents can rely on each other only in a cycle, so one that neither moves nor lies on one gets none.
             all.push(match !self.keeps_keys(before, after) || is_on_cycle() {
                 true => starts(after).into_iter().flat_map(ids_above).cloned().collect(),
                 false => Vec::new(),
@@ -172,23 +155,19 @@ impl OwnRelation<'_> {
     }
 
     /// The way up either avoids the document, or goes through it as it will be.
-    fn in_tree(&self, planner: Planner, tree: (&str, &str), after: &Joined, is_other: Filter) -> Question {
+    fn in_tree(&self, tree: (&str, &str), after: &Joined, is_other: Filter) -> Question {
         let document = &after.document;
         let own = self.config.pairs.iter().flat_map(|pair| keys_of(document, &pair.local));
         let own: Vec<Bson> = own.cloned().collect();
         let parents: Vec<Bson> = parents_of(document, tree).into_iter().cloned().collect();
         let (is_start, passes) = (self.shares_key(document, document), self.qualifies(document, after));
         let asked = own.iter().chain(&parents).map(Value::from).collect();
-        let mut plans = vec![planner.held_among(self.id, asked, is_other.clone())];
+        let mut plans = vec![self.planner().held_among(self.id, asked, is_other.clone())];
         let goes_further = parents.iter().any(|parent| !own.iter().any(|key| equal(key, parent)));
         if !is_start && (passes || goes_further) {
             let is_child = Filter::field(tree.1, Test::In(keys_of(document, tree.0).into_iter().collect()));
-            plans.push(planner.descending_from(
-                self.id,
-                is_child,
-                own.iter().map(Value::from).collect(),
-                is_other,
-            ));
+            let keys = own.iter().map(Value::from).collect();
+            plans.push(self.planner().descending_from(self.id, is_child, keys, is_other));
         }
         let holds = move |answers: &[Vec<Document>]| {
             let held: ValueSet = answers[0].iter().filter_map(|row| row.get("_id")).collect();
@@ -208,21 +187,16 @@ fn parents_of<'d>(document: &'d Document, (key, parent): (&str, &str)) -> Vec<&'
 
 impl<'j, 'a> OwnTargets<'j, 'a> {
     pub fn new(judge: &'j Judge<'a>) -> Result<Self> {
-        let Judge { access, collection, slots, .. } = *judge;
-        let all: Vec<RelationId> = access::relations(&judge.roles).into_iter().collect();
-        let own = |id: &RelationId| {
-            let relation = access.relation(*id);
-            Ok(OwnRelation {
-                id: *id,
-                config: relation.config,
-                bound: relation,
-                slots,
-                target_filter: Matcher::new(&relation.target_filter, slots)?,
-                target_roles: Matcher::new(&cases::condition(&relation.target_cases), slots)?,
-            })
-        };
-        let is_own = |id: &&RelationId| access.relation(**id).config.target == collection.name;
-        Ok(OwnTargets { judge, own: all.iter().filter(is_own).map(own).collect::<Result<_>>()?, all })
+        let all = Vec::from_iter(access::relations(&judge.roles));
+        let mut own = Vec::new();
+        for (id, bound) in all.iter().map(|id| (*id, judge.access.relation(*id))) {
+            if bound.config.target == judge.collection.name {
+                let target_filter = Matcher::new(&bound.target_filter, judge.slots)?;
+                let target_roles = Matcher::new(&cases::condition(&bound.target_cases), judge.slots)?;
+                own.push(OwnRelation { id, config: bound.config, bound, target_filter, target_roles, judge });
+            }
+        }
+        Ok(OwnTargets { judge, own, all })
     }
 
     fn concerns(&self, before: Option<&Document>, after: &Document) -> bool {
@@ -269,25 +243,14 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
         for own in &self.own {
             let (mut numbers, mut asking) = (Vec::new(), Vec::new());
             for (number, (before, after)) in changes.iter().enumerate() {
+                let Some(before) = *before else { continue };
                 let needs_other = after.is_related(own.id) && !own.is_own_target(after);
-                if let Some(before) =
-                    before.filter(|_| needs_other && self.concerns(*before, &after.document))
-                {
+                if needs_other && self.concerns(Some(before), &after.document) {
                     numbers.push(number);
                     asking.push((before, &after.document));
                 }
             }
-            let found = match own.config.tree() {
-                Some(tree) => own.ancestors_of(tree, &asking, self.judge.access, lookups)?,
-                None => {
-                    let plans = asking.iter().map(|(_, after)| own.targets_of(self.judge, after));
-                    inline::run(plans.collect(), self.judge.access, lookups)?
-                        .into_iter()
-                        .map(ids_of)
-                        .collect()
-                }
-            };
-            for ((number, (before, _)), ids) in numbers.into_iter().zip(asking).zip(found) {
+            for (number, (before, _), ids) in izip!(numbers, &asking, own.targets_of(&asking, lookups)?) {
                 others[number].extend(ids.into_iter().filter(|id| Some(id) != before.get("_id")));
             }
         }
@@ -305,13 +268,12 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
         let if_concerned =
             |&(before, after): &Change| self.concerns(before, &after.document).then(|| after.clone());
         let mut changed: Vec<_> = changes.iter().map(if_concerned).collect();
-        let planner = Planner::nested(self.judge.access);
         for own in &self.own {
             let (mut plans, mut asking) = (Vec::new(), Vec::new());
             for (number, after) in changed.iter_mut().enumerate() {
                 let unsure = unsure.get(number).map_or(&[][..], Vec::as_slice);
                 if let Some(after) = after
-                    && let Some((asked, holds)) = own.question(planner, changes[number].0, after, unsure)
+                    && let Some((asked, holds)) = own.question((changes[number].0, after), unsure)
                 {
                     asking.push((after, plans.len()..plans.len() + asked.len(), holds));
                     plans.extend(asked.into_iter().map(|plan| (own.id, plan)));

@@ -5,8 +5,11 @@ use crate::error::{Code, Error, Result};
 use crate::mask::Mask;
 use crate::mask::raw::masked_value;
 use crate::value::Value;
+use crate::value::order::{compare, equal};
 use crate::value::slots::unreadable;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
+use itertools::Itertools;
+use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How many values a check may read or work out for one document. Each takes over 100 bytes of memory.
@@ -21,11 +24,6 @@ pub fn document_budget() -> Budget {
 /// Names of root fields, owned or borrowed.
 pub trait Names: IntoIterator<Item: AsRef<str>> {}
 impl<T: IntoIterator<Item: AsRef<str>>> Names for T {}
-
-pub struct Size {
-    pub values: usize,
-    pub bytes: usize,
-}
 
 pub struct Stored<'r> {
     pub raw: &'r RawDocument,
@@ -83,16 +81,15 @@ impl<'r> Stored<'r> {
     }
 
     pub fn read(&self, root: &str) -> Result<Option<Bson>> {
-        self.budget.spend(self.size_of([root]).values)?;
+        self.budget.spend(self.count_values([root]))?;
         self.get(root)
     }
 
     /// What the mask shows of these root fields, whose size has been checked. Hidden parts are never parsed.
     pub fn view(&self, mask: &Mask, roots: impl Names) -> Result<Document> {
         let mut view = Document::new();
-        for (root, (value, _)) in
-            roots.into_iter().filter_map(|root| self.fields.get_key_value(root.as_ref()))
-        {
+        for root in roots {
+            let Some((root, (value, _))) = self.fields.get_key_value(root.as_ref()) else { continue };
             let shown = match mask.field(root) {
                 whole if whole.shows_everything() => Some(Bson::try_from(*value)),
                 mask => masked_value(*value, mask)?.map(Bson::try_from),
@@ -104,7 +101,7 @@ impl<'r> Stored<'r> {
 
     /// For work that may be left undone, and must not fail the write.
     pub fn get_if_small(&self, root: &str) -> Result<Option<Bson>> {
-        if self.size_of([root]).values > MOST_VALUES { Ok(None) } else { self.get(root) }
+        if self.count_values([root]) > MOST_VALUES { Ok(None) } else { self.get(root) }
     }
 
     /// For a field whose size has been checked.
@@ -112,13 +109,14 @@ impl<'r> Stored<'r> {
         self.fields.get(root).map(|(value, _)| Bson::try_from(*value).map_err(unreadable)).transpose()
     }
 
-    pub fn size_of(&self, roots: impl Names) -> Size {
-        let mut size = Size { values: 0, bytes: 0 };
-        for (value, bytes) in roots.into_iter().filter_map(|root| self.fields.get(root.as_ref())) {
-            size.values += 1 + raw_values_in(*value);
-            size.bytes += bytes;
-        }
-        size
+    /// How many values these root fields hold, their names included.
+    pub fn count_values(&self, roots: impl Names) -> usize {
+        let fields = roots.into_iter().filter_map(|root| self.fields.get(root.as_ref()));
+        fields.map(|(value, _)| 1 + raw_values_in(*value)).sum()
+    }
+
+    pub fn count_bytes(&self, roots: impl Names) -> usize {
+        roots.into_iter().filter_map(|root| Some(self.fields.get(root.as_ref())?.1)).sum()
     }
 
     /// Whether the field holds `value` byte for byte, so with the same types too.
@@ -126,6 +124,22 @@ impl<'r> Stored<'r> {
         let Some((stored, _)) = self.fields.get(root) else { return Ok(false) };
         let given = holding("v", value).to_vec().map_err(Error::internal)?;
         Ok(bson::rawdoc! { "v": bson::RawBson::from(*stored) }.as_bytes() == given)
+    }
+}
+
+/// A multimap whose keys compare as they do on the server.
+pub struct ValueMap<K, T>(Vec<(K, T)>);
+
+impl<K: Borrow<Bson>, T> FromIterator<(K, T)> for ValueMap<K, T> {
+    fn from_iter<I: IntoIterator<Item = (K, T)>>(entries: I) -> Self {
+        ValueMap(entries.into_iter().sorted_by(|a, b| compare(a.0.borrow(), b.0.borrow())).collect())
+    }
+}
+
+impl<K: Borrow<Bson>, T> ValueMap<K, T> {
+    pub fn get(&self, key: &Bson) -> impl Iterator<Item = &T> {
+        let start = self.0.partition_point(|(own, _)| compare(own.borrow(), key).is_lt());
+        self.0[start..].iter().take_while(|(own, _)| equal(own.borrow(), key)).map(|(_, value)| value)
     }
 }
 

@@ -85,7 +85,7 @@ impl Write<'_> {
         // Or the statement could put an old array back after another writer has mended it.
         effect.require_unchanged([root]);
         if effect.touched.contains(root) {
-            row.stored.budget.spend(row.stored.size_of([root]).values)?;
+            row.stored.budget.spend(row.stored.count_values([root]))?;
             let view = row.stored.view(&row.effective.mask, [root])?;
             effect.issues.extend(refusals_of_new(self.key_paths.values_in_fields(&view), new));
         }

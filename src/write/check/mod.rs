@@ -46,8 +46,7 @@ impl Write<'_> {
         let slots = Slots { now: rows.first().and_then(|row| row.get_datetime(TIME).ok()), ..self.slots };
         let filters = self.filters.get().cloned().map_or_else(|| matchers(&self.roles, slots), Ok)?;
         let filters = self.filters.get_or_init(|| filters).clone();
-        let mut judge =
-            Judge::with_filters(&self.access, self.collection, self.roles.clone(), slots, filters);
+        let mut judge = Judge::new(&self.access, self.collection, self.roles.clone(), slots, filters);
         let mut statements = Statements::new(self);
         let (mut rows, mut count) = self.read_rows(&judge, rows, &mut statements)?;
         if let Change::Pipeline(pipeline) = &self.change {

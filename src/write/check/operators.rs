@@ -118,8 +118,7 @@ impl Write<'_> {
         }
         row.effect.affects_role = !row.effect.unresolved.is_disjoint(&judged);
         // The results are read back later, and may be as large.
-        row.effect.steps +=
-            10 * (row.stored.size_of(&row.effect.unresolved).values + self.request_bytes / 16);
+        row.effect.steps += 10 * (row.stored.count_values(&row.effect.unresolved) + self.request_bytes / 16);
         Ok(())
     }
 

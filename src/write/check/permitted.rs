@@ -12,7 +12,7 @@ use crate::filter::bind::Unknowns;
 use crate::filter::evaluate::Matcher;
 use crate::filter::{Filter, Test};
 use crate::judge::stored::Stored;
-use crate::judge::{Joined, Judge};
+use crate::judge::{Joined, Judge, matchers};
 use crate::path;
 use crate::plan::row::{DOCUMENT, TIME};
 use crate::plan::{Output, Planner, Selection, inline};
@@ -46,8 +46,8 @@ pub fn for_each<'a>(
     let rows = split_documents(rows)?;
 
     let Some(first) = rows.first() else { return Ok(vec![None; ids.len()]) };
-    let judge =
-        Judge::new(&access, collection, roles, Slots { now: first.get_datetime(TIME).ok(), ..slots })?;
+    let slots = Slots { now: first.get_datetime(TIME).ok(), ..slots };
+    let judge = Judge::new(&access, collection, roles.clone(), slots, matchers(&roles, slots)?);
     let rows = rows.into_iter().enumerate().map(|(number, row)| read(&judge, number, row));
     let mut rows = rows.collect::<Result<Vec<_>>>()?;
     rows.retain(|row| row.effective.can_read());

@@ -7,13 +7,10 @@ use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::Result;
 use crate::expression::keys::can_be_key;
-use crate::filter::{Filter, RelationId};
-use crate::judge::in_batches;
-use crate::judge::stored::ids_of;
+use crate::filter::RelationId;
+use crate::judge::held_among;
 use crate::path::{self, is_positional};
-use crate::plan::{Planner, Strategy, inline};
 use crate::protocol::Issue;
-use crate::value::Value;
 use crate::value::order::ValueSet;
 use crate::write::Write;
 use crate::write::update::paths::{get, is_array};
@@ -45,24 +42,10 @@ pub fn refusals(access: &Access, writes: &[&Referred], lookups: &mut Lookups) ->
     for (id, value) in writes.iter().copied().flatten().filter(|(_, value)| can_be_key(value)) {
         asked.entry(*id).or_default().push(value);
     }
-    let (planner, mut plans) =
-        (Planner { strategy: Strategy::PerDocument, ..Planner::nested(access) }, Vec::new());
-    for (id, values) in asked {
-        for batch in in_batches(values.into_iter().collect(), usize::MAX) {
-            access.payload.budget.spend(2 * batch.len())?;
-            plans.push((
-                id,
-                planner.held_among(id, batch.into_iter().map(Value::from).collect(), Filter::TRUE),
-            ));
-        }
-    }
-    let mut found: BTreeMap<RelationId, Vec<Bson>> = BTreeMap::new();
-    let ids: Vec<RelationId> = plans.iter().map(|(id, _)| *id).collect();
-    for (id, rows) in ids.into_iter().zip(inline::run(plans, access, lookups)?) {
-        found.entry(id).or_default().extend(ids_of(rows));
-    }
+    let asked = asked.into_iter().map(|(id, values)| (id, ValueSet::from_iter(values)));
+    let held = held_among(asked, access, lookups)?;
     let found: BTreeMap<_, ValueSet> =
-        found.iter().map(|(id, values)| (*id, values.iter().collect())).collect();
+        held.iter().map(|(id, rows)| (*id, rows.iter().filter_map(|row| row.get("_id")).collect())).collect();
     let of_write = |referred: &&Referred| {
         let failing =
             referred.iter().filter(|(id, value)| !found.get(id).is_some_and(|ids| ids.contains(value)));

@@ -113,8 +113,8 @@ impl<'r> Row<'r> {
     pub fn work(&self) -> usize {
         let Row { stored, effect, .. } = self;
         let fields = effect.preconditions.len() + effect.touched.len();
-        let evaluated = if effect.needs_evaluation { stored.size_of(stored.names()).values } else { 0 };
-        let read = stored.budget.spent() + stored.size_of(&effect.preconditions).values;
+        let evaluated = if effect.needs_evaluation { stored.count_values(stored.names()) } else { 0 };
+        let read = stored.budget.spent() + stored.count_values(&effect.preconditions);
         read + 10 * (fields + evaluated) + effect.steps / 10
     }
 

@@ -183,10 +183,10 @@ impl<'w, 'a> Statements<'w, 'a> {
 
     /// Whether preconditions on these root fields would not fit in a command.
     fn is_oversized(&self, row: &Row, roots: &BTreeSet<String>) -> bool {
-        let (size, copies) = (row.stored.size_of(roots), 1 + usize::from(self.write.access.is_collated));
+        let copies = 1 + usize::from(self.write.access.is_collated);
         // The expression for each field takes some bytes of its own.
-        size.values > MOST_VALUES
-            || copies * (size.bytes + 100 * roots.len()) + self.write.request_bytes > MOST_BYTES
+        let bytes = copies * (row.stored.count_bytes(roots) + 100 * roots.len()) + self.write.request_bytes;
+        row.stored.count_values(roots) > MOST_VALUES || bytes > MOST_BYTES
     }
 
     /// The earlier statement that can take the row too.

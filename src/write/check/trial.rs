@@ -6,13 +6,13 @@ use super::document_key::equal_to;
 use super::row::{Row, without};
 use super::transfer::assume_no_role;
 use crate::access::lookups::{Lookups, Step};
-use crate::error::{Code, Error};
+use crate::error::{Code, Error, Result};
 use crate::filter::{Filter, Test};
-use crate::judge::stored::{Stored, document_budget};
+use crate::judge::stored::{Stored, ValueMap, document_budget};
 use crate::path;
 use crate::plan::row::UNINDEXED;
 use crate::protocol::{Phase, Wanted};
-use crate::value::order::{compare, equal};
+use crate::value::order::equal;
 use crate::value::slots::{read_documents, split_documents};
 use crate::value::{Value, doc};
 use crate::write::Write;
@@ -39,21 +39,19 @@ impl Write<'_> {
             rows.into_iter().for_each(|row| take_duplicate_key(row, &duplicate));
             return Ok(());
         }
-        let mut results = Vec::new();
-        for raw in split_documents(answer)? {
+        let read = |raw| {
             let stored = Stored::new(raw)?;
-            results.push((stored.get("_id")?.unwrap_or(Bson::Null), self.shard_key_of(&stored)?, raw));
-        }
-        results.sort_by(|a, b| compare(&a.0, &b.0));
+            Ok((stored.get("_id")?.unwrap_or(Bson::Null), (self.shard_key_of(&stored)?, raw)))
+        };
+        let results: ValueMap<_, _> =
+            split_documents(answer)?.into_iter().map(read).collect::<Result<_>>()?;
         for row in rows {
             let kept = kept_shard_key(row);
-            let first = results.partition_point(|(id, ..)| compare(id, row.id()).is_lt());
-            let mut found =
-                results[first..].iter().take_while(|(id, ..)| equal(id, row.id())).filter(|(_, key, _)| {
-                    kept.iter().all(|(field, value)| key.get(field).is_some_and(|other| equal(other, value)))
-                });
-            let (.., raw) = found.next().ok_or_else(|| Error::internal("a trial has lost a document"))?;
-            if found.next().is_some() {
+            let mut found = results.get(row.id()).filter(|(key, _)| {
+                kept.iter().all(|(field, value)| key.get(field).is_some_and(|other| equal(other, value)))
+            });
+            let (_, raw) = found.next().ok_or_else(|| Error::internal("a trial has lost a document"))?;
+            if found.count() > 0 {
                 let message = "only the server can work out this update, and its result cannot be told from another \
                     document with the same _id; set the new values outright";
                 return Err(Code::UnsafeQuery.at("update", message).into());
