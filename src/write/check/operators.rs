@@ -7,7 +7,7 @@ use crate::filter::Filter;
 use crate::path;
 use crate::protocol::{Isolation, Issue, Returns};
 use crate::write::field_paths::refusals;
-use crate::write::update::applier::{Applier, LEADING_ZEROS, MOST_STEPS};
+use crate::write::update::apply::{Applier, LEADING_ZEROS, MOST_STEPS};
 use crate::write::update::{Operation, Operator, Update};
 use crate::write::{Write, includes};
 use std::collections::BTreeSet;

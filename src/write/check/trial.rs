@@ -16,7 +16,7 @@ use crate::value::order::equal;
 use crate::value::slots::{read_documents, split_documents};
 use crate::value::{Value, doc};
 use crate::write::Write;
-use crate::write::update::paths::{into_document, set};
+use crate::write::update::paths::{into_document, set, split};
 use bson::{Bson, Document};
 use std::collections::BTreeSet;
 
@@ -88,8 +88,8 @@ pub fn with_duplicate_key(
     let (pattern, values) = (error.get_document("keyPattern").ok()?, error.get_document("keyValue").ok()?);
     let mut document = Bson::Document(document);
     for field in pattern.keys().filter(|field| open(path::root(field))) {
-        let (parts, value): (Vec<&str>, _) = (field.split('.').collect(), values.get(field)?.clone());
-        set(&mut document, &parts, value, &document_budget(), &|why| Error::internal(why)).ok()?;
+        let value = values.get(field)?.clone();
+        set(&mut document, &split(field), value, &document_budget(), &|why| Error::internal(why)).ok()?;
     }
     Some(into_document(document))
 }

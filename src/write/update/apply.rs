@@ -2,22 +2,71 @@
 //!
 //! The errors here never quote a stored value, as the server's own would.
 
-use super::applier::Applier;
-use super::paths::{get, into_document, is_array, set};
-use super::positional::concrete_paths;
-use super::{Operation, Operator};
-use crate::error::Result;
+use super::paths::{get, into_document, set, split};
+use super::{Operation, Operator, Update};
+use crate::budget::{Budget, Weigh};
+use crate::error::{Code, Error, Result};
+use crate::filter::Filter;
+use crate::filter::evaluate::Matcher;
 use crate::judge::stored::{holds_text, values_in};
 use crate::path;
 use crate::value::order::{as_i64, compare, rank};
+use crate::value::slots::Slots;
 use bson::{Bson, DateTime, Document, Timestamp};
 
+/// Comparisons and moves, for one document. More is left to the server.
+pub const MOST_STEPS: usize = 5_000_000;
+pub const LEADING_ZEROS: &str = "write an array position as a plain number, without leading zeros";
+
+pub struct Applier<'a> {
+    pub update: &'a Update<'a>,
+    /// The statement's filter, which decides what `$` stands for.
+    pub filter: &'a Filter,
+    pub slots: Slots<'a>,
+    pub is_collated: bool,
+    /// For the values that it makes.
+    pub values: &'a Budget,
+    pub steps: Budget,
+}
+
+impl Operation<'_> {
+    pub fn fails(&self, reason: &str) -> Error {
+        Code::InvalidQuery.at(&self.at, format!("the update cannot be applied: {reason}"))
+    }
+
+    pub fn needs_server(&self, reason: &str) -> Error {
+        let message =
+            format!("the check needs the result of this update, which cannot be worked out: {reason}");
+        Code::UnknownOutcome.at(&self.at, message)
+    }
+}
+
 impl Applier<'_> {
+    pub fn take_steps(&self, operation: &Operation, steps: usize) -> Result<()> {
+        self.steps.spend(steps).map_err(|_| operation.needs_server("it takes too many steps"))
+    }
+
+    /// Fails under a collation if the operation `compares_text`.
+    pub fn require_simple(&self, operation: &Operation, compares_text: impl Fn() -> bool) -> Result<()> {
+        match self.is_collated && compares_text() {
+            true => Err(operation.needs_server("it compares strings under a collation")),
+            false => Ok(()),
+        }
+    }
+
+    /// For a filter that will be tried on each of `items`.
+    pub fn matcher(&self, operation: &Operation, filter: &Filter, items: &[Bson]) -> Result<Matcher> {
+        let size = 1 + items.iter().map(values_in).sum::<usize>();
+        self.take_steps(operation, size.saturating_mul(filter.weight().div_ceil(4)))?;
+        self.require_simple(operation, || filter.compares_text())?;
+        Matcher::new(filter, self.slots).map_err(|error| operation.needs_server(&error.message))
+    }
+
     /// `before` has at least the root fields whose old value matters to `operations`.
     pub fn apply<'o>(&self, before: &Document, operations: &[&'o Operation<'o>]) -> Result<Document> {
         let mut after = Bson::Document(before.clone());
         // Positions are those of the stored document, whatever an earlier operation has done to it.
-        let paths = operations.iter().map(|operation| concrete_paths(self, &after, operation));
+        let paths = operations.iter().map(|operation| self.concrete_paths(&after, operation));
         for (operation, paths) in operations.iter().zip(paths.collect::<Result<Vec<_>>>()?) {
             if let Some(source) = operation.source {
                 self.rename(&mut after, source, operation)?;
@@ -38,20 +87,18 @@ impl Applier<'_> {
     }
 
     fn rename(&self, root: &mut Bson, source: &str, operation: &Operation) -> Result<()> {
-        let [from, to] = [source, operation.path].map(|field| field.split('.').collect::<Vec<_>>());
-
+        let [from, to] = [source, operation.path].map(split);
+        let is_under = |parts: &[&str], test: fn(&Bson) -> bool| {
+            (1..parts.len()).filter_map(|end| get(root, &parts[..end])).any(test)
+        };
         let Some(value) = get(root, &from).cloned() else {
             // The server passes over a missing source, but not one that lies under a scalar or an array.
-            if (1..from.len())
-                .filter_map(|end| get(root, &from[..end]))
-                .any(|value| value.as_document().is_none())
-            {
+            if is_under(&from, |holder| holder.as_document().is_none()) {
                 return Err(operation.fails("the source lies under a value that is no object"));
             }
             return Ok(());
         };
-        let crosses_array = |parts: &[&str]| (1..parts.len()).any(|end| is_array(root, &parts[..end]));
-        if crosses_array(&from) || crosses_array(&to) {
+        if [&from, &to].iter().any(|parts| is_under(parts, |holder| holder.as_array().is_some())) {
             return Err(operation.fails("$rename cannot reach into an array"));
         }
         set(root, &to, value, self.values, &|why| operation.fails(why))?;
@@ -79,7 +126,7 @@ impl Applier<'_> {
     fn result(&self, operation: &Operation, operand: Bson, old: Option<&Bson>) -> Result<Option<Bson>> {
         use Operator::*;
         let compares = matches!(operation.operator, Min | Max | AddToSet | Pull | PullAll);
-        self.require_no_collation(operation, || compares && holds_text(&operand))?;
+        self.require_simple(operation, || compares && holds_text(&operand))?;
         Ok(Some(match (operation.operator, old) {
             (Unset, _) => return Ok(None),
             (Min, Some(old)) if compare(old, &operand).is_le() => old.clone(),

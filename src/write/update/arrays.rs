@@ -1,7 +1,7 @@
 //! The update operators that change an array.
 
-use super::applier::Applier;
-use super::paths::get;
+use super::apply::Applier;
+use super::paths::{get, split};
 use super::{Operation, Operator};
 use crate::error::Result;
 use crate::filter::Test;
@@ -10,7 +10,7 @@ use crate::judge::stored::{holding, holds_text, values_in};
 use crate::value::order::{ValueSet, as_i64, compare, equal, first_difference};
 use crate::value::{Kind, doc};
 use bson::{Bson, Document};
-use std::cmp::Ordering;
+use itertools::Itertools;
 
 /// The server's sort keeps equal elements in order only up to this length.
 const LONGEST_STABLE_SORT: usize = 16;
@@ -22,7 +22,7 @@ impl Applier<'_> {
                 if let Some(pattern) = modifiers(&operand).and_then(|fields| fields.get("$sort")) {
                     let size = values_in(&operand) + items.iter().map(values_in).sum::<usize>();
                     self.take_steps(operation, size.saturating_mul(values_in(pattern)))?;
-                    self.require_no_collation(operation, || items.iter().chain([&operand]).any(holds_text))?;
+                    self.require_simple(operation, || items.iter().chain([&operand]).any(holds_text))?;
                 }
                 push(operation, operand, &mut items)?;
             }
@@ -53,13 +53,10 @@ impl Applier<'_> {
 
     fn pull(&self, operation: &Operation, operand: &Bson, items: &mut Vec<Bson>) -> Result<()> {
         let condition = operation.operand;
-        if condition.as_doc().is_none() && !condition.is_kind(Kind::Regex) && !condition.is_kind(Kind::Syntax)
-        {
-            items.retain(|item| !equal(item, operand));
-            return Ok(());
-        }
         let test = condition.as_doc().map(|_| caller_element_test(condition, &operation.at)).transpose()?;
-        if let Some(Test::ElementWith(filter)) = test {
+        if test.is_none() && !condition.is_kind(Kind::Regex) && !condition.is_kind(Kind::Syntax) {
+            items.retain(|item| !equal(item, operand));
+        } else if let Some(Test::ElementWith(filter)) = test {
             let matcher = self.matcher(operation, &filter, items)?;
             items.retain(|item| !item.as_document().is_some_and(|fields| matcher.matches(fields)));
         } else {
@@ -114,7 +111,7 @@ fn push(operation: &Operation, operand: Bson, items: &mut Vec<Bson>) -> Result<(
 
 fn sort(operation: &Operation, pattern: &Bson, items: &mut [Bson]) -> Result<()> {
     let keys: Vec<(Vec<&str>, &Bson)> = match pattern.as_document() {
-        Some(fields) => fields.iter().map(|(field, sign)| (field.split('.').collect(), sign)).collect(),
+        Some(fields) => fields.iter().map(|(field, sign)| (split(field), sign)).collect(),
         None => vec![(Vec::new(), pattern)],
     };
     if keys.is_empty() || keys.iter().any(|(_, direction)| !matches!(whole(direction), Some(1 | -1))) {
@@ -123,18 +120,17 @@ fn sort(operation: &Operation, pattern: &Bson, items: &mut [Bson]) -> Result<()>
     fn key<'a>(item: &'a Bson, parts: &[&str]) -> &'a Bson {
         get(item, parts).filter(|_| parts.is_empty() || item.as_document().is_some()).unwrap_or(&Bson::Null)
     }
-    let order = |a: &Bson, b: &Bson| -> Ordering {
+    let order = |a: &Bson, b: &Bson| {
         first_difference(keys.iter().map(|(parts, direction)| {
             let order = compare(key(a, parts), key(b, parts));
             if whole(direction) == Some(1) { order } else { order.reverse() }
         }))
     };
     items.sort_by(order);
-    let has_tie =
-        || items.windows(2).any(|pair| order(&pair[0], &pair[1]).is_eq() && !equal(&pair[0], &pair[1]));
+    let has_tie = || items.iter().tuple_windows().any(|(a, b)| order(a, b).is_eq() && !equal(a, b));
     if items.len() > LONGEST_STABLE_SORT && has_tie() {
-        return Err(operation
-            .needs_server("$sort leaves the order of equal elements open; add a key that decides it"));
+        let reason = "$sort leaves the order of equal elements open; add a key that decides it";
+        return Err(operation.needs_server(reason));
     }
     Ok(())
 }

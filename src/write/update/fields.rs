@@ -1,5 +1,6 @@
 //! Which fields an update's operators write, and which they read.
 
+use super::paths::{split, without_positions};
 use super::{Operation, Operator, Update, array_filter_name};
 use crate::config::Collection;
 use crate::config::permissions::Permissions;
@@ -101,13 +102,10 @@ impl Operation<'_> {
 
     /// Its path, without what can be a position.
     pub fn names(&self) -> Vec<&str> {
-        let is_name = |(index, part): &(usize, &str)| {
-            *index == 0 || !(is_positional(part) || path::has_numeric_part(part))
-        };
-        self.path.split('.').enumerate().filter(is_name).map(|(_, part)| part).collect()
+        without_positions(&split(self.path))
     }
 
-    /// Whether it leaves every other element as it is, and does not do both.
+    /// Whether it only adds elements, or only removes some, and leaves the others as they are.
     pub fn only_adds_or_removes(&self) -> bool {
         matches!(self.operator, Operator::Pull | Operator::PullAll | Operator::Pop)
             || self.added_values().is_some()
@@ -152,10 +150,10 @@ fn names_in<'p>(parts: &[&'p str]) -> Vec<&'p str> {
 /// The ways to read a path, with `$[]` for a numeric part that is a position. Such a part is also a name, and can make
 /// a new field or element, unless the view shows which it is.
 fn readings<'p>(field: &'p str, named: &Permissions, view: Option<View>) -> Vec<Vec<&'p str>> {
-    let parts: Vec<&str> = field.split('.').collect();
-    let holder = view.map_or(Holder::Unknown, |(view, mask)| Holder::in_fields(Some(view), parts[0], mask));
+    let parts = split(field);
+    let document = view.map_or(Holder::Unknown, |(view, mask)| Holder::Fields(Some(view), mask));
     let mut all = Vec::new();
-    read_on(parts.clone(), 1, named.nested(parts[0]), holder, &mut all);
+    read_on(parts.clone(), 1, named.nested(parts[0]), document.field(parts[0]), &mut all);
     all
 }
 
@@ -168,8 +166,9 @@ enum Holder<'v> {
     Elements(usize),
 }
 
-impl<'v> Holder<'v> {
-    fn in_fields(fields: Option<&'v Document>, name: &str, mask: &'v Mask) -> Self {
+impl Holder<'_> {
+    fn field(self, name: &str) -> Self {
+        let Holder::Fields(fields, mask) = self else { return Holder::Unknown };
         match (fields.and_then(|fields| fields.get(name)), mask.field(name)) {
             (Some(Bson::Array(items)), _) => Holder::Elements(items.len()),
             (_, mask) if mask.shows_nothing() => Holder::Unknown,
@@ -194,12 +193,7 @@ fn read_on<'p>(
         Holder::Unknown => (true, true),
     };
     if may_be_name {
-        let inner = if let Holder::Fields(fields, mask) = holder {
-            Holder::in_fields(fields, part, mask)
-        } else {
-            Holder::Unknown
-        };
-        read_on(parts.clone(), index + 1, named.nested(part), inner, all);
+        read_on(parts.clone(), index + 1, named.nested(part), holder.field(part), all);
     }
     if may_be_position {
         parts[index] = if is_numeric { EACH_ELEMENT } else { part };

@@ -1,7 +1,7 @@
 //! Updates that go by array position. A mask can hide the scalar elements of an array. The user then numbers the others
 //! differently from the server, and such an update would hit the wrong element, or tell of a hidden one.
 
-use super::paths::is_array;
+use super::paths::{is_array, split, without_positions};
 use super::{Operation, Operator, Update, array_filter_name};
 use crate::filter::Filter;
 use crate::mask::Mask;
@@ -31,7 +31,7 @@ impl<'a> Update<'a> {
         let mut all = Vec::new();
         for operation in self.changes() {
             for field in operation.paths().filter(|field| mask.field(path::root(field)).is_partial()) {
-                let parts: Vec<&str> = field.split('.').collect();
+                let parts = split(field);
                 let span = |end: usize| match parts.get(end) {
                     None => operation.span(),
                     Some(last) if end + 1 == parts.len() && self.picks_scalars(last) => Some(Span::All),
@@ -53,12 +53,11 @@ impl<'a> Update<'a> {
     pub fn first_match_positions(&self, mask: &Mask, filter: &'a Filter) -> Vec<Positions<'a>> {
         let mut all = Vec::new();
         for field in self.changes().map(|operation| operation.path) {
-            let parts: Vec<&str> = field.split('.').collect();
-            let Some(own) = parts.iter().position(|part| *part == "$").map(|end| &parts[..end]) else {
-                continue;
-            };
-            let others = prefixes_of(filter).into_iter().filter(|prefix| prefix != own);
-            all.extend(others.chain([own.to_vec()]).map(|array| Positions { field, array, span: Span::All }));
+            let parts = split(field);
+            let Some(end) = parts.iter().position(|part| *part == "$") else { continue };
+            // The array of `$` is among them even if the filter does not test it.
+            let arrays = prefixes_of(filter).into_iter().chain([parts[..end].to_vec()]);
+            all.extend(arrays.map(|array| Positions { field, array, span: Span::All }));
         }
         all.retain(|positions| positions.may_be_hidden(mask));
         all
@@ -78,18 +77,18 @@ impl<'a> Update<'a> {
 impl Operation<'_> {
     /// In the array at its own path.
     fn span(&self) -> Option<Span> {
-        let count = |given: &Value| given.as_integer().map(|n| (n < 0, n.unsigned_abs() as usize));
+        let count = |name| self.operand.get(name).map(Value::as_integer);
         match self.operator {
-            Operator::Pop => Some(match count(self.operand) {
-                Some((true, _)) => Span::First(1),
-                Some((false, _)) => Span::Last(1),
+            Operator::Pop => Some(match self.operand.as_integer() {
+                Some(..0) => Span::First(1),
+                Some(_) => Span::Last(1),
                 None => Span::All,
             }),
-            Operator::Push if self.operand.get("$slice").is_some() => Some(Span::All),
-            Operator::Push => match count(self.operand.get("$position")?) {
-                Some((_, 0)) => None,
-                Some((false, n)) => Some(Span::First(n)),
-                Some((true, n)) => Some(Span::Last(n)),
+            Operator::Push if count("$slice").is_some() => Some(Span::All),
+            Operator::Push => match count("$position")? {
+                Some(0) => None,
+                Some(n @ 1..) => Some(Span::First(n as usize)),
+                Some(n) => Some(Span::Last(n.unsigned_abs() as usize)),
                 None => Some(Span::All),
             },
             _ => None,
@@ -102,7 +101,7 @@ fn prefixes_of(filter: &Filter) -> Vec<Vec<&str>> {
     let mut prefixes = Vec::new();
     for leaf in filter.leaves() {
         let Filter::Field(field, _) = leaf else { continue };
-        let parts: Vec<&str> = field.split('.').collect();
+        let parts = split(field);
         prefixes.extend((1..=parts.len()).map(|end| parts[..end].to_vec()));
     }
     prefixes
@@ -110,14 +109,13 @@ fn prefixes_of(filter: &Filter) -> Vec<Vec<&str>> {
 
 impl Positions<'_> {
     fn may_be_hidden(&self, mask: &Mask) -> bool {
-        let is_name = |part: &&&str| !is_positional(part) && !path::has_numeric_part(part);
-        let own = mask.field(self.array[0]).at(self.array[1..].iter().filter(is_name).copied());
+        let own = mask.at(without_positions(&self.array));
         own.is_partial() && !own.shows_rest
     }
 
     pub fn includes_hidden(&self, stored: &Document, mask: &Mask) -> bool {
-        let (root, span) = (self.array[0], self.span);
-        stored.get(root).is_some_and(|own| includes_hidden(own, mask.field(root), &self.array[1..], span))
+        let (root, below) = (self.array[0], &self.array[1..]);
+        stored.get(root).is_some_and(|own| includes_hidden(own, mask.field(root), below, self.span))
     }
 
     /// Whether this is the array of a `$`, and the only one that the filter meets.
@@ -125,10 +123,7 @@ impl Positions<'_> {
         let has_array =
             |prefix: &Vec<&str>| stored.get(prefix[0]).is_some_and(|root| is_array(root, &prefix[1..]));
         self.field.split('.').take_while(|part| *part != "$").eq(self.array.iter().copied())
-            && prefixes_of(filter)
-                .iter()
-                .filter(|prefix| **prefix != self.array)
-                .all(|prefix| !has_array(prefix))
+            && prefixes_of(filter).iter().all(|prefix| *prefix == self.array || !has_array(prefix))
     }
 }
 

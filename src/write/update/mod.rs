@@ -1,7 +1,6 @@
 //! The core's copy of the update operators. This file parses an update document.
 
-pub mod applier;
-mod apply;
+pub mod apply;
 mod arrays;
 mod fields;
 mod hidden_elements;
@@ -16,6 +15,7 @@ use crate::filter::Filter;
 use crate::filter::parse::caller_filter;
 use crate::path::{self, is_positional};
 use crate::value::{Fields, Kind, Value};
+use itertools::Itertools;
 use std::collections::{BTreeMap, BTreeSet};
 
 const INVALID: Code = Code::InvalidQuery;
@@ -78,25 +78,19 @@ pub struct Update<'a> {
 
 impl<'a> Operation<'a> {
     fn parse(operator: Operator, field: &'a str, operand: &'a Value, at: String) -> Result<Self> {
-        let (path, source) = match operator {
-            Operator::Rename => {
-                (operand.as_str().ok_or_else(|| INVALID.at(&at, "expected the new name"))?, Some(field))
-            }
-            _ => (field, None),
-        };
-        let operation = Operation { operator, path, source, operand, by_user: operand, at };
-        for field in operation.paths() {
+        let source = (operator == Operator::Rename).then_some(field);
+        let path = if source.is_some() { operand.as_str() } else { Some(field) };
+        let path = path.ok_or_else(|| INVALID.at(&at, "expected the new name"))?;
+        for field in source.into_iter().chain([path]) {
             let is_named =
                 |(index, part): &(usize, &str)| *index == 0 || source.is_some() || !is_positional(part);
-            let named: Vec<&str> =
-                field.split('.').enumerate().filter(is_named).map(|(_, part)| part).collect();
-            if let Some(fault) =
-                path::fault(&named.join(".")).or(field.split('.').nth(100).map(|_| "the path is too long"))
-            {
-                return Err(INVALID.at(&operation.at, fault));
+            let named = field.split('.').enumerate().filter(is_named).map(|(_, part)| part).join(".");
+            let too_long = field.split('.').nth(100).map(|_| "the path is too long");
+            if let Some(fault) = path::fault(&named).or(too_long) {
+                return Err(INVALID.at(&at, fault));
             }
         }
-        Ok(operation)
+        Ok(Operation { operator, path, source, operand, by_user: operand, at })
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &'a str> + use<'a> {
@@ -139,10 +133,8 @@ impl<'a> Update<'a> {
         array_filters: Option<&'a Value>,
         pushed: Option<&'a Value>,
     ) -> Result<Self> {
-        let groups = update.as_doc().filter(|groups| !groups.is_empty());
-        let groups = groups.ok_or_else(|| {
-            update.mismatch(INVALID, "update", "an object of update operators, or a pipeline")
-        })?;
+        let mismatch = || update.mismatch(INVALID, "update", "an object of update operators, or a pipeline");
+        let groups = update.as_doc().filter(|groups| !groups.is_empty()).ok_or_else(mismatch)?;
         update.require_usable(INVALID, "update")?;
         let mut operations = Vec::new();
         for (name, fields) in groups {
@@ -150,9 +142,8 @@ impl<'a> Update<'a> {
             let operator = OPERATORS.iter().find(|(known, _)| known == name);
             let (_, operator) = operator
                 .ok_or_else(|| INVALID.at(&at, unknown("update operator", name, OPERATORS.map(|o| o.0))))?;
-            for (field, operand) in
-                fields.as_doc().ok_or_else(|| INVALID.at(&at, "expected an object of fields"))?
-            {
+            let fields = fields.as_doc().ok_or_else(|| INVALID.at(&at, "expected an object of fields"))?;
+            for (field, operand) in fields {
                 operations.push(Operation::parse(*operator, field, operand, child(&at, field))?);
             }
         }
@@ -228,21 +219,13 @@ pub fn refuse_renaming_stamps(update: &Value, stamps: &Stamps) -> Result<()> {
 }
 
 fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {
-    match path::first_overlap(paths) {
-        Some((outer, inner)) => {
-            Err(INVALID.at(at, format!("the paths \"{outer}\" and \"{inner}\" conflict")))
-        }
-        None => Ok(()),
-    }
+    let Some((outer, inner)) = path::first_overlap(paths) else { return Ok(()) };
+    Err(INVALID.at(at, format!("the paths \"{outer}\" and \"{inner}\" conflict")))
 }
 
 pub fn replacement(document: &Value) -> Result<&Fields> {
     let fields = document.as_doc().ok_or_else(|| document.mismatch(INVALID, "replacement", "a document"))?;
     document.require_usable(INVALID, "replacement")?;
-    match fields.iter().find(|(key, _)| key.starts_with('$')) {
-        Some((key, _)) => {
-            Err(INVALID.at(&child("replacement", key), "a replacement cannot hold update operators"))
-        }
-        None => Ok(fields),
-    }
+    let Some((key, _)) = fields.iter().find(|(key, _)| key.starts_with('$')) else { return Ok(fields) };
+    Err(INVALID.at(&child("replacement", key), "a replacement cannot hold update operators"))
 }

@@ -1,4 +1,4 @@
-//! Reads and writes the value at one path in a document.
+//! Reads and writes the values at one path in a document.
 
 use crate::budget::Budget;
 use crate::error::{Error, Result};
@@ -7,6 +7,20 @@ use bson::{Bson, Document};
 
 /// What a null that pads an array is charged. A few bytes ask for any number, and a schema rejects each.
 const PADDING_VALUES: usize = 5;
+
+pub fn split(field: &str) -> Vec<&str> {
+    field.split('.').collect()
+}
+
+/// Whether a part of an update's path can stand for elements of an array.
+pub fn may_be_position(part: &str) -> bool {
+    path::is_positional(part) || path::has_numeric_part(part)
+}
+
+/// The root field, and the later parts that can only be names.
+pub fn without_positions<'p>(parts: &[&'p str]) -> Vec<&'p str> {
+    parts[..1].iter().chain(parts[1..].iter().filter(|part| !may_be_position(part))).copied().collect()
+}
 
 /// The value at a path of names and positions. Unlike a query, it does not search arrays.
 pub fn get<'a>(root: &'a Bson, parts: &[impl AsRef<str>]) -> Option<&'a Bson> {

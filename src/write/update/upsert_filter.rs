@@ -2,7 +2,7 @@
 //!
 //! This reads the filter as given. The server simplifies filters too, but not as the parser here does.
 
-use super::paths::{into_document, set};
+use super::paths::{into_document, set, split};
 use super::refuse_overlap;
 use crate::budget::Budget;
 use crate::error::{Code, Error, Result, child};
@@ -40,8 +40,7 @@ impl<'f> Equalities<'f> {
         refuse_overlap(self.found.iter().map(|(field, _)| *field), "filter")?;
         let mut document = Bson::Document(Document::new());
         for (field, value) in self.found {
-            let parts: Vec<&str> = field.split('.').collect();
-            set(&mut document, &parts, value, budget, &|reason| fails(field, reason))?;
+            set(&mut document, &split(field), value, budget, &|reason| fails(field, reason))?;
         }
         Ok(into_document(document))
     }
@@ -101,10 +100,9 @@ impl<'f> Equalities<'f> {
         for branch in branches {
             let mut own = Equalities::new(self.slots, self.is_collated);
             own.add_filter(branch)?;
-            let mut found = own.found;
-            found.sort_by_key(|(field, _)| *field);
-            has_equality |= !found.is_empty();
-            lasting.extend((!may_be_false(branch)).then_some(found));
+            own.found.sort_by_key(|(field, _)| *field);
+            has_equality |= !own.found.is_empty();
+            lasting.extend((!may_be_false(branch)).then_some(own.found));
         }
         let is_alike = |(field, a): &Equality, (other, b): &Equality| {
             field == other && (equal(a, b) || (self.is_collated && holds_text(a)))
