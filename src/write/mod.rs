@@ -66,19 +66,22 @@ pub struct Write<'a> {
     read: Read,
     projection: Projection,
     change: Change<'a>,
+    /// The root fields that it can change in a stored document.
+    touched: Roots<'a>,
     /// What the change needs `Update` on, whatever the document. For a pipeline, the most that it can need.
     paths: FieldPaths,
-    /// In these root fields, a document can lessen that.
+    /// The root fields in which a numeric part may be a name or a position, so a document may need fewer `paths`.
     ambiguous_roots: BTreeSet<&'a str>,
-    /// Those at which it may add a value.
+    /// The collection's references at which it may add a value.
     references: Vec<RelationId>,
     key_paths: &'a KeyPaths,
-    /// Those of them at which the change may put an array.
+    /// The key paths at which the change may put an array.
     paths_at_risk: BTreeSet<String>,
     request: &'a WriteRequest,
     phase: Phase,
     /// The caller's filter names its documents by `_id`.
     names_ids: bool,
+    /// See [`Cardinality::Many`].
     only: Option<&'a [Value]>,
     /// See [`crate::access::sharding::Sharding::shard_key`].
     shard_key: Vec<&'a str>,
@@ -105,24 +108,6 @@ impl<'a> Change<'a> {
                 update::replacement(&replacement.0).map(Change::Replace)
             }
             WriteChange::Delete => Ok(Change::Delete),
-        }
-    }
-
-    /// Whether it can put a value at the path.
-    fn may_set(&self, field: &str) -> bool {
-        match self {
-            Change::Update(update) => update.changes().any(|operation| operation.may_set(field)),
-            Change::Delete => false,
-            _ => includes(&self.roots(), path::root(field)),
-        }
-    }
-
-    /// Those that it can change in a stored document.
-    fn roots(&self) -> Roots<'a> {
-        match self {
-            Change::Update(update) => Some(update.roots()),
-            Change::Pipeline(pipeline) => pipeline.named.clone(),
-            _ => None,
         }
     }
 }
@@ -156,21 +141,30 @@ impl<'a> Write<'a> {
         read.filter = Filter::and([read.filter].into_iter().chain(among));
         read.window.limit = (!request.is_many()).then_some(Count::of(1));
         let change = Change::parse(&request.change, collection, access.payload.budget)?;
+        let touched = match &change {
+            Change::Update(update) => Some(update.roots()),
+            Change::Pipeline(pipeline) => pipeline.named.clone(),
+            _ => None,
+        };
         let (paths, ambiguous_roots) = match &change {
             Change::Update(update) => {
                 (update.paths(collection, None), update.ambiguous_roots(&collection.named))
             }
-            other => {
+            _ => {
                 let mut written = WrittenPaths::new(collection);
-                other.roots().into_iter().flatten().for_each(|root| written.add_all(&[root]));
+                touched.iter().flatten().for_each(|root| written.add_all(&[root]));
                 (written.for_update(), BTreeSet::new())
             }
         };
         let roles = access.roles(collection)?;
         let role_roots: BTreeSet<_> =
             live(&roles).flat_map(|bound| collection.roots_of(bound.role)).collect();
-        let touched = change.roots();
-        let referring = collection.references.iter().filter(|one| change.may_set(&one.pairs[0].local));
+        let may_set = |field: &str| match &change {
+            Change::Update(update) => update.changes().any(|operation| operation.may_set(field)),
+            Change::Delete => false,
+            _ => includes(&touched, path::root(field)),
+        };
+        let referring = collection.references.iter().filter(|one| may_set(&one.pairs[0].local));
         let mut write = Write {
             references: referring.map(|one| access.reference(one)).collect::<Result<_>>()?,
             key_paths: KeyPaths::of(access.policy, collection),
@@ -189,6 +183,7 @@ impl<'a> Write<'a> {
             read,
             projection,
             change,
+            touched,
             paths,
             ambiguous_roots,
             request,
@@ -225,6 +220,11 @@ impl<'a> Write<'a> {
         matches!(self.change, Change::Delete)
     }
 
+    /// Whether it can change the root field of this path.
+    fn may_touch(&self, field: &str) -> bool {
+        !self.is_delete() && includes(&self.touched, path::root(field))
+    }
+
     /// The server refuses it, even where a document matches.
     fn is_invalid_upsert(&self) -> bool {
         self.request.is_upsert() && self.given_filter().contains(&|part| part.get("$expr").is_some())
@@ -243,15 +243,9 @@ impl<'a> Write<'a> {
         }
     }
 
-    /// Whether a path is one of the shard key, or lies in or around one.
-    fn overlaps_shard_key(&self, field: &str) -> bool {
-        self.shard_key.iter().any(|key| path::is_within(key, field) || path::is_within(field, key))
-    }
-
     /// The root fields in which it may change elements that the role has a condition on.
     fn element_roots<'r>(&self, role: &'r Role) -> Vec<&'r str> {
-        let roots = role.element_roots().filter(|_| !self.is_delete());
-        roots.filter(|root| includes(&self.change.roots(), root)).collect()
+        role.element_roots().filter(|root| self.may_touch(root)).collect()
     }
 
     /// Whether the role needs the changed document judged as a stored one would be. Only `after` lifts a denial of that.
@@ -270,7 +264,7 @@ impl<'a> Write<'a> {
         !self.request.in_transaction() && !self.projection.is_plain()
     }
 
-    /// Those on which it is tried. A projection that cannot fail on a value needs none.
+    /// The root fields on which it is tried. A projection that cannot fail on a value needs none.
     fn previewed_roots(&self) -> Roots<'_> {
         let reads = &self.projection.reads;
         match self.tries_projection() && reads.can_fail {

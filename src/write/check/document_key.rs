@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::filter::{Comparator, Filter, Test};
 use crate::judge::stored::{Stored, holds_text};
 use crate::path;
-use crate::write::{Change, Write, includes};
+use crate::write::{Change, Write};
 use bson::{Bson, Document};
 
 impl Write<'_> {
@@ -31,16 +31,13 @@ impl Write<'_> {
     /// if that statement moves its document. As a statement for many, the same is refused with an error.
     pub(super) fn could_crash_router(&self, row: &Row) -> bool {
         let (sharding, name) = (self.access.sharding, &self.collection.name);
-        let may_change = |root| match self.change {
-            Change::Replace(_) => row.effect.touched.contains(root),
-            _ => includes(&self.change.roots(), root),
+        let may_change = |field: &&str| match self.change {
+            Change::Replace(_) => row.effect.touched.contains(path::root(field)),
+            _ => self.may_touch(field),
         };
         let may_move_by_text = match sharding.is_sharded(name) {
             None if self.shard_key.is_empty() => true,
-            _ => {
-                row.shard_key.values().any(holds_text)
-                    && self.shard_key.iter().any(|field| may_change(path::root(field)))
-            }
+            _ => row.shard_key.values().any(holds_text) && self.shard_key.iter().any(may_change),
         };
         self.access.is_collated && sharding.is_before(Release::V8) && !self.is_delete() && may_move_by_text
     }
@@ -57,7 +54,6 @@ impl Write<'_> {
 
 /// Holds for the documents that have these values, by their paths.
 pub fn equal_to(values: &Document) -> Filter {
-    Filter::and(
-        values.iter().map(|(field, value)| Filter::field(field, Test::Compare(Comparator::Eq, value.into()))),
-    )
+    let equals = |value: &Bson| Test::Compare(Comparator::Eq, value.into());
+    Filter::and(values.iter().map(|(field, value)| Filter::field(field, equals(value))))
 }

@@ -3,18 +3,19 @@
 //! An array that was there before may stay. Only what the user can read counts as having been there, or a refusal
 //! would tell a wrong guess from a right one.
 
-use super::row::{Effect, Row};
-use crate::config::key_paths::{Found, with_array, with_single_value};
+use super::row::{Effect, Row, owned};
+use crate::config::key_paths::{Found, KeyPaths, with_array, with_single_value};
 use crate::config::visibility::Visibility;
 use crate::error::Result;
 use crate::judge::stored::Stored;
-use crate::write::update::paths::get;
-use crate::write::{Change, Write};
-
 use crate::path;
 use crate::protocol::Issue;
-use crate::value::order::{compare, equal};
+use crate::value::order::compare;
+use crate::write::update::paths::{get, split};
+use crate::write::update::{Operation, Operator};
+use crate::write::{Change, Write};
 use bson::Bson;
+use itertools::{EitherOrBoth, Itertools};
 use std::collections::BTreeSet;
 
 pub fn array_refusal(field: &str) -> Issue {
@@ -24,12 +25,79 @@ pub fn array_refusal(field: &str) -> Issue {
 }
 
 impl Write<'_> {
+    fn is_strict(&self) -> bool {
+        self.access.policy.is_strict
+    }
+
+    /// The key paths at which the change may put an array, whatever the document. `$rename` is left aside.
+    pub(in crate::write) fn find_paths_at_risk(&self) -> BTreeSet<String> {
+        let paths = match &self.change {
+            Change::Update(update) => update.changes().flat_map(|one| self.at_risk_from(one)).collect(),
+            Change::Pipeline(pipeline) if self.is_strict() => {
+                let roots = self.key_paths.names().filter_map(|root| self.key_paths.field(root));
+                roots.filter(|root| pipeline.may_put_array(root)).flat_map(KeyPaths::all).collect()
+            }
+            _ => Vec::new(),
+        };
+        owned(paths)
+    }
+
+    fn at_risk_from(&self, operation: &Operation) -> Vec<&str> {
+        let matched = self.key_paths.resolve_path(operation.path);
+        let mut paths = if self.is_strict() { matched.entered } else { Vec::new() };
+        let adds = match operation.operator {
+            Operator::Set | Operator::Min | Operator::Max => false,
+            // These fail on a single value, so there is nothing to warn of.
+            Operator::Push | Operator::AddToSet if self.is_strict() => true,
+            _ => return paths,
+        };
+        for end in matched.ends {
+            match self.slots.resolve(operation.operand) {
+                // A plan is first made without the values.
+                Err(_) => paths.extend(end.all()),
+                Ok(value) if !adds => paths.extend(with_array(&end.values_in(&value))),
+                Ok(operand) => {
+                    let each = operand.as_document().and_then(|fields| fields.get("$each")?.as_array());
+                    for item in each.map_or(std::slice::from_ref(&operand), Vec::as_slice) {
+                        paths.extend(with_array(&end.values_in_element(item)));
+                    }
+                    paths.extend((!end.is_exempt).then_some(end.path.as_str()));
+                }
+            }
+        }
+        paths
+    }
+
+    /// The source of each `$rename` that ends at a key path, with that path.
+    fn renamed_to_keys(&self) -> Vec<(&str, &KeyPaths)> {
+        let Change::Update(update) = &self.change else { return Vec::new() };
+        let renames = update.changes().filter_map(|operation| Some((operation.source?, operation.path)));
+        let ends =
+            |(source, to)| self.key_paths.resolve_path(to).ends.into_iter().map(move |end| (source, end));
+        renames.flat_map(ends).collect()
+    }
+
+    /// The root fields that must be read to judge the arrays of an update.
+    pub(in crate::write) fn roots_at_risk(&self) -> BTreeSet<&str> {
+        let renamed = self.renamed_to_keys().into_iter().flat_map(|(source, end)| [source, &end.path]);
+        self.paths_at_risk.iter().map(String::as_str).chain(renamed).map(path::root).collect()
+    }
+
+    /// Whether the documents must be read for it. A mere warning is not worth a transaction, which a check of many
+    /// documents or of a bulk write would open.
+    pub(in crate::write) fn must_check_arrays(&self) -> bool {
+        if self.is_strict() {
+            return !self.roots_at_risk().is_empty();
+        }
+        !self.paths_at_risk.is_empty() && !self.request.is_many() && !self.request.in_transaction()
+    }
+
     /// For update operators, before their result is known.
     pub(super) fn note_paths_at_risk(&self, row: &mut Row) -> Result<()> {
         let Row { stored, effective, effect, .. } = row;
         let mut paths = self.paths_at_risk.clone();
         for (source, end) in self.renamed_to_keys() {
-            let parts: Vec<&str> = source.split('.').collect();
+            let parts = split(source);
             let root =
                 if self.is_strict() { stored.read(parts[0])? } else { stored.get_if_small(parts[0])? };
             if let Some(value) = root.as_ref().and_then(|root| get(root, &parts[1..])) {
@@ -63,15 +131,9 @@ impl Write<'_> {
     }
 
     /// For a root field as a replacement or a pipeline gives it, before the hidden parts are put back.
-    pub(super) fn check_arrays(
-        &self,
-        root: &str,
-        given: &Bson,
-        row: &Row,
-        effect: &mut Effect,
-    ) -> Result<()> {
+    pub(super) fn check_arrays(&self, root: &str, new: &Bson, row: &Row, effect: &mut Effect) -> Result<()> {
         let Some(keys) = self.key_paths.field(root) else { return Ok(()) };
-        let mut new = keys.values_in(given);
+        let mut new = keys.values_in(new);
         if self.is_strict() && matches!(self.change, Change::Pipeline(_)) {
             new.retain(|(field, _)| self.paths_at_risk.contains(*field));
         }
@@ -114,11 +176,6 @@ fn refusals_of_new<'k, 'v>(mut old: Found<'k, 'v>, mut new: Found<'k, 'v>) -> Ve
         found.retain(|(_, value)| matches!(value, Bson::Array(_)));
         found.sort_by(order);
     }
-    let mut old = old.into_iter().peekable();
-    new.retain(|array| {
-        while old.next_if(|earlier| order(earlier, array).is_lt()).is_some() {}
-        old.next_if(|same| same.0 == array.0 && equal(same.1, array.1)).is_none()
-    });
-    new.dedup_by_key(|(field, _)| *field);
-    new.into_iter().map(|(field, _)| array_refusal(field)).collect()
+    let added = new.into_iter().merge_join_by(old, order).filter_map(EitherOrBoth::just_left);
+    added.map(|(field, _)| field).dedup().map(array_refusal).collect()
 }

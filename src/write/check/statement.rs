@@ -70,15 +70,14 @@ pub struct Statements<'w, 'a> {
 impl Template {
     fn new(write: &Write, Row { effective, .. }: &Row) -> Template {
         let (carried, rest) = write.split_filter(&effective.mask);
-        let names_shard_key = |part: &Filter| {
-            part.leaves()
-                .iter()
-                .any(|leaf| matches!(leaf, Filter::Field(field, _) if write.overlaps_shard_key(field)))
+        let is_on_shard_key = |leaf: &Filter| {
+            matches!(leaf, Filter::Field(field, _)
+                if write.shard_key.iter().any(|key| path::is_within(key, field) || path::is_within(field, key)))
         };
         let carried_weight = carried.weight();
         // `$` needs its array in plain sight, and no shard key is in one.
         let (carried_on_shard_key, carried) = carried.split(|part| {
-            names_shard_key(part)
+            part.leaves().into_iter().any(is_on_shard_key)
                 && part.opaques().next().is_none()
                 && !(write.uses_first_match() && part.leaves().len() > 1)
         });

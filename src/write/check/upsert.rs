@@ -14,7 +14,7 @@ use crate::value::slots::read_documents;
 use crate::value::{Value, doc, list};
 use crate::write::update::upsert_filter::Equalities;
 use crate::write::update::{Operation, Operator};
-use crate::write::{Change, Write, includes};
+use crate::write::{Change, Write};
 use bson::{Bson, Document};
 
 impl Write<'_> {
@@ -54,8 +54,7 @@ impl Write<'_> {
         let sets_id = match &self.change {
             Change::Update(update) => update.operations.iter().any(|one| path::root(one.path) == "_id"),
             Change::Replace(fields) => fields.iter().any(|(name, _)| name == "_id"),
-            Change::Pipeline(pipeline) => includes(&pipeline.named, "_id"),
-            Change::Delete => false,
+            _ => self.may_touch("_id"),
         };
         if !sets_id && !self.given_filter().contains(&names_id) {
             inserted.remove("_id");

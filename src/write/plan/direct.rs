@@ -7,7 +7,6 @@ use crate::budget::Weigh;
 use crate::config::Role;
 use crate::config::permissions::UPDATE;
 use crate::filter::{Filter, Test};
-use crate::path;
 use crate::plan::Selection;
 use crate::plan::emit::collation;
 use crate::protocol::{Cardinality, DirectStatement, Doc, IndexHint, Isolation, Returns};
@@ -15,7 +14,7 @@ use crate::query::hint::Hint;
 use crate::query::restrict::Residual;
 use crate::value::{Value, doc, list};
 use crate::write::field_paths::refusals;
-use crate::write::{Change, Write, includes};
+use crate::write::{Change, Write};
 
 /// Which of the matched documents can be written without a check, with the condition that the roles put on them.
 pub enum Direct {
@@ -79,9 +78,7 @@ impl Write<'_> {
         }
         let has_one =
             |field: &str| matches!(selection.common.required_values(field), Some([one]) if !one.is_run());
-        let changed = self.change.roots();
-        let moves =
-            !self.is_delete() && self.shard_key.iter().any(|field| includes(&changed, path::root(field)));
+        let moves = self.shard_key.iter().any(|field| self.may_touch(field));
         // By `_id` alone it would go to every shard, and write a document on each.
         let is_named = match self.shard_key.is_empty() {
             true => has_one("_id"),

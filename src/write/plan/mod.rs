@@ -1,7 +1,6 @@
 //! How a write finds its documents: by its own statement, or by a read that the check then judges.
 
 pub mod direct;
-mod key_arrays;
 mod select;
 
 use super::update::Operation;
