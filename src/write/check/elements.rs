@@ -10,7 +10,8 @@ use crate::path;
 use crate::protocol::Issue;
 use crate::value::order::compare;
 use crate::write::field_paths::FieldPath;
-use crate::write::update::Update;
+use crate::write::update::paths::{split, visit_values};
+use crate::write::update::{Operation, Update};
 use bson::{Bson, Document};
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -44,12 +45,10 @@ enum Pairing {
 
 impl Pairing {
     fn of(effective: &EffectiveRoles, field: &str, paths: &[FieldPath], update: Option<&Update>) -> Pairing {
-        let on_array = |update| {
-            Update::changes(update).filter(|operation| {
-                path::overlap(operation.names(), field) && operation.names().len() <= field.split('.').count()
-            })
+        let is_on_array = |operation: &&Operation| {
+            path::overlap(operation.names(), field) && operation.names().len() <= field.split('.').count()
         };
-        let on_array: Vec<_> = update.into_iter().flat_map(on_array).collect();
+        let on_array: Vec<_> = update.into_iter().flat_map(Update::changes).filter(is_on_array).collect();
         let writes_hidden =
             |path: &FieldPath| path::overlap(path, field) && effective.permissions.flags_at(path) & READ == 0;
         match on_array.first() {
@@ -80,48 +79,35 @@ impl<'a> ElementTests<'a> {
         // For each path and each changed element, the roles that turn it down.
         let mut objections: BTreeSet<(&str, Vec<usize>)> = BTreeSet::new();
         for field in fields.filter(is_written).collect::<BTreeSet<_>>() {
-            let condition =
-                |role: &'a Role| role.elements.iter().find(|(own, _)| own == field).map(|(_, filter)| filter);
+            let condition = |(index, role): &(usize, &'a Role)| {
+                role.elements.iter().find(|(own, _)| own == field).map(|(_, filter)| (*index, filter))
+            };
+            let conditions: BTreeMap<_, _> = effective.held.iter().filter_map(condition).collect();
             if before.is_some() && effective.permissions.at(field).flags & READ == 0 {
-                objections.insert((
-                    field,
-                    effective.those(|_, role| role.elements.iter().any(|(own, _)| own == field)),
-                ));
+                objections.insert((field, conditions.into_keys().collect()));
                 continue;
             }
-            let testing: Vec<_> =
-                effective.held.iter().filter_map(|(index, role)| Some((*index, condition(role)?))).collect();
-            for (index, filter) in &testing {
+            for (index, filter) in &conditions {
                 if let Entry::Vacant(entry) = self.0.entry((*index, field)) {
-                    entry.insert(Matcher::new(
-                        &judge.access.payload.bind(filter, Unknowns::FAIL)?,
-                        judge.slots,
-                    )?);
+                    let bound = judge.access.payload.bind(filter, Unknowns::FAIL)?;
+                    entry.insert(Matcher::new(&bound, judge.slots)?);
                 }
             }
             for element in changed(before, after, field, Pairing::of(effective, field, paths, update)) {
-                let failing = testing
-                    .iter()
-                    .map(|(index, _)| *index)
-                    .filter(|index| !passes(&self.0[&(*index, field)], element));
-                objections.insert((field, failing.collect()));
+                let fails = |index: &usize| !passes(&self.0[&(*index, field)], element);
+                objections.insert((field, conditions.keys().copied().filter(fails).collect()));
             }
         }
         let mut elements = BTreeSet::new();
         for (field, failing) in objections.iter().filter(|(_, failing)| !failing.is_empty()) {
             // A role that turns down what lies in or around the element cannot grant it either.
-            let around = objections
-                .iter()
-                .filter(|(other, _)| other != field && path::overlap(other.split('.'), field));
-            let roles = effective.those(|index, _| {
-                !failing.contains(&index) && around.clone().all(|(_, failing)| !failing.contains(&index))
-            });
-            let written = paths.iter().filter(|path| path::overlap(*path, field));
-            elements.extend(written.map(|path| Element {
-                field: field.to_string(),
-                written: path.clone(),
-                roles: roles.clone(),
-            }));
+            let around =
+                objections.iter().filter(|(other, _)| other != field && path::overlap(split(other), field));
+            let objecting: Vec<_> = around.flat_map(|(_, others)| others).chain(failing).collect();
+            let roles = effective.those(|index, _| !objecting.contains(&&index));
+            for written in paths.iter().filter(|path| path::overlap(*path, field)).cloned() {
+                elements.insert(Element { field: field.to_string(), written, roles: roles.clone() });
+            }
         }
         Ok(elements.into_iter().collect())
     }
@@ -144,17 +130,17 @@ fn changed<'d>(
     field: &str,
     pairing: Pairing,
 ) -> Vec<&'d Bson> {
-    let mut all: Vec<(Placed, i32)> = Vec::new();
-    for (document, count) in before.map(|before| (before, -1)).into_iter().chain([(after, 1)]) {
-        find(document, field, &mut Vec::new(), &mut |(mut place, element), position| {
+    let (names, mut all) = (split(field), Vec::new());
+    for (document, count) in [(before, -1), (Some(after), 1)] {
+        let Some(root) = document.and_then(|document| document.get(names[0])) else { continue };
+        visit_values(root, &names[1..], &mut Vec::new(), &mut |element, position, enclosing| {
+            let mut place: Vec<Bson> = enclosing.iter().map(identity).collect();
             // A null in place of the array is nobody's element: it can be replaced, though not written.
-            let is_null = position.is_none() && *element == Bson::Null;
-            let position = position.unwrap_or(0) as i64;
-            place.extend((is_null || pairing == Pairing::ByPosition).then_some(if is_null {
-                Bson::Null
-            } else {
-                position.into()
-            }));
+            if position.is_none() && *element == Bson::Null {
+                place.push(Bson::Null);
+            } else if pairing == Pairing::ByPosition {
+                place.push(Bson::Int64(position.unwrap_or(0) as i64));
+            }
             all.push(((place, element), count));
         });
     }
@@ -184,32 +170,8 @@ fn decimals(value: &Bson) -> Vec<Option<[u8; 16]>> {
     }
 }
 
-/// It is also given the element's position, unless it is a single value.
-type Found<'f, 'd> = &'f mut dyn FnMut(Placed<'d>, Option<usize>);
-
-fn find<'d>(holder: &'d Document, field: &str, place: &mut Vec<Bson>, found: Found<'_, 'd>) {
-    match (field.split_once('.'), holder.get(path::root(field))) {
-        (None, Some(Bson::Array(items))) => {
-            items.iter().enumerate().for_each(|(position, item)| found((place.clone(), item), Some(position)))
-        }
-        (None, Some(single)) => found((place.clone(), single), None),
-        (Some((_, rest)), Some(inner)) => find_in(inner, rest, place, found),
-        (_, None) => {}
-    }
-}
-
-fn find_in<'d>(value: &'d Bson, field: &str, place: &mut Vec<Bson>, found: Found<'_, 'd>) {
-    match value {
-        Bson::Document(holder) => find(holder, field, place, found),
-        Bson::Array(items) => {
-            for (position, item) in items.iter().enumerate() {
-                let id = item.as_document().and_then(|fields| fields.get("_id"));
-                // No `_id` is an array.
-                place.push(id.cloned().unwrap_or_else(|| vec![position as i64].into()));
-                find_in(item, field, place, found);
-                place.pop();
-            }
-        }
-        _ => {}
-    }
+/// Tells an element from the others in its array: by its `_id`, or else by its position. No `_id` is an array.
+fn identity((position, element): &(usize, &Bson)) -> Bson {
+    let id = element.as_document().and_then(|fields| fields.get("_id"));
+    id.cloned().unwrap_or_else(|| vec![*position as i64].into())
 }

@@ -3,14 +3,13 @@
 use super::elements::{Element, ElementTests};
 use super::key_arrays::array_refusal;
 use super::named_ids::named_among;
-use super::references;
+use super::references::{referred_by, refusals};
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::key_paths::{KeyPaths, with_array, with_single_value};
 use crate::config::permissions::CREATE;
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
-use crate::filter::RelationId;
 use crate::judge::own_target::OwnTargets;
 use crate::judge::{Joined, Judge};
 use crate::mask::Mask;
@@ -53,7 +52,14 @@ pub fn check<'a>(
         }
         verdicts.push(verdict(&judge, joined, &paths, &mut element_tests)?);
     }
-    check_references(&judge, &references, verdicts.iter_mut().zip(&documents), lookups)?;
+    let referred = verdicts.iter().zip(&documents).map(|(verdict, Joined { document, .. })| {
+        referred_by(judge.access, &references, |root| document.get(root).filter(|_| verdict.may_create))
+    });
+    for (issues, verdict) in
+        refusals(judge.access, referred.collect(), lookups)?.into_iter().zip(&mut verdicts)
+    {
+        issues.into_iter().for_each(|issue| refuse(verdict, issue));
+    }
     let key_paths = KeyPaths::of(judge.access.policy, collection);
     let found = documents.iter().map(|joined| key_paths.values_in_fields(&joined.document));
     if !judge.access.policy.is_strict {
@@ -75,31 +81,6 @@ pub fn check<'a>(
         refuse(verdict, Issue::of_field("_id", issue));
     }
     Ok(CheckedInserts { verdicts, key_values: KeyValues::default() })
-}
-
-fn check_references<'v>(
-    judge: &Judge,
-    references: &[RelationId],
-    documents: impl Iterator<Item = (&'v mut InsertVerdict, &'v Joined)>,
-    lookups: &mut Lookups,
-) -> Step<()> {
-    let referred = |document: &Document| {
-        let under = |id: &RelationId| {
-            let names = references::names_of(judge.access, *id);
-            let values = document.get(names[0]).map(|root| references::values_in(root, &names[1..]));
-            Vec::from_iter(values.into_iter().flatten().map(|value| (*id, value.clone())))
-        };
-        references.iter().flat_map(under).collect()
-    };
-    let allowed = documents.filter(|(verdict, _)| verdict.may_create && !references.is_empty());
-    let (allowed, referred): (Vec<_>, Vec<_>) =
-        allowed.map(|(verdict, joined)| (verdict, referred(&joined.document))).unzip();
-    for (verdict, issues) in
-        allowed.into_iter().zip(references::refusals(judge.access, &Vec::from_iter(&referred), lookups)?)
-    {
-        issues.into_iter().for_each(|issue| refuse(verdict, issue));
-    }
-    Ok(())
 }
 
 fn refuse_empty_timestamps(collection: &Collection, document: &Document) -> Result<()> {

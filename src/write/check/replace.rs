@@ -2,6 +2,7 @@
 //! an update that keeps those that the user cannot see.
 
 use super::difference::Difference;
+use super::references::referred_by;
 use super::row::{Effect, Row, without};
 use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::{READ, UPDATE};
@@ -28,7 +29,8 @@ impl Write<'_> {
             let new = self.slots.resolve(value)?;
             difference.give(name, &new, || value.clone())?;
             changes_id |= name == "_id" && row.before.document.get(name).is_some_and(|old| !equal(&new, old));
-            referred.extend(self.referred_in(name, &new));
+            referred
+                .extend(referred_by(&self.access, &self.references, |root| (root == name).then_some(&new)));
             keys.extend(self.key_paths.field(name).map(|_| (name, new)));
         }
         let names = || fields.iter().map(|(name, _)| name.as_str());
@@ -119,9 +121,10 @@ impl Write<'_> {
         for (name, value) in &new {
             if effect.touched.contains(name) {
                 self.check_arrays(name, value, row, &mut effect)?;
-                effect.referred.extend(self.referred_in(name, value));
             }
         }
+        let changed = |root: &str| new.get(root).filter(|_| effect.touched.contains(root));
+        effect.referred = referred_by(&self.access, &self.references, changed);
         self.note_result(row, &difference, &mut effect, |_| true)?;
         effect.require_shown_unchanged(pipeline.roots(), &row.stored, &row.effective.mask);
 

@@ -35,6 +35,36 @@ pub fn is_array(root: &Bson, parts: &[impl AsRef<str>]) -> bool {
     matches!(get(root, parts), Some(Bson::Array(_)))
 }
 
+/// The array elements that a value lies in, from the outside in, each with its position.
+pub type Enclosing<'v> = Vec<(usize, &'v Bson)>;
+
+/// Visits each value at a path of names, through arrays at any depth. An array at the end of the path gives its
+/// elements, each with its position.
+pub fn visit_values<'v>(
+    value: &'v Bson,
+    names: &[&str],
+    enclosing: &mut Enclosing<'v>,
+    visit: &mut impl FnMut(&'v Bson, Option<usize>, &Enclosing<'v>),
+) {
+    match (value, names) {
+        (Bson::Array(items), []) => {
+            items.iter().enumerate().for_each(|(at, item)| visit(item, Some(at), enclosing))
+        }
+        (single, []) => visit(single, None, enclosing),
+        (Bson::Array(items), _) => {
+            for (position, item) in items.iter().enumerate() {
+                enclosing.push((position, item));
+                visit_values(item, names, enclosing, visit);
+                enclosing.pop();
+            }
+        }
+        (Bson::Document(fields), [name, rest @ ..]) => {
+            fields.get(name).into_iter().for_each(|inner| visit_values(inner, rest, enclosing, visit))
+        }
+        _ => {}
+    }
+}
+
 /// Makes the error for a path that cannot be made.
 type Fails<'f> = &'f dyn Fn(&str) -> Error;
 
