@@ -146,6 +146,17 @@ fn an_update_needs_its_fields_and_must_leave_the_document_updatable() {
 }
 
 #[test]
+fn a_null_element_is_judged_whatever_the_id_of_the_element_around_it() {
+    let rules =
+        || json!({ "access": [with(own(), "elements", json!({ "a.b": { "write": { "by": "%%id" } } }))] });
+    for id in [json!(1), json!(null)] {
+        let stored = [json!({ "_id": 1, "by": "ann", "a": [{ "_id": id, "b": [null] }] })];
+        let mut checked = check(rules(), json!({ "$pop": { "a.0.b": 1 } }), &stored).ok().unwrap();
+        assert!(!checked.verdicts.remove(0).unwrap().issues.is_empty(), "{id}");
+    }
+}
+
+#[test]
 fn a_replacement_touches_what_it_changes_and_any_hidden_field_that_it_names() {
     let limited = || with(own(), "fields", json!({ "n": 1, "secret": 0 }));
     assert!(refused(limited(), json!({ "by": "ann", "n": 1, "other": 1 })).is_empty());

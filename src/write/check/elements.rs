@@ -120,44 +120,49 @@ fn passes(condition: &Matcher, element: &Bson) -> bool {
     matches(element) && members.into_iter().flatten().all(|member| passes(condition, member))
 }
 
-/// An element, after the `_id` or else the position of each element that it lies in.
-type Placed<'d> = (Vec<Bson>, &'d Bson);
+/// Where in its field a value stands, as far as the pairing tells.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Place {
+    Anywhere,
+    At(usize),
+    /// A null in place of the array is nobody's element: it can be replaced, though not written.
+    NullField,
+}
+
+struct Found<'d> {
+    /// The [`identity`] of each element that it lies in.
+    within: Bson,
+    place: Place,
+    value: &'d Bson,
+    /// -1 before the write, and 1 after it.
+    count: i32,
+}
 
 /// The elements that only one of the two has, or has more often.
-fn changed<'d>(
-    before: Option<&'d Document>,
-    after: &'d Document,
-    field: &str,
-    pairing: Pairing,
-) -> Vec<&'d Bson> {
+fn changed<'d>(old: Option<&'d Document>, new: &'d Document, field: &str, pairing: Pairing) -> Vec<&'d Bson> {
     let (names, mut all) = (split(field), Vec::new());
-    for (document, count) in [(before, -1), (Some(after), 1)] {
+    for (document, count) in [(old, -1), (Some(new), 1)] {
         let Some(root) = document.and_then(|document| document.get(names[0])) else { continue };
-        visit_values(root, &names[1..], &mut Vec::new(), &mut |element, position, enclosing| {
-            let mut place: Vec<Bson> = enclosing.iter().map(identity).collect();
-            // A null in place of the array is nobody's element: it can be replaced, though not written.
-            if position.is_none() && *element == Bson::Null {
-                place.push(Bson::Null);
-            } else if pairing == Pairing::ByPosition {
-                place.push(Bson::Int64(position.unwrap_or(0) as i64));
-            }
-            all.push(((place, element), count));
+        visit_values(root, &names[1..], &mut Vec::new(), &mut |value, position, enclosing| {
+            let place = match (position, value, pairing) {
+                (None, Bson::Null, _) => Place::NullField,
+                (.., Pairing::ByPosition) => Place::At(position.unwrap_or(0)),
+                _ => Place::Anywhere,
+            };
+            all.push(Found { within: enclosing.iter().map(identity).collect(), place, value, count });
         });
     }
-    let order = |(a, _): &(Placed, i32), (b, _): &(Placed, i32)| {
-        let places = a.0.iter().zip(&b.0).map(|(a, b)| compare(a, b)).find(|order| order.is_ne());
-        let values = || compare(a.1, b.1).then_with(|| decimals(a.1).cmp(&decimals(b.1)));
-        places.unwrap_or(a.0.len().cmp(&b.0.len())).then_with(values)
+    let order = |a: &Found, b: &Found| {
+        let values = || compare(a.value, b.value).then_with(|| decimals(a.value).cmp(&decimals(b.value)));
+        compare(&a.within, &b.within).then(a.place.cmp(&b.place)).then_with(values)
     };
     all.sort_by(order);
-    let alike = all.chunk_by(|a, b| order(a, b).is_eq());
-    alike
-        .filter(|alike| match (alike.iter().map(|(_, count)| count).sum::<i32>(), &alike[0].0) {
-            (added, (place, Bson::Null)) if place.last() == Some(&Bson::Null) => added > 0,
-            (added, _) => added != 0 || pairing == Pairing::Never,
-        })
-        .map(|alike| alike[0].0.1)
-        .collect()
+    let is_changed = |alike: &&[Found]| match (alike[0].place, alike.iter().map(|one| one.count).sum::<i32>())
+    {
+        (Place::NullField, added) => added > 0,
+        (_, added) => added != 0 || pairing == Pairing::Never,
+    };
+    all.chunk_by(|a, b| order(a, b).is_eq()).filter(is_changed).map(|alike| alike[0].value).collect()
 }
 
 /// JavaScript cannot send back the type of a double or an integer, so those are alike. A decimal must stay as it is.
