@@ -22,7 +22,7 @@ use crate::filter::{Filter, RelationId, Test};
 use crate::path;
 use crate::plan::indexes::Listing;
 use crate::plan::window::Count;
-use crate::protocol::{Cardinality, Phase, Returns, TextCheck, WriteChange, WriteRequest};
+use crate::protocol::{Cardinality, Isolation, Phase, Returns, TextCheck, WriteChange, WriteRequest};
 use crate::query::find::{self, Read};
 use crate::query::geo::refuse_near;
 use crate::query::projection::Projection;
@@ -218,6 +218,11 @@ impl<'a> Write<'a> {
 
     fn is_delete(&self) -> bool {
         matches!(self.change, Change::Delete)
+    }
+
+    /// Whether a transaction of the guard's own keeps the documents as they were checked.
+    fn is_isolated(&self) -> bool {
+        self.request.isolation == Isolation::OwnTransaction
     }
 
     /// Whether it can change the root field of this path.

@@ -79,21 +79,20 @@ impl Write<'_> {
     }
 
     /// `count` is how many documents were judged. One that the write does not match has no row.
-    fn reply(&self, rows: &[Row], count: usize, mut statements: Statements) -> Result<CheckedWrite> {
-        let mut to_write = rows.iter().filter(|row| !row.is_refused() && !self.is_after_trial());
-        to_write.try_for_each(|row| statements.add(row))?;
+    fn reply(&self, rows: &[Row], count: usize, statements: Statements) -> Result<CheckedWrite> {
+        let to_write = rows.iter().filter(|row| !row.is_refused() && !self.is_after_trial());
+        let statements = statements.plan(to_write.collect())?;
         let mut verdicts: Vec<_> = (0..count).map(|_| None).collect();
         for row in rows {
             verdicts[row.number] = Some(self.verdict(row)?);
         }
         let errors = rows.iter().filter(|row| row.awaits_trial()).flat_map(|row| &row.effect.needs_server);
         // An update that cannot be applied is the more certain answer.
-
         let without_trial = errors.min_by_key(|error| error.code == Code::UnknownOutcome);
         let new_arrays: BTreeSet<_> = rows.iter().flat_map(|row| &row.effect.new_arrays).collect();
         Ok(CheckedWrite {
             verdicts,
-            statements: statements.finish(),
+            statements,
             without_trial: without_trial.cloned().map(Into::into),
             new_arrays: (!new_arrays.is_empty()).then(|| new_arrays.into_iter().cloned().collect()),
         })

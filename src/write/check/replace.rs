@@ -7,7 +7,7 @@ use super::row::{Effect, Row, without};
 use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::{READ, UPDATE};
 use crate::error::{Code, Result};
-use crate::expression::names_field;
+use crate::expression::{filtered, names_field, negation};
 use crate::judge::stored::{MOST_VALUES, Stored, as_value};
 use crate::mask::Mask;
 use crate::path;
@@ -16,7 +16,6 @@ use crate::value::order::equal;
 use crate::value::{Fields, Value, doc, list};
 use crate::write::update::pipeline::Pipeline;
 use crate::write::{Write, includes};
-
 use std::collections::BTreeSet;
 
 impl Write<'_> {
@@ -184,10 +183,8 @@ fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &Mask) -> Va
         });
     }
     if !mask.shows_everything() {
-        let is_hidden = doc! { "$not" => list![shows_field(mask)] };
-        let is_given =
-            names_field(fields.iter().map(|(name, _)| name.as_str()).filter(|name| mask.hides(name)));
-        let stays = doc! { "$and" => list![is_hidden, doc! { "$not" => list![is_given] }] };
+        let given = fields.iter().map(|(name, _)| name.as_str()).filter(|name| mask.hides(name));
+        let stays = doc! { "$and" => list![negation(shows_field(mask)), negation(names_field(given))] };
         parts.push(doc! { "$arrayToObject" => root_fields(stays) });
     }
     list![replace_with(doc! { "$mergeObjects" => parts })]
@@ -195,15 +192,11 @@ fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &Mask) -> Va
 
 /// The document's root fields, as `$objectToArray` gives them, for which `condition` holds.
 pub(super) fn root_fields(condition: Value) -> Value {
-    doc! { "$filter" => doc! { "input" => doc! { "$objectToArray" => "$$ROOT" }, "cond" => condition } }
+    filtered(doc! { "$objectToArray" => "$$ROOT" }, condition)
 }
 
 /// Whether the mask shows any of `$$this` of [`root_fields`].
 pub(super) fn shows_field(mask: &Mask) -> Value {
     let is_named = names_field(mask.named());
-    if !mask.hides(path::ANY) {
-        doc! { "$not" => list![is_named] }
-    } else {
-        is_named
-    }
+    if mask.hides(path::ANY) { is_named } else { negation(is_named) }
 }

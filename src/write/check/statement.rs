@@ -6,12 +6,12 @@ use super::row::{Row, owned};
 use crate::budget::Weigh;
 use crate::config::Relation;
 use crate::error::{Error, Result};
-use crate::expression::names_field;
+use crate::expression::{names_field, negation, size};
 use crate::filter::{Filter, RelationId};
 use crate::judge::stored::{MOST_VALUES, holds_text};
 use crate::mask::Mask;
 use crate::path;
-use crate::protocol::{Documents, Isolation, PlannedStatement, Replacement};
+use crate::protocol::{Documents, PlannedStatement};
 use crate::value::order::{ValueSet, compare};
 use crate::value::{Value, doc, list};
 use crate::write::Write;
@@ -45,25 +45,19 @@ struct Template {
     weight: usize,
 }
 
-struct Statement {
-    rows: Vec<usize>,
-    ids: Vec<Bson>,
-    /// The shard key and the caller's filter, which the router and the server's planner must see.
-    carried: Vec<Value>,
-    checked: Vec<Value>,
-    /// The values that its documents hold in each root field that a relation reads. Any of them gives the
-    /// same role, and another one might not.
-    keys: BTreeMap<String, Vec<Bson>>,
-    replacement: Option<Replacement>,
-    needs_transaction: bool,
-    is_for_many: bool,
+/// The documents of one statement, and the preconditions that they share.
+struct Statement<'s, 'r> {
+    rows: Vec<&'s Row<'r>>,
+    template: Rc<Template>,
+    /// The root fields that have a precondition, and the values of those that exist.
+    roots: BTreeSet<String>,
+    values: Document,
+    /// The full preconditions would not fit in a command.
+    is_oversized: bool,
 }
 
 pub struct Statements<'w, 'a> {
     write: &'w Write<'a>,
-    /// In the order of their rows. A unique index can allow one order and refuse another.
-    all: Vec<Statement>,
-    latest: BTreeMap<Group, usize>,
     templates: BTreeMap<Vec<usize>, Rc<Template>>,
 }
 
@@ -89,7 +83,7 @@ impl Template {
         let weight: usize = filters().map(Filter::weight).sum();
         // A condition on an array could change what `$` stands for; a precondition cannot. And in a transaction, where
         // the values cannot change, they say in a few bytes what a long condition would.
-        let is_too_long = write.request.isolation == Isolation::OwnTransaction && weight > HEAVIEST_CARRIED;
+        let is_too_long = write.is_isolated() && weight > HEAVIEST_CARRIED;
         let states_roles = !write.uses_first_match() && !is_too_long;
         // One document's value in one field and another's in the next would make a key that was not checked.
         let combined = relations().filter(|relation| relation.is_combined()).flat_map(Relation::local_roots);
@@ -109,7 +103,7 @@ impl Template {
 
 impl<'w, 'a> Statements<'w, 'a> {
     pub fn new(write: &'w Write<'a>) -> Self {
-        Statements { write, all: Vec::new(), latest: BTreeMap::new(), templates: BTreeMap::new() }
+        Statements { write, templates: BTreeMap::new() }
     }
 
     fn template(&mut self, row: &Row) -> Rc<Template> {
@@ -122,62 +116,52 @@ impl<'w, 'a> Statements<'w, 'a> {
         self.template(row).weight
     }
 
-    pub fn add(&mut self, row: &Row) -> Result<()> {
+    /// In the order of their rows. A unique index can allow one order and refuse another.
+    pub fn plan(mut self, rows: Vec<&Row>) -> Result<Vec<PlannedStatement>> {
+        let (mut all, mut latest) = (Vec::<Statement>::new(), BTreeMap::<Group, usize>::new());
+        for row in rows {
+            let own = self.statement_for(row)?;
+            let bytes_of = |values: &Document| values.to_vec().map_err(Error::internal);
+            let bytes = [bytes_of(&own.values)?, bytes_of(&row.shard_key)?];
+            let group = (
+                row.effective.indexes(),
+                row.before.related.clone(),
+                own.roots.clone(),
+                bytes,
+                own.is_oversized,
+            );
+            // The server takes the documents of one statement in `_id` order.
+            let comes_next = |index: usize| {
+                index + 1 == all.len()
+                    && all[index].rows.last().is_some_and(|last| compare(last.id(), row.id()).is_lt())
+            };
+            match latest.get(&group).copied() {
+                _ if row.effect.replacement.is_some() => all.push(own),
+                Some(index) if self.write.is_delete() || comes_next(index) => all[index].rows.push(row),
+                _ => {
+                    latest.insert(group, all.len());
+                    all.push(own);
+                }
+            }
+        }
+        Ok(all.into_iter().map(|statement| statement.planned(self.write)).collect())
+    }
+
+    fn statement_for<'s, 'r>(&mut self, row: &'s Row<'r>) -> Result<Statement<'s, 'r>> {
         let (write, template) = (self.write, self.template(row));
-        let is_isolated = write.request.isolation == Isolation::OwnTransaction;
         let all_roots = &(&row.effect.preconditions | &template.filter_roots) | &template.role_roots;
-        let is_oversized = !is_isolated && self.is_oversized(row, &all_roots);
+        let is_oversized = !write.is_isolated() && self.is_oversized(row, &all_roots);
         // A transaction keeps the rest as it was checked. The role's condition stays in any case, since on a sharded
         // cluster another user's document can have the same `_id`.
-        let has_all = !is_isolated && !is_oversized;
-        let mut roots = if has_all { all_roots } else { template.role_roots.clone() };
+        let mut roots =
+            if write.is_isolated() || is_oversized { template.role_roots.clone() } else { all_roots };
         // `_id` cannot change, and the statement names its documents by it.
         roots.remove("_id");
         let mut values = Document::new();
         for root in &roots {
             values.extend(row.stored.get(root)?.map(|value| (root.clone(), value)));
         }
-
-        let bytes_of = |values: &Document| values.to_vec().map_err(Error::internal);
-        let bytes = [bytes_of(&values)?, bytes_of(&row.shard_key)?];
-        let group = (row.effective.indexes(), row.before.related.clone(), roots.clone(), bytes, is_oversized);
-        let index = self.shared(&group, row).unwrap_or_else(|| {
-            // A relation that was not looked up made no difference: its role had failed without it.
-            let as_wanted = |id| !write.access.relation(id).config.is_absent;
-            let as_checked =
-                |id| Some(Filter::Const(row.before.related.get(&id).copied().unwrap_or(as_wanted(id))));
-            let by_roles = || row.effective.condition(&write.roles).with_relations(as_checked);
-            let mut checked = Vec::from_iter(template.states_roles.then(|| as_query(&by_roles())).flatten());
-            checked.extend(as_query(&template.carried_on_shard_key));
-            for root in &roots {
-                checked.extend(precondition(root, values.get(root), write.access.is_collated));
-            }
-            let no_new_fields = row.effect.no_new_fields.as_ref().filter(|_| has_all);
-            checked.extend(no_new_fields.map(|mask| gains_no_field(row, mask)));
-            self.latest.extend(row.effect.replacement.is_none().then_some((group, self.all.len())));
-            self.all.push(Statement {
-                rows: Vec::new(),
-                ids: Vec::new(),
-                carried: [&equal_to(&row.shard_key), &template.carried]
-                    .into_iter()
-                    .filter_map(as_query)
-                    .collect(),
-                checked,
-                keys: BTreeMap::new(),
-                replacement: row.effect.replacement.clone(),
-                needs_transaction: is_oversized && !write.request.in_transaction(),
-                is_for_many: write.could_crash_router(row),
-            });
-            self.all.len() - 1
-        });
-        let statement = &mut self.all[index];
-        statement.rows.push(row.number);
-        statement.ids.push(row.id().clone());
-        for root in template.key_roots.difference(&roots) {
-            let value = row.before.document.get(root).cloned().unwrap_or(Bson::Null);
-            statement.keys.entry(root.clone()).or_default().push(value);
-        }
-        Ok(())
+        Ok(Statement { rows: vec![row], template, roots, values, is_oversized })
     }
 
     /// Whether preconditions on these root fields would not fit in a command.
@@ -187,49 +171,53 @@ impl<'w, 'a> Statements<'w, 'a> {
         let bytes = copies * (row.stored.count_bytes(roots) + 100 * roots.len()) + self.write.request_bytes;
         row.stored.count_values(roots) > MOST_VALUES || bytes > MOST_BYTES
     }
-
-    /// The earlier statement that can take the row too.
-    fn shared(&self, group: &Group, row: &Row) -> Option<usize> {
-        let index = *self.latest.get(group).filter(|_| row.effect.replacement.is_none())?;
-        // The server takes the documents of one statement in `_id` order.
-        let comes_later = self.all[index].ids.last().is_some_and(|last| compare(last, row.id()).is_lt());
-        (self.write.is_delete() || (index + 1 == self.all.len() && comes_later)).then_some(index)
-    }
-
-    pub fn finish(self) -> Vec<PlannedStatement> {
-        self.all.into_iter().map(|statement| statement.planned(self.write.access.is_collated)).collect()
-    }
 }
 
-impl Statement {
-    fn planned(mut self, is_collated: bool) -> PlannedStatement {
-        for (root, values) in &self.keys {
-            let distinct: ValueSet = values.iter().collect();
+impl Statement<'_, '_> {
+    fn planned(self, write: &Write) -> PlannedStatement {
+        let Statement { rows, template, roots, values, is_oversized } = self;
+        let (first, is_collated) = (rows[0], write.access.is_collated);
+        // A relation that was not looked up made no difference: its role had failed without it.
+        let as_wanted = |id| !write.access.relation(id).config.is_absent;
+        let as_checked =
+            |id| Some(Filter::Const(first.before.related.get(&id).copied().unwrap_or(as_wanted(id))));
+        let by_roles = || as_query(&first.effective.condition(&write.roles).with_relations(as_checked));
+        let mut checked = Vec::from_iter(template.states_roles.then(by_roles).flatten());
+        checked.extend(as_query(&template.carried_on_shard_key));
+        checked.extend(roots.iter().flat_map(|root| precondition(root, values.get(root), is_collated)));
+        if !write.is_isolated() && !is_oversized {
+            checked.extend(first.effect.no_new_fields.as_ref().map(|mask| gains_no_field(first, mask)));
+        }
+        // Any key that one of its documents holds gives the same role, and another one might not.
+        for root in template.key_roots.difference(&roots) {
+            let keys: ValueSet =
+                rows.iter().map(|row| row.before.document.get(root).unwrap_or(&Bson::Null)).collect();
             let held = doc! { "$ifNull" => list![format!("${root}"), Value::Null] };
-            self.checked.push(compares("$in", held, distinct.values().iter().copied().collect()));
-            self.checked.extend(is_collated.then(|| holds_one_exactly(root, distinct.values())).flatten());
+            checked.push(compares("$in", held, keys.values().iter().copied().collect()));
+            checked.extend(is_collated.then(|| holds_one_exactly(root, keys.values())).flatten());
         }
         // The caller's collation can take two `_id`s to be equal.
         if is_collated {
-            self.checked.extend(holds_one_exactly("_id", &Vec::from_iter(&self.ids)));
+            checked.extend(holds_one_exactly("_id", &Vec::from_iter(rows.iter().map(|row| row.id()))));
         }
-        let checked = (!self.checked.is_empty()).then(|| unindexed(self.checked));
+        // The router and the server's planner must see the shard key and the caller's filter.
+        let indexed = [as_query(&equal_to(&first.shard_key)), as_query(&template.carried)];
+        let checked = (!checked.is_empty()).then(|| unindexed(checked));
         PlannedStatement {
-            rows: self.rows,
-            conditions: Documents(self.carried.into_iter().chain(checked).collect()),
-            replacement: self.replacement,
-            needs_transaction: self.needs_transaction,
-            is_for_many: self.is_for_many,
+            rows: rows.iter().map(|row| row.number).collect(),
+            conditions: Documents(indexed.into_iter().flatten().chain(checked).collect()),
+            replacement: first.effect.replacement.clone(),
+            needs_transaction: is_oversized && !write.request.in_transaction(),
+            is_for_many: write.could_crash_router(first),
         }
     }
 }
 
 fn precondition(root: &str, value: Option<&Bson>, is_collated: bool) -> Vec<Value> {
     let is_plain = !root.contains('.') && path::fault(root).is_none();
-    let field = if is_plain {
-        format!("${root}").into()
-    } else {
-        doc! { "$getField" => doc! { "$literal" => root } }
+    let field = match is_plain {
+        true => format!("${root}").into(),
+        false => doc! { "$getField" => doc! { "$literal" => root } },
     };
     let Some(value) = value else {
         return vec![compares("$eq", doc! { "$type" => field }, "missing".into())];
@@ -249,8 +237,8 @@ fn holds_one_exactly(root: &str, values: &[&Bson]) -> Option<Value> {
 fn gains_no_field(row: &Row, mask: &Mask) -> Value {
     let (known, others): (Vec<&str>, Vec<&str>) =
         row.stored.shown(mask).partition(|name| row.effect.preconditions.contains(*name));
-    let is_counted = doc! { "$and" => list![shows_field(mask), doc! { "$not" => list![names_field(others.into_iter())] }] };
-    compares("$eq", doc! { "$size" => root_fields(is_counted) }, known.len().into())
+    let is_counted = doc! { "$and" => list![shows_field(mask), negation(names_field(others.into_iter()))] };
+    compares("$eq", size(root_fields(is_counted)), known.len().into())
 }
 
 fn as_query(filter: &Filter) -> Option<Value> {

@@ -9,7 +9,7 @@ use crate::config::permissions::UPDATE;
 use crate::filter::{Filter, Test};
 use crate::plan::Selection;
 use crate::plan::emit::collation;
-use crate::protocol::{Cardinality, DirectStatement, Doc, IndexHint, Isolation, Returns};
+use crate::protocol::{Cardinality, DirectStatement, Doc, IndexHint, Returns};
 use crate::query::hint::Hint;
 use crate::query::restrict::Residual;
 use crate::value::{Value, doc, list};
@@ -35,10 +35,7 @@ impl Write<'_> {
         }
         let whole = cases::condition(&selection.cases);
         // A bulk write would repeat it in each statement. Its check reads by it once for all that name an `_id`.
-        if self.request.isolation == Isolation::OwnTransaction
-            && whole.weight() > HEAVIEST_CARRIED
-            && self.by_id().is_some()
-        {
+        if self.is_isolated() && whole.weight() > HEAVIEST_CARRIED && self.by_id().is_some() {
             return None;
         }
         if self.is_delete() {
