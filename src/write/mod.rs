@@ -137,7 +137,7 @@ impl<'a> Write<'a> {
             _ => None,
         };
         let id_in = |key: &Value| key.as_array().and_then(<[_]>::first).unwrap_or(key).clone();
-        let among = only.map(|keys| Filter::field("_id", Test::In(keys.iter().map(id_in).collect())));
+        let among = only.map(|keys| has_id_in(keys.iter().map(id_in)));
         read.filter = Filter::and([read.filter].into_iter().chain(among));
         read.window.limit = (!request.is_many()).then_some(Count::of(1));
         let change = Change::parse(&request.change, collection, access.payload.budget)?;
@@ -240,7 +240,7 @@ impl<'a> Write<'a> {
         permissions.allows_any(if self.names_ids { READ | UPDATE } else { READ })
     }
 
-    /// They admit the documents that the write can match.
+    /// The cases that admit the documents that the write can match.
     fn cases(&self) -> Vec<cases::Case> {
         match self.change {
             Change::Delete => cases::deletable(&self.roles, |_| true),
@@ -277,6 +277,10 @@ impl<'a> Write<'a> {
             false => Some(BTreeSet::new()),
         }
     }
+}
+
+fn has_id_in(ids: impl IntoIterator<Item: Into<Value>>) -> Filter {
+    Filter::field("_id", Test::In(ids.into_iter().collect()))
 }
 
 fn includes(roots: &Roots, root: &str) -> bool {

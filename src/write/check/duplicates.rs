@@ -7,12 +7,13 @@ use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
 use crate::config::{Collection, Pair, Policy};
 use crate::error::Result;
-use crate::filter::{Filter, Test};
+use crate::filter::Filter;
 use crate::judge::in_batches;
 use crate::judge::stored::ids_of;
 use crate::plan::{Node, Planner, Selection, emit};
 use crate::protocol::{Duplicates, DuplicatesRequest};
 use crate::value::order::ValueSet;
+use crate::write::has_id_in;
 use bson::Bson;
 
 /// The collection's paths in each relation that relies on its `_id`s to be unique.
@@ -57,9 +58,9 @@ pub fn find<'a>(
         false => Filter::FALSE,
     };
     let query = |batch: Vec<&Bson>| {
-        let named = Filter::field("_id", Test::In(batch.into_iter().collect()));
         let cases = vec![Case { then: spared.clone().negated(), ..Case::EVERYONE }];
-        let plan = Planner::nested(&access).scanning(&Selection::new(&collection.name, named, cases));
+        let plan =
+            Planner::nested(&access).scanning(&Selection::new(&collection.name, has_id_in(batch), cases));
         Ok((collection.name.as_str(), emit::stages(&plan.then(Node::Ids), &access)?))
     };
     let batches = in_batches(ids.iter().filter(|id| can_be_id(id)).collect(), usize::MAX);

@@ -8,9 +8,9 @@ use crate::config::permissions::{Permissions, UPDATE};
 use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
 use crate::expression::keys::values_of;
+use crate::filter::Filter;
 use crate::filter::bind::Unknowns;
 use crate::filter::evaluate::Matcher;
-use crate::filter::{Filter, Test};
 use crate::judge::stored::Stored;
 use crate::judge::{Joined, Judge, matchers};
 use crate::path;
@@ -20,6 +20,7 @@ use crate::protocol::{Lookup, Permitted, Wanted};
 use crate::value::Value;
 use crate::value::order::compare;
 use crate::value::slots::{Slots, split_documents, unreadable};
+use crate::write::has_id_in;
 use bson::{Bson, Document, RawDocument};
 use std::collections::BTreeSet;
 
@@ -34,7 +35,7 @@ pub fn for_each<'a>(
     let ids = slots
         .resolve_all(ids.as_array().ok_or_else(|| ids.mismatch(Code::InvalidQuery, "ids", "an array"))?)?;
     let roles = access.roles(collection)?;
-    let named = Filter::field("_id", Test::In(ids.iter().filter(|id| can_be_id(id)).collect()));
+    let named = has_id_in(ids.iter().filter(|id| can_be_id(id)));
     let selection = Selection {
         output: Output::CheckRows { relations: access::relations(&roles), with_view: false },
         ..Selection::new(&collection.name, named, cases::admitting(&roles, can_read))

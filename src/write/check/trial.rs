@@ -7,31 +7,30 @@ use super::row::{Row, without};
 use super::transfer::assume_no_role;
 use crate::access::lookups::{Lookups, Step};
 use crate::error::{Code, Error, Result};
-use crate::filter::{Filter, Test};
+use crate::filter::Filter;
 use crate::judge::stored::{Stored, ValueMap, document_budget};
 use crate::path;
+use crate::plan::inline::keep_roots;
 use crate::plan::row::UNINDEXED;
 use crate::protocol::{Phase, Wanted};
+use crate::value::doc;
 use crate::value::order::equal;
 use crate::value::slots::{read_documents, split_documents};
-use crate::value::{Value, doc};
-use crate::write::Write;
 use crate::write::update::paths::{into_document, set, split};
+use crate::write::{Write, has_id_in};
 use bson::{Bson, Document};
-use std::collections::BTreeSet;
 
 impl Write<'_> {
     /// For the rows that await a trial.
     pub(super) fn take_results(&self, rows: Vec<&mut Row>, lookups: &mut Lookups) -> Step<()> {
-        let ids = Filter::field("_id", Test::In(rows.iter().map(|row| row.id()).collect()));
+        let ids = has_id_in(rows.iter().map(|row| row.id()));
         let routing = rows.first().map(|first| kept_shard_key(first));
         let routing = routing.filter(|first| rows.iter().all(|row| kept_shard_key(row) == *first));
         let unresolved = rows.iter().flat_map(|row| &row.effect.unresolved).map(String::as_str);
-        let naming = self.shard_key.iter().map(|field| path::root(field)).chain(["_id"]);
-        let roots: BTreeSet<&str> = unresolved.chain(naming).chain([UNINDEXED]).collect();
+        let shard_roots = self.shard_key.iter().map(|field| path::root(field));
         let results = vec![
             doc! { "$match" => Filter::and([ids, equal_to(&routing.unwrap_or_default())]).to_query() },
-            doc! { "$project" => Value::object(roots.into_iter().map(|root| (root, 1.into()))) },
+            keep_roots(unresolved.chain(shard_roots).chain([UNINDEXED])),
         ];
         let answer = lookups.ask(vec![Wanted::Results { results: results.into() }])?[0];
         if self.phase == Phase::DuplicateKey {

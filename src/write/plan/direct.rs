@@ -21,16 +21,15 @@ pub enum Direct {
     All(Filter),
     /// All, once the user's keys take the place of the relations in the condition.
     WithKeys(Filter),
+    /// Those of the roles that need no check.
     Some(Filter),
 }
 
 impl Write<'_> {
     pub(super) fn direct(&self, selection: &Selection, residual: &Residual) -> Option<Direct> {
         let is_plain = residual.is_empty() && selection.window.sort.is_empty() && self.text_check.is_none();
-        if self.collection.has_verify {
-            return None;
-        }
-        if !is_plain || self.request.returns() != Returns::Nothing || !self.can_be_routed(selection) {
+        let needs_document = self.collection.has_verify || self.request.returns() != Returns::Nothing;
+        if !is_plain || needs_document || !self.can_be_routed(selection) {
             return None;
         }
         let whole = cases::condition(&selection.cases);
@@ -38,33 +37,26 @@ impl Write<'_> {
         if self.is_isolated() && whole.weight() > HEAVIEST_CARRIED && self.by_id().is_some() {
             return None;
         }
-        if self.is_delete() {
-            let has_no_validator = |role: &Role| !role.has_delete_validator;
-            let is_unchecked = !self.has_delete_validator()
-                || cases::deletable(&self.roles, has_no_validator) == self.cases();
-            return match whole.is_local() {
-                _ if !is_unchecked => None,
-                true => Some(Direct::All(whole)),
-                false => (!self.request.is_many() && self.may_list_keys(selection))
-                    .then_some(Direct::WithKeys(whole)),
-            };
-        }
-        if matches!(self.change, Change::Replace(_)) || self.uses_first_match() || self.collection.has_schema
-        {
-            return None;
-        }
-        let unchecked = cases::admitting(&self.roles, |role| {
-            self.can_find(&role.permissions) && self.needs_no_check(role)
-        });
-        if unchecked != self.cases() {
+        let needs_no_check = |role: &Role| self.can_find(&role.permissions) && self.needs_no_check(role);
+        // The cases of the roles that need no check, unless that is plainly all of them.
+        let unchecked = match self.change {
+            Change::Delete if !self.has_delete_validator() => None,
+            Change::Delete => Some(cases::deletable(&self.roles, |role| !role.has_delete_validator)),
+            Change::Replace(_) => return None,
+            _ if self.uses_first_match() || self.collection.has_schema => return None,
+            _ => Some(cases::admitting(&self.roles, needs_no_check)),
+        };
+        let is_one = !self.request.is_many();
+        if let Some(unchecked) = unchecked.filter(|unchecked| *unchecked != self.cases()) {
             // One document is all that is asked for, so any that may be written will do.
             let some = Filter::and([whole, cases::condition(&unchecked)]);
-            (!self.request.is_many() && some != Filter::FALSE && some.is_local())
-                .then_some(Direct::Some(some))
+            let is_of_use = is_one && !self.is_delete() && some != Filter::FALSE;
+            (is_of_use && some.is_local()).then_some(Direct::Some(some))
         } else if whole.is_local() {
             Some(Direct::All(whole))
         } else {
-            self.may_list_keys(selection).then_some(Direct::WithKeys(whole))
+            ((is_one || !self.is_delete()) && self.may_list_keys(selection))
+                .then_some(Direct::WithKeys(whole))
         }
     }
 
@@ -153,8 +145,8 @@ impl Write<'_> {
             none if none.is_empty() => indexed.to_query(),
             others => doc! { "$and" => vec![indexed.to_query(), unindexed(others)] },
         });
-        let (hint, lists_keys) =
-            (hint.to_send(true).map(IndexHint), !cases::condition(&selection.cases).is_local());
+        let hint = hint.to_send(true).map(IndexHint);
+        let lists_keys = !cases::condition(&selection.cases).is_local();
         DirectStatement { filter, hint, tests_collation, may_lose_matches, lists_keys }
     }
 }

@@ -48,58 +48,52 @@ impl Write<'_> {
         if self.awaits_listing || (hint == Hint::Undecided && !self.request.in_transaction()) {
             return Ok(PlannedWrite::NeedsIndexes);
         }
-        let shown = cases::shown_by_all(&selection.cases);
         let indexes = self.request.indexes.0.as_array().map(Indexes::parse);
         let planner = self.planner(indexes.as_ref());
-        let routing = self.empty_routing(planner.routing(&selection));
-        let statement = |by_role| self.direct_statement(&selection, by_role, &hint);
         let may_put_array = self.must_check_arrays();
-        let direct = match self.direct(&selection, &residual) {
-            Some(Direct::WithKeys(_)) if may_put_array && matches!(data, Data::None) => {
-                return Ok(PlannedWrite::NeedsData);
-            }
-            Some(Direct::WithKeys(_)) if !self.request.is_many() && !may_put_array => {
-                // Without masks, it has only the relations that choose the documents.
-                let choosing = Selection { output: Output::Count, ..selection.clone() };
-                let relations = choosing.condition().relations();
-                let known_keys = self.request.keys.0.as_array().unwrap_or_default();
-                let planner = Planner { known_keys, ..planner };
-                if !planner.may_list_keys(&choosing) || planner.has_many(&relations) {
-                    None
-                } else if planner.are_listed(&relations) {
-                    Some(Direct::All(cases::condition(&planner.with_known_keys(&choosing)?.cases)))
-                } else {
-                    let preflight =
-                        planner.keys_preflight(&relations, choosing.collection, planner.routing(&choosing));
-                    // A check would take fewer commands than a preflight for each hop.
-                    match preflight.filter(|preflight| preflight.relations.is_subset(&relations)) {
-                        Some(preflight) => {
-                            return Ok(PlannedWrite::NeedsKeys(preflight.command(&self.access)?));
-                        }
-                        None => None,
-                    }
-                }
-            }
-            other => other,
-        };
-        let matching = match (direct, data) {
-            _ if self.is_invalid_upsert() => Matching::Nothing,
-            (Some(Direct::WithKeys(_)), Data::None) => return Ok(PlannedWrite::NeedsData),
+        let mut direct = self.direct(&selection, &residual);
+        if matches!(direct, Some(Direct::WithKeys(_))) && !self.request.is_many() && !may_put_array {
+            // Without masks, it has only the relations that choose the documents.
+            let choosing = Selection { output: Output::Count, ..selection.clone() };
+            let relations = choosing.condition().relations();
+            let known_keys = self.request.keys.0.as_array().unwrap_or_default();
+            let planner = Planner { known_keys, ..planner };
+            direct = if !planner.may_list_keys(&choosing) || planner.has_many(&relations) {
+                None
+            } else if planner.are_listed(&relations) {
+                Some(Direct::All(cases::condition(&planner.with_known_keys(&choosing)?.cases)))
+            } else if let Some(preflight) =
+                planner.keys_preflight(&relations, choosing.collection, planner.routing(&choosing))
+                && preflight.relations.is_subset(&relations)
+            {
+                return Ok(PlannedWrite::NeedsKeys(preflight.command(&self.access)?));
+            } else {
+                // A check takes fewer commands than a preflight for each hop would.
+                None
+            };
+        }
+        let needs_data = match direct {
+            Some(Direct::WithKeys(_)) => may_put_array || !self.is_invalid_upsert(),
             // The values that an update sets can show that it puts no array at a key.
-            (Some(_), Data::None) if may_put_array && matches!(self.change, Change::Update(_)) => {
-                return Ok(PlannedWrite::NeedsData);
-            }
-            (Some(Direct::All(by_role)), _) if !may_put_array => {
-                Matching::Direct { direct: statement(by_role) }
-            }
-            (Some(Direct::WithKeys(by_role)), Data::SlotsAndKeys(mut lookups)) if !may_put_array => {
+            Some(_) => may_put_array && matches!(self.change, Change::Update(_)) && !self.is_invalid_upsert(),
+            None => false,
+        };
+        if needs_data && matches!(data, Data::None) {
+            return Ok(PlannedWrite::NeedsData);
+        }
+        let statement = |by_role| self.direct_statement(&selection, by_role, &hint);
+        let (shown, routing) = (cases::shown_by_all(&selection.cases), planner.routing(&selection));
+        let matching = match (direct.filter(|_| !may_put_array), data) {
+            _ if self.is_invalid_upsert() => Matching::Nothing,
+            (Some(Direct::All(by_role)), _) => Matching::Direct { direct: statement(by_role) },
+            (Some(Direct::WithKeys(by_role)), Data::SlotsAndKeys(mut lookups)) => {
                 let by_role = with_keys(&self.access, self.collection, &by_role, &mut lookups)?;
                 Matching::Direct { direct: statement(by_role) }
             }
             _ if self.request.indexes.get().is_none() && planner.could_use_indexes(&selection) => {
                 return Ok(PlannedWrite::NeedsIndexes);
             }
-            (Some(Direct::Some(by_role)), _) if !may_put_array => Matching::DirectThenChecked {
+            (Some(Direct::Some(by_role)), _) => Matching::DirectThenChecked {
                 direct: statement(by_role),
                 select: self.select(planner, selection, residual, &hint, &mut Lookups(&[]))?,
             },
@@ -107,12 +101,10 @@ impl Write<'_> {
                 select: self.select(planner, selection, residual, &hint, &mut Lookups(&[]))?,
             },
         };
-        Ok(PlannedWrite::Ready {
-            plan: WritePlan { routing, ..self.plan_around(matching, shown, &hint) }.into(),
-        })
+        Ok(PlannedWrite::Ready { plan: self.plan_around(matching, shown, &hint, routing).into() })
     }
 
-    /// See [`WritePlan::routing`]. No `_id` is an array, and the index on it tells at once.
+    /// See [`WritePlan::routing`]. It asks for an `_id` that is an empty array, which the index rules out at once.
     fn empty_routing(&self, routing: Filter) -> Option<Doc> {
         let is_of_use = self.access.sharding.cluster.is_some() && !matches!(routing, Filter::Const(_));
         let any_id =
@@ -122,7 +114,7 @@ impl Write<'_> {
     }
 
     /// `shown` is what all of the roles that it can match show.
-    fn plan_around(&self, matching: Matching, shown: Mask, hint: &Hint) -> WritePlan {
+    fn plan_around(&self, matching: Matching, shown: Mask, hint: &Hint, routing: Filter) -> WritePlan {
         let is_hidden = |root: &str| !shown.shows(root);
         let (reads_hidden, may_be_malformed) = match &self.change {
             Change::Update(update) => (
@@ -140,7 +132,7 @@ impl Write<'_> {
             redaction: Redaction::Change { reads_hidden, shown },
             may_be_malformed,
             by_id: self.by_id().filter(|_| *hint != Hint::Unknown && !self.is_invalid_upsert()),
-            routing: None,
+            routing: self.empty_routing(routing),
         }
     }
 
@@ -183,10 +175,8 @@ impl Write<'_> {
         let can_wait =
             || !matches!(self.change, Change::Pipeline(_)) && cases::admitted(&self.cases()).all(is_carried);
         let is_whole_filter = rest == Filter::TRUE;
-        let on_shard_key = Some(bounds_on(&rest, |field| self.shard_key.contains(&field)));
-        let on_shard_key = on_shard_key
-            .filter(|bounds| !matches!(bounds, Filter::Const(_)))
-            .map(|bounds| Doc(bounds.to_query()));
+        let bounds = bounds_on(&rest, |field| self.shard_key.contains(&field));
+        let on_shard_key = (!matches!(bounds, Filter::Const(_))).then(|| Doc(bounds.to_query()));
         (field == "_id" && !(self.access.is_collated && id.is_text()) && (is_whole_filter || can_wait()))
             .then_some(ById { id: Id(id), is_whole_filter, on_shard_key })
     }

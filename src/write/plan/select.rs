@@ -2,8 +2,9 @@
 
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{self, cases, live};
+use crate::config::Relation;
 use crate::error::Code;
-use crate::filter::{Filter, RelationId, Test};
+use crate::filter::{Filter, RelationId};
 use crate::judge::in_batches;
 use crate::judge::stored::ids_of;
 use crate::path;
@@ -18,7 +19,7 @@ use crate::query::restrict::{Residual, restrict};
 use crate::value::order::ValueSet;
 use crate::value::slots::read_documents;
 use crate::value::{Value, doc};
-use crate::write::{Change, Roots, Write};
+use crate::write::{Change, Roots, Write, has_id_in};
 use bson::Bson;
 use std::collections::BTreeSet;
 
@@ -86,8 +87,7 @@ impl Write<'_> {
         let mut wanted = Vec::new();
         for batch in in_batches(ids, usize::MAX) {
             let mut read = self.read.clone();
-            read.filter =
-                Filter::and([read.filter, Filter::field("_id", Test::In(batch.into_iter().collect()))]);
+            read.filter = Filter::and([read.filter, has_id_in(batch)]);
             let (selection, residual) = restrict(&self.access, &self.collection.name, self.cases(), read)?;
             let mut chosen =
                 self.select(self.planner(None), selection, residual, &Hint::Dropped, lookups)?.pipeline;
@@ -103,7 +103,7 @@ impl Write<'_> {
         Ok(matched)
     }
 
-    /// Those that the check must know of each matched document.
+    /// The relations that the check must know of each matched document.
     fn judged_relations(&self, selection: &Selection) -> BTreeSet<RelationId> {
         match self.collection.is_united() || self.collection.denials().next().is_some() {
             true => access::relations(&self.roles),
@@ -120,7 +120,7 @@ impl Write<'_> {
         live(&self.roles).any(|bound| bound.role.can_delete && bound.role.has_delete_validator)
     }
 
-    /// Those that the check reads.
+    /// The root fields that the check reads.
     fn needed_roots(&self, selection: &Selection) -> Roots<'_> {
         let mut roots = &self.role_roots | &self.read.filter.roots();
         roots.extend(self.ambiguous_roots.iter().chain(&["_id"]));
@@ -133,9 +133,8 @@ impl Write<'_> {
                 let roles = || self.collection.roles.iter();
                 roots.extend(roles().flat_map(|role| role.after_roots()));
                 roots.extend(roles().flat_map(|role| self.element_roots(role)));
-                roots.extend(
-                    self.references.iter().flat_map(|id| self.access.relation(*id).config.local_roots()),
-                );
+                let references = self.references.iter().map(|id| self.access.relation(*id).config);
+                roots.extend(references.flat_map(Relation::local_roots));
                 let shown = cases::shown_by_all(&selection.cases);
                 if update.roots().iter().any(|root| roots.contains(root) || !shown.shows(root)) {
                     roots.extend(update.roots());
