@@ -7,7 +7,6 @@ mod hidden_elements;
 pub mod paths;
 pub mod pipeline;
 mod positional;
-pub mod upsert_filter;
 
 use crate::config::stamps::Stamps;
 use crate::error::{Code, Result, child, unknown};
@@ -218,7 +217,7 @@ pub fn refuse_renaming_stamps(update: &Value, stamps: &Stamps) -> Result<()> {
     Ok(())
 }
 
-fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {
+pub fn refuse_overlap<'p>(paths: impl Iterator<Item = &'p str>, at: &str) -> Result<()> {
     let Some((outer, inner)) = path::first_overlap(paths) else { return Ok(()) };
     Err(INVALID.at(at, format!("the paths \"{outer}\" and \"{inner}\" conflict")))
 }
