@@ -5,7 +5,7 @@ use crate::error::{Code, Error, Result};
 use crate::mask::Mask;
 use crate::mask::raw::masked_value;
 use crate::value::Value;
-use crate::value::order::{compare, equal};
+use crate::value::order::{ValueSet, compare, equal};
 use crate::value::slots::unreadable;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
 use itertools::Itertools;
@@ -141,6 +141,16 @@ impl<K: Borrow<Bson>, T> ValueMap<K, T> {
         let start = self.0.partition_point(|(own, _)| compare(own.borrow(), key).is_lt());
         self.0[start..].iter().take_while(|(own, _)| equal(own.borrow(), key)).map(|(_, value)| value)
     }
+}
+
+/// For each of `values`, whether it is among `existing` or equals an earlier one.
+pub fn repeats(values: &[Bson], existing: &[Bson]) -> Vec<bool> {
+    let distinct: ValueSet = values.iter().collect();
+    let mut is_seen = vec![false; distinct.values().len()];
+    let mut see =
+        |value| distinct.position(value).is_some_and(|at| std::mem::replace(&mut is_seen[at], true));
+    existing.iter().for_each(|value| _ = see(value));
+    values.iter().map(see).collect()
 }
 
 /// Whether they are the same byte for byte.

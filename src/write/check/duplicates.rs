@@ -1,5 +1,4 @@
-//! On a cluster, `_id` is unique only within each shard. A second document with the `_id` of a target would give its
-//! owner the roles that hang on the first. So where roles rely on `_id`, a new one is looked for on every shard.
+//! Finds the `_id`s that a new document must not take, because roles already depend on them.
 
 use super::permitted::can_be_id;
 use crate::access::Access;
@@ -7,14 +6,19 @@ use crate::access::cases::{self, Case};
 use crate::access::lookups::{Lookups, Step};
 use crate::config::{Collection, Pair, Policy};
 use crate::error::Result;
+use crate::expression::keys::{can_be_key, keys_at};
 use crate::filter::Filter;
 use crate::judge::in_batches;
-use crate::judge::stored::ids_of;
+use crate::judge::stored::{ids_of, repeats};
+use crate::plan::emit::stage::{replace_with, unwind};
+use crate::plan::row::{self, KEY};
 use crate::plan::{Node, Planner, Selection, emit};
 use crate::protocol::{Duplicates, DuplicatesRequest};
-use crate::value::order::ValueSet;
+use crate::value::{Value, doc};
 use crate::write::has_id_in;
 use bson::Bson;
+use itertools::Itertools;
+use std::collections::BTreeSet;
 
 /// The collection's paths in each relation that relies on its `_id`s to be unique.
 pub fn keys_by_id<'p>(policy: &'p Policy, collection: &Collection) -> Vec<Vec<&'p str>> {
@@ -33,6 +37,8 @@ pub fn keys_by_id<'p>(policy: &'p Policy, collection: &Collection) -> Vec<Vec<&'
     keys
 }
 
+/// On a cluster, `_id` is unique only within each shard. A second document with the `_id` of a target would give its
+/// owner the roles that depend on the first. So where roles rely on `_id`, a new one is looked for on every shard.
 pub fn find<'a>(
     mut access: Access<'a>,
     collection: &'a Collection,
@@ -52,7 +58,6 @@ pub fn find<'a>(
     if sharding.learned_key(&collection.name).is_some_and(covers) {
         return Ok(Duplicates::Found { rows: Vec::new() });
     }
-    let distinct: ValueSet = ids.iter().collect();
     let spared = match request.spares_deletable {
         true => cases::condition(&cases::deletable(&access.roles(collection)?, |_| true)),
         false => Filter::FALSE,
@@ -66,9 +71,51 @@ pub fn find<'a>(
     let batches = in_batches(ids.iter().filter(|id| can_be_id(id)).collect(), usize::MAX);
     let queries = batches.into_iter().map(query).collect::<Result<_>>()?;
     let stored: Vec<Bson> = lookups.run(queries)?.into_iter().flat_map(ids_of).collect();
-    let mut is_taken = vec![false; distinct.values().len()];
-    let mut take =
-        |id: &Bson| distinct.position(id).is_some_and(|at| std::mem::replace(&mut is_taken[at], true));
-    stored.iter().for_each(|id| _ = take(id));
-    Ok(Duplicates::Found { rows: (0..ids.len()).filter(|row| take(&ids[*row])).collect() })
+    Ok(Duplicates::Found { rows: repeats(ids, &stored).into_iter().positions(|is_taken| is_taken).collect() })
+}
+
+/// Each collection and path at which a document names an `_id` of `target`.
+fn references<'p>(policy: &'p Policy, target: &'p str) -> BTreeSet<(&'p str, &'p str)> {
+    let mut found = BTreeSet::new();
+    for source in policy.collections.values() {
+        let relations = source.roles.iter().flat_map(|role| &role.relations);
+        for relation in relations.filter(|relation| relation.target == target && !relation.is_absent) {
+            // The other fields of a key do not count, since the new target could change them afterwards.
+            for pair in relation.pairs.iter().filter(|pair| pair.target == "_id") {
+                found.insert((source.name.as_str(), pair.local.as_str()));
+                found.extend(relation.parent_path.as_deref().map(|parent| (target, parent)));
+            }
+        }
+    }
+    // The unique index on `_id` refuses that one.
+    found.remove(&(target, "_id"));
+    found
+}
+
+/// Those of `ids` that stored documents name through a relation, so that a new target would inherit those documents.
+/// It makes no difference whether a target has one now: that could be deleted before the insert.
+pub fn named_among<'i>(
+    access: &Access,
+    collection: &Collection,
+    ids: impl Iterator<Item = &'i Bson>,
+    lookups: &mut Lookups,
+) -> Step<Vec<Bson>> {
+    let references = references(access.policy, &collection.name);
+    let ids = ids.filter(|id| !references.is_empty() && can_be_key(id));
+    let mut queries = Vec::new();
+    for batch in in_batches(ids.collect(), usize::MAX) {
+        let listed: Value = batch.iter().copied().collect();
+        let is_listed = |field: &str| doc! { "$match" => doc! { field => doc! { "$in" => &listed } } };
+        for (source, field) in &references {
+            let own_keys = replace_with(doc! { KEY => keys_at("", field) });
+            let mut stages = vec![is_listed(field), own_keys, unwind(row::read(KEY)), is_listed(KEY)];
+            // A router that stops early would abort the transaction.
+            if batch.len() == 1 && access.sharding.allows_joins() {
+                stages.push(doc! { "$limit" => 1 });
+            }
+            stages.push(doc! { "$group" => doc! { "_id" => row::read(KEY) } });
+            queries.push((*source, stages));
+        }
+    }
+    Ok(lookups.run(queries)?.into_iter().flat_map(ids_of).collect())
 }

@@ -1,8 +1,8 @@
 //! Who may create which documents.
 
+use super::duplicates::named_among;
 use super::elements::{Element, ElementTests};
 use super::key_arrays::array_refusal;
-use super::named_ids::named_among;
 use super::references::{referred_by, refusals};
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};

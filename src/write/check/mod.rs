@@ -6,7 +6,6 @@ pub mod duplicates;
 mod elements;
 pub mod insert;
 mod key_arrays;
-mod named_ids;
 mod operators;
 pub mod permitted;
 mod references;

@@ -6,7 +6,7 @@ use super::{Operation, Operator};
 use crate::error::Result;
 use crate::filter::Test;
 use crate::filter::parse::{caller_element_test, caller_filter};
-use crate::judge::stored::{holding, holds_text, values_in};
+use crate::judge::stored::{holding, holds_text, repeats, values_in};
 use crate::value::order::{ValueSet, as_i64, compare, equal, first_difference};
 use crate::value::{Kind, doc};
 use bson::{Bson, Document};
@@ -28,13 +28,8 @@ impl Applier<'_> {
             }
             Operator::AddToSet => {
                 let values = each(operation, &operand, &["$each"])?;
-                let given: ValueSet = values.iter().collect();
-                let mut is_there = vec![false; given.values().len()];
-                items.iter().filter_map(|item| given.position(item)).for_each(|at| is_there[at] = true);
-                let mut is_new = |value: &&Bson| {
-                    given.position(value).is_some_and(|at| !std::mem::replace(&mut is_there[at], true))
-                };
-                items.extend(values.iter().filter(&mut is_new).cloned());
+                let added = values.iter().zip(repeats(values, &items)).filter(|(_, is_there)| !is_there);
+                items.extend(added.map(|(value, _)| value.clone()));
             }
             Operator::PullAll => {
                 let values = operand.as_array().ok_or_else(|| operation.fails("expected an array"))?;
