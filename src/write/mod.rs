@@ -216,6 +216,10 @@ impl<'a> Write<'a> {
         self.request.query.0.get("filter").unwrap_or(&EMPTY)
     }
 
+    fn update(&self) -> Option<&Update<'a>> {
+        if let Change::Update(update) = &self.change { Some(update) } else { None }
+    }
+
     fn is_delete(&self) -> bool {
         matches!(self.change, Change::Delete)
     }
@@ -260,7 +264,7 @@ impl<'a> Write<'a> {
     }
 
     fn uses_first_match(&self) -> bool {
-        matches!(&self.change, Change::Update(update) if update.uses_first_match())
+        self.update().is_some_and(Update::uses_first_match)
     }
 
     /// Whether the caller's projection is tried before the write, so that it cannot fail afterwards. In a

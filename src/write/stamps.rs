@@ -27,7 +27,7 @@ pub fn stamp(stamps: &Stamps, payload: &Payload, request: &StampRequest) -> Resu
 
 /// Nothing for a malformed update.
 fn with_stamps(update: &Value, stamps: &Fields) -> Option<Value> {
-    if update.contains(&|part| matches!(part, Value::Unusable(_) | Value::Undefined | Value::Function)) {
+    if update.first_unusable().is_some() {
         return None;
     }
     if let Some(stages) = update.as_array().filter(|stages| !stages.is_empty()) {

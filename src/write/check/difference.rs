@@ -3,14 +3,13 @@
 use super::row::{Effect, Row, owned};
 use crate::config::Collection;
 use crate::config::permissions::{Permissions, UPDATE};
-use crate::write::field_paths::{WrittenPaths, refusals};
-
 use crate::error::Result;
 use crate::judge::stored::{Stored, are_identical, as_value};
 use crate::mask::Mask;
 use crate::protocol::{Doc, Issue, Replacement};
 use crate::value::order::equal;
 use crate::value::{Fields, Value, doc};
+use crate::write::field_paths::{WrittenPaths, refusals};
 use bson::{Bson, Document};
 
 pub struct Difference<'d> {

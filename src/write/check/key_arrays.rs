@@ -12,7 +12,7 @@ use crate::path;
 use crate::protocol::Issue;
 use crate::value::order::compare;
 use crate::write::update::paths::{get, split};
-use crate::write::update::{Operation, Operator};
+use crate::write::update::{Operation, Operator, Update};
 use crate::write::{Change, Write};
 use bson::Bson;
 use itertools::{EitherOrBoth, Itertools};
@@ -69,8 +69,7 @@ impl Write<'_> {
     }
 
     /// The source of each `$rename` that ends at a key path, with that path.
-    fn renamed_to_keys(&self) -> Vec<(&str, &KeyPaths)> {
-        let Change::Update(update) = &self.change else { return Vec::new() };
+    fn renamed_to_keys<'u>(&self, update: &Update<'u>) -> Vec<(&'u str, &KeyPaths)> {
         let renames = update.changes().filter_map(|operation| Some((operation.source?, operation.path)));
         let ends =
             |(source, to)| self.key_paths.resolve_path(to).ends.into_iter().map(move |end| (source, end));
@@ -79,7 +78,8 @@ impl Write<'_> {
 
     /// The root fields that must be read to judge the arrays of an update.
     pub(in crate::write) fn roots_at_risk(&self) -> BTreeSet<&str> {
-        let renamed = self.renamed_to_keys().into_iter().flat_map(|(source, end)| [source, &end.path]);
+        let renamed = self.update().into_iter().flat_map(|update| self.renamed_to_keys(update));
+        let renamed = renamed.flat_map(|(source, end)| [source, &end.path]);
         self.paths_at_risk.iter().map(String::as_str).chain(renamed).map(path::root).collect()
     }
 
@@ -93,10 +93,10 @@ impl Write<'_> {
     }
 
     /// For update operators, before their result is known.
-    pub(super) fn note_paths_at_risk(&self, row: &mut Row) -> Result<()> {
+    pub(super) fn note_paths_at_risk(&self, update: &Update, row: &mut Row) -> Result<()> {
         let Row { stored, effective, effect, .. } = row;
         let mut paths = self.paths_at_risk.clone();
-        for (source, end) in self.renamed_to_keys() {
+        for (source, end) in self.renamed_to_keys(update) {
             let parts = split(source);
             let root =
                 if self.is_strict() { stored.read(parts[0])? } else { stored.get_if_small(parts[0])? };

@@ -18,12 +18,8 @@ impl Write<'_> {
         (row.effect.paths, row.effect.touched) = (self.paths.clone(), owned(update.roots()));
         let lacks_some = |permissions| !refusals(&self.paths, permissions).is_empty();
         let mut hidden_reads = update.hidden_reads(&effective.mask, named, None);
-        let is_in_doubt = !hidden_reads.is_empty()
-            || effective
-                .roles()
-                .map(|role| &role.permissions)
-                .chain([&effective.permissions])
-                .any(lacks_some);
+        let of_each = effective.roles().map(|role| &role.permissions);
+        let is_in_doubt = !hidden_reads.is_empty() || of_each.chain([&effective.permissions]).any(lacks_some);
         if !self.ambiguous_roots.is_empty() && is_in_doubt {
             row.read_as_precondition(&self.ambiguous_roots)?;
             let view = row.stored.view(&effective.mask, &self.ambiguous_roots)?;
@@ -33,36 +29,30 @@ impl Write<'_> {
         }
         row.effect.issues = refusals(&row.effect.paths, &effective.permissions);
         row.effect.issues.extend(hidden_reads);
-        if !row.is_refused() {
-            self.refuse_computing_in_elements(update, row);
-        }
-        if !row.is_refused() {
-            self.refuse_hidden_elements(update, row)?;
-        }
-        if !row.is_refused() {
-            self.note_paths_at_risk(row)?;
-        }
-        if !row.is_refused() {
-            self.note_referred(update, row)?;
-        }
-        if !row.is_refused() {
-            self.work_out_result(update, row)?;
-        }
-        Ok(())
+        let steps = [
+            Self::refuse_computing_in_elements,
+            Self::refuse_hidden_elements,
+            Self::note_paths_at_risk,
+            Self::note_referred,
+            Self::work_out_result,
+        ];
+        steps.iter().try_for_each(|step| if row.is_refused() { Ok(()) } else { step(self, update, row) })
     }
 
-    /// Elements are judged by the result. Whether there is one, as after an overflow, would tell of another's hidden value.
-    fn refuse_computing_in_elements(&self, update: &Update, row: &mut Row) {
+    /// Elements are judged by the result, so this must come before that is worked out. Otherwise a failure, such as an
+    /// overflow, would tell of a hidden value in another user's element.
+    fn refuse_computing_in_elements(&self, update: &Update, row: &mut Row) -> Result<()> {
+        let mask = &row.effective.clone().mask;
         let computes = |operation: &&Operation| {
             !matches!(operation.operator, Operator::Set | Operator::Unset)
-                && operation.reads_hidden(&row.effective.mask, &self.collection.named)
+                && operation.reads_hidden(mask, &self.collection.named)
         };
         let is_inside =
             |field: &str| update.changes().filter(computes).any(|one| path::overlap(one.names(), field));
-        let roles = row.effective.those(|_, role| role.elements.iter().any(|(field, _)| is_inside(field)));
         let reason = "a hidden part of an element can only be set or unset";
-        row.effect.denied.extend(roles.into_iter().map(|role| (role, reason)));
+        row.deny(reason, |role| role.elements.iter().any(|(field, _)| is_inside(field)));
         row.refuse_ungranted();
+        Ok(())
     }
 
     fn refuse_hidden_elements(&self, update: &Update, row: &mut Row) -> Result<()> {
@@ -183,8 +173,8 @@ fn roots_of(operations: &[&Operation]) -> BTreeSet<String> {
     owned(operations.iter().flat_map(|operation| operation.roots()))
 }
 
-/// Fails with an error that is final. The server is asked about the rest, even a failure: it has the right error
-/// code for that. But its error for a hidden field would tell more than ours.
+/// Gives the error back if a trial should decide instead, and otherwise fails with it. Even an update that cannot be
+/// applied goes to the server, which has the right code for it. But its error for a hidden field would tell more than ours.
 pub fn unless_final(error: Error, is_about_hidden: bool) -> Result<Error> {
     match error.code {
         Code::UnknownOutcome => Ok(error),

@@ -22,6 +22,7 @@ use crate::value::order::compare;
 use crate::value::slots::{Slots, split_documents, unreadable};
 use crate::write::has_id_in;
 use bson::{Bson, Document, RawDocument};
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 pub fn for_each<'a>(
@@ -32,8 +33,8 @@ pub fn for_each<'a>(
     lookups: &mut Lookups,
 ) -> Step<Vec<Option<Permitted>>> {
     ids.require_usable(Code::InvalidQuery, "ids")?;
-    let ids = slots
-        .resolve_all(ids.as_array().ok_or_else(|| ids.mismatch(Code::InvalidQuery, "ids", "an array"))?)?;
+    let ids = ids.as_array().ok_or_else(|| ids.mismatch(Code::InvalidQuery, "ids", "an array"))?;
+    let ids = slots.resolve_all(ids)?;
     let roles = access.roles(collection)?;
     let named = has_id_in(ids.iter().filter(|id| can_be_id(id)));
     let selection = Selection {
@@ -61,7 +62,7 @@ pub fn for_each<'a>(
     Ok(ids.iter().map(answer).collect::<Result<_>>()?)
 }
 
-/// In a query, the others would be patterns or operators.
+/// False for a value that a query would read as a pattern or an operator.
 pub(super) fn can_be_id(value: &Bson) -> bool {
     let is_operator = |name: &String| name.starts_with('$') && name != "$ref";
     match value {
@@ -75,7 +76,6 @@ fn read<'r>(judge: &Judge<'r>, number: usize, row: &'r RawDocument) -> Result<Ro
     let stored = Stored::new(row.get_document(DOCUMENT).map_err(unreadable)?)?;
     let roots_of = |role: &'r Role| role.roots().into_iter().chain(role.after_roots());
     let of_roles = live(&judge.roles).flat_map(|bound| roots_of(bound.role));
-
     let document = stored.read_fields(of_roles.chain(["_id"]))?;
     for root in nested_roots(&stored, judge.collection).filter(|root| !document.contains_key(root)) {
         stored.charge(root)?;
@@ -157,8 +157,7 @@ fn updatable(
     let shown = values_of(view, &at).into_iter().filter_map(Bson::as_document).flat_map(Document::keys);
     let in_schema = collection.nested_schema_keys.get(&at).into_iter().flatten();
     let named: Vec<String> = permissions.names().cloned().collect();
-    let mut seen = BTreeSet::new();
-    for name in shown.chain(in_schema).chain(&named).filter(|name| seen.insert(*name)) {
+    for name in shown.chain(in_schema).chain(&named).unique() {
         updatable(path::join(&at, name), permissions.named(name), (collection, view), paths);
     }
 }

@@ -4,6 +4,7 @@
 use super::difference::Difference;
 use super::references::referred_by;
 use super::row::{Effect, Row, without};
+use super::transfer::has_write_conditions;
 use crate::access::lookups::{Lookups, Step};
 use crate::config::permissions::{READ, UPDATE};
 use crate::error::{Code, Result};
@@ -44,11 +45,10 @@ impl Write<'_> {
             }
             effect.needs_server = Some(error);
         }
-        let reads_all = self.tries_projection()
-            || effective.roles().any(|role| role.after.is_some() || !role.elements.is_empty());
+        let reads_all = self.tries_projection() || effective.roles().any(has_write_conditions);
         self.note_result(row, &difference, &mut effect, |root| reads_all || self.role_roots.contains(root))?;
 
-        // A concurrent change can make it touch more than it was judged by. That matters unless anything goes.
+        // A concurrent change can make it touch more than it was judged by. That matters unless the role may change all.
         let touched = effect.touched.clone();
         let has_validator = effective.roles().any(|role| role.update_validator.is_some());
         let has_fixed_part = effective.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
@@ -140,11 +140,8 @@ impl Write<'_> {
             [replace_with(merged)].into_iter().chain(removal).collect()
         } else {
             let fields: Fields = new.iter().map(|(name, value)| (name.clone(), as_value(value))).collect();
-            replacing(
-                &difference.completed(&fields),
-                |name| !effect.touched.contains(name),
-                &row.effective.mask,
-            )
+            let is_kept = |name: &str| !effect.touched.contains(name);
+            replacing(&difference.completed(&fields), is_kept, &row.effective.mask)
         };
         let moves_id = includes(&pipeline.named, "_id") && result.names().next() != Some("_id");
         effect.replacement = Some(difference.replacement(update, is_unchanged && moves_id));

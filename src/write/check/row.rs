@@ -22,7 +22,7 @@ pub struct Row<'r> {
     /// Its position among the documents that JavaScript gave.
     pub number: usize,
     pub stored: Stored<'r>,
-    /// Its values, by their paths. Empty unless the collection is sharded by more than `_id`.
+    /// The values of its shard key, by their paths. Empty unless the collection is sharded by more than `_id`.
     pub shard_key: Document,
     /// The root fields that have been read of it.
     pub before: Joined,
@@ -35,7 +35,7 @@ pub struct Row<'r> {
 #[derive(Default)]
 pub struct Effect {
     pub issues: Vec<Issue>,
-    /// Root fields.
+    /// The root fields that it changes.
     pub touched: BTreeSet<String>,
     /// What it needs `Update` on.
     pub paths: FieldPaths,
@@ -43,7 +43,7 @@ pub struct Effect {
     pub denied: BTreeMap<usize, &'static str>,
     /// The paths that the user could not update in the changed document.
     pub lost_paths: BTreeSet<FieldPath>,
-    /// Those in which the changed document would be denied an update.
+    /// The paths in which the changed document would be denied an update.
     pub denied_paths: BTreeSet<FieldPath>,
     /// The elements that it writes under a role's condition.
     pub elements: Vec<Element>,
@@ -127,8 +127,8 @@ impl<'r> Row<'r> {
         self.read(roots)
     }
 
-    /// Each needs a role that grants it: a path, or an element at one. An update that touches no field still needs a role that
-    /// may update.
+    /// The parts of the update that each need a role to grant them: a path, or an element at one. An update that touches
+    /// no field still needs a role that may update.
     fn parts(&self) -> impl Iterator<Item = (Option<&FieldPath>, Option<&Element>)> {
         let Effect { paths, elements, .. } = &self.effect;
         let whole = paths.iter().map(Some).chain(paths.is_empty().then_some(None)).map(|path| (path, None));
@@ -153,7 +153,7 @@ impl<'r> Row<'r> {
     }
 
     /// Denies the update to the roles that pass.
-    pub fn deny(&mut self, reason: &'static str, test: fn(&Role) -> bool) {
+    pub fn deny(&mut self, reason: &'static str, test: impl Fn(&Role) -> bool) {
         let roles = self.effective.those(|_, role| test(role));
         self.effect.denied.extend(roles.into_iter().map(|index| (index, reason)));
     }

@@ -12,7 +12,7 @@ use crate::judge::own_target::{Change, OwnTargets};
 use crate::judge::{Joined, Judge};
 use crate::protocol::Returns;
 use crate::value::order::{ValueSet, equal};
-use crate::write::{Change as WriteChange, Write};
+use crate::write::Write;
 use bson::Bson;
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,8 +24,8 @@ const MOVES_APART: &str = "one update cannot move documents to different places 
 /// A role, and the root fields that it may not change in one document.
 pub type Limit<'a> = (usize, BTreeSet<&'a str>);
 
-/// A membership row with two organisations grants access to both. The admin of one may not choose to whom.
-/// Gives the limits for each row, on the root fields that `matter`.
+/// The limits for each row, on the root fields that `matter`. A membership row with two organisations grants access to
+/// both, so the admin of only one may not change who is the member.
 pub fn shared_grants<'a>(
     judge: &Judge<'a>,
     rows: &[Row],
@@ -106,10 +106,7 @@ impl Write<'_> {
         }
         rows.iter_mut().for_each(|row| self.refuse_new_arrays(row));
         let own = OwnTargets::new(judge)?;
-        let is_judged = |row: &Row| {
-            row.effect.is_rejudged
-                || row.effective.roles().any(|role| role.write_conditions().next().is_some())
-        };
+        let is_judged = |row: &Row| row.effect.is_rejudged || row.effective.roles().any(has_write_conditions);
         let (mut judged, others): (Vec<_>, Vec<_>) =
             rows.iter_mut().partition(|row| !row.is_refused() && is_judged(row));
         let mut results: Vec<Joined> = judged.iter_mut().map(|row| self.take_after(row)).collect();
@@ -117,7 +114,7 @@ impl Write<'_> {
             let Row { before, effective, effect, .. } = &*judged[number];
             let change = (Some(&before.document), result);
             let mut wanted = if effect.is_rejudged { own.open_relations(change) } else { Vec::new() };
-            for role in effective.those(|_, role| has_after(role)) {
+            for role in effective.those(|_, role| role.after.is_some()) {
                 wanted.extend(self.roles[role].looked_up());
             }
             wanted
@@ -160,9 +157,8 @@ impl Write<'_> {
                 row.effect.denied.extend((!passes).then_some((*index, FAILS_AFTER)));
             }
             let states = (Some(&row.before.document), &result.document);
-            let update = if let WriteChange::Update(update) = &self.change { Some(update) } else { None };
             row.effect.elements =
-                element_tests.judge(judge, &row.effective, (&row.effect.paths, update), states)?;
+                element_tests.judge(judge, &row.effective, (&row.effect.paths, self.update()), states)?;
             row.refuse_ungranted();
             row.effect.after = result.document;
         }
@@ -207,14 +203,13 @@ impl Write<'_> {
     }
 }
 
-fn has_after(role: &Role) -> bool {
-    role.after.is_some()
+pub fn has_write_conditions(role: &Role) -> bool {
+    role.write_conditions().next().is_some()
 }
 
 /// For a result that nothing is known of.
 pub fn assume_no_role(row: &mut Row) {
-    row.deny(FAILS_AFTER, has_after);
-    row.deny(FAILS_AFTER, |role| !role.elements.is_empty());
+    row.deny(FAILS_AFTER, has_write_conditions);
     row.effect.lost_paths = row.effect.paths.iter().cloned().collect();
     row.refuse_ungranted();
 }
