@@ -1,10 +1,9 @@
 //! Writes.
 
-use super::Context;
-use super::spelled_out;
-use crate::access::lookups::Lookups;
-use crate::access::lookups::Step;
+use super::{Context, spelled_out};
+use crate::access::lookups::{Lookups, Step};
 use crate::error::Result;
+use crate::judge::Judge;
 use crate::judge::stored::ids_of;
 use crate::mask::Mask;
 use crate::mask::raw::masked;
@@ -36,8 +35,9 @@ impl<'a> Context<'a> {
     }
 
     pub(super) fn mask_of_new(&'a self, user: &'a User) -> Step<Option<Mask>> {
-        let (collection, access) = self.access(user, false)?;
-        insert::mask(access, collection, self.only_row()?, self.slots, &mut self.lookups())
+        let (collection, mut access) = self.access(user, false)?;
+        let (row, lookups) = (self.only_row()?, &mut self.lookups());
+        insert::mask(&Judge::at_server_time(&mut access, collection, self.slots, lookups)?, row, lookups)
     }
 
     pub(super) fn plan_write(&'a self, request: &'a WriteRequest) -> Step<PlannedWrite> {
@@ -56,21 +56,17 @@ impl<'a> Context<'a> {
 
     pub(super) fn find_duplicates(&'a self, request: &'a DuplicatesRequest) -> Step<Duplicates> {
         let (collection, access) = self.access(&request.user, false)?;
-        duplicates::find(
-            access,
-            collection,
-            request,
-            &ids_of(read_documents(self.input.rows)?),
-            &mut self.lookups(),
-        )
+        let ids = ids_of(read_documents(self.input.rows)?);
+        duplicates::find(access, collection, request, &ids, &mut self.lookups())
     }
 
     pub(super) fn check_write(&'a self, request: &'a CheckRequest) -> Step<CheckedWrite> {
         self.write(&request.write, request.phase)?.check(self.input.rows, &mut self.lookups())
     }
 
-    /// For writes that differ only in their slots, with the payload's slots first, and then the other slots and one row
-    /// of each. It answers for at least the first of them: with null for one that needs the database or fails, and so must be checked by itself.
+    /// Checks writes that differ only in their slots. The input has the payload's slots first, and then the other slots
+    /// and one row of each write. It answers for at least the first of them. Null stands for one that needs the database
+    /// or fails, and so must be checked by itself.
     pub(super) fn check_alike(&'a self, request: &'a CheckRequest) -> Step<Vec<Option<CheckedWrite>>> {
         const LONGEST: Duration = Duration::from_millis(30);
         let start = Instant::now();
@@ -79,15 +75,11 @@ impl<'a> Context<'a> {
         let shared = read_slots(payload.as_bytes())?;
         let own = holders.iter().map(|holder| Ok([shared.clone(), read_slots(holder.as_bytes())?].concat()));
         let all_slots = own.collect::<Result<Vec<_>>>()?;
-        let first = Slots { request: all_slots.first().unwrap_or(&shared), ..self.slots };
-        let (collection, access) = self.access(&request.write.user, request.write.is_collated)?;
-        let mut write = Write::new(access, collection, &request.write, request.phase, first, 0)?;
+        let mut write = self.write(&request.write, request.phase)?;
         let mut replies = Vec::new();
         for ((holder, slots), row) in holders.iter().zip(&all_slots).zip(split_documents(self.input.rows)?) {
-            write.take_slots(
-                Slots { request: slots, ..self.slots },
-                payload.as_bytes().len() + holder.as_bytes().len() + self.input.request.len(),
-            );
+            let request_bytes = payload.as_bytes().len() + holder.as_bytes().len() + self.input.request.len();
+            write.take_slots(Slots { request: slots, ..self.slots }, request_bytes);
             replies.push(write.check(row.as_bytes(), &mut Lookups(&[])).ok());
             if start.elapsed() > LONGEST {
                 break;
@@ -102,13 +94,7 @@ impl<'a> Context<'a> {
 
     fn write(&'a self, request: &'a WriteRequest, phase: Phase) -> Result<Write<'a>> {
         let (collection, access) = self.access(&request.user, request.is_collated)?;
-        Write::new(
-            access,
-            collection,
-            request,
-            phase,
-            self.slots,
-            self.input.slots.len() + self.input.request.len(),
-        )
+        let request_bytes = self.input.slots.len() + self.input.request.len();
+        Write::new(access, collection, request, phase, self.slots, request_bytes)
     }
 }

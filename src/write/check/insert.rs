@@ -6,9 +6,9 @@ use super::key_arrays::array_refusal;
 use super::references::{referred_by, refusals};
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
+use crate::config::Collection;
 use crate::config::key_paths::{KeyPaths, with_array, with_single_value};
 use crate::config::permissions::CREATE;
-use crate::config::{Collection, Role};
 use crate::error::{Code, Result};
 use crate::judge::own_target::OwnTargets;
 use crate::judge::{Joined, Judge};
@@ -19,6 +19,7 @@ use crate::value::order::ValueSet;
 use crate::value::slots::Slots;
 use crate::write::field_paths::{FieldPath, WrittenPaths};
 use bson::{Bson, Document, Timestamp};
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 /// Each row is `{ d, fields, nested, chosenId }`: the root fields of a new document that decide access, the names of all the
@@ -116,15 +117,8 @@ fn paths_of(collection: &Collection, (fields, nested): &(Option<Bson>, Option<Bs
 }
 
 /// What the user will see of a new document once it is stored, or null. The row is as for [`check`].
-pub fn mask<'a>(
-    mut access: Access<'a>,
-    collection: &'a Collection,
-    row: Document,
-    slots: Slots,
-    lookups: &mut Lookups,
-) -> Step<Option<Mask>> {
-    let judge = Judge::at_server_time(&mut access, collection, slots, lookups)?;
-    let own = OwnTargets::new(&judge)?;
+pub fn mask(judge: &Judge, row: Document, lookups: &mut Lookups) -> Step<Option<Mask>> {
+    let own = OwnTargets::new(judge)?;
     let mut new = [Joined::from_row(row, &[])?];
     judge.look_up(&mut new, |_, new| own.open_relations((None, new)), lookups)?;
     let stored = own.as_changed(&[(None, &new[0])], &[], lookups)?.pop().flatten();
@@ -138,22 +132,21 @@ fn verdict<'a>(
     element_tests: &mut ElementTests<'a>,
 ) -> Result<InsertVerdict> {
     let effective = judge.effective_roles(joined)?;
+    let role = effective.deciding_name(|_, role| role.permissions.flags & CREATE != 0);
+    let elements = element_tests.judge(judge, &effective, (paths, None), (None, &joined.document))?;
+    let granting = |path: &[String]| effective.those(|_, role| role.permissions.flags_at(path) & CREATE != 0);
+    let accepting = |element: &Element| {
+        Vec::from_iter(granting(&element.written).into_iter().filter(|index| element.roles.contains(index)))
+    };
     let refused = paths.iter().filter(|path| effective.permissions.flags_at(path) & CREATE == 0);
     let mut issues: Vec<Issue> = match effective.permissions.flags & CREATE {
         // One text for "no role" and "a role without Create", so that a ban cannot be told from a stranger.
         0 => vec![Issue::Document { issue: "no role may create this document" }],
         _ => refused.map(|path| Issue::of_field(&spelled(path), "the role may not set this field")).collect(),
     };
-    let role = effective.deciding_name(|_, role| role.permissions.flags & CREATE != 0);
-    let elements = element_tests.judge(judge, &effective, (paths, None), (None, &joined.document))?;
-    let accepting = |element: &Element| {
-        effective.those(|index, role| {
-            element.roles.contains(&index) && role.permissions.flags_at(&element.written) & CREATE != 0
-        })
-    };
     if issues.is_empty() {
-        issues.extend(elements.iter().filter(|element| accepting(element).is_empty()).map(Element::refusal));
-        issues.dedup();
+        let refused = elements.iter().filter(|element| accepting(element).is_empty());
+        issues.extend(refused.map(Element::refusal).dedup());
     }
     if !issues.is_empty() {
         return Ok(InsertVerdict { role, may_create: false, issues, validators: Vec::new() });
@@ -166,22 +159,15 @@ fn verdict<'a>(
         }
     }
     // For the document itself, each field and each element: the roles that grant it.
-    let granting =
-        |path: &[String]| effective.those(|_, role: &Role| role.permissions.flags_at(path) & CREATE != 0);
     let parts = [&[][..]].into_iter().chain(paths.iter().map(Vec::as_slice));
     let grants = parts.map(granting).chain(elements.iter().map(accepting));
-    let without = |mut roles: Vec<usize>, denied: &[usize]| {
-        roles.retain(|index| !denied.contains(index));
-        roles
-    };
-    if let Some(relation) =
-        at_fault.filter(|_| grants.clone().any(|roles| without(roles, &denied).is_empty()))
-    {
+    let is_denied = |roles: Vec<usize>| roles.iter().all(|index| denied.contains(index));
+    if let Some(relation) = at_fault.filter(|_| grants.clone().any(is_denied)) {
         let text = "this field grants access, so the role must hold for each of its keys";
         issues.extend(relation.local_roots().map(|root| Issue::of_field(root, text)));
         denied.clear();
     }
-    let validators = effective
-        .needing_validators(grants.map(|roles| without(roles, &denied)), |role| role.has_create_validator);
+    let remaining = grants.map(|roles| roles.into_iter().filter(|index| !denied.contains(index)).collect());
+    let validators = effective.needing_validators(remaining, |role| role.has_create_validator);
     Ok(InsertVerdict { role, may_create: true, issues, validators })
 }
