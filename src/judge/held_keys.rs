@@ -1,13 +1,14 @@
 //! Asks the server which of some keys the user holds under a relation.
 
-use super::stored::holding;
-use crate::access::Access;
+use super::stored::{ValueMap, holding};
 use crate::access::lookups::{Lookups, Step};
+use crate::access::{Access, BoundRelation};
 use crate::filter::{Filter, RelationId};
 use crate::plan::{Planner, Strategy, inline};
 use crate::value::Value;
 use crate::value::order::ValueSet;
 use bson::{Bson, Document};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 /// A lookup spells its keys out twice, and must stay well under 16 MB.
@@ -41,6 +42,21 @@ pub fn held_among<'k>(
         held.entry(id).or_default().extend(rows);
     }
     Ok(held)
+}
+
+/// The keys of these rows, each under the key that a document would have. A correlated one has further parts.
+pub fn by_local_key<'h>(
+    relation: &BoundRelation,
+    rows: impl Iterator<Item = &'h Document>,
+) -> ValueMap<Cow<'h, Bson>, &'h Bson> {
+    let local = |key: &'h Bson| match key {
+        Bson::Document(parts) if relation.correlation.is_some() => {
+            let parts = parts.clone().into_iter().take(relation.config.pairs.len());
+            Cow::Owned(Bson::Document(parts.collect()))
+        }
+        _ => Cow::Borrowed(key),
+    };
+    rows.filter_map(|row| row.get("_id")).map(|key| (local(key), key)).collect()
 }
 
 /// The distinct keys, in lists that each fit one query.

@@ -10,7 +10,7 @@ pub use effective_roles::EffectiveRoles;
 pub use held_keys::{held_among, in_batches};
 
 use crate::access::lookups::{Lookups, Step};
-use crate::access::{Access, BoundRelation, BoundRole};
+use crate::access::{Access, BoundRole};
 use crate::config::{Collection, Relation};
 use crate::error::{Error, Result};
 use crate::filter::RelationId;
@@ -22,12 +22,10 @@ use crate::value::doc;
 use crate::value::order::ValueSet;
 use crate::value::slots::{Slots, read_documents};
 use bson::{Bson, Document};
-use held_keys::HeldKeys;
-use std::borrow::Cow;
+use held_keys::{HeldKeys, by_local_key};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use stored::ValueMap;
 
 /// A document, with what is known so far of its relations.
 #[derive(Clone)]
@@ -204,25 +202,16 @@ impl<'a> Judge<'a> {
         let asked = asked.map(|(id, keys)| (*id, keys.values().flatten().collect()));
         let answers = held_among(asked, self.access, lookups)?;
         for (id, keys_by_document) in all_keys {
-            let BoundRelation { config, correlation, .. } = self.access.relation(id);
+            let relation = self.access.relation(id);
             let rows = answers.get(&id).or(self.gathered.get(&id)).into_iter().flatten();
-            // A correlated key has further parts after those that a document has, for `on_key` to test.
-            let entry = |key| match Bson::as_document(key).filter(|_| correlation.is_some()) {
-                Some(parts) => {
-                    let shared = parts.clone().into_iter().take(config.pairs.len());
-                    (Cow::Owned(Bson::Document(shared.collect())), key)
-                }
-                None => (Cow::Borrowed(key), key),
-            };
-            let held: ValueMap<Cow<Bson>, _> = rows.filter_map(|row| row.get("_id")).map(entry).collect();
+            let held = by_local_key(relation, rows);
             for (index, keys) in keys_by_document {
-                let on_key =
-                    correlation.as_ref().map(|one| one.on_key.with_outer(&documents[index].document));
+                let document = &documents[index].document;
+                let on_key = relation.correlation.as_ref().map(|one| one.on_key.with_outer(document));
                 let on_key = on_key.map(|filter| Matcher::new(&filter, self.slots)).transpose()?;
-                let passes = |key: &&Bson| {
-                    on_key
-                        .as_ref()
-                        .is_none_or(|test| key.as_document().is_some_and(|parts| test.matches(parts)))
+                let passes = |whole: &&Bson| match &on_key {
+                    Some(test) => whole.as_document().is_some_and(|parts| test.matches(parts)),
+                    None => true,
                 };
                 let (matched, unmatched): (Vec<_>, Vec<_>) =
                     keys.into_iter().partition(|key| held.get(key).any(passes));

@@ -121,16 +121,7 @@ impl<'a> Write<'a> {
         slots: Slots<'a>,
         request_bytes: usize,
     ) -> Result<Self> {
-        let (mut read, projection) = find::parse(request.query.get(), access.payload.budget)?;
-        refuse_near(&read.filter, "filter")?;
-        if projection.is_positional() && request.returns() == Returns::After {
-            let message = "the server has no positional projection of the changed document; use $elemMatch";
-            return Err(Code::InvalidQuery.at("projection", message));
-        }
-        if projection.reads_metadata() {
-            let message = "a written document comes back without its search's score; find it first, and write by its _id";
-            return Err(Code::InvalidQuery.at("projection", message));
-        }
+        let (mut read, projection) = parse_query(request, access.payload.budget)?;
         let names_ids = read.filter.required_values("_id").is_some();
         let only = match &request.cardinality {
             Cardinality::Many { only: Some(ids), .. } => ids.0.as_array(),
@@ -140,6 +131,7 @@ impl<'a> Write<'a> {
         let among = only.map(|keys| has_id_in(keys.iter().map(id_in)));
         read.filter = Filter::and([read.filter].into_iter().chain(among));
         read.window.limit = (!request.is_many()).then_some(Count::of(1));
+
         let change = Change::parse(&request.change, collection, access.payload.budget)?;
         let touched = match &change {
             Change::Update(update) => Some(update.roots()),
@@ -281,6 +273,22 @@ impl<'a> Write<'a> {
             false => Some(BTreeSet::new()),
         }
     }
+}
+
+/// The caller's filter, sort and projection, unless a write cannot have them.
+fn parse_query(request: &WriteRequest, budget: &Budget) -> Result<(Read, Projection)> {
+    let (read, projection) = find::parse(request.query.get(), budget)?;
+    refuse_near(&read.filter, "filter")?;
+    if projection.is_positional() && request.returns() == Returns::After {
+        let message = "the server has no positional projection of the changed document; use $elemMatch";
+        return Err(Code::InvalidQuery.at("projection", message));
+    }
+    if projection.reads_metadata() {
+        let message =
+            "a written document comes back without its search's score; find it first, and write by its _id";
+        return Err(Code::InvalidQuery.at("projection", message));
+    }
+    Ok((read, projection))
 }
 
 fn has_id_in(ids: impl IntoIterator<Item: Into<Value>>) -> Filter {

@@ -58,11 +58,14 @@ fn check(rules: Json, change: Json, stored: &[Json]) -> Step<CheckedWrite> {
     with_write(rules, json!({}), change, |write| write.check(&rows, &mut Lookups(&[])))
 }
 
+fn verdict(rules: Json, change: Json, stored: Json) -> Step<Verdict> {
+    Ok(check(rules, change, &[stored])?.verdicts.remove(0).unwrap())
+}
+
 /// The refused fields of one document, with `*` for the document as a whole.
 fn refused(role: Json, change: Json) -> Vec<String> {
-    let stored = [json!({ "_id": 1, "by": "ann", "n": 1, "secret": 1 })];
-    let issues =
-        check(json!({ "access": [role] }), change, &stored).ok().unwrap().verdicts.remove(0).unwrap().issues;
+    let stored = json!({ "_id": 1, "by": "ann", "n": 1, "secret": 1 });
+    let issues = verdict(json!({ "access": [role] }), change, stored).ok().unwrap().issues;
     issues
         .into_iter()
         .map(|issue| if let Issue::Field { field, .. } = issue { field } else { "*".to_owned() })
@@ -72,13 +75,7 @@ fn refused(role: Json, change: Json) -> Vec<String> {
 /// What a schema would be shown of the touched fields.
 fn result_of(stored: Json, update: Json) -> Step<Document> {
     let rules = json!({ "schema": {}, "access": [{ "role": "all", "document": 7 }] });
-    let changed = check(rules, update, &[with(stored, "_id", json!(1))])?
-        .verdicts
-        .remove(0)
-        .unwrap()
-        .for_schema
-        .unwrap()
-        .changed;
+    let changed = verdict(rules, update, with(stored, "_id", json!(1)))?.for_schema.unwrap().changed;
     let Ok(Bson::Binary(binary)) = NO_SLOTS.resolve(&changed.0) else { panic!("expected bytes") };
     Ok(Document::from_reader(&binary.bytes[..]).unwrap())
 }
@@ -150,9 +147,9 @@ fn a_null_element_is_judged_whatever_the_id_of_the_element_around_it() {
     let rules =
         || json!({ "access": [with(own(), "elements", json!({ "a.b": { "write": { "by": "%%id" } } }))] });
     for id in [json!(1), json!(null)] {
-        let stored = [json!({ "_id": 1, "by": "ann", "a": [{ "_id": id, "b": [null] }] })];
-        let mut checked = check(rules(), json!({ "$pop": { "a.0.b": 1 } }), &stored).ok().unwrap();
-        assert!(!checked.verdicts.remove(0).unwrap().issues.is_empty(), "{id}");
+        let stored = json!({ "_id": 1, "by": "ann", "a": [{ "_id": id, "b": [null] }] });
+        let verdict = verdict(rules(), json!({ "$pop": { "a.0.b": 1 } }), stored).ok().unwrap();
+        assert!(!verdict.issues.is_empty(), "{id}");
     }
 }
 
@@ -223,8 +220,7 @@ fn a_verdict_names_the_role_that_decided_it() {
         let reader = json!({ "role": "reader", "document": 1 });
         let rules =
             json!({ "combine": "union", "access": [reader, with(own(), "fields", json!({ "n": 1 }))] });
-        let stored = [json!({ "_id": 1, "by": "ann", "n": 1 })];
-        let verdict = check(rules, change, &stored).ok().unwrap().verdicts.remove(0).unwrap();
+        let verdict = verdict(rules, change, json!({ "_id": 1, "by": "ann", "n": 1 })).ok().unwrap();
         (verdict.role.unwrap(), verdict.issues.is_empty())
     };
     assert_eq!(role_for(json!({ "$set": { "name": "x" } })), ("own".to_owned(), true));

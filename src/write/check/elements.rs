@@ -139,9 +139,14 @@ struct Found<'d> {
 }
 
 /// The elements that only one of the two has, or has more often.
-fn changed<'d>(old: Option<&'d Document>, new: &'d Document, field: &str, pairing: Pairing) -> Vec<&'d Bson> {
+fn changed<'d>(
+    before: Option<&'d Document>,
+    after: &'d Document,
+    field: &str,
+    pairing: Pairing,
+) -> Vec<&'d Bson> {
     let (names, mut all) = (split(field), Vec::new());
-    for (document, count) in [(old, -1), (Some(new), 1)] {
+    for (document, count) in [(before, -1), (Some(after), 1)] {
         let Some(root) = document.and_then(|document| document.get(names[0])) else { continue };
         visit_values(root, &names[1..], &mut Vec::new(), &mut |value, position, enclosing| {
             let place = match (position, value, pairing) {

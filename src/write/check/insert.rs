@@ -45,6 +45,7 @@ pub fn check<'a>(
         documents.push(joined);
     }
     judge.look_up(&mut documents, |_, joined| judge.open_relations(joined), lookups)?;
+
     let (mut verdicts, mut paths, mut element_tests) = (Vec::new(), Vec::new(), ElementTests::default());
     for (index, (joined, given)) in documents.iter().zip(&fields).enumerate() {
         // The documents of a batch mostly have the same fields.
@@ -61,6 +62,7 @@ pub fn check<'a>(
     {
         issues.into_iter().for_each(|issue| refuse(verdict, issue));
     }
+
     let key_paths = KeyPaths::of(judge.access.policy, collection);
     let found = documents.iter().map(|joined| key_paths.values_in_fields(&joined.document));
     if !judge.access.policy.is_strict {

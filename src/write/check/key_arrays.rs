@@ -131,9 +131,15 @@ impl Write<'_> {
     }
 
     /// For a root field as a replacement or a pipeline gives it, before the hidden parts are put back.
-    pub(super) fn check_arrays(&self, root: &str, new: &Bson, row: &Row, effect: &mut Effect) -> Result<()> {
+    pub(super) fn check_arrays(
+        &self,
+        root: &str,
+        given: &Bson,
+        row: &Row,
+        effect: &mut Effect,
+    ) -> Result<()> {
         let Some(keys) = self.key_paths.field(root) else { return Ok(()) };
-        let mut new = keys.values_in(new);
+        let mut new = keys.values_in(given);
         if self.is_strict() && matches!(self.change, Change::Pipeline(_)) {
             new.retain(|(field, _)| self.paths_at_risk.contains(*field));
         }

@@ -46,6 +46,7 @@ impl Write<'_> {
         let filters = self.filters.get().cloned().map_or_else(|| matchers(&self.roles, slots), Ok)?;
         let filters = self.filters.get_or_init(|| filters).clone();
         let mut judge = Judge::new(&self.access, self.collection, self.roles.clone(), slots, filters);
+
         let mut statements = Statements::new(self);
         let (mut rows, mut count) = self.read_rows(&judge, rows, &mut statements)?;
         if let Change::Pipeline(pipeline) = &self.change {
@@ -55,6 +56,8 @@ impl Write<'_> {
         }
         self.refuse_shared_grants(&judge, &mut rows, lookups)?;
         self.check_references(&mut rows, lookups)?;
+
+        // A result that decides a role, and that only the server can work out, is judged after the trial.
         let (mut unresolved, mut rows): (Vec<_>, Vec<_>) =
             rows.into_iter().partition(|row| row.effect.affects_role);
         self.check_results(&judge, &mut rows, lookups)?;

@@ -36,7 +36,12 @@ impl Write<'_> {
             Self::note_referred,
             Self::work_out_result,
         ];
-        steps.iter().try_for_each(|step| if row.is_refused() { Ok(()) } else { step(self, update, row) })
+        for step in steps {
+            if !row.is_refused() {
+                step(self, update, row)?;
+            }
+        }
+        Ok(())
     }
 
     /// Elements are judged by the result, so this must come before that is worked out. Otherwise a failure, such as an

@@ -3,9 +3,10 @@
 use super::elements::ElementTests;
 use super::row::Row;
 use crate::access::lookups::{Lookups, Step};
-use crate::config::permissions::UPDATE;
+use crate::config::permissions::{Permissions, UPDATE};
 use crate::config::{Relation, Role};
 use crate::error::Result;
+use crate::filter::Filter;
 use crate::filter::bind::Unknowns;
 use crate::filter::evaluate::Matcher;
 use crate::judge::own_target::{Change, OwnTargets};
@@ -121,6 +122,7 @@ impl Write<'_> {
         };
         judge.look_up(&mut results, wanted, lookups)?;
 
+        // A document that is its own target changes the relations that it is judged by.
         let rejudged = judged.iter().zip(&results).filter(|(row, _)| row.effect.is_rejudged);
         let changes: Vec<Change> =
             rejudged.map(|(row, result)| (Some(&row.before.document), result)).collect();
@@ -132,6 +134,7 @@ impl Write<'_> {
         for moved in own.moved_apart(&Vec::from_iter(states)) {
             judged[moved].deny(MOVES_APART, Role::must_get_role);
         }
+
         let (mut after_filters, mut element_tests) = (BTreeMap::new(), ElementTests::default());
         for (row, result) in judged.into_iter().zip(results) {
             if row.effect.is_rejudged {
@@ -139,23 +142,7 @@ impl Write<'_> {
                     judge.effective_roles(as_changed.next().flatten().as_ref().unwrap_or(&result))?;
                 note_lost_paths(judge, row, &result)?;
             }
-            for (index, role) in &row.effective.held {
-                let Some(after) = &role.after else { continue };
-                let (filter, matcher) = match after_filters.entry(*index) {
-                    Entry::Occupied(known) => known.into_mut(),
-                    // An unknown value never lets a write through, whatever the role's `onUnknown`.
-                    Entry::Vacant(entry) => {
-                        entry.insert((self.access.payload.bind(after, Unknowns::FAIL)?, None))
-                    }
-                };
-                if matcher.is_none() || !filter.outer_paths().is_empty() {
-                    *matcher = Some(Matcher::new(&filter.with_outer(&row.before.document), judge.slots)?);
-                }
-                let passes = matcher.as_ref().is_some_and(|matcher| matcher.matches(&result.document))
-                    && result.has_relations_of(&self.roles[*index])
-                    && judge.gains_unmatched_key(*index, &result, &row.before.document)?.is_none();
-                row.effect.denied.extend((!passes).then_some((*index, FAILS_AFTER)));
-            }
+            deny_failing_after(judge, row, &result, &mut after_filters)?;
             let states = (Some(&row.before.document), &result.document);
             row.effect.elements =
                 element_tests.judge(judge, &row.effective, (&row.effect.paths, self.update()), states)?;
@@ -214,6 +201,32 @@ pub fn assume_no_role(row: &mut Row) {
     row.refuse_ungranted();
 }
 
+/// Denies the update to each role whose `after` the result fails. `filters` keeps those that have been bound, by role.
+fn deny_failing_after(
+    judge: &Judge,
+    row: &mut Row,
+    result: &Joined,
+    filters: &mut BTreeMap<usize, (Filter, Option<Matcher>)>,
+) -> Result<()> {
+    let old = &row.before.document;
+    for (index, role) in &row.effective.held {
+        let Some(after) = &role.after else { continue };
+        let (filter, matcher) = match filters.entry(*index) {
+            Entry::Occupied(known) => known.into_mut(),
+            // An unknown value never lets a write through, whatever the role's `onUnknown`.
+            Entry::Vacant(entry) => entry.insert((judge.access.payload.bind(after, Unknowns::FAIL)?, None)),
+        };
+        if matcher.is_none() || !filter.outer_paths().is_empty() {
+            *matcher = Some(Matcher::new(&filter.with_outer(old), judge.slots)?);
+        }
+        let passes = matcher.as_ref().is_some_and(|matcher| matcher.matches(&result.document))
+            && result.has_relations_of(&judge.roles[*index])
+            && judge.gains_unmatched_key(*index, &result, old)?.is_none();
+        row.effect.denied.extend((!passes).then_some((*index, FAILS_AFTER)));
+    }
+    Ok(())
+}
+
 /// The changed document must get a role that could have made the change, by the old targets and by the new.
 fn note_lost_paths(judge: &Judge, row: &mut Row, result: &Joined) -> Result<()> {
     let (effective, mut by_old_targets) = (judge.effective_roles(result)?, Vec::new());
@@ -222,13 +235,14 @@ fn note_lost_paths(judge: &Judge, row: &mut Row, result: &Joined) -> Result<()> 
             by_old_targets.push(&role.permissions);
         }
     }
+    let covers = |permissions: &Permissions, path: &[String]| permissions.flags_at(path) & UPDATE != 0;
     let is_denied = |path: &[String]| {
         let mut denials = effective.denials().chain(row.effective_after.denials());
-        denials.any(|denial| denial.permissions.flags_at(path) & UPDATE != 0)
+        denials.any(|denial| covers(&denial.permissions, path))
     };
     let is_kept = |path: &[String]| {
-        row.effective_after.permissions.flags_at(path) & UPDATE != 0
-            && by_old_targets.iter().any(|permissions| permissions.flags_at(path) & UPDATE != 0)
+        covers(&row.effective_after.permissions, path)
+            && by_old_targets.iter().any(|permissions| covers(permissions, path))
     };
     let paths = row.effect.paths.iter();
     row.effect.lost_paths = paths.clone().filter(|path| !is_kept(path) || is_denied(path)).cloned().collect();

@@ -47,7 +47,11 @@ impl Applier<'_> {
     }
 
     /// Fails under a collation if the operation `compares_text`.
-    pub fn require_simple(&self, operation: &Operation, compares_text: impl Fn() -> bool) -> Result<()> {
+    pub fn require_no_collation(
+        &self,
+        operation: &Operation,
+        compares_text: impl Fn() -> bool,
+    ) -> Result<()> {
         match self.is_collated && compares_text() {
             true => Err(operation.needs_server("it compares strings under a collation")),
             false => Ok(()),
@@ -58,7 +62,7 @@ impl Applier<'_> {
     pub fn matcher(&self, operation: &Operation, filter: &Filter, items: &[Bson]) -> Result<Matcher> {
         let size = 1 + items.iter().map(values_in).sum::<usize>();
         self.take_steps(operation, size.saturating_mul(filter.weight().div_ceil(4)))?;
-        self.require_simple(operation, || filter.compares_text())?;
+        self.require_no_collation(operation, || filter.compares_text())?;
         Matcher::new(filter, self.slots).map_err(|error| operation.needs_server(&error.message))
     }
 
@@ -126,7 +130,7 @@ impl Applier<'_> {
     fn result(&self, operation: &Operation, operand: Bson, old: Option<&Bson>) -> Result<Option<Bson>> {
         use Operator::*;
         let compares = matches!(operation.operator, Min | Max | AddToSet | Pull | PullAll);
-        self.require_simple(operation, || compares && holds_text(&operand))?;
+        self.require_no_collation(operation, || compares && holds_text(&operand))?;
         Ok(Some(match (operation.operator, old) {
             (Unset, _) => return Ok(None),
             (Min, Some(old)) if compare(old, &operand).is_le() => old.clone(),

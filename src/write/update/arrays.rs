@@ -22,7 +22,7 @@ impl Applier<'_> {
                 if let Some(pattern) = modifiers(&operand).and_then(|fields| fields.get("$sort")) {
                     let size = values_in(&operand) + items.iter().map(values_in).sum::<usize>();
                     self.take_steps(operation, size.saturating_mul(values_in(pattern)))?;
-                    self.require_simple(operation, || items.iter().chain([&operand]).any(holds_text))?;
+                    self.require_no_collation(operation, || items.iter().chain([&operand]).any(holds_text))?;
                 }
                 push(operation, operand, &mut items)?;
             }

@@ -31,7 +31,7 @@ impl Applier<'_> {
                 let items = get(before, &parts).and_then(Bson::as_array);
                 let items = items.ok_or_else(|| operation.fails("a positional part needs an array"))?;
                 let positions = match part.trim_start_matches("$[").trim_end_matches(']') {
-                    "$" => vec![self.first_match(before, &parts, operation)?],
+                    "$" => vec![self.first_match(before, &parts, items, operation)?],
                     "" => (0..items.len()).collect(),
                     name => self.filtered(name, items, operation)?,
                 };
@@ -51,8 +51,13 @@ impl Applier<'_> {
     }
 
     /// The server takes `$` from whichever condition last met an array. That is known only when one did.
-    fn first_match(&self, before: &Bson, array: &[String], operation: &Operation) -> Result<usize> {
-        let items = get(before, array).and_then(Bson::as_array).map_or(&[][..], Vec::as_slice);
+    fn first_match(
+        &self,
+        before: &Bson,
+        array: &[String],
+        items: &[Bson],
+        operation: &Operation,
+    ) -> Result<usize> {
         let reason = "$ needs exactly one plain condition on an array; use $elemMatch or arrayFilters";
         let unknown = || operation.needs_server(reason);
         self.take_steps(operation, self.filter.weight() * 4 + items.len() * array.len() * 5)?;
