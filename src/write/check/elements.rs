@@ -101,8 +101,9 @@ impl<'a> ElementTests<'a> {
         let mut elements = BTreeSet::new();
         for (field, failing) in objections.iter().filter(|(_, failing)| !failing.is_empty()) {
             // A role that turns down what lies in or around the element cannot grant it either.
-            let around =
-                objections.iter().filter(|(other, _)| other != field && path::overlap(split(other), field));
+            let around = objections
+                .iter()
+                .filter(|(other, _)| other != field && path::overlap(other.split('.'), field));
             let objecting: Vec<_> = around.flat_map(|(_, others)| others).chain(failing).collect();
             let roles = effective.those(|index, _| !objecting.contains(&&index));
             for written in paths.iter().filter(|path| path::overlap(*path, field)).cloned() {

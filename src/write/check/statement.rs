@@ -64,9 +64,10 @@ pub struct Statements<'w, 'a> {
 impl Template {
     fn new(write: &Write, Row { effective, .. }: &Row) -> Template {
         let (carried, rest) = write.split_filter(&effective.mask);
-        let is_on_shard_key = |leaf: &Filter| {
-            matches!(leaf, Filter::Field(field, _)
-                if write.shard_key.iter().any(|key| path::is_within(key, field) || path::is_within(field, key)))
+        let overlaps = |a: &str, b: &str| path::is_within(a, b) || path::is_within(b, a);
+        let is_on_shard_key = |leaf: &Filter| match leaf {
+            Filter::Field(field, _) => write.shard_key.iter().any(|key| overlaps(key, field)),
+            _ => false,
         };
         let carried_weight = carried.weight();
         // `$` needs its array in plain sight, and no shard key is in one.
@@ -121,15 +122,7 @@ impl<'w, 'a> Statements<'w, 'a> {
         let (mut all, mut latest) = (Vec::<Statement>::new(), BTreeMap::<Group, usize>::new());
         for row in rows {
             let own = self.statement_for(row)?;
-            let bytes_of = |values: &Document| values.to_vec().map_err(Error::internal);
-            let bytes = [bytes_of(&own.values)?, bytes_of(&row.shard_key)?];
-            let group = (
-                row.effective.indexes(),
-                row.before.related.clone(),
-                own.roots.clone(),
-                bytes,
-                own.is_oversized,
-            );
+            let group = own.group()?;
             // The server takes the documents of one statement in `_id` order.
             let comes_next = |index: usize| {
                 index + 1 == all.len()
@@ -153,8 +146,8 @@ impl<'w, 'a> Statements<'w, 'a> {
         let is_oversized = !write.is_isolated() && self.is_oversized(row, &all_roots);
         // A transaction keeps the rest as it was checked. The role's condition stays in any case, since on a sharded
         // cluster another user's document can have the same `_id`.
-        let mut roots =
-            if write.is_isolated() || is_oversized { template.role_roots.clone() } else { all_roots };
+        let has_all = !write.is_isolated() && !is_oversized;
+        let mut roots = if has_all { all_roots } else { template.role_roots.clone() };
         // `_id` cannot change, and the statement names its documents by it.
         roots.remove("_id");
         let mut values = Document::new();
@@ -174,6 +167,13 @@ impl<'w, 'a> Statements<'w, 'a> {
 }
 
 impl Statement<'_, '_> {
+    fn group(&self) -> Result<Group> {
+        let Row { effective, before, shard_key, .. } = self.rows[0];
+        let bytes_of = |values: &Document| values.to_vec().map_err(Error::internal);
+        let bytes = [bytes_of(&self.values)?, bytes_of(shard_key)?];
+        Ok((effective.indexes(), before.related.clone(), self.roots.clone(), bytes, self.is_oversized))
+    }
+
     fn planned(self, write: &Write) -> PlannedStatement {
         let Statement { rows, template, roots, values, is_oversized } = self;
         let (first, is_collated) = (rows[0], write.access.is_collated);
@@ -188,6 +188,7 @@ impl Statement<'_, '_> {
         if !write.is_isolated() && !is_oversized {
             checked.extend(first.effect.no_new_fields.as_ref().map(|mask| gains_no_field(first, mask)));
         }
+
         // Any key that one of its documents holds gives the same role, and another one might not.
         for root in template.key_roots.difference(&roots) {
             let keys: ValueSet =
@@ -200,6 +201,7 @@ impl Statement<'_, '_> {
         if is_collated {
             checked.extend(holds_one_exactly("_id", &Vec::from_iter(rows.iter().map(|row| row.id()))));
         }
+
         // The router and the server's planner must see the shard key and the caller's filter.
         let indexed = [as_query(&equal_to(&first.shard_key)), as_query(&template.carried)];
         let checked = (!checked.is_empty()).then(|| unindexed(checked));

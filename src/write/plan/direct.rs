@@ -37,26 +37,31 @@ impl Write<'_> {
         if self.is_isolated() && whole.weight() > HEAVIEST_CARRIED && self.by_id().is_some() {
             return None;
         }
-        let needs_no_check = |role: &Role| self.can_find(&role.permissions) && self.needs_no_check(role);
-        // The cases of the roles that need no check, unless that is plainly all of them.
-        let unchecked = match self.change {
-            Change::Delete if !self.has_delete_validator() => None,
-            Change::Delete => Some(cases::deletable(&self.roles, |role| !role.has_delete_validator)),
-            Change::Replace(_) => return None,
-            _ if self.uses_first_match() || self.collection.has_schema => return None,
-            _ => Some(cases::admitting(&self.roles, needs_no_check)),
-        };
         let is_one = !self.request.is_many();
-        if let Some(unchecked) = unchecked.filter(|unchecked| *unchecked != self.cases()) {
+        if self.is_delete() {
+            let has_no_validator = |role: &Role| !role.has_delete_validator;
+            let is_unchecked = !self.has_delete_validator()
+                || cases::deletable(&self.roles, has_no_validator) == self.cases();
+            return match whole.is_local() {
+                _ if !is_unchecked => None,
+                true => Some(Direct::All(whole)),
+                false => (is_one && self.may_list_keys(selection)).then_some(Direct::WithKeys(whole)),
+            };
+        }
+        if matches!(self.change, Change::Replace(_)) || self.uses_first_match() || self.collection.has_schema
+        {
+            return None;
+        }
+        let needs_no_check = |role: &Role| self.can_find(&role.permissions) && self.needs_no_check(role);
+        let unchecked = cases::admitting(&self.roles, needs_no_check);
+        if unchecked != self.cases() {
             // One document is all that is asked for, so any that may be written will do.
             let some = Filter::and([whole, cases::condition(&unchecked)]);
-            let is_of_use = is_one && !self.is_delete() && some != Filter::FALSE;
-            (is_of_use && some.is_local()).then_some(Direct::Some(some))
+            (is_one && some != Filter::FALSE && some.is_local()).then_some(Direct::Some(some))
         } else if whole.is_local() {
             Some(Direct::All(whole))
         } else {
-            ((is_one || !self.is_delete()) && self.may_list_keys(selection))
-                .then_some(Direct::WithKeys(whole))
+            self.may_list_keys(selection).then_some(Direct::WithKeys(whole))
         }
     }
 

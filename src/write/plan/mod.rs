@@ -72,6 +72,7 @@ impl Write<'_> {
                 None
             };
         }
+
         let needs_data = match direct {
             Some(Direct::WithKeys(_)) => may_put_array || !self.is_invalid_upsert(),
             // The values that an update sets can show that it puts no array at a key.
@@ -81,6 +82,7 @@ impl Write<'_> {
         if needs_data && matches!(data, Data::None) {
             return Ok(PlannedWrite::NeedsData);
         }
+
         let statement = |by_role| self.direct_statement(&selection, by_role, &hint);
         let (shown, routing) = (cases::shown_by_all(&selection.cases), planner.routing(&selection));
         let matching = match (direct.filter(|_| !may_put_array), data) {
