@@ -66,7 +66,8 @@ impl<'a> EffectiveRoles<'a> {
         self.held.iter().filter(|(index, role)| test(*index, role)).map(|(index, _)| *index).collect()
     }
 
-    /// The roles that would override these if they held: earlier ones, or bans under a union, and those that would deny more.
+    /// The roles that would override these if they held: earlier ones, or bans under a union, and those that
+    /// would deny more.
     fn overriding<'r, 'b>(&self, roles: &'r [BoundRole<'b>]) -> impl Iterator<Item = &'r BoundRole<'b>> {
         let first = self.held.first().map_or(roles.len(), |(index, _)| *index);
         let overrides = move |(index, BoundRole { role, filter, .. }): &(usize, &BoundRole)| {

@@ -157,8 +157,9 @@ impl<'a> Judge<'a> {
         Ok(self.by_roles.borrow_mut().entry(held).or_insert_with_key(new).clone())
     }
 
-    /// Finds a relation of the role under which the document gains a key that the user does not hold. A relation holds by
-    /// any one key. But where keys also grant access, as a membership's `orgID` does, each of them must be the user's.
+    /// Finds a relation of the role under which the document gains a key that the user does not hold. A
+    /// relation holds by any one key. But where keys also grant access, as a membership's `orgID` does, each
+    /// of them must be the user's.
     pub fn gains_unmatched_key(
         &self,
         role: usize,
@@ -179,8 +180,8 @@ impl<'a> Judge<'a> {
         Ok(None)
     }
 
-    /// Looks up the `wanted` relations of each document, which is given with its index. It asks only about their own keys,
-    /// in one query for each relation.
+    /// Looks up the `wanted` relations of each document, which is given with its index. It asks only about
+    /// their own keys, in one query for each relation.
     pub fn look_up(
         &self,
         documents: &mut [Joined],

@@ -95,10 +95,11 @@ impl OwnRelation<'_, '_> {
         })
     }
 
-    /// Nothing where the answer stays as it was looked up. The documents with the `unsure` `_id`s count as no targets.
+    /// How to find out whether the relation holds after the change. Nothing where the answer stays as it was
+    /// looked up. The documents with the `unsure` `_id`s count as no targets.
     fn question(&self, (before, after): Change, unsure: &[Bson]) -> Option<Question> {
         let document = &after.document;
-        // Where a target takes the role away, the worst is that it stays.
+        // Under `absent` a target takes the role away, so the worst case is that an unsure one stays.
         let unsure = if self.config.is_absent { &[] } else { unsure };
         if self.is_own_target(after) {
             return Some((Vec::new(), Box::new(|_| true)));
@@ -145,7 +146,8 @@ impl OwnRelation<'_, '_> {
         for (before, after) in changes {
             let is_own = |id: &Bson| before.get("_id").is_some_and(|own| equal(own, id));
             let is_on_cycle = || parents_of(after, tree).into_iter().flat_map(ids_above).any(is_own);
-            // Two documents can rely on each other only in a cycle, so one that neither moves nor lies on one gets none.
+            // Two documents can rely on each other only in a cycle, so one that neither moves nor lies on one
+            // gets none.
             all.push(match !self.keeps_keys(before, after) || is_on_cycle() {
                 true => starts(after).into_iter().flat_map(ids_above).cloned().collect(),
                 false => Vec::new(),
@@ -154,7 +156,7 @@ impl OwnRelation<'_, '_> {
         Ok(all)
     }
 
-    /// The way up either avoids the document, or goes through it as it will be.
+    /// The path to the root either avoids the document, or goes through it as it will be.
     fn in_tree(&self, tree: (&str, &str), after: &Joined, is_other: Filter) -> Question {
         let document = &after.document;
         let own = self.config.pairs.iter().flat_map(|pair| keys_of(document, &pair.local));
@@ -237,7 +239,8 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
         })
     }
 
-    /// For each change to a document that is or becomes its own target: the `_id`s of the others by which it may keep a role.
+    /// For each change to a document that is or becomes its own target: the `_id`s of the others by which it
+    /// may keep a role.
     pub fn relied_on(&self, changes: &[Change], lookups: &mut Lookups) -> Step<Vec<Vec<Bson>>> {
         let mut others = vec![Vec::new(); changes.len()];
         for own in &self.own {
@@ -290,7 +293,7 @@ impl<'j, 'a> OwnTargets<'j, 'a> {
     /// Looks up the relations of documents as they once were. The stored one may differ by now, or be gone.
     pub fn look_up_images(&self, images: &mut [Joined], lookups: &mut Lookups) -> Step<()> {
         for own in &self.own {
-            // The way up starts at the image, so only the keys of its parents are asked about.
+            // The path to the root starts at the image, so only the keys of its parents are asked about.
             let Some(tree) = own.config.tree().filter(|(key, _)| own.config.local_path() == Some(key)) else {
                 continue;
             };

@@ -64,9 +64,9 @@ impl<'a> Context<'a> {
         self.write(&request.write, request.phase)?.check(self.input.rows, &mut self.lookups())
     }
 
-    /// Checks writes that differ only in their slots. The input has the payload's slots first, and then the other slots
-    /// and one row of each write. It answers for at least the first of them. Null stands for one that needs the database
-    /// or fails, and so must be checked by itself.
+    /// Checks writes that differ only in their slots. The input has the payload's slots first, and then the
+    /// other slots and one row of each write. It answers for at least the first of them. Null stands for one
+    /// that needs the database or fails, and so must be checked by itself.
     pub(super) fn check_alike(&'a self, request: &'a CheckRequest) -> Step<Vec<Option<CheckedWrite>>> {
         const LONGEST: Duration = Duration::from_millis(30);
         let start = Instant::now();

@@ -56,7 +56,7 @@ pub struct Write<'a> {
     roles: Rc<[BoundRole<'a>]>,
     /// The root fields on which this user's roles depend, those that the document has as its own target too.
     role_roots: BTreeSet<&'a str>,
-    /// It touches one of them, or could.
+    /// The change touches one of `role_roots`, or could.
     may_change_role: bool,
     slots: Slots<'a>,
     /// The roles' filters, once a check has made them. The writes that [`Write::take_slots`] makes of it share them.
@@ -226,7 +226,7 @@ impl<'a> Write<'a> {
         !self.is_delete() && includes(&self.touched, path::root(field))
     }
 
-    /// The server refuses it, even where a document matches.
+    /// The server refuses an upsert with `$expr`, even where a document matches.
     fn is_invalid_upsert(&self) -> bool {
         self.request.is_upsert() && self.given_filter().contains(&|part| part.get("$expr").is_some())
     }
@@ -249,7 +249,8 @@ impl<'a> Write<'a> {
         role.element_roots().filter(|root| self.may_touch(root)).collect()
     }
 
-    /// Whether the role needs the changed document judged as a stored one would be. Only `after` lifts a denial of that.
+    /// Whether the role needs the changed document's roles to be found again. Under a union, a denial that
+    /// could hold for it needs that too, unless the role has `after`.
     fn rejudges_for(&self, role: &Role) -> bool {
         role.must_get_role()
             || (role.after.is_none() && role.is_united && self.collection.denials().next().is_some())

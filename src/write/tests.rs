@@ -163,12 +163,9 @@ fn a_replacement_touches_what_it_changes_and_any_hidden_field_that_it_names() {
 #[test]
 fn a_write_needs_no_read_only_where_nothing_could_refuse_it() {
     let is_direct = |rules, update| {
-        with_write(
-            rules,
-            json!({}),
-            update,
-            |write| matches!(write.plan(super::Data::Slots), Ok(PlannedWrite::Ready { plan }) if matches!(plan.matching, Matching::Direct { .. })),
-        )
+        let planned = with_write(rules, json!({}), update, |write| write.plan(super::Data::Slots));
+        let Ok(PlannedWrite::Ready { plan }) = planned else { return false };
+        matches!(plan.matching, Matching::Direct { .. })
     };
     let rename = || json!({ "$set": { "name": "x" } });
     assert!(is_direct(json!({ "access": [own()] }), rename()));

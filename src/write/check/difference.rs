@@ -19,7 +19,8 @@ pub struct Difference<'d> {
     collection: &'d Collection,
     /// JavaScript reads a Double 1.0 and sends back an Int32. That is no attempt to change a read-only field.
     is_from_javascript: bool,
-    /// An element with hidden fields cannot be changed, so another order of its fields, as from Mongoose, is no change.
+    /// An element with hidden fields cannot be changed, so another order of its fields, as from Mongoose, is
+    /// no change.
     is_in_masked_array: bool,
     pub set: Fields,
     pub unset: Vec<&'d str>,
@@ -216,7 +217,8 @@ impl<'d> Difference<'d> {
         if is_changed { Merged::New(merged.into()) } else { Merged::Same }
     }
 
-    /// It is refused whether or not the document has such a field, or the refusal would tell.
+    /// Refuses the change whether or not the document has a hidden field there. Otherwise the refusal would
+    /// tell that it has.
     fn cannot_keep(&mut self, parts: &[&str]) -> Merged {
         let issue =
             "this change could not keep the hidden fields in it; update the shown ones by their paths";

@@ -27,8 +27,9 @@ impl Write<'_> {
         Ok(values)
     }
 
-    /// Under a collation, a router finds no shard by text, and sends a statement to all by its `_id`. Before 8.0 it crashes
-    /// if that statement moves its document. As a statement for many, the same is refused with an error.
+    /// Under a collation, a router finds no shard by text, and sends a statement to all by its `_id`. Before
+    /// 8.0 it crashes if that statement moves its document. As a statement for many, the same is refused with
+    /// an error.
     pub(super) fn could_crash_router(&self, row: &Row) -> bool {
         let (sharding, name) = (self.access.sharding, &self.collection.name);
         let may_change = |field: &&str| match self.change {

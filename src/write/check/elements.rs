@@ -114,7 +114,8 @@ impl<'a> ElementTests<'a> {
     }
 }
 
-/// A condition such as `$ne` passes any array. One that is nested, as by a `$push` without `$each`, must not carry values past it.
+/// A condition such as `$ne` passes any array. One that is nested, as by a `$push` without `$each`, must not
+/// carry values past it.
 fn passes(condition: &Matcher, element: &Bson) -> bool {
     let matches = |element: &Bson| condition.matches(&bson::doc! { ELEMENTS: [element] });
     let members = element.as_array().filter(|_| matches(&Bson::Array(Vec::new())));

@@ -22,8 +22,11 @@ use bson::{Bson, Document, Timestamp};
 use itertools::Itertools;
 use std::collections::BTreeSet;
 
-/// Each row is `{ d, fields, nested, chosenId }`: the root fields of a new document that decide access, the names of all the
-/// root fields that the caller gave, what the caller gave in those that roles divide, and its `_id` unless that was generated.
+/// Each row has, for one new document:
+/// - `d`: the root fields that decide access
+/// - `fields`: the names of all the root fields that the caller gave
+/// - `nested`: the values of those in which some role tells fields apart
+/// - `chosenId`: its `_id`, unless that was generated
 pub fn check<'a>(
     mut access: Access<'a>,
     collection: &'a Collection,

@@ -169,7 +169,8 @@ impl Write<'_> {
         Ok(Some(row))
     }
 
-    /// Whether the check needs the result of a pipeline, for the roles or for the document that goes back to the caller.
+    /// Whether the check needs the result of a pipeline, for the roles or for the document that goes back to
+    /// the caller.
     fn needs_evaluation(&self, row: &Row) -> bool {
         !row.effective.roles().any(|role| self.needs_no_check(&role.without(row.effective.denials())))
             || (self.request.returns() == Returns::After && (self.tries_projection() || self.may_change_role))

@@ -44,8 +44,8 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// Elements are judged by the result, so this must come before that is worked out. Otherwise a failure, such as an
-    /// overflow, would tell of a hidden value in another user's element.
+    /// Elements are judged by the result, so this must come before that is worked out. Otherwise a failure,
+    /// such as an overflow, would tell of a hidden value in another user's element.
     fn refuse_computing_in_elements(&self, update: &Update, row: &mut Row) -> Result<()> {
         let mask = &row.effective.clone().mask;
         let computes = |operation: &&Operation| {
@@ -154,7 +154,7 @@ impl Write<'_> {
         }
     }
 
-    /// What decides the element that `$` stands for.
+    /// The filter that decides which element `$` stands for.
     fn first_match_filter(&self, row: &Row) -> Filter {
         if self.uses_first_match() {
             row.effective.mask.rewrite_for_stored(&self.read.filter)
@@ -178,8 +178,9 @@ fn roots_of(operations: &[&Operation]) -> BTreeSet<String> {
     owned(operations.iter().flat_map(|operation| operation.roots()))
 }
 
-/// Gives the error back if a trial should decide instead, and otherwise fails with it. Even an update that cannot be
-/// applied goes to the server, which has the right code for it. But its error for a hidden field would tell more than ours.
+/// Gives the error back if a trial should decide instead, and otherwise fails with it. Even an update that
+/// cannot be applied goes to the server, which has the right code for it. But its error for a hidden field
+/// would tell more than ours.
 pub fn unless_final(error: Error, is_about_hidden: bool) -> Result<Error> {
     match error.code {
         Code::UnknownOutcome => Ok(error),

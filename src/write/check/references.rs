@@ -1,6 +1,8 @@
-//! A collection's `references`: each value that a write adds at such a path must name a document that the user can read.
+//! A collection's `references`: each value that a write adds at such a path must name a document that the
+//! user can read.
 //!
-//! The values are taken from what the caller gave, and not from the result. A hidden value that stays is then never judged.
+//! The values are taken from what the caller gave, and not from the result. A hidden value that stays is then
+//! never judged.
 
 use super::row::{Referred, Row};
 use crate::access::Access;
@@ -81,7 +83,8 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// Nothing where the operation makes a value that its caller has not spelled out.
+    /// The values that the operation adds at the path of `names`. Nothing where it makes a value that its
+    /// caller has not spelled out.
     fn added_by(&self, operation: &Operation, names: &[&str], row: &mut Row) -> Result<Option<Vec<Bson>>> {
         let Some(below) = names.get(operation.names().len()..) else { return Ok(None) };
         let parts = split(operation.path);

@@ -1,5 +1,5 @@
-//! A replacement, or a pipeline's result on the user's view. Each is judged by the fields that it changes, and is sent as
-//! an update that keeps those that the user cannot see.
+//! A replacement, or a pipeline's result on the user's view. Each is judged by the fields that it changes,
+//! and is sent as an update that keeps those that the user cannot see.
 
 use super::difference::Difference;
 use super::references::referred_by;
@@ -48,7 +48,8 @@ impl Write<'_> {
         let reads_all = self.tries_projection() || effective.roles().any(has_write_conditions);
         self.note_result(row, &difference, &mut effect, |root| reads_all || self.role_roots.contains(root))?;
 
-        // A concurrent change can make it touch more than it was judged by. That matters unless the role may change all.
+        // A concurrent change can make it touch more than it was judged by. That matters unless the role may
+        // change all.
         let touched = effect.touched.clone();
         let has_validator = effective.roles().any(|role| role.update_validator.is_some());
         let has_fixed_part = effective.permissions.has(&|flags| flags & (READ | UPDATE) == READ)
@@ -80,8 +81,8 @@ impl Write<'_> {
         Ok(effect)
     }
 
-    /// Has the server run the pipeline for the rows that need it. When that takes much work, it stops early, and gives the
-    /// number of the first row that it has not checked.
+    /// Has the server run the pipeline for the rows that need it. When that takes much work, it stops early,
+    /// and gives the number of the first row that it has not checked.
     pub(super) fn check_pipeline(
         &self,
         pipeline: &Pipeline,
@@ -165,8 +166,9 @@ impl Write<'_> {
     }
 }
 
-/// The pipeline that makes the new document: the given fields in their order, then the hidden ones. The server takes the hidden ones
-/// and those that `is_kept` names from the stored document, so they are never sent.
+/// The pipeline that makes the new document: the given fields in their order, then the hidden ones. The
+/// server takes the hidden ones and those that `is_kept` names from the stored document, so they are never
+/// sent.
 fn replacing(fields: &Fields, is_kept: impl Fn(&str) -> bool, mask: &Mask) -> Value {
     let mut parts = vec![doc! { "_id" => "$_id" }];
     for run in fields.chunk_by(|(a, _), (b, _)| is_kept(a) == is_kept(b)) {

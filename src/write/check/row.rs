@@ -127,8 +127,8 @@ impl<'r> Row<'r> {
         self.read(roots)
     }
 
-    /// The parts of the update that each need a role to grant them: a path, or an element at one. An update that touches
-    /// no field still needs a role that may update.
+    /// The parts of the update that each need a role to grant them: a path, or an element at one. An update
+    /// that touches no field still needs a role that may update.
     fn parts(&self) -> impl Iterator<Item = (Option<&FieldPath>, Option<&Element>)> {
         let Effect { paths, elements, .. } = &self.effect;
         let whole = paths.iter().map(Some).chain(paths.is_empty().then_some(None)).map(|path| (path, None));

@@ -32,7 +32,8 @@ type Group = (Vec<usize>, BTreeMap<RelationId, bool>, BTreeSet<String>, [Vec<u8>
 struct Template {
     /// The caller's own filter, as far as a statement can carry it.
     carried: Filter,
-    /// The same, for the shard key. Before 8.0, a second equality in plain sight keeps the server from changing that.
+    /// Its parts on the shard key, which are kept from the server's planner. Before 8.0, a second top-level
+    /// equality on the shard key keeps the server from changing it.
     carried_on_shard_key: Filter,
     /// Preconditions on these root fields stand in for the rest of it.
     filter_roots: BTreeSet<String>,
@@ -70,7 +71,7 @@ impl Template {
             _ => false,
         };
         let carried_weight = carried.weight();
-        // `$` needs its array in plain sight, and no shard key is in one.
+        // `$` needs its array at the top level of the filter, and no shard key is in one.
         let (carried_on_shard_key, carried) = carried.split(|part| {
             part.leaves().into_iter().any(is_on_shard_key)
                 && part.opaques().next().is_none()
@@ -82,8 +83,8 @@ impl Template {
         let filters = || effective.deciding(&write.roles).map(|bound| &bound.filter);
         let relations = || effective.deciding(&write.roles).flat_map(|bound| &bound.role.relations);
         let weight: usize = filters().map(Filter::weight).sum();
-        // A condition on an array could change what `$` stands for; a precondition cannot. And in a transaction, where
-        // the values cannot change, they say in a few bytes what a long condition would.
+        // A condition on an array could change what `$` stands for; a precondition cannot. And in a
+        // transaction, where the values cannot change, they say in a few bytes what a long condition would.
         let is_too_long = write.is_isolated() && weight > HEAVIEST_CARRIED;
         let states_roles = !write.uses_first_match() && !is_too_long;
         // One document's value in one field and another's in the next would make a key that was not checked.

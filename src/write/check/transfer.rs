@@ -25,8 +25,8 @@ const MOVES_APART: &str = "one update cannot move documents to different places 
 /// A role, and the root fields that it may not change in one document.
 pub type Limit<'a> = (usize, BTreeSet<&'a str>);
 
-/// The limits for each row, on the root fields that `matter`. A membership row with two organisations grants access to
-/// both, so the admin of only one may not change who is the member.
+/// The limits for each row, on the root fields that `matter`. A membership row with two organisations grants
+/// access to both, so the admin of only one may not change who is the member.
 pub fn shared_grants<'a>(
     judge: &Judge<'a>,
     rows: &[Row],
@@ -95,7 +95,8 @@ impl Write<'_> {
         roots
     }
 
-    /// Refuses the results that the user may not leave behind, and finds the effective roles of each once it is written.
+    /// Refuses the results that the user may not leave behind, and finds the effective roles of each once it
+    /// is written.
     pub(super) fn check_results<'r>(
         &self,
         judge: &Judge<'r>,
@@ -152,8 +153,9 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// For each change: the other targets that it could rely on, but that this write may take away. Two admin rows of one
-    /// user must not each be demoted on the strength of the other. A result that is not among `rows` counts as the worst.
+    /// For each change: the other targets that it could rely on, but that this write may take away. Two admin
+    /// rows of one user must not each be demoted on the strength of the other. A result that is not among
+    /// `rows` counts as the worst.
     fn unsure_targets<'i, 'r: 'i>(
         &self,
         own: &OwnTargets,
@@ -194,14 +196,15 @@ pub fn has_write_conditions(role: &Role) -> bool {
     role.write_conditions().next().is_some()
 }
 
-/// For a result that nothing is known of.
+/// Judges a result that nothing is known of as one that passes no condition and gets no role.
 pub fn assume_no_role(row: &mut Row) {
     row.deny(FAILS_AFTER, has_write_conditions);
     row.effect.lost_paths = row.effect.paths.iter().cloned().collect();
     row.refuse_ungranted();
 }
 
-/// Denies the update to each role whose `after` the result fails. `filters` keeps those that have been bound, by role.
+/// Denies the update to each role whose `after` the result fails. `filters` keeps those that have been bound,
+/// by role.
 fn deny_failing_after(
     judge: &Judge,
     row: &mut Row,
@@ -221,7 +224,7 @@ fn deny_failing_after(
         }
         let passes = matcher.as_ref().is_some_and(|matcher| matcher.matches(&result.document))
             && result.has_relations_of(&judge.roles[*index])
-            && judge.gains_unmatched_key(*index, &result, old)?.is_none();
+            && judge.gains_unmatched_key(*index, result, old)?.is_none();
         row.effect.denied.extend((!passes).then_some((*index, FAILS_AFTER)));
     }
     Ok(())

@@ -78,7 +78,8 @@ fn take_duplicate_key(row: &mut Row, duplicate: &Document) {
     }
 }
 
-/// The document, with the values of a duplicate key error in the `open` root fields. Nothing where they cannot be put there.
+/// The document, with the values of a duplicate key error in the `open` root fields. Nothing where they
+/// cannot be put there.
 pub fn with_duplicate_key(
     document: Document,
     error: &Document,

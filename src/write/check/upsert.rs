@@ -71,7 +71,8 @@ impl Write<'_> {
         with_valid_id(self.applied_to_new(start, &budget, |_| true)?, id)
     }
 
-    /// What the new document has whatever the server decides: the filter's plain equalities, and the values that are set.
+    /// What the new document has whatever the server decides: the filter's plain equalities, and the values
+    /// that are set.
     fn known_part_of_upsert(&self) -> Document {
         let (mut equalities, budget) = (Equalities { write: self, found: Vec::new() }, document_budget());
         for (key, condition) in self.given_filter().as_doc().into_iter().flatten() {

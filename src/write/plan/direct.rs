@@ -81,8 +81,8 @@ impl Write<'_> {
         is_named && !moves
     }
 
-    /// Whether it may be one statement that lists the user's keys. For one document that costs less than a check. For many
-    /// it gives up the transaction that a check would open.
+    /// Whether the write may be one statement that lists the user's keys. For one document that costs less
+    /// than a check. For many it gives up the transaction that a check would open.
     fn may_list_keys(&self, selection: &Selection) -> bool {
         let relations = live(&self.roles).flat_map(|bound| &bound.role.relations);
         let mut granting = relations.flat_map(|relation| self.collection.granting_roots(relation));
@@ -138,7 +138,7 @@ impl Write<'_> {
             && (by_role.compares_text() || selection.cases.iter().any(Case::compares_text));
         let may_lose_matches = tests_collation && by_role.can_lose_matches();
         let requirement = tests_collation.then(collation::require_simple_to_write);
-        // The caller's own conditions stay in plain sight: a sharded cluster routes the write by them.
+        // The caller's own conditions stay at the top level: a sharded cluster routes the write by them.
         let (indexed, others) = match selection.common.required_values("_id") {
             Some(_) if by_role != Filter::TRUE => (selection.common.clone(), Some(by_role.to_query())),
             None if by_role == Filter::FALSE && self.access.sharding.cluster.is_some() => {

@@ -20,7 +20,8 @@ const EACH_ELEMENT: &str = "$[]";
 type View<'v> = (&'v Document, &'v Mask);
 
 impl<'a> Update<'a> {
-    /// What it needs `Update` on. `view` is what the user sees of the [`Update::ambiguous_roots`], where that is known.
+    /// The paths on which it needs `Update`. `view` is what the user sees of the [`Update::ambiguous_roots`],
+    /// where that is known.
     pub fn paths(&self, collection: &Collection, view: Option<View>) -> FieldPaths {
         let (mut written, named) = (WrittenPaths::new(collection), &collection.named);
         for operation in self.changes() {
@@ -147,8 +148,8 @@ fn names_in<'p>(parts: &[&'p str]) -> Vec<&'p str> {
     parts.iter().copied().filter(|part| !is_positional(part)).collect()
 }
 
-/// The ways to read a path, with `$[]` for a numeric part that is a position. Such a part is also a name, and can make
-/// a new field or element, unless the view shows which it is.
+/// The ways to read a path, with `$[]` for a numeric part that is a position. Such a part is also a name, and
+/// can make a new field or element, unless the view shows which it is.
 fn readings<'p>(field: &'p str, named: &Permissions, view: Option<View>) -> Vec<Vec<&'p str>> {
     let parts = split(field);
     let document = view.map_or(Holder::Unknown, |(view, mask)| Holder::Fields(Some(view), mask));

@@ -1,5 +1,6 @@
-//! Updates that go by array position. A mask can hide the scalar elements of an array. The user then numbers the others
-//! differently from the server, and such an update would hit the wrong element, or tell of a hidden one.
+//! Updates that go by array position. A mask can hide the scalar elements of an array. The user then numbers
+//! the others differently from the server, and such an update would hit the wrong element, or tell of a
+//! hidden one.
 
 use super::paths::{is_array, split, without_positions};
 use super::{Operation, Operator, Update, array_filter_name};
