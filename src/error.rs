@@ -55,6 +55,11 @@ impl Error {
     }
 }
 
+/// Reads each item of the list at `at`.
+pub fn each<I, T>(items: &[I], at: &str, mut read: impl FnMut(&I, &str) -> Result<T>) -> Result<Vec<T>> {
+    items.iter().enumerate().map(|(index, item)| read(item, &format!("{at}[{index}]"))).collect()
+}
+
 /// The path of a property of the value at `path`. It is cut short, since every value below copies it.
 pub fn child(path: &str, key: &str) -> String {
     const LONGEST: usize = 1000;

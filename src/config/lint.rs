@@ -1,7 +1,7 @@
 //! The codes of warnings: those that `strict` refuses, and those that a config ignores.
 
-use super::properties::{INVALID, Object, each, strings};
-use crate::error::{Result, unknown};
+use super::properties::{INVALID, Object, strings};
+use crate::error::{Result, each, unknown};
 use std::collections::BTreeSet;
 
 /// Closed for good: one more would stop a strict app from starting after an upgrade. A new code goes into `OTHERS`.

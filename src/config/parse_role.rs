@@ -8,7 +8,7 @@ use super::properties::*;
 use super::stamps::Stamps;
 use super::unknowns::OnUnknown;
 use super::{Denial, ELEMENTS, Relation, Role, UpdateValidator};
-use crate::error::{Result, child};
+use crate::error::{Result, child, each};
 use crate::filter::Filter;
 use crate::filter::parse::RoleSyntax;
 use crate::filter::symbols::Keys;

@@ -1,7 +1,6 @@
 //! Reads the properties of a config's objects.
 
-use crate::error::{Code, Result, child, unknown};
-pub use crate::filter::symbols::each;
+use crate::error::{Code, Result, child, each, unknown};
 use crate::path;
 use crate::value::{EMPTY, Value};
 use std::collections::BTreeMap;

@@ -1,10 +1,10 @@
 //! Reads a role's `$expr` into the filter tree. It allows only what cannot fail on any document.
 
 use super::fields::{FieldComparison, How};
-use super::symbols::{Symbols, each, role_value};
+use super::symbols::{Symbols, role_value};
 use super::{Comparator, Filter};
 use crate::budget::Weigh;
-use crate::error::{Code, Result, child, unknown};
+use crate::error::{Code, Result, child, each, unknown};
 use crate::path;
 use crate::value::Value;
 use crate::value::operator::{Operator, Unit};

@@ -64,11 +64,6 @@ pub fn role_value(value: &Value, at: &str, symbols: &mut Symbols) -> Result<Valu
     }
 }
 
-/// Reads each item of the list at `at`.
-pub fn each<I, T>(items: &[I], at: &str, mut read: impl FnMut(&I, &str) -> Result<T>) -> Result<Vec<T>> {
-    items.iter().enumerate().map(|(index, item)| read(item, &format!("{at}[{index}]"))).collect()
-}
-
 pub fn is_placeholder_path(name: &str) -> bool {
     name.split('.').all(|part| !part.is_empty() && part.trim() == part)
 }
