@@ -1,7 +1,7 @@
 //! The operands of a role's tests for one document: constants, and values of the user.
 
 use super::users::{Part, either, elements_at, is_among, is_array, is_null, passes};
-use crate::expression::{self, any, filtered, if_else, is_exactly_among};
+use crate::expression::{self, any, filtered, if_else, if_null, is_exactly_among};
 use crate::filter::evaluate::{Found, compares, or_null};
 use crate::filter::fields::order_without_text;
 use crate::filter::{Comparator, Filter, Test};
@@ -210,7 +210,7 @@ pub fn is_ordered(left: Value, comparator: Comparator, right: Value) -> Value {
 }
 
 fn is_known(value: Value) -> Value {
-    doc! { "$ne" => list![doc! { "$ifNull" => list![value, Value::Null] }, Value::Null] }
+    doc! { "$ne" => list![if_null(value, Value::Null), Value::Null] }
 }
 
 fn known(values: Value) -> Value {

@@ -1,6 +1,6 @@
 //! The keys of a relation: the values by which documents and their targets are matched.
 
-use super::{bind, filtered, flattened, if_else, is_object, values_at};
+use super::{bind, filtered, flattened, if_else, is_object, mapped_as, values_at};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
 
@@ -24,7 +24,7 @@ pub fn combinations(lists: &[String]) -> Value {
         return list![key];
     }
     lists.iter().enumerate().rev().fold(key, |inner, (index, values)| {
-        let each = doc! { "$map" => doc! { "input" => values, "as" => part_name(index), "in" => inner } };
+        let each = mapped_as(&part_name(index), values, inner);
         if index + 1 == lists.len() { each } else { flattened(list![], each) }
     })
 }

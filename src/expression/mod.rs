@@ -55,6 +55,23 @@ pub fn mapped(items: impl Into<Value>, each: Value) -> Value {
     doc! { "$map" => doc! { "input" => items.into(), "in" => each } }
 }
 
+pub fn concatenated(first: impl Into<Value>, second: impl Into<Value>) -> Value {
+    doc! { "$concatArrays" => list![first.into(), second.into()] }
+}
+
+/// As [`mapped`], with each item as the variable `name`.
+pub fn mapped_as(name: &str, items: impl Into<Value>, each: Value) -> Value {
+    doc! { "$map" => doc! { "input" => items.into(), "as" => name, "in" => each } }
+}
+
+pub fn if_null(value: impl Into<Value>, otherwise: impl Into<Value>) -> Value {
+    doc! { "$ifNull" => list![value.into(), otherwise.into()] }
+}
+
+pub fn or_empty(array: impl Into<Value>) -> Value {
+    if_null(array, list![])
+}
+
 pub fn size(array: impl Into<Value>) -> Value {
     doc! { "$size" => array.into() }
 }
@@ -104,13 +121,13 @@ pub fn values_at(prefix: &str, field: &str) -> Value {
     let first = if path::root(field) == "_id" { list![&root] } else { as_array(&root) };
     parts.fold(first, |values, part| {
         let found = bind("values", values, format!("$$values.{part}"));
-        reduced(found, list![], doc! { "$concatArrays" => list!["$$value", as_array("$$this")] })
+        reduced(found, list![], concatenated("$$value", as_array("$$this")))
     })
 }
 
 /// The array `start`, followed by the elements of each of `arrays`.
 pub fn flattened(start: impl Into<Value>, arrays: impl Into<Value>) -> Value {
-    reduced(arrays.into(), start.into(), doc! { "$concatArrays" => list!["$$value", "$$this"] })
+    reduced(arrays.into(), start.into(), concatenated("$$value", "$$this"))
 }
 
 /// The elements of the array `start` and of each of `arrays`, each once.

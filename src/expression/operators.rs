@@ -3,7 +3,9 @@
 //! The server folds constants even in a branch that is not taken. So whatever could fail reads its operand from a variable,
 //! which is never folded.
 
-use super::{all_of, any, bind, filtered, if_else, is_array, is_exactly_among, negation, reduced, size};
+use super::{
+    all_of, any, bind, concatenated, filtered, if_else, is_array, is_exactly_among, negation, reduced, size,
+};
 use crate::value::operator::{CALENDAR, MOST_MONTHS, Operator, TOO_LARGE, Unit};
 use crate::value::{MAX_SAFE_INTEGER, Value, doc, list};
 
@@ -45,7 +47,7 @@ pub fn apply(operator: Operator, operands: Vec<Value>, is_collated: bool) -> Val
         }
         (Operator::SetIsSubset, _) => unless_unknown(are_arrays(), doc! { "$setIsSubset" => list![a, b] }),
         (Operator::SetIntersection, _) if is_collated => {
-            let longer = doc! { "$concatArrays" => list!["$$value", list!["$$this"]] };
+            let longer = concatenated("$$value", list!["$$this"]);
             let step = if_else(is_exactly_among("$$this".into(), "$$value".into()), "$$value", longer);
             unless_unknown(are_arrays(), reduced(filtered(a, is_in_b()), list![], step))
         }

@@ -5,7 +5,7 @@ use crate::access::sharding::Sharding;
 use crate::budget::{Budget, Weigh};
 use crate::error::{Result, child};
 use crate::expression::reads::Reads;
-use crate::expression::{bind, filtered, if_else, is_array, is_object};
+use crate::expression::{bind, filtered, if_else, is_array, is_object, mapped_as};
 use crate::filter::parse::caller_element_test;
 use crate::filter::{Filter, Test};
 use crate::path;
@@ -255,7 +255,7 @@ fn sliced(reference: &str, below: &[&str], bounds: &[Value]) -> Value {
     // An inclusion leaves holes where it drops an array's scalars, and `$map` would make nulls of them.
     let items = filtered(reference, doc! { "$ne" => list![doc! { "$type" => "$$this" }, "missing"] });
     let input = if_else(is_array(reference), items, list![reference]);
-    let each = doc! { "$map" => doc! { "input" => input, "as" => item, "in" => if_else(is_object(&this), changed, &this) } };
+    let each = mapped_as(&item, input, if_else(is_object(&this), changed, &this));
     let single = if_else(is_object(reference), doc! { "$first" => "$$each" }, reference);
     bind("each", each, if_else(is_array(reference), "$$each", single))
 }

@@ -5,12 +5,10 @@
 
 use super::Emitter;
 use super::key_sets::{collect, key_set};
-use super::stage::{
-    concatenated, first, if_null, join, join_with, keep_if, or_empty, regroup, replace_with, set, unwind,
-};
+use super::stage::{first, join, join_with, keep_if, regroup, replace_with, set, unwind};
 use crate::error::{Error, Result};
 use crate::expression::keys::{keys_among, keys_at};
-use crate::expression::{all_of, flattened, if_else, size};
+use crate::expression::{all_of, concatenated, flattened, if_else, if_null, or_empty, size};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::{BatchProbe, BatchTargets, Fetch};
 use crate::plan::row::{

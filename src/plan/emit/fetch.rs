@@ -6,13 +6,12 @@ use super::key_array::{drop_repeats, key_count, partitions};
 use super::key_sets::{joined_path, joining_row, key_set};
 use super::rows::{Layout, Rows};
 use super::stage::{
-    each_of, if_null, join, join_stage, join_with, keep_if, match_if, or_empty, regroup, replace_with, seed,
-    unwind,
+    each_of, join, join_stage, join_with, keep_if, match_if, regroup, replace_with, seed, unwind,
 };
 use crate::access::correlation::Correlation;
 use crate::error::Result;
 use crate::expression::keys::part_name;
-use crate::expression::{all_of, bind, if_else, is_array, mapped, size, united};
+use crate::expression::{all_of, bind, if_else, if_null, is_array, mapped, or_empty, size, united};
 use crate::filter::Comparator;
 use crate::plan::node::{ByKeys, Fetch, FetchBy, KeyLookup, Plan};
 use crate::plan::row::{

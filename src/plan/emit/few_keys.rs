@@ -2,13 +2,11 @@
 
 use super::Emitter;
 use super::key_sets::key_set;
-use super::stage::{
-    concatenated, first, join, keep_if, one_row, only_ids, or_empty, replace_with, seed, set, unwind,
-};
+use super::stage::{first, join, keep_if, one_row, only_ids, replace_with, seed, set, unwind};
 use super::tree::is_link;
 use crate::error::Result;
 use crate::expression::keys::{keys_among, only_keys};
-use crate::expression::{all_of, filtered, flattened, if_else, is_array, size};
+use crate::expression::{all_of, concatenated, filtered, flattened, if_else, is_array, or_empty, size};
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::{FewKeys, KeyLookup, Plan};
 use crate::plan::row::{

@@ -2,11 +2,9 @@
 
 use super::Emitter;
 use super::key_sets::{joined_path, joining_row};
-use super::stage::{
-    concatenated, each_of, give_up_unless, join, join_with, keep_if, match_if, replace_with, set, unwind,
-};
+use super::stage::{each_of, give_up_unless, join, join_with, keep_if, match_if, replace_with, set, unwind};
 use crate::error::{Error, Result};
-use crate::expression::{any_of, bind, flattened, if_else, mapped, size, values_at};
+use crate::expression::{any_of, bind, concatenated, flattened, if_else, mapped, size, values_at};
 use crate::filter::Filter;
 use crate::plan::node::{Fetch, FetchBy, Node, Plan};
 use crate::plan::row::{self, DOCUMENT, FOUND, HIDING, JOINED, KEY_SETS, KEY_SETS_VARIABLE, SHOWING};

@@ -7,10 +7,10 @@
 use super::Emitter;
 use super::key_array::partitions;
 use super::rows::matching;
-use super::stage::{each_of, first, join, join_with, keep_if, or_empty, replace_with, seed, unwind};
+use super::stage::{each_of, first, join, join_with, keep_if, replace_with, seed, unwind};
 use crate::error::{Error, Result};
 use crate::expression::keys::{is_key, keys_among, keys_at};
-use crate::expression::{any, if_else, is_array, negation, size, united};
+use crate::expression::{any, if_else, is_array, negation, or_empty, size, united};
 use crate::filter::{Filter, RelationId, Test};
 use crate::path;
 use crate::plan::node::{Fetch, FetchBy, KeyLookup, KeySet, Plan};

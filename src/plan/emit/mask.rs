@@ -5,9 +5,12 @@
 
 use super::Emitter;
 use super::rows::{Layout, Rows};
-use super::stage::{concatenated, if_null, mapped_as, replace_with};
+use super::stage::replace_with;
 use crate::error::{Error, Result};
-use crate::expression::{all_of, any, any_of, bind, filtered, flattened, if_else, is_array, is_object};
+use crate::expression::{
+    all_of, any, any_of, bind, concatenated, filtered, flattened, if_else, if_null, is_array, is_object,
+    mapped_as,
+};
 use crate::expression::{mapped, names_field, negation, reduced, size};
 use crate::filter::Filter;
 use crate::filter::symbols::intern;

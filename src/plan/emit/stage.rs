@@ -1,4 +1,4 @@
-//! Single stages, short runs of them, and expressions, that know nothing of plans.
+//! Single stages and short runs of them, that know nothing of plans.
 
 use crate::filter::Filter;
 use crate::plan::row::{self, DOCUMENT};
@@ -35,23 +35,6 @@ pub fn give_up_unless(test: Value) -> Value {
 /// A field of the first document that a `$lookup` has put into `found`.
 pub fn first(found: &str, field: &str) -> Value {
     doc! { "$first" => format!("${found}.{field}") }
-}
-
-pub fn concatenated(first: impl Into<Value>, second: impl Into<Value>) -> Value {
-    doc! { "$concatArrays" => list![first.into(), second.into()] }
-}
-
-/// As [`crate::expression::mapped`], with each item as the variable `name`.
-pub fn mapped_as(name: &str, items: impl Into<Value>, each: Value) -> Value {
-    doc! { "$map" => doc! { "input" => items.into(), "as" => name, "in" => each } }
-}
-
-pub fn if_null(value: impl Into<Value>, otherwise: impl Into<Value>) -> Value {
-    doc! { "$ifNull" => list![value.into(), otherwise.into()] }
-}
-
-pub fn or_empty(array: impl Into<Value>) -> Value {
-    if_null(array, list![])
 }
 
 pub fn only_ids() -> Value {

@@ -4,11 +4,12 @@
 //! So only targets whose key and parent hold nothing but keys are links of the tree. Others inherit nothing.
 
 use super::Emitter;
-use super::stage::{concatenated, join, mapped_as, replace_with, set};
+use super::stage::{join, replace_with, set};
 use crate::error::{Error, Result};
 use crate::expression::keys::{is_key, keys_among, keys_at};
 use crate::expression::{
-    any, any_of, bind, filtered, flattened, if_else, is_array, negation, reduced, size, values_at,
+    any, any_of, bind, concatenated, filtered, flattened, if_else, is_array, mapped_as, negation, reduced,
+    size, values_at,
 };
 use crate::filter::{Filter, RelationId};
 use crate::plan::node::Plan;

@@ -6,7 +6,7 @@ use super::row::{Row, owned};
 use crate::budget::Weigh;
 use crate::config::Relation;
 use crate::error::{Error, Result};
-use crate::expression::{names_field, negation, size};
+use crate::expression::{if_null, names_field, negation, size};
 use crate::filter::{Filter, RelationId};
 use crate::judge::stored::{MOST_VALUES, holds_text};
 use crate::mask::Mask;
@@ -194,7 +194,7 @@ impl Statement<'_, '_> {
         for root in template.key_roots.difference(&roots) {
             let keys: ValueSet =
                 rows.iter().map(|row| row.before.document.get(root).unwrap_or(&Bson::Null)).collect();
-            let held = doc! { "$ifNull" => list![format!("${root}"), Value::Null] };
+            let held = if_null(format!("${root}"), Value::Null);
             checked.push(compares("$in", held, keys.values().iter().copied().collect()));
             checked.extend(is_collated.then(|| holds_one_exactly(root, keys.values())).flatten());
         }
