@@ -21,7 +21,7 @@ use crate::plan::inline::keep_roots;
 use crate::plan::inline::tree::{Direction, Links, follow};
 use crate::plan::row::{DOCUMENT, FOUND, NAMES, TIME, UNINDEXED};
 use crate::protocol::NamedDocument;
-use crate::value::order::compare;
+use crate::value::order::ValueMap;
 use crate::value::{Value, doc};
 use bson::{Bson, Document};
 use itertools::Itertools;
@@ -200,12 +200,8 @@ fn links(relation: &Relation, keys: &[Vec<Bson>], targets: &[Document]) -> Resul
     for (place, target) in targets.iter().enumerate() {
         entries.extend(relation.keys_of_target(target)?.into_iter().map(|key| (key, place)));
     }
-    entries.sort_by(|a, b| compare(&a.0, &b.0));
-    let with_key = |key: &Bson| {
-        let start = entries.partition_point(|entry| compare(&entry.0, key).is_lt());
-        let end = entries.partition_point(|entry| compare(&entry.0, key).is_le());
-        entries[start..end].iter().map(|entry| entry.1)
-    };
-    let places = |own: &Vec<Bson>| own.iter().flat_map(with_key).sorted().dedup().collect();
+    let by_key = ValueMap::from_iter(entries);
+    let places =
+        |own: &Vec<Bson>| own.iter().flat_map(|key| by_key.get(key)).copied().sorted().dedup().collect();
     Ok(keys.iter().map(places).collect())
 }

@@ -1,7 +1,6 @@
 //! The stored documents of a tree that have some keys, or lie above those.
 
 use super::held_keys::{TREE_KEYS_PER_LOOKUP, in_batches};
-use super::stored::ValueMap;
 use crate::access::Access;
 use crate::access::lookups::{Lookups, Step};
 use crate::expression::keys::is_key;
@@ -9,7 +8,7 @@ use crate::expression::{any, any_of, negation, values_at};
 use crate::plan::emit::stage::{one_row, replace_with, unwind};
 use crate::plan::inline::tree::{Links, follow};
 use crate::plan::row::{self, IDS, KEY, LINKS};
-use crate::value::order::ValueSet;
+use crate::value::order::{ValueMap, ValueSet};
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
 

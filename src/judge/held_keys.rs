@@ -1,12 +1,12 @@
 //! Asks the server which of some keys the user holds under a relation.
 
-use super::stored::{ValueMap, holding};
+use super::stored::holding;
 use crate::access::lookups::{Lookups, Step};
 use crate::access::{Access, BoundRelation};
 use crate::filter::{Filter, RelationId};
 use crate::plan::{Planner, Strategy, inline};
 use crate::value::Value;
-use crate::value::order::ValueSet;
+use crate::value::order::{ValueMap, ValueSet};
 use bson::{Bson, Document};
 use std::borrow::Cow;
 use std::collections::BTreeMap;

@@ -5,11 +5,8 @@ use crate::error::{Code, Error, Result};
 use crate::mask::Mask;
 use crate::mask::raw::masked_value;
 use crate::value::Value;
-use crate::value::order::{ValueSet, compare, equal};
 use crate::value::slots::unreadable;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
-use itertools::Itertools;
-use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// How many values a check may read or work out for one document. Each takes over 100 bytes of memory.
@@ -125,32 +122,6 @@ impl<'r> Stored<'r> {
         let given = holding("v", value).to_vec().map_err(Error::internal)?;
         Ok(bson::rawdoc! { "v": bson::RawBson::from(*stored) }.as_bytes() == given)
     }
-}
-
-/// A multimap whose keys compare as they do on the server.
-pub struct ValueMap<K, T>(Vec<(K, T)>);
-
-impl<K: Borrow<Bson>, T> FromIterator<(K, T)> for ValueMap<K, T> {
-    fn from_iter<I: IntoIterator<Item = (K, T)>>(entries: I) -> Self {
-        ValueMap(entries.into_iter().sorted_by(|a, b| compare(a.0.borrow(), b.0.borrow())).collect())
-    }
-}
-
-impl<K: Borrow<Bson>, T> ValueMap<K, T> {
-    pub fn get(&self, key: &Bson) -> impl Iterator<Item = &T> {
-        let start = self.0.partition_point(|(own, _)| compare(own.borrow(), key).is_lt());
-        self.0[start..].iter().take_while(|(own, _)| equal(own.borrow(), key)).map(|(_, value)| value)
-    }
-}
-
-/// For each of `values`, whether it is among `existing` or equals an earlier one.
-pub fn repeats(values: &[Bson], existing: &[Bson]) -> Vec<bool> {
-    let distinct: ValueSet = values.iter().collect();
-    let mut is_seen = vec![false; distinct.values().len()];
-    let mut see =
-        |value| distinct.position(value).is_some_and(|at| std::mem::replace(&mut is_seen[at], true));
-    existing.iter().for_each(|value| _ = see(value));
-    values.iter().map(see).collect()
 }
 
 /// Whether they are the same byte for byte.

@@ -1,6 +1,8 @@
 //! The server's order over BSON values, under the simple collation.
 
 use bson::Bson;
+use itertools::Itertools;
+use std::borrow::Borrow;
 use std::cmp::Ordering;
 
 /// Values of different ranks never compare equal, and range operators do not cross ranks.
@@ -55,6 +57,32 @@ impl<'a> ValueSet<'a> {
     pub fn values(&self) -> &[&'a Bson] {
         &self.0
     }
+}
+
+/// A multimap whose keys compare as they do on the server.
+pub struct ValueMap<K, T>(Vec<(K, T)>);
+
+impl<K: Borrow<Bson>, T> FromIterator<(K, T)> for ValueMap<K, T> {
+    fn from_iter<I: IntoIterator<Item = (K, T)>>(entries: I) -> Self {
+        ValueMap(entries.into_iter().sorted_by(|a, b| compare(a.0.borrow(), b.0.borrow())).collect())
+    }
+}
+
+impl<K: Borrow<Bson>, T> ValueMap<K, T> {
+    pub fn get(&self, key: &Bson) -> impl Iterator<Item = &T> {
+        let start = self.0.partition_point(|(own, _)| compare(own.borrow(), key).is_lt());
+        self.0[start..].iter().take_while(|(own, _)| equal(own.borrow(), key)).map(|(_, value)| value)
+    }
+}
+
+/// For each of `values`, whether it is among `existing` or equals an earlier one.
+pub fn repeats(values: &[Bson], existing: &[Bson]) -> Vec<bool> {
+    let distinct: ValueSet = values.iter().collect();
+    let mut is_seen = vec![false; distinct.values().len()];
+    let mut see =
+        |value| distinct.position(value).is_some_and(|at| std::mem::replace(&mut is_seen[at], true));
+    existing.iter().for_each(|value| _ = see(value));
+    values.iter().map(see).collect()
 }
 
 /// Whether the two lists share a value.

@@ -8,7 +8,7 @@ use crate::filter::{Filter, RelationId, Test};
 use crate::path;
 use crate::plan::emit::tree::is_link;
 use crate::plan::node::{Node, Plan};
-use crate::value::order::{ValueSet, compare};
+use crate::value::order::{ValueMap, ValueSet};
 use crate::value::slots::NO_SLOTS;
 use crate::value::{Value, doc, list};
 use bson::{Bson, Document};
@@ -91,24 +91,20 @@ pub fn follow(
 pub struct Links<'l> {
     links: &'l [Document],
     from: &'l str,
-    /// Each value that leads to a link, in order, with that link's place.
-    entries: Vec<(&'l Bson, usize)>,
+    /// For each value, the places of the links that it leads to.
+    places: ValueMap<&'l Bson, usize>,
 }
 
 impl<'l> Links<'l> {
     pub fn new(links: &'l [Document], (from, to): Direction<'l>) -> Self {
         let leading_to = |(place, link)| keys_of(link, to).into_iter().map(move |key| (key, place));
-        let mut entries: Vec<_> = links.iter().enumerate().flat_map(leading_to).collect();
-        entries.sort_by(|a, b| compare(a.0, b.0));
-        Links { links, from, entries }
+        Links { links, from, places: links.iter().enumerate().flat_map(leading_to).collect() }
     }
 
     pub fn reached_from(&self, mut open: Vec<&'l Bson>) -> Vec<&'l Document> {
         let mut reached = BTreeSet::new();
         while let Some(value) = open.pop() {
-            let first = self.entries.partition_point(|(key, _)| compare(key, value).is_lt());
-            for (_, place) in self.entries[first..].iter().take_while(|(key, _)| compare(key, value).is_eq())
-            {
+            for place in self.places.get(value) {
                 if reached.insert(*place) {
                     open.extend(keys_of(&self.links[*place], self.from));
                 }
