@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 const CORE_LAYERS: &str = "error budget path value mask protocol expression filter config redaction access plan query \
     judge changes advice ask write operations node";
 /// A file belongs to the longest of these that its path starts with.
-const LIB_LAYERS: &str = "build-id platform core/protocol core/masks errors addon-places addon wire schema core guard \
+const LIB_LAYERS: &str = "build-id platform cached core/protocol core/masks errors addon-places addon wire schema core guard \
     guard/server guard/transaction guard/hooks guard/read guard/watch guard/write guard/write/bulk guard/questions \
     guard/api report ask policy index mongoose audit cli";
 

@@ -2,6 +2,7 @@
 // so that the values themselves stay untouched.
 
 import { BSON, type Document } from "mongodb";
+import { cached } from "../cached";
 import { isPlain, serialize } from "../wire/values";
 import type { Core } from ".";
 import { ANY, showsEverything } from "./masks";
@@ -10,8 +11,7 @@ import type { Mask } from "./protocol";
 export function applyMasks(core: Core, document: Document, masks: Mask[]): Document {
   if (masks.every(showsEverything)) return document;
   const indexed = new Map<Mask, Map<string, Mask>>();
-  const byName = (mask: Mask): Map<string, Mask> =>
-    indexed.get(mask) ?? indexed.set(mask, new Map(mask.exceptions)).get(mask)!;
+  const byName = (mask: Mask): Map<string, Mask> => cached(indexed, mask, () => new Map(mask.exceptions));
   /** A value in which none of `around` names a field stays whole. */
   function structureOf(value: unknown, around: Mask[], isRoot = false): unknown {
     const isNamed = isRoot || around.some(({ exceptions }) => exceptions.length > 0);

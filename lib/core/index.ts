@@ -1,6 +1,7 @@
 // The calls into the Rust core. `src/operations/` is the other side.
 
 import { BSON, type Document } from "mongodb";
+import { cached } from "../cached";
 import type { Decision } from "../../index";
 import { addon, type NativeAnswer, type NativePolicy } from "../addon";
 import { configText, type Hooks, hooksOf } from "./config";
@@ -184,20 +185,15 @@ export class Core {
    */
   variant(change: "trusting" | "open", value: unknown): Core {
     const field: [string, string] = [change, new Encoder().encode(value, Mode.Syntax)];
-    const key = field.join();
-    let variant = this.#variants.get(key);
-    if (!variant) {
-      variant = new Core({
+    const compile = (): Core =>
+      new Core({
         ...this.#compiled,
         fields: [...this.#compiled.fields, field],
         // The caller's config may have changed since.
         hooksOf: (name) => this.#rules.get(name) ?? hooksOf({}, []),
         parserOf: () => this.parsePayload,
       });
-      if (this.#variants.size >= MOST_VARIANTS) this.#variants.clear();
-      this.#variants.set(key, variant);
-    }
-    return variant;
+    return cached(this.#variants, field.join(), compile, MOST_VARIANTS);
   }
 
   /** What placeholders read. */

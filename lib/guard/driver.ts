@@ -2,6 +2,7 @@
 
 import * as installed from "mongodb";
 import type { Db } from "mongodb";
+import { cached } from "../cached";
 import {
   type BsonValue,
   converterTo,
@@ -25,11 +26,10 @@ const unchanged = <T>(data: T): T => data;
 const drivers = new WeakMap<object, Driver>();
 
 export function driverOf(db: Db): Driver {
-  if (!drivers.has(db.constructor)) {
+  return cached(drivers, db.constructor, () => {
     const found = db instanceof installed.Db ? installed : loadedModule(db);
-    drivers.set(db.constructor, found ? withModule(found) : withoutModule(db));
-  }
-  return drivers.get(db.constructor)!;
+    return found ? withModule(found) : withoutModule(db);
+  });
 }
 
 /** Registers a copy whose module the caller has. */

@@ -3,7 +3,7 @@
 import type { BoundUser, Core, Rules } from "../core";
 import { ANY } from "../core/masks";
 import type { HideablePaths, PathRules, PathRulesRequest } from "../core/protocol";
-import { cached } from "../wire/cached";
+import { cached } from "../cached";
 import type { Schema } from "./internals";
 
 /** The keys of a Map, and a caller's own paths, could otherwise grow a cache without end. */

@@ -3,7 +3,7 @@
 import type { Document } from "mongodb";
 import { ANY } from "../core/masks";
 import { isDocument } from "../core/query";
-import { cached } from "../wire/cached";
+import { cached } from "../cached";
 import { type FieldRules, namesOf } from "./field-rules";
 import { attach, type HydratedDocument, pathsIn, type SchemaType } from "./internals";
 import { allSubdocuments } from "./subdocuments";

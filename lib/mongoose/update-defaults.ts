@@ -5,7 +5,7 @@ import { types } from "node:util";
 import type { Document } from "mongodb";
 import { isDocument } from "../core/query";
 import { without } from "../guard/write/defaults";
-import { cached } from "../wire/cached";
+import { cached } from "../cached";
 import { asPlain, isSame, valueAt } from "./defaults";
 import { type ModelCollection, type Schema, type SchemaType, shared } from "./internals";
 import { currentRun } from "./scope";

@@ -11,7 +11,7 @@ import { GuardedChangeStream } from "../guard/watch/stream";
 import { enforcing } from "../report/enforcing";
 import { type Caller, type Context, userOf } from "../report/findings";
 import { Reported } from "../report/reported";
-import { cached } from "../wire/cached";
+import { cached } from "../cached";
 import { asUnder, translated } from "./arguments";
 import { FieldRules } from "./field-rules";
 import type { HydratedDocument, ModelCollection } from "./internals";

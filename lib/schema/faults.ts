@@ -4,7 +4,7 @@
 import type { Document } from "mongodb";
 import { maskAt, showsEverything, showsNothing } from "../core/masks";
 import type { Mask } from "../core/protocol";
-import { cached } from "../wire/cached";
+import { cached } from "../cached";
 import { isPlainObject } from "../wire/values";
 import { objectsAt, strictKeysOf } from "./keys";
 import { outlineOf } from "./libraries";

@@ -5,7 +5,7 @@ import type { Document } from "mongodb";
 import { ConfigError } from "../errors";
 import { EVERYTHING, NOTHING, maskAt, showsEverything, showsNothing } from "../core/masks";
 import type { Mask, SchemaInput } from "../core/protocol";
-import { cached } from "../wire/cached";
+import { cached } from "../cached";
 import {
   type Fault,
   faultsInParts,

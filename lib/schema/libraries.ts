@@ -1,6 +1,6 @@
 // Asks the right library for a schema's outline.
 
-import { cached } from "../wire/cached";
+import { cached } from "../cached";
 import { type ArkType, arkTypeOutline } from "./arktype";
 import { OPAQUE, type Outline } from "./outline";
 import type { StandardSchema } from "./standard";

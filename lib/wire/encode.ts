@@ -1,4 +1,4 @@
-import { cached } from "./cached";
+import { cached } from "../cached";
 import { Kind, MOST_LEVELS, MOST_VALUES, Tag, TOO_DEEP, TOO_MANY } from "./format";
 import {
   classify,

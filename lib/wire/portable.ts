@@ -4,7 +4,7 @@
 import { readFileSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { BSON } from "mongodb";
-import { cached } from "./cached";
+import { cached } from "../cached";
 import { INSTALLED_VERSION, posing, remade, withBsonValues } from "./other-copies";
 
 const IN_BSON_PACKAGE = /[\\/]bson[^\\/]*[\\/]lib[\\/]bson\.[\w.]+$/;

@@ -1,5 +1,6 @@
 // Without `strict`, an array may land at a key path. The process is told, once for each collection and path.
 
+import { cached } from "../../cached";
 import type { Rules } from "../../core";
 import { warn } from "../../errors";
 import type { KeyValues } from "../../core/protocol";
@@ -10,7 +11,7 @@ const seen = new WeakMap<Rules, Map<string, boolean>>();
 /** A path that has only ever had arrays, such as `members`, is meant to. */
 export function warnOfArrays(rules: Rules, { single, array }: KeyValues): void {
   if (single.length + array.length === 0 || !rules.warnsOfArrays) return;
-  const paths = seen.get(rules) ?? seen.set(rules, new Map()).get(rules)!;
+  const paths = cached(seen, rules, () => new Map());
   for (const path of single) if (!paths.has(path)) paths.set(path, false);
   for (const path of array.filter((one) => paths.get(one) === false)) {
     paths.set(path, true);

@@ -2,6 +2,7 @@
 // judges them in few calls.
 
 import { BSON, type Document } from "mongodb";
+import { cached } from "../../../cached";
 import type { RunWanted } from "../../../core";
 import { keyOf as textOf } from "../../../core/plan-cache";
 import { type CheckedWrite, DOCUMENT_FIELD } from "../../../core/protocol";
@@ -69,7 +70,7 @@ async function judgeAlike(call: Call, all: Named[]): Promise<void> {
   const shapes = new Map<string | undefined, Named[]>();
   for (const named of all) {
     const shape = named.row && !resendsStored(named.write) ? textOf("", named.write.request) : undefined;
-    if (shape !== undefined) (shapes.get(shape) ?? shapes.set(shape, []).get(shape)!).push(named);
+    if (shape !== undefined) cached(shapes, shape, () => []).push(named);
   }
   for (const alike of shapes.values()) {
     while (alike.length > 0) {

@@ -1,6 +1,7 @@
 // One attempt at the operations of a `bulkWrite`, in their order.
 
 import type { MongoServerError } from "mongodb";
+import { cached } from "../../../cached";
 import type { RunWanted } from "../../../core";
 import { AuthorizationError } from "../../../errors";
 import { isRefusal } from "../../hooks/validators";
@@ -118,10 +119,7 @@ function isWriteError(error: unknown): error is MongoServerError {
 /** Within a batch, no write changes a target. */
 function rememberingLookups(run: RunWanted): RunWanted {
   const answers = new Map<string, Promise<Uint8Array>>();
-  return (wanted) => {
-    const key = keyOfId(wanted);
-    return answers.get(key) ?? answers.set(key, run(wanted)).get(key)!;
-  };
+  return (wanted) => cached(answers, keyOfId(wanted), () => run(wanted));
 }
 
 function renumbered(error: unknown, indexOf: (position: number) => number): unknown {
