@@ -206,3 +206,12 @@ test("the role must be able to read the field", () => {
       path: "posts.access[0].elements.likes",
     });
 });
+
+test("a null element is judged, whatever the _id of the element around it", async () => {
+  const posts = await guarded();
+  for (const _id of [1, null]) {
+    await load(db, { posts: [{ _id: 1, notes: [{ _id, likes: [null] }] }] });
+    for (const update of [{ $pop: { "notes.0.likes": 1 } }, { $set: { "notes.0.likes": [] } }])
+      await refusedIn(db, "posts", () => posts.updateOne({ _id: 1 }, update));
+  }
+});
