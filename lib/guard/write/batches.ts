@@ -10,7 +10,7 @@ import { bisect, isConflict } from "../transaction/retry";
 import type { CheckedBatch } from "./check";
 import { keyOfId, stillStored, withoutRole } from "./ids";
 import { movedTo, narrowed, planned, type UnplannedWrite, type Write } from "./request";
-import { routeFor, send } from "./route";
+import { routeFor, takeRoute } from "./route";
 import { checkEach, Selection, withoutRepeats } from "./selection";
 import { sendAndConfirm } from "./send";
 import { idsOf, NO_MATCH, onlyFor, sendAll, sum, type WriteResult } from "./statements";
@@ -110,7 +110,7 @@ class BatchWriter {
     const route = await routeFor(this.whole, selection);
     if (route === "batches") return false;
     try {
-      this.#add(await send(this.whole, route, selection));
+      this.#add(await takeRoute(this.whole, route, selection));
       return true;
     } catch (error) {
       // An interruption would only be repeated.

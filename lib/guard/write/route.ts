@@ -57,7 +57,7 @@ export async function requireTrial(call: Call, withoutTrial: Failure): Promise<v
 }
 
 /** All or nothing. It throws a conflict if nothing was written, and another attempt could succeed. */
-export function send(
+export function takeRoute(
   write: Write,
   route: Exclude<Route, "batches">,
   selection: Selection,

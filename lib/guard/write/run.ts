@@ -11,7 +11,7 @@ import { writeInBatches } from "./batches";
 import { duplicateKeyOf } from "./duplicates";
 import { isRecheck, movedTo, planned, readArguments, type UnplannedWrite, withRequest, type Write } from "./request";
 import { requireParsable } from "./returned";
-import { routeFor, send } from "./route";
+import { routeFor, takeRoute } from "./route";
 import { readAndCheck, Selection } from "./selection";
 import { sendDirect } from "./send";
 import { matchingNothing, NO_MATCH, sendStatement, type WriteResult } from "./statements";
@@ -54,7 +54,7 @@ export async function runWrite(unplanned: UnplannedWrite): Promise<WriteResult> 
       // 4. Send the statements, and 5. confirm that each has landed, and that a trial's result is allowed.
       const route = await routeFor(current, selection);
       if (route === "batches") return selection;
-      return send(current, route, selection, count > MOST_UNDIVIDED_ATTEMPTS).catch((error: unknown) =>
+      return takeRoute(current, route, selection, count > MOST_UNDIVIDED_ATTEMPTS).catch((error: unknown) =>
         isOversized(error) && selection.ids.count > 1 ? selection : Promise.reject(error),
       );
     };
