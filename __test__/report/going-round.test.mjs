@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { beforeEach, test } from "node:test";
 import * as oldest from "mongodb-oldest";
+import { compile } from "rolepipe";
 import { keepImages } from "../support/changes.mjs";
 import { load, testDatabase } from "../support/database.mjs";
 import { listening } from "../support/decisions.mjs";
@@ -122,4 +123,14 @@ test("a bare call from a bypass's callback or from a validator is told of", asyn
   t.after(own.policy.monitor(client));
   await own.policy.guard(db, {}).collection("assets").insertOne({});
   assert.deepEqual(own.brief(), ["assets.find unguarded", "assets.insertOne allowed"]);
+});
+
+test("a monitor does not take a candidate's reads for the application's", async (t) => {
+  const { policy, brief } = listening(CONFIG, { candidate: compile(CONFIG) });
+  t.after(policy.monitor(client));
+  const assets = policy.guard(db, ann).collection("assets");
+  await assets.find().toArray();
+  await assets.updateOne({ _id: 1 }, { $set: { name: "new" } });
+  await db.collection("assets").findOne();
+  assert.deepEqual(brief(), ["assets.find allowed", "assets.updateOne allowed", "assets.find unguarded"]);
 });

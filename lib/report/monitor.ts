@@ -33,10 +33,12 @@ export function monitor(core: Core, client: MongoClient): () => void {
         new PendingDecision(core, { collection, operation: commandName }).publish({ outcome: "unguarded" });
   };
   client.on("commandStarted", listener);
-  core.reporting.monitors.add(issued);
+  // The candidate's guard sends commands too.
+  const policies = [core, core.reporting.candidate];
+  for (const one of policies) one?.reporting.monitors.add(issued);
   return () => {
     client.off("commandStarted", listener);
-    core.reporting.monitors.delete(issued);
+    for (const one of policies) one?.reporting.monitors.delete(issued);
   };
 }
 
