@@ -141,6 +141,127 @@ eachMongoose((mongoose) => {
     ]);
   });
 
+  test("a saved subdocument shows no hidden default, by itself or wherever it is put", async (t) => {
+    const connection = mongoose.createConnection();
+    t.after(() => connection.destroy());
+    const hidden = ["list.token", "list.inner.token", "one.token", "map.*.token", "plain.deep.token"];
+    const fields = Object.fromEntries(hidden.map((path) => [path, Update]));
+    const access = [{ role: "r", document: ReadWrite, fields }];
+    const { runAs } = guardMongoose(compile({ accounts: { access } }, { strict: true }), connection);
+    const token = { type: String, default: () => `secret ${Math.random()}` };
+    const of = new mongoose.Schema({ n: Number, token }, { _id: false });
+    const element = new mongoose.Schema({ n: Number, token, inner: [of] }, { _id: false });
+    const [map, plain] = [
+      { type: Map, of, default: {} },
+      { n: Number, deep: { n: { type: Number, default: 1 }, token } },
+    ];
+    const schema = new mongoose.Schema({ _id: Number, list: [element], one: of, map, plain });
+    const Account = connection.model("Account", schema);
+    await connection.openUri(uri, { dbName: db.databaseName });
+    await Account.init();
+    const list = () => [1, 2].map((n) => ({ n, inner: [{ n }] }));
+    const given = () => ({ _id: 1, list: list(), one: { n: 1 }, map: { a: { n: 1 } } });
+    const origins = {
+      created: () => Account.create(given()),
+      inserted: async () => (await Account.insertMany([given()]))[0],
+      async pushed() {
+        await db.collection("accounts").insertOne({ _id: 1, list: [], plain: { deep: { n: 1 } } });
+        const account = await Account.findById(1);
+        account.list.push(...list());
+        return account.save();
+      },
+    };
+    const uses = {
+      array: (from) => from.list,
+      element: (from) => from.list[0],
+      nested: (from) => from.list[1].inner[0],
+      single: (from) => from.one ?? from,
+      object: (from) => from.plain,
+      innerObject: (from) => from.plain.deep,
+      objectOfCopy: (from) => new Account(from).plain,
+      inMap: (from) => from.map.get("a") ?? from,
+      shifted: (from) => (from.list.shift(), from),
+      reordered: (from) => from.set("list", [{ n: 0, token: null }, ...from.list]),
+      spread: (from) => from.set("one", { ...from.one, n: 2 }),
+      pushed: (from, to) => (to.list.push(from.list[0]), to),
+      assigned: (from, to) => to.set({ list: from.list, one: from.one }),
+      inNew: (from) => new Account({ _id: 3, list: from.list, one: from.one }),
+      copied: (from) => new Account(from),
+      cloned: (from) => from.$clone(),
+    };
+    for (const [origin, make] of Object.entries(origins))
+      for (const [name, use] of Object.entries(uses)) {
+        await load(db, { accounts: [{ _id: 2, list: [] }] });
+        await runAs(ann, async () => {
+          const used = use(await make(), await Account.findById(2));
+          const options = used.isNew ? [{}] : [{}, { transform: false }];
+          const shown = JSON.stringify([used, used instanceof Account && options.map((one) => used.toObject(one))]);
+          assert.match(shown, /"n":/);
+          // A new document has defaults of its own, which are not stored.
+          const secrets = JSON.stringify(await stored(db, "accounts")).match(/secret [^"]+/g);
+          assert.deepEqual(
+            secrets.filter((secret) => shown.includes(secret)),
+            [],
+            `${origin}, ${name}`,
+          );
+        });
+      }
+
+    // What is left out is still what gets saved.
+    await load(db, { accounts: [{ _id: 2, list: [] }] });
+    await runAs(ann, async () => {
+      const [from, to] = [await origins.created(), await Account.findById(2)];
+      to.list.push(from.list[0]);
+      from.list.reverse();
+      from.markModified("list");
+      from.set("plain", from.plain).set("plain.n", 1);
+      assert.doesNotMatch(JSON.stringify([from, await from.save()]), /secret/);
+      assert.doesNotMatch(JSON.stringify(await to.save()), /secret/);
+    });
+    const [from, to] = await stored(db, "accounts");
+    assert.match(from.list[1].inner[0].token, /^secret/);
+    assert.match(from.plain.deep.token, /^secret/);
+    assert.deepEqual(to.list, [from.list[1]]);
+
+    // A copy that lacks them would get new ones.
+    const roundTrips = [
+      (made) => made.set({ ...made.toObject(), one: { n: 2 } }),
+      (made) => made.set("list", JSON.parse(JSON.stringify(made.list)).reverse()),
+      (made) => made.set("one", { ...made.one.toJSON(), n: 2 }),
+      (made) => made.set("plain", { ...made.plain.toJSON(), n: 2 }),
+    ];
+    for (const change of roundTrips) {
+      await load(db, { accounts: [] });
+      const made = await runAs(ann, origins.created);
+      const before = await stored(db, "accounts");
+      await assert.rejects(
+        runAs(ann, () => change(made).save()),
+        { code: "UNSAFE_QUERY" },
+      );
+      assert.deepEqual(await stored(db, "accounts"), before);
+    }
+  });
+
+  test("a document with a hidden default is stored as its _id where another refers to it", async (t) => {
+    const connection = mongoose.createConnection();
+    t.after(() => connection.destroy());
+    const access = [{ role: "r", document: ReadWrite, fields: { token: None } }];
+    const { runAs } = guardMongoose(compile({ accounts: { access } }), connection);
+    const friend = { type: mongoose.Schema.Types.ObjectId, ref: "Account" };
+    const token = { type: String, default: "made" };
+    const Account = connection.model("Account", new mongoose.Schema({ token, friend, friends: [friend] }));
+    await connection.openUri(uri, { dbName: db.databaseName });
+    await Account.init();
+    await load(db, { accounts: [] });
+    const [first, second] = await runAs(ann, async () => {
+      const made = await Account.create({});
+      return [made, await Account.create({ friend: made, friends: [made] })];
+    });
+    const saved = await db.collection("accounts").findOne({ friend: { $exists: true } });
+    assert.deepEqual([saved.friend, ...saved.friends].map(String), [first.id, first.id]);
+    assert.doesNotMatch(JSON.stringify(second), /made/);
+  });
+
   test("a second copy of rolepipe leaves a pushed subdocument's hidden defaults out too", async (t) => {
     // The first copy to guard a connection is the one that patches Mongoose.
     const [first, connection] = [mongoose.createConnection(), mongoose.createConnection()];

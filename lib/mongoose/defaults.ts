@@ -1,8 +1,10 @@
 // Tells the values that a Mongoose schema has put into a new document from those that its user gave.
 
 import type { Document } from "mongodb";
+import { pathsAbove } from "../guard/write/defaults";
 import { snapshot } from "../wire/snapshot";
 import { classify, isPlainObject, serialize } from "../wire/values";
+import type { HeldPath } from "./hidden-defaults";
 import { type HydratedDocument, pathsIn, type Schema, shared } from "./internals";
 import { allSubdocuments, holdsSubdocuments, isSubdocument, subdocumentsIn } from "./subdocuments";
 
@@ -29,17 +31,18 @@ export function noteDefaults(plain: Document, document: HydratedDocument): void 
 interface SavedDefaults {
   /** The paths of those that were filled in when it was loaded. */
   loaded: string[];
-  /** Its new subdocuments, each with its place and the paths of its own defaults. */
-  added: { at: string; part: HydratedDocument; paths: string[] }[];
+  /** Those of its new subdocuments. */
+  added: HeldPath[];
 }
 
 export const savedDefaults = shared("savedDefaults", () => new WeakMap<object, SavedDefaults>());
 
 /** This cannot wait until the update reaches the guard: by then, Mongoose has reset its record of defaults. */
 export function noteSave(update: object, document: HydratedDocument): void {
-  const added = allSubdocuments(document).flatMap(([at, part]) =>
-    part.$isNew ? { at, part, paths: Object.keys(part.$__schema.paths).filter((path) => part.$isDefault(path)) } : [],
-  );
+  const added = allSubdocuments(document).flatMap(([at, holder]) => {
+    const paths = holder.$isNew ? Object.keys(holder.$__schema.paths).filter((path) => holder.$isDefault(path)) : [];
+    return paths.map((ownPath) => ({ path: `${at}.${ownPath}`, holder, ownPath }));
+  });
   savedDefaults.set(update, { loaded: pathsIn(document, "default"), added });
   sources.set(update, document);
 }
@@ -68,16 +71,18 @@ function defaultsOf(document: HydratedDocument, prefix: string): Default[] {
 
 /** The nested objects that hold the schema's paths, innermost first. */
 function holdersOf({ paths }: Schema): string[] {
-  const above = (path: string): string[] => Array.from(path.matchAll(/\./g), ({ index }) => path.slice(0, index));
   const named = Object.keys(paths).filter((path) => !path.includes("$*"));
-  return [...new Set(named.flatMap(above))].sort((a, b) => b.length - a.length);
+  return [...new Set(named.flatMap(pathsAbove))].sort((a, b) => b.length - a.length);
+}
+
+/** Equal for values that would be stored alike. */
+export function keyOf(value: unknown): unknown {
+  if (typeof value !== "object") return value;
+  return Buffer.from(serialize({ value: snapshot(value, "document", { onUndefined: "drop" }) })).toString("latin1");
 }
 
 export function isSame(one: unknown, other: unknown): boolean {
-  if (typeof one !== "object" || typeof other !== "object") return one === other;
-  const bytes = (value: unknown): Uint8Array =>
-    serialize({ value: snapshot(value, "document", { onUndefined: "drop" }) });
-  return Buffer.compare(bytes(one), bytes(other)) === 0;
+  return typeof one === typeof other && keyOf(one) === keyOf(other);
 }
 
 /** The paths of a new document or a replacement that still hold what the schema put there. */

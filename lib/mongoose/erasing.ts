@@ -2,15 +2,16 @@
 
 import { ANY } from "../core/masks";
 import { QueryError } from "../errors";
+import { erasedDefault, hasOverwritable } from "./hidden-defaults";
 import { type HydratedDocument, type Mongoose, wrap } from "./internals";
 
 export function refuseErasing({ Model }: Mongoose): void {
-  wrap(Model.prototype, "$__delta", ({ $__: { rolepipeWouldErase: wouldErase } }: HydratedDocument, delta) => {
+  wrap(Model.prototype, "$__delta", (document: HydratedDocument, delta) => {
     const made = delta();
-    if (!wouldErase || !Array.isArray(made)) return made;
+    if (!isAtRisk(document) || !Array.isArray(made)) return made;
     for (const [path, value] of Object.entries(made[1].$set ?? {})) {
       const isKept = Array.isArray(value) ? value.length > 0 : value !== null;
-      const lost = isKept ? wouldErase(path) : undefined;
+      const lost = isKept && (document.$__.rolepipeWouldErase?.(path) ?? erasedDefault(document, path));
       if (lost) throw new QueryError("UNSAFE_QUERY", erasing(path, lost.replaceAll(ANY, "*")), path);
     }
     return made;
@@ -18,12 +19,16 @@ export function refuseErasing({ Model }: Mongoose): void {
   // Mongoose 8 calls this from a callback, where a throw would end the process.
   wrap(Model.prototype, "$__handleSave", (document: HydratedDocument, save, [, callback]) => {
     try {
-      if (!document.$isNew && document.$__.rolepipeWouldErase) document.$__delta();
+      if (!document.$isNew && isAtRisk(document)) document.$__delta();
     } catch (error) {
       return callback(error);
     }
     return save();
   });
+}
+
+function isAtRisk(document: HydratedDocument): boolean {
+  return document.$__.rolepipeWouldErase !== undefined || hasOverwritable(document);
 }
 
 function erasing(path: string, lost: string): string {

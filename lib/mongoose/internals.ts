@@ -9,6 +9,7 @@ export interface Mongoose {
   mongo: DriverModule;
   Document: { prototype: HydratedDocument };
   Model: EventEmitter & { prototype: HydratedDocument };
+  Types: { Subdocument: { prototype: HydratedDocument } };
   SchemaType: { prototype: object };
   Query: { prototype: object };
   Aggregate: { prototype: object };
@@ -43,6 +44,8 @@ export interface Model {
 
 export interface Schema {
   paths: Record<string, SchemaType>;
+  /** The paths of its nested objects. */
+  nested: Record<string, boolean>;
   $timestamps?: { createdAt?: string; updatedAt?: string };
   options: { versionKey?: string | false };
   path(path: string): SchemaType | undefined;
@@ -74,7 +77,7 @@ interface Attached {
   rolepipeMayHide?: (path: string) => boolean;
   rolepipeWouldErase?: (path: string) => string | undefined;
   rolepipeUnsaved?: Unsaved[];
-  rolepipeHiddenDefaults?: string[];
+  rolepipeHiddenDefaults?: Set<string>;
 }
 
 export interface HydratedDocument {

@@ -3,11 +3,11 @@
 import { scopedCursor } from "./cursors";
 import { noteDefaults, noteSave } from "./defaults";
 import { refuseErasing } from "./erasing";
+import { leaveOutHiddenDefaults } from "./hidden-defaults";
 import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
 import { connectionGroups, scopeListeners, scopeOf } from "./scope";
 import { holdBackDefaults } from "./unsaved";
 import { noteGenerated } from "./update-defaults";
-import { withoutHiddenDefaults } from "./written";
 
 const prepared = shared("prepared", () => new WeakSet<object>());
 
@@ -34,7 +34,7 @@ export function guardModels(mongoose: Mongoose): void {
     if (document.$isNew && isGuarded(document.constructor)) noteDefaults(plain, document);
     return plain;
   });
-  wrap(Model.prototype, ["toObject", "toJSON"], (document, convert) => withoutHiddenDefaults(convert(), document));
+  leaveOutHiddenDefaults(mongoose);
   wrap(mongoose.SchemaType.prototype, "getDefault", (type: SchemaType, getDefault) => {
     const value: unknown = getDefault();
     noteGenerated(type, value);
@@ -50,6 +50,8 @@ export function guardModels(mongoose: Mongoose): void {
     const made: HydratedDocument = clone();
     for (const name of ["rolepipeMayHide", "rolepipeWouldErase", "rolepipeUnsaved"] as const)
       if (made.$__[name]) attach(made, name, made.$__[name]);
+    // A later save of the one must not reveal what the other hides.
+    made.$__.rolepipeHiddenDefaults &&= new Set(made.$__.rolepipeHiddenDefaults);
     return made;
   });
   holdBackDefaults(mongoose);

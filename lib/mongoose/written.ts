@@ -2,22 +2,21 @@
 
 import type { ClientSession, Document } from "mongodb";
 import { GuardedCollection } from "../guard/api/collection";
-import { without } from "../guard/write/defaults";
 import { keyOfId } from "../guard/write/ids";
 import { asShown, type Guard } from "../guard/guard";
 import { savedDefaults, sources, valueAt } from "./defaults";
 import type { FieldRules } from "./field-rules";
+import { type HeldPath, heldPaths, hide, reveal } from "./hidden-defaults";
 import type { HydratedDocument } from "./internals";
 import { putStamp } from "./stamped";
-import { allSubdocuments } from "./subdocuments";
 
 interface Entry {
   /** Holds the `_id` as it is sent. A lean document gets its own during the write. */
   named: Document;
   /** A plain object is for `insertMany` with `lean`. */
   target: HydratedDocument | Document;
-  /** The paths of its defaults that some role of the user hides. */
-  hideable: string[];
+  /** Its defaults that some role of the user hides. */
+  hideable: HeldPath[];
   isNew: boolean;
 }
 
@@ -40,24 +39,25 @@ export class Written {
     if (!target) return;
     // Every new document has these two, so they reveal nothing.
     const isUniversal = (path: string): boolean => path === "_id" || path === target.$__schema.options.versionKey;
-    const hideable = defaults.filter((path) => {
+    const paths = defaults.filter((path) => {
       const { mayHide, mayHideWritten } = this.fieldRules().at(path);
       return mayHide || (mayHideWritten && !isUniversal(path));
     });
-    if (target.$__) target.$__.rolepipeHiddenDefaults = hideable;
+    const hideable = target.$__ ? heldPaths(target as HydratedDocument, paths) : [];
+    if (target.$__) hide(target as HydratedDocument, hideable, this.fieldRules);
     const { stampedOnCreate, stampedOnUpdate } = this.guard.rules;
     if (stampedOnCreate.length + stampedOnUpdate.length > 0 || this.#mayShow(hideable))
       this.#entries.push({ named: plain, target, hideable, isNew: true });
   }
 
   addUpdate(filter: Document, update: Document): void {
-    // They are noted on the subdocument, since its position can change.
-    for (const { at, part, paths } of savedDefaults.get(update)?.added ?? []) {
-      part.$__.rolepipeHiddenDefaults = paths.filter((path) => this.fieldRules().at(`${at}.${path}`).mayHide);
-      if (part.$__.rolepipeHiddenDefaults.length > 0) sources.get(update)!.$__.rolepipeHiddenDefaults ??= [];
-    }
-    const target = this.guard.rules.stampedOnUpdate.length > 0 ? sources.get(update) : undefined;
-    if (target) this.#entries.push({ named: filter, target, hideable: [], isNew: false });
+    const target = sources.get(update);
+    if (!target) return;
+    const added = savedDefaults.get(update)?.added ?? [];
+    const hidden = added.filter(({ path }) => this.fieldRules().at(path).mayHide);
+    hide(target, hidden, this.fieldRules);
+    if (this.guard.rules.stampedOnUpdate.length > 0)
+      this.#entries.push({ named: filter, target, hideable: [], isNew: false });
   }
 
   async settle(write: Promise<unknown>, session?: ClientSession): Promise<unknown> {
@@ -87,8 +87,7 @@ export class Written {
       const view = views?.get(keyOfId(named._id)) ?? {};
       for (const [name, value] of this.#stampsOf(entry))
         putStamp(target, name, fieldRules.at(name).mayHidePart ? view[name] : asShown(this.guard, value));
-      if (isWhole && entry.isNew && target.$__)
-        target.$__.rolepipeHiddenDefaults = hideable.filter((path) => valueAt(view, path) === undefined);
+      if (isWhole) hideable.filter(({ path }) => valueAt(view, path) !== undefined).forEach(reveal);
     }
   }
 
@@ -110,17 +109,7 @@ export class Written {
     return new Map(isNew ? [...update.filter(([name]) => named[name] !== undefined), ...create] : update);
   }
 
-  #mayShow(hideable: string[]): boolean {
-    return !hideable.every((path) => this.fieldRules().at(path).mustHide);
+  #mayShow(hideable: HeldPath[]): boolean {
+    return !hideable.every(({ path }) => this.fieldRules().at(path).mustHide);
   }
-}
-
-/** What `toObject` or `toJSON` gives. A document that is new again needs its defaults for the next attempt to save it. */
-export function withoutHiddenDefaults(plain: Document, document: HydratedDocument): Document {
-  const paths = document.$isNew ? undefined : document.$__.rolepipeHiddenDefaults;
-  if (!paths || typeof plain !== "object" || plain === null) return plain;
-  const ofAdded = allSubdocuments(document).flatMap(
-    ([at, { $__ }]) => $__.rolepipeHiddenDefaults?.map((path) => `${at}.${path}`) ?? [],
-  );
-  return without(plain, [...paths, ...ofAdded]);
 }

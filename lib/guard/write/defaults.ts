@@ -34,13 +34,16 @@ export function takeDefaults({ guard }: Call, given: unknown): Defaults | undefi
   return defaults;
 }
 
+/** Outermost first. */
+export function pathsAbove(path: string): string[] {
+  return Array.from(path.matchAll(/\./g), ({ index }) => path.slice(0, index));
+}
+
 /** A copy that lacks these paths. */
 export function without(document: Document, paths: string[] | undefined): Document {
   if (!paths?.length) return document;
   const removed = new Set(paths);
-  const holders = new Set(
-    paths.flatMap((path) => Array.from(path.matchAll(/\./g), ({ index }) => path.slice(0, index))),
-  );
+  const holders = new Set(paths.flatMap(pathsAbove));
   const fieldsOf = (holder: object, prefix: string): Document =>
     documentOf(
       entriesOf(holder).flatMap(([name, value]): [string, unknown][] => {
