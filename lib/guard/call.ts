@@ -111,9 +111,9 @@ class State {
   hookMs = 0;
   /** See `hooks/run.ts`. */
   readonly slowAnswers = new Map<string, { answer: unknown }>();
-  /** Slow answers that cost a transaction, and that no later attempt has used. */
+  /** The slow answers of hooks for which a transaction was aborted, and that no later attempt has used. */
   readonly unusedAnswers = new Set<object>();
-  /** The server has refused one, as it does for a capped collection. */
+  /** The server has refused a transaction, as it does for a capped collection. */
   allowsNoTransaction = false;
   droppedTransactions = 0;
   heedsTimeout: boolean | undefined;

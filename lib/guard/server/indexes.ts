@@ -26,7 +26,7 @@ const FLAGS = ["unique", "sparse", "hidden", "collation"];
 
 const lists = new WeakMap<Db["client"], Map<string, { text: string; until: number }>>();
 
-/** As wire text, which is that of `undefined` where the server should be asked. A transaction allows no asking. */
+/** The cached list as wire text, or `NO_TEXT` if it must be fetched. A transaction cannot fetch it. */
 export function knownIndexes({ guard, inTransaction }: Call, mayAsk = true): string {
   const known = lists.get(guard.db.client)?.get(guard.collection.namespace);
   if (inTransaction || !mayAsk) return known?.text ?? CANNOT_BE_ASKED;

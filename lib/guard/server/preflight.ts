@@ -9,12 +9,12 @@ import { aggregate } from "./execute";
 
 /** The pipeline repeats the lists, up to a hundred times. */
 const MOST_ANSWER_BYTES = 128 * 1024;
-/** A sort that fails, and a server-side view that has a collation. One pipeline can do without what a preflight needs. */
+/** On these errors the call falls back to one pipeline: a sort that fails, and a server-side view that has a collation. */
 const PREFLIGHT_FAULTS = ["BadValue", "OptionNotSupportedOnView"] as const;
 
 type Purpose = "read" | "check";
 
-/** Null where it gives no row, and nothing where it has no answer. */
+/** Null if the preflight gives no row, and undefined if it has no usable answer. */
 async function listsOf(call: Call, purpose: Purpose, command: PreflightCommand): Promise<unknown[] | null | undefined> {
   const { lookup, isOnTarget } = command;
   const options = {

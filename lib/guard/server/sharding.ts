@@ -116,8 +116,8 @@ export async function hasNewShardKey(call: Call, error: unknown): Promise<boolea
 }
 
 /**
- * For stages that read no document. Left to itself, a router would send them to every shard. The limit keeps it from
- * joining the filter to theirs.
+ * For stages that read no document. Left to itself, a router would send them to every shard. The `$limit` keeps it
+ * from merging the routing filter into their first `$match`.
  */
 export function routed({ state: { routing } }: Call, stages: Document[]): Document[] {
   return routing ? [{ $match: routing }, { $limit: 1 }, ...stages] : stages;

@@ -151,7 +151,7 @@ export function dryRun<T>(call: Call, action: (inner: Call) => Promise<T>): Prom
   return Transactions.during(call, async (transactions) => (await transactions.open(action)).result);
 }
 
-/** Without telling the session. It fails in silence, as it does where the transaction has ended. */
+/** Leaves the session's own state unchanged. It ignores errors, such as that the transaction has already ended. */
 export async function abortOnServer(call: Call, session: ClientSession): Promise<void> {
   const options = { session, readPreference: "primary" } as const;
   await execute(call, "continue", ({ db }) => db.client.db("admin").command({ abortTransaction: 1 }, options)).catch(

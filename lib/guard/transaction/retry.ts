@@ -60,7 +60,7 @@ export async function retry<T>(call: Call, attempt: (count: number) => Promise<T
   }
 }
 
-/** Tries each part of `items` in turn, and splits again a part for which `attempt` gives false. For one item it must not. */
+/** Tries each part of `items` in turn, and splits it again if `attempt` gives false, which it must never do for one item. */
 export async function bisect<T>(items: T[], attempt: (part: T[]) => Promise<boolean>, parts = 2): Promise<void> {
   const size = Math.ceil(items.length / parts);
   for (let start = 0; start < items.length; start += size) {

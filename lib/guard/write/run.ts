@@ -89,7 +89,7 @@ async function afterNoMatch(write: Write): Promise<WriteResult> {
   if (!write.toInsert) return NO_MATCH;
   return upsert(write).catch(async (error: unknown) => {
     if (!duplicateKeyOf(error) || write.request.isolation !== "preconditions") throw error;
-    // A concurrent upsert may have just made the document. An invisible one still matches nothing.
+    // Try again as an update, since another upsert may have inserted the document. A hidden one still matches nothing.
     const second = await runWrite({ ...write, toInsert: undefined });
     return second.matched > 0 ? second : Promise.reject(error);
   });

@@ -75,7 +75,7 @@ async function landed(
     if (duplicateKey) await trial?.judge(call.outside(), duplicateKey);
     throw error;
   });
-  // In a transaction a statement has few preconditions, so the other one may not have passed the check.
+  // Another shard's document with this `_id` has been written unchecked: in a transaction, few preconditions keep it out.
   if (result.matched > ids.length && call.inTransaction && isOnCluster(call)) {
     progress.uncertain.add(ids);
     throw sharedIdError();
