@@ -156,6 +156,7 @@ eachMongoose((mongoose) => {
       { n: Number, deep: { n: { type: Number, default: 1 }, token } },
     ];
     const schema = new mongoose.Schema({ _id: Number, list: [element], one: of, map, plain });
+    schema.virtual("alias").get((_, __, account) => account.plain);
     const Account = connection.model("Account", schema);
     await connection.openUri(uri, { dbName: db.databaseName });
     await Account.init();
@@ -165,9 +166,11 @@ eachMongoose((mongoose) => {
       created: () => Account.create(given()),
       inserted: async () => (await Account.insertMany([given()]))[0],
       async pushed() {
-        await db.collection("accounts").insertOne({ _id: 1, list: [], plain: { deep: { n: 1 } } });
+        await db.collection("accounts").insertOne({ _id: 1, list: [], map: {}, plain: { deep: { n: 1 } } });
         const account = await Account.findById(1);
         account.list.push(...list());
+        account.one = { n: 1 };
+        account.map.set("a", { n: 1 });
         return account.save();
       },
     };
@@ -175,11 +178,15 @@ eachMongoose((mongoose) => {
       array: (from) => from.list,
       element: (from) => from.list[0],
       nested: (from) => from.list[1].inner[0],
-      single: (from) => from.one ?? from,
+      single: (from) => from.one,
       object: (from) => from.plain,
       innerObject: (from) => from.plain.deep,
       objectOfCopy: (from) => new Account(from).plain,
-      inMap: (from) => from.map.get("a") ?? from,
+      inMap: (from) => from.map.get("a"),
+      map: (from) => from.map,
+      objectOfClone: (from) => from.$clone().plain,
+      transformed: (from) => from.toJSON({ transform: (_, data) => ({ data }) }),
+      virtual: (from) => from.toObject({ virtuals: true, getters: true }),
       shifted: (from) => (from.list.shift(), from),
       reordered: (from) => from.set("list", [{ n: 0, token: null }, ...from.list]),
       spread: (from) => from.set("one", { ...from.one, n: 2 }),
@@ -227,6 +234,10 @@ eachMongoose((mongoose) => {
     const roundTrips = [
       (made) => made.set({ ...made.toObject(), one: { n: 2 } }),
       (made) => made.set("list", JSON.parse(JSON.stringify(made.list)).reverse()),
+      (made) => {
+        const clone = made.$clone();
+        return clone.set("one", { ...clone.toObject().one, n: 2 });
+      },
       (made) => made.set("one", { ...made.one.toJSON(), n: 2 }),
       (made) => made.set("plain", { ...made.plain.toJSON(), n: 2 }),
     ];
@@ -240,6 +251,27 @@ eachMongoose((mongoose) => {
       );
       assert.deepEqual(await stored(db, "accounts"), before);
     }
+
+    // A transaction that is tried again inserts the same documents again.
+    await load(db, { accounts: [] });
+    const inserted = await runAs(ann, origins.inserted);
+    const first = await stored(db, "accounts");
+    await load(db, { accounts: [] });
+    await runAs(ann, () => Account.insertMany([inserted]));
+    assert.deepEqual(await stored(db, "accounts"), first);
+    assert.doesNotMatch(JSON.stringify(inserted), /secret/);
+
+    // Removing an element is no such loss, and a clone's nested objects still note their changes.
+    await load(db, { accounts: [] });
+    const made = await runAs(ann, origins.created);
+    const [before] = await stored(db, "accounts");
+    assert.doesNotMatch(JSON.stringify(made), /secret/);
+    const clone = made.$clone();
+    clone.plain.deep.n = 5;
+    made.list.splice(0, 1);
+    await runAs(ann, () => made.save().then(() => clone.save()));
+    const [after] = await stored(db, "accounts");
+    assert.deepEqual([after.list, after.plain.deep], [before.list.slice(1), { ...before.plain.deep, n: 5 }]);
   });
 
   test("a document with a hidden default is stored as its _id where another refers to it", async (t) => {

@@ -8,6 +8,7 @@ import { defaultsOf, withDefaults, without } from "../guard/write/defaults";
 import { isPlainObject } from "../wire/values";
 import { asPlain, defaultPaths, savedDefaults } from "./defaults";
 import { FieldRules } from "./field-rules";
+import { withHiddenDefaults } from "./hidden-defaults";
 import type { ModelCollection } from "./internals";
 import { pushedDefaults, upsertDefaults } from "./update-defaults";
 import type { Written } from "./written";
@@ -72,7 +73,7 @@ function asFilter(given: unknown): unknown {
 
 function asNew(given: unknown, { written }: CallContext, isLean = false): unknown {
   if (!isObject(given)) return given;
-  const document = asPlain(given);
+  const document = withHiddenDefaults(asPlain(given));
   const paths = defaultPaths(document);
   written?.addNew(document, paths, isLean);
   return withDefaults(document, { paths });

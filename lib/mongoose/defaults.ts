@@ -4,9 +4,8 @@ import type { Document } from "mongodb";
 import { pathsAbove } from "../guard/write/defaults";
 import { snapshot } from "../wire/snapshot";
 import { classify, isPlainObject, serialize } from "../wire/values";
-import type { HeldPath } from "./hidden-defaults";
 import { type HydratedDocument, pathsIn, type Schema, shared } from "./internals";
-import { allSubdocuments, holdsSubdocuments, isSubdocument, subdocumentsIn } from "./subdocuments";
+import { holdsSubdocuments, isSubdocument, subdocumentsIn, withParts } from "./subdocuments";
 
 /** A dotted path with its positions, and the value that the schema gives it. */
 type Default = [path: string, value: unknown];
@@ -31,17 +30,19 @@ export function noteDefaults(plain: Document, document: HydratedDocument): void 
 interface SavedDefaults {
   /** The paths of those that were filled in when it was loaded. */
   loaded: string[];
-  /** Those of its new subdocuments. */
-  added: HeldPath[];
+  /** Those in its new subdocuments and objects. */
+  added: string[];
 }
 
 export const savedDefaults = shared("savedDefaults", () => new WeakMap<object, SavedDefaults>());
 
 /** This cannot wait until the update reaches the guard: by then, Mongoose has reset its record of defaults. */
-export function noteSave(update: object, document: HydratedDocument): void {
-  const added = allSubdocuments(document).flatMap(([at, holder]) => {
-    const paths = holder.$isNew ? Object.keys(holder.$__schema.paths).filter((path) => holder.$isDefault(path)) : [];
-    return paths.map((ownPath) => ({ path: `${at}.${ownPath}`, holder, ownPath }));
+export function noteSave(update: Document, document: HydratedDocument): void {
+  const isInSetValue = (path: string): boolean => pathsAbove(path).some((above) => update.$set?.[above] !== undefined);
+  const added = withParts(document).flatMap(([prefix, holder]) => {
+    const paths = pathsIn(holder, "default").filter((path) => Object.hasOwn(holder.$__schema.paths, path));
+    // Only the element of an array says that it is new.
+    return paths.map((path) => prefix + path).filter((path) => (prefix && holder.$isNew) || isInSetValue(path));
   });
   savedDefaults.set(update, { loaded: pathsIn(document, "default"), added });
   sources.set(update, document);

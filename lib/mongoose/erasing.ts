@@ -11,7 +11,7 @@ export function refuseErasing({ Model }: Mongoose): void {
     if (!isAtRisk(document) || !Array.isArray(made)) return made;
     for (const [path, value] of Object.entries(made[1].$set ?? {})) {
       const isKept = Array.isArray(value) ? value.length > 0 : value !== null;
-      const lost = isKept && (document.$__.rolepipeWouldErase?.(path) ?? erasedDefault(document, path));
+      const lost = isKept && (document.$__.rolepipeWouldErase?.(path) ?? erasedDefault(document, made[1], path));
       if (lost) throw new QueryError("UNSAFE_QUERY", erasing(path, lost.replaceAll(ANY, "*")), path);
     }
     return made;

@@ -9,7 +9,7 @@ export interface Mongoose {
   mongo: DriverModule;
   Document: { prototype: HydratedDocument };
   Model: EventEmitter & { prototype: HydratedDocument };
-  Types: { Subdocument: { prototype: HydratedDocument } };
+  Types: { Subdocument: { prototype: HydratedDocument }; Map: { prototype: object } };
   SchemaType: { prototype: object };
   Query: { prototype: object };
   Aggregate: { prototype: object };
@@ -87,6 +87,8 @@ export interface HydratedDocument {
   _doc: Document;
   $__schema: Schema;
   $__: Attached & {
+    /** Its nested objects, once they have been read. */
+    getters?: object | undefined;
     activePaths: {
       getStatePaths(state: "default" | "modify"): object;
       init(path: string): void;
@@ -99,6 +101,7 @@ export interface HydratedDocument {
   $isDefault(path: string): boolean;
   $populated(path: string): unknown;
   depopulate(path: string): void;
+  ownerDocument(): HydratedDocument;
   toBSON(): Document;
 }
 

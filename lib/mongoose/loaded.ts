@@ -6,7 +6,7 @@ import { isDocument } from "../core/query";
 import { cached } from "../cached";
 import { type FieldRules, namesOf } from "./field-rules";
 import { attach, type HydratedDocument, pathsIn, type SchemaType } from "./internals";
-import { allSubdocuments } from "./subdocuments";
+import { withParts } from "./subdocuments";
 import { holdBack, isWithin } from "./unsaved";
 
 /** Removes the defaults of hidden fields, and keeps those that the user may not write from being saved. */
@@ -26,8 +26,7 @@ export function protectLoaded(
     const isAtRisk = (path: string): boolean => isHidden(path) && (rules.at(path).mayOverwriteHidden || !isSameUser());
     attach(document, "rolepipeWouldErase", (path) => pathsInside(path, stored, paths).find(isAtRisk));
   }
-  for (const [at, part] of [["", document] as const, ...(hasNestedRules ? allSubdocuments(document) : [])]) {
-    const prefix = at && `${at}.`;
+  for (const [prefix, part] of hasNestedRules ? withParts(document) : [["", document] as const]) {
     attach(part, "rolepipeMayHide", (path) => isHidden(prefix + path));
     // Mongoose notes a default in a Map's subdocument on the parent too, under a path that holds nothing.
     for (const path of pathsIn(part, "default").filter((one) => one.includes("$*") || isHidden(prefix + one))) {

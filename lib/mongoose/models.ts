@@ -50,8 +50,6 @@ export function guardModels(mongoose: Mongoose): void {
     const made: HydratedDocument = clone();
     for (const name of ["rolepipeMayHide", "rolepipeWouldErase", "rolepipeUnsaved"] as const)
       if (made.$__[name]) attach(made, name, made.$__[name]);
-    // A later save of the one must not reveal what the other hides.
-    made.$__.rolepipeHiddenDefaults &&= new Set(made.$__.rolepipeHiddenDefaults);
     return made;
   });
   holdBackDefaults(mongoose);

@@ -28,3 +28,8 @@ export function allSubdocuments(document: HydratedDocument, prefix = ""): Placed
     )
     .flatMap(([path, part]): Placed[] => [[path, part], ...allSubdocuments(part, `${path}.`)]);
 }
+
+/** The document and all its subdocuments, each with the prefix of its paths. */
+export function withParts(document: HydratedDocument): Placed[] {
+  return [["", document], ...allSubdocuments(document).map(([at, part]): Placed => [`${at}.`, part])];
+}

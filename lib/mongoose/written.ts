@@ -54,8 +54,8 @@ export class Written {
     const target = sources.get(update);
     if (!target) return;
     const added = savedDefaults.get(update)?.added ?? [];
-    const hidden = added.filter(({ path }) => this.fieldRules().at(path).mayHide);
-    hide(target, hidden, this.fieldRules);
+    const hidden = added.filter((path) => this.fieldRules().at(path).mayHide);
+    hide(target, heldPaths(target, hidden), this.fieldRules);
     if (this.guard.rules.stampedOnUpdate.length > 0)
       this.#entries.push({ named: filter, target, hideable: [], isNew: false });
   }
