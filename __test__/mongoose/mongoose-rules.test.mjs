@@ -161,7 +161,7 @@ eachMongoose((mongoose) => {
     await connection.openUri(uri, { dbName: db.databaseName });
     await Account.init();
     const list = () => [1, 2].map((n) => ({ n, inner: [{ n }] }));
-    const given = () => ({ _id: 1, list: list(), one: { n: 1 }, map: { a: { n: 1 } } });
+    const given = () => ({ _id: 1, list: list(), one: { n: 1 }, map: { a: { n: 1 } }, plain: { deep: { n: 1 } } });
     const origins = {
       created: () => Account.create(given()),
       inserted: async () => (await Account.insertMany([given()]))[0],

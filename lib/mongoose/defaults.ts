@@ -1,10 +1,11 @@
 // Tells the values that a Mongoose schema has put into a new document from those that its user gave.
 
 import type { Document } from "mongodb";
+import { cached } from "../cached";
 import { pathsAbove } from "../guard/write/defaults";
 import { snapshot } from "../wire/snapshot";
 import { classify, isPlainObject, serialize } from "../wire/values";
-import { type HydratedDocument, pathsIn, type Schema, shared } from "./internals";
+import { type HydratedDocument, pathsIn, type Schema, type SchemaType, shared } from "./internals";
 import { holdsSubdocuments, isSubdocument, subdocumentsIn, withParts } from "./subdocuments";
 
 /** A dotted path with its positions, and the value that the schema gives it. */
@@ -14,6 +15,19 @@ type Default = [path: string, value: unknown];
 const noted = shared("defaults", () => new WeakMap<object, Default[]>());
 /** The document that Mongoose has made a plain object or an update from. */
 export const sources = shared("sources", () => new WeakMap<object, HydratedDocument>());
+
+/** By document and path. Mongoose 8 keeps no record of what a default function has put into an object that the user gave. */
+const computed = shared("computedDefaults", () => new WeakMap<object, Map<string, unknown>>());
+
+export function noteComputed({ path, defaultValue }: SchemaType, document: unknown, value: unknown): void {
+  if (typeof defaultValue === "function" && path.includes(".") && (document as HydratedDocument | undefined)?.$__)
+    cached(computed, document as object, () => new Map()).set(path, value);
+}
+
+function holdsDefault(document: HydratedDocument, path: string): boolean {
+  const made = computed.get(document)?.get(path);
+  return document.$isDefault(path) || (made !== undefined && made === document.$__getValue(path));
+}
 
 export function noteDefaults(plain: Document, document: HydratedDocument): void {
   if (typeof plain !== "object" || plain === null) return;
@@ -40,7 +54,7 @@ export const savedDefaults = shared("savedDefaults", () => new WeakMap<object, S
 export function noteSave(update: Document, document: HydratedDocument): void {
   const isInSetValue = (path: string): boolean => pathsAbove(path).some((above) => update.$set?.[above] !== undefined);
   const added = withParts(document).flatMap(([prefix, holder]) => {
-    const paths = pathsIn(holder, "default").filter((path) => Object.hasOwn(holder.$__schema.paths, path));
+    const paths = Object.keys(holder.$__schema.paths).filter((path) => holdsDefault(holder, path));
     // Only the element of an array says that it is new.
     return paths.map((path) => prefix + path).filter((path) => (prefix && holder.$isNew) || isInSetValue(path));
   });
@@ -55,7 +69,7 @@ export function asPlain(document: Document): Document {
 function defaultsOf(document: HydratedDocument, prefix: string): Default[] {
   return Object.entries(document.$__schema.paths)
     .flatMap(([path, type]): Default[] => {
-      const isDefault = document.$isDefault(path);
+      const isDefault = holdsDefault(document, path);
       const value: unknown = isDefault || holdsSubdocuments(type) ? document.$__getValue(path) : undefined;
       if (value === undefined) return [];
       const parts = holdsSubdocuments(type) ? subdocumentsIn(value, prefix + path) : [];

@@ -52,6 +52,7 @@ export interface Schema {
 }
 
 export interface SchemaType {
+  path: string;
   /** The schema of its subdocuments. */
   schema?: Schema;
   instance: string;

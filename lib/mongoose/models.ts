@@ -1,7 +1,7 @@
 // Patches Mongoose's base classes, for what a guarded collection never sees: hydration, defaults and cursors.
 
 import { scopedCursor } from "./cursors";
-import { noteDefaults, noteSave } from "./defaults";
+import { noteComputed, noteDefaults, noteSave } from "./defaults";
 import { refuseErasing } from "./erasing";
 import { leaveOutHiddenDefaults } from "./hidden-defaults";
 import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
@@ -35,9 +35,10 @@ export function guardModels(mongoose: Mongoose): void {
     return plain;
   });
   leaveOutHiddenDefaults(mongoose);
-  wrap(mongoose.SchemaType.prototype, "getDefault", (type: SchemaType, getDefault) => {
+  wrap(mongoose.SchemaType.prototype, "getDefault", (type: SchemaType, getDefault, [document]) => {
     const value: unknown = getDefault();
     noteGenerated(type, value);
+    noteComputed(type, document, value);
     return value;
   });
   wrap(Model.prototype, "$__delta", (document: HydratedDocument, delta) => {
