@@ -32,8 +32,10 @@ const policiesFor = (seed) => ["schema", "reported", OTHERS[seed % OTHERS.length
 const orderedBulkCase = (r) => bulkCase(r, true);
 
 /** Report mode has none of the guard's documented differences. */
-const anyDifference = (_, driver, actual) =>
-  driver.answer === actual.answer && driver.after.bytes === actual.after.bytes ? undefined : "not as on the driver";
+function anyDifference(write, driver, actual) {
+  if (driver.answer === actual.answer && driver.after.bytes === actual.after.bytes) return undefined;
+  return differenceOf(write, driver, actual) ?? "not as on the driver";
+}
 
 const KINDS = {
   "upserts with each form of filter": listed(UPSERT_CASES),
