@@ -3,8 +3,9 @@
 import type { Document } from "mongodb";
 import { cached } from "../cached";
 import { pathsAbove } from "../guard/write/defaults";
+import { keyOfId } from "../guard/write/ids";
 import { snapshot } from "../wire/snapshot";
-import { classify, isPlainObject, serialize } from "../wire/values";
+import { classify, isPlainObject } from "../wire/values";
 import { type HydratedDocument, pathsIn, type Schema, type SchemaType, shared } from "./internals";
 import { holdsSubdocuments, isSubdocument, subdocumentsIn, withParts } from "./subdocuments";
 
@@ -54,9 +55,11 @@ export const savedDefaults = shared("savedDefaults", () => new WeakMap<object, S
 export function noteSave(update: Document, document: HydratedDocument): void {
   const isInSetValue = (path: string): boolean => pathsAbove(path).some((above) => update.$set?.[above] !== undefined);
   const added = withParts(document).flatMap(([prefix, holder]) => {
-    const paths = Object.keys(holder.$__schema.paths).filter((path) => holdsDefault(holder, path));
     // Only the element of an array says that it is new.
-    return paths.map((path) => prefix + path).filter((path) => (prefix && holder.$isNew) || isInSetValue(path));
+    const isNew = prefix !== "" && (holder.$isNew || isInSetValue(prefix));
+    const isWritten = (path: string): boolean => isNew || (path.includes(".") && isInSetValue(prefix + path));
+    const paths = Object.keys(holder.$__schema.paths).filter((path) => isWritten(path) && holdsDefault(holder, path));
+    return paths.map((path) => prefix + path);
   });
   savedDefaults.set(update, { loaded: pathsIn(document, "default"), added });
   sources.set(update, document);
@@ -91,13 +94,12 @@ function holdersOf({ paths }: Schema): string[] {
 }
 
 /** Equal for values that would be stored alike. */
-export function keyOf(value: unknown): unknown {
-  if (typeof value !== "object") return value;
-  return Buffer.from(serialize({ value: snapshot(value, "document", { onUndefined: "drop" }) })).toString("latin1");
+export function keyOfValue(value: unknown): unknown {
+  return typeof value === "object" ? keyOfId(snapshot(value, "document", { onUndefined: "drop" })) : value;
 }
 
 export function isSame(one: unknown, other: unknown): boolean {
-  return typeof one === typeof other && keyOf(one) === keyOf(other);
+  return typeof one === typeof other && keyOfValue(one) === keyOfValue(other);
 }
 
 /** The paths of a new document or a replacement that still hold what the schema put there. */

@@ -8,7 +8,7 @@ import type { Document } from "mongodb";
 import { isDocument } from "../core/query";
 import { pathsAbove, without } from "../guard/write/defaults";
 import { isPlainObject } from "../wire/values";
-import { isSame, keyOf, savedDefaults, valueAt } from "./defaults";
+import { isSame, keyOfValue, savedDefaults, valueAt } from "./defaults";
 import type { FieldRules } from "./field-rules";
 import { type HydratedDocument, type Mongoose, shared, wrap } from "./internals";
 import { allSubdocuments, withParts } from "./subdocuments";
@@ -180,5 +180,5 @@ function hiddenIn(document: HydratedDocument): HeldPath[] {
 }
 
 function valueKey({ holder, ownPath }: HeldPath): unknown {
-  return keyOf(holder.$__getValue(ownPath));
+  return keyOfValue(holder.$__getValue(ownPath));
 }
