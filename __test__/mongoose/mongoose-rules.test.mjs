@@ -144,13 +144,20 @@ eachMongoose((mongoose) => {
   test("a saved subdocument shows no hidden default, by itself or wherever it is put", async (t) => {
     const connection = mongoose.createConnection();
     t.after(() => connection.destroy());
-    const hidden = ["list.token", "list.inner.token", "one.token", "map.*.token", "plain.deep.token"];
+    const hidden = [
+      "list.token",
+      "list.inner.token",
+      "list.plain.token",
+      "one.token",
+      "map.*.token",
+      "plain.deep.token",
+    ];
     const fields = Object.fromEntries(hidden.map((path) => [path, Update]));
     const access = [{ role: "r", document: ReadWrite, fields }];
     const { runAs } = guardMongoose(compile({ accounts: { access } }, { strict: true }), connection);
     const token = { type: String, default: () => `secret ${Math.random()}` };
     const of = new mongoose.Schema({ n: Number, token }, { _id: false });
-    const element = new mongoose.Schema({ n: Number, token, inner: [of] }, { _id: false });
+    const element = new mongoose.Schema({ n: Number, token, inner: [of], plain: { token } }, { _id: false });
     const [map, plain] = [
       { type: Map, of, default: {} },
       { n: Number, deep: { n: { type: Number, default: 1 }, token } },

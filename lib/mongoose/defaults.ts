@@ -25,6 +25,11 @@ export function noteComputed({ path, defaultValue }: SchemaType, document: unkno
     cached(computed, document as object, () => new Map()).set(path, value);
 }
 
+/** When Mongoose resets its own record, as it does for a save. */
+export function forgetComputed(document: HydratedDocument): void {
+  computed.delete(document);
+}
+
 function holdsDefault(document: HydratedDocument, path: string): boolean {
   const made = computed.get(document)?.get(path);
   return document.$isDefault(path) || (made !== undefined && made === document.$__getValue(path));

@@ -1,7 +1,7 @@
 // Patches Mongoose's base classes, for what a guarded collection never sees: hydration, defaults and cursors.
 
 import { scopedCursor } from "./cursors";
-import { noteComputed, noteDefaults, noteSave } from "./defaults";
+import { forgetComputed, noteComputed, noteDefaults, noteSave } from "./defaults";
 import { refuseErasing } from "./erasing";
 import { leaveOutHiddenDefaults } from "./hidden-defaults";
 import { attach, type HydratedDocument, type Model, type Mongoose, type SchemaType, shared, wrap } from "./internals";
@@ -40,6 +40,10 @@ export function guardModels(mongoose: Mongoose): void {
     noteGenerated(type, value);
     noteComputed(type, document, value);
     return value;
+  });
+  wrap(Document.prototype, "$__reset", (document: HydratedDocument, reset) => {
+    forgetComputed(document);
+    return reset();
   });
   wrap(Model.prototype, "$__delta", (document: HydratedDocument, delta) => {
     const made = delta();
